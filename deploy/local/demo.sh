@@ -64,7 +64,7 @@ legal='"actor": {"id": "legal-1", "role": "legal"}'
 
 tell "An application's database, and the COVIS AI policy"
 sql --file policy/covis-schema.sql --file policy/covis-sample.sql >/dev/null
-lapse setup --policy policy/covis.toml
+lapse setup --policy policy/covis.toml | tail -n 2
 for worker in accounts workspaces holds timers; do
   "lapse-$worker" >>"$log" 2>&1 &
   workers+=($!)
@@ -89,7 +89,7 @@ sql --command "CREATE OR REPLACE FUNCTION lapse.now() RETURNS timestamptz LANGUA
                AS \$\$ SELECT now() + interval '31 days' \$\$"
 send timer.fired '{"job": "purge-deleted-accounts"}'
 send timer.fired '{"job": "purge-chat-history"}'
-await "count(*) = 2 FROM lapse.runs WHERE state = 'completed'"
+await "count(*) = 2 FROM lapse.runs WHERE state = 'completed' AND work ? 'job'"
 show
 await_state 1 erased
 await_state 3 deferred

@@ -4,7 +4,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_request_revokes_and_disables_at_once_and_deletes_nothing_else() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _accounts = world.start("accounts");
     let messages = world.ids("chat_messages").await;
     world.stop_clock_at("2099-01-31 12:00Z").await;
@@ -20,7 +20,7 @@ async fn a_request_revokes_and_disables_at_once_and_deletes_nothing_else() {
 
 #[tokio::test]
 async fn more_credentials_than_one_batch_all_go_with_no_holds_worker() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     world.set("LAPSE_BATCH_ROWS", 10);
     world
         .sql(
@@ -38,7 +38,7 @@ async fn more_credentials_than_one_batch_all_go_with_no_holds_worker() {
 
 #[tokio::test]
 async fn an_account_is_erased_when_its_grace_ends_and_not_a_second_before() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_each();
     world.stop_clock_at("2099-01-01 00:00:00Z").await;
     world.deliver(&request(3)).await;
@@ -60,7 +60,7 @@ async fn an_account_is_erased_when_its_grace_ends_and_not_a_second_before() {
 
 #[tokio::test]
 async fn invoices_outlive_their_account_which_stays_as_a_shell_until_they_go() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     let invoices = world.list("invoices::text FROM invoices").await;
     world.deliver(&request(1)).await;
@@ -90,7 +90,7 @@ async fn invoices_outlive_their_account_which_stays_as_a_shell_until_they_go() {
 
 #[tokio::test]
 async fn a_cancellation_restores_the_earlier_values_and_stops_the_erasure() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_each();
     world.sql("UPDATE users SET login_disabled = true WHERE id = 2").await;
     for account in [1, 2, 3] {
@@ -111,7 +111,7 @@ async fn a_cancellation_restores_the_earlier_values_and_stops_the_erasure() {
 
 #[tokio::test]
 async fn neither_an_old_time_nor_a_repeat_moves_the_grace() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&with(request(2), "time", json!("2001-01-01T00:00:00Z"))).await;
     world.move_clock("29 days").await;
@@ -127,7 +127,7 @@ async fn neither_an_old_time_nor_a_repeat_moves_the_grace() {
 
 #[tokio::test]
 async fn once_the_erasure_has_begun_a_cancellation_is_refused() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "dataset": "chat_messages", "ids": [311] }))).await;
     world.deliver(&request(3)).await;
@@ -143,7 +143,7 @@ async fn once_the_erasure_has_begun_a_cancellation_is_refused() {
 
 #[tokio::test]
 async fn nobody_reaches_an_account_that_is_not_theirs() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&request(2)).await;
     let before = world.all_rows().await;
@@ -170,7 +170,7 @@ async fn nobody_reaches_an_account_that_is_not_theirs() {
 
 #[tokio::test]
 async fn a_request_never_reaches_a_later_owner_of_the_id() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     let late = request(3);
     world.deliver(&request(3)).await;
@@ -193,7 +193,7 @@ async fn a_request_never_reaches_a_later_owner_of_the_id() {
 
 #[tokio::test]
 async fn many_accounts_are_erased_together_and_each_gets_its_own_outcome() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world
         .sql(

@@ -24,7 +24,7 @@ fn of_size(account: i32, bytes: usize) -> Value {
 
 #[tokio::test]
 async fn an_unreadable_event_lands_in_the_dlq_byte_for_byte_and_the_worker_carries_on() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _accounts = world.start("accounts");
     let before = world.all_rows().await;
     let raw = [
@@ -74,7 +74,7 @@ async fn an_unreadable_event_lands_in_the_dlq_byte_for_byte_and_the_worker_carri
 
 #[tokio::test]
 async fn every_worker_dead_letters_what_it_cannot_apply() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_each();
     let applied = request(1);
     world.deliver(&applied).await;
@@ -97,7 +97,7 @@ async fn every_worker_dead_letters_what_it_cannot_apply() {
 
 #[tokio::test]
 async fn a_publisher_cannot_use_lapses_own_headers_or_make_a_dead_letter_expire() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "account_id": 3 }))).await;
     let properties = with_headers(&[("lapse-routing-key", "hold.released"), ("tenant", "blue")]);
@@ -148,7 +148,7 @@ async fn event_text_never_becomes_sql() {
 
 #[tokio::test]
 async fn an_events_control_characters_never_reach_a_terminal() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let workers = world.start_all();
     let text = "evil\u{1b}[2J\u{7f}\u{9b}\r";
     world.deliver(&with(request(1), "id", json!(text))).await;

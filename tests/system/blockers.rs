@@ -11,7 +11,7 @@ fn blockers(world: &World) -> Value {
 
 #[tokio::test]
 async fn a_hold_with_no_readable_scope_stops_all_deletion_until_it_is_dismissed() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_each();
     world.publish_raw("hold.applied", b"{\"scope\": ", BasicProperties::default()).await;
 
@@ -32,7 +32,7 @@ async fn a_hold_with_no_readable_scope_stops_all_deletion_until_it_is_dismissed(
 
 #[tokio::test]
 async fn a_faulty_hold_with_a_readable_scope_protects_that_scope_until_it_is_corrected() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     let correct = hold("case", json!({ "account_id": 3 }));
     world.publish(&with(correct.clone(), "data.actor", json!("legal"))).await;
@@ -49,7 +49,7 @@ async fn a_faulty_hold_with_a_readable_scope_protects_that_scope_until_it_is_cor
 
 #[tokio::test]
 async fn a_faulty_cancellation_keeps_its_account_cancellable() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&request(2)).await;
     world.deliver(&request(3)).await;
@@ -67,7 +67,7 @@ async fn a_faulty_cancellation_keeps_its_account_cancellable() {
 
 #[tokio::test]
 async fn a_hold_id_is_used_once_and_its_reuse_still_protects() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "account_id": 2 }))).await;
 
@@ -80,7 +80,7 @@ async fn a_hold_id_is_used_once_and_its_reuse_still_protects() {
 
 #[tokio::test]
 async fn neither_a_refused_correction_nor_another_event_with_its_id_ends_a_blocker() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     let [first, second] = [2, 3].map(|id| hold(&id.to_string(), json!({ "account_id": id })));
     for event in [&first, &second] {
@@ -95,14 +95,17 @@ async fn neither_a_refused_correction_nor_another_event_with_its_id_ends_a_block
 }
 
 #[tokio::test]
-async fn a_retention_change_that_has_no_handler_protects_its_workspace() {
-    let world = World::covis().await;
+async fn a_faulty_setting_or_withdrawal_protects_only_what_it_names() {
+    let world = World::chat().await;
     let _workers = world.start_all();
-    let data = json!({ "workspace_id": 2, "setting": "chat", "period": "7 years" });
+    let ordered = json!({ "account_id": 3, "dataset": "chat_messages" });
+    world.deliver(&order("court", "delete_after", "0 days", ordered)).await;
 
-    world.publish(&envelope("retention.changed", data)).await;
+    world.publish(&choose(2, "chats", "7 years")).await;
+    world.publish(&with(withdraw("court"), "time", json!("yesterday"))).await;
 
-    assert_mentions(world.dead_letter("holds").await.reason(), "no handler");
+    assert_mentions(world.dead_letter("holds").await.reason(), "no such setting");
     world.run_job("purge-chat-history").await;
-    assert_eq!(world.ids(OLD_MESSAGES).await, "421 521");
+    assert_eq!(world.ids(OLD_MESSAGES).await, "311 421 521");
+    assert_eq!(world.ids("chat_messages WHERE thread_id = 31").await, "311 312");
 }

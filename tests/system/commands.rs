@@ -4,11 +4,11 @@ use crate::support::*;
 
 #[tokio::test]
 async fn setup_is_safe_to_repeat_and_replaces_a_policy_only_when_told_to() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     world.publish(&request(1)).await;
-    let changed = world.file("changed.toml", COVIS_POLICY.replace("24 months", "25 months"));
+    let changed = world.file("changed.toml", CHAT_POLICY.replace("24 months", "25 months"));
 
-    assert_mentions(world.set_up(COVIS_POLICY).succeeds(), "version 1 is already in force");
+    assert_mentions(world.set_up(CHAT_POLICY).succeeds(), "version 1 is already in force");
     world.lapse(&["setup", "--policy", &changed]).fails(2, "add --yes");
     assert_eq!(world.list("version FROM lapse.policies").await, "1");
     assert_mentions(world.lapse(&["setup", "--policy", &changed, "--yes"]).succeeds(), "version 2");
@@ -19,7 +19,7 @@ async fn setup_is_safe_to_repeat_and_replaces_a_policy_only_when_told_to() {
 
 #[tokio::test]
 async fn a_bad_policy_is_refused_with_its_line_and_what_to_change() {
-    let world = World::covis_before_setup().await;
+    let world = World::chat_before_setup().await;
     let thread_link =
         r#"links = [{ column = "thread_id", to = "chat_threads", on_delete = "delete" }]"#;
     for (good, bad, complaint) in [
@@ -30,19 +30,19 @@ async fn a_bad_policy_is_refused_with_its_line_and_what_to_change() {
         ("{ access_disabled = true }", "{ access_disabled = \"perhaps\" }", "boolean"),
         ("immutable = true", "expire_if = \"acton = 'x'\"", "acton"),
     ] {
-        let line = 1 + COVIS_POLICY.lines().position(|line| line.contains(good)).unwrap();
-        let refused = world.set_up(&COVIS_POLICY.replace(good, bad));
+        let line = 1 + CHAT_POLICY.lines().position(|line| line.contains(good)).unwrap();
+        let refused = world.set_up(&CHAT_POLICY.replace(good, bad));
         refused.fails(1, &format!("policy.toml:{line}:")).fails(1, complaint);
     }
-    world.set_up(&COVIS_POLICY.replace(thread_link, "")).fails(1, "chat_messages_thread_id_fkey");
+    world.set_up(&CHAT_POLICY.replace(thread_link, "")).fails(1, "chat_messages_thread_id_fkey");
 
     assert_eq!(world.count("pg_tables WHERE schemaname = 'lapse'").await, 0);
 }
 
 #[tokio::test]
 async fn check_reads_the_live_schema_only_when_it_has_a_database() {
-    let mut world = World::covis_before_setup().await;
-    let policy = world.file("policy.toml", COVIS_POLICY);
+    let mut world = World::chat_before_setup().await;
+    let policy = world.file("policy.toml", CHAT_POLICY);
     let clean = world.lapse(&["check", &policy]);
     assert_mentions(clean.succeeds(), "fits the database");
     assert_eq!(clean.errors(), "");
@@ -57,11 +57,11 @@ async fn check_reads_the_live_schema_only_when_it_has_a_database() {
 
 #[tokio::test]
 async fn a_new_policy_cannot_cut_a_hold_loose() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "dataset": "invoices", "ids": [11] }))).await;
     let renamed =
-        COVIS_POLICY.replace("[datasets.invoices]", "[datasets.bills]\ntable = \"invoices\"");
+        CHAT_POLICY.replace("[datasets.invoices]", "[datasets.bills]\ntable = \"invoices\"");
 
     world.set_up(&renamed).fails(1, "a hold in force names the dataset `invoices`");
 
@@ -71,7 +71,7 @@ async fn a_new_policy_cannot_cut_a_hold_loose() {
 
 #[tokio::test]
 async fn send_publishes_a_readable_event_and_nothing_else() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _accounts = world.start("accounts");
     let data = |account| request(account)["data"].to_string();
     let send =
@@ -90,18 +90,18 @@ async fn send_publishes_a_readable_event_and_nothing_else() {
 
 #[tokio::test]
 async fn before_setup_every_program_says_to_run_it() {
-    let mut world = World::covis_before_setup().await;
+    let mut world = World::chat_before_setup().await;
     world.lapse(&["run"]).fails(1, "run `lapse setup");
     world.lapse(&["send", "timer.fired", "{\"job\": \"a\"}"]).fails(1, "run `lapse setup");
 
-    world.set_up(COVIS_POLICY).succeeds();
+    world.set_up(CHAT_POLICY).succeeds();
     world.set("LAPSE_NAMESPACE", format!("{}-other", world.name));
     world.run("lapse-holds", &[]).fails(1, "run `lapse setup` with this LAPSE_NAMESPACE");
 }
 
 #[tokio::test]
 async fn a_bad_setting_stops_a_worker_and_is_named_but_not_quoted() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     let (postgres, amqp) = (world.servers.postgres_port, world.servers.amqp_port);
     let database = format!("postgres://lapse:hunter2@127.0.0.1:{postgres}/{}", world.name);
     for (variable, value, code) in [

@@ -7,7 +7,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn every_event_counts_once_however_often_it_is_delivered() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let workers = world.start_all();
     let events = [
         (request(2), "account.deletion_scheduled"),
@@ -28,6 +28,7 @@ async fn every_event_counts_once_however_often_it_is_delivered() {
     // What a repeat would take if it counted.
     world.sql(&old_messages(1)).await;
     world.sql("INSERT INTO sessions VALUES (22, 2, 2, 'new', '2999-01-01')").await;
+    world.settle().await;
     let before = world.all_rows().await;
 
     for (event, _) in &events {
@@ -37,7 +38,7 @@ async fn every_event_counts_once_however_often_it_is_delivered() {
     workers.logged("duplicate", 2 * events.len()).await;
     assert_eq!(world.all_rows().await, before);
     assert_eq!(world.count("lapse.hold_targets").await, 0);
-    assert_eq!(world.count("lapse.runs").await, 1);
+    assert_eq!(world.count("lapse.runs WHERE work ? 'job'").await, 1);
     for (_, outcome) in events {
         assert_eq!(world.unclaimed(outcome).await, 0, "{outcome}");
     }
@@ -47,7 +48,7 @@ async fn every_event_counts_once_however_often_it_is_delivered() {
 async fn an_accounts_state_follows_the_times_of_its_events_in_any_order_of_arrival() {
     const ORDERS: [[usize; 3]; 6] =
         [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]];
-    let world = World::covis().await;
+    let world = World::chat().await;
     world.sql("INSERT INTO users SELECT n, n::text, '' FROM generate_series(100, 125) n").await;
     let _workers = world.start_all();
     let at = |minute, event| with(event, "time", json!(format!("2020-01-01T00:0{minute}:00Z")));
@@ -74,7 +75,7 @@ async fn an_accounts_state_follows_the_times_of_its_events_in_any_order_of_arriv
 
 #[tokio::test]
 async fn a_release_that_overtakes_its_hold_still_ends_it_but_an_older_one_does_not() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     let ended = [hold("ended", json!({ "account_id": 2 })), release("ended")];
     let standing = [release("standing"), hold("standing", json!({ "account_id": 3 }))];
@@ -91,7 +92,7 @@ async fn a_release_that_overtakes_its_hold_still_ends_it_but_an_older_one_does_n
 
 #[tokio::test]
 async fn binary_and_bare_events_work_as_structured_ones_do() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _accounts = world.start("accounts");
     let (key, body) = ("account.deletion_requested", |id| request(id)["data"].to_string());
     let now = Utc::now();
@@ -113,7 +114,7 @@ async fn binary_and_bare_events_work_as_structured_ones_do() {
 
 #[tokio::test]
 async fn replicas_given_the_same_job_delete_and_count_each_row_once() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     world.set("LAPSE_BATCH_ROWS", 50);
     world.sql(&old_messages(2000)).await;
     let workers = [world.start_all(), world.start_all()];

@@ -4,13 +4,14 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_held_account_loses_only_its_credentials_and_is_erased_after_the_last_release() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_each();
     world.publish(&hold("first", json!({ "account_id": 3 }))).await;
     world.publish(&hold("second", json!({ "account_id": "3" }))).await;
     world.expect("hold.confirmed", json!({ "hold_id": "second", "warnings": [] })).await;
     world.deliver(&request(3)).await;
     assert_eq!(world.ids("sessions").await, "11 21 41 42 52");
+    world.settle().await;
     let before = world.all_rows().await;
     world.move_clock("31 days").await;
 
@@ -18,7 +19,7 @@ async fn a_held_account_loses_only_its_credentials_and_is_erased_after_the_last_
     world.expect("erasure.deferred", json!({ "account_id": "3" })).await;
     world.publish(&release("first")).await;
     world.expect("hold.lifted", json!({ "hold_id": "first" })).await;
-    world.until("count(*) = 2 FROM lapse.runs WHERE state = 'completed'").await;
+    world.settle().await;
     assert_eq!(world.all_rows().await, before);
     assert_eq!(world.unclaimed("account.erased").await, 0);
 
@@ -31,7 +32,7 @@ async fn a_held_account_loses_only_its_credentials_and_is_erased_after_the_last_
 
 #[tokio::test]
 async fn each_kind_of_scope_keeps_its_own_rows_from_a_purge_and_no_others() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     let scopes = [
         (json!({ "account_id": 4 }), "411 421"),
@@ -62,7 +63,7 @@ async fn each_kind_of_scope_keeps_its_own_rows_from_a_purge_and_no_others() {
 
 #[tokio::test]
 async fn a_held_row_pins_what_is_above_it_but_not_what_is_beside_it() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "dataset": "chat_messages", "ids": [411] }))).await;
     world.deliver(&request(4)).await;
@@ -79,7 +80,7 @@ async fn a_held_row_pins_what_is_above_it_but_not_what_is_beside_it() {
 
 #[tokio::test]
 async fn a_held_row_keeps_the_link_that_an_erasure_would_clear() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "account_id": 2 }))).await;
     world.deliver(&request(1)).await;
@@ -95,7 +96,7 @@ async fn a_held_row_keeps_the_link_that_an_erasure_would_clear() {
 
 #[tokio::test]
 async fn a_hold_stops_anonymizing_too() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "dataset": "audit_logs", "ids": [42] }))).await;
 
@@ -106,7 +107,7 @@ async fn a_hold_stops_anonymizing_too() {
 
 #[tokio::test]
 async fn a_flag_that_the_application_set_holds_its_row_and_what_is_below() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world
         .sql(
@@ -123,7 +124,7 @@ async fn a_flag_that_the_application_set_holds_its_row_and_what_is_below() {
 
 #[tokio::test]
 async fn a_hold_on_an_id_that_does_not_exist_yet_warns_and_then_covers_it() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.publish(&hold("case", json!({ "dataset": "chat_messages", "ids": [1002] }))).await;
     let confirmed = world.expect("hold.confirmed", json!({ "hold_id": "case" })).await;
@@ -137,7 +138,7 @@ async fn a_hold_on_an_id_that_does_not_exist_yet_warns_and_then_covers_it() {
 
 #[tokio::test]
 async fn only_legal_or_an_admin_with_its_approval_releases_a_hold() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     let admin = json!({ "id": "admin-1", "role": "super_admin" });
     let user = json!({ "id": 3, "role": "user" });

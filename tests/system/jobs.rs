@@ -4,7 +4,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_row_goes_at_its_cut_off_and_not_a_microsecond_before() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_each();
     world.stop_clock_at("2020-06-01 12:00Z").await;
     world
@@ -23,7 +23,7 @@ async fn a_row_goes_at_its_cut_off_and_not_a_microsecond_before() {
 
 #[tokio::test]
 async fn months_are_calendar_months_in_utc() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     // Twelve months from 29 February end on the 28th.
     world.stop_clock_at("2021-02-28 12:00Z").await;
@@ -43,7 +43,7 @@ async fn months_are_calendar_months_in_utc() {
 
 #[tokio::test]
 async fn a_message_that_is_not_due_keeps_its_thread_despite_the_cascade() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.sql("UPDATE chat_messages SET created_at = '2001-01-01' WHERE id = 212").await;
 
@@ -57,7 +57,7 @@ async fn a_message_that_is_not_due_keeps_its_thread_despite_the_cascade() {
 
 #[tokio::test]
 async fn audit_logs_are_anonymized_at_12_months_and_only_then_purged_at_24() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     assert_eq!(world.run_job("purge-old-audit-logs").await["deleted"], 0);
 
@@ -76,7 +76,7 @@ async fn audit_logs_are_anonymized_at_12_months_and_only_then_purged_at_24() {
 
 #[tokio::test]
 async fn an_erasure_leaves_the_audit_trail_alone() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     let trail = world.list("audit_logs::text FROM audit_logs").await;
     world.deliver(&request(4)).await;
@@ -91,7 +91,7 @@ async fn an_erasure_leaves_the_audit_trail_alone() {
 
 #[tokio::test]
 async fn no_transaction_takes_more_than_a_batch_even_when_all_rows_share_a_time() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     world.set("LAPSE_BATCH_ROWS", 100);
     world.sql(&old_messages(2500)).await;
     world
@@ -114,7 +114,7 @@ async fn no_transaction_takes_more_than_a_batch_even_when_all_rows_share_a_time(
 
 #[tokio::test]
 async fn a_person_may_start_a_job_only_with_the_right_role() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     let by =
         |role| with(timer("purge-chat-history"), "data.actor", json!({ "id": 1, "role": role }));
@@ -130,13 +130,11 @@ async fn a_person_may_start_a_job_only_with_the_right_role() {
 
 #[tokio::test]
 async fn running_workers_follow_a_new_policy() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.run_job("purge-expired-sessions").await;
 
-    world
-        .set_up(&COVIS_POLICY.replace("default = \"12 months\"", "default = \"never\""))
-        .succeeds();
+    world.set_up(&CHAT_POLICY.replace("default = \"12 months\"", "default = \"never\"")).succeeds();
 
     world.expect("policy.changed", json!({ "version": 2 })).await;
     let completed = world.run_job("purge-chat-history").await;

@@ -10,13 +10,13 @@ const FINES: &str = r#"fine_no FROM "Lending".fines"#;
 const REVIEWS: &str = r#"(reviewer IS NULL, byline, stars) FROM "Lending".reviews"#;
 const SUGGESTIONS: &str = r#""select" FROM "Lending"."order""#;
 
-async fn library() -> World {
+pub async fn library() -> World {
     let (tables, policy) =
         (include_str!("../fixtures/lending.sql"), include_str!("../fixtures/lending.toml"));
     World::new(tables, policy).await
 }
 
-fn card(letter: &str) -> String {
+pub fn card(letter: &str) -> String {
     [8, 4, 4, 4, 12].map(|length| letter.repeat(length)).join("-")
 }
 
@@ -47,6 +47,7 @@ async fn a_patron_is_disabled_held_and_at_last_erased_by_every_kind_of_link() {
     world.deliver(&hold("case", json!({ "account_id": card("a").replace('-', "") }))).await;
     world.deliver(&with(request(card("a")), "data.account_id", json!(card("A")))).await;
     assert_eq!(world.list(r#"digits FROM "Lending".pins"#).await, "b c");
+    world.settle().await;
     let before = world.all_rows().await;
     world.move_clock("15 days").await;
     world.run_job("forget").await;

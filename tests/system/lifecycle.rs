@@ -7,7 +7,7 @@ const SURVIVORS: &str = "112 212 312 412 422 522";
 const THIRD_BATCH: &str = "BEFORE DELETE ON chat_messages FOR EACH ROW WHEN (OLD.id = 1020)";
 
 async fn world_with_six_batches() -> World {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     world.set("LAPSE_BATCH_ROWS", 10);
     world.sql(&old_messages(50)).await;
     world
@@ -51,7 +51,7 @@ async fn a_worker_killed_in_a_batch_is_replaced_and_the_counts_stay_exact() {
 
 #[tokio::test]
 async fn an_outage_of_postgresql_pauses_consuming_and_uses_up_no_retries() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     let proxy = Proxy::to(world.servers.postgres_port);
     world.set("DATABASE_URL", world.servers.database_url("lapse", proxy.port, &world.name));
     world.set("LAPSE_RETRIES", 0);
@@ -70,7 +70,7 @@ async fn an_outage_of_postgresql_pauses_consuming_and_uses_up_no_retries() {
 
 #[tokio::test]
 async fn what_commits_during_an_outage_of_rabbitmq_is_published_after_it() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     let proxy = Proxy::to(world.servers.amqp_port);
     world.set("AMQP_URL", world.servers.amqp_url("amqp", proxy.port));
     let gate = world.close_gate("BEFORE DELETE ON sessions FOR EACH ROW").await;
@@ -82,7 +82,7 @@ async fn what_commits_during_an_outage_of_rabbitmq_is_published_after_it() {
     proxy.cut();
     gate.open().await;
     accounts.logged("can't relay the outbox yet", 1).await;
-    assert_eq!(world.list("event_type FROM lapse.outbox").await, "account.deletion_scheduled");
+    assert_mentions(world.list("event_type FROM lapse.outbox").await, "account.deletion_scheduled");
     world.publish(&request(2)).await;
     proxy.mend();
 
@@ -96,7 +96,7 @@ async fn what_commits_during_an_outage_of_rabbitmq_is_published_after_it() {
 
 #[tokio::test]
 async fn a_worker_that_starts_before_its_servers_waits_for_them() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     let (database, broker) =
         (Proxy::to(world.servers.postgres_port), Proxy::to(world.servers.amqp_port));
     world.set("DATABASE_URL", world.servers.database_url("lapse", database.port, &world.name));
@@ -118,7 +118,7 @@ async fn a_worker_that_starts_before_its_servers_waits_for_them() {
 
 #[tokio::test]
 async fn both_servers_are_reached_over_tls_and_only_with_a_trusted_certificate() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     let url = world.servers.database_url("lapse", world.servers.postgres_port, &world.name);
     let authority = world.servers.ca_file.clone();
 

@@ -9,7 +9,7 @@ async fn due_account(world: &World, account: i32) {
 
 #[tokio::test]
 async fn a_locked_row_delays_only_itself_and_nothing_is_called_erased_meanwhile() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     due_account(&world, 3).await;
     let mut application = world.database.begin().await.unwrap();
@@ -28,7 +28,7 @@ async fn a_locked_row_delays_only_itself_and_nothing_is_called_erased_meanwhile(
 
 #[tokio::test]
 async fn a_row_that_is_flagged_moved_or_renewed_while_its_batch_starts_survives() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let gate = world.close_gate("BEFORE DELETE ON chat_messages FOR EACH STATEMENT").await;
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "account_id": 5 }))).await;
@@ -52,7 +52,7 @@ async fn a_row_that_is_flagged_moved_or_renewed_while_its_batch_starts_survives(
 
 #[tokio::test]
 async fn a_message_written_to_an_expiring_thread_is_not_lost_to_the_cascade() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     world.sql("DELETE FROM chat_messages WHERE thread_id IN (11, 21)").await;
     let mut application = world.database.begin().await.unwrap();
     let insert = "INSERT INTO chat_messages (id, thread_id, body) VALUES (113, 11, 'new')";
@@ -76,7 +76,7 @@ async fn a_message_written_to_an_expiring_thread_is_not_lost_to_the_cascade() {
 
 #[tokio::test]
 async fn a_row_written_behind_the_cursor_is_caught_by_the_final_query() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     due_account(&world, 3).await;
     let gate = world.close_gate("BEFORE DELETE ON memberships FOR EACH ROW").await;
@@ -94,7 +94,7 @@ async fn a_row_written_behind_the_cursor_is_caught_by_the_final_query() {
 
 #[tokio::test]
 async fn rows_that_a_trigger_keeps_fail_the_job_and_are_never_called_erased() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     due_account(&world, 3).await;
     world
@@ -114,7 +114,7 @@ async fn rows_that_a_trigger_keeps_fail_the_job_and_are_never_called_erased() {
 
 #[tokio::test]
 async fn a_cascade_added_during_a_run_takes_nothing_and_stops_only_that_work() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     world.sql("DELETE FROM chat_messages WHERE id = 212").await;
     let gate = world.close_gate("BEFORE DELETE ON chat_messages FOR EACH ROW").await;
     let _workers = world.start_all();
@@ -137,7 +137,7 @@ async fn a_cascade_added_during_a_run_takes_nothing_and_stops_only_that_work() {
 
 #[tokio::test]
 async fn a_renamed_link_stops_deletion_but_not_holds() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     world.sql("ALTER TABLE chat_threads RENAME user_id TO owner_id").await;
     let _workers = world.start_all();
 
@@ -152,7 +152,7 @@ async fn a_renamed_link_stops_deletion_but_not_holds() {
 
 #[tokio::test]
 async fn rows_that_row_level_security_hides_are_never_called_erased() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     due_account(&world, 3).await;
     world.sql("ALTER TABLE chat_messages ENABLE ROW LEVEL SECURITY").await;

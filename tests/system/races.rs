@@ -4,7 +4,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_hold_that_arrives_during_a_batch_loses_nothing_once_it_has_committed() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     world.set("LAPSE_BATCH_ROWS", 10);
     world.sql(&old_messages(50)).await;
     // Counts user 3's messages from inside the transaction that records the hold.
@@ -37,7 +37,7 @@ async fn a_hold_that_arrives_during_a_batch_loses_nothing_once_it_has_committed(
 
 #[tokio::test]
 async fn a_batch_that_starts_while_a_hold_is_committing_sees_it() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_each();
     // What the holds worker does, but slowly: that worker must stay free to pass the run's marker.
     let mut blocking = world.database.begin().await.unwrap();
@@ -68,7 +68,7 @@ const RUN_HAS_STOPPED: &str =
 
 #[tokio::test]
 async fn a_hold_still_queued_while_its_worker_is_down_wins() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _timers = world.start("timers");
     world.publish(&hold("case", json!({ "account_id": 3 }))).await;
 
@@ -84,7 +84,7 @@ async fn a_hold_still_queued_while_its_worker_is_down_wins() {
 
 #[tokio::test]
 async fn a_cancellation_still_queued_while_its_worker_is_down_wins() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = [world.start("accounts"), world.start("timers")];
     world.deliver(&request(2)).await;
     world.deliver(&request(3)).await;
@@ -102,7 +102,7 @@ async fn a_cancellation_still_queued_while_its_worker_is_down_wins() {
 
 #[tokio::test]
 async fn a_run_that_is_under_way_stops_when_the_holds_worker_does() {
-    let mut world = World::covis().await;
+    let mut world = World::chat().await;
     world.set("LAPSE_BATCH_ROWS", 10);
     world.sql(&old_messages(50)).await;
     let gate = world.close_gate("BEFORE DELETE ON chat_messages FOR EACH ROW").await;

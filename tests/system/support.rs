@@ -5,6 +5,7 @@ mod gate;
 mod process;
 mod proxy;
 mod servers;
+mod smtp;
 mod world;
 
 use std::time::{Duration, Instant};
@@ -13,10 +14,12 @@ pub use bus::{envelope, with_headers};
 pub use collector::Collector;
 pub use data::*;
 
+pub use process::Process;
 pub use proxy::Proxy;
 pub use serde_json::{Value, json};
 pub use servers::Servers;
-pub use world::{COVIS_POLICY, World};
+pub use smtp::{Mail, Smtp};
+pub use world::{CHAT_POLICY, CHAT_TABLES, COVIS_POLICY, COVIS_TABLES, World};
 
 /// Only a failing test waits this long.
 const PATIENCE: Duration = Duration::from_secs(60);

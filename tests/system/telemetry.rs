@@ -13,7 +13,7 @@ fn hex(bytes: &[u8]) -> String {
 
 #[tokio::test]
 async fn spans_and_outgoing_events_continue_the_publishers_trace() {
-    let (mut world, collector) = (World::covis().await, Collector::start());
+    let (mut world, collector) = (World::chat().await, Collector::start());
     world.set("OTEL_EXPORTER_OTLP_ENDPOINT", &collector.url);
     let mut accounts = world.start("accounts");
     let properties = with_headers(&[("traceparent", &format!("00-{TRACE}-{PUBLISHERS_SPAN}-01"))]);
@@ -37,7 +37,7 @@ async fn spans_and_outgoing_events_continue_the_publishers_trace() {
 
 #[tokio::test]
 async fn no_row_content_or_credential_reaches_logs_spans_events_or_the_ledger() {
-    let (mut world, collector) = (World::covis().await, Collector::start());
+    let (mut world, collector) = (World::chat().await, Collector::start());
     world.set("OTEL_EXPORTER_OTLP_ENDPOINT", &collector.url);
     world.set("RUST_LOG", "trace");
     // Three ways in which PostgreSQL quotes a row: in a detail, a message and a notice.

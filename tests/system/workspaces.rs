@@ -4,7 +4,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn deleting_a_workspace_ends_access_to_it_and_to_no_other() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workspaces = world.start("workspaces");
 
     world.publish(&delete_workspace(2)).await;
@@ -18,7 +18,7 @@ async fn deleting_a_workspace_ends_access_to_it_and_to_no_other() {
 
 #[tokio::test]
 async fn erasing_a_workspace_keeps_its_members_its_invoices_and_every_other_workspace() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_each();
     world.deliver(&delete_workspace(2)).await;
     world.move_clock("29 days").await;
@@ -38,7 +38,7 @@ async fn erasing_a_workspace_keeps_its_members_its_invoices_and_every_other_work
 
 #[tokio::test]
 async fn a_restored_workspace_is_not_erased() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&delete_workspace(1)).await;
     world.deliver(&delete_workspace(2)).await;
@@ -54,7 +54,7 @@ async fn a_restored_workspace_is_not_erased() {
 
 #[tokio::test]
 async fn only_its_own_company_admin_deletes_or_restores_a_workspace() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&delete_workspace(2)).await;
     let before = world.all_rows().await;
@@ -79,7 +79,7 @@ async fn only_its_own_company_admin_deletes_or_restores_a_workspace() {
 
 #[tokio::test]
 async fn a_hold_on_one_member_defers_the_workspace_until_its_release() {
-    let world = World::covis().await;
+    let world = World::chat().await;
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "account_id": 3 }))).await;
     world.deliver(&delete_workspace(1)).await;

@@ -111,7 +111,7 @@ impl Broker {
             ))
             .await?;
         }
-        for worker in Worker::ALL {
+        for worker in Worker::with_queues() {
             declare_worker(channel, names, worker).await?;
         }
         line.close().await;

@@ -2,21 +2,17 @@
 
 use anyhow::bail;
 use clap::builder::NonEmptyStringValueParser;
-use lapse_ledger::{Patience, blockers, migrate};
+use lapse_ledger::blockers;
 use lapse_policy::printable;
-use lapse_workers::{printable_json, settings};
 use uuid::Uuid;
 
-use crate::{connect, say};
+use crate::output::{Format, time};
+use crate::{begin, say};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Blocker {
     /// List the open blockers; exits 1 if there is one
-    List {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
+    List(Format),
     /// Let deletion go on without the dead letter ever being applied
     Dismiss {
         /// The blocker's id
@@ -29,19 +25,15 @@ pub(crate) enum Blocker {
 
 impl Blocker {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let mut tx = connect(&settings::database()?).await?.begin(Patience::Long).await?;
-        migrate::require_current(&mut tx).await?;
+        let mut tx = begin().await?;
         match self {
-            Self::List { json } => {
+            Self::List(format) => {
                 let open = blockers::open(&mut tx).await?;
                 tx.commit().await?;
-                if json {
-                    say(printable_json(&serde_json::to_string_pretty(&open)?));
-                } else if open.is_empty() {
-                    say("No dead letter blocks deletion.");
-                } else {
-                    open.iter().for_each(describe);
-                }
+                format.either(&open, || match open.is_empty() {
+                    true => say("No dead letter blocks deletion."),
+                    false => open.iter().for_each(describe),
+                })?;
                 if !open.is_empty() {
                     bail!(
                         "deletion is blocked: send each event again, corrected, with its source and id, or dismiss it"
@@ -63,11 +55,7 @@ impl Blocker {
 fn describe(blocker: &blockers::Blocker) {
     let blocks = if blocker.is_narrowed { "its own subject" } else { "all deletion" };
     let known = |text: &Option<String>| printable(text.as_deref().unwrap_or("(unreadable)"));
-    say(format!(
-        "{}  blocks {blocks} since {}",
-        blocker.id,
-        blocker.created_at.format("%F %T UTC")
-    ));
+    say(format!("{}  blocks {blocks} since {}", blocker.id, time(blocker.created_at)));
     say(format!("  type    {}", printable(&blocker.routing_key)));
     say(format!("  source  {}", known(&blocker.source)));
     say(format!("  id      {}", known(&blocker.event_id)));

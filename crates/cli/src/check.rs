@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, bail};
-use lapse_eraser::catalog;
-use lapse_ledger::{DbError, Fault, Patience, Tx};
+use lapse_eraser::{Rulebook, catalog, guard};
+use lapse_ledger::{DbError, Fault, Patience, Tx, migrate, policies};
 use lapse_planner::Model;
 use lapse_planner::catalog::Catalog;
-use lapse_policy::{Policy, Problem, Source, printable};
-use lapse_workers::{WrongCall, settings};
+use lapse_policy::{KeyPath, Policy, Problem, Source, printable};
+use lapse_workers::{WrongCall, mail, settings};
 use sqlx::AssertSqlSafe;
 
 use crate::{connect, say};
@@ -24,8 +24,9 @@ impl Check {
         let file = PolicyFile::read(&self.file)?;
         let against = match settings::optional_database()? {
             Some(database) => {
-                file.check_against(&mut connect(&database).await?.begin(Patience::Long).await?)
-                    .await?;
+                let mut tx = connect(&database).await?.begin(Patience::Long).await?;
+                let catalog = file.check_against(&mut tx).await?;
+                file.report(&guard_faults(&mut tx, catalog).await?)?;
                 "and fits the database"
             }
             None => {
@@ -39,8 +40,31 @@ impl Check {
     }
 }
 
+/// Whoever owns a table can drop its triggers. This tests them against the policy in force.
+async fn guard_faults(tx: &mut Tx, catalog: Catalog) -> anyhow::Result<Vec<Problem>> {
+    if tx.aside(async |tx| migrate::require_current(tx).await).await?.is_err() {
+        return Ok(Vec::new());
+    }
+    let stored = policies::current(tx).await?.and_then(|(version, text)| {
+        Some(Rulebook::new(version, Source::new(&text).parse().ok()?, catalog))
+    });
+    let Some(stored) = stored.filter(|stored| stored.policy.guard) else { return Ok(Vec::new()) };
+    let Ok(model) = stored.model() else {
+        let message = "the guard was written for a policy that no longer fits the database";
+        return Ok(vec![Problem::warning(KeyPath::top("guard"), message).fix("run `lapse setup`")]);
+    };
+    let mut repairs = guard::repairs(tx, &model.guards(&stored.catalog)).await?;
+    repairs.dedup_by(|one, other| (&one.dataset, &one.fault) == (&other.dataset, &other.fault));
+    let problem = |repair: guard::Repair| {
+        let dataset = repair.dataset.filter(|_| repair.is_fault)?;
+        let message = format!("the guard of `{dataset}` is broken: {}", repair.fault);
+        Some(Problem::error(KeyPath::dataset(&dataset), message).fix("run `lapse setup`"))
+    };
+    Ok(repairs.into_iter().filter_map(problem).collect())
+}
+
 pub(crate) struct PolicyFile {
-    name: String,
+    pub(crate) name: String,
     pub(crate) source: Source,
     pub(crate) policy: Policy,
 }
@@ -52,7 +76,10 @@ impl PolicyFile {
             .map_err(|error| WrongCall(format!("can't read {name}: {error}")))?;
         let source = Source::decode(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
         match source.parse() {
-            Ok(policy) => Ok(Self { name, source, policy }),
+            Ok(policy) => {
+                let file = Self { name, source, policy };
+                file.report(&mail::problems(&file.policy)).map(|()| file)
+            }
             Err(problems) => {
                 eprint!("{}", source.report(&name, &problems));
                 bail!("{name} has {} error(s)", problems.len())

@@ -2,18 +2,24 @@
 
 mod blocker;
 mod check;
+mod hold;
+mod job;
+mod output;
+mod policy;
+mod request;
 mod send;
 mod setup;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::{Parser, Subcommand};
 use lapse_events::Worker;
-use lapse_ledger::Ledger;
-use lapse_workers::settings;
+use lapse_ledger::{Ledger, Patience, Tx, migrate};
+use lapse_workers::{Scheduling, settings};
 use sqlx::postgres::PgConnectOptions;
+
+use crate::output::say;
 
 /// Enforces a data retention policy on a PostgreSQL database.
 #[derive(Parser)]
@@ -29,10 +35,26 @@ enum Command {
     Setup(setup::Setup),
     /// Check a policy, against the live schema when DATABASE_URL is set
     Check(check::Check),
-    /// Run all workers in one process
-    Run,
+    /// Run all workers, the scheduler and the notifier in one process
+    Run {
+        /// Leave `timer.fired` to an outside scheduler
+        #[arg(long)]
+        no_scheduler: bool,
+    },
     /// Publish an event, as a platform service would
     Send(send::Send),
+    /// See and start the policy's jobs
+    #[command(subcommand)]
+    Job(job::Job),
+    /// See legal holds and court orders
+    #[command(subcommand)]
+    Hold(hold::Hold),
+    /// See requests and refusals, and confirm a stale request
+    #[command(subcommand)]
+    Request(request::Request),
+    /// See the policy's versions, and who has yet to acknowledge one
+    #[command(subcommand)]
+    Policy(policy::Policy),
     /// See and dismiss the dead letters that stop deletion
     #[command(subcommand)]
     Blocker(blocker::Blocker),
@@ -42,7 +64,14 @@ fn main() -> ExitCode {
     lapse_workers::finish(match Arguments::parse().command {
         Command::Setup(setup) => block_on(setup.run()),
         Command::Check(check) => block_on(check.run()),
-        Command::Run => lapse_workers::serve(&Worker::ALL),
+        Command::Run { no_scheduler } => lapse_workers::serve_with(
+            &Vec::from_iter(Worker::with_queues()),
+            if no_scheduler { Scheduling::Elsewhere } else { Scheduling::Own },
+        ),
+        Command::Job(job) => block_on(job.run()),
+        Command::Hold(hold) => block_on(hold.run()),
+        Command::Request(request) => block_on(request.run()),
+        Command::Policy(policy) => block_on(policy.run()),
         Command::Send(send) => block_on(send.run()),
         Command::Blocker(blocker) => block_on(blocker.run()),
     })
@@ -58,7 +87,13 @@ async fn connect(database: &PgConnectOptions) -> anyhow::Result<Ledger> {
     Ok(ledger)
 }
 
-/// Unlike `println!`, doesn't panic when the reader of a pipe has gone.
-fn say(text: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{text}");
+/// The ledger in `DATABASE_URL`, which must have this release's format.
+async fn ledger() -> anyhow::Result<Ledger> {
+    let ledger = connect(&settings::database()?).await?;
+    migrate::require_current(&mut ledger.begin(Patience::Long).await?).await?;
+    Ok(ledger)
+}
+
+async fn begin() -> anyhow::Result<Tx> {
+    Ok(ledger().await?.begin(Patience::Long).await?)
 }

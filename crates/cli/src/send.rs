@@ -5,12 +5,14 @@ use std::io::Read;
 use anyhow::{Context, anyhow};
 use chrono::{DateTime, Utc};
 use clap::builder::PossibleValuesParser;
-use lapse_broker::{Destination, Outbound, Publisher};
+use lapse_broker::{Broker, Destination, Outbound, Publisher};
 use lapse_events::{Event, MAX_BODY_BYTES, Message, Structured, Unreadable, Worker};
 use lapse_policy::printable;
 use lapse_workers::{WrongCall, printable_json, settings};
 
 use crate::say;
+
+pub(crate) const SOURCE: &str = "lapse-cli";
 
 #[derive(clap::Args)]
 #[command(after_help = r#"Example:
@@ -25,7 +27,7 @@ pub(crate) struct Send {
     #[arg(long)]
     id: Option<String>,
     /// The event's source
-    #[arg(long, default_value = "lapse-cli")]
+    #[arg(long, default_value = SOURCE)]
     source: String,
     /// When it happened, as RFC 3339 [default: now]
     #[arg(long)]
@@ -47,15 +49,7 @@ impl Send {
             say(printable_json(&json));
             return Ok(());
         }
-        let broker = settings::broker()?;
-        let outbound =
-            Outbound::new(&broker.names, Destination::Incoming(&self.event_type), &id, json, None);
-        let publisher = Publisher::new(broker);
-        publisher.publish(&[outbound]).await.map_err(|error| match error {
-            lapse_broker::Error::Missing(cause) => anyhow!("{cause}: run `lapse setup` first"),
-            other => anyhow!("can't publish to the server in AMQP_URL: {other}"),
-        })?;
-        publisher.close().await;
+        publish(settings::broker()?, &self.event_type, &id, json).await?;
         say(printable(&id));
         Ok(())
     }
@@ -82,4 +76,20 @@ impl Send {
         Event::read(&message).map_err(unreadable)?;
         Ok(json)
     }
+}
+
+pub(crate) async fn publish(
+    broker: Broker,
+    event_type: &str,
+    id: &str,
+    json: String,
+) -> anyhow::Result<()> {
+    let outbound = Outbound::new(&broker.names, Destination::Incoming(event_type), id, json, None);
+    let publisher = Publisher::new(broker);
+    publisher.publish(&[outbound]).await.map_err(|error| match error {
+        lapse_broker::Error::Missing(cause) => anyhow!("{cause}: run `lapse setup` first"),
+        other => anyhow!("can't publish to the server in AMQP_URL: {other}"),
+    })?;
+    publisher.close().await;
+    Ok(())
 }

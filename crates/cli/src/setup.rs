@@ -1,17 +1,19 @@
 //! `lapse setup`.
 
+mod orphans;
+
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use anyhow::{anyhow, bail};
-use lapse_events::SubjectKind;
-use lapse_ledger::{Patience, Tx, fence, holds, migrate, policies, subjects};
-use lapse_planner::Key;
-use lapse_planner::catalog::Catalog;
-use lapse_policy::{KeyPath, Policy, Problem, Source};
-use lapse_workers::{WrongCall, settings};
+use anyhow::{Context, anyhow, bail};
+use lapse_eraser::{Rulebook, guard, preview};
+use lapse_events::outgoing::Notice;
+use lapse_ledger::{Ledger, Patience, Tx, fence, holds, migrate, policies, runs};
+use lapse_policy::{Source, printable};
+use lapse_workers::{WrongCall, notices, settings};
 
 use crate::check::PolicyFile;
+use crate::policy::print_diff;
 use crate::{connect, say};
 
 #[derive(clap::Args)]
@@ -22,6 +24,12 @@ pub(crate) struct Setup {
     /// Replace the policy in force without asking
     #[arg(long)]
     yes: bool,
+    /// Tell every workspace's admins of the change, and ask them to acknowledge it
+    #[arg(long)]
+    material: bool,
+    /// What changes, for the history and for those admins
+    #[arg(long, value_name = "TEXT")]
+    summary: Option<String>,
 }
 
 impl Setup {
@@ -43,34 +51,106 @@ impl Setup {
         migrate::run(&mut tx).await?;
         let seen = policies::current(&mut tx).await?;
         tx.commit().await?;
-        match &seen {
-            Some((version, text)) if text == file.source.text() => {
-                say(format!("Policy version {version} is already in force."));
-                return Ok(());
+        let is_new = |stored: &Option<(i32, String)>| {
+            stored.as_ref().is_none_or(|(_, text)| text != file.source.text())
+        };
+        let old = seen.as_ref().and_then(|(version, text)| {
+            Some(Rulebook::new(*version, Source::new(text).parse().ok()?, catalog.clone()))
+        });
+        let new = Rulebook::new(0, file.policy.clone(), catalog);
+        if is_new(&seen) {
+            if let Some((version, text)) = &seen {
+                print_diff((&format!("version {version}"), text), (&file.name, file.source.text()));
             }
-            Some((version, _)) if !self.yes => confirm(*version)?,
-            _ => {}
+            let mut tx = ledger.begin(Patience::Long).await?;
+            report_orphans(&mut tx, &file, old.as_ref(), true).await?;
+            tx.commit().await?;
+            print_exposures(&ledger, &new, old.as_ref()).await?;
+            if let Some((version, _)) = seen.as_ref().filter(|_| !self.yes) {
+                confirm(*version)?;
+            }
         }
 
         // Under the fence, so that no hold is recorded between the check and the change.
         let mut tx = ledger.begin(Patience::Long).await?;
         fence::exclusive(&mut tx).await?;
-        let version = match policies::current(&mut tx).await? {
-            Some((version, text)) if text == file.source.text() => version,
-            current if current != seen => {
+        let current = policies::current(&mut tx).await?;
+        let outcome = match &current {
+            Some((version, _)) if !is_new(&current) => {
+                format!("Policy version {version} is already in force.")
+            }
+            _ if current != seen => {
                 bail!("somebody else has just changed the policy: run this again")
             }
-            current => {
-                if let Some(old) = current.and_then(|(_, text)| Source::new(&text).parse().ok()) {
-                    file.report(&orphaned_ids(&mut tx, &old, &file.policy, &catalog).await?)?;
-                }
-                policies::store(&mut tx, file.source.text()).await?
+            _ => {
+                report_orphans(&mut tx, &file, old.as_ref(), false).await?;
+                self.store(&mut tx, &file, &new).await?
             }
         };
+        if new.has_flags() && !holds::shapes(&mut tx).await?.is_empty() {
+            runs::renew_flags(&mut tx).await?;
+        }
+        let repairs = guard::install(&mut tx, &new)
+            .await
+            .context("can't change the guard, so the policy is unchanged")?;
         tx.commit().await?;
-        say(format!("Policy version {version} is in force."));
+        if repairs > 0 {
+            say(if new.policy.guard { "The guard is installed." } else { "The guard is removed." });
+        }
+        say(outcome);
         Ok(())
     }
+
+    async fn store(
+        &self,
+        tx: &mut Tx,
+        file: &PolicyFile,
+        new: &Rulebook,
+    ) -> anyhow::Result<String> {
+        let version =
+            policies::store_marked(tx, file.source.text(), self.material, self.summary.as_deref())
+                .await?;
+        if !self.material {
+            return Ok(format!("Policy version {version} is in force."));
+        }
+        let notice = Notice::PolicyChanged { version, summary: self.summary.clone() };
+        let told = notices::tell_all_workspaces(tx, new, &notice).await?;
+        Ok(format!(
+            "Policy version {version} is in force, and {told} workspace(s) are asked to acknowledge it."
+        ))
+    }
+}
+
+async fn report_orphans(
+    tx: &mut Tx,
+    file: &PolicyFile,
+    old: Option<&Rulebook>,
+    with_warnings: bool,
+) -> anyhow::Result<()> {
+    let Some(old) = old else { return Ok(()) };
+    let mut problems = orphans::problems(tx, &old.policy, &file.policy, &old.catalog).await?;
+    problems.retain(|problem| with_warnings || problem.is_error());
+    file.report(&problems)
+}
+
+async fn print_exposures(
+    ledger: &Ledger,
+    new: &Rulebook,
+    old: Option<&Rulebook>,
+) -> anyhow::Result<()> {
+    let exposures = preview::exposures(ledger, new, old).await?;
+    if exposures.is_empty() {
+        say("No row becomes newly due.");
+    }
+    for (exposure, rows) in exposures {
+        let rows = rows.map_or("Too many to count of the".to_owned(), |rows| rows.to_string());
+        say(format!(
+            "{rows} row(s) of `{}` become {}.",
+            printable(&exposure.dataset),
+            exposure.fate
+        ));
+    }
+    Ok(())
 }
 
 fn confirm(version: i32) -> anyhow::Result<()> {
@@ -79,55 +159,11 @@ fn confirm(version: i32) -> anyhow::Result<()> {
             "this would replace policy version {version}: add --yes to do so"
         )));
     }
-    eprint!("Replace policy version {version}? Rows may become due at once. [y/N] ");
+    eprint!("Replace policy version {version}? [y/N] ");
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
     if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
         bail!("the policy is unchanged");
     }
     Ok(())
-}
-
-/// The ledger keeps ids by dataset. A new policy must not make them name other rows, or none.
-async fn orphaned_ids(
-    tx: &mut Tx,
-    old: &Policy,
-    new: &Policy,
-    catalog: &Catalog,
-) -> anyhow::Result<Vec<Problem>> {
-    let names_the_same_rows = |before: &str, after: &str| {
-        match (Key::of(old, catalog, before), Key::of(new, catalog, after)) {
-            (Ok(before), Ok(after)) => before.is_same_column(&after),
-            // The table or column itself was renamed, and the new policy follows it.
-            (Err(_), Ok(_)) => true,
-            (_, Err(_)) => false,
-        }
-    };
-    let is_holdable = |name: &str| new.datasets.get(name).is_some_and(|dataset| !dataset.revoke);
-    let mut problems = Vec::new();
-    for (dataset, narrowed_to) in holds::shapes(tx).await? {
-        let lost =
-            Some(&dataset).filter(|name| !is_holdable(name) || !names_the_same_rows(name, name));
-        if let Some(name) = lost.or(narrowed_to.as_ref().filter(|name| !is_holdable(name))) {
-            let problem = Problem::error(
-                KeyPath::dataset(name),
-                format!("a hold in force names the dataset `{name}`"),
-            );
-            problems.push(problem.fix("keep its name, table and key until the hold is released"));
-        }
-    }
-    for kind in SubjectKind::ALL {
-        let Some(before) = old.root(kind) else { continue };
-        let is_same = new
-            .root(kind)
-            .is_some_and(|after| names_the_same_rows(&before.dataset, &after.dataset));
-        if !is_same && subjects::any_open(tx, kind).await? {
-            let problem = Problem::error(
-                KeyPath::top(kind.as_str()),
-                format!("some {kind}s are still being erased"),
-            );
-            problems.push(problem.fix("keep their table and key"));
-        }
-    }
-    Ok(problems)
 }

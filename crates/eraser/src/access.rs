@@ -1,11 +1,13 @@
 //! Ends a subject's access, or gives it back, inside the transaction that accepts the event.
 
 use chrono::{DateTime, Utc};
+use lapse_events::outgoing::Counts;
 use lapse_ledger::Tx;
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::subjects::{Disabled, SubjectId};
 use lapse_planner::{Plan, Task, restore_sql};
 use sqlx::AssertSqlSafe;
+use uuid::Uuid;
 
 use crate::batch::{self, Batch};
 use crate::permit::Permit;
@@ -61,23 +63,38 @@ impl Eraser {
         now: DateTime<Utc>,
     ) -> Result<(), Error> {
         let plan = Plan::new(rulebook.model()?, &Task::Revoke(subject.kind))?;
-        let permit = Permit::for_revocation(&plan, rulebook)?;
-        let focus = Focus { now, subjects: std::slice::from_ref(&subject.id), parents: &[] };
+        let focus = Focus::on(now, std::slice::from_ref(&subject.id));
+        if self.revoke_one_batch(tx, rulebook, &plan, focus, None).await? {
+            runs::create(tx, &Work::Revoke { subject: subject.clone() }, None).await?;
+        }
+        Ok(())
+    }
+
+    /// Counts towards `run`, and gives whether rows are left.
+    pub(crate) async fn revoke_one_batch(
+        &self,
+        tx: &mut Tx,
+        rulebook: &Rulebook,
+        plan: &Plan<'_>,
+        focus: Focus<'_>,
+        run: Option<Uuid>,
+    ) -> Result<bool, Error> {
+        let permit = Permit::for_revocation(plan, rulebook)?;
         let mut has_more = false;
         for step in plan.steps() {
             let find = plan.find_sql(step, permit.holds());
             let rows = focus.find(tx, find, Scan::default(), self.most_rows).await?;
-            if !rows.is_empty() {
-                let batch = Batch { plan: &plan, step, focus, rows: &rows, skips_locked: true };
-                batch::apply(tx, &permit, batch).await?;
-                has_more |=
-                    focus.count(tx, plan.count_sql(step, permit.holds()), Scan::default()).await?
-                        > 0;
+            if rows.is_empty() {
+                continue;
             }
+            let batch = Batch { plan, step, focus, rows: &rows, skips_locked: true };
+            let counts = batch::apply(tx, &permit, batch).await?.counts;
+            if let Some(run) = run.filter(|_| counts != Counts::default()) {
+                runs::count(tx, run, plan.dataset(step), counts).await?;
+            }
+            has_more |=
+                focus.count(tx, plan.count_sql(step, permit.holds()), Scan::default()).await? > 0;
         }
-        if has_more {
-            runs::create(tx, &Work::Revoke { subject: subject.clone() }, None).await?;
-        }
-        Ok(())
+        Ok(has_more)
     }
 }

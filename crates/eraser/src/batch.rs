@@ -22,6 +22,7 @@ pub(crate) struct Batch<'a> {
 
 pub(crate) struct Applied {
     pub(crate) counts: Counts,
+    pub(crate) changed: bool,
     /// Some row was locked, or had moved, so it is left for another pass.
     pub(crate) skipped: bool,
 }
@@ -42,23 +43,34 @@ pub(crate) async fn apply(
     let ours = locked.as_deref().unwrap_or(rows);
     let statement = focus.on_batch(plan.apply_sql(step, permit.holds()), ours);
 
-    let mut counts = Counts::default();
-    if step.action() == Action::Delete {
-        counts.deleted = statement.execute(&mut **tx).await?.rows_affected() as i64;
+    if permit.is_guarded {
+        let sql = "INSERT INTO lapse.permits VALUES (pg_current_xact_id())";
+        sqlx::query(sql).execute(&mut **tx).await?;
+    }
+    let changed = if step.action() == Action::Delete {
+        let deleted = statement.execute(&mut **tx).await?.rows_affected();
         refuse_unknown_foreign_keys(tx, plan, step).await?;
+        deleted as i64
     } else {
         let updated = statement.fetch_all(&mut **tx).await?;
         if !updated.iter().all(|row| row.try_get(0).is_ok_and(|in_place: bool| in_place)) {
             return Err(Error::RowsStay(plan.dataset(step).to_owned()));
         }
-        let count = if step.action() == Action::Detach {
-            &mut counts.detached
-        } else {
-            &mut counts.anonymized
-        };
-        *count = updated.len() as i64;
+        updated.len() as i64
+    };
+    if permit.is_guarded {
+        let sql = "DELETE FROM lapse.permits WHERE transaction = pg_current_xact_id()";
+        sqlx::query(sql).execute(&mut **tx).await?;
     }
-    Ok(Applied { counts, skipped: ours.len() < rows.len() })
+
+    let mut counts = Counts::default();
+    match step.action() {
+        Action::Delete => counts.deleted = changed,
+        Action::Anonymize => counts.anonymized = changed,
+        Action::Detach => counts.detached = changed,
+        Action::Disable | Action::Flag | Action::Unflag => {}
+    }
+    Ok(Applied { counts, changed: changed > 0, skipped: ours.len() < rows.len() })
 }
 
 /// A foreign key added since the catalog was read may have cascaded into rows that the policy knows

@@ -26,6 +26,7 @@ const TABLES: &str = "
            has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT') AS may_select,
            has_any_column_privilege(c.oid, 'UPDATE') AS may_update,
            has_table_privilege(c.oid, 'DELETE') AS may_delete,
+           has_table_privilege(c.oid, 'TRIGGER') AS may_trigger,
            row_security_active(c.oid) AS hides_rows
     FROM member JOIN pg_class c ON c.oid = member.root JOIN pg_namespace n ON n.oid = c.relnamespace
     GROUP BY c.oid, c.relname, n.oid, n.nspname ORDER BY 2, 3";
@@ -75,6 +76,7 @@ struct TableRow {
     may_select: bool,
     may_update: bool,
     may_delete: bool,
+    may_trigger: bool,
     hides_rows: bool,
 }
 
@@ -89,6 +91,7 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
             may_select: row.may_select,
             may_update: row.may_update,
             may_delete: row.may_delete,
+            may_trigger: row.may_trigger,
             hides_rows: row.hides_rows,
             ..Table::default()
         };

@@ -1,10 +1,11 @@
 //! Where a run is. Every step can be repeated, so a checkpoint only saves time: a worker that can't
 //! read one starts the run's tasks over.
 
+use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
 use crate::address::Tid;
-use crate::scan::Scan;
+use crate::scan::{Focus, Scan};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Checkpoint {
@@ -33,9 +34,19 @@ pub(crate) struct Place {
     pub(crate) scan: Scan,
 }
 
-/// The subjects, or the expired parents, that the steps are working below.
+/// The subjects, the expired parents or the request that the steps are working on.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Chunk {
     pub(crate) subjects: Vec<String>,
     pub(crate) parents: Vec<Tid>,
+    pub(crate) asked_at: Option<DateTime<Utc>>,
+    #[serde(default)]
+    pub(crate) within: Vec<String>,
+}
+
+impl Chunk {
+    pub(crate) fn focus(&self, now: DateTime<Utc>) -> Focus<'_> {
+        let Self { subjects, parents, asked_at, within } = self;
+        Focus { now, subjects, parents, asked_at: asked_at.unwrap_or(now), within }
+    }
 }

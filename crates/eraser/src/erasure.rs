@@ -35,6 +35,21 @@ impl Run<'_> {
         Ok(())
     }
 
+    /// Takes a part of what an erasure would, and so concludes none.
+    pub(crate) async fn sweep_pass(
+        &mut self,
+        plan: &Plan<'_>,
+        kind: SubjectKind,
+    ) -> Result<(), Halt> {
+        while self.checkpoint.pass.place.is_some() || self.choose_subjects(plan, kind).await? {
+            self.run_steps(plan).await?;
+            let left = self.unfinished(plan, self.focus(&self.chunk), Heeding::Holds).await?;
+            let pass = &mut self.checkpoint.pass;
+            (pass.unfinished, pass.place) = (left.or(pass.unfinished.take()), None);
+        }
+        Ok(())
+    }
+
     /// Starts the next chunk, after which its subjects can't be cancelled. False if there is none.
     async fn choose_subjects(&mut self, plan: &Plan<'_>, kind: SubjectKind) -> Result<bool, Halt> {
         self.yield_if_due()?;
@@ -42,8 +57,14 @@ impl Run<'_> {
         let selection = Selection { kind, as_of: self.turn.started_at, only_interrupted };
         let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
         let after = &self.checkpoint.pass.last_subject;
-        let candidates =
-            erasures::next(&mut tx, selection, after, subjects_per_chunk(kind)).await?;
+        let limit = subjects_per_chunk(kind);
+        let candidates = match &*self.turn.work {
+            Work::Erase { subject } => Vec::from_iter(after.is_empty().then(|| subject.id.clone())),
+            _ if plan.is_sweep() => {
+                erasures::next_to_sweep(&mut tx, selection, after, limit).await?
+            }
+            _ => erasures::next(&mut tx, selection, after, limit).await?,
+        };
         tx.commit().await?;
         let Some(last) = candidates.last() else { return Ok(false) };
 
@@ -51,7 +72,9 @@ impl Run<'_> {
         self.forget_clearance();
         let (mut tx, _permit) = self.begin_permitted(plan).await?;
         let dataset = &self.rulebook.root(kind)?.dataset;
-        let subjects = erasures::begin(&mut tx, selection, dataset, &candidates).await?;
+        let begun = erasures::begin(&mut tx, selection, dataset, &candidates).await?;
+        // A sweep's own SQL leaves out those whose erasure has not begun.
+        let subjects = if plan.is_sweep() { candidates.clone() } else { begun };
         self.chunk = Arc::new(Chunk { subjects, ..Chunk::default() });
         let mut checkpoint = self.checkpoint.clone();
         checkpoint.pass.last_subject.clone_from(last);

@@ -36,6 +36,8 @@ pub(crate) enum Halt {
     Superseded,
     /// The subject's deletion was cancelled.
     Withdrawn,
+    /// The run has recorded its own ending.
+    Concluded,
     Failed(Error),
 }
 

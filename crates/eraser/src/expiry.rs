@@ -1,4 +1,4 @@
-//! A pass of a task that needs no choice of subjects: expiry, anonymizing or revocation.
+//! A pass of a task that needs no choice of subjects: expiry, anonymizing, or one request.
 
 use std::sync::Arc;
 
@@ -39,7 +39,8 @@ impl Run<'_> {
         while !self.checkpoint.pass.parents.is_done() {
             self.yield_if_due()?;
             let (focus, scan) = (self.focus(&self.chunk), self.checkpoint.pass.parents);
-            let (rows, next) = self.find(focus, |_| plan.find_parents_sql(), scan, limit).await?;
+            let (rows, next) =
+                self.find(focus, |holds| plan.find_expired_sql(holds), scan, limit).await?;
             self.checkpoint.pass.parents = next;
             if !rows.is_empty() {
                 let parents = rows.iter().map(|row| row.tid).collect();

@@ -1,7 +1,7 @@
 //! Reads the catalog, and runs plans in batches. Knows no AMQP.
 //!
 //! `batch::apply` is the one function that runs destructive SQL. It needs a `Permit`, which only
-//! the barrier and the fence together can give, or a plan that touches nothing but credentials.
+//! the barrier and the fence together can give, or a plan that destroys nothing a hold could cover.
 
 pub mod access;
 mod address;
@@ -11,7 +11,11 @@ mod checkpoint;
 mod erasure;
 mod error;
 mod expiry;
+mod flags;
+pub mod guard;
 mod permit;
+pub mod preview;
+pub mod request;
 mod rulebook;
 mod run;
 mod scan;

@@ -8,6 +8,7 @@ use crate::{Error, Rulebook};
 /// The right to run destructive SQL in one transaction, with the holds that it must respect.
 pub(crate) struct Permit<'a> {
     holds: Holds<'a>,
+    pub(crate) is_guarded: bool,
 }
 
 impl<'a> Permit<'a> {
@@ -24,7 +25,20 @@ impl<'a> Permit<'a> {
         if blockers::stop_everything(tx).await? {
             return Err(Halt::Wait(Waiting::Blocker));
         }
-        Ok(Self { holds: rulebook.holds(tx).await? })
+        Ok(Self::new(rulebook.holds(tx).await?, rulebook))
+    }
+
+    /// Flags only mirror the ledger, so they don't wait for what is still in a queue.
+    pub(crate) async fn for_flags(
+        tx: &mut Tx,
+        plan: &Plan<'_>,
+        rulebook: &'a Rulebook,
+    ) -> Result<Self, Halt> {
+        if !plan.is_flagging() {
+            return Err(Error::NotRevocation.into());
+        }
+        take_fence(tx, rulebook).await?;
+        Ok(Self::new(rulebook.holds(tx).await?, rulebook))
     }
 
     /// Revoking never waits: no hold covers a credential.
@@ -32,7 +46,11 @@ impl<'a> Permit<'a> {
         if !plan.is_revocation() {
             return Err(Error::NotRevocation);
         }
-        Ok(Self { holds: Holds::disregarded(rulebook.model()?) })
+        Ok(Self::new(Holds::disregarded(rulebook.model()?), rulebook))
+    }
+
+    fn new(holds: Holds<'a>, rulebook: &Rulebook) -> Self {
+        Self { holds, is_guarded: rulebook.policy.guard }
     }
 
     pub(crate) fn holds(&self) -> &Holds<'a> {

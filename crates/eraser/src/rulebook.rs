@@ -1,8 +1,8 @@
 use lapse_events::SubjectKind;
-use lapse_ledger::{Tx, holds, policies};
+use lapse_ledger::{Tx, holds, overrides, policies, settings};
 use lapse_planner::catalog::Catalog;
-use lapse_planner::{HoldShape, Holds, Key, Model};
-use lapse_policy::{Policy, Problem, Root, Source};
+use lapse_planner::{HoldShape, Holds, Key, Model, Terms};
+use lapse_policy::{Period, Policy, Problem, Root, Source};
 use sqlx::AssertSqlSafe;
 
 use crate::{Error, catalog};
@@ -20,9 +20,11 @@ impl Rulebook {
     pub async fn load(tx: &mut Tx) -> Result<Self, Error> {
         let (version, text) = policies::current(tx).await?.ok_or(Error::NoPolicy)?;
         let policy = Source::new(&text).parse().map_err(|_| Error::NoPolicy)?;
-        let catalog = catalog::read(tx).await?;
-        let model = Model::bind(&policy, &catalog);
-        Ok(Self { version, policy, catalog, model })
+        Ok(Self::new(version, policy, catalog::read(tx).await?))
+    }
+
+    pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
+        Self { model: Model::bind(&policy, &catalog), version, policy, catalog }
     }
 
     pub fn key(&self, dataset: &str) -> Result<Key, Box<Problem>> {
@@ -40,19 +42,35 @@ impl Rulebook {
         Ok(query.bind(ids).fetch_all(&mut **tx).await?)
     }
 
-    pub(crate) fn model(&self) -> Result<&Model, Error> {
+    pub fn model(&self) -> Result<&Model, Error> {
         let first = |problems: &Vec<Problem>| problems.first().map(Problem::to_string);
         self.model.as_ref().map_err(|problems| Error::Drift(first(problems).unwrap_or_default()))
     }
 
-    /// The holds of this moment. They stay true only under the fence.
+    /// The holds, orders and settings of this moment. They stay true only under the fence.
     pub(crate) async fn holds(&self, tx: &mut Tx) -> Result<Holds<'_>, Error> {
-        let shapes = holds::shapes(tx).await?.into_iter();
-        let shapes: Vec<_> =
-            shapes.map(|(dataset, narrowed_to)| HoldShape { dataset, narrowed_to }).collect();
-        Holds::new(self.model()?, &shapes).map_err(|dataset| {
-            Error::Drift(format!("a hold names rows of `{dataset}`, which has no usable key"))
+        let shape = |(dataset, narrowed_to)| HoldShape { dataset, narrowed_to };
+        let shapes: Vec<_> = holds::shapes(tx).await?.into_iter().map(shape).collect();
+        let mut terms = Terms::default();
+        for (deletes, dataset, narrowed_to) in overrides::shapes(tx).await? {
+            let orders = if deletes { &mut terms.delete_orders } else { &mut terms.keep_orders };
+            orders.push(shape((dataset, narrowed_to)));
+        }
+        let names: Vec<_> = self.policy.settings.keys().map(String::as_str).collect();
+        if !names.is_empty() {
+            let period =
+                |(name, seconds): (_, i64)| (name, Period::Seconds(seconds.unsigned_abs()));
+            terms.settings.extend(settings::chosen(tx, &names).await?.into_iter().map(period));
+        }
+        Holds::new(self.model()?, &shapes).and_then(|holds| holds.under(&terms)).map_err(|name| {
+            Error::Drift(format!(
+                "a hold or an order names rows of `{name}`, which has no usable key"
+            ))
         })
+    }
+
+    pub fn has_flags(&self) -> bool {
+        self.policy.datasets.values().any(|dataset| dataset.hold_flag.is_some())
     }
 
     pub fn root(&self, kind: SubjectKind) -> Result<&Root, Error> {

@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 
 use lapse_ledger::barrier::{Barrier, Clearance};
 use lapse_ledger::runs::{self, Turn, Work};
-use lapse_ledger::{Fault, Ledger, Patience, Tx, subjects};
+use lapse_ledger::{Fault, Ledger, Patience, Tx, holds, requests, subjects};
 use lapse_planner::{Plan, Task};
+use lapse_policy::{Job, Subjects};
 use serde::Deserialize;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -35,10 +36,10 @@ impl Eraser {
         Self { barrier: Barrier::new(ledger.clone()), ledger, most_rows, stop }
     }
 
-    /// Succeeds if the run is complete, parked, or in another worker's hands.
+    /// Succeeds if the run is complete, queued, parked, or in another worker's hands.
     pub async fn work_on(&self, run_id: Uuid) -> Result<(), Error> {
         let mut tx = self.ledger.begin(Patience::Long).await?;
-        let Some(turn) = runs::take(&mut tx, run_id).await? else { return Ok(()) };
+        let Some(turn) = runs::take(&mut tx, run_id).await? else { return Ok(tx.commit().await?) };
         let rulebook = Rulebook::load(&mut tx).await?;
         tx.commit().await?;
 
@@ -48,7 +49,7 @@ impl Eraser {
             Err(halt) => Err(halt),
         };
         let waiting = match ending {
-            Ok(()) | Err(Halt::Superseded | Halt::Withdrawn) => return Ok(()),
+            Ok(()) | Err(Halt::Superseded | Halt::Withdrawn | Halt::Concluded) => return Ok(()),
             Err(halt) if halt.fault() == Some(Fault::Contention) => Waiting::Lock,
             Err(Halt::Wait(waiting)) => waiting,
             Err(Halt::Failed(error)) => return Err(error),
@@ -86,33 +87,75 @@ impl<'a> Run<'a> {
     }
 
     async fn tasks(&mut self) -> Result<(), Halt> {
+        if *self.turn.work == Work::Request {
+            return self.request().await;
+        }
         let tasks = self.list_tasks()?;
         while let Some(task) = tasks.get(self.checkpoint.task) {
             let plan = Plan::new(self.rulebook.model()?, task)?;
-            match task {
-                Task::Erase(kind) => self.erasure_pass(&plan, *kind).await?,
+            match (task, plan.subjects()) {
+                (Task::Erase(_), Some(kind)) => self.erasure_pass(&plan, kind).await?,
+                (Task::Sweep(_), Some(kind)) => self.sweep_pass(&plan, kind).await?,
+                (Task::Flag(_), _) => self.flag_pass(&plan).await?,
                 _ => self.expiry_pass(&plan).await?,
+            }
+            self.end_pass().await?;
+        }
+        self.ordered_tasks(tasks.len()).await
+    }
+
+    fn list_tasks(&self) -> Result<Vec<Task>, Error> {
+        let datasets = self.rulebook.policy.datasets.iter();
+        Ok(match &*self.turn.work {
+            Work::Resume { kind } => vec![Task::Erase(*kind)],
+            Work::Erase { subject } => vec![Task::Erase(subject.kind)],
+            Work::Revoke { subject } => vec![Task::Revoke(subject.kind)],
+            Work::Flag => {
+                let flagged = datasets.filter(|(_, dataset)| dataset.hold_flag.is_some());
+                flagged.map(|(name, _)| Task::Flag(name.clone())).collect()
+            }
+            Work::Request => Vec::new(),
+            Work::Job { job: name } => Task::of_job(
+                self.job()
+                    .ok_or_else(|| Error::Drift(format!("it no longer has the job `{name}`")))?,
+            ),
+        })
+    }
+
+    fn job(&self) -> Option<&'a Job> {
+        let Work::Job { job } = &*self.turn.work else { return None };
+        self.rulebook.policy.jobs.get(job)
+    }
+
+    /// Every policy needs a job that erases accounts, so that job also does what belongs to no other.
+    fn keeps_house(&self) -> bool {
+        self.job().is_some_and(|job| job.erase == Some(Subjects::Accounts))
+    }
+
+    /// Deletes what a court has ordered in the datasets that no job purges. These tasks are numbered
+    /// from `first` whether or not there is an order, so that a checkpoint keeps its meaning.
+    async fn ordered_tasks(&mut self, first: usize) -> Result<(), Halt> {
+        let policy = &self.rulebook.policy;
+        let is_purged = |name: &&String| policy.jobs.values().any(|job| job.delete.contains(name));
+        let names: Vec<_> = policy.datasets.keys().filter(|name| !is_purged(name)).collect();
+        if !self.keeps_house() {
+            return Ok(());
+        }
+        let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
+        let holds = self.rulebook.holds(&mut tx).await?;
+        tx.commit().await?;
+        while let Some(&name) = names.get(self.checkpoint.task - first) {
+            if holds.has_delete_order(name) {
+                let plan = Plan::new(self.rulebook.model()?, &Task::Expire(name.clone()))?;
+                self.expiry_pass(&plan).await?;
             }
             self.end_pass().await?;
         }
         Ok(())
     }
 
-    fn list_tasks(&self) -> Result<Vec<Task>, Error> {
-        Ok(match &*self.turn.work {
-            Work::Resume { kind } => vec![Task::Erase(*kind)],
-            Work::Revoke { subject } => vec![Task::Revoke(subject.kind)],
-            Work::Job { job: name } => {
-                let job = self.rulebook.policy.jobs.get(name);
-                let job =
-                    job.ok_or_else(|| Error::Drift(format!("it no longer has the job `{name}`")))?;
-                Task::of_job(job)
-            }
-        })
-    }
-
     /// Moves to the next task if the final queries found nothing, and otherwise to another pass.
-    async fn end_pass(&mut self) -> Result<(), Halt> {
+    pub(crate) async fn end_pass(&mut self) -> Result<(), Halt> {
         let Pass { changed, skipped, unfinished, .. } = std::mem::take(&mut self.checkpoint.pass);
         let fruitless = std::mem::take(&mut self.checkpoint.fruitless_passes) + 1;
         match unfinished {
@@ -149,12 +192,18 @@ impl<'a> Run<'a> {
         &mut self,
         plan: &Plan<'_>,
     ) -> Result<(Tx, Permit<'a>), Halt> {
-        if let Work::Revoke { subject } = &*self.turn.work {
+        if plan.is_revocation() {
             let mut tx = self.eraser.ledger.begin(Patience::Short).await?;
-            if !subjects::is_going(&mut tx, subject).await? {
+            if let Work::Revoke { subject } = &*self.turn.work
+                && !subjects::is_going(&mut tx, subject).await?
+            {
                 return Err(Halt::Withdrawn);
             }
             return Ok((tx, Permit::for_revocation(plan, self.rulebook)?));
+        } else if plan.is_flagging() {
+            let mut tx = self.eraser.ledger.begin(Patience::Short).await?;
+            let permit = Permit::for_flags(&mut tx, plan, self.rulebook).await?;
+            return Ok((tx, permit));
         }
         let clearance = match self.clearance.filter(Clearance::is_fresh) {
             Some(clearance) => clearance,
@@ -181,7 +230,7 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    async fn save(&self, tx: &mut Tx, checkpoint: &Checkpoint) -> Result<(), Halt> {
+    pub(crate) async fn save(&self, tx: &mut Tx, checkpoint: &Checkpoint) -> Result<(), Halt> {
         let chunk = (!Arc::ptr_eq(&self.chunk, &self.saved_chunk)).then(|| json!(*self.chunk));
         let is_ours =
             self.turn.save(tx, &json!(checkpoint), chunk.as_ref(), self.rulebook.version).await?;
@@ -192,6 +241,13 @@ impl<'a> Run<'a> {
         let mut tx = self.begin_concluding().await?;
         self.save(&mut tx, &self.checkpoint).await?;
         self.turn.complete(&mut tx, self.rulebook.version).await?;
+        if self.keeps_house() {
+            // No event tells of a cleared flag, an order that has run out, or a new row under a hold.
+            requests::resume(&mut tx, false).await?;
+            if self.rulebook.has_flags() && !holds::shapes(&mut tx).await?.is_empty() {
+                runs::renew_flags(&mut tx).await?;
+            }
+        }
         tx.commit().await?;
         tracing::info!(run = %self.turn.id, "run completed");
         Ok(())

@@ -69,9 +69,21 @@ pub(crate) struct Focus<'a> {
     pub(crate) now: DateTime<Utc>,
     pub(crate) subjects: &'a [String],
     pub(crate) parents: &'a [Tid],
+    /// A request's time, and the owner that it is confined to.
+    pub(crate) asked_at: DateTime<Utc>,
+    pub(crate) within: &'a [String],
 }
 
-impl Focus<'_> {
+impl<'a> Focus<'a> {
+    pub(crate) fn on(now: DateTime<Utc>, subjects: &'a [String]) -> Self {
+        Self { now, subjects, parents: &[], asked_at: now, within: &[] }
+    }
+
+    /// Runs a statement that takes a limit, and gives how many rows it changed.
+    pub(crate) async fn execute(&self, tx: &mut Tx, sql: String, limit: usize) -> Result<u64> {
+        Ok(self.query(sql, &[], Scan::default(), limit).execute(&mut **tx).await?.rows_affected())
+    }
+
     pub(crate) fn on_batch(
         &self,
         sql: String,
@@ -113,6 +125,8 @@ impl Focus<'_> {
             .bind(scan.after)
             .bind(scan.end())
             .bind(i64::try_from(limit).unwrap_or(i64::MAX))
+            .bind(self.asked_at.naive_utc())
+            .bind(self.within)
     }
 }
 

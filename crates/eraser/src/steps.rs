@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use lapse_events::outgoing::Counts;
 use lapse_ledger::{Fault, Patience};
-use lapse_planner::{Holds, Plan, Step};
+use lapse_planner::{Action, Holds, Plan, Step};
 
 use crate::address::Address;
 use crate::batch::{self, Batch};
@@ -30,7 +30,7 @@ pub(crate) enum Heeding {
 
 impl Run<'_> {
     pub(crate) fn focus<'c>(&self, chunk: &'c Chunk) -> Focus<'c> {
-        Focus { now: self.turn.started_at, subjects: &chunk.subjects, parents: &chunk.parents }
+        chunk.focus(self.turn.started_at)
     }
 
     /// Goes on from the checkpoint's place to the end of the last step.
@@ -137,8 +137,8 @@ impl Run<'_> {
         if let (Some(place), Some(last)) = (&mut checkpoint.pass.place, rows.last()) {
             place.scan = place.scan.past_row(*last);
         }
+        checkpoint.pass.changed |= applied.changed;
         if applied.counts != Counts::default() {
-            checkpoint.pass.changed = true;
             self.turn.count(&mut tx, plan.dataset(step), applied.counts).await?;
         }
         self.commit(tx, checkpoint).await?;
@@ -154,13 +154,15 @@ impl Run<'_> {
         focus: Focus<'_>,
         heeding: Heeding,
     ) -> Result<Option<String>, Halt> {
-        for step in plan.steps() {
+        // The application may never stop adding rows to flag, and the ledger protects them anyway.
+        for step in plan.steps().iter().filter(|step| step.action() != Action::Flag) {
             let mut scan = Scan::default();
             while !scan.is_done() {
                 let mut tx = self.eraser.ledger.begin(Patience::Short).await?;
+                let holds = self.rulebook.holds(&mut tx).await?;
                 let holds = match heeding {
-                    Heeding::Holds => self.rulebook.holds(&mut tx).await?,
-                    Heeding::Nothing => Holds::disregarded(self.rulebook.model()?),
+                    Heeding::Holds => holds,
+                    Heeding::Nothing => holds.lifted(),
                 };
                 scan = match focus.count(&mut tx, plan.count_sql(step, &holds), scan).await {
                     Ok(0) => tx.commit().await.map(|()| scan.past_query(&[], 1))?,

@@ -25,6 +25,11 @@ pub enum Role {
 }
 
 impl Role {
+    /// Whether the role is a customer's, and so reaches only its own account or workspace.
+    pub fn is_tenant(self) -> bool {
+        matches!(self, Self::User | Self::CompanyAdmin)
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::User => "user",

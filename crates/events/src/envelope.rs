@@ -105,6 +105,8 @@ pub struct Salvage {
     /// The `type` attribute, which may differ from the routing key.
     pub event_type: Option<String>,
     pub scope: Option<Scope>,
+    /// The order that a withdrawal names.
+    pub override_id: Option<Id>,
 }
 
 impl Salvage {
@@ -115,6 +117,10 @@ impl Salvage {
             identity: envelope.identity().ok(),
             event_type: envelope.event_type.as_ref().and_then(Value::as_str).map(str::to_owned),
             scope: envelope.data.as_ref().and_then(|data| scope_of(&message.routing_key, data)),
+            override_id: envelope
+                .data
+                .filter(|_| message.routing_key == "retention.override_withdrawn")
+                .and_then(|data| json::read("override_id", data.get("override_id")?).ok()),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The `data` of each event that platform services publish.
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{Actor, Id, Scope, Subject, Unreadable, json, schema};
@@ -17,6 +17,12 @@ macro_rules! incoming {
             pub fn event_type(&self) -> &'static str {
                 match self {
                     $(Self::$name(_) => $event_type,)*
+                }
+            }
+
+            pub fn actor(&self) -> Option<&Actor> {
+                match self {
+                    $(Self::$name(data) => Option::from(&data.actor),)*
                 }
             }
 
@@ -40,10 +46,18 @@ macro_rules! incoming {
 incoming! {
     "account.deletion_requested" => AccountDeletionRequested,
     "account.deletion_cancelled" => AccountDeletionCancelled,
+    "erasure.requested" => ErasureRequested,
+    "data.deletion_requested" => DataDeletionRequested,
+    "emergency.deletion_requested" => EmergencyDeletionRequested,
     "workspace.deleted" => WorkspaceDeleted,
     "workspace.restored" => WorkspaceRestored,
+    "member.removed" => MemberRemoved,
+    "policy.acknowledged" => PolicyAcknowledged,
     "hold.applied" => HoldApplied,
     "hold.released" => HoldReleased,
+    "retention.changed" => RetentionChanged,
+    "retention.overridden" => RetentionOverridden,
+    "retention.override_withdrawn" => RetentionOverrideWithdrawn,
     "timer.fired" => TimerFired,
 }
 
@@ -51,30 +65,40 @@ impl Incoming {
     pub fn subject(&self) -> Subject {
         match self {
             Self::AccountDeletionRequested(AccountDeletionRequested { account_id, .. })
-            | Self::AccountDeletionCancelled(AccountDeletionCancelled { account_id, .. }) => {
+            | Self::AccountDeletionCancelled(AccountDeletionCancelled { account_id, .. })
+            | Self::ErasureRequested(ErasureRequested { account_id, .. }) => {
                 Subject::AccountId(account_id.to_string())
             }
             Self::WorkspaceDeleted(WorkspaceDeleted { workspace_id, .. })
-            | Self::WorkspaceRestored(WorkspaceRestored { workspace_id, .. }) => {
+            | Self::WorkspaceRestored(WorkspaceRestored { workspace_id, .. })
+            | Self::MemberRemoved(MemberRemoved { workspace_id, .. })
+            | Self::PolicyAcknowledged(PolicyAcknowledged { workspace_id, .. })
+            | Self::RetentionChanged(RetentionChanged { workspace_id, .. }) => {
                 Subject::WorkspaceId(workspace_id.to_string())
+            }
+            Self::DataDeletionRequested(DataDeletionRequested { scope, .. })
+            | Self::EmergencyDeletionRequested(EmergencyDeletionRequested { scope, .. }) => {
+                scope.subject()
             }
             Self::HoldApplied(HoldApplied { hold_id, .. })
             | Self::HoldReleased(HoldReleased { hold_id, .. }) => {
                 Subject::HoldId(hold_id.to_string())
             }
+            Self::RetentionOverridden(RetentionOverridden { override_id, .. })
+            | Self::RetentionOverrideWithdrawn(RetentionOverrideWithdrawn {
+                override_id, ..
+            }) => Subject::OverrideId(override_id.to_string()),
             Self::TimerFired(TimerFired { job, .. }) => Subject::Job(job.to_string()),
         }
     }
 
-    pub fn actor(&self) -> Option<&Actor> {
+    /// The case or ticket that the event cites.
+    pub fn reference(&self) -> Option<&Id> {
         match self {
-            Self::AccountDeletionRequested(AccountDeletionRequested { actor, .. })
-            | Self::AccountDeletionCancelled(AccountDeletionCancelled { actor, .. })
-            | Self::WorkspaceDeleted(WorkspaceDeleted { actor, .. })
-            | Self::WorkspaceRestored(WorkspaceRestored { actor, .. })
-            | Self::HoldApplied(HoldApplied { actor, .. })
-            | Self::HoldReleased(HoldReleased { actor, .. }) => Some(actor),
-            Self::TimerFired(TimerFired { actor, .. }) => actor.as_ref(),
+            Self::ErasureRequested(ErasureRequested { reference, .. })
+            | Self::EmergencyDeletionRequested(EmergencyDeletionRequested { reference, .. })
+            | Self::RetentionOverridden(RetentionOverridden { reference, .. }) => Some(reference),
+            _ => None,
         }
     }
 }
@@ -93,6 +117,34 @@ pub struct AccountDeletionCancelled {
     pub actor: Actor,
 }
 
+/// Erases an account under a regulation: no grace, and no cancellation.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct ErasureRequested {
+    pub account_id: Id,
+    /// Kept in the ledger, so it should hold no personal data.
+    pub reference: Id,
+    pub actor: Actor,
+}
+
+/// Deletes the rows that were in a scope at the event's time, or clears some of their columns.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct DataDeletionRequested {
+    pub scope: Scope,
+    /// Clear only these, and keep the rows.
+    #[schemars(length(min = 1))]
+    pub columns: Option<Vec<Id>>,
+    pub actor: Actor,
+}
+
+/// Deletes a scope at once after a breach. Holds and floors still stand.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct EmergencyDeletionRequested {
+    pub scope: Scope,
+    /// Kept in the ledger, so it should hold no personal data.
+    pub reference: Id,
+    pub actor: Actor,
+}
+
 /// Ends access to the workspace and starts the grace period.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 pub struct WorkspaceDeleted {
@@ -104,6 +156,22 @@ pub struct WorkspaceDeleted {
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 pub struct WorkspaceRestored {
     pub workspace_id: Id,
+    pub actor: Actor,
+}
+
+/// Ends an account's access to one workspace, and takes its name off what it shared there.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct MemberRemoved {
+    pub workspace_id: Id,
+    pub account_id: Id,
+    pub actor: Actor,
+}
+
+/// An admin has read the notice of a material change to the policy.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct PolicyAcknowledged {
+    pub workspace_id: Id,
+    pub version: Id,
     pub actor: Actor,
 }
 
@@ -130,9 +198,60 @@ pub struct HoldReleased {
     pub actor: Actor,
 }
 
+/// Chooses a workspace's period for one of the policy's settings.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct RetentionChanged {
+    pub workspace_id: Id,
+    pub setting: Id,
+    /// Like "90 days", or "never".
+    pub period: Id,
+    pub actor: Actor,
+}
+
+/// A court order that lengthens or shortens a period for a scope.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct RetentionOverridden {
+    /// Used once: a withdrawn override can't be made again.
+    pub override_id: Id,
+    pub scope: Scope,
+    pub kind: OverrideKind,
+    /// Like "10 years", counted from each row's clock.
+    pub period: Id,
+    /// Kept in the ledger, so it should hold no personal data.
+    pub reference: Id,
+    pub actor: Actor,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum OverrideKind {
+    /// Nothing takes a row before the period ends.
+    KeepAtLeast,
+    /// The same, and then the row is due, whatever its floor. The scope needs a `dataset`.
+    DeleteAfter,
+}
+
+impl OverrideKind {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::KeepAtLeast => "keep_at_least",
+            Self::DeleteAfter => "delete_after",
+        }
+    }
+}
+
+/// Ends an override.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct RetentionOverrideWithdrawn {
+    pub override_id: Id,
+    pub actor: Actor,
+}
+
 /// Runs one job of the policy.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 pub struct TimerFired {
     pub job: Id,
+    /// If given, a Lapse with another `LAPSE_NAMESPACE` ignores the event.
+    pub namespace: Option<Id>,
     pub actor: Option<Actor>,
 }

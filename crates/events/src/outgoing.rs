@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use chrono::{DateTime, Utc};
 use schemars::JsonSchema;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{Subject, schema};
@@ -44,12 +44,15 @@ outgoing! {
     "workspace.deletion_scheduled" => WorkspaceDeletionScheduled,
     "workspace.reinstated" => WorkspaceReinstated,
     "workspace.erased" => WorkspaceErased,
+    "data.deleted" => DataDeleted,
     "erasure.deferred" => ErasureDeferred,
     "hold.confirmed" => HoldConfirmed,
     "hold.lifted" => HoldLifted,
+    "retention.confirmed" => RetentionConfirmed,
     "request.refused" => RequestRefused,
     "job.completed" => JobCompleted,
     "job.failed" => JobFailed,
+    "notification.requested" => NotificationRequested,
     "policy.changed" => PolicyChanged,
 }
 
@@ -95,11 +98,42 @@ pub struct WorkspaceErased {
     pub policy_version: i32,
 }
 
-/// An erasure did what it may, and waits for a hold to end.
+/// A fresh query found nothing left of what a request or a member's removal reaches.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+pub struct DataDeleted {
+    #[serde(flatten)]
+    pub subject: Subject,
+    #[serde(flatten)]
+    pub request: Origin,
+    pub policy_version: i32,
+    /// The sums over `datasets`.
+    #[serde(flatten)]
+    pub total: Counts,
+    pub datasets: BTreeMap<String, Counts>,
+    /// Rows of the scope that stay: under a floor, newer than the event, or linked to by such a row.
+    pub kept: i64,
+}
+
+/// The request that an event answers.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+pub struct Origin {
+    pub request_id: String,
+    pub event_type: String,
+    pub event_source: String,
+    pub event_id: String,
+    /// The member, for `member.removed`.
+    #[serde(skip_serializing_if = "Option::is_none", rename = "account_id")]
+    pub member: Option<String>,
+}
+
+/// An erasure or a request did what it may, and waits for a hold or a court order to end.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub struct ErasureDeferred {
     #[serde(flatten)]
     pub subject: Subject,
+    /// Absent where a whole account or workspace is being erased.
+    #[serde(flatten)]
+    pub request: Option<Origin>,
 }
 
 /// From now on nothing that the hold covers is lost.
@@ -114,6 +148,22 @@ pub struct HoldConfirmed {
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub struct HoldLifted {
     pub hold_id: String,
+}
+
+/// A workspace's setting, an override or its withdrawal has been recorded.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+pub struct RetentionConfirmed {
+    #[serde(flatten)]
+    pub subject: Subject,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub setting: Option<String>,
+    /// Absent once an override is withdrawn.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub period: Option<String>,
+    /// Until then a setting's longer, earlier period stands.
+    pub effective_at: DateTime<Utc>,
+    pub withdrawn: bool,
+    pub warnings: Vec<String>,
 }
 
 /// An event was understood, but is not allowed. It changed nothing.
@@ -155,8 +205,34 @@ pub struct JobFailed {
     pub reason: String,
 }
 
+/// Something to show to a user, or to a workspace's admins. The only event meant for them.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+pub struct NotificationRequested {
+    #[serde(flatten)]
+    pub subject: Subject,
+    #[serde(flatten)]
+    pub notice: Notice,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Notice {
+    /// Answer it with `policy.acknowledged`.
+    PolicyChanged {
+        version: i32,
+        summary: Option<String>,
+    },
+    DeletionScheduled {
+        erase_after: DateTime<Utc>,
+    },
+    HoldApplied,
+    HoldLifted,
+}
+
 /// A new version of the policy is in force.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub struct PolicyChanged {
     pub version: i32,
+    /// Whether the workspaces' admins are told, and asked to acknowledge it.
+    pub material: bool,
 }

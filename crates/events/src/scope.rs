@@ -1,7 +1,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::{Id, SubjectKind};
+use crate::{Id, Subject, SubjectKind};
 
 /// The rows that an event reaches.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -38,6 +38,21 @@ impl Scope {
         match self {
             Self::Subject { id, .. } => std::slice::from_ref(id),
             Self::Rows { ids, .. } => ids,
+        }
+    }
+
+    pub fn subject(&self) -> Subject {
+        match self {
+            Self::Subject { kind, id, .. } => kind.named(id.as_str()),
+            Self::Rows { dataset, .. } => Subject::Dataset(dataset.clone()),
+        }
+    }
+
+    /// The one dataset whose rows are meant, if there is just one.
+    pub fn dataset(&self) -> Option<&str> {
+        match self {
+            Self::Subject { dataset, .. } => dataset.as_deref(),
+            Self::Rows { dataset, .. } => Some(dataset),
         }
     }
 

@@ -38,18 +38,32 @@ impl fmt::Display for SubjectKind {
 }
 
 /// What an event is about, under the field name that the incoming event used.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Subject {
     AccountId(String),
     WorkspaceId(String),
     HoldId(String),
+    OverrideId(String),
     Job(String),
+    /// For a scope that lists rows.
+    Dataset(String),
 }
 
 impl Subject {
     pub fn id(&self) -> &str {
-        let (Self::AccountId(id) | Self::WorkspaceId(id) | Self::HoldId(id) | Self::Job(id)) = self;
-        id
+        self.parts().1
+    }
+
+    /// What kind of thing it is, and which one.
+    pub fn parts(&self) -> (&'static str, &str) {
+        match self {
+            Self::AccountId(id) => ("account", id),
+            Self::WorkspaceId(id) => ("workspace", id),
+            Self::HoldId(id) => ("hold", id),
+            Self::OverrideId(id) => ("override", id),
+            Self::Job(id) => ("job", id),
+            Self::Dataset(id) => ("dataset", id),
+        }
     }
 }

@@ -6,10 +6,17 @@ pub enum Worker {
     /// Takes, in order, every event that can stop a deletion.
     Holds,
     Timers,
+    /// Sends mail. It takes no events, only Lapse's own commands.
+    Notifier,
 }
 
 impl Worker {
+    /// Those that take events.
     pub const ALL: [Self; 4] = [Self::Accounts, Self::Workspaces, Self::Holds, Self::Timers];
+
+    pub fn with_queues() -> impl Iterator<Item = Self> {
+        Self::ALL.into_iter().chain([Self::Notifier])
+    }
 
     pub fn as_str(self) -> &'static str {
         match self {
@@ -17,19 +24,19 @@ impl Worker {
             Self::Workspaces => "workspaces",
             Self::Holds => "holds",
             Self::Timers => "timers",
+            Self::Notifier => "notifier",
         }
     }
 
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|worker| worker.as_str() == name)
+        Self::with_queues().find(|worker| worker.as_str() == name)
     }
 
     pub fn for_type(event_type: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|worker| worker.event_types().contains(&event_type))
     }
 
-    /// The routing keys of the queue. Types without a handler are bound too: a dead letter can be
-    /// replayed, while an unrouted erasure request or court order would be gone.
+    /// The routing keys of the queue.
     pub fn event_types(self) -> &'static [&'static str] {
         match self {
             Self::Accounts => &[
@@ -49,6 +56,7 @@ impl Worker {
                 "retention.override_withdrawn",
             ],
             Self::Timers => &["timer.fired"],
+            Self::Notifier => &[],
         }
     }
 }

@@ -20,6 +20,8 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     -- Hidden rows become an error instead of looking erased.
     SET LOCAL row_security = off;
     SET LOCAL TimeZone = 'UTC';
+    -- See lapse.require_format.
+    SET LOCAL lapse.format = 2;
     SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_custom_plan;
     SET LOCAL client_min_messages = error;

@@ -3,7 +3,10 @@
 use chrono::{DateTime, Utc};
 use lapse_events::outgoing::{AccountErased, ErasureDeferred, WorkspaceErased};
 use lapse_events::{Outgoing, SubjectKind};
+use sqlx::types::Json;
 
+use crate::runs::{self, Work};
+use crate::subjects::{Disabled, SubjectId};
 use crate::{Result, Tx, outbox};
 
 #[derive(Clone, Copy, Debug)]
@@ -60,6 +63,34 @@ pub async fn begin(
     Ok(query.bind(kind).bind(ids).fetch_all(&mut **tx).await?)
 }
 
+/// Begins one erasure now, with no grace and beyond cancelling, and creates its run.
+pub async fn order(tx: &mut Tx, subject: &SubjectId, disabled: &[Disabled]) -> Result<()> {
+    let query = sqlx::query(
+        "UPDATE lapse.subjects
+         SET state = 'erasing', erase_after = least(erase_after, lapse.now()), disabled = $3
+         WHERE kind = $1 AND id = $2",
+    );
+    let query = query.bind(subject.kind.as_str()).bind(&subject.id);
+    query.bind(Json(disabled)).execute(&mut **tx).await?;
+    runs::create(tx, &Work::Erase { subject: subject.clone() }, None).await
+}
+
+/// The next ids, in order, whose grace has ended, however long ago.
+pub async fn next_to_sweep(
+    tx: &mut Tx,
+    selection: Selection,
+    after: &str,
+    limit: i64,
+) -> Result<Vec<String>> {
+    let query = sqlx::query_scalar(
+        "SELECT id FROM lapse.subjects
+         WHERE kind = $1 AND id > $3 AND state <> 'active' AND (state <> 'scheduled' OR erase_after <= $2)
+         ORDER BY id LIMIT $4",
+    );
+    let query = query.bind(selection.kind.as_str()).bind(selection.as_of);
+    Ok(query.bind(after).bind(limit).fetch_all(&mut **tx).await?)
+}
+
 /// How the subjects of a chunk stand after the final query.
 #[derive(Debug, Default)]
 pub struct Outcome {
@@ -99,7 +130,7 @@ pub async fn conclude(
          WHERE kind = $1 AND id = ANY($2) AND state = 'erasing' RETURNING id",
     );
     for id in deferred.bind(kind.as_str()).bind(&outcome.deferred).fetch_all(&mut **tx).await? {
-        outbox::publish(tx, ErasureDeferred { subject: kind.named(id) }).await?;
+        outbox::publish(tx, ErasureDeferred { subject: kind.named(id), request: None }).await?;
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use crate::{Result, Tx};
+use crate::{Result, Tx, fence};
 
 /// The rows where a hold starts.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +20,7 @@ pub struct Targets {
 #[derive(Debug, Default, sqlx::FromRow)]
 pub struct Hold {
     pub scope: Option<Json<Targets>>,
+    pub notify: bool,
     pub applied_at: Option<DateTime<Utc>>,
     pub released_at: Option<DateTime<Utc>>,
 }
@@ -39,7 +40,7 @@ pub struct Application<'a> {
 }
 
 pub async fn find(tx: &mut Tx, hold_id: &str) -> Result<Hold> {
-    let sql = "SELECT scope, applied_at, released_at FROM lapse.holds WHERE hold_id = $1";
+    let sql = "SELECT scope, notify, applied_at, released_at FROM lapse.holds WHERE hold_id = $1";
     Ok(sqlx::query_as(sql).bind(hold_id).fetch_optional(&mut **tx).await?.unwrap_or_default())
 }
 
@@ -50,7 +51,7 @@ pub async fn apply(tx: &mut Tx, hold_id: &str, application: Application<'_>) -> 
          ON CONFLICT (hold_id) DO UPDATE
          SET scope = $2, reason = coalesce(known.reason, $3), notify = $4,
              applied_at = greatest(known.applied_at, $5)
-         RETURNING scope, applied_at, released_at",
+         RETURNING scope, notify, applied_at, released_at",
     )
     .bind(hold_id)
     .bind(Json(application.targets))
@@ -67,7 +68,7 @@ pub async fn release(tx: &mut Tx, hold_id: &str, time: DateTime<Utc>) -> Result<
     let hold = sqlx::query_as(
         "INSERT INTO lapse.holds AS known (hold_id, released_at) VALUES ($1, $2)
          ON CONFLICT (hold_id) DO UPDATE SET released_at = greatest(known.released_at, $2)
-         RETURNING scope, applied_at, released_at",
+         RETURNING scope, notify, applied_at, released_at",
     )
     .bind(hold_id)
     .bind(time)
@@ -103,11 +104,33 @@ pub(crate) async fn add_targets(
     .bind(&targets.ids)
     .execute(&mut **tx)
     .await?;
-    Ok(())
+    fence::stamp(tx).await
 }
 
 /// Each dataset where a hold or a narrowed blocker starts, with the dataset that narrows it.
 pub async fn shapes(tx: &mut Tx) -> Result<Vec<(String, Option<String>)>> {
     let sql = "SELECT DISTINCT dataset, narrowed_to FROM lapse.hold_targets";
     Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+}
+
+/// A hold as the commands show it.
+#[derive(Debug, Serialize, sqlx::FromRow)]
+pub struct Listed {
+    pub hold_id: String,
+    pub in_force: bool,
+    pub scope: Json<Targets>,
+    pub reason: Option<String>,
+    pub notify: bool,
+    pub applied_at: DateTime<Utc>,
+    pub released_at: Option<DateTime<Utc>>,
+}
+
+/// The holds in force or, with `ended_too`, all; or just the one with this id.
+pub async fn list(tx: &mut Tx, hold_id: Option<&str>, ended_too: bool) -> Result<Vec<Listed>> {
+    let query = sqlx::query_as(
+        "SELECT * FROM lapse.holds, LATERAL (SELECT (applied_at < released_at) IS NOT TRUE AS in_force) state
+         WHERE applied_at IS NOT NULL AND hold_id = coalesce($1, hold_id) AND (in_force OR $2)
+         ORDER BY applied_at, hold_id",
+    );
+    Ok(query.bind(hold_id).bind(ended_too).fetch_all(&mut **tx).await?)
 }

@@ -1,9 +1,11 @@
 //! Makes an event count once, however often it is delivered.
 
+use chrono::{DateTime, Utc};
 use lapse_events::Event;
 use lapse_events::outgoing::RequestRefused;
+use serde::Serialize;
 
-use crate::{Result, Tx, outbox};
+use crate::{Result, Tx, outbox, requests};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
@@ -50,6 +52,7 @@ pub async fn refuse(tx: &mut Tx, event: &Event, reason: &str) -> Result<()> {
         .bind(reason)
         .execute(&mut **tx)
         .await?;
+    requests::refuse(tx, event, reason).await?;
     let refused = RequestRefused {
         subject: event.data.subject(),
         event_type: event.data.event_type().to_owned(),
@@ -58,4 +61,20 @@ pub async fn refuse(tx: &mut Tx, event: &Event, reason: &str) -> Result<()> {
         reason: reason.to_owned(),
     };
     outbox::publish(tx, refused).await
+}
+
+#[derive(Debug, Serialize, sqlx::FromRow)]
+pub struct Heard {
+    pub received_at: DateTime<Utc>,
+    pub event_type: String,
+    pub actor_id: Option<String>,
+    pub actor_role: Option<String>,
+    pub refusal: Option<String>,
+}
+
+/// The events about one subject, oldest first. `topic` is what their types start with.
+pub async fn history(tx: &mut Tx, topic: &str, subject_id: &str) -> Result<Vec<Heard>> {
+    let sql = "SELECT * FROM lapse.inbox WHERE subject_id = $2 AND starts_with(event_type, $1)
+               ORDER BY received_at";
+    Ok(sqlx::query_as(sql).bind(topic).bind(subject_id).fetch_all(&mut **tx).await?)
 }

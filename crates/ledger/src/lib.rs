@@ -3,6 +3,7 @@
 //! Every function takes the caller's transaction, so a change, its checkpoint and the events that it
 //! causes commit together.
 
+pub mod acknowledgements;
 pub mod barrier;
 pub mod blockers;
 mod database;
@@ -12,9 +13,14 @@ pub mod fence;
 pub mod holds;
 pub mod inbox;
 pub mod migrate;
+pub mod notices;
 pub mod outbox;
+pub mod overrides;
 pub mod policies;
+pub mod requests;
 pub mod runs;
+pub mod schedule;
+pub mod settings;
 pub mod subjects;
 
 pub use database::{Ledger, Patience, Tx};

@@ -3,8 +3,7 @@
 use chrono::{DateTime, Utc};
 use lapse_events::{Outgoing, Worker};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
-use sqlx::types::Json;
+use serde_json::{Value, json};
 use uuid::Uuid;
 
 use crate::{Ledger, Result, Tx, fence};
@@ -15,6 +14,7 @@ use crate::{Ledger, Result, Tx, fence};
 pub enum Command {
     PassMarker { marker: Uuid },
     ContinueRun { run: Uuid },
+    SendMail { notice: Uuid },
 }
 
 #[derive(Debug, sqlx::FromRow)]
@@ -47,17 +47,25 @@ pub(crate) async fn insert(
     data: &(impl Serialize + Sync),
     traceparent: Option<String>,
 ) -> Result<()> {
-    sqlx::query(
-        "INSERT INTO lapse.outbox (id, event_type, worker, data, traceparent)
-         VALUES ($1, $2, $3, $4, $5)",
-    )
-    .bind(Uuid::now_v7())
-    .bind(event_type)
-    .bind(worker)
-    .bind(Json(data))
-    .bind(traceparent)
-    .execute(&mut **tx)
-    .await?;
+    let message = (Uuid::now_v7(), json!(data));
+    insert_all(tx, event_type, worker, [message], traceparent).await
+}
+
+/// Many messages of one type, or for one worker, each with its id.
+pub(crate) async fn insert_all(
+    tx: &mut Tx,
+    event_type: Option<&str>,
+    worker: Option<&str>,
+    messages: impl IntoIterator<Item = (Uuid, Value)>,
+    traceparent: Option<String>,
+) -> Result<()> {
+    let (ids, data): (Vec<_>, Vec<_>) = messages.into_iter().unzip();
+    let query = sqlx::query(
+        "INSERT INTO lapse.outbox (id, data, event_type, worker, traceparent)
+         SELECT *, $3, $4, $5 FROM unnest($1::uuid[], $2::jsonb[])",
+    );
+    let query = query.bind(ids).bind(data).bind(event_type).bind(worker);
+    query.bind(traceparent).execute(&mut **tx).await?;
     tx.wake_relay();
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Work that may take more than one delivery, with its checkpoint and its counts.
 
-use std::collections::BTreeMap;
+mod history;
+
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
@@ -11,9 +12,11 @@ use serde_json::Value;
 use sqlx::types::Json;
 use uuid::Uuid;
 
+pub use history::{Listed, counts, history};
+
 use crate::outbox::{self, Command};
 use crate::subjects::SubjectId;
-use crate::{Result, Tx, erasures};
+use crate::{Result, Tx, erasures, fence, requests};
 
 /// A run whose message was lost, say with a purged queue, is prompted again after this long. It is
 /// longer than all the default retries together.
@@ -33,6 +36,14 @@ pub enum Work {
     Revoke {
         subject: SubjectId,
     },
+    /// An erasure with no grace.
+    Erase {
+        subject: SubjectId,
+    },
+    /// Carries out the request that has the run's id.
+    Request,
+    /// Makes the hold flags agree with the ledger.
+    Flag,
 }
 
 /// One worker's right to a run, until another worker takes it.
@@ -49,16 +60,26 @@ pub struct Turn {
 
 /// With an `event`, its handler goes on to do the work. Without one, a command prompts a worker.
 pub async fn create(tx: &mut Tx, work: &Work, event: Option<&Identity>) -> Result<()> {
+    insert(tx, Uuid::now_v7(), work, event).await
+}
+
+pub(crate) async fn insert(
+    tx: &mut Tx,
+    id: Uuid,
+    work: &Work,
+    event: Option<&Identity>,
+) -> Result<()> {
+    // What waits at the barrier stays off the queues that revoke.
     let worker = match work {
         Work::Revoke { subject } if subject.kind == SubjectKind::Account => Worker::Accounts,
         Work::Revoke { .. } => Worker::Workspaces,
-        Work::Job { .. } | Work::Resume { .. } => Worker::Timers,
+        _ => Worker::Timers,
     };
     sqlx::query(
         "INSERT INTO lapse.runs (id, work, worker, source, event_id, traceparent, wake_at)
          VALUES ($1, $2, $3, $4, $5, $6, clock_timestamp() + make_interval(secs => $7))",
     )
-    .bind(Uuid::now_v7())
+    .bind(id)
     .bind(Json(work))
     .bind(worker.as_str())
     .bind(event.map(|event| event.source.as_str()))
@@ -71,14 +92,26 @@ pub async fn create(tx: &mut Tx, work: &Work, event: Option<&Identity>) -> Resul
     Ok(())
 }
 
-/// For the end of a hold or blocker, under the fence.
+/// For the end of a hold, an order or a blocker, under the fence.
 pub async fn resume_erasures(tx: &mut Tx) -> Result<()> {
     for kind in SubjectKind::ALL {
         if erasures::any_interrupted(tx, kind).await? {
             create(tx, &Work::Resume { kind }, None).await?;
         }
     }
-    Ok(())
+    requests::resume(tx, true).await
+}
+
+/// Creates a run for the hold flags, unless one has yet to start. That one then waits for the commit.
+pub async fn renew_flags(tx: &mut Tx) -> Result<()> {
+    let query = sqlx::query(
+        "SELECT FROM lapse.runs WHERE state <> 'completed' AND work->>'job' IS NULL
+         AND work = $1 AND state = 'waiting' AND turn = 0 LIMIT 1 FOR NO KEY UPDATE",
+    );
+    match query.bind(Json(Work::Flag)).fetch_optional(&mut **tx).await? {
+        Some(_) => Ok(()),
+        None => create(tx, &Work::Flag, None).await,
+    }
 }
 
 pub async fn of_timer(tx: &mut Tx, event: &Identity, job: &str) -> Result<Option<Uuid>> {
@@ -87,16 +120,71 @@ pub async fn of_timer(tx: &mut Tx, event: &Identity, job: &str) -> Result<Option
     Ok(query.bind(job).fetch_optional(&mut **tx).await?)
 }
 
-/// Takes the run at once, with no lease to wait out. `None` if it is complete.
+/// Takes the run at once, with no lease to wait out. `None` if it is complete, or has to queue.
 pub async fn take(tx: &mut Tx, id: Uuid) -> Result<Option<Turn>> {
+    if queue_if_busy(tx, id).await? {
+        return Ok(None);
+    }
     let query = sqlx::query_as(
         "UPDATE lapse.runs
-         SET state = 'running', detail = NULL, turn = turn + 1,
+         SET state = 'running', detail = NULL, finished_at = NULL, turn = turn + 1,
              wake_at = clock_timestamp() + make_interval(secs => $2)
          WHERE id = $1 AND state <> 'completed'
          RETURNING id, turn, work, started_at, checkpoint, chunk, policy_version",
     );
     Ok(query.bind(id).bind(PROMPT_AGAIN_SECONDS).fetch_optional(&mut **tx).await?)
+}
+
+/// Two runs of one job never overlap: the later one is woken when the earlier one ends.
+async fn queue_if_busy(tx: &mut Tx, id: Uuid) -> Result<bool> {
+    let sql = "SELECT work->>'job' FROM lapse.runs
+               WHERE id = $1 AND (state IN ('queued', 'failed') OR turn = 0)";
+    let job =
+        sqlx::query_scalar::<_, Option<String>>(sql).bind(id).fetch_optional(&mut **tx).await?;
+    let Some(job) = job.flatten() else { return Ok(false) };
+    fence::lock(tx, "SELECT pg_advisory_xact_lock($1, $2)", fence::START_JOB).await?;
+    // With the share lock, the other run either has ended or will see this one when it does.
+    let query = sqlx::query(
+        "UPDATE lapse.runs
+         SET state = 'queued', detail = 'an earlier run of the job',
+             wake_at = clock_timestamp() + make_interval(secs => $3)
+         WHERE id = $1 AND (state IN ('queued', 'failed') OR turn = 0) AND EXISTS (
+             SELECT FROM lapse.runs WHERE work->>'job' = $2 AND id <> $1 AND state <> 'completed'
+             AND state IN ('waiting', 'running') AND turn > 0 FOR SHARE)",
+    );
+    let query = query.bind(id).bind(job).bind(PROMPT_AGAIN_SECONDS);
+    Ok(query.execute(&mut **tx).await?.rows_affected() == 1)
+}
+
+async fn wake_next(tx: &mut Tx, job: &str) -> Result<()> {
+    let query = sqlx::query(
+        "UPDATE lapse.runs SET wake_at = clock_timestamp() WHERE id = (
+             SELECT id FROM lapse.runs WHERE work->>'job' = $1 AND state = 'queued' ORDER BY id LIMIT 1)",
+    );
+    query.bind(job).execute(&mut **tx).await?;
+    Ok(())
+}
+
+/// Leaves the run until something wakes it, to start from its beginning.
+pub(crate) async fn suspend(tx: &mut Tx, id: Uuid, waiting_for: &str) -> Result<()> {
+    let query = sqlx::query(
+        "UPDATE lapse.runs SET state = 'waiting', detail = $2, wake_at = NULL, checkpoint = NULL, chunk = NULL
+         WHERE id = $1",
+    );
+    query.bind(id).bind(waiting_for).execute(&mut **tx).await?;
+    Ok(())
+}
+
+pub async fn count(tx: &mut Tx, run: Uuid, dataset: &str, counts: Counts) -> Result<()> {
+    let query = sqlx::query(
+        "INSERT INTO lapse.run_counts AS known VALUES ($1, $2, $3, $4, $5)
+         ON CONFLICT (run_id, dataset) DO UPDATE
+         SET deleted = known.deleted + $3, anonymized = known.anonymized + $4,
+             detached = known.detached + $5",
+    );
+    let query = query.bind(run).bind(dataset).bind(counts.deleted).bind(counts.anonymized);
+    query.bind(counts.detached).execute(&mut **tx).await?;
+    Ok(())
 }
 
 impl Turn {
@@ -117,15 +205,7 @@ impl Turn {
     }
 
     pub async fn count(&self, tx: &mut Tx, dataset: &str, counts: Counts) -> Result<()> {
-        let query = sqlx::query(
-            "INSERT INTO lapse.run_counts AS known VALUES ($1, $2, $3, $4, $5)
-             ON CONFLICT (run_id, dataset) DO UPDATE
-             SET deleted = known.deleted + $3, anonymized = known.anonymized + $4,
-                 detached = known.detached + $5",
-        );
-        let query = query.bind(self.id).bind(dataset).bind(counts.deleted).bind(counts.anonymized);
-        query.bind(counts.detached).execute(&mut **tx).await?;
-        Ok(())
+        count(tx, self.id, dataset, counts).await
     }
 
     /// Leaves the run for any replica to continue after `delay`. Follows a successful `save`.
@@ -148,17 +228,8 @@ impl Turn {
                    WHERE id = $1";
         sqlx::query(sql).bind(self.id).execute(&mut **tx).await?;
         let Work::Job { job } = &*self.work else { return Ok(()) };
-
-        let sql =
-            "SELECT dataset, deleted, anonymized, detached FROM lapse.run_counts WHERE run_id = $1";
-        let (mut datasets, mut total) = (BTreeMap::new(), Counts::default());
-        for row in sqlx::query_as(sql).bind(self.id).fetch_all(&mut **tx).await? {
-            let (dataset, deleted, anonymized, detached): (String, i64, i64, i64) = row;
-            total.deleted += deleted;
-            total.anonymized += anonymized;
-            total.detached += detached;
-            datasets.insert(dataset, Counts { deleted, anonymized, detached });
-        }
+        wake_next(tx, job).await?;
+        let (total, datasets) = counts(tx, self.id).await?;
         let (job, run_id) = (job.clone(), self.id.to_string());
         outbox::publish(tx, JobCompleted { job, run_id, policy_version, total, datasets }).await
     }
@@ -167,14 +238,17 @@ impl Turn {
 /// For when the run's message is dead-lettered. Publishes `job.failed` for a job.
 pub async fn fail(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
     let query = sqlx::query_scalar(
-        "UPDATE lapse.runs SET state = 'failed', detail = $2, wake_at = NULL, turn = turn + 1
-         WHERE id = $1 AND state IN ('waiting', 'running') RETURNING work",
+        "UPDATE lapse.runs
+         SET state = 'failed', detail = $2, wake_at = NULL, turn = turn + 1, finished_at = lapse.now(),
+             policy_version = coalesce(policy_version, (SELECT max(version) FROM lapse.policies))
+         WHERE id = $1 AND state IN ('queued', 'waiting', 'running') RETURNING work",
     );
     let Some(Json(Work::Job { job })) =
         query.bind(id).bind(reason).fetch_optional(&mut **tx).await?
     else {
         return Ok(());
     };
+    wake_next(tx, &job).await?;
     outbox::publish(tx, JobFailed { job, run_id: id.to_string(), reason: reason.to_owned() }).await
 }
 

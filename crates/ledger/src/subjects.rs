@@ -119,6 +119,22 @@ pub async fn start_over(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
     Ok(())
 }
 
+/// Whether an event of this time was about an earlier owner of the subject's id.
+pub async fn predates_owner(tx: &mut Tx, subject: &SubjectId, time: DateTime<Utc>) -> Result<bool> {
+    let query = sqlx::query_scalar(
+        "SELECT EXISTS (SELECT FROM lapse.subject_events
+                        WHERE kind = $1 AND id = $2 AND source IS NULL AND time >= $3)",
+    );
+    Ok(query.bind(subject.kind.as_str()).bind(&subject.id).bind(time).fetch_one(&mut **tx).await?)
+}
+
+/// Keeps a later cancellation from enabling the account again.
+pub async fn forget_disabled(tx: &mut Tx, account: &str) -> Result<()> {
+    let sql = "UPDATE lapse.subjects SET disabled = '[]' WHERE kind = 'account' AND id = $1";
+    sqlx::query(sql).bind(account).execute(&mut **tx).await?;
+    Ok(())
+}
+
 /// Whether the subject's deletion still stands. It can't be cancelled until the transaction ends.
 pub async fn is_going(tx: &mut Tx, subject: &SubjectId) -> Result<bool> {
     let sql = "SELECT state <> 'active' FROM lapse.subjects WHERE kind = $1 AND id = $2 FOR SHARE";

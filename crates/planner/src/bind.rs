@@ -1,16 +1,20 @@
 //! Resolves the policy's names against the catalog.
 
 mod links;
-mod workspace;
+mod members;
+mod owners;
 
 use lapse_events::SubjectKind;
-use lapse_policy::{self as policy, KeyPath, Policy, Problem, Rewrite};
+use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite};
 
 use crate::assignment::Assignment;
 use crate::catalog::{Catalog, Column, Kind, Table};
 use crate::clock::{Clock, Reading};
 use crate::key::Key;
-use crate::model::{Dataset, Model};
+use crate::model::{Dataset, Model, Span};
+
+/// The column that tells when a row was written, unless the policy names another.
+const CREATED: &str = "created_at";
 
 type Found<T> = Result<T, Box<Problem>>;
 
@@ -24,13 +28,16 @@ impl Model {
             binder.model.datasets.extend(dataset);
         }
         binder.links();
+        if binder.unresolved.is_empty() {
+            owners::find_chains(&mut binder.model, policy);
+            binder.members();
+        }
         let Binder { mut model, mut unresolved, .. } = binder;
         model.problems.extend(crate::check::uncovered_tables(policy, catalog));
         if !unresolved.is_empty() {
             unresolved.append(&mut model.problems);
             return Err(unresolved);
         }
-        workspace::find_chains(&mut model, policy);
         let problems = crate::check::problems(&model, policy, catalog);
         model.problems.extend(problems);
         Ok(model)
@@ -56,9 +63,8 @@ impl Binder<'_> {
         if kind.is_some() {
             self.note(id_key(policy, catalog, name));
         }
-        for (index, name) in declared.clearable.iter().enumerate() {
-            self.note(column(table, at.join("clearable").join(index), name));
-        }
+        let clear = self.clearing(table, at.join("clearable"), declared);
+        let created = self.created(table, at.join("created"), declared);
         let clock = declared.clock.0.iter().filter_map(|name| {
             self.note(reading(table, at.join("clock"), name, declared)).map(|r| (name.clone(), r))
         });
@@ -82,11 +88,9 @@ impl Binder<'_> {
             kind,
             referenced_by: inbound.map(|key| key.oid).collect(),
             clock,
-            delete_after: declared.delete_after.as_ref().map(|after| policy.period(after)),
-            anonymize_after: declared
-                .anonymize_after
-                .as_ref()
-                .and_then(|after| policy.period(after)),
+            created,
+            delete_after: declared.delete_after.as_ref().map(|after| span(policy, after)),
+            anonymize_after: declared.anonymize_after.as_ref().map(|after| span(policy, after)),
             expire_if: declared.expire_if.clone(),
             delete_only_anonymized: declared.delete_only_anonymized,
             floor: declared.keep_at_least,
@@ -95,8 +99,45 @@ impl Binder<'_> {
             hold_flag,
             rewrite,
             disable,
+            clear,
             ..Dataset::default()
         })
+    }
+
+    fn created(&mut self, table: &Table, at: KeyPath, declared: &policy::Dataset) -> Clock {
+        let name = declared.created.as_deref().unwrap_or(CREATED);
+        let found = reading(table, at, name, declared);
+        let reading = match declared.created {
+            Some(_) => self.note(found),
+            // A date can't tell which side of a request a row of that day is on.
+            None if table.column(name).is_some_and(|column| column.kind() == Kind::Date) => None,
+            None => found.ok().filter(|reading| !matches!(reading, Reading::Epoch(_))),
+        };
+        Clock(reading.map(|reading| (name.to_owned(), reading)).into_iter().collect())
+    }
+
+    /// A column gets its `anonymize` value, or else NULL.
+    fn clearing(
+        &mut self,
+        table: &Table,
+        at: KeyPath,
+        declared: &policy::Dataset,
+    ) -> Vec<Assignment> {
+        let mut clear = Vec::new();
+        for (index, name) in declared.clearable.iter().enumerate() {
+            let Some(column) = self.note(column(table, at.join(index), name)) else { continue };
+            match Assignment::new(column, declared.anonymize.get(name).unwrap_or(&Rewrite::Null)) {
+                Ok(assignment) => clear.push(assignment),
+                Err((message, _)) => self.model.problems.push(
+                    Problem::warning(
+                        at.join(index),
+                        format!("{message}, so no request can clear it"),
+                    )
+                    .fix("give it a value in `anonymize`"),
+                ),
+            }
+        }
+        clear
     }
 
     fn disabling(&mut self, table: &Table, kind: SubjectKind) -> Vec<Assignment> {
@@ -116,6 +157,16 @@ impl Binder<'_> {
                 .map_err(|(message, fix)| Box::new(Problem::error(at.join(name), message).fix(fix)))
         };
         rules.filter_map(|(name, rule)| self.note(assignment(name, &rule))).collect()
+    }
+}
+
+fn span(policy: &Policy, retention: &Retention) -> Span {
+    match retention {
+        Retention::Fixed(period) => Span::Fixed(*period),
+        Retention::Setting(name) => match policy.settings.get(name) {
+            Some(setting) => Span::Setting(name.clone(), setting.clone()),
+            None => Span::Fixed(None),
+        },
     }
 }
 
@@ -154,7 +205,7 @@ fn columns(table: &Table, at: KeyPath, names: &[String]) -> Found<Vec<Column>> {
     names.iter().map(|name| column(table, at.clone(), name).cloned()).collect()
 }
 
-fn column<'t>(table: &'t Table, at: KeyPath, name: &str) -> Found<&'t Column> {
+pub(crate) fn column<'t>(table: &'t Table, at: KeyPath, name: &str) -> Found<&'t Column> {
     table.column(name).ok_or_else(|| {
         Problem::error(at, format!("{} has no column `{name}`", table.label()))
             .suggest(name, table.columns.iter().map(|column| column.name.as_str()))

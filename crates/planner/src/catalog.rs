@@ -24,6 +24,7 @@ pub struct Table {
     pub may_select: bool,
     pub may_update: bool,
     pub may_delete: bool,
+    pub may_trigger: bool,
     /// Whether row-level security applies to Lapse's role.
     pub hides_rows: bool,
 }

@@ -9,12 +9,14 @@ use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
 pub(crate) use coverage::uncovered_tables;
+pub(crate) use rewrites::role_of;
 
-use crate::assignment::Value;
+use crate::assignment::{Assignment, Value};
+use crate::bind::column;
 use crate::catalog::Catalog;
-use crate::model::{DatasetId, LinkId, Model};
+use crate::model::{Dataset, DatasetId, LinkId, Members, Model};
 use crate::plan::{Action, Plan, Task};
-use crate::sql::{Row, literal};
+use crate::sql::{Cond, Row, literal};
 
 /// A query that reads no rows, and fails if the database can't make sense of a part of the policy.
 pub struct Probe {
@@ -23,10 +25,30 @@ pub struct Probe {
     pub fix: &'static str,
 }
 
+impl Probe {
+    fn of_condition(at: KeyPath, dataset: &Dataset, condition: &Option<String>) -> Option<Self> {
+        let (table, condition) = (dataset.table.sql(), Cond::written(Some(condition.as_ref()?)));
+        let sql = format!("SELECT FROM {table} {} WHERE {condition} LIMIT 0", Row::TARGET);
+        let fix = "write an SQL condition on the row's columns, with no table name before them";
+        Some(Self { at, sql, fix })
+    }
+
+    fn of_value(section: &KeyPath, rule: &Assignment) -> Option<Self> {
+        let Value::Constant(text) = &rule.value else { return None };
+        let value = format!("{}::{}", literal(text), rule.column.declared_type);
+        Some(Self {
+            at: section.join(&rule.column.name),
+            sql: format!("SELECT FROM (SELECT {value} OFFSET 0) value"),
+            fix: "give a value of the column's type",
+        })
+    }
+}
+
 pub(crate) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     let mut problems = coverage::uncovered_foreign_keys(model, catalog);
     problems.extend(delete_cycles(model));
     problems.extend(access(model, policy));
+    problems.extend(mail_columns(model, policy));
     for id in model.ids() {
         problems.extend(rewrites::problems(model, id));
         problems.extend(model[id].links.iter().enumerate().filter_map(|(index, link)| {
@@ -39,36 +61,27 @@ pub(crate) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
 impl Model {
     pub fn probes(&self, policy: &Policy) -> Vec<Probe> {
         let mut probes = Vec::new();
+        if let Some(Members { dataset, admin_if, disable, .. }) = &self.members
+            && policy.members.is_some()
+        {
+            let at = KeyPath::top("members");
+            probes.extend(Probe::of_condition(at.join("admin_if"), &self[*dataset], admin_if));
+            probes.extend(
+                disable.iter().filter_map(|rule| Probe::of_value(&at.join("disable"), rule)),
+            );
+        }
         for dataset in &self.datasets {
             let at = KeyPath::dataset(&dataset.name);
-            probes.extend(dataset.expire_if.iter().map(|condition| Probe {
-                at: at.join("expire_if"),
-                sql: format!(
-                    "SELECT FROM {} {} WHERE ({condition}\n) LIMIT 0",
-                    dataset.table.sql(),
-                    Row::TARGET
-                ),
-                fix: "write an SQL condition on the row's columns, with no table name before them",
-            }));
+            probes.extend(Probe::of_condition(at.join("expire_if"), dataset, &dataset.expire_if));
             for rule in &dataset.rewrite {
-                let (Value::Constant(text), name) = (&rule.value, &rule.column.name) else {
-                    continue;
-                };
+                let name = &rule.column.name;
                 let section = match dataset.kind {
                     Some(kind) if !policy.datasets[&dataset.name].anonymize.contains_key(name) => {
                         KeyPath::top(kind.as_str()).join("disable")
                     }
                     _ => at.join("anonymize"),
                 };
-                probes.push(Probe {
-                    at: section.join(name),
-                    sql: format!(
-                        "SELECT FROM (SELECT {}::{} OFFSET 0) value",
-                        literal(text),
-                        rule.column.declared_type
-                    ),
-                    fix: "give a value of the column's type",
-                });
+                probes.extend(Probe::of_value(&section, rule));
             }
         }
         probes
@@ -79,7 +92,12 @@ fn link_problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
     let link = &model[id];
     let (child, parent) = (&model[link.child], &model[link.parent]);
     let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
-    if !link.on_delete.owns() && !child.immutable && model.clearable(id).is_empty() {
+    let is_cleared = !link.on_delete.owns() || link.on_leave.is_some_and(|how| !how.owns());
+    if link.on_leave.is_some() && !child.has_owner(SubjectKind::Workspace) {
+        let message =
+            format!("the rows of `{}` are in no workspace that a member could leave", child.name);
+        Some(Problem::error(at.join("on_leave"), message).fix("remove it"))
+    } else if is_cleared && !child.immutable && model.clearable(id).is_empty() {
         let message = "the link can't be cleared: its column is NOT NULL, or another link uses it";
         Some(Problem::error(at, message).fix("allow NULL there, or use \"keep\" or \"delete\""))
     } else if link.on_delete == OnDelete::Delete
@@ -101,6 +119,20 @@ fn link_problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
     } else {
         None
     }
+}
+
+fn mail_columns(model: &Model, policy: &Policy) -> Vec<Problem> {
+    let Some(mail) = &policy.mail else { return Vec::new() };
+    let missing = |(key, kind, name): (&str, SubjectKind, Option<&String>)| {
+        let table = &model[model.root(kind)?].table;
+        column(table, KeyPath::top("mail").join(key), name?).err().map(|problem| *problem)
+    };
+    let named = [
+        ("address", SubjectKind::Account, Some(&mail.address)),
+        ("name", SubjectKind::Account, mail.name.as_ref()),
+        ("workspace_name", SubjectKind::Workspace, mail.workspace_name.as_ref()),
+    ];
+    named.into_iter().filter_map(missing).collect()
 }
 
 fn delete_cycles(model: &Model) -> Vec<Problem> {
@@ -150,6 +182,24 @@ fn access(model: &Model, policy: &Policy) -> Vec<Problem> {
             let problem =
                 Problem::error(at.clone(), format!("Lapse's role lacks {lacking} on {label}"));
             problems.push(problem.fix(format!("GRANT {lacking} ON {label} to it")));
+        }
+        let declared = &policy.datasets[&dataset.name];
+        let is_requested = !declared.deletable_by.is_empty() && dataset.kind.is_none();
+        let is_written = is_requested || dataset.hold_flag.is_some() || !dataset.clear.is_empty();
+        if lacking.is_empty()
+            && (is_written && !table.may_update || is_requested && !table.may_delete)
+        {
+            let message =
+                format!("Lapse's role can't carry out requests, or set hold flags, in {label}");
+            let fix = format!("GRANT UPDATE, DELETE ON {label} to it");
+            problems.push(Problem::warning(at.clone(), message).fix(fix));
+        }
+        if policy.guard && !table.may_trigger {
+            let message = format!("Lapse's role can't put the guard's triggers on {label}");
+            problems.push(
+                Problem::warning(at.clone(), message)
+                    .fix(format!("GRANT TRIGGER ON {label} to it")),
+            );
         }
         if table.hides_rows {
             let problem =

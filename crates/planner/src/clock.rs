@@ -21,26 +21,55 @@ pub(crate) enum Reading {
 pub(crate) struct Clock(pub(crate) Vec<(String, Reading)>);
 
 impl Clock {
+    pub(crate) fn is_set(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    pub(crate) fn columns(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_str())
+    }
+
     /// `clock + period <= now`, where `$1` is now as a UTC `timestamp`.
     pub(crate) fn elapsed(&self, row: Row, period: Period) -> Cond {
+        let interval = format!("interval '{period}'");
+        self.test(row, |reading, column| reading.elapsed(column, &interval, period.is_calendar()))
+    }
+
+    /// The same for a period that a column of the ledger holds.
+    pub(crate) fn elapsed_by(&self, row: Row, interval: &str) -> Cond {
+        self.test(row, |reading, column| reading.elapsed(column, interval, true))
+    }
+
+    /// `time` is a UTC `timestamp`.
+    pub(crate) fn is_after(&self, row: Row, time: &str) -> Cond {
+        self.test(row, |reading, column| Cond::Sql(format!("{column} > {}", reading.of_utc(time))))
+    }
+
+    /// The reading as a UTC `timestamp`.
+    pub(crate) fn value(&self, row: Row) -> String {
+        let read = |(name, reading): &(String, Reading)| reading.as_utc(&row.column(name)) + ", ";
+        format!("coalesce({}NULL::timestamp)", self.0.iter().map(read).collect::<String>())
+    }
+
+    fn test(&self, row: Row, test: impl Fn(Reading, &str) -> Cond) -> Cond {
         Cond::any(self.0.iter().enumerate().map(|(index, (name, reading))| {
             let is_null =
                 |(name, _): &(String, _)| Cond::Sql(format!("{} IS NULL", row.column(name)));
             let earlier_are_null = Cond::all(self.0[..index].iter().map(is_null));
-            earlier_are_null.and(reading.elapsed(&row.column(name), period))
+            earlier_are_null.and(test(*reading, &row.column(name)))
         }))
     }
 }
 
 impl Reading {
-    fn elapsed(self, column: &str, period: Period) -> Cond {
-        let cutoff = format!("$1 - interval '{period}'");
+    fn elapsed(self, column: &str, interval: &str, may_have_months: bool) -> Cond {
+        let cutoff = format!("$1 - {interval}");
         let surely = format!("{column} <= {}", self.of_utc(&cutoff));
-        if !period.is_calendar() {
+        if !may_have_months {
             return Cond::Sql(surely);
         }
         let latest = self.of_utc(&format!("{cutoff} + interval '{MONTH_END_SLACK}'"));
-        let exactly = format!("{} + interval '{period}' <= $1", self.as_utc(column));
+        let exactly = format!("{} + {interval} <= $1", self.as_utc(column));
         Cond::all([
             Cond::Sql(format!("{column} <= {latest}")),
             // CASE also keeps the addition away from values that would overflow it.

@@ -3,7 +3,7 @@ use lapse_policy::{Policy, Problem};
 
 use crate::bind;
 use crate::catalog::{Catalog, Column, Kind};
-use crate::sql::Row;
+use crate::sql::{Cond, Row};
 
 /// The one column by which events name a dataset's rows.
 ///
@@ -69,19 +69,41 @@ impl Key {
     }
 
     pub(crate) fn of_row(&self, row: Row) -> IdValue {
-        IdValue { sql: row.column(&self.column.name), type_name: self.column.base_type.clone() }
+        IdValue::new(row.column(&self.column.name), &self.column, &self.column)
     }
 }
+
+/// The ids of the subjects, or of the rows, that a statement is about.
+pub(crate) const IDS: &str = "$2::text[]";
+/// The account or workspace to which a request is confined.
+pub(crate) const WITHIN: &str = "$10::text[]";
 
 /// An expression that holds an id, with the type that ids are cast to for comparing with it.
 pub(crate) struct IdValue {
     pub(crate) sql: String,
     pub(crate) type_name: String,
+    /// The id as the ledger spells it.
+    pub(crate) text: String,
 }
 
 impl IdValue {
-    /// Compares with the subjects' ids, which every statement takes as `$2`.
-    pub(crate) fn compared(&self, operator: &str) -> String {
-        format!("{} {operator}($2::text[]::{}[])", self.sql, self.type_name)
+    /// `sql` reads the column `holder`, which holds values of `key`.
+    pub(crate) fn new(sql: String, holder: &Column, key: &Column) -> Self {
+        let text = match (holder.kind(), key.kind()) {
+            (_, Kind::CaselessText) => format!("lower({sql}::text)"),
+            (Kind::Numeric, kind) if kind.is_number() => format!("trim_scale({sql})::text"),
+            _ => format!("{sql}::text"),
+        };
+        Self { sql, type_name: key.base_type.clone(), text }
+    }
+
+    /// `ids` is an array of text.
+    pub(crate) fn is_among(&self, ids: &str) -> Cond {
+        Cond::Sql(format!("{} = ANY({ids}::{}[])", self.sql, self.type_name))
+    }
+
+    /// Set, and none of `ids`.
+    pub(crate) fn is_outside(&self, ids: &str) -> Cond {
+        Cond::Sql(format!("{} <> ALL({ids}::{}[])", self.sql, self.type_name))
     }
 }

@@ -8,10 +8,14 @@ mod bind;
 pub mod catalog;
 mod check;
 mod clock;
+mod demand;
+mod guard;
 mod key;
 mod model;
 mod order;
+mod people;
 mod plan;
+mod preview;
 mod rules;
 mod sql;
 mod statements;
@@ -19,10 +23,14 @@ mod subject;
 mod walk;
 
 pub use check::Probe;
+pub use demand::Demand;
+pub use guard::{Function, Guard, Trigger};
 pub use key::Key;
 pub use model::Model;
 pub use plan::{Action, Plan, Step, Task};
-pub use rules::{HoldShape, Holds};
+pub use preview::Exposure;
+pub use rules::{HoldShape, Holds, Terms};
+pub use statements::Question;
 pub use subject::{Disabling, restore_sql};
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::ops::Index;
 
 use lapse_events::SubjectKind;
-use lapse_policy::{OnDelete, Period, Problem};
+use lapse_policy::{OnDelete, Period, Problem, Setting};
 
 use crate::assignment::{Assignment, all_in_place};
 use crate::catalog::{Column, Kind, Table};
@@ -21,7 +21,26 @@ pub(crate) struct LinkId(pub(crate) usize);
 pub struct Model {
     pub(crate) datasets: Vec<Dataset>,
     pub(crate) links: Vec<Link>,
+    pub(crate) members: Option<Members>,
     pub(crate) problems: Vec<Problem>,
+}
+
+/// The rows that put an account in a workspace.
+#[derive(Debug)]
+pub(crate) struct Members {
+    pub(crate) dataset: DatasetId,
+    /// `None` where those rows are the accounts themselves.
+    pub(crate) account_link: Option<LinkId>,
+    pub(crate) admin_if: Option<String>,
+    pub(crate) disable: Vec<Assignment>,
+}
+
+/// How long rows live.
+#[derive(Debug)]
+pub(crate) enum Span {
+    /// `None` is "never".
+    Fixed(Option<Period>),
+    Setting(String, Setting),
 }
 
 #[derive(Debug, Default)]
@@ -33,14 +52,15 @@ pub(crate) struct Dataset {
     pub(crate) kind: Option<SubjectKind>,
     pub(crate) links: Vec<LinkId>,
     pub(crate) children: Vec<LinkId>,
-    /// The first link of the chain that leads to a row's workspace.
-    pub(crate) workspace_link: Option<LinkId>,
+    /// The first links of the shortest chains to a row's account, and to its workspace.
+    pub(crate) owner_links: [Vec<LinkId>; 2],
     /// The foreign keys into this table when the catalog was read.
     pub(crate) referenced_by: Vec<u32>,
     pub(crate) clock: Clock,
-    /// The inner `None` is "never", which keeps a parent alive; no period at all doesn't.
-    pub(crate) delete_after: Option<Option<Period>>,
-    pub(crate) anonymize_after: Option<Period>,
+    pub(crate) created: Clock,
+    /// "Never" keeps a parent alive; no period at all doesn't.
+    pub(crate) delete_after: Option<Span>,
+    pub(crate) anonymize_after: Option<Span>,
     pub(crate) expire_if: Option<String>,
     pub(crate) delete_only_anonymized: bool,
     pub(crate) floor: Option<Period>,
@@ -50,6 +70,8 @@ pub(crate) struct Dataset {
     /// The `anonymize` columns and, for an account or workspace, the `disable` columns.
     pub(crate) rewrite: Vec<Assignment>,
     pub(crate) disable: Vec<Assignment>,
+    /// What a request writes into each `clearable` column.
+    pub(crate) clear: Vec<Assignment>,
 }
 
 #[derive(Debug)]
@@ -57,6 +79,7 @@ pub(crate) struct Link {
     pub(crate) child: DatasetId,
     pub(crate) parent: DatasetId,
     pub(crate) on_delete: OnDelete,
+    pub(crate) on_leave: Option<OnDelete>,
     pub(crate) pairs: Vec<Pair>,
     /// Whether the child's one column holds the parent's id, which saves looking the parent up and
     /// works when the parent is gone.
@@ -128,6 +151,13 @@ impl Model {
         reached
     }
 
+    pub(crate) fn has_child(&self, links: &[LinkId], row: Row) -> Cond {
+        Cond::any(links.iter().map(|link| {
+            let (link, child) = (&self[*link], row.next());
+            Cond::exists(&self[link.child].table.sql(), child, link.joins(child, row))
+        }))
+    }
+
     fn is_link_column(&self, dataset: DatasetId, column: &str, except: Option<LinkId>) -> bool {
         let links = self[dataset].links.iter().filter(|link| Some(**link) != except);
         links.flat_map(|link| &self[*link].pairs).any(|pair| pair.child.name == column)
@@ -159,39 +189,34 @@ impl Dataset {
         Some(self.id_key()?.of_row(row))
     }
 
-    fn is_past(&self, row: Row, period: Option<Period>) -> Cond {
-        let Some(period) = period else { return Cond::FALSE };
-        // The line break ends a trailing `--` comment.
-        let narrowed = self.expire_if.iter().map(|condition| Cond::Sql(format!("({condition}\n)")));
-        self.clock.elapsed(row, period).and(Cond::all(narrowed))
+    /// Tells the row from the others of its table, as text. `None` if the table has no key.
+    pub(crate) fn key_text(&self, row: Row) -> Option<String> {
+        let columns: Vec<_> = self.key.iter().map(|column| row.column(&column.name)).collect();
+        let composite =
+            || (!columns.is_empty()).then(|| format!("ROW({})::text", columns.join(", ")));
+        self.id_value(row).map(|id| id.text).or_else(composite)
     }
 
-    /// Past `delete_after` and past the floor.
-    pub(crate) fn is_due(&self, row: Row) -> Cond {
-        let anonymized =
-            if self.delete_only_anonymized { self.is_anonymized(row) } else { Cond::TRUE };
-        Cond::all([
-            self.is_past(row, self.delete_after.flatten()),
-            self.is_past_floor(row),
-            anonymized,
-        ])
+    pub(crate) fn owner_links(&self, kind: SubjectKind) -> &[LinkId] {
+        &self.owner_links[kind as usize]
     }
 
-    pub(crate) fn is_due_for_anonymizing(&self, row: Row) -> Cond {
-        self.is_past(row, self.anonymize_after)
+    /// Whether the rows are subjects of this kind, or have a chain to one.
+    pub(crate) fn has_owner(&self, kind: SubjectKind) -> bool {
+        self.kind == Some(kind) || !self.owner_links(kind).is_empty()
+    }
+
+    /// What a court order's period counts from.
+    pub(crate) fn age(&self) -> &Clock {
+        if self.clock.is_set() { &self.clock } else { &self.created }
     }
 
     pub(crate) fn is_anonymized(&self, row: Row) -> Cond {
         all_in_place(&self.rewrite, row)
     }
 
-    fn is_past_floor(&self, row: Row) -> Cond {
+    pub(crate) fn is_past_floor(&self, row: Row) -> Cond {
         self.floor.map_or(Cond::TRUE, |floor| self.clock.elapsed(row, floor))
-    }
-
-    /// Whether a request or a cascade may touch the row.
-    pub(crate) fn yields(&self, row: Row) -> Cond {
-        if self.immutable { Cond::FALSE } else { self.is_past_floor(row) }
     }
 }
 
@@ -227,13 +252,14 @@ impl Pair {
     /// Where the types differ, the cast goes towards text, since that can't fail.
     fn child_value(&self, row: Row) -> IdValue {
         let (child, parent) = (self.child.kind(), self.parent.kind());
-        let (column, parent_type) = (row.column(&self.child.name), self.parent.base_type.clone());
+        let (column, parent_type) = (row.column(&self.child.name), &self.parent.base_type);
+        let value = |sql| IdValue::new(sql, &self.child, &self.parent);
         if child.is_text() && !parent.is_text() {
-            IdValue { sql: column, type_name: "text".to_owned() }
+            IdValue { type_name: "text".to_owned(), ..value(column) }
         } else if parent.is_text() && child != parent {
-            IdValue { sql: format!("{column}::text::{parent_type}"), type_name: parent_type }
+            value(format!("{column}::text::{parent_type}"))
         } else {
-            IdValue { sql: column, type_name: parent_type }
+            value(column)
         }
     }
 }

@@ -4,9 +4,11 @@ use lapse_events::SubjectKind;
 use lapse_policy::{Job, KeyPath, OnDelete, Problem};
 
 use crate::assignment::{Assignment, Value};
+use crate::catalog::Column;
+use crate::demand::{Demand, Effect};
 use crate::model::{DatasetId, LinkId, Model};
 use crate::order::children_first;
-use crate::rules::{Cause, Doom};
+use crate::rules::{Cause, Doom, Periods};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Task {
@@ -17,6 +19,11 @@ pub enum Task {
     Erase(SubjectKind),
     /// Delete the credentials of an account or workspace.
     Revoke(SubjectKind),
+    /// Erase what subjects past their grace have in a dataset. Their own dataset stands for all.
+    Sweep(String),
+    Request(Demand),
+    /// Make a dataset's hold flags agree with the ledger.
+    Flag(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +31,10 @@ pub enum Action {
     Delete,
     Anonymize,
     Detach,
+    /// These three destroy nothing.
+    Disable,
+    Flag,
+    Unflag,
 }
 
 /// One kind of change to one dataset. Every step can be repeated.
@@ -46,12 +57,19 @@ pub(crate) enum Rows {
     Shells,
     /// Linked by this `anonymize` or `detach` link to a row that the deletion reaches.
     Losing(LinkId),
+    /// Named by a request that rewrites them.
+    Named,
+    /// Under a legal hold, with no flag.
+    Unflagged,
+    /// Flagged by Lapse, and no longer under a legal hold.
+    Released,
 }
 
 pub struct Plan<'a> {
     pub(crate) model: &'a Model,
     pub(crate) doom: Doom<'a>,
     steps: Vec<Step>,
+    clears_columns: bool,
 }
 
 impl Task {
@@ -59,7 +77,9 @@ impl Task {
     pub fn of_job(job: &Job) -> Vec<Self> {
         let anonymize = job.anonymize.iter().cloned().map(Self::Anonymize);
         let delete = job.delete.iter().cloned().map(Self::Expire);
-        anonymize.chain(delete).chain(job.erase.map(|erase| Self::Erase(erase.kind()))).collect()
+        let erase = job.erase.map(|erase| Self::Erase(erase.kind()));
+        let sweep = job.sweep.iter().cloned().map(Self::Sweep);
+        anonymize.chain(delete).chain(erase).chain(sweep).collect()
     }
 }
 
@@ -92,8 +112,28 @@ impl<'a> Plan<'a> {
             Task::Expire(name) => (model.named(name)?, Cause::Expiry),
             Task::Erase(kind) => (model.root(*kind)?, Cause::Erasure(*kind)),
             Task::Revoke(kind) => (model.root(*kind)?, Cause::Revocation(*kind)),
+            Task::Sweep(name) => {
+                let swept = model.named(name)?;
+                let sweeps = |kind| Some((model.root(kind)?, kind));
+                let (root, kind) =
+                    SubjectKind::ALL.into_iter().filter_map(sweeps).find(|(root, kind)| {
+                        model[swept]
+                            .kind
+                            .map_or(model.reach(*root, Some(*kind))[swept.0], |own| own == *kind)
+                    })?;
+                (root, Cause::Sweep(kind))
+            }
+            Task::Request(Demand { dataset, aim, effect }) => {
+                let ends_access = match effect {
+                    Effect::Delete => model[*dataset].is_credential,
+                    other => *other == Effect::DisableMember,
+                };
+                (*dataset, Cause::Request { aim: *aim, ends_access })
+            }
+            Task::Flag(name) => (model.named(name)?, Cause::Flagging),
         };
-        let mut plan = Self { model, doom: Doom::new(model, top, cause), steps: Vec::new() };
+        let doom = Doom::new(model, top, cause);
+        let mut plan = Self { model, doom, steps: Vec::new(), clears_columns: false };
         match task {
             Task::Anonymize(_) => {
                 plan.push(
@@ -103,13 +143,16 @@ impl<'a> Plan<'a> {
                     model[top].rewrite.clone(),
                 );
                 if model[top].kind == Some(SubjectKind::Account) {
-                    plan.cascade();
+                    plan.cascade(top);
                 }
             }
             Task::Expire(_) if model[top].children.is_empty() => {
                 plan.push(top, Rows::Due, Action::Delete, Vec::new());
             }
-            _ => plan.cascade(),
+            Task::Sweep(name) => plan.cascade(model.named(name)?),
+            Task::Request(Demand { effect, .. }) => plan.request(effect),
+            Task::Flag(_) => plan.flags(),
+            _ => plan.cascade(top),
         }
         Some(plan)
     }
@@ -124,7 +167,32 @@ impl<'a> Plan<'a> {
 
     /// Whether the plan touches nothing that a hold could cover, and so need not wait for one.
     pub fn is_revocation(&self) -> bool {
-        matches!(self.doom.cause, Cause::Revocation(_))
+        matches!(self.doom.cause, Cause::Revocation(_) | Cause::Request { ends_access: true, .. })
+    }
+
+    pub fn is_sweep(&self) -> bool {
+        matches!(self.doom.cause, Cause::Sweep(_))
+    }
+
+    /// Whether it only sets and clears hold flags.
+    pub fn is_flagging(&self) -> bool {
+        self.doom.cause == Cause::Flagging
+    }
+
+    /// The kind of subject that the steps work below, one chunk at a time.
+    pub fn subjects(&self) -> Option<SubjectKind> {
+        self.doom.cause.subjects()
+    }
+
+    /// For a request: a dataset in which what it reaches can't be told from what was written since.
+    pub fn undated(&self) -> Option<&str> {
+        let is_undated = |step: &&Step| match step.rows {
+            Rows::Losing(_) => false,
+            // A row's creation says nothing of when a column got its value.
+            Rows::Named if self.clears_columns => true,
+            _ => !self.model[step.dataset].created.is_set(),
+        };
+        self.steps.iter().find(is_undated).map(|step| self.dataset(step))
     }
 
     /// Whether the steps work below one chunk of expired rows at a time.
@@ -135,7 +203,7 @@ impl<'a> Plan<'a> {
     /// Whether the step's rows must be locked before its conditions are tested. Otherwise a child
     /// inserted meanwhile would go unseen, and a cascade in the database could take it.
     pub fn locks_first(&self, step: &Step) -> bool {
-        !self.model[step.dataset].children.is_empty()
+        !self.model[step.dataset].children.is_empty() && !self.is_flagging()
     }
 
     /// The step's table with its partitions, and the foreign keys into them that the plan knows.
@@ -145,7 +213,8 @@ impl<'a> Plan<'a> {
     }
 
     fn reads(&self, dataset: DatasetId) -> bool {
-        self.doom.reaches(dataset) && !self.doom.cause.takes_only_credentials()
+        let cascades = !self.doom.cause.takes_only_credentials() && !self.is_flagging();
+        cascades && self.doom.reaches(dataset)
     }
 
     fn push(
@@ -158,17 +227,20 @@ impl<'a> Plan<'a> {
         self.steps.push(Step { dataset, rows, action, assignments });
     }
 
-    fn cascade(&mut self) {
+    /// The steps for `from` and what is below it.
+    fn cascade(&mut self, from: DatasetId) {
         let model = self.model;
         let only_credentials = self.doom.cause.takes_only_credentials();
+        let (is_below, periods) =
+            (model.reach(from, self.subjects()), Periods::with_any_choice(model));
         let takes = |id: &DatasetId| {
-            self.doom.reaches(*id)
+            is_below[id.0]
                 && (model[*id].is_credential || !only_credentials)
-                && !self.doom.rows_of(*id).is_empty()
+                && !self.doom.rows_of(*id, &periods).is_empty()
         };
         for id in children_first(model, model.ids().filter(takes).collect()) {
             for &link in model[id].children.iter().filter(|_| !only_credentials) {
-                self.unlink(link);
+                self.unlink(link, model[link].on_delete, Rows::Losing(link));
             }
             self.push(id, Rows::Doomed, Action::Delete, Vec::new());
             let rewrite = model.shell_rewrite(id);
@@ -178,9 +250,9 @@ impl<'a> Plan<'a> {
         }
     }
 
-    fn unlink(&mut self, link: LinkId) {
+    fn unlink(&mut self, link: LinkId, how: OnDelete, rows: Rows) {
         let child = self.model[link].child;
-        let (action, mut assignments) = match self.model[link].on_delete {
+        let (action, mut assignments) = match how {
             _ if self.model[child].immutable => return,
             OnDelete::Delete | OnDelete::Keep => return,
             OnDelete::Anonymize => (Action::Anonymize, self.model[child].rewrite.clone()),
@@ -190,6 +262,38 @@ impl<'a> Plan<'a> {
             assignments.retain(|assignment| assignment.column.name != column.name);
             assignments.push(Assignment { column: column.clone(), value: Value::Null });
         }
-        self.push(child, Rows::Losing(link), action, assignments);
+        self.push(child, rows, action, assignments);
+    }
+
+    fn request(&mut self, effect: &Effect) {
+        let (model, top) = (self.model, self.doom.top);
+        match effect {
+            Effect::Delete => self.cascade(top),
+            Effect::Clear(columns) => {
+                let rules =
+                    model[top].clear.iter().filter(|rule| columns.contains(&rule.column.name));
+                self.push(top, Rows::Named, Action::Anonymize, rules.cloned().collect());
+                self.clears_columns = true;
+            }
+            Effect::Unlink(link, how) => self.unlink(*link, *how, Rows::Named),
+            Effect::DisableMember => {
+                let rules = model.members.iter().flat_map(|members| members.disable.clone());
+                self.push(top, Rows::Named, Action::Disable, rules.collect());
+            }
+        }
+    }
+
+    /// Without a key, Lapse couldn't tell its own flags from the application's later.
+    fn flags(&mut self) {
+        let (top, dataset) = (self.doom.top, &self.model[self.doom.top]);
+        let flag = dataset.hold_flag.as_ref().and_then(|name| dataset.table.column(name));
+        let can_set = |flag: &&Column| dataset.table.may_update && !flag.generated;
+        let Some(flag) = flag.filter(can_set).filter(|_| !dataset.key.is_empty()) else { return };
+        for (rows, action, value) in
+            [(Rows::Released, Action::Unflag, false), (Rows::Unflagged, Action::Flag, true)]
+        {
+            let value = Value::Constant(value.to_string());
+            self.push(top, rows, action, vec![Assignment { column: flag.clone(), value }]);
+        }
     }
 }

@@ -24,14 +24,21 @@ pub(crate) fn indented(sql: &str) -> String {
 
 /// The name of a row in a query. Each level of nesting takes the next one.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Row(usize);
+pub(crate) enum Row {
+    Nested(usize),
+    /// A trigger's `OLD` or `NEW`, from which no search starts.
+    Named(&'static str),
+}
 
 impl Row {
     /// The row that a statement is about.
-    pub(crate) const TARGET: Self = Self(0);
+    pub(crate) const TARGET: Self = Self::Nested(0);
 
     pub(crate) fn next(self) -> Self {
-        Self(self.0 + 1)
+        match self {
+            Self::Nested(depth) => Self::Nested(depth + 1),
+            Self::Named(_) => Self::Nested(1),
+        }
     }
 
     pub(crate) fn column(self, name: &str) -> String {
@@ -46,7 +53,11 @@ impl Row {
 
 impl fmt::Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.0 == 0 { f.write_str("r") } else { write!(f, "r{}", self.0) }
+        match self {
+            Self::Nested(0) => f.write_str("r"),
+            Self::Nested(depth) => write!(f, "r{depth}"),
+            Self::Named(name) => f.write_str(name),
+        }
     }
 }
 
@@ -82,6 +93,11 @@ impl Cond {
         } else {
             join(parts)
         }
+    }
+
+    /// A condition that the policy wrote. The line break ends a trailing `--` comment.
+    pub(crate) fn written(condition: Option<&String>) -> Self {
+        Self::all(condition.map(|condition| Self::Sql(format!("({condition}\n)"))))
     }
 
     pub(crate) fn exists(table: &str, row: Row, condition: Self) -> Self {

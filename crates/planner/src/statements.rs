@@ -5,19 +5,25 @@
 //! | | |
 //! |---|---|
 //! | `$1 timestamp` | now, in UTC |
-//! | `$2 text[]` | the ids of the subjects |
+//! | `$2 text[]` | the ids of the subjects, or those in a request |
 //! | `$3 tid[]` | the chunk of expiring parents |
 //! | `$4 tid[]`, `$5 oid[]` | the batch: each row's address and partition |
 //! | `$6 tid`, `$7 tid` | the part of the table to look at |
 //! | `$8 bigint` | how many rows to find |
+//! | `$9 timestamp`, `$10 text[]` | a request's time in UTC, and the owner that it is confined to |
 //!
 //! Finding only proposes rows. The statement that changes them tests every condition again.
 
 use crate::assignment::{all_in_place, set_clause};
 use crate::model::{DatasetId, LinkId};
 use crate::plan::{Action, Plan, Rows, Step};
-use crate::rules::{Holds, is_kept_alive};
+use crate::rules::{Cause, Holds, is_kept_alive};
 use crate::sql::{Cond, Row, indented};
+
+mod flags;
+mod requests;
+
+pub use requests::Question;
 
 const ROW: Row = Row::TARGET;
 
@@ -29,15 +35,20 @@ enum Parents {
 
 impl Plan<'_> {
     /// Selects the partitions and addresses of the next expired rows, as two arrays.
-    pub fn find_parents_sql(&self) -> String {
+    pub fn find_expired_sql(&self, holds: &Holds) -> String {
         let top = self.doom.top;
-        self.find(top, vec![self.model[top].is_due(ROW)], Vec::new())
+        self.find(top, vec![holds.periods.is_due(top, ROW)], Vec::new())
+    }
+
+    /// The same by the policy alone, whatever workspaces have chosen and courts have ordered.
+    pub fn find_parents_sql(&self) -> String {
+        self.find_expired_sql(&Holds::disregarded(self.model))
     }
 
     /// Selects the partitions and addresses of the step's next candidates, as two arrays.
     pub fn find_sql(&self, step: &Step, holds: &Holds) -> String {
         let going = self.going(holds, Parents::InChunk);
-        self.find(step.dataset, self.selections(step), going)
+        self.find(step.dataset, self.selections(step, holds), going)
     }
 
     /// Locks those of the batch that nobody else has locked, and selects them as two arrays.
@@ -51,7 +62,7 @@ impl Plan<'_> {
     pub fn apply_sql(&self, step: &Step, holds: &Holds) -> String {
         let table = self.model[step.dataset].table.sql();
         let mut with = self.going(holds, Parents::InChunk);
-        let chosen = self.in_batch(step).and(self.test(step));
+        let chosen = self.in_batch(step).and(self.test(step, holds));
         let rows = self.permitted(step, holds, chosen, &mut with);
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
         // old snapshot, where a new parent under a hold is invisible. The new version has a new
@@ -60,19 +71,22 @@ impl Plan<'_> {
         let rows = rows.and(Cond::Sql(format!("CASE WHEN {ROW}.ctid = ANY($4) THEN true END")));
         let statement = match step.action {
             Action::Delete => format!("DELETE FROM {table} {ROW}\nWHERE {rows}"),
-            Action::Anonymize | Action::Detach => format!(
+            _ => format!(
                 "UPDATE {table} {ROW}\nSET {}\nWHERE {rows}\nRETURNING {}",
                 set_clause(&step.assignments),
                 all_in_place(&step.assignments, ROW).is_true()
             ),
         };
+        if self.is_flagging() {
+            return self.noting_flags(step, &statement);
+        }
         prefixed(&with, &statement)
     }
 
     /// Counts the rows that the step would still change, below any expired parent.
     pub fn count_sql(&self, step: &Step, holds: &Holds) -> String {
         let mut with = self.going(holds, Parents::All);
-        let chosen = match self.selections(step).as_slice() {
+        let chosen = match self.selections(step, holds).as_slice() {
             [only] => in_range().and(only.clone()),
             several => is_among(&self.union(step.dataset, several)),
         };
@@ -119,31 +133,43 @@ impl Plan<'_> {
             (parents == Parents::InChunk).then(|| Cond::Sql(format!("{ROW}.ctid = ANY($3)")));
         let going = Cond::all([
             Cond::all(in_chunk),
-            self.model[top].is_due(ROW),
-            is_kept_alive(self.model, top, ROW).not(),
+            holds.periods.is_due(top, ROW),
+            is_kept_alive(&holds.periods, top, ROW).not(),
             holds.cover_or_pin(top, ROW).not(),
         ]);
         vec![format!("lapse_going AS MATERIALIZED ({})", indented(&self.select(top, going)))]
     }
 
     /// The rows that the step is about, as alternatives that indexes can serve.
-    fn selections(&self, step: &Step) -> Vec<Cond> {
+    fn selections(&self, step: &Step, holds: &Holds) -> Vec<Cond> {
+        let (id, periods) = (step.dataset, &holds.periods);
         let selections = match step.rows {
-            Rows::Due | Rows::DueForAnonymizing => return vec![self.test(step)],
-            Rows::Doomed | Rows::Shells => self.doom.rows_of(step.dataset).selections(ROW),
-            Rows::Losing(link) => self.doom.rows_losing(link).selections(ROW),
+            Rows::Doomed | Rows::Shells => self.doom.rows_of(id, periods).selections(ROW),
+            Rows::Losing(link) => self.doom.rows_losing(link, periods).selections(ROW),
+            Rows::Unflagged => holds.legal().covered(id).selections(ROW),
+            _ => return vec![self.test(step, holds)],
         };
         selections.into_iter().map(|selection| selection.and(is_pending(step))).collect()
     }
 
     /// The same rows, as a test on one of them.
-    fn test(&self, step: &Step) -> Cond {
-        let dataset = &self.model[step.dataset];
-        let test = match step.rows {
-            Rows::Due => dataset.is_due(ROW),
-            Rows::DueForAnonymizing => dataset.is_due_for_anonymizing(ROW),
-            Rows::Doomed | Rows::Shells => self.doom.rows_of(step.dataset).test_from_goals(ROW),
-            Rows::Losing(link) => self.doom.rows_losing(link).test_from_goals(ROW),
+    fn test(&self, step: &Step, holds: &Holds) -> Cond {
+        let (model, id, periods) = (self.model, step.dataset, &holds.periods);
+        let test = match (step.rows, self.doom.cause) {
+            (Rows::Due, _) => periods.is_due(id, ROW),
+            (Rows::DueForAnonymizing, _) => periods.is_due_for_anonymizing(id, ROW),
+            (Rows::Doomed | Rows::Shells, _) => self.doom.rows_of(id, periods).test_from_goals(ROW),
+            (Rows::Losing(link), _) => self.doom.rows_losing(link, periods).test_from_goals(ROW),
+            (Rows::Named, Cause::Request { aim, ends_access }) => Cond::all([
+                aim.reaches(model, id, ROW),
+                model[id].existed(ROW),
+                if ends_access { Cond::TRUE } else { periods.yields(id, ROW) },
+            ]),
+            (Rows::Named, _) => Cond::FALSE,
+            (Rows::Unflagged, _) => holds.legal().covered(id).test(ROW),
+            (Rows::Released, _) => {
+                self.has_own_flag().and(holds.legal().covered(id).test(ROW).not())
+            }
         };
         test.and(is_pending(step))
     }
@@ -155,27 +181,21 @@ impl Plan<'_> {
             Rows::Doomed | Rows::Shells if self.doom.cause.takes_only_credentials() => Cond::FALSE,
             // A pinned row has a child, which is reason enough not to delete it.
             Rows::Due | Rows::Doomed => holds.cover(step.dataset, ROW),
+            _ if self.is_revocation() || self.is_flagging() => Cond::FALSE,
             _ => holds.cover_or_pin(step.dataset, ROW),
         };
         let free = chosen.and(is_protected.not());
         match step.rows {
-            Rows::Shells => free.and(self.has_child(children)),
+            Rows::Shells => free.and(self.model.has_child(children, ROW)),
             Rows::Doomed => {
                 let (own, others): (Vec<_>, Vec<_>) = children.iter().partition(|link| {
                     self.model[**link].child == step.dataset && self.model[**link].on_delete.owns()
                 });
-                let free = free.and(self.has_child(&others).not());
+                let free = free.and(self.model.has_child(&others, ROW).not());
                 if own.is_empty() { free } else { self.whole_subtrees(step, &own, free, with) }
             }
             _ => free,
         }
-    }
-
-    fn has_child(&self, links: &[LinkId]) -> Cond {
-        Cond::any(links.iter().map(|link| {
-            let (link, child) = (&self.model[*link], ROW.next());
-            Cond::exists(&self.model[link.child].table.sql(), child, link.joins(child, ROW))
-        }))
     }
 
     /// In a table that links to itself, a row may go together with all that is below it.
@@ -209,8 +229,8 @@ impl Plan<'_> {
 
 fn is_pending(step: &Step) -> Cond {
     match step.rows {
-        Rows::DueForAnonymizing | Rows::Shells => all_in_place(&step.assignments, ROW).not(),
-        Rows::Due | Rows::Doomed | Rows::Losing(_) => Cond::TRUE,
+        Rows::Due | Rows::Doomed | Rows::Losing(_) | Rows::Released => Cond::TRUE,
+        _ => all_in_place(&step.assignments, ROW).not(),
     }
 }
 

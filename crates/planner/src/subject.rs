@@ -4,7 +4,7 @@ use lapse_events::SubjectKind;
 
 use crate::assignment::set_clause;
 use crate::catalog::Column;
-use crate::key::Key;
+use crate::key::{IDS, Key};
 use crate::model::Model;
 use crate::sql::{Row, ident};
 
@@ -25,7 +25,7 @@ impl Model {
         let values: Vec<_> =
             columns.iter().map(|name| format!("{}::text", ROW.column(name))).collect();
         let values = format!("ARRAY[{}]", values.join(", "));
-        let (table, is_subject) = (dataset.table.sql(), dataset.id_value(ROW)?.compared("= ANY"));
+        let (table, is_subject) = (dataset.table.sql(), dataset.id_value(ROW)?.is_among(IDS));
         let set = set_clause(&dataset.disable);
         Some(Disabling {
             columns,
@@ -56,6 +56,6 @@ pub fn restore_sql(key: &Key, columns: &[&Column]) -> String {
         "UPDATE {} {ROW} SET {} WHERE {}",
         key.table,
         set.join(", "),
-        key.of_row(ROW).compared("= ANY")
+        key.of_row(ROW).is_among(IDS)
     )
 }

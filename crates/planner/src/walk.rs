@@ -42,13 +42,13 @@ pub(crate) trait Rule {
 
 pub(crate) struct Walk<'a, R: Rule> {
     model: &'a Model,
-    rule: &'a R,
+    rule: R,
     /// Only the states that can lead to a goal. The first is the start.
     graph: DiGraph<R::State, Hop>,
 }
 
 impl<'a, R: Rule> Walk<'a, R> {
-    pub(crate) fn new(model: &'a Model, rule: &'a R, start: R::State) -> Self {
+    pub(crate) fn new(model: &'a Model, rule: R, start: R::State) -> Self {
         let mut graph = DiGraph::new();
         let mut nodes = HashMap::from([(start, graph.add_node(start))]);
         let mut pending = vec![start];

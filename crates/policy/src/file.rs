@@ -21,6 +21,10 @@ pub struct Policy {
     #[serde(default)]
     pub holds: Holds,
     #[serde(default)]
+    pub rights: Rights,
+    pub members: Option<Members>,
+    pub mail: Option<Mail>,
+    #[serde(default)]
     pub settings: BTreeMap<String, Setting>,
     pub datasets: BTreeMap<String, Dataset>,
     #[serde(default)]
@@ -79,12 +83,67 @@ impl Default for Holds {
     }
 }
 
+/// The roles for the requests that no dataset grants.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Rights {
+    pub regulatory_erasure: Vec<Role>,
+    pub emergency_deletion: Vec<Role>,
+    pub override_retention: Vec<Role>,
+    pub change_settings: Vec<Role>,
+    pub remove_members: Vec<Role>,
+}
+
+impl Default for Rights {
+    fn default() -> Self {
+        Self {
+            regulatory_erasure: vec![Role::SuperAdmin],
+            emergency_deletion: vec![Role::SuperAdmin],
+            override_retention: vec![Role::SuperAdmin],
+            change_settings: vec![Role::CompanyAdmin],
+            remove_members: vec![Role::CompanyAdmin],
+        }
+    }
+}
+
+/// The rows that put an account in a workspace.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Members {
+    pub dataset: String,
+    /// An SQL condition on such a row.
+    pub admin_if: Option<String>,
+    #[serde(default)]
+    pub disable: BTreeMap<String, Constant>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Mail {
+    pub from: String,
+    /// What the mail calls the service.
+    pub product: String,
+    /// Where to send questions.
+    pub contact: Option<String>,
+    /// Columns of the account's dataset.
+    pub address: String,
+    pub name: Option<String>,
+    /// A column of the workspace's dataset.
+    pub workspace_name: Option<String>,
+}
+
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Setting {
     pub default: Lifetime,
     pub min: Period,
     pub max: Period,
+    #[serde(default = "a_day")]
+    pub shortening_delay: Period,
+}
+
+fn a_day() -> Period {
+    Period::Seconds(24 * 60 * 60)
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -94,6 +153,8 @@ pub struct Dataset {
     pub key: Option<Columns>,
     pub links: Vec<Link>,
     pub workspace_via: Option<Columns>,
+    pub account_via: Option<Columns>,
+    pub created: Option<String>,
     pub clock: Columns,
     pub clock_unit: Option<ClockUnit>,
     pub delete_after: Option<Retention>,
@@ -106,6 +167,7 @@ pub struct Dataset {
     pub revoke: bool,
     pub hold_flag: Option<String>,
     pub deletable_by: Vec<Role>,
+    pub emergency: Option<bool>,
     pub clearable: Vec<String>,
     pub files: Vec<String>,
 }
@@ -125,6 +187,8 @@ pub struct Link {
     /// The parent's columns, where they are not its key.
     pub references: Option<Columns>,
     pub on_delete: OnDelete,
+    /// For a link to the accounts: what a member's removal does to their rows in that workspace.
+    pub on_leave: Option<OnDelete>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]

@@ -4,16 +4,20 @@ mod file;
 mod period;
 mod problem;
 mod rights;
+mod schedule;
 mod source;
 mod validate;
 mod values;
 
-pub use file::{Dataset, Holds, Job, Link, OnDelete, Policy, Root, Setting, Subjects};
+pub use file::{
+    Dataset, Holds, Job, Link, Mail, Members, OnDelete, Policy, Rights, Root, Setting, Subjects,
+};
 pub use period::{Lifetime, Period};
 pub use problem::{KeyPath, Problem, Severity};
-pub use rights::Refusal;
+pub use rights::{Grant, Refusal};
+pub use schedule::Schedule;
 pub use source::{Source, printable};
-pub use values::{ClockUnit, Columns, Constant, Retention, Rewrite, Schedule, Template};
+pub use values::{ClockUnit, Columns, Constant, Retention, Rewrite, Template};
 
 #[cfg(test)]
 mod tests;

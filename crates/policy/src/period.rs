@@ -31,6 +31,11 @@ impl Period {
         }
     }
 
+    /// Whichever day it starts on, the period is no shorter than this.
+    pub fn fewest_seconds(self) -> u64 {
+        self.seconds_at(365, 28)
+    }
+
     fn seconds_at(self, days_a_year: u64, days_a_month: u64) -> u64 {
         match self {
             Self::Seconds(seconds) => seconds,
@@ -100,6 +105,15 @@ impl fmt::Display for Period {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Lifetime(pub Option<Period>);
+
+impl fmt::Display for Lifetime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Some(period) => period.fmt(f),
+            None => f.write_str("never"),
+        }
+    }
+}
 
 impl TryFrom<String> for Lifetime {
     type Error = String;

@@ -9,6 +9,7 @@ use crate::{Dataset, Job, KeyPath, OnDelete, Policy, Problem, Retention, Setting
 pub(crate) fn errors(policy: &Policy) -> Vec<Problem> {
     let mut check = Check { policy, problems: Vec::new() };
     check.top_level();
+    check.tenants();
     policy.settings.iter().for_each(|(name, setting)| check.setting(name, setting));
     policy.jobs.iter().for_each(|(name, job)| check.job(name, job));
     for (name, dataset) in &policy.datasets {
@@ -69,9 +70,6 @@ impl<'a> Check<'a> {
             let message = format!("this release reads format 1, not {}", policy.format);
             self.error(KeyPath::top("format"), message, "write `format = 1`, or upgrade Lapse");
         }
-        if policy.guard {
-            self.unsupported(KeyPath::top("guard"), "guard = true");
-        }
         for kind in SubjectKind::ALL {
             let Some(root) = policy.root(kind) else { continue };
             let at = KeyPath::top(kind.as_str());
@@ -83,9 +81,33 @@ impl<'a> Check<'a> {
         }
     }
 
+    fn tenants(&mut self) {
+        let Policy { rights, members, mail, workspace, .. } = self.policy;
+        for (key, roles) in [
+            ("regulatory_erasure", &rights.regulatory_erasure),
+            ("emergency_deletion", &rights.emergency_deletion),
+            ("override_retention", &rights.override_retention),
+        ] {
+            if let Some(role) = roles.iter().find(|role| role.is_tenant()) {
+                let message = format!("this would let a {role} reach other tenants' rows");
+                self.error(KeyPath::top("rights").join(key), message, "list only staff roles");
+            }
+        }
+        if let Some(members) = members {
+            self.dataset(KeyPath::top("members").join("dataset"), &members.dataset);
+        }
+        let names_workspaces = mail.as_ref().is_some_and(|mail| mail.workspace_name.is_some());
+        for (section, needs) in [("members", members.is_some()), ("mail", names_workspaces)] {
+            if needs && workspace.is_none() {
+                let fix = "add a [workspace] section";
+                self.error(KeyPath::top(section), "the policy has no workspaces", fix);
+            }
+        }
+    }
+
     fn setting(&mut self, name: &str, setting: &Setting) {
         let at = KeyPath::top("settings").join(name);
-        let Setting { default, min, max } = *setting;
+        let Setting { default, min, max, .. } = *setting;
         if max.is_always_shorter_than(min) {
             self.error(at.join("max"), "`max` is shorter than `min`", "swap them");
         } else if default
@@ -99,11 +121,17 @@ impl<'a> Check<'a> {
 
     fn job(&mut self, name: &str, job: &Job) {
         let at = KeyPath::top("jobs").join(name);
-        if !job.sweep.is_empty() {
-            self.unsupported(at.join("sweep"), "sweep");
-        } else if job.delete.is_empty() && job.anonymize.is_empty() && job.erase.is_none() {
+        if [&job.delete, &job.anonymize, &job.sweep].iter().all(|names| names.is_empty())
+            && job.erase.is_none()
+        {
             let message = format!("the job `{name}` does nothing");
-            self.error(at.clone(), message, "add `delete`, `anonymize` or `erase`");
+            self.error(at.clone(), message, "add `delete`, `anonymize`, `sweep` or `erase`");
+        }
+        for (index, name) in job.sweep.iter().enumerate() {
+            let at = at.join("sweep").join(index);
+            if self.dataset(at.clone(), name).is_some() {
+                self.below_a_root(at, name, "sweep");
+            }
         }
         if job.erase.is_some_and(|erase| self.policy.root(erase.kind()).is_none()) {
             self.error(
@@ -134,10 +162,17 @@ impl<'a> Check<'a> {
             if dataset.links[..index].iter().any(|l| l.column == link.column && l.to == link.to) {
                 self.error(at.clone(), "this link is listed twice", "keep one");
             }
-            if link.on_delete == OnDelete::Anonymize && dataset.anonymize.is_empty() {
-                let message =
-                    format!("`{name}` has no `anonymize` columns for this link to rewrite");
-                self.error(at.join("on_delete"), message, "add them, or use \"detach\"");
+            for (key, action) in [("on_delete", Some(link.on_delete)), ("on_leave", link.on_leave)]
+            {
+                if action == Some(OnDelete::Anonymize) && dataset.anonymize.is_empty() {
+                    let message =
+                        format!("`{name}` has no `anonymize` columns for this link to rewrite");
+                    self.error(at.join(key), message, "add them, or use \"detach\"");
+                }
+            }
+            if link.on_leave.is_some() && link.to != self.policy.account.dataset {
+                let message = "`on_leave` is for links to the accounts";
+                self.error(at.join("on_leave"), message, "remove it");
             }
         }
     }
@@ -206,11 +241,7 @@ impl<'a> Check<'a> {
             let fix = "remove `hold_flag`, `keep_at_least` and `immutable`";
             self.error(at.clone(), "credentials go at once, so nothing can keep them", fix);
         }
-        if policy.kind_of(name).is_some() || !self.is_below_a_root(name) {
-            let message =
-                format!("`{name}` is not below an account or a workspace by `delete` links");
-            self.error(at.clone(), message, "add such a link, or remove `revoke`");
-        }
+        self.below_a_root(at.clone(), name, "revoke");
         let keeper = policy.datasets.iter().find(|(_, child)| {
             let keeps = |on_delete| !child.revoke || on_delete != OnDelete::Delete;
             child.links.iter().any(|link| link.to == name && keeps(link.on_delete))
@@ -219,6 +250,14 @@ impl<'a> Check<'a> {
             let message =
                 format!("rows of `{child}` link to `{name}`, so it can't always go at once");
             self.error(at, message, "add `anonymize` columns that make the credential useless");
+        }
+    }
+
+    fn below_a_root(&mut self, at: KeyPath, name: &str, key: &str) {
+        if self.policy.kind_of(name).is_some() || !self.is_below_a_root(name) {
+            let message =
+                format!("`{name}` is not below an account or a workspace by `delete` links");
+            self.error(at, message, format!("add such a link, or remove `{key}`"));
         }
     }
 

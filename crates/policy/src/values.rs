@@ -1,7 +1,6 @@
 //! The small value types of the policy file.
 
 use std::fmt;
-use std::str::FromStr;
 
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, MapAccess, Visitor};
@@ -156,28 +155,5 @@ impl<'de, Table: Deserialize<'de>> Visitor<'de> for TextOrTable<Table> {
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
         Table::deserialize(MapAccessDeserializer::new(map)).map(Form::Table)
-    }
-}
-
-/// When a job is meant to run, as a cron line in UTC.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Schedule(pub String);
-
-impl TryFrom<String> for Schedule {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        let line = match text.trim().to_ascii_lowercase().as_str() {
-            "hourly" => "0 * * * *",
-            "daily" => "0 0 * * *",
-            "monthly" => "0 0 1 * *",
-            "quarterly" => "0 0 1 1,4,7,10 *",
-            _ => text.trim(),
-        };
-        match croner::Cron::from_str(line) {
-            Ok(_) => Ok(Self(line.to_owned())),
-            Err(_) => Err("expected hourly, daily, monthly, quarterly or a cron line".to_owned()),
-        }
     }
 }

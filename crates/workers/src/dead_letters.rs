@@ -4,10 +4,10 @@ use lapse_broker::Received;
 use lapse_eraser::Rulebook;
 use lapse_events::{Event, Incoming, Salvage, Scope};
 use lapse_ledger::outbox::Command;
-use lapse_ledger::{Result, Tx, blockers, runs};
+use lapse_ledger::{Result, Tx, blockers, overrides, runs};
 
 use crate::dispatch::read_command;
-use crate::handlers::targets_of;
+use crate::handlers::holdable;
 
 /// Stops the deletions that a message of the holds queue might have stopped.
 pub(crate) async fn block(
@@ -17,7 +17,7 @@ pub(crate) async fn block(
     reason: &str,
 ) -> Result<()> {
     let message = &received.message;
-    let Salvage { identity, event_type, scope } = Salvage::of(message);
+    let Salvage { identity, event_type, scope, override_id } = Salvage::of(message);
     let is_as_routed = event_type.is_none_or(|event_type| event_type == message.routing_key);
     // A lost release leaves its hold in force, and a lost marker is sent again.
     let is_marker = received.is_command && read_command(message).is_some();
@@ -29,8 +29,10 @@ pub(crate) async fn block(
         Scope::Subject { kind, id, .. } => Scope::Subject { kind, id, dataset: None },
         rows => rows,
     });
-    let targets =
-        widened.zip(rulebook).and_then(|(scope, rulebook)| targets_of(rulebook, &scope).ok());
+    let targets = match override_id.filter(|_| is_as_routed) {
+        Some(id) => overrides::find(tx, id.as_str()).await?.terms.map(|terms| terms.0.scope),
+        None => widened.zip(rulebook).and_then(|(scope, rulebook)| holdable(rulebook, &scope).ok()),
+    };
     blockers::record(tx, message, identity.as_ref(), targets.as_ref(), reason).await
 }
 

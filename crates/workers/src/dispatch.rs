@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use lapse_broker::{Failure, Handler, Received};
 use lapse_eraser::{Eraser, Rulebook};
+use lapse_events::incoming::TimerFired;
 use lapse_events::{Event, Incoming, Message, Worker};
 use lapse_ledger::inbox::{self, Arrival};
 use lapse_ledger::outbox::Command;
@@ -14,21 +15,30 @@ use tokio::sync::Mutex;
 use crate::dead_letters;
 use crate::failure::NotApplied;
 use crate::handlers::{self, Context};
+use crate::mail::Mailer;
 
 /// Reading the catalog for every event would take longer than handling it.
 const CATALOG_LASTS: Duration = Duration::from_secs(10);
 
 pub(crate) struct Dispatcher {
     worker: Worker,
+    namespace: String,
     ledger: Ledger,
     eraser: Arc<Eraser>,
+    mailer: Option<Mailer>,
     /// Also dropped when a handler fails, since the schema may have changed.
     rulebook: Mutex<Option<(Arc<Rulebook>, Instant)>>,
 }
 
 impl Dispatcher {
-    pub(crate) fn new(worker: Worker, ledger: Ledger, eraser: Arc<Eraser>) -> Self {
-        Self { worker, ledger, eraser, rulebook: Mutex::default() }
+    pub(crate) fn new(
+        worker: Worker,
+        namespace: String,
+        ledger: Ledger,
+        eraser: Arc<Eraser>,
+        mailer: Option<Mailer>,
+    ) -> Self {
+        Self { worker, namespace, ledger, eraser, mailer, rulebook: Mutex::default() }
     }
 
     async fn rulebook(&self, tx: &mut Tx) -> Result<Arc<Rulebook>, NotApplied> {
@@ -61,6 +71,16 @@ impl Dispatcher {
                 barrier::pass(&mut tx, marker).await?;
                 Ok(tx.commit().await?)
             }
+            Some(Command::SendMail { notice }) if self.worker == Worker::Notifier => {
+                let Some(mailer) = &self.mailer else {
+                    tracing::info!(%notice, "no mail, since SMTP_URL is not set");
+                    return Ok(());
+                };
+                let mut tx = self.begin().await?;
+                let rulebook = self.rulebook(&mut tx).await?;
+                tx.commit().await?;
+                mailer.send(&self.ledger, &rulebook, notice).await
+            }
             _ => Err(NotApplied::unreadable(
                 "it is no command of Lapse's, and didn't come through the incoming exchange",
             )),
@@ -71,6 +91,12 @@ impl Dispatcher {
         let event = Event::read(message)?;
         if Worker::for_type(event.data.event_type()) != Some(self.worker) {
             return Err(NotApplied::unreadable("the type belongs to another queue"));
+        }
+        if let Incoming::TimerFired(TimerFired { namespace: Some(namespace), .. }) = &event.data
+            && namespace.as_str() != self.namespace
+        {
+            tracing::debug!("a timer of another namespace");
+            return Ok(());
         }
         let mut tx = self.begin().await?;
         match inbox::record(&mut tx, &event).await? {
@@ -99,10 +125,9 @@ impl Dispatcher {
     async fn apply_once(&self, tx: &mut Tx, event: &Event) -> Result<(), NotApplied> {
         let (rulebook, now) = (self.rulebook(tx).await?, tx.now().await?);
         let (identity, time) = (&event.identity, event.time(now)?);
-        let context =
-            Context { tx, rulebook: &rulebook, eraser: &self.eraser, identity, time, now };
+        let context = Context { tx, rulebook: &rulebook, eraser: &self.eraser, event, time, now };
         let (event_id, subject) = (identity.id.as_str(), event.data.subject());
-        match handlers::handle(context, &event.data).await {
+        match handlers::handle(context).await {
             Ok(()) => {
                 if self.worker == Worker::Holds {
                     blockers::resolve(tx, event).await?;

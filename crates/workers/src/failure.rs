@@ -13,6 +13,12 @@ pub(crate) enum NotApplied {
     Unreadable(#[from] Unreadable),
     #[error(transparent)]
     Failed(#[from] lapse_eraser::Error),
+    /// Another server says to try later.
+    #[error("{0}")]
+    Postponed(String),
+    /// Another server is away.
+    #[error("{0}")]
+    Away(String),
 }
 
 impl From<DbError> for NotApplied {
@@ -41,7 +47,8 @@ impl From<NotApplied> for Failure {
                 fault: Fault::Outage | Fault::Rejected,
                 ..
             })) => Self::Outage(reason),
-            NotApplied::Failed(_) => Self::Transient(reason),
+            NotApplied::Away(_) => Self::Outage(reason),
+            NotApplied::Failed(_) | NotApplied::Postponed(_) => Self::Transient(reason),
         }
     }
 }

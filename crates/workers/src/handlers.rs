@@ -1,19 +1,26 @@
 //! One handler a file. Each runs once for an event, in the transaction that records it.
 
+mod acknowledge_policy;
 mod apply_hold;
 mod cancel_deletion;
+mod change_setting;
+mod delete_data;
+mod erase_at_once;
+mod override_retention;
 mod release_hold;
+mod remove_member;
 mod request_deletion;
+mod scope;
 mod start_job;
 mod subject;
 
 use chrono::{DateTime, Utc};
 use lapse_eraser::{Eraser, Rulebook};
 use lapse_events::SubjectKind::{Account, Workspace};
-use lapse_events::{Identity, Incoming};
+use lapse_events::{Event, Incoming, Scope};
 use lapse_ledger::Tx;
 
-pub(crate) use apply_hold::targets_of;
+pub(crate) use scope::holdable;
 
 use crate::failure::NotApplied;
 
@@ -21,25 +28,23 @@ pub(crate) struct Context<'a> {
     pub(crate) tx: &'a mut Tx,
     pub(crate) rulebook: &'a Rulebook,
     pub(crate) eraser: &'a Eraser,
-    pub(crate) identity: &'a Identity,
+    pub(crate) event: &'a Event,
     /// When the event says that it happened.
     pub(crate) time: DateTime<Utc>,
     pub(crate) now: DateTime<Utc>,
 }
 
-pub(crate) async fn handle(context: Context<'_>, event: &Incoming) -> Result<(), NotApplied> {
-    let permitted = |kind, id, actor| subject::permitted(context.rulebook, kind, id, actor);
-    match event {
+pub(crate) async fn handle(context: Context<'_>) -> Result<(), NotApplied> {
+    let Context { rulebook, event, .. } = context;
+    let permitted = |kind, id, actor| subject::permitted(rulebook, kind, id, actor);
+    match &event.data {
         Incoming::AccountDeletionRequested(data) => {
             request_deletion::handle(permitted(Account, &data.account_id, &data.actor)?, context)
                 .await
         }
         Incoming::WorkspaceDeleted(data) => {
-            request_deletion::handle(
-                permitted(Workspace, &data.workspace_id, &data.actor)?,
-                context,
-            )
-            .await
+            let workspace = permitted(Workspace, &data.workspace_id, &data.actor)?;
+            request_deletion::handle(workspace, context).await
         }
         Incoming::AccountDeletionCancelled(data) => {
             cancel_deletion::handle(permitted(Account, &data.account_id, &data.actor)?, context)
@@ -49,8 +54,30 @@ pub(crate) async fn handle(context: Context<'_>, event: &Incoming) -> Result<(),
             cancel_deletion::handle(permitted(Workspace, &data.workspace_id, &data.actor)?, context)
                 .await
         }
+        Incoming::ErasureRequested(data) => {
+            rulebook.policy.may_erase_at_once(&data.actor)?;
+            erase_at_once::handle(subject::named(rulebook, Account, &data.account_id)?, context)
+                .await
+        }
+        Incoming::EmergencyDeletionRequested(data) => {
+            rulebook.policy.may_delete_in_an_emergency(&data.actor)?;
+            match &data.scope {
+                Scope::Subject { kind, id, dataset: None } => {
+                    erase_at_once::handle(subject::named(rulebook, *kind, id)?, context).await
+                }
+                scope => delete_data::in_an_emergency(scope, context).await,
+            }
+        }
+        Incoming::DataDeletionRequested(data) => delete_data::handle(data, context).await,
+        Incoming::MemberRemoved(data) => remove_member::handle(data, context).await,
+        Incoming::PolicyAcknowledged(data) => acknowledge_policy::handle(data, context).await,
         Incoming::HoldApplied(data) => apply_hold::handle(data, context).await,
         Incoming::HoldReleased(data) => release_hold::handle(data, context).await,
+        Incoming::RetentionChanged(data) => change_setting::handle(data, context).await,
+        Incoming::RetentionOverridden(data) => override_retention::order(data, context).await,
+        Incoming::RetentionOverrideWithdrawn(data) => {
+            override_retention::withdraw(data, context).await
+        }
         Incoming::TimerFired(data) => start_job::handle(data, context).await,
     }
 }

@@ -4,11 +4,14 @@ mod dead_letters;
 mod dispatch;
 mod failure;
 mod handlers;
+pub mod mail;
+pub mod notices;
 mod program;
 mod relay;
 mod runtime;
+mod scheduler;
 pub mod settings;
 mod telemetry;
 
-pub use program::{WrongCall, finish, printable_json, worker_main};
-pub use runtime::serve;
+pub use program::{WrongCall, finish, printable_json, scheduler_main, worker_main};
+pub use runtime::{Scheduling, serve, serve_with};

@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::dispatch::Dispatcher;
 use crate::relay::Relay;
+use crate::scheduler::Scheduler;
 use crate::settings::{self, Tuning};
 use crate::telemetry::Telemetry;
 
@@ -23,11 +24,23 @@ const STOP_WITHIN: Duration = Duration::from_secs(20);
 /// For the relay and the barrier, whose users each need a connection besides the handlers'.
 const SPARE_CONNECTIONS: u32 = 2;
 
+/// Whether this process fires the jobs' timers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scheduling {
+    Own,
+    Elsewhere,
+}
+
 /// Runs until SIGTERM or SIGINT.
 pub fn serve(workers: &[Worker]) -> anyhow::Result<()> {
+    serve_with(workers, Scheduling::Elsewhere)
+}
+
+pub fn serve_with(workers: &[Worker], scheduling: Scheduling) -> anyhow::Result<()> {
     let (database, broker, tuning) =
-        (settings::database()?, settings::broker()?, settings::tuning()?);
+        (settings::database()?, settings::broker()?, settings::tuning(workers)?);
     let _telemetry = Telemetry::start(&match workers {
+        [] => "lapse-scheduler".to_owned(),
         [worker] => format!("lapse-{}", worker.as_str()),
         _ => "lapse".to_owned(),
     })?;
@@ -42,7 +55,7 @@ pub fn serve(workers: &[Worker]) -> anyhow::Result<()> {
             tokio::time::sleep(STOP_WITHIN).await;
         };
         tokio::select! {
-            outcome = run(workers, &database, broker, tuning, stop.clone()) => outcome?,
+            outcome = run(workers, scheduling, &database, broker, tuning, stop.clone()) => outcome?,
             () = overdue => tracing::warn!("cutting off unfinished work"),
         }
         tracing::info!("stopped");
@@ -52,12 +65,13 @@ pub fn serve(workers: &[Worker]) -> anyhow::Result<()> {
 
 async fn run(
     workers: &[Worker],
+    scheduling: Scheduling,
     database: &PgConnectOptions,
     broker: Broker,
     tuning: Tuning,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
-    let Tuning { prefetch, batch_rows, retries } = tuning;
+    let Tuning { prefetch, batch_rows, retries, mailer } = tuning;
     let ledger = Ledger::new(database, u32::from(prefetch) + SPARE_CONNECTIONS, trace::current);
     let Some(ready) = stop.run_until_cancelled(wait_for_servers(workers, &ledger, &broker)).await
     else {
@@ -71,11 +85,18 @@ async fn run(
     for &worker in workers {
         // A hold never queues for a connection behind a purge.
         let ledger = if worker == Worker::Holds { ledger.apart(1) } else { ledger.clone() };
-        let handler = Dispatcher::new(worker, ledger, eraser.clone());
+        let namespace = broker.names.namespace().to_owned();
+        let handler = Dispatcher::new(worker, namespace, ledger, eraser.clone(), mailer.clone());
         let (broker, publisher) = (broker.clone(), publisher.clone());
         consumers.spawn(
             Consumer { broker, publisher, worker, prefetch, retries, handler }.run(stop.clone()),
         );
+    }
+
+    if scheduling == Scheduling::Own {
+        let (ledger, publisher) = (ledger.apart(1), publisher.clone());
+        consumers
+            .spawn(Scheduler { ledger, publisher, names: broker.names.clone() }.run(stop.clone()));
     }
 
     // The relay outlives the consumers, to send what their last deliveries caused.
@@ -112,7 +133,8 @@ async fn wait_for_servers(
         }
         tokio::time::sleep(pauses.next_pause()).await;
     }
-    for &worker in workers {
+    // The scheduler alone still needs the queue that its events go to.
+    for &worker in if workers.is_empty() { &[Worker::Timers] } else { workers } {
         while let Err(error) = broker.reach(worker).await {
             match error {
                 lapse_broker::Error::Unavailable(_) => {

@@ -7,14 +7,17 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use lapse_broker::{Broker, Names, Retries};
+use lapse_events::Worker;
 use sqlx::postgres::PgConnectOptions;
 
 use crate::WrongCall;
+use crate::mail::Mailer;
 
 pub const HELP: &str = "\
 Environment:
   DATABASE_URL          postgres://user:password@host/database (required)
   AMQP_URL              amqp://user:password@host/vhost, or amqps:// (required)
+  SMTP_URL              smtps://user:password@host, or smtp://host:587?tls=required; unset, no mail
   LAPSE_AMQP_CA_FILE    PEM certificates to trust for amqps, besides the system's
   LAPSE_NAMESPACE       prefix of the queues and the outgoing exchange [lapse]
   LAPSE_EXCHANGE        the incoming exchange [platform.events]
@@ -51,14 +54,20 @@ pub(crate) struct Tuning {
     pub(crate) prefetch: u16,
     pub(crate) batch_rows: usize,
     pub(crate) retries: Retries,
+    pub(crate) mailer: Option<Mailer>,
 }
 
-pub(crate) fn tuning() -> Result<Tuning, WrongCall> {
+pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
     let first_delay = Duration::from_millis(number("LAPSE_RETRY_DELAY_MS", 1000, 1..=300_000)?);
+    let smtp_url = optional("SMTP_URL")?.filter(|_| workers.contains(&Worker::Notifier));
     Ok(Tuning {
         prefetch: number("LAPSE_PREFETCH", 8, 1..=256)?,
         batch_rows: number("LAPSE_BATCH_ROWS", 10_000, 1..=100_000)?,
         retries: Retries { count: number("LAPSE_RETRIES", 5, 0..=100)?, first_delay },
+        mailer: smtp_url
+            .map(|url| Mailer::new(&url))
+            .transpose()
+            .map_err(|cause| wrong("SMTP_URL", cause))?,
     })
 }
 

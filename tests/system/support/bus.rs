@@ -87,7 +87,7 @@ impl Bus {
     pub(super) async fn delete_queues(servers: &Servers, name: &str) {
         let (connection, channel) = connect(servers).await;
         let mut queues = vec![name.to_owned()];
-        for worker in ["accounts", "workspaces", "holds", "timers"] {
+        for worker in ["accounts", "workspaces", "holds", "timers", "notifier"] {
             queues.extend([format!("{name}.{worker}"), format!("{name}.{worker}.dlq")]);
             queues.extend((1..=5).map(|step| format!("{name}.{worker}.retry.{step}")));
         }
@@ -128,6 +128,27 @@ impl World {
         self.publish(event).await;
         let id = event["id"].as_str().unwrap();
         self.until(&format!("EXISTS (SELECT FROM lapse.inbox WHERE event_id = '{id}')")).await;
+    }
+
+    /// Publishes an event that must be refused, and gives the reason.
+    pub async fn refused(&self, event: &Value) -> String {
+        self.deliver(event).await;
+        assert_ne!(self.refusal(event).await, "-", "{event}");
+        let refused = self.expect("request.refused", json!({ "event_id": event["id"] })).await;
+        refused["reason"].as_str().unwrap().to_owned()
+    }
+
+    /// Publishes a request that must be carried out, and gives the data of its `data.deleted`.
+    pub async fn carry_out(&self, event: &Value) -> Value {
+        self.deliver(event).await;
+        assert_eq!(self.refusal(event).await, "-");
+        self.expect("data.deleted", json!({ "event_id": event["id"] })).await
+    }
+
+    /// The recorded reason, `-` if the event was applied, and nothing until it has been handled.
+    pub async fn refusal(&self, event: &Value) -> String {
+        let id = event["id"].as_str().unwrap();
+        self.list(&format!("refusal FROM lapse.inbox WHERE event_id = '{id}'")).await
     }
 
     /// Runs a job to its end, and gives the data of its `job.completed`.

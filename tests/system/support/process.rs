@@ -32,11 +32,16 @@ impl World {
         self.run("lapse", arguments)
     }
 
+    /// The output of a command that succeeds, given `--json`.
+    pub fn lapse_json(&self, arguments: &[&str]) -> Value {
+        serde_json::from_str(&self.lapse(&[arguments, &["--json"]].concat()).succeeds()).unwrap()
+    }
+
     pub fn set_up(&self, policy: &str) -> Finished {
         self.lapse(&["setup", "--yes", "--policy", &self.file("policy.toml", policy)])
     }
 
-    fn spawn(&self, program: &str, arguments: &[&str]) -> Process {
+    pub fn spawn(&self, program: &str, arguments: &[&str]) -> Process {
         let log = self.file(&format!("{program}-{}.log", Uuid::now_v7()), "");
         let file = || File::options().append(true).open(&log).unwrap();
         let child = self.command(program, arguments).stdout(file()).stderr(file()).spawn();
@@ -52,9 +57,9 @@ impl World {
         ["accounts", "workspaces", "holds", "timers"].map(|worker| self.start(worker))
     }
 
-    /// All workers in one process.
+    /// All workers in one process. The test itself fires the timers.
     pub fn start_all(&self) -> Process {
-        self.spawn("lapse", &["run"])
+        self.spawn("lapse", &["run", "--no-scheduler"])
     }
 }
 

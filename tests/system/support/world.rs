@@ -6,8 +6,10 @@ use uuid::Uuid;
 use super::bus::Bus;
 use super::{Servers, eventually};
 
+pub const CHAT_POLICY: &str = include_str!("../../fixtures/chat.toml");
+pub const CHAT_TABLES: &str = include_str!("../../fixtures/chat.sql");
 pub const COVIS_POLICY: &str = include_str!("../../../policy/covis.toml");
-const COVIS_TABLES: &str = concat!(
+pub const COVIS_TABLES: &str = concat!(
     include_str!("../../../policy/covis-schema.sql"),
     include_str!("../../../policy/covis-sample.sql")
 );
@@ -16,13 +18,16 @@ const COVIS_TABLES: &str = concat!(
 const ROLE: &str = "DO $$ BEGIN
     PERFORM pg_advisory_xact_lock(1);
     IF to_regrole('lapse') IS NULL THEN CREATE ROLE lapse LOGIN PASSWORD '{password}'; END IF;
+    IF to_regrole('application') IS NULL THEN CREATE ROLE application; END IF;
 END $$";
 
 /// No more than docs/operations.md asks for.
 const GRANTS: &str = "DO $$ DECLARE name text; BEGIN
     FOR name IN SELECT nspname FROM pg_namespace WHERE nspname !~ '^(pg_|information_schema)' LOOP
         EXECUTE format('GRANT USAGE ON SCHEMA %I TO lapse', name);
-        EXECUTE format('GRANT SELECT, UPDATE, DELETE ON ALL TABLES IN SCHEMA %I TO lapse', name);
+        EXECUTE format('GRANT SELECT, UPDATE, DELETE, TRIGGER ON ALL TABLES IN SCHEMA %I TO lapse', name);
+        EXECUTE format('GRANT USAGE ON SCHEMA %I TO application', name);
+        EXECUTE format('GRANT ALL ON ALL TABLES IN SCHEMA %I TO application', name);
     END LOOP;
     CREATE SCHEMA lapse AUTHORIZATION lapse;
 END $$";
@@ -43,8 +48,13 @@ impl World {
         Self::new(COVIS_TABLES, COVIS_POLICY).await
     }
 
-    pub async fn covis_before_setup() -> Self {
-        Self::before_setup(COVIS_TABLES).await
+    /// The same for a small schema with no guard, which suits tests of the machinery.
+    pub async fn chat() -> Self {
+        Self::new(CHAT_TABLES, CHAT_POLICY).await
+    }
+
+    pub async fn chat_before_setup() -> Self {
+        Self::before_setup(CHAT_TABLES).await
     }
 
     pub async fn new(tables: &str, policy: &str) -> Self {
@@ -131,6 +141,20 @@ impl World {
         eventually(condition, async || (self.list(condition).await == "true").then_some(())).await;
     }
 
+    /// Waits until every run has ended or waits for something that no timer brings.
+    pub async fn settle(&self) {
+        self.until("NOT EXISTS (SELECT FROM lapse.runs WHERE wake_at IS NOT NULL)").await;
+    }
+
+    /// Runs SQL as an application would that is no superuser, and gives the error if there is one.
+    pub async fn as_application(&self, sql: &str) -> Result<(), String> {
+        let mut tx = self.database.begin().await.unwrap();
+        let sql = format!("SET LOCAL ROLE application; {sql}");
+        let done = sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut *tx).await;
+        done.map_err(|error| error.to_string())?;
+        tx.commit().await.map_err(|error| error.to_string())
+    }
+
     /// Every row of the application, to show that nothing changed.
     pub async fn all_rows(&self) -> String {
         self.list(
@@ -150,7 +174,7 @@ impl World {
         self.set_clock(&format!("timestamptz '{time}'")).await;
     }
 
-    async fn set_clock(&self, expression: &str) {
+    pub async fn set_clock(&self, expression: &str) {
         self.sql(&format!(
             "CREATE OR REPLACE FUNCTION lapse.now() RETURNS timestamptz LANGUAGE sql STABLE
              AS $$ SELECT {expression} $$"

@@ -56,7 +56,8 @@ impl Binder<'_> {
             ([pair], Some(key)) => pair.parent.name == key.column.name,
             _ => false,
         };
-        Ok(Link { child, parent, on_delete: declared.on_delete, pairs, holds_id })
+        let (on_delete, on_leave) = (declared.on_delete, declared.on_leave);
+        Ok(Link { child, parent, on_delete, on_leave, pairs, holds_id })
     }
 
     /// What the policy names, else what a foreign key on the same columns names, else the key.

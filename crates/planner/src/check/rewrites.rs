@@ -21,6 +21,13 @@ pub(super) fn problems(model: &Model, id: DatasetId) -> Vec<Problem> {
                 .push(Problem::error(at.join(name), message).fix("use a `template`, or \"null\""));
         }
     }
+    for (index, rule) in dataset.clear.iter().enumerate() {
+        let (at, name) = (KeyPath::dataset(&dataset.name).join("clearable"), &rule.column.name);
+        if let Some(role) = role_of(model, id, name) {
+            let message = format!("no request can clear `{name}`: it is {role}");
+            problems.push(Problem::warning(at.join(index), message).fix("remove it"));
+        }
+    }
     let can_stay = dataset.children.iter().any(|link| {
         let child = &model[model[*link].child];
         child.floor.is_some() || child.immutable || model[*link].on_delete == OnDelete::Keep
@@ -35,7 +42,7 @@ pub(super) fn problems(model: &Model, id: DatasetId) -> Vec<Problem> {
     problems
 }
 
-fn role_of(model: &Model, id: DatasetId, column: &str) -> Option<&'static str> {
+pub(crate) fn role_of(model: &Model, id: DatasetId, column: &str) -> Option<&'static str> {
     let dataset = &model[id];
     let mut referenced = dataset.children.iter().flat_map(|link| &model[*link].pairs);
     let tells_age = dataset.delete_after.is_some() || dataset.floor.is_some();

@@ -2,7 +2,9 @@
 
 use lapse_events::SubjectKind;
 
-use crate::key::IdValue;
+use super::Periods;
+use crate::demand::Aim;
+use crate::key::{IDS, WITHIN};
 use crate::model::{DatasetId, LinkId, Model};
 use crate::sql::{Cond, Row};
 use crate::walk::{Hop, Rule, Walk};
@@ -12,12 +14,18 @@ use crate::walk::{Hop, Rule, Walk};
 pub(crate) enum Cause {
     /// They are the subjects in `$2`.
     Erasure(SubjectKind),
+    /// The same, except for the erased subjects whose id a new row has been given.
+    Sweep(SubjectKind),
     /// Only their credentials go, whatever lies between.
     Revocation(SubjectKind),
     /// They are accounts that were anonymized for inactivity, and only their credentials go.
     Inactivity,
     /// They are in `lapse_going`: due, and with nothing below that keeps them.
     Expiry,
+    /// A request names them.
+    Request { aim: Aim, ends_access: bool },
+    /// None goes: their hold flags are set or cleared.
+    Flagging,
 }
 
 pub(crate) struct Doom<'a> {
@@ -25,6 +33,12 @@ pub(crate) struct Doom<'a> {
     pub(crate) top: DatasetId,
     pub(crate) cause: Cause,
     reached: Vec<bool>,
+}
+
+/// A deletion under the periods of one moment.
+pub(crate) struct Cascade<'a> {
+    doom: &'a Doom<'a>,
+    periods: &'a Periods<'a>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -38,16 +52,32 @@ pub(crate) enum State {
 }
 
 impl Cause {
-    fn erasing(self) -> Option<SubjectKind> {
+    /// The kind of subject whose ids are in `$2`.
+    pub(crate) fn subjects(self) -> Option<SubjectKind> {
         match self {
-            Self::Erasure(kind) | Self::Revocation(kind) => Some(kind),
-            Self::Inactivity => Some(SubjectKind::Account),
-            Self::Expiry => None,
+            Self::Erasure(kind) | Self::Sweep(kind) | Self::Revocation(kind) => Some(kind),
+            _ => None,
         }
     }
 
+    fn erasing(self) -> Option<SubjectKind> {
+        if self == Self::Inactivity { Some(SubjectKind::Account) } else { self.subjects() }
+    }
+
+    /// Whether no hold stands in the way, since nothing is touched that a hold could cover.
     pub(crate) fn takes_only_credentials(self) -> bool {
-        matches!(self, Self::Revocation(_) | Self::Inactivity)
+        matches!(
+            self,
+            Self::Revocation(_) | Self::Inactivity | Self::Request { ends_access: true, .. }
+        )
+    }
+
+    /// The ids of the only workspaces whose rows may go.
+    fn confinement(self) -> Option<&'static str> {
+        match self {
+            Self::Request { aim, .. } if aim.within == Some(SubjectKind::Workspace) => Some(WITHIN),
+            _ => (self.subjects() == Some(SubjectKind::Workspace)).then_some(IDS),
+        }
     }
 }
 
@@ -60,12 +90,21 @@ impl<'a> Doom<'a> {
         self.reached[dataset.0]
     }
 
-    pub(crate) fn rows_of(&self, dataset: DatasetId) -> Walk<'_, Self> {
-        Walk::new(self.model, self, State::Goes { dataset, id_tested: false })
+    pub(crate) fn rows_of<'w>(
+        &'w self,
+        dataset: DatasetId,
+        periods: &'w Periods,
+    ) -> Walk<'w, Cascade<'w>> {
+        let start = State::Goes { dataset, id_tested: false };
+        Walk::new(self.model, Cascade { doom: self, periods }, start)
     }
 
-    pub(crate) fn rows_losing(&self, link: LinkId) -> Walk<'_, Self> {
-        Walk::new(self.model, self, State::Loses(link))
+    pub(crate) fn rows_losing<'w>(
+        &'w self,
+        link: LinkId,
+        periods: &'w Periods,
+    ) -> Walk<'w, Cascade<'w>> {
+        Walk::new(self.model, Cascade { doom: self, periods }, State::Loses(link))
     }
 
     fn links(&self, state: State) -> Vec<LinkId> {
@@ -82,79 +121,84 @@ impl<'a> Doom<'a> {
     }
 
     fn holds_subject_id(&self, link: LinkId) -> bool {
-        let by_id = matches!(self.cause, Cause::Erasure(_) | Cause::Revocation(_));
-        by_id && self.model[link].parent == self.top && self.model[link].holds_id
+        let link = &self.model[link];
+        self.cause.subjects().is_some() && link.parent == self.top && link.holds_id
     }
 
-    fn is_at_top(&self, row: Row) -> Cond {
-        let top = &self.model[self.top];
-        match self.cause {
-            Cause::Erasure(_) | Cause::Revocation(_) => {
-                Cond::any(top.id_value(row).map(|id| Cond::Sql(id.compared("= ANY"))))
-            }
-            Cause::Inactivity => top.is_due_for_anonymizing(row).and(top.is_anonymized(row)),
-            Cause::Expiry => Cond::Sql(format!("({}) IN (TABLE lapse_going)", row.address())),
-        }
-    }
-
-    fn is_of_another_workspace(&self, dataset: DatasetId, row: Row) -> Cond {
-        let is_other =
-            |id: Option<IdValue>| Cond::any(id.map(|id| Cond::Sql(id.compared("<> ALL"))));
-        let Some(link) = self.model[dataset].workspace_link.map(|link| &self.model[link]) else {
-            return is_other(self.model[dataset].id_value(row).filter(|_| dataset == self.top));
+    fn subject_ids(&self) -> String {
+        let (Cause::Sweep(kind), Some(key)) = (self.cause, self.model[self.top].id_key()) else {
+            return IDS.to_owned();
         };
-        if link.parent == self.top && link.holds_id {
-            return is_other(link.parent_id(row));
-        }
-        let above = self.is_of_another_workspace(link.parent, row.next());
-        Cond::exists(
-            &self.model[link.parent].table.sql(),
-            row.next(),
-            link.joins(row, row.next()).and(above),
+        let heir = Row::Named("heir");
+        let id = key.of_row(heir);
+        format!(
+            "ARRAY(SELECT s.id FROM lapse.subjects s WHERE s.kind = '{kind}' AND s.id = ANY({IDS})\n\
+             AND (s.state IN ('erasing', 'deferred') OR s.has_shell OR s.state = 'erased'\n\
+             AND NOT EXISTS (SELECT FROM {} {heir} WHERE {} = s.id::{})))",
+            key.table, id.sql, id.type_name
         )
     }
 }
 
-impl Rule for Doom<'_> {
+impl Cascade<'_> {
+    fn is_at_top(&self, row: Row) -> Cond {
+        let Doom { model, top, cause, .. } = *self.doom;
+        match cause {
+            Cause::Erasure(_) | Cause::Sweep(_) | Cause::Revocation(_) => {
+                Cond::any(model[top].id_value(row).map(|id| id.is_among(&self.doom.subject_ids())))
+            }
+            Cause::Inactivity => {
+                self.periods.is_due_for_anonymizing(top, row).and(model[top].is_anonymized(row))
+            }
+            Cause::Expiry => Cond::Sql(format!("({}) IN (TABLE lapse_going)", row.address())),
+            Cause::Request { aim, .. } => aim.reaches(model, top, row),
+            Cause::Flagging => Cond::FALSE,
+        }
+    }
+}
+
+impl Rule for Cascade<'_> {
     type State = State;
 
     fn dataset(&self, state: State) -> DatasetId {
         match state {
             State::Goes { dataset, .. } => dataset,
-            State::Loses(link) => self.model[link].child,
+            State::Loses(link) => self.doom.model[link].child,
         }
     }
 
     fn goals(&self, state: State, row: Row) -> Vec<Cond> {
-        let is_top = state == State::Goes { dataset: self.top, id_tested: false };
-        let by_id = self.links(state).into_iter().filter(|link| self.holds_subject_id(*link));
-        let by_id = by_id.filter_map(|link| self.model[link].parent_id(row));
-        let by_id = by_id.map(|id| Cond::Sql(id.compared("= ANY")));
+        let doom = self.doom;
+        let is_top = state == State::Goes { dataset: doom.top, id_tested: false };
+        let by_id = doom.links(state).into_iter().filter(|link| doom.holds_subject_id(*link));
+        let by_id = by_id.filter_map(|link| doom.model[link].parent_id(row));
+        let by_id = by_id.map(|id| id.is_among(&doom.subject_ids()));
         is_top.then(|| self.is_at_top(row)).into_iter().chain(by_id).collect()
     }
 
     fn hops(&self, state: State) -> Vec<(Hop, State)> {
+        let doom = self.doom;
         let hop = |link: LinkId| {
-            let (dataset, id_tested) = (self.model[link].parent, self.holds_subject_id(link));
+            let (dataset, id_tested) = (doom.model[link].parent, doom.holds_subject_id(link));
             (Hop::ToParent(link), State::Goes { dataset, id_tested })
         };
-        self.links(state).into_iter().map(hop).collect()
+        doom.links(state).into_iter().map(hop).collect()
     }
 
     fn passes(&self, state: State, row: Row) -> Cond {
-        let id = self.dataset(state);
-        let dataset = &self.model[id];
-        if let State::Loses(_) = state {
-            return dataset.yields(row);
-        }
-        // At expiry, a row that doesn't yield has already kept the top row out of `lapse_going`.
-        let yields =
-            if let Cause::Erasure(_) = self.cause { dataset.yields(row) } else { Cond::TRUE };
-        let has_other_ways =
-            self.links(state).iter().any(|link| Some(*link) != dataset.workspace_link);
-        if self.cause.erasing() == Some(SubjectKind::Workspace) && has_other_ways {
-            return yields.and(self.is_of_another_workspace(id, row).not());
-        }
-        yields
+        let (Doom { model, cause, .. }, id) = (self.doom, self.dataset(state));
+        let yields = || self.periods.yields(id, row);
+        let may_go = match (state, cause) {
+            (State::Loses(_), _) => return yields(),
+            (_, Cause::Erasure(_) | Cause::Sweep(_)) => yields(),
+            (_, Cause::Request { .. }) => yields().and(model[id].existed(row)),
+            // At expiry, a row that doesn't yield has already kept the top row out of `lapse_going`.
+            _ => Cond::TRUE,
+        };
+        let own_ways = model[id].owner_links(SubjectKind::Workspace);
+        let has_other_ways = self.doom.links(state).iter().any(|link| own_ways != [*link]);
+        let Some(ids) = cause.confinement().filter(|_| has_other_ways) else { return may_go };
+        may_go
+            .and(model.any_owner(SubjectKind::Workspace, (id, row), &|id| id.is_outside(ids)).not())
     }
 }

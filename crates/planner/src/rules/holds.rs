@@ -1,163 +1,139 @@
-//! Which rows a hold covers, and which rows those pin.
+//! What protects a row at this moment: holds, the application's flags, and court orders.
 
-use std::collections::BTreeSet;
+use lapse_policy::Period;
 
-use crate::key::IdValue;
-use crate::model::{DatasetId, LinkId, Model};
+use super::{Coverage, Periods, Shapes, Targets};
+use crate::model::{DatasetId, Model};
 use crate::sql::{Cond, Row, literal};
-use crate::walk::{Hop, Rule, Walk};
 
-/// Where some holds start, whatever their ids.
+/// Where some holds, or some court orders, start, whatever their ids.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HoldShape {
     pub dataset: String,
     pub narrowed_to: Option<String>,
 }
 
-/// The holds that SQL is written for. The ids stay in the ledger, where the SQL reads them; knowing
-/// the shapes lets it leave out every search that can't find a hold.
+/// How the ledger departs from the policy's periods.
+#[derive(Clone, Debug, Default)]
+pub struct Terms {
+    /// Each setting that some workspace has chosen, with a period that no choice is shorter than.
+    pub settings: Vec<(String, Period)>,
+    pub keep_orders: Vec<HoldShape>,
+    pub delete_orders: Vec<HoldShape>,
+}
+
+/// The holds and the terms that SQL is written for.
+#[derive(Clone)]
 pub struct Holds<'a> {
     model: &'a Model,
-    shapes: BTreeSet<(DatasetId, Option<DatasetId>)>,
+    shapes: Shapes,
     heeds_flags: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum State {
-    /// Is this row held, or pinned from below? `came_by` leads to a parent that has been tested.
-    Protected { dataset: DatasetId, came_by: Option<LinkId> },
-    /// Is this row held?
-    Held { dataset: DatasetId, came_by: Option<LinkId> },
-    /// Does a hold on this row, or above it, reach down? Only holds narrowed as given count.
-    Owner { dataset: DatasetId, narrowed_to: Option<DatasetId>, id_tested: bool },
-}
-
-/// One upward search from a row.
-struct Search {
-    dataset: DatasetId,
-    narrowed_to: Option<DatasetId>,
-    id_tested: bool,
-    links: Vec<LinkId>,
+    /// Where the orders of both kinds start.
+    orders: Shapes,
+    pub(crate) periods: Periods<'a>,
 }
 
 impl<'a> Holds<'a> {
     /// Fails with the name of a dataset that a hold needs and the model can't provide.
     pub fn new(model: &'a Model, shapes: &[HoldShape]) -> Result<Self, String> {
-        let named = |name: &String| model.named(name).ok_or_else(|| name.clone());
-        let resolve = |shape: &HoldShape| {
-            let dataset = named(&shape.dataset)?;
-            model[dataset].id_key().ok_or_else(|| shape.dataset.clone())?;
-            Ok((dataset, shape.narrowed_to.as_ref().map(named).transpose()?))
-        };
-        let shapes = shapes.iter().map(resolve).collect::<Result<_, String>>()?;
-        Ok(Self { model, shapes, heeds_flags: true })
+        Ok(Self { shapes: resolve(model, shapes)?, heeds_flags: true, ..Self::disregarded(model) })
     }
 
-    /// As if nothing were held or flagged. What is left over then, only a hold can be keeping.
+    /// Fails as [`Self::new`] does.
+    pub fn under(mut self, terms: &Terms) -> Result<Self, String> {
+        let Terms { settings, keep_orders, delete_orders } = terms;
+        self.orders = resolve(self.model, &[&keep_orders[..], delete_orders].concat())?;
+        self.periods.shortened = resolve(self.model, delete_orders)?;
+        self.periods.chosen = settings.iter().cloned().collect();
+        Ok(self)
+    }
+
+    /// As if nothing were held, flagged, chosen or ordered.
     pub fn disregarded(model: &'a Model) -> Self {
-        Self { model, shapes: BTreeSet::new(), heeds_flags: false }
+        let (shapes, orders) = Default::default();
+        Self { model, shapes, heeds_flags: false, orders, periods: Periods::of_policy(model) }
+    }
+
+    /// The same periods with nothing protected. What is left over then, only a hold is keeping.
+    pub fn lifted(self) -> Self {
+        Self { periods: self.periods, ..Self::disregarded(self.model) }
+    }
+
+    /// Only the flags, or only whatever court orders there may ever be.
+    pub(crate) fn marked(model: &'a Model, heeds_flags: bool, orders: Shapes) -> Self {
+        Self { heeds_flags, orders, ..Self::disregarded(model) }
+    }
+
+    /// Whether some court order makes rows of this dataset due.
+    pub fn has_delete_order(&self, dataset: &str) -> bool {
+        let is_ordered = |id| self.periods.is_past_order(id, Row::TARGET) != Cond::FALSE;
+        self.model.named(dataset).is_some_and(is_ordered)
     }
 
     pub(crate) fn cover(&self, dataset: DatasetId, row: Row) -> Cond {
-        Walk::new(self.model, self, State::Held { dataset, came_by: None }).test(row)
+        let marks = &|id, row, reaches_down| self.marks(id, row, reaches_down);
+        Coverage { marks, ..self.by_ledger(Cond::TRUE) }.covered(dataset).test(row)
     }
 
     pub(crate) fn cover_or_pin(&self, dataset: DatasetId, row: Row) -> Cond {
-        Walk::new(self.model, self, State::Protected { dataset, came_by: None }).test(row)
+        let marks = &|id, row, reaches_down| self.marks(id, row, reaches_down);
+        Coverage { marks, ..self.by_ledger(Cond::TRUE) }.covered_or_pinned(dataset).test(row)
     }
 
-    fn searches(&self, state: State) -> Vec<Search> {
-        let dataset = self.dataset(state);
-        let links = |keep: &dyn Fn(LinkId) -> bool| {
-            self.model[dataset].links.iter().copied().filter(|link| keep(*link)).collect()
-        };
-        let mut searches = vec![match state {
-            State::Owner { narrowed_to, id_tested, .. } => {
-                let links = links(&|link| self.model[link].on_delete.owns());
-                Search { dataset, narrowed_to, id_tested, links }
-            }
-            _ if self.model[dataset].is_credential => return Vec::new(),
-            State::Held { came_by, .. } | State::Protected { came_by, .. } => {
-                let links = links(&|link| Some(link) != came_by);
-                Search { dataset, narrowed_to: None, id_tested: false, links }
-            }
-        }];
-        let is_narrowed_to = self.shapes.iter().any(|(_, narrowed)| *narrowed == Some(dataset));
-        if is_narrowed_to && searches[0].narrowed_to.is_none() {
-            let links = links(&|_| true);
-            searches.push(Search { dataset, narrowed_to: Some(dataset), id_tested: false, links });
-        }
-        searches
+    /// What the legal holds cover, without the blockers that act like them.
+    pub(crate) fn legal(&self) -> Coverage<'_> {
+        self.by_ledger(Cond::Sql("t.hold_id IS NOT NULL".to_owned()))
     }
 
-    fn names(
-        &self,
-        id: Option<IdValue>,
-        dataset: DatasetId,
-        narrowed_to: Option<DatasetId>,
-    ) -> Cond {
-        let Some(id) = id.filter(|_| self.shapes.contains(&(dataset, narrowed_to))) else {
-            return Cond::FALSE;
+    fn by_ledger(&self, filter: Cond) -> Coverage<'_> {
+        Coverage::new(self.model, &self.shapes, Targets::Held(filter))
+    }
+
+    pub(crate) fn marks(&self, id: DatasetId, row: Row, reaches_down: bool) -> Vec<Cond> {
+        let flag = self.heeds_flags.then(|| self.is_flagged(id, row));
+        // An account's age says nothing about the age of its rows.
+        let is_apart = reaches_down && self.model[id].kind.is_some();
+        flag.into_iter().chain((!is_apart).then(|| self.is_kept_by_order(id, row))).collect()
+    }
+
+    /// A flag that Lapse set only mirrors the ledger.
+    fn is_flagged(&self, id: DatasetId, row: Row) -> Cond {
+        let dataset = &self.model[id];
+        let Some(flag) = &dataset.hold_flag else { return Cond::FALSE };
+        let is_lapses = dataset.key_text(row).map(|key| {
+            let names = format!("f.dataset = {} AND f.row_id = {key}", literal(&dataset.name));
+            Cond::exists("lapse.flags", Row::Named("f"), Cond::Sql(names))
+        });
+        Cond::Sql(row.column(flag)).and(Cond::any(is_lapses).not())
+    }
+
+    /// In an order's scope, and younger than its period. A row with no age of its own goes by its
+    /// parent's, and with no such parent it is kept until the order is withdrawn.
+    fn is_kept_by_order(&self, id: DatasetId, row: Row) -> Cond {
+        let (model, dataset) = (self.model, &self.model[id]);
+        let has_dated_parent = dataset.links.iter().map(|link| &model[*link]).any(|link| {
+            let parent = &model[link.parent];
+            let is_certain = link.pairs.iter().all(|pair| pair.child.not_null);
+            link.on_delete.owns() && is_certain && parent.kind.is_none() && parent.age().is_set()
+        });
+        let name = literal(&dataset.name);
+        let own = format!("coalesce(t.narrowed_to, t.dataset) = {name}");
+        let applies = match !dataset.age().is_set() && has_dated_parent {
+            true => own,
+            false => format!("(t.kind = 'keep_at_least' OR {own})"),
         };
-        let name = |id: DatasetId| literal(&self.model[id].name);
-        Cond::Sql(format!(
-            "{} IN (SELECT row_id::{} FROM lapse.hold_targets WHERE dataset = {} AND narrowed_to {})",
-            id.sql,
-            id.type_name,
-            name(dataset),
-            narrowed_to.map_or("IS NULL".to_owned(), |id| format!("= {}", name(id)))
-        ))
+        let is_running = Cond::Sql(applies).and(dataset.age().elapsed_by(row, "t.period").not());
+        let targets = Targets::Probed("lapse.override_targets", is_running);
+        Coverage::new(model, &self.orders, targets).covered(id).test(row)
     }
 }
 
-impl Rule for Holds<'_> {
-    type State = State;
-
-    fn dataset(&self, state: State) -> DatasetId {
-        let (State::Protected { dataset, .. }
-        | State::Held { dataset, .. }
-        | State::Owner { dataset, .. }) = state;
-        dataset
-    }
-
-    fn goals(&self, state: State, row: Row) -> Vec<Cond> {
-        let mut goals = Vec::new();
-        for Search { dataset, narrowed_to, id_tested, links } in self.searches(state) {
-            if self.heeds_flags && narrowed_to.is_none() {
-                goals
-                    .extend(self.model[dataset].hold_flag.iter().map(|f| Cond::Sql(row.column(f))));
-            }
-            if !id_tested {
-                goals.push(self.names(self.model[dataset].id_value(row), dataset, narrowed_to));
-            }
-            let links = links.into_iter().map(|link| &self.model[link]);
-            goals.extend(
-                links.map(|link| self.names(link.parent_id(row), link.parent, narrowed_to)),
-            );
-        }
-        goals
-    }
-
-    fn hops(&self, state: State) -> Vec<(Hop, State)> {
-        let mut hops = Vec::new();
-        for Search { narrowed_to, links, .. } in self.searches(state) {
-            hops.extend(links.into_iter().map(|id| {
-                let (dataset, id_tested) = (self.model[id].parent, self.model[id].holds_id);
-                (Hop::ToParent(id), State::Owner { dataset, narrowed_to, id_tested })
-            }));
-        }
-        if let State::Protected { dataset: parent, .. } = state {
-            hops.extend(self.model[parent].children.iter().map(|&id| {
-                // A credential is not searched upward, so its children have to do that.
-                let came_by = Some(id).filter(|_| !self.model[parent].is_credential);
-                let dataset = self.model[id].child;
-                let child = match self.model[id].on_delete.owns() {
-                    true => State::Protected { dataset, came_by },
-                    false => State::Held { dataset, came_by },
-                };
-                (Hop::ToChild(id), child)
-            }));
-        }
-        hops
-    }
+fn resolve(model: &Model, shapes: &[HoldShape]) -> Result<Shapes, String> {
+    let named = |name: &String| model.named(name).ok_or_else(|| name.clone());
+    let resolve = |shape: &HoldShape| {
+        let dataset = named(&shape.dataset)?;
+        model[dataset].id_key().ok_or_else(|| shape.dataset.clone())?;
+        Ok((dataset, shape.narrowed_to.as_ref().map(named).transpose()?))
+    };
+    shapes.iter().map(resolve).collect::<Result<_, String>>().map(Shapes::Known)
 }

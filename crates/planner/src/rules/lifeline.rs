@@ -2,16 +2,19 @@
 
 use lapse_policy::OnDelete;
 
+use super::Periods;
 use crate::model::{DatasetId, Model};
 use crate::sql::{Cond, Row};
 use crate::walk::{Hop, Rule, Walk};
 
-pub(crate) fn is_kept_alive(model: &Model, top: DatasetId, row: Row) -> Cond {
-    Walk::new(model, &Lifeline { model, top }, None).test(row)
+pub(crate) fn is_kept_alive(periods: &Periods, top: DatasetId, row: Row) -> Cond {
+    let model = periods.model;
+    Walk::new(model, Lifeline { model, periods, top }, None).test(row)
 }
 
 struct Lifeline<'a> {
     model: &'a Model,
+    periods: &'a Periods<'a>,
     top: DatasetId,
 }
 
@@ -29,8 +32,10 @@ impl Rule for Lifeline<'_> {
         if dataset.kind.is_some() || (dataset.immutable && id != self.top) {
             return vec![Cond::TRUE];
         }
-        let may_go =
-            if dataset.delete_after.is_some() { dataset.is_due(row) } else { dataset.yields(row) };
+        let may_go = match dataset.delete_after.is_some() || id == self.top {
+            true => self.periods.is_due(id, row),
+            false => self.periods.yields(id, row),
+        };
         vec![may_go.not()]
     }
 

@@ -11,20 +11,20 @@ use super::subject::{announce_deletion, lock_subject};
 use crate::failure::NotApplied;
 
 pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Result<(), NotApplied> {
-    let Context { tx, rulebook, identity, time, .. } = context;
+    let Context { tx, rulebook, event, time, .. } = context;
     let record = lock_subject(tx, rulebook, &subject, time).await?;
     if !matches!(record.state, State::Active | State::Scheduled) {
         return Err(NotApplied::refused("the erasure has begun"));
     }
 
-    let erase_after = subjects::hear(tx, &subject, identity, time, Wish::Cancel).await?;
+    let erase_after = subjects::hear(tx, &subject, &event.identity, time, Wish::Cancel).await?;
     if record.state != State::Scheduled || erase_after == record.erase_after {
         return Ok(());
     }
     if let Some(later) = erase_after {
         // It cancels only an earlier request, so the grace now runs from a later one.
         subjects::schedule(tx, &subject, erase_after, &record.disabled).await?;
-        return Ok(announce_deletion(tx, subject, later).await?);
+        return announce_deletion(tx, rulebook, subject, later).await;
     }
     access::restore(tx, rulebook, &subject, &record.disabled).await?;
     subjects::schedule(tx, &subject, None, &[]).await?;

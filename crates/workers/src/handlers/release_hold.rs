@@ -1,11 +1,12 @@
 //! `hold.released`.
 
 use lapse_events::incoming::HoldReleased;
-use lapse_events::outgoing::HoldLifted;
+use lapse_events::outgoing::{HoldLifted, Notice};
 use lapse_ledger::{holds, outbox, runs};
 
 use super::Context;
 use crate::failure::NotApplied;
+use crate::notices;
 
 pub(super) async fn handle(data: &HoldReleased, context: Context<'_>) -> Result<(), NotApplied> {
     let Context { tx, rulebook, time, .. } = context;
@@ -18,6 +19,15 @@ pub(super) async fn handle(data: &HoldReleased, context: Context<'_>) -> Result<
     holds::release(tx, &hold_id, time).await?;
     if known.is_in_force() {
         outbox::publish(tx, HoldLifted { hold_id }).await?;
+        if let Some(scope) = known.scope.as_ref().filter(|_| known.notify)
+            && let Some(warning) =
+                notices::tell_of_hold(tx, rulebook, scope, &Notice::HoldLifted).await?
+        {
+            tracing::warn!(warning, "a hold was lifted without notice");
+        }
+        if rulebook.has_flags() {
+            runs::renew_flags(tx).await?;
+        }
         runs::resume_erasures(tx).await?;
     } else if known.scope.is_none() {
         tracing::warn!(hold_id, "no such hold yet; the release is remembered");

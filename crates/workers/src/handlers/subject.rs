@@ -1,13 +1,41 @@
-//! What the handlers of requests and cancellations share.
+//! What the handlers of events about an account or a workspace share.
 
 use chrono::{DateTime, Utc};
 use lapse_eraser::Rulebook;
-use lapse_events::outgoing::{AccountDeletionScheduled, WorkspaceDeletionScheduled};
-use lapse_events::{Actor, Id, SubjectKind};
+use lapse_events::outgoing::{AccountDeletionScheduled, Notice, WorkspaceDeletionScheduled};
+use lapse_events::{Actor, Event, Id, Outgoing, SubjectKind};
 use lapse_ledger::subjects::{self, Record, State, SubjectId};
-use lapse_ledger::{Tx, outbox};
+use lapse_ledger::{Tx, outbox, requests};
 
 use crate::failure::NotApplied;
+use crate::notices;
+
+pub(super) fn named(
+    rulebook: &Rulebook,
+    kind: SubjectKind,
+    id: &Id,
+) -> Result<SubjectId, NotApplied> {
+    let key = rulebook.key(root_dataset(rulebook, kind)?).map_err(lapse_eraser::Error::from)?;
+    let unreadable = |cause| NotApplied::unreadable(format!("`data.{kind}_id`: {cause}"));
+    Ok(SubjectId { kind, id: key.canonical(id).map_err(unreadable)? })
+}
+
+/// The actor's own account, or the workspace that they act in.
+pub(super) fn own(rulebook: &Rulebook, kind: SubjectKind, actor: &Actor) -> Option<SubjectId> {
+    let id = if kind == SubjectKind::Account { &actor.id } else { actor.workspace_id.as_ref()? };
+    named(rulebook, kind, id).ok()
+}
+
+/// The workspace that `id` names, and whether the actor acts in it.
+pub(super) fn workspace(
+    rulebook: &Rulebook,
+    id: &Id,
+    actor: &Actor,
+) -> Result<(String, bool), NotApplied> {
+    let workspace = named(rulebook, SubjectKind::Workspace, id)?;
+    let is_own = own(rulebook, SubjectKind::Workspace, actor).as_ref() == Some(&workspace);
+    Ok((workspace.id, is_own))
+}
 
 /// The subject that `id` names, if the actor may delete or restore it.
 pub(super) fn permitted(
@@ -16,12 +44,10 @@ pub(super) fn permitted(
     id: &Id,
     actor: &Actor,
 ) -> Result<SubjectId, NotApplied> {
-    let key = rulebook.key(root_dataset(rulebook, kind)?).map_err(lapse_eraser::Error::from)?;
-    let id = key
-        .canonical(id)
-        .map_err(|cause| NotApplied::unreadable(format!("`data.{kind}_id`: {cause}")))?;
-    rulebook.policy.may_delete(kind, actor, |own| key.canonical(own).is_ok_and(|own| own == id))?;
-    Ok(SubjectId { kind, id })
+    let subject = named(rulebook, kind, id)?;
+    let is_subject = |id: &Id| named(rulebook, kind, id).is_ok_and(|named| named == subject);
+    rulebook.policy.may_delete(kind, actor, is_subject)?;
+    Ok(subject)
 }
 
 pub(super) fn root_dataset(rulebook: &Rulebook, kind: SubjectKind) -> Result<&str, NotApplied> {
@@ -29,11 +55,7 @@ pub(super) fn root_dataset(rulebook: &Rulebook, kind: SubjectKind) -> Result<&st
     root.ok_or_else(|| NotApplied::unreadable(format!("the policy has no [{kind}] section")))
 }
 
-pub(super) async fn exists(
-    tx: &mut Tx,
-    rulebook: &Rulebook,
-    subject: &SubjectId,
-) -> Result<bool, NotApplied> {
+async fn exists(tx: &mut Tx, rulebook: &Rulebook, subject: &SubjectId) -> Result<bool, NotApplied> {
     let (dataset, ids) = (root_dataset(rulebook, subject.kind)?, std::slice::from_ref(&subject.id));
     Ok(!rulebook.existing(tx, dataset, ids).await?.is_empty())
 }
@@ -56,18 +78,38 @@ pub(super) async fn lock_subject(
     Ok(record)
 }
 
+/// Records a request for the whole subject. Gives the subject's record, unless its erasure has begun.
+pub(super) async fn accept_request(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    event: &Event,
+    subject: &SubjectId,
+    time: DateTime<Utc>,
+) -> Result<Option<Record>, NotApplied> {
+    let record = lock_subject(tx, rulebook, subject, time).await?;
+    // Its id might be given to somebody else before the erasure.
+    if record.state == State::Active && !exists(tx, rulebook, subject).await? {
+        return Err(NotApplied::refused(format!("there is no such {}", subject.kind)));
+    }
+    requests::follow(tx, event, subject).await?;
+    Ok(matches!(record.state, State::Active | State::Scheduled).then_some(record))
+}
+
 pub(super) async fn announce_deletion(
     tx: &mut Tx,
+    rulebook: &Rulebook,
     subject: SubjectId,
     erase_after: DateTime<Utc>,
-) -> lapse_ledger::Result<()> {
+) -> Result<(), NotApplied> {
     let SubjectId { kind, id } = subject;
-    match kind {
+    let event: Outgoing = match kind {
         SubjectKind::Account => {
-            outbox::publish(tx, AccountDeletionScheduled { account_id: id, erase_after }).await
+            AccountDeletionScheduled { account_id: id.clone(), erase_after }.into()
         }
         SubjectKind::Workspace => {
-            outbox::publish(tx, WorkspaceDeletionScheduled { workspace_id: id, erase_after }).await
+            WorkspaceDeletionScheduled { workspace_id: id.clone(), erase_after }.into()
         }
-    }
+    };
+    outbox::publish(tx, event).await?;
+    Ok(notices::tell(tx, rulebook, kind, &[id], &Notice::DeletionScheduled { erase_after }).await?)
 }

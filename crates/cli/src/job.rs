@@ -1,0 +1,159 @@
+//! `lapse job`.
+
+use std::time::Duration;
+
+use anyhow::bail;
+use chrono::{DateTime, Utc};
+use lapse_eraser::Rulebook;
+use lapse_events::{Id, Identity, Structured};
+use lapse_ledger::runs::{self, Listed};
+use lapse_ledger::{Ledger, Patience};
+use lapse_policy::{KeyPath, Problem, printable};
+use lapse_workers::{WrongCall, settings};
+use serde::Serialize;
+use serde_json::json;
+use uuid::Uuid;
+
+use crate::output::{Format, or_dash, time};
+use crate::send::{SOURCE, publish};
+use crate::{begin, ledger, say};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Job {
+    /// List the jobs, each with its last run and its next slot
+    List(Format),
+    /// Start a job now, whatever its schedule
+    Run {
+        name: String,
+        /// Wait for the run to end, and print its counts; exits 1 if it fails
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// List runs, newest first, with their counts and policy versions
+    History {
+        /// Only this job's
+        name: Option<String>,
+        #[arg(long, default_value_t = 50)]
+        limit: u32,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+#[derive(Serialize)]
+pub(crate) struct Overview {
+    pub(crate) job: String,
+    pub(crate) schedule: String,
+    pub(crate) next_slot: Option<DateTime<Utc>>,
+    pub(crate) last_run: Option<Listed>,
+}
+
+impl Job {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::List(format) => {
+                let mut tx = begin().await?;
+                let (rulebook, now) = (Rulebook::load(&mut tx).await?, tx.now().await?);
+                let mut jobs = Vec::new();
+                for (name, job) in &rulebook.policy.jobs {
+                    jobs.push(Overview {
+                        job: name.clone(),
+                        schedule: job.schedule.to_string(),
+                        next_slot: job.schedule.next_slot(now),
+                        last_run: runs::history(&mut tx, Some(name), None, 1).await?.pop(),
+                    });
+                }
+                format.list(&jobs, ["job", "schedule", "next", "last", "state"], |job| {
+                    let last = job.last_run.as_ref();
+                    [
+                        job.job.clone(),
+                        job.schedule.clone(),
+                        or_dash(job.next_slot.map(time)),
+                        or_dash(last.map(|run| time(run.started_at))),
+                        or_dash(last.map(|run| &run.state)),
+                    ]
+                })
+            }
+            Self::Run { name, wait, format } => start(&name, wait, format).await,
+            Self::History { name, limit, format } => {
+                let mut tx = begin().await?;
+                let runs = runs::history(&mut tx, name.as_deref(), None, limit.into()).await?;
+                if let Some(name) = name.filter(|_| runs.is_empty()) {
+                    require_job(&Rulebook::load(&mut tx).await?, &name)?;
+                }
+                print_runs(&runs, format)
+            }
+        }
+    }
+}
+
+pub(crate) fn require_job(rulebook: &Rulebook, name: &str) -> Result<(), WrongCall> {
+    let jobs = &rulebook.policy.jobs;
+    if jobs.contains_key(name) {
+        return Ok(());
+    }
+    let problem = Problem::error(KeyPath::default(), format!("the policy has no job `{name}`"));
+    Err(WrongCall(problem.suggest(name, jobs.keys().map(String::as_str)).to_string()))
+}
+
+fn print_runs(runs: &[Listed], format: Format) -> anyhow::Result<()> {
+    let headings =
+        ["started", "job", "state", "policy", "deleted", "anonymized", "detached", "detail"];
+    format.list(runs, headings, |run| {
+        [
+            time(run.started_at),
+            run.job.clone(),
+            run.state.clone(),
+            or_dash(run.policy_version),
+            run.total.deleted.to_string(),
+            run.total.anonymized.to_string(),
+            run.total.detached.to_string(),
+            run.detail.clone().unwrap_or_default(),
+        ]
+    })
+}
+
+async fn start(job: &str, wait: bool, format: Format) -> anyhow::Result<()> {
+    let (broker, ledger) = (settings::broker()?, ledger().await?);
+    require_job(&Rulebook::load(&mut ledger.begin(Patience::Long).await?).await?, job)?;
+    let (id, data) =
+        (Uuid::now_v7().to_string(), &json!({ "job": job, "namespace": broker.names.namespace() }));
+    let event =
+        Structured { id: &id, source: SOURCE, event_type: "timer.fired", time: Utc::now(), data };
+    publish(broker, event.event_type, &id, event.to_json()).await?;
+    if !wait {
+        return format.either(&json!({ "job": job, "event_id": id }), || {
+            say(format!("Started {}. See `lapse job history`.", printable(job)));
+        });
+    }
+    let new_id = |text: &str| Id::new(text).map_err(anyhow::Error::msg);
+    let run =
+        await_end(&ledger, &Identity { source: new_id(SOURCE)?, id: new_id(&id)? }, job).await?;
+    print_runs(std::slice::from_ref(&run), format)?;
+    if run.state == "failed" {
+        bail!("the run failed");
+    }
+    Ok(())
+}
+
+async fn await_end(ledger: &Ledger, timer: &Identity, job: &str) -> anyhow::Result<Listed> {
+    let mut told = None;
+    loop {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        let mut tx = ledger.begin(Patience::Long).await?;
+        let run = match runs::of_timer(&mut tx, timer, job).await? {
+            Some(id) => runs::history(&mut tx, None, Some(id), 1).await?.pop(),
+            None => None,
+        };
+        let cause = match run {
+            Some(run) if run.finished_at.is_some() => return Ok(run),
+            Some(run) => run.detail,
+            None => Some("the timers worker".to_owned()),
+        };
+        if let Some(cause) = cause.filter(|cause| told.as_ref() != Some(cause)) {
+            eprintln!("Waiting for {}.", printable(told.insert(cause)));
+        }
+    }
+}

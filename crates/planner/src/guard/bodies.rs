@@ -1,0 +1,192 @@
+//! The PL/pgSQL of a dataset's guard.
+
+use std::collections::BTreeSet;
+
+use crate::catalog::Column;
+use crate::model::{DatasetId, LinkId, Model};
+use crate::rules::{Coverage, Holds, Shapes, Targets};
+use crate::sql::{Cond, Row, literal};
+
+const ROW: Row = Row::TARGET;
+const OLD: Row = Row::Named("OLD");
+const NEW: Row = Row::Named("NEW");
+
+/// Now, the row, and the reasons that count.
+pub(super) const KEEPS_SIGNATURE: &str = "(timestamp, r record, reasons text[]) RETURNS boolean";
+const EVERY_REASON: &str = "floor,hold,flag,order,path";
+
+const HOLDS: &str = "lapse.hold_targets";
+const ORDERS: &str = "lapse.override_targets";
+
+impl Model {
+    /// Whether a row is protected. `None` if none of this dataset ever can be.
+    pub(super) fn keeps_body(&self, id: DatasetId) -> Option<String> {
+        let dataset = &self[id];
+        let floor = if dataset.immutable { Cond::TRUE } else { dataset.is_past_floor(ROW).not() };
+        let held = Coverage::new(self, &Shapes::Any, Targets::Probed(HOLDS, Cond::TRUE));
+        let tests = [
+            ("floor", None, floor),
+            ("hold", Some(HOLDS), held.covered(id).test(ROW)),
+            ("flag", None, Holds::marked(self, true, Shapes::default()).cover(id, ROW)),
+            ("order", Some(ORDERS), Holds::marked(self, false, Shapes::Any).cover(id, ROW)),
+            ("path", None, self.is_on_a_path(id)),
+        ];
+        // Each test is a statement of its own, so that it is planned only if it is reached.
+        let statement = |(reason, table, test): (&str, Option<&str>, Cond)| {
+            let is_possible = table.map(|table| format!(" AND EXISTS (SELECT FROM {table})"));
+            (test != Cond::FALSE).then(|| {
+                format!(
+                    "IF '{reason}' = ANY(reasons){} THEN\nIF ({}) THEN RETURN true; END IF;\nEND IF;\n",
+                    is_possible.unwrap_or_default(),
+                    test.is_true()
+                )
+            })
+        };
+        let statements: String = tests.into_iter().filter_map(statement).collect();
+        (!statements.is_empty()).then(|| {
+            format!("#variable_conflict use_column\nBEGIN\n{statements}RETURN false;\nEND")
+        })
+    }
+
+    /// Not covered itself, but the way by which a scope reaches its children. With the row gone,
+    /// their own triggers couldn't see that they are protected.
+    fn is_on_a_path(&self, id: DatasetId) -> Cond {
+        let is_kept = |below: &DatasetId| !self[*below].is_credential;
+        let leads_on = |link: &LinkId| self.at_or_below(self[*link].child).iter().any(is_kept);
+        let links: Vec<_> = self[id].children.iter().copied().filter(leads_on).collect();
+        let below: BTreeSet<_> =
+            links.iter().flat_map(|l| self.at_or_below(self[*l].child)).collect();
+        let names: Vec<_> = below.iter().map(|id| literal(&self[*id].name)).collect();
+        let narrowed = format!("t.narrowed_to IN ({})", names.join(", "));
+        let any = Cond::Sql(format!("({narrowed} OR t.narrowed_to IS NULL)"));
+        let is_credential = self[id].is_credential;
+
+        let flags = Holds::marked(self, is_credential, Shapes::default());
+        let marks = &|id, row, reaches_down| flags.marks(id, row, reaches_down);
+        let passes = |table, filter| {
+            let scopes = Coverage::new(self, &Shapes::Any, Targets::Widened(table, filter));
+            Coverage { marks, ..scopes }.passed_through(id).test(ROW)
+        };
+        let holds = if is_credential { any.clone() } else { Cond::Sql(narrowed) };
+        Cond::any([passes(HOLDS, holds), passes(ORDERS, any)]).and(self.has_child(&links, ROW))
+    }
+
+    fn at_or_below(&self, top: DatasetId) -> BTreeSet<DatasetId> {
+        let (mut reached, mut pending) = (BTreeSet::new(), vec![top]);
+        while let Some(id) = pending.pop() {
+            if reached.insert(id) {
+                pending.extend(self[id].children.iter().map(|link| self[*link].child));
+            }
+        }
+        reached
+    }
+
+    /// With none, every column is watched.
+    pub(super) fn watched_columns(&self, id: DatasetId) -> Vec<String> {
+        let dataset = &self[id];
+        let linking = self.anchors(id).into_iter().chain(self.link_columns(id, false));
+        let others = dataset.age().columns().chain(dataset.hold_flag.as_deref());
+        let names: BTreeSet<_> = linking.map(|column| &*column.name).chain(others).collect();
+        names.into_iter().filter(|_| !dataset.immutable).map(str::to_owned).collect()
+    }
+
+    /// The columns that say which row this is, and whose.
+    fn anchors(&self, id: DatasetId) -> Vec<&Column> {
+        let referenced = self[id].children.iter().flat_map(|link| &self[*link].pairs);
+        let identity = self[id].key.iter().chain(referenced.map(|pair| &pair.parent));
+        identity.chain(self.link_columns(id, true)).collect()
+    }
+
+    fn link_columns(&self, id: DatasetId, owning: bool) -> Vec<&Column> {
+        let links = self[id].links.iter().map(|link| &self[*link]);
+        let links = links.filter(|link| link.on_delete.owns() == owning);
+        links.flat_map(|link| &link.pairs).map(|pair| &pair.child).collect()
+    }
+
+    pub(super) fn trigger_body(&self, id: DatasetId, keeps: &str) -> String {
+        let dataset = &self[id];
+        let keeps = |row: Row, reasons: &str| {
+            Cond::Sql(format!("lapse.{keeps}(moment, {row}, '{{{reasons}}}')"))
+        };
+        let escapes = |reasons| keeps(OLD, reasons).and(keeps(NEW, reasons).not());
+        let is_backdated =
+            Cond::Sql(format!("{} < {}", dataset.age().value(NEW), dataset.age().value(OLD)));
+        let unflags = dataset
+            .hold_flag
+            .as_ref()
+            .map(|flag| Cond::Sql(OLD.column(flag)).and(Cond::Sql(NEW.column(flag)).not()));
+        let clocks: Vec<_> =
+            dataset.age().columns().filter_map(|name| dataset.table.column(name)).collect();
+        let updates = [
+            (Cond::any(unflags), keeps(OLD, "hold")),
+            (moves(&self.anchors(id)), keeps(OLD, EVERY_REASON)),
+            (moves(&self.link_columns(id, false)), escapes("hold,flag,order")),
+            (
+                Cond::any(clocks.iter().map(|column| differs(column))),
+                Cond::any([is_backdated.and(keeps(OLD, "floor,order")), escapes("floor,order")]),
+            ),
+        ];
+        let refuse = |test: &Cond| {
+            let (name, test) = (literal(&dataset.name), test.is_true());
+            format!("IF {test} THEN PERFORM lapse.refuse(TG_OP, {name}); END IF;")
+        };
+        let update = |(change, is_barred): &(Cond, Cond)| {
+            (*change != Cond::FALSE).then(|| {
+                format!(
+                    "IF {} THEN\nPERFORM lapse.await_holds(false);\n{}\nEND IF;\n",
+                    change.is_true(),
+                    refuse(is_barred)
+                )
+            })
+        };
+        let in_table = Cond::Sql(format!(
+            "(TG_RELID = {}::regclass OR {ROW}.tableoid = TG_RELID)",
+            literal(&dataset.table.sql())
+        ));
+        let any_kept = Cond::exists(
+            &dataset.table.sql(),
+            ROW,
+            in_table.and(keeps(Row::Named("r.*"), EVERY_REASON)),
+        );
+        format!(
+            "#variable_conflict use_variable\n\
+             DECLARE moment timestamp := lapse.now() AT TIME ZONE 'UTC'; edited record;\nBEGIN\n\
+             IF TG_OP = 'TRUNCATE' THEN\nPERFORM lapse.await_holds(true);\n{}\nRETURN NULL;\n\
+             ELSIF TG_OP = 'DELETE' THEN\nPERFORM lapse.await_holds(false);\n{}\nRETURN OLD;\nEND IF;\n\
+             {}{}RETURN NEW;\nEND",
+            refuse(&any_kept),
+            refuse(&keeps(OLD, EVERY_REASON)),
+            self.edit_statements(id).map_or(String::new(), |copy| {
+                format!("{copy}{}\n", refuse(&Cond::Sql("edited *<> OLD".to_owned())))
+            }),
+            updates.iter().filter_map(update).collect::<String>()
+        )
+    }
+
+    /// For an immutable dataset, makes `edited` the new row without the changes that are no edit.
+    fn edit_statements(&self, id: DatasetId) -> Option<String> {
+        let dataset = Some(&self[id]).filter(|dataset| dataset.immutable)?;
+        // A BEFORE trigger doesn't see the new value of a generated column.
+        let computed = dataset.table.columns.iter().filter(|column| column.generated);
+        let computed =
+            computed.filter(|column| dataset.key.iter().all(|key| key.name != column.name));
+        let names = computed.map(|column| &column.name).chain(&dataset.hold_flag);
+        let copy = |name: &String| {
+            format!("{} := {};\n", Row::Named("edited").column(name), OLD.column(name))
+        };
+        Some(format!("edited := NEW;\n{}", names.map(copy).collect::<String>()))
+    }
+}
+
+fn differs(column: &Column) -> Cond {
+    Cond::Sql(format!("{} IS DISTINCT FROM {}", OLD.column(&column.name), NEW.column(&column.name)))
+}
+
+/// Filling in a NULL takes the row from nobody.
+fn moves(columns: &[&Column]) -> Cond {
+    let mut seen = BTreeSet::new();
+    let columns = columns.iter().filter(|column| !column.generated && seen.insert(&column.name));
+    Cond::any(columns.map(|column| {
+        Cond::Sql(format!("{} IS NOT NULL", OLD.column(&column.name))).and(differs(column))
+    }))
+}

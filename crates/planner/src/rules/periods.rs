@@ -1,0 +1,154 @@
+//! When a row is due: by the policy, by its workspace's setting, or by a court order.
+
+use std::collections::BTreeMap;
+
+use lapse_events::SubjectKind;
+use lapse_policy::{Period, Setting};
+
+use super::Shapes;
+use crate::key::IdValue;
+use crate::model::{DatasetId, Model, Span};
+use crate::sql::{Cond, Row, literal};
+
+/// The periods themselves stay in the ledger, where the SQL reads them.
+#[derive(Clone)]
+pub(crate) struct Periods<'a> {
+    pub(super) model: &'a Model,
+    /// Each setting that some workspace has chosen, with a period that no choice is shorter than.
+    pub(super) chosen: BTreeMap<String, Period>,
+    /// Where the `delete_after` orders start.
+    pub(super) shortened: Shapes,
+}
+
+impl<'a> Periods<'a> {
+    pub(crate) fn of_policy(model: &'a Model) -> Self {
+        Self { model, chosen: BTreeMap::new(), shortened: Shapes::default() }
+    }
+
+    /// For deciding which steps a plan has, which must not depend on what is chosen at the moment.
+    pub(crate) fn with_any_choice(model: &'a Model) -> Self {
+        let spans =
+            model.datasets.iter().flat_map(|d| d.delete_after.iter().chain(&d.anonymize_after));
+        let chosen = spans.filter_map(|span| match span {
+            Span::Setting(name, setting) => Some((name.clone(), setting.min)),
+            Span::Fixed(_) => None,
+        });
+        Self { chosen: chosen.collect(), ..Self::of_policy(model) }
+    }
+
+    /// Past `delete_after` and the floor, or else past a court's date.
+    pub(crate) fn is_due(&self, id: DatasetId, row: Row) -> Cond {
+        let dataset = &self.model[id];
+        let anonymized = dataset.delete_only_anonymized.then(|| dataset.is_anonymized(row));
+        let by_policy = Cond::all([
+            self.is_past(id, row, dataset.delete_after.as_ref()),
+            dataset.is_past_floor(row),
+            Cond::all(anonymized),
+        ]);
+        Cond::any([by_policy, self.is_past_order(id, row)])
+            .and(Cond::written(dataset.expire_if.as_ref()))
+    }
+
+    pub(crate) fn is_due_for_anonymizing(&self, id: DatasetId, row: Row) -> Cond {
+        let dataset = &self.model[id];
+        self.is_past(id, row, dataset.anonymize_after.as_ref())
+            .and(Cond::written(dataset.expire_if.as_ref()))
+    }
+
+    /// Whether a request or a cascade may touch the row.
+    pub(crate) fn yields(&self, id: DatasetId, row: Row) -> Cond {
+        match &self.model[id] {
+            dataset if dataset.immutable => Cond::FALSE,
+            dataset => Cond::any([dataset.is_past_floor(row), self.is_past_order(id, row)]),
+        }
+    }
+
+    fn is_past(&self, id: DatasetId, row: Row, span: Option<&Span>) -> Cond {
+        let fixed = |period: Option<Period>| {
+            Cond::any(period.map(|period| self.model[id].clock.elapsed(row, period)))
+        };
+        match span {
+            None => Cond::FALSE,
+            Some(Span::Fixed(period)) => fixed(*period),
+            Some(Span::Setting(name, setting @ Setting { default, max, .. })) => match self
+                .chosen
+                .get(name)
+            {
+                None => fixed(default.0),
+                Some(&shortest) => {
+                    // A bound that an index on the clock can serve.
+                    let seconds =
+                        default.0.into_iter().chain([shortest, *max]).map(Period::fewest_seconds);
+                    Cond::all([
+                        fixed(seconds.min().map(Period::Seconds)),
+                        Cond::any([fixed(default.0), self.all_have_chosen(name, id, row)]),
+                        self.is_kept_by_choice((name, setting), id, row).not(),
+                    ])
+                }
+            },
+        }
+    }
+
+    /// Whether the row has a workspace, and none that goes by the default.
+    fn all_have_chosen(&self, setting: &str, id: DatasetId, row: Row) -> Cond {
+        let any = |operator: &str| {
+            self.model.any_workspace((id, row), &|workspace| {
+                Cond::Sql(format!(
+                    "{} {operator} (SELECT workspace_id FROM lapse.settings WHERE setting = {})",
+                    workspace.text,
+                    literal(setting)
+                ))
+            })
+        };
+        match self.model.has_one_chain(SubjectKind::Workspace, id) {
+            true => any("IN"),
+            false => any("IN").and(any("NOT IN").not()),
+        }
+    }
+
+    /// A choice counts within the bounds of the policy in force, which may have moved since.
+    fn is_kept_by_choice(
+        &self,
+        (setting, bounds): (&str, &Setting),
+        id: DatasetId,
+        row: Row,
+    ) -> Cond {
+        let clock = &self.model[id].clock;
+        let earlier_stands = Cond::Sql("s.earlier_until > $1 AT TIME ZONE 'UTC'".to_owned());
+        let keeps = Cond::any([
+            clock.elapsed(row, bounds.min).not(),
+            Cond::any([clock.elapsed_by(row, "s.period"), clock.elapsed(row, bounds.max)]).not(),
+            Cond::any(bounds.default.0.is_none().then(|| Cond::Sql("s.period IS NULL".to_owned()))),
+            earlier_stands.and(clock.elapsed_by(row, "s.earlier").not()),
+        ]);
+        self.model.any_workspace((id, row), &|workspace: IdValue| {
+            let its =
+                format!("s.setting = {} AND s.workspace_id = {}", literal(setting), workspace.text);
+            Cond::exists("lapse.settings", Row::Named("s"), Cond::Sql(its).and(keeps.clone()))
+        })
+    }
+
+    /// This destroys, so unlike a hold it follows only the row's own chain. An order with a longer
+    /// period protects the row as a hold would.
+    pub(super) fn is_past_order(&self, id: DatasetId, row: Row) -> Cond {
+        let model = self.model;
+        let ordered = |start: DatasetId, narrowed_to: Option<DatasetId>, value: IdValue| {
+            if !self.shortened.has(model, start, narrowed_to) {
+                return Cond::FALSE;
+            }
+            let names = Cond::Sql(format!(
+                "t.kind = 'delete_after' AND {} AND t.row_id = {}",
+                Shapes::sql(model, start, narrowed_to),
+                value.text
+            ));
+            let is_over = model[id].age().elapsed_by(row, "t.period");
+            Cond::exists("lapse.override_targets", Row::Named("t"), names.and(is_over))
+        };
+        let listed = model[id].id_value(row).map(|value| ordered(id, None, value));
+        let by_owner = SubjectKind::ALL.into_iter().filter_map(|kind| {
+            let root = model.root(kind)?;
+            Some(model.any_owner(kind, (id, row), &|owner| ordered(root, Some(id), owner)))
+        });
+        Cond::any(listed.into_iter().chain(by_owner))
+    }
+}

@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    lapse_workers::worker_main(lapse_events::Worker::Notifier)
+}

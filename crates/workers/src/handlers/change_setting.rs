@@ -1,0 +1,44 @@
+//! `retention.changed`.
+
+use lapse_events::SubjectKind;
+use lapse_events::incoming::RetentionChanged;
+use lapse_events::outgoing::RetentionConfirmed;
+use lapse_ledger::outbox;
+use lapse_ledger::settings::{self, Choice};
+
+use super::{Context, subject};
+use crate::failure::NotApplied;
+
+pub(super) async fn handle(
+    data: &RetentionChanged,
+    context: Context<'_>,
+) -> Result<(), NotApplied> {
+    let Context { tx, rulebook, time, .. } = context;
+    let (workspace, is_own) = subject::workspace(rulebook, &data.workspace_id, &data.actor)?;
+    rulebook.policy.may_change_settings(&data.actor, is_own)?;
+    // It may have been meant to keep something longer, so this has to block until someone looks.
+    let setting = rulebook.policy.settings.get(data.setting.as_str());
+    let setting =
+        setting.ok_or(NotApplied::unreadable("`data.setting`: the policy has no such setting"))?;
+    let chosen = setting.choose(data.period.as_str())?;
+
+    let choice = Choice {
+        setting: data.setting.as_str(),
+        workspace: &workspace,
+        time,
+        period: chosen.0.map(|period| period.to_string()),
+        default: setting.default.0.map(|period| period.to_string()),
+        shortening_delay: setting.shortening_delay.to_string(),
+    };
+    let effective_at = settings::choose(tx, choice).await?;
+    let confirmed = RetentionConfirmed {
+        subject: SubjectKind::Workspace.named(workspace),
+        setting: Some(data.setting.to_string()),
+        period: Some(chosen.to_string()),
+        effective_at: effective_at
+            .ok_or(NotApplied::refused("a later change has replaced this one"))?,
+        withdrawn: false,
+        warnings: Vec::new(),
+    };
+    Ok(outbox::publish(tx, confirmed).await?)
+}

@@ -1,0 +1,95 @@
+//! `retention.overridden` and `retention.override_withdrawn`. An order that can't be applied is
+//! dead-lettered, which blocks deletion.
+
+use lapse_events::Subject;
+use lapse_events::incoming::{OverrideKind, RetentionOverridden, RetentionOverrideWithdrawn};
+use lapse_events::outgoing::RetentionConfirmed;
+use lapse_ledger::overrides::{self, Order, Terms};
+use lapse_ledger::{outbox, runs};
+use lapse_policy::Period;
+use sqlx::types::Json;
+
+use super::{Context, scope};
+use crate::failure::NotApplied;
+
+pub(super) async fn order(
+    data: &RetentionOverridden,
+    context: Context<'_>,
+) -> Result<(), NotApplied> {
+    context.rulebook.policy.may_override(&data.actor)?;
+    let terms = terms(data, &context)?;
+    let mut order = overrides::find(context.tx, data.override_id.as_str()).await?;
+    if let Some(known) = &order.terms {
+        let was_withdrawn = !order.is_in_force();
+        if known.0 != terms || (was_withdrawn && Some(context.time) >= order.withdrawn_at) {
+            return Err(NotApplied::unreadable(
+                "`data.override_id` has been used: give this order a new one",
+            ));
+        } else if was_withdrawn {
+            return Ok(());
+        }
+    }
+    order.terms = Some(Json(terms));
+    order.reference.get_or_insert_with(|| data.reference.to_string());
+    order.ordered_at = order.ordered_at.max(Some(context.time));
+    overrides::save(context.tx, &order).await?;
+    confirm(order, context).await
+}
+
+pub(super) async fn withdraw(
+    data: &RetentionOverrideWithdrawn,
+    context: Context<'_>,
+) -> Result<(), NotApplied> {
+    context.rulebook.policy.may_override(&data.actor)?;
+    let mut order = overrides::find(context.tx, data.override_id.as_str()).await?;
+    let was_in_force = order.is_in_force();
+    order.withdrawn_at = order.withdrawn_at.max(Some(context.time));
+    if order.is_in_force() {
+        return Err(NotApplied::refused("the withdrawal's `time` is not after the order's"));
+    }
+    overrides::save(context.tx, &order).await?;
+    if order.terms.is_none() {
+        tracing::warn!(
+            override_id = order.override_id,
+            "no such order yet; the withdrawal is remembered"
+        );
+    }
+    if !was_in_force {
+        return Ok(());
+    }
+    runs::resume_erasures(context.tx).await?;
+    confirm(order, context).await
+}
+
+fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Result<Terms, NotApplied> {
+    let period = data.period.as_str().parse::<Period>();
+    let period =
+        period.map_err(|cause| NotApplied::unreadable(format!("`data.period`: {cause}")))?;
+    let scope = scope::holdable(context.rulebook, &data.scope)?;
+    if data.kind == OverrideKind::DeleteAfter {
+        let dataset = data.scope.dataset();
+        let dataset = dataset
+            .ok_or(NotApplied::unreadable("`data.scope`: `delete_after` needs a `dataset`"))?;
+        let fault = context.rulebook.model()?.obstacle_to_order(&scope.dataset, dataset);
+        fault.map_or(Ok(()), |cause| {
+            Err(NotApplied::unreadable(format!("`data.scope`: {cause}")))
+        })?;
+    }
+    Ok(Terms { kind: data.kind, period: period.to_string(), scope })
+}
+
+async fn confirm(order: Order, context: Context<'_>) -> Result<(), NotApplied> {
+    let terms = order.terms.as_ref().filter(|_| order.is_in_force());
+    let confirmed = RetentionConfirmed {
+        subject: Subject::OverrideId(order.override_id.clone()),
+        setting: None,
+        period: terms.map(|terms| terms.period.clone()),
+        effective_at: context.now,
+        withdrawn: terms.is_none(),
+        warnings: match terms {
+            Some(terms) => scope::warnings(context.tx, context.rulebook, &terms.scope).await?,
+            None => Vec::new(),
+        },
+    };
+    Ok(outbox::publish(context.tx, confirmed).await?)
+}

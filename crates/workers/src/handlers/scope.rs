@@ -1,0 +1,66 @@
+//! What the handlers of events with a `scope` share.
+
+use std::collections::BTreeSet;
+
+use lapse_eraser::Rulebook;
+use lapse_events::{Scope, Target};
+use lapse_ledger::holds::Targets;
+use lapse_ledger::{Tx, fence};
+
+use super::subject::root_dataset;
+use crate::failure::NotApplied;
+
+fn unreadable(cause: impl std::fmt::Display) -> NotApplied {
+    NotApplied::unreadable(format!("`data.scope`: {cause}"))
+}
+
+/// Where the scope starts, in the policy's names and the ledger's spelling.
+pub(super) fn resolve(rulebook: &Rulebook, scope: &Scope) -> Result<Targets, NotApplied> {
+    let dataset = match scope.target() {
+        Target::Subject(kind) => root_dataset(rulebook, kind)?,
+        Target::Dataset(dataset) => dataset,
+    };
+    if scope.dataset().is_some_and(|name| !rulebook.policy.datasets.contains_key(name)) {
+        return Err(unreadable("the policy has no such `dataset`"));
+    }
+    let key = rulebook.key(dataset).map_err(unreadable)?;
+    let ids: Result<BTreeSet<_>, _> = scope.ids().iter().map(|id| key.canonical(id)).collect();
+    Ok(Targets {
+        dataset: dataset.to_owned(),
+        narrowed_to: scope.narrowed_to().map(str::to_owned),
+        ids: ids.map_err(|cause| unreadable(format!("an id is {cause}")))?.into_iter().collect(),
+    })
+}
+
+/// The same for a hold or a court order.
+pub(crate) fn holdable(rulebook: &Rulebook, scope: &Scope) -> Result<Targets, NotApplied> {
+    let is_credential = |name: &&str| rulebook.policy.datasets.get(*name).is_some_and(|d| d.revoke);
+    match scope.dataset().filter(is_credential) {
+        Some(name) => Err(unreadable(format!("`{name}` holds credentials, which no hold covers"))),
+        None => resolve(rulebook, scope),
+    }
+}
+
+/// The last step of protecting a scope, which stands whatever this finds.
+pub(super) async fn warnings(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    targets: &Targets,
+) -> lapse_ledger::Result<Vec<String>> {
+    let Targets { dataset, ids, .. } = targets;
+    // The application's table may be locked or hidden.
+    let existing = tx.aside(async |tx| rulebook.existing(tx, dataset, ids).await).await?;
+    let mut warnings = match existing.map(|existing| ids.len() - existing.len()) {
+        Ok(0) => Vec::new(),
+        Ok(missing) => {
+            vec![format!("{missing} of {} ids name no row of `{dataset}` yet", ids.len())]
+        }
+        Err(error) => vec![format!("the ids could not be looked up in `{dataset}`: {error}")],
+    };
+    if rulebook.policy.guard && !fence::outwait_application(tx).await? {
+        let warning = "an open transaction of the application passed the guard earlier, and may yet \
+                       commit a deletion";
+        warnings.push(warning.to_owned());
+    }
+    Ok(warnings)
+}

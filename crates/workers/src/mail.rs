@@ -1,0 +1,133 @@
+//! Sends a notice by SMTP. No address or name goes into the ledger, a log or an error.
+
+mod letter;
+
+use std::time::Duration;
+
+use lapse_eraser::Rulebook;
+use lapse_events::SubjectKind;
+use lapse_ledger::subjects::SubjectId;
+use lapse_ledger::{Ledger, Patience, Tx, notices};
+use lapse_policy::{KeyPath, Mail, Policy, Problem};
+use lettre::message::Mailbox;
+use lettre::transport::smtp;
+use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
+use uuid::Uuid;
+
+use self::letter::{Letter, Recipient};
+use crate::failure::NotApplied;
+use crate::notices::look_up;
+
+/// For one whole mail. lettre's own time-out covers only connecting.
+const TIMEOUT: Duration = Duration::from_secs(20);
+
+/// What is wrong with `[mail]` that only a mail library can tell.
+pub fn problems(policy: &Policy) -> Vec<Problem> {
+    let faulty = policy.mail.iter().filter(|mail| mail.from.parse::<Mailbox>().is_err());
+    let problem = |_| {
+        Problem::error(KeyPath::top("mail").join("from"), "this is not a mail address")
+            .fix("write one like \"Privacy <privacy@example.com>\"")
+    };
+    faulty.map(problem).collect()
+}
+
+#[derive(Clone)]
+pub(crate) struct Mailer(AsyncSmtpTransport<Tokio1Executor>);
+
+impl Mailer {
+    pub(crate) fn new(url: &str) -> Result<Self, &'static str> {
+        const FORMS: &str = "expected smtps://user:password@host, or smtp://host:587?tls=required";
+        // lettre ignores any other parameter, so a misspelt one would quietly turn TLS off.
+        let query = url.split_once('?').map(|(_, query)| query);
+        if query.is_some_and(|query| !["tls=required", "tls=opportunistic"].contains(&query)) {
+            return Err(FORMS);
+        }
+        Ok(Self(AsyncSmtpTransport::<Tokio1Executor>::from_url(url).map_err(|_| FORMS)?.build()))
+    }
+
+    /// Each mail is recorded once the server has taken it, so a retry sends only the others.
+    pub(crate) async fn send(
+        &self,
+        ledger: &Ledger,
+        rulebook: &Rulebook,
+        id: Uuid,
+    ) -> Result<(), NotApplied> {
+        let mut tx = ledger.begin(Patience::Long).await?;
+        let (Some(mail), Some((notice, subject, mailed))) =
+            (&rulebook.policy.mail, notices::find(&mut tx, id).await?)
+        else {
+            return Ok(());
+        };
+        let (recipients, workspace) = audience(&mut tx, rulebook, mail, &subject).await?;
+        tx.commit().await?;
+
+        let letter = Letter { id, mail, notice: &notice, workspace };
+        let mut failure = None;
+        for recipient in recipients.iter().filter(|to| !mailed.contains(&to.account)) {
+            match self.deliver(&letter, recipient).await {
+                Ok(()) => {
+                    let mut tx = ledger.begin(Patience::Long).await?;
+                    notices::mailed(&mut tx, id, &recipient.account).await?;
+                    tx.commit().await?;
+                    tracing::info!(notice = %id, account = recipient.account, "mailed");
+                }
+                Err(outage @ NotApplied::Away(_)) => return Err(outage),
+                // One bad address holds up no other, nor the retries that another needs.
+                Err(error @ NotApplied::Postponed(_)) => failure = Some(error),
+                Err(error) => failure = failure.or(Some(error)),
+            }
+        }
+        failure.map_or(Ok(()), Err)
+    }
+
+    async fn deliver(&self, letter: &Letter<'_>, to: &Recipient) -> Result<(), NotApplied> {
+        let message = letter.addressed(to).map_err(|cause| {
+            NotApplied::unreadable(format!("no mail can go to account {}: {cause}", to.account))
+        })?;
+        match tokio::time::timeout(TIMEOUT, self.0.send(message)).await {
+            Ok(sent) => sent.map(drop).map_err(|error| explain(&error, &to.account)),
+            Err(_) => Err(NotApplied::Away("the server in SMTP_URL did not answer in time".into())),
+        }
+    }
+}
+
+/// Only the reply's code is kept: its text tends to quote the address.
+fn explain(error: &smtp::Error, account: &str) -> NotApplied {
+    let Some(code) = error.status() else {
+        let cause =
+            if error.is_client() { "lacks something that Lapse needs" } else { "can't be reached" };
+        return NotApplied::Away(format!("the server in SMTP_URL {cause}, or its TLS failed"));
+    };
+    let reason =
+        format!("the server in SMTP_URL answered {code} to the mail for account {account}");
+    if error.is_permanent() {
+        NotApplied::unreadable(reason)
+    } else {
+        NotApplied::Postponed(reason)
+    }
+}
+
+/// Who gets the mail and, for a workspace, what to call it.
+async fn audience(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    mail: &Mail,
+    subject: &SubjectId,
+) -> Result<(Vec<Recipient>, Option<String>), lapse_eraser::Error> {
+    let (model, ids) = (rulebook.model()?, std::slice::from_ref(&subject.id));
+    let (accounts, workspace) = match subject.kind {
+        SubjectKind::Account => (ids.to_vec(), None),
+        SubjectKind::Workspace => {
+            let admins: Vec<(String, Option<String>)> =
+                look_up(tx, model.admins_sql(), ids).await?;
+            let name = look_up(tx, model.workspace_name_sql(mail), ids).await?.pop();
+            let name = name.and_then(|(name,)| name).unwrap_or_else(|| subject.id.clone());
+            (admins.into_iter().filter_map(|(_, account)| account).collect(), Some(name))
+        }
+    };
+    let found = look_up(tx, model.addresses_sql(mail), &accounts).await?.into_iter();
+    Ok((
+        found.map(|(account, address, name)| Recipient { account, address, name }).collect(),
+        workspace,
+    ))
+}

@@ -1,0 +1,86 @@
+//! Publishes `timer.fired` once for each job and slot.
+//!
+//! The event's id names the slot, so one that a crash makes the scheduler send again counts once.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chrono::{DateTime, SecondsFormat, Utc};
+use lapse_broker::{Destination, Names, Outbound, Publisher};
+use lapse_events::Structured;
+use lapse_ledger::schedule::{self, Standing};
+use lapse_ledger::{Ledger, Patience, policies};
+use lapse_policy::{Policy, Source};
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+
+pub(crate) struct Scheduler {
+    pub(crate) ledger: Ledger,
+    pub(crate) publisher: Arc<Publisher>,
+    pub(crate) names: Names,
+}
+
+impl Scheduler {
+    pub(crate) async fn run(self, stop: CancellationToken) {
+        tracing::info!("scheduling");
+        let mut known = None;
+        while !stop.is_cancelled() {
+            match self.fire_due(&mut known).await {
+                Ok(()) => tracing::debug!("looked at the schedule"),
+                Err(error) => tracing::warn!(error = format!("{error:#}"), "can't schedule yet"),
+            }
+            stop.run_until_cancelled(tokio::time::sleep(LOOK_EVERY)).await;
+        }
+    }
+
+    async fn fire_due(&self, known: &mut Option<(i32, Policy)>) -> anyhow::Result<()> {
+        let mut tx = self.ledger.begin(Patience::Long).await?;
+        if policies::version(&mut tx).await? != known.as_ref().map(|(version, _)| *version) {
+            let parse =
+                |(version, text): (_, String)| Some((version, Source::new(&text).parse().ok()?));
+            *known = policies::current(&mut tx).await?.and_then(parse);
+        }
+        let (_, policy) = known.as_ref().ok_or(lapse_eraser::Error::NoPolicy)?;
+        let jobs: Vec<_> = policy.jobs.keys().map(String::as_str).collect();
+        let source = format!("{}.scheduler", self.names.namespace());
+        let (standings, now) = (schedule::lock(&mut tx, &jobs, &source).await?, tx.now().await?);
+
+        let mut timers = Vec::new();
+        for standing in standings {
+            let latest =
+                policy.jobs.get(&standing.job).and_then(|job| job.schedule.latest_slot(now));
+            let Some((slot, id)) = next_event(&standing, latest) else { continue };
+            schedule::fired(&mut tx, &standing.job, slot, &id).await?;
+            // Several namespaces may share the incoming exchange.
+            let data = &json!({ "job": standing.job, "namespace": self.names.namespace() });
+            let (event_type, to) = ("timer.fired", Destination::Incoming("timer.fired"));
+            let json =
+                Structured { id: &id, source: &source, event_type, time: now, data }.to_json();
+            timers.push(Outbound::new(&self.names, to, &id, json, None));
+            tracing::info!(job = standing.job, %slot, "firing");
+        }
+        if !timers.is_empty() {
+            self.publisher.publish(&timers).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+}
+
+/// However many slots have passed, one event covers them.
+fn next_event(
+    standing: &Standing,
+    latest: Option<DateTime<Utc>>,
+) -> Option<(DateTime<Utc>, String)> {
+    let due = latest.filter(|slot| *slot > standing.slot);
+    match (&standing.unheard, due) {
+        (Some(id), Some(slot)) => Some((slot, id.clone())),
+        (Some(id), None) if standing.may_be_lost => Some((standing.slot, id.clone())),
+        (None, Some(slot)) if !standing.is_running => Some((
+            slot,
+            format!("{}@{}", standing.job, slot.to_rfc3339_opts(SecondsFormat::Secs, true)),
+        )),
+        _ => None,
+    }
+}

@@ -1,0 +1,56 @@
+//! A ledger from the first format.
+
+use crate::support::*;
+
+async fn first_format() -> World {
+    let world = World::before_setup(CHAT_TABLES).await;
+    let (schema, rows) = (
+        include_str!("../../migrations/0001_ledger.sql"),
+        include_str!("../fixtures/ledger-1.sql"),
+    );
+    world
+        .sql(&format!(
+            "BEGIN; SET LOCAL ROLE lapse; SET LOCAL search_path = public; {schema}{rows} COMMIT"
+        ))
+        .await;
+    let policy = sqlx::query("INSERT INTO lapse.policies VALUES (1, $1)").bind(CHAT_POLICY);
+    policy.execute(&world.database).await.unwrap();
+    world
+}
+
+#[tokio::test]
+async fn the_first_format_opens_whole_and_its_work_carries_on() {
+    let world = first_format().await;
+    world.lapse(&["run"]).fails(1, "the ledger is out of date: run `lapse setup`");
+
+    assert_mentions(world.set_up(CHAT_POLICY).succeeds(), "version 1 is already in force");
+    let _workers = world.start_all();
+
+    world.expect("job.completed", json!({ "job": "purge-chat-history", "deleted": 4 })).await;
+    assert_eq!(world.ids(OLD_MESSAGES).await, "311 521", "the hold and the blocker stand");
+    let listed = world.lapse_json(&["request", "list"]);
+    let state = |row: &Value| format!("{}:{}", row["event_id"], row["state"]).replace('"', "");
+    assert_eq!(
+        listed.as_array().unwrap().iter().map(state).collect::<Vec<_>>(),
+        ["refused-5:refused", "request-1:scheduled", "request-2:cancelled", "request-3:scheduled"]
+    );
+    world.deliver(&cancel(1)).await;
+    world.move_clock("31 days").await;
+    world.run_job("purge-deleted-accounts").await;
+    world.publish(&release("case-1")).await;
+    world.expect("account.erased", json!({ "account_id": "3" })).await;
+    assert_eq!(world.ids("users WHERE NOT login_disabled").await, "1 2 4 5");
+}
+
+#[tokio::test]
+async fn a_worker_of_the_first_format_can_commit_no_batch_beside_a_newer_ledger() {
+    let world = first_format().await;
+    // What that worker's batch ends with.
+    let save =
+        || sqlx::query("UPDATE lapse.runs SET checkpoint = checkpoint").execute(&world.database);
+    save().await.unwrap();
+
+    world.set_up(CHAT_POLICY).succeeds();
+
+    assert_mentions(save().await.unwrap_err(), "upgrade this worker");
+}
