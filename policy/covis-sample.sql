@@ -7,7 +7,7 @@ SELECT n, format('Workspace %s', n), now() - interval '9 years' FROM generate_se
 
 INSERT INTO users (id, email, full_name, password_hash, photo_key, preferences, years_of_experience,
                    professional_profile, last_login_at, created_at)
-SELECT n, format('user%s@example.com', n), format('User %s', n), md5(n::text), format('photos/%s.png', n),
+SELECT n, format('user%s@example.com', n), format('User %s', n), md5(n::text), format('users/%s/photo.png', n),
        '{"theme": "dark"}', n * 3, jsonb_build_object('headline', format('User %s, consultant', n)),
        now() - interval '1 day', now() - interval '9 years'
 FROM generate_series(1, 5) n;

@@ -5,6 +5,9 @@ cd "$(dirname "$0")/../.."
 : "${LOCAL_POSTGRES_PORT:?run this through make demo}"
 export DATABASE_URL=postgres://postgres:$LOCAL_PASSWORD@127.0.0.1:$LOCAL_POSTGRES_PORT/postgres
 export AMQP_URL=amqp://lapse:$LOCAL_PASSWORD@127.0.0.1:$LOCAL_AMQP_PORT
+export REDIS_URL=redis://:$LOCAL_PASSWORD@127.0.0.1:$LOCAL_REDIS_PORT
+store=$LOCAL_SCRATCH/objects
+export LAPSE_OBJECT_STORE=file://$store LAPSE_SIGNING_KEY_FILE=$LOCAL_SCRATCH/signing
 target=$(cargo metadata --format-version 1 --no-deps | sed 's/.*"target_directory":"\([^"]*\)".*/\1/')
 PATH=$target/debug:$PATH
 log=$LOCAL_SCRATCH/workers.log
@@ -65,6 +68,10 @@ legal='"actor": {"id": "legal-1", "role": "legal"}'
 tell "An application's database, and the COVIS AI policy"
 sql --file policy/covis-schema.sql --file policy/covis-sample.sql >/dev/null
 lapse setup --policy policy/covis.toml | tail -n 2
+value "SELECT photo_key FROM users UNION SELECT object_key FROM files" | while read -r key; do
+  mkdir -p "$(dirname "$store/$key")"
+  echo "An upload" >"$store/$key"
+done
 for worker in accounts workspaces holds timers; do
   "lapse-$worker" >>"$log" 2>&1 &
   workers+=($!)
@@ -107,4 +114,14 @@ show
 expect users "1 2 4 5"
 expect chat_messages "212 412 422 522"
 expect invoices "11 12 51"
+photos=$(cd "$store" && echo users/*/*)
+[[ $photos == "users/2/photo.png users/4/photo.png users/5/photo.png" ]] || wrong "the photos are $photos"
+echo "The photos that are left: $photos"
+
+tell "User 1 asks for proof."
+lapse keygen "$LAPSE_SIGNING_KEY_FILE" >/dev/null
+echo '$ lapse receipt account 1'
+lapse receipt account 1 | tee "$LOCAL_SCRATCH/receipt.json"
+echo '$ lapse verify receipt.json --key signing.pub --chain'
+lapse verify "$LOCAL_SCRATCH/receipt.json" --key "$LAPSE_SIGNING_KEY_FILE.pub" --chain
 echo "Every outcome was as the policy says."

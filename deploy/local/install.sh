@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing for one purpose: build, services or lint.
+# Installs what is missing for one purpose: build, services, python or lint.
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
@@ -7,6 +7,7 @@ source "$(dirname "$0")/programs.sh"
 has() { command -v "$1" >/dev/null; }
 
 missing=()
+wants_python=false
 for purpose in "$@"; do
   case $purpose in
     build)
@@ -15,7 +16,12 @@ for purpose in "$@"; do
     services)
       [[ -n $(postgres_bin) ]] || missing+=(postgresql)
       [[ -n $(rabbitmq_server) ]] || missing+=(rabbitmq-server)
+      has redis-server || missing+=(redis-server)
       has openssl || missing+=(openssl)
+      ;;
+    python)
+      python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+      wants_python=true
       ;;
     lint)
       has shellcheck || missing+=(shellcheck)
@@ -25,21 +31,36 @@ for purpose in "$@"; do
       fi
       ;;
     *)
-      echo "usage: $0 build|services|lint ..." >&2
+      echo "usage: $0 build|services|python|lint ..." >&2
       exit 2
       ;;
   esac
 done
-((${#missing[@]})) || exit 0
 
-as_root=()
-((EUID == 0)) || as_root=(sudo)
-if ! has apt-get || { ((EUID != 0)) && ! has sudo; }; then
-  echo "Please install these, or what your system calls them, and try again: ${missing[*]}" >&2
-  exit 1
-fi
-echo "Installing with ${as_root[*]:+sudo }apt-get: ${missing[*]}"
-echo "(A server package may start a system service of its own. Lapse doesn't use that.)"
-"${as_root[@]}" apt-get update -qq
-"${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
-  apt-get install -y -qq --no-install-recommends --no-upgrade "${missing[@]}" >/dev/null
+install_packages() {
+  local as_root=()
+  ((EUID == 0)) || as_root=(sudo)
+  if ! has apt-get || { ((EUID != 0)) && ! has sudo; }; then
+    echo "Please install these, or what your system calls them, and try again: $*" >&2
+    exit 1
+  fi
+  echo "Installing with ${as_root[*]:+sudo }apt-get: $*"
+  echo "(A server package may start a system service of its own. Lapse doesn't use that.)"
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends --no-upgrade "$@" >/dev/null
+}
+
+install_python_tools() {
+  local home wanted
+  home=$(python_home)
+  wanted=$(dirname "$0")/requirements.txt
+  ! cmp --silent "$wanted" "$home/requirements.txt" || return 0
+  echo "Installing Python tools into $home."
+  python3 -m venv --clear "$home"
+  "$home/bin/pip" install --quiet --disable-pip-version-check --requirement "$wanted"
+  cp "$wanted" "$home"
+}
+
+((${#missing[@]} == 0)) || install_packages "${missing[@]}"
+! $wants_python || install_python_tools

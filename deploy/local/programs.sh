@@ -16,3 +16,8 @@ rabbitmq_server() {
     command -v rabbitmq-server || true
   fi
 }
+
+# The virtual environment for requirements.txt.
+python_home() {
+  echo "$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)/target/python"
+}

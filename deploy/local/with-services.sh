@@ -1,14 +1,16 @@
 #!/usr/bin/env bash
-# Runs a command beside a private PostgreSQL and RabbitMQ on free loopback ports, then stops both and
-# removes their files. The command gets DATABASE_URL and AMQP_URL for them, and no setting of yours
-# that could point anywhere else.
+# Runs a command beside a private PostgreSQL, RabbitMQ and Redis on free loopback ports, and with --s3
+# an S3 server too. Then it stops them and removes their files. The command gets DATABASE_URL and
+# AMQP_URL for them, and no setting of yours that could point anywhere else.
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
-(($#)) || { echo "usage: $0 COMMAND..." >&2; exit 2; }
+with_s3=false
+[[ ${1-} != --s3 ]] || { with_s3=true && shift; }
+(($#)) || { echo "usage: $0 [--s3] COMMAND..." >&2; exit 2; }
 
 unset DATABASE_URL AMQP_URL REDIS_URL SMTP_URL ERL_FLAGS \
-  "${!PG@}" "${!RABBITMQ_@}" "${!LAPSE_@}" "${!OTEL_@}"
+  "${!PG@}" "${!RABBITMQ_@}" "${!LAPSE_@}" "${!OTEL_@}" "${!AWS_@}"
 PATH=$(postgres_bin):$PATH
 # Not under TMPDIR, which the postgres user may be unable to enter.
 scratch=$(mktemp -d /tmp/lapse.XXXXXX)
@@ -66,10 +68,10 @@ make_certificates() {
     -CA "$scratch/ca.pem" -CAkey "$scratch/ca.key" -keyout "$scratch/server.key" -out "$scratch/server.pem"
 }
 
-# In a process group of its own, so that `stop` ends its children too.
+# Takes a name and a command. In a process group of its own, so that `stop` ends its children too.
 in_background() {
   set -m
-  "$@" </dev/null >>"$scratch/rabbitmq/output" 2>&1 &
+  "${@:2}" </dev/null >>"$scratch/$1.log" 2>&1 &
   groups+=($!)
   set +m
 }
@@ -91,8 +93,8 @@ default_pass = $password
 log.console = true
 log.file = false
 CONF
-  in_background epmd -address 127.0.0.1 -port "$epmd_port"
-  in_background env HOME="$home" ERL_EPMD_PORT="$epmd_port" ERL_EPMD_ADDRESS=127.0.0.1 \
+  in_background epmd epmd -address 127.0.0.1 -port "$epmd_port"
+  in_background RabbitMQ env HOME="$home" ERL_EPMD_PORT="$epmd_port" ERL_EPMD_ADDRESS=127.0.0.1 \
     ERL_CRASH_DUMP="$home/crash.dump" RABBITMQ_NODENAME="lapse$$@localhost" \
     RABBITMQ_DIST_PORT="$erlang_port" RABBITMQ_CONF_ENV_FILE="$home/none" \
     RABBITMQ_ADVANCED_CONFIG_FILE="$home/advanced.config" RABBITMQ_CONFIG_FILE="$home/rabbitmq.conf" \
@@ -100,13 +102,20 @@ CONF
     RABBITMQ_ENABLED_PLUGINS_FILE="$home/plugins" "$(rabbitmq_server)"
 }
 
-await_rabbitmq() {
-  local deadline=$((SECONDS + 120))
-  until grep -q 'Server startup complete' "$scratch/rabbitmq/output"; do
-    { ((SECONDS < deadline)) && kill -0 "${groups[1]}" 2>/dev/null; } ||
-      fail RabbitMQ "$scratch/rabbitmq/output"
+# Takes the server's name, its process, and what it logs once it is ready.
+await() {
+  local deadline=$((SECONDS + 120)) log=$scratch/$1.log
+  until grep -qs "$3" "$log"; do
+    { ((SECONDS < deadline)) && kill -0 "$2" 2>/dev/null; } || fail "$1" "$log"
     sleep 0.1
   done
+}
+
+start_redis() {
+  # Each test takes a database of its own.
+  printf 'bind 127.0.0.1\nport %s\nrequirepass %s\nsave ""\ndatabases 1024\ndir %s\n' \
+    "$redis_port" "$password" "$scratch" >"$scratch/redis.conf"
+  in_background Redis redis-server "$scratch/redis.conf"
 }
 
 start_postgres() {
@@ -131,18 +140,24 @@ CONF
   as_postgres pg_ctl start --silent --wait --pgdata data --log log || fail PostgreSQL "$home/log"
 }
 
-postgres_port='' amqp_port='' amqps_port='' epmd_port='' erlang_port=''
-choose_ports postgres_port amqp_port amqps_port epmd_port erlang_port
+postgres_port='' amqp_port='' amqps_port='' epmd_port='' erlang_port='' redis_port='' s3_port=''
+choose_ports postgres_port amqp_port amqps_port epmd_port erlang_port redis_port s3_port
 password=$(openssl rand -hex 16)
-echo "Starting a private PostgreSQL (port $postgres_port) and RabbitMQ (port $amqp_port)." >&2
+echo "Starting a private PostgreSQL (port $postgres_port), RabbitMQ ($amqp_port) and Redis ($redis_port)." >&2
 make_certificates >"$scratch/openssl" 2>&1 || fail TLS "$scratch/openssl"
 start_rabbitmq
+start_redis
+! $with_s3 || in_background S3 "$(python_home)/bin/moto_server" --host 127.0.0.1 --port "$s3_port"
 start_postgres
-await_rabbitmq
+await RabbitMQ "${groups[1]}" 'Server startup complete'
+await Redis "${groups[2]}" 'Ready to accept connections'
+! $with_s3 || await S3 "${groups[3]}" 'Running on'
 
 export DATABASE_URL=postgres://postgres:$password@127.0.0.1:$postgres_port/postgres
 export AMQP_URL=amqp://lapse:$password@127.0.0.1:$amqp_port
 # Tests and the demo read only these, so that they can't reach a server that was already there.
 export LOCAL_POSTGRES_PORT=$postgres_port LOCAL_AMQP_PORT=$amqp_port LOCAL_AMQPS_PORT=$amqps_port
-export LOCAL_PASSWORD=$password LOCAL_CA_FILE=$scratch/ca.pem LOCAL_SCRATCH=$scratch
+export LOCAL_REDIS_PORT=$redis_port LOCAL_S3_PORT=$s3_port
+LOCAL_PYTHON=$(python_home)/bin/python
+export LOCAL_PYTHON LOCAL_PASSWORD=$password LOCAL_CA_FILE=$scratch/ca.pem LOCAL_SCRATCH=$scratch
 "$@"

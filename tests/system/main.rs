@@ -2,6 +2,7 @@
 //! Each test has a database, queues and exchanges of its own.
 
 mod accounts;
+mod audit;
 mod bad_events;
 mod blockers;
 mod calendar;
@@ -12,6 +13,7 @@ mod data_requests;
 mod deliveries;
 mod diamonds;
 mod erasures_at_once;
+mod evidence;
 mod flags;
 mod guard;
 mod holds;
@@ -21,10 +23,15 @@ mod lifecycle;
 mod live_application;
 mod members;
 mod notices;
+mod objects;
 mod orders;
+mod participants;
 mod policy_keys;
 mod policy_versions;
+mod pruning;
 mod races;
+mod redis_sessions;
+mod restore;
 mod retries;
 mod scheduler;
 mod settings;

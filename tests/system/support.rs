@@ -6,6 +6,7 @@ mod process;
 mod proxy;
 mod servers;
 mod smtp;
+mod stores;
 mod world;
 
 use std::time::{Duration, Instant};

@@ -40,6 +40,11 @@ async fn the_first_format_opens_whole_and_its_work_carries_on() {
     world.publish(&release("case-1")).await;
     world.expect("account.erased", json!({ "account_id": "3" })).await;
     assert_eq!(world.ids("users WHERE NOT login_disabled").await, "1 2 4 5");
+    world.lapse(&["verify"]).succeeds();
+    assert_mentions(
+        world.lapse(&["receipt", "account", "3"]).succeeds(),
+        "\"counts_are_whole\": false",
+    );
 }
 
 #[tokio::test]

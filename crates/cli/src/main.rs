@@ -1,14 +1,20 @@
 //! The `lapse` command.
 
+mod audit;
+mod backup;
 mod blocker;
 mod check;
 mod hold;
 mod job;
+mod keys;
+mod object;
 mod output;
 mod policy;
+mod receipt;
 mod request;
 mod send;
 mod setup;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -55,6 +61,21 @@ enum Command {
     /// See the policy's versions, and who has yet to acknowledge one
     #[command(subcommand)]
     Policy(policy::Policy),
+    /// See and dismiss the objects that wait for removal
+    #[command(subcommand)]
+    Object(object::Object),
+    /// Print what became of an account or workspace, signed if LAPSE_SIGNING_KEY_FILE is set
+    Receipt(receipt::Receipt),
+    /// Check a receipt offline, or the ledger's chain of evidence
+    Verify(verify::Verify),
+    /// Make a key pair for signing receipts
+    Keygen(keys::Keygen),
+    /// Look for what should be gone; exits 1 on a finding
+    Audit(audit::Audit),
+    /// Print the holds and erasures that a restore of the database would forget
+    Export,
+    /// Apply such an export after a restore, holds first
+    Reapply(backup::Reapply),
     /// See and dismiss the dead letters that stop deletion
     #[command(subcommand)]
     Blocker(blocker::Blocker),
@@ -68,6 +89,13 @@ fn main() -> ExitCode {
             &Vec::from_iter(Worker::with_queues()),
             if no_scheduler { Scheduling::Elsewhere } else { Scheduling::Own },
         ),
+        Command::Object(object) => block_on(object.run()),
+        Command::Receipt(receipt) => block_on(receipt.run()),
+        Command::Verify(verify) => block_on(verify.run()),
+        Command::Keygen(keygen) => keygen.run(),
+        Command::Audit(audit) => block_on(audit.run()),
+        Command::Export => block_on(backup::export()),
+        Command::Reapply(reapply) => block_on(reapply.run()),
         Command::Job(job) => block_on(job.run()),
         Command::Hold(hold) => block_on(hold.run()),
         Command::Request(request) => block_on(request.run()),

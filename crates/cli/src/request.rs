@@ -8,8 +8,17 @@ use serde_json::json;
 use crate::output::{Format, actor, or_dash, print_fields, time};
 use crate::{begin, say};
 
-const STATES: [&str; 8] =
-    ["scheduled", "cancelled", "open", "unconfirmed", "deferred", "failed", "completed", "refused"];
+const STATES: [&str; 9] = [
+    "scheduled",
+    "cancelled",
+    "open",
+    "overdue",
+    "unconfirmed",
+    "deferred",
+    "failed",
+    "completed",
+    "refused",
+];
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Request {

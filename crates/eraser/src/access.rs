@@ -54,7 +54,8 @@ pub async fn restore(
 }
 
 impl Eraser {
-    /// Revokes one batch of each kind of credential now. A run takes any that are locked or too many.
+    /// Revokes one batch of each kind of credential now. A run takes any that are locked or too many,
+    /// and those in Redis.
     pub async fn revoke(
         &self,
         tx: &mut Tx,
@@ -64,7 +65,8 @@ impl Eraser {
     ) -> Result<(), Error> {
         let plan = Plan::new(rulebook.model()?, &Task::Revoke(subject.kind))?;
         let focus = Focus::on(now, std::slice::from_ref(&subject.id));
-        if self.revoke_one_batch(tx, rulebook, &plan, focus, None).await? {
+        let has_more = self.revoke_one_batch(tx, rulebook, &plan, focus, None).await?;
+        if has_more || !rulebook.policy.redis.is_empty() {
             runs::create(tx, &Work::Revoke { subject: subject.clone() }, None).await?;
         }
         Ok(())
@@ -79,7 +81,7 @@ impl Eraser {
         focus: Focus<'_>,
         run: Option<Uuid>,
     ) -> Result<bool, Error> {
-        let permit = Permit::for_revocation(plan, rulebook)?;
+        let (permit, focus) = (Permit::for_revocation(plan, rulebook)?, Focus { run, ..focus });
         let mut has_more = false;
         for step in plan.steps() {
             let find = plan.find_sql(step, permit.holds());

@@ -1,9 +1,11 @@
 //! The one function that runs destructive SQL.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use lapse_events::outgoing::Counts;
-use lapse_ledger::Tx;
+use lapse_ledger::{Tx, tally};
 use lapse_planner::{Action, Plan, Step};
-use sqlx::Row;
+use sqlx::FromRow;
 use sqlx::postgres::types::Oid;
 
 use crate::Error;
@@ -27,6 +29,9 @@ pub(crate) struct Applied {
     pub(crate) skipped: bool,
 }
 
+/// See [`Plan::reports`].
+type Change = (bool, Option<Vec<Option<String>>>, i64);
+
 pub(crate) async fn apply(
     tx: &mut Tx,
     permit: &Permit<'_>,
@@ -47,30 +52,51 @@ pub(crate) async fn apply(
         let sql = "INSERT INTO lapse.permits VALUES (pg_current_xact_id())";
         sqlx::query(sql).execute(&mut **tx).await?;
     }
-    let changed = if step.action() == Action::Delete {
-        let deleted = statement.execute(&mut **tx).await?.rows_affected();
-        refuse_unknown_foreign_keys(tx, plan, step).await?;
-        deleted as i64
+    let changes: Vec<Change> = if plan.reports(step) {
+        statement
+            .fetch_all(&mut **tx)
+            .await?
+            .iter()
+            .map(FromRow::from_row)
+            .collect::<Result<_, _>>()?
     } else {
-        let updated = statement.fetch_all(&mut **tx).await?;
-        if !updated.iter().all(|row| row.try_get(0).is_ok_and(|in_place: bool| in_place)) {
-            return Err(Error::RowsStay(plan.dataset(step).to_owned()));
-        }
-        updated.len() as i64
+        vec![(true, None, statement.execute(&mut **tx).await?.rows_affected() as i64)]
     };
+    if !changes.iter().all(|(in_place, ..)| *in_place) {
+        return Err(Error::RowsStay(plan.dataset(step).to_owned()));
+    } else if step.action() == Action::Delete {
+        refuse_unknown_foreign_keys(tx, plan, step).await?;
+    }
     if permit.is_guarded {
         let sql = "DELETE FROM lapse.permits WHERE transaction = pg_current_xact_id()";
         sqlx::query(sql).execute(&mut **tx).await?;
     }
 
-    let mut counts = Counts::default();
-    match step.action() {
-        Action::Delete => counts.deleted = changed,
-        Action::Anonymize => counts.anonymized = changed,
-        Action::Detach => counts.detached = changed,
-        Action::Disable | Action::Flag | Action::Unflag => {}
+    let mut applied =
+        Applied { counts: Counts::default(), changed: false, skipped: ours.len() < rows.len() };
+    let (subjects, mut by_subject) = (BTreeSet::from_iter(focus.subjects), BTreeMap::new());
+    for (_, owners, rows) in changes.into_iter().filter(|(.., rows)| *rows > 0) {
+        let counts = counted(step.action(), rows);
+        applied.counts += counts;
+        applied.changed = true;
+        let owner = owners.into_iter().flatten().flatten().find(|id| subjects.contains(id));
+        if let Some(owner) = owner.or_else(|| focus.subjects.first().cloned()) {
+            *by_subject.entry(owner).or_default() += counts;
+        }
     }
-    Ok(Applied { counts, changed: changed > 0, skipped: ours.len() < rows.len() })
+    if let Some(kind) = plan.subjects() {
+        tally::add(tx, kind, plan.dataset(step), &by_subject).await?;
+    }
+    Ok(applied)
+}
+
+fn counted(action: Action, rows: i64) -> Counts {
+    match action {
+        Action::Delete => Counts { deleted: rows, ..Counts::default() },
+        Action::Anonymize => Counts { anonymized: rows, ..Counts::default() },
+        Action::Detach => Counts { detached: rows, ..Counts::default() },
+        Action::Disable | Action::Flag | Action::Unflag => Counts::default(),
+    }
 }
 
 /// A foreign key added since the catalog was read may have cascaded into rows that the policy knows

@@ -58,7 +58,9 @@ const UNIQUE_INDEXES: &str = "
 
 const FOREIGN_KEYS: &str = "
     SELECT k.oid, k.conname::text, coalesce(child.root, k.conrelid), parent.root,
-           array_agg(own.attname::text ORDER BY position), array_agg(other.attname::text ORDER BY position)
+           array_agg(own.attname::text ORDER BY position), array_agg(other.attname::text ORDER BY position),
+           bool_and(k.convalidated AND child.oid = child.root
+                    AND (SELECT relkind = 'p' OR NOT relhassubclass FROM pg_class WHERE oid = k.conrelid)) IS TRUE
     FROM pg_constraint k
     JOIN member parent ON parent.oid = k.confrelid
     LEFT JOIN member child ON child.oid = k.conrelid
@@ -112,10 +114,24 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
         }
         table.unique.push(columns);
     }
-    let foreign_key =
-        |(Oid(oid), name, Oid(child), Oid(parent), own, other): (_, _, _, _, Vec<_>, Vec<_>)| {
-            ForeignKey { oid, name, child, parent, pairs: own.into_iter().zip(other).collect() }
-        };
+    let foreign_key = |(Oid(oid), name, Oid(child), Oid(parent), own, other, is_total): (
+        _,
+        _,
+        _,
+        _,
+        Vec<_>,
+        Vec<_>,
+        _,
+    )| {
+        ForeignKey {
+            oid,
+            name,
+            child,
+            parent,
+            pairs: own.into_iter().zip(other).collect(),
+            is_total,
+        }
+    };
     let foreign_keys = fetch(tx, FOREIGN_KEYS).await?.into_iter().map(foreign_key).collect();
     let search_path =
         sqlx::query_scalar("SELECT current_schemas(false)::text[]").fetch_one(&mut **tx).await?;

@@ -13,6 +13,18 @@ pub(crate) struct Checkpoint {
     /// Passes in a row that left rows behind, though they changed none and met no lock.
     pub(crate) fruitless_passes: u8,
     pub(crate) pass: Pass,
+    #[serde(default)]
+    pub(crate) sessions: SessionCursor,
+    /// Set once a request's rows have gone, to the number that it had to leave.
+    pub(crate) kept: Option<i64>,
+}
+
+/// How far the revoking in Redis has come.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct SessionCursor {
+    pub(crate) done: usize,
+    pub(crate) cursor: u64,
+    pub(crate) is_finished: bool,
 }
 
 /// One trip through a task's steps, for each of its chunks.
@@ -47,6 +59,6 @@ pub(crate) struct Chunk {
 impl Chunk {
     pub(crate) fn focus(&self, now: DateTime<Utc>) -> Focus<'_> {
         let Self { subjects, parents, asked_at, within } = self;
-        Focus { now, subjects, parents, asked_at: asked_at.unwrap_or(now), within }
+        Focus { now, subjects, parents, asked_at: asked_at.unwrap_or(now), within, run: None }
     }
 }

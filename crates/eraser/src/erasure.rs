@@ -3,22 +3,23 @@
 use std::sync::Arc;
 
 use lapse_events::SubjectKind;
-use lapse_ledger::Patience;
 use lapse_ledger::erasures::{self, Outcome, Selection};
-use lapse_ledger::runs::Work;
+use lapse_ledger::runs::{self, Work};
+use lapse_ledger::{Patience, handover, participants};
 use lapse_planner::Plan;
 
-use crate::checkpoint::{Chunk, Place};
+use crate::checkpoint::{Chunk, Place, SessionCursor};
 use crate::error::Halt;
 use crate::run::Run;
 use crate::scan::Focus;
+use crate::sessions::owner;
 use crate::steps::Heeding;
 
-fn subjects_per_chunk(kind: SubjectKind) -> i64 {
+fn subjects_per_chunk(plan: &Plan, kind: SubjectKind) -> i64 {
     match kind {
-        SubjectKind::Account => 500,
         // Whether a row belongs to another workspace must not depend on who shares the chunk.
-        SubjectKind::Workspace => 1,
+        SubjectKind::Workspace if !plan.is_sweep() => 1,
+        _ => 500,
     }
 }
 
@@ -30,6 +31,7 @@ impl Run<'_> {
     ) -> Result<(), Halt> {
         while self.checkpoint.pass.place.is_some() || self.choose_subjects(plan, kind).await? {
             self.run_steps(plan).await?;
+            self.revoke_chunks_sessions(kind).await?;
             self.conclude_chunk(plan, kind).await?;
         }
         Ok(())
@@ -41,6 +43,9 @@ impl Run<'_> {
         plan: &Plan<'_>,
         kind: SubjectKind,
     ) -> Result<(), Halt> {
+        if plan.steps().is_empty() {
+            return Ok(());
+        }
         while self.checkpoint.pass.place.is_some() || self.choose_subjects(plan, kind).await? {
             self.run_steps(plan).await?;
             let left = self.unfinished(plan, self.focus(&self.chunk), Heeding::Holds).await?;
@@ -57,7 +62,7 @@ impl Run<'_> {
         let selection = Selection { kind, as_of: self.turn.started_at, only_interrupted };
         let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
         let after = &self.checkpoint.pass.last_subject;
-        let limit = subjects_per_chunk(kind);
+        let limit = subjects_per_chunk(plan, kind);
         let candidates = match &*self.turn.work {
             Work::Erase { subject } => Vec::from_iter(after.is_empty().then(|| subject.id.clone())),
             _ if plan.is_sweep() => {
@@ -78,9 +83,37 @@ impl Run<'_> {
         self.chunk = Arc::new(Chunk { subjects, ..Chunk::default() });
         let mut checkpoint = self.checkpoint.clone();
         checkpoint.pass.last_subject.clone_from(last);
+        checkpoint.sessions = SessionCursor::default();
         checkpoint.pass.place = Some(Place::default());
         self.commit(tx, checkpoint).await?;
         Ok(true)
+    }
+
+    /// The request revoked them already, but a restore or a new policy may have brought more.
+    async fn revoke_chunks_sessions(&mut self, kind: SubjectKind) -> Result<(), Halt> {
+        if self.rulebook.policy.redis.is_empty() {
+            return Ok(());
+        }
+        let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
+        let ids = erasures::under_way(&mut tx, kind, &self.chunk.subjects).await?;
+        tx.commit().await?;
+        self.revoke_sessions(&Vec::from_iter(ids.iter().map(|id| owner(kind, id))), None).await
+    }
+
+    /// Sees to what subjects whose rows have gone still have elsewhere.
+    async fn hand_over(&mut self, kind: SubjectKind, ids: &[String]) -> Result<(), Halt> {
+        let root = self.rulebook.root(kind)?;
+        let prefixes: Vec<_> = ids.iter().filter_map(|id| root.prefix_of(id)).collect();
+        let mut tx = self.begin_concluding().await?;
+        handover::begin(&mut tx, (kind, &root.dataset), ids, &prefixes, self.turn.id).await?;
+        participants::enlist(&mut tx, kind, ids, &self.rulebook.policy.participants_for(kind))
+            .await?;
+        tx.commit().await?;
+        match self.clear_objects().await {
+            // What there is no time for, a run of its own takes.
+            Err(Halt::Wait(_)) => Ok(()),
+            outcome => outcome,
+        }
     }
 
     /// Asks about all the subjects at once, and halves any set in which something is left.
@@ -108,10 +141,20 @@ impl Run<'_> {
             }
         }
 
+        self.hand_over(kind, &outcome.erased).await?;
         let mut tx = self.begin_concluding().await?;
         let dataset = &self.rulebook.root(kind)?.dataset;
+        let waiting = handover::waiting(&mut tx, kind, dataset, &outcome.erased).await?;
+        for (id, is_held) in waiting {
+            outcome.erased.retain(|erased| *erased != id);
+            if is_held { &mut outcome.deferred } else { &mut outcome.waiting }.push(id);
+        }
         outcome.shells = self.rulebook.existing(&mut tx, dataset, &outcome.erased).await?;
         erasures::conclude(&mut tx, kind, &outcome, self.rulebook.version).await?;
+        if !outcome.waiting.is_empty() {
+            runs::revive(&mut tx, &Work::Objects).await?;
+            runs::revive(&mut tx, &Work::Remind).await?;
+        }
         if sets.is_empty() {
             checkpoint.pass.place = None;
         } else {

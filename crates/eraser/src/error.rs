@@ -63,6 +63,7 @@ pub(crate) enum Waiting {
     HoldsWorker,
     Blocker,
     Lock,
+    Redis,
 }
 
 impl Waiting {
@@ -72,6 +73,7 @@ impl Waiting {
             Self::HoldsWorker => "the holds worker, which is down or behind",
             Self::Blocker => "a dead letter of the holds queue: see `lapse blocker list`",
             Self::Lock => "a lock that the application holds",
+            Self::Redis => "Redis: see the worker's log",
         }
     }
 

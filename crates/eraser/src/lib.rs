@@ -5,6 +5,7 @@
 
 pub mod access;
 mod address;
+pub mod audit;
 mod batch;
 pub mod catalog;
 mod checkpoint;
@@ -13,12 +14,18 @@ mod error;
 mod expiry;
 mod flags;
 pub mod guard;
+mod housekeeping;
+mod objects;
+mod participants;
 mod permit;
 pub mod preview;
+pub mod reapply;
+pub mod remnants;
 pub mod request;
 mod rulebook;
 mod run;
 mod scan;
+mod sessions;
 mod steps;
 
 pub use error::Error;

@@ -3,14 +3,18 @@
 use std::sync::Arc;
 
 use chrono::{DateTime, TimeDelta, Utc};
+use lapse_events::SubjectKind;
 use lapse_ledger::requests::{self, Reach, Request};
-use lapse_ledger::{Patience, Tx};
+use lapse_ledger::runs::{self, Work};
+use lapse_ledger::{Patience, Tx, objects};
 use lapse_planner::{Plan, Question, Task};
+use lapse_stores::Owner;
 
-use crate::checkpoint::{Checkpoint, Chunk};
+use crate::checkpoint::Chunk;
 use crate::error::Halt;
 use crate::run::Run;
 use crate::scan::Scan;
+use crate::sessions::owner;
 use crate::steps::Heeding;
 use crate::{Eraser, Error, Rulebook};
 
@@ -114,7 +118,9 @@ impl Run<'_> {
         let (request, now) = (requests::find(&mut tx, self.turn.id).await?, tx.now().await?);
         let mut parts = parts(self.rulebook, &request.reach, request.time)?;
         parts.retain(|part| !(request.ended_access && part.plan.is_revocation()));
-        if let Some(reason) = staleness(&request, &parts, now) {
+        if let Some(reason) =
+            staleness(&request, &parts, now).filter(|_| self.checkpoint.kept.is_none())
+        {
             self.save(&mut tx, &self.checkpoint).await?;
             request.await_confirmation(&mut tx, &reason).await?;
             tx.commit().await?;
@@ -123,32 +129,75 @@ impl Run<'_> {
         }
         tx.commit().await?;
 
-        let is_held = loop {
+        if !request.ended_access {
+            self.revoke_requested_sessions(&request.reach).await?;
+        }
+        if self.checkpoint.kept.is_none() && !self.leaves_held_rows(&parts).await? {
+            self.checkpoint.kept = Some(self.count_kept(&parts).await?);
+        }
+        self.clear_objects().await?;
+
+        let mut tx = self.begin_concluding().await?;
+        self.save(&mut tx, &self.checkpoint).await?;
+        match (self.checkpoint.kept, objects::of_run(&mut tx, self.turn.id).await?) {
+            (None, _) | (_, (_, true)) => request.defer(&mut tx).await?,
+            (Some(kept), (0, _)) => {
+                request.complete(&mut tx, self.rulebook.version, kept).await?;
+                self.turn.complete(&mut tx, self.rulebook.version).await?;
+            }
+            _ => {
+                self.turn.sleep(&mut tx, "its objects: see `lapse object list`", None).await?;
+                runs::revive(&mut tx, &Work::Objects).await?;
+            }
+        }
+        tx.commit().await?;
+        Err(Halt::Concluded)
+    }
+
+    /// Does all that the parts may, and gives whether a hold keeps some of the rest.
+    async fn leaves_held_rows(&mut self, parts: &[Part<'_>]) -> Result<bool, Halt> {
+        loop {
             while let Some(part) = parts.get(self.checkpoint.task) {
                 self.chunk = part.chunk.clone();
                 self.expiry_pass(&part.plan).await?;
                 self.end_pass().await?;
             }
-            if !self.any_unfinished(&parts, Heeding::Nothing).await? {
-                break false;
-            } else if !self.any_unfinished(&parts, Heeding::Holds).await? {
-                break true;
+            if !self.any_unfinished(parts, Heeding::Nothing).await? {
+                return Ok(false);
+            } else if !self.any_unfinished(parts, Heeding::Holds).await? {
+                return Ok(true);
             }
             // A later part has freed rows of an earlier one.
-            self.checkpoint = Checkpoint::default();
-        };
-
-        let kept = if is_held { 0 } else { self.count_kept(&parts).await? };
-        let mut tx = self.begin_concluding().await?;
-        self.save(&mut tx, &self.checkpoint).await?;
-        if is_held {
-            request.defer(&mut tx).await?;
-        } else {
-            request.complete(&mut tx, self.rulebook.version, kept).await?;
-            self.turn.complete(&mut tx, self.rulebook.version).await?;
+            self.checkpoint.task = 0;
         }
-        tx.commit().await?;
-        Err(Halt::Concluded)
+    }
+
+    /// Redis knows whose a session is, but not which row stands for it.
+    async fn revoke_requested_sessions(&mut self, reach: &Reach) -> Result<(), Halt> {
+        match reach {
+            Reach::Departure { account, workspace } => {
+                self.revoke_sessions(
+                    &[Owner { account: Some(account), workspace: Some(workspace) }],
+                    None,
+                )
+                .await
+            }
+            Reach::Rows { of: Some(kind), ids, parts, columns: None } => {
+                let Some(id) = ids.first() else { return Ok(()) };
+                let declared = |name: &String| {
+                    self.rulebook.policy.redis.values().any(|s| s.dataset.as_ref() == Some(name))
+                };
+                let parts: Vec<_> = parts.iter().filter(|part| declared(&part.dataset)).collect();
+                let mut owner = owner(*kind, id);
+                let mut bounds = parts.iter().filter_map(|part| part.within.as_ref());
+                owner.workspace = owner
+                    .workspace
+                    .or(bounds.find(|w| w.kind == SubjectKind::Workspace).map(|w| w.id.as_str()));
+                let datasets: Vec<_> = parts.iter().map(|part| part.dataset.as_str()).collect();
+                self.revoke_sessions(&[owner], Some(&datasets)).await
+            }
+            Reach::Rows { .. } => Ok(()),
+        }
     }
 
     async fn any_unfinished(&self, parts: &[Part<'_>], heeding: Heeding) -> Result<bool, Halt> {

@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use lapse_ledger::barrier::{Barrier, Clearance};
 use lapse_ledger::runs::{self, Turn, Work};
-use lapse_ledger::{Fault, Ledger, Patience, Tx, holds, requests, subjects};
+use lapse_ledger::{Fault, Ledger, Patience, Tx, subjects};
 use lapse_planner::{Plan, Task};
-use lapse_policy::{Job, Subjects};
+use lapse_policy::Job;
+use lapse_stores::Stores;
 use serde::Deserialize;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -16,6 +17,7 @@ use uuid::Uuid;
 use crate::checkpoint::{Checkpoint, Chunk, Pass};
 use crate::error::{Halt, Waiting};
 use crate::permit::{Permit, take_fence};
+use crate::sessions::owner;
 use crate::{Error, Rulebook};
 
 /// With one more statement at its time-out, a delivery takes about 30 s.
@@ -27,13 +29,24 @@ pub struct Eraser {
     pub(crate) ledger: Ledger,
     barrier: Barrier,
     pub(crate) most_rows: usize,
+    pub(crate) stores: Stores,
     stop: CancellationToken,
 }
 
 impl Eraser {
     /// `most_rows` bounds a batch. After `stop`, runs park at their next batch.
     pub fn new(ledger: Ledger, most_rows: usize, stop: CancellationToken) -> Self {
-        Self { barrier: Barrier::new(ledger.clone()), ledger, most_rows, stop }
+        Self {
+            barrier: Barrier::new(ledger.clone()),
+            ledger,
+            most_rows,
+            stores: Stores::default(),
+            stop,
+        }
+    }
+
+    pub fn with_stores(self, stores: Stores) -> Self {
+        Self { stores, ..self }
     }
 
     /// Succeeds if the run is complete, queued, parked, or in another worker's hands.
@@ -87,21 +100,37 @@ impl<'a> Run<'a> {
     }
 
     async fn tasks(&mut self) -> Result<(), Halt> {
-        if *self.turn.work == Work::Request {
-            return self.request().await;
+        match &*self.turn.work {
+            Work::Request => return self.request().await,
+            Work::Objects => return self.retry_objects().await,
+            Work::Remind => return self.remind().await,
+            _ => {}
         }
         let tasks = self.list_tasks()?;
         while let Some(task) = tasks.get(self.checkpoint.task) {
             let plan = Plan::new(self.rulebook.model()?, task)?;
             match (task, plan.subjects()) {
                 (Task::Erase(_), Some(kind)) => self.erasure_pass(&plan, kind).await?,
-                (Task::Sweep(_), Some(kind)) => self.sweep_pass(&plan, kind).await?,
+                (Task::Sweep(_) | Task::SweepLate(_), Some(kind)) => {
+                    self.sweep_pass(&plan, kind).await?
+                }
                 (Task::Flag(_), _) => self.flag_pass(&plan).await?,
                 _ => self.expiry_pass(&plan).await?,
             }
             self.end_pass().await?;
         }
-        self.ordered_tasks(tasks.len()).await
+        match &*self.turn.work {
+            Work::Revoke { subject } => {
+                self.revoke_sessions(&[owner(subject.kind, &subject.id)], None).await
+            }
+            Work::Flag => Ok(()),
+            _ if self.keeps_house() => {
+                self.ordered_tasks(tasks.len()).await?;
+                self.clear_objects().await?;
+                self.prune().await
+            }
+            _ => self.clear_objects().await,
+        }
     }
 
     fn list_tasks(&self) -> Result<Vec<Task>, Error> {
@@ -114,7 +143,7 @@ impl<'a> Run<'a> {
                 let flagged = datasets.filter(|(_, dataset)| dataset.hold_flag.is_some());
                 flagged.map(|(name, _)| Task::Flag(name.clone())).collect()
             }
-            Work::Request => Vec::new(),
+            Work::Request | Work::Objects | Work::Remind => Vec::new(),
             Work::Job { job: name } => Task::of_job(
                 self.job()
                     .ok_or_else(|| Error::Drift(format!("it no longer has the job `{name}`")))?,
@@ -122,36 +151,9 @@ impl<'a> Run<'a> {
         })
     }
 
-    fn job(&self) -> Option<&'a Job> {
+    pub(crate) fn job(&self) -> Option<&'a Job> {
         let Work::Job { job } = &*self.turn.work else { return None };
         self.rulebook.policy.jobs.get(job)
-    }
-
-    /// Every policy needs a job that erases accounts, so that job also does what belongs to no other.
-    fn keeps_house(&self) -> bool {
-        self.job().is_some_and(|job| job.erase == Some(Subjects::Accounts))
-    }
-
-    /// Deletes what a court has ordered in the datasets that no job purges. These tasks are numbered
-    /// from `first` whether or not there is an order, so that a checkpoint keeps its meaning.
-    async fn ordered_tasks(&mut self, first: usize) -> Result<(), Halt> {
-        let policy = &self.rulebook.policy;
-        let is_purged = |name: &&String| policy.jobs.values().any(|job| job.delete.contains(name));
-        let names: Vec<_> = policy.datasets.keys().filter(|name| !is_purged(name)).collect();
-        if !self.keeps_house() {
-            return Ok(());
-        }
-        let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
-        let holds = self.rulebook.holds(&mut tx).await?;
-        tx.commit().await?;
-        while let Some(&name) = names.get(self.checkpoint.task - first) {
-            if holds.has_delete_order(name) {
-                let plan = Plan::new(self.rulebook.model()?, &Task::Expire(name.clone()))?;
-                self.expiry_pass(&plan).await?;
-            }
-            self.end_pass().await?;
-        }
-        Ok(())
     }
 
     /// Moves to the next task if the final queries found nothing, and otherwise to another pass.
@@ -205,6 +207,11 @@ impl<'a> Run<'a> {
             let permit = Permit::for_flags(&mut tx, plan, self.rulebook).await?;
             return Ok((tx, permit));
         }
+        self.begin_cleared().await
+    }
+
+    /// The same for work that is no plan's.
+    pub(crate) async fn begin_cleared(&mut self) -> Result<(Tx, Permit<'a>), Halt> {
         let clearance = match self.clearance.filter(Clearance::is_fresh) {
             Some(clearance) => clearance,
             None => self.eraser.barrier.clear().await?.ok_or(Halt::Wait(Waiting::HoldsWorker))?,
@@ -242,11 +249,7 @@ impl<'a> Run<'a> {
         self.save(&mut tx, &self.checkpoint).await?;
         self.turn.complete(&mut tx, self.rulebook.version).await?;
         if self.keeps_house() {
-            // No event tells of a cleared flag, an order that has run out, or a new row under a hold.
-            requests::resume(&mut tx, false).await?;
-            if self.rulebook.has_flags() && !holds::shapes(&mut tx).await?.is_empty() {
-                runs::renew_flags(&mut tx).await?;
-            }
+            self.take_up_waiting_work(&mut tx).await?;
         }
         tx.commit().await?;
         tracing::info!(run = %self.turn.id, "run completed");

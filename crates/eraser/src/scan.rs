@@ -7,6 +7,7 @@ use sqlx::postgres::types::Oid;
 use sqlx::postgres::{PgArguments, PgRow};
 use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, FromRow, Postgres};
+use uuid::Uuid;
 
 use crate::address::{self, Address, Tid};
 
@@ -72,11 +73,13 @@ pub(crate) struct Focus<'a> {
     /// A request's time, and the owner that it is confined to.
     pub(crate) asked_at: DateTime<Utc>,
     pub(crate) within: &'a [String],
+    /// The run that objects are queued for.
+    pub(crate) run: Option<Uuid>,
 }
 
 impl<'a> Focus<'a> {
     pub(crate) fn on(now: DateTime<Utc>, subjects: &'a [String]) -> Self {
-        Self { now, subjects, parents: &[], asked_at: now, within: &[] }
+        Self { now, subjects, parents: &[], asked_at: now, within: &[], run: None }
     }
 
     /// Runs a statement that takes a limit, and gives how many rows it changed.
@@ -127,6 +130,7 @@ impl<'a> Focus<'a> {
             .bind(i64::try_from(limit).unwrap_or(i64::MAX))
             .bind(self.asked_at.naive_utc())
             .bind(self.within)
+            .bind(self.run)
     }
 }
 

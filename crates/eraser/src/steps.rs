@@ -30,7 +30,7 @@ pub(crate) enum Heeding {
 
 impl Run<'_> {
     pub(crate) fn focus<'c>(&self, chunk: &'c Chunk) -> Focus<'c> {
-        chunk.focus(self.turn.started_at)
+        Focus { run: Some(self.turn.id), ..chunk.focus(self.turn.started_at) }
     }
 
     /// Goes on from the checkpoint's place to the end of the last step.

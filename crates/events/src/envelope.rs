@@ -83,6 +83,10 @@ impl Event {
         Ok(Self { identity, data, time: envelope.time()? })
     }
 
+    pub fn stated_time(&self) -> Option<DateTime<Utc>> {
+        self.time
+    }
+
     /// The time that orders this event among its subject's others.
     pub fn time(&self, now: DateTime<Utc>) -> Result<DateTime<Utc>, Unreadable> {
         match self.time {

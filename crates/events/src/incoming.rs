@@ -49,6 +49,7 @@ incoming! {
     "erasure.requested" => ErasureRequested,
     "data.deletion_requested" => DataDeletionRequested,
     "emergency.deletion_requested" => EmergencyDeletionRequested,
+    "participant.confirmed" => ParticipantConfirmed,
     "workspace.deleted" => WorkspaceDeleted,
     "workspace.restored" => WorkspaceRestored,
     "member.removed" => MemberRemoved,
@@ -88,6 +89,7 @@ impl Incoming {
             | Self::RetentionOverrideWithdrawn(RetentionOverrideWithdrawn {
                 override_id, ..
             }) => Subject::OverrideId(override_id.to_string()),
+            Self::ParticipantConfirmed(data) => Subject::Participant(data.participant.to_string()),
             Self::TimerFired(TimerFired { job, .. }) => Subject::Job(job.to_string()),
         }
     }
@@ -143,6 +145,15 @@ pub struct EmergencyDeletionRequested {
     /// Kept in the ledger, so it should hold no personal data.
     pub reference: Id,
     pub actor: Actor,
+}
+
+/// Another service has erased its copy.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct ParticipantConfirmed {
+    /// Both as in `participant.erasure_requested`.
+    pub participant: Id,
+    pub request_id: Id,
+    pub actor: Option<Actor>,
 }
 
 /// Ends access to the workspace and starts the grace period.

@@ -46,6 +46,8 @@ outgoing! {
     "workspace.erased" => WorkspaceErased,
     "data.deleted" => DataDeleted,
     "erasure.deferred" => ErasureDeferred,
+    "erasure.overdue" => ErasureOverdue,
+    "participant.erasure_requested" => ParticipantErasureRequested,
     "hold.confirmed" => HoldConfirmed,
     "hold.lifted" => HoldLifted,
     "retention.confirmed" => RetentionConfirmed,
@@ -136,6 +138,27 @@ pub struct ErasureDeferred {
     pub request: Option<Origin>,
 }
 
+/// An erasure is still open at its deadline, and no hold is the cause.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+pub struct ErasureOverdue {
+    #[serde(flatten)]
+    pub subject: Subject,
+    /// The participants that have yet to confirm.
+    pub unconfirmed: Vec<String>,
+}
+
+/// Asks one service to erase its copy, and to answer with `participant.confirmed`.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+pub struct ParticipantErasureRequested {
+    pub participant: String,
+    /// The same in each reminder.
+    pub request_id: String,
+    #[serde(flatten)]
+    pub subject: Subject,
+    /// From 1.
+    pub attempt: i32,
+}
+
 /// From now on nothing that the hold covers is lost.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub struct HoldConfirmed {
@@ -187,6 +210,8 @@ pub struct JobCompleted {
     #[serde(flatten)]
     pub total: Counts,
     pub datasets: BTreeMap<String, Counts>,
+    /// Objects of its rows that a hold keeps, or that the store has yet to remove.
+    pub files_waiting: i64,
 }
 
 /// Numbers of rows.
@@ -235,4 +260,12 @@ pub struct PolicyChanged {
     pub version: i32,
     /// Whether the workspaces' admins are told, and asked to acknowledge it.
     pub material: bool,
+}
+
+impl std::ops::AddAssign for Counts {
+    fn add_assign(&mut self, more: Self) {
+        self.deleted += more.deleted;
+        self.anonymized += more.anonymized;
+        self.detached += more.detached;
+    }
 }

@@ -45,6 +45,7 @@ pub enum Subject {
     WorkspaceId(String),
     HoldId(String),
     OverrideId(String),
+    Participant(String),
     Job(String),
     /// For a scope that lists rows.
     Dataset(String),
@@ -62,6 +63,7 @@ impl Subject {
             Self::WorkspaceId(id) => ("workspace", id),
             Self::HoldId(id) => ("hold", id),
             Self::OverrideId(id) => ("override", id),
+            Self::Participant(id) => ("participant", id),
             Self::Job(id) => ("job", id),
             Self::Dataset(id) => ("dataset", id),
         }

@@ -44,6 +44,7 @@ impl Worker {
                 "erasure.requested",
                 "data.deletion_requested",
                 "emergency.deletion_requested",
+                "participant.confirmed",
             ],
             Self::Workspaces => &["workspace.deleted", "member.removed", "policy.acknowledged"],
             Self::Holds => &[

@@ -6,7 +6,7 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use crate::holds::{self, Targets};
-use crate::{Result, Tx, fence, runs};
+use crate::{Result, Tx, evidence, fence, runs};
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
 pub struct Blocker {
@@ -89,6 +89,10 @@ pub async fn close(tx: &mut Tx, id: Uuid, reason: &str) -> Result<bool> {
     .bind(reason)
     .execute(&mut **tx)
     .await?;
-    runs::resume_erasures(tx).await?;
-    Ok(closed.rows_affected() > 0)
+    if closed.rows_affected() == 0 {
+        return Ok(false);
+    }
+    evidence::note(tx, "blocker_closed", &id.to_string(), &serde_json::json!({ "reason": reason }))
+        .await?;
+    runs::resume_erasures(tx).await.map(|()| true)
 }

@@ -21,7 +21,7 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL row_security = off;
     SET LOCAL TimeZone = 'UTC';
     -- See lapse.require_format.
-    SET LOCAL lapse.format = 2;
+    SET LOCAL lapse.format = 4;
     SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_custom_plan;
     SET LOCAL client_min_messages = error;
@@ -113,6 +113,13 @@ impl Tx {
             self.ledger.outbox_written.notify_one();
         }
         Ok(())
+    }
+
+    /// Makes any write in this transaction an error, and lets a query take as long as it needs.
+    pub async fn only_read(&mut self) -> Result<()> {
+        let sql = "SET TRANSACTION READ ONLY; SET LOCAL statement_timeout = 0;
+                   SET LOCAL idle_in_transaction_session_timeout = 0";
+        Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
     }
 
     pub async fn now(&mut self) -> Result<DateTime<Utc>> {

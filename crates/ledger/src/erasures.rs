@@ -5,6 +5,7 @@ use lapse_events::outgoing::{AccountErased, ErasureDeferred, WorkspaceErased};
 use lapse_events::{Outgoing, SubjectKind};
 use sqlx::types::Json;
 
+use crate::evidence::{self, Fact};
 use crate::runs::{self, Work};
 use crate::subjects::{Disabled, SubjectId};
 use crate::{Result, Tx, outbox};
@@ -67,7 +68,7 @@ pub async fn begin(
 pub async fn order(tx: &mut Tx, subject: &SubjectId, disabled: &[Disabled]) -> Result<()> {
     let query = sqlx::query(
         "UPDATE lapse.subjects
-         SET state = 'erasing', erase_after = least(erase_after, lapse.now()), disabled = $3
+         SET state = 'erasing', has_shell = false, handed_over = false, erase_after = least(erase_after, lapse.now()), disabled = $3
          WHERE kind = $1 AND id = $2",
     );
     let query = query.bind(subject.kind.as_str()).bind(&subject.id);
@@ -91,6 +92,29 @@ pub async fn next_to_sweep(
     Ok(query.bind(after).bind(limit).fetch_all(&mut **tx).await?)
 }
 
+/// Those of `ids` that are being erased, and whose rows have not all gone before.
+pub async fn under_way(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<Vec<String>> {
+    let sql = "SELECT id FROM lapse.subjects
+               WHERE kind = $1 AND id = ANY($2) AND state IN ('erasing', 'deferred') AND NOT handed_over ORDER BY id";
+    Ok(sqlx::query_scalar(sql).bind(kind.as_str()).bind(ids).fetch_all(&mut **tx).await?)
+}
+
+/// The next ids, in order, that have been called erased.
+pub async fn next_erased(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    after: &str,
+    limit: i64,
+) -> Result<Vec<String>> {
+    let sql = "SELECT id FROM lapse.subjects WHERE kind = $1 AND id > $2 AND state = 'erased' ORDER BY id LIMIT $3";
+    Ok(sqlx::query_scalar(sql)
+        .bind(kind.as_str())
+        .bind(after)
+        .bind(limit)
+        .fetch_all(&mut **tx)
+        .await?)
+}
+
 /// How the subjects of a chunk stand after the final query.
 #[derive(Debug, Default)]
 pub struct Outcome {
@@ -98,6 +122,8 @@ pub struct Outcome {
     /// Those of `erased` whose own row is still there.
     pub shells: Vec<String>,
     pub deferred: Vec<String>,
+    /// Their rows have gone, and they wait for objects or participants that no hold covers.
+    pub waiting: Vec<String>,
 }
 
 /// Records the outcome, and publishes an event for each subject whose state it changes.
@@ -107,7 +133,10 @@ pub async fn conclude(
     outcome: &Outcome,
     policy_version: i32,
 ) -> Result<()> {
-    lock_in_order(tx, kind, &[&outcome.erased[..], &outcome.deferred].concat()).await?;
+    lock_in_order(tx, kind, &[&outcome.erased[..], &outcome.deferred, &outcome.waiting].concat())
+        .await?;
+    let sql = "UPDATE lapse.subjects SET state = 'erasing' WHERE kind = $1 AND id = ANY($2) AND state = 'deferred'";
+    sqlx::query(sql).bind(kind.as_str()).bind(&outcome.waiting).execute(&mut **tx).await?;
     let erased = sqlx::query_scalar(
         "WITH collected AS (
              UPDATE lapse.subjects SET has_shell = false
@@ -118,7 +147,10 @@ pub async fn conclude(
          WHERE kind = $1 AND id = ANY($2) AND state IN ('erasing', 'deferred') RETURNING id",
     );
     let erased = erased.bind(kind.as_str()).bind(&outcome.erased).bind(&outcome.shells);
-    for id in erased.bind(policy_version).fetch_all(&mut **tx).await? {
+    let erased: Vec<String> = erased.bind(policy_version).fetch_all(&mut **tx).await?;
+    let names: Vec<_> = erased.iter().map(|id| format!("{kind}:{id}")).collect();
+    evidence::record(tx, Fact::Erasure, &names).await?;
+    for id in erased {
         let event: Outgoing = match kind {
             SubjectKind::Account => AccountErased { account_id: id, policy_version }.into(),
             SubjectKind::Workspace => WorkspaceErased { workspace_id: id, policy_version }.into(),
@@ -136,7 +168,7 @@ pub async fn conclude(
 }
 
 /// Two runs may share subjects, and would otherwise deadlock on them.
-async fn lock_in_order(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
+pub(crate) async fn lock_in_order(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
     let sql =
         "SELECT FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) ORDER BY id FOR NO KEY UPDATE";
     sqlx::query(sql).bind(kind.as_str()).bind(ids).execute(&mut **tx).await?;

@@ -13,6 +13,7 @@ pub(crate) const RELAY: i32 = 2;
 const GUARD: i32 = 3;
 pub(crate) const SCHEDULER: i32 = 4;
 pub(crate) const START_JOB: i32 = 5;
+pub(crate) const CHAIN: i32 = 6;
 
 /// For a batch, before it reads holds, requests or the policy version.
 pub async fn shared(tx: &mut Tx) -> Result<()> {

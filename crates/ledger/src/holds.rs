@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use uuid::Uuid;
 
+use crate::evidence::{self, Fact};
 use crate::{Result, Tx, fence};
 
 /// The rows where a hold starts.
@@ -84,6 +85,7 @@ async fn settle(tx: &mut Tx, hold_id: &str, hold: Hold) -> Result<Hold> {
     if let Some(targets) = hold.scope.as_ref().filter(|_| hold.is_in_force()) {
         add_targets(tx, Some(hold_id), None, targets).await?;
     }
+    evidence::record(tx, Fact::Hold, &[hold_id]).await?;
     Ok(hold)
 }
 

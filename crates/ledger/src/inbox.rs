@@ -26,11 +26,12 @@ pub async fn record(tx: &mut Tx, event: &Event) -> Result<Arrival> {
             .bind(subject.id())
     };
     let inserted: Option<bool> = query(
-        "INSERT INTO lapse.inbox (source, event_id, event_type, subject_id, actor_id, actor_role)
-         VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING RETURNING true",
+        "INSERT INTO lapse.inbox (source, event_id, event_type, subject_id, actor_id, actor_role, time)
+         VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING RETURNING true",
     )
     .bind(actor.map(|actor| actor.id.as_str()))
     .bind(actor.map(|actor| actor.role.as_str()))
+    .bind(event.stated_time())
     .fetch_optional(&mut **tx)
     .await?;
     if inserted.is_some() {

@@ -2,7 +2,7 @@
 
 use sqlx::migrate::{MigrateError, Migrator};
 
-use crate::{DbError, Result, Tx, fence};
+use crate::{DbError, Result, Tx, evidence, fence};
 
 fn migrator() -> Migrator {
     let mut migrator = sqlx::migrate!("../../migrations");
@@ -20,11 +20,16 @@ pub async fn run(tx: &mut Tx) -> Result<()> {
     if !sqlx::query_scalar::<_, bool>(has_schema).fetch_one(&mut **tx).await? {
         sqlx::query("CREATE SCHEMA lapse").execute(&mut **tx).await?;
     }
+    let has_evidence = "SELECT to_regclass('lapse.evidence') IS NOT NULL";
+    let had_evidence: bool = sqlx::query_scalar(has_evidence).fetch_one(&mut **tx).await?;
+    // A migration may have to rewrite a large table.
+    sqlx::query("SET LOCAL statement_timeout = 0").execute(&mut **tx).await?;
     migrator().run(&mut **tx).await.map_err(|error| match error {
         MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
         MigrateError::VersionMissing(_) => DbError::other(NEWER),
         other => DbError::other(other.to_string()),
-    })
+    })?;
+    if had_evidence { Ok(()) } else { evidence::begin(tx).await }
 }
 
 const NEWER: &str = "the ledger was written by a newer Lapse: upgrade this program";

@@ -73,7 +73,8 @@ pub(crate) async fn insert_all(
 /// Whether there is a message to send or a run to wake. Cheap enough to poll.
 pub async fn has_work(ledger: &Ledger) -> Result<bool> {
     let sql = "SELECT EXISTS (SELECT FROM lapse.outbox)
-                   OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp())";
+                   OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp())
+                   OR EXISTS (SELECT FROM lapse.runs WHERE wake_on <= lapse.now())";
     Ok(sqlx::query_scalar(sql).fetch_one(ledger.pool()).await?)
 }
 

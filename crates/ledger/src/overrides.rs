@@ -5,6 +5,7 @@ use lapse_events::incoming::OverrideKind;
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 
+use crate::evidence::{self, Fact};
 use crate::holds::Targets;
 use crate::{Result, Tx, fence};
 
@@ -59,9 +60,13 @@ pub async fn save(tx: &mut Tx, order: &Order) -> Result<()> {
     let query = query.bind(&order.override_id).bind(&order.terms).bind(&order.reference);
     query.bind(order.ordered_at).bind(order.withdrawn_at).execute(&mut **tx).await?;
 
-    let Some(Json(terms)) = order.terms.as_ref().filter(|_| order.is_in_force()) else {
-        return Ok(());
-    };
+    if let Some(Json(terms)) = order.terms.as_ref().filter(|_| order.is_in_force()) {
+        add_targets(tx, order, terms).await?;
+    }
+    evidence::record(tx, Fact::Order, &[&order.override_id]).await
+}
+
+async fn add_targets(tx: &mut Tx, order: &Order, terms: &Terms) -> Result<()> {
     let query = sqlx::query(
         "INSERT INTO lapse.override_targets SELECT $1, $2, $3::interval, $4, $5, unnest($6::text[])",
     );

@@ -4,6 +4,7 @@ use chrono::{DateTime, Utc};
 use lapse_events::outgoing::PolicyChanged;
 use serde::Serialize;
 
+use crate::evidence::{self, Fact};
 use crate::{Result, Tx, fence, outbox};
 
 /// The version in force, with its text.
@@ -32,6 +33,7 @@ pub async fn store_marked(
          SELECT coalesce(max(version), 0) + 1, $1, $2, $3 FROM lapse.policies RETURNING version",
     );
     let version = query.bind(source).bind(material).bind(summary).fetch_one(&mut **tx).await?;
+    evidence::record(tx, Fact::Policy, &[format!("{version}")]).await?;
     outbox::publish(tx, PolicyChanged { version, material }).await?;
     Ok(version)
 }

@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use uuid::Uuid;
 
-pub use listing::{Filter, Listed, list};
+pub use listing::{Filter, Listed, list, overdue};
 
+use crate::evidence::{self, Fact};
 use crate::runs::{self, Work};
 use crate::subjects::SubjectId;
 use crate::{Result, Tx, outbox};
@@ -97,6 +98,7 @@ async fn insert(
     .bind(reach.map(Json))
     .execute(&mut **tx)
     .await?;
+    evidence::record(tx, Fact::Request, &[id.to_string()]).await?;
     Ok(id)
 }
 
@@ -119,7 +121,9 @@ pub async fn confirm(tx: &mut Tx, id: Uuid) -> Result<bool> {
              WHERE id = $1 AND state = 'unconfirmed' RETURNING id)
          UPDATE lapse.runs SET wake_at = clock_timestamp() WHERE id IN (TABLE confirmed)",
     );
-    Ok(query.bind(id).execute(&mut **tx).await?.rows_affected() == 1)
+    let is_confirmed = query.bind(id).execute(&mut **tx).await?.rows_affected() == 1;
+    evidence::record(tx, Fact::Request, is_confirmed.then(|| id.to_string()).as_slice()).await?;
+    Ok(is_confirmed)
 }
 
 /// Starts the deferred requests over. With `running_too`, also those that may have passed by rows
@@ -129,11 +133,21 @@ pub async fn resume(tx: &mut Tx, running_too: bool) -> Result<()> {
         "UPDATE lapse.runs
          SET state = 'waiting', turn = turn + 1, checkpoint = NULL, chunk = NULL,
              started_at = lapse.now(), wake_at = clock_timestamp()
-         WHERE state IN ('waiting', 'running') AND (wake_at IS NULL OR $1)
+         WHERE state IN ('waiting', 'running') AND (wake_at IS NULL AND checkpoint IS NULL OR $1)
            AND id IN (SELECT id FROM lapse.requests WHERE state IN ('open', 'deferred'))",
     );
     query.bind(running_too).execute(&mut **tx).await?;
     tx.wake_relay();
+    Ok(())
+}
+
+/// Wakes the requests that waited only for objects which have now gone.
+pub async fn resume_cleared(tx: &mut Tx) -> Result<()> {
+    let sql = "UPDATE lapse.runs r SET wake_at = clock_timestamp()
+               WHERE id IN (SELECT id FROM lapse.requests WHERE state IN ('open', 'deferred'))
+                 AND state = 'waiting' AND wake_at IS NULL AND checkpoint IS NOT NULL
+                 AND NOT EXISTS (SELECT FROM lapse.objects WHERE run_id = r.id)";
+    sqlx::query(sql).execute(&mut **tx).await?;
     Ok(())
 }
 

@@ -14,9 +14,10 @@ use uuid::Uuid;
 
 pub use history::{Listed, counts, history};
 
+use crate::evidence::{self, Fact};
 use crate::outbox::{self, Command};
 use crate::subjects::SubjectId;
-use crate::{Result, Tx, erasures, fence, requests};
+use crate::{Result, Tx, erasures, fence, objects, requests};
 
 /// A run whose message was lost, say with a purged queue, is prompted again after this long. It is
 /// longer than all the default retries together.
@@ -44,6 +45,10 @@ pub enum Work {
     Request,
     /// Makes the hold flags agree with the ledger.
     Flag,
+    /// Removes the objects that their own runs couldn't.
+    Objects,
+    /// Asks and reminds participants, and notices overdue erasures.
+    Remind,
 }
 
 /// One worker's right to a run, until another worker takes it.
@@ -99,7 +104,23 @@ pub async fn resume_erasures(tx: &mut Tx) -> Result<()> {
             create(tx, &Work::Resume { kind }, None).await?;
         }
     }
+    if objects::any(tx).await? {
+        revive(tx, &Work::Objects).await?;
+    }
     requests::resume(tx, true).await
+}
+
+/// Has the one run of this kind start over now, or creates it.
+pub async fn revive(tx: &mut Tx, work: &Work) -> Result<()> {
+    let query = sqlx::query(
+        "UPDATE lapse.runs SET state = 'waiting', turn = turn + 1, wake_at = clock_timestamp(), wake_on = NULL
+         WHERE state <> 'completed' AND work->>'job' IS NULL AND work = $1 AND state <> 'failed'",
+    );
+    if query.bind(Json(work)).execute(&mut **tx).await?.rows_affected() == 0 {
+        create(tx, work, None).await?;
+    }
+    tx.wake_relay();
+    Ok(())
 }
 
 /// Creates a run for the hold flags, unless one has yet to start. That one then waits for the commit.
@@ -127,7 +148,7 @@ pub async fn take(tx: &mut Tx, id: Uuid) -> Result<Option<Turn>> {
     }
     let query = sqlx::query_as(
         "UPDATE lapse.runs
-         SET state = 'running', detail = NULL, finished_at = NULL, turn = turn + 1,
+         SET state = 'running', detail = NULL, finished_at = NULL, wake_on = NULL, turn = turn + 1,
              wake_at = clock_timestamp() + make_interval(secs => $2)
          WHERE id = $1 AND state <> 'completed'
          RETURNING id, turn, work, started_at, checkpoint, chunk, policy_version",
@@ -220,6 +241,18 @@ impl Turn {
         Ok(())
     }
 
+    /// Leaves the run, with its checkpoint, until this time by `lapse.now()` or until it is woken.
+    pub async fn sleep(
+        &self,
+        tx: &mut Tx,
+        waiting_for: &str,
+        until: Option<DateTime<Utc>>,
+    ) -> Result<()> {
+        let sql = "UPDATE lapse.runs SET state = 'waiting', detail = $2, wake_at = NULL, wake_on = $3 WHERE id = $1";
+        sqlx::query(sql).bind(self.id).bind(waiting_for).bind(until).execute(&mut **tx).await?;
+        Ok(())
+    }
+
     /// Ends the run, and publishes `job.completed` for a job. Follows a successful `save`.
     pub async fn complete(&self, tx: &mut Tx, policy_version: i32) -> Result<()> {
         let sql = "UPDATE lapse.runs
@@ -227,11 +260,17 @@ impl Turn {
                        checkpoint = NULL, chunk = NULL
                    WHERE id = $1";
         sqlx::query(sql).bind(self.id).execute(&mut **tx).await?;
+        evidence::record(tx, Fact::Run, &[self.id.to_string()]).await?;
         let Work::Job { job } = &*self.work else { return Ok(()) };
         wake_next(tx, job).await?;
         let (total, datasets) = counts(tx, self.id).await?;
+        let (files_waiting, _) = objects::of_run(tx, self.id).await?;
         let (job, run_id) = (job.clone(), self.id.to_string());
-        outbox::publish(tx, JobCompleted { job, run_id, policy_version, total, datasets }).await
+        outbox::publish(
+            tx,
+            JobCompleted { job, run_id, policy_version, total, datasets, files_waiting },
+        )
+        .await
     }
 }
 
@@ -243,11 +282,11 @@ pub async fn fail(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
              policy_version = coalesce(policy_version, (SELECT max(version) FROM lapse.policies))
          WHERE id = $1 AND state IN ('queued', 'waiting', 'running') RETURNING work",
     );
-    let Some(Json(Work::Job { job })) =
-        query.bind(id).bind(reason).fetch_optional(&mut **tx).await?
-    else {
+    let Some(Json(work)) = query.bind(id).bind(reason).fetch_optional(&mut **tx).await? else {
         return Ok(());
     };
+    evidence::record(tx, Fact::Run, &[id.to_string()]).await?;
+    let Work::Job { job } = work else { return Ok(()) };
     wake_next(tx, &job).await?;
     outbox::publish(tx, JobFailed { job, run_id: id.to_string(), reason: reason.to_owned() }).await
 }
@@ -255,8 +294,8 @@ pub async fn fail(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
 /// Puts a command in the outbox for each run whose time has come.
 pub async fn wake(tx: &mut Tx) -> Result<()> {
     let query = sqlx::query_as(
-        "UPDATE lapse.runs SET wake_at = clock_timestamp() + make_interval(secs => $1)
-         WHERE id IN (SELECT id FROM lapse.runs WHERE wake_at <= statement_timestamp()
+        "UPDATE lapse.runs SET wake_at = clock_timestamp() + make_interval(secs => $1), wake_on = NULL
+         WHERE id IN (SELECT id FROM lapse.runs WHERE wake_at <= statement_timestamp() OR wake_on <= lapse.now()
                       LIMIT 100 FOR NO KEY UPDATE SKIP LOCKED)
          RETURNING id, worker, traceparent",
     );

@@ -5,6 +5,7 @@
 
 use chrono::{DateTime, Utc};
 
+use crate::evidence::{self, Fact};
 use crate::{Result, Tx};
 
 pub struct Choice<'a> {
@@ -44,7 +45,9 @@ pub async fn choose(tx: &mut Tx, choice: Choice<'_>) -> Result<Option<DateTime<U
     );
     let query = query.bind(choice.setting).bind(choice.workspace).bind(choice.time);
     let query = query.bind(choice.period).bind(choice.default).bind(choice.shortening_delay);
-    Ok(query.fetch_optional(&mut **tx).await?)
+    let effective_at = query.fetch_optional(&mut **tx).await?;
+    evidence::record(tx, Fact::Setting, effective_at.map(|_| choice.workspace).as_slice()).await?;
+    Ok(effective_at)
 }
 
 /// Those of these settings that some workspace has chosen, each with a number of seconds that no

@@ -5,9 +5,11 @@ use lapse_events::{Identity, SubjectKind};
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 
-use crate::{Result, Tx};
+use crate::evidence::{self, Fact};
+use crate::{Result, Tx, tally};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[serde(rename_all = "lowercase")]
 #[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum State {
     Active,
@@ -72,19 +74,26 @@ pub async fn hear(
         Wish::Request { grace } => ("request", Some(grace)),
         Wish::Cancel => ("cancel", None),
     };
-    let query = sqlx::query_scalar(
-        "WITH heard AS (
-             INSERT INTO lapse.subject_events (kind, id, source, event_id, action, time, erase_after)
-             VALUES ($1, $2, $3, $4, $5, $6, lapse.now() + $7::interval) RETURNING *
-         ), history AS (
-             TABLE heard UNION ALL SELECT * FROM lapse.subject_events WHERE kind = $1 AND id = $2
-         )
-         SELECT min(erase_after) FROM history
-         WHERE time > ALL (SELECT time FROM history WHERE action = 'cancel')",
+    let query = sqlx::query(
+        "INSERT INTO lapse.subject_events (kind, id, source, event_id, action, time, erase_after)
+         VALUES ($1, $2, $3, $4, $5, $6, lapse.now() + $7::interval)",
     );
     let query = query.bind(subject.kind.as_str()).bind(&subject.id);
     let query = query.bind(event.source.as_str()).bind(event.id.as_str());
-    Ok(query.bind(action).bind(time).bind(grace).fetch_one(&mut **tx).await?)
+    query.bind(action).bind(time).bind(&grace).execute(&mut **tx).await?;
+    if grace.is_none() {
+        evidence::record(tx, Fact::Cancellation, &[&subject.id]).await?;
+    }
+    grace_end(tx, subject).await
+}
+
+pub(crate) async fn grace_end(tx: &mut Tx, subject: &SubjectId) -> Result<Option<DateTime<Utc>>> {
+    let query = sqlx::query_scalar(
+        "WITH history AS (SELECT * FROM lapse.subject_events WHERE kind = $1 AND id = $2)
+         SELECT min(erase_after) FROM history
+         WHERE time > ALL (SELECT time FROM history WHERE action = 'cancel')",
+    );
+    Ok(query.bind(subject.kind.as_str()).bind(&subject.id).fetch_one(&mut **tx).await?)
 }
 
 /// Makes the subject scheduled or, with no `erase_after`, active.
@@ -101,7 +110,7 @@ pub async fn schedule(
     );
     let query = query.bind(subject.kind.as_str()).bind(&subject.id);
     query.bind(state).bind(erase_after).bind(Json(disabled)).execute(&mut **tx).await?;
-    Ok(())
+    if state == State::Active { tally::reset(tx, subject).await } else { Ok(()) }
 }
 
 /// Makes an erased subject active. The erasure ends its history as a cancellation would, so a late
@@ -116,7 +125,7 @@ pub async fn start_over(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
          UPDATE lapse.subjects SET state = 'active', erase_after = NULL WHERE kind = $1 AND id = $2",
     );
     query.bind(subject.kind.as_str()).bind(&subject.id).execute(&mut **tx).await?;
-    Ok(())
+    tally::reset(tx, subject).await
 }
 
 /// Whether an event of this time was about an earlier owner of the subject's id.

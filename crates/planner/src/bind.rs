@@ -100,6 +100,12 @@ impl Binder<'_> {
             rewrite,
             disable,
             clear,
+            files: declared
+                .files
+                .iter()
+                .filter_map(|name| self.note(file(table, at.join("files"), name)))
+                .collect(),
+            prefix: kind.and_then(|kind| policy.root(kind)?.prefix.clone()),
             ..Dataset::default()
         })
     }
@@ -224,6 +230,17 @@ fn reading(table: &Table, at: KeyPath, name: &str, declared: &policy::Dataset) -
     };
     let message = format!("the clock `{name}` is a {}", column.declared_type);
     Err(Problem::error(at, message).fix(fix).into())
+}
+
+fn file(table: &Table, at: KeyPath, name: &str) -> Found<Column> {
+    let column = column(table, at.clone(), name)?;
+    if !column.kind().is_text() && !column.is_text_array() && column.kind() != Kind::Uuid {
+        let message = format!("`{name}` is a {}, which holds no object key", column.declared_type);
+        return Err(Problem::error(at, message)
+            .fix("use a text or uuid column, or a text array")
+            .into());
+    }
+    Ok(column.clone())
 }
 
 fn hold_flag(table: &Table, at: KeyPath, name: &str) -> Found<String> {

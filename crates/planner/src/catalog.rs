@@ -49,6 +49,8 @@ pub struct ForeignKey {
     pub parent: u32,
     /// Each child column with the parent column that it references.
     pub pairs: Vec<(String, String)>,
+    /// Validated, and on the whole table rather than some partitions.
+    pub is_total: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +93,14 @@ impl Column {
             name if name.rsplit('.').next() == Some("citext") => Kind::CaselessText,
             _ => Kind::Other,
         }
+    }
+
+    pub(crate) fn is_json(&self) -> bool {
+        ["json", "jsonb"].contains(&self.base_type.as_str())
+    }
+
+    pub(crate) fn is_text_array(&self) -> bool {
+        ["text[]", "character varying[]"].contains(&self.base_type.as_str())
     }
 }
 

@@ -4,6 +4,7 @@
 //! search along links, which [`walk`] writes as SQL. A [`Plan`] orders the steps of one task.
 
 mod assignment;
+mod audit;
 mod bind;
 pub mod catalog;
 mod check;
@@ -16,12 +17,14 @@ mod order;
 mod people;
 mod plan;
 mod preview;
+mod remnants;
 mod rules;
 mod sql;
 mod statements;
 mod subject;
 mod walk;
 
+pub use audit::Inspection;
 pub use check::Probe;
 pub use demand::Demand;
 pub use guard::{Function, Guard, Trigger};
@@ -29,6 +32,7 @@ pub use key::Key;
 pub use model::Model;
 pub use plan::{Action, Plan, Step, Task};
 pub use preview::Exposure;
+pub use remnants::Remnant;
 pub use rules::{HoldShape, Holds, Terms};
 pub use statements::Question;
 pub use subject::{Disabling, restore_sql};

@@ -72,6 +72,9 @@ pub(crate) struct Dataset {
     pub(crate) disable: Vec<Assignment>,
     /// What a request writes into each `clearable` column.
     pub(crate) clear: Vec<Assignment>,
+    /// Text columns, or arrays of text, that hold object keys.
+    pub(crate) files: Vec<Column>,
+    pub(crate) prefix: Option<String>,
 }
 
 #[derive(Debug)]
@@ -84,6 +87,8 @@ pub(crate) struct Link {
     /// Whether the child's one column holds the parent's id, which saves looking the parent up and
     /// works when the parent is gone.
     pub(crate) holds_id: bool,
+    /// Whether a foreign key keeps every row from outliving its parent.
+    pub(crate) is_enforced: bool,
 }
 
 #[derive(Debug)]
@@ -230,6 +235,15 @@ impl Link {
             }
             Cond::Sql(format!("{} = {parent}", compared.sql))
         }))
+    }
+
+    /// Whether the child names a parent at all.
+    pub(crate) fn is_set(&self, child: Row) -> Cond {
+        Cond::all(
+            self.pairs
+                .iter()
+                .map(|pair| Cond::Sql(format!("{} IS NOT NULL", pair.child_value(child).sql))),
+        )
     }
 
     /// The parent's id, read from the child.

@@ -21,6 +21,8 @@ pub enum Task {
     Revoke(SubjectKind),
     /// Erase what subjects past their grace have in a dataset. Their own dataset stands for all.
     Sweep(String),
+    /// The same for all that no foreign key stops from being written after an erasure.
+    SweepLate(SubjectKind),
     Request(Demand),
     /// Make a dataset's hold flags agree with the ledger.
     Flag(String),
@@ -79,7 +81,8 @@ impl Task {
         let delete = job.delete.iter().cloned().map(Self::Expire);
         let erase = job.erase.map(|erase| Self::Erase(erase.kind()));
         let sweep = job.sweep.iter().cloned().map(Self::Sweep);
-        anonymize.chain(delete).chain(erase).chain(sweep).collect()
+        let late = job.erase.map(|erase| Self::SweepLate(erase.kind()));
+        anonymize.chain(delete).chain(erase).chain(sweep).chain(late).collect()
     }
 }
 
@@ -123,6 +126,7 @@ impl<'a> Plan<'a> {
                     })?;
                 (root, Cause::Sweep(kind))
             }
+            Task::SweepLate(kind) => (model.root(*kind)?, Cause::Sweep(*kind)),
             Task::Request(Demand { dataset, aim, effect }) => {
                 let ends_access = match effect {
                     Effect::Delete => model[*dataset].is_credential,
@@ -151,6 +155,7 @@ impl<'a> Plan<'a> {
             }
             Task::Sweep(name) => plan.cascade(model.named(name)?),
             Task::Request(Demand { effect, .. }) => plan.request(effect),
+            Task::SweepLate(_) => plan.late_rows(),
             Task::Flag(_) => plan.flags(),
             _ => plan.cascade(top),
         }
@@ -263,6 +268,28 @@ impl<'a> Plan<'a> {
             assignments.push(Assignment { column: column.clone(), value: Value::Null });
         }
         self.push(child, rows, action, assignments);
+    }
+
+    /// Only a link with no foreign key lets a row name a subject whose own row has gone.
+    fn late_rows(&mut self) {
+        let (model, top) = (self.model, self.doom.top);
+        let is_open = |link: LinkId| {
+            model[link].parent == top && model[link].holds_id && !model[link].is_enforced
+        };
+        let mut is_below = vec![false; model.datasets.len()];
+        for &link in model[top]
+            .children
+            .iter()
+            .filter(|link| is_open(**link) && model.cascades(**link, self.doom.cause.subjects()))
+        {
+            let reached = model.reach(model[link].child, self.subjects());
+            is_below.iter_mut().zip(reached).for_each(|(below, reached)| *below |= reached);
+        }
+        self.cascade(top);
+        self.steps.retain(|step| match step.rows {
+            Rows::Losing(link) => is_open(link) || is_below[model[link].parent.0],
+            _ => is_below[step.dataset.0],
+        });
     }
 
     fn request(&mut self, effect: &Effect) {

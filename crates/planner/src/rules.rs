@@ -4,6 +4,7 @@ mod coverage;
 mod doom;
 mod holds;
 mod lifeline;
+mod lineage;
 mod owner;
 mod periods;
 
@@ -11,4 +12,5 @@ pub(crate) use coverage::{Coverage, Shapes, Targets};
 pub(crate) use doom::{Cause, Doom};
 pub use holds::{HoldShape, Holds, Terms};
 pub(crate) use lifeline::is_kept_alive;
+pub(crate) use lineage::lineage;
 pub(crate) use periods::Periods;

@@ -11,15 +11,17 @@
 //! | `$6 tid`, `$7 tid` | the part of the table to look at |
 //! | `$8 bigint` | how many rows to find |
 //! | `$9 timestamp`, `$10 text[]` | a request's time in UTC, and the owner that it is confined to |
+//! | `$11 uuid` | the run |
 //!
 //! Finding only proposes rows. The statement that changes them tests every condition again.
 
-use crate::assignment::{all_in_place, set_clause};
+use crate::assignment::all_in_place;
 use crate::model::{DatasetId, LinkId};
-use crate::plan::{Action, Plan, Rows, Step};
+use crate::plan::{Plan, Rows, Step};
 use crate::rules::{Cause, Holds, is_kept_alive};
 use crate::sql::{Cond, Row, indented};
 
+mod changes;
 mod flags;
 mod requests;
 
@@ -58,7 +60,7 @@ impl Plan<'_> {
         as_arrays(&locked)
     }
 
-    /// Changes the batch. An UPDATE returns, for each row, whether the new values are in place.
+    /// Changes the batch. See [`Self::reports`] for what it returns.
     pub fn apply_sql(&self, step: &Step, holds: &Holds) -> String {
         let table = self.model[step.dataset].table.sql();
         let mut with = self.going(holds, Parents::InChunk);
@@ -69,18 +71,11 @@ impl Plan<'_> {
         // address, so this leaves it to the next pass. Older TID scans skip their own recheck, and
         // the CASE keeps the planner from counting the condition twice and expecting one row.
         let rows = rows.and(Cond::Sql(format!("CASE WHEN {ROW}.ctid = ANY($4) THEN true END")));
-        let statement = match step.action {
-            Action::Delete => format!("DELETE FROM {table} {ROW}\nWHERE {rows}"),
-            _ => format!(
-                "UPDATE {table} {ROW}\nSET {}\nWHERE {rows}\nRETURNING {}",
-                set_clause(&step.assignments),
-                all_in_place(&step.assignments, ROW).is_true()
-            ),
-        };
-        if self.is_flagging() {
-            return self.noting_flags(step, &statement);
+        if !self.reports(step) {
+            return prefixed(&with, &format!("DELETE FROM {table} {ROW}\nWHERE {rows}"));
         }
-        prefixed(&with, &statement)
+        with.extend(self.changes(step, holds, rows));
+        prefixed(&with, "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2")
     }
 
     /// Counts the rows that the step would still change, below any expired parent.

@@ -97,6 +97,7 @@ fn catalog(tables: &str) -> Catalog {
                     child: table.oid,
                     parent: oid(parent),
                     pairs: vec![(column.into(), "id".into())],
+                    is_total: true,
                 });
             }
             if table.columns.is_empty() {

@@ -34,6 +34,11 @@ pub(crate) trait Rule {
 
     fn hops(&self, state: Self::State) -> Vec<(Hop, Self::State)>;
 
+    /// Text values that [`Walk::gather`] takes from a row reached in this state.
+    fn names(&self, _state: Self::State, _row: Row) -> Vec<String> {
+        Vec::new()
+    }
+
     /// What every row of the chain must meet, the first and the last too.
     fn passes(&self, _state: Self::State, _row: Row) -> Cond {
         Cond::TRUE
@@ -99,6 +104,39 @@ impl<'a, R: Rule> Walk<'a, R> {
             Some(start) if self.has_chains_up_to(MAX_SEPARATE_CHAINS) => self.chains(start, row),
             Some(_) => vec![self.search_from_goals(row)],
         }
+    }
+
+    /// An array of the names on all the row's chains, which may have NULLs and repeats.
+    pub(crate) fn gather(&self, row: Row) -> String {
+        let Some(start) = self.start() else { return "ARRAY[]::text[]".to_owned() };
+        if self.has_chains_up_to(MAX_SEPARATE_CHAINS) {
+            return self.gather_nested(start, row);
+        }
+        let names = |node, row| format!(", {}", self.names(node, row));
+        let search = self.search_onward(
+            start,
+            row,
+            ", names",
+            names,
+            "SELECT unnest(names) FROM lapse_walk",
+        );
+        format!("{} || ARRAY({})", self.names(start, row), indented(&search))
+    }
+
+    fn gather_nested(&self, node: NodeIndex, row: Row) -> String {
+        let onward = self.hops(node).map(|(hop, next)| {
+            let (to, table) = (row.next(), self.table(next));
+            let names = self.gather_nested(next, to);
+            format!(
+                " || ARRAY(SELECT unnest({names}) FROM {table} {to} WHERE {})",
+                self.joins(hop, row, to)
+            )
+        });
+        self.names(node, row) + &onward.collect::<String>()
+    }
+
+    fn names(&self, node: NodeIndex, row: Row) -> String {
+        format!("ARRAY[{}]::text[]", self.rule.names(self.graph[node], row).join(", "))
     }
 
     fn start(&self) -> Option<NodeIndex> {
@@ -173,20 +211,33 @@ impl<'a, R: Rule> Walk<'a, R> {
 
     fn search_from_row(&self, row: Row) -> Cond {
         let Some(start) = self.start() else { return Cond::FALSE };
+        let found = |node, row| format!(", {}", Cond::any(self.goals(node, row)).is_true());
+        let search =
+            self.search_onward(start, row, ", found", found, "SELECT FROM lapse_walk WHERE found");
+        // The row's own goals stay outside the subquery, so that they see its newest version.
+        let goals = self.goals(start, row).into_iter().chain([Cond::Exists(search)]);
+        self.passes(start, row).and(Cond::any(goals))
+    }
+
+    /// Visits every row on the chains from `row`, and notes `value` of each as `column`.
+    fn search_onward(
+        &self,
+        start: NodeIndex,
+        row: Row,
+        column: &str,
+        value: impl Fn(NodeIndex, Row) -> String,
+        result: &str,
+    ) -> String {
         let visit = |from: Row, hop, next: NodeIndex| {
             let to = from.next();
-            let found = Cond::any(self.goals(next, to)).is_true();
-            self.select(next, to, &format!(", {found}"), self.joins(hop, from, to))
+            self.select(next, to, &value(next, to), self.joins(hop, from, to))
         };
         let first = self.hops(start).map(|(hop, next)| visit(row, hop, next));
         let later = self.graph.edge_references().map(|edge| {
             let from = row.next();
             self.continued(edge.source(), from, &visit(from, *edge.weight(), edge.target()))
         });
-        let search =
-            Cond::Exists(recursion(", found", first, later, "SELECT FROM lapse_walk WHERE found"));
-        // The row's own goals stay outside the subquery, so that they see its newest version.
-        self.passes(start, row).and(Cond::any(self.goals(start, row).into_iter().chain([search])))
+        recursion(column, first, later, result)
     }
 
     fn search_from_goals(&self, row: Row) -> Cond {

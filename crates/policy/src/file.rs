@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use lapse_events::{Role, SubjectKind};
 use serde::Deserialize;
 
-use crate::{ClockUnit, Columns, Constant, Lifetime, Period, Retention, Rewrite, Schedule};
+use crate::{
+    ClockUnit, Columns, Constant, Lifetime, Participant, Period, Retention, Rewrite, Schedule,
+    Sessions,
+};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,6 +27,12 @@ pub struct Policy {
     pub rights: Rights,
     pub members: Option<Members>,
     pub mail: Option<Mail>,
+    #[serde(default)]
+    pub redis: BTreeMap<String, Sessions>,
+    #[serde(default)]
+    pub participants: BTreeMap<String, Participant>,
+    #[serde(default)]
+    pub ledger: Ledger,
     #[serde(default)]
     pub settings: BTreeMap<String, Setting>,
     pub datasets: BTreeMap<String, Dataset>,
@@ -45,6 +54,23 @@ impl Policy {
         SubjectKind::ALL.into_iter().find(is_root)
     }
 
+    /// Whether it needs an object store.
+    pub fn has_objects(&self) -> bool {
+        let mut roots = self.workspace.iter().chain([&self.account]);
+        self.datasets.values().any(|dataset| !dataset.files.is_empty())
+            || roots.any(|root| root.prefix.is_some())
+    }
+
+    pub fn participants_for(&self, kind: SubjectKind) -> Vec<&str> {
+        let erases =
+            |participant: &Participant| participant.erases.iter().any(|of| of.kind() == kind);
+        self.participants
+            .iter()
+            .filter(|(_, one)| erases(one))
+            .map(|(name, _)| name.as_str())
+            .collect()
+    }
+
     /// The period in force, or `None` for never.
     pub fn period(&self, retention: &Retention) -> Option<Period> {
         match retention {
@@ -63,6 +89,38 @@ pub struct Root {
     #[serde(default)]
     pub disable: BTreeMap<String, Constant>,
     pub deletable_by: Option<Vec<Role>>,
+    /// Every object whose key starts with this is the subject's.
+    pub prefix: Option<String>,
+    /// From the end of the grace until an open erasure is overdue.
+    #[serde(default = "thirty_days")]
+    pub deadline: Period,
+}
+
+fn thirty_days() -> Period {
+    Period::Seconds(30 * 24 * 60 * 60)
+}
+
+impl Root {
+    /// What stands for a slash in an id. With a plain one, the prefix would lie inside another
+    /// subject's; this makes it one that no store accepts.
+    pub const SLASH: &str = "/../";
+
+    pub fn prefix_of(&self, id: &str) -> Option<String> {
+        Some(self.prefix.as_ref()?.replace("{id}", &id.replace('/', Self::SLASH)))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Ledger {
+    /// How long handled events and finished work are remembered.
+    pub keep_for: Period,
+}
+
+impl Default for Ledger {
+    fn default() -> Self {
+        Self { keep_for: Period::Months(24) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

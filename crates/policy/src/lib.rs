@@ -1,5 +1,6 @@
 //! The policy file: parsing, periods, and who may do what. No I/O.
 
+mod elsewhere;
 mod file;
 mod period;
 mod problem;
@@ -9,8 +10,10 @@ mod source;
 mod validate;
 mod values;
 
+pub use elsewhere::{Fields, KeyTemplate, Participant, Sessions};
 pub use file::{
-    Dataset, Holds, Job, Link, Mail, Members, OnDelete, Policy, Rights, Root, Setting, Subjects,
+    Dataset, Holds, Job, Ledger, Link, Mail, Members, OnDelete, Policy, Rights, Root, Setting,
+    Subjects,
 };
 pub use period::{Lifetime, Period};
 pub use problem::{KeyPath, Problem, Severity};

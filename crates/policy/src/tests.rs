@@ -74,7 +74,11 @@ fn a_policy_that_could_not_be_kept_is_refused() {
         ("[datasets.x]\ndelete_after = '1m'", "ambiguous"),
         ("[datasets.x]\ndelete_after = 30", "a period like"),
         ("[datasets.x]\nexpire_if = 'true'", "no period to narrow"),
-        ("[datasets.x]\nfiles = ['k']", "can't enforce `files`"),
+        ("[redis.s]\npattern = 's:{account_id}*'", "would match other ids too"),
+        ("[redis.s]\npattern = 's:*'", "nothing tells whose"),
+        ("[redis.s]\nindex = 'u:{account_id}'\nkey = 's:'", "one `{member}`"),
+        ("[participants.p]\nerases = []", "would never be asked"),
+        ("[ledger]\nkeep_for = '1 day'", "at least 7 days"),
         ("[datasets.x]\nrevoke = true", "not below an account"),
         (&format!("[datasets.x]\nrevoke = true\nimmutable = true\n{owned}"), "go at once"),
         (
@@ -100,6 +104,16 @@ fn a_policy_that_could_not_be_kept_is_refused() {
     ] {
         let report = report(&format!("{BASE}{addition}"));
         assert!(report.contains(cause), "expected {cause:?} in {report}");
+    }
+}
+
+#[test]
+fn a_prefix_that_could_take_a_neighbour_is_refused() {
+    for (prefix, cause) in
+        [("t/{id}", "ends in a slash"), ("t/", "one `{id}`"), ("t/{id}/", "share a folder")]
+    {
+        let report = report(&BASE.replace("grace =", &format!("prefix = '{prefix}'\ngrace =")));
+        assert!(report.contains(cause), "{report}");
     }
 }
 

@@ -10,6 +10,7 @@ pub(crate) fn errors(policy: &Policy) -> Vec<Problem> {
     let mut check = Check { policy, problems: Vec::new() };
     check.top_level();
     check.tenants();
+    check.elsewhere();
     policy.settings.iter().for_each(|(name, setting)| check.setting(name, setting));
     policy.jobs.iter().for_each(|(name, job)| check.job(name, job));
     for (name, dataset) in &policy.datasets {
@@ -47,11 +48,6 @@ struct Check<'a> {
 impl<'a> Check<'a> {
     fn error(&mut self, at: KeyPath, message: impl Into<String>, fix: impl Into<String>) {
         self.problems.push(Problem::error(at, message).fix(fix));
-    }
-
-    /// Accepting the key would promise something that doesn't happen.
-    fn unsupported(&mut self, at: KeyPath, key: &str) {
-        self.error(at, format!("this release can't enforce `{key}`"), "remove the key");
     }
 
     fn dataset(&mut self, at: KeyPath, name: &str) -> Option<&'a Dataset> {
@@ -102,6 +98,61 @@ impl<'a> Check<'a> {
                 let fix = "add a [workspace] section";
                 self.error(KeyPath::top(section), "the policy has no workspaces", fix);
             }
+        }
+    }
+
+    fn elsewhere(&mut self) {
+        let policy = self.policy;
+        for (name, sessions) in &policy.redis {
+            let at = KeyPath::top("redis").join(name);
+            self.problems.extend(sessions.problem(at.clone()));
+            sessions.dataset.iter().for_each(|name| _ = self.dataset(at.join("dataset"), name));
+        }
+        for (name, participant) in &policy.participants {
+            let at = KeyPath::top("participants").join(name);
+            if participant.erases.is_empty()
+                || participant.erases.iter().any(|of| policy.root(of.kind()).is_none())
+            {
+                let fix = "list \"accounts\" or, if the policy has them, \"workspaces\"";
+                self.error(at.join("erases"), "this participant would never be asked", fix);
+            }
+            if participant.remind_after.fewest_seconds() == 0 {
+                self.error(
+                    at.join("remind_after"),
+                    "reminders would never pause",
+                    "write \"1 hour\"",
+                );
+            }
+        }
+        let prefixes = SubjectKind::ALL
+            .map(|kind| (kind, policy.root(kind).and_then(|root| root.prefix.as_ref())));
+        for (kind, prefix) in prefixes {
+            let is_sound = |prefix: &&String| {
+                prefix.matches("{id}").count() == 1
+                    && prefix.ends_with('/')
+                    && !prefix.starts_with('/')
+            };
+            let at = KeyPath::top(kind.as_str()).join("prefix");
+            if prefix.is_some() && prefix.filter(is_sound).is_none() {
+                let fix =
+                    "write it like \"tenants/{id}/\": without the last slash, 1 would take 10";
+                self.error(at, "a prefix is relative, has one `{id}` and ends in a slash", fix);
+            } else if let (SubjectKind::Workspace, Some(own), Some(other)) =
+                (kind, prefix, prefixes[0].1)
+                && let [Some(own), Some(other)] =
+                    [own, other].map(|prefix| prefix.split("{id}").next())
+                && own == other
+            {
+                self.error(
+                    at,
+                    "account 1 and workspace 1 would share a folder",
+                    "give each kind its own",
+                );
+            }
+        }
+        if policy.ledger.keep_for.fewest_seconds() < 7 * 24 * 60 * 60 {
+            let message = "an event that waited a few days would be taken for a forgotten one";
+            self.error(KeyPath::top("ledger").join("keep_for"), message, "keep at least 7 days");
         }
     }
 
@@ -221,9 +272,6 @@ impl<'a> Check<'a> {
 
     fn flags(&mut self, name: &str, dataset: &Dataset) {
         let at = KeyPath::dataset(name);
-        if !dataset.files.is_empty() {
-            self.unsupported(at.join("files"), "files");
-        }
         if dataset.delete_only_anonymized && dataset.anonymize_after.is_none() {
             let message = "nothing anonymizes these rows, so none would be deleted";
             self.error(at.join("delete_only_anonymized"), message, "add `anonymize_after`");

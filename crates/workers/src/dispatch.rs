@@ -9,7 +9,7 @@ use lapse_events::incoming::TimerFired;
 use lapse_events::{Event, Incoming, Message, Worker};
 use lapse_ledger::inbox::{self, Arrival};
 use lapse_ledger::outbox::Command;
-use lapse_ledger::{Ledger, Patience, Tx, barrier, blockers, fence, policies, runs};
+use lapse_ledger::{Ledger, Patience, Tx, barrier, blockers, fence, policies, pruning, runs};
 use tokio::sync::Mutex;
 
 use crate::dead_letters;
@@ -125,6 +125,12 @@ impl Dispatcher {
     async fn apply_once(&self, tx: &mut Tx, event: &Event) -> Result<(), NotApplied> {
         let (rulebook, now) = (self.rulebook(tx).await?, tx.now().await?);
         let (identity, time) = (&event.identity, event.time(now)?);
+        if pruning::may_be_forgotten(tx, &event.data, time).await? {
+            return Err(NotApplied::unreadable(
+                "it is as old as events that the ledger has pruned, and so may be a duplicate: if it is \
+                 still wanted, send it again with a new `time`",
+            ));
+        }
         let context = Context { tx, rulebook: &rulebook, eraser: &self.eraser, event, time, now };
         let (event_id, subject) = (identity.id.as_str(), event.data.subject());
         match handlers::handle(context).await {

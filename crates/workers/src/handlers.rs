@@ -4,6 +4,7 @@ mod acknowledge_policy;
 mod apply_hold;
 mod cancel_deletion;
 mod change_setting;
+mod confirm_erasure;
 mod delete_data;
 mod erase_at_once;
 mod override_retention;
@@ -69,6 +70,7 @@ pub(crate) async fn handle(context: Context<'_>) -> Result<(), NotApplied> {
             }
         }
         Incoming::DataDeletionRequested(data) => delete_data::handle(data, context).await,
+        Incoming::ParticipantConfirmed(data) => confirm_erasure::handle(data, context).await,
         Incoming::MemberRemoved(data) => remove_member::handle(data, context).await,
         Incoming::PolicyAcknowledged(data) => acknowledge_policy::handle(data, context).await,
         Incoming::HoldApplied(data) => apply_hold::handle(data, context).await,

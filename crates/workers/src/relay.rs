@@ -1,4 +1,4 @@
-//! Sends the outbox to the broker, and wakes the runs whose time has come.
+//! Sends the outbox to the broker, wakes the runs whose time has come, and chains the evidence.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,11 +7,12 @@ use anyhow::Context;
 use lapse_broker::{Destination, Names, Outbound, Pauses, Publisher};
 use lapse_events::{Structured, Worker};
 use lapse_ledger::outbox::{self, Entry};
-use lapse_ledger::{Ledger, Patience, runs};
+use lapse_ledger::{Ledger, Patience, evidence, runs};
 use tokio_util::sync::CancellationToken;
 
 /// How soon a parked run, or what a dead process left in the outbox, is noticed.
 const POLL_EVERY: Duration = Duration::from_millis(250);
+const CHAIN_EVERY: Duration = Duration::from_secs(1);
 const MESSAGES_PER_ROUND: i64 = 200;
 
 pub(crate) struct Relay {
@@ -41,6 +42,26 @@ impl Relay {
             }
             stop.run_until_cancelled(tokio::time::timeout(pause, self.ledger.outbox_written()))
                 .await;
+        }
+    }
+
+    /// Links new evidence into the chain. Apart from `run`, so that it doesn't wait for the broker.
+    pub(crate) async fn chain(&self, stop: &CancellationToken) {
+        let seal = async || {
+            while evidence::has_unchained(&self.ledger).await? {
+                let mut tx = self.ledger.begin(Patience::Long).await?;
+                let has_more = evidence::seal(&mut tx).await?;
+                tx.commit().await?;
+                if !has_more {
+                    break;
+                }
+            }
+            lapse_ledger::Result::Ok(())
+        };
+        while stop.run_until_cancelled(tokio::time::sleep(CHAIN_EVERY)).await.is_some() {
+            if let Some(Err(error)) = stop.run_until_cancelled(seal()).await {
+                tracing::warn!(%error, "can't chain the evidence yet");
+            }
         }
     }
 

@@ -8,11 +8,14 @@ use lapse_broker::{Broker, Consumer, Pauses, Publisher, trace};
 use lapse_eraser::{Eraser, Rulebook};
 use lapse_events::Worker;
 use lapse_ledger::{Fault, Ledger, Patience, migrate};
+use lapse_policy::Policy;
+use lapse_stores::Stores;
 use sqlx::postgres::PgConnectOptions;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::WrongCall;
 use crate::dispatch::Dispatcher;
 use crate::relay::Relay;
 use crate::scheduler::Scheduler;
@@ -21,8 +24,8 @@ use crate::telemetry::Telemetry;
 
 /// Inside the 30 s that Kubernetes allows by default. What is cut off is delivered again.
 const STOP_WITHIN: Duration = Duration::from_secs(20);
-/// For the relay and the barrier, whose users each need a connection besides the handlers'.
-const SPARE_CONNECTIONS: u32 = 2;
+/// For the relay, the chain and the barrier, whose users each need a connection besides the handlers'.
+const SPARE_CONNECTIONS: u32 = 3;
 
 /// Whether this process fires the jobs' timers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,16 +74,17 @@ async fn run(
     tuning: Tuning,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
-    let Tuning { prefetch, batch_rows, retries, mailer } = tuning;
+    let Tuning { prefetch, batch_rows, retries, mailer, stores } = tuning;
     let ledger = Ledger::new(database, u32::from(prefetch) + SPARE_CONNECTIONS, trace::current);
     let Some(ready) = stop.run_until_cancelled(wait_for_servers(workers, &ledger, &broker)).await
     else {
         return Ok(());
     };
-    ready?;
+    require_stores(workers, &ready?, &stores)?;
 
     let publisher = Arc::new(Publisher::new(broker.clone()));
-    let eraser = Arc::new(Eraser::new(ledger.clone(), batch_rows, stop.clone()));
+    let eraser =
+        Arc::new(Eraser::new(ledger.clone(), batch_rows, stop.clone()).with_stores(stores));
     let mut consumers = JoinSet::new();
     for &worker in workers {
         // A hold never queues for a connection behind a purge.
@@ -109,7 +113,8 @@ async fn run(
         }
         anyhow::Ok(())
     };
-    let (outcome, ()) = tokio::join!(consume, relay.run(&consumers_done));
+    let (outcome, (), ()) =
+        tokio::join!(consume, relay.run(&consumers_done), relay.chain(&consumers_done));
     publisher.close().await;
     outcome
 }
@@ -119,9 +124,13 @@ async fn wait_for_servers(
     workers: &[Worker],
     ledger: &Ledger,
     broker: &Broker,
-) -> anyhow::Result<()> {
+) -> anyhow::Result<Policy> {
     let mut pauses = Pauses::default();
-    while let Err(error) = check_ledger(ledger).await {
+    let policy = loop {
+        let error = match check_ledger(ledger).await {
+            Ok(policy) => break policy,
+            Err(error) => error,
+        };
         match error {
             lapse_eraser::Error::Database(error) if error.fault == Fault::Rejected => {
                 bail!("DATABASE_URL: {error}")
@@ -132,7 +141,7 @@ async fn wait_for_servers(
             error => return Err(error.into()),
         }
         tokio::time::sleep(pauses.next_pause()).await;
-    }
+    };
     // The scheduler alone still needs the queue that its events go to.
     for &worker in if workers.is_empty() { &[Worker::Timers] } else { workers } {
         while let Err(error) = broker.reach(worker).await {
@@ -152,12 +161,25 @@ async fn wait_for_servers(
             tokio::time::sleep(pauses.next_pause()).await;
         }
     }
+    Ok(policy)
+}
+
+fn require_stores(workers: &[Worker], policy: &Policy, stores: &Stores) -> Result<(), WrongCall> {
+    let revokes = workers.iter().any(|worker| !matches!(worker, Worker::Holds | Worker::Notifier));
+    if workers.contains(&Worker::Timers) && policy.has_objects() && stores.objects.is_none() {
+        return Err(settings::wrong(
+            "LAPSE_OBJECT_STORE",
+            "not set, and the policy has `files` or a `prefix`",
+        ));
+    } else if revokes && !policy.redis.is_empty() && stores.redis.is_none() {
+        return Err(settings::wrong("REDIS_URL", "not set, and the policy has sessions in Redis"));
+    }
     Ok(())
 }
 
-async fn check_ledger(ledger: &Ledger) -> Result<(), lapse_eraser::Error> {
+async fn check_ledger(ledger: &Ledger) -> Result<Policy, lapse_eraser::Error> {
     ledger.reach().await?;
     let mut tx = ledger.begin(Patience::Long).await?;
     migrate::require_current(&mut tx).await?;
-    Rulebook::load(&mut tx).await.map(drop)
+    Rulebook::load(&mut tx).await.map(|rulebook| rulebook.policy)
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use lapse_broker::{Broker, Names, Retries};
 use lapse_events::Worker;
+use lapse_stores::{ObjectStore, Redis, StoreError, Stores};
 use sqlx::postgres::PgConnectOptions;
 
 use crate::WrongCall;
@@ -17,6 +18,9 @@ pub const HELP: &str = "\
 Environment:
   DATABASE_URL          postgres://user:password@host/database (required)
   AMQP_URL              amqp://user:password@host/vhost, or amqps:// (required)
+  LAPSE_OBJECT_STORE    s3://bucket[/prefix], with the usual AWS_* settings, or file://directory
+  REDIS_URL             redis://user:password@host:6379/0, or rediss://
+  LAPSE_SIGNING_KEY_FILE  the private key that signs receipts
   SMTP_URL              smtps://user:password@host, or smtp://host:587?tls=required; unset, no mail
   LAPSE_AMQP_CA_FILE    PEM certificates to trust for amqps, besides the system's
   LAPSE_NAMESPACE       prefix of the queues and the outgoing exchange [lapse]
@@ -55,6 +59,7 @@ pub(crate) struct Tuning {
     pub(crate) batch_rows: usize,
     pub(crate) retries: Retries,
     pub(crate) mailer: Option<Mailer>,
+    pub(crate) stores: Stores,
 }
 
 pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
@@ -64,11 +69,22 @@ pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
         prefetch: number("LAPSE_PREFETCH", 8, 1..=256)?,
         batch_rows: number("LAPSE_BATCH_ROWS", 10_000, 1..=100_000)?,
         retries: Retries { count: number("LAPSE_RETRIES", 5, 0..=100)?, first_delay },
+        stores: Stores {
+            objects: store("LAPSE_OBJECT_STORE", ObjectStore::new)?,
+            redis: store("REDIS_URL", Redis::new)?,
+        },
         mailer: smtp_url
             .map(|url| Mailer::new(&url))
             .transpose()
             .map_err(|cause| wrong("SMTP_URL", cause))?,
     })
+}
+
+fn store<Store>(
+    variable: &str,
+    new: fn(&str) -> Result<Store, StoreError>,
+) -> Result<Option<Store>, WrongCall> {
+    optional(variable)?.map(|url| new(&url)).transpose().map_err(|cause| wrong(variable, cause))
 }
 
 pub fn database() -> Result<PgConnectOptions, WrongCall> {
@@ -124,7 +140,7 @@ pub fn broker() -> Result<Broker, WrongCall> {
 }
 
 /// An empty variable counts as unset.
-pub(crate) fn optional(variable: &str) -> Result<Option<String>, WrongCall> {
+pub fn optional(variable: &str) -> Result<Option<String>, WrongCall> {
     match env::var(variable) {
         Ok(value) => Ok(Some(value.trim().to_owned()).filter(|value| !value.is_empty())),
         Err(VarError::NotPresent) => Ok(None),

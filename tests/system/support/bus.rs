@@ -86,7 +86,7 @@ impl Bus {
 
     pub(super) async fn delete_queues(servers: &Servers, name: &str) {
         let (connection, channel) = connect(servers).await;
-        let mut queues = vec![name.to_owned()];
+        let mut queues = vec![name.to_owned(), format!("{name}.participant.index")];
         for worker in ["accounts", "workspaces", "holds", "timers", "notifier"] {
             queues.extend([format!("{name}.{worker}"), format!("{name}.{worker}.dlq")]);
             queues.extend((1..=5).map(|step| format!("{name}.{worker}.retry.{step}")));

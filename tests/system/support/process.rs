@@ -42,7 +42,8 @@ impl World {
     }
 
     pub fn spawn(&self, program: &str, arguments: &[&str]) -> Process {
-        let log = self.file(&format!("{program}-{}.log", Uuid::now_v7()), "");
+        let name = program.rsplit('/').next().unwrap();
+        let log = self.file(&format!("{name}-{}.log", Uuid::now_v7()), "");
         let file = || File::options().append(true).open(&log).unwrap();
         let child = self.command(program, arguments).stdout(file()).stderr(file()).spawn();
         Process { child: child.expect("`make test` builds it"), log }

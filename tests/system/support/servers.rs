@@ -4,6 +4,9 @@ pub struct Servers {
     pub postgres_port: u16,
     pub amqp_port: u16,
     pub amqps_port: u16,
+    pub redis_port: u16,
+    pub s3_port: u16,
+    pub python: String,
     pub password: String,
     pub ca_file: String,
     pub scratch: String,
@@ -18,6 +21,9 @@ impl Servers {
             postgres_port: read("LOCAL_POSTGRES_PORT").parse().unwrap(),
             amqp_port: read("LOCAL_AMQP_PORT").parse().unwrap(),
             amqps_port: read("LOCAL_AMQPS_PORT").parse().unwrap(),
+            redis_port: read("LOCAL_REDIS_PORT").parse().unwrap(),
+            s3_port: read("LOCAL_S3_PORT").parse().unwrap(),
+            python: read("LOCAL_PYTHON"),
             password: read("LOCAL_PASSWORD"),
             ca_file: read("LOCAL_CA_FILE"),
             scratch: read("LOCAL_SCRATCH"),
@@ -26,6 +32,10 @@ impl Servers {
 
     pub fn database_url(&self, role: &str, port: u16, database: &str) -> String {
         format!("postgres://{role}:{}@127.0.0.1:{port}/{database}", self.password)
+    }
+
+    pub fn redis_url(&self, port: u16, database: u32) -> String {
+        format!("redis://:{}@127.0.0.1:{port}/{database}", self.password)
     }
 
     pub fn amqp_url(&self, scheme: &str, port: u16) -> String {

@@ -1,4 +1,5 @@
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use sqlx::{AssertSqlSafe, Connection, PgConnection, PgPool};
 use uuid::Uuid;
@@ -32,12 +33,15 @@ const GRANTS: &str = "DO $$ DECLARE name text; BEGIN
     CREATE SCHEMA lapse AUTHORIZATION lapse;
 END $$";
 
+static REDIS_DATABASES: AtomicU32 = AtomicU32::new(0);
+
 /// An application's database, with queues and exchanges of the same name.
 pub struct World {
     pub name: String,
     pub servers: Servers,
     /// As the superuser. Lapse itself has an ordinary role.
     pub database: PgPool,
+    pub redis_database: u32,
     pub(super) bus: Bus,
     pub(super) variables: Vec<(String, String)>,
 }
@@ -78,11 +82,14 @@ impl World {
         ] {
             sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut server).await.unwrap();
         }
+        let redis_database = REDIS_DATABASES.fetch_add(1, Ordering::Relaxed);
         let variables = [
             ("DATABASE_URL", url("lapse", &name)),
             ("AMQP_URL", servers.amqp_url("amqp", servers.amqp_port)),
             ("LAPSE_NAMESPACE", name.clone()),
             ("LAPSE_EXCHANGE", format!("{name}.platform")),
+            ("LAPSE_OBJECT_STORE", format!("file://{}/{name}/objects", servers.scratch)),
+            ("REDIS_URL", servers.redis_url(servers.redis_port, redis_database)),
             ("LAPSE_RETRIES", "2".to_owned()),
             ("LAPSE_RETRY_DELAY_MS", "20".to_owned()),
         ];
@@ -92,7 +99,9 @@ impl World {
             variables: variables.map(|(name, value)| (name.to_owned(), value)).into(),
             name,
             servers,
+            redis_database,
         };
+        std::fs::create_dir_all(world.objects()).unwrap();
         world.sql(tables).await;
         world.sql(GRANTS).await;
         world

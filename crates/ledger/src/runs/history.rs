@@ -54,10 +54,9 @@ pub async fn counts(tx: &mut Tx, run: Uuid) -> Result<(Counts, BTreeMap<String, 
     let (mut total, mut datasets) = (Counts::default(), BTreeMap::new());
     for row in sqlx::query_as(sql).bind(run).fetch_all(&mut **tx).await? {
         let (dataset, deleted, anonymized, detached): (String, i64, i64, i64) = row;
-        total.deleted += deleted;
-        total.anonymized += anonymized;
-        total.detached += detached;
-        datasets.insert(dataset, Counts { deleted, anonymized, detached });
+        let counts = Counts { deleted, anonymized, detached };
+        total += counts;
+        datasets.insert(dataset, counts);
     }
     Ok((total, datasets))
 }

@@ -57,7 +57,17 @@ impl Binder<'_> {
             _ => false,
         };
         let (on_delete, on_leave) = (declared.on_delete, declared.on_leave);
-        Ok(Link { child, parent, on_delete, on_leave, pairs, holds_id })
+        let (own, other) = (&self.model[child].table, &self.model[parent].table);
+        let has_pair = |(child, parent): &(String, String)| {
+            pairs.iter().any(|pair| pair.child.name == *child && pair.parent.name == *parent)
+        };
+        let is_enforced = self.catalog.foreign_keys.iter().any(|key| {
+            key.is_total
+                && (key.child, key.parent) == (own.oid, other.oid)
+                && key.pairs.len() == pairs.len()
+                && key.pairs.iter().all(has_pair)
+        });
+        Ok(Link { child, parent, on_delete, on_leave, pairs, holds_id, is_enforced })
     }
 
     /// What the policy names, else what a foreign key on the same columns names, else the key.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::key::IdValue;
+use crate::key::{IDS, IdValue};
 use crate::model::{DatasetId, LinkId, Model};
 use crate::sql::{Cond, Row, literal};
 use crate::walk::{Hop, Rule, Walk};
@@ -51,6 +51,8 @@ impl Shapes {
 pub(crate) enum Targets {
     /// Those of `hold_targets` that meet the condition, read once for many rows.
     Held(Cond),
+    /// None: the scopes start at the ids in `$2`.
+    Given,
     /// Those of this table that meet the condition, looked up for each row.
     Probed(&'static str, Cond),
     /// The same, however they are narrowed.
@@ -139,6 +141,7 @@ impl<'a> Coverage<'a> {
         };
         let shape = Shapes::sql(self.model, dataset, narrowed_to);
         let (table, shape, filter) = match &self.targets {
+            Targets::Given => return id.is_among(IDS),
             Targets::Held(filter) => {
                 return Cond::Sql(format!(
                     "{} IN (SELECT t.row_id::{} FROM lapse.hold_targets t WHERE {})",

@@ -176,6 +176,21 @@ impl Rule for Cascade<'_> {
         is_top.then(|| self.is_at_top(row)).into_iter().chain(by_id).collect()
     }
 
+    /// The ids of the subjects that the row may go with.
+    fn names(&self, state: State, row: Row) -> Vec<String> {
+        let (doom, model) = (self.doom, self.doom.model);
+        let is_top = state == State::Goes { dataset: doom.top, id_tested: false };
+        let by_id = doom.links(state).into_iter().filter(|link| doom.holds_subject_id(*link));
+        let by_id = by_id.filter_map(|link| model[link].parent_id(row));
+        model[doom.top]
+            .id_value(row)
+            .filter(|_| is_top)
+            .into_iter()
+            .chain(by_id)
+            .map(|id| id.text)
+            .collect()
+    }
+
     fn hops(&self, state: State) -> Vec<(Hop, State)> {
         let doom = self.doom;
         let hop = |link: LinkId| {

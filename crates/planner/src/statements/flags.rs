@@ -2,7 +2,7 @@
 
 use super::ROW;
 use crate::plan::{Action, Plan, Step};
-use crate::sql::{Cond, Row, indented, literal};
+use crate::sql::{Cond, Row, literal};
 
 impl Plan<'_> {
     /// Forgets up to `$8` flags whose rows have gone.
@@ -23,23 +23,17 @@ impl Plan<'_> {
         Cond::exists("lapse.flags", flag, is_its)
     }
 
-    /// `update` sets or clears flags, and ends in a RETURNING clause.
-    pub(super) fn noting_flags(&self, step: &Step, update: &str) -> String {
-        let dataset = &self.model[step.dataset];
-        let (name, key) = (literal(&dataset.name), dataset.key_text(ROW).unwrap_or_default());
-        let note = match step.action {
+    /// Follows the setting or clearing of the flags of the rows in `lapse_changed`.
+    pub(super) fn noting_flags(&self, step: &Step) -> String {
+        let name = literal(&self.model[step.dataset].name);
+        match step.action {
             Action::Flag => format!(
-                "INSERT INTO lapse.flags SELECT {name}, row_id FROM changed ON CONFLICT DO NOTHING"
+                "INSERT INTO lapse.flags SELECT {name}, row_id FROM lapse_changed ON CONFLICT DO NOTHING"
             ),
             _ => format!(
-                "DELETE FROM lapse.flags WHERE dataset = {name} \
-                 AND row_id IN (SELECT row_id FROM changed)"
+                "DELETE FROM lapse.flags WHERE dataset = {name} AND row_id IN (SELECT row_id FROM lapse_changed)"
             ),
-        };
-        format!(
-            "WITH changed (in_place, row_id) AS ({}),\nnoted AS ({note})\nSELECT in_place FROM changed",
-            indented(&format!("{update}, {key}"))
-        )
+        }
     }
 
     fn is_noted_as(&self, flag: Row) -> Cond {

@@ -1,0 +1,45 @@
+//! `lapse audit`.
+
+use anyhow::bail;
+use lapse_eraser::Rulebook;
+use lapse_eraser::audit::{self, Options};
+
+use crate::output::Format;
+use crate::{begin, say};
+
+#[derive(clap::Args)]
+pub(crate) struct Audit {
+    /// Also report rows that have become due since their job's last slot
+    #[arg(long)]
+    strict: bool,
+    /// About how many rows of each table to search for card numbers
+    #[arg(long, default_value_t = 1000, value_name = "ROWS")]
+    sample: u32,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Audit {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let mut tx = begin().await?;
+        let rulebook = Rulebook::load(&mut tx).await?;
+        let options = Options { is_strict: self.strict, sample: self.sample.into() };
+        let findings = audit::run(&mut tx, &rulebook, options).await?;
+        if findings.is_empty() && !self.format.json {
+            say("No findings.");
+            return Ok(());
+        }
+        self.format.list(&findings, ["finding", "where", "count", "detail"], |finding| {
+            [
+                finding.kind.to_owned(),
+                finding.place.clone(),
+                finding.count.to_string(),
+                finding.detail.clone(),
+            ]
+        })?;
+        if !findings.is_empty() {
+            bail!("{} finding(s)", findings.len());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! Removes the objects whose rows have gone. Any run may take any entry of the queue.
+
+use std::collections::BTreeMap;
+
+use lapse_events::SubjectKind;
+use lapse_ledger::objects::{self, Entry};
+use lapse_ledger::runs::{self, Work};
+use lapse_ledger::{Patience, Tx, handover, requests};
+use lapse_stores::{ObjectStore, StoreError, Version};
+use sqlx::AssertSqlSafe;
+
+use crate::error::Halt;
+use crate::run::Run;
+
+const ENTRIES_PER_ROUND: i64 = 250;
+/// The most that S3 removes in one request.
+const VERSIONS_PER_REQUEST: usize = 1000;
+
+/// Why a round stopped.
+enum Stop {
+    Store(StoreError),
+    Run(Halt),
+}
+
+impl<E: Into<Halt>> From<E> for Stop {
+    fn from(halt: E) -> Self {
+        Self::Run(halt.into())
+    }
+}
+
+impl Run<'_> {
+    /// Tries each entry once. A run of their own takes those that fail, and wakes whatever waited.
+    pub(crate) async fn clear_objects(&mut self) -> Result<(), Halt> {
+        if self.drain().await? {
+            let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
+            runs::revive(&mut tx, &Work::Objects).await?;
+            tx.commit().await?;
+        }
+        Ok(())
+    }
+
+    /// That run. It also wakes whatever waited for the objects that have gone.
+    pub(crate) async fn retry_objects(&mut self) -> Result<(), Halt> {
+        let drained = self.drain().await;
+        let mut tx = self.begin_concluding().await?;
+        for kind in SubjectKind::ALL {
+            if let Some(root) = self.rulebook.policy.root(kind) {
+                handover::resume_ready(&mut tx, kind, &root.dataset).await?;
+            }
+        }
+        requests::resume_cleared(&mut tx).await?;
+        let delay = objects::next_try(&mut tx).await?.filter(|_| drained.is_ok());
+        if let Some(delay) = delay {
+            self.save(&mut tx, &self.checkpoint).await?;
+            // An entry that is due now is in another worker's hands.
+            let delay = delay.max(std::time::Duration::from_millis(200));
+            self.turn.park(&mut tx, "the object store: see `lapse object list`", delay).await?;
+        }
+        tx.commit().await?;
+        if delay.is_some() { Err(Halt::Concluded) } else { drained.map(drop) }
+    }
+
+    /// Gives whether there was anything to try.
+    async fn drain(&mut self) -> Result<bool, Halt> {
+        let mut after = 0;
+        loop {
+            let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
+            let entries = objects::next(&mut tx, after, ENTRIES_PER_ROUND).await?;
+            tx.commit().await?;
+            let Some(last) = entries.last() else { return Ok(after > 0) };
+            if after == 0 {
+                // A hold that the broker has confirmed by now must win.
+                self.forget_clearance();
+            } else {
+                self.yield_if_due()?;
+            }
+            after = last.id;
+            match self.round(&entries).await {
+                Ok(()) => {}
+                Err(Stop::Run(halt)) => return Err(halt),
+                Err(Stop::Store(error)) => {
+                    return self.postpone(&Vec::from_iter(&entries), &error).await.map(|()| true);
+                }
+            }
+        }
+    }
+
+    async fn round(&mut self, entries: &[Entry]) -> Result<(), Stop> {
+        let store = self.eraser.stores.objects.as_ref();
+        let store =
+            store.ok_or(Stop::Store(StoreError("LAPSE_OBJECT_STORE is not set".to_owned())))?;
+        let mut by_key: BTreeMap<&str, (Vec<&Entry>, Vec<Version>)> = BTreeMap::new();
+        for entry in entries {
+            match ObjectStore::check(&entry.key) {
+                Err(error) => self.postpone(&[entry], &error).await?,
+                Ok(()) if entry.is_prefix => match self.expand(store, entry).await {
+                    // One bad prefix holds up no other entry.
+                    Err(Stop::Store(error)) => {
+                        self.postpone(&[entry], &error).await?;
+                        self.yield_if_due()?;
+                    }
+                    outcome => outcome?,
+                },
+                Ok(()) => by_key.entry(&entry.key).or_default().0.push(entry),
+            }
+        }
+        let keys: Vec<_> = by_key.keys().map(|key| (*key).to_owned()).collect();
+        if keys.is_empty() {
+            return Ok(());
+        }
+        for version in store.versions(&keys).await.map_err(Stop::Store)? {
+            if let Some((_, versions)) = by_key.get_mut(version.key.as_str()) {
+                versions.push(version);
+            }
+        }
+        let (mut entries, mut versions) = (Vec::new(), Vec::new());
+        for (own_entries, own_versions) in by_key.into_values() {
+            if !entries.is_empty() && versions.len() + own_versions.len() > VERSIONS_PER_REQUEST {
+                self.remove(store, &std::mem::take(&mut entries), std::mem::take(&mut versions))
+                    .await?;
+            }
+            entries.extend(own_entries.iter().map(|entry| entry.id));
+            versions.extend(own_versions);
+        }
+        self.remove(store, &entries, versions).await
+    }
+
+    /// Listing destroys nothing, so it needs no fence.
+    async fn expand(&self, store: &ObjectStore, prefix: &Entry) -> Result<(), Stop> {
+        let mut prefix =
+            Entry { key: prefix.key.clone(), listed_to: prefix.listed_to.clone(), ..*prefix };
+        loop {
+            let listing =
+                store.list(&prefix.key, prefix.listed_to.as_deref()).await.map_err(Stop::Store)?;
+            let has_more = listing.has_more && !listing.keys.is_empty();
+            let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
+            objects::expand(&mut tx, &prefix, &listing.keys, has_more).await?;
+            tx.commit().await?;
+            if !has_more {
+                return Ok(());
+            }
+            prefix.listed_to = listing.keys.last().cloned();
+            self.yield_if_due()?;
+        }
+    }
+
+    /// The store is called with the fence held, so that no hold commits meanwhile.
+    async fn remove(
+        &mut self,
+        store: &ObjectStore,
+        ids: &[i64],
+        mut versions: Vec<Version>,
+    ) -> Result<(), Stop> {
+        let (mut tx, _permit) = self.begin_cleared().await?;
+        let claimed = objects::claim(&mut tx, ids).await?;
+        let named = self.named(&mut tx, &claimed).await?;
+        let (needed, free): (Vec<_>, Vec<_>) =
+            claimed.iter().partition(|entry| named.contains(&entry.key));
+        versions.retain(|version| free.iter().any(|entry| entry.key == version.key));
+        // One key has this many. The rest of them go next time.
+        let is_cut_short = !versions.split_off(versions.len().min(VERSIONS_PER_REQUEST)).is_empty();
+        let failures = store.remove(&versions).await.map_err(Stop::Store)?;
+
+        let mut removed = Vec::new();
+        for entry in free {
+            match failures.get(&entry.key) {
+                Some(error) => {
+                    tracing::warn!(object = entry.id, %error, "an object stays");
+                    objects::postpone(&mut tx, &[entry.id], &error.0).await?;
+                }
+                None if is_cut_short => {}
+                None => removed.push(entry.id),
+            }
+        }
+        for kind in SubjectKind::ALL {
+            if let Some(root) = self.rulebook.policy.root(kind) {
+                objects::credit(&mut tx, kind, &root.dataset, &removed).await?;
+            }
+        }
+        removed.extend(needed.iter().map(|entry| entry.id));
+        objects::forget(&mut tx, &removed).await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// Those of the entries' keys that some row still names.
+    async fn named(&self, tx: &mut Tx, entries: &[Entry]) -> Result<Vec<String>, Halt> {
+        let Some(sql) = self.rulebook.model()?.named_keys_sql() else { return Ok(Vec::new()) };
+        let keys: Vec<_> = entries.iter().map(|entry| entry.key.as_str()).collect();
+        Ok(sqlx::query_scalar(AssertSqlSafe(sql)).bind(keys).fetch_all(&mut **tx).await?)
+    }
+
+    async fn postpone(&self, entries: &[&Entry], error: &StoreError) -> Result<(), Halt> {
+        tracing::warn!(objects = entries.len(), %error, "can't remove objects yet");
+        let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
+        objects::postpone(&mut tx, &Vec::from_iter(entries.iter().map(|entry| entry.id)), &error.0)
+            .await?;
+        Ok(tx.commit().await?)
+    }
+}

@@ -1,0 +1,127 @@
+//! What the evidence says of each kind of thing in the ledger.
+//!
+//! `verify` compares these with what was recorded, so a change to one needs a migration that records
+//! every such fact again.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fact {
+    Policy,
+    Hold,
+    Order,
+    Setting,
+    /// Refusals too.
+    Request,
+    Cancellation,
+    Run,
+    Erasure,
+}
+
+impl Fact {
+    pub(super) const ALL: [Self; 8] = [
+        Self::Policy,
+        Self::Hold,
+        Self::Order,
+        Self::Setting,
+        Self::Request,
+        Self::Cancellation,
+        Self::Run,
+        Self::Erasure,
+    ];
+
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Policy => "policy",
+            Self::Hold => "hold",
+            Self::Order => "override",
+            Self::Setting => "setting",
+            Self::Request => "request",
+            Self::Cancellation => "cancellation",
+            Self::Run => "run",
+            Self::Erasure => "erasure",
+        }
+    }
+
+    /// Whether the ledger may forget it: by pruning, or since an id has a new owner.
+    pub(super) fn may_lapse(self) -> bool {
+        matches!(self, Self::Request | Self::Run | Self::Erasure)
+    }
+
+    /// Selects each id and its data, and ends in a WHERE clause. Free text goes in as a digest.
+    pub(super) fn sql(self) -> &'static str {
+        match self {
+            Self::Policy => {
+                "SELECT version::text, jsonb_build_object(
+                     'sha256', encode(sha256(convert_to(source, 'UTF8')), 'hex'), 'material', material)
+                 FROM lapse.policies WHERE true"
+            }
+            Self::Hold => {
+                "SELECT hold_id, jsonb_build_object(
+                     'scope', scope, 'notify', notify, 'applied_at', applied_at, 'released_at', released_at,
+                     'reason_sha256', encode(sha256(convert_to(reason, 'UTF8')), 'hex'),
+                     'targets', (SELECT md5(string_agg(ROW(dataset, narrowed_to, row_id)::text, '' ORDER BY row_id COLLATE \"C\"))
+                                 FROM lapse.hold_targets t WHERE t.hold_id = h.hold_id))
+                 FROM lapse.holds h WHERE true"
+            }
+            Self::Order => {
+                "SELECT override_id, jsonb_build_object(
+                     'terms', terms, 'ordered_at', ordered_at, 'withdrawn_at', withdrawn_at,
+                     'reference_sha256', encode(sha256(convert_to(reference, 'UTF8')), 'hex'),
+                     'targets', (SELECT md5(string_agg(t::text, '' ORDER BY row_id COLLATE \"C\"))
+                                 FROM lapse.override_targets t WHERE t.override_id = o.override_id))
+                 FROM lapse.overrides o WHERE true"
+            }
+            Self::Setting => {
+                "SELECT DISTINCT workspace_id, jsonb_object_agg(setting, to_jsonb(s) - 'setting' - 'workspace_id')
+                        OVER (PARTITION BY workspace_id)
+                 FROM lapse.settings s WHERE true"
+            }
+            Self::Request => {
+                "SELECT id::text, jsonb_build_object(
+                     'type', event_type, 'source', source, 'event_id', event_id, 'subject', subject,
+                     'actor_id', actor_id, 'actor_role', actor_role, 'time', time, 'reach', reach,
+                     'reference_sha256', encode(sha256(convert_to(reference, 'UTF8')), 'hex'),
+                     'refusal', CASE WHEN state = 'refused' THEN detail END, 'confirmed_at', confirmed_at)
+                 FROM lapse.requests WHERE true"
+            }
+            Self::Cancellation => {
+                "SELECT DISTINCT id, (SELECT jsonb_agg(jsonb_build_array(kind, source, event_id, time)
+                                                       ORDER BY time, kind, source, event_id)
+                     FROM lapse.subject_events own
+                     WHERE kind IN ('account', 'workspace') AND own.id = e.id AND action = 'cancel' AND source IS NOT NULL)
+                 FROM lapse.subject_events e
+                 WHERE kind IN ('account', 'workspace') AND action = 'cancel' AND source IS NOT NULL"
+            }
+            Self::Run => {
+                "SELECT id::text, jsonb_build_object(
+                     'work', work, 'state', state, 'policy_version', policy_version, 'finished_at', finished_at,
+                     'counts', (SELECT jsonb_object_agg(dataset, ARRAY[deleted, anonymized, detached])
+                                FROM lapse.run_counts WHERE run_id = id))
+                 FROM lapse.runs WHERE state IN ('completed', 'failed')
+                   AND (work ? 'job' OR EXISTS (SELECT FROM lapse.run_counts WHERE run_id = id))"
+            }
+            Self::Erasure => {
+                "SELECT kind || ':' || id, jsonb_build_object(
+                     'erased_at', erased_at, 'policy_version', policy_version, 'files', files_removed,
+                     'counts', (SELECT jsonb_object_agg(dataset, ARRAY[deleted, anonymized, detached])
+                                FROM lapse.subject_counts c WHERE (c.kind, c.id) = (s.kind, s.id)))
+                 FROM lapse.subjects s WHERE state = 'erased'"
+            }
+        }
+    }
+
+    /// Picks the ids in `$1` by an index.
+    pub(super) fn is_among(self) -> &'static str {
+        match self {
+            Self::Policy => "version = ANY($1::text[]::integer[])",
+            Self::Hold => "hold_id = ANY($1)",
+            Self::Order => "override_id = ANY($1)",
+            Self::Setting => "workspace_id = ANY($1)",
+            Self::Request | Self::Run => "id = ANY($1::text[]::uuid[])",
+            Self::Cancellation => "id = ANY($1)",
+            Self::Erasure => {
+                "(kind, id) IN (SELECT split_part(name, ':', 1), substr(name, strpos(name, ':') + 1) COLLATE \"C\"
+                                FROM unnest($1::text[]) name)"
+            }
+        }
+    }
+}

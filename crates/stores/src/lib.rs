@@ -1,0 +1,26 @@
+//! The places outside PostgreSQL that Lapse erases from: object stores and Redis. Knows no SQL.
+//!
+//! No error here quotes a key, since a key can have a person's name in it.
+
+mod objects;
+mod sessions;
+
+pub use objects::{Listing, ObjectStore, Version};
+pub use sessions::{Connection, Owner, Redis};
+
+/// Those that this process has been given.
+#[derive(Default)]
+pub struct Stores {
+    pub objects: Option<ObjectStore>,
+    pub redis: Option<Redis>,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{0}")]
+pub struct StoreError(pub String);
+
+impl StoreError {
+    fn new(cause: impl Into<String>) -> Self {
+        Self(cause.into())
+    }
+}

@@ -1,0 +1,106 @@
+//! A local directory. cap-std keeps every path inside it, through symbolic links too.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+
+use cap_std::fs::Dir;
+
+use super::{Failures, KEYS_PER_LISTING, Listing, Version};
+use crate::StoreError;
+
+pub(super) struct Directory(PathBuf);
+
+impl Directory {
+    pub(super) fn new(path: &str) -> Self {
+        Self(path.into())
+    }
+
+    /// A folder is listed after what is in it, as a key that ends in a slash.
+    pub(super) async fn list(
+        &self,
+        prefix: &str,
+        after: Option<&str>,
+    ) -> Result<Listing, StoreError> {
+        let (prefix, after) = (prefix.to_owned(), after.map(rank));
+        self.with_root(move |root| {
+            let mut keys = Vec::new();
+            // A link here could lead to another tenant's folder.
+            match root.symlink_metadata(prefix.trim_end_matches('/')) {
+                Ok(found) if found.is_dir() => walk(root, &prefix, after.as_deref(), &mut keys)?,
+                Ok(found) if found.is_symlink() => return Err(ErrorKind::NotADirectory.into()),
+                Err(error) if !is_missing(&error) => return Err(error),
+                _ => {}
+            }
+            Ok(Listing { has_more: keys.len() >= KEYS_PER_LISTING, keys })
+        })
+        .await
+    }
+
+    pub(super) async fn remove(&self, versions: &[Version]) -> Result<Failures, StoreError> {
+        let mut keys: Vec<_> = versions.iter().map(|version| version.key.clone()).collect();
+        keys.sort_by_cached_key(|key| rank(key));
+        self.with_root(move |root| {
+            let failure = |key: String| {
+                let removed = if key.ends_with('/') {
+                    root.remove_dir(key.trim_end_matches('/'))
+                } else {
+                    root.remove_file(&key)
+                };
+                let stays = |error: &io::Error| {
+                    !is_missing(error) && error.kind() != ErrorKind::DirectoryNotEmpty
+                };
+                removed.err().filter(stays).map(|error| (key, explain(&error)))
+            };
+            Ok(keys.into_iter().filter_map(failure).collect())
+        })
+        .await
+    }
+
+    /// A root that is missing is a store that is down, not one that is empty.
+    async fn with_root<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Dir) -> io::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let path = self.0.clone();
+        let work = move || work(&Dir::open_ambient_dir(path, cap_std::ambient_authority())?);
+        let done = tokio::task::spawn_blocking(work).await;
+        done.map_err(|_| StoreError::new("the work was cut off"))?.map_err(|error| explain(&error))
+    }
+}
+
+fn walk(root: &Dir, folder: &str, after: Option<&[u8]>, keys: &mut Vec<String>) -> io::Result<()> {
+    let mut entries = Vec::new();
+    for entry in root.read_dir(folder)? {
+        let entry = entry?;
+        let name = entry.file_name().into_string().map_err(|_| ErrorKind::InvalidFilename)?;
+        entries
+            .push(format!("{folder}{name}{}", if entry.file_type()?.is_dir() { "/" } else { "" }));
+    }
+    entries.sort_by_cached_key(|key| rank(key));
+    for key in entries.into_iter().filter(|key| after.is_none_or(|after| *rank(key) > *after)) {
+        if keys.len() >= KEYS_PER_LISTING {
+            return Ok(());
+        } else if key.ends_with('/') {
+            walk(root, &key, after, keys)?;
+        } else {
+            keys.push(key);
+        }
+    }
+    if keys.len() < KEYS_PER_LISTING && after.is_none_or(|after| *rank(folder) > *after) {
+        keys.push(folder.to_owned());
+    }
+    Ok(())
+}
+
+/// Sorts a folder after all that is in it. No UTF-8 text has the byte 0xFF.
+fn rank(key: &str) -> Vec<u8> {
+    key.bytes().chain(key.ends_with('/').then_some(0xFF)).collect()
+}
+
+fn is_missing(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+}
+
+fn explain(error: &io::Error) -> StoreError {
+    StoreError(format!("the directory in LAPSE_OBJECT_STORE: {}", error.kind()))
+}

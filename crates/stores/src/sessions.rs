@@ -1,0 +1,202 @@
+//! Sessions in Redis. It never runs KEYS, and an id is never read as a glob.
+
+use std::time::Duration;
+
+use lapse_policy::{Fields, KeyTemplate, Sessions};
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, Client, FromRedisValue, RedisError, cmd};
+use serde_json::Value;
+
+use crate::StoreError;
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+const KEYS_PER_STEP: u32 = 1000;
+
+/// Whose sessions go: an account's, a workspace's, or one member's in one workspace.
+#[derive(Clone, Copy, Debug)]
+pub struct Owner<'a> {
+    pub account: Option<&'a str>,
+    pub workspace: Option<&'a str>,
+}
+
+pub struct Redis(Client);
+
+pub struct Connection(MultiplexedConnection);
+
+impl From<RedisError> for StoreError {
+    fn from(error: RedisError) -> Self {
+        Self(format!("the server in REDIS_URL: {}", error.code().unwrap_or(error.category())))
+    }
+}
+
+impl Redis {
+    /// Makes no connection yet.
+    pub fn new(url: &str) -> Result<Self, StoreError> {
+        let invalid =
+            |_| StoreError::new("expected redis://user:password@host:6379/0, or rediss://");
+        Client::open(url).map(Self).map_err(invalid)
+    }
+
+    pub async fn connect(&self) -> Result<Connection, StoreError> {
+        let config = AsyncConnectionConfig::new().set_connection_timeout(Some(TIMEOUT));
+        let config = config.set_response_timeout(Some(TIMEOUT));
+        Ok(Connection(self.0.get_multiplexed_async_connection_with_config(&config).await?))
+    }
+}
+
+impl Owner<'_> {
+    /// Keys that don't tell the owner apart would be other people's too.
+    pub fn is_told_apart_by(self, sessions: &Sessions) -> bool {
+        let names = |id: &str| sessions.names(id);
+        let is_exact = names("account_id") == self.account.is_some()
+            && names("workspace_id") == self.workspace.is_some();
+        let is_known = (self.account.is_none() || names("account_id"))
+            && (self.workspace.is_none() || names("workspace_id"));
+        is_exact || (is_known && sessions.index.is_none())
+    }
+
+    fn fill(self, template: &KeyTemplate, spell: fn(&str) -> String) -> String {
+        template.fill(|name| {
+            let id = if name == "account_id" { self.account } else { self.workspace };
+            id.map_or("*".to_owned(), spell)
+        })
+    }
+}
+
+impl Connection {
+    /// One bounded step, from cursor 0. Gives the cursor of the next, which is 0 after the last.
+    pub async fn revoke(
+        &mut self,
+        sessions: &Sessions,
+        owner: Owner<'_>,
+        cursor: u64,
+    ) -> Result<u64, StoreError> {
+        match (&sessions.index, &sessions.pattern) {
+            (Some(index), _) => {
+                self.revoke_indexed(
+                    &owner.fill(index, str::to_owned),
+                    sessions.key.as_ref(),
+                    cursor,
+                )
+                .await
+            }
+            (None, Some(pattern)) => {
+                self.revoke_matching(&owner.fill(pattern, escaped), &sessions.fields, owner, cursor)
+                    .await
+            }
+            (None, None) => Ok(0),
+        }
+    }
+
+    /// The index goes last, so that a crash loses track of no session.
+    async fn revoke_indexed(
+        &mut self,
+        index: &str,
+        key: Option<&KeyTemplate>,
+        cursor: u64,
+    ) -> Result<u64, StoreError> {
+        let kind: String = self.ask(cmd("TYPE").arg(index)).await?;
+        let (next, members): (u64, Vec<Vec<u8>>) = match kind.as_str() {
+            "none" => return Ok(0),
+            "string" => (0, vec![self.ask(cmd("GET").arg(index)).await?]),
+            "list" => {
+                let last = cursor + u64::from(KEYS_PER_STEP) - 1;
+                let members: Vec<_> =
+                    self.ask(cmd("LRANGE").arg(index).arg(cursor).arg(last)).await?;
+                (if members.is_empty() { 0 } else { last + 1 }, members)
+            }
+            "set" | "zset" | "hash" => {
+                let scan = format!("{}SCAN", kind[..1].to_uppercase());
+                let (next, found): (_, Vec<_>) = self
+                    .ask(cmd(&scan).arg(index).arg(cursor).arg("COUNT").arg(KEYS_PER_STEP))
+                    .await?;
+                // The other two give each member with its score or value.
+                (next, found.into_iter().step_by(if kind == "set" { 1 } else { 2 }).collect())
+            }
+            _ => return Err(StoreError(format!("a session index in Redis is a {kind}"))),
+        };
+        let (before, after) = key.and_then(|key| key.0.split_once("{member}")).unwrap_or_default();
+        let mut keys: Vec<_> = members
+            .iter()
+            .map(|member| [before.as_bytes(), member, after.as_bytes()].concat())
+            .collect();
+        keys.extend((next == 0).then(|| index.into()));
+        self.unlink(&keys).await.map(|()| next)
+    }
+
+    async fn revoke_matching(
+        &mut self,
+        pattern: &str,
+        fields: &Fields,
+        owner: Owner<'_>,
+        cursor: u64,
+    ) -> Result<u64, StoreError> {
+        let (next, found): (u64, Vec<Vec<u8>>) = self
+            .ask(cmd("SCAN").arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(KEYS_PER_STEP))
+            .await?;
+        let mut keys = found;
+        for (field, id) in
+            [(&fields.account_id, owner.account), (&fields.workspace_id, owner.workspace)]
+        {
+            if let (Some(field), Some(id), false) = (field, id, keys.is_empty()) {
+                let values = self.fields(&keys, field).await?;
+                keys = keys
+                    .into_iter()
+                    .zip(values)
+                    .filter(|(_, value)| value.as_deref() == Some(id))
+                    .map(|(key, _)| key)
+                    .collect();
+            }
+        }
+        self.unlink(&keys).await.map(|()| next)
+    }
+
+    /// Each key's value for a hash field, or for a dotted path into its JSON.
+    async fn fields(
+        &mut self,
+        keys: &[Vec<u8>],
+        field: &str,
+    ) -> Result<Vec<Option<String>>, StoreError> {
+        let mut types = redis::pipe();
+        keys.iter().for_each(|key| _ = types.cmd("TYPE").arg(key));
+        let types: Vec<String> = types.query_async(&mut self.0).await?;
+        let mut reads = redis::pipe();
+        for (key, kind) in keys.iter().zip(&types) {
+            // Unlike GET, MGET gives nil for a key of another type.
+            if kind == "hash" {
+                reads.cmd("HMGET").arg(key).arg(field)
+            } else {
+                reads.cmd("MGET").arg(key)
+            };
+        }
+        let values: Vec<Vec<Option<Vec<u8>>>> = reads.query_async(&mut self.0).await?;
+        let read = |(mut value, kind): (Vec<Option<Vec<u8>>>, &String)| {
+            let value = value.pop()??;
+            if kind == "hash" { String::from_utf8(value).ok() } else { at_path(&value, field) }
+        };
+        Ok(values.into_iter().zip(&types).map(read).collect())
+    }
+
+    async fn unlink(&mut self, keys: &[Vec<u8>]) -> Result<(), StoreError> {
+        if keys.is_empty() { Ok(()) } else { self.ask(cmd("UNLINK").arg(keys)).await }
+    }
+
+    async fn ask<T: FromRedisValue>(&mut self, command: &redis::Cmd) -> Result<T, StoreError> {
+        Ok(command.query_async(&mut self.0).await?)
+    }
+}
+
+fn at_path(json: &[u8], path: &str) -> Option<String> {
+    let whole: Value = serde_json::from_slice(json).ok()?;
+    match path.split('.').try_fold(&whole, |value, name| value.get(name))? {
+        Value::String(text) => Some(text.clone()),
+        Value::Number(number) => Some(number.to_string()),
+        _ => None,
+    }
+}
+
+fn escaped(id: &str) -> String {
+    id.chars()
+        .flat_map(|c| ['\\', c].into_iter().skip(usize::from(!"*?[]\\".contains(c))))
+        .collect()
+}
