@@ -15,14 +15,14 @@ CREATE TABLE lapse.objects (
     listed_to   text,
     -- Its row and all above that, each as lapse.name spells it, so that a later hold still covers it.
     lineage     text[] NOT NULL,
-    -- The row's clock in UTC, for court orders.
+    -- For court orders: the row's clock in UTC or, under a prefix, the end of its subject's grace.
     age         timestamp,
     run_id      uuid,
     queued_at   timestamptz NOT NULL DEFAULT lapse.now(),
     attempts    integer NOT NULL DEFAULT 0,
     last_error  text,
     -- On the server's real clock.
-    retry_at    timestamptz NOT NULL DEFAULT '-infinity'
+    retry_at    timestamptz NOT NULL DEFAULT 'epoch'
 );
 
 CREATE INDEX objects_by_key ON lapse.objects USING hash (key);
@@ -106,4 +106,4 @@ CREATE INDEX inbox_by_age ON lapse.inbox (received_at);
 CREATE INDEX notices_by_age ON lapse.notices (created_at);
 
 CREATE TABLE lapse.horizon (time timestamptz NOT NULL);
-INSERT INTO lapse.horizon VALUES ('-infinity');
+INSERT INTO lapse.horizon VALUES ('0001-01-01 00:00+00');

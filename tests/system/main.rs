@@ -2,24 +2,30 @@
 //! Each test has a database, queues and exchanges of its own.
 
 mod accounts;
+mod adoption;
 mod audit;
 mod bad_events;
 mod blockers;
 mod calendar;
+mod checks;
 mod commands;
 mod covis_rights;
 mod covis_types;
 mod data_requests;
 mod deliveries;
 mod diamonds;
+mod dry_runs;
 mod erasures_at_once;
 mod evidence;
+mod field_cases;
 mod flags;
 mod guard;
 mod holds;
+mod input_forms;
 mod jobs;
 mod lending;
 mod lifecycle;
+mod link_kinds;
 mod live_application;
 mod members;
 mod notices;

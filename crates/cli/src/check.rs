@@ -30,7 +30,7 @@ impl Check {
                 "and fits the database"
             }
             None => {
-                file.report(&file.policy.warnings())?;
+                file.check_alone()?;
                 "as a file; set DATABASE_URL to check it against the database"
             }
         };
@@ -67,6 +67,8 @@ pub(crate) struct PolicyFile {
     pub(crate) name: String,
     pub(crate) source: Source,
     pub(crate) policy: Policy,
+    /// Reported by the checks, together with what the database shows.
+    errors: Vec<Problem>,
 }
 
 impl PolicyFile {
@@ -75,10 +77,10 @@ impl PolicyFile {
         let bytes = std::fs::read(path)
             .map_err(|error| WrongCall(format!("can't read {name}: {error}")))?;
         let source = Source::decode(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
-        match source.parse() {
-            Ok(policy) => {
-                let file = Self { name, source, policy };
-                file.report(&mail::problems(&file.policy)).map(|()| file)
+        match source.read() {
+            Ok((policy, mut errors)) => {
+                errors.extend(mail::problems(&policy));
+                Ok(Self { name, source, policy, errors })
             }
             Err(problems) => {
                 eprint!("{}", source.report(&name, &problems));
@@ -87,34 +89,41 @@ impl PolicyFile {
         }
     }
 
+    /// Prints every problem that shows without a database, and fails if one is an error.
+    pub(crate) fn check_alone(&self) -> anyhow::Result<()> {
+        self.report(&[self.errors.clone(), self.policy.warnings()].concat())
+    }
+
     /// Prints every problem, and fails if one is an error. Changes nothing.
     pub(crate) async fn check_against(&self, tx: &mut Tx) -> anyhow::Result<Catalog> {
         let version = "SELECT current_setting('server_version_num')::integer";
         if sqlx::query_scalar::<_, i32>(version).fetch_one(&mut **tx).await? < 140_000 {
             bail!("Lapse needs PostgreSQL 14 or later");
         }
-        let catalog = catalog::read(tx).await?;
-        let mut problems = self.policy.warnings();
-        match Model::bind(&self.policy, &catalog) {
-            Err(unresolved) => problems.extend(unresolved),
-            Ok(model) => {
-                problems.extend_from_slice(model.problems());
-                for probe in model.probes(&self.policy) {
-                    let query = sqlx::query(AssertSqlSafe(probe.sql)).persistent(false);
-                    let Err(error) = tx.aside(async |tx| query.execute(&mut **tx).await).await?
-                    else {
-                        continue;
-                    };
-                    // A probe reads no rows, so its message can only quote the policy.
-                    let message = error.as_database_error().map(|error| error.message().to_owned());
-                    match (message, DbError::from(error)) {
-                        (Some(message), DbError { fault: Fault::Other, .. }) => {
-                            problems.push(Problem::error(probe.at, message).fix(probe.fix));
-                        }
-                        (_, error) => return Err(error.into()),
-                    }
-                }
-            }
+        let catalog = catalog::read_in_full(tx).await?;
+        let model = Model::bind_around_faults(&self.policy, &catalog);
+        let mut problems = [
+            &self.errors,
+            &self.policy.warnings(),
+            model.problems(),
+            &model.advice(&self.policy, &catalog),
+        ]
+        .concat();
+        for probe in model.probes(&self.policy) {
+            let query = sqlx::query(AssertSqlSafe(probe.sql)).persistent(false);
+            let message = match tx.aside(async |tx| query.fetch_optional(&mut **tx).await).await? {
+                Ok(row) => probe.if_empty.filter(|_| row.is_none()).map(str::to_owned),
+                // A probe selects no column, so its message can only quote the policy.
+                Err(error) => match (
+                    error.as_database_error().map(|error| error.message().to_owned()),
+                    DbError::from(error),
+                ) {
+                    (Some(message), DbError { fault: Fault::Other, .. }) => Some(message),
+                    (_, error) => return Err(error.into()),
+                },
+            };
+            problems
+                .extend(message.map(|message| Problem::error(probe.at, message).fix(probe.fix)));
         }
         self.report(&problems)?;
         Ok(catalog)

@@ -4,11 +4,15 @@ mod audit;
 mod backup;
 mod blocker;
 mod check;
+mod explain;
+mod graph;
 mod hold;
+mod init;
 mod job;
 mod keys;
 mod object;
 mod output;
+mod plan;
 mod policy;
 mod receipt;
 mod request;
@@ -37,10 +41,18 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Print a draft policy for the live schema
+    Init(init::Init),
     /// Migrate the ledger, declare the queues, and check and store a policy. Safe to repeat
     Setup(setup::Setup),
     /// Check a policy, against the live schema when DATABASE_URL is set
     Check(check::Check),
+    /// Show what an erasure or a job would do, and change nothing
+    Plan(plan::Plan),
+    /// Say when a row will go, and by which rule or what keeps it
+    Explain(explain::Explain),
+    /// Print the data map as Mermaid
+    Graph(graph::Graph),
     /// Run all workers, the scheduler and the notifier in one process
     Run {
         /// Leave `timer.fired` to an outside scheduler
@@ -83,6 +95,10 @@ enum Command {
 
 fn main() -> ExitCode {
     lapse_workers::finish(match Arguments::parse().command {
+        Command::Init(init) => block_on(init.run()),
+        Command::Plan(plan) => block_on(plan.run()),
+        Command::Explain(explain) => block_on(explain.run()),
+        Command::Graph(graph) => block_on(graph.run()),
         Command::Setup(setup) => block_on(setup.run()),
         Command::Check(check) => block_on(check.run()),
         Command::Run { no_scheduler } => lapse_workers::serve_with(

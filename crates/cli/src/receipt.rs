@@ -18,26 +18,20 @@ pub(crate) const ALGORITHM: &str = "Ed25519";
 
 #[derive(clap::Args)]
 pub(crate) struct Receipt {
-    #[command(flatten)]
-    subject: Named,
-}
-
-/// An account or workspace on the command line.
-#[derive(clap::Args)]
-pub(crate) struct Named {
     #[arg(value_parser = ["account", "workspace"])]
     kind: String,
     id: String,
 }
 
-impl Named {
-    pub(crate) fn resolve(&self, rulebook: &Rulebook) -> anyhow::Result<SubjectId> {
-        let kind =
-            if self.kind == "account" { SubjectKind::Account } else { SubjectKind::Workspace };
-        let key = rulebook.key(&rulebook.root(kind)?.dataset).map_err(lapse_eraser::Error::from)?;
-        let id = Id::new(&self.id).map_err(str::to_owned).and_then(|id| key.canonical(&id));
-        Ok(SubjectId { kind, id: id.map_err(|cause| WrongCall(format!("the id: {cause}")))? })
-    }
+/// The id of a row of this dataset, as the ledger spells it.
+pub(crate) fn canonical_id(
+    rulebook: &Rulebook,
+    dataset: &str,
+    id: &str,
+) -> Result<String, WrongCall> {
+    let key = rulebook.key(dataset).map_err(|problem| WrongCall(problem.to_string()))?;
+    let id = Id::new(id).map_err(str::to_owned).and_then(|id| key.canonical(&id));
+    id.map_err(|cause| WrongCall(format!("the id: {cause}")))
 }
 
 /// The file that users keep. Those that they have must stay readable.
@@ -73,7 +67,12 @@ impl Receipt {
         let mut tx = ledger.begin(Patience::Long).await?;
         tx.only_read().await?;
         let rulebook = Rulebook::load(&mut tx).await?;
-        let subject = self.subject.resolve(&rulebook)?;
+        let kind =
+            if self.kind == "account" { SubjectKind::Account } else { SubjectKind::Workspace };
+        let subject = SubjectId {
+            kind,
+            id: canonical_id(&rulebook, &rulebook.root(kind)?.dataset, &self.id)?,
+        };
         let (SubjectId { kind, id }, dataset) = (&subject, &rulebook.root(subject.kind)?.dataset);
         let tally = tally::of_subject(&mut tx, &subject, dataset)
             .await?

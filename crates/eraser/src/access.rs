@@ -21,7 +21,9 @@ pub async fn disable(
     subject: &SubjectId,
     now: DateTime<Utc>,
 ) -> Result<Vec<Disabled>, Error> {
-    let Some(disabling) = rulebook.model()?.disabling(subject.kind) else { return Ok(Vec::new()) };
+    // Its plan fails on a fault in the subject's own table, or in its `disable`.
+    rulebook.plan(&Task::Revoke(subject.kind))?;
+    let Some(disabling) = rulebook.model.disabling(subject.kind) else { return Ok(Vec::new()) };
     let values = |sql| {
         let query = sqlx::query_scalar::<_, Vec<Option<String>>>(AssertSqlSafe(sql));
         query.bind(now.naive_utc()).bind([&subject.id])
@@ -63,7 +65,7 @@ impl Eraser {
         subject: &SubjectId,
         now: DateTime<Utc>,
     ) -> Result<(), Error> {
-        let plan = Plan::new(rulebook.model()?, &Task::Revoke(subject.kind))?;
+        let plan = rulebook.plan(&Task::Revoke(subject.kind))?;
         let focus = Focus::on(now, std::slice::from_ref(&subject.id));
         let has_more = self.revoke_one_batch(tx, rulebook, &plan, focus, None).await?;
         if has_more || !rulebook.policy.redis.is_empty() {

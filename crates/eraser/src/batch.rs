@@ -52,6 +52,7 @@ pub(crate) async fn apply(
         let sql = "INSERT INTO lapse.permits VALUES (pg_current_xact_id())";
         sqlx::query(sql).execute(&mut **tx).await?;
     }
+    let inserted_before = inserted(tx, plan, step).await?;
     let changes: Vec<Change> = if plan.reports(step) {
         statement
             .fetch_all(&mut **tx)
@@ -84,13 +85,29 @@ pub(crate) async fn apply(
             *by_subject.entry(owner).or_default() += counts;
         }
     }
+    // A trigger that writes each row back would otherwise keep the passes going for ever.
+    if plan.sets_off_hooks(step) {
+        applied.changed =
+            applied.counts.deleted > inserted(tx, plan, step).await? - inserted_before;
+    }
     if let Some(kind) = plan.subjects() {
         tally::add(tx, kind, plan.dataset(step), &by_subject).await?;
     }
     Ok(applied)
 }
 
-fn counted(action: Action, rows: i64) -> Counts {
+/// A counter of this session's inserts into the step's table, where a trigger could make any.
+async fn inserted(tx: &mut Tx, plan: &Plan<'_>, step: &Step) -> Result<i64, Error> {
+    if !plan.sets_off_hooks(step) {
+        return Ok(0);
+    }
+    let tables: Vec<_> = plan.known_foreign_keys(step).0.into_iter().map(Oid).collect();
+    let sql =
+        "SELECT sum(pg_stat_get_xact_tuples_inserted(oid))::bigint FROM unnest($1::oid[]) oid";
+    Ok(sqlx::query_scalar(sql).bind(tables).fetch_one(&mut **tx).await?)
+}
+
+pub(crate) fn counted(action: Action, rows: i64) -> Counts {
     match action {
         Action::Delete => Counts { deleted: rows, ..Counts::default() },
         Action::Anonymize => Counts { anonymized: rows, ..Counts::default() },

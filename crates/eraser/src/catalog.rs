@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use lapse_ledger::{Result, Tx};
-use lapse_planner::catalog::{Catalog, Column, ForeignKey, Table};
+use lapse_planner::catalog::{Catalog, Column, ForeignKey, Store, Table};
 use sqlx::postgres::types::Oid;
 use sqlx::{AssertSqlSafe, FromRow};
 
@@ -56,18 +56,63 @@ const UNIQUE_INDEXES: &str = "
     FROM pg_index JOIN member ON indrelid = member.oid AND member.oid = member.root
     WHERE indisunique AND indpred IS NULL AND indexprs IS NULL";
 
+const OTHER_UNIQUE_INDEXES: &str = "
+    SELECT indrelid, indpred IS NULL,
+           ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = indrelid AND attnum > 0
+                 AND (attnum = ANY(indkey) OR indexprs::text LIKE format('%%:varattno %s %%', attnum)))
+    FROM pg_index JOIN member ON indrelid = member.oid AND member.oid = member.root
+    WHERE indisunique AND (indpred IS NOT NULL OR indexprs IS NOT NULL)";
+
+/// A partial index counts only if all that it leaves out is NULL.
+const STORES: &str = "
+    SELECT root, format('%s.%I', relnamespace::regnamespace, relname),
+           ARRAY(SELECT coalesce(attname::text, pg_get_indexdef(indexrelid, 1, false))
+                 FROM pg_index LEFT JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0]
+                 WHERE indrelid = c.oid AND indisvalid AND (indpred IS NULL OR indpred::text LIKE '{NULLTEST%'))
+    FROM member JOIN pg_class c USING (oid) WHERE relkind = 'r' ORDER BY 1, 2";
+
+/// Bit 8 of `tgtype`, and the `ev_type` 4, stand for DELETE.
+const DELETE_HOOKS: &str = "
+    SELECT root, 'trigger ' || tgname FROM pg_trigger JOIN member ON member.oid = tgrelid
+    WHERE tgtype & 8 > 0 AND NOT tgisinternal AND tgenabled <> 'D' AND tgname !~ '^lapse_guard_'
+    UNION SELECT root, 'rule ' || rulename FROM pg_rewrite JOIN member ON member.oid = ev_class WHERE ev_type = '4'
+    ORDER BY 1, 2";
+
+/// `source` follows views down to their tables.
+const MATERIALIZED_VIEWS: &str = ",
+    source (view, oid) AS (
+        SELECT oid, oid FROM pg_class WHERE relkind = 'm'
+        UNION
+        SELECT view, refobjid FROM source JOIN pg_rewrite r ON ev_class = source.oid AND ev_type = '1'
+        JOIN pg_depend ON (classid, objid, refclassid) = ('pg_rewrite'::regclass, r.oid, 'pg_class'::regclass)
+    )
+    SELECT view::regclass::text, array_agg(DISTINCT root) FROM source JOIN member USING (oid) GROUP BY view ORDER BY 1";
+
 const FOREIGN_KEYS: &str = "
-    SELECT k.oid, k.conname::text, coalesce(child.root, k.conrelid), parent.root,
-           array_agg(own.attname::text ORDER BY position), array_agg(other.attname::text ORDER BY position),
-           bool_and(k.convalidated AND child.oid = child.root
-                    AND (SELECT relkind = 'p' OR NOT relhassubclass FROM pg_class WHERE oid = k.conrelid)) IS TRUE
+    SELECT k.oid, k.conname::text AS name, coalesce(child.root, k.conrelid) AS child, parent.root AS parent,
+           ARRAY(SELECT attname::text FROM unnest(conkey) WITH ORDINALITY part (attnum, position)
+                 JOIN pg_attribute a ON a.attrelid = conrelid AND a.attnum = part.attnum ORDER BY position) AS own,
+           ARRAY(SELECT attname::text FROM unnest(confkey) WITH ORDINALITY part (attnum, position)
+                 JOIN pg_attribute a ON a.attrelid = confrelid AND a.attnum = part.attnum ORDER BY position) AS other,
+           (k.convalidated AND child.oid = child.root
+            AND (SELECT relkind = 'p' OR NOT relhassubclass FROM pg_class WHERE oid = k.conrelid)) IS TRUE AS is_total,
+           confdeltype::text AS on_delete
     FROM pg_constraint k
     JOIN member parent ON parent.oid = k.confrelid
     LEFT JOIN member child ON child.oid = k.conrelid
-    CROSS JOIN unnest(k.conkey, k.confkey) WITH ORDINALITY pair (own, other, position)
-    JOIN pg_attribute own ON own.attrelid = k.conrelid AND own.attnum = pair.own
-    JOIN pg_attribute other ON other.attrelid = k.confrelid AND other.attnum = pair.other
-    WHERE k.contype = 'f' GROUP BY 1, 2, 3, 4 ORDER BY 1";
+    WHERE k.contype = 'f' ORDER BY 1";
+
+#[derive(FromRow)]
+struct ForeignKeyRow {
+    oid: Oid,
+    name: String,
+    child: Oid,
+    parent: Oid,
+    own: Vec<String>,
+    other: Vec<String>,
+    is_total: bool,
+    on_delete: String,
+}
 
 #[derive(FromRow)]
 struct TableRow {
@@ -114,28 +159,46 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
         }
         table.unique.push(columns);
     }
-    let foreign_key = |(Oid(oid), name, Oid(child), Oid(parent), own, other, is_total): (
-        _,
-        _,
-        _,
-        _,
-        Vec<_>,
-        Vec<_>,
-        _,
-    )| {
-        ForeignKey {
-            oid,
-            name,
-            child,
-            parent,
-            pairs: own.into_iter().zip(other).collect(),
-            is_total,
-        }
+    for (Oid(table), is_total, columns) in fetch(tx, OTHER_UNIQUE_INDEXES).await? {
+        tables.entry(table).and_modify(|table| table.unique_in_part.push((columns, is_total)));
+    }
+    for (Oid(table), hook) in fetch(tx, DELETE_HOOKS).await? {
+        tables.entry(table).and_modify(|table| table.delete_hooks.push(hook));
+    }
+    let foreign_key = |row: ForeignKeyRow| ForeignKey {
+        oid: row.oid.0,
+        name: row.name,
+        child: row.child.0,
+        parent: row.parent.0,
+        pairs: row.own.into_iter().zip(row.other).collect(),
+        is_total: row.is_total,
+        cascades: row.on_delete == "c",
+        sets_null: ["n", "d"].contains(&row.on_delete.as_str()),
     };
     let foreign_keys = fetch(tx, FOREIGN_KEYS).await?.into_iter().map(foreign_key).collect();
     let search_path =
         sqlx::query_scalar("SELECT current_schemas(false)::text[]").fetch_one(&mut **tx).await?;
-    Ok(Catalog { search_path, tables: tables.into_values().collect(), foreign_keys })
+    Ok(Catalog {
+        search_path,
+        tables: tables.into_values().collect(),
+        foreign_keys,
+        materialized_views: Vec::new(),
+    })
+}
+
+/// The same with what only warnings need, which workers can do without.
+pub async fn read_in_full(tx: &mut Tx) -> Result<Catalog> {
+    let mut catalog = read(tx).await?;
+    let mut tables: BTreeMap<_, _> =
+        catalog.tables.iter_mut().map(|table| (table.oid, table)).collect();
+    for (Oid(table), name, indexes) in fetch(tx, STORES).await? {
+        tables.entry(table).and_modify(|table| table.stores.push(Store { name, indexes }));
+    }
+    let view =
+        |(name, tables): (String, Vec<Oid>)| (name, tables.iter().map(|oid| oid.0).collect());
+    catalog.materialized_views =
+        fetch(tx, MATERIALIZED_VIEWS).await?.into_iter().map(view).collect();
+    Ok(catalog)
 }
 
 async fn fetch<Row>(tx: &mut Tx, query: &'static str) -> Result<Vec<Row>>

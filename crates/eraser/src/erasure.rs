@@ -15,7 +15,7 @@ use crate::scan::Focus;
 use crate::sessions::owner;
 use crate::steps::Heeding;
 
-fn subjects_per_chunk(plan: &Plan, kind: SubjectKind) -> i64 {
+pub(crate) fn subjects_per_chunk(plan: &Plan, kind: SubjectKind) -> i64 {
     match kind {
         // Whether a row belongs to another workspace must not depend on who shares the chunk.
         SubjectKind::Workspace if !plan.is_sweep() => 1,

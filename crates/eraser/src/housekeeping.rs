@@ -1,11 +1,17 @@
 //! The daily work that belongs to no job of the policy.
 
 use lapse_ledger::{Patience, Tx, holds, pruning, requests, runs};
-use lapse_planner::{Plan, Task};
-use lapse_policy::Subjects;
+use lapse_planner::Task;
+use lapse_policy::{Policy, Subjects};
 
 use crate::error::Halt;
 use crate::run::Run;
+
+/// The datasets that no job deletes from.
+pub(crate) fn unpurged(policy: &Policy) -> Vec<&String> {
+    let is_purged = |name: &&String| policy.jobs.values().any(|job| job.delete.contains(name));
+    policy.datasets.keys().filter(|name| !is_purged(name)).collect()
+}
 
 impl Run<'_> {
     /// Every policy needs a job that erases accounts, so that job also does what belongs to no other.
@@ -16,15 +22,13 @@ impl Run<'_> {
     /// Deletes what a court has ordered in the datasets that no job purges. These tasks are numbered
     /// from `first` whether or not there is an order, so that a checkpoint keeps its meaning.
     pub(crate) async fn ordered_tasks(&mut self, first: usize) -> Result<(), Halt> {
-        let policy = &self.rulebook.policy;
-        let is_purged = |name: &&String| policy.jobs.values().any(|job| job.delete.contains(name));
-        let names: Vec<_> = policy.datasets.keys().filter(|name| !is_purged(name)).collect();
+        let names = unpurged(&self.rulebook.policy);
         let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
         let holds = self.rulebook.holds(&mut tx).await?;
         tx.commit().await?;
         while let Some(&name) = names.get(self.checkpoint.task - first) {
             if holds.has_delete_order(name) {
-                let plan = Plan::new(self.rulebook.model()?, &Task::Expire(name.clone()))?;
+                let plan = self.rulebook.plan(&Task::Expire(name.clone()))?;
                 self.expiry_pass(&plan).await?;
             }
             self.end_pass().await?;

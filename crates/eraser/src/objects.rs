@@ -184,7 +184,10 @@ impl Run<'_> {
 
     /// Those of the entries' keys that some row still names.
     async fn named(&self, tx: &mut Tx, entries: &[Entry]) -> Result<Vec<String>, Halt> {
-        let Some(sql) = self.rulebook.model()?.named_keys_sql() else { return Ok(Vec::new()) };
+        let with_files =
+            self.rulebook.policy.datasets.iter().filter(|(_, dataset)| !dataset.files.is_empty());
+        let model = self.rulebook.model_of(with_files.map(|(name, _)| name.as_str()))?;
+        let Some(sql) = model.named_keys_sql() else { return Ok(Vec::new()) };
         let keys: Vec<_> = entries.iter().map(|entry| entry.key.as_str()).collect();
         Ok(sqlx::query_scalar(AssertSqlSafe(sql)).bind(keys).fetch_all(&mut **tx).await?)
     }

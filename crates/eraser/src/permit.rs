@@ -46,7 +46,7 @@ impl<'a> Permit<'a> {
         if !plan.is_revocation() {
             return Err(Error::NotRevocation);
         }
-        Ok(Self::new(Holds::disregarded(rulebook.model()?), rulebook))
+        Ok(Self::new(Holds::disregarded(&rulebook.model), rulebook))
     }
 
     fn new(holds: Holds<'a>, rulebook: &Rulebook) -> Self {

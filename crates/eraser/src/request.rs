@@ -33,24 +33,24 @@ fn parts<'a>(
     reach: &Reach,
     time: DateTime<Utc>,
 ) -> Result<Vec<Part<'a>>, Error> {
-    let model = rulebook.model()?;
     let mut parts = Vec::new();
     let mut add = |demand, ids: &[String], within: Option<&String>| {
         let (subjects, within) = (ids.to_vec(), within.cloned().into_iter().collect());
         let chunk = Arc::new(Chunk { subjects, within, asked_at: Some(time), parents: Vec::new() });
-        parts.push(Part { plan: Plan::new(model, &Task::Request(demand))?, chunk });
+        parts.push(Part { plan: rulebook.plan(&Task::Request(demand))?, chunk });
         Ok::<_, Error>(())
     };
     match reach {
         Reach::Departure { account, workspace } => {
-            for demand in model.departure() {
+            for demand in rulebook.model_near(&rulebook.policy.account.dataset)?.departure() {
                 add(demand, std::slice::from_ref(account), Some(workspace))?;
             }
         }
         Reach::Rows { of, ids, parts, columns } => {
             for requests::Part { dataset, within } in parts {
                 let kind = within.as_ref().map(|owner| owner.kind);
-                let demand = model.demand(dataset, *of, kind, columns.as_deref());
+                let demand =
+                    rulebook.model_near(dataset)?.demand(dataset, *of, kind, columns.as_deref());
                 add(demand.map_err(Error::Drift)?, ids, within.as_ref().map(|owner| &owner.id))?;
             }
         }

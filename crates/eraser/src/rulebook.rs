@@ -1,7 +1,7 @@
 use lapse_events::SubjectKind;
 use lapse_ledger::{Tx, holds, overrides, policies, settings};
 use lapse_planner::catalog::Catalog;
-use lapse_planner::{HoldShape, Holds, Key, Model, Terms};
+use lapse_planner::{HoldShape, Holds, Key, Model, Plan, Task, Terms};
 use lapse_policy::{Period, Policy, Problem, Root, Source};
 use sqlx::AssertSqlSafe;
 
@@ -12,7 +12,8 @@ pub struct Rulebook {
     pub version: i32,
     pub policy: Policy,
     pub catalog: Catalog,
-    model: Result<Model, Vec<Problem>>,
+    /// Bound around any faults.
+    pub(crate) model: Model,
 }
 
 impl Rulebook {
@@ -24,7 +25,7 @@ impl Rulebook {
     }
 
     pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
-        Self { model: Model::bind(&policy, &catalog), version, policy, catalog }
+        Self { model: Model::bind_around_faults(&policy, &catalog), version, policy, catalog }
     }
 
     pub fn key(&self, dataset: &str) -> Result<Key, Box<Problem>> {
@@ -42,9 +43,37 @@ impl Rulebook {
         Ok(query.bind(ids).fetch_all(&mut **tx).await?)
     }
 
+    /// For work that a fault anywhere could mislead.
     pub fn model(&self) -> Result<&Model, Error> {
-        let first = |problems: &Vec<Problem>| problems.first().map(Problem::to_string);
-        self.model.as_ref().map_err(|problems| Error::Drift(first(problems).unwrap_or_default()))
+        self.unless(self.model.first_fault())
+    }
+
+    /// For work on one dataset, with what is above and below it.
+    pub fn model_near(&self, dataset: &str) -> Result<&Model, Error> {
+        self.unless(self.model.fault_near(dataset))
+    }
+
+    /// For work that reads only these datasets.
+    pub fn model_of<'n>(
+        &self,
+        datasets: impl IntoIterator<Item = &'n str>,
+    ) -> Result<&Model, Error> {
+        self.unless(self.model.fault_in(datasets.into_iter()))
+    }
+
+    /// For looking up accounts, workspaces and their members.
+    pub fn people(&self) -> Result<&Model, Error> {
+        let Policy { account, workspace, members, .. } = &self.policy;
+        let roots = workspace.iter().chain([account]).map(|root| root.dataset.as_str());
+        self.model_of(roots.chain(members.iter().map(|members| members.dataset.as_str())))
+    }
+
+    fn unless(&self, fault: Option<&Problem>) -> Result<&Model, Error> {
+        fault.map_or(Ok(&self.model), |fault| Err(Error::Drift(fault.to_string())))
+    }
+
+    pub fn plan(&self, task: &Task) -> Result<Plan<'_>, Error> {
+        Ok(Plan::new(&self.model, task)?)
     }
 
     /// The holds, orders and settings of this moment. They stay true only under the fence.
@@ -62,7 +91,7 @@ impl Rulebook {
                 |(name, seconds): (_, i64)| (name, Period::Seconds(seconds.unsigned_abs()));
             terms.settings.extend(settings::chosen(tx, &names).await?.into_iter().map(period));
         }
-        Holds::new(self.model()?, &shapes).and_then(|holds| holds.under(&terms)).map_err(|name| {
+        Holds::new(&self.model, &shapes).and_then(|holds| holds.under(&terms)).map_err(|name| {
             Error::Drift(format!(
                 "a hold or an order names rows of `{name}`, which has no usable key"
             ))

@@ -108,7 +108,7 @@ impl<'a> Run<'a> {
         }
         let tasks = self.list_tasks()?;
         while let Some(task) = tasks.get(self.checkpoint.task) {
-            let plan = Plan::new(self.rulebook.model()?, task)?;
+            let plan = self.rulebook.plan(task)?;
             match (task, plan.subjects()) {
                 (Task::Erase(_), Some(kind)) => self.erasure_pass(&plan, kind).await?,
                 (Task::Sweep(_) | Task::SweepLate(_), Some(kind)) => {

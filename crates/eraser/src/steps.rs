@@ -6,7 +6,10 @@ use lapse_events::outgoing::Counts;
 use lapse_ledger::{Fault, Patience};
 use lapse_planner::{Action, Holds, Plan, Step};
 
-use crate::address::Address;
+use sqlx::FromRow;
+use sqlx::postgres::types::Oid;
+
+use crate::address::{self, Address};
 use crate::batch::{self, Batch};
 use crate::checkpoint::{Chunk, Place};
 use crate::error::Halt;
@@ -43,6 +46,10 @@ impl Run<'_> {
             self.yield_if_due()?;
             let sql = |holds: &Holds| plan.find_sql(step, holds);
             let (rows, next) = self.find(self.focus(&chunk), sql, scan, limit).await?;
+            let rows = match plan.links_sql(step).filter(|_| rows.len() > 1) {
+                Some(sql) => self.children_first(sql, &rows).await?,
+                None => rows,
+            };
             let mut rest = &rows[..];
             while !rest.is_empty() {
                 rest = &rest[self.run_batch(plan, step, rest, &mut size).await?..];
@@ -58,6 +65,18 @@ impl Run<'_> {
             });
         }
         Ok(())
+    }
+
+    /// In the table's order, a long chain of rows would lose only its last batch in each pass.
+    async fn children_first(&self, sql: String, rows: &[Address]) -> Result<Vec<Address>, Halt> {
+        let mut tx = self.eraser.ledger.begin(Patience::Short).await?;
+        let mut links = Vec::new();
+        for link in self.focus(&self.chunk).on_batch(sql, rows).fetch_all(&mut *tx).await? {
+            let (Oid(partition), tid, Oid(above), parent) = FromRow::from_row(&link)?;
+            links.push((Address { tid, partition }, Address { tid: parent, partition: above }));
+        }
+        tx.commit().await?;
+        Ok(address::children_first(rows, &links))
     }
 
     /// The next rows, and where the scan is after them. This takes no fence and no row lock.
@@ -97,7 +116,10 @@ impl Run<'_> {
             let halt = match self.try_batch(plan, step, rows, skips_locked).await {
                 Ok(took) => {
                     if took > TARGET_DURATION * 2 {
-                        *size = (*size / 2).max(FEWEST_BATCH_ROWS.min(*size));
+                        // Each batch of rows that link to one another searches all their chains.
+                        let fewest =
+                            plan.links_sql(step).map_or(FEWEST_BATCH_ROWS, |_| FIRST_BATCH_ROWS);
+                        *size = (*size / 2).max(fewest.min(*size));
                     } else if took < TARGET_DURATION / 2 && rows.len() == *size {
                         *size = (*size * 2).min(self.eraser.most_rows);
                     }
@@ -134,7 +156,8 @@ impl Run<'_> {
 
         let mut checkpoint = self.checkpoint.clone();
         checkpoint.pass.skipped |= applied.skipped;
-        if let (Some(place), Some(last)) = (&mut checkpoint.pass.place, rows.last()) {
+        let last = rows.last().filter(|_| plan.links_sql(step).is_none());
+        if let (Some(place), Some(last)) = (&mut checkpoint.pass.place, last) {
             place.scan = place.scan.past_row(*last);
         }
         checkpoint.pass.changed |= applied.changed;

@@ -99,6 +99,12 @@ pub async fn under_way(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result
     Ok(sqlx::query_scalar(sql).bind(kind.as_str()).bind(ids).fetch_all(&mut **tx).await?)
 }
 
+/// Those of `ids` that were erased, row and all.
+pub async fn without_shell(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<Vec<String>> {
+    let sql = "SELECT id FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) AND state = 'erased' AND NOT has_shell";
+    Ok(sqlx::query_scalar(sql).bind(kind.as_str()).bind(ids).fetch_all(&mut **tx).await?)
+}
+
 /// The next ids, in order, that have been called erased.
 pub async fn next_erased(
     tx: &mut Tx,

@@ -26,9 +26,10 @@ pub async fn begin(
     let query = sqlx::query(
         "WITH first AS (
              UPDATE lapse.subjects SET handed_over = true
-             WHERE kind = $1 AND id = ANY($3) AND state IN ('erasing', 'deferred') AND NOT handed_over RETURNING id)
-         INSERT INTO lapse.objects (key, is_prefix, lineage, run_id)
-         SELECT prefix, true, ARRAY[lapse.name($2, given.id), '*'], $5
+             WHERE kind = $1 AND id = ANY($3) AND state IN ('erasing', 'deferred') AND NOT handed_over
+             RETURNING id, erase_after)
+         INSERT INTO lapse.objects (key, is_prefix, lineage, age, run_id)
+         SELECT prefix, true, ARRAY[lapse.name($2, given.id), '*'], erase_after AT TIME ZONE 'UTC', $5
          FROM unnest($3::text[], $4::text[]) given (id, prefix) JOIN first USING (id) WHERE prefix IS NOT NULL",
     );
     query
@@ -52,7 +53,7 @@ pub async fn waiting(
     let query = query!(
         query_as,
         "SELECT id, EXISTS (SELECT FROM {ITS_OBJECTS} AND {IS_HELD})
-                    OR {UNCONFIRMED} AND lapse.is_held(ARRAY[lapse.name($2, id), '*'], NULL)
+                    OR {UNCONFIRMED} AND lapse.is_held(ARRAY[lapse.name($2, id), '*'], erase_after AT TIME ZONE 'UTC')
          FROM lapse.subjects s WHERE kind = $1 AND id = ANY($3) AND state IN ('erasing', 'deferred')
            AND ({UNCONFIRMED} OR EXISTS (SELECT FROM {ITS_OBJECTS}))"
     );

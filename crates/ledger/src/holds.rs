@@ -136,3 +136,19 @@ pub async fn list(tx: &mut Tx, hold_id: Option<&str>, ended_too: bool) -> Result
     );
     Ok(query.bind(hold_id).bind(ended_too).fetch_all(&mut **tx).await?)
 }
+
+/// The holds, blockers and court orders whose scopes reach a row of this lineage, in words.
+pub async fn naming(tx: &mut Tx, lineage: &[String]) -> Result<Vec<String>> {
+    let query = sqlx::query_scalar(
+        "SELECT DISTINCT name FROM (
+             SELECT coalesce('the hold ' || hold_id, 'the blocker ' || blocker_id), dataset, narrowed_to, row_id
+             FROM lapse.hold_targets
+             UNION ALL
+             SELECT format('the court order %s, for %s', override_id, period), dataset, narrowed_to, row_id
+             FROM lapse.override_targets
+         ) target (name, dataset, narrowed_to, row_id)
+         WHERE lapse.name(dataset, row_id) = ANY($1) AND (narrowed_to IS NULL OR lapse.name(narrowed_to, '') = ANY($1))
+         ORDER BY 1",
+    );
+    Ok(query.bind(lineage).fetch_all(&mut **tx).await?)
+}

@@ -88,8 +88,8 @@ pub async fn expand(tx: &mut Tx, prefix: &Entry, keys: &[String], has_more: bool
     let query = sqlx::query(
         "WITH prefix AS (
              UPDATE lapse.objects SET listed_to = $3[cardinality($3)]
-             WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING lineage, run_id)
-         INSERT INTO lapse.objects (key, lineage, run_id) SELECT listed, lineage, run_id FROM prefix, unnest($3) listed
+             WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING lineage, age, run_id)
+         INSERT INTO lapse.objects (key, lineage, age, run_id) SELECT listed, lineage, age, run_id FROM prefix, unnest($3) listed
          WHERE NOT EXISTS (SELECT FROM lapse.objects o WHERE key = listed AND NOT is_prefix
                            AND o.lineage @> array_remove(prefix.lineage, '*') AND prefix.lineage[2] = '*')",
     );

@@ -11,8 +11,10 @@ use crate::objects::query;
 use crate::subjects::SubjectId;
 use crate::{Result, Tx, outbox};
 
-/// `$2` is the subjects' dataset. Any hold on the subject counts, however it is narrowed.
-const IS_HELD: &str = "lapse.is_held(ARRAY[lapse.name($2, subject_id), '*'], NULL)";
+/// `$2` is the subjects' dataset. Any hold on the subject counts, however it is narrowed. A court
+/// order counts from the end of the grace, since no copy is younger than that.
+const IS_HELD: &str = "lapse.is_held(ARRAY[lapse.name($2, subject_id), '*'],
+    (SELECT erase_after AT TIME ZONE 'UTC' FROM lapse.subjects s WHERE (s.kind, s.id) = ($1, subject_id)))";
 
 /// Makes the open requests for these subjects those of the policy's participants.
 pub async fn enlist(

@@ -20,7 +20,22 @@ pub(crate) enum Value {
     Null,
     Now,
     Constant(String),
-    Random { template: Template, chars: usize },
+    Random {
+        template: Template,
+        chars: usize,
+    },
+    /// Places inside a JSON document, each with its new JSON.
+    Paths(Vec<(JsonPath, String)>),
+}
+
+/// A dotted path into a JSON document.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct JsonPath(pub(crate) String);
+
+impl JsonPath {
+    pub(crate) fn sql(&self) -> String {
+        format!("ARRAY[{}]", self.0.split('.').map(literal).collect::<Vec<_>>().join(", "))
+    }
 }
 
 impl Assignment {
@@ -49,6 +64,18 @@ impl Assignment {
                 text if text.chars().count() > room => return Err(too_long()),
                 text => Value::Constant(text),
             },
+            Rewrite::Paths(_) if !column.is_json() => {
+                return Err((
+                    format!("`{name}` is a {declared_type}, and has no paths"),
+                    "use \"null\" or a `value`",
+                ));
+            }
+            Rewrite::Paths(paths) => {
+                let json = |(path, value): (&String, _)| {
+                    (JsonPath(path.clone()), serde_json::json!(value).to_string())
+                };
+                Value::Paths(paths.iter().map(json).collect())
+            }
             Rewrite::Template(_) if !column.kind().is_text() => {
                 let message = format!("`{name}` is a {declared_type}, and a template makes text");
                 return Err((message, "use \"null\" or a `value`"));
@@ -72,6 +99,14 @@ impl Assignment {
             }
             Value::Now => "$1".to_owned(),
             Value::Constant(text) => literal(text),
+            // A json column that needs no change keeps its spelling.
+            Value::Paths(paths) => format!(
+                "CASE WHEN {} THEN {} ELSE {}::{} END",
+                self.is_in_place(Row::TARGET),
+                Row::TARGET.column(&self.column.name),
+                scrubbed(&Row::TARGET.column(&self.column.name), paths),
+                self.column.base_type
+            ),
             Value::Random { template, chars } => format!(
                 "{} || left(encode(sha256(uuid_send(gen_random_uuid())), 'hex'), {chars}) || {}",
                 literal(&template.before),
@@ -86,6 +121,9 @@ impl Assignment {
         Cond::Sql(match &self.value {
             Value::Null => format!("{column} IS NULL"),
             Value::Now => format!("{column} IS NOT NULL"),
+            Value::Paths(paths) => {
+                format!("{} IS NOT DISTINCT FROM {column}::jsonb", scrubbed(&column, paths))
+            }
             Value::Constant(text) if self.column.kind().is_text() => {
                 format!("{column} = {}", literal(text))
             }
@@ -99,6 +137,26 @@ impl Assignment {
                 format!("{column}::text ~ {}", literal(&format!("^{before}{random}{after}$")))
             }
         })
+    }
+}
+
+fn scrubbed(column: &str, paths: &[(JsonPath, String)]) -> String {
+    let scrub = |document, (path, json): &(JsonPath, String)| {
+        format!("lapse.scrub({document}, {}, {})", path.sql(), literal(json))
+    };
+    paths.iter().fold(format!("{column}::jsonb"), scrub)
+}
+
+/// Adds an assignment. One to the same column gives way, unless both are to paths.
+pub(crate) fn merge(all: &mut Vec<Assignment>, new: Assignment) {
+    let Some(old) = all.iter_mut().find(|old| old.column.name == new.column.name) else {
+        return all.push(new);
+    };
+    match (&mut old.value, new.value) {
+        (Value::Paths(paths), Value::Paths(more)) => paths.extend(more),
+        // The whole document goes, and the path with it.
+        (_, Value::Paths(_)) => {}
+        (old, new) => *old = new,
     }
 }
 

@@ -19,28 +19,36 @@ const CREATED: &str = "created_at";
 type Found<T> = Result<T, Box<Problem>>;
 
 impl Model {
-    /// Fails, with every problem found, if a name doesn't resolve: without one link, the reach of a
-    /// hold would be unknown.
+    /// Fails, with every problem found, if a name doesn't resolve.
     pub fn bind(policy: &Policy, catalog: &Catalog) -> Result<Self, Vec<Problem>> {
+        let model = Self::bind_around_faults(policy, catalog);
+        if model.first_fault().is_some() { Err(model.problems) } else { Ok(model) }
+    }
+
+    /// Binds what it can. A [`crate::Plan`] then refuses the tasks that a fault could mislead.
+    pub fn bind_around_faults(policy: &Policy, catalog: &Catalog) -> Self {
         let mut binder = Binder { policy, catalog, model: Self::default(), unresolved: Vec::new() };
         for (name, declared) in &policy.datasets {
             let dataset = binder.dataset(name, declared);
-            binder.model.datasets.extend(dataset);
+            binder.model.datasets.push(dataset);
         }
         binder.links();
-        if binder.unresolved.is_empty() {
-            owners::find_chains(&mut binder.model, policy);
-            binder.members();
-        }
-        let Binder { mut model, mut unresolved, .. } = binder;
+        owners::find_chains(&mut binder.model, policy);
+        binder.members();
+        let Binder { mut model, unresolved, .. } = binder;
         model.problems.extend(crate::check::uncovered_tables(policy, catalog));
-        if !unresolved.is_empty() {
-            unresolved.append(&mut model.problems);
-            return Err(unresolved);
-        }
         let problems = crate::check::problems(&model, policy, catalog);
         model.problems.extend(problems);
-        Ok(model)
+        // What else seems wrong with a faulty dataset mostly follows from the fault.
+        let mut problems = std::mem::take(&mut model.problems);
+        problems.retain(|problem| {
+            problem
+                .dataset()
+                .and_then(|name| model.named(name))
+                .is_none_or(|id| model[id].fault.is_none())
+        });
+        model.problems = [unresolved, problems].concat();
+        model
     }
 }
 
@@ -56,14 +64,23 @@ impl Binder<'_> {
         found.map_err(|problem| self.unresolved.push(*problem)).ok()
     }
 
-    fn dataset(&mut self, name: &str, declared: &policy::Dataset) -> Option<Dataset> {
+    fn dataset(&mut self, name: &str, declared: &policy::Dataset) -> Dataset {
         let (policy, catalog, at) = (self.policy, self.catalog, KeyPath::dataset(name));
-        let table = self.note(table(catalog, name, declared))?;
-        let kind = policy.kind_of(name);
-        if kind.is_some() {
+        let (kind, known) = (policy.kind_of(name), self.unresolved.len());
+        let Some(table) = self.note(table(catalog, name, declared)) else {
+            let fault = self.unresolved.last().cloned();
+            return Dataset {
+                name: name.to_owned(),
+                kind,
+                is_credential: declared.revoke,
+                fault,
+                ..Dataset::default()
+            };
+        };
+        let key = self.note(key(table, name, declared));
+        if kind.is_some() && key.is_some() {
             self.note(id_key(policy, catalog, name));
         }
-        let clear = self.clearing(table, at.join("clearable"), declared);
         let created = self.created(table, at.join("created"), declared);
         let clock = declared.clock.0.iter().filter_map(|name| {
             self.note(reading(table, at.join("clock"), name, declared)).map(|r| (name.clone(), r))
@@ -73,18 +90,25 @@ impl Binder<'_> {
             .hold_flag
             .as_ref()
             .and_then(|name| self.note(hold_flag(table, at.join("hold_flag"), name)));
-
         let disable = kind.map_or(Vec::new(), |kind| self.disabling(table, kind));
+        let (fault, known) = (self.unresolved.get(known).cloned(), self.unresolved.len());
+
+        let clear = self.clearing(table, at.join("clearable"), declared);
+        let files = declared
+            .files
+            .iter()
+            .filter_map(|name| self.note(file(table, at.join("files"), name)))
+            .collect();
         let rules = declared.anonymize.iter().map(|(name, rule)| (name.as_str(), rule.clone()));
         let mut rewrite = self.assignments(table, at.join("anonymize"), rules);
         let is_new = |rule: &&Assignment| !declared.anonymize.contains_key(&rule.column.name);
         rewrite.extend(disable.iter().filter(is_new).cloned());
 
         let inbound = catalog.foreign_keys.iter().filter(|key| key.parent == table.oid);
-        Some(Dataset {
+        Dataset {
             name: name.to_owned(),
             table: table.clone(),
-            key: self.note(key(table, name, declared)).unwrap_or_default(),
+            key: key.unwrap_or_default(),
             kind,
             referenced_by: inbound.map(|key| key.oid).collect(),
             clock,
@@ -100,14 +124,12 @@ impl Binder<'_> {
             rewrite,
             disable,
             clear,
-            files: declared
-                .files
-                .iter()
-                .filter_map(|name| self.note(file(table, at.join("files"), name)))
-                .collect(),
+            files,
             prefix: kind.and_then(|kind| policy.root(kind)?.prefix.clone()),
+            fault,
+            own_fault: self.unresolved.get(known).cloned(),
             ..Dataset::default()
-        })
+        }
     }
 
     fn created(&mut self, table: &Table, at: KeyPath, declared: &policy::Dataset) -> Clock {

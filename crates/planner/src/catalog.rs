@@ -9,6 +9,8 @@ pub struct Catalog {
     /// Partitions are folded into their root, here and in the foreign keys.
     pub tables: Vec<Table>,
     pub foreign_keys: Vec<ForeignKey>,
+    /// Each materialized view, with the tables that it is made from.
+    pub materialized_views: Vec<(String, Vec<u32>)>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -20,13 +22,27 @@ pub struct Table {
     pub primary_key: Vec<String>,
     /// The columns of each unique index that covers all rows, the primary key's too.
     pub unique: Vec<Vec<String>>,
+    /// The columns that each other unique index reads, with whether it covers all rows.
+    pub unique_in_part: Vec<(Vec<String>, bool)>,
     pub partitions: Vec<u32>,
+    /// The table itself or, if it has partitions, those of them that hold rows.
+    pub stores: Vec<Store>,
+    /// The application's own triggers and rules on DELETE.
+    pub delete_hooks: Vec<String>,
     pub may_select: bool,
     pub may_update: bool,
     pub may_delete: bool,
     pub may_trigger: bool,
     /// Whether row-level security applies to Lapse's role.
     pub hides_rows: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Store {
+    /// As written in SQL.
+    pub name: String,
+    /// What each index starts with: a column's name, or an expression.
+    pub indexes: Vec<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -51,6 +67,8 @@ pub struct ForeignKey {
     pub pairs: Vec<(String, String)>,
     /// Validated, and on the whole table rather than some partitions.
     pub is_total: bool,
+    pub cascades: bool,
+    pub sets_null: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,9 +133,12 @@ impl Table {
     }
 
     /// The name as a person would write it in SQL.
-    pub(crate) fn label(&self) -> String {
+    pub fn label(&self) -> String {
         let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_';
-        let part = |name: &str| if name.chars().all(plain) { name.to_owned() } else { ident(name) };
+        let part = |name: &str| match name.chars().all(plain) {
+            true => name.to_owned(),
+            false => format!("\"{}\"", name.replace('"', "\"\"")),
+        };
         format!("{}.{}", part(&self.schema), part(&self.name))
     }
 }

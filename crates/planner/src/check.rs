@@ -1,5 +1,6 @@
-//! What is wrong with a policy whose names all resolve.
+//! What is wrong with a policy, besides names that don't resolve.
 
+mod advice;
 mod coverage;
 mod rewrites;
 
@@ -23,6 +24,8 @@ pub struct Probe {
     pub at: KeyPath,
     pub sql: String,
     pub fix: &'static str,
+    /// If set, the query must also find a row, or this is what is wrong.
+    pub if_empty: Option<&'static str>,
 }
 
 impl Probe {
@@ -30,7 +33,7 @@ impl Probe {
         let (table, condition) = (dataset.table.sql(), Cond::written(Some(condition.as_ref()?)));
         let sql = format!("SELECT FROM {table} {} WHERE {condition} LIMIT 0", Row::TARGET);
         let fix = "write an SQL condition on the row's columns, with no table name before them";
-        Some(Self { at, sql, fix })
+        Some(Self { at, sql, fix, if_empty: None })
     }
 
     fn of_value(section: &KeyPath, rule: &Assignment) -> Option<Self> {
@@ -40,6 +43,7 @@ impl Probe {
             at: section.join(&rule.column.name),
             sql: format!("SELECT FROM (SELECT {value} OFFSET 0) value"),
             fix: "give a value of the column's type",
+            if_empty: None,
         })
     }
 }
@@ -49,8 +53,9 @@ pub(crate) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
     problems.extend(delete_cycles(model));
     problems.extend(access(model, policy));
     problems.extend(mail_columns(model, policy));
+    let may_stay = model.may_stay();
     for id in model.ids() {
-        problems.extend(rewrites::problems(model, id));
+        problems.extend(rewrites::problems(model, id, &may_stay));
         problems.extend(model[id].links.iter().enumerate().filter_map(|(index, link)| {
             link_problem(model, *link, KeyPath::dataset(&model[id].name).join("links").join(index))
         }));
@@ -70,9 +75,27 @@ impl Model {
                 disable.iter().filter_map(|rule| Probe::of_value(&at.join("disable"), rule)),
             );
         }
-        for dataset in &self.datasets {
+        for dataset in self.datasets.iter().filter(|dataset| dataset.fault.is_none()) {
             let at = KeyPath::dataset(&dataset.name);
             probes.extend(Probe::of_condition(at.join("expire_if"), dataset, &dataset.expire_if));
+            for (index, link) in dataset.links.iter().map(|link| &self[*link]).enumerate() {
+                let at = at.join("links").join(index);
+                probes.extend(
+                    link.when.iter().filter_map(|rule| Probe::of_value(&at.join("when"), rule)),
+                );
+                probes.extend(link.ghost.iter().zip(&link.pairs).map(|(ghost, pair)| Probe {
+                    at: at.join("ghost"),
+                    sql: format!(
+                        "SELECT FROM {} {} WHERE {} = {} LIMIT 1",
+                        self[link.parent].table.sql(),
+                        Row::TARGET,
+                        Row::TARGET.column(&pair.parent.name),
+                        literal(&ghost.to_string())
+                    ),
+                    fix: "insert a row that stands for nobody, and name its id",
+                    if_empty: Some("there is no such ghost row"),
+                }));
+            }
             for rule in &dataset.rewrite {
                 let name = &rule.column.name;
                 let section = match dataset.kind {
@@ -97,9 +120,12 @@ fn link_problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
         let message =
             format!("the rows of `{}` are in no workspace that a member could leave", child.name);
         Some(Problem::error(at.join("on_leave"), message).fix("remove it"))
-    } else if is_cleared && !child.immutable && model.clearable(id).is_empty() {
+    } else if is_cleared && !child.immutable && model.clearing(id).is_empty() {
         let message = "the link can't be cleared: its column is NOT NULL, or another link uses it";
-        Some(Problem::error(at, message).fix("allow NULL there, or use \"keep\" or \"delete\""))
+        Some(
+            Problem::error(at, message)
+                .fix("allow NULL there, name a `ghost` row, or use \"keep\" or \"delete\""),
+        )
     } else if link.on_delete == OnDelete::Delete
         && !model.cascades(id, parent.kind)
         && parent.kind.is_some()
@@ -124,7 +150,7 @@ fn link_problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
 fn mail_columns(model: &Model, policy: &Policy) -> Vec<Problem> {
     let Some(mail) = &policy.mail else { return Vec::new() };
     let missing = |(key, kind, name): (&str, SubjectKind, Option<&String>)| {
-        let table = &model[model.root(kind)?].table;
+        let table = &model[model.root(kind).filter(|root| model[*root].fault.is_none())?].table;
         column(table, KeyPath::top("mail").join(key), name?).err().map(|problem| *problem)
     };
     let named = [
@@ -149,7 +175,7 @@ fn delete_cycles(model: &Model) -> Vec<Problem> {
             names.sort_unstable();
             let message = format!("the `delete` links of {} form a cycle", names.join(", "));
             Problem::error(KeyPath::dataset(names[0]).join("links"), message)
-                .fix("make one of them \"detach\", so that it is cleared first")
+                .fix("make one of them \"detach\", so that it is cleared first. That column has to allow NULL, or have a `ghost`")
         })
         .collect()
 }

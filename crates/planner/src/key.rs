@@ -84,6 +84,8 @@ pub(crate) struct IdValue {
     pub(crate) type_name: String,
     /// The id as the ledger spells it.
     pub(crate) text: String,
+    /// Where this fails, the expression holds no such id.
+    pub(crate) applies: Cond,
 }
 
 impl IdValue {
@@ -94,16 +96,28 @@ impl IdValue {
             (Kind::Numeric, kind) if kind.is_number() => format!("trim_scale({sql})::text"),
             _ => format!("{sql}::text"),
         };
-        Self { sql, type_name: key.base_type.clone(), text }
+        Self { sql, type_name: key.base_type.clone(), text, applies: Cond::TRUE }
+    }
+
+    pub(crate) fn only_if(self, applies: Cond) -> Self {
+        if applies == Cond::TRUE {
+            return self;
+        }
+        Self { text: format!("CASE WHEN {applies} THEN {} END", self.text), applies, ..self }
+    }
+
+    /// `comparison` is like `= ANY(...)`.
+    pub(crate) fn test(&self, comparison: &str) -> Cond {
+        Cond::Sql(format!("{} {comparison}", self.sql)).and(self.applies.clone())
     }
 
     /// `ids` is an array of text.
     pub(crate) fn is_among(&self, ids: &str) -> Cond {
-        Cond::Sql(format!("{} = ANY({ids}::{}[])", self.sql, self.type_name))
+        self.test(&format!("= ANY({ids}::{}[])", self.type_name))
     }
 
     /// Set, and none of `ids`.
     pub(crate) fn is_outside(&self, ids: &str) -> Cond {
-        Cond::Sql(format!("{} <> ALL({ids}::{}[])", self.sql, self.type_name))
+        self.test(&format!("<> ALL({ids}::{}[])", self.type_name))
     }
 }

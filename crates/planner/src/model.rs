@@ -5,10 +5,11 @@ use std::ops::Index;
 use lapse_events::SubjectKind;
 use lapse_policy::{OnDelete, Period, Problem, Setting};
 
-use crate::assignment::{Assignment, all_in_place};
-use crate::catalog::{Column, Kind, Table};
+use crate::assignment::{Assignment, Value, all_in_place};
+use crate::catalog::{Column, Table};
 use crate::clock::Clock;
 use crate::key::{IdValue, Key};
+use crate::link::{Link, Pair};
 use crate::sql::{Cond, Row};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -22,6 +23,7 @@ pub struct Model {
     pub(crate) datasets: Vec<Dataset>,
     pub(crate) links: Vec<Link>,
     pub(crate) members: Option<Members>,
+    pub(crate) declared_members: Option<DatasetId>,
     pub(crate) problems: Vec<Problem>,
 }
 
@@ -46,6 +48,12 @@ pub(crate) enum Span {
 #[derive(Debug, Default)]
 pub(crate) struct Dataset {
     pub(crate) name: String,
+    /// The parents that the policy names, whether or not the links resolve.
+    pub(crate) declared_parents: Vec<DatasetId>,
+    /// A name that doesn't resolve, and leaves unknown whose the rows are or what protects them.
+    pub(crate) fault: Option<Problem>,
+    /// One that matters only where the rows themselves are changed.
+    pub(crate) own_fault: Option<Problem>,
     pub(crate) table: Table,
     pub(crate) key: Vec<Column>,
     /// Set where the rows are the accounts or the workspaces.
@@ -77,26 +85,6 @@ pub(crate) struct Dataset {
     pub(crate) prefix: Option<String>,
 }
 
-#[derive(Debug)]
-pub(crate) struct Link {
-    pub(crate) child: DatasetId,
-    pub(crate) parent: DatasetId,
-    pub(crate) on_delete: OnDelete,
-    pub(crate) on_leave: Option<OnDelete>,
-    pub(crate) pairs: Vec<Pair>,
-    /// Whether the child's one column holds the parent's id, which saves looking the parent up and
-    /// works when the parent is gone.
-    pub(crate) holds_id: bool,
-    /// Whether a foreign key keeps every row from outliving its parent.
-    pub(crate) is_enforced: bool,
-}
-
-#[derive(Debug)]
-pub(crate) struct Pair {
-    pub(crate) child: Column,
-    pub(crate) parent: Column,
-}
-
 impl Index<DatasetId> for Model {
     type Output = Dataset;
 
@@ -114,7 +102,7 @@ impl Index<LinkId> for Model {
 }
 
 impl Model {
-    /// What is wrong with a policy whose names all resolve. A task refuses to run while one of its
+    /// What is wrong with the policy. A task refuses to run while one of its
     /// datasets has an error.
     pub fn problems(&self) -> &[Problem] {
         &self.problems
@@ -163,25 +151,95 @@ impl Model {
         }))
     }
 
-    fn is_link_column(&self, dataset: DatasetId, column: &str, except: Option<LinkId>) -> bool {
-        let links = self[dataset].links.iter().filter(|link| Some(**link) != except);
-        links.flat_map(|link| &self[*link].pairs).any(|pair| pair.child.name == column)
-    }
-
     /// A shell keeps its links, so that later holds still reach what is below it.
     pub(crate) fn shell_rewrite(&self, id: DatasetId) -> Vec<Assignment> {
-        let is_link = |rule: &&Assignment| self.is_link_column(id, &rule.column.name, None);
-        self[id].rewrite.iter().filter(|rule| !is_link(rule)).cloned().collect()
+        let pairs = || self[id].links.iter().flat_map(|link| &self[*link].pairs);
+        let spare_links = |rule: &Assignment| {
+            let mut linked = pairs().filter(|pair| pair.child.name == rule.column.name).peekable();
+            let value = match &rule.value {
+                value if linked.peek().is_none() => value.clone(),
+                Value::Paths(paths) => {
+                    let linked: Vec<_> = linked.map(|pair| pair.path.as_ref()).collect();
+                    Value::Paths(
+                        paths
+                            .iter()
+                            .filter(|(path, _)| !linked.contains(&Some(path)))
+                            .cloned()
+                            .collect(),
+                    )
+                }
+                _ => return None,
+            };
+            Some(Assignment { column: rule.column.clone(), value })
+        };
+        self[id].rewrite.iter().filter_map(spare_links).collect()
     }
 
-    /// The columns that clear a link. Part of a composite link may have to stay for another link.
-    pub(crate) fn clearable(&self, id: LinkId) -> Vec<&Column> {
+    /// What clears a link. Part of a composite link may have to stay for another link.
+    pub(crate) fn clearing(&self, id: LinkId) -> Vec<Assignment> {
         let link = &self[id];
-        let columns = link.pairs.iter().map(|pair| &pair.child);
-        let is_shared = |column: &Column| self.is_link_column(link.child, &column.name, Some(id));
-        columns
-            .filter(|column| !column.not_null && !column.generated && !is_shared(column))
+        // Links that apply to different rows share a column in name only.
+        let others =
+            self[link.child].links.iter().filter(|other| **other != id).map(|other| &self[*other]);
+        let others = others.filter(|other| other.when.is_empty() || link.when.is_empty());
+        let is_shared = |pair: &Pair| {
+            others
+                .clone()
+                .flat_map(|other| &other.pairs)
+                .any(|other| (&other.child.name, &other.path) == (&pair.child.name, &pair.path))
+        };
+        let clear = |pair: &Pair| {
+            let value = match (&pair.path, &link.ghost) {
+                (Some(path), ghost) => {
+                    Value::Paths(vec![(path.clone(), serde_json::json!(ghost).to_string())])
+                }
+                (None, Some(ghost)) => Value::Constant(ghost.to_string()),
+                (None, None) if pair.child.not_null => return None,
+                (None, None) => Value::Null,
+            };
+            (!pair.child.generated && !is_shared(pair))
+                .then(|| Assignment { column: pair.child.clone(), value })
+        };
+        link.pairs.iter().filter_map(clear).collect()
+    }
+
+    /// The links into a dataset that its own anonymizing would cut, such as one by mail address.
+    pub(crate) fn links_cut_by_rewrite(&self, id: DatasetId) -> Vec<LinkId> {
+        let is_rewritten =
+            |pair: &Pair| self[id].rewrite.iter().any(|rule| rule.column.name == pair.parent.name);
+        self[id]
+            .children
+            .iter()
+            .copied()
+            .filter(|link| self[*link].pairs.iter().any(is_rewritten))
             .collect()
+    }
+
+    /// For each dataset, whether a row that a deletion reaches may have to stay, whole or as a shell.
+    pub(crate) fn may_stay(&self) -> Vec<bool> {
+        let is_retained = |dataset: &Dataset| dataset.immutable || dataset.floor.is_some();
+        let keepers = self
+            .links
+            .iter()
+            .filter(|link| link.on_delete == OnDelete::Keep || is_retained(&self[link.child]));
+        let retained = self.ids().filter(|id| is_retained(&self[*id]));
+        let (mut stays, mut pending) = (
+            vec![false; self.datasets.len()],
+            Vec::from_iter(keepers.map(|link| link.parent).chain(retained)),
+        );
+        while let Some(id) = pending.pop() {
+            if !std::mem::replace(&mut stays[id.0], true) {
+                pending.extend(
+                    self[id]
+                        .links
+                        .iter()
+                        .map(|link| &self[*link])
+                        .filter(|link| link.on_delete.owns())
+                        .map(|link| link.parent),
+                );
+            }
+        }
+        stays
     }
 }
 
@@ -222,58 +280,5 @@ impl Dataset {
 
     pub(crate) fn is_past_floor(&self, row: Row) -> Cond {
         self.floor.map_or(Cond::TRUE, |floor| self.clock.elapsed(row, floor))
-    }
-}
-
-impl Link {
-    pub(crate) fn joins(&self, child: Row, parent: Row) -> Cond {
-        Cond::all(self.pairs.iter().map(|pair| {
-            let compared = pair.child_value(child);
-            let mut parent = parent.column(&pair.parent.name);
-            if compared.type_name != pair.parent.base_type {
-                parent = format!("{parent}::{}", compared.type_name);
-            }
-            Cond::Sql(format!("{} = {parent}", compared.sql))
-        }))
-    }
-
-    /// Whether the child names a parent at all.
-    pub(crate) fn is_set(&self, child: Row) -> Cond {
-        Cond::all(
-            self.pairs
-                .iter()
-                .map(|pair| Cond::Sql(format!("{} IS NOT NULL", pair.child_value(child).sql))),
-        )
-    }
-
-    /// The parent's id, read from the child.
-    pub(crate) fn parent_id(&self, child: Row) -> Option<IdValue> {
-        self.pairs.first().filter(|_| self.holds_id).map(|pair| pair.child_value(child))
-    }
-}
-
-impl Pair {
-    pub(crate) fn is_comparable(&self) -> bool {
-        let (child, parent) = (self.child.kind(), self.parent.kind());
-        let has_one_spelling =
-            |kind: Kind| kind.is_text() || kind.is_number() || kind == Kind::Uuid;
-        self.child.base_type == self.parent.base_type
-            || (child.is_number() && parent.is_number())
-            || (child.is_text() && has_one_spelling(parent))
-            || (parent.is_text() && has_one_spelling(child))
-    }
-
-    /// Where the types differ, the cast goes towards text, since that can't fail.
-    fn child_value(&self, row: Row) -> IdValue {
-        let (child, parent) = (self.child.kind(), self.parent.kind());
-        let (column, parent_type) = (row.column(&self.child.name), &self.parent.base_type);
-        let value = |sql| IdValue::new(sql, &self.child, &self.parent);
-        if child.is_text() && !parent.is_text() {
-            IdValue { type_name: "text".to_owned(), ..value(column) }
-        } else if parent.is_text() && child != parent {
-            value(format!("{column}::text::{parent_type}"))
-        } else {
-            value(column)
-        }
     }
 }

@@ -3,7 +3,7 @@
 use lapse_events::SubjectKind;
 use lapse_policy::{Job, KeyPath, OnDelete, Problem};
 
-use crate::assignment::{Assignment, Value};
+use crate::assignment::{Assignment, Value, merge};
 use crate::catalog::Column;
 use crate::demand::{Demand, Effect};
 use crate::model::{DatasetId, LinkId, Model};
@@ -97,11 +97,14 @@ impl<'a> Plan<'a> {
     pub fn new(model: &'a Model, task: &Task) -> Result<Self, Box<Problem>> {
         let plan = Self::unchecked(model, task)
             .ok_or_else(|| Problem::error(KeyPath::default(), "the policy has no such dataset"))?;
+        if let Some(fault) = model.fault_for(plan.doom.top, plan.is_revocation()) {
+            return Err(fault.clone().into());
+        }
+        let mut is_changed = vec![false; model.datasets.len()];
+        plan.steps.iter().for_each(|step| is_changed[step.dataset.0] = true);
         let concerns = |problem: &&Problem| {
             let dataset = problem.dataset().and_then(|name| model.named(name));
-            dataset.is_some_and(|id| {
-                plan.steps.iter().any(|step| step.dataset == id) || plan.reads(id)
-            })
+            dataset.is_some_and(|id| is_changed[id.0] || plan.reads(id))
         };
         match model.problems.iter().filter(|problem| problem.is_error()).find(concerns) {
             Some(problem) => Err(problem.clone().into()),
@@ -217,6 +220,11 @@ impl<'a> Plan<'a> {
         ([&[dataset.table.oid], &dataset.table.partitions[..]].concat(), &dataset.referenced_by)
     }
 
+    /// Whether the step deletes from a table with triggers or rules of the application's.
+    pub fn sets_off_hooks(&self, step: &Step) -> bool {
+        step.action == Action::Delete && !self.model[step.dataset].table.delete_hooks.is_empty()
+    }
+
     fn reads(&self, dataset: DatasetId) -> bool {
         let cascades = !self.doom.cause.takes_only_credentials() && !self.is_flagging();
         cascades && self.doom.reaches(dataset)
@@ -238,10 +246,9 @@ impl<'a> Plan<'a> {
         let only_credentials = self.doom.cause.takes_only_credentials();
         let (is_below, periods) =
             (model.reach(from, self.subjects()), Periods::with_any_choice(model));
+        let has_rows = self.doom.may_take(&periods);
         let takes = |id: &DatasetId| {
-            is_below[id.0]
-                && (model[*id].is_credential || !only_credentials)
-                && !self.doom.rows_of(*id, &periods).is_empty()
+            is_below[id.0] && (model[*id].is_credential || !only_credentials) && has_rows[id.0]
         };
         for id in children_first(model, model.ids().filter(takes).collect()) {
             for &link in model[id].children.iter().filter(|_| !only_credentials) {
@@ -263,10 +270,7 @@ impl<'a> Plan<'a> {
             OnDelete::Anonymize => (Action::Anonymize, self.model[child].rewrite.clone()),
             OnDelete::Detach => (Action::Detach, Vec::new()),
         };
-        for column in self.model.clearable(link) {
-            assignments.retain(|assignment| assignment.column.name != column.name);
-            assignments.push(Assignment { column: column.clone(), value: Value::Null });
-        }
+        self.model.clearing(link).into_iter().for_each(|clear| merge(&mut assignments, clear));
         self.push(child, rows, action, assignments);
     }
 

@@ -22,7 +22,10 @@ impl Model {
         let fates: [(_, Test, _); 3] = [
             (
                 "due for deletion",
-                |periods, id| periods.is_due(id, ROW).and(is_kept_alive(periods, id, ROW).not()),
+                |periods, id| match periods.is_due(id, ROW) {
+                    never if never == Cond::FALSE => never,
+                    due => due.and(is_kept_alive(periods, id, ROW).not()),
+                },
                 Cond::FALSE,
             ),
             (

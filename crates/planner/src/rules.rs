@@ -11,6 +11,6 @@ mod periods;
 pub(crate) use coverage::{Coverage, Shapes, Targets};
 pub(crate) use doom::{Cause, Doom};
 pub use holds::{HoldShape, Holds, Terms};
-pub(crate) use lifeline::is_kept_alive;
+pub(crate) use lifeline::{is_kept_alive, is_kept_alive_among};
 pub(crate) use lineage::lineage;
 pub(crate) use periods::Periods;

@@ -4,8 +4,13 @@
 
 use std::fmt;
 
+/// Never has a line break, which indenting would change.
 pub(crate) fn ident(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
+    let quoted = name.replace('"', "\"\"");
+    match quoted.contains('\n') {
+        true => format!("U&\"{}\"", quoted.replace('\\', "\\\\").replace('\n', "\\000A")),
+        false => format!("\"{quoted}\""),
+    }
 }
 
 /// Reads the same whatever `standard_conforming_strings` is.

@@ -15,16 +15,18 @@
 //!
 //! Finding only proposes rows. The statement that changes them tests every condition again.
 
-use crate::assignment::all_in_place;
+use crate::assignment::{Value, all_in_place};
 use crate::model::{DatasetId, LinkId};
 use crate::plan::{Plan, Rows, Step};
-use crate::rules::{Cause, Holds, is_kept_alive};
+use crate::rules::{Cause, Holds, is_kept_alive_among};
 use crate::sql::{Cond, Row, indented};
 
 mod changes;
+mod dry_run;
 mod flags;
 mod requests;
 
+pub use dry_run::{Branch, Relation};
 pub use requests::Question;
 
 const ROW: Row = Row::TARGET;
@@ -53,6 +55,30 @@ impl Plan<'_> {
         self.find(step.dataset, self.selections(step, holds), going)
     }
 
+    /// Where the step deletes rows that link to one another: selects the partition and address of
+    /// each such row of the batch, and those of its parent.
+    pub fn links_sql(&self, step: &Step) -> Option<String> {
+        let (own, _) = self.links_into(step);
+        let (table, parent) = (self.model[step.dataset].table.sql(), ROW.next());
+        let select = |link: &LinkId| {
+            let joins = self.model[*link].joins(ROW, parent).and(self.in_batch(step));
+            format!(
+                "SELECT {}, {} FROM {table} {ROW}, {table} {parent} WHERE {joins}",
+                ROW.address(),
+                parent.address()
+            )
+        };
+        (step.rows == Rows::Doomed && !own.is_empty())
+            .then(|| own.iter().map(select).collect::<Vec<_>>().join("\nUNION ALL\n"))
+    }
+
+    /// The `delete` and `keep` links from the step's dataset to itself, and all other links into it.
+    fn links_into(&self, step: &Step) -> (Vec<LinkId>, Vec<LinkId>) {
+        self.model[step.dataset].children.iter().partition(|link| {
+            self.model[**link].child == step.dataset && self.model[**link].on_delete.owns()
+        })
+    }
+
     /// Locks those of the batch that nobody else has locked, and selects them as two arrays.
     pub fn lock_sql(&self, step: &Step) -> String {
         // The weaker lock would let the application insert a child.
@@ -65,7 +91,7 @@ impl Plan<'_> {
         let table = self.model[step.dataset].table.sql();
         let mut with = self.going(holds, Parents::InChunk);
         let chosen = self.in_batch(step).and(self.test(step, holds));
-        let rows = self.permitted(step, holds, chosen, &mut with);
+        let rows = self.permitted(step, holds, (chosen, &self.in_batch(step)), &mut with);
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
         // old snapshot, where a new parent under a hold is invisible. The new version has a new
         // address, so this leaves it to the next pass. Older TID scans skip their own recheck, and
@@ -85,7 +111,7 @@ impl Plan<'_> {
             [only] => in_range().and(only.clone()),
             several => is_among(&self.union(step.dataset, several)),
         };
-        let rows = self.permitted(step, holds, chosen, &mut with);
+        let rows = self.permitted(step, holds, (chosen.clone(), &chosen), &mut with);
         let table = self.model[step.dataset].table.sql();
         prefixed(&with, &format!("SELECT count(*) FROM {table} {ROW}\nWHERE {rows}"))
     }
@@ -126,11 +152,11 @@ impl Plan<'_> {
         let top = self.doom.top;
         let in_chunk =
             (parents == Parents::InChunk).then(|| Cond::Sql(format!("{ROW}.ctid = ANY($3)")));
+        let due = Cond::all(in_chunk).and(holds.periods.is_due(top, ROW));
         let going = Cond::all([
-            Cond::all(in_chunk),
-            holds.periods.is_due(top, ROW),
-            is_kept_alive(&holds.periods, top, ROW).not(),
-            holds.cover_or_pin(top, ROW).not(),
+            due.clone(),
+            is_kept_alive_among(&holds.periods, top, ROW, &due).not(),
+            holds.protect_among(top, ROW, true, &due).not(),
         ]);
         vec![format!("lapse_going AS MATERIALIZED ({})", indented(&self.select(top, going)))]
     }
@@ -169,23 +195,32 @@ impl Plan<'_> {
         test.and(is_pending(step))
     }
 
-    /// Those of the `chosen` rows that nothing protects.
-    fn permitted(&self, step: &Step, holds: &Holds, chosen: Cond, with: &mut Vec<String>) -> Cond {
+    /// Those of the `chosen` rows that nothing protects. They all meet `among`.
+    fn permitted(
+        &self,
+        step: &Step,
+        holds: &Holds,
+        (chosen, among): (Cond, &Cond),
+        with: &mut Vec<String>,
+    ) -> Cond {
         let children = &self.model[step.dataset].children;
         let is_protected = match step.rows {
             Rows::Doomed | Rows::Shells if self.doom.cause.takes_only_credentials() => Cond::FALSE,
             // A pinned row has a child, which is reason enough not to delete it.
-            Rows::Due | Rows::Doomed => holds.cover(step.dataset, ROW),
+            Rows::Due | Rows::Doomed => holds.protect_among(step.dataset, ROW, false, among),
             _ if self.is_revocation() || self.is_flagging() => Cond::FALSE,
-            _ => holds.cover_or_pin(step.dataset, ROW),
+            _ => holds.protect_among(step.dataset, ROW, true, among),
         };
         let free = chosen.and(is_protected.not());
         match step.rows {
-            Rows::Shells => free.and(self.model.has_child(children, ROW)),
+            Rows::Shells => {
+                // Anonymized first, it would leave these children behind with no way to find them.
+                let waits =
+                    self.model.has_child(&self.model.links_cut_by_rewrite(step.dataset), ROW);
+                free.and(self.model.has_child(children, ROW)).and(waits.not())
+            }
             Rows::Doomed => {
-                let (own, others): (Vec<_>, Vec<_>) = children.iter().partition(|link| {
-                    self.model[**link].child == step.dataset && self.model[**link].on_delete.owns()
-                });
+                let (own, others) = self.links_into(step);
                 let free = free.and(self.model.has_child(&others, ROW).not());
                 if own.is_empty() { free } else { self.whole_subtrees(step, &own, free, with) }
             }
@@ -224,7 +259,13 @@ impl Plan<'_> {
 
 fn is_pending(step: &Step) -> Cond {
     match step.rows {
-        Rows::Due | Rows::Doomed | Rows::Losing(_) | Rows::Released => Cond::TRUE,
+        Rows::Due | Rows::Doomed | Rows::Released => Cond::TRUE,
+        // A row whose parent is the ghost has nowhere else to go.
+        Rows::Losing(_)
+            if step.assignments.iter().all(|rule| matches!(rule.value, Value::Null)) =>
+        {
+            Cond::TRUE
+        }
         _ => all_in_place(&step.assignments, ROW).not(),
     }
 }

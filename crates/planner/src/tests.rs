@@ -98,6 +98,8 @@ fn catalog(tables: &str) -> Catalog {
                     parent: oid(parent),
                     pairs: vec![(column.into(), "id".into())],
                     is_total: true,
+                    cascades: false,
+                    sets_null: false,
                 });
             }
             if table.columns.is_empty() {

@@ -4,10 +4,12 @@
 //! EXISTS clauses, which PostgreSQL plans best. With a cycle, or diamonds that multiply the chains,
 //! they become one recursive query whose size grows only with the number of links.
 
+mod recursive;
+
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use petgraph::algo::toposort;
+use petgraph::algo::{is_cyclic_directed, toposort};
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::{Dfs, EdgeRef, Reversed};
 
@@ -16,6 +18,7 @@ use crate::sql::{Cond, Row, indented};
 
 /// Past these, planning the nested form takes longer than running the recursive one.
 const MAX_NESTED_TESTS: u64 = 200;
+const MAX_NESTED_DEPTH: usize = 8;
 const MAX_SEPARATE_CHAINS: u64 = 16;
 
 #[derive(Clone, Copy, Debug)]
@@ -83,13 +86,26 @@ impl<'a, R: Rule> Walk<'a, R> {
         Self { model, rule, graph: graph.filter_map(keep, |_, hop| Some(*hop)) }
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.graph.node_count() == 0
-    }
-
     /// Tests one row, at a cost that depends only on the rows that its chains pass.
     pub(crate) fn test(&self, row: Row) -> Cond {
         self.nested_test(row).unwrap_or_else(|| self.search_from_row(row))
+    }
+
+    /// As [`Self::test`], for one of the rows that meet `among`. Where chains can be of any length,
+    /// they are followed once for all those rows.
+    pub(crate) fn test_among(&self, row: Row, among: &Cond) -> Cond {
+        match self.start().filter(|_| is_cyclic_directed(&self.graph)) {
+            Some(start) => self.search_from_many(start, row, among),
+            None => self.test(row),
+        }
+    }
+
+    /// As [`Self::gather`], but only the names of one row on the chain that meets a goal.
+    pub(crate) fn gather_from_goals(&self, row: Row) -> String {
+        match is_cyclic_directed(&self.graph) {
+            true => self.names_from_goals(row),
+            false => self.gather(row),
+        }
     }
 
     /// As [`Self::test`], for rules whose goals are few while their chains may be very long.
@@ -174,14 +190,17 @@ impl<'a, R: Rule> Walk<'a, R> {
     fn has_chains_up_to(&self, limit: u64) -> bool {
         let Ok(order) = toposort(&self.graph, None) else { return false };
         let mut chains = vec![0_u64; order.len()];
+        let mut depths = vec![0; order.len()];
         for node in order.into_iter().rev() {
+            let deeper = self.graph.neighbors(node).map(|next| depths[next.index()] + 1).max();
+            depths[node.index()] = deeper.unwrap_or(0);
             let own = self.goals(node, Row::TARGET).len() as u64;
             chains[node.index()] = self
                 .graph
                 .neighbors(node)
                 .fold(own, |sum, next| sum.saturating_add(chains[next.index()]));
         }
-        self.graph.edge_count() == 0 || chains[0] <= limit
+        self.graph.edge_count() == 0 || (chains[0] <= limit && depths[0] <= MAX_NESTED_DEPTH)
     }
 
     fn nested_test(&self, row: Row) -> Option<Cond> {
@@ -208,86 +227,4 @@ impl<'a, R: Rule> Walk<'a, R> {
     fn across(&self, hop: Hop, row: Row, next: NodeIndex, condition: Cond) -> Cond {
         Cond::exists(&self.table(next), row.next(), self.joins(hop, row, row.next()).and(condition))
     }
-
-    fn search_from_row(&self, row: Row) -> Cond {
-        let Some(start) = self.start() else { return Cond::FALSE };
-        let found = |node, row| format!(", {}", Cond::any(self.goals(node, row)).is_true());
-        let search =
-            self.search_onward(start, row, ", found", found, "SELECT FROM lapse_walk WHERE found");
-        // The row's own goals stay outside the subquery, so that they see its newest version.
-        let goals = self.goals(start, row).into_iter().chain([Cond::Exists(search)]);
-        self.passes(start, row).and(Cond::any(goals))
-    }
-
-    /// Visits every row on the chains from `row`, and notes `value` of each as `column`.
-    fn search_onward(
-        &self,
-        start: NodeIndex,
-        row: Row,
-        column: &str,
-        value: impl Fn(NodeIndex, Row) -> String,
-        result: &str,
-    ) -> String {
-        let visit = |from: Row, hop, next: NodeIndex| {
-            let to = from.next();
-            self.select(next, to, &value(next, to), self.joins(hop, from, to))
-        };
-        let first = self.hops(start).map(|(hop, next)| visit(row, hop, next));
-        let later = self.graph.edge_references().map(|edge| {
-            let from = row.next();
-            self.continued(edge.source(), from, &visit(from, *edge.weight(), edge.target()))
-        });
-        recursion(column, first, later, result)
-    }
-
-    fn search_from_goals(&self, row: Row) -> Cond {
-        let (from, to) = (row.next(), row.next().next());
-        let first = self.graph.node_indices().flat_map(|node| {
-            self.goals(node, from).into_iter().map(move |goal| self.select(node, from, "", goal))
-        });
-        let later = self.graph.edge_references().map(|edge| {
-            let back = self.select(edge.source(), to, "", self.joins(*edge.weight(), to, from));
-            self.continued(edge.target(), from, &back)
-        });
-        let search = recursion("", first, later, "SELECT rel, tid FROM lapse_walk WHERE state = 0");
-        Cond::Sql(format!("({}) IN ({})", row.address(), indented(&search)))
-    }
-
-    fn select(&self, node: NodeIndex, row: Row, more_columns: &str, condition: Cond) -> String {
-        format!(
-            "SELECT {}, {}{more_columns} FROM {} {row}\nWHERE {}",
-            node.index(),
-            row.address(),
-            self.table(node),
-            condition.and(self.passes(node, row))
-        )
-    }
-
-    fn continued(&self, node: NodeIndex, row: Row, select: &str) -> String {
-        format!(
-            "SELECT hop.* FROM {} {row}, LATERAL ({}) hop\n\
-             WHERE w.state = {} AND {row}.tableoid = w.rel AND {row}.ctid = w.tid",
-            self.table(node),
-            indented(select),
-            node.index()
-        )
-    }
-}
-
-fn recursion(
-    more_columns: &str,
-    first: impl Iterator<Item = String>,
-    later: impl Iterator<Item = String>,
-    result: &str,
-) -> String {
-    let first = first.collect::<Vec<_>>().join("\nUNION ALL\n");
-    let later = later.collect::<Vec<_>>().join("\nUNION ALL\n");
-    let body = format!(
-        "({first})\nUNION\nSELECT onward.* FROM lapse_walk w, LATERAL ({}) onward",
-        indented(&later)
-    );
-    format!(
-        "WITH RECURSIVE lapse_walk (state, rel, tid{more_columns}) AS ({})\n{result}",
-        indented(&body)
-    )
 }

@@ -1,5 +1,6 @@
 //! The sections about data outside PostgreSQL: Redis, and other services.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::{KeyPath, Period, Problem, Subjects};
@@ -7,7 +8,7 @@ use crate::{KeyPath, Period, Problem, Subjects};
 const IDS: [&str; 2] = ["account_id", "workspace_id"];
 
 /// A key, or a pattern of keys, with `{account_id}` and the like in it.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 pub struct KeyTemplate(pub String);
 
 impl KeyTemplate {
@@ -31,7 +32,7 @@ impl KeyTemplate {
 }
 
 /// A `[redis.NAME]` section.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Sessions {
     pub pattern: Option<KeyTemplate>,
@@ -45,7 +46,7 @@ pub struct Sessions {
 }
 
 /// Where a session's value says whose it is.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Fields {
     pub account_id: Option<String>,
@@ -98,7 +99,7 @@ impl Sessions {
 }
 
 /// A service that keeps its own copy, and confirms each erasure.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Participant {
     pub erases: Vec<Subjects>,

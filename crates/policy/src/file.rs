@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use lapse_events::{Role, SubjectKind};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::{
@@ -10,10 +11,11 @@ use crate::{
     Sessions,
 };
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Policy {
     pub format: u32,
+    /// Installs triggers that stop the application deleting protected rows.
     #[serde(default)]
     pub guard: bool,
     /// Tables that are no dataset, each with the reason.
@@ -81,10 +83,11 @@ impl Policy {
 }
 
 /// The `[account]` or `[workspace]` section.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Root {
     pub dataset: String,
+    /// From the request to the erasure.
     pub grace: Period,
     #[serde(default)]
     pub disable: BTreeMap<String, Constant>,
@@ -110,7 +113,7 @@ impl Root {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Ledger {
     /// How long handled events and finished work are remembered.
@@ -123,7 +126,7 @@ impl Default for Ledger {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Holds {
     pub applied_by: Vec<Role>,
@@ -142,7 +145,7 @@ impl Default for Holds {
 }
 
 /// The roles for the requests that no dataset grants.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Rights {
     pub regulatory_erasure: Vec<Role>,
@@ -165,7 +168,7 @@ impl Default for Rights {
 }
 
 /// The rows that put an account in a workspace.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Members {
     pub dataset: String,
@@ -175,7 +178,7 @@ pub struct Members {
     pub disable: BTreeMap<String, Constant>,
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Mail {
     pub from: String,
@@ -190,7 +193,7 @@ pub struct Mail {
     pub workspace_name: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Setting {
     pub default: Lifetime,
@@ -204,29 +207,43 @@ fn a_day() -> Period {
     Period::Seconds(24 * 60 * 60)
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Dataset {
+    /// As written in SQL. Default: the dataset's name.
     pub table: Option<String>,
+    /// Default: the primary key.
     pub key: Option<Columns>,
     pub links: Vec<Link>,
+    /// The link column that decides a row's workspace.
     pub workspace_via: Option<Columns>,
+    /// The link column that decides a row's account.
     pub account_via: Option<Columns>,
+    /// When a row was written. Default: `created_at`.
     pub created: Option<String>,
+    /// What periods count from: the first of these columns that is not NULL.
     pub clock: Columns,
     pub clock_unit: Option<ClockUnit>,
     pub delete_after: Option<Retention>,
     pub anonymize_after: Option<Retention>,
+    /// An SQL condition that a due row must also meet.
     pub expire_if: Option<String>,
     pub delete_only_anonymized: bool,
+    /// A floor, before which nothing deletes the row.
     pub keep_at_least: Option<Period>,
+    /// Only their own jobs touch these rows.
     pub immutable: bool,
     pub anonymize: BTreeMap<String, Rewrite>,
+    /// Credentials, which go at once and which no hold covers.
     pub revoke: bool,
+    /// A boolean column that marks a held row.
     pub hold_flag: Option<String>,
     pub deletable_by: Vec<Role>,
+    /// Whether an emergency deletion may name the dataset.
     pub emergency: Option<bool>,
+    /// The only columns that a request may clear.
     pub clearable: Vec<String>,
+    /// Columns that hold object keys.
     pub files: Vec<String>,
 }
 
@@ -237,19 +254,30 @@ impl Dataset {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Link {
     pub column: Columns,
     pub to: String,
     /// The parent's columns, where they are not its key.
     pub references: Option<Columns>,
+    /// Where the id is inside a JSON column, like "user.id".
+    pub path: Option<String>,
+    /// Values that a row's other columns must have, such as the type beside a polymorphic id.
+    #[serde(default)]
+    pub when: BTreeMap<String, Constant>,
+    /// Compares text whatever its case, as for a mail address.
+    #[serde(default)]
+    pub ignore_case: bool,
+    /// The parent that a cleared link points to, where it can't be NULL.
+    pub ghost: Option<Constant>,
+    /// What becomes of the row when its parent goes.
     pub on_delete: OnDelete,
     /// For a link to the accounts: what a member's removal does to their rows in that workspace.
     pub on_leave: Option<OnDelete>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum OnDelete {
     Delete,
@@ -265,7 +293,7 @@ impl OnDelete {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Job {
     pub schedule: Schedule,
@@ -279,7 +307,7 @@ pub struct Job {
     pub started_by: Option<Vec<Role>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Subjects {
     Accounts,

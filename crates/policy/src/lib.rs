@@ -6,6 +6,7 @@ mod period;
 mod problem;
 mod rights;
 mod schedule;
+mod schema;
 mod source;
 mod validate;
 mod values;
@@ -19,6 +20,7 @@ pub use period::{Lifetime, Period};
 pub use problem::{KeyPath, Problem, Severity};
 pub use rights::{Grant, Refusal};
 pub use schedule::Schedule;
+pub use schema::schema;
 pub use source::{Source, printable};
 pub use values::{ClockUnit, Columns, Constant, Retention, Rewrite, Template};
 

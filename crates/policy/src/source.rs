@@ -1,12 +1,16 @@
 //! The text of a policy file: decoding it, parsing it, and pointing into it.
 
 use std::fmt::Write;
+use std::ops::Range;
 
+use serde::Deserialize;
+use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::{KeyPath, Policy, Problem, Severity, validate};
 
 const MAX_BYTES: usize = 16 * 1024 * 1024;
+const MOST_SYNTAX_PROBLEMS: usize = 50;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Source(String);
@@ -46,9 +50,40 @@ impl Source {
 
     /// The policy, or every error that can be found without a database.
     pub fn parse(&self) -> Result<Policy, Vec<Problem>> {
-        let policy = toml::from_str(&self.0).map_err(|error| vec![self.explain(&error)])?;
-        let problems = validate::errors(&policy);
-        if problems.is_empty() { Ok(policy) } else { Err(problems) }
+        match self.read()? {
+            (policy, problems) if problems.is_empty() => Ok(policy),
+            (_, problems) => Err(problems),
+        }
+    }
+
+    /// The same, but it also gives a policy whose keys and values are well formed and whose errors
+    /// lie between them, so that it can be checked against a database too.
+    pub fn read(&self) -> Result<(Policy, Vec<Problem>), Vec<Problem>> {
+        let mut document = DeTable::parse(&self.0).map_err(|error| vec![self.explain(&error)])?;
+        let (mut problems, mut has_removed) = (Vec::new(), Vec::new());
+        // serde stops at its first error, so each one's key is taken out before the next try.
+        while problems.len() < MOST_SYNTAX_PROBLEMS {
+            let error = match Policy::deserialize(toml::Deserializer::from(document.clone())) {
+                Ok(policy) if problems.is_empty() => {
+                    let problems = validate::errors(&policy);
+                    return Ok((policy, problems));
+                }
+                Ok(_) => break,
+                Err(error) => error,
+            };
+            let span = error.span().unwrap_or_default();
+            // A table that has lost a key this way may then lack it, or be of no known shape.
+            let is_incomplete = ["missing field", "expected"]
+                .iter()
+                .any(|start| error.message().starts_with(start));
+            if !(is_incomplete && has_removed.contains(&span)) {
+                problems.push(self.explain(&error));
+            }
+            let whole = document.span();
+            let Some(parent) = remove_at(document.get_mut(), whole, &span) else { break };
+            has_removed.push(parent);
+        }
+        Err(problems)
     }
 
     /// Text pasted from a web page has characters that look right, which TOML's errors don't name.
@@ -105,6 +140,38 @@ pub fn printable(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
+/// Removes the innermost entry that has this span, and gives the span of the table that it was in.
+fn remove_at(
+    table: &mut DeTable<'_>,
+    own: Range<usize>,
+    span: &Range<usize>,
+) -> Option<Range<usize>> {
+    let mut found = None;
+    for (key, value) in table.iter_mut() {
+        if let Some(parent) = remove_inside(value, span) {
+            return Some(parent);
+        } else if key.span() == *span || value.span() == *span {
+            found = Some(key.clone());
+        }
+    }
+    table.remove(&found?).map(|_| own)
+}
+
+fn remove_inside(value: &mut Spanned<DeValue<'_>>, span: &Range<usize>) -> Option<Range<usize>> {
+    let own = value.span();
+    match value.get_mut() {
+        DeValue::Table(table) => remove_at(table, own, span),
+        DeValue::Array(items) => {
+            items.iter_mut().find_map(|item| remove_inside(item, span)).or_else(|| {
+                let count = items.len();
+                *items = items.iter().filter(|item| item.span() != *span).cloned().collect();
+                (items.len() < count).then_some(own)
+            })
+        }
+        _ => None,
+    }
+}
+
 /// Where the longest part of `path` that the document has begins.
 fn offset_of(document: &DeValue<'_>, path: &KeyPath) -> usize {
     let (mut value, mut offset) = (document, 0);
@@ -132,7 +199,7 @@ fn syntax_problem(error: &toml::de::Error) -> Problem {
             problem(format!("unknown key `{name}`")).suggest(name, names)
         }
         Some(name) if message.starts_with("missing field") => {
-            problem(format!("the key `{name}` is missing"))
+            problem(format!("the key `{name}` is missing")).fix("add it")
         }
         _ => problem(message.replace("unknown variant", "unknown value")),
     }

@@ -45,6 +45,19 @@ fn an_unknown_key_gets_its_line_its_column_and_the_nearest_key() {
 }
 
 #[test]
+fn every_misspelt_key_and_malformed_value_is_reported_once() {
+    let links = "links = [{ colum = 'a', to = 'teams', on_delete = 'keep' }, { column = 'b', to = 'teams', on_delete = 'x' }]";
+    let text = format!(
+        "{}{links}\nclok = 't'\n[jobs.j]\nerase = 'accounts'",
+        BASE.replace("30 days", "1m")
+    );
+    let report = report(&text);
+    let lines: Vec<_> =
+        report.lines().filter_map(|line| line.strip_prefix("p.toml:")?.split(':').next()).collect();
+    assert_eq!(lines, ["4", "7", "16", "16", "17", "18"], "{report}");
+}
+
+#[test]
 fn a_character_that_only_looks_like_a_space_or_a_quote_is_named() {
     for (line, code) in
         [("key =\u{a0}'a'", "U+00A0"), ("key = “a”", "U+201C"), ("\u{200b}key = 'a'", "U+200B")]

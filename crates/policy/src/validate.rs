@@ -210,7 +210,10 @@ impl<'a> Check<'a> {
             if link.column.0.is_empty() {
                 self.error(at.join("column"), "the link has no column", "name one");
             }
-            if dataset.links[..index].iter().any(|l| l.column == link.column && l.to == link.to) {
+            if dataset.links[..index].iter().any(|l| {
+                (&l.column, &l.to, &l.path, &l.when)
+                    == (&link.column, &link.to, &link.path, &link.when)
+            }) {
                 self.error(at.clone(), "this link is listed twice", "keep one");
             }
             for (key, action) in [("on_delete", Some(link.on_delete)), ("on_leave", link.on_leave)]
@@ -220,6 +223,13 @@ impl<'a> Check<'a> {
                         format!("`{name}` has no `anonymize` columns for this link to rewrite");
                     self.error(at.join(key), message, "add them, or use \"detach\"");
                 }
+            }
+            if (link.path.is_some() || link.ghost.is_some()) && link.column.0.len() > 1 {
+                self.error(
+                    at.clone(),
+                    "`path` and `ghost` are for a link of one column",
+                    "remove it",
+                );
             }
             if link.on_leave.is_some() && link.to != self.policy.account.dataset {
                 let message = "`on_leave` is for links to the accounts";

@@ -1,5 +1,6 @@
 //! The small value types of the policy file.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::de::value::MapAccessDeserializer;
@@ -29,7 +30,7 @@ impl From<OneOrMany> for Columns {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ClockUnit {
     Seconds,
@@ -37,7 +38,7 @@ pub enum ClockUnit {
 }
 
 /// A value for a column.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, serde::Serialize, schemars::JsonSchema)]
 #[serde(untagged, expecting = "expected a string, a number, true or false")]
 pub enum Constant {
     Boolean(bool),
@@ -82,6 +83,8 @@ pub enum Rewrite {
     Null,
     Value(Constant),
     Template(Template),
+    /// For a JSON column: each dotted path with its new value, or `None` for null.
+    Paths(BTreeMap<String, Option<Constant>>),
 }
 
 impl<'de> Deserialize<'de> for Rewrite {
@@ -91,13 +94,29 @@ impl<'de> Deserialize<'de> for Rewrite {
         struct Fields {
             value: Option<Constant>,
             template: Option<Template>,
+            paths: Option<BTreeMap<String, Rewrite>>,
         }
-        const FORMS: &str = "\"null\", { value = ... } or { template = \"...\" }";
+        const FORMS: &str =
+            "\"null\", { value = ... }, { template = \"...\" } or { paths = { ... } }";
         match deserializer.deserialize_any(TextOrTable::<Fields>::expecting(FORMS))? {
             Form::Text(text) if text.eq_ignore_ascii_case("null") => Ok(Self::Null),
-            Form::Table(Fields { value: Some(value), template: None }) => Ok(Self::Value(value)),
-            Form::Table(Fields { value: None, template: Some(template) }) => {
+            Form::Table(Fields { value: Some(value), template: None, paths: None }) => {
+                Ok(Self::Value(value))
+            }
+            Form::Table(Fields { value: None, template: Some(template), paths: None }) => {
                 Ok(Self::Template(template))
+            }
+            Form::Table(Fields { value: None, template: None, paths: Some(paths) })
+                if !paths.is_empty() =>
+            {
+                let value = |(path, rule)| match rule {
+                    Self::Null => Ok((path, None)),
+                    Self::Value(value) => Ok((path, Some(value))),
+                    _ => Err(de::Error::custom(
+                        "a path takes \"null\" or { value = ... }; quote a dotted one",
+                    )),
+                };
+                paths.into_iter().map(value).collect::<Result<_, _>>().map(Self::Paths)
             }
             _ => Err(de::Error::custom(format!("expected {FORMS}"))),
         }

@@ -114,7 +114,7 @@ async fn audience(
     mail: &Mail,
     subject: &SubjectId,
 ) -> Result<(Vec<Recipient>, Option<String>), lapse_eraser::Error> {
-    let (model, ids) = (rulebook.model()?, std::slice::from_ref(&subject.id));
+    let (model, ids) = (rulebook.people()?, std::slice::from_ref(&subject.id));
     let (accounts, workspace) = match subject.kind {
         SubjectKind::Account => (ids.to_vec(), None),
         SubjectKind::Workspace => {

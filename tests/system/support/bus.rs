@@ -151,6 +151,12 @@ impl World {
         self.list(&format!("refusal FROM lapse.inbox WHERE event_id = '{id}'")).await
     }
 
+    /// Erases an account with no grace, and waits until that is done.
+    pub async fn erase_now(&self, account: i64) {
+        self.publish(&super::erase(account)).await;
+        self.expect("account.erased", json!({ "account_id": account.to_string() })).await;
+    }
+
     /// Runs a job to its end, and gives the data of its `job.completed`.
     pub async fn run_job(&self, job: &str) -> Value {
         self.publish(&super::timer(job)).await;

@@ -1,18 +1,31 @@
 use lapse_policy::{self as policy, KeyPath, Problem};
 
-use super::{Binder, Found, columns};
+use super::{Binder, Found, column, columns};
+use crate::assignment::{Assignment, JsonPath, Value};
 use crate::catalog::Column;
-use crate::model::{DatasetId, Link, LinkId, Pair};
+use crate::link::{Link, Pair};
+use crate::model::{DatasetId, LinkId};
 
 impl Binder<'_> {
     pub(super) fn links(&mut self) {
         for child in self.model.ids() {
             let name = self.model[child].name.clone();
             for (index, declared) in self.policy.datasets[&name].links.iter().enumerate() {
-                // A parent whose table is missing has been reported already.
                 let Some(parent) = self.model.named(&declared.to) else { continue };
+                self.model.datasets[child.0].declared_parents.push(parent);
+                // A missing table or key has been reported already.
+                let lacks_key =
+                    self.model[parent].fault.is_some() && self.model[parent].key.is_empty();
+                if self.model[child].table.columns.is_empty() && self.model[child].fault.is_some()
+                    || lacks_key
+                {
+                    let fault = self.model[parent].fault.clone().filter(|_| lacks_key);
+                    self.model.datasets[child.0].fault = self.model[child].fault.clone().or(fault);
+                    continue;
+                }
                 let at = KeyPath::dataset(&name).join("links").join(index);
                 let Some(link) = self.note(self.link(at, child, parent, declared)) else {
+                    self.model.datasets[child.0].fault = self.unresolved.last().cloned();
                     continue;
                 };
                 let id = LinkId(self.model.links.len());
@@ -43,9 +56,23 @@ impl Binder<'_> {
                 .fix("name the parent's in `references`")
                 .into());
         }
-        let pairs: Vec<_> =
-            own.into_iter().zip(referenced).map(|(child, parent)| Pair { child, parent }).collect();
-        if let Some(Pair { child, parent }) = pairs.iter().find(|pair| !pair.is_comparable()) {
+        let path = declared.path.clone().map(JsonPath);
+        let pair = |(child, parent)| Pair { child, path: path.clone(), parent };
+        let pairs: Vec<_> = own.into_iter().zip(referenced).map(pair).collect();
+        if let Some(Pair { child, .. }) =
+            pairs.iter().find(|pair| path.is_some() && !pair.child.is_json())
+        {
+            let message =
+                format!("`{}` is a {}, and has no paths", child.name, child.declared_type);
+            return Err(Problem::error(at.join("path"), message).fix("remove `path`").into());
+        }
+        let condition = |(name, value): (&String, &policy::Constant)| {
+            let column =
+                column(&self.model[child].table, at.join("when").join(name), name)?.clone();
+            Ok(Assignment { column, value: Value::Constant(value.to_string()) })
+        };
+        let when = declared.when.iter().map(condition).collect::<Found<Vec<_>>>()?;
+        if let Some(Pair { child, parent, .. }) = pairs.iter().find(|pair| !pair.is_comparable()) {
             let message = format!(
                 "`{}` is a {}, and can't refer to `{}`, a {}",
                 child.name, child.declared_type, parent.name, parent.declared_type
@@ -53,7 +80,7 @@ impl Binder<'_> {
             return Err(Problem::error(at, message).fix("check `column` and `to`").into());
         }
         let holds_id = match (pairs.as_slice(), self.model[parent].id_key()) {
-            ([pair], Some(key)) => pair.parent.name == key.column.name,
+            ([pair], Some(key)) => pair.parent.name == key.column.name && !declared.ignore_case,
             _ => false,
         };
         let (on_delete, on_leave) = (declared.on_delete, declared.on_leave);
@@ -67,7 +94,19 @@ impl Binder<'_> {
                 && key.pairs.len() == pairs.len()
                 && key.pairs.iter().all(has_pair)
         });
-        Ok(Link { child, parent, on_delete, on_leave, pairs, holds_id, is_enforced })
+        let (ignores_case, ghost) = (declared.ignore_case, declared.ghost.clone());
+        Ok(Link {
+            child,
+            parent,
+            on_delete,
+            on_leave,
+            pairs,
+            when,
+            ignores_case,
+            ghost,
+            holds_id,
+            is_enforced,
+        })
     }
 
     /// What the policy names, else what a foreign key on the same columns names, else the key.

@@ -10,6 +10,7 @@ impl Binder<'_> {
         let (declared, at) = (self.policy.members.as_ref(), KeyPath::top("members"));
         let name = declared.map_or(&self.policy.account.dataset, |members| &members.dataset);
         let Some(id) = self.model.named(name) else { return };
+        self.model.declared_members = Some(id);
         let dataset = &self.model[id];
         let is_account = dataset.kind == Some(Account);
         let account_link = match dataset.owner_links(Account) {
@@ -20,13 +21,20 @@ impl Binder<'_> {
             let message = format!("a row of `{name}` doesn't name one account and its workspace");
             let problem = Problem::error(at.join("dataset"), message)
                 .fix("give it a `delete` or `keep` link to each");
-            return self.unresolved.extend(declared.map(|_| problem));
+            if declared.is_some() && dataset.fault.is_none() {
+                self.model.datasets[id.0].fault = Some(problem.clone());
+                self.unresolved.push(problem);
+            }
+            return;
         }
 
         let (table, of_accounts) = (dataset.table.clone(), dataset.disable.clone());
         let values = declared.into_iter().flat_map(|members| &members.disable);
         let rules = values.map(|(name, value)| (name.as_str(), Rewrite::Value(value.clone())));
+        let known = self.unresolved.len();
         let disable = self.assignments(&table, at.join("disable"), rules);
+        let own_fault = &mut self.model.datasets[id.0].own_fault;
+        *own_fault = own_fault.take().or(self.unresolved.get(known).cloned());
         self.model.members = Some(Members {
             dataset: id,
             account_link,

@@ -52,7 +52,9 @@ fn problems(model: &Model, policy: &Policy, kind: SubjectKind, root: DatasetId) 
     };
     let role = if kind == SubjectKind::Account { Role::User } else { Role::CompanyAdmin };
     let mut problems = Vec::new();
-    for id in model.ids() {
+    // Below a fault, a chain may be missing or longer only for that reason.
+    let is_in_doubt = model.below(model.ids().filter(|id| model[*id].fault.is_some()));
+    for id in model.ids().filter(|id| !is_in_doubt[id.0]) {
         let (name, links) = (&model[id].name, model[id].owner_links(kind));
         let at = KeyPath::dataset(name);
         let is_granted = policy.datasets[name].deletable_by.contains(&role);

@@ -24,7 +24,9 @@ pub(crate) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Proble
     for written in policy.ignore.keys() {
         let at = KeyPath::top("ignore").join(written);
         match catalog.table(written) {
-            None => problems.push(Problem::warning(at, format!("there is no table `{written}`"))),
+            None => problems.push(
+                Problem::warning(at, format!("there is no table `{written}`")).fix("remove it"),
+            ),
             Some(table) if claimed.contains_key(&table.oid) => {
                 let message = format!("{} is a dataset, and is ignored too", table.label());
                 problems.push(Problem::error(at, message).fix("keep one"));
@@ -48,14 +50,23 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
     let mut reported = BTreeSet::new();
     let problem = |key: &'_ ForeignKey| {
         let parent = by_oid.get(&key.parent).filter(|parent| !has_link(model, parent, key))?;
+        if by_oid.get(&key.child).is_some_and(|child| child.fault.is_some()) {
+            return None;
+        }
         let columns: Vec<_> = key.pairs.iter().map(|(child, _)| child.as_str()).collect();
         let source =
             format!("{} ({})", catalog.table_by_oid(key.child)?.label(), columns.join(", "));
         // Each partition has its own copy of the key.
         reported.insert((key.parent, source.clone())).then(|| {
             let message = format!(
-                "the foreign key {} from {source} into `{}` has no link",
-                key.name, parent.name
+                "the foreign key {} from {source} into `{}` has no link{}",
+                key.name,
+                parent.name,
+                if key.cascades {
+                    ", and cascades into rows that the policy doesn't delete"
+                } else {
+                    ""
+                }
             );
             let fix = format!("give that table's dataset a link with `to = \"{}\"`", parent.name);
             Problem::error(KeyPath::dataset(&parent.name), message).fix(fix)
@@ -68,6 +79,7 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
 fn has_link(model: &Model, parent: &Dataset, key: &ForeignKey) -> bool {
     parent.children.iter().map(|link| &model[*link]).any(|link| {
         model[link.child].table.oid == key.child
+            && link.is_plain()
             && link.pairs.iter().all(|pair| {
                 key.pairs
                     .iter()

@@ -5,20 +5,24 @@ use lapse_policy::{KeyPath, OnDelete, Problem};
 use crate::assignment::{Assignment, Value};
 use crate::model::{DatasetId, Model};
 
-pub(super) fn problems(model: &Model, id: DatasetId) -> Vec<Problem> {
+pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<Problem> {
     let dataset = &model[id];
     let at = KeyPath::dataset(&dataset.name).join("anonymize");
     let mut problems = Vec::new();
     for rule in &dataset.rewrite {
         let name = &rule.column.name;
-        if let Some(role) = role_of(model, id, name) {
+        if let Some(role) =
+            role_of(model, id, name).filter(|_| !is_outlived(model, id, name, may_stay))
+        {
             let message = format!("`{name}` can't be rewritten: it is {role}");
             problems.push(Problem::error(at.join(name), message).fix("remove it"));
-        } else if collides(model, id, rule) {
+        } else if let Some(is_certain) = collides(model, id, rule) {
             let message =
                 format!("`{name}` is in a unique index, so one fixed value would collide");
-            problems
-                .push(Problem::error(at.join(name), message).fix("use a `template`, or \"null\""));
+            problems.push(
+                if is_certain { Problem::error } else { Problem::warning }(at.join(name), message)
+                    .fix("use a `template`, or \"null\""),
+            );
         }
     }
     for (index, rule) in dataset.clear.iter().enumerate() {
@@ -59,7 +63,27 @@ pub(crate) fn role_of(model: &Model, id: DatasetId, column: &str) -> Option<&'st
     }
 }
 
-fn collides(model: &Model, id: DatasetId, rule: &Assignment) -> bool {
+/// Whether all that link by this column, such as a mail address, are sure to go before it does.
+fn is_outlived(model: &Model, id: DatasetId, column: &str, may_stay: &[bool]) -> bool {
+    let dataset = &model[id];
+    let links = dataset.children.iter().map(|link| &model[*link]);
+    let mut links =
+        links.filter(|link| link.pairs.iter().any(|pair| pair.parent.name == column)).peekable();
+    let has_other_role = dataset.key.iter().any(|key| key.name == column)
+        || dataset.clock.columns().any(|name| name == column);
+    links.peek().is_some()
+        && !has_other_role
+        && dataset.anonymize_after.is_none()
+        && dataset.links.iter().all(|link| model[*link].on_delete != OnDelete::Anonymize)
+        && links.all(|link| match link.on_delete {
+            OnDelete::Keep => false,
+            OnDelete::Delete => !may_stay[link.child.0],
+            _ => !model[link.child].immutable && model[link.child].floor.is_none(),
+        })
+}
+
+/// `Some(false)` where only a partial index stands in the way, which may leave such rows out.
+fn collides(model: &Model, id: DatasetId, rule: &Assignment) -> Option<bool> {
     let dataset = &model[id];
     let tells_apart = |name: &String| {
         let rewrite = dataset.rewrite.iter().find(|rule| rule.column.name == *name);
@@ -72,10 +96,15 @@ fn collides(model: &Model, id: DatasetId, rule: &Assignment) -> bool {
                 .iter()
                 .all(|key| unique.contains(&key.name) && key.name != rule.column.name)
     };
-    matches!(rule.value, Value::Constant(_))
-        && dataset.table.unique.iter().any(|unique| {
-            unique.contains(&rule.column.name)
-                && !unique.iter().any(tells_apart)
-                && !includes_key(unique)
-        })
+    let whole = dataset.table.unique.iter().map(|columns| (columns, true));
+    let indexes = whole
+        .chain(dataset.table.unique_in_part.iter().map(|(columns, is_total)| (columns, *is_total)));
+    let is_broken = |unique: &[String]| {
+        unique.contains(&rule.column.name)
+            && !unique.iter().any(tells_apart)
+            && !includes_key(unique)
+    };
+    let broken = indexes
+        .filter(|(columns, _)| matches!(rule.value, Value::Constant(_)) && is_broken(columns));
+    broken.map(|(_, is_total)| is_total).max()
 }

@@ -84,23 +84,27 @@ impl Model {
     /// With none, every column is watched.
     pub(super) fn watched_columns(&self, id: DatasetId) -> Vec<String> {
         let dataset = &self[id];
-        let linking = self.anchors(id).into_iter().chain(self.link_columns(id, false));
+        let linking = self.anchors(id).into_iter().chain(self.link_values(id, false));
         let others = dataset.age().columns().chain(dataset.hold_flag.as_deref());
-        let names: BTreeSet<_> = linking.map(|column| &*column.name).chain(others).collect();
+        let names: BTreeSet<_> = linking.map(|(column, _)| &*column.name).chain(others).collect();
         names.into_iter().filter(|_| !dataset.immutable).map(str::to_owned).collect()
     }
 
-    /// The columns that say which row this is, and whose.
-    fn anchors(&self, id: DatasetId) -> Vec<&Column> {
+    /// What says which row this is, and whose.
+    fn anchors(&self, id: DatasetId) -> Vec<Watched<'_>> {
         let referenced = self[id].children.iter().flat_map(|link| &self[*link].pairs);
         let identity = self[id].key.iter().chain(referenced.map(|pair| &pair.parent));
-        identity.chain(self.link_columns(id, true)).collect()
+        identity.map(watched).chain(self.link_values(id, true)).collect()
     }
 
-    fn link_columns(&self, id: DatasetId, owning: bool) -> Vec<&Column> {
+    fn link_values(&self, id: DatasetId, owning: bool) -> Vec<Watched<'_>> {
         let links = self[id].links.iter().map(|link| &self[*link]);
         let links = links.filter(|link| link.on_delete.owns() == owning);
-        links.flat_map(|link| &link.pairs).map(|pair| &pair.child).collect()
+        let pairs = links
+            .clone()
+            .flat_map(|link| &link.pairs)
+            .map(|pair| (&pair.child, [OLD, NEW].map(|row| pair.read(row))));
+        pairs.chain(links.flat_map(|link| &link.when).map(|rule| watched(&rule.column))).collect()
     }
 
     pub(super) fn trigger_body(&self, id: DatasetId, keeps: &str) -> String {
@@ -120,9 +124,9 @@ impl Model {
         let updates = [
             (Cond::any(unflags), keeps(OLD, "hold")),
             (moves(&self.anchors(id)), keeps(OLD, EVERY_REASON)),
-            (moves(&self.link_columns(id, false)), escapes("hold,flag,order")),
+            (moves(&self.link_values(id, false)), escapes("hold,flag,order")),
             (
-                Cond::any(clocks.iter().map(|column| differs(column))),
+                Cond::any(clocks.iter().map(|column| differs(&watched(column)))),
                 Cond::any([is_backdated.and(keeps(OLD, "floor,order")), escapes("floor,order")]),
             ),
         ];
@@ -178,15 +182,22 @@ impl Model {
     }
 }
 
-fn differs(column: &Column) -> Cond {
-    Cond::Sql(format!("{} IS DISTINCT FROM {}", OLD.column(&column.name), NEW.column(&column.name)))
+/// A column, with what is read from it before and after an UPDATE.
+type Watched<'a> = (&'a Column, [String; 2]);
+
+fn watched(column: &Column) -> Watched<'_> {
+    (column, [OLD, NEW].map(|row| row.column(&column.name)))
+}
+
+fn differs((_, [old, new]): &Watched) -> Cond {
+    Cond::Sql(format!("{old} IS DISTINCT FROM {new}"))
 }
 
 /// Filling in a NULL takes the row from nobody.
-fn moves(columns: &[&Column]) -> Cond {
+fn moves(values: &[Watched]) -> Cond {
     let mut seen = BTreeSet::new();
-    let columns = columns.iter().filter(|column| !column.generated && seen.insert(&column.name));
-    Cond::any(columns.map(|column| {
-        Cond::Sql(format!("{} IS NOT NULL", OLD.column(&column.name))).and(differs(column))
-    }))
+    let values = values.iter().filter(|(column, read)| !column.generated && seen.insert(read));
+    Cond::any(
+        values.map(|value| Cond::Sql(format!("{} IS NOT NULL", value.1[0])).and(differs(value))),
+    )
 }

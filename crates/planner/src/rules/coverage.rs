@@ -31,6 +31,10 @@ impl Shapes {
         }
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        matches!(self, Self::Known(shapes) if shapes.is_empty())
+    }
+
     fn narrows_to(&self, model: &Model, dataset: DatasetId) -> bool {
         match self {
             Self::Known(shapes) => shapes.iter().any(|(_, narrowed)| *narrowed == Some(dataset)),
@@ -143,9 +147,8 @@ impl<'a> Coverage<'a> {
         let (table, shape, filter) = match &self.targets {
             Targets::Given => return id.is_among(IDS),
             Targets::Held(filter) => {
-                return Cond::Sql(format!(
-                    "{} IN (SELECT t.row_id::{} FROM lapse.hold_targets t WHERE {})",
-                    id.sql,
+                return id.test(&format!(
+                    "IN (SELECT t.row_id::{} FROM lapse.hold_targets t WHERE {})",
                     id.type_name,
                     Cond::Sql(shape).and(filter.clone())
                 ));

@@ -2,7 +2,7 @@
 
 use lapse_events::SubjectKind;
 
-use super::Periods;
+use super::{Periods, is_kept_alive};
 use crate::demand::Aim;
 use crate::key::{IDS, WITHIN};
 use crate::model::{DatasetId, LinkId, Model};
@@ -22,6 +22,8 @@ pub(crate) enum Cause {
     Inactivity,
     /// They are in `lapse_going`: due, and with nothing below that keeps them.
     Expiry,
+    /// The same, tested on each row where it stands.
+    Age,
     /// A request names them.
     Request { aim: Aim, ends_access: bool },
     /// None goes: their hold flags are set or cleared.
@@ -90,6 +92,35 @@ impl<'a> Doom<'a> {
         self.reached[dataset.0]
     }
 
+    /// For each dataset, whether [`Self::rows_of`] could select anything, found in one pass.
+    pub(crate) fn may_take(&self, periods: &Periods) -> Vec<bool> {
+        let (model, mut takes) = (self.model, vec![false; self.reached.len()]);
+        let has_top = Cascade { doom: self, periods }.is_at_top(Row::TARGET) != Cond::FALSE;
+        let spares_immutable =
+            matches!(self.cause, Cause::Erasure(_) | Cause::Sweep(_) | Cause::Request { .. });
+        let mut pending = Vec::from_iter(has_top.then_some(self.top));
+        while let Some(id) = pending.pop() {
+            let is_spared = model[id].immutable && spares_immutable;
+            if !is_spared && !std::mem::replace(&mut takes[id.0], true) {
+                let links = model[id]
+                    .children
+                    .iter()
+                    .filter(|link| model.cascades(**link, self.cause.erasing()));
+                pending.extend(links.map(|link| model[*link].child));
+            }
+        }
+        takes
+    }
+
+    /// What a row whose parent goes must meet to go with it.
+    pub(crate) fn follows(&self, dataset: DatasetId, periods: &Periods, row: Row) -> Cond {
+        Cascade { doom: self, periods }.passes(State::Goes { dataset, id_tested: false }, row)
+    }
+
+    pub(crate) fn passes_down(&self, link: LinkId) -> bool {
+        self.model.cascades(link, self.cause.erasing())
+    }
+
     pub(crate) fn rows_of<'w>(
         &'w self,
         dataset: DatasetId,
@@ -120,7 +151,7 @@ impl<'a> Doom<'a> {
         }
     }
 
-    fn holds_subject_id(&self, link: LinkId) -> bool {
+    pub(crate) fn holds_subject_id(&self, link: LinkId) -> bool {
         let link = &self.model[link];
         self.cause.subjects().is_some() && link.parent == self.top && link.holds_id
     }
@@ -151,6 +182,9 @@ impl Cascade<'_> {
                 self.periods.is_due_for_anonymizing(top, row).and(model[top].is_anonymized(row))
             }
             Cause::Expiry => Cond::Sql(format!("({}) IN (TABLE lapse_going)", row.address())),
+            Cause::Age => {
+                self.periods.is_due(top, row).and(is_kept_alive(self.periods, top, row).not())
+            }
             Cause::Request { aim, .. } => aim.reaches(model, top, row),
             Cause::Flagging => Cond::FALSE,
         }

@@ -70,14 +70,44 @@ impl<'a> Holds<'a> {
         self.model.named(dataset).is_some_and(is_ordered)
     }
 
+    /// Saves searching a large schema for what can't be there.
+    fn protects_nothing(&self) -> bool {
+        let has_flags = || self.model.datasets.iter().any(|dataset| dataset.hold_flag.is_some());
+        self.shapes.is_empty() && self.orders.is_empty() && !(self.heeds_flags && has_flags())
+    }
+
     pub(crate) fn cover(&self, dataset: DatasetId, row: Row) -> Cond {
+        if self.protects_nothing() {
+            return Cond::FALSE;
+        }
         let marks = &|id, row, reaches_down| self.marks(id, row, reaches_down);
         Coverage { marks, ..self.by_ledger(Cond::TRUE) }.covered(dataset).test(row)
     }
 
     pub(crate) fn cover_or_pin(&self, dataset: DatasetId, row: Row) -> Cond {
+        if self.protects_nothing() {
+            return Cond::FALSE;
+        }
         let marks = &|id, row, reaches_down| self.marks(id, row, reaches_down);
         Coverage { marks, ..self.by_ledger(Cond::TRUE) }.covered_or_pinned(dataset).test(row)
+    }
+
+    /// Either of those, for one of the rows that meet `among`.
+    pub(crate) fn protect_among(
+        &self,
+        dataset: DatasetId,
+        row: Row,
+        pins: bool,
+        among: &Cond,
+    ) -> Cond {
+        if self.protects_nothing() {
+            return Cond::FALSE;
+        }
+        let marks = &|id, row, reaches_down| self.marks(id, row, reaches_down);
+        let coverage = Coverage { marks, ..self.by_ledger(Cond::TRUE) };
+        let walk =
+            if pins { coverage.covered_or_pinned(dataset) } else { coverage.covered(dataset) };
+        walk.test_among(row, among)
     }
 
     /// What the legal holds cover, without the blockers that act like them.
@@ -110,6 +140,9 @@ impl<'a> Holds<'a> {
     /// In an order's scope, and younger than its period. A row with no age of its own goes by its
     /// parent's, and with no such parent it is kept until the order is withdrawn.
     fn is_kept_by_order(&self, id: DatasetId, row: Row) -> Cond {
+        if self.orders.is_empty() {
+            return Cond::FALSE;
+        }
         let (model, dataset) = (self.model, &self.model[id]);
         let has_dated_parent = dataset.links.iter().map(|link| &model[*link]).any(|link| {
             let parent = &model[link.parent];
@@ -132,7 +165,10 @@ fn resolve(model: &Model, shapes: &[HoldShape]) -> Result<Shapes, String> {
     let named = |name: &String| model.named(name).ok_or_else(|| name.clone());
     let resolve = |shape: &HoldShape| {
         let dataset = named(&shape.dataset)?;
-        model[dataset].id_key().ok_or_else(|| shape.dataset.clone())?;
+        // No task that could meet a faulty dataset runs at all.
+        if model[dataset].fault.is_none() {
+            model[dataset].id_key().ok_or_else(|| shape.dataset.clone())?;
+        }
         Ok((dataset, shape.narrowed_to.as_ref().map(named).transpose()?))
     };
     shapes.iter().map(resolve).collect::<Result<_, String>>().map(Shapes::Known)

@@ -12,6 +12,17 @@ pub(crate) fn is_kept_alive(periods: &Periods, top: DatasetId, row: Row) -> Cond
     Walk::new(model, Lifeline { model, periods, top }, None).test(row)
 }
 
+/// The same for one of the rows that meet `among`.
+pub(crate) fn is_kept_alive_among(
+    periods: &Periods,
+    top: DatasetId,
+    row: Row,
+    among: &Cond,
+) -> Cond {
+    let model = periods.model;
+    Walk::new(model, Lifeline { model, periods, top }, None).test_among(row, among)
+}
+
 struct Lifeline<'a> {
     model: &'a Model,
     periods: &'a Periods<'a>,

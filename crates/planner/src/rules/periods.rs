@@ -130,7 +130,10 @@ impl<'a> Periods<'a> {
 
     /// This destroys, so unlike a hold it follows only the row's own chain. An order with a longer
     /// period protects the row as a hold would.
-    pub(super) fn is_past_order(&self, id: DatasetId, row: Row) -> Cond {
+    pub(crate) fn is_past_order(&self, id: DatasetId, row: Row) -> Cond {
+        if self.shortened.is_empty() {
+            return Cond::FALSE;
+        }
         let model = self.model;
         let ordered = |start: DatasetId, narrowed_to: Option<DatasetId>, value: IdValue| {
             if !self.shortened.has(model, start, narrowed_to) {

@@ -34,8 +34,8 @@ impl Plan<'_> {
             "owners",
             match step.rows {
                 _ if !self.tells_owners() => NO_OWNERS.to_owned(),
-                Rows::Losing(link) => self.doom.rows_losing(link, periods).gather(ROW),
-                _ => self.doom.rows_of(step.dataset, periods).gather(ROW),
+                Rows::Losing(link) => self.doom.rows_losing(link, periods).gather_from_goals(ROW),
+                _ => self.doom.rows_of(step.dataset, periods).gather_from_goals(ROW),
             },
         )];
         if let Some((keys, prefix)) = objects.clone() {
@@ -76,7 +76,7 @@ impl Plan<'_> {
             format!("lapse_changed (in_place, {}) AS ({})", names.join(", "), indented(&change));
         let queue = "INSERT INTO lapse.objects (key, is_prefix, lineage, age, run_id)\n\
              SELECT key, false, lineage, age, $11 FROM lapse_changed, unnest(keys) key WHERE key <> ''\n\
-             UNION ALL SELECT prefix, true, lineage || '*'::text, NULL, $11 FROM lapse_changed WHERE prefix IS NOT NULL";
+             UNION ALL SELECT prefix, true, lineage || '*'::text, $1, $11 FROM lapse_changed WHERE prefix IS NOT NULL";
         let follows = objects
             .map(|_| queue.to_owned())
             .or_else(|| self.is_flagging().then(|| self.noting_flags(step)));

@@ -92,7 +92,12 @@ impl<'a> Asked<'a> {
 
     fn part(&self, dataset: &str, within: Option<SubjectId>) -> Result<Part, NotApplied> {
         let kind = within.as_ref().map(|owner| owner.kind);
-        let demand = self.rulebook.model()?.demand(dataset, self.of, kind, self.columns.as_deref());
+        let demand = self.rulebook.model_near(dataset)?.demand(
+            dataset,
+            self.of,
+            kind,
+            self.columns.as_deref(),
+        );
         demand.map_err(NotApplied::refused)?;
         Ok(Part { dataset: dataset.to_owned(), within })
     }
@@ -144,7 +149,7 @@ impl<'a> Asked<'a> {
     }
 
     async fn is_member(&self, tx: &mut Tx, workspace: &str) -> Result<bool, NotApplied> {
-        let sql = self.rulebook.model()?.members_sql();
+        let sql = self.rulebook.people()?.members_sql();
         let members: Vec<(String, Option<String>)> =
             look_up(tx, sql, &[workspace.to_owned()]).await?;
         Ok(members.iter().any(|(_, account)| account.as_ref() == self.ids.first()))

@@ -70,7 +70,8 @@ fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Result<Terms, Not
         let dataset = data.scope.dataset();
         let dataset = dataset
             .ok_or(NotApplied::unreadable("`data.scope`: `delete_after` needs a `dataset`"))?;
-        let fault = context.rulebook.model()?.obstacle_to_order(&scope.dataset, dataset);
+        let fault =
+            context.rulebook.model_near(dataset)?.obstacle_to_order(&scope.dataset, dataset);
         fault.map_or(Ok(()), |cause| {
             Err(NotApplied::unreadable(format!("`data.scope`: {cause}")))
         })?;

@@ -1,0 +1,52 @@
+//! `lapse explain`.
+
+use anyhow::bail;
+use lapse_eraser::{Rulebook, explain};
+use lapse_policy::printable;
+
+use crate::output::{Format, time};
+use crate::receipt::canonical_id;
+use crate::{begin, say};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  lapse explain chat_messages 112")]
+pub(crate) struct Explain {
+    dataset: String,
+    /// The value of the row's key
+    id: String,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Explain {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let mut tx = begin().await?;
+        let (rulebook, dataset) = (Rulebook::load(&mut tx).await?, &self.dataset);
+        let id = canonical_id(&rulebook, dataset, &self.id)?;
+        if rulebook.existing(&mut tx, dataset, std::slice::from_ref(&id)).await?.is_empty() {
+            bail!("`{dataset}` has no row {id}");
+        }
+        let found = explain::row(&mut tx, &rulebook, dataset, &id).await?;
+        self.format.either(&found, || {
+            if found.is_held {
+                say("It is held: nothing deletes or anonymizes it for now.");
+            } else if found.rules.is_empty() {
+                say("No period or erasure is set to take it.");
+            }
+            for rule in &found.rules {
+                let job = rule
+                    .job
+                    .as_ref()
+                    .map(|(name, slot)| format!("The job {name} then runs at {}.", time(*slot)));
+                let job = job.unwrap_or("No job is scheduled to do that.".to_owned());
+                say(printable(&format!(
+                    "Due to be {} at {} ({}). {job}",
+                    rule.fate,
+                    time(rule.due_at),
+                    rule.rule
+                )));
+            }
+            found.kept_by.iter().for_each(|reason| say(format!("Kept: {}.", printable(reason))));
+        })
+    }
+}

@@ -1,0 +1,138 @@
+//! A walk as a recursive query.
+
+use petgraph::graph::NodeIndex;
+use petgraph::visit::EdgeRef;
+
+use super::{Rule, Walk};
+use crate::sql::{Cond, Row, indented};
+
+impl<R: Rule> Walk<'_, R> {
+    pub(super) fn search_from_row(&self, row: Row) -> Cond {
+        let Some(start) = self.start() else { return Cond::FALSE };
+        let found = |node, row| format!(", {}", Cond::any(self.goals(node, row)).is_true());
+        let search =
+            self.search_onward(start, row, ", found", found, "SELECT FROM lapse_walk WHERE found");
+        // The row's own goals stay outside the subquery, so that they see its newest version.
+        let goals = self.goals(start, row).into_iter().chain([Cond::Exists(search)]);
+        self.passes(start, row).and(Cond::any(goals))
+    }
+
+    /// Visits every row on the chains from `row`, and notes `value` of each as `column`.
+    pub(super) fn search_onward(
+        &self,
+        start: NodeIndex,
+        row: Row,
+        column: &str,
+        value: impl Fn(NodeIndex, Row) -> String,
+        result: &str,
+    ) -> String {
+        let visit = |from: Row, hop, next: NodeIndex| {
+            let to = from.next();
+            self.select(next, to, &value(next, to), self.joins(hop, from, to))
+        };
+        let first = self.hops(start).map(|(hop, next)| visit(row, hop, next));
+        let later = self.graph.edge_references().map(|edge| {
+            let from = row.next();
+            self.continued(edge.source(), from, &visit(from, *edge.weight(), edge.target()))
+        });
+        recursion(column, first, later, result)
+    }
+
+    /// Visits each row on the chains of many rows, and then goes back from the goals along the hops
+    /// that it took. The JSON objects are maps, so that no look-up depends on the query's plan.
+    pub(super) fn search_from_many(&self, start: NodeIndex, row: Row, among: &Cond) -> Cond {
+        let found = |node, row| Cond::any(self.goals(node, row)).is_true();
+        let first = self.select(start, row, ", false, ''", among.clone());
+        let later = self.graph.edge_references().map(|edge| {
+            let (from, to) = (row.next(), row.next().next());
+            let columns =
+                format!(", {}, concat(w.state, ' ', w.rel, w.tid)", found(edge.target(), to));
+            let onward =
+                self.joins(*edge.weight(), from, to).and(Cond::Sql("NOT w.found".to_owned()));
+            self.continued(edge.source(), from, &self.select(edge.target(), to, &columns, onward))
+        });
+        let back = ", lapse_hops AS (SELECT concat(state, ' ', rel, tid) AS place, found, origin FROM lapse_walk),\n\
+            lapse_back (place) AS (\n  \
+              SELECT place FROM lapse_hops WHERE found\n  UNION\n  \
+              SELECT jsonb_array_elements_text((SELECT jsonb_object_agg(place, origins) FROM (\n    \
+                SELECT place, jsonb_agg(origin) FROM lapse_hops GROUP BY 1) hops (place, origins)) -> place)\n  \
+              FROM lapse_back)\n\
+            SELECT jsonb_object_agg(place, true) FROM lapse_back";
+        let search = recursion(", found, origin", [first].into_iter(), later, back);
+        let leads_on =
+            Cond::Sql(format!("({}) ? concat('0 ', {})", indented(&search), row.address()));
+        self.passes(start, row).and(Cond::any(self.goals(start, row).into_iter().chain([leads_on])))
+    }
+
+    pub(super) fn search_from_goals(&self, row: Row) -> Cond {
+        let search =
+            self.search_back(row, false, "SELECT rel, tid FROM lapse_walk WHERE state = 0");
+        Cond::Sql(format!("({}) IN ({})", row.address(), indented(&search)))
+    }
+
+    pub(super) fn names_from_goals(&self, row: Row) -> String {
+        let map =
+            "SELECT jsonb_object_agg(concat(rel, tid), names) FROM lapse_walk WHERE state = 0";
+        let map = indented(&self.search_back(row, true, map));
+        format!("ARRAY(SELECT jsonb_array_elements_text(({map}) -> concat({})))", row.address())
+    }
+
+    fn search_back(&self, row: Row, with_names: bool, result: &str) -> String {
+        let (from, to) = (row.next(), row.next().next());
+        let column = |value: &str| if with_names { format!(", {value}") } else { String::new() };
+        let first = self.graph.node_indices().flat_map(|node| {
+            let names = column(&self.names(node, from));
+            self.goals(node, from)
+                .into_iter()
+                .map(move |goal| self.select(node, from, &names, goal))
+        });
+        let later = self.graph.edge_references().map(|edge| {
+            let back = self.select(
+                edge.source(),
+                to,
+                &column("w.names"),
+                self.joins(*edge.weight(), to, from),
+            );
+            self.continued(edge.target(), from, &back)
+        });
+        recursion(&column("names"), first, later, result)
+    }
+
+    fn select(&self, node: NodeIndex, row: Row, more_columns: &str, condition: Cond) -> String {
+        format!(
+            "SELECT {}, {}{more_columns} FROM {} {row}\nWHERE {}",
+            node.index(),
+            row.address(),
+            self.table(node),
+            condition.and(self.passes(node, row))
+        )
+    }
+
+    fn continued(&self, node: NodeIndex, row: Row, select: &str) -> String {
+        format!(
+            "SELECT hop.* FROM {} {row}, LATERAL ({}) hop\n\
+             WHERE w.state = {} AND {row}.tableoid = w.rel AND {row}.ctid = w.tid",
+            self.table(node),
+            indented(select),
+            node.index()
+        )
+    }
+}
+
+fn recursion(
+    more_columns: &str,
+    first: impl Iterator<Item = String>,
+    later: impl Iterator<Item = String>,
+    result: &str,
+) -> String {
+    let first = first.collect::<Vec<_>>().join("\nUNION ALL\n");
+    let later = later.collect::<Vec<_>>().join("\nUNION ALL\n");
+    let body = format!(
+        "({first})\nUNION\nSELECT onward.* FROM lapse_walk w, LATERAL ({}) onward",
+        indented(&later)
+    );
+    format!(
+        "WITH RECURSIVE lapse_walk (state, rel, tid{more_columns}) AS ({})\n{result}",
+        indented(&body)
+    )
+}
