@@ -2,13 +2,26 @@
 TEST ?=
 SCRIPTS := .ci/run $(wildcard deploy/local/*.sh)
 PYTHON := target/python/bin
-PYTHON_SOURCES := examples
+TYPED_PYTHON := examples
+PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy
+DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
+PROGRAMS := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
-.PHONY: build demo test lint schemas
+.PHONY: build release dist demo test lint schemas
 
 build:
 	@deploy/local/install.sh build
 	cargo build --workspace --locked
+
+release:
+	@deploy/local/install.sh build
+	cargo build --release --locked --package lapse-cli
+
+dist: release
+	rm -rf target/dist/$(DIST) && mkdir -p target/dist/$(DIST)/bin
+	cp $(addprefix target/release/,$(PROGRAMS)) target/dist/$(DIST)/bin
+	cp -r README.md LICENSE-* docs policy schemas target/dist/$(DIST)
+	tar --create --gzip --owner 0 --group 0 --directory target/dist --file target/dist/$(DIST).tar.gz $(DIST)
 
 demo: build
 	@deploy/local/install.sh services
@@ -16,7 +29,8 @@ demo: build
 
 # The tests mostly wait, so they get more threads than a small machine has cores.
 test: build
-	@deploy/local/install.sh services python
+	@deploy/local/install.sh services python checks
+	$(if $(TEST),,$(PYTHON)/python -B -m unittest discover --start-directory tests/deploy)
 	cargo test --workspace --locked --no-run --quiet
 	deploy/local/with-services.sh --s3 cargo test --workspace --locked --no-fail-fast -- --test-threads 4 $(TEST)
 
@@ -27,7 +41,7 @@ lint:
 	shellcheck --external-sources $(SCRIPTS)
 	$(PYTHON)/ruff check --no-cache $(PYTHON_SOURCES)
 	$(PYTHON)/ruff format --no-cache --check $(PYTHON_SOURCES)
-	$(PYTHON)/mypy --strict --cache-dir target/mypy $(PYTHON_SOURCES)
+	$(PYTHON)/mypy --strict --cache-dir target/mypy $(TYPED_PYTHON)
 
 # Rewrites schemas/events and the SQL snapshots from the code. Read the diff.
 schemas:

@@ -124,4 +124,7 @@ echo '$ lapse receipt account 1'
 lapse receipt account 1 | tee "$LOCAL_SCRATCH/receipt.json"
 echo '$ lapse verify receipt.json --key signing.pub --chain'
 lapse verify "$LOCAL_SCRATCH/receipt.json" --key "$LAPSE_SIGNING_KEY_FILE.pub" --chain
+
+tell "The privacy officer asks how things stand."
+lapse report --output "$target/demo-report.html"
 echo "Every outcome was as the policy says."

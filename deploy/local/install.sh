@@ -1,13 +1,16 @@
 #!/usr/bin/env bash
-# Installs what is missing for one purpose: build, services, python or lint.
+# Installs what is missing for one purpose: build, services, python, checks or lint.
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
 
 has() { command -v "$1" >/dev/null; }
 
+# It has had a package of its own since Debian 13.
+promtool_package() { if apt-cache show promtool >/dev/null 2>&1; then echo promtool; else echo prometheus; fi; }
+
 missing=()
-wants_python=false
+wants_python=false wants_node=false
 for purpose in "$@"; do
   case $purpose in
     build)
@@ -23,6 +26,12 @@ for purpose in "$@"; do
       python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
       wants_python=true
       ;;
+    checks)
+      has chromium || missing+=(chromium)
+      has promtool || missing+=("$(promtool_package)")
+      has npm || missing+=(nodejs npm)
+      wants_node=true
+      ;;
     lint)
       has shellcheck || missing+=(shellcheck)
       if ! { cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1; then
@@ -31,7 +40,7 @@ for purpose in "$@"; do
       fi
       ;;
     *)
-      echo "usage: $0 build|services|python|lint ..." >&2
+      echo "usage: $0 build|services|python|checks|lint ..." >&2
       exit 2
       ;;
   esac
@@ -62,5 +71,13 @@ install_python_tools() {
   cp "$wanted" "$home"
 }
 
+install_node_tools() {
+  local home
+  home=$(dirname "$(python_home)")/node
+  [[ -d $home/node_modules/@asyncapi/parser ]] ||
+    npm install --silent --ignore-scripts --no-audit --no-fund --prefix "$home" @asyncapi/parser@3.6.6
+}
+
 ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
 ! $wants_python || install_python_tools
+! $wants_node || install_node_tools

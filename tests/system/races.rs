@@ -59,10 +59,6 @@ async fn a_batch_that_starts_while_a_hold_is_committing_sees_it() {
     assert_eq!(world.ids("chat_messages").await, "112 212 311 312 412 422 522");
 }
 
-const WAITS_AT_THE_FENCE: &str = "EXISTS (
-    SELECT FROM pg_locks JOIN pg_database ON oid = database
-    WHERE datname = current_database() AND locktype = 'advisory' AND objid = 1 AND NOT granted)";
-
 const RUN_HAS_STOPPED: &str =
     "EXISTS (SELECT FROM lapse.runs WHERE state = 'completed' OR detail LIKE '%holds worker%')";
 

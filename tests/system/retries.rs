@@ -2,24 +2,10 @@
 
 use crate::support::*;
 
-/// Makes the first `times` statements that fire this trigger fail, and counts the attempts.
-async fn sabotage(world: &World, trigger: &str, times: u32) {
-    world
-        .sql(&format!(
-            "CREATE SEQUENCE attempts;
-             CREATE FUNCTION sabotage() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN
-                 IF nextval('attempts') <= {times} THEN RAISE 'not now'; END IF;
-                 RETURN NULL;
-             END $$;
-             CREATE TRIGGER sabotage {trigger} EXECUTE FUNCTION sabotage()"
-        ))
-        .await;
-}
-
 #[tokio::test]
 async fn a_failure_that_passes_is_retried_until_the_event_applies() {
     let world = World::chat().await;
-    sabotage(&world, "AFTER DELETE ON sessions", 2).await;
+    world.sabotage("AFTER DELETE ON sessions", 2).await;
     let accounts = world.start("accounts");
 
     world.publish(&request(1)).await;
@@ -34,7 +20,7 @@ async fn a_failure_that_passes_is_retried_until_the_event_applies() {
 #[tokio::test]
 async fn a_failure_that_lasts_ends_in_the_dlq_with_nothing_half_done_and_can_be_replayed() {
     let world = World::chat().await;
-    sabotage(&world, "AFTER DELETE ON sessions", 3).await;
+    world.sabotage("AFTER DELETE ON sessions", 3).await;
     let _accounts = world.start("accounts");
     let (before, event) = (world.all_rows().await, request(1));
 
@@ -59,7 +45,7 @@ async fn a_message_that_waits_for_its_retry_holds_up_no_other() {
     let mut world = World::chat().await;
     world.set("LAPSE_PREFETCH", 1);
     world.set("LAPSE_RETRY_DELAY_MS", 300_000);
-    sabotage(&world, "AFTER DELETE ON sessions", 1).await;
+    world.sabotage("AFTER DELETE ON sessions", 1).await;
     let _accounts = world.start("accounts");
 
     world.publish(&request(1)).await;
@@ -72,7 +58,7 @@ async fn a_message_that_waits_for_its_retry_holds_up_no_other() {
 async fn a_job_that_fails_says_so_and_its_replay_goes_on_with_the_same_run() {
     let world = World::chat().await;
     world.sql("DELETE FROM chat_messages WHERE id = 212").await;
-    sabotage(&world, "AFTER DELETE ON chat_threads", 3).await;
+    world.sabotage("AFTER DELETE ON chat_threads", 3).await;
     let _workers = world.start_all();
 
     world.publish(&timer("purge-chat-history")).await;
@@ -88,7 +74,7 @@ async fn a_job_that_fails_says_so_and_its_replay_goes_on_with_the_same_run() {
 async fn a_hold_that_is_being_retried_is_not_overtaken_by_a_purge() {
     let mut world = World::chat().await;
     world.set("LAPSE_RETRY_DELAY_MS", 400);
-    sabotage(&world, "AFTER INSERT ON lapse.holds", 2).await;
+    world.sabotage("AFTER INSERT ON lapse.holds", 2).await;
     let _workers = world.start_all();
 
     world.publish(&hold("case", json!({ "account_id": 3 }))).await;

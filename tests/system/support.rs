@@ -15,7 +15,8 @@ pub use bus::{envelope, with_headers};
 pub use collector::Collector;
 pub use data::*;
 
-pub use process::Process;
+pub use gate::WAITS_AT_THE_FENCE;
+pub use process::{Process, program_path};
 pub use proxy::Proxy;
 pub use serde_json::{Value, json};
 pub use servers::Servers;
@@ -34,6 +35,11 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
         assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
+}
+
+/// A number that the Makefile can raise for a long run.
+pub fn size(variable: &str, default: u64) -> u64 {
+    std::env::var(variable).map_or(default, |text| text.parse().expect(variable))
 }
 
 #[track_caller]

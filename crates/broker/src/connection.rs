@@ -88,6 +88,10 @@ impl Broker {
 }
 
 impl Line {
+    pub(crate) async fn another_channel(&self) -> Result<Channel, Error> {
+        in_time(self.connection.create_channel()).await
+    }
+
     pub(crate) async fn close(self) {
         // The broker requeues what is unacknowledged either way.
         let _ = in_time(self.connection.close(200, "done".into())).await;

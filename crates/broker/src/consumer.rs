@@ -2,7 +2,8 @@
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
 use futures_util::{FutureExt, StreamExt};
 use lapin::Acker;
@@ -18,6 +19,13 @@ use crate::{Broker, Error, Outbound, Pauses, Publisher, Received, Retries, trace
 
 /// The holds queue is retried in place, with every later hold waiting behind the message.
 const LONGEST_DELAY_IN_PLACE: Duration = Duration::from_secs(10);
+
+static CONSUMING: AtomicUsize = AtomicUsize::new(0);
+
+/// How many queues this process is subscribed to.
+pub fn consuming() -> usize {
+    CONSUMING.load(Ordering::Relaxed)
+}
 
 /// Each holds a reason that is safe to log.
 #[derive(Debug)]
@@ -94,6 +102,7 @@ impl<H: Handler> Consumer<H> {
     ) {
         let leaving = stop.child_token();
         let mut in_hand = JoinSet::new();
+        CONSUMING.fetch_add(1, Ordering::Relaxed);
         // A broker that cancels the consumer ends the stream with no error.
         while let Some(Some(Ok(delivery))) = stop.run_until_cancelled(deliveries.next()).await {
             while in_hand.try_join_next().is_some() {}
@@ -101,6 +110,7 @@ impl<H: Handler> Consumer<H> {
             let span = trace::processing(queue, &received.message);
             in_hand.spawn(self.clone().settle(received, acker, leaving.clone()).instrument(span));
         }
+        CONSUMING.fetch_sub(1, Ordering::Relaxed);
         if !stop.is_cancelled() {
             tracing::warn!(queue, "lost the queue");
         }
@@ -126,7 +136,7 @@ impl<H: Handler> Consumer<H> {
         let names = &self.broker.names;
         let mut pauses = Pauses::default();
         let reason = loop {
-            let failure = match guarded(self.handler.handle(received)).await {
+            let failure = match self.attempt(received).await {
                 Ok(()) => return Some(()),
                 Err(Failure::Outage(reason)) => {
                     tracing::warn!(reason, "waiting out an outage");
@@ -157,8 +167,25 @@ impl<H: Handler> Consumer<H> {
         Some(())
     }
 
+    async fn attempt(&self, received: &Received) -> Result<(), Failure> {
+        let (began, queue) = (Instant::now(), self.worker.as_str());
+        let result = guarded(self.handler.handle(received)).await;
+        let outcome = match result {
+            Ok(()) => "handled",
+            Err(Failure::Unreadable(_)) => "unreadable",
+            Err(Failure::Transient(_)) => "failed",
+            Err(Failure::Outage(_)) => "outage",
+        };
+        metrics::counter!("lapse_deliveries_total", "queue" => queue, "outcome" => outcome)
+            .increment(1);
+        metrics::histogram!("lapse_delivery_seconds", "queue" => queue).record(began.elapsed());
+        result
+    }
+
     async fn send(&self, outbound: Outbound, leaving: &CancellationToken) -> Option<()> {
-        let mut pauses = Pauses::default();
+        let (mut pauses, mut outbound) = (Pauses::default(), outbound);
+        // A retry of a message that came with no trace still belongs to its first attempt's.
+        outbound.trace_by_default(trace::current());
         while let Err(error) = self.publisher.publish(std::slice::from_ref(&outbound)).await {
             tracing::warn!(%error, "can't pass the message on yet");
             pause(pauses.next_pause(), leaving).await?;

@@ -14,8 +14,9 @@ use crate::{Names, Outbound};
 /// The routing key that the event was published with. A command has none.
 const ROUTING_KEY: &str = "lapse-routing-key";
 const FAILURES: &str = "lapse-failures";
-const REASON: &str = "lapse-reason";
-const ATTEMPTS: &str = "lapse-attempts";
+pub(crate) const REASON: &str = "lapse-reason";
+pub(crate) const ATTEMPTS: &str = "lapse-attempts";
+pub(crate) const FAILED_AT: &str = "lapse-failed-at";
 
 /// Leaves room for Lapse's own headers in a frame of RabbitMQ's default size, 128 KiB.
 const MOST_HEADER_BYTES: usize = 64 * 1024;
@@ -68,12 +69,13 @@ impl Received {
         let reason: String = reason.chars().take(MOST_REASON_CHARS).collect();
         let headers = [
             (REASON, AMQPValue::LongString(reason.into())),
+            (FAILED_AT, AMQPValue::LongString(chrono::Utc::now().to_rfc3339().into())),
             (ATTEMPTS, AMQPValue::LongLongInt(self.failures.into())),
         ];
         self.copy_for(names, names.dead_letter_queue(worker), headers)
     }
 
-    fn copy_for<const N: usize>(
+    pub(crate) fn copy_for<const N: usize>(
         &self,
         names: &Names,
         queue: String,
@@ -136,7 +138,7 @@ fn size_of_header(header: &(&ShortString, &AMQPValue)) -> usize {
     format!("{header:?}").len()
 }
 
-fn as_text(value: &AMQPValue) -> Option<String> {
+pub(crate) fn as_text(value: &AMQPValue) -> Option<String> {
     Some(match value {
         AMQPValue::LongString(text) => String::from_utf8(text.as_bytes().to_vec()).ok()?,
         AMQPValue::ByteArray(text) => String::from_utf8(text.as_slice().to_vec()).ok()?,

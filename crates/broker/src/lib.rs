@@ -2,6 +2,7 @@
 
 mod connection;
 mod consumer;
+mod dead_letters;
 mod delays;
 mod delivery;
 mod publisher;
@@ -9,8 +10,9 @@ mod topology;
 pub mod trace;
 
 pub use connection::{Broker, Error};
-pub use consumer::{Consumer, Failure, Handler};
+pub use consumer::{Consumer, Failure, Handler, consuming};
+pub use dead_letters::{DeadLetter, DeadLetters};
 pub use delays::{Pauses, Retries};
 pub use delivery::Received;
 pub use publisher::{Destination, Outbound, Publisher};
-pub use topology::Names;
+pub use topology::{Names, QueueState};

@@ -3,8 +3,11 @@ use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{BasicProperties, Channel, Confirmation};
 use lapse_events::Worker;
 use tokio::sync::Mutex;
+use tracing::Span;
 
 use crate::connection::{Line, in_time};
+use crate::delivery::as_text;
+use crate::trace::{self, TRACEPARENT};
 use crate::{Broker, Error, Names};
 
 pub(crate) const PERSISTENT: u8 = 2;
@@ -49,7 +52,7 @@ impl Outbound {
         };
         let mut headers = FieldTable::default();
         if let Some(traceparent) = traceparent {
-            headers.insert("traceparent".into(), AMQPValue::LongString(traceparent.into()));
+            headers.insert(TRACEPARENT.into(), AMQPValue::LongString(traceparent.into()));
         }
         let properties = BasicProperties::default()
             .with_delivery_mode(PERSISTENT)
@@ -57,6 +60,39 @@ impl Outbound {
             .with_message_id(ShortString::truncated(id))
             .with_headers(headers);
         Self { exchange, routing_key, mandatory, properties, body: json.into_bytes() }
+    }
+
+    /// Opens this message's `send` span below the `traceparent` that it has, and gives the message
+    /// that span's instead.
+    pub fn start_span(&mut self) -> Span {
+        let parent = self
+            .properties
+            .headers()
+            .as_ref()
+            .and_then(|headers| as_text(headers.inner().get(TRACEPARENT)?));
+        let id = self.properties.message_id().as_ref().map(ShortString::as_str);
+        let span = trace::sending(&self.exchange, &self.routing_key, id, parent);
+        if let Some(own) = span.in_scope(trace::current) {
+            self.set_traceparent(own);
+        }
+        span
+    }
+
+    pub(crate) fn trace_by_default(&mut self, traceparent: Option<String>) {
+        let has_one = self
+            .properties
+            .headers()
+            .as_ref()
+            .is_some_and(|headers| headers.contains_key(TRACEPARENT));
+        if let Some(traceparent) = traceparent.filter(|_| !has_one) {
+            self.set_traceparent(traceparent);
+        }
+    }
+
+    fn set_traceparent(&mut self, traceparent: String) {
+        let mut headers = self.properties.headers().clone().unwrap_or_default();
+        headers.insert(TRACEPARENT.into(), AMQPValue::LongString(traceparent.into()));
+        self.properties = std::mem::take(&mut self.properties).with_headers(headers);
     }
 }
 

@@ -121,16 +121,43 @@ impl Broker {
     /// Fails unless the worker's queue can be reached.
     pub async fn reach(&self, worker: Worker) -> Result<(), Error> {
         let line = self.open("start").await?;
-        let options = QueueDeclareOptions { passive: true, ..Default::default() };
-        in_time(line.channel.queue_declare(
-            self.names.queue(worker).into(),
-            options,
-            FieldTable::default(),
-        ))
-        .await?;
+        depth(&line.channel, &self.names.queue(worker)).await?;
         line.close().await;
         Ok(())
     }
+
+    /// Fails unless every queue exists. The broker counts no message that a consumer has in hand.
+    pub async fn queue_states(&self) -> Result<Vec<QueueState>, Error> {
+        let (line, names, mut states) = (self.open("status").await?, &self.names, Vec::new());
+        for worker in Worker::with_queues() {
+            let (ready, consumers) = depth(&line.channel, &names.queue(worker)).await?;
+            let (dead, _) = depth(&line.channel, &names.dead_letter_queue(worker)).await?;
+            let mut retrying = 0;
+            for failures in (1..=RETRY_QUEUES).filter(|_| worker != Worker::Holds) {
+                retrying += depth(&line.channel, &names.retry_queue(worker, failures)).await?.0;
+            }
+            states.push(QueueState { queue: worker.as_str(), ready, retrying, dead, consumers });
+        }
+        line.close().await;
+        Ok(states)
+    }
+}
+
+#[derive(Debug, serde::Serialize)]
+pub struct QueueState {
+    pub queue: &'static str,
+    pub ready: u32,
+    pub retrying: u32,
+    pub dead: u32,
+    pub consumers: u32,
+}
+
+/// The queue's ready messages, and its consumers.
+pub(crate) async fn depth(channel: &Channel, queue: &str) -> Result<(u32, u32), Error> {
+    let options = QueueDeclareOptions { passive: true, ..Default::default() };
+    let queue =
+        in_time(channel.queue_declare(queue.into(), options, FieldTable::default())).await?;
+    Ok((queue.message_count(), queue.consumer_count()))
 }
 
 async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Result<(), Error> {

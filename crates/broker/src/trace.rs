@@ -7,7 +7,7 @@ use opentelemetry::global::get_text_map_propagator;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
-const TRACEPARENT: &str = "traceparent";
+pub(crate) const TRACEPARENT: &str = "traceparent";
 
 /// The `traceparent` of the current span.
 pub fn current() -> Option<String> {
@@ -39,5 +39,31 @@ pub(crate) fn processing(queue: &str, message: &Message) -> Span {
         // Fails only when tracing is off.
         let _ = span.set_parent(get_text_map_propagator(|propagator| propagator.extract(&fields)));
     }
+    span
+}
+
+pub(crate) fn sending(
+    exchange: &str,
+    routing_key: &str,
+    id: Option<&str>,
+    parent: Option<String>,
+) -> Span {
+    let span = tracing::info_span!(
+        parent: None,
+        "send",
+        otel.name = format!("send {exchange}"),
+        otel.kind = "producer",
+        otel.status_code = tracing::field::Empty,
+        messaging.system = "rabbitmq",
+        messaging.operation.name = "send",
+        "messaging.operation.type" = "send",
+        messaging.destination.name = exchange,
+        messaging.rabbitmq.destination.routing_key = routing_key,
+        messaging.message.id = id,
+    );
+    let fields = HashMap::from_iter(parent.map(|parent| (TRACEPARENT.to_owned(), parent)));
+    let _ = span.set_parent(get_text_map_propagator(|propagator| {
+        propagator.extract(&fields as &HashMap<_, _>)
+    }));
     span
 }

@@ -8,6 +8,7 @@ use crate::output::Format;
 use crate::{begin, say};
 
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  lapse audit --strict --json")]
 pub(crate) struct Audit {
     /// Also report rows that have become due since their job's last slot
     #[arg(long)]
@@ -24,6 +25,7 @@ impl Audit {
         let mut tx = begin().await?;
         let rulebook = Rulebook::load(&mut tx).await?;
         let options = Options { is_strict: self.strict, sample: self.sample.into() };
+        crate::progress::spinner("Auditing");
         let findings = audit::run(&mut tx, &rulebook, options).await?;
         if findings.is_empty() && !self.format.json {
             say("No findings.");

@@ -14,7 +14,7 @@ use lapse_policy::printable;
 use lapse_workers::{WrongCall, printable_json};
 use serde_json::json;
 
-use crate::{begin, say};
+use crate::{begin, progress, say};
 
 const FORMAT: u32 = 1;
 
@@ -54,6 +54,7 @@ impl Reapply {
         fence::exclusive(&mut tx).await?;
         let rulebook = Rulebook::load(&mut tx).await?;
         let (mut effects, mut records, mut is_whole) = (BTreeMap::<_, usize>::new(), 0, false);
+        progress::spinner("Applying the export");
         let lines = BufReader::new(file).lines().zip(1..);
         for (line, number) in
             lines.filter(|(line, _)| !line.as_ref().is_ok_and(|line| line.trim().is_empty()))
@@ -75,6 +76,7 @@ impl Reapply {
             let effect = reapply::record(&mut tx, &rulebook, &record).await.with_context(at)?;
             if let (Effect::Doubtful, Record::Subject(doubtful)) = (effect, &record) {
                 let (kind, id) = (doubtful.subject.kind, printable(&doubtful.subject.id));
+                progress::clear();
                 eprintln!(
                     "warning: {kind} {id} was erased, and its row may be a new owner's: it is left alone"
                 );

@@ -10,6 +10,7 @@ use crate::output::{Format, time};
 use crate::{begin, say};
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Example:\n  lapse blocker list")]
 pub(crate) enum Blocker {
     /// List the open blockers; exits 1 if there is one
     List(Format),

@@ -14,6 +14,7 @@ use sqlx::AssertSqlSafe;
 use crate::{connect, say};
 
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  lapse check policy.toml")]
 pub(crate) struct Check {
     /// The policy file
     file: PathBuf,

@@ -9,6 +9,7 @@ use crate::check::PolicyFile;
 use crate::{begin, say};
 
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  lapse graph policy.toml > map.mmd")]
 pub(crate) struct Graph {
     /// A policy file [default: the policy in force]
     file: Option<PathBuf>,

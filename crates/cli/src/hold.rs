@@ -12,6 +12,7 @@ use crate::{begin, say};
 const MOST_IDS_LISTED: usize = 5;
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Example:\n  lapse hold show case-7")]
 pub(crate) enum Hold {
     /// List the holds in force
     List {

@@ -3,22 +3,22 @@
 use std::time::Duration;
 
 use anyhow::bail;
-use chrono::{DateTime, Utc};
+use chrono::Utc;
 use lapse_eraser::Rulebook;
 use lapse_events::{Id, Identity, Structured};
 use lapse_ledger::runs::{self, Listed};
 use lapse_ledger::{Ledger, Patience};
 use lapse_policy::{KeyPath, Problem, printable};
-use lapse_workers::{WrongCall, settings};
-use serde::Serialize;
+use lapse_workers::{WrongCall, settings, status};
 use serde_json::json;
 use uuid::Uuid;
 
 use crate::output::{Format, or_dash, time};
 use crate::send::{SOURCE, publish};
-use crate::{begin, ledger, say};
+use crate::{begin, ledger, progress, say};
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Example:\n  lapse job run purge-chat-history --wait")]
 pub(crate) enum Job {
     /// List the jobs, each with its last run and its next slot
     List(Format),
@@ -42,12 +42,17 @@ pub(crate) enum Job {
     },
 }
 
-#[derive(Serialize)]
-pub(crate) struct Overview {
-    pub(crate) job: String,
-    pub(crate) schedule: String,
-    pub(crate) next_slot: Option<DateTime<Utc>>,
-    pub(crate) last_run: Option<Listed>,
+pub(crate) const HEADINGS: [&str; 5] = ["job", "schedule", "next", "last", "state"];
+
+pub(crate) fn cells(job: &status::Job) -> [String; 5] {
+    let last = job.last_run.as_ref();
+    [
+        job.job.clone(),
+        job.schedule.clone(),
+        or_dash(job.next_slot.map(time)),
+        or_dash(last.map(|run| time(run.started_at))),
+        or_dash(last.map(|run| &run.state)),
+    ]
 }
 
 impl Job {
@@ -55,26 +60,8 @@ impl Job {
         match self {
             Self::List(format) => {
                 let mut tx = begin().await?;
-                let (rulebook, now) = (Rulebook::load(&mut tx).await?, tx.now().await?);
-                let mut jobs = Vec::new();
-                for (name, job) in &rulebook.policy.jobs {
-                    jobs.push(Overview {
-                        job: name.clone(),
-                        schedule: job.schedule.to_string(),
-                        next_slot: job.schedule.next_slot(now),
-                        last_run: runs::history(&mut tx, Some(name), None, 1).await?.pop(),
-                    });
-                }
-                format.list(&jobs, ["job", "schedule", "next", "last", "state"], |job| {
-                    let last = job.last_run.as_ref();
-                    [
-                        job.job.clone(),
-                        job.schedule.clone(),
-                        or_dash(job.next_slot.map(time)),
-                        or_dash(last.map(|run| time(run.started_at))),
-                        or_dash(last.map(|run| &run.state)),
-                    ]
-                })
+                let policy = Rulebook::load(&mut tx).await?.policy;
+                format.list(&status::jobs(&mut tx, &policy).await?, HEADINGS, cells)
             }
             Self::Run { name, wait, format } => start(&name, wait, format).await,
             Self::History { name, limit, format } => {
@@ -140,6 +127,7 @@ async fn start(job: &str, wait: bool, format: Format) -> anyhow::Result<()> {
 
 async fn await_end(ledger: &Ledger, timer: &Identity, job: &str) -> anyhow::Result<Listed> {
     let mut told = None;
+    progress::spinner("Running");
     loop {
         tokio::time::sleep(Duration::from_millis(200)).await;
         let mut tx = ledger.begin(Patience::Long).await?;
@@ -153,7 +141,9 @@ async fn await_end(ledger: &Ledger, timer: &Identity, job: &str) -> anyhow::Resu
             None => Some("the timers worker".to_owned()),
         };
         if let Some(cause) = cause.filter(|cause| told.as_ref() != Some(cause)) {
+            progress::clear();
             eprintln!("Waiting for {}.", printable(told.insert(cause)));
+            progress::spinner("Running");
         }
     }
 }

@@ -19,6 +19,7 @@ use crate::say;
 const SIGNING_KEY: &str = "LAPSE_SIGNING_KEY_FILE";
 
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  lapse keygen signing")]
 pub(crate) struct Keygen {
     /// Where the private key goes. The public one gets the same name with .pub added
     file: PathBuf,

@@ -4,6 +4,7 @@ mod audit;
 mod backup;
 mod blocker;
 mod check;
+mod dlq;
 mod explain;
 mod graph;
 mod hold;
@@ -12,18 +13,22 @@ mod job;
 mod keys;
 mod object;
 mod output;
+mod pause;
 mod plan;
 mod policy;
+mod progress;
 mod receipt;
+mod report;
 mod request;
 mod send;
 mod setup;
+mod status;
 mod verify;
 
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use lapse_events::Worker;
 use lapse_ledger::{Ledger, Patience, Tx, migrate};
 use lapse_workers::{Scheduling, settings};
@@ -59,6 +64,17 @@ enum Command {
         #[arg(long)]
         no_scheduler: bool,
     },
+    /// Show queues, jobs and whatever blocks deletion; exits 1 if something needs a person
+    Status(output::Format),
+    /// See, replay and discard dead letters
+    #[command(subcommand)]
+    Dlq(dlq::Dlq),
+    /// Stop all destructive work within one batch. Holds and revocation carry on
+    Pause(pause::Pause),
+    /// End a pause
+    Resume,
+    /// Write the compliance report, as one HTML page
+    Report(report::Report),
     /// Publish an event, as a platform service would
     Send(send::Send),
     /// See and start the policy's jobs
@@ -85,16 +101,31 @@ enum Command {
     /// Look for what should be gone; exits 1 on a finding
     Audit(audit::Audit),
     /// Print the holds and erasures that a restore of the database would forget
+    #[command(after_help = "Example:\n  lapse export > export.jsonl")]
     Export,
     /// Apply such an export after a restore, holds first
     Reapply(backup::Reapply),
     /// See and dismiss the dead letters that stop deletion
     #[command(subcommand)]
     Blocker(blocker::Blocker),
+    /// Print completions for a shell
+    #[command(after_help = "Example:\n  source <(lapse completions bash)")]
+    Completions { shell: clap_complete::Shell },
 }
 
 fn main() -> ExitCode {
     lapse_workers::finish(match Arguments::parse().command {
+        Command::Status(format) => block_on(status::run(format)),
+        Command::Dlq(dlq) => block_on(dlq.run()),
+        Command::Pause(pause) => block_on(pause.run()),
+        Command::Resume => block_on(pause::resume()),
+        Command::Report(report) => block_on(report.run()),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "lapse", &mut script);
+            say(String::from_utf8_lossy(&script));
+            Ok(())
+        }
         Command::Init(init) => block_on(init.run()),
         Command::Plan(plan) => block_on(plan.run()),
         Command::Explain(explain) => block_on(explain.run()),
@@ -122,7 +153,9 @@ fn main() -> ExitCode {
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tokio::runtime::Runtime::new()?.block_on(command)
+    let outcome = tokio::runtime::Runtime::new()?.block_on(command);
+    progress::clear();
+    outcome
 }
 
 async fn connect(database: &PgConnectOptions) -> anyhow::Result<Ledger> {

@@ -8,6 +8,7 @@ use crate::output::{Format, time};
 use crate::{begin, say};
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Example:\n  lapse object dismiss 17 --reason 'removed by hand'")]
 pub(crate) enum Object {
     /// List the objects that wait, those that fail most first. Their keys are in lapse.objects
     List {

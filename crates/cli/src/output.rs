@@ -1,17 +1,33 @@
 //! Tables and JSON on standard output. Control characters are escaped in both.
 
 use std::fmt::Display;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 
+use anyhow::bail;
 use chrono::{DateTime, Utc};
 use comfy_table::{Table, presets};
 use lapse_policy::printable;
-use lapse_workers::printable_json;
+use lapse_workers::{WrongCall, printable_json};
 use serde::Serialize;
 
 /// Unlike `println!`, doesn't panic when the reader of a pipe has gone.
 pub(crate) fn say(text: impl Display) {
+    crate::progress::clear();
     let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+/// `action` is like "Replay 3 letters". Without a terminal, the answer is no.
+pub(crate) fn confirm(action: &str) -> anyhow::Result<()> {
+    if !std::io::stdin().is_terminal() {
+        bail!(WrongCall(format!("this would {}: add --yes to do so", action.to_lowercase())));
+    }
+    eprint!("{action}? [y/N] ");
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
+        bail!("nothing was changed");
+    }
+    Ok(())
 }
 
 #[derive(Clone, Copy, clap::Args)]

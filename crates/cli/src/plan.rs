@@ -73,6 +73,7 @@ impl Plan {
             require_job(&rulebook, &self.name)?;
         }
 
+        crate::progress::spinner("Planning");
         let mut run = DryRun::new(&mut tx, &rulebook, as_of).await?;
         let tasks = match (kind, rulebook.policy.jobs.get(&self.name)) {
             (None, Some(job)) if job.erase == Some(Subjects::Accounts) => {

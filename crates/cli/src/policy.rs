@@ -13,6 +13,7 @@ use crate::begin;
 use crate::output::{Format, or_dash, print_text, time};
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Example:\n  lapse policy diff 1 2")]
 pub(crate) enum Policy {
     /// List the versions; the last is in force
     History(Format),

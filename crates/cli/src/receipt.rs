@@ -17,6 +17,9 @@ use crate::{keys, ledger, say};
 pub(crate) const ALGORITHM: &str = "Ed25519";
 
 #[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  LAPSE_SIGNING_KEY_FILE=signing lapse receipt account 42 > receipt.json"
+)]
 pub(crate) struct Receipt {
     #[arg(value_parser = ["account", "workspace"])]
     kind: String,

@@ -21,6 +21,7 @@ const STATES: [&str; 9] = [
 ];
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Example:\n  lapse request list --state overdue")]
 pub(crate) enum Request {
     /// List requests and refusals, newest first
     List {

@@ -2,7 +2,6 @@
 
 mod orphans;
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail};
@@ -10,13 +9,17 @@ use lapse_eraser::{Rulebook, guard, preview};
 use lapse_events::outgoing::Notice;
 use lapse_ledger::{Ledger, Patience, Tx, fence, holds, migrate, policies, runs};
 use lapse_policy::{Source, printable};
-use lapse_workers::{WrongCall, notices, settings};
+use lapse_workers::{notices, settings};
 
 use crate::check::PolicyFile;
+use crate::output::confirm;
 use crate::policy::print_diff;
-use crate::{connect, say};
+use crate::{connect, progress, say};
 
 #[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  lapse setup --policy policy.toml --material --summary 'Chats are kept for 6 months'"
+)]
 pub(crate) struct Setup {
     /// The policy file
     #[arg(long, value_name = "FILE")]
@@ -24,6 +27,9 @@ pub(crate) struct Setup {
     /// Replace the policy in force without asking
     #[arg(long)]
     yes: bool,
+    /// Declare nothing on the broker, and only check that the queues exist
+    #[arg(long)]
+    passive: bool,
     /// Tell every workspace's admins of the change, and ask them to acknowledge it
     #[arg(long)]
     material: bool,
@@ -39,9 +45,14 @@ impl Setup {
         let ledger = connect(&database).await?;
         let catalog = file.check_against(&mut ledger.begin(Patience::Long).await?).await?;
 
-        broker.declare().await.map_err(|error| match error {
+        let declared = if self.passive {
+            broker.queue_states().await.map(drop)
+        } else {
+            broker.declare().await
+        };
+        declared.map_err(|error| match error {
             lapse_broker::Error::Conflict(cause) => anyhow!(
-                "{cause}: it exists with other settings. Delete it once it is empty, or choose \
+                "{cause}: it exists with other settings. Give --passive to use it as it is, delete it once it is empty, or choose \
                  another LAPSE_NAMESPACE or LAPSE_EXCHANGE"
             ),
             other => anyhow!("can't declare the queues on the server in AMQP_URL: {other}"),
@@ -67,7 +78,7 @@ impl Setup {
             tx.commit().await?;
             print_exposures(&ledger, &new, old.as_ref()).await?;
             if let Some((version, _)) = seen.as_ref().filter(|_| !self.yes) {
-                confirm(*version)?;
+                confirm(&format!("Replace policy version {version}"))?;
             }
         }
 
@@ -138,6 +149,7 @@ async fn print_exposures(
     new: &Rulebook,
     old: Option<&Rulebook>,
 ) -> anyhow::Result<()> {
+    progress::spinner("Counting the rows that become due");
     let exposures = preview::exposures(ledger, new, old).await?;
     if exposures.is_empty() {
         say("No row becomes newly due.");
@@ -149,21 +161,6 @@ async fn print_exposures(
             printable(&exposure.dataset),
             exposure.fate
         ));
-    }
-    Ok(())
-}
-
-fn confirm(version: i32) -> anyhow::Result<()> {
-    if !std::io::stdin().is_terminal() {
-        bail!(WrongCall(format!(
-            "this would replace policy version {version}: add --yes to do so"
-        )));
-    }
-    eprint!("Replace policy version {version}? [y/N] ");
-    let mut answer = String::new();
-    std::io::stdin().read_line(&mut answer)?;
-    if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
-        bail!("the policy is unchanged");
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::receipt::{ALGORITHM, Document, Signature, canonical};
-use crate::{begin, keys, say};
+use crate::{begin, keys, progress, say};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -50,7 +50,9 @@ impl Verify {
         }
         let mut tx = begin().await?;
         tx.only_read().await?;
+        progress::spinner("Verifying the chain");
         let verdict = evidence::verify(&mut tx, anchor.as_ref()).await?;
+        progress::clear();
         verdict.faults.iter().for_each(|fault| eprintln!("{}", printable(fault)));
         if !verdict.faults.is_empty() {
             bail!("the evidence doesn't verify");

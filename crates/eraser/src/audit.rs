@@ -48,6 +48,24 @@ pub async fn run(
     Ok(audit.findings)
 }
 
+/// Only the rows that their jobs should have taken by now.
+pub async fn past_period(tx: &mut Tx, rulebook: &Rulebook) -> Result<Vec<Finding>, Error> {
+    let (now, holds) = (tx.now().await?, rulebook.holds(tx).await?);
+    let mut audit = Audit { tx, rulebook, holds, now, findings: Vec::new() };
+    audit.periods(false).await.map(|()| audit.findings)
+}
+
+/// The earliest clock in the dataset, leaving out rows that have had all that their period asks.
+pub async fn oldest(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    dataset: &str,
+) -> Result<Option<DateTime<Utc>>, Error> {
+    let Some(sql) = rulebook.model_of([dataset])?.oldest_sql(dataset) else { return Ok(None) };
+    let query = sqlx::query_scalar::<_, Option<chrono::NaiveDateTime>>(AssertSqlSafe(sql));
+    Ok(query.fetch_optional(&mut **tx).await?.flatten().map(|time| time.and_utc()))
+}
+
 struct Audit<'a> {
     tx: &'a mut Tx,
     rulebook: &'a Rulebook,

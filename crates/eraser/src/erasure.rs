@@ -14,6 +14,7 @@ use crate::run::Run;
 use crate::scan::Focus;
 use crate::sessions::owner;
 use crate::steps::Heeding;
+use crate::telemetry;
 
 pub(crate) fn subjects_per_chunk(plan: &Plan, kind: SubjectKind) -> i64 {
     match kind {
@@ -150,6 +151,7 @@ impl Run<'_> {
             if is_held { &mut outcome.deferred } else { &mut outcome.waiting }.push(id);
         }
         outcome.shells = self.rulebook.existing(&mut tx, dataset, &outcome.erased).await?;
+        let traces = erasures::requests_traces(&mut tx, kind, &outcome.erased).await?;
         erasures::conclude(&mut tx, kind, &outcome, self.rulebook.version).await?;
         if !outcome.waiting.is_empty() {
             runs::revive(&mut tx, &Work::Objects).await?;
@@ -162,6 +164,7 @@ impl Run<'_> {
             self.chunk = Arc::new(Chunk { subjects: sets.concat(), ..Chunk::default() });
         }
         self.commit(tx, checkpoint).await?;
+        traces.into_iter().for_each(|(id, request)| telemetry::note_erasure(kind, &id, request));
         halt
     }
 }

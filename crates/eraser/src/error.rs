@@ -56,22 +56,25 @@ impl Halt {
     }
 }
 
+/// Why a run is parked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Waiting {
+pub enum Waiting {
     /// This delivery has had its time, the worker is stopping, or the policy has changed.
     NextTurn,
     HoldsWorker,
     Blocker,
+    Pause,
     Lock,
     Redis,
 }
 
 impl Waiting {
-    pub(crate) fn cause(self) -> &'static str {
+    pub fn cause(self) -> &'static str {
         match self {
             Self::NextTurn => "its next turn",
             Self::HoldsWorker => "the holds worker, which is down or behind",
             Self::Blocker => "a dead letter of the holds queue: see `lapse blocker list`",
+            Self::Pause => "`lapse resume`",
             Self::Lock => "a lock that the application holds",
             Self::Redis => "Redis: see the worker's log",
         }

@@ -29,7 +29,8 @@ mod run;
 mod scan;
 mod sessions;
 mod steps;
+mod telemetry;
 
-pub use error::Error;
+pub use error::{Error, Waiting};
 pub use rulebook::Rulebook;
 pub use run::Eraser;

@@ -1,5 +1,5 @@
 use lapse_ledger::barrier::Clearance;
-use lapse_ledger::{Tx, blockers, fence, policies};
+use lapse_ledger::{Tx, blockers, fence, pause, policies};
 use lapse_planner::{Holds, Plan};
 
 use crate::error::{Halt, Waiting};
@@ -21,6 +21,9 @@ impl<'a> Permit<'a> {
         take_fence(tx, rulebook).await?;
         if !clearance.is_fresh() {
             return Err(Halt::Wait(Waiting::NextTurn));
+        }
+        if pause::current(tx).await?.is_some() {
+            return Err(Halt::Wait(Waiting::Pause));
         }
         if blockers::stop_everything(tx).await? {
             return Err(Halt::Wait(Waiting::Blocker));

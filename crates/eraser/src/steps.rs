@@ -8,6 +8,7 @@ use lapse_planner::{Action, Holds, Plan, Step};
 
 use sqlx::FromRow;
 use sqlx::postgres::types::Oid;
+use tracing::Instrument;
 
 use crate::address::{self, Address};
 use crate::batch::{self, Batch};
@@ -15,6 +16,7 @@ use crate::checkpoint::{Chunk, Place};
 use crate::error::Halt;
 use crate::run::Run;
 use crate::scan::{Focus, Scan};
+use crate::telemetry;
 
 /// A hold waits for the batches in flight, and the application for their row locks.
 const TARGET_DURATION: Duration = Duration::from_millis(50);
@@ -38,11 +40,19 @@ impl Run<'_> {
 
     /// Goes on from the checkpoint's place to the end of the last step.
     pub(crate) async fn run_steps(&mut self, plan: &Plan<'_>) -> Result<(), Halt> {
+        while let Some(step) =
+            self.checkpoint.pass.place.and_then(|place| plan.steps().get(place.step))
+        {
+            self.run_step(plan, step).instrument(telemetry::step_span(plan, step)).await?;
+        }
+        Ok(())
+    }
+
+    async fn run_step(&mut self, plan: &Plan<'_>, step: &Step) -> Result<(), Halt> {
         let chunk = self.chunk.clone();
         let limit = self.eraser.most_rows * BATCHES_PER_QUERY;
         let mut size = FIRST_BATCH_ROWS.min(self.eraser.most_rows);
         while let Some(Place { step: index, scan }) = self.checkpoint.pass.place {
-            let Some(step) = plan.steps().get(index) else { break };
             self.yield_if_due()?;
             let sql = |holds: &Holds| plan.find_sql(step, holds);
             let (rows, next) = self.find(self.focus(&chunk), sql, scan, limit).await?;
@@ -57,12 +67,11 @@ impl Run<'_> {
                     self.yield_if_due()?;
                 }
             }
-            self.checkpoint.pass.place = Some(if next.is_done() {
-                size = size.min(FIRST_BATCH_ROWS);
-                Place { step: index + 1, scan: Scan::default() }
-            } else {
-                Place { step: index, scan: next }
-            });
+            if next.is_done() {
+                self.checkpoint.pass.place = Some(Place { step: index + 1, scan: Scan::default() });
+                break;
+            }
+            self.checkpoint.pass.place = Some(Place { step: index, scan: next });
         }
         Ok(())
     }
@@ -165,7 +174,7 @@ impl Run<'_> {
             self.turn.count(&mut tx, plan.dataset(step), applied.counts).await?;
         }
         self.commit(tx, checkpoint).await?;
-        tracing::debug!(dataset = plan.dataset(step), counts = ?applied.counts, "batch committed");
+        telemetry::count_batch(plan.dataset(step), applied.counts, began.elapsed());
         Ok(began.elapsed())
     }
 

@@ -1,7 +1,7 @@
 //! Dead letters that might have stopped a deletion, and so stop it until someone has looked.
 
 use chrono::{DateTime, Utc};
-use lapse_events::{Event, Identity, Message};
+use lapse_events::{Event, Identity, Message, Salvage};
 use serde::Serialize;
 use uuid::Uuid;
 
@@ -29,9 +29,7 @@ pub async fn record(
     reason: &str,
 ) -> Result<()> {
     fence::exclusive(tx).await?;
-    // The size tells apart oversized bodies that begin alike.
-    let start = &message.body[..message.body.len().min(lapse_events::MAX_BODY_BYTES)];
-    let label = format!("{:?}", (&message.routing_key, identity, message.body.len()));
+    let (label, start) = fingerprinted(message, identity);
     let created = sqlx::query_scalar(
         "INSERT INTO lapse.blockers (id, fingerprint, source, event_id, routing_key, reason, is_narrowed)
          VALUES ($1, sha256($2 || $3), $4, $5, $6, $7, $8)
@@ -51,6 +49,27 @@ pub async fn record(
         (Some(id), Some(targets)) => holds::add_targets(tx, None, Some(id), targets).await,
         _ => Ok(()),
     }
+}
+
+fn fingerprinted<'m>(message: &'m Message, identity: Option<&Identity>) -> (String, &'m [u8]) {
+    // The size tells apart oversized bodies that begin alike.
+    let label = format!("{:?}", (&message.routing_key, identity, message.body.len()));
+    (label, &message.body[..message.body.len().min(lapse_events::MAX_BODY_BYTES)])
+}
+
+/// The open blocker that was recorded for this dead letter.
+pub async fn of_message(tx: &mut Tx, message: &Message) -> Result<Option<Uuid>> {
+    let (label, start) = fingerprinted(message, Salvage::of(message).identity.as_ref());
+    let sql =
+        "SELECT id FROM lapse.blockers WHERE closed_at IS NULL AND fingerprint = sha256($1 || $2)";
+    Ok(sqlx::query_scalar(sql).bind(label.as_bytes()).bind(start).fetch_optional(&mut **tx).await?)
+}
+
+/// Has the blocker end when this event is applied, though its own letter had no readable id.
+pub async fn await_event(tx: &mut Tx, id: Uuid, event: &Identity) -> Result<()> {
+    let query = sqlx::query("UPDATE lapse.blockers SET source = $2, event_id = $3 WHERE id = $1");
+    query.bind(id).bind(event.source.as_str()).bind(event.id.as_str()).execute(&mut **tx).await?;
+    Ok(())
 }
 
 pub async fn open(tx: &mut Tx) -> Result<Vec<Blocker>> {

@@ -21,7 +21,7 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL row_security = off;
     SET LOCAL TimeZone = 'UTC';
     -- See lapse.require_format.
-    SET LOCAL lapse.format = 4;
+    SET LOCAL lapse.format = 6;
     SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_custom_plan;
     SET LOCAL client_min_messages = error;

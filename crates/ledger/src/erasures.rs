@@ -132,6 +132,16 @@ pub struct Outcome {
     pub waiting: Vec<String>,
 }
 
+/// Those of `ids` that are not erased yet, each with the trace context of its request.
+pub async fn requests_traces(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<Vec<(String, Option<String>)>> {
+    let sql = "SELECT id, traceparent FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) AND state <> 'erased'";
+    Ok(sqlx::query_as(sql).bind(kind.as_str()).bind(ids).fetch_all(&mut **tx).await?)
+}
+
 /// Records the outcome, and publishes an event for each subject whose state it changes.
 pub async fn conclude(
     tx: &mut Tx,

@@ -44,11 +44,19 @@ async fn record_where(tx: &mut Tx, fact: Fact, condition: &str, ids: &[&str]) ->
 
 /// Records something that an operator did.
 pub async fn note(tx: &mut Tx, kind: &str, id: &str, data: &Value) -> Result<()> {
+    note_all(tx, kind, vec![(id.to_owned(), data.clone())]).await
+}
+
+/// The same for many things, each with its id.
+pub async fn note_all(tx: &mut Tx, kind: &str, entries: Vec<(String, Value)>) -> Result<()> {
     let query = sqlx::query(
         "INSERT INTO lapse.evidence (body)
-         VALUES (jsonb_build_object('at', lapse.now(), 'kind', $1, 'id', $2, 'data', $3))",
+         SELECT jsonb_build_object('at', lapse.now(), 'kind', $1, 'id', entry->0, 'data', entry->1)
+         FROM jsonb_array_elements($2::jsonb) entry",
     );
-    query.bind(kind).bind(id).bind(data).execute(&mut **tx).await?;
+    // A dead letter's routing key may have NUL, which PostgreSQL can't store.
+    let entries = serde_json::json!(entries).to_string().replace("\\u0000", "\\ufffd");
+    query.bind(kind).bind(entries).execute(&mut **tx).await?;
     Ok(())
 }
 

@@ -4,6 +4,7 @@
 //! causes commit together.
 
 pub mod acknowledgements;
+pub mod backlog;
 pub mod barrier;
 pub mod blockers;
 mod database;
@@ -21,6 +22,7 @@ pub mod objects;
 pub mod outbox;
 pub mod overrides;
 pub mod participants;
+pub mod pause;
 pub mod policies;
 pub mod pruning;
 pub mod requests;

@@ -23,6 +23,7 @@ const STATEMENTS: [&str; 5] = [
              WHEN work ? 'job' THEN finished_at < lapse.now() - $1::interval AND EXISTS (
                  SELECT FROM lapse.runs later WHERE later.work->>'job' = r.work->>'job' AND later.id > r.id)
              ELSE state = 'completed' AND finished_at < lapse.now() - interval '7 days'
+                 AND (finished_at < lapse.now() - $1::interval OR NOT EXISTS (SELECT FROM lapse.run_counts WHERE run_id = r.id))
                   AND NOT EXISTS (SELECT FROM lapse.requests WHERE id = r.id) END
          LIMIT $2))",
     "WITH pruned AS (

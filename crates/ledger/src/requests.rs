@@ -60,6 +60,9 @@ pub(crate) async fn refuse(tx: &mut Tx, event: &Event, reason: &str) -> Result<(
 
 /// Records a request for a whole account or workspace.
 pub async fn follow(tx: &mut Tx, event: &Event, subject: &SubjectId) -> Result<()> {
+    let sql = "UPDATE lapse.subjects SET traceparent = $3 WHERE (kind, id) = ($1, $2) AND state = 'active'";
+    let query = sqlx::query(sql).bind(subject.kind.as_str()).bind(&subject.id);
+    query.bind(tx.traceparent()).execute(&mut **tx).await?;
     insert(tx, event, subject.kind.named(&subject.id), "follows", None, None).await.map(drop)
 }
 
@@ -126,14 +129,14 @@ pub async fn confirm(tx: &mut Tx, id: Uuid) -> Result<bool> {
     Ok(is_confirmed)
 }
 
-/// Starts the deferred requests over. With `running_too`, also those that may have passed by rows
+/// Starts the deferred and failed requests over. With `running_too`, also those that may have passed by rows
 /// which were held until now.
 pub async fn resume(tx: &mut Tx, running_too: bool) -> Result<()> {
     let query = sqlx::query(
         "UPDATE lapse.runs
          SET state = 'waiting', turn = turn + 1, checkpoint = NULL, chunk = NULL,
              started_at = lapse.now(), wake_at = clock_timestamp()
-         WHERE state IN ('waiting', 'running') AND (wake_at IS NULL AND checkpoint IS NULL OR $1)
+         WHERE (state IN ('waiting', 'running') AND (wake_at IS NULL AND checkpoint IS NULL OR $1) OR state = 'failed')
            AND id IN (SELECT id FROM lapse.requests WHERE state IN ('open', 'deferred'))",
     );
     query.bind(running_too).execute(&mut **tx).await?;

@@ -141,14 +141,15 @@ pub async fn of_timer(tx: &mut Tx, event: &Identity, job: &str) -> Result<Option
     Ok(query.bind(job).fetch_optional(&mut **tx).await?)
 }
 
-/// Takes the run at once, with no lease to wait out. `None` if it is complete, or has to queue.
+/// Takes the run at once, with no lease to wait out. What it waited for stands until it gets on.
+/// `None` if it is complete, or has to queue.
 pub async fn take(tx: &mut Tx, id: Uuid) -> Result<Option<Turn>> {
     if queue_if_busy(tx, id).await? {
         return Ok(None);
     }
     let query = sqlx::query_as(
         "UPDATE lapse.runs
-         SET state = 'running', detail = NULL, finished_at = NULL, wake_on = NULL, turn = turn + 1,
+         SET state = 'running', detail = CASE WHEN state = 'waiting' THEN detail END, finished_at = NULL, wake_on = NULL, turn = turn + 1,
              wake_at = clock_timestamp() + make_interval(secs => $2)
          WHERE id = $1 AND state <> 'completed'
          RETURNING id, turn, work, started_at, checkpoint, chunk, policy_version",
@@ -218,7 +219,7 @@ impl Turn {
         policy_version: i32,
     ) -> Result<bool> {
         let query = sqlx::query(
-            "UPDATE lapse.runs SET checkpoint = $3, chunk = coalesce($4, chunk), policy_version = $5
+            "UPDATE lapse.runs SET checkpoint = $3, chunk = coalesce($4, chunk), policy_version = $5, detail = NULL
              WHERE id = $1 AND turn = $2",
         );
         let query = query.bind(self.id).bind(self.turn).bind(checkpoint).bind(chunk);

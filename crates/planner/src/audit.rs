@@ -13,6 +13,20 @@ pub struct Inspection {
 }
 
 impl Model {
+    /// Selects the earliest clock in UTC. Where rows are only ever anonymized, those that are don't count.
+    pub fn oldest_sql(&self, dataset: &str) -> Option<String> {
+        let dataset = &self[self.named(dataset)?];
+        let (clock, columns) = (dataset.clock.value(ROW), Vec::from_iter(dataset.clock.columns()));
+        let order = if let [only] = columns[..] { ROW.column(only) } else { clock.clone() };
+        let is_pending =
+            Cond::all(dataset.delete_after.is_none().then(|| dataset.is_anonymized(ROW).not()));
+        Some(format!(
+            "SELECT least(greatest({clock}, '0001-01-01'), '9999-01-01') FROM {} {ROW}\n\
+             WHERE {order} IS NOT NULL AND {is_pending} ORDER BY {order} LIMIT 1",
+            dataset.table.sql()
+        ))
+    }
+
     /// For each link that no foreign key enforces: counts the rows whose parent is missing.
     pub fn orphans(&self) -> Vec<Inspection> {
         let unenforced = self.links.iter().filter(|link| !link.is_enforced);

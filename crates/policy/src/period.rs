@@ -1,6 +1,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use chrono::{DateTime, Months, TimeDelta, Utc};
 use serde::Deserialize;
 
 const DAY: u64 = 24 * 60 * 60;
@@ -34,6 +35,21 @@ impl Period {
     /// Whichever day it starts on, the period is no shorter than this.
     pub fn fewest_seconds(self) -> u64 {
         self.seconds_at(365, 28)
+    }
+
+    /// The period is at most 1000 years, so neither of these overflows for a time near ours.
+    pub fn after(self, time: DateTime<Utc>) -> DateTime<Utc> {
+        match self {
+            Self::Seconds(seconds) => time + TimeDelta::seconds(seconds as i64),
+            Self::Months(months) => time + Months::new(months as u32),
+        }
+    }
+
+    pub fn before(self, time: DateTime<Utc>) -> DateTime<Utc> {
+        match self {
+            Self::Seconds(seconds) => time - TimeDelta::seconds(seconds as i64),
+            Self::Months(months) => time - Months::new(months as u32),
+        }
     }
 
     fn seconds_at(self, days_a_year: u64, days_a_month: u64) -> u64 {

@@ -4,6 +4,7 @@ mod dead_letters;
 mod dispatch;
 mod failure;
 mod handlers;
+mod http;
 pub mod mail;
 pub mod notices;
 mod program;
@@ -11,6 +12,7 @@ mod relay;
 mod runtime;
 mod scheduler;
 pub mod settings;
+pub mod status;
 mod telemetry;
 
 pub use program::{WrongCall, finish, printable_json, scheduler_main, worker_main};

@@ -73,9 +73,14 @@ impl Relay {
 
             let mut tx = self.ledger.begin(Patience::Long).await?;
             let entries = outbox::oldest(&mut tx, MESSAGES_PER_ROUND).await?;
-            let messages =
+            let mut messages =
                 entries.iter().map(|entry| self.outbound(entry)).collect::<Result<Vec<_>, _>>()?;
-            self.publisher.publish(&messages).await?;
+            let spans: Vec<_> = messages.iter_mut().map(Outbound::start_span).collect();
+            let published = self.publisher.publish(&messages).await;
+            for span in spans.into_iter().filter(|_| published.is_err()) {
+                span.record("otel.status_code", "ERROR");
+            }
+            published?;
             outbox::remove(&mut tx, &entries).await?;
             tx.commit().await?;
             if just_once || entries.len() < MESSAGES_PER_ROUND as usize {

@@ -1,6 +1,7 @@
 //! Starts workers and the relay in one process, and stops them cleanly.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -17,6 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::WrongCall;
 use crate::dispatch::Dispatcher;
+use crate::http::{self, Probes};
 use crate::relay::Relay;
 use crate::scheduler::Scheduler;
 use crate::settings::{self, Tuning};
@@ -76,11 +78,20 @@ async fn run(
 ) -> anyhow::Result<()> {
     let Tuning { prefetch, batch_rows, retries, mailer, stores } = tuning;
     let ledger = Ledger::new(database, u32::from(prefetch) + SPARE_CONNECTIONS, trace::current);
+    let has_started = Arc::new(AtomicBool::new(false));
+    if let Some(listener) = settings::http_listener()? {
+        let (broker, has_started, stop) = (broker.clone(), has_started.clone(), stop.clone());
+        http::serve(
+            listener,
+            Probes { ledger: ledger.apart(1), broker, queues: workers.len(), has_started, stop },
+        )?;
+    }
     let Some(ready) = stop.run_until_cancelled(wait_for_servers(workers, &ledger, &broker)).await
     else {
         return Ok(());
     };
     require_stores(workers, &ready?, &stores)?;
+    has_started.store(true, Ordering::Relaxed);
 
     let publisher = Arc::new(Publisher::new(broker.clone()));
     let eraser =

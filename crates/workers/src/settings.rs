@@ -2,6 +2,7 @@
 
 use std::env::{self, VarError};
 use std::fmt::Display;
+use std::net::TcpListener;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
@@ -29,6 +30,7 @@ Environment:
   LAPSE_BATCH_ROWS      most rows in one transaction [10000]
   LAPSE_RETRIES         retries before a message is dead-lettered [5]
   LAPSE_RETRY_DELAY_MS  delay before the first retry; each is 4 times the last [1000]
+  LAPSE_HTTP_ADDR       where /healthz, /readyz and /metrics are served, like 0.0.0.0:9090; unset, nowhere
   RUST_LOG              log level [info]
   OTEL_EXPORTER_OTLP_ENDPOINT  where spans go, over HTTP; unset, none are sent";
 
@@ -85,6 +87,18 @@ fn store<Store>(
     new: fn(&str) -> Result<Store, StoreError>,
 ) -> Result<Option<Store>, WrongCall> {
     optional(variable)?.map(|url| new(&url)).transpose().map_err(|cause| wrong(variable, cause))
+}
+
+/// Bound at once, so that a port in use stops the worker at its start.
+pub(crate) fn http_listener() -> Result<Option<TcpListener>, WrongCall> {
+    let bind = |address: String| match address.strip_prefix(':') {
+        Some(port) => TcpListener::bind(format!("0.0.0.0:{port}")),
+        None => TcpListener::bind(address),
+    };
+    let wrong = |error| {
+        wrong("LAPSE_HTTP_ADDR", format!("{error}: expected a free address like 0.0.0.0:9090"))
+    };
+    optional("LAPSE_HTTP_ADDR")?.map(bind).transpose().map_err(wrong)
 }
 
 pub fn database() -> Result<PgConnectOptions, WrongCall> {

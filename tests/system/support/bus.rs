@@ -3,6 +3,7 @@
 use std::sync::Mutex;
 
 use chrono::Utc;
+use futures_util::{StreamExt, stream};
 use lapin::options::{
     BasicGetOptions, BasicPublishOptions, ExchangeDeclareOptions, QueueDeclareOptions,
 };
@@ -208,6 +209,38 @@ impl World {
     pub async fn dead_letter_now(&self, worker: &str) -> Option<DeadLetter> {
         let (body, properties) = self.bus.take(&format!("{}.{worker}.dlq", self.name)).await?;
         Some(DeadLetter { body, properties })
+    }
+
+    /// Waits until the worker has exactly this many dead letters.
+    pub async fn dead_letters(&self, worker: &str, count: u32) {
+        let what = format!("{count} dead letters");
+        eventually(&what, async || {
+            (self.depth(&format!("{worker}.dlq")).await == count).then_some(())
+        })
+        .await;
+    }
+
+    /// The ready messages in a queue like `accounts.dlq`.
+    pub async fn depth(&self, queue: &str) -> u32 {
+        let passive = QueueDeclareOptions { passive: true, ..Default::default() };
+        let name = format!("{}.{queue}", self.name);
+        self.bus
+            .channel
+            .queue_declare(name.into(), passive, FieldTable::default())
+            .await
+            .unwrap()
+            .message_count()
+    }
+
+    /// Publishes many events at once or, with a `queue` like `accounts.dlq`, puts them there.
+    pub async fn publish_all(&self, events: impl IntoIterator<Item = Value>, queue: Option<&str>) {
+        let send = async |event: Value| {
+            let (key, body) = (event["type"].as_str().unwrap(), event.to_string());
+            let Some(queue) = queue else { return self.publish(&event).await };
+            let headers = with_headers(&[("lapse-routing-key", key), ("lapse-reason", "a drill")]);
+            self.bus.publish("", &format!("{}.{queue}", self.name), body.as_bytes(), headers).await;
+        };
+        stream::iter(events).for_each_concurrent(200, &send).await;
     }
 
     /// Moves a dead letter back to its queue, as a shovel would.

@@ -21,6 +21,22 @@ impl World {
     }
 }
 
+impl World {
+    /// Makes the first `times` statements that fire this trigger fail, and counts the attempts.
+    pub async fn sabotage(&self, trigger: &str, times: u32) {
+        self
+        .sql(&format!(
+            "CREATE SEQUENCE attempts;
+             CREATE FUNCTION sabotage() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN
+                 IF nextval('attempts') <= {times} THEN RAISE 'not now'; END IF;
+                 RETURN NULL;
+             END $$;
+             CREATE TRIGGER sabotage {trigger} EXECUTE FUNCTION sabotage()"
+        ))
+        .await;
+    }
+}
+
 impl Gate<'_> {
     pub async fn reached(&self) {
         let sleeper = "EXISTS (SELECT FROM pg_stat_activity
@@ -32,3 +48,7 @@ impl Gate<'_> {
         self.0.sql("SELECT nextval('gate')").await;
     }
 }
+
+pub const WAITS_AT_THE_FENCE: &str = "EXISTS (
+    SELECT FROM pg_locks JOIN pg_database ON oid = database
+    WHERE datname = current_database() AND locktype = 'advisory' AND objid = 1 AND NOT granted)";

@@ -1,6 +1,9 @@
 //! Lapse's real binaries, as child processes.
 
 use std::fs::File;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
 
 use serde_json::Value;
@@ -16,10 +19,14 @@ pub struct Process {
 
 pub struct Finished(Output);
 
+/// A name is looked up among the built programs.
+pub fn program_path(program: &str) -> PathBuf {
+    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join(program)
+}
+
 impl World {
     fn command(&self, program: &str, arguments: &[&str]) -> Command {
-        let test_binary = std::env::current_exe().unwrap();
-        let mut command = Command::new(test_binary.ancestors().nth(2).unwrap().join(program));
+        let mut command = Command::new(program_path(program));
         command.args(arguments).env_clear().envs(self.variables.clone()).stdin(Stdio::null());
         command
     }
@@ -82,8 +89,29 @@ impl Process {
         eventually(message, async || (count() >= times).then_some(())).await;
     }
 
+    /// Asks its HTTP server, and gives the status and the body.
+    pub async fn get(&self, path: &str) -> (u16, String) {
+        let said =
+            || self.log_lines().iter().find_map(|line| line["address"].as_str().map(str::to_owned));
+        let address = eventually("an address", async || said()).await;
+        let (mut stream, mut reply) = (TcpStream::connect(address).unwrap(), String::new());
+        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        stream.read_to_string(&mut reply).unwrap();
+        (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.to_owned())
+    }
+
+    /// In MB. `None` once it has ended.
+    pub fn peak_memory(&self) -> Option<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
+        Some(status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse::<u64>().ok()? / 1024)
+    }
+
     pub fn terminate(&self) {
-        let kill = format!("kill -TERM {}", self.child.id());
+        self.signal("TERM");
+    }
+
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 

@@ -1,5 +1,9 @@
+use std::collections::HashMap;
+use std::process::Command;
+
 /// The servers that deploy/local/with-services.sh started. `DATABASE_URL` and `AMQP_URL` are never
 /// read, so no test can reach a server that was already there.
+#[derive(Clone)]
 pub struct Servers {
     pub postgres_port: u16,
     pub amqp_port: u16,
@@ -10,12 +14,20 @@ pub struct Servers {
     pub password: String,
     pub ca_file: String,
     pub scratch: String,
+    variables: HashMap<String, String>,
 }
 
 impl Servers {
     pub fn get() -> Self {
+        Self::from_variables(std::env::vars().collect())
+    }
+
+    fn from_variables(variables: HashMap<String, String>) -> Self {
         let read = |name: &str| {
-            std::env::var(name).unwrap_or_else(|_| panic!("no {name}: run this with `make test`"))
+            variables
+                .get(name)
+                .unwrap_or_else(|| panic!("no {name}: run this with `make test`"))
+                .clone()
         };
         Self {
             postgres_port: read("LOCAL_POSTGRES_PORT").parse().unwrap(),
@@ -27,7 +39,15 @@ impl Servers {
             password: read("LOCAL_PASSWORD"),
             ca_file: read("LOCAL_CA_FILE"),
             scratch: read("LOCAL_SCRATCH"),
+            variables,
         }
+    }
+
+    /// Runs deploy/local/server.sh.
+    pub fn control(&self, arguments: &[&str]) {
+        let mut command = Command::new(&self.variables["LOCAL_CONTROL"]);
+        let done = command.args(arguments).envs(&self.variables).output().unwrap();
+        assert!(done.status.success(), "{arguments:?}: {done:?}");
     }
 
     pub fn database_url(&self, role: &str, port: u16, database: &str) -> String {

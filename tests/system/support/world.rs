@@ -22,7 +22,7 @@ const ROLE: &str = "DO $$ BEGIN
     IF to_regrole('application') IS NULL THEN CREATE ROLE application; END IF;
 END $$";
 
-/// No more than docs/operations.md asks for.
+/// No more than docs/deployment.md asks for.
 const GRANTS: &str = "DO $$ DECLARE name text; BEGIN
     FOR name IN SELECT nspname FROM pg_namespace WHERE nspname !~ '^(pg_|information_schema)' LOOP
         EXECUTE format('GRANT USAGE ON SCHEMA %I TO lapse', name);
@@ -68,8 +68,15 @@ impl World {
     }
 
     pub async fn before_setup(tables: &str) -> Self {
-        let (name, servers) = (format!("t{}", Uuid::now_v7().simple()), Servers::get());
-        let url = |role, database| servers.database_url(role, servers.postgres_port, database);
+        Self::on(Servers::get(), tables).await
+    }
+
+    pub async fn on(servers: Servers, tables: &str) -> Self {
+        let name = format!("t{}", Uuid::now_v7().simple());
+        // A handshake takes longer, in a debug build, than most tests' work.
+        let url = |role, database| {
+            servers.database_url(role, servers.postgres_port, database) + "?sslmode=disable"
+        };
         let mut server = PgConnection::connect(&url("postgres", "postgres")).await.unwrap();
         for sql in [
             ROLE.replace("{password}", &servers.password),

@@ -1,0 +1,45 @@
+//! Spans and counters for what runs do.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use lapse_events::SubjectKind;
+use lapse_events::outgoing::Counts;
+use lapse_planner::{Plan, Step};
+use opentelemetry::global::get_text_map_propagator;
+use opentelemetry::trace::TraceContextExt;
+use tracing::Span;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+
+pub(crate) fn step_span(plan: &Plan, step: &Step) -> Span {
+    let (action, dataset) = (format!("{:?}", step.action()).to_lowercase(), plan.dataset(step));
+    tracing::info_span!(
+        "step",
+        otel.name = format!("{action} {dataset}"),
+        lapse.action = action,
+        lapse.dataset = dataset
+    )
+}
+
+/// Marks the end of an erasure, with a link to the span that accepted its request.
+pub(crate) fn note_erasure(kind: SubjectKind, id: &str, request: Option<String>) {
+    let span =
+        tracing::info_span!("erased", otel.name = format!("erased {kind}"), lapse.subject = id);
+    if let Some(request) = request {
+        let fields = HashMap::from([("traceparent".to_owned(), request)]);
+        let context = get_text_map_propagator(|propagator| propagator.extract(&fields));
+        span.add_link(context.span().span_context().clone());
+    }
+}
+
+pub(crate) fn count_batch(dataset: &str, counts: Counts, took: Duration) {
+    let Counts { deleted, anonymized, detached } = counts;
+    for (action, rows) in [("deleted", deleted), ("anonymized", anonymized), ("detached", detached)]
+    {
+        if rows > 0 {
+            metrics::counter!("lapse_rows_total", "dataset" => dataset.to_owned(), "action" => action).increment(rows.unsigned_abs());
+        }
+    }
+    metrics::histogram!("lapse_batch_seconds").record(took);
+    tracing::debug!(dataset, ?counts, "batch committed");
+}

@@ -1,0 +1,85 @@
+//! /healthz, /readyz and /metrics.
+
+mod gauges;
+
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::get;
+use lapse_broker::Broker;
+use lapse_ledger::{Ledger, Patience};
+use metrics::{describe_counter, describe_histogram};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+/// Well inside Prometheus's default time-out of 10 s.
+const ANSWER_WITHIN: Duration = Duration::from_secs(4);
+const SECONDS: [f64; 11] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
+
+pub(crate) struct Probes {
+    /// With a connection of its own, so that busy workers don't look dead.
+    pub(crate) ledger: Ledger,
+    pub(crate) broker: Broker,
+    /// How many queues this process consumes when all is well.
+    pub(crate) queues: usize,
+    pub(crate) has_started: Arc<AtomicBool>,
+    pub(crate) stop: CancellationToken,
+}
+
+type Shared = State<Arc<(Probes, PrometheusHandle)>>;
+
+/// Serves until the process ends.
+pub(crate) fn serve(listener: TcpListener, probes: Probes) -> anyhow::Result<()> {
+    let counters = PrometheusBuilder::new().set_buckets(&SECONDS)?.install_recorder()?;
+    describe_counter!("lapse_deliveries_total", "Attempts to handle a message, by outcome.");
+    describe_histogram!("lapse_delivery_seconds", "How long each attempt took.");
+    describe_counter!("lapse_rows_total", "Rows that this process's runs have changed.");
+    describe_histogram!("lapse_batch_seconds", "How long each batch's transaction took.");
+    let upkeep = counters.clone();
+    tokio::spawn(async move {
+        loop {
+            // Samples pile up while nobody scrapes.
+            tokio::time::sleep(Duration::from_secs(5)).await;
+            upkeep.run_upkeep();
+        }
+    });
+    let routes = Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+        .route("/metrics", get(scrape))
+        .with_state(Arc::new((probes, counters)));
+    listener.set_nonblocking(true)?;
+    tracing::info!(address = %listener.local_addr()?, "serving health and metrics");
+    tokio::spawn(axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).into_future());
+    Ok(())
+}
+
+async fn readiness(State(shared): Shared) -> impl IntoResponse {
+    let probes = &shared.0;
+    let ask = async { probes.ledger.begin(Patience::Short).await?.commit().await };
+    let fault = if probes.stop.is_cancelled() {
+        "stopping\n"
+    } else if !matches!(timeout(ANSWER_WITHIN, ask).await, Ok(Ok(()))) {
+        "PostgreSQL is away\n"
+    } else if !probes.has_started.load(Ordering::Relaxed)
+        || lapse_broker::consuming() < probes.queues
+    {
+        "not consuming from RabbitMQ\n"
+    } else {
+        return (StatusCode::OK, "ok\n");
+    };
+    (StatusCode::SERVICE_UNAVAILABLE, fault)
+}
+
+async fn scrape(State(shared): Shared) -> impl IntoResponse {
+    let (probes, counters) = &*shared;
+    let text = counters.render() + &gauges::render(&probes.ledger, &probes.broker).await;
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text)
+}

@@ -1,0 +1,75 @@
+//! The ledger and the queues as they are at the scrape. Every process reports the same values.
+
+use lapse_broker::{Broker, QueueState};
+use lapse_eraser::Waiting;
+use lapse_ledger::{Ledger, Patience};
+use metrics_exporter_prometheus::PrometheusBuilder;
+use tokio::time::timeout;
+
+use super::ANSWER_WITHIN;
+use crate::status::Status;
+
+macro_rules! set {
+    ($name:literal $({ $($label:literal => $text:expr),* })?, $value:expr, $help:literal) => {{
+        metrics::describe_gauge!($name, $help);
+        metrics::gauge!($name $($(, $label => $text.to_owned())*)?).set($value as f64);
+    }};
+}
+
+pub(super) async fn render(ledger: &Ledger, broker: &Broker) -> String {
+    let status = async { Status::read(&mut ledger.begin(Patience::Short).await?).await };
+    let (status, queues) =
+        tokio::join!(timeout(ANSWER_WITHIN, status), timeout(ANSWER_WITHIN, broker.queue_states()));
+    let (status, queues) = (status.ok().and_then(Result::ok), queues.ok().and_then(Result::ok));
+    // A recorder for each scrape, so that no stale series stays behind.
+    let recorder = PrometheusBuilder::new().build_recorder();
+    metrics::with_local_recorder(&recorder, || {
+        for (server, is_up) in [("postgresql", status.is_some()), ("rabbitmq", queues.is_some())] {
+            set!("lapse_server_up" { "server" => server }, u8::from(is_up), "Whether the server answered this scrape.");
+        }
+        status.iter().for_each(of_ledger);
+        queues.iter().flatten().for_each(of_queue);
+    });
+    recorder.handle().render()
+}
+
+fn of_queue(state: &QueueState) {
+    let QueueState { queue, ready, retrying, dead, consumers } = state;
+    set!("lapse_queue_messages" { "queue" => *queue }, ready + retrying, "Messages that are ready, or wait for a retry.");
+    set!("lapse_queue_consumers" { "queue" => *queue }, *consumers, "Consumers of the queue.");
+    set!("lapse_dead_letters" { "queue" => *queue }, *dead, "Dead letters that nobody is reading.");
+}
+
+fn of_ledger(status: &Status) {
+    let backlog = &status.backlog;
+    set!("lapse_policy_version", status.policy_version, "The version in force.");
+    set!("lapse_outbox_messages", backlog.outbox, "Messages that the broker has yet to confirm.");
+    set!("lapse_outbox_lag_seconds", backlog.outbox_lag_seconds, "The age of the oldest of them.");
+    set!("lapse_objects_waiting", backlog.objects, "Objects whose rows have gone.");
+    for job in &status.jobs {
+        // Prometheus has its own use for `job`.
+        set!("lapse_job_failed" { "name" => job.job }, u8::from(job.has_failed()), "Whether the job's last run failed.");
+        set!("lapse_job_late_seconds" { "name" => job.job }, job.late_seconds, "Time since the first slot that has had no run.");
+    }
+    for (state, count) in [
+        ("scheduled", backlog.scheduled_erasures),
+        ("open", backlog.open_erasures),
+        ("deferred", backlog.deferred),
+        ("overdue", status.overdue.len() as i64),
+    ] {
+        set!("lapse_erasures" { "state" => state }, count, "Unfinished erasures. The overdue ones also count in their own state.");
+    }
+    let waits_for =
+        |waiting: Waiting| status.waiting.iter().any(|(cause, _)| cause == waiting.cause());
+    for (cause, blocks) in [
+        ("pause", status.pause.is_some()),
+        ("dead_letter", !status.blockers.is_empty()),
+        ("holds_worker", waits_for(Waiting::HoldsWorker)),
+        ("lock", waits_for(Waiting::Lock)),
+        ("redis", waits_for(Waiting::Redis)),
+        ("object_store", backlog.failing_objects > 0),
+        ("confirmation", backlog.unconfirmed_requests > 0),
+    ] {
+        set!("lapse_deletion_blocked" { "cause" => cause }, u8::from(blocks), "Whether this holds up some deletion.");
+    }
+}

@@ -1,0 +1,60 @@
+# Every process reports the same gauges, so each rule takes the highest over the pods.
+groups:
+  - name: lapse
+    rules:
+      - alert: LapseJobFailed
+        expr: max without (instance, pod, container, endpoint) (lapse_job_failed) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The job {{ $labels.name }} failed
+          runbook_url: docs/runbook.md#job-failed
+      - alert: LapseJobMissed
+        expr: max without (instance, pod, container, endpoint) (lapse_job_late_seconds) > 3600
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The job {{ $labels.name }} has missed its slot
+          runbook_url: docs/runbook.md#job-missed
+      - alert: LapseDeadLetters
+        expr: max without (instance, pod, container, endpoint) (lapse_dead_letters) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The {{ $labels.queue }} queue has dead letters
+          runbook_url: docs/runbook.md#dead-letters
+      - alert: LapseDeletionBlocked
+        expr: max without (instance, pod, container, endpoint) (lapse_deletion_blocked) > 0
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: Deletion is blocked by {{ $labels.cause }}
+          runbook_url: docs/runbook.md#deletion-blocked
+      - alert: LapseErasureOverdue
+        expr: max without (instance, pod, container, endpoint) (lapse_erasures{state="overdue"}) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: An erasure is past its deadline
+          runbook_url: docs/runbook.md#erasure-overdue
+      - alert: LapseOutboxStuck
+        expr: max without (instance, pod, container, endpoint) (lapse_outbox_lag_seconds) > 60
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Events are not leaving the outbox
+          runbook_url: docs/runbook.md#outbox-stuck
+      - alert: LapseServerAway
+        expr: max without (instance, pod, container, endpoint) (lapse_server_up) == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: No worker reaches {{ $labels.server }}
+          runbook_url: docs/runbook.md#server-away
+      - alert: LapseSilent
+        expr: absent(lapse_server_up)
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: No worker is being scraped, so no other alert can fire
+          runbook_url: docs/runbook.md#server-away

@@ -1,0 +1,128 @@
+#!/usr/bin/env bash
+# Starts and kills the servers of one with-services.sh, and no others.
+#   server.sh start|kill NAME...      postgres, rabbitmq, epmd, redis or s3
+#   server.sh rabbitmqctl ARGUMENT...
+set -euo pipefail
+# shellcheck source=deploy/local/programs.sh
+source "$(dirname "$0")/programs.sh"
+scratch=${LOCAL_SCRATCH:?run this under with-services.sh}
+postgres=$(postgres_bin)
+# Erlang's idle schedulers would otherwise spin, on cores that the workers need.
+erlang=(env HOME="$scratch/rabbitmq" ERL_EPMD_PORT="$LOCAL_EPMD_PORT" ERL_EPMD_ADDRESS=127.0.0.1
+  ERL_FLAGS='+sbwt none +sbwtdcpu none +sbwtdio none -kernel inet_dist_use_interface {127,0,0,1}'
+  ERL_CRASH_DUMP="$scratch/rabbitmq/crash.dump" RABBITMQ_CONF_ENV_FILE="$scratch/none"
+  RABBITMQ_NODENAME="lapse$LOCAL_AMQP_PORT@localhost")
+
+fail() {
+  echo "$1 did not start:" >&2
+  tail -n 30 "$scratch/$1.log" >&2
+  exit 1
+}
+
+# PostgreSQL refuses to run as root.
+postgres_user=postgres as_postgres=(env --chdir "$scratch/postgres")
+id postgres >/dev/null 2>&1 || postgres_user=nobody
+((EUID != 0)) || as_postgres+=(setpriv --reuid "$postgres_user" --regid "$(id -g "$postgres_user")" --clear-groups)
+
+# Takes a name and a command. In a process group of its own, so that killing it ends its children too.
+in_background() {
+  : >"$scratch/$1.log"
+  set -m
+  "${@:2}" </dev/null >>"$scratch/$1.log" 2>&1 &
+  echo $! >"$scratch/$1.pid"
+  set +m
+}
+
+start_epmd() { in_background epmd epmd -address 127.0.0.1 -port "$LOCAL_EPMD_PORT"; }
+
+start_s3() { in_background s3 "$(python_home)/bin/moto_server" --host 127.0.0.1 --port "$LOCAL_S3_PORT"; }
+
+start_rabbitmq() {
+  local home=$scratch/rabbitmq
+  [[ -d $home ]] || mkdir -m 700 "$home"
+  echo '[].' >"$home/plugins"
+  cat >"$home/rabbitmq.conf" <<CONF
+listeners.tcp.1 = 127.0.0.1:$LOCAL_AMQP_PORT
+listeners.ssl.1 = 127.0.0.1:$LOCAL_AMQPS_PORT
+distribution.listener.interface = 127.0.0.1
+ssl_options.cacertfile = $scratch/ca.pem
+ssl_options.certfile = $scratch/server.pem
+ssl_options.keyfile = $scratch/server.key
+ssl_options.verify = verify_none
+default_user = lapse
+default_pass = $LOCAL_PASSWORD
+log.console = true
+log.file = false
+CONF
+  in_background rabbitmq "${erlang[@]}" RABBITMQ_DIST_PORT="$LOCAL_ERLANG_PORT" \
+    RABBITMQ_ADVANCED_CONFIG_FILE="$home/advanced.config" RABBITMQ_CONFIG_FILE="$home/rabbitmq.conf" \
+    RABBITMQ_MNESIA_BASE="$home/data" RABBITMQ_LOG_BASE="$home/log" \
+    RABBITMQ_ENABLED_PLUGINS_FILE="$home/plugins" "$(rabbitmq_server)"
+}
+
+start_redis() {
+  # Each test takes a database of its own.
+  printf 'bind 127.0.0.1\nport %s\nrequirepass %s\nsave ""\ndatabases 1024\ndir %s\n' \
+    "$LOCAL_REDIS_PORT" "$LOCAL_PASSWORD" "$scratch" >"$scratch/redis.conf"
+  in_background redis redis-server "$scratch/redis.conf"
+}
+
+create_postgres() {
+  local home=$scratch/postgres
+  mkdir -m 700 "$home"
+  cp "$scratch"/server.{key,pem} "$home"
+  echo "$LOCAL_PASSWORD" >"$home/password"
+  chmod 600 "$home/server.key"
+  ((EUID != 0)) || { chmod 711 "$scratch" && chown -R "$postgres_user" "$home"; }
+  "${as_postgres[@]}" "$postgres/initdb" --pgdata data --username postgres --pwfile password \
+    --auth scram-sha-256 --encoding UTF8 --no-locale --no-sync >"$scratch/postgres.log" 2>&1 || fail postgres
+  # SCRAM is slow in a debug build, so only connections with TLS use it.
+  printf '%s\n' 'hostssl all all 127.0.0.1/32 scram-sha-256' 'host all,replication all 127.0.0.1/32 password' \
+    >"$home/data/pg_hba.conf"
+  cat >>"$home/data/postgresql.conf" <<CONF
+listen_addresses = '127.0.0.1'
+port = $LOCAL_POSTGRES_PORT
+unix_socket_directories = ''
+max_connections = 300
+fsync = off
+ssl = on
+ssl_cert_file = '$home/server.pem'
+ssl_key_file = '$home/server.key'
+CONF
+}
+
+start_postgres() {
+  [[ -d $scratch/postgres ]] || create_postgres
+  in_background postgres "${as_postgres[@]}" "$postgres/postgres" -D data
+}
+
+await() {
+  local deadline=$((SECONDS + 120))
+  local -A ready=([postgres]='ready to accept connections' [rabbitmq]='Server startup complete'
+    [redis]='Ready to accept connections' [s3]='Running on')
+  until [[ -z ${ready[$1]-} ]] || grep -qs "${ready[$1]}" "$scratch/$1.log"; do
+    { ((SECONDS < deadline)) && kill -0 "$(<"$scratch/$1.pid")" 2>/dev/null; } || fail "$1"
+    sleep 0.1
+  done
+}
+
+is_running() { [[ $(grep -s ^State: "/proc/$1/status") =~ State:.[^Z] ]]; }
+
+crash() {
+  local pid
+  pid=$(cat "$scratch/$1.pid" 2>/dev/null) || return 0
+  # PostgreSQL's children leave its process group. With SIGQUIT it ends them as a crash would.
+  if [[ $1 == postgres ]]; then kill -QUIT "$pid"; else kill -KILL -- "-$pid"; fi 2>/dev/null || true
+  while is_running "$pid"; do sleep 0.02; done
+  rm "$scratch/$1.pid"
+}
+
+case ${1-} in
+  start)
+    for name in "${@:2}"; do "start_$name"; done
+    for name in "${@:2}"; do await "$name"; done
+    ;;
+  kill) for name in "${@:2}"; do crash "$name"; done ;;
+  rabbitmqctl) exec "${erlang[@]}" "$(dirname "$(rabbitmq_server)")/rabbitmqctl" --quiet "${@:2}" ;;
+  *) echo "usage: $0 start|kill NAME..., or $0 rabbitmqctl ARGUMENT..." >&2 && exit 2 ;;
+esac

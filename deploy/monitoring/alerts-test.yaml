@@ -1,0 +1,114 @@
+# Each alert fires once for two pods, not before its time, and not for a near miss.
+rule_files: [../helm/lapse/alerts.yaml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_job_failed{name="purge", job="ill", pod="a"}', values: 1+0x20 }
+      - { series: 'lapse_job_failed{name="purge", job="ill", pod="b"}', values: 1+0x20 }
+      - { series: 'lapse_job_failed{name="purge", job="well", pod="c"}', values: 0+0x20 }
+    alert_rule_test:
+      - { alertname: LapseJobFailed, eval_time: 0m, exp_alerts: [] }
+      - alertname: LapseJobFailed
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { job: ill, name: purge, severity: warning }
+            exp_annotations:
+              summary: The job purge failed
+              runbook_url: docs/runbook.md#job-failed
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_job_late_seconds{name="purge", job="ill", pod="a"}', values: 3601+0x20 }
+      - { series: 'lapse_job_late_seconds{name="purge", job="ill", pod="b"}', values: 3601+0x20 }
+      - { series: 'lapse_job_late_seconds{name="purge", job="well", pod="c"}', values: 3600+0x20 }
+    alert_rule_test:
+      - { alertname: LapseJobMissed, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseJobMissed
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, name: purge, severity: warning }
+            exp_annotations:
+              summary: The job purge has missed its slot
+              runbook_url: docs/runbook.md#job-missed
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_dead_letters{queue="accounts", job="ill", pod="a"}', values: 1+0x20 }
+      - { series: 'lapse_dead_letters{queue="accounts", job="ill", pod="b"}', values: 1+0x20 }
+      - { series: 'lapse_dead_letters{queue="accounts", job="well", pod="c"}', values: 0+0x20 }
+    alert_rule_test:
+      - { alertname: LapseDeadLetters, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseDeadLetters
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, queue: accounts, severity: warning }
+            exp_annotations:
+              summary: The accounts queue has dead letters
+              runbook_url: docs/runbook.md#dead-letters
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_deletion_blocked{cause="pause", job="ill", pod="a"}', values: 1+0x20 }
+      - { series: 'lapse_deletion_blocked{cause="pause", job="ill", pod="b"}', values: 1+0x20 }
+      - { series: 'lapse_deletion_blocked{cause="pause", job="well", pod="c"}', values: 0+0x20 }
+    alert_rule_test:
+      - { alertname: LapseDeletionBlocked, eval_time: 14m, exp_alerts: [] }
+      - alertname: LapseDeletionBlocked
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { job: ill, cause: pause, severity: critical }
+            exp_annotations:
+              summary: Deletion is blocked by pause
+              runbook_url: docs/runbook.md#deletion-blocked
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_erasures{state="overdue", job="ill", pod="a"}', values: 1+0x20 }
+      - { series: 'lapse_erasures{state="overdue", job="ill", pod="b"}', values: 1+0x20 }
+      - { series: 'lapse_erasures{state="overdue", job="well", pod="c"}', values: 0+0x20 }
+    alert_rule_test:
+      - { alertname: LapseErasureOverdue, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseErasureOverdue
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, state: overdue, severity: critical }
+            exp_annotations:
+              summary: An erasure is past its deadline
+              runbook_url: docs/runbook.md#erasure-overdue
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_outbox_lag_seconds{job="ill", pod="a"}', values: 61+0x20 }
+      - { series: 'lapse_outbox_lag_seconds{job="ill", pod="b"}', values: 61+0x20 }
+      - { series: 'lapse_outbox_lag_seconds{job="well", pod="c"}', values: 60+0x20 }
+    alert_rule_test:
+      - { alertname: LapseOutboxStuck, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseOutboxStuck
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, severity: critical }
+            exp_annotations:
+              summary: Events are not leaving the outbox
+              runbook_url: docs/runbook.md#outbox-stuck
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_server_up{server="rabbitmq", job="ill", pod="a"}', values: 0+0x20 }
+      - { series: 'lapse_server_up{server="rabbitmq", job="ill", pod="b"}', values: 0+0x20 }
+      - { series: 'lapse_server_up{server="rabbitmq", job="well", pod="c"}', values: 1+0x20 }
+    alert_rule_test:
+      - { alertname: LapseServerAway, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseServerAway
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, server: rabbitmq, severity: critical }
+            exp_annotations:
+              summary: No worker reaches rabbitmq
+              runbook_url: docs/runbook.md#server-away
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_server_up{server="rabbitmq"}', values: 1+0x20 stale }
+    alert_rule_test:
+      - { alertname: LapseSilent, eval_time: 20m, exp_alerts: [] }
+      - alertname: LapseSilent
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: No worker is being scraped, so no other alert can fire
+              runbook_url: docs/runbook.md#server-away

@@ -1,0 +1,77 @@
+//! /healthz, /readyz and /metrics.
+
+use crate::support::*;
+
+const QUERIES: &str = concat!(
+    include_str!("../../deploy/monitoring/dashboard.json"),
+    include_str!("../../deploy/helm/lapse/alerts.yaml")
+);
+
+async fn shows(process: &Process, path: &str, part: &str) -> (u16, String) {
+    eventually(part, async || Some(process.get(path).await).filter(|(_, body)| body.contains(part)))
+        .await
+}
+
+#[tokio::test]
+async fn a_worker_that_loses_a_server_is_alive_but_not_ready() {
+    let mut world = World::chat().await;
+    let (database, broker) =
+        (Proxy::to(world.servers.postgres_port), Proxy::to(world.servers.amqp_port));
+    world.set("DATABASE_URL", world.servers.database_url("lapse", database.port, &world.name));
+    world.set("AMQP_URL", world.servers.amqp_url("amqp", broker.port));
+    world.set("LAPSE_HTTP_ADDR", "nonsense");
+    world.run("lapse-accounts", &[]).fails(2, "LAPSE_HTTP_ADDR");
+    world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
+    let worker = world.start("accounts");
+    for (proxy, server) in [(&broker, "RabbitMQ"), (&database, "PostgreSQL")] {
+        assert_eq!(shows(&worker, "/readyz", "ok").await.0, 200);
+        proxy.cut();
+        assert_eq!(shows(&worker, "/readyz", server).await.0, 503);
+        assert_eq!(worker.get("/healthz").await.0, 200);
+        let down = format!("lapse_server_up{{server=\"{}\"}} 0", server.to_lowercase());
+        shows(&worker, "/metrics", &down).await;
+        proxy.mend();
+    }
+}
+
+#[tokio::test]
+async fn metrics_tell_what_happened_name_no_id_and_cover_the_dashboard_and_the_alerts() {
+    let mut world = World::chat().await;
+    world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
+    world.sql("INSERT INTO users VALUES (987654321, 'a', 'b')").await;
+    let workers = world.start_all();
+    world.run_job("purge-chat-history").await;
+    world.deliver(&request(987654321)).await;
+    world.sabotage("AFTER DELETE ON audit_logs", 99).await;
+    world.run_job("anonymize-audit-logs").await;
+    world.publish(&timer("purge-old-audit-logs")).await;
+    world.expect("job.failed", json!({})).await;
+    world.lapse(&["pause"]).succeeds();
+    world.move_clock("1 year").await;
+
+    let (_, metrics) = shows(&workers, "/metrics", "lapse_dead_letters{queue=\"timers\"} 1").await;
+    for line in [
+        r#"lapse_rows_total{dataset="chat_messages",action="deleted"} 6"#,
+        r#"lapse_deliveries_total{queue="timers",outcome="failed"} 3"#,
+        r#"lapse_job_failed{name="purge-old-audit-logs"} 1"#,
+        r#"lapse_job_failed{name="purge-chat-history"} 0"#,
+        r#"lapse_job_late_seconds{name="purge-chat-history"} 31"#,
+        r#"lapse_erasures{state="overdue"} 1"#,
+        r#"lapse_deletion_blocked{cause="pause"} 1"#,
+        r#"lapse_deletion_blocked{cause="dead_letter"} 0"#,
+    ] {
+        assert_mentions(&metrics, line);
+    }
+    assert!(!metrics.contains("987654321"));
+
+    fn words(text: &str) -> impl Iterator<Item = &str> {
+        text.split(|c: char| !c.is_alphanumeric() && c != '_')
+    }
+    let queried: Vec<_> = words(QUERIES).filter(|word| word.starts_with("lapse_")).collect();
+    assert!(queried.len() > 15);
+    for name in queried {
+        assert!(metrics.lines().any(|line| words(line).next() == Some(name)), "{name}");
+    }
+    let check = format!("promtool check metrics < {}", world.file("metrics", &metrics));
+    assert!(std::process::Command::new("sh").args(["-c", &check]).status().unwrap().success());
+}
