@@ -5,9 +5,9 @@ PYTHON := target/python/bin
 TYPED_PYTHON := examples
 PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy
 DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
-PROGRAMS := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
+BINARIES := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
-.PHONY: build release dist demo test lint schemas
+.PHONY: build release dist demo test chaos model lint schemas
 
 build:
 	@deploy/local/install.sh build
@@ -19,7 +19,7 @@ release:
 
 dist: release
 	rm -rf target/dist/$(DIST) && mkdir -p target/dist/$(DIST)/bin
-	cp $(addprefix target/release/,$(PROGRAMS)) target/dist/$(DIST)/bin
+	cp $(addprefix target/release/,$(BINARIES)) target/dist/$(DIST)/bin
 	cp -r README.md LICENSE-* docs policy schemas target/dist/$(DIST)
 	tar --create --gzip --owner 0 --group 0 --directory target/dist --file target/dist/$(DIST).tar.gz $(DIST)
 
@@ -34,9 +34,21 @@ test: build
 	cargo test --workspace --locked --no-run --quiet
 	deploy/local/with-services.sh --s3 cargo test --workspace --locked --no-fail-fast -- --test-threads 4 $(TEST)
 
+# The long runs. Both take a SEED.
+LONG_RUN = PROGRAMS=$(CURDIR)/target/release deploy/local/with-services.sh cargo test --workspace --locked --test system -- --nocapture
+
+chaos: release
+	@deploy/local/install.sh services python
+	FAULTS=$(or $(FAULTS),500) EVENTS=$(or $(EVENTS),50000) PAUSE_MS=20 $(LONG_RUN) chaos::
+
+model: release
+	@deploy/local/install.sh services
+	HISTORIES=$(or $(HISTORIES),10000) HISTORIES_PER_SCHEMA=150 $(LONG_RUN) model::
+
 lint:
 	@deploy/local/install.sh build lint python
 	cargo fmt --all --check
+	cd migrations && sha256sum *.sql | diff SHA256SUMS -
 	cargo clippy --workspace --all-targets --locked -- --deny warnings
 	shellcheck --external-sources $(SCRIPTS)
 	$(PYTHON)/ruff check --no-cache $(PYTHON_SOURCES)

@@ -137,3 +137,46 @@ async fn both_servers_are_reached_over_tls_and_only_with_a_trusted_certificate()
                      WHERE usename = 'lapse' AND datname = current_database() AND query <> ''";
     assert_eq!(world.list(encrypted).await, "true");
 }
+
+#[tokio::test]
+async fn an_event_that_the_broker_never_confirmed_stays_in_the_outbox() {
+    let mut world = World::chat().await;
+    let proxy = Proxy::to(world.servers.amqp_port);
+    world.set("AMQP_URL", world.servers.amqp_url("amqp", proxy.port));
+    let gate = world.close_gate("BEFORE DELETE ON sessions FOR EACH ROW").await;
+    let accounts = world.start("accounts");
+    world.expect("policy.changed", json!({})).await;
+    world.publish(&request(1)).await;
+    gate.reached().await;
+    proxy.stall();
+    gate.open().await;
+    accounts.logged("can't relay the outbox yet", 1).await;
+    proxy.cut();
+    proxy.mend();
+    world.expect("account.deletion_scheduled", json!({ "account_id": "1" })).await;
+}
+
+#[tokio::test]
+async fn a_frozen_worker_loses_the_fence_and_deletes_nothing_when_it_wakes() {
+    let world = World::chat().await;
+    let gate = world.close_gate("BEFORE DELETE ON chat_messages FOR EACH ROW").await;
+    let (timers, holds) = (world.start("timers"), world.start("holds"));
+    world.publish(&timer("purge-chat-history")).await;
+    gate.reached().await;
+    timers.signal("STOP");
+    gate.open().await;
+    // As a worker whose connection stalls in mid-statement, where no idle time-out runs.
+    let url = world.servers.database_url("lapse", world.servers.postgres_port, &world.name);
+    let [stalled, bystander] = [(); 2].map(|()| sqlx::PgPool::connect_lazy(&url).unwrap());
+    let (mut stalled, mut bystander) =
+        (stalled.begin().await.unwrap(), bystander.begin().await.unwrap());
+    let take_fence = "SELECT pg_advisory_xact_lock_shared(x'6c617073'::integer, 1)";
+    sqlx::raw_sql(take_fence).execute(&mut *stalled).await.unwrap();
+
+    world.deliver(&hold("case", json!({ "account_id": 3 }))).await;
+    holds.logged("ended a frozen worker's sessions", 1).await;
+    sqlx::raw_sql("SELECT").execute(&mut *bystander).await.unwrap();
+    timers.signal("CONT");
+    world.expect("job.completed", json!({ "deleted": 5 })).await;
+    assert_eq!(world.ids(OLD_MESSAGES).await, "311");
+}

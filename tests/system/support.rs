@@ -11,7 +11,7 @@ mod world;
 
 use std::time::{Duration, Instant};
 
-pub use bus::{envelope, with_headers};
+pub use bus::{DeadLetter, envelope, with_headers};
 pub use collector::Collector;
 pub use data::*;
 
@@ -21,6 +21,7 @@ pub use proxy::Proxy;
 pub use serde_json::{Value, json};
 pub use servers::Servers;
 pub use smtp::{Mail, Smtp};
+pub use stores::Bucket;
 pub use world::{CHAT_POLICY, CHAT_TABLES, COVIS_POLICY, COVIS_TABLES, World};
 
 /// Only a failing test waits this long.

@@ -59,3 +59,50 @@ async fn a_worker_of_the_first_format_can_commit_no_batch_beside_a_newer_ledger(
 
     assert_mentions(save().await.unwrap_err(), "upgrade this worker");
 }
+
+#[tokio::test]
+async fn messages_that_the_first_release_left_in_the_queues_carry_on() {
+    let world = first_format().await;
+    world.set_up(CHAT_POLICY).succeeds();
+    let run = r#"{"command":"continue_run","run":"01a292e3-e654-75e6-a4e4-e122b60fdac5"}"#;
+    let marker = r#"{"command":"pass_marker","marker":"01a292e3-e6b0-74a9-a703-abd53f51d33c"}"#;
+    let (retried, dead) = (request(4).to_string(), request(5).to_string());
+    let key = ("lapse-routing-key", "account.deletion_requested");
+    // Only the queued prompt is left to wake the run.
+    world.sql("UPDATE lapse.runs SET wake_at = NULL").await;
+    for (queue, body, headers) in [
+        ("timers", run, &[][..]),
+        ("holds", marker, &[]),
+        ("accounts", &retried, &[key, ("lapse-failures", "1")]),
+        (
+            "accounts.dlq",
+            &dead,
+            &[key, ("lapse-reason", "a trigger failed"), ("lapse-attempts", "6")],
+        ),
+    ] {
+        world
+            .replay(queue, DeadLetter { body: body.into(), properties: with_headers(headers) })
+            .await;
+    }
+    let _workers = world.start_all();
+    world.expect("job.completed", json!({ "deleted": 4 })).await;
+    world.lapse(&["dlq", "replay", "--all", "--yes"]).succeeds();
+    for account in ["4", "5"] {
+        world.expect("account.deletion_scheduled", json!({ "account_id": account })).await;
+    }
+    assert_eq!(world.ids(OLD_MESSAGES).await, "311 521");
+    assert_eq!(world.depth("holds.dlq").await, 0);
+}
+
+#[tokio::test]
+async fn a_newer_ledger_is_refused_and_so_is_a_migration_that_was_edited() {
+    let world = World::chat().await;
+    world.sql("INSERT INTO lapse.migrations VALUES (9999, 'future', now(), true, '', 0)").await;
+    for refused in [world.lapse(&["run"]), world.lapse(&["job", "list"]), world.set_up(CHAT_POLICY)]
+    {
+        refused.fails(1, "written by a newer Lapse");
+    }
+    world.sql("DELETE FROM lapse.migrations WHERE version = 9999").await;
+    world.sql("UPDATE lapse.migrations SET checksum = '' WHERE version = 2").await;
+    world.set_up(CHAT_POLICY).fails(1, "modified");
+}

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use futures_util::{FutureExt, StreamExt};
-use lapin::Acker;
 use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions};
 use lapin::types::FieldTable;
+use lapin::{Acker, Channel};
 use lapse_events::Worker;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -19,6 +19,10 @@ use crate::{Broker, Error, Outbound, Pauses, Publisher, Received, Retries, trace
 
 /// The holds queue is retried in place, with every later hold waiting behind the message.
 const LONGEST_DELAY_IN_PLACE: Duration = Duration::from_secs(10);
+
+/// How often a message has come back unacknowledged. Once is any restart.
+const SUSPECT_AFTER_RETURNS: u32 = 2;
+const GIVE_UP_AFTER_RETURNS: u32 = 20;
 
 static CONSUMING: AtomicUsize = AtomicUsize::new(0);
 
@@ -70,7 +74,7 @@ impl<H: Handler> Consumer<H> {
                 Ok((line, deliveries)) => {
                     tracing::info!(queue, "consuming");
                     pauses = Pauses::default();
-                    consumer.drain(&queue, deliveries, &stop).await;
+                    consumer.drain(&queue, (&line.channel, deliveries), &stop).await;
                     line.close().await;
                 }
                 Err(error) => tracing::warn!(queue, %error, "can't consume yet"),
@@ -81,32 +85,34 @@ impl<H: Handler> Consumer<H> {
 
     async fn subscribe(&self, queue: &str) -> Result<(Line, lapin::Consumer), Error> {
         let line = self.broker.open(self.worker.as_str()).await?;
-        let prefetch = if self.worker == Worker::Holds { 1 } else { self.prefetch };
-        in_time(line.channel.basic_qos(prefetch, BasicQosOptions::default())).await?;
-        let options = BasicConsumeOptions::default();
-        let deliveries = in_time(line.channel.basic_consume(
-            queue.into(),
-            "".into(),
-            options,
-            FieldTable::default(),
-        ));
-        let deliveries = deliveries.await?;
+        let deliveries = consume(&line.channel, queue, 1).await?;
         Ok((line, deliveries))
     }
 
+    /// A crash counts against every message in hand. So this takes one at a time, until it has one
+    /// that no crash is suspected of.
     async fn drain(
         self: &Arc<Self>,
         queue: &str,
-        mut deliveries: lapin::Consumer,
+        (channel, mut deliveries): (&Channel, lapin::Consumer),
         stop: &CancellationToken,
     ) {
         let leaving = stop.child_token();
         let mut in_hand = JoinSet::new();
+        let mut may_widen = self.worker != Worker::Holds && self.prefetch > 1;
         CONSUMING.fetch_add(1, Ordering::Relaxed);
         // A broker that cancels the consumer ends the stream with no error.
         while let Some(Some(Ok(delivery))) = stop.run_until_cancelled(deliveries.next()).await {
             while in_hand.try_join_next().is_some() {}
             let (received, acker) = Received::new(&self.broker.names, delivery);
+            if may_widen && received.returns < SUSPECT_AFTER_RETURNS {
+                let widened = async {
+                    in_time(channel.basic_cancel(deliveries.tag(), Default::default())).await?;
+                    consume(channel, queue, self.prefetch).await
+                };
+                let Ok(widened) = widened.await else { break };
+                (deliveries, may_widen) = (widened, false);
+            }
             let span = trace::processing(queue, &received.message);
             in_hand.spawn(self.clone().settle(received, acker, leaving.clone()).instrument(span));
         }
@@ -169,7 +175,12 @@ impl<H: Handler> Consumer<H> {
 
     async fn attempt(&self, received: &Received) -> Result<(), Failure> {
         let (began, queue) = (Instant::now(), self.worker.as_str());
-        let result = guarded(self.handler.handle(received)).await;
+        let result = match received.returns {
+            ..GIVE_UP_AFTER_RETURNS => guarded(self.handler.handle(received)).await,
+            returns => Err(Failure::Unreadable(format!(
+                "{returns} workers died or lost the broker while they had this message"
+            ))),
+        };
         let outcome = match result {
             Ok(()) => "handled",
             Err(Failure::Unreadable(_)) => "unreadable",
@@ -201,6 +212,12 @@ impl Failure {
     }
 }
 
+async fn consume(channel: &Channel, queue: &str, prefetch: u16) -> Result<lapin::Consumer, Error> {
+    in_time(channel.basic_qos(prefetch, BasicQosOptions::default())).await?;
+    let (options, none) = (BasicConsumeOptions::default(), FieldTable::default());
+    in_time(channel.basic_consume(queue.into(), "".into(), options, none)).await
+}
+
 /// A panic fails its own message, and no other.
 async fn guarded(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
     let outcome = AssertUnwindSafe(work).catch_unwind().await;
@@ -209,4 +226,15 @@ async fn guarded(work: impl Future<Output = Result<(), Failure>>) -> Result<(), 
 
 async fn pause(duration: Duration, leaving: &CancellationToken) -> Option<()> {
     leaving.run_until_cancelled(tokio::time::sleep(duration)).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_is_a_failure_of_its_own_message() {
+        let outcome = guarded(async { panic!("a fault") }).now_or_never();
+        assert!(matches!(outcome, Some(Err(Failure::Transient(_)))));
+    }
 }

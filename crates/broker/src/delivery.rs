@@ -27,12 +27,14 @@ pub struct Received {
     /// Whether Lapse sent this to itself. Nothing from the public exchange ever is.
     pub is_command: bool,
     pub(crate) failures: u32,
+    /// How often the broker has had it back from a consumer.
+    pub(crate) returns: u32,
     properties: BasicProperties,
 }
 
 impl Received {
     pub(crate) fn new(names: &Names, delivery: Delivery) -> (Self, Acker) {
-        let Delivery { exchange, routing_key, properties, data, acker, .. } = delivery;
+        let Delivery { exchange, routing_key, properties, data, acker, redelivered, .. } = delivery;
         let headers = properties.headers().iter().flatten();
         let headers: BTreeMap<_, _> =
             headers.filter_map(|(name, value)| Some((name.to_string(), as_text(value)?))).collect();
@@ -42,6 +44,12 @@ impl Received {
         let (original_key, failures) = (trusted(ROUTING_KEY), trusted(FAILURES));
         let received = Self {
             is_command: is_trusted && original_key.is_none(),
+            // On a first delivery the header can only be the publisher's.
+            returns: headers
+                .get("x-delivery-count")
+                .filter(|_| redelivered)
+                .and_then(|count| count.parse().ok())
+                .unwrap_or(0),
             failures: failures.and_then(|count| count.parse().ok()).unwrap_or(0),
             message: Message {
                 routing_key: original_key.unwrap_or_else(|| routing_key.to_string()),
@@ -86,7 +94,7 @@ impl Received {
             .headers()
             .iter()
             .flatten()
-            .filter(|(name, _)| is_kept(name.as_str()))
+            .filter(|header| is_kept(header.0.as_str()) && is_sendable(*header))
             .collect();
         kept.sort_by_cached_key(size_of_header);
         let mut room = MOST_HEADER_BYTES;
@@ -112,7 +120,7 @@ impl Received {
             BasicProperties::default().with_delivery_mode(PERSISTENT).with_headers(headers.into());
         macro_rules! copy {
             ($($get:ident => $set:ident),*) => {
-                $(if let Some(value) = original.$get() {
+                $(if let Some(value) = original.$get().as_ref().filter(|value| !value.to_string().contains('\0')) {
                     properties = properties.$set(value.to_owned());
                 })*
             };
@@ -131,6 +139,18 @@ impl Received {
 fn is_kept(name: &str) -> bool {
     let prefixes = ["lapse-", "x-death", "x-first-death-", "x-last-death-", "x-delivery-count"];
     !["CC", "BCC"].contains(&name) && !prefixes.iter().any(|prefix| name.starts_with(prefix))
+}
+
+/// lapin reads a name with NUL in it, but refuses to write one.
+fn is_sendable((name, value): (&ShortString, &AMQPValue)) -> bool {
+    !name.as_str().contains('\0')
+        && match value {
+            AMQPValue::FieldTable(table) => table.inner().iter().all(is_sendable),
+            AMQPValue::FieldArray(values) => {
+                values.as_slice().iter().all(|value| is_sendable((name, value)))
+            }
+            _ => true,
+        }
 }
 
 /// At least the header's size on the wire.

@@ -45,6 +45,19 @@ pub(crate) async fn stamp(tx: &mut Tx) -> Result<()> {
     Ok(())
 }
 
+/// Ends the sessions of Lapse's role that hold one of its locks, and have kept the server waiting for
+/// 15 s. The idle time-out misses a client that stalls half way through a statement or its result.
+pub async fn evict_frozen(tx: &mut Tx) -> Result<u64> {
+    let query = sqlx::query(
+        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity a
+         WHERE datname = current_database() AND usename = session_user AND wait_event_type = 'Client'
+           AND CASE WHEN xact_start IS NOT NULL AND state_change < now() - interval '15 s' THEN EXISTS (
+               SELECT FROM pg_locks WHERE pid = a.pid AND locktype = 'advisory' AND granted
+                   AND classid = $1::integer::oid AND objid <> $2::integer::oid AND objsubid = 2) END",
+    );
+    Ok(query.bind(LOCK_CLASS).bind(GUARD).execute(&mut **tx).await?.rows_affected())
+}
+
 pub(crate) async fn lock(tx: &mut Tx, sql: &'static str, key: i32) -> Result<()> {
     sqlx::query(sql).bind(LOCK_CLASS).bind(key).execute(&mut **tx).await?;
     Ok(())

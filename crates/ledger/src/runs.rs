@@ -101,7 +101,7 @@ pub(crate) async fn insert(
 pub async fn resume_erasures(tx: &mut Tx) -> Result<()> {
     for kind in SubjectKind::ALL {
         if erasures::any_interrupted(tx, kind).await? {
-            create(tx, &Work::Resume { kind }, None).await?;
+            create_unless_pending(tx, &Work::Resume { kind }).await?;
         }
     }
     if objects::any(tx).await? {
@@ -123,15 +123,19 @@ pub async fn revive(tx: &mut Tx, work: &Work) -> Result<()> {
     Ok(())
 }
 
-/// Creates a run for the hold flags, unless one has yet to start. That one then waits for the commit.
 pub async fn renew_flags(tx: &mut Tx) -> Result<()> {
+    create_unless_pending(tx, &Work::Flag).await
+}
+
+/// Creates a run, unless one of its kind has yet to start. That one then waits for the commit.
+async fn create_unless_pending(tx: &mut Tx, work: &Work) -> Result<()> {
     let query = sqlx::query(
         "SELECT FROM lapse.runs WHERE state <> 'completed' AND work->>'job' IS NULL
          AND work = $1 AND state = 'waiting' AND turn = 0 LIMIT 1 FOR NO KEY UPDATE",
     );
-    match query.bind(Json(Work::Flag)).fetch_optional(&mut **tx).await? {
+    match query.bind(Json(work)).fetch_optional(&mut **tx).await? {
         Some(_) => Ok(()),
-        None => create(tx, &Work::Flag, None).await,
+        None => create(tx, work, None).await,
     }
 }
 

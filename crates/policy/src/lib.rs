@@ -25,4 +25,6 @@ pub use source::{Source, printable};
 pub use values::{ClockUnit, Columns, Constant, Retention, Rewrite, Template};
 
 #[cfg(test)]
+mod properties;
+#[cfg(test)]
 mod tests;

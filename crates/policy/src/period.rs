@@ -9,6 +9,8 @@ const DAY: u64 = 24 * 60 * 60;
 /// Keeps every cut-off inside the range of PostgreSQL's timestamps.
 const MAX_SECONDS: u64 = 1000 * 366 * DAY;
 
+const MAX_BYTES: usize = 1024;
+
 const EXAMPLES: &str = "write a whole number and a unit, like \"30 days\" or \"12 months\"";
 
 /// A length of time. Months and years are calendar units in UTC.
@@ -64,6 +66,9 @@ impl FromStr for Period {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        if text.len() > MAX_BYTES {
+            return Err(format!("a period can't be written in over {MAX_BYTES} bytes"));
+        }
         let lower = text.trim().to_ascii_lowercase();
         // In ISO 8601 the `T` settles what `M` means.
         let (rest, m_means) = match (lower.strip_prefix("pt"), lower.strip_prefix('p')) {

@@ -14,6 +14,7 @@ mod scheduler;
 pub mod settings;
 pub mod status;
 mod telemetry;
+mod watchdog;
 
 pub use program::{WrongCall, finish, printable_json, scheduler_main, worker_main};
 pub use runtime::{Scheduling, serve, serve_with};

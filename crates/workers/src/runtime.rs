@@ -96,13 +96,16 @@ async fn run(
     let publisher = Arc::new(Publisher::new(broker.clone()));
     let eraser =
         Arc::new(Eraser::new(ledger.clone(), batch_rows, stop.clone()).with_stores(stores));
-    let mut consumers = JoinSet::new();
+    let (mut consumers, watchdogs) = (JoinSet::new(), ledger.apart(1));
     for &worker in workers {
         // A hold never queues for a connection behind a purge.
         let ledger = if worker == Worker::Holds { ledger.apart(1) } else { ledger.clone() };
         let namespace = broker.names.namespace().to_owned();
         let handler = Dispatcher::new(worker, namespace, ledger, eraser.clone(), mailer.clone());
         let (broker, publisher) = (broker.clone(), publisher.clone());
+        if worker == Worker::Holds {
+            consumers.spawn(crate::watchdog::run(watchdogs.clone(), stop.clone()));
+        }
         consumers.spawn(
             Consumer { broker, publisher, worker, prefetch, retries, handler }.run(stop.clone()),
         );

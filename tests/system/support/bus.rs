@@ -1,5 +1,6 @@
 //! The platform's side of the broker: publishing to Lapse, and hearing from it.
 
+use std::collections::HashSet;
 use std::sync::Mutex;
 
 use chrono::Utc;
@@ -191,6 +192,14 @@ impl World {
         self.until("NOT EXISTS (SELECT FROM lapse.outbox)").await;
         self.listen().await;
         self.bus.heard.lock().unwrap().iter().filter(|event| event["type"] == event_type).count()
+    }
+
+    /// Claims every event of this type, and gives how many there were, without counting copies.
+    pub async fn claim_all(&self, event_type: &str) -> usize {
+        self.unclaimed(event_type).await;
+        let mut heard = self.bus.heard.lock().unwrap();
+        let claimed = heard.extract_if(.., |event| event["type"] == event_type);
+        claimed.map(|event| event["id"].to_string()).collect::<HashSet<_>>().len()
     }
 
     async fn listen(&self) {

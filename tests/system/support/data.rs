@@ -165,3 +165,13 @@ pub fn covis_row(table: &str, id: i64, (user, workspace): (i64, i64), time: &str
         changes.concat()
     )
 }
+
+pub const ATTACHMENTS: &str =
+    "ALTER TABLE chat_messages ADD attachment text; CREATE INDEX ON chat_messages (attachment)";
+
+/// For the chat tables with [`ATTACHMENTS`]. Users may delete their messages, and no flags are kept.
+pub fn chat_policy_with_files() -> String {
+    let messages = "[datasets.chat_messages]\nfiles = [\"attachment\"]\ndeletable_by = [\"user\"]";
+    let policy = super::CHAT_POLICY.replace("[datasets.chat_messages]", messages);
+    policy.replace("hold_flag = \"legal_hold\"", "") + "[members]\ndataset = \"memberships\"\n"
+}

@@ -13,15 +13,17 @@ use super::{World, assert_mentions, eventually};
 
 /// Killed when dropped.
 pub struct Process {
+    command: Command,
     child: Child,
     log: String,
 }
 
 pub struct Finished(Output);
 
-/// A name is looked up among the built programs.
+/// A name is looked up among the built programs, or those of a long run.
 pub fn program_path(program: &str) -> PathBuf {
-    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join(program)
+    let beside = || std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
+    std::env::var_os("PROGRAMS").map_or_else(beside, PathBuf::from).join(program)
 }
 
 impl World {
@@ -52,8 +54,9 @@ impl World {
         let name = program.rsplit('/').next().unwrap();
         let log = self.file(&format!("{name}-{}.log", Uuid::now_v7()), "");
         let file = || File::options().append(true).open(&log).unwrap();
-        let child = self.command(program, arguments).stdout(file()).stderr(file()).spawn();
-        Process { child: child.expect("`make test` builds it"), log }
+        let mut command = self.command(program, arguments);
+        let child = command.stdout(file()).stderr(file()).spawn().expect("`make test` builds it");
+        Process { command, child, log }
     }
 
     pub fn start(&self, worker: &str) -> Process {
@@ -115,6 +118,16 @@ impl Process {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
+    pub fn kill_and_restart(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+        self.child = self.command.spawn().unwrap();
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     pub async fn exit_code(&mut self) -> Option<i32> {
         eventually("the process to end", async || self.child.try_wait().unwrap()).await.code()
     }
@@ -124,8 +137,11 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
-        // The test runner shows this only for a test that fails.
-        println!("{}:\n{}", self.log, self.output());
+        if std::thread::panicking() {
+            let output = self.output();
+            let last = &output[output.ceil_char_boundary(output.len().saturating_sub(20_000))..];
+            println!("{}:\n{last}", self.log);
+        }
     }
 }
 

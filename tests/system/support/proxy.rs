@@ -1,50 +1,114 @@
+use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
-use std::{io, thread};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Condvar, Mutex};
+use std::thread;
 
 /// Stands between Lapse and a shared server, so that one test can have an outage.
 pub struct Proxy {
     pub port: u16,
-    /// `None` during the outage.
-    sockets: Arc<Mutex<Option<Vec<TcpStream>>>>,
+    shared: Arc<(Mutex<State>, Condvar)>,
+}
+
+#[derive(Default)]
+struct State {
+    sockets: Vec<Arc<TcpStream>>,
+    is_cut: bool,
+    is_stalled: bool,
+    /// How many more edges of writing transactions' commits pass before it stalls.
+    edges_left: Option<u32>,
 }
 
 impl Proxy {
     pub fn to(server_port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let port = listener.local_addr().unwrap().port();
-        let sockets = Arc::new(Mutex::new(Some(Vec::new())));
-        let proxy = Self { port, sockets: sockets.clone() };
+        let proxy = Self { port: listener.local_addr().unwrap().port(), shared: Arc::default() };
+        let shared = proxy.shared.clone();
         thread::spawn(move || {
-            for client in listener.incoming().flatten() {
-                let mut sockets = sockets.lock().unwrap();
-                let Some(sockets) = sockets.as_mut() else { continue };
-                let server = TcpStream::connect(("127.0.0.1", server_port)).unwrap();
-                pipe(&client, &server);
-                pipe(&server, &client);
-                sockets.extend([client, server]);
+            for client in listener.incoming().flatten().map(Arc::new) {
+                let mut state = shared.0.lock().unwrap();
+                let connect = || TcpStream::connect(("127.0.0.1", server_port)).ok().map(Arc::new);
+                let Some(server) = (!state.is_cut).then(connect).flatten() else { continue };
+                let has_written = Arc::new(AtomicBool::new(false));
+                for (from, to, is_reply) in [(&client, &server, false), (&server, &client, true)] {
+                    let pipe =
+                        Pipe { shared: shared.clone(), has_written: has_written.clone(), is_reply };
+                    let (from, to) = (from.clone(), to.clone());
+                    thread::spawn(move || {
+                        let _ = pipe.carry(&from, &to);
+                        let _ = to.shutdown(Shutdown::Both);
+                    });
+                }
+                state.sockets.retain(|socket| Arc::strong_count(socket) > 1);
+                state.sockets.extend([client, server]);
             }
         });
         proxy
     }
 
-    /// Breaks every connection, and each new one.
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        change(&mut self.shared.0.lock().unwrap());
+        self.shared.1.notify_all();
+    }
+
+    /// Breaks every connection, and each new one. What a stall has held back is lost.
     pub fn cut(&self) {
-        for socket in self.sockets.lock().unwrap().take().unwrap_or_default() {
-            let _ = socket.shutdown(Shutdown::Both);
-        }
+        self.change(|state| {
+            state.sockets.drain(..).for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
+            *state = State { is_cut: true, ..State::default() };
+        });
+    }
+
+    /// Passes nothing on, and closes nothing.
+    pub fn stall(&self) {
+        self.change(|state| state.is_stalled = true);
+    }
+
+    /// For PostgreSQL without TLS. Edge 0 is just before the first transaction that writes commits,
+    /// edge 1 just after it has, and so on.
+    pub fn stall_at_edge(&self, edge: u32) {
+        self.change(|state| state.edges_left = Some(edge));
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.shared.0.lock().unwrap().is_stalled
     }
 
     pub fn mend(&self) {
-        self.sockets.lock().unwrap().get_or_insert_default();
+        self.change(|state| {
+            (state.is_cut, state.is_stalled, state.edges_left) = (false, false, None)
+        });
     }
 }
 
-fn pipe(from: &TcpStream, to: &TcpStream) {
-    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-    let _ = to.set_nodelay(true);
-    thread::spawn(move || {
-        let _ = io::copy(&mut from, &mut to);
-        let _ = to.shutdown(Shutdown::Both);
-    });
+struct Pipe {
+    shared: Arc<(Mutex<State>, Condvar)>,
+    has_written: Arc<AtomicBool>,
+    is_reply: bool,
+}
+
+impl Pipe {
+    fn carry(&self, mut from: &TcpStream, mut to: &TcpStream) -> io::Result<()> {
+        to.set_nodelay(true)?;
+        let mut buffer = vec![0; 65536];
+        while let size @ 1.. = from.read(&mut buffer)? {
+            let mut state = self.shared.0.lock().unwrap();
+            if let Some(left) = state.edges_left.filter(|_| self.is_edge(&buffer[..size])) {
+                state.edges_left = left.checked_sub(1);
+                state.is_stalled |= left == 0;
+            }
+            drop(self.shared.1.wait_while(state, |state| state.is_stalled));
+            to.write_all(&buffer[..size])?;
+        }
+        Ok(())
+    }
+
+    fn is_edge(&self, bytes: &[u8]) -> bool {
+        let text = String::from_utf8_lossy(bytes);
+        let changes_rows = |tag| text.split(tag).skip(1).any(|count| !count.starts_with('0'));
+        if self.is_reply && ["INSERT 0 ", "UPDATE ", "DELETE "].into_iter().any(changes_rows) {
+            self.has_written.store(true, Ordering::Relaxed);
+        }
+        text.contains("COMMIT\0") && self.has_written.fetch_and(!self.is_reply, Ordering::Relaxed)
+    }
 }

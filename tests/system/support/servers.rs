@@ -1,5 +1,7 @@
 use std::collections::HashMap;
-use std::process::Command;
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
 
 /// The servers that deploy/local/with-services.sh started. `DATABASE_URL` and `AMQP_URL` are never
 /// read, so no test can reach a server that was already there.
@@ -20,6 +22,20 @@ pub struct Servers {
 impl Servers {
     pub fn get() -> Self {
         Self::from_variables(std::env::vars().collect())
+    }
+
+    /// Servers for one test to break. They stop when the process is dropped, which closes its input.
+    pub fn start_own() -> (Self, Child) {
+        let script =
+            Path::new(&Self::get().variables["LOCAL_CONTROL"]).with_file_name("with-services.sh");
+        let mut command = Command::new(script);
+        command.args(["--s3", "sh", "-c", "env | grep ^LOCAL_; echo; cat"]);
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let lines = BufReader::new(child.stdout.as_mut().unwrap()).lines().map(Result::unwrap);
+        let variables = lines.map_while(|line| {
+            line.split_once('=').map(|(name, value)| (name.into(), value.into()))
+        });
+        (Self::from_variables(variables.collect()), child)
     }
 
     fn from_variables(variables: HashMap<String, String>) -> Self {

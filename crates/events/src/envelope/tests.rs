@@ -2,6 +2,8 @@ use serde_json::json;
 
 use super::*;
 
+mod properties;
+
 const TYPE: &str = "account.deletion_requested";
 
 fn now() -> DateTime<Utc> {

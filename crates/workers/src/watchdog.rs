@@ -1,0 +1,23 @@
+//! Keeps a frozen worker from holding up the others.
+
+use std::time::Duration;
+
+use lapse_ledger::{Ledger, Patience, fence};
+use tokio_util::sync::CancellationToken;
+
+const LOOK_EVERY: Duration = Duration::from_secs(5);
+
+/// `ledger` has a connection of its own, since all the others may be waiting for the frozen one.
+pub(crate) async fn run(ledger: Ledger, stop: CancellationToken) {
+    let look = async || {
+        tokio::time::sleep(LOOK_EVERY).await;
+        let mut tx = ledger.begin(Patience::Short).await?;
+        let sessions = fence::evict_frozen(&mut tx).await?;
+        tx.commit().await.map(|()| sessions)
+    };
+    while let Some(outcome) = stop.run_until_cancelled(look()).await {
+        if let Ok(sessions @ 1..) = outcome {
+            tracing::warn!(sessions, "ended a frozen worker's sessions");
+        }
+    }
+}

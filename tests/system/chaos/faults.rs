@@ -1,0 +1,162 @@
+//! The workers, and all that is done to them and to their servers.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+use tokio::time::sleep;
+
+use crate::support::*;
+
+const WORKERS: [&str; 6] = ["accounts", "workspaces", "holds", "timers", "scheduler", "notifier"];
+const REPLICAS: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fault {
+    KillWorker,
+    StopWorker,
+    CutPostgres,
+    CutRabbit,
+    StallPostgres,
+    StallRabbit,
+    TakeStoreAway,
+    CrashPostgres,
+    CrashRabbit,
+    MemoryAlarm,
+}
+
+/// How many of each are in a deck of 100.
+const DECK: [(Fault, usize); 10] = [
+    (Fault::KillWorker, 34),
+    (Fault::StopWorker, 18),
+    (Fault::CutPostgres, 10),
+    (Fault::CutRabbit, 10),
+    (Fault::StallPostgres, 8),
+    (Fault::StallRabbit, 8),
+    (Fault::TakeStoreAway, 6),
+    (Fault::CrashPostgres, 3),
+    (Fault::CrashRabbit, 1),
+    (Fault::MemoryAlarm, 2),
+];
+
+/// One replica of each worker, behind proxies of their own.
+struct Node {
+    postgres: Proxy,
+    rabbit: Proxy,
+    workers: Vec<Process>,
+}
+
+pub struct Fleet {
+    servers: Servers,
+    store: Proxy,
+    nodes: Vec<Node>,
+}
+
+impl Fleet {
+    pub fn start(world: &mut World) -> Self {
+        let (servers, store) = (world.servers.clone(), Proxy::to(world.servers.s3_port));
+        world.set("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{}", store.port));
+        for (variable, value) in [
+            ("RUST_LOG", "warn"),
+            ("PGSSLMODE", "disable"),
+            ("LAPSE_BATCH_ROWS", "200"),
+            ("LAPSE_RETRIES", "5"),
+        ] {
+            world.set(variable, value);
+        }
+        let node = |_| {
+            let (postgres, rabbit) =
+                (Proxy::to(servers.postgres_port), Proxy::to(servers.amqp_port));
+            world.set("DATABASE_URL", servers.database_url("lapse", postgres.port, &world.name));
+            world.set("AMQP_URL", servers.amqp_url("amqp", rabbit.port));
+            Node { postgres, rabbit, workers: WORKERS.map(|worker| world.start(worker)).into() }
+        };
+        Self { nodes: (0..REPLICAS).map(node).collect(), servers, store }
+    }
+
+    /// Deals one fault of each kind, and then shuffled decks. Gives how many of each there were.
+    pub async fn torment(
+        &mut self,
+        random: &mut Rng,
+        enough: impl Fn(u64) -> bool,
+    ) -> BTreeMap<Fault, u64> {
+        let (mut dealt, mut deck) = (BTreeMap::new(), Vec::from(DECK.map(|(fault, _)| fault)));
+        while !enough(dealt.values().sum()) {
+            if deck.is_empty() {
+                deck.extend(DECK.into_iter().flat_map(|(fault, copies)| vec![fault; copies]));
+            }
+            let fault = deck.swap_remove(random.usize(..deck.len()));
+            sleep(Duration::from_millis(random.u64(100..600))).await;
+            self.assert_all_run();
+            self.inflict(fault, random).await;
+            *dealt.entry(fault).or_default() += 1;
+        }
+        dealt
+    }
+
+    async fn inflict(&mut self, fault: Fault, random: &mut Rng) {
+        let servers = self.servers.clone();
+        let control = async |arguments: &'static [&'static str]| {
+            let servers = servers.clone();
+            tokio::task::spawn_blocking(move || servers.control(arguments)).await.unwrap();
+        };
+        let node = &mut self.nodes[random.usize(..REPLICAS)];
+        // The two that delete and that stop deletion get more than their share.
+        let worker = &mut node.workers[random.choice([0, 1, 2, 2, 2, 3, 3, 3, 4, 5]).unwrap()];
+        // Now and then, past every time-out and heartbeat.
+        let is_long = random.u8(..80) == 0;
+        let a_while =
+            sleep(Duration::from_millis(if is_long { 25_000 } else { random.u64(50..900) }));
+        match fault {
+            Fault::KillWorker => worker.kill_and_restart(),
+            Fault::StopWorker => {
+                worker.signal("STOP");
+                a_while.await;
+                worker.signal("CONT");
+            }
+            Fault::CutPostgres | Fault::CutRabbit | Fault::TakeStoreAway => {
+                let proxy = match fault {
+                    Fault::CutPostgres => &node.postgres,
+                    Fault::CutRabbit => &node.rabbit,
+                    _ => &self.store,
+                };
+                proxy.cut();
+                a_while.await;
+                proxy.mend();
+            }
+            Fault::StallPostgres | Fault::StallRabbit => {
+                let proxy = if fault == Fault::StallRabbit { &node.rabbit } else { &node.postgres };
+                proxy.stall();
+                a_while.await;
+                // Half the time, what was on its way is lost.
+                if random.bool() {
+                    proxy.cut();
+                }
+                proxy.mend();
+            }
+            Fault::CrashPostgres => {
+                control(&["kill", "postgres"]).await;
+                control(&["start", "postgres"]).await;
+            }
+            Fault::CrashRabbit => {
+                control(&["kill", "rabbitmq"]).await;
+                control(&["start", "rabbitmq"]).await;
+            }
+            Fault::MemoryAlarm => {
+                control(&["rabbitmqctl", "set_vm_memory_high_watermark", "0.0001"]).await;
+                a_while.await;
+                control(&["rabbitmqctl", "set_vm_memory_high_watermark", "0.4"]).await;
+            }
+        }
+    }
+
+    pub fn assert_all_run(&mut self) {
+        for worker in self.nodes.iter_mut().flat_map(|node| &mut node.workers) {
+            assert!(
+                !worker.has_ended(),
+                "a worker gave up: {}",
+                worker.output().lines().last().unwrap_or_default()
+            );
+        }
+    }
+}
