@@ -2,12 +2,12 @@
 TEST ?=
 SCRIPTS := .ci/run $(wildcard deploy/local/*.sh)
 PYTHON := target/python/bin
-TYPED_PYTHON := examples
+TYPED_PYTHON := examples bench
 PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy
 DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
 BINARIES := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
-.PHONY: build release dist demo test chaos model lint schemas
+.PHONY: build release dist demo test chaos model bench lint schemas
 
 build:
 	@deploy/local/install.sh build
@@ -44,6 +44,12 @@ chaos: release
 model: release
 	@deploy/local/install.sh services
 	HISTORIES=$(or $(HISTORIES),10000) HISTORIES_PER_SCHEMA=150 $(LONG_RUN) model::
+
+# BENCH names some of those in bench/run.py.
+bench: release
+	@deploy/local/install.sh services python
+	cargo build --release --locked --package lapse-cli --example bare_consumer
+	deploy/local/with-services.sh $(PYTHON)/python -B bench/run.py $(BENCH)
 
 lint:
 	@deploy/local/install.sh build lint python

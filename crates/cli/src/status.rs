@@ -106,6 +106,7 @@ fn in_ledger(status: &Status, note: &mut impl FnMut(String, &str)) {
     for (waiting, fix) in [
         (Waiting::HoldsWorker, "start lapse-holds, or read its log"),
         (Waiting::Lock, "end the application's long transaction: see pg_stat_activity"),
+        (Waiting::Replica, "see pg_stat_replication; Lapse's role needs pg_read_all_stats"),
         (Waiting::Redis, "check REDIS_URL and Redis"),
     ] {
         if let Some((cause, runs)) =

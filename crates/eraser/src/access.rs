@@ -9,7 +9,7 @@ use lapse_planner::{Plan, Task, restore_sql};
 use sqlx::AssertSqlSafe;
 use uuid::Uuid;
 
-use crate::batch::{self, Batch};
+use crate::batch::{self, Batch, Rows};
 use crate::permit::Permit;
 use crate::scan::{Focus, Scan};
 use crate::{Eraser, Error, Rulebook};
@@ -91,7 +91,8 @@ impl Eraser {
             if rows.is_empty() {
                 continue;
             }
-            let batch = Batch { plan, step, focus, rows: &rows, skips_locked: true };
+            let batch =
+                Batch { plan, step, focus, rows: Rows::Listed { rows: &rows, skips_locked: true } };
             let counts = batch::apply(tx, &permit, batch).await?.counts;
             if let Some(run) = run.filter(|_| counts != Counts::default()) {
                 runs::count(tx, run, plan.dataset(step), counts).await?;

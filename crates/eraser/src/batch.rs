@@ -1,27 +1,42 @@
 //! The one function that runs destructive SQL.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use lapse_events::outgoing::Counts;
 use lapse_ledger::{Tx, tally};
 use lapse_planner::{Action, Plan, Step};
-use sqlx::FromRow;
 use sqlx::postgres::types::Oid;
+use sqlx::{AssertSqlSafe, FromRow};
 
 use crate::Error;
 use crate::address::Address;
 use crate::permit::Permit;
-use crate::scan::{self, Focus};
+use crate::scan::{self, Focus, Scan};
 
 pub(crate) struct Batch<'a> {
     pub(crate) plan: &'a Plan<'a>,
     pub(crate) step: &'a Step,
     pub(crate) focus: Focus<'a>,
-    pub(crate) rows: &'a [Address],
-    /// Passes over rows that the application has locked, instead of waiting for them.
-    pub(crate) skips_locked: bool,
+    pub(crate) rows: Rows<'a>,
 }
 
+/// Which rows a batch looks at. It changes only those of them that the step may.
+#[derive(Clone)]
+pub(crate) enum Rows<'a> {
+    Listed {
+        rows: &'a [Address],
+        /// Passes over rows that the application has locked, instead of waiting for them.
+        skips_locked: bool,
+    },
+    Pages(Range<u32>),
+    /// Up to so many rows of the subjects at these places in the focus.
+    Subjects(Range<u32>, usize),
+    /// All or none of a partition, named as in SQL.
+    Partition(&'a str),
+}
+
+#[derive(Default)]
 pub(crate) struct Applied {
     pub(crate) counts: Counts,
     pub(crate) changed: bool,
@@ -37,17 +52,39 @@ pub(crate) async fn apply(
     permit: &Permit<'_>,
     batch: Batch<'_>,
 ) -> Result<Applied, Error> {
-    let Batch { plan, step, focus, rows, skips_locked } = batch;
-    let locked = if skips_locked || plan.locks_first(step) {
-        Some(scan::addresses(
-            &focus.on_batch(plan.lock_sql(step), rows).fetch_one(&mut **tx).await?,
-        )?)
-    } else {
-        None
+    let Batch { plan, step, mut focus, .. } = batch;
+    let (statement, skipped) = match &batch.rows {
+        Rows::Partition(name) => return drop_partition(tx, permit, &batch, name).await,
+        Rows::Pages(pages) => (
+            focus.query(
+                plan.apply_to_pages_sql(step, permit.holds()),
+                &[],
+                Scan::of_pages(pages),
+                0,
+            ),
+            false,
+        ),
+        Rows::Subjects(places, limit) => {
+            focus.subjects = &focus.subjects[places.start as usize..places.end as usize];
+            (
+                focus.query(
+                    plan.apply_to_subjects_sql(step, permit.holds()),
+                    &[],
+                    Scan::default(),
+                    *limit,
+                ),
+                false,
+            )
+        }
+        Rows::Listed { rows, skips_locked } if *skips_locked || plan.locks_first(step) => {
+            let locked = focus.on_batch(plan.lock_sql(step), rows).fetch_one(&mut **tx).await?;
+            let ours = scan::addresses(&locked)?;
+            (focus.on_batch(plan.apply_sql(step, permit.holds()), &ours), ours.len() < rows.len())
+        }
+        Rows::Listed { rows, .. } => {
+            (focus.on_batch(plan.apply_sql(step, permit.holds()), rows), false)
+        }
     };
-    let ours = locked.as_deref().unwrap_or(rows);
-    let statement = focus.on_batch(plan.apply_sql(step, permit.holds()), ours);
-
     if permit.is_guarded {
         let sql = "INSERT INTO lapse.permits VALUES (pg_current_xact_id())";
         sqlx::query(sql).execute(&mut **tx).await?;
@@ -73,8 +110,7 @@ pub(crate) async fn apply(
         sqlx::query(sql).execute(&mut **tx).await?;
     }
 
-    let mut applied =
-        Applied { counts: Counts::default(), changed: false, skipped: ours.len() < rows.len() };
+    let mut applied = Applied { skipped, ..Applied::default() };
     let (subjects, mut by_subject) = (BTreeSet::from_iter(focus.subjects), BTreeMap::new());
     for (_, owners, rows) in changes.into_iter().filter(|(.., rows)| *rows > 0) {
         let counts = counted(step.action(), rows);
@@ -94,6 +130,24 @@ pub(crate) async fn apply(
         tally::add(tx, kind, plan.dataset(step), &by_subject).await?;
     }
     Ok(applied)
+}
+
+async fn drop_partition(
+    tx: &mut Tx,
+    permit: &Permit<'_>,
+    batch: &Batch<'_>,
+    name: &str,
+) -> Result<Applied, Error> {
+    // Dropping locks the parent, and the application's queries queue behind the wait for that.
+    let lock = format!("SET LOCAL lock_timeout = '100ms'; LOCK TABLE {name} IN SHARE MODE");
+    sqlx::raw_sql(AssertSqlSafe(lock)).execute(&mut **tx).await?;
+    let census = batch.focus.on_batch(batch.plan.census_sql(batch.step, permit.holds(), name), &[]);
+    let (rows, free): (i64, i64) = FromRow::from_row(&census.fetch_one(&mut **tx).await?)?;
+    if free != rows {
+        return Ok(Applied::default());
+    }
+    sqlx::raw_sql(AssertSqlSafe(format!("DROP TABLE {name}"))).execute(&mut **tx).await?;
+    Ok(Applied { counts: counted(Action::Delete, rows), changed: true, skipped: false })
 }
 
 /// A counter of this session's inserts into the step's table, where a trigger could make any.

@@ -23,6 +23,7 @@ const MEMBERS: &str = "
 const TABLES: &str = "
     SELECT c.oid, n.nspname::text AS schema, c.relname::text AS name,
            coalesce(array_agg(member.oid) FILTER (WHERE member.oid <> c.oid), '{}') AS partitions,
+           sum((SELECT relpages FROM pg_class WHERE oid = member.oid))::bigint AS pages,
            has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT') AS may_select,
            has_any_column_privilege(c.oid, 'UPDATE') AS may_update,
            has_table_privilege(c.oid, 'DELETE') AS may_delete,
@@ -120,6 +121,7 @@ struct TableRow {
     schema: String,
     name: String,
     partitions: Vec<Oid>,
+    pages: i64,
     may_select: bool,
     may_update: bool,
     may_delete: bool,
@@ -135,6 +137,7 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
             schema: row.schema,
             name: row.name,
             partitions: row.partitions.iter().map(|oid| oid.0).collect(),
+            pages: row.pages.clamp(0, u32::MAX.into()) as u32,
             may_select: row.may_select,
             may_update: row.may_update,
             may_delete: row.may_delete,

@@ -12,6 +12,9 @@ pub(crate) struct Checkpoint {
     pub(crate) task: usize,
     /// Passes in a row that left rows behind, though they changed none and met no lock.
     pub(crate) fruitless_passes: u8,
+    /// Set after a task's first pass. What that left is found row by row.
+    #[serde(default)]
+    pub(crate) is_repeat: bool,
     pub(crate) pass: Pass,
     #[serde(default)]
     pub(crate) sessions: SessionCursor,
@@ -44,6 +47,9 @@ pub(crate) struct Pass {
 pub(crate) struct Place {
     pub(crate) step: usize,
     pub(crate) scan: Scan,
+    /// The next page or subject, while the step deletes by ranges of them.
+    #[serde(default)]
+    pub(crate) offset: Option<u32>,
 }
 
 /// The subjects, the expired parents or the request that the steps are working on.

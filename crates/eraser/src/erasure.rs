@@ -13,14 +13,14 @@ use crate::error::Halt;
 use crate::run::Run;
 use crate::scan::Focus;
 use crate::sessions::owner;
-use crate::steps::Heeding;
 use crate::telemetry;
+use crate::verdict::Heeding;
 
 pub(crate) fn subjects_per_chunk(plan: &Plan, kind: SubjectKind) -> i64 {
     match kind {
         // Whether a row belongs to another workspace must not depend on who shares the chunk.
         SubjectKind::Workspace if !plan.is_sweep() => 1,
-        _ => 500,
+        _ => 1000,
     }
 }
 
@@ -121,18 +121,23 @@ impl Run<'_> {
     async fn conclude_chunk(&mut self, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Halt> {
         let chunk = self.chunk.clone();
         let (mut outcome, mut checkpoint) = (Outcome::default(), self.checkpoint.clone());
-        let mut sets = vec![&chunk.subjects[..]];
+        let steps: Vec<_> = plan.steps().iter().collect();
+        // A step that has no rows for a set has none for its halves.
+        let mut sets = vec![(&chunk.subjects[..], &steps[..])];
         let mut halt = Ok(());
-        while let Some(subjects) = sets.pop() {
+        while let Some((subjects, steps)) = sets.pop() {
             let focus = Focus { subjects, ..self.focus(&chunk) };
-            if self.unfinished(plan, focus, Heeding::Nothing).await?.is_none() {
+            let steps = self.first_unfinished(plan, steps, focus, Heeding::Nothing).await?;
+            if steps.is_empty() {
                 outcome.erased.extend_from_slice(subjects);
             } else if subjects.len() > 1 {
                 let (first, second) = subjects.split_at(subjects.len() / 2);
-                sets.extend([second, first]);
+                sets.extend([(second, steps), (first, steps)]);
                 continue;
-            } else if let Some(dataset) = self.unfinished(plan, focus, Heeding::Holds).await? {
-                checkpoint.pass.unfinished = Some(dataset);
+            } else if let [step, ..] =
+                self.first_unfinished(plan, steps, focus, Heeding::Holds).await?
+            {
+                checkpoint.pass.unfinished = Some(plan.dataset(step).to_owned());
             } else {
                 outcome.deferred.extend_from_slice(subjects);
             }
@@ -161,7 +166,8 @@ impl Run<'_> {
             checkpoint.pass.place = None;
         } else {
             // The next turn asks about the rest.
-            self.chunk = Arc::new(Chunk { subjects: sets.concat(), ..Chunk::default() });
+            let subjects = sets.iter().flat_map(|(subjects, _)| subjects.to_vec()).collect();
+            self.chunk = Arc::new(Chunk { subjects, ..Chunk::default() });
         }
         self.commit(tx, checkpoint).await?;
         traces.into_iter().for_each(|(id, request)| telemetry::note_erasure(kind, &id, request));

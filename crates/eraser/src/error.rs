@@ -66,6 +66,7 @@ pub enum Waiting {
     Pause,
     Lock,
     Redis,
+    Replica,
 }
 
 impl Waiting {
@@ -76,6 +77,7 @@ impl Waiting {
             Self::Blocker => "a dead letter of the holds queue: see `lapse blocker list`",
             Self::Pause => "`lapse resume`",
             Self::Lock => "a lock that the application holds",
+            Self::Replica => "a replica that is behind, or whose lag Lapse may not see",
             Self::Redis => "Redis: see the worker's log",
         }
     }

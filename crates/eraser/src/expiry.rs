@@ -8,7 +8,7 @@ use lapse_planner::Plan;
 use crate::checkpoint::{Chunk, Place};
 use crate::error::Halt;
 use crate::run::Run;
-use crate::steps::Heeding;
+use crate::verdict::Heeding;
 
 /// Each batch looks below all the parents of its chunk for a reason to keep them.
 const PARENTS_PER_CHUNK: usize = 1000;

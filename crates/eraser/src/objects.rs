@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use futures_util::future::try_join_all;
 use lapse_events::SubjectKind;
 use lapse_ledger::objects::{self, Entry};
 use lapse_ledger::runs::{self, Work};
@@ -13,6 +14,7 @@ use crate::error::Halt;
 use crate::run::Run;
 
 const ENTRIES_PER_ROUND: i64 = 250;
+const LISTINGS_AT_ONCE: usize = 16;
 /// The most that S3 removes in one request.
 const VERSIONS_PER_REQUEST: usize = 1000;
 
@@ -90,7 +92,8 @@ impl Run<'_> {
         let store =
             store.ok_or(Stop::Store(StoreError("LAPSE_OBJECT_STORE is not set".to_owned())))?;
         let mut by_key: BTreeMap<&str, (Vec<&Entry>, Vec<Version>)> = BTreeMap::new();
-        for entry in entries {
+        let empty = self.forget_empty_prefixes(store, entries).await?;
+        for entry in entries.iter().filter(|entry| !empty.contains(&entry.id)) {
             match ObjectStore::check(&entry.key) {
                 Err(error) => self.postpone(&[entry], &error).await?,
                 Ok(()) if entry.is_prefix => match self.expand(store, entry).await {
@@ -123,6 +126,34 @@ impl Run<'_> {
             versions.extend(own_versions);
         }
         self.remove(store, &entries, versions).await
+    }
+
+    /// Most accounts have no objects. This finds that out for many at once, and gives their entries.
+    async fn forget_empty_prefixes(
+        &self,
+        store: &ObjectStore,
+        entries: &[Entry],
+    ) -> Result<Vec<i64>, Halt> {
+        let is_unlisted = |entry: &&Entry| {
+            entry.is_prefix && entry.listed_to.is_none() && ObjectStore::check(&entry.key).is_ok()
+        };
+        let (prefixes, mut empty) =
+            (Vec::from_iter(entries.iter().filter(is_unlisted)), Vec::new());
+        for some in prefixes.chunks(LISTINGS_AT_ONCE).filter(|_| prefixes.len() > 1) {
+            let listings = Vec::from_iter(some.iter().map(|prefix| store.list(&prefix.key, None)));
+            let Ok(listings) = try_join_all(listings).await else { break };
+            let found = some.iter().zip(listings).filter(|(_, listing)| listing.keys.is_empty());
+            empty.extend(found.map(|(prefix, _)| prefix.id));
+            if self.yield_if_due().is_err() {
+                break;
+            }
+        }
+        if !empty.is_empty() {
+            let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
+            objects::forget(&mut tx, &empty).await?;
+            tx.commit().await?;
+        }
+        Ok(empty)
     }
 
     /// Listing destroys nothing, so it needs no fence.

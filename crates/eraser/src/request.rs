@@ -15,7 +15,7 @@ use crate::error::Halt;
 use crate::run::Run;
 use crate::scan::Scan;
 use crate::sessions::owner;
-use crate::steps::Heeding;
+use crate::verdict::Heeding;
 use crate::{Eraser, Error, Rulebook};
 
 /// For this long, a request may take rows whose age can't be told.

@@ -1,6 +1,6 @@
 //! One turn on a run: take it, work for a bounded time, then complete it or park it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use lapse_ledger::barrier::{Barrier, Clearance};
@@ -16,6 +16,7 @@ use uuid::Uuid;
 
 use crate::checkpoint::{Checkpoint, Chunk, Pass};
 use crate::error::{Halt, Waiting};
+use crate::pace::{Pace, Throttle, lock};
 use crate::permit::{Permit, take_fence};
 use crate::sessions::owner;
 use crate::{Error, Rulebook};
@@ -30,7 +31,8 @@ pub struct Eraser {
     barrier: Barrier,
     pub(crate) most_rows: usize,
     pub(crate) stores: Stores,
-    stop: CancellationToken,
+    pub(crate) throttle: Throttle,
+    pub(crate) stop: CancellationToken,
 }
 
 impl Eraser {
@@ -41,12 +43,21 @@ impl Eraser {
             ledger,
             most_rows,
             stores: Stores::default(),
+            throttle: Throttle::new(Pace::FULL),
             stop,
         }
     }
 
     pub fn with_stores(self, stores: Stores) -> Self {
         Self { stores, ..self }
+    }
+
+    pub fn with_pace(self, pace: Pace) -> Self {
+        // One batch is never more than a second's worth.
+        let most_rows = pace
+            .most_rows_per_second
+            .map_or(self.most_rows, |cap| self.most_rows.min(cap as usize));
+        Self { throttle: Throttle::new(pace), most_rows, ..self }
     }
 
     /// Succeeds if the run is complete, queued, parked, or in another worker's hands.
@@ -82,7 +93,7 @@ pub(crate) struct Run<'a> {
     pub(crate) checkpoint: Checkpoint,
     pub(crate) chunk: Arc<Chunk>,
     saved_chunk: Arc<Chunk>,
-    clearance: Option<Clearance>,
+    clearance: Mutex<Option<Clearance>>,
     began: Instant,
 }
 
@@ -96,7 +107,16 @@ impl<'a> Run<'a> {
         };
         let (checkpoint, chunk) = resumed().unwrap_or_default();
         let (saved_chunk, began) = (chunk.clone(), Instant::now());
-        Self { eraser, rulebook, turn, checkpoint, chunk, saved_chunk, clearance: None, began }
+        Self {
+            eraser,
+            rulebook,
+            turn,
+            checkpoint,
+            chunk,
+            saved_chunk,
+            clearance: Mutex::default(),
+            began,
+        }
     }
 
     async fn tasks(&mut self) -> Result<(), Halt> {
@@ -160,6 +180,7 @@ impl<'a> Run<'a> {
     pub(crate) async fn end_pass(&mut self) -> Result<(), Halt> {
         let Pass { changed, skipped, unfinished, .. } = std::mem::take(&mut self.checkpoint.pass);
         let fruitless = std::mem::take(&mut self.checkpoint.fruitless_passes) + 1;
+        self.checkpoint.is_repeat = unfinished.is_some();
         match unfinished {
             None => self.checkpoint.task += 1,
             Some(_) if changed => {}
@@ -185,15 +206,12 @@ impl<'a> Run<'a> {
     }
 
     /// Makes the next batch wait for a marker of its own.
-    pub(crate) fn forget_clearance(&mut self) {
-        self.clearance = None;
+    pub(crate) fn forget_clearance(&self) {
+        *lock(&self.clearance) = None;
     }
 
     /// Passes the barrier, unless this turn did so a moment ago, and begins a fenced transaction.
-    pub(crate) async fn begin_permitted(
-        &mut self,
-        plan: &Plan<'_>,
-    ) -> Result<(Tx, Permit<'a>), Halt> {
+    pub(crate) async fn begin_permitted(&self, plan: &Plan<'_>) -> Result<(Tx, Permit<'a>), Halt> {
         if plan.is_revocation() {
             let mut tx = self.eraser.ledger.begin(Patience::Short).await?;
             if let Work::Revoke { subject } = &*self.turn.work
@@ -211,15 +229,23 @@ impl<'a> Run<'a> {
     }
 
     /// The same for work that is no plan's.
-    pub(crate) async fn begin_cleared(&mut self) -> Result<(Tx, Permit<'a>), Halt> {
-        let clearance = match self.clearance.filter(Clearance::is_fresh) {
-            Some(clearance) => clearance,
-            None => self.eraser.barrier.clear().await?.ok_or(Halt::Wait(Waiting::HoldsWorker))?,
-        };
-        self.clearance = Some(clearance);
-        let mut tx = self.eraser.ledger.begin(Patience::Short).await?;
-        let permit = Permit::take(&mut tx, clearance, self.rulebook).await?;
-        Ok((tx, permit))
+    pub(crate) async fn begin_cleared(&self) -> Result<(Tx, Permit<'a>), Halt> {
+        loop {
+            let known = lock(&self.clearance).filter(Clearance::is_fresh);
+            let clearance = match known {
+                Some(clearance) => clearance,
+                None => {
+                    self.eraser.barrier.clear().await?.ok_or(Halt::Wait(Waiting::HoldsWorker))?
+                }
+            };
+            *lock(&self.clearance) = Some(clearance);
+            let mut tx = self.eraser.ledger.begin(Patience::Short).await?;
+            match Permit::take(&mut tx, clearance, self.rulebook).await {
+                // It ran out on the way to the fence.
+                Err(Halt::Wait(Waiting::NextTurn)) if known.is_some() && !clearance.is_fresh() => {}
+                permit => return Ok((tx, permit?)),
+            }
+        }
     }
 
     /// Begins a transaction that reports a result, which holds only for the policy that was used.
@@ -233,8 +259,14 @@ impl<'a> Run<'a> {
     pub(crate) async fn commit(&mut self, mut tx: Tx, checkpoint: Checkpoint) -> Result<(), Halt> {
         self.save(&mut tx, &checkpoint).await?;
         tx.commit().await?;
-        (self.checkpoint, self.saved_chunk) = (checkpoint, self.chunk.clone());
+        self.checkpoint = checkpoint;
+        self.note_saved();
         Ok(())
+    }
+
+    /// For after a transaction that called [`Self::save`] has committed.
+    pub(crate) fn note_saved(&mut self) {
+        self.saved_chunk = self.chunk.clone();
     }
 
     pub(crate) async fn save(&self, tx: &mut Tx, checkpoint: &Checkpoint) -> Result<(), Halt> {

@@ -1,5 +1,7 @@
 //! A cursor that moves forward through a table, and the parameters of the planner's statements.
 
+use std::ops::Range;
+
 use chrono::{DateTime, Utc};
 use lapse_ledger::{Result, Tx};
 use serde::{Deserialize, Serialize};
@@ -33,6 +35,10 @@ impl Default for Scan {
 }
 
 impl Scan {
+    pub(crate) fn of_pages(pages: &Range<u32>) -> Self {
+        Self { after: Tid(pages.start, 0), pages: pages.end - pages.start - 1, ..Self::default() }
+    }
+
     pub(crate) fn is_done(&self) -> bool {
         self.after == Tid(LAST_PAGE, u16::MAX)
     }
@@ -110,7 +116,7 @@ impl<'a> Focus<'a> {
         Ok(<(i64,)>::from_row(&row)?.0)
     }
 
-    fn query(
+    pub(crate) fn query(
         &self,
         sql: String,
         batch: &[Address],

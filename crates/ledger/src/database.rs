@@ -115,6 +115,15 @@ impl Tx {
         Ok(())
     }
 
+    /// Lets the commit return before it is on disk, so a crash may undo the whole transaction. Only
+    /// for one that has no effect outside the database: any later ordinary commit makes it durable.
+    pub async fn commit_lazily(&mut self) -> Result<()> {
+        Ok(sqlx::raw_sql("SET LOCAL synchronous_commit = off")
+            .execute(&mut **self)
+            .await
+            .map(drop)?)
+    }
+
     /// Makes any write in this transaction an error, and lets a query take as long as it needs.
     pub async fn only_read(&mut self) -> Result<()> {
         let sql = "SET TRANSACTION READ ONLY; SET LOCAL statement_timeout = 0;

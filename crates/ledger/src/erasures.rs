@@ -166,13 +166,13 @@ pub async fn conclude(
     let erased: Vec<String> = erased.bind(policy_version).fetch_all(&mut **tx).await?;
     let names: Vec<_> = erased.iter().map(|id| format!("{kind}:{id}")).collect();
     evidence::record(tx, Fact::Erasure, &names).await?;
-    for id in erased {
-        let event: Outgoing = match kind {
+    let event = |id| -> Outgoing {
+        match kind {
             SubjectKind::Account => AccountErased { account_id: id, policy_version }.into(),
             SubjectKind::Workspace => WorkspaceErased { workspace_id: id, policy_version }.into(),
-        };
-        outbox::publish(tx, event).await?;
-    }
+        }
+    };
+    outbox::publish_all(tx, erased.into_iter().map(event).collect()).await?;
     let deferred = sqlx::query_scalar::<_, String>(
         "UPDATE lapse.subjects SET state = 'deferred'
          WHERE kind = $1 AND id = ANY($2) AND state = 'erasing' RETURNING id",

@@ -6,7 +6,7 @@
 use crate::{DbError, Fault, Result, Tx};
 
 /// "laps" in ASCII. The two-key form can't collide with an application's one-key locks.
-const LOCK_CLASS: i32 = 0x6c61_7073;
+pub(crate) const LOCK_CLASS: i32 = 0x6c61_7073;
 const FENCE: i32 = 1;
 pub(crate) const RELAY: i32 = 2;
 /// The guard's triggers take this one shared.

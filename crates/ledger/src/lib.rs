@@ -24,6 +24,7 @@ pub mod overrides;
 pub mod participants;
 pub mod pause;
 pub mod policies;
+pub mod pressure;
 pub mod pruning;
 pub mod requests;
 pub mod runs;

@@ -35,6 +35,13 @@ pub async fn publish(tx: &mut Tx, event: impl Into<Outgoing>) -> Result<()> {
     insert(tx, Some(event.event_type()), None, &event, traceparent).await
 }
 
+/// Events of one type.
+pub(crate) async fn publish_all(tx: &mut Tx, events: Vec<Outgoing>) -> Result<()> {
+    let (Some(first), traceparent) = (events.first(), tx.traceparent()) else { return Ok(()) };
+    let messages: Vec<_> = events.iter().map(|event| (Uuid::now_v7(), json!(event))).collect();
+    insert_all(tx, Some(first.event_type()), None, messages, traceparent).await
+}
+
 pub(crate) async fn command(tx: &mut Tx, worker: Worker, command: Command) -> Result<()> {
     let traceparent = tx.traceparent();
     insert(tx, None, Some(worker.as_str()), &command, traceparent).await

@@ -117,6 +117,7 @@ impl Binder<'_> {
             anonymize_after: declared.anonymize_after.as_ref().map(|after| span(policy, after)),
             expire_if: declared.expire_if.clone(),
             delete_only_anonymized: declared.delete_only_anonymized,
+            drops_partitions: declared.drop_partitions,
             floor: declared.keep_at_least,
             immutable: declared.immutable,
             is_credential: declared.revoke,

@@ -25,6 +25,8 @@ pub struct Table {
     /// The columns that each other unique index reads, with whether it covers all rows.
     pub unique_in_part: Vec<(Vec<String>, bool)>,
     pub partitions: Vec<u32>,
+    /// An estimate, with those of the partitions.
+    pub pages: u32,
     /// The table itself or, if it has partitions, those of them that hold rows.
     pub stores: Vec<Store>,
     /// The application's own triggers and rules on DELETE.

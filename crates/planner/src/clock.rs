@@ -40,6 +40,19 @@ impl Clock {
         self.test(row, |reading, column| reading.elapsed(column, interval, true))
     }
 
+    /// The same where no index is wanted: most rows are settled by one subtraction.
+    pub(crate) fn elapsed_by_unindexed(&self, row: Row, interval: &str) -> Cond {
+        self.test(row, |reading, column| {
+            let surely = match reading {
+                // Lapse's sessions are in UTC.
+                Reading::Zoned => format!("{} - {interval}", reading.of_utc("$1")),
+                _ => reading.of_utc(&format!("$1 - {interval}")),
+            };
+            let exactly = reading.elapsed(column, interval, true);
+            Cond::Sql(format!("CASE WHEN {column} <= {surely} THEN true ELSE {exactly} END"))
+        })
+    }
+
     /// `time` is a UTC `timestamp`.
     pub(crate) fn is_after(&self, row: Row, time: &str) -> Cond {
         self.test(row, |reading, column| Cond::Sql(format!("{column} > {}", reading.of_utc(time))))

@@ -71,6 +71,7 @@ pub(crate) struct Dataset {
     pub(crate) anonymize_after: Option<Span>,
     pub(crate) expire_if: Option<String>,
     pub(crate) delete_only_anonymized: bool,
+    pub(crate) drops_partitions: bool,
     pub(crate) floor: Option<Period>,
     pub(crate) immutable: bool,
     pub(crate) is_credential: bool,
@@ -142,6 +143,17 @@ impl Model {
             }
         }
         reached
+    }
+
+    /// Whether the database itself sees to it that the link finds at most one row.
+    pub(crate) fn has_one_parent(&self, link: LinkId) -> bool {
+        let (link, table) = (&self[link], &self[self[link].parent].table);
+        let is_same_type =
+            link.pairs.iter().all(|pair| pair.child.base_type == pair.parent.base_type);
+        let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
+        let is_unique = table.partitions.is_empty()
+            && table.unique.iter().any(|columns| columns.iter().all(is_linked));
+        link.is_enforced && is_unique && is_same_type && !link.ignores_case
     }
 
     pub(crate) fn has_child(&self, links: &[LinkId], row: Row) -> Cond {

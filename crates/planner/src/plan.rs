@@ -214,6 +214,15 @@ impl<'a> Plan<'a> {
         !self.model[step.dataset].children.is_empty() && !self.is_flagging()
     }
 
+    /// How many links lead into the step's dataset from others.
+    pub fn child_links(&self, step: &Step) -> usize {
+        self.model[step.dataset]
+            .children
+            .iter()
+            .filter(|link| self.model[**link].child != step.dataset)
+            .count()
+    }
+
     /// The step's table with its partitions, and the foreign keys into them that the plan knows.
     pub fn known_foreign_keys(&self, step: &Step) -> (Vec<u32>, &[u32]) {
         let dataset = &self.model[step.dataset];

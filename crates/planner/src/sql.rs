@@ -71,6 +71,8 @@ impl fmt::Display for Row {
 pub(crate) enum Cond {
     Sql(String),
     Exists(String),
+    /// The one row of this table that the first condition joins meets the second.
+    Parent(String, Box<Cond>, Box<Cond>),
     All(Vec<Cond>),
     Any(Vec<Cond>),
     Not(Box<Cond>),
@@ -82,7 +84,34 @@ impl Cond {
 
     pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
         let flatten = |part| if let Self::All(inner) = part { inner } else { vec![part] };
-        Self::joined(parts.into_iter().flat_map(flatten).collect(), Self::All, Self::FALSE)
+        let mut kept: Vec<Self> = Vec::new();
+        for part in parts.into_iter().flat_map(flatten) {
+            if !kept.iter_mut().any(|earlier| earlier.absorbs(&part)) {
+                kept.push(part);
+            }
+        }
+        Self::joined(kept, Self::All, Self::FALSE)
+    }
+
+    /// "The parent is A, and no parent is B" is "the parent is A and not B", which PostgreSQL can
+    /// test once for each parent instead of once for each child.
+    fn absorbs(&mut self, other: &Self) -> bool {
+        if let (Self::Parent(table, join, own), Self::Not(negated)) = (self, other)
+            && let Self::Parent(other_table, other_join, unwanted) = &**negated
+            && (&*table, &*join) == (other_table, other_join)
+        {
+            **own = own.clone().and(unwanted.clone().not());
+            return true;
+        }
+        false
+    }
+
+    /// As [`Self::exists`], where `join` meets at most one row.
+    pub(crate) fn parent(table: &str, row: Row, join: Self, condition: Self) -> Self {
+        if condition == Self::FALSE {
+            return Self::FALSE;
+        }
+        Self::Parent(format!("{table} {row}"), Box::new(join), Box::new(condition))
     }
 
     pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
@@ -144,12 +173,16 @@ impl fmt::Display for Cond {
         match self {
             Self::Sql(sql) => f.write_str(sql),
             Self::Exists(query) => write!(f, "EXISTS ({})", indented(query)),
+            Self::Parent(table, join, condition) => {
+                let whole = join.clone().and((**condition).clone());
+                Self::Exists(format!("SELECT FROM {table}\nWHERE {whole}")).fmt(f)
+            }
             Self::All(parts) if parts.is_empty() => f.write_str("true"),
             Self::Any(parts) if parts.is_empty() => f.write_str("false"),
             Self::All(parts) => f.write_str(&join(parts, "AND")),
             Self::Any(parts) => write!(f, "({})", indented(&join(parts, "OR"))),
             Self::Not(inner) => match **inner {
-                Self::Exists(_) => write!(f, "NOT {inner}"),
+                Self::Exists(_) | Self::Parent(..) => write!(f, "NOT {inner}"),
                 Self::All(_) => write!(f, "({}) IS NOT TRUE", indented(&inner.to_string())),
                 _ => write!(f, "({inner}) IS NOT TRUE"),
             },

@@ -21,6 +21,7 @@ use crate::plan::{Plan, Rows, Step};
 use crate::rules::{Cause, Holds, is_kept_alive_among};
 use crate::sql::{Cond, Row, indented};
 
+mod bulk;
 mod changes;
 mod dry_run;
 mod flags;
@@ -88,17 +89,27 @@ impl Plan<'_> {
 
     /// Changes the batch. See [`Self::reports`] for what it returns.
     pub fn apply_sql(&self, step: &Step, holds: &Holds) -> String {
-        let table = self.model[step.dataset].table.sql();
-        let mut with = self.going(holds, Parents::InChunk);
-        let chosen = self.in_batch(step).and(self.test(step, holds));
-        let rows = self.permitted(step, holds, (chosen, &self.in_batch(step)), &mut with);
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
         // old snapshot, where a new parent under a hold is invisible. The new version has a new
         // address, so this leaves it to the next pass. Older TID scans skip their own recheck, and
         // the CASE keeps the planner from counting the condition twice and expecting one row.
-        let rows = rows.and(Cond::Sql(format!("CASE WHEN {ROW}.ctid = ANY($4) THEN true END")));
+        let is_unmoved = Cond::Sql(format!("CASE WHEN {ROW}.ctid = ANY($4) THEN true END"));
+        self.change_sql(step, holds, self.in_batch(step), is_unmoved)
+    }
+
+    fn change_sql(&self, step: &Step, holds: &Holds, among: Cond, recheck: Cond) -> String {
+        let mut with = self.going(holds, Parents::InChunk);
+        let chosen = among.clone().and(self.test(step, holds));
+        let rows = self.permitted(step, holds, (chosen, &among), &mut with).and(recheck);
+        self.statement(step, holds, rows, with)
+    }
+
+    fn statement(&self, step: &Step, holds: &Holds, rows: Cond, mut with: Vec<String>) -> String {
+        let table = self.model[step.dataset].table.sql();
         if !self.reports(step) {
             return prefixed(&with, &format!("DELETE FROM {table} {ROW}\nWHERE {rows}"));
+        } else if let Some(sql) = self.tallied_by_links(step, holds, &rows) {
+            return sql;
         }
         with.extend(self.changes(step, holds, rows));
         prefixed(&with, "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2")

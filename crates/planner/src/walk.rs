@@ -139,6 +139,11 @@ impl<'a, R: Rule> Walk<'a, R> {
         format!("{} || ARRAY({})", self.names(start, row), indented(&search))
     }
 
+    /// The same, if it reads nothing of the row but its links and what the rule names.
+    pub(crate) fn gather_if_nested(&self, row: Row) -> Option<String> {
+        self.has_chains_up_to(MAX_SEPARATE_CHAINS).then(|| self.gather(row))
+    }
+
     fn gather_nested(&self, node: NodeIndex, row: Row) -> String {
         let onward = self.hops(node).map(|(hop, next)| {
             let (to, table) = (row.next(), self.table(next));
@@ -225,6 +230,12 @@ impl<'a, R: Rule> Walk<'a, R> {
     }
 
     fn across(&self, hop: Hop, row: Row, next: NodeIndex, condition: Cond) -> Cond {
-        Cond::exists(&self.table(next), row.next(), self.joins(hop, row, row.next()).and(condition))
+        let (table, join) = (self.table(next), self.joins(hop, row, row.next()));
+        match hop {
+            Hop::ToParent(link) if self.model.has_one_parent(link) => {
+                Cond::parent(&table, row.next(), join, condition)
+            }
+            _ => Cond::exists(&table, row.next(), join.and(condition)),
+        }
     }
 }

@@ -229,6 +229,8 @@ pub struct Dataset {
     /// An SQL condition that a due row must also meet.
     pub expire_if: Option<String>,
     pub delete_only_anonymized: bool,
+    /// Drop a partition whose range and rows are all due, instead of deleting its rows.
+    pub drop_partitions: bool,
     /// A floor, before which nothing deletes the row.
     pub keep_at_least: Option<Period>,
     /// Only their own jobs touch these rows.

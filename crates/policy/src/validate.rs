@@ -286,6 +286,15 @@ impl<'a> Check<'a> {
             let message = "nothing anonymizes these rows, so none would be deleted";
             self.error(at.join("delete_only_anonymized"), message, "add `anonymize_after`");
         }
+        let mut links = self.policy.datasets.values().flat_map(|other| &other.links);
+        if dataset.drop_partitions
+            && (dataset.delete_after.is_none()
+                || !dataset.files.is_empty()
+                || links.any(|link| link.to == name))
+        {
+            let message = "only rows with a `delete_after`, no `files` and no links to them can go with their partition";
+            self.error(at.join("drop_partitions"), message, "remove this key");
+        }
         let is_retained = dataset.immutable || dataset.keep_at_least.is_some();
         if let Some(kind) = self.policy.kind_of(name).filter(|_| is_retained) {
             let message = format!("no {kind} could be erased with `immutable` or `keep_at_least`");

@@ -76,8 +76,9 @@ async fn run(
     tuning: Tuning,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
-    let Tuning { prefetch, batch_rows, retries, mailer, stores } = tuning;
-    let ledger = Ledger::new(database, u32::from(prefetch) + SPARE_CONNECTIONS, trace::current);
+    let Tuning { prefetch, batch_rows, pace, retries, mailer, stores } = tuning;
+    let connections = u32::from(prefetch) + pace.lanes as u32 - 1 + SPARE_CONNECTIONS;
+    let ledger = Ledger::new(database, connections, trace::current);
     let has_started = Arc::new(AtomicBool::new(false));
     if let Some(listener) = settings::http_listener()? {
         let (broker, has_started, stop) = (broker.clone(), has_started.clone(), stop.clone());
@@ -94,8 +95,9 @@ async fn run(
     has_started.store(true, Ordering::Relaxed);
 
     let publisher = Arc::new(Publisher::new(broker.clone()));
-    let eraser =
-        Arc::new(Eraser::new(ledger.clone(), batch_rows, stop.clone()).with_stores(stores));
+    let eraser = Arc::new(
+        Eraser::new(ledger.clone(), batch_rows, stop.clone()).with_stores(stores).with_pace(pace),
+    );
     let (mut consumers, watchdogs) = (JoinSet::new(), ledger.apart(1));
     for &worker in workers {
         // A hold never queues for a connection behind a purge.

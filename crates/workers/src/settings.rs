@@ -8,6 +8,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use lapse_broker::{Broker, Names, Retries};
+use lapse_eraser::Pace;
 use lapse_events::Worker;
 use lapse_stores::{ObjectStore, Redis, StoreError, Stores};
 use sqlx::postgres::PgConnectOptions;
@@ -27,7 +28,11 @@ Environment:
   LAPSE_NAMESPACE       prefix of the queues and the outgoing exchange [lapse]
   LAPSE_EXCHANGE        the incoming exchange [platform.events]
   LAPSE_PREFETCH        deliveries that a worker handles at once [8]
-  LAPSE_BATCH_ROWS      most rows in one transaction [10000]
+  LAPSE_BATCH_ROWS      most rows in one transaction [50000]
+  LAPSE_PACE            full, or gentle: one connection, short batches, and nine tenths rest [full]
+  LAPSE_PARALLELISM     connections on which one run deletes at once [2; gentle: 1]
+  LAPSE_MAX_ROWS_PER_SECOND  a cap for each process; unset, none
+  LAPSE_MAX_REPLICA_LAG_MB   deletion waits while a replica is further behind; unset, it doesn't
   LAPSE_RETRIES         retries before a message is dead-lettered [5]
   LAPSE_RETRY_DELAY_MS  delay before the first retry; each is 4 times the last [1000]
   LAPSE_HTTP_ADDR       where /healthz, /readyz and /metrics are served, like 0.0.0.0:9090; unset, nowhere
@@ -59,6 +64,7 @@ const DATABASE_PARAMETERS: [&str; 18] = [
 pub(crate) struct Tuning {
     pub(crate) prefetch: u16,
     pub(crate) batch_rows: usize,
+    pub(crate) pace: Pace,
     pub(crate) retries: Retries,
     pub(crate) mailer: Option<Mailer>,
     pub(crate) stores: Stores,
@@ -69,7 +75,8 @@ pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
     let smtp_url = optional("SMTP_URL")?.filter(|_| workers.contains(&Worker::Notifier));
     Ok(Tuning {
         prefetch: number("LAPSE_PREFETCH", 8, 1..=256)?,
-        batch_rows: number("LAPSE_BATCH_ROWS", 10_000, 1..=100_000)?,
+        batch_rows: number("LAPSE_BATCH_ROWS", 50_000, 1..=100_000)?,
+        pace: pace()?,
         retries: Retries { count: number("LAPSE_RETRIES", 5, 0..=100)?, first_delay },
         stores: Stores {
             objects: store("LAPSE_OBJECT_STORE", ObjectStore::new)?,
@@ -79,6 +86,23 @@ pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
             .map(|url| Mailer::new(&url))
             .transpose()
             .map_err(|cause| wrong("SMTP_URL", cause))?,
+    })
+}
+
+fn pace() -> Result<Pace, WrongCall> {
+    let preset = match optional("LAPSE_PACE")?.map(|name| name.to_lowercase()).as_deref() {
+        None | Some("full") => Pace::FULL,
+        Some("gentle") => Pace::GENTLE,
+        Some(_) => return Err(wrong("LAPSE_PACE", "expected full or gentle")),
+    };
+    let limit =
+        |variable| number(variable, 0, 1..=u32::MAX).map(|limit| (limit > 0).then_some(limit));
+    Ok(Pace {
+        lanes: number("LAPSE_PARALLELISM", preset.lanes, 1..=32)?,
+        most_rows_per_second: limit("LAPSE_MAX_ROWS_PER_SECOND")?,
+        most_replica_lag_bytes: limit("LAPSE_MAX_REPLICA_LAG_MB")?
+            .map(|megabytes| i64::from(megabytes) << 20),
+        ..preset
     })
 }
 

@@ -59,7 +59,7 @@ impl Fleet {
         for (variable, value) in [
             ("RUST_LOG", "warn"),
             ("PGSSLMODE", "disable"),
-            ("LAPSE_BATCH_ROWS", "200"),
+            ("LAPSE_BATCH_ROWS", "1000"),
             ("LAPSE_RETRIES", "5"),
         ] {
             world.set(variable, value);

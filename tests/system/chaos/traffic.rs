@@ -55,6 +55,11 @@ pub async fn run(platform: &Platform<'_>, seed: u64, is_over: &Cell<bool>) {
                  WHERE id = {id} AND story <> 'deletes its messages'"
             );
             platform.sql(&write).await;
+            // Now and then, enough for a purge to go by ranges of pages.
+            if random.u8(..100) == 0 {
+                platform.sql(&write.replace(&format!("(id, {old},"), "(id, 6000,")).await;
+                platform.sql("ANALYZE chat_messages").await;
+            }
             sleep(Duration::from_millis(50)).await;
         }
     };

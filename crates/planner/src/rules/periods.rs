@@ -117,7 +117,11 @@ impl<'a> Periods<'a> {
         let earlier_stands = Cond::Sql("s.earlier_until > $1 AT TIME ZONE 'UTC'".to_owned());
         let keeps = Cond::any([
             clock.elapsed(row, bounds.min).not(),
-            Cond::any([clock.elapsed_by(row, "s.period"), clock.elapsed(row, bounds.max)]).not(),
+            Cond::any([
+                clock.elapsed_by_unindexed(row, "s.period"),
+                clock.elapsed(row, bounds.max),
+            ])
+            .not(),
             Cond::any(bounds.default.0.is_none().then(|| Cond::Sql("s.period IS NULL".to_owned()))),
             earlier_stands.and(clock.elapsed_by(row, "s.earlier").not()),
         ]);

@@ -1,11 +1,14 @@
 //! A change that reports whose rows it took, and queues their objects in the same statement.
 
+use std::collections::BTreeSet;
+
 use lapse_events::SubjectKind;
 use lapse_policy::Root;
 
 use super::ROW;
 use crate::assignment::{Value, all_in_place, set_clause};
 use crate::catalog::{Column, Kind};
+use crate::link::Link;
 use crate::model::Model;
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::{Cause, Holds, lineage};
@@ -17,12 +20,47 @@ impl Plan<'_> {
     /// If so, the statement gives rows of: whether the new values are in place, the ids of subjects
     /// that the rows may be of, and how many rows. Otherwise it is a plain DELETE.
     pub fn reports(&self, step: &Step) -> bool {
-        step.action != Action::Delete || self.tells_owners() || self.objects(step).is_some()
+        step.action != Action::Delete || self.tells_owners() || self.queues_objects(step)
+    }
+
+    pub fn queues_objects(&self, step: &Step) -> bool {
+        self.objects(step).is_some()
     }
 
     /// Several subjects are worked on at once, so their counts have to be told apart.
-    fn tells_owners(&self) -> bool {
+    pub(super) fn tells_owners(&self) -> bool {
         matches!(self.doom.cause, Cause::Erasure(SubjectKind::Account) | Cause::Sweep(_))
+    }
+
+    /// Rows with the same links have the same owners, which are then looked up once for them all.
+    pub(super) fn tallied_by_links(
+        &self,
+        step: &Step,
+        holds: &Holds,
+        rows: &Cond,
+    ) -> Option<String> {
+        let dataset = &self.model[step.dataset];
+        let links = dataset
+            .links
+            .iter()
+            .filter(|link| self.doom.passes_down(**link))
+            .map(|link| &self.model[*link]);
+        let is_simple = links.clone().all(Link::is_plain) && dataset.kind.is_none();
+        if !is_simple || !self.takes_pages(step) || self.objects(step).is_some() {
+            return None;
+        }
+        let columns: BTreeSet<_> =
+            links.flat_map(|link| &link.pairs).map(|pair| ROW.column(&pair.child.name)).collect();
+        let columns = Vec::from_iter(columns).join(", ");
+        let owners = self.doom.rows_of(step.dataset, &holds.periods).gather_if_nested(ROW)?;
+        Some(format!(
+            "WITH lapse_changed AS ({})\nSELECT true, {owners}, lapse_rows\n\
+             FROM (SELECT {columns}, count(*) AS lapse_rows FROM lapse_changed {ROW} GROUP BY {columns}) {ROW}",
+            indented(&format!(
+                "DELETE FROM {} {ROW}\nWHERE {rows}\nRETURNING {columns}",
+                dataset.table.sql()
+            ))
+        ))
     }
 
     /// Defines `lapse_changed`, and what follows from it.

@@ -66,6 +66,7 @@ fn of_ledger(status: &Status) {
         ("dead_letter", !status.blockers.is_empty()),
         ("holds_worker", waits_for(Waiting::HoldsWorker)),
         ("lock", waits_for(Waiting::Lock)),
+        ("replica", waits_for(Waiting::Replica)),
         ("redis", waits_for(Waiting::Redis)),
         ("object_store", backlog.failing_objects > 0),
         ("confirmation", backlog.unconfirmed_requests > 0),

@@ -1,0 +1,20 @@
+"""`make bench` runs this. Its arguments name the benchmarks; with none, it runs them all."""
+
+import sys
+
+import purges
+import rig
+from erasures import erasures
+from intake import intake
+
+ON_ONE_TABLE = [purges.purge, purges.others, purges.tenants, purges.application, purges.holds, purges.scale]
+BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, erasures, intake]}
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"no benchmark {', '.join(unknown)}: there are {', '.join(BENCHMARKS)}")
+chosen = [BENCHMARKS[name] for name in sys.argv[1:] or BENCHMARKS]
+rig.sql("postgres", "ALTER SYSTEM SET fsync = on", "SELECT pg_reload_conf()")
+if set(chosen) & set(ON_ONE_TABLE):
+    purges.create("flat", purges.ROWS)
+for benchmark in chosen:
+    benchmark()
