@@ -47,7 +47,9 @@ class ByLapse:
         return f"{self.quick} of {self.batches} batches within 100 ms, {self.megabytes:.0f} MB"
 
 
-def compare(title: str, template: str, survivors: str, methods: dict[str, Method]) -> dict[str, float]:
+def compare(
+    title: str, template: str, survivors: str, methods: dict[str, Method]
+) -> dict[str, float]:
     """The first method is the baseline. `survivors` must give the same after each."""
     times: dict[str, list[float]] = {name: [] for name in methods}
     before, after = rig.sql(template, survivors), set()
@@ -62,7 +64,10 @@ def compare(title: str, template: str, survivors: str, methods: dict[str, Method
     for name, method in methods.items():
         details = f"; {method.details()}" if isinstance(method, ByLapse) else ""
         spread = f"{min(times[name]):.2f} to {max(times[name]):.2f}"
-        report(f"{title}: {name}", f"{medians[name] / baseline:.2f}x, {medians[name]:.2f} s ({spread}){details}")
+        report(
+            f"{title}: {name}",
+            f"{medians[name] / baseline:.2f}x, {medians[name]:.2f} s ({spread}){details}",
+        )
     return medians
 
 

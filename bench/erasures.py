@@ -6,7 +6,15 @@ from compare import ByLapse, by_sql, compare
 POLICY = (rig.ROOT / "policy/covis.toml").read_text()
 UNGUARDED = POLICY.replace("guard = true", "guard = false")
 LOGS = ["error_logs", "server_logs"]
-FILLED = ["workspaces", "users", "memberships", "chat_threads", "chat_messages", "api_call_logs", *LOGS]
+FILLED = [
+    "workspaces",
+    "users",
+    "memberships",
+    "chat_threads",
+    "chat_messages",
+    "api_call_logs",
+    *LOGS,
+]
 SURVIVORS = "SELECT ({}, (SELECT count(user_id) FROM api_call_logs))::text".format(
     ", ".join(f"(SELECT (count(*), sum(hashtext(t::text))) FROM {table} t)" for table in FILLED)
 )
@@ -43,14 +51,31 @@ def by_hand(condition: str, logs: str, root: str) -> str:
 
 
 def erasures() -> None:
-    create("covis", 3000, "'account', generate_series(1, 1000), 'scheduled', now() UNION SELECT 'workspace', 1")
+    create(
+        "covis",
+        3000,
+        "'account', generate_series(1, 1000), 'scheduled', now() UNION SELECT 'workspace', 1",
+    )
     anonymize = "UPDATE api_call_logs SET user_id = NULL, ip_address = NULL"
     for title, job, baseline in [
-        ("1,000 accounts", "purge-deleted-accounts", by_hand("user_id <= 1000", anonymize, "users WHERE id <= 1000")),
-        ("a workspace", "purge-deleted-workspaces", by_hand("workspace_id = 1", "DELETE FROM api_call_logs", "workspaces WHERE id = 1")),
+        (
+            "1,000 accounts",
+            "purge-deleted-accounts",
+            by_hand("user_id <= 1000", anonymize, "users WHERE id <= 1000"),
+        ),
+        (
+            "a workspace",
+            "purge-deleted-workspaces",
+            by_hand("workspace_id = 1", "DELETE FROM api_call_logs", "workspaces WHERE id = 1"),
+        ),
     ]:
-        compare(title, "covis", SURVIVORS, {
-            "SQL by hand": by_sql(baseline),
-            "Lapse": ByLapse(job),
-            "Lapse, no guard": ByLapse(job, UNGUARDED),
-        })
+        compare(
+            title,
+            "covis",
+            SURVIVORS,
+            {
+                "SQL by hand": by_sql(baseline),
+                "Lapse": ByLapse(job),
+                "Lapse, no guard": ByLapse(job, UNGUARDED),
+            },
+        )

@@ -15,11 +15,19 @@ def drain(command: list[str], table: str) -> float:
     database, bus = rig.copy("chat"), rig.Bus()
     bus.channel.queue_purge("bench.accounts")
     for account in range(1001, 1001 + REQUESTS):
-        bus.publish("account.deletion_requested", {"account_id": account, "actor": {"id": account, "role": "user"}})
-    while bus.channel.queue_declare("bench.accounts", passive=True).method.message_count != REQUESTS:
+        bus.publish(
+            "account.deletion_requested",
+            {"account_id": account, "actor": {"id": account, "role": "user"}},
+        )
+    while (
+        bus.channel.queue_declare("bench.accounts", passive=True).method.message_count != REQUESTS
+    ):
         time.sleep(0.05)
     bus.connection.close()
-    with rig.running(command, rig.environment(database)), closing(rig.connect(database)) as connection:
+    with (
+        rig.running(command, rig.environment(database)),
+        closing(rig.connect(database)) as connection,
+    ):
         cursor = connection.cursor()
 
         def reach(wanted: int) -> tuple[int, float]:
@@ -38,10 +46,17 @@ def intake() -> None:
     tables = f"""{(fixtures / "chat.sql").read_text()}
         INSERT INTO users (id, email, full_name) SELECT n, n, 'u' FROM generate_series(1001, 21000) n;
         INSERT INTO sessions SELECT n, n, 1, n, '2999-01-01' FROM generate_series(1001, 21000) n"""
-    rig.create("chat", tables, (fixtures / "chat.toml").read_text(), "CREATE TABLE lapse.taken (body bytea)")
+    rig.create(
+        "chat",
+        tables,
+        (fixtures / "chat.toml").read_text(),
+        "CREATE TABLE lapse.taken (body bytea)",
+    )
     bare, lapse = [], []
     for _ in range(ROUNDS):
-        bare.append(drain([f"{rig.PROGRAMS}/examples/bare_consumer", "bench.accounts"], "lapse.taken"))
+        bare.append(
+            drain([f"{rig.PROGRAMS}/examples/bare_consumer", "bench.accounts"], "lapse.taken")
+        )
         lapse.append(drain([f"{rig.PROGRAMS}/lapse-accounts"], "lapse.inbox"))
         assert rig.sql("trial", "SELECT count(*) FROM sessions") == 20006 - REQUESTS
     ours, theirs = statistics.median(lapse), statistics.median(bare)

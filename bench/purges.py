@@ -66,7 +66,9 @@ def limit_loop(database: str) -> float:
     with closing(rig.connect(database)) as connection, connection.cursor() as cursor:
         began = time.perf_counter()
         while cursor.rowcount:
-            cursor.execute(f"DELETE FROM events WHERE id = ANY(ARRAY(SELECT id FROM events WHERE {DUE} LIMIT 10000))")
+            cursor.execute(
+                f"DELETE FROM events WHERE id = ANY(ARRAY(SELECT id FROM events WHERE {DUE} LIMIT 10000))"
+            )
         return time.perf_counter() - began
 
 
@@ -74,7 +76,10 @@ def page_ranges(connections: int) -> Method:
     """Lapse's own way, without the fence, the counts or the final query."""
 
     def lane(database: str, first: int) -> None:
-        bounds = (f"ctid >= '({page},0)' AND ctid < '({page + 500},0)'" for page in range(first, 25_000, 500 * connections))
+        bounds = (
+            f"ctid >= '({page},0)' AND ctid < '({page + 500},0)'"
+            for page in range(first, 25_000, 500 * connections)
+        )
         rig.sql(database, *(f"DELETE FROM events WHERE {each} AND {DUE}" for each in bounds))
 
     def method(database: str) -> float:
@@ -87,29 +92,54 @@ def page_ranges(connections: int) -> Method:
 
 
 def pg_batch(database: str) -> float:
-    server = ["-H", "127.0.0.1", "-P", rig.PORT, "-U", "postgres", "-p", rig.PASSWORD, "-d", database]
+    server = [
+        "-H",
+        "127.0.0.1",
+        "-P",
+        rig.PORT,
+        "-U",
+        "postgres",
+        "-p",
+        rig.PASSWORD,
+        "-d",
+        database,
+    ]
     work = ["-t", "events", "-w", DUE, "-a", "delete", "-rbz", "10000", "-wbz", "10000", "-n"]
     began = time.perf_counter()
-    subprocess.run([str(Path(sys.executable).with_name("pg_batch")), *server, *work], check=True, capture_output=True)
+    subprocess.run(
+        [str(Path(sys.executable).with_name("pg_batch")), *server, *work],
+        check=True,
+        capture_output=True,
+    )
     return time.perf_counter() - began
 
 
 def purge() -> None:
-    compare("purge", "flat", SURVIVORS, {
-        "bare DELETE": by_sql(f"DELETE FROM events WHERE {DUE}"),
-        "Lapse": ByLapse("purge"),
-        "Lapse, one connection": ByLapse("purge", LAPSE_PARALLELISM="1"),
-    })
+    compare(
+        "purge",
+        "flat",
+        SURVIVORS,
+        {
+            "bare DELETE": by_sql(f"DELETE FROM events WHERE {DUE}"),
+            "Lapse": ByLapse("purge"),
+            "Lapse, one connection": ByLapse("purge", LAPSE_PARALLELISM="1"),
+        },
+    )
 
 
 def others() -> None:
-    compare("purge", "flat", SURVIVORS, {
-        "bare DELETE": by_sql(f"DELETE FROM events WHERE {DUE}"),
-        "page ranges by hand": page_ranges(2),
-        "page ranges by hand, one connection": page_ranges(1),
-        "LIMIT loop": limit_loop,
-        "pg_batch": pg_batch,
-    })
+    compare(
+        "purge",
+        "flat",
+        SURVIVORS,
+        {
+            "bare DELETE": by_sql(f"DELETE FROM events WHERE {DUE}"),
+            "page ranges by hand": page_ranges(2),
+            "page ranges by hand, one connection": page_ranges(1),
+            "LIMIT loop": limit_loop,
+            "pg_batch": pg_batch,
+        },
+    )
 
 
 def tenants() -> None:
@@ -118,10 +148,15 @@ def tenants() -> None:
     settings = """INSERT INTO lapse.settings
         SELECT 'logs', id, now(), interval '1 day' * (310 + id % 80) FROM workspaces"""
     rig.sql("tenants", settings, hold("id > 5020"), "VACUUM ANALYZE")
-    compare("10,000 settings and holds", "tenants", SURVIVORS, {
-        "bare DELETE": by_sql(f"DELETE FROM events WHERE {DUE}"),
-        "Lapse": ByLapse("purge"),
-    })
+    compare(
+        "10,000 settings and holds",
+        "tenants",
+        SURVIVORS,
+        {
+            "bare DELETE": by_sql(f"DELETE FROM events WHERE {DUE}"),
+            "Lapse": ByLapse("purge"),
+        },
+    )
 
 
 def application() -> None:
@@ -156,13 +191,19 @@ def holds() -> None:
             while True:
                 time.sleep(0.02)
                 scope, began = {"account_id": 5001 + len(waits)}, time.perf_counter()
-                bus.publish("hold.applied", {"hold_id": len(waits), "scope": scope, "reason": "r", "actor": rig.LEGAL})
+                bus.publish(
+                    "hold.applied",
+                    {"hold_id": len(waits), "scope": scope, "reason": "r", "actor": rig.LEGAL},
+                )
                 if bus.hear() == "job.completed":
                     bus.hear()
                     break
                 waits.append(time.perf_counter() - began)
             bus.connection.close()
-    report("a hold during a purge", f"p99 {p99(waits) * 1000:.0f} ms, median {statistics.median(waits) * 1000:.0f} ms, of {len(waits)}")
+    report(
+        "a hold during a purge",
+        f"p99 {p99(waits) * 1000:.0f} ms, median {statistics.median(waits) * 1000:.0f} ms, of {len(waits)}",
+    )
 
 
 def scale() -> None:
@@ -174,7 +215,10 @@ def scale() -> None:
     rig.sql("large", clock.format("2 years"), "CHECKPOINT")
     with rig.workers("large"):
         idle = [rig.run_job("purge") * 1000 for _ in range(5)]
-    report("nothing due in 20,000,000 rows", f"{statistics.median(idle):.0f} ms, at most {max(idle):.0f} ms")
+    report(
+        "nothing due in 20,000,000 rows",
+        f"{statistics.median(idle):.0f} ms, at most {max(idle):.0f} ms",
+    )
     rig.sql("large", clock.format("0"))
     large = ByLapse("purge")
     took_large = large("large")

@@ -98,7 +98,9 @@ class Bus:
 
     def publish(self, event_type: str, data: dict[str, Any]) -> None:
         persistent = pika.BasicProperties(delivery_mode=2)
-        self.channel.basic_publish("bench.platform", event_type, envelope(event_type, data), persistent)
+        self.channel.basic_publish(
+            "bench.platform", event_type, envelope(event_type, data), persistent
+        )
 
     def hear(self) -> str:
         """Gives the next event's type."""
@@ -124,7 +126,9 @@ class Workers:
 
     def batches(self) -> tuple[int, int]:
         """How many took at most 100 ms, and how many there were."""
-        found = re.findall(r'lapse_batch_seconds_bucket\{le="(?:0.1|\+Inf)"\} (\d+)', self.get("/metrics"))
+        found = re.findall(
+            r'lapse_batch_seconds_bucket\{le="(?:0.1|\+Inf)"\} (\d+)', self.get("/metrics")
+        )
         return (int(found[0]), int(found[1])) if found else (0, 0)
 
 

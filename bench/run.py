@@ -7,7 +7,14 @@ import rig
 from erasures import erasures
 from intake import intake
 
-ON_ONE_TABLE = [purges.purge, purges.others, purges.tenants, purges.application, purges.holds, purges.scale]
+ON_ONE_TABLE = [
+    purges.purge,
+    purges.others,
+    purges.tenants,
+    purges.application,
+    purges.holds,
+    purges.scale,
+]
 BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, erasures, intake]}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

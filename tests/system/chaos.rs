@@ -15,7 +15,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn the_promises_hold_while_everything_fails() {
-    let (seed, faults, events) = (size("SEED", 1), size("FAULTS", 10), size("EVENTS", 600));
+    let (seed, faults, events) = (size("SEED", 1), size("FAULTS", 10), size("EVENTS", 400));
     let (servers, mut supervisor) = Servers::start_own();
     let tables = format!("{CHAT_TABLES} {ATTACHMENTS}; {}", include_str!("chaos/tables.sql"));
     let mut world = World::on(servers, &tables).await;

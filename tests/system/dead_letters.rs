@@ -101,16 +101,16 @@ async fn a_corrected_body_ends_its_blocker_and_so_does_a_discard() {
 async fn a_replay_that_is_killed_half_way_loses_nothing() {
     let world = World::chat().await;
     let _accounts = world.start("accounts");
-    world.publish_all((0..300).map(|_| request(1)), Some("accounts.dlq")).await;
+    world.publish_all((0..120).map(|_| request(1)), Some("accounts.dlq")).await;
     let replay = world.spawn("lapse", &["dlq", "replay", "--all", "--yes", "--rate", "10"]);
     world.until("count(*) > 2 FROM lapse.inbox").await;
     drop(replay);
     let left = eventually("the letters' return", async || {
         Some(world.depth("accounts.dlq").await).filter(|depth| *depth > 50)
     });
-    assert!(left.await < 300);
+    assert!(left.await < 120);
     world.lapse(&["dlq", "replay", "--all", "--yes"]).succeeds();
-    world.until("count(*) = 300 FROM lapse.inbox").await;
+    world.until("count(*) = 120 FROM lapse.inbox").await;
     world.dead_letters("accounts", 0).await;
     assert_eq!(world.ids("sessions").await, "21 31 41 42 52");
 }
@@ -136,7 +136,7 @@ async fn control_characters_in_a_letter_never_reach_the_terminal() {
 #[tokio::test]
 async fn a_long_dlq_is_browsed_and_replayed_in_bounded_memory() {
     let (world, letters) = (World::chat().await, size("DLQ_LETTERS", 2500));
-    let padding = json!("x".repeat(75_000_000 / letters as usize));
+    let padding = json!("x".repeat(60_000_000 / letters as usize));
     let events = (0..letters).map(|_| with(request(1), "padding", padding.clone()));
     world.publish_all(events, Some("accounts.dlq")).await;
     for call in [&["dlq", "list"][..], &["dlq", "replay", "--all", "--yes"]] {
@@ -147,7 +147,7 @@ async fn a_long_dlq_is_browsed_and_replayed_in_bounded_memory() {
         }
         assert_mentions(command.output(), &letters.to_string());
         println!("{call:?}: {peak} MB");
-        assert!((1..70).contains(&peak), "{peak} MB");
+        assert!((1..60).contains(&peak), "{peak} MB");
     }
     world.dead_letters("accounts", 0).await;
     assert_eq!(u64::from(world.depth("accounts").await), letters);

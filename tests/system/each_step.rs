@@ -1,4 +1,4 @@
-//! Each flow's worker is killed just before and just after each of its commits in turn, and another
+//! Each flow's worker is killed at each of its commits in turn, and another
 //! takes over. A proxy finds those moments, so the programs need no fault hooks.
 
 use crate::support::*;

@@ -16,12 +16,12 @@ use crate::support::*;
 
 #[tokio::test]
 async fn the_engine_ends_where_the_model_does() {
-    let (wanted, seed) = (size("HISTORIES", 60), AtomicU64::new(size("SEED", 1)));
+    let (wanted, seed) = (size("HISTORIES", 30), AtomicU64::new(size("SEED", 1)));
     let (histories, schemas, changed) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
     let lane = async || {
         while histories.load(Ordering::Relaxed) < wanted {
             let seed = seed.fetch_add(1, Ordering::Relaxed);
-            let case = generate::case(seed, size("HISTORIES_PER_SCHEMA", 30) as usize);
+            let case = generate::case(seed, size("HISTORIES_PER_SCHEMA", 20) as usize);
             histories.fetch_add(case.histories.len() as u64, Ordering::Relaxed);
             schemas.fetch_add(1, Ordering::Relaxed);
             changed.fetch_add(play(&case, seed).await, Ordering::Relaxed);

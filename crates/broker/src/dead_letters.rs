@@ -1,7 +1,7 @@
 //! Reads a dead-letter queue. A letter leaves it only when it is acknowledged, so whatever this
 //! process has merely looked at is back in the queue when it ends, however it ends.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
 use futures_util::StreamExt;
@@ -38,13 +38,14 @@ pub struct DeadLetters {
     worker: Worker,
     /// Of those that were there at the start: a letter that fails again is not read again.
     left: u32,
+    has_read: bool,
 }
 
 impl Broker {
     pub async fn dead_letters(&self, worker: Worker) -> Result<DeadLetters, Error> {
         let line = self.open("dead letters").await?;
         let left = depth(&line.channel, &self.names.dead_letter_queue(worker)).await?.0;
-        Ok(DeadLetters { line, names: self.names.clone(), worker, left })
+        Ok(DeadLetters { line, names: self.names.clone(), worker, left, has_read: left > 0 })
     }
 }
 
@@ -88,18 +89,28 @@ impl DeadLetters {
 
     /// Waits until the broker has the other letters back, so that the next command sees them all.
     pub async fn close(self, expected: u32) {
+        if !self.has_read {
+            return self.line.close().await;
+        }
         let queue = self.names.dead_letter_queue(self.worker);
         let returned = async {
-            let channel = self.line.another_channel().await?;
-            in_time(self.line.channel.close(200, "done".into())).await?;
-            while depth(&channel, &queue).await?.0 < expected {
+            let (own, channel) = (&self.line.channel, self.line.another_channel().await?);
+            // A busy broker holds acknowledgements back, and forgets them if the channel closes. It
+            // answers these calls only once it has caught up.
+            in_time(own.basic_qos(1, BasicQosOptions::default())).await?;
+            let (options, none) = (BasicConsumeOptions::default(), FieldTable::default());
+            in_time(own.basic_consume(queue.as_str().into(), "last".into(), options, none)).await?;
+            in_time(own.basic_cancel("last".into(), BasicCancelOptions::default())).await?;
+            in_time(own.close(200, "done".into())).await?;
+            let deadline = Instant::now() + SILENCE + Duration::from_micros(100) * expected;
+            // Somebody else may be reading them by now.
+            while depth(&channel, &queue).await?.0 < expected && Instant::now() < deadline {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
             Ok::<_, Error>(())
         };
-        // Somebody else may be reading them by now.
-        let _ =
-            tokio::time::timeout(SILENCE + Duration::from_micros(100) * expected, returned).await;
+        // Closing the connection returns them too.
+        let _ = returned.await;
         self.line.close().await;
     }
 }

@@ -34,7 +34,7 @@ proptest! {
     }
 
     #[test]
-    fn any_bytes_are_refused_with_a_cause(mark in prop::sample::select(&[&b""[..], b"\xff\xfe", b"\xfe\xff"][..]), bytes: Vec<u8>) {
+    fn any_bytes_are_refused_with_a_cause(mark in prop::sample::select(vec![&b""[..], b"\xff\xfe", b"\xfe\xff"]), bytes: Vec<u8>) {
         assert_ne!(read(&[mark, &bytes].concat()), "");
     }
 

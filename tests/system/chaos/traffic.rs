@@ -25,7 +25,7 @@ const STORIES: [(&str, usize); 8] = [
 ];
 
 pub async fn run(platform: &Platform<'_>, seed: u64, is_over: &Cell<bool>) {
-    let (newest, pause) = (Cell::new(0), Duration::from_millis(size("PAUSE_MS", 50)));
+    let (newest, pause) = (Cell::new(0), Duration::from_millis(size("PAUSE_MS", 150)));
     let accounts = stream::iter(1..).take_while(|_| std::future::ready(!is_over.get()));
     let arrivals = accounts.then(async |id| {
         sleep(pause).await;

@@ -1,6 +1,6 @@
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
 
@@ -29,7 +29,7 @@ impl Proxy {
                 let mut state = shared.0.lock().unwrap();
                 let connect = || TcpStream::connect(("127.0.0.1", server_port)).ok().map(Arc::new);
                 let Some(server) = (!state.is_cut).then(connect).flatten() else { continue };
-                let has_written = Arc::new(AtomicBool::new(false));
+                let has_written = Arc::new(AtomicU8::new(0));
                 for (from, to, is_reply) in [(&client, &server, false), (&server, &client, true)] {
                     let pipe =
                         Pipe { shared: shared.clone(), has_written: has_written.clone(), is_reply };
@@ -64,8 +64,8 @@ impl Proxy {
         self.change(|state| state.is_stalled = true);
     }
 
-    /// For PostgreSQL without TLS. Edge 0 is just before the first transaction that writes commits,
-    /// edge 1 just after it has, and so on.
+    /// For PostgreSQL without TLS. There is an edge just after each commit that wrote. There is one
+    /// just before it too if it deleted, as from the outbox after a publish.
     pub fn stall_at_edge(&self, edge: u32) {
         self.change(|state| state.edges_left = Some(edge));
     }
@@ -83,7 +83,8 @@ impl Proxy {
 
 struct Pipe {
     shared: Arc<(Mutex<State>, Condvar)>,
-    has_written: Arc<AtomicBool>,
+    /// 1 once the transaction has written, and 2 once it has deleted.
+    has_written: Arc<AtomicU8>,
     is_reply: bool,
 }
 
@@ -106,9 +107,15 @@ impl Pipe {
     fn is_edge(&self, bytes: &[u8]) -> bool {
         let text = String::from_utf8_lossy(bytes);
         let changes_rows = |tag| text.split(tag).skip(1).any(|count| !count.starts_with('0'));
-        if self.is_reply && ["INSERT 0 ", "UPDATE ", "DELETE "].into_iter().any(changes_rows) {
-            self.has_written.store(true, Ordering::Relaxed);
+        for (tag, level) in [("INSERT 0 ", 1), ("UPDATE ", 1), ("DELETE ", 2)] {
+            if self.is_reply && changes_rows(tag) {
+                self.has_written.fetch_max(level, Ordering::Relaxed);
+            }
         }
-        text.contains("COMMIT\0") && self.has_written.fetch_and(!self.is_reply, Ordering::Relaxed)
+        text.contains("COMMIT\0")
+            && match self.is_reply {
+                true => self.has_written.swap(0, Ordering::Relaxed) > 0,
+                false => self.has_written.load(Ordering::Relaxed) == 2,
+            }
     }
 }
