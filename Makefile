@@ -39,7 +39,7 @@ LONG_RUN = PROGRAMS=$(CURDIR)/target/release deploy/local/with-services.sh cargo
 
 chaos: release
 	@deploy/local/install.sh services python
-	FAULTS=$(or $(FAULTS),500) EVENTS=$(or $(EVENTS),50000) PAUSE_MS=20 $(LONG_RUN) chaos::
+	FAULTS=$(or $(FAULTS),500) EVENTS=$(or $(EVENTS),50000) PAUSE_MS=15 $(LONG_RUN) chaos::
 
 model: release
 	@deploy/local/install.sh services

@@ -39,8 +39,12 @@ async fn the_promises_hold_while_everything_fails() {
     };
     let whole = async {
         let (dealt, ()) = tokio::join!(storm, traffic::run(&platform, seed, &is_over));
+        let early = world.list("sum(deleted) FROM lapse.run_counts").await;
         let outcome = checker::check(&platform).await;
-        println!("chaos: seed {seed}, {:.0?}; faults {dealt:?}; {outcome}", began.elapsed());
+        println!(
+            "chaos: seed {seed}, {:.0?}; faults {dealt:?}; {outcome}; {early} rows had gone when the traffic ended",
+            began.elapsed()
+        );
     };
     let limit = Duration::from_secs(300 + faults * 3 + events / 50);
     tokio::select! {

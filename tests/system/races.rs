@@ -122,3 +122,48 @@ async fn a_run_that_is_under_way_stops_when_the_holds_worker_does() {
     world.expect("job.completed", json!({})).await;
     assert_eq!(world.count("chat_messages WHERE thread_id = 31").await, 52 - 5);
 }
+
+async fn world_with_requests() -> World {
+    World::new(&format!("{CHAT_TABLES} {ATTACHMENTS}"), &chat_policy_with_files()).await
+}
+
+#[tokio::test]
+async fn releases_do_not_multiply_the_prompts_of_a_request_that_is_still_queued() {
+    let world = world_with_requests().await;
+    let _workers = [world.start("accounts"), world.start("holds")];
+    world.deliver(&delete_data(user(1), rows("chat_messages", [112]))).await;
+    for name in ["a", "b", "c"] {
+        world.deliver(&hold(name, json!({ "account_id": 3 }))).await;
+        world.deliver(&release(name)).await;
+        world.expect("hold.lifted", json!({ "hold_id": name })).await;
+    }
+    assert_eq!(world.depth("timers").await, 1);
+    let _timers = world.start("timers");
+    world.expect("data.deleted", json!({ "deleted": 1 })).await;
+    assert_eq!(world.ids("chat_messages WHERE thread_id = 11").await, "111");
+}
+
+#[tokio::test]
+async fn a_release_just_before_a_request_is_deferred_still_lets_it_finish() {
+    let world = world_with_requests().await;
+    let _workers = [world.start("accounts"), world.start("holds")];
+    world.deliver(&hold("case", json!({ "account_id": 1 }))).await;
+    world.deliver(&delete_data(user(1), rows("chat_messages", [112]))).await;
+    let _timers = world.start("timers");
+    world.expect("erasure.deferred", json!({})).await;
+    // Both the request, after its final queries, and the release look at this table.
+    let mut blocking = world.database.begin().await.unwrap();
+    sqlx::raw_sql("LOCK TABLE lapse.objects").execute(&mut *blocking).await.unwrap();
+    let waiting = |count| {
+        format!(
+            "count(*) = {count} FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'relation'"
+        )
+    };
+    world.sql("UPDATE lapse.runs SET wake_at = now()").await;
+    world.until(&waiting(1)).await;
+    world.publish(&release("case")).await;
+    world.until(&waiting(2)).await;
+    blocking.commit().await.unwrap();
+    world.expect("data.deleted", json!({ "deleted": 1 })).await;
+    assert_eq!(world.ids("chat_messages WHERE thread_id = 11").await, "111");
+}

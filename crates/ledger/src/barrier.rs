@@ -17,8 +17,9 @@ use crate::{Ledger, Patience, Result, Tx};
 const CLEARANCE_LASTS: Duration = Duration::from_secs(3);
 /// After this the caller parks its work, and frees its delivery.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
-/// Covers a marker lost with a purged queue, without flooding a queue that nobody consumes.
-const RESEND_AFTER: Duration = Duration::from_secs(30);
+/// Markers grow this rare while none comes back, so as not to flood a queue that nobody consumes.
+const LONGEST_GAP: Duration = Duration::from_secs(30);
+const MOST_IN_FLIGHT: usize = 32;
 
 /// Proof that a marker has passed. Only [`Barrier::clear`] makes one.
 #[derive(Clone, Copy, Debug)]
@@ -41,7 +42,9 @@ pub struct Barrier {
 
 #[derive(Default)]
 struct State {
-    in_flight: Option<(Uuid, Instant)>,
+    /// The oldest first.
+    in_flight: Vec<(Uuid, Instant)>,
+    polled: Option<Instant>,
     latest: Option<Clearance>,
 }
 
@@ -53,28 +56,31 @@ impl Barrier {
     /// Waits for a marker sent after this call began. `None` if the holds worker doesn't answer.
     pub async fn clear(&self) -> Result<Option<Clearance>> {
         let asked = Instant::now();
-        let deadline = asked + LONGEST_WAIT;
-        let Ok(mut state) = timeout_at(deadline, self.state.lock()).await else { return Ok(None) };
-        let mut pause = Duration::from_millis(2);
-        loop {
-            if let Some(clearance) = state.latest.filter(|latest| latest.sent > asked) {
+        let (deadline, mut pause) = (asked + LONGEST_WAIT, Duration::from_millis(2));
+        while let Ok(mut state) = timeout_at(deadline, self.state.lock()).await {
+            if !state.in_flight.is_empty()
+                && state.polled.is_none_or(|polled| polled.elapsed() >= pause / 2)
+            {
+                self.poll(&mut state).await?;
+            }
+            if let Some(clearance) =
+                state.latest.filter(|latest| latest.sent > asked && latest.is_fresh())
+            {
                 return Ok(Some(clearance));
-            }
-            if Instant::now() >= deadline {
-                return Ok(None);
-            }
-            match state.in_flight {
-                Some((marker, sent)) if sent.elapsed() < RESEND_AFTER => {
-                    sleep(pause).await;
-                    pause = (pause * 3 / 2).min(Duration::from_millis(100));
-                    if self.has_passed(marker).await? {
-                        let latest = Some(Clearance { sent, passed: Instant::now() });
-                        *state = State { in_flight: None, latest };
-                    }
+            } else if Instant::now() >= deadline {
+                break;
+            } else if state.wants_marker(asked) {
+                let marker = self.send().await?;
+                if state.in_flight.len() == MOST_IN_FLIGHT {
+                    state.in_flight.remove(1);
                 }
-                _ => state.in_flight = Some(self.send().await?),
+                state.in_flight.push(marker);
             }
+            drop(state);
+            sleep(pause).await;
+            pause = (pause * 3 / 2).min(Duration::from_millis(100));
         }
+        Ok(None)
     }
 
     async fn send(&self) -> Result<(Uuid, Instant)> {
@@ -95,9 +101,31 @@ impl Barrier {
         Ok((marker, sent))
     }
 
-    async fn has_passed(&self, marker: Uuid) -> Result<bool> {
-        let sql = "SELECT EXISTS (SELECT FROM lapse.barrier_markers WHERE id = $1 AND passed)";
-        Ok(sqlx::query_scalar(sql).bind(marker).fetch_one(self.ledger.pool()).await?)
+    async fn poll(&self, state: &mut State) -> Result<()> {
+        let ids: Vec<_> = state.in_flight.iter().map(|(id, _)| *id).collect();
+        let query = sqlx::query_scalar(
+            "SELECT id FROM lapse.barrier_markers WHERE id = ANY($1) AND passed",
+        );
+        let passed: Vec<Uuid> = query.bind(&ids).fetch_all(self.ledger.pool()).await?;
+        state.polled = Some(Instant::now());
+        if let Some(place) = ids.iter().rposition(|id| passed.contains(id)) {
+            state.latest =
+                Some(Clearance { sent: state.in_flight[place].1, passed: Instant::now() });
+            state.in_flight.drain(..=place);
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    /// Waiting for an earlier marker first would double the wait behind a busy holds worker.
+    fn wants_marker(&self, asked: Instant) -> bool {
+        let (Some((_, oldest)), Some((_, newest))) =
+            (self.in_flight.first(), self.in_flight.last())
+        else {
+            return true;
+        };
+        *newest <= asked && newest.elapsed() >= (oldest.elapsed() / 4).min(LONGEST_GAP)
     }
 }
 
@@ -106,4 +134,21 @@ pub async fn pass(tx: &mut Tx, marker: Uuid) -> Result<()> {
     let sql = "UPDATE lapse.barrier_markers SET passed = true WHERE id = $1";
     sqlx::query(sql).bind(marker).execute(&mut **tx).await?;
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_waiter_gets_a_marker_of_its_own_but_markers_grow_rare_while_none_comes_back() {
+        let now = Instant::now();
+        let wants = |ages: &[u64], waited| {
+            let in_flight =
+                ages.iter().map(|age| (Uuid::nil(), now - Duration::from_secs(*age))).collect();
+            State { in_flight, ..State::default() }.wants_marker(now - Duration::from_secs(waited))
+        };
+        assert!(wants(&[], 0) && wants(&[2], 0) && wants(&[200, 31], 0));
+        assert!(!wants(&[2], 3) && !wants(&[200, 20], 0));
+    }
 }

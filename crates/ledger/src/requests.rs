@@ -129,15 +129,19 @@ pub async fn confirm(tx: &mut Tx, id: Uuid) -> Result<bool> {
     Ok(is_confirmed)
 }
 
-/// Starts the deferred and failed requests over. With `running_too`, also those that may have passed by rows
-/// which were held until now.
+/// Starts the deferred and failed requests over. With `running_too`, also those that sleep, and any that
+/// is about to be deferred for rows which were held until now. One that has a prompt needs no other.
 pub async fn resume(tx: &mut Tx, running_too: bool) -> Result<()> {
     let query = sqlx::query(
-        "UPDATE lapse.runs
-         SET state = 'waiting', turn = turn + 1, checkpoint = NULL, chunk = NULL,
-             started_at = lapse.now(), wake_at = clock_timestamp()
-         WHERE (state IN ('waiting', 'running') AND (wake_at IS NULL AND checkpoint IS NULL OR $1) OR state = 'failed')
-           AND id IN (SELECT id FROM lapse.requests WHERE state IN ('open', 'deferred'))",
+        "WITH open AS (SELECT id FROM lapse.requests WHERE state IN ('open', 'deferred')),
+         marked AS (
+             -- See `runs::suspend`.
+             UPDATE lapse.runs SET wake_on = 'infinity'
+             WHERE $1 AND state IN ('waiting', 'running') AND wake_at IS NOT NULL AND id IN (TABLE open))
+         UPDATE lapse.runs SET state = 'waiting', turn = turn + 1, checkpoint = NULL, chunk = NULL,
+                started_at = lapse.now(), wake_at = clock_timestamp()
+         WHERE (state = 'waiting' AND wake_at IS NULL AND (checkpoint IS NULL OR $1) OR state = 'failed')
+           AND id IN (TABLE open)",
     );
     query.bind(running_too).execute(&mut **tx).await?;
     tx.wake_relay();

@@ -191,10 +191,12 @@ async fn wake_next(tx: &mut Tx, job: &str) -> Result<()> {
     Ok(())
 }
 
-/// Leaves the run until something wakes it, to start from its beginning.
+/// Leaves the run until something wakes it, to start from its beginning. An infinite `wake_on` says
+/// that something already has, during this turn.
 pub(crate) async fn suspend(tx: &mut Tx, id: Uuid, waiting_for: &str) -> Result<()> {
     let query = sqlx::query(
-        "UPDATE lapse.runs SET state = 'waiting', detail = $2, wake_at = NULL, checkpoint = NULL, chunk = NULL
+        "UPDATE lapse.runs SET state = 'waiting', detail = $2, checkpoint = NULL, chunk = NULL, wake_on = NULL,
+                wake_at = CASE WHEN wake_on = 'infinity' THEN clock_timestamp() END
          WHERE id = $1",
     );
     query.bind(id).bind(waiting_for).execute(&mut **tx).await?;

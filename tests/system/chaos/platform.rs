@@ -82,6 +82,27 @@ impl<'a> Platform<'a> {
         self.confirmed.borrow_mut().insert(event["id"].as_str().unwrap().to_owned());
     }
 
+    /// Nothing is deleted while the holds queue is far behind, and then nothing would be tested.
+    pub async fn let_workers_catch_up(&self) {
+        let ready = async |worker| {
+            let passive =
+                lapin::options::QueueDeclareOptions { passive: true, ..Default::default() };
+            let (channel, queue) = (self.channel().await?, format!("{}.{worker}", self.world.name));
+            Some(
+                channel
+                    .queue_declare(queue.into(), passive, Default::default())
+                    .await
+                    .ok()?
+                    .message_count(),
+            )
+        };
+        while !(ready("holds").await.is_some_and(|ready| ready < 4)
+            && ready("accounts").await.is_some_and(|ready| ready < 40))
+        {
+            sleep(BEFORE_RETRY).await;
+        }
+    }
+
     pub async fn listen(&self) {
         let attempt = async || {
             let (_connection, channel) = self.connect().await?;

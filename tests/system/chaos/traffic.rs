@@ -14,11 +14,11 @@ const STORIES_AT_ONCE: usize = 300;
 
 /// How many in 100 accounts have each story.
 const STORIES: [(&str, usize); 8] = [
-    ("cancels first", 42),
-    ("cancels in a race", 20),
-    ("leaves", 12),
-    ("is refused", 10),
-    ("is held while purged", 8),
+    ("is refused", 34),
+    ("leaves", 22),
+    ("cancels first", 16),
+    ("cancels in a race", 10),
+    ("is held while purged", 10),
     ("is held, then erased", 4),
     ("deletes its messages", 2),
     ("sends nonsense", 2),
@@ -29,6 +29,9 @@ pub async fn run(platform: &Platform<'_>, seed: u64, is_over: &Cell<bool>) {
     let accounts = stream::iter(1..).take_while(|_| std::future::ready(!is_over.get()));
     let arrivals = accounts.then(async |id| {
         sleep(pause).await;
+        if id % 4 == 0 {
+            platform.let_workers_catch_up().await;
+        }
         newest.set(id);
         id
     });
@@ -42,7 +45,7 @@ pub async fn run(platform: &Platform<'_>, seed: u64, is_over: &Cell<bool>) {
             .take_while(|_| !is_over.get())
         {
             platform.publish(&timer(job)).await;
-            sleep(Duration::from_secs(1)).await;
+            sleep(Duration::from_secs(2)).await;
         }
     };
     // It also writes for accounts that are being erased, and under threads that are being purged.
@@ -60,7 +63,7 @@ pub async fn run(platform: &Platform<'_>, seed: u64, is_over: &Cell<bool>) {
                 platform.sql(&write.replace(&format!("(id, {old},"), "(id, 6000,")).await;
                 platform.sql("ANALYZE chat_messages").await;
             }
-            sleep(Duration::from_millis(50)).await;
+            sleep(Duration::from_millis(100)).await;
         }
     };
     tokio::join!(stories, timers, application);
@@ -98,8 +101,15 @@ async fn tell(platform: &Platform<'_>, id: u64, mut random: Rng) {
             sleep(a_moment).await;
             send(cancel(id)).await;
         }
-        "leaves" => send(request(id)).await,
-        "is refused" => send(with(request(id), "data.actor.id", json!(0))).await,
+        "leaves" => {
+            send(request(id)).await;
+            send(request(id)).await;
+        }
+        "is refused" => {
+            for stranger in 1..=8 {
+                send(with(request(id), "data.actor.id", json!(id + stranger))).await;
+            }
+        }
         "sends nonsense" => send(with(request(id), "data.actor", json!("nonsense"))).await,
         "deletes its messages" => {
             send(delete_data(user(id), json!({ "account_id": id, "dataset": "chat_messages" })))
@@ -107,6 +117,7 @@ async fn tell(platform: &Platform<'_>, id: u64, mut random: Rng) {
         }
         _ => {
             sleep(a_moment).await;
+            platform.let_workers_catch_up().await;
             send(hold(&name, json!({ "account_id": id }))).await;
             if story == "is held, then erased" {
                 send(erase(id)).await;
