@@ -167,3 +167,27 @@ async fn a_release_just_before_a_request_is_deferred_still_lets_it_finish() {
     world.expect("data.deleted", json!({ "deleted": 1 })).await;
     assert_eq!(world.ids("chat_messages WHERE thread_id = 11").await, "111");
 }
+
+#[tokio::test]
+async fn releases_during_a_resumed_erasure_share_one_run_that_waits_for_it() {
+    let world = World::chat().await;
+    let _workers = world.start_all();
+    for account in [2, 3] {
+        world.deliver(&hold(&account.to_string(), json!({ "account_id": account }))).await;
+        world.publish(&erase(account)).await;
+        world.expect("erasure.deferred", json!({})).await;
+    }
+    // Stops the first resumed run outside the fence, as it passes the barrier.
+    let gate = world.close_gate("BEFORE INSERT ON lapse.barrier_markers FOR EACH ROW").await;
+    world.deliver(&release("2")).await;
+    gate.reached().await;
+    world.deliver(&hold("other", json!({ "account_id": 1 }))).await;
+    for name in ["3", "other"] {
+        world.deliver(&release(name)).await;
+        world.until("count(*) = 1 FROM lapse.runs WHERE state = 'queued'").await;
+    }
+    gate.open().await;
+    world.settle().await;
+    assert_eq!(world.count("lapse.runs WHERE work->>'work' = 'resume'").await, 2);
+    assert_eq!(world.ids("users").await, "1 4 5");
+}

@@ -131,7 +131,7 @@ pub async fn renew_flags(tx: &mut Tx) -> Result<()> {
 async fn create_unless_pending(tx: &mut Tx, work: &Work) -> Result<()> {
     let query = sqlx::query(
         "SELECT FROM lapse.runs WHERE state <> 'completed' AND work->>'job' IS NULL
-         AND work = $1 AND state = 'waiting' AND turn = 0 LIMIT 1 FOR NO KEY UPDATE",
+         AND work = $1 AND state IN ('waiting', 'queued') AND turn = 0 LIMIT 1 FOR NO KEY UPDATE",
     );
     match query.bind(Json(work)).fetch_optional(&mut **tx).await? {
         Some(_) => Ok(()),
@@ -161,13 +161,13 @@ pub async fn take(tx: &mut Tx, id: Uuid) -> Result<Option<Turn>> {
     Ok(query.bind(id).bind(PROMPT_AGAIN_SECONDS).fetch_optional(&mut **tx).await?)
 }
 
-/// Two runs of one job never overlap: the later one is woken when the earlier one ends.
+/// Two runs of one job never overlap, nor do two that resume the same erasures: the later one is woken when the earlier one ends.
 async fn queue_if_busy(tx: &mut Tx, id: Uuid) -> Result<bool> {
-    let sql = "SELECT work->>'job' FROM lapse.runs
-               WHERE id = $1 AND (state IN ('queued', 'failed') OR turn = 0)";
-    let job =
-        sqlx::query_scalar::<_, Option<String>>(sql).bind(id).fetch_optional(&mut **tx).await?;
-    let Some(job) = job.flatten() else { return Ok(false) };
+    let sql =
+        "SELECT work FROM lapse.runs WHERE id = $1 AND (state IN ('queued', 'failed') OR turn = 0)
+               AND work->>'work' IN ('job', 'resume')";
+    let work = sqlx::query_scalar::<_, Value>(sql).bind(id).fetch_optional(&mut **tx).await?;
+    let Some(work) = work else { return Ok(false) };
     fence::lock(tx, "SELECT pg_advisory_xact_lock($1, $2)", fence::START_JOB).await?;
     // With the share lock, the other run either has ended or will see this one when it does.
     let query = sqlx::query(
@@ -175,19 +175,21 @@ async fn queue_if_busy(tx: &mut Tx, id: Uuid) -> Result<bool> {
          SET state = 'queued', detail = 'an earlier run of the job',
              wake_at = clock_timestamp() + make_interval(secs => $3)
          WHERE id = $1 AND (state IN ('queued', 'failed') OR turn = 0) AND EXISTS (
-             SELECT FROM lapse.runs WHERE work->>'job' = $2 AND id <> $1 AND state <> 'completed'
+             SELECT FROM lapse.runs WHERE work = $2 AND id <> $1 AND state <> 'completed'
              AND state IN ('waiting', 'running') AND turn > 0 FOR SHARE)",
     );
-    let query = query.bind(id).bind(job).bind(PROMPT_AGAIN_SECONDS);
+    let query = query.bind(id).bind(work).bind(PROMPT_AGAIN_SECONDS);
     Ok(query.execute(&mut **tx).await?.rows_affected() == 1)
 }
 
-async fn wake_next(tx: &mut Tx, job: &str) -> Result<()> {
+async fn wake_next(tx: &mut Tx, work: &Work) -> Result<()> {
     let query = sqlx::query(
         "UPDATE lapse.runs SET wake_at = clock_timestamp() WHERE id = (
-             SELECT id FROM lapse.runs WHERE work->>'job' = $1 AND state = 'queued' ORDER BY id LIMIT 1)",
+             SELECT id FROM lapse.runs WHERE work = $1 AND state = 'queued' ORDER BY id LIMIT 1)",
     );
-    query.bind(job).execute(&mut **tx).await?;
+    if query.bind(Json(work)).execute(&mut **tx).await?.rows_affected() > 0 {
+        tx.wake_relay();
+    }
     Ok(())
 }
 
@@ -268,8 +270,8 @@ impl Turn {
                    WHERE id = $1";
         sqlx::query(sql).bind(self.id).execute(&mut **tx).await?;
         evidence::record(tx, Fact::Run, &[self.id.to_string()]).await?;
+        wake_next(tx, &self.work).await?;
         let Work::Job { job } = &*self.work else { return Ok(()) };
-        wake_next(tx, job).await?;
         let (total, datasets) = counts(tx, self.id).await?;
         let (files_waiting, _) = objects::of_run(tx, self.id).await?;
         let (job, run_id) = (job.clone(), self.id.to_string());
@@ -293,8 +295,8 @@ pub async fn fail(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
         return Ok(());
     };
     evidence::record(tx, Fact::Run, &[id.to_string()]).await?;
+    wake_next(tx, &work).await?;
     let Work::Job { job } = work else { return Ok(()) };
-    wake_next(tx, &job).await?;
     outbox::publish(tx, JobFailed { job, run_id: id.to_string(), reason: reason.to_owned() }).await
 }
 

@@ -96,8 +96,8 @@ impl<'a> Platform<'a> {
                     .message_count(),
             )
         };
-        while !(ready("holds").await.is_some_and(|ready| ready < 4)
-            && ready("accounts").await.is_some_and(|ready| ready < 40))
+        while !(ready("holds").await.is_some_and(|ready| ready < 8)
+            && ready("accounts").await.is_some_and(|ready| ready < 150))
         {
             sleep(BEFORE_RETRY).await;
         }

@@ -106,7 +106,7 @@ async fn tell(platform: &Platform<'_>, id: u64, mut random: Rng) {
             send(request(id)).await;
         }
         "is refused" => {
-            for stranger in 1..=8 {
+            for stranger in 1..=16 {
                 send(with(request(id), "data.actor.id", json!(id + stranger))).await;
             }
         }
