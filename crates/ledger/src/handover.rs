@@ -68,7 +68,7 @@ pub async fn resume_ready(tx: &mut Tx, kind: SubjectKind, dataset: &str) -> Resu
                         AND handed_over AND NOT {UNCONFIRMED} AND NOT EXISTS (SELECT FROM {ITS_OBJECTS}))"
     );
     match query.bind(kind.as_str()).bind(dataset).fetch_one(&mut **tx).await? {
-        true => runs::create(tx, &Work::Resume { kind }, None).await,
+        true => runs::create_unless_pending(tx, &Work::Resume { kind }).await,
         false => Ok(()),
     }
 }

@@ -128,7 +128,7 @@ pub async fn renew_flags(tx: &mut Tx) -> Result<()> {
 }
 
 /// Creates a run, unless one of its kind has yet to start. That one then waits for the commit.
-async fn create_unless_pending(tx: &mut Tx, work: &Work) -> Result<()> {
+pub(crate) async fn create_unless_pending(tx: &mut Tx, work: &Work) -> Result<()> {
     let query = sqlx::query(
         "SELECT FROM lapse.runs WHERE state <> 'completed' AND work->>'job' IS NULL
          AND work = $1 AND state IN ('waiting', 'queued') AND turn = 0 LIMIT 1 FOR NO KEY UPDATE",
