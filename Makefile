@@ -35,7 +35,7 @@ test: build
 	deploy/local/with-services.sh --s3 cargo test --workspace --locked --no-fail-fast -- --test-threads 4 $(TEST)
 
 # The long runs. Both take a SEED.
-LONG_RUN = PROGRAMS=$(CURDIR)/target/release deploy/local/with-services.sh cargo test --workspace --locked --test system -- --nocapture
+LONG_RUN = PATIENCE=300 PROGRAMS=$(CURDIR)/target/release deploy/local/with-services.sh cargo test --workspace --locked --test system -- --nocapture
 
 chaos: release
 	@deploy/local/install.sh services python
@@ -43,7 +43,7 @@ chaos: release
 
 model: release
 	@deploy/local/install.sh services
-	HISTORIES=$(or $(HISTORIES),10000) HISTORIES_PER_SCHEMA=150 $(LONG_RUN) model::
+	HISTORIES=$(or $(HISTORIES),10000) HISTORIES_PER_SCHEMA=400 $(LONG_RUN) model::
 
 # BENCH names some of those in bench/run.py.
 bench: release

@@ -23,6 +23,7 @@ async fn the_engine_ends_where_the_model_does() {
             let seed = seed.fetch_add(1, Ordering::Relaxed);
             let case = generate::case(seed, size("HISTORIES_PER_SCHEMA", 20) as usize);
             histories.fetch_add(case.histories.len() as u64, Ordering::Relaxed);
+            println!("SEED={seed}: {histories:?} histories so far");
             schemas.fetch_add(1, Ordering::Relaxed);
             changed.fetch_add(play(&case, seed).await, Ordering::Relaxed);
         }

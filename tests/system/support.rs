@@ -25,15 +25,16 @@ pub use stores::Bucket;
 pub use world::{CHAT_POLICY, CHAT_TABLES, COVIS_POLICY, COVIS_TABLES, World};
 
 /// Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(60);
+const PATIENCE_SECONDS: u64 = 60;
 
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
-    let began = Instant::now();
+    let (began, patience) =
+        (Instant::now(), Duration::from_secs(size("PATIENCE", PATIENCE_SECONDS)));
     loop {
         if let Some(found) = probe().await {
             return found;
         }
-        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(began.elapsed() < patience, "gave up waiting for {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
 }

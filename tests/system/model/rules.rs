@@ -43,6 +43,7 @@ pub struct Table {
     pub anonymize_after: Option<i64>,
     pub floor: Option<i64>,
     pub immutable: bool,
+    pub has_flag: bool,
 }
 
 /// Rows are named by their place in the history. Each comes after its parents.

@@ -70,9 +70,7 @@ pub fn policy(tables: &[Table]) -> String {
         named(|table| table.anonymize_after.is_some()),
     );
     for (name, table) in tables.iter().enumerate() {
-        toml += &format!(
-            "[datasets.t{name}]\nclock = 'clock'\nhold_flag = 'flag'\nanonymize.note = 'null'\nlinks = ["
-        );
+        toml += &format!("[datasets.t{name}]\nclock = 'clock'\nanonymize.note = 'null'\nlinks = [");
         for (place, link) in table.links.iter().enumerate() {
             let on_delete = format!("{:?}", link.on_delete).to_lowercase();
             toml += &format!(
@@ -90,6 +88,7 @@ pub fn policy(tables: &[Table]) -> String {
                 .or(period("delete_after", table.delete_after)),
             period("anonymize_after", table.anonymize_after),
             period("keep_at_least", table.floor),
+            table.has_flag.then(|| "hold_flag = 'flag'".to_owned()),
             table.immutable.then(|| "immutable = true".to_owned()),
             (name > ACCOUNTS && !table.immutable)
                 .then(|| "deletable_by = ['super_admin']".to_owned()),
