@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing for one purpose: build, services, python, checks or lint.
+# Installs what is missing for one purpose: build, services, python, checks, lint or unpacking.
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
@@ -17,8 +17,8 @@ for purpose in "$@"; do
       { has cc && echo '#include <stdlib.h>' | cc -E - >/dev/null 2>&1; } || missing+=(gcc libc6-dev)
       ;;
     services)
-      [[ -n $(postgres_bin) ]] || missing+=(postgresql)
-      [[ -n $(rabbitmq_server) ]] || missing+=(rabbitmq-server)
+      [[ -n $(system_postgres_bin) ]] || missing+=(postgresql)
+      [[ -n $(SERVERS='' rabbitmq_server) ]] || missing+=(rabbitmq-server)
       has redis-server || missing+=(redis-server)
       has openssl || missing+=(openssl)
       ;;
@@ -39,8 +39,14 @@ for purpose in "$@"; do
         rustup component add rustfmt clippy
       fi
       ;;
+    unpacking)
+      has npm || missing+=(nodejs npm)
+      [[ -f /usr/share/keyrings/debian-archive-keyring.gpg ]] || missing+=(debian-archive-keyring)
+      # They say where Debian's mirror is.
+      [[ -n $(apt-get indextargets) ]] || missing+=(debian-archive-keyring)
+      ;;
     *)
-      echo "usage: $0 build|services|python|checks|lint ..." >&2
+      echo "usage: $0 build|services|python|checks|lint|unpacking ..." >&2
       exit 2
       ;;
   esac

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Starts and kills the servers of one with-services.sh, and no others.
-#   server.sh start|kill NAME...      postgres, rabbitmq, epmd, redis or s3
+#   server.sh start|kill NAME...      postgres, pgbouncer, rabbitmq, epmd, redis or s3
 #   server.sh rabbitmqctl ARGUMENT...
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
@@ -62,8 +62,18 @@ CONF
 
 start_redis() {
   # Each test takes a database of its own.
-  printf 'bind 127.0.0.1\nport %s\nrequirepass %s\nsave ""\ndatabases 1024\ndir %s\n' \
-    "$LOCAL_REDIS_PORT" "$LOCAL_PASSWORD" "$scratch" >"$scratch/redis.conf"
+  cat >"$scratch/redis.conf" <<CONF
+bind 127.0.0.1
+port $LOCAL_REDIS_PORT
+tls-port $LOCAL_REDISS_PORT
+tls-cert-file $scratch/server.pem
+tls-key-file $scratch/server.key
+tls-auth-clients no
+requirepass $LOCAL_PASSWORD
+save ""
+databases 1024
+dir $scratch
+CONF
   in_background redis redis-server "$scratch/redis.conf"
 }
 
@@ -78,11 +88,11 @@ create_postgres() {
     --auth scram-sha-256 --encoding UTF8 --no-locale --no-sync >"$scratch/postgres.log" 2>&1 || fail postgres
   # SCRAM is slow in a debug build, so only connections with TLS use it.
   printf '%s\n' 'hostssl all all 127.0.0.1/32 scram-sha-256' 'host all,replication all 127.0.0.1/32 password' \
-    >"$home/data/pg_hba.conf"
+    'local all all password' >"$home/data/pg_hba.conf"
   cat >>"$home/data/postgresql.conf" <<CONF
 listen_addresses = '127.0.0.1'
 port = $LOCAL_POSTGRES_PORT
-unix_socket_directories = ''
+unix_socket_directories = '$home'
 max_connections = 300
 fsync = off
 ssl = on
@@ -96,10 +106,36 @@ start_postgres() {
   in_background postgres "${as_postgres[@]}" "$postgres/postgres" -D data
 }
 
+# In transaction mode, and as versions 1.21 to 1.23 come: it keeps no prepared statement for a client.
+start_pgbouncer() {
+  local home=$scratch/pgbouncer
+  [[ -d $home ]] || mkdir -m 700 "$home"
+  printf '"%s" "%s"\n' lapse "$LOCAL_PASSWORD" >"$home/users"
+  cat >"$home/pgbouncer.ini" <<CONF
+[databases]
+* = host=127.0.0.1 port=$LOCAL_POSTGRES_PORT
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = $LOCAL_POOLER_PORT
+unix_socket_dir =
+auth_type = plain
+auth_file = $home/users
+pool_mode = transaction
+max_prepared_statements = 0
+server_round_robin = 1
+server_tls_sslmode = disable
+server_idle_timeout = 5
+max_client_conn = 500
+CONF
+  local as_owner=("${as_postgres[@]/#"$scratch/postgres"/$home}")
+  ((EUID != 0)) || { chmod 711 "$scratch" && chown -R "$postgres_user" "$home"; }
+  in_background pgbouncer "${as_owner[@]}" pgbouncer pgbouncer.ini
+}
+
 await() {
   local deadline=$((SECONDS + 120))
   local -A ready=([postgres]='ready to accept connections' [rabbitmq]='Server startup complete'
-    [redis]='Ready to accept connections' [s3]='Running on')
+    [redis]='Ready to accept connections' [s3]='Running on' [pgbouncer]='process up')
   until [[ -z ${ready[$1]-} ]] || grep -qs "${ready[$1]}" "$scratch/$1.log"; do
     { ((SECONDS < deadline)) && kill -0 "$(<"$scratch/$1.pid")" 2>/dev/null; } || fail "$1"
     sleep 0.1

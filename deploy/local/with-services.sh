@@ -1,24 +1,26 @@
 #!/usr/bin/env bash
 # Runs a command beside a private PostgreSQL, RabbitMQ and Redis on free loopback ports, and with --s3
 # an S3 server too. Then it stops them and removes their files. The command gets DATABASE_URL and
-# AMQP_URL for them, and no setting of yours that could point anywhere else.
+# AMQP_URL for them, and no setting of yours that could point anywhere else. SERVERS chooses other
+# versions, or puts PgBouncer in front: see programs.sh.
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
 servers=(rabbitmq redis postgres)
 [[ ${1-} != --s3 ]] || { servers=(s3 "${servers[@]}") && shift; }
+[[ -z $(unpacked pgbouncer) ]] || servers=(pgbouncer "${servers[@]}")
 (($#)) || { echo "usage: $0 [--s3] COMMAND..." >&2; exit 2; }
 
 unset DATABASE_URL AMQP_URL REDIS_URL SMTP_URL ERL_FLAGS \
   "${!PG@}" "${!RABBITMQ_@}" "${!LAPSE_@}" "${!OTEL_@}" "${!AWS_@}"
-PATH=$(postgres_bin):$PATH
+PATH=$(unpacked '' | tr '\n' :)$(system_postgres_bin):$PATH
 # Tests and the demo read only the LOCAL_ variables, so they can't reach a server that was already there.
 LOCAL_CONTROL=$(cd "$(dirname "$0")" && pwd)/server.sh
 LOCAL_PYTHON=$(python_home)/bin/python
 LOCAL_PASSWORD=$(openssl rand -hex 16)
 # Not under TMPDIR, which the postgres user may be unable to enter.
 LOCAL_SCRATCH=$(mktemp -d /tmp/lapse.XXXXXX)
-export LOCAL_CONTROL LOCAL_PYTHON LOCAL_PASSWORD LOCAL_SCRATCH LOCAL_CA_FILE=$LOCAL_SCRATCH/ca.pem
+export LOCAL_CONTROL LOCAL_PYTHON LOCAL_PASSWORD LOCAL_SCRATCH LOCAL_CA_FILE=$LOCAL_SCRATCH/ca.pem LOCAL_POOLER_PORT
 
 stop() {
   "$LOCAL_CONTROL" kill "${servers[@]}" epmd || true
@@ -51,8 +53,9 @@ make_certificates() (
       -CA ca.pem -CAkey ca.key -keyout server.key -out server.pem
 )
 
-choose_ports POSTGRES AMQP AMQPS EPMD ERLANG REDIS S3
-echo "Starting a private PostgreSQL (port $LOCAL_POSTGRES_PORT), RabbitMQ ($LOCAL_AMQP_PORT) and Redis ($LOCAL_REDIS_PORT)." >&2
+choose_ports POSTGRES POOLER AMQP AMQPS EPMD ERLANG REDIS REDISS S3
+[[ -n $(unpacked pgbouncer) ]] || LOCAL_POOLER_PORT=$LOCAL_POSTGRES_PORT
+echo "Starting a private PostgreSQL (port $LOCAL_POSTGRES_PORT), RabbitMQ ($LOCAL_AMQP_PORT) and Redis ($LOCAL_REDIS_PORT)${SERVERS:+, with $SERVERS}." >&2
 complaint=$(make_certificates 2>&1) || { echo "$complaint" >&2; exit 1; }
 "$LOCAL_CONTROL" start epmd "${servers[@]}"
 
