@@ -1,4 +1,4 @@
-# TEST narrows `make test` to the tests whose names contain it.
+# TEST narrows the tests to those whose names contain it.
 TEST ?=
 SCRIPTS := .ci/run $(wildcard deploy/local/*.sh)
 PYTHON := target/python/bin
@@ -7,7 +7,7 @@ PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy
 DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
 BINARIES := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
-.PHONY: build release dist demo test chaos model bench lint schemas
+.PHONY: build release dist demo test test-newest test-servers chaos model bench lint schemas
 
 build:
 	@deploy/local/install.sh build
@@ -28,11 +28,30 @@ demo: build
 	@deploy/local/with-services.sh deploy/local/demo.sh
 
 # The tests mostly wait, so they get more threads than a small machine has cores.
+TESTS = deploy/local/with-services.sh --s3 cargo test --workspace --locked --no-fail-fast $(1) -- --test-threads 4
+NEWEST := postgresql-18 rabbitmq-4.3 valkey
+OLDER := postgresql-14 rabbitmq-4.0 pgbouncer
+# Those that lean most on what a server does.
+SENSITIVE := newest:: races:: queue_order:: dead_letters:: guard:: quirks:: poison:: outages:: hosting:: broker_access:: redis_
+
 test: build
 	@deploy/local/install.sh services python checks
 	$(if $(TEST),,$(PYTHON)/python -B -m unittest discover --start-directory tests/deploy)
 	cargo test --workspace --locked --no-run --quiet
-	deploy/local/with-services.sh --s3 cargo test --workspace --locked --no-fail-fast -- --test-threads 4 $(TEST)
+	$(call TESTS) --skip newest:: $(TEST)
+
+# For CI: some of the system tests on the newest servers, through PgBouncer.
+test-newest: build
+	@deploy/local/install.sh services python unpacking
+	@deploy/local/unpack.sh $(NEWEST) pgbouncer
+	SERVERS='$(NEWEST) pgbouncer' $(call TESTS,--test system) $(or $(TEST),$(SENSITIVE))
+
+# All the system tests, on the newest servers and then on older ones.
+test-servers: build
+	@deploy/local/install.sh services python checks unpacking
+	@deploy/local/unpack.sh $(NEWEST) $(OLDER)
+	SERVERS='$(NEWEST)' $(call TESTS,--test system) $(TEST)
+	SERVERS='$(OLDER)' $(call TESTS,--test system) --skip newest:: $(TEST)
 
 # The long runs. Both take a SEED.
 LONG_RUN = PATIENCE=300 PROGRAMS=$(CURDIR)/target/release deploy/local/with-services.sh cargo test --workspace --locked --test system -- --nocapture

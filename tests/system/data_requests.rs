@@ -257,3 +257,29 @@ async fn billing_goes_in_the_order_of_its_links_and_only_past_its_floor() {
     assert_eq!(world.ids("billing_disputes").await, "");
     assert_eq!(done["kept"], 3);
 }
+
+#[tokio::test]
+async fn a_slip_in_a_field_that_narrows_deletes_nothing_and_an_unrelated_field_is_ignored() {
+    let world = World::covis().await;
+    let (_workers, before) = (world.start_all(), world.all_rows().await);
+    let own = || delete_data(user(1), json!({ "account_id": 1 }));
+    for (event, path, right) in [
+        (own(), "data.column", "`data.columns`"),
+        (own(), "columns", "`data.columns`"),
+        (own(), "data.dataset", "`data.scope.dataset`"),
+        (
+            delete_data(user(1), json!({ "account_id": 1, "dataset": "files" })),
+            "data.id",
+            "`data.scope.ids`",
+        ),
+        (emergency(json!({ "workspace_id": 1 })), "data.dataSet", "`data.scope.dataset`"),
+        (erase(1), "data.datasets", "takes no `dataset`"),
+    ] {
+        world.publish(&with(event, path, json!(["files"]))).await;
+        assert_mentions(world.dead_letter("accounts").await.reason(), right);
+    }
+    assert_eq!(world.all_rows().await, before);
+
+    world.carry_out(&with(own(), "data.correlation_id", json!("c"))).await;
+    assert_eq!(world.ids("files").await, "21 31 41 42 52");
+}

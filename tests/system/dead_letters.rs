@@ -102,7 +102,7 @@ async fn a_replay_that_is_killed_half_way_loses_nothing() {
     let world = World::chat().await;
     let _accounts = world.start("accounts");
     world.publish_all((0..120).map(|_| request(1)), Some("accounts.dlq")).await;
-    let replay = world.spawn("lapse", &["dlq", "replay", "--all", "--yes", "--rate", "10"]);
+    let replay = world.spawn("lapse", &["dlq", "replay", "--all", "--yes", "--rate", "1"]);
     world.until("count(*) > 2 FROM lapse.inbox").await;
     drop(replay);
     let left = eventually("the letters' return", async || {
@@ -152,4 +152,60 @@ async fn a_long_dlq_is_browsed_and_replayed_in_bounded_memory() {
     world.dead_letters("accounts", 0).await;
     assert_eq!(u64::from(world.depth("accounts").await), letters);
     assert_eq!(world.depth("holds").await + world.depth("timers").await, 0);
+}
+
+#[tokio::test]
+async fn no_look_costs_a_letter_under_a_policys_delivery_limit() {
+    let world = World::chat().await;
+    world.set_broker_policy("accounts.dlq", json!({ "delivery-limit": 0 }));
+    let events = Vec::from_iter((0..300).map(|_| request(1)));
+    world.publish_all(events.clone(), Some("accounts.dlq")).await;
+    let urgent = with_headers(&[("lapse-routing-key", "erasure.requested")]).with_priority(9);
+    world.replay("accounts.dlq", DeadLetter { body: b"?".into(), properties: urgent }).await;
+    let listed = || world.lapse_json(&["dlq", "list", "--each", "999"]);
+    let before = listed();
+    assert_eq!(before.as_array().unwrap().len(), 301);
+
+    for call in [
+        &["dlq", "list"][..],
+        &["dlq", "list", "--queue", "accounts", "--each", "1"],
+        &["dlq", "replay", "--all", "--dry-run"],
+        &["dlq", "discard", "--cause", "another", "--reason", "a drill", "--yes"],
+    ] {
+        world.lapse(call).succeeds();
+    }
+    assert_eq!(listed(), before);
+    world.lapse(&["dlq", "show", id(&events[7])]).succeeds();
+    world
+        .lapse(&["dlq", "replay", "--id", id(&events[7]), "--body", &world.file("body", "?")])
+        .fails(2, "unreadable");
+    world.lapse(&["dlq", "replay", "--id", id(&events[8])]).succeeds();
+    world.dead_letters("accounts", 300).await;
+    assert_eq!(world.depth("accounts").await, 1);
+}
+
+#[tokio::test]
+async fn commands_that_are_killed_again_and_again_do_not_use_up_a_delivery_limit() {
+    let world = World::chat().await;
+    world.set_broker_policy("accounts.dlq", json!({ "delivery-limit": 1 }));
+    world.publish_all((0..20).map(|_| request(1)), Some("accounts.dlq")).await;
+    let mut blocking = world.database.begin().await.unwrap();
+    sqlx::raw_sql("LOCK TABLE lapse.evidence").execute(&mut *blocking).await.unwrap();
+    for _ in 0..3 {
+        let newest = world.list("clock_timestamp()").await;
+        let replay = world.spawn("lapse", &["dlq", "replay", "--all", "--yes"]);
+        world.until(&format!("EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'relation' AND xact_start > '{newest}'::timestamptz)")).await;
+        drop(replay);
+        world.dead_letters("accounts", 20).await;
+    }
+}
+
+#[tokio::test]
+async fn a_user_who_could_not_renew_the_letters_takes_none() {
+    let mut world = World::chat().await;
+    world.set_broker_policy("accounts.dlq", json!({ "delivery-limit": 0 }));
+    world.publish_all([request(1)], Some("accounts.dlq")).await;
+    world.log_in_to_broker_with(["^$", "^$", ".*"]);
+    world.lapse(&["dlq", "list"]).fails(1, "reading them takes publishing to");
+    assert_eq!(world.depth("accounts.dlq").await, 1);
 }

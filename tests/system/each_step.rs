@@ -27,11 +27,7 @@ async fn kill_at_each_step(flow: impl Fn(i64) -> Vec<(Value, &'static str)>, exp
     let mut world =
         World::new(&format!("{CHAT_TABLES} {ATTACHMENTS}; DELETE FROM {OLD_MESSAGES}"), &policy)
             .await;
-    let proxy = Proxy::to(world.servers.postgres_port);
-    world.set(
-        "DATABASE_URL",
-        world.servers.database_url("lapse", proxy.port, &world.name) + "?sslmode=disable",
-    );
+    let proxy = world.proxy_to_database();
     let mut workers = world.start_all();
     for edge in 0.. {
         let id = 100 + i64::from(edge);

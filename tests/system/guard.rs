@@ -3,7 +3,7 @@
 use crate::lending::{card, library};
 use crate::support::*;
 
-async fn assert_forbidden(world: &World, statements: &[&str]) {
+pub async fn assert_forbidden(world: &World, statements: &[&str]) {
     let before = world.all_rows().await;
     for sql in statements {
         assert_mentions(
@@ -14,7 +14,7 @@ async fn assert_forbidden(world: &World, statements: &[&str]) {
     assert_eq!(world.all_rows().await, before);
 }
 
-async fn assert_allowed(world: &World, statements: &[&str]) {
+pub async fn assert_allowed(world: &World, statements: &[&str]) {
     for sql in statements {
         let before = world.all_rows().await;
         world.as_application(sql).await.expect(sql);

@@ -3,8 +3,8 @@
 use crate::support::*;
 
 const SURVIVORS: &str = "112 212 312 412 422 522";
-/// The first two batches commit, and the third stops at the gate.
-const THIRD_BATCH: &str = "BEFORE DELETE ON chat_messages FOR EACH ROW WHEN (OLD.id = 1020)";
+/// Some batches commit, of whatever size the machine's speed gives them, and one stops at the gate.
+const A_LATER_BATCH: &str = "BEFORE DELETE ON chat_messages FOR EACH ROW WHEN (OLD.id = 1020)";
 
 async fn world_with_six_batches() -> World {
     let mut world = World::chat().await;
@@ -16,17 +16,18 @@ async fn world_with_six_batches() -> World {
 #[tokio::test]
 async fn on_sigterm_a_worker_finishes_its_batch_and_another_goes_on_from_there() {
     let world = world_with_six_batches().await;
-    let gate = world.close_gate(THIRD_BATCH).await;
+    let gate = world.close_gate(A_LATER_BATCH).await;
     let (mut timers, _holds) = (world.start("timers"), world.start("holds"));
     world.publish(&timer("purge-chat-history")).await;
     gate.reached().await;
 
+    let before = world.count("chat_messages").await;
     timers.terminate();
     timers.logged("stopping", 1).await;
     gate.open().await;
 
     assert_eq!(timers.exit_code().await, Some(0));
-    assert_eq!(world.count("chat_messages").await, 62 - 30);
+    assert!((1..=10).contains(&(before - world.count("chat_messages").await)), "just one batch");
     let _timers = world.start("timers");
     world.expect("job.completed", json!({ "deleted": 56 })).await;
     assert_eq!(world.ids("chat_messages").await, SURVIVORS);
@@ -35,15 +36,16 @@ async fn on_sigterm_a_worker_finishes_its_batch_and_another_goes_on_from_there()
 #[tokio::test]
 async fn a_worker_killed_in_a_batch_is_replaced_and_the_counts_stay_exact() {
     let world = world_with_six_batches().await;
-    let gate = world.close_gate(THIRD_BATCH).await;
+    let gate = world.close_gate(A_LATER_BATCH).await;
     let workers = world.start_all();
     world.publish(&timer("purge-chat-history")).await;
     gate.reached().await;
 
+    let before = world.count("chat_messages").await;
     drop(workers);
     gate.open().await;
 
-    assert_eq!(world.count("chat_messages").await, 62 - 20);
+    assert!(before <= 62 - 10 && world.count("chat_messages").await == before);
     let _workers = world.start_all();
     world.expect("job.completed", json!({ "deleted": 56 })).await;
     assert_eq!(world.ids("chat_messages").await, SURVIVORS);
@@ -52,8 +54,7 @@ async fn a_worker_killed_in_a_batch_is_replaced_and_the_counts_stay_exact() {
 #[tokio::test]
 async fn an_outage_of_postgresql_pauses_consuming_and_uses_up_no_retries() {
     let mut world = World::chat().await;
-    let proxy = Proxy::to(world.servers.postgres_port);
-    world.set("DATABASE_URL", world.servers.database_url("lapse", proxy.port, &world.name));
+    let proxy = world.proxy_to_database();
     world.set("LAPSE_RETRIES", 0);
     let accounts = world.start("accounts");
     world.deliver(&request(1)).await;
@@ -71,8 +72,7 @@ async fn an_outage_of_postgresql_pauses_consuming_and_uses_up_no_retries() {
 #[tokio::test]
 async fn what_commits_during_an_outage_of_rabbitmq_is_published_after_it() {
     let mut world = World::chat().await;
-    let proxy = Proxy::to(world.servers.amqp_port);
-    world.set("AMQP_URL", world.servers.amqp_url("amqp", proxy.port));
+    let proxy = world.proxy_to_broker();
     let gate = world.close_gate("BEFORE DELETE ON sessions FOR EACH ROW").await;
     let accounts = world.start("accounts");
     world.until("NOT EXISTS (TABLE lapse.outbox)").await;
@@ -97,10 +97,7 @@ async fn what_commits_during_an_outage_of_rabbitmq_is_published_after_it() {
 #[tokio::test]
 async fn a_worker_that_starts_before_its_servers_waits_for_them() {
     let mut world = World::chat().await;
-    let (database, broker) =
-        (Proxy::to(world.servers.postgres_port), Proxy::to(world.servers.amqp_port));
-    world.set("DATABASE_URL", world.servers.database_url("lapse", database.port, &world.name));
-    world.set("AMQP_URL", world.servers.amqp_url("amqp", broker.port));
+    let (database, broker) = (world.proxy_to_database(), world.proxy_to_broker());
     database.cut();
     broker.cut();
 
@@ -124,7 +121,10 @@ async fn both_servers_are_reached_over_tls_and_only_with_a_trusted_certificate()
 
     world.set("DATABASE_URL", format!("{url}?sslmode=verify-full"));
     world.run("lapse-accounts", &[]).fails(1, "DATABASE_URL").fails(1, "certificate");
-    world.set("DATABASE_URL", format!("{url}?sslmode=verify-full&sslrootcert={authority}"));
+    world.set(
+        "DATABASE_URL",
+        format!("{url}?sslmode=verify-full&sslrootcert={authority}&application_name=own"),
+    );
     world.set("AMQP_URL", world.servers.amqp_url("amqps", world.servers.amqps_port));
     world.run("lapse-accounts", &[]).fails(1, "AMQP_URL").fails(1, "certificate");
     world.set("LAPSE_AMQP_CA_FILE", authority);
@@ -134,15 +134,14 @@ async fn both_servers_are_reached_over_tls_and_only_with_a_trusted_certificate()
 
     world.expect("account.deletion_scheduled", json!({ "account_id": "1" })).await;
     let encrypted = "DISTINCT ssl FROM pg_stat_ssl JOIN pg_stat_activity USING (pid)
-                     WHERE usename = 'lapse' AND datname = current_database() AND query <> ''";
+                     WHERE application_name = 'own' AND datname = current_database() AND query <> ''";
     assert_eq!(world.list(encrypted).await, "true");
 }
 
 #[tokio::test]
 async fn an_event_that_the_broker_never_confirmed_stays_in_the_outbox() {
     let mut world = World::chat().await;
-    let proxy = Proxy::to(world.servers.amqp_port);
-    world.set("AMQP_URL", world.servers.amqp_url("amqp", proxy.port));
+    let proxy = world.proxy_to_broker();
     let gate = world.close_gate("BEFORE DELETE ON sessions FOR EACH ROW").await;
     let accounts = world.start("accounts");
     world.expect("policy.changed", json!({})).await;

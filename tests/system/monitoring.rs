@@ -15,10 +15,7 @@ async fn shows(process: &Process, path: &str, part: &str) -> (u16, String) {
 #[tokio::test]
 async fn a_worker_that_loses_a_server_is_alive_but_not_ready() {
     let mut world = World::chat().await;
-    let (database, broker) =
-        (Proxy::to(world.servers.postgres_port), Proxy::to(world.servers.amqp_port));
-    world.set("DATABASE_URL", world.servers.database_url("lapse", database.port, &world.name));
-    world.set("AMQP_URL", world.servers.amqp_url("amqp", broker.port));
+    let (database, broker) = (world.proxy_to_database(), world.proxy_to_broker());
     world.set("LAPSE_HTTP_ADDR", "nonsense");
     world.run("lapse-accounts", &[]).fails(2, "LAPSE_HTTP_ADDR");
     world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
@@ -49,7 +46,14 @@ async fn metrics_tell_what_happened_name_no_id_and_cover_the_dashboard_and_the_a
     world.lapse(&["pause"]).succeeds();
     world.move_clock("1 year").await;
 
-    let (_, metrics) = shows(&workers, "/metrics", "lapse_dead_letters{queue=\"timers\"} 1").await;
+    // A scrape leaves out a server that is slow to answer it.
+    let is_whole = |text: &String| {
+        text.contains("lapse_dead_letters{queue=\"timers\"} 1")
+            && text.contains("lapse_policy_version")
+    };
+    let metrics =
+        eventually("the metrics", async || Some(workers.get("/metrics").await.1).filter(is_whole))
+            .await;
     for line in [
         r#"lapse_rows_total{dataset="chat_messages",action="deleted"} 6"#,
         r#"lapse_deliveries_total{queue="timers",outcome="failed"} 3"#,

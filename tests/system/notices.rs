@@ -156,3 +156,41 @@ async fn with_no_smtp_url_only_the_event_goes_out() {
         .set_up(&COVIS_POLICY.replace("<privacy@covis.ai>", "privacy"))
         .fails(1, "not a mail address");
 }
+
+#[tokio::test]
+async fn a_notice_waits_while_the_server_refuses_the_login() {
+    let (mut world, smtp) = world_with_mail().await;
+    world.set("SMTP_URL", format!("smtp://lapse:rotated@127.0.0.1:{}", smtp.port));
+    world.set("LAPSE_RETRIES", 0);
+    let (_accounts, notifier) = (world.start("accounts"), world.start("notifier"));
+    for (account, (command, code)) in
+        (1..).zip([("AUTH", 535), ("AUTH", 550), ("EHLO", 554), ("MAIL", 530)])
+    {
+        smtp.bar(Some((command, code)));
+        world.publish(&request(account)).await;
+        let cause = format!("answered {code}");
+        eventually(&cause, async || notifier.output().contains(&cause).then_some(())).await;
+        smtp.bar(None);
+        assert_eq!(recipients(&smtp.take(1).await), format!("user{account}"));
+    }
+    assert_eq!(world.depth("notifier.dlq").await, 0);
+    assert!(!notifier.output().contains("rotated"));
+}
+
+#[tokio::test]
+async fn mail_goes_over_tls_and_only_to_a_server_with_a_trusted_certificate() {
+    for (scheme, query) in [("smtps", ""), ("smtp", "?tls=required")] {
+        let mut world = World::covis().await;
+        let smtp = Smtp::start_with_tls(&world.servers, scheme == "smtp");
+        world.set("SMTP_URL", format!("{scheme}://lapse:secret@127.0.0.1:{}{query}", smtp.port));
+        let (_accounts, doubting) = (world.start("accounts"), world.start("notifier"));
+        world.publish(&request(2)).await;
+        doubting.logged("waiting out an outage", 1).await;
+        assert_mentions(doubting.output(), "its TLS failed");
+        drop(doubting);
+
+        world.set("SSL_CERT_FILE", world.servers.ca_file.clone());
+        let _notifier = world.start("notifier");
+        assert_eq!(recipients(&smtp.take(1).await), "user2");
+    }
+}

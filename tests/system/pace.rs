@@ -54,15 +54,32 @@ async fn a_small_request_does_not_wait_for_a_large_erasure() {
 }
 
 #[tokio::test]
-async fn a_capped_and_gentle_purge_takes_the_same_rows_a_seconds_worth_at_a_time() {
-    let mut world = World::chat().await;
-    world.set("LAPSE_PACE", "slow");
-    world.run("lapse-timers", &[]).fails(2, "LAPSE_PACE: expected full or gentle");
-    world.set("LAPSE_PACE", "gentle");
-    world.set("LAPSE_MAX_ROWS_PER_SECOND", 3);
-    world.set("RUST_LOG", "debug");
-    let workers = world.start_all();
-    world.run_job("purge-chat-history").await;
-    assert_eq!(workers.output().matches("deleted: 3,").count(), 2);
-    assert_eq!(world.ids("chat_messages").await, "112 212 312 412 422 522");
+async fn no_second_has_more_rows_than_the_cap_whatever_the_batches_the_lanes_and_the_runs() {
+    for (pace, cap, more) in [("gentle", 3, 0), ("full", 200, 600)] {
+        let mut world = World::chat().await;
+        world.set("LAPSE_PACE", "slow");
+        world.run("lapse-timers", &[]).fails(2, "LAPSE_PACE: expected full or gentle");
+        world.set("LAPSE_PACE", pace);
+        world.set("LAPSE_MAX_ROWS_PER_SECOND", cap);
+        world.sql(&old_messages(more)).await;
+        world
+            .sql(
+                "CREATE TABLE witness (at timestamptz);
+                 CREATE FUNCTION testify() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN
+                     INSERT INTO witness VALUES (clock_timestamp());
+                     RETURN NULL;
+                 END $$;
+                 CREATE TRIGGER testify AFTER DELETE ON chat_messages FOR EACH ROW EXECUTE FUNCTION testify()",
+            )
+            .await;
+        let _workers = world.start_all();
+        world.publish(&timer("purge-chat-history")).await;
+        world.erase_now(2).await;
+        world.expect("job.completed", json!({})).await;
+
+        let busiest = "max(rows) FROM (SELECT count(*) OVER (ORDER BY at RANGE '0.999 s' PRECEDING) FROM witness) w (rows)";
+        let busiest: u32 = world.list(busiest).await.parse().unwrap();
+        assert!((1..=cap).contains(&busiest), "{busiest} rows in a second");
+        assert_eq!(world.ids("chat_messages").await, "112 312 412 422 522");
+    }
 }

@@ -59,3 +59,32 @@ for odd in [{"headers": {"a\0": 1, "b": [{"c\0": 1}]}}, {"message_id": "\0"}, {"
         assert_mentions(world.dead_letter("holds").await.reason(), "not JSON");
     }
 }
+
+#[tokio::test]
+async fn properties_that_are_not_utf8_stop_neither_the_holds_queue_nor_the_dlq_commands() {
+    let world = World::chat().await;
+    let publish = r#"
+import os, pika, sys
+channel = pika.BlockingConnection(pika.URLParameters(os.environ["AMQP_URL"])).channel()
+channel.confirm_delivery()
+send = lambda exchange, key, body, **odd: channel.basic_publish(exchange, key, body, pika.BasicProperties(**odd))
+incoming, dlq = os.environ["LAPSE_EXCHANGE"], os.environ["LAPSE_NAMESPACE"] + ".holds.dlq"
+send(incoming, "hold.applied", sys.argv[1], correlation_id=b"\xff" * 200, message_id=b"\xfe\x01")
+send(incoming, "hold.applied", sys.argv[2], headers={b"\xff": 1, "nested": {b"\xc3": 1}})
+send(incoming, "hold.released", b"?", app_id=b"\xe9", headers={"kept": "yes"})
+send(incoming, b"\xff", sys.argv[3], headers={"CC": ["hold.released"]})
+send("", dlq, b"!", reply_to=b"\x80")
+"#;
+    let [one, two, three] =
+        [1, 2, 3].map(|id| hold(&id.to_string(), json!({ "account_id": id })).to_string());
+    world.run(&world.servers.python, &["-c", publish, &one, &two, &three]).succeeds();
+    let _workers = world.start_all();
+
+    world.dead_letters("holds", 3).await;
+    let said = world.lapse(&["dlq", "list"]).succeeds();
+    assert_mentions(said, "differs from the routing key `0xff`");
+    let discarded = world.lapse_json(&["dlq", "discard", "--all", "--yes", "--reason", "a drill"]);
+    assert_eq!(discarded["discarded"], 3);
+    world.run_job("purge-chat-history").await;
+    assert_eq!(world.ids(OLD_MESSAGES).await, "111 211");
+}

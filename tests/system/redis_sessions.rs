@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-async fn world_with(sessions: &str) -> World {
+pub async fn world_with(sessions: &str) -> World {
     let tables = "CREATE TABLE people (id text PRIMARY KEY);
                   INSERT INTO people VALUES ('1'), ('10'), ('*'), ('[0-9]'), ('?'), ('{account_id}')";
     let policy = format!(

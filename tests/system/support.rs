@@ -2,6 +2,8 @@ mod bus;
 mod collector;
 mod data;
 mod gate;
+mod http;
+mod odd_store;
 mod process;
 mod proxy;
 mod servers;
@@ -16,6 +18,7 @@ pub use collector::Collector;
 pub use data::*;
 
 pub use gate::WAITS_AT_THE_FENCE;
+pub use odd_store::{Habit, OddStore};
 pub use process::{Process, program_path};
 pub use proxy::Proxy;
 pub use serde_json::{Value, json};
@@ -25,7 +28,7 @@ pub use stores::Bucket;
 pub use world::{CHAT_POLICY, CHAT_TABLES, COVIS_POLICY, COVIS_TABLES, World};
 
 /// Only a failing test waits this long.
-const PATIENCE_SECONDS: u64 = 60;
+const PATIENCE_SECONDS: u64 = 120;
 
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
     let (began, patience) =

@@ -5,7 +5,7 @@ use lapin::tcp::OwnedTLSConfig;
 use lapin::uri::AMQPUri;
 use lapin::{Channel, Connection, ConnectionProperties, ErrorKind};
 
-use crate::Names;
+use crate::{Names, wire};
 
 /// For connecting, and for each reply. A blocked or frozen broker gives no error of its own.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -23,6 +23,22 @@ pub enum Error {
     Conflict(String),
     #[error("{0}")]
     Unavailable(String),
+}
+
+impl Error {
+    pub(crate) fn with_hint(mut self, hint: &str) -> Self {
+        let (Self::Rejected(cause)
+        | Self::Missing(cause)
+        | Self::Conflict(cause)
+        | Self::Unavailable(cause)) = &mut self;
+        *cause = format!("{cause} ({hint})");
+        self
+    }
+
+    /// A quorum queue with no leader is "not found" too, for the moment.
+    pub fn is_no_such_queue(&self) -> bool {
+        matches!(self, Self::Missing(cause) if cause.contains("no queue"))
+    }
 }
 
 impl From<lapin::Error> for Error {
@@ -68,6 +84,10 @@ impl Broker {
             Error::Rejected("expected amqp://user:password@host:5672/vhost, or amqps://".into())
         };
         let mut uri: AMQPUri = url.parse().map_err(invalid)?;
+        // Most clients read a slash at the end as the default virtual host.
+        if uri.vhost.is_empty() {
+            uri.vhost = "/".to_owned();
+        }
         uri.query.heartbeat.get_or_insert(HEARTBEAT_SECONDS);
         Ok(Self { uri, authority, names })
     }
@@ -77,11 +97,8 @@ impl Broker {
         let properties = ConnectionProperties::default().with_connection_name(name.into());
         let tls = OwnedTLSConfig { identity: None, cert_chain: self.authority.clone() };
         in_time(async {
-            let runtime = lapin::runtime::default_runtime()?;
-            let connection =
-                Connection::connect_uri_with_config(self.uri.clone(), properties, tls, runtime)
-                    .await?;
-            Ok(Line { channel: connection.create_channel().await?, connection })
+            let connection = wire::connect(self.uri.clone(), properties, tls).await?;
+            lapin::Result::Ok(Line { channel: connection.create_channel().await?, connection })
         })
         .await
     }
@@ -92,13 +109,15 @@ impl Line {
         in_time(self.connection.create_channel()).await
     }
 
-    pub(crate) async fn close(self) {
+    pub(crate) async fn close(&self) {
         // The broker requeues what is unacknowledged either way.
         let _ = in_time(self.connection.close(200, "done".into())).await;
     }
 }
 
-pub(crate) async fn in_time<T>(work: impl Future<Output = lapin::Result<T>>) -> Result<T, Error> {
+pub(crate) async fn in_time<T, E: Into<Error>>(
+    work: impl Future<Output = Result<T, E>>,
+) -> Result<T, Error> {
     let timed_out = |_| Error::Unavailable("the broker did not answer in time".into());
-    Ok(tokio::time::timeout(TIMEOUT, work).await.map_err(timed_out)??)
+    tokio::time::timeout(TIMEOUT, work).await.map_err(timed_out)?.map_err(Into::into)
 }

@@ -1,13 +1,14 @@
 //! Consumes one worker's queue, and gives every delivery one of its endings.
 
+use std::convert::Infallible;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use futures_util::{FutureExt, StreamExt};
-use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions};
-use lapin::types::FieldTable;
+use chrono::Utc;
+use futures_util::FutureExt;
+use lapin::options::BasicAckOptions;
 use lapin::{Acker, Channel};
 use lapse_events::Worker;
 use tokio::task::JoinSet;
@@ -15,7 +16,11 @@ use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, Span};
 
 use crate::connection::{Line, in_time};
-use crate::{Broker, Error, Outbound, Pauses, Publisher, Received, Retries, trace};
+use crate::dead_letters::last_death;
+use crate::delivery::Cause;
+use crate::order::Order;
+use crate::pages::{Pages, consume, next_delivery};
+use crate::{Broker, DeadLetter, Error, Outbound, Pauses, Publisher, Received, Retries, trace};
 
 /// The holds queue is retried in place, with every later hold waiting behind the message.
 const LONGEST_DELAY_IN_PLACE: Duration = Duration::from_secs(10);
@@ -63,6 +68,23 @@ pub struct Consumer<H> {
     pub handler: H,
 }
 
+struct Subscription {
+    line: Line,
+    deliveries: lapin::Consumer,
+    sees_dropped: bool,
+}
+
+/// What ends the waiting of a delivery in hand.
+#[derive(Clone)]
+struct Ends {
+    /// Only this ends the wait for an outage, and until then nothing more is taken. Otherwise the
+    /// broker's consumer time-out would take the message back again and again, and count it as poison.
+    stop: CancellationToken,
+    /// The worker stops, or has lost the queue.
+    leaving: CancellationToken,
+    lost: CancellationToken,
+}
+
 impl<H: Handler> Consumer<H> {
     /// Consumes, and reconnects, until `stop`. Then it lets the deliveries in hand finish.
     pub async fn run(self, stop: CancellationToken) {
@@ -71,11 +93,10 @@ impl<H: Handler> Consumer<H> {
         let mut pauses = Pauses::default();
         while let Some(subscribed) = stop.run_until_cancelled(consumer.subscribe(&queue)).await {
             match subscribed {
-                Ok((line, deliveries)) => {
+                Ok(subscription) => {
                     tracing::info!(queue, "consuming");
                     pauses = Pauses::default();
-                    consumer.drain(&queue, (&line.channel, deliveries), &stop).await;
-                    line.close().await;
+                    consumer.serve(&queue, subscription, &stop).await;
                 }
                 Err(error) => tracing::warn!(queue, %error, "can't consume yet"),
             }
@@ -83,54 +104,102 @@ impl<H: Handler> Consumer<H> {
         }
     }
 
-    async fn subscribe(&self, queue: &str) -> Result<(Line, lapin::Consumer), Error> {
+    async fn subscribe(&self, queue: &str) -> Result<Subscription, Error> {
         let line = self.broker.open(self.worker.as_str()).await?;
+        let mut sees_dropped = self.worker == Worker::Holds;
+        if sees_dropped && let Some(shortfall) = self.broker.names.shortfall(&line).await? {
+            tracing::warn!(shortfall);
+            sees_dropped = false;
+        }
         let deliveries = consume(&line.channel, queue, 1).await?;
-        Ok((line, deliveries))
+        Ok(Subscription { line, deliveries, sees_dropped })
+    }
+
+    async fn serve(
+        self: &Arc<Self>,
+        queue: &str,
+        mut subscription: Subscription,
+        stop: &CancellationToken,
+    ) {
+        let ends = Ends {
+            stop: stop.clone(),
+            leaving: stop.child_token(),
+            lost: CancellationToken::new(),
+        };
+        let mut in_hand = JoinSet::new();
+        CONSUMING.fetch_add(1, Ordering::Relaxed);
+        let taking = self.take(queue, &mut subscription, &mut in_hand, &ends);
+        let lost = stop.run_until_cancelled(taking).await;
+        CONSUMING.fetch_sub(1, Ordering::Relaxed);
+        ends.leaving.cancel();
+        if let Some(Err(error)) = lost {
+            tracing::warn!(queue, %error, "lost the queue");
+            ends.lost.cancel();
+            subscription.line.close().await;
+        }
+        while in_hand.join_next().await.is_some() {}
+        // Before the consumer is dropped, which would cancel it: the next holds worker would then get
+        // a marker while this one still had the hold before it.
+        subscription.line.close().await;
     }
 
     /// A crash counts against every message in hand. So this takes one at a time, until it has one
     /// that no crash is suspected of.
-    async fn drain(
+    async fn take(
         self: &Arc<Self>,
         queue: &str,
-        (channel, mut deliveries): (&Channel, lapin::Consumer),
-        stop: &CancellationToken,
-    ) {
-        let leaving = stop.child_token();
-        let mut in_hand = JoinSet::new();
-        let mut may_widen = self.worker != Worker::Holds && self.prefetch > 1;
-        CONSUMING.fetch_add(1, Ordering::Relaxed);
-        // A broker that cancels the consumer ends the stream with no error.
-        while let Some(Some(Ok(delivery))) = stop.run_until_cancelled(deliveries.next()).await {
+        Subscription { line, deliveries, sees_dropped }: &mut Subscription,
+        in_hand: &mut JoinSet<()>,
+        ends: &Ends,
+    ) -> Result<Infallible, Error> {
+        let (channel, names) = (&line.channel, &self.broker.names);
+        let mut order = (self.worker == Worker::Holds).then(|| Order::new(names, &self.publisher));
+        let mut may_widen = order.is_none() && self.prefetch > 1;
+        loop {
+            let mut next = Received::new(names, next_delivery(deliveries).await?);
             while in_hand.try_join_next().is_some() {}
-            let (received, acker) = Received::new(&self.broker.names, delivery);
+            if let Some(order) = &mut order {
+                next = order.vet(next, deliveries).await?;
+            }
+            if *sees_dropped {
+                self.record_dropped(channel, &ends.stop).await?;
+            }
+            let (mut received, acker) = next;
+            received.lost = ends.lost.clone();
             if may_widen && received.returns < SUSPECT_AFTER_RETURNS {
-                let widened = async {
-                    in_time(channel.basic_cancel(deliveries.tag(), Default::default())).await?;
-                    consume(channel, queue, self.prefetch).await
-                };
-                let Ok(widened) = widened.await else { break };
-                (deliveries, may_widen) = (widened, false);
+                in_time(channel.basic_cancel(deliveries.tag(), Default::default())).await?;
+                (*deliveries, may_widen) = (consume(channel, queue, self.prefetch).await?, false);
             }
             let span = trace::processing(queue, &received.message);
-            in_hand.spawn(self.clone().settle(received, acker, leaving.clone()).instrument(span));
+            in_hand.spawn(self.clone().settle(received, acker, ends.clone()).instrument(span));
         }
-        CONSUMING.fetch_sub(1, Ordering::Relaxed);
-        if !stop.is_cancelled() {
-            tracing::warn!(queue, "lost the queue");
-        }
-        leaving.cancel();
-        while in_hand.join_next().await.is_some() {}
     }
 
-    async fn settle(
-        self: Arc<Self>,
-        mut received: Received,
-        acker: Acker,
-        leaving: CancellationToken,
-    ) {
-        if self.conclude(&mut received, &leaving).await.is_some()
+    /// The broker dead-letters a message by itself when it expires, or is past a policy's limit.
+    async fn record_dropped(
+        &self,
+        channel: &Channel,
+        stop: &CancellationToken,
+    ) -> Result<(), Error> {
+        let names = &self.broker.names;
+        let mut pages = Pages::open(channel, names.dropped_queue()).await?;
+        while pages.left > 0 {
+            for delivery in pages.next().await? {
+                let is_by_broker = last_death(&delivery).is_some();
+                let letter = DeadLetter::new(names, self.worker, delivery);
+                if is_by_broker {
+                    let recorded = self.record(&letter.received, &letter.reason, stop).await;
+                    recorded.ok_or(Error::Unavailable("the worker is stopping".into()))?;
+                    tracing::error!(reason = letter.reason, "dead-lettered");
+                }
+                letter.remove().await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn settle(self: Arc<Self>, mut received: Received, acker: Acker, ends: Ends) {
+        if self.conclude(&mut received, &ends).await.is_some()
             && !matches!(acker.ack(BasicAckOptions::default()).await, Ok(true))
         {
             tracing::warn!("could not acknowledge, so the message will come again");
@@ -138,7 +207,8 @@ impl<H: Handler> Consumer<H> {
     }
 
     /// `None` leaves the message with the broker, to be delivered again.
-    async fn conclude(&self, received: &mut Received, leaving: &CancellationToken) -> Option<()> {
+    async fn conclude(&self, received: &mut Received, ends: &Ends) -> Option<()> {
+        let Ends { stop, leaving, .. } = ends;
         let names = &self.broker.names;
         let mut pauses = Pauses::default();
         let reason = loop {
@@ -146,9 +216,11 @@ impl<H: Handler> Consumer<H> {
                 Ok(()) => return Some(()),
                 Err(Failure::Outage(reason)) => {
                     tracing::warn!(reason, "waiting out an outage");
-                    pause(pauses.next_pause(), leaving).await?;
+                    pause(pauses.next_pause(), stop).await?;
                     continue;
                 }
+                // The broker has it back, and its next delivery decides.
+                Err(_) if received.is_lost() => return None,
                 Err(failure) => failure,
             };
             Span::current().record("otel.status_code", "ERROR");
@@ -164,12 +236,25 @@ impl<H: Handler> Consumer<H> {
             pause(delay.min(LONGEST_DELAY_IN_PLACE), leaving).await?;
         };
 
-        while let Err(failure) = guarded(self.handler.before_dead_letter(received, &reason)).await {
-            tracing::warn!(reason = failure.into_reason(), "can't record a dead letter yet");
-            pause(pauses.next_pause(), leaving).await?;
-        }
-        self.send(received.for_dead_letter(names, self.worker, &reason), leaving).await?;
+        self.record(received, &reason, stop).await.filter(|()| !received.is_lost())?;
+        let (attempts, failed_at) = (Some(received.failures), Some(Utc::now()));
+        let cause = Cause { reason: &reason, attempts, failed_at };
+        self.send(received.for_dead_letter(names, self.worker, cause), leaving).await?;
         tracing::error!(reason, "dead-lettered");
+        Some(())
+    }
+
+    async fn record(
+        &self,
+        received: &Received,
+        reason: &str,
+        stop: &CancellationToken,
+    ) -> Option<()> {
+        let mut pauses = Pauses::default();
+        while let Err(failure) = guarded(self.handler.before_dead_letter(received, reason)).await {
+            tracing::warn!(reason = failure.into_reason(), "can't record a dead letter yet");
+            pause(pauses.next_pause(), stop).await?;
+        }
         Some(())
     }
 
@@ -210,12 +295,6 @@ impl Failure {
         let (Self::Unreadable(reason) | Self::Transient(reason) | Self::Outage(reason)) = self;
         reason
     }
-}
-
-async fn consume(channel: &Channel, queue: &str, prefetch: u16) -> Result<lapin::Consumer, Error> {
-    in_time(channel.basic_qos(prefetch, BasicQosOptions::default())).await?;
-    let (options, none) = (BasicConsumeOptions::default(), FieldTable::default());
-    in_time(channel.basic_consume(queue.into(), "".into(), options, none)).await
 }
 
 /// A panic fails its own message, and no other.

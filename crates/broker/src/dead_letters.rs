@@ -1,26 +1,25 @@
-//! Reads a dead-letter queue. A letter leaves it only when it is acknowledged, so whatever this
-//! process has merely looked at is back in the queue when it ends, however it ends.
+//! Reads a dead-letter queue.
+//!
+//! The broker counts each time that a letter is given back, and a policy's `delivery-limit`, which AMQP
+//! doesn't show, then drops it. So a letter that stays is renewed instead: a copy goes to the back of
+//! the queue, and once the broker has confirmed that, the letter is acknowledged.
 
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
-use futures_util::StreamExt;
-use lapin::Acker;
 use lapin::message::Delivery;
-use lapin::options::{BasicAckOptions, BasicCancelOptions, BasicConsumeOptions, BasicQosOptions};
 use lapin::types::{AMQPValue, FieldTable, ShortString};
+use lapin::{Acker, BasicProperties};
 use lapse_events::{Message, Worker};
 
 use crate::connection::{Line, in_time};
-use crate::delivery::{ATTEMPTS, FAILED_AT, REASON, as_text};
+use crate::delivery::{ATTEMPTS, Cause, FAILED_AT, REASON, as_text};
+use crate::pages::{Pages, acknowledge};
 use crate::topology::depth;
-use crate::{Broker, Error, Names, Outbound, Received};
+use crate::{Broker, Error, Names, Outbound, Publisher, Received};
 
-/// How many letters are in memory at once. A quorum queue gives one consumer at most 2,000, so each
-/// page has a consumer of its own.
-const PAGE: u32 = 250;
-/// After this long without a letter, ask whether somebody else has taken the rest.
-const SILENCE: Duration = Duration::from_secs(2);
+const RETURN_WITHIN: Duration = Duration::from_secs(2);
 
 pub struct DeadLetter {
     pub worker: Worker,
@@ -29,94 +28,118 @@ pub struct DeadLetter {
     pub attempts: Option<u32>,
     /// Unknown for a letter of the first release.
     pub failed_at: Option<DateTime<Utc>>,
-    acker: Acker,
+    acker: Arc<Acker>,
 }
 
 pub struct DeadLetters {
     line: Line,
+    publisher: Publisher,
     names: Names,
     worker: Worker,
-    /// Of those that were there at the start: a letter that fails again is not read again.
-    left: u32,
-    has_read: bool,
+    /// Those that were there at the start: a letter that fails again is not read again.
+    pages: Pages,
+    in_hand: Vec<InHand>,
+}
+
+struct InHand {
+    copy: Outbound,
+    acker: Acker,
+    /// Alive while the caller has the letter, and so may still remove it.
+    lent: Weak<Acker>,
 }
 
 impl Broker {
     pub async fn dead_letters(&self, worker: Worker) -> Result<DeadLetters, Error> {
-        let line = self.open("dead letters").await?;
-        let left = depth(&line.channel, &self.names.dead_letter_queue(worker)).await?.0;
-        Ok(DeadLetters { line, names: self.names.clone(), worker, left, has_read: left > 0 })
+        let (line, publisher) = (self.open("dead letters").await?, Publisher::new(self.clone()));
+        let pages = Pages::open(&line.channel, self.names.dead_letter_queue(worker)).await?;
+        if pages.left > 0 {
+            require_publishing(&publisher, &self.names).await?;
+        }
+        let names = self.names.clone();
+        Ok(DeadLetters { line, publisher, names, worker, pages, in_hand: Vec::new() })
     }
+}
+
+/// Takes no letter that it couldn't renew, as under a memory alarm. No queue gets this message.
+async fn require_publishing(publisher: &Publisher, names: &Names) -> Result<(), Error> {
+    let trial = Outbound {
+        exchange: names.internal_exchange(),
+        routing_key: String::new(),
+        mandatory: false,
+        properties: BasicProperties::default(),
+        body: Vec::new(),
+    };
+    publisher.publish(&[trial]).await.map_err(|error| {
+        error.with_hint(&format!("reading them takes publishing to {}", names.internal_exchange()))
+    })
 }
 
 impl DeadLetters {
     pub fn left(&self) -> u32 {
-        self.left
+        self.pages.left
     }
 
     /// Empty at the end.
     pub async fn next_page(&mut self) -> Result<Vec<DeadLetter>, Error> {
-        let (channel, queue) = (&self.line.channel, self.names.dead_letter_queue(self.worker));
-        let (wanted, mut page) = (self.left.min(PAGE), Vec::new());
-        if wanted == 0 {
-            return Ok(page);
-        }
-        // The broker takes letters back in the order of their consumers' tags.
-        let tag = format!("{:010}", u32::MAX - self.left);
-        in_time(channel.basic_qos(wanted as u16, BasicQosOptions::default())).await?;
-        let (options, none) = (BasicConsumeOptions::default(), FieldTable::default());
-        let mut deliveries = in_time(channel.basic_consume(
-            queue.as_str().into(),
-            tag.as_str().into(),
-            options,
-            none,
-        ))
-        .await?;
-        while page.len() < wanted as usize {
-            match tokio::time::timeout(SILENCE, deliveries.next()).await {
-                Ok(Some(delivery)) => {
-                    page.push(DeadLetter::new(&self.names, self.worker, delivery?))
+        let mut letters = Vec::new();
+        loop {
+            self.renew(|letter| letter.lent.strong_count() == 0).await?;
+            if !letters.is_empty() || self.pages.left == 0 {
+                return Ok(letters);
+            }
+            for delivery in self.pages.next().await? {
+                // A command was killed with it in hand. It is read as its copy, which has no count.
+                let has_come_back = delivery.redelivered;
+                let letter = DeadLetter::new(&self.names, self.worker, delivery);
+                self.in_hand.push(letter.in_hand(&self.names));
+                if has_come_back {
+                    self.pages.left += 1;
+                } else {
+                    letters.push(letter);
                 }
-                Ok(None) => return Err(Error::Unavailable("the broker ended the reading".into())),
-                Err(_) if depth(channel, &queue).await?.0 == 0 => break,
-                Err(_) => {}
             }
         }
-        in_time(channel.basic_cancel(tag.into(), BasicCancelOptions::default())).await?;
-        self.left = if page.len() < wanted as usize { 0 } else { self.left - wanted };
-        Ok(page)
     }
 
-    /// Waits until the broker has the other letters back, so that the next command sees them all.
-    pub async fn close(self, expected: u32) {
-        if !self.has_read {
-            return self.line.close().await;
+    async fn renew(&mut self, is_done: impl Fn(&InHand) -> bool) -> Result<(), Error> {
+        let done = self.in_hand.extract_if(.., |letter| is_done(letter));
+        let staying = done.filter(|letter| letter.acker.usable());
+        let (copies, ackers): (Vec<_>, Vec<_>) =
+            staying.map(|letter| (letter.copy, letter.acker)).unzip();
+        if !copies.is_empty() {
+            self.publisher.publish(&copies).await?;
         }
+        for acker in ackers {
+            acknowledge(&acker).await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until the queue has the `expected` letters again, so that the next command sees them all.
+    pub async fn close(mut self, expected: u32) {
         let queue = self.names.dead_letter_queue(self.worker);
+        // After a failure, closing gives the letters back.
+        let _ = self.renew(|_| true).await;
         let returned = async {
-            let (own, channel) = (&self.line.channel, self.line.another_channel().await?);
-            // A busy broker holds acknowledgements back, and forgets them if the channel closes. It
-            // answers these calls only once it has caught up.
-            in_time(own.basic_qos(1, BasicQosOptions::default())).await?;
-            let (options, none) = (BasicConsumeOptions::default(), FieldTable::default());
-            in_time(own.basic_consume(queue.as_str().into(), "last".into(), options, none)).await?;
-            in_time(own.basic_cancel("last".into(), BasicCancelOptions::default())).await?;
-            in_time(own.close(200, "done".into())).await?;
-            let deadline = Instant::now() + SILENCE + Duration::from_micros(100) * expected;
+            let channel = self.line.another_channel().await?;
+            in_time(self.line.channel.close(200, "done".into())).await?;
+            let deadline = Instant::now() + RETURN_WITHIN;
             // Somebody else may be reading them by now.
             while depth(&channel, &queue).await?.0 < expected && Instant::now() < deadline {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
             Ok::<_, Error>(())
         };
-        // Closing the connection returns them too.
-        let _ = returned.await;
+        if expected > 0 {
+            let _ = returned.await;
+        }
         self.line.close().await;
+        self.publisher.close().await;
     }
 }
 
 impl DeadLetter {
-    fn new(names: &Names, worker: Worker, mut delivery: Delivery) -> Self {
+    pub(crate) fn new(names: &Names, worker: Worker, mut delivery: Delivery) -> Self {
         // Lapse strips `x-death`, so a letter that has it was put here by the broker.
         let death = last_death(&delivery);
         let field = |name: &str| death.as_ref()?.inner().get(name).cloned();
@@ -141,7 +164,17 @@ impl DeadLetter {
             attempts: header(ATTEMPTS).and_then(|count| count.parse().ok()),
             failed_at: failed_at.and_then(|time| time.parse().ok()),
             received,
-            acker,
+            acker: Arc::new(acker),
+        }
+    }
+
+    fn in_hand(&self, names: &Names) -> InHand {
+        let Self { reason, attempts, failed_at, .. } = self;
+        let cause = Cause { reason, attempts: *attempts, failed_at: *failed_at };
+        InHand {
+            copy: self.received.for_dead_letter(names, self.worker, cause),
+            acker: Acker::clone(&self.acker),
+            lent: Arc::downgrade(&self.acker),
         }
     }
 
@@ -156,14 +189,11 @@ impl DeadLetter {
     }
 
     pub async fn remove(self) -> Result<(), Error> {
-        match in_time(self.acker.ack(BasicAckOptions::default())).await? {
-            true => Ok(()),
-            false => Err(Error::Unavailable("the connection was lost".into())),
-        }
+        acknowledge(&self.acker).await
     }
 }
 
-fn last_death(delivery: &Delivery) -> Option<FieldTable> {
+pub(crate) fn last_death(delivery: &Delivery) -> Option<FieldTable> {
     let deaths = delivery.properties.headers().as_ref()?.inner().get("x-death")?.as_array()?;
     deaths.as_slice().first()?.as_field_table().cloned()
 }

@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use chrono::{DateTime, Utc};
 use lapin::message::Delivery;
 use lapin::types::{AMQPValue, ShortString};
 use lapin::{Acker, BasicProperties};
 use lapse_events::{Message, Worker};
+use tokio_util::sync::CancellationToken;
 
 use crate::publisher::PERSISTENT;
-use crate::{Names, Outbound};
+use crate::{Names, Outbound, headers};
 
 /// The routing key that the event was published with. A command has none.
 const ROUTING_KEY: &str = "lapse-routing-key";
@@ -18,8 +20,6 @@ pub(crate) const REASON: &str = "lapse-reason";
 pub(crate) const ATTEMPTS: &str = "lapse-attempts";
 pub(crate) const FAILED_AT: &str = "lapse-failed-at";
 
-/// Leaves room for Lapse's own headers in a frame of RabbitMQ's default size, 128 KiB.
-const MOST_HEADER_BYTES: usize = 64 * 1024;
 const MOST_REASON_CHARS: usize = 1000;
 
 pub struct Received {
@@ -29,7 +29,16 @@ pub struct Received {
     pub(crate) failures: u32,
     /// How often the broker has had it back from a consumer.
     pub(crate) returns: u32,
+    pub(crate) is_in_order: bool,
+    pub(crate) lost: CancellationToken,
     properties: BasicProperties,
+}
+
+/// Why a message is a dead letter.
+pub(crate) struct Cause<'a> {
+    pub(crate) reason: &'a str,
+    pub(crate) attempts: Option<u32>,
+    pub(crate) failed_at: Option<DateTime<Utc>>,
 }
 
 impl Received {
@@ -59,9 +68,25 @@ impl Received {
                 app_id: properties.app_id().as_ref().map(ShortString::to_string),
                 timestamp: *properties.timestamp(),
             },
+            is_in_order: false,
+            lost: CancellationToken::new(),
             properties,
         };
         (received, acker)
+    }
+
+    /// For a marker: whether all that the holds queue took before it has been dealt with.
+    pub fn is_in_order(&self) -> bool {
+        self.is_in_order
+    }
+
+    /// Whether the broker has taken it back, so that another worker may have it by now.
+    pub fn is_lost(&self) -> bool {
+        self.lost.is_cancelled()
+    }
+
+    pub(crate) fn priority(&self) -> Option<u8> {
+        *self.properties.priority()
     }
 
     pub(crate) fn for_retry(&self, names: &Names, worker: Worker, delay: Duration) -> Outbound {
@@ -73,40 +98,32 @@ impl Received {
     }
 
     /// It has no failure count, so a replay gets retries of its own.
-    pub(crate) fn for_dead_letter(&self, names: &Names, worker: Worker, reason: &str) -> Outbound {
+    pub(crate) fn for_dead_letter(
+        &self,
+        names: &Names,
+        worker: Worker,
+        Cause { reason, attempts, failed_at }: Cause,
+    ) -> Outbound {
         let reason: String = reason.chars().take(MOST_REASON_CHARS).collect();
         let headers = [
-            (REASON, AMQPValue::LongString(reason.into())),
-            (FAILED_AT, AMQPValue::LongString(chrono::Utc::now().to_rfc3339().into())),
-            (ATTEMPTS, AMQPValue::LongLongInt(self.failures.into())),
+            Some((REASON, AMQPValue::LongString(reason.into()))),
+            failed_at.map(|time| (FAILED_AT, AMQPValue::LongString(time.to_rfc3339().into()))),
+            attempts.map(|count| (ATTEMPTS, AMQPValue::LongLongInt(count.into()))),
         ];
-        self.copy_for(names, names.dead_letter_queue(worker), headers)
+        // Behind the letters that a command is going through, whatever their priority.
+        self.copy_for(names, names.dead_letter_queue(worker), headers.into_iter().flatten())
+            .last_in_line()
     }
 
-    pub(crate) fn copy_for<const N: usize>(
+    pub(crate) fn copy_for(
         &self,
         names: &Names,
         queue: String,
-        own: [(&str, AMQPValue); N],
+        own: impl IntoIterator<Item = (&'static str, AMQPValue)>,
     ) -> Outbound {
         let original = &self.properties;
-        let mut kept: Vec<_> = original
-            .headers()
-            .iter()
-            .flatten()
-            .filter(|header| is_kept(header.0.as_str()) && is_sendable(*header))
-            .collect();
-        kept.sort_by_cached_key(size_of_header);
-        let mut room = MOST_HEADER_BYTES;
-        let fits = |header: &(_, _)| {
-            room.checked_sub(size_of_header(header)).map(|left| room = left).is_some()
-        };
-        let mut headers: BTreeMap<_, _> = kept
-            .into_iter()
-            .take_while(fits)
-            .map(|(name, value)| (name.clone(), value.clone()))
-            .collect();
-        headers.extend(own.map(|(name, value)| (name.into(), value)));
+        let mut headers = headers::to_send_on(original);
+        headers.extend(own.into_iter().map(|(name, value)| (name.into(), value)));
         if !self.is_command {
             headers.insert(
                 ROUTING_KEY.into(),
@@ -134,30 +151,6 @@ impl Received {
     }
 }
 
-/// `CC` and `BCC` would route copies to other queues, and old `x-death` entries can make the broker
-/// see a cycle and drop the message.
-fn is_kept(name: &str) -> bool {
-    let prefixes = ["lapse-", "x-death", "x-first-death-", "x-last-death-", "x-delivery-count"];
-    !["CC", "BCC"].contains(&name) && !prefixes.iter().any(|prefix| name.starts_with(prefix))
-}
-
-/// lapin reads a name with NUL in it, but refuses to write one.
-fn is_sendable((name, value): (&ShortString, &AMQPValue)) -> bool {
-    !name.as_str().contains('\0')
-        && match value {
-            AMQPValue::FieldTable(table) => table.inner().iter().all(is_sendable),
-            AMQPValue::FieldArray(values) => {
-                values.as_slice().iter().all(|value| is_sendable((name, value)))
-            }
-            _ => true,
-        }
-}
-
-/// At least the header's size on the wire.
-fn size_of_header(header: &(&ShortString, &AMQPValue)) -> usize {
-    format!("{header:?}").len()
-}
-
 pub(crate) fn as_text(value: &AMQPValue) -> Option<String> {
     Some(match value {
         AMQPValue::LongString(text) => String::from_utf8(text.as_bytes().to_vec()).ok()?,
@@ -168,7 +161,7 @@ pub(crate) fn as_text(value: &AMQPValue) -> Option<String> {
         AMQPValue::LongInt(number) => number.to_string(),
         AMQPValue::LongLongInt(number) => number.to_string(),
         AMQPValue::Timestamp(seconds) => {
-            chrono::DateTime::from_timestamp((*seconds).try_into().ok()?, 0)?.to_rfc3339()
+            DateTime::from_timestamp((*seconds).try_into().ok()?, 0)?.to_rfc3339()
         }
         _ => return None,
     })

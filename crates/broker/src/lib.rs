@@ -5,9 +5,13 @@ mod consumer;
 mod dead_letters;
 mod delays;
 mod delivery;
+mod headers;
+mod order;
+mod pages;
 mod publisher;
 mod topology;
 pub mod trace;
+mod wire;
 
 pub use connection::{Broker, Error};
 pub use consumer::{Consumer, Failure, Handler, consuming};

@@ -11,6 +11,8 @@ use crate::trace::{self, TRACEPARENT};
 use crate::{Broker, Error, Names};
 
 pub(crate) const PERSISTENT: u8 = 2;
+/// The one priority that overtakes no earlier message on any RabbitMQ. From 4.3, none counts as 4.
+pub(crate) const LAST_IN_LINE: u8 = 0;
 
 pub enum Destination<'a> {
     /// As a platform service would publish this type.
@@ -39,6 +41,7 @@ impl Outbound {
         traceparent: Option<&str>,
     ) -> Self {
         const CLOUD_EVENT: &str = "application/cloudevents+json";
+        let is_marker = matches!(to, Destination::Worker(Worker::Holds));
         let (exchange, routing_key, mandatory, content_type) = match to {
             Destination::Incoming(key) => {
                 (names.incoming_exchange().into(), key.into(), true, CLOUD_EVENT)
@@ -59,7 +62,13 @@ impl Outbound {
             .with_content_type(content_type.into())
             .with_message_id(ShortString::truncated(id))
             .with_headers(headers);
-        Self { exchange, routing_key, mandatory, properties, body: json.into_bytes() }
+        let outbound =
+            Self { exchange, routing_key, mandatory, properties, body: json.into_bytes() };
+        if is_marker { outbound.last_in_line() } else { outbound }
+    }
+
+    pub(crate) fn last_in_line(self) -> Self {
+        Self { properties: self.properties.with_priority(LAST_IN_LINE), ..self }
     }
 
     /// Opens this message's `send` span below the `traceparent` that it has, and gives the message

@@ -6,7 +6,7 @@ use lapin::types::{AMQPValue, FieldTable};
 use lapin::{Channel, ExchangeKind};
 use lapse_events::Worker;
 
-use crate::connection::in_time;
+use crate::connection::{Line, in_time};
 use crate::{Broker, Error};
 
 /// Messages expire only at the head of a queue, so each length of delay has its own.
@@ -68,8 +68,25 @@ impl Names {
         format!("{}.dlq", self.queue(worker))
     }
 
+    /// Gets a copy of each dead letter of the holds queue, for the holds worker to find those that
+    /// the broker made by itself.
+    pub(crate) fn dropped_queue(&self) -> String {
+        format!("{}.dropped", self.queue(Worker::Holds))
+    }
+
     pub(crate) fn retry_queue(&self, worker: Worker, failures: u32) -> String {
         format!("{}.retry.{}", self.queue(worker), failures.min(RETRY_QUEUES))
+    }
+
+    pub(crate) async fn shortfall(&self, line: &Line) -> Result<Option<String>, Error> {
+        // Asking for a queue that is missing closes the channel.
+        match depth(&line.another_channel().await?, &self.dropped_queue()).await {
+            Err(error) if error.is_no_such_queue() => Ok(Some(format!(
+                "there is no queue {}, so a hold that the broker drops blocks no deletion: run `lapse setup` without --passive",
+                self.dropped_queue()
+            ))),
+            found => found.map(|_| None),
+        }
     }
 
     fn arguments(&self, delivery_limit: i32, dead_letters_to: Option<&str>) -> FieldTable {
@@ -126,6 +143,14 @@ impl Broker {
         Ok(())
     }
 
+    /// What the queues lack, if they were declared for an earlier release.
+    pub async fn shortfall(&self) -> Result<Option<String>, Error> {
+        let line = self.open("start").await?;
+        let shortfall = self.names.shortfall(&line).await;
+        line.close().await;
+        shortfall
+    }
+
     /// Fails unless every queue exists. The broker counts no message that a consumer has in hand.
     pub async fn queue_states(&self) -> Result<Vec<QueueState>, Error> {
         let (line, names, mut states) = (self.open("status").await?, &self.names, Vec::new());
@@ -155,8 +180,13 @@ pub struct QueueState {
 /// The queue's ready messages, and its consumers.
 pub(crate) async fn depth(channel: &Channel, queue: &str) -> Result<(u32, u32), Error> {
     let options = QueueDeclareOptions { passive: true, ..Default::default() };
-    let queue =
-        in_time(channel.queue_declare(queue.into(), options, FieldTable::default())).await?;
+    let queue = in_time(channel.queue_declare(queue.into(), options, FieldTable::default())).await;
+    let queue = queue.map_err(|error| match error {
+        Error::Rejected(_) => error.with_hint(
+            "to look at a queue, RabbitMQ 4.2.6 and 4.3.0 want the configure right on it, and later versions any right",
+        ),
+        other => other,
+    })?;
     Ok((queue.message_count(), queue.consumer_count()))
 }
 
@@ -167,6 +197,9 @@ async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Res
         let mut arguments = names.arguments(NO_DELIVERY_LIMIT, Some(&dead_letters));
         arguments.insert("x-single-active-consumer".into(), AMQPValue::Boolean(true));
         declare_queue(channel, names, &queue, arguments).await?;
+        let dropped = names.dropped_queue();
+        declare_queue(channel, names, &dropped, names.arguments(NO_DELIVERY_LIMIT, None)).await?;
+        bind(channel, &dropped, &names.internal_exchange(), &dead_letters).await?;
     } else {
         declare_queue(channel, names, &queue, names.arguments(DELIVERY_LIMIT, Some(&dead_letters)))
             .await?;

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{anyhow, bail};
 use lapse_eraser::{Rulebook, catalog, guard};
 use lapse_ledger::{DbError, Fault, Patience, Tx, migrate, policies};
-use lapse_planner::Model;
 use lapse_planner::catalog::Catalog;
+use lapse_planner::{Model, Quirks};
 use lapse_policy::{KeyPath, Policy, Problem, Source, printable};
 use lapse_workers::{WrongCall, mail, settings};
 use sqlx::AssertSqlSafe;
@@ -23,11 +23,11 @@ pub(crate) struct Check {
 impl Check {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let file = PolicyFile::read(&self.file)?;
-        let against = match settings::optional_database()? {
+        let against = match settings::optional_address()? {
             Some(database) => {
-                let mut tx = connect(&database).await?.begin(Patience::Long).await?;
-                let catalog = file.check_against(&mut tx).await?;
-                file.report(&guard_faults(&mut tx, catalog).await?)?;
+                let mut tx = connect(database).await?.begin(Patience::Long).await?;
+                let schema = file.check_against(&mut tx).await?;
+                file.report(&guard_faults(&mut tx, &schema).await?)?;
                 "and fits the database"
             }
             None => {
@@ -42,13 +42,11 @@ impl Check {
 }
 
 /// Whoever owns a table can drop its triggers. This tests them against the policy in force.
-async fn guard_faults(tx: &mut Tx, catalog: Catalog) -> anyhow::Result<Vec<Problem>> {
+async fn guard_faults(tx: &mut Tx, schema: &Schema) -> anyhow::Result<Vec<Problem>> {
     if tx.aside(async |tx| migrate::require_current(tx).await).await?.is_err() {
         return Ok(Vec::new());
     }
-    let stored = policies::current(tx).await?.and_then(|(version, text)| {
-        Some(Rulebook::new(version, Source::new(&text).parse().ok()?, catalog))
-    });
+    let stored = policies::current(tx).await?.and_then(|stored| schema.bind_stored(&stored));
     let Some(stored) = stored.filter(|stored| stored.policy.guard) else { return Ok(Vec::new()) };
     let Ok(model) = stored.model() else {
         let message = "the guard was written for a policy that no longer fits the database";
@@ -62,6 +60,22 @@ async fn guard_faults(tx: &mut Tx, catalog: Catalog) -> anyhow::Result<Vec<Probl
         Some(Problem::error(KeyPath::dataset(&dataset), message).fix("run `lapse setup`"))
     };
     Ok(repairs.into_iter().filter_map(problem).collect())
+}
+
+/// The application's tables, as a check found them.
+pub(crate) struct Schema {
+    catalog: Catalog,
+    quirks: Quirks,
+}
+
+impl Schema {
+    pub(crate) fn bind(&self, version: i32, policy: Policy) -> Rulebook {
+        Rulebook::with_quirks(version, policy, self.catalog.clone(), &self.quirks)
+    }
+
+    pub(crate) fn bind_stored(&self, (version, text): &(i32, String)) -> Option<Rulebook> {
+        Some(self.bind(*version, Source::new(text).parse().ok()?))
+    }
 }
 
 pub(crate) struct PolicyFile {
@@ -96,13 +110,14 @@ impl PolicyFile {
     }
 
     /// Prints every problem, and fails if one is an error. Changes nothing.
-    pub(crate) async fn check_against(&self, tx: &mut Tx) -> anyhow::Result<Catalog> {
+    pub(crate) async fn check_against(&self, tx: &mut Tx) -> anyhow::Result<Schema> {
         let version = "SELECT current_setting('server_version_num')::integer";
         if sqlx::query_scalar::<_, i32>(version).fetch_one(&mut **tx).await? < 140_000 {
             bail!("Lapse needs PostgreSQL 14 or later");
         }
         let catalog = catalog::read_in_full(tx).await?;
-        let model = Model::bind_around_faults(&self.policy, &catalog);
+        let quirks = catalog::read_quirks_in_full(tx).await?;
+        let model = Model::bind_with_quirks(&self.policy, &catalog, &quirks);
         let mut problems = [
             &self.errors,
             &self.policy.warnings(),
@@ -127,7 +142,7 @@ impl PolicyFile {
                 .extend(message.map(|message| Problem::error(probe.at, message).fix(probe.fix)));
         }
         self.report(&problems)?;
-        Ok(catalog)
+        Ok(Schema { catalog, quirks })
     }
 
     pub(crate) fn report(&self, problems: &[Problem]) -> anyhow::Result<()> {

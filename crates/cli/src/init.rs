@@ -20,7 +20,7 @@ pub(crate) struct Init {
 
 impl Init {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let mut tx = connect(&settings::database()?).await?.begin(Patience::Long).await?;
+        let mut tx = connect(settings::address()?).await?.begin(Patience::Long).await?;
         let catalog = catalog::read(&mut tx).await?;
         let draft =
             lapse_planner::draft(&catalog, self.account.as_deref(), self.workspace.as_deref());

@@ -30,9 +30,8 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
 use lapse_events::Worker;
-use lapse_ledger::{Ledger, Patience, Tx, migrate};
+use lapse_ledger::{Address, Ledger, Patience, Tx, migrate};
 use lapse_workers::{Scheduling, settings};
-use sqlx::postgres::PgConnectOptions;
 
 use crate::output::say;
 
@@ -158,15 +157,15 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
     outcome
 }
 
-async fn connect(database: &PgConnectOptions) -> anyhow::Result<Ledger> {
-    let ledger = Ledger::new(database, 1, || None);
+async fn connect(database: Address) -> anyhow::Result<Ledger> {
+    let ledger = Ledger::at(database, 1, || None);
     ledger.reach().await.context("can't connect to the server in DATABASE_URL")?;
     Ok(ledger)
 }
 
 /// The ledger in `DATABASE_URL`, which must have this release's format.
 async fn ledger() -> anyhow::Result<Ledger> {
-    let ledger = connect(&settings::database()?).await?;
+    let ledger = connect(settings::address()?).await?;
     migrate::require_current(&mut ledger.begin(Patience::Long).await?).await?;
     Ok(ledger)
 }

@@ -56,7 +56,7 @@ impl Plan {
         let rulebook = match &self.policy {
             Some(path) => {
                 let file = PolicyFile::read(path)?;
-                Rulebook::new(0, file.policy.clone(), file.check_against(&mut tx).await?)
+                file.check_against(&mut tx).await?.bind(0, file.policy.clone())
             }
             None => Rulebook::load(&mut tx).await?,
         };

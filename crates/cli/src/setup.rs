@@ -8,7 +8,7 @@ use anyhow::{Context, anyhow, bail};
 use lapse_eraser::{Rulebook, guard, preview};
 use lapse_events::outgoing::Notice;
 use lapse_ledger::{Ledger, Patience, Tx, fence, holds, migrate, policies, runs};
-use lapse_policy::{Source, printable};
+use lapse_policy::printable;
 use lapse_workers::{notices, settings};
 
 use crate::check::PolicyFile;
@@ -40,23 +40,26 @@ pub(crate) struct Setup {
 
 impl Setup {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let (database, broker) = (settings::database()?, settings::broker()?);
+        let (database, broker) = (settings::address()?, settings::broker()?);
         let file = PolicyFile::read(&self.policy)?;
-        let ledger = connect(&database).await?;
-        let catalog = file.check_against(&mut ledger.begin(Patience::Long).await?).await?;
+        let ledger = connect(database).await?;
+        let schema = file.check_against(&mut ledger.begin(Patience::Long).await?).await?;
 
         let declared = if self.passive {
-            broker.queue_states().await.map(drop)
+            broker.queue_states().await.and(broker.shortfall().await)
         } else {
-            broker.declare().await
+            broker.declare().await.map(|()| None)
         };
-        declared.map_err(|error| match error {
+        let shortfall = declared.map_err(|error| match error {
             lapse_broker::Error::Conflict(cause) => anyhow!(
                 "{cause}: it exists with other settings. Give --passive to use it as it is, delete it once it is empty, or choose \
                  another LAPSE_NAMESPACE or LAPSE_EXCHANGE"
             ),
             other => anyhow!("can't declare the queues on the server in AMQP_URL: {other}"),
         })?;
+        if let Some(shortfall) = shortfall {
+            eprintln!("warning: {shortfall}");
+        }
 
         let mut tx = ledger.begin(Patience::Long).await?;
         migrate::run(&mut tx).await?;
@@ -65,10 +68,8 @@ impl Setup {
         let is_new = |stored: &Option<(i32, String)>| {
             stored.as_ref().is_none_or(|(_, text)| text != file.source.text())
         };
-        let old = seen.as_ref().and_then(|(version, text)| {
-            Some(Rulebook::new(*version, Source::new(text).parse().ok()?, catalog.clone()))
-        });
-        let new = Rulebook::new(0, file.policy.clone(), catalog);
+        let old = seen.as_ref().and_then(|stored| schema.bind_stored(stored));
+        let new = schema.bind(0, file.policy.clone());
         if is_new(&seen) {
             if let Some((version, text)) = &seen {
                 print_diff((&format!("version {version}"), text), (&file.name, file.source.text()));

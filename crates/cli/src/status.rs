@@ -25,7 +25,7 @@ struct Problem {
 
 /// Reports on either server even while the other is away.
 pub(crate) async fn run(format: Format) -> anyhow::Result<()> {
-    let (_, broker) = (settings::database()?, settings::broker()?);
+    let (_, broker) = (settings::address()?, settings::broker()?);
     let status = async { anyhow::Ok(Status::read(&mut begin().await?).await?) };
     let (status, queues) = tokio::join!(status, broker.queue_states());
     let mut problems = Vec::new();

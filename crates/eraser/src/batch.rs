@@ -103,7 +103,7 @@ pub(crate) async fn apply(
     if !changes.iter().all(|(in_place, ..)| *in_place) {
         return Err(Error::RowsStay(plan.dataset(step).to_owned()));
     } else if step.action() == Action::Delete {
-        refuse_unknown_foreign_keys(tx, plan, step).await?;
+        refuse_what_is_new(tx, plan, step).await?;
     }
     if permit.is_guarded {
         let sql = "DELETE FROM lapse.permits WHERE transaction = pg_current_xact_id()";
@@ -171,24 +171,23 @@ pub(crate) fn counted(action: Action, rows: i64) -> Counts {
 }
 
 /// A foreign key added since the catalog was read may have cascaded into rows that the policy knows
-/// nothing about. None can be added between the DELETE and the commit, so this test is exact.
-async fn refuse_unknown_foreign_keys(
-    tx: &mut Tx,
-    plan: &Plan<'_>,
-    step: &Step,
-) -> Result<(), Error> {
+/// nothing about, and in a foreign table an address may name other rows too. No key can be added
+/// between the DELETE and the commit, so this test is exact.
+async fn refuse_what_is_new(tx: &mut Tx, plan: &Plan<'_>, step: &Step) -> Result<(), Error> {
     let (tables, known) = plan.known_foreign_keys(step);
     let oids = |oids: &[u32]| oids.iter().copied().map(Oid).collect::<Vec<_>>();
     let unknown: Option<String> = sqlx::query_scalar(
-        "SELECT conname::text FROM pg_constraint
-         WHERE contype = 'f' AND confrelid = ANY($1) AND oid <> ALL($2) LIMIT 1",
+        "SELECT 'key ' || conname FROM pg_constraint
+         WHERE contype = 'f' AND confrelid = ANY($1) AND oid <> ALL($2)
+         UNION ALL SELECT 'table ' || relname FROM pg_inherits JOIN pg_class ON oid = inhrelid
+         WHERE inhparent = ANY($1) AND relkind = 'f' LIMIT 1",
     )
     .bind(oids(&tables))
     .bind(oids(known))
     .fetch_optional(&mut **tx)
     .await?;
     match unknown {
-        Some(name) => Err(Error::Drift(format!("the foreign key {name} is new"))),
+        Some(name) => Err(Error::Drift(format!("the foreign {name} is new"))),
         None => Ok(()),
     }
 }

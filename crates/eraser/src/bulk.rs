@@ -49,6 +49,8 @@ impl Run<'_> {
             || !plan.takes_pages(step)
             || plan.pages(step) < FEWEST_PAGES
             || most_rows < MOST_ROWS_PER_PAGE
+            // A cap has to know a batch's rows beforehand.
+            || pace.most_rows_per_second.is_some()
         {
             return Ok(false);
         }

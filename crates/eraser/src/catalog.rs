@@ -1,11 +1,15 @@
 //! Reads what the database says about the application's tables.
 
+mod quirks;
+
 use std::collections::BTreeMap;
 
 use lapse_ledger::{Result, Tx};
 use lapse_planner::catalog::{Catalog, Column, ForeignKey, Store, Table};
 use sqlx::postgres::types::Oid;
 use sqlx::{AssertSqlSafe, FromRow};
+
+pub use self::quirks::{read_quirks, read_quirks_in_full};
 
 /// `member` pairs each table, partition and inheritance child with its root table.
 const MEMBERS: &str = "
@@ -55,14 +59,16 @@ const UNIQUE_INDEXES: &str = "
                  JOIN pg_attribute a ON a.attrelid = indrelid AND a.attnum = part.attnum
                  WHERE position <= indnkeyatts ORDER BY position)
     FROM pg_index JOIN member ON indrelid = member.oid AND member.oid = member.root
-    WHERE indisunique AND indpred IS NULL AND indexprs IS NULL";
+    WHERE indisunique AND indpred IS NULL AND indexprs IS NULL AND (indisvalid OR indisprimary)";
 
+/// An exclusion constraint, or an index whose building failed, may refuse a repeated value too.
 const OTHER_UNIQUE_INDEXES: &str = "
-    SELECT indrelid, indpred IS NULL,
+    SELECT indrelid, indpred IS NULL AND indisunique AND indisvalid,
            ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = indrelid AND attnum > 0
                  AND (attnum = ANY(indkey) OR indexprs::text LIKE format('%%:varattno %s %%', attnum)))
     FROM pg_index JOIN member ON indrelid = member.oid AND member.oid = member.root
-    WHERE indisunique AND (indpred IS NOT NULL OR indexprs IS NOT NULL)";
+    WHERE CASE WHEN indisunique THEN indpred IS NOT NULL OR indexprs IS NOT NULL OR NOT indisvalid
+               ELSE indisexclusion END";
 
 /// A partial index counts only if all that it leaves out is NULL.
 const STORES: &str = "
@@ -97,7 +103,8 @@ const FOREIGN_KEYS: &str = "
                  JOIN pg_attribute a ON a.attrelid = confrelid AND a.attnum = part.attnum ORDER BY position) AS other,
            (k.convalidated AND child.oid = child.root
             AND (SELECT relkind = 'p' OR NOT relhassubclass FROM pg_class WHERE oid = k.conrelid)) IS TRUE AS is_total,
-           confdeltype::text AS on_delete
+           -- A key that is NOT ENFORCED has no triggers, and so no action.
+           CASE WHEN EXISTS (SELECT FROM pg_trigger WHERE tgconstraint = k.oid) THEN confdeltype::text ELSE 'a' END AS on_delete
     FROM pg_constraint k
     JOIN member parent ON parent.oid = k.confrelid
     LEFT JOIN member child ON child.oid = k.conrelid
@@ -179,10 +186,8 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
         sets_null: ["n", "d"].contains(&row.on_delete.as_str()),
     };
     let foreign_keys = fetch(tx, FOREIGN_KEYS).await?.into_iter().map(foreign_key).collect();
-    let search_path =
-        sqlx::query_scalar("SELECT current_schemas(false)::text[]").fetch_one(&mut **tx).await?;
     Ok(Catalog {
-        search_path,
+        search_path: search_path(tx).await?,
         tables: tables.into_values().collect(),
         foreign_keys,
         materialized_views: Vec::new(),
@@ -204,7 +209,11 @@ pub async fn read_in_full(tx: &mut Tx) -> Result<Catalog> {
     Ok(catalog)
 }
 
-async fn fetch<Row>(tx: &mut Tx, query: &'static str) -> Result<Vec<Row>>
+async fn search_path(tx: &mut Tx) -> Result<Vec<String>> {
+    Ok(sqlx::query_scalar("SELECT current_schemas(false)::text[]").fetch_one(&mut **tx).await?)
+}
+
+async fn fetch<Row>(tx: &mut Tx, query: &str) -> Result<Vec<Row>>
 where
     Row: for<'r> FromRow<'r, sqlx::postgres::PgRow> + Send + Unpin,
 {

@@ -23,10 +23,11 @@ pub(crate) struct Checkpoint {
 }
 
 /// How far the revoking in Redis has come.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct SessionCursor {
     pub(crate) done: usize,
-    pub(crate) cursor: u64,
+    #[serde(flatten)]
+    pub(crate) progress: lapse_stores::Progress,
     pub(crate) is_finished: bool,
 }
 

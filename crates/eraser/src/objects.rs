@@ -163,11 +163,10 @@ impl Run<'_> {
         loop {
             let listing =
                 store.list(&prefix.key, prefix.listed_to.as_deref()).await.map_err(Stop::Store)?;
-            let has_more = listing.has_more && !listing.keys.is_empty();
             let mut tx = self.eraser.ledger.begin(Patience::Long).await?;
-            objects::expand(&mut tx, &prefix, &listing.keys, has_more).await?;
+            objects::expand(&mut tx, &prefix, &listing.keys, listing.has_more).await?;
             tx.commit().await?;
-            if !has_more {
+            if !listing.has_more {
                 return Ok(());
             }
             prefix.listed_to = listing.keys.last().cloned();

@@ -1,10 +1,13 @@
 //! How hard runs may work, and when they rest.
 
+mod cap;
+
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use lapse_ledger::{Ledger, pressure};
 
+use self::cap::Cap;
 use crate::error::{Halt, Waiting};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -37,21 +40,19 @@ impl Pace {
 /// One for each process, so that its runs share the cap.
 pub(crate) struct Throttle {
     pub(crate) pace: Pace,
+    pub(crate) cap: Option<Cap>,
     state: Mutex<State>,
 }
 
+#[derive(Default)]
 struct State {
-    /// When the rows so far are paid for.
-    paid_until: Instant,
     looked: Option<Instant>,
     pressure: pressure::Pressure,
 }
 
 impl Throttle {
     pub(crate) fn new(pace: Pace) -> Self {
-        let state =
-            State { paid_until: Instant::now(), looked: None, pressure: Default::default() };
-        Self { pace, state: Mutex::new(state) }
+        Self { pace, cap: pace.most_rows_per_second.map(Cap::new), state: Mutex::default() }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -73,16 +74,10 @@ impl Throttle {
         }
     }
 
-    /// How long to rest after a batch of this many rows and this time.
-    pub(crate) fn rest_after(&self, rows: i64, took: Duration) -> Duration {
-        let (mut state, now) = (self.state(), Instant::now());
-        if let Some(cap) = self.pace.most_rows_per_second {
-            let began = now.checked_sub(took).unwrap_or(now);
-            state.paid_until =
-                state.paid_until.max(began) + Duration::from_secs(rows.unsigned_abs()) / cap;
-        }
-        let rest = self.pace.rest.max(state.pressure.has_lock_waits.into());
-        (took * rest).min(LOOK_EVERY * 5).max(state.paid_until.saturating_duration_since(now))
+    /// How long to rest after a batch that took this long.
+    pub(crate) fn rest_after(&self, took: Duration) -> Duration {
+        let rest = self.pace.rest.max(self.state().pressure.has_lock_waits.into());
+        (took * rest).min(LOOK_EVERY * 5)
     }
 }
 
@@ -148,18 +143,11 @@ mod tests {
 
     #[test]
     fn a_run_rests_when_gentle_or_while_the_application_waits_for_locks() {
-        assert_eq!(Throttle::new(Pace::GENTLE).rest_after(100, TOOK), TOOK * 9);
+        assert_eq!(Throttle::new(Pace::GENTLE).rest_after(TOOK), TOOK * 9);
         let full = Throttle::new(Pace::FULL);
-        assert_eq!(full.rest_after(100, TOOK), Duration::ZERO);
+        assert_eq!(full.rest_after(TOOK), Duration::ZERO);
         full.state().pressure.has_lock_waits = true;
-        assert_eq!(full.rest_after(100, TOOK), TOOK);
-    }
-
-    #[test]
-    fn batches_share_the_cap() {
-        let capped = Throttle::new(Pace { most_rows_per_second: Some(1), ..Pace::FULL });
-        let rests = [(); 2].map(|()| capped.rest_after(1000, TOOK).as_secs_f64());
-        assert_eq!(rests.map(|rest| (rest / 1000.0).round()), [1.0, 2.0]);
+        assert_eq!(full.rest_after(TOOK), TOOK);
     }
 
     #[test]

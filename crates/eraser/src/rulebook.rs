@@ -1,7 +1,7 @@
 use lapse_events::SubjectKind;
 use lapse_ledger::{Tx, holds, overrides, policies, settings};
 use lapse_planner::catalog::Catalog;
-use lapse_planner::{HoldShape, Holds, Key, Model, Plan, Task, Terms};
+use lapse_planner::{HoldShape, Holds, Key, Model, Plan, Quirks, Task, Terms};
 use lapse_policy::{Period, Policy, Problem, Root, Source};
 use sqlx::AssertSqlSafe;
 
@@ -21,11 +21,17 @@ impl Rulebook {
     pub async fn load(tx: &mut Tx) -> Result<Self, Error> {
         let (version, text) = policies::current(tx).await?.ok_or(Error::NoPolicy)?;
         let policy = Source::new(&text).parse().map_err(|_| Error::NoPolicy)?;
-        Ok(Self::new(version, policy, catalog::read(tx).await?))
+        let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
+        Ok(Self::with_quirks(version, policy, catalog, &quirks))
     }
 
+    /// Takes every table to be plain.
     pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
-        Self { model: Model::bind_around_faults(&policy, &catalog), version, policy, catalog }
+        Self::with_quirks(version, policy, catalog, &Quirks::default())
+    }
+
+    pub fn with_quirks(version: i32, policy: Policy, catalog: Catalog, quirks: &Quirks) -> Self {
+        Self { model: Model::bind_with_quirks(&policy, &catalog, quirks), version, policy, catalog }
     }
 
     pub fn key(&self, dataset: &str) -> Result<Key, Box<Problem>> {

@@ -53,18 +53,32 @@ impl Eraser {
     }
 
     pub fn with_pace(self, pace: Pace) -> Self {
-        // One batch is never more than a second's worth.
-        let most_rows = pace
-            .most_rows_per_second
-            .map_or(self.most_rows, |cap| self.most_rows.min(cap as usize));
-        Self { throttle: Throttle::new(pace), most_rows, ..self }
+        let throttle = Throttle::new(pace);
+        let most_rows = throttle
+            .cap
+            .as_ref()
+            .map_or(self.most_rows, |cap| cap.batch_rows().min(self.most_rows));
+        Self { throttle, most_rows, ..self }
     }
 
     /// Succeeds if the run is complete, queued, parked, or in another worker's hands.
     pub async fn work_on(&self, run_id: Uuid) -> Result<(), Error> {
+        self.work_on_unless(run_id, || false).await
+    }
+
+    /// With a prompt that has gone back to the broker, this only shows that the database works. Whoever
+    /// has the prompt now would give way, and then nothing would be left to deliver after a crash.
+    pub async fn work_on_unless(
+        &self,
+        run_id: Uuid,
+        is_lost: impl Fn() -> bool,
+    ) -> Result<(), Error> {
         let mut tx = self.ledger.begin(Patience::Long).await?;
         let Some(turn) = runs::take(&mut tx, run_id).await? else { return Ok(tx.commit().await?) };
         let rulebook = Rulebook::load(&mut tx).await?;
+        if is_lost() {
+            return Ok(());
+        }
         tx.commit().await?;
 
         let mut run = Run::new(self, &rulebook, &turn);

@@ -36,11 +36,11 @@ impl Run<'_> {
         };
         let mut connection = self.connect_to_redis().await.map_err(away)?;
         while let Some((sessions, owner)) = work.get(self.checkpoint.sessions.done) {
-            let SessionCursor { done, cursor, .. } = self.checkpoint.sessions;
-            let cursor = connection.revoke(sessions, *owner, cursor).await.map_err(away)?;
-            let done = done + usize::from(cursor == 0);
+            let SessionCursor { done, progress, .. } = &self.checkpoint.sessions;
+            let next = connection.revoke_some(sessions, *owner, progress).await.map_err(away)?;
+            let (done, progress) = (done + usize::from(next.is_none()), next.unwrap_or_default());
             self.checkpoint.sessions =
-                SessionCursor { done, cursor, is_finished: done == work.len() };
+                SessionCursor { done, progress, is_finished: done == work.len() };
             self.yield_if_due()?;
         }
         Ok(())

@@ -232,6 +232,10 @@ impl Run<'_> {
         if is_paced {
             eraser.throttle.admit(&eraser.ledger).await?;
         }
+        let share = match (&eraser.throttle.cap, &rows) {
+            (Some(cap), Rows::Listed { rows, .. }) if is_paced => Some(cap.take(rows.len()).await),
+            _ => None,
+        };
         let (mut tx, permit) = self.begin_permitted(plan).await?;
         let (began, is_unbounded) = (Instant::now(), matches!(rows, Rows::Pages(_)));
         let limit = if let Rows::Subjects(_, limit) = rows { Some(limit) } else { None };
@@ -264,8 +268,11 @@ impl Run<'_> {
         }
         let (took, Counts { deleted, anonymized, detached }) = (began.elapsed(), applied.counts);
         telemetry::count_batch(plan.dataset(step), applied.counts, took);
+        if let Some(mut share) = share {
+            share.used = (deleted + anonymized + detached) as usize;
+        }
         if is_paced && !is_drop {
-            let rest = eraser.throttle.rest_after(deleted + anonymized + detached, took);
+            let rest = eraser.throttle.rest_after(took);
             if !rest.is_zero() {
                 eraser.stop.run_until_cancelled(tokio::time::sleep(rest)).await;
             }

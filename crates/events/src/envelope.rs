@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use chrono::{DateTime, Datelike, SecondsFormat, TimeDelta, Utc};
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use crate::{Id, Incoming, Scope, SubjectKind, json};
+use crate::{Id, Incoming, Scope, SubjectKind, json, slips};
 
 /// Allows for clock skew, but not for a wrong time zone: a request stamped hours ahead would
 /// outrank the cancellation that follows it.
@@ -79,6 +79,7 @@ impl Event {
         if !data.is_object() {
             return Err(Unreadable::new("`data` is not a JSON object"));
         }
+        slips::refuse(&message.routing_key, data, &envelope.others)?;
         let data = Incoming::read(&message.routing_key, data)?;
         Ok(Self { identity, data, time: envelope.time()? })
     }
@@ -150,6 +151,7 @@ struct Envelope {
     event_type: Option<Value>,
     time: Option<Value>,
     data: Option<Value>,
+    others: Map<String, Value>,
 }
 
 impl Envelope {
@@ -171,6 +173,7 @@ impl Envelope {
             event_type: take("type"),
             time: take("time"),
             data: take("data"),
+            others: std::mem::take(fields),
         })
     }
 
@@ -190,6 +193,7 @@ impl Envelope {
                 event_type: header(prefix, "type"),
                 time: header(prefix, "time").or(timestamp),
                 data,
+                others: Map::new(),
             },
             None => Self {
                 specversion: Some("1.0".into()),
@@ -205,6 +209,7 @@ impl Envelope {
                 event_type: Some(message.routing_key.as_str().into()),
                 time: timestamp,
                 data,
+                others: Map::new(),
             },
         }
     }

@@ -8,6 +8,7 @@ mod json;
 pub mod outgoing;
 mod schema;
 mod scope;
+mod slips;
 mod subject;
 mod worker;
 

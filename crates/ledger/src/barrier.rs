@@ -103,10 +103,11 @@ impl Barrier {
 
     async fn poll(&self, state: &mut State) -> Result<()> {
         let ids: Vec<_> = state.in_flight.iter().map(|(id, _)| *id).collect();
-        let query = sqlx::query_scalar(
-            "SELECT id FROM lapse.barrier_markers WHERE id = ANY($1) AND passed",
+        let listed = Vec::from_iter(ids.iter().map(Uuid::to_string)).join(",");
+        let sql = format!(
+            "SELECT ARRAY(SELECT id FROM lapse.barrier_markers WHERE id = ANY('{{{listed}}}') AND passed)"
         );
-        let passed: Vec<Uuid> = query.bind(&ids).fetch_all(self.ledger.pool()).await?;
+        let (passed,): (Vec<Uuid>,) = self.ledger.poll(sql).await?;
         state.polled = Some(Instant::now());
         if let Some(place) = ids.iter().rposition(|id| passed.contains(id)) {
             state.latest =

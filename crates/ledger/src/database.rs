@@ -1,33 +1,42 @@
+mod address;
+mod pool;
+mod watch;
+
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
-use sqlx::{
-    AssertSqlSafe, ConnectOptions, Connection, PgConnection, PgPool, Postgres, Transaction,
-};
+use sqlx::postgres::{PgConnectOptions, PgRow};
+use sqlx::{FromRow, PgConnection, Postgres, Transaction};
 use tokio::sync::Notify;
 
+pub use self::address::Address;
+use self::pool::{Lease, Pool};
+use self::watch::Pulse;
+pub use self::watch::watched;
 use crate::Result;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// A frozen worker loses its session after this long, and with it the fence.
+const IDLE_SECONDS: u64 = 15;
 
 /// Overrides every default of the database that Lapse's guarantees or speed depend on.
-const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
-    -- A frozen worker loses its session, and with it the fence.
-    SET LOCAL idle_in_transaction_session_timeout = '15s';
+const SETTINGS: &str = "
     -- Hidden rows become an error instead of looking erased.
     SET LOCAL row_security = off;
     SET LOCAL TimeZone = 'UTC';
     -- See lapse.require_format.
-    SET LOCAL lapse.format = 6;
+    SET LOCAL lapse.format = 7;
+    SET LOCAL extra_float_digits = 2;
     SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_custom_plan;
     SET LOCAL client_min_messages = error;
     -- What is confirmed must survive a crash.
     SELECT set_config('synchronous_commit', 'on', true)
     WHERE current_setting('synchronous_commit') = 'off';
+    -- From PostgreSQL 17. It would end a hold that waits for the fence, or a long export.
+    SELECT set_config('transaction_timeout', '0', true)
+    WHERE current_setting('transaction_timeout', true) <> '0';
     -- For a role named lapse, the ledger's tables would hide the application's from its triggers.
     SELECT set_config('search_path', coalesce(string_agg(quote_ident(name), ','), ''), true)
     FROM unnest(current_schemas(false)) name WHERE name <> 'lapse';";
@@ -43,7 +52,7 @@ pub enum Patience {
 
 #[derive(Clone)]
 pub struct Ledger {
-    pool: PgPool,
+    pool: Arc<Pool>,
     outbox_written: Arc<Notify>,
     traceparent: fn() -> Option<String>,
 }
@@ -55,38 +64,43 @@ impl Ledger {
         connections: u32,
         traceparent: fn() -> Option<String>,
     ) -> Self {
-        let pool = PgPoolOptions::new()
-            .max_connections(connections)
-            .acquire_timeout(CONNECT_TIMEOUT)
-            .idle_timeout(Duration::from_secs(60))
-            .connect_lazy_with(options.clone().disable_statement_logging());
+        Self::at(options.clone().into(), connections, traceparent)
+    }
+
+    /// The same with all that a URL can say.
+    pub fn at(address: Address, connections: u32, traceparent: fn() -> Option<String>) -> Self {
+        let pool = Arc::new(Pool::new(address, connections));
         Self { pool, outbox_written: Arc::default(), traceparent }
     }
 
     /// The same ledger with connections of its own, for work that must not queue behind other work.
     pub fn apart(&self, connections: u32) -> Self {
-        let pool = Self::new(&self.pool.connect_options(), connections, self.traceparent).pool;
-        Self { pool, ..self.clone() }
+        Self { pool: Arc::new(Pool::new(self.pool.address.clone(), connections)), ..self.clone() }
     }
 
-    /// Connects once without the pool, which would hide the cause behind a time-out.
+    /// Connects anew, and fails with the cause.
     pub async fn reach(&self) -> Result<()> {
-        let options = self.pool.connect_options();
-        let connection = tokio::time::timeout(CONNECT_TIMEOUT, options.connect()).await;
-        let timed_out = |_| sqlx::Error::Io(std::io::ErrorKind::TimedOut.into());
-        Ok(connection.map_err(timed_out)??.close().await?)
+        self.pool.reopen().await
     }
 
     pub async fn begin(&self, patience: Patience) -> Result<Tx> {
-        let (lock, statement) = match patience {
-            Patience::Short => ("500ms", "10s"),
-            Patience::Long => ("20s", "25s"),
+        let (lock, statement_seconds) = match patience {
+            Patience::Short => ("500ms", 10),
+            Patience::Long => ("20s", 25),
         };
+        let search_path = self.pool.address.search_path.as_ref().map(|path| {
+            let path = path.replace('\\', "\\\\").replace('\'', "''");
+            format!("SELECT set_config('search_path', E'{path}', true);")
+        });
         let begin = format!(
-            "{BEGIN} SET LOCAL lock_timeout = '{lock}'; SET LOCAL statement_timeout = '{statement}'"
+            "BEGIN ISOLATION LEVEL READ COMMITTED; {} {SETTINGS}
+             SET LOCAL idle_in_transaction_session_timeout = '{IDLE_SECONDS}s';
+             SET LOCAL lock_timeout = '{lock}'; SET LOCAL statement_timeout = '{statement_seconds}s'",
+            search_path.unwrap_or_default()
         );
-        let inner = self.pool.begin_with(AssertSqlSafe(begin)).await?;
-        Ok(Tx { inner, ledger: self.clone(), wakes_relay: false })
+        let (inner, _lease) = self.pool.begin(begin).await?;
+        let pulse = Pulse::start(Duration::from_secs(statement_seconds + IDLE_SECONDS));
+        Ok(Tx { inner, _lease, pulse, ledger: self.clone(), wakes_relay: false })
     }
 
     /// Ends when this process commits something for the relay to do.
@@ -94,20 +108,24 @@ impl Ledger {
         self.outbox_written.notified().await;
     }
 
-    pub(crate) fn pool(&self) -> &PgPool {
-        &self.pool
+    /// One round trip, with no transaction and no parameters, for a query that gives one row.
+    pub(crate) async fn poll<Row: for<'r> FromRow<'r, PgRow>>(&self, sql: String) -> Result<Row> {
+        Ok(Row::from_row(&self.pool.ask(sql).await?)?)
     }
 }
 
 /// Rolls back unless committed.
 pub struct Tx {
     inner: Transaction<'static, Postgres>,
+    _lease: Lease,
+    pulse: Arc<Pulse>,
     ledger: Ledger,
     wakes_relay: bool,
 }
 
 impl Tx {
     pub async fn commit(self) -> Result<()> {
+        self.pulse.beat();
         self.inner.commit().await?;
         if self.wakes_relay {
             self.ledger.outbox_written.notify_one();
@@ -166,6 +184,7 @@ impl Deref for Tx {
 
 impl DerefMut for Tx {
     fn deref_mut(&mut self) -> &mut PgConnection {
+        self.pulse.beat();
         &mut self.inner
     }
 }

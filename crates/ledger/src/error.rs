@@ -23,6 +23,10 @@ pub enum Fault {
 }
 
 impl DbError {
+    pub(crate) fn silence() -> Self {
+        Self { fault: Fault::Outage, message: "the database did not answer in time".to_owned() }
+    }
+
     pub(crate) fn other(message: impl Into<String>) -> Self {
         Self { fault: Fault::Other, message: message.into() }
     }
@@ -56,7 +60,7 @@ fn fault_of(error: &PgDatabaseError) -> Fault {
         _ if is_from_user_code(error) => Fault::Other,
         "55P03" | "40P01" => Fault::Contention,
         "57014" => Fault::Timeout,
-        "25006" | "25P03" | "53100" | "53300" => Fault::Outage,
+        "25006" | "25P03" | "25P04" | "53100" | "53300" => Fault::Outage,
         code if code.starts_with("08") || code.starts_with("57P") => Fault::Outage,
         code if code.starts_with("28") || code == "3D000" => Fault::Rejected,
         _ => Fault::Other,

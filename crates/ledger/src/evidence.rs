@@ -107,5 +107,5 @@ fn link(previous: &[u8], body: &str) -> Vec<u8> {
 /// Cheap enough to poll.
 pub async fn has_unchained(ledger: &Ledger) -> Result<bool> {
     let sql = "SELECT EXISTS (SELECT FROM lapse.evidence WHERE position IS NULL)";
-    Ok(sqlx::query_scalar(sql).fetch_one(ledger.pool()).await?)
+    ledger.poll(sql.to_owned()).await.map(|(has_any,)| has_any)
 }

@@ -33,5 +33,5 @@ pub mod settings;
 pub mod subjects;
 pub mod tally;
 
-pub use database::{Ledger, Patience, Tx};
+pub use database::{Address, Ledger, Patience, Tx, watched};
 pub use error::{DbError, Fault, Result};

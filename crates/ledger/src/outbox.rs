@@ -82,7 +82,7 @@ pub async fn has_work(ledger: &Ledger) -> Result<bool> {
     let sql = "SELECT EXISTS (SELECT FROM lapse.outbox)
                    OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp())
                    OR EXISTS (SELECT FROM lapse.runs WHERE wake_on <= lapse.now())";
-    Ok(sqlx::query_scalar(sql).fetch_one(ledger.pool()).await?)
+    ledger.poll(sql.to_owned()).await.map(|(has_work,)| has_work)
 }
 
 /// The oldest entries. One relay at a time gets any, so that they leave in order.

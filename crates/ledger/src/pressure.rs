@@ -11,13 +11,14 @@ pub struct Pressure {
 }
 
 pub async fn read(ledger: &Ledger) -> Result<Pressure> {
-    let query = sqlx::query_as(
+    let sql = format!(
         "SELECT (SELECT CASE WHEN count(state) = count(*)
                              THEN coalesce(max(pg_current_wal_lsn() - coalesce(replay_lsn, flush_lsn)), 0)::bigint END
                  FROM pg_stat_replication) AS replica_lag_bytes,
                 EXISTS (SELECT FROM pg_locks JOIN pg_stat_activity USING (pid)
                         WHERE NOT granted AND datname = current_database() AND usename <> session_user
-                          AND classid IS DISTINCT FROM $1::integer::oid) AS has_lock_waits",
+                          AND classid IS DISTINCT FROM {}::oid) AS has_lock_waits",
+        fence::LOCK_CLASS
     );
-    Ok(query.bind(fence::LOCK_CLASS).fetch_one(ledger.pool()).await?)
+    ledger.poll(sql).await
 }

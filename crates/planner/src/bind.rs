@@ -9,9 +9,11 @@ use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite}
 
 use crate::assignment::Assignment;
 use crate::catalog::{Catalog, Column, Kind, Table};
+use crate::check::out_of_reach;
 use crate::clock::{Clock, Reading};
 use crate::key::Key;
 use crate::model::{Dataset, Model, Span};
+use crate::quirks::{Quirk, Quirks};
 
 /// The column that tells when a row was written, unless the policy names another.
 const CREATED: &str = "created_at";
@@ -27,7 +29,13 @@ impl Model {
 
     /// Binds what it can. A [`crate::Plan`] then refuses the tasks that a fault could mislead.
     pub fn bind_around_faults(policy: &Policy, catalog: &Catalog) -> Self {
-        let mut binder = Binder { policy, catalog, model: Self::default(), unresolved: Vec::new() };
+        Self::bind_with_quirks(policy, catalog, &Quirks::default())
+    }
+
+    /// The same where not every table is plain.
+    pub fn bind_with_quirks(policy: &Policy, catalog: &Catalog, quirks: &Quirks) -> Self {
+        let mut binder =
+            Binder { policy, catalog, quirks, model: Self::default(), unresolved: Vec::new() };
         for (name, declared) in &policy.datasets {
             let dataset = binder.dataset(name, declared);
             binder.model.datasets.push(dataset);
@@ -36,7 +44,11 @@ impl Model {
         owners::find_chains(&mut binder.model, policy);
         binder.members();
         let Binder { mut model, unresolved, .. } = binder;
-        model.problems.extend(crate::check::uncovered_tables(policy, catalog));
+        model.problems.extend(crate::check::uncovered_tables(
+            policy,
+            catalog,
+            &quirks.out_of_reach,
+        ));
         let problems = crate::check::problems(&model, policy, catalog);
         model.problems.extend(problems);
         // What else seems wrong with a faulty dataset mostly follows from the fault.
@@ -55,11 +67,12 @@ impl Model {
 struct Binder<'a> {
     policy: &'a Policy,
     catalog: &'a Catalog,
+    quirks: &'a Quirks,
     model: Model,
     unresolved: Vec<Problem>,
 }
 
-impl Binder<'_> {
+impl<'a> Binder<'a> {
     fn note<T>(&mut self, found: Found<T>) -> Option<T> {
         found.map_err(|problem| self.unresolved.push(*problem)).ok()
     }
@@ -67,7 +80,7 @@ impl Binder<'_> {
     fn dataset(&mut self, name: &str, declared: &policy::Dataset) -> Dataset {
         let (policy, catalog, at) = (self.policy, self.catalog, KeyPath::dataset(name));
         let (kind, known) = (policy.kind_of(name), self.unresolved.len());
-        let Some(table) = self.note(table(catalog, name, declared)) else {
+        let Some(table) = self.note(self.table_in_reach(name, declared)) else {
             let fault = self.unresolved.last().cloned();
             return Dataset {
                 name: name.to_owned(),
@@ -77,6 +90,11 @@ impl Binder<'_> {
                 ..Dataset::default()
             };
         };
+        let quirks = self.quirks.of(table.oid);
+        for (cause, fix) in quirks.iter().filter_map(Quirk::obstacle) {
+            self.unresolved
+                .push(Problem::error(at.clone(), format!("{} {cause}", table.label())).fix(fix));
+        }
         let key = self.note(key(table, name, declared));
         if kind.is_some() && key.is_some() {
             self.note(id_key(policy, catalog, name));
@@ -108,6 +126,7 @@ impl Binder<'_> {
         Dataset {
             name: name.to_owned(),
             table: table.clone(),
+            quirks: quirks.to_vec(),
             key: key.unwrap_or_default(),
             kind,
             referenced_by: inbound.map(|key| key.oid).collect(),
@@ -131,6 +150,16 @@ impl Binder<'_> {
             own_fault: self.unresolved.get(known).cloned(),
             ..Dataset::default()
         }
+    }
+
+    fn table_in_reach(&self, name: &str, declared: &policy::Dataset) -> Found<&'a Table> {
+        table(self.catalog, name, declared).map_err(|missing| {
+            self.quirks.out_of_reach.table(declared.table_name(name)).map_or(missing, |table| {
+                Problem::error(KeyPath::dataset(name), out_of_reach(table))
+                    .fix("list it under `ignore`, and run another Lapse where its rows are")
+                    .into()
+            })
+        })
     }
 
     fn created(&mut self, table: &Table, at: KeyPath, declared: &policy::Dataset) -> Clock {

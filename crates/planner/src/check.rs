@@ -2,6 +2,7 @@
 
 mod advice;
 mod coverage;
+mod quirks;
 mod rewrites;
 
 use lapse_events::SubjectKind;
@@ -9,7 +10,7 @@ use lapse_policy::{KeyPath, OnDelete, Policy, Problem};
 use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
-pub(crate) use coverage::uncovered_tables;
+pub(crate) use coverage::{out_of_reach, uncovered_tables};
 pub(crate) use rewrites::role_of;
 
 use crate::assignment::{Assignment, Value};
@@ -56,6 +57,7 @@ pub(crate) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
     let may_stay = model.may_stay();
     for id in model.ids() {
         problems.extend(rewrites::problems(model, id, &may_stay));
+        problems.extend(quirks::problems(model, id, policy.guard));
         problems.extend(model[id].links.iter().enumerate().filter_map(|(index, link)| {
             link_problem(model, *link, KeyPath::dataset(&model[id].name).join("links").join(index))
         }));
@@ -115,12 +117,11 @@ fn link_problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
     let link = &model[id];
     let (child, parent) = (&model[link.child], &model[link.parent]);
     let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
-    let is_cleared = !link.on_delete.owns() || link.on_leave.is_some_and(|how| !how.owns());
     if link.on_leave.is_some() && !child.has_owner(SubjectKind::Workspace) {
         let message =
             format!("the rows of `{}` are in no workspace that a member could leave", child.name);
         Some(Problem::error(at.join("on_leave"), message).fix("remove it"))
-    } else if is_cleared && !child.immutable && model.clearing(id).is_empty() {
+    } else if link.is_ever_cleared() && !child.immutable && model.clearing(id).is_empty() {
         let message = "the link can't be cleared: its column is NOT NULL, or another link uses it";
         Some(
             Problem::error(at, message)

@@ -34,6 +34,10 @@ pub(crate) struct Pair {
 }
 
 impl Link {
+    pub(crate) fn is_ever_cleared(&self) -> bool {
+        !self.on_delete.owns() || self.on_leave.is_some_and(|how| !how.owns())
+    }
+
     pub(crate) fn joins(&self, child: Row, parent: Row) -> Cond {
         let equal = self.pairs.iter().map(|pair| {
             let compared = pair.child_value(child);

@@ -10,6 +10,7 @@ use crate::catalog::{Column, Table};
 use crate::clock::Clock;
 use crate::key::{IdValue, Key};
 use crate::link::{Link, Pair};
+use crate::quirks::Quirk;
 use crate::sql::{Cond, Row};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -55,6 +56,7 @@ pub(crate) struct Dataset {
     /// One that matters only where the rows themselves are changed.
     pub(crate) own_fault: Option<Problem>,
     pub(crate) table: Table,
+    pub(crate) quirks: Vec<Quirk>,
     pub(crate) key: Vec<Column>,
     /// Set where the rows are the accounts or the workspaces.
     pub(crate) kind: Option<SubjectKind>,
@@ -256,6 +258,10 @@ impl Model {
 }
 
 impl Dataset {
+    pub(crate) fn always_has(&self, column: &Column) -> bool {
+        column.not_null && !self.quirks.contains(&Quirk::MayLackValue(column.name.clone()))
+    }
+
     pub(crate) fn id_key(&self) -> Option<Key> {
         Key::new(self.table.sql(), &self.key)
     }

@@ -6,7 +6,7 @@ mod objects;
 mod sessions;
 
 pub use objects::{Listing, ObjectStore, Version};
-pub use sessions::{Connection, Owner, Redis};
+pub use sessions::{Connection, Owner, Progress, Redis};
 
 /// Those that this process has been given.
 #[derive(Default)]

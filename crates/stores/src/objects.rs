@@ -18,7 +18,7 @@ pub struct Version {
     id: Option<String>,
 }
 
-/// Keys in the store's own order.
+/// Keys in the store's own order. There is at least one, unless there are no more.
 pub struct Listing {
     pub keys: Vec<String>,
     pub has_more: bool,

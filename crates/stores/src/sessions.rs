@@ -1,15 +1,15 @@
 //! Sessions in Redis. It never runs KEYS, and an id is never read as a glob.
 
-use std::time::Duration;
+mod servers;
 
 use lapse_policy::{Fields, KeyTemplate, Sessions};
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, FromRedisValue, RedisError, cmd};
+use redis::{Client, RedisError, cmd};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use self::servers::{Layout, Servers};
 use crate::StoreError;
 
-const TIMEOUT: Duration = Duration::from_secs(5);
 const KEYS_PER_STEP: u32 = 1000;
 
 /// Whose sessions go: an account's, a workspace's, or one member's in one workspace.
@@ -21,11 +21,26 @@ pub struct Owner<'a> {
 
 pub struct Redis(Client);
 
-pub struct Connection(MultiplexedConnection);
+pub struct Connection(Servers);
+
+/// How far the revoking of one owner's sessions has come. The default is the start.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    cursor: u64,
+    /// The place of the node that is being scanned, in this layout.
+    node: usize,
+    layout: Layout,
+}
 
 impl From<RedisError> for StoreError {
     fn from(error: RedisError) -> Self {
-        Self(format!("the server in REDIS_URL: {}", error.code().unwrap_or(error.category())))
+        // Only a failure to connect is told in full: a reply may quote a key.
+        let cause = match error.is_io_error() {
+            true => error.to_string(),
+            false => error.code().unwrap_or(error.category()).to_owned(),
+        };
+        Self(format!("the server in REDIS_URL: {cause}"))
     }
 }
 
@@ -38,9 +53,7 @@ impl Redis {
     }
 
     pub async fn connect(&self) -> Result<Connection, StoreError> {
-        let config = AsyncConnectionConfig::new().set_connection_timeout(Some(TIMEOUT));
-        let config = config.set_response_timeout(Some(TIMEOUT));
-        Ok(Connection(self.0.get_multiplexed_async_connection_with_config(&config).await?))
+        Servers::connect(&self.0).await.map(Connection)
     }
 }
 
@@ -71,21 +84,57 @@ impl Connection {
         owner: Owner<'_>,
         cursor: u64,
     ) -> Result<u64, StoreError> {
+        let mut progress = Progress { cursor, ..Progress::default() };
+        while let Some(next) = self.revoke_some(sessions, owner, &progress).await? {
+            // On a cluster, a cursor alone doesn't say where to go on.
+            if next.layout == Layout::default() {
+                return Ok(next.cursor);
+            }
+            progress = next;
+        }
+        Ok(0)
+    }
+
+    /// One bounded step, on a cluster too. `None` after the last.
+    pub async fn revoke_some(
+        &mut self,
+        sessions: &Sessions,
+        owner: Owner<'_>,
+        from: &Progress,
+    ) -> Result<Option<Progress>, StoreError> {
         match (&sessions.index, &sessions.pattern) {
             (Some(index), _) => {
-                self.revoke_indexed(
-                    &owner.fill(index, str::to_owned),
-                    sessions.key.as_ref(),
-                    cursor,
-                )
-                .await
+                let index = owner.fill(index, str::to_owned);
+                let cursor =
+                    self.revoke_indexed(&index, sessions.key.as_ref(), from.cursor).await?;
+                Ok((cursor != 0).then(|| Progress { cursor, ..Progress::default() }))
             }
             (None, Some(pattern)) => {
-                self.revoke_matching(&owner.fill(pattern, escaped), &sessions.fields, owner, cursor)
+                self.scan(&owner.fill(pattern, escaped), &sessions.fields, owner, from.clone())
                     .await
             }
-            (None, None) => Ok(0),
+            (None, None) => Ok(None),
         }
+    }
+
+    async fn scan(
+        &mut self,
+        pattern: &str,
+        fields: &Fields,
+        owner: Owner<'_>,
+        mut at: Progress,
+    ) -> Result<Option<Progress>, StoreError> {
+        if (at.node, at.cursor) == (0, 0) {
+            at.layout = self.0.layout().await?;
+        }
+        let slot = at.layout.slot(at.node).unwrap_or_default();
+        at.cursor = self.revoke_matching(pattern, fields, owner, (slot, at.cursor)).await?;
+        at.node += usize::from(at.cursor == 0);
+        if at.layout.slot(at.node).is_some() {
+            return Ok(Some(at));
+        }
+        // A failover or a resharding may have taken keys past the scan.
+        Ok((self.0.layout().await? != at.layout).then(Progress::default))
     }
 
     /// The index goes last, so that a crash loses track of no session.
@@ -95,19 +144,20 @@ impl Connection {
         key: Option<&KeyTemplate>,
         cursor: u64,
     ) -> Result<u64, StoreError> {
-        let kind: String = self.ask(cmd("TYPE").arg(index)).await?;
+        let kind: String = self.0.ask(cmd("TYPE").arg(index)).await?;
         let (next, members): (u64, Vec<Vec<u8>>) = match kind.as_str() {
             "none" => return Ok(0),
-            "string" => (0, vec![self.ask(cmd("GET").arg(index)).await?]),
+            "string" => (0, vec![self.0.ask(cmd("GET").arg(index)).await?]),
             "list" => {
                 let last = cursor + u64::from(KEYS_PER_STEP) - 1;
                 let members: Vec<_> =
-                    self.ask(cmd("LRANGE").arg(index).arg(cursor).arg(last)).await?;
+                    self.0.ask(cmd("LRANGE").arg(index).arg(cursor).arg(last)).await?;
                 (if members.is_empty() { 0 } else { last + 1 }, members)
             }
             "set" | "zset" | "hash" => {
                 let scan = format!("{}SCAN", kind[..1].to_uppercase());
                 let (next, found): (_, Vec<_>) = self
+                    .0
                     .ask(cmd(&scan).arg(index).arg(cursor).arg("COUNT").arg(KEYS_PER_STEP))
                     .await?;
                 // The other two give each member with its score or value.
@@ -116,12 +166,15 @@ impl Connection {
             _ => return Err(StoreError(format!("a session index in Redis is a {kind}"))),
         };
         let (before, after) = key.and_then(|key| key.0.split_once("{member}")).unwrap_or_default();
-        let mut keys: Vec<_> = members
+        let keys: Vec<_> = members
             .iter()
             .map(|member| [before.as_bytes(), member, after.as_bytes()].concat())
             .collect();
-        keys.extend((next == 0).then(|| index.into()));
-        self.unlink(&keys).await.map(|()| next)
+        self.unlink(&keys).await?;
+        if next == 0 {
+            self.unlink(&[index.into()]).await?;
+        }
+        Ok(next)
     }
 
     async fn revoke_matching(
@@ -129,17 +182,21 @@ impl Connection {
         pattern: &str,
         fields: &Fields,
         owner: Owner<'_>,
-        cursor: u64,
+        (slot, cursor): (u16, u64),
     ) -> Result<u64, StoreError> {
         let (next, found): (u64, Vec<Vec<u8>>) = self
-            .ask(cmd("SCAN").arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(KEYS_PER_STEP))
+            .0
+            .ask_at(
+                slot,
+                cmd("SCAN").arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(KEYS_PER_STEP),
+            )
             .await?;
         let mut keys = found;
         for (field, id) in
             [(&fields.account_id, owner.account), (&fields.workspace_id, owner.workspace)]
         {
             if let (Some(field), Some(id), false) = (field, id, keys.is_empty()) {
-                let values = self.fields(&keys, field).await?;
+                let values = self.fields(slot, &keys, field).await?;
                 keys = keys
                     .into_iter()
                     .zip(values)
@@ -154,12 +211,13 @@ impl Connection {
     /// Each key's value for a hash field, or for a dotted path into its JSON.
     async fn fields(
         &mut self,
+        slot: u16,
         keys: &[Vec<u8>],
         field: &str,
     ) -> Result<Vec<Option<String>>, StoreError> {
         let mut types = redis::pipe();
         keys.iter().for_each(|key| _ = types.cmd("TYPE").arg(key));
-        let types: Vec<String> = types.query_async(&mut self.0).await?;
+        let types: Vec<String> = self.0.ask_all_at(slot, types).await?;
         let mut reads = redis::pipe();
         for (key, kind) in keys.iter().zip(&types) {
             // Unlike GET, MGET gives nil for a key of another type.
@@ -169,7 +227,7 @@ impl Connection {
                 reads.cmd("MGET").arg(key)
             };
         }
-        let values: Vec<Vec<Option<Vec<u8>>>> = reads.query_async(&mut self.0).await?;
+        let values: Vec<Vec<Option<Vec<u8>>>> = self.0.ask_all_at(slot, reads).await?;
         let read = |(mut value, kind): (Vec<Option<Vec<u8>>>, &String)| {
             let value = value.pop()??;
             if kind == "hash" { String::from_utf8(value).ok() } else { at_path(&value, field) }
@@ -178,11 +236,7 @@ impl Connection {
     }
 
     async fn unlink(&mut self, keys: &[Vec<u8>]) -> Result<(), StoreError> {
-        if keys.is_empty() { Ok(()) } else { self.ask(cmd("UNLINK").arg(keys)).await }
-    }
-
-    async fn ask<T: FromRedisValue>(&mut self, command: &redis::Cmd) -> Result<T, StoreError> {
-        Ok(command.query_async(&mut self.0).await?)
+        if keys.is_empty() { Ok(()) } else { self.0.ask(cmd("UNLINK").arg(keys)).await }
     }
 }
 

@@ -9,7 +9,9 @@ use lapse_events::incoming::TimerFired;
 use lapse_events::{Event, Incoming, Message, Worker};
 use lapse_ledger::inbox::{self, Arrival};
 use lapse_ledger::outbox::Command;
-use lapse_ledger::{Ledger, Patience, Tx, barrier, blockers, fence, policies, pruning, runs};
+use lapse_ledger::{
+    Ledger, Patience, Tx, barrier, blockers, fence, policies, pruning, runs, watched,
+};
 use tokio::sync::Mutex;
 
 use crate::dead_letters;
@@ -63,10 +65,15 @@ impl Dispatcher {
         Ok(tx)
     }
 
-    async fn obey(&self, message: &Message) -> Result<(), NotApplied> {
-        match read_command(message) {
-            Some(Command::ContinueRun { run }) => Ok(self.eraser.work_on(run).await?),
+    async fn obey(&self, received: &Received) -> Result<(), NotApplied> {
+        match read_command(&received.message) {
+            Some(Command::ContinueRun { run }) => {
+                Ok(self.eraser.work_on_unless(run, || received.is_lost()).await?)
+            }
             Some(Command::PassMarker { marker }) if self.worker == Worker::Holds => {
+                if !received.is_in_order() {
+                    return Ok(());
+                }
                 let mut tx = self.ledger.begin(Patience::Long).await?;
                 barrier::pass(&mut tx, marker).await?;
                 Ok(tx.commit().await?)
@@ -87,8 +94,8 @@ impl Dispatcher {
         }
     }
 
-    async fn apply(&self, message: &Message) -> Result<(), NotApplied> {
-        let event = Event::read(message)?;
+    async fn apply(&self, received: &Received) -> Result<(), NotApplied> {
+        let event = Event::read(&received.message)?;
         if Worker::for_type(event.data.event_type()) != Some(self.worker) {
             return Err(NotApplied::unreadable("the type belongs to another queue"));
         }
@@ -117,7 +124,7 @@ impl Dispatcher {
         };
         tx.commit().await?;
         if let Some(run) = run {
-            self.eraser.work_on(run).await?;
+            self.eraser.work_on_unless(run, || received.is_lost()).await?;
         }
         Ok(())
     }
@@ -168,9 +175,13 @@ impl Dispatcher {
 
 impl Handler for Dispatcher {
     async fn handle(&self, received: &Received) -> Result<(), Failure> {
-        let message = &received.message;
-        let outcome =
-            if received.is_command { self.obey(message).await } else { self.apply(message).await };
+        let outcome = watched(async {
+            match received.is_command {
+                true => self.obey(received).await,
+                false => self.apply(received).await,
+            }
+        })
+        .await;
         if outcome.is_err() {
             *self.rulebook.lock().await = None;
         }
@@ -178,7 +189,7 @@ impl Handler for Dispatcher {
     }
 
     async fn before_dead_letter(&self, received: &Received, reason: &str) -> Result<(), Failure> {
-        Ok(self.record_dead_letter(received, reason).await?)
+        Ok(watched(self.record_dead_letter(received, reason)).await?)
     }
 }
 

@@ -10,8 +10,9 @@ use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Ledger, Patience, Tx, notices};
 use lapse_policy::{KeyPath, Mail, Policy, Problem};
 use lettre::message::Mailbox;
-use lettre::transport::smtp;
+use lettre::transport::smtp::response::Code;
 use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
+use tokio::time::timeout;
 use uuid::Uuid;
 
 use self::letter::{Letter, Recipient};
@@ -84,26 +85,45 @@ impl Mailer {
         let message = letter.addressed(to).map_err(|cause| {
             NotApplied::unreadable(format!("no mail can go to account {}: {cause}", to.account))
         })?;
-        match tokio::time::timeout(TIMEOUT, self.0.send(message)).await {
-            Ok(sent) => sent.map(drop).map_err(|error| explain(&error, &to.account)),
-            Err(_) => Err(NotApplied::Away("the server in SMTP_URL did not answer in time".into())),
+        let code = match timeout(TIMEOUT, self.0.send(message)).await {
+            Ok(Ok(_)) => return Ok(()),
+            Ok(Err(error)) => error.status(),
+            Err(_) => return Err(away("did not answer in time")),
+        };
+        self.reach().await?;
+        Err(explain(code, &to.account))
+    }
+
+    /// What fails before any mail is named, as a login does, would fail every mail alike.
+    async fn reach(&self) -> Result<(), NotApplied> {
+        match timeout(TIMEOUT, self.0.test_connection()).await {
+            Ok(Ok(_)) => Ok(()),
+            Ok(Err(error)) => Err(away(&match error.status() {
+                Some(code) => format!("answered {code} to connecting or logging in"),
+                None if error.is_client() => {
+                    "lacks STARTTLS, or a way to log in that Lapse has".into()
+                }
+                None => "can't be reached, or its TLS failed".into(),
+            })),
+            Err(_) => Err(away("did not answer in time")),
         }
     }
 }
 
+fn away(cause: &str) -> NotApplied {
+    NotApplied::Away(format!("the server in SMTP_URL {cause}"))
+}
+
 /// Only the reply's code is kept: its text tends to quote the address.
-fn explain(error: &smtp::Error, account: &str) -> NotApplied {
-    let Some(code) = error.status() else {
-        let cause =
-            if error.is_client() { "lacks something that Lapse needs" } else { "can't be reached" };
-        return NotApplied::Away(format!("the server in SMTP_URL {cause}, or its TLS failed"));
-    };
-    let reason =
-        format!("the server in SMTP_URL answered {code} to the mail for account {account}");
-    if error.is_permanent() {
-        NotApplied::unreadable(reason)
-    } else {
-        NotApplied::Postponed(reason)
+fn explain(code: Option<Code>, account: &str) -> NotApplied {
+    let answer = code
+        .map_or("broke off at, or can't take,".to_owned(), |code| format!("answered {code} to"));
+    let reason = format!("the server in SMTP_URL {answer} the mail for account {account}");
+    match code.map(u16::from) {
+        // It is closing down, or wants TLS or a login first.
+        Some(421 | 454 | 530 | 534 | 535 | 538) => NotApplied::Away(reason),
+        Some(500..) => NotApplied::unreadable(reason),
+        _ => NotApplied::Postponed(reason),
     }
 }
 

@@ -7,7 +7,7 @@ use anyhow::Context;
 use lapse_broker::{Destination, Names, Outbound, Pauses, Publisher};
 use lapse_events::{Structured, Worker};
 use lapse_ledger::outbox::{self, Entry};
-use lapse_ledger::{Ledger, Patience, evidence, runs};
+use lapse_ledger::{Ledger, Patience, evidence, runs, watched};
 use tokio_util::sync::CancellationToken;
 
 /// How soon a parked run, or what a dead process left in the outbox, is noticed.
@@ -27,7 +27,7 @@ impl Relay {
         let mut pauses = Pauses::default();
         loop {
             let is_last = stop.is_cancelled();
-            let pause = match self.flush(is_last).await {
+            let pause = match watched(self.flush(is_last)).await {
                 Ok(()) => {
                     pauses = Pauses::default();
                     POLL_EVERY
@@ -59,7 +59,7 @@ impl Relay {
             lapse_ledger::Result::Ok(())
         };
         while stop.run_until_cancelled(tokio::time::sleep(CHAIN_EVERY)).await.is_some() {
-            if let Some(Err(error)) = stop.run_until_cancelled(seal()).await {
+            if let Some(Err(error)) = stop.run_until_cancelled(watched(seal())).await {
                 tracing::warn!(%error, "can't chain the evidence yet");
             }
         }

@@ -8,10 +8,9 @@ use anyhow::{Context, bail};
 use lapse_broker::{Broker, Consumer, Pauses, Publisher, trace};
 use lapse_eraser::{Eraser, Rulebook};
 use lapse_events::Worker;
-use lapse_ledger::{Fault, Ledger, Patience, migrate};
+use lapse_ledger::{Address, Fault, Ledger, Patience, migrate, watched};
 use lapse_policy::Policy;
 use lapse_stores::Stores;
-use sqlx::postgres::PgConnectOptions;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -43,7 +42,7 @@ pub fn serve(workers: &[Worker]) -> anyhow::Result<()> {
 
 pub fn serve_with(workers: &[Worker], scheduling: Scheduling) -> anyhow::Result<()> {
     let (database, broker, tuning) =
-        (settings::database()?, settings::broker()?, settings::tuning(workers)?);
+        (settings::address()?, settings::broker()?, settings::tuning(workers)?);
     let _telemetry = Telemetry::start(&match workers {
         [] => "lapse-scheduler".to_owned(),
         [worker] => format!("lapse-{}", worker.as_str()),
@@ -60,7 +59,7 @@ pub fn serve_with(workers: &[Worker], scheduling: Scheduling) -> anyhow::Result<
             tokio::time::sleep(STOP_WITHIN).await;
         };
         tokio::select! {
-            outcome = run(workers, scheduling, &database, broker, tuning, stop.clone()) => outcome?,
+            outcome = run(workers, scheduling, database, broker, tuning, stop.clone()) => outcome?,
             () = overdue => tracing::warn!("cutting off unfinished work"),
         }
         tracing::info!("stopped");
@@ -71,14 +70,14 @@ pub fn serve_with(workers: &[Worker], scheduling: Scheduling) -> anyhow::Result<
 async fn run(
     workers: &[Worker],
     scheduling: Scheduling,
-    database: &PgConnectOptions,
+    database: Address,
     broker: Broker,
     tuning: Tuning,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
     let Tuning { prefetch, batch_rows, pace, retries, mailer, stores } = tuning;
     let connections = u32::from(prefetch) + pace.lanes as u32 - 1 + SPARE_CONNECTIONS;
-    let ledger = Ledger::new(database, connections, trace::current);
+    let ledger = Ledger::at(database, connections, trace::current);
     let has_started = Arc::new(AtomicBool::new(false));
     if let Some(listener) = settings::http_listener()? {
         let (broker, has_started, stop) = (broker.clone(), has_started.clone(), stop.clone());
@@ -143,7 +142,7 @@ async fn wait_for_servers(
 ) -> anyhow::Result<Policy> {
     let mut pauses = Pauses::default();
     let policy = loop {
-        let error = match check_ledger(ledger).await {
+        let error = match watched(check_ledger(ledger)).await {
             Ok(policy) => break policy,
             Err(error) => error,
         };
@@ -165,8 +164,7 @@ async fn wait_for_servers(
                 lapse_broker::Error::Unavailable(_) => {
                     tracing::warn!(%error, "waiting for the server in AMQP_URL")
                 }
-                // A quorum queue with no leader is "not found" too, for the moment.
-                lapse_broker::Error::Missing(cause) if !cause.contains("no queue") => {
+                lapse_broker::Error::Missing(ref cause) if !error.is_no_such_queue() => {
                     tracing::warn!(cause, "waiting for the queue");
                 }
                 lapse_broker::Error::Missing(_) => {

@@ -9,7 +9,7 @@ use chrono::{DateTime, SecondsFormat, Utc};
 use lapse_broker::{Destination, Names, Outbound, Publisher};
 use lapse_events::Structured;
 use lapse_ledger::schedule::{self, Standing};
-use lapse_ledger::{Ledger, Patience, policies};
+use lapse_ledger::{Ledger, Patience, policies, watched};
 use lapse_policy::{Policy, Source};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -27,7 +27,7 @@ impl Scheduler {
         tracing::info!("scheduling");
         let mut known = None;
         while !stop.is_cancelled() {
-            match self.fire_due(&mut known).await {
+            match watched(self.fire_due(&mut known)).await {
                 Ok(()) => tracing::debug!("looked at the schedule"),
                 Err(error) => tracing::warn!(error = format!("{error:#}"), "can't schedule yet"),
             }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use lapse_broker::{Broker, Names, Retries};
 use lapse_eraser::Pace;
 use lapse_events::Worker;
+use lapse_ledger::Address;
 use lapse_stores::{ObjectStore, Redis, StoreError, Stores};
 use sqlx::postgres::PgConnectOptions;
 
@@ -39,27 +40,8 @@ Environment:
   RUST_LOG              log level [info]
   OTEL_EXPORTER_OTLP_ENDPOINT  where spans go, over HTTP; unset, none are sent";
 
-/// sqlx ignores any other, so a misspelt `sslmode` would quietly turn verification off.
-const DATABASE_PARAMETERS: [&str; 18] = [
-    "application_name",
-    "dbname",
-    "host",
-    "hostaddr",
-    "options",
-    "password",
-    "port",
-    "ssl-ca",
-    "ssl-cert",
-    "ssl-key",
-    "ssl-mode",
-    "ssl-root-cert",
-    "sslcert",
-    "sslkey",
-    "sslmode",
-    "sslrootcert",
-    "statement-cache-capacity",
-    "user",
-];
+/// Parts of the names by which other clients take TLS settings from a broker's or Redis's URL.
+const TLS_WORDS: [&str; 7] = ["ssl", "tls", "cert", "keyfile", "verify", "server_name", "secure"];
 
 pub(crate) struct Tuning {
     pub(crate) prefetch: u16,
@@ -79,8 +61,12 @@ pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
         pace: pace()?,
         retries: Retries { count: number("LAPSE_RETRIES", 5, 0..=100)?, first_delay },
         stores: Stores {
-            objects: store("LAPSE_OBJECT_STORE", ObjectStore::new)?,
-            redis: store("REDIS_URL", Redis::new)?,
+            objects: store("LAPSE_OBJECT_STORE", optional, ObjectStore::new)?,
+            redis: store(
+                "REDIS_URL",
+                |name| server_url(name, "rediss://", "SSL_CERT_FILE"),
+                Redis::new,
+            )?,
         },
         mailer: smtp_url
             .map(|url| Mailer::new(&url))
@@ -108,9 +94,10 @@ fn pace() -> Result<Pace, WrongCall> {
 
 fn store<Store>(
     variable: &str,
+    read: fn(&str) -> Result<Option<String>, WrongCall>,
     new: fn(&str) -> Result<Store, StoreError>,
 ) -> Result<Option<Store>, WrongCall> {
-    optional(variable)?.map(|url| new(&url)).transpose().map_err(|cause| wrong(variable, cause))
+    read(variable)?.map(|url| new(&url)).transpose().map_err(|cause| wrong(variable, cause))
 }
 
 /// Bound at once, so that a port in use stops the worker at its start.
@@ -126,30 +113,44 @@ pub(crate) fn http_listener() -> Result<Option<TcpListener>, WrongCall> {
 }
 
 pub fn database() -> Result<PgConnectOptions, WrongCall> {
-    optional_database()?
-        .ok_or_else(|| wrong("DATABASE_URL", "not set; give the application's database"))
+    address().map(Into::into)
 }
 
 pub fn optional_database() -> Result<Option<PgConnectOptions>, WrongCall> {
-    let Some(url) = optional("DATABASE_URL")? else { return Ok(None) };
-    let invalid = || {
-        wrong(
-            "DATABASE_URL",
-            "expected postgres://user:password@host:5432/database, percent-encoded",
-        )
-    };
-    if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
-        return Err(invalid());
+    Ok(optional_address()?.map(Into::into))
+}
+
+pub fn address() -> Result<Address, WrongCall> {
+    optional_address()?
+        .ok_or_else(|| wrong("DATABASE_URL", "not set; give the application's database"))
+}
+
+pub fn optional_address() -> Result<Option<Address>, WrongCall> {
+    let address = optional("DATABASE_URL")?.map(|url| url.parse::<Address>());
+    address.transpose().map_err(|cause| wrong("DATABASE_URL", cause))
+}
+
+/// The libraries ignore the parameters that they don't know, even those that ask for TLS.
+fn server_url(variable: &str, secure: &str, authority: &str) -> Result<Option<String>, WrongCall> {
+    let Some(url) = optional(variable)? else { return Ok(None) };
+    let query = url.split_once('?').map_or("", |(_, query)| query).to_lowercase();
+    let asks_for_tls =
+        query.split('&').filter_map(|pair| pair.split_once('=')).any(|(name, value)| {
+            TLS_WORDS.iter().any(|word| name.contains(word))
+                && !["false", "0", "none", "cert_none", "verify_none"].contains(&value)
+        });
+    if asks_for_tls && !url.starts_with(secure) {
+        return Err(wrong(
+            variable,
+            format!("it has a TLS parameter, but doesn't start with {secure}"),
+        ));
+    } else if asks_for_tls {
+        eprintln!(
+            "warning: {variable}: its TLS parameters (such as cacertfile, certfile or verify) are ignored. Lapse \
+             sends no certificate, and checks the server's against the system's authorities or {authority}"
+        );
     }
-    let query = url.split_once('?').map_or("", |(_, query)| query);
-    let mut names = query.split('&').filter_map(|pair| pair.split(['=', '[']).next());
-    if names.any(|name| !name.is_empty() && !DATABASE_PARAMETERS.contains(&name)) {
-        let known = DATABASE_PARAMETERS.join(", ");
-        return Err(wrong("DATABASE_URL", format!("it has a parameter that is none of {known}")));
-    }
-    let options = PgConnectOptions::from_str(&url).map_err(|_| invalid())?;
-    let has_name = options.get_application_name().is_some();
-    Ok(Some(if has_name { options } else { options.application_name("lapse") }))
+    Ok(Some(url))
 }
 
 pub fn broker() -> Result<Broker, WrongCall> {
@@ -166,7 +167,7 @@ pub fn broker() -> Result<Broker, WrongCall> {
         Err(error) => Err(wrong("LAPSE_AMQP_CA_FILE", error)),
     };
     let authority = optional("LAPSE_AMQP_CA_FILE")?.map(read).transpose()?;
-    let url = optional("AMQP_URL")?
+    let url = server_url("AMQP_URL", "amqps://", "LAPSE_AMQP_CA_FILE")?
         .ok_or_else(|| wrong("AMQP_URL", "not set; give the RabbitMQ broker"))?;
     if authority.is_some() && !url.starts_with("amqps://") {
         return Err(wrong(

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lapse_ledger::{Ledger, Patience, fence};
+use lapse_ledger::{Ledger, Patience, fence, watched};
 use tokio_util::sync::CancellationToken;
 
 const LOOK_EVERY: Duration = Duration::from_secs(5);
@@ -15,7 +15,7 @@ pub(crate) async fn run(ledger: Ledger, stop: CancellationToken) {
         let sessions = fence::evict_frozen(&mut tx).await?;
         tx.commit().await.map(|()| sessions)
     };
-    while let Some(outcome) = stop.run_until_cancelled(look()).await {
+    while let Some(outcome) = stop.run_until_cancelled(watched(look())).await {
         if let Ok(sessions @ 1..) = outcome {
             tracing::warn!(sessions, "ended a frozen worker's sessions");
         }

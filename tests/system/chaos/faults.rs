@@ -65,8 +65,7 @@ impl Fleet {
             world.set(variable, value);
         }
         let node = |_| {
-            let (postgres, rabbit) =
-                (Proxy::to(servers.postgres_port), Proxy::to(servers.amqp_port));
+            let (postgres, rabbit) = (Proxy::to(servers.pooler_port), Proxy::to(servers.amqp_port));
             world.set("DATABASE_URL", servers.database_url("lapse", postgres.port, &world.name));
             world.set("AMQP_URL", servers.amqp_url("amqp", rabbit.port));
             Node { postgres, rabbit, workers: WORKERS.map(|worker| world.start(worker)).into() }

@@ -88,7 +88,11 @@ impl Bus {
 
     pub(super) async fn delete_queues(servers: &Servers, name: &str) {
         let (connection, channel) = connect(servers).await;
-        let mut queues = vec![name.to_owned(), format!("{name}.participant.index")];
+        let mut queues = vec![
+            name.to_owned(),
+            format!("{name}.participant.index"),
+            format!("{name}.holds.dropped"),
+        ];
         for worker in ["accounts", "workspaces", "holds", "timers", "notifier"] {
             queues.extend([format!("{name}.{worker}"), format!("{name}.{worker}.dlq")]);
             queues.extend((1..=5).map(|step| format!("{name}.{worker}.retry.{step}")));
@@ -115,6 +119,27 @@ impl Bus {
 }
 
 impl World {
+    /// For one of this test's queues, like `accounts.dlq`.
+    pub fn set_broker_policy(&self, queue: &str, definition: Value) {
+        let pattern = format!("^{}.{queue}$", self.name);
+        self.servers.control(&[
+            "rabbitmqctl",
+            "set_policy",
+            &self.name,
+            &pattern,
+            &definition.to_string(),
+        ]);
+    }
+
+    /// As a new user, with these patterns for configuring, writing and reading.
+    pub fn log_in_to_broker_with(&mut self, rights: [&str; 3]) {
+        self.servers.control(&["rabbitmqctl", "add_user", &self.name, &self.servers.password]);
+        self.servers
+            .control(&[&["rabbitmqctl", "set_permissions", &self.name], &rights[..]].concat());
+        let url = self.servers.amqp_url("amqp", self.servers.amqp_port);
+        self.set("AMQP_URL", url.replace("//lapse:", &format!("//{}:", self.name)));
+    }
+
     /// Returns once the broker has confirmed the message.
     pub async fn publish_raw(&self, key: &str, body: &[u8], properties: BasicProperties) {
         self.bus.publish(&format!("{}.platform", self.name), key, body, properties).await;

@@ -88,8 +88,11 @@ impl Process {
 
     /// Waits until it has logged this message so many times.
     pub async fn logged(&self, message: &str, times: usize) {
-        let count = || self.log_lines().iter().filter(|line| line["message"] == message).count();
-        eventually(message, async || (count() >= times).then_some(())).await;
+        eventually(message, async || (self.times_logged(message) >= times).then_some(())).await;
+    }
+
+    pub fn times_logged(&self, message: &str) -> usize {
+        self.log_lines().iter().filter(|line| line["message"] == message).count()
     }
 
     /// Asks its HTTP server, and gives the status and the body.

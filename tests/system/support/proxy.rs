@@ -4,6 +4,8 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
 
+use super::World;
+
 /// Stands between Lapse and a shared server, so that one test can have an outage.
 pub struct Proxy {
     pub port: u16,
@@ -15,8 +17,26 @@ struct State {
     sockets: Vec<Arc<TcpStream>>,
     is_cut: bool,
     is_stalled: bool,
+    /// Connections from an earlier era pass nothing on, and never close.
+    era: u32,
     /// How many more edges of writing transactions' commits pass before it stalls.
     edges_left: Option<u32>,
+}
+
+impl World {
+    /// For the programs that start from now on.
+    pub fn proxy_to_database(&mut self) -> Proxy {
+        let proxy = Proxy::to(self.servers.pooler_port);
+        let url = self.servers.database_url("lapse", proxy.port, &self.name);
+        self.set("DATABASE_URL", url + "?sslmode=disable");
+        proxy
+    }
+
+    pub fn proxy_to_broker(&mut self) -> Proxy {
+        let proxy = Proxy::to(self.servers.amqp_port);
+        self.set("AMQP_URL", self.servers.amqp_url("amqp", proxy.port));
+        proxy
+    }
 }
 
 impl Proxy {
@@ -31,8 +51,12 @@ impl Proxy {
                 let Some(server) = (!state.is_cut).then(connect).flatten() else { continue };
                 let has_written = Arc::new(AtomicU8::new(0));
                 for (from, to, is_reply) in [(&client, &server, false), (&server, &client, true)] {
-                    let pipe =
-                        Pipe { shared: shared.clone(), has_written: has_written.clone(), is_reply };
+                    let pipe = Pipe {
+                        shared: shared.clone(),
+                        has_written: has_written.clone(),
+                        is_reply,
+                        era: state.era,
+                    };
                     let (from, to) = (from.clone(), to.clone());
                     thread::spawn(move || {
                         let _ = pipe.carry(&from, &to);
@@ -55,13 +79,18 @@ impl Proxy {
     pub fn cut(&self) {
         self.change(|state| {
             state.sockets.drain(..).for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
-            *state = State { is_cut: true, ..State::default() };
+            *state = State { is_cut: true, era: state.era, ..State::default() };
         });
     }
 
     /// Passes nothing on, and closes nothing.
     pub fn stall(&self) {
         self.change(|state| state.is_stalled = true);
+    }
+
+    /// As when a NAT forgets them: the connections so far go silent for good, and new ones work.
+    pub fn silence(&self) {
+        self.change(|state| state.era += 1);
     }
 
     /// For PostgreSQL without TLS. There is an edge just after each commit that wrote. There is one
@@ -86,6 +115,7 @@ struct Pipe {
     /// 1 once the transaction has written, and 2 once it has deleted.
     has_written: Arc<AtomicU8>,
     is_reply: bool,
+    era: u32,
 }
 
 impl Pipe {
@@ -98,7 +128,9 @@ impl Pipe {
                 state.edges_left = left.checked_sub(1);
                 state.is_stalled |= left == 0;
             }
-            drop(self.shared.1.wait_while(state, |state| state.is_stalled));
+            drop(
+                self.shared.1.wait_while(state, |state| state.is_stalled || state.era != self.era),
+            );
             to.write_all(&buffer[..size])?;
         }
         Ok(())

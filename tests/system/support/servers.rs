@@ -8,9 +8,12 @@ use std::process::{Child, Command, Stdio};
 #[derive(Clone)]
 pub struct Servers {
     pub postgres_port: u16,
+    /// PgBouncer's if there is one, and otherwise the same.
+    pub pooler_port: u16,
     pub amqp_port: u16,
     pub amqps_port: u16,
     pub redis_port: u16,
+    pub rediss_port: u16,
     pub s3_port: u16,
     pub python: String,
     pub password: String,
@@ -47,6 +50,8 @@ impl Servers {
         };
         Self {
             postgres_port: read("LOCAL_POSTGRES_PORT").parse().unwrap(),
+            pooler_port: read("LOCAL_POOLER_PORT").parse().unwrap(),
+            rediss_port: read("LOCAL_REDISS_PORT").parse().unwrap(),
             amqp_port: read("LOCAL_AMQP_PORT").parse().unwrap(),
             amqps_port: read("LOCAL_AMQPS_PORT").parse().unwrap(),
             redis_port: read("LOCAL_REDIS_PORT").parse().unwrap(),

@@ -1,12 +1,15 @@
 //! An SMTP server on loopback, which keeps what it is sent.
 
-use std::io::{BufRead, BufReader, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 
 use mail_parser::MessageParser;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
-use super::eventually;
+use super::{Servers, eventually};
 
 #[derive(Clone, Debug)]
 pub struct Mail {
@@ -23,6 +26,8 @@ struct State {
     mails: Vec<Mail>,
     /// Each is given once, to the next RCPT TO of that address.
     refusals: Vec<(String, u16)>,
+    /// A command, like `AUTH`, and the code that it always gets.
+    barred: Option<(&'static str, u16)>,
 }
 
 pub struct Smtp {
@@ -32,16 +37,49 @@ pub struct Smtp {
 
 impl Smtp {
     pub fn start() -> Self {
+        Self::serve(|stream, state| converse(stream, GREETING, state).map(drop))
+    }
+
+    /// With `starttls` it takes nothing but that command in the clear. Without, TLS comes first.
+    pub fn start_with_tls(servers: &Servers, starttls: bool) -> Self {
+        let file = |kind| format!("{}/server.{kind}", servers.scratch);
+        let (chain, key) =
+            (CertificateDer::from_pem_file(file("pem")), PrivateKeyDer::from_pem_file(file("key")));
+        let config = ServerConfig::builder_with_provider(
+            rustls::crypto::aws_lc_rs::default_provider().into(),
+        )
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(vec![chain.unwrap()], key.unwrap());
+        let config = Arc::new(config.unwrap());
+        Self::serve(move |stream, state| {
+            let in_the_clear = State { barred: Some(("MAIL", 530)), ..State::default() };
+            if starttls && !converse(stream, GREETING, &in_the_clear.into())? {
+                return Ok(());
+            }
+            let secured = StreamOwned::new(ServerConnection::new(config.clone()).unwrap(), stream);
+            converse(secured, if starttls { "" } else { GREETING }, state).map(drop)
+        })
+    }
+
+    fn serve(
+        talk: impl Fn(&std::net::TcpStream, &Mutex<State>) -> io::Result<()> + Clone + Send + 'static,
+    ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let (port, state) = (listener.local_addr().unwrap().port(), Arc::<Mutex<State>>::default());
         let shared = state.clone();
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                let state = shared.clone();
-                std::thread::spawn(move || converse(&stream, &state));
+                let (state, talk) = (shared.clone(), talk.clone());
+                std::thread::spawn(move || talk(&stream, &state));
             }
         });
         Self { port, state }
+    }
+
+    pub fn bar(&self, command: Option<(&'static str, u16)>) {
+        self.state.lock().unwrap().barred = command;
     }
 
     pub fn refuse_once(&self, address: &str, code: u16) {
@@ -60,12 +98,24 @@ impl Smtp {
     }
 }
 
-fn converse(mut stream: &TcpStream, state: &Mutex<State>) -> std::io::Result<()> {
-    let (mut lines, mut recipients) = (BufReader::new(stream).lines(), Vec::new());
-    stream.write_all(b"220 loopback\r\n")?;
-    while let Some(line) = lines.next().transpose()? {
+const GREETING: &str = "220 loopback\r\n";
+
+/// Gives whether the client wants to go on in TLS.
+fn converse(stream: impl Read + Write, greeting: &str, state: &Mutex<State>) -> io::Result<bool> {
+    let (mut stream, mut recipients) = (BufReader::new(stream), Vec::new());
+    stream.get_mut().write_all(greeting.as_bytes())?;
+    while let Some(line) = (&mut stream).lines().next().transpose()? {
         let mut reply = "250 fine".to_owned();
-        if let Some(address) = line.strip_prefix("RCPT TO:") {
+        let barred = state.lock().unwrap().barred.filter(|(command, _)| line.starts_with(command));
+        if let Some((_, code)) = barred {
+            reply = format!("{code} no");
+        } else if line.starts_with("EHLO") {
+            reply = "250-loopback\r\n250-STARTTLS\r\n250 AUTH PLAIN".to_owned();
+        } else if line.starts_with("AUTH") {
+            reply = "235 welcome".to_owned();
+        } else if line == "STARTTLS" {
+            return stream.get_mut().write_all(b"220 go on\r\n").map(|()| true);
+        } else if let Some(address) = line.strip_prefix("RCPT TO:") {
             let address = address.trim_matches(['<', '>']);
             let refusals = &mut state.lock().unwrap().refusals;
             match refusals.iter().position(|(refused, _)| refused == address) {
@@ -75,8 +125,8 @@ fn converse(mut stream: &TcpStream, state: &Mutex<State>) -> std::io::Result<()>
                 None => recipients.push(address.to_owned()),
             }
         } else if line == "DATA" {
-            stream.write_all(b"354 go on\r\n")?;
-            let text = lines.by_ref().map_while(Result::ok).take_while(|line| line != ".");
+            stream.get_mut().write_all(b"354 go on\r\n")?;
+            let text = (&mut stream).lines().map_while(Result::ok).take_while(|line| line != ".");
             let text: String = text
                 .map(|line| format!("{}\r\n", line.strip_prefix('.').unwrap_or(&line)))
                 .collect();
@@ -86,11 +136,11 @@ fn converse(mut stream: &TcpStream, state: &Mutex<State>) -> std::io::Result<()>
                 .mails
                 .push(parse(&text, std::mem::take(&mut recipients).join(" ")));
         } else if line == "QUIT" {
-            return stream.write_all(b"221 bye\r\n");
+            return stream.get_mut().write_all(b"221 bye\r\n").map(|()| false);
         }
-        stream.write_all(format!("{reply}\r\n").as_bytes())?;
+        stream.get_mut().write_all(format!("{reply}\r\n").as_bytes())?;
     }
-    Ok(())
+    Ok(false)
 }
 
 fn parse(text: &str, recipients: String) -> Mail {

@@ -36,18 +36,22 @@ impl World {
         keys.join(" ")
     }
 
-    /// Makes a new bucket Lapse's store.
-    pub async fn bucket(&mut self, versioned: bool, locking: bool) -> Bucket {
-        let endpoint = format!("http://127.0.0.1:{}", self.servers.s3_port);
+    pub fn use_s3(&mut self, endpoint: &str) {
         for (variable, value) in [
             ("LAPSE_OBJECT_STORE", format!("s3://{}", self.name).as_str()),
-            ("AWS_ENDPOINT_URL", &endpoint),
+            ("AWS_ENDPOINT_URL", endpoint),
             ("AWS_ACCESS_KEY_ID", "fake"),
             ("AWS_SECRET_ACCESS_KEY", "fake"),
             ("AWS_EC2_METADATA_DISABLED", "true"),
         ] {
             self.set(variable, value);
         }
+    }
+
+    /// Makes a new bucket Lapse's store.
+    pub async fn bucket(&mut self, versioned: bool, locking: bool) -> Bucket {
+        let endpoint = format!("http://127.0.0.1:{}", self.servers.s3_port);
+        self.use_s3(&endpoint);
         let config = aws_sdk_s3::Config::builder()
             .behavior_version(BehaviorVersion::latest())
             .credentials_provider(Credentials::new("fake", "fake", None, None, "tests"))

@@ -75,7 +75,8 @@ impl World {
         let name = format!("t{}", Uuid::now_v7().simple());
         // A handshake takes longer, in a debug build, than most tests' work.
         let url = |role, database| {
-            servers.database_url(role, servers.postgres_port, database) + "?sslmode=disable"
+            let port = if role == "lapse" { servers.pooler_port } else { servers.postgres_port };
+            servers.database_url(role, port, database) + "?sslmode=disable"
         };
         let mut server = PgConnection::connect(&url("postgres", "postgres")).await.unwrap();
         for sql in [

@@ -118,8 +118,9 @@ impl Filter {
             let (bar, mut returning) =
                 (progress::bar(worker.as_str().to_owned(), letters.left()), 0);
             let mut read = async || {
-                while letters.left() > 0 {
-                    let page = letters.next_page().await.with_context(context)?;
+                while let page = letters.next_page().await.with_context(context)?
+                    && !page.is_empty()
+                {
                     bar.inc(page.len() as u64);
                     returning += page.len();
                     let page = page.into_iter().map(|letter| (Summary::of(&letter), letter));

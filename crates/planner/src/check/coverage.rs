@@ -4,14 +4,26 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use lapse_policy::{KeyPath, Policy, Problem};
 
-use crate::catalog::{Catalog, ForeignKey};
+use crate::catalog::{Catalog, ForeignKey, Table};
 use crate::model::{Dataset, Model};
 
-pub(crate) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
+pub(crate) fn out_of_reach(table: &Table) -> String {
+    format!(
+        "Lapse can't delete from {}: it is a foreign table, or of a kind that it doesn't know",
+        table.label()
+    )
+}
+
+pub(crate) fn uncovered_tables(
+    policy: &Policy,
+    catalog: &Catalog,
+    elsewhere: &Catalog,
+) -> Vec<Problem> {
     let mut problems = Vec::new();
+    let find = |written| catalog.table(written).or_else(|| elsewhere.table(written));
     let mut claimed = BTreeMap::new();
     for (name, dataset) in &policy.datasets {
-        let Some(table) = catalog.table(dataset.table_name(name)) else { continue };
+        let Some(table) = find(dataset.table_name(name)) else { continue };
         if let Some(first) = claimed.insert(table.oid, name) {
             // Each would delete what the other holds or keeps.
             for name in [first, name] {
@@ -23,7 +35,7 @@ pub(crate) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Proble
     let mut ignored = BTreeSet::new();
     for written in policy.ignore.keys() {
         let at = KeyPath::top("ignore").join(written);
-        match catalog.table(written) {
+        match find(written) {
             None => problems.push(
                 Problem::warning(at, format!("there is no table `{written}`")).fix("remove it"),
             ),
@@ -34,12 +46,16 @@ pub(crate) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Proble
             Some(table) => drop(ignored.insert(table.oid)),
         }
     }
-    for table in &catalog.tables {
-        if !claimed.contains_key(&table.oid) && !ignored.contains(&table.oid) {
-            let message = format!("the policy says nothing about the table {}", table.label());
-            let fix = "make it a dataset, or list it under `ignore` with the reason";
-            problems.push(Problem::error(KeyPath::top("ignore"), message).fix(fix));
-        }
+    let is_left_out =
+        |table: &&Table| !claimed.contains_key(&table.oid) && !ignored.contains(&table.oid);
+    for table in catalog.tables.iter().filter(is_left_out) {
+        let message = format!("the policy says nothing about the table {}", table.label());
+        let fix = "make it a dataset, or list it under `ignore` with the reason";
+        problems.push(Problem::error(KeyPath::top("ignore"), message).fix(fix));
+    }
+    for table in elsewhere.tables.iter().filter(is_left_out) {
+        let fix = "see to its rows where they are, and list it under `ignore` with the reason";
+        problems.push(Problem::warning(KeyPath::top("ignore"), out_of_reach(table)).fix(fix));
     }
     problems
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::catalog::Column;
 use crate::model::{DatasetId, LinkId, Model};
+use crate::quirks::Quirk;
 use crate::rules::{Coverage, Holds, Shapes, Targets};
 use crate::sql::{Cond, Row, literal};
 
@@ -83,11 +84,31 @@ impl Model {
 
     /// With none, every column is watched.
     pub(super) fn watched_columns(&self, id: DatasetId) -> Vec<String> {
+        let names = self.guarded_columns(id).into_iter();
+        names.filter(|_| !self[id].immutable).map(str::to_owned).collect()
+    }
+
+    /// Those that say whether a row is protected.
+    pub(crate) fn guarded_columns(&self, id: DatasetId) -> BTreeSet<&str> {
         let dataset = &self[id];
         let linking = self.anchors(id).into_iter().chain(self.link_values(id, false));
         let others = dataset.age().columns().chain(dataset.hold_flag.as_deref());
-        let names: BTreeSet<_> = linking.map(|(column, _)| &*column.name).chain(others).collect();
-        names.into_iter().filter(|_| !dataset.immutable).map(str::to_owned).collect()
+        linking.map(|(column, _)| &*column.name).chain(others).collect()
+    }
+
+    /// A BEFORE trigger sees no generated value in the new row, and no virtual one in the old.
+    fn generating_statements(&self, id: DatasetId, row: Row) -> String {
+        let guarded = self.guarded_columns(id);
+        let statement = |quirk: &Quirk| match quirk {
+            Quirk::Generated(column, Some(expression)) if guarded.contains(&**column) => {
+                // As text, so that no column is taken for a variable.
+                let query = literal(&format!("SELECT {expression} FROM (SELECT ($1).*) own"));
+                Some(format!("EXECUTE {query} INTO {} USING {row};\n", row.column(column)))
+            }
+            _ => None,
+        };
+        let statements: BTreeSet<_> = self[id].quirks.iter().filter_map(statement).collect();
+        statements.into_iter().collect()
     }
 
     /// What says which row this is, and whose.
@@ -152,12 +173,13 @@ impl Model {
             ROW,
             in_table.and(keeps(Row::Named("r.*"), EVERY_REASON)),
         );
+        let [old, new] = [OLD, NEW].map(|row| self.generating_statements(id, row));
         format!(
             "#variable_conflict use_variable\n\
              DECLARE moment timestamp := lapse.now() AT TIME ZONE 'UTC'; edited record;\nBEGIN\n\
              IF TG_OP = 'TRUNCATE' THEN\nPERFORM lapse.await_holds(true);\n{}\nRETURN NULL;\n\
-             ELSIF TG_OP = 'DELETE' THEN\nPERFORM lapse.await_holds(false);\n{}\nRETURN OLD;\nEND IF;\n\
-             {}{}RETURN NEW;\nEND",
+             ELSIF TG_OP = 'DELETE' THEN\n{old}PERFORM lapse.await_holds(false);\n{}\nRETURN OLD;\nEND IF;\n\
+             {old}{new}{}{}RETURN NEW;\nEND",
             refuse(&any_kept),
             refuse(&keeps(OLD, EVERY_REASON)),
             self.edit_statements(id).map_or(String::new(), |copy| {
@@ -196,7 +218,7 @@ fn differs((_, [old, new]): &Watched) -> Cond {
 /// Filling in a NULL takes the row from nobody.
 fn moves(values: &[Watched]) -> Cond {
     let mut seen = BTreeSet::new();
-    let values = values.iter().filter(|(column, read)| !column.generated && seen.insert(read));
+    let values = values.iter().filter(|(_, read)| seen.insert(read));
     Cond::any(
         values.map(|value| Cond::Sql(format!("{} IS NOT NULL", value.1[0])).and(differs(value))),
     )

@@ -146,7 +146,8 @@ impl<'a> Holds<'a> {
         let (model, dataset) = (self.model, &self.model[id]);
         let has_dated_parent = dataset.links.iter().map(|link| &model[*link]).any(|link| {
             let parent = &model[link.parent];
-            let is_certain = link.pairs.iter().all(|pair| pair.child.not_null);
+            let is_certain =
+                link.pairs.iter().all(|pair| model[link.child].always_has(&pair.child));
             link.on_delete.owns() && is_certain && parent.kind.is_none() && parent.age().is_set()
         });
         let name = literal(&dataset.name);

@@ -1,0 +1,50 @@
+//! Which of a publisher's headers go on with its message.
+
+use std::collections::BTreeMap;
+
+use lapin::BasicProperties;
+use lapin::types::{AMQPValue, ShortString};
+
+/// Leaves room for Lapse's own headers in a frame of RabbitMQ's default size, 128 KiB.
+const MOST_HEADER_BYTES: usize = 64 * 1024;
+
+pub(crate) fn to_send_on(original: &BasicProperties) -> BTreeMap<ShortString, AMQPValue> {
+    let headers = original.headers().iter().flatten();
+    let kept = headers.filter(|header| is_kept(header.0.as_str()) && is_sendable(*header));
+    // At least the header's size on the wire.
+    let fitting = smallest_that_fit(kept, |header| format!("{header:?}").len());
+    fitting.into_iter().map(|(name, value)| (name.clone(), value.clone())).collect()
+}
+
+pub(crate) fn smallest_that_fit<Header>(
+    headers: impl Iterator<Item = Header>,
+    size: impl Fn(&Header) -> usize,
+) -> Vec<Header> {
+    let (mut headers, mut total) = (Vec::from_iter(headers), 0);
+    headers.sort_by_cached_key(&size);
+    headers.retain(|header| {
+        total += size(header);
+        total <= MOST_HEADER_BYTES
+    });
+    headers
+}
+
+/// `CC` and `BCC` would route copies to other queues, and old `x-death` entries can make the broker
+/// see a cycle and drop the message.
+fn is_kept(name: &str) -> bool {
+    let prefixes = ["lapse-", "x-death", "x-first-death-", "x-last-death-"];
+    !["CC", "BCC", "x-delivery-count", "x-acquired-count"].contains(&name)
+        && !prefixes.iter().any(|prefix| name.starts_with(prefix))
+}
+
+/// lapin reads a name with NUL in it, but refuses to write one.
+fn is_sendable((name, value): (&ShortString, &AMQPValue)) -> bool {
+    !name.as_str().contains('\0')
+        && match value {
+            AMQPValue::FieldTable(table) => table.inner().iter().all(is_sendable),
+            AMQPValue::FieldArray(values) => {
+                values.as_slice().iter().all(|value| is_sendable((name, value)))
+            }
+            _ => true,
+        }
+}

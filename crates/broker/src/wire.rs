@@ -1,0 +1,135 @@
+//! The socket under lapin. lapin drops the whole connection over one frame that it can't parse, so a
+//! single odd message would stop its queue for good. This mends such frames on their way in.
+
+mod mend;
+
+use std::io::{self, Read, Write};
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use amq_protocol::frame::parsing::frame_len;
+use async_rs::traits::Reactor;
+use async_rs::util::RuntimeParts;
+use async_rs::{Runtime, Tokio};
+use futures_util::{AsyncRead, AsyncWrite, Stream, TryFutureExt};
+use lapin::tcp::{AMQPUriTcpExt, OwnedTLSConfig};
+use lapin::uri::AMQPUri;
+use lapin::{AsyncTcpStream, Connection, ConnectionProperties};
+
+/// Far above any frame of a broker's. Whatever announces more is no broker, which lapin will say.
+const MOST_FRAME_BYTES: usize = 16 << 20;
+const BYTES_PER_READ: usize = 32 << 10;
+
+pub(crate) async fn connect(
+    uri: AMQPUri,
+    properties: ConnectionProperties,
+    tls: OwnedTLSConfig,
+) -> lapin::Result<Connection> {
+    let (plain, tokio) = (lapin::runtime::default_runtime()?, Tokio::current());
+    let runtime = Runtime::new(RuntimeParts::new(tokio.clone(), Mending(tokio)));
+    // The frames lie inside TLS, so lapin takes the whole stack for a plain socket.
+    let open = async move |uri: AMQPUri, _| {
+        let socket = uri.connect_with_config_async(tls.as_ref(), &plain).await?;
+        Ok(AsyncTcpStream::Plain(Mended::new(socket)))
+    };
+    Connection::connector(uri, runtime, open, properties).await
+}
+
+type Socket = AsyncTcpStream<<Tokio as Reactor>::TcpStream>;
+
+struct Mended {
+    socket: Socket,
+    /// The start of a frame that has not all come yet.
+    partial: Vec<u8>,
+    /// Whole frames, for lapin.
+    whole: io::Cursor<Vec<u8>>,
+}
+
+impl Mended {
+    fn new(socket: Socket) -> Self {
+        Self { socket, partial: Vec::new(), whole: io::Cursor::default() }
+    }
+
+    fn take_whole_frames(&mut self) {
+        let (mut rest, mut whole) = (self.partial.as_slice(), Vec::new());
+        while let Ok(size) = frame_len(rest).map(|size| size as usize) {
+            if size > MOST_FRAME_BYTES {
+                whole.extend(std::mem::take(&mut rest));
+            }
+            let Some(frame) = rest.split_off(..size) else { break };
+            whole.extend_from_slice(mend::frame(frame).as_deref().unwrap_or(frame));
+        }
+        self.partial.drain(..self.partial.len() - rest.len());
+        self.whole = io::Cursor::new(whole);
+    }
+}
+
+impl AsyncRead for Mended {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        while self.whole.position() == self.whole.get_ref().len() as u64 {
+            let mut bytes = [0; BYTES_PER_READ];
+            match ready!(Pin::new(&mut self.socket).poll_read(context, &mut bytes))? {
+                0 => return Poll::Ready(Ok(0)),
+                size => self.partial.extend_from_slice(&bytes[..size]),
+            }
+            self.take_whole_frames();
+        }
+        Poll::Ready(self.whole.read(buffer))
+    }
+}
+
+impl AsyncWrite for Mended {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(context)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_close(context)
+    }
+}
+
+/// Tokio, but for the type of its sockets, which is how lapin learns of another.
+#[derive(Clone, Debug)]
+struct Mending(Tokio);
+
+impl Reactor for Mending {
+    type TcpStream = Mended;
+    type Sleep = <Tokio as Reactor>::Sleep;
+
+    fn register<H: Read + Write + AsFd + AsRawFd + Send + 'static>(
+        &self,
+        socket: H,
+    ) -> io::Result<impl AsyncRead + AsyncWrite + Send + Unpin + 'static> {
+        self.0.register(socket)
+    }
+
+    fn sleep(&self, duration: Duration) -> Self::Sleep {
+        self.0.sleep(duration)
+    }
+
+    fn interval(&self, duration: Duration) -> impl Stream<Item = Instant> + Send + 'static {
+        self.0.interval(duration)
+    }
+
+    fn tcp_connect_addr(
+        &self,
+        address: SocketAddr,
+    ) -> impl Future<Output = io::Result<Mended>> + Send + 'static {
+        self.0.tcp_connect_addr(address).map_ok(|socket| Mended::new(AsyncTcpStream::Plain(socket)))
+    }
+}

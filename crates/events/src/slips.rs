@@ -1,0 +1,209 @@
+//! Unknown fields are ignored, but on an event that destroys, one may be a slip for a field that would
+//! have narrowed it. Then the event is unreadable.
+
+use serde_json::{Map, Value};
+
+use crate::{Unreadable, json};
+
+/// A field that can make a deletion smaller.
+struct Narrowing {
+    name: &'static str,
+    /// Other words for it, folded.
+    aliases: &'static [&'static str],
+}
+
+const COLUMNS: Narrowing = Narrowing {
+    name: "columns",
+    aliases: &["col", "cols", "columnname", "columnnames", "field", "fields"],
+};
+const DATASET: Narrowing =
+    Narrowing { name: "dataset", aliases: &["datasetname", "table", "tables", "tablename"] };
+const IDS: Narrowing = Narrowing { name: "ids", aliases: &["rowid", "rowids"] };
+const SCOPE: Narrowing = Narrowing { name: "scope", aliases: &[] };
+const ACCOUNT: Narrowing = Narrowing { name: "account_id", aliases: &[] };
+const WORKSPACE: Narrowing = Narrowing { name: "workspace_id", aliases: &[] };
+const NAMESPACE: Narrowing = Narrowing { name: "namespace", aliases: &[] };
+
+/// Two slips from one of those, and yet no slip.
+const OTHER_WORDS: [&str; 2] = ["database", "dataref"];
+
+/// Each field that someone might expect to narrow the type, with the object that it belongs in.
+fn narrowings(event_type: &str) -> Vec<(Narrowing, Option<&'static str>)> {
+    let in_scope = |field| (field, Some("data.scope"));
+    let of_scope = || [DATASET, IDS, ACCOUNT, WORKSPACE].map(in_scope).into_iter();
+    let nowhere = |field| (field, None);
+    match event_type {
+        "data.deletion_requested" => of_scope().chain([(COLUMNS, Some("data"))]).collect(),
+        "emergency.deletion_requested" | "retention.overridden" => {
+            of_scope().chain([nowhere(COLUMNS)]).collect()
+        }
+        "account.deletion_requested"
+        | "erasure.requested"
+        | "workspace.deleted"
+        | "member.removed" => [COLUMNS, DATASET, IDS, SCOPE].map(nowhere).into(),
+        "retention.changed" => [DATASET, SCOPE].map(nowhere).into(),
+        "timer.fired" => vec![(NAMESPACE, Some("data")), nowhere(DATASET), nowhere(SCOPE)],
+        _ => Vec::new(),
+    }
+}
+
+/// `beside` has the fields next to `data` in a structured event.
+pub(crate) fn refuse(
+    event_type: &str,
+    data: &Value,
+    beside: &Map<String, Value>,
+) -> Result<(), Unreadable> {
+    // An order to keep rows destroys none, and unreadable it would protect less.
+    if event_type == "retention.overridden" && data["kind"] != "delete_after" {
+        return Ok(());
+    }
+    let scope = &data["scope"];
+    let levels = [
+        ("", Some(beside)),
+        ("data", data.as_object()),
+        ("data.scope", scope.as_object()),
+        ("data.actor", data["actor"].as_object()),
+    ];
+    for (field, home) in narrowings(event_type) {
+        for (level, fields) in levels {
+            let is_slip = |(name, value): &(&String, &Value)| {
+                let is_in_place = home == Some(level) && *name == field.name;
+                let repeats_scope = level != "data.scope" && is_same(&scope[field.name], value);
+                field.is_meant(name, value, level, scope)
+                    && !(value.is_null() || is_in_place || repeats_scope)
+            };
+            if let Some((name, _)) = fields.into_iter().flatten().find(is_slip) {
+                return Err(explain(event_type, (level, name), &field, home));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn is_same(one: &Value, other: &Value) -> bool {
+    let spelt = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    spelt(one) == spelt(other)
+}
+
+fn explain(
+    event_type: &str,
+    (level, name): (&str, &str),
+    field: &Narrowing,
+    home: Option<&str>,
+) -> Unreadable {
+    let path = json::excerpt(format!("{level}.{name}").trim_start_matches('.'));
+    Unreadable::new(match home {
+        Some(home) => format!(
+            "{path} would be ignored, and more would go: did you mean `{home}.{}`?",
+            field.name
+        ),
+        None => format!(
+            "{path} would be ignored, since `{event_type}` takes no `{}`: remove it, or send data.deletion_requested",
+            field.name
+        ),
+    })
+}
+
+impl Narrowing {
+    /// Some of these words have other uses, which are no slip.
+    fn is_meant(&self, name: &str, value: &Value, level: &str, scope: &Value) -> bool {
+        let (is_in_data, lists_rows) =
+            (matches!(level, "data" | "data.scope"), !scope["ids"].is_null());
+        match self.name {
+            "ids" if name == "id" => level == "data" && !scope["dataset"].is_null() && !lists_rows,
+            // An envelope or an actor often has a tenant, and listed rows need none.
+            "account_id" | "workspace_id" if !is_in_data || lists_rows => false,
+            // Middleware has namespaces, and tokens have scopes.
+            "namespace" | "scope" if !is_in_data => false,
+            "scope" if !value.is_object() => false,
+            _ => self.resembles(name, is_in_data),
+        }
+    }
+
+    /// Apart from letter case and separators, by a slip or two of the hand.
+    fn resembles(&self, name: &str, takes_aliases: bool) -> bool {
+        let fold = |text: &str| text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
+        let (own, other) = (fold(self.name), fold(name));
+        let slips = || strsim::damerau_levenshtein(&own, &other);
+        let is_near = match own.len() {
+            // One slip from so short a word is another word, such as `id` or `score`.
+            ..=5 => other == own || other == format!("{own}s"),
+            length if length.abs_diff(other.len()) > 2 => false,
+            _ if own.chars().next() == other.chars().next() => {
+                slips() <= 2 && !OTHER_WORDS.contains(&&*other)
+            }
+            _ => slips() <= 1,
+        };
+        is_near || (takes_aliases && self.aliases.contains(&&*other))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    const REQUEST: &str = "data.deletion_requested";
+
+    fn reason(event_type: &str, path: &str, value: Value) -> Option<String> {
+        let scope = (event_type == REQUEST).then(|| json!({ "account_id": 1 }));
+        let mut event = json!({ "data": { "scope": scope, "actor": {}, "kind": "delete_after" } });
+        *path.split('.').fold(&mut event, |field, name| &mut field[name]) = value;
+        let data = event.as_object_mut().unwrap().remove("data").unwrap();
+        refuse(event_type, &data, event.as_object().unwrap()).err().map(|cause| cause.to_string())
+    }
+
+    #[test]
+    fn a_near_miss_or_a_field_at_the_wrong_level_is_told_the_right_spelling() {
+        for (event_type, paths, right) in [
+            (
+                REQUEST,
+                "data.column data.Columns data.colums data.coloumn data.collumns data.column_names",
+                "data.columns",
+            ),
+            (
+                REQUEST,
+                "data.fields columns column data.actor.columns data.scope.columns",
+                "data.columns",
+            ),
+            (
+                REQUEST,
+                "data.dataset data.dataSet data.data_set data.datasets data.table dataset",
+                "data.scope.dataset",
+            ),
+            (REQUEST, "data.ids data.IDs data.row_ids ids", "data.scope.ids"),
+            (
+                REQUEST,
+                "data.workspace_id data.workspaceId data.workspace",
+                "data.scope.workspace_id",
+            ),
+            ("emergency.deletion_requested", "data.datset", "data.scope.dataset"),
+            ("emergency.deletion_requested", "data.columns", "takes no `columns`"),
+            ("retention.overridden", "data.ids", "data.scope.ids"),
+            ("erasure.requested", "data.dataset data.datasets", "takes no `dataset`"),
+            ("workspace.deleted", "data.scope", "takes no `scope`"),
+            ("timer.fired", "data.name_space data.namspace", "data.namespace"),
+        ] {
+            for path in paths.split(' ') {
+                let said = reason(event_type, path, json!({ "secret": 1 })).expect(path);
+                assert!(said.starts_with(&format!("`{path}`")) && said.contains(right), "{said}");
+                assert!(!said.contains("secret"));
+                assert_eq!(reason(event_type, path, Value::Null), None);
+            }
+        }
+    }
+
+    #[test]
+    fn any_other_field_is_ignored() {
+        let unrelated = "data.correlation_id data.id data.comment data.columns data.date data.database data.volumes \
+                         data.score data.user_id data.account_name data.account_type data.account_id data.idp \
+                         dataschema datacontenttype dataref workspaceid namespace scope fields data.actor.workspace_id";
+        for path in unrelated.split(' ') {
+            assert_eq!(reason(REQUEST, path, json!("1")), None, "{path}");
+        }
+        assert_eq!(reason("erasure.requested", "data.scope", json!("gdpr")), None);
+        assert_eq!(reason(REQUEST, "data.scope.dataset", json!("notes")), None);
+        assert_eq!(reason("hold.applied", "data.dataset", json!("notes")), None);
+    }
+}

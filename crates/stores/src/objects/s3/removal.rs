@@ -1,0 +1,124 @@
+//! Removing: many objects in one request or, where the store doesn't do that, one at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use aws_sdk_s3::config::http::HttpRequest;
+use aws_sdk_s3::error::ProvideErrorMetadata;
+use aws_sdk_s3::operation::delete_objects::DeleteObjectsOutput;
+use aws_sdk_s3::types::{Delete, ObjectIdentifier};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use futures_util::{StreamExt, stream};
+use md5::{Digest, Md5};
+
+use super::{Bucket, REQUESTS_AT_ONCE, answered, explain};
+use crate::StoreError;
+use crate::objects::{Failures, Version};
+
+/// With one request's time-out after it, the transaction that holds the fence is still alive.
+const START_WITHIN: Duration = Duration::from_secs(4);
+/// How stores turn down a request, or a header, that they don't have.
+const NOT_UNDERSTOOD: [u16; 4] = [400, 404, 405, 501];
+
+impl Bucket {
+    pub(in crate::objects) async fn remove(
+        &self,
+        versions: &[Version],
+    ) -> Result<Failures, StoreError> {
+        let began = Instant::now();
+        let (mut failures, unanswered) = match self.remove_in_bulk(versions).await? {
+            Some(answer) => self.sort_out(versions, &answer),
+            None => (Failures::new(), versions.iter().collect()),
+        };
+        let removals: Vec<_> =
+            unanswered.into_iter().map(|one| self.remove_one(one, began)).collect();
+        let outcomes: Vec<_> =
+            stream::iter(removals).buffer_unordered(REQUESTS_AT_ONCE).collect().await;
+        failures.extend(outcomes.into_iter().flatten());
+        Ok(failures)
+    }
+
+    /// `None` if the store has no such request.
+    async fn remove_in_bulk(
+        &self,
+        versions: &[Version],
+    ) -> Result<Option<DeleteObjectsOutput>, StoreError> {
+        let identify = |Version { key, id }: &Version| {
+            ObjectIdentifier::builder()
+                .key(format!("{}{key}", self.root))
+                .set_version_id(id.clone())
+                .build()
+        };
+        let objects = versions.iter().map(identify).collect::<Result<_, _>>();
+        let delete =
+            objects.and_then(|objects| Delete::builder().set_objects(Some(objects)).build());
+        let delete =
+            delete.map_err(|_| StoreError::new("the request could not be put together"))?;
+        let request = self.client().await.delete_objects().bucket(&self.name).delete(delete);
+        match request.customize().mutate_request(add_md5).send().await {
+            Ok(answer) => Ok(Some(answer)),
+            Err(error)
+                if error
+                    .raw_response()
+                    .is_some_and(|raw| NOT_UNDERSTOOD.contains(&raw.status().as_u16())) =>
+            {
+                Ok(None)
+            }
+            Err(error) => Err(explain(&error)),
+        }
+    }
+
+    /// The reply is 200 whatever became of each version. Gives the failures, and those that it omits.
+    fn sort_out<'v>(
+        &self,
+        versions: &'v [Version],
+        answer: &DeleteObjectsOutput,
+    ) -> (Failures, Vec<&'v Version>) {
+        let (mut failures, mut gone) = (BTreeMap::new(), BTreeSet::new());
+        gone.extend(
+            answer.deleted().iter().map(|one| (self.relative(one.key()), one.version_id())),
+        );
+        for error in answer.errors() {
+            match self.relative(error.key()) {
+                key if is_missing(error.code()) => drop(gone.insert((key, error.version_id()))),
+                key => failures.extend(
+                    key.map(|key| (key, answered(error.code().unwrap_or("with an error")))),
+                ),
+            }
+        }
+        let is_answered = |Version { key, id }: &Version| {
+            failures.contains_key(key) || gone.contains(&(Some(key.clone()), id.as_deref()))
+        };
+        let unanswered = versions.iter().filter(|version| !is_answered(version)).collect();
+        (failures, unanswered)
+    }
+
+    async fn remove_one(
+        &self,
+        Version { key, id }: &Version,
+        began: Instant,
+    ) -> Option<(String, StoreError)> {
+        if began.elapsed() > START_WITHIN {
+            return Some((
+                key.clone(),
+                StoreError::new("the object store is slow, so this waits its turn"),
+            ));
+        }
+        let request = self.client().await.delete_object().bucket(&self.name);
+        let sent =
+            request.key(format!("{}{key}", self.root)).set_version_id(id.clone()).send().await;
+        sent.err()
+            .filter(|error| !is_missing(error.code()))
+            .map(|error| (key.clone(), explain(&error)))
+    }
+}
+
+fn is_missing(code: Option<&str>) -> bool {
+    matches!(code, Some("NoSuchKey" | "NoSuchVersion"))
+}
+
+/// The SDK sends a CRC instead, which older stores don't take in its place.
+fn add_md5(request: &mut HttpRequest) {
+    let digest = Md5::digest(request.body().bytes().unwrap_or_default());
+    request.headers_mut().insert("content-md5", BASE64_STANDARD.encode(digest));
+}
