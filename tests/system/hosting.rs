@@ -91,6 +91,8 @@ async fn no_wish_for_more_security_is_dropped_in_silence() {
         world.run("lapse-accounts", &[]).fails(code, variable).fails(code, cause);
         world.undo_set();
     }
+    world.set("PGCHANNELBINDING", "require");
+    assert_mentions(world.lapse(&["job", "list"]).errors(), "PGCHANNELBINDING is ignored");
 }
 
 #[tokio::test]

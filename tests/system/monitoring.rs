@@ -79,3 +79,30 @@ async fn metrics_tell_what_happened_name_no_id_and_cover_the_dashboard_and_the_a
     let check = format!("promtool check metrics < {}", world.file("metrics", &metrics));
     assert!(std::process::Command::new("sh").args(["-c", &check]).status().unwrap().success());
 }
+
+#[tokio::test]
+async fn the_probes_recover_from_a_connection_that_went_silent_during_a_scrape() {
+    let mut world = World::chat().await;
+    world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
+    let database = world.proxy_to_database();
+    let worker = world.start("accounts");
+    shows(&worker, "/readyz", "ok").await;
+    // Only a scrape reads this view of the pause.
+    world
+        .sql(
+            "CREATE SEQUENCE gate; ALTER TABLE lapse.pause RENAME TO own_pause; GRANT SELECT ON gate TO lapse;
+             CREATE FUNCTION stall() RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN
+                 WHILE NOT (SELECT is_called FROM gate) LOOP PERFORM pg_sleep(0.01); END LOOP;
+                 RETURN false;
+             END $$;
+             CREATE VIEW lapse.pause AS SELECT now() AS since, '' AS reason WHERE stall();
+             GRANT SELECT ON lapse.pause TO lapse",
+        )
+        .await;
+    shows(&worker, "/metrics", "lapse_server_up{server=\"postgresql\"} 0").await;
+
+    database.silence();
+    world.sql("SELECT nextval('gate')").await;
+
+    shows(&worker, "/readyz", "ok").await;
+}

@@ -110,6 +110,7 @@ async fn a_temporal_foreign_key_is_refused_by_name() {
     world
         .set_up(&policy("datasets.plans = {}", "delete", "").replace("}]", link))
         .fails(1, "the temporal foreign key covered");
+    world.set_up(&policy("ignore.plans = 'prices'", "delete", "")).succeeds();
 }
 
 #[tokio::test]

@@ -1,33 +1,26 @@
-//! Consumes one worker's queue, and gives every delivery one of its endings.
+//! Consumes one worker's queue.
+
+mod ending;
 
 use std::convert::Infallible;
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
 
-use chrono::Utc;
-use futures_util::FutureExt;
-use lapin::options::BasicAckOptions;
-use lapin::{Acker, Channel};
+use lapin::Channel;
 use lapse_events::Worker;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use tracing::{Instrument, Span};
+use tracing::Instrument;
 
+use self::ending::Ends;
 use crate::connection::{Line, in_time};
 use crate::dead_letters::last_death;
-use crate::delivery::Cause;
 use crate::order::Order;
 use crate::pages::{Pages, consume, next_delivery};
-use crate::{Broker, DeadLetter, Error, Outbound, Pauses, Publisher, Received, Retries, trace};
-
-/// The holds queue is retried in place, with every later hold waiting behind the message.
-const LONGEST_DELAY_IN_PLACE: Duration = Duration::from_secs(10);
+use crate::{Broker, DeadLetter, Error, Pauses, Publisher, Received, Retries, trace};
 
 /// How often a message has come back unacknowledged. Once is any restart.
 const SUSPECT_AFTER_RETURNS: u32 = 2;
-const GIVE_UP_AFTER_RETURNS: u32 = 20;
 
 static CONSUMING: AtomicUsize = AtomicUsize::new(0);
 
@@ -72,17 +65,6 @@ struct Subscription {
     line: Line,
     deliveries: lapin::Consumer,
     sees_dropped: bool,
-}
-
-/// What ends the waiting of a delivery in hand.
-#[derive(Clone)]
-struct Ends {
-    /// Only this ends the wait for an outage, and until then nothing more is taken. Otherwise the
-    /// broker's consumer time-out would take the message back again and again, and count it as poison.
-    stop: CancellationToken,
-    /// The worker stops, or has lost the queue.
-    leaving: CancellationToken,
-    lost: CancellationToken,
 }
 
 impl<H: Handler> Consumer<H> {
@@ -196,124 +178,5 @@ impl<H: Handler> Consumer<H> {
             }
         }
         Ok(())
-    }
-
-    async fn settle(self: Arc<Self>, mut received: Received, acker: Acker, ends: Ends) {
-        if self.conclude(&mut received, &ends).await.is_some()
-            && !matches!(acker.ack(BasicAckOptions::default()).await, Ok(true))
-        {
-            tracing::warn!("could not acknowledge, so the message will come again");
-        }
-    }
-
-    /// `None` leaves the message with the broker, to be delivered again.
-    async fn conclude(&self, received: &mut Received, ends: &Ends) -> Option<()> {
-        let Ends { stop, leaving, .. } = ends;
-        let names = &self.broker.names;
-        let mut pauses = Pauses::default();
-        let reason = loop {
-            let failure = match self.attempt(received).await {
-                Ok(()) => return Some(()),
-                Err(Failure::Outage(reason)) => {
-                    tracing::warn!(reason, "waiting out an outage");
-                    pause(pauses.next_pause(), stop).await?;
-                    continue;
-                }
-                // The broker has it back, and its next delivery decides.
-                Err(_) if received.is_lost() => return None,
-                Err(failure) => failure,
-            };
-            Span::current().record("otel.status_code", "ERROR");
-            received.failures = received.failures.saturating_add(1);
-            let delay = self.retries.delay_after(received.failures);
-            let (Failure::Transient(reason), Some(delay)) = (&failure, delay) else {
-                break failure.into_reason();
-            };
-            tracing::warn!(reason, failures = received.failures, "will retry");
-            if self.worker != Worker::Holds {
-                return self.send(received.for_retry(names, self.worker, delay), leaving).await;
-            }
-            pause(delay.min(LONGEST_DELAY_IN_PLACE), leaving).await?;
-        };
-
-        self.record(received, &reason, stop).await.filter(|()| !received.is_lost())?;
-        let (attempts, failed_at) = (Some(received.failures), Some(Utc::now()));
-        let cause = Cause { reason: &reason, attempts, failed_at };
-        self.send(received.for_dead_letter(names, self.worker, cause), leaving).await?;
-        tracing::error!(reason, "dead-lettered");
-        Some(())
-    }
-
-    async fn record(
-        &self,
-        received: &Received,
-        reason: &str,
-        stop: &CancellationToken,
-    ) -> Option<()> {
-        let mut pauses = Pauses::default();
-        while let Err(failure) = guarded(self.handler.before_dead_letter(received, reason)).await {
-            tracing::warn!(reason = failure.into_reason(), "can't record a dead letter yet");
-            pause(pauses.next_pause(), stop).await?;
-        }
-        Some(())
-    }
-
-    async fn attempt(&self, received: &Received) -> Result<(), Failure> {
-        let (began, queue) = (Instant::now(), self.worker.as_str());
-        let result = match received.returns {
-            ..GIVE_UP_AFTER_RETURNS => guarded(self.handler.handle(received)).await,
-            returns => Err(Failure::Unreadable(format!(
-                "{returns} workers died or lost the broker while they had this message"
-            ))),
-        };
-        let outcome = match result {
-            Ok(()) => "handled",
-            Err(Failure::Unreadable(_)) => "unreadable",
-            Err(Failure::Transient(_)) => "failed",
-            Err(Failure::Outage(_)) => "outage",
-        };
-        metrics::counter!("lapse_deliveries_total", "queue" => queue, "outcome" => outcome)
-            .increment(1);
-        metrics::histogram!("lapse_delivery_seconds", "queue" => queue).record(began.elapsed());
-        result
-    }
-
-    async fn send(&self, outbound: Outbound, leaving: &CancellationToken) -> Option<()> {
-        let (mut pauses, mut outbound) = (Pauses::default(), outbound);
-        // A retry of a message that came with no trace still belongs to its first attempt's.
-        outbound.trace_by_default(trace::current());
-        while let Err(error) = self.publisher.publish(std::slice::from_ref(&outbound)).await {
-            tracing::warn!(%error, "can't pass the message on yet");
-            pause(pauses.next_pause(), leaving).await?;
-        }
-        Some(())
-    }
-}
-
-impl Failure {
-    fn into_reason(self) -> String {
-        let (Self::Unreadable(reason) | Self::Transient(reason) | Self::Outage(reason)) = self;
-        reason
-    }
-}
-
-/// A panic fails its own message, and no other.
-async fn guarded(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
-    let outcome = AssertUnwindSafe(work).catch_unwind().await;
-    outcome.unwrap_or_else(|_| Err(Failure::Transient("the handler panicked".to_owned())))
-}
-
-async fn pause(duration: Duration, leaving: &CancellationToken) -> Option<()> {
-    leaving.run_until_cancelled(tokio::time::sleep(duration)).await
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_panic_is_a_failure_of_its_own_message() {
-        let outcome = guarded(async { panic!("a fault") }).now_or_never();
-        assert!(matches!(outcome, Some(Err(Failure::Transient(_)))));
     }
 }

@@ -113,6 +113,7 @@ impl Narrowing {
             "ids" if name == "id" => level == "data" && !scope["dataset"].is_null() && !lists_rows,
             // An envelope or an actor often has a tenant, and listed rows need none.
             "account_id" | "workspace_id" if !is_in_data || lists_rows => false,
+            "account_id" | "workspace_id" if !scope[self.name].is_null() => false,
             // Middleware has namespaces, and tokens have scopes.
             "namespace" | "scope" if !is_in_data => false,
             "scope" if !value.is_object() => false,
@@ -197,7 +198,7 @@ mod tests {
     #[test]
     fn any_other_field_is_ignored() {
         let unrelated = "data.correlation_id data.id data.comment data.columns data.date data.database data.volumes \
-                         data.score data.user_id data.account_name data.account_type data.account_id data.idp \
+                         data.score data.user_id data.account data.account_name data.account_type data.account_id data.idp \
                          dataschema datacontenttype dataref workspaceid namespace scope fields data.actor.workspace_id";
         for path in unrelated.split(' ') {
             assert_eq!(reason(REQUEST, path, json!("1")), None, "{path}");

@@ -25,7 +25,7 @@ pub enum Quirk {
     Compressed,
     /// Citus shards it.
     Distributed,
-    /// A foreign key with PERIOD, which matches by overlap and not by equality.
+    /// A foreign key into it with PERIOD, which matches by overlap and not by equality.
     TemporalKey(String),
     /// Something of a kind that this release doesn't know.
     Unknown(String),
@@ -64,8 +64,10 @@ impl Quirk {
             ),
             Self::Distributed => ("is distributed by Citus".to_owned(), IGNORE),
             Self::TemporalKey(name) => (
-                format!("has the temporal foreign key {name}, whose PERIOD no link can follow"),
-                "use a foreign key without PERIOD, or list both tables under `ignore`",
+                format!(
+                    "is the target of the temporal foreign key {name}, whose PERIOD no link can follow"
+                ),
+                "use a foreign key without PERIOD, or list the table under `ignore`",
             ),
             Self::Unknown(what) => (
                 format!("has {what}, of a kind that this Lapse doesn't know"),

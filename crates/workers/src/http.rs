@@ -13,7 +13,7 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use lapse_broker::Broker;
-use lapse_ledger::{Ledger, Patience};
+use lapse_ledger::{Ledger, Patience, Tx, watched};
 use metrics::{describe_counter, describe_histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::time::timeout;
@@ -61,12 +61,22 @@ pub(crate) fn serve(listener: TcpListener, probes: Probes) -> anyhow::Result<()>
     Ok(())
 }
 
+/// The question goes on after the time-out, so that the ledger gets to notice a silent connection.
+async fn ask<T: Send + 'static, Answer>(ledger: &Ledger, question: fn(Tx) -> Answer) -> Option<T>
+where
+    Answer: Future<Output = Result<T, lapse_eraser::Error>> + Send + 'static,
+{
+    let ledger = ledger.clone();
+    let asked =
+        tokio::spawn(watched(async move { question(ledger.begin(Patience::Short).await?).await }));
+    timeout(ANSWER_WITHIN, asked).await.ok()?.ok()?.ok()
+}
+
 async fn readiness(State(shared): Shared) -> impl IntoResponse {
     let probes = &shared.0;
-    let ask = async { probes.ledger.begin(Patience::Short).await?.commit().await };
     let fault = if probes.stop.is_cancelled() {
         "stopping\n"
-    } else if !matches!(timeout(ANSWER_WITHIN, ask).await, Ok(Ok(()))) {
+    } else if ask(&probes.ledger, |tx| async { Ok(tx.commit().await?) }).await.is_none() {
         "PostgreSQL is away\n"
     } else if !probes.has_started.load(Ordering::Relaxed)
         || lapse_broker::consuming() < probes.queues

@@ -90,8 +90,10 @@ impl Mailer {
             Ok(Err(error)) => error.status(),
             Err(_) => return Err(away("did not answer in time")),
         };
-        self.reach().await?;
-        Err(explain(code, &to.account))
+        match explain(code, &to.account) {
+            outage @ NotApplied::Away(_) => Err(outage),
+            own => self.reach().await.and(Err(own)),
+        }
     }
 
     /// What fails before any mail is named, as a login does, would fail every mail alike.
@@ -120,8 +122,9 @@ fn explain(code: Option<Code>, account: &str) -> NotApplied {
         .map_or("broke off at, or can't take,".to_owned(), |code| format!("answered {code} to"));
     let reason = format!("the server in SMTP_URL {answer} the mail for account {account}");
     match code.map(u16::from) {
-        // It is closing down, or wants TLS or a login first.
-        Some(421 | 454 | 530 | 534 | 535 | 538) => NotApplied::Away(reason),
+        Some(code @ (421 | 454 | 530 | 534 | 535 | 538)) => {
+            away(&format!("answered {code}: it is closing, or wants another login or TLS"))
+        }
         Some(500..) => NotApplied::unreadable(reason),
         _ => NotApplied::Postponed(reason),
     }

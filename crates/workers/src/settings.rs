@@ -40,6 +40,10 @@ Environment:
   RUST_LOG              log level [info]
   OTEL_EXPORTER_OTLP_ENDPOINT  where spans go, over HTTP; unset, none are sent";
 
+/// libpq's, which ask for more security than sqlx has. They may be meant for other programs.
+const UNMET_VARIABLES: [&str; 5] =
+    ["PGCHANNELBINDING", "PGGSSENCMODE", "PGREQUIREAUTH", "PGREQUIREPEER", "PGSSLCRL"];
+
 /// Parts of the names by which other clients take TLS settings from a broker's or Redis's URL.
 const TLS_WORDS: [&str; 7] = ["ssl", "tls", "cert", "keyfile", "verify", "server_name", "secure"];
 
@@ -126,6 +130,13 @@ pub fn address() -> Result<Address, WrongCall> {
 }
 
 pub fn optional_address() -> Result<Option<Address>, WrongCall> {
+    for variable in UNMET_VARIABLES {
+        if optional(variable)?.is_some_and(|value| !["disable", "prefer"].contains(&&*value)) {
+            eprintln!(
+                "warning: {variable} is ignored. `sslmode=verify-full` checks who the server is"
+            );
+        }
+    }
     let address = optional("DATABASE_URL")?.map(|url| url.parse::<Address>());
     address.transpose().map_err(|cause| wrong("DATABASE_URL", cause))
 }

@@ -33,7 +33,7 @@ const FROM_15: &str = "
 
 const FROM_18: &str = "
     UNION SELECT root, 'temporal', conname::text, '{}'
-    FROM member JOIN pg_constraint ON conrelid = member.oid WHERE contype = 'f' AND conperiod
+    FROM member JOIN pg_constraint ON confrelid = member.oid WHERE contype = 'f' AND conperiod
     UNION SELECT root, 'may lack', attname::text, '{}'
     FROM member JOIN pg_constraint ON conrelid = member.oid
     JOIN pg_attribute ON attrelid = conrelid AND attnum = conkey[1] WHERE contype = 'n' AND NOT convalidated";

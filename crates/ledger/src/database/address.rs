@@ -20,7 +20,7 @@ const IGNORED: &str = "ApplicationName application-name binary_parameters charse
     max_connection_lifetime max_idle_connection_lifetime pgbouncer pool pool_max_conns pool_min_conns pool_size \
     pool_timeout prepareThreshold prepare_threshold prepared_statement_cache_size prepared_statements \
     reWriteBatchedInserts serverVersion socketTimeout socket_timeout sslcompression sslsni statement_cache_size \
-    supa tcpKeepAlive tcp_user_timeout uselibpqcompat";
+    supa tcpKeepAlive tcp_user_timeout TimeZone timezone uselibpqcompat workaround";
 
 /// What Lapse can't do, each with the values that don't insist on it.
 const UNMET: [(&str, &[&str]); 14] = [

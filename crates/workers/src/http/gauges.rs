@@ -2,11 +2,11 @@
 
 use lapse_broker::{Broker, QueueState};
 use lapse_eraser::Waiting;
-use lapse_ledger::{Ledger, Patience};
+use lapse_ledger::Ledger;
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::time::timeout;
 
-use super::ANSWER_WITHIN;
+use super::{ANSWER_WITHIN, ask};
 use crate::status::Status;
 
 macro_rules! set {
@@ -17,10 +17,9 @@ macro_rules! set {
 }
 
 pub(super) async fn render(ledger: &Ledger, broker: &Broker) -> String {
-    let status = async { Status::read(&mut ledger.begin(Patience::Short).await?).await };
-    let (status, queues) =
-        tokio::join!(timeout(ANSWER_WITHIN, status), timeout(ANSWER_WITHIN, broker.queue_states()));
-    let (status, queues) = (status.ok().and_then(Result::ok), queues.ok().and_then(Result::ok));
+    let status = ask(ledger, |mut tx| async move { Status::read(&mut tx).await });
+    let (status, queues) = tokio::join!(status, timeout(ANSWER_WITHIN, broker.queue_states()));
+    let queues = queues.ok().and_then(Result::ok);
     // A recorder for each scrape, so that no stale series stays behind.
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {
