@@ -50,6 +50,28 @@ async fn the_guard_sees_through_virtual_columns() {
 }
 
 #[tokio::test]
+async fn the_index_advised_for_a_virtual_column_can_be_made_and_ends_the_advice() {
+    let world = World::before_setup(USERS).await;
+    let policy = policy("", "delete", "");
+    let advised = || {
+        let said = findings(&world, &policy);
+        let start = said.find("CREATE INDEX CONCURRENTLY ON public.notes")?;
+        said[start..].lines().next().map(str::to_owned)
+    };
+    for expression in ["author", "author + 1", "(body ->> 'by')::integer", "coalesce(author, 0)"] {
+        world
+            .sql(&format!(
+                "DROP TABLE IF EXISTS notes;
+                 CREATE TABLE notes (co_author integer UNIQUE, author integer, body jsonb,
+                                     owner integer GENERATED ALWAYS AS ({expression}) VIRTUAL)"
+            ))
+            .await;
+        world.sql(&advised().expect(expression)).await;
+        assert_eq!(advised(), None, "{expression}");
+    }
+}
+
+#[tokio::test]
 async fn a_link_column_that_partitions_generate_differently_cannot_be_guarded() {
     let tables = format!(
         "{USERS} CREATE TABLE notes (id integer, owner integer GENERATED ALWAYS AS (id) STORED) PARTITION BY LIST (id);

@@ -35,6 +35,8 @@ pub enum Quirk {
     MayLackValue(String),
     /// A generated column, and its expression unless the partitions differ in that.
     Generated(String, Option<String>),
+    /// A virtual column and its expression, which an index has to name instead.
+    Virtual(String, String),
     /// A published table or part with no replica identity, which so takes no UPDATE or DELETE.
     Unidentified(String),
 }
@@ -76,6 +78,7 @@ impl Quirk {
             Self::NullsCollide(..)
             | Self::MayLackValue(_)
             | Self::Generated(..)
+            | Self::Virtual(..)
             | Self::Unidentified(_) => return None,
         })
     }

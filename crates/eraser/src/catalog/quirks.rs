@@ -56,6 +56,9 @@ const FOR_CHECKS: &str = "
     LEFT JOIN LATERAL (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
                        WHERE (adrelid, adnum) = (attrelid, attnum) AND attgenerated <> '') made (expression) ON true
     GROUP BY root, attname HAVING count(expression) > 0
+    UNION SELECT root, 'virtual', pg_get_expr(adbin, adrelid), ARRAY[attname::text]
+    FROM member JOIN pg_attribute ON attrelid = member.oid AND member.oid = root AND attgenerated = 'v'
+    JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
     UNION SELECT root, 'unidentified', c.oid::regclass::text, '{}' FROM member JOIN pg_class c USING (oid)
     WHERE relkind = 'r' AND relreplident <> 'f'
       AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indimmediate
@@ -116,6 +119,7 @@ fn add(quirks: &mut Quirks, found: Vec<Found>) {
             "nulls" | "some nulls" => Quirk::NullsCollide(columns, kind == "nulls"),
             "may lack" => Quirk::MayLackValue(name),
             "generated" => Quirk::Generated(columns.concat(), text),
+            "virtual" => Quirk::Virtual(columns.concat(), name),
             "unidentified" => Quirk::Unidentified(name),
             _ => Quirk::Unknown(name),
         });

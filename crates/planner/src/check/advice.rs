@@ -9,6 +9,7 @@ use crate::catalog::Catalog;
 use crate::guesses::Personal;
 use crate::link::{Link, Pair};
 use crate::model::{Dataset, DatasetId, Model};
+use crate::quirks::Quirk;
 use crate::sql::{Row, ident};
 
 impl Model {
@@ -123,6 +124,18 @@ fn index_keys(link: &Link) -> Vec<IndexKey> {
         .collect()
 }
 
+fn with_virtual_column_spelt_out(dataset: &Dataset, (mut sql, mut words): IndexKey) -> IndexKey {
+    for quirk in &dataset.quirks {
+        if let Quirk::Virtual(column, expression) = quirk
+            && *column == words[0]
+        {
+            sql = sql.replacen(&ident(column), &format!("({expression})"), 1);
+            words[0] = expression.clone();
+        }
+    }
+    (sql, words)
+}
+
 /// An index that starts with any one of the keys will do.
 fn missing_index(
     dataset: &Dataset,
@@ -130,9 +143,11 @@ fn missing_index(
     keys: &[IndexKey],
     purpose: &str,
 ) -> Option<Problem> {
+    let keys: Vec<_> =
+        keys.iter().map(|key| with_virtual_column_spelt_out(dataset, key.clone())).collect();
     let serves = |index: &String| {
         keys.iter().any(|(_, words)| match &words[..] {
-            [column] => index == column,
+            [whole] => index.trim_matches(['(', ')']) == whole.trim_matches(['(', ')']),
             words => words.iter().all(|word| index.contains(word)),
         })
     };
