@@ -1,29 +1,14 @@
 //! A first policy for a database, to be read and corrected by a person.
 
 mod links;
+mod proposal;
 mod text;
 
 use lapse_events::SubjectKind;
 
-use crate::catalog::{Catalog, Table};
-use crate::guesses::{ACCOUNTS, WORKSPACES, words};
-use crate::key::Key;
-
-/// Tables are known by their place in `tables`.
-struct Draft<'a> {
-    catalog: &'a Catalog,
-    tables: Vec<&'a Table>,
-    names: Vec<String>,
-    account: Root,
-    workspace: Option<Root>,
-    links: Vec<Vec<links::Link>>,
-}
-
-#[derive(Clone, Copy)]
-struct Root {
-    table: usize,
-    is_guess: bool,
-}
+use self::proposal::{Draft, Root, id_column};
+use crate::schema::guesses::{ACCOUNTS, WORKSPACES, words};
+use crate::schema::{Catalog, Table};
 
 /// The roots are tables as written in SQL. Fails with what to tell the user.
 pub fn draft(
@@ -83,14 +68,6 @@ fn root(
             "--{kind}: `{written}` has no unique integer, uuid or text column to be its id"
         )),
     }
-}
-
-/// The primary key, or else a unique column, that an event could name a row by.
-fn id_column(table: &Table) -> Option<&String> {
-    [&table.primary_key].into_iter().chain(&table.unique).find_map(|names| match &names[..] {
-        [name] => Key::new(String::new(), std::slice::from_ref(table.column(name)?)).map(|_| name),
-        _ => None,
-    })
 }
 
 /// A table's own name, with its schema's before it where two schemas have one.

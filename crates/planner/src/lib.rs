@@ -1,50 +1,36 @@
-//! Turns a policy and a catalog into ordered SQL steps, and checks that the two fit. No I/O.
+//! Turns a policy and a schema into ordered SQL steps, and checks that the two fit. No I/O.
 //!
-//! [`Model::bind`] resolves the policy's names. The rules (held, pinned, due, doomed) are each a
-//! search along links, which [`walk`] writes as SQL. A [`Plan`] orders the steps of one task.
+//! Data flows from `schema` through `binding` into the `model`. The `rules` decide each row's fate, a
+//! [`Plan`] orders the steps of one task, and [`statements`] writes them. `checks`, `guard` and
+//! [`inspection`] read the same model, and `draft` writes a first policy.
 
-mod assignment;
-mod audit;
-mod bind;
-pub mod catalog;
-mod check;
-mod clock;
-mod demand;
+mod binding;
+mod checks;
 mod draft;
-mod drift;
-mod explain;
 mod guard;
-mod guesses;
-mod key;
-mod link;
+pub mod inspection;
 mod model;
-mod order;
-mod people;
 mod plan;
-mod preview;
-mod quirks;
-mod remnants;
+mod released;
 mod rules;
+mod schema;
 mod sql;
-mod statements;
-mod subject;
-mod walk;
+pub mod statements;
 
-pub use audit::Inspection;
-pub use check::Probe;
-pub use demand::Demand;
+pub use checks::Probe;
 pub use draft::draft;
-pub use explain::Query;
 pub use guard::{Function, Guard, Trigger};
-pub use key::Key;
-pub use model::Model;
-pub use plan::{Action, Plan, Step, Task};
-pub use preview::Exposure;
-pub use quirks::{Quirk, Quirks};
-pub use remnants::Remnant;
+pub use model::{Key, Model};
+pub use plan::{Action, Demand, Plan, Step, Task};
 pub use rules::{HoldShape, Holds, Terms};
-pub use statements::{Branch, Question, Relation};
-pub use subject::{Disabling, restore_sql};
+pub use schema::{Quirk, Quirks, catalog};
+pub use sql::{Param, Statement};
+#[doc(hidden)]
+pub use {
+    inspection::{Exposure, Inspection, Query, Relation, Remnant},
+    released::Branch,
+    statements::{Disabling, Question, restore_sql},
+};
 
 #[cfg(test)]
 mod tests;

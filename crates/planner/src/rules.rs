@@ -1,16 +1,22 @@
-//! The rules that decide a row's fate, each as a search along links.
+//! The rules that decide a row's fate. Each is a search along links, which `walk` writes as SQL.
 
-mod coverage;
-mod doom;
-mod holds;
-mod lifeline;
+mod aim;
+mod deletion;
+mod kept_alive;
 mod lineage;
-mod owner;
+mod ownership;
 mod periods;
+mod protection;
+mod targets;
+mod walk;
 
-pub(crate) use coverage::{Coverage, Shapes, Targets};
-pub(crate) use doom::{Cause, Doom};
-pub use holds::{HoldShape, Holds, Terms};
-pub(crate) use lifeline::{is_kept_alive, is_kept_alive_among};
+pub(crate) use aim::{Aim, By};
+pub(crate) use deletion::{Cause, Deletion};
+pub(crate) use kept_alive::kept_alive;
 pub(crate) use lineage::lineage;
+pub(crate) use ownership::{chosen_way, find_chains, first_links};
 pub(crate) use periods::Periods;
+pub use protection::Holds;
+pub(crate) use protection::{Coverage, lasting_protections};
+pub use targets::{HoldShape, Terms};
+pub(crate) use targets::{Shapes, Targets};

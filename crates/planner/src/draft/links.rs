@@ -4,22 +4,11 @@ use std::collections::{BTreeMap, VecDeque};
 
 use lapse_policy::OnDelete;
 
-use super::{Draft, id_column};
-use crate::catalog::Column;
-use crate::guesses::{AUTHORS, BOOKKEEPING, RECORDS, is_one_of, mentions, words};
-use crate::link::Pair;
-
-pub(super) struct Link {
-    pub(super) columns: Vec<String>,
-    pub(super) parent: usize,
-    pub(super) on_delete: OnDelete,
-    /// Whether it comes from a name and not from a foreign key.
-    pub(super) is_proposed: bool,
-    /// Why `on_delete` is what it is, unless nothing ever deletes the parent.
-    pub(super) reason: Option<&'static str>,
-    cascades: bool,
-    sets_null: bool,
-}
+use super::proposal::{Draft, Link, id_column};
+use crate::model::Pair;
+use crate::rules::first_links;
+use crate::schema::Column;
+use crate::schema::guesses::{AUTHORS, BOOKKEEPING, RECORDS, is_one_of, mentions, words};
 
 impl Draft<'_> {
     pub(super) fn propose_links(&mut self) {
@@ -53,19 +42,12 @@ impl Draft<'_> {
                 });
             }
         }
-        let by_name: BTreeMap<_, _> = self
-            .tables
-            .iter()
-            .enumerate()
+        let tables = self.tables.clone().into_iter().enumerate();
+        let by_name: BTreeMap<_, _> = tables
+            .clone()
             .map(|(place, table)| ((&table.schema, words(&table.name)), place))
             .collect();
-        for (child, table) in self
-            .tables
-            .clone()
-            .into_iter()
-            .enumerate()
-            .filter(|(_, table)| !mentions(&table.name, BOOKKEEPING))
-        {
+        for (child, table) in tables.filter(|(_, table)| !mentions(&table.name, BOOKKEEPING)) {
             for column in &table.columns {
                 let is_linked =
                     self.links[child].iter().any(|link| link.columns.contains(&column.name));
@@ -89,10 +71,8 @@ impl Draft<'_> {
     ) -> Option<usize> {
         let mut name = words(&column.name);
         let has_suffix = name.len() > 1 && name.pop_if(|word| is_one_of(word, "id uuid")).is_some();
-        let roots =
-            [Some(self.account), self.workspace].into_iter().flatten().map(|root| root.table);
-        let parent = roots
-            .clone()
+        let parent = self
+            .roots()
             .find(|root| has_suffix && name.ends_with(&words(&self.tables[*root].name)));
         let parent = parent.or_else(|| table(name.clone()).filter(|_| has_suffix));
         let parent =
@@ -106,18 +86,7 @@ impl Draft<'_> {
 
     /// Goes down from the roots. A link back to a table above it in a cycle never deletes.
     fn choose_actions(&mut self) {
-        let mut children = vec![Vec::new(); self.tables.len()];
-        for (child, links) in self.links.iter().enumerate() {
-            links
-                .iter()
-                .enumerate()
-                .for_each(|(index, link)| children[link.parent].push((child, index)));
-        }
-        let roots: Vec<_> = [Some(self.account), self.workspace]
-            .into_iter()
-            .flatten()
-            .map(|root| root.table)
-            .collect();
+        let (children, roots) = (self.children(), Vec::from_iter(self.roots()));
         let (mut pending, mut is_owned) =
             (VecDeque::from(roots.clone()), vec![false; self.tables.len()]);
         roots.iter().for_each(|root| is_owned[*root] = true);
@@ -173,12 +142,9 @@ impl Draft<'_> {
         let (mut seen, mut pending) = (vec![false; self.tables.len()], vec![bottom]);
         while let Some(table) = pending.pop().filter(|_| !seen[top]) {
             if !std::mem::replace(&mut seen[table], true) {
-                pending.extend(
-                    self.links[table]
-                        .iter()
-                        .filter(|link| link.on_delete == OnDelete::Delete)
-                        .map(|link| link.parent),
-                );
+                let links =
+                    self.links[table].iter().filter(|link| link.on_delete == OnDelete::Delete);
+                pending.extend(links.map(|link| link.parent));
             }
         }
         seen[top]
@@ -186,26 +152,27 @@ impl Draft<'_> {
 
     /// For each table whose shortest chains to the workspace tie: the columns of the first.
     pub(super) fn ties(&self) -> BTreeMap<usize, &[String]> {
-        let (mut ties, mut depths) = (BTreeMap::new(), vec![None; self.tables.len()]);
-        let Some(root) = self.workspace else { return ties };
-        depths[root.table] = Some(0);
-        for depth in 0.. {
-            let mut found = Vec::new();
-            for (child, links) in
-                self.links.iter().enumerate().filter(|(child, _)| depths[*child].is_none())
-            {
-                let mut ways = links
-                    .iter()
-                    .filter(|link| link.on_delete.owns() && depths[link.parent] == Some(depth));
-                let Some(first) = ways.next() else { continue };
-                ties.extend(ways.next().map(|_| (child, &first.columns[..])));
-                found.push(child);
+        let (children, Some(root)) = (self.children(), self.workspace) else {
+            return BTreeMap::new();
+        };
+        let owns = |(child, index): &(usize, usize)| self.links[*child][*index].on_delete.owns();
+        let ways = first_links(root.table, |parent| {
+            children[parent].iter().copied().filter(owns).collect()
+        });
+        let first = |(child, ways): (usize, Vec<usize>)| {
+            Some((child, &self.links[child][*ways.iter().min()?].columns[..]))
+        };
+        ways.into_iter().filter(|(_, ways)| ways.len() > 1).filter_map(first).collect()
+    }
+
+    /// For each table, those that link to it, each with the link's place.
+    fn children(&self) -> Vec<Vec<(usize, usize)>> {
+        let mut children = vec![Vec::new(); self.tables.len()];
+        for (child, links) in self.links.iter().enumerate() {
+            for (index, link) in links.iter().enumerate() {
+                children[link.parent].push((child, index));
             }
-            if found.is_empty() {
-                break;
-            }
-            found.into_iter().for_each(|child| depths[child] = Some(depth + 1));
         }
-        ties
+        children
     }
 }

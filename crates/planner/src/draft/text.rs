@@ -2,10 +2,9 @@
 
 use lapse_policy::{OnDelete, printable};
 
-use super::links::Link;
-use super::{Draft, Root, id_column};
-use crate::catalog::{Column, Kind, Table};
-use crate::guesses::{BOOKKEEPING, CREDENTIALS, Personal, mentions, words};
+use super::proposal::{Draft, Link, Root, id_column};
+use crate::schema::guesses::{BOOKKEEPING, CREDENTIALS, Personal, mentions, words};
+use crate::schema::{Column, Kind, Table};
 
 const PREAMBLE: &str = r#"# A draft policy. Read every line that says "guess": a wrong `delete` can't be undone.
 # It has no job and grants no erasure, so as it stands Lapse deletes nothing.
@@ -95,7 +94,7 @@ impl Draft<'_> {
     }
 
     fn is_root(&self, place: usize) -> bool {
-        self.account.table == place || self.workspace.is_some_and(|root| root.table == place)
+        self.roots().any(|root| root == place)
     }
 
     fn dataset(&self, place: usize, tie: Option<&[String]>) -> String {

@@ -2,13 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use crate::catalog::Column;
-use crate::model::{DatasetId, LinkId, Model};
-use crate::quirks::Quirk;
-use crate::rules::{Coverage, Holds, Shapes, Targets};
-use crate::sql::{Cond, Row, literal};
+use crate::model::{DatasetId, Model};
+use crate::rules::lasting_protections;
+use crate::schema::{Column, Quirk};
+use crate::sql::{Cond, Now, ROW, Row, Statement, literal};
 
-const ROW: Row = Row::TARGET;
 const OLD: Row = Row::Named("OLD");
 const NEW: Row = Row::Named("NEW");
 
@@ -16,22 +14,10 @@ const NEW: Row = Row::Named("NEW");
 pub(super) const KEEPS_SIGNATURE: &str = "(timestamp, r record, reasons text[]) RETURNS boolean";
 const EVERY_REASON: &str = "floor,hold,flag,order,path";
 
-const HOLDS: &str = "lapse.hold_targets";
-const ORDERS: &str = "lapse.override_targets";
-
 impl Model {
     /// Whether a row is protected. `None` if none of this dataset ever can be.
     pub(super) fn keeps_body(&self, id: DatasetId) -> Option<String> {
-        let dataset = &self[id];
-        let floor = if dataset.immutable { Cond::TRUE } else { dataset.is_past_floor(ROW).not() };
-        let held = Coverage::new(self, &Shapes::Any, Targets::Probed(HOLDS, Cond::TRUE));
-        let tests = [
-            ("floor", None, floor),
-            ("hold", Some(HOLDS), held.covered(id).test(ROW)),
-            ("flag", None, Holds::marked(self, true, Shapes::default()).cover(id, ROW)),
-            ("order", Some(ORDERS), Holds::marked(self, false, Shapes::Any).cover(id, ROW)),
-            ("path", None, self.is_on_a_path(id)),
-        ];
+        let tests = lasting_protections(self, id);
         // Each test is a statement of its own, so that it is planned only if it is reached.
         let statement = |(reason, table, test): (&str, Option<&str>, Cond)| {
             let is_possible = table.map(|table| format!(" AND EXISTS (SELECT FROM {table})"));
@@ -45,41 +31,10 @@ impl Model {
         };
         let statements: String = tests.into_iter().filter_map(statement).collect();
         (!statements.is_empty()).then(|| {
-            format!("#variable_conflict use_column\nBEGIN\n{statements}RETURN false;\nEND")
+            let body =
+                format!("#variable_conflict use_column\nBEGIN\n{statements}RETURN false;\nEND");
+            Statement(body).numbered(&[Now])
         })
-    }
-
-    /// Not covered itself, but the way by which a scope reaches its children. With the row gone,
-    /// their own triggers couldn't see that they are protected.
-    fn is_on_a_path(&self, id: DatasetId) -> Cond {
-        let is_kept = |below: &DatasetId| !self[*below].is_credential;
-        let leads_on = |link: &LinkId| self.at_or_below(self[*link].child).iter().any(is_kept);
-        let links: Vec<_> = self[id].children.iter().copied().filter(leads_on).collect();
-        let below: BTreeSet<_> =
-            links.iter().flat_map(|l| self.at_or_below(self[*l].child)).collect();
-        let names: Vec<_> = below.iter().map(|id| literal(&self[*id].name)).collect();
-        let narrowed = format!("t.narrowed_to IN ({})", names.join(", "));
-        let any = Cond::Sql(format!("({narrowed} OR t.narrowed_to IS NULL)"));
-        let is_credential = self[id].is_credential;
-
-        let flags = Holds::marked(self, is_credential, Shapes::default());
-        let marks = &|id, row, reaches_down| flags.marks(id, row, reaches_down);
-        let passes = |table, filter| {
-            let scopes = Coverage::new(self, &Shapes::Any, Targets::Widened(table, filter));
-            Coverage { marks, ..scopes }.passed_through(id).test(ROW)
-        };
-        let holds = if is_credential { any.clone() } else { Cond::Sql(narrowed) };
-        Cond::any([passes(HOLDS, holds), passes(ORDERS, any)]).and(self.has_child(&links, ROW))
-    }
-
-    fn at_or_below(&self, top: DatasetId) -> BTreeSet<DatasetId> {
-        let (mut reached, mut pending) = (BTreeSet::new(), vec![top]);
-        while let Some(id) = pending.pop() {
-            if reached.insert(id) {
-                pending.extend(self[id].children.iter().map(|link| self[*link].child));
-            }
-        }
-        reached
     }
 
     /// With none, every column is watched.
@@ -113,14 +68,13 @@ impl Model {
 
     /// What says which row this is, and whose.
     fn anchors(&self, id: DatasetId) -> Vec<Watched<'_>> {
-        let referenced = self[id].children.iter().flat_map(|link| &self[*link].pairs);
+        let referenced = self.links_into(id).flat_map(|link| &link.pairs);
         let identity = self[id].key.iter().chain(referenced.map(|pair| &pair.parent));
         identity.map(watched).chain(self.link_values(id, true)).collect()
     }
 
     fn link_values(&self, id: DatasetId, owning: bool) -> Vec<Watched<'_>> {
-        let links = self[id].links.iter().map(|link| &self[*link]);
-        let links = links.filter(|link| link.on_delete.owns() == owning);
+        let links = self.links_of(id).filter(move |link| link.on_delete.owns() == owning);
         let pairs = links
             .clone()
             .flat_map(|link| &link.pairs)

@@ -1,9 +1,8 @@
 //! Every place where a hold could start and cover a row, noted before the row goes.
 
-use crate::key::IdValue;
-use crate::model::{DatasetId, LinkId, Model};
+use super::walk::{Hop, Rule, Walk};
+use crate::model::{DatasetId, IdValue, LinkId, Model};
 use crate::sql::{Cond, Row, literal};
-use crate::walk::{Hop, Rule, Walk};
 
 /// A text array, as `lapse.is_held` takes it.
 pub(crate) fn lineage(model: &Model, dataset: DatasetId, row: Row) -> String {
@@ -15,11 +14,8 @@ struct Lineage<'a>(&'a Model);
 impl Lineage<'_> {
     /// A hold reaches across an `anonymize` or `detach` link only as its last step.
     fn links(&self, (dataset, is_first): (DatasetId, bool)) -> impl Iterator<Item = LinkId> {
-        self.0[dataset]
-            .links
-            .iter()
-            .copied()
-            .filter(move |link| is_first || self.0[*link].on_delete.owns())
+        let links = self.0[dataset].links.iter().copied();
+        links.filter(move |link| is_first || self.0[*link].on_delete.owns())
     }
 }
 

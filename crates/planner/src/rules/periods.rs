@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use lapse_events::SubjectKind;
 use lapse_policy::{Period, Setting};
 
-use super::Shapes;
-use crate::key::IdValue;
-use crate::model::{DatasetId, Model, Span};
-use crate::sql::{Cond, Row, literal};
+use super::targets::Shapes;
+use crate::model::{DatasetId, IdValue, Model, Span};
+use crate::sql::{Cond, Now, Row, literal};
 
 /// The periods themselves stay in the ledger, where the SQL reads them.
 #[derive(Clone)]
@@ -56,7 +55,7 @@ impl<'a> Periods<'a> {
     }
 
     /// Whether a request or a cascade may touch the row.
-    pub(crate) fn yields(&self, id: DatasetId, row: Row) -> Cond {
+    pub(crate) fn may_touch(&self, id: DatasetId, row: Row) -> Cond {
         match &self.model[id] {
             dataset if dataset.immutable => Cond::FALSE,
             dataset => Cond::any([dataset.is_past_floor(row), self.is_past_order(id, row)]),
@@ -114,7 +113,7 @@ impl<'a> Periods<'a> {
         row: Row,
     ) -> Cond {
         let clock = &self.model[id].clock;
-        let earlier_stands = Cond::Sql("s.earlier_until > $1 AT TIME ZONE 'UTC'".to_owned());
+        let earlier_stands = Cond::Sql(format!("s.earlier_until > {Now} AT TIME ZONE 'UTC'"));
         let keeps = Cond::any([
             clock.elapsed(row, bounds.min).not(),
             Cond::any([

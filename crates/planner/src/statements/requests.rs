@@ -1,9 +1,10 @@
 //! Questions about the rows that a request names.
 
-use super::{ROW, is_pending};
-use crate::plan::{Plan, Rows};
+use super::addresses::select;
+use super::rows::is_pending;
+use crate::plan::{Plan, Rows, Step};
 use crate::rules::{Cause, Holds};
-use crate::sql::Cond;
+use crate::sql::{Cond, ROW, Statement};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Question {
@@ -17,28 +18,27 @@ pub enum Question {
     Kept,
 }
 
-impl Plan<'_> {
+impl Question {
     /// Selects a count, which for the `Any` questions is 0 or 1.
-    pub fn question_sql(&self, question: Question, holds: &Holds) -> String {
-        let (model, top) = (self.model, self.doom.top);
-        let rows = match self.doom.cause {
-            Cause::Request { aim, .. } => {
-                let is_within = aim.is_within(model, top, ROW);
-                aim.names(model, top, ROW).and(match question {
-                    Question::AnyWithin => is_within,
-                    Question::AnyOutside => is_within.not(),
-                    Question::AnyRetained => is_within.and(holds.periods.yields(top, ROW).not()),
-                    Question::AnyPastFloor => is_within.and(holds.periods.yields(top, ROW)),
-                    Question::Kept => {
-                        let rewrites = self.steps().iter().filter(|step| step.dataset == top);
-                        let rewrites = rewrites.filter(|step| step.rows == Rows::Named);
-                        is_within.and(Cond::all(rewrites.map(is_pending)))
-                    }
-                })
-            }
-            _ => Cond::FALSE,
-        };
-        let limit = if let Question::Kept = question { "ALL" } else { "1" };
-        format!("SELECT count(*) FROM ({}\nLIMIT {limit}) named", self.select(top, rows))
+    pub fn about(self, plan: &Plan, holds: &Holds) -> Statement {
+        let (model, top, mut rows) = (plan.model, plan.deletion.top, Cond::FALSE);
+        if let Cause::Request { aim, .. } = plan.deletion.cause {
+            let is_within = aim.is_within(model, top, ROW);
+            let is_rewrite = |step: &&Step| step.dataset == top && step.rows == Rows::Named;
+            rows = aim.names(model, top, ROW).and(match self {
+                Self::AnyWithin => is_within,
+                Self::AnyOutside => is_within.not(),
+                Self::AnyRetained => is_within.and(holds.periods.may_touch(top, ROW).not()),
+                Self::AnyPastFloor => is_within.and(holds.periods.may_touch(top, ROW)),
+                Self::Kept => {
+                    is_within.and(Cond::all(plan.steps().iter().filter(is_rewrite).map(is_pending)))
+                }
+            });
+        }
+        let limit = if let Self::Kept = self { "ALL" } else { "1" };
+        Statement(format!(
+            "SELECT count(*) FROM ({}\nLIMIT {limit}) named",
+            select(&model[top], rows)
+        ))
     }
 }

@@ -4,6 +4,7 @@ use insta::assert_snapshot;
 use lapse_events::SubjectKind::{Account, Workspace};
 
 use super::{POLICY, TABLES, bind};
+use crate::statements::{Change, StepRows, lock};
 use crate::{HoldShape, Holds, Model, Plan, Step, Task};
 
 /// The task's steps in order, while some account is on hold.
@@ -17,7 +18,7 @@ fn written(model: &Model, task: Task, sql: impl Fn(&Plan, &Step, &Holds) -> Stri
 }
 
 fn changes(model: &Model, task: Task) -> String {
-    written(model, task, |plan, step, holds| plan.apply_sql(step, holds))
+    written(model, task, |plan, step, holds| Change::new(plan, step, holds).of_batch().to_string())
 }
 
 #[test]
@@ -34,7 +35,8 @@ fn each_task_changes_rows_as_its_snapshot_says() {
 #[test]
 fn a_step_finds_locks_and_counts_as_its_snapshot_says() {
     let sql = |plan: &Plan, step: &Step, holds: &Holds| {
-        [plan.find_sql(step, holds), plan.lock_sql(step), plan.count_sql(step, holds)].join(";\n")
+        let rows = StepRows::new(plan, step, holds);
+        [rows.find(), lock(plan, step), rows.count()].map(|sql| sql.to_string()).join(";\n")
     };
     let model = bind(TABLES, POLICY).unwrap();
     assert_snapshot!("find_lock_count", written(&model, Task::Anonymize("ratings".into()), sql));

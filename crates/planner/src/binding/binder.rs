@@ -1,0 +1,175 @@
+//! Resolves each dataset, and notes the names that fail.
+
+use lapse_events::SubjectKind;
+use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite};
+
+use super::names::{Found, column, file, hold_flag, key, out_of_reach, reading, table};
+use crate::model::{Assignment, Clock, Dataset, Key, Model, Reading, Span};
+use crate::schema::{Catalog, Kind, Quirk, Quirks, Table};
+
+/// The column that tells when a row was written, unless the policy names another.
+const CREATED: &str = "created_at";
+
+pub(super) struct Binder<'a> {
+    pub(super) policy: &'a Policy,
+    pub(super) catalog: &'a Catalog,
+    pub(super) quirks: &'a Quirks,
+    pub(super) model: Model,
+    pub(super) unresolved: Vec<Problem>,
+}
+
+impl<'a> Binder<'a> {
+    pub(super) fn note<T>(&mut self, found: Found<T>) -> Option<T> {
+        found.map_err(|problem| self.unresolved.push(*problem)).ok()
+    }
+
+    pub(super) fn dataset(&mut self, name: &str, declared: &policy::Dataset) -> Dataset {
+        let (policy, catalog, at) = (self.policy, self.catalog, KeyPath::dataset(name));
+        let (kind, known) = (policy.kind_of(name), self.unresolved.len());
+        let Some(table) = self.note(self.table_in_reach(name, declared)) else {
+            let fault = self.unresolved.last().cloned();
+            return Dataset {
+                name: name.to_owned(),
+                kind,
+                is_credential: declared.revoke,
+                fault,
+                ..Dataset::default()
+            };
+        };
+        let quirks = self.quirks.of(table.oid);
+        for (cause, fix) in quirks.iter().filter_map(Quirk::obstacle) {
+            self.unresolved
+                .push(Problem::error(at.clone(), format!("{} {cause}", table.label())).fix(fix));
+        }
+        let key = self.note(key(table, name, declared));
+        if kind.is_some() && key.is_some() {
+            self.note(Key::of(policy, catalog, name));
+        }
+        let created = self.created(table, at.join("created"), declared);
+        let clock = declared.clock.0.iter().filter_map(|name| {
+            self.note(reading(table, at.join("clock"), name, declared)).map(|r| (name.clone(), r))
+        });
+        let clock = Clock(clock.collect());
+        let hold_flag = declared
+            .hold_flag
+            .as_ref()
+            .and_then(|name| self.note(hold_flag(table, at.join("hold_flag"), name)));
+        let disable = kind.map_or(Vec::new(), |kind| self.disabling(table, kind));
+        let (fault, known) = (self.unresolved.get(known).cloned(), self.unresolved.len());
+
+        let clear = self.clearing(table, at.join("clearable"), declared);
+        let files = declared
+            .files
+            .iter()
+            .filter_map(|name| self.note(file(table, at.join("files"), name)))
+            .collect();
+        let rules = declared.anonymize.iter().map(|(name, rule)| (name.as_str(), rule.clone()));
+        let mut rewrite = self.assignments(table, at.join("anonymize"), rules);
+        let is_new = |rule: &&Assignment| !declared.anonymize.contains_key(&rule.column.name);
+        rewrite.extend(disable.iter().filter(is_new).cloned());
+
+        let inbound = catalog.foreign_keys.iter().filter(|key| key.parent == table.oid);
+        Dataset {
+            name: name.to_owned(),
+            table: table.clone(),
+            quirks: quirks.to_vec(),
+            key: key.unwrap_or_default(),
+            kind,
+            referenced_by: inbound.map(|key| key.oid).collect(),
+            clock,
+            created,
+            delete_after: declared.delete_after.as_ref().map(|after| span(policy, after)),
+            anonymize_after: declared.anonymize_after.as_ref().map(|after| span(policy, after)),
+            expire_if: declared.expire_if.clone(),
+            delete_only_anonymized: declared.delete_only_anonymized,
+            drops_partitions: declared.drop_partitions,
+            floor: declared.keep_at_least,
+            immutable: declared.immutable,
+            is_credential: declared.revoke,
+            hold_flag,
+            rewrite,
+            disable,
+            clear,
+            files,
+            prefix: kind.and_then(|kind| policy.root(kind)?.prefix.clone()),
+            fault,
+            own_fault: self.unresolved.get(known).cloned(),
+            ..Dataset::default()
+        }
+    }
+
+    fn table_in_reach(&self, name: &str, declared: &policy::Dataset) -> Found<&'a Table> {
+        table(self.catalog, name, declared).map_err(|missing| {
+            self.quirks.out_of_reach.table(declared.table_name(name)).map_or(missing, |table| {
+                Problem::error(KeyPath::dataset(name), out_of_reach(table))
+                    .fix("list it under `ignore`, and run another Lapse where its rows are")
+                    .into()
+            })
+        })
+    }
+
+    fn created(&mut self, table: &Table, at: KeyPath, declared: &policy::Dataset) -> Clock {
+        let name = declared.created.as_deref().unwrap_or(CREATED);
+        let found = reading(table, at, name, declared);
+        let reading = match declared.created {
+            Some(_) => self.note(found),
+            // A date can't tell which side of a request a row of that day is on.
+            None if table.column(name).is_some_and(|column| column.kind() == Kind::Date) => None,
+            None => found.ok().filter(|reading| !matches!(reading, Reading::Epoch(_))),
+        };
+        Clock(reading.map(|reading| (name.to_owned(), reading)).into_iter().collect())
+    }
+
+    /// A column gets its `anonymize` value, or else NULL.
+    fn clearing(
+        &mut self,
+        table: &Table,
+        at: KeyPath,
+        declared: &policy::Dataset,
+    ) -> Vec<Assignment> {
+        let mut clear = Vec::new();
+        for (index, name) in declared.clearable.iter().enumerate() {
+            let Some(column) = self.note(column(table, at.join(index), name)) else { continue };
+            match Assignment::new(column, declared.anonymize.get(name).unwrap_or(&Rewrite::Null)) {
+                Ok(assignment) => clear.push(assignment),
+                Err((message, _)) => self.model.problems.push(
+                    Problem::warning(
+                        at.join(index),
+                        format!("{message}, so no request can clear it"),
+                    )
+                    .fix("give it a value in `anonymize`"),
+                ),
+            }
+        }
+        clear
+    }
+
+    fn disabling(&mut self, table: &Table, kind: SubjectKind) -> Vec<Assignment> {
+        let values = self.policy.root(kind).into_iter().flat_map(|root| &root.disable);
+        let rules = values.map(|(name, value)| (name.as_str(), Rewrite::Value(value.clone())));
+        self.assignments(table, KeyPath::top(kind.as_str()).join("disable"), rules)
+    }
+
+    pub(super) fn assignments<'r>(
+        &mut self,
+        table: &Table,
+        at: KeyPath,
+        rules: impl Iterator<Item = (&'r str, Rewrite)>,
+    ) -> Vec<Assignment> {
+        let assignment = |name: &str, rule: &Rewrite| {
+            Assignment::new(column(table, at.join(name), name)?, rule)
+                .map_err(|(message, fix)| Box::new(Problem::error(at.join(name), message).fix(fix)))
+        };
+        rules.filter_map(|(name, rule)| self.note(assignment(name, &rule))).collect()
+    }
+}
+
+fn span(policy: &Policy, retention: &Retention) -> Span {
+    match retention {
+        Retention::Fixed(period) => Span::Fixed(*period),
+        Retention::Setting(name) => match policy.settings.get(name) {
+            Some(setting) => Span::Setting(name.clone(), setting.clone()),
+            None => Span::Fixed(None),
+        },
+    }
+}

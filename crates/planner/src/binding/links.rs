@@ -1,0 +1,136 @@
+//! Resolves each link to the columns on both its sides.
+
+use lapse_policy::{self as policy, KeyPath, Problem};
+
+use super::binder::Binder;
+use super::names::{Found, column, columns};
+use crate::model::{Assignment, DatasetId, JsonPath, Link, LinkId, Pair, Value};
+use crate::schema::Column;
+
+impl Binder<'_> {
+    pub(super) fn links(&mut self) {
+        for child in self.model.ids() {
+            let name = self.model[child].name.clone();
+            for (index, declared) in self.policy.datasets[&name].links.iter().enumerate() {
+                let Some(parent) = self.model.named(&declared.to) else { continue };
+                self.model.datasets[child.0].declared_parents.push(parent);
+                // A missing table or key has been reported already.
+                let lacks_key =
+                    self.model[parent].fault.is_some() && self.model[parent].key.is_empty();
+                if self.model[child].table.columns.is_empty() && self.model[child].fault.is_some()
+                    || lacks_key
+                {
+                    let fault = self.model[parent].fault.clone().filter(|_| lacks_key);
+                    self.model.datasets[child.0].fault = self.model[child].fault.clone().or(fault);
+                    continue;
+                }
+                let at = KeyPath::dataset(&name).join("links").join(index);
+                let Some(link) = self.note(self.link(at, child, parent, declared)) else {
+                    self.model.datasets[child.0].fault = self.unresolved.last().cloned();
+                    continue;
+                };
+                let id = LinkId(self.model.links.len());
+                self.model.links.push(link);
+                self.model.datasets[child.0].links.push(id);
+                self.model.datasets[parent.0].children.push(id);
+            }
+        }
+    }
+
+    fn link(
+        &self,
+        at: KeyPath,
+        child: DatasetId,
+        parent: DatasetId,
+        declared: &policy::Link,
+    ) -> Found<Link> {
+        let own = columns(&self.model[child].table, at.join("column"), &declared.column.0)?;
+        let referenced = self.referenced(at.join("references"), child, parent, declared)?;
+        if own.len() != referenced.len() {
+            let message = format!(
+                "the link has {} column(s), but refers to {} in `{}`",
+                own.len(),
+                referenced.len(),
+                declared.to
+            );
+            return Err(Problem::error(at, message)
+                .fix("name the parent's in `references`")
+                .into());
+        }
+        let path = declared.path.clone().map(JsonPath);
+        let pair = |(child, parent)| Pair { child, path: path.clone(), parent };
+        let pairs: Vec<_> = own.into_iter().zip(referenced).map(pair).collect();
+        if let Some(Pair { child, .. }) =
+            pairs.iter().find(|pair| path.is_some() && !pair.child.is_json())
+        {
+            let message =
+                format!("`{}` is a {}, and has no paths", child.name, child.declared_type);
+            return Err(Problem::error(at.join("path"), message).fix("remove `path`").into());
+        }
+        let condition = |(name, value): (&String, &policy::Constant)| {
+            let column =
+                column(&self.model[child].table, at.join("when").join(name), name)?.clone();
+            Ok(Assignment { column, value: Value::Constant(value.to_string()) })
+        };
+        let when = declared.when.iter().map(condition).collect::<Found<Vec<_>>>()?;
+        if let Some(Pair { child, parent, .. }) = pairs.iter().find(|pair| !pair.is_comparable()) {
+            let message = format!(
+                "`{}` is a {}, and can't refer to `{}`, a {}",
+                child.name, child.declared_type, parent.name, parent.declared_type
+            );
+            return Err(Problem::error(at, message).fix("check `column` and `to`").into());
+        }
+        let holds_id = match (pairs.as_slice(), self.model[parent].id_key()) {
+            ([pair], Some(key)) => pair.parent.name == key.column.name && !declared.ignore_case,
+            _ => false,
+        };
+
+        let (own, other) = (&self.model[child].table, &self.model[parent].table);
+        let has_pair = |(child, parent): &(String, String)| {
+            pairs.iter().any(|pair| pair.child.name == *child && pair.parent.name == *parent)
+        };
+        let is_enforced = self.catalog.foreign_keys.iter().any(|key| {
+            key.is_total
+                && (key.child, key.parent) == (own.oid, other.oid)
+                && key.pairs.len() == pairs.len()
+                && key.pairs.iter().all(has_pair)
+        });
+        let policy::Link { on_delete, on_leave, ignore_case, ghost, .. } = declared.clone();
+        Ok(Link {
+            child,
+            parent,
+            on_delete,
+            on_leave,
+            pairs,
+            when,
+            ignore_case,
+            ghost,
+            holds_id,
+            is_enforced,
+        })
+    }
+
+    /// What the policy names, else what a foreign key on the same columns names, else the key.
+    fn referenced(
+        &self,
+        at: KeyPath,
+        child: DatasetId,
+        parent: DatasetId,
+        declared: &policy::Link,
+    ) -> Found<Vec<Column>> {
+        let (child, parent) = (&self.model[child], &self.model[parent]);
+        let by_foreign_key = || {
+            let keys = self.catalog.foreign_keys.iter();
+            keys.filter(|key| key.child == child.table.oid && key.parent == parent.table.oid)
+                .filter(|key| key.pairs.len() == declared.column.0.len())
+                .find_map(|key| {
+                    let target = |name: &String| key.pairs.iter().find(|(own, _)| own == name);
+                    declared.column.0.iter().map(|name| Some(target(name)?.1.clone())).collect()
+                })
+        };
+        match declared.references.clone().map(|names| names.0).or_else(by_foreign_key) {
+            Some(names) => columns(&parent.table, at, &names),
+            None => Ok(parent.key.clone()),
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Finds one table or column, or says what to write instead.
+
+use lapse_policy::{self as policy, KeyPath, Policy, Problem};
+
+use crate::model::{Key, Reading};
+use crate::schema::{Catalog, Column, Kind, Table};
+
+pub(super) type Found<T> = Result<T, Box<Problem>>;
+
+impl Key {
+    pub fn of(policy: &Policy, catalog: &Catalog, name: &str) -> Result<Self, Box<Problem>> {
+        let at = KeyPath::dataset(name);
+        let declared = policy.datasets.get(name).ok_or_else(|| {
+            Problem::error(at.clone(), "the policy has no such dataset")
+                .suggest(name, policy.datasets.keys().map(String::as_str))
+        })?;
+        let table = table(catalog, name, declared)?;
+        Key::new(table.sql(), &key(table, name, declared)?).ok_or_else(|| {
+            let message = format!("no id can name a row of `{name}`");
+            Problem::error(at, message).fix("set `key` to one integer, uuid or text column").into()
+        })
+    }
+}
+
+pub(super) fn table<'c>(
+    catalog: &'c Catalog,
+    name: &str,
+    declared: &policy::Dataset,
+) -> Found<&'c Table> {
+    let written = declared.table_name(name);
+    catalog.table(written).ok_or_else(|| {
+        let labels: Vec<_> = catalog.tables.iter().map(Table::label).collect();
+        Problem::error(
+            KeyPath::dataset(name).join("table"),
+            format!("there is no table `{written}`"),
+        )
+        .suggest(written, labels.iter().map(String::as_str))
+        .into()
+    })
+}
+
+pub(super) fn key(table: &Table, name: &str, declared: &policy::Dataset) -> Found<Vec<Column>> {
+    let names = declared.key.as_ref().map_or(&table.primary_key, |key| &key.0);
+    columns(table, KeyPath::dataset(name).join("key"), names)
+}
+
+pub(super) fn columns(table: &Table, at: KeyPath, names: &[String]) -> Found<Vec<Column>> {
+    names.iter().map(|name| column(table, at.clone(), name).cloned()).collect()
+}
+
+pub(crate) fn column<'t>(table: &'t Table, at: KeyPath, name: &str) -> Found<&'t Column> {
+    table.column(name).ok_or_else(|| {
+        Problem::error(at, format!("{} has no column `{name}`", table.label()))
+            .suggest(name, table.columns.iter().map(|column| column.name.as_str()))
+            .into()
+    })
+}
+
+pub(super) fn reading(
+    table: &Table,
+    at: KeyPath,
+    name: &str,
+    declared: &policy::Dataset,
+) -> Found<Reading> {
+    let column = column(table, at.clone(), name)?;
+    let fix = match (column.kind(), declared.clock_unit) {
+        (Kind::Timestamp | Kind::Date, _) => return Ok(Reading::Local),
+        (Kind::TimestampTz, _) => return Ok(Reading::Zoned),
+        (Kind::Integer { .. }, Some(unit)) => return Ok(Reading::Epoch(unit)),
+        (Kind::Integer { .. }, None) => "set `clock_unit` to \"seconds\" or \"milliseconds\"",
+        _ => "use a timestamp, a date or an integer",
+    };
+    let message = format!("the clock `{name}` is a {}", column.declared_type);
+    Err(Problem::error(at, message).fix(fix).into())
+}
+
+pub(super) fn file(table: &Table, at: KeyPath, name: &str) -> Found<Column> {
+    let column = column(table, at.clone(), name)?;
+    if !column.kind().is_text() && !column.is_text_array() && column.kind() != Kind::Uuid {
+        let message = format!("`{name}` is a {}, which holds no object key", column.declared_type);
+        return Err(Problem::error(at, message)
+            .fix("use a text or uuid column, or a text array")
+            .into());
+    }
+    Ok(column.clone())
+}
+
+pub(super) fn hold_flag(table: &Table, at: KeyPath, name: &str) -> Found<String> {
+    let column = column(table, at.clone(), name)?;
+    if column.kind() != Kind::Boolean {
+        let message = format!("the hold flag `{name}` is a {}", column.declared_type);
+        return Err(Problem::error(at, message).fix("use a boolean column").into());
+    }
+    Ok(name.to_owned())
+}
+
+pub(crate) fn out_of_reach(table: &Table) -> String {
+    format!(
+        "Lapse can't delete from {}: it is a foreign table, or of a kind that it doesn't know",
+        table.label()
+    )
+}

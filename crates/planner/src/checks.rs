@@ -1,0 +1,78 @@
+//! What is wrong with a policy. [`Model::bind`] is the way in: it resolves the names, and then checks.
+
+mod advice;
+mod coverage;
+mod indexes;
+mod links;
+mod probes;
+mod quirks;
+mod rewrites;
+mod rights;
+
+use lapse_events::SubjectKind;
+use lapse_policy::{KeyPath, Policy, Problem};
+
+use crate::binding::{column, resolve};
+use crate::model::Model;
+use crate::schema::{Catalog, Quirks};
+pub use probes::Probe;
+
+impl Model {
+    /// Fails, with every problem found, if a name doesn't resolve.
+    pub fn bind(policy: &Policy, catalog: &Catalog) -> Result<Self, Vec<Problem>> {
+        let model = Self::bind_around_faults(policy, catalog);
+        if model.first_fault().is_some() { Err(model.problems) } else { Ok(model) }
+    }
+
+    /// Binds what it can. A [`crate::Plan`] then refuses the tasks that a fault could mislead.
+    pub fn bind_around_faults(policy: &Policy, catalog: &Catalog) -> Self {
+        Self::bind_with_quirks(policy, catalog, &Quirks::default())
+    }
+
+    /// The same where not every table is plain.
+    pub fn bind_with_quirks(policy: &Policy, catalog: &Catalog, quirks: &Quirks) -> Self {
+        let (mut model, unresolved) = resolve(policy, catalog, quirks);
+        let found = problems(&model, policy, catalog, quirks);
+        // What else seems wrong with a faulty dataset mostly follows from the fault.
+        let mut problems = [std::mem::take(&mut model.problems), found].concat();
+        let dataset = |problem: &Problem| model.named(problem.dataset()?);
+        problems.retain(|problem| dataset(problem).is_none_or(|id| model[id].fault.is_none()));
+        model.problems = [unresolved, problems].concat();
+        model
+    }
+}
+
+fn problems(model: &Model, policy: &Policy, catalog: &Catalog, quirks: &Quirks) -> Vec<Problem> {
+    let mut problems = coverage::uncovered_tables(policy, catalog, &quirks.out_of_reach);
+    problems.extend(coverage::uncovered_foreign_keys(model, catalog));
+    problems.extend(links::delete_cycles(model));
+    problems.extend(rights::problems(model, policy));
+    problems.extend(mail_columns(model, policy));
+    let may_stay = model.may_stay();
+    for id in model.ids() {
+        problems.extend(rewrites::problems(model, id, &may_stay));
+        problems.extend(quirks::problems(model, id, policy.guard));
+        problems.extend(model[id].links.iter().enumerate().filter_map(|(index, link)| {
+            links::problem(
+                model,
+                *link,
+                KeyPath::dataset(&model[id].name).join("links").join(index),
+            )
+        }));
+    }
+    problems
+}
+
+fn mail_columns(model: &Model, policy: &Policy) -> Vec<Problem> {
+    let Some(mail) = &policy.mail else { return Vec::new() };
+    let missing = |(key, kind, name): (&str, SubjectKind, Option<&String>)| {
+        let table = &model[model.root(kind).filter(|root| model[*root].fault.is_none())?].table;
+        column(table, KeyPath::top("mail").join(key), name?).err().map(|problem| *problem)
+    };
+    let named = [
+        ("address", SubjectKind::Account, Some(&mail.address)),
+        ("name", SubjectKind::Account, mail.name.as_ref()),
+        ("workspace_name", SubjectKind::Workspace, mail.workspace_name.as_ref()),
+    ];
+    named.into_iter().filter_map(missing).collect()
+}

@@ -1,0 +1,99 @@
+//! Compares the policy with the catalog both ways.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use lapse_policy::{KeyPath, Policy, Problem};
+
+use crate::binding::out_of_reach;
+use crate::model::{Dataset, Model};
+use crate::schema::{Catalog, ForeignKey, Table};
+
+pub(super) fn uncovered_tables(
+    policy: &Policy,
+    catalog: &Catalog,
+    elsewhere: &Catalog,
+) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    let find = |written| catalog.table(written).or_else(|| elsewhere.table(written));
+    let mut claimed = BTreeMap::new();
+    for (name, dataset) in &policy.datasets {
+        let Some(table) = find(dataset.table_name(name)) else { continue };
+        if let Some(first) = claimed.insert(table.oid, name) {
+            // Each would delete what the other holds or keeps.
+            for name in [first, name] {
+                let message = format!("{} is the table of more than one dataset", table.label());
+                problems.push(Problem::error(KeyPath::dataset(name), message).fix("keep one"));
+            }
+        }
+    }
+    let mut ignored = BTreeSet::new();
+    for written in policy.ignore.keys() {
+        let at = KeyPath::top("ignore").join(written);
+        match find(written) {
+            None => problems.push(
+                Problem::warning(at, format!("there is no table `{written}`")).fix("remove it"),
+            ),
+            Some(table) if claimed.contains_key(&table.oid) => {
+                let message = format!("{} is a dataset, and is ignored too", table.label());
+                problems.push(Problem::error(at, message).fix("keep one"));
+            }
+            Some(table) => drop(ignored.insert(table.oid)),
+        }
+    }
+    let is_left_out =
+        |table: &&Table| !claimed.contains_key(&table.oid) && !ignored.contains(&table.oid);
+    for table in catalog.tables.iter().filter(is_left_out) {
+        let message = format!("the policy says nothing about the table {}", table.label());
+        let fix = "make it a dataset, or list it under `ignore` with the reason";
+        problems.push(Problem::error(KeyPath::top("ignore"), message).fix(fix));
+    }
+    for table in elsewhere.tables.iter().filter(is_left_out) {
+        let fix = "see to its rows where they are, and list it under `ignore` with the reason";
+        problems.push(Problem::warning(KeyPath::top("ignore"), out_of_reach(table)).fix(fix));
+    }
+    problems
+}
+
+pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Problem> {
+    let by_oid: BTreeMap<_, _> =
+        model.datasets.iter().map(|dataset| (dataset.table.oid, dataset)).collect();
+    let mut reported = BTreeSet::new();
+    let problem = |key: &'_ ForeignKey| {
+        let parent = by_oid.get(&key.parent).filter(|parent| !has_link(model, parent, key))?;
+        if by_oid.get(&key.child).is_some_and(|child| child.fault.is_some()) {
+            return None;
+        }
+        let columns: Vec<_> = key.pairs.iter().map(|(child, _)| child.as_str()).collect();
+        let source =
+            format!("{} ({})", catalog.table_by_oid(key.child)?.label(), columns.join(", "));
+        // Each partition has its own copy of the key.
+        reported.insert((key.parent, source.clone())).then(|| {
+            let message = format!(
+                "the foreign key {} from {source} into `{}` has no link{}",
+                key.name,
+                parent.name,
+                if key.cascades {
+                    ", and cascades into rows that the policy doesn't delete"
+                } else {
+                    ""
+                }
+            );
+            let fix = format!("give that table's dataset a link with `to = \"{}\"`", parent.name);
+            Problem::error(KeyPath::dataset(&parent.name), message).fix(fix)
+        })
+    };
+    catalog.foreign_keys.iter().filter_map(problem).collect()
+}
+
+/// A link on some of the key's columns will do: it finds every child that the key does.
+fn has_link(model: &Model, parent: &Dataset, key: &ForeignKey) -> bool {
+    parent.children.iter().map(|link| &model[*link]).any(|link| {
+        model[link.child].table.oid == key.child
+            && link.is_plain()
+            && link.pairs.iter().all(|pair| {
+                key.pairs
+                    .iter()
+                    .any(|(child, parent)| *child == pair.child.name && *parent == pair.parent.name)
+            })
+    })
+}

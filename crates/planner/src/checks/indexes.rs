@@ -1,0 +1,75 @@
+//! The indexes without which Lapse would read whole tables.
+
+use lapse_policy::{KeyPath, Problem};
+
+use crate::model::{Dataset, Link, Pair};
+use crate::schema::Quirk;
+use crate::sql::{Row, ident};
+
+/// How to write a part of an index, and the words by which to know one that exists.
+type IndexKey = (String, Vec<String>);
+
+pub(super) fn plain(column: &str) -> IndexKey {
+    (ident(column), vec![column.to_owned()])
+}
+
+pub(super) fn index_keys(link: &Link) -> Vec<IndexKey> {
+    let key = |pair: &Pair| {
+        let (name, compared) =
+            (&pair.child.name, link.compared(pair, Row::Named("\0")).replace("\0.", ""));
+        if compared == ident(name) {
+            return plain(name);
+        }
+        let last = pair.path.iter().filter_map(|path| path.0.rsplit('.').next());
+        let words = [name.as_str(), "("]
+            .into_iter()
+            .chain(last)
+            .chain(compared.starts_with("lower").then_some("lower"));
+        (format!("({compared})"), words.map(str::to_owned).collect())
+    };
+    link.pairs
+        .iter()
+        .map(key)
+        .chain(link.when.iter().map(|rule| plain(&rule.column.name)))
+        .collect()
+}
+
+fn with_virtual_column_spelt_out(dataset: &Dataset, (mut sql, mut words): IndexKey) -> IndexKey {
+    for quirk in &dataset.quirks {
+        if let Quirk::Virtual(column, expression) = quirk
+            && *column == words[0]
+        {
+            sql = sql.replacen(&ident(column), &format!("({expression})"), 1);
+            words[0] = expression.clone();
+        }
+    }
+    (sql, words)
+}
+
+/// An index that starts with any one of the keys will do.
+pub(super) fn missing_index(
+    dataset: &Dataset,
+    at: KeyPath,
+    keys: &[IndexKey],
+    purpose: &str,
+) -> Option<Problem> {
+    let keys: Vec<_> =
+        keys.iter().map(|key| with_virtual_column_spelt_out(dataset, key.clone())).collect();
+    let serves = |index: &String| {
+        keys.iter().any(|(_, words)| match &words[..] {
+            [whole] => index.trim_matches(['(', ')']) == whole.trim_matches(['(', ')']),
+            words => words.iter().all(|word| index.contains(word)),
+        })
+    };
+    let columns = keys.iter().map(|(sql, _)| sql.as_str()).collect::<Vec<_>>().join(", ");
+    // CONCURRENTLY works on a partition, but not on its parent.
+    let lacking = dataset.table.stores.iter().filter(|store| !store.indexes.iter().any(serves));
+    let statements: Vec<_> = lacking
+        .map(|store| format!("CREATE INDEX CONCURRENTLY ON {} ({columns});", store.name))
+        .collect();
+    let message = format!(
+        "{} has no index for {purpose}, so Lapse would read all of it each time",
+        dataset.table.label()
+    );
+    (!statements.is_empty()).then(|| Problem::warning(at, message).fix(statements.join(" ")))
+}

@@ -1,0 +1,62 @@
+//! Links that could not do what they say.
+
+use lapse_events::SubjectKind;
+use lapse_policy::{KeyPath, OnDelete, Problem};
+use petgraph::algo::tarjan_scc;
+use petgraph::graph::DiGraph;
+
+use crate::model::{DatasetId, LinkId, Model};
+
+pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
+    let link = &model[id];
+    let (child, parent) = (&model[link.child], &model[link.parent]);
+    let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
+    if link.on_leave.is_some() && !child.has_owner(SubjectKind::Workspace) {
+        let message =
+            format!("the rows of `{}` are in no workspace that a member could leave", child.name);
+        Some(Problem::error(at.join("on_leave"), message).fix("remove it"))
+    } else if link.is_ever_cleared() && !child.immutable && model.clearing(id).is_empty() {
+        let message = "the link can't be cleared: its column is NOT NULL, or another link uses it";
+        Some(
+            Problem::error(at, message)
+                .fix("allow NULL there, name a `ghost` row, or use \"keep\" or \"delete\""),
+        )
+    } else if link.on_delete == OnDelete::Delete
+        && !model.cascades(id, parent.kind)
+        && parent.kind.is_some()
+    {
+        let message = format!(
+            "rows of `{}` go only through their own flow, so this link acts as \"keep\"",
+            child.name
+        );
+        Some(Problem::warning(at, message).fix("write \"keep\", \"detach\" or \"anonymize\""))
+    } else if !parent.table.unique.iter().any(|unique| unique.iter().all(is_linked)) {
+        let message =
+            format!("no unique index makes this link name just one row of `{}`", parent.name);
+        Some(
+            Problem::warning(at, message)
+                .fix("make sure that it does: a child goes with any match"),
+        )
+    } else {
+        None
+    }
+}
+
+pub(super) fn delete_cycles(model: &Model) -> Vec<Problem> {
+    let cascading = (0..model.links.len())
+        .map(LinkId)
+        .filter(|id| model.cascades(*id, Some(SubjectKind::Workspace)));
+    let graph: DiGraph<(), (), usize> =
+        DiGraph::from_edges(cascading.map(|id| (model[id].child.0, model[id].parent.0)));
+    let cycles = tarjan_scc(&graph).into_iter().filter(|members| members.len() > 1);
+    cycles
+        .map(|members| {
+            let mut names: Vec<_> =
+                members.iter().map(|node| &*model[DatasetId(node.index())].name).collect();
+            names.sort_unstable();
+            let message = format!("the `delete` links of {} form a cycle", names.join(", "));
+            Problem::error(KeyPath::dataset(names[0]).join("links"), message)
+                .fix("make one of them \"detach\", so that it is cleared first. That column has to allow NULL, or have a `ghost`")
+        })
+        .collect()
+}

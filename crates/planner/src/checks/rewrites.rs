@@ -1,0 +1,92 @@
+//! Finds `anonymize` and `disable` values that would break a constraint, or Lapse's own rules.
+
+use lapse_policy::{KeyPath, OnDelete, Problem};
+
+use crate::model::{Assignment, DatasetId, Model, Value};
+
+pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<Problem> {
+    let dataset = &model[id];
+    let at = KeyPath::dataset(&dataset.name).join("anonymize");
+    let mut problems = Vec::new();
+    for rule in &dataset.rewrite {
+        let name = &rule.column.name;
+        if let Some(role) =
+            model.role_of(id, name).filter(|_| !is_outlived(model, id, name, may_stay))
+        {
+            let message = format!("`{name}` can't be rewritten: it is {role}");
+            problems.push(Problem::error(at.join(name), message).fix("remove it"));
+        } else if let Some(is_certain) = collides(model, id, rule) {
+            let message =
+                format!("`{name}` is in a unique index, so one fixed value would collide");
+            problems.push(
+                if is_certain { Problem::error } else { Problem::warning }(at.join(name), message)
+                    .fix("use a `template`, or \"null\""),
+            );
+        }
+    }
+    for (index, rule) in dataset.clear.iter().enumerate() {
+        let (at, name) = (KeyPath::dataset(&dataset.name).join("clearable"), &rule.column.name);
+        if let Some(role) = model.role_of(id, name) {
+            let message = format!("no request can clear `{name}`: it is {role}");
+            problems.push(Problem::warning(at.join(index), message).fix("remove it"));
+        }
+    }
+    let can_stay = dataset.children.iter().any(|link| {
+        let child = &model[model[*link].child];
+        child.floor.is_some() || child.immutable || model[*link].on_delete == OnDelete::Keep
+    });
+    if let Some(kind) =
+        dataset.kind.filter(|_| can_stay && dataset.rewrite.len() == dataset.disable.len())
+    {
+        let message = format!("an erased {kind} with records that are kept would stay as it is");
+        problems
+            .push(Problem::warning(at, message).fix("list its personal columns in `anonymize`"));
+    }
+    problems
+}
+
+/// Whether all that link by this column, such as a mail address, are sure to go before it does.
+fn is_outlived(model: &Model, id: DatasetId, column: &str, may_stay: &[bool]) -> bool {
+    let dataset = &model[id];
+    let links = model.links_into(id);
+    let mut links =
+        links.filter(|link| link.pairs.iter().any(|pair| pair.parent.name == column)).peekable();
+    let has_other_role = dataset.key.iter().any(|key| key.name == column)
+        || dataset.clock.columns().any(|name| name == column);
+    links.peek().is_some()
+        && !has_other_role
+        && dataset.anonymize_after.is_none()
+        && model.links_of(id).all(|link| link.on_delete != OnDelete::Anonymize)
+        && links.all(|link| match link.on_delete {
+            OnDelete::Keep => false,
+            OnDelete::Delete => !may_stay[link.child.0],
+            _ => !model[link.child].immutable && model[link.child].floor.is_none(),
+        })
+}
+
+/// `Some(false)` where only a partial index stands in the way, which may leave such rows out.
+fn collides(model: &Model, id: DatasetId, rule: &Assignment) -> Option<bool> {
+    let dataset = &model[id];
+    let tells_apart = |name: &String| {
+        let rewrite = dataset.rewrite.iter().find(|rule| rule.column.name == *name);
+        rewrite.is_some_and(|rule| !matches!(rule.value, Value::Constant(_)))
+    };
+    let includes_key = |unique: &[String]| {
+        !dataset.key.is_empty()
+            && dataset
+                .key
+                .iter()
+                .all(|key| unique.contains(&key.name) && key.name != rule.column.name)
+    };
+    let whole = dataset.table.unique.iter().map(|columns| (columns, true));
+    let indexes = whole
+        .chain(dataset.table.unique_in_part.iter().map(|(columns, is_total)| (columns, *is_total)));
+    let is_broken = |unique: &[String]| {
+        unique.contains(&rule.column.name)
+            && !unique.iter().any(tells_apart)
+            && !includes_key(unique)
+    };
+    let broken = indexes
+        .filter(|(columns, _)| matches!(rule.value, Value::Constant(_)) && is_broken(columns));
+    broken.map(|(_, is_total)| is_total).max()
+}

@@ -1,0 +1,13 @@
+//! The SQL of the commands that only look.
+
+mod audit;
+mod dry_run;
+mod explain;
+mod preview;
+mod remnants;
+
+pub use audit::Inspection;
+pub use dry_run::{Branch, Outlook, Relation};
+pub use explain::Query;
+pub use preview::Exposure;
+pub use remnants::Remnant;

@@ -1,0 +1,175 @@
+//! The queries of a dry run. A step's own SQL finds a row only once its children have gone, so these
+//! follow the plan's links downward instead, with the same conditions.
+
+use lapse_policy::OnDelete;
+
+use crate::model::{Dataset, DatasetId, LinkId, all_in_place};
+use crate::plan::{Action, Plan, Rows};
+use crate::rules::{Cause, Holds, kept_alive};
+use crate::sql::{Cond, Ids, ROW, Row, Statement};
+use crate::statements::{at_addresses, going, is_among, prefixed, select};
+
+/// What a link does to a child whose parent goes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Relation {
+    Follows,
+    Loses(Action),
+    Stays,
+}
+
+/// One link into a dataset.
+pub struct Branch<Sql> {
+    pub dataset: String,
+    pub relation: Relation,
+    /// For the parents in `$batch`, selects each child's address and its parent's, and whether
+    /// the child is past its floor, may go in all else, is held, and has gone in an earlier task.
+    pub sql: Sql,
+    /// If set, `sql` can't tell whether a child may go, and this selects those in `$batch` that may.
+    pub doubt_sql: Option<Sql>,
+}
+
+/// A plan under the holds of one moment.
+pub struct Outlook<'a> {
+    plan: &'a Plan<'a>,
+    holds: &'a Holds<'a>,
+}
+
+impl<'a> Outlook<'a> {
+    pub fn new(plan: &'a Plan, holds: &'a Holds) -> Self {
+        Self { plan, holds }
+    }
+
+    /// Selects the addresses of the rows at the top that go, and whether each is held.
+    pub fn top(&self) -> Statement {
+        let Self { plan, holds } = *self;
+        let top = plan.deletion.top;
+        let goes = match plan.deletion.cause {
+            Cause::Expiry => is_among("TABLE lapse_going"),
+            _ => Cond::any(plan.model[top].id_value(ROW).map(|id| id.is_among(Ids))),
+        };
+        let (table, held) = (plan.model[top].table.sql(), holds.cover(top, ROW).is_true());
+        prefixed(
+            &going(plan, holds, false),
+            &format!("SELECT {}, {held} FROM {table} {ROW} WHERE {goes}", ROW.address()),
+        )
+    }
+
+    /// Counts the rows at the top that are due and stay: those protected, and those with a child that
+    /// is not due.
+    pub fn spared(&self) -> Statement {
+        let Self { plan, holds } = *self;
+        let (top, periods) = (plan.deletion.top, &holds.periods);
+        let (is_due, has_young_child) = match plan.deletion.cause {
+            Cause::Expiry => (periods.is_due(top, ROW), kept_alive(periods, top).test(ROW)),
+            _ => (
+                periods
+                    .is_due_for_anonymizing(top, ROW)
+                    .and(plan.model[top].is_anonymized(ROW).not()),
+                Cond::FALSE,
+            ),
+        };
+        tally(&plan.model[top], is_due, holds.cover_or_pin(top, ROW), has_young_child)
+    }
+
+    /// `purged` are the childless datasets whose due rows an earlier task of the job has taken.
+    pub fn branches(&self, parent: &str, purged: &[String]) -> Vec<Branch<Statement>> {
+        let Self { plan, holds } = *self;
+        let (model, above) = (plan.model, Row::Named("parent"));
+        let Some(id) = model.named(parent) else { return Vec::new() };
+        let branch = |&link_id: &LinkId| {
+            let link = &model[link_id];
+            let (child, periods) = (link.child, &holds.periods);
+            let (relation, protected) = match link.on_delete {
+                OnDelete::Delete if plan.deletion.passes_down(link_id) => {
+                    (Relation::Follows, holds.cover(child, ROW))
+                }
+                OnDelete::Anonymize => {
+                    (Relation::Loses(Action::Anonymize), holds.cover_or_pin(child, ROW))
+                }
+                OnDelete::Detach => {
+                    (Relation::Loses(Action::Detach), holds.cover_or_pin(child, ROW))
+                }
+                _ => (Relation::Stays, Cond::FALSE),
+            };
+            // A row whose own chain leads to a parent that goes is in that parent's workspace.
+            let is_own_way = model[child].has_workspace_only_by(link_id);
+            let follows = match relation {
+                Relation::Follows => plan.deletion.follows(child, periods, ROW),
+                _ => Cond::FALSE,
+            };
+            let may_touch = periods.may_touch(child, ROW);
+            let is_in_doubt =
+                relation == Relation::Follows && follows != may_touch && follows != Cond::TRUE;
+            let (follows, doubt_sql) = match plan.deletion.cause {
+                Cause::Erasure(_) | Cause::Sweep(_) if is_in_doubt && is_own_way => {
+                    (may_touch.clone(), None)
+                }
+                _ if is_in_doubt => (
+                    Cond::FALSE,
+                    Some(Statement(select(&model[child], in_batch(ROW).and(follows)))),
+                ),
+                _ => (follows, None),
+            };
+            let is_gone = purged
+                .contains(&model[child].name)
+                .then(|| periods.is_due(child, ROW).and(holds.cover(child, ROW).not()));
+            let tests =
+                [may_touch, follows, protected, Cond::any(is_gone)].map(|test| test.is_true());
+            let (own, other) = (model[child].table.sql(), model[id].table.sql());
+            // The subject's own row may have gone already.
+            let rows = match link
+                .parent_id(ROW)
+                .filter(|_| plan.deletion.holds_subject_id(link_id) && !self.is_below_itself(id))
+            {
+                Some(subject) => format!(
+                    "{own} {ROW} LEFT JOIN {other} {above} ON {}\nWHERE {}",
+                    link.joins(ROW, above),
+                    subject.is_among(Ids)
+                ),
+                None => format!(
+                    "{other} {above} JOIN {own} {ROW} ON {}\nWHERE {}",
+                    link.joins(ROW, above),
+                    in_batch(above)
+                ),
+            };
+            let sql = format!(
+                "SELECT {}, {}, {}\nFROM {rows}",
+                ROW.address(),
+                above.address(),
+                tests.join(", ")
+            );
+            Branch { dataset: model[child].name.clone(), relation, sql: Statement(sql), doubt_sql }
+        };
+        model[id].children.iter().map(branch).collect()
+    }
+
+    fn is_below_itself(&self, id: DatasetId) -> bool {
+        let Plan { model, deletion, .. } = self.plan;
+        let leads_up =
+            |link: &LinkId| deletion.passes_down(*link) && deletion.reaches(model[*link].parent);
+        model[id].links.iter().any(leads_up)
+    }
+
+    /// For the rows in `$batch`, which a child keeps: counts those that a hold pins, and those
+    /// that would be anonymized.
+    pub fn shells(&self, dataset: &str) -> Option<Statement> {
+        let Self { plan, holds } = *self;
+        let id = plan.model.named(dataset)?;
+        let step = plan.steps().iter().find(|step| step.dataset == id && step.rows == Rows::Shells);
+        let is_pending = Cond::any(step.map(|step| all_in_place(&step.assignments, ROW).not()));
+        Some(tally(&plan.model[id], in_batch(ROW), holds.cover_or_pin(id, ROW), is_pending))
+    }
+}
+
+fn in_batch(row: Row) -> Cond {
+    Cond::Sql(at_addresses(row).map(|part| part.to_string()).join(" AND "))
+}
+
+/// Counts those of the rows that are held, and those of the rest that meet `other`.
+fn tally(dataset: &Dataset, rows: Cond, held: Cond, other: Cond) -> Statement {
+    let (held, other, table) = (held.is_true(), other.is_true(), dataset.table.sql());
+    Statement(format!(
+        "SELECT count(*) FILTER (WHERE held), count(*) FILTER (WHERE NOT held AND other)\n\
+         FROM (SELECT {held}, {other} FROM {table} {ROW} WHERE {rows}) found (held, other)"
+    ))
+}

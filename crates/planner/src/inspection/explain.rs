@@ -1,0 +1,84 @@
+//! Questions about one row, whose id is in `$within`. Each is a condition that a real run tests.
+
+use lapse_events::SubjectKind;
+use lapse_policy::OnDelete;
+
+use crate::model::{DatasetId, Model};
+use crate::rules::{Cause, Deletion, Holds, kept_alive, lineage};
+use crate::sql::{Cond, ROW, Statement, Within};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Query<'a> {
+    /// These select one boolean, as of `$now`.
+    IsDue,
+    IsDueForAnonymizing,
+    IsAnonymized,
+    IsKeptAlive,
+    Yields,
+    IsProtected,
+    IsCovered,
+    IsFlagged,
+    IsPastOrder,
+    HasClock,
+    MeetsExpireIf,
+    /// Does it go when this dataset's rows expire?
+    GoesWith(&'a str),
+    /// Does the erasure of the subjects in `$ids` delete it?
+    GoesAtErasure(SubjectKind),
+    /// These select one text array.
+    Subjects(SubjectKind),
+    Lineage,
+}
+
+impl Model {
+    /// `None` if the dataset's rows have no ids.
+    pub fn explain(&self, dataset: &str, query: Query, holds: &Holds) -> Option<Statement> {
+        let (id, periods) = (self.named(dataset)?, &holds.periods);
+        let goes =
+            |top, cause| Deletion::new(self, top, cause).rows_of(id, periods).test(ROW).is_true();
+        let value = match query {
+            Query::IsDue => periods.is_due(id, ROW).is_true(),
+            Query::IsDueForAnonymizing => periods.is_due_for_anonymizing(id, ROW).is_true(),
+            Query::IsAnonymized => self[id].is_anonymized(ROW).is_true(),
+            Query::IsKeptAlive => kept_alive(periods, id).test(ROW).is_true(),
+            Query::Yields => periods.may_touch(id, ROW).is_true(),
+            Query::IsProtected => holds.cover_or_pin(id, ROW).is_true(),
+            Query::IsCovered => holds.cover(id, ROW).is_true(),
+            Query::IsFlagged => Holds::of_flags(self).cover(id, ROW).is_true(),
+            Query::IsPastOrder => periods.is_past_order(id, ROW).is_true(),
+            Query::HasClock => format!("{} IS NOT NULL", self[id].clock.value(ROW)),
+            Query::MeetsExpireIf => Cond::written(self[id].expire_if.as_ref()).is_true(),
+            Query::GoesWith(top) => goes(self.named(top)?, Cause::Age),
+            Query::GoesAtErasure(kind) => goes(self.root(kind)?, Cause::Erasure(kind)),
+            Query::Subjects(kind) => {
+                let deletion = Deletion::new(self, self.root(kind)?, Cause::Erasure(kind));
+                let weak = self[id].links.iter().filter(|link| !self[**link].on_delete.owns());
+                let owner = self.owner_id(kind, id, ROW).map(|owner| format!("ARRAY[{owner}]"));
+                let gathered = weak.map(|link| deletion.rows_losing(*link, periods).gather(ROW));
+                let all: Vec<_> = gathered
+                    .chain([deletion.rows_of(id, periods).gather(ROW)])
+                    .chain(owner)
+                    .collect();
+                format!("ARRAY(SELECT DISTINCT unnest(array_remove({}, NULL)))", all.join(" || "))
+            }
+            Query::Lineage => lineage(self, id, ROW),
+        };
+        let (table, is_the_row) = (self[id].table.sql(), self[id].id_value(ROW)?.is_among(Within));
+        Some(Statement(format!("SELECT {value} FROM {table} {ROW} WHERE {is_the_row}")))
+    }
+
+    /// The dataset itself, and those whose expiry can take its rows.
+    pub fn expiring_above(&self, dataset: &str) -> Vec<&str> {
+        let (mut seen, mut pending) = (Vec::new(), Vec::from_iter(self.named(dataset)));
+        while let Some(id) = pending.pop() {
+            if !seen.contains(&id) && self[id].kind.is_none() {
+                seen.push(id);
+                let links = self.links_of(id).filter(|link| link.on_delete == OnDelete::Delete);
+                pending.extend(links.map(|link| link.parent));
+            }
+        }
+        let expires =
+            |(place, id): &(usize, DatasetId)| *place == 0 || self[*id].delete_after.is_some();
+        seen.into_iter().enumerate().filter(expires).map(|(_, id)| self[id].name.as_str()).collect()
+    }
+}

@@ -1,0 +1,82 @@
+//! What is left of an account or workspace, and why.
+
+use lapse_events::SubjectKind;
+use lapse_policy::Period;
+
+use crate::model::{DatasetId, Model, Span};
+use crate::rules::{Cause, Coverage, Deletion, Holds, Shapes, Targets};
+use crate::sql::{Cond, Ids, Now, ROW, Statement, indented};
+use crate::statements::select;
+
+/// A query on one dataset, with now as `$1` and the subject's id in `$2`.
+pub struct Remnant {
+    pub dataset: String,
+    /// For each reason, selects its name, the number of rows, and when the last may go in UTC, if
+    /// that is known. The reasons are `immutable`, `floor`, `policy`, `hold`, `shell` and `pending`.
+    pub sql: String,
+}
+
+impl Model {
+    pub fn remnants(&self, kind: SubjectKind, holds: &Holds) -> Vec<Remnant> {
+        let Some(root) = self.root(kind) else { return Vec::new() };
+        let (shapes, deletion) =
+            (Shapes::Known([(root, None)].into()), Deletion::new(self, root, Cause::Erasure(kind)));
+        let remnant = |id: DatasetId| {
+            let (dataset, periods) = (&self[id], &holds.periods);
+            let scope = Coverage::new(self, &shapes, Targets::Given);
+            let below =
+                if dataset.is_credential { scope.passed_through(id) } else { scope.covered(id) };
+            let selects =
+                Vec::from_iter(below.selections(ROW).into_iter().map(|rows| select(dataset, rows)));
+            let weak = dataset.links.iter().filter(|link| !self[**link].on_delete.owns());
+            let loses = Cond::any(
+                weak.map(|link| deletion.rows_losing(*link, periods).test_from_goals(ROW)),
+            );
+            let goes = deletion.rows_of(id, periods).test_from_goals(ROW);
+            let reason = format!(
+                "CASE WHEN {} THEN '{}'\nWHEN {} THEN 'policy'\nWHEN {} THEN 'hold'\nWHEN {} THEN 'shell' ELSE 'pending' END",
+                periods.may_touch(id, ROW).not(),
+                if dataset.immutable { "immutable" } else { "floor" },
+                Cond::any([goes.clone(), loses]).not(),
+                holds.cover_or_pin(id, ROW),
+                goes.and(self.has_child(&dataset.children, ROW))
+            );
+            let period = match &dataset.delete_after {
+                Some(Span::Fixed(period)) => *period,
+                Some(Span::Setting(_, setting)) => setting.default.0.map(|_| setting.max),
+                None => None,
+            };
+            let end = |period: Period| format!("max(clock) + interval '{period}'");
+            let mut ends: Vec<_> = period.into_iter().chain(dataset.floor).map(end).collect();
+            ends.push("NULL::timestamp".to_owned());
+            let sql = format!(
+                "SELECT reason, count(*), CASE WHEN bool_and(isfinite(clock) IS TRUE) THEN greatest({}) END\n\
+                 FROM ({}) found (reason, clock) GROUP BY 1 ORDER BY 1",
+                ends.join(", "),
+                indented(&format!(
+                    "SELECT {reason}, {} FROM {} {ROW} WHERE ({}) IN ({})",
+                    dataset.clock.value(ROW),
+                    dataset.table.sql(),
+                    ROW.address(),
+                    indented(&selects.join("\nUNION\n"))
+                ))
+            );
+            let sql = Statement(sql).numbered(&[Now, Ids]);
+            (!selects.is_empty()).then(|| Remnant { dataset: dataset.name.clone(), sql })
+        };
+        self.ids().filter_map(remnant).collect()
+    }
+
+    /// Selects whether the subject in `$2` has a row and, if its age can be told, whether that row was
+    /// created after `$1`.
+    pub fn is_newer_sql(&self, kind: SubjectKind) -> Option<String> {
+        let root = &self[self.root(kind)?];
+        let is_newer = if root.created.is_set() {
+            format!("{} > $1", root.created.value(ROW))
+        } else {
+            "NULL::boolean".to_owned()
+        };
+        let is_subject = root.id_value(ROW)?.is_among("$2::text[]");
+        Some(format!("SELECT {is_newer} FROM {} {ROW} WHERE {is_subject}", root.table.sql()))
+    }
+}

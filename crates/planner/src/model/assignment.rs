@@ -1,0 +1,174 @@
+//! A value that Lapse writes into a column, and the test that it is there.
+
+use lapse_policy::{Constant, Rewrite, Template};
+
+use crate::schema::{Column, Kind};
+use crate::sql::{Cond, Now, ROW, Row, ident, literal};
+
+/// 48 bits: with fewer, placeholders in a UNIQUE column would keep colliding.
+const MIN_RANDOM_CHARS: usize = 12;
+const MAX_RANDOM_CHARS: usize = 32;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Assignment {
+    pub(crate) column: Column,
+    pub(crate) value: Value,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Value {
+    Null,
+    Now,
+    Constant(String),
+    Random {
+        template: Template,
+        chars: usize,
+    },
+    /// Places inside a JSON document, each with its new JSON.
+    Paths(Vec<(JsonPath, String)>),
+}
+
+/// A dotted path into a JSON document.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct JsonPath(pub(crate) String);
+
+impl JsonPath {
+    pub(crate) fn sql(&self) -> String {
+        format!("ARRAY[{}]", self.0.split('.').map(literal).collect::<Vec<_>>().join(", "))
+    }
+}
+
+impl Assignment {
+    /// The assignment, or why the column can't take it and what to do about that.
+    pub(crate) fn new(column: &Column, rewrite: &Rewrite) -> Result<Self, (String, &'static str)> {
+        let Column { name, declared_type, .. } = column;
+        let room = column.max_chars.unwrap_or(usize::MAX);
+        let too_long =
+            || (format!("the value doesn't fit `{name}`, a {declared_type}"), "shorten it");
+        let is_time = matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz | Kind::Date);
+        let value = match rewrite {
+            _ if column.generated => {
+                return Err((
+                    format!("`{name}` is generated"),
+                    "rewrite the columns it is made from",
+                ));
+            }
+            Rewrite::Null if column.not_null => {
+                return Err((format!("`{name}` is NOT NULL"), "give it a `value` or a `template`"));
+            }
+            Rewrite::Null => Value::Null,
+            Rewrite::Value(Constant::Text(text)) if is_time && text.eq_ignore_ascii_case("now") => {
+                Value::Now
+            }
+            Rewrite::Value(constant) => match constant.to_string() {
+                text if text.chars().count() > room => return Err(too_long()),
+                text => Value::Constant(text),
+            },
+            Rewrite::Paths(_) if !column.is_json() => {
+                return Err((
+                    format!("`{name}` is a {declared_type}, and has no paths"),
+                    "use \"null\" or a `value`",
+                ));
+            }
+            Rewrite::Paths(paths) => {
+                let json = |(path, value): (&String, _)| {
+                    (JsonPath(path.clone()), serde_json::json!(value).to_string())
+                };
+                Value::Paths(paths.iter().map(json).collect())
+            }
+            Rewrite::Template(_) if !column.kind().is_text() => {
+                let message = format!("`{name}` is a {declared_type}, and a template makes text");
+                return Err((message, "use \"null\" or a `value`"));
+            }
+            Rewrite::Template(template) => {
+                let fixed = template.before.chars().count() + template.after.chars().count();
+                match room.saturating_sub(fixed).min(MAX_RANDOM_CHARS) {
+                    chars if chars < MIN_RANDOM_CHARS => return Err(too_long()),
+                    chars => Value::Random { template: template.clone(), chars },
+                }
+            }
+        };
+        Ok(Self { column: column.clone(), value })
+    }
+
+    pub(crate) fn set(&self) -> String {
+        let value = match &self.value {
+            Value::Null => "NULL".to_owned(),
+            Value::Now if self.column.kind() == Kind::TimestampTz => {
+                format!("{Now} AT TIME ZONE 'UTC'")
+            }
+            Value::Now => Now.to_string(),
+            Value::Constant(text) => literal(text),
+            // A json column that needs no change keeps its spelling.
+            Value::Paths(paths) => format!(
+                "CASE WHEN {} THEN {} ELSE {}::{} END",
+                self.is_in_place(ROW),
+                ROW.column(&self.column.name),
+                scrubbed(&ROW.column(&self.column.name), paths),
+                self.column.base_type
+            ),
+            Value::Random { template, chars } => format!(
+                "{} || left(encode(sha256(uuid_send(gen_random_uuid())), 'hex'), {chars}) || {}",
+                literal(&template.before),
+                literal(&template.after)
+            ),
+        };
+        format!("{} = {value}", ident(&self.column.name))
+    }
+
+    pub(crate) fn is_in_place(&self, row: Row) -> Cond {
+        let column = row.column(&self.column.name);
+        Cond::Sql(match &self.value {
+            Value::Null => format!("{column} IS NULL"),
+            Value::Now => format!("{column} IS NOT NULL"),
+            Value::Paths(paths) => {
+                format!("{} IS NOT DISTINCT FROM {column}::jsonb", scrubbed(&column, paths))
+            }
+            Value::Constant(text) if self.column.kind().is_text() => {
+                format!("{column} = {}", literal(text))
+            }
+            // Compared as text, since json and point, among others, have no `=`.
+            Value::Constant(text) => {
+                format!("{column}::text = {}::{}::text", literal(text), self.column.declared_type)
+            }
+            Value::Random { template, .. } => {
+                let (before, after) = (escaped(&template.before), escaped(&template.after));
+                let random = format!("[0-9a-f]{{{MIN_RANDOM_CHARS},{MAX_RANDOM_CHARS}}}");
+                format!("{column}::text ~ {}", literal(&format!("^{before}{random}{after}$")))
+            }
+        })
+    }
+}
+
+fn scrubbed(column: &str, paths: &[(JsonPath, String)]) -> String {
+    let scrub = |document, (path, json): &(JsonPath, String)| {
+        format!("lapse.scrub({document}, {}, {})", path.sql(), literal(json))
+    };
+    paths.iter().fold(format!("{column}::jsonb"), scrub)
+}
+
+/// Adds an assignment. One to the same column gives way, unless both are to paths.
+pub(crate) fn merge(all: &mut Vec<Assignment>, new: Assignment) {
+    let Some(old) = all.iter_mut().find(|old| old.column.name == new.column.name) else {
+        return all.push(new);
+    };
+    match (&mut old.value, new.value) {
+        (Value::Paths(paths), Value::Paths(more)) => paths.extend(more),
+        // The whole document goes, and the path with it.
+        (_, Value::Paths(_)) => {}
+        (old, new) => *old = new,
+    }
+}
+
+fn escaped(text: &str) -> String {
+    let escape = |c: char| if "\\^$.|?*+()[]{}".contains(c) { format!("\\{c}") } else { c.into() };
+    text.chars().map(escape).collect()
+}
+
+pub(crate) fn all_in_place<'a>(all: impl IntoIterator<Item = &'a Assignment>, row: Row) -> Cond {
+    Cond::all(all.into_iter().map(|assignment| assignment.is_in_place(row)))
+}
+
+pub(crate) fn set_clause<'a>(all: impl IntoIterator<Item = &'a Assignment>) -> String {
+    all.into_iter().map(Assignment::set).collect::<Vec<_>>().join(",\n  ")
+}

@@ -1,0 +1,121 @@
+//! "A period has passed since this row's clock", as SQL that an index on the clock can serve.
+
+use lapse_policy::{ClockUnit, Period};
+
+use crate::sql::{Cond, Now, Row};
+
+/// Adding months lands on the month's last day at most three days early, so the rows up to this
+/// far past `now - period` need the exact test.
+const MONTH_END_SLACK: &str = "4 days";
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Reading {
+    /// A `timestamp` or `date`, read as UTC.
+    Local,
+    Zoned,
+    Epoch(ClockUnit),
+}
+
+/// The first of these columns that is not NULL tells the row's age.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Clock(pub(crate) Vec<(String, Reading)>);
+
+impl Clock {
+    pub(crate) fn is_set(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    pub(crate) fn columns(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_str())
+    }
+
+    /// `clock + period <= now`.
+    pub(crate) fn elapsed(&self, row: Row, period: Period) -> Cond {
+        let interval = format!("interval '{period}'");
+        self.test(row, |reading, column| reading.elapsed(column, &interval, period.is_calendar()))
+    }
+
+    /// The same for a period that a column of the ledger holds.
+    pub(crate) fn elapsed_by(&self, row: Row, interval: &str) -> Cond {
+        self.test(row, |reading, column| reading.elapsed(column, interval, true))
+    }
+
+    /// The same where no index is wanted: most rows are settled by one subtraction.
+    pub(crate) fn elapsed_by_unindexed(&self, row: Row, interval: &str) -> Cond {
+        self.test(row, |reading, column| {
+            let surely = match reading {
+                // Lapse's sessions are in UTC.
+                Reading::Zoned => format!("{} - {interval}", reading.of_utc(&Now.to_string())),
+                _ => reading.of_utc(&format!("{Now} - {interval}")),
+            };
+            let exactly = reading.elapsed(column, interval, true);
+            Cond::Sql(format!("CASE WHEN {column} <= {surely} THEN true ELSE {exactly} END"))
+        })
+    }
+
+    /// `time` is a UTC `timestamp`.
+    pub(crate) fn is_after(&self, row: Row, time: &str) -> Cond {
+        self.test(row, |reading, column| Cond::Sql(format!("{column} > {}", reading.of_utc(time))))
+    }
+
+    /// The reading as a UTC `timestamp`.
+    pub(crate) fn value(&self, row: Row) -> String {
+        let read = |(name, reading): &(String, Reading)| reading.as_utc(&row.column(name)) + ", ";
+        format!("coalesce({}NULL::timestamp)", self.0.iter().map(read).collect::<String>())
+    }
+
+    fn test(&self, row: Row, test: impl Fn(Reading, &str) -> Cond) -> Cond {
+        Cond::any(self.0.iter().enumerate().map(|(index, (name, reading))| {
+            let is_null =
+                |(name, _): &(String, _)| Cond::Sql(format!("{} IS NULL", row.column(name)));
+            let earlier_are_null = Cond::all(self.0[..index].iter().map(is_null));
+            earlier_are_null.and(test(*reading, &row.column(name)))
+        }))
+    }
+}
+
+impl Reading {
+    fn elapsed(self, column: &str, interval: &str, may_have_months: bool) -> Cond {
+        let cutoff = format!("{Now} - {interval}");
+        let surely = format!("{column} <= {}", self.of_utc(&cutoff));
+        if !may_have_months {
+            return Cond::Sql(surely);
+        }
+        let latest = self.of_utc(&format!("{cutoff} + interval '{MONTH_END_SLACK}'"));
+        let exactly = format!("{} + {interval} <= {Now}", self.as_utc(column));
+        Cond::all([
+            Cond::Sql(format!("{column} <= {latest}")),
+            // CASE also keeps the addition away from values that would overflow it.
+            Cond::Sql(format!(
+                "CASE WHEN {surely} THEN true\n  WHEN {column} <= {latest} THEN {exactly} END"
+            )),
+        ])
+    }
+
+    fn of_utc(self, time: &str) -> String {
+        match self {
+            Self::Local => time.to_owned(),
+            Self::Zoned => format!("({time}) AT TIME ZONE 'UTC'"),
+            Self::Epoch(unit) => {
+                format!("floor(extract(epoch FROM {time}) * {})::bigint", per_second(unit))
+            }
+        }
+    }
+
+    fn as_utc(self, column: &str) -> String {
+        match self {
+            Self::Local => column.to_owned(),
+            Self::Zoned => format!("({column} AT TIME ZONE 'UTC')"),
+            Self::Epoch(unit) => {
+                format!("(to_timestamp({column} / {}.0) AT TIME ZONE 'UTC')", per_second(unit))
+            }
+        }
+    }
+}
+
+fn per_second(unit: ClockUnit) -> u32 {
+    match unit {
+        ClockUnit::Seconds => 1,
+        ClockUnit::Milliseconds => 1000,
+    }
+}

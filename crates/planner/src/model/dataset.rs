@@ -1,0 +1,103 @@
+//! One dataset of the policy, with its table.
+
+use std::hash::Hash;
+
+use lapse_events::SubjectKind;
+use lapse_policy::{Period, Problem, Setting};
+
+use super::assignment::{Assignment, all_in_place};
+use super::clock::Clock;
+use super::key::{IdValue, Key};
+use crate::schema::{Column, Quirk, Table};
+use crate::sql::{Cond, Row};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct DatasetId(pub(crate) usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct LinkId(pub(crate) usize);
+
+/// How long rows live.
+#[derive(Debug)]
+pub(crate) enum Span {
+    /// `None` is "never".
+    Fixed(Option<Period>),
+    Setting(String, Setting),
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Dataset {
+    pub(crate) name: String,
+    /// The parents that the policy names, whether or not the links resolve.
+    pub(crate) declared_parents: Vec<DatasetId>,
+    /// A name that doesn't resolve, and leaves unknown whose the rows are or what protects them.
+    pub(crate) fault: Option<Problem>,
+    /// One that matters only where the rows themselves are changed.
+    pub(crate) own_fault: Option<Problem>,
+    pub(crate) table: Table,
+    pub(crate) quirks: Vec<Quirk>,
+    pub(crate) key: Vec<Column>,
+    /// Set where the rows are the accounts or the workspaces.
+    pub(crate) kind: Option<SubjectKind>,
+    pub(crate) links: Vec<LinkId>,
+    pub(crate) children: Vec<LinkId>,
+    /// Only `rules/ownership.rs` reads and writes these.
+    pub(crate) owner_links: [Vec<LinkId>; 2],
+    /// The foreign keys into this table when the catalog was read.
+    pub(crate) referenced_by: Vec<u32>,
+    pub(crate) clock: Clock,
+    pub(crate) created: Clock,
+    /// "Never" keeps a parent alive; no period at all doesn't.
+    pub(crate) delete_after: Option<Span>,
+    pub(crate) anonymize_after: Option<Span>,
+    pub(crate) expire_if: Option<String>,
+    pub(crate) delete_only_anonymized: bool,
+    pub(crate) drops_partitions: bool,
+    pub(crate) floor: Option<Period>,
+    pub(crate) immutable: bool,
+    pub(crate) is_credential: bool,
+    pub(crate) hold_flag: Option<String>,
+    /// The `anonymize` columns and, for an account or workspace, the `disable` columns.
+    pub(crate) rewrite: Vec<Assignment>,
+    pub(crate) disable: Vec<Assignment>,
+    /// What a request writes into each `clearable` column.
+    pub(crate) clear: Vec<Assignment>,
+    /// Text columns, or arrays of text, that hold object keys.
+    pub(crate) files: Vec<Column>,
+    pub(crate) prefix: Option<String>,
+}
+
+impl Dataset {
+    pub(crate) fn always_has(&self, column: &Column) -> bool {
+        column.not_null && !self.quirks.contains(&Quirk::MayLackValue(column.name.clone()))
+    }
+
+    pub(crate) fn id_key(&self) -> Option<Key> {
+        Key::new(self.table.sql(), &self.key)
+    }
+
+    pub(crate) fn id_value(&self, row: Row) -> Option<IdValue> {
+        Some(self.id_key()?.of_row(row))
+    }
+
+    /// Tells the row from the others of its table, as text. `None` if the table has no key.
+    pub(crate) fn key_text(&self, row: Row) -> Option<String> {
+        let columns: Vec<_> = self.key.iter().map(|column| row.column(&column.name)).collect();
+        let composite =
+            || (!columns.is_empty()).then(|| format!("ROW({})::text", columns.join(", ")));
+        self.id_value(row).map(|id| id.text).or_else(composite)
+    }
+
+    /// What a court order's period counts from.
+    pub(crate) fn age(&self) -> &Clock {
+        if self.clock.is_set() { &self.clock } else { &self.created }
+    }
+
+    pub(crate) fn is_anonymized(&self, row: Row) -> Cond {
+        all_in_place(&self.rewrite, row)
+    }
+
+    pub(crate) fn is_past_floor(&self, row: Row) -> Cond {
+        self.floor.map_or(Cond::TRUE, |floor| self.clock.elapsed(row, floor))
+    }
+}

@@ -1,0 +1,155 @@
+//! The datasets, and the links between them.
+
+use std::ops::Index;
+
+use lapse_events::SubjectKind;
+use lapse_policy::{OnDelete, Problem};
+
+use super::assignment::Assignment;
+use super::dataset::{Dataset, DatasetId, LinkId};
+use super::link::Link;
+use crate::sql::{Cond, Row};
+
+#[derive(Debug, Default)]
+pub struct Model {
+    pub(crate) datasets: Vec<Dataset>,
+    pub(crate) links: Vec<Link>,
+    pub(crate) members: Option<Members>,
+    pub(crate) declared_members: Option<DatasetId>,
+    pub(crate) problems: Vec<Problem>,
+}
+
+/// The rows that put an account in a workspace.
+#[derive(Debug)]
+pub(crate) struct Members {
+    pub(crate) dataset: DatasetId,
+    /// `None` where those rows are the accounts themselves.
+    pub(crate) account_link: Option<LinkId>,
+    pub(crate) admin_if: Option<String>,
+    pub(crate) disable: Vec<Assignment>,
+}
+
+impl Index<DatasetId> for Model {
+    type Output = Dataset;
+
+    fn index(&self, id: DatasetId) -> &Dataset {
+        &self.datasets[id.0]
+    }
+}
+
+impl Index<LinkId> for Model {
+    type Output = Link;
+
+    fn index(&self, id: LinkId) -> &Link {
+        &self.links[id.0]
+    }
+}
+
+impl Model {
+    /// What is wrong with the policy. A task refuses to run while one of its
+    /// datasets has an error.
+    pub fn problems(&self) -> &[Problem] {
+        &self.problems
+    }
+
+    pub(crate) fn ids(&self) -> impl Iterator<Item = DatasetId> + use<> {
+        (0..self.datasets.len()).map(DatasetId)
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<DatasetId> {
+        self.ids().find(|id| self[*id].name == name)
+    }
+
+    pub(crate) fn root(&self, kind: SubjectKind) -> Option<DatasetId> {
+        self.ids().find(|id| self[*id].kind == Some(kind))
+    }
+
+    /// Whether a deletion passes down this link, while erasing subjects of the given kind or (with
+    /// `None`) at expiry. Only its own flow takes a workspace; a workspace's flow may take accounts.
+    pub(crate) fn cascades(&self, link: LinkId, erasing: Option<SubjectKind>) -> bool {
+        self[link].on_delete == OnDelete::Delete
+            && match self[self[link].child].kind {
+                Some(SubjectKind::Workspace) => false,
+                Some(SubjectKind::Account) => erasing == Some(SubjectKind::Workspace),
+                None => true,
+            }
+    }
+
+    pub(crate) fn links_of(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
+        self[id].links.iter().map(|link| &self[*link])
+    }
+
+    pub(crate) fn links_into(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
+        self[id].children.iter().map(|link| &self[*link])
+    }
+
+    /// For each dataset, whether it is one of `starts`, or `next` leads there from one.
+    pub(crate) fn spread<Next: IntoIterator<Item = DatasetId>>(
+        &self,
+        starts: impl IntoIterator<Item = DatasetId>,
+        next: impl Fn(DatasetId) -> Next,
+    ) -> Vec<bool> {
+        let (mut reached, mut pending) = (vec![false; self.datasets.len()], Vec::from_iter(starts));
+        while let Some(id) = pending.pop() {
+            if !std::mem::replace(&mut reached[id.0], true) {
+                pending.extend(next(id));
+            }
+        }
+        reached
+    }
+
+    /// The datasets to which a deletion passes from this one.
+    pub(crate) fn followers(
+        &self,
+        id: DatasetId,
+        erasing: Option<SubjectKind>,
+    ) -> impl Iterator<Item = DatasetId> {
+        let links = self[id].children.iter().filter(move |link| self.cascades(**link, erasing));
+        links.map(|link| self[*link].child)
+    }
+
+    /// For each dataset, whether a deletion that starts at `top` can reach it.
+    pub(crate) fn reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
+        self.spread([top], |id| self.followers(id, erasing))
+    }
+
+    /// For each dataset, whether it is one of these or below one by any kind of link.
+    pub(crate) fn below(&self, tops: impl IntoIterator<Item = DatasetId>) -> Vec<bool> {
+        let mut children = vec![Vec::new(); self.datasets.len()];
+        for id in self.ids() {
+            self[id].declared_parents.iter().for_each(|parent| children[parent.0].push(id));
+        }
+        self.spread(tops, |id| children[id.0].iter().copied())
+    }
+
+    /// Whether the database itself sees to it that the link finds at most one row.
+    pub(crate) fn has_one_parent(&self, link: LinkId) -> bool {
+        let (link, table) = (&self[link], &self[self[link].parent].table);
+        let is_same_type =
+            link.pairs.iter().all(|pair| pair.child.base_type == pair.parent.base_type);
+        let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
+        let is_unique = table.partitions.is_empty()
+            && table.unique.iter().any(|columns| columns.iter().all(is_linked));
+        link.is_enforced && is_unique && is_same_type && !link.ignore_case
+    }
+
+    pub(crate) fn has_child(&self, links: &[LinkId], row: Row) -> Cond {
+        Cond::any(links.iter().map(|link| {
+            let (link, child) = (&self[*link], row.next());
+            Cond::exists(&self[link.child].table.sql(), child, link.joins(child, row))
+        }))
+    }
+
+    /// For each dataset, whether a row that a deletion reaches may have to stay, whole or as a shell.
+    pub(crate) fn may_stay(&self) -> Vec<bool> {
+        let is_retained = |dataset: &Dataset| dataset.immutable || dataset.floor.is_some();
+        let keepers = self
+            .links
+            .iter()
+            .filter(|link| link.on_delete == OnDelete::Keep || is_retained(&self[link.child]));
+        let retained = self.ids().filter(|id| is_retained(&self[*id]));
+        self.spread(keepers.map(|link| link.parent).chain(retained), |id| {
+            self.links_of(id).filter(|link| link.on_delete.owns()).map(|link| link.parent)
+        })
+    }
+}

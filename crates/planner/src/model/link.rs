@@ -1,0 +1,120 @@
+//! How a child row names its parent.
+
+use lapse_policy::{Constant, OnDelete};
+
+use super::assignment::{Assignment, JsonPath, all_in_place};
+use super::dataset::DatasetId;
+use super::key::IdValue;
+use crate::schema::{Column, Kind};
+use crate::sql::{Cond, Row};
+
+#[derive(Debug)]
+pub(crate) struct Link {
+    pub(crate) child: DatasetId,
+    pub(crate) parent: DatasetId,
+    pub(crate) on_delete: OnDelete,
+    pub(crate) on_leave: Option<OnDelete>,
+    pub(crate) pairs: Vec<Pair>,
+    /// The link exists only in rows that have these values.
+    pub(crate) when: Vec<Assignment>,
+    pub(crate) ignore_case: bool,
+    pub(crate) ghost: Option<Constant>,
+    /// Whether the child's one column holds the parent's id, which saves looking the parent up and
+    /// works when the parent is gone.
+    pub(crate) holds_id: bool,
+    /// Whether a foreign key keeps every row from outliving its parent.
+    pub(crate) is_enforced: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Pair {
+    pub(crate) child: Column,
+    pub(crate) path: Option<JsonPath>,
+    pub(crate) parent: Column,
+}
+
+impl Link {
+    pub(crate) fn columns(&self) -> Vec<&str> {
+        self.pairs.iter().map(|pair| pair.child.name.as_str()).collect()
+    }
+
+    pub(crate) fn is_ever_cleared(&self) -> bool {
+        !self.on_delete.owns() || self.on_leave.is_some_and(|how| !how.owns())
+    }
+
+    pub(crate) fn joins(&self, child: Row, parent: Row) -> Cond {
+        let equal = self.pairs.iter().map(|pair| {
+            let compared = pair.child_value(child);
+            let own = self.compared(pair, child);
+            let mut parent = parent.column(&pair.parent.name);
+            if compared.type_name != pair.parent.base_type {
+                parent = format!("{parent}::{}", compared.type_name);
+            }
+            Cond::Sql(match self.ignore_case {
+                true => format!("{own} = lower({parent}::text)"),
+                false => format!("{own} = {parent}"),
+            })
+        });
+        Cond::all(equal).and(all_in_place(&self.when, child))
+    }
+
+    /// The child's side of one comparison.
+    pub(crate) fn compared(&self, pair: &Pair, child: Row) -> String {
+        let value = pair.child_value(child).sql;
+        if self.ignore_case { format!("lower({value}::text)") } else { value }
+    }
+
+    /// Whether the child names a parent at all.
+    pub(crate) fn is_set(&self, child: Row) -> Cond {
+        let is_set = |pair: &Pair| Cond::Sql(format!("{} IS NOT NULL", pair.read(child)));
+        Cond::all(self.pairs.iter().map(is_set)).and(all_in_place(&self.when, child))
+    }
+
+    /// The parent's id, read from the child.
+    pub(crate) fn parent_id(&self, child: Row) -> Option<IdValue> {
+        let id = self.pairs.first().filter(|_| self.holds_id)?.child_value(child);
+        Some(id.only_if(all_in_place(&self.when, child)))
+    }
+
+    /// Whether it finds every child that a foreign key on its columns would.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.when.is_empty() && self.pairs.iter().all(|pair| pair.path.is_none())
+    }
+}
+
+impl Pair {
+    pub(crate) fn read(&self, row: Row) -> String {
+        let column = row.column(&self.child.name);
+        self.path.as_ref().map_or(column.clone(), |path| format!("({column} #>> {})", path.sql()))
+    }
+
+    fn child_kind(&self) -> Kind {
+        if self.path.is_some() { Kind::Text } else { self.child.kind() }
+    }
+
+    pub(crate) fn is_comparable(&self) -> bool {
+        let (child, parent) = (self.child_kind(), self.parent.kind());
+        let has_one_spelling =
+            |kind: Kind| kind.is_text() || kind.is_number() || kind == Kind::Uuid;
+        (self.child.base_type == self.parent.base_type && self.path.is_none())
+            || (child.is_number() && parent.is_number())
+            || (child.is_text() && has_one_spelling(parent))
+            || (parent.is_text() && has_one_spelling(child))
+    }
+
+    /// Where the types differ, the cast goes towards text, since that can't fail.
+    fn child_value(&self, row: Row) -> IdValue {
+        let (child, parent) = (self.child_kind(), self.parent.kind());
+        let (column, parent_type) = (self.read(row), &self.parent.base_type);
+        let value = |sql| IdValue::new(sql, &self.child, &self.parent);
+        if child.is_text() && !parent.is_text() {
+            // PostgreSQL writes a uuid in lower case, and other programs may not.
+            let text = if parent == Kind::Uuid { format!("lower({column})") } else { column };
+            IdValue { type_name: "text".to_owned(), ..value(text) }
+        } else if parent.is_text() && child != parent {
+            value(format!("{column}::text::{parent_type}"))
+        } else {
+            value(column)
+        }
+    }
+}

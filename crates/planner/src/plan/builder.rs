@@ -1,0 +1,168 @@
+//! Works out a task's steps.
+
+use lapse_events::SubjectKind;
+use lapse_policy::OnDelete;
+
+use super::demand::{Demand, Effect};
+use super::order::children_first;
+use super::step::{Action, Rows, Step};
+use super::task::Task;
+use crate::model::{Assignment, DatasetId, LinkId, Model, Value, merge};
+use crate::rules::{Cause, Deletion, Periods};
+use crate::schema::Column;
+
+/// Where the task starts, and why rows go there. `None` if the model lacks that dataset.
+pub(super) fn deletion<'a>(model: &'a Model, task: &Task) -> Option<Deletion<'a>> {
+    let (top, cause) = match task {
+        Task::Anonymize(name) => (model.named(name)?, Cause::Inactivity),
+        Task::Expire(name) => (model.named(name)?, Cause::Expiry),
+        Task::Erase(kind) => (model.root(*kind)?, Cause::Erasure(*kind)),
+        Task::Revoke(kind) => (model.root(*kind)?, Cause::Revocation(*kind)),
+        Task::Sweep(name) => {
+            let swept = model.named(name)?;
+            let takes = |root, kind| match model[swept].kind {
+                Some(own) => own == kind,
+                None => model.reach(root, Some(kind))[swept.0],
+            };
+            let sweeps = |kind| {
+                Some((model.root(kind).filter(|root| takes(*root, kind))?, Cause::Sweep(kind)))
+            };
+            SubjectKind::ALL.into_iter().find_map(sweeps)?
+        }
+        Task::SweepLate(kind) => (model.root(*kind)?, Cause::Sweep(*kind)),
+        Task::Request(Demand { dataset, aim, effect }) => {
+            let ends_access = match effect {
+                Effect::Delete => model[*dataset].is_credential,
+                other => *other == Effect::DisableMember,
+            };
+            (*dataset, Cause::Request { aim: *aim, ends_access })
+        }
+        Task::Flag(name) => (model.named(name)?, Cause::Flagging),
+    };
+    Some(Deletion::new(model, top, cause))
+}
+
+pub(super) fn steps(model: &Model, deletion: &Deletion, task: &Task) -> Option<Vec<Step>> {
+    let (top, mut builder) = (deletion.top, Builder { model, deletion, steps: Vec::new() });
+    match task {
+        Task::Anonymize(_) => {
+            let rewrite = model[top].rewrite.clone();
+            builder.push(top, Rows::DueForAnonymizing, Action::Anonymize, rewrite);
+            if model[top].kind == Some(SubjectKind::Account) {
+                builder.cascade(top);
+            }
+        }
+        Task::Expire(_) if model[top].children.is_empty() => {
+            builder.push(top, Rows::Expired, Action::Delete, Vec::new());
+        }
+        Task::Sweep(name) => builder.cascade(model.named(name)?),
+        Task::Request(Demand { effect, .. }) => builder.request(effect),
+        Task::SweepLate(_) => builder.late_rows(),
+        Task::Flag(_) => builder.flags(),
+        _ => builder.cascade(top),
+    }
+    Some(builder.steps)
+}
+
+struct Builder<'a> {
+    model: &'a Model,
+    deletion: &'a Deletion<'a>,
+    steps: Vec<Step>,
+}
+
+impl Builder<'_> {
+    fn push(
+        &mut self,
+        dataset: DatasetId,
+        rows: Rows,
+        action: Action,
+        assignments: Vec<Assignment>,
+    ) {
+        self.steps.push(Step { dataset, rows, action, assignments });
+    }
+
+    /// The steps for `from` and what is below it.
+    fn cascade(&mut self, from: DatasetId) {
+        let model = self.model;
+        let only_credentials = self.deletion.cause.takes_only_credentials();
+        let (is_below, periods) =
+            (model.reach(from, self.deletion.cause.subjects()), Periods::with_any_choice(model));
+        let has_rows = self.deletion.may_take(&periods);
+        let takes = |id: &DatasetId| {
+            is_below[id.0] && (model[*id].is_credential || !only_credentials) && has_rows[id.0]
+        };
+        for id in children_first(model, model.ids().filter(takes).collect()) {
+            for &link in model[id].children.iter().filter(|_| !only_credentials) {
+                self.unlink(link, model[link].on_delete, Rows::Losing(link));
+            }
+            self.push(id, Rows::Due, Action::Delete, Vec::new());
+            let rewrite = model.shell_rewrite(id);
+            if !rewrite.is_empty() && !model[id].children.is_empty() {
+                self.push(id, Rows::Shells, Action::Anonymize, rewrite);
+            }
+        }
+    }
+
+    fn unlink(&mut self, link: LinkId, how: OnDelete, rows: Rows) {
+        let child = self.model[link].child;
+        let (action, mut assignments) = match how {
+            _ if self.model[child].immutable => return,
+            OnDelete::Delete | OnDelete::Keep => return,
+            OnDelete::Anonymize => (Action::Anonymize, self.model[child].rewrite.clone()),
+            OnDelete::Detach => (Action::Detach, Vec::new()),
+        };
+        self.model.clearing(link).into_iter().for_each(|clear| merge(&mut assignments, clear));
+        self.push(child, rows, action, assignments);
+    }
+
+    /// Only a link with no foreign key lets a row name a subject whose own row has gone.
+    fn late_rows(&mut self) {
+        let (model, top) = (self.model, self.deletion.top);
+        let is_open = |link: LinkId| {
+            model[link].parent == top && model[link].holds_id && !model[link].is_enforced
+        };
+        let erasing = self.deletion.cause.subjects();
+        let open = model[top]
+            .children
+            .iter()
+            .filter(|link| is_open(**link) && model.cascades(**link, erasing));
+        let is_below =
+            model.spread(open.map(|link| model[*link].child), |id| model.followers(id, erasing));
+        self.cascade(top);
+        self.steps.retain(|step| match step.rows {
+            Rows::Losing(link) => is_open(link) || is_below[model[link].parent.0],
+            _ => is_below[step.dataset.0],
+        });
+    }
+
+    fn request(&mut self, effect: &Effect) {
+        let (model, top) = (self.model, self.deletion.top);
+        match effect {
+            Effect::Delete => self.cascade(top),
+            Effect::Clear(columns) => {
+                let rules =
+                    model[top].clear.iter().filter(|rule| columns.contains(&rule.column.name));
+                self.push(top, Rows::Named, Action::Anonymize, rules.cloned().collect());
+            }
+            Effect::Unlink(link, how) => self.unlink(*link, *how, Rows::Named),
+            Effect::DisableMember => {
+                let rules = model.members.iter().flat_map(|members| members.disable.clone());
+                self.push(top, Rows::Named, Action::Disable, rules.collect());
+            }
+        }
+    }
+
+    /// Without a key, Lapse couldn't tell its own flags from the application's later.
+    fn flags(&mut self) {
+        let (top, dataset) = (self.deletion.top, &self.model[self.deletion.top]);
+        let flag = dataset.hold_flag.as_ref().and_then(|name| dataset.table.column(name));
+        let can_set = |flag: &&Column| dataset.table.may_update && !flag.generated;
+        let Some(flag) = flag.filter(can_set).filter(|_| !dataset.key.is_empty()) else { return };
+        for (rows, action, value) in
+            [(Rows::Released, Action::Unflag, false), (Rows::Unflagged, Action::Flag, true)]
+        {
+            let value = Value::Constant(value.to_string());
+            self.push(top, rows, action, vec![Assignment { column: flag.clone(), value }]);
+        }
+    }
+}

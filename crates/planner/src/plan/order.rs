@@ -1,0 +1,32 @@
+//! The order in which datasets are emptied.
+
+use lapse_events::SubjectKind;
+
+use crate::model::{DatasetId, LinkId, Model};
+
+/// Children come before their parents. In a cycle, `anonymize` and `detach` links give way first,
+/// since they are cleared before their parent goes. What a `keep` cycle leaves, a later pass takes.
+pub(super) fn children_first(model: &Model, mut left: Vec<DatasetId>) -> Vec<DatasetId> {
+    let mut is_left = vec![false; model.datasets.len()];
+    left.iter().for_each(|id| is_left[id.0] = true);
+    let mut order = Vec::with_capacity(left.len());
+    while !left.is_empty() {
+        let ready_by = |counts: &dyn Fn(LinkId) -> bool| {
+            left.iter().position(|id| {
+                let waits_for = |link: &LinkId| {
+                    let child = model[*link].child;
+                    child != *id && is_left[child.0] && counts(*link)
+                };
+                !model[*id].children.iter().any(waits_for)
+            })
+        };
+        let next = ready_by(&|_| true)
+            .or_else(|| ready_by(&|link| model[link].on_delete.owns()))
+            .or_else(|| ready_by(&|link| model.cascades(link, Some(SubjectKind::Workspace))))
+            .unwrap_or(0);
+        let id = left.remove(next);
+        is_left[id.0] = false;
+        order.push(id);
+    }
+    order
+}

@@ -1,0 +1,244 @@
+//! Which rows a deletion reaches through `delete` links.
+
+use std::hash::Hash;
+
+use lapse_events::SubjectKind;
+
+use super::aim::Aim;
+use super::kept_alive::kept_alive;
+use super::periods::Periods;
+use super::walk::{Hop, Rule, Walk};
+use crate::model::{DatasetId, IdValue, LinkId, Model};
+use crate::sql::{Cond, Ids, Param, ROW, Row, Within};
+
+/// Why the rows at the top go.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Cause {
+    /// They are the subjects in `$ids`.
+    Erasure(SubjectKind),
+    /// The same, except for the erased subjects whose id a new row has been given.
+    Sweep(SubjectKind),
+    /// Only their credentials go, whatever lies between.
+    Revocation(SubjectKind),
+    /// They are accounts that were anonymized for inactivity, and only their credentials go.
+    Inactivity,
+    /// They are in `lapse_going`: due, and with nothing below that keeps them.
+    Expiry,
+    /// The same, tested on each row where it stands.
+    Age,
+    /// A request names them.
+    Request { aim: Aim, ends_access: bool },
+    /// None goes: their hold flags are set or cleared.
+    Flagging,
+}
+
+pub(crate) struct Deletion<'a> {
+    model: &'a Model,
+    pub(crate) top: DatasetId,
+    pub(crate) cause: Cause,
+    reached: Vec<bool>,
+}
+
+/// A deletion under the periods of one moment.
+pub(crate) struct Cascade<'a> {
+    deletion: &'a Deletion<'a>,
+    periods: &'a Periods<'a>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum State {
+    Goes {
+        dataset: DatasetId,
+        id_tested: bool,
+    },
+    /// Does this row lose its parent by this `anonymize` or `detach` link?
+    Loses(LinkId),
+}
+
+impl Cause {
+    /// The kind of subject whose ids are in `$ids`.
+    pub(crate) fn subjects(self) -> Option<SubjectKind> {
+        match self {
+            Self::Erasure(kind) | Self::Sweep(kind) | Self::Revocation(kind) => Some(kind),
+            _ => None,
+        }
+    }
+
+    fn erasing(self) -> Option<SubjectKind> {
+        if self == Self::Inactivity { Some(SubjectKind::Account) } else { self.subjects() }
+    }
+
+    /// Whether no hold stands in the way, since nothing is touched that a hold could cover.
+    pub(crate) fn takes_only_credentials(self) -> bool {
+        matches!(
+            self,
+            Self::Revocation(_) | Self::Inactivity | Self::Request { ends_access: true, .. }
+        )
+    }
+
+    /// The ids of the only workspaces whose rows may go.
+    fn confinement(self) -> Option<Param> {
+        match self {
+            Self::Request { aim, .. } if aim.within == Some(SubjectKind::Workspace) => Some(Within),
+            _ => (self.subjects() == Some(SubjectKind::Workspace)).then_some(Ids),
+        }
+    }
+}
+
+impl<'a> Deletion<'a> {
+    pub(crate) fn new(model: &'a Model, top: DatasetId, cause: Cause) -> Self {
+        Self { model, top, cause, reached: model.reach(top, cause.erasing()) }
+    }
+
+    pub(crate) fn reaches(&self, dataset: DatasetId) -> bool {
+        self.reached[dataset.0]
+    }
+
+    /// For each dataset, whether [`Self::rows_of`] could select anything, found in one pass.
+    pub(crate) fn may_take(&self, periods: &Periods) -> Vec<bool> {
+        let has_top = Cascade { deletion: self, periods }.is_at_top(ROW) != Cond::FALSE;
+        let spares_immutable =
+            matches!(self.cause, Cause::Erasure(_) | Cause::Sweep(_) | Cause::Request { .. });
+        let goes = |id: &DatasetId| !(self.model[*id].immutable && spares_immutable);
+        let top = has_top.then_some(self.top).filter(goes);
+        self.model.spread(top, |id| self.model.followers(id, self.cause.erasing()).filter(goes))
+    }
+
+    /// What a row whose parent goes must meet to go with it.
+    pub(crate) fn follows(&self, dataset: DatasetId, periods: &Periods, row: Row) -> Cond {
+        Cascade { deletion: self, periods }.passes(State::Goes { dataset, id_tested: false }, row)
+    }
+
+    pub(crate) fn passes_down(&self, link: LinkId) -> bool {
+        self.model.cascades(link, self.cause.erasing())
+    }
+
+    pub(crate) fn rows_of<'w>(
+        &'w self,
+        dataset: DatasetId,
+        periods: &'w Periods,
+    ) -> Walk<'w, Cascade<'w>> {
+        let start = State::Goes { dataset, id_tested: false };
+        Walk::new(self.model, Cascade { deletion: self, periods }, start)
+    }
+
+    pub(crate) fn rows_losing<'w>(
+        &'w self,
+        link: LinkId,
+        periods: &'w Periods,
+    ) -> Walk<'w, Cascade<'w>> {
+        Walk::new(self.model, Cascade { deletion: self, periods }, State::Loses(link))
+    }
+
+    fn links(&self, state: State) -> Vec<LinkId> {
+        match state {
+            State::Loses(link) => vec![link],
+            State::Goes { dataset, .. } => {
+                let leads_up = |link: &LinkId| {
+                    self.model.cascades(*link, self.cause.erasing())
+                        && self.reaches(self.model[*link].parent)
+                };
+                self.model[dataset].links.iter().copied().filter(leads_up).collect()
+            }
+        }
+    }
+
+    pub(crate) fn holds_subject_id(&self, link: LinkId) -> bool {
+        let link = &self.model[link];
+        self.cause.subjects().is_some() && link.parent == self.top && link.holds_id
+    }
+
+    fn is_top(&self, state: State) -> bool {
+        state == State::Goes { dataset: self.top, id_tested: false }
+    }
+
+    /// The subjects' ids that the row's own links hold.
+    fn held_ids(&self, state: State, row: Row) -> impl Iterator<Item = IdValue> {
+        let links = self.links(state).into_iter().filter(|link| self.holds_subject_id(*link));
+        links.filter_map(move |link| self.model[link].parent_id(row))
+    }
+
+    fn subject_ids(&self) -> String {
+        let (Cause::Sweep(kind), Some(key)) = (self.cause, self.model[self.top].id_key()) else {
+            return Ids.to_string();
+        };
+        let heir = Row::Named("heir");
+        let id = key.of_row(heir);
+        format!(
+            "ARRAY(SELECT s.id FROM lapse.subjects s WHERE s.kind = '{kind}' AND s.id = ANY({Ids})\n\
+             AND (s.state IN ('erasing', 'deferred') OR s.has_shell OR s.state = 'erased'\n\
+             AND NOT EXISTS (SELECT FROM {} {heir} WHERE {} = s.id::{})))",
+            key.table, id.sql, id.type_name
+        )
+    }
+}
+
+impl Cascade<'_> {
+    fn is_at_top(&self, row: Row) -> Cond {
+        let Deletion { model, top, cause, .. } = *self.deletion;
+        match cause {
+            Cause::Erasure(_) | Cause::Sweep(_) | Cause::Revocation(_) => Cond::any(
+                model[top].id_value(row).map(|id| id.is_among(self.deletion.subject_ids())),
+            ),
+            Cause::Inactivity => {
+                self.periods.is_due_for_anonymizing(top, row).and(model[top].is_anonymized(row))
+            }
+            Cause::Expiry => Cond::Sql(format!("({}) IN (TABLE lapse_going)", row.address())),
+            Cause::Age => {
+                self.periods.is_due(top, row).and(kept_alive(self.periods, top).test(row).not())
+            }
+            Cause::Request { aim, .. } => aim.reaches(model, top, row),
+            Cause::Flagging => Cond::FALSE,
+        }
+    }
+}
+
+impl Rule for Cascade<'_> {
+    type State = State;
+
+    fn dataset(&self, state: State) -> DatasetId {
+        match state {
+            State::Goes { dataset, .. } => dataset,
+            State::Loses(link) => self.deletion.model[link].child,
+        }
+    }
+
+    fn goals(&self, state: State, row: Row) -> Vec<Cond> {
+        let by_id =
+            self.deletion.held_ids(state, row).map(|id| id.is_among(self.deletion.subject_ids()));
+        self.deletion.is_top(state).then(|| self.is_at_top(row)).into_iter().chain(by_id).collect()
+    }
+
+    /// The ids of the subjects that the row may go with.
+    fn names(&self, state: State, row: Row) -> Vec<String> {
+        let Self { deletion, .. } = self;
+        let own = deletion.model[deletion.top].id_value(row).filter(|_| deletion.is_top(state));
+        own.into_iter().chain(deletion.held_ids(state, row)).map(|id| id.text).collect()
+    }
+
+    fn hops(&self, state: State) -> Vec<(Hop, State)> {
+        let deletion = self.deletion;
+        let hop = |link: LinkId| {
+            let (dataset, id_tested) =
+                (deletion.model[link].parent, deletion.holds_subject_id(link));
+            (Hop::ToParent(link), State::Goes { dataset, id_tested })
+        };
+        deletion.links(state).into_iter().map(hop).collect()
+    }
+
+    fn passes(&self, state: State, row: Row) -> Cond {
+        let (Deletion { model, cause, .. }, id) = (self.deletion, self.dataset(state));
+        let may_touch = || self.periods.may_touch(id, row);
+        let may_go = match (state, cause) {
+            (State::Loses(_), _) => return may_touch(),
+            (_, Cause::Erasure(_) | Cause::Sweep(_)) => may_touch(),
+            (_, Cause::Request { .. }) => may_touch().and(model[id].existed(row)),
+            // At expiry, a row that may not be touched has already kept the top row out of `lapse_going`.
+            _ => Cond::TRUE,
+        };
+        let links = self.deletion.links(state);
+        let has_other_ways = links.iter().any(|link| !model[id].has_workspace_only_by(*link));
+        let Some(ids) = cause.confinement().filter(|_| has_other_ways) else { return may_go };
+        may_go.and(model.has_other_owner(SubjectKind::Workspace, (id, row), ids).not())
+    }
+}

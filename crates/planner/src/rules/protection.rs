@@ -1,0 +1,296 @@
+//! Is this row protected? It is *covered* if a hold, a hold flag or a court order reaches it from above,
+//! and *pinned* if a covered row refers to it. Steps, inspections and the guard all ask here.
+
+use std::hash::Hash;
+
+use super::periods::Periods;
+use super::targets::{HoldShape, Shapes, Targets, Terms};
+use super::walk::{Hop, Rule, Walk};
+use crate::model::{DatasetId, LinkId, Model};
+use crate::sql::{Cond, ROW, Row, literal};
+
+const HOLDS: &str = "lapse.hold_targets";
+const ORDERS: &str = "lapse.override_targets";
+
+/// The holds and the terms that SQL is written for.
+#[derive(Clone)]
+pub struct Holds<'a> {
+    model: &'a Model,
+    shapes: Shapes,
+    heeds_flags: bool,
+    /// Where the orders of both kinds start.
+    orders: Shapes,
+    pub(crate) periods: Periods<'a>,
+}
+
+impl<'a> Holds<'a> {
+    /// Fails with the name of a dataset that a hold needs and the model can't provide.
+    pub fn new(model: &'a Model, shapes: &[HoldShape]) -> Result<Self, String> {
+        Ok(Self {
+            shapes: Shapes::resolve(model, shapes)?,
+            heeds_flags: true,
+            ..Self::disregarded(model)
+        })
+    }
+
+    /// Fails as [`Self::new`] does.
+    pub fn under(mut self, terms: &Terms) -> Result<Self, String> {
+        let Terms { settings, keep_orders, delete_orders } = terms;
+        self.orders = Shapes::resolve(self.model, &[&keep_orders[..], delete_orders].concat())?;
+        self.periods.shortened = Shapes::resolve(self.model, delete_orders)?;
+        self.periods.chosen = settings.iter().cloned().collect();
+        Ok(self)
+    }
+
+    /// As if nothing were held, flagged, chosen or ordered.
+    pub fn disregarded(model: &'a Model) -> Self {
+        let (shapes, orders) = Default::default();
+        Self { model, shapes, heeds_flags: false, orders, periods: Periods::of_policy(model) }
+    }
+
+    /// The same periods with nothing protected. What is left over then, only a hold is keeping.
+    pub fn lifted(self) -> Self {
+        Self { periods: self.periods, ..Self::disregarded(self.model) }
+    }
+
+    /// Whether some court order makes rows of this dataset due.
+    pub fn has_delete_order(&self, dataset: &str) -> bool {
+        let is_ordered = |id| self.periods.is_past_order(id, ROW) != Cond::FALSE;
+        self.model.named(dataset).is_some_and(is_ordered)
+    }
+
+    /// Only the application's flags.
+    pub(crate) fn of_flags(model: &'a Model) -> Self {
+        Self { heeds_flags: true, ..Self::disregarded(model) }
+    }
+
+    pub(crate) fn cover(&self, dataset: DatasetId, row: Row) -> Cond {
+        self.everything().map_or(Cond::FALSE, |all| all.covered(dataset).test(row))
+    }
+
+    pub(crate) fn cover_or_pin(&self, dataset: DatasetId, row: Row) -> Cond {
+        self.everything().map_or(Cond::FALSE, |all| all.covered_or_pinned(dataset).test(row))
+    }
+
+    /// Either of those, for one of the rows that meet `among`.
+    pub(crate) fn protect_among(&self, dataset: DatasetId, pins: bool, among: &Cond) -> Cond {
+        let search = if pins { Coverage::covered_or_pinned } else { Coverage::covered };
+        self.everything().map_or(Cond::FALSE, |all| search(all, dataset).test_among(ROW, among))
+    }
+
+    /// `None` saves searching a large schema for what can't be there.
+    fn everything(&self) -> Option<Coverage<'_>> {
+        let has_flags = || self.model.datasets.iter().any(|dataset| dataset.hold_flag.is_some());
+        let by_ledger = Coverage::new(self.model, &self.shapes, Targets::Held(Cond::TRUE));
+        (!self.shapes.is_empty() || !self.orders.is_empty() || self.heeds_flags && has_flags())
+            .then_some(Coverage { marks: Some(self), ..by_ledger })
+    }
+
+    /// What the legal holds cover, without the blockers that act like them.
+    pub(crate) fn legal(&self) -> Coverage<'_> {
+        let is_legal = Cond::Sql("t.hold_id IS NOT NULL".to_owned());
+        Coverage::new(self.model, &self.shapes, Targets::Held(is_legal))
+    }
+
+    /// What protects a row besides a hold. `reaches_down` asks whether that reaches the rows below too.
+    fn marks(&self, id: DatasetId, row: Row, reaches_down: bool) -> Vec<Cond> {
+        let flag = self.heeds_flags.then(|| self.is_flagged(id, row));
+        // An account's age says nothing about the age of its rows.
+        let is_apart = reaches_down && self.model[id].kind.is_some();
+        flag.into_iter().chain((!is_apart).then(|| self.is_kept_by_order(id, row))).collect()
+    }
+
+    /// A flag that Lapse set only mirrors the ledger.
+    fn is_flagged(&self, id: DatasetId, row: Row) -> Cond {
+        let dataset = &self.model[id];
+        let Some(flag) = &dataset.hold_flag else { return Cond::FALSE };
+        let is_lapses = dataset.key_text(row).map(|key| {
+            let names = format!("f.dataset = {} AND f.row_id = {key}", literal(&dataset.name));
+            Cond::exists("lapse.flags", Row::Named("f"), Cond::Sql(names))
+        });
+        Cond::Sql(row.column(flag)).and(Cond::any(is_lapses).not())
+    }
+
+    /// In an order's scope, and younger than its period. A row with no age of its own goes by its
+    /// parent's, and with no such parent it is kept until the order is withdrawn.
+    fn is_kept_by_order(&self, id: DatasetId, row: Row) -> Cond {
+        if self.orders.is_empty() {
+            return Cond::FALSE;
+        }
+        let (model, dataset) = (self.model, &self.model[id]);
+        let has_dated_parent = model.links_of(id).any(|link| {
+            let parent = &model[link.parent];
+            let is_certain =
+                link.pairs.iter().all(|pair| model[link.child].always_has(&pair.child));
+            link.on_delete.owns() && is_certain && parent.kind.is_none() && parent.age().is_set()
+        });
+        let name = literal(&dataset.name);
+        let own = format!("coalesce(t.narrowed_to, t.dataset) = {name}");
+        let applies = match !dataset.age().is_set() && has_dated_parent {
+            true => own,
+            false => format!("(t.kind = 'keep_at_least' OR {own})"),
+        };
+        let is_running = Cond::Sql(applies).and(dataset.age().elapsed_by(row, "t.period").not());
+        let targets = Targets::Probed(ORDERS, is_running);
+        Coverage::new(model, &self.orders, targets).covered(id).test(row)
+    }
+}
+
+/// The search for what some scopes reach.
+pub(crate) struct Coverage<'a> {
+    model: &'a Model,
+    shapes: &'a Shapes,
+    targets: Targets,
+    /// Whose flags and orders count too.
+    marks: Option<&'a Holds<'a>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum State {
+    /// Is this row held, or pinned from below? `came_by` leads to a parent that has been tested.
+    Protected { dataset: DatasetId, came_by: Option<LinkId> },
+    /// Is this row held?
+    Held { dataset: DatasetId, came_by: Option<LinkId> },
+    /// Does a hold on this row, or above it, reach down? Only holds narrowed as given count.
+    Above { dataset: DatasetId, narrowed_to: Option<DatasetId>, id_tested: bool },
+}
+
+/// One upward search from a row.
+struct Search {
+    dataset: DatasetId,
+    narrowed_to: Option<DatasetId>,
+    id_tested: bool,
+    links: Vec<LinkId>,
+}
+
+impl<'a> Coverage<'a> {
+    pub(crate) fn new(model: &'a Model, shapes: &'a Shapes, targets: Targets) -> Self {
+        Self { model, shapes, targets, marks: None }
+    }
+
+    pub(crate) fn covered(self, dataset: DatasetId) -> Walk<'a, Self> {
+        Walk::new(self.model, self, State::Held { dataset, came_by: None })
+    }
+
+    pub(crate) fn covered_or_pinned(self, dataset: DatasetId) -> Walk<'a, Self> {
+        Walk::new(self.model, self, State::Protected { dataset, came_by: None })
+    }
+
+    /// The rows through which a scope reaches further down, credentials too.
+    pub(crate) fn passed_through(self, dataset: DatasetId) -> Walk<'a, Self> {
+        Walk::new(self.model, self, State::Above { dataset, narrowed_to: None, id_tested: false })
+    }
+
+    fn searches(&self, state: State) -> Vec<Search> {
+        let dataset = self.dataset(state);
+        let links = |keep: &dyn Fn(LinkId) -> bool| {
+            self.model[dataset].links.iter().copied().filter(|link| keep(*link)).collect()
+        };
+        let mut searches = vec![match state {
+            State::Above { narrowed_to, id_tested, .. } => {
+                let links = links(&|link| self.model[link].on_delete.owns());
+                Search { dataset, narrowed_to, id_tested, links }
+            }
+            _ if self.model[dataset].is_credential => return Vec::new(),
+            State::Held { came_by, .. } | State::Protected { came_by, .. } => {
+                let links = links(&|link| Some(link) != came_by);
+                Search { dataset, narrowed_to: None, id_tested: false, links }
+            }
+        }];
+        let is_narrowed_to = !matches!(self.targets, Targets::Widened(..))
+            && self.shapes.narrows_to(self.model, dataset);
+        if is_narrowed_to && searches[0].narrowed_to.is_none() {
+            let links = links(&|_| true);
+            searches.push(Search { dataset, narrowed_to: Some(dataset), id_tested: false, links });
+        }
+        searches
+    }
+}
+
+impl Rule for Coverage<'_> {
+    type State = State;
+
+    fn dataset(&self, state: State) -> DatasetId {
+        let (State::Protected { dataset, .. }
+        | State::Held { dataset, .. }
+        | State::Above { dataset, .. }) = state;
+        dataset
+    }
+
+    fn goals(&self, state: State, row: Row) -> Vec<Cond> {
+        let mut goals = Vec::new();
+        for Search { dataset, narrowed_to, id_tested, links } in self.searches(state) {
+            let names =
+                |id, start| self.targets.names((self.model, self.shapes), id, start, narrowed_to);
+            if let Some(holds) = self.marks.filter(|_| narrowed_to.is_none()) {
+                goals.extend(holds.marks(dataset, row, matches!(state, State::Above { .. })));
+            }
+            if !id_tested {
+                goals.push(names(self.model[dataset].id_value(row), dataset));
+            }
+            let links = links.into_iter().map(|link| &self.model[link]);
+            goals.extend(links.map(|link| names(link.parent_id(row), link.parent)));
+        }
+        goals
+    }
+
+    fn hops(&self, state: State) -> Vec<(Hop, State)> {
+        let mut hops = Vec::new();
+        for Search { narrowed_to, links, .. } in self.searches(state) {
+            hops.extend(links.into_iter().map(|id| {
+                let (dataset, id_tested) = (self.model[id].parent, self.model[id].holds_id);
+                (Hop::ToParent(id), State::Above { dataset, narrowed_to, id_tested })
+            }));
+        }
+        if let State::Protected { dataset: parent, .. } = state {
+            hops.extend(self.model[parent].children.iter().map(|&id| {
+                // A credential is not searched upward, so its children have to do that.
+                let came_by = Some(id).filter(|_| !self.model[parent].is_credential);
+                let dataset = self.model[id].child;
+                let child = match self.model[id].on_delete.owns() {
+                    true => State::Protected { dataset, came_by },
+                    false => State::Held { dataset, came_by },
+                };
+                (Hop::ToChild(id), child)
+            }));
+        }
+        hops
+    }
+}
+
+/// The same question for the guard, whose SQL has to outlast the holds of this moment. Gives each
+/// reason's name, a table without whose rows it can't apply, and its test.
+pub(crate) fn lasting_protections(model: &Model, id: DatasetId) -> [(&str, Option<&str>, Cond); 5] {
+    let floor = if model[id].immutable { Cond::TRUE } else { model[id].is_past_floor(ROW).not() };
+    let held = Coverage::new(model, &Shapes::Any, Targets::Probed(HOLDS, Cond::TRUE));
+    let orders = Holds { orders: Shapes::Any, ..Holds::disregarded(model) };
+    [
+        ("floor", None, floor),
+        ("hold", Some(HOLDS), held.covered(id).test(ROW)),
+        ("flag", None, Holds::of_flags(model).cover(id, ROW)),
+        ("order", Some(ORDERS), orders.cover(id, ROW)),
+        ("path", None, is_on_a_path(model, id)),
+    ]
+}
+
+/// Not covered itself, but the way by which a scope reaches its children. With the row gone,
+/// their own triggers couldn't see that they are protected.
+fn is_on_a_path(model: &Model, id: DatasetId) -> Cond {
+    let below = |links: &[LinkId]| {
+        let children = links.iter().map(|link| model[*link].child);
+        let reached = model.spread(children, |id| model.links_into(id).map(|link| link.child));
+        model.ids().filter(move |id| reached[id.0]).map(|id| &model[id])
+    };
+    let leads_on = |link: &LinkId| below(&[*link]).any(|dataset| !dataset.is_credential);
+    let links: Vec<_> = model[id].children.iter().copied().filter(leads_on).collect();
+    let names: Vec<_> = below(&links).map(|dataset| literal(&dataset.name)).collect();
+    let narrowed = format!("t.narrowed_to IN ({})", names.join(", "));
+    let any = Cond::Sql(format!("({narrowed} OR t.narrowed_to IS NULL)"));
+    let flags = model[id].is_credential.then(|| Holds::of_flags(model));
+    let passes = |table, filter| {
+        let scopes = Coverage::new(model, &Shapes::Any, Targets::Widened(table, filter));
+        Coverage { marks: flags.as_ref(), ..scopes }.passed_through(id).test(ROW)
+    };
+    let holds = if flags.is_some() { any.clone() } else { Cond::Sql(narrowed) };
+    Cond::any([passes(HOLDS, holds), passes(ORDERS, any)]).and(model.has_child(&links, ROW))
+}

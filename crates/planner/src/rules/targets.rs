@@ -1,0 +1,125 @@
+//! Where holds and court orders start, and how SQL reads that from the ledger.
+
+use std::collections::BTreeSet;
+
+use lapse_policy::Period;
+
+use crate::model::{DatasetId, IdValue, Model};
+use crate::sql::{Cond, Ids, Row, literal};
+
+/// Where some holds, or some court orders, start, whatever their ids.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HoldShape {
+    pub dataset: String,
+    pub narrowed_to: Option<String>,
+}
+
+/// How the ledger departs from the policy's periods.
+#[derive(Clone, Debug, Default)]
+pub struct Terms {
+    /// Each setting that some workspace has chosen, with a period that no choice is shorter than.
+    pub settings: Vec<(String, Period)>,
+    pub keep_orders: Vec<HoldShape>,
+    pub delete_orders: Vec<HoldShape>,
+}
+
+/// Where scopes start, with the dataset that narrows each. Their ids stay in the ledger; knowing
+/// the shapes lets the SQL leave out every search that can't find one.
+#[derive(Clone)]
+pub(crate) enum Shapes {
+    Known(BTreeSet<(DatasetId, Option<DatasetId>)>),
+    /// For SQL that has to outlast the holds of this moment.
+    Any,
+}
+
+impl Default for Shapes {
+    fn default() -> Self {
+        Self::Known(BTreeSet::new())
+    }
+}
+
+impl Shapes {
+    pub(super) fn resolve(model: &Model, shapes: &[HoldShape]) -> Result<Self, String> {
+        let named = |name: &String| model.named(name).ok_or_else(|| name.clone());
+        let resolve = |shape: &HoldShape| {
+            let dataset = named(&shape.dataset)?;
+            // No task that could meet a faulty dataset runs at all.
+            if model[dataset].fault.is_none() {
+                model[dataset].id_key().ok_or_else(|| shape.dataset.clone())?;
+            }
+            Ok((dataset, shape.narrowed_to.as_ref().map(named).transpose()?))
+        };
+        shapes.iter().map(resolve).collect::<Result<_, String>>().map(Self::Known)
+    }
+
+    pub(crate) fn has(&self, model: &Model, start: DatasetId, narrowed: Option<DatasetId>) -> bool {
+        match self {
+            Self::Known(shapes) => shapes.contains(&(start, narrowed)),
+            Self::Any if narrowed.is_some() => model[start].kind.is_some(),
+            Self::Any => !model[start].is_credential,
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        matches!(self, Self::Known(shapes) if shapes.is_empty())
+    }
+
+    pub(super) fn narrows_to(&self, model: &Model, dataset: DatasetId) -> bool {
+        match self {
+            Self::Known(shapes) => shapes.iter().any(|(_, narrowed)| *narrowed == Some(dataset)),
+            Self::Any => !model[dataset].is_credential,
+        }
+    }
+
+    /// Picks the shape's rows from a table of targets called `t`.
+    pub(crate) fn sql(model: &Model, start: DatasetId, narrowed_to: Option<DatasetId>) -> String {
+        let name = |id: DatasetId| literal(&model[id].name);
+        let narrowed = narrowed_to.map_or("IS NULL".to_owned(), |id| format!("= {}", name(id)));
+        format!("t.dataset = {} AND t.narrowed_to {narrowed}", name(start))
+    }
+}
+
+/// The rows of the ledger, called `t`, that say where scopes start.
+#[derive(Clone)]
+pub(crate) enum Targets {
+    /// Those of `hold_targets` that meet the condition, read once for many rows.
+    Held(Cond),
+    /// None: the scopes start at `$ids`.
+    Given,
+    /// Those of this table that meet the condition, looked up for each row.
+    Probed(&'static str, Cond),
+    /// The same, however they are narrowed.
+    Widened(&'static str, Cond),
+}
+
+impl Targets {
+    /// Whether a scope of this shape starts at the id.
+    pub(super) fn names(
+        &self,
+        (model, shapes): (&Model, &Shapes),
+        id: Option<IdValue>,
+        dataset: DatasetId,
+        narrowed_to: Option<DatasetId>,
+    ) -> Cond {
+        let Some(id) = id.filter(|_| shapes.has(model, dataset, narrowed_to)) else {
+            return Cond::FALSE;
+        };
+        let shape = Shapes::sql(model, dataset, narrowed_to);
+        let (table, shape, filter) = match self {
+            Self::Given => return id.is_among(Ids),
+            Self::Held(filter) => {
+                return id.test(&format!(
+                    "IN (SELECT t.row_id::{} FROM lapse.hold_targets t WHERE {})",
+                    id.type_name,
+                    Cond::Sql(shape).and(filter.clone())
+                ));
+            }
+            Self::Probed(table, filter) => (table, shape, filter),
+            Self::Widened(table, filter) => {
+                (table, format!("t.dataset = {}", literal(&model[dataset].name)), filter)
+            }
+        };
+        let names = Cond::Sql(format!("{shape} AND t.row_id = {}", id.text));
+        Cond::exists(table, Row::Named("t"), names.and(filter.clone()))
+    }
+}

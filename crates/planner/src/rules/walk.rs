@@ -1,0 +1,241 @@
+//! "Some chain of links leads from this row to a row that ...", written as SQL.
+//!
+//! A [`Rule`] is a small state machine over datasets. While its chains are few, they become nested
+//! EXISTS clauses, which PostgreSQL plans best. With a cycle, or diamonds that multiply the chains,
+//! they become one recursive query whose size grows only with the number of links.
+
+mod recursive;
+
+use std::collections::HashMap;
+use std::hash::Hash;
+
+use petgraph::algo::{is_cyclic_directed, toposort};
+use petgraph::graph::{DiGraph, NodeIndex};
+use petgraph::visit::{Dfs, EdgeRef, Reversed};
+
+use crate::model::{DatasetId, LinkId, Model};
+use crate::sql::{Cond, ROW, Row, indented};
+
+/// Past these, planning the nested form takes longer than running the recursive one.
+const MAX_NESTED_TESTS: u64 = 200;
+const MAX_NESTED_DEPTH: usize = 8;
+const MAX_SEPARATE_CHAINS: u64 = 16;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Hop {
+    ToParent(LinkId),
+    ToChild(LinkId),
+}
+
+pub(crate) trait Rule {
+    type State: Copy + Eq + Hash;
+
+    fn dataset(&self, state: Self::State) -> DatasetId;
+
+    /// Any one of these, on a row reached in this state, ends the search.
+    fn goals(&self, state: Self::State, row: Row) -> Vec<Cond>;
+
+    fn hops(&self, state: Self::State) -> Vec<(Hop, Self::State)>;
+
+    /// Text values that [`Walk::gather`] takes from a row reached in this state.
+    fn names(&self, _state: Self::State, _row: Row) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// What every row of the chain must meet, the first and the last too.
+    fn passes(&self, _state: Self::State, _row: Row) -> Cond {
+        Cond::TRUE
+    }
+}
+
+pub(crate) struct Walk<'a, R: Rule> {
+    model: &'a Model,
+    rule: R,
+    /// Only the states that can lead to a goal. The first is the start.
+    graph: DiGraph<R::State, Hop>,
+}
+
+impl<'a, R: Rule> Walk<'a, R> {
+    pub(crate) fn new(model: &'a Model, rule: R, start: R::State) -> Self {
+        let mut graph = DiGraph::new();
+        let mut nodes = HashMap::from([(start, graph.add_node(start))]);
+        let mut pending = vec![start];
+        let mut with_goals = Vec::new();
+        while let Some(state) = pending.pop() {
+            if rule.passes(state, ROW) == Cond::FALSE {
+                continue;
+            }
+            let from = nodes[&state];
+            if Cond::any(rule.goals(state, ROW)) != Cond::FALSE {
+                with_goals.push(from);
+            }
+            for (hop, next) in rule.hops(state) {
+                let to = *nodes.entry(next).or_insert_with(|| {
+                    pending.push(next);
+                    graph.add_node(next)
+                });
+                graph.add_edge(from, to, hop);
+            }
+        }
+
+        let mut useful = Dfs::empty(Reversed(&graph));
+        useful.stack = with_goals;
+        while useful.next(Reversed(&graph)).is_some() {}
+        let keep =
+            |node: NodeIndex, state: &R::State| useful.discovered[node.index()].then_some(*state);
+        Self { model, rule, graph: graph.filter_map(keep, |_, hop| Some(*hop)) }
+    }
+
+    /// Tests one row, at a cost that depends only on the rows that its chains pass.
+    pub(crate) fn test(&self, row: Row) -> Cond {
+        self.nested_test(row).unwrap_or_else(|| self.search_from_row(row))
+    }
+
+    /// As [`Self::test`], for one of the rows that meet `among`. Where chains can be of any length,
+    /// they are followed once for all those rows.
+    pub(crate) fn test_among(&self, row: Row, among: &Cond) -> Cond {
+        match self.start().filter(|_| is_cyclic_directed(&self.graph)) {
+            Some(start) => self.search_from_many(start, row, among),
+            None => self.test(row),
+        }
+    }
+
+    /// As [`Self::gather`], but only the names of one row on the chain that meets a goal.
+    pub(crate) fn gather_from_goals(&self, row: Row) -> String {
+        match is_cyclic_directed(&self.graph) {
+            true => self.names_from_goals(row),
+            false => self.gather(row),
+        }
+    }
+
+    /// As [`Self::test`], for rules whose goals are few while their chains may be very long.
+    pub(crate) fn test_from_goals(&self, row: Row) -> Cond {
+        self.nested_test(row).unwrap_or_else(|| self.search_from_goals(row))
+    }
+
+    /// Conditions that together select the rows, each of which indexes can serve from its goal.
+    pub(crate) fn selections(&self, row: Row) -> Vec<Cond> {
+        match self.start() {
+            None => Vec::new(),
+            Some(start) if self.has_chains_up_to(MAX_SEPARATE_CHAINS) => self.chains(start, row),
+            Some(_) => vec![self.search_from_goals(row)],
+        }
+    }
+
+    /// An array of the names on all the row's chains, which may have NULLs and repeats.
+    pub(crate) fn gather(&self, row: Row) -> String {
+        let Some(start) = self.start() else { return "ARRAY[]::text[]".to_owned() };
+        if self.has_chains_up_to(MAX_SEPARATE_CHAINS) {
+            return self.gather_nested(start, row);
+        }
+        let names = |node, row| format!(", {}", self.names(node, row));
+        let search = self.search_onward(
+            start,
+            row,
+            ", names",
+            names,
+            "SELECT unnest(names) FROM lapse_walk",
+        );
+        format!("{} || ARRAY({})", self.names(start, row), indented(&search))
+    }
+
+    /// The same, if it reads nothing of the row but its links and what the rule names.
+    pub(crate) fn gather_if_nested(&self, row: Row) -> Option<String> {
+        self.has_chains_up_to(MAX_SEPARATE_CHAINS).then(|| self.gather(row))
+    }
+
+    fn gather_nested(&self, node: NodeIndex, row: Row) -> String {
+        let onward = self.hops(node).map(|(hop, next)| {
+            let (to, table) = (row.next(), self.table(next));
+            let names = self.gather_nested(next, to);
+            format!(
+                " || ARRAY(SELECT unnest({names}) FROM {table} {to} WHERE {})",
+                self.joins(hop, row, to)
+            )
+        });
+        self.names(node, row) + &onward.collect::<String>()
+    }
+
+    fn names(&self, node: NodeIndex, row: Row) -> String {
+        format!("ARRAY[{}]::text[]", self.rule.names(self.graph[node], row).join(", "))
+    }
+
+    fn start(&self) -> Option<NodeIndex> {
+        self.graph.node_indices().next()
+    }
+
+    fn table(&self, node: NodeIndex) -> String {
+        self.model[self.rule.dataset(self.graph[node])].table.sql()
+    }
+
+    fn goals(&self, node: NodeIndex, row: Row) -> Vec<Cond> {
+        let mut goals = self.rule.goals(self.graph[node], row);
+        goals.retain(|goal| *goal != Cond::FALSE);
+        goals
+    }
+
+    fn passes(&self, node: NodeIndex, row: Row) -> Cond {
+        self.rule.passes(self.graph[node], row)
+    }
+
+    /// In the order that the rule gave them, which petgraph reverses.
+    fn hops(&self, node: NodeIndex) -> impl Iterator<Item = (Hop, NodeIndex)> {
+        let hops: Vec<_> =
+            self.graph.edges(node).map(|edge| (*edge.weight(), edge.target())).collect();
+        hops.into_iter().rev()
+    }
+
+    fn joins(&self, hop: Hop, from: Row, to: Row) -> Cond {
+        match hop {
+            Hop::ToParent(link) => self.model[link].joins(from, to),
+            Hop::ToChild(link) => self.model[link].joins(to, from),
+        }
+    }
+
+    fn has_chains_up_to(&self, limit: u64) -> bool {
+        let Ok(order) = toposort(&self.graph, None) else { return false };
+        let mut chains = vec![0_u64; order.len()];
+        let mut depths = vec![0; order.len()];
+        for node in order.into_iter().rev() {
+            let deeper = self.graph.neighbors(node).map(|next| depths[next.index()] + 1).max();
+            depths[node.index()] = deeper.unwrap_or(0);
+            let own = self.goals(node, ROW).len() as u64;
+            chains[node.index()] = self
+                .graph
+                .neighbors(node)
+                .fold(own, |sum, next| sum.saturating_add(chains[next.index()]));
+        }
+        self.graph.edge_count() == 0 || (chains[0] <= limit && depths[0] <= MAX_NESTED_DEPTH)
+    }
+
+    fn nested_test(&self, row: Row) -> Option<Cond> {
+        let test = || self.start().map_or(Cond::FALSE, |start| self.nested(start, row));
+        self.has_chains_up_to(MAX_NESTED_TESTS).then(test)
+    }
+
+    fn nested(&self, node: NodeIndex, row: Row) -> Cond {
+        let onward = self
+            .hops(node)
+            .map(|(hop, next)| self.across(hop, row, next, self.nested(next, row.next())));
+        self.passes(node, row).and(Cond::any(self.goals(node, row).into_iter().chain(onward)))
+    }
+
+    fn chains(&self, node: NodeIndex, row: Row) -> Vec<Cond> {
+        let onward = self.hops(node).flat_map(|(hop, next)| {
+            let chains = self.chains(next, row.next()).into_iter();
+            chains.map(move |chain| self.across(hop, row, next, chain))
+        });
+        let ends = self.goals(node, row).into_iter().chain(onward);
+        ends.map(|end| end.and(self.passes(node, row))).collect()
+    }
+
+    fn across(&self, hop: Hop, row: Row, next: NodeIndex, condition: Cond) -> Cond {
+        let (table, join) = (self.table(next), self.joins(hop, row, row.next()));
+        match hop {
+            Hop::ToParent(link) if self.model.has_one_parent(link) => {
+                Cond::parent(&table, row.next(), join, condition)
+            }
+            _ => Cond::exists(&table, row.next(), join.and(condition)),
+        }
+    }
+}

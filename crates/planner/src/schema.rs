@@ -1,0 +1,8 @@
+//! What the database says about the application's tables.
+
+pub mod catalog;
+pub(crate) mod guesses;
+mod quirks;
+
+pub(crate) use catalog::{Catalog, Column, ForeignKey, Kind, Table};
+pub use quirks::{Quirk, Quirks};

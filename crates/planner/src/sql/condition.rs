@@ -1,0 +1,129 @@
+//! Conditions that simplify as they are built.
+
+use std::fmt;
+
+use super::text::{Row, indented};
+
+/// A condition in which NULL counts as false, under [`Cond::not`] too.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Cond {
+    Sql(String),
+    Exists(String),
+    /// The one row of this table that the first condition joins meets the second.
+    Parent(String, Box<Cond>, Box<Cond>),
+    All(Vec<Cond>),
+    Any(Vec<Cond>),
+    Not(Box<Cond>),
+}
+
+impl Cond {
+    pub(crate) const TRUE: Self = Self::All(Vec::new());
+    pub(crate) const FALSE: Self = Self::Any(Vec::new());
+
+    pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
+        let flatten = |part| if let Self::All(inner) = part { inner } else { vec![part] };
+        let mut kept: Vec<Self> = Vec::new();
+        for part in parts.into_iter().flat_map(flatten) {
+            if !kept.iter_mut().any(|earlier| earlier.absorbs(&part)) {
+                kept.push(part);
+            }
+        }
+        Self::joined(kept, Self::All, Self::FALSE)
+    }
+
+    /// "The parent is A, and no parent is B" is "the parent is A and not B", which PostgreSQL can
+    /// test once for each parent instead of once for each child.
+    fn absorbs(&mut self, other: &Self) -> bool {
+        if let (Self::Parent(table, join, own), Self::Not(negated)) = (self, other)
+            && let Self::Parent(other_table, other_join, unwanted) = &**negated
+            && (&*table, &*join) == (other_table, other_join)
+        {
+            **own = own.clone().and(unwanted.clone().not());
+            return true;
+        }
+        false
+    }
+
+    /// As [`Self::exists`], where `join` meets at most one row.
+    pub(crate) fn parent(table: &str, row: Row, join: Self, condition: Self) -> Self {
+        if condition == Self::FALSE {
+            return Self::FALSE;
+        }
+        Self::Parent(format!("{table} {row}"), Box::new(join), Box::new(condition))
+    }
+
+    pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
+        let flatten = |part| if let Self::Any(inner) = part { inner } else { vec![part] };
+        Self::joined(parts.into_iter().flat_map(flatten).collect(), Self::Any, Self::TRUE)
+    }
+
+    fn joined(mut parts: Vec<Self>, join: fn(Vec<Self>) -> Self, decisive: Self) -> Self {
+        if parts.contains(&decisive) {
+            decisive
+        } else if parts.len() == 1 {
+            parts.remove(0)
+        } else {
+            join(parts)
+        }
+    }
+
+    /// A condition that the policy wrote. The line break ends a trailing `--` comment.
+    pub(crate) fn written(condition: Option<&String>) -> Self {
+        Self::all(condition.map(|condition| Self::Sql(format!("({condition}\n)"))))
+    }
+
+    pub(crate) fn exists(table: &str, row: Row, condition: Self) -> Self {
+        if condition == Self::FALSE {
+            return Self::FALSE;
+        }
+        Self::Exists(format!("SELECT FROM {table} {row}\nWHERE {condition}"))
+    }
+
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self::all([self, other])
+    }
+
+    pub(crate) fn not(self) -> Self {
+        match self {
+            Self::Not(inner) => *inner,
+            // Separate NOT EXISTS clauses can become anti-joins.
+            Self::Any(parts) => Self::all(parts.into_iter().map(Self::not)),
+            Self::All(parts) if parts.is_empty() => Self::FALSE,
+            other => Self::Not(Box::new(other)),
+        }
+    }
+
+    /// As an expression that is never NULL.
+    pub(crate) fn is_true(&self) -> String {
+        format!("({self}) IS TRUE")
+    }
+}
+
+impl fmt::Display for Cond {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let join = |parts: &[Self], word: &str| {
+            let part = |part: &Self| match part {
+                Self::All(_) => format!("({})", indented(&part.to_string())),
+                _ => part.to_string(),
+            };
+            parts.iter().map(part).collect::<Vec<_>>().join(&format!("\n{word} "))
+        };
+        match self {
+            Self::Sql(sql) => f.write_str(sql),
+            Self::Exists(query) => write!(f, "EXISTS ({})", indented(query)),
+            Self::Parent(table, join, condition) => {
+                let whole = join.clone().and((**condition).clone());
+                Self::Exists(format!("SELECT FROM {table}\nWHERE {whole}")).fmt(f)
+            }
+            Self::All(parts) if parts.is_empty() => f.write_str("true"),
+            Self::Any(parts) if parts.is_empty() => f.write_str("false"),
+            Self::All(parts) => f.write_str(&join(parts, "AND")),
+            Self::Any(parts) => write!(f, "({})", indented(&join(parts, "OR"))),
+            Self::Not(inner) => match **inner {
+                Self::Exists(_) | Self::Parent(..) => write!(f, "NOT {inner}"),
+                Self::All(_) => write!(f, "({}) IS NOT TRUE", indented(&inner.to_string())),
+                _ => write!(f, "({inner}) IS NOT TRUE"),
+            },
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Quoting, and the names of rows.
+
+use std::fmt;
+
+/// Never has a line break, which indenting would change.
+pub(crate) fn ident(name: &str) -> String {
+    let quoted = name.replace('"', "\"\"");
+    match quoted.contains('\n') {
+        true => format!("U&\"{}\"", quoted.replace('\\', "\\\\").replace('\n', "\\000A")),
+        false => format!("\"{quoted}\""),
+    }
+}
+
+/// Reads the same whatever `standard_conforming_strings` is.
+pub(crate) fn literal(text: &str) -> String {
+    let quoted = text.replace('\'', "''");
+    if quoted.contains(['\\', '\n']) {
+        format!("E'{}'", quoted.replace('\\', "\\\\").replace('\n', "\\n"))
+    } else {
+        format!("'{quoted}'")
+    }
+}
+
+pub(crate) fn indented(sql: &str) -> String {
+    format!("\n  {}\n", sql.replace('\n', "\n  "))
+}
+
+/// The name of a row in a query. Each level of nesting takes the next one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Row {
+    Nested(usize),
+    /// A trigger's `OLD` or `NEW`, from which no search starts.
+    Named(&'static str),
+}
+
+/// The row that a statement is about.
+pub(crate) const ROW: Row = Row::Nested(0);
+
+impl Row {
+    pub(crate) fn next(self) -> Self {
+        match self {
+            Self::Nested(depth) => Self::Nested(depth + 1),
+            Self::Named(_) => Self::Nested(1),
+        }
+    }
+
+    pub(crate) fn column(self, name: &str) -> String {
+        format!("{self}.{}", ident(name))
+    }
+
+    /// A `ctid` alone is not unique across partitions.
+    pub(crate) fn address(self) -> String {
+        format!("{self}.tableoid, {self}.ctid")
+    }
+}
+
+impl fmt::Display for Row {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Nested(0) => f.write_str("r"),
+            Self::Nested(depth) => write!(f, "r{depth}"),
+            Self::Named(name) => f.write_str(name),
+        }
+    }
+}

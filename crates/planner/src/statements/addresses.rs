@@ -1,0 +1,56 @@
+//! Naming rows by their physical address, which every table has whatever its key.
+
+use crate::model::Dataset;
+use crate::sql::{After, Batch, Cond, Limit, Partitions, ROW, Row, Statement, Until, indented};
+
+pub(crate) fn select(dataset: &Dataset, condition: Cond) -> String {
+    format!("SELECT {} FROM {} {ROW}\nWHERE {condition}", ROW.address(), dataset.table.sql())
+}
+
+/// The rows in the range that meet any of the conditions.
+pub(super) fn union(dataset: &Dataset, selections: &[Cond]) -> String {
+    let select = |selection: &Cond| select(dataset, in_range().and(selection.clone()));
+    match selections {
+        [] => select(&Cond::FALSE),
+        _ => selections.iter().map(select).collect::<Vec<_>>().join("\nUNION\n"),
+    }
+}
+
+/// The first of those, as two arrays.
+pub(super) fn first(dataset: &Dataset, selections: &[Cond]) -> String {
+    // No index is in this order, so the planner can't be tempted to crawl along one.
+    let union = union(dataset, selections);
+    as_arrays(&format!("{union}\nORDER BY ctid FETCH FIRST {Limit} ROWS WITH TIES"))
+}
+
+pub(super) fn in_batch(dataset: &Dataset) -> Cond {
+    let [at_address, in_partition] = at_addresses(ROW);
+    if dataset.table.partitions.is_empty() { at_address } else { at_address.and(in_partition) }
+}
+
+pub(crate) fn at_addresses(row: Row) -> [Cond; 2] {
+    let exactly = format!("({}) IN (SELECT * FROM unnest({Partitions}, {Batch}))", row.address());
+    [format!("{row}.ctid = ANY({Batch})"), exactly].map(Cond::Sql)
+}
+
+pub(crate) fn in_range() -> Cond {
+    Cond::Sql(format!("{ROW}.ctid > {After} AND {ROW}.ctid <= {Until}"))
+}
+
+pub(crate) fn is_among(query: &str) -> Cond {
+    Cond::Sql(format!("({}) IN ({})", ROW.address(), indented(query)))
+}
+
+pub(crate) fn as_arrays(query: &str) -> String {
+    format!(
+        "SELECT coalesce(array_agg(tableoid), '{{}}'), coalesce(array_agg(ctid), '{{}}') FROM ({}) found",
+        indented(query)
+    )
+}
+
+pub(crate) fn prefixed(with: &[String], statement: &str) -> Statement {
+    Statement(match with {
+        [] => statement.to_owned(),
+        _ => format!("WITH RECURSIVE {}\n{statement}", with.join(",\n")),
+    })
+}

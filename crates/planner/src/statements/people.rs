@@ -1,0 +1,84 @@
+//! Finding whom to tell. Each query takes canonical ids as `$1`, a text array.
+
+use lapse_events::SubjectKind::{Account, Workspace};
+use lapse_policy::Mail;
+
+use crate::model::{DatasetId, Model, all_in_place};
+use crate::sql::{Cond, ROW};
+
+const GIVEN: &str = "$1::text[]";
+
+impl Model {
+    /// Selects the id of every workspace that is not being erased.
+    pub fn workspaces_sql(&self) -> Option<String> {
+        let root = &self[self.root(Workspace)?];
+        Some(format!(
+            "SELECT {} FROM {} {ROW} EXCEPT\n\
+             SELECT id FROM lapse.subjects WHERE kind = 'workspace'\n\
+             AND (state IN ('erasing', 'deferred') OR has_shell)",
+            root.id_value(ROW)?.text,
+            root.table.sql()
+        ))
+    }
+
+    /// Selects the workspace and the account of each admin of these workspaces.
+    pub fn admins_sql(&self) -> Option<String> {
+        let admin_if = self.members.as_ref()?.admin_if.as_ref()?;
+        self.memberships(Cond::written(Some(admin_if)))
+    }
+
+    /// The same for each member.
+    pub fn members_sql(&self) -> Option<String> {
+        self.memberships(Cond::TRUE)
+    }
+
+    fn memberships(&self, condition: Cond) -> Option<String> {
+        let members = self.members.as_ref()?;
+        let (id, disable) = (members.dataset, &members.disable);
+        let is_former = (!disable.is_empty()).then(|| all_in_place(disable, ROW));
+        Some(format!(
+            "SELECT DISTINCT {} AS workspace_id, {} AS account_id FROM {} {ROW}\nWHERE {}",
+            self.owner_id(Workspace, id, ROW)?,
+            self.owner_id(Account, id, ROW)?,
+            self[id].table.sql(),
+            Cond::all([
+                self.belongs_to(Workspace, (id, ROW), GIVEN),
+                condition,
+                Cond::any(is_former).not()
+            ])
+        ))
+    }
+
+    /// Selects the account and the workspace, either of which may be NULL, of these rows.
+    pub fn owners_sql(&self, dataset: &str) -> Option<String> {
+        let id = self.named(dataset)?;
+        let owner = |kind| self.owner_id(kind, id, ROW).unwrap_or("NULL::text".to_owned());
+        self.select_listed(
+            id,
+            &format!("DISTINCT {}, {}", owner(Account), owner(Workspace)),
+            Cond::TRUE,
+        )
+    }
+
+    /// Selects the id, the mail address and the name of these accounts, unless they are anonymized.
+    pub fn addresses_sql(&self, mail: &Mail) -> Option<String> {
+        let id = self.root(Account)?;
+        let rewrite = self[id].rewrite.iter().find(|rule| rule.column.name == mail.address);
+        let address = ROW.column(&mail.address);
+        let name = mail.name.as_ref().map_or("NULL".to_owned(), |name| ROW.column(name));
+        let is_real = Cond::Sql(format!("{address}::text <> ''"))
+            .and(Cond::any(rewrite.map(|rule| rule.is_in_place(ROW))).not());
+        let key = self[id].id_value(ROW)?.text;
+        self.select_listed(id, &format!("{key}, {address}::text, {name}::text"), is_real)
+    }
+
+    pub fn workspace_name_sql(&self, mail: &Mail) -> Option<String> {
+        let name = format!("{}::text", ROW.column(mail.workspace_name.as_ref()?));
+        self.select_listed(self.root(Workspace)?, &name, Cond::TRUE)
+    }
+
+    fn select_listed(&self, id: DatasetId, columns: &str, condition: Cond) -> Option<String> {
+        let rows = self[id].id_value(ROW)?.is_among(GIVEN).and(condition);
+        Some(format!("SELECT {columns} FROM {} {ROW}\nWHERE {rows}", self[id].table.sql()))
+    }
+}
