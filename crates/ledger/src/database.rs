@@ -1,190 +1,20 @@
+//! Connections, transactions, locks and errors.
+
 mod address;
+mod error;
+mod locks;
 mod pool;
+mod transaction;
 mod watch;
 
-use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
-use std::time::Duration;
+pub use address::Address;
+pub use error::{DbError, Fault, Result};
+pub(crate) use locks::{LOCK_CLASS, Lock};
+pub use transaction::{Ledger, Patience, Tx};
+pub use watch::watched;
 
-use chrono::{DateTime, Utc};
-use sqlx::postgres::{PgConnectOptions, PgRow};
-use sqlx::{FromRow, PgConnection, Postgres, Transaction};
-use tokio::sync::Notify;
-
-pub use self::address::Address;
-use self::pool::{Lease, Pool};
-use self::watch::Pulse;
-pub use self::watch::watched;
-use crate::Result;
-
-/// A frozen worker loses its session after this long, and with it the fence.
-const IDLE_SECONDS: u64 = 15;
-
-/// Overrides every default of the database that Lapse's guarantees or speed depend on.
-const SETTINGS: &str = "
-    -- Hidden rows become an error instead of looking erased.
-    SET LOCAL row_security = off;
-    SET LOCAL TimeZone = 'UTC';
-    -- See lapse.require_format.
-    SET LOCAL lapse.format = 7;
-    SET LOCAL extra_float_digits = 2;
-    SET LOCAL jit = off;
-    SET LOCAL plan_cache_mode = force_custom_plan;
-    SET LOCAL client_min_messages = error;
-    -- What is confirmed must survive a crash.
-    SELECT set_config('synchronous_commit', 'on', true)
-    WHERE current_setting('synchronous_commit') = 'off';
-    -- From PostgreSQL 17. It would end a hold that waits for the fence, or a long export.
-    SELECT set_config('transaction_timeout', '0', true)
-    WHERE current_setting('transaction_timeout', true) <> '0';
-    -- For a role named lapse, the ledger's tables would hide the application's from its triggers.
-    SELECT set_config('search_path', coalesce(string_agg(quote_ident(name), ','), ''), true)
-    FROM unnest(current_schemas(false)) name WHERE name <> 'lapse';";
-
-/// How long a transaction waits for a lock.
-#[derive(Clone, Copy, Debug)]
-pub enum Patience {
-    /// For batches, which hold the fence and locks on the application's rows while they wait.
-    Short,
-    /// Long enough to outwait a batch.
-    Long,
+/// A query with the crate's own pieces of SQL in it.
+macro_rules! query {
+    ($kind:ident, $($text:tt)*) => { sqlx::$kind(sqlx::AssertSqlSafe(format!($($text)*))) };
 }
-
-#[derive(Clone)]
-pub struct Ledger {
-    pool: Arc<Pool>,
-    outbox_written: Arc<Notify>,
-    traceparent: fn() -> Option<String>,
-}
-
-impl Ledger {
-    /// `traceparent` gives the current trace context, which outgoing messages carry on.
-    pub fn new(
-        options: &PgConnectOptions,
-        connections: u32,
-        traceparent: fn() -> Option<String>,
-    ) -> Self {
-        Self::at(options.clone().into(), connections, traceparent)
-    }
-
-    /// The same with all that a URL can say.
-    pub fn at(address: Address, connections: u32, traceparent: fn() -> Option<String>) -> Self {
-        let pool = Arc::new(Pool::new(address, connections));
-        Self { pool, outbox_written: Arc::default(), traceparent }
-    }
-
-    /// The same ledger with connections of its own, for work that must not queue behind other work.
-    pub fn apart(&self, connections: u32) -> Self {
-        Self { pool: Arc::new(Pool::new(self.pool.address.clone(), connections)), ..self.clone() }
-    }
-
-    /// Connects anew, and fails with the cause.
-    pub async fn reach(&self) -> Result<()> {
-        self.pool.reopen().await
-    }
-
-    pub async fn begin(&self, patience: Patience) -> Result<Tx> {
-        let (lock, statement_seconds) = match patience {
-            Patience::Short => ("500ms", 10),
-            Patience::Long => ("20s", 25),
-        };
-        let search_path = self.pool.address.search_path.as_ref().map(|path| {
-            let path = path.replace('\\', "\\\\").replace('\'', "''");
-            format!("SELECT set_config('search_path', E'{path}', true);")
-        });
-        let begin = format!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED; {} {SETTINGS}
-             SET LOCAL idle_in_transaction_session_timeout = '{IDLE_SECONDS}s';
-             SET LOCAL lock_timeout = '{lock}'; SET LOCAL statement_timeout = '{statement_seconds}s'",
-            search_path.unwrap_or_default()
-        );
-        let (inner, _lease) = self.pool.begin(begin).await?;
-        let pulse = Pulse::start(Duration::from_secs(statement_seconds + IDLE_SECONDS));
-        Ok(Tx { inner, _lease, pulse, ledger: self.clone(), wakes_relay: false })
-    }
-
-    /// Ends when this process commits something for the relay to do.
-    pub async fn outbox_written(&self) {
-        self.outbox_written.notified().await;
-    }
-
-    /// One round trip, with no transaction and no parameters, for a query that gives one row.
-    pub(crate) async fn poll<Row: for<'r> FromRow<'r, PgRow>>(&self, sql: String) -> Result<Row> {
-        Ok(Row::from_row(&self.pool.ask(sql).await?)?)
-    }
-}
-
-/// Rolls back unless committed.
-pub struct Tx {
-    inner: Transaction<'static, Postgres>,
-    _lease: Lease,
-    pulse: Arc<Pulse>,
-    ledger: Ledger,
-    wakes_relay: bool,
-}
-
-impl Tx {
-    pub async fn commit(self) -> Result<()> {
-        self.pulse.beat();
-        self.inner.commit().await?;
-        if self.wakes_relay {
-            self.ledger.outbox_written.notify_one();
-        }
-        Ok(())
-    }
-
-    /// Lets the commit return before it is on disk, so a crash may undo the whole transaction. Only
-    /// for one that has no effect outside the database: any later ordinary commit makes it durable.
-    pub async fn commit_lazily(&mut self) -> Result<()> {
-        Ok(sqlx::raw_sql("SET LOCAL synchronous_commit = off")
-            .execute(&mut **self)
-            .await
-            .map(drop)?)
-    }
-
-    /// Makes any write in this transaction an error, and lets a query take as long as it needs.
-    pub async fn only_read(&mut self) -> Result<()> {
-        let sql = "SET TRANSACTION READ ONLY; SET LOCAL statement_timeout = 0;
-                   SET LOCAL idle_in_transaction_session_timeout = 0";
-        Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
-    }
-
-    pub async fn now(&mut self) -> Result<DateTime<Utc>> {
-        Ok(sqlx::query_scalar("SELECT lapse.now()").fetch_one(&mut **self).await?)
-    }
-
-    /// Runs a read that may fail, or meet a lock, without harming the transaction.
-    pub async fn aside<T>(&mut self, read: impl AsyncFnOnce(&mut Self) -> T) -> Result<T> {
-        sqlx::raw_sql(
-            "SAVEPOINT aside; SET LOCAL statement_timeout = '2s'; SET LOCAL lock_timeout = '100ms'",
-        )
-        .execute(&mut **self)
-        .await?;
-        let outcome = read(self).await;
-        sqlx::raw_sql("ROLLBACK TO aside").execute(&mut **self).await?;
-        Ok(outcome)
-    }
-
-    pub(crate) fn wake_relay(&mut self) {
-        self.wakes_relay = true;
-    }
-
-    pub(crate) fn traceparent(&self) -> Option<String> {
-        (self.ledger.traceparent)()
-    }
-}
-
-impl Deref for Tx {
-    type Target = PgConnection;
-
-    fn deref(&self) -> &PgConnection {
-        &self.inner
-    }
-}
-
-impl DerefMut for Tx {
-    fn deref_mut(&mut self) -> &mut PgConnection {
-        self.pulse.beat();
-        &mut self.inner
-    }
-}
+pub(crate) use query;

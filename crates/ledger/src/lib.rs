@@ -3,35 +3,33 @@
 //! Every function takes the caller's transaction, so a change, its checkpoint and the events that it
 //! causes commit together.
 
-pub mod acknowledgements;
-pub mod backlog;
-pub mod barrier;
-pub mod blockers;
 mod database;
-pub mod erasures;
-mod error;
+mod erasure;
 pub mod evidence;
-pub mod export;
-pub mod fence;
-pub mod handover;
-pub mod holds;
-pub mod inbox;
-pub mod migrate;
-pub mod notices;
-pub mod objects;
-pub mod outbox;
-pub mod overrides;
-pub mod participants;
-pub mod pause;
-pub mod policies;
-pub mod pressure;
-pub mod pruning;
-pub mod requests;
-pub mod runs;
-pub mod schedule;
-pub mod settings;
+mod intake;
+mod messages;
+mod protection;
 pub mod subjects;
-pub mod tally;
+mod upkeep;
+mod work;
 
-pub use database::{Address, Ledger, Patience, Tx, watched};
-pub use error::{DbError, Fault, Result};
+pub use database::{Address, DbError, Fault, Ledger, Patience, Result, Tx, watched};
+pub use erasure::{erasures, handover, participants, tally};
+pub use intake::{blockers, inbox};
+pub use messages::{notices, outbox};
+pub use protection::{
+    acknowledgements, barrier, fence, holds, overrides, pause, policies, settings,
+};
+pub use upkeep::{backlog, export, migrate, pressure, pruning};
+pub use work::{objects, schedule};
+
+/// Requests to delete, and refusals.
+pub mod requests {
+    pub use crate::erasure::{listing::*, requests::*};
+}
+
+/// Work that may take more than one delivery, with its checkpoint and its counts.
+pub mod runs {
+    pub use crate::erasure::resume::*;
+    pub use crate::work::{history::*, runs::*, turns::*};
+}

@@ -5,8 +5,8 @@ use lapse_events::{Identity, SubjectKind};
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 
+use crate::database::{Result, Tx};
 use crate::evidence::{self, Fact};
-use crate::{Result, Tx, tally};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
 #[serde(rename_all = "lowercase")]
@@ -51,14 +51,17 @@ pub enum Wish {
     Cancel,
 }
 
-/// Creates the subject if it is new, and locks it until the transaction ends.
+/// Creates the subject if it is new, and locks it until the transaction ends. While it is active, this
+/// also notes the trace context, for its erasure to link back to the request.
 pub async fn lock(tx: &mut Tx, subject: &SubjectId) -> Result<Record> {
     let query = sqlx::query_as(
-        "INSERT INTO lapse.subjects AS known (kind, id) VALUES ($1, $2)
-         ON CONFLICT (kind, id) DO UPDATE SET state = known.state
+        "INSERT INTO lapse.subjects AS known (kind, id, traceparent) VALUES ($1, $2, $3)
+         ON CONFLICT (kind, id) DO UPDATE
+         SET traceparent = CASE known.state WHEN 'active' THEN $3 ELSE known.traceparent END
          RETURNING state, erase_after, disabled, has_shell, erased_at",
     );
-    Ok(query.bind(subject.kind.as_str()).bind(&subject.id).fetch_one(&mut **tx).await?)
+    let query = query.bind(subject.kind.as_str()).bind(&subject.id);
+    Ok(query.bind(tx.traceparent()).fetch_one(&mut **tx).await?)
 }
 
 /// Adds an event to the subject's history. Gives the end of the grace that the whole history now
@@ -110,7 +113,7 @@ pub async fn schedule(
     );
     let query = query.bind(subject.kind.as_str()).bind(&subject.id);
     query.bind(state).bind(erase_after).bind(Json(disabled)).execute(&mut **tx).await?;
-    if state == State::Active { tally::reset(tx, subject).await } else { Ok(()) }
+    if state == State::Active { reset_tally(tx, subject).await } else { Ok(()) }
 }
 
 /// Makes an erased subject active. The erasure ends its history as a cancellation would, so a late
@@ -125,7 +128,7 @@ pub async fn start_over(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
          UPDATE lapse.subjects SET state = 'active', erase_after = NULL WHERE kind = $1 AND id = $2",
     );
     query.bind(subject.kind.as_str()).bind(&subject.id).execute(&mut **tx).await?;
-    tally::reset(tx, subject).await
+    reset_tally(tx, subject).await
 }
 
 /// Whether an event of this time was about an earlier owner of the subject's id.
@@ -158,4 +161,24 @@ pub async fn any_open(tx: &mut Tx, kind: SubjectKind) -> Result<bool> {
                         WHERE kind = $1 AND (state IN ('scheduled', 'erasing', 'deferred') OR has_shell))",
     );
     Ok(query.bind(kind.as_str()).fetch_one(&mut **tx).await?)
+}
+
+/// For a subject that is active again, or whose id has a new owner.
+async fn reset_tally(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
+    let query = sqlx::query(
+        "WITH counts AS (DELETE FROM lapse.subject_counts WHERE (kind, id) = ($1, $2)),
+              asked AS (DELETE FROM lapse.confirmations WHERE (kind, subject_id) = ($1, $2))
+         UPDATE lapse.subjects SET handed_over = false, is_overdue = false, files_removed = 0, is_counted = true
+         WHERE (kind, id) = ($1, $2)",
+    );
+    query.bind(subject.kind.as_str()).bind(&subject.id).execute(&mut **tx).await?;
+    Ok(())
+}
+
+/// Two runs may share subjects, and would otherwise deadlock on them.
+pub(crate) async fn lock_in_order(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
+    let sql =
+        "SELECT FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) ORDER BY id FOR NO KEY UPDATE";
+    sqlx::query(sql).bind(kind.as_str()).bind(ids).execute(&mut **tx).await?;
+    Ok(())
 }

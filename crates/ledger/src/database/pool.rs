@@ -10,8 +10,8 @@ use sqlx::{
 };
 use tokio::sync::Mutex;
 
-use super::Address;
-use crate::{DbError, Result};
+use super::address::Address;
+use super::error::{DbError, Result};
 
 /// For a statement that waits for no lock.
 const ANSWER_WITHIN: Duration = Duration::from_secs(10);

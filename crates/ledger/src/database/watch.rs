@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use crate::DbError;
+use super::error::DbError;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 

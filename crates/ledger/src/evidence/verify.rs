@@ -1,8 +1,8 @@
 //! Checks the chain, and the ledger's own tables against it.
 
-use super::{Anchor, ENTRIES_PER_ROUND, Fact, link};
-use crate::objects::query;
-use crate::{Result, Tx};
+use super::chain::{Anchor, ENTRIES_PER_ROUND, link};
+use super::facts::Fact;
+use crate::database::{Result, Tx, query};
 
 const MOST_FAULTS_OF_A_KIND: i64 = 20;
 

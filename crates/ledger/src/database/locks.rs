@@ -1,0 +1,25 @@
+//! Lapse's advisory locks. Each lasts until its transaction ends.
+
+use super::error::Result;
+use super::transaction::Tx;
+
+/// "laps" in ASCII. The two-key form can't collide with an application's one-key locks.
+pub(crate) const LOCK_CLASS: i32 = 0x6c61_7073;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Lock {
+    Fence = 1,
+    Relay = 2,
+    /// The guard's triggers take this one shared.
+    Guard = 3,
+    Scheduler = 4,
+    StartJob = 5,
+    Chain = 6,
+}
+
+impl Lock {
+    pub(crate) async fn take(self, tx: &mut Tx) -> Result<()> {
+        let query = sqlx::query("SELECT pg_advisory_xact_lock($1, $2)");
+        Ok(query.bind(LOCK_CLASS).bind(self as i32).execute(&mut **tx).await.map(drop)?)
+    }
+}

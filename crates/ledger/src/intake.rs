@@ -1,0 +1,4 @@
+//! What became of each incoming event.
+
+pub mod blockers;
+pub mod inbox;

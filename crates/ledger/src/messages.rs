@@ -1,0 +1,4 @@
+//! What Lapse sends. Each message commits with the change that caused it.
+
+pub mod notices;
+pub mod outbox;

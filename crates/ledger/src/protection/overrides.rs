@@ -1,0 +1,85 @@
+//! Court orders that override a period. The caller takes the fence before changing one.
+
+use chrono::{DateTime, Utc};
+use lapse_events::incoming::OverrideKind;
+use serde::{Deserialize, Serialize};
+use sqlx::types::Json;
+
+use super::fence;
+use super::holds::Targets;
+use crate::database::{Result, Tx};
+use crate::evidence::{self, Fact};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terms {
+    pub kind: OverrideKind,
+    /// A PostgreSQL interval.
+    pub period: String,
+    pub scope: Targets,
+}
+
+/// What has been heard of an override id. The times are those of the events.
+#[derive(Debug, Default, Serialize, sqlx::FromRow)]
+pub struct Order {
+    pub override_id: String,
+    pub terms: Option<Json<Terms>>,
+    pub reference: Option<String>,
+    pub ordered_at: Option<DateTime<Utc>>,
+    pub withdrawn_at: Option<DateTime<Utc>>,
+}
+
+impl Order {
+    /// A tie keeps the data.
+    pub fn is_in_force(&self) -> bool {
+        self.terms.as_ref().is_some_and(|terms| match terms.kind {
+            OverrideKind::KeepAtLeast => self.ordered_at >= self.withdrawn_at,
+            OverrideKind::DeleteAfter => self.ordered_at > self.withdrawn_at,
+        })
+    }
+}
+
+pub async fn find(tx: &mut Tx, id: &str) -> Result<Order> {
+    let query = sqlx::query_as("SELECT * FROM lapse.overrides WHERE override_id = $1");
+    let unheard = || Order { override_id: id.to_owned(), ..Order::default() };
+    Ok(query.bind(id).fetch_optional(&mut **tx).await?.unwrap_or_else(unheard))
+}
+
+pub async fn list(tx: &mut Tx) -> Result<Vec<Order>> {
+    let sql =
+        "SELECT * FROM lapse.overrides WHERE terms IS NOT NULL ORDER BY ordered_at, override_id";
+    Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+}
+
+/// Stores the order, and gives it its targets if it is in force, and otherwise none.
+pub async fn save(tx: &mut Tx, order: &Order) -> Result<()> {
+    let query = sqlx::query(
+        "WITH freed AS (DELETE FROM lapse.override_targets WHERE override_id = $1)
+         INSERT INTO lapse.overrides VALUES ($1, $2, $3, $4, $5)
+         ON CONFLICT (override_id) DO UPDATE
+         SET terms = $2, reference = $3, ordered_at = $4, withdrawn_at = $5",
+    );
+    let query = query.bind(&order.override_id).bind(&order.terms).bind(&order.reference);
+    query.bind(order.ordered_at).bind(order.withdrawn_at).execute(&mut **tx).await?;
+
+    if let Some(Json(terms)) = order.terms.as_ref().filter(|_| order.is_in_force()) {
+        add_targets(tx, order, terms).await?;
+    }
+    evidence::record(tx, Fact::Order, &[&order.override_id]).await
+}
+
+async fn add_targets(tx: &mut Tx, order: &Order, terms: &Terms) -> Result<()> {
+    let query = sqlx::query(
+        "INSERT INTO lapse.override_targets SELECT $1, $2, $3::interval, $4, $5, unnest($6::text[])",
+    );
+    let Targets { dataset, narrowed_to, ids } = &terms.scope;
+    let query = query.bind(&order.override_id).bind(terms.kind.as_str()).bind(&terms.period);
+    query.bind(dataset).bind(narrowed_to).bind(ids).execute(&mut **tx).await?;
+    fence::stamp(tx).await
+}
+
+/// Whether an order in force is to delete, the dataset where it starts, and the one that narrows it.
+pub async fn shapes(tx: &mut Tx) -> Result<Vec<(bool, String, Option<String>)>> {
+    let sql =
+        "SELECT DISTINCT kind = 'delete_after', dataset, narrowed_to FROM lapse.override_targets";
+    Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+}

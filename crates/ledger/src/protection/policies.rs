@@ -1,0 +1,60 @@
+//! The versions of the policy. Workers read it from here, so replicas never disagree.
+
+use chrono::{DateTime, Utc};
+use lapse_events::outgoing::PolicyChanged;
+use serde::Serialize;
+
+use super::fence;
+use crate::database::{Result, Tx};
+use crate::evidence::{self, Fact};
+use crate::messages::outbox;
+
+/// The version in force, with its text.
+pub async fn current(tx: &mut Tx) -> Result<Option<(i32, String)>> {
+    let sql = "SELECT version, source FROM lapse.policies ORDER BY version DESC LIMIT 1";
+    Ok(sqlx::query_as(sql).fetch_optional(&mut **tx).await?)
+}
+
+pub async fn version(tx: &mut Tx) -> Result<Option<i32>> {
+    Ok(sqlx::query_scalar("SELECT max(version) FROM lapse.policies").fetch_one(&mut **tx).await?)
+}
+
+pub async fn store(tx: &mut Tx, source: &str) -> Result<i32> {
+    store_marked(tx, source, false, None).await
+}
+
+pub async fn store_marked(
+    tx: &mut Tx,
+    source: &str,
+    material: bool,
+    summary: Option<&str>,
+) -> Result<i32> {
+    fence::exclusive(tx).await?;
+    let query = sqlx::query_scalar(
+        "INSERT INTO lapse.policies (version, source, material, summary)
+         SELECT coalesce(max(version), 0) + 1, $1, $2, $3 FROM lapse.policies RETURNING version",
+    );
+    let version = query.bind(source).bind(material).bind(summary).fetch_one(&mut **tx).await?;
+    evidence::record(tx, Fact::Policy, &[format!("{version}")]).await?;
+    outbox::publish(tx, PolicyChanged { version, material }).await?;
+    Ok(version)
+}
+
+#[derive(Debug, Serialize, sqlx::FromRow)]
+pub struct Version {
+    pub version: i32,
+    pub created_at: DateTime<Utc>,
+    pub material: bool,
+    pub summary: Option<String>,
+}
+
+/// Oldest first.
+pub async fn history(tx: &mut Tx) -> Result<Vec<Version>> {
+    let sql = "SELECT version, created_at, material, summary FROM lapse.policies ORDER BY version";
+    Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+}
+
+pub async fn source(tx: &mut Tx, version: i32) -> Result<Option<String>> {
+    let sql = "SELECT source FROM lapse.policies WHERE version = $1";
+    Ok(sqlx::query_scalar(sql).bind(version).fetch_optional(&mut **tx).await?)
+}

@@ -1,0 +1,64 @@
+//! The periods that workspaces choose. The caller takes the fence before changing one.
+//!
+//! A period is a PostgreSQL interval, or `None` for never. Of two, the longer is the one that reaches
+//! further back from now, which settles "365 days" against "1 year".
+
+use chrono::{DateTime, Utc};
+
+use crate::database::{Result, Tx};
+use crate::evidence::{self, Fact};
+
+pub struct Choice<'a> {
+    pub setting: &'a str,
+    pub workspace: &'a str,
+    pub time: DateTime<Utc>,
+    pub period: Option<String>,
+    /// What stands until a workspace has chosen.
+    pub default: Option<String>,
+    pub shortening_delay: String,
+}
+
+/// Gives the time from which the choice alone counts. `None` if a later event has chosen already,
+/// or one of the same time has chosen a longer period.
+pub async fn choose(tx: &mut Tx, choice: Choice<'_>) -> Result<Option<DateTime<Utc>>> {
+    let query = sqlx::query_scalar(
+        "WITH standing (period) AS (
+             SELECT CASE WHEN s IS NULL THEN $5::interval
+                         WHEN earlier_until > lapse.now() THEN earlier ELSE period END
+             FROM (SELECT) one LEFT JOIN lapse.settings s ON (setting, workspace_id) = ($1, $2))
+         INSERT INTO lapse.settings AS known
+         SELECT $1, $2, $3, $4::interval, period,
+                CASE WHEN lapse.now() - $4::interval > coalesce(lapse.now() - period, '-infinity')
+                     THEN lapse.now() + $6::interval END
+         FROM standing
+         ON CONFLICT (setting, workspace_id) DO UPDATE
+         SET time = $3, period = excluded.period,
+             earlier = excluded.earlier,
+             -- Choosing the same period again doesn't start the wait again.
+             earlier_until = CASE WHEN known.period::text = excluded.period::text
+                                       AND excluded.earlier_until IS NOT NULL
+                                  THEN known.earlier_until ELSE excluded.earlier_until END
+         WHERE $3 > known.time OR $3 = known.time
+               AND coalesce(lapse.now() - excluded.period, '-infinity')
+                   <= coalesce(lapse.now() - known.period, '-infinity')
+         RETURNING greatest(earlier_until, lapse.now())",
+    );
+    let query = query.bind(choice.setting).bind(choice.workspace).bind(choice.time);
+    let query = query.bind(choice.period).bind(choice.default).bind(choice.shortening_delay);
+    let effective_at = query.fetch_optional(&mut **tx).await?;
+    evidence::record(tx, Fact::Setting, effective_at.map(|_| choice.workspace).as_slice()).await?;
+    Ok(effective_at)
+}
+
+/// Those of these settings that some workspace has chosen, each with a number of seconds that no
+/// choice is shorter than.
+pub async fn chosen(tx: &mut Tx, settings: &[&str]) -> Result<Vec<(String, i64)>> {
+    // Intervals sort as if each month had 30 days, and so a year 360.
+    let query = sqlx::query_as(
+        "SELECT name, greatest(extract(epoch FROM coalesce(period, '1000 years')) / 365.25 * 360
+                               - 3 * 86400, 0)::bigint
+         FROM unnest($1::text[]) name,
+              LATERAL (SELECT period FROM lapse.settings WHERE setting = name ORDER BY period LIMIT 1) shortest",
+    );
+    Ok(query.bind(settings).fetch_all(&mut **tx).await?)
+}

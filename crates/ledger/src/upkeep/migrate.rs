@@ -1,0 +1,55 @@
+//! Creates and upgrades the `lapse` schema.
+
+use sqlx::migrate::{MigrateError, Migrator};
+
+use crate::database::{DbError, Result, Tx};
+use crate::evidence;
+use crate::protection::fence;
+
+fn migrator() -> Migrator {
+    let mut migrator = sqlx::migrate!("../../migrations");
+    // The application may use sqlx too, with a table of the default name.
+    migrator.dangerous_set_table_name("lapse.migrations");
+    // sqlx's lock belongs to the session, which a transaction pooler doesn't keep.
+    migrator.set_locking(false);
+    migrator
+}
+
+pub async fn run(tx: &mut Tx) -> Result<()> {
+    fence::exclusive(tx).await?;
+    let has_schema = "SELECT to_regnamespace('lapse') IS NOT NULL";
+    // IF NOT EXISTS would still need the right to create schemas.
+    if !sqlx::query_scalar::<_, bool>(has_schema).fetch_one(&mut **tx).await? {
+        sqlx::query("CREATE SCHEMA lapse").execute(&mut **tx).await?;
+    }
+    let has_evidence = "SELECT to_regclass('lapse.evidence') IS NOT NULL";
+    let had_evidence: bool = sqlx::query_scalar(has_evidence).fetch_one(&mut **tx).await?;
+    // A migration may have to rewrite a large table.
+    sqlx::query("SET LOCAL statement_timeout = 0").execute(&mut **tx).await?;
+    migrator().run(&mut **tx).await.map_err(|error| match error {
+        MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
+        MigrateError::VersionMissing(_) => DbError::other(NEWER),
+        other => DbError::other(other.to_string()),
+    })?;
+    if had_evidence { Ok(()) } else { evidence::begin(tx).await }
+}
+
+const NEWER: &str = "the ledger was written by a newer Lapse: upgrade this program";
+
+/// Fails unless the ledger has exactly the format that this program knows.
+pub async fn require_current(tx: &mut Tx) -> Result<()> {
+    let has_ledger = "SELECT to_regclass('lapse.migrations') IS NOT NULL";
+    if !sqlx::query_scalar::<_, bool>(has_ledger).fetch_one(&mut **tx).await? {
+        return Err(DbError::other("this database has no ledger: run `lapse setup --policy FILE`"));
+    }
+    let found: Option<i64> = sqlx::query_scalar("SELECT max(version) FROM lapse.migrations")
+        .fetch_one(&mut **tx)
+        .await?;
+    match found.cmp(&migrator().iter().map(|migration| migration.version).max()) {
+        std::cmp::Ordering::Less => {
+            Err(DbError::other("the ledger is out of date: run `lapse setup`"))
+        }
+        std::cmp::Ordering::Greater => Err(DbError::other(NEWER)),
+        std::cmp::Ordering::Equal => Ok(()),
+    }
+}

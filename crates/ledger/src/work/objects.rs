@@ -1,0 +1,150 @@
+//! The queue of objects whose rows have gone.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use lapse_events::SubjectKind;
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::runs::{self, Work};
+use crate::database::{Result, Tx, query};
+use crate::evidence;
+
+/// An object stays while any entry for its key is held, since rows may have shared it.
+pub(crate) const IS_HELD: &str = "EXISTS (SELECT FROM lapse.objects twin
+    WHERE twin.key = o.key AND lapse.is_held(twin.lineage, twin.age))";
+
+#[derive(Debug, sqlx::FromRow)]
+pub struct Entry {
+    pub id: i64,
+    pub key: String,
+    pub is_prefix: bool,
+    pub listed_to: Option<String>,
+}
+
+/// The next entries that no hold covers, and that are not waiting for a retry.
+pub async fn next(tx: &mut Tx, after: i64, limit: i64) -> Result<Vec<Entry>> {
+    let query = query!(
+        query_as,
+        "SELECT id, key, is_prefix, listed_to FROM lapse.objects o
+         WHERE id > $1 AND retry_at <= clock_timestamp() AND NOT {IS_HELD} ORDER BY id LIMIT $2"
+    );
+    Ok(query.bind(after).bind(limit).fetch_all(&mut **tx).await?)
+}
+
+/// Locks those that are still free to go. The caller has passed the barrier and holds the fence.
+pub async fn claim(tx: &mut Tx, ids: &[i64]) -> Result<Vec<Entry>> {
+    let query = query!(
+        query_as,
+        "SELECT id, key, is_prefix, listed_to FROM lapse.objects o
+         WHERE id = ANY($1) AND NOT {IS_HELD} ORDER BY id FOR UPDATE SKIP LOCKED"
+    );
+    Ok(query.bind(ids).fetch_all(&mut **tx).await?)
+}
+
+/// Drops entries whose objects have gone, or that another row still needs.
+pub async fn forget(tx: &mut Tx, ids: &[i64]) -> Result<()> {
+    sqlx::query("DELETE FROM lapse.objects WHERE id = ANY($1)")
+        .bind(ids)
+        .execute(&mut **tx)
+        .await?;
+    Ok(())
+}
+
+/// Counts these entries' objects towards the erasures under way that they are part of.
+pub async fn credit(tx: &mut Tx, kind: SubjectKind, dataset: &str, ids: &[i64]) -> Result<()> {
+    let query = sqlx::query(
+        "WITH removed AS (
+             SELECT substr(name, length(lapse.name($2, '')) + 1) COLLATE \"C\" AS id, count(DISTINCT key) AS files
+             FROM lapse.objects, unnest(lineage) name
+             WHERE id = ANY($3) AND starts_with(name, lapse.name($2, '')) AND key !~ '/$' GROUP BY 1
+         ), locked AS (
+             SELECT id, files FROM lapse.subjects JOIN removed USING (id)
+             WHERE kind = $1 AND state IN ('erasing', 'deferred') ORDER BY id FOR NO KEY UPDATE OF subjects)
+         UPDATE lapse.subjects s SET files_removed = files_removed + files
+         FROM locked WHERE s.kind = $1 AND s.id = locked.id",
+    );
+    query.bind(kind.as_str()).bind(dataset).bind(ids).execute(&mut **tx).await?;
+    Ok(())
+}
+
+/// Waits twice as long after each failure, from a second up to five minutes.
+pub async fn postpone(tx: &mut Tx, ids: &[i64], error: &str) -> Result<()> {
+    let query = sqlx::query(
+        "UPDATE lapse.objects SET attempts = attempts + 1, last_error = $2,
+             retry_at = clock_timestamp() + make_interval(secs => least(2 ^ least(attempts, 9), 300))
+         WHERE id IN (SELECT id FROM lapse.objects WHERE id = ANY($1) FOR UPDATE SKIP LOCKED)",
+    );
+    query.bind(ids).bind(error).execute(&mut **tx).await?;
+    Ok(())
+}
+
+/// Gives listed keys entries of their own, unless another worker has just done so.
+pub async fn expand(tx: &mut Tx, prefix: &Entry, keys: &[String], has_more: bool) -> Result<()> {
+    let query = sqlx::query(
+        "WITH prefix AS (
+             UPDATE lapse.objects SET listed_to = $3[cardinality($3)]
+             WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING lineage, age, run_id)
+         INSERT INTO lapse.objects (key, lineage, age, run_id) SELECT listed, lineage, age, run_id FROM prefix, unnest($3) listed
+         WHERE NOT EXISTS (SELECT FROM lapse.objects o WHERE key = listed AND NOT is_prefix
+                           AND o.lineage @> array_remove(prefix.lineage, '*') AND prefix.lineage[2] = '*')",
+    );
+    query.bind(prefix.id).bind(&prefix.listed_to).bind(keys).execute(&mut **tx).await?;
+    if has_more { Ok(()) } else { forget(tx, &[prefix.id]).await }
+}
+
+/// How long until an entry that no hold covers is to be tried, if there is one.
+pub async fn next_try(tx: &mut Tx) -> Result<Option<Duration>> {
+    let query = query!(
+        query_scalar,
+        "SELECT extract(epoch FROM greatest(min(retry_at), clock_timestamp()) - clock_timestamp())::float8
+         FROM lapse.objects o WHERE NOT {IS_HELD} HAVING count(*) > 0"
+    );
+    let seconds: Option<f64> = query.fetch_optional(&mut **tx).await?;
+    Ok(seconds.map(|seconds| Duration::from_secs_f64(seconds.max(0.0))))
+}
+
+/// How many of a run's entries are left, and whether a hold keeps one of them.
+pub async fn of_run(tx: &mut Tx, run: Uuid) -> Result<(i64, bool)> {
+    let query = query!(
+        query_as,
+        "SELECT count(*), bool_or({IS_HELD}) IS TRUE FROM lapse.objects o WHERE run_id = $1"
+    );
+    Ok(query.bind(run).fetch_one(&mut **tx).await?)
+}
+
+pub async fn any(tx: &mut Tx) -> Result<bool> {
+    Ok(sqlx::query_scalar("SELECT EXISTS (SELECT FROM lapse.objects)").fetch_one(&mut **tx).await?)
+}
+
+/// An entry as the commands show it: without its key.
+#[derive(Debug, Serialize, sqlx::FromRow)]
+pub struct Listed {
+    pub id: i64,
+    pub queued_at: DateTime<Utc>,
+    pub is_prefix: bool,
+    pub is_held: bool,
+    pub attempts: i32,
+    pub last_error: Option<String>,
+}
+
+/// Those that have failed most often first.
+pub async fn list(tx: &mut Tx, limit: i64) -> Result<Vec<Listed>> {
+    let query = query!(
+        query_as,
+        "SELECT *, {IS_HELD} AS is_held FROM lapse.objects o ORDER BY attempts DESC, id LIMIT $1"
+    );
+    Ok(query.bind(limit).fetch_all(&mut **tx).await?)
+}
+
+/// Gives up on an entry that has failed. False if there is no such entry.
+pub async fn dismiss(tx: &mut Tx, id: i64, reason: &str) -> Result<bool> {
+    let sql = "DELETE FROM lapse.objects WHERE id = $1 AND attempts > 0 RETURNING lineage";
+    let lineage: Option<Vec<String>> =
+        sqlx::query_scalar(sql).bind(id).fetch_optional(&mut **tx).await?;
+    let Some(lineage) = lineage else { return Ok(false) };
+    let data = serde_json::json!({ "lineage": lineage, "reason": reason });
+    evidence::note(tx, "object_dismissed", &id.to_string(), &data).await?;
+    runs::revive(tx, &Work::Objects).await.map(|()| true)
+}
