@@ -3,16 +3,18 @@
 use chrono::{DateTime, Utc};
 use lapse_events::outgoing::Counts;
 use lapse_ledger::Tx;
+use lapse_ledger::requests::Request;
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::subjects::{Disabled, SubjectId};
-use lapse_planner::{Plan, Task, restore_sql};
+use lapse_planner::statements::{StepRows, restore_sql};
+use lapse_planner::{Plan, Task};
+use lapse_rulebook::{Error, Rulebook, Values};
 use sqlx::AssertSqlSafe;
-use uuid::Uuid;
 
-use crate::batch::{self, Batch, Rows};
-use crate::permit::Permit;
-use crate::scan::{Focus, Scan};
-use crate::{Eraser, Error, Rulebook};
+use crate::rows::batch::{self, Rows};
+use crate::run::Eraser;
+use crate::turn::Permit;
+use crate::work::request::{parts, staleness};
 
 /// Sets the `disable` columns, and gives what is needed to undo that.
 pub async fn disable(
@@ -21,9 +23,7 @@ pub async fn disable(
     subject: &SubjectId,
     now: DateTime<Utc>,
 ) -> Result<Vec<Disabled>, Error> {
-    // Its plan fails on a fault in the subject's own table, or in its `disable`.
-    rulebook.plan(&Task::Revoke(subject.kind))?;
-    let Some(disabling) = rulebook.model.disabling(subject.kind) else { return Ok(Vec::new()) };
+    let Some(disabling) = rulebook.disabling(subject.kind)? else { return Ok(Vec::new()) };
     let values = |sql| {
         let query = sqlx::query_scalar::<_, Vec<Option<String>>>(AssertSqlSafe(sql));
         query.bind(now.naive_utc()).bind([&subject.id])
@@ -66,39 +66,53 @@ impl Eraser {
         now: DateTime<Utc>,
     ) -> Result<(), Error> {
         let plan = rulebook.plan(&Task::Revoke(subject.kind))?;
-        let focus = Focus::on(now, std::slice::from_ref(&subject.id));
-        let has_more = self.revoke_one_batch(tx, rulebook, &plan, focus, None).await?;
+        let values = Values::new(now, std::slice::from_ref(&subject.id));
+        let has_more = self.revoke_one_batch(tx, rulebook, &plan, values).await?;
         if has_more || !rulebook.policy.redis.is_empty() {
             runs::create(tx, &Work::Revoke { subject: subject.clone() }, None).await?;
         }
         Ok(())
     }
 
-    /// Counts towards `run`, and gives whether rows are left.
-    pub(crate) async fn revoke_one_batch(
+    /// Ends access in the transaction that accepts the request. Its run does the rest.
+    pub async fn end_access(
+        &self,
+        tx: &mut Tx,
+        rulebook: &Rulebook,
+        request: &Request,
+    ) -> Result<(), Error> {
+        let now = tx.now().await?;
+        for part in parts(rulebook, &request.reach, request.time)? {
+            let is_sure = staleness(request, std::slice::from_ref(&part), now).is_none();
+            if part.plan.is_revocation() && is_sure {
+                let values = part.chunk.values(now, Some(request.id));
+                self.revoke_one_batch(tx, rulebook, &part.plan, values).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Counts towards the run in `values`, and gives whether rows are left.
+    async fn revoke_one_batch(
         &self,
         tx: &mut Tx,
         rulebook: &Rulebook,
         plan: &Plan<'_>,
-        focus: Focus<'_>,
-        run: Option<Uuid>,
+        values: Values<'_>,
     ) -> Result<bool, Error> {
-        let (permit, focus) = (Permit::for_revocation(plan, rulebook)?, Focus { run, ..focus });
-        let mut has_more = false;
+        let (permit, mut has_more) = (Permit::for_revocation(plan, rulebook)?, false);
         for step in plan.steps() {
-            let find = plan.find_sql(step, permit.holds());
-            let rows = focus.find(tx, find, Scan::default(), self.most_rows).await?;
+            let queries = StepRows::new(plan, step, permit.holds());
+            let rows = values.up_to(self.most_rows).addresses(tx, &queries.find()).await?;
             if rows.is_empty() {
                 continue;
             }
-            let batch =
-                Batch { plan, step, focus, rows: Rows::Listed { rows: &rows, skips_locked: true } };
-            let counts = batch::apply(tx, &permit, batch).await?.counts;
-            if let Some(run) = run.filter(|_| counts != Counts::default()) {
+            let rows = Rows::Listed { rows: &rows, skips_locked: true };
+            let counts = batch::apply(tx, &permit, (plan, step), values, rows).await?.counts;
+            if let Some(run) = values.run.filter(|_| counts != Counts::default()) {
                 runs::count(tx, run, plan.dataset(step), counts).await?;
             }
-            has_more |=
-                focus.count(tx, plan.count_sql(step, permit.holds()), Scan::default()).await? > 0;
+            has_more |= values.count(tx, &queries.count()).await? > 0;
         }
         Ok(has_more)
     }

@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 
 use lapse_ledger::{Result, Tx};
 use lapse_planner::Guard;
+use lapse_rulebook::{Error, Rulebook};
 use sqlx::AssertSqlSafe;
 use sqlx::postgres::types::Oid;
-
-use crate::{Error, Rulebook};
 
 /// Something that is missing, stale or switched off, and the statement that mends it.
 pub struct Repair {

@@ -1,40 +1,23 @@
-//! Reads the catalog, and runs plans in batches. Knows no AMQP.
+//! Changes and deletes data. Knows no AMQP.
 //!
-//! `batch::apply` is the one function that runs destructive SQL. It needs a `Permit`, which only
+//! `run` takes a `turn` on a run, and hands each task to `rows`, directly or through `work`.
+//! `rows::batch::apply` is the one function that runs destructive SQL. It needs a `Permit`, which only
 //! the barrier and the fence together can give, or a plan that destroys nothing a hold could cover.
 
 pub mod access;
-mod address;
-pub mod audit;
-mod batch;
-mod bulk;
-pub mod catalog;
-mod checkpoint;
-pub mod dry_run;
-mod erasure;
-mod error;
-mod expiry;
-pub mod explain;
-mod flags;
+mod elsewhere;
 pub mod guard;
-mod housekeeping;
-mod objects;
-mod pace;
-mod participants;
-mod permit;
-pub mod preview;
 pub mod reapply;
-pub mod remnants;
-pub mod request;
-mod rulebook;
+mod rows;
 mod run;
-mod scan;
-mod sessions;
-mod steps;
 mod telemetry;
-mod verdict;
+mod turn;
+mod work;
 
-pub use error::{Error, Waiting};
-pub use pace::Pace;
-pub use rulebook::Rulebook;
+#[doc(hidden)]
+pub use lapse_inspector::{audit, dry_run, explain, preview, remnants};
+#[doc(hidden)]
+pub use lapse_rulebook::{Error, Rulebook, catalog};
 pub use run::Eraser;
+pub use turn::{Pace, Waiting};
+pub use work::request;

@@ -8,9 +8,10 @@ use lapse_ledger::requests::Reach;
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::subjects::{self, State, SubjectId};
 use lapse_ledger::{Tx, erasures};
+use lapse_rulebook::{Error, Rulebook};
 use sqlx::AssertSqlSafe;
 
-use crate::{Error, Rulebook, access};
+use crate::access;
 
 /// What became of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -86,6 +86,11 @@ impl<'a> Plan<'a> {
         self.deletion.cause.subjects()
     }
 
+    pub fn subjects_per_chunk(&self) -> i64 {
+        // Whether a row belongs to another workspace must not depend on who shares the chunk.
+        if self.subjects() == Some(SubjectKind::Workspace) && !self.is_sweep() { 1 } else { 1000 }
+    }
+
     /// For a request: a dataset in which what it reaches can't be told from what was written since.
     pub fn undated(&self) -> Option<&str> {
         let is_undated = |step: &&Step| match step.rows {

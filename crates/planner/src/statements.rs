@@ -17,4 +17,4 @@ pub use flags::forget_flags;
 pub use partitions::expired_partitions;
 pub use requests::Question;
 pub(crate) use rows::going;
-pub use rows::{StepRows, find_expired, links_within, lock};
+pub use rows::{StepRows, count_in_range, find_expired, links_within, lock};

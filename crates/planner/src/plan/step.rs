@@ -1,5 +1,7 @@
 //! One kind of change to one dataset.
 
+use lapse_events::outgoing::Counts;
+
 use crate::model::{Assignment, DatasetId, LinkId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,5 +46,17 @@ pub(crate) enum Rows {
 impl Step {
     pub fn action(&self) -> Action {
         self.action
+    }
+}
+
+impl Action {
+    /// So many rows as a run counts them.
+    pub fn counts(self, rows: i64) -> Counts {
+        match self {
+            Self::Delete => Counts { deleted: rows, ..Counts::default() },
+            Self::Anonymize => Counts { anonymized: rows, ..Counts::default() },
+            Self::Detach => Counts { detached: rows, ..Counts::default() },
+            Self::Disable | Self::Flag | Self::Unflag => Counts::default(),
+        }
     }
 }

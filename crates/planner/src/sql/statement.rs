@@ -60,6 +60,11 @@ impl Statement {
         names.into_iter().filter_map(Param::named).collect()
     }
 
+    /// As a part of a larger statement.
+    pub fn between(&self, before: &str, after: &str) -> Self {
+        Self(format!("{before}{}{after}", self.0))
+    }
+
     /// The SQL for a caller that binds these, in this order.
     pub fn numbered(&self, params: &[Param]) -> String {
         self.written(params, |place, _| format!("${}", place + 1))

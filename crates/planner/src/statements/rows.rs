@@ -35,6 +35,14 @@ pub fn links_within(plan: &Plan, step: &Step) -> Option<Statement> {
         .then(|| Statement(own.iter().map(select).collect::<Vec<_>>().join("\nUNION ALL\n")))
 }
 
+/// Counts all the rows between `$after` and `$until`.
+pub fn count_in_range(plan: &Plan, step: &Step) -> Statement {
+    Statement(format!(
+        "SELECT count(*) FROM ({}) found",
+        select(&plan.model[step.dataset], in_range())
+    ))
+}
+
 /// A step under the holds of one moment.
 #[derive(Clone, Copy)]
 pub struct StepRows<'a> {

@@ -1,0 +1,5 @@
+//! What lies outside the database: objects, sessions in Redis, and other services.
+
+pub(crate) mod objects;
+pub(crate) mod participants;
+pub(crate) mod sessions;

@@ -1,0 +1,47 @@
+//! Revokes the sessions that are kept in Redis. Like any revoking, it waits for no hold.
+
+use lapse_events::SubjectKind;
+use lapse_stores::{Owner, StoreError};
+
+use crate::turn::{Halt, SessionCursor, Turn, Waiting};
+
+pub(crate) fn owner(kind: SubjectKind, id: &str) -> Owner<'_> {
+    let of = |wanted| (kind == wanted).then_some(id);
+    Owner { account: of(SubjectKind::Account), workspace: of(SubjectKind::Workspace) }
+}
+
+/// With `datasets`, only the sessions that the policy ties to one of them.
+pub(crate) async fn revoke(
+    turn: &Turn<'_>,
+    owners: &[Owner<'_>],
+    datasets: Option<&[&str]>,
+) -> Result<(), Halt> {
+    let declared = turn.rulebook.policy.redis.values().filter(|sessions| {
+        datasets.is_none_or(|names| {
+            sessions.dataset.as_deref().is_some_and(|name| names.contains(&name))
+        })
+    });
+    let work = declared.flat_map(|sessions| owners.iter().map(move |owner| (sessions, *owner)));
+    let work: Vec<_> = work.filter(|(sessions, owner)| owner.is_told_apart_by(sessions)).collect();
+    let mut cursor = turn.journal.checkpoint().sessions;
+    if work.is_empty() || cursor.is_finished {
+        return Ok(());
+    }
+    let away = |error: StoreError| {
+        tracing::warn!(%error, "can't revoke sessions yet");
+        Halt::Wait(Waiting::Redis)
+    };
+    let unset = || away(StoreError("REDIS_URL is not set".to_owned()));
+    let mut connection =
+        turn.stores.redis.as_ref().ok_or_else(unset)?.connect().await.map_err(away)?;
+    while let Some((sessions, owner)) = work.get(cursor.done) {
+        let next =
+            connection.revoke_some(sessions, *owner, &cursor.progress).await.map_err(away)?;
+        let (done, progress) =
+            (cursor.done + usize::from(next.is_none()), next.unwrap_or_default());
+        cursor = SessionCursor { done, progress, is_finished: done == work.len() };
+        turn.journal.note(|at| at.sessions = cursor.clone());
+        turn.pacer.yield_if_due()?;
+    }
+    Ok(())
+}

@@ -1,0 +1,11 @@
+//! Changing the application's rows: a pass chooses them, a batch changes them, and the verdict says
+//! whether any are left.
+
+pub(crate) mod batch;
+mod finder;
+mod pass;
+mod ranges;
+mod verdict;
+
+pub(crate) use pass::{pass, run_steps};
+pub(crate) use verdict::{Heeding, Verdict, end_pass};

@@ -1,0 +1,224 @@
+//! One batch, which is one transaction. [`apply`] is the one function that runs destructive SQL.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use lapse_events::outgoing::Counts;
+use lapse_ledger::{Tx, tally};
+use lapse_planner::statements::{Change, StepRows, count_in_range, lock};
+use lapse_planner::{Action, Plan, Statement, Step};
+use lapse_rulebook::{Address, Error, Scan, Values};
+use sqlx::AssertSqlSafe;
+use sqlx::postgres::types::Oid;
+
+use crate::telemetry;
+use crate::turn::{Checkpoint, Halt, Permit, Place, Turn};
+
+/// The batches of one step.
+#[derive(Clone, Copy)]
+pub(super) struct Batches<'a> {
+    pub(super) turn: &'a Turn<'a>,
+    pub(super) plan: &'a Plan<'a>,
+    pub(super) step: &'a Step,
+}
+
+/// Which rows a batch looks at. It changes only those of them that the step may.
+#[derive(Clone, Copy)]
+pub(crate) enum Rows<'a> {
+    Listed {
+        rows: &'a [Address],
+        /// Passes over rows that the application has locked, instead of waiting for them.
+        skips_locked: bool,
+    },
+    Pages(Scan),
+    /// Up to so many rows of these subjects.
+    Subjects(&'a [String], usize),
+    /// All or none of a partition, named as in SQL.
+    Partition(&'a str),
+}
+
+#[derive(Default)]
+pub(crate) struct Applied {
+    pub(crate) counts: Counts,
+    changed: bool,
+    /// Some row was locked, or had moved, so it is left for another pass.
+    skipped: bool,
+}
+
+impl Batches<'_> {
+    /// Commits the change with its counts, and with `after` as the checkpoint's place. Gives the time
+    /// that it took, or `None` if the range had too many rows for one batch, and so is not done.
+    pub(super) async fn commit(
+        self,
+        rows: Rows<'_>,
+        after: Option<Place>,
+    ) -> Result<Option<Duration>, Halt> {
+        let (Self { turn, plan, step }, chunk) = (self, self.turn.journal.chunk());
+        let (values, is_paced) = (turn.values(&chunk), !plan.is_revocation());
+        let listed = if let Rows::Listed { rows, .. } = rows { Some(rows.len()) } else { None };
+        let share = if is_paced { turn.pacer.admit(turn.ledger, listed).await? } else { None };
+
+        let (mut tx, permit) = turn.gate.begin_for(plan).await?;
+        let began = Instant::now();
+        if self.overflows(&mut tx, rows).await? {
+            return Ok(None);
+        }
+        let applied = apply(&mut tx, &permit, (plan, step), values, rows).await?;
+        if is_paced && !Change::new(plan, step, permit.holds()).queues_objects() {
+            tx.commit_lazily().await?;
+        }
+        self.record(tx, &applied, after).await?;
+
+        let (took, Counts { deleted, anonymized, detached }) = (began.elapsed(), applied.counts);
+        telemetry::count_batch(plan.dataset(step), applied.counts, took);
+        if let Some(mut share) = share {
+            share.used = (deleted + anonymized + detached) as usize;
+        }
+        if is_paced && !matches!(rows, Rows::Partition(_)) {
+            turn.pacer.rest(took).await;
+        }
+        Ok((!matches!(rows, Rows::Subjects(_, limit) if deleted >= limit as i64)).then_some(took))
+    }
+
+    /// A DELETE of pages has no limit of its own, and would lock every row before it could be undone.
+    async fn overflows(self, tx: &mut Tx, rows: Rows<'_>) -> Result<bool, Halt> {
+        let Rows::Pages(pages) = rows else { return Ok(false) };
+        let query = count_in_range(self.plan, self.step);
+        Ok(Values::default().in_range(pages).count(tx, &query).await?
+            > self.turn.pacer.most_rows as i64)
+    }
+
+    async fn record(self, mut tx: Tx, applied: &Applied, after: Option<Place>) -> Result<(), Halt> {
+        if applied.counts != Counts::default() {
+            self.turn.record.count(&mut tx, self.plan.dataset(self.step), applied.counts).await?;
+        }
+        let progress = |at: &mut Checkpoint| {
+            at.pass.skipped |= applied.skipped;
+            at.pass.changed |= applied.changed;
+            at.pass.place = after.or(at.pass.place);
+        };
+        self.turn.journal.commit(tx, progress).await
+    }
+}
+
+/// See [`Change::reports`].
+type Report = (bool, Option<Vec<Option<String>>>, i64);
+
+pub(crate) async fn apply(
+    tx: &mut Tx,
+    permit: &Permit<'_>,
+    (plan, step): (&Plan<'_>, &Step),
+    mut values: Values<'_>,
+    rows: Rows<'_>,
+) -> Result<Applied, Error> {
+    let (change, mut skipped) = (Change::new(plan, step, permit.holds()), false);
+    let ours;
+    let (statement, values) = match rows {
+        Rows::Partition(name) => {
+            let census = StepRows::new(plan, step, permit.holds()).census(name);
+            return drop_partition(tx, name, values, &census).await;
+        }
+        Rows::Pages(pages) => (change.of_pages(), values.in_range(pages)),
+        Rows::Subjects(ids, limit) => {
+            values.ids = ids;
+            (change.of_subjects(), values.up_to(limit))
+        }
+        Rows::Listed { rows, skips_locked } if skips_locked || plan.locks_first(step) => {
+            ours = values.of_batch(rows).addresses(tx, &lock(plan, step)).await?;
+            skipped = ours.len() < rows.len();
+            (change.of_batch(), values.of_batch(&ours))
+        }
+        Rows::Listed { rows, .. } => (change.of_batch(), values.of_batch(rows)),
+    };
+    if permit.is_guarded {
+        let sql = "INSERT INTO lapse.permits VALUES (pg_current_xact_id())";
+        sqlx::query(sql).execute(&mut **tx).await?;
+    }
+    let inserted_before = inserted(tx, plan, step).await?;
+    let reports: Vec<Report> = match change.reports() {
+        true => values.all(tx, &statement).await?,
+        false => vec![(
+            true,
+            None,
+            values.query(&statement).execute(&mut **tx).await?.rows_affected() as i64,
+        )],
+    };
+    if !reports.iter().all(|(in_place, ..)| *in_place) {
+        return Err(Error::RowsStay(plan.dataset(step).to_owned()));
+    } else if step.action() == Action::Delete {
+        refuse_what_is_new(tx, plan, step).await?;
+    }
+    if permit.is_guarded {
+        let sql = "DELETE FROM lapse.permits WHERE transaction = pg_current_xact_id()";
+        sqlx::query(sql).execute(&mut **tx).await?;
+    }
+    let rows = reports.iter().map(|(.., rows)| rows).sum();
+    if let Some(kind) = plan.subjects() {
+        tally::add(tx, kind, plan.dataset(step), &by_subject(step.action(), values.ids, reports))
+            .await?;
+    }
+    // A trigger that writes each row back would otherwise keep the passes going for ever.
+    let changed = rows > inserted(tx, plan, step).await? - inserted_before;
+    Ok(Applied { counts: step.action().counts(rows), changed, skipped })
+}
+
+async fn drop_partition(
+    tx: &mut Tx,
+    name: &str,
+    values: Values<'_>,
+    census: &Statement,
+) -> Result<Applied, Error> {
+    // Dropping locks the parent, and the application's queries queue behind the wait for that.
+    let lock = format!("SET LOCAL lock_timeout = '100ms'; LOCK TABLE {name} IN SHARE MODE");
+    sqlx::raw_sql(AssertSqlSafe(lock)).execute(&mut **tx).await?;
+    let (rows, free): (i64, i64) = values.one(tx, census).await?;
+    if free != rows {
+        return Ok(Applied::default());
+    }
+    sqlx::raw_sql(AssertSqlSafe(format!("DROP TABLE {name}"))).execute(&mut **tx).await?;
+    Ok(Applied { counts: Action::Delete.counts(rows), changed: true, skipped: false })
+}
+
+fn by_subject(action: Action, ids: &[String], reports: Vec<Report>) -> BTreeMap<String, Counts> {
+    let (subjects, mut counts) = (BTreeSet::from_iter(ids), BTreeMap::new());
+    for (_, owners, rows) in reports.into_iter().filter(|(.., rows)| *rows > 0) {
+        let owner = owners.into_iter().flatten().flatten().find(|id| subjects.contains(id));
+        if let Some(owner) = owner.or_else(|| ids.first().cloned()) {
+            *counts.entry(owner).or_default() += action.counts(rows);
+        }
+    }
+    counts
+}
+
+/// A counter of this session's inserts into the step's table, where a trigger could make any.
+async fn inserted(tx: &mut Tx, plan: &Plan<'_>, step: &Step) -> Result<i64, Error> {
+    if !plan.sets_off_hooks(step) {
+        return Ok(0);
+    }
+    let tables: Vec<_> = plan.known_foreign_keys(step).0.into_iter().map(Oid).collect();
+    let sql =
+        "SELECT sum(pg_stat_get_xact_tuples_inserted(oid))::bigint FROM unnest($1::oid[]) oid";
+    Ok(sqlx::query_scalar(sql).bind(tables).fetch_one(&mut **tx).await?)
+}
+
+/// A foreign key added since the catalog was read may have cascaded into rows that the policy knows
+/// nothing about, and in a foreign table an address may name other rows too. No key can be added
+/// between the DELETE and the commit, so this test is exact.
+async fn refuse_what_is_new(tx: &mut Tx, plan: &Plan<'_>, step: &Step) -> Result<(), Error> {
+    let (tables, known) = plan.known_foreign_keys(step);
+    let oids = |oids: &[u32]| oids.iter().copied().map(Oid).collect::<Vec<_>>();
+    let unknown: Option<String> = sqlx::query_scalar(
+        "SELECT 'key ' || conname FROM pg_constraint
+         WHERE contype = 'f' AND confrelid = ANY($1) AND oid <> ALL($2)
+         UNION ALL SELECT 'table ' || relname FROM pg_inherits JOIN pg_class ON oid = inhrelid
+         WHERE inhparent = ANY($1) AND relkind = 'f' LIMIT 1",
+    )
+    .bind(oids(&tables))
+    .bind(oids(known))
+    .fetch_optional(&mut **tx)
+    .await?;
+    match unknown {
+        Some(name) => Err(Error::Drift(format!("the foreign {name} is new"))),
+        None => Ok(()),
+    }
+}

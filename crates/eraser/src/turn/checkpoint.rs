@@ -1,0 +1,79 @@
+//! Where a run is. Every step can be repeated, so a checkpoint only saves time: a worker that can't
+//! read one starts the run's tasks over.
+
+use std::sync::Arc;
+
+use chrono::{DateTime, Utc};
+use lapse_rulebook::{Scan, Tid, Values};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Checkpoint {
+    pub(crate) task: usize,
+    /// Passes in a row that left rows behind, though they changed none and met no lock.
+    pub(crate) fruitless_passes: u8,
+    /// Set after a task's first pass. What that left is found row by row.
+    #[serde(default)]
+    pub(crate) is_repeat: bool,
+    pub(crate) pass: Pass,
+    #[serde(default)]
+    pub(crate) sessions: SessionCursor,
+    /// Set once a request's rows have gone, to the number that it had to leave.
+    pub(crate) kept: Option<i64>,
+}
+
+/// How far the revoking in Redis has come.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct SessionCursor {
+    pub(crate) done: usize,
+    #[serde(flatten)]
+    pub(crate) progress: lapse_stores::Progress,
+    pub(crate) is_finished: bool,
+}
+
+/// One trip through a task's steps, for each of its chunks.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Pass {
+    pub(crate) changed: bool,
+    pub(crate) skipped: bool,
+    /// A dataset in which the verdict has found rows.
+    pub(crate) unfinished: Option<String>,
+    pub(crate) parents: Scan,
+    pub(crate) last_subject: String,
+    /// `None` between chunks.
+    pub(crate) place: Option<Place>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub(crate) step: usize,
+    pub(crate) scan: Scan,
+    /// The next page or subject, while the step deletes by ranges of them.
+    #[serde(default)]
+    pub(crate) offset: Option<u32>,
+}
+
+/// The subjects, the expired parents or the request that the steps are working on.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Chunk {
+    pub(crate) subjects: Vec<String>,
+    pub(crate) parents: Vec<Tid>,
+    pub(crate) asked_at: Option<DateTime<Utc>>,
+    #[serde(default)]
+    pub(crate) within: Vec<String>,
+}
+
+impl Chunk {
+    pub(crate) fn of_subjects(subjects: Vec<String>) -> Arc<Self> {
+        Arc::new(Self { subjects, ..Self::default() })
+    }
+
+    /// `run` is the one that objects are queued for.
+    pub(crate) fn values(&self, now: DateTime<Utc>, run: Option<Uuid>) -> Values<'_> {
+        let mut values = Values::new(now, &self.subjects);
+        (values.parents, values.within) = (&self.parents, &self.within);
+        (values.asked, values.run) = (self.asked_at.unwrap_or(now), run);
+        values
+    }
+}

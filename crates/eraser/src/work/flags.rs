@@ -1,0 +1,33 @@
+//! A pass that makes one dataset's hold flags agree with the ledger.
+
+use lapse_planner::statements::forget_flags;
+use lapse_planner::{Plan, Task};
+use lapse_rulebook::{Rulebook, Values};
+
+use crate::rows;
+use crate::turn::{Halt, Turn};
+
+pub(crate) fn tasks(rulebook: &Rulebook) -> Vec<Task> {
+    let flagged = rulebook.policy.datasets.iter().filter(|(_, own)| own.hold_flag.is_some());
+    flagged.map(|(name, _)| Task::Flag(name.clone())).collect()
+}
+
+pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Halt> {
+    let Some(step) = plan.steps().first() else { return Ok(()) };
+    rows::pass(turn, plan).await?;
+    if turn.journal.checkpoint().pass.skipped {
+        turn.journal.note(|at| at.pass.unfinished = Some(plan.dataset(step).to_owned()));
+    }
+    // After a release, a row can go before its flag is cleared.
+    loop {
+        let mut tx = turn.begin().await?;
+        let limit = turn.pacer.most_rows;
+        let forgotten =
+            Values::default().up_to(limit).query(&forget_flags(plan)).execute(&mut *tx).await?;
+        tx.commit().await?;
+        if forgotten.rows_affected() < limit as u64 {
+            return Ok(());
+        }
+        turn.pacer.yield_if_due()?;
+    }
+}

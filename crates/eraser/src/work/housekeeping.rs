@@ -1,0 +1,63 @@
+//! The daily work that belongs to no job of the policy.
+
+use lapse_ledger::runs::{self, Work};
+use lapse_ledger::{Tx, holds, pruning, requests};
+use lapse_planner::Task;
+use lapse_policy::Subjects;
+
+use crate::elsewhere::objects;
+use crate::rows;
+use crate::turn::{Halt, Turn};
+
+/// Every policy needs a job that erases accounts, so that job also does what belongs to no other.
+pub(crate) fn is_duty_of(turn: &Turn<'_>) -> bool {
+    let Work::Job { job } = &*turn.record.work else { return false };
+    turn.rulebook.policy.jobs.get(job).is_some_and(|job| job.erase == Some(Subjects::Accounts))
+}
+
+/// Follows the job's own tasks, of which there are so many.
+pub(crate) async fn keep_house(turn: &Turn<'_>, tasks: usize) -> Result<(), Halt> {
+    ordered_tasks(turn, tasks).await?;
+    objects::clear(turn).await?;
+    prune(turn).await
+}
+
+/// Deletes what a court has ordered in the datasets that no job purges. These tasks are numbered
+/// from `first` whether or not there is an order, so that a checkpoint keeps its meaning.
+async fn ordered_tasks(turn: &Turn<'_>, first: usize) -> Result<(), Halt> {
+    let names = turn.rulebook.unpurged();
+    let mut tx = turn.begin().await?;
+    let holds = turn.rulebook.holds(&mut tx).await?;
+    tx.commit().await?;
+    while let Some(&name) = names.get(turn.journal.checkpoint().task - first) {
+        if holds.has_delete_order(name) {
+            let plan = turn.rulebook.plan(&Task::Expire(name.clone()))?;
+            rows::pass(turn, &plan).await?;
+        }
+        rows::end_pass(turn).await?;
+    }
+    Ok(())
+}
+
+async fn prune(turn: &Turn<'_>) -> Result<(), Halt> {
+    loop {
+        let mut tx = turn.begin().await?;
+        let has_more =
+            pruning::prune(&mut tx, &turn.rulebook.policy.ledger.keep_for.to_string()).await?;
+        tx.commit().await?;
+        if !has_more {
+            return Ok(());
+        }
+        turn.pacer.yield_if_due()?;
+    }
+}
+
+/// No event tells of a cleared flag, an order that has run out, or a new row under a hold.
+pub(crate) async fn take_up_waiting_work(turn: &Turn<'_>, tx: &mut Tx) -> Result<(), Halt> {
+    requests::resume(tx, false).await?;
+    requests::resume_cleared(tx).await?;
+    if turn.rulebook.has_flags() && !holds::shapes(tx).await?.is_empty() {
+        runs::renew_flags(tx).await?;
+    }
+    Ok(())
+}

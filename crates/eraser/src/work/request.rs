@@ -1,0 +1,195 @@
+//! Carries out a request to delete data, or a member's removal.
+
+use std::sync::Arc;
+
+use chrono::{DateTime, TimeDelta, Utc};
+use lapse_events::SubjectKind;
+use lapse_ledger::Tx;
+use lapse_ledger::requests::{self, Reach, Request};
+use lapse_ledger::runs::{self, Work};
+use lapse_planner::statements::Question;
+use lapse_planner::{Plan, Task};
+use lapse_rulebook::{Error, Rulebook};
+use lapse_stores::Owner;
+
+use crate::elsewhere::{objects, sessions};
+use crate::rows::{self, Heeding, Verdict};
+use crate::turn::{Chunk, Halt, Turn};
+
+/// For this long, a request may take rows whose age can't be told.
+const FRESH_FOR: TimeDelta = TimeDelta::hours(1);
+
+/// One plan of a request, with the values that its SQL takes.
+pub(crate) struct Part<'a> {
+    pub(crate) plan: Plan<'a>,
+    pub(crate) chunk: Arc<Chunk>,
+}
+
+/// What ends access comes first.
+pub(crate) fn parts<'a>(
+    rulebook: &'a Rulebook,
+    reach: &Reach,
+    time: DateTime<Utc>,
+) -> Result<Vec<Part<'a>>, Error> {
+    let mut parts = Vec::new();
+    let mut add = |demand, ids: &[String], within: Option<&String>| {
+        let (subjects, within) = (ids.to_vec(), within.cloned().into_iter().collect());
+        let chunk = Arc::new(Chunk { subjects, within, asked_at: Some(time), parents: Vec::new() });
+        parts.push(Part { plan: rulebook.plan(&Task::Request(demand))?, chunk });
+        Ok::<_, Error>(())
+    };
+    match reach {
+        Reach::Departure { account, workspace } => {
+            for demand in rulebook.model_near(&rulebook.policy.account.dataset)?.departure() {
+                add(demand, std::slice::from_ref(account), Some(workspace))?;
+            }
+        }
+        Reach::Rows { of, ids, parts, columns } => {
+            for requests::Part { dataset, within } in parts {
+                let kind = within.as_ref().map(|owner| owner.kind);
+                let demand =
+                    rulebook.model_near(dataset)?.demand(dataset, *of, kind, columns.as_deref());
+                add(demand.map_err(Error::Drift)?, ids, within.as_ref().map(|owner| &owner.id))?;
+            }
+        }
+    }
+    parts.sort_by_key(|part| !part.plan.is_revocation());
+    Ok(parts)
+}
+
+/// Why the request can't go on without an operator, if it can't.
+pub(crate) fn staleness(request: &Request, parts: &[Part], now: DateTime<Utc>) -> Option<String> {
+    let is_stale = now - request.confirmed_at.unwrap_or(request.time) > FRESH_FOR;
+    let dataset = parts.iter().find_map(|part| part.plan.undated()).filter(|_| is_stale)?;
+    Some(format!(
+        "it is over an hour old, and what it reaches in `{dataset}` may have been written since"
+    ))
+}
+
+/// Whether the answer is yes for any dataset of the request.
+pub async fn any(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    reach: &Reach,
+    question: Question,
+) -> Result<bool, Error> {
+    let (now, holds) = (tx.now().await?, rulebook.holds(tx).await?);
+    for part in parts(rulebook, reach, now)? {
+        if part.chunk.values(now, None).count(tx, &question.about(&part.plan, &holds)).await? > 0 {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Ends in [`Halt::Concluded`] unless it has to stop short.
+pub(crate) async fn carry_out(turn: &Turn<'_>) -> Result<(), Halt> {
+    let mut tx = turn.begin().await?;
+    let (request, now) = (requests::find(&mut tx, turn.record.id).await?, tx.now().await?);
+    let mut parts = parts(turn.rulebook, &request.reach, request.time)?;
+    parts.retain(|part| !(request.ended_access && part.plan.is_revocation()));
+    if let Some(reason) =
+        staleness(&request, &parts, now).filter(|_| turn.journal.checkpoint().kept.is_none())
+    {
+        turn.journal.save(&mut tx).await?;
+        request.await_confirmation(&mut tx, &reason).await?;
+        tx.commit().await?;
+        tracing::warn!(request = %request.id, reason, "a request needs confirming");
+        return Err(Halt::Concluded);
+    }
+    tx.commit().await?;
+
+    if !request.ended_access {
+        revoke_requested_sessions(turn, &request.reach).await?;
+    }
+    if turn.journal.checkpoint().kept.is_none() && !leaves_held_rows(turn, &parts).await? {
+        let kept = count_kept(turn, &parts).await?;
+        turn.journal.note(|at| at.kept = Some(kept));
+    }
+    objects::clear(turn).await?;
+
+    let mut tx = turn.gate.begin_concluding().await?;
+    turn.journal.save(&mut tx).await?;
+    match (
+        turn.journal.checkpoint().kept,
+        lapse_ledger::objects::of_run(&mut tx, turn.record.id).await?,
+    ) {
+        (None, _) | (_, (_, true)) => request.defer(&mut tx).await?,
+        (Some(kept), (0, _)) => {
+            request.complete(&mut tx, turn.rulebook.version, kept).await?;
+            turn.record.complete(&mut tx, turn.rulebook.version).await?;
+        }
+        _ => {
+            turn.record.sleep(&mut tx, "its objects: see `lapse object list`", None).await?;
+            runs::revive(&mut tx, &Work::Objects).await?;
+        }
+    }
+    tx.commit().await?;
+    Err(Halt::Concluded)
+}
+
+/// Does all that the parts may, and gives whether a hold keeps some of the rest.
+async fn leaves_held_rows(turn: &Turn<'_>, parts: &[Part<'_>]) -> Result<bool, Halt> {
+    loop {
+        while let Some(part) = parts.get(turn.journal.checkpoint().task) {
+            turn.journal.set_chunk(part.chunk.clone());
+            rows::pass(turn, &part.plan).await?;
+            rows::end_pass(turn).await?;
+        }
+        if !any_unfinished(turn, parts, Heeding::Nothing).await? {
+            return Ok(false);
+        } else if !any_unfinished(turn, parts, Heeding::Holds).await? {
+            return Ok(true);
+        }
+        // A later part has freed rows of an earlier one.
+        turn.journal.note(|at| at.task = 0);
+    }
+}
+
+/// Redis knows whose a session is, but not which row stands for it.
+async fn revoke_requested_sessions(turn: &Turn<'_>, reach: &Reach) -> Result<(), Halt> {
+    match reach {
+        Reach::Departure { account, workspace } => {
+            let member = Owner { account: Some(account), workspace: Some(workspace) };
+            sessions::revoke(turn, &[member], None).await
+        }
+        Reach::Rows { of: Some(kind), ids, parts, columns: None } => {
+            let Some(id) = ids.first() else { return Ok(()) };
+            let declared = |name: &String| {
+                turn.rulebook.policy.redis.values().any(|s| s.dataset.as_ref() == Some(name))
+            };
+            let parts: Vec<_> = parts.iter().filter(|part| declared(&part.dataset)).collect();
+            let mut owner = sessions::owner(*kind, id);
+            let mut bounds = parts.iter().filter_map(|part| part.within.as_ref());
+            owner.workspace = owner
+                .workspace
+                .or(bounds.find(|w| w.kind == SubjectKind::Workspace).map(|w| w.id.as_str()));
+            let datasets: Vec<_> = parts.iter().map(|part| part.dataset.as_str()).collect();
+            sessions::revoke(turn, &[owner], Some(&datasets)).await
+        }
+        Reach::Rows { .. } => Ok(()),
+    }
+}
+
+async fn any_unfinished(
+    turn: &Turn<'_>,
+    parts: &[Part<'_>],
+    heeding: Heeding,
+) -> Result<bool, Halt> {
+    for part in parts {
+        if Verdict::new(turn, &part.plan, &part.chunk).unfinished(heeding).await?.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+async fn count_kept(turn: &Turn<'_>, parts: &[Part<'_>]) -> Result<i64, Halt> {
+    let mut tx = turn.begin().await?;
+    let (holds, mut kept) = (turn.rulebook.holds(&mut tx).await?, 0);
+    for Part { plan, chunk } in parts {
+        kept += turn.values(chunk).count(&mut tx, &Question::Kept.about(plan, &holds)).await?;
+    }
+    tx.commit().await?;
+    Ok(kept)
+}

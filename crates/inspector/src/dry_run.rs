@@ -1,0 +1,129 @@
+//! What a job or an erasure would do, without doing it.
+
+mod cascade;
+
+use std::collections::{BTreeMap, HashSet};
+
+use chrono::{DateTime, Utc};
+use lapse_events::SubjectKind;
+use lapse_events::outgoing::Counts;
+use lapse_ledger::Tx;
+use lapse_ledger::erasures::{self, Selection};
+use lapse_planner::inspection::Outlook;
+use lapse_planner::statements::{Change, StepRows};
+use lapse_planner::{Action, Holds, Param, Plan, Step, Task};
+use lapse_rulebook::{Address, Error, Rulebook, Values};
+use serde::Serialize;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Forecast {
+    #[serde(flatten)]
+    pub counts: Counts,
+    /// Numbers of rows by reason.
+    pub kept: BTreeMap<&'static str, i64>,
+}
+
+const HELD: &str = "a legal hold or a court order";
+
+pub struct DryRun<'a> {
+    tx: &'a mut Tx,
+    rulebook: &'a Rulebook,
+    holds: Holds<'a>,
+    now: DateTime<Utc>,
+    /// What earlier tasks would have deleted: whole sets of due rows, and single rows.
+    purged: Vec<String>,
+    deleted: HashSet<Address>,
+    pub datasets: BTreeMap<String, Forecast>,
+}
+
+impl<'a> DryRun<'a> {
+    pub async fn new(
+        tx: &'a mut Tx,
+        rulebook: &'a Rulebook,
+        now: DateTime<Utc>,
+    ) -> Result<Self, Error> {
+        tx.only_read().await?;
+        let holds = rulebook.holds(tx).await?;
+        let (purged, deleted, datasets) = Default::default();
+        Ok(Self { tx, rulebook, holds, now, purged, deleted, datasets })
+    }
+
+    /// What the job that erases accounts does for court orders.
+    pub fn ordered_tasks(&self) -> Vec<Task> {
+        let names = self.rulebook.unpurged().into_iter();
+        names.filter(|name| self.holds.has_delete_order(name)).cloned().map(Task::Expire).collect()
+    }
+
+    /// The statements that change rows, in order, each under a comment.
+    pub fn statements(&self, task: &Task) -> Result<Vec<String>, Error> {
+        let plan = self.rulebook.plan(task)?;
+        let statement = |step: &Step| {
+            let sql = Change::new(&plan, step, &self.holds).of_batch().numbered(Param::ALL);
+            format!("-- {:?} in {:?}\n{sql};", step.action(), plan.dataset(step))
+        };
+        Ok(plan.steps().iter().map(statement).collect())
+    }
+
+    pub async fn erase(&mut self, kind: SubjectKind, ids: &[String]) -> Result<(), Error> {
+        self.cascade(&self.rulebook.plan(&Task::Erase(kind))?, ids).await
+    }
+
+    pub async fn task(&mut self, task: &Task) -> Result<(), Error> {
+        let plan = self.rulebook.plan(task)?;
+        match plan.subjects() {
+            _ if plan.steps().is_empty() => Ok(()),
+            Some(kind) => self.subjects(&plan, kind).await,
+            None => self.by_age(&plan).await,
+        }
+    }
+
+    async fn subjects(&mut self, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Error> {
+        let selection = Selection { kind, as_of: self.now, only_interrupted: false };
+        let (mut after, limit) = (String::new(), plan.subjects_per_chunk());
+        loop {
+            let ids = match plan.is_sweep() {
+                true => erasures::next_to_sweep(self.tx, selection, &after, limit).await?,
+                false => erasures::next(self.tx, selection, &after, limit).await?,
+            };
+            let Some(last) = ids.last() else { return Ok(()) };
+            after.clone_from(last);
+            // An erased id that has a row again is a new owner's.
+            let dataset = &self.rulebook.root(kind)?.dataset;
+            let heirs = erasures::without_shell(self.tx, kind, &ids).await?;
+            let heirs = self.rulebook.existing(self.tx, dataset, &heirs).await?;
+            let ids: Vec<_> = ids.into_iter().filter(|id| !heirs.contains(id)).collect();
+            self.cascade(plan, &ids).await?;
+        }
+    }
+
+    async fn by_age(&mut self, plan: &Plan<'_>) -> Result<(), Error> {
+        let values = Values::new(self.now, &[]);
+        let (held, alive) = values.one(self.tx, &Outlook::new(plan, &self.holds).spared()).await?;
+        self.keep(plan.top(), HELD, held);
+        self.keep(plan.top(), "a child that is not due", alive);
+        if plan.has_expiring_parents() {
+            return self.cascade(plan, &[]).await;
+        }
+        // The later steps, which revoke an inactive account's credentials, find rows only after the first.
+        let step = &plan.steps()[0];
+        let rows = values.count(self.tx, &StepRows::new(plan, step, &self.holds).count()).await?;
+        self.count(plan.top(), step.action(), rows);
+        if step.action() == Action::Delete {
+            self.purged.push(plan.top().to_owned());
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, dataset: &str, action: Action, rows: i64) {
+        if rows > 0 {
+            self.datasets.entry(dataset.to_owned()).or_default().counts += action.counts(rows);
+        }
+    }
+
+    fn keep(&mut self, dataset: &str, reason: &'static str, rows: i64) {
+        if rows > 0 {
+            let forecast = self.datasets.entry(dataset.to_owned()).or_default();
+            *forecast.kept.entry(reason).or_default() += rows;
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Follows a plan's links down from its top rows, and works out which of those it meets would go.
+
+use std::collections::{BTreeMap, HashMap};
+
+use lapse_planner::inspection::{Outlook, Relation};
+use lapse_planner::{Action, Plan, Statement};
+use lapse_rulebook::{Address, Error, Tid, Values};
+use sqlx::postgres::types::Oid;
+
+use super::{DryRun, HELD};
+
+const ROWS_PER_QUERY: usize = 10_000;
+
+/// A row that the deletion meets.
+#[derive(Default)]
+struct Node {
+    dataset: usize,
+    is_due: bool,
+    is_held: bool,
+    /// Why it stays as it is, if it is not due.
+    reason: Option<&'static str>,
+    /// What is done to it for each link that it loses.
+    losses: Vec<Action>,
+    /// The due rows that can't go while it is there.
+    parents: Vec<Address>,
+}
+
+#[derive(Default)]
+struct Graph {
+    datasets: Vec<String>,
+    nodes: HashMap<Address, Node>,
+}
+
+impl Graph {
+    fn dataset(&mut self, name: &str) -> usize {
+        self.datasets.iter().position(|known| known == name).unwrap_or_else(|| {
+            self.datasets.push(name.to_owned());
+            self.datasets.len() - 1
+        })
+    }
+
+    /// The due rows that are not held, but have something below them that stays.
+    fn shells(&mut self) -> BTreeMap<usize, Vec<Address>> {
+        let stays = self.nodes.values().filter(|node| node.is_held || !node.is_due);
+        let mut pending: Vec<_> = stays.flat_map(|node| node.parents.clone()).collect();
+        let mut shells: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        while let Some(address) = pending.pop() {
+            if let Some(node) =
+                self.nodes.get_mut(&address).filter(|node| node.is_due && !node.is_held)
+            {
+                (node.is_due, node.reason) = (false, None);
+                shells.entry(node.dataset).or_default().push(address);
+                pending.extend(&node.parents);
+            }
+        }
+        shells
+    }
+}
+
+type Child = (Oid, Tid, Option<Oid>, Option<Tid>, bool, bool, bool, bool);
+
+impl DryRun<'_> {
+    pub(super) async fn cascade(
+        &mut self,
+        plan: &Plan<'_>,
+        subjects: &[String],
+    ) -> Result<(), Error> {
+        let values = Values::new(self.now, subjects);
+        let mut graph = self.explore(plan, values).await?;
+        // A sweep has steps for only a part of what it could reach, and keeps nothing of its own accord.
+        let is_counted = |name: &str| {
+            !plan.is_sweep() || plan.steps().iter().any(|step| plan.dataset(step) == name)
+        };
+        for (dataset, rows) in graph.shells() {
+            let name = &graph.datasets[dataset];
+            let sql = Outlook::new(plan, &self.holds).shells(name);
+            let Some(sql) = sql.filter(|_| !plan.is_sweep()) else { continue };
+            for rows in rows.chunks(ROWS_PER_QUERY) {
+                let (pinned, anonymized) = values.of_batch(rows).one(self.tx, &sql).await?;
+                self.count(name, Action::Anonymize, anonymized);
+                self.keep(name, "a held row that refers to them", pinned);
+                let shells = rows.len() as i64 - pinned;
+                self.keep(name, "as shells, for kept rows that refer to them", shells);
+            }
+        }
+        let counted: Vec<_> = graph.datasets.iter().map(|name| is_counted(name)).collect();
+        for (address, node) in graph.nodes.into_iter().filter(|(_, node)| counted[node.dataset]) {
+            let name = &graph.datasets[node.dataset];
+            match (node.is_due, node.is_held, node.reason) {
+                (true, false, _) => {
+                    self.deleted.insert(address);
+                    self.count(name, Action::Delete, 1);
+                    continue;
+                }
+                _ if plan.is_sweep() => {}
+                (true, true, _) => self.keep(name, HELD, 1),
+                (false, _, Some(reason)) => self.keep(name, reason, 1),
+                (false, _, None) => {}
+            }
+            node.losses.into_iter().for_each(|action| self.count(name, action, 1));
+        }
+        Ok(())
+    }
+
+    async fn explore(&mut self, plan: &Plan<'_>, values: Values<'_>) -> Result<Graph, Error> {
+        let mut graph = Graph::default();
+        let (top, mut first) = (graph.dataset(plan.top()), Vec::new());
+        let outlook = Outlook::new(plan, &self.holds);
+        for (partition, tid, is_held) in values.all(self.tx, &outlook.top()).await? {
+            let address = Address::new(partition, tid);
+            if !self.deleted.contains(&address) {
+                let node = Node { dataset: top, is_due: true, is_held, ..Node::default() };
+                graph.nodes.insert(address, node);
+                first.push(address);
+            }
+        }
+        // Lowest first, so that a dataset mostly comes up once, after all its parents.
+        let (mut pending, mut branches) = (BTreeMap::from([(top, first)]), HashMap::new());
+        // Most of these turn out to go by another link, and so their costly test comes last.
+        let mut doubts: BTreeMap<usize, (Statement, Vec<(Address, bool)>)> = BTreeMap::new();
+        loop {
+            let Some((dataset, mut parents)) = pending.pop_first() else {
+                let Some((dataset, (sql, mut rows))) = doubts.pop_first() else { return Ok(graph) };
+                rows.retain(|(address, _)| !graph.nodes[address].is_due);
+                let held: HashMap<_, _> = rows.into_iter().collect();
+                for rows in Vec::from_iter(held.keys().copied()).chunks(ROWS_PER_QUERY) {
+                    for (partition, tid) in values.of_batch(rows).all(self.tx, &sql).await? {
+                        let address = Address::new(partition, tid);
+                        graph.nodes.entry(address).and_modify(|node| {
+                            (node.is_due, node.is_held) = (true, held[&address])
+                        });
+                        pending.entry(dataset).or_default().push(address);
+                    }
+                }
+                continue;
+            };
+            if parents.len() > ROWS_PER_QUERY {
+                pending.insert(dataset, parents.split_off(ROWS_PER_QUERY));
+            }
+            let name = graph.datasets[dataset].clone();
+            let branches =
+                branches.entry(dataset).or_insert_with(|| outlook.branches(&name, &self.purged));
+            for branch in branches.iter() {
+                let child = graph.dataset(&branch.dataset);
+                let is_immutable = self.rulebook.policy.datasets[&branch.dataset].immutable;
+                let children: Vec<Child> =
+                    values.of_batch(&parents).all(self.tx, &branch.sql).await?;
+                for (oid, tid, above, parent, may_touch, follows, is_held, is_gone) in children {
+                    let address = Address::new(oid, tid);
+                    if is_gone || self.deleted.contains(&address) {
+                        continue;
+                    }
+                    let new = || Node { dataset: child, ..Node::default() };
+                    let node = graph.nodes.entry(address).or_insert_with(new);
+                    if let Some(sql) = branch.doubt_sql.as_ref().filter(|_| !node.is_due) {
+                        let (_, rows) =
+                            doubts.entry(child).or_insert_with(|| (sql.clone(), Vec::new()));
+                        rows.push((address, is_held));
+                    }
+                    match branch.relation {
+                        Relation::Follows if follows && !node.is_due => {
+                            (node.is_due, node.is_held) = (true, is_held);
+                            pending.entry(child).or_default().push(address);
+                        }
+                        Relation::Follows if follows => {}
+                        Relation::Loses(action) if may_touch && !is_held => {
+                            node.losses.push(action);
+                            continue;
+                        }
+                        relation => {
+                            node.reason = Some(match relation {
+                                _ if is_immutable => "immutable",
+                                _ if !may_touch => "under their floor",
+                                Relation::Follows => "in another workspace",
+                                Relation::Loses(_) => HELD,
+                                Relation::Stays => "a `keep` link",
+                            });
+                        }
+                    }
+                    node.parents.extend(above.zip(parent).map(|(oid, tid)| Address::new(oid, tid)));
+                }
+            }
+        }
+    }
+}

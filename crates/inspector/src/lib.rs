@@ -1,0 +1,8 @@
+//! Looks at the data, and changes nothing. The eraser depends on this crate, so no code here can
+//! call the function that deletes.
+
+pub mod audit;
+pub mod dry_run;
+pub mod explain;
+pub mod preview;
+pub mod remnants;

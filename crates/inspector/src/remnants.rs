@@ -1,0 +1,49 @@
+//! Asks the database what is left of an account or workspace.
+
+use chrono::{DateTime, NaiveDateTime, Utc};
+use lapse_ledger::Tx;
+use lapse_ledger::subjects::SubjectId;
+use lapse_rulebook::{Error, Rulebook};
+use serde::Serialize;
+use sqlx::AssertSqlSafe;
+
+#[derive(Debug, Serialize)]
+pub struct Kept {
+    pub dataset: String,
+    pub rows: i64,
+    pub reason: String,
+    pub why: String,
+    /// When the last of them is due, or free of its floor.
+    pub until: Option<DateTime<Utc>>,
+}
+
+/// Rows that the erasure has yet to take have the reason `pending`.
+pub async fn of(tx: &mut Tx, rulebook: &Rulebook, subject: &SubjectId) -> Result<Vec<Kept>, Error> {
+    let (now, holds) = (tx.now().await?, rulebook.holds(tx).await?);
+    let mut kept = Vec::new();
+    for remnant in rulebook.model()?.remnants(subject.kind, &holds) {
+        let query = sqlx::query_as(AssertSqlSafe(remnant.sql)).bind(now.naive_utc());
+        for row in query.bind([&subject.id]).fetch_all(&mut **tx).await? {
+            let (reason, rows, until): (String, i64, Option<NaiveDateTime>) = row;
+            let floor = rulebook.policy.datasets[&remnant.dataset].keep_at_least;
+            let at_least =
+                floor.map(|floor| format!("these records must be kept for at least {floor}"));
+            let by_policy =
+                format!("the policy keeps these records when the {} goes", subject.kind);
+            let why = String::from(match reason.as_str() {
+                "immutable" => "only their own jobs may touch these records",
+                "floor" => at_least.as_ref().unwrap_or(&by_policy),
+                "hold" => "a legal hold or a court order keeps them until it ends",
+                "shell" => {
+                    "anonymized, and kept until the last record that refers to them has gone"
+                }
+                "pending" => "they have yet to be erased",
+                _ => &by_policy,
+            });
+            let has_end = !["hold", "shell", "pending"].contains(&reason.as_str());
+            let until = until.filter(|_| has_end).map(|time| time.and_utc());
+            kept.push(Kept { dataset: remnant.dataset.clone(), rows, reason, why, until });
+        }
+    }
+    Ok(kept)
+}

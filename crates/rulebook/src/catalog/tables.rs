@@ -1,0 +1,195 @@
+//! Reads the tables, with their columns, indexes and foreign keys.
+
+use std::collections::BTreeMap;
+
+use lapse_ledger::{Result, Tx};
+use lapse_planner::catalog::{Catalog, Column, ForeignKey, Store, Table};
+use sqlx::FromRow;
+use sqlx::postgres::types::Oid;
+
+use super::members::{fetch, search_path};
+
+const TABLES: &str = "
+    SELECT c.oid, n.nspname::text AS schema, c.relname::text AS name,
+           coalesce(array_agg(member.oid) FILTER (WHERE member.oid <> c.oid), '{}') AS partitions,
+           sum((SELECT relpages FROM pg_class WHERE oid = member.oid))::bigint AS pages,
+           has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT') AS may_select,
+           has_any_column_privilege(c.oid, 'UPDATE') AS may_update,
+           has_table_privilege(c.oid, 'DELETE') AS may_delete,
+           has_table_privilege(c.oid, 'TRIGGER') AS may_trigger,
+           row_security_active(c.oid) AS hides_rows
+    FROM member JOIN pg_class c ON c.oid = member.root JOIN pg_namespace n ON n.oid = c.relnamespace
+    GROUP BY c.oid, c.relname, n.oid, n.nspname ORDER BY 2, 3";
+
+/// `typed` follows domains down to their base type.
+const COLUMNS: &str = ",
+    typed AS (
+        SELECT attrelid, attnum, atttypid AS type, atttypmod AS modifier, attnotnull AS not_null
+        FROM pg_attribute JOIN member ON attrelid = member.oid AND member.oid = member.root
+        WHERE attnum > 0 AND NOT attisdropped
+        UNION ALL
+        SELECT attrelid, attnum, t.typbasetype, t.typtypmod, not_null OR t.typnotnull
+        FROM typed JOIN pg_type t ON t.oid = typed.type AND t.typtype = 'd'
+    )
+    SELECT attrelid, a.attname::text, format_type(a.atttypid, a.atttypmod), format_type(t.oid, -1),
+           CASE WHEN t.typname IN ('varchar', 'bpchar') AND modifier > 4 THEN modifier - 4 END,
+           not_null, a.attgenerated <> '' OR a.attidentity = 'a'
+    FROM typed JOIN pg_attribute a USING (attrelid, attnum)
+    JOIN pg_type t ON t.oid = typed.type AND t.typtype <> 'd'
+    ORDER BY attrelid, attnum";
+
+const UNIQUE_INDEXES: &str = "
+    SELECT indrelid, indisprimary,
+           ARRAY(SELECT attname::text FROM unnest(indkey) WITH ORDINALITY part (attnum, position)
+                 JOIN pg_attribute a ON a.attrelid = indrelid AND a.attnum = part.attnum
+                 WHERE position <= indnkeyatts ORDER BY position)
+    FROM pg_index JOIN member ON indrelid = member.oid AND member.oid = member.root
+    WHERE indisunique AND indpred IS NULL AND indexprs IS NULL AND (indisvalid OR indisprimary)";
+
+/// An exclusion constraint, or an index whose building failed, may refuse a repeated value too.
+const OTHER_UNIQUE_INDEXES: &str = "
+    SELECT indrelid, indpred IS NULL AND indisunique AND indisvalid,
+           ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = indrelid AND attnum > 0
+                 AND (attnum = ANY(indkey) OR indexprs::text LIKE format('%%:varattno %s %%', attnum)))
+    FROM pg_index JOIN member ON indrelid = member.oid AND member.oid = member.root
+    WHERE CASE WHEN indisunique THEN indpred IS NOT NULL OR indexprs IS NOT NULL OR NOT indisvalid
+               ELSE indisexclusion END";
+
+/// A partial index counts only if all that it leaves out is NULL.
+const STORES: &str = "
+    SELECT root, format('%s.%I', relnamespace::regnamespace, relname),
+           ARRAY(SELECT coalesce(attname::text, pg_get_indexdef(indexrelid, 1, false))
+                 FROM pg_index LEFT JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0]
+                 WHERE indrelid = c.oid AND indisvalid AND (indpred IS NULL OR indpred::text LIKE '{NULLTEST%'))
+    FROM member JOIN pg_class c USING (oid) WHERE relkind = 'r' ORDER BY 1, 2";
+
+/// Bit 8 of `tgtype`, and the `ev_type` 4, stand for DELETE.
+const DELETE_HOOKS: &str = "
+    SELECT root, 'trigger ' || tgname FROM pg_trigger JOIN member ON member.oid = tgrelid
+    WHERE tgtype & 8 > 0 AND NOT tgisinternal AND tgenabled <> 'D' AND tgname !~ '^lapse_guard_'
+    UNION SELECT root, 'rule ' || rulename FROM pg_rewrite JOIN member ON member.oid = ev_class WHERE ev_type = '4'
+    ORDER BY 1, 2";
+
+/// `source` follows views down to their tables.
+const MATERIALIZED_VIEWS: &str = ",
+    source (view, oid) AS (
+        SELECT oid, oid FROM pg_class WHERE relkind = 'm'
+        UNION
+        SELECT view, refobjid FROM source JOIN pg_rewrite r ON ev_class = source.oid AND ev_type = '1'
+        JOIN pg_depend ON (classid, objid, refclassid) = ('pg_rewrite'::regclass, r.oid, 'pg_class'::regclass)
+    )
+    SELECT view::regclass::text, array_agg(DISTINCT root) FROM source JOIN member USING (oid) GROUP BY view ORDER BY 1";
+
+const FOREIGN_KEYS: &str = "
+    SELECT k.oid, k.conname::text AS name, coalesce(child.root, k.conrelid) AS child, parent.root AS parent,
+           ARRAY(SELECT attname::text FROM unnest(conkey) WITH ORDINALITY part (attnum, position)
+                 JOIN pg_attribute a ON a.attrelid = conrelid AND a.attnum = part.attnum ORDER BY position) AS own,
+           ARRAY(SELECT attname::text FROM unnest(confkey) WITH ORDINALITY part (attnum, position)
+                 JOIN pg_attribute a ON a.attrelid = confrelid AND a.attnum = part.attnum ORDER BY position) AS other,
+           (k.convalidated AND child.oid = child.root
+            AND (SELECT relkind = 'p' OR NOT relhassubclass FROM pg_class WHERE oid = k.conrelid)) IS TRUE AS is_total,
+           -- A key that is NOT ENFORCED has no triggers, and so no action.
+           CASE WHEN EXISTS (SELECT FROM pg_trigger WHERE tgconstraint = k.oid) THEN confdeltype::text ELSE 'a' END AS on_delete
+    FROM pg_constraint k
+    JOIN member parent ON parent.oid = k.confrelid
+    LEFT JOIN member child ON child.oid = k.conrelid
+    WHERE k.contype = 'f' ORDER BY 1";
+
+#[derive(FromRow)]
+struct ForeignKeyRow {
+    oid: Oid,
+    name: String,
+    child: Oid,
+    parent: Oid,
+    own: Vec<String>,
+    other: Vec<String>,
+    is_total: bool,
+    on_delete: String,
+}
+
+#[derive(FromRow)]
+struct TableRow {
+    oid: Oid,
+    schema: String,
+    name: String,
+    partitions: Vec<Oid>,
+    pages: i64,
+    may_select: bool,
+    may_update: bool,
+    may_delete: bool,
+    may_trigger: bool,
+    hides_rows: bool,
+}
+
+pub async fn read(tx: &mut Tx) -> Result<Catalog> {
+    let mut tables: BTreeMap<u32, Table> = BTreeMap::new();
+    for row in fetch::<TableRow>(tx, TABLES).await? {
+        let table = Table {
+            oid: row.oid.0,
+            schema: row.schema,
+            name: row.name,
+            partitions: row.partitions.iter().map(|oid| oid.0).collect(),
+            pages: row.pages.clamp(0, u32::MAX.into()) as u32,
+            may_select: row.may_select,
+            may_update: row.may_update,
+            may_delete: row.may_delete,
+            may_trigger: row.may_trigger,
+            hides_rows: row.hides_rows,
+            ..Table::default()
+        };
+        tables.insert(table.oid, table);
+    }
+    for row in fetch(tx, COLUMNS).await? {
+        let (Oid(table), name, declared_type, base_type, length, not_null, generated) = row;
+        let max_chars = Option::<i32>::and_then(length, |length| length.try_into().ok());
+        let column = Column { name, declared_type, base_type, max_chars, not_null, generated };
+        tables.entry(table).and_modify(|table| table.columns.push(column));
+    }
+    for (Oid(table), is_primary, columns) in
+        fetch::<(_, bool, Vec<String>)>(tx, UNIQUE_INDEXES).await?
+    {
+        let Some(table) = tables.get_mut(&table) else { continue };
+        if is_primary {
+            table.primary_key = columns.clone();
+        }
+        table.unique.push(columns);
+    }
+    for (Oid(table), is_total, columns) in fetch(tx, OTHER_UNIQUE_INDEXES).await? {
+        tables.entry(table).and_modify(|table| table.unique_in_part.push((columns, is_total)));
+    }
+    for (Oid(table), hook) in fetch(tx, DELETE_HOOKS).await? {
+        tables.entry(table).and_modify(|table| table.delete_hooks.push(hook));
+    }
+    let foreign_key = |row: ForeignKeyRow| ForeignKey {
+        oid: row.oid.0,
+        name: row.name,
+        child: row.child.0,
+        parent: row.parent.0,
+        pairs: row.own.into_iter().zip(row.other).collect(),
+        is_total: row.is_total,
+        cascades: row.on_delete == "c",
+        sets_null: ["n", "d"].contains(&row.on_delete.as_str()),
+    };
+    let foreign_keys = fetch(tx, FOREIGN_KEYS).await?.into_iter().map(foreign_key).collect();
+    Ok(Catalog {
+        search_path: search_path(tx).await?,
+        tables: tables.into_values().collect(),
+        foreign_keys,
+        materialized_views: Vec::new(),
+    })
+}
+
+/// The same with what only warnings need, which workers can do without.
+pub async fn read_in_full(tx: &mut Tx) -> Result<Catalog> {
+    let mut catalog = read(tx).await?;
+    let mut tables: BTreeMap<_, _> =
+        catalog.tables.iter_mut().map(|table| (table.oid, table)).collect();
+    for (Oid(table), name, indexes) in fetch(tx, STORES).await? {
+        tables.entry(table).and_modify(|table| table.stores.push(Store { name, indexes }));
+    }
+    let view =
+        |(name, tables): (String, Vec<Oid>)| (name, tables.iter().map(|oid| oid.0).collect());
+    catalog.materialized_views =
+        fetch(tx, MATERIALIZED_VIEWS).await?.into_iter().map(view).collect();
+    Ok(catalog)
+}

@@ -1,0 +1,14 @@
+//! The policy in force, bound to the live database, and the means to run the planner's statements.
+
+mod address;
+pub mod catalog;
+mod error;
+mod rulebook;
+mod scan;
+mod values;
+
+pub use address::{Address, Tid};
+pub use error::Error;
+pub use rulebook::Rulebook;
+pub use scan::Scan;
+pub use values::Values;

@@ -1,0 +1,133 @@
+use lapse_events::SubjectKind;
+use lapse_ledger::{Tx, holds, overrides, policies, settings};
+use lapse_planner::catalog::Catalog;
+use lapse_planner::statements::Disabling;
+use lapse_planner::{HoldShape, Holds, Key, Model, Plan, Quirks, Task, Terms};
+use lapse_policy::{Period, Policy, Problem, Root, Source};
+use sqlx::AssertSqlSafe;
+
+use crate::catalog;
+use crate::error::Error;
+
+/// The policy in force, bound to the database as it was when this was loaded.
+pub struct Rulebook {
+    pub version: i32,
+    pub policy: Policy,
+    pub catalog: Catalog,
+    /// Bound around any faults.
+    model: Model,
+}
+
+impl Rulebook {
+    /// Succeeds even if the database has drifted, since holds must still be recorded then.
+    pub async fn load(tx: &mut Tx) -> Result<Self, Error> {
+        let (version, text) = policies::current(tx).await?.ok_or(Error::NoPolicy)?;
+        let policy = Source::new(&text).parse().map_err(|_| Error::NoPolicy)?;
+        let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
+        Ok(Self::with_quirks(version, policy, catalog, &quirks))
+    }
+
+    /// Takes every table to be plain.
+    pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
+        Self::with_quirks(version, policy, catalog, &Quirks::default())
+    }
+
+    pub fn with_quirks(version: i32, policy: Policy, catalog: Catalog, quirks: &Quirks) -> Self {
+        Self { model: Model::bind_with_quirks(&policy, &catalog, quirks), version, policy, catalog }
+    }
+
+    pub fn key(&self, dataset: &str) -> Result<Key, Box<Problem>> {
+        Key::of(&self.policy, &self.catalog, dataset)
+    }
+
+    /// Those of the canonical `ids` that name a row.
+    pub async fn existing(
+        &self,
+        tx: &mut Tx,
+        dataset: &str,
+        ids: &[String],
+    ) -> Result<Vec<String>, Error> {
+        let query = sqlx::query_scalar(AssertSqlSafe(self.key(dataset)?.existing_sql()));
+        Ok(query.bind(ids).fetch_all(&mut **tx).await?)
+    }
+
+    /// For work that a fault anywhere could mislead.
+    pub fn model(&self) -> Result<&Model, Error> {
+        self.unless(self.model.first_fault())
+    }
+
+    /// For work on one dataset, with what is above and below it.
+    pub fn model_near(&self, dataset: &str) -> Result<&Model, Error> {
+        self.unless(self.model.fault_near(dataset))
+    }
+
+    /// For work that reads only these datasets.
+    pub fn model_of<'n>(
+        &self,
+        datasets: impl IntoIterator<Item = &'n str>,
+    ) -> Result<&Model, Error> {
+        self.unless(self.model.fault_in(datasets.into_iter()))
+    }
+
+    /// For looking up accounts, workspaces and their members.
+    pub fn people(&self) -> Result<&Model, Error> {
+        let Policy { account, workspace, members, .. } = &self.policy;
+        let roots = workspace.iter().chain([account]).map(|root| root.dataset.as_str());
+        self.model_of(roots.chain(members.iter().map(|members| members.dataset.as_str())))
+    }
+
+    fn unless(&self, fault: Option<&Problem>) -> Result<&Model, Error> {
+        fault.map_or(Ok(&self.model), |fault| Err(Error::Drift(fault.to_string())))
+    }
+
+    pub fn plan(&self, task: &Task) -> Result<Plan<'_>, Error> {
+        Ok(Plan::new(&self.model, task)?)
+    }
+
+    pub fn disabling(&self, kind: SubjectKind) -> Result<Option<Disabling>, Error> {
+        // Its plan fails on a fault in the subject's own table, or in its `disable`.
+        self.plan(&Task::Revoke(kind)).map(|_| self.model.disabling(kind))
+    }
+
+    /// The holds, orders and settings of this moment. They stay true only under the fence.
+    pub async fn holds(&self, tx: &mut Tx) -> Result<Holds<'_>, Error> {
+        let shape = |(dataset, narrowed_to)| HoldShape { dataset, narrowed_to };
+        let shapes: Vec<_> = holds::shapes(tx).await?.into_iter().map(shape).collect();
+        let mut terms = Terms::default();
+        for (deletes, dataset, narrowed_to) in overrides::shapes(tx).await? {
+            let orders = if deletes { &mut terms.delete_orders } else { &mut terms.keep_orders };
+            orders.push(shape((dataset, narrowed_to)));
+        }
+        let names: Vec<_> = self.policy.settings.keys().map(String::as_str).collect();
+        if !names.is_empty() {
+            let period =
+                |(name, seconds): (_, i64)| (name, Period::Seconds(seconds.unsigned_abs()));
+            terms.settings.extend(settings::chosen(tx, &names).await?.into_iter().map(period));
+        }
+        Holds::new(&self.model, &shapes).and_then(|holds| holds.under(&terms)).map_err(|name| {
+            Error::Drift(format!(
+                "a hold or an order names rows of `{name}`, which has no usable key"
+            ))
+        })
+    }
+
+    /// As if nothing were held.
+    pub fn no_holds(&self) -> Holds<'_> {
+        Holds::disregarded(&self.model)
+    }
+
+    /// The datasets that no job deletes from.
+    pub fn unpurged(&self) -> Vec<&String> {
+        let is_purged =
+            |name: &&String| self.policy.jobs.values().any(|job| job.delete.contains(name));
+        self.policy.datasets.keys().filter(|name| !is_purged(name)).collect()
+    }
+
+    pub fn has_flags(&self) -> bool {
+        self.policy.datasets.values().any(|dataset| dataset.hold_flag.is_some())
+    }
+
+    pub fn root(&self, kind: SubjectKind) -> Result<&Root, Error> {
+        self.policy.root(kind).ok_or_else(|| Error::Drift(format!("it has no [{kind}]")))
+    }
+}

@@ -1,0 +1,98 @@
+//! Runs the planner's statements, binding to each only the values that it names.
+
+use std::iter::zip;
+
+use chrono::{DateTime, Utc};
+use lapse_ledger::{Result, Tx};
+use lapse_planner::{Param, Statement};
+use sqlx::postgres::types::Oid;
+use sqlx::postgres::{PgArguments, PgRow};
+use sqlx::query::Query;
+use sqlx::{AssertSqlSafe, FromRow, Postgres};
+use uuid::Uuid;
+
+use crate::address::{Address, Tid};
+use crate::scan::Scan;
+
+/// One field for each [`Param`].
+#[derive(Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Values<'a> {
+    pub now: DateTime<Utc>,
+    pub ids: &'a [String],
+    pub parents: &'a [Tid],
+    batch: &'a [Address],
+    scan: Scan,
+    limit: usize,
+    pub asked: DateTime<Utc>,
+    pub within: &'a [String],
+    pub run: Option<Uuid>,
+}
+
+impl<'a> Values<'a> {
+    pub fn new(now: DateTime<Utc>, ids: &'a [String]) -> Self {
+        Self { now, ids, asked: now, ..Self::default() }
+    }
+
+    pub fn of_batch(self, batch: &'a [Address]) -> Self {
+        Self { batch, ..self }
+    }
+
+    pub fn in_range(self, scan: Scan) -> Self {
+        Self { scan, ..self }
+    }
+
+    pub fn up_to(self, limit: usize) -> Self {
+        Self { limit, ..self }
+    }
+
+    pub fn query(&self, statement: &Statement) -> Query<'static, Postgres, PgArguments> {
+        let (params, batch) = (statement.params(), || self.batch.iter());
+        let query = sqlx::query(AssertSqlSafe(statement.numbered(&params)));
+        params.iter().fold(query, |query, param| match param {
+            Param::Now => query.bind(self.now.naive_utc()),
+            Param::Ids => query.bind(self.ids),
+            Param::Parents => query.bind(self.parents),
+            Param::Batch => query.bind(Vec::from_iter(batch().map(|row| row.tid))),
+            Param::Partitions => query.bind(Vec::from_iter(batch().map(|row| Oid(row.partition)))),
+            Param::After => query.bind(self.scan.after),
+            Param::Until => query.bind(self.scan.end()),
+            Param::Limit => query.bind(i64::try_from(self.limit).unwrap_or(i64::MAX)),
+            Param::Asked => query.bind(self.asked.naive_utc()),
+            Param::Within => query.bind(self.within),
+            Param::Run => query.bind(self.run),
+            // The server refuses a statement that is a value short.
+            _ => query,
+        })
+    }
+
+    pub async fn all<Row: for<'r> FromRow<'r, PgRow>>(
+        &self,
+        tx: &mut Tx,
+        statement: &Statement,
+    ) -> Result<Vec<Row>> {
+        let rows = self.query(statement).fetch_all(&mut **tx).await?;
+        rows.iter().map(|row| Ok(Row::from_row(row)?)).collect()
+    }
+
+    pub async fn one<Row: for<'r> FromRow<'r, PgRow>>(
+        &self,
+        tx: &mut Tx,
+        statement: &Statement,
+    ) -> Result<Row> {
+        Ok(Row::from_row(&self.query(statement).fetch_one(&mut **tx).await?)?)
+    }
+
+    pub async fn count(&self, tx: &mut Tx, statement: &Statement) -> Result<i64> {
+        self.one(tx, statement).await.map(|(count,)| count)
+    }
+
+    /// Pairs up the two arrays that the statement gives, in the table's order.
+    pub async fn addresses(&self, tx: &mut Tx, statement: &Statement) -> Result<Vec<Address>> {
+        let (partitions, tids): (Vec<_>, Vec<_>) = self.one(tx, statement).await?;
+        let mut rows: Vec<_> =
+            zip(partitions, tids).map(|(oid, tid)| Address::new(oid, tid)).collect();
+        rows.sort_unstable();
+        Ok(rows)
+    }
+}
