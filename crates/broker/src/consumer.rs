@@ -13,11 +13,13 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use self::ending::Ends;
+pub use self::ending::{Consumer, Failure, Handler};
 use crate::connection::{Line, in_time};
 use crate::dead_letters::last_death;
 use crate::order::Order;
 use crate::pages::{Pages, consume, next_delivery};
-use crate::{Broker, DeadLetter, Error, Pauses, Publisher, Received, Retries, trace};
+use crate::topology::shortfall;
+use crate::{DeadLetter, Error, Pauses, Received, trace};
 
 /// How often a message has come back unacknowledged. Once is any restart.
 const SUSPECT_AFTER_RETURNS: u32 = 2;
@@ -27,38 +29,6 @@ static CONSUMING: AtomicUsize = AtomicUsize::new(0);
 /// How many queues this process is subscribed to.
 pub fn consuming() -> usize {
     CONSUMING.load(Ordering::Relaxed)
-}
-
-/// Each holds a reason that is safe to log.
-#[derive(Debug)]
-pub enum Failure {
-    /// Trying again can't help. Straight to the dead-letter queue.
-    Unreadable(String),
-    /// Tried again after a delay, and in the end dead-lettered.
-    Transient(String),
-    /// No fault of the message. It waits, and uses up no retries.
-    Outage(String),
-}
-
-pub trait Handler: Send + Sync + 'static {
-    fn handle(&self, received: &Received) -> impl Future<Output = Result<(), Failure>> + Send;
-
-    /// Repeated until it succeeds, and only then is the message dead-lettered.
-    fn before_dead_letter(
-        &self,
-        received: &Received,
-        reason: &str,
-    ) -> impl Future<Output = Result<(), Failure>> + Send;
-}
-
-pub struct Consumer<H> {
-    pub broker: Broker,
-    pub publisher: Arc<Publisher>,
-    pub worker: Worker,
-    /// Also how many deliveries are handled at once. The holds queue ignores it.
-    pub prefetch: u16,
-    pub retries: Retries,
-    pub handler: H,
 }
 
 struct Subscription {
@@ -89,7 +59,7 @@ impl<H: Handler> Consumer<H> {
     async fn subscribe(&self, queue: &str) -> Result<Subscription, Error> {
         let line = self.broker.open(self.worker.as_str()).await?;
         let mut sees_dropped = self.worker == Worker::Holds;
-        if sees_dropped && let Some(shortfall) = self.broker.names.shortfall(&line).await? {
+        if sees_dropped && let Some(shortfall) = shortfall(&self.broker.names, &line).await? {
             tracing::warn!(shortfall);
             sees_dropped = false;
         }
@@ -103,11 +73,8 @@ impl<H: Handler> Consumer<H> {
         mut subscription: Subscription,
         stop: &CancellationToken,
     ) {
-        let ends = Ends {
-            stop: stop.clone(),
-            leaving: stop.child_token(),
-            lost: CancellationToken::new(),
-        };
+        let (leaving, lost) = (stop.child_token(), CancellationToken::new());
+        let ends = Ends { stop: stop.clone(), leaving, lost };
         let mut in_hand = JoinSet::new();
         CONSUMING.fetch_add(1, Ordering::Relaxed);
         let taking = self.take(queue, &mut subscription, &mut in_hand, &ends);

@@ -14,7 +14,8 @@ use lapin::{Acker, BasicProperties};
 use lapse_events::{Message, Worker};
 
 use crate::connection::{Line, in_time};
-use crate::delivery::{ATTEMPTS, Cause, FAILED_AT, REASON, as_text};
+use crate::delivery::{ATTEMPTS, Cause, FAILED_AT, REASON};
+use crate::headers::as_text;
 use crate::pages::{Pages, acknowledge};
 use crate::topology::depth;
 use crate::{Broker, Error, Names, Outbound, Publisher, Received};

@@ -10,8 +10,9 @@ use lapin::{Acker, BasicProperties};
 use lapse_events::{Message, Worker};
 use tokio_util::sync::CancellationToken;
 
+use crate::headers::{self, as_text};
 use crate::publisher::PERSISTENT;
-use crate::{Names, Outbound, headers};
+use crate::{Names, Outbound};
 
 /// The routing key that the event was published with. A command has none.
 const ROUTING_KEY: &str = "lapse-routing-key";
@@ -149,20 +150,4 @@ impl Received {
         let (exchange, body) = (names.internal_exchange(), self.message.body.clone());
         Outbound { exchange, routing_key: queue, mandatory: true, properties, body }
     }
-}
-
-pub(crate) fn as_text(value: &AMQPValue) -> Option<String> {
-    Some(match value {
-        AMQPValue::LongString(text) => String::from_utf8(text.as_bytes().to_vec()).ok()?,
-        AMQPValue::ByteArray(text) => String::from_utf8(text.as_slice().to_vec()).ok()?,
-        AMQPValue::ShortString(text) => text.to_string(),
-        AMQPValue::ShortShortInt(number) => number.to_string(),
-        AMQPValue::ShortInt(number) => number.to_string(),
-        AMQPValue::LongInt(number) => number.to_string(),
-        AMQPValue::LongLongInt(number) => number.to_string(),
-        AMQPValue::Timestamp(seconds) => {
-            DateTime::from_timestamp((*seconds).try_into().ok()?, 0)?.to_rfc3339()
-        }
-        _ => return None,
-    })
 }

@@ -1,7 +1,8 @@
-//! Which of a publisher's headers go on with its message.
+//! Reading a publisher's headers, and which of them go on with its message.
 
 use std::collections::BTreeMap;
 
+use chrono::DateTime;
 use lapin::BasicProperties;
 use lapin::types::{AMQPValue, ShortString};
 
@@ -47,4 +48,20 @@ fn is_sendable((name, value): (&ShortString, &AMQPValue)) -> bool {
             }
             _ => true,
         }
+}
+
+pub(crate) fn as_text(value: &AMQPValue) -> Option<String> {
+    Some(match value {
+        AMQPValue::LongString(text) => String::from_utf8(text.as_bytes().to_vec()).ok()?,
+        AMQPValue::ByteArray(text) => String::from_utf8(text.as_slice().to_vec()).ok()?,
+        AMQPValue::ShortString(text) => text.to_string(),
+        AMQPValue::ShortShortInt(number) => number.to_string(),
+        AMQPValue::ShortInt(number) => number.to_string(),
+        AMQPValue::LongInt(number) => number.to_string(),
+        AMQPValue::LongLongInt(number) => number.to_string(),
+        AMQPValue::Timestamp(seconds) => {
+            DateTime::from_timestamp((*seconds).try_into().ok()?, 0)?.to_rfc3339()
+        }
+        _ => return None,
+    })
 }

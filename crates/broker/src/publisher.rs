@@ -6,7 +6,7 @@ use tokio::sync::Mutex;
 use tracing::Span;
 
 use crate::connection::{Line, in_time};
-use crate::delivery::as_text;
+use crate::headers::as_text;
 use crate::trace::{self, TRACEPARENT};
 use crate::{Broker, Error, Names};
 
@@ -74,11 +74,7 @@ impl Outbound {
     /// Opens this message's `send` span below the `traceparent` that it has, and gives the message
     /// that span's instead.
     pub fn start_span(&mut self) -> Span {
-        let parent = self
-            .properties
-            .headers()
-            .as_ref()
-            .and_then(|headers| as_text(headers.inner().get(TRACEPARENT)?));
+        let parent = self.traceparent().and_then(as_text);
         let id = self.properties.message_id().as_ref().map(ShortString::as_str);
         let span = trace::sending(&self.exchange, &self.routing_key, id, parent);
         if let Some(own) = span.in_scope(trace::current) {
@@ -88,14 +84,13 @@ impl Outbound {
     }
 
     pub(crate) fn trace_by_default(&mut self, traceparent: Option<String>) {
-        let has_one = self
-            .properties
-            .headers()
-            .as_ref()
-            .is_some_and(|headers| headers.contains_key(TRACEPARENT));
-        if let Some(traceparent) = traceparent.filter(|_| !has_one) {
+        if let Some(traceparent) = traceparent.filter(|_| self.traceparent().is_none()) {
             self.set_traceparent(traceparent);
         }
+    }
+
+    fn traceparent(&self) -> Option<&AMQPValue> {
+        self.properties.headers().as_ref()?.inner().get(TRACEPARENT)
     }
 
     fn set_traceparent(&mut self, traceparent: String) {

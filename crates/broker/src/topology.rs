@@ -5,12 +5,12 @@ use lapin::options::{ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptio
 use lapin::types::{AMQPValue, FieldTable};
 use lapin::{Channel, ExchangeKind};
 use lapse_events::Worker;
+use tokio::sync::Mutex;
 
 use crate::connection::{Line, in_time};
-use crate::{Broker, Error};
+use crate::names::RETRY_QUEUES;
+use crate::{Broker, Error, Names};
 
-/// Messages expire only at the head of a queue, so each length of delay has its own.
-const RETRY_QUEUES: u32 = 5;
 /// Crashes and lost connections count against every prefetched message, so the broker's own limit
 /// is only a last resort.
 const DELIVERY_LIMIT: i32 = 1000;
@@ -18,115 +18,21 @@ const DELIVERY_LIMIT: i32 = 1000;
 /// would go behind the markers that follow it.
 const NO_DELIVERY_LIMIT: i32 = 1_000_000_000;
 
-#[derive(Clone, Debug)]
-pub struct Names {
-    namespace: String,
-    incoming: String,
-}
-
-impl Names {
-    /// Both must have passed [`Self::check`].
-    pub fn new(namespace: &str, incoming_exchange: &str) -> Result<Self, &'static str> {
-        let names =
-            Self { namespace: namespace.to_owned(), incoming: incoming_exchange.to_owned() };
-        if [names.outgoing_exchange(), names.internal_exchange()].contains(&names.incoming) {
-            return Err("the incoming exchange can't be one of Lapse's own");
-        }
-        Ok(names)
-    }
-
-    pub fn check(name: &str) -> Result<(), &'static str> {
-        let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.:".contains(c);
-        if !(1..=200).contains(&name.len()) || !name.chars().all(is_plain) {
-            return Err("expected 1 to 200 letters, digits, `-`, `_`, `.` or `:`");
-        }
-        Ok(())
-    }
-
-    pub fn namespace(&self) -> &str {
-        &self.namespace
-    }
-
-    pub fn incoming_exchange(&self) -> &str {
-        &self.incoming
-    }
-
-    pub fn outgoing_exchange(&self) -> String {
-        format!("{}.events", self.namespace)
-    }
-
-    /// Routes to each of Lapse's queues by its name. Only Lapse may publish here.
-    pub(crate) fn internal_exchange(&self) -> String {
-        format!("{}.internal", self.namespace)
-    }
-
-    pub fn queue(&self, worker: Worker) -> String {
-        format!("{}.{}", self.namespace, worker.as_str())
-    }
-
-    pub(crate) fn dead_letter_queue(&self, worker: Worker) -> String {
-        format!("{}.dlq", self.queue(worker))
-    }
-
-    /// Gets a copy of each dead letter of the holds queue, for the holds worker to find those that
-    /// the broker made by itself.
-    pub(crate) fn dropped_queue(&self) -> String {
-        format!("{}.dropped", self.queue(Worker::Holds))
-    }
-
-    pub(crate) fn retry_queue(&self, worker: Worker, failures: u32) -> String {
-        format!("{}.retry.{}", self.queue(worker), failures.min(RETRY_QUEUES))
-    }
-
-    pub(crate) async fn shortfall(&self, line: &Line) -> Result<Option<String>, Error> {
-        // Asking for a queue that is missing closes the channel.
-        match depth(&line.another_channel().await?, &self.dropped_queue()).await {
-            Err(error) if error.is_no_such_queue() => Ok(Some(format!(
-                "there is no queue {}, so a hold that the broker drops blocks no deletion: run `lapse setup` without --passive",
-                self.dropped_queue()
-            ))),
-            found => found.map(|_| None),
-        }
-    }
-
-    fn arguments(&self, delivery_limit: i32, dead_letters_to: Option<&str>) -> FieldTable {
-        let mut arguments = FieldTable::default();
-        let mut text = |key: &str, value: &str| {
-            arguments.insert(key.into(), AMQPValue::LongString(value.into()));
-        };
-        text("x-queue-type", "quorum");
-        // Dead-lettering is at-least-once only with this overflow and this strategy together.
-        text("x-overflow", "reject-publish");
-        if let Some(queue) = dead_letters_to {
-            text("x-dead-letter-strategy", "at-least-once");
-            text("x-dead-letter-exchange", &self.internal_exchange());
-            text("x-dead-letter-routing-key", queue);
-        }
-        arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(delivery_limit));
-        arguments
-    }
-}
-
 impl Broker {
     /// Declares everything. Safe to repeat.
     pub async fn declare(&self) -> Result<(), Error> {
         let line = self.open("setup").await?;
         let (channel, names) = (&line.channel, &self.names);
         for (exchange, kind) in [
-            (names.incoming.clone(), ExchangeKind::Topic),
+            (names.incoming_exchange().to_owned(), ExchangeKind::Topic),
             (names.outgoing_exchange(), ExchangeKind::Topic),
             (names.internal_exchange(), ExchangeKind::Direct),
         ] {
             // The broker's own exchanges exist already, and may only be looked at.
             let passive = exchange.starts_with("amq.");
             let options = ExchangeDeclareOptions { passive, durable: true, ..Default::default() };
-            in_time(channel.exchange_declare(
-                exchange.into(),
-                kind,
-                options,
-                FieldTable::default(),
-            ))
-            .await?;
+            let none = FieldTable::default();
+            in_time(channel.exchange_declare(exchange.into(), kind, options, none)).await?;
         }
         for worker in Worker::with_queues() {
             declare_worker(channel, names, worker).await?;
@@ -146,23 +52,15 @@ impl Broker {
     /// What the queues lack, if they were declared for an earlier release.
     pub async fn shortfall(&self) -> Result<Option<String>, Error> {
         let line = self.open("start").await?;
-        let shortfall = self.names.shortfall(&line).await;
+        let shortfall = shortfall(&self.names, &line).await;
         line.close().await;
         shortfall
     }
 
     /// Fails unless every queue exists. The broker counts no message that a consumer has in hand.
     pub async fn queue_states(&self) -> Result<Vec<QueueState>, Error> {
-        let (line, names, mut states) = (self.open("status").await?, &self.names, Vec::new());
-        for worker in Worker::with_queues() {
-            let (ready, consumers) = depth(&line.channel, &names.queue(worker)).await?;
-            let (dead, _) = depth(&line.channel, &names.dead_letter_queue(worker)).await?;
-            let mut retrying = 0;
-            for failures in (1..=RETRY_QUEUES).filter(|_| worker != Worker::Holds) {
-                retrying += depth(&line.channel, &names.retry_queue(worker, failures)).await?.0;
-            }
-            states.push(QueueState { queue: worker.as_str(), ready, retrying, dead, consumers });
-        }
+        let line = self.open("status").await?;
+        let states = states(&self.names, &line).await?;
         line.close().await;
         Ok(states)
     }
@@ -175,6 +73,35 @@ pub struct QueueState {
     pub retrying: u32,
     pub dead: u32,
     pub consumers: u32,
+}
+
+/// Keeps its connection from one look at the queues to the next.
+#[derive(Default)]
+pub struct QueueWatch(Mutex<Option<Line>>);
+
+impl QueueWatch {
+    pub async fn states(&self, broker: &Broker) -> Result<Vec<QueueState>, Error> {
+        let mut slot = self.0.lock().await;
+        let line = match slot.take().filter(|line| line.channel.status().connected()) {
+            Some(line) => line,
+            None => broker.open("status").await?,
+        };
+        states(&broker.names, &line).await.inspect(|_| *slot = Some(line))
+    }
+}
+
+async fn states(names: &Names, line: &Line) -> Result<Vec<QueueState>, Error> {
+    let mut states = Vec::new();
+    for worker in Worker::with_queues() {
+        let (ready, consumers) = depth(&line.channel, &names.queue(worker)).await?;
+        let (dead, _) = depth(&line.channel, &names.dead_letter_queue(worker)).await?;
+        let mut retrying = 0;
+        for failures in (1..=RETRY_QUEUES).filter(|_| worker != Worker::Holds) {
+            retrying += depth(&line.channel, &names.retry_queue(worker, failures)).await?.0;
+        }
+        states.push(QueueState { queue: worker.as_str(), ready, retrying, dead, consumers });
+    }
+    Ok(states)
 }
 
 /// The queue's ready messages, and its consumers.
@@ -190,26 +117,65 @@ pub(crate) async fn depth(channel: &Channel, queue: &str) -> Result<(u32, u32), 
     Ok((queue.message_count(), queue.consumer_count()))
 }
 
+pub(crate) async fn shortfall(names: &Names, line: &Line) -> Result<Option<String>, Error> {
+    // Asking for a queue that is missing closes the channel.
+    match depth(&line.another_channel().await?, &names.dropped_queue()).await {
+        Err(error) if error.is_no_such_queue() => Ok(Some(format!(
+            "there is no queue {}, so a hold that the broker drops blocks no deletion: run `lapse setup` without --passive",
+            names.dropped_queue()
+        ))),
+        found => found.map(|_| None),
+    }
+}
+
+fn queue_arguments(
+    names: &Names,
+    delivery_limit: i32,
+    dead_letters_to: Option<&str>,
+) -> FieldTable {
+    let mut arguments = FieldTable::default();
+    let mut text = |key: &str, value: &str| {
+        arguments.insert(key.into(), AMQPValue::LongString(value.into()));
+    };
+    text("x-queue-type", "quorum");
+    // Dead-lettering is at-least-once only with this overflow and this strategy together.
+    text("x-overflow", "reject-publish");
+    if let Some(queue) = dead_letters_to {
+        text("x-dead-letter-strategy", "at-least-once");
+        text("x-dead-letter-exchange", &names.internal_exchange());
+        text("x-dead-letter-routing-key", queue);
+    }
+    arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(delivery_limit));
+    arguments
+}
+
 async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Result<(), Error> {
     let (queue, dead_letters) = (names.queue(worker), names.dead_letter_queue(worker));
-    declare_queue(channel, names, &dead_letters, names.arguments(NO_DELIVERY_LIMIT, None)).await?;
+    declare_queue(channel, names, &dead_letters, queue_arguments(names, NO_DELIVERY_LIMIT, None))
+        .await?;
     if worker == Worker::Holds {
-        let mut arguments = names.arguments(NO_DELIVERY_LIMIT, Some(&dead_letters));
+        let mut arguments = queue_arguments(names, NO_DELIVERY_LIMIT, Some(&dead_letters));
         arguments.insert("x-single-active-consumer".into(), AMQPValue::Boolean(true));
         declare_queue(channel, names, &queue, arguments).await?;
         let dropped = names.dropped_queue();
-        declare_queue(channel, names, &dropped, names.arguments(NO_DELIVERY_LIMIT, None)).await?;
+        declare_queue(channel, names, &dropped, queue_arguments(names, NO_DELIVERY_LIMIT, None))
+            .await?;
         bind(channel, &dropped, &names.internal_exchange(), &dead_letters).await?;
     } else {
-        declare_queue(channel, names, &queue, names.arguments(DELIVERY_LIMIT, Some(&dead_letters)))
-            .await?;
+        declare_queue(
+            channel,
+            names,
+            &queue,
+            queue_arguments(names, DELIVERY_LIMIT, Some(&dead_letters)),
+        )
+        .await?;
         for failures in 1..=RETRY_QUEUES {
-            let arguments = names.arguments(NO_DELIVERY_LIMIT, Some(&queue));
+            let arguments = queue_arguments(names, NO_DELIVERY_LIMIT, Some(&queue));
             declare_queue(channel, names, &names.retry_queue(worker, failures), arguments).await?;
         }
     }
     for event_type in worker.event_types() {
-        bind(channel, &queue, &names.incoming, event_type).await?;
+        bind(channel, &queue, names.incoming_exchange(), event_type).await?;
     }
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use lapse_events::Message;
+use opentelemetry::Context;
 use opentelemetry::global::get_text_map_propagator;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
@@ -32,12 +33,8 @@ pub(crate) fn processing(queue: &str, message: &Message) -> Span {
         messaging.message.id = message.message_id,
     );
     if let Some(parent) = message.trace_field(TRACEPARENT) {
-        let mut fields = HashMap::from([(TRACEPARENT.to_owned(), parent)]);
-        fields.extend(
-            message.trace_field("tracestate").map(|state| ("tracestate".to_owned(), state)),
-        );
         // Fails only when tracing is off.
-        let _ = span.set_parent(get_text_map_propagator(|propagator| propagator.extract(&fields)));
+        let _ = span.set_parent(context(Some(parent), message.trace_field("tracestate")));
     }
     span
 }
@@ -61,9 +58,13 @@ pub(crate) fn sending(
         messaging.rabbitmq.destination.routing_key = routing_key,
         messaging.message.id = id,
     );
-    let fields = HashMap::from_iter(parent.map(|parent| (TRACEPARENT.to_owned(), parent)));
-    let _ = span.set_parent(get_text_map_propagator(|propagator| {
-        propagator.extract(&fields as &HashMap<_, _>)
-    }));
+    let _ = span.set_parent(context(parent, None));
     span
+}
+
+fn context(parent: Option<String>, state: Option<String>) -> Context {
+    let fields = [(TRACEPARENT, parent), ("tracestate", state)].into_iter();
+    let fields: HashMap<_, _> =
+        fields.filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
+    get_text_map_propagator(|propagator| propagator.extract(&fields))
 }

@@ -1,39 +1,21 @@
 //! The `lapse` command.
 
-mod audit;
-mod backup;
-mod blocker;
-mod check;
-mod dlq;
-mod explain;
-mod graph;
-mod hold;
-mod init;
-mod job;
-mod keys;
-mod object;
-mod output;
-mod pause;
-mod plan;
-mod policy;
-mod progress;
-mod receipt;
-mod report;
-mod request;
-mod send;
-mod setup;
-mod status;
-mod verify;
+mod adopt;
+mod common;
+mod operate;
+mod prove;
 
 use std::process::ExitCode;
 
-use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
 use lapse_events::Worker;
-use lapse_ledger::{Address, Ledger, Patience, Tx, migrate};
 use lapse_workers::{Scheduling, settings};
 
-use crate::output::say;
+use crate::adopt::{check, graph, init, plan, policy, setup};
+use crate::common::output::{self, say};
+use crate::common::progress;
+use crate::operate::{backup, blocker, dlq, hold, job, object, pause, request, send, status};
+use crate::prove::{audit, explain, keys, receipt, report, verify};
 
 /// Enforces a data retention policy on a PostgreSQL database.
 #[derive(Parser)]
@@ -155,21 +137,4 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
     let outcome = tokio::runtime::Runtime::new()?.block_on(command);
     progress::clear();
     outcome
-}
-
-async fn connect(database: Address) -> anyhow::Result<Ledger> {
-    let ledger = Ledger::at(database, 1, || None);
-    ledger.reach().await.context("can't connect to the server in DATABASE_URL")?;
-    Ok(ledger)
-}
-
-/// The ledger in `DATABASE_URL`, which must have this release's format.
-async fn ledger() -> anyhow::Result<Ledger> {
-    let ledger = connect(settings::address()?).await?;
-    migrate::require_current(&mut ledger.begin(Patience::Long).await?).await?;
-    Ok(ledger)
-}
-
-async fn begin() -> anyhow::Result<Tx> {
-    Ok(ledger().await?.begin(Patience::Long).await?)
 }

@@ -6,7 +6,8 @@ use chrono::{DateTime, Datelike, SecondsFormat, TimeDelta, Utc};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use crate::{Id, Incoming, Scope, SubjectKind, json, slips};
+use crate::worker::takes_time_of_receipt;
+use crate::{Id, Incoming, Scope, SubjectKind, Unreadable, json, slips};
 
 /// Allows for clock skew, but not for a wrong time zone: a request stamped hours ahead would
 /// outrank the cancellation that follows it.
@@ -16,17 +17,6 @@ const HEADER_PREFIXES: [&str; 4] = ["ce-", "cloudEvents:", "cloudEvents_", ""];
 
 /// The source of a bare event that has no AMQP `app_id`.
 const UNNAMED_SOURCE: &str = "amqp";
-
-/// Why an event can't be read. It never quotes the event's values.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("{0}")]
-pub struct Unreadable(String);
-
-impl Unreadable {
-    pub fn new(reason: impl Into<String>) -> Self {
-        Self(reason.into())
-    }
-}
 
 /// A message as the broker delivered it.
 #[derive(Clone, Debug, Default)]
@@ -97,10 +87,6 @@ impl Event {
             None => Err(Unreadable::new("missing field `time` (or the AMQP timestamp)")),
         }
     }
-}
-
-pub(crate) fn takes_time_of_receipt(event_type: &str) -> bool {
-    matches!(event_type, "timer.fired" | "hold.applied")
 }
 
 /// Whatever can still be read of a message that failed as a whole.

@@ -10,15 +10,22 @@ mod schema;
 mod scope;
 mod slips;
 mod subject;
+mod unreadable;
 mod worker;
 
 pub use actor::{Actor, Role};
-pub use envelope::{Event, Identity, Message, Salvage, Structured, Unreadable};
+pub use envelope::{Event, Identity, Message, Salvage, Structured};
 pub use id::Id;
 pub use incoming::Incoming;
 pub use json::{MAX_BODY_BYTES, parse as parse_json};
 pub use outgoing::Outgoing;
-pub use schema::schemas;
+
 pub use scope::{Scope, Target};
 pub use subject::{Subject, SubjectKind};
+pub use unreadable::Unreadable;
 pub use worker::Worker;
+
+/// The JSON Schema of every event in structured mode, by type.
+pub fn schemas() -> Vec<(&'static str, serde_json::Value)> {
+    [Incoming::schemas(), Outgoing::schemas()].concat()
+}

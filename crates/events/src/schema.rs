@@ -1,13 +1,7 @@
 use schemars::{JsonSchema, schema_for};
 use serde_json::{Value, json};
 
-use crate::envelope::takes_time_of_receipt;
-use crate::{Incoming, Outgoing};
-
-/// The JSON Schema of every event in structured mode, by type.
-pub fn schemas() -> Vec<(&'static str, Value)> {
-    [Incoming::schemas(), Outgoing::schemas()].concat()
-}
+use crate::worker::takes_time_of_receipt;
 
 pub(crate) fn of<Data: JsonSchema>(event_type: &str) -> Value {
     let mut data = schema_for!(Data);
@@ -43,7 +37,7 @@ mod tests {
     #[test]
     fn the_committed_schemas_match_the_types() {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../schemas/events");
-        let generated: BTreeMap<_, _> = super::schemas()
+        let generated: BTreeMap<_, _> = crate::schemas()
             .into_iter()
             .map(|(event_type, schema)| (format!("{event_type}.json"), format!("{schema:#}\n")))
             .collect();

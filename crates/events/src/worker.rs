@@ -61,3 +61,7 @@ impl Worker {
         }
     }
 }
+
+pub(crate) fn takes_time_of_receipt(event_type: &str) -> bool {
+    matches!(event_type, "timer.fired" | "hold.applied")
+}

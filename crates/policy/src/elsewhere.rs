@@ -68,29 +68,23 @@ impl Sessions {
                 .iter()
                 .any(|pair| pattern.contains(pair))
         };
+        let is_misplaced = |key: &KeyTemplate| {
+            let has_one_member = key.0.matches("{member}").count() == 1;
+            self.index.is_none() || !has_one_member || IDS.iter().any(|id| key.names(id))
+        };
         let (message, fix) = if self.pattern.is_some() == self.index.is_some() {
             ("sessions need one of `pattern` and `index`", "give one, and not both")
         } else if self.index.is_some() && self.fields != Fields::default() {
             ("`fields` goes with `pattern`", "remove it")
-        } else if self.key.as_ref().is_some_and(|key| {
-            self.index.is_none()
-                || key.0.matches("{member}").count() != 1
-                || IDS.iter().any(|id| key.names(id))
-        }) {
-            (
-                "`key` goes with `index`, and has one `{member}` and no id",
-                "write it like \"session:{member}\"",
-            )
+        } else if self.key.as_ref().is_some_and(is_misplaced) {
+            let fix = "write it like \"session:{member}\"";
+            ("`key` goes with `index`, and has one `{member}` and no id", fix)
         } else if !IDS.iter().any(|id| self.names(id)) {
-            (
-                "nothing tells whose these keys are",
-                "use {account_id} or {workspace_id}, or `fields`",
-            )
+            let fix = "use {account_id} or {workspace_id}, or `fields`";
+            ("nothing tells whose these keys are", fix)
         } else if marked.as_ref().is_some_and(is_open) {
-            (
-                "this pattern would match other ids too",
-                "put a separator between the id and the glob",
-            )
+            let fix = "put a separator between the id and the glob";
+            ("this pattern would match other ids too", fix)
         } else {
             return None;
         };

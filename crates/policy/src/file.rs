@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use crate::{
     ClockUnit, Columns, Constant, Lifetime, Participant, Period, Retention, Rewrite, Schedule,
-    Sessions,
+    Sessions, Subjects,
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -43,6 +43,16 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// Every link, with the name of the dataset that has it.
+    pub fn links(&self) -> impl Iterator<Item = (&String, &Link)> {
+        self.datasets.iter().flat_map(|(name, own)| own.links.iter().map(move |link| (name, link)))
+    }
+
+    /// The accounts and, if the policy has them, the workspaces.
+    pub fn roots(&self) -> impl Iterator<Item = (SubjectKind, &Root)> {
+        SubjectKind::ALL.into_iter().filter_map(|kind| Some((kind, self.root(kind)?)))
+    }
+
     pub fn root(&self, kind: SubjectKind) -> Option<&Root> {
         match kind {
             SubjectKind::Account => Some(&self.account),
@@ -307,20 +317,4 @@ pub struct Job {
     pub sweep: Vec<String>,
     pub erase: Option<Subjects>,
     pub started_by: Option<Vec<Role>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Subjects {
-    Accounts,
-    Workspaces,
-}
-
-impl Subjects {
-    pub fn kind(self) -> SubjectKind {
-        match self {
-            Self::Accounts => SubjectKind::Account,
-            Self::Workspaces => SubjectKind::Workspace,
-        }
-    }
 }

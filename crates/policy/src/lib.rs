@@ -14,7 +14,6 @@ mod values;
 pub use elsewhere::{Fields, KeyTemplate, Participant, Sessions};
 pub use file::{
     Dataset, Holds, Job, Ledger, Link, Mail, Members, OnDelete, Policy, Rights, Root, Setting,
-    Subjects,
 };
 pub use period::{Lifetime, Period};
 pub use problem::{KeyPath, Problem, Severity};
@@ -22,7 +21,7 @@ pub use rights::{Grant, Refusal};
 pub use schedule::Schedule;
 pub use schema::schema;
 pub use source::{Source, printable};
-pub use values::{ClockUnit, Columns, Constant, Retention, Rewrite, Template};
+pub use values::{ClockUnit, Columns, Constant, Retention, Rewrite, Subjects, Template};
 
 #[cfg(test)]
 mod properties;

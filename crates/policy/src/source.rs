@@ -105,14 +105,12 @@ impl Source {
     /// One `file:line:column: severity: message` entry for each problem, in the file's order.
     pub fn report(&self, file: &str, problems: &[Problem]) -> String {
         let document = DeTable::parse(&self.0).ok().map(|table| DeValue::Table(table.into_inner()));
-        let mut located: Vec<_> = problems
-            .iter()
-            .map(|problem| match (&problem.span, &document) {
-                (Some(span), _) => (span.start, problem),
-                (None, Some(document)) => (offset_of(document, &problem.at), problem),
-                (None, None) => (0, problem),
-            })
-            .collect();
+        let offset = |problem: &Problem| match (&problem.span, &document) {
+            (Some(span), _) => span.start,
+            (None, document) => document.as_ref().map_or(0, |whole| offset_of(whole, &problem.at)),
+        };
+        let mut located: Vec<_> =
+            problems.iter().map(|problem| (offset(problem), problem)).collect();
         located.sort_by_key(|(offset, _)| *offset);
 
         let mut report = String::new();

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use lapse_events::SubjectKind;
 
-use crate::{Dataset, Job, KeyPath, OnDelete, Policy, Problem, Retention, Setting};
+use crate::{Dataset, Job, KeyPath, OnDelete, Period, Policy, Problem, Retention, Setting};
 
 pub(crate) fn errors(policy: &Policy) -> Vec<Problem> {
     let mut check = Check { policy, problems: Vec::new() };
@@ -35,8 +35,7 @@ impl Policy {
             Problem::warning(KeyPath::top(kind.as_str()), message)
                 .fix(format!("add a job with `erase = \"{kind}s\"`"))
         };
-        let kinds = SubjectKind::ALL.into_iter();
-        kinds.filter(|kind| self.root(*kind).is_some() && !has_job(*kind)).map(warn).collect()
+        self.roots().map(|(kind, _)| kind).filter(|kind| !has_job(*kind)).map(warn).collect()
     }
 }
 
@@ -66,8 +65,7 @@ impl<'a> Check<'a> {
             let message = format!("this release reads format 1, not {}", policy.format);
             self.error(KeyPath::top("format"), message, "write `format = 1`, or upgrade Lapse");
         }
-        for kind in SubjectKind::ALL {
-            let Some(root) = policy.root(kind) else { continue };
+        for (kind, root) in policy.roots() {
             let at = KeyPath::top(kind.as_str());
             self.dataset(at.join("dataset"), &root.dataset);
             if policy.kind_of(&root.dataset) != Some(kind) {
@@ -117,11 +115,8 @@ impl<'a> Check<'a> {
                 self.error(at.join("erases"), "this participant would never be asked", fix);
             }
             if participant.remind_after.fewest_seconds() == 0 {
-                self.error(
-                    at.join("remind_after"),
-                    "reminders would never pause",
-                    "write \"1 hour\"",
-                );
+                let message = "reminders would never pause";
+                self.error(at.join("remind_after"), message, "write \"1 hour\"");
             }
         }
         let prefixes = SubjectKind::ALL
@@ -143,11 +138,8 @@ impl<'a> Check<'a> {
                     [own, other].map(|prefix| prefix.split("{id}").next())
                 && own == other
             {
-                self.error(
-                    at,
-                    "account 1 and workspace 1 would share a folder",
-                    "give each kind its own",
-                );
+                let message = "account 1 and workspace 1 would share a folder";
+                self.error(at, message, "give each kind its own");
             }
         }
         if policy.ledger.keep_for.fewest_seconds() < 7 * 24 * 60 * 60 {
@@ -159,12 +151,10 @@ impl<'a> Check<'a> {
     fn setting(&mut self, name: &str, setting: &Setting) {
         let at = KeyPath::top("settings").join(name);
         let Setting { default, min, max, .. } = *setting;
+        let is_outside = |p: Period| p.is_always_shorter_than(min) || max.is_always_shorter_than(p);
         if max.is_always_shorter_than(min) {
             self.error(at.join("max"), "`max` is shorter than `min`", "swap them");
-        } else if default
-            .0
-            .is_some_and(|p| p.is_always_shorter_than(min) || max.is_always_shorter_than(p))
-        {
+        } else if default.0.is_some_and(is_outside) {
             let fix = format!("choose from {min} to {max}, or \"never\"");
             self.error(at.join("default"), "`default` is outside `min` and `max`", fix);
         }
@@ -185,11 +175,8 @@ impl<'a> Check<'a> {
             }
         }
         if job.erase.is_some_and(|erase| self.policy.root(erase.kind()).is_none()) {
-            self.error(
-                at.join("erase"),
-                "the policy has no workspaces",
-                "add a [workspace] section",
-            );
+            let message = "the policy has no workspaces";
+            self.error(at.join("erase"), message, "add a [workspace] section");
         }
         for (verb, names) in [("delete", &job.delete), ("anonymize", &job.anonymize)] {
             for (index, name) in names.iter().enumerate() {
@@ -225,11 +212,8 @@ impl<'a> Check<'a> {
                 }
             }
             if (link.path.is_some() || link.ghost.is_some()) && link.column.0.len() > 1 {
-                self.error(
-                    at.clone(),
-                    "`path` and `ghost` are for a link of one column",
-                    "remove it",
-                );
+                let message = "`path` and `ghost` are for a link of one column";
+                self.error(at.clone(), message, "remove it");
             }
             if link.on_leave.is_some() && link.to != self.policy.account.dataset {
                 let message = "`on_leave` is for links to the accounts";
@@ -252,7 +236,7 @@ impl<'a> Check<'a> {
                     .push(problem.suggest(setting, policy.settings.keys().map(String::as_str)));
             }
             let covers = |job: &Job| {
-                (if verb == "delete" { &job.delete } else { &job.anonymize })
+                if verb == "delete" { &job.delete } else { &job.anonymize }
                     .iter()
                     .any(|n| n == name)
             };
@@ -286,11 +270,11 @@ impl<'a> Check<'a> {
             let message = "nothing anonymizes these rows, so none would be deleted";
             self.error(at.join("delete_only_anonymized"), message, "add `anonymize_after`");
         }
-        let mut links = self.policy.datasets.values().flat_map(|other| &other.links);
+
         if dataset.drop_partitions
             && (dataset.delete_after.is_none()
                 || !dataset.files.is_empty()
-                || links.any(|link| link.to == name))
+                || self.policy.links().any(|(_, link)| link.to == name))
         {
             let message = "only rows with a `delete_after`, no `files` and no links to them can go with their partition";
             self.error(at.join("drop_partitions"), message, "remove this key");

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use lapse_events::SubjectKind;
+use schemars::JsonSchema;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -30,7 +32,7 @@ impl From<OneOrMany> for Columns {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ClockUnit {
     Seconds,
@@ -38,7 +40,7 @@ pub enum ClockUnit {
 }
 
 /// A value for a column.
-#[derive(Clone, Debug, PartialEq, Deserialize, serde::Serialize, schemars::JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, serde::Serialize, JsonSchema)]
 #[serde(untagged, expecting = "expected a string, a number, true or false")]
 pub enum Constant {
     Boolean(bool),
@@ -174,5 +176,21 @@ impl<'de, Table: Deserialize<'de>> Visitor<'de> for TextOrTable<Table> {
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
         Table::deserialize(MapAccessDeserializer::new(map)).map(Form::Table)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Subjects {
+    Accounts,
+    Workspaces,
+}
+
+impl Subjects {
+    pub fn kind(self) -> SubjectKind {
+        match self {
+            Self::Accounts => SubjectKind::Account,
+            Self::Workspaces => SubjectKind::Workspace,
+        }
     }
 }

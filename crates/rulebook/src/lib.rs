@@ -9,6 +9,6 @@ mod values;
 
 pub use address::{Address, Tid};
 pub use error::Error;
-pub use rulebook::Rulebook;
+pub use rulebook::{Rulebook, cached_policy, stored_policy};
 pub use scan::Scan;
 pub use values::Values;

@@ -9,6 +9,22 @@ use sqlx::AssertSqlSafe;
 use crate::catalog;
 use crate::error::Error;
 
+/// The policy in force, with its version.
+pub async fn stored_policy(tx: &mut Tx) -> Result<(i32, Policy), Error> {
+    let (version, text) = policies::current(tx).await?.ok_or(Error::NoPolicy)?;
+    Ok((version, Source::new(&text).parse().map_err(|_| Error::NoPolicy)?))
+}
+
+/// The same, parsed anew only if `known` is of another version.
+pub async fn cached_policy<'k>(
+    tx: &mut Tx,
+    known: &'k mut Option<(i32, Policy)>,
+) -> Result<&'k (i32, Policy), Error> {
+    let version = policies::version(tx).await?;
+    let kept = known.take().filter(|(own, _)| Some(*own) == version);
+    Ok(known.insert(if let Some(kept) = kept { kept } else { stored_policy(tx).await? }))
+}
+
 /// The policy in force, bound to the database as it was when this was loaded.
 pub struct Rulebook {
     pub version: i32,
@@ -21,8 +37,7 @@ pub struct Rulebook {
 impl Rulebook {
     /// Succeeds even if the database has drifted, since holds must still be recorded then.
     pub async fn load(tx: &mut Tx) -> Result<Self, Error> {
-        let (version, text) = policies::current(tx).await?.ok_or(Error::NoPolicy)?;
-        let policy = Source::new(&text).parse().map_err(|_| Error::NoPolicy)?;
+        let (version, policy) = stored_policy(tx).await?;
         let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
         Ok(Self::with_quirks(version, policy, catalog, &quirks))
     }
@@ -71,9 +86,10 @@ impl Rulebook {
 
     /// For looking up accounts, workspaces and their members.
     pub fn people(&self) -> Result<&Model, Error> {
-        let Policy { account, workspace, members, .. } = &self.policy;
-        let roots = workspace.iter().chain([account]).map(|root| root.dataset.as_str());
-        self.model_of(roots.chain(members.iter().map(|members| members.dataset.as_str())))
+        let roots = self.policy.roots().map(|(_, root)| root.dataset.as_str());
+        self.model_of(
+            roots.chain(self.policy.members.iter().map(|members| members.dataset.as_str())),
+        )
     }
 
     fn unless(&self, fault: Option<&Problem>) -> Result<&Model, Error> {

@@ -1,31 +1,12 @@
 //! An S3-compatible bucket, or a local directory.
 
 mod directory;
+mod keys;
 mod s3;
 
-use std::collections::BTreeMap;
-
+use self::keys::Failures;
+pub use self::keys::{Listing, Version};
 use crate::StoreError;
-
-/// The longest key that S3 takes.
-const MOST_KEY_BYTES: usize = 1024;
-const KEYS_PER_LISTING: usize = 1000;
-
-/// One version of an object, or a delete marker.
-#[derive(Clone, Debug)]
-pub struct Version {
-    pub key: String,
-    id: Option<String>,
-}
-
-/// Keys in the store's own order. There is at least one, unless there are no more.
-pub struct Listing {
-    pub keys: Vec<String>,
-    pub has_more: bool,
-}
-
-/// The keys that could not be removed, each with the cause.
-type Failures = BTreeMap<String, StoreError>;
 
 pub struct ObjectStore(Kind);
 
@@ -37,35 +18,20 @@ enum Kind {
 impl ObjectStore {
     /// Makes no connection yet.
     pub fn new(url: &str) -> Result<Self, StoreError> {
-        let kind = match url.split_once("://") {
-            Some(("s3", path)) => Kind::S3(s3::Bucket::new(path)?),
+        match url.split_once("://") {
+            Some(("s3", path)) => Ok(Self(Kind::S3(s3::Bucket::new(path)?))),
             Some(("file", path)) if !path.is_empty() => {
-                Kind::Directory(directory::Directory::new(path))
+                Ok(Self(Kind::Directory(directory::Directory::new(path))))
             }
             _ => {
-                return Err(StoreError::new(
-                    "expected s3://bucket, s3://bucket/prefix or file://directory",
-                ));
+                Err(StoreError::new("expected s3://bucket, s3://bucket/prefix or file://directory"))
             }
-        };
-        Ok(Self(kind))
+        }
     }
 
-    /// Refuses a key that could reach outside the root, or that plainly is no key. The store would
-    /// call such an object missing, and so removed.
+    /// Refuses a key that could reach outside the root, or that plainly is no key.
     pub fn check(key: &str) -> Result<(), StoreError> {
-        let cause = if key.contains("://") {
-            "it is a URL"
-        } else if key.is_empty() || key.starts_with(['/', '\\']) {
-            "it is an absolute path"
-        } else if key.split(['/', '\\']).any(|part| part == "." || part == "..") {
-            "it has a `.` or `..` segment, or is a prefix for an id with a slash"
-        } else if key.len() > MOST_KEY_BYTES || key.contains(char::is_control) {
-            "it is over 1024 bytes long, or has a control character"
-        } else {
-            return Ok(());
-        };
-        Err(StoreError(format!("the key is refused: {cause}")))
+        keys::check(key)
     }
 
     /// The next keys under a prefix that ends in a slash, those with only old versions too.

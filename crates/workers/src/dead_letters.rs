@@ -1,12 +1,11 @@
 //! What the ledger must know before a message goes to a dead-letter queue.
 
 use lapse_broker::Received;
-use lapse_eraser::Rulebook;
-use lapse_events::{Event, Incoming, Salvage, Scope};
+use lapse_events::{Event, Incoming, Message, Salvage, Scope};
 use lapse_ledger::outbox::Command;
 use lapse_ledger::{Result, Tx, blockers, overrides, runs};
+use lapse_rulebook::Rulebook;
 
-use crate::dispatch::read_command;
 use crate::handlers::holdable;
 
 /// Stops the deletions that a message of the holds queue might have stopped.
@@ -50,4 +49,8 @@ pub(crate) async fn fail_run(tx: &mut Tx, received: &Received, reason: &str) -> 
         Some(run) => runs::fail(tx, run, reason).await,
         None => Ok(()),
     }
+}
+
+pub(crate) fn read_command(message: &Message) -> Option<Command> {
+    serde_json::from_slice(&message.body).ok()
 }

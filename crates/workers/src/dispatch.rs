@@ -1,21 +1,22 @@
-//! From a delivery to its handler, with the inbox around it.
+//! From a delivery to its handler, with the inbox around it, and on to the run that it starts.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lapse_broker::{Failure, Handler, Received};
-use lapse_eraser::{Eraser, Rulebook};
+use lapse_eraser::Eraser;
 use lapse_events::incoming::TimerFired;
-use lapse_events::{Event, Incoming, Message, Worker};
+use lapse_events::{Event, Incoming, Worker};
 use lapse_ledger::inbox::{self, Arrival};
 use lapse_ledger::outbox::Command;
 use lapse_ledger::{
     Ledger, Patience, Tx, barrier, blockers, fence, policies, pruning, runs, watched,
 };
+use lapse_rulebook::Rulebook;
 use tokio::sync::Mutex;
 
-use crate::dead_letters;
-use crate::failure::NotApplied;
+use crate::dead_letters::{self, read_command};
+use crate::failure::{NotApplied, Outcome, give_up};
 use crate::handlers::{self, Context};
 use crate::mail::Mailer;
 
@@ -23,27 +24,17 @@ use crate::mail::Mailer;
 const CATALOG_LASTS: Duration = Duration::from_secs(10);
 
 pub(crate) struct Dispatcher {
-    worker: Worker,
-    namespace: String,
-    ledger: Ledger,
-    eraser: Arc<Eraser>,
-    mailer: Option<Mailer>,
+    pub(crate) worker: Worker,
+    pub(crate) namespace: String,
+    pub(crate) ledger: Ledger,
+    pub(crate) eraser: Arc<Eraser>,
+    pub(crate) mailer: Option<Mailer>,
     /// Also dropped when a handler fails, since the schema may have changed.
-    rulebook: Mutex<Option<(Arc<Rulebook>, Instant)>>,
+    pub(crate) rulebook: Mutex<Option<(Arc<Rulebook>, Instant)>>,
 }
 
 impl Dispatcher {
-    pub(crate) fn new(
-        worker: Worker,
-        namespace: String,
-        ledger: Ledger,
-        eraser: Arc<Eraser>,
-        mailer: Option<Mailer>,
-    ) -> Self {
-        Self { worker, namespace, ledger, eraser, mailer, rulebook: Mutex::default() }
-    }
-
-    async fn rulebook(&self, tx: &mut Tx) -> Result<Arc<Rulebook>, NotApplied> {
+    async fn rulebook(&self, tx: &mut Tx) -> Outcome<Arc<Rulebook>> {
         let version = policies::version(tx).await?;
         let mut cached = self.rulebook.lock().await;
         match &*cached {
@@ -57,7 +48,7 @@ impl Dispatcher {
     }
 
     /// Everything on the holds queue changes what may be deleted, and so waits for the fence.
-    async fn begin(&self) -> Result<Tx, NotApplied> {
+    async fn begin(&self) -> Outcome<Tx> {
         let mut tx = self.ledger.begin(Patience::Long).await?;
         if self.worker == Worker::Holds {
             fence::exclusive(&mut tx).await?;
@@ -65,7 +56,7 @@ impl Dispatcher {
         Ok(tx)
     }
 
-    async fn obey(&self, received: &Received) -> Result<(), NotApplied> {
+    async fn obey(&self, received: &Received) -> Outcome {
         match read_command(&received.message) {
             Some(Command::ContinueRun { run }) => {
                 Ok(self.eraser.work_on_unless(run, || received.is_lost()).await?)
@@ -94,10 +85,10 @@ impl Dispatcher {
         }
     }
 
-    async fn apply(&self, received: &Received) -> Result<(), NotApplied> {
+    async fn apply(&self, received: &Received) -> Outcome {
         let event = Event::read(&received.message)?;
         if Worker::for_type(event.data.event_type()) != Some(self.worker) {
-            return Err(NotApplied::unreadable("the type belongs to another queue"));
+            give_up!(unreadable, "the type belongs to another queue");
         }
         if let Incoming::TimerFired(TimerFired { namespace: Some(namespace), .. }) = &event.data
             && namespace.as_str() != self.namespace
@@ -110,9 +101,10 @@ impl Dispatcher {
             Arrival::First => self.apply_once(&mut tx, &event).await?,
             Arrival::Duplicate => tracing::info!(event_id = %event.identity.id, "duplicate"),
             Arrival::IdReused => {
-                return Err(NotApplied::unreadable(
-                    "its `source` and `id` were already used for a different event",
-                ));
+                give_up!(
+                    unreadable,
+                    "its `source` and `id` were already used for a different event"
+                );
             }
         }
         // A duplicate works on its run too: the first delivery may have died half way.
@@ -129,14 +121,15 @@ impl Dispatcher {
         Ok(())
     }
 
-    async fn apply_once(&self, tx: &mut Tx, event: &Event) -> Result<(), NotApplied> {
+    async fn apply_once(&self, tx: &mut Tx, event: &Event) -> Outcome {
         let (rulebook, now) = (self.rulebook(tx).await?, tx.now().await?);
         let (identity, time) = (&event.identity, event.time(now)?);
         if pruning::may_be_forgotten(tx, &event.data, time).await? {
-            return Err(NotApplied::unreadable(
+            give_up!(
+                unreadable,
                 "it is as old as events that the ledger has pruned, and so may be a duplicate: if it is \
-                 still wanted, send it again with a new `time`",
-            ));
+                 still wanted, send it again with a new `time`"
+            );
         }
         let context = Context { tx, rulebook: &rulebook, eraser: &self.eraser, event, time, now };
         let (event_id, subject) = (identity.id.as_str(), event.data.subject());
@@ -156,11 +149,7 @@ impl Dispatcher {
         Ok(())
     }
 
-    async fn record_dead_letter(
-        &self,
-        received: &Received,
-        reason: &str,
-    ) -> Result<(), NotApplied> {
+    async fn record_dead_letter(&self, received: &Received, reason: &str) -> Outcome {
         let mut tx = self.begin().await?;
         if self.worker == Worker::Holds {
             // With no readable policy the blocker can't be narrowed, but it still blocks.
@@ -191,8 +180,4 @@ impl Handler for Dispatcher {
     async fn before_dead_letter(&self, received: &Received, reason: &str) -> Result<(), Failure> {
         Ok(watched(self.record_dead_letter(received, reason)).await?)
     }
-}
-
-pub(crate) fn read_command(message: &Message) -> Option<Command> {
-    serde_json::from_slice(&message.body).ok()
 }

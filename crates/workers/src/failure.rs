@@ -3,6 +3,14 @@ use lapse_events::Unreadable;
 use lapse_ledger::{DbError, Fault};
 use lapse_policy::Refusal;
 
+/// Returns early, like `give_up!(refused, "there is no {kind}")`.
+macro_rules! give_up {
+    ($how:ident, $($reason:tt)*) => { return Err(NotApplied::$how(format!($($reason)*))) };
+}
+pub(crate) use give_up;
+
+pub(crate) type Outcome<T = ()> = Result<T, NotApplied>;
+
 /// Why a handler didn't apply its event.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum NotApplied {
@@ -12,7 +20,7 @@ pub(crate) enum NotApplied {
     #[error(transparent)]
     Unreadable(#[from] Unreadable),
     #[error(transparent)]
-    Failed(#[from] lapse_eraser::Error),
+    Failed(#[from] lapse_rulebook::Error),
     /// Another server says to try later.
     #[error("{0}")]
     Postponed(String),
@@ -43,7 +51,7 @@ impl From<NotApplied> for Failure {
         match error {
             NotApplied::Refused(_) | NotApplied::Unreadable(_) => Self::Unreadable(reason),
             // Rejected credentials fail every message alike, just as an outage does.
-            NotApplied::Failed(lapse_eraser::Error::Database(DbError {
+            NotApplied::Failed(lapse_rulebook::Error::Database(DbError {
                 fault: Fault::Outage | Fault::Rejected,
                 ..
             })) => Self::Outage(reason),

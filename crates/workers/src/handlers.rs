@@ -5,6 +5,7 @@ mod apply_hold;
 mod cancel_deletion;
 mod change_setting;
 mod confirm_erasure;
+mod context;
 mod delete_data;
 mod erase_at_once;
 mod override_retention;
@@ -15,27 +16,15 @@ mod scope;
 mod start_job;
 mod subject;
 
-use chrono::{DateTime, Utc};
-use lapse_eraser::{Eraser, Rulebook};
 use lapse_events::SubjectKind::{Account, Workspace};
-use lapse_events::{Event, Incoming, Scope};
-use lapse_ledger::Tx;
+use lapse_events::{Incoming, Scope};
 
+pub(crate) use context::Context;
 pub(crate) use scope::holdable;
 
-use crate::failure::NotApplied;
+use crate::failure::Outcome;
 
-pub(crate) struct Context<'a> {
-    pub(crate) tx: &'a mut Tx,
-    pub(crate) rulebook: &'a Rulebook,
-    pub(crate) eraser: &'a Eraser,
-    pub(crate) event: &'a Event,
-    /// When the event says that it happened.
-    pub(crate) time: DateTime<Utc>,
-    pub(crate) now: DateTime<Utc>,
-}
-
-pub(crate) async fn handle(context: Context<'_>) -> Result<(), NotApplied> {
+pub(crate) async fn handle(context: Context<'_>) -> Outcome {
     let Context { rulebook, event, .. } = context;
     let permitted = |kind, id, actor| subject::permitted(rulebook, kind, id, actor);
     match &event.data {

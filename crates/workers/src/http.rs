@@ -12,12 +12,16 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
-use lapse_broker::Broker;
+use lapse_broker::{Broker, QueueWatch};
 use lapse_ledger::{Ledger, Patience, Tx, watched};
+use lapse_policy::Policy;
 use metrics::{describe_counter, describe_histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tokio::sync::Mutex;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
+
+use crate::status::Status;
 
 /// Well inside Prometheus's default time-out of 10 s.
 const ANSWER_WITHIN: Duration = Duration::from_secs(4);
@@ -33,7 +37,14 @@ pub(crate) struct Probes {
     pub(crate) stop: CancellationToken,
 }
 
-type Shared = State<Arc<(Probes, PrometheusHandle)>>;
+struct Served {
+    probes: Probes,
+    counters: PrometheusHandle,
+    queues: QueueWatch,
+    policy: Mutex<Option<(i32, Policy)>>,
+}
+
+type Shared = State<Arc<Served>>;
 
 /// Serves until the process ends.
 pub(crate) fn serve(listener: TcpListener, probes: Probes) -> anyhow::Result<()> {
@@ -50,11 +61,12 @@ pub(crate) fn serve(listener: TcpListener, probes: Probes) -> anyhow::Result<()>
             upkeep.run_upkeep();
         }
     });
+    let served = Served { probes, counters, queues: Default::default(), policy: None.into() };
     let routes = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(scrape))
-        .with_state(Arc::new((probes, counters)));
+        .with_state(Arc::new(served));
     listener.set_nonblocking(true)?;
     tracing::info!(address = %listener.local_addr()?, "serving health and metrics");
     tokio::spawn(axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).into_future());
@@ -62,9 +74,12 @@ pub(crate) fn serve(listener: TcpListener, probes: Probes) -> anyhow::Result<()>
 }
 
 /// The question goes on after the time-out, so that the ledger gets to notice a silent connection.
-async fn ask<T: Send + 'static, Answer>(ledger: &Ledger, question: fn(Tx) -> Answer) -> Option<T>
+async fn ask<T: Send + 'static, Answer>(
+    ledger: &Ledger,
+    question: impl FnOnce(Tx) -> Answer + Send + 'static,
+) -> Option<T>
 where
-    Answer: Future<Output = Result<T, lapse_eraser::Error>> + Send + 'static,
+    Answer: Future<Output = Result<T, lapse_rulebook::Error>> + Send + 'static,
 {
     let ledger = ledger.clone();
     let asked =
@@ -73,7 +88,7 @@ where
 }
 
 async fn readiness(State(shared): Shared) -> impl IntoResponse {
-    let probes = &shared.0;
+    let probes = &shared.probes;
     let fault = if probes.stop.is_cancelled() {
         "stopping\n"
     } else if ask(&probes.ledger, |tx| async { Ok(tx.commit().await?) }).await.is_none() {
@@ -89,7 +104,12 @@ async fn readiness(State(shared): Shared) -> impl IntoResponse {
 }
 
 async fn scrape(State(shared): Shared) -> impl IntoResponse {
-    let (probes, counters) = &*shared;
-    let text = counters.render() + &gauges::render(&probes.ledger, &probes.broker).await;
+    let (Probes { ledger, broker, .. }, own) = (&shared.probes, shared.clone());
+    let status = ask(ledger, |mut tx| async move {
+        Status::read_with(&mut tx, &mut *own.policy.lock().await).await
+    });
+    let (status, queues) =
+        tokio::join!(status, timeout(ANSWER_WITHIN, shared.queues.states(broker)));
+    let text = shared.counters.render() + &gauges::render(status, queues.ok().and_then(Result::ok));
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text)
 }

@@ -14,7 +14,9 @@ mod scheduler;
 pub mod settings;
 pub mod status;
 mod telemetry;
+mod terminal;
 mod watchdog;
 
-pub use program::{WrongCall, finish, printable_json, scheduler_main, worker_main};
+pub use program::{scheduler_main, worker_main};
 pub use runtime::{Scheduling, serve, serve_with};
+pub use terminal::{WrongCall, finish, printable_json};

@@ -4,11 +4,11 @@ mod letter;
 
 use std::time::Duration;
 
-use lapse_eraser::Rulebook;
 use lapse_events::SubjectKind;
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Ledger, Patience, Tx, notices};
 use lapse_policy::{KeyPath, Mail, Policy, Problem};
+use lapse_rulebook::Rulebook;
 use lettre::message::Mailbox;
 use lettre::transport::smtp::response::Code;
 use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use uuid::Uuid;
 
 use self::letter::{Letter, Recipient};
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome};
 use crate::notices::look_up;
 
 /// For one whole mail. lettre's own time-out covers only connecting.
@@ -47,12 +47,7 @@ impl Mailer {
     }
 
     /// Each mail is recorded once the server has taken it, so a retry sends only the others.
-    pub(crate) async fn send(
-        &self,
-        ledger: &Ledger,
-        rulebook: &Rulebook,
-        id: Uuid,
-    ) -> Result<(), NotApplied> {
+    pub(crate) async fn send(&self, ledger: &Ledger, rulebook: &Rulebook, id: Uuid) -> Outcome {
         let mut tx = ledger.begin(Patience::Long).await?;
         let (Some(mail), Some((notice, subject, mailed))) =
             (&rulebook.policy.mail, notices::find(&mut tx, id).await?)
@@ -81,7 +76,7 @@ impl Mailer {
         failure.map_or(Ok(()), Err)
     }
 
-    async fn deliver(&self, letter: &Letter<'_>, to: &Recipient) -> Result<(), NotApplied> {
+    async fn deliver(&self, letter: &Letter<'_>, to: &Recipient) -> Outcome {
         let message = letter.addressed(to).map_err(|cause| {
             NotApplied::unreadable(format!("no mail can go to account {}: {cause}", to.account))
         })?;
@@ -97,7 +92,7 @@ impl Mailer {
     }
 
     /// What fails before any mail is named, as a login does, would fail every mail alike.
-    async fn reach(&self) -> Result<(), NotApplied> {
+    async fn reach(&self) -> Outcome {
         match timeout(TIMEOUT, self.0.test_connection()).await {
             Ok(Ok(_)) => Ok(()),
             Ok(Err(error)) => Err(away(&match error.status() {
@@ -136,7 +131,7 @@ async fn audience(
     rulebook: &Rulebook,
     mail: &Mail,
     subject: &SubjectId,
-) -> Result<(Vec<Recipient>, Option<String>), lapse_eraser::Error> {
+) -> Result<(Vec<Recipient>, Option<String>), lapse_rulebook::Error> {
     let (model, ids) = (rulebook.people()?, std::slice::from_ref(&subject.id));
     let (accounts, workspace) = match subject.kind {
         SubjectKind::Account => (ids.to_vec(), None),

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use lapse_eraser::{Error, Rulebook};
 use lapse_events::SubjectKind;
 use lapse_events::outgoing::Notice;
 use lapse_ledger::holds::Targets;
 use lapse_ledger::{Tx, notices};
+use lapse_rulebook::{Error, Rulebook};
 use sqlx::postgres::PgRow;
 use sqlx::{AssertSqlSafe, FromRow};
 

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use lapse_broker::{Broker, Consumer, Pauses, Publisher, trace};
-use lapse_eraser::{Eraser, Rulebook};
+use lapse_eraser::Eraser;
 use lapse_events::Worker;
 use lapse_ledger::{Address, Fault, Ledger, Patience, migrate, watched};
 use lapse_policy::Policy;
+use lapse_rulebook::Rulebook;
 use lapse_stores::Stores;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
@@ -102,7 +103,8 @@ async fn run(
         // A hold never queues for a connection behind a purge.
         let ledger = if worker == Worker::Holds { ledger.apart(1) } else { ledger.clone() };
         let namespace = broker.names.namespace().to_owned();
-        let handler = Dispatcher::new(worker, namespace, ledger, eraser.clone(), mailer.clone());
+        let (eraser, mailer, rulebook) = (eraser.clone(), mailer.clone(), Default::default());
+        let handler = Dispatcher { worker, namespace, ledger, eraser, mailer, rulebook };
         let (broker, publisher) = (broker.clone(), publisher.clone());
         if worker == Worker::Holds {
             consumers.spawn(crate::watchdog::run(watchdogs.clone(), stop.clone()));
@@ -147,10 +149,10 @@ async fn wait_for_servers(
             Err(error) => error,
         };
         match error {
-            lapse_eraser::Error::Database(error) if error.fault == Fault::Rejected => {
+            lapse_rulebook::Error::Database(error) if error.fault == Fault::Rejected => {
                 bail!("DATABASE_URL: {error}")
             }
-            lapse_eraser::Error::Database(error) if error.fault != Fault::Other => {
+            lapse_rulebook::Error::Database(error) if error.fault != Fault::Other => {
                 tracing::warn!(%error, "waiting for the server in DATABASE_URL");
             }
             error => return Err(error.into()),
@@ -191,7 +193,7 @@ fn require_stores(workers: &[Worker], policy: &Policy, stores: &Stores) -> Resul
     Ok(())
 }
 
-async fn check_ledger(ledger: &Ledger) -> Result<Policy, lapse_eraser::Error> {
+async fn check_ledger(ledger: &Ledger) -> Result<Policy, lapse_rulebook::Error> {
     ledger.reach().await?;
     let mut tx = ledger.begin(Patience::Long).await?;
     migrate::require_current(&mut tx).await?;

@@ -9,8 +9,9 @@ use chrono::{DateTime, SecondsFormat, Utc};
 use lapse_broker::{Destination, Names, Outbound, Publisher};
 use lapse_events::Structured;
 use lapse_ledger::schedule::{self, Standing};
-use lapse_ledger::{Ledger, Patience, policies, watched};
-use lapse_policy::{Policy, Source};
+use lapse_ledger::{Ledger, Patience, watched};
+use lapse_policy::Policy;
+use lapse_rulebook::cached_policy;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
@@ -37,12 +38,7 @@ impl Scheduler {
 
     async fn fire_due(&self, known: &mut Option<(i32, Policy)>) -> anyhow::Result<()> {
         let mut tx = self.ledger.begin(Patience::Long).await?;
-        if policies::version(&mut tx).await? != known.as_ref().map(|(version, _)| *version) {
-            let parse =
-                |(version, text): (_, String)| Some((version, Source::new(&text).parse().ok()?));
-            *known = policies::current(&mut tx).await?.and_then(parse);
-        }
-        let (_, policy) = known.as_ref().ok_or(lapse_eraser::Error::NoPolicy)?;
+        let (_, policy) = cached_policy(&mut tx, known).await?;
         let jobs: Vec<_> = policy.jobs.keys().map(String::as_str).collect();
         let source = format!("{}.scheduler", self.names.namespace());
         let (standings, now) = (schedule::lock(&mut tx, &jobs, &source).await?, tx.now().await?);
@@ -77,10 +73,10 @@ fn next_event(
     match (&standing.unheard, due) {
         (Some(id), Some(slot)) => Some((slot, id.clone())),
         (Some(id), None) if standing.may_be_lost => Some((standing.slot, id.clone())),
-        (None, Some(slot)) if !standing.is_running => Some((
-            slot,
-            format!("{}@{}", standing.job, slot.to_rfc3339_opts(SecondsFormat::Secs, true)),
-        )),
+        (None, Some(slot)) if !standing.is_running => {
+            let time = slot.to_rfc3339_opts(SecondsFormat::Secs, true);
+            Some((slot, format!("{}@{time}", standing.job)))
+        }
         _ => None,
     }
 }

@@ -59,6 +59,8 @@ pub(crate) struct Tuning {
 pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
     let first_delay = Duration::from_millis(number("LAPSE_RETRY_DELAY_MS", 1000, 1..=300_000)?);
     let smtp_url = optional("SMTP_URL")?.filter(|_| workers.contains(&Worker::Notifier));
+    let redis_url = |name: &str| server_url(name, "rediss://", "SSL_CERT_FILE");
+    let mailer = smtp_url.map(|url| Mailer::new(&url)).transpose();
     Ok(Tuning {
         prefetch: number("LAPSE_PREFETCH", 8, 1..=256)?,
         batch_rows: number("LAPSE_BATCH_ROWS", 50_000, 1..=100_000)?,
@@ -66,16 +68,9 @@ pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
         retries: Retries { count: number("LAPSE_RETRIES", 5, 0..=100)?, first_delay },
         stores: Stores {
             objects: store("LAPSE_OBJECT_STORE", optional, ObjectStore::new)?,
-            redis: store(
-                "REDIS_URL",
-                |name| server_url(name, "rediss://", "SSL_CERT_FILE"),
-                Redis::new,
-            )?,
+            redis: store("REDIS_URL", redis_url, Redis::new)?,
         },
-        mailer: smtp_url
-            .map(|url| Mailer::new(&url))
-            .transpose()
-            .map_err(|cause| wrong("SMTP_URL", cause))?,
+        mailer: mailer.map_err(|cause| wrong("SMTP_URL", cause))?,
     })
 }
 
@@ -151,10 +146,8 @@ fn server_url(variable: &str, secure: &str, authority: &str) -> Result<Option<St
                 && !["false", "0", "none", "cert_none", "verify_none"].contains(&value)
         });
     if asks_for_tls && !url.starts_with(secure) {
-        return Err(wrong(
-            variable,
-            format!("it has a TLS parameter, but doesn't start with {secure}"),
-        ));
+        let cause = format!("it has a TLS parameter, but doesn't start with {secure}");
+        return Err(wrong(variable, cause));
     } else if asks_for_tls {
         eprintln!(
             "warning: {variable}: its TLS parameters (such as cacertfile, certfile or verify) are ignored. Lapse \
@@ -181,10 +174,8 @@ pub fn broker() -> Result<Broker, WrongCall> {
     let url = server_url("AMQP_URL", "amqps://", "LAPSE_AMQP_CA_FILE")?
         .ok_or_else(|| wrong("AMQP_URL", "not set; give the RabbitMQ broker"))?;
     if authority.is_some() && !url.starts_with("amqps://") {
-        return Err(wrong(
-            "LAPSE_AMQP_CA_FILE",
-            "it is set, but AMQP_URL doesn't start with amqps://",
-        ));
+        let cause = "it is set, but AMQP_URL doesn't start with amqps://";
+        return Err(wrong("LAPSE_AMQP_CA_FILE", cause));
     }
     Broker::new(&url, authority, names).map_err(|cause| wrong("AMQP_URL", cause))
 }
@@ -207,10 +198,6 @@ where
     T: FromStr + PartialOrd + Display,
 {
     let Some(text) = optional(variable)? else { return Ok(default) };
-    text.parse().ok().filter(|number| range.contains(number)).ok_or_else(|| {
-        wrong(
-            variable,
-            format!("expected a whole number from {} to {}", range.start(), range.end()),
-        )
-    })
+    let expected = format!("expected a whole number from {} to {}", range.start(), range.end());
+    text.parse().ok().filter(|number| range.contains(number)).ok_or(wrong(variable, expected))
 }

@@ -1,14 +1,13 @@
 //! How things stand, for `lapse status`, the metrics and the report.
 
 use chrono::{DateTime, Utc};
-use lapse_eraser::Error;
-use lapse_events::SubjectKind;
 use lapse_ledger::backlog::{self, Backlog};
 use lapse_ledger::blockers::{self, Blocker};
 use lapse_ledger::pause::{self, Pause};
 use lapse_ledger::runs::{self, Listed};
 use lapse_ledger::{Tx, policies, requests};
-use lapse_policy::{Policy, Source};
+use lapse_policy::Policy;
+use lapse_rulebook::{Error, cached_policy};
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -43,12 +42,16 @@ impl Job {
 
 impl Status {
     pub async fn read(tx: &mut Tx) -> Result<Self, Error> {
-        let (policy_version, text) = policies::current(tx).await?.ok_or(Error::NoPolicy)?;
-        let policy = Source::new(&text).parse().map_err(|_| Error::NoPolicy)?;
-        let mut overdue = Vec::new();
-        for (kind, root) in
-            SubjectKind::ALL.into_iter().filter_map(|kind| Some((kind, policy.root(kind)?)))
-        {
+        Self::read_with(tx, &mut None).await
+    }
+
+    pub(crate) async fn read_with(
+        tx: &mut Tx,
+        known: &mut Option<(i32, Policy)>,
+    ) -> Result<Self, Error> {
+        let (&(policy_version, ref policy), mut overdue) =
+            (cached_policy(tx, known).await?, Vec::new());
+        for (kind, root) in policy.roots() {
             let late = requests::overdue(tx, kind, &root.deadline.to_string()).await?;
             overdue.extend(late.into_iter().map(|(name, _)| name));
         }
@@ -56,7 +59,7 @@ impl Status {
             policy_version,
             pause: pause::current(tx).await?,
             blockers: blockers::open(tx).await?,
-            jobs: jobs(tx, &policy).await?,
+            jobs: jobs(tx, policy).await?,
             backlog: backlog::read(tx).await?,
             overdue,
             waiting: backlog::waiting_runs(tx).await?,

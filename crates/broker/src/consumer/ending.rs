@@ -11,14 +11,45 @@ use lapse_events::Worker;
 use tokio_util::sync::CancellationToken;
 use tracing::Span;
 
-use super::{Consumer, Failure, Handler};
 use crate::delivery::Cause;
 use crate::pages::acknowledge;
-use crate::{Outbound, Pauses, Received, trace};
+use crate::{Broker, Outbound, Pauses, Publisher, Received, Retries, trace};
 
 /// The holds queue is retried in place, with every later hold waiting behind the message.
 const LONGEST_DELAY_IN_PLACE: Duration = Duration::from_secs(10);
 const GIVE_UP_AFTER_RETURNS: u32 = 20;
+
+/// Each holds a reason that is safe to log.
+#[derive(Debug)]
+pub enum Failure {
+    /// Trying again can't help. Straight to the dead-letter queue.
+    Unreadable(String),
+    /// Tried again after a delay, and in the end dead-lettered.
+    Transient(String),
+    /// No fault of the message. It waits, and uses up no retries.
+    Outage(String),
+}
+
+pub trait Handler: Send + Sync + 'static {
+    fn handle(&self, received: &Received) -> impl Future<Output = Result<(), Failure>> + Send;
+
+    /// Repeated until it succeeds, and only then is the message dead-lettered.
+    fn before_dead_letter(
+        &self,
+        received: &Received,
+        reason: &str,
+    ) -> impl Future<Output = Result<(), Failure>> + Send;
+}
+
+pub struct Consumer<H> {
+    pub broker: Broker,
+    pub publisher: Arc<Publisher>,
+    pub worker: Worker,
+    /// Also how many deliveries are handled at once. The holds queue ignores it.
+    pub prefetch: u16,
+    pub retries: Retries,
+    pub handler: H,
+}
 
 /// What ends the waiting of a delivery in hand.
 #[derive(Clone)]

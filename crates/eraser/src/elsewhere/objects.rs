@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
-use lapse_events::SubjectKind;
 use lapse_ledger::objects::{self, Entry};
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::{Tx, handover, requests};
@@ -43,10 +42,8 @@ pub(crate) async fn clear(turn: &Turn<'_>) -> Result<(), Halt> {
 pub(crate) async fn retry(turn: &Turn<'_>) -> Result<(), Halt> {
     let drained = drain(turn).await;
     let mut tx = turn.gate.begin_concluding().await?;
-    for kind in SubjectKind::ALL {
-        if let Some(root) = turn.rulebook.policy.root(kind) {
-            handover::resume_ready(&mut tx, kind, &root.dataset).await?;
-        }
+    for (kind, root) in turn.rulebook.policy.roots() {
+        handover::resume_ready(&mut tx, kind, &root.dataset).await?;
     }
     requests::resume_cleared(&mut tx).await?;
     let delay = objects::next_try(&mut tx).await?.filter(|_| drained.is_ok());
@@ -198,10 +195,8 @@ async fn remove(
             None => removed.push(entry.id),
         }
     }
-    for kind in SubjectKind::ALL {
-        if let Some(root) = turn.rulebook.policy.root(kind) {
-            objects::credit(&mut tx, kind, &root.dataset, &removed).await?;
-        }
+    for (kind, root) in turn.rulebook.policy.roots() {
+        objects::credit(&mut tx, kind, &root.dataset, &removed).await?;
     }
     removed.extend(needed.iter().map(|entry| entry.id));
     objects::forget(&mut tx, &removed).await?;

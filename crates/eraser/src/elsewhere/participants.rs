@@ -1,6 +1,5 @@
 //! The run that asks other services to erase, reminds them, and notices overdue erasures.
 
-use lapse_events::SubjectKind;
 use lapse_ledger::{handover, participants};
 
 use crate::turn::{Halt, Turn};
@@ -9,8 +8,7 @@ use crate::turn::{Halt, Turn};
 pub(crate) async fn remind(turn: &Turn<'_>) -> Result<(), Halt> {
     let (policy, (mut tx, _permit)) = (&turn.rulebook.policy, turn.gate.begin_cleared().await?);
     let mut times = Vec::new();
-    for kind in SubjectKind::ALL {
-        let Some(root) = policy.root(kind) else { continue };
+    for (kind, root) in policy.roots() {
         let names = policy.participants_for(kind);
         for name in &names {
             let first_wait = policy.participants[*name].remind_after.to_string();

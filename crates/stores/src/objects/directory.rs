@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use cap_std::fs::Dir;
 
-use super::{Failures, KEYS_PER_LISTING, Listing, Version};
+use super::keys::{Failures, KEYS_PER_LISTING, Listing, Version};
 use crate::StoreError;
 
 pub(super) struct Directory(PathBuf);

@@ -13,7 +13,7 @@ use aws_sdk_s3::Client;
 use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
 use tokio::sync::OnceCell;
 
-use super::ObjectStore;
+use super::keys;
 use crate::StoreError;
 
 /// A removal holds the fence, and so delays a hold by up to this long.
@@ -38,7 +38,7 @@ impl Bucket {
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
         if name.is_empty()
             || !name.chars().all(is_plain)
-            || ObjectStore::check(&format!("{root}a")).is_err()
+            || keys::check(&format!("{root}a")).is_err()
         {
             return Err(StoreError::new("expected s3://bucket or s3://bucket/prefix"));
         }

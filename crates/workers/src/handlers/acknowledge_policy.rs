@@ -5,12 +5,9 @@ use lapse_events::incoming::PolicyAcknowledged;
 use lapse_ledger::acknowledgements;
 
 use super::{Context, subject};
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome, give_up};
 
-pub(super) async fn handle(
-    data: &PolicyAcknowledged,
-    context: Context<'_>,
-) -> Result<(), NotApplied> {
+pub(super) async fn handle(data: &PolicyAcknowledged, context: Context<'_>) -> Outcome {
     let Context { tx, rulebook, .. } = context;
     let (workspace, is_own) = subject::workspace(rulebook, &data.workspace_id, &data.actor)?;
     rulebook.policy.may_acknowledge(&data.actor, is_own)?;
@@ -20,7 +17,7 @@ pub(super) async fn handle(
     let version =
         version.map_err(|_| NotApplied::unreadable("`data.version` is not a whole number"))?;
     if !acknowledgements::record(tx, &workspace, &admin.id, version).await? {
-        return Err(NotApplied::refused("the policy has no such version"));
+        give_up!(refused, "the policy has no such version");
     }
     Ok(())
 }

@@ -6,10 +6,10 @@ use lapse_ledger::holds::{self, Application};
 use lapse_ledger::{outbox, runs};
 
 use super::{Context, scope};
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices;
 
-pub(super) async fn handle(data: &HoldApplied, context: Context<'_>) -> Result<(), NotApplied> {
+pub(super) async fn handle(data: &HoldApplied, context: Context<'_>) -> Outcome {
     let Context { tx, rulebook, time, .. } = context;
     rulebook.policy.may_apply_hold(&data.actor)?;
     let targets = scope::holdable(rulebook, &data.scope)?;
@@ -19,9 +19,7 @@ pub(super) async fn handle(data: &HoldApplied, context: Context<'_>) -> Result<(
     if let Some(scope) = &known.scope {
         let was_lifted = !known.is_in_force();
         if scope.0 != targets || (was_lifted && Some(time) >= known.released_at) {
-            return Err(NotApplied::unreadable(
-                "`data.hold_id` has been used: give this hold a new one",
-            ));
+            give_up!(unreadable, "`data.hold_id` has been used: give this hold a new one");
         } else if was_lifted {
             return Ok(());
         }

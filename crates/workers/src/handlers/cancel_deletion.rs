@@ -8,13 +8,13 @@ use lapse_ledger::subjects::{self, State, SubjectId, Wish};
 
 use super::Context;
 use super::subject::{announce_deletion, lock_subject};
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome, give_up};
 
-pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Result<(), NotApplied> {
+pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome {
     let Context { tx, rulebook, event, time, .. } = context;
     let record = lock_subject(tx, rulebook, &subject, time).await?;
     if !matches!(record.state, State::Active | State::Scheduled) {
-        return Err(NotApplied::refused("the erasure has begun"));
+        give_up!(refused, "the erasure has begun");
     }
 
     let erase_after = subjects::hear(tx, &subject, &event.identity, time, Wish::Cancel).await?;

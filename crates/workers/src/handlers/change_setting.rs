@@ -7,12 +7,9 @@ use lapse_ledger::outbox;
 use lapse_ledger::settings::{self, Choice};
 
 use super::{Context, subject};
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome};
 
-pub(super) async fn handle(
-    data: &RetentionChanged,
-    context: Context<'_>,
-) -> Result<(), NotApplied> {
+pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Outcome {
     let Context { tx, rulebook, time, .. } = context;
     let (workspace, is_own) = subject::workspace(rulebook, &data.workspace_id, &data.actor)?;
     rulebook.policy.may_change_settings(&data.actor, is_own)?;

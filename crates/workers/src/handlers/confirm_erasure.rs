@@ -6,12 +6,9 @@ use lapse_ledger::runs::{self, Work};
 use uuid::Uuid;
 
 use super::Context;
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome};
 
-pub(super) async fn handle(
-    data: &ParticipantConfirmed,
-    context: Context<'_>,
-) -> Result<(), NotApplied> {
+pub(super) async fn handle(data: &ParticipantConfirmed, context: Context<'_>) -> Outcome {
     let request = Uuid::try_parse(data.request_id.as_str());
     let request = request.map_err(|_| NotApplied::unreadable("`data.request_id` is not a UUID"))?;
     let subject = participants::confirm(context.tx, request, data.participant.as_str()).await?;

@@ -1,17 +1,18 @@
 //! `data.deletion_requested`, and `emergency.deletion_requested` for a dataset.
 
-use lapse_eraser::{Rulebook, request};
+use lapse_eraser::request;
 use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_events::incoming::DataDeletionRequested;
 use lapse_events::{Actor, Scope, Target};
 use lapse_ledger::Tx;
 use lapse_ledger::requests::{self, Part, Reach};
 use lapse_ledger::subjects::SubjectId;
-use lapse_planner::Question;
+use lapse_planner::statements::Question;
 use lapse_policy::Grant;
+use lapse_rulebook::Rulebook;
 
 use super::{Context, scope, subject};
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices::look_up;
 
 /// What the event asks for, before any right is tested.
@@ -24,16 +25,11 @@ struct Asked<'a> {
     columns: Option<Vec<String>>,
 }
 
-pub(super) async fn handle(
-    data: &DataDeletionRequested,
-    context: Context<'_>,
-) -> Result<(), NotApplied> {
+pub(super) async fn handle(data: &DataDeletionRequested, context: Context<'_>) -> Outcome {
     let columns =
         data.columns.as_ref().map(|names| names.iter().map(|name| name.to_string()).collect());
     if data.columns.as_ref().is_some_and(Vec::is_empty) {
-        return Err(NotApplied::unreadable(
-            "`data.columns` is empty: leave it out to delete the rows",
-        ));
+        give_up!(unreadable, "`data.columns` is empty: leave it out to delete the rows");
     }
     let (asked, actor) = (Asked::new(context.rulebook, &data.scope, columns)?, &data.actor);
     let mut parts = Vec::new();
@@ -48,19 +44,16 @@ pub(super) async fn handle(
         }
     }
     if parts.is_empty() {
-        return Err(NotApplied::refused(format!(
-            "this {} may delete nothing in the scope",
-            actor.role
-        )));
+        give_up!(refused, "this {} may delete nothing in the scope", actor.role);
     }
     asked.accept(parts, context).await
 }
 
-pub(super) async fn in_an_emergency(scope: &Scope, context: Context<'_>) -> Result<(), NotApplied> {
+pub(super) async fn in_an_emergency(scope: &Scope, context: Context<'_>) -> Outcome {
     let asked = Asked::new(context.rulebook, scope, None)?;
     let dataset = scope.dataset().unwrap_or_default();
     if context.rulebook.policy.datasets.get(dataset).is_some_and(|d| d.emergency == Some(false)) {
-        return Err(NotApplied::refused(format!("no emergency deletion reaches `{dataset}`")));
+        give_up!(refused, "no emergency deletion reaches `{dataset}`");
     }
     let part = asked.part(dataset, asked.subject(Workspace))?;
     asked.respect_floor(context.tx, &part, false).await?;
@@ -68,11 +61,7 @@ pub(super) async fn in_an_emergency(scope: &Scope, context: Context<'_>) -> Resu
 }
 
 impl<'a> Asked<'a> {
-    fn new(
-        rulebook: &'a Rulebook,
-        scope: &Scope,
-        columns: Option<Vec<String>>,
-    ) -> Result<Self, NotApplied> {
+    fn new(rulebook: &'a Rulebook, scope: &Scope, columns: Option<Vec<String>>) -> Outcome<Self> {
         let targets = scope::resolve(rulebook, scope)?;
         let of = if let Target::Subject(kind) = scope.target() { Some(kind) } else { None };
         // Columns with no dataset are those of the account or workspace itself.
@@ -90,24 +79,21 @@ impl<'a> Asked<'a> {
         Reach::Rows { of: self.of, ids: self.ids.clone(), parts, columns: self.columns.clone() }
     }
 
-    fn part(&self, dataset: &str, within: Option<SubjectId>) -> Result<Part, NotApplied> {
+    fn part(&self, dataset: &str, within: Option<SubjectId>) -> Outcome<Part> {
         let kind = within.as_ref().map(|owner| owner.kind);
-        let demand = self.rulebook.model_near(dataset)?.demand(
-            dataset,
-            self.of,
-            kind,
-            self.columns.as_deref(),
-        );
-        demand.map_err(NotApplied::refused)?;
+        let model = self.rulebook.model_near(dataset)?;
+        model
+            .demand(dataset, self.of, kind, self.columns.as_deref())
+            .map_err(NotApplied::refused)?;
         Ok(Part { dataset: dataset.to_owned(), within })
     }
 
-    async fn any(&self, tx: &mut Tx, part: &Part, question: Question) -> Result<bool, NotApplied> {
+    async fn any(&self, tx: &mut Tx, part: &Part, question: Question) -> Outcome<bool> {
         Ok(request::any(tx, self.rulebook, &self.reach(vec![part.clone()]), question).await?)
     }
 
     /// By the first of the actor's rights that covers the whole scope.
-    async fn granted(&self, tx: &mut Tx, dataset: &str, actor: &Actor) -> Result<Part, NotApplied> {
+    async fn granted(&self, tx: &mut Tx, dataset: &str, actor: &Actor) -> Outcome<Part> {
         let mut refusal = None;
         for grant in self.rulebook.policy.may_delete_from(dataset, actor)? {
             let part = match grant {
@@ -128,13 +114,10 @@ impl<'a> Asked<'a> {
         dataset: &str,
         kind: SubjectKind,
         actor: &Actor,
-    ) -> Result<Part, NotApplied> {
-        let not_theirs = || {
-            NotApplied::refused(format!(
-                "a {} may delete from `{dataset}` only in their own {kind}",
-                actor.role
-            ))
-        };
+    ) -> Outcome<Part> {
+        let reason =
+            format!("a {} may delete from `{dataset}` only in their own {kind}", actor.role);
+        let not_theirs = || NotApplied::refused(&reason);
         let own = subject::own(self.rulebook, kind, actor).ok_or_else(not_theirs)?;
         let part = self.part(dataset, Some(own.clone()))?;
         let is_theirs = match self.of {
@@ -148,7 +131,7 @@ impl<'a> Asked<'a> {
         if is_theirs { Ok(part) } else { Err(not_theirs()) }
     }
 
-    async fn is_member(&self, tx: &mut Tx, workspace: &str) -> Result<bool, NotApplied> {
+    async fn is_member(&self, tx: &mut Tx, workspace: &str) -> Outcome<bool> {
         let sql = self.rulebook.people()?.members_sql();
         let members: Vec<(String, Option<String>)> =
             look_up(tx, sql, &[workspace.to_owned()]).await?;
@@ -156,12 +139,7 @@ impl<'a> Asked<'a> {
     }
 
     /// With `all_or_none`, one row under its floor refuses the request. Otherwise only all of them do.
-    async fn respect_floor(
-        &self,
-        tx: &mut Tx,
-        part: &Part,
-        all_or_none: bool,
-    ) -> Result<(), NotApplied> {
+    async fn respect_floor(&self, tx: &mut Tx, part: &Part, all_or_none: bool) -> Outcome {
         let name = &part.dataset;
         let Some(floor) = self.rulebook.policy.datasets.get(name).and_then(|d| d.keep_at_least)
         else {
@@ -170,12 +148,12 @@ impl<'a> Asked<'a> {
         if self.any(tx, part, Question::AnyRetained).await?
             && (all_or_none || !self.any(tx, part, Question::AnyPastFloor).await?)
         {
-            return Err(NotApplied::refused(format!("rows of `{name}` must be kept for {floor}")));
+            give_up!(refused, "rows of `{name}` must be kept for {floor}");
         }
         Ok(())
     }
 
-    async fn accept(&self, parts: Vec<Part>, context: Context<'_>) -> Result<(), NotApplied> {
+    async fn accept(&self, parts: Vec<Part>, context: Context<'_>) -> Outcome {
         let Context { tx, rulebook, eraser, event, .. } = context;
         let subject =
             self.of.zip(self.ids.first()).map_or(event.data.subject(), |(kind, id)| kind.named(id));

@@ -10,21 +10,16 @@ use lapse_policy::Period;
 use sqlx::types::Json;
 
 use super::{Context, scope};
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome, give_up};
 
-pub(super) async fn order(
-    data: &RetentionOverridden,
-    context: Context<'_>,
-) -> Result<(), NotApplied> {
+pub(super) async fn order(data: &RetentionOverridden, context: Context<'_>) -> Outcome {
     context.rulebook.policy.may_override(&data.actor)?;
     let terms = terms(data, &context)?;
     let mut order = overrides::find(context.tx, data.override_id.as_str()).await?;
     if let Some(known) = &order.terms {
         let was_withdrawn = !order.is_in_force();
         if known.0 != terms || (was_withdrawn && Some(context.time) >= order.withdrawn_at) {
-            return Err(NotApplied::unreadable(
-                "`data.override_id` has been used: give this order a new one",
-            ));
+            give_up!(unreadable, "`data.override_id` has been used: give this order a new one");
         } else if was_withdrawn {
             return Ok(());
         }
@@ -36,16 +31,13 @@ pub(super) async fn order(
     confirm(order, context).await
 }
 
-pub(super) async fn withdraw(
-    data: &RetentionOverrideWithdrawn,
-    context: Context<'_>,
-) -> Result<(), NotApplied> {
+pub(super) async fn withdraw(data: &RetentionOverrideWithdrawn, context: Context<'_>) -> Outcome {
     context.rulebook.policy.may_override(&data.actor)?;
     let mut order = overrides::find(context.tx, data.override_id.as_str()).await?;
     let was_in_force = order.is_in_force();
     order.withdrawn_at = order.withdrawn_at.max(Some(context.time));
     if order.is_in_force() {
-        return Err(NotApplied::refused("the withdrawal's `time` is not after the order's"));
+        give_up!(refused, "the withdrawal's `time` is not after the order's");
     }
     overrides::save(context.tx, &order).await?;
     if order.terms.is_none() {
@@ -61,7 +53,7 @@ pub(super) async fn withdraw(
     confirm(order, context).await
 }
 
-fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Result<Terms, NotApplied> {
+fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Outcome<Terms> {
     let period = data.period.as_str().parse::<Period>();
     let period =
         period.map_err(|cause| NotApplied::unreadable(format!("`data.period`: {cause}")))?;
@@ -70,16 +62,15 @@ fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Result<Terms, Not
         let dataset = data.scope.dataset();
         let dataset = dataset
             .ok_or(NotApplied::unreadable("`data.scope`: `delete_after` needs a `dataset`"))?;
-        let fault =
-            context.rulebook.model_near(dataset)?.obstacle_to_order(&scope.dataset, dataset);
-        fault.map_or(Ok(()), |cause| {
-            Err(NotApplied::unreadable(format!("`data.scope`: {cause}")))
-        })?;
+        let model = context.rulebook.model_near(dataset)?;
+        if let Some(cause) = model.obstacle_to_order(&scope.dataset, dataset) {
+            give_up!(unreadable, "`data.scope`: {cause}");
+        }
     }
     Ok(Terms { kind: data.kind, period: period.to_string(), scope })
 }
 
-async fn confirm(order: Order, context: Context<'_>) -> Result<(), NotApplied> {
+async fn confirm(order: Order, context: Context<'_>) -> Outcome {
     let terms = order.terms.as_ref().filter(|_| order.is_in_force());
     let confirmed = RetentionConfirmed {
         subject: Subject::OverrideId(order.override_id.clone()),

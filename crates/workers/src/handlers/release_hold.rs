@@ -5,16 +5,16 @@ use lapse_events::outgoing::{HoldLifted, Notice};
 use lapse_ledger::{holds, outbox, runs};
 
 use super::Context;
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices;
 
-pub(super) async fn handle(data: &HoldReleased, context: Context<'_>) -> Result<(), NotApplied> {
+pub(super) async fn handle(data: &HoldReleased, context: Context<'_>) -> Outcome {
     let Context { tx, rulebook, time, .. } = context;
     rulebook.policy.may_release_hold(&data.actor, data.approved_by.as_ref())?;
     let hold_id = data.hold_id.to_string();
     let known = holds::find(tx, &hold_id).await?;
     if known.is_in_force() && Some(time) <= known.applied_at {
-        return Err(NotApplied::refused("the release's `time` is not after the hold's"));
+        give_up!(refused, "the release's `time` is not after the hold's");
     }
     holds::release(tx, &hold_id, time).await?;
     if known.is_in_force() {

@@ -6,10 +6,10 @@ use lapse_ledger::requests::{self, Reach};
 use lapse_ledger::subjects;
 
 use super::{Context, subject};
-use crate::failure::NotApplied;
+use crate::failure::Outcome;
 use crate::notices::look_up;
 
-pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Result<(), NotApplied> {
+pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcome {
     let Context { tx, rulebook, eraser, event, .. } = context;
     let (workspace, is_own) = subject::workspace(rulebook, &data.workspace_id, &data.actor)?;
     let account = subject::named(rulebook, Account, &data.account_id)?.id;

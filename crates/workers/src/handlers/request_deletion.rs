@@ -5,9 +5,9 @@ use lapse_ledger::subjects::{self, State, SubjectId, Wish};
 
 use super::Context;
 use super::subject::{accept_request, announce_deletion};
-use crate::failure::NotApplied;
+use crate::failure::Outcome;
 
-pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Result<(), NotApplied> {
+pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome {
     let Context { tx, rulebook, eraser, event, time, now } = context;
     let root = rulebook.root(subject.kind)?;
     let Some(record) = accept_request(tx, rulebook, event, &subject, time).await? else {

@@ -2,20 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use lapse_eraser::Rulebook;
 use lapse_events::{Scope, Target};
 use lapse_ledger::holds::Targets;
 use lapse_ledger::{Tx, fence};
+use lapse_rulebook::Rulebook;
 
 use super::subject::root_dataset;
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome};
 
 fn unreadable(cause: impl std::fmt::Display) -> NotApplied {
     NotApplied::unreadable(format!("`data.scope`: {cause}"))
 }
 
 /// Where the scope starts, in the policy's names and the ledger's spelling.
-pub(super) fn resolve(rulebook: &Rulebook, scope: &Scope) -> Result<Targets, NotApplied> {
+pub(super) fn resolve(rulebook: &Rulebook, scope: &Scope) -> Outcome<Targets> {
     let dataset = match scope.target() {
         Target::Subject(kind) => root_dataset(rulebook, kind)?,
         Target::Dataset(dataset) => dataset,
@@ -33,7 +33,7 @@ pub(super) fn resolve(rulebook: &Rulebook, scope: &Scope) -> Result<Targets, Not
 }
 
 /// The same for a hold or a court order.
-pub(crate) fn holdable(rulebook: &Rulebook, scope: &Scope) -> Result<Targets, NotApplied> {
+pub(crate) fn holdable(rulebook: &Rulebook, scope: &Scope) -> Outcome<Targets> {
     let is_credential = |name: &&str| rulebook.policy.datasets.get(*name).is_some_and(|d| d.revoke);
     match scope.dataset().filter(is_credential) {
         Some(name) => Err(unreadable(format!("`{name}` holds credentials, which no hold covers"))),

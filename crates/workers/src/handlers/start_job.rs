@@ -4,9 +4,9 @@ use lapse_events::incoming::TimerFired;
 use lapse_ledger::runs::{self, Work};
 
 use super::Context;
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome};
 
-pub(super) async fn handle(data: &TimerFired, context: Context<'_>) -> Result<(), NotApplied> {
+pub(super) async fn handle(data: &TimerFired, context: Context<'_>) -> Outcome {
     let job = context.rulebook.policy.jobs.get(data.job.as_str());
     let job = job.ok_or(NotApplied::unreadable("`data.job`: the policy has no such job"))?;
     job.may_start(data.actor.as_ref())?;

@@ -1,21 +1,17 @@
 //! What the handlers of events about an account or a workspace share.
 
 use chrono::{DateTime, Utc};
-use lapse_eraser::Rulebook;
 use lapse_events::outgoing::{AccountDeletionScheduled, Notice, WorkspaceDeletionScheduled};
 use lapse_events::{Actor, Event, Id, Outgoing, SubjectKind};
 use lapse_ledger::subjects::{self, Record, State, SubjectId};
 use lapse_ledger::{Tx, outbox, requests};
+use lapse_rulebook::Rulebook;
 
-use crate::failure::NotApplied;
+use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices;
 
-pub(super) fn named(
-    rulebook: &Rulebook,
-    kind: SubjectKind,
-    id: &Id,
-) -> Result<SubjectId, NotApplied> {
-    let key = rulebook.key(root_dataset(rulebook, kind)?).map_err(lapse_eraser::Error::from)?;
+pub(super) fn named(rulebook: &Rulebook, kind: SubjectKind, id: &Id) -> Outcome<SubjectId> {
+    let key = rulebook.key(root_dataset(rulebook, kind)?).map_err(lapse_rulebook::Error::from)?;
     let unreadable = |cause| NotApplied::unreadable(format!("`data.{kind}_id`: {cause}"));
     Ok(SubjectId { kind, id: key.canonical(id).map_err(unreadable)? })
 }
@@ -27,11 +23,7 @@ pub(super) fn own(rulebook: &Rulebook, kind: SubjectKind, actor: &Actor) -> Opti
 }
 
 /// The workspace that `id` names, and whether the actor acts in it.
-pub(super) fn workspace(
-    rulebook: &Rulebook,
-    id: &Id,
-    actor: &Actor,
-) -> Result<(String, bool), NotApplied> {
+pub(super) fn workspace(rulebook: &Rulebook, id: &Id, actor: &Actor) -> Outcome<(String, bool)> {
     let workspace = named(rulebook, SubjectKind::Workspace, id)?;
     let is_own = own(rulebook, SubjectKind::Workspace, actor).as_ref() == Some(&workspace);
     Ok((workspace.id, is_own))
@@ -43,19 +35,19 @@ pub(super) fn permitted(
     kind: SubjectKind,
     id: &Id,
     actor: &Actor,
-) -> Result<SubjectId, NotApplied> {
+) -> Outcome<SubjectId> {
     let subject = named(rulebook, kind, id)?;
     let is_subject = |id: &Id| named(rulebook, kind, id).is_ok_and(|named| named == subject);
     rulebook.policy.may_delete(kind, actor, is_subject)?;
     Ok(subject)
 }
 
-pub(super) fn root_dataset(rulebook: &Rulebook, kind: SubjectKind) -> Result<&str, NotApplied> {
+pub(super) fn root_dataset(rulebook: &Rulebook, kind: SubjectKind) -> Outcome<&str> {
     let root = rulebook.policy.root(kind).map(|root| root.dataset.as_str());
     root.ok_or_else(|| NotApplied::unreadable(format!("the policy has no [{kind}] section")))
 }
 
-async fn exists(tx: &mut Tx, rulebook: &Rulebook, subject: &SubjectId) -> Result<bool, NotApplied> {
+async fn exists(tx: &mut Tx, rulebook: &Rulebook, subject: &SubjectId) -> Outcome<bool> {
     let (dataset, ids) = (root_dataset(rulebook, subject.kind)?, std::slice::from_ref(&subject.id));
     Ok(!rulebook.existing(tx, dataset, ids).await?.is_empty())
 }
@@ -67,7 +59,7 @@ pub(super) async fn lock_subject(
     rulebook: &Rulebook,
     subject: &SubjectId,
     time: DateTime<Utc>,
-) -> Result<Record, NotApplied> {
+) -> Outcome<Record> {
     let record = subjects::lock(tx, subject).await?;
     let was_gone =
         record.state == State::Erased && !record.has_shell && record.erased_at < Some(time);
@@ -85,11 +77,11 @@ pub(super) async fn accept_request(
     event: &Event,
     subject: &SubjectId,
     time: DateTime<Utc>,
-) -> Result<Option<Record>, NotApplied> {
+) -> Outcome<Option<Record>> {
     let record = lock_subject(tx, rulebook, subject, time).await?;
     // Its id might be given to somebody else before the erasure.
     if record.state == State::Active && !exists(tx, rulebook, subject).await? {
-        return Err(NotApplied::refused(format!("there is no such {}", subject.kind)));
+        give_up!(refused, "there is no such {}", subject.kind);
     }
     requests::follow(tx, event, subject).await?;
     Ok(matches!(record.state, State::Active | State::Scheduled).then_some(record))
@@ -100,7 +92,7 @@ pub(super) async fn announce_deletion(
     rulebook: &Rulebook,
     subject: SubjectId,
     erase_after: DateTime<Utc>,
-) -> Result<(), NotApplied> {
+) -> Outcome {
     let SubjectId { kind, id } = subject;
     let event: Outgoing = match kind {
         SubjectKind::Account => {

@@ -1,12 +1,9 @@
 //! The ledger and the queues as they are at the scrape. Every process reports the same values.
 
-use lapse_broker::{Broker, QueueState};
+use lapse_broker::QueueState;
 use lapse_eraser::Waiting;
-use lapse_ledger::Ledger;
 use metrics_exporter_prometheus::PrometheusBuilder;
-use tokio::time::timeout;
 
-use super::{ANSWER_WITHIN, ask};
 use crate::status::Status;
 
 macro_rules! set {
@@ -16,10 +13,7 @@ macro_rules! set {
     }};
 }
 
-pub(super) async fn render(ledger: &Ledger, broker: &Broker) -> String {
-    let status = ask(ledger, |mut tx| async move { Status::read(&mut tx).await });
-    let (status, queues) = tokio::join!(status, timeout(ANSWER_WITHIN, broker.queue_states()));
-    let queues = queues.ok().and_then(Result::ok);
+pub(super) fn render(status: Option<Status>, queues: Option<Vec<QueueState>>) -> String {
     // A recorder for each scrape, so that no stale series stays behind.
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {

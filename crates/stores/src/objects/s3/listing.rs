@@ -6,7 +6,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Bucket, REQUESTS_AT_ONCE, explain};
 use crate::StoreError;
-use crate::objects::{KEYS_PER_LISTING, Listing, Version};
+use crate::objects::keys::{KEYS_PER_LISTING, Listing, Version};
 
 /// Enough for nearly any key, without listing the many others that may start with it.
 const VERSIONS_PER_LISTING: i32 = 100;

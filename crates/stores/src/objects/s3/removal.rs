@@ -13,7 +13,7 @@ use md5::{Digest, Md5};
 
 use super::{Bucket, REQUESTS_AT_ONCE, answered, explain};
 use crate::StoreError;
-use crate::objects::{Failures, Version};
+use crate::objects::keys::{Failures, Version};
 
 /// With one request's time-out after it, the transaction that holds the fence is still alive.
 const START_WITHIN: Duration = Duration::from_secs(4);

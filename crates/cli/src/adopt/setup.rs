@@ -1,0 +1,170 @@
+//! `lapse setup`.
+
+mod orphans;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, anyhow, bail};
+use lapse_eraser::guard;
+use lapse_events::outgoing::Notice;
+use lapse_inspector::preview;
+use lapse_ledger::{Ledger, Patience, Tx, fence, holds, migrate, policies, runs};
+use lapse_policy::printable;
+use lapse_rulebook::Rulebook;
+use lapse_workers::{notices, settings};
+
+use super::policy::print_diff;
+use crate::common::inputs::connect;
+use crate::common::output::{confirm, say};
+use crate::common::policy_file::PolicyFile;
+use crate::common::progress;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  lapse setup --policy policy.toml --material --summary 'Chats are kept for 6 months'"
+)]
+pub(crate) struct Setup {
+    /// The policy file
+    #[arg(long, value_name = "FILE")]
+    policy: PathBuf,
+    /// Replace the policy in force without asking
+    #[arg(long)]
+    yes: bool,
+    /// Declare nothing on the broker, and only check that the queues exist
+    #[arg(long)]
+    passive: bool,
+    /// Tell every workspace's admins of the change, and ask them to acknowledge it
+    #[arg(long)]
+    material: bool,
+    /// What changes, for the history and for those admins
+    #[arg(long, value_name = "TEXT")]
+    summary: Option<String>,
+}
+
+impl Setup {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let (database, broker) = (settings::address()?, settings::broker()?);
+        let file = PolicyFile::read(&self.policy)?;
+        let ledger = connect(database).await?;
+        let schema = file.check_against(&mut ledger.begin(Patience::Long).await?).await?;
+
+        let declared = if self.passive {
+            broker.queue_states().await.and(broker.shortfall().await)
+        } else {
+            broker.declare().await.map(|()| None)
+        };
+        let shortfall = declared.map_err(|error| match error {
+            lapse_broker::Error::Conflict(cause) => anyhow!(
+                "{cause}: it exists with other settings. Give --passive to use it as it is, delete it once it is empty, or choose \
+                 another LAPSE_NAMESPACE or LAPSE_EXCHANGE"
+            ),
+            other => anyhow!("can't declare the queues on the server in AMQP_URL: {other}"),
+        })?;
+        if let Some(shortfall) = shortfall {
+            eprintln!("warning: {shortfall}");
+        }
+
+        let mut tx = ledger.begin(Patience::Long).await?;
+        migrate::run(&mut tx).await?;
+        let seen = policies::current(&mut tx).await?;
+        tx.commit().await?;
+        let is_new = |stored: &Option<(i32, String)>| {
+            stored.as_ref().is_none_or(|(_, text)| text != file.source.text())
+        };
+        let old = seen.as_ref().and_then(|stored| schema.bind_stored(stored));
+        let new = schema.bind(0, file.policy.clone());
+        if is_new(&seen) {
+            if let Some((version, text)) = &seen {
+                print_diff((&format!("version {version}"), text), (&file.name, file.source.text()));
+            }
+            let mut tx = ledger.begin(Patience::Long).await?;
+            report_orphans(&mut tx, &file, old.as_ref(), true).await?;
+            tx.commit().await?;
+            print_exposures(&ledger, &new, old.as_ref()).await?;
+            if let Some((version, _)) = seen.as_ref().filter(|_| !self.yes) {
+                confirm(&format!("Replace policy version {version}"))?;
+            }
+        }
+
+        // Under the fence, so that no hold is recorded between the check and the change.
+        let mut tx = ledger.begin(Patience::Long).await?;
+        fence::exclusive(&mut tx).await?;
+        let current = policies::current(&mut tx).await?;
+        let outcome = match &current {
+            Some((version, _)) if !is_new(&current) => {
+                format!("Policy version {version} is already in force.")
+            }
+            _ if current != seen => {
+                bail!("somebody else has just changed the policy: run this again")
+            }
+            _ => {
+                report_orphans(&mut tx, &file, old.as_ref(), false).await?;
+                self.store(&mut tx, &file, &new).await?
+            }
+        };
+        if new.has_flags() && !holds::shapes(&mut tx).await?.is_empty() {
+            runs::renew_flags(&mut tx).await?;
+        }
+        let repairs = guard::install(&mut tx, &new)
+            .await
+            .context("can't change the guard, so the policy is unchanged")?;
+        tx.commit().await?;
+        if repairs > 0 {
+            say(if new.policy.guard { "The guard is installed." } else { "The guard is removed." });
+        }
+        say(outcome);
+        Ok(())
+    }
+
+    async fn store(
+        &self,
+        tx: &mut Tx,
+        file: &PolicyFile,
+        new: &Rulebook,
+    ) -> anyhow::Result<String> {
+        let version =
+            policies::store_marked(tx, file.source.text(), self.material, self.summary.as_deref())
+                .await?;
+        if !self.material {
+            return Ok(format!("Policy version {version} is in force."));
+        }
+        let notice = Notice::PolicyChanged { version, summary: self.summary.clone() };
+        let told = notices::tell_all_workspaces(tx, new, &notice).await?;
+        Ok(format!(
+            "Policy version {version} is in force, and {told} workspace(s) are asked to acknowledge it."
+        ))
+    }
+}
+
+async fn report_orphans(
+    tx: &mut Tx,
+    file: &PolicyFile,
+    old: Option<&Rulebook>,
+    with_warnings: bool,
+) -> anyhow::Result<()> {
+    let Some(old) = old else { return Ok(()) };
+    let mut problems = orphans::problems(tx, &old.policy, &file.policy, &old.catalog).await?;
+    problems.retain(|problem| with_warnings || problem.is_error());
+    file.report(&problems)
+}
+
+async fn print_exposures(
+    ledger: &Ledger,
+    new: &Rulebook,
+    old: Option<&Rulebook>,
+) -> anyhow::Result<()> {
+    progress::spinner("Counting the rows that become due");
+    let exposures = preview::exposures(ledger, new, old).await?;
+    if exposures.is_empty() {
+        say("No row becomes newly due.");
+    }
+    for (exposure, rows) in exposures {
+        let rows = rows.map_or("Too many to count of the".to_owned(), |rows| rows.to_string());
+        say(format!(
+            "{rows} row(s) of `{}` become {}.",
+            printable(&exposure.dataset),
+            exposure.fate
+        ));
+    }
+    Ok(())
+}

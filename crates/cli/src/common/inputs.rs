@@ -1,0 +1,53 @@
+//! What commands start from: the ledger, and the files and names that they are given.
+
+use std::path::Path;
+
+use anyhow::Context;
+use lapse_events::Id;
+use lapse_ledger::{Address, Ledger, Patience, Tx, migrate};
+use lapse_policy::{KeyPath, Problem, printable};
+use lapse_rulebook::Rulebook;
+use lapse_workers::{WrongCall, settings};
+
+pub(crate) async fn connect(database: Address) -> anyhow::Result<Ledger> {
+    let ledger = Ledger::at(database, 1, || None);
+    ledger.reach().await.context("can't connect to the server in DATABASE_URL")?;
+    Ok(ledger)
+}
+
+/// The ledger in `DATABASE_URL`, which must have this release's format.
+pub(crate) async fn ledger() -> anyhow::Result<Ledger> {
+    let ledger = connect(settings::address()?).await?;
+    migrate::require_current(&mut ledger.begin(Patience::Long).await?).await?;
+    Ok(ledger)
+}
+
+pub(crate) async fn begin() -> anyhow::Result<Tx> {
+    Ok(ledger().await?.begin(Patience::Long).await?)
+}
+
+pub(crate) fn unreadable(path: &Path) -> impl Fn(std::io::Error) -> WrongCall {
+    move |error| {
+        WrongCall(format!("can't read {}: {error}", printable(&path.display().to_string())))
+    }
+}
+
+/// The id of a row of this dataset, as the ledger spells it.
+pub(crate) fn canonical_id(
+    rulebook: &Rulebook,
+    dataset: &str,
+    id: &str,
+) -> Result<String, WrongCall> {
+    let key = rulebook.key(dataset).map_err(|problem| WrongCall(problem.to_string()))?;
+    let id = Id::new(id).map_err(str::to_owned).and_then(|id| key.canonical(&id));
+    id.map_err(|cause| WrongCall(format!("the id: {cause}")))
+}
+
+pub(crate) fn require_job(rulebook: &Rulebook, name: &str) -> Result<(), WrongCall> {
+    let jobs = &rulebook.policy.jobs;
+    if jobs.contains_key(name) {
+        return Ok(());
+    }
+    let problem = Problem::error(KeyPath::default(), format!("the policy has no job `{name}`"));
+    Err(WrongCall(problem.suggest(name, jobs.keys().map(String::as_str)).to_string()))
+}

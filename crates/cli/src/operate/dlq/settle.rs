@@ -1,0 +1,173 @@
+//! `lapse dlq replay` and `discard`.
+//!
+//! A letter is recorded, then sent on, and only then removed. A command that is killed leaves at
+//! most some letters that were replayed and are still in the queue, and an event counts once.
+
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use lapse_broker::Publisher;
+use lapse_events::{Event, Identity, Message, Salvage, Worker};
+use lapse_ledger::{Ledger, Patience, blockers, evidence};
+use lapse_workers::{WrongCall, settings};
+use serde_json::json;
+use tokio::time::{Instant, sleep_until};
+
+use super::browse;
+use super::selection::{Filter, Page, digest};
+use crate::common::inputs::{ledger, unreadable};
+use crate::common::output::{Format, confirm, say};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    filter: Filter,
+    /// Every dead letter, if there is no filter
+    #[arg(long)]
+    all: bool,
+    /// Don't ask. Letters named by --id need no asking
+    #[arg(long)]
+    yes: bool,
+    /// Show what it would take, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// At most this many letters a second
+    #[arg(long, value_name = "LETTERS")]
+    rate: Option<NonZeroU32>,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub(super) enum Fate {
+    Replay { body: Option<Vec<u8>> },
+    Discard { reason: String },
+}
+
+impl Fate {
+    fn words(&self) -> (&str, &str) {
+        match self {
+            Self::Replay { .. } => ("Replay", "replayed"),
+            Self::Discard { .. } => ("Discard", "discarded"),
+        }
+    }
+
+    pub(super) fn replay(body: Option<PathBuf>) -> Result<Self, WrongCall> {
+        let read = |path: PathBuf| std::fs::read(&path).map_err(unreadable(&path));
+        Ok(Self::Replay { body: body.map(read).transpose()? })
+    }
+}
+
+impl Options {
+    pub(super) async fn settle(self, fate: Fate) -> anyhow::Result<()> {
+        let Self { filter, format, .. } = &self;
+        let (verb, done) = fate.words();
+        if *filter == Filter::default() && !self.all {
+            bail!(WrongCall("name the letters with a filter, or give --all".to_owned()));
+        }
+        let corrected = match &fate {
+            Fate::Replay { body: Some(body) } => Some(check_correction(filter, body).await?),
+            _ => None,
+        };
+        if self.dry_run || (!self.yes && filter.id.is_empty()) {
+            let groups = browse::groups(filter).await?;
+            browse::print_groups(&groups, *format)?;
+            let count: usize = groups.iter().map(|group| group.count).sum();
+            if self.dry_run || count == 0 {
+                eprintln!("{count} letter(s) would be {done}. Nothing was changed.");
+                return Ok(());
+            }
+            confirm(&format!("{verb} {count} letter(s)"))?;
+        }
+
+        let (ledger, broker) = (ledger().await?, settings::broker()?);
+        let (publisher, mut count, mut next) = (Publisher::new(broker.clone()), 0, Instant::now());
+        let settle = async |mut page: Page| {
+            let taken = page.len();
+            while !page.is_empty() {
+                // A tenth of a second's worth at a time.
+                let rate = self.rate.map(NonZeroU32::get);
+                let size = rate.map_or(taken, |rate| rate.div_ceil(10) as usize).min(page.len());
+                sleep_until(next).await;
+                let share = rate.map(|rate| Duration::from_secs(size as u64) / rate);
+                next = Instant::now() + share.unwrap_or_default();
+                let part: Page = page.drain(..size).collect();
+                record(&ledger, &part, &fate, corrected.as_ref()).await?;
+                if let Fate::Replay { body } = &fate {
+                    let copies = part
+                        .iter()
+                        .map(|(_, letter)| letter.for_replay(&broker.names, body.as_deref()));
+                    publisher.publish(&copies.collect::<Vec<_>>()).await?;
+                }
+                for (_, letter) in part {
+                    letter.remove().await?;
+                }
+                count += size;
+            }
+            Ok(taken)
+        };
+        let outcome = filter.pages(settle).await;
+        publisher.close().await;
+        outcome.with_context(|| {
+            format!("stopped after {count} letter(s); the rest are still in their queue")
+        })?;
+        if count == 0 && !filter.id.is_empty() {
+            bail!("there is no such dead letter, or another command is reading it");
+        }
+        format.either(&json!({ done: count }), || say(format!("{count} letter(s) {done}.")))
+    }
+}
+
+/// Gives the identity that the corrected event has.
+async fn check_correction(filter: &Filter, body: &[u8]) -> anyhow::Result<Identity> {
+    let found = browse::first(filter, 100, |whole| whole).await?;
+    let Some((first, letter)) = found.first() else { bail!("there is no such dead letter") };
+    let is_copy = |(other, _): &(super::selection::Summary, _)| {
+        (&other.digest, other.id(), &other.event_type)
+            == (&first.digest, first.id(), &first.event_type)
+    };
+    if !found.iter().all(is_copy) {
+        bail!(WrongCall(
+            "--body is for one letter, and several match: give its digest as --id".to_owned()
+        ));
+    }
+    let corrected = Message { body: body.to_vec(), ..letter.message().clone() };
+    let event = Event::read(&corrected)
+        .map_err(|cause| WrongCall(format!("the corrected event is unreadable: {cause}")))?;
+    if Salvage::of(letter.message()).identity.is_some_and(|identity| identity != event.identity) {
+        bail!(WrongCall("the corrected event must keep its `source` and `id`".to_owned()));
+    }
+    Ok(event.identity)
+}
+
+async fn record(
+    ledger: &Ledger,
+    letters: &Page,
+    fate: &Fate,
+    corrected: Option<&Identity>,
+) -> anyhow::Result<()> {
+    let mut tx = ledger.begin(Patience::Long).await?;
+    let mut entries = Vec::new();
+    for (summary, letter) in letters {
+        let mut data = json!({ "queue": summary.queue, "type": summary.event_type, "source": summary.source, "digest": summary.digest });
+        match fate {
+            Fate::Replay { body } => data["corrected_to"] = json!(body.as_deref().map(digest)),
+            Fate::Discard { reason } => data["reason"] = json!(reason),
+        }
+        entries.push((summary.id().to_owned(), data));
+        let blocker = match letter.worker {
+            Worker::Holds => blockers::of_message(&mut tx, letter.message()).await?,
+            _ => None,
+        };
+        match (blocker, fate, corrected) {
+            (Some(id), Fate::Discard { reason }, _) => {
+                blockers::close(&mut tx, id, reason).await?;
+            }
+            (Some(id), _, Some(identity)) => blockers::await_event(&mut tx, id, identity).await?,
+            _ => {}
+        }
+    }
+    evidence::note_all(&mut tx, &format!("dead_letter_{}", fate.words().1), entries).await?;
+    Ok(tx.commit().await?)
+}

@@ -1,0 +1,106 @@
+//! `lapse hold`.
+
+use anyhow::Context;
+use lapse_ledger::holds::{self, Targets};
+use lapse_ledger::{inbox, overrides};
+use serde_json::json;
+
+use crate::common::inputs::begin;
+use crate::common::output::{Format, actor, cells, or_dash, print_fields, print_table, say, time};
+
+/// More would not fit on a line. `show` has them all.
+const MOST_IDS_LISTED: usize = 5;
+
+#[derive(clap::Subcommand)]
+#[command(after_help = "Example:\n  lapse hold show case-7")]
+pub(crate) enum Hold {
+    /// List the holds in force
+    List {
+        /// Released ones too
+        #[arg(long)]
+        all: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show one hold, with who applied and released it and who was refused
+    Show {
+        id: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// List the court orders that override a period
+    Orders {
+        /// Withdrawn ones too
+        #[arg(long)]
+        all: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+impl Hold {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let mut tx = begin().await?;
+        match self {
+            Self::List { all, format } => {
+                let holds = holds::list(&mut tx, None, all).await?;
+                format.list(&holds, ["hold", "scope", "applied", "released", "reason"], |hold| {
+                    let scope = describe(&hold.scope, MOST_IDS_LISTED);
+                    let released = or_dash(hold.released_at.filter(|_| !hold.in_force).map(time));
+                    cells![
+                        hold.hold_id,
+                        scope,
+                        time(hold.applied_at),
+                        released,
+                        or_dash(hold.reason.as_ref())
+                    ]
+                })
+            }
+            Self::Show { id, format } => {
+                let hold = holds::list(&mut tx, Some(&id), true).await?.pop();
+                let hold = hold.with_context(|| format!("there is no hold `{id}`"))?;
+                let events = inbox::history(&mut tx, "hold.", &id).await?;
+                let mut whole = json!(hold);
+                whole["events"] = json!(events);
+                format.either(&whole, || {
+                    print_fields([
+                        ("hold", Some(id)),
+                        ("state", Some(if hold.in_force { "in force" } else { "released" }.into())),
+                        ("scope", Some(describe(&hold.scope, usize::MAX))),
+                        ("reason", hold.reason),
+                        ("notice", Some(if hold.notify { "given" } else { "none" }.into())),
+                    ]);
+                    say("");
+                    print_table(events.into_iter().map(|event| {
+                        let by = or_dash(actor(&event.actor_role, &event.actor_id));
+                        let refusal = event.refusal.map(|reason| format!("refused: {reason}"));
+                        [time(event.received_at), event.event_type, by, refusal.unwrap_or_default()]
+                    }));
+                })
+            }
+            Self::Orders { all, format } => {
+                let mut orders = overrides::list(&mut tx).await?;
+                orders.retain(|order| all || order.is_in_force());
+                let headings = ["order", "terms", "scope", "withdrawn", "reference"];
+                format.list(&orders, headings, |order| {
+                    let terms = order.terms.as_ref();
+                    [
+                        order.override_id.clone(),
+                        or_dash(terms.map(|own| format!("{} {}", own.kind.as_str(), own.period))),
+                        or_dash(terms.map(|own| describe(&own.scope, MOST_IDS_LISTED))),
+                        or_dash(order.withdrawn_at.filter(|_| !order.is_in_force()).map(time)),
+                        or_dash(order.reference.as_ref()),
+                    ]
+                })
+            }
+        }
+    }
+}
+
+pub(crate) fn describe(scope: &Targets, most_ids: usize) -> String {
+    let Targets { dataset, narrowed_to, ids } = scope;
+    let (shown, rest) = ids.split_at(ids.len().min(most_ids));
+    let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+    let part = narrowed_to.as_ref().map(|name| format!("{name} of "));
+    format!("{}{dataset} {}{more}", part.unwrap_or_default(), shown.join(", "))
+}

@@ -1,0 +1,8 @@
+//! Showing what has gone, what is kept, and why.
+
+pub(crate) mod audit;
+pub(crate) mod explain;
+pub(crate) mod keys;
+pub(crate) mod receipt;
+pub(crate) mod report;
+pub(crate) mod verify;

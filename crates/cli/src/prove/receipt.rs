@@ -1,0 +1,121 @@
+//! `lapse receipt`.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, bail};
+use ed25519_dalek::Signer;
+use lapse_events::SubjectKind;
+use lapse_inspector::remnants;
+use lapse_ledger::subjects::{State, SubjectId};
+use lapse_ledger::{Patience, evidence, participants, tally};
+use lapse_rulebook::Rulebook;
+use lapse_workers::printable_json;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::keys;
+use crate::common::inputs::{canonical_id, ledger};
+use crate::common::output::say;
+
+pub(crate) const ALGORITHM: &str = "Ed25519";
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  LAPSE_SIGNING_KEY_FILE=signing lapse receipt account 42 > receipt.json"
+)]
+pub(crate) struct Receipt {
+    #[arg(value_parser = ["account", "workspace"])]
+    kind: String,
+    id: String,
+}
+
+/// The file that users keep. Those that they have must stay readable.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Document {
+    pub(crate) receipt: Value,
+    pub(crate) signature: Signature,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged, deny_unknown_fields)]
+pub(crate) enum Signature {
+    /// In hexadecimal.
+    Signed {
+        algorithm: String,
+        public_key: String,
+        value: String,
+    },
+    Unsigned(String),
+}
+
+/// What is signed: the receipt as compact JSON with sorted keys.
+pub(crate) fn canonical(receipt: &Value) -> String {
+    let mut sorted = receipt.clone();
+    sorted.sort_all_objects();
+    sorted.to_string()
+}
+
+impl Receipt {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let (key, ledger) = (keys::signing_key()?, ledger().await?);
+        let mut tx = ledger.begin(Patience::Long).await?;
+        tx.only_read().await?;
+        let rulebook = Rulebook::load(&mut tx).await?;
+        let kind =
+            if self.kind == "account" { SubjectKind::Account } else { SubjectKind::Workspace };
+        let dataset = &rulebook.root(kind)?.dataset;
+        let subject = SubjectId { kind, id: canonical_id(&rulebook, dataset, &self.id)? };
+        let id = &subject.id;
+        let tally = tally::of_subject(&mut tx, &subject, dataset)
+            .await?
+            .filter(|tally| tally.state != State::Active);
+        let tally =
+            tally.with_context(|| format!("no deletion of {kind} {id} has been asked for"))?;
+        if tally.state == State::Scheduled {
+            bail!("the erasure of {kind} {id} has not begun");
+        }
+        let is_erased = tally.state == State::Erased;
+        let has_heir = is_erased
+            && !tally.has_shell
+            && !rulebook.existing(&mut tx, dataset, std::slice::from_ref(id)).await?.is_empty();
+        let kept =
+            if has_heir { Vec::new() } else { remnants::of(&mut tx, &rulebook, &subject).await? };
+        let counted = |place: usize| -> BTreeMap<_, _> {
+            let rows = tally.counts.iter().map(|(name, counts)| (name, counts[place]));
+            rows.filter(|(_, rows)| *rows > 0).collect()
+        };
+        let mut receipt = json!({
+            "format": 1,
+            format!("{kind}_id"): id,
+            "status": tally.state,
+            "due_at": tally.erase_after,
+            "erased_at": tally.erased_at.filter(|_| is_erased),
+            "issued_at": tx.now().await?,
+            "policy_version": tally.policy_version.filter(|_| is_erased).unwrap_or(rulebook.version),
+            "deleted": counted(0),
+            "anonymized": counted(1),
+            "detached": counted(2),
+            "counts_are_whole": tally.is_counted,
+            "files": { "removed": tally.files_removed, "waiting": tally.files_waiting, "dismissed": tally.files_dismissed },
+            "participants": participants::of_subject(&mut tx, &subject).await?,
+            "kept": kept,
+        });
+        tx.commit().await?;
+
+        // The anchor has to come after the erasure's own entry.
+        let mut tx = ledger.begin(Patience::Long).await?;
+        while evidence::seal(&mut tx).await? {}
+        receipt["evidence"] = json!(evidence::head(&mut tx).await?);
+        tx.commit().await?;
+
+        let signature =
+            key.map_or(Signature::Unsigned("unsigned".to_owned()), |key| Signature::Signed {
+                algorithm: ALGORITHM.to_owned(),
+                public_key: hex::encode(key.verifying_key().as_bytes()),
+                value: hex::encode(key.sign(canonical(&receipt).as_bytes()).to_bytes()),
+            });
+        say(printable_json(&serde_json::to_string_pretty(&Document { receipt, signature })?));
+        Ok(())
+    }
+}

@@ -1,0 +1,209 @@
+//! `lapse report`: one HTML page with no scripts. The template escapes every value.
+
+mod chart;
+mod map;
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use askama::Template;
+use chrono::{DateTime, Utc};
+use lapse_inspector::audit;
+use lapse_ledger::requests::{self, Filter};
+use lapse_ledger::{Tx, evidence, holds, overrides, runs};
+use lapse_policy::{Lifetime, Policy, printable};
+use lapse_rulebook::Rulebook;
+use lapse_workers::status::Status;
+
+use crate::adopt::graph;
+use crate::common::inputs::begin;
+use crate::common::output::{cells, or_dash, print_text, say};
+use crate::common::progress;
+use crate::operate::{hold, request};
+
+const MOST_REQUESTS: usize = 500;
+const MOST_RUNS: i64 = 50;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  lapse report --output report.html")]
+pub(crate) struct Report {
+    /// Where the page goes [default: standard output]
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+#[derive(Template)]
+#[template(path = "report.html")]
+struct Page {
+    made_at: String,
+    status: Status,
+    evidence: evidence::Anchor,
+    overdue_rows: i64,
+    ages: Vec<Age>,
+    chart: chart::Chart,
+    requests: Table,
+    holds: Table,
+    schedule: Table,
+    runs: Table,
+    map: map::Map,
+}
+
+struct Table {
+    headings: Vec<&'static str>,
+    rows: Vec<Vec<String>>,
+}
+
+/// A dataset's oldest row against its limit.
+struct Age {
+    dataset: String,
+    limit: String,
+    oldest: String,
+    /// Of the limit, which the bar has at two thirds of its width.
+    percent: i64,
+    overdue: i64,
+    verdict: String,
+}
+
+impl Report {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        progress::spinner("Reading the ledger and the tables");
+        let html = Page::read(&mut begin().await?).await?.render()?;
+        let Some(path) = self.output else {
+            print_text(&html);
+            return Ok(());
+        };
+        std::fs::write(&path, html).with_context(|| format!("can't write {}", path.display()))?;
+        say(format!("Wrote {}.", printable(&path.display().to_string())));
+        Ok(())
+    }
+}
+
+fn minute(time: DateTime<Utc>) -> String {
+    time.format("%F %R").to_string()
+}
+
+fn table<const N: usize>(
+    headings: [&'static str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Table {
+    let rows = rows.into_iter().map(|row| row.iter().map(|cell| printable(cell)).collect());
+    Table { headings: headings.into(), rows: rows.collect() }
+}
+
+impl Page {
+    async fn read(tx: &mut Tx) -> anyhow::Result<Self> {
+        tx.only_read().await?;
+        let (rulebook, now) = (Rulebook::load(tx).await?, tx.now().await?);
+        let (policy, ages) = (&rulebook.policy, ages(tx, &rulebook, now).await?);
+        let run = |run: runs::Listed| {
+            let (deleted, rewritten) =
+                (run.total.deleted, run.total.anonymized + run.total.detached);
+            let (policy, detail) = (or_dash(run.policy_version), run.detail.unwrap_or_default());
+            cells![minute(run.started_at), run.job, run.state, deleted, rewritten, policy, detail]
+        };
+        Ok(Self {
+            made_at: minute(now),
+            status: Status::read(tx).await?,
+            evidence: evidence::head(tx).await?,
+            overdue_rows: ages.iter().map(|age| age.overdue).sum(),
+            ages,
+            chart: chart::Chart::read(tx, now).await?,
+            requests: open_requests(tx, policy).await?,
+            holds: holds(tx).await?,
+            schedule: schedule(policy),
+            runs: table(
+                ["Started", "Job", "State", "Deleted", "Rewritten", "Policy", "Detail"],
+                runs::history(tx, None, None, MOST_RUNS).await?.into_iter().map(run),
+            ),
+            map: map::Map::of(policy),
+        })
+    }
+}
+
+async fn ages(tx: &mut Tx, rulebook: &Rulebook, now: DateTime<Utc>) -> anyhow::Result<Vec<Age>> {
+    let (findings, mut ages) = (audit::past_period(tx, rulebook).await?, Vec::new());
+    for (name, dataset) in &rulebook.policy.datasets {
+        let Some(retention) = dataset.delete_after.as_ref().or(dataset.anonymize_after.as_ref())
+        else {
+            continue;
+        };
+        let (period, oldest) =
+            (rulebook.policy.period(retention), audit::oldest(tx, rulebook, name).await?);
+        let own = findings.iter().filter(|finding| finding.place == *name);
+        let overdue = own.map(|finding| finding.count).sum();
+        let percent = period.zip(oldest).map_or(0, |(period, oldest)| {
+            ((now - oldest).num_seconds().saturating_mul(100)
+                / period.fewest_seconds().max(1) as i64)
+                .clamp(0, 150)
+        });
+        let verdict = match (overdue, oldest) {
+            (1.., _) => format!("{overdue} overdue"),
+            (_, None) => "no dated rows".to_owned(),
+            _ if percent >= 100 => {
+                "older rows are held, kept by a rule, or await the next run".to_owned()
+            }
+            _ => "within its limit".to_owned(),
+        };
+        let verb = if dataset.delete_after.is_some() { "" } else { ", anonymized" };
+        let (limit, oldest) =
+            (format!("{}{verb}", Lifetime(period)), or_dash(oldest.map(|time| time.date_naive())));
+        ages.push(Age { dataset: printable(name), limit, oldest, percent, overdue, verdict });
+    }
+    Ok(ages)
+}
+
+async fn open_requests(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
+    let states =
+        ["scheduled", "open", "overdue", "unconfirmed", "deferred", "failed"].map(str::to_owned);
+    let mut rows = Vec::new();
+    for request in requests::list(tx, Filter { states: &states, ..Filter::default() }).await? {
+        let is_workspaces =
+            request.due_at.is_some() && request.subject.parts().0.starts_with("workspace");
+        let root = policy.workspace.as_ref().filter(|_| is_workspaces).unwrap_or(&policy.account);
+        let deadline = root.deadline.after(request.due_at.unwrap_or(request.received_at));
+        let (subject, due) = (request::subject(&request), or_dash(request.due_at.map(minute)));
+        let received = minute(request.received_at);
+        rows.push([minute(deadline), subject, request.event_type, received, due, request.state]);
+    }
+    rows.sort();
+    if rows.len() > MOST_REQUESTS {
+        let rest = rows.split_off(MOST_REQUESTS).len();
+        rows.push(cells![format!("and {rest} later"), "", "", "", "", ""]);
+    }
+    Ok(table(["Deadline", "Subject", "Request", "Received", "Grace ends", "State"], rows))
+}
+
+async fn holds(tx: &mut Tx) -> anyhow::Result<Table> {
+    let held = holds::list(tx, None, false).await?.into_iter().map(|held| {
+        let scope = hold::describe(&held.scope, 5);
+        cells![held.hold_id, "legal hold", scope, minute(held.applied_at), or_dash(held.reason)]
+    });
+    let in_force = overrides::list(tx).await?.into_iter().filter(|order| order.is_in_force());
+    let ordered = in_force.filter_map(|order| {
+        let terms = order.terms?;
+        let kind = format!("court order: {} {}", terms.kind.as_str(), terms.period);
+        let (scope, since) =
+            (hold::describe(&terms.scope, 5), or_dash(order.ordered_at.map(minute)));
+        Some([order.override_id, kind, scope, since, or_dash(order.reference)])
+    });
+    Ok(table(["Id", "Kind", "Covers", "Since", "Reason"], held.chain(ordered)))
+}
+
+fn schedule(policy: &Policy) -> Table {
+    let row = |(name, dataset): (&String, _)| {
+        let jobs = policy.jobs.iter().filter(|(_, job)| {
+            job.delete.contains(name) || job.anonymize.contains(name) || job.sweep.contains(name)
+        });
+        let jobs: Vec<_> = jobs.map(|(name, job)| format!("{name} ({})", job.schedule)).collect();
+        let rules =
+            Some(graph::rules(policy, name, dataset).join("; ")).filter(|rules| !rules.is_empty());
+        let roles: Vec<_> = dataset.deletable_by.iter().map(|role| role.as_str()).collect();
+        cells![
+            name,
+            rules.as_deref().unwrap_or("no period of its own"),
+            jobs.join(", "),
+            roles.join(", ")
+        ]
+    };
+    table(["Dataset", "Rule", "Jobs", "Deleted on request of"], policy.datasets.iter().map(row))
+}

@@ -1,0 +1,41 @@
+//! The keys that every store deals in.
+
+use std::collections::BTreeMap;
+
+use crate::StoreError;
+
+/// The longest key that S3 takes.
+const MOST_KEY_BYTES: usize = 1024;
+pub(super) const KEYS_PER_LISTING: usize = 1000;
+
+/// One version of an object, or a delete marker.
+#[derive(Clone, Debug)]
+pub struct Version {
+    pub key: String,
+    pub(super) id: Option<String>,
+}
+
+/// Keys in the store's own order. There is at least one, unless there are no more.
+pub struct Listing {
+    pub keys: Vec<String>,
+    pub has_more: bool,
+}
+
+/// The keys that could not be removed, each with the cause.
+pub(super) type Failures = BTreeMap<String, StoreError>;
+
+/// The store would call such an object missing, and so removed.
+pub(super) fn check(key: &str) -> Result<(), StoreError> {
+    let cause = if key.contains("://") {
+        "it is a URL"
+    } else if key.is_empty() || key.starts_with(['/', '\\']) {
+        "it is an absolute path"
+    } else if key.split(['/', '\\']).any(|part| part == "." || part == "..") {
+        "it has a `.` or `..` segment, or is a prefix for an id with a slash"
+    } else if key.len() > MOST_KEY_BYTES || key.contains(char::is_control) {
+        "it is over 1024 bytes long, or has a control character"
+    } else {
+        return Ok(());
+    };
+    Err(StoreError(format!("the key is refused: {cause}")))
+}

@@ -1,0 +1,17 @@
+//! What every handler is given.
+
+use chrono::{DateTime, Utc};
+use lapse_eraser::Eraser;
+use lapse_events::Event;
+use lapse_ledger::Tx;
+use lapse_rulebook::Rulebook;
+
+pub(crate) struct Context<'a> {
+    pub(crate) tx: &'a mut Tx,
+    pub(crate) rulebook: &'a Rulebook,
+    pub(crate) eraser: &'a Eraser,
+    pub(crate) event: &'a Event,
+    /// When the event says that it happened.
+    pub(crate) time: DateTime<Utc>,
+    pub(crate) now: DateTime<Utc>,
+}
