@@ -162,13 +162,8 @@ async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Res
             .await?;
         bind(channel, &dropped, &names.internal_exchange(), &dead_letters).await?;
     } else {
-        declare_queue(
-            channel,
-            names,
-            &queue,
-            queue_arguments(names, DELIVERY_LIMIT, Some(&dead_letters)),
-        )
-        .await?;
+        let arguments = queue_arguments(names, DELIVERY_LIMIT, Some(&dead_letters));
+        declare_queue(channel, names, &queue, arguments).await?;
         for failures in 1..=RETRY_QUEUES {
             let arguments = queue_arguments(names, NO_DELIVERY_LIMIT, Some(&queue));
             declare_queue(channel, names, &names.retry_queue(worker, failures), arguments).await?;

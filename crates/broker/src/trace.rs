@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use lapse_events::Message;
-use opentelemetry::Context;
+use lapse_events::{Message, trace_context};
+
 use opentelemetry::global::get_text_map_propagator;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
@@ -34,7 +34,7 @@ pub(crate) fn processing(queue: &str, message: &Message) -> Span {
     );
     if let Some(parent) = message.trace_field(TRACEPARENT) {
         // Fails only when tracing is off.
-        let _ = span.set_parent(context(Some(parent), message.trace_field("tracestate")));
+        let _ = span.set_parent(trace_context(Some(parent), message.trace_field("tracestate")));
     }
     span
 }
@@ -58,13 +58,6 @@ pub(crate) fn sending(
         messaging.rabbitmq.destination.routing_key = routing_key,
         messaging.message.id = id,
     );
-    let _ = span.set_parent(context(parent, None));
+    let _ = span.set_parent(trace_context(parent, None));
     span
-}
-
-fn context(parent: Option<String>, state: Option<String>) -> Context {
-    let fields = [(TRACEPARENT, parent), ("tracestate", state)].into_iter();
-    let fields: HashMap<_, _> =
-        fields.filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
-    get_text_map_propagator(|propagator| propagator.extract(&fields))
 }

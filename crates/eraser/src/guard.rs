@@ -46,11 +46,8 @@ pub async fn repairs(tx: &mut Tx, guards: &[Guard]) -> Result<Vec<Repair>> {
         };
         for function in &guard.functions {
             if bodies.remove(&function.name).as_ref() != Some(&function.body) {
-                note(
-                    "its function is missing or out of date".to_owned(),
-                    true,
-                    function.create_sql.clone(),
-                );
+                let fault = "its function is missing or out of date".to_owned();
+                note(fault, true, function.create_sql.clone());
             }
         }
         for member in members(tx, guard).await? {

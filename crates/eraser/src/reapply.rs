@@ -80,11 +80,8 @@ fn require_ids(rulebook: &Rulebook, dataset: &str, ids: &[String]) -> Result<(),
 
 async fn subject(tx: &mut Tx, rulebook: &Rulebook, exported: &Subject) -> Result<Effect, Error> {
     let subject = &exported.subject;
-    require_ids(
-        rulebook,
-        &rulebook.root(subject.kind)?.dataset,
-        std::slice::from_ref(&subject.id),
-    )?;
+    let dataset = &rulebook.root(subject.kind)?.dataset;
+    require_ids(rulebook, dataset, std::slice::from_ref(&subject.id))?;
     let (known, now) = (subjects::lock(tx, subject).await?, tx.now().await?);
     let grace_end = exported.merge(tx).await?;
     let is_going = matches!(exported.state, State::Erasing | State::Deferred);

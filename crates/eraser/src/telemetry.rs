@@ -1,12 +1,10 @@
 //! Spans and counters for what runs do.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
-use lapse_events::SubjectKind;
 use lapse_events::outgoing::Counts;
+use lapse_events::{SubjectKind, trace_context};
 use lapse_planner::{Plan, Step};
-use opentelemetry::global::get_text_map_propagator;
 use opentelemetry::trace::TraceContextExt;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
@@ -25,10 +23,8 @@ pub(crate) fn step_span(plan: &Plan, step: &Step) -> Span {
 pub(crate) fn note_erasure(kind: SubjectKind, id: &str, request: Option<String>) {
     let span =
         tracing::info_span!("erased", otel.name = format!("erased {kind}"), lapse.subject = id);
-    if let Some(request) = request {
-        let fields = HashMap::from([("traceparent".to_owned(), request)]);
-        let context = get_text_map_propagator(|propagator| propagator.extract(&fields));
-        span.add_link(context.span().span_context().clone());
+    if request.is_some() {
+        span.add_link(trace_context(request, None).span().span_context().clone());
     }
 }
 

@@ -43,11 +43,8 @@ pub(crate) fn read<T: DeserializeOwned>(name: &str, value: &Value) -> Result<T, 
             "." => name.to_owned(),
             inner => format!("{name}.{inner}"),
         };
-        Unreadable::new(format!(
-            "{}: {}",
-            excerpt(&path),
-            without_value(&error.inner().to_string())
-        ))
+        let cause = without_value(&error.inner().to_string());
+        Unreadable::new(format!("{}: {cause}", excerpt(&path)))
     })
 }
 

@@ -10,6 +10,7 @@ mod schema;
 mod scope;
 mod slips;
 mod subject;
+mod trace;
 mod unreadable;
 mod worker;
 
@@ -22,6 +23,7 @@ pub use outgoing::Outgoing;
 
 pub use scope::{Scope, Target};
 pub use subject::{Subject, SubjectKind};
+pub use trace::trace_context;
 pub use unreadable::Unreadable;
 pub use worker::Worker;
 

@@ -53,11 +53,8 @@ fn problems(model: &Model, policy: &Policy, catalog: &Catalog, quirks: &Quirks) 
         problems.extend(rewrites::problems(model, id, &may_stay));
         problems.extend(quirks::problems(model, id, policy.guard));
         problems.extend(model[id].links.iter().enumerate().filter_map(|(index, link)| {
-            links::problem(
-                model,
-                *link,
-                KeyPath::dataset(&model[id].name).join("links").join(index),
-            )
+            let at = KeyPath::dataset(&model[id].name).join("links").join(index);
+            links::problem(model, *link, at)
         }));
     }
     problems

@@ -76,19 +76,14 @@ impl Model {
                 body,
             };
             let trigger = |name, event, columns| Trigger { name, event, columns };
+            let options =
+                format!("SECURITY DEFINER {settings} SET row_security = off SET jit = off");
             Some(Guard {
                 dataset: dataset.name.clone(),
                 table: dataset.table.clone(),
                 functions: [
                     function(&keeps, bodies::KEEPS_SIGNATURE, "", keeps_body),
-                    function(
-                        &name,
-                        "() RETURNS trigger",
-                        &format!(
-                            "SECURITY DEFINER {settings} SET row_security = off SET jit = off"
-                        ),
-                        self.trigger_body(id, &keeps),
-                    ),
+                    function(&name, "() RETURNS trigger", &options, self.trigger_body(id, &keeps)),
                 ],
                 triggers: [
                     trigger("lapse_guard_delete", "DELETE", Vec::new()),

@@ -76,11 +76,8 @@ impl Policy {
     pub fn participants_for(&self, kind: SubjectKind) -> Vec<&str> {
         let erases =
             |participant: &Participant| participant.erases.iter().any(|of| of.kind() == kind);
-        self.participants
-            .iter()
-            .filter(|(_, one)| erases(one))
-            .map(|(name, _)| name.as_str())
-            .collect()
+        let asked = self.participants.iter().filter(|(_, one)| erases(one));
+        asked.map(|(name, _)| name.as_str()).collect()
     }
 
     /// The period in force, or `None` for never.

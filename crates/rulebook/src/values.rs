@@ -46,24 +46,9 @@ impl<'a> Values<'a> {
         Self { limit, ..self }
     }
 
-    pub fn query(&self, statement: &Statement) -> Query<'static, Postgres, PgArguments> {
-        let (params, batch) = (statement.params(), || self.batch.iter());
-        let query = sqlx::query(AssertSqlSafe(statement.numbered(&params)));
-        params.iter().fold(query, |query, param| match param {
-            Param::Now => query.bind(self.now.naive_utc()),
-            Param::Ids => query.bind(self.ids),
-            Param::Parents => query.bind(self.parents),
-            Param::Batch => query.bind(Vec::from_iter(batch().map(|row| row.tid))),
-            Param::Partitions => query.bind(Vec::from_iter(batch().map(|row| Oid(row.partition)))),
-            Param::After => query.bind(self.scan.after),
-            Param::Until => query.bind(self.scan.end()),
-            Param::Limit => query.bind(i64::try_from(self.limit).unwrap_or(i64::MAX)),
-            Param::Asked => query.bind(self.asked.naive_utc()),
-            Param::Within => query.bind(self.within),
-            Param::Run => query.bind(self.run),
-            // The server refuses a statement that is a value short.
-            _ => query,
-        })
+    /// Gives how many rows it changed.
+    pub async fn execute(&self, tx: &mut Tx, statement: &Statement) -> Result<u64> {
+        Ok(self.query(statement).execute(&mut **tx).await?.rows_affected())
     }
 
     pub async fn all<Row: for<'r> FromRow<'r, PgRow>>(
@@ -94,5 +79,25 @@ impl<'a> Values<'a> {
             zip(partitions, tids).map(|(oid, tid)| Address::new(oid, tid)).collect();
         rows.sort_unstable();
         Ok(rows)
+    }
+
+    fn query(&self, statement: &Statement) -> Query<'static, Postgres, PgArguments> {
+        let (params, batch) = (statement.params(), || self.batch.iter());
+        let query = sqlx::query(AssertSqlSafe(statement.numbered(&params)));
+        params.iter().fold(query, |query, param| match param {
+            Param::Now => query.bind(self.now.naive_utc()),
+            Param::Ids => query.bind(self.ids),
+            Param::Parents => query.bind(self.parents),
+            Param::Batch => query.bind(Vec::from_iter(batch().map(|row| row.tid))),
+            Param::Partitions => query.bind(Vec::from_iter(batch().map(|row| Oid(row.partition)))),
+            Param::After => query.bind(self.scan.after),
+            Param::Until => query.bind(self.scan.end()),
+            Param::Limit => query.bind(i64::try_from(self.limit).unwrap_or(i64::MAX)),
+            Param::Asked => query.bind(self.asked.naive_utc()),
+            Param::Within => query.bind(self.within),
+            Param::Run => query.bind(self.run),
+            // The server refuses a statement that is a value short.
+            _ => query,
+        })
     }
 }

@@ -184,25 +184,18 @@ impl Connection {
         owner: Owner<'_>,
         (slot, cursor): (u16, u64),
     ) -> Result<u64, StoreError> {
-        let (next, found): (u64, Vec<Vec<u8>>) = self
-            .0
-            .ask_at(
-                slot,
-                cmd("SCAN").arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(KEYS_PER_STEP),
-            )
-            .await?;
+        let mut scan = cmd("SCAN");
+        scan.arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(KEYS_PER_STEP);
+        let (next, found): (u64, Vec<Vec<u8>>) = self.0.ask_at(slot, &scan).await?;
         let mut keys = found;
         for (field, id) in
             [(&fields.account_id, owner.account), (&fields.workspace_id, owner.workspace)]
         {
             if let (Some(field), Some(id), false) = (field, id, keys.is_empty()) {
                 let values = self.fields(slot, &keys, field).await?;
-                keys = keys
-                    .into_iter()
-                    .zip(values)
-                    .filter(|(_, value)| value.as_deref() == Some(id))
-                    .map(|(key, _)| key)
-                    .collect();
+                let own =
+                    keys.into_iter().zip(values).filter(|(_, value)| value.as_deref() == Some(id));
+                keys = own.map(|(key, _)| key).collect();
             }
         }
         self.unlink(&keys).await.map(|()| next)

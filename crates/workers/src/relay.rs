@@ -100,12 +100,8 @@ impl Relay {
             }
             None => {
                 let worker = entry.worker.as_deref().and_then(Worker::named);
-                (
-                    Destination::Worker(
-                        worker.context("a command is for a newer release's worker")?,
-                    ),
-                    data.to_string(),
-                )
+                let worker = worker.context("a command is for a newer release's worker")?;
+                (Destination::Worker(worker), data.to_string())
             }
         };
         Ok(Outbound::new(&self.names, to, &id, json, entry.traceparent.as_deref()))

@@ -160,11 +160,8 @@ async fn print_exposures(
     }
     for (exposure, rows) in exposures {
         let rows = rows.map_or("Too many to count of the".to_owned(), |rows| rows.to_string());
-        say(format!(
-            "{rows} row(s) of `{}` become {}.",
-            printable(&exposure.dataset),
-            exposure.fate
-        ));
+        let dataset = printable(&exposure.dataset);
+        say(format!("{rows} row(s) of `{dataset}` become {}.", exposure.fate));
     }
     Ok(())
 }

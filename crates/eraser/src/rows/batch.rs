@@ -77,15 +77,18 @@ impl Batches<'_> {
         if is_paced && !matches!(rows, Rows::Partition(_)) {
             turn.pacer.rest(took).await;
         }
-        Ok((!matches!(rows, Rows::Subjects(_, limit) if deleted >= limit as i64)).then_some(took))
+        let has_more = matches!(rows, Rows::Subjects(_, limit) if deleted >= limit as i64);
+        Ok((!has_more).then_some(took))
     }
 
     /// A DELETE of pages has no limit of its own, and would lock every row before it could be undone.
     async fn overflows(self, tx: &mut Tx, rows: Rows<'_>) -> Result<bool, Halt> {
         let Rows::Pages(pages) = rows else { return Ok(false) };
-        let query = count_in_range(self.plan, self.step);
-        Ok(Values::default().in_range(pages).count(tx, &query).await?
-            > self.turn.pacer.most_rows as i64)
+        let found = Values::default()
+            .in_range(pages)
+            .count(tx, &count_in_range(self.plan, self.step))
+            .await?;
+        Ok(found > self.turn.pacer.most_rows as i64)
     }
 
     async fn record(self, mut tx: Tx, applied: &Applied, after: Option<Place>) -> Result<(), Halt> {
@@ -104,6 +107,7 @@ impl Batches<'_> {
 /// See [`Change::reports`].
 type Report = (bool, Option<Vec<Option<String>>>, i64);
 
+/// Changes those of the rows that the step may, under the permit's holds.
 pub(crate) async fn apply(
     tx: &mut Tx,
     permit: &Permit<'_>,
@@ -137,11 +141,7 @@ pub(crate) async fn apply(
     let inserted_before = inserted(tx, plan, step).await?;
     let reports: Vec<Report> = match change.reports() {
         true => values.all(tx, &statement).await?,
-        false => vec![(
-            true,
-            None,
-            values.query(&statement).execute(&mut **tx).await?.rows_affected() as i64,
-        )],
+        false => vec![(true, None, values.execute(tx, &statement).await? as i64)],
     };
     if !reports.iter().all(|(in_place, ..)| *in_place) {
         return Err(Error::RowsStay(plan.dataset(step).to_owned()));
@@ -154,8 +154,8 @@ pub(crate) async fn apply(
     }
     let rows = reports.iter().map(|(.., rows)| rows).sum();
     if let Some(kind) = plan.subjects() {
-        tally::add(tx, kind, plan.dataset(step), &by_subject(step.action(), values.ids, reports))
-            .await?;
+        let counts = by_subject(step.action(), values.ids, reports);
+        tally::add(tx, kind, plan.dataset(step), &counts).await?;
     }
     // A trigger that writes each row back would otherwise keep the passes going for ever.
     let changed = rows > inserted(tx, plan, step).await? - inserted_before;
@@ -207,17 +207,13 @@ async fn inserted(tx: &mut Tx, plan: &Plan<'_>, step: &Step) -> Result<i64, Erro
 async fn refuse_what_is_new(tx: &mut Tx, plan: &Plan<'_>, step: &Step) -> Result<(), Error> {
     let (tables, known) = plan.known_foreign_keys(step);
     let oids = |oids: &[u32]| oids.iter().copied().map(Oid).collect::<Vec<_>>();
-    let unknown: Option<String> = sqlx::query_scalar(
+    let query = sqlx::query_scalar::<_, String>(
         "SELECT 'key ' || conname FROM pg_constraint
          WHERE contype = 'f' AND confrelid = ANY($1) AND oid <> ALL($2)
          UNION ALL SELECT 'table ' || relname FROM pg_inherits JOIN pg_class ON oid = inhrelid
          WHERE inhparent = ANY($1) AND relkind = 'f' LIMIT 1",
-    )
-    .bind(oids(&tables))
-    .bind(oids(known))
-    .fetch_optional(&mut **tx)
-    .await?;
-    match unknown {
+    );
+    match query.bind(oids(&tables)).bind(oids(known)).fetch_optional(&mut **tx).await? {
         Some(name) => Err(Error::Drift(format!("the foreign {name} is new"))),
         None => Ok(()),
     }

@@ -78,8 +78,8 @@ async fn revoke_chunks_sessions(turn: &Turn<'_>, kind: SubjectKind) -> Result<()
     let mut tx = turn.begin().await?;
     let ids = erasures::under_way(&mut tx, kind, &turn.journal.chunk().subjects).await?;
     tx.commit().await?;
-    sessions::revoke(turn, &Vec::from_iter(ids.iter().map(|id| sessions::owner(kind, id))), None)
-        .await
+    let owners: Vec<_> = ids.iter().map(|id| sessions::owner(kind, id)).collect();
+    sessions::revoke(turn, &owners, None).await
 }
 
 /// Sees to what subjects whose rows have gone still have elsewhere.

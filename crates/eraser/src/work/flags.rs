@@ -23,9 +23,9 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Halt> {
         let mut tx = turn.begin().await?;
         let limit = turn.pacer.most_rows;
         let forgotten =
-            Values::default().up_to(limit).query(&forget_flags(plan)).execute(&mut *tx).await?;
+            Values::default().up_to(limit).execute(&mut tx, &forget_flags(plan)).await?;
         tx.commit().await?;
-        if forgotten.rows_affected() < limit as u64 {
+        if forgotten < limit as u64 {
             return Ok(());
         }
         turn.pacer.yield_if_due()?;

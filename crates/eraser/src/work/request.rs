@@ -110,10 +110,8 @@ pub(crate) async fn carry_out(turn: &Turn<'_>) -> Result<(), Halt> {
 
     let mut tx = turn.gate.begin_concluding().await?;
     turn.journal.save(&mut tx).await?;
-    match (
-        turn.journal.checkpoint().kept,
-        lapse_ledger::objects::of_run(&mut tx, turn.record.id).await?,
-    ) {
+    let objects_left = lapse_ledger::objects::of_run(&mut tx, turn.record.id).await?;
+    match (turn.journal.checkpoint().kept, objects_left) {
         (None, _) | (_, (_, true)) => request.defer(&mut tx).await?,
         (Some(kept), (0, _)) => {
             request.complete(&mut tx, turn.rulebook.version, kept).await?;

@@ -114,12 +114,8 @@ pub async fn next_erased(
     limit: i64,
 ) -> Result<Vec<String>> {
     let sql = "SELECT id FROM lapse.subjects WHERE kind = $1 AND id > $2 AND state = 'erased' ORDER BY id LIMIT $3";
-    Ok(sqlx::query_scalar(sql)
-        .bind(kind.as_str())
-        .bind(after)
-        .bind(limit)
-        .fetch_all(&mut **tx)
-        .await?)
+    let query = sqlx::query_scalar(sql).bind(kind.as_str());
+    Ok(query.bind(after).bind(limit).fetch_all(&mut **tx).await?)
 }
 
 /// How the subjects of a chunk stand after the final query.
@@ -150,12 +146,8 @@ pub async fn conclude(
     outcome: &Outcome,
     policy_version: i32,
 ) -> Result<()> {
-    subjects::lock_in_order(
-        tx,
-        kind,
-        &[&outcome.erased[..], &outcome.deferred, &outcome.waiting].concat(),
-    )
-    .await?;
+    let all = [&outcome.erased[..], &outcome.deferred, &outcome.waiting].concat();
+    subjects::lock_in_order(tx, kind, &all).await?;
     let sql = "UPDATE lapse.subjects SET state = 'erasing' WHERE kind = $1 AND id = ANY($2) AND state = 'deferred'";
     sqlx::query(sql).bind(kind.as_str()).bind(&outcome.waiting).execute(&mut **tx).await?;
     let erased = sqlx::query_scalar(

@@ -34,14 +34,8 @@ pub async fn begin(
          SELECT prefix, true, ARRAY[lapse.name($2, given.id), '*'], erase_after AT TIME ZONE 'UTC', $5
          FROM unnest($3::text[], $4::text[]) given (id, prefix) JOIN first USING (id) WHERE prefix IS NOT NULL",
     );
-    query
-        .bind(kind.as_str())
-        .bind(dataset)
-        .bind(ids)
-        .bind(prefixes)
-        .bind(run)
-        .execute(&mut **tx)
-        .await?;
+    let query = query.bind(kind.as_str()).bind(dataset).bind(ids);
+    query.bind(prefixes).bind(run).execute(&mut **tx).await?;
     Ok(())
 }
 

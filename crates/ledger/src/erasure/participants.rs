@@ -89,12 +89,8 @@ pub async fn confirm(tx: &mut Tx, request: Uuid, participant: &str) -> Result<Op
         "UPDATE lapse.confirmations SET confirmed_at = coalesce(confirmed_at, lapse.now())
          WHERE id = $1 AND participant = $2 RETURNING jsonb_build_object('kind', kind, 'id', subject_id)",
     );
-    Ok(query
-        .bind(request)
-        .bind(participant)
-        .fetch_optional(&mut **tx)
-        .await?
-        .map(|Json(subject)| subject))
+    let found = query.bind(request).bind(participant).fetch_optional(&mut **tx).await?;
+    Ok(found.map(|Json(subject)| subject))
 }
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
@@ -105,9 +101,6 @@ pub struct Confirmation {
 
 pub async fn of_subject(tx: &mut Tx, subject: &SubjectId) -> Result<Vec<Confirmation>> {
     let sql = "SELECT * FROM lapse.confirmations WHERE kind = $1 AND subject_id = $2 ORDER BY participant";
-    Ok(sqlx::query_as(sql)
-        .bind(subject.kind.as_str())
-        .bind(&subject.id)
-        .fetch_all(&mut **tx)
-        .await?)
+    let query = sqlx::query_as(sql).bind(subject.kind.as_str()).bind(&subject.id);
+    Ok(query.fetch_all(&mut **tx).await?)
 }

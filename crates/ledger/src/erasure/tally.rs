@@ -67,10 +67,6 @@ pub async fn of_subject(tx: &mut Tx, subject: &SubjectId, dataset: &str) -> Resu
               FROM lapse.subject_counts WHERE (kind, id) = ($1, $2)) AS counts
          FROM lapse.subjects WHERE (kind, id) = ($1, $2)",
     );
-    Ok(query
-        .bind(subject.kind.as_str())
-        .bind(&subject.id)
-        .bind(dataset)
-        .fetch_optional(&mut **tx)
-        .await?)
+    let query = query.bind(subject.kind.as_str()).bind(&subject.id);
+    Ok(query.bind(dataset).fetch_optional(&mut **tx).await?)
 }

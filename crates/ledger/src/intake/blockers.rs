@@ -102,16 +102,12 @@ pub async fn resolve(tx: &mut Tx, event: &Event) -> Result<()> {
 /// False if no open blocker has this id.
 pub async fn close(tx: &mut Tx, id: Uuid, reason: &str) -> Result<bool> {
     fence::exclusive(tx).await?;
-    let closed = sqlx::query(
+    let query = sqlx::query(
         "WITH freed AS (DELETE FROM lapse.hold_targets WHERE blocker_id = $1)
          UPDATE lapse.blockers SET closed_at = lapse.now(), closed_reason = $2
          WHERE id = $1 AND closed_at IS NULL",
-    )
-    .bind(id)
-    .bind(reason)
-    .execute(&mut **tx)
-    .await?;
-    if closed.rows_affected() == 0 {
+    );
+    if query.bind(id).bind(reason).execute(&mut **tx).await?.rows_affected() == 0 {
         return Ok(false);
     }
     evidence::note(tx, "blocker_closed", &id.to_string(), &serde_json::json!({ "reason": reason }))

@@ -49,7 +49,8 @@ pub async fn record(tx: &mut Tx, event: &Event) -> Result<Arrival> {
 /// Records why the event is not allowed, and publishes `request.refused`.
 pub async fn refuse(tx: &mut Tx, event: &Event, reason: &str) -> Result<()> {
     let (source, id) = (&event.identity.source, &event.identity.id);
-    sqlx::query("UPDATE lapse.inbox SET refusal = $3 WHERE source = $1 AND event_id = $2")
+    let sql = "UPDATE lapse.inbox SET refusal = $3 WHERE source = $1 AND event_id = $2";
+    sqlx::query(sql)
         .bind(source.as_str())
         .bind(id.as_str())
         .bind(reason)

@@ -27,13 +27,8 @@ pub async fn give(
         "INSERT INTO lapse.notices (id, subject_id, kind, notice)
          SELECT *, $3, $4 FROM unnest($1::uuid[], $2::text[])",
     );
-    query
-        .bind(&ids)
-        .bind(subjects)
-        .bind(kind.as_str())
-        .bind(Json(notice))
-        .execute(&mut **tx)
-        .await?;
+    let query = query.bind(&ids).bind(subjects);
+    query.bind(kind.as_str()).bind(Json(notice)).execute(&mut **tx).await?;
 
     let (event_type, trace) = (Outgoing::from(event(first)).event_type(), tx.traceparent());
     let events: Vec<_> = ids.iter().zip(subjects).map(|(id, to)| (*id, json!(event(to)))).collect();

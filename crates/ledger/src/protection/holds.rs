@@ -67,15 +67,12 @@ pub async fn apply(tx: &mut Tx, hold_id: &str, application: Application<'_>) -> 
 }
 
 pub async fn release(tx: &mut Tx, hold_id: &str, time: DateTime<Utc>) -> Result<Hold> {
-    let hold = sqlx::query_as(
+    let query = sqlx::query_as(
         "INSERT INTO lapse.holds AS known (hold_id, released_at) VALUES ($1, $2)
          ON CONFLICT (hold_id) DO UPDATE SET released_at = greatest(known.released_at, $2)
          RETURNING scope, notify, applied_at, released_at",
-    )
-    .bind(hold_id)
-    .bind(time)
-    .fetch_one(&mut **tx)
-    .await?;
+    );
+    let hold = query.bind(hold_id).bind(time).fetch_one(&mut **tx).await?;
     settle(tx, hold_id, hold).await
 }
 
@@ -96,17 +93,12 @@ pub(crate) async fn add_targets(
     blocker_id: Option<Uuid>,
     targets: &Targets,
 ) -> Result<()> {
-    sqlx::query(
+    let query = sqlx::query(
         "INSERT INTO lapse.hold_targets (hold_id, blocker_id, dataset, narrowed_to, row_id)
          SELECT $1, $2, $3, $4, unnest($5::text[])",
-    )
-    .bind(hold_id)
-    .bind(blocker_id)
-    .bind(&targets.dataset)
-    .bind(&targets.narrowed_to)
-    .bind(&targets.ids)
-    .execute(&mut **tx)
-    .await?;
+    );
+    let query = query.bind(hold_id).bind(blocker_id).bind(&targets.dataset);
+    query.bind(&targets.narrowed_to).bind(&targets.ids).execute(&mut **tx).await?;
     fence::stamp(tx).await
 }
 

@@ -122,12 +122,8 @@ impl Hold {
     pub async fn merge(&self, tx: &mut Tx) -> Result<()> {
         if let (Some(targets), Some(time)) = (&self.scope, self.applied_at) {
             let reason = self.reason.as_deref().unwrap_or_default();
-            holds::apply(
-                tx,
-                &self.hold_id,
-                Application { targets, reason, notify: self.notify, time },
-            )
-            .await?;
+            let application = Application { targets, reason, notify: self.notify, time };
+            holds::apply(tx, &self.hold_id, application).await?;
         }
         if let Some(time) = self.released_at {
             holds::release(tx, &self.hold_id, time).await?;

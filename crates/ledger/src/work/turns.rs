@@ -127,11 +127,8 @@ impl Turn {
         let (total, datasets) = counts(tx, self.id).await?;
         let (files_waiting, _) = objects::of_run(tx, self.id).await?;
         let (job, run_id) = (job.clone(), self.id.to_string());
-        outbox::publish(
-            tx,
-            JobCompleted { job, run_id, policy_version, total, datasets, files_waiting },
-        )
-        .await
+        let event = JobCompleted { job, run_id, policy_version, total, datasets, files_waiting };
+        outbox::publish(tx, event).await
     }
 }
 

@@ -58,11 +58,8 @@ impl<'a> Binder<'a> {
         let (fault, known) = (self.unresolved.get(known).cloned(), self.unresolved.len());
 
         let clear = self.clearing(table, at.join("clearable"), declared);
-        let files = declared
-            .files
-            .iter()
-            .filter_map(|name| self.note(file(table, at.join("files"), name)))
-            .collect();
+        let files = declared.files.iter().map(|name| file(table, at.join("files"), name));
+        let files = files.filter_map(|found| self.note(found)).collect();
         let rules = declared.anonymize.iter().map(|(name, rule)| (name.as_str(), rule.clone()));
         let mut rewrite = self.assignments(table, at.join("anonymize"), rules);
         let is_new = |rule: &&Assignment| !declared.anonymize.contains_key(&rule.column.name);
@@ -132,13 +129,11 @@ impl<'a> Binder<'a> {
             let Some(column) = self.note(column(table, at.join(index), name)) else { continue };
             match Assignment::new(column, declared.anonymize.get(name).unwrap_or(&Rewrite::Null)) {
                 Ok(assignment) => clear.push(assignment),
-                Err((message, _)) => self.model.problems.push(
-                    Problem::warning(
-                        at.join(index),
-                        format!("{message}, so no request can clear it"),
-                    )
-                    .fix("give it a value in `anonymize`"),
-                ),
+                Err((cause, _)) => {
+                    let message = format!("{cause}, so no request can clear it");
+                    let problem = Problem::warning(at.join(index), message);
+                    self.model.problems.push(problem.fix("give it a value in `anonymize`"));
+                }
             }
         }
         clear

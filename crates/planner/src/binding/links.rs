@@ -47,12 +47,8 @@ impl Binder<'_> {
         let own = columns(&self.model[child].table, at.join("column"), &declared.column.0)?;
         let referenced = self.referenced(at.join("references"), child, parent, declared)?;
         if own.len() != referenced.len() {
-            let message = format!(
-                "the link has {} column(s), but refers to {} in `{}`",
-                own.len(),
-                referenced.len(),
-                declared.to
-            );
+            let (has, needs, to) = (own.len(), referenced.len(), &declared.to);
+            let message = format!("the link has {has} column(s), but refers to {needs} in `{to}`");
             return Err(Problem::error(at, message)
                 .fix("name the parent's in `references`")
                 .into());

@@ -30,12 +30,9 @@ pub(super) fn table<'c>(
     let written = declared.table_name(name);
     catalog.table(written).ok_or_else(|| {
         let labels: Vec<_> = catalog.tables.iter().map(Table::label).collect();
-        Problem::error(
-            KeyPath::dataset(name).join("table"),
-            format!("there is no table `{written}`"),
-        )
-        .suggest(written, labels.iter().map(String::as_str))
-        .into()
+        let at = KeyPath::dataset(name).join("table");
+        let problem = Problem::error(at, format!("there is no table `{written}`"));
+        problem.suggest(written, labels.iter().map(String::as_str)).into()
     })
 }
 

@@ -104,11 +104,8 @@ fn kept_by_shell(model: &Model, dataset: &Dataset) -> Option<Problem> {
     };
     let kept = dataset.table.columns.iter().filter(is_kept);
     let names: Vec<_> = kept.map(|column| format!("`{}`", column.name)).collect();
-    let message = format!(
-        "a shell of `{}` would keep what looks personal: {}",
-        dataset.name,
-        names.join(", ")
-    );
+    let (name, listed) = (&dataset.name, names.join(", "));
+    let message = format!("a shell of `{name}` would keep what looks personal: {listed}");
     (!names.is_empty()).then(|| {
         Problem::warning(KeyPath::dataset(&dataset.name).join("anonymize"), message)
             .fix("add each to `anonymize`")

@@ -68,16 +68,12 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
             format!("{} ({})", catalog.table_by_oid(key.child)?.label(), columns.join(", "));
         // Each partition has its own copy of the key.
         reported.insert((key.parent, source.clone())).then(|| {
-            let message = format!(
-                "the foreign key {} from {source} into `{}` has no link{}",
-                key.name,
-                parent.name,
-                if key.cascades {
-                    ", and cascades into rows that the policy doesn't delete"
-                } else {
-                    ""
-                }
-            );
+            let (name, into) = (&key.name, &parent.name);
+            let mut message =
+                format!("the foreign key {name} from {source} into `{into}` has no link");
+            if key.cascades {
+                message += ", and cascades into rows that the policy doesn't delete";
+            }
             let fix = format!("give that table's dataset a link with `to = \"{}\"`", parent.name);
             Problem::error(KeyPath::dataset(&parent.name), message).fix(fix)
         })

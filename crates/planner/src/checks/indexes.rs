@@ -27,11 +27,8 @@ pub(super) fn index_keys(link: &Link) -> Vec<IndexKey> {
             .chain(compared.starts_with("lower").then_some("lower"));
         (format!("({compared})"), words.map(str::to_owned).collect())
     };
-    link.pairs
-        .iter()
-        .map(key)
-        .chain(link.when.iter().map(|rule| plain(&rule.column.name)))
-        .collect()
+    let conditions = link.when.iter().map(|rule| plain(&rule.column.name));
+    link.pairs.iter().map(key).chain(conditions).collect()
 }
 
 fn with_virtual_column_spelt_out(dataset: &Dataset, (mut sql, mut words): IndexKey) -> IndexKey {

@@ -69,11 +69,8 @@ impl Draft<'_> {
                 format!("{} = \"migrations\"  # guess\n", quoted(&self.tables[*place].label()))
             }));
         }
-        for (kind, Root { table, is_guess }) in
-            [("account", Some(self.account)), ("workspace", self.workspace)]
-                .into_iter()
-                .filter_map(|(kind, root)| Some((kind, root?)))
-        {
+        for (kind, root) in [("account", Some(self.account)), ("workspace", self.workspace)] {
+            let Some(Root { table, is_guess }) = root else { continue };
             let mark = if is_guess {
                 format!("  # guess: name another with --{kind}")
             } else {
@@ -133,30 +130,20 @@ impl Draft<'_> {
         let action = format!("{:?}", link.on_delete).to_lowercase();
         let origin = link.is_proposed.then_some("no foreign key, only the name");
         let remarks: Vec<_> = origin.into_iter().chain(link.reason).collect();
-        let mark = if remarks.is_empty() {
-            String::new()
-        } else {
-            format!("  # guess: {}", remarks.join("; "))
-        };
+        let mark =
+            if remarks.is_empty() { "" } else { "  # guess: " }.to_owned() + &remarks.join("; ");
         let (columns, to) = (columns(&link.columns), quoted(&self.names[link.parent]));
         format!("  {{ column = {columns}, to = {to}, on_delete = \"{action}\" }},{mark}\n")
     }
 
     /// Links that only a person can fill in, as comments.
     fn possible_links(&self, place: usize) -> Vec<String> {
-        let (table, accounts, to) = (
-            self.tables[place],
-            self.tables[self.account.table],
-            quoted(&self.names[self.account.table]),
-        );
+        let (table, accounts) = (self.tables[place], self.tables[self.account.table]);
+        let to = quoted(&self.names[self.account.table]);
         let line = |column: &str, rest: &str, why: &str| {
-            format!(
-                "  {}",
-                comment(&format!(
-                    "{{ column = {}, to = {to}, {rest}, on_delete = \"delete\" }},  # guess: {why}",
-                    quoted(column)
-                ))
-            )
+            let link =
+                format!("column = {}, to = {to}, {rest}, on_delete = \"delete\"", quoted(column));
+            format!("  {}", comment(&format!("{{ {link} }},  # guess: {why}")))
         };
         let is_address =
             |column: &&Column| Personal::of(column, true) == Some(Personal::MailAddress);
@@ -164,36 +151,22 @@ impl Draft<'_> {
             || self.links[place].iter().any(|link| link.parent == self.account.table);
         let mut lines = Vec::new();
         for column in table.columns.iter().filter(|_| !is_linked) {
-            let stem = words(&column.name)
-                .split_last()
-                .filter(|(last, _)| *last == "id")
-                .map(|(_, stem)| stem.to_vec());
-            let kind = stem.and_then(|stem| {
-                table
-                    .columns
-                    .iter()
-                    .find(|other| words(&other.name) == [&stem[..], &["type".to_owned()]].concat())
-            });
-            if let Some(kind) = kind {
-                lines.push(line(
-                    &column.name,
-                    &format!("when = {{ {} = \"TYPE\" }}", key(&kind.name)),
-                    "one link for each type",
-                ));
+            let mut name = words(&column.name);
+            let is_id = name.pop_if(|last| last == "id").is_some();
+            name.push("type".to_owned());
+            if let Some(kind) =
+                table.columns.iter().find(|other| is_id && words(&other.name) == name)
+            {
+                let rest = format!("when = {{ {} = \"TYPE\" }}", key(&kind.name));
+                lines.push(line(&column.name, &rest, "one link for each type"));
             } else if let Some(address) =
                 accounts.columns.iter().find(is_address).filter(|_| is_address(&column))
             {
-                lines.push(line(
-                    &column.name,
-                    &format!("references = {}, ignore_case = true", quoted(&address.name)),
-                    "by mail address",
-                ));
+                let rest = format!("references = {}, ignore_case = true", quoted(&address.name));
+                lines.push(line(&column.name, &rest, "by mail address"));
             } else if column.is_json() {
-                lines.push(line(
-                    &column.name,
-                    "path = \"user.id\"",
-                    "if the JSON names an account",
-                ));
+                let rest = "path = \"user.id\"";
+                lines.push(line(&column.name, rest, "if the JSON names an account"));
             }
         }
         // Like a postal address: the account points at it, and so no link leads there from the account.
@@ -221,15 +194,13 @@ impl Draft<'_> {
         let mut rules = Vec::new();
         for column in table.columns.iter().filter(|column| !column.generated) {
             let Some(personal) = Personal::of(column, is_account) else { continue };
-            rules.push(
-                match rule(table, column, personal).filter(|_| !is_referenced(&column.name)) {
-                    Some(rule) => format!("anonymize.{} = {rule}  # guess", key(&column.name)),
-                    None => format!(
-                        "# guess: {} looks personal, and needs a value of your choice",
-                        quoted(&column.name)
-                    ),
-                },
-            );
+            let name = quoted(&column.name);
+            rules.push(match rule(table, column, personal) {
+                Some(rule) if !is_referenced(&column.name) => {
+                    format!("anonymize.{} = {rule}  # guess", key(&column.name))
+                }
+                _ => format!("# guess: {name} looks personal, and needs a value of your choice"),
+            });
         }
         let line = |rule: &String| {
             if is_account || rule.starts_with('#') {
@@ -268,12 +239,8 @@ fn clocks(table: &Table) -> String {
         matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz | Kind::Date)
             || is_epoch(column)
     };
-    let mut candidates: Vec<_> = table
-        .columns
-        .iter()
-        .filter(is_clock)
-        .filter(|column| Personal::of(column, false).is_none())
-        .collect();
+    let mut candidates: Vec<_> = table.columns.iter().filter(is_clock).collect();
+    candidates.retain(|column| Personal::of(column, false).is_none());
     candidates.sort_by_key(|column| {
         (
             !mentions(&column.name, "expire expiry"),

@@ -111,22 +111,16 @@ impl Model {
         };
         let update = |(change, is_barred): &(Cond, Cond)| {
             (*change != Cond::FALSE).then(|| {
-                format!(
-                    "IF {} THEN\nPERFORM lapse.await_holds(false);\n{}\nEND IF;\n",
-                    change.is_true(),
-                    refuse(is_barred)
-                )
+                let (change, refusal) = (change.is_true(), refuse(is_barred));
+                format!("IF {change} THEN\nPERFORM lapse.await_holds(false);\n{refusal}\nEND IF;\n")
             })
         };
         let in_table = Cond::Sql(format!(
             "(TG_RELID = {}::regclass OR {ROW}.tableoid = TG_RELID)",
             literal(&dataset.table.sql())
         ));
-        let any_kept = Cond::exists(
-            &dataset.table.sql(),
-            ROW,
-            in_table.and(keeps(Row::Named("r.*"), EVERY_REASON)),
-        );
+        let is_kept = in_table.and(keeps(Row::Named("r.*"), EVERY_REASON));
+        let any_kept = Cond::exists(&dataset.table.sql(), ROW, is_kept);
         let [old, new] = [OLD, NEW].map(|row| self.generating_statements(id, row));
         format!(
             "#variable_conflict use_variable\n\

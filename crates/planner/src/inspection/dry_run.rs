@@ -61,12 +61,10 @@ impl<'a> Outlook<'a> {
         let (top, periods) = (plan.deletion.top, &holds.periods);
         let (is_due, has_young_child) = match plan.deletion.cause {
             Cause::Expiry => (periods.is_due(top, ROW), kept_alive(periods, top).test(ROW)),
-            _ => (
-                periods
-                    .is_due_for_anonymizing(top, ROW)
-                    .and(plan.model[top].is_anonymized(ROW).not()),
-                Cond::FALSE,
-            ),
+            _ => {
+                let is_pending = plan.model[top].is_anonymized(ROW).not();
+                (periods.is_due_for_anonymizing(top, ROW).and(is_pending), Cond::FALSE)
+            }
         };
         tally(&plan.model[top], is_due, holds.cover_or_pin(top, ROW), has_young_child)
     }
@@ -79,24 +77,22 @@ impl<'a> Outlook<'a> {
         let branch = |&link_id: &LinkId| {
             let link = &model[link_id];
             let (child, periods) = (link.child, &holds.periods);
-            let (relation, protected) = match link.on_delete {
-                OnDelete::Delete if plan.deletion.passes_down(link_id) => {
-                    (Relation::Follows, holds.cover(child, ROW))
+            let relation = match link.on_delete {
+                OnDelete::Delete if plan.deletion.passes_down(link_id) => Relation::Follows,
+                OnDelete::Anonymize => Relation::Loses(Action::Anonymize),
+                OnDelete::Detach => Relation::Loses(Action::Detach),
+                _ => Relation::Stays,
+            };
+            let (protected, follows) = match relation {
+                Relation::Follows => {
+                    (holds.cover(child, ROW), plan.deletion.follows(child, periods, ROW))
                 }
-                OnDelete::Anonymize => {
-                    (Relation::Loses(Action::Anonymize), holds.cover_or_pin(child, ROW))
-                }
-                OnDelete::Detach => {
-                    (Relation::Loses(Action::Detach), holds.cover_or_pin(child, ROW))
-                }
-                _ => (Relation::Stays, Cond::FALSE),
+                Relation::Loses(_) => (holds.cover_or_pin(child, ROW), Cond::FALSE),
+                Relation::Stays => (Cond::FALSE, Cond::FALSE),
             };
             // A row whose own chain leads to a parent that goes is in that parent's workspace.
             let is_own_way = model[child].has_workspace_only_by(link_id);
-            let follows = match relation {
-                Relation::Follows => plan.deletion.follows(child, periods, ROW),
-                _ => Cond::FALSE,
-            };
+
             let may_touch = periods.may_touch(child, ROW);
             let is_in_doubt =
                 relation == Relation::Follows && follows != may_touch && follows != Cond::TRUE;
@@ -117,27 +113,20 @@ impl<'a> Outlook<'a> {
                 [may_touch, follows, protected, Cond::any(is_gone)].map(|test| test.is_true());
             let (own, other) = (model[child].table.sql(), model[id].table.sql());
             // The subject's own row may have gone already.
-            let rows = match link
-                .parent_id(ROW)
-                .filter(|_| plan.deletion.holds_subject_id(link_id) && !self.is_below_itself(id))
-            {
-                Some(subject) => format!(
-                    "{own} {ROW} LEFT JOIN {other} {above} ON {}\nWHERE {}",
-                    link.joins(ROW, above),
-                    subject.is_among(Ids)
-                ),
+            let (joins, has_ids) =
+                (link.joins(ROW, above), plan.deletion.holds_subject_id(link_id));
+            let rows = match link.parent_id(ROW).filter(|_| has_ids && !self.is_below_itself(id)) {
+                Some(subject) => {
+                    let is_theirs = subject.is_among(Ids);
+                    format!("{own} {ROW} LEFT JOIN {other} {above} ON {joins}\nWHERE {is_theirs}")
+                }
                 None => format!(
-                    "{other} {above} JOIN {own} {ROW} ON {}\nWHERE {}",
-                    link.joins(ROW, above),
+                    "{other} {above} JOIN {own} {ROW} ON {joins}\nWHERE {}",
                     in_batch(above)
                 ),
             };
-            let sql = format!(
-                "SELECT {}, {}, {}\nFROM {rows}",
-                ROW.address(),
-                above.address(),
-                tests.join(", ")
-            );
+            let (addresses, tests) = ([ROW, above].map(Row::address).join(", "), tests.join(", "));
+            let sql = format!("SELECT {addresses}, {tests}\nFROM {rows}");
             Branch { dataset: model[child].name.clone(), relation, sql: Statement(sql), doubt_sql }
         };
         model[id].children.iter().map(branch).collect()

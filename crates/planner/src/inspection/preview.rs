@@ -17,21 +17,14 @@ type Test = fn(&Periods, DatasetId) -> Cond;
 impl Model {
     /// Leaves out held rows. A table that `earlier` doesn't have was kept whole until now.
     pub fn exposures(&self, holds: &Holds, earlier: Option<(&Model, &Holds)>) -> Vec<Exposure> {
+        let expires: Test = |periods, id| match periods.is_due(id, ROW) {
+            never if never == Cond::FALSE => never,
+            due => due.and(kept_alive(periods, id).test(ROW).not()),
+        };
         let fates: [(_, Test, _); 3] = [
-            (
-                "due for deletion",
-                |periods, id| match periods.is_due(id, ROW) {
-                    never if never == Cond::FALSE => never,
-                    due => due.and(kept_alive(periods, id).test(ROW).not()),
-                },
-                Cond::FALSE,
-            ),
-            (
-                "due for anonymizing",
-                |periods, id| periods.is_due_for_anonymizing(id, ROW),
-                Cond::FALSE,
-            ),
-            ("free of their floor", |periods, id| periods.may_touch(id, ROW), Cond::TRUE),
+            ("due for deletion", expires, Cond::FALSE),
+            ("due for anonymizing", |own, id| own.is_due_for_anonymizing(id, ROW), Cond::FALSE),
+            ("free of their floor", |own, id| own.may_touch(id, ROW), Cond::TRUE),
         ];
         let mut exposures = Vec::new();
         for id in self.ids() {

@@ -142,13 +142,10 @@ impl<'a> Periods<'a> {
             if !self.shortened.has(model, start, narrowed_to) {
                 return Cond::FALSE;
             }
-            let names = Cond::Sql(format!(
-                "t.kind = 'delete_after' AND {} AND t.row_id = {}",
-                Shapes::sql(model, start, narrowed_to),
-                value.text
-            ));
+            let (shape, id_text) = (Shapes::sql(model, start, narrowed_to), value.text);
+            let names = format!("t.kind = 'delete_after' AND {shape} AND t.row_id = {id_text}");
             let is_over = model[id].age().elapsed_by(row, "t.period");
-            Cond::exists("lapse.override_targets", Row::Named("t"), names.and(is_over))
+            Cond::exists("lapse.override_targets", Row::Named("t"), Cond::Sql(names).and(is_over))
         };
         let listed = model[id].id_value(row).map(|value| ordered(id, None, value));
         let by_owner = SubjectKind::ALL.into_iter().filter_map(|kind| {

@@ -129,13 +129,8 @@ impl<'a, R: Rule> Walk<'a, R> {
             return self.gather_nested(start, row);
         }
         let names = |node, row| format!(", {}", self.names(node, row));
-        let search = self.search_onward(
-            start,
-            row,
-            ", names",
-            names,
-            "SELECT unnest(names) FROM lapse_walk",
-        );
+        let result = "SELECT unnest(names) FROM lapse_walk";
+        let search = self.search_onward(start, row, ", names", names, result);
         format!("{} || ARRAY({})", self.names(start, row), indented(&search))
     }
 

@@ -101,16 +101,11 @@ impl<'a> Change<'a> {
         let (StepRows { plan, step, holds }, dataset) = (self.rows, self.rows.dataset());
         let (table, periods, objects) = (dataset.table.sql(), &holds.periods, &self.objects);
         // What is read from the row as it was.
-        let mut before = vec![(
-            "owners",
-            match step.rows {
-                _ if !plan.tells_owners() => "NULL::text[]".to_owned(),
-                Rows::Losing(link) => {
-                    plan.deletion.rows_losing(link, periods).gather_from_goals(ROW)
-                }
-                _ => plan.deletion.rows_of(step.dataset, periods).gather_from_goals(ROW),
-            },
-        )];
+        let owners = plan.tells_owners().then(|| match step.rows {
+            Rows::Losing(link) => plan.deletion.rows_losing(link, periods).gather_from_goals(ROW),
+            _ => plan.deletion.rows_of(step.dataset, periods).gather_from_goals(ROW),
+        });
+        let mut before = vec![("owners", owners.unwrap_or("NULL::text[]".to_owned()))];
         if let Some((keys, prefix)) = objects.clone() {
             let (lineage, age) = (lineage(plan.model, step.dataset, ROW), dataset.age().value(ROW));
             before.extend([("keys", keys), ("prefix", prefix), ("lineage", lineage), ("age", age)]);

@@ -53,11 +53,8 @@ impl Model {
     pub fn owners_sql(&self, dataset: &str) -> Option<String> {
         let id = self.named(dataset)?;
         let owner = |kind| self.owner_id(kind, id, ROW).unwrap_or("NULL::text".to_owned());
-        self.select_listed(
-            id,
-            &format!("DISTINCT {}, {}", owner(Account), owner(Workspace)),
-            Cond::TRUE,
-        )
+        let columns = format!("DISTINCT {}, {}", owner(Account), owner(Workspace));
+        self.select_listed(id, &columns, Cond::TRUE)
     }
 
     /// Selects the id, the mail address and the name of these accounts, unless they are anonymized.

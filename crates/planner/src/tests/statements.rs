@@ -5,7 +5,7 @@ use lapse_events::SubjectKind::{Account, Workspace};
 
 use super::{POLICY, TABLES, bind};
 use crate::statements::{Change, StepRows, lock};
-use crate::{HoldShape, Holds, Model, Plan, Step, Task};
+use crate::{HoldShape, Holds, Model, Param, Plan, Step, Task};
 
 /// The task's steps in order, while some account is on hold.
 fn written(model: &Model, task: Task, sql: impl Fn(&Plan, &Step, &Holds) -> String) -> String {
@@ -80,4 +80,19 @@ fn a_self_reference_becomes_a_recursive_query() {
         "self_reference",
         changes(&bind(tables, policy).unwrap(), Task::Erase(Account))
     );
+}
+
+#[test]
+fn a_statement_binds_only_what_it_names_and_no_text_is_taken_for_a_name() {
+    let model = bind(TABLES, &POLICY.replace("Deleted", "$1 $now")).unwrap();
+    let (plan, holds) =
+        (Plan::new(&model, &Task::Erase(Workspace)).unwrap(), Holds::disregarded(&model));
+    let change = Change::new(&plan, plan.steps().last().unwrap(), &holds).of_batch();
+    let sql = change.numbered(&change.params());
+
+    assert_eq!(change.params(), [Param::Batch, Param::Ids]);
+    assert!(
+        ["= '$1 $now'", "ctid = ANY($1)", "ANY($2::text[]"].iter().all(|part| sql.contains(part))
+    );
+    assert!(change.numbered(&[Param::Batch]).contains('\0'), "no server would take it");
 }

@@ -117,11 +117,8 @@ impl Servers {
         command: &Cmd,
     ) -> Result<T, StoreError> {
         let Self::Cluster(cluster) = self else { return self.ask(command).await };
-        read(
-            cluster
-                .route_command(command.clone(), RoutingInfo::SingleNode(primary_of(slot)))
-                .await?,
-        )
+        let route = RoutingInfo::SingleNode(primary_of(slot));
+        read(cluster.route_command(command.clone(), route).await?)
     }
 
     /// For keys that are all on the node with this slot.

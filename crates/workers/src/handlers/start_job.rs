@@ -10,10 +10,6 @@ pub(super) async fn handle(data: &TimerFired, context: Context<'_>) -> Outcome {
     let job = context.rulebook.policy.jobs.get(data.job.as_str());
     let job = job.ok_or(NotApplied::unreadable("`data.job`: the policy has no such job"))?;
     job.may_start(data.actor.as_ref())?;
-    Ok(runs::create(
-        context.tx,
-        &Work::Job { job: data.job.to_string() },
-        Some(&context.event.identity),
-    )
-    .await?)
+    let work = Work::Job { job: data.job.to_string() };
+    Ok(runs::create(context.tx, &work, Some(&context.event.identity)).await?)
 }

@@ -28,12 +28,7 @@ impl Chart {
     pub(super) async fn read(tx: &mut Tx, now: DateTime<Utc>) -> lapse_ledger::Result<Self> {
         let first = now.date_naive() - TimeDelta::days(DAYS - 1);
         let days = backlog::changes_by_day(tx, first.and_time(NaiveTime::MIN).and_utc()).await?;
-        let most = days
-            .iter()
-            .map(|(_, deleted, rewritten)| deleted + rewritten)
-            .max()
-            .unwrap_or(0)
-            .max(1);
+        let most = days.iter().map(|(_, deleted, rewritten)| deleted + rewritten).fold(1, i64::max);
         let x = |day: NaiveDate| (day - first).num_days() * DAY_WIDTH;
         let height = |rows: i64| (rows * HEIGHT / most).max(rows.signum());
         let bar = |&(day, deleted, rewritten): &(NaiveDate, i64, i64)| Bar {

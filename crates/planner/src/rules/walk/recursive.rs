@@ -87,12 +87,8 @@ impl<R: Rule> Walk<'_, R> {
                 .map(move |goal| self.select(node, from, &names, goal))
         });
         let later = self.graph.edge_references().map(|edge| {
-            let back = self.select(
-                edge.source(),
-                to,
-                &column("w.names"),
-                self.joins(*edge.weight(), to, from),
-            );
+            let joins = self.joins(*edge.weight(), to, from);
+            let back = self.select(edge.source(), to, &column("w.names"), joins);
             self.continued(edge.target(), from, &back)
         });
         recursion(&column("names"), first, later, result)
