@@ -3,7 +3,7 @@ TEST ?=
 SCRIPTS := .ci/run $(wildcard deploy/local/*.sh)
 PYTHON := target/python/bin
 TYPED_PYTHON := examples bench
-PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy
+PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy tests/layout
 DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
 BINARIES := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
@@ -37,6 +37,7 @@ SENSITIVE := newest:: races:: queue_order:: dead_letters:: guard:: quirks:: pois
 test: build
 	@deploy/local/install.sh services python checks
 	$(if $(TEST),,$(PYTHON)/python -B -m unittest discover --start-directory tests/deploy)
+	$(if $(TEST),,$(PYTHON)/python -B -m unittest discover --start-directory tests/layout)
 	cargo test --workspace --locked --no-run --quiet
 	$(call TESTS) --skip newest:: $(TEST)
 

@@ -43,7 +43,9 @@ def imports(folder):
                 module = (*module, name)
             elif name != "self":
                 trees = [tree for is_public, tree in USE.findall(files[module]) if is_public]
-                sources = [leaf for tree in trees for leaf in leaves(tree) if leaf[1:][-1:] == [name]]
+                sources = [
+                    leaf for tree in trees for leaf in leaves(tree) if leaf[1:][-1:] == [name]
+                ]
                 return resolve(module, sources[0] + path[place + 1 :]) if sources else module
         return module
 
@@ -78,7 +80,11 @@ class Imports(unittest.TestCase):
                 self.assertIsNone(circle(by_folder(imports(folder))))
 
     def test_a_circle_is_seen_through_a_re_export(self):
-        sources = {"lib": "pub use a::{A, B};", "a": "fn f() { crate::b::g() }", "b": "use crate::B;"}
+        sources = {
+            "lib": "pub use a::{A, B};",
+            "a": "fn f() { crate::b::g() }",
+            "b": "use crate::B;",
+        }
         with tempfile.TemporaryDirectory() as folder:
             for name, code in sources.items():
                 Path(folder, f"{name}.rs").write_text(code)

@@ -1,6 +1,6 @@
 //! The SQL of release 0.1, for programs that bind all of [`Param::ALL`].
 
-use crate::inspection::{self, Outlook, Query};
+use crate::inspection::{self, Outlook, Query, Relation};
 use crate::model::Model;
 use crate::plan::{Plan, Step};
 use crate::rules::Holds;
@@ -10,7 +10,12 @@ use crate::statements::{
     takes_subjects,
 };
 
-pub type Branch = inspection::Branch<String>;
+pub struct Branch {
+    pub dataset: String,
+    pub relation: Relation,
+    pub sql: String,
+    pub doubt_sql: Option<String>,
+}
 
 fn text(statement: Statement) -> String {
     statement.numbered(Param::ALL)
@@ -53,7 +58,7 @@ methods! { plan:
         Outlook::new(plan, holds).branches(parent, purged).into_iter().map(branch).collect();
 }
 
-fn branch(new: inspection::Branch<Statement>) -> Branch {
+fn branch(new: inspection::Branch) -> Branch {
     let inspection::Branch { dataset, relation, sql, doubt_sql } = new;
     Branch { dataset, relation, sql: text(sql), doubt_sql: doubt_sql.map(text) }
 }

@@ -32,13 +32,19 @@ struct State {
     habit: Habit,
     keys: BTreeSet<String>,
     single_deletes: usize,
+    listings_from_the_start: usize,
 }
 
 impl OddStore {
     pub fn start(habit: Habit, keys: &[&str]) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let keys = keys.iter().map(|key| key.to_string()).collect();
-        let state = Arc::new(Mutex::new(State { habit, keys, single_deletes: 0 }));
+        let state = Arc::new(Mutex::new(State {
+            habit,
+            keys,
+            single_deletes: 0,
+            listings_from_the_start: 0,
+        }));
         let store = Self {
             url: format!("http://{}", listener.local_addr().unwrap()),
             state: state.clone(),
@@ -59,6 +65,10 @@ impl OddStore {
 
     pub fn keys(&self) -> String {
         Vec::from_iter(self.state.lock().unwrap().keys.clone()).join(" ")
+    }
+
+    pub fn listings_from_the_start(&self) -> usize {
+        self.state.lock().unwrap().listings_from_the_start
     }
 
     pub fn single_deletes(&self) -> usize {
@@ -107,10 +117,11 @@ impl State {
     }
 
     /// One key to a page. A token is the last key, a bar, and how many empty pages have come since.
-    fn list(&self, query: &HashMap<String, String>) -> String {
+    fn list(&mut self, query: &HashMap<String, String>) -> String {
         let get = |name: &str| query.get(name).map(String::as_str);
         let start = get("start-after").filter(|_| self.habit != Habit::IgnoresStartAfter);
         let from = get("continuation-token").or(get("key-marker")).or(start).unwrap_or_default();
+        self.listings_from_the_start += usize::from(from.is_empty());
         let (after, empty) =
             from.split_once('|').map_or((from, 0), |(key, count)| (key, count.parse().unwrap()));
         let prefix =

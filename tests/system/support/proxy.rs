@@ -15,6 +15,8 @@ pub struct Proxy {
 #[derive(Default)]
 struct State {
     sockets: Vec<Arc<TcpStream>>,
+    /// Since the last cut.
+    connections: usize,
     is_cut: bool,
     is_stalled: bool,
     /// Connections from an earlier era pass nothing on, and never close.
@@ -65,6 +67,7 @@ impl Proxy {
                 }
                 state.sockets.retain(|socket| Arc::strong_count(socket) > 1);
                 state.sockets.extend([client, server]);
+                state.connections += 1;
             }
         });
         proxy
@@ -97,6 +100,10 @@ impl Proxy {
     /// just before it too if it deleted, as from the outbox after a publish.
     pub fn stall_at_edge(&self, edge: u32) {
         self.change(|state| state.edges_left = Some(edge));
+    }
+
+    pub fn connections(&self) -> usize {
+        self.shared.0.lock().unwrap().connections
     }
 
     pub fn is_stalled(&self) -> bool {

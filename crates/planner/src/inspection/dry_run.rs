@@ -18,14 +18,15 @@ pub enum Relation {
 }
 
 /// One link into a dataset.
-pub struct Branch<Sql> {
+#[non_exhaustive]
+pub struct Branch {
     pub dataset: String,
     pub relation: Relation,
     /// For the parents in `$batch`, selects each child's address and its parent's, and whether
     /// the child is past its floor, may go in all else, is held, and has gone in an earlier task.
-    pub sql: Sql,
+    pub sql: Statement,
     /// If set, `sql` can't tell whether a child may go, and this selects those in `$batch` that may.
-    pub doubt_sql: Option<Sql>,
+    pub doubt_sql: Option<Statement>,
 }
 
 /// A plan under the holds of one moment.
@@ -70,7 +71,7 @@ impl<'a> Outlook<'a> {
     }
 
     /// `purged` are the childless datasets whose due rows an earlier task of the job has taken.
-    pub fn branches(&self, parent: &str, purged: &[String]) -> Vec<Branch<Statement>> {
+    pub fn branches(&self, parent: &str, purged: &[String]) -> Vec<Branch> {
         let Self { plan, holds } = *self;
         let (model, above) = (plan.model, Row::Named("parent"));
         let Some(id) = model.named(parent) else { return Vec::new() };

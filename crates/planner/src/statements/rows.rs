@@ -24,7 +24,7 @@ pub fn lock(plan: &Plan, step: &Step) -> Statement {
 /// Where the step deletes rows that link to one another: selects the partition and address of
 /// each such row of the batch, and those of its parent.
 pub fn links_within(plan: &Plan, step: &Step) -> Option<Statement> {
-    let (dataset, (own, _)) = (&plan.model[step.dataset], links_into(plan.model, step));
+    let (dataset, (own, _)) = (&plan.model[step.dataset], own_and_other_links(plan.model, step));
     let (table, parent) = (dataset.table.sql(), ROW.next());
     let select = |link: &LinkId| {
         let joins = plan.model[*link].joins(ROW, parent).and(in_batch(dataset));
@@ -153,7 +153,7 @@ impl<'a> StepRows<'a> {
                 free.and(plan.model.has_child(children, ROW)).and(waits.not())
             }
             Rows::Due => {
-                let (own, others) = links_into(plan.model, step);
+                let (own, others) = own_and_other_links(plan.model, step);
                 let free = free.and(plan.model.has_child(&others, ROW).not());
                 if own.is_empty() { free } else { self.whole_subtrees(&own, free, with) }
             }
@@ -199,7 +199,7 @@ pub(crate) fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<Stri
 }
 
 /// The `delete` and `keep` links from the step's dataset to itself, and all other links into it.
-fn links_into(model: &Model, step: &Step) -> (Vec<LinkId>, Vec<LinkId>) {
+fn own_and_other_links(model: &Model, step: &Step) -> (Vec<LinkId>, Vec<LinkId>) {
     let is_own = |link: &Link| link.child == step.dataset && link.on_delete.owns();
     model[step.dataset].children.iter().partition(|link| is_own(&model[**link]))
 }

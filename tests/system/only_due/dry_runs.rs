@@ -17,8 +17,11 @@ fn changes(datasets: &Value) -> Vec<String> {
 }
 
 async fn lending() -> World {
-    World::new(include_str!("../fixtures/lending.sql"), include_str!("../fixtures/lending.toml"))
-        .await
+    World::new(
+        include_str!("../../fixtures/lending.sql"),
+        include_str!("../../fixtures/lending.toml"),
+    )
+    .await
 }
 
 #[tokio::test]

@@ -3,8 +3,8 @@
 use crate::support::*;
 
 const QUERIES: &str = concat!(
-    include_str!("../../deploy/monitoring/dashboard.json"),
-    include_str!("../../deploy/helm/lapse/alerts.yaml")
+    include_str!("../../../deploy/monitoring/dashboard.json"),
+    include_str!("../../../deploy/helm/lapse/alerts.yaml")
 );
 
 async fn shows(process: &Process, path: &str, part: &str) -> (u16, String) {
@@ -105,4 +105,25 @@ async fn the_probes_recover_from_a_connection_that_went_silent_during_a_scrape()
     world.sql("SELECT nextval('gate')").await;
 
     shows(&worker, "/readyz", "ok").await;
+}
+
+#[tokio::test]
+async fn scrapes_share_a_broker_connection_and_follow_a_new_policy() {
+    let mut world = World::chat().await;
+    world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
+    let broker = world.proxy_to_broker();
+    let worker = world.start("accounts");
+    shows(&worker, "/readyz", "ok").await;
+    shows(&worker, "/metrics", "lapse_policy_version 1").await;
+
+    // A scrape that times out on a slow machine gives its connection up.
+    eventually("a scrape with no new connection", async || {
+        let before = broker.connections();
+        shows(&worker, "/metrics", "lapse_server_up{server=\"rabbitmq\"} 1").await;
+        (broker.connections() == before).then_some(())
+    })
+    .await;
+
+    world.set_up(&format!("{CHAT_POLICY}# changed")).succeeds();
+    shows(&worker, "/metrics", "lapse_policy_version 2").await;
 }

@@ -1,6 +1,6 @@
 //! Tables, columns and keys that are not as plain as they look.
 
-use crate::guard::{assert_allowed, assert_forbidden};
+use crate::held::guard::{assert_allowed, assert_forbidden};
 use crate::support::*;
 
 pub const USERS: &str = "CREATE TABLE users (id integer PRIMARY KEY); INSERT INTO users VALUES (1), (2), (3);

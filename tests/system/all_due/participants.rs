@@ -108,3 +108,26 @@ async fn the_example_participant_erases_its_copy_and_confirms() {
     world.expect("account.erased", json!({ "account_id": "3" })).await;
     assert_eq!(world.files(), "account-30/vectors");
 }
+
+/// The first turn has read the confirmations before the second account's are there.
+#[tokio::test]
+async fn an_erasure_during_a_turn_of_the_reminders_gets_the_next_turn() {
+    let world = world().await;
+    let first_ask = "BEFORE UPDATE ON lapse.confirmations FOR EACH ROW WHEN (NEW.subject_id = '3' AND NEW.participant = 'index')";
+    let gate = world.close_gate(first_ask).await;
+    let _workers = world.start_all();
+    world.publish(&erase(3)).await;
+    gate.reached().await;
+
+    world.publish(&erase(2)).await;
+    world.until("EXISTS (SELECT FROM lapse.runs WHERE run_again AND state = 'running')").await;
+    gate.open().await;
+
+    for (account, participant) in
+        [("3", "index"), ("3", "gateway"), ("2", "index"), ("2", "gateway")]
+    {
+        let fields = json!({ "account_id": account, "participant": participant, "attempt": 1 });
+        world.expect("participant.erasure_requested", fields).await;
+    }
+    assert_eq!(world.ids("users").await, "1 4 5");
+}

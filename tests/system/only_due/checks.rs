@@ -138,7 +138,7 @@ async fn the_json_schema_takes_the_example_policies_and_refuses_a_misspelt_key()
         world.run(&world.servers.python, &arguments)
     };
 
-    for policy in [COVIS_POLICY, CHAT_POLICY, POLICY, include_str!("../fixtures/lending.toml")] {
+    for policy in [COVIS_POLICY, CHAT_POLICY, POLICY, include_str!("../../fixtures/lending.toml")] {
         validate(policy).succeeds();
     }
     assert_mentions(validate(&POLICY.replace("clock =", "clok =")).fails(1, "").output(), "clok");

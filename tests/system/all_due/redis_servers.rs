@@ -5,7 +5,7 @@ use std::process::Command;
 
 use redis::{AsyncCommands, cmd};
 
-use crate::redis_sessions::world_with;
+use crate::all_due::redis_sessions::world_with;
 use crate::support::*;
 
 struct Node {

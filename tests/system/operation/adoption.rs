@@ -57,7 +57,7 @@ async fn a_draft_covers_every_table_and_deletes_nothing_until_a_person_edits_it(
 async fn the_draft_of_each_example_schema_passes_the_check() {
     let lending = ["--account", "Patron", "--workspace", r#""Lending"."Branch""#];
     for (tables, roots) in
-        [(COVIS_TABLES, &[][..]), (include_str!("../fixtures/lending.sql"), &lending)]
+        [(COVIS_TABLES, &[][..]), (include_str!("../../fixtures/lending.sql"), &lending)]
     {
         let world = World::before_setup(tables).await;
         let draft = world.lapse(&[&["init"], roots].concat()).succeeds();

@@ -104,3 +104,13 @@ async fn progress_is_drawn_only_on_a_terminal_and_the_shell_can_complete() {
     assert_mentions(world.lapse(&["completions", "bash"]).succeeds(), "--older-than");
     assert_mentions(world.lapse(&["dlq", "--help"]).succeeds(), "Examples:");
 }
+
+#[tokio::test]
+async fn a_reason_that_looks_like_an_escape_is_kept_as_written() {
+    let (world, reason) = (World::chat().await, r"\u0000 \\u0000");
+
+    world.lapse(&["pause", "--reason", reason]).succeeds();
+
+    let kept = "body::jsonb #>> '{data,reason}' FROM lapse.evidence WHERE body LIKE '%paused%'";
+    assert_eq!(world.list(kept).await, reason);
+}

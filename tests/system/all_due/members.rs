@@ -1,6 +1,6 @@
 //! Removing a member from one workspace.
 
-use crate::lending::{card, library};
+use crate::only_due::lending::{card, library};
 use crate::support::*;
 
 #[tokio::test]

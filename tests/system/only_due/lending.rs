@@ -12,7 +12,7 @@ const SUGGESTIONS: &str = r#""select" FROM "Lending"."order""#;
 
 pub async fn library() -> World {
     let (tables, policy) =
-        (include_str!("../fixtures/lending.sql"), include_str!("../fixtures/lending.toml"));
+        (include_str!("../../fixtures/lending.sql"), include_str!("../../fixtures/lending.toml"));
     World::new(tables, policy).await
 }
 

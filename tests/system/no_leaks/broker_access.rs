@@ -23,7 +23,7 @@ async fn two_namespaces_on_one_broker_stay_apart() {
 #[tokio::test]
 async fn each_service_publishes_only_its_own_events_and_lapse_works_with_its_least_rights() {
     let mut world = World::chat_before_setup().await;
-    let definitions = include_str!("../../deploy/rabbitmq/definitions.json")
+    let definitions = include_str!("../../../deploy/rabbitmq/definitions.json")
         .replace(r#""/""#, &format!("{:?}", world.name))
         .replace(r#""password_hash": """#, &format!(r#""password": "{}""#, world.servers.password));
     world.servers.control(&[

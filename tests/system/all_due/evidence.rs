@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::restore::postgres_tool;
+use crate::all_due::restore::postgres_tool;
 use crate::support::*;
 
 /// Gives the path of the public key.

@@ -1,9 +1,9 @@
 //! What only PostgreSQL 18 and RabbitMQ 4.3 have. `make test` leaves these out by name.
 
-use crate::queue_order::{
+use crate::held::queue_order::{
     AT_THE_HOLD, assert_only_account_3_was_spared, queue_a_marker, witnessed,
 };
-use crate::quirks::{USERS, findings, policy, the_guard_sees_through_generated_columns};
+use crate::only_due::quirks::{USERS, findings, policy, the_guard_sees_through_generated_columns};
 use crate::support::*;
 
 #[tokio::test]

@@ -50,3 +50,22 @@ async fn a_listing_that_may_be_partial_or_wrong_keeps_the_erasure_open_and_says_
         assert_mentions(store.keys(), "u/10/a u/2/a");
     }
 }
+
+#[tokio::test]
+async fn each_prefix_is_listed_once_whether_or_not_it_has_objects() {
+    let tables =
+        "CREATE TABLE users (id integer PRIMARY KEY); INSERT INTO users VALUES (1), (2), (3)";
+    let policy = "format = 1\naccount = { dataset = 'users', grace = '1 day', prefix = 'u/{id}/' }\ndatasets.users = {}\n\
+                  jobs.erase = { schedule = 'daily', erase = 'accounts' }";
+    let (mut world, store) =
+        (World::new(tables, policy).await, OddStore::start(Habit::NeedsMd5, &KEYS));
+    world.use_s3(&store.url);
+    let _workers = world.start_all();
+    world.deliver(&request(1)).await;
+    world.deliver(&request(3)).await;
+    world.move_clock("2 days").await;
+
+    world.run_job("erase").await;
+
+    assert_eq!((store.keys().as_str(), store.listings_from_the_start()), ("u/10/a u/2/a", 2));
+}

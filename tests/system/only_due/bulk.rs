@@ -46,6 +46,27 @@ async fn pages_lose_only_what_is_due_and_free_in_bounded_batches_even_with_stale
     assert_eq!(world.ids("chat_messages").await, "111 112 212 312 412 422 522 2000 3000");
 }
 
+/// A row that was deleted and then rolled back would keep that transaction in its `xmax`.
+#[tokio::test]
+async fn a_range_with_too_many_rows_is_split_before_any_of_them_is_locked() {
+    let mut world = dense_world().await;
+    world.set("LAPSE_PARALLELISM", 1);
+    world
+        .sql("UPDATE pg_class SET reltuples = reltuples / 5 WHERE relname = 'chat_messages'")
+        .await;
+    let gate = world.close_gate("BEFORE INSERT ON lapse.run_counts FOR EACH ROW").await;
+    let _workers = world.start_all();
+    world.publish(&timer("purge-chat-history")).await;
+    gate.reached().await;
+
+    let touched = world.count("chat_messages WHERE xmax::text <> '0'").await;
+    gate.open().await;
+
+    assert!((1..=1000).contains(&touched), "{touched}");
+    world.expect("job.completed", json!({ "deleted": 20_006 })).await;
+    assert_eq!(world.ids("chat_messages").await, "112 212 312 412 422 522");
+}
+
 #[tokio::test]
 async fn a_hold_stops_every_lane_and_a_killed_worker_keeps_its_counts() {
     let world = dense_world().await;

@@ -115,7 +115,7 @@ async fn a_schema_in_the_url_says_whose_tables_are_meant() {
 async fn the_documented_grants_work_for_an_admin_who_is_no_superuser() {
     let mut world = World::before_setup("").await;
     let (name, password) = (world.name.clone(), world.servers.password.clone());
-    let manual = include_str!("../../docs/deployment.md");
+    let manual = include_str!("../../../docs/deployment.md");
     let grants = manual.split("```sql\n").nth(1).unwrap().split("```").next().unwrap();
     let grants = grants.replace("lapse", &name).replace(&format!("SCHEMA {name}"), "SCHEMA lapse");
     world

@@ -1,6 +1,6 @@
 //! The triggers that stop the application itself.
 
-use crate::lending::{card, library};
+use crate::only_due::lending::{card, library};
 use crate::support::*;
 
 pub async fn assert_forbidden(world: &World, statements: &[&str]) {
@@ -212,7 +212,7 @@ async fn check_notices_a_broken_guard_and_setup_mends_or_removes_it() {
 #[tokio::test]
 async fn the_guard_covers_partitions_self_references_and_quoted_names() {
     let world = library().await;
-    let policy = format!("guard = true\n{}", include_str!("../fixtures/lending.toml"));
+    let policy = format!("guard = true\n{}", include_str!("../../fixtures/lending.toml"));
     world.set_up(&policy).succeeds();
     let _workers = world.start_all();
     world.deliver(&hold("case", json!({ "account_id": card("a") }))).await;

@@ -5,8 +5,8 @@ use crate::support::*;
 async fn first_format() -> World {
     let world = World::before_setup(CHAT_TABLES).await;
     let (schema, rows) = (
-        include_str!("../../migrations/0001_ledger.sql"),
-        include_str!("../fixtures/ledger-1.sql"),
+        include_str!("../../../migrations/0001_ledger.sql"),
+        include_str!("../../fixtures/ledger-1.sql"),
     );
     world
         .sql(&format!(
@@ -105,4 +105,19 @@ async fn a_newer_ledger_is_refused_and_so_is_a_migration_that_was_edited() {
     world.sql("DELETE FROM lapse.migrations WHERE version = 9999").await;
     world.sql("UPDATE lapse.migrations SET checksum = '' WHERE version = 2").await;
     world.set_up(CHAT_POLICY).fails(1, "modified");
+}
+
+#[tokio::test]
+async fn a_run_that_was_marked_to_go_again_keeps_its_mark() {
+    let world = World::chat().await;
+    world.sql(
+        "DELETE FROM lapse.migrations WHERE version = 8; ALTER TABLE lapse.runs DROP run_again;
+         INSERT INTO lapse.runs (id, work, worker, wake_on)
+         SELECT gen_random_uuid(), '{\"work\": \"remind\"}', 'timers', unnest('{infinity,2999-01-01}'::timestamptz[])",
+    ).await;
+
+    world.set_up(CHAT_POLICY).succeeds();
+
+    let marks = "run_again || ':' || (wake_on IS NULL) FROM lapse.runs";
+    assert_eq!(world.list(marks).await, "false:false true:true");
 }

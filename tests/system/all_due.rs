@@ -1,0 +1,16 @@
+//! Everything due goes, and Lapse can show it.
+
+mod accounts;
+mod audit;
+mod data_requests;
+mod erasures_at_once;
+mod evidence;
+mod members;
+mod objects;
+mod odd_stores;
+mod participants;
+mod redis_servers;
+pub mod redis_sessions;
+mod report;
+pub mod restore;
+mod workspaces;

@@ -1,0 +1,4 @@
+//! Several promises at once, on generated schemas, histories and faults.
+
+mod chaos;
+mod model;

@@ -1,0 +1,5 @@
+//! Lapse leaks nothing.
+
+mod broker_access;
+mod monitoring;
+mod telemetry;

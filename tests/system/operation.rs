@@ -1,0 +1,9 @@
+//! Adopting, hosting and running Lapse.
+
+mod adoption;
+mod commands;
+mod hosting;
+mod newest;
+mod notices;
+mod on_call;
+mod policy_versions;

@@ -1,0 +1,14 @@
+//! Duplicates, disorder and crashes change nothing.
+
+mod bad_events;
+mod dead_letters;
+mod deliveries;
+mod each_step;
+mod input_forms;
+mod lifecycle;
+mod outages;
+mod poison;
+mod pruning;
+mod retries;
+mod scheduler;
+mod upgrades;

@@ -1,0 +1,4 @@
+//! The application doesn't notice.
+
+mod live_application;
+mod pace;
