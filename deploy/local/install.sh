@@ -40,7 +40,6 @@ for purpose in "$@"; do
       fi
       ;;
     unpacking)
-      has npm || missing+=(nodejs npm)
       [[ -f /usr/share/keyrings/debian-archive-keyring.gpg ]] || missing+=(debian-archive-keyring)
       # They say where Debian's mirror is.
       [[ -n $(apt-get indextargets) ]] || missing+=(debian-archive-keyring)
