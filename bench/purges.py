@@ -73,7 +73,7 @@ def limit_loop(database: str) -> float:
 
 
 def page_ranges(connections: int) -> Method:
-    """Lapse's own way, without the fence, the counts or the final query."""
+    """Lapse's own way, without the fence, the counts or the verdict."""
 
     def lane(database: str, first: int) -> None:
         bounds = (

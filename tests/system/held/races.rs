@@ -128,7 +128,7 @@ async fn world_with_requests() -> World {
 }
 
 #[tokio::test]
-async fn releases_do_not_multiply_the_prompts_of_a_request_that_is_still_queued() {
+async fn releases_do_not_multiply_the_commands_of_a_request_that_is_still_queued() {
     let world = world_with_requests().await;
     let _workers = [world.start("accounts"), world.start("holds")];
     world.deliver(&delete_data(user(1), rows("chat_messages", [112]))).await;
@@ -151,7 +151,7 @@ async fn a_release_just_before_a_request_is_deferred_still_lets_it_finish() {
     world.deliver(&delete_data(user(1), rows("chat_messages", [112]))).await;
     let _timers = world.start("timers");
     world.expect("erasure.deferred", json!({})).await;
-    // Both the request, after its final queries, and the release look at this table.
+    // Both the request, after its verdict, and the release look at this table.
     let mut blocking = world.database.begin().await.unwrap();
     sqlx::raw_sql("LOCK TABLE lapse.objects").execute(&mut *blocking).await.unwrap();
     let waiting = |count| {

@@ -88,7 +88,7 @@ async fn a_session_that_the_server_ends_for_its_age_uses_up_no_retries() {
 }
 
 #[tokio::test]
-async fn a_worker_that_has_lost_its_prompt_leaves_the_run_to_the_one_that_has_it() {
+async fn a_worker_that_has_lost_its_message_leaves_the_run_to_the_one_that_has_it() {
     let mut world = World::chat().await;
     let (database, broker) = (world.proxy_to_database(), world.proxy_to_broker());
     let first = world.start("timers");

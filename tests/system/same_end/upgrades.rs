@@ -68,7 +68,7 @@ async fn messages_that_the_first_release_left_in_the_queues_carry_on() {
     let marker = r#"{"command":"pass_marker","marker":"01a292e3-e6b0-74a9-a703-abd53f51d33c"}"#;
     let (retried, dead) = (request(4).to_string(), request(5).to_string());
     let key = ("lapse-routing-key", "account.deletion_requested");
-    // Only the queued prompt is left to wake the run.
+    // Only the queued command is left to wake the run.
     world.sql("UPDATE lapse.runs SET wake_at = NULL").await;
     for (queue, body, headers) in [
         ("timers", run, &[][..]),

@@ -118,7 +118,7 @@ pub async fn next_erased(
     Ok(query.bind(after).bind(limit).fetch_all(&mut **tx).await?)
 }
 
-/// How the subjects of a chunk stand after the final query.
+/// How the subjects of a chunk stand after the verdict.
 #[derive(Debug, Default)]
 pub struct Outcome {
     pub erased: Vec<String>,

@@ -136,10 +136,10 @@ impl<'a> Model<'a> {
         }
     }
 
-    /// Children that may lose a doomed parent do. A doomed row goes once nothing links to it, and
+    /// Children that may lose a due parent do. A due row goes once nothing links to it, and
     /// until then is a shell.
-    fn carry_out(&mut self, doomed: &Set, protected: &Set) {
-        for &row in doomed.iter().rev() {
+    fn carry_out(&mut self, due_rows: &Set, protected: &Set) {
+        for &row in due_rows.iter().rev() {
             for (child, place, link) in self.children(row) {
                 if !link.owns() && self.yields(child) && !protected.contains(&child) {
                     let child = self.rows.get_mut(&child).unwrap();
