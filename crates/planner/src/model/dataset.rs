@@ -1,7 +1,5 @@
 //! One dataset of the policy, with its table.
 
-use std::hash::Hash;
-
 use lapse_events::SubjectKind;
 use lapse_policy::{Period, Problem, Setting};
 

@@ -1,7 +1,5 @@
 //! Which rows a deletion reaches through `delete` links.
 
-use std::hash::Hash;
-
 use lapse_events::SubjectKind;
 
 use super::aim::Aim;

@@ -1,8 +1,6 @@
 //! Is this row protected? It is *covered* if a hold, a hold flag or a court order reaches it from above,
 //! and *pinned* if a covered row refers to it. Steps, inspections and the guard all ask here.
 
-use std::hash::Hash;
-
 use super::periods::Periods;
 use super::targets::{HoldShape, Shapes, Targets, Terms};
 use super::walk::{Hop, Rule, Walk};
