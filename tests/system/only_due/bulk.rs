@@ -171,3 +171,33 @@ async fn a_partition_is_dropped_only_by_choice_and_if_its_range_and_all_its_rows
             .fails(1, "can go with their partition");
     }
 }
+
+/// Three pages of one table can't have 1,000 rows, but three pages of each of four partitions do.
+#[tokio::test]
+async fn a_short_range_of_many_partitions_is_split_too() {
+    let tables = "
+        CREATE TABLE users (id int PRIMARY KEY);
+        CREATE TABLE logs (id int, user_id int, at timestamptz) PARTITION BY HASH (id);
+        CREATE TABLE a PARTITION OF logs FOR VALUES WITH (MODULUS 4, REMAINDER 0);
+        CREATE TABLE b PARTITION OF logs FOR VALUES WITH (MODULUS 4, REMAINDER 1);
+        CREATE TABLE c PARTITION OF logs FOR VALUES WITH (MODULUS 4, REMAINDER 2);
+        CREATE TABLE d PARTITION OF logs FOR VALUES WITH (MODULUS 4, REMAINDER 3);
+        INSERT INTO logs SELECT n, NULL, '2001-01-01' FROM generate_series(1, 40000) n;
+        INSERT INTO logs VALUES (0, NULL, now());
+        ANALYZE";
+    let mut world = World::new(tables, &DROPPING.replace("drop_partitions = true", "")).await;
+    world.set("LAPSE_BATCH_ROWS", 1000);
+    world.set("LAPSE_PARALLELISM", 1);
+    world.sql("UPDATE pg_class SET reltuples = reltuples / 3 WHERE relispartition").await;
+    let gate = world.close_gate("BEFORE INSERT ON lapse.run_counts FOR EACH ROW").await;
+    let _workers = world.start_all();
+    world.publish(&timer("purge")).await;
+    gate.reached().await;
+
+    let touched = world.count("logs WHERE xmax::text <> '0'").await;
+    gate.open().await;
+
+    assert!((1..=1000).contains(&touched), "{touched}");
+    world.expect("job.completed", json!({ "deleted": 40_000 })).await;
+    assert_eq!(world.ids("logs").await, "0");
+}

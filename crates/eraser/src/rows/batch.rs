@@ -1,6 +1,7 @@
 //! One batch, which is one transaction. [`apply`] is the one function that runs destructive SQL.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use lapse_events::outgoing::Counts;
@@ -13,6 +14,8 @@ use sqlx::postgres::types::Oid;
 
 use crate::telemetry;
 use crate::turn::{Checkpoint, Halt, Permit, Place, Turn};
+
+pub(super) const MOST_ROWS_PER_PAGE: usize = 291;
 
 /// The batches of one step.
 #[derive(Clone, Copy)]
@@ -30,7 +33,7 @@ pub(crate) enum Rows<'a> {
         /// Passes over rows that the application has locked, instead of waiting for them.
         skips_locked: bool,
     },
-    Pages(Scan),
+    Pages(&'a Range<u32>),
     /// Up to so many rows of these subjects.
     Subjects(&'a [String], usize),
     /// All or none of a partition, named as in SQL.
@@ -84,11 +87,13 @@ impl Batches<'_> {
     /// A DELETE of pages has no limit of its own, and would lock every row before it could be undone.
     async fn overflows(self, tx: &mut Tx, rows: Rows<'_>) -> Result<bool, Halt> {
         let Rows::Pages(pages) = rows else { return Ok(false) };
-        let found = Values::default()
-            .in_range(pages)
-            .count(tx, &count_in_range(self.plan, self.step))
-            .await?;
-        Ok(found > self.turn.pacer.most_rows as i64)
+        let (Self { plan, step, .. }, most_rows) = (self, self.turn.pacer.most_rows);
+        let tables = plan.known_foreign_keys(step).0.len();
+        if pages.len() * tables * MOST_ROWS_PER_PAGE <= most_rows {
+            return Ok(false);
+        }
+        let values = Values::default().in_range(Scan::of_pages(pages));
+        Ok(values.count(tx, &count_in_range(plan, step)).await? > most_rows as i64)
     }
 
     async fn record(self, mut tx: Tx, applied: &Applied, after: Option<Place>) -> Result<(), Halt> {
@@ -122,7 +127,7 @@ pub(crate) async fn apply(
             let census = StepRows::new(plan, step, permit.holds()).census(name);
             return drop_partition(tx, name, values, &census).await;
         }
-        Rows::Pages(pages) => (change.of_pages(), values.in_range(pages)),
+        Rows::Pages(pages) => (change.of_pages(), values.in_range(Scan::of_pages(pages))),
         Rows::Subjects(ids, limit) => {
             values.ids = ids;
             (change.of_subjects(), values.up_to(limit))

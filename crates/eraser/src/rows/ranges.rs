@@ -6,11 +6,10 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use lapse_ledger::{Fault, Patience};
 use lapse_planner::statements::{StepRows, expired_partitions, takes_subjects};
-use lapse_rulebook::Scan;
 use serde_json::Value;
 use sqlx::postgres::types::Oid;
 
-use super::batch::{Batches, Rows};
+use super::batch::{Batches, MOST_ROWS_PER_PAGE, Rows};
 use crate::turn::{Chunk, Halt, Pacer, Place, Sizer};
 
 /// With fewer candidates on the average page, an index is quicker than reading every page.
@@ -20,7 +19,6 @@ const SAMPLE_ROWS: usize = 1000;
 const FIRST_ROWS: usize = 4000;
 /// Bounds a batch of subjects, whose rows are not known beforehand.
 const ROWS_PER_MILLISECOND: usize = 500;
-const MOST_ROWS_PER_PAGE: usize = 291;
 /// A table smaller than this is not worth asking about.
 const FEWEST_PAGES: u32 = 32;
 
@@ -106,7 +104,7 @@ impl<'a> Ranges<'a> {
             let subjects = || &chunk.subjects[range.start as usize..range.end as usize];
             let rows = match self.by_subjects {
                 Some(limit) => Rows::Subjects(subjects(), limit),
-                None => Rows::Pages(Scan::of_pages(&range)),
+                None => Rows::Pages(&range),
             };
             match self
                 .batches
