@@ -51,7 +51,7 @@ class Chart(unittest.TestCase):
             self.assertTrue(pod["securityContext"]["runAsNonRoot"])
             self.assertTrue(container["securityContext"]["readOnlyRootFilesystem"])
             programs.add(container["command"][0])
-        workers = {path.stem for path in (ROOT / "crates/workers/src/bin").iterdir()}
+        workers = {path.stem for path in (ROOT / "crates/cli/src/bin").iterdir()}
         self.assertEqual(programs, workers | {"lapse"})
 
     def test_the_hook_gets_the_policy_unchanged(self):
