@@ -47,6 +47,15 @@ async fn pages_lose_only_what_is_due_and_free_in_bounded_batches_even_with_stale
 }
 
 /// A row that was deleted and then rolled back would keep that transaction in its `xmax`.
+async fn touched_by_the_first_batch(world: &World, job: &str, table: &str) -> i64 {
+    let gate = world.close_gate("BEFORE INSERT ON lapse.run_counts FOR EACH ROW").await;
+    world.publish(&timer(job)).await;
+    gate.reached().await;
+    let touched = world.count(&format!("{table} WHERE xmax::text <> '0'")).await;
+    gate.open().await;
+    touched
+}
+
 #[tokio::test]
 async fn a_range_with_too_many_rows_is_split_before_any_of_them_is_locked() {
     let mut world = dense_world().await;
@@ -54,13 +63,9 @@ async fn a_range_with_too_many_rows_is_split_before_any_of_them_is_locked() {
     world
         .sql("UPDATE pg_class SET reltuples = reltuples / 5 WHERE relname = 'chat_messages'")
         .await;
-    let gate = world.close_gate("BEFORE INSERT ON lapse.run_counts FOR EACH ROW").await;
     let _workers = world.start_all();
-    world.publish(&timer("purge-chat-history")).await;
-    gate.reached().await;
 
-    let touched = world.count("chat_messages WHERE xmax::text <> '0'").await;
-    gate.open().await;
+    let touched = touched_by_the_first_batch(&world, "purge-chat-history", "chat_messages").await;
 
     assert!((1..=1000).contains(&touched), "{touched}");
     world.expect("job.completed", json!({ "deleted": 20_006 })).await;
@@ -189,13 +194,9 @@ async fn a_short_range_of_many_partitions_is_split_too() {
     world.set("LAPSE_BATCH_ROWS", 1000);
     world.set("LAPSE_PARALLELISM", 1);
     world.sql("UPDATE pg_class SET reltuples = reltuples / 3 WHERE relispartition").await;
-    let gate = world.close_gate("BEFORE INSERT ON lapse.run_counts FOR EACH ROW").await;
     let _workers = world.start_all();
-    world.publish(&timer("purge")).await;
-    gate.reached().await;
 
-    let touched = world.count("logs WHERE xmax::text <> '0'").await;
-    gate.open().await;
+    let touched = touched_by_the_first_batch(&world, "purge", "logs").await;
 
     assert!((1..=1000).contains(&touched), "{touched}");
     world.expect("job.completed", json!({ "deleted": 40_000 })).await;
