@@ -15,6 +15,7 @@ use sqlx::postgres::types::Oid;
 use crate::telemetry;
 use crate::turn::{Checkpoint, Halt, Permit, Place, Turn};
 
+/// PostgreSQL's own limit, for its usual pages of 8 kB.
 pub(super) const MOST_ROWS_PER_PAGE: usize = 291;
 
 /// The batches of one step.
