@@ -9,6 +9,7 @@ mod lifecycle;
 mod outages;
 mod poison;
 mod pruning;
+mod released_ledger;
 mod retries;
 mod scheduler;
 mod upgrades;
