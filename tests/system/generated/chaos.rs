@@ -9,20 +9,26 @@ mod traffic;
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use self::faults::Fleet;
+use self::faults::{Fleet, KINDS};
 use self::platform::Platform;
 use crate::support::*;
 
+/// Holds that must arrive in the middle of a batch that has deleted their rows.
+const FEWEST_RACES: u64 = 2;
+
 #[tokio::test]
 async fn the_promises_hold_while_everything_fails() {
-    let (seed, faults, events) = (size("SEED", 1), size("FAULTS", 10), size("EVENTS", 400));
+    let (seed, faults, events) = (size("SEED", 1), size("FAULTS", KINDS), size("EVENTS", 400));
     let (servers, mut supervisor) = Servers::start_own();
     let tables = format!("{CHAT_TABLES} {ATTACHMENTS}; {}", include_str!("chaos/tables.sql"));
     let mut world = World::on(servers, &tables).await;
+    let ignored = ["accounts", "messages", "held", "bait", "violations"]
+        .map(|table| format!("'witness.{table}' = 'w'"))
+        .join(", ");
     let policy = chat_policy_with_files()
         .replacen("30 days", "1 second", 1)
         .replace("\"hourly\"", "\"* * * * *\"")
-        .replace("format = 1", "format = 1\nignore = { 'witness.accounts' = 'w', 'witness.messages' = 'w', 'witness.held' = 'w', 'witness.violations' = 'w' }");
+        .replace("format = 1", &format!("format = 1\nignore = {{ {ignored} }}"));
     world.set_up(&policy).succeeds();
     world.sql(include_str!("chaos/witness.sql")).await;
     let bucket = world.bucket(false, false).await;
@@ -33,7 +39,9 @@ async fn the_promises_hold_while_everything_fails() {
     let storm = async {
         let mut random = fastrand::Rng::with_seed(seed);
         let enough = |dealt| dealt >= faults && platform.confirmed().len() as u64 >= events;
-        let dealt = fleet.torment(&mut random, enough).await;
+        let dealt = fleet.torment(&platform, &mut random, enough).await;
+        // Faults can spoil every such race of a short run, so the traffic goes on until there are some.
+        world.until(&format!("count(*) >= {FEWEST_RACES} FROM {}", checker::RACES)).await;
         is_over.set(true);
         dealt
     };

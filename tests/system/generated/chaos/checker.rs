@@ -11,9 +11,17 @@ const LEAVERS: &str = "SELECT id FROM witness.accounts WHERE story IN ('leaves',
     UNION ALL SELECT a.id FROM lapse.inbox JOIN witness.accounts a ON a.id::text = subject_id
     WHERE event_type = 'account.deletion_cancelled' AND refusal IS NOT NULL AND story = 'cancels in a race'";
 
-/// Each selects the violations of one promise.
+/// The holds that reached the database while a batch that had deleted their rows was still open.
+pub const RACES: &str = "witness.bait WHERE has_met";
+
+/// Each selects the violations of one promise. The witness has noted others on the way.
 const CHECKS: [(&str, &str); 8] = [
-    ("lost under a hold", "what FROM witness.violations"),
+    (
+        "an erasure overtook a cancellation",
+        "account FROM witness.messages JOIN witness.accounts a ON a.id = account
+         WHERE story = 'cancels first' AND NOT is_old
+           AND NOT EXISTS (SELECT FROM chat_messages m WHERE m.id = messages.id)",
+    ),
     ("an account went that was not due", "id FROM witness.accounts EXCEPT SELECT id FROM users EXCEPT TABLE leavers"),
     ("a message went that was not due", "id FROM witness.messages EXCEPT SELECT id FROM chat_messages EXCEPT TABLE due"),
     ("an account stays that is due", "id FROM users INTERSECT TABLE leavers"),
@@ -43,7 +51,7 @@ async fn select(world: &World, query: &str) -> Vec<String> {
     let sql = format!(
         "WITH leavers AS ({LEAVERS}),
          due AS (SELECT m.id FROM witness.messages m JOIN witness.accounts a ON a.id = account
-                 WHERE is_old OR story = 'deletes its messages' OR account IN (TABLE leavers))
+                 WHERE is_old OR story LIKE '%deletes its messages' OR account IN (TABLE leavers))
          SELECT value::text FROM (SELECT {query}) found (value)"
     );
     sqlx::query_scalar(sqlx::AssertSqlSafe(sql)).fetch_all(&world.database).await.unwrap()
@@ -83,6 +91,23 @@ async fn account_for_events(platform: &Platform<'_>) -> usize {
     }
 }
 
+/// Reports every kind, since one cause often has several. tests/mutations/run.sh reads these lines.
+async fn assert_no_violation(world: &World) {
+    let noted = select(world, "DISTINCT what FROM witness.violations").await;
+    let noted = noted.iter().map(|what| {
+        (what.as_str(), format!("account FROM witness.violations WHERE what = '{what}'"))
+    });
+    let mut report = String::new();
+    for (violation, query) in noted.chain(CHECKS.map(|(what, query)| (what, query.to_owned()))) {
+        let found = BTreeSet::from_iter(select(world, &query).await);
+        if !found.is_empty() {
+            let some = Vec::from_iter(found.iter().take(10));
+            report += &format!("\nviolation: {violation} ({}, among them {some:?})", found.len());
+        }
+    }
+    assert!(report.is_empty(), "{report}");
+}
+
 /// Gives the run's figures.
 pub async fn check(platform: &Platform<'_>) -> String {
     let world = platform.world;
@@ -95,9 +120,7 @@ pub async fn check(platform: &Platform<'_>) -> String {
     let dead = account_for_events(platform).await;
     rest(world).await;
 
-    for (violation, query) in CHECKS {
-        assert_eq!(select(world, query).await, [""; 0], "{violation}");
-    }
+    assert_no_violation(world).await;
     let named = select(world, "attachment FROM chat_messages WHERE attachment IS NOT NULL").await;
     assert_eq!(platform.files("").await, BTreeSet::from_iter(named), "files and rows disagree");
     for query in ANSWERS {
@@ -111,8 +134,8 @@ pub async fn check(platform: &Platform<'_>) -> String {
         (select(world, "id FROM leavers").await.len(), world.count("witness.held").await);
     assert!(erased > 0 && held > 0);
     let deleted = world.list("sum(deleted) FROM lapse.run_counts").await;
-    let events = platform.confirmed().len();
+    let (races, events) = (world.count(RACES).await, platform.confirmed().len());
     format!(
-        "{events} events, {dead} dead letters, {held} holds, {erased} erasures, {deleted} rows deleted; no violation"
+        "{events} events, {dead} dead letters, {held} holds ({races} in mid-batch), {erased} erasures, {deleted} rows deleted; no violation"
     )
 }

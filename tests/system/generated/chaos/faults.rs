@@ -6,15 +6,19 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::sleep;
 
+use super::platform::Platform;
+use super::traffic;
 use crate::support::*;
 
 const WORKERS: [&str; 6] = ["accounts", "workspaces", "holds", "timers", "scheduler", "notifier"];
+const HOLDS: usize = 2;
 const REPLICAS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
     KillWorker,
     StopWorker,
+    StopAllHolds,
     CutPostgres,
     CutRabbit,
     StallPostgres,
@@ -26,9 +30,10 @@ pub enum Fault {
 }
 
 /// How many of each are in a deck of 100.
-const DECK: [(Fault, usize); 10] = [
+const DECK: [(Fault, usize); 11] = [
     (Fault::KillWorker, 34),
-    (Fault::StopWorker, 18),
+    (Fault::StopWorker, 16),
+    (Fault::StopAllHolds, 2),
     (Fault::CutPostgres, 10),
     (Fault::CutRabbit, 10),
     (Fault::StallPostgres, 8),
@@ -38,6 +43,7 @@ const DECK: [(Fault, usize); 10] = [
     (Fault::CrashRabbit, 1),
     (Fault::MemoryAlarm, 2),
 ];
+pub const KINDS: u64 = DECK.len() as u64;
 
 /// One replica of each worker, behind proxies of their own.
 struct Node {
@@ -50,6 +56,7 @@ pub struct Fleet {
     servers: Servers,
     store: Proxy,
     nodes: Vec<Node>,
+    temptations: u64,
 }
 
 impl Fleet {
@@ -68,14 +75,19 @@ impl Fleet {
             let (postgres, rabbit) = (Proxy::to(servers.pooler_port), Proxy::to(servers.amqp_port));
             world.set("DATABASE_URL", servers.database_url("lapse", postgres.port, &world.name));
             world.set("AMQP_URL", servers.amqp_url("amqp", rabbit.port));
-            Node { postgres, rabbit, workers: WORKERS.map(|worker| world.start(worker)).into() }
+            let start = |worker| {
+                world.set("PGAPPNAME", worker);
+                world.start(worker)
+            };
+            Node { postgres, rabbit, workers: WORKERS.map(start).into() }
         };
-        Self { nodes: (0..REPLICAS).map(node).collect(), servers, store }
+        Self { nodes: (0..REPLICAS).map(node).collect(), servers, store, temptations: 0 }
     }
 
     /// Deals one fault of each kind, and then shuffled decks. Gives how many of each there were.
     pub async fn torment(
         &mut self,
+        platform: &Platform<'_>,
         random: &mut Rng,
         enough: impl Fn(u64) -> bool,
     ) -> BTreeMap<Fault, u64> {
@@ -87,13 +99,13 @@ impl Fleet {
             let fault = deck.swap_remove(random.usize(..deck.len()));
             sleep(Duration::from_millis(random.u64(100..600))).await;
             self.assert_all_run();
-            self.inflict(fault, random).await;
+            self.inflict(platform, fault, random).await;
             *dealt.entry(fault).or_default() += 1;
         }
         dealt
     }
 
-    async fn inflict(&mut self, fault: Fault, random: &mut Rng) {
+    async fn inflict(&mut self, platform: &Platform<'_>, fault: Fault, random: &mut Rng) {
         let servers = self.servers.clone();
         let control = async |arguments: &'static [&'static str]| {
             let servers = servers.clone();
@@ -112,6 +124,12 @@ impl Fleet {
                 worker.signal("STOP");
                 a_while.await;
                 worker.signal("CONT");
+            }
+            Fault::StopAllHolds => {
+                self.stop_holds_workers(platform).await;
+                traffic::tempt(platform, self.temptations).await;
+                self.temptations += 1;
+                self.signal_holds_workers("CONT");
             }
             Fault::CutPostgres | Fault::CutRabbit | Fault::TakeStoreAway => {
                 let proxy = match fault {
@@ -147,6 +165,26 @@ impl Fleet {
                 control(&["rabbitmqctl", "set_vm_memory_high_watermark", "0.4"]).await;
             }
         }
+    }
+
+    /// Between their transactions, whose locks would stop deletion even with no barrier.
+    async fn stop_holds_workers(&self, platform: &Platform<'_>) {
+        let are_idle = "count(*) = 0 FROM pg_stat_activity WHERE application_name = 'holds' AND state <> 'idle'";
+        eventually("the holds workers to be idle", async || {
+            self.signal_holds_workers("STOP");
+            // What they have sent may still be in a proxy.
+            sleep(Duration::from_millis(20)).await;
+            if platform.sees(are_idle).await {
+                return Some(());
+            }
+            self.signal_holds_workers("CONT");
+            None
+        })
+        .await;
+    }
+
+    fn signal_holds_workers(&self, name: &str) {
+        self.nodes.iter().for_each(|node| node.workers[HOLDS].signal(name));
     }
 
     pub fn assert_all_run(&mut self) {

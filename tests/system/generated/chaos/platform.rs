@@ -13,6 +13,7 @@ use tokio::time::{sleep, timeout};
 use crate::support::*;
 
 const BEFORE_RETRY: Duration = Duration::from_millis(200);
+pub const BEFORE_LOOKING_AGAIN: Duration = Duration::from_millis(50);
 
 pub struct Platform<'a> {
     pub world: &'a World,
@@ -143,12 +144,25 @@ impl<'a> Platform<'a> {
     pub async fn sql(&self, sql: &str) -> bool {
         loop {
             match sqlx::raw_sql(AssertSqlSafe(sql)).execute(&self.world.database).await {
-                Err(sqlx::Error::Database(error)) if !error.code().unwrap().starts_with("57") => {
-                    return false;
-                }
-                Err(_) => sleep(BEFORE_RETRY).await,
-                Ok(_) => return true,
+                Err(error) if is_outage(&error) => sleep(BEFORE_RETRY).await,
+                outcome => return outcome.is_ok(),
             }
+        }
+    }
+
+    /// Whether `SELECT {condition}` is true. Not during an outage.
+    pub async fn sees(&self, condition: &str) -> bool {
+        let query = sqlx::query_scalar(AssertSqlSafe(format!("SELECT {condition}")));
+        match query.fetch_one(&self.world.database).await {
+            Err(error) if is_outage(&error) => false,
+            answer => answer.expect(condition),
+        }
+    }
+
+    /// Waits for it through any outage.
+    pub async fn until(&self, condition: &str) {
+        while !self.sees(condition).await {
+            sleep(BEFORE_LOOKING_AGAIN).await;
         }
     }
 
@@ -161,4 +175,8 @@ impl<'a> Platform<'a> {
             .map(|object| object.key().unwrap().to_owned())
             .collect()
     }
+}
+
+fn is_outage(error: &sqlx::Error) -> bool {
+    error.as_database_error().is_none_or(|error| error.code().unwrap().starts_with("57"))
 }

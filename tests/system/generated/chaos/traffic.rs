@@ -5,21 +5,27 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures_util::{StreamExt, stream};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
-use super::platform::Platform;
+use super::platform::{BEFORE_LOOKING_AGAIN, Platform};
 use crate::support::*;
 
 const STORIES_AT_ONCE: usize = 300;
+/// Above the ids of the steady traffic.
+const FIRST_EXTRA_ACCOUNT: u64 = 1_000_000_000;
+/// Longer than a deletion waits for the holds worker, in case one goes ahead when it gives up.
+const LONGEST_TEMPTATION: Duration = Duration::from_secs(15);
 
 /// How many in 100 accounts have each story.
-const STORIES: [(&str, usize); 8] = [
+const STORIES: [(&str, usize); 10] = [
     ("is refused", 34),
     ("leaves", 22),
     ("cancels first", 16),
     ("cancels in a race", 10),
-    ("is held while purged", 10),
-    ("is held, then erased", 4),
+    ("is held while purged", 5),
+    ("is held in mid-batch", 5),
+    ("is held, then erased", 3),
+    ("is held, then deletes its messages", 1),
     ("deletes its messages", 2),
     ("sends nonsense", 2),
 ];
@@ -36,7 +42,7 @@ pub async fn run(platform: &Platform<'_>, seed: u64, is_over: &Cell<bool>) {
         id
     });
     let stories = arrivals.for_each_concurrent(STORIES_AT_ONCE, |id| {
-        tell(platform, id, Rng::with_seed(seed << 32 | id))
+        tell(platform, id, Rng::with_seed(seed << 32 | id), is_over)
     });
     let timers = async {
         for job in ["purge-chat-history", "purge-deleted-accounts"]
@@ -55,7 +61,7 @@ pub async fn run(platform: &Platform<'_>, seed: u64, is_over: &Cell<bool>) {
             let (id, old) = (newest.get().saturating_sub(random.u64(..150)), random.u8(..20));
             let write = format!(
                 "SELECT witness.write(id, {old}, 1, NULL) FROM witness.accounts
-                 WHERE id = {id} AND story <> 'deletes its messages'"
+                 WHERE id = {id} AND story NOT LIKE '%deletes its messages'"
             );
             platform.sql(&write).await;
             // Now and then, enough for a purge to go by ranges of pages.
@@ -69,7 +75,54 @@ pub async fn run(platform: &Platform<'_>, seed: u64, is_over: &Cell<bool>) {
     tokio::join!(stories, timers, application);
 }
 
-async fn tell(platform: &Platform<'_>, id: u64, mut random: Rng) {
+/// For a time when no holds worker runs. Two holds and a cancellation go into their queue, and then
+/// the deletions that they must stop are asked for. Returns once those have had their chance.
+pub async fn tempt(platform: &Platform<'_>, round: u64) {
+    let ids @ [erased, emptied, staying] = [0, 1, 2].map(|n| FIRST_EXTRA_ACCOUNT + round * 3 + n);
+    let stories = ["is held, then erased", "is held, then deletes its messages", "cancels first"];
+    for (id, story) in ids.iter().zip(stories) {
+        assert!(platform.sql(&format!("SELECT witness.sign_up({id}, '{story}', 0, NULL)")).await);
+    }
+    let (asked, held) = (request(staying), [erased, emptied]);
+    platform.publish(&cancel(staying)).await;
+    for id in held {
+        platform.publish(&hold(&id.to_string(), json!({ "account_id": id }))).await;
+    }
+    for event in [asked, erase(erased), delete_messages(emptied)] {
+        platform.publish(&event).await;
+    }
+
+    let is_due = format!(
+        "EXISTS (SELECT FROM lapse.subjects WHERE id = '{staying}' AND (erase_after < now() OR state <> 'scheduled'))"
+    );
+    // The first round, which is a short run's only one, doesn't wait until the erasure is parked.
+    let is_stopped = match round {
+        0 => {
+            "turn > 0 AND started_at < now() - interval '2 s'
+              AND EXISTS (SELECT FROM lapse.barrier_markers WHERE NOT passed)"
+        }
+        _ => "detail LIKE '%holds worker%'",
+    };
+    let is_decided = format!(
+        "NOT EXISTS (SELECT FROM chat_messages WHERE thread_id BETWEEN {erased} AND {staying})
+         OR EXISTS (SELECT FROM lapse.runs WHERE work->'subject'->>'id' = '{erased}' AND {is_stopped})"
+    );
+    let _ = timeout(LONGEST_TEMPTATION, async {
+        platform.until(&is_due).await;
+        platform.publish(&timer("purge-deleted-accounts")).await;
+        platform.until(&is_decided).await;
+    })
+    .await;
+    for id in held {
+        platform.publish(&release(&id.to_string())).await;
+    }
+}
+
+fn delete_messages(id: u64) -> Value {
+    delete_data(user(id), json!({ "account_id": id, "dataset": "chat_messages" }))
+}
+
+async fn tell(platform: &Platform<'_>, id: u64, mut random: Rng, is_over: &Cell<bool>) {
     let story = STORIES
         .iter()
         .flat_map(|(story, copies)| vec![*story; *copies])
@@ -111,16 +164,35 @@ async fn tell(platform: &Platform<'_>, id: u64, mut random: Rng) {
             }
         }
         "sends nonsense" => send(with(request(id), "data.actor", json!("nonsense"))).await,
-        "deletes its messages" => {
-            send(delete_data(user(id), json!({ "account_id": id, "dataset": "chat_messages" })))
-                .await
-        }
+        "deletes its messages" => send(delete_messages(id)).await,
         _ => {
-            sleep(a_moment).await;
-            platform.let_workers_catch_up().await;
+            // See `witness.linger`.
+            let in_batch = format!(
+                "EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND classid = 0 AND objid = {id})"
+            );
+            if story == "is held in mid-batch" {
+                let is_taken = format!(
+                    "has_met IS NOT NULL OR {in_batch} FROM witness.bait WHERE account = {id}"
+                );
+                while !is_over.get() && !platform.sees(&is_taken).await {
+                    sleep(BEFORE_LOOKING_AGAIN).await;
+                }
+            } else {
+                sleep(a_moment).await;
+                platform.let_workers_catch_up().await;
+            }
             send(hold(&name, json!({ "account_id": id }))).await;
-            if story == "is held, then erased" {
-                send(erase(id)).await;
+            match story {
+                "is held in mid-batch" => {
+                    let sent =
+                        format!("UPDATE witness.bait SET is_held = true WHERE account = {id}");
+                    assert!(platform.sql(&sent).await);
+                    // The release would otherwise find the rows of a batch that has yet to commit.
+                    platform.until(&format!("NOT {in_batch}")).await;
+                }
+                "is held, then erased" => send(erase(id)).await,
+                "is held, then deletes its messages" => send(delete_messages(id)).await,
+                _ => {}
             }
             platform.hear(&format!("hold.confirmed {id}")).await;
             let files = async || {
@@ -128,7 +200,12 @@ async fn tell(platform: &Platform<'_>, id: u64, mut random: Rng) {
             };
             let before = files().await;
             sleep(a_moment * 2).await;
-            assert_eq!(files().await, before, "a file was lost under the hold {id}");
+            if files().await != before {
+                let lost = format!(
+                    "INSERT INTO witness.violations VALUES ('a file was lost under a hold', {id})"
+                );
+                assert!(platform.sql(&lost).await);
+            }
             send(release(&name)).await;
         }
     }
