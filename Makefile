@@ -1,13 +1,13 @@
 # TEST narrows the tests to those whose names contain it.
 TEST ?=
-SCRIPTS := .ci/run $(wildcard deploy/local/*.sh)
+SCRIPTS := .ci/run $(wildcard deploy/local/*.sh tests/mutations/*.sh)
 PYTHON := target/python/bin
 TYPED_PYTHON := examples bench
 PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy tests/layout
 DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
 BINARIES := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
-.PHONY: build release dist demo test test-newest test-servers chaos model bench lint schemas
+.PHONY: build release dist demo test test-newest test-servers chaos chaos-mutants model bench lint schemas
 
 build:
 	@deploy/local/install.sh build
@@ -60,6 +60,11 @@ LONG_RUN = PATIENCE=300 PROGRAMS=$(CURDIR)/target/release deploy/local/with-serv
 chaos: release
 	@deploy/local/install.sh services python
 	FAULTS=$(or $(FAULTS),500) EVENTS=$(or $(EVENTS),50000) PAUSE_MS=15 $(LONG_RUN) chaos::
+
+# The short chaos run must fail without each safeguard in tests/mutations. Takes SEEDS and MUTANTS.
+chaos-mutants: build
+	@deploy/local/install.sh services python
+	tests/mutations/run.sh
 
 model: release
 	@deploy/local/install.sh services
