@@ -93,6 +93,10 @@ channels:
     address: erasure.overdue
     bindings: { $ref: '#/components/channelBindings/outgoing' }
     messages: { erasure.overdue: { payload: { $ref: events/erasure.overdue.json } } }
+  erasure.stopped:
+    address: erasure.stopped
+    bindings: { $ref: '#/components/channelBindings/outgoing' }
+    messages: { erasure.stopped: { payload: { $ref: events/erasure.stopped.json } } }
   hold.confirmed:
     address: hold.confirmed
     bindings: { $ref: '#/components/channelBindings/outgoing' }
@@ -164,6 +168,7 @@ operations:
   data.deleted: { action: send, channel: { $ref: '#/channels/data.deleted' } }
   erasure.deferred: { action: send, channel: { $ref: '#/channels/erasure.deferred' } }
   erasure.overdue: { action: send, channel: { $ref: '#/channels/erasure.overdue' } }
+  erasure.stopped: { action: send, channel: { $ref: '#/channels/erasure.stopped' } }
   hold.confirmed: { action: send, channel: { $ref: '#/channels/hold.confirmed' } }
   hold.lifted: { action: send, channel: { $ref: '#/channels/hold.lifted' } }
   job.completed: { action: send, channel: { $ref: '#/channels/job.completed' } }

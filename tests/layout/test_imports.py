@@ -91,6 +91,6 @@ class Imports(unittest.TestCase):
             self.assertEqual(set(circle(imports(Path(folder)))), {("a",), ("b",)})
 
     def test_only_one_file_reads_the_chains_of_ownership(self):
-        field = re.compile(r"\.owner_links\b(?!\()")
+        field = re.compile(r"\.owner_ranks\b")
         readers = [file.name for file in CRATES.rglob("*.rs") if field.search(file.read_text())]
-        self.assertEqual(readers, ["ownership.rs"])
+        self.assertEqual(readers, ["ranks.rs"])

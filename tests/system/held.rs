@@ -7,3 +7,5 @@ mod holds;
 mod orders;
 pub mod queue_order;
 mod races;
+mod reach;
+mod side_effects;

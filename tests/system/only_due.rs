@@ -3,12 +3,16 @@
 mod bulk;
 mod calendar;
 mod checks;
+mod comparisons;
 mod diamonds;
 mod dry_runs;
 mod field_cases;
+mod heirs;
 mod jobs;
 pub mod lending;
 mod link_kinds;
+mod migrations;
+mod owners;
 mod policy_keys;
 pub mod quirks;
 mod settings;

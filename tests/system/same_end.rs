@@ -4,6 +4,7 @@ mod bad_events;
 mod dead_letters;
 mod deliveries;
 mod each_step;
+mod encodings;
 mod input_forms;
 mod lifecycle;
 mod outages;

@@ -14,7 +14,9 @@ use lapse_workers::{Scheduling, settings};
 use crate::adopt::{check, graph, init, plan, policy, setup};
 use crate::common::output::{self, say};
 use crate::common::progress;
-use crate::operate::{backup, blocker, dlq, hold, job, object, pause, request, send, status};
+use crate::operate::{
+    backup, blocker, dlq, erasure, hold, job, object, pause, request, send, status,
+};
 use crate::prove::{audit, explain, keys, receipt, report, verify};
 
 /// Enforces a data retention policy on a PostgreSQL database.
@@ -67,6 +69,9 @@ enum Command {
     /// See requests and refusals, and confirm a stale request
     #[command(subcommand)]
     Request(request::Request),
+    /// See the erasures that are stopped, and dismiss what no retry can mend
+    #[command(subcommand)]
+    Erasure(erasure::Erasure),
     /// See the policy's versions, and who has yet to acknowledge one
     #[command(subcommand)]
     Policy(policy::Policy),
@@ -127,6 +132,7 @@ fn main() -> ExitCode {
         Command::Job(job) => block_on(job.run()),
         Command::Hold(hold) => block_on(hold.run()),
         Command::Request(request) => block_on(request.run()),
+        Command::Erasure(erasure) => block_on(erasure.run()),
         Command::Policy(policy) => block_on(policy.run()),
         Command::Send(send) => block_on(send.run()),
         Command::Blocker(blocker) => block_on(blocker.run()),

@@ -3,6 +3,7 @@
 pub(crate) mod backup;
 pub(crate) mod blocker;
 pub(crate) mod dlq;
+pub(crate) mod erasure;
 pub(crate) mod hold;
 pub(crate) mod job;
 pub(crate) mod object;

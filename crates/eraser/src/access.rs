@@ -1,7 +1,6 @@
 //! Ends a subject's access, or gives it back, inside the transaction that accepts the event.
 
 use chrono::{DateTime, Utc};
-use lapse_events::outgoing::Counts;
 use lapse_ledger::Tx;
 use lapse_ledger::requests::Request;
 use lapse_ledger::runs::{self, Work};
@@ -108,9 +107,11 @@ impl Eraser {
                 continue;
             }
             let rows = Rows::Listed { rows: &rows, skips_locked: true };
-            let counts = batch::apply(tx, &permit, (plan, step), values, rows).await?.counts;
-            if let Some(run) = values.run.filter(|_| counts != Counts::default()) {
-                runs::count(tx, run, plan.dataset(step), counts).await?;
+            let applied = batch::apply(tx, &permit, (plan, step), values, rows).await?;
+            for ((dataset, counts), run) in
+                applied.by_dataset(plan, step).into_iter().zip(values.run.iter().cycle())
+            {
+                runs::count(tx, *run, dataset, counts).await?;
             }
             has_more |= values.count(tx, &queries.count()).await? > 0;
         }

@@ -2,4 +2,5 @@
 
 pub(crate) mod objects;
 pub(crate) mod participants;
+pub(crate) mod pins;
 pub(crate) mod sessions;

@@ -7,6 +7,7 @@
 pub mod access;
 mod elsewhere;
 pub mod guard;
+pub mod heirs;
 pub mod reapply;
 mod rows;
 mod run;

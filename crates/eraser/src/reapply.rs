@@ -1,13 +1,12 @@
 //! Applies an export again, after a restore has brought an older database back.
 
 use chrono::{DateTime, Utc};
-use lapse_events::Id;
 use lapse_ledger::export::{Record, Subject};
 use lapse_ledger::holds::Targets;
 use lapse_ledger::requests::Reach;
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::subjects::{self, State, SubjectId};
-use lapse_ledger::{Tx, erasures};
+use lapse_ledger::{Tx, erasures, heirs};
 use lapse_rulebook::{Error, Rulebook};
 use sqlx::AssertSqlSafe;
 
@@ -70,9 +69,7 @@ fn require_dataset(rulebook: &Rulebook, name: &str) -> Result<(), Error> {
 /// An id in another spelling would protect nothing, or fail every query that reads it.
 fn require_ids(rulebook: &Rulebook, dataset: &str, ids: &[String]) -> Result<(), Error> {
     let key = rulebook.key(dataset)?;
-    let is_canonical =
-        |id: &String| Id::new(id).is_ok_and(|given| key.canonical(&given).as_ref() == Ok(id));
-    match ids.iter().all(is_canonical) {
+    match ids.iter().all(|id| key.fits(id)) {
         true => Ok(()),
         false => Err(Error::Drift(format!("an id doesn't fit the key of `{dataset}`"))),
     }
@@ -81,7 +78,14 @@ fn require_ids(rulebook: &Rulebook, dataset: &str, ids: &[String]) -> Result<(),
 async fn subject(tx: &mut Tx, rulebook: &Rulebook, exported: &Subject) -> Result<Effect, Error> {
     let subject = &exported.subject;
     let dataset = &rulebook.root(subject.kind)?.dataset;
-    require_ids(rulebook, dataset, std::slice::from_ref(&subject.id))?;
+    let ids = std::slice::from_ref(&subject.id);
+    // An id from before a change of key can name no row, and no work waits for this one.
+    if matches!(exported.state, State::Active | State::Erased)
+        && rulebook.fitting(dataset, ids)?.is_empty()
+    {
+        return Ok(Effect::None);
+    }
+    require_ids(rulebook, dataset, ids)?;
     let (known, now) = (subjects::lock(tx, subject).await?, tx.now().await?);
     let grace_end = exported.merge(tx).await?;
     let is_going = matches!(exported.state, State::Erasing | State::Deferred);
@@ -89,9 +93,18 @@ async fn subject(tx: &mut Tx, rulebook: &Rulebook, exported: &Subject) -> Result
     // A restore winds sequences back, so a new row may have the id of one that the backup lacks.
     let is_newer = is_newer(tx, rulebook, subject, exported.known_until).await?;
 
+    heirs::know_until(tx, subject, exported.known_until).await?;
+    if is_newer == Some(Some(true)) {
+        crate::heirs::notice(tx, rulebook, subject.kind, ids).await?;
+    }
+
     let erases = match (known.state, erased_at, is_newer) {
         (State::Erasing | State::Deferred, ..) => return Ok(Effect::None),
         (State::Erased, _, _) if known.has_shell && !is_going && known.erased_at >= erased_at => {
+            return Ok(Effect::None);
+        }
+        // That erasure has ended since the export.
+        (State::Erased, ..) if is_going && known.erased_at >= Some(exported.known_until) => {
             return Ok(Effect::None);
         }
         (State::Erased, _, None) => return Ok(Effect::None),

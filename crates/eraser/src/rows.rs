@@ -2,10 +2,12 @@
 //! whether any are left.
 
 pub(crate) mod batch;
+mod bystanders;
 mod finder;
 mod pass;
 mod ranges;
+mod subjects;
 mod verdict;
 
 pub(crate) use pass::{pass, run_steps};
-pub(crate) use verdict::{Heeding, Verdict, end_pass};
+pub(crate) use verdict::{Heeding, Verdict, end_pass, is_last_try};

@@ -1,19 +1,20 @@
 //! Takes a turn on a run: works through its tasks for a bounded time, then completes it or parks it.
 
+use futures_util::FutureExt;
 use lapse_ledger::barrier::Barrier;
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{Fault, Ledger, Patience};
+use lapse_ledger::{DbError, Fault, Ledger, Patience, stops};
 use lapse_planner::Task;
 use lapse_rulebook::{Error, Rulebook};
 use lapse_stores::Stores;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
-use crate::elsewhere::{objects, participants, sessions};
-use crate::rows;
-use crate::turn::{Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn, Waiting};
+use crate::elsewhere::{objects, participants};
+use crate::turn::{Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn, Waiting};
 use crate::work::{erasure, flags, housekeeping, request};
+use crate::{heirs, rows};
 
 pub struct Eraser {
     ledger: Ledger,
@@ -72,7 +73,7 @@ impl Eraser {
             journal: Journal::open(&record, rulebook.version),
             pacer: Pacer::new(&self.throttle, self.most_rows, &self.stop),
         };
-        let ending = match Box::pin(work(&turn)).await {
+        let ending = match work(&turn).boxed().await {
             Ok(()) | Err(Halt::Withdrawn) => complete(&turn).await,
             Err(halt) => Err(halt),
         };
@@ -90,6 +91,12 @@ impl Eraser {
 }
 
 async fn work(turn: &Turn<'_>) -> Result<(), Halt> {
+    if !matches!(*turn.record.work, Work::Revoke { .. } | Work::Flag | Work::Objects | Work::Remind)
+    {
+        let mut tx = turn.begin().await?;
+        heirs::notice_under_terms(&mut tx, turn.rulebook).await?;
+        tx.commit().await?;
+    }
     match &*turn.record.work {
         Work::Job { job: name } => {
             let gone = || Error::Drift(format!("it no longer has the job `{name}`"));
@@ -107,7 +114,7 @@ async fn work(turn: &Turn<'_>) -> Result<(), Halt> {
         Work::Revoke { subject: SubjectId { kind, id } } => {
             turn.journal.set_chunk(Chunk::of_subjects(vec![id.clone()]));
             do_tasks(turn, &[Task::Revoke(*kind)]).await?;
-            sessions::revoke(turn, &[sessions::owner(*kind, id)], None).await
+            erasure::revoke_sessions_ahead(turn, *kind).await
         }
         Work::Flag => do_tasks(turn, &flags::tasks(turn.rulebook)).await,
         Work::Request => request::carry_out(turn).await,
@@ -119,28 +126,45 @@ async fn work(turn: &Turn<'_>) -> Result<(), Halt> {
 /// Each task gets one pass after another, until the verdict is that nothing is left.
 async fn do_tasks(turn: &Turn<'_>, tasks: &[Task]) -> Result<(), Halt> {
     while let Some(task) = tasks.get(turn.journal.checkpoint().task) {
-        let plan = turn.rulebook.plan(task)?;
-        match (task, plan.subjects()) {
-            (Task::Erase(_), Some(kind)) => erasure::pass(turn, &plan, kind).await?,
-            (Task::Sweep(_) | Task::SweepLate(_), Some(kind)) => {
-                erasure::sweep(turn, &plan, kind).await?
-            }
-            (Task::Flag(_), _) => flags::pass(turn, &plan).await?,
-            _ => rows::pass(turn, &plan).await?,
-        }
-        rows::end_pass(turn).await?;
+        turn.unless_it_fails(one_pass(turn, task).boxed().await)?;
     }
     Ok(())
 }
 
+async fn one_pass(turn: &Turn<'_>, task: &Task) -> Result<(), Halt> {
+    let plan = turn.rulebook.plan(task)?;
+    match (task, plan.subjects()) {
+        (Task::Erase(_), Some(kind)) => erasure::pass(turn, &plan, kind).await?,
+        (Task::Sweep(name), Some(kind)) => erasure::sweep(turn, &plan, kind, name).await?,
+        (Task::SweepLate(_), Some(kind)) => {
+            erasure::sweep(turn, &plan, kind, "for late rows").await?
+        }
+        (Task::Flag(_), _) => flags::pass(turn, &plan).await?,
+        _ => rows::pass(turn, &plan).await?,
+    }
+    rows::end_pass(turn).await
+}
+
+/// A run that has had to leave a task or a subject fails, now that it has done the rest.
 async fn complete(turn: &Turn<'_>) -> Result<(), Halt> {
     let mut tx = turn.gate.begin_concluding().await?;
+    let failure =
+        turn.journal.checkpoint().failure.or(stops::of_run(&mut tx, turn.record.id).await?);
+    if failure.is_some() {
+        // A retry or a replay starts over.
+        turn.journal.note(|at| *at = Checkpoint::default());
+    }
     turn.journal.save(&mut tx).await?;
-    turn.record.complete(&mut tx, turn.rulebook.version).await?;
+    if failure.is_none() {
+        turn.record.complete(&mut tx, turn.rulebook.version).await?;
+    }
     if housekeeping::is_duty_of(turn) {
         housekeeping::take_up_waiting_work(turn, &mut tx).await?;
     }
     tx.commit().await?;
+    if let Some(reason) = failure {
+        return Err(DbError::other(reason).into());
+    }
     tracing::info!(run = %turn.record.id, "run completed");
     Ok(())
 }

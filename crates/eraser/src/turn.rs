@@ -13,7 +13,7 @@ pub(crate) use gate::{Gate, Permit};
 pub(crate) use halt::Halt;
 pub use halt::Waiting;
 pub(crate) use journal::Journal;
-use lapse_ledger::{Ledger, Patience, Tx, runs};
+use lapse_ledger::{Fault, Ledger, Patience, Tx, runs};
 use lapse_rulebook::{Rulebook, Values};
 use lapse_stores::Stores;
 pub use pace::Pace;
@@ -37,6 +37,20 @@ impl Turn<'_> {
     /// For a transaction that changes none of the application's rows.
     pub(crate) async fn begin(&self) -> Result<Tx, Halt> {
         Ok(self.ledger.begin(Patience::Long).await?)
+    }
+
+    /// For the outcome of one pass. If that has failed for a reason of its own, the next task comes up.
+    pub(crate) fn unless_it_fails(&self, outcome: Result<(), Halt>) -> Result<(), Halt> {
+        let Err(halt) = outcome else { return Ok(()) };
+        let is_own = matches!(halt.fault(), None | Some(Fault::Other | Fault::Timeout));
+        let (Halt::Failed(error), true) = (&halt, is_own) else { return Err(halt) };
+        self.journal.note(|at| {
+            let failure = at.failure.take().or(Some(error.to_string()));
+            *at = Checkpoint { task: at.task + 1, failure, ..Checkpoint::default() };
+        });
+        let chunk = self.journal.chunk();
+        self.journal.set_chunk(Chunk::of_subjects(chunk.subjects.clone()));
+        Ok(())
     }
 
     pub(crate) fn values<'c>(&self, chunk: &'c Chunk) -> Values<'c> {

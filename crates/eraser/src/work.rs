@@ -1,5 +1,7 @@
 //! The kinds of work that take more than a plain pass.
 
+mod chunks;
+mod conclusion;
 pub(crate) mod erasure;
 pub(crate) mod flags;
 pub(crate) mod housekeeping;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use chrono::{DateTime, Datelike, SecondsFormat, TimeDelta, Utc};
+use chrono::{DateTime, Datelike, SecondsFormat, SubsecRound, TimeDelta, Utc};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
@@ -224,7 +224,8 @@ impl Envelope {
     fn time(&self) -> Result<Option<DateTime<Utc>>, Unreadable> {
         let parse = |value: &Value| {
             let time = value.as_str().and_then(|text| DateTime::parse_from_rfc3339(text).ok());
-            time.map(|time| time.to_utc()).ok_or(Unreadable::new(
+            // The ledger keeps microseconds, and a stored time must equal itself.
+            time.map(|time| time.to_utc().trunc_subsecs(6)).ok_or(Unreadable::new(
                 "`time` is not an RFC 3339 time with an offset, like 2026-12-20T09:00:00Z",
             ))
         };

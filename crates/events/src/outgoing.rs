@@ -31,7 +31,8 @@ macro_rules! outgoing {
             }
 
             pub(crate) fn schemas() -> Vec<(&'static str, Value)> {
-                vec![$(($event_type, schema::of::<$name>($event_type)),)*]
+                let stopped = (ErasureStopped::TYPE, schema::of::<ErasureStopped>(ErasureStopped::TYPE));
+                vec![$(($event_type, schema::of::<$name>($event_type)),)* stopped]
             }
         }
     };
@@ -145,6 +146,25 @@ pub struct ErasureOverdue {
     pub subject: Subject,
     /// The participants that have yet to confirm.
     pub unconfirmed: Vec<String>,
+}
+
+/// One subject's erasure can't go on until a person has looked. The others do.
+// It is no variant of `Outgoing`, which programs of release 0.1 match in full.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+#[non_exhaustive]
+pub struct ErasureStopped {
+    #[serde(flatten)]
+    pub subject: Subject,
+    /// Names the table and the constraint, where there is one, and never a value.
+    pub reason: String,
+}
+
+impl ErasureStopped {
+    pub const TYPE: &str = "erasure.stopped";
+
+    pub fn new(subject: Subject, reason: impl Into<String>) -> Self {
+        Self { subject, reason: reason.into() }
+    }
 }
 
 /// Asks one service to erase its copy, and to answer with `participant.confirmed`.

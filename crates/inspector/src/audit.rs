@@ -128,7 +128,8 @@ impl Audit<'_> {
         loop {
             let ids = erasures::next_erased(self.tx, kind, &after, SUBJECTS_PER_QUERY).await?;
             let Some(last) = ids.last() else { break };
-            for (dataset, count) in self.left_by(&plan, Values::new(self.now, &ids)).await? {
+            let fitting = self.rulebook.fitting(&root.dataset, &ids)?;
+            for (dataset, count) in self.left_by(&plan, Values::new(self.now, &fitting)).await? {
                 *left.entry(dataset).or_default() += count;
             }
             after.clone_from(last);

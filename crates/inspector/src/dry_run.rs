@@ -89,9 +89,9 @@ impl<'a> DryRun<'a> {
             after.clone_from(last);
             // An erased id that has a row again is a new owner's.
             let dataset = &self.rulebook.root(kind)?.dataset;
-            let heirs = erasures::without_shell(self.tx, kind, &ids).await?;
-            let heirs = self.rulebook.existing(self.tx, dataset, &heirs).await?;
-            let ids: Vec<_> = ids.into_iter().filter(|id| !heirs.contains(id)).collect();
+            let rows = self.rulebook.sightings(self.tx, kind, &ids).await?;
+            let mut ids = self.rulebook.fitting(dataset, &ids)?;
+            ids.retain(|id| !rows.iter().any(|row| row.is_heir && row.id == *id));
             self.cascade(plan, &ids).await?;
         }
     }

@@ -1,8 +1,10 @@
 //! Asks the database what is left of an account or workspace.
 
 use chrono::{DateTime, NaiveDateTime, Utc};
-use lapse_ledger::Tx;
+use lapse_events::SubjectKind;
 use lapse_ledger::subjects::SubjectId;
+use lapse_ledger::{Tx, taken};
+use lapse_planner::Holds;
 use lapse_rulebook::{Error, Rulebook};
 use serde::Serialize;
 use sqlx::AssertSqlSafe;
@@ -19,7 +21,28 @@ pub struct Kept {
 
 /// Rows that the erasure has yet to take have the reason `pending`.
 pub async fn of(tx: &mut Tx, rulebook: &Rulebook, subject: &SubjectId) -> Result<Vec<Kept>, Error> {
-    let (now, holds) = (tx.now().await?, rulebook.holds(tx).await?);
+    let holds = rulebook.holds(tx).await?;
+    under(tx, rulebook, subject, holds).await
+}
+
+/// The same for the person concerned, who must not learn of a hold.
+pub async fn as_if_unheld(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    subject: &SubjectId,
+) -> Result<Vec<Kept>, Error> {
+    let holds = rulebook.holds(tx).await?.lifted();
+    under(tx, rulebook, subject, holds).await
+}
+
+async fn under(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    subject: &SubjectId,
+    holds: Holds<'_>,
+) -> Result<Vec<Kept>, Error> {
+    let (now, ids) = (tx.now().await?, std::slice::from_ref(&subject.id));
+    let is_taken = subject.kind == SubjectKind::Account && !taken::among(tx, ids).await?.is_empty();
     let mut kept = Vec::new();
     for remnant in rulebook.model()?.remnants(subject.kind, &holds) {
         let query = sqlx::query_as(AssertSqlSafe(remnant.sql)).bind(now.naive_utc());
@@ -37,10 +60,16 @@ pub async fn of(tx: &mut Tx, rulebook: &Rulebook, subject: &SubjectId) -> Result
                 "shell" => {
                     "anonymized, and kept until the last record that refers to them has gone"
                 }
+                "referenced" => {
+                    "kept as they were, or anonymized only in part, until the last record that refers to them has gone"
+                }
+                "pending" if is_taken => {
+                    "they have yet to be erased, or are in another workspace than the one that was"
+                }
                 "pending" => "they have yet to be erased",
                 _ => &by_policy,
             });
-            let has_end = !["hold", "shell", "pending"].contains(&reason.as_str());
+            let has_end = !["hold", "shell", "referenced", "pending"].contains(&reason.as_str());
             let until = until.filter(|_| has_end).map(|time| time.and_utc());
             kept.push(Kept { dataset: remnant.dataset.clone(), rows, reason, why, until });
         }

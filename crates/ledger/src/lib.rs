@@ -14,13 +14,13 @@ mod upkeep;
 mod work;
 
 pub use database::{Address, DbError, Fault, Ledger, Patience, Result, Tx, watched};
-pub use erasure::{erasures, handover, participants, tally};
+pub use erasure::{erasures, handover, heirs, participants, stops, taken, tally};
 pub use intake::{blockers, inbox};
 pub use messages::{notices, outbox};
 pub use protection::{
     acknowledgements, barrier, fence, holds, overrides, pause, policies, settings,
 };
-pub use upkeep::{backlog, export, migrate, pressure, pruning};
+pub use upkeep::{backlog, export, migrate, pressure, pruning, renames};
 pub use work::{objects, schedule};
 
 /// Requests to delete, and refusals.

@@ -122,13 +122,40 @@ pub async fn start_over(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
     let query = sqlx::query(
         "WITH ended AS (
              INSERT INTO lapse.subject_events (kind, id, action, time)
-             SELECT kind, id, 'cancel', greatest(erased_at, (
+             SELECT kind, id, 'cancel', greatest(coalesce(gone_at, erased_at), (
                  SELECT max(time) FROM lapse.subject_events WHERE kind = $1 AND id = $2))
              FROM lapse.subjects WHERE kind = $1 AND id = $2)
          UPDATE lapse.subjects SET state = 'active', erase_after = NULL WHERE kind = $1 AND id = $2",
     );
     query.bind(subject.kind.as_str()).bind(&subject.id).execute(&mut **tx).await?;
+    evidence::record_change(tx, Fact::Erasure, &[format!("{}:{}", subject.kind, subject.id)])
+        .await?;
     reset_tally(tx, subject).await
+}
+
+/// Gives up on a subject whose id names no row any more. Unless it was erased, its requests count as
+/// cancelled.
+pub(crate) async fn abandon(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
+    let query = sqlx::query_scalar(
+        "WITH shell AS (UPDATE lapse.subjects SET has_shell = false WHERE (kind, id) = ($1, $2) AND has_shell)
+         INSERT INTO lapse.subject_events (kind, id, source, event_id, action, time)
+         SELECT kind, id, 'lapse', 'dismissed', 'cancel', greatest(lapse.now(), (
+             SELECT max(time) FROM lapse.subject_events WHERE (kind, id) = ($1, $2)))
+         FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND state <> 'erased' RETURNING true",
+    );
+    match query.bind(subject.kind.as_str()).bind(&subject.id).fetch_optional(&mut **tx).await? {
+        Some(true) => schedule(tx, subject, None, &[]).await,
+        _ => Ok(()),
+    }
+}
+
+/// The subjects whose rows are still to be found: by an erasure, or as shells.
+pub async fn unfinished(tx: &mut Tx, kind: SubjectKind) -> Result<Vec<String>> {
+    let query = sqlx::query_scalar(
+        "SELECT id FROM lapse.subjects
+         WHERE kind = $1 AND (state IN ('scheduled', 'erasing', 'deferred') OR has_shell) AND gone_at IS NULL",
+    );
+    Ok(query.bind(kind.as_str()).fetch_all(&mut **tx).await?)
 }
 
 /// Whether an event of this time was about an earlier owner of the subject's id.
@@ -149,7 +176,7 @@ pub async fn forget_disabled(tx: &mut Tx, account: &str) -> Result<()> {
 
 /// Whether the subject's deletion still stands. It can't be cancelled until the transaction ends.
 pub async fn is_going(tx: &mut Tx, subject: &SubjectId) -> Result<bool> {
-    let sql = "SELECT state <> 'active' FROM lapse.subjects WHERE kind = $1 AND id = $2 FOR SHARE";
+    let sql = "SELECT state <> 'active' AND heir IS NULL FROM lapse.subjects WHERE kind = $1 AND id = $2 FOR SHARE";
     let query = sqlx::query_scalar(sql).bind(subject.kind.as_str()).bind(&subject.id);
     Ok(query.fetch_one(&mut **tx).await?)
 }
@@ -167,8 +194,11 @@ pub async fn any_open(tx: &mut Tx, kind: SubjectKind) -> Result<bool> {
 async fn reset_tally(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
     let query = sqlx::query(
         "WITH counts AS (DELETE FROM lapse.subject_counts WHERE (kind, id) = ($1, $2)),
-              asked AS (DELETE FROM lapse.confirmations WHERE (kind, subject_id) = ($1, $2))
-         UPDATE lapse.subjects SET handed_over = false, is_overdue = false, files_removed = 0, is_counted = true
+              asked AS (DELETE FROM lapse.confirmations WHERE (kind, subject_id) = ($1, $2)),
+              stopped AS (DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2))
+         UPDATE lapse.subjects SET handed_over = false, is_overdue = false, files_removed = 0, is_counted = true,
+             known_at = CASE WHEN gone_at IS NULL THEN known_at END, gone_at = NULL, heir = NULL, taken_with = NULL,
+             spelling = NULL, lineage = '{}'
          WHERE (kind, id) = ($1, $2)",
     );
     query.bind(subject.kind.as_str()).bind(&subject.id).execute(&mut **tx).await?;

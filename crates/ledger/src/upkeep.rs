@@ -5,3 +5,4 @@ pub mod export;
 pub mod migrate;
 pub mod pressure;
 pub mod pruning;
+pub mod renames;

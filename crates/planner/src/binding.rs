@@ -1,6 +1,7 @@
 //! Resolves the policy's names against the schema, and so makes the [`Model`].
 
 mod binder;
+mod inferred;
 mod links;
 mod members;
 mod names;
@@ -13,6 +14,7 @@ use self::binder::Binder;
 use crate::model::Model;
 use crate::rules::find_chains;
 use crate::schema::{Catalog, Quirks};
+pub use inferred::{Inferred, Shift};
 pub(crate) use names::{column, out_of_reach};
 
 /// The model, and the names that don't resolve.

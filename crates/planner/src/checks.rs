@@ -4,6 +4,7 @@ mod advice;
 mod coverage;
 mod indexes;
 mod links;
+mod prefixes;
 mod probes;
 mod quirks;
 mod rewrites;
@@ -40,6 +41,12 @@ impl Model {
         model.problems = [unresolved, problems].concat();
         model
     }
+
+    /// Those of the errors that release 0.1 did not report. Each stops only the work that it concerns, so a
+    /// policy that is in force can stay so.
+    pub fn hazards(&self) -> Vec<Problem> {
+        [quirks::shared_parts(self), prefixes::problems(self)].concat()
+    }
 }
 
 fn problems(model: &Model, policy: &Policy, catalog: &Catalog, quirks: &Quirks) -> Vec<Problem> {
@@ -47,6 +54,7 @@ fn problems(model: &Model, policy: &Policy, catalog: &Catalog, quirks: &Quirks) 
     problems.extend(coverage::uncovered_foreign_keys(model, catalog));
     problems.extend(links::delete_cycles(model));
     problems.extend(rights::problems(model, policy));
+    problems.extend(model.hazards());
     problems.extend(mail_columns(model, policy));
     let may_stay = model.may_stay();
     for id in model.ids() {

@@ -17,6 +17,7 @@ mod schema;
 mod sql;
 pub mod statements;
 
+pub use binding::{Inferred, Shift};
 pub use checks::Probe;
 pub use draft::draft;
 pub use guard::{Function, Guard, Trigger};

@@ -15,4 +15,4 @@ pub(crate) use graph::Members;
 pub use graph::Model;
 pub(crate) use key::IdValue;
 pub use key::Key;
-pub(crate) use link::{Link, Pair};
+pub(crate) use link::{Link, Memory, Pair};

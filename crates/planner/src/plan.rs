@@ -34,7 +34,7 @@ impl<'a> Plan<'a> {
             return Err(fault.clone().into());
         }
         let mut is_changed = vec![false; model.datasets.len()];
-        plan.steps.iter().for_each(|step| is_changed[step.dataset.0] = true);
+        plan.steps.iter().flat_map(Step::parts).for_each(|step| is_changed[step.dataset.0] = true);
         let concerns = |problem: &&Problem| {
             let dataset = problem.dataset().and_then(|name| model.named(name));
             dataset.is_some_and(|id| is_changed[id.0] || plan.reads(id))
@@ -62,6 +62,16 @@ impl<'a> Plan<'a> {
 
     pub fn dataset(&self, step: &Step) -> &str {
         &self.model[step.dataset].name
+    }
+
+    /// The step's table, as a person would write it in SQL.
+    pub fn table(&self, step: &Step) -> String {
+        self.model[step.dataset].table.label()
+    }
+
+    /// The kind of subject whose own rows the step deletes.
+    pub fn ends(&self, step: &Step) -> Option<SubjectKind> {
+        self.model[step.dataset].kind.filter(|_| step.action == Action::Delete)
     }
 
     /// Whether the plan touches nothing that a hold could cover, and so need not wait for one.

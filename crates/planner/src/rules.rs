@@ -2,11 +2,13 @@
 
 mod aim;
 mod deletion;
+pub(crate) mod heirs;
 mod kept_alive;
 mod lineage;
 mod ownership;
 mod periods;
 mod protection;
+mod sharing;
 mod targets;
 mod walk;
 
@@ -14,7 +16,7 @@ pub(crate) use aim::{Aim, By};
 pub(crate) use deletion::{Cause, Deletion};
 pub(crate) use kept_alive::kept_alive;
 pub(crate) use lineage::lineage;
-pub(crate) use ownership::{chosen_way, find_chains, first_links};
+pub(crate) use ownership::{Claim, chosen_way, find_chains, first_links};
 pub(crate) use periods::Periods;
 pub use protection::Holds;
 pub(crate) use protection::{Coverage, lasting_protections};

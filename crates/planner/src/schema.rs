@@ -5,4 +5,5 @@ pub(crate) mod guesses;
 mod quirks;
 
 pub(crate) use catalog::{Catalog, Column, ForeignKey, Kind, Table};
+pub(crate) use quirks::collation;
 pub use quirks::{Quirk, Quirks};

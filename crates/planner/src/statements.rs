@@ -1,20 +1,31 @@
 //! The SQL that workers run: find a step's rows, lock a batch of them, change it, count what is left.
 
 mod addresses;
+mod bystanders;
 mod change;
+mod changed;
 mod disabling;
+mod finding;
 mod flags;
+mod knot;
+mod loose;
+mod notes;
 mod objects;
 mod partitions;
 mod people;
 mod requests;
 mod rows;
+mod subjects;
 
 pub(crate) use addresses::{at_addresses, is_among, prefixed, select};
+pub use bystanders::{Bystander, bystanders};
 pub use change::{Change, takes_subjects};
 pub use disabling::{Disabling, restore_sql};
+pub use finding::{count_in_range, find_expired, links_within, lock};
 pub use flags::forget_flags;
+pub use notes::adopt_shells;
 pub use partitions::expired_partitions;
 pub use requests::Question;
-pub(crate) use rows::going;
-pub use rows::{StepRows, count_in_range, find_expired, links_within, lock};
+pub use rows::StepRows;
+pub(crate) use rows::{going, is_pending};
+pub use subjects::taken_accounts;

@@ -198,8 +198,8 @@ impl<'a> Check<'a> {
                 self.error(at.join("column"), "the link has no column", "name one");
             }
             if dataset.links[..index].iter().any(|l| {
-                (&l.column, &l.to, &l.path, &l.when)
-                    == (&link.column, &link.to, &link.path, &link.when)
+                (&l.column, &l.to, &l.references, &l.path, &l.when)
+                    == (&link.column, &link.to, &link.references, &link.path, &link.when)
             }) {
                 self.error(at.clone(), "this link is listed twice", "keep one");
             }

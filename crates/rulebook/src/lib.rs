@@ -3,12 +3,13 @@
 mod address;
 pub mod catalog;
 mod error;
+mod ids;
 mod rulebook;
 mod scan;
 mod values;
 
 pub use address::{Address, Tid};
 pub use error::Error;
-pub use rulebook::{Rulebook, cached_policy, stored_policy};
+pub use rulebook::{Rulebook, cached_policy, stored_inferences, stored_policy};
 pub use scan::Scan;
 pub use values::Values;

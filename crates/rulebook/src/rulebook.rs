@@ -2,9 +2,8 @@ use lapse_events::SubjectKind;
 use lapse_ledger::{Tx, holds, overrides, policies, settings};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::statements::Disabling;
-use lapse_planner::{HoldShape, Holds, Key, Model, Plan, Quirks, Task, Terms};
+use lapse_planner::{HoldShape, Holds, Inferred, Key, Model, Plan, Quirks, Task, Terms};
 use lapse_policy::{Period, Policy, Problem, Root, Source};
-use sqlx::AssertSqlSafe;
 
 use crate::catalog;
 use crate::error::Error;
@@ -25,13 +24,19 @@ pub async fn cached_policy<'k>(
     Ok(known.insert(if let Some(kept) = kept { kept } else { stored_policy(tx).await? }))
 }
 
+/// What `lapse setup` read from the catalog for this version of the policy.
+pub async fn stored_inferences(tx: &mut Tx, version: i32) -> Result<Inferred, Error> {
+    let stored = policies::binding(tx, version).await?.map(serde_json::from_value);
+    Ok(stored.transpose().map_err(|_| Error::NoPolicy)?.unwrap_or_default())
+}
+
 /// The policy in force, bound to the database as it was when this was loaded.
 pub struct Rulebook {
     pub version: i32,
     pub policy: Policy,
     pub catalog: Catalog,
     /// Bound around any faults.
-    model: Model,
+    pub(crate) model: Model,
 }
 
 impl Rulebook {
@@ -39,7 +44,30 @@ impl Rulebook {
     pub async fn load(tx: &mut Tx) -> Result<Self, Error> {
         let (version, policy) = stored_policy(tx).await?;
         let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
-        Ok(Self::with_quirks(version, policy, catalog, &quirks))
+        let inferred = stored_inferences(tx, version).await?;
+        Ok(Self::as_set_up(version, policy, catalog, &quirks, &inferred))
+    }
+
+    /// Where the catalog no longer says what it did at setup, the earlier reading stands and is a fault.
+    pub fn as_set_up(
+        version: i32,
+        policy: Policy,
+        catalog: Catalog,
+        quirks: &Quirks,
+        inferred: &Inferred,
+    ) -> Self {
+        let fresh = Self::with_quirks(version, policy, catalog, quirks);
+        let (shifts, pinned) = inferred.shifts(&fresh.policy, &fresh.model, &fresh.catalog);
+        if shifts.is_empty() {
+            return fresh;
+        }
+        let pinned = Self::with_quirks(version, pinned, fresh.catalog, quirks);
+        Self { model: pinned.model.with_shifts(shifts), ..pinned }
+    }
+
+    /// What the policy leaves to the catalog, as that is now.
+    pub fn inferred(&self) -> Inferred {
+        Inferred::of(&self.policy, &self.model)
     }
 
     /// Takes every table to be plain.
@@ -52,18 +80,7 @@ impl Rulebook {
     }
 
     pub fn key(&self, dataset: &str) -> Result<Key, Box<Problem>> {
-        Key::of(&self.policy, &self.catalog, dataset)
-    }
-
-    /// Those of the canonical `ids` that name a row.
-    pub async fn existing(
-        &self,
-        tx: &mut Tx,
-        dataset: &str,
-        ids: &[String],
-    ) -> Result<Vec<String>, Error> {
-        let query = sqlx::query_scalar(AssertSqlSafe(self.key(dataset)?.existing_sql()));
-        Ok(query.bind(ids).fetch_all(&mut **tx).await?)
+        Key::of(&self.policy, &self.catalog, dataset).map(|key| self.model.collating(dataset, key))
     }
 
     /// For work that a fault anywhere could mislead.

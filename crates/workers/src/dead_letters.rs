@@ -3,7 +3,7 @@
 use lapse_broker::Received;
 use lapse_events::{Event, Incoming, Message, Salvage, Scope};
 use lapse_ledger::outbox::Command;
-use lapse_ledger::{Result, Tx, blockers, overrides, runs};
+use lapse_ledger::{Result, Tx, blockers, inbox, overrides, runs};
 use lapse_rulebook::Rulebook;
 
 use crate::handlers::holdable;
@@ -29,7 +29,10 @@ pub(crate) async fn block(
         rows => rows,
     });
     let targets = match override_id.filter(|_| is_as_routed) {
-        Some(id) => overrides::find(tx, id.as_str()).await?.terms.map(|terms| terms.0.scope),
+        Some(id) => {
+            let id = inbox::storable_id(tx, &id).await?;
+            overrides::find(tx, id.as_str()).await?.terms.map(|terms| terms.0.scope)
+        }
         None => widened.zip(rulebook).and_then(|(scope, rulebook)| holdable(rulebook, &scope).ok()),
     };
     blockers::record(tx, message, identity.as_ref(), targets.as_ref(), reason).await
@@ -41,7 +44,9 @@ pub(crate) async fn fail_run(tx: &mut Tx, received: &Received, reason: &str) -> 
     let run = match (command, Event::read(&received.message)) {
         (Some(Command::ContinueRun { run }), _) => Some(run),
         (_, Ok(Event { identity, data: Incoming::TimerFired(timer), .. })) => {
-            runs::of_timer(tx, &identity, timer.job.as_str()).await?
+            let (identity, job) =
+                (inbox::storable(tx, &identity).await?, tx.storable(timer.job.as_str()).await?);
+            runs::of_timer(tx, &identity, &job).await?
         }
         _ => None,
     };

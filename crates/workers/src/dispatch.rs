@@ -19,6 +19,7 @@ use crate::dead_letters::{self, read_command};
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::handlers::{self, Context};
 use crate::mail::Mailer;
+use crate::spelling;
 
 /// Reading the catalog for every event would take longer than handling it.
 const CATALOG_LASTS: Duration = Duration::from_secs(10);
@@ -30,20 +31,27 @@ pub(crate) struct Dispatcher {
     pub(crate) eraser: Arc<Eraser>,
     pub(crate) mailer: Option<Mailer>,
     /// Also dropped when a handler fails, since the schema may have changed.
-    pub(crate) rulebook: Mutex<Option<(Arc<Rulebook>, Instant)>>,
+    pub(crate) rulebook: Mutex<Option<Cached>>,
+}
+
+pub(crate) struct Cached {
+    rulebook: Arc<Rulebook>,
+    stamp: Option<String>,
+    read: Instant,
 }
 
 impl Dispatcher {
     async fn rulebook(&self, tx: &mut Tx) -> Outcome<Arc<Rulebook>> {
-        let version = policies::version(tx).await?;
+        let stamp = policies::stamp(tx).await?;
         let mut cached = self.rulebook.lock().await;
         match &*cached {
-            Some((rulebook, read))
-                if Some(rulebook.version) == version && read.elapsed() < CATALOG_LASTS =>
-            {
-                Ok(rulebook.clone())
+            Some(known) if known.stamp == stamp && known.read.elapsed() < CATALOG_LASTS => {
+                Ok(known.rulebook.clone())
             }
-            _ => Ok(cached.insert((Arc::new(Rulebook::load(tx).await?), Instant::now())).0.clone()),
+            _ => {
+                let rulebook = Arc::new(Rulebook::load(tx).await?);
+                Ok(cached.insert(Cached { rulebook, stamp, read: Instant::now() }).rulebook.clone())
+            }
         }
     }
 
@@ -86,7 +94,7 @@ impl Dispatcher {
     }
 
     async fn apply(&self, received: &Received) -> Outcome {
-        let event = Event::read(&received.message)?;
+        let mut event = Event::read(&received.message)?;
         if Worker::for_type(event.data.event_type()) != Some(self.worker) {
             give_up!(unreadable, "the type belongs to another queue");
         }
@@ -97,8 +105,9 @@ impl Dispatcher {
             return Ok(());
         }
         let mut tx = self.begin().await?;
+        spelling::make_storable(&mut tx, &mut event).await?;
         match inbox::record(&mut tx, &event).await? {
-            Arrival::First => self.apply_once(&mut tx, &event).await?,
+            Arrival::First => self.apply_once(&mut tx, event.clone()).await?,
             Arrival::Duplicate => tracing::info!(event_id = %event.identity.id, "duplicate"),
             Arrival::IdReused => {
                 give_up!(
@@ -121,8 +130,10 @@ impl Dispatcher {
         Ok(())
     }
 
-    async fn apply_once(&self, tx: &mut Tx, event: &Event) -> Outcome {
+    async fn apply_once(&self, tx: &mut Tx, mut event: Event) -> Outcome {
         let (rulebook, now) = (self.rulebook(tx).await?, tx.now().await?);
+        spelling::respell(tx, &rulebook, &mut event).await?;
+        let event = &event;
         let (identity, time) = (&event.identity, event.time(now)?);
         if pruning::may_be_forgotten(tx, &event.data, time).await? {
             give_up!(

@@ -55,6 +55,9 @@ impl From<NotApplied> for Failure {
                 fault: Fault::Outage | Fault::Rejected,
                 ..
             })) => Self::Outage(reason),
+            NotApplied::Failed(lapse_rulebook::Error::Database(error)) if error.is_unstorable() => {
+                Self::Unreadable(reason)
+            }
             NotApplied::Away(_) => Self::Outage(reason),
             NotApplied::Failed(_) | NotApplied::Postponed(_) => Self::Transient(reason),
         }

@@ -12,6 +12,7 @@ mod relay;
 mod runtime;
 mod scheduler;
 pub mod settings;
+mod spelling;
 pub mod status;
 mod telemetry;
 mod terminal;

@@ -126,7 +126,7 @@ async fn the_chain_has_every_decision_and_an_edit_of_it_or_of_the_ledger_fails_v
     let verify = || world.lapse(&["verify", &anchored, "--key", &public, "--chain"]);
     assert_mentions(verify().succeeds(), "The chain is whole");
     let kinds = world.list("DISTINCT body::jsonb->>'kind' FROM lapse.evidence").await;
-    assert_eq!(kinds, "cancellation erasure hold override policy request run setting");
+    assert_eq!(kinds, "binding cancellation erasure hold override policy request run setting");
     assert_eq!(world.count("lapse.evidence WHERE body ~ 'Ms Example|art-17|case-1'").await, 0);
     let refused = sqlx::query("DELETE FROM lapse.evidence").execute(&world.database).await;
     assert_mentions(refused.unwrap_err(), "append-only");
@@ -176,11 +176,11 @@ async fn a_transaction_that_records_evidence_holds_up_neither_other_work_nor_the
         .unwrap();
 
     world.run_job("purge-chat-history").await;
-    world.until("max(position) = 2 FROM lapse.evidence").await;
+    world.until("max(position) = 3 FROM lapse.evidence").await;
     open.commit().await.unwrap();
 
-    world.until("position = 3 FROM lapse.evidence WHERE body = '{}'").await;
-    assert_mentions(world.lapse(&["verify"]).succeeds(), "3 entries");
+    world.until("position = 4 FROM lapse.evidence WHERE body = '{}'").await;
+    assert_mentions(world.lapse(&["verify"]).succeeds(), "4 entries");
 }
 
 #[tokio::test]

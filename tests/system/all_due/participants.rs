@@ -19,13 +19,6 @@ async fn asked(world: &World, participant: &str, attempt: i32) -> Value {
         .await
 }
 
-fn confirm(request: &Value) -> Value {
-    envelope(
-        "participant.confirmed",
-        json!({ "participant": request["participant"], "request_id": request["request_id"] }),
-    )
-}
-
 /// Waits until the reminders that are due by Lapse's clock have gone out, and counts those unclaimed.
 async fn reminders(world: &World) -> usize {
     world.until("NOT EXISTS (SELECT FROM lapse.runs WHERE wake_at IS NOT NULL OR wake_on <= lapse.now())").await;

@@ -331,7 +331,8 @@ async fn the_export_reapplies_to_a_backup_from_before_any_erasure() {
     world.lapse(&["reapply", &world.file("export.jsonl", fixture!("export.jsonl"))]).succeeds();
     let _workers = world.start_all();
 
-    for account in ["3", "4", "6", "7", "8"] {
+    // The last two go with their workspace.
+    for account in ["3", "4", "6", "7", "8", "21", "22"] {
         confirm(&world, account).await;
     }
     world.expect("workspace.erased", json!({ "workspace_id": "2" })).await;
@@ -339,7 +340,7 @@ async fn the_export_reapplies_to_a_backup_from_before_any_erasure() {
     world.settle().await;
     assert_eq!(
         world.list(STATES).await,
-        "14:scheduled 2:scheduled 3:erased 4:erased 5:deferred 6:erased 7:erased 8:erased"
+        "14:scheduled 21:erased 22:erased 2:scheduled 3:erased 4:erased 5:deferred 6:erased 7:erased 8:erased"
     );
     assert_eq!(world.ids("users").await, "1 2 4 5 9 10 11 12 13 14 15 31 41");
     assert_eq!(world.ids("users WHERE email LIKE 'deleted-%'").await, "4");

@@ -175,3 +175,10 @@ pub fn chat_policy_with_files() -> String {
     let policy = super::CHAT_POLICY.replace("[datasets.chat_messages]", messages);
     policy.replace("hold_flag = \"legal_hold\"", "") + "[members]\ndataset = \"memberships\"\n"
 }
+
+/// The answer to the data of a `participant.erasure_requested`.
+pub fn confirm(request: &Value) -> Value {
+    let data =
+        json!({ "participant": request["participant"], "request_id": request["request_id"] });
+    envelope("participant.confirmed", data)
+}

@@ -72,6 +72,11 @@ impl World {
     }
 
     pub async fn on(servers: Servers, tables: &str) -> Self {
+        Self::created_with("", servers, tables).await
+    }
+
+    /// `options` are those of CREATE DATABASE.
+    pub async fn created_with(options: &str, servers: Servers, tables: &str) -> Self {
         let name = format!("t{}", Uuid::now_v7().simple());
         // A handshake takes longer, in a debug build, than most tests' work.
         let url = |role, database| {
@@ -81,7 +86,7 @@ impl World {
         let mut server = PgConnection::connect(&url("postgres", "postgres")).await.unwrap();
         for sql in [
             ROLE.replace("{password}", &servers.password),
-            format!("CREATE DATABASE {name}"),
+            format!("CREATE DATABASE {name} {options}"),
             // Defaults that would break the fence, or move a cut-off, if Lapse relied on them.
             format!(
                 "ALTER ROLE lapse IN DATABASE {name} SET default_transaction_isolation = 'repeatable read';

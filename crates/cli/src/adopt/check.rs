@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use lapse_eraser::guard;
-use lapse_ledger::{Patience, Tx, migrate, policies};
+use lapse_ledger::{Patience, Tx, migrate};
 use lapse_policy::{KeyPath, Problem};
 use lapse_workers::settings;
 
@@ -44,7 +44,7 @@ async fn guard_faults(tx: &mut Tx, schema: &Schema) -> anyhow::Result<Vec<Proble
     if tx.aside(async |tx| migrate::require_current(tx).await).await?.is_err() {
         return Ok(Vec::new());
     }
-    let stored = policies::current(tx).await?.and_then(|stored| schema.bind_stored(&stored));
+    let stored = schema.bind_stored(tx).await?;
     let Some(stored) = stored.filter(|stored| stored.policy.guard) else { return Ok(Vec::new()) };
     let Ok(model) = stored.model() else {
         let message = "the guard was written for a policy that no longer fits the database";

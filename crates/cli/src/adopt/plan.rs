@@ -64,7 +64,7 @@ impl Plan {
         let mut ids = Vec::new();
         if let Some(kind) = kind {
             let dataset = &rulebook.root(kind)?.dataset;
-            ids.push(canonical_id(&rulebook, dataset, &self.name)?);
+            ids.push(canonical_id(&mut tx, &rulebook, dataset, &self.name).await?);
             if rulebook.existing(&mut tx, dataset, &ids).await?.is_empty() {
                 bail!("there is no {kind} {}", self.name);
             }

@@ -1,5 +1,6 @@
 //! `lapse setup`.
 
+mod carry_over;
 mod orphans;
 
 use std::path::PathBuf;
@@ -39,6 +40,9 @@ pub(crate) struct Setup {
     /// What changes, for the history and for those admins
     #[arg(long, value_name = "TEXT")]
     summary: Option<String>,
+    /// After a change of the workspaces' key, drop the settings whose ids name no workspace any more
+    #[arg(long)]
+    forget_lost_settings: bool,
 }
 
 impl Setup {
@@ -46,7 +50,7 @@ impl Setup {
         let (database, broker) = (settings::address()?, settings::broker()?);
         let file = PolicyFile::read(&self.policy)?;
         let ledger = connect(database).await?;
-        let schema = file.check_against(&mut ledger.begin(Patience::Long).await?).await?;
+        let schema = file.check_for_setup(&mut ledger.begin(Patience::Long).await?).await?;
 
         let declared = if self.passive {
             broker.queue_states().await.and(broker.shortfall().await)
@@ -66,12 +70,14 @@ impl Setup {
 
         let mut tx = ledger.begin(Patience::Long).await?;
         migrate::run(&mut tx).await?;
-        let seen = policies::current(&mut tx).await?;
+        let (seen, old) = (policies::current(&mut tx).await?, schema.bind_stored(&mut tx).await?);
+        if let Some(old) = &old {
+            carry_over::from_earlier_release(&mut tx, old).await?;
+        }
         tx.commit().await?;
         let is_new = |stored: &Option<(i32, String)>| {
             stored.as_ref().is_none_or(|(_, text)| text != file.source.text())
         };
-        let old = seen.as_ref().and_then(|stored| schema.bind_stored(stored));
         let new = schema.bind(0, file.policy.clone());
         if is_new(&seen) {
             if let Some((version, text)) = &seen {
@@ -90,18 +96,21 @@ impl Setup {
         let mut tx = ledger.begin(Patience::Long).await?;
         fence::exclusive(&mut tx).await?;
         let current = policies::current(&mut tx).await?;
+        if current != seen && is_new(&current) {
+            bail!("somebody else has just changed the policy: run this again");
+        } else if let Some(old) = old.as_ref().filter(|_| current == seen) {
+            file.report(&carry_over::to(&mut tx, old, &new, self.forget_lost_settings).await?)?;
+        }
         let outcome = match &current {
             Some((version, _)) if !is_new(&current) => {
                 format!("Policy version {version} is already in force.")
-            }
-            _ if current != seen => {
-                bail!("somebody else has just changed the policy: run this again")
             }
             _ => {
                 report_orphans(&mut tx, &file, old.as_ref(), false).await?;
                 self.store(&mut tx, &file, &new).await?
             }
         };
+        policies::bind(&mut tx, &serde_json::json!(new.inferred())).await?;
         if new.has_flags() && !holds::shapes(&mut tx).await?.is_empty() {
             runs::renew_flags(&mut tx).await?;
         }

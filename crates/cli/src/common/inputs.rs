@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Context;
-use lapse_events::Id;
+use lapse_events::{Id, SubjectKind};
 use lapse_ledger::{Address, Ledger, Patience, Tx, migrate};
 use lapse_policy::{KeyPath, Problem, printable};
 use lapse_rulebook::Rulebook;
@@ -32,15 +32,22 @@ pub(crate) fn unreadable(path: &Path) -> impl Fn(std::io::Error) -> WrongCall {
     }
 }
 
+/// `word` is one that the command line allows.
+pub(crate) fn subject_kind(word: &str) -> SubjectKind {
+    if word == "account" { SubjectKind::Account } else { SubjectKind::Workspace }
+}
+
 /// The id of a row of this dataset, as the ledger spells it.
-pub(crate) fn canonical_id(
+pub(crate) async fn canonical_id(
+    tx: &mut Tx,
     rulebook: &Rulebook,
     dataset: &str,
     id: &str,
-) -> Result<String, WrongCall> {
+) -> anyhow::Result<String> {
     let key = rulebook.key(dataset).map_err(|problem| WrongCall(problem.to_string()))?;
     let id = Id::new(id).map_err(str::to_owned).and_then(|id| key.canonical(&id));
-    id.map_err(|cause| WrongCall(format!("the id: {cause}")))
+    let id = id.map_err(|cause| WrongCall(format!("the id: {cause}")))?;
+    Ok(rulebook.respelt(tx, dataset, &id).await?.unwrap_or(id))
 }
 
 pub(crate) fn require_job(rulebook: &Rulebook, name: &str) -> Result<(), WrongCall> {

@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use anyhow::{anyhow, bail};
-use lapse_ledger::{DbError, Fault, Tx};
+use lapse_ledger::{DbError, Fault, Tx, policies};
 use lapse_planner::catalog::Catalog;
-use lapse_planner::{Model, Quirks};
-use lapse_policy::{Policy, Problem, Source, printable};
-use lapse_rulebook::{Rulebook, catalog};
+use lapse_planner::{Inferred, Model, Quirks};
+use lapse_policy::{Policy, Problem, Severity, Source, printable};
+use lapse_rulebook::{Rulebook, catalog, stored_inferences};
 use lapse_workers::mail;
 use sqlx::AssertSqlSafe;
 
@@ -45,6 +45,15 @@ impl PolicyFile {
 
     /// Prints every problem, and fails if one is an error. Changes nothing.
     pub(crate) async fn check_against(&self, tx: &mut Tx) -> anyhow::Result<Schema> {
+        self.check(tx, false).await
+    }
+
+    /// The same, except that what an earlier release accepted in the policy in force doesn't stop an upgrade.
+    pub(crate) async fn check_for_setup(&self, tx: &mut Tx) -> anyhow::Result<Schema> {
+        self.check(tx, true).await
+    }
+
+    async fn check(&self, tx: &mut Tx, tolerates_hazards: bool) -> anyhow::Result<Schema> {
         let version = "SELECT current_setting('server_version_num')::integer";
         if sqlx::query_scalar::<_, i32>(version).fetch_one(&mut **tx).await? < 140_000 {
             bail!("Lapse needs PostgreSQL 14 or later");
@@ -70,6 +79,23 @@ impl PolicyFile {
             problems
                 .extend(message.map(|message| Problem::error(probe.at, message).fix(probe.fix)));
         }
+        let stored = stored(tx).await?;
+        if stored.as_ref().is_some_and(|(text, _)| text == self.source.text()) && tolerates_hazards
+        {
+            let hazards = model.hazards();
+            for problem in problems.iter_mut().filter(|problem| hazards.contains(problem)) {
+                problem.severity = Severity::Warning;
+                problem.message += ", so the work that this concerns is stopped";
+            }
+        }
+        let shifts = stored
+            .iter()
+            .flat_map(|(_, inferred)| inferred.shifts(&self.policy, &model, &catalog).0);
+        problems.extend(shifts.map(|mut shift| {
+            shift.problem.severity =
+                if shift.needs_choice { Severity::Error } else { Severity::Warning };
+            shift.problem
+        }));
         self.report(&problems)?;
         Ok(Schema { catalog, quirks })
     }
@@ -83,6 +109,20 @@ impl PolicyFile {
     }
 }
 
+/// The text of the policy in force, and what setup inferred for it. The ledger may be old, or missing.
+async fn stored(tx: &mut Tx) -> anyhow::Result<Option<(String, Inferred)>> {
+    let readable = "SELECT count(*) FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+                    WHERE nspname = 'lapse' AND relname IN ('policies', 'bindings')
+                    AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(pg_class.oid, 'SELECT')";
+    let tables: i64 = sqlx::query_scalar(readable).fetch_one(&mut **tx).await?;
+    let current = if tables > 0 { policies::current(tx).await? } else { None };
+    let Some((version, text)) = current else { return Ok(None) };
+    Ok(Some((
+        text,
+        if tables > 1 { stored_inferences(tx, version).await? } else { Inferred::default() },
+    )))
+}
+
 /// The application's tables, as a check found them.
 pub(crate) struct Schema {
     catalog: Catalog,
@@ -94,7 +134,13 @@ impl Schema {
         Rulebook::with_quirks(version, policy, self.catalog.clone(), &self.quirks)
     }
 
-    pub(crate) fn bind_stored(&self, (version, text): &(i32, String)) -> Option<Rulebook> {
-        Some(self.bind(*version, Source::new(text).parse().ok()?))
+    /// As the workers have it.
+    pub(crate) async fn bind_stored(&self, tx: &mut Tx) -> anyhow::Result<Option<Rulebook>> {
+        let Some((version, text)) = policies::current(tx).await? else { return Ok(None) };
+        let (policy, inferred) =
+            (Source::new(&text).parse().ok(), stored_inferences(tx, version).await?);
+        Ok(policy.map(|policy| {
+            Rulebook::as_set_up(version, policy, self.catalog.clone(), &self.quirks, &inferred)
+        }))
     }
 }

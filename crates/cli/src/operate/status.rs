@@ -5,6 +5,7 @@ use lapse_broker::QueueState;
 use lapse_eraser::Waiting;
 use lapse_events::Worker;
 use lapse_ledger::backlog::Backlog;
+use lapse_ledger::stops::{self, Stop};
 use lapse_policy::printable;
 use lapse_workers::settings;
 use lapse_workers::status::Status;
@@ -18,6 +19,7 @@ use crate::common::output::{Format, cells, print_fields, print_headed, say, time
 /// As in the alert rules.
 const MISSED_AFTER_SECONDS: i64 = 3600;
 const STUCK_AFTER_SECONDS: f64 = 60.0;
+const MOST_STOPS: i64 = 10;
 
 #[derive(Serialize)]
 struct Problem {
@@ -28,12 +30,23 @@ struct Problem {
 /// Reports on either server even while the other is away.
 pub(crate) async fn run(format: Format) -> anyhow::Result<()> {
     let (_, broker) = (settings::address()?, settings::broker()?);
-    let status = async { anyhow::Ok(Status::read(&mut begin().await?).await?) };
+    let status = async {
+        let mut tx = begin().await?;
+        anyhow::Ok((Status::read(&mut tx).await?, stops::list(&mut tx, MOST_STOPS).await?))
+    };
     let (status, queues) = tokio::join!(status, broker.queue_states());
     let mut problems = Vec::new();
     let mut note = |what: String, fix: &str| problems.push(Problem { what, fix: fix.to_owned() });
     match &status {
-        Ok(status) => in_ledger(status, &mut note),
+        Ok((status, stopped)) => {
+            in_ledger(status, &mut note);
+            for Stop { kind, id, reason, .. } in stopped {
+                note(
+                    format!("{kind} {id} is stopped: {reason}"),
+                    "mend that, and run its job; `lapse erasure list` has all",
+                );
+            }
+        }
         Err(error) => note(
             format!("the ledger can't be read: {error:#}"),
             "check DATABASE_URL and PostgreSQL",
@@ -45,7 +58,7 @@ pub(crate) async fn run(format: Format) -> anyhow::Result<()> {
             note(format!("the queues can't be read: {error}"), "check AMQP_URL and RabbitMQ")
         }
     }
-    let (status, queues) = (status.ok(), queues.ok());
+    let (status, queues) = (status.ok().map(|(status, _)| status), queues.ok());
     format.either(&json!({ "problems": problems, "queues": queues, "ledger": status }), || {
         for Problem { what, fix } in &problems {
             say(format!("! {}\n  {}", printable(what), printable(fix)));

@@ -22,7 +22,7 @@ impl Explain {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let mut tx = begin().await?;
         let (rulebook, dataset) = (Rulebook::load(&mut tx).await?, &self.dataset);
-        let id = canonical_id(&rulebook, dataset, &self.id)?;
+        let id = canonical_id(&mut tx, &rulebook, dataset, &self.id).await?;
         if rulebook.existing(&mut tx, dataset, std::slice::from_ref(&id)).await?.is_empty() {
             bail!("`{dataset}` has no row {id}");
         }

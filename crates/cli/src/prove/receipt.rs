@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, bail};
 use ed25519_dalek::Signer;
-use lapse_events::SubjectKind;
 use lapse_inspector::remnants;
 use lapse_ledger::subjects::{State, SubjectId};
 use lapse_ledger::{Patience, evidence, participants, tally};
@@ -14,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::keys;
-use crate::common::inputs::{canonical_id, ledger};
+use crate::common::inputs::{canonical_id, ledger, subject_kind};
 use crate::common::output::say;
 
 pub(crate) const ALGORITHM: &str = "Ed25519";
@@ -62,10 +61,14 @@ impl Receipt {
         let mut tx = ledger.begin(Patience::Long).await?;
         tx.only_read().await?;
         let rulebook = Rulebook::load(&mut tx).await?;
-        let kind =
-            if self.kind == "account" { SubjectKind::Account } else { SubjectKind::Workspace };
+        let kind = subject_kind(&self.kind);
         let dataset = &rulebook.root(kind)?.dataset;
-        let subject = SubjectId { kind, id: canonical_id(&rulebook, dataset, &self.id)? };
+        let named = canonical_id(&mut tx, &rulebook, dataset, &self.id).await;
+        // An id from before a change of key still has its receipt.
+        let as_given = SubjectId { kind, id: self.id };
+        let is_known =
+            named.is_err() && tally::of_subject(&mut tx, &as_given, dataset).await?.is_some();
+        let subject = if is_known { as_given } else { SubjectId { kind, id: named? } };
         let id = &subject.id;
         let tally = tally::of_subject(&mut tx, &subject, dataset)
             .await?
@@ -76,11 +79,12 @@ impl Receipt {
             bail!("the erasure of {kind} {id} has not begun");
         }
         let is_erased = tally.state == State::Erased;
-        let has_heir = is_erased
-            && !tally.has_shell
-            && !rulebook.existing(&mut tx, dataset, std::slice::from_ref(id)).await?.is_empty();
-        let kept =
-            if has_heir { Vec::new() } else { remnants::of(&mut tx, &rulebook, &subject).await? };
+        let rows = rulebook.sightings(&mut tx, kind, std::slice::from_ref(id)).await?;
+        let kept = match is_known || rows.iter().any(|row| row.is_heir) {
+            true => Vec::new(),
+            false if is_erased => remnants::as_if_unheld(&mut tx, &rulebook, &subject).await?,
+            false => remnants::of(&mut tx, &rulebook, &subject).await?,
+        };
         let counted = |place: usize| -> BTreeMap<_, _> {
             let rows = tally.counts.iter().map(|(name, counts)| (name, counts[place]));
             rows.filter(|(_, rows)| *rows > 0).collect()

@@ -9,6 +9,7 @@ use lapse_ledger::{Tx, handover, requests};
 use lapse_stores::{Listing, ObjectStore, StoreError, Version};
 use sqlx::AssertSqlSafe;
 
+use super::pins;
 use crate::turn::{Halt, Turn};
 
 const ENTRIES_PER_ROUND: i64 = 250;
@@ -116,7 +117,7 @@ async fn round(turn: &Turn<'_>, entries: &[Entry]) -> Result<(), Stop> {
     remove(turn, store, &entries, versions).await
 }
 
-/// Gives the keys below each prefix entries of their own. Listing destroys nothing, so it needs no fence.
+/// Gives the keys below each prefix entries of their own. Listing destroys nothing, so it needs no barrier.
 async fn expand_all(turn: &Turn<'_>, store: &ObjectStore, prefixes: &[&Entry]) -> Result<(), Halt> {
     // Most accounts have no objects, so their entries go together.
     let mut empty = Vec::new();
@@ -155,8 +156,20 @@ async fn expand(
             // One bad prefix holds up no other entry.
             Err(error) => return postpone(turn, &[&prefix], &error).await,
         };
-        let mut tx = turn.begin().await?;
-        objects::expand(&mut tx, &prefix, &listing.keys, listing.has_more).await?;
+        // Only after the listing does this show that no heir has written any of it.
+        let mut tx = turn.gate.begin_concluding().await?;
+        if let Some(reason) = pins::disputed(turn, &mut tx, &[prefix.id]).await?.remove(&prefix.id)
+        {
+            objects::postpone(&mut tx, &[prefix.id], &reason).await?;
+            return Ok(tx.commit().await?);
+        }
+        match objects::expand(&mut tx, &prefix, &listing.keys, listing.has_more).await {
+            Err(error) if error.is_unstorable() => {
+                drop(tx);
+                return postpone(turn, &[&prefix], &StoreError(error.to_string())).await;
+            }
+            outcome => outcome?,
+        }
         tx.commit().await?;
         if !listing.has_more {
             return Ok(());
@@ -175,7 +188,12 @@ async fn remove(
     mut versions: Vec<Version>,
 ) -> Result<(), Stop> {
     let (mut tx, _permit) = turn.gate.begin_cleared().await?;
-    let claimed = objects::claim(&mut tx, ids).await?;
+    let disputed = pins::disputed(turn, &mut tx, ids).await?;
+    for (id, reason) in &disputed {
+        objects::postpone(&mut tx, &[*id], reason).await?;
+    }
+    let mut claimed = objects::claim(&mut tx, ids).await?;
+    claimed.retain(|entry| !disputed.contains_key(&entry.id));
     let named = named(turn, &mut tx, &claimed).await?;
     let (needed, free): (Vec<_>, Vec<_>) =
         claimed.iter().partition(|entry| named.contains(&entry.key));

@@ -1,6 +1,9 @@
 //! Revokes the sessions that are kept in Redis. Like any revoking, it waits for no hold.
 
+use std::collections::BTreeSet;
+
 use lapse_events::SubjectKind;
+use lapse_ledger::heirs;
 use lapse_stores::{Owner, StoreError};
 
 use crate::turn::{Halt, SessionCursor, Turn, Waiting};
@@ -8,6 +11,22 @@ use crate::turn::{Halt, SessionCursor, Turn, Waiting};
 pub(crate) fn owner(kind: SubjectKind, id: &str) -> Owner<'_> {
     let of = |wanted| (kind == wanted).then_some(id);
     Owner { account: of(SubjectKind::Account), workspace: of(SubjectKind::Workspace) }
+}
+
+/// Under each spelling of these subjects' ids.
+pub(crate) async fn revoke_all_of(
+    turn: &Turn<'_>,
+    subjects: [(SubjectKind, Vec<String>); 2],
+) -> Result<(), Halt> {
+    let (mut tx, mut ids) = (turn.begin().await?, BTreeSet::new());
+    for (place, (kind, own)) in subjects.iter().enumerate() {
+        let spellings =
+            heirs::spellings(&mut tx, *kind, own).await?.into_iter().map(|(_, spelling)| spelling);
+        ids.extend(spellings.chain(own.iter().cloned()).map(|id| (place, id)));
+    }
+    tx.commit().await?;
+    revoke(turn, &Vec::from_iter(ids.iter().map(|(place, id)| owner(subjects[*place].0, id))), None)
+        .await
 }
 
 /// With `datasets`, only the sessions that the policy ties to one of them.

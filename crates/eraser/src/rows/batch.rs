@@ -1,19 +1,20 @@
 //! One batch, which is one transaction. [`apply`] is the one function that runs destructive SQL.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use lapse_events::outgoing::Counts;
-use lapse_ledger::{Tx, tally};
-use lapse_planner::statements::{Change, StepRows, count_in_range, lock};
+use lapse_ledger::Tx;
+use lapse_planner::statements::{Change, StepRows, count_in_range};
 use lapse_planner::{Action, Plan, Statement, Step};
 use lapse_rulebook::{Address, Error, Scan, Values};
 use sqlx::AssertSqlSafe;
 use sqlx::postgres::types::Oid;
 
+use super::bystanders::Watch;
+use super::subjects::{Report, Subjects};
 use crate::telemetry;
-use crate::turn::{Checkpoint, Halt, Permit, Place, Turn};
+use crate::turn::{Checkpoint, Halt, Permit, Place, Turn, Waiting};
 
 /// PostgreSQL's own limit, for its usual pages of 8 kB.
 pub(super) const MOST_ROWS_PER_PAGE: usize = 291;
@@ -43,13 +44,32 @@ pub(crate) enum Rows<'a> {
 
 #[derive(Default)]
 pub(crate) struct Applied {
-    pub(crate) counts: Counts,
+    /// For each part of the step.
+    counts: Vec<Counts>,
+    /// Some rows were those of a subject whose own row had gone already, and so may be its heir's. The
+    /// transaction must not commit.
+    meets_heir: bool,
     changed: bool,
     /// Some row was locked, or had moved, so it is left for another pass.
     skipped: bool,
 }
 
+impl Applied {
+    /// The datasets in which it changed rows.
+    pub(crate) fn by_dataset<'p>(&self, plan: &'p Plan, step: &Step) -> Vec<(&'p str, Counts)> {
+        let all =
+            step.parts().iter().map(|part| plan.dataset(part)).zip(self.counts.iter().copied());
+        all.filter(|(_, counts)| *counts != Counts::default()).collect()
+    }
+}
+
 impl Batches<'_> {
+    /// The cause, if some rows of the batch are it and the step may go on without them. An erasure splits its
+    /// subjects instead.
+    pub(super) fn refusal(self, halt: &Halt) -> Option<String> {
+        halt.refusal(Some(self.plan.table(self.step))).filter(|_| self.plan.subjects().is_none())
+    }
+
     /// Commits the change with its counts, and with `after` as the checkpoint's place. Gives the time
     /// that it took, or `None` if the range had too many rows for one batch, and so is not done.
     pub(super) async fn commit(
@@ -68,13 +88,20 @@ impl Batches<'_> {
             return Ok(None);
         }
         let applied = apply(&mut tx, &permit, (plan, step), values, rows).await?;
-        if is_paced && !Change::new(plan, step, permit.holds()).queues_objects() {
+        if applied.meets_heir {
+            // The next turn takes stock again.
+            return Err(Halt::Wait(Waiting::NextTurn));
+        } else if is_paced && !Change::new(plan, step, permit.holds()).queues_objects() {
             tx.commit_lazily().await?;
         }
         self.record(tx, &applied, after).await?;
 
-        let (took, Counts { deleted, anonymized, detached }) = (began.elapsed(), applied.counts);
-        telemetry::count_batch(plan.dataset(step), applied.counts, took);
+        let (took, mut total) = (began.elapsed(), Counts::default());
+        for (part, counts) in step.parts().iter().zip(applied.counts) {
+            telemetry::count_batch(plan.dataset(part), counts, took);
+            total += counts;
+        }
+        let Counts { deleted, anonymized, detached } = total;
         if let Some(mut share) = share {
             share.used = (deleted + anonymized + detached) as usize;
         }
@@ -98,8 +125,8 @@ impl Batches<'_> {
     }
 
     async fn record(self, mut tx: Tx, applied: &Applied, after: Option<Place>) -> Result<(), Halt> {
-        if applied.counts != Counts::default() {
-            self.turn.record.count(&mut tx, self.plan.dataset(self.step), applied.counts).await?;
+        for (dataset, counts) in applied.by_dataset(self.plan, self.step) {
+            self.turn.record.count(&mut tx, dataset, counts).await?;
         }
         let progress = |at: &mut Checkpoint| {
             at.pass.skipped |= applied.skipped;
@@ -109,9 +136,6 @@ impl Batches<'_> {
         self.turn.journal.commit(tx, progress).await
     }
 }
-
-/// See [`Change::reports`].
-type Report = (bool, Option<Vec<Option<String>>>, i64);
 
 /// Changes those of the rows that the step may, under the permit's holds.
 pub(crate) async fn apply(
@@ -134,38 +158,55 @@ pub(crate) async fn apply(
             (change.of_subjects(), values.up_to(limit))
         }
         Rows::Listed { rows, skips_locked } if skips_locked || plan.locks_first(step) => {
-            ours = values.of_batch(rows).addresses(tx, &lock(plan, step)).await?;
-            skipped = ours.len() < rows.len();
+            ours = values
+                .of_batch(rows)
+                .addresses(tx, &StepRows::new(plan, step, permit.holds()).lock())
+                .await?;
+            skipped = ours.len() < rows.len() && step.parts().len() == 1;
             (change.of_batch(), values.of_batch(&ours))
         }
         Rows::Listed { rows, .. } => (change.of_batch(), values.of_batch(rows)),
     };
-    if permit.is_guarded {
+    let is_guarded = permit.rulebook.policy.guard;
+    if is_guarded {
         let sql = "INSERT INTO lapse.permits VALUES (pg_current_xact_id())";
         sqlx::query(sql).execute(&mut **tx).await?;
     }
-    let inserted_before = inserted(tx, plan, step).await?;
-    let reports: Vec<Report> = match change.reports() {
-        true => values.all(tx, &statement).await?,
-        false => vec![(true, None, values.execute(tx, &statement).await? as i64)],
+    let subjects = Subjects::before(tx, permit, (plan, step), values).await?;
+    let mut watch = Watch::begin(tx, plan, step).await?;
+    let (reports, rows, inserted_before) = loop {
+        let before = inserted(tx, plan, step).await?;
+        let reports: Vec<Report> = match (step.parts(), change.reports()) {
+            ([_], false) => vec![(0, true, None, values.execute(tx, &statement).await? as i64)],
+            ([_], true) => {
+                let reports = values.all(tx, &statement).await?.into_iter();
+                reports.map(|(in_place, owners, rows)| (0, in_place, owners, rows)).collect()
+            }
+            _ => values.all(tx, &statement).await?,
+        };
+        let mut rows = vec![0; step.parts().len()];
+        reports.iter().for_each(|(part, .., count)| rows[*part as usize] += count);
+        let Some(watch) = watch.take() else { break (reports, rows, before) };
+        if !watch.end(tx, permit.holds(), values, &rows).await? {
+            break (reports, rows, before);
+        }
     };
-    if !reports.iter().all(|(in_place, ..)| *in_place) {
+    if !reports.iter().all(|(_, in_place, ..)| *in_place) {
         return Err(Error::RowsStay(plan.dataset(step).to_owned()));
-    } else if step.action() == Action::Delete {
-        refuse_what_is_new(tx, plan, step).await?;
     }
-    if permit.is_guarded {
+    for part in step.parts().iter().filter(|part| part.action() == Action::Delete) {
+        refuse_what_is_new(tx, plan, part).await?;
+    }
+    if is_guarded {
         let sql = "DELETE FROM lapse.permits WHERE transaction = pg_current_xact_id()";
         sqlx::query(sql).execute(&mut **tx).await?;
     }
-    let rows = reports.iter().map(|(.., rows)| rows).sum();
-    if let Some(kind) = plan.subjects() {
-        let counts = by_subject(step.action(), values.ids, reports);
-        tally::add(tx, kind, plan.dataset(step), &counts).await?;
-    }
+    let meets_heir = subjects.after(tx, &reports).await?;
     // A trigger that writes each row back would otherwise keep the passes going for ever.
-    let changed = rows > inserted(tx, plan, step).await? - inserted_before;
-    Ok(Applied { counts: step.action().counts(rows), changed, skipped })
+    let changed = rows.iter().sum::<i64>() > inserted(tx, plan, step).await? - inserted_before;
+    let counts =
+        step.parts().iter().zip(rows).map(|(part, rows)| part.action().counts(rows)).collect();
+    Ok(Applied { counts, meets_heir, changed, skipped })
 }
 
 async fn drop_partition(
@@ -182,18 +223,7 @@ async fn drop_partition(
         return Ok(Applied::default());
     }
     sqlx::raw_sql(AssertSqlSafe(format!("DROP TABLE {name}"))).execute(&mut **tx).await?;
-    Ok(Applied { counts: Action::Delete.counts(rows), changed: true, skipped: false })
-}
-
-fn by_subject(action: Action, ids: &[String], reports: Vec<Report>) -> BTreeMap<String, Counts> {
-    let (subjects, mut counts) = (BTreeSet::from_iter(ids), BTreeMap::new());
-    for (_, owners, rows) in reports.into_iter().filter(|(.., rows)| *rows > 0) {
-        let owner = owners.into_iter().flatten().flatten().find(|id| subjects.contains(id));
-        if let Some(owner) = owner.or_else(|| ids.first().cloned()) {
-            *counts.entry(owner).or_default() += action.counts(rows);
-        }
-    }
-    counts
+    Ok(Applied { counts: vec![Action::Delete.counts(rows)], changed: true, ..Applied::default() })
 }
 
 /// A counter of this session's inserts into the step's table, where a trigger could make any.

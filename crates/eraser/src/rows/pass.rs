@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use lapse_ledger::Fault;
+use lapse_ledger::{DbError, Fault};
 use lapse_planner::Plan;
 use lapse_planner::statements::{StepRows, find_expired};
 use lapse_rulebook::{Address, Scan};
@@ -24,6 +24,8 @@ const FEWEST_ROWS_FOR_LANES: usize = 200;
 /// One query finds the rows for this many of the largest batches, as far as memory allows.
 const BATCHES_PER_QUERY: usize = 10;
 const MOST_FOUND_ROWS: usize = 100_000;
+/// With more, it is not an odd row that is wrong, and each costs a dozen statements to find.
+const MOST_REFUSED_ROWS: u32 = 100;
 
 /// For a task that needs no choice of subjects: expiry, anonymizing, or one request.
 pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Halt> {
@@ -133,12 +135,13 @@ impl Found<'_> {
         }
     }
 
-    /// In one batch, unless that times out or meets a lock.
+    /// In one batch, unless that times out, meets a lock or is refused.
     async fn change(&self, mut left: &[Address]) -> Result<(), Halt> {
         let (Turn { pacer, journal, .. }, mut skips_locked) = (self.batches.turn, false);
+        let mut most = usize::MAX;
         while !left.is_empty() {
             let wanted = self.sizer.size();
-            let rows = &left[..left.len().min(wanted)];
+            let rows = &left[..left.len().min(wanted).min(most)];
             let after = self
                 .from
                 .map(|from| Place { scan: from.scan.past_row(rows[rows.len() - 1]), ..from });
@@ -162,11 +165,27 @@ impl Found<'_> {
                     }
                     // The lock is on something else, perhaps in a trigger. The other batches go on.
                     Some(Fault::Contention) => journal.note(|at| at.pass.skipped = true),
-                    _ => return Err(halt),
+                    _ if rows.len() > 1 && self.batches.refusal(&halt).is_some() => {
+                        most = rows.len() / 2;
+                        continue;
+                    }
+                    _ => self.pass_over(halt)?,
                 },
             }
+            most = most.saturating_mul(2);
             left = &left[rows.len()..];
         }
         Ok(())
+    }
+
+    /// Leaves one row that the database refuses, so that the others go. The task then fails.
+    fn pass_over(&self, halt: Halt) -> Result<(), Halt> {
+        let Some(reason) = self.batches.refusal(&halt) else { return Err(halt) };
+        let refused = self.batches.turn.journal.note(|at| {
+            let count = at.pass.refused.take().map_or(0, |(count, _)| count) + 1;
+            at.pass.refused = Some((count, reason.clone()));
+            count
+        });
+        if refused > MOST_REFUSED_ROWS { Err(DbError::other(reason).into()) } else { Ok(()) }
     }
 }

@@ -118,6 +118,7 @@ impl<'a> Ranges<'a> {
                 }
                 Ok(_) => {}
                 Err(halt) if gives_way(&halt) => self.sizer.divide(range.len(), 4),
+                Err(halt) if self.batches.refusal(&halt).is_some() => {}
                 Err(halt) => return Err(halt),
             }
             left.start = range.end;

@@ -2,7 +2,7 @@
 
 use std::mem::take;
 
-use lapse_ledger::{Fault, Patience};
+use lapse_ledger::{DbError, Fault, Patience};
 use lapse_planner::statements::StepRows;
 use lapse_planner::{Action, Plan, Step};
 use lapse_rulebook::{Error, Scan, Values};
@@ -69,9 +69,15 @@ impl<'a> Verdict<'a> {
     }
 }
 
+/// Whether rows that this pass has left are not going to go.
+pub(crate) fn is_last_try(turn: &Turn<'_>) -> bool {
+    let at = turn.journal.checkpoint();
+    !at.pass.changed && !at.pass.skipped && at.fruitless_passes + 1 >= MOST_FRUITLESS_PASSES
+}
+
 /// Moves to the next task if the verdict found nothing, and otherwise to another pass.
 pub(crate) async fn end_pass(turn: &Turn<'_>) -> Result<(), Halt> {
-    let (Pass { changed, skipped, unfinished, .. }, fruitless) = turn.journal.note(|at| {
+    let (Pass { changed, skipped, unfinished, refused, .. }, fruitless) = turn.journal.note(|at| {
         at.is_repeat = at.pass.unfinished.is_some();
         (take(&mut at.pass), take(&mut at.fruitless_passes) + 1)
     });
@@ -79,13 +85,16 @@ pub(crate) async fn end_pass(turn: &Turn<'_>) -> Result<(), Halt> {
         None => turn.journal.note(|at| at.task += 1),
         Some(_) if changed => {}
         Some(_) if skipped => return Err(Halt::Wait(Waiting::Lock)),
-        Some(_) if fruitless < MOST_FRUITLESS_PASSES => {
+        Some(_) if fruitless < MOST_FRUITLESS_PASSES && refused.is_none() => {
             turn.journal.note(|at| at.fruitless_passes = fruitless)
         }
         Some(dataset) => {
             // A retry, or a replay after the cause is mended, starts with a whole pass.
             turn.journal.commit(turn.begin().await?, |_| {}).await?;
-            return Err(Error::RowsStay(dataset).into());
+            return Err(match refused {
+                Some((_, reason)) => DbError::other(reason).into(),
+                None => Error::RowsStay(dataset).into(),
+            });
         }
     }
     Ok(())

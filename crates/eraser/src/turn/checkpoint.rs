@@ -21,6 +21,9 @@ pub(crate) struct Checkpoint {
     pub(crate) sessions: SessionCursor,
     /// Set once a request's rows have gone, to the number that it had to leave.
     pub(crate) kept: Option<i64>,
+    /// Why an earlier task failed. The run does once it has done the others.
+    #[serde(default)]
+    pub(crate) failure: Option<String>,
 }
 
 /// How far the revoking in Redis has come.
@@ -39,6 +42,9 @@ pub(crate) struct Pass {
     pub(crate) skipped: bool,
     /// A dataset in which the verdict has found rows.
     pub(crate) unfinished: Option<String>,
+    /// How many rows the database has refused to change, and why it refused the last.
+    #[serde(default)]
+    pub(crate) refused: Option<(u32, String)>,
     pub(crate) parents: Scan,
     pub(crate) last_subject: String,
     /// `None` between chunks.
@@ -62,6 +68,12 @@ pub(crate) struct Chunk {
     pub(crate) asked_at: Option<DateTime<Utc>>,
     #[serde(default)]
     pub(crate) within: Vec<String>,
+    /// Subjects whose rows went before the key changed, and whose ids no SQL can take.
+    #[serde(default)]
+    pub(crate) rowless: Vec<String>,
+    /// The parts into which subjects were split, to find one whose rows the database refuses.
+    #[serde(default)]
+    pub(crate) later: Vec<Vec<String>>,
 }
 
 impl Chunk {

@@ -12,13 +12,13 @@ use super::halt::{Halt, Waiting};
 /// The right to run destructive SQL in one transaction, with the holds that it must respect.
 pub(crate) struct Permit<'a> {
     holds: Holds<'a>,
-    pub(crate) is_guarded: bool,
+    pub(crate) rulebook: &'a Rulebook,
 }
 
 impl<'a> Permit<'a> {
     /// Revoking never waits: no hold covers a credential.
     pub(crate) fn for_revocation(plan: &Plan, rulebook: &'a Rulebook) -> Result<Self, Error> {
-        let permit = Self { holds: rulebook.no_holds(), is_guarded: rulebook.policy.guard };
+        let permit = Self { holds: rulebook.no_holds(), rulebook };
         if plan.is_revocation() { Ok(permit) } else { Err(Error::NotRevocation) }
     }
 
@@ -106,6 +106,6 @@ impl<'a> Gate<'a> {
 
     async fn permit(&self, mut tx: Tx) -> Result<(Tx, Permit<'a>), Halt> {
         let holds = self.rulebook.holds(&mut tx).await?;
-        Ok((tx, Permit { holds, is_guarded: self.rulebook.policy.guard }))
+        Ok((tx, Permit { holds, rulebook: self.rulebook }))
     }
 }

@@ -29,6 +29,16 @@ impl Halt {
             _ => None,
         }
     }
+
+    /// If some rows are the cause, so that others may fare better: that cause, in words.
+    pub(crate) fn refusal(&self, table: Option<String>) -> Option<String> {
+        let error = match self {
+            Self::Failed(Error::Database(error)) if !error.is_about_rows() => return None,
+            Self::Failed(error @ (Error::Database(_) | Error::RowsStay(_))) => error,
+            _ => return None,
+        };
+        Some(table.map_or(error.to_string(), |table| format!("in {table}, {error}")))
+    }
 }
 
 /// Why a run is parked.

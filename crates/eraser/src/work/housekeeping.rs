@@ -30,11 +30,13 @@ async fn ordered_tasks(turn: &Turn<'_>, first: usize) -> Result<(), Halt> {
     let holds = turn.rulebook.holds(&mut tx).await?;
     tx.commit().await?;
     while let Some(&name) = names.get(turn.journal.checkpoint().task - first) {
-        if holds.has_delete_order(name) {
-            let plan = turn.rulebook.plan(&Task::Expire(name.clone()))?;
-            rows::pass(turn, &plan).await?;
-        }
-        rows::end_pass(turn).await?;
+        let pass = async {
+            if holds.has_delete_order(name) {
+                rows::pass(turn, &turn.rulebook.plan(&Task::Expire(name.clone()))?).await?;
+            }
+            rows::end_pass(turn).await
+        };
+        turn.unless_it_fails(pass.await)?;
     }
     Ok(())
 }

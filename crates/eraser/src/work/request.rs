@@ -34,7 +34,7 @@ pub(crate) fn parts<'a>(
     let mut parts = Vec::new();
     let mut add = |demand, ids: &[String], within: Option<&String>| {
         let (subjects, within) = (ids.to_vec(), within.cloned().into_iter().collect());
-        let chunk = Arc::new(Chunk { subjects, within, asked_at: Some(time), parents: Vec::new() });
+        let chunk = Arc::new(Chunk { subjects, within, asked_at: Some(time), ..Chunk::default() });
         parts.push(Part { plan: rulebook.plan(&Task::Request(demand))?, chunk });
         Ok::<_, Error>(())
     };

@@ -2,12 +2,16 @@ use sqlx::postgres::PgDatabaseError;
 
 pub type Result<T> = std::result::Result<T, DbError>;
 
+const RAISED: &str = "P0001";
+const UNTRANSLATABLE: &str = "22P05";
+
 /// A database error with everything that could quote a row stripped, so it is safe to log.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct DbError {
     pub fault: Fault,
     message: String,
+    code: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,11 +28,29 @@ pub enum Fault {
 
 impl DbError {
     pub(crate) fn silence() -> Self {
-        Self { fault: Fault::Outage, message: "the database did not answer in time".to_owned() }
+        Self { fault: Fault::Outage, ..Self::other("the database did not answer in time") }
     }
 
-    pub(crate) fn other(message: impl Into<String>) -> Self {
-        Self { fault: Fault::Other, message: message.into() }
+    /// The message must be safe to log.
+    pub fn other(message: impl Into<String>) -> Self {
+        Self { fault: Fault::Other, message: message.into(), code: None }
+    }
+
+    /// The same for what some rows cause, and others may not.
+    pub fn of_rows(message: impl Into<String>) -> Self {
+        Self { code: Some(RAISED.to_owned()), ..Self::other(message) }
+    }
+
+    /// Whether a value, a constraint or the application's own code refused the statement, so that it may
+    /// succeed on other rows.
+    pub fn is_about_rows(&self) -> bool {
+        const CLASSES: [&str; 9] = ["09", "21", "22", "23", "27", "2F", "38", "44", "P0"];
+        self.code.as_ref().is_some_and(|code| CLASSES.iter().any(|class| code.starts_with(class)))
+    }
+
+    /// Whether a parameter has a character that the database's encoding lacks.
+    pub fn is_unstorable(&self) -> bool {
+        self.code.as_deref() == Some(UNTRANSLATABLE)
     }
 }
 
@@ -37,7 +59,14 @@ impl From<sqlx::Error> for DbError {
         use sqlx::Error::*;
         let fault = match &error {
             Database(error) => match error.try_downcast_ref() {
-                Some(error) => return Self { fault: fault_of(error), message: describe(error) },
+                Some(error) => {
+                    let code = if is_from_user_code(error) { RAISED } else { error.code() };
+                    return Self {
+                        fault: fault_of(error),
+                        message: describe(error),
+                        code: Some(code.to_owned()),
+                    };
+                }
                 None => return Self::other("the database reported an error"),
             },
             // rustls reports a bad certificate this way.
@@ -46,7 +75,7 @@ impl From<sqlx::Error> for DbError {
             Io(_) | PoolTimedOut | PoolClosed | Protocol(_) | WorkerCrashed => Fault::Outage,
             _ => Fault::Other,
         };
-        Self { fault, message: error.to_string() }
+        Self { fault, ..Self::other(error.to_string()) }
     }
 }
 
@@ -77,6 +106,9 @@ fn describe(error: &PgDatabaseError) -> String {
     let may_quote = is_from_user_code(error) || (error.r#where().is_some() && in_class(&"42"));
     let message = match code {
         _ if NAMES_ONLY.iter().any(in_class) && !may_quote => error.message(),
+        UNTRANSLATABLE if !may_quote => {
+            "some text has a character that the database's encoding lacks"
+        }
         _ if error.r#where().is_some() => "a trigger or function failed; see the server's log",
         _ if in_class(&"22") => "a value is not valid for its type; see the server's log",
         _ => "the statement failed; see the server's log",

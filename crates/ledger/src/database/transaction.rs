@@ -10,7 +10,7 @@ use sqlx::{FromRow, PgConnection, Postgres, Transaction};
 use tokio::sync::Notify;
 
 use super::address::Address;
-use super::error::Result;
+use super::error::{DbError, Result};
 use super::pool::{Lease, Pool};
 use super::watch::Pulse;
 
@@ -23,7 +23,7 @@ const SETTINGS: &str = "
     SET LOCAL row_security = off;
     SET LOCAL TimeZone = 'UTC';
     -- See lapse.require_format.
-    SET LOCAL lapse.format = 8;
+    SET LOCAL lapse.format = 9;
     SET LOCAL extra_float_digits = 2;
     SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_custom_plan;
@@ -162,6 +162,22 @@ impl Tx {
         Ok(outcome)
     }
 
+    /// The text itself, unless the database's encoding lacks some of its characters. Then it is escaped.
+    pub async fn storable(&mut self, text: &str) -> Result<String> {
+        let text = text.replace('\0', "\u{fffd}");
+        let echo = async |tx: &mut Self| {
+            sqlx::query("SELECT $1::text").bind(&text).execute(&mut **tx).await
+        };
+        if text.is_ascii() {
+            return Ok(text);
+        }
+        match self.aside(echo).await?.map_err(DbError::from) {
+            Ok(_) => Ok(text),
+            Err(error) if error.is_unstorable() => Ok(ascii(&text)),
+            Err(error) => Err(error),
+        }
+    }
+
     pub(crate) fn wake_relay(&mut self) {
         self.wakes_relay = true;
     }
@@ -169,6 +185,12 @@ impl Tx {
     pub(crate) fn traceparent(&self) -> Option<String> {
         (self.ledger.traceparent)()
     }
+}
+
+/// With no backslash, so that JSON stays valid.
+fn ascii(text: &str) -> String {
+    let escape = |c: char| if c.is_ascii() { c.into() } else { format!("U+{:04X}", u32::from(c)) };
+    text.chars().map(escape).collect()
 }
 
 impl Deref for Tx {

@@ -5,7 +5,10 @@ use lapse_events::outgoing::{AccountErased, ErasureDeferred, WorkspaceErased};
 use lapse_events::{Outgoing, SubjectKind};
 use sqlx::types::Json;
 
-use crate::database::{Result, Tx};
+use super::heirs;
+use super::stops::{self, Cause};
+use super::taken::{self, HAS_ASKED};
+use crate::database::{Result, Tx, query};
 use crate::evidence::{self, Fact};
 use crate::messages::outbox;
 use crate::subjects::{self, Disabled, SubjectId};
@@ -26,13 +29,14 @@ pub async fn next(
     after: &str,
     limit: i64,
 ) -> Result<Vec<String>> {
-    let query = sqlx::query_scalar(
-        "SELECT id FROM lapse.subjects
+    let query = query!(
+        query_scalar,
+        "SELECT id FROM lapse.subjects s
          WHERE kind = $1 AND id > $4
-           AND (state IN ('erasing', 'deferred')
-                OR (has_shell AND NOT $3)
+           AND (state IN ('erasing', 'deferred') AND (taken_with IS NULL OR handed_over OR {HAS_ASKED})
+                OR (has_shell AND NOT $3 AND (taken_with IS NULL OR {HAS_ASKED}))
                 OR (state = 'scheduled' AND erase_after <= $2 AND (passed_over OR NOT $3)))
-         ORDER BY id LIMIT $5",
+         ORDER BY id LIMIT $5"
     );
     let query = query.bind(selection.kind.as_str()).bind(selection.as_of);
     Ok(query.bind(selection.only_interrupted).bind(after).bind(limit).fetch_all(&mut **tx).await?)
@@ -58,22 +62,38 @@ pub async fn begin(
     );
     let kind = selection.kind.as_str();
     query.bind(kind).bind(ids).bind(selection.as_of).bind(dataset).execute(&mut **tx).await?;
+    // An account that has asked for itself loses what it has in other workspaces too.
+    let freed = query!(
+        query_scalar,
+        "WITH freed AS (UPDATE lapse.subjects s SET taken_with = NULL
+                        WHERE kind = $1 AND id = ANY($3) AND taken_with IS NOT NULL AND gone_at IS NULL AND {HAS_ASKED} RETURNING *)
+         SELECT kind || ':' || id FROM freed WHERE state = 'erased'"
+    );
+    let freed: Vec<String> =
+        freed.bind(kind).bind(selection.as_of).bind(ids).fetch_all(&mut **tx).await?;
+    evidence::record(tx, Fact::Erasure, &freed).await?;
     let query = sqlx::query_scalar(
         "SELECT id FROM lapse.subjects
-         WHERE kind = $1 AND id = ANY($2) AND (state IN ('erasing', 'deferred') OR has_shell) ORDER BY id",
+         WHERE kind = $1 AND id = ANY($2) AND (state IN ('erasing', 'deferred') OR has_shell)
+           AND (taken_with IS NULL OR handed_over) ORDER BY id",
     );
     Ok(query.bind(kind).bind(ids).fetch_all(&mut **tx).await?)
 }
 
 /// Begins one erasure now, with no grace and beyond cancelling, and creates its run.
 pub async fn order(tx: &mut Tx, subject: &SubjectId, disabled: &[Disabled]) -> Result<()> {
-    let query = sqlx::query(
+    // After a restore, a row that had gone is back.
+    let query = sqlx::query_scalar(
         "UPDATE lapse.subjects
-         SET state = 'erasing', has_shell = false, handed_over = false, erase_after = least(erase_after, lapse.now()), disabled = $3
-         WHERE kind = $1 AND id = $2",
+         SET state = 'erasing', has_shell = false, handed_over = false, erase_after = least(erase_after, lapse.now()), disabled = $3,
+             taken_with = NULL, gone_at = CASE WHEN heir IS NOT NULL AND state <> 'erased' THEN gone_at END,
+             heir = CASE WHEN state <> 'erased' THEN heir END
+         WHERE kind = $1 AND id = $2 RETURNING CASE WHEN erased_at IS NOT NULL THEN kind || ':' || id END",
     );
     let query = query.bind(subject.kind.as_str()).bind(&subject.id);
-    query.bind(Json(disabled)).execute(&mut **tx).await?;
+    let reopened: Option<Option<String>> =
+        query.bind(Json(disabled)).fetch_optional(&mut **tx).await?;
+    evidence::record_change(tx, Fact::Erasure, reopened.flatten().as_slice()).await?;
     runs::create(tx, &Work::Erase { subject: subject.clone() }, None).await
 }
 
@@ -96,7 +116,8 @@ pub async fn next_to_sweep(
 /// Those of `ids` that are being erased, and whose rows have not all gone before.
 pub async fn under_way(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<Vec<String>> {
     let sql = "SELECT id FROM lapse.subjects
-               WHERE kind = $1 AND id = ANY($2) AND state IN ('erasing', 'deferred') AND NOT handed_over ORDER BY id";
+               WHERE kind = $1 AND id = ANY($2) AND state IN ('erasing', 'deferred') AND NOT handed_over
+                 AND heir IS NULL ORDER BY id";
     Ok(sqlx::query_scalar(sql).bind(kind.as_str()).bind(ids).fetch_all(&mut **tx).await?)
 }
 
@@ -150,17 +171,22 @@ pub async fn conclude(
     subjects::lock_in_order(tx, kind, &all).await?;
     let sql = "UPDATE lapse.subjects SET state = 'erasing' WHERE kind = $1 AND id = ANY($2) AND state = 'deferred'";
     sqlx::query(sql).bind(kind.as_str()).bind(&outcome.waiting).execute(&mut **tx).await?;
+    let rowless =
+        Vec::from_iter(outcome.erased.iter().filter(|id| !outcome.shells.contains(id)).cloned());
+    heirs::note_gone(tx, kind, &rowless).await?;
+    stops::clear(tx, kind, &all, Cause::Rows).await?;
+    stops::clear(tx, kind, &outcome.erased, Cause::Participants).await?;
     let erased = sqlx::query_scalar(
-        "WITH collected AS (
-             UPDATE lapse.subjects SET has_shell = false
-             WHERE kind = $1 AND id = ANY($2) AND has_shell AND id <> ALL($3))
-         UPDATE lapse.subjects
-         SET state = 'erased', has_shell = id = ANY($3), disabled = '[]',
+        "UPDATE lapse.subjects
+         SET state = 'erased', has_shell = id = ANY($3) AND gone_at IS NULL, disabled = '[]', lineage = '{}',
              erased_at = lapse.now(), policy_version = $4
          WHERE kind = $1 AND id = ANY($2) AND state IN ('erasing', 'deferred') RETURNING id",
     );
     let erased = erased.bind(kind.as_str()).bind(&outcome.erased).bind(&outcome.shells);
     let erased: Vec<String> = erased.bind(policy_version).fetch_all(&mut **tx).await?;
+    if kind == SubjectKind::Account {
+        taken::wake_workspaces(tx, &erased).await?;
+    }
     let names: Vec<_> = erased.iter().map(|id| format!("{kind}:{id}")).collect();
     evidence::record(tx, Fact::Erasure, &names).await?;
     let event = |id| -> Outgoing {

@@ -43,6 +43,8 @@ pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
         "SELECT * FROM (
              SELECT r.id, r.source, r.event_id, event_type, subject, actor_id, actor_role, reference,
                     time, received_at, reach, coalesce(r.detail, run.detail, (
+                        SELECT 'stopped: ' || string_agg(DISTINCT reason, '; ' ORDER BY reason) FROM lapse.stops stop
+                        WHERE (stop.kind, stop.id) = (s.kind, s.id)), (
                         SELECT 'waits for ' || string_agg(participant, ', ') FROM lapse.confirmations c
                         WHERE (c.kind, c.subject_id) = (s.kind, s.id) AND c.confirmed_at IS NULL)) AS detail,
                     CASE WHEN run.state = 'failed' THEN 'failed'

@@ -8,13 +8,16 @@ use sqlx::types::Json;
 use uuid::Uuid;
 
 use crate::database::{Result, Tx, query};
+use crate::evidence::{self, Kind};
 use crate::messages::outbox;
 use crate::subjects::SubjectId;
 
 /// `$2` is the subjects' dataset. Any hold on the subject counts, however it is narrowed. A court
-/// order counts from the end of the grace, since no copy is younger than that.
-const IS_HELD: &str = "lapse.is_held(ARRAY[lapse.name($2, subject_id), '*'],
-    (SELECT erase_after AT TIME ZONE 'UTC' FROM lapse.subjects s WHERE (s.kind, s.id) = ($1, subject_id)))";
+/// order counts from the end of the grace, since no copy is younger than that. An heir has copies of
+/// its own under the same id.
+const IS_HELD: &str = "(
+    SELECT heir IS NOT NULL OR lapse.is_held(ARRAY[lapse.name($2, s.id), '*'] || lineage, erase_after AT TIME ZONE 'UTC')
+    FROM lapse.subjects s WHERE (s.kind, s.id) = ($1, subject_id))";
 
 /// Makes the open requests for these subjects those of the policy's participants.
 pub async fn enlist(
@@ -85,12 +88,30 @@ pub async fn next_ask(
 
 /// Gives the subject, or `None` if this participant was never sent such a request.
 pub async fn confirm(tx: &mut Tx, request: Uuid, participant: &str) -> Result<Option<SubjectId>> {
-    let query = sqlx::query_scalar(
-        "UPDATE lapse.confirmations SET confirmed_at = coalesce(confirmed_at, lapse.now())
-         WHERE id = $1 AND participant = $2 RETURNING jsonb_build_object('kind', kind, 'id', subject_id)",
+    let query = sqlx::query_as(
+        "WITH first AS (UPDATE lapse.confirmations SET confirmed_at = lapse.now()
+                        WHERE id = $1 AND participant = $2 AND confirmed_at IS NULL RETURNING id)
+         SELECT jsonb_build_object('kind', kind, 'id', subject_id), EXISTS (TABLE first)
+         FROM lapse.confirmations WHERE id = $1 AND participant = $2",
     );
     let found = query.bind(request).bind(participant).fetch_optional(&mut **tx).await?;
-    Ok(found.map(|Json(subject)| subject))
+    if let Some((_, true)) = found {
+        evidence::record_kind(tx, Kind::CONFIRMATION, &[request.to_string()]).await?;
+    }
+    Ok(found.map(|(Json(subject), _)| subject))
+}
+
+/// The subjects with an heir that still wait for participants, each with those and their requests' ids.
+pub async fn awaited_despite_heirs(
+    tx: &mut Tx,
+    kind: SubjectKind,
+) -> Result<Vec<(String, String)>> {
+    let query = sqlx::query_as(
+        "SELECT s.id, string_agg(format('%s (request %s)', participant, c.id), ', ' ORDER BY participant)
+         FROM lapse.confirmations c JOIN lapse.subjects s ON (s.kind, s.id) = (c.kind, c.subject_id)
+         WHERE c.kind = $1 AND confirmed_at IS NULL AND heir IS NOT NULL GROUP BY 1",
+    );
+    Ok(query.bind(kind.as_str()).fetch_all(&mut **tx).await?)
 }
 
 #[derive(Debug, Serialize, sqlx::FromRow)]

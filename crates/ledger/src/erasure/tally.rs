@@ -62,7 +62,8 @@ pub async fn of_subject(tx: &mut Tx, subject: &SubjectId, dataset: &str) -> Resu
         "SELECT *,
              (SELECT count(*) FROM lapse.objects WHERE lineage @> ARRAY[lapse.name($3, $2)]) AS files_waiting,
              (SELECT count(*) FROM lapse.evidence WHERE CASE WHEN body LIKE '%\"object_dismissed\"%'
-                  THEN body::jsonb->'data'->'lineage' ? lapse.name($3, $2) END) AS files_dismissed,
+                  THEN body::jsonb->'data'->'lineage' ?| ARRAY(
+                      SELECT lapse.name($3, $2) UNION SELECT lapse.name(dataset, $2) FROM lapse.former_names WHERE kind = $1) END) AS files_dismissed,
              (SELECT coalesce(jsonb_object_agg(dataset, ARRAY[deleted, anonymized, detached]), '{}')
               FROM lapse.subject_counts WHERE (kind, id) = ($1, $2)) AS counts
          FROM lapse.subjects WHERE (kind, id) = ($1, $2)",

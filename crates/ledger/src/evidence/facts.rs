@@ -16,19 +16,51 @@ pub enum Fact {
     Erasure,
 }
 
-impl Fact {
-    pub(super) const ALL: [Self; 8] = [
-        Self::Policy,
-        Self::Hold,
-        Self::Order,
-        Self::Setting,
-        Self::Request,
-        Self::Cancellation,
-        Self::Run,
-        Self::Erasure,
-    ];
+/// One kind of entry, and the SQL that reads it from the ledger.
+#[derive(Clone, Copy)]
+pub(crate) struct Kind {
+    pub(super) name: &'static str,
+    /// Selects each id and its data, and ends in a WHERE clause. Free text goes in as a digest.
+    pub(super) sql: &'static str,
+    /// Picks the ids in `$1` by an index.
+    pub(super) is_among: &'static str,
+    /// Whether the ledger may forget it with no entry that says so.
+    pub(super) may_lapse: bool,
+}
 
-    pub(super) fn name(self) -> &'static str {
+impl Kind {
+    pub(crate) const CONFIRMATION: Self = Self {
+        name: "confirmation",
+        sql: "SELECT id::text, jsonb_build_array(kind, subject_id, participant, confirmed_at)
+              FROM lapse.confirmations WHERE confirmed_at IS NOT NULL",
+        is_among: "id = ANY($1::text[]::uuid[])",
+        may_lapse: true,
+    };
+
+    pub(crate) const BINDING: Self = Self {
+        name: "binding",
+        sql: "SELECT version::text, to_jsonb(encode(sha256(convert_to(inferred::text, 'UTF8')), 'hex'))
+              FROM lapse.bindings WHERE true",
+        is_among: "version = ANY($1::text[]::integer[])",
+        may_lapse: false,
+    };
+
+    pub(super) fn all() -> impl Iterator<Item = Self> {
+        use Fact::*;
+        let facts = [Policy, Hold, Order, Setting, Request, Cancellation, Run, Erasure];
+        facts.into_iter().map(Self::from).chain([Self::CONFIRMATION, Self::BINDING])
+    }
+}
+
+impl From<Fact> for Kind {
+    fn from(fact: Fact) -> Self {
+        let may_lapse = matches!(fact, Fact::Request | Fact::Run);
+        Self { name: fact.name(), sql: fact.sql(), is_among: fact.is_among(), may_lapse }
+    }
+}
+
+impl Fact {
+    fn name(self) -> &'static str {
         match self {
             Self::Policy => "policy",
             Self::Hold => "hold",
@@ -41,13 +73,7 @@ impl Fact {
         }
     }
 
-    /// Whether the ledger may forget it: by pruning, or since an id has a new owner.
-    pub(super) fn may_lapse(self) -> bool {
-        matches!(self, Self::Request | Self::Run | Self::Erasure)
-    }
-
-    /// Selects each id and its data, and ends in a WHERE clause. Free text goes in as a digest.
-    pub(super) fn sql(self) -> &'static str {
+    fn sql(self) -> &'static str {
         match self {
             Self::Policy => {
                 "SELECT version::text, jsonb_build_object(
@@ -68,6 +94,8 @@ impl Fact {
                      'reference_sha256', encode(sha256(convert_to(reference, 'UTF8')), 'hex'),
                      'targets', (SELECT md5(string_agg(t::text, '' ORDER BY row_id COLLATE \"C\"))
                                  FROM lapse.override_targets t WHERE t.override_id = o.override_id))
+                     || (SELECT coalesce(jsonb_object_agg('spent for ' || row_id, spent_at), '{}')
+                         FROM lapse.spent_orders s WHERE s.override_id = o.override_id)
                  FROM lapse.overrides o WHERE true"
             }
             Self::Setting => {
@@ -103,14 +131,17 @@ impl Fact {
                 "SELECT kind || ':' || id, jsonb_build_object(
                      'erased_at', erased_at, 'policy_version', policy_version, 'files', files_removed,
                      'counts', (SELECT jsonb_object_agg(dataset, ARRAY[deleted, anonymized, detached])
-                                FROM lapse.subject_counts c WHERE (c.kind, c.id) = (s.kind, s.id)))
+                                FROM lapse.subject_counts c WHERE (c.kind, c.id) = (s.kind, s.id)),
+                     'receipt', jsonb_build_object(
+                         'due_at', erase_after, 'is_counted', is_counted, 'gone_at', gone_at, 'taken_with', taken_with,
+                         'participants', (SELECT jsonb_object_agg(participant, confirmed_at) FROM lapse.confirmations c
+                                          WHERE (c.kind, c.subject_id) = (s.kind, s.id))))
                  FROM lapse.subjects s WHERE state = 'erased'"
             }
         }
     }
 
-    /// Picks the ids in `$1` by an index.
-    pub(super) fn is_among(self) -> &'static str {
+    fn is_among(self) -> &'static str {
         match self {
             Self::Policy => "version = ANY($1::text[]::integer[])",
             Self::Hold => "hold_id = ANY($1)",

@@ -1,10 +1,16 @@
 //! Checks the chain, and the ledger's own tables against it.
 
 use super::chain::{Anchor, ENTRIES_PER_ROUND, link};
-use super::facts::Fact;
+use super::facts::Kind;
 use crate::database::{Result, Tx, query};
 
 const MOST_FAULTS_OF_A_KIND: i64 = 20;
+
+/// The last entry for each thing of the kind in `$1`. Only its place in the chain is vouched for, not its id.
+pub(super) const RECORDED: &str = "recorded AS (
+    SELECT DISTINCT ON (entry->>'id') entry->>'id' AS id, nullif(entry->'data', 'null') AS data
+    FROM lapse.evidence e, LATERAL (SELECT body::jsonb AS entry) parsed
+    WHERE entry->>'kind' = $1 ORDER BY entry->>'id', position DESC NULLS FIRST, e.id DESC)";
 
 #[derive(Debug, serde::Serialize)]
 pub struct Verdict {
@@ -40,29 +46,37 @@ pub async fn verify(tx: &mut Tx, anchor: Option<&Anchor>) -> Result<Verdict> {
     if let Some(anchor) = anchor.filter(|_| !is_anchored) {
         faults.push(format!("the chain no longer has the receipt's entry {}", anchor.position));
     }
+    if faults.is_empty() {
+        faults.extend(strays(tx, position).await?);
+    }
     // A changed entry may not even be JSON.
-    for fact in if faults.is_empty() { &Fact::ALL[..] } else { &[] } {
-        faults.extend(disagreements(tx, *fact).await?);
+    if faults.is_empty() {
+        for kind in Kind::all() {
+            faults.extend(disagreements(tx, kind).await?);
+        }
     }
     Ok(Verdict { head: Anchor { position, hash: hex::encode(hash) }, faults })
 }
 
-async fn disagreements(tx: &mut Tx, fact: Fact) -> Result<Vec<String>> {
+/// Entries that pass for chained, though the walk to `last` did not meet them.
+async fn strays(tx: &mut Tx, last: i64) -> Result<Option<String>> {
+    let sql = "SELECT count(*) - $1 FROM lapse.evidence WHERE position <= $1 OR position IS NULL AND hash IS NOT NULL";
+    let strays: i64 = sqlx::query_scalar(sql).bind(last).fetch_one(&mut **tx).await?;
+    Ok((strays != 0).then(|| format!("{strays} of the entries have no place in the chain")))
+}
+
+async fn disagreements(tx: &mut Tx, kind: Kind) -> Result<Vec<String>> {
+    let Kind { name, sql, may_lapse, .. } = kind;
     let query = query!(
         query_scalar,
-        "WITH recorded AS (
-             SELECT DISTINCT ON (entry->>'id') entry->>'id' AS id, entry->'data' AS data
-             FROM lapse.evidence e, LATERAL (SELECT body::jsonb AS entry) parsed
-             WHERE entry->>'kind' = $1 ORDER BY entry->>'id', e.id DESC)
-         SELECT coalesce(fact.id COLLATE \"C\", recorded.id)
-         FROM ({}) fact (id, data) FULL JOIN recorded ON recorded.id = fact.id COLLATE \"C\"
-         WHERE fact.data IS DISTINCT FROM recorded.data AND (fact.id IS NOT NULL OR NOT $2) LIMIT $3",
-        fact.sql()
+        "WITH {RECORDED} SELECT coalesce(fact.id COLLATE \"C\", recorded.id)
+         FROM ({sql}) fact (id, data) FULL JOIN recorded ON recorded.id = fact.id COLLATE \"C\"
+         WHERE fact.data IS DISTINCT FROM recorded.data AND (fact.id IS NOT NULL OR NOT $2) LIMIT $3"
     );
-    let query = query.bind(fact.name()).bind(fact.may_lapse()).bind(MOST_FAULTS_OF_A_KIND);
+    let query = query.bind(name).bind(may_lapse).bind(MOST_FAULTS_OF_A_KIND);
     let ids: Vec<String> = query.fetch_all(&mut **tx).await?;
     Ok(ids
         .iter()
-        .map(|id| format!("the ledger's {} `{id}` differs from the evidence", fact.name()))
+        .map(|id| format!("the ledger's {name} `{id}` differs from the evidence"))
         .collect())
 }

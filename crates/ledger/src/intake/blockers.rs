@@ -5,6 +5,7 @@ use lapse_events::{Event, Identity, Message, Salvage};
 use serde::Serialize;
 use uuid::Uuid;
 
+use super::inbox;
 use crate::database::{Result, Tx};
 use crate::erasure::resume::resume_erasures;
 use crate::evidence;
@@ -33,6 +34,17 @@ pub async fn record(
 ) -> Result<()> {
     fence::exclusive(tx).await?;
     let (label, start) = fingerprinted(message, identity);
+    // Whatever its text, the message must get its blocker: the queue waits for that.
+    let stored = match identity {
+        Some(identity) => Some(inbox::storable(tx, identity).await?),
+        None => None,
+    };
+    let (identity, reason) = (stored.as_ref(), tx.storable(&reason.replace('\0', "")).await?);
+    let routing_key = tx.storable(&message.routing_key.replace('\0', "")).await?;
+    let mut targets = targets.cloned();
+    for id in targets.iter_mut().flat_map(|targets| &mut targets.ids) {
+        *id = tx.storable(id).await?;
+    }
     let created = sqlx::query_scalar(
         "INSERT INTO lapse.blockers (id, fingerprint, source, event_id, routing_key, reason, is_narrowed)
          VALUES ($1, sha256($2 || $3), $4, $5, $6, $7, $8)
@@ -43,13 +55,13 @@ pub async fn record(
     .bind(start)
     .bind(identity.map(|identity| identity.source.as_str()))
     .bind(identity.map(|identity| identity.id.as_str()))
-    .bind(message.routing_key.replace('\0', ""))
-    .bind(reason.replace('\0', ""))
+    .bind(routing_key)
+.bind(reason)
     .bind(targets.is_some())
     .fetch_optional(&mut **tx)
     .await?;
     match (created, targets) {
-        (Some(id), Some(targets)) => holds::add_targets(tx, None, Some(id), targets).await,
+        (Some(id), Some(targets)) => holds::add_targets(tx, None, Some(id), &targets).await,
         _ => Ok(()),
     }
 }
@@ -70,6 +82,7 @@ pub async fn of_message(tx: &mut Tx, message: &Message) -> Result<Option<Uuid>> 
 
 /// Has the blocker end when this event is applied, though its own letter had no readable id.
 pub async fn await_event(tx: &mut Tx, id: Uuid, event: &Identity) -> Result<()> {
+    let event = inbox::storable(tx, event).await?;
     let query = sqlx::query("UPDATE lapse.blockers SET source = $2, event_id = $3 WHERE id = $1");
     query.bind(id).bind(event.source.as_str()).bind(event.id.as_str()).execute(&mut **tx).await?;
     Ok(())
@@ -102,6 +115,7 @@ pub async fn resolve(tx: &mut Tx, event: &Event) -> Result<()> {
 /// False if no open blocker has this id.
 pub async fn close(tx: &mut Tx, id: Uuid, reason: &str) -> Result<bool> {
     fence::exclusive(tx).await?;
+    let reason = &tx.storable(reason).await?;
     let query = sqlx::query(
         "WITH freed AS (DELETE FROM lapse.hold_targets WHERE blocker_id = $1)
          UPDATE lapse.blockers SET closed_at = lapse.now(), closed_reason = $2

@@ -1,11 +1,12 @@
 //! Makes an event count once, however often it is delivered.
 
 use chrono::{DateTime, Utc};
-use lapse_events::Event;
 use lapse_events::outgoing::RequestRefused;
+use lapse_events::{Event, Id, Identity};
 use serde::Serialize;
+use sha2::{Digest, Sha256};
 
-use crate::database::{Result, Tx};
+use crate::database::{DbError, Result, Tx};
 use crate::erasure::requests;
 use crate::messages::outbox;
 
@@ -15,6 +16,20 @@ pub enum Arrival {
     Duplicate,
     /// Its `source` and `id` were used for another type or subject.
     IdReused,
+}
+
+/// The identity as the ledger keeps it, whatever characters the database's encoding lacks.
+pub async fn storable(tx: &mut Tx, identity: &Identity) -> Result<Identity> {
+    Ok(Identity {
+        source: storable_id(tx, &identity.source).await?,
+        id: storable_id(tx, &identity.id).await?,
+    })
+}
+
+pub async fn storable_id(tx: &mut Tx, id: &Id) -> Result<Id> {
+    // Escaped, it may be too long.
+    let digest = |_| Id::new(hex::encode(Sha256::digest(id.as_str())));
+    Id::new(tx.storable(id.as_str()).await?).or_else(digest).map_err(DbError::other)
 }
 
 /// Waits for any other transaction that is recording the same event.

@@ -47,6 +47,8 @@ pub async fn find(tx: &mut Tx, hold_id: &str) -> Result<Hold> {
 }
 
 pub async fn apply(tx: &mut Tx, hold_id: &str, application: Application<'_>) -> Result<Hold> {
+    // A hold must not fail over its wording.
+    let reason = tx.storable(application.reason).await?;
     let hold = sqlx::query_as(
         "INSERT INTO lapse.holds AS known (hold_id, scope, reason, notify, applied_at)
          VALUES ($1, $2, $3, $4, $5)
@@ -57,8 +59,7 @@ pub async fn apply(tx: &mut Tx, hold_id: &str, application: Application<'_>) -> 
     )
     .bind(hold_id)
     .bind(Json(application.targets))
-    // PostgreSQL's text can't hold NUL, and a hold must not fail over its wording.
-    .bind(application.reason.replace('\0', "\u{fffd}"))
+    .bind(reason)
     .bind(application.notify)
     .bind(application.time)
     .fetch_one(&mut **tx)
@@ -145,7 +146,7 @@ pub async fn naming(tx: &mut Tx, lineage: &[String]) -> Result<Vec<String>> {
              FROM lapse.hold_targets
              UNION ALL
              SELECT format('the court order %s, for %s', override_id, period), dataset, narrowed_to, row_id
-             FROM lapse.override_targets
+             FROM lapse.standing_orders
          ) target (name, dataset, narrowed_to, row_id)
          WHERE lapse.name(dataset, row_id) = ANY($1) AND (narrowed_to IS NULL OR lapse.name(narrowed_to, '') = ANY($1))
          ORDER BY 1",

@@ -3,10 +3,11 @@
 use chrono::{DateTime, Utc};
 use lapse_events::outgoing::PolicyChanged;
 use serde::Serialize;
+use serde_json::Value;
 
 use super::fence;
 use crate::database::{Result, Tx};
-use crate::evidence::{self, Fact};
+use crate::evidence::{self, Fact, Kind};
 use crate::messages::outbox;
 
 /// The version in force, with its text.
@@ -17,6 +18,13 @@ pub async fn current(tx: &mut Tx) -> Result<Option<(i32, String)>> {
 
 pub async fn version(tx: &mut Tx) -> Result<Option<i32>> {
     Ok(sqlx::query_scalar("SELECT max(version) FROM lapse.policies").fetch_one(&mut **tx).await?)
+}
+
+/// Changes whenever `lapse setup` stores a policy, or binds the same one to a changed schema.
+pub async fn stamp(tx: &mut Tx) -> Result<Option<String>> {
+    let sql = "SELECT concat(version, ' ', bound.xmin) FROM lapse.policies LEFT JOIN lapse.bindings bound USING (version)
+               ORDER BY version DESC LIMIT 1";
+    Ok(sqlx::query_scalar(sql).fetch_optional(&mut **tx).await?)
 }
 
 pub async fn store(tx: &mut Tx, source: &str) -> Result<i32> {
@@ -57,4 +65,20 @@ pub async fn history(tx: &mut Tx) -> Result<Vec<Version>> {
 pub async fn source(tx: &mut Tx, version: i32) -> Result<Option<String>> {
     let sql = "SELECT source FROM lapse.policies WHERE version = $1";
     Ok(sqlx::query_scalar(sql).bind(version).fetch_optional(&mut **tx).await?)
+}
+
+/// What `lapse setup` read from the catalog for this version.
+pub async fn binding(tx: &mut Tx, version: i32) -> Result<Option<Value>> {
+    let sql = "SELECT inferred FROM lapse.bindings WHERE version = $1";
+    Ok(sqlx::query_scalar(sql).bind(version).fetch_optional(&mut **tx).await?)
+}
+
+/// For the version in force. The caller holds the fence exclusively.
+pub async fn bind(tx: &mut Tx, inferred: &Value) -> Result<()> {
+    let query = sqlx::query_scalar(
+        "INSERT INTO lapse.bindings AS known SELECT max(version), $1 FROM lapse.policies
+         ON CONFLICT (version) DO UPDATE SET inferred = $1 WHERE known.inferred <> $1 RETURNING version::text",
+    );
+    let changed: Vec<String> = query.bind(inferred).fetch_all(&mut **tx).await?;
+    evidence::record_kind(tx, Kind::BINDING, &changed).await
 }

@@ -62,3 +62,18 @@ pub async fn chosen(tx: &mut Tx, settings: &[&str]) -> Result<Vec<(String, i64)>
     );
     Ok(query.bind(settings).fetch_all(&mut **tx).await?)
 }
+
+/// The workspaces that have chosen something, and whose rows have not gone.
+pub async fn choosers(tx: &mut Tx) -> Result<Vec<String>> {
+    let query = sqlx::query_scalar(
+        "SELECT DISTINCT workspace_id FROM lapse.settings WHERE NOT EXISTS (
+             SELECT FROM lapse.subjects WHERE (kind, id) = ('workspace', workspace_id) AND gone_at IS NOT NULL)",
+    );
+    Ok(query.fetch_all(&mut **tx).await?)
+}
+
+pub async fn forget(tx: &mut Tx, workspaces: &[String]) -> Result<()> {
+    let sql = "DELETE FROM lapse.settings WHERE workspace_id = ANY($1)";
+    sqlx::query(sql).bind(workspaces).execute(&mut **tx).await?;
+    evidence::record_change(tx, Fact::Setting, workspaces).await
+}

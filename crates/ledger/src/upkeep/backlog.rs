@@ -4,6 +4,7 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 
 use crate::database::{Result, Tx};
+use crate::erasure::stops;
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
 pub struct Backlog {
@@ -38,8 +39,9 @@ pub async fn read(tx: &mut Tx) -> Result<Backlog> {
 /// What unfinished runs wait for, each with how many do.
 pub async fn waiting_runs(tx: &mut Tx) -> Result<Vec<(String, i64)>> {
     let sql = "SELECT detail, count(*) FROM lapse.runs
-               WHERE state <> 'completed' AND state <> 'failed' AND detail IS NOT NULL GROUP BY 1 ORDER BY 1";
-    Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+               WHERE state <> 'completed' AND state <> 'failed' AND detail IS NOT NULL GROUP BY 1
+               UNION ALL SELECT $1, count(DISTINCT (kind, id)) FROM lapse.stops HAVING count(*) > 0 ORDER BY 1";
+    Ok(sqlx::query_as(sql).bind(stops::WAITING_FOR).fetch_all(&mut **tx).await?)
 }
 
 /// For each day since then on which runs changed rows: how many they deleted, and rewrote.

@@ -94,9 +94,10 @@ const QUERIES: [&str; 6] = [
     "SELECT to_jsonb(o) || '{\"record\": \"override\"}' FROM lapse.overrides o ORDER BY override_id",
     "SELECT jsonb_build_object('record', 'setting', 'workspace_id', workspace_id, 'row', s) FROM lapse.settings s",
     "SELECT jsonb_build_object('record', 'subject', 'kind', kind, 'id', id, 'state', state, 'erased_at', erased_at,
-         'known_until', CASE WHEN state = 'erased' THEN erased_at ELSE lapse.now() END,
+         'known_until', CASE WHEN heir IS NOT NULL THEN least(known_at, gone_at) WHEN state = 'erased' THEN coalesce(gone_at, erased_at)
+                             ELSE coalesce(gone_at, greatest(known_at, lapse.now())) END,
          'events', (SELECT coalesce(jsonb_agg(e), '[]') FROM lapse.subject_events e WHERE (e.kind, e.id) = (s.kind, s.id)))
-     FROM lapse.subjects s ORDER BY kind, id",
+     FROM lapse.subjects s WHERE taken_with IS NULL ORDER BY kind, id",
     "SELECT jsonb_build_object('record', 'request', 'id', id, 'reach', reach, 'row', r)
      FROM lapse.requests r WHERE reach IS NOT NULL ORDER BY id",
 ];

@@ -22,8 +22,8 @@ pub async fn run(tx: &mut Tx) -> Result<()> {
     if !sqlx::query_scalar::<_, bool>(has_schema).fetch_one(&mut **tx).await? {
         sqlx::query("CREATE SCHEMA lapse").execute(&mut **tx).await?;
     }
-    let has_evidence = "SELECT to_regclass('lapse.evidence') IS NOT NULL";
-    let had_evidence: bool = sqlx::query_scalar(has_evidence).fetch_one(&mut **tx).await?;
+    let tables = "SELECT to_regclass('lapse.evidence') IS NOT NULL, to_regclass('lapse.bindings') IS NOT NULL";
+    let (had_evidence, had_format_9) = sqlx::query_as(tables).fetch_one(&mut **tx).await?;
     // A migration may have to rewrite a large table.
     sqlx::query("SET LOCAL statement_timeout = 0").execute(&mut **tx).await?;
     migrator().run(&mut **tx).await.map_err(|error| match error {
@@ -31,7 +31,11 @@ pub async fn run(tx: &mut Tx) -> Result<()> {
         MigrateError::VersionMissing(_) => DbError::other(NEWER),
         other => DbError::other(other.to_string()),
     })?;
-    if had_evidence { Ok(()) } else { evidence::begin(tx).await }
+    match (had_evidence, had_format_9) {
+        (false, _) => evidence::begin(tx).await,
+        (true, false) => evidence::widen(tx).await,
+        (true, true) => Ok(()),
+    }
 }
 
 const NEWER: &str = "the ledger was written by a newer Lapse: upgrade this program";

@@ -43,6 +43,15 @@ pub async fn claim(tx: &mut Tx, ids: &[i64]) -> Result<Vec<Entry>> {
     Ok(query.bind(ids).fetch_all(&mut **tx).await?)
 }
 
+/// Those of these entries that are in the folder of a subject of this dataset, each with the subject.
+pub async fn in_folders(tx: &mut Tx, dataset: &str, ids: &[i64]) -> Result<Vec<(i64, String)>> {
+    let query = sqlx::query_as(
+        "SELECT id, substr(lineage[1], length(lapse.name($1, '')) + 1) FROM lapse.objects
+         WHERE id = ANY($2) AND lineage[2] = '*' AND starts_with(lineage[1], lapse.name($1, ''))",
+    );
+    Ok(query.bind(dataset).bind(ids).fetch_all(&mut **tx).await?)
+}
+
 /// Drops entries whose objects have gone, or that another row still needs.
 pub async fn forget(tx: &mut Tx, ids: &[i64]) -> Result<()> {
     sqlx::query("DELETE FROM lapse.objects WHERE id = ANY($1)")
@@ -71,6 +80,7 @@ pub async fn credit(tx: &mut Tx, kind: SubjectKind, dataset: &str, ids: &[i64]) 
 
 /// Waits twice as long after each failure, from a second up to five minutes.
 pub async fn postpone(tx: &mut Tx, ids: &[i64], error: &str) -> Result<()> {
+    let error = tx.storable(error).await?;
     let query = sqlx::query(
         "UPDATE lapse.objects SET attempts = attempts + 1, last_error = $2,
              retry_at = clock_timestamp() + make_interval(secs => least(2 ^ least(attempts, 9), 300))

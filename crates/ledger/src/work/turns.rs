@@ -145,6 +145,7 @@ pub(crate) async fn suspend(tx: &mut Tx, id: Uuid, waiting_for: &str) -> Result<
 
 /// For when the run's message is dead-lettered. Publishes `job.failed` for a job.
 pub async fn fail(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
+    let reason = &tx.storable(reason).await?;
     let query = sqlx::query_scalar(
         "UPDATE lapse.runs
          SET state = 'failed', detail = $2, wake_at = NULL, turn = turn + 1, finished_at = lapse.now(),
@@ -156,6 +157,10 @@ pub async fn fail(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
     };
     evidence::record(tx, Fact::Run, &[id.to_string()]).await?;
     wake_next(tx, &work).await?;
+    if matches!(work, Work::Job { .. } | Work::Erase { .. } | Work::Resume { .. }) {
+        // An erasure that it leaves open still has a deadline.
+        runs::revive(tx, &Work::Remind).await?;
+    }
     let Work::Job { job } = work else { return Ok(()) };
     outbox::publish(tx, JobFailed { job, run_id: id.to_string(), reason: reason.to_owned() }).await
 }

@@ -72,6 +72,11 @@ impl<'a> Binder<'a> {
             quirks: quirks.to_vec(),
             key: key.unwrap_or_default(),
             kind,
+            update_cascades: inbound
+                .clone()
+                .filter(|key| quirks.contains(&Quirk::UpdateCascade(key.name.clone())))
+                .cloned()
+                .collect(),
             referenced_by: inbound.map(|key| key.oid).collect(),
             clock,
             created,

@@ -4,8 +4,8 @@ use lapse_policy::{self as policy, KeyPath, Problem};
 
 use super::binder::Binder;
 use super::names::{Found, column, columns};
-use crate::model::{Assignment, DatasetId, JsonPath, Link, LinkId, Pair, Value};
-use crate::schema::Column;
+use crate::model::{Assignment, DatasetId, JsonPath, Link, LinkId, Memory, Pair, Value};
+use crate::schema::{Column, Kind, collation};
 
 impl Binder<'_> {
     pub(super) fn links(&mut self) {
@@ -54,7 +54,16 @@ impl Binder<'_> {
                 .into());
         }
         let path = declared.path.clone().map(JsonPath);
-        let pair = |(child, parent)| Pair { child, path: path.clone(), parent };
+        let (ends, quirks) =
+            ((child, parent), [child, parent].map(|id| &self.model[id].quirks[..]));
+        let pair = |(child, parent): (Column, Column)| {
+            let collation = shared_collation(
+                collation(quirks[0], &child.name),
+                collation(quirks[1], &parent.name),
+            );
+            let memory = self.memory(ends, (&child, &parent), declared);
+            Pair { child, path: path.clone(), parent, collation, memory }
+        };
         let pairs: Vec<_> = own.into_iter().zip(referenced).map(pair).collect();
         if let Some(Pair { child, .. }) =
             pairs.iter().find(|pair| path.is_some() && !pair.child.is_json())
@@ -106,6 +115,31 @@ impl Binder<'_> {
         })
     }
 
+    /// `None` unless revoking overwrites the parent's column. Under a foreign key it can't.
+    fn memory(
+        &self,
+        ends: (DatasetId, DatasetId),
+        columns: (&Column, &Column),
+        declared: &policy::Link,
+    ) -> Option<Memory> {
+        let (child, parent, name) = (&self.model[ends.0], &self.model[ends.1], &columns.1.name);
+        let has_foreign_key = self.catalog.foreign_keys.iter().any(|key| {
+            (key.child, key.parent) == (child.table.oid, parent.table.oid)
+                && key.pairs.iter().any(|pair| pair.1 == *name)
+        });
+        let is_overwritten =
+            parent.is_credential && parent.rewrite.iter().any(|rule| rule.column.name == *name);
+        let is_caseless =
+            |column: &Column| matches!(column.kind(), Kind::Uuid | Kind::CaselessText);
+        (is_overwritten && !has_foreign_key && !parent.key.is_empty()).then(|| Memory {
+            dataset: parent.name.clone(),
+            key: parent.key.iter().map(|column| column.name.clone()).collect(),
+            ignores_case: declared.ignore_case
+                || is_caseless(columns.1)
+                || columns.0.kind() == Kind::Uuid,
+        })
+    }
+
     /// What the policy names, else what a foreign key on the same columns names, else the key.
     fn referenced(
         &self,
@@ -128,5 +162,16 @@ impl Binder<'_> {
             Some(names) => columns(&parent.table, at, &names),
             None => Ok(parent.key.clone()),
         }
+    }
+}
+
+/// Ids compare as the parent's column does. Collations that tell all texts apart agree on that, but
+/// PostgreSQL won't choose between two of them.
+fn shared_collation(child: Option<(&str, bool)>, parent: Option<(&str, bool)>) -> Option<String> {
+    match (child, parent) {
+        (_, Some((name, true))) => Some(name.to_owned()),
+        (Some((own, _)), Some((name, _))) if own != name => Some(name.to_owned()),
+        (Some((_, true)), None) => Some("\"default\"".to_owned()),
+        _ => None,
     }
 }

@@ -20,8 +20,9 @@ pub(super) fn problems(model: &Model, policy: &Policy, kind: SubjectKind) -> Vec
         let (name, links) = (&model[id].name, model[id].owner_links(kind));
         let at = KeyPath::dataset(name);
         let is_granted = policy.datasets[name].deletable_by.contains(&role);
-        if links.len() > 1 && (is_erased[id.0] || is_granted) {
-            let ways: Vec<_> = links.iter().map(|link| model[*link].columns().join(", ")).collect();
+        let tie = model.tie_among(links);
+        if !tie.is_empty() && (is_erased[id.0] || is_granted) {
+            let ways: Vec<_> = tie.iter().map(|link| model[*link].columns().join(", ")).collect();
             let message =
                 format!("a row of `{name}` could belong to the {kind} of {}", ways.join(" or of "));
             // A request is refused where the chains disagree, while an erasure has to decide.

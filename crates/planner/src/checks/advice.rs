@@ -9,6 +9,7 @@ use super::indexes::{index_keys, missing_index, plain};
 use crate::model::{Dataset, DatasetId, Link, Model};
 use crate::schema::guesses::Personal;
 use crate::schema::{Catalog, Column};
+use crate::sql::ident;
 
 impl Model {
     /// `catalog` must have been read in full.
@@ -34,6 +35,20 @@ impl Model {
                 let at = at.join("links").join(index);
                 if is_deleted[link.parent.0] {
                     advice.extend(unindexed(at.clone(), &index_keys(link), "this link"));
+                }
+                if let [pair] = &link.pairs[..]
+                    && link.ignore_case
+                {
+                    let key = (
+                        format!("(lower({}))", ident(&pair.parent.name)),
+                        ["lower", &pair.parent.name].map(str::to_owned).into(),
+                    );
+                    advice.extend(missing_index(
+                        &self[link.parent],
+                        at.clone(),
+                        &[key],
+                        "finding who else has an address",
+                    ));
                 }
                 advice.extend(cascade(self, link, at, catalog).filter(|_| !policy.guard));
             }

@@ -17,14 +17,22 @@ pub(super) fn index_keys(link: &Link) -> Vec<IndexKey> {
     let key = |pair: &Pair| {
         let (name, compared) =
             (&pair.child.name, link.compared(pair, Row::Named("\0")).replace("\0.", ""));
-        if compared == ident(name) {
-            return plain(name);
+        if compared == ident(name) || compared.starts_with(&format!("({} COLLATE", ident(name))) {
+            return (
+                if compared == ident(name) {
+                    compared
+                } else {
+                    compared[1..compared.len() - 1].to_owned()
+                },
+                vec![name.clone()],
+            );
         }
         let last = pair.path.iter().filter_map(|path| path.0.rsplit('.').next());
-        let words = [name.as_str(), "("]
-            .into_iter()
-            .chain(last)
-            .chain(compared.starts_with("lower").then_some("lower"));
+        let words = [name.as_str(), "("].into_iter().chain(last).chain(
+            ["md5", "lower"]
+                .into_iter()
+                .filter(|function| compared.contains(&format!("{function}("))),
+        );
         (format!("({compared})"), words.map(str::to_owned).collect())
     };
     let conditions = link.when.iter().map(|rule| plain(&rule.column.name));

@@ -6,6 +6,7 @@ use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
 use crate::model::{DatasetId, LinkId, Model};
+use crate::sql::{Cond, ROW};
 
 pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
     let link = &model[id];
@@ -21,6 +22,16 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
             Problem::error(at, message)
                 .fix("allow NULL there, name a `ghost` row, or use \"keep\" or \"delete\""),
         )
+    } else if link.on_leave.is_some_and(|how| !how.owns()) && model.is_anchor(id, ROW) == Cond::TRUE
+    {
+        let message = format!(
+            "only this link puts a row of `{}` in its workspace, so a member's removal doesn't cut it",
+            child.name
+        );
+        Some(
+            Problem::warning(at.join("on_leave"), message)
+                .fix("give the dataset a link of its own to the workspace"),
+        )
     } else if link.on_delete == OnDelete::Delete
         && !model.cascades(id, parent.kind)
         && parent.kind.is_some()
@@ -33,10 +44,9 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
     } else if !parent.table.unique.iter().any(|unique| unique.iter().all(is_linked)) {
         let message =
             format!("no unique index makes this link name just one row of `{}`", parent.name);
-        Some(
-            Problem::warning(at, message)
-                .fix("make sure that it does: a child goes with any match"),
-        )
+        Some(Problem::warning(at, message).fix(
+            "make sure that it does: a child of several people stays until the last is erased",
+        ))
     } else {
         None
     }

@@ -2,7 +2,7 @@
 
 use lapse_policy::{KeyPath, Problem};
 
-use crate::model::{Assignment, DatasetId, Model, Value};
+use crate::model::{Assignment, Dataset, DatasetId, Model, Value};
 use crate::schema::Quirk;
 
 pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Problem> {
@@ -31,10 +31,80 @@ pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Pr
                 let fix = format!("ALTER TABLE {table} REPLICA IDENTITY FULL");
                 problems.push(Problem::warning(at.clone(), message).fix(fix));
             }
+            Quirk::UpdateHook(hook, columns) => {
+                problems.extend(moved_clock(model, id, hook, columns))
+            }
             _ => {}
         }
     }
+    for key in &dataset.update_cascades {
+        // A column that a link refers to is rewritten only when no child is left.
+        let is_carried = |rule: &Assignment| {
+            key.pairs.iter().any(|pair| pair.1 == rule.column.name)
+                && model.links_cut_by(id, std::slice::from_ref(rule)).is_empty()
+        };
+        let flag =
+            dataset.hold_flag.iter().filter(|flag| key.pairs.iter().any(|pair| pair.1 == **flag));
+        let written = writes(model, id)
+            .flat_map(|(_, rules)| rules)
+            .filter(is_carried)
+            .map(|rule| rule.column.name);
+        problems.extend(written.chain(flag.cloned()).next().map(|column| {
+            let message = format!(
+                "the foreign key {} carries a change of `{column}` into other rows, so Lapse stops where those have to stay",
+                key.name
+            );
+            Problem::warning(at.clone(), message).fix("take that column out of the foreign key")
+        }));
+    }
     problems
+}
+
+/// Where Lapse's own UPDATE could start a row's period again.
+fn moved_clock(model: &Model, id: DatasetId, hook: &str, mentioned: &[String]) -> Option<Problem> {
+    let dataset = &model[id];
+    let clock = dataset.age().columns().find(|name| mentioned.iter().any(|own| own == name))?;
+    let is_timed = dataset.delete_after.is_some()
+        || dataset.anonymize_after.is_some()
+        || dataset.floor.is_some();
+    let when = match &dataset.hold_flag {
+        Some(flag) => format!("sets or clears `{flag}`"),
+        None if model.links_of(id).any(|link| link.is_ever_cleared()) => "clears a link".to_owned(),
+        None if !dataset.clear.is_empty()
+            || dataset.anonymize_after.is_some() && dataset.delete_after.is_some() =>
+        {
+            "rewrites a column".to_owned()
+        }
+        None => return None,
+    };
+    let message = format!(
+        "the {hook} may move the clock `{clock}` when Lapse {when}, and so start the period again"
+    );
+    let fix = "have it leave the clock alone for Lapse's role, or choose another clock";
+    is_timed
+        .then(|| Problem::warning(KeyPath::dataset(&dataset.name).join("clock"), message).fix(fix))
+}
+
+/// Each of two datasets would delete what the other holds or keeps.
+pub(super) fn shared_parts(model: &Model) -> Vec<Problem> {
+    let problem = |(dataset, quirk): (&Dataset, &Quirk)| {
+        let Quirk::SharedPart(part) = quirk else { return None };
+        let other = model
+            .datasets
+            .iter()
+            .find(|other| other.name != dataset.name && other.quirks.contains(quirk))?;
+        let message = format!(
+            "the rows of {part} are in both `{}` and `{}`, since it inherits from both",
+            dataset.name, other.name
+        );
+        let fix = format!("ALTER TABLE {part} NO INHERIT {}, or the other", dataset.table.label());
+        Some(Problem::error(KeyPath::dataset(&dataset.name), message).fix(fix))
+    };
+    let quirks = model
+        .datasets
+        .iter()
+        .flat_map(|dataset| dataset.quirks.iter().map(move |quirk| (dataset, quirk)));
+    quirks.filter_map(problem).collect()
 }
 
 /// The sets of values that Lapse writes into a row together, each with where the policy asks for it.

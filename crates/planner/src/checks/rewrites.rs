@@ -15,6 +15,13 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
         {
             let message = format!("`{name}` can't be rewritten: it is {role}");
             problems.push(Problem::error(at.join(name), message).fix("remove it"));
+        } else if dataset.is_credential
+            && !model.links_cut_by(id, std::slice::from_ref(rule)).is_empty()
+        {
+            let message = format!("revoking leaves `{name}` as it is while other rows refer to it");
+            let fix =
+                "have them refer to the key, or list a column in `anonymize` that ends access too";
+            problems.push(Problem::warning(at.join(name), message).fix(fix));
         } else if let Some(is_certain) = collides(model, id, rule) {
             let message =
                 format!("`{name}` is in a unique index, so one fixed value would collide");

@@ -4,7 +4,7 @@ use lapse_events::SubjectKind;
 use lapse_policy::{KeyPath, Policy, Problem};
 
 use crate::model::Model;
-use crate::plan::{Action, Plan, Task};
+use crate::plan::{Action, Plan, Step, Task};
 
 pub(super) fn problems(model: &Model, policy: &Policy) -> Vec<Problem> {
     let mut needs = vec![(false, false); model.datasets.len()];
@@ -12,7 +12,7 @@ pub(super) fn problems(model: &Model, policy: &Policy) -> Vec<Problem> {
     let on_request =
         SubjectKind::ALL.into_iter().flat_map(|kind| [Task::Erase(kind), Task::Revoke(kind)]);
     for plan in periodic.chain(on_request).filter_map(|task| Plan::unchecked(model, &task)) {
-        for step in plan.steps() {
+        for step in plan.steps().iter().flat_map(Step::parts) {
             // Locking a row takes UPDATE too.
             let (updates, deletes) = &mut needs[step.dataset.0];
             (*updates, *deletes) = (true, *deletes || step.action == Action::Delete);

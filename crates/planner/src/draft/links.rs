@@ -78,7 +78,13 @@ impl Draft<'_> {
         let parent =
             parent.or_else(|| is_one_of(&name.join("_"), AUTHORS).then_some(self.account.table))?;
         let key = self.tables[parent].column(id_column(self.tables[parent])?)?;
-        let pair = Pair { child: column.clone(), path: None, parent: key.clone() };
+        let pair = Pair {
+            child: column.clone(),
+            path: None,
+            parent: key.clone(),
+            collation: None,
+            memory: None,
+        };
         // A text column called `author` is more likely a name than a number written out.
         let is_alike = column.kind().is_text() == key.kind().is_text();
         (pair.is_comparable() && (has_suffix || is_alike)).then_some(parent)

@@ -3,11 +3,11 @@
 
 use lapse_policy::OnDelete;
 
-use crate::model::{Dataset, DatasetId, LinkId, all_in_place};
+use crate::model::{Dataset, DatasetId, LinkId};
 use crate::plan::{Action, Plan, Rows};
 use crate::rules::{Cause, Holds, kept_alive};
 use crate::sql::{Cond, Ids, ROW, Row, Statement};
-use crate::statements::{at_addresses, going, is_among, prefixed, select};
+use crate::statements::{at_addresses, going, is_among, is_pending, prefixed, select};
 
 /// What a link does to a child whose parent goes.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -75,13 +75,13 @@ impl<'a> Outlook<'a> {
         let Self { plan, holds } = *self;
         let (model, above) = (plan.model, Row::Named("parent"));
         let Some(id) = model.named(parent) else { return Vec::new() };
-        let branch = |&link_id: &LinkId| {
+        let branch = |(link_id, is_cut_only): (LinkId, bool)| {
             let link = &model[link_id];
             let (child, periods) = (link.child, &holds.periods);
             let relation = match link.on_delete {
                 OnDelete::Delete if plan.deletion.passes_down(link_id) => Relation::Follows,
-                OnDelete::Anonymize => Relation::Loses(Action::Anonymize),
-                OnDelete::Detach => Relation::Loses(Action::Detach),
+                OnDelete::Anonymize if !is_cut_only => Relation::Loses(Action::Anonymize),
+                OnDelete::Anonymize | OnDelete::Detach => Relation::Loses(Action::Detach),
                 _ => Relation::Stays,
             };
             let (protected, follows) = match relation {
@@ -92,7 +92,7 @@ impl<'a> Outlook<'a> {
                 Relation::Stays => (Cond::FALSE, Cond::FALSE),
             };
             // A row whose own chain leads to a parent that goes is in that parent's workspace.
-            let is_own_way = model[child].has_workspace_only_by(link_id);
+            let is_own_way = model.has_workspace_only_by(link_id);
 
             let may_touch = periods.may_touch(child, ROW);
             let is_in_doubt =
@@ -116,21 +116,31 @@ impl<'a> Outlook<'a> {
             // The subject's own row may have gone already.
             let (joins, has_ids) =
                 (link.joins(ROW, above), plan.deletion.holds_subject_id(link_id));
+            let abroad = plan.deletion.only_detaches(link_id, ROW);
+            let is_meant = (if is_cut_only { abroad } else { abroad.not() })
+                .and(plan.deletion.spares(link_id, ROW, above).not());
             let rows = match link.parent_id(ROW).filter(|_| has_ids && !self.is_below_itself(id)) {
                 Some(subject) => {
-                    let is_theirs = subject.is_among(Ids);
+                    let is_theirs = subject.is_among(Ids).and(is_meant);
                     format!("{own} {ROW} LEFT JOIN {other} {above} ON {joins}\nWHERE {is_theirs}")
                 }
                 None => format!(
                     "{other} {above} JOIN {own} {ROW} ON {joins}\nWHERE {}",
-                    in_batch(above)
+                    in_batch(above).and(is_meant)
                 ),
             };
             let (addresses, tests) = ([ROW, above].map(Row::address).join(", "), tests.join(", "));
             let sql = format!("SELECT {addresses}, {tests}\nFROM {rows}");
             Branch { dataset: model[child].name.clone(), relation, sql: Statement(sql), doubt_sql }
         };
-        model[id].children.iter().map(branch).collect()
+        let links = model[id].children.iter().copied();
+        let cut_only =
+            links.clone().filter(|link| plan.deletion.only_detaches(*link, ROW) != Cond::FALSE);
+        links
+            .map(|link| (link, false))
+            .chain(cut_only.map(|link| (link, true)))
+            .map(branch)
+            .collect()
     }
 
     fn is_below_itself(&self, id: DatasetId) -> bool {
@@ -146,7 +156,7 @@ impl<'a> Outlook<'a> {
         let Self { plan, holds } = *self;
         let id = plan.model.named(dataset)?;
         let step = plan.steps().iter().find(|step| step.dataset == id && step.rows == Rows::Shells);
-        let is_pending = Cond::any(step.map(|step| all_in_place(&step.assignments, ROW).not()));
+        let is_pending = Cond::any(step.map(|step| is_pending(plan, step)));
         Some(tally(&plan.model[id], in_batch(ROW), holds.cover_or_pin(id, ROW), is_pending))
     }
 }

@@ -4,7 +4,7 @@ use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
 use crate::model::{DatasetId, Model};
-use crate::rules::{Cause, Deletion, Holds, kept_alive, lineage};
+use crate::rules::{Cause, Claim, Deletion, Holds, kept_alive, lineage};
 use crate::sql::{Cond, ROW, Statement, Within};
 
 #[derive(Clone, Copy, Debug)]
@@ -53,11 +53,11 @@ impl Model {
             Query::Subjects(kind) => {
                 let deletion = Deletion::new(self, self.root(kind)?, Cause::Erasure(kind));
                 let weak = self[id].links.iter().filter(|link| !self[**link].on_delete.owns());
-                let owner = self.owner_id(kind, id, ROW).map(|owner| format!("ARRAY[{owner}]"));
+                let owners = self.owners((kind, Claim::Possible), id, ROW);
                 let gathered = weak.map(|link| deletion.rows_losing(*link, periods).gather(ROW));
                 let all: Vec<_> = gathered
                     .chain([deletion.rows_of(id, periods).gather(ROW)])
-                    .chain(owner)
+                    .chain([owners])
                     .collect();
                 format!("ARRAY(SELECT DISTINCT unnest(array_remove({}, NULL)))", all.join(" || "))
             }

@@ -12,7 +12,8 @@ use crate::statements::select;
 pub struct Remnant {
     pub dataset: String,
     /// For each reason, selects its name, the number of rows, and when the last may go in UTC, if
-    /// that is known. The reasons are `immutable`, `floor`, `policy`, `hold`, `shell` and `pending`.
+    /// that is known. The reasons are `immutable`, `floor`, `policy`, `hold`, `shell`, `referenced`
+    /// and `pending`.
     pub sql: String,
 }
 
@@ -34,12 +35,13 @@ impl Model {
             );
             let goes = deletion.rows_of(id, periods).test_from_goals(ROW);
             let reason = format!(
-                "CASE WHEN {} THEN '{}'\nWHEN {} THEN 'policy'\nWHEN {} THEN 'hold'\nWHEN {} THEN 'shell' ELSE 'pending' END",
+                "CASE WHEN {} THEN '{}'\nWHEN {} THEN 'policy'\nWHEN {} THEN 'hold'\nWHEN {} THEN 'pending'\nWHEN {} THEN 'shell' ELSE 'referenced' END",
                 periods.may_touch(id, ROW).not(),
                 if dataset.immutable { "immutable" } else { "floor" },
                 Cond::any([goes.clone(), loses]).not(),
                 holds.cover_or_pin(id, ROW),
-                goes.and(self.has_child(&dataset.children, ROW))
+                goes.and(self.has_child(&dataset.children, ROW)).not(),
+                self.is_empty_shell(id, ROW)
             );
             let period = match &dataset.delete_after {
                 Some(Span::Fixed(period)) => *period,

@@ -26,6 +26,8 @@ pub(crate) enum Value {
     },
     /// Places inside a JSON document, each with its new JSON.
     Paths(Vec<(JsonPath, String)>),
+    /// Another value for a JSON column, around these places, which stay as they are.
+    Around(Box<Value>, Vec<JsonPath>),
 }
 
 /// A dotted path into a JSON document.
@@ -91,8 +93,21 @@ impl Assignment {
         Ok(Self { column: column.clone(), value })
     }
 
+    pub(crate) fn constant(&self) -> Option<&str> {
+        if let Value::Constant(text) = &self.value { Some(text) } else { None }
+    }
+
+    /// Whether a live value can look like this one, so that only the ledger knows if Lapse wrote it.
+    pub(crate) fn needs_note(&self) -> bool {
+        matches!(self.value, Value::Now | Value::Random { .. })
+    }
+
     pub(crate) fn set(&self) -> String {
-        let value = match &self.value {
+        format!("{} = {}", ident(&self.column.name), self.new_value())
+    }
+
+    pub(crate) fn new_value(&self) -> String {
+        match &self.value {
             Value::Null => "NULL".to_owned(),
             Value::Now if self.column.kind() == Kind::TimestampTz => {
                 format!("{Now} AT TIME ZONE 'UTC'")
@@ -100,11 +115,11 @@ impl Assignment {
             Value::Now => Now.to_string(),
             Value::Constant(text) => literal(text),
             // A json column that needs no change keeps its spelling.
-            Value::Paths(paths) => format!(
+            Value::Paths(_) | Value::Around(..) => format!(
                 "CASE WHEN {} THEN {} ELSE {}::{} END",
                 self.is_in_place(ROW),
                 ROW.column(&self.column.name),
-                scrubbed(&ROW.column(&self.column.name), paths),
+                document(&ROW.column(&self.column.name), &self.value),
                 self.column.base_type
             ),
             Value::Random { template, chars } => format!(
@@ -112,17 +127,18 @@ impl Assignment {
                 literal(&template.before),
                 literal(&template.after)
             ),
-        };
-        format!("{} = {value}", ident(&self.column.name))
+        }
     }
 
+    /// Whether the column's value could be this one. [`super::Dataset::has_written`] knows.
     pub(crate) fn is_in_place(&self, row: Row) -> Cond {
         let column = row.column(&self.column.name);
         Cond::Sql(match &self.value {
             Value::Null => format!("{column} IS NULL"),
-            Value::Now => format!("{column} IS NOT NULL"),
-            Value::Paths(paths) => {
-                format!("{} IS NOT DISTINCT FROM {column}::jsonb", scrubbed(&column, paths))
+            // The column may round up, and a trigger may write its own "now".
+            Value::Now => format!("{column} <= greatest(lapse.now(), now()) + interval '1 minute'"),
+            Value::Paths(_) | Value::Around(..) => {
+                format!("{} IS NOT DISTINCT FROM {column}::jsonb", document(&column, &self.value))
             }
             Value::Constant(text) if self.column.kind().is_text() => {
                 format!("{column} = {}", literal(text))
@@ -140,11 +156,22 @@ impl Assignment {
     }
 }
 
-fn scrubbed(column: &str, paths: &[(JsonPath, String)]) -> String {
-    let scrub = |document, (path, json): &(JsonPath, String)| {
-        format!("lapse.scrub({document}, {}, {})", path.sql(), literal(json))
-    };
-    paths.iter().fold(format!("{column}::jsonb"), scrub)
+/// What a JSON column becomes, as jsonb.
+fn document(column: &str, value: &Value) -> String {
+    match value {
+        Value::Paths(paths) => {
+            paths.iter().fold(format!("{column}::jsonb"), |document, (path, json)| {
+                format!("lapse.scrub({document}, {}, {})", path.sql(), literal(json))
+            })
+        }
+        Value::Around(value, kept) => {
+            kept.iter().fold(document(column, value), |document, path| {
+                format!("lapse.graft({document}, {column}::jsonb, {})", path.sql())
+            })
+        }
+        Value::Constant(text) => format!("{}::jsonb", literal(text)),
+        _ => "NULL::jsonb".to_owned(),
+    }
 }
 
 /// Adds an assignment. One to the same column gives way, unless both are to paths.

@@ -2,6 +2,7 @@
 
 use lapse_policy::{ClockUnit, Period};
 
+use crate::schema::{Kind, Table};
 use crate::sql::{Cond, Now, Row};
 
 /// Adding months lands on the month's last day at most three days early, so the rows up to this
@@ -62,6 +63,19 @@ impl Clock {
     pub(crate) fn value(&self, row: Row) -> String {
         let read = |(name, reading): &(String, Reading)| reading.as_utc(&row.column(name)) + ", ";
         format!("coalesce({}NULL::timestamp)", self.0.iter().map(read).collect::<String>())
+    }
+
+    /// The smallest step that the first column can tell, as an interval.
+    pub(crate) fn grain(&self, table: &Table) -> Option<String> {
+        let (name, reading) = self.0.first()?;
+        let column = table.column(name)?;
+        let digits =
+            column.declared_type.split(['(', ')']).nth(1).and_then(|digits| digits.parse().ok());
+        Some(match reading {
+            _ if column.kind() == Kind::Date => "2 days".to_owned(),
+            Reading::Epoch(unit) => format!("{} milliseconds", 1000 / per_second(*unit)),
+            _ => format!("{} microseconds", 10_u32.pow(6 - digits.unwrap_or(6_u32).min(6))),
+        })
     }
 
     fn test(&self, row: Row, test: impl Fn(Reading, &str) -> Cond) -> Cond {

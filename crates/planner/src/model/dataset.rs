@@ -6,8 +6,8 @@ use lapse_policy::{Period, Problem, Setting};
 use super::assignment::{Assignment, all_in_place};
 use super::clock::Clock;
 use super::key::{IdValue, Key};
-use crate::schema::{Column, Quirk, Table};
-use crate::sql::{Cond, Row};
+use crate::schema::{Column, ForeignKey, Quirk, Table};
+use crate::sql::{Cond, Row, literal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct DatasetId(pub(crate) usize);
@@ -39,10 +39,12 @@ pub(crate) struct Dataset {
     pub(crate) kind: Option<SubjectKind>,
     pub(crate) links: Vec<LinkId>,
     pub(crate) children: Vec<LinkId>,
-    /// Only `rules/ownership.rs` reads and writes these.
-    pub(crate) owner_links: [Vec<LinkId>; 2],
+    /// Only `rules/ownership` reads and writes these.
+    pub(crate) owner_ranks: [Vec<Vec<LinkId>>; 2],
     /// The foreign keys into this table when the catalog was read.
     pub(crate) referenced_by: Vec<u32>,
+    /// Those of them that change their own rows when a column that they refer to changes.
+    pub(crate) update_cascades: Vec<ForeignKey>,
     pub(crate) clock: Clock,
     pub(crate) created: Clock,
     /// "Never" keeps a parent alive; no period at all doesn't.
@@ -71,7 +73,7 @@ impl Dataset {
     }
 
     pub(crate) fn id_key(&self) -> Option<Key> {
-        Key::new(self.table.sql(), &self.key)
+        Key::new(self.table.sql(), &self.key).map(|key| key.collated(&self.quirks))
     }
 
     pub(crate) fn id_value(&self, row: Row) -> Option<IdValue> {
@@ -92,7 +94,24 @@ impl Dataset {
     }
 
     pub(crate) fn is_anonymized(&self, row: Row) -> Cond {
-        all_in_place(&self.rewrite, row)
+        self.has_written(&self.rewrite, row)
+    }
+
+    /// Whether the row has these values, and has them from Lapse where a live value could look the same.
+    pub(crate) fn has_written(&self, rules: &[Assignment], row: Row) -> Cond {
+        let is_noted = |rule: &Assignment| {
+            let is_its = Cond::Sql(format!("noted.digest = {}", self.digest(rule, row)));
+            Cond::exists("lapse.rewrites", Row::Named("noted"), is_its)
+        };
+        all_in_place(rules, row)
+            .and(Cond::all(rules.iter().filter(|rule| rule.needs_note()).map(is_noted)))
+    }
+
+    /// Stands in `lapse.rewrites` for the value that the rule's column has in this row.
+    pub(crate) fn digest(&self, rule: &Assignment, row: Row) -> String {
+        let place = literal(&format!("{}.{}", self.table.name, rule.column.name));
+        let values = self.key.iter().chain([&rule.column]).map(|column| row.column(&column.name));
+        format!("md5(ROW({place}, {})::text)::uuid", Vec::from_iter(values).join(", "))
     }
 
     pub(crate) fn is_past_floor(&self, row: Row) -> Cond {

@@ -5,8 +5,9 @@ use std::ops::Index;
 use lapse_events::SubjectKind;
 use lapse_policy::{OnDelete, Problem};
 
-use super::assignment::Assignment;
+use super::assignment::{Assignment, all_in_place};
 use super::dataset::{Dataset, DatasetId, LinkId};
+use super::key::Key;
 use super::link::Link;
 use crate::sql::{Cond, Row};
 
@@ -58,6 +59,11 @@ impl Model {
 
     pub(crate) fn named(&self, name: &str) -> Option<DatasetId> {
         self.ids().find(|id| self[*id].name == name)
+    }
+
+    /// The dataset's key, with what the model knows of how its column compares.
+    pub fn collating(&self, dataset: &str, key: Key) -> Key {
+        key.collated(self.named(dataset).map_or(&[], |id| &self[id].quirks))
     }
 
     pub(crate) fn root(&self, kind: SubjectKind) -> Option<DatasetId> {
@@ -131,6 +137,31 @@ impl Model {
         let is_unique = table.partitions.is_empty()
             && table.unique.iter().any(|columns| columns.iter().all(is_linked));
         link.is_enforced && is_unique && is_same_type && !link.ignore_case
+    }
+
+    /// Whether a row can name a parent by this link after the parent has gone.
+    pub(crate) fn is_open(&self, link: LinkId) -> bool {
+        self[link].holds_id && !self[link].is_enforced
+    }
+
+    pub(crate) fn is_always_set(&self, link: LinkId) -> bool {
+        let (link, child) = (&self[link], &self[self[link].child]);
+        link.is_plain() && link.pairs.iter().all(|pair| child.always_has(&pair.child))
+    }
+
+    /// Whether the link goes by a value, such as a mail address, that several parents may have.
+    pub(crate) fn may_be_shared(&self, link: LinkId) -> bool {
+        let (link, parent) = (&self[link], &self[self[link].parent]);
+        let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
+        let is_key = !parent.key.is_empty() && parent.key.iter().all(|key| is_linked(&key.name));
+        let is_unique = parent.table.unique.iter().any(|columns| columns.iter().all(is_linked));
+        link.ignore_case || !(is_key || is_unique)
+    }
+
+    /// Whether the membership has been disabled.
+    pub(crate) fn is_former_member(&self, row: Row) -> Cond {
+        let members = self.members.iter().filter(|members| !members.disable.is_empty());
+        Cond::any(members.map(|members| all_in_place(&members.disable, row)))
     }
 
     pub(crate) fn has_child(&self, links: &[LinkId], row: Row) -> Cond {

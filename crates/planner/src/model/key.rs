@@ -2,9 +2,9 @@
 
 use std::fmt::Display;
 
-use lapse_events::Id;
+use lapse_events::{Id, SubjectKind};
 
-use crate::schema::{Column, Kind};
+use crate::schema::{Column, Kind, Quirk, collation};
 use crate::sql::{Cond, ROW, Row};
 
 /// The one column by which events name a dataset's rows.
@@ -15,15 +15,24 @@ use crate::sql::{Cond, ROW, Row};
 pub struct Key {
     pub(crate) table: String,
     pub(crate) column: Column,
+    /// As written in SQL, with whether it takes different texts for equal.
+    collation: Option<(String, bool)>,
 }
 
 impl Key {
     pub(crate) fn new(table: String, columns: &[Column]) -> Option<Self> {
         let usable = |kind: Kind| kind.is_number() || kind.is_text() || kind == Kind::Uuid;
         match columns {
-            [column] if usable(column.kind()) => Some(Self { table, column: column.clone() }),
+            [column] if usable(column.kind()) => {
+                Some(Self { table, column: column.clone(), collation: None })
+            }
             _ => None,
         }
+    }
+
+    pub(crate) fn collated(self, quirks: &[Quirk]) -> Self {
+        let collation = collation(quirks, &self.column.name);
+        Self { collation: collation.map(|(name, is_loose)| (name.to_owned(), is_loose)), ..self }
     }
 
     /// The table as written in SQL.
@@ -33,6 +42,17 @@ impl Key {
 
     pub fn is_same_column(&self, other: &Self) -> bool {
         self.table == other.table && self.column.name == other.column.name
+    }
+
+    /// Within one of these, a change of type leaves each id spelt and compared as it was.
+    pub(crate) fn family(&self) -> String {
+        match self.column.kind() {
+            Kind::Uuid => "uuids",
+            Kind::CaselessText => "caseless text",
+            Kind::Text => "text",
+            _ => "numbers",
+        }
+        .to_owned()
     }
 
     /// The one spelling of `id` that the ledger keeps, or what is wrong with it.
@@ -46,7 +66,8 @@ impl Key {
             }
             Kind::Numeric => text.parse::<i128>().ok().map(|number| number.to_string()),
             Kind::Uuid => uuid::Uuid::try_parse(text).ok().map(|uuid| uuid.to_string()),
-            Kind::CaselessText => Some(text.to_lowercase()),
+            // Only the database knows how it folds other letters: see `respelling_sql`.
+            Kind::CaselessText => Some(text.to_ascii_lowercase()),
             _ if self.column.base_type == "bpchar" => Some(text.trim_end_matches(' ').to_owned()),
             _ => Some(text.to_owned()),
         };
@@ -55,9 +76,14 @@ impl Key {
             .ok_or_else(|| format!("not a valid {declared_type}, the type of the column `{name}`"))
     }
 
+    /// Whether an id that the ledger has could name a row. The column's type may have changed since.
+    pub fn fits(&self, id: &str) -> bool {
+        Id::new(id).is_ok_and(|given| self.canonical(&given).as_deref() == Ok(id))
+    }
+
     /// Selects those of the ids in `$1` that name a row.
     pub fn existing_sql(&self) -> String {
-        let Self { table, column } = self;
+        let Self { table, column, .. } = self;
         format!(
             "SELECT given.id FROM unnest($1::text[]) given (id)\n\
              WHERE EXISTS (SELECT FROM {table} {ROW} WHERE {} = given.id::{})",
@@ -66,19 +92,59 @@ impl Key {
         )
     }
 
+    /// Where only the database can tell that two ids are equal: selects each of those in `$1` with the
+    /// spelling that the ledger keeps. That is its row's, or else that of an earlier request.
+    pub fn respelling_sql(&self) -> Option<String> {
+        let (own, table) = (self.of_row(ROW), &self.table);
+        let spelling = match &self.collation {
+            _ if self.column.kind() == Kind::CaselessText => "lower(given.id)".to_owned(),
+            Some((collation, true)) => format!(
+                "coalesce((SELECT {} FROM {table} {ROW} WHERE {} LIMIT 1),\n\
+                 (SELECT min(s.id) FROM lapse.subjects s WHERE s.id = given.id COLLATE {collation}) COLLATE {collation},\n\
+                 given.id)",
+                own.text,
+                self.names(ROW, "given.id")
+            ),
+            _ => return None,
+        };
+        Some(format!("SELECT given.id, {spelling} FROM unnest($1::text[]) given (id)"))
+    }
+
+    /// Whether the row has this id of the ledger's, in a way that the key's index can serve.
+    pub(crate) fn names(&self, row: Row, id: &str) -> Cond {
+        let collate = match &self.collation {
+            Some((collation, _)) => format!(" COLLATE {collation}"),
+            None if self.column.kind().is_text() => " COLLATE \"default\"".to_owned(),
+            None => String::new(),
+        };
+        Cond::Sql(format!(
+            "{} = {id}::{}{collate}",
+            row.column(&self.column.name),
+            self.column.base_type
+        ))
+    }
+
     pub(crate) fn of_row(&self, row: Row) -> IdValue {
-        IdValue::new(row.column(&self.column.name), &self.column, &self.column)
+        let id = IdValue::new(row.column(&self.column.name), &self.column, &self.column);
+        match &self.collation {
+            Some((collation, true)) => id.collated(collation),
+            _ => id,
+        }
     }
 }
 
 /// An expression that holds an id, with the type that ids are cast to for comparing with it.
+#[derive(Clone)]
 pub(crate) struct IdValue {
     pub(crate) sql: String,
     pub(crate) type_name: String,
-    /// The id as the ledger spells it.
+    /// The id as the ledger spells it, unless it [is loose](Self::is_loose).
     pub(crate) text: String,
     /// Where this fails, the expression holds no such id.
-    pub(crate) applies: Cond,
+    applies: Cond,
+    /// It is a uuid, and the ledger has the id as some text that spells one.
+    is_parsed: bool,
+    is_collated: bool,
 }
 
 impl IdValue {
@@ -89,14 +155,54 @@ impl IdValue {
             (Kind::Numeric, kind) if kind.is_number() => format!("trim_scale({sql})::text"),
             _ => format!("{sql}::text"),
         };
-        Self { sql, type_name: key.base_type.clone(), text, applies: Cond::TRUE }
+        let type_name = key.base_type.clone();
+        Self { sql, type_name, text, applies: Cond::TRUE, is_parsed: false, is_collated: false }
+    }
+
+    pub(crate) fn compared_as(self, type_name: &str) -> Self {
+        Self { type_name: type_name.to_owned(), ..self }
+    }
+
+    pub(crate) fn parsed(self) -> Self {
+        Self { is_parsed: true, ..self.compared_as("uuid") }
+    }
+
+    pub(crate) fn collated(self, collation: &str) -> Self {
+        let [sql, text] = [&self.sql, &self.text].map(|sql| format!("({sql} COLLATE {collation})"));
+        Self { sql, text, is_collated: true, ..self }
+    }
+
+    /// Whether it can equal an id that is spelt otherwise.
+    pub(crate) fn is_loose(&self) -> bool {
+        self.is_parsed || self.is_collated
     }
 
     pub(crate) fn only_if(self, applies: Cond) -> Self {
         if applies == Cond::TRUE {
             return self;
         }
-        Self { text: format!("CASE WHEN {applies} THEN {} END", self.text), applies, ..self }
+        let text = format!("CASE WHEN {applies} THEN {} END", self.text);
+        Self { text, applies: self.applies.clone().and(applies), ..self }
+    }
+
+    /// The key's value, or an id of the ledger's, in the type of this expression.
+    pub(crate) fn cast(&self, id: &str) -> String {
+        match self.is_parsed {
+            true => format!(
+                "CASE WHEN {id} COLLATE \"C\" ~* '^([0-9a-f]{{4}}-?){{7}}[0-9a-f]{{4}}$' THEN {id}::text::uuid END"
+            ),
+            false => format!("{id}::{}", self.type_name),
+        }
+    }
+
+    /// An id of the ledger's, as text that can be compared with `text`.
+    pub(crate) fn spelt(&self, id: &str) -> String {
+        if self.is_parsed { format!("({})::text", self.cast(id)) } else { id.to_owned() }
+    }
+
+    /// Whether this is the ledger's `id`, which may be of any type.
+    pub(crate) fn is(&self, id: &str) -> Cond {
+        Cond::Sql(format!("{} = {}", self.spelt(id), self.text))
     }
 
     /// `comparison` is like `= ANY(...)`.
@@ -106,11 +212,29 @@ impl IdValue {
 
     /// `ids` is an array of text.
     pub(crate) fn is_among(&self, ids: impl Display) -> Cond {
-        self.test(&format!("= ANY({ids}::{}[])", self.type_name))
+        self.test(&match self.is_parsed {
+            true => format!(
+                "= ANY(ARRAY(SELECT {} FROM unnest({ids}) given (id)))",
+                self.cast("given.id")
+            ),
+            false => format!("= ANY({ids}::{}[])", self.type_name),
+        })
     }
 
-    /// Set, and none of `ids`.
-    pub(crate) fn is_outside(&self, ids: impl Display) -> Cond {
-        self.test(&format!("<> ALL({ids}::{}[])", self.type_name))
+    /// Whether there is an id, and it doesn't pass the test.
+    pub(crate) fn fails(&self, test: &dyn Fn(IdValue) -> Cond) -> Cond {
+        let bare = Self { applies: Cond::TRUE, ..self.clone() };
+        self.test("IS NOT NULL").and(test(bare).not())
+    }
+
+    /// Whether the ledger has this subject's erasure as begun, and its row as still there.
+    pub(crate) fn is_being_erased(&self, kind: SubjectKind) -> Cond {
+        // The column's own collation must not meet the ledger's.
+        let collate = if self.is_collated { "" } else { " COLLATE \"C\"" };
+        let is_it = Cond::Sql(format!("{} = ({}){collate}", self.spelt("s.id"), self.text));
+        let is_going = format!(
+            "s.kind = '{kind}' AND (s.state IN ('erasing', 'deferred') OR s.has_shell) AND s.gone_at IS NULL"
+        );
+        Cond::exists("lapse.subjects", Row::Named("s"), Cond::Sql(is_going).and(is_it))
     }
 }

@@ -6,7 +6,7 @@ use super::assignment::{Assignment, JsonPath, all_in_place};
 use super::dataset::DatasetId;
 use super::key::IdValue;
 use crate::schema::{Column, Kind};
-use crate::sql::{Cond, Row};
+use crate::sql::{Cond, Row, literal};
 
 #[derive(Debug)]
 pub(crate) struct Link {
@@ -31,6 +31,50 @@ pub(crate) struct Pair {
     pub(crate) child: Column,
     pub(crate) path: Option<JsonPath>,
     pub(crate) parent: Column,
+    /// The parent's, as written in SQL, where the child's would compare otherwise.
+    pub(crate) collation: Option<String>,
+    pub(crate) memory: Option<Memory>,
+}
+
+/// For a link by a credential's own secret. Revoking can't wait for the children to go, so the link goes by
+/// the secret's digest, which `lapse.cut_links` keeps.
+#[derive(Debug)]
+pub(crate) struct Memory {
+    pub(crate) dataset: String,
+    pub(crate) key: Vec<String>,
+    pub(crate) ignores_case: bool,
+}
+
+impl Memory {
+    /// The row's place in that table.
+    pub(crate) fn place(&self, column: &Column, row: Row) -> String {
+        let key = Vec::from_iter(self.key.iter().map(|name| row.column(name))).join(", ");
+        format!("{}, {}, ROW({key})::text", literal(&self.dataset), literal(&column.name))
+    }
+
+    /// What the column has now, as a value that is never NULL.
+    pub(crate) fn written(column: &Column, row: Row) -> String {
+        format!("md5(ROW({})::text)", row.column(&column.name))
+    }
+
+    /// The digest of the value that the children have.
+    pub(crate) fn recalled(&self, column: &Column, row: Row) -> String {
+        format!(
+            "coalesce((SELECT cut.digest FROM lapse.cut_links cut\n\
+             WHERE (cut.dataset, cut.column_name, cut.row_id, cut.written) = ({}, {})), {})",
+            self.place(column, row),
+            Self::written(column, row),
+            self.digest(&row.column(&column.name))
+        )
+    }
+
+    fn digest(&self, value: &str) -> String {
+        if self.ignores_case {
+            format!("md5(lower({value}::text))")
+        } else {
+            format!("md5({value}::text)")
+        }
+    }
 }
 
 impl Link {
@@ -46,9 +90,12 @@ impl Link {
         let equal = self.pairs.iter().map(|pair| {
             let compared = pair.child_value(child);
             let own = self.compared(pair, child);
+            if let Some(memory) = &pair.memory {
+                return Cond::Sql(format!("{own} = {}", memory.recalled(&pair.parent, parent)));
+            }
             let mut parent = parent.column(&pair.parent.name);
             if compared.type_name != pair.parent.base_type {
-                parent = format!("{parent}::{}", compared.type_name);
+                parent = compared.cast(&parent);
             }
             Cond::Sql(match self.ignore_case {
                 true => format!("{own} = lower({parent}::text)"),
@@ -60,8 +107,19 @@ impl Link {
 
     /// The child's side of one comparison.
     pub(crate) fn compared(&self, pair: &Pair, child: Row) -> String {
+        if let Some(memory) = &pair.memory {
+            return memory.digest(&pair.read(child));
+        }
         let value = pair.child_value(child).sql;
         if self.ignore_case { format!("lower({value}::text)") } else { value }
+    }
+
+    /// Whether the child spells the value just as this parent does.
+    pub(crate) fn joins_exactly(&self, child: Row, parent: Row) -> Cond {
+        Cond::all(self.pairs.iter().map(|pair| {
+            let (own, other) = (pair.read(child), parent.column(&pair.parent.name));
+            Cond::Sql(format!("{own}::text = {other}::text COLLATE \"C\""))
+        }))
     }
 
     /// Whether the child names a parent at all.
@@ -74,6 +132,14 @@ impl Link {
     pub(crate) fn parent_id(&self, child: Row) -> Option<IdValue> {
         let id = self.pairs.first().filter(|_| self.holds_id)?.child_value(child);
         Some(id.only_if(all_in_place(&self.when, child)))
+    }
+
+    /// Whether no row has both links, since they are for different types.
+    pub(crate) fn excludes(&self, other: &Self) -> bool {
+        let differs = |(own, other): (&Assignment, &Assignment)| {
+            own.column.name == other.column.name && own.constant() != other.constant()
+        };
+        self.when.iter().any(|own| other.when.iter().any(|other| differs((own, other))))
     }
 
     /// Whether it finds every child that a foreign key on its columns would.
@@ -107,14 +173,20 @@ impl Pair {
         let (child, parent) = (self.child_kind(), self.parent.kind());
         let (column, parent_type) = (self.read(row), &self.parent.base_type);
         let value = |sql| IdValue::new(sql, &self.child, &self.parent);
-        if child.is_text() && !parent.is_text() {
+        let id = if child.is_text() && !parent.is_text() {
             // PostgreSQL writes a uuid in lower case, and other programs may not.
             let text = if parent == Kind::Uuid { format!("lower({column})") } else { column };
-            IdValue { type_name: "text".to_owned(), ..value(text) }
+            value(text).compared_as("text")
+        } else if parent.is_text() && child == Kind::Uuid {
+            value(column).parsed()
         } else if parent.is_text() && child != parent {
             value(format!("{column}::text::{parent_type}"))
         } else {
             value(column)
+        };
+        match &self.collation {
+            Some(collation) if id.type_name != "uuid" => id.collated(collation),
+            _ => id,
         }
     }
 }

@@ -1,28 +1,72 @@
 //! What Lapse writes into the rows that stay.
 
-use super::assignment::{Assignment, Value};
+use super::assignment::{Assignment, Value, all_in_place};
 use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
 use super::link::Pair;
+use crate::schema::Column;
+use crate::sql::{Cond, Row};
 
 impl Model {
-    /// A shell keeps its links, so that later holds still reach what is below it.
-    pub(crate) fn shell_rewrite(&self, id: DatasetId) -> Vec<Assignment> {
-        let pairs = || self.links_of(id).flat_map(|link| &link.pairs);
+    /// The dataset's rewrite without what its links need, so that later holds still reach the row.
+    pub(crate) fn rewrite_but_links(&self, id: DatasetId) -> Vec<Assignment> {
         let spare_links = |rule: &Assignment| {
-            let mut linked = pairs().filter(|pair| pair.child.name == rule.column.name).peekable();
-            let value = match &rule.value {
-                value if linked.peek().is_none() => value.clone(),
-                Value::Paths(paths) => {
-                    let linked: Vec<_> = linked.map(|pair| pair.path.as_ref()).collect();
-                    let others = paths.iter().filter(|(path, _)| !linked.contains(&Some(path)));
-                    Value::Paths(others.cloned().collect())
-                }
-                _ => return None,
-            };
-            Some(Assignment { column: rule.column.clone(), value })
+            let pairs = self.links_of(id).flat_map(|link| &link.pairs);
+            let paths = pairs
+                .filter(|pair| pair.child.name == rule.column.name)
+                .map(|pair| pair.path.clone());
+            let paths: Vec<_> = paths.collect::<Option<_>>()?;
+            let value = rule.value.clone();
+            let value = if paths.is_empty() { value } else { Value::Around(value.into(), paths) };
+            (!self.tells_type(id, &rule.column.name))
+                .then(|| Assignment { column: rule.column.clone(), value })
         };
         self[id].rewrite.iter().filter_map(spare_links).collect()
+    }
+
+    /// That, and the shell's files too where it is rewritten at all, and can do without them.
+    pub(crate) fn shell_rewrite(&self, id: DatasetId) -> Vec<Assignment> {
+        let (dataset, mut rules) = (&self[id], self.rewrite_but_links(id));
+        let is_free = |file: &&Column| {
+            let is_linked = self.links_of(id).any(|link| link.columns().contains(&&*file.name));
+            let is_listed = dataset.rewrite.iter().any(|rule| rule.column.name == file.name);
+            !(is_linked || is_listed || file.generated) && self.role_of(id, &file.name).is_none()
+        };
+        for file in dataset.files.iter().filter(|_| !dataset.rewrite.is_empty()).filter(is_free) {
+            let empty = file.is_text_array().then(|| Value::Constant("{}".to_owned()));
+            let value = if file.not_null { empty } else { Some(Value::Null) };
+            rules.extend(value.map(|value| Assignment { column: file.clone(), value }));
+        }
+        rules
+    }
+
+    /// Whether a shell has lost its files, and all that `anonymize` lists but the ids in its links.
+    pub(crate) fn is_empty_shell(&self, id: DatasetId, row: Row) -> Cond {
+        let (dataset, rules) = (&self[id], self.shell_rewrite(id));
+        let is_spared = |name: &String| rules.iter().all(|rule| rule.column.name != *name);
+        let holds_id =
+            |name: &str| self.links_of(id).any(|link| link.holds_id && link.columns() == [name]);
+        let spared = dataset.rewrite.iter().filter(|rule| {
+            is_spared(&rule.column.name)
+                && !holds_id(&rule.column.name)
+                && !self.tells_type(id, &rule.column.name)
+        });
+        let files = dataset.files.iter().filter(|file| is_spared(&file.name));
+        let is_empty = |file: &Column| {
+            Cond::Sql(format!("coalesce({}::text, '') = ''", row.column(&file.name)))
+        };
+        match dataset.rewrite.len() > dataset.disable.len() {
+            true => Cond::all([
+                dataset.has_written(&rules, row),
+                all_in_place(spared, row),
+                Cond::all(files.map(is_empty)),
+            ]),
+            false => Cond::FALSE,
+        }
+    }
+
+    fn tells_type(&self, id: DatasetId, column: &str) -> bool {
+        self.links_of(id).flat_map(|link| &link.when).any(|rule| rule.column.name == column)
     }
 
     /// What clears a link. Part of a composite link may have to stay for another link.
@@ -53,12 +97,25 @@ impl Model {
         link.pairs.iter().filter_map(clear).collect()
     }
 
-    /// The links into a dataset that its own anonymizing would cut, such as one by mail address.
-    pub(crate) fn links_cut_by_rewrite(&self, id: DatasetId) -> Vec<LinkId> {
-        let is_rewritten =
-            |pair: &Pair| self[id].rewrite.iter().any(|rule| rule.column.name == pair.parent.name);
+    /// The links into a dataset that these values would cut, such as one by mail address.
+    pub(crate) fn links_cut_by(&self, id: DatasetId, rules: &[Assignment]) -> Vec<LinkId> {
+        let is_cut = |pair: &Pair| {
+            pair.memory.is_none() && rules.iter().any(|rule| rule.column.name == pair.parent.name)
+        };
         let links = self[id].children.iter().copied();
-        links.filter(|link| self[*link].pairs.iter().any(is_rewritten)).collect()
+        links.filter(|link| self[*link].pairs.iter().any(is_cut)).collect()
+    }
+
+    /// The links that clearing this one would cut too, and so leave their rows with no way to be found.
+    pub(crate) fn links_behind(&self, link: LinkId) -> Vec<LinkId> {
+        self.links_cut_by(self[link].child, &self.clearing(link))
+    }
+
+    /// Whether the link is cleared only by the statement that deletes its parent, which may be found by it.
+    pub(crate) fn is_cut_with_parent(&self, link: LinkId) -> bool {
+        !self[link].on_delete.owns()
+            && !self[self[link].child].immutable
+            && !self.links_behind(link).is_empty()
     }
 
     /// Why nothing may rewrite the column, if it has such a role.

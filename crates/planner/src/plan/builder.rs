@@ -1,15 +1,18 @@
 //! Works out a task's steps.
 
+use std::collections::BTreeSet;
+
 use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
 use super::demand::{Demand, Effect};
-use super::order::children_first;
+use super::order::{children_first, circles};
 use super::step::{Action, Rows, Step};
 use super::task::Task;
 use crate::model::{Assignment, DatasetId, LinkId, Model, Value, merge};
 use crate::rules::{Cause, Deletion, Periods};
 use crate::schema::Column;
+use crate::sql::{Cond, ROW};
 
 /// Where the task starts, and why rows go there. `None` if the model lacks that dataset.
 pub(super) fn deletion<'a>(model: &'a Model, task: &Task) -> Option<Deletion<'a>> {
@@ -78,7 +81,7 @@ impl Builder<'_> {
         action: Action,
         assignments: Vec<Assignment>,
     ) {
-        self.steps.push(Step { dataset, rows, action, assignments });
+        self.steps.push(Step::new(dataset, rows, action, assignments));
     }
 
     /// The steps for `from` and what is below it.
@@ -91,15 +94,44 @@ impl Builder<'_> {
         let takes = |id: &DatasetId| {
             is_below[id.0] && (model[*id].is_credential || !only_credentials) && has_rows[id.0]
         };
-        for id in children_first(model, model.ids().filter(takes).collect()) {
+        let order = children_first(model, model.ids().filter(takes).collect());
+        let circles = circles(model, &order);
+        for (&id, circle) in order.iter().zip(&circles) {
             for &link in model[id].children.iter().filter(|_| !only_credentials) {
                 self.unlink(link, model[link].on_delete, Rows::Losing(link));
             }
             self.push(id, Rows::Due, Action::Delete, Vec::new());
-            let rewrite = model.shell_rewrite(id);
-            if !rewrite.is_empty() && !model[id].children.is_empty() {
-                self.push(id, Rows::Shells, Action::Anonymize, rewrite);
+            // What is in a circle may yet go, once every dataset of it has lost what it can.
+            if circle.last() == Some(&id) {
+                self.knots(circle);
+                circle.iter().for_each(|id| self.shells(*id));
             }
+        }
+    }
+
+    fn knots(&mut self, circle: &[DatasetId]) {
+        let model = self.model;
+        let links = circle.iter().flat_map(|id| &model[*id].children);
+        let links = links.filter(|link| {
+            model.is_cut_with_parent(**link) && !self.deletion.cause.takes_only_credentials()
+        });
+        let losers = BTreeSet::from_iter(links.map(|link| model[*link].child));
+        for &id in circle.iter().filter(|_| circle.len() > 1 || !losers.is_empty()) {
+            let part = |id: &DatasetId, action| Step::new(*id, Rows::Knot, action, Vec::new());
+            let deleting = circle.iter().map(|id| part(id, Action::Delete));
+            let parts = deleting.chain(losers.iter().map(|id| part(id, Action::Detach))).collect();
+            self.steps.push(Step { parts, ..part(&id, Action::Delete) });
+        }
+    }
+
+    fn shells(&mut self, id: DatasetId) {
+        let (model, mut rewrite) = (self.model, self.model.shell_rewrite(id));
+        if self.deletion.cause.takes_only_credentials() {
+            // Revoking can't wait for the children to go.
+            rewrite.retain(|rule| model.links_cut_by(id, std::slice::from_ref(rule)).is_empty());
+        }
+        if !rewrite.is_empty() && !model[id].children.is_empty() {
+            self.push(id, Rows::Shells, Action::Anonymize, rewrite);
         }
     }
 
@@ -111,16 +143,24 @@ impl Builder<'_> {
             OnDelete::Anonymize => (Action::Anonymize, self.model[child].rewrite.clone()),
             OnDelete::Detach => (Action::Detach, Vec::new()),
         };
+        if matches!(rows, Rows::Losing(_)) && self.model.is_cut_with_parent(link) {
+            if action == Action::Anonymize {
+                self.push(child, rows, action, self.model.rewrite_but_links(child));
+            }
+            return;
+        }
         self.model.clearing(link).into_iter().for_each(|clear| merge(&mut assignments, clear));
         self.push(child, rows, action, assignments);
+        if matches!(rows, Rows::Losing(_)) && self.deletion.only_detaches(link, ROW) != Cond::FALSE
+        {
+            self.push(child, rows, Action::Detach, self.model.clearing(link));
+        }
     }
 
     /// Only a link with no foreign key lets a row name a subject whose own row has gone.
     fn late_rows(&mut self) {
         let (model, top) = (self.model, self.deletion.top);
-        let is_open = |link: LinkId| {
-            model[link].parent == top && model[link].holds_id && !model[link].is_enforced
-        };
+        let is_open = |link: LinkId| model[link].parent == top && model.is_open(link);
         let erasing = self.deletion.cause.subjects();
         let open = model[top]
             .children
@@ -144,7 +184,15 @@ impl Builder<'_> {
                     model[top].clear.iter().filter(|rule| columns.contains(&rule.column.name));
                 self.push(top, Rows::Named, Action::Anonymize, rules.cloned().collect());
             }
-            Effect::Unlink(link, how) => self.unlink(*link, *how, Rows::Named),
+            Effect::Unlink(link, how) => {
+                let rewrite = model.rewrite_but_links(top);
+                let may_stay = model.is_anchor(*link, ROW) != Cond::FALSE;
+                self.unlink(*link, *how, Rows::Leaving(*link));
+                // A row that has to keep its link still loses the rest.
+                if may_stay && *how == OnDelete::Anonymize && !rewrite.is_empty() {
+                    self.steps.insert(0, Step::new(top, Rows::Named, Action::Anonymize, rewrite));
+                }
+            }
             Effect::DisableMember => {
                 let rules = model.members.iter().flat_map(|members| members.disable.clone());
                 self.push(top, Rows::Named, Action::Disable, rules.collect());

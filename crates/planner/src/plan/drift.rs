@@ -1,7 +1,6 @@
 //! Which work a name that doesn't resolve could mislead. It goes by the links as the policy declares
 //! them, since the fault may be in one of those.
 
-use lapse_events::SubjectKind;
 use lapse_policy::Problem;
 
 use crate::model::{DatasetId, Model, Span};
@@ -41,7 +40,7 @@ impl Model {
             let has_setting = [&self[*id].delete_after, &self[*id].anonymize_after]
                 .iter()
                 .any(|span| matches!(span, Some(Span::Setting(..))));
-            has_setting && !self[*id].has_owner(SubjectKind::Workspace)
+            has_setting && self.goes_by_members(*id)
         };
         if !only_credentials && pending.iter().any(goes_by_members) {
             pending.extend(self.declared_members);

@@ -2,10 +2,15 @@
 
 use lapse_events::SubjectKind;
 
+use std::collections::HashMap;
+
+use petgraph::algo::tarjan_scc;
+use petgraph::graph::DiGraph;
+
 use crate::model::{DatasetId, LinkId, Model};
 
 /// Children come before their parents. In a cycle, `anonymize` and `detach` links give way first,
-/// since they are cleared before their parent goes. What a `keep` cycle leaves, a later pass takes.
+/// since they are cleared before their parent goes.
 pub(super) fn children_first(model: &Model, mut left: Vec<DatasetId>) -> Vec<DatasetId> {
     let mut is_left = vec![false; model.datasets.len()];
     left.iter().for_each(|id| is_left[id.0] = true);
@@ -29,4 +34,24 @@ pub(super) fn children_first(model: &Model, mut left: Vec<DatasetId>) -> Vec<Dat
         order.push(id);
     }
     order
+}
+
+/// For each of the datasets: those of them, in the same order, with which `delete` and `keep` links join it in
+/// a circle. That is at least itself.
+pub(super) fn circles(model: &Model, order: &[DatasetId]) -> Vec<Vec<DatasetId>> {
+    let mut graph = DiGraph::<(), ()>::new();
+    let places = HashMap::<_, _>::from_iter(order.iter().map(|id| (*id, graph.add_node(()))));
+    for link in model.links.iter().filter(|link| link.on_delete.owns()) {
+        if let (Some(child), Some(parent)) = (places.get(&link.child), places.get(&link.parent)) {
+            graph.add_edge(*child, *parent, ());
+        }
+    }
+    let mut circles = vec![Vec::new(); order.len()];
+    for mut circle in tarjan_scc(&graph) {
+        circle.sort_unstable();
+        circle.iter().for_each(|own| {
+            circles[own.index()] = circle.iter().map(|place| order[place.index()]).collect()
+        });
+    }
+    circles
 }

@@ -22,6 +22,8 @@ pub struct Step {
     pub(crate) rows: Rows,
     pub(crate) action: Action,
     pub(crate) assignments: Vec<Assignment>,
+    /// What a [`Rows::Knot`] does to each of its datasets.
+    pub(crate) parts: Vec<Step>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,12 +33,16 @@ pub(crate) enum Rows {
     DueForAnonymizing,
     /// Reached by the deletion, with no child left.
     Due,
+    /// Reached by the deletion, and kept only by rows that can go in the same statement.
+    Knot,
     /// Reached by the deletion, but still linked to by a row that stays.
     Shells,
     /// Linked by this `anonymize` or `detach` link to a row that the deletion reaches.
     Losing(LinkId),
     /// Named by a request that rewrites them.
     Named,
+    /// The same for a link that a member's removal cuts.
+    Leaving(LinkId),
     /// Under a legal hold, with no flag.
     Unflagged,
     /// Flagged by Lapse, and no longer under a legal hold.
@@ -44,6 +50,20 @@ pub(crate) enum Rows {
 }
 
 impl Step {
+    pub(crate) fn new(
+        dataset: DatasetId,
+        rows: Rows,
+        action: Action,
+        assignments: Vec<Assignment>,
+    ) -> Self {
+        Self { dataset, rows, action, assignments, parts: Vec::new() }
+    }
+
+    /// The changes that its statement makes: mostly just itself.
+    pub fn parts(&self) -> &[Step] {
+        if self.parts.is_empty() { std::slice::from_ref(self) } else { &self.parts }
+    }
+
     pub fn action(&self) -> Action {
         self.action
     }

@@ -1,8 +1,10 @@
 //! Which rows a deletion reaches through `delete` links.
 
 use lapse_events::SubjectKind;
+use lapse_policy::OnDelete;
 
 use super::aim::Aim;
+use super::heirs;
 use super::kept_alive::kept_alive;
 use super::periods::Periods;
 use super::walk::{Hop, Rule, Walk};
@@ -107,6 +109,46 @@ impl<'a> Deletion<'a> {
         Cascade { deletion: self, periods }.passes(State::Goes { dataset, id_tested: false }, row)
     }
 
+    /// What a row whose parent goes must meet to lose this link.
+    pub(crate) fn may_lose(&self, link: LinkId, periods: &Periods, row: Row) -> Cond {
+        Cascade { deletion: self, periods }.passes(State::Loses(link), row)
+    }
+
+    /// Whether the row is in a workspace other than the one whose say this is.
+    pub(crate) fn is_abroad(&self, dataset: DatasetId, row: Row) -> Cond {
+        Cond::any(self.cause.confinement().map(|ids| self.model.is_foreign((dataset, row), ids)))
+    }
+
+    /// Those of the rows losing this `anonymize` link that lose nothing else, as they are another
+    /// workspace's. What names an account is that account's wherever it is.
+    pub(crate) fn only_detaches(&self, link: LinkId, row: Row) -> Cond {
+        let link = &self.model[link];
+        let applies = self.cause.subjects().is_some()
+            && link.on_delete == OnDelete::Anonymize
+            && self.model[link.parent].kind != Some(SubjectKind::Account);
+        if applies { self.is_abroad(link.child, row) } else { Cond::FALSE }
+    }
+
+    /// Whether the child stays with another parent, so that this one can go without it.
+    pub(crate) fn spares(&self, link: LinkId, child: Row, parent: Row) -> Cond {
+        match self.cause {
+            Cause::Expiry | Cause::Age | Cause::Flagging => Cond::FALSE,
+            _ => self.model.is_shared(link, child, parent),
+        }
+    }
+
+    /// Whether the row has a child by one of these links that it can't go without.
+    pub(crate) fn is_needed(&self, links: &[LinkId], row: Row) -> Cond {
+        Cond::any(links.iter().map(|&id| {
+            let (link, child) = (&self.model[id], row.next());
+            Cond::exists(&self.model[link.child].table.sql(), child, self.needs(id, child, row))
+        }))
+    }
+
+    pub(crate) fn needs(&self, link: LinkId, child: Row, parent: Row) -> Cond {
+        self.model[link].joins(child, parent).and(self.spares(link, child, parent).not())
+    }
+
     pub(crate) fn passes_down(&self, link: LinkId) -> bool {
         self.model.cascades(link, self.cause.erasing())
     }
@@ -157,17 +199,17 @@ impl<'a> Deletion<'a> {
     }
 
     fn subject_ids(&self) -> String {
-        let (Cause::Sweep(kind), Some(key)) = (self.cause, self.model[self.top].id_key()) else {
-            return Ids.to_string();
-        };
-        let heir = Row::Named("heir");
-        let id = key.of_row(heir);
-        format!(
-            "ARRAY(SELECT s.id FROM lapse.subjects s WHERE s.kind = '{kind}' AND s.id = ANY({Ids})\n\
-             AND (s.state IN ('erasing', 'deferred') OR s.has_shell OR s.state = 'erased'\n\
-             AND NOT EXISTS (SELECT FROM {} {heir} WHERE {} = s.id::{})))",
-            key.table, id.sql, id.type_name
-        )
+        match self.cause {
+            Cause::Sweep(kind) => heirs::heirless(kind, &self.model[self.top]),
+            _ => Ids.to_string(),
+        }
+    }
+
+    /// What late writers left for subjects whose ids now have heirs.
+    fn left_before_heirs(&self, state: State, row: Row) -> Vec<Cond> {
+        let Cause::Sweep(kind) = self.cause else { return Vec::new() };
+        let links = self.links(state).into_iter().filter(|link| self.holds_subject_id(*link));
+        links.map(|link| heirs::predates_heir(self.model, link, kind, row)).collect()
     }
 }
 
@@ -204,14 +246,22 @@ impl Rule for Cascade<'_> {
     fn goals(&self, state: State, row: Row) -> Vec<Cond> {
         let by_id =
             self.deletion.held_ids(state, row).map(|id| id.is_among(self.deletion.subject_ids()));
-        self.deletion.is_top(state).then(|| self.is_at_top(row)).into_iter().chain(by_id).collect()
+        let own = self.deletion.is_top(state).then(|| self.is_at_top(row));
+        own.into_iter().chain(by_id).chain(self.deletion.left_before_heirs(state, row)).collect()
     }
 
     /// The ids of the subjects that the row may go with.
     fn names(&self, state: State, row: Row) -> Vec<String> {
         let Self { deletion, .. } = self;
         let own = deletion.model[deletion.top].id_value(row).filter(|_| deletion.is_top(state));
-        own.into_iter().chain(deletion.held_ids(state, row)).map(|id| id.text).collect()
+        let as_given = |id: &IdValue| {
+            format!(
+                "(SELECT min(given.id) FROM unnest({Ids}) given (id) WHERE {})",
+                id.is("given.id")
+            )
+        };
+        let names = |id: IdValue| id.is_loose().then(|| as_given(&id)).into_iter().chain([id.text]);
+        own.into_iter().chain(deletion.held_ids(state, row)).flat_map(names).collect()
     }
 
     fn hops(&self, state: State) -> Vec<(Hop, State)> {
@@ -228,6 +278,8 @@ impl Rule for Cascade<'_> {
         let (Deletion { model, cause, .. }, id) = (self.deletion, self.dataset(state));
         let may_touch = || self.periods.may_touch(id, row);
         let may_go = match (state, cause) {
+            (State::Loses(_), Cause::Request { .. }) => may_touch(),
+            // A workspace's erasure has to cut the links of others' rows, or it could never end.
             (State::Loses(_), _) => return may_touch(),
             (_, Cause::Erasure(_) | Cause::Sweep(_)) => may_touch(),
             (_, Cause::Request { .. }) => may_touch().and(model[id].existed(row)),
@@ -235,8 +287,12 @@ impl Rule for Cascade<'_> {
             _ => Cond::TRUE,
         };
         let links = self.deletion.links(state);
-        let has_other_ways = links.iter().any(|link| !model[id].has_workspace_only_by(*link));
-        let Some(ids) = cause.confinement().filter(|_| has_other_ways) else { return may_go };
-        may_go.and(model.has_other_owner(SubjectKind::Workspace, (id, row), ids).not())
+        let has_other_ways = links.iter().any(|link| !model.has_workspace_only_by(*link));
+        if has_other_ways { may_go.and(self.deletion.is_abroad(id, row).not()) } else { may_go }
+    }
+
+    fn allows(&self, _states: (State, State), hop: Hop, (child, parent): (Row, Row)) -> Cond {
+        let (Hop::ToParent(link) | Hop::ToChild(link)) = hop;
+        self.deletion.spares(link, child, parent).not()
     }
 }

@@ -1,46 +1,102 @@
 //! Which expired rows stay whole because something below them is not due.
 
+use lapse_events::SubjectKind::Workspace;
 use lapse_policy::OnDelete;
 
+use super::ownership::Claim;
 use super::periods::Periods;
 use super::walk::{Hop, Rule, Walk};
-use crate::model::DatasetId;
-use crate::sql::{Cond, Row};
+use crate::model::{DatasetId, LinkId};
+use crate::sql::{Cond, ROW, Row};
 
 pub(crate) fn kept_alive<'a>(periods: &'a Periods, top: DatasetId) -> Walk<'a, impl Rule> {
-    Walk::new(periods.model, KeptAlive { periods, top }, None)
+    let has_tenants_say = periods.without_tenants().is_due(top, ROW) != periods.is_due(top, ROW);
+    Walk::new(periods.model, KeptAlive { periods, top, has_tenants_say }, State::Top)
 }
 
 struct KeptAlive<'a> {
     periods: &'a Periods<'a>,
     top: DatasetId,
+    /// Whether a workspace's setting or order can make the top row due.
+    has_tenants_say: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum State {
+    Top,
+    Below(DatasetId),
+    /// Below a row that is due only by its workspace's say.
+    Hastened(DatasetId),
+    /// The same, and in a workspace that its parent is not in.
+    Abroad(DatasetId),
+}
+
+impl KeptAlive<'_> {
+    fn may_lead_abroad(&self, link: LinkId) -> bool {
+        let model = self.periods.model;
+        let child = &model[model[link].child];
+        // A row with a period of its own has been asked whether it is due.
+        let is_changed = match model[link].on_delete {
+            OnDelete::Delete => child.delete_after.is_none(),
+            other => other == OnDelete::Anonymize,
+        };
+        is_changed && child.has_owner(Workspace) && !model.has_workspace_only_by(link)
+    }
 }
 
 impl Rule for KeptAlive<'_> {
-    /// `None` for the expired row, else the dataset of a row below it.
-    type State = Option<DatasetId>;
+    type State = State;
 
-    fn dataset(&self, state: Self::State) -> DatasetId {
-        state.unwrap_or(self.top)
-    }
-
-    fn goals(&self, state: Self::State, row: Row) -> Vec<Cond> {
-        let Some(id) = state else { return Vec::new() };
-        let dataset = &self.periods.model[id];
-        if dataset.kind.is_some() || (dataset.immutable && id != self.top) {
-            return vec![Cond::TRUE];
+    fn dataset(&self, state: State) -> DatasetId {
+        match state {
+            State::Top => self.top,
+            State::Below(id) | State::Hastened(id) | State::Abroad(id) => id,
         }
-        let may_go = match dataset.delete_after.is_some() || id == self.top {
-            true => self.periods.is_due(id, row),
-            false => self.periods.may_touch(id, row),
-        };
-        vec![may_go.not()]
     }
 
-    fn hops(&self, state: Self::State) -> Vec<(Hop, Self::State)> {
-        let model = self.periods.model;
-        let links = model[self.dataset(state)].children.iter();
-        let links = links.filter(|link| model[**link].on_delete == OnDelete::Delete);
-        links.map(|link| (Hop::ToChild(*link), Some(model[*link].child))).collect()
+    fn goals(&self, state: State, row: Row) -> Vec<Cond> {
+        let id = self.dataset(state);
+        let dataset = &self.periods.model[id];
+        vec![match state {
+            State::Top | State::Hastened(_) => Cond::FALSE,
+            State::Abroad(_) => self.periods.is_past_order(id, row).not(),
+            _ if dataset.kind.is_some() || (dataset.immutable && id != self.top) => Cond::TRUE,
+            _ if dataset.delete_after.is_some() || id == self.top => {
+                self.periods.is_due(id, row).not()
+            }
+            _ => self.periods.may_touch(id, row).not(),
+        }]
+    }
+
+    fn hops(&self, state: State) -> Vec<(Hop, State)> {
+        let (model, mut hops) = (self.periods.model, Vec::new());
+        let is_hastened = matches!(state, State::Top | State::Hastened(_)) && self.has_tenants_say;
+        for &link in &model[self.dataset(state)].children {
+            let (child, deletes) = (model[link].child, model[link].on_delete == OnDelete::Delete);
+            let next = [
+                (deletes && matches!(state, State::Top | State::Below(_)))
+                    .then_some(State::Below(child)),
+                (deletes && is_hastened).then_some(State::Hastened(child)),
+                (is_hastened && self.may_lead_abroad(link)).then_some(State::Abroad(child)),
+            ];
+            hops.extend(next.into_iter().flatten().map(|next| (Hop::ToChild(link), next)));
+        }
+        hops
+    }
+
+    fn allows(&self, (state, next): (State, State), _hop: Hop, (from, to): (Row, Row)) -> Cond {
+        let workspaces = |id, row| self.periods.model.owners((Workspace, Claim::Possible), id, row);
+        let crosses = match next {
+            State::Abroad(child) => Cond::Sql(format!(
+                "NOT {} <@ {}",
+                workspaces(child, to),
+                workspaces(self.dataset(state), from)
+            )),
+            State::Hastened(_) => Cond::TRUE,
+            _ => return Cond::TRUE,
+        };
+        let is_due_anyway =
+            (state == State::Top).then(|| self.periods.without_tenants().is_due(self.top, from));
+        Cond::any(is_due_anyway).not().and(crosses)
     }
 }

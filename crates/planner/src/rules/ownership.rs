@@ -1,194 +1,265 @@
-//! Whose row is this? The account or workspace at the end of its shortest chain of `delete` and `keep`
-//! links. Requests, settings, court orders, mail and a workspace's erasure all ask here.
+//! Whose row is this? Requests, settings, court orders, mail and a workspace's erasure all ask here.
+//!
+//! A dataset's `delete` and `keep` links are ranked by how near they lead to an account or workspace. In
+//! each row, the first rank with a link that is set decides. It may name several owners: any one of them
+//! can keep the row, and it takes all of them to destroy it.
 
-use std::collections::BTreeMap;
+mod ranks;
+
 use std::fmt::Display;
 
 use lapse_events::SubjectKind;
-use lapse_policy::{Columns, Policy};
+use lapse_events::SubjectKind::{Account, Workspace};
 
 use super::walk::{Hop, Rule, Walk};
-use crate::model::{Dataset, DatasetId, IdValue, LinkId, Model};
-use crate::sql::{Cond, Row};
+use crate::model::{DatasetId, IdValue, LinkId, Model, all_in_place};
+use crate::sql::{Cond, ROW, Row};
+pub(crate) use ranks::{chosen_way, find_chains, first_links};
 
-/// Notes in each dataset the first links of its chains.
-pub(crate) fn find_chains(model: &mut Model, policy: &Policy) {
-    for kind in SubjectKind::ALL {
-        let Some(root) = model.root(kind) else { continue };
-        let is_allowed = |link: &LinkId| {
-            let (link, child) = (&model[*link], &model[model[*link].child]);
-            let is_chosen =
-                chosen_way(policy, &child.name, kind).is_none_or(|via| via.0 == link.columns());
-            // What is in a workspace doesn't become the property of whoever founded it.
-            link.on_delete.owns() && is_chosen && child.kind != Some(SubjectKind::Workspace)
-        };
-        let ways_down = |parent| {
-            let links = model[DatasetId(parent)].children.iter().copied().filter(is_allowed);
-            links.map(|link| (model[link].child.0, link)).collect()
-        };
-        for (id, links) in first_links(root.0, ways_down) {
-            model.datasets[id].owner_links[kind as usize] = links;
-        }
-    }
-}
-
-/// For each table below `root`, the links with which its shortest chains to it begin.
-pub(crate) fn first_links<L>(
-    root: usize,
-    ways_down: impl Fn(usize) -> Vec<(usize, L)>,
-) -> BTreeMap<usize, Vec<L>> {
-    let (mut found, mut level) = (BTreeMap::new(), vec![root]);
-    while !level.is_empty() {
-        let mut next: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for (child, link) in level.into_iter().flat_map(&ways_down) {
-            if child != root && !found.contains_key(&child) {
-                next.entry(child).or_default().push(link);
-            }
-        }
-        level = next.keys().copied().collect();
-        found.extend(next);
-    }
-    found
-}
-
-pub(crate) fn chosen_way<'p>(
-    policy: &'p Policy,
-    dataset: &str,
-    kind: SubjectKind,
-) -> Option<&'p Columns> {
-    let declared = &policy.datasets[dataset];
-    match kind {
-        SubjectKind::Account => declared.account_via.as_ref(),
-        SubjectKind::Workspace => declared.workspace_via.as_ref(),
-    }
-}
-
-impl Dataset {
-    pub(crate) fn owner_links(&self, kind: SubjectKind) -> &[LinkId] {
-        &self.owner_links[kind as usize]
-    }
-
-    /// Whether the rows are subjects of this kind, or have a chain to one.
-    pub(crate) fn has_owner(&self, kind: SubjectKind) -> bool {
-        self.kind == Some(kind) || !self.owner_links(kind).is_empty()
-    }
-
-    /// Whether a row is sure to have the same workspace as its parent by this link.
-    pub(crate) fn has_workspace_only_by(&self, link: LinkId) -> bool {
-        self.owner_links(SubjectKind::Workspace) == [link]
-    }
+/// How good an owner's claim has to be.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Claim {
+    /// Enough to keep the row.
+    Possible,
+    /// Enough to destroy it. An empty link may mean "nobody's", as in a guest's comment on somebody's
+    /// post, or in a member's private note.
+    Sure,
 }
 
 struct Owner<'a> {
     model: &'a Model,
     kind: SubjectKind,
-    /// Whether an account that belongs to no workspace counts as in those of its memberships.
+    claim: Claim,
+    /// Whether a row with no link towards a workspace counts as in those of its account's memberships.
     via_members: bool,
     test: &'a dyn Fn(IdValue) -> Cond,
 }
 
 impl Model {
-    /// Whether the row has an owner that passes the test. It has several only where chains tie.
+    /// Whether the row has an owner that passes the test.
     pub(crate) fn any_owner(
         &self,
-        kind: SubjectKind,
+        (kind, claim): (SubjectKind, Claim),
         (dataset, row): (DatasetId, Row),
         test: &dyn Fn(IdValue) -> Cond,
     ) -> Cond {
-        Walk::new(self, Owner { model: self, kind, via_members: false, test }, dataset).test(row)
+        Owner { model: self, kind, claim, via_members: false, test }.walk(dataset).test(row)
     }
 
-    /// The same for the workspaces whose settings apply to the row.
+    /// Whether it has an owner, and every one passes the test.
+    pub(crate) fn all_owners(
+        &self,
+        kind: SubjectKind,
+        at: (DatasetId, Row),
+        test: &dyn Fn(IdValue) -> Cond,
+    ) -> Cond {
+        let one = self.any_owner((kind, Claim::Sure), at, test);
+        if one == Cond::FALSE || self.has_one_owner(kind, at.0) {
+            return one;
+        }
+        one.and(self.any_owner((kind, Claim::Possible), at, &|id| id.fails(test)).not())
+    }
+
+    /// As [`Self::any_owner`], for the workspaces whose settings apply to the row.
     pub(crate) fn any_workspace(
         &self,
+        claim: Claim,
         (dataset, row): (DatasetId, Row),
         test: &dyn Fn(IdValue) -> Cond,
     ) -> Cond {
-        let rule = Owner { model: self, kind: SubjectKind::Workspace, via_members: true, test };
-        Walk::new(self, rule, dataset).test(row)
+        Owner { model: self, kind: Workspace, claim, via_members: true, test }
+            .walk(dataset)
+            .test(row)
     }
 
-    /// Whether the row belongs to one of `ids`, by each of its chains.
+    /// Whether the row belongs to some of `ids`, and to nobody else.
     pub(crate) fn belongs_to(
         &self,
         kind: SubjectKind,
         at: (DatasetId, Row),
         ids: impl Display,
     ) -> Cond {
-        let by_some_chain = self.any_owner(kind, at, &|id| id.is_among(&ids));
-        if self.has_one_chain(kind, at.0) {
-            return by_some_chain;
-        }
-        by_some_chain.and(self.has_other_owner(kind, at, ids).not())
+        self.all_owners(kind, at, &|id| id.is_among(&ids))
     }
 
-    pub(crate) fn has_other_owner(
+    /// Whether a workspace other than `ids` keeps the row. One that shares it and is being erased too
+    /// doesn't, or each would leave the row to the other.
+    pub(crate) fn is_foreign(&self, at: (DatasetId, Row), ids: impl Display) -> Cond {
+        let any =
+            |test: &dyn Fn(IdValue) -> Cond| self.any_owner((Workspace, Claim::Possible), at, test);
+        let is_outside = |id: &IdValue| id.fails(&|id| id.is_among(&ids));
+        if self.has_one_owner(Workspace, at.0) {
+            return any(&|id| is_outside(&id));
+        }
+        Cond::any([
+            any(&|id| is_outside(&id).and(id.is_being_erased(Workspace).not())),
+            any(&|id| is_outside(&id)).and(any(&|id| id.is_among(&ids)).not()),
+        ])
+    }
+
+    /// A text array of the owners' ids, as the ledger spells them.
+    pub(crate) fn owners(
         &self,
-        kind: SubjectKind,
-        at: (DatasetId, Row),
-        ids: impl Display,
-    ) -> Cond {
-        self.any_owner(kind, at, &|id| id.is_outside(&ids))
+        (kind, claim): (SubjectKind, Claim),
+        id: DatasetId,
+        row: Row,
+    ) -> String {
+        let rule = Owner { model: self, kind, claim, via_members: false, test: &|_| Cond::TRUE };
+        format!("array_remove({}, NULL)", rule.walk(id).gather(row))
     }
 
-    pub(crate) fn has_one_chain(&self, kind: SubjectKind, mut id: DatasetId) -> bool {
-        while let [link] = self[id].owner_links(kind) {
-            id = self[*link].parent;
-        }
-        self[id].kind == Some(kind)
-    }
-
-    /// The owner's id as the ledger spells it, by the first chain. `None` if there is no chain.
+    /// One of those. `None` if no row has any.
     pub(crate) fn owner_id(&self, kind: SubjectKind, id: DatasetId, row: Row) -> Option<String> {
-        if self[id].kind == Some(kind) {
-            return self[id].id_value(row).map(|id| id.text);
-        }
-        let link = &self[*self[id].owner_links(kind).first()?];
-        let (parent, above) = (&self[link.parent], row.next());
-        match link.parent_id(row).filter(|_| parent.kind == Some(kind)) {
-            Some(id) => Some(id.text),
-            None => Some(format!(
-                "(SELECT {} FROM {} {above} WHERE {} LIMIT 1)",
-                self.owner_id(kind, link.parent, above)?,
-                parent.table.sql(),
-                link.joins(row, above)
-            )),
-        }
+        self[id]
+            .has_owner(kind)
+            .then(|| format!("({})[1]", self.owners((kind, Claim::Sure), id, row)))
+    }
+
+    /// Whether this link, if it is set, names an owner of the row.
+    fn decides(&self, (kind, claim): (SubjectKind, Claim), link: LinkId, row: Row) -> Cond {
+        let (own, ranks) = (&self[link], self[self[link].child].ranks(kind));
+        let Some(rank) = ranks.iter().position(|rank| rank.contains(&link)) else {
+            return Cond::FALSE;
+        };
+        let is_doubtful = kind == Account || self[own.parent].kind == Some(Account);
+        let earlier = ranks[..rank].iter().flatten().map(|other| &self[*other]);
+        Cond::all(earlier.filter(|other| !other.excludes(own)).map(|other| {
+            match is_doubtful && claim == Claim::Sure {
+                true => all_in_place(&other.when, row).not(),
+                false => other.is_set(row).not(),
+            }
+        }))
+    }
+
+    /// Whether cutting this link would take the row out of its workspace, and so out of the reach of that
+    /// workspace's holds, settings and erasure; or would strand rows that link to this one by the same column.
+    pub(crate) fn is_anchor(&self, link: LinkId, row: Row) -> Cond {
+        let others = self[self[link].child].ways(Workspace).filter(|other| *other != link);
+        let has_another = Cond::any(others.map(|other| match self.is_always_set(other) {
+            true => Cond::TRUE,
+            false => self[other].is_set(row),
+        }));
+        let is_its_way =
+            self.decides((Workspace, Claim::Possible), link, row).and(has_another.not());
+        Cond::any([is_its_way, self.has_child(&self.links_behind(link), row)])
+    }
+
+    /// Whether no row can have two owners of this kind.
+    pub(crate) fn has_one_owner(&self, kind: SubjectKind, id: DatasetId) -> bool {
+        let above = self.spread([id], |id| self[id].ways(kind).map(|link| self[link].parent));
+        self.ids().filter(|id| above[id.0]).all(|id| {
+            self[id].ranks(kind).iter().all(|rank| self.tie_among(rank).is_empty())
+                && self[id].ways(kind).all(|link| !self.may_be_shared(link))
+        })
+    }
+
+    /// Whether some rows find their settings through the memberships of their account.
+    pub(crate) fn goes_by_members(&self, id: DatasetId) -> bool {
+        let above = self.spread([id], |id| self[id].ways(Workspace).map(|link| self[link].parent));
+        self.ids().any(|id| above[id.0] && self.lacks_way(id, ROW) != Cond::FALSE)
+    }
+
+    /// Those of the links that can apply to the same row as another of them.
+    pub(crate) fn tie_among(&self, links: &[LinkId]) -> Vec<LinkId> {
+        let meets_another = |link: &LinkId| {
+            links.iter().any(|other| other != link && !self[*link].excludes(&self[*other]))
+        };
+        links.iter().copied().filter(meets_another).collect()
+    }
+
+    /// Whether a row is sure to have the same workspace as its parent by this link.
+    pub(crate) fn has_workspace_only_by(&self, link: LinkId) -> bool {
+        let ranks = self[self[link].child].ranks(Workspace);
+        self.decides((Workspace, Claim::Possible), link, ROW) == Cond::TRUE
+            && ranks.iter().all(|rank| !self.tie_among(rank).contains(&link))
+    }
+
+    /// Whether none of the links towards a workspace is for a row of this type.
+    fn lacks_way(&self, id: DatasetId, row: Row) -> Cond {
+        let applies = self[id].ways(Workspace).map(|link| all_in_place(&self[link].when, row));
+        if self[id].kind == Some(Workspace) { Cond::FALSE } else { Cond::any(applies).not() }
     }
 }
 
-impl Owner<'_> {
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum State {
+    ToOwner(DatasetId),
+    /// On the way to an account, and from there to its memberships.
+    ToMember(DatasetId),
+}
+
+impl<'a> Owner<'a> {
+    fn walk(self, dataset: DatasetId) -> Walk<'a, Self> {
+        Walk::new(self.model, self, State::ToOwner(dataset))
+    }
+
     fn holds_id(&self, link: LinkId) -> bool {
         self.model[link].holds_id && self.model[self.model[link].parent].kind == Some(self.kind)
+    }
+
+    /// The owners' ids that the row itself holds.
+    fn ids(&self, state: State, row: Row) -> Vec<IdValue> {
+        let State::ToOwner(id) = state else { return Vec::new() };
+        let (model, dataset) = (self.model, &self.model[id]);
+        let own = dataset.id_value(row).filter(|_| dataset.kind == Some(self.kind));
+        let held = dataset.ways(self.kind).filter(|link| self.holds_id(*link)).filter_map(|link| {
+            let decides = model.decides((self.kind, self.claim), link, row);
+            model[link]
+                .parent_id(row)
+                .filter(|_| decides != Cond::FALSE)
+                .map(|id| id.only_if(decides))
+        });
+        own.into_iter().chain(held).collect()
     }
 }
 
 impl Rule for Owner<'_> {
-    type State = DatasetId;
+    type State = State;
 
-    fn dataset(&self, state: DatasetId) -> DatasetId {
-        state
+    fn dataset(&self, (State::ToOwner(id) | State::ToMember(id)): State) -> DatasetId {
+        id
     }
 
-    fn goals(&self, state: DatasetId, row: Row) -> Vec<Cond> {
-        let dataset = &self.model[state];
-        let own = dataset.id_value(row).filter(|_| dataset.kind == Some(self.kind));
-        let links = dataset.owner_links(self.kind).iter().filter(|link| self.holds_id(**link));
-        let held = links.filter_map(|link| self.model[*link].parent_id(row));
-        own.into_iter().chain(held).map(self.test).collect()
+    fn goals(&self, state: State, row: Row) -> Vec<Cond> {
+        self.ids(state, row).into_iter().map(self.test).collect()
     }
 
-    fn hops(&self, state: DatasetId) -> Vec<(Hop, DatasetId)> {
-        let (model, dataset) = (self.model, &self.model[state]);
-        let mut links = dataset.owner_links(self.kind);
-        if self.via_members && !dataset.has_owner(self.kind) {
-            let membership = model.members.as_ref().and_then(|members| members.account_link);
-            if let Some(link) = membership.filter(|link| model[*link].parent == state) {
-                return vec![(Hop::ToChild(link), model[link].child)];
-            }
-            links = dataset.owner_links(SubjectKind::Account);
+    fn names(&self, state: State, row: Row) -> Vec<String> {
+        self.ids(state, row).into_iter().map(|id| id.text).collect()
+    }
+
+    fn hops(&self, state: State) -> Vec<(Hop, State)> {
+        let (model, id, mut hops) = (self.model, self.dataset(state), Vec::new());
+        let up = |link: LinkId, next: fn(DatasetId) -> State| {
+            (Hop::ToParent(link), next(model[link].parent))
+        };
+        if let State::ToOwner(_) = state {
+            let links = model[id].ways(self.kind).filter(|link| !self.holds_id(*link));
+            hops.extend(links.map(|link| up(link, State::ToOwner)));
         }
-        let links = links.iter().filter(|link| !self.holds_id(**link));
-        links.map(|link| (Hop::ToParent(*link), model[*link].parent)).collect()
+        let membership = model.members.as_ref().and_then(|members| members.account_link);
+        match membership.filter(|_| self.via_members) {
+            Some(link) if model[link].parent == id => {
+                hops.push((Hop::ToChild(link), State::ToOwner(model[link].child)))
+            }
+            Some(_) => hops.extend(model[id].ways(Account).map(|link| up(link, State::ToMember))),
+            None => {}
+        }
+        hops
+    }
+
+    fn allows(&self, (state, next): (State, State), hop: Hop, (from, to): (Row, Row)) -> Cond {
+        let model = self.model;
+        let by_link = match (hop, next) {
+            (Hop::ToParent(link), State::ToOwner(_)) => {
+                return model.decides((self.kind, self.claim), link, from);
+            }
+            (Hop::ToParent(link), _) => model.decides((Account, self.claim), link, from),
+            (Hop::ToChild(_), _) => model.is_former_member(to).not(),
+        };
+        match state {
+            State::ToOwner(id) => model.lacks_way(id, from).and(by_link),
+            State::ToMember(_) => by_link,
+        }
     }
 }

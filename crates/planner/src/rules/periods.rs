@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use lapse_events::SubjectKind;
 use lapse_policy::{Period, Setting};
 
-use super::targets::Shapes;
+use super::ownership::Claim;
+use super::targets::{ORDERS, Shapes};
 use crate::model::{DatasetId, IdValue, Model, Span};
 use crate::sql::{Cond, Now, Row, literal};
 
@@ -33,6 +34,12 @@ impl<'a> Periods<'a> {
             Span::Fixed(_) => None,
         });
         Self { chosen: chosen.collect(), ..Self::of_policy(model) }
+    }
+
+    /// As if no workspace had chosen a period, or been named by an order.
+    pub(super) fn without_tenants(&self) -> Self {
+        let shortened = self.shortened.without(self.model.root(SubjectKind::Workspace));
+        Self { shortened, ..Self::of_policy(self.model) }
     }
 
     /// Past `delete_after` and the floor, or else past a court's date.
@@ -90,19 +97,18 @@ impl<'a> Periods<'a> {
 
     /// Whether the row has a workspace, and none that goes by the default.
     fn all_have_chosen(&self, setting: &str, id: DatasetId, row: Row) -> Cond {
-        let any = |operator: &str| {
-            self.model.any_workspace((id, row), &|workspace| {
-                Cond::Sql(format!(
-                    "{} {operator} (SELECT workspace_id FROM lapse.settings WHERE setting = {})",
-                    workspace.text,
-                    literal(setting)
-                ))
-            })
+        let (model, setting) = (self.model, literal(setting));
+        let has_chosen = |workspace: IdValue| {
+            let (id, chooser) = (&workspace.text, workspace.spelt("workspace_id"));
+            Cond::Sql(format!(
+                "{id} IN (SELECT {chooser} FROM lapse.settings WHERE setting = {setting})"
+            ))
         };
-        match self.model.has_one_chain(SubjectKind::Workspace, id) {
-            true => any("IN"),
-            false => any("IN").and(any("NOT IN").not()),
+        let one = model.any_workspace(Claim::Sure, (id, row), &has_chosen);
+        if model.has_one_owner(SubjectKind::Workspace, id) && !model.goes_by_members(id) {
+            return one;
         }
+        one.and(model.any_workspace(Claim::Possible, (id, row), &|id| id.fails(&has_chosen)).not())
     }
 
     /// A choice counts within the bounds of the policy in force, which may have moved since.
@@ -124,14 +130,14 @@ impl<'a> Periods<'a> {
             Cond::any(bounds.default.0.is_none().then(|| Cond::Sql("s.period IS NULL".to_owned()))),
             earlier_stands.and(clock.elapsed_by(row, "s.earlier").not()),
         ]);
-        self.model.any_workspace((id, row), &|workspace: IdValue| {
-            let its =
-                format!("s.setting = {} AND s.workspace_id = {}", literal(setting), workspace.text);
-            Cond::exists("lapse.settings", Row::Named("s"), Cond::Sql(its).and(keeps.clone()))
+        self.model.any_workspace(Claim::Possible, (id, row), &|workspace: IdValue| {
+            let its = Cond::Sql(format!("s.setting = {}", literal(setting)))
+                .and(workspace.is("s.workspace_id"));
+            Cond::exists("lapse.settings", Row::Named("s"), its.and(keeps.clone()))
         })
     }
 
-    /// This destroys, so unlike a hold it follows only the row's own chain. An order with a longer
+    /// This destroys, so unlike a hold it has to name every owner of the row. An order with a longer
     /// period protects the row as a hold would.
     pub(crate) fn is_past_order(&self, id: DatasetId, row: Row) -> Cond {
         if self.shortened.is_empty() {
@@ -142,15 +148,16 @@ impl<'a> Periods<'a> {
             if !self.shortened.has(model, start, narrowed_to) {
                 return Cond::FALSE;
             }
-            let (shape, id_text) = (Shapes::sql(model, start, narrowed_to), value.text);
-            let names = format!("t.kind = 'delete_after' AND {shape} AND t.row_id = {id_text}");
+            let shape = Shapes::sql(model, start, narrowed_to);
+            let names =
+                Cond::Sql(format!("t.kind = 'delete_after' AND {shape}")).and(value.is("t.row_id"));
             let is_over = model[id].age().elapsed_by(row, "t.period");
-            Cond::exists("lapse.override_targets", Row::Named("t"), Cond::Sql(names).and(is_over))
+            Cond::exists(ORDERS, Row::Named("t"), names.and(is_over))
         };
         let listed = model[id].id_value(row).map(|value| ordered(id, None, value));
         let by_owner = SubjectKind::ALL.into_iter().filter_map(|kind| {
             let root = model.root(kind)?;
-            Some(model.any_owner(kind, (id, row), &|owner| ordered(root, Some(id), owner)))
+            Some(model.all_owners(kind, (id, row), &|owner| ordered(root, Some(id), owner)))
         });
         Cond::any(listed.into_iter().chain(by_owner))
     }

@@ -2,13 +2,10 @@
 //! and *pinned* if a covered row refers to it. Steps, inspections and the guard all ask here.
 
 use super::periods::Periods;
-use super::targets::{HoldShape, Shapes, Targets, Terms};
+use super::targets::{HOLDS, HoldShape, ORDERS, Shapes, Targets, Terms};
 use super::walk::{Hop, Rule, Walk};
-use crate::model::{DatasetId, LinkId, Model};
+use crate::model::{DatasetId, Link, LinkId, Model};
 use crate::sql::{Cond, ROW, Row, literal};
-
-const HOLDS: &str = "lapse.hold_targets";
-const ORDERS: &str = "lapse.override_targets";
 
 /// The holds and the terms that SQL is written for.
 #[derive(Clone)]
@@ -109,26 +106,29 @@ impl<'a> Holds<'a> {
         Cond::Sql(row.column(flag)).and(Cond::any(is_lapses).not())
     }
 
-    /// In an order's scope, and younger than its period. A row with no age of its own goes by its
-    /// parent's, and with no such parent it is kept until the order is withdrawn.
+    /// In an order's scope, and younger than its period. A row with no age of its own goes by a parent
+    /// in the same scope, and with no such parent it is kept until the order is withdrawn.
     fn is_kept_by_order(&self, id: DatasetId, row: Row) -> Cond {
         if self.orders.is_empty() {
             return Cond::FALSE;
         }
         let (model, dataset) = (self.model, &self.model[id]);
-        let has_dated_parent = model.links_of(id).any(|link| {
+        let is_dated = |link: &&Link| {
             let parent = &model[link.parent];
-            let is_certain =
-                link.pairs.iter().all(|pair| model[link.child].always_has(&pair.child));
+            let is_certain = link.pairs.iter().all(|pair| dataset.always_has(&pair.child));
             link.on_delete.owns() && is_certain && parent.kind.is_none() && parent.age().is_set()
-        });
-        let name = literal(&dataset.name);
-        let own = format!("coalesce(t.narrowed_to, t.dataset) = {name}");
-        let applies = match !dataset.age().is_set() && has_dated_parent {
-            true => own,
-            false => format!("(t.kind = 'keep_at_least' OR {own})"),
         };
-        let is_running = Cond::Sql(applies).and(dataset.age().elapsed_by(row, "t.period").not());
+        let parents = model.links_of(id).filter(is_dated).filter(|_| !dataset.age().is_set());
+        let goes_by_parent = Cond::any(parents.map(|link| {
+            let (scope, above) = (Coverage::new(model, &self.orders, Targets::Outer), row.next());
+            let is_in_scope = link.joins(row, above).and(scope.covered(link.parent).test(above));
+            Cond::exists(&model[link.parent].table.sql(), above, is_in_scope)
+        }));
+        let applies = Cond::any([
+            Cond::Sql("t.kind = 'keep_at_least'".to_owned()).and(goes_by_parent.not()),
+            Cond::Sql(format!("coalesce(t.narrowed_to, t.dataset) = {}", literal(&dataset.name))),
+        ]);
+        let is_running = applies.and(dataset.age().elapsed_by(row, "t.period").not());
         let targets = Targets::Probed(ORDERS, is_running);
         Coverage::new(model, &self.orders, targets).covered(id).test(row)
     }
@@ -253,6 +253,17 @@ impl Rule for Coverage<'_> {
             }));
         }
         hops
+    }
+}
+
+impl Model {
+    /// Whether a hold or an order that starts in one dataset can cover any row of another.
+    pub fn can_cover(&self, start: &str, dataset: &str) -> bool {
+        let (Some(start), Some(dataset)) = (self.named(start), self.named(dataset)) else {
+            return false;
+        };
+        let shapes = Shapes::Known([(start, None)].into());
+        Coverage::new(self, &shapes, Targets::Given).covered(dataset).test(ROW) != Cond::FALSE
     }
 }
 

@@ -7,6 +7,10 @@ use lapse_policy::Period;
 use crate::model::{DatasetId, IdValue, Model};
 use crate::sql::{Cond, Ids, Row, literal};
 
+pub(super) const HOLDS: &str = "lapse.hold_targets";
+/// Without those that were made for an earlier owner of their id.
+pub(super) const ORDERS: &str = "lapse.standing_orders";
+
 /// Where some holds, or some court orders, start, whatever their ids.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HoldShape {
@@ -64,6 +68,15 @@ impl Shapes {
         matches!(self, Self::Known(shapes) if shapes.is_empty())
     }
 
+    pub(super) fn without(&self, start: Option<DatasetId>) -> Self {
+        match self {
+            Self::Known(shapes) => {
+                Self::Known(shapes.iter().copied().filter(|shape| Some(shape.0) != start).collect())
+            }
+            Self::Any => Self::Any,
+        }
+    }
+
     pub(super) fn narrows_to(&self, model: &Model, dataset: DatasetId) -> bool {
         match self {
             Self::Known(shapes) => shapes.iter().any(|(_, narrowed)| *narrowed == Some(dataset)),
@@ -86,6 +99,8 @@ pub(crate) enum Targets {
     Held(Cond),
     /// None: the scopes start at `$ids`.
     Given,
+    /// The one that an enclosing query has found.
+    Outer,
     /// Those of this table that meet the condition, looked up for each row.
     Probed(&'static str, Cond),
     /// The same, however they are narrowed.
@@ -107,10 +122,11 @@ impl Targets {
         let shape = Shapes::sql(model, dataset, narrowed_to);
         let (table, shape, filter) = match self {
             Self::Given => return id.is_among(Ids),
+            Self::Outer => return Cond::Sql(shape).and(id.is("t.row_id")),
             Self::Held(filter) => {
                 return id.test(&format!(
-                    "IN (SELECT t.row_id::{} FROM lapse.hold_targets t WHERE {})",
-                    id.type_name,
+                    "IN (SELECT {} FROM lapse.hold_targets t WHERE {})",
+                    id.cast("t.row_id"),
                     Cond::Sql(shape).and(filter.clone())
                 ));
             }
@@ -119,7 +135,7 @@ impl Targets {
                 (table, format!("t.dataset = {}", literal(&model[dataset].name)), filter)
             }
         };
-        let names = Cond::Sql(format!("{shape} AND t.row_id = {}", id.text));
+        let names = Cond::Sql(shape).and(id.is("t.row_id"));
         Cond::exists(table, Row::Named("t"), names.and(filter.clone()))
     }
 }

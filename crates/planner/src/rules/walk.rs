@@ -27,6 +27,9 @@ pub(crate) enum Hop {
     ToChild(LinkId),
 }
 
+/// A hop, with the states before and after it.
+type Edge<State> = (Hop, State, State);
+
 pub(crate) trait Rule {
     type State: Copy + Eq + Hash;
 
@@ -42,6 +45,11 @@ pub(crate) trait Rule {
         Vec::new()
     }
 
+    /// What two rows must meet, besides the link between them, for the search to go from one to the other.
+    fn allows(&self, _states: (Self::State, Self::State), _hop: Hop, _rows: (Row, Row)) -> Cond {
+        Cond::TRUE
+    }
+
     /// What every row of the chain must meet, the first and the last too.
     fn passes(&self, _state: Self::State, _row: Row) -> Cond {
         Cond::TRUE
@@ -52,7 +60,7 @@ pub(crate) struct Walk<'a, R: Rule> {
     model: &'a Model,
     rule: R,
     /// Only the states that can lead to a goal. The first is the start.
-    graph: DiGraph<R::State, Hop>,
+    graph: DiGraph<R::State, Edge<R::State>>,
 }
 
 impl<'a, R: Rule> Walk<'a, R> {
@@ -69,12 +77,15 @@ impl<'a, R: Rule> Walk<'a, R> {
             if Cond::any(rule.goals(state, ROW)) != Cond::FALSE {
                 with_goals.push(from);
             }
-            for (hop, next) in rule.hops(state) {
+            let is_open = |(hop, next): &(Hop, _)| {
+                rule.allows((state, *next), *hop, (ROW, ROW.next())) != Cond::FALSE
+            };
+            for (hop, next) in rule.hops(state).into_iter().filter(is_open) {
                 let to = *nodes.entry(next).or_insert_with(|| {
                     pending.push(next);
                     graph.add_node(next)
                 });
-                graph.add_edge(from, to, hop);
+                graph.add_edge(from, to, (hop, state, next));
             }
         }
 
@@ -174,17 +185,18 @@ impl<'a, R: Rule> Walk<'a, R> {
     }
 
     /// In the order that the rule gave them, which petgraph reverses.
-    fn hops(&self, node: NodeIndex) -> impl Iterator<Item = (Hop, NodeIndex)> {
+    fn hops(&self, node: NodeIndex) -> impl Iterator<Item = (Edge<R::State>, NodeIndex)> {
         let hops: Vec<_> =
             self.graph.edges(node).map(|edge| (*edge.weight(), edge.target())).collect();
         hops.into_iter().rev()
     }
 
-    fn joins(&self, hop: Hop, from: Row, to: Row) -> Cond {
-        match hop {
+    fn joins(&self, (hop, state, next): Edge<R::State>, from: Row, to: Row) -> Cond {
+        let linked = match hop {
             Hop::ToParent(link) => self.model[link].joins(from, to),
             Hop::ToChild(link) => self.model[link].joins(to, from),
-        }
+        };
+        linked.and(self.rule.allows((state, next), hop, (from, to)))
     }
 
     fn has_chains_up_to(&self, limit: u64) -> bool {
@@ -224,9 +236,9 @@ impl<'a, R: Rule> Walk<'a, R> {
         ends.map(|end| end.and(self.passes(node, row))).collect()
     }
 
-    fn across(&self, hop: Hop, row: Row, next: NodeIndex, condition: Cond) -> Cond {
+    fn across(&self, hop: Edge<R::State>, row: Row, next: NodeIndex, condition: Cond) -> Cond {
         let (table, join) = (self.table(next), self.joins(hop, row, row.next()));
-        match hop {
+        match hop.0 {
             Hop::ToParent(link) if self.model.has_one_parent(link) => {
                 Cond::parent(&table, row.next(), join, condition)
             }

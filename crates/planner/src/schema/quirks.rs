@@ -39,12 +39,30 @@ pub enum Quirk {
     Virtual(String, String),
     /// A published table or part with no replica identity, which so takes no UPDATE or DELETE.
     Unidentified(String),
+    /// A column, its collation as written in SQL, and whether that takes different texts for equal.
+    Collated(String, String, bool),
+    /// A trigger or rule of the application's on UPDATE, and the columns that it mentions.
+    UpdateHook(String, Vec<String>),
+    /// A foreign key into it with ON UPDATE CASCADE, SET NULL or SET DEFAULT.
+    UpdateCascade(String),
+    /// A table that inherits from it and from another.
+    SharedPart(String),
 }
 
 impl Quirks {
     pub(crate) fn of(&self, table: u32) -> &[Quirk] {
         self.tables.get(&table).map_or(&[], Vec::as_slice)
     }
+}
+
+/// A column's collation, unless it is the default, and whether that takes different texts for equal.
+pub(crate) fn collation<'q>(quirks: &'q [Quirk], column: &str) -> Option<(&'q str, bool)> {
+    quirks.iter().find_map(|quirk| match quirk {
+        Quirk::Collated(name, collation, is_loose) if name == column => {
+            Some((&**collation, *is_loose))
+        }
+        _ => None,
+    })
 }
 
 impl Quirk {
@@ -79,7 +97,11 @@ impl Quirk {
             | Self::MayLackValue(_)
             | Self::Generated(..)
             | Self::Virtual(..)
-            | Self::Unidentified(_) => return None,
+            | Self::Unidentified(_)
+            | Self::Collated(..)
+            | Self::UpdateHook(..)
+            | Self::UpdateCascade(_)
+            | Self::SharedPart(_) => return None,
         })
     }
 }

@@ -44,6 +44,15 @@ impl Row {
         }
     }
 
+    /// A name that hides neither of these rows.
+    pub(crate) fn past(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Nested(own), Self::Nested(more)) if more > own => other.next(),
+            (Self::Named(_), _) => other.next(),
+            _ => self.next(),
+        }
+    }
+
     pub(crate) fn column(self, name: &str) -> String {
         format!("{self}.{}", ident(name))
     }

@@ -4,27 +4,28 @@
 use std::collections::BTreeSet;
 
 use super::addresses::{in_batch, in_range, prefixed};
-use super::flags::noting_flags;
+use super::notes::Notes;
 use super::objects::objects;
 use super::rows::{StepRows, going};
-use crate::model::{Link, all_in_place, set_clause};
+use crate::model::Link;
 use crate::plan::{Action, Plan, Rows, Step};
-use crate::rules::{Holds, lineage};
-use crate::sql::{Batch, Cond, Limit, Now, ROW, Run, Statement, indented};
+use crate::rules::Holds;
+use crate::sql::{Batch, Cond, Limit, ROW, Statement, indented};
 
 pub struct Change<'a> {
     rows: StepRows<'a>,
-    /// The keys that it takes from a row, and a prefix.
-    objects: Option<(String, String)>,
 }
 
 impl<'a> Change<'a> {
     pub fn new(plan: &'a Plan, step: &'a Step, holds: &'a Holds) -> Self {
-        Self { rows: StepRows::new(plan, step, holds), objects: objects(plan, step) }
+        Self { rows: StepRows::new(plan, step, holds) }
     }
 
     /// For the rows in `$batch`.
     pub fn of_batch(&self) -> Statement {
+        if self.rows.step.rows == Rows::Knot {
+            return self.rows.knot().change();
+        }
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
         // old snapshot, where a new parent under a hold is invisible. The new version has a new
         // address, so this leaves it to the next pass. Older TID scans skip their own recheck, and
@@ -48,15 +49,21 @@ impl<'a> Change<'a> {
     }
 
     /// If so, the statement gives rows of: whether the new values are in place, the ids of subjects
-    /// that the rows may be of, and how many rows. Otherwise it is a plain DELETE.
+    /// that the rows may be of, and how many rows. With several parts, each starts with its part's place.
+    /// Otherwise it is a plain DELETE.
     pub fn reports(&self) -> bool {
         self.rows.step.action != Action::Delete
             || self.rows.plan.tells_owners()
-            || self.queues_objects()
+            || self.rows.step.rows == Rows::Knot
+            || self.takes_notes()
     }
 
     pub fn queues_objects(&self) -> bool {
-        self.objects.is_some()
+        self.rows.step.parts().iter().any(|part| objects(self.rows.plan, part).is_some())
+    }
+
+    fn takes_notes(&self) -> bool {
+        !Notes::of(self.rows.plan, self.rows.step, "").statements.is_empty()
     }
 
     fn among(&self, among: Cond, recheck: Cond) -> Statement {
@@ -66,13 +73,13 @@ impl<'a> Change<'a> {
     }
 
     fn statement(&self, rows: Cond, mut with: Vec<String>) -> Statement {
-        let delete = format!("DELETE FROM {} {ROW}\nWHERE {rows}", self.rows.dataset().table.sql());
+        let delete = self.rows.delete(&rows);
         if !self.reports() {
             return prefixed(&with, &delete);
         } else if let Some(sql) = self.tallied_by_links(&delete) {
             return Statement(sql);
         }
-        with.extend(self.changes(&delete, rows));
+        with.extend(self.rows.changes("lapse_changed", rows));
         prefixed(&with, "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2")
     }
 
@@ -82,7 +89,7 @@ impl<'a> Change<'a> {
         let links = dataset.links.iter().filter(|link| plan.deletion.passes_down(**link));
         let links = links.map(|link| &plan.model[*link]);
         let is_simple = links.clone().all(Link::is_plain) && dataset.kind.is_none();
-        if !is_simple || !plan.takes_pages(step) || self.queues_objects() {
+        if !is_simple || !plan.takes_pages(step) || self.takes_notes() {
             return None;
         }
         let columns: BTreeSet<_> =
@@ -94,58 +101,6 @@ impl<'a> Change<'a> {
              FROM (SELECT {columns}, count(*) AS lapse_rows FROM lapse_changed {ROW} GROUP BY {columns}) {ROW}",
             indented(&format!("{delete}\nRETURNING {columns}"))
         ))
-    }
-
-    /// Defines `lapse_changed`, and what follows from it.
-    fn changes(&self, delete: &str, rows: Cond) -> Vec<String> {
-        let (StepRows { plan, step, holds }, dataset) = (self.rows, self.rows.dataset());
-        let (table, periods, objects) = (dataset.table.sql(), &holds.periods, &self.objects);
-        // What is read from the row as it was.
-        let owners = plan.tells_owners().then(|| match step.rows {
-            Rows::Losing(link) => plan.deletion.rows_losing(link, periods).gather_from_goals(ROW),
-            _ => plan.deletion.rows_of(step.dataset, periods).gather_from_goals(ROW),
-        });
-        let mut before = vec![("owners", owners.unwrap_or("NULL::text[]".to_owned()))];
-        if let Some((keys, prefix)) = objects.clone() {
-            let (lineage, age) = (lineage(plan.model, step.dataset, ROW), dataset.age().value(ROW));
-            before.extend([("keys", keys), ("prefix", prefix), ("lineage", lineage), ("age", age)]);
-        } else if plan.is_flagging() {
-            before.push(("row_id", dataset.key_text(ROW).unwrap_or_default()));
-        }
-        let (names, values): (Vec<_>, Vec<_>) = before.into_iter().unzip();
-        let (set, in_place) =
-            (set_clause(&step.assignments), all_in_place(&step.assignments, ROW).is_true());
-        let values = values.join(",\n  ");
-        let change = if step.action == Action::Delete {
-            format!("{delete}\nRETURNING true, {values}")
-        } else if !plan.tells_owners() && objects.is_none() {
-            format!("UPDATE {table} {ROW}\nSET {set}\nWHERE {rows}\nRETURNING {in_place}, {values}")
-        } else {
-            // RETURNING sees only the new row. The odd names keep clear of those in `expire_if`.
-            let old: Vec<_> = names.iter().map(|name| format!("lapse_{name}")).collect();
-            let (old, batch) = (old.join(", "), in_batch(dataset));
-            format!(
-                "UPDATE {table} {ROW}\nSET {set}\n\
-                 FROM ({}) lapse_old (lapse_rel, lapse_tid, {old})\n\
-                 WHERE ({address}) = (lapse_rel, lapse_tid) AND {rows}\nRETURNING {in_place}, {old}",
-                indented(&format!(
-                    "SELECT {}, {values}\nFROM {table} {ROW} WHERE {batch}",
-                    ROW.address()
-                )),
-                address = ROW.address()
-            )
-        };
-        let changed =
-            format!("lapse_changed (in_place, {}) AS ({})", names.join(", "), indented(&change));
-        let queue = format!(
-            "INSERT INTO lapse.objects (key, is_prefix, lineage, age, run_id)\n\
-             SELECT key, false, lineage, age, {Run} FROM lapse_changed, unnest(keys) key WHERE key <> ''\n\
-             UNION ALL SELECT prefix, true, lineage || '*'::text, {Now}, {Run} FROM lapse_changed WHERE prefix IS NOT NULL"
-        );
-        let flags = || plan.is_flagging().then(|| noting_flags(dataset, step.action));
-        let follows = objects.is_some().then_some(queue).or_else(flags);
-        let noted = follows.map(|sql| format!("lapse_noted AS ({})", indented(&sql)));
-        [changed].into_iter().chain(noted).collect()
     }
 }
 

@@ -1,16 +1,12 @@
 //! The keys of the objects that rows name.
 
-use lapse_events::SubjectKind;
-use lapse_policy::Root;
-
 use crate::model::{Model, Value};
-use crate::plan::{Action, Plan, Rows, Step};
-use crate::rules::Cause;
+use crate::plan::{Action, Plan, Step};
 use crate::schema::{Column, Kind};
 use crate::sql::{Cond, ROW, literal};
 
-/// The keys that the step takes from a row, and the prefix of an account that its workspace takes.
-pub(super) fn objects(plan: &Plan, step: &Step) -> Option<(String, String)> {
+/// A text array of the keys that the step takes from a row.
+pub(super) fn objects(plan: &Plan, step: &Step) -> Option<String> {
     let dataset = &plan.model[step.dataset];
     let is_taken = |column: &&Column| {
         step.action == Action::Delete
@@ -33,15 +29,7 @@ pub(super) fn objects(plan: &Plan, step: &Step) -> Option<(String, String)> {
         }
     };
     let keys: String = dataset.files.iter().filter(is_taken).map(keys).collect();
-    let goes_with_workspace = plan.deletion.cause == Cause::Erasure(SubjectKind::Workspace)
-        && dataset.kind == Some(SubjectKind::Account)
-        && matches!(step.rows, Rows::Due | Rows::Shells);
-    let prefix = dataset.prefix.as_deref().map(literal).zip(dataset.id_value(ROW));
-    let prefix = prefix.filter(|_| goes_with_workspace).map(|(prefix, id)| {
-        format!("replace({prefix}, '{{id}}', replace({}, '/', '{}'))", id.text, Root::SLASH)
-    });
-    (!keys.is_empty() || prefix.is_some())
-        .then(|| (format!("ARRAY[]::text[]{keys}"), prefix.unwrap_or("NULL::text".to_owned())))
+    (!keys.is_empty()).then(|| format!("ARRAY[]::text[]{keys}"))
 }
 
 impl Model {

@@ -3,7 +3,7 @@
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_policy::Mail;
 
-use crate::model::{DatasetId, Model, all_in_place};
+use crate::model::{DatasetId, Model};
 use crate::sql::{Cond, ROW};
 
 const GIVEN: &str = "$1::text[]";
@@ -33,9 +33,7 @@ impl Model {
     }
 
     fn memberships(&self, condition: Cond) -> Option<String> {
-        let members = self.members.as_ref()?;
-        let (id, disable) = (members.dataset, &members.disable);
-        let is_former = (!disable.is_empty()).then(|| all_in_place(disable, ROW));
+        let id = self.members.as_ref()?.dataset;
         Some(format!(
             "SELECT DISTINCT {} AS workspace_id, {} AS account_id FROM {} {ROW}\nWHERE {}",
             self.owner_id(Workspace, id, ROW)?,
@@ -44,7 +42,7 @@ impl Model {
             Cond::all([
                 self.belongs_to(Workspace, (id, ROW), GIVEN),
                 condition,
-                Cond::any(is_former).not()
+                self.is_former_member(ROW).not()
             ])
         ))
     }

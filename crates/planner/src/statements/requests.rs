@@ -1,7 +1,7 @@
 //! Questions about the rows that a request names.
 
 use super::addresses::select;
-use super::rows::is_pending;
+use crate::model::all_in_place;
 use crate::plan::{Plan, Rows, Step};
 use crate::rules::{Cause, Holds};
 use crate::sql::{Cond, ROW, Statement};
@@ -24,14 +24,18 @@ impl Question {
         let (model, top, mut rows) = (plan.model, plan.deletion.top, Cond::FALSE);
         if let Cause::Request { aim, .. } = plan.deletion.cause {
             let is_within = aim.is_within(model, top, ROW);
-            let is_rewrite = |step: &&Step| step.dataset == top && step.rows == Rows::Named;
+            let is_rewrite = |step: &&Step| {
+                step.dataset == top && matches!(step.rows, Rows::Named | Rows::Leaving(_))
+            };
             rows = aim.names(model, top, ROW).and(match self {
                 Self::AnyWithin => is_within,
                 Self::AnyOutside => is_within.not(),
                 Self::AnyRetained => is_within.and(holds.periods.may_touch(top, ROW).not()),
                 Self::AnyPastFloor => is_within.and(holds.periods.may_touch(top, ROW)),
                 Self::Kept => {
-                    is_within.and(Cond::all(plan.steps().iter().filter(is_rewrite).map(is_pending)))
+                    let last = plan.steps().iter().rfind(is_rewrite);
+                    is_within
+                        .and(Cond::all(last.map(|step| all_in_place(&step.assignments, ROW).not())))
                 }
             });
         }

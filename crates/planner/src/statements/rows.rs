@@ -1,47 +1,12 @@
-//! Which rows a step is about, and the queries that find, lock and count them. Finding only proposes
-//! rows: the statement that changes them tests every condition again.
+//! Which rows a step is about, and which of those nothing protects.
 
-use super::addresses::{as_arrays, first, in_batch, in_range, is_among, prefixed, select, union};
+use super::addresses::{is_among, select};
 use super::flags::has_own_flag;
+use super::loose::Knot;
 use crate::model::{Dataset, Link, LinkId, Model, Value, all_in_place};
-use crate::plan::{Plan, Rows, Step};
+use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::{Cause, Holds, kept_alive};
-use crate::sql::{Cond, Parents, ROW, Statement, indented};
-
-/// Selects the partitions and addresses of the next expired rows at the plan's top, as two arrays.
-pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
-    let top = plan.deletion.top;
-    Statement(first(&plan.model[top], &[holds.periods.is_due(top, ROW)]))
-}
-
-/// Locks those of the batch that nobody else has locked, and selects them as two arrays.
-pub fn lock(plan: &Plan, step: &Step) -> Statement {
-    let dataset = &plan.model[step.dataset];
-    // The weaker lock would let the application insert a child.
-    Statement(as_arrays(&(select(dataset, in_batch(dataset)) + "\nFOR UPDATE SKIP LOCKED")))
-}
-
-/// Where the step deletes rows that link to one another: selects the partition and address of
-/// each such row of the batch, and those of its parent.
-pub fn links_within(plan: &Plan, step: &Step) -> Option<Statement> {
-    let (dataset, (own, _)) = (&plan.model[step.dataset], own_and_other_links(plan.model, step));
-    let (table, parent) = (dataset.table.sql(), ROW.next());
-    let select = |link: &LinkId| {
-        let joins = plan.model[*link].joins(ROW, parent).and(in_batch(dataset));
-        let (own, above) = (ROW.address(), parent.address());
-        format!("SELECT {own}, {above} FROM {table} {ROW}, {table} {parent} WHERE {joins}")
-    };
-    (step.rows == Rows::Due && !own.is_empty())
-        .then(|| Statement(own.iter().map(select).collect::<Vec<_>>().join("\nUNION ALL\n")))
-}
-
-/// Counts all the rows between `$after` and `$until`.
-pub fn count_in_range(plan: &Plan, step: &Step) -> Statement {
-    Statement(format!(
-        "SELECT count(*) FROM ({}) found",
-        select(&plan.model[step.dataset], in_range())
-    ))
-}
+use crate::sql::{Cond, Parents, ROW, indented};
 
 /// A step under the holds of one moment.
 #[derive(Clone, Copy)]
@@ -56,39 +21,6 @@ impl<'a> StepRows<'a> {
         Self { plan, step, holds }
     }
 
-    /// Selects the partitions and addresses of the next candidates, as two arrays.
-    pub fn find(&self) -> Statement {
-        prefixed(&going(self.plan, self.holds, true), &first(self.dataset(), &self.selections()))
-    }
-
-    /// Selects all the candidates, for PostgreSQL's estimate of them.
-    pub fn candidates(&self) -> Statement {
-        let selections = self.selections().into_iter().chain([Cond::FALSE]);
-        let selects: Vec<_> = selections.map(|rows| select(self.dataset(), rows)).collect();
-        Statement(selects.join("\nUNION ALL\n"))
-    }
-
-    /// Counts the rows that the step would still change, below any expired parent.
-    pub fn count(&self) -> Statement {
-        let mut with = going(self.plan, self.holds, false);
-        let chosen = match self.selections().as_slice() {
-            [only] => in_range().and(only.clone()),
-            several => is_among(&union(self.dataset(), several)),
-        };
-        let rows = self.permitted((chosen.clone(), &chosen), &mut with);
-        let table = self.dataset().table.sql();
-        prefixed(&with, &format!("SELECT count(*) FROM {table} {ROW}\nWHERE {rows}"))
-    }
-
-    /// Counts the rows of one partition, and those of them that the step may delete. `partition` is
-    /// as written in SQL.
-    pub fn census(&self, partition: &str) -> Statement {
-        let free = self.permitted((self.test(), &Cond::TRUE), &mut Vec::new());
-        Statement(format!(
-            "SELECT (SELECT count(*) FROM {partition}), (SELECT count(*) FROM {partition} {ROW} WHERE {free})"
-        ))
-    }
-
     pub(super) fn dataset(&self) -> &'a Dataset {
         &self.plan.model[self.step.dataset]
     }
@@ -99,11 +31,18 @@ impl<'a> StepRows<'a> {
         let (id, periods) = (step.dataset, &holds.periods);
         let selections = match step.rows {
             Rows::Due | Rows::Shells => plan.deletion.rows_of(id, periods).selections(ROW),
+            Rows::Knot => {
+                let (due, is_loose) = (
+                    plan.deletion.rows_of(id, periods).selections(ROW),
+                    Knot { plan, step, holds }.is_loose(id, false),
+                );
+                return due.into_iter().map(|due| due.and(is_loose.clone())).collect();
+            }
             Rows::Losing(link) => plan.deletion.rows_losing(link, periods).selections(ROW),
             Rows::Unflagged => holds.legal().covered(id).selections(ROW),
             _ => return vec![self.test()],
         };
-        selections.into_iter().map(|selection| selection.and(is_pending(step))).collect()
+        selections.into_iter().map(|selection| selection.and(is_pending(plan, step))).collect()
     }
 
     /// The same rows, as a test on one of them.
@@ -113,24 +52,24 @@ impl<'a> StepRows<'a> {
         let test = match (step.rows, plan.deletion.cause) {
             (Rows::Expired, _) => periods.is_due(id, ROW),
             (Rows::DueForAnonymizing, _) => periods.is_due_for_anonymizing(id, ROW),
-            (Rows::Due | Rows::Shells, _) => {
+            (Rows::Due | Rows::Knot | Rows::Shells, _) => {
                 plan.deletion.rows_of(id, periods).test_from_goals(ROW)
             }
             (Rows::Losing(link), _) => {
                 plan.deletion.rows_losing(link, periods).test_from_goals(ROW)
             }
-            (Rows::Named, Cause::Request { aim, ends_access }) => Cond::all([
+            (Rows::Named | Rows::Leaving(_), Cause::Request { aim, ends_access }) => Cond::all([
                 aim.reaches(model, id, ROW),
                 model[id].existed(ROW),
                 if ends_access { Cond::TRUE } else { periods.may_touch(id, ROW) },
             ]),
-            (Rows::Named, _) => Cond::FALSE,
+            (Rows::Named | Rows::Leaving(_), _) => Cond::FALSE,
             (Rows::Unflagged, _) => holds.legal().covered(id).test(ROW),
             (Rows::Released, _) => {
                 has_own_flag(self.dataset()).and(holds.legal().covered(id).test(ROW).not())
             }
         };
-        test.and(is_pending(step))
+        test.and(is_pending(plan, step))
     }
 
     /// Those of the `chosen` rows that nothing protects. They all meet `among`.
@@ -148,13 +87,14 @@ impl<'a> StepRows<'a> {
         match step.rows {
             Rows::Shells => {
                 // Anonymized first, it would leave these children behind with no way to find them.
-                let waits =
-                    plan.model.has_child(&plan.model.links_cut_by_rewrite(step.dataset), ROW);
-                free.and(plan.model.has_child(children, ROW)).and(waits.not())
+                let waits = plan
+                    .deletion
+                    .is_needed(&plan.model.links_cut_by(step.dataset, &step.assignments), ROW);
+                free.and(plan.deletion.is_needed(children, ROW)).and(waits.not())
             }
             Rows::Due => {
                 let (own, others) = own_and_other_links(plan.model, step);
-                let free = free.and(plan.model.has_child(&others, ROW).not());
+                let free = free.and(plan.deletion.is_needed(&others, ROW).not());
                 if own.is_empty() { free } else { self.whole_subtrees(&own, free, with) }
             }
             _ => free,
@@ -199,20 +139,29 @@ pub(crate) fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<Stri
 }
 
 /// The `delete` and `keep` links from the step's dataset to itself, and all other links into it.
-fn own_and_other_links(model: &Model, step: &Step) -> (Vec<LinkId>, Vec<LinkId>) {
+pub(super) fn own_and_other_links(model: &Model, step: &Step) -> (Vec<LinkId>, Vec<LinkId>) {
     let is_own = |link: &Link| link.child == step.dataset && link.on_delete.owns();
     model[step.dataset].children.iter().partition(|link| is_own(&model[**link]))
 }
 
-pub(crate) fn is_pending(step: &Step) -> Cond {
+/// Whether the step has something to do to the row, if it reaches it.
+pub(crate) fn is_pending(plan: &Plan, step: &Step) -> Cond {
+    let differs = || match step.action {
+        // A membership that the application has disabled keeps its own time.
+        Action::Disable => all_in_place(&step.assignments, ROW).not(),
+        _ => plan.model[step.dataset].has_written(&step.assignments, ROW).not(),
+    };
     match step.rows {
-        Rows::Expired | Rows::Due | Rows::Released => Cond::TRUE,
-        // A row whose parent is the ghost has nowhere else to go.
-        Rows::Losing(_)
-            if step.assignments.iter().all(|rule| matches!(rule.value, Value::Null)) =>
-        {
-            Cond::TRUE
+        Rows::Expired | Rows::Due | Rows::Knot | Rows::Released => Cond::TRUE,
+        Rows::Losing(link) => {
+            let is_foreign = plan.deletion.only_detaches(link, ROW);
+            let is_own_step = step.action == Action::Anonymize || is_foreign == Cond::FALSE;
+            // A row whose parent is the ghost has nowhere else to go.
+            let has_ghost = step.assignments.iter().any(|rule| !matches!(rule.value, Value::Null));
+            Cond::all((has_ghost || plan.model.is_cut_with_parent(link)).then(differs))
+                .and(if is_own_step { is_foreign.not() } else { is_foreign })
         }
-        _ => all_in_place(&step.assignments, ROW).not(),
+        Rows::Leaving(link) => differs().and(plan.model.is_anchor(link, ROW).not()),
+        _ => differs(),
     }
 }

@@ -11,7 +11,7 @@ use super::members::{fetch, search_path};
 /// Each query gives the root, the kind of quirk, a text, and some columns.
 type Found = (Oid, String, Option<String>, Vec<String>);
 
-/// pg_tde's method is the heap, encrypted.
+/// pg_tde's method is the heap, encrypted. Bit 16 of `tgtype`, and the `ev_type` 2, stand for UPDATE.
 const ON_EVERY_SERVER: &str = "
     SELECT root, CASE WHEN relkind = 'f' THEN 'foreign' WHEN relkind = 'r' THEN 'stored' ELSE 'unknown' END,
            CASE relkind WHEN 'r' THEN amname::text WHEN 'f' THEN '' ELSE 'the part ' END
@@ -23,7 +23,21 @@ const ON_EVERY_SERVER: &str = "
     WHERE attgenerated NOT IN ('', 's', 'v') OR attidentity NOT IN ('', 'a', 'd')
     UNION SELECT root, 'unknown', format('the constraint %I', conname), '{}'
     FROM member JOIN pg_constraint ON conrelid = member.oid
-    WHERE contype NOT IN ('c', 'f', 'n', 'p', 't', 'u', 'x') OR contype = 'f' AND confdeltype NOT IN ('a', 'c', 'd', 'n', 'r')";
+    WHERE contype NOT IN ('c', 'f', 'n', 'p', 't', 'u', 'x') OR contype = 'f' AND confdeltype NOT IN ('a', 'c', 'd', 'n', 'r')
+    UNION SELECT root, CASE WHEN collisdeterministic THEN 'collated' ELSE 'loose' END,
+           format('%s.%I', collnamespace::regnamespace, collname), ARRAY[attname::text]
+    FROM member JOIN pg_attribute ON attrelid = root AND member.oid = root AND attnum > 0 AND NOT attisdropped
+    JOIN pg_collation k ON k.oid = attcollation AND collprovider <> 'd'
+    UNION SELECT root, 'update hook', 'trigger ' || tgname,
+           ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = root AND attnum > 0
+                 AND strpos(lower(concat(prosrc, encode(tgargs, 'escape'))), lower(attname)) > 0)
+    FROM member JOIN pg_trigger ON tgrelid = member.oid JOIN pg_proc p ON p.oid = tgfoid
+    WHERE tgtype & 16 > 0 AND NOT tgisinternal AND tgenabled <> 'D' AND tgname !~ '^lapse_guard_'
+    UNION SELECT root, 'update hook', 'rule ' || rulename, '{}' FROM member JOIN pg_rewrite ON ev_class = member.oid WHERE ev_type = '2'
+    UNION SELECT root, 'update cascade', conname::text, '{}'
+    FROM member JOIN pg_constraint ON confrelid = member.oid WHERE contype = 'f' AND confupdtype NOT IN ('a', 'r')
+    UNION SELECT root, 'shared', oid::regclass::text, '{}' FROM member
+    WHERE oid IN (SELECT oid FROM member GROUP BY 1 HAVING count(*) > 1)";
 
 const FROM_15: &str = "
     UNION SELECT root, CASE WHEN indpred IS NULL THEN 'nulls' ELSE 'some nulls' END, NULL,
@@ -117,6 +131,10 @@ fn add(quirks: &mut Quirks, found: Vec<Found>) {
             "distributed" => Quirk::Distributed,
             "temporal" => Quirk::TemporalKey(name),
             "nulls" | "some nulls" => Quirk::NullsCollide(columns, kind == "nulls"),
+            "collated" | "loose" => Quirk::Collated(columns.concat(), name, kind == "loose"),
+            "update hook" => Quirk::UpdateHook(name, columns),
+            "update cascade" => Quirk::UpdateCascade(name),
+            "shared" => Quirk::SharedPart(name),
             "may lack" => Quirk::MayLackValue(name),
             "generated" => Quirk::Generated(columns.concat(), text),
             "virtual" => Quirk::Virtual(columns.concat(), name),

@@ -5,9 +5,10 @@ use lapse_events::incoming::RetentionChanged;
 use lapse_events::outgoing::RetentionConfirmed;
 use lapse_ledger::outbox;
 use lapse_ledger::settings::{self, Choice};
+use lapse_ledger::subjects::SubjectId;
 
 use super::{Context, subject};
-use crate::failure::{NotApplied, Outcome};
+use crate::failure::{NotApplied, Outcome, give_up};
 
 pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Outcome {
     let Context { tx, rulebook, time, .. } = context;
@@ -19,6 +20,12 @@ pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Out
         setting.ok_or(NotApplied::unreadable("`data.setting`: the policy has no such setting"))?;
     let chosen = setting.choose(data.period.as_str())?;
 
+    let own = SubjectId { kind: SubjectKind::Workspace, id: workspace.clone() };
+    if let (Some(gone_at), has_row) = subject::meet(tx, rulebook, &own).await?
+        && (time <= gone_at || !has_row)
+    {
+        give_up!(refused, "the workspace has been erased");
+    }
     let choice = Choice {
         setting: data.setting.as_str(),
         workspace: &workspace,

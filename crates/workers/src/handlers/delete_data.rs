@@ -154,7 +154,10 @@ impl<'a> Asked<'a> {
     }
 
     async fn accept(&self, parts: Vec<Part>, context: Context<'_>) -> Outcome {
-        let Context { tx, rulebook, eraser, event, .. } = context;
+        let Context { tx, rulebook, eraser, event, time, .. } = context;
+        if let Some(owner) = self.of.and_then(|kind| self.subject(kind)) {
+            subject::refuse_if_outlived(tx, rulebook, &owner, time).await?;
+        }
         let subject =
             self.of.zip(self.ids.first()).map_or(event.data.subject(), |(kind, id)| kind.named(id));
         let request = requests::open(tx, event, subject, &self.reach(parts)).await?;

@@ -1,17 +1,24 @@
 //! `erasure.requested`, and `emergency.deletion_requested` for a whole account or workspace.
 
 use lapse_eraser::access;
-use lapse_ledger::erasures;
+use lapse_events::SubjectKind;
+use lapse_ledger::runs::{self, Work};
 use lapse_ledger::subjects::{self, State, SubjectId, Wish};
+use lapse_ledger::{erasures, taken};
 
 use super::Context;
 use super::subject::accept_request;
 use crate::failure::Outcome;
 
-pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome {
+pub(super) async fn handle(subject: SubjectId, mut context: Context<'_>) -> Outcome {
+    let record = accept_request(&mut context, &subject).await?;
     let Context { tx, rulebook, eraser, event, time, now } = context;
-    let Some(record) = accept_request(tx, rulebook, event, &subject, time).await? else {
-        return Ok(());
+    let Some(record) = record else {
+        if subject.kind == SubjectKind::Account {
+            taken::free(tx, &subject.id).await?;
+        }
+        // The run that began it may have failed, and the next job may be a day away.
+        return Ok(runs::create(tx, &Work::Erase { subject }, None).await?);
     };
     if subjects::predates_owner(tx, &subject, time).await? {
         return Ok(());

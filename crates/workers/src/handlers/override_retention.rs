@@ -4,12 +4,14 @@
 use lapse_events::Subject;
 use lapse_events::incoming::{OverrideKind, RetentionOverridden, RetentionOverrideWithdrawn};
 use lapse_events::outgoing::RetentionConfirmed;
+use lapse_ledger::holds::Targets;
 use lapse_ledger::overrides::{self, Order, Terms};
-use lapse_ledger::{outbox, runs};
+use lapse_ledger::subjects::SubjectId;
+use lapse_ledger::{heirs, outbox, runs};
 use lapse_policy::Period;
 use sqlx::types::Json;
 
-use super::{Context, scope};
+use super::{Context, scope, subject};
 use crate::failure::{NotApplied, Outcome, give_up};
 
 pub(super) async fn order(data: &RetentionOverridden, context: Context<'_>) -> Outcome {
@@ -24,11 +26,28 @@ pub(super) async fn order(data: &RetentionOverridden, context: Context<'_>) -> O
             return Ok(());
         }
     }
+    let (Targets { dataset, ids, .. }, mut outlived) = (terms.scope.clone(), Vec::new());
+    if let Some(kind) = context.rulebook.policy.kind_of(&dataset) {
+        for id in ids {
+            let subject = SubjectId { kind, id };
+            if let (Some(gone_at), true) =
+                subject::meet(context.tx, context.rulebook, &subject).await?
+            {
+                outlived.extend((context.time <= gone_at).then_some((subject.id, gone_at)));
+            }
+        }
+    }
     order.terms = Some(Json(terms));
     order.reference.get_or_insert_with(|| data.reference.to_string());
     order.ordered_at = order.ordered_at.max(Some(context.time));
     overrides::save(context.tx, &order).await?;
-    confirm(order, context).await
+    for (id, gone_at) in &outlived {
+        heirs::spend_orders(context.tx, &dataset, id, *gone_at).await?;
+    }
+    let warning = (!outlived.is_empty()).then(|| {
+        format!("{} of the ids have had a new owner since the order's `time`, whose rows it doesn't cover", outlived.len())
+    });
+    confirm(order, warning, context).await
 }
 
 pub(super) async fn withdraw(data: &RetentionOverrideWithdrawn, context: Context<'_>) -> Outcome {
@@ -50,7 +69,7 @@ pub(super) async fn withdraw(data: &RetentionOverrideWithdrawn, context: Context
         return Ok(());
     }
     runs::resume_erasures(context.tx).await?;
-    confirm(order, context).await
+    confirm(order, None, context).await
 }
 
 fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Outcome<Terms> {
@@ -70,9 +89,9 @@ fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Outcome<Terms> {
     Ok(Terms { kind: data.kind, period: period.to_string(), scope })
 }
 
-async fn confirm(order: Order, context: Context<'_>) -> Outcome {
+async fn confirm(order: Order, warning: Option<String>, context: Context<'_>) -> Outcome {
     let terms = order.terms.as_ref().filter(|_| order.is_in_force());
-    let confirmed = RetentionConfirmed {
+    let mut confirmed = RetentionConfirmed {
         subject: Subject::OverrideId(order.override_id.clone()),
         setting: None,
         period: terms.map(|terms| terms.period.clone()),
@@ -83,5 +102,6 @@ async fn confirm(order: Order, context: Context<'_>) -> Outcome {
             None => Vec::new(),
         },
     };
+    confirmed.warnings.extend(warning);
     Ok(outbox::publish(context.tx, confirmed).await?)
 }

@@ -3,17 +3,22 @@
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_events::incoming::MemberRemoved;
 use lapse_ledger::requests::{self, Reach};
-use lapse_ledger::subjects;
+use lapse_ledger::subjects::{self, SubjectId};
 
 use super::{Context, subject};
 use crate::failure::Outcome;
 use crate::notices::look_up;
 
 pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcome {
-    let Context { tx, rulebook, eraser, event, .. } = context;
+    let Context { tx, rulebook, eraser, event, time, .. } = context;
     let (workspace, is_own) = subject::workspace(rulebook, &data.workspace_id, &data.actor)?;
     let account = subject::named(rulebook, Account, &data.account_id)?.id;
     rulebook.policy.may_remove_members(&data.actor, is_own)?;
+
+    for (kind, id) in [(Workspace, &workspace), (Account, &account)] {
+        subject::refuse_if_outlived(tx, rulebook, &SubjectId { kind, id: id.clone() }, time)
+            .await?;
+    }
 
     let policy = &rulebook.policy;
     if policy.members.as_ref().is_none_or(|members| members.dataset == policy.account.dataset) {

@@ -1,20 +1,28 @@
 //! `account.deletion_requested` and `workspace.deleted`.
 
 use lapse_eraser::access;
+use lapse_events::SubjectKind;
 use lapse_ledger::subjects::{self, State, SubjectId, Wish};
+use lapse_ledger::taken;
 
 use super::Context;
 use super::subject::{accept_request, announce_deletion};
 use crate::failure::Outcome;
 
-pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome {
+pub(super) async fn handle(subject: SubjectId, mut context: Context<'_>) -> Outcome {
+    let wish = Wish::Request { grace: context.rulebook.root(subject.kind)?.grace.to_string() };
+    let record = accept_request(&mut context, &subject).await?;
     let Context { tx, rulebook, eraser, event, time, now } = context;
-    let root = rulebook.root(subject.kind)?;
-    let Some(record) = accept_request(tx, rulebook, event, &subject, time).await? else {
+    let Some(record) = record else {
+        // Its workspace's erasure spares what an account has in others, and its own request doesn't.
+        if subject.kind == SubjectKind::Account
+            && !taken::among(tx, std::slice::from_ref(&subject.id)).await?.is_empty()
+        {
+            subjects::hear(tx, &subject, &event.identity, time, wish).await?;
+        }
         return Ok(());
     };
 
-    let wish = Wish::Request { grace: root.grace.to_string() };
     let Some(erase_after) = subjects::hear(tx, &subject, &event.identity, time, wish).await? else {
         // Its cancellation came first.
         return Ok(());

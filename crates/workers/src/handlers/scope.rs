@@ -57,6 +57,13 @@ pub(super) async fn warnings(
         }
         Err(error) => vec![format!("the ids could not be looked up in `{dataset}`: {error}")],
     };
+    if let Some(name) = &targets.narrowed_to {
+        warnings.extend(match rulebook.model_near(name) {
+            Ok(model) if model.can_cover(dataset, name) => None,
+            Ok(_) => Some(format!("no link leads from `{name}` to `{dataset}`, so this covers no row: name the rows, or their owner")),
+            Err(error) => Some(format!("it is not known which rows of `{name}` this covers: {error}")),
+        });
+    }
     if rulebook.policy.guard && !fence::outwait_application(tx).await? {
         let warning = "an open transaction of the application passed the guard earlier, and may yet \
                        commit a deletion";

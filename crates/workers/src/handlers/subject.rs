@@ -2,11 +2,13 @@
 
 use chrono::{DateTime, Utc};
 use lapse_events::outgoing::{AccountDeletionScheduled, Notice, WorkspaceDeletionScheduled};
-use lapse_events::{Actor, Event, Id, Outgoing, SubjectKind};
+use lapse_events::{Actor, Id, Outgoing, SubjectKind};
+use lapse_ledger::heirs::{self, Sighting};
 use lapse_ledger::subjects::{self, Record, State, SubjectId};
 use lapse_ledger::{Tx, outbox, requests};
 use lapse_rulebook::Rulebook;
 
+use super::Context;
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices;
 
@@ -47,13 +49,53 @@ pub(super) fn root_dataset(rulebook: &Rulebook, kind: SubjectKind) -> Outcome<&s
     root.ok_or_else(|| NotApplied::unreadable(format!("the policy has no [{kind}] section")))
 }
 
-async fn exists(tx: &mut Tx, rulebook: &Rulebook, subject: &SubjectId) -> Outcome<bool> {
-    let (dataset, ids) = (root_dataset(rulebook, subject.kind)?, std::slice::from_ref(&subject.id));
-    Ok(!rulebook.existing(tx, dataset, ids).await?.is_empty())
+/// Finds the subject's row, and notices if it is that of a new owner of the id.
+async fn look_up(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    subject: &SubjectId,
+) -> Outcome<Option<Sighting>> {
+    let ids = std::slice::from_ref(&subject.id);
+    Ok(lapse_eraser::heirs::notice(tx, rulebook, subject.kind, ids).await?.pop())
+}
+
+/// For a setting or an order: notes whose it is, so that no later owner of the id inherits it. Gives when the
+/// row of an earlier owner went, and whether the id has a row. The holds queue waits for no locked table.
+pub(super) async fn meet(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    subject: &SubjectId,
+) -> Outcome<(Option<DateTime<Utc>>, bool)> {
+    let (kind, ids) = (subject.kind, std::slice::from_ref(&subject.id));
+    let found = tx.aside(async |tx| rulebook.sightings(tx, kind, ids).await).await?;
+    if let Ok(rows) = &found {
+        lapse_eraser::heirs::record(tx, rulebook, kind, rows).await?;
+        heirs::acquaint(tx, kind, rows).await?;
+    }
+    Ok((heirs::last_gone(tx, subject).await?, found.map_or(true, |rows| !rows.is_empty())))
+}
+
+/// Refuses an event that was about an earlier owner of the id, if there is a later one.
+pub(super) async fn refuse_if_outlived(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    subject: &SubjectId,
+    time: DateTime<Utc>,
+) -> Outcome {
+    if heirs::last_gone(tx, subject).await? >= Some(time)
+        && look_up(tx, rulebook, subject).await?.is_some()
+    {
+        give_up!(
+            refused,
+            "it is about an earlier {} of this id, which has been erased",
+            subject.kind
+        );
+    }
+    Ok(())
 }
 
 /// The subject's record. If it was erased and a new row has its id, that row starts afresh, but
-/// only for an event from after the erasure.
+/// only for an event from after the earlier row went.
 pub(super) async fn lock_subject(
     tx: &mut Tx,
     rulebook: &Rulebook,
@@ -61,27 +103,49 @@ pub(super) async fn lock_subject(
     time: DateTime<Utc>,
 ) -> Outcome<Record> {
     let record = subjects::lock(tx, subject).await?;
-    let was_gone =
-        record.state == State::Erased && !record.has_shell && record.erased_at < Some(time);
-    if was_gone && exists(tx, rulebook, subject).await? {
+    if record.state == State::Erased && is_heirs(tx, rulebook, subject, time).await? {
         subjects::start_over(tx, subject).await?;
         return Ok(subjects::lock(tx, subject).await?);
     }
     Ok(record)
 }
 
-/// Records a request for the whole subject. Gives the subject's record, unless its erasure has begun.
-pub(super) async fn accept_request(
+async fn is_heirs(
     tx: &mut Tx,
     rulebook: &Rulebook,
-    event: &Event,
     subject: &SubjectId,
     time: DateTime<Utc>,
+) -> Outcome<bool> {
+    let gone_at = heirs::last_gone(tx, subject).await?;
+    let Some(heir) = look_up(tx, rulebook, subject).await?.filter(|row| row.is_heir) else {
+        return Ok(false);
+    };
+    // Where the application deleted the earlier row, only the heir's own age tells.
+    Ok(gone_at.or(heir.created) < Some(time))
+}
+
+/// Records a request for the whole subject. Gives the subject's record, unless its erasure has begun.
+pub(super) async fn accept_request(
+    context: &mut Context<'_>,
+    subject: &SubjectId,
 ) -> Outcome<Option<Record>> {
+    let Context { rulebook, event, time, .. } = *context;
+    let (tx, kind) = (&mut *context.tx, subject.kind);
     let record = lock_subject(tx, rulebook, subject, time).await?;
-    // Its id might be given to somebody else before the erasure.
-    if record.state == State::Active && !exists(tx, rulebook, subject).await? {
-        give_up!(refused, "there is no such {}", subject.kind);
+    if record.state == State::Active {
+        // Its id might be given to somebody else before the erasure.
+        let row = look_up(tx, rulebook, subject).await?;
+        heirs::acquaint(
+            tx,
+            kind,
+            &[row.ok_or(NotApplied::refused(format!("there is no such {kind}")))?],
+        )
+        .await?;
+    } else if record.state != State::Erased && is_heirs(tx, rulebook, subject, time).await? {
+        let reason = format!(
+            "the erasure of an earlier {kind} with this id is still open: replay this once it has ended"
+        );
+        return Err(NotApplied::Postponed(reason));
     }
     requests::follow(tx, event, subject).await?;
     Ok(matches!(record.state, State::Active | State::Scheduled).then_some(record))

@@ -2,6 +2,7 @@
 
 use lapse_broker::QueueState;
 use lapse_eraser::Waiting;
+use lapse_ledger::stops;
 use metrics_exporter_prometheus::PrometheusBuilder;
 
 use crate::status::Status;
@@ -52,8 +53,8 @@ fn of_ledger(status: &Status) {
     ] {
         set!("lapse_erasures" { "state" => state }, count, "Unfinished erasures. The overdue ones also count in their own state.");
     }
-    let waits_for =
-        |waiting: Waiting| status.waiting.iter().any(|(cause, _)| cause == waiting.cause());
+    let has = |wanted: &str| status.waiting.iter().any(|(cause, _)| cause == wanted);
+    let waits_for = |waiting: Waiting| has(waiting.cause());
     for (cause, blocks) in [
         ("pause", status.pause.is_some()),
         ("dead_letter", !status.blockers.is_empty()),
@@ -62,6 +63,7 @@ fn of_ledger(status: &Status) {
         ("replica", waits_for(Waiting::Replica)),
         ("redis", waits_for(Waiting::Redis)),
         ("object_store", backlog.failing_objects > 0),
+        ("stopped", has(stops::WAITING_FOR)),
         ("confirmation", backlog.unconfirmed_requests > 0),
     ] {
         set!("lapse_deletion_blocked" { "cause" => cause }, u8::from(blocks), "Whether this holds up some deletion.");

@@ -1,0 +1,119 @@
+//! Carries the ledger's waiting work over to new names, new keys and a new release.
+
+use std::collections::BTreeSet;
+
+use lapse_events::SubjectKind;
+use lapse_ledger::stops::{self, Cause};
+use lapse_ledger::subjects::{self, SubjectId};
+use lapse_ledger::{Tx, heirs, policies, renames, settings};
+use lapse_planner::statements::adopt_shells;
+use lapse_policy::{KeyPath, Problem};
+use lapse_rulebook::{Rulebook, Values, stored_inferences};
+
+/// Notes what ledgers before format 9 lack, as far as they and the tables show it.
+pub(super) async fn from_earlier_release(tx: &mut Tx, old: &Rulebook) -> anyhow::Result<()> {
+    if policies::binding(tx, old.version).await?.is_some() {
+        return Ok(());
+    }
+    for (kind, root) in old.policy.roots() {
+        heirs::note_counted_as_gone(tx, kind, &root.dataset).await?;
+        let Ok(model) = old.model_of([&*root.dataset]) else { continue };
+        let ids = [
+            heirs::with_terms(tx, kind, &root.dataset).await?,
+            subjects::unfinished(tx, kind).await?,
+        ]
+        .concat();
+        let rows = old.sightings(tx, kind, &Vec::from_iter(BTreeSet::from_iter(ids))).await?;
+        heirs::acquaint(tx, kind, &rows).await?;
+        if let Some(statement) = adopt_shells(model, kind) {
+            Values::default().execute(tx, &statement).await?;
+        }
+    }
+    Ok(policies::bind(tx, &serde_json::json!(old.inferred())).await?)
+}
+
+/// The caller holds the fence exclusively, and rolls back if one of the problems is an error.
+pub(super) async fn to(
+    tx: &mut Tx,
+    old: &Rulebook,
+    new: &Rulebook,
+    forgets_settings: bool,
+) -> anyhow::Result<Vec<Problem>> {
+    let (before, after, mut problems) =
+        (stored_inferences(tx, old.version).await?, new.inferred(), Vec::new());
+    let successors = successors(old, new);
+    for (name, renamed) in
+        successors.iter().filter(|(name, renamed)| before.changes_ids(name, &after, renamed))
+    {
+        let at = KeyPath::dataset(renamed).join("key");
+        let lost = async |tx: &mut Tx, ids: Vec<String>| match new.key(renamed) {
+            Ok(_) => new.missing(tx, renamed, &ids).await,
+            Err(_) => Ok(ids),
+        };
+        let ids = renames::protected_ids(tx, name).await?;
+        if let count @ 1.. = lost(tx, ids).await?.len() {
+            let message = format!(
+                "under the new key, {count} id(s) of holds or orders in force name no row of `{renamed}`"
+            );
+            problems.push(
+                Problem::error(at.clone(), message)
+                    .fix("apply each again with the new ids, and end the old one"),
+            );
+        }
+        let ids = renames::flagged_ids(tx, name).await?;
+        let flags = lost(tx, ids).await?;
+        renames::forget_flags(tx, name, &flags).await?;
+        if !flags.is_empty() {
+            let message = format!(
+                "under the new key, Lapse can't tell which {} hold flag(s) it set",
+                flags.len()
+            );
+            problems
+                .push(Problem::warning(at.clone(), message).fix("clear those that no hold needs"));
+        }
+        let Some(kind) = new.policy.kind_of(renamed) else { continue };
+        let ids = subjects::unfinished(tx, kind).await?;
+        for id in lost(tx, ids).await? {
+            stops::raise(tx, &SubjectId { kind, id }, Cause::Id, stops::LOST_ID, None).await?;
+        }
+        let ids =
+            if kind == SubjectKind::Workspace { settings::choosers(tx).await? } else { Vec::new() };
+        match &lost(tx, ids).await?[..] {
+            [] => {}
+            workspaces if forgets_settings => settings::forget(tx, workspaces).await?,
+            workspaces => {
+                let message = format!(
+                    "under the new key, the settings of {} workspace(s) name no row",
+                    workspaces.len()
+                );
+                let fix = "send each `retention.changed` again with the new id, and then give --forget-lost-settings";
+                problems.push(Problem::error(at, message).fix(fix));
+            }
+        }
+    }
+    let renamed = Vec::from_iter(successors.into_iter().filter(|(name, renamed)| name != renamed));
+    for (name, _) in &renamed {
+        if let Some(kind) = old.policy.kind_of(name) {
+            renames::remember(tx, kind, name).await?;
+        }
+    }
+    renames::datasets(tx, &renamed).await?;
+    Ok(problems)
+}
+
+/// Each dataset of the old policy with the name under which the new one has its rows.
+fn successors(old: &Rulebook, new: &Rulebook) -> Vec<(String, String)> {
+    let table = |rulebook: &Rulebook, name: &str| {
+        Some(rulebook.catalog.table(rulebook.policy.datasets[name].table_name(name))?.oid)
+    };
+    let successor = |name: &String| {
+        let by_role = || Some(&new.policy.root(old.policy.kind_of(name)?)?.dataset);
+        let renamed = match table(old, name) {
+            Some(oid) => new.policy.datasets.keys().find(|other| table(new, other) == Some(oid)),
+            // The table itself has been renamed.
+            None => by_role().or(new.policy.datasets.get_key_value(name).map(|(name, _)| name)),
+        };
+        Some((name.clone(), renamed?.clone()))
+    };
+    old.policy.datasets.keys().filter_map(successor).collect()
+}

@@ -1,0 +1,59 @@
+//! `lapse erasure`.
+
+use anyhow::bail;
+use clap::builder::NonEmptyStringValueParser;
+use lapse_ledger::stops;
+use lapse_ledger::subjects::SubjectId;
+use lapse_policy::printable;
+
+use crate::common::inputs::{begin, subject_kind};
+use crate::common::output::{Format, cells, say, time};
+
+#[derive(clap::Subcommand)]
+#[command(
+    after_help = "Example:\n  lapse erasure dismiss account 42 --reason 'the rows belong to the new owner'"
+)]
+pub(crate) enum Erasure {
+    /// List the accounts and workspaces that are stopped, and why, oldest first
+    List {
+        #[arg(long, default_value_t = 50)]
+        limit: u32,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// End a stop over a reused or lost id. An erasure whose id is lost is dropped, and not called erased
+    Dismiss {
+        #[arg(value_parser = ["account", "workspace"])]
+        kind: String,
+        /// As the list shows it
+        id: String,
+        /// What you have done about it; kept in the evidence for good
+        #[arg(long, value_parser = NonEmptyStringValueParser::new())]
+        reason: String,
+    },
+}
+
+impl Erasure {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let mut tx = begin().await?;
+        match self {
+            Self::List { limit, format } => {
+                let stopped = stops::list(&mut tx, limit.into()).await?;
+                format.list(&stopped, ["subject", "since", "reason"], |stop| {
+                    cells![format!("{} {}", stop.kind, stop.id), time(stop.since), stop.reason]
+                })
+            }
+            Self::Dismiss { kind, id, reason } => {
+                let name = format!("{kind} {}", printable(&id));
+                if !stops::dismiss(&mut tx, &SubjectId { kind: subject_kind(&kind), id }, &reason)
+                    .await?
+                {
+                    bail!("{name} has no stop that can be dismissed: see `lapse erasure list`");
+                }
+                tx.commit().await?;
+                say(format!("Dismissed {name}."));
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Notices that an id has a new owner, before anything that was meant for the earlier one can reach it.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use lapse_events::SubjectKind;
+use lapse_ledger::heirs::{self, Sighting};
+use lapse_ledger::stops::{self, Cause};
+use lapse_ledger::subjects::SubjectId;
+use lapse_ledger::{Tx, handover, taken};
+use lapse_planner::statements::taken_accounts;
+use lapse_planner::{Holds, Plan};
+use lapse_rulebook::{Error, Rulebook, Values};
+
+/// Gives the rows that have these ids.
+pub async fn notice(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<Vec<Sighting>, Error> {
+    let rows = rulebook.sightings(tx, kind, ids).await?;
+    record(tx, rulebook, kind, &rows).await.map(|()| rows)
+}
+
+/// The second half of that, for a caller that has looked the rows up itself.
+pub async fn record(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    kind: SubjectKind,
+    rows: &[Sighting],
+) -> Result<(), Error> {
+    let mut found = Vec::from_iter(rows.iter().filter(|row| row.is_heir).cloned());
+    found.sort_by(|one, other| one.id.cmp(&other.id));
+    Ok(heirs::succeed(tx, kind, &rulebook.root(kind)?.dataset, &found).await?)
+}
+
+/// For every subject that has a setting or an order.
+pub(crate) async fn notice_under_terms(tx: &mut Tx, rulebook: &Rulebook) -> Result<(), Error> {
+    // Drift in a root stops only the work that reads it.
+    for (kind, root) in
+        rulebook.policy.roots().filter(|(_, root)| rulebook.model_of([&*root.dataset]).is_ok())
+    {
+        let ids = heirs::with_terms(tx, kind, &root.dataset).await?;
+        notice(tx, rulebook, kind, &ids).await?;
+    }
+    Ok(())
+}
+
+/// For subjects whose erasure has begun: notes which have lost their rows, and all that will be needed of the
+/// others' once those have gone.
+pub(crate) async fn take_stock(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<(), Error> {
+    let (root, rows) = (rulebook.root(kind)?, notice(tx, rulebook, kind, ids).await?);
+    let present = HashSet::<&String>::from_iter(rows.iter().map(|row| &row.id));
+    heirs::note_gone(
+        tx,
+        kind,
+        &Vec::from_iter(ids.iter().filter(|id| !present.contains(id)).cloned()),
+    )
+    .await?;
+    heirs::acquaint(tx, kind, &rows).await?;
+    let has_more_elsewhere =
+        root.prefix.is_some() || !rulebook.policy.participants_for(kind).is_empty();
+    if has_more_elsewhere && let Some(query) = rulebook.model_near(&root.dataset)?.lineages(kind) {
+        let lineages = Values::new(Default::default(), ids).all(tx, &query).await?;
+        handover::note_lineages(tx, kind, &lineages).await?;
+    }
+    Ok(())
+}
+
+/// The accounts that the workspaces in `values` take with them. With `only_in_batch`, those in its batch.
+pub(crate) async fn accounts_of(
+    tx: &mut Tx,
+    (plan, holds): (&Plan<'_>, &Holds<'_>),
+    values: Values<'_>,
+    only_in_batch: bool,
+) -> Result<Vec<String>, Error> {
+    let Some(query) = taken_accounts(plan, holds, only_in_batch) else { return Ok(Vec::new()) };
+    let mut ids =
+        Vec::from_iter(values.all::<(String,)>(tx, &query).await?.into_iter().map(|(id,)| id));
+    ids.sort_unstable();
+    Ok(ids)
+}
+
+/// Begins the erasure of accounts that go with the workspace.
+pub(crate) async fn enlist(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    workspace: &str,
+    ids: &[String],
+) -> Result<(), Error> {
+    if ids.is_empty() {
+        return Ok(());
+    }
+    notice(tx, rulebook, SubjectKind::Account, ids).await?;
+    taken::enlist(tx, workspace, ids).await?;
+    take_stock(tx, rulebook, SubjectKind::Account, ids).await
+}
+
+/// Raises the subjects with a new heir that have rows which could be either's. Those rows stay.
+pub(crate) async fn raise_disputes(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<(), Error> {
+    let (ids, mut places) =
+        (heirs::weigh(tx, kind, ids).await?, BTreeMap::<String, BTreeSet<_>>::new());
+    if ids.is_empty() {
+        return Ok(());
+    }
+    for (dataset, query) in rulebook.model_near(&rulebook.root(kind)?.dataset)?.disputed(kind) {
+        for (id,) in Values::new(Default::default(), &ids).all(tx, &query).await? {
+            places.entry(id).or_default().insert(format!("`{dataset}`"));
+        }
+    }
+    for (id, datasets) in places {
+        let reason = format!(
+            "its id has a new owner, and nothing tells whose the rows of {} are, so they stay: delete any \
+             that are the earlier owner's, and dismiss this",
+            Vec::from_iter(datasets).join(", ")
+        );
+        stops::raise(tx, &SubjectId { kind, id }, Cause::Heir, &reason, None).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,91 @@
+//! What a batch records about the accounts and workspaces whose rows it changes.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use lapse_events::SubjectKind::{Account, Workspace};
+use lapse_events::outgoing::Counts;
+use lapse_ledger::{Tx, tally};
+use lapse_planner::{Plan, Step};
+use lapse_rulebook::{Error, Rulebook, Values};
+
+use crate::heirs;
+use crate::turn::Permit;
+
+/// The place of a step's part, and then as in [`lapse_planner::statements::Change::reports`].
+pub(super) type Report = (i32, bool, Option<Vec<Option<String>>>, i64);
+
+pub(super) struct Subjects<'a> {
+    rulebook: &'a Rulebook,
+    plan: &'a Plan<'a>,
+    step: &'a Step,
+    ids: &'a [String],
+    /// Those in the batch, if a workspace's erasure is taking them.
+    accounts: Vec<String>,
+}
+
+impl<'a> Subjects<'a> {
+    pub(super) async fn before(
+        tx: &mut Tx,
+        permit: &Permit<'a>,
+        (plan, step): (&'a Plan<'a>, &'a Step),
+        values: Values<'a>,
+    ) -> Result<Self, Error> {
+        let (rulebook, mut accounts) = (permit.rulebook, Vec::new());
+        if plan.subjects() == Some(Workspace)
+            && step.parts().iter().any(|part| plan.ends(part) == Some(Account))
+        {
+            // One may have signed up since the erasure began.
+            for workspace in values.ids {
+                let mut values = values;
+                values.ids = std::slice::from_ref(workspace);
+                let own = heirs::accounts_of(tx, (plan, permit.holds()), values, true).await?;
+                heirs::enlist(tx, rulebook, workspace, &own).await?;
+                accounts.extend(own);
+            }
+        }
+        Ok(Self { rulebook, plan, step, ids: values.ids, accounts })
+    }
+
+    /// Gives whether some of the rows may have been an heir's.
+    pub(super) async fn after(self, tx: &mut Tx, reports: &[Report]) -> Result<bool, Error> {
+        let Self { rulebook, plan, step, .. } = self;
+        let Some(kind) = plan.subjects() else { return Ok(false) };
+        let counts = Vec::from_iter(
+            step.parts().iter().zip(0..).map(|(part, place)| self.by_subject(part, place, reports)),
+        );
+        let touched = Vec::from_iter(counts.iter().flat_map(|counts| counts.keys().cloned()));
+        // A statement that saw an heir's rows began after the earlier owner's had gone, so this test is exact.
+        let is_wary = plan.is_sweep() || plan.is_revocation();
+        if !is_wary
+            && !touched.is_empty()
+            && !lapse_ledger::heirs::gone(tx, kind, &touched).await?.is_empty()
+        {
+            return Ok(true);
+        }
+        for (part, counts) in
+            step.parts().iter().zip(&counts).filter(|(_, counts)| !counts.is_empty())
+        {
+            tally::add(tx, kind, plan.dataset(part), counts).await?;
+        }
+        for (part, _) in step.parts().iter().zip(&counts).filter(|(_, counts)| !counts.is_empty()) {
+            let Some(ended) = plan.ends(part) else { continue };
+            let ids = if ended == kind { self.ids } else { &self.accounts };
+            let gone = rulebook.missing(tx, plan.dataset(part), ids).await?;
+            lapse_ledger::heirs::note_gone(tx, ended, &gone).await?;
+        }
+        Ok(false)
+    }
+
+    fn by_subject(&self, part: &Step, place: i32, reports: &[Report]) -> BTreeMap<String, Counts> {
+        let (subjects, mut counts) = (BTreeSet::from_iter(self.ids), BTreeMap::new());
+        for (.., owners, rows) in
+            reports.iter().filter(|(own, .., rows)| *own == place && *rows > 0)
+        {
+            let owner = owners.iter().flatten().flatten().find(|id| subjects.contains(id));
+            if let Some(owner) = owner.or(self.ids.first()) {
+                *counts.entry(owner.clone()).or_default() += part.action().counts(*rows);
+            }
+        }
+        counts
+    }
+}

@@ -1,0 +1,120 @@
+//! Chooses the subjects that are worked on together, and splits them when the database refuses a change.
+
+use std::sync::Arc;
+
+use lapse_events::SubjectKind;
+use lapse_ledger::erasures::{self, Selection};
+use lapse_ledger::runs::Work;
+use lapse_ledger::stops::{self, Cause};
+use lapse_ledger::subjects::SubjectId;
+use lapse_ledger::{Tx, heirs};
+use lapse_planner::Plan;
+
+use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
+
+/// Starts the next chunk, after which its subjects can't be cancelled. False if there is none.
+pub(super) async fn choose(
+    turn: &Turn<'_>,
+    plan: &Plan<'_>,
+    kind: SubjectKind,
+) -> Result<bool, Halt> {
+    turn.pacer.yield_if_due()?;
+    let mut later = turn.journal.chunk().later.clone();
+    if let Some(subjects) = later.pop() {
+        return start(
+            turn,
+            turn.begin().await?,
+            Chunk { subjects, later, ..Chunk::default() },
+            None,
+        )
+        .await;
+    }
+    let only_interrupted = matches!(*turn.record.work, Work::Resume { .. });
+    let selection = Selection { kind, as_of: turn.record.started_at, only_interrupted };
+    let mut tx = turn.begin().await?;
+    let (after, limit) = (&turn.journal.checkpoint().pass.last_subject, plan.subjects_per_chunk());
+    let candidates = match &*turn.record.work {
+        Work::Erase { subject } => Vec::from_iter(after.is_empty().then(|| subject.id.clone())),
+        _ if plan.is_sweep() => erasures::next_to_sweep(&mut tx, selection, after, limit).await?,
+        _ => erasures::next(&mut tx, selection, after, limit).await?,
+    };
+    tx.commit().await?;
+    let Some(last) = candidates.last() else { return Ok(false) };
+
+    // A cancellation that the broker has confirmed by now must win.
+    turn.gate.forget_clearance();
+    let (mut tx, _permit) = turn.gate.begin_for(plan).await?;
+    let dataset = &turn.rulebook.root(kind)?.dataset;
+    let begun = erasures::begin(&mut tx, selection, dataset, &candidates).await?;
+    let chunk = match plan.is_sweep() {
+        // A sweep's own SQL leaves out those whose erasure has not begun.
+        true => {
+            Chunk { subjects: turn.rulebook.fitting(dataset, &candidates)?, ..Chunk::default() }
+        }
+        false => findable(turn, &mut tx, kind, begun).await?,
+    };
+    start(turn, tx, chunk, Some(last)).await
+}
+
+async fn start(turn: &Turn<'_>, tx: Tx, chunk: Chunk, last: Option<&String>) -> Result<bool, Halt> {
+    turn.journal.set_chunk(Arc::new(chunk));
+    let progress = |at: &mut Checkpoint| {
+        last.into_iter().for_each(|last| at.pass.last_subject.clone_from(last));
+        (at.sessions, at.pass.place) = (SessionCursor::default(), Some(Place::default()));
+    };
+    turn.journal.commit(tx, progress).await.map(|()| true)
+}
+
+/// After a change of key, finding no row for an id doesn't show that the subject has none.
+async fn findable(
+    turn: &Turn<'_>,
+    tx: &mut Tx,
+    kind: SubjectKind,
+    mut ids: Vec<String>,
+) -> Result<Chunk, Halt> {
+    let (rulebook, dataset) = (turn.rulebook, &turn.rulebook.root(kind)?.dataset);
+    let (key, mut lost) = (rulebook.key(dataset)?, stops::among(tx, kind, &ids, Cause::Id).await?);
+    let misfits = Vec::from_iter(ids.extract_if(.., |id| !key.fits(id)));
+    if misfits.is_empty() && lost.is_empty() {
+        return Ok(Chunk { subjects: ids, ..Chunk::default() });
+    }
+    let found = rulebook.existing(tx, dataset, &lost).await?;
+    stops::clear(tx, kind, &found, Cause::Id).await?;
+    lost.retain(|id| !found.contains(id));
+    ids.retain(|id| !lost.contains(id));
+    let rowless = heirs::gone(tx, kind, &misfits).await?;
+    for id in misfits.into_iter().filter(|id| !rowless.contains(id)) {
+        stops::raise(tx, &SubjectId { kind, id }, Cause::Id, stops::LOST_ID, None).await?;
+    }
+    Ok(Chunk { subjects: ids, rowless, ..Chunk::default() })
+}
+
+/// Halves the chunk, or stops its one subject. Fails again with any other kind of error.
+pub(super) async fn isolate(
+    turn: &Turn<'_>,
+    (plan, kind): (&Plan<'_>, SubjectKind),
+    cause: Cause<'_>,
+    halt: Halt,
+) -> Result<(), Halt> {
+    let step = turn.journal.place().and_then(|place| plan.steps().get(place.step));
+    let Some(reason) = halt.refusal(step.map(|step| plan.table(step))) else { return Err(halt) };
+    let (mut chunk, mut tx) = (Chunk::clone(&turn.journal.chunk()), turn.begin().await?);
+    match &chunk.subjects[..] {
+        [] => return Err(halt),
+        [id] => stop(turn, &mut tx, SubjectId { kind, id: id.clone() }, cause, &reason).await?,
+        all => chunk.later.extend(all.chunks(all.len().div_ceil(2)).rev().map(<[_]>::to_vec)),
+    }
+    turn.journal.set_chunk(Arc::new(chunk));
+    turn.journal.commit(tx, |at| at.pass.place = None).await
+}
+
+pub(super) async fn stop(
+    turn: &Turn<'_>,
+    tx: &mut Tx,
+    subject: SubjectId,
+    cause: Cause<'_>,
+    reason: &str,
+) -> Result<(), Halt> {
+    tracing::warn!(kind = %subject.kind, subject = subject.id, reason, "an erasure is stopped");
+    Ok(stops::raise(tx, &subject, cause, reason, Some(turn.record.id)).await?)
+}

@@ -1,0 +1,147 @@
+//! Decides how each subject of a chunk has ended, and hands over what it has outside the database.
+
+use std::sync::Arc;
+
+use lapse_events::SubjectKind;
+use lapse_ledger::erasures::{self, Outcome};
+use lapse_ledger::runs::{self, Work};
+use lapse_ledger::stops::Cause;
+use lapse_ledger::subjects::SubjectId;
+use lapse_ledger::{Tx, handover, heirs, participants, taken};
+use lapse_planner::Plan;
+use lapse_rulebook::Error;
+
+use super::chunks;
+use crate::elsewhere::{objects, pins};
+use crate::rows::{self, Heeding, Verdict};
+use crate::telemetry;
+use crate::turn::{Checkpoint, Chunk, Halt, Turn};
+
+const ACCOUNTS_PER_ROUND: i64 = 1000;
+
+/// Asks about all the subjects at once, and halves any set in which something is left. The second plan
+/// tells a subject from its heir.
+pub(super) async fn conclude_chunk(
+    turn: &Turn<'_>,
+    [plan, wary]: [&Plan<'_>; 2],
+    kind: SubjectKind,
+) -> Result<(), Halt> {
+    let (chunk, mut unfinished) = (turn.journal.chunk(), Vec::new());
+    let mut outcome = Outcome { erased: chunk.rowless.clone(), ..Outcome::default() };
+    // A step that has no rows for a set has none for its halves.
+    let (mut sets, mut halt) = (vec![(&chunk.subjects[..], plan.steps())], Ok(()));
+    while let Some((subjects, steps)) = sets.pop() {
+        let set = Chunk::of_subjects(subjects.to_vec());
+        let steps =
+            Verdict::new(turn, plan, &set).first_unfinished(steps, Heeding::Nothing).await?;
+        if subjects.len() > 1 && !steps.is_empty() {
+            let (first, second) = subjects.split_at(subjects.len() / 2);
+            sets.extend([(second, steps), (first, steps)]);
+            continue;
+        }
+        let verdict = Verdict::new(turn, wary, &set);
+        let steps = verdict.first_unfinished(steps, Heeding::Nothing).await?;
+        if steps.is_empty() {
+            outcome.erased.extend_from_slice(subjects);
+        } else if let [step, ..] = verdict.first_unfinished(steps, Heeding::Holds).await? {
+            unfinished.extend(subjects.iter().map(|id| (id.clone(), step)));
+        } else {
+            outcome.deferred.extend_from_slice(subjects);
+        }
+        halt = turn.pacer.yield_if_due();
+        if halt.is_err() {
+            break;
+        }
+    }
+
+    if kind == SubjectKind::Workspace {
+        conclude_accounts(turn, &outcome.erased, false).await?;
+        conclude_accounts(turn, &outcome.deferred, true).await?;
+    }
+    let (mut tx, traces) = conclude(turn, kind, outcome).await?;
+    for (id, step) in unfinished.extract_if(.., |_| rows::is_last_try(turn)) {
+        let error = Halt::from(Error::RowsStay(plan.dataset(step).to_owned()));
+        let reason = error.refusal(Some(plan.table(step))).unwrap_or_default();
+        chunks::stop(turn, &mut tx, SubjectId { kind, id }, Cause::Rows, &reason).await?;
+    }
+    if !sets.is_empty() {
+        // The next turn asks about the rest.
+        let subjects = sets.iter().flat_map(|(ids, _)| ids.to_vec()).collect();
+        turn.journal.set_chunk(Arc::new(Chunk {
+            subjects,
+            later: chunk.later.clone(),
+            ..Chunk::default()
+        }));
+    }
+    let unfinished = unfinished.first().map(|(_, step)| plan.dataset(step).to_owned());
+    let progress = |at: &mut Checkpoint| {
+        at.pass.unfinished = unfinished.clone().or(at.pass.unfinished.take());
+        at.pass.place = at.pass.place.filter(|_| !sets.is_empty());
+    };
+    turn.journal.commit(tx, progress).await?;
+    traces.into_iter().for_each(|(id, request)| telemetry::note_erasure(kind, &id, request));
+    halt
+}
+
+/// The verdict on a workspace is that on the accounts which it takes.
+async fn conclude_accounts(
+    turn: &Turn<'_>,
+    workspaces: &[String],
+    only_gone: bool,
+) -> Result<(), Halt> {
+    for workspace in workspaces {
+        loop {
+            let mut tx = turn.begin().await?;
+            let erased =
+                taken::awaiting(&mut tx, workspace, only_gone, Some(ACCOUNTS_PER_ROUND)).await?;
+            tx.commit().await?;
+            if erased.is_empty() {
+                break;
+            }
+            let outcome = Outcome { erased, ..Outcome::default() };
+            conclude(turn, SubjectKind::Account, outcome).await?.0.commit().await?;
+            turn.pacer.yield_if_due()?;
+        }
+    }
+    Ok(())
+}
+
+/// Gives the transaction that records the outcome, and the subjects that it erases with their requests' traces.
+async fn conclude(
+    turn: &Turn<'_>,
+    kind: SubjectKind,
+    mut outcome: Outcome,
+) -> Result<(Tx, Vec<(String, Option<String>)>), Halt> {
+    hand_over(turn, kind, &outcome.erased).await?;
+    let mut tx = turn.gate.begin_concluding().await?;
+    let dataset = &turn.rulebook.root(kind)?.dataset;
+    for (id, is_held) in handover::waiting(&mut tx, kind, dataset, &outcome.erased).await? {
+        outcome.erased.retain(|erased| *erased != id);
+        if is_held { &mut outcome.deferred } else { &mut outcome.waiting }.push(id);
+    }
+    outcome.shells = turn.rulebook.existing(&mut tx, dataset, &outcome.erased).await?;
+    let traces = erasures::requests_traces(&mut tx, kind, &outcome.erased).await?;
+    erasures::conclude(&mut tx, kind, &outcome, turn.rulebook.version).await?;
+    if !outcome.waiting.is_empty() {
+        runs::revive(&mut tx, &Work::Objects).await?;
+        runs::revive(&mut tx, &Work::Remind).await?;
+    }
+    Ok((tx, traces))
+}
+
+/// Sees to what subjects whose rows have gone still have elsewhere.
+async fn hand_over(turn: &Turn<'_>, kind: SubjectKind, ids: &[String]) -> Result<(), Halt> {
+    let (root, mut tx) = (turn.rulebook.root(kind)?, turn.gate.begin_concluding().await?);
+    let (owners, spellings): (Vec<_>, Vec<_>) =
+        heirs::spellings(&mut tx, kind, ids).await?.into_iter().unzip();
+    let prefixes: Vec<_> = spellings.iter().filter_map(|id| root.prefix_of(id)).collect();
+    handover::begin(&mut tx, (kind, &root.dataset), &owners, &prefixes, turn.record.id).await?;
+    participants::enlist(&mut tx, kind, ids, &turn.rulebook.policy.participants_for(kind)).await?;
+    pins::renew(turn, &mut tx, kind).await?;
+    tx.commit().await?;
+    match objects::clear(turn).await {
+        // What there is no time for, a run of its own takes.
+        Err(Halt::Wait(_)) => Ok(()),
+        outcome => outcome,
+    }
+}

@@ -1,0 +1,181 @@
+//! What a policy leaves to the catalog: which table a name means, its key, and what each link refers to. A
+//! migration can change those, and the same ids would then name other rows.
+
+use std::collections::BTreeMap;
+
+use lapse_policy::{self as policy, Columns, KeyPath, Policy, Problem};
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Dataset, LinkId, Model};
+use crate::schema::{Catalog, Column, Table};
+
+/// By dataset. The ledger stores it, so it must stay readable.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Inferred(BTreeMap<String, Reading>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Reading {
+    table: String,
+    key: Vec<String>,
+    /// How its ids are spelt and compared.
+    ids: Option<String>,
+    /// The parent's columns, by [`link_name`].
+    links: BTreeMap<String, Vec<String>>,
+}
+
+/// One thing that the catalog now says otherwise.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Shift {
+    pub dataset: String,
+    pub problem: Problem,
+    /// Both readings are possible, so the policy has to say which it means.
+    pub needs_choice: bool,
+}
+
+fn link_name(link: &policy::Link) -> String {
+    serde_json::json!([link.column.0, link.path, link.to]).to_string()
+}
+
+fn names<'a>(columns: impl IntoIterator<Item = &'a Column>) -> Vec<String> {
+    columns.into_iter().map(|column| column.name.clone()).collect()
+}
+
+fn has_all(table: &Table, columns: &[String]) -> bool {
+    columns.iter().all(|name| table.column(name).is_some())
+}
+
+impl Inferred {
+    /// Leaves out the datasets that have a fault.
+    pub fn of(policy: &Policy, model: &Model) -> Self {
+        let reading = |dataset: &Dataset| {
+            let links = std::iter::zip(&policy.datasets[&dataset.name].links, &dataset.links);
+            let target = |(declared, link): (_, &LinkId)| {
+                (link_name(declared), names(model[*link].pairs.iter().map(|pair| &pair.parent)))
+            };
+            let (table, ids) = (dataset.table.label(), dataset.id_key().map(|key| key.family()));
+            (
+                dataset.name.clone(),
+                Reading {
+                    table,
+                    key: names(&dataset.key),
+                    ids,
+                    links: links.map(target).collect(),
+                },
+            )
+        };
+        Self(model.datasets.iter().filter(|dataset| dataset.fault.is_none()).map(reading).collect())
+    }
+
+    /// Whether the dataset's ids may name other rows in `now`, where it has the name `renamed`.
+    pub fn changes_ids(&self, name: &str, now: &Self, renamed: &str) -> bool {
+        let readings = self.0.get(name).filter(|old| old.ids.is_some()).zip(now.0.get(renamed));
+        readings.is_some_and(|(old, new)| (&old.key, &old.ids) != (&new.key, &new.ids))
+    }
+
+    /// What has shifted in `model`, and the policy with the earlier readings written into it.
+    pub fn shifts(
+        &self,
+        policy: &Policy,
+        model: &Model,
+        catalog: &Catalog,
+    ) -> (Vec<Shift>, Policy) {
+        let (now, mut shifts, mut pinned) = (Self::of(policy, model), Vec::new(), policy.clone());
+        for (name, declared) in &mut pinned.datasets {
+            let (Some(old), Some(new), Some(id)) =
+                (self.0.get(name), now.0.get(name), model.named(name))
+            else {
+                continue;
+            };
+            let at = KeyPath::dataset(name);
+            let mut note = |at: KeyPath, message: String, choice: Option<String>| {
+                let fix = choice.clone().unwrap_or("run `lapse setup` to accept that".to_owned());
+                let problem = Problem::error(at, message).fix(fix);
+                shifts.push(Shift {
+                    dataset: name.clone(),
+                    problem,
+                    needs_choice: choice.is_some(),
+                });
+            };
+            let write = |key: &str, old: &dyn std::fmt::Debug, new: &dyn std::fmt::Debug| {
+                format!(
+                    "write `{key} = {old:?}` to keep that, or `{key} = {new:?}`, and run `lapse setup`"
+                )
+            };
+            if old.table != new.table {
+                let earlier =
+                    catalog.table(&old.table).filter(|table| table.name == model[id].table.name);
+                if earlier.is_some() && !declared.table_name(name).contains('.') {
+                    let message = format!(
+                        "`{name}` was set up as the table {}, and would now be {}",
+                        old.table, new.table
+                    );
+                    note(at.join("table"), message, Some(write("table", &old.table, &new.table)));
+                    declared.table = Some(old.table.clone());
+                }
+                continue;
+            }
+            if old.key != new.key && !old.key.is_empty() && declared.key.is_none() {
+                let message = format!(
+                    "`{name}` was set up with the key {:?}, which would now be {:?}",
+                    old.key, new.key
+                );
+                let is_possible = has_all(&model[id].table, &old.key);
+                note(
+                    at.join("key"),
+                    message,
+                    is_possible.then(|| write("key", &old.key, &new.key)),
+                );
+                declared.key = is_possible.then(|| Columns(old.key.clone()));
+            } else if let (Some(old), new) = (&old.ids, &new.ids)
+                && Some(old) != new.as_ref()
+            {
+                let new = new.as_deref().unwrap_or("something else");
+                note(
+                    at.join("key"),
+                    format!("the ids of `{name}` were set up as {old}, and are now {new}"),
+                    None,
+                );
+            }
+            for (index, link) in
+                declared.links.iter_mut().enumerate().filter(|(_, link)| link.references.is_none())
+            {
+                let (Some(old), new) =
+                    (old.links.get(&link_name(link)), &new.links[&link_name(link)])
+                else {
+                    continue;
+                };
+                let parent = &model[model[model[id].links[index]].parent].table;
+                let is_same_parent =
+                    self.0.get(&link.to).is_some_and(|was| was.table == parent.label());
+                if old != new && is_same_parent {
+                    let message = format!(
+                        "the link from `{name}` was set up to refer to {old:?} of `{}`, and would now refer to {new:?}",
+                        link.to
+                    );
+                    let is_possible = has_all(parent, old);
+                    note(
+                        at.join("links").join(index),
+                        message,
+                        is_possible.then(|| write("references", old, new)),
+                    );
+                    link.references = is_possible.then(|| Columns(old.clone()));
+                }
+            }
+        }
+        (shifts, pinned)
+    }
+}
+
+impl Model {
+    /// Stops the work that these could mislead.
+    pub fn with_shifts(mut self, shifts: Vec<Shift>) -> Self {
+        for Shift { dataset, problem, .. } in shifts {
+            if let Some(id) = self.named(&dataset) {
+                self.datasets[id.0].fault.get_or_insert(problem.clone());
+                self.problems.push(problem);
+            }
+        }
+        self
+    }
+}

@@ -1,0 +1,86 @@
+//! Telling a subject from its *heir*, a later owner of its id. `s` is the subject's row in the ledger.
+
+use lapse_events::SubjectKind;
+
+use crate::model::{Dataset, LinkId, Model};
+use crate::sql::{Cond, Ids, ROW, Row};
+
+const HEIR: Row = Row::Named("heir");
+
+/// When the row was created, as a UTC `timestamp`. NULL where Lapse itself could have changed that.
+pub(crate) fn birth(root: &Dataset, row: Row) -> String {
+    let is_rewritten =
+        |name: &str| root.rewrite.iter().chain(&root.clear).any(|rule| rule.column.name == name);
+    match root.created.is_set() && !root.created.columns().any(is_rewritten) {
+        true => format!("(CASE WHEN isfinite({0}) THEN {0} END)", root.created.value(row)),
+        false => "NULL::timestamp".to_owned(),
+    }
+}
+
+/// For a row that has the id of `s`.
+pub(crate) fn is_heir(root: &Dataset, row: Row) -> Cond {
+    let is_newer = format!("{} > s.known_at AT TIME ZONE 'UTC'", birth(root, row));
+    Cond::any(["s.gone_at IS NOT NULL".to_owned(), is_newer].map(Cond::Sql))
+}
+
+fn subjects(kind: SubjectKind, condition: Cond) -> String {
+    let is_begun = format!(
+        "s.kind = '{kind}' AND s.id = ANY({Ids}) AND s.state IN ('erasing', 'deferred', 'erased')"
+    );
+    format!(
+        "ARRAY(SELECT s.id COLLATE \"default\" FROM lapse.subjects s WHERE {})",
+        Cond::Sql(is_begun).and(condition)
+    )
+}
+
+/// Those of `$ids` whose erasure has begun, and to whom every row with their id belongs. An account that its
+/// workspace takes is left to that workspace's plan while its row is there.
+pub(crate) fn heirless(kind: SubjectKind, root: &Dataset) -> String {
+    let has_heir = root.id_key().map(|key| {
+        // The CASE keeps the cast away from the ids of other subjects.
+        let id = format!("(CASE WHEN s.kind = '{kind}' AND s.id = ANY({Ids}) THEN s.id END)");
+        Cond::exists(&key.table, HEIR, key.names(HEIR, &id).and(is_heir(root, HEIR)))
+    });
+    let is_own = "s.heir IS NULL AND (s.taken_with IS NULL OR s.gone_at IS NOT NULL)";
+    subjects(kind, Cond::Sql(is_own.to_owned()).and(Cond::any(has_heir).not()))
+}
+
+/// Whether the child was written for an erased subject before its heir was there.
+pub(crate) fn predates_heir(model: &Model, link: LinkId, kind: SubjectKind, row: Row) -> Cond {
+    let (Some(id), Some(is_older)) = (model[link].parent_id(row), is_older(model, link, row, HEIR))
+    else {
+        return Cond::FALSE;
+    };
+    let heir = Cond::exists(
+        &model[model[link].parent].table.sql(),
+        HEIR,
+        model[link].joins(row, HEIR).and(is_older),
+    );
+    id.is_among(subjects(kind, Cond::Sql("s.heir IS NOT NULL".to_owned()))).and(heir)
+}
+
+/// Whether the heir in [`ROW`] has a child by this link of which that can't be told.
+pub(crate) fn disputed(model: &Model, link: LinkId) -> Cond {
+    let (child, dataset) = (ROW.next(), &model[model[link].child]);
+    let is_told = is_older(model, link, child, ROW)
+        .map(|is_older| Cond::Sql(format!("({is_older}) IS NOT NULL")));
+    Cond::exists(
+        &dataset.table.sql(),
+        child,
+        model[link].joins(child, ROW).and(Cond::any(is_told).not()),
+    )
+}
+
+/// The child's clock may have been rounded down.
+fn is_older(model: &Model, link: LinkId, child: Row, heir: Row) -> Option<Cond> {
+    let (dataset, root) = (&model[model[link].child], &model[model[link].parent]);
+    let grain = dataset
+        .created
+        .grain(&dataset.table)
+        .filter(|_| root.created.is_set() && model.is_open(link))?;
+    Some(Cond::Sql(format!(
+        "{} + interval '{grain}' <= {}",
+        dataset.created.value(child),
+        birth(root, heir)
+    )))
+}

@@ -1,0 +1,30 @@
+//! A child that names its parent by a value, such as a mail address, which somebody else has too.
+
+use lapse_events::SubjectKind::{Account, Workspace};
+
+use super::ownership::Claim;
+use crate::model::{IdValue, LinkId, Model};
+use crate::sql::{Cond, Row};
+
+impl Model {
+    /// Whether the child is just as much that of another parent, whose owner is not being erased.
+    pub(crate) fn is_shared(&self, id: LinkId, child: Row, parent: Row) -> Cond {
+        let link = &self[id];
+        let kind = [Account, Workspace].into_iter().find(|kind| self[link.parent].has_owner(*kind));
+        let Some(kind) = kind.filter(|_| self.may_be_shared(id)) else { return Cond::FALSE };
+        let (other, claim) = (child.past(parent), (kind, Claim::Possible));
+        let own = self.owners(claim, link.parent, parent);
+        let stays = |owner: IdValue| {
+            let is_own = |owner: IdValue| Cond::Sql(format!("{} = ANY({own})", owner.text));
+            owner.fails(&is_own).and(owner.is_being_erased(kind).not())
+        };
+        let is_as_near =
+            Cond::any([link.joins_exactly(child, other), link.joins_exactly(child, parent).not()]);
+        let is_theirs = Cond::all([
+            link.joins(child, other),
+            if link.ignore_case { is_as_near } else { Cond::TRUE },
+            self.any_owner(claim, (link.parent, other), &stays),
+        ]);
+        Cond::exists(&self[link.parent].table.sql(), other, is_theirs)
+    }
+}

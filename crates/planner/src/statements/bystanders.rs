@@ -1,0 +1,100 @@
+//! The rows that a step's statement can reach without naming them: through a trigger, a rule, or a foreign key
+//! with an action ON UPDATE.
+
+use lapse_policy::OnDelete;
+
+use super::addresses::select;
+use crate::model::{Dataset, DatasetId};
+use crate::plan::{Action, Plan, Step};
+use crate::rules::Holds;
+use crate::schema::Quirk;
+use crate::sql::{Cond, ROW, Statement, Within};
+
+/// One dataset that could be reached so.
+#[non_exhaustive]
+pub struct Bystander {
+    /// Its table and that table's partitions.
+    pub tables: Vec<u32>,
+    /// Whether its rows would be updated, and not deleted.
+    pub is_updated: bool,
+    dataset: DatasetId,
+    /// In words.
+    way: String,
+}
+
+pub fn bystanders(plan: &Plan, step: &Step) -> Vec<Bystander> {
+    let (model, mut found) = (plan.model, Vec::new());
+    let mut note = |dataset: DatasetId, is_updated, way: &str| {
+        let table = &model[dataset].table;
+        let tables = [&[table.oid], &table.partitions[..]].concat();
+        found.push(Bystander { tables, is_updated, dataset, way: way.to_owned() });
+    };
+    for part in step.parts() {
+        let (dataset, hooks) = (&model[part.dataset], hooks(&model[part.dataset], part.action));
+        if !hooks.is_empty() {
+            let others =
+                model.ids().filter(|id| model[*id].fault.is_none() && !model[*id].is_credential);
+            others.for_each(|id| note(id, false, &format!("the {}", hooks.join(" or the "))));
+        }
+        let is_written =
+            |column: &String| part.assignments.iter().any(|rule| rule.column.name == *column);
+        for key in dataset
+            .update_cascades
+            .iter()
+            .filter(|key| key.pairs.iter().any(|pair| is_written(&pair.1)))
+        {
+            let children = model.ids().filter(|id| model[*id].table.oid == key.child);
+            children.for_each(|id| note(id, true, &format!("the foreign key {}", key.name)));
+        }
+    }
+    found
+}
+
+fn hooks(dataset: &Dataset, action: Action) -> Vec<&str> {
+    let on_update = dataset.quirks.iter().filter_map(|quirk| match quirk {
+        Quirk::UpdateHook(name, _) => Some(name.as_str()),
+        _ => None,
+    });
+    match action {
+        Action::Delete => dataset.table.delete_hooks.iter().map(String::as_str).collect(),
+        _ => on_update.collect(),
+    }
+}
+
+impl Bystander {
+    /// Counts a row that has to stay as it is, and that the transaction in `$within` changed before it was
+    /// rolled back. `None` if no row has to.
+    pub fn harmed(&self, plan: &Plan, step: &Step, holds: &Holds) -> Option<Statement> {
+        let (model, id) = (plan.model, self.dataset);
+        let keeps = model
+            .links_of(id)
+            .any(|link| link.parent == step.dataset && link.on_delete == OnDelete::Keep);
+        let is_retained = match step.parts().iter().any(|part| part.dataset == id) {
+            // Its own job may take what nothing else may.
+            true => Cond::FALSE,
+            false if keeps && self.is_updated => Cond::TRUE,
+            false => holds.periods.may_touch(id, ROW).not(),
+        };
+        let has_to_stay = Some(Cond::any([is_retained, holds.cover(id, ROW)]))
+            .filter(|test| *test != Cond::FALSE)?;
+        let rows = Cond::Sql(format!("{ROW}.xmax::text = ANY({Within})")).and(has_to_stay);
+        Some(Statement(format!(
+            "SELECT count(*) FROM ({}\nLIMIT 1) harmed",
+            select(&model[id], rows)
+        )))
+    }
+
+    pub fn complaint(&self, plan: &Plan) -> String {
+        let (verb, name) =
+            (if self.is_updated { "change" } else { "delete" }, &plan.model[self.dataset].name);
+        format!(
+            "{} would {verb} rows of `{name}` that have to stay: exempt Lapse's role from it, or change it",
+            self.way
+        )
+    }
+
+    /// Whether this part of the step deletes from the dataset itself.
+    pub fn is_in(&self, part: &Step) -> bool {
+        part.dataset == self.dataset && part.action == Action::Delete && !self.is_updated
+    }
+}

@@ -1,0 +1,54 @@
+//! A step's DELETE or UPDATE as part of a larger statement, with the notes that follow from it.
+
+use super::addresses::in_batch;
+use super::notes::Notes;
+use super::rows::StepRows;
+use crate::model::{all_in_place, set_clause};
+use crate::plan::{Action, Rows};
+use crate::sql::{Cond, ROW, indented};
+
+impl StepRows<'_> {
+    pub(super) fn delete(&self, rows: &Cond) -> String {
+        format!("DELETE FROM {} {ROW}\nWHERE {rows}", self.dataset().table.sql())
+    }
+
+    /// Defines a query of this name with the changed rows, and what follows from it.
+    pub(super) fn changes(&self, name: &str, rows: Cond) -> Vec<String> {
+        let (StepRows { plan, step, holds }, dataset) = (*self, self.dataset());
+        let (table, periods) = (dataset.table.sql(), &holds.periods);
+        let Notes { mut before, after, is_new, statements } = Notes::of(plan, step, name);
+        let needs_old_row = plan.tells_owners() || !before.is_empty();
+        let owners = plan.tells_owners().then(|| match step.rows {
+            Rows::Losing(link) => plan.deletion.rows_losing(link, periods).gather_from_goals(ROW),
+            _ => plan.deletion.rows_of(step.dataset, periods).gather_from_goals(ROW),
+        });
+        before.insert(0, ("owners".to_owned(), owners.unwrap_or("NULL::text[]".to_owned())));
+        let names =
+            Vec::from_iter(before.iter().chain(&after).map(|(name, _)| name.as_str())).join(", ");
+        let values = Vec::from_iter(before.iter().map(|(_, value)| value.as_str())).join(",\n  ");
+        let new: String = after.iter().map(|(_, value)| format!(", {value}")).collect();
+        let in_place = all_in_place(&step.assignments, ROW).and(Cond::all(is_new)).is_true();
+        let update = format!("UPDATE {table} {ROW}\nSET {}", set_clause(&step.assignments));
+        let change = if step.action == Action::Delete {
+            format!("{}\nRETURNING true, {values}", self.delete(&rows))
+        } else if !needs_old_row {
+            format!("{update}\nWHERE {rows}\nRETURNING {in_place}, {values}{new}")
+        } else {
+            // RETURNING sees only the new row. The odd names keep clear of those in `expire_if`.
+            let old =
+                Vec::from_iter(before.iter().map(|(name, _)| format!("lapse_{name}"))).join(", ");
+            let (address, batch) = (ROW.address(), in_batch(dataset));
+            format!(
+                "{update}\nFROM ({}) lapse_old (lapse_rel, lapse_tid, {old})\n\
+                 WHERE ({address}) = (lapse_rel, lapse_tid) AND {rows}\nRETURNING {in_place}, {old}{new}",
+                indented(&format!("SELECT {address}, {values}\nFROM {table} {ROW} WHERE {batch}")),
+            )
+        };
+        let changed = format!("{name} (in_place, {names}) AS ({})", indented(&change));
+        let noted = statements
+            .iter()
+            .zip(1..)
+            .map(|(sql, index)| format!("{name}_note_{index} AS ({})", indented(sql)));
+        [changed].into_iter().chain(noted).collect()
+    }
+}

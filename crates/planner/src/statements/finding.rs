@@ -1,0 +1,87 @@
+//! The queries that find, lock and count a step's rows. Finding only proposes rows: the statement that changes
+//! them tests every condition again.
+
+use super::addresses::{as_arrays, first, in_batch, in_range, is_among, prefixed, select, union};
+use super::rows::{StepRows, going, own_and_other_links};
+use crate::model::LinkId;
+use crate::plan::{Plan, Rows, Step};
+use crate::rules::Holds;
+use crate::sql::{Cond, ROW, Statement};
+
+/// Selects the partitions and addresses of the next expired rows at the plan's top, as two arrays.
+pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
+    let top = plan.deletion.top;
+    Statement(first(&plan.model[top], &[holds.periods.is_due(top, ROW)]))
+}
+
+/// Locks those of the batch that nobody else has locked, and selects them as two arrays.
+pub fn lock(plan: &Plan, step: &Step) -> Statement {
+    let dataset = &plan.model[step.dataset];
+    // The weaker lock would let the application insert a child.
+    Statement(as_arrays(&(select(dataset, in_batch(dataset)) + "\nFOR UPDATE SKIP LOCKED")))
+}
+
+/// Where the step deletes rows that link to one another: selects the partition and address of
+/// each such row of the batch, and those of its parent.
+pub fn links_within(plan: &Plan, step: &Step) -> Option<Statement> {
+    let (dataset, (own, _)) = (&plan.model[step.dataset], own_and_other_links(plan.model, step));
+    let (table, parent) = (dataset.table.sql(), ROW.next());
+    let select = |link: &LinkId| {
+        let joins = plan.model[*link].joins(ROW, parent).and(in_batch(dataset));
+        let (own, above) = (ROW.address(), parent.address());
+        format!("SELECT {own}, {above} FROM {table} {ROW}, {table} {parent} WHERE {joins}")
+    };
+    (step.rows == Rows::Due && !own.is_empty())
+        .then(|| Statement(own.iter().map(select).collect::<Vec<_>>().join("\nUNION ALL\n")))
+}
+
+/// Counts all the rows between `$after` and `$until`.
+pub fn count_in_range(plan: &Plan, step: &Step) -> Statement {
+    Statement(format!(
+        "SELECT count(*) FROM ({}) found",
+        select(&plan.model[step.dataset], in_range())
+    ))
+}
+
+impl StepRows<'_> {
+    /// Selects the partitions and addresses of the next candidates, as two arrays.
+    pub fn find(&self) -> Statement {
+        prefixed(&going(self.plan, self.holds, true), &first(self.dataset(), &self.selections()))
+    }
+
+    /// Locks what the batch would change, and selects that as two arrays.
+    pub fn lock(&self) -> Statement {
+        if self.step.rows == Rows::Knot { self.knot().lock() } else { lock(self.plan, self.step) }
+    }
+
+    /// Selects all the candidates, for PostgreSQL's estimate of them.
+    pub fn candidates(&self) -> Statement {
+        let selections = self.selections().into_iter().chain([Cond::FALSE]);
+        let selects: Vec<_> = selections.map(|rows| select(self.dataset(), rows)).collect();
+        Statement(selects.join("\nUNION ALL\n"))
+    }
+
+    /// Counts the rows that the step would still change, below any expired parent.
+    pub fn count(&self) -> Statement {
+        let mut with = going(self.plan, self.holds, false);
+        let chosen = match self.selections().as_slice() {
+            [only] => in_range().and(only.clone()),
+            several => is_among(&union(self.dataset(), several)),
+        };
+        if self.step.rows == Rows::Knot {
+            return self.knot().count(chosen);
+        }
+        let rows = self.permitted((chosen.clone(), &chosen), &mut with);
+        let table = self.dataset().table.sql();
+        prefixed(&with, &format!("SELECT count(*) FROM {table} {ROW}\nWHERE {rows}"))
+    }
+
+    /// Counts the rows of one partition, and those of them that the step may delete. `partition` is
+    /// as written in SQL.
+    pub fn census(&self, partition: &str) -> Statement {
+        let free = self.permitted((self.test(), &Cond::TRUE), &mut Vec::new());
+        Statement(format!(
+            "SELECT (SELECT count(*) FROM {partition}), (SELECT count(*) FROM {partition} {ROW} WHERE {free})"
+        ))
+    }
+}

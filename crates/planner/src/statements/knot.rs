@@ -1,0 +1,178 @@
+//! Rows that only keep each other, such as a workspace and the account that it names as its owner. None can go
+//! first, so one statement takes them all. It also clears the links by which such rows were found.
+
+use std::collections::BTreeMap;
+
+use super::addresses::{as_arrays, is_among, prefixed, select};
+use super::loose::{Knot, in_batch};
+use super::rows::{StepRows, going};
+use crate::model::{DatasetId, LinkId};
+use crate::plan::{Action, Step};
+use crate::sql::{Cond, ROW, Row, Statement, ident, indented};
+
+impl<'a> StepRows<'a> {
+    pub(super) fn knot(&self) -> Knot<'a> {
+        Knot { plan: self.plan, step: self.step, holds: self.holds }
+    }
+}
+
+impl Knot<'_> {
+    /// Counts those of the chosen rows that can go.
+    pub(super) fn count(&self, chosen: Cond) -> Statement {
+        let rows = select(&self.plan.model[self.step.dataset], is_tied(ROW));
+        prefixed(&self.tied(chosen, false, false), &format!("SELECT count(*) FROM ({rows}) found"))
+    }
+
+    /// Locks every row that the batch's knots would change, and selects them as two arrays. A knot can't
+    /// go in part, so one row that is locked fails the batch.
+    pub(super) fn lock(&self) -> Statement {
+        let locked = |part: &Step| {
+            let rows =
+                if part.action == Action::Delete { is_tied(ROW) } else { self.loses(part.dataset) };
+            let rows = select(&self.plan.model[part.dataset], rows);
+            format!("SELECT * FROM ({}) locked", indented(&(rows + "\nFOR UPDATE NOWAIT")))
+        };
+        let all = Vec::from_iter(self.step.parts.iter().map(locked)).join("\nUNION\n");
+        prefixed(&self.tied(in_batch(ROW), true, false), &as_arrays(&all))
+    }
+
+    /// For the rows that are locked, and in `$batch`. Each report starts with the place of its part.
+    pub(super) fn change(&self) -> Statement {
+        let (Self { plan, step, holds }, mut reports) = (*self, Vec::new());
+        let mut with = self.tied(in_batch(ROW), true, true);
+        for (place, part) in step.parts.iter().enumerate() {
+            let name = format!("lapse_changed_{place}");
+            match part.action {
+                Action::Delete => {
+                    with.extend(StepRows::new(plan, part, holds).changes(&name, is_tied(ROW)))
+                }
+                _ => with.push(format!(
+                    "{name} (in_place, owners) AS ({})",
+                    indented(&self.cutting(part.dataset))
+                )),
+            }
+            reports.push(format!(
+                "SELECT {place}, in_place, owners, count(*) FROM {name} GROUP BY 2, 3"
+            ));
+        }
+        prefixed(&with, &reports.join("\nUNION ALL\n"))
+    }
+
+    /// Defines `lapse_tied`: the seeds with all that is below them, where every one of those rows can go.
+    fn tied(&self, seeds: Cond, only_in_chunk: bool, is_locked: bool) -> Vec<String> {
+        let (Self { plan, step, holds }, child) = (*self, ROW.next());
+        let model = plan.model;
+        let links =
+            self.datasets().flat_map(|id| &model[id].children).filter(|link| self.follows(**link));
+        let down = |link: &LinkId| {
+            let (below, above) = (model[*link].child, model[*link].parent);
+            format!(
+                "SELECT {}, {} FROM {} {ROW}, {} {child}\n\
+                 WHERE k.state = {} AND {ROW}.tableoid = k.rel AND {ROW}.ctid = k.tid AND {}",
+                below.0,
+                child.address(),
+                model[above].table.sql(),
+                model[below].table.sql(),
+                above.0,
+                plan.deletion.needs(*link, child, ROW)
+            )
+        };
+        let (address, table) = (ROW.address(), self.plan.model[self.step.dataset].table.sql());
+        let mut knot = format!(
+            "SELECT {address}, {}, {address} FROM {table} {ROW}\nWHERE {seeds}",
+            step.dataset.0
+        );
+        let onward = Vec::from_iter(links.map(down)).join("\nUNION ALL\n");
+        if !onward.is_empty() {
+            knot += &format!(
+                "\nUNION\nSELECT k.seed_rel, k.seed, onward.* FROM lapse_knot k, LATERAL ({}) onward",
+                indented(&onward)
+            );
+        }
+        let loose = |id: DatasetId| {
+            let rows = Cond::all([
+                Cond::Sql(format!(
+                    "{ROW}.ctid = ANY(ARRAY(SELECT tid FROM lapse_knot WHERE state = {}))",
+                    id.0
+                )),
+                Cond::all(is_locked.then(|| in_batch(ROW))),
+                plan.deletion.rows_of(id, &holds.periods).test_from_goals(ROW),
+                self.is_loose(id, is_locked),
+            ]);
+            select(&model[id], rows)
+        };
+        let loose = Vec::from_iter(self.datasets().map(loose)).join("\nUNION ALL\n");
+        let mut with = going(plan, holds, only_in_chunk);
+        with.push(format!("lapse_knot (seed_rel, seed, state, rel, tid) AS ({})", indented(&knot)));
+        with.push(format!("lapse_loose AS MATERIALIZED ({})", indented(&loose)));
+        with.push(
+            "lapse_tied AS MATERIALIZED (\n  SELECT DISTINCT rel, tid FROM lapse_knot WHERE (seed_rel, seed) NOT IN (\n    \
+             SELECT seed_rel, seed FROM lapse_knot WHERE (rel, tid) NOT IN (TABLE lapse_loose)))"
+                .to_owned(),
+        );
+        with
+    }
+
+    fn cut_links(&self, child: DatasetId) -> impl Iterator<Item = LinkId> {
+        let model = self.plan.model;
+        let is_cut = move |link: &LinkId| {
+            self.cuts(*link) && self.datasets().any(|id| id == model[*link].parent)
+        };
+        model[child].links.iter().copied().filter(is_cut)
+    }
+
+    fn loses_link(&self, link: LinkId) -> Cond {
+        let (model, parent) = (self.plan.model, ROW.next());
+        Cond::exists(
+            &model[model[link].parent].table.sql(),
+            parent,
+            model[link].joins(ROW, parent).and(is_tied(parent)),
+        )
+    }
+
+    fn loses(&self, child: DatasetId) -> Cond {
+        Cond::any(self.cut_links(child).map(|link| self.loses_link(link)))
+            .and(is_among("TABLE lapse_tied").not())
+    }
+
+    /// One UPDATE for all its links, since a statement changes a row only once.
+    fn cutting(&self, child: DatasetId) -> String {
+        let (Self { plan, holds, .. }, mut cases) = (*self, BTreeMap::<String, String>::new());
+        for link in self.cut_links(child) {
+            for rule in plan.model.clearing(link) {
+                let case = format!("WHEN {} THEN {} ", self.loses_link(link), rule.new_value());
+                *cases.entry(rule.column.name).or_default() += &case;
+            }
+        }
+        let set = |(name, cases): (&String, _)| {
+            format!("{} = CASE {cases}ELSE {} END", ident(name), ROW.column(name))
+        };
+        let owners = self
+            .cut_links(child)
+            .map(|link| plan.deletion.rows_losing(link, &holds.periods).gather_from_goals(ROW));
+        let owners = if plan.tells_owners() {
+            Vec::from_iter(owners).join(" || ")
+        } else {
+            "NULL::text[]".to_owned()
+        };
+        let (table, address) = (plan.model[child].table.sql(), ROW.address());
+        let old = format!(
+            "SELECT {address}, {owners} FROM {table} {ROW}\nWHERE {}",
+            in_batch(ROW).and(self.loses(child))
+        );
+        format!(
+            "UPDATE {table} {ROW}\nSET {}\nFROM ({}) lapse_old (lapse_rel, lapse_tid, lapse_owners)\n\
+             WHERE ({address}) = (lapse_rel, lapse_tid) AND {}\nRETURNING true, lapse_owners",
+            Vec::from_iter(cases.iter().map(set)).join(",\n  "),
+            indented(&old),
+            in_batch(ROW)
+        )
+    }
+}
+
+fn is_tied(row: Row) -> Cond {
+    let exactly = format!("({}) IN (TABLE lapse_tied)", row.address());
+    Cond::all(
+        [format!("{row}.ctid = ANY(ARRAY(SELECT tid FROM lapse_tied))"), exactly].map(Cond::Sql),
+    )
+}

@@ -1,0 +1,89 @@
+//! Whether a row could go together with the other rows of its knot.
+
+use lapse_policy::OnDelete;
+
+use super::addresses::at_addresses;
+use crate::model::{DatasetId, LinkId};
+use crate::plan::{Action, Plan, Step};
+use crate::rules::Holds;
+use crate::sql::{Cond, ROW, Row};
+
+/// A step for rows that only keep each other.
+#[derive(Clone, Copy)]
+pub(super) struct Knot<'a> {
+    pub(super) plan: &'a Plan<'a>,
+    pub(super) step: &'a Step,
+    pub(super) holds: &'a Holds<'a>,
+}
+
+impl Knot<'_> {
+    /// Whether the row can go if those of its children go too that are in the knot's datasets.
+    pub(super) fn is_loose(&self, id: DatasetId, is_locked: bool) -> Cond {
+        let Self { plan, holds, .. } = *self;
+        let (mut inside, mut outside) = (Vec::new(), Vec::new());
+        for &link in &plan.model[id].children {
+            if self.follows(link) || self.cuts(link) { &mut inside } else { &mut outside }
+                .push(link);
+        }
+        let is_held = (!plan.deletion.cause.takes_only_credentials()).then(|| holds.cover(id, ROW));
+        let is_stuck = inside
+            .iter()
+            .filter(|link| self.cuts(**link))
+            .map(|link| self.has_stuck_child(*link, is_locked));
+        Cond::all([
+            Cond::any(is_held).not(),
+            plan.deletion.is_needed(&outside, ROW).not(),
+            // A row with no child is left to the ordinary step, whose batches are bounded.
+            plan.deletion.is_needed(&inside, ROW),
+            Cond::any(is_stuck).not(),
+        ])
+    }
+
+    pub(super) fn datasets(&self) -> impl Iterator<Item = DatasetId> {
+        self.step.parts.iter().filter(|part| part.action == Action::Delete).map(|part| part.dataset)
+    }
+
+    pub(super) fn follows(&self, link: LinkId) -> bool {
+        let link = &self.plan.model[link];
+        link.on_delete.owns() && self.datasets().any(|id| id == link.child)
+    }
+
+    pub(super) fn cuts(&self, link: LinkId) -> bool {
+        let plan = self.plan;
+        plan.model.is_cut_with_parent(link) && !plan.deletion.cause.takes_only_credentials()
+    }
+
+    /// Whether a child can't lose this link yet.
+    fn has_stuck_child(&self, id: LinkId, is_locked: bool) -> Cond {
+        let Self { plan, holds, .. } = *self;
+        let (model, link, child) = (plan.model, &plan.model[id], ROW.next());
+        let strands = model.links_behind(id).into_iter().map(|behind| {
+            let other = child.next();
+            let is_another = Cond::Sql(format!("({}) <> ({})", other.address(), ROW.address()));
+            Cond::exists(
+                &model[model[behind].child].table.sql(),
+                other,
+                model[behind].joins(other, child).and(is_another),
+            )
+        });
+        let is_rewritten = (link.on_delete == OnDelete::Anonymize)
+            .then(|| model[link.child].has_written(&model.rewrite_but_links(link.child), child));
+        let may_lose = Cond::all([
+            Cond::all(is_locked.then(|| in_batch(child))),
+            plan.deletion.may_lose(id, &holds.periods, child),
+            holds.cover_or_pin(link.child, child).not(),
+            Cond::any([Cond::all(is_rewritten), plan.deletion.only_detaches(id, child)]),
+            Cond::any(strands).not(),
+        ]);
+        Cond::exists(
+            &model[link.child].table.sql(),
+            child,
+            link.joins(child, ROW).and(may_lose.not()),
+        )
+    }
+}
+
+/// The batch has rows of several tables, so their partitions always count.
+pub(super) fn in_batch(row: Row) -> Cond {
+    Cond::all(at_addresses(row))
+}

@@ -1,0 +1,132 @@
+//! What a statement notes in the ledger about the rows that it changes, so that it commits with them.
+
+use lapse_events::SubjectKind;
+
+use super::flags::noting_flags;
+use super::objects::objects;
+use crate::model::{Assignment, Dataset, Memory, Model, Value};
+use crate::plan::{Action, Plan, Step};
+use crate::rules::lineage;
+use crate::sql::{Cond, ROW, Run, Statement, literal};
+
+/// Values read from each changed row, by name, and the statements that use them.
+#[derive(Default)]
+pub(super) struct Notes {
+    /// From the row as it was.
+    pub(super) before: Vec<(String, String)>,
+    pub(super) after: Vec<(String, String)>,
+    /// What else shows that the new values are in place. It sees `before` as `lapse_NAME`.
+    pub(super) is_new: Vec<Cond>,
+    pub(super) statements: Vec<String>,
+}
+
+impl Notes {
+    /// `changed` is the name of the query that gives those values.
+    pub(super) fn of(plan: &Plan, step: &Step, changed: &str) -> Self {
+        let (mut notes, dataset) = (Self::default(), &plan.model[step.dataset]);
+        if let Some(keys) = objects(plan, step) {
+            let (lineage, age) = (lineage(plan.model, step.dataset, ROW), dataset.age().value(ROW));
+            notes.before.extend([("keys", keys), ("lineage", lineage), ("age", age)].map(named));
+            notes.statements.push(format!(
+                "INSERT INTO lapse.objects (key, lineage, age, run_id)\n\
+                 SELECT key, lineage, age, {Run} FROM {changed}, unnest(keys) key WHERE key <> ''"
+            ));
+        }
+        if plan.is_flagging() {
+            notes.after.push(named(("row_id", dataset.key_text(ROW).unwrap_or_default())));
+            notes.statements.push(noting_flags(dataset, step.action));
+        } else if step.action != Action::Disable {
+            notes.rewrites(dataset, step, changed);
+            notes.cut_links(plan.model, step, changed);
+        }
+        notes
+    }
+
+    fn rewrites(&mut self, dataset: &Dataset, step: &Step, changed: &str) {
+        let deletes = step.action == Action::Delete;
+        let rules = if deletes { &dataset.rewrite } else { &step.assignments };
+        let rules = Vec::from_iter(rules.iter().filter(|rule| rule.needs_note()));
+        // With no key, several rows may have one digest.
+        let forgets = !dataset.key.is_empty();
+        if rules.is_empty() || deletes && !forgets {
+            return;
+        }
+        self.before.push(named(("old_digests", digests(dataset, &rules))));
+        let mut forgotten = format!("SELECT unnest(old_digests) FROM {changed}");
+        if !deletes {
+            let random = rules.iter().filter(|rule| matches!(rule.value, Value::Random { .. }));
+            // A trigger may put a live token back, which looks just like a placeholder.
+            let is_new = |rule: &&Assignment| {
+                Cond::Sql(format!("{} = ANY(lapse_old_digests)", dataset.digest(rule, ROW))).not()
+            };
+            self.is_new.extend(random.map(is_new));
+            self.after.push(named(("digests", digests(dataset, &rules))));
+            forgotten += &format!(" EXCEPT SELECT unnest(digests) FROM {changed}");
+            self.statements.push(format!(
+                "INSERT INTO lapse.rewrites SELECT unnest(digests) FROM {changed} ON CONFLICT DO NOTHING"
+            ));
+        }
+        self.statements.extend(
+            forgets.then(|| {
+                format!("DELETE FROM lapse.rewrites WHERE digest = ANY(ARRAY({forgotten}))")
+            }),
+        );
+    }
+
+    fn cut_links(&mut self, model: &Model, step: &Step, changed: &str) {
+        let pairs = model.links_into(step.dataset).flat_map(|link| &link.pairs);
+        let mut pairs =
+            Vec::from_iter(pairs.filter_map(|pair| Some((&pair.parent, pair.memory.as_ref()?))));
+        pairs.sort_by_key(|(column, _)| &column.name);
+        pairs.dedup_by_key(|(column, _)| &column.name);
+        for (index, (column, memory)) in pairs.into_iter().enumerate() {
+            let [place, digest, written] =
+                ["place", "digest", "written"].map(|name| format!("cut_{name}_{index}"));
+            let key = format!("{place}[1], {place}[2], {place}[3]");
+            if step.action == Action::Delete {
+                self.statements.push(format!(
+                    "DELETE FROM lapse.cut_links WHERE (dataset, column_name, row_id) IN (SELECT {key} FROM {changed})"
+                ));
+            } else if step.assignments.iter().any(|rule| rule.column.name == column.name) {
+                self.before.push((digest.clone(), memory.recalled(column, ROW)));
+                self.after.push((written.clone(), Memory::written(column, ROW)));
+                self.statements.push(format!(
+                    "INSERT INTO lapse.cut_links SELECT {key}, {digest}, {written} FROM {changed} WHERE {digest} IS NOT NULL\n\
+                     ON CONFLICT (dataset, column_name, row_id) DO UPDATE SET digest = excluded.digest, written = excluded.written"
+                ));
+            } else {
+                continue;
+            }
+            self.before.push((place, format!("ARRAY[{}]", memory.place(column, ROW))));
+        }
+    }
+}
+
+fn named((name, value): (&str, String)) -> (String, String) {
+    (name.to_owned(), value)
+}
+
+fn digests(dataset: &Dataset, rules: &[&Assignment]) -> String {
+    let digest = |rule: &&Assignment| {
+        format!("CASE WHEN {} THEN {} END", rule.is_in_place(ROW), dataset.digest(rule, ROW))
+    };
+    format!("array_remove(ARRAY[{}], NULL)", Vec::from_iter(rules.iter().map(digest)).join(", "))
+}
+
+/// Notes the values of those shells of this kind that, by their counts, a release before format 9 rewrote.
+pub fn adopt_shells(model: &Model, kind: SubjectKind) -> Option<Statement> {
+    let root = &model[model.root(kind)?];
+    let (key, rules) =
+        (root.id_key()?, Vec::from_iter(root.rewrite.iter().filter(|rule| rule.needs_note())));
+    (!rules.is_empty()).then(|| {
+        Statement(format!(
+            "INSERT INTO lapse.rewrites SELECT unnest({}) FROM lapse.subject_counts c\n\
+             JOIN {} {ROW} ON {} WHERE c.kind = '{kind}' AND c.dataset = {} AND c.anonymized > 0 AND c.deleted = 0\n\
+             ON CONFLICT DO NOTHING",
+            digests(root, &rules),
+            key.table,
+            key.of_row(ROW).is("c.id COLLATE \"default\""),
+            literal(&root.name)
+        ))
+    })
+}

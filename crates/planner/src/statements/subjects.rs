@@ -1,0 +1,85 @@
+//! Questions about the accounts' and workspaces' own rows. Ids are as the ledger spells them.
+
+use lapse_events::SubjectKind;
+use lapse_policy::OnDelete;
+
+use super::addresses::at_addresses;
+use crate::model::{Dataset, Model};
+use crate::plan::Plan;
+use crate::rules::{Holds, heirs, lineage};
+use crate::sql::{Cond, Ids, ROW, Statement};
+
+impl Model {
+    /// For each of `$ids` that names a row: selects it, its row's spelling and creation time, and whether
+    /// that row is an heir's.
+    pub fn sightings(&self, kind: SubjectKind) -> Option<Statement> {
+        let root = &self[self.root(kind)?];
+        let key = root.id_key()?;
+        Some(Statement(format!(
+            "SELECT given.id, {}::text AS spelling, {} AT TIME ZONE 'UTC' AS created, {} AS is_heir\n\
+             FROM unnest({Ids}) given (id) JOIN {} {ROW} ON {}\n\
+             LEFT JOIN lapse.subjects s ON s.kind = '{kind}' AND s.id = given.id",
+            ROW.column(&key.column.name),
+            heirs::birth(root, ROW),
+            heirs::is_heir(root, ROW).is_true(),
+            key.table,
+            key.names(ROW, "given.id")
+        )))
+    }
+
+    /// Selects each of `$ids` with its row's lineage. `None` if nothing can be above the row.
+    pub fn lineages(&self, kind: SubjectKind) -> Option<Statement> {
+        let id = self.root(kind).filter(|id| !self[*id].links.is_empty())?;
+        select_given(&self[id], &format!(", {}", lineage(self, id, ROW)), Cond::TRUE)
+    }
+
+    /// Selects those of `$ids` of whose rows a hold or an order keeps some. `None` if nothing is protected.
+    pub fn pinned(&self, kind: SubjectKind, holds: &Holds) -> Option<Statement> {
+        let id = self.root(kind)?;
+        let is_pinned = Some(holds.cover_or_pin(id, ROW)).filter(|test| *test != Cond::FALSE)?;
+        select_given(&self[id], "", is_pinned)
+    }
+
+    /// For each dataset that could have some: selects those of `$ids` that have rows there which could be
+    /// their own or their heir's.
+    pub fn disputed(&self, kind: SubjectKind) -> Vec<(&str, Statement)> {
+        let Some(root) = self.root(kind) else { return Vec::new() };
+        let open = self[root]
+            .children
+            .iter()
+            .filter(|link| self.is_open(**link) && self[**link].on_delete != OnDelete::Keep);
+        let disputed = open.filter_map(|link| {
+            let (rows, child) = (heirs::disputed(self, *link), &self[self[*link].child]);
+            Some((child.name.as_str(), select_given(&self[root], "", rows)?))
+        });
+        disputed.collect()
+    }
+}
+
+fn select_given(root: &Dataset, more_columns: &str, condition: Cond) -> Option<Statement> {
+    let key = root.id_key()?;
+    Some(Statement(format!(
+        "SELECT given.id{more_columns} FROM unnest({Ids}) given (id), {} {ROW}\nWHERE {}",
+        key.table,
+        key.names(ROW, "given.id").and(condition)
+    )))
+}
+
+/// Selects the ids of the accounts that the workspaces in `$ids` take with them, or only those of them in
+/// `$batch`. `None` if they take none.
+pub fn taken_accounts(plan: &Plan, holds: &Holds, only_in_batch: bool) -> Option<Statement> {
+    let model = plan.model;
+    let accounts = model.root(SubjectKind::Account)?;
+    if plan.subjects() != Some(SubjectKind::Workspace) || !plan.deletion.reaches(accounts) {
+        return None;
+    }
+    let rows = plan.deletion.rows_of(accounts, &holds.periods);
+    let selections = match only_in_batch {
+        true => vec![Cond::all(at_addresses(ROW)).and(rows.test_from_goals(ROW))],
+        false => rows.selections(ROW),
+    };
+    let (id, table) = (model[accounts].id_value(ROW)?.text, model[accounts].table.sql());
+    let select = |rows: &Cond| format!("SELECT {id} FROM {table} {ROW}\nWHERE {rows}");
+    (!selections.is_empty())
+        .then(|| Statement(Vec::from_iter(selections.iter().map(select)).join("\nUNION\n")))
+}
