@@ -1,79 +1,15 @@
 //! The rules of deletion over rows in memory. It shares nothing with the planner, and favours being
-//! obviously right over being fast. Times are whole days.
+//! obviously right over being fast.
+
+mod owners;
+mod protection;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub const WORKSPACES: usize = 0;
-pub const ACCOUNTS: usize = 1;
-/// Each history starts with two workspaces and two accounts.
-pub const SUBJECTS: usize = 4;
-pub const GRACE: i64 = 15;
-pub const DEFAULT_SETTING: i64 = 50;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum OnDelete {
-    Delete,
-    Keep,
-    Anonymize,
-    Detach,
-}
-
-#[derive(Clone, Debug)]
-pub struct Link {
-    pub to: usize,
-    pub on_delete: OnDelete,
-    /// The foreign key's action, if there is one. It must make no difference.
-    pub foreign_key: Option<&'static str>,
-}
-
-impl Link {
-    pub fn owns(&self) -> bool {
-        matches!(self.on_delete, OnDelete::Delete | OnDelete::Keep)
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Table {
-    pub links: Vec<Link>,
-    /// The link that leads to a row's workspace.
-    pub via: Option<usize>,
-    pub delete_after: Option<i64>,
-    /// The workspace's setting takes the place of `delete_after`.
-    pub by_setting: bool,
-    pub anonymize_after: Option<i64>,
-    pub floor: Option<i64>,
-    pub immutable: bool,
-    pub has_flag: bool,
-}
-
-/// Rows are named by their place in the history. Each comes after its parents.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Row {
-    pub table: usize,
-    pub parents: Vec<Option<usize>>,
-    pub clock: Option<i64>,
-    pub is_flagged: bool,
-    pub is_anonymized: bool,
-}
-
-/// `time` orders the events, and has nothing to do with when they arrive.
-#[derive(Clone, Debug)]
-pub enum Event {
-    Request { subject: usize, time: u8 },
-    Cancel { subject: usize, time: u8 },
-    EraseNow { subject: usize },
-    Hold { id: usize, row: usize, narrowed_to: Option<usize>, time: u8 },
-    Release { id: usize, time: u8 },
-    Choose { workspace: usize, days: i64, time: u8 },
-}
-
-#[derive(Clone, Debug)]
-pub struct History {
-    pub rows: Vec<Row>,
-    pub phases: Vec<Vec<Event>>,
-    /// A row whose deletion is asked for at the very end.
-    pub request: Option<usize>,
-}
+use super::schema::{
+    ACCOUNTS, DEFAULT_SETTING, Event, GRACE, History, Link, OnDelete, Row, SUBJECTS, Table,
+    WORKSPACES,
+};
 
 type Set = BTreeSet<usize>;
 
@@ -84,49 +20,134 @@ pub struct Model<'a> {
     today: i64,
     /// Each with the day of its arrival.
     heard: Vec<(i64, Event)>,
-    /// Subjects whose erasure has begun, and whether it has ended.
-    pub erasures: BTreeMap<usize, bool>,
+    /// Subjects whose own erasure has begun.
+    erasing: Set,
+    /// Accounts that a workspace's erasure takes, each with that workspace.
+    taken: BTreeMap<usize, usize>,
+    pub erased: Set,
+    /// Subjects whose ids have new owners, and the rows that were written for them before that.
+    pub outlived: Set,
+    pub late: Set,
 }
 
 impl<'a> Model<'a> {
     pub fn new(tables: &'a [Table], history: &History) -> Self {
         let rows = history.rows.iter().cloned().enumerate().collect();
-        Self { tables, rows, today: 0, heard: Vec::new(), erasures: BTreeMap::new() }
+        let (heard, erasing, taken, erased, outlived, late) = Default::default();
+        Self { tables, rows, today: 0, heard, erasing, taken, erased, outlived, late }
     }
 
     /// Hears the day's events, and runs every job until nothing changes.
     pub fn live(&mut self, today: i64, events: &[Event]) {
         self.today = today;
-        let is_refused = |event: &&Event| matches!(event, Event::Request { subject, .. } | Event::EraseNow { subject } if !self.rows.contains_key(subject));
-        let accepted: Vec<_> = events.iter().filter(|event| !is_refused(event)).collect();
-        self.heard.extend(accepted.into_iter().map(|event| (today, event.clone())));
-        for subject in Vec::from_iter((0..SUBJECTS).filter(|row| self.is_to_be_erased(*row))) {
-            self.erasures.entry(subject).or_insert(false);
+        let accepted = Vec::from_iter(events.iter().filter(|event| !self.refuses(event)));
+        self.heard.extend(accepted.iter().map(|event| (today, (*event).clone())));
+        for event in accepted {
+            if let Event::Request { subject, .. } | Event::EraseNow { subject } = *event
+                && self.is_to_be_erased(subject, i64::MAX)
+                && !self.has_begun(subject)
+            {
+                self.revoke(subject);
+            }
+        }
+        self.erasing
+            .extend(Vec::from_iter((0..SUBJECTS).filter(|row| self.is_to_be_erased(*row, today))));
+        for workspace in self.erasing.clone().into_iter().filter(|subject| *subject < 2) {
+            let accounts = self
+                .reached_by_erasure(workspace)
+                .into_iter()
+                .filter(|row| self.rows[row].table == ACCOUNTS);
+            self.taken.extend(Vec::from_iter(accounts.map(|account| (account, workspace))));
         }
         let protected = self.protected();
         self.until_stable(|model| {
-            for subject in Vec::from_iter(model.erasures.keys().copied()) {
-                model.carry_out(&model.reached_by_erasure(subject), &protected);
+            for subject in model.erasing.clone() {
+                model.carry_out(&model.reached_by_erasure(subject), &protected, Some(subject));
+            }
+            for row in model.late.clone() {
+                model.carry_out(&model.below(row, |row| model.yields(row)), &protected, None);
             }
             for row in model.all(|row| model.expires(row) && !protected.contains(&row)) {
-                model.carry_out(&model.below(row, |_| true), &protected);
+                model.carry_out(&model.below(row, |_| true), &protected, None);
             }
             for row in model.all(|row| model.is_past(row, model.table(row).anonymize_after)) {
                 model.rows.get_mut(&row).unwrap().is_anonymized |= !protected.contains(&row);
             }
         });
-        for subject in Vec::from_iter(self.erasures.keys().copied()) {
+        for subject in self.erasing.clone() {
             let mut unheld = self.clone();
-            unheld.carry_out(&self.reached_by_erasure(subject), &Set::new());
-            *self.erasures.get_mut(&subject).unwrap() |= unheld.rows == self.rows;
+            unheld.carry_out(&self.reached_by_erasure(subject), &Set::new(), Some(subject));
+            self.erased.extend((unheld.rows == self.rows).then_some(subject));
+        }
+        for (account, workspace) in self.taken.clone() {
+            let is_done = self.erased.contains(&workspace) || !self.rows.contains_key(&account);
+            self.erased.extend((is_done && !self.erasing.contains(&account)).then_some(account));
         }
     }
 
     pub fn request(&mut self, row: usize) {
         let protected = self.protected();
         self.until_stable(|model| {
-            model.carry_out(&model.below(row, |row| model.yields(row)), &protected)
+            model.carry_out(&model.below(row, |row| model.yields(row)), &protected, None)
         });
+    }
+
+    /// Gives each subject that has gone an heir, with those of its children back that have gone too. Where no
+    /// foreign key prevents it, every other one was written before the heir. Gives the new rows.
+    pub fn reuse_ids(&mut self, history: &History) -> Vec<usize> {
+        let mut new = Vec::new();
+        for subject in Vec::from_iter(
+            self.erased.iter().copied().filter(|subject| !self.rows.contains_key(subject)),
+        ) {
+            self.heard.retain(|(_, event)| event.subject() != Some(subject));
+            self.taken.retain(|account, workspace| *account != subject && *workspace != subject);
+            self.erasing.remove(&subject);
+            self.outlived.insert(subject);
+            let is_its = |(place, row): &(usize, &Row)| {
+                *place == subject || *place >= SUBJECTS && row.parents.contains(&Some(subject))
+            };
+            for (place, row) in history.rows.iter().enumerate().filter(is_its) {
+                if self.rows.contains_key(&place) {
+                    continue;
+                }
+                let parents = Vec::from_iter(
+                    row.parents.iter().map(|parent| parent.filter(|parent| *parent == subject)),
+                );
+                let links = self.tables[row.table]
+                    .links
+                    .iter()
+                    .zip(&parents)
+                    .filter(|(_, parent)| parent.is_some());
+                let is_open = |(link, _): (&Link, _)| {
+                    link.foreign_key.is_none() && link.on_delete == OnDelete::Delete
+                };
+                self.late.extend(
+                    (place >= SUBJECTS && place % 2 == 0 && links.clone().all(is_open))
+                        .then_some(place),
+                );
+                self.rows.insert(
+                    place,
+                    Row { parents, is_flagged: false, has_file: false, ..row.clone() },
+                );
+                new.push(place);
+            }
+        }
+        new
+    }
+
+    fn refuses(&self, event: &Event) -> bool {
+        match *event {
+            _ if event.subject().is_some_and(|subject| self.outlived.contains(&subject)) => true,
+            Event::Request { subject, .. } | Event::EraseNow { subject } => {
+                !self.rows.contains_key(&subject)
+            }
+            Event::Cancel { subject, .. } => self.has_begun(subject),
+            _ => false,
+        }
+    }
+
+    fn has_begun(&self, subject: usize) -> bool {
+        self.erasing.contains(&subject) || self.taken.contains_key(&subject)
     }
 
     fn until_stable(&mut self, step: impl Fn(&mut Self)) {
@@ -136,72 +157,99 @@ impl<'a> Model<'a> {
         }
     }
 
-    /// Children that may lose a due parent do. A due row goes once nothing links to it, and
-    /// until then is a shell.
-    fn carry_out(&mut self, due_rows: &Set, protected: &Set) {
-        for &row in due_rows.iter().rev() {
-            for (child, place, link) in self.children(row) {
-                if !link.owns() && self.yields(child) && !protected.contains(&child) {
-                    let child = self.rows.get_mut(&child).unwrap();
-                    child.parents[place] = None;
-                    child.is_anonymized |= link.on_delete == OnDelete::Anonymize;
-                }
-            }
-            if protected.contains(&row) {
-                continue;
-            } else if self.children(row).is_empty() {
-                self.rows.remove(&row);
-            } else {
-                self.rows.get_mut(&row).unwrap().is_anonymized = true;
+    /// No hold stands in the way, and nothing that lies between.
+    fn revoke(&mut self, subject: usize) {
+        for row in self.below(subject, |row| !self.is_foreign(row, subject)) {
+            if self.table(row).is_credential {
+                self.take(row);
             }
         }
     }
 
-    fn is_to_be_erased(&self, row: usize) -> bool {
+    /// Children that may lose a due parent do. `subject` is the one that is being erased, if any.
+    fn carry_out(&mut self, due_rows: &Set, protected: &Set, subject: Option<usize>) {
+        for &row in due_rows.iter().rev() {
+            for (child, place, link) in self.children(row) {
+                if !link.owns() && self.yields(child) && !protected.contains(&child) {
+                    let is_spared = link.to != ACCOUNTS
+                        && subject.is_some_and(|subject| self.is_foreign(child, subject));
+                    let child = self.rows.get_mut(&child).unwrap();
+                    child.parents[place] = None;
+                    child.is_anonymized |= link.on_delete == OnDelete::Anonymize && !is_spared;
+                }
+            }
+            if !protected.contains(&row) {
+                self.take(row);
+            }
+        }
+    }
+
+    /// A due row goes once nothing links to it, and until then is a shell.
+    fn take(&mut self, row: usize) {
+        if self.children(row).is_empty() {
+            self.rows.remove(&row);
+        } else {
+            let shell = self.rows.get_mut(&row).unwrap();
+            (shell.is_anonymized, shell.has_file) = (true, false);
+        }
+    }
+
+    fn is_to_be_erased(&self, row: usize, by: i64) -> bool {
         let is_cancelled = |asked| {
             self.events().any(|event| matches!(*event, Event::Cancel { subject, time } if subject == row && time >= asked))
         };
         self.heard.iter().any(|(day, event)| match *event {
             Event::EraseNow { subject } => subject == row,
             Event::Request { subject, time } => {
-                subject == row && day + GRACE <= self.today && !is_cancelled(time)
+                subject == row && day + GRACE <= by && !is_cancelled(time)
             }
             _ => false,
         })
     }
 
     fn reached_by_erasure(&self, subject: usize) -> Set {
-        let is_workspace = self.rows.get(&subject).is_some_and(|row| row.table == WORKSPACES);
-        let is_foreign =
-            |row| is_workspace && self.workspace(row).is_some_and(|own| own != subject);
-        self.below(subject, |row| self.yields(row) && !is_foreign(row))
+        self.below(subject, |row| self.yields(row) && !self.is_foreign(row, subject))
     }
 
     /// Due, with nothing below it that has to stay.
     fn expires(&self, top: usize) -> bool {
-        let may_go = |&row: &usize| match self.table(row) {
-            table if table.immutable && self.rows[&row].table != self.rows[&top].table => false,
-            table if table.delete_after.is_some() => self.is_due(row),
+        let may_go = |&row: &usize| match (
+            self.table(row),
+            self.rows[&row].table == self.rows[&top].table,
+        ) {
+            (table, false) if table.immutable => false,
+            (table, is_alike) if is_alike || table.delete_after.is_some() => self.is_due(row, true),
             _ => self.yields(row),
         };
-        self.is_due(top) && self.below(top, |_| true).iter().all(may_go)
+        let below = || self.below(top, |_| true);
+        self.is_due(top, true)
+            && below().iter().all(may_go)
+            && (self.is_due(top, false)
+                || !below().into_iter().any(|row| self.has_child_abroad(row)))
     }
 
-    fn is_due(&self, row: usize) -> bool {
-        let choices = self.events().filter_map(|event| match *event {
-            Event::Choose { workspace, days, time } if Some(workspace) == self.workspace(row) => {
-                Some((time, days))
-            }
-            _ => None,
-        });
-        let chosen = choices.max().map_or(DEFAULT_SETTING, |(_, days)| days);
+    /// With `by_tenants`, what workspaces have chosen or been ordered counts too.
+    fn is_due(&self, row: usize, by_tenants: bool) -> bool {
+        let choice = |workspace: usize| {
+            let choices = self.events().filter_map(|event| match *event {
+                Event::Choose { workspace: own, days, time } if own == workspace && by_tenants => {
+                    Some((time, days))
+                }
+                _ => None,
+            });
+            choices.max().map_or(DEFAULT_SETTING, |(_, days)| days)
+        };
         let table = self.table(row);
-        self.is_past(row, if table.by_setting { Some(chosen) } else { table.delete_after })
+        let is_unclaimed = self.owners(row, WORKSPACES, true).is_empty();
+        let periods = self.owners(row, WORKSPACES, false).into_iter().map(choice);
+        let longest = periods.chain(is_unclaimed.then_some(DEFAULT_SETTING)).max();
+        self.is_past(row, if table.by_setting { longest } else { table.delete_after })
             && self.is_past_floor(row)
+            || self.is_past_order(row, by_tenants)
     }
 
     fn yields(&self, row: usize) -> bool {
-        !self.table(row).immutable && self.is_past_floor(row)
+        !self.table(row).immutable && (self.is_past_floor(row) || self.is_past_order(row, true))
     }
 
     fn is_past_floor(&self, row: usize) -> bool {
@@ -215,44 +263,6 @@ impl<'a> Model<'a> {
             .is_some_and(|(clock, period)| clock + period <= self.today)
     }
 
-    /// The held rows, the rows that those link to, and their owners in turn.
-    fn protected(&self) -> Set {
-        let mut starts = self.all(|row| self.rows[&row].is_flagged);
-        let mut held = Set::new();
-        for event in self.events() {
-            let Event::Hold { id, row, narrowed_to, time } = *event else { continue };
-            let releases = |event: &Event| matches!(*event, Event::Release { id: other, time: then } if other == id && then > time);
-            match narrowed_to {
-                _ if self.events().any(releases) || !self.rows.contains_key(&row) => {}
-                None => starts.extend([row]),
-                Some(table) => starts.extend(
-                    self.covered(row).into_iter().filter(|row| self.rows[row].table == table),
-                ),
-            }
-        }
-        starts.into_iter().for_each(|start| held.extend(self.covered(start)));
-        let mut protected = held.clone();
-        for &row in self.rows.keys().rev() {
-            let pins = |(child, _, link): &(usize, usize, &Link)| {
-                held.contains(child) || link.owns() && protected.contains(child)
-            };
-            if self.children(row).iter().any(pins) {
-                protected.insert(row);
-            }
-        }
-        protected
-    }
-
-    fn covered(&self, row: usize) -> Set {
-        let below = self.children(row).into_iter();
-        below
-            .flat_map(
-                |(child, _, link)| if link.owns() { self.covered(child) } else { [child].into() },
-            )
-            .chain([row])
-            .collect()
-    }
-
     /// The row and those that it reaches by `delete` links, through rows that pass.
     fn below(&self, row: usize, passes: impl Fn(usize) -> bool + Copy) -> Set {
         if !self.rows.contains_key(&row) || !passes(row) {
@@ -261,13 +271,6 @@ impl<'a> Model<'a> {
         let children =
             self.children(row).into_iter().filter(|(.., link)| link.on_delete == OnDelete::Delete);
         children.flat_map(|(child, ..)| self.below(child, passes)).chain([row]).collect()
-    }
-
-    fn workspace(&self, row: usize) -> Option<usize> {
-        match self.rows[&row].table {
-            WORKSPACES => Some(row),
-            _ => self.workspace(self.rows[&row].parents[self.table(row).via?]?),
-        }
     }
 
     /// Each child, with the place of its link and the link.
@@ -281,7 +284,7 @@ impl<'a> Model<'a> {
         links.collect()
     }
 
-    fn table(&self, row: usize) -> &Table {
+    fn table(&self, row: usize) -> &'a Table {
         &self.tables[self.rows[&row].table]
     }
 

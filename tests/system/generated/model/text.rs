@@ -3,14 +3,18 @@
 use std::collections::BTreeSet;
 
 use super::generate::Case;
-use super::rules::{ACCOUNTS, DEFAULT_SETTING, Event, GRACE, History, Model, Table, WORKSPACES};
+use super::oracle;
+use super::rules::Model;
+use super::schema::{
+    ACCOUNTS, DEFAULT_SETTING, Event, GRACE, History, Migration, Row, Scope, Table, WORKSPACES,
+};
 use crate::support::{self, Value, json, with};
 
 pub const IDS_PER_HISTORY: usize = 100;
 
 pub type State = BTreeSet<String>;
 
-fn id(history: usize, row: usize) -> usize {
+pub fn id(history: usize, row: usize) -> usize {
     history * IDS_PER_HISTORY + row
 }
 
@@ -23,7 +27,7 @@ pub fn tables(case: &Case) -> String {
     for (name, table) in case.tables.iter().enumerate() {
         sql += &format!(
             "CREATE TABLE t{name} (id bigint PRIMARY KEY, clock timestamptz, flag boolean, note text,
-                                   created_at timestamptz);"
+                                   created_at timestamptz, kind int, file text); CREATE INDEX ON t{name} (file);"
         );
         for (place, link) in table.links.iter().enumerate() {
             let key = link
@@ -35,25 +39,76 @@ pub fn tables(case: &Case) -> String {
             );
         }
     }
-    for (history, History { rows, .. }) in case.histories.iter().enumerate() {
-        for (place, row) in rows.iter().enumerate() {
-            let link = |parent: &Option<usize>| {
-                parent.map_or(", NULL".to_owned(), |row| format!(", {}", id(history, row)))
-            };
-            sql += &format!(
-                "INSERT INTO t{} VALUES ({}, {}, {}, 'note', '2000-01-01'{});",
-                row.table,
-                id(history, place),
-                row.clock.map_or("NULL".to_owned(), day),
-                row.is_flagged,
-                row.parents.iter().map(link).collect::<String>(),
-            );
+    for (history, own) in case.histories.iter().enumerate() {
+        for (place, row) in own.rows.iter().enumerate() {
+            let note = oracle::note(&case.tables, (history, own), place);
+            sql += &insert(case, (history, place), row, &note, 2000);
         }
     }
     sql + "ANALYZE"
 }
 
-pub fn policy(tables: &[Table]) -> String {
+pub fn insert(
+    case: &Case,
+    (history, place): (usize, usize),
+    row: &Row,
+    note: &str,
+    created: i32,
+) -> String {
+    let link = |(index, parent): (usize, &Option<usize>)| {
+        let link = &case.tables[row.table].links[index];
+        let decoy = case.histories[history].rows.iter().position(|row| row.table == link.to);
+        let value = if link.is_typed && row.kind != index { decoy } else { *parent };
+        value.map_or(", NULL".to_owned(), |row| format!(", {}", id(history, row)))
+    };
+    let (own, clock) = (id(history, place), row.clock.map_or("NULL".to_owned(), day));
+    let file = if row.has_file { format!("'{own}'") } else { "NULL".to_owned() };
+    let links: String = row.parents.iter().enumerate().map(link).collect();
+    let Row { table, is_flagged, kind, .. } = row;
+    format!(
+        "INSERT INTO t{table} VALUES ({own}, {clock}, {is_flagged}, '{note}', '{created}-01-01', {kind}, {file}{links});"
+    )
+}
+
+/// So many rows that are long due, in each table that can lose them by ranges of pages, that it does. They
+/// have negative ids.
+pub fn filler(tables: &[Table]) -> String {
+    let is_leaf =
+        |name: &usize| tables.iter().flat_map(|table| &table.links).all(|link| link.to != *name);
+    let fill = |name| {
+        format!(
+            "INSERT INTO t{name} (id, clock, note) SELECT -n, '2001-01-01', repeat('x', 200) FROM generate_series(1, 1500) n;
+             ANALYZE t{name};"
+        )
+    };
+    let names = (0..tables.len()).filter(|name| {
+        tables[*name].delete_after.is_some() && tables[*name].anonymize_after.is_none()
+    });
+    names.filter(is_leaf).map(fill).collect()
+}
+
+pub fn migration(tables: &[Table], migration: Migration) -> String {
+    let alter = |(name, table): (usize, &Table)| {
+        let links = 0..table.links.len();
+        let changes: Vec<_> = match migration {
+            Migration::DropForeignKeys => links
+                .map(|place| format!("DROP CONSTRAINT IF EXISTS t{name}_l{place}_fkey"))
+                .collect(),
+            Migration::NarrowIds => links
+                .map(|place| format!("ALTER l{place} TYPE int"))
+                .chain(["ALTER id TYPE int".to_owned()])
+                .collect(),
+            Migration::MovePrimaryKeys => vec![format!(
+                "DROP CONSTRAINT t{name}_pkey CASCADE, ADD UNIQUE (id), ADD number int GENERATED ALWAYS AS IDENTITY PRIMARY KEY"
+            )],
+        };
+        changes.iter().map(|change| format!("ALTER TABLE t{name} {change};")).collect::<String>()
+    };
+    tables.iter().enumerate().map(alter).collect()
+}
+
+/// With `names_keys`, it leaves nothing to the primary keys.
+pub fn policy(tables: &[Table], names_keys: bool) -> String {
     let named = |test: fn(&Table) -> bool| {
         Vec::from_iter(
             (0..tables.len()).filter(|name| test(&tables[*name])).map(|name| format!("t{name}")),
@@ -73,8 +128,9 @@ pub fn policy(tables: &[Table]) -> String {
         toml += &format!("[datasets.t{name}]\nclock = 'clock'\nanonymize.note = 'null'\nlinks = [");
         for (place, link) in table.links.iter().enumerate() {
             let on_delete = format!("{:?}", link.on_delete).to_lowercase();
+            let when = if link.is_typed { format!(", when.kind = {place}") } else { String::new() };
             toml += &format!(
-                "{{ column = 'l{place}', to = 't{}', on_delete = '{on_delete}' }},",
+                "{{ column = 'l{place}', to = 't{}', on_delete = '{on_delete}'{when} }},",
                 link.to
             );
         }
@@ -89,6 +145,9 @@ pub fn policy(tables: &[Table]) -> String {
             period("anonymize_after", table.anonymize_after),
             period("keep_at_least", table.floor),
             table.has_flag.then(|| "hold_flag = 'flag'".to_owned()),
+            names_keys.then(|| "key = 'id'".to_owned()),
+            table.is_credential.then(|| "revoke = true".to_owned()),
+            table.has_files.then(|| "files = ['file']".to_owned()),
             table.immutable.then(|| "immutable = true".to_owned()),
             (name > ACCOUNTS && !table.immutable)
                 .then(|| "deletable_by = ['super_admin']".to_owned()),
@@ -117,6 +176,10 @@ pub fn request(place: usize, history: &History, row: usize) -> Value {
 pub fn event(place: usize, history: &History, event: &Event) -> Value {
     let is_account = |row: usize| history.rows[row].table == ACCOUNTS;
     let id = |row| id(place, row);
+    let narrowed = |Scope { row, narrowed_to }| match narrowed_to {
+        Some(table) => with(scope(place, history, row), "dataset", json!(format!("t{table}"))),
+        None => scope(place, history, row),
+    };
     match *event {
         Event::Request { subject, time } if is_account(subject) => {
             at(time, support::request(id(subject)))
@@ -127,13 +190,22 @@ pub fn event(place: usize, history: &History, event: &Event) -> Value {
         }
         Event::Cancel { subject, time } => at(time, support::restore_workspace(id(subject))),
         Event::EraseNow { subject } => at(0, support::emergency(scope(place, history, subject))),
-        Event::Hold { id: hold, row, narrowed_to, time } => {
-            let mut scope = scope(place, history, row);
-            if let Some(table) = narrowed_to {
-                scope["dataset"] = json!(format!("t{table}"));
-            }
-            at(time, support::hold(&id(hold).to_string(), scope))
+        Event::Hold { id: hold, scope, time } => {
+            at(time, support::hold(&id(hold).to_string(), narrowed(scope)))
         }
+        Event::Order { id: order, scope, deletes, days, time } => {
+            let kind = if deletes { "delete_after" } else { "keep_at_least" };
+            at(
+                time,
+                support::order(
+                    &id(order).to_string(),
+                    kind,
+                    &format!("{days} days"),
+                    narrowed(scope),
+                ),
+            )
+        }
+        Event::Withdraw { id: order, time } => at(time, support::withdraw(&id(order).to_string())),
         Event::Release { id: hold, time } => at(time, support::release(&id(hold).to_string())),
         Event::Choose { workspace, days, time } => {
             at(time, support::choose(id(workspace) as i64, "s", format!("{days} days")))
@@ -141,32 +213,44 @@ pub fn event(place: usize, history: &History, event: &Event) -> Value {
     }
 }
 
-/// A row is like `104:note:102:-`, with its links, and an erased subject like `102:erased`.
+/// A row is like `104:note:file:102:-`, with its links, and an erased subject like `102:erased`. One whose
+/// files are all that a hold keeps counts as erased here.
 pub fn state_query(tables: &[Table]) -> String {
     let select = |(name, table): (usize, &Table)| {
-        let links = (0..table.links.len()).map(|place| format!(", coalesce(l{place}::text, '-')"));
+        let links = table.links.iter().enumerate().map(|(place, link)| {
+            format!(
+                ", coalesce(CASE WHEN kind = {place} OR {} THEN l{place}::text END, '-')",
+                !link.is_typed
+            )
+        });
         format!(
-            "concat_ws(':', id, coalesce(note, '-'){}) FROM t{name} UNION ALL SELECT ",
+            "concat_ws(':', id, coalesce(left(note, 4), '-'), coalesce(file, '-'){}) FROM t{name} UNION ALL SELECT ",
             links.collect::<String>()
         )
     };
     tables.iter().enumerate().map(select).collect::<String>()
-        + "id || ':erased' FROM lapse.subjects WHERE state = 'erased'"
+        + "id || ':erased' FROM lapse.subjects WHERE handed_over"
 }
 
 pub fn expected(models: &[Model]) -> State {
     let mut state = State::new();
     for (history, model) in models.iter().enumerate() {
         for (&place, row) in &model.rows {
-            let link = |parent: &Option<usize>| {
-                parent.map_or(":-".to_owned(), |row| format!(":{}", id(history, row)))
+            let name = |row: &Option<usize>| {
+                row.map_or(":-".to_owned(), |row| format!(":{}", id(history, row)))
             };
-            let (note, links) =
-                (if row.is_anonymized { "-" } else { "note" }, row.parents.iter().map(link));
-            state.insert(format!("{}:{note}{}", id(history, place), links.collect::<String>()));
+            let (note, file) = (
+                if row.is_anonymized { "-" } else { "note" },
+                name(&row.has_file.then_some(place)),
+            );
+            state.insert(format!(
+                "{}:{note}{file}{}",
+                id(history, place),
+                row.parents.iter().map(name).collect::<String>()
+            ));
         }
-        let erased = model.erasures.iter().filter(|(_, has_ended)| **has_ended);
-        state.extend(erased.map(|(subject, _)| format!("{}:erased", id(history, *subject))));
+        state
+            .extend(model.erased.iter().map(|subject| format!("{}:erased", id(history, *subject))));
     }
     state
 }
