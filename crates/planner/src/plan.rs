@@ -98,7 +98,9 @@ impl<'a> Plan<'a> {
 
     pub fn subjects_per_chunk(&self) -> i64 {
         // Whether a row belongs to another workspace must not depend on who shares the chunk.
-        if self.subjects() == Some(SubjectKind::Workspace) && !self.is_sweep() { 1 } else { 1000 }
+        let goes_alone = self.subjects() == Some(SubjectKind::Workspace)
+            && (!self.is_sweep() || self.deletion.may_reach_abroad());
+        if goes_alone { 1 } else { 1000 }
     }
 
     /// For a request: a dataset in which what it reaches can't be told from what was written since.

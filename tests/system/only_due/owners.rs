@@ -260,3 +260,20 @@ async fn a_row_of_two_workspaces_goes_with_the_second() {
     world.erase_workspace(2).await;
     assert_eq!([world.ids("deals").await, world.ids("orgs").await], ["2", "1"]);
 }
+
+#[tokio::test]
+async fn a_sweep_of_two_workspaces_takes_no_row_of_one_on_the_say_of_the_other() {
+    let tables =
+        format!("{ORGS_AND_USERS} CREATE TABLE deals (id int PRIMARY KEY, host int, guest int)");
+    let deals =
+        dataset("deals", &["host orgs keep", "guest orgs delete"], "workspace_via = 'host'");
+    let (world, _workers) =
+        World::small(&tables, "", &[plain("orgs"), plain("users"), deals]).await;
+    world.erase_workspace(1).await;
+    world.erase_workspace(2).await;
+    world.sql("INSERT INTO deals VALUES (1, 2, 1), (2, 1, 1)").await;
+
+    world.run_job("workspaces").await;
+
+    assert_eq!(world.ids("deals").await, "1");
+}

@@ -119,6 +119,17 @@ impl<'a> Deletion<'a> {
         Cond::any(self.cause.confinement().map(|ids| self.model.is_foreign((dataset, row), ids)))
     }
 
+    /// Whether some link could lead from a row of one workspace to destroying another's.
+    pub(crate) fn may_reach_abroad(&self) -> bool {
+        let model = self.model;
+        let mut links =
+            model.ids().filter(|id| self.reaches(*id)).flat_map(|id| &model[id].children);
+        links.any(|link| {
+            matches!(model[*link].on_delete, OnDelete::Delete | OnDelete::Anonymize)
+                && !model.has_workspace_only_by(*link)
+        })
+    }
+
     /// Those of the rows losing this `anonymize` link that lose nothing else, as they are another
     /// workspace's. What names an account is that account's wherever it is.
     pub(crate) fn only_detaches(&self, link: LinkId, row: Row) -> Cond {
