@@ -63,9 +63,9 @@ pub(crate) async fn take_stock(
     )
     .await?;
     heirs::acquaint(tx, kind, &rows).await?;
-    let has_more_elsewhere =
-        root.prefix.is_some() || !rulebook.policy.participants_for(kind).is_empty();
-    if has_more_elsewhere && let Some(query) = rulebook.model_near(&root.dataset)?.lineages(kind) {
+    if rulebook.policy.has_more_elsewhere(kind)
+        && let Some(query) = rulebook.model_near(&root.dataset)?.lineages(kind)
+    {
         let lineages = Values::new(Default::default(), ids).all(tx, &query).await?;
         handover::note_lineages(tx, kind, &lineages).await?;
     }

@@ -148,12 +148,8 @@ async fn one_pass(turn: &Turn<'_>, task: &Task) -> Result<(), Halt> {
 /// A run that has had to leave a task or a subject fails, now that it has done the rest.
 async fn complete(turn: &Turn<'_>) -> Result<(), Halt> {
     let mut tx = turn.gate.begin_concluding().await?;
-    let stopped = stops::of_run(&mut tx, turn.record.id).await?;
-    let failure = match (turn.journal.checkpoint().failure, stopped) {
-        // A sweep has met the same rows, and can't tell whose they are.
-        (Some(failure), Some(stopped)) if stopped.contains(&failure) => Some(stopped),
-        (failure, stopped) => failure.or(stopped),
-    };
+    let failure =
+        turn.journal.checkpoint().failure.or(stops::of_run(&mut tx, turn.record.id).await?);
     if failure.is_some() {
         // A retry or a replay starts over.
         turn.journal.note(|at| *at = Checkpoint::default());

@@ -73,6 +73,12 @@ impl Policy {
             || roots.any(|root| root.prefix.is_some())
     }
 
+    /// Whether subjects of this kind have a folder, or copies with participants.
+    pub fn has_more_elsewhere(&self, kind: SubjectKind) -> bool {
+        self.roots().any(|(of, root)| of == kind && root.prefix.is_some())
+            || !self.participants_for(kind).is_empty()
+    }
+
     pub fn participants_for(&self, kind: SubjectKind) -> Vec<&str> {
         let erases =
             |participant: &Participant| participant.erases.iter().any(|of| of.kind() == kind);

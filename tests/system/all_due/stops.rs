@@ -120,16 +120,21 @@ async fn one_row_that_a_purge_cannot_change_stops_neither_the_other_rows_nor_the
 
 #[tokio::test]
 async fn a_late_row_that_cannot_go_stops_the_sweep_of_nobody_else() {
-    let orders = CHECKED.split(';').next().unwrap().replace(" REFERENCES users", "");
-    let (world, _workers) = world(&orders, "user_id users detach", "").await;
-    world.erase_now(1).await;
-    world.erase_now(2).await;
-    world.sql("INSERT INTO orders VALUES (1, 1, true), (2, 2, false), (3, 3, false)").await;
+    let checked = CHECKED.split(';').next().unwrap().replace(" REFERENCES users", "");
+    let skipping = "CREATE TABLE orders (id int PRIMARY KEY, user_id int, open bool);
+        CREATE FUNCTION skip() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RETURN NULL; END $$;
+        CREATE TRIGGER skip BEFORE UPDATE OF user_id ON orders FOR EACH ROW WHEN (old.open) EXECUTE FUNCTION skip()";
+    for orders in [&checked, skipping] {
+        let (world, _workers) = world(orders, "user_id users detach", "").await;
+        world.erase_now(1).await;
+        world.erase_now(2).await;
+        world.sql("INSERT INTO orders VALUES (1, 1, true), (2, 2, false), (3, 3, false)").await;
 
-    assert_mentions(world.fail_job("accounts").await, "account 1 is stopped");
-    assert_eq!(world.ids("orders WHERE user_id IS NULL").await, "2");
+        assert_mentions(world.fail_job("accounts").await, "account 1 is stopped: in public.orders");
+        assert_eq!(world.ids("orders WHERE user_id IS NULL").await, "2");
 
-    world.sql("UPDATE orders SET open = false").await;
-    world.run_job("accounts").await;
-    assert_eq!(world.count("lapse.stops").await, 0);
+        world.sql("UPDATE orders SET open = false").await;
+        world.run_job("accounts").await;
+        assert_eq!(world.count("lapse.stops").await, 0);
+    }
 }

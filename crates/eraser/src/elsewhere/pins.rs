@@ -12,7 +12,7 @@ use crate::turn::{Chunk, Halt, Turn};
 /// Brings `lapse.pins` up to date. It stays true while the caller holds the fence.
 pub(crate) async fn renew(turn: &Turn<'_>, tx: &mut Tx, kind: SubjectKind) -> Result<(), Halt> {
     let (rulebook, root) = (turn.rulebook, turn.rulebook.root(kind)?);
-    if root.prefix.is_none() && rulebook.policy.participants_for(kind).is_empty() {
+    if !rulebook.policy.has_more_elsewhere(kind) {
         return Ok(());
     }
     let shells = handover::open(tx, kind).await?.into_iter().filter(|(_, is_gone)| !is_gone);

@@ -12,6 +12,9 @@ use lapse_planner::Plan;
 
 use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
 
+/// How many of the accounts that go with a workspace one transaction sees to.
+pub(super) const ACCOUNTS_PER_ROUND: usize = 1000;
+
 /// Starts the next chunk, after which its subjects can't be cancelled. False if there is none.
 pub(super) async fn choose(
     turn: &Turn<'_>,

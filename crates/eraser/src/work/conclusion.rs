@@ -11,13 +11,11 @@ use lapse_ledger::{Tx, handover, heirs, participants, taken};
 use lapse_planner::Plan;
 use lapse_rulebook::Error;
 
-use super::chunks;
+use super::chunks::{self, ACCOUNTS_PER_ROUND};
 use crate::elsewhere::{objects, pins};
 use crate::rows::{self, Heeding, Verdict};
 use crate::telemetry;
 use crate::turn::{Checkpoint, Chunk, Halt, Turn};
-
-const ACCOUNTS_PER_ROUND: i64 = 1000;
 
 /// Asks about all the subjects at once, and halves any set in which something is left. The second plan
 /// tells a subject from its heir.
@@ -93,7 +91,8 @@ async fn conclude_accounts(
         loop {
             let mut tx = turn.begin().await?;
             let erased =
-                taken::awaiting(&mut tx, workspace, only_gone, Some(ACCOUNTS_PER_ROUND)).await?;
+                taken::awaiting(&mut tx, workspace, only_gone, Some(ACCOUNTS_PER_ROUND as i64))
+                    .await?;
             tx.commit().await?;
             if erased.is_empty() {
                 break;

@@ -5,14 +5,14 @@ use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::{erasures, taken};
 use lapse_planner::{Plan, Task};
+use lapse_rulebook::Error;
 
-use super::{chunks, conclusion};
+use super::chunks::{self, ACCOUNTS_PER_ROUND};
+use super::conclusion;
 use crate::elsewhere::sessions;
 use crate::heirs;
 use crate::rows::{self, Heeding, Verdict};
-use crate::turn::{Halt, Turn};
-
-const ACCOUNTS_PER_ROUND: usize = 1000;
+use crate::turn::{Halt, Place, Turn};
 
 pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Halt> {
     // It has the same steps, and slower SQL that tells a subject from its heir.
@@ -60,13 +60,24 @@ async fn sweep_chunk(
     heirs::raise_disputes(&mut tx, turn.rulebook, kind, &chunk.subjects).await?;
     tx.commit().await?;
     rows::run_steps(turn, plan).await?;
-    let left = Verdict::new(turn, plan, &chunk).unfinished(Heeding::Holds).await?;
-    let mut tx = turn.begin().await?;
-    stops::clear(&mut tx, kind, &chunk.subjects, cause).await?;
-    tx.commit().await?;
-    turn.journal.note(|at| {
-        (at.pass.unfinished, at.pass.place) = (left.or(at.pass.unfinished.take()), None)
-    });
+    let verdict = Verdict::new(turn, plan, &chunk);
+    match verdict.first_unfinished(plan.steps(), Heeding::Holds).await? {
+        [] => {
+            let mut tx = turn.begin().await?;
+            stops::clear(&mut tx, kind, &chunk.subjects, cause).await?;
+            tx.commit().await?;
+        }
+        // As for a refusal at that step, the caller finds the subject and stops it.
+        left @ [first, ..] if rows::is_last_try(turn) => {
+            let place = Place { step: plan.steps().len() - left.len(), ..Place::default() };
+            turn.journal.note(|at| at.pass.place = Some(place));
+            return Err(Error::RowsStay(plan.dataset(first).to_owned()).into());
+        }
+        [first, ..] => {
+            turn.journal.note(|at| at.pass.unfinished = Some(plan.dataset(first).to_owned()))
+        }
+    }
+    turn.journal.note(|at| at.pass.place = None);
     Ok(())
 }
 

@@ -62,16 +62,9 @@ pub async fn begin(
     );
     let kind = selection.kind.as_str();
     query.bind(kind).bind(ids).bind(selection.as_of).bind(dataset).execute(&mut **tx).await?;
-    // An account that has asked for itself loses what it has in other workspaces too.
-    let freed = query!(
-        query_scalar,
-        "WITH freed AS (UPDATE lapse.subjects s SET taken_with = NULL
-                        WHERE kind = $1 AND id = ANY($3) AND taken_with IS NOT NULL AND gone_at IS NULL AND {HAS_ASKED} RETURNING *)
-         SELECT kind || ':' || id FROM freed WHERE state = 'erased'"
-    );
-    let freed: Vec<String> =
-        freed.bind(kind).bind(selection.as_of).bind(ids).fetch_all(&mut **tx).await?;
-    evidence::record(tx, Fact::Erasure, &freed).await?;
+    if selection.kind == SubjectKind::Account {
+        taken::free_among(tx, ids, Some(selection.as_of)).await?;
+    }
     let query = sqlx::query_scalar(
         "SELECT id FROM lapse.subjects
          WHERE kind = $1 AND id = ANY($2) AND (state IN ('erasing', 'deferred') OR has_shell)

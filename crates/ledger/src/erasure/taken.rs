@@ -1,6 +1,7 @@
 //! The accounts that a workspace's erasure takes. The workspace's plan sees to their rows, and so spares what
 //! they have in other workspaces. All else is as in an erasure of their own.
 
+use chrono::{DateTime, Utc};
 use lapse_events::SubjectKind::{Account, Workspace};
 
 use crate::database::{Result, Tx, query};
@@ -56,14 +57,26 @@ pub async fn among(tx: &mut Tx, ids: &[String]) -> Result<Vec<String>> {
     Ok(sqlx::query_scalar(sql).bind(ids).fetch_all(&mut **tx).await?)
 }
 
-/// For an account that is to be erased at once: it loses what it has in other workspaces too.
+/// For an account that is to be erased at once.
 pub async fn free(tx: &mut Tx, account: &str) -> Result<()> {
-    let query = sqlx::query_scalar(
-        "WITH freed AS (UPDATE lapse.subjects SET taken_with = NULL
-                        WHERE (kind, id) = ('account', $1) AND taken_with IS NOT NULL AND gone_at IS NULL RETURNING *)
-         SELECT kind || ':' || id FROM freed WHERE state = 'erased'",
+    free_among(tx, &[account.to_owned()], None).await
+}
+
+/// Has these accounts lose what they have in other workspaces too. With `asked_by`, only those whose own
+/// request's grace has ended by then.
+pub(super) async fn free_among(
+    tx: &mut Tx,
+    ids: &[String],
+    asked_by: Option<DateTime<Utc>>,
+) -> Result<()> {
+    let query = query!(
+        query_scalar,
+        "WITH freed AS (UPDATE lapse.subjects s SET taken_with = NULL
+                        WHERE kind = 'account' AND id = ANY($1) AND taken_with IS NOT NULL AND gone_at IS NULL
+                          AND ($2::timestamptz IS NULL OR {HAS_ASKED}) RETURNING *)
+         SELECT kind || ':' || id FROM freed WHERE state = 'erased'"
     );
-    let erased: Vec<String> = query.bind(account).fetch_all(&mut **tx).await?;
+    let erased: Vec<String> = query.bind(ids).bind(asked_by).fetch_all(&mut **tx).await?;
     evidence::record(tx, Fact::Erasure, &erased).await
 }
 

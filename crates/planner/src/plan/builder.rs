@@ -112,9 +112,7 @@ impl Builder<'_> {
     fn knots(&mut self, circle: &[DatasetId]) {
         let model = self.model;
         let links = circle.iter().flat_map(|id| &model[*id].children);
-        let links = links.filter(|link| {
-            model.is_cut_with_parent(**link) && !self.deletion.cause.takes_only_credentials()
-        });
+        let links = links.filter(|link| self.deletion.cuts_in_knot(**link));
         let losers = BTreeSet::from_iter(links.map(|link| model[*link].child));
         for &id in circle.iter().filter(|_| circle.len() > 1 || !losers.is_empty()) {
             let part = |id: &DatasetId, action| Step::new(*id, Rows::Knot, action, Vec::new());

@@ -160,6 +160,11 @@ impl<'a> Deletion<'a> {
         self.model[link].joins(child, parent).and(self.spares(link, child, parent).not())
     }
 
+    /// Whether the link's children lose it in the statement that deletes their parent.
+    pub(crate) fn cuts_in_knot(&self, link: LinkId) -> bool {
+        self.model.is_cut_with_parent(link) && !self.cause.takes_only_credentials()
+    }
+
     pub(crate) fn passes_down(&self, link: LinkId) -> bool {
         self.model.cascades(link, self.cause.erasing())
     }

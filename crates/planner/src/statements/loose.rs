@@ -49,8 +49,7 @@ impl Knot<'_> {
     }
 
     pub(super) fn cuts(&self, link: LinkId) -> bool {
-        let plan = self.plan;
-        plan.model.is_cut_with_parent(link) && !plan.deletion.cause.takes_only_credentials()
+        self.plan.deletion.cuts_in_knot(link)
     }
 
     /// Whether a child can't lose this link yet.
