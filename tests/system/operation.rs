@@ -2,8 +2,12 @@
 
 mod adoption;
 mod commands;
+mod drafts;
 mod hosting;
 mod newest;
 mod notices;
 mod on_call;
 mod policy_versions;
+mod rehearsals;
+mod search;
+mod warnings;

@@ -4,6 +4,7 @@ mod data;
 mod gate;
 mod http;
 mod odd_store;
+mod people;
 mod process;
 mod proxy;
 mod servers;
@@ -20,7 +21,8 @@ pub use data::*;
 
 pub use gate::WAITS_AT_THE_FENCE;
 pub use odd_store::{Habit, OddStore};
-pub use process::{Process, program_path};
+pub use people::*;
+pub use process::{Finished, Process, program_path};
 pub use proxy::Proxy;
 pub use serde_json::{Value, json};
 pub use servers::Servers;

@@ -5,4 +5,5 @@ pub(crate) mod graph;
 pub(crate) mod init;
 pub(crate) mod plan;
 pub(crate) mod policy;
+pub(crate) mod rehearse;
 pub(crate) mod setup;

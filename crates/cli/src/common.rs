@@ -1,6 +1,8 @@
 //! What all commands share.
 
+pub(crate) mod forecast;
 pub(crate) mod inputs;
+pub(crate) mod limits;
 pub(crate) mod output;
 pub(crate) mod policy_file;
 pub(crate) mod progress;

@@ -11,13 +11,13 @@ use clap::{CommandFactory, Parser, Subcommand};
 use lapse_events::Worker;
 use lapse_workers::{Scheduling, settings};
 
-use crate::adopt::{check, graph, init, plan, policy, setup};
+use crate::adopt::{check, graph, init, plan, policy, rehearse, setup};
 use crate::common::output::{self, say};
 use crate::common::progress;
 use crate::operate::{
     backup, blocker, dlq, erasure, hold, job, object, pause, request, send, status,
 };
-use crate::prove::{audit, explain, keys, receipt, report, verify};
+use crate::prove::{audit, explain, keys, receipt, report, search, verify};
 
 /// Enforces a data retention policy on a PostgreSQL database.
 #[derive(Parser)]
@@ -37,6 +37,10 @@ enum Command {
     Check(check::Check),
     /// Show what an erasure or a job would do, and change nothing
     Plan(plan::Plan),
+    /// Try an erasure for real, roll it back, and show what it missed; exits 1 on a finding
+    Rehearse(rehearse::Rehearse),
+    /// Look in every table for the values on standard input; exits 1 if any is there
+    Search(search::Search),
     /// Say when a row will go, and by which rule or what keeps it
     Explain(explain::Explain),
     /// Print the data map as Mermaid
@@ -114,6 +118,8 @@ fn main() -> ExitCode {
         }
         Command::Init(init) => block_on(init.run()),
         Command::Plan(plan) => block_on(plan.run()),
+        Command::Rehearse(rehearse) => block_on(rehearse.run()),
+        Command::Search(search) => block_on(search.run()),
         Command::Explain(explain) => block_on(explain.run()),
         Command::Graph(graph) => block_on(graph.run()),
         Command::Setup(setup) => block_on(setup.run()),

@@ -5,4 +5,5 @@ pub(crate) mod explain;
 pub(crate) mod keys;
 pub(crate) mod receipt;
 pub(crate) mod report;
+pub(crate) mod search;
 pub(crate) mod verify;

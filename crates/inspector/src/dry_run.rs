@@ -23,7 +23,7 @@ pub struct Forecast {
     pub kept: BTreeMap<&'static str, i64>,
 }
 
-const HELD: &str = "a legal hold or a court order";
+pub(crate) const HELD: &str = "a legal hold or a court order";
 
 pub struct DryRun<'a> {
     tx: &'a mut Tx,
@@ -43,6 +43,15 @@ impl<'a> DryRun<'a> {
         now: DateTime<Utc>,
     ) -> Result<Self, Error> {
         tx.only_read().await?;
+        Self::within(tx, rulebook, now).await
+    }
+
+    /// The same in a transaction that has limits of its own.
+    pub async fn within(
+        tx: &'a mut Tx,
+        rulebook: &'a Rulebook,
+        now: DateTime<Utc>,
+    ) -> Result<Self, Error> {
         let holds = rulebook.holds(tx).await?;
         let (purged, deleted, datasets) = Default::default();
         Ok(Self { tx, rulebook, holds, now, purged, deleted, datasets })
@@ -78,6 +87,10 @@ impl<'a> DryRun<'a> {
     }
 
     async fn subjects(&mut self, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Error> {
+        if !self.tx.has_ledger() {
+            // Nobody has asked yet.
+            return Ok(());
+        }
         let selection = Selection { kind, as_of: self.now, only_interrupted: false };
         let (mut after, limit) = (String::new(), plan.subjects_per_chunk());
         loop {

@@ -5,4 +5,7 @@ pub mod audit;
 pub mod dry_run;
 pub mod explain;
 pub mod preview;
+pub mod rehearsal;
 pub mod remnants;
+pub mod sample;
+pub mod search;

@@ -4,13 +4,16 @@ mod address;
 mod error;
 mod locks;
 mod pool;
+mod sandbox;
+mod stand_in;
 mod transaction;
 mod watch;
 
 pub use address::Address;
 pub use error::{DbError, Fault, Result};
 pub(crate) use locks::{LOCK_CLASS, Lock};
-pub use transaction::{Ledger, Patience, Tx};
+pub use sandbox::Sandbox;
+pub use transaction::{Ledger, Limits, Patience, Tx};
 pub use watch::watched;
 
 /// A query with the crate's own pieces of SQL in it.

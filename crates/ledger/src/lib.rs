@@ -13,7 +13,9 @@ pub mod subjects;
 mod upkeep;
 mod work;
 
-pub use database::{Address, DbError, Fault, Ledger, Patience, Result, Tx, watched};
+pub use database::{
+    Address, DbError, Fault, Ledger, Limits, Patience, Result, Sandbox, Tx, watched,
+};
 pub use erasure::{erasures, handover, heirs, participants, stops, taken, tally};
 pub use intake::{blockers, inbox};
 pub use messages::{notices, outbox};

@@ -2,11 +2,14 @@
 
 mod advice;
 mod coverage;
+mod fates;
 mod indexes;
+mod leftovers;
 mod links;
 mod prefixes;
 mod probes;
 mod quirks;
+mod records;
 mod rewrites;
 mod rights;
 
@@ -16,7 +19,7 @@ use lapse_policy::{KeyPath, Policy, Problem};
 use crate::binding::{column, resolve};
 use crate::model::Model;
 use crate::schema::{Catalog, Quirks};
-pub use probes::Probe;
+pub use probes::{Probe, Suspicion};
 
 impl Model {
     /// Fails, with every problem found, if a name doesn't resolve.
@@ -53,7 +56,7 @@ fn problems(model: &Model, policy: &Policy, catalog: &Catalog, quirks: &Quirks) 
     let mut problems = coverage::uncovered_tables(policy, catalog, &quirks.out_of_reach);
     problems.extend(coverage::uncovered_foreign_keys(model, catalog));
     problems.extend(links::delete_cycles(model));
-    problems.extend(rights::problems(model, policy));
+    problems.extend(rights::problems(model, policy, (catalog, quirks)));
     problems.extend(model.hazards());
     problems.extend(mail_columns(model, policy));
     let may_stay = model.may_stay();

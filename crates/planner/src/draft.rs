@@ -1,72 +1,66 @@
-//! A first policy for a database, to be read and corrected by a person.
+//! A first policy for a database. As it stands, it deletes only what is plainly the subject's.
+//!
+//! `finding` lists the links, `choosing` says what each does, `decisions` lists what only a person can know, and
+//! `text` writes it all.
 
-mod links;
+mod choosing;
+mod decisions;
+mod evidence;
+mod finding;
 mod proposal;
+mod roots;
+mod signs;
 mod text;
 
 use lapse_events::SubjectKind;
 
-use self::proposal::{Draft, Root, id_column};
-use crate::schema::guesses::{ACCOUNTS, WORKSPACES, words};
-use crate::schema::{Catalog, Table};
+pub use self::evidence::Evidence;
+use self::proposal::Draft;
+use crate::schema::{Catalog, Quirks, Table};
 
-/// The roots are tables as written in SQL. Fails with what to tell the user.
+/// Goes by the catalog alone. The roots are tables as written in SQL. Fails with what to tell the user.
 pub fn draft(
     catalog: &Catalog,
     account: Option<&str>,
     workspace: Option<&str>,
 ) -> Result<String, String> {
-    let mut tables: Vec<_> = catalog.tables.iter().collect();
-    tables.sort_by_key(|table| (&table.schema, &table.name));
-    let root = |kind, written| root(catalog, &tables, kind, written);
-    let account = root(SubjectKind::Account, account)?
-        .ok_or("no table looks like the accounts: name it with --account")?;
-    let workspace = root(SubjectKind::Workspace, workspace)?
-        .filter(|root| !root.is_guess || root.table != account.table);
-    if workspace.is_some_and(|root| root.table == account.table) {
-        return Err("--account and --workspace name the same table".to_owned());
-    }
-    let mut draft =
-        Draft { catalog, names: names(&tables), tables, account, workspace, links: Vec::new() };
-    draft.propose_links();
-    Ok(draft.text())
+    Ok(Drafter::new(catalog, &Quirks::default(), account, workspace)?.text(&Evidence::default()))
 }
 
-fn root(
-    catalog: &Catalog,
-    tables: &[&Table],
-    kind: SubjectKind,
-    written: Option<&str>,
-) -> Result<Option<Root>, String> {
-    let has_id = |table: &Table| id_column(table).is_some();
-    let Some(written) = written else {
-        let known = if kind == SubjectKind::Account { ACCOUNTS } else { WORKSPACES };
-        let find =
-            |word| tables.iter().position(|table| words(&table.name) == [word] && has_id(table));
-        return Ok(known.split(' ').find_map(find).map(|table| Root { table, is_guess: true }));
-    };
-    // A shell strips the quotes from "Customer".
-    let found = catalog.table(written).or_else(|| {
-        let mut alike = tables.iter().filter(|table| {
-            table.name == written || format!("{}.{}", table.schema, table.name) == written
-        });
-        alike.next().filter(|_| alike.next().is_none()).copied()
-    });
-    let Some(table) =
-        found.and_then(|found| tables.iter().position(|table| table.oid == found.oid))
-    else {
-        let problem = lapse_policy::Problem::error(
-            Default::default(),
-            format!("--{kind}: there is no table `{written}`"),
-        );
-        let labels: Vec<_> = tables.iter().map(|table| table.label()).collect();
-        return Err(problem.suggest(written, labels.iter().map(String::as_str)).to_string());
-    };
-    match has_id(tables[table]) {
-        true => Ok(Some(Root { table, is_guess: false })),
-        false => Err(format!(
-            "--{kind}: `{written}` has no unique integer, uuid or text column to be its id"
-        )),
+/// The same, with what the data shows.
+pub struct Drafter<'a>(Draft<'a>);
+
+impl<'a> Drafter<'a> {
+    pub fn new(
+        catalog: &'a Catalog,
+        quirks: &'a Quirks,
+        account: Option<&str>,
+        workspace: Option<&str>,
+    ) -> Result<Self, String> {
+        let mut tables: Vec<_> = catalog.tables.iter().collect();
+        tables.sort_by_key(|table| (&table.schema, &table.name));
+        let root = |kind, written| roots::find(catalog, &tables, kind, written);
+        let account = root(SubjectKind::Account, account)?
+            .ok_or("no table looks like the accounts: name it with --account")?;
+        let workspace = root(SubjectKind::Workspace, workspace)?
+            .filter(|root| !root.is_guess || root.table != account.table)
+            .map(|root| roots::tenant_of(catalog, &tables, root, account));
+        if workspace.is_some_and(|root| root.table == account.table) {
+            return Err("--account and --workspace name the same table".to_owned());
+        }
+        let (names, links, doubts) = (names(&tables), Vec::new(), Vec::new());
+        Ok(Self(Draft { catalog, quirks, names, tables, account, workspace, links, doubts }))
+    }
+
+    /// Queries on a sample of rows, whose answers make the [`Evidence`].
+    pub fn questions(&self) -> Vec<String> {
+        self.0.questions()
+    }
+
+    pub fn text(mut self, evidence: &Evidence) -> String {
+        self.0.find_links(evidence);
+        self.0.choose_actions();
+        self.0.text()
     }
 }
 

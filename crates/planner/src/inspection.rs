@@ -3,11 +3,14 @@
 mod audit;
 mod dry_run;
 mod explain;
+mod presence;
 mod preview;
+pub mod rehearsal;
 mod remnants;
 
 pub use audit::Inspection;
 pub use dry_run::{Branch, Outlook, Relation};
 pub use explain::Query;
+pub use presence::Presence;
 pub use preview::Exposure;
 pub use remnants::Remnant;

@@ -18,8 +18,8 @@ mod sql;
 pub mod statements;
 
 pub use binding::{Inferred, Shift};
-pub use checks::Probe;
-pub use draft::draft;
+pub use checks::{Probe, Suspicion};
+pub use draft::{Drafter, Evidence, draft};
 pub use guard::{Function, Guard, Trigger};
 pub use model::{Key, Model};
 pub use plan::{Action, Demand, Plan, Step, Task};

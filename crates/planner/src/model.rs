@@ -6,6 +6,7 @@ mod dataset;
 mod graph;
 mod key;
 mod link;
+mod lookalikes;
 mod rewrites;
 
 pub(crate) use assignment::{Assignment, JsonPath, Value, all_in_place, merge, set_clause};

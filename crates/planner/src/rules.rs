@@ -22,3 +22,4 @@ pub use protection::Holds;
 pub(crate) use protection::{Coverage, lasting_protections};
 pub use targets::{HoldShape, Terms};
 pub(crate) use targets::{Shapes, Targets};
+pub(crate) use walk::Walk;

@@ -2,8 +2,10 @@
 
 pub mod catalog;
 pub(crate) mod guesses;
+mod placeholder;
 mod quirks;
 
 pub(crate) use catalog::{Catalog, Column, ForeignKey, Kind, Table};
+pub(crate) use placeholder::placeholder;
 pub(crate) use quirks::collation;
 pub use quirks::{Quirk, Quirks};

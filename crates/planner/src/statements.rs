@@ -18,6 +18,7 @@ mod rows;
 mod subjects;
 
 pub(crate) use addresses::{at_addresses, is_among, prefixed, select};
+pub(crate) use bystanders::hooks;
 pub use bystanders::{Bystander, bystanders};
 pub use change::{Change, takes_subjects};
 pub use disabling::{Disabling, restore_sql};

@@ -1,9 +1,13 @@
 //! The policy file: parsing, periods, and who may do what. No I/O.
 
+mod accept;
 mod elsewhere;
 mod file;
+mod link_text;
 mod period;
 mod problem;
+pub mod quoting;
+mod report;
 mod rights;
 mod schedule;
 mod schema;
@@ -11,16 +15,18 @@ mod source;
 mod validate;
 mod values;
 
+pub use accept::{Accepted, Concern, Topic};
 pub use elsewhere::{Fields, KeyTemplate, Participant, Sessions};
 pub use file::{
     Dataset, Holds, Job, Ledger, Link, Mail, Members, OnDelete, Policy, Rights, Root, Setting,
 };
 pub use period::{Lifetime, Period};
 pub use problem::{KeyPath, Problem, Severity};
+pub use quoting::printable;
 pub use rights::{Grant, Refusal};
 pub use schedule::Schedule;
 pub use schema::schema;
-pub use source::{Source, printable};
+pub use source::Source;
 pub use values::{ClockUnit, Columns, Constant, Retention, Rewrite, Subjects, Template};
 
 #[cfg(test)]

@@ -1,6 +1,8 @@
 use std::fmt;
 use std::ops::Range;
 
+use crate::accept::{Concern, Topic};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
     Error,
@@ -34,11 +36,15 @@ pub struct Problem {
     pub(crate) at: KeyPath,
     /// Set by the TOML parser, which knows bytes and not keys.
     pub(crate) span: Option<Range<usize>>,
+    topic: Option<Topic>,
+    /// What a report says once for all the problems that have it, and what it lists there for this one.
+    pub(crate) cause: Option<(String, String)>,
 }
 
 impl Problem {
     pub fn error(at: KeyPath, message: impl Into<String>) -> Self {
-        Self { severity: Severity::Error, message: message.into(), fix: None, at, span: None }
+        let (message, (fix, span, topic, cause)) = (message.into(), Default::default());
+        Self { severity: Severity::Error, message, fix, at, span, topic, cause }
     }
 
     pub fn warning(at: KeyPath, message: impl Into<String>) -> Self {
@@ -47,6 +53,22 @@ impl Problem {
 
     pub fn fix(self, fix: impl Into<String>) -> Self {
         Self { fix: Some(fix.into()), ..self }
+    }
+
+    /// Gives a warning its name in `[accept]`.
+    pub fn about(self, concern: Concern, place: impl Into<String>) -> Self {
+        Self { topic: Some(Topic::new(concern, place)), ..self }
+    }
+
+    /// Several with one `cause` are reported as that, with a list of their items.
+    pub fn one_of(self, cause: impl Into<String>, item: impl Into<String>) -> Self {
+        Self { cause: Some((cause.into(), item.into())), ..self }
+    }
+
+    /// Its name in `[accept]`. An error has none.
+    pub fn topic(&self) -> Option<Topic> {
+        let by_key = || Topic::new(Concern::Other, self.at.0.join("."));
+        (!self.is_error()).then(|| self.topic.clone().unwrap_or_else(by_key))
     }
 
     /// Adds the nearest of `known` as the fix, if there is one.

@@ -6,11 +6,20 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::Value;
 
-use crate::{Columns, Lifetime, Period, Policy, Retention, Rewrite, Schedule};
+use crate::{Columns, Concern, Lifetime, Period, Policy, Retention, Rewrite, Schedule};
 
 pub fn schema() -> Value {
     // The draft that TOML editors understand.
-    SchemaSettings::draft07().into_generator().into_root_schema_for::<Policy>().to_value()
+    let mut generator = SchemaSettings::draft07().into_generator();
+    let concern = generator.subschema_for::<Concern>();
+    let mut schema = generator.into_root_schema_for::<Policy>().to_value();
+    schema["properties"]["accept"] = serde_json::json!({
+        "description": "Warnings and findings that a person has looked at, each with the reason.",
+        "type": "object",
+        "propertyNames": concern,
+        "additionalProperties": { "type": "object" },
+    });
+    schema
 }
 
 macro_rules! written_as {

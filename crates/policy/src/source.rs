@@ -1,13 +1,12 @@
-//! The text of a policy file: decoding it, parsing it, and pointing into it.
+//! The text of a policy file: decoding it, and parsing it.
 
-use std::fmt::Write;
 use std::ops::Range;
 
 use serde::Deserialize;
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-use crate::{KeyPath, Policy, Problem, Severity, validate};
+use crate::{Accepted, KeyPath, Policy, Problem, validate};
 
 const MAX_BYTES: usize = 16 * 1024 * 1024;
 const MOST_SYNTAX_PROBLEMS: usize = 50;
@@ -63,8 +62,8 @@ impl Source {
         let (mut problems, mut has_removed) = (Vec::new(), Vec::new());
         // serde stops at its first error, so each one's key is taken out before the next try.
         while problems.len() < MOST_SYNTAX_PROBLEMS {
-            let error = match Policy::deserialize(toml::Deserializer::from(document.clone())) {
-                Ok(policy) if problems.is_empty() => {
+            let error = match sections(document.clone()) {
+                Ok((policy, _)) if problems.is_empty() => {
                     let problems = validate::errors(&policy);
                     return Ok((policy, problems));
                 }
@@ -86,6 +85,11 @@ impl Source {
         Err(problems)
     }
 
+    /// Nothing, unless the file is well formed.
+    pub fn accepted(&self) -> Accepted {
+        DeTable::parse(&self.0).and_then(sections).map(|(_, accepted)| accepted).unwrap_or_default()
+    }
+
     /// Text pasted from a web page has characters that look right, which TOML's errors don't name.
     fn explain(&self, error: &toml::de::Error) -> Problem {
         let problem = syntax_problem(error);
@@ -101,44 +105,16 @@ impl Source {
             None => problem,
         }
     }
-
-    /// One `file:line:column: severity: message` entry for each problem, in the file's order.
-    pub fn report(&self, file: &str, problems: &[Problem]) -> String {
-        let document = DeTable::parse(&self.0).ok().map(|table| DeValue::Table(table.into_inner()));
-        let offset = |problem: &Problem| match (&problem.span, &document) {
-            (Some(span), _) => span.start,
-            (None, document) => document.as_ref().map_or(0, |whole| offset_of(whole, &problem.at)),
-        };
-        let mut located: Vec<_> =
-            problems.iter().map(|problem| (offset(problem), problem)).collect();
-        located.sort_by_key(|(offset, _)| *offset);
-
-        let mut report = String::new();
-        for (offset, problem) in located {
-            let before = &self.0[..self.0.floor_char_boundary(offset)];
-            let line = before.matches('\n').count() + 1;
-            let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
-            let severity = match problem.severity {
-                Severity::Error => "error",
-                Severity::Warning => "warning",
-            };
-            let message = printable(&problem.message);
-            let _ = writeln!(report, "{file}:{line}:{column}: {severity}: {message}");
-            if let Some(fix) = &problem.fix {
-                let _ = writeln!(report, "  fix: {}", printable(fix));
-            }
-        }
-        report
-    }
 }
 
-/// Escapes control characters, for text from outside that goes to a terminal.
-pub fn printable(text: &str) -> String {
-    // These turn the direction of the text around them.
-    let is_unsafe =
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    let escape = |c: char| if is_unsafe(c) { c.escape_default().to_string() } else { c.into() };
-    text.chars().map(escape).collect()
+/// `[accept]` is read apart, since programs build a [`Policy`] field by field, and a new one would break them.
+fn sections(mut document: Spanned<DeTable<'_>>) -> Result<(Policy, Accepted), toml::de::Error> {
+    let accepted =
+        document.get_mut().remove("accept").map(ValueDeserializer::from).map(Accepted::deserialize);
+    Ok((
+        Policy::deserialize(toml::Deserializer::from(document))?,
+        accepted.transpose()?.unwrap_or_default(),
+    ))
 }
 
 /// Removes the innermost entry that has this span, and gives the span of the table that it was in.
@@ -173,24 +149,11 @@ fn remove_inside(value: &mut Spanned<DeValue<'_>>, span: &Range<usize>) -> Optio
     }
 }
 
-/// Where the longest part of `path` that the document has begins.
-fn offset_of(document: &DeValue<'_>, path: &KeyPath) -> usize {
-    let (mut value, mut offset) = (document, 0);
-    for key in &path.0 {
-        let inner = match key.parse::<usize>() {
-            Ok(index) if value.is_array() => value.get(index),
-            _ => value.get(key.as_str()),
-        };
-        let Some(inner) = inner else { break };
-        (value, offset) = (inner.get_ref(), inner.span().start);
-    }
-    offset
-}
-
 fn syntax_problem(error: &toml::de::Error) -> Problem {
-    let problem = |message: String| Problem {
-        span: error.span(),
-        ..Problem::error(KeyPath::default(), message)
+    let problem = |message: String| {
+        let mut problem = Problem::error(KeyPath::default(), message);
+        problem.span = error.span();
+        problem
     };
     let message = error.message();
     // serde gives the valid names only as text: "unknown field `a`, expected `b` or `c`".

@@ -24,6 +24,10 @@ impl Address {
     pub fn new(Oid(partition): Oid, tid: Tid) -> Self {
         Self { tid, partition }
     }
+
+    pub fn partition(self) -> Oid {
+        Oid(self.partition)
+    }
 }
 
 impl Type<Postgres> for Tid {

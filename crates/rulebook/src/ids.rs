@@ -62,7 +62,7 @@ impl Rulebook {
         id: &str,
     ) -> Result<Option<String>, Error> {
         let Some(sql) = self.key(dataset)?.respelling_sql() else { return Ok(None) };
-        let query = sqlx::query_as::<_, (String, String)>(AssertSqlSafe(sql)).bind([id]);
+        let query = sqlx::query_as::<_, (String, String)>(tx.sql(sql)).bind([id]);
         Ok(query.fetch_optional(&mut **tx).await?.map(|(_, spelling)| spelling))
     }
 

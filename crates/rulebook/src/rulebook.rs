@@ -124,6 +124,9 @@ impl Rulebook {
 
     /// The holds, orders and settings of this moment. They stay true only under the fence.
     pub async fn holds(&self, tx: &mut Tx) -> Result<Holds<'_>, Error> {
+        if !tx.has_ledger() {
+            return Holds::new(&self.model, &[]).map_err(Error::Drift);
+        }
         let shape = |(dataset, narrowed_to)| HoldShape { dataset, narrowed_to };
         let shapes: Vec<_> = holds::shapes(tx).await?.into_iter().map(shape).collect();
         let mut terms = Terms::default();

@@ -8,7 +8,7 @@ use lapse_planner::{Param, Statement};
 use sqlx::postgres::types::Oid;
 use sqlx::postgres::{PgArguments, PgRow};
 use sqlx::query::Query;
-use sqlx::{AssertSqlSafe, FromRow, Postgres};
+use sqlx::{FromRow, Postgres};
 use uuid::Uuid;
 
 use crate::address::{Address, Tid};
@@ -48,7 +48,7 @@ impl<'a> Values<'a> {
 
     /// Gives how many rows it changed.
     pub async fn execute(&self, tx: &mut Tx, statement: &Statement) -> Result<u64> {
-        Ok(self.query(statement).execute(&mut **tx).await?.rows_affected())
+        Ok(self.query(tx, statement).execute(&mut **tx).await?.rows_affected())
     }
 
     pub async fn all<Row: for<'r> FromRow<'r, PgRow>>(
@@ -56,7 +56,7 @@ impl<'a> Values<'a> {
         tx: &mut Tx,
         statement: &Statement,
     ) -> Result<Vec<Row>> {
-        let rows = self.query(statement).fetch_all(&mut **tx).await?;
+        let rows = self.query(tx, statement).fetch_all(&mut **tx).await?;
         rows.iter().map(|row| Ok(Row::from_row(row)?)).collect()
     }
 
@@ -65,7 +65,7 @@ impl<'a> Values<'a> {
         tx: &mut Tx,
         statement: &Statement,
     ) -> Result<Row> {
-        Ok(Row::from_row(&self.query(statement).fetch_one(&mut **tx).await?)?)
+        Ok(Row::from_row(&self.query(tx, statement).fetch_one(&mut **tx).await?)?)
     }
 
     pub async fn count(&self, tx: &mut Tx, statement: &Statement) -> Result<i64> {
@@ -81,9 +81,9 @@ impl<'a> Values<'a> {
         Ok(rows)
     }
 
-    fn query(&self, statement: &Statement) -> Query<'static, Postgres, PgArguments> {
+    fn query(&self, tx: &Tx, statement: &Statement) -> Query<'static, Postgres, PgArguments> {
         let (params, batch) = (statement.params(), || self.batch.iter());
-        let query = sqlx::query(AssertSqlSafe(statement.numbered(&params)));
+        let query = sqlx::query(tx.sql(statement.numbered(&params)));
         params.iter().fold(query, |query, param| match param {
             Param::Now => query.bind(self.now.naive_utc()),
             Param::Ids => query.bind(self.ids),

@@ -107,18 +107,13 @@ async fn warnings_fail_nothing_and_the_indexes_that_they_print_end_them() {
         &[
             (4, "warning", "would keep what looks personal: `phone`"),
             (4, "warning", "the materialized view names"),
-            (9, "warning", "public.orders has no index"),
+            (1, "warning", "3 link(s), clock(s) or file column(s) have no index"),
             (9, "warning", "orders_buyer_fkey cascades into kept rows"),
             (10, "warning", "the trigger archive"),
-            (11, "warning", "public.hits has no index for this link"),
-            (12, "warning", "public.hits has no index for the clock"),
         ],
     );
-    for (.., fix) in problems(&checked.errors())
-        .iter()
-        .filter(|(.., fix)| fix.starts_with("CREATE INDEX CONCURRENTLY"))
-    {
-        world.sql(fix).await;
+    for statement in world.lapse(&["check", "--indexes", &file]).succeeds().lines() {
+        world.sql(statement).await;
     }
     assert!(!world.lapse(&["check", &file]).errors().contains("no index"));
 }
@@ -138,7 +133,10 @@ async fn the_json_schema_takes_the_example_policies_and_refuses_a_misspelt_key()
         world.run(&world.servers.python, &arguments)
     };
 
-    for policy in [COVIS_POLICY, CHAT_POLICY, POLICY, include_str!("../../fixtures/lending.toml")] {
+    let accepting = format!("{POLICY}[accept]\nshell.'users.phone' = 'looked at'");
+    for policy in
+        [COVIS_POLICY, CHAT_POLICY, &accepting, include_str!("../../fixtures/lending.toml")]
+    {
         validate(policy).succeeds();
     }
     assert_mentions(validate(&POLICY.replace("clock =", "clok =")).fails(1, "").output(), "clok");

@@ -28,9 +28,9 @@ async fn a_draft_covers_every_table_and_deletes_nothing_until_a_person_edits_it(
 
     assert_mentions(
         &draft,
-        r#"{ column = "uid", to = "users", on_delete = "delete" },  # guess: no foreign key"#,
+        r#"{ column = "uid", to = "users", on_delete = "delete" },  # no foreign key, but the values match"#,
     );
-    assert_mentions(&draft, "dataset = \"teams\"  # guess");
+    assert_mentions(&draft, "teams as the workspaces");
     assert_mentions(world.set_up(&draft).succeeds(), "No row becomes newly due.");
     assert_eq!(world.lapse_json(&["job", "list"]), json!([]));
     let _workers = world.start_all();

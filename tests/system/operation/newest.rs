@@ -54,9 +54,9 @@ async fn the_index_advised_for_a_virtual_column_can_be_made_and_ends_the_advice(
     let world = World::before_setup(USERS).await;
     let policy = policy("", "delete", "");
     let advised = || {
-        let said = findings(&world, &policy);
-        let start = said.find("CREATE INDEX CONCURRENTLY ON public.notes")?;
-        said[start..].lines().next().map(str::to_owned)
+        let said =
+            world.lapse(&["check", "--indexes", &world.file("policy.toml", &policy)]).succeeds();
+        said.lines().find(|line| line.contains("public.notes")).map(str::to_owned)
     };
     for expression in ["author", "author + 1", "(body ->> 'by')::integer", "coalesce(author, 0)"] {
         world

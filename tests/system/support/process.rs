@@ -41,6 +41,11 @@ impl World {
         self.run("lapse", arguments)
     }
 
+    pub fn lapse_reading(&self, input: impl AsRef<[u8]>, arguments: &[&str]) -> Finished {
+        let input = File::open(self.file("input", input)).unwrap();
+        Finished(self.command("lapse", arguments).stdin(input).output().unwrap())
+    }
+
     /// The output of a command that succeeds, given `--json`.
     pub fn lapse_json(&self, arguments: &[&str]) -> Value {
         serde_json::from_str(&self.lapse(&[arguments, &["--json"]].concat()).succeeds()).unwrap()

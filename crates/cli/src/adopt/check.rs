@@ -1,10 +1,12 @@
 //! `lapse check`.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
+use anyhow::bail;
 use lapse_eraser::guard;
 use lapse_ledger::{Patience, Tx, migrate};
-use lapse_policy::{KeyPath, Problem};
+use lapse_policy::{KeyPath, Problem, printable};
 use lapse_workers::settings;
 
 use crate::common::inputs::connect;
@@ -12,27 +14,58 @@ use crate::common::output::say;
 use crate::common::policy_file::{PolicyFile, Schema};
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  lapse check policy.toml")]
+#[command(after_help = "Examples:
+  lapse check --strict policy.toml
+  lapse check --indexes policy.toml | psql")]
 pub(crate) struct Check {
     /// The policy file
     file: PathBuf,
+    /// Fail on any warning that the policy doesn't accept, except advice on indexes
+    #[arg(long)]
+    strict: bool,
+    /// Print the statements that create the missing indexes, and nothing else
+    #[arg(long, conflicts_with = "strict")]
+    indexes: bool,
 }
 
 impl Check {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let file = PolicyFile::read(&self.file)?;
-        let against = match settings::optional_address()? {
+        let database =
+            if self.indexes { Some(settings::address()?) } else { settings::optional_address()? };
+        let (problems, against) = match database {
             Some(database) => {
                 let mut tx = connect(database).await?.begin(Patience::Long).await?;
-                let schema = file.check_against(&mut tx).await?;
-                file.report(&guard_faults(&mut tx, &schema).await?)?;
-                "and fits the database"
+                let (schema, mut problems) = file.problems(&mut tx, false).await?;
+                if !problems.iter().any(Problem::is_error) {
+                    problems.extend(guard_faults(&mut tx, &schema).await?);
+                }
+                (problems, "and fits the database")
             }
-            None => {
-                file.check_alone()?;
-                "as a file; set DATABASE_URL to check it against the database"
-            }
+            None => (
+                file.own_problems(),
+                "as a file; set DATABASE_URL to check it against the database",
+            ),
         };
+        let (open, indexes) = file.open(&problems);
+        if self.indexes && !open.iter().any(Problem::is_error) {
+            let fixes = indexes.iter().flat_map(|problem| &problem.fix);
+            BTreeSet::from_iter(fixes)
+                .into_iter()
+                .for_each(|statements| say(printable(statements)));
+            return Ok(());
+        }
+        file.report(&problems)?;
+        if self.strict && !open.is_empty() {
+            let lines = BTreeSet::from_iter(
+                open.iter().filter_map(Problem::topic).map(|topic| topic.line()),
+            );
+            eprintln!(
+                "\nTo accept a warning, add its line with your reason:\n[accept]\n{}\n",
+                Vec::from_iter(lines).join("\n")
+            );
+            bail!("{} has warnings that it doesn't accept", file.name);
+        }
         let (datasets, jobs) = (file.policy.datasets.len(), file.policy.jobs.len());
         say(format!("{} ({datasets} datasets, {jobs} jobs) is valid {against}", file.name));
         Ok(())

@@ -21,7 +21,7 @@ impl Graph {
         let policy = match &self.file {
             Some(path) => {
                 let file = PolicyFile::read(path)?;
-                file.check_alone().map(|()| file.policy)?
+                file.report(&file.own_problems()).map(|()| file.policy)?
             }
             None => Rulebook::load(&mut begin().await?).await?.policy,
         };

@@ -1,11 +1,14 @@
 //! `lapse init`.
 
 use lapse_ledger::Patience;
+use lapse_planner::{Drafter, Evidence};
 use lapse_rulebook::catalog;
 use lapse_workers::{WrongCall, settings};
+use sqlx::AssertSqlSafe;
 
 use crate::common::inputs::connect;
 use crate::common::output::print_text;
+use crate::common::progress;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  lapse init --account users --workspace teams > policy.toml")]
@@ -21,10 +24,29 @@ pub(crate) struct Init {
 impl Init {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let mut tx = connect(settings::address()?).await?.begin(Patience::Long).await?;
-        let catalog = catalog::read(&mut tx).await?;
-        let draft =
-            lapse_planner::draft(&catalog, self.account.as_deref(), self.workspace.as_deref());
-        print_text(&draft.map_err(WrongCall)?);
+        tx.only_read().await?;
+        let (catalog, quirks) =
+            (catalog::read(&mut tx).await?, catalog::read_quirks_in_full(&mut tx).await?);
+        let drafter =
+            Drafter::new(&catalog, &quirks, self.account.as_deref(), self.workspace.as_deref())
+                .map_err(WrongCall)?;
+        let (questions, mut evidence) = (drafter.questions(), Evidence::default());
+        let (bar, mut unanswered) =
+            (progress::bar("Sampling".to_owned(), questions.len() as u32), 0);
+        for question in questions {
+            let query = sqlx::query_as(AssertSqlSafe(question.clone())).persistent(false);
+            match tx.aside(async |tx| query.fetch_all(&mut **tx).await).await? {
+                Ok(answer) => evidence.add(question, answer),
+                Err(_) => unanswered += 1,
+            }
+            bar.inc(1);
+        }
+        print_text(&drafter.text(&evidence));
+        if unanswered > 0 {
+            eprintln!(
+                "warning: {unanswered} column(s) couldn't be sampled, for want of a right or of time, so only their names count"
+            );
+        }
         Ok(())
     }
 }

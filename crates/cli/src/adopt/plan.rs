@@ -2,17 +2,19 @@
 
 use std::path::PathBuf;
 
-use anyhow::bail;
 use chrono::{DateTime, NaiveDate, NaiveTime, Utc};
 use lapse_events::SubjectKind;
-use lapse_inspector::dry_run::{DryRun, Forecast};
+use lapse_inspector::dry_run::DryRun;
+use lapse_ledger::Patience;
 use lapse_planner::Task;
 use lapse_policy::Subjects;
 use lapse_rulebook::Rulebook;
+use lapse_workers::settings;
 use serde_json::json;
 
-use crate::common::inputs::{begin, canonical_id, require_job};
-use crate::common::output::{Format, cells, print_headed, print_text, say, time};
+use crate::common::forecast::print_forecast;
+use crate::common::inputs::{begin, connect, existing_id, require_job, use_ledger_if_any};
+use crate::common::output::{Format, print_text, say, time};
 use crate::common::policy_file::PolicyFile;
 use crate::common::progress;
 
@@ -32,7 +34,7 @@ pub(crate) struct Plan {
     /// A date in UTC, or an RFC 3339 time [default: now]
     #[arg(long, value_name = "DATE", value_parser = parse_time)]
     as_of: Option<DateTime<Utc>>,
-    /// Use this file instead of the policy in force
+    /// Use this file instead of the policy in force. It needs no `lapse setup`
     #[arg(long, value_name = "FILE")]
     policy: Option<PathBuf>,
     /// Print the statements instead of counting rows
@@ -51,23 +53,21 @@ fn parse_time(text: &str) -> Result<DateTime<Utc>, &'static str> {
 
 impl Plan {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let mut tx = begin().await?;
-        let rulebook = match &self.policy {
-            Some(path) => {
-                let file = PolicyFile::read(path)?;
-                file.check_against(&mut tx).await?.bind(0, file.policy.clone())
-            }
-            None => Rulebook::load(&mut tx).await?,
-        };
+        let (mut tx, rulebook);
+        if let Some(path) = &self.policy {
+            let file = PolicyFile::read(path)?;
+            tx = connect(settings::address()?).await?.begin(Patience::Long).await?;
+            rulebook = file.check_for_errors(&mut tx).await?.bind(0, file.policy.clone());
+            use_ledger_if_any(&mut tx).await?;
+        } else {
+            tx = begin().await?;
+            rulebook = Rulebook::load(&mut tx).await?;
+        }
         let as_of = self.as_of.unwrap_or(tx.now().await?);
         let kind = SubjectKind::ALL.into_iter().find(|kind| kind.as_str() == self.what);
         let mut ids = Vec::new();
         if let Some(kind) = kind {
-            let dataset = &rulebook.root(kind)?.dataset;
-            ids.push(canonical_id(&mut tx, &rulebook, dataset, &self.name).await?);
-            if rulebook.existing(&mut tx, dataset, &ids).await?.is_empty() {
-                bail!("there is no {kind} {}", self.name);
-            }
+            ids.push(existing_id(&mut tx, &rulebook, kind, &self.name).await?);
         } else {
             require_job(&rulebook, &self.name)?;
         }
@@ -95,14 +95,7 @@ impl Plan {
             }
         }
         self.format.either(&json!({ "as_of": as_of, "datasets": run.datasets }), || {
-            let rows = run.datasets.iter().map(|(name, Forecast { counts, kept })| {
-                let kept = Vec::from_iter(kept.iter().map(|(why, rows)| format!("{rows}: {why}")));
-                cells![name, counts.deleted, counts.anonymized, counts.detached, kept.join("; ")]
-            });
-            match run.datasets.is_empty() {
-                true => say("No row is due."),
-                false => print_headed(["dataset", "delete", "anonymize", "detach", "keep"], rows),
-            }
+            print_forecast(&run.datasets);
             say(format!("As of {}. Nothing was changed.", time(as_of)));
         })
     }

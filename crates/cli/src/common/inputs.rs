@@ -26,6 +26,17 @@ pub(crate) async fn begin() -> anyhow::Result<Tx> {
     Ok(ledger().await?.begin(Patience::Long).await?)
 }
 
+/// For a command that tries a policy file, and so works before `lapse setup` too.
+pub(crate) async fn use_ledger_if_any(tx: &mut Tx) -> anyhow::Result<()> {
+    if migrate::has_run(tx).await? {
+        // Holds that can't be read must not look like none.
+        return migrate::require_current(tx).await.context("can't read the holds");
+    }
+    tx.stand_in_for_ledger()
+        .await
+        .context("before `lapse setup`, this needs to make temporary tables")
+}
+
 pub(crate) fn unreadable(path: &Path) -> impl Fn(std::io::Error) -> WrongCall {
     move |error| {
         WrongCall(format!("can't read {}: {error}", printable(&path.display().to_string())))
@@ -48,6 +59,22 @@ pub(crate) async fn canonical_id(
     let id = Id::new(id).map_err(str::to_owned).and_then(|id| key.canonical(&id));
     let id = id.map_err(|cause| WrongCall(format!("the id: {cause}")))?;
     Ok(rulebook.respelt(tx, dataset, &id).await?.unwrap_or(id))
+}
+
+/// The same for an account or workspace that has a row.
+pub(crate) async fn existing_id(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    kind: SubjectKind,
+    given: &str,
+) -> anyhow::Result<String> {
+    let dataset = &rulebook.root(kind)?.dataset;
+    let id = canonical_id(tx, rulebook, dataset, given).await?;
+    rulebook
+        .existing(tx, dataset, &[id])
+        .await?
+        .pop()
+        .with_context(|| format!("there is no {kind} {given}"))
 }
 
 pub(crate) fn require_job(rulebook: &Rulebook, name: &str) -> Result<(), WrongCall> {

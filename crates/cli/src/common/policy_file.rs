@@ -6,7 +6,7 @@ use anyhow::{anyhow, bail};
 use lapse_ledger::{DbError, Fault, Tx, policies};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::{Inferred, Model, Quirks};
-use lapse_policy::{Policy, Problem, Severity, Source, printable};
+use lapse_policy::{Concern, KeyPath, Policy, Problem, Severity, Source, printable};
 use lapse_rulebook::{Rulebook, catalog, stored_inferences};
 use lapse_workers::mail;
 use sqlx::AssertSqlSafe;
@@ -38,22 +38,38 @@ impl PolicyFile {
         }
     }
 
-    /// Prints every problem that shows without a database, and fails if one is an error.
-    pub(crate) fn check_alone(&self) -> anyhow::Result<()> {
-        self.report(&[self.errors.clone(), self.policy.warnings()].concat())
+    /// The problems that show without a database.
+    pub(crate) fn own_problems(&self) -> Vec<Problem> {
+        [self.errors.clone(), self.policy.warnings()].concat()
     }
 
-    /// Prints every problem, and fails if one is an error. Changes nothing.
-    pub(crate) async fn check_against(&self, tx: &mut Tx) -> anyhow::Result<Schema> {
-        self.check(tx, false).await
+    /// Prints the errors, and fails if there is one. Changes nothing.
+    pub(crate) async fn check_for_errors(&self, tx: &mut Tx) -> anyhow::Result<Schema> {
+        let (schema, mut problems) = self.problems(tx, false).await?;
+        problems.retain(Problem::is_error);
+        self.report(&problems).map(|()| schema)
     }
 
-    /// The same, except that what an earlier release accepted in the policy in force doesn't stop an upgrade.
+    /// For a command that only reads, and so needs none of the rights to delete.
+    pub(crate) async fn bind_to_read(&self, tx: &mut Tx) -> anyhow::Result<Rulebook> {
+        self.report(&self.errors)?;
+        let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
+        let rulebook = Schema { catalog, quirks }.bind(0, self.policy.clone());
+        rulebook.model()?;
+        Ok(rulebook)
+    }
+
+    /// Prints the warnings too. What an earlier release accepted in the policy in force doesn't stop an upgrade.
     pub(crate) async fn check_for_setup(&self, tx: &mut Tx) -> anyhow::Result<Schema> {
-        self.check(tx, true).await
+        let (schema, problems) = self.problems(tx, true).await?;
+        self.report(&problems).map(|()| schema)
     }
 
-    async fn check(&self, tx: &mut Tx, tolerates_hazards: bool) -> anyhow::Result<Schema> {
+    pub(crate) async fn problems(
+        &self,
+        tx: &mut Tx,
+        tolerates_hazards: bool,
+    ) -> anyhow::Result<(Schema, Vec<Problem>)> {
         let version = "SELECT current_setting('server_version_num')::integer";
         if sqlx::query_scalar::<_, i32>(version).fetch_one(&mut **tx).await? < 140_000 {
             bail!("Lapse needs PostgreSQL 14 or later");
@@ -61,8 +77,21 @@ impl PolicyFile {
         let catalog = catalog::read_in_full(tx).await?;
         let quirks = catalog::read_quirks_in_full(tx).await?;
         let model = Model::bind_with_quirks(&self.policy, &catalog, &quirks);
-        let (warnings, advice) = (self.policy.warnings(), model.advice(&self.policy, &catalog));
-        let mut problems = [&self.errors, &warnings, model.problems(), &advice].concat();
+        let mut problems =
+            [&self.own_problems(), model.problems(), &model.advice(&self.policy, &catalog)]
+                .concat();
+        for suspicion in model.suspicions() {
+            let query = sqlx::query_scalar(AssertSqlSafe(suspicion.sql)).persistent(false);
+            problems.extend(match tx.aside(async |tx| query.fetch_one(&mut **tx).await).await? {
+                Ok(None | Some(false)) => None,
+                Ok(Some(true)) => Some(suspicion.problem),
+                Err(error) => {
+                    let mut problem = suspicion.problem;
+                    problem.message = format!("can't tell whether {}", problem.message);
+                    Some(problem.fix(format!("try again: {}", DbError::from(error))))
+                }
+            });
+        }
         for probe in model.probes(&self.policy) {
             let query = sqlx::query(AssertSqlSafe(probe.sql)).persistent(false);
             let message = match tx.aside(async |tx| query.fetch_optional(&mut **tx).await).await? {
@@ -96,12 +125,33 @@ impl PolicyFile {
                 if shift.needs_choice { Severity::Error } else { Severity::Warning };
             shift.problem
         }));
-        self.report(&problems)?;
-        Ok(Schema { catalog, quirks })
+        Ok((Schema { catalog, quirks }, problems))
+    }
+
+    /// Without the warnings that the policy accepts. The second part is the advice on indexes.
+    pub(crate) fn open(&self, problems: &[Problem]) -> (Vec<Problem>, Vec<Problem>) {
+        let accepted = self.source.accepted();
+        let open = problems.iter().filter(|problem| {
+            problem.topic().is_none_or(|topic| accepted.reason(&topic).is_none())
+        });
+        open.cloned().partition(|problem| {
+            problem.topic().is_none_or(|topic| topic.concern != Concern::Index)
+        })
     }
 
     pub(crate) fn report(&self, problems: &[Problem]) -> anyhow::Result<()> {
-        eprint!("{}", self.source.report(&self.name, problems));
+        let (mut problems, indexes) = self.open(problems);
+        if !indexes.is_empty() {
+            let message = format!(
+                "{} link(s), clock(s) or file column(s) have no index, so Lapse would read whole tables",
+                indexes.len()
+            );
+            let summary = Problem::warning(KeyPath::default(), message).about(Concern::Index, "");
+            problems.push(
+                summary.fix(format!("`lapse check --indexes {}` prints the statements", self.name)),
+            );
+        }
+        eprint!("{}", self.source.report(&self.name, &problems));
         match problems.iter().filter(|problem| problem.is_error()).count() {
             0 => Ok(()),
             errors => bail!("{} has {errors} error(s)", self.name),

@@ -4,6 +4,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
+use lapse_policy::printable;
 
 static SHOWN: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
@@ -14,6 +15,17 @@ pub(crate) fn spinner(doing: &'static str) {
 
 pub(crate) fn bar(doing: String, length: u32) -> ProgressBar {
     show(ProgressBar::new(length.into()), "{msg} {wide_bar} {human_pos}/{human_len} {eta}", doing)
+}
+
+/// For work in stages, each of which says how far it is and what is next.
+pub(crate) fn stages(doing: String) -> impl Fn(usize, usize, &str) {
+    let bar = show(ProgressBar::new(0), "{prefix} {bar:30} {pos}/{len} {elapsed} {wide_msg}", "");
+    bar.set_prefix(doing);
+    move |done, all, next| {
+        bar.set_length(all as u64);
+        bar.set_position(done as u64);
+        bar.set_message(printable(next));
+    }
 }
 
 fn show(

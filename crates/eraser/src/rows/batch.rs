@@ -49,9 +49,9 @@ pub(crate) struct Applied {
     /// Some rows were those of a subject whose own row had gone already, and so may be its heir's. The
     /// transaction must not commit.
     meets_heir: bool,
-    changed: bool,
+    pub(crate) changed: bool,
     /// Some row was locked, or had moved, so it is left for another pass.
-    skipped: bool,
+    pub(crate) skipped: bool,
 }
 
 impl Applied {
@@ -167,12 +167,14 @@ pub(crate) async fn apply(
         }
         Rows::Listed { rows, .. } => (change.of_batch(), values.of_batch(rows)),
     };
-    let is_guarded = permit.rulebook.policy.guard;
-    if is_guarded {
+    if permit.is_guarded {
         let sql = "INSERT INTO lapse.permits VALUES (pg_current_xact_id())";
         sqlx::query(sql).execute(&mut **tx).await?;
     }
-    let subjects = Subjects::before(tx, permit, (plan, step), values).await?;
+    let subjects = match permit.is_recorded {
+        true => Some(Subjects::before(tx, permit, (plan, step), values).await?),
+        false => None,
+    };
     let mut watch = Watch::begin(tx, plan, step).await?;
     let (reports, rows, inserted_before) = loop {
         let before = inserted(tx, plan, step).await?;
@@ -197,11 +199,14 @@ pub(crate) async fn apply(
     for part in step.parts().iter().filter(|part| part.action() == Action::Delete) {
         refuse_what_is_new(tx, plan, part).await?;
     }
-    if is_guarded {
+    if permit.is_guarded {
         let sql = "DELETE FROM lapse.permits WHERE transaction = pg_current_xact_id()";
         sqlx::query(sql).execute(&mut **tx).await?;
     }
-    let meets_heir = subjects.after(tx, &reports).await?;
+    let meets_heir = match subjects {
+        Some(subjects) => subjects.after(tx, &reports).await?,
+        None => false,
+    };
     // A trigger that writes each row back would otherwise keep the passes going for ever.
     let changed = rows.iter().sum::<i64>() > inserted(tx, plan, step).await? - inserted_before;
     let counts =

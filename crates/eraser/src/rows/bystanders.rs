@@ -58,7 +58,9 @@ impl<'a> Watch<'a> {
             return Ok(false);
         }
         // The rows keep the number of the savepoint's transaction, which only a row written in it can tell.
-        let sql = "INSERT INTO lapse.rewrites VALUES (gen_random_uuid()) RETURNING xmin::text";
+        let sql = tx.sql(
+            "INSERT INTO lapse.rewrites VALUES (gen_random_uuid()) RETURNING xmin::text".to_owned(),
+        );
         let undone: [String; 1] = [sqlx::query_scalar(sql).fetch_one(&mut **tx).await?];
         sqlx::raw_sql("ROLLBACK TO watched").execute(&mut **tx).await?;
         let mut values = values;

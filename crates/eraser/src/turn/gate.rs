@@ -2,7 +2,7 @@
 
 use lapse_ledger::barrier::{Barrier, Clearance};
 use lapse_ledger::runs::Work;
-use lapse_ledger::{Ledger, Patience, Tx, blockers, fence, pause, policies, subjects};
+use lapse_ledger::{Ledger, Patience, Sandbox, Tx, blockers, fence, pause, policies, subjects};
 use lapse_planner::{Holds, Plan};
 use lapse_rulebook::{Error, Rulebook};
 use parking_lot::Mutex;
@@ -13,12 +13,34 @@ use super::halt::{Halt, Waiting};
 pub(crate) struct Permit<'a> {
     holds: Holds<'a>,
     pub(crate) rulebook: &'a Rulebook,
+    /// Whether the ledger follows the subjects' erasures. In a rehearsal it doesn't know them.
+    pub(crate) is_recorded: bool,
+    /// Whether the tables may have the guard's triggers.
+    pub(crate) is_guarded: bool,
 }
 
 impl<'a> Permit<'a> {
+    fn new(holds: Holds<'a>, rulebook: &'a Rulebook) -> Self {
+        Self { holds, rulebook, is_recorded: true, is_guarded: rulebook.policy.guard }
+    }
+
+    /// What is never committed needs no fence. The policy on trial may not be the one that the guard is for.
+    pub(crate) async fn for_rehearsal(
+        sandbox: &mut Sandbox,
+        rulebook: &'a Rulebook,
+    ) -> Result<Self, Error> {
+        let tx = sandbox.tx();
+        Ok(Self {
+            holds: rulebook.holds(tx).await?,
+            rulebook,
+            is_recorded: false,
+            is_guarded: tx.has_ledger(),
+        })
+    }
+
     /// Revoking never waits: no hold covers a credential.
     pub(crate) fn for_revocation(plan: &Plan, rulebook: &'a Rulebook) -> Result<Self, Error> {
-        let permit = Self { holds: rulebook.no_holds(), rulebook };
+        let permit = Self::new(rulebook.no_holds(), rulebook);
         if plan.is_revocation() { Ok(permit) } else { Err(Error::NotRevocation) }
     }
 
@@ -106,6 +128,6 @@ impl<'a> Gate<'a> {
 
     async fn permit(&self, mut tx: Tx) -> Result<(Tx, Permit<'a>), Halt> {
         let holds = self.rulebook.holds(&mut tx).await?;
-        Ok((tx, Permit { holds, rulebook: self.rulebook }))
+        Ok((tx, Permit::new(holds, self.rulebook)))
     }
 }

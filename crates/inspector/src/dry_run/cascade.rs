@@ -19,8 +19,8 @@ struct Node {
     is_held: bool,
     /// Why it stays as it is, if it is not due.
     reason: Option<&'static str>,
-    /// What is done to it for each link that it loses.
-    losses: Vec<Action>,
+    /// The most that is done to it for the links that it loses.
+    loss: Option<Action>,
     /// The due rows that can't go while it is there.
     parents: Vec<Address>,
 }
@@ -97,7 +97,7 @@ impl DryRun<'_> {
                 (false, _, Some(reason)) => self.keep(name, reason, 1),
                 (false, _, None) => {}
             }
-            node.losses.into_iter().for_each(|action| self.count(name, action, 1));
+            node.loss.into_iter().for_each(|action| self.count(name, action, 1));
         }
         Ok(())
     }
@@ -164,7 +164,10 @@ impl DryRun<'_> {
                         }
                         Relation::Follows if follows => {}
                         Relation::Loses(action) if may_touch && !is_held => {
-                            node.losses.push(action);
+                            node.loss = node
+                                .loss
+                                .filter(|loss| *loss == Action::Anonymize)
+                                .or(Some(action));
                             continue;
                         }
                         relation => {

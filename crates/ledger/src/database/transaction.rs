@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use sqlx::postgres::{PgConnectOptions, PgRow};
-use sqlx::{FromRow, PgConnection, Postgres, Transaction};
+use sqlx::{AssertSqlSafe, FromRow, PgConnection, Postgres, Transaction};
 use tokio::sync::Notify;
 
 use super::address::Address;
 use super::error::{DbError, Result};
 use super::pool::{Lease, Pool};
+use super::stand_in;
 use super::watch::Pulse;
 
 /// A frozen worker loses its session after this long, and with it the fence.
@@ -45,6 +46,25 @@ pub enum Patience {
     Short,
     /// Long enough to outwait a batch.
     Long,
+}
+
+/// How long one statement may take, and how long of that it may wait for a lock. Zero is no limit.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    statement: Duration,
+    lock: Duration,
+}
+
+impl Limits {
+    pub const fn new(statement: Duration, lock: Duration) -> Self {
+        Self { statement, lock }
+    }
+
+    pub(super) fn settings(self) -> String {
+        let [statement, lock] =
+            [self.statement, self.lock].map(|time| time.as_millis().min(i32::MAX as u128));
+        format!("SET LOCAL statement_timeout = {statement}; SET LOCAL lock_timeout = {lock}")
+    }
 }
 
 #[derive(Clone)]
@@ -97,7 +117,7 @@ impl Ledger {
         );
         let (inner, _lease) = self.pool.begin(begin).await?;
         let pulse = Pulse::start(Duration::from_secs(statement_seconds + IDLE_SECONDS));
-        Ok(Tx { inner, _lease, pulse, ledger: self.clone(), wakes_relay: false })
+        Ok(Tx { inner, _lease, pulse, ledger: self.clone(), wakes_relay: false, has_ledger: true })
     }
 
     /// Ends when this process commits something for the relay to do.
@@ -118,6 +138,7 @@ pub struct Tx {
     pulse: Arc<Pulse>,
     ledger: Ledger,
     wakes_relay: bool,
+    has_ledger: bool,
 }
 
 impl Tx {
@@ -147,18 +168,42 @@ impl Tx {
     }
 
     pub async fn now(&mut self) -> Result<DateTime<Utc>> {
-        Ok(sqlx::query_scalar("SELECT lapse.now()").fetch_one(&mut **self).await?)
+        let sql = self.sql("SELECT lapse.now()".to_owned());
+        Ok(sqlx::query_scalar(sql).fetch_one(&mut **self).await?)
+    }
+
+    /// Lets the planner's statements run in a database that has no ledger. Nothing else finds the stand-in.
+    pub async fn stand_in_for_ledger(&mut self) -> Result<()> {
+        sqlx::raw_sql(stand_in::definitions()).execute(&mut **self).await?;
+        self.has_ledger = false;
+        Ok(())
+    }
+
+    pub fn has_ledger(&self) -> bool {
+        self.has_ledger
+    }
+
+    /// For SQL that has to work with the stand-in too.
+    pub fn sql(&self, sql: String) -> AssertSqlSafe<String> {
+        AssertSqlSafe(if self.has_ledger { sql } else { stand_in::redirected(&sql) })
     }
 
     /// Runs a read that may fail, or meet a lock, without harming the transaction.
     pub async fn aside<T>(&mut self, read: impl AsyncFnOnce(&mut Self) -> T) -> Result<T> {
-        sqlx::raw_sql(
-            "SAVEPOINT aside; SET LOCAL statement_timeout = '2s'; SET LOCAL lock_timeout = '100ms'",
-        )
-        .execute(&mut **self)
-        .await?;
-        let outcome = read(self).await;
-        sqlx::raw_sql("ROLLBACK TO aside").execute(&mut **self).await?;
+        self.aside_within(Limits::new(Duration::from_secs(2), Duration::from_millis(100)), read)
+            .await
+    }
+
+    /// The same for any work. Whatever it changes is undone, and its locks are given up.
+    pub async fn aside_within<T>(
+        &mut self,
+        limits: Limits,
+        work: impl AsyncFnOnce(&mut Self) -> T,
+    ) -> Result<T> {
+        let begin = format!("SAVEPOINT aside; {}", limits.settings());
+        sqlx::raw_sql(AssertSqlSafe(begin)).execute(&mut **self).await?;
+        let outcome = work(self).await;
+        sqlx::raw_sql("ROLLBACK TO aside; RELEASE aside").execute(&mut **self).await?;
         Ok(outcome)
     }
 

@@ -40,10 +40,16 @@ pub async fn run(tx: &mut Tx) -> Result<()> {
 
 const NEWER: &str = "the ledger was written by a newer Lapse: upgrade this program";
 
+/// Whether `lapse setup` has ever run here. Any role may ask.
+pub async fn has_run(tx: &mut Tx) -> Result<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+                              WHERE (nspname, relname) = ('lapse', 'migrations'))";
+    Ok(sqlx::query_scalar(sql).fetch_one(&mut **tx).await?)
+}
+
 /// Fails unless the ledger has exactly the format that this program knows.
 pub async fn require_current(tx: &mut Tx) -> Result<()> {
-    let has_ledger = "SELECT to_regclass('lapse.migrations') IS NOT NULL";
-    if !sqlx::query_scalar::<_, bool>(has_ledger).fetch_one(&mut **tx).await? {
+    if !has_run(tx).await? {
         return Err(DbError::other("this database has no ledger: run `lapse setup --policy FILE`"));
     }
     let found: Option<i64> = sqlx::query_scalar("SELECT max(version) FROM lapse.migrations")

@@ -1,32 +1,20 @@
 //! Warnings about the schema. Workers don't need them, so they are no part of binding.
 
-use std::collections::BTreeSet;
+use lapse_policy::{Concern, KeyPath, Policy, Problem};
 
-use lapse_events::SubjectKind;
-use lapse_policy::{KeyPath, OnDelete, Policy, Problem};
-
+use super::fates::Fates;
 use super::indexes::{index_keys, missing_index, plain};
-use crate::model::{Dataset, DatasetId, Link, Model};
-use crate::schema::guesses::Personal;
-use crate::schema::{Catalog, Column};
+use super::{leftovers, links, records};
+use crate::model::{DatasetId, Model};
+use crate::schema::Catalog;
 use crate::sql::ident;
 
 impl Model {
     /// `catalog` must have been read in full.
     pub fn advice(&self, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
-        let expiring = self.ids().filter(|id| {
-            let declared = &policy.datasets[&self[*id].name];
-            declared.delete_after.is_some() || !declared.deletable_by.is_empty()
-        });
-        let mut is_deleted = vec![false; self.datasets.len()];
-        let mut is_erased = is_deleted.clone();
-        for top in expiring.chain(SubjectKind::ALL.into_iter().filter_map(|kind| self.root(kind))) {
-            for (place, is_reached) in self.reach(top, self[top].kind).into_iter().enumerate() {
-                is_deleted[place] |= is_reached;
-                is_erased[place] |= is_reached && self[top].kind.is_some();
-            }
-        }
-        let (may_stay, mut advice) = (self.may_stay(), Vec::new());
+        let fates = Fates::of(self, policy);
+        let (is_deleted, mut advice) =
+            (&fates.is_deleted, leftovers::unlinked_ids(self, policy, catalog));
         for id in self.ids().filter(|id| self[*id].fault.is_none() && self[*id].own_fault.is_none())
         {
             let (dataset, at) = (&self[id], KeyPath::dataset(&self[id].name));
@@ -50,7 +38,8 @@ impl Model {
                         "finding who else has an address",
                     ));
                 }
-                advice.extend(cascade(self, link, at, catalog).filter(|_| !policy.guard));
+                advice.extend(links::colliding_ghost(self, link, at.clone()));
+                advice.extend(records::cascade(self, link, at, catalog).filter(|_| !policy.guard));
             }
             let expires = dataset.delete_after.is_some() || dataset.anonymize_after.is_some();
             for name in dataset.clock.columns().filter(|_| expires) {
@@ -60,16 +49,19 @@ impl Model {
                 let keys = [plain(&column.name)];
                 advice.extend(unindexed(at.join("files"), &keys, "the object keys"));
             }
-            let is_whole = dataset.immutable || dataset.floor.is_some();
-            if is_erased[id.0] && may_stay[id.0] && !is_whole {
-                advice.extend(kept_by_shell(self, dataset));
-            }
+            advice.extend(leftovers::problems(self, id, &fates));
+            advice.extend(records::lost_lines(self, id));
             for hook in dataset.table.delete_hooks.iter().filter(|_| is_deleted[id.0]) {
-                let message =
-                    format!("the {hook} on {} runs when Lapse deletes", dataset.table.label());
-                let fix =
-                    "make sure that it neither cancels the deletion nor copies the row elsewhere";
-                advice.push(Problem::warning(at.clone(), message).fix(fix));
+                let hook = format!("the {hook} on {}", dataset.table.label());
+                let problem =
+                    Problem::warning(at.clone(), format!("{hook} runs when Lapse deletes"));
+                let fix = "see with `lapse rehearse` that the deletion is not cancelled, nor the row copied elsewhere";
+                advice.push(
+                    problem
+                        .one_of("these run when Lapse deletes", hook)
+                        .about(Concern::Hook, &dataset.name)
+                        .fix(fix),
+                );
             }
         }
         for (view, tables) in &catalog.materialized_views {
@@ -82,47 +74,10 @@ impl Model {
                     self[id].name
                 );
                 Problem::warning(KeyPath::dataset(&self[id].name), message)
+                    .about(Concern::View, view)
                     .fix(format!("run REFRESH MATERIALIZED VIEW {view} after each job"))
             }));
         }
         advice
     }
-}
-
-/// Lapse never sets such a cascade off, since it deletes no row that still has a child.
-fn cascade(model: &Model, link: &Link, at: KeyPath, catalog: &Catalog) -> Option<Problem> {
-    let (child, parent) = (&model[link.child], &model[link.parent]);
-    let is_kept = child.immutable
-        || child.floor.is_some()
-        || (link.on_delete == OnDelete::Keep && parent.kind.is_some());
-    let mut keys = catalog.foreign_keys.iter().filter(|key| is_kept && key.cascades);
-    let key = keys.find(|key| {
-        (key.child, key.parent) == (child.table.oid, parent.table.oid)
-            && key.pairs.iter().any(|(own, _)| *own == link.pairs[0].child.name)
-    })?;
-    let message = format!(
-        "the foreign key {} cascades into kept rows, if the application deletes from `{}`",
-        key.name, parent.name
-    );
-    Some(Problem::warning(at, message).fix("make it ON DELETE RESTRICT, or set `guard = true`"))
-}
-
-fn kept_by_shell(model: &Model, dataset: &Dataset) -> Option<Problem> {
-    let linked = dataset.links.iter().flat_map(|link| &model[*link].pairs).map(|pair| &pair.child);
-    let rewritten = dataset.rewrite.iter().map(|rule| &rule.column);
-    let handled: BTreeSet<_> = rewritten.chain(linked).map(|column| &column.name).collect();
-    let is_person = dataset.kind == Some(SubjectKind::Account);
-    let is_kept = |column: &&Column| {
-        !column.generated
-            && !handled.contains(&column.name)
-            && Personal::of(column, is_person).is_some()
-    };
-    let kept = dataset.table.columns.iter().filter(is_kept);
-    let names: Vec<_> = kept.map(|column| format!("`{}`", column.name)).collect();
-    let (name, listed) = (&dataset.name, names.join(", "));
-    let message = format!("a shell of `{name}` would keep what looks personal: {listed}");
-    (!names.is_empty()).then(|| {
-        Problem::warning(KeyPath::dataset(&dataset.name).join("anonymize"), message)
-            .fix("add each to `anonymize`")
-    })
 }

@@ -45,7 +45,8 @@ pub(super) fn uncovered_tables(
     for table in catalog.tables.iter().filter(is_left_out) {
         let message = format!("the policy says nothing about the table {}", table.label());
         let fix = "make it a dataset, or list it under `ignore` with the reason";
-        problems.push(Problem::error(KeyPath::top("ignore"), message).fix(fix));
+        let problem = Problem::error(KeyPath::top("ignore"), message).fix(fix);
+        problems.push(problem.one_of("the policy says nothing about these tables", table.label()));
     }
     for table in elsewhere.tables.iter().filter(is_left_out) {
         let fix = "see to its rows where they are, and list it under `ignore` with the reason";

@@ -1,6 +1,6 @@
 //! The indexes without which Lapse would read whole tables.
 
-use lapse_policy::{KeyPath, Problem};
+use lapse_policy::{Concern, KeyPath, Problem};
 
 use crate::model::{Dataset, Link, Pair};
 use crate::schema::Quirk;
@@ -76,5 +76,7 @@ pub(super) fn missing_index(
         "{} has no index for {purpose}, so Lapse would read all of it each time",
         dataset.table.label()
     );
-    (!statements.is_empty()).then(|| Problem::warning(at, message).fix(statements.join(" ")))
+    (!statements.is_empty()).then(|| {
+        Problem::warning(at, message).about(Concern::Index, &dataset.name).fix(statements.join(" "))
+    })
 }

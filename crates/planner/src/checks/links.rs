@@ -1,11 +1,11 @@
 //! Links that could not do what they say.
 
 use lapse_events::SubjectKind;
-use lapse_policy::{KeyPath, OnDelete, Problem};
+use lapse_policy::{Concern, KeyPath, OnDelete, Problem};
 use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
-use crate::model::{DatasetId, LinkId, Model};
+use crate::model::{DatasetId, Link, LinkId, Model};
 use crate::sql::{Cond, ROW};
 
 pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
@@ -50,6 +50,32 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
     } else {
         None
     }
+}
+
+/// All who are erased get the same ghost.
+pub(super) fn colliding_ghost(model: &Model, link: &Link, at: KeyPath) -> Option<Problem> {
+    let (child, column) = (&model[link.child], &link.pairs.first()?.child.name);
+    let has_key = |index: &[String]| {
+        !child.key.is_empty()
+            && child.key.iter().all(|key| key.name != *column && index.contains(&key.name))
+    };
+    let mut indexes = child
+        .table
+        .unique
+        .iter()
+        .chain(child.table.unique_in_part.iter().map(|(columns, _)| columns));
+    let collides = link.ghost.is_some()
+        && link.is_ever_cleared()
+        && indexes.any(|index| index.contains(column) && !has_key(index));
+    let message = format!(
+        "`{column}` is in a unique index, so the rows of two people could collide on the ghost"
+    );
+    let fix = "delete these rows instead, or leave the ghost out of the index with a WHERE";
+    collides.then(|| {
+        Problem::warning(at.join("ghost"), message)
+            .about(Concern::Ghost, model.place_of(link))
+            .fix(fix)
+    })
 }
 
 pub(super) fn delete_cycles(model: &Model) -> Vec<Problem> {

@@ -1,8 +1,8 @@
 //! What only the database can judge: SQL that the policy wrote, and its values.
 
-use lapse_policy::{KeyPath, Policy};
+use lapse_policy::{ClockUnit, Concern, KeyPath, Policy, Problem};
 
-use crate::model::{Assignment, Dataset, Members, Model, Value};
+use crate::model::{Assignment, Dataset, Members, Model, Reading, Value};
 use crate::sql::{Cond, ROW, literal};
 
 /// A query that reads no rows, and fails if the database can't make sense of a part of the policy.
@@ -12,6 +12,13 @@ pub struct Probe {
     pub fix: &'static str,
     /// If set, the query must also find a row, or this is what is wrong.
     pub if_empty: Option<&'static str>,
+}
+
+/// A query on a few rows, and the warning to give if it selects true.
+#[non_exhaustive]
+pub struct Suspicion {
+    pub sql: String,
+    pub problem: Problem,
 }
 
 impl Probe {
@@ -35,6 +42,47 @@ impl Probe {
 }
 
 impl Model {
+    /// With the wrong unit, every row is due at once or none ever is.
+    pub fn suspicions(&self) -> Vec<Suspicion> {
+        let mut suspicions = Vec::new();
+        for dataset in self.datasets.iter().filter(|dataset| dataset.fault.is_none()) {
+            for (name, reading) in &dataset.clock.0 {
+                // From 1973 until 5138.
+                let (unit, least, most) = match reading {
+                    Reading::Epoch(ClockUnit::Seconds) => ("seconds", "1e8", "1e11"),
+                    Reading::Epoch(ClockUnit::Milliseconds) => ("milliseconds", "1e11", "1e14"),
+                    _ => continue,
+                };
+                let (column, table) = (ROW.column(name), dataset.table.sql());
+                let message = format!(
+                    "values of the clock `{name}` are no likely times in {unit} since 1970"
+                );
+                let problem =
+                    Problem::warning(KeyPath::dataset(&dataset.name).join("clock_unit"), message);
+                suspicions.push(Suspicion {
+                    sql: format!(
+                        "SELECT avg((value NOT BETWEEN {least} AND {most})::integer) > 0.1\n\
+                         FROM (SELECT {column} FROM {table} {ROW} WHERE {column} > 0 LIMIT 1000) sample (value)"
+                    ),
+                    problem: problem.about(Concern::Clock, format!("{}.{name}", dataset.name)).fix("correct `clock_unit`"),
+                });
+            }
+        }
+        suspicions
+    }
+
+    /// If not, that is an error of its own, which each probe would repeat.
+    fn is_readable(&self, dataset: &Dataset) -> bool {
+        let parents = dataset
+            .links
+            .iter()
+            .filter(|link| self[**link].ghost.is_some())
+            .map(|link| &self[self[*link].parent]);
+        parents
+            .chain([dataset])
+            .all(|dataset| dataset.table.may_select && !dataset.table.hides_rows)
+    }
+
     pub fn probes(&self, policy: &Policy) -> Vec<Probe> {
         let mut probes = Vec::new();
         if let Some(Members { dataset, admin_if, disable, .. }) = &self.members
@@ -46,7 +94,11 @@ impl Model {
                 disable.iter().filter_map(|rule| Probe::of_value(&at.join("disable"), rule)),
             );
         }
-        for dataset in self.datasets.iter().filter(|dataset| dataset.fault.is_none()) {
+        for dataset in self
+            .datasets
+            .iter()
+            .filter(|dataset| dataset.fault.is_none() && self.is_readable(dataset))
+        {
             let at = KeyPath::dataset(&dataset.name);
             probes.extend(Probe::of_condition(at.join("expire_if"), dataset, &dataset.expire_if));
             for (index, link) in dataset.links.iter().map(|link| &self[*link]).enumerate() {

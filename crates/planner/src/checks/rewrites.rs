@@ -14,7 +14,17 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
             model.role_of(id, name).filter(|_| !is_outlived(model, id, name, may_stay))
         {
             let message = format!("`{name}` can't be rewritten: it is {role}");
-            problems.push(Problem::error(at.join(name), message).fix("remove it"));
+            let links = model
+                .links_cut_by(id, std::slice::from_ref(rule))
+                .into_iter()
+                .map(|link| &model[link]);
+            let mut lasting = links.filter(|link| {
+                link.on_delete == OnDelete::Keep || link.on_delete.owns() && may_stay[link.child.0]
+            });
+            let fix = lasting.find(|link| !link.holds_id).map_or("remove it".to_owned(), |link| {
+                format!("rows of `{}` may stay and need it: make their link \"anonymize\" or \"detach\", or remove this", model[link.child].name)
+            });
+            problems.push(Problem::error(at.join(name), message).fix(fix));
         } else if dataset.is_credential
             && !model.links_cut_by(id, std::slice::from_ref(rule)).is_empty()
         {

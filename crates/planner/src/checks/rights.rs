@@ -5,8 +5,15 @@ use lapse_policy::{KeyPath, Policy, Problem};
 
 use crate::model::Model;
 use crate::plan::{Action, Plan, Step, Task};
+use crate::schema::{Catalog, Quirks, Table};
+use crate::sql::ident;
 
-pub(super) fn problems(model: &Model, policy: &Policy) -> Vec<Problem> {
+/// Each fix is SQL for an administrator to run as it is.
+pub(super) fn problems(
+    model: &Model,
+    policy: &Policy,
+    (catalog, quirks): (&Catalog, &Quirks),
+) -> Vec<Problem> {
     let mut needs = vec![(false, false); model.datasets.len()];
     let periodic = policy.jobs.values().flat_map(Task::of_job);
     let on_request =
@@ -19,44 +26,67 @@ pub(super) fn problems(model: &Model, policy: &Policy) -> Vec<Problem> {
         }
     }
 
+    let role = ident(if quirks.role.is_empty() { "lapse" } else { &quirks.role });
+    let is_closed = |table: &Table| quirks.closed_schemas.contains(&table.schema);
+    let grant = |rights: &str, table: &Table| {
+        let usage = is_closed(table)
+            .then(|| format!("GRANT USAGE ON SCHEMA {} TO {role}; ", ident(&table.schema)));
+        format!("{}GRANT {rights} ON {} TO {role};", usage.unwrap_or_default(), table.sql())
+    };
     let mut problems = Vec::new();
     for (dataset, (updates, deletes)) in model.datasets.iter().zip(needs) {
-        let (table, at) = (&dataset.table, KeyPath::dataset(&dataset.name));
-        let lacking = [
-            ("SELECT", !table.may_select),
-            ("UPDATE", updates && !table.may_update),
-            ("DELETE", deletes && !table.may_delete),
-        ];
-        let lacking: Vec<_> =
-            lacking.iter().filter(|(_, lacks)| *lacks).map(|(name, _)| *name).collect();
-        let (lacking, label) = (lacking.join(", "), table.label());
-        if !lacking.is_empty() {
-            let problem =
-                Problem::error(at.clone(), format!("Lapse's role lacks {lacking} on {label}"));
-            problems.push(problem.fix(format!("GRANT {lacking} ON {label} to it")));
+        let (declared, at) = (&policy.datasets[&dataset.name], KeyPath::dataset(&dataset.name));
+        if dataset.table.name.is_empty() {
+            // PostgreSQL leaves such a schema out of the search path.
+            let is_meant = |table: &&Table| {
+                is_closed(table)
+                    && table.name == declared.table_name(&dataset.name).trim_matches('"')
+            };
+            problems.extend(catalog.tables.iter().find(is_meant).map(|table| {
+                let cause = "Lapse's role can't see tables in a schema that it may not use";
+                let problem =
+                    Problem::error(KeyPath::default(), format!("{cause}: {}", table.label()));
+                problem.one_of(cause, table.label()).fix(grant("SELECT, UPDATE, DELETE", table))
+            }));
+            continue;
         }
-        let declared = &policy.datasets[&dataset.name];
+        let (table, label) = (&dataset.table, dataset.table.label());
+        let lacking = |updates: bool, deletes: bool| {
+            let rights = [
+                ("SELECT", !table.may_select),
+                ("UPDATE", updates && !table.may_update),
+                ("DELETE", deletes && !table.may_delete),
+            ];
+            Vec::from_iter(rights.iter().filter(|(_, lacks)| *lacks).map(|(name, _)| *name))
+                .join(", ")
+        };
         let is_requested = !declared.deletable_by.is_empty() && dataset.kind.is_none();
         let is_written = is_requested || dataset.hold_flag.is_some() || !dataset.clear.is_empty();
-        if lacking.is_empty()
-            && (is_written && !table.may_update || is_requested && !table.may_delete)
-        {
-            let message =
-                format!("Lapse's role can't carry out requests, or set hold flags, in {label}");
-            let fix = format!("GRANT UPDATE, DELETE ON {label} to it");
-            problems.push(Problem::warning(at.clone(), message).fix(fix));
+        let (needed, all) =
+            (lacking(updates, deletes), lacking(updates || is_written, deletes || is_requested));
+        if !needed.is_empty() {
+            let problem =
+                Problem::error(at.clone(), format!("Lapse's role lacks {needed} on {label}"));
+            problems.push(
+                problem
+                    .one_of(format!("Lapse's role lacks {needed} on"), &label)
+                    .fix(grant(&all, table)),
+            );
+        } else if !all.is_empty() {
+            let cause = "Lapse's role can't carry out requests, or set hold flags, in";
+            let problem = Problem::warning(at.clone(), format!("{cause} {label}"));
+            problems.push(problem.one_of(cause, &label).fix(grant(&all, table)));
         }
         if policy.guard && !table.may_trigger {
-            let message = format!("Lapse's role can't put the guard's triggers on {label}");
-            problems.push(
-                Problem::warning(at.clone(), message)
-                    .fix(format!("GRANT TRIGGER ON {label} to it")),
-            );
+            let cause = "Lapse's role can't put the guard's triggers on";
+            let problem = Problem::warning(at.clone(), format!("{cause} {label}"));
+            problems.push(problem.one_of(cause, &label).fix(grant("TRIGGER", table)));
         }
         if table.hides_rows {
-            let problem =
-                Problem::error(at, format!("row-level security can hide rows of {label}"));
-            problems.push(problem.fix("give Lapse's role BYPASSRLS"));
+            let cause = "row-level security can hide rows of";
+            let problem = Problem::error(at, format!("{cause} {label}"));
+            problems
+                .push(problem.one_of(cause, &label).fix(format!("ALTER ROLE {role} BYPASSRLS;")));
         }
     }
     problems

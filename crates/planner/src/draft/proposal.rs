@@ -1,17 +1,22 @@
 //! What the draft will say. Tables are known by their place in `tables`.
 
-use lapse_policy::OnDelete;
+use lapse_policy::{Constant, OnDelete};
 
 use crate::model::Key;
-use crate::schema::{Catalog, Table};
+use crate::schema::guesses::Role;
+use crate::schema::{Catalog, Quirks, Table};
 
 pub(super) struct Draft<'a> {
     pub(super) catalog: &'a Catalog,
+    pub(super) quirks: &'a Quirks,
     pub(super) tables: Vec<&'a Table>,
     pub(super) names: Vec<String>,
     pub(super) account: Root,
     pub(super) workspace: Option<Root>,
+    /// Each table's own.
     pub(super) links: Vec<Vec<Link>>,
+    /// Those that belong to no link, each with its table and its columns.
+    pub(super) doubts: Vec<(Doubt, usize, String)>,
 }
 
 #[derive(Clone, Copy)]
@@ -23,13 +28,53 @@ pub(super) struct Root {
 pub(super) struct Link {
     pub(super) columns: Vec<String>,
     pub(super) parent: usize,
+    pub(super) basis: Basis,
     pub(super) on_delete: OnDelete,
-    /// Whether it comes from a name and not from a foreign key.
-    pub(super) is_proposed: bool,
-    /// Why `on_delete` is what it is, unless nothing ever deletes the parent.
+    /// Why `on_delete` is what it is, unless the catalog proves it or nothing ever deletes the parent.
     pub(super) reason: Option<&'static str>,
-    pub(super) cascades: bool,
-    pub(super) sets_null: bool,
+    pub(super) doubt: Option<Doubt>,
+}
+
+/// What shows that there is a link.
+#[derive(Clone, PartialEq)]
+pub(super) enum Basis {
+    ForeignKey {
+        cascades: bool,
+        sets_null: bool,
+    },
+    /// With whether the sampled values bear it out, if there were any.
+    Name(Option<bool>),
+    /// This column has this value in some rows.
+    Type(String, Constant),
+    /// The parent's column with the same mail address.
+    Address(String),
+}
+
+/// What only a person can settle, the riskiest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Doubt {
+    TakesOthers,
+    ByName,
+    Optional,
+    PointedAt,
+    Unlinked,
+    Typed,
+    ByAddress,
+    Shared,
+    Stays,
+    Needed,
+    Records,
+    Unreached,
+}
+
+impl Link {
+    pub(super) fn new(columns: Vec<String>, parent: usize, basis: Basis) -> Self {
+        Self { columns, parent, basis, on_delete: OnDelete::Keep, reason: None, doubt: None }
+    }
+
+    pub(super) fn cascades(&self) -> bool {
+        matches!(self.basis, Basis::ForeignKey { cascades: true, .. })
+    }
 }
 
 /// The primary key, or else a unique column, that an event could name a row by.
@@ -41,7 +86,53 @@ pub(super) fn id_column(table: &Table) -> Option<&String> {
 }
 
 impl Draft<'_> {
-    pub(super) fn roots(&self) -> impl Iterator<Item = usize> {
+    pub(super) fn roots(&self) -> impl Iterator<Item = usize> + use<> {
         [self.account].into_iter().chain(self.workspace).map(|root| root.table)
+    }
+
+    pub(super) fn is_root(&self, table: usize) -> bool {
+        self.roots().any(|root| root == table)
+    }
+
+    /// In a key of several columns, the others mostly name the tenant.
+    pub(super) fn role(&self, link: &Link) -> Role {
+        let of = |column: &String| Role::of(column, self.tables[link.parent]);
+        match link.basis {
+            Basis::Address(_) | Basis::Type(..) => Role::Owner,
+            _ => link
+                .columns
+                .iter()
+                .map(of)
+                .filter(|role| *role != Role::Unknown)
+                .min()
+                .unwrap_or(Role::Unknown),
+        }
+    }
+
+    /// For each table, whether links that pass the test lead up from it to one of `tops`.
+    pub(super) fn below(
+        &self,
+        tops: impl IntoIterator<Item = usize>,
+        passes: impl Fn(usize, &Link) -> bool,
+    ) -> Vec<bool> {
+        let mut children = vec![Vec::new(); self.tables.len()];
+        for (child, links) in self.links.iter().enumerate() {
+            links
+                .iter()
+                .filter(|link| passes(child, link))
+                .for_each(|link| children[link.parent].push(child));
+        }
+        let (mut reached, mut pending) = (vec![false; self.tables.len()], Vec::from_iter(tops));
+        while let Some(table) = pending.pop() {
+            if !std::mem::replace(&mut reached[table], true) {
+                pending.extend(&children[table]);
+            }
+        }
+        reached
+    }
+
+    /// For each table, whether some erasure deletes from it.
+    pub(super) fn erased(&self) -> Vec<bool> {
+        self.below(self.roots(), |_, link| link.on_delete == OnDelete::Delete)
     }
 }

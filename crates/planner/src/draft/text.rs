@@ -1,12 +1,18 @@
 //! Writes the draft as TOML.
 
-use lapse_policy::{OnDelete, printable};
+use std::collections::BTreeMap;
 
-use super::proposal::{Draft, Link, Root, id_column};
-use crate::schema::guesses::{BOOKKEEPING, CREDENTIALS, Personal, mentions, words};
-use crate::schema::{Column, Kind, Table};
+use lapse_policy::quoting::{columns, key, quoted};
+use lapse_policy::{Columns, OnDelete, printable};
 
-const PREAMBLE: &str = r#"# A draft policy. Read every line that says "guess": a wrong `delete` can't be undone.
+use super::proposal::{Basis, Draft, Link, id_column};
+use crate::rules::first_links;
+use crate::schema::guesses::{
+    Personal, has_credentials, is_bookkeeping, is_free_text, mentions, words,
+};
+use crate::schema::{Column, Kind, Table, placeholder};
+
+const PREAMBLE: &str = r#"# A draft policy. What it needs from you is listed at its end.
 # It has no job and grants no erasure, so as it stands Lapse deletes nothing.
 format = 1
 "#;
@@ -30,23 +36,6 @@ remove_members = []
 # delete = []
 "#;
 
-/// JSON's escapes are TOML's too.
-fn quoted(text: &str) -> String {
-    serde_json::json!(text).to_string().replace('\u{7f}', "\\u007f")
-}
-
-fn key(name: &str) -> String {
-    let is_bare = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-    if is_bare { name.to_owned() } else { quoted(name) }
-}
-
-fn columns(names: &[String]) -> String {
-    match names {
-        [name] => quoted(name),
-        _ => format!("[{}]", names.iter().map(|name| quoted(name)).collect::<Vec<_>>().join(", ")),
-    }
-}
-
 fn comment(text: &str) -> String {
     format!("# {}\n", printable(text))
 }
@@ -56,9 +45,7 @@ impl Draft<'_> {
         let mut is_linked: Vec<_> = self.links.iter().map(|links| !links.is_empty()).collect();
         self.links.iter().flatten().for_each(|link| is_linked[link.parent] = true);
         let is_ignored = |place: &usize| {
-            !is_linked[*place]
-                && !self.is_root(*place)
-                && mentions(&self.tables[*place].name, BOOKKEEPING)
+            !is_linked[*place] && !self.is_root(*place) && is_bookkeeping(self.tables[*place])
         };
         let (ignored, datasets): (Vec<_>, Vec<_>) = (0..self.tables.len()).partition(is_ignored);
 
@@ -66,32 +53,23 @@ impl Draft<'_> {
         if !ignored.is_empty() {
             text += "\n[ignore]\n";
             text.extend(ignored.iter().map(|place| {
-                format!("{} = \"migrations\"  # guess\n", quoted(&self.tables[*place].label()))
+                format!("{} = \"migrations\"\n", quoted(&self.tables[*place].label()))
             }));
         }
-        for (kind, root) in [("account", Some(self.account)), ("workspace", self.workspace)] {
-            let Some(Root { table, is_guess }) = root else { continue };
-            let mark = if is_guess {
-                format!("  # guess: name another with --{kind}")
-            } else {
-                String::new()
-            };
+        for (kind, root) in ["account", "workspace"].into_iter().zip(self.roots()) {
             text += &format!(
-                "\n[{kind}]\ndataset = {}{mark}\ngrace = \"30 days\"  # guess\n",
-                quoted(&self.names[table])
+                "\n[{kind}]\ndataset = {}\ngrace = \"30 days\"\n",
+                quoted(&self.names[root])
             );
             text += &comment("disable = { COLUMN = true }  # what ends access during the grace");
         }
         text += ENDING;
-        let ties = self.ties();
+        let (ties, shells) = (self.ties(), self.shells());
         for place in datasets {
             text += &self.dataset(place, ties.get(&place).copied());
+            text.extend((shells[place] || self.is_root(place)).then(|| self.rewrites(place)));
         }
-        text
-    }
-
-    fn is_root(&self, place: usize) -> bool {
-        self.roots().any(|root| root == place)
+        text + &self.decisions()
     }
 
     fn dataset(&self, place: usize, tie: Option<&[String]>) -> String {
@@ -100,160 +78,169 @@ impl Draft<'_> {
         if self.catalog.table(name).is_none_or(|found| found.oid != table.oid) {
             text += &format!("table = {}\n", quoted(&table.label()));
         }
-        let is_named = self.is_root(place)
-            || self.links.iter().flatten().any(|link| link.parent == place && link.is_proposed);
+        let needs_key = |link: &Link| {
+            link.parent == place && matches!(link.basis, Basis::Name(_) | Basis::Type(..))
+        };
+        let is_named = self.is_root(place) || self.links.iter().flatten().any(needs_key);
         if let Some(id) =
             id_column(table).filter(|id| is_named && table.primary_key != [(*id).clone()])
         {
-            text += &format!("key = {}  # guess\n", quoted(id));
+            text += &format!("key = {}\n", quoted(id));
         }
-        let lines: String =
-            links.iter().map(|link| self.link(link)).chain(self.possible_links(place)).collect();
-        if !lines.is_empty() {
-            text += &format!("links = [\n{lines}]\n");
-        }
-        text.extend(tie.map(|via| format!("workspace_via = {}  # guess\n", columns(via))));
-        if mentions(&table.name, CREDENTIALS)
-            && links.iter().any(|link| link.on_delete == OnDelete::Delete)
-        {
-            text += &comment(
-                "revoke = true  # guess: credentials, to go as soon as a deletion is asked for",
+        text.extend(
+            created(table)
+                .filter(|_| self.is_root(place) || !links.is_empty())
+                .map(|name| format!("created = {}\n", quoted(name))),
+        );
+        if !links.is_empty() {
+            text += &format!(
+                "links = [\n{}]\n",
+                String::from_iter(links.iter().map(|link| self.link(link)))
             );
         }
-        if !self.is_root(place) {
-            text += &clocks(table);
+        text.extend(tie.map(|via| format!("workspace_via = {}\n", columns(via))));
+        let claims =
+            links.iter().filter(|link| link.parent == self.account.table && link.on_delete.owns());
+        let main = self
+            .main_link(place)
+            .filter(|main| main.on_delete.owns() && claims.count() > 1 && !self.is_root(place));
+        text.extend(main.map(|main| format!("account_via = {}\n", columns(&main.columns))));
+        if has_credentials(table) && links.iter().any(|link| link.on_delete == OnDelete::Delete) {
+            text +=
+                &comment("revoke = true  # if these are to go as soon as a deletion is asked for");
         }
-        text + &self.personal_columns(place)
+        if self.is_root(place) { text } else { text + &clock(table) }
     }
 
     fn link(&self, link: &Link) -> String {
-        let action = format!("{:?}", link.on_delete).to_lowercase();
-        let origin = link.is_proposed.then_some("no foreign key, only the name");
-        let remarks: Vec<_> = origin.into_iter().chain(link.reason).collect();
-        let mark =
-            if remarks.is_empty() { "" } else { "  # guess: " }.to_owned() + &remarks.join("; ");
-        let (columns, to) = (columns(&link.columns), quoted(&self.names[link.parent]));
-        format!("  {{ column = {columns}, to = {to}, on_delete = \"{action}\" }},{mark}\n")
+        let mut written = lapse_policy::Link::plain(
+            link.columns.clone(),
+            &self.names[link.parent],
+            link.on_delete,
+        );
+        match &link.basis {
+            Basis::Type(column, name) => written.when = [(column.clone(), name.clone())].into(),
+            Basis::Address(column) => {
+                (written.references, written.ignore_case) =
+                    (Some(Columns(vec![column.clone()])), true)
+            }
+            _ => {}
+        }
+        format!(
+            "  {written},{}\n",
+            link.reason.map(|reason| format!("  # {reason}")).unwrap_or_default()
+        )
     }
 
-    /// Links that only a person can fill in, as comments.
-    fn possible_links(&self, place: usize) -> Vec<String> {
-        let (table, accounts) = (self.tables[place], self.tables[self.account.table]);
-        let to = quoted(&self.names[self.account.table]);
-        let line = |column: &str, rest: &str, why: &str| {
-            let link =
-                format!("column = {}, to = {to}, {rest}, on_delete = \"delete\"", quoted(column));
-            format!("  {}", comment(&format!("{{ {link} }},  # guess: {why}")))
-        };
-        let is_address =
-            |column: &&Column| Personal::of(column, true) == Some(Personal::MailAddress);
-        let is_linked = self.is_root(place)
-            || self.links[place].iter().any(|link| link.parent == self.account.table);
-        let mut lines = Vec::new();
-        for column in table.columns.iter().filter(|_| !is_linked) {
-            let mut name = words(&column.name);
-            let is_id = name.pop_if(|last| last == "id").is_some();
-            name.push("type".to_owned());
-            if let Some(kind) =
-                table.columns.iter().find(|other| is_id && words(&other.name) == name)
-            {
-                let rest = format!("when = {{ {} = \"TYPE\" }}", key(&kind.name));
-                lines.push(line(&column.name, &rest, "one link for each type"));
-            } else if let Some(address) =
-                accounts.columns.iter().find(is_address).filter(|_| is_address(&column))
-            {
-                let rest = format!("references = {}, ignore_case = true", quoted(&address.name));
-                lines.push(line(&column.name, &rest, "by mail address"));
-            } else if column.is_json() {
-                let rest = "path = \"user.id\"";
-                lines.push(line(&column.name, rest, "if the JSON names an account"));
+    /// For each table whose shortest chains to the workspace tie: the columns of the likeliest.
+    fn ties(&self) -> BTreeMap<usize, &[String]> {
+        let Some(root) = self.workspace else { return BTreeMap::new() };
+        let ways = first_links(root.table, |parent| {
+            let all = self
+                .links
+                .iter()
+                .enumerate()
+                .flat_map(|(child, links)| links.iter().map(move |link| (child, link)));
+            all.filter(|(_, link)| link.parent == parent && link.on_delete.owns()).collect()
+        });
+        let rank = |link: &&Link| (link.on_delete != OnDelete::Delete, self.role(link));
+        let ties = ways.into_iter().filter(|(_, ways)| ways.len() > 1);
+        ties.filter_map(|(child, ways)| {
+            Some((child, &ways.into_iter().min_by_key(rank)?.columns[..]))
+        })
+        .collect()
+    }
+
+    /// For each table, whether rows that an erasure reaches there may have to stay for a kept row.
+    fn shells(&self) -> Vec<bool> {
+        let (is_erased, mut is_shell) = (self.erased(), vec![false; self.tables.len()]);
+        let keeping = self.links.iter().flatten().filter(|link| link.on_delete == OnDelete::Keep);
+        let mut pending = Vec::from_iter(keeping.map(|link| link.parent));
+        while let Some(table) = pending.pop() {
+            if is_erased[table] && !std::mem::replace(&mut is_shell[table], true) {
+                pending.extend(
+                    self.links[table]
+                        .iter()
+                        .filter(|link| link.on_delete.owns())
+                        .map(|link| link.parent),
+                );
             }
         }
-        // Like a postal address: the account points at it, and so no link leads there from the account.
-        let is_personal = !self.is_root(place)
-            && table.columns.iter().any(|column| Personal::of(column, false).is_some());
-        for link in
-            self.links[self.account.table].iter().filter(|link| link.parent == place && is_personal)
-        {
-            let rest = format!("references = {}", columns(&link.columns));
-            lines.extend(
-                id_column(table).map(|id| line(id, &rest, "if each row is one account's own")),
-            );
-        }
-        lines
+        is_shell
     }
 
-    /// An account's are in force. The others matter only to a shell or an `anonymize` link.
-    fn personal_columns(&self, place: usize) -> String {
-        let (table, is_account) = (self.tables[place], place == self.account.table);
-        let is_referenced = |name: &String| {
+    /// They are written only over rows that would otherwise be deleted, so too many do no harm.
+    fn rewrites(&self, place: usize) -> String {
+        let table = self.tables[place];
+        let has_role = |name: &String| {
             let mut keys = self.catalog.foreign_keys.iter().filter(|key| key.parent == table.oid);
-            id_column(table) == Some(name)
+            id_column(table).filter(|id| {
+                self.is_root(place)
+                    || table.primary_key.contains(id)
+                    || table.primary_key.is_empty()
+            }) == Some(name)
+                || table.primary_key.contains(name)
                 || keys.any(|key| key.pairs.iter().any(|(_, other)| other == name))
+                || self.links[place].iter().any(|link| link.columns.contains(name))
         };
-        let mut rules = Vec::new();
-        for column in table.columns.iter().filter(|column| !column.generated) {
-            let Some(personal) = Personal::of(column, is_account) else { continue };
-            let name = quoted(&column.name);
-            rules.push(match rule(table, column, personal) {
-                Some(rule) if !is_referenced(&column.name) => {
-                    format!("anonymize.{} = {rule}  # guess", key(&column.name))
-                }
-                _ => format!("# guess: {name} looks personal, and needs a value of your choice"),
-            });
-        }
-        let line = |rule: &String| {
-            if is_account || rule.starts_with('#') {
-                format!("{}\n", printable(rule))
-            } else {
-                comment(rule)
-            }
+        let is_personal = |column: &&Column| {
+            !column.generated && (Personal::of(column, true).is_some() || is_free_text(column))
         };
-        rules.iter().map(line).collect()
+        let line = |column: &Column| match placeholder(table, self.quirks.of(table.oid), column)
+            .filter(|_| !has_role(&column.name))
+        {
+            Some(rule) => format!("anonymize.{} = {rule}\n", key(&column.name)),
+            None => comment(&format!(
+                "{} looks personal, and a shell would keep it",
+                quoted(&column.name)
+            )),
+        };
+        table.columns.iter().filter(is_personal).map(line).collect()
     }
 }
 
-fn rule(table: &Table, column: &Column, personal: Personal) -> Option<&'static str> {
-    let mut indexes =
-        table.unique.iter().chain(table.unique_in_part.iter().map(|(columns, _)| columns));
-    let (is_unique, room) = (
-        indexes.any(|columns| columns.contains(&column.name)),
-        column.max_chars.unwrap_or(usize::MAX),
-    );
-    Some(match personal {
-        _ if !column.not_null => r#""null""#,
-        _ if !column.kind().is_text() => return None,
-        Personal::MailAddress if room >= 28 => r#"{ template = "deleted-{random}@invalid" }"#,
-        _ if is_unique => Some(r#"{ template = "{random}" }"#).filter(|_| room >= 12)?,
-        _ if room >= 7 => r#"{ value = "deleted" }"#,
-        _ => r#"{ value = "" }"#,
-    })
+/// Prisma's and Django's names for what Lapse finds by itself as `created_at`.
+fn created(table: &Table) -> Option<&String> {
+    let is_it = |column: &&Column| {
+        let names = [
+            "createdat",
+            "created",
+            "createdon",
+            "insertedat",
+            "datecreated",
+            "datejoined",
+            "createddate",
+        ];
+        matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz)
+            && names.contains(&&*words(&column.name).concat())
+    };
+    table
+        .columns
+        .iter()
+        .find(is_it)
+        .map(|column| &column.name)
+        .filter(|_| table.column("created_at").is_none())
 }
 
-fn clocks(table: &Table) -> String {
+fn clock(table: &Table) -> String {
     let is_epoch = |column: &Column| {
         matches!(column.kind(), Kind::Integer { bits: 32.. })
             && mentions(&column.name, "at ts timestamp epoch")
     };
     let is_clock = |column: &&Column| {
-        matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz | Kind::Date)
-            || is_epoch(column)
+        let is_time = matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz | Kind::Date);
+        (is_time || is_epoch(column)) && Personal::of(column, false).is_none()
     };
-    let mut candidates: Vec<_> = table.columns.iter().filter(is_clock).collect();
-    candidates.retain(|column| Personal::of(column, false).is_none());
-    candidates.sort_by_key(|column| {
+    let best = table.columns.iter().filter(is_clock).min_by_key(|column| {
         (
             !mentions(&column.name, "expire expiry"),
             !mentions(&column.name, "created inserted"),
             mentions(&column.name, "update updated modified"),
         )
     });
-    let Some((first, others)) = candidates.split_first() else { return String::new() };
-    let others: String =
-        others.iter().map(|column| format!("; or {}", quoted(&column.name))).collect();
-    let unit =
-        is_epoch(first).then(|| comment("clock_unit = \"seconds\"  # guess: or \"milliseconds\""));
-    comment(&format!("clock = {}  # guess{others}", quoted(&first.name)))
+    let Some(best) = best else { return String::new() };
+    let unit = is_epoch(best).then(|| comment("clock_unit = \"seconds\"  # or \"milliseconds\""));
+    comment(&format!("clock = {}", quoted(&best.name)))
         + &unit.unwrap_or_default()
         + &comment("delete_after = \"12 months\"")
 }

@@ -4,7 +4,7 @@ use lapse_events::SubjectKind;
 use lapse_policy::Period;
 
 use crate::model::{DatasetId, Model, Span};
-use crate::rules::{Cause, Coverage, Deletion, Holds, Shapes, Targets};
+use crate::rules::{Cause, Coverage, Deletion, Holds, Shapes, Targets, Walk};
 use crate::sql::{Cond, Ids, Now, ROW, Statement, indented};
 use crate::statements::select;
 
@@ -23,25 +23,12 @@ impl Model {
         let (shapes, deletion) =
             (Shapes::Known([(root, None)].into()), Deletion::new(self, root, Cause::Erasure(kind)));
         let remnant = |id: DatasetId| {
-            let (dataset, periods) = (&self[id], &holds.periods);
-            let scope = Coverage::new(self, &shapes, Targets::Given);
-            let below =
-                if dataset.is_credential { scope.passed_through(id) } else { scope.covered(id) };
-            let selects =
-                Vec::from_iter(below.selections(ROW).into_iter().map(|rows| select(dataset, rows)));
-            let weak = dataset.links.iter().filter(|link| !self[**link].on_delete.owns());
-            let loses = Cond::any(
-                weak.map(|link| deletion.rows_losing(*link, periods).test_from_goals(ROW)),
-            );
-            let goes = deletion.rows_of(id, periods).test_from_goals(ROW);
-            let reason = format!(
-                "CASE WHEN {} THEN '{}'\nWHEN {} THEN 'policy'\nWHEN {} THEN 'hold'\nWHEN {} THEN 'pending'\nWHEN {} THEN 'shell' ELSE 'referenced' END",
-                periods.may_touch(id, ROW).not(),
-                if dataset.immutable { "immutable" } else { "floor" },
-                Cond::any([goes.clone(), loses]).not(),
-                holds.cover_or_pin(id, ROW),
-                goes.and(self.has_child(&dataset.children, ROW)).not(),
-                self.is_empty_shell(id, ROW)
+            let (dataset, reason) = (&self[id], self.why_left(id, &deletion, holds));
+            let selects = Vec::from_iter(
+                self.in_scope(id, &shapes)
+                    .selections(ROW)
+                    .into_iter()
+                    .map(|rows| select(dataset, rows)),
             );
             let period = match &dataset.delete_after {
                 Some(Span::Fixed(period)) => *period,
@@ -67,6 +54,34 @@ impl Model {
             (!selects.is_empty()).then(|| Remnant { dataset: dataset.name.clone(), sql })
         };
         self.ids().filter_map(remnant).collect()
+    }
+
+    /// The rows of the subject in `$ids`, whether or not its erasure takes them.
+    pub(super) fn in_scope<'a>(
+        &'a self,
+        id: DatasetId,
+        shapes: &'a Shapes,
+    ) -> Walk<'a, Coverage<'a>> {
+        let scope = Coverage::new(self, shapes, Targets::Given);
+        if self[id].is_credential { scope.passed_through(id) } else { scope.covered(id) }
+    }
+
+    /// For one of those: one of the reasons of a [`Remnant`].
+    pub(super) fn why_left(&self, id: DatasetId, deletion: &Deletion, holds: &Holds) -> String {
+        let (dataset, periods) = (&self[id], &holds.periods);
+        let weak = dataset.links.iter().filter(|link| !self[**link].on_delete.owns());
+        let loses =
+            Cond::any(weak.map(|link| deletion.rows_losing(*link, periods).test_from_goals(ROW)));
+        let goes = deletion.rows_of(id, periods).test_from_goals(ROW);
+        format!(
+            "CASE WHEN {} THEN '{}'\nWHEN {} THEN 'policy'\nWHEN {} THEN 'hold'\nWHEN {} THEN 'pending'\nWHEN {} THEN 'shell' ELSE 'referenced' END",
+            periods.may_touch(id, ROW).not(),
+            if dataset.immutable { "immutable" } else { "floor" },
+            Cond::any([goes.clone(), loses]).not(),
+            holds.cover_or_pin(id, ROW),
+            goes.and(self.has_child(&dataset.children, ROW)).not(),
+            self.is_empty_shell(id, ROW)
+        )
     }
 
     /// Selects whether the subject in `$2` has a row and, if its age can be told, whether that row was

@@ -61,6 +61,12 @@ impl Model {
         self.ids().find(|id| self[*id].name == name)
     }
 
+    /// The dataset of a table, or of a part of one.
+    pub(crate) fn stored_in(&self, table: u32) -> Option<DatasetId> {
+        self.ids()
+            .find(|id| self[*id].table.oid == table || self[*id].table.partitions.contains(&table))
+    }
+
     /// The dataset's key, with what the model knows of how its column compares.
     pub fn collating(&self, dataset: &str, key: Key) -> Key {
         key.collated(self.named(dataset).map_or(&[], |id| &self[id].quirks))
@@ -83,6 +89,11 @@ impl Model {
 
     pub(crate) fn links_of(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
         self[id].links.iter().map(|link| &self[*link])
+    }
+
+    /// Like `posts.user_id`.
+    pub(crate) fn place_of(&self, link: &Link) -> String {
+        format!("{}.{}", self[link.child].name, link.columns().join("+"))
     }
 
     pub(crate) fn links_into(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {

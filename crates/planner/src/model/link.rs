@@ -88,15 +88,11 @@ impl Link {
 
     pub(crate) fn joins(&self, child: Row, parent: Row) -> Cond {
         let equal = self.pairs.iter().map(|pair| {
-            let compared = pair.child_value(child);
             let own = self.compared(pair, child);
             if let Some(memory) = &pair.memory {
                 return Cond::Sql(format!("{own} = {}", memory.recalled(&pair.parent, parent)));
             }
-            let mut parent = parent.column(&pair.parent.name);
-            if compared.type_name != pair.parent.base_type {
-                parent = compared.cast(&parent);
-            }
+            let (_, parent) = pair.sides(child, parent);
             Cond::Sql(match self.ignore_case {
                 true => format!("{own} = lower({parent}::text)"),
                 false => format!("{own} = {parent}"),
@@ -152,6 +148,13 @@ impl Pair {
     pub(crate) fn read(&self, row: Row) -> String {
         let column = row.column(&self.child.name);
         self.path.as_ref().map_or(column.clone(), |path| format!("({column} #>> {})", path.sql()))
+    }
+
+    /// The child's value and the parent's, in one type.
+    pub(crate) fn sides(&self, child: Row, parent: Row) -> (String, String) {
+        let (own, other) = (self.child_value(child), parent.column(&self.parent.name));
+        let other = if own.type_name == self.parent.base_type { other } else { own.cast(&other) };
+        (own.sql, other)
     }
 
     fn child_kind(&self) -> Kind {

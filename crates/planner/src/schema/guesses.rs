@@ -1,72 +1,55 @@
-//! What the names of tables and columns suggest. Only drafts and warnings go by this.
+//! What the names of tables and columns suggest. Only drafts, warnings and rehearsals go by this.
 
-use super::catalog::{Column, Kind};
+mod personal;
+mod roles;
+mod words;
 
-pub(crate) const ACCOUNTS: &str = "user customer account member person people patron client";
-pub(crate) const WORKSPACES: &str = "workspace tenant organization organisation org team";
-pub(crate) const RECORDS: &str = "invoice payment order transaction receipt refund charge billing bill ledger audit subscription";
-pub(crate) const CREDENTIALS: &str = "session token otp totp factor apikey";
-pub(crate) const BOOKKEEPING: &str =
-    "migration migrations flyway alembic databasechangelog databasechangeloglock";
-/// Columns that name an account without naming its table.
-pub(crate) const AUTHORS: &str = "uid user owner author creator actor sender recipient assignee created_by updated_by deleted_by";
+pub(crate) use personal::{Personal, is_free_text, says_little};
+pub(crate) use roles::{Role, id_stem, names_a_person, type_beside};
+pub(crate) use words::{ends_in, is_name_of, is_one_of, mentions, words};
 
-/// The lower-case, singular words of a name in snake_case or CamelCase.
-pub(crate) fn words(name: &str) -> Vec<String> {
-    let (mut spaced, mut last) = (String::new(), ' ');
-    for c in name.chars() {
-        if c.is_uppercase() && last.is_lowercase() {
-            spaced.push(' ');
-        }
-        spaced.extend(if c.is_alphanumeric() { c } else { ' ' }.to_lowercase());
-        last = c;
-    }
-    spaced.split_whitespace().map(singular).collect()
+use super::catalog::Table;
+
+pub(crate) const ACCOUNTS: &str =
+    "user userprofile customer account member person people patron client";
+pub(crate) const WORKSPACES: &str = "workspace tenant organization organisation org realm team";
+const BOOKKEEPING: &str =
+    "migration flyway alembic databasechangelog databasechangeloglock arinternalmetadata";
+
+pub(crate) fn is_bookkeeping(table: &Table) -> bool {
+    let has_owner = table.columns.iter().any(|column| ends_in(&column.name, "userid accountid"));
+    mentions(&table.name, BOOKKEEPING) && !has_owner
 }
 
-fn singular(word: &str) -> String {
-    match (word.strip_suffix("ies"), word.strip_suffix("sses"), word.strip_suffix('s')) {
-        (Some(stem), ..) => format!("{stem}y"),
-        (_, Some(stem), _) => format!("{stem}ss"),
-        (.., Some(stem)) if !stem.ends_with(['s', 'u']) => stem.to_owned(),
-        _ => word.to_owned(),
-    }
+/// Whether it looks like records that the law has a business keep.
+pub(crate) fn has_records(table: &Table) -> bool {
+    const SURELY: &str = "invoice payment refund billing bill ledger audit auditlog";
+    // A push subscription or a read receipt is none.
+    const WITH_MONEY: &str = "order transaction receipt charge subscription";
+    let has_money = table
+        .columns
+        .iter()
+        .any(|column| mentions(&column.name, "amount price total currency cent stripe"));
+    let starts_so = words(&table.name).first().is_some_and(|word| is_one_of(word, WITH_MONEY));
+    let is_a_means = ends_in(&table.name, "method card token setting provider");
+    !is_a_means
+        && (mentions(&table.name, SURELY)
+            || starts_so
+            || has_money && mentions(&table.name, WITH_MONEY))
 }
 
-pub(crate) fn is_one_of(word: &str, list: &str) -> bool {
-    list.split(' ').any(|known| known == word)
-}
-
-pub(crate) fn mentions(name: &str, list: &str) -> bool {
-    let words = words(name);
-    words.iter().any(|word| is_one_of(word, list)) || is_one_of(&words.concat(), list)
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Personal {
-    MailAddress,
-    Other,
-}
-
-impl Personal {
-    /// In a table of people, any name is a person's.
-    pub(crate) fn of(column: &Column, is_person: bool) -> Option<Self> {
-        const ALWAYS: &str = "phone mobile fax address address2 street zip postcode postal postalcode ip ssn passport iban \
-            birth birthday birthdate dob password avatar photo picture bio gender username nickname surname \
-            firstname lastname fullname displayname useragent latitude longitude";
-        const OF_A_PERSON: &str = "name handle login city company";
-        let (name, kind) = (&column.name, column.kind());
-        let is_time = matches!(kind, Kind::Timestamp | Kind::TimestampTz);
-        if kind == Kind::Boolean
-            || is_time
-            || words(name).last().is_some_and(|word| is_one_of(word, "id count"))
-        {
-            None
-        } else if mentions(name, "email") {
-            Some(Self::MailAddress)
-        } else {
-            (mentions(name, ALWAYS) || (is_person && kind.is_text() && mentions(name, OF_A_PERSON)))
-                .then_some(Self::Other)
-        }
-    }
+/// Whether its rows look like ways to sign in.
+pub(crate) fn has_credentials(table: &Table) -> bool {
+    const SURELY: &str = "otp totp apikey credential passkey authenticator twofactor mfa accessgrant passwordreset resetpassword recoverycode backupcode";
+    const FOR_ACCESS: &str =
+        "user auth oauth login access refresh api personal reset verification remember device";
+    let has_secret =
+        table.columns.iter().any(|column| Personal::of(column, false) == Some(Personal::Secret));
+    // A chat session is none.
+    let is_for_access =
+        words(&table.name).len() == 1 || mentions(&table.name, FOR_ACCESS) || has_secret;
+    // Django runs a model's words together.
+    let is_token =
+        mentions(&table.name, "session token") || words(&table.name).concat().ends_with("token");
+    mentions(&table.name, SURELY) || is_token && is_for_access
 }

@@ -11,6 +11,9 @@ pub struct Quirks {
     pub tables: BTreeMap<u32, Vec<Quirk>>,
     /// Foreign tables, and relations of a kind that this release doesn't know. Only their names are set.
     pub out_of_reach: Catalog,
+    /// The role that read all this, and the schemas that it may not use. Only a full reading has them.
+    pub role: String,
+    pub closed_schemas: Vec<String>,
 }
 
 /// Names of relations are as written in SQL.
@@ -47,6 +50,8 @@ pub enum Quirk {
     UpdateCascade(String),
     /// A table that inherits from it and from another.
     SharedPart(String),
+    /// A CHECK constraint that a NULL could break, and its columns.
+    MindsNull(String, Vec<String>),
 }
 
 impl Quirks {
@@ -101,7 +106,8 @@ impl Quirk {
             | Self::Collated(..)
             | Self::UpdateHook(..)
             | Self::UpdateCascade(_)
-            | Self::SharedPart(_) => return None,
+            | Self::SharedPart(_)
+            | Self::MindsNull(..) => return None,
         })
     }
 }

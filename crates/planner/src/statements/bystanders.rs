@@ -50,7 +50,7 @@ pub fn bystanders(plan: &Plan, step: &Step) -> Vec<Bystander> {
     found
 }
 
-fn hooks(dataset: &Dataset, action: Action) -> Vec<&str> {
+pub(crate) fn hooks(dataset: &Dataset, action: Action) -> Vec<&str> {
     let on_update = dataset.quirks.iter().filter_map(|quirk| match quirk {
         Quirk::UpdateHook(name, _) => Some(name.as_str()),
         _ => None,

@@ -73,6 +73,9 @@ const FOR_CHECKS: &str = "
     UNION SELECT root, 'virtual', pg_get_expr(adbin, adrelid), ARRAY[attname::text]
     FROM member JOIN pg_attribute ON attrelid = member.oid AND member.oid = root AND attgenerated = 'v'
     JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+    UNION SELECT root, 'minds null', conname::text, ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = conrelid AND attnum = ANY(conkey))
+    FROM member JOIN pg_constraint k ON conrelid = member.oid
+    WHERE contype = 'c' AND pg_get_constraintdef(k.oid) ~ 'NULL|COALESCE|DISTINCT|CASE| IS |[a-z][(]'
     UNION SELECT root, 'unidentified', c.oid::regclass::text, '{}' FROM member JOIN pg_class c USING (oid)
     WHERE relkind = 'r' AND relreplident <> 'f'
       AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indimmediate
@@ -115,6 +118,8 @@ pub async fn read_quirks_in_full(tx: &mut Tx) -> Result<Quirks> {
     sqlx::raw_sql("SAVEPOINT quirks; SET LOCAL search_path = ''").execute(&mut **tx).await?;
     add(&mut quirks, fetch(tx, FOR_CHECKS).await?);
     sqlx::raw_sql("ROLLBACK TO quirks").execute(&mut **tx).await?;
+    let role = "SELECT current_user::text, ARRAY(SELECT nspname::text FROM pg_namespace WHERE NOT has_schema_privilege(oid, 'USAGE'))";
+    (quirks.role, quirks.closed_schemas) = sqlx::query_as(role).fetch_one(&mut **tx).await?;
     let table = |(Oid(oid), schema, name)| Table { oid, schema, name, ..Table::default() };
     quirks.out_of_reach.tables = fetch(tx, OUT_OF_REACH).await?.into_iter().map(table).collect();
     quirks.out_of_reach.search_path = search_path(tx).await?;
@@ -138,6 +143,7 @@ fn add(quirks: &mut Quirks, found: Vec<Found>) {
             "may lack" => Quirk::MayLackValue(name),
             "generated" => Quirk::Generated(columns.concat(), text),
             "virtual" => Quirk::Virtual(columns.concat(), name),
+            "minds null" => Quirk::MindsNull(name, columns),
             "unidentified" => Quirk::Unidentified(name),
             _ => Quirk::Unknown(name),
         });

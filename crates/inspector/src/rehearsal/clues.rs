@@ -1,0 +1,57 @@
+//! Looks at one row that has a value, for something that a link could go by.
+
+use lapse_planner::inspection::rehearsal::{Clue, Worth};
+use serde_json::Value;
+
+use super::identity::Identity;
+use crate::search::Place;
+
+/// `subject` is its dataset and its id.
+pub(super) fn clue(
+    identity: &Identity,
+    place: &Place,
+    subject: (&str, &str),
+    is_written: bool,
+) -> Option<Clue> {
+    let (needle, needles) = (place.hits.first()?.needle, &identity.needles);
+    // A link by name would take a namesake's rows.
+    let origins = identity.origins[needle].iter().filter(|origin| {
+        origin.dataset == subject.0 && origin.value.is_whole && origin.value.worth == Worth::Contact
+    });
+    // `email` before `unconfirmed_email`.
+    let source = origins.map(|origin| origin.value.columns.concat()).min_by_key(String::len);
+    if needles.is(needle, &place.example) {
+        return Some(Clue::Of(source?, None));
+    }
+    let document = serde_json::from_str(&place.example).ok().filter(|_| place.is_json)?;
+    let path = path_to(&document, &|text| needles.is(needle, text))?;
+    // Keys are data too.
+    let is_plain = |step: &String| {
+        step.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') && !needles.are_in(step)
+    };
+    let (_, above) = path.split_last().filter(|_| path.iter().all(is_plain))?;
+    // A copy of the subject's own row has its id beside the value.
+    let beside = [above, &["id".to_owned()]].concat();
+    let id = document
+        .pointer(&format!("/{}", beside.join("/")))
+        .map(|id| id.as_str().map_or_else(|| id.to_string(), str::to_owned));
+    match is_written && id.as_deref() == Some(subject.1) {
+        true => Some(Clue::Id(beside.join("."))),
+        false => Some(Clue::Of(source?, Some(path.join(".")))),
+    }
+}
+
+fn path_to(value: &Value, is_it: &dyn Fn(&str) -> bool) -> Option<Vec<String>> {
+    let within =
+        |(step, inner): (String, &Value)| Some([vec![step], path_to(inner, is_it)?].concat());
+    match value {
+        Value::String(text) => is_it(text).then(Vec::new),
+        Value::Array(items) => {
+            items.iter().enumerate().map(|(index, item)| (index.to_string(), item)).find_map(within)
+        }
+        Value::Object(fields) => {
+            fields.iter().map(|(key, inner)| (key.clone(), inner)).find_map(within)
+        }
+        _ => None,
+    }
+}

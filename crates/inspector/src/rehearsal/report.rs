@@ -1,0 +1,133 @@
+//! What rehearsals have found. Nothing in it is a value from a row.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use lapse_policy::{Accepted, Concern, Topic};
+use serde::Serialize;
+
+use crate::dry_run::{Forecast, HELD};
+
+#[derive(Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    pub subjects: Vec<String>,
+    pub datasets: BTreeMap<String, Forecast>,
+    /// The columns whose values were searched for, like `users.email`.
+    pub searched_for: BTreeSet<String>,
+    pub skipped: BTreeSet<Skipped>,
+    pub tables_searched: usize,
+    /// The riskiest first.
+    pub findings: Vec<Finding>,
+    pub accepted: Vec<Finding>,
+    pub kept: Vec<Kept>,
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[non_exhaustive]
+pub struct Skipped {
+    pub source: String,
+    pub why: &'static str,
+}
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    #[serde(flatten)]
+    pub topic: Topic,
+    pub message: String,
+    /// Zero where it is not about certain rows.
+    pub rows: i64,
+    /// The columns whose values were found.
+    pub values_of: BTreeSet<String>,
+    pub subjects: Vec<String>,
+    /// Lines for the policy.
+    pub fix: Vec<String>,
+    /// The line for `[accept]`.
+    pub accept: String,
+    /// Why the policy accepts it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+/// Values in rows that stay on purpose.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Kept {
+    pub place: String,
+    pub rows: i64,
+    pub why: &'static str,
+}
+
+impl Finding {
+    pub fn new(
+        concern: Concern,
+        place: &str,
+        message: impl Into<String>,
+        fix: Vec<String>,
+    ) -> Self {
+        let (topic, (rows, values_of, subjects, reason)) =
+            (Topic::new(concern, place), Default::default());
+        Self {
+            accept: topic.line(),
+            topic,
+            message: message.into(),
+            rows,
+            values_of,
+            subjects,
+            fix,
+            reason,
+        }
+    }
+
+    pub fn unfinished(place: &str, doing: &str, why: &str) -> Self {
+        Self::new(Concern::Unfinished, place, format!("{doing} didn't finish: {why}"), Vec::new())
+    }
+
+    pub fn in_rows(self, rows: i64) -> Self {
+        Self { rows, ..self }
+    }
+}
+
+impl Report {
+    /// For the last of `subjects`. One place has one finding of a kind, whoever shows it.
+    pub fn add(&mut self, mut new: Finding) {
+        new.subjects = Vec::from_iter(self.subjects.last().cloned());
+        let Some(old) = self.findings.iter_mut().find(|old| old.topic == new.topic) else {
+            return self.findings.push(new);
+        };
+        old.rows += new.rows;
+        old.values_of.extend(new.values_of);
+        old.subjects.extend(new.subjects);
+        old.subjects.dedup();
+    }
+
+    pub(super) fn keep(&mut self, place: &str, rows: i64, why: &'static str) {
+        match self.kept.iter_mut().find(|old| old.place == place && old.why == why) {
+            Some(old) => old.rows += rows,
+            None => self.kept.push(Kept { place: place.to_owned(), rows, why }),
+        }
+    }
+
+    /// Whether some step of the last subject's erasure has failed.
+    pub(super) fn is_cut_short(&self) -> bool {
+        let has_failed = |finding: &Finding| {
+            matches!(finding.topic.concern, Concern::Stopped | Concern::Unfinished)
+        };
+        self.findings
+            .iter()
+            .any(|finding| has_failed(finding) && finding.subjects.last() == self.subjects.last())
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.datasets.values().any(|forecast| forecast.kept.contains_key(HELD))
+    }
+
+    /// Puts the findings in order, and sets apart those that the policy accepts.
+    pub fn settle(&mut self, accepted: &Accepted) {
+        self.findings.sort_by(|one, other| one.topic.cmp(&other.topic));
+        self.findings.iter_mut().for_each(|finding| {
+            finding.reason = accepted.reason(&finding.topic).map(str::to_owned)
+        });
+        self.accepted.extend(self.findings.extract_if(.., |finding| finding.reason.is_some()));
+    }
+}

@@ -1,0 +1,276 @@
+//! The values that are searched for, and how they are recognized. None of this leaves the process.
+
+use std::collections::HashMap;
+
+use aho_corasick::AhoCorasick;
+use lapse_ledger::DbError;
+
+use super::spelling::{folded, is_ideographic, numbers, unescaped};
+
+const FEWEST_LETTERS: usize = 4;
+const FEWEST_DIGITS: usize = 7;
+/// A phone number ends the same with or without its country's code.
+const PHONE_ENDING: usize = 9;
+const MOST_PHONE_DIGITS: usize = 17;
+/// The start of a long text is as good as all of it.
+const MOST_WORDS: usize = 30;
+
+/// How a column holds its text.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Form {
+    Text,
+    /// Whatever is next to a value may happen to be a letter.
+    Bytes,
+    /// A search vector has the stems of words, in any order.
+    Stems,
+}
+
+/// Has no `Debug`, since the values are personal.
+pub struct Needles {
+    texts: Vec<String>,
+    /// With the value of each of its patterns.
+    matcher: (AhoCorasick, Vec<usize>),
+    by_ending: HashMap<String, Vec<usize>>,
+    /// By their first three letters.
+    by_stem: HashMap<String, Vec<usize>>,
+}
+
+/// The one spelling of a value. `None` if it is too short to identify anyone.
+pub fn needle(value: &str) -> Option<String> {
+    let text = Vec::from_iter(folded(value).split_whitespace().take(MOST_WORDS)).join(" ");
+    let signs = text.chars().filter(|c| c.is_alphanumeric());
+    let weight: usize = signs.clone().map(|c| if is_ideographic(c) { 2 } else { 1 }).sum();
+    let is_address = text.parse::<std::net::Ipv4Addr>().is_ok();
+    let least = if signs.clone().all(|c| c.is_ascii_digit()) && !is_address {
+        FEWEST_DIGITS
+    } else {
+        FEWEST_LETTERS
+    };
+    (weight >= least).then_some(text)
+}
+
+impl Needles {
+    /// Each is what [`needle`] gave, and is known by its place from now on.
+    pub fn new(texts: Vec<String>) -> Result<Self, DbError> {
+        let (mut patterns, mut owners) = (Vec::new(), Vec::new());
+        let (mut by_ending, mut by_stem) =
+            (HashMap::<_, Vec<_>>::new(), HashMap::<_, Vec<_>>::new());
+        for (place, text) in texts.iter().enumerate() {
+            let mut spellings = vec![text.clone()];
+            // As in a URL, a slug or a directory of people.
+            if let [first, .., last] = Vec::from_iter(text.split(' '))[..] {
+                spellings.extend(["+", "-", "_", "."].map(|joint| text.replace(' ', joint)));
+                spellings.push(format!("{last}, {first}"));
+            }
+            owners.extend(spellings.iter().map(|_| place));
+            patterns.extend(spellings);
+            match phone(text) {
+                Some(digits) => {
+                    by_ending.entry(ending(&digits).to_owned()).or_default().push(place)
+                }
+                None if text.contains('@') => {}
+                None => words(text)
+                    .take(1)
+                    .for_each(|word| by_stem.entry(start(word)).or_default().push(place)),
+            }
+        }
+        let matcher = AhoCorasick::new(patterns)
+            .map_err(|_| DbError::other("there are too many values to search for"))?;
+        Ok(Self { texts, matcher: (matcher, owners), by_ending, by_stem })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.texts.is_empty()
+    }
+
+    /// Whether it has any of the values, and so must not be shown.
+    pub fn are_in(&self, text: &str) -> bool {
+        !self.find(text, Form::Bytes).is_empty()
+    }
+
+    /// Whether the text is this value and no more.
+    pub(crate) fn is(&self, needle: usize, text: &str) -> bool {
+        folded(text).trim() == self.texts[needle]
+    }
+
+    pub(super) fn has_numbers(&self) -> bool {
+        !self.by_ending.is_empty()
+    }
+
+    pub(super) fn has_uuids(&self) -> bool {
+        self.texts.iter().any(|text| {
+            text.len() == 36 && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
+        })
+    }
+
+    /// The values that the text has, without repeats.
+    pub(super) fn find(&self, text: &str, form: Form) -> Vec<usize> {
+        let mut found = Vec::new();
+        // What looks like an escape may be none, so both readings count.
+        for text in
+            [Some(folded(text)), unescaped(text).map(|text| folded(&text))].into_iter().flatten()
+        {
+            for hit in self.matcher.0.find_overlapping_iter(&text) {
+                let (before, own, after) =
+                    (&text[..hit.start()], &text[hit.range()], &text[hit.end()..]);
+                if form == Form::Bytes || stands_alone(before, own, after) {
+                    found.push(self.matcher.1[hit.pattern().as_usize()]);
+                }
+            }
+            if self.has_numbers() {
+                let numbers = numbers(&text).filter(|digits| digits.len() <= MOST_PHONE_DIGITS);
+                numbers.for_each(|digits| {
+                    found.extend(self.by_ending.get(ending(&digits)).into_iter().flatten())
+                });
+            }
+            if form == Form::Stems {
+                found.extend(self.by_stems(&text));
+            }
+        }
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+
+    fn by_stems(&self, vector: &str) -> Vec<usize> {
+        let stems = Vec::from_iter(vector.split('\'').skip(1).step_by(2));
+        let is_there = |needle: &usize| {
+            // One word alone is easily another's stem.
+            let most_cut = if words(&self.texts[*needle]).count() > 1 { 5 } else { 2 };
+            words(&self.texts[*needle])
+                .all(|word| stems.iter().any(|stem| is_stem(stem, word, most_cut)))
+        };
+        stems
+            .iter()
+            .filter_map(|stem| self.by_stem.get(&start(stem)))
+            .flatten()
+            .copied()
+            .filter(is_there)
+            .collect()
+    }
+}
+
+/// `ann@example.org` is not in `joann@example.org`, nor in `jo.ann@example.org.uk`.
+fn stands_alone(before: &str, own: &str, after: &str) -> bool {
+    let is_word = |c: char| c.is_alphanumeric() && !is_ideographic(c);
+    let goes_on = |edge: Option<char>, beyond: &mut dyn Iterator<Item = char>| match beyond.next() {
+        Some('.') if own.contains('@') => beyond.next().is_some_and(is_word),
+        next => edge.is_some_and(is_word) && next.is_some_and(is_word),
+    };
+    !goes_on(own.chars().next(), &mut before.chars().rev())
+        && !goes_on(own.chars().last(), &mut after.chars())
+}
+
+fn phone(text: &str) -> Option<String> {
+    let is_phone = text.chars().all(|c| c.is_ascii_digit() || " +-.()/".contains(c))
+        && text.parse::<std::net::Ipv4Addr>().is_err();
+    is_phone.then(|| text.chars().filter(char::is_ascii_digit).collect())
+}
+
+fn ending(digits: &str) -> &str {
+    &digits[digits.len().saturating_sub(PHONE_ENDING)..]
+}
+
+/// Without initials, and particles like `de`, which a search vector may leave out.
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| !c.is_alphanumeric()).filter(|word| word.chars().count() >= 3)
+}
+
+fn start(word: &str) -> String {
+    word.chars().take(3).collect()
+}
+
+/// A stemmer cuts a word's end off, and may change the last letter that it leaves: `emily` becomes `emili`.
+fn is_stem(stem: &str, word: &str, most_cut: usize) -> bool {
+    let shared = stem.chars().zip(word.chars()).take_while(|(one, other)| one == other).count();
+    let is_changed = stem.chars().count() == shared + 1 && stem.ends_with(['i', 'e']);
+    shared >= 3
+        && (stem.chars().count() == shared || is_changed)
+        && word.chars().count() - shared <= most_cut
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[track_caller]
+    fn check(value: &str, form: Form, found: &[&str], missed: &[&str]) {
+        let needles = Needles::new(vec![needle(value).unwrap()]).unwrap();
+        let has = |text: &&&str| !needles.find(text, form).is_empty();
+        assert_eq!(Vec::from_iter(found.iter().chain(missed).filter(has).copied()), found);
+    }
+
+    #[test]
+    fn an_address_is_found_in_any_case_and_escape_but_not_inside_another() {
+        let found = [
+            "ANN@Example.org",
+            "to: <ann@example.org>.",
+            "?to=ann%40example.org&x",
+            r#"{"t":"Hi\nann\u0040example.org"}"#,
+            "ann&#64;example.org",
+            "reset_ann@example.org",
+        ];
+        check(
+            "Ann@example.org",
+            Form::Text,
+            &found,
+            &[
+                "joann@example.org",
+                "jo.ann@example.org",
+                "ann@example.org.uk",
+                "ann@example.organic",
+            ],
+        );
+    }
+
+    #[test]
+    fn a_name_is_found_in_any_script_and_spelling_but_not_inside_a_word() {
+        let found = [
+            "JOSÉ  STRAUSS",
+            "Jose\u{301}\nStrauß",
+            r#""Jos\\u00e9 Strau\\u00df""#,
+            "/people/jose-strauss",
+            "Jos%C3%A9+Strau%C3%9F",
+            "Strauß, José",
+        ];
+        check(
+            "José Strauß",
+            Form::Text,
+            &found,
+            &["José Straussberg", "José and Strauß", "\\", "&#", "\\u12", "%ff&é;"],
+        );
+        check("Οδυσσέας", Form::Text, &["ΟΔΥΣΣΕΑΣ"], &["Οδύσσεια"]);
+        check("王伟", Form::Text, &["请联系王伟先生"], &["王明"]);
+        check("nancyq", Form::Text, &[r"CORP\nancyq"], &["nancyq2"]);
+        check("nancyq", Form::Bytes, &["Xnancyqq"], &["nancy"]);
+    }
+
+    #[test]
+    fn a_phone_number_is_found_however_it_is_grouped() {
+        check(
+            "+44 7700 900123",
+            Form::Text,
+            &["tel:+447700900123", "(07700) 900-123"],
+            &["+44 7700 900124", "77009001234"],
+        );
+        check("10.1.2.3", Form::Text, &["10.1.2.3/32"], &["10.1.2.34", "110.1.2.3"]);
+    }
+
+    #[test]
+    fn a_name_is_found_by_its_stems() {
+        check(
+            "Emily de Manning",
+            Form::Stems,
+            &["'emili':1 'man':3 'wrote':4", "'emily' 'manning'"],
+            &["'emili':1 'mango':2", "'man':1"],
+        );
+    }
+
+    #[test]
+    fn what_is_too_short_is_no_needle() {
+        assert_eq!(
+            ["Bo", "A. B.", "90210", " ", "Bo Li"].map(|value| needle(value).is_some()),
+            [false, false, false, false, true]
+        );
+    }
+}

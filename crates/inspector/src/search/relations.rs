@@ -1,0 +1,59 @@
+//! Everything that holds rows, whatever a policy says about it.
+
+use lapse_ledger::{Result, Tx};
+use sqlx::postgres::types::Oid;
+
+/// A table is read together with its parts, so those list only the columns that they add. Of types, only those
+/// that can't hold text are left out. `$1` and `$2` ask for numbers, which may be phones, and for uuids.
+const RELATIONS: &str = "
+    SELECT c.oid, c.oid::regclass::text AS name, format('%I.%I', nspname, relname) AS sql, relkind::text AS kind,
+           array_agg(attname::text ORDER BY attnum) AS columns, array_agg(quote_ident(attname) ORDER BY attnum) AS quoted,
+           array_agg(coalesce(base.typname, t.typname)::text ORDER BY attnum) AS types,
+           (SELECT quote_ident(k.attname) FROM pg_index JOIN pg_attribute k ON (k.attrelid, k.attnum) = (indrelid, indkey[0])
+            WHERE indrelid = c.oid AND indisprimary AND indnkeyatts = 1) AS key
+    FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    JOIN pg_attribute ON attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attinhcount = 0
+    JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_type base ON base.oid = t.typbasetype LEFT JOIN pg_type item ON item.oid = t.typelem
+    WHERE relkind NOT IN ('v', 'i', 'I', 'S', 'c', 't') AND relispopulated AND nspname NOT IN ('lapse', 'information_schema') AND nspname !~ '^pg_'
+      AND CASE WHEN coalesce(item.typcategory, t.typcategory) IN ('B', 'D', 'E', 'G', 'R', 'T', 'V') THEN false
+               WHEN coalesce(item.typcategory, t.typcategory) = 'N' THEN $1 AND attname ~* 'phone|mobile|fax|tel|msisdn|number'
+               WHEN 'uuid' IN (t.typname, base.typname, item.typname) THEN $2
+               ELSE t.typname NOT IN ('vector', 'halfvec') END
+    GROUP BY c.oid, nspname, relname, relkind ORDER BY 2";
+
+#[derive(Clone, Debug, sqlx::FromRow)]
+pub struct Relation {
+    oid: Oid,
+    /// As a person would write it in SQL.
+    pub name: String,
+    pub(crate) sql: String,
+    kind: String,
+    pub(super) columns: Vec<String>,
+    pub(super) quoted: Vec<String>,
+    pub(super) types: Vec<String>,
+    /// The primary key, as written in SQL, if it is one column.
+    pub(super) key: Option<String>,
+}
+
+impl Relation {
+    pub fn oid(&self) -> u32 {
+        self.oid.0
+    }
+
+    pub fn is_view(&self) -> bool {
+        self.kind == "m"
+    }
+
+    /// Otherwise its rows are on another server, or it is of an unknown kind.
+    pub(super) fn is_here(&self) -> bool {
+        ["r", "p", "m"].contains(&self.kind.as_str())
+    }
+}
+
+pub(super) async fn list(
+    tx: &mut Tx,
+    with_numbers: bool,
+    with_uuids: bool,
+) -> Result<Vec<Relation>> {
+    Ok(sqlx::query_as(RELATIONS).bind(with_numbers).bind(with_uuids).fetch_all(&mut **tx).await?)
+}

@@ -1,0 +1,66 @@
+//! What a sample of the data says about links that have no foreign key.
+
+use std::collections::HashMap;
+
+use super::proposal::id_column;
+use crate::model::Pair;
+use crate::schema::{Column, Table};
+use crate::sql::{ROW, ident};
+
+const SAMPLE: usize = 1000;
+
+/// Each question selects texts, with a count for each.
+#[derive(Debug, Default)]
+pub struct Evidence(HashMap<String, Vec<(String, i64)>>);
+
+impl Evidence {
+    pub fn add(&mut self, question: String, answer: Vec<(String, i64)>) {
+        self.0.insert(question, answer);
+    }
+
+    /// The share of the sampled values that name a row. `None` if there were none.
+    pub(super) fn share(&self, question: &str) -> Option<f64> {
+        let counts = self.0.get(question).filter(|counts| !counts.is_empty())?;
+        let total = |only_found: bool| {
+            counts
+                .iter()
+                .filter(|(found, _)| !only_found || found == "true")
+                .map(|(_, count)| *count as f64)
+                .sum::<f64>()
+        };
+        Some(total(true) / total(false))
+    }
+
+    pub(super) fn texts(&self, question: &str) -> impl Iterator<Item = &str> {
+        self.0.get(question).into_iter().flatten().map(|(text, _)| text.as_str())
+    }
+}
+
+fn sample(table: &Table, column: &Column) -> String {
+    let (table, column) = (table.sql(), ident(&column.name));
+    format!("(SELECT {column} FROM {table} WHERE {column} IS NOT NULL LIMIT {SAMPLE})")
+}
+
+/// `None` if the column couldn't hold the parent's id.
+pub(super) fn pair(column: &Column, parent: &Table) -> Option<Pair> {
+    let parent = parent.column(id_column(parent)?)?.clone();
+    Some(Pair { child: column.clone(), path: None, parent, collation: None, memory: None })
+        .filter(Pair::is_comparable)
+}
+
+/// How many of the column's values are ids of the parent, and how many are not.
+pub(super) fn matches(table: &Table, pair: &Pair, parent: &Table) -> String {
+    let (above, rows) = (ROW.next(), sample(table, &pair.child));
+    let (own, other) = pair.sides(ROW, above);
+    format!(
+        "SELECT (EXISTS (SELECT FROM {} {above} WHERE {own} = {other}))::text, count(*) FROM (SELECT DISTINCT * FROM {rows} sample) {ROW} GROUP BY 1",
+        parent.sql()
+    )
+}
+
+pub(super) fn type_names(table: &Table, column: &Column) -> String {
+    format!(
+        "SELECT value::text, count(*) FROM {} sample (value) GROUP BY 1 ORDER BY 1",
+        sample(table, column)
+    )
+}

@@ -1,0 +1,31 @@
+//! Writes names and values as TOML, for drafts and fixes.
+
+/// JSON's escapes are TOML's too. What a terminal would act on is escaped as well.
+pub fn quoted(text: &str) -> String {
+    let escape = |c: char| if is_unsafe(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    serde_json::json!(text).to_string().chars().map(escape).collect()
+}
+
+pub fn key(name: &str) -> String {
+    let is_bare = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+    if is_bare { name.to_owned() } else { quoted(name) }
+}
+
+/// One name, or a list.
+pub fn columns(names: &[impl AsRef<str>]) -> String {
+    match &Vec::from_iter(names.iter().map(|name| quoted(name.as_ref())))[..] {
+        [name] => name.clone(),
+        names => format!("[{}]", names.join(", ")),
+    }
+}
+
+/// Escapes control characters, for text from outside that goes to a terminal.
+pub fn printable(text: &str) -> String {
+    let escape = |c: char| if is_unsafe(c) { c.escape_default().to_string() } else { c.into() };
+    text.chars().map(escape).collect()
+}
+
+/// Those that are no controls turn the direction of the text around them.
+fn is_unsafe(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}

@@ -1,0 +1,123 @@
+//! What `lapse check` can't vouch for, and how it says so.
+
+use crate::support::*;
+
+/// The lines for `[accept]` that `--strict` asks for, without their reasons.
+fn open(trial: &Trial) -> String {
+    let said = trial.world.lapse(&["check", "--strict", &trial.file()]).errors();
+    Vec::from_iter(said.lines().filter_map(|line| line.strip_suffix(" = \"WHY\"")))
+        .join(" ")
+        .replace('"', "")
+}
+
+#[tokio::test]
+async fn each_doubt_is_a_warning_that_strict_fails_on_until_it_is_accepted() {
+    let own = ["user_id users delete"];
+    let clock = |unit| {
+        dataset(
+            "pings",
+            &[],
+            &format!("clock = 'sent'\nclock_unit = '{unit}'\ndelete_after = '30d'"),
+        )
+    };
+    let pings = |value| {
+        format!(
+            "CREATE TABLE pings (sent bigint); INSERT INTO pings VALUES (0), (extract(epoch FROM now()) * {value})"
+        )
+    };
+    for (tables, datasets, expected) in [
+        (
+            "ALTER TABLE users ADD pass_crypt text, ADD otp_secret text, ADD home_lat float, ADD slug text, ADD search tsvector, ADD \"lastSignInIp\" inet,
+                 ADD email_frequency text, ADD password_changed_at timestamptz, ADD plan text, ADD token_count int",
+            vec![],
+            "shell.users.home_lat shell.users.lastSignInIp shell.users.otp_secret shell.users.pass_crypt shell.users.search shell.users.slug",
+        ),
+        (
+            "CREATE TABLE vouchers (resource_owner_id int, invited_by_id int, user_ids int[], \"createdBy\" int, shop_id int, sort_by text, author text, user_count int)",
+            vec![plain("vouchers")],
+            "unlinked.vouchers.createdBy unlinked.vouchers.invited_by_id unlinked.vouchers.resource_owner_id unlinked.vouchers.user_ids",
+        ),
+        (
+            "CREATE SCHEMA firm; CREATE TABLE firm.clients (email text); CREATE TABLE leads (user_id int, email text); CREATE TABLE cards (user_id int, phone text)",
+            vec![dataset("clients", &[], "table = 'firm.clients'"), dataset("leads", &own, ""), dataset("cards", &["user_id users detach"], "")],
+            "unreached.cards.phone unreached.clients.email",
+        ),
+        (
+            "CREATE TABLE fees (user_id int, bill_id int); CREATE TABLE taxes (bill_id int)",
+            vec![dataset("fees", &[own[0], "bill_id bills delete"], ""), dataset("taxes", &["bill_id bills delete"], "")],
+            "lines.fees",
+        ),
+        (
+            "CREATE TABLE votes (id int PRIMARY KEY, poll int, voter int NOT NULL, judge int NOT NULL, UNIQUE (poll, voter), UNIQUE (id, judge))",
+            vec![dataset("votes", &["voter users detach ghost = 3", "judge users detach ghost = 3"], "")],
+            "ghost.votes.voter",
+        ),
+        (&pings(1), vec![clock("milliseconds")], "clock.pings.sent"),
+        (&pings(1000), vec![clock("seconds")], "clock.pings.sent"),
+        (&pings(1000), vec![clock("milliseconds")], ""),
+        ("CREATE TABLE scans (user_id int, content oid)", vec![dataset("scans", &own, "")], "large_object.scans.content"),
+    ] {
+        let mut trial = Trial::new(&format!("{PEOPLE}{BILLS}{tables}"), "", &[vec![people(), kept_bills()], datasets].concat()).await;
+        let plain = trial.world.lapse(&["check", &trial.file()]);
+        plain.succeeds();
+
+        assert_eq!(open(&trial), expected);
+        for topic in expected.split_whitespace() {
+            let name = topic.rsplit('.').next().unwrap();
+            assert!(plain.errors().lines().any(|line| line.contains(": warning") && line.contains(name)), "{}", plain.errors());
+            trial.world.lapse(&["check", "--strict", &trial.file()]).fails(1, "doesn't accept");
+            trial.policy = format!("accept.{topic} = 'looked at'\n{}", trial.policy);
+        }
+        trial.world.lapse(&["check", "--strict", &trial.file()]).succeeds();
+    }
+}
+
+#[tokio::test]
+async fn one_cause_is_said_once_with_errors_first_and_indexes_last_and_the_grants_work_when_pasted()
+{
+    let names = ["a", "b", "\"2 Odd\"", "\"user\".c"];
+    let create = |name| {
+        format!(
+            "CREATE TABLE {name} (user_id int, editor_id int); ALTER TABLE {name} ENABLE ROW LEVEL SECURITY;"
+        )
+    };
+    let tables = format!("{PEOPLE} CREATE SCHEMA \"user\"; {}", names.map(create).concat());
+    let datasets = (0..).zip(names).map(|(place, name)| {
+        dataset(&format!("d{place}"), &["user_id users delete"], &format!("table = '{name}'"))
+    });
+    let mut trial = Trial::new(&tables, "", &Vec::from_iter(datasets.chain([people()]))).await;
+    // Its own role, since BYPASSRLS is for the whole server.
+    let (world, role) = (&mut trial.world, format!("Role-{}", uuid::Uuid::now_v7().simple()));
+    world.sql(&format!("CREATE ROLE \"{role}\" LOGIN PASSWORD '{}'", world.servers.password)).await;
+    world.set(
+        "DATABASE_URL",
+        world.servers.database_url(&role, world.servers.postgres_port, &world.name),
+    );
+
+    let said = trial.world.lapse(&["check", &trial.file()]).fails(1, "error(s)").errors();
+
+    let lines = Vec::from_iter(said.lines().filter(|line| line.contains("policy.toml:")));
+    let expected = [
+        "error: Lapse's role lacks SELECT, UPDATE, DELETE on: ",
+        "error: row-level security",
+        "warning: no link reads",
+        "have no index",
+    ];
+    assert!(
+        lines.len() == 4 && lines.iter().zip(expected).all(|(line, part)| line.contains(part)),
+        "{said}"
+    );
+    for fix in said.lines().filter_map(|line| line.strip_prefix("  fix: ")).take(2) {
+        trial.world.sql(fix).await;
+    }
+    trial.world.lapse(&["check", &trial.file()]).succeeds();
+
+    trial.world.sql("REVOKE USAGE ON SCHEMA public FROM PUBLIC; REVOKE USAGE ON SCHEMA public FROM \"ROLE\"".replace("ROLE", &role).as_str()).await;
+    let said = trial
+        .world
+        .lapse(&["check", &trial.file()])
+        .fails(1, "a schema that it may not use")
+        .errors();
+    trial.world.sql(said[said.find("GRANT").unwrap()..].lines().next().unwrap()).await;
+    trial.world.lapse(&["check", &trial.file()]).succeeds();
+}
