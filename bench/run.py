@@ -6,6 +6,7 @@ import purges
 import rig
 from erasures import erasures
 from intake import intake
+from rehearsal import rehearsal
 
 ON_ONE_TABLE = [
     purges.purge,
@@ -15,7 +16,7 @@ ON_ONE_TABLE = [
     purges.holds,
     purges.scale,
 ]
-BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, erasures, intake]}
+BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, erasures, intake, rehearsal]}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"no benchmark {', '.join(unknown)}: there are {', '.join(BENCHMARKS)}")

@@ -67,6 +67,19 @@ legal='"actor": {"id": "legal-1", "role": "legal"}'
 
 tell "An application's database, and the COVIS AI policy"
 sql --file policy/covis-schema.sql --file policy/covis-sample.sql >/dev/null
+
+tell "Somebody adds a queue of mail, and ignores it in the policy. A rehearsal finds that out."
+sql --command "CREATE TABLE mail_queue AS SELECT jsonb_build_object('to', email) AS args FROM users"
+sed 's/^ignore = {/& mail_queue = "only jobs",/' policy/covis.toml >"$LOCAL_SCRATCH/draft.toml"
+echo '$ lapse rehearse account 1 --policy draft.toml'
+if lapse rehearse account 1 --policy "$LOCAL_SCRATCH/draft.toml" | tee "$LOCAL_SCRATCH/rehearsal"; then
+  wrong "the rehearsal found nothing"
+fi
+[[ $(grep '^finding' "$LOCAL_SCRATCH/rehearsal") == "finding: mail_queue.args"* ]] || wrong "the finding is another"
+expect users "1 2 3 4 5"
+sql --command "DROP TABLE mail_queue"
+
+tell "Without that table, the policy is put in force."
 lapse setup --policy policy/covis.toml | tail -n 2
 value "SELECT photo_key FROM users UNION SELECT object_key FROM files" | while read -r key; do
   mkdir -p "$(dirname "$store/$key")"
