@@ -56,6 +56,7 @@ async fn a_link_that_may_only_mention_its_parent_deletes_nothing() {
         ("identities", "user_id int NOT NULL REFERENCES users, provider text, uid int", "(1, 1, 'x', 2), (2, 2, 'x', 1)", "2"),
         ("imports", "user_id int NOT NULL", "(1, 1), (2, 900), (3, 901)", "1 2 3"),
         ("feeds", "post_id int NOT NULL, blog_post_id int", "(1, 1, 2), (2, 700, 2)", "1 2"),
+        ("tickets", "post_id int NOT NULL", "(1, 1), (2, 3)", "1 2"),
         ("chat_sessions", "user_id int REFERENCES users", "(1, 1)", "1"),
         ("bookings", "user_id int REFERENCES users, guest text, CHECK (num_nonnulls(user_id, guest) = 1)", "(1, 1, NULL)", "1"),
         ("scores", "user_id int REFERENCES users CHECK (user_id > 0)", "(1, 1)", "1"),

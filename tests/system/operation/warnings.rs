@@ -52,6 +52,16 @@ async fn each_doubt_is_a_warning_that_strict_fails_on_until_it_is_accepted() {
             vec![dataset("votes", &["voter users detach ghost = 3", "judge users detach ghost = 3"], "")],
             "ghost.votes.voter",
         ),
+        (
+            "CREATE TABLE invoices (id int PRIMARY KEY, user_id int); CREATE TABLE items (user_id int, invoice_id int)",
+            vec![dataset("invoices", &["user_id users detach"], ""), dataset("items", &[own[0], "invoice_id invoices delete"], "")],
+            "lines.items",
+        ),
+        (
+            "CREATE TABLE invoices (id int PRIMARY KEY, at date); CREATE TABLE items (invoice_id int, at date)",
+            vec![dataset("invoices", &[], "clock = 'at'\nkeep_at_least = '7y'"), dataset("items", &["invoice_id invoices delete"], "clock = 'at'\ndelete_after = '1y'")],
+            "lines.items",
+        ),
         (&pings(1), vec![clock("milliseconds")], "clock.pings.sent"),
         (&pings(1000), vec![clock("seconds")], "clock.pings.sent"),
         (&pings(1000), vec![clock("milliseconds")], ""),

@@ -87,7 +87,8 @@ impl PolicyFile {
                 Ok(Some(true)) => Some(suspicion.problem),
                 Err(error) => {
                     let mut problem = suspicion.problem;
-                    problem.message = format!("can't tell whether {}", problem.message);
+                    problem.message =
+                        format!("no sample could be read, so it may be that {}", problem.message);
                     Some(problem.fix(format!("try again: {}", DbError::from(error))))
                 }
             });

@@ -45,7 +45,7 @@ impl Model {
     /// With the wrong unit, every row is due at once or none ever is.
     pub fn suspicions(&self) -> Vec<Suspicion> {
         let mut suspicions = Vec::new();
-        for dataset in self.datasets.iter().filter(|dataset| dataset.fault.is_none()) {
+        for dataset in self.readable() {
             for (name, reading) in &dataset.clock.0 {
                 // From 1973 until 5138.
                 let (unit, least, most) = match reading {
@@ -54,9 +54,8 @@ impl Model {
                     _ => continue,
                 };
                 let (column, table) = (ROW.column(name), dataset.table.sql());
-                let message = format!(
-                    "values of the clock `{name}` are no likely times in {unit} since 1970"
-                );
+                let message =
+                    format!("values of the clock `{name}` don't look like {unit} since 1970");
                 let problem =
                     Problem::warning(KeyPath::dataset(&dataset.name).join("clock_unit"), message);
                 suspicions.push(Suspicion {
@@ -71,16 +70,15 @@ impl Model {
         suspicions
     }
 
-    /// If not, that is an error of its own, which each probe would repeat.
-    fn is_readable(&self, dataset: &Dataset) -> bool {
-        let parents = dataset
-            .links
-            .iter()
-            .filter(|link| self[**link].ghost.is_some())
-            .map(|link| &self[self[*link].parent]);
-        parents
-            .chain([dataset])
-            .all(|dataset| dataset.table.may_select && !dataset.table.hides_rows)
+    /// The others have an error of their own, which each query would repeat.
+    fn readable(&self) -> impl Iterator<Item = &Dataset> {
+        self.datasets.iter().filter(|dataset| {
+            let with_ghosts =
+                dataset.links.iter().map(|link| &self[*link]).filter(|link| link.ghost.is_some());
+            let mut read = with_ghosts.map(|link| &self[link.parent]).chain([*dataset]);
+            dataset.fault.is_none()
+                && read.all(|dataset| dataset.table.may_select && !dataset.table.hides_rows)
+        })
     }
 
     pub fn probes(&self, policy: &Policy) -> Vec<Probe> {
@@ -94,11 +92,7 @@ impl Model {
                 disable.iter().filter_map(|rule| Probe::of_value(&at.join("disable"), rule)),
             );
         }
-        for dataset in self
-            .datasets
-            .iter()
-            .filter(|dataset| dataset.fault.is_none() && self.is_readable(dataset))
-        {
+        for dataset in self.readable() {
             let at = KeyPath::dataset(&dataset.name);
             probes.extend(Probe::of_condition(at.join("expire_if"), dataset, &dataset.expire_if));
             for (index, link) in dataset.links.iter().map(|link| &self[*link]).enumerate() {

@@ -9,6 +9,8 @@ use crate::schema::Column;
 use crate::schema::guesses::Personal;
 
 const WIDTH: usize = 110;
+/// A column that is in more tables than this is one habit of the application's.
+const MOST_LISTED: usize = 8;
 
 /// The question, and its options.
 fn words(doubt: Doubt) -> (&'static str, &'static str) {
@@ -98,8 +100,7 @@ impl Draft<'_> {
     fn places(&self) -> BTreeMap<Doubt, Vec<String>> {
         let (mut places, is_erased) = (BTreeMap::<_, Vec<_>>::new(), self.erased());
         let mut note = |doubt, table: usize, columns: &str| {
-            let (place, known) =
-                (format!("{}.{columns}", self.names[table]), places.entry(doubt).or_default());
+            let (place, known) = ((table, columns.to_owned()), places.entry(doubt).or_default());
             if !known.contains(&place) {
                 known.push(place);
             }
@@ -132,7 +133,19 @@ impl Draft<'_> {
                 note(Doubt::Unreached, child, &column.name);
             }
         }
-        places
+        places.into_iter().map(|(doubt, places)| (doubt, self.listed(&places))).collect()
+    }
+
+    fn listed(&self, places: &[(usize, String)]) -> Vec<String> {
+        let mut listed = Vec::new();
+        for (table, column) in places {
+            let place = match places.iter().filter(|(_, other)| other == column).count() {
+                tables if tables > MOST_LISTED => format!("{column} in {tables} tables"),
+                _ => format!("{}.{column}", self.names[*table]),
+            };
+            listed.extend((!listed.contains(&place)).then_some(place));
+        }
+        listed
     }
 }
 

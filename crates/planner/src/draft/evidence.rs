@@ -18,17 +18,12 @@ impl Evidence {
         self.0.insert(question, answer);
     }
 
-    /// The share of the sampled values that name a row. `None` if there were none.
-    pub(super) fn share(&self, question: &str) -> Option<f64> {
-        let counts = self.0.get(question).filter(|counts| !counts.is_empty())?;
-        let total = |only_found: bool| {
-            counts
-                .iter()
-                .filter(|(found, _)| !only_found || found == "true")
-                .map(|(_, count)| *count as f64)
-                .sum::<f64>()
-        };
-        Some(total(true) / total(false))
+    /// How many of the sampled values name a row, and how many there were.
+    pub(super) fn found(&self, question: &str) -> (i64, i64) {
+        let counts = self.0.get(question).into_iter().flatten();
+        counts.fold((0, 0), |(found, all), (is_found, count)| {
+            (found + if is_found == "true" { *count } else { 0 }, all + count)
+        })
     }
 
     pub(super) fn texts(&self, question: &str) -> impl Iterator<Item = &str> {

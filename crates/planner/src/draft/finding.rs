@@ -13,7 +13,9 @@ use crate::schema::guesses::{
 };
 
 /// Old data has orphans, so a few values may name nobody.
-const CONVINCING_SHARE: f64 = 0.8;
+const CONVINCING_PERCENT: i64 = 80;
+/// A few small numbers, like those of a `status_id` that is a code, are ids in any table.
+const FEWEST_TELLING_NUMBERS: i64 = 50;
 
 /// A column with no foreign key that may hold ids, and the query that could tell.
 enum Lead<'a> {
@@ -38,7 +40,7 @@ impl<'a> Draft<'a> {
         for (child, column, lead) in leads {
             match lead {
                 Lead::Named { parent, question } => {
-                    self.follow_name(child, column, parent, evidence.share(&question))
+                    self.follow_name(child, column, parent, evidence.found(&question))
                 }
                 Lead::Typed { kind, question } => {
                     self.follow_types(child, [column, kind], evidence.texts(&question))
@@ -120,9 +122,20 @@ impl<'a> Draft<'a> {
         (0..self.tables.len()).find(is_exact).or_else(|| self.roots().find(is_named))
     }
 
-    fn follow_name(&mut self, child: usize, column: &Column, parent: usize, share: Option<f64>) {
+    fn follow_name(
+        &mut self,
+        child: usize,
+        column: &Column,
+        parent: usize,
+        (found, all): (i64, i64),
+    ) {
         let (table, role) = (self.tables[child], Role::of(&column.name, self.tables[parent]));
-        let is_borne_out = share.map(|share| share >= CONVINCING_SHARE);
+        let is_telling = !column.kind().is_number()
+            || all >= FEWEST_TELLING_NUMBERS
+            || self.is_root(parent)
+            || self.is_part_of(child, parent);
+        let is_borne_out = Some(found * 100 >= all * CONVINCING_PERCENT)
+            .filter(|agrees| all > 0 && (is_telling || !agrees));
         let key = evidence::pair(column, self.tables[parent]).map(|pair| pair.parent);
         let is_alike = key.is_some_and(|key| key.kind().is_text() == column.kind().is_text());
         // As in a table of logins with other services, where `uid` is theirs.
@@ -133,11 +146,11 @@ impl<'a> Draft<'a> {
             || role == Role::Owner
                 && table.columns.iter().any(|other| mentions(&other.name, "provider"))
                 && ends_in(&column.name, "uid");
-        if share == Some(0.0) || !is_alike && is_borne_out != Some(true) {
+        if all > 0 && found == 0 || !is_alike && is_borne_out != Some(true) {
             // They are somebody else's ids, or names.
         } else if is_foreign || child == parent && role.owns() {
             self.doubts.extend(
-                (is_borne_out != Some(false))
+                (is_borne_out != Some(false) && parent == self.account.table)
                     .then(|| (Doubt::Unlinked, child, column.name.clone())),
             );
         } else {

@@ -42,7 +42,7 @@ pub(super) enum Basis {
         cascades: bool,
         sets_null: bool,
     },
-    /// With whether the sampled values bear it out, if there were any.
+    /// With whether the sampled values bear it out, if they can tell.
     Name(Option<bool>),
     /// This column has this value in some rows.
     Type(String, Constant),
