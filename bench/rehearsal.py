@@ -38,7 +38,9 @@ def create() -> None:
 
 def lapse(*arguments: str) -> str:
     command, variables = [f"{rig.PROGRAMS}/lapse", *arguments], {"DATABASE_URL": rig.url(DATABASE)}
-    return subprocess.run(command, env=variables, stdout=subprocess.PIPE, text=True, check=False).stdout
+    return subprocess.run(
+        command, env=variables, capture_output=True, text=True, check=False
+    ).stdout
 
 
 def by_copy() -> float:
