@@ -123,6 +123,26 @@ async fn a_tenant_takes_its_users_but_not_those_who_only_have_it_open() {
 }
 
 #[tokio::test]
+async fn a_column_with_two_parents_goes_only_with_the_workspace_of_both() {
+    let parent = |name| {
+        format!(
+            "CREATE TABLE {name} (id int PRIMARY KEY, org_id int NOT NULL REFERENCES orgs ON DELETE CASCADE);"
+        )
+    };
+    let tables = format!(
+        "{ORGS_AND_USERS} {} {} INSERT INTO answers VALUES (1, 1), (2, 2), (3, 1); INSERT INTO copies VALUES (1, 1), (2, 2), (3, 2);
+         CREATE TABLE fields (id int REFERENCES answers ON DELETE CASCADE REFERENCES copies ON DELETE CASCADE); INSERT INTO fields VALUES (1), (2), (3)",
+        parent("answers"),
+        parent("copies")
+    );
+    let (world, _workers, _) = drafted(&tables, &["--workspace", "orgs"]).await;
+
+    world.erase_workspace(1).await;
+
+    assert_eq!(world.ids("fields").await, "2 3");
+}
+
+#[tokio::test]
 async fn what_the_catalog_proves_gets_no_mark_and_the_rest_comes_last_with_the_riskiest_first() {
     let proven = String::from_iter((0..40).map(|n| {
         format!("CREATE TABLE t{n} (user_id int NOT NULL REFERENCES users ON DELETE CASCADE, editor_id int REFERENCES users ON DELETE SET NULL);")

@@ -34,31 +34,7 @@ pub async fn judge(
     (identity, outcome): (&Identity, Outcome),
     report: &mut Report,
 ) -> Result<(), Error> {
-    let name =
-        |relation: &Relation| script.dataset(relation.oid()).unwrap_or(&relation.name).to_owned();
-    let (mut standings, is_cut_short) = (HashMap::new(), report.is_cut_short());
-    for place in &outcome.places {
-        let query = script.standing(place.relation.oid(), &place.relation.sql);
-        let rows =
-            Vec::from_iter(place.rows().into_iter().filter(|row| !standings.contains_key(row)));
-        for rows in rows.chunks(ROWS_PER_QUERY) {
-            match tx
-                .aside_within(limits, async |tx| values.of_batch(rows).all(tx, &query).await)
-                .await?
-            {
-                Ok(found) => {
-                    standings.extend(found.into_iter().map(|(oid, tid, is_written, reason)| {
-                        (Address::new(oid, tid), standing(is_written, reason, is_cut_short))
-                    }))
-                }
-                Err(error) => report.add(Finding::unfinished(
-                    &name(&place.relation),
-                    "looking at what is left",
-                    &why_unfinished(&error),
-                )),
-            }
-        }
-    }
+    let standings = standings(tx, script, (values, limits), &outcome.places, report).await?;
     let standing =
         |hit: &Hit| standings.get(&hit.row).copied().unwrap_or(Standing::Left(Leftover::Missed));
     let is_anothers = |place: &Place, hit: &Hit| match standing(hit) {
@@ -87,7 +63,7 @@ pub async fn judge(
                 sources.extend(identity.origins[hit.needle].iter().map(Origin::name));
             }
         }
-        let label = format!("{}.{}", name(&place.relation), place.column);
+        let label = format!("{}.{}", name(script, &place.relation), place.column);
         for (standing, rows) in rows {
             match standing {
                 Standing::Kept(why) => report.keep(&label, rows.len() as i64, why),
@@ -130,9 +106,47 @@ pub async fn judge(
     }
     report.tables_searched = report.tables_searched.max(outcome.tables - outcome.unfinished.len());
     for (relation, why) in outcome.unfinished {
-        report.add(Finding::unfinished(&name(&relation), "the search", &why));
+        report.add(Finding::unfinished(name(script, &relation), "the search", &why));
     }
     Ok(())
+}
+
+/// A dataset goes by its name, and any other table by its own.
+fn name<'a>(script: Script<'a>, relation: &'a Relation) -> &'a str {
+    script.dataset(relation.oid()).unwrap_or(&relation.name)
+}
+
+async fn standings(
+    tx: &mut Tx,
+    script: Script<'_>,
+    (values, limits): (Values<'_>, Limits),
+    places: &[Place],
+    report: &mut Report,
+) -> Result<HashMap<Address, Standing>, Error> {
+    let (mut standings, is_cut_short) = (HashMap::new(), report.is_cut_short());
+    for place in places {
+        let query = script.standing(place.relation.oid(), &place.relation.sql);
+        let rows =
+            Vec::from_iter(place.rows().into_iter().filter(|row| !standings.contains_key(row)));
+        for rows in rows.chunks(ROWS_PER_QUERY) {
+            match tx
+                .aside_within(limits, async |tx| values.of_batch(rows).all(tx, &query).await)
+                .await?
+            {
+                Ok(found) => {
+                    standings.extend(found.into_iter().map(|(oid, tid, is_written, reason)| {
+                        (Address::new(oid, tid), standing(is_written, reason, is_cut_short))
+                    }))
+                }
+                Err(error) => report.add(Finding::unfinished(
+                    name(script, &place.relation),
+                    "looking at what is left",
+                    &why_unfinished(&error),
+                )),
+            }
+        }
+    }
+    Ok(standings)
 }
 
 fn standing(is_written: bool, reason: Option<String>, is_cut_short: bool) -> Standing {

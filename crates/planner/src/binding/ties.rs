@@ -21,7 +21,9 @@ pub(super) fn problems(model: &Model, policy: &Policy, kind: SubjectKind) -> Vec
         let at = KeyPath::dataset(name);
         let is_granted = policy.datasets[name].deletable_by.contains(&role);
         let tie = model.tie_among(links);
-        if !tie.is_empty() && (is_erased[id.0] || is_granted) {
+        // One column may have two parents. Nothing could choose between those, so the row is both's.
+        let is_open = !tie.is_empty() && chosen_way(policy, name, kind).is_none();
+        if is_open && (is_erased[id.0] || is_granted) {
             let ways: Vec<_> = tie.iter().map(|link| model[*link].columns().join(", ")).collect();
             let message =
                 format!("a row of `{name}` could belong to the {kind} of {}", ways.join(" or of "));
