@@ -63,7 +63,8 @@ async fn the_index_advised_for_a_virtual_column_can_be_made_and_ends_the_advice(
             .sql(&format!(
                 "DROP TABLE IF EXISTS notes;
                  CREATE TABLE notes (co_author integer UNIQUE, author integer, body jsonb,
-                                     owner integer GENERATED ALWAYS AS ({expression}) VIRTUAL)"
+                                     owner integer GENERATED ALWAYS AS ({expression}) VIRTUAL);
+                 GRANT ALL ON notes TO lapse"
             ))
             .await;
         world.sql(&advised().expect(expression)).await;
