@@ -7,5 +7,5 @@ mod quirks;
 
 pub(crate) use catalog::{Catalog, Column, ForeignKey, Kind, Table};
 pub(crate) use placeholder::placeholder;
-pub(crate) use quirks::collation;
 pub use quirks::{Quirk, Quirks};
+pub(crate) use quirks::{collation, minds_null};

@@ -38,9 +38,7 @@ fn sample(table: &Table, column: &Column) -> String {
 
 /// `None` if the column couldn't hold the parent's id.
 pub(super) fn pair(column: &Column, parent: &Table) -> Option<Pair> {
-    let parent = parent.column(id_column(parent)?)?.clone();
-    Some(Pair { child: column.clone(), path: None, parent, collation: None, memory: None })
-        .filter(Pair::is_comparable)
+    Pair::supposed(column, parent.column(id_column(parent)?)?)
 }
 
 /// How many of the column's values are ids of the parent, and how many are not.

@@ -2,7 +2,7 @@
 
 use super::proposal::{Basis, Draft, Link};
 use crate::schema::guesses::{Role, is_free_text, is_name_of, names_a_person, words};
-use crate::schema::{Column, Quirk};
+use crate::schema::{Column, minds_null};
 
 impl Draft<'_> {
     /// The link to the accounts that says whose the row is, if one stands out.
@@ -62,11 +62,6 @@ impl Draft<'_> {
     }
 
     pub(super) fn is_needed(&self, child: usize, link: &Link) -> bool {
-        self.quirks.of(self.tables[child].oid).iter().any(|quirk| match quirk {
-            Quirk::MindsNull(_, columns) | Quirk::NullsCollide(columns, _) => {
-                link.columns.iter().any(|name| columns.contains(name))
-            }
-            _ => false,
-        })
+        link.columns.iter().any(|name| minds_null(self.quirks.of(self.tables[child].oid), name))
     }
 }

@@ -145,6 +145,13 @@ impl Link {
 }
 
 impl Pair {
+    /// For two columns that no link joins. `None` if they can't be compared.
+    pub(crate) fn supposed(child: &Column, parent: &Column) -> Option<Self> {
+        let (child, parent) = (child.clone(), parent.clone());
+        Some(Self { child, path: None, parent, collation: None, memory: None })
+            .filter(Self::is_comparable)
+    }
+
     pub(crate) fn read(&self, row: Row) -> String {
         let column = row.column(&self.child.name);
         self.path.as_ref().map_or(column.clone(), |path| format!("({column} #>> {})", path.sql()))

@@ -2,7 +2,7 @@
 
 use super::catalog::{Column, Kind, Table};
 use super::guesses::Personal;
-use super::quirks::Quirk;
+use super::quirks::{Quirk, minds_null};
 
 /// As the policy writes it in `anonymize`. `None` where no value is sure to fit.
 pub(crate) fn placeholder(
@@ -13,14 +13,11 @@ pub(crate) fn placeholder(
     let mut indexes =
         table.unique.iter().chain(table.unique_in_part.iter().map(|(columns, _)| columns));
     let is_unique = indexes.any(|columns| columns.contains(&column.name));
-    let minds_null = quirks.iter().any(|quirk| {
-        matches!(quirk, Quirk::MindsNull(_, columns) | Quirk::NullsCollide(columns, _) if columns.contains(&column.name))
-    });
     let (room, is_text) = (column.max_chars.unwrap_or(usize::MAX), column.kind().is_text());
     let is_address = Personal::of(column, true) == Some(Personal::MailAddress);
     Some(match column.kind() {
         _ if column.generated => return None,
-        _ if !(column.not_null || minds_null && is_text) => r#""null""#,
+        _ if !(column.not_null || minds_null(quirks, &column.name) && is_text) => r#""null""#,
         _ if is_text && is_address && room >= 28 => r#"{ template = "deleted-{random}@invalid" }"#,
         _ if is_unique => Some(r#"{ template = "{random}" }"#).filter(|_| is_text && room >= 12)?,
         _ if is_text && room >= 7 => r#"{ value = "deleted" }"#,

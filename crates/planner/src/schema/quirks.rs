@@ -70,6 +70,14 @@ pub(crate) fn collation<'q>(quirks: &'q [Quirk], column: &str) -> Option<(&'q st
     })
 }
 
+/// Whether a constraint or a unique index could refuse a NULL in the column.
+pub(crate) fn minds_null(quirks: &[Quirk], column: &String) -> bool {
+    quirks.iter().any(|quirk| match quirk {
+        Quirk::MindsNull(_, columns) | Quirk::NullsCollide(columns, _) => columns.contains(column),
+        _ => false,
+    })
+}
+
 impl Quirk {
     /// Why no work may touch the table, and what to do about it. Batches name rows by their physical
     /// address, which in these tables is missing, or is shared by several rows.

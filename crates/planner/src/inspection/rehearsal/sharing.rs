@@ -117,14 +117,8 @@ impl Script<'_> {
         let unlinked = unlinked
             .filter(|column| Role::of(&column.name, &model[root].table) <= Role::Maker)
             .filter_map(|column| {
-                let pair = Pair {
-                    child: column.clone(),
-                    path: None,
-                    parent: model[root].key.first()?.clone(),
-                    collation: None,
-                    memory: None,
-                };
-                let (own, other) = pair.is_comparable().then(|| pair.sides(ROW, ROW.next()))?;
+                let (own, other) =
+                    Pair::supposed(column, model[root].key.first()?)?.sides(ROW, ROW.next());
                 Some(self.stays(root, Cond::Sql(format!("{own} = {other}"))))
             });
         // With one parent, the row is no more another's than that is.
