@@ -4,6 +4,7 @@
 mod all_due;
 mod covis;
 mod generated;
+mod habits;
 mod held;
 mod no_leaks;
 mod only_due;

@@ -1,5 +1,7 @@
 //! What lies outside the database: objects, sessions in Redis, and other services.
 
+mod large_objects;
+mod naming;
 pub(crate) mod objects;
 pub(crate) mod participants;
 pub(crate) mod pins;

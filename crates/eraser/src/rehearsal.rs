@@ -63,6 +63,9 @@ impl<'a> Rehearsal<'a> {
         self.forecast(tx, &plan, values, report).await?;
         Steps { permit, script, values, progress }.erase(tx, kind, &plan, report).await?;
         let outcome = search(tx, &identity.needles, limits, progress).await?;
+        // These know the history that has had to stay.
+        let holds = rulebook.holds(tx).await?;
+        let script = Script::new(&plan, &holds, &rulebook.policy, &rulebook.catalog);
         judge(tx, (script, plan.top()), (values, limits), (&identity, outcome), report).await
     }
 

@@ -3,11 +3,12 @@
 
 pub(crate) mod batch;
 mod bystanders;
+mod copies;
 mod finder;
 mod pass;
 mod ranges;
 mod subjects;
 mod verdict;
 
-pub(crate) use pass::{pass, run_steps};
+pub(crate) use pass::{pass, run_steps, tidy_ledger};
 pub(crate) use verdict::{Heeding, Verdict, end_pass, is_last_try};

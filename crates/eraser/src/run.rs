@@ -102,10 +102,7 @@ async fn work(turn: &Turn<'_>) -> Result<(), Halt> {
             let gone = || Error::Drift(format!("it no longer has the job `{name}`"));
             let tasks = Task::of_job(turn.rulebook.policy.jobs.get(name).ok_or_else(gone)?);
             do_tasks(turn, &tasks).await?;
-            match housekeeping::is_duty_of(turn) {
-                true => housekeeping::keep_house(turn, tasks.len()).await,
-                false => objects::clear(turn).await,
-            }
+            housekeeping::keep_house(turn, tasks.len()).boxed().await
         }
         Work::Resume { kind } | Work::Erase { subject: SubjectId { kind, .. } } => {
             do_tasks(turn, &[Task::Erase(*kind)]).await?;

@@ -5,4 +5,5 @@ mod conclusion;
 pub(crate) mod erasure;
 pub(crate) mod flags;
 pub(crate) mod housekeeping;
+pub(crate) mod loose_ends;
 pub mod request;

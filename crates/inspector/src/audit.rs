@@ -8,7 +8,7 @@ use chrono::{DateTime, Utc};
 use lapse_events::SubjectKind;
 use lapse_ledger::{Tx, erasures, requests};
 use lapse_planner::statements::StepRows;
-use lapse_planner::{Holds, Plan, Task};
+use lapse_planner::{Claimant, Holds, Plan, Task};
 use lapse_rulebook::{Error, Rulebook, Values};
 use serde::Serialize;
 use sqlx::AssertSqlSafe;
@@ -118,19 +118,39 @@ impl Audit<'_> {
                 self.note("past_period", name, count, detail);
             }
         }
+        let slots =
+            rulebook.policy.jobs.values().filter_map(|job| job.schedule.latest_slot(self.now));
+        let as_of = slots.max().filter(|_| !is_strict).unwrap_or(self.now);
+        let claimant = if is_strict { Claimant::Job } else { Claimant::Audit };
+        for dataset in self.holds.follow_ups(claimant) {
+            let plan = rulebook.follow_up(dataset, claimant)?;
+            let count = self.left_by(&plan, Values::new(as_of, &[])).await?.values().sum();
+            self.note(
+                "past_period",
+                plan.top(),
+                count,
+                "rows whose last owner has gone, or history of rows that have",
+            );
+        }
         Ok(())
     }
 
     async fn erasures(&mut self, kind: SubjectKind) -> Result<(), Error> {
         let Some(root) = self.rulebook.policy.root(kind) else { return Ok(()) };
-        let plan = Plan::new(self.rulebook.model()?, &Task::Sweep(root.dataset.clone()))?;
+        let mut plans =
+            vec![Plan::new(self.rulebook.model()?, &Task::Sweep(root.dataset.clone()))?];
+        for dataset in self.holds.follow_ups(Claimant::Erasure(kind)) {
+            plans.push(self.rulebook.follow_up(dataset, Claimant::Erasure(kind))?);
+        }
         let (mut after, mut left) = (String::new(), BTreeMap::<_, i64>::new());
         loop {
             let ids = erasures::next_erased(self.tx, kind, &after, SUBJECTS_PER_QUERY).await?;
             let Some(last) = ids.last() else { break };
             let fitting = self.rulebook.fitting(&root.dataset, &ids)?;
-            for (dataset, count) in self.left_by(&plan, Values::new(self.now, &fitting)).await? {
-                *left.entry(dataset).or_default() += count;
+            for plan in &plans {
+                for (dataset, count) in self.left_by(plan, Values::new(self.now, &fitting)).await? {
+                    *left.entry(dataset).or_default() += count;
+                }
             }
             after.clone_from(last);
         }

@@ -1,17 +1,18 @@
 //! What a job or an erasure would do, without doing it.
 
 mod cascade;
+mod parents;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use chrono::{DateTime, Utc};
 use lapse_events::SubjectKind;
 use lapse_events::outgoing::Counts;
 use lapse_ledger::Tx;
 use lapse_ledger::erasures::{self, Selection};
-use lapse_planner::inspection::Outlook;
+use lapse_planner::inspection::{Outlook, Parting};
 use lapse_planner::statements::{Change, StepRows};
-use lapse_planner::{Action, Holds, Param, Plan, Step, Task};
+use lapse_planner::{Action, Claimant, Holds, Param, Plan, Step, Task};
 use lapse_rulebook::{Address, Error, Rulebook, Values};
 use serde::Serialize;
 
@@ -25,6 +26,16 @@ pub struct Forecast {
 
 pub(crate) const HELD: &str = "a legal hold or a court order";
 
+const ROWS_PER_QUERY: usize = 10_000;
+
+/// A parent that would lose rows which point at it.
+#[derive(Default)]
+struct Owned {
+    /// Each with its link.
+    lost: HashSet<(usize, Address)>,
+    has_lost_owner: bool,
+}
+
 pub struct DryRun<'a> {
     tx: &'a mut Tx,
     rulebook: &'a Rulebook,
@@ -33,6 +44,12 @@ pub struct DryRun<'a> {
     /// What earlier tasks would have deleted: whole sets of due rows, and single rows.
     purged: Vec<String>,
     deleted: HashSet<Address>,
+    shells: HashSet<Address>,
+    /// Rows that stay, each with an owned parent that it would no longer point at.
+    cut: HashSet<(Address, Address)>,
+    owned: HashMap<Address, Owned>,
+    /// Those that have lost one since they were last looked at, by dataset.
+    in_question: BTreeMap<usize, HashSet<Address>>,
     pub datasets: BTreeMap<String, Forecast>,
 }
 
@@ -53,8 +70,20 @@ impl<'a> DryRun<'a> {
         now: DateTime<Utc>,
     ) -> Result<Self, Error> {
         let holds = rulebook.holds(tx).await?;
-        let (purged, deleted, datasets) = Default::default();
-        Ok(Self { tx, rulebook, holds, now, purged, deleted, datasets })
+        let (purged, deleted, shells, cut, owned, in_question, datasets) = Default::default();
+        Ok(Self {
+            tx,
+            rulebook,
+            holds,
+            now,
+            purged,
+            deleted,
+            shells,
+            cut,
+            owned,
+            in_question,
+            datasets,
+        })
     }
 
     /// What the job that erases accounts does for court orders.
@@ -66,11 +95,16 @@ impl<'a> DryRun<'a> {
     /// The statements that change rows, in order, each under a comment.
     pub fn statements(&self, task: &Task) -> Result<Vec<String>, Error> {
         let plan = self.rulebook.plan(task)?;
-        let statement = |step: &Step| {
-            let sql = Change::new(&plan, step, &self.holds).of_batch().numbered(Param::ALL);
+        let statement = |(plan, step): (&Plan, &Step)| {
+            let sql = Change::new(plan, step, &self.holds).of_batch().numbered(Param::ALL);
             format!("-- {:?} in {:?}\n{sql};", step.action(), plan.dataset(step))
         };
-        Ok(plan.steps().iter().map(statement).collect())
+        let plans = plan.follow_ups();
+        let steps = [&plan]
+            .into_iter()
+            .chain(&plans)
+            .flat_map(|plan| plan.steps().iter().map(move |step| (plan, step)));
+        Ok(steps.filter(|(plan, step)| plan.objection(step).is_none()).map(statement).collect())
     }
 
     pub async fn erase(&mut self, kind: SubjectKind, ids: &[String]) -> Result<(), Error> {
@@ -84,6 +118,14 @@ impl<'a> DryRun<'a> {
             Some(kind) => self.subjects(&plan, kind).await,
             None => self.by_age(&plan).await,
         }
+    }
+
+    /// What every job does last: takes the loose ends that earlier work has had to leave.
+    pub async fn loose_ends(&mut self) -> Result<(), Error> {
+        for dataset in self.holds.follow_ups(Claimant::Job) {
+            self.cascade(&self.rulebook.follow_up(dataset, Claimant::Job)?, &[]).await?;
+        }
+        Ok(())
     }
 
     async fn subjects(&mut self, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Error> {
@@ -121,10 +163,28 @@ impl<'a> DryRun<'a> {
         let step = &plan.steps()[0];
         let rows = values.count(self.tx, &StepRows::new(plan, step, &self.holds).count()).await?;
         self.count(plan.top(), step.action(), rows);
+        let parting =
+            if step.action() == Action::Delete { Parting::Deleted } else { Parting::Anonymized };
+        if !Outlook::new(plan, &self.holds).pointers(plan.top(), parting).is_empty() {
+            let rows =
+                values.all(self.tx, &StepRows::new(plan, step, &self.holds).addresses()).await?;
+            let rows = Vec::from_iter(
+                rows.into_iter().map(|(partition, tid)| Address::new(partition, tid)),
+            );
+            self.let_go(plan, (plan.top(), parting), &rows).await?;
+        }
         if step.action() == Action::Delete {
             self.purged.push(plan.top().to_owned());
         }
-        Ok(())
+        self.take_parents(Claimant::Job).await
+    }
+
+    fn why_untouched(&self, dataset: &str) -> &'static str {
+        if self.rulebook.policy.datasets[dataset].immutable {
+            "immutable"
+        } else {
+            "under their floor"
+        }
     }
 
     fn count(&mut self, dataset: &str, action: Action, rows: i64) {

@@ -56,6 +56,7 @@ pub async fn row(
     let (id, found) = ([id.to_owned()], Explanation::default());
     let mut inquiry = Inquiry { tx, rulebook, holds, name, id, now, found };
     inquiry.protections().await?;
+    inquiry.owners().await?;
     inquiry.periods(&rulebook.policy.datasets[name]).await?;
     for kind in SubjectKind::ALL {
         inquiry.erasure(kind).await?;
@@ -135,8 +136,41 @@ impl Inquiry<'_> {
         Ok(())
     }
 
+    async fn owners(&mut self) -> Result<(), Error> {
+        let Some(sql) = self.rulebook.model_near(self.name)?.explain_owners(self.name) else {
+            return Ok(());
+        };
+        let mut values = Values::new(self.now, &[]);
+        values.within = &self.id;
+        match values.all(self.tx, &sql).await?.pop() {
+            Some((true, _)) => {
+                self.keep("the rows that point at it: it goes after the last of them")
+            }
+            Some((_, true)) => {
+                if let Some(due_at) =
+                    self.first(Query::Yields).await?.map(|free| free.max(self.now))
+                {
+                    let jobs = self.rulebook.policy.jobs.iter();
+                    let job = jobs
+                        .filter_map(|(name, job)| {
+                            Some((job.schedule.next_slot(due_at)?, name.clone()))
+                        })
+                        .min();
+                    let (rule, job) = (
+                        "the last row that owned it has gone".to_owned(),
+                        job.map(|(slot, name)| (name, slot)),
+                    );
+                    self.found.rules.push(Rule { fate: "deleted", due_at, rule, job });
+                }
+            }
+            _ => self.keep("no row owns it, so it goes with none"),
+        }
+        Ok(())
+    }
+
     async fn periods(&mut self, dataset: &Dataset) -> Result<(), Error> {
         let (rulebook, name) = (self.rulebook, self.name);
+        let start = rulebook.extras.dataset(name).start_of_periods();
         for top in rulebook.model_near(name)?.expiring_above(name) {
             let Some(due_at) = self.first(Query::GoesWith(top)).await? else { continue };
             let own_due = if top == name { self.first(Query::IsDue).await? } else { None };
@@ -145,7 +179,9 @@ impl Inquiry<'_> {
                 Some(own) if self.ask(Query::IsPastOrder, own, &[]).await? => {
                     "a court order".to_owned()
                 }
-                Some(_) => format!("`delete_after`: {}", describe(dataset.delete_after.as_ref())),
+                Some(_) => {
+                    format!("`delete_after`: {}{start}", describe(dataset.delete_after.as_ref()))
+                }
                 None => format!("it goes with its row of `{top}`"),
             };
             self.note("deleted", due_at, rule, &Task::Expire(top.to_owned()));
@@ -154,7 +190,8 @@ impl Inquiry<'_> {
         if let Some(due_at) =
             self.first(Query::IsDueForAnonymizing).await?.filter(|_| !is_anonymized)
         {
-            let rule = format!("`anonymize_after`: {}", describe(dataset.anonymize_after.as_ref()));
+            let rule =
+                format!("`anonymize_after`: {}{start}", describe(dataset.anonymize_after.as_ref()));
             self.note("anonymized", due_at, rule, &Task::Anonymize(name.to_owned()));
         }
 
@@ -180,7 +217,7 @@ impl Inquiry<'_> {
         if let Some(floor) = dataset.keep_at_least
             && let Some(end) = self.first(Query::Yields).await?.filter(|end| *end > self.now)
         {
-            self.keep(&format!("its floor of {floor}, until {}", end.format("%F %T UTC")));
+            self.keep(&format!("its floor of {floor}{start}, until {}", end.format("%F %T UTC")));
         }
         Ok(())
     }

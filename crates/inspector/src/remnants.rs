@@ -49,8 +49,9 @@ async fn under(
         for row in query.bind([&subject.id]).fetch_all(&mut **tx).await? {
             let (reason, rows, until): (String, i64, Option<NaiveDateTime>) = row;
             let floor = rulebook.policy.datasets[&remnant.dataset].keep_at_least;
-            let at_least =
-                floor.map(|floor| format!("these records must be kept for at least {floor}"));
+            let start = rulebook.extras.dataset(&remnant.dataset).start_of_periods();
+            let at_least = floor
+                .map(|floor| format!("these records must be kept for at least {floor}{start}"));
             let by_policy =
                 format!("the policy keeps these records when the {} goes", subject.kind);
             let why = String::from(match reason.as_str() {

@@ -21,3 +21,4 @@ macro_rules! query {
     ($kind:ident, $($text:tt)*) => { sqlx::$kind(sqlx::AssertSqlSafe(format!($($text)*))) };
 }
 pub(crate) use query;
+pub(crate) use stand_in::MIGRATIONS;

@@ -23,7 +23,7 @@ pub use protection::{
     acknowledgements, barrier, fence, holds, overrides, pause, policies, settings,
 };
 pub use upkeep::{backlog, export, migrate, pressure, pruning, renames};
-pub use work::{objects, schedule};
+pub use work::{loose_ends, objects, schedule};
 
 /// Requests to delete, and refusals.
 pub mod requests {

@@ -5,7 +5,7 @@ use lapse_events::{Identity, SubjectKind};
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 
-use crate::database::{Result, Tx};
+use crate::database::{Lock, Result, Tx};
 use crate::evidence::{self, Fact};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
@@ -179,6 +179,11 @@ pub async fn is_going(tx: &mut Tx, subject: &SubjectId) -> Result<bool> {
     let sql = "SELECT state <> 'active' AND heir IS NULL FROM lapse.subjects WHERE kind = $1 AND id = $2 FOR SHARE";
     let query = sqlx::query_scalar(sql).bind(subject.kind.as_str()).bind(&subject.id);
     Ok(query.fetch_one(&mut **tx).await?)
+}
+
+/// Makes admins leave one at a time, so that each sees whether the last has.
+pub async fn queue_as_admin(tx: &mut Tx) -> Result<()> {
+    Lock::Admins.take(tx).await
 }
 
 /// Whether any subject of this kind still has work ahead of it.

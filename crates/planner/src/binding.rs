@@ -8,7 +8,7 @@ mod names;
 mod ties;
 
 use lapse_events::SubjectKind;
-use lapse_policy::{Policy, Problem};
+use lapse_policy::{Document, Problem};
 
 use self::binder::Binder;
 use crate::model::Model;
@@ -19,17 +19,22 @@ pub(crate) use names::{column, out_of_reach};
 
 /// The model, and the names that don't resolve.
 pub(crate) fn resolve(
-    policy: &Policy,
+    Document { policy, extras, .. }: &Document,
     catalog: &Catalog,
     quirks: &Quirks,
 ) -> (Model, Vec<Problem>) {
     let mut binder =
-        Binder { policy, catalog, quirks, model: Model::default(), unresolved: Vec::new() };
+        Binder { policy, extras, catalog, quirks, model: Model::default(), unresolved: Vec::new() };
     for (name, declared) in &policy.datasets {
         let dataset = binder.dataset(name, declared);
         binder.model.datasets.push(dataset);
     }
     binder.links();
+    binder.model.object_urls = extras.object_urls.as_ref().map(|bases| {
+        let mut bases = Vec::from_iter(bases.iter().map(|base| base.plain().to_owned()));
+        bases.sort_by_key(|base| std::cmp::Reverse(base.len()));
+        bases
+    });
     find_chains(&mut binder.model, policy);
     let ties = SubjectKind::ALL.map(|kind| ties::problems(&binder.model, policy, kind));
     binder.model.problems.extend(ties.concat());

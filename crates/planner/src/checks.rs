@@ -12,14 +12,16 @@ mod quirks;
 mod records;
 mod rewrites;
 mod rights;
+mod suspicions;
 
 use lapse_events::SubjectKind;
-use lapse_policy::{KeyPath, Policy, Problem};
+use lapse_policy::{Document, KeyPath, Policy, Problem};
 
 use crate::binding::{column, resolve};
 use crate::model::Model;
 use crate::schema::{Catalog, Quirks};
-pub use probes::{Probe, Suspicion};
+pub use probes::Probe;
+pub use suspicions::Suspicion;
 
 impl Model {
     /// Fails, with every problem found, if a name doesn't resolve.
@@ -30,13 +32,13 @@ impl Model {
 
     /// Binds what it can. A [`crate::Plan`] then refuses the tasks that a fault could mislead.
     pub fn bind_around_faults(policy: &Policy, catalog: &Catalog) -> Self {
-        Self::bind_with_quirks(policy, catalog, &Quirks::default())
+        Self::bind_with_quirks(&policy.clone().into(), catalog, &Quirks::default())
     }
 
     /// The same where not every table is plain.
-    pub fn bind_with_quirks(policy: &Policy, catalog: &Catalog, quirks: &Quirks) -> Self {
-        let (mut model, unresolved) = resolve(policy, catalog, quirks);
-        let found = problems(&model, policy, catalog, quirks);
+    pub fn bind_with_quirks(document: &Document, catalog: &Catalog, quirks: &Quirks) -> Self {
+        let (mut model, unresolved) = resolve(document, catalog, quirks);
+        let found = problems(&model, &document.policy, catalog, quirks);
         // What else seems wrong with a faulty dataset mostly follows from the fault.
         let mut problems = [std::mem::take(&mut model.problems), found].concat();
         let dataset = |problem: &Problem| model.named(problem.dataset()?);
@@ -63,9 +65,9 @@ fn problems(model: &Model, policy: &Policy, catalog: &Catalog, quirks: &Quirks) 
     for id in model.ids() {
         problems.extend(rewrites::problems(model, id, &may_stay));
         problems.extend(quirks::problems(model, id, policy.guard));
-        problems.extend(model[id].links.iter().enumerate().filter_map(|(index, link)| {
+        problems.extend(model.declared_links(id).filter_map(|(index, link)| {
             let at = KeyPath::dataset(&model[id].name).join("links").join(index);
-            links::problem(model, *link, at)
+            links::problem(model, link, at)
         }));
     }
     problems

@@ -1,12 +1,14 @@
 //! A first policy for a database. As it stands, it deletes only what is plainly the subject's.
 //!
 //! `finding` lists the links, `choosing` says what each does, `decisions` lists what only a person can know, and
-//! `text` writes it all.
+//! `text` writes it all, with the `hints` that a person may take up.
 
 mod choosing;
 mod decisions;
 mod evidence;
 mod finding;
+mod hints;
+mod owning;
 mod proposal;
 mod roots;
 mod signs;
@@ -48,8 +50,8 @@ impl<'a> Drafter<'a> {
         if workspace.is_some_and(|root| root.table == account.table) {
             return Err("--account and --workspace name the same table".to_owned());
         }
-        let (names, links, doubts) = (names(&tables), Vec::new(), Vec::new());
-        Ok(Self(Draft { catalog, quirks, names, tables, account, workspace, links, doubts }))
+        let (names, (links, lists, doubts)) = (names(&tables), Default::default());
+        Ok(Self(Draft { catalog, quirks, names, tables, account, workspace, links, lists, doubts }))
     }
 
     /// Queries on a sample of rows, whose answers make the [`Evidence`].

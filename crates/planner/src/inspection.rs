@@ -3,6 +3,7 @@
 mod audit;
 mod dry_run;
 mod explain;
+mod pointers;
 mod presence;
 mod preview;
 pub mod rehearsal;
@@ -11,6 +12,7 @@ mod remnants;
 pub use audit::Inspection;
 pub use dry_run::{Branch, Outlook, Relation};
 pub use explain::Query;
+pub use pointers::{Parting, Pointer};
 pub use presence::Presence;
 pub use preview::Exposure;
 pub use remnants::Remnant;

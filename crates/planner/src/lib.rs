@@ -23,7 +23,7 @@ pub use draft::{Drafter, Evidence, draft};
 pub use guard::{Function, Guard, Trigger};
 pub use model::{Key, Model};
 pub use plan::{Action, Demand, Plan, Step, Task};
-pub use rules::{HoldShape, Holds, Terms};
+pub use rules::{Claimant, HoldShape, Holds, Terms};
 pub use schema::{Quirk, Quirks, catalog};
 pub use sql::{Param, Statement};
 #[doc(hidden)]

@@ -12,7 +12,7 @@ use lapse_policy::{KeyPath, Problem};
 
 use self::demand::Effect;
 use crate::model::{DatasetId, Model};
-use crate::rules::{Cause, Deletion};
+use crate::rules::{Cause, Claimant, Deletion};
 pub use demand::Demand;
 pub(crate) use step::Rows;
 pub use step::{Action, Step};
@@ -30,6 +30,41 @@ impl<'a> Plan<'a> {
     pub fn new(model: &'a Model, task: &Task) -> Result<Self, Box<Problem>> {
         let plan = Self::unchecked(model, task)
             .ok_or_else(|| Problem::error(KeyPath::default(), "the policy has no such dataset"))?;
+        plan.checked()
+    }
+
+    /// For the loose ends in one of the datasets that [`crate::Holds::follow_ups`] gives. Fails as [`Self::new`] does.
+    pub fn follow_up(
+        model: &'a Model,
+        dataset: usize,
+        claimant: Claimant,
+    ) -> Result<Self, Box<Problem>> {
+        let top = model
+            .ids()
+            .nth(dataset)
+            .ok_or_else(|| Problem::error(KeyPath::default(), "the policy has no such dataset"))?;
+        Self::of_loose_ends(model, top, claimant).checked()
+    }
+
+    pub(crate) fn of_loose_ends(model: &'a Model, top: DatasetId, claimant: Claimant) -> Self {
+        let deletion = Deletion::of_loose_ends(model, top, claimant);
+        Self { model, steps: builder::follow_up(model, &deletion), deletion, clears_columns: false }
+    }
+
+    /// Those for the parents that its rows may own.
+    pub fn follow_ups(&self) -> Vec<Self> {
+        let (model, deletion) = (self.model, &self.deletion);
+        let (reached, claimant) = (
+            model.full_reach(deletion.top, deletion.cause.subjects()),
+            self.subjects().map_or(Claimant::Job, Claimant::Erasure),
+        );
+        let has_owner =
+            |id: &DatasetId| model[*id].declared_owners.iter().any(|owner| reached[owner.0]);
+        model.owned().filter(has_owner).map(|id| Self::of_loose_ends(model, id, claimant)).collect()
+    }
+
+    fn checked(self) -> Result<Self, Box<Problem>> {
+        let (model, plan) = (self.model, self);
         if let Some(fault) = model.fault_for(plan.deletion.top, plan.is_revocation()) {
             return Err(fault.clone().into());
         }
@@ -86,6 +121,19 @@ impl<'a> Plan<'a> {
         matches!(self.deletion.cause, Cause::Sweep(_))
     }
 
+    pub fn is_follow_up(&self) -> bool {
+        matches!(self.deletion.cause, Cause::LooseEnds(_))
+    }
+
+    /// Set for a step that changes nothing: why the work can't go on if it finds a row.
+    pub fn objection(&self, step: &Step) -> Option<String> {
+        let Rows::Strays(link) = step.rows else { return None };
+        Some(format!(
+            "no link's `when` covers some rows of `{}`, whose parent is due: see `lapse check`",
+            self.model.place_of(&self.model[link])
+        ))
+    }
+
     /// Whether it only sets and clears hold flags.
     pub fn is_flagging(&self) -> bool {
         self.deletion.cause == Cause::Flagging
@@ -93,7 +141,10 @@ impl<'a> Plan<'a> {
 
     /// The kind of subject that the steps work below, one chunk at a time.
     pub fn subjects(&self) -> Option<SubjectKind> {
-        self.deletion.cause.subjects()
+        match self.deletion.cause {
+            Cause::LooseEnds(claimant) => claimant?.subjects(),
+            cause => cause.subjects(),
+        }
     }
 
     pub fn subjects_per_chunk(&self) -> i64 {
@@ -106,7 +157,7 @@ impl<'a> Plan<'a> {
     /// For a request: a dataset in which what it reaches can't be told from what was written since.
     pub fn undated(&self) -> Option<&str> {
         let is_undated = |step: &&Step| match step.rows {
-            Rows::Losing(_) => false,
+            Rows::Losing(_) | Rows::Strays(_) => false,
             // A row's creation says nothing of when a column got its value.
             Rows::Named if self.clears_columns => true,
             _ => !self.model[step.dataset].created.is_set(),
@@ -145,7 +196,9 @@ impl<'a> Plan<'a> {
 
     /// Several subjects are worked on at once, so their counts have to be told apart.
     pub(crate) fn tells_owners(&self) -> bool {
-        matches!(self.deletion.cause, Cause::Erasure(SubjectKind::Account) | Cause::Sweep(_))
+        self.subjects() == Some(SubjectKind::Account)
+            && !matches!(self.deletion.cause, Cause::Revocation(_))
+            || self.is_sweep()
     }
 
     /// The dataset at which the task starts.

@@ -59,7 +59,7 @@ methods! { plan:
 }
 
 fn branch(new: inspection::Branch) -> Branch {
-    let inspection::Branch { dataset, relation, sql, doubt_sql } = new;
+    let inspection::Branch { dataset, relation, sql, doubt_sql, .. } = new;
     Branch { dataset, relation, sql: text(sql), doubt_sql: doubt_sql.map(text) }
 }
 

@@ -1,7 +1,9 @@
 //! The rules that decide a row's fate. Each is a search along links, which `walk` writes as SQL.
 
 mod aim;
+mod claimant;
 mod deletion;
+mod follow_up;
 pub(crate) mod heirs;
 mod kept_alive;
 mod lineage;
@@ -13,13 +15,14 @@ mod targets;
 mod walk;
 
 pub(crate) use aim::{Aim, By};
+pub use claimant::Claimant;
 pub(crate) use deletion::{Cause, Deletion};
 pub(crate) use kept_alive::kept_alive;
 pub(crate) use lineage::lineage;
 pub(crate) use ownership::{Claim, chosen_way, find_chains, first_links};
 pub(crate) use periods::Periods;
 pub use protection::Holds;
-pub(crate) use protection::{Coverage, lasting_protections};
+pub(crate) use protection::{Coverage, Recall, lasting_protections};
 pub use targets::{HoldShape, Terms};
 pub(crate) use targets::{Shapes, Targets};
 pub(crate) use walk::Walk;

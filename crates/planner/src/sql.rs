@@ -8,4 +8,4 @@ mod text;
 pub(crate) use condition::Cond;
 pub(crate) use statement::Param::*;
 pub use statement::{Param, Statement};
-pub(crate) use text::{ROW, Row, ident, indented, literal};
+pub(crate) use text::{ROW, Row, ident, in_pattern, indented, literal};

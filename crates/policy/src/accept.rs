@@ -20,6 +20,7 @@ pub enum Concern {
     Unfinished,
     Shell,
     Unlinked,
+    Uncovered,
     Unreached,
     Lines,
     Ghost,

@@ -2,9 +2,11 @@
 
 mod accept;
 mod elsewhere;
+mod extras;
 mod file;
 mod link_text;
 mod period;
+mod places;
 mod problem;
 pub mod quoting;
 mod report;
@@ -17,10 +19,14 @@ mod values;
 
 pub use accept::{Accepted, Concern, Topic};
 pub use elsewhere::{Fields, KeyTemplate, Participant, Sessions};
+pub use extras::{
+    CountsFrom, DatasetExtras, Document, Extras, LastAdmin, LinkExtras, MembersExtras,
+};
 pub use file::{
     Dataset, Holds, Job, Ledger, Link, Mail, Members, OnDelete, Policy, Rights, Root, Setting,
 };
 pub use period::{Lifetime, Period};
+pub use places::{BaseUrl, Folder};
 pub use problem::{KeyPath, Problem, Severity};
 pub use quoting::printable;
 pub use rights::{Grant, Refusal};

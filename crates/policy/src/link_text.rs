@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::extras::LinkExtras;
 use crate::file::{Link, OnDelete};
 use crate::quoting::{columns, key, quoted};
 use crate::values::{Columns, Constant};
@@ -26,6 +27,12 @@ impl Link {
 
 impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text(LinkExtras::default()))
+    }
+}
+
+impl Link {
+    pub fn text(&self, extras: LinkExtras) -> String {
         let constant = |value: &Constant| match value {
             Constant::Text(text) => quoted(text),
             other => other.to_string(),
@@ -44,10 +51,12 @@ impl fmt::Display for Link {
             ("ghost", self.ghost.as_ref().map(constant)),
             ("on_delete", Some(action(self.on_delete))),
             ("on_leave", self.on_leave.map(action)),
+            ("owns_parent", extras.owns_parent.then(|| "true".to_owned())),
+            ("optional", extras.optional.then(|| "true".to_owned())),
         ];
         let fields = Vec::from_iter(
             fields.into_iter().filter_map(|(name, value)| Some(format!("{name} = {}", value?))),
         );
-        write!(f, "{{ {} }}", fields.join(", "))
+        format!("{{ {} }}", fields.join(", "))
     }
 }

@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use serde::Deserialize;
 use toml::Spanned;
-use toml::de::{DeTable, DeValue, ValueDeserializer};
+use toml::de::{DeTable, DeValue};
 
-use crate::{Accepted, KeyPath, Policy, Problem, validate};
+use crate::{Accepted, Document, Extras, KeyPath, Policy, Problem, extras, validate};
 
 const MAX_BYTES: usize = 16 * 1024 * 1024;
 const MOST_SYNTAX_PROBLEMS: usize = 50;
@@ -47,25 +46,36 @@ impl Source {
         &self.0
     }
 
-    /// The policy, or every error that can be found without a database.
+    /// As [`Self::parse_whole`], for a policy without the keys that only a [`Document`] has room for.
     pub fn parse(&self) -> Result<Policy, Vec<Problem>> {
-        match self.read()? {
-            (policy, problems) if problems.is_empty() => Ok(policy),
+        self.parse_whole().and_then(without_extras)
+    }
+
+    /// As [`Self::read_whole`], for such a policy.
+    pub fn read(&self) -> Result<(Policy, Vec<Problem>), Vec<Problem>> {
+        let (document, problems) = self.read_whole()?;
+        Ok((without_extras(document)?, problems))
+    }
+
+    /// The policy, or every error that can be found without a database.
+    pub fn parse_whole(&self) -> Result<Document, Vec<Problem>> {
+        match self.read_whole()? {
+            (document, problems) if problems.is_empty() => Ok(document),
             (_, problems) => Err(problems),
         }
     }
 
     /// The same, but it also gives a policy whose keys and values are well formed and whose errors
     /// lie between them, so that it can be checked against a database too.
-    pub fn read(&self) -> Result<(Policy, Vec<Problem>), Vec<Problem>> {
+    pub fn read_whole(&self) -> Result<(Document, Vec<Problem>), Vec<Problem>> {
         let mut document = DeTable::parse(&self.0).map_err(|error| vec![self.explain(&error)])?;
         let (mut problems, mut has_removed) = (Vec::new(), Vec::new());
         // serde stops at its first error, so each one's key is taken out before the next try.
         while problems.len() < MOST_SYNTAX_PROBLEMS {
-            let error = match sections(document.clone()) {
-                Ok((policy, _)) if problems.is_empty() => {
-                    let problems = validate::errors(&policy);
-                    return Ok((policy, problems));
+            let error = match extras::read(document.clone()) {
+                Ok((whole, _)) if problems.is_empty() => {
+                    let problems = validate::errors(&whole);
+                    return Ok((whole, problems));
                 }
                 Ok(_) => break,
                 Err(error) => error,
@@ -87,7 +97,10 @@ impl Source {
 
     /// Nothing, unless the file is well formed.
     pub fn accepted(&self) -> Accepted {
-        DeTable::parse(&self.0).and_then(sections).map(|(_, accepted)| accepted).unwrap_or_default()
+        DeTable::parse(&self.0)
+            .and_then(extras::read)
+            .map(|(_, accepted)| accepted)
+            .unwrap_or_default()
     }
 
     /// Text pasted from a web page has characters that look right, which TOML's errors don't name.
@@ -107,14 +120,15 @@ impl Source {
     }
 }
 
-/// `[accept]` is read apart, since programs build a [`Policy`] field by field, and a new one would break them.
-fn sections(mut document: Spanned<DeTable<'_>>) -> Result<(Policy, Accepted), toml::de::Error> {
-    let accepted =
-        document.get_mut().remove("accept").map(ValueDeserializer::from).map(Accepted::deserialize);
-    Ok((
-        Policy::deserialize(toml::Deserializer::from(document))?,
-        accepted.transpose()?.unwrap_or_default(),
-    ))
+/// Without those keys, a program might delete too early.
+fn without_extras(document: Document) -> Result<Policy, Vec<Problem>> {
+    let message = "the policy has keys that this program would overlook";
+    match document.extras == Extras::default() {
+        true => Ok(document.policy),
+        false => Err(vec![
+            Problem::error(KeyPath::default(), message).fix("have it call `Source::parse_whole`"),
+        ]),
+    }
 }
 
 /// Removes the innermost entry that has this span, and gives the span of the table that it was in.
@@ -160,7 +174,10 @@ fn syntax_problem(error: &toml::de::Error) -> Problem {
     let mut names = message.split('`').skip(1).step_by(2);
     match names.next() {
         Some(name) if message.starts_with("unknown field") => {
-            problem(format!("unknown key `{name}`")).suggest(name, names)
+            let here =
+                extras::KEYS.iter().filter(|keys| names.clone().any(|known| known == keys.beside));
+            let newer = here.flat_map(|keys| keys.names).copied();
+            problem(format!("unknown key `{name}`")).suggest(name, names.clone().chain(newer))
         }
         Some(name) if message.starts_with("missing field") => {
             problem(format!("the key `{name}` is missing")).fix("add it")

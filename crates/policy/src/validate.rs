@@ -1,13 +1,18 @@
 //! The errors that show in a policy without a database.
 
+mod extras;
+
 use std::collections::BTreeSet;
 
 use lapse_events::SubjectKind;
 
-use crate::{Dataset, Job, KeyPath, OnDelete, Period, Policy, Problem, Retention, Setting};
+use crate::{
+    Dataset, Document, Job, KeyPath, OnDelete, Period, Policy, Problem, Retention, Setting,
+};
 
-pub(crate) fn errors(policy: &Policy) -> Vec<Problem> {
-    let mut check = Check { policy, problems: Vec::new() };
+pub(crate) fn errors(document: &Document) -> Vec<Problem> {
+    let policy = &document.policy;
+    let mut check = Check { policy, problems: extras::errors(document) };
     check.top_level();
     check.tenants();
     check.elsewhere();

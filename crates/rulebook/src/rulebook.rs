@@ -1,17 +1,19 @@
+use std::collections::BTreeSet;
+
 use lapse_events::SubjectKind;
-use lapse_ledger::{Tx, holds, overrides, policies, settings};
+use lapse_ledger::{Tx, holds, loose_ends, overrides, policies, settings};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::statements::Disabling;
-use lapse_planner::{HoldShape, Holds, Inferred, Key, Model, Plan, Quirks, Task, Terms};
-use lapse_policy::{Period, Policy, Problem, Root, Source};
+use lapse_planner::{Claimant, HoldShape, Holds, Inferred, Key, Model, Plan, Quirks, Task, Terms};
+use lapse_policy::{Document, Extras, Period, Policy, Problem, Root, Source};
 
 use crate::catalog;
 use crate::error::Error;
 
 /// The policy in force, with its version.
-pub async fn stored_policy(tx: &mut Tx) -> Result<(i32, Policy), Error> {
+pub async fn stored_policy(tx: &mut Tx) -> Result<(i32, Document), Error> {
     let (version, text) = policies::current(tx).await?.ok_or(Error::NoPolicy)?;
-    Ok((version, Source::new(&text).parse().map_err(|_| Error::NoPolicy)?))
+    Ok((version, Source::new(&text).parse_whole().map_err(|_| Error::NoPolicy)?))
 }
 
 /// The same, parsed anew only if `known` is of another version.
@@ -21,7 +23,12 @@ pub async fn cached_policy<'k>(
 ) -> Result<&'k (i32, Policy), Error> {
     let version = policies::version(tx).await?;
     let kept = known.take().filter(|(own, _)| Some(*own) == version);
-    Ok(known.insert(if let Some(kept) = kept { kept } else { stored_policy(tx).await? }))
+    Ok(known.insert(if let Some(kept) = kept {
+        kept
+    } else {
+        let (version, document) = stored_policy(tx).await?;
+        (version, document.policy)
+    }))
 }
 
 /// What `lapse setup` read from the catalog for this version of the policy.
@@ -34,6 +41,7 @@ pub async fn stored_inferences(tx: &mut Tx, version: i32) -> Result<Inferred, Er
 pub struct Rulebook {
     pub version: i32,
     pub policy: Policy,
+    pub extras: Extras,
     pub catalog: Catalog,
     /// Bound around any faults.
     pub(crate) model: Model,
@@ -42,26 +50,27 @@ pub struct Rulebook {
 impl Rulebook {
     /// Succeeds even if the database has drifted, since holds must still be recorded then.
     pub async fn load(tx: &mut Tx) -> Result<Self, Error> {
-        let (version, policy) = stored_policy(tx).await?;
+        let (version, document) = stored_policy(tx).await?;
         let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
         let inferred = stored_inferences(tx, version).await?;
-        Ok(Self::as_set_up(version, policy, catalog, &quirks, &inferred))
+        Ok(Self::as_set_up(version, document, catalog, &quirks, &inferred))
     }
 
     /// Where the catalog no longer says what it did at setup, the earlier reading stands and is a fault.
     pub fn as_set_up(
         version: i32,
-        policy: Policy,
+        mut document: Document,
         catalog: Catalog,
         quirks: &Quirks,
         inferred: &Inferred,
     ) -> Self {
-        let fresh = Self::with_quirks(version, policy, catalog, quirks);
+        let fresh = Self::with_quirks(version, document.clone(), catalog, quirks);
         let (shifts, pinned) = inferred.shifts(&fresh.policy, &fresh.model, &fresh.catalog);
         if shifts.is_empty() {
             return fresh;
         }
-        let pinned = Self::with_quirks(version, pinned, fresh.catalog, quirks);
+        document.policy = pinned;
+        let pinned = Self::with_quirks(version, document, fresh.catalog, quirks);
         Self { model: pinned.model.with_shifts(shifts), ..pinned }
     }
 
@@ -72,11 +81,24 @@ impl Rulebook {
 
     /// Takes every table to be plain.
     pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
-        Self::with_quirks(version, policy, catalog, &Quirks::default())
+        Self::with_quirks(version, policy.into(), catalog, &Quirks::default())
     }
 
-    pub fn with_quirks(version: i32, policy: Policy, catalog: Catalog, quirks: &Quirks) -> Self {
-        Self { model: Model::bind_with_quirks(&policy, &catalog, quirks), version, policy, catalog }
+    pub fn with_quirks(
+        version: i32,
+        document: Document,
+        catalog: Catalog,
+        quirks: &Quirks,
+    ) -> Self {
+        let model = Model::bind_with_quirks(&document, &catalog, quirks);
+        Self { model, version, policy: document.policy, extras: document.extras, catalog }
+    }
+
+    /// Whether some objects are outside the database.
+    pub fn needs_store(&self) -> bool {
+        self.model.has_stored_files()
+            || self.extras.has_folders()
+            || self.policy.roots().any(|(_, root)| root.prefix.is_some())
     }
 
     pub fn key(&self, dataset: &str) -> Result<Key, Box<Problem>> {
@@ -117,6 +139,31 @@ impl Rulebook {
         Ok(Plan::new(&self.model, task)?)
     }
 
+    pub fn follow_up(&self, dataset: usize, claimant: Claimant) -> Result<Plan<'_>, Error> {
+        Ok(Plan::follow_up(&self.model, dataset, claimant)?)
+    }
+
+    /// The datasets in which there may be loose ends for the claimant, as [`Self::follow_up`] takes them.
+    pub async fn follow_ups(
+        &self,
+        tx: &mut Tx,
+        claimant: Claimant,
+    ) -> Result<BTreeSet<usize>, Error> {
+        Ok(self.with_loose_ends(tx, self.no_holds()).await?.follow_ups(claimant))
+    }
+
+    pub fn may_have_loose_ends(&self) -> bool {
+        self.model.may_have_loose_ends()
+    }
+
+    async fn with_loose_ends<'a>(&self, tx: &mut Tx, holds: Holds<'a>) -> Result<Holds<'a>, Error> {
+        Ok(if self.may_have_loose_ends() {
+            holds.with_loose_ends(&loose_ends::kinds(tx).await?)
+        } else {
+            holds
+        })
+    }
+
     pub fn disabling(&self, kind: SubjectKind) -> Result<Option<Disabling>, Error> {
         // Its plan fails on a fault in the subject's own table, or in its `disable`.
         self.plan(&Task::Revoke(kind)).map(|_| self.model.disabling(kind))
@@ -125,7 +172,9 @@ impl Rulebook {
     /// The holds, orders and settings of this moment. They stay true only under the fence.
     pub async fn holds(&self, tx: &mut Tx) -> Result<Holds<'_>, Error> {
         if !tx.has_ledger() {
-            return Holds::new(&self.model, &[]).map_err(Error::Drift);
+            return self
+                .with_loose_ends(tx, Holds::new(&self.model, &[]).map_err(Error::Drift)?)
+                .await;
         }
         let shape = |(dataset, narrowed_to)| HoldShape { dataset, narrowed_to };
         let shapes: Vec<_> = holds::shapes(tx).await?.into_iter().map(shape).collect();
@@ -140,11 +189,14 @@ impl Rulebook {
                 |(name, seconds): (_, i64)| (name, Period::Seconds(seconds.unsigned_abs()));
             terms.settings.extend(settings::chosen(tx, &names).await?.into_iter().map(period));
         }
-        Holds::new(&self.model, &shapes).and_then(|holds| holds.under(&terms)).map_err(|name| {
-            Error::Drift(format!(
-                "a hold or an order names rows of `{name}`, which has no usable key"
-            ))
-        })
+        let holds = Holds::new(&self.model, &shapes)
+            .and_then(|holds| holds.under(&terms))
+            .map_err(|name| {
+                Error::Drift(format!(
+                    "a hold or an order names rows of `{name}`, which has no usable key"
+                ))
+            })?;
+        self.with_loose_ends(tx, holds).await
     }
 
     /// As if nothing were held.

@@ -8,6 +8,7 @@ mod confirm_erasure;
 mod context;
 mod delete_data;
 mod erase_at_once;
+mod last_admin;
 mod override_retention;
 mod release_hold;
 mod remove_member;

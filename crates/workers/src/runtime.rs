@@ -9,7 +9,6 @@ use lapse_broker::{Broker, Consumer, Pauses, Publisher, trace};
 use lapse_eraser::Eraser;
 use lapse_events::Worker;
 use lapse_ledger::{Address, Fault, Ledger, Patience, migrate, watched};
-use lapse_policy::Policy;
 use lapse_rulebook::Rulebook;
 use lapse_stores::Stores;
 use tokio::signal::unix::{SignalKind, signal};
@@ -141,11 +140,11 @@ async fn wait_for_servers(
     workers: &[Worker],
     ledger: &Ledger,
     broker: &Broker,
-) -> anyhow::Result<Policy> {
+) -> anyhow::Result<Rulebook> {
     let mut pauses = Pauses::default();
-    let policy = loop {
+    let rulebook = loop {
         let error = match watched(check_ledger(ledger)).await {
-            Ok(policy) => break policy,
+            Ok(rulebook) => break rulebook,
             Err(error) => error,
         };
         match error {
@@ -177,25 +176,29 @@ async fn wait_for_servers(
             tokio::time::sleep(pauses.next_pause()).await;
         }
     }
-    Ok(policy)
+    Ok(rulebook)
 }
 
-fn require_stores(workers: &[Worker], policy: &Policy, stores: &Stores) -> Result<(), WrongCall> {
+fn require_stores(
+    workers: &[Worker],
+    rulebook: &Rulebook,
+    stores: &Stores,
+) -> Result<(), WrongCall> {
     let revokes = workers.iter().any(|worker| !matches!(worker, Worker::Holds | Worker::Notifier));
-    if workers.contains(&Worker::Timers) && policy.has_objects() && stores.objects.is_none() {
+    if workers.contains(&Worker::Timers) && rulebook.needs_store() && stores.objects.is_none() {
         return Err(settings::wrong(
             "LAPSE_OBJECT_STORE",
-            "not set, and the policy has `files` or a `prefix`",
+            "not set, and the policy has `files`, `folders` or a `prefix`",
         ));
-    } else if revokes && !policy.redis.is_empty() && stores.redis.is_none() {
+    } else if revokes && !rulebook.policy.redis.is_empty() && stores.redis.is_none() {
         return Err(settings::wrong("REDIS_URL", "not set, and the policy has sessions in Redis"));
     }
     Ok(())
 }
 
-async fn check_ledger(ledger: &Ledger) -> Result<Policy, lapse_rulebook::Error> {
+async fn check_ledger(ledger: &Ledger) -> Result<Rulebook, lapse_rulebook::Error> {
     ledger.reach().await?;
     let mut tx = ledger.begin(Patience::Long).await?;
     migrate::require_current(&mut tx).await?;
-    Rulebook::load(&mut tx).await.map(|rulebook| rulebook.policy)
+    Rulebook::load(&mut tx).await
 }

@@ -3,6 +3,7 @@
 //! The histories of one schema have rows of their own, and share its workers, clock and jobs.
 
 mod generate;
+mod habits;
 mod oracle;
 mod rules;
 mod schema;
@@ -24,7 +25,10 @@ async fn the_engine_ends_where_the_model_does() {
     let lane = async || {
         while histories.load(Ordering::Relaxed) < wanted {
             let seed = seed.fetch_add(1, Ordering::Relaxed);
-            let case = generate::case(seed, size("HISTORIES_PER_SCHEMA", 20) as usize);
+            let mut case = generate::case(seed, size("HISTORIES_PER_SCHEMA", 20) as usize);
+            if seed % 3 > 0 {
+                habits::add(&mut case, seed);
+            }
             histories.fetch_add(case.histories.len() as u64, Ordering::Relaxed);
             println!("SEED={seed}: {histories:?} histories so far");
             schemas.fetch_add(1, Ordering::Relaxed);
@@ -43,8 +47,10 @@ async fn the_engine_ends_where_the_model_does() {
 
 /// Gives how many rows went or changed, and how many subjects were erased.
 async fn play(case: &Case, seed: u64) -> (u64, u64) {
-    let mut world = World::new(&text::tables(case), &text::policy(&case.tables, false)).await;
+    let mut world =
+        World::new(&(text::tables(case) + &habits::tables(case)), &policy(case, false)).await;
     oracle::put_files(&world, case);
+    habits::put_files(&world, case);
     world.set("RUST_LOG", "warn");
     world.set("PGSSLMODE", "disable");
     let _workers = world.start_all();
@@ -98,16 +104,21 @@ async fn play(case: &Case, seed: u64) -> (u64, u64) {
     (first.difference(&text::expected(&models)).count() as u64, erased)
 }
 
+fn policy(case: &Case, names_keys: bool) -> String {
+    habits::around(&text::policy(&case.tables, names_keys), &case.tables)
+}
+
 async fn migrate(world: &World, case: &Case, migration: Migration) {
     world.sql(&text::migration(&case.tables, migration)).await;
     if migration == Migration::MovePrimaryKeys {
-        world.set_up(&text::policy(&case.tables, false)).fails(1, "was set up with the key");
-        world.set_up(&text::policy(&case.tables, true)).succeeds();
+        world.set_up(&policy(case, false)).fails(1, "was set up with the key");
+        world.set_up(&policy(case, true)).succeeds();
     }
 }
 
 async fn reuse_ids(world: &World, case: &Case, models: &mut [Model<'_>]) {
-    let has_files = case.tables.iter().any(|table| table.has_files);
+    let has_files =
+        case.tables.iter().any(|table| table.has_files) || habits::has_loose_ends(&case.tables);
     let mut sql = String::new();
     for (place, (history, model)) in case.histories.iter().zip(models).enumerate() {
         // An erasure whose files are held is still open, and the model doesn't know which those are.
@@ -139,9 +150,17 @@ fn is_same(found: &str, expected: &text::State) -> bool {
 
 async fn compare(world: &World, case: &Case, models: &[Model<'_>], when: &str) {
     let found = world.list(&text::state_query(&case.tables)).await;
-    let (found, expected) =
+    let (found, mut expected): (text::State, _) =
         (found.split_whitespace().map(str::to_owned).collect(), text::expected(models));
+    let may_wait = |line: &str| {
+        let subject = line.strip_suffix(":erased").filter(|_| habits::has_loose_ends(&case.tables));
+        subject.is_some_and(|id| {
+            models[id.parse::<usize>().unwrap() / text::IDS_PER_HISTORY].keeps_anything()
+        })
+    };
+    expected.retain(|line| found.contains(line) || !may_wait(line));
     let Some(first) = expected.symmetric_difference(&found).next() else {
+        habits::check(world, case, models, when).await;
         return oracle::check_files(world, case, models, when).await;
     };
     assert!(!first.starts_with('-'), "{when}: the filler is still there");

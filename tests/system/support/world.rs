@@ -43,7 +43,7 @@ pub struct World {
     pub database: PgPool,
     pub redis_database: u32,
     pub(super) bus: Bus,
-    pub(super) variables: Vec<(String, String)>,
+    pub variables: Vec<(String, String)>,
 }
 
 impl World {

@@ -66,7 +66,8 @@ impl Check {
             );
             bail!("{} has warnings that it doesn't accept", file.name);
         }
-        let (datasets, jobs) = (file.policy.datasets.len(), file.policy.jobs.len());
+        let (datasets, jobs) =
+            (file.document.policy.datasets.len(), file.document.policy.jobs.len());
         say(format!("{} ({datasets} datasets, {jobs} jobs) is valid {against}", file.name));
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use lapse_policy::{Dataset, Lifetime, OnDelete, Policy, Retention};
+use lapse_policy::{Dataset, Extras, Lifetime, OnDelete, Policy, Retention};
 use lapse_rulebook::Rulebook;
 
 use crate::common::inputs::begin;
@@ -18,24 +18,27 @@ pub(crate) struct Graph {
 
 impl Graph {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let policy = match &self.file {
+        let (policy, extras) = match &self.file {
             Some(path) => {
                 let file = PolicyFile::read(path)?;
-                file.report(&file.own_problems()).map(|()| file.policy)?
+                file.report(&file.own_problems())
+                    .map(|()| (file.document.policy, file.document.extras))?
             }
-            None => Rulebook::load(&mut begin().await?).await?.policy,
+            None => {
+                Rulebook::load(&mut begin().await?).await.map(|own| (own.policy, own.extras))?
+            }
         };
-        say(mermaid(&policy));
+        say(mermaid(&policy, &extras));
         Ok(())
     }
 }
 
 /// An arrow runs from a parent to its children: thick if they go with it, dotted if they lose the link.
-fn mermaid(policy: &Policy) -> String {
+fn mermaid(policy: &Policy, extras: &Extras) -> String {
     let mut lines = vec!["flowchart LR".to_owned()];
     let places: std::collections::BTreeMap<_, _> = policy.datasets.keys().zip(0..).collect();
-    for (name, dataset) in &policy.datasets {
-        let label = [name.clone()].into_iter().chain(rules(policy, name, dataset));
+    for name in policy.datasets.keys() {
+        let label = [name.clone()].into_iter().chain(rules(policy, extras, name));
         let label: Vec<_> = label.map(|line| escaped(&line)).collect();
         let (open, close) = if policy.kind_of(name).is_some() { ("([", "])") } else { ("[", "]") };
         lines.push(format!("    d{}{open}\"{}\"{close}", places[name], label.join("<br>")));
@@ -54,13 +57,22 @@ fn mermaid(policy: &Policy) -> String {
 }
 
 /// How long a dataset's rows live, in short phrases.
-pub(crate) fn rules(policy: &Policy, name: &str, dataset: &Dataset) -> Vec<String> {
+pub(crate) fn rules(policy: &Policy, extras: &Extras, name: &str) -> Vec<String> {
+    let (dataset, start) = (&policy.datasets[name], extras.dataset(name).start_of_periods());
+    let owns = |(owner, own): &(&String, &Dataset)| {
+        own.links
+            .iter()
+            .enumerate()
+            .any(|(index, link)| link.to == name && extras.link(owner, index).owns_parent)
+    };
+    let owners =
+        Vec::from_iter(policy.datasets.iter().filter(owns).map(|(owner, _)| owner.as_str()));
     let after = |verb: &str, retention: &Option<Retention>| {
         retention.as_ref().map(|retention| match (retention, Lifetime(policy.period(retention))) {
             (Retention::Setting(setting), period) => {
-                format!("{verb}: setting {setting}, default {period}")
+                format!("{verb}: setting {setting}, default {period}{start}")
             }
-            (_, period) => format!("{verb}: {period}"),
+            (_, period) => format!("{verb}: {period}{start}"),
         })
     };
     let root = policy.roots().find(|(_, root)| root.dataset == name);
@@ -68,7 +80,8 @@ pub(crate) fn rules(policy: &Policy, name: &str, dataset: &Dataset) -> Vec<Strin
         root.map(|(kind, root)| format!("{kind}, grace {}", root.grace)),
         after("anonymized", &dataset.anonymize_after),
         after("deleted", &dataset.delete_after),
-        dataset.keep_at_least.map(|floor| format!("kept at least {floor}")),
+        dataset.keep_at_least.map(|floor| format!("kept at least {floor}{start}")),
+        (!owners.is_empty()).then(|| format!("goes with its last row of {}", owners.join(" or "))),
         dataset.immutable.then(|| "immutable".to_owned()),
         dataset.revoke.then(|| "credentials".to_owned()),
     ];

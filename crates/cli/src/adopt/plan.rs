@@ -57,7 +57,7 @@ impl Plan {
         if let Some(path) = &self.policy {
             let file = PolicyFile::read(path)?;
             tx = connect(settings::address()?).await?.begin(Patience::Long).await?;
-            rulebook = file.check_for_errors(&mut tx).await?.bind(0, file.policy.clone());
+            rulebook = file.check_for_errors(&mut tx).await?.bind(0, &file.document);
             use_ledger_if_any(&mut tx).await?;
         } else {
             tx = begin().await?;
@@ -93,6 +93,9 @@ impl Plan {
                 Some(kind) => run.erase(kind, &ids).await?,
                 None => run.task(task).await?,
             }
+        }
+        if kind.is_none() {
+            run.loose_ends().await?;
         }
         self.format.either(&json!({ "as_of": as_of, "datasets": run.datasets }), || {
             print_forecast(&run.datasets);

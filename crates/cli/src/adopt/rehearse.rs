@@ -48,7 +48,7 @@ impl Rehearse {
             (PolicyFile::read(&self.policy)?, subject_kind(&self.kind), Limits::from(self.limits));
         let mut sandbox = Sandbox::begin(&connect(settings::address()?).await?, limits).await?;
         let tx = sandbox.tx();
-        let rulebook = file.check_for_errors(tx).await?.bind(0, file.policy.clone());
+        let rulebook = file.check_for_errors(tx).await?.bind(0, &file.document);
         use_ledger_if_any(tx).await?;
         let progress = progress::stages("Rehearsing".to_owned());
         let ids = match (&self.id, self.sample) {

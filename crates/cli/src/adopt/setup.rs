@@ -78,7 +78,7 @@ impl Setup {
         let is_new = |stored: &Option<(i32, String)>| {
             stored.as_ref().is_none_or(|(_, text)| text != file.source.text())
         };
-        let new = schema.bind(0, file.policy.clone());
+        let new = schema.bind(0, &file.document);
         if is_new(&seen) {
             if let Some((version, text)) = &seen {
                 print_diff((&format!("version {version}"), text), (&file.name, file.source.text()));
@@ -152,7 +152,8 @@ async fn report_orphans(
     with_warnings: bool,
 ) -> anyhow::Result<()> {
     let Some(old) = old else { return Ok(()) };
-    let mut problems = orphans::problems(tx, &old.policy, &file.policy, &old.catalog).await?;
+    let mut problems =
+        orphans::problems(tx, &old.policy, &file.document.policy, &old.catalog).await?;
     problems.retain(|problem| with_warnings || problem.is_error());
     file.report(&problems)
 }

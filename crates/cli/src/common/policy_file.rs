@@ -6,7 +6,7 @@ use anyhow::{anyhow, bail};
 use lapse_ledger::{DbError, Fault, Tx, policies};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::{Inferred, Model, Quirks};
-use lapse_policy::{Concern, KeyPath, Policy, Problem, Severity, Source, printable};
+use lapse_policy::{Concern, Document, KeyPath, Problem, Severity, Source, printable};
 use lapse_rulebook::{Rulebook, catalog, stored_inferences};
 use lapse_workers::mail;
 use sqlx::AssertSqlSafe;
@@ -16,7 +16,7 @@ use super::inputs::unreadable;
 pub(crate) struct PolicyFile {
     pub(crate) name: String,
     pub(crate) source: Source,
-    pub(crate) policy: Policy,
+    pub(crate) document: Document,
     /// Reported by the checks, together with what the database shows.
     errors: Vec<Problem>,
 }
@@ -26,10 +26,10 @@ impl PolicyFile {
         let name = printable(&path.display().to_string());
         let bytes = std::fs::read(path).map_err(unreadable(path))?;
         let source = Source::decode(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
-        match source.read() {
-            Ok((policy, mut errors)) => {
-                errors.extend(mail::problems(&policy));
-                Ok(Self { name, source, policy, errors })
+        match source.read_whole() {
+            Ok((document, mut errors)) => {
+                errors.extend(mail::problems(&document.policy));
+                Ok(Self { name, source, document, errors })
             }
             Err(problems) => {
                 eprint!("{}", source.report(&name, &problems));
@@ -40,7 +40,7 @@ impl PolicyFile {
 
     /// The problems that show without a database.
     pub(crate) fn own_problems(&self) -> Vec<Problem> {
-        [self.errors.clone(), self.policy.warnings()].concat()
+        [self.errors.clone(), self.document.policy.warnings()].concat()
     }
 
     /// Prints the errors, and fails if there is one. Changes nothing.
@@ -54,7 +54,7 @@ impl PolicyFile {
     pub(crate) async fn bind_to_read(&self, tx: &mut Tx) -> anyhow::Result<Rulebook> {
         self.report(&self.errors)?;
         let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
-        let rulebook = Schema { catalog, quirks }.bind(0, self.policy.clone());
+        let rulebook = Schema { catalog, quirks }.bind(0, &self.document);
         rulebook.model()?;
         Ok(rulebook)
     }
@@ -76,24 +76,31 @@ impl PolicyFile {
         }
         let catalog = catalog::read_in_full(tx).await?;
         let quirks = catalog::read_quirks_in_full(tx).await?;
-        let model = Model::bind_with_quirks(&self.policy, &catalog, &quirks);
-        let mut problems =
-            [&self.own_problems(), model.problems(), &model.advice(&self.policy, &catalog)]
-                .concat();
+        let model = Model::bind_with_quirks(&self.document, &catalog, &quirks);
+        let mut problems = [
+            &self.own_problems(),
+            model.problems(),
+            &model.advice(&self.document.policy, &catalog),
+        ]
+        .concat();
         for suspicion in model.suspicions() {
-            let query = sqlx::query_scalar(AssertSqlSafe(suspicion.sql)).persistent(false);
+            let query = sqlx::query_scalar::<_, Option<String>>(AssertSqlSafe(suspicion.sql))
+                .persistent(false);
+            let mut problem = suspicion.problem;
             problems.extend(match tx.aside(async |tx| query.fetch_one(&mut **tx).await).await? {
-                Ok(None | Some(false)) => None,
-                Ok(Some(true)) => Some(suspicion.problem),
+                Ok(None) => None,
+                Ok(Some(detail)) => {
+                    problem.message += &detail;
+                    Some(problem)
+                }
                 Err(error) => {
-                    let mut problem = suspicion.problem;
                     problem.message =
                         format!("no sample could be read, so it may be that {}", problem.message);
                     Some(problem.fix(format!("try again: {}", DbError::from(error))))
                 }
             });
         }
-        for probe in model.probes(&self.policy) {
+        for probe in model.probes(&self.document.policy) {
             let query = sqlx::query(AssertSqlSafe(probe.sql)).persistent(false);
             let message = match tx.aside(async |tx| query.fetch_optional(&mut **tx).await).await? {
                 Ok(row) => probe.if_empty.filter(|_| row.is_none()).map(str::to_owned),
@@ -120,7 +127,7 @@ impl PolicyFile {
         }
         let shifts = stored
             .iter()
-            .flat_map(|(_, inferred)| inferred.shifts(&self.policy, &model, &catalog).0);
+            .flat_map(|(_, inferred)| inferred.shifts(&self.document.policy, &model, &catalog).0);
         problems.extend(shifts.map(|mut shift| {
             shift.problem.severity =
                 if shift.needs_choice { Severity::Error } else { Severity::Warning };
@@ -181,15 +188,15 @@ pub(crate) struct Schema {
 }
 
 impl Schema {
-    pub(crate) fn bind(&self, version: i32, policy: Policy) -> Rulebook {
-        Rulebook::with_quirks(version, policy, self.catalog.clone(), &self.quirks)
+    pub(crate) fn bind(&self, version: i32, document: &Document) -> Rulebook {
+        Rulebook::with_quirks(version, document.clone(), self.catalog.clone(), &self.quirks)
     }
 
     /// As the workers have it.
     pub(crate) async fn bind_stored(&self, tx: &mut Tx) -> anyhow::Result<Option<Rulebook>> {
         let Some((version, text)) = policies::current(tx).await? else { return Ok(None) };
         let (policy, inferred) =
-            (Source::new(&text).parse().ok(), stored_inferences(tx, version).await?);
+            (Source::new(&text).parse_whole().ok(), stored_inferences(tx, version).await?);
         Ok(policy.map(|policy| {
             Rulebook::as_set_up(version, policy, self.catalog.clone(), &self.quirks, &inferred)
         }))

@@ -110,7 +110,7 @@ impl Page {
             chart: chart::Chart::read(tx, now).await?,
             requests: open_requests(tx, policy).await?,
             holds: holds(tx).await?,
-            schedule: schedule(policy),
+            schedule: schedule(&rulebook),
             runs: table(
                 ["Started", "Job", "State", "Deleted", "Rewritten", "Policy", "Detail"],
                 runs::history(tx, None, None, MOST_RUNS).await?.into_iter().map(run),
@@ -189,14 +189,14 @@ async fn holds(tx: &mut Tx) -> anyhow::Result<Table> {
     Ok(table(["Id", "Kind", "Covers", "Since", "Reason"], held.chain(ordered)))
 }
 
-fn schedule(policy: &Policy) -> Table {
-    let row = |(name, dataset): (&String, _)| {
+fn schedule(Rulebook { policy, extras, .. }: &Rulebook) -> Table {
+    let row = |(name, dataset): (&String, &lapse_policy::Dataset)| {
         let jobs = policy.jobs.iter().filter(|(_, job)| {
             job.delete.contains(name) || job.anonymize.contains(name) || job.sweep.contains(name)
         });
         let jobs: Vec<_> = jobs.map(|(name, job)| format!("{name} ({})", job.schedule)).collect();
         let rules =
-            Some(graph::rules(policy, name, dataset).join("; ")).filter(|rules| !rules.is_empty());
+            Some(graph::rules(policy, extras, name).join("; ")).filter(|rules| !rules.is_empty());
         let roles: Vec<_> = dataset.deletable_by.iter().map(|role| role.as_str()).collect();
         cells![
             name,

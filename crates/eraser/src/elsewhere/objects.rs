@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
-use lapse_ledger::objects::{self, Entry};
+use lapse_ledger::objects::{self, Entry, Origin};
 use lapse_ledger::runs::{self, Work};
-use lapse_ledger::{Tx, handover, requests};
+use lapse_ledger::{handover, requests};
 use lapse_stores::{Listing, ObjectStore, StoreError, Version};
-use sqlx::AssertSqlSafe;
 
-use super::pins;
+use super::{large_objects, naming, pins};
 use crate::turn::{Halt, Turn};
 
 const ENTRIES_PER_ROUND: i64 = 250;
@@ -31,7 +31,7 @@ impl<E: Into<Halt>> From<E> for Stop {
 
 /// Tries each entry once. A run of their own takes those that fail, and wakes whatever waited.
 pub(crate) async fn clear(turn: &Turn<'_>) -> Result<(), Halt> {
-    if drain(turn).await? {
+    if drain(turn).boxed().await? {
         let mut tx = turn.begin().await?;
         runs::revive(&mut tx, &Work::Objects).await?;
         tx.commit().await?;
@@ -63,17 +63,29 @@ async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
     let mut after = 0;
     loop {
         let mut tx = turn.begin().await?;
-        let entries = objects::next(&mut tx, after, ENTRIES_PER_ROUND).await?;
+        let mut entries = objects::next(&mut tx, after, ENTRIES_PER_ROUND).await?;
+        let Some(last) = entries.last().map(|last| last.id) else {
+            return Ok(tx.commit().await.map(|()| after > 0)?);
+        };
+        let origins =
+            objects::origins(&mut tx, &Vec::from_iter(entries.iter().map(|entry| entry.id)))
+                .await?;
         tx.commit().await?;
-        let Some(last) = entries.last() else { return Ok(after > 0) };
         if after == 0 {
             // A hold that the broker has confirmed by now must win.
             turn.gate.forget_clearance();
         } else {
             turn.pacer.yield_if_due()?;
         }
-        after = last.id;
-        match round(turn, &entries).await {
+        after = last;
+        let large = Vec::from_iter(
+            origins.iter().filter_map(|origin| Some((origin.id, origin.large_object?))),
+        );
+        large_objects::unlink(turn, &large).await?;
+        entries.retain(|entry| {
+            origins.iter().any(|origin| origin.id == entry.id && origin.large_object.is_none())
+        });
+        match round(turn, &entries, &origins).boxed().await {
             Ok(()) => {}
             Err(Stop::Run(halt)) => return Err(halt),
             Err(Stop::Store(error)) => {
@@ -83,15 +95,24 @@ async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
     }
 }
 
-async fn round(turn: &Turn<'_>, entries: &[Entry]) -> Result<(), Stop> {
+async fn round(turn: &Turn<'_>, entries: &[Entry], origins: &[Origin]) -> Result<(), Stop> {
+    if entries.is_empty() {
+        return Ok(());
+    }
     let store = turn.stores.objects.as_ref();
     let store = store.ok_or(Stop::Store(StoreError("LAPSE_OBJECT_STORE is not set".to_owned())))?;
     let mut by_key: BTreeMap<&str, (Vec<&Entry>, Vec<Version>)> = BTreeMap::new();
     let mut prefixes = Vec::new();
     for entry in entries {
+        let is_of_a_row =
+            || origins.iter().any(|origin| origin.id == entry.id && !origin.is_listed);
         match ObjectStore::check(&entry.key) {
             Err(error) => postpone(turn, &[entry], &error).await?,
             Ok(()) if entry.is_prefix => prefixes.push(entry),
+            Ok(())
+                if entry.key.ends_with('/')
+                    && is_of_a_row()
+                    && stays_as_folder(turn, store, entry).await? => {}
             Ok(()) => by_key.entry(&entry.key).or_default().0.push(entry),
         }
     }
@@ -115,6 +136,25 @@ async fn round(turn: &Turn<'_>, entries: &[Entry]) -> Result<(), Stop> {
         versions.extend(own_versions);
     }
     remove(turn, store, &entries, versions).await
+}
+
+/// For a folder in a `files` column. The store would call it removed, with all that is in it left. Lapse doesn't
+/// empty it either, since it may be everybody's. Gives whether the entry has to wait for that reason.
+async fn stays_as_folder(
+    turn: &Turn<'_>,
+    store: &ObjectStore,
+    entry: &Entry,
+) -> Result<bool, Halt> {
+    const CAUSE: &str = "a `files` column names a folder that is not empty: if it is the row's own, empty it, and list it in `folders`";
+    let error = match store.list(&entry.key, None).await {
+        Ok(listing) if listing.keys.iter().all(|key| *key == entry.key) => return Ok(false),
+        Ok(_) => StoreError(CAUSE.to_owned()),
+        Err(error) => error,
+    };
+    let mut tx = turn.begin().await?;
+    let is_needed = !naming::needed(turn, &mut tx, std::slice::from_ref(entry)).await?.is_empty();
+    tx.commit().await?;
+    if is_needed { Ok(false) } else { postpone(turn, &[entry], &error).await.map(|()| true) }
 }
 
 /// Gives the keys below each prefix entries of their own. Listing destroys nothing, so it needs no barrier.
@@ -194,9 +234,8 @@ async fn remove(
     }
     let mut claimed = objects::claim(&mut tx, ids).await?;
     claimed.retain(|entry| !disputed.contains_key(&entry.id));
-    let named = named(turn, &mut tx, &claimed).await?;
-    let (needed, free): (Vec<_>, Vec<_>) =
-        claimed.iter().partition(|entry| named.contains(&entry.key));
+    let needed = naming::needed(turn, &mut tx, &claimed).await?;
+    let free = Vec::from_iter(claimed.iter().filter(|entry| !needed.contains(&entry.id)));
     versions.retain(|version| free.iter().any(|entry| entry.key == version.key));
     // One key has this many. The rest of them go next time.
     let is_cut_short = !versions.split_off(versions.len().min(VERSIONS_PER_REQUEST)).is_empty();
@@ -213,22 +252,8 @@ async fn remove(
             None => removed.push(entry.id),
         }
     }
-    for (kind, root) in turn.rulebook.policy.roots() {
-        objects::credit(&mut tx, kind, &root.dataset, &removed).await?;
-    }
-    removed.extend(needed.iter().map(|entry| entry.id));
-    objects::forget(&mut tx, &removed).await?;
+    naming::settle(turn, &mut tx, &removed, &needed).await?;
     Ok(tx.commit().await?)
-}
-
-/// Those of the entries' keys that some row still names.
-async fn named(turn: &Turn<'_>, tx: &mut Tx, entries: &[Entry]) -> Result<Vec<String>, Halt> {
-    let with_files =
-        turn.rulebook.policy.datasets.iter().filter(|(_, dataset)| !dataset.files.is_empty());
-    let model = turn.rulebook.model_of(with_files.map(|(name, _)| name.as_str()))?;
-    let Some(sql) = model.named_keys_sql() else { return Ok(Vec::new()) };
-    let keys: Vec<_> = entries.iter().map(|entry| entry.key.as_str()).collect();
-    Ok(sqlx::query_scalar(AssertSqlSafe(sql)).bind(keys).fetch_all(&mut **tx).await?)
 }
 
 async fn postpone(turn: &Turn<'_>, entries: &[&Entry], error: &StoreError) -> Result<(), Halt> {

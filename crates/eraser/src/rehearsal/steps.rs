@@ -9,7 +9,7 @@ use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{DbError, Fault, Tx};
 use lapse_planner::inspection::rehearsal::Script;
 use lapse_planner::statements::StepRows;
-use lapse_planner::{Plan, Step, Task};
+use lapse_planner::{Claimant, Plan, Step, Task};
 use lapse_policy::Concern;
 use lapse_rulebook::{Error, Scan, Values};
 
@@ -63,12 +63,30 @@ impl Steps<'_> {
             ));
         }
         self.passes(tx, &rulebook.plan(&Task::Revoke(kind))?, report).await?;
-        self.passes(tx, plan, report).await
+        self.passes(tx, plan, report).await?;
+        let claimant = Claimant::Rehearsal(kind);
+        for _ in 0..MOST_PASSES {
+            let mut changed = false;
+            for dataset in rulebook.follow_ups(tx, claimant).await? {
+                changed |= self.passes(tx, &rulebook.follow_up(dataset, claimant)?, report).await?;
+            }
+            // What has gone may have kept a shell.
+            if !changed || report.is_cut_short() {
+                break;
+            }
+            self.passes(tx, plan, report).await?;
+        }
+        Ok(())
     }
 
-    /// Goes on past a step that fails, so that one rehearsal shows them all.
-    async fn passes(self, tx: &mut Tx, plan: &Plan<'_>, report: &mut Report) -> Result<(), Error> {
-        let (mut failed, mut left) = (HashSet::new(), Vec::new());
+    /// Goes on past a step that fails, so that one rehearsal shows them all. Gives whether it changed a row.
+    async fn passes(
+        self,
+        tx: &mut Tx,
+        plan: &Plan<'_>,
+        report: &mut Report,
+    ) -> Result<bool, Error> {
+        let (mut failed, mut left, mut has_changed) = (HashSet::new(), Vec::new(), false);
         for _ in 0..MOST_PASSES {
             let mut changed = false;
             left.clear();
@@ -91,6 +109,7 @@ impl Steps<'_> {
             if !changed {
                 break;
             }
+            has_changed = true;
         }
         for (step, is_locked) in left {
             let (query, name) =
@@ -110,7 +129,7 @@ impl Steps<'_> {
                 },
             );
         }
-        Ok(())
+        Ok(has_changed)
     }
 
     async fn step(

@@ -4,14 +4,15 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use lapse_events::outgoing::Counts;
-use lapse_ledger::Tx;
-use lapse_planner::statements::{Change, StepRows, count_in_range};
+use lapse_ledger::{DbError, Tx};
+use lapse_planner::statements::{Change, History, StepRows, count_in_range};
 use lapse_planner::{Action, Plan, Statement, Step};
 use lapse_rulebook::{Address, Error, Scan, Values};
 use sqlx::AssertSqlSafe;
 use sqlx::postgres::types::Oid;
 
 use super::bystanders::Watch;
+use super::copies::Copies;
 use super::subjects::{Report, Subjects};
 use crate::telemetry;
 use crate::turn::{Checkpoint, Halt, Permit, Place, Turn, Waiting};
@@ -145,27 +146,29 @@ pub(crate) async fn apply(
     mut values: Values<'_>,
     rows: Rows<'_>,
 ) -> Result<Applied, Error> {
-    let (change, mut skipped) = (Change::new(plan, step, permit.holds()), false);
+    let (queries, mut skipped) = (StepRows::new(plan, step, permit.holds()), false);
+    if let Some(objection) = plan.objection(step) {
+        return match values.count(tx, &queries.count()).await? {
+            0 => Ok(Applied::default()),
+            _ => Err(DbError::of_rows(objection).into()),
+        };
+    }
     let ours;
-    let (statement, values) = match rows {
+    let values = match rows {
         Rows::Partition(name) => {
-            let census = StepRows::new(plan, step, permit.holds()).census(name);
-            return drop_partition(tx, name, values, &census).await;
+            return drop_partition(tx, name, values, &queries.census(name)).await;
         }
-        Rows::Pages(pages) => (change.of_pages(), values.in_range(Scan::of_pages(pages))),
+        Rows::Pages(pages) => values.in_range(Scan::of_pages(pages)),
         Rows::Subjects(ids, limit) => {
             values.ids = ids;
-            (change.of_subjects(), values.up_to(limit))
+            values.up_to(limit)
         }
         Rows::Listed { rows, skips_locked } if skips_locked || plan.locks_first(step) => {
-            ours = values
-                .of_batch(rows)
-                .addresses(tx, &StepRows::new(plan, step, permit.holds()).lock())
-                .await?;
+            ours = values.of_batch(rows).addresses(tx, &queries.lock()).await?;
             skipped = ours.len() < rows.len() && step.parts().len() == 1;
-            (change.of_batch(), values.of_batch(&ours))
+            values.of_batch(&ours)
         }
-        Rows::Listed { rows, .. } => (change.of_batch(), values.of_batch(rows)),
+        Rows::Listed { rows, .. } => values.of_batch(rows),
     };
     if permit.is_guarded {
         let sql = "INSERT INTO lapse.permits VALUES (pg_current_xact_id())";
@@ -175,24 +178,17 @@ pub(crate) async fn apply(
         true => Some(Subjects::before(tx, permit, (plan, step), values).await?),
         false => None,
     };
-    let mut watch = Watch::begin(tx, plan, step).await?;
-    let (reports, rows, inserted_before) = loop {
-        let before = inserted(tx, plan, step).await?;
-        let reports: Vec<Report> = match (step.parts(), change.reports()) {
-            ([_], false) => vec![(0, true, None, values.execute(tx, &statement).await? as i64)],
-            ([_], true) => {
-                let reports = values.all(tx, &statement).await?.into_iter();
-                reports.map(|(in_place, owners, rows)| (0, in_place, owners, rows)).collect()
-            }
-            _ => values.all(tx, &statement).await?,
-        };
-        let mut rows = vec![0; step.parts().len()];
-        reports.iter().for_each(|(part, .., count)| rows[*part as usize] += count);
-        let Some(watch) = watch.take() else { break (reports, rows, before) };
-        if !watch.end(tx, permit.holds(), values, &rows).await? {
-            break (reports, rows, before);
-        }
-    };
+    let (copies, attempt) =
+        (Copies::begin(tx, plan, step).await?, Attempt { permit, plan, step, values, rows });
+    let mut outcome = attempt.run(tx, &[]).await?;
+    let history = if let Some(copies) = copies { copies.end(tx).await? } else { Vec::new() };
+    if !history.is_empty() {
+        outcome = attempt.run(tx, &history).await?;
+    }
+    for statement in history.iter().filter_map(|history| history.settle(plan)) {
+        values.execute(tx, &statement).await?;
+    }
+    let (reports, rows, inserted_before) = outcome;
     if !reports.iter().all(|(_, in_place, ..)| *in_place) {
         return Err(Error::RowsStay(plan.dataset(step).to_owned()));
     }
@@ -212,6 +208,51 @@ pub(crate) async fn apply(
     let counts =
         step.parts().iter().zip(rows).map(|(part, rows)| part.action().counts(rows)).collect();
     Ok(Applied { counts, meets_heir, changed, skipped })
+}
+
+/// One batch's statement.
+#[derive(Clone, Copy)]
+struct Attempt<'a> {
+    permit: &'a Permit<'a>,
+    plan: &'a Plan<'a>,
+    step: &'a Step,
+    values: Values<'a>,
+    rows: Rows<'a>,
+}
+
+impl Attempt<'_> {
+    /// Gives its reports, the rows that each part changed, and [`inserted`] as it was before.
+    async fn run(
+        self,
+        tx: &mut Tx,
+        history: &[History],
+    ) -> Result<(Vec<Report>, Vec<i64>, i64), Error> {
+        let Self { permit, plan, step, values, rows } = self;
+        let change = Change::new(plan, step, permit.holds()).noting(history);
+        let statement = match rows {
+            Rows::Pages(_) => change.of_pages(),
+            Rows::Subjects(..) => change.of_subjects(),
+            _ => change.of_batch(),
+        };
+        let mut watch = Watch::begin(tx, plan, step).await?;
+        loop {
+            let before = inserted(tx, plan, step).await?;
+            let reports: Vec<Report> = match (step.parts(), change.reports()) {
+                ([_], false) => vec![(0, true, None, values.execute(tx, &statement).await? as i64)],
+                ([_], true) => {
+                    let reports = values.all(tx, &statement).await?.into_iter();
+                    reports.map(|(in_place, owners, rows)| (0, in_place, owners, rows)).collect()
+                }
+                _ => values.all(tx, &statement).await?,
+            };
+            let mut rows = vec![0; step.parts().len()];
+            reports.iter().for_each(|(part, .., count)| rows[*part as usize] += count);
+            let Some(watch) = watch.take() else { return Ok((reports, rows, before)) };
+            if !watch.end(tx, permit.holds(), values, &rows).await? {
+                return Ok((reports, rows, before));
+            }
+        }
+    }
 }
 
 async fn drop_partition(

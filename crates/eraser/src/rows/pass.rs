@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use lapse_ledger::{DbError, Fault};
-use lapse_planner::Plan;
 use lapse_planner::statements::{StepRows, find_expired};
+use lapse_planner::{Plan, Statement};
 use lapse_rulebook::{Address, Scan};
 use tracing::Instrument;
 
@@ -70,10 +70,24 @@ pub(crate) async fn run_steps(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Ha
         run_step(Batches { turn, plan, step }, place)
             .instrument(telemetry::step_span(plan, step))
             .await?;
-        turn.journal
-            .note(|at| at.pass.place = Some(Place { step: place.step + 1, ..Place::default() }));
+        let next = Place { step: place.step + 1, follow_up: place.follow_up, ..Place::default() };
+        turn.journal.note(|at| at.pass.place = Some(next));
     }
     Ok(())
+}
+
+/// Repeats a statement that deletes up to `$limit` of the ledger's own rows, until none is left.
+pub(crate) async fn tidy_ledger(turn: &Turn<'_>, statement: &Statement) -> Result<(), Halt> {
+    loop {
+        let (chunk, limit, mut tx) =
+            (turn.journal.chunk(), turn.pacer.most_rows, turn.begin().await?);
+        let deleted = turn.values(&chunk).up_to(limit).execute(&mut tx, statement).await?;
+        tx.commit().await?;
+        if deleted < limit as u64 {
+            return Ok(());
+        }
+        turn.pacer.yield_if_due()?;
+    }
 }
 
 async fn run_step(batches: Batches<'_>, place: Place) -> Result<(), Halt> {

@@ -55,7 +55,7 @@ impl<'a> Subjects<'a> {
         );
         let touched = Vec::from_iter(counts.iter().flat_map(|counts| counts.keys().cloned()));
         // A statement that saw an heir's rows began after the earlier owner's had gone, so this test is exact.
-        let is_wary = plan.is_sweep() || plan.is_revocation();
+        let is_wary = plan.is_sweep() || plan.is_revocation() || plan.is_follow_up();
         if !is_wary
             && !touched.is_empty()
             && !lapse_ledger::heirs::gone(tx, kind, &touched).await?.is_empty()

@@ -58,6 +58,9 @@ pub(crate) struct Place {
     /// The next page or subject, while the step deletes by ranges of them.
     #[serde(default)]
     pub(crate) offset: Option<u32>,
+    /// Once the plan's own steps are done: the dataset whose loose ends the steps are for.
+    #[serde(default)]
+    pub(crate) follow_up: Option<usize>,
 }
 
 /// The subjects, the expired parents or the request that the steps are working on.

@@ -8,7 +8,7 @@ use lapse_ledger::runs::Work;
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, heirs};
-use lapse_planner::Plan;
+use lapse_planner::{Claimant, Plan};
 
 use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
 
@@ -99,6 +99,10 @@ pub(super) async fn isolate(
     cause: Cause<'_>,
     halt: Halt,
 ) -> Result<(), Halt> {
+    let follow_up = turn.journal.place().and_then(|place| place.follow_up);
+    let follow_up = follow_up
+        .and_then(|dataset| turn.rulebook.follow_up(dataset, Claimant::Erasure(kind)).ok());
+    let plan = follow_up.as_ref().unwrap_or(plan);
     let step = turn.journal.place().and_then(|place| plan.steps().get(place.step));
     let Some(reason) = halt.refusal(step.map(|step| plan.table(step))) else { return Err(halt) };
     let (mut chunk, mut tx) = (Chunk::clone(&turn.journal.chunk()), turn.begin().await?);

@@ -8,10 +8,11 @@ use lapse_ledger::runs::{self, Work};
 use lapse_ledger::stops::Cause;
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, handover, heirs, participants, taken};
-use lapse_planner::Plan;
+use lapse_planner::{Claimant, Plan};
 use lapse_rulebook::Error;
 
 use super::chunks::{self, ACCOUNTS_PER_ROUND};
+use super::loose_ends;
 use crate::elsewhere::{objects, pins};
 use crate::rows::{self, Heeding, Verdict};
 use crate::telemetry;
@@ -32,17 +33,23 @@ pub(super) async fn conclude_chunk(
         let set = Chunk::of_subjects(subjects.to_vec());
         let steps =
             Verdict::new(turn, plan, &set).first_unfinished(steps, Heeding::Nothing).await?;
-        if subjects.len() > 1 && !steps.is_empty() {
+        let loose =
+            async |heeding| loose_ends::left(turn, Claimant::Erasure(kind), &set, heeding).await;
+        let is_loose = loose(Heeding::Nothing).await?.is_some();
+        if subjects.len() > 1 && (is_loose || !steps.is_empty()) {
             let (first, second) = subjects.split_at(subjects.len() / 2);
             sets.extend([(second, steps), (first, steps)]);
             continue;
         }
         let verdict = Verdict::new(turn, wary, &set);
         let steps = verdict.first_unfinished(steps, Heeding::Nothing).await?;
-        if steps.is_empty() {
+        if steps.is_empty() && !is_loose {
             outcome.erased.extend_from_slice(subjects);
         } else if let [step, ..] = verdict.first_unfinished(steps, Heeding::Holds).await? {
-            unfinished.extend(subjects.iter().map(|id| (id.clone(), step)));
+            let left = (plan.dataset(step).to_owned(), plan.table(step));
+            unfinished.extend(subjects.iter().map(|id| (id.clone(), left.clone())));
+        } else if let Some(left) = loose(Heeding::Holds).await? {
+            unfinished.extend(subjects.iter().map(|id| (id.clone(), left.clone())));
         } else {
             outcome.deferred.extend_from_slice(subjects);
         }
@@ -57,9 +64,8 @@ pub(super) async fn conclude_chunk(
         conclude_accounts(turn, &outcome.deferred, true).await?;
     }
     let (mut tx, traces) = conclude(turn, kind, outcome).await?;
-    for (id, step) in unfinished.extract_if(.., |_| rows::is_last_try(turn)) {
-        let error = Halt::from(Error::RowsStay(plan.dataset(step).to_owned()));
-        let reason = error.refusal(Some(plan.table(step))).unwrap_or_default();
+    for (id, (dataset, table)) in unfinished.extract_if(.., |_| rows::is_last_try(turn)) {
+        let reason = Halt::from(Error::RowsStay(dataset)).refusal(Some(table)).unwrap_or_default();
         chunks::stop(turn, &mut tx, SubjectId { kind, id }, Cause::Rows, &reason).await?;
     }
     if !sets.is_empty() {
@@ -71,7 +77,7 @@ pub(super) async fn conclude_chunk(
             ..Chunk::default()
         }));
     }
-    let unfinished = unfinished.first().map(|(_, step)| plan.dataset(step).to_owned());
+    let unfinished = unfinished.first().map(|(_, (dataset, _))| dataset.clone());
     let progress = |at: &mut Checkpoint| {
         at.pass.unfinished = unfinished.clone().or(at.pass.unfinished.take());
         at.pass.place = at.pass.place.filter(|_| !sets.is_empty());

@@ -1,14 +1,15 @@
 //! A pass that erases the accounts, or the workspaces, whose grace has ended.
 
+use futures_util::FutureExt;
 use lapse_events::SubjectKind;
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::{erasures, taken};
-use lapse_planner::{Plan, Task};
+use lapse_planner::{Claimant, Plan, Task};
 use lapse_rulebook::Error;
 
 use super::chunks::{self, ACCOUNTS_PER_ROUND};
-use super::conclusion;
+use super::{conclusion, loose_ends};
 use crate::elsewhere::sessions;
 use crate::heirs;
 use crate::rows::{self, Heeding, Verdict};
@@ -19,10 +20,13 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) ->
     let wary = turn.rulebook.plan(&Task::Sweep(plan.top().to_owned()))?;
     while turn.journal.place().is_some() || chunks::choose(turn, plan, kind).await? {
         let erased = async {
-            rows::run_steps(turn, if take_stock(turn, plan, kind).await? { &wary } else { plan })
-                .await?;
+            let needs_care = take_stock(turn, plan, kind).await?;
+            if turn.journal.place().is_some_and(|place| place.follow_up.is_none()) {
+                rows::run_steps(turn, if needs_care { &wary } else { plan }).await?;
+            }
+            loose_ends::take(turn, Claimant::Erasure(kind)).boxed().await?;
             revoke_sessions(turn, kind).await?;
-            conclusion::conclude_chunk(turn, [plan, &wary], kind).await
+            conclusion::conclude_chunk(turn, [plan, &wary], kind).boxed().await
         };
         if let Err(halt) = erased.await {
             chunks::isolate(turn, (plan, kind), Cause::Rows, halt).await?;
@@ -88,7 +92,9 @@ async fn take_stock(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Resu
     let needs_care = !lapse_ledger::heirs::gone(&mut tx, kind, &chunk.subjects).await?.is_empty()
         || kind == Account && !taken::among(&mut tx, &chunk.subjects).await?.is_empty();
     let mut accounts = Vec::new();
-    if kind == Workspace && !needs_care && turn.journal.place().is_some_and(|place| place.step == 0)
+    if kind == Workspace
+        && !needs_care
+        && turn.journal.place().is_some_and(|place| place.step == 0 && place.follow_up.is_none())
     {
         let holds = turn.rulebook.no_holds();
         accounts = heirs::accounts_of(&mut tx, (plan, &holds), turn.values(&chunk), false).await?;

@@ -2,7 +2,7 @@
 
 use lapse_planner::statements::forget_flags;
 use lapse_planner::{Plan, Task};
-use lapse_rulebook::{Rulebook, Values};
+use lapse_rulebook::Rulebook;
 
 use crate::rows;
 use crate::turn::{Halt, Turn};
@@ -19,15 +19,5 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Halt> {
         turn.journal.note(|at| at.pass.unfinished = Some(plan.dataset(step).to_owned()));
     }
     // After a release, a row can go before its flag is cleared.
-    loop {
-        let mut tx = turn.begin().await?;
-        let limit = turn.pacer.most_rows;
-        let forgotten =
-            Values::default().up_to(limit).execute(&mut tx, &forget_flags(plan)).await?;
-        tx.commit().await?;
-        if forgotten < limit as u64 {
-            return Ok(());
-        }
-        turn.pacer.yield_if_due()?;
-    }
+    rows::tidy_ledger(turn, &forget_flags(plan)).await
 }

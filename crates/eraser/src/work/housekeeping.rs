@@ -1,10 +1,11 @@
-//! The daily work that belongs to no job of the policy.
+//! The work that belongs to no job of the policy.
 
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::{Tx, holds, pruning, requests};
-use lapse_planner::Task;
+use lapse_planner::{Claimant, Task};
 use lapse_policy::Subjects;
 
+use super::loose_ends;
 use crate::elsewhere::objects;
 use crate::rows;
 use crate::turn::{Halt, Turn};
@@ -15,11 +16,15 @@ pub(crate) fn is_duty_of(turn: &Turn<'_>) -> bool {
     turn.rulebook.policy.jobs.get(job).is_some_and(|job| job.erase == Some(Subjects::Accounts))
 }
 
-/// Follows the job's own tasks, of which there are so many.
-pub(crate) async fn keep_house(turn: &Turn<'_>, tasks: usize) -> Result<(), Halt> {
-    ordered_tasks(turn, tasks).await?;
+/// Follows a job's own tasks, of which there are so many.
+pub(crate) async fn keep_house(turn: &Turn<'_>, mut tasks: usize) -> Result<(), Halt> {
+    if is_duty_of(turn) {
+        ordered_tasks(turn, tasks).await?;
+        tasks += turn.rulebook.unpurged().len();
+    }
+    turn.unless_it_fails(loose_ends::as_task(turn, Claimant::Job, tasks).await)?;
     objects::clear(turn).await?;
-    prune(turn).await
+    if is_duty_of(turn) { prune(turn).await } else { Ok(()) }
 }
 
 /// Deletes what a court has ordered in the datasets that no job purges. These tasks are numbered

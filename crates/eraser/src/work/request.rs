@@ -8,10 +8,11 @@ use lapse_ledger::Tx;
 use lapse_ledger::requests::{self, Reach, Request};
 use lapse_ledger::runs::{self, Work};
 use lapse_planner::statements::Question;
-use lapse_planner::{Plan, Task};
+use lapse_planner::{Claimant, Plan, Task};
 use lapse_rulebook::{Error, Rulebook};
 use lapse_stores::Owner;
 
+use super::loose_ends;
 use crate::elsewhere::{objects, sessions};
 use crate::rows::{self, Heeding, Verdict};
 use crate::turn::{Chunk, Halt, Turn};
@@ -134,6 +135,7 @@ async fn leaves_held_rows(turn: &Turn<'_>, parts: &[Part<'_>]) -> Result<bool, H
             rows::pass(turn, &part.plan).await?;
             rows::end_pass(turn).await?;
         }
+        loose_ends::as_task(turn, Claimant::Request, parts.len()).await?;
         if !any_unfinished(turn, parts, Heeding::Nothing).await? {
             return Ok(false);
         } else if !any_unfinished(turn, parts, Heeding::Holds).await? {
@@ -179,7 +181,7 @@ async fn any_unfinished(
             return Ok(true);
         }
     }
-    Ok(false)
+    Ok(loose_ends::left(turn, Claimant::Request, &Chunk::default(), heeding).await?.is_some())
 }
 
 async fn count_kept(turn: &Turn<'_>, parts: &[Part<'_>]) -> Result<i64, Halt> {

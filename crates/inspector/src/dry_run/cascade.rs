@@ -2,14 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use lapse_planner::inspection::{Outlook, Relation};
-use lapse_planner::{Action, Plan, Statement};
+use lapse_planner::inspection::{Outlook, Parting, Relation};
+use lapse_planner::{Action, Claimant, Plan, Statement};
 use lapse_rulebook::{Address, Error, Tid, Values};
 use sqlx::postgres::types::Oid;
 
-use super::{DryRun, HELD};
-
-const ROWS_PER_QUERY: usize = 10_000;
+use super::{DryRun, HELD, ROWS_PER_QUERY};
 
 /// A row that the deletion meets.
 #[derive(Default)]
@@ -66,7 +64,23 @@ impl DryRun<'_> {
         subjects: &[String],
     ) -> Result<(), Error> {
         let values = Values::new(self.now, subjects);
-        let mut graph = self.explore(plan, values).await?;
+        let top = values.all(self.tx, &Outlook::new(plan, &self.holds).top()).await?;
+        let top = top
+            .into_iter()
+            .map(|(partition, tid, is_held)| (Address::new(partition, tid), is_held));
+        self.follow(plan, values, top.collect()).await?;
+        self.take_parents(plan.subjects().map_or(Claimant::Job, Claimant::Rehearsal)).await
+    }
+
+    /// `top` has the rows that go, each with whether it is held.
+    pub(super) async fn follow(
+        &mut self,
+        plan: &Plan<'_>,
+        values: Values<'_>,
+        top: Vec<(Address, bool)>,
+    ) -> Result<(), Error> {
+        let (mut graph, mut partings) =
+            (self.explore(plan, values, top).await?, BTreeMap::<_, Vec<_>>::new());
         // A sweep has steps for only a part of what it could reach, and keeps nothing of its own accord.
         let is_counted = |name: &str| {
             !plan.is_sweep() || plan.steps().iter().any(|step| plan.dataset(step) == name)
@@ -82,6 +96,8 @@ impl DryRun<'_> {
                 let shells = rows.len() as i64 - pinned;
                 self.keep(name, "as shells, for kept rows that refer to them", shells);
             }
+            self.shells.extend(&rows);
+            partings.insert((dataset, Parting::Shell), rows);
         }
         let counted: Vec<_> = graph.datasets.iter().map(|name| is_counted(name)).collect();
         for (address, node) in graph.nodes.into_iter().filter(|(_, node)| counted[node.dataset]) {
@@ -89,6 +105,7 @@ impl DryRun<'_> {
             match (node.is_due, node.is_held, node.reason) {
                 (true, false, _) => {
                     self.deleted.insert(address);
+                    partings.entry((node.dataset, Parting::Deleted)).or_default().push(address);
                     self.count(name, Action::Delete, 1);
                     continue;
                 }
@@ -98,16 +115,26 @@ impl DryRun<'_> {
                 (false, _, None) => {}
             }
             node.loss.into_iter().for_each(|action| self.count(name, action, 1));
+            if node.loss == Some(Action::Anonymize) {
+                partings.entry((node.dataset, Parting::Anonymized)).or_default().push(address);
+            }
+        }
+        for ((dataset, parting), rows) in partings {
+            self.let_go(plan, (&graph.datasets[dataset], parting), &rows).await?;
         }
         Ok(())
     }
 
-    async fn explore(&mut self, plan: &Plan<'_>, values: Values<'_>) -> Result<Graph, Error> {
+    async fn explore(
+        &mut self,
+        plan: &Plan<'_>,
+        values: Values<'_>,
+        rows: Vec<(Address, bool)>,
+    ) -> Result<Graph, Error> {
         let mut graph = Graph::default();
         let (top, mut first) = (graph.dataset(plan.top()), Vec::new());
         let outlook = Outlook::new(plan, &self.holds);
-        for (partition, tid, is_held) in values.all(self.tx, &outlook.top()).await? {
-            let address = Address::new(partition, tid);
+        for (address, is_held) in rows {
             if !self.deleted.contains(&address) {
                 let node = Node { dataset: top, is_due: true, is_held, ..Node::default() };
                 graph.nodes.insert(address, node);
@@ -142,12 +169,16 @@ impl DryRun<'_> {
                 branches.entry(dataset).or_insert_with(|| outlook.branches(&name, &self.purged));
             for branch in branches.iter() {
                 let child = graph.dataset(&branch.dataset);
-                let is_immutable = self.rulebook.policy.datasets[&branch.dataset].immutable;
+
                 let children: Vec<Child> =
                     values.of_batch(&parents).all(self.tx, &branch.sql).await?;
                 for (oid, tid, above, parent, may_touch, follows, is_held, is_gone) in children {
-                    let address = Address::new(oid, tid);
-                    if is_gone || self.deleted.contains(&address) {
+                    let (address, parent) = (
+                        Address::new(oid, tid),
+                        above.zip(parent).map(|(oid, tid)| Address::new(oid, tid)),
+                    );
+                    let is_cut = parent.is_some_and(|parent| self.cut.contains(&(address, parent)));
+                    if is_gone || is_cut || self.deleted.contains(&address) {
                         continue;
                     }
                     let new = || Node { dataset: child, ..Node::default() };
@@ -170,17 +201,22 @@ impl DryRun<'_> {
                                 .or(Some(action));
                             continue;
                         }
+                        // It has been counted as a shell already.
+                        Relation::Stays
+                            if plan.is_follow_up() && self.shells.contains(&address) => {}
                         relation => {
                             node.reason = Some(match relation {
-                                _ if is_immutable => "immutable",
-                                _ if !may_touch => "under their floor",
+                                _ if !may_touch => self.why_untouched(&branch.dataset),
+                                _ if branch.is_for_strays => {
+                                    "no `when` covers them, so the work would stop"
+                                }
                                 Relation::Follows => "in another workspace",
                                 Relation::Loses(_) => HELD,
                                 Relation::Stays => "a `keep` link",
                             });
                         }
                     }
-                    node.parents.extend(above.zip(parent).map(|(oid, tid)| Address::new(oid, tid)));
+                    node.parents.extend(parent);
                 }
             }
         }

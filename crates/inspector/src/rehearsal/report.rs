@@ -109,7 +109,7 @@ impl Report {
     }
 
     /// Whether some step of the last subject's erasure has failed.
-    pub(super) fn is_cut_short(&self) -> bool {
+    pub fn is_cut_short(&self) -> bool {
         let has_failed = |finding: &Finding| {
             matches!(finding.topic.concern, Concern::Stopped | Concern::Unfinished)
         };

@@ -15,6 +15,7 @@ pub(crate) enum Lock {
     Scheduler = 4,
     StartJob = 5,
     Chain = 6,
+    Admins = 7,
 }
 
 impl Lock {

@@ -2,6 +2,9 @@
 //! `lapse setup`, by a role that may create nothing.
 
 use sqlx::AssertSqlSafe;
+use sqlx::migrate::Migrator;
+
+pub(crate) static MIGRATIONS: Migrator = sqlx::migrate!("../../migrations");
 
 const LEDGER: &str = "lapse.";
 /// With their own names, they would hide the application's tables from its triggers.
@@ -12,16 +15,18 @@ const TABLES: &str = "
     CREATE TABLE lapse.rewrites (digest uuid PRIMARY KEY);
     CREATE TABLE lapse.cut_links (dataset text, column_name text, row_id text, digest text, written text,
                                   PRIMARY KEY (dataset, column_name, row_id));
-    CREATE TABLE lapse.objects (key text, lineage text[], age timestamp, run_id uuid);
+    CREATE TABLE lapse.objects (key text, is_prefix boolean, large_object oid, lineage text[], age timestamp, run_id uuid);
+    CREATE TABLE lapse.loose_ends (dataset text, link text, key text[], written xid, lineage text[], age timestamp,
+        run_id uuid, since timestamptz);
     CREATE TABLE lapse.flags (dataset text, row_id text);
     CREATE TABLE lapse.subjects (kind text, id text COLLATE \"C\", state text, has_shell boolean, gone_at timestamptz);";
-const FUNCTIONS: [&str; 4] = ["now", "name", "scrub", "graft"];
+const FUNCTIONS: [&str; 8] =
+    ["now", "name", "scrub", "graft", "is_mine", "listed", "unlist", "object_key"];
 
 /// The functions are the migrations' own.
 pub(super) fn definitions() -> AssertSqlSafe<String> {
-    let migrator = sqlx::migrate!("../../migrations");
     let newest = |name| {
-        migrator.iter().rev().find_map(|migration| {
+        MIGRATIONS.iter().rev().find_map(|migration| {
             let (_, rest) =
                 migration.sql.as_str().split_once(&format!(" FUNCTION {LEDGER}{name}("))?;
             let end = if rest.split(';').next()?.contains("$$") { "$$;" } else { ";" };

@@ -24,7 +24,7 @@ const SETTINGS: &str = "
     SET LOCAL row_security = off;
     SET LOCAL TimeZone = 'UTC';
     -- See lapse.require_format.
-    SET LOCAL lapse.format = 9;
+    SET LOCAL lapse.format = 10;
     SET LOCAL extra_float_digits = 2;
     SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_custom_plan;

@@ -2,12 +2,12 @@
 
 use sqlx::migrate::{MigrateError, Migrator};
 
-use crate::database::{DbError, Result, Tx};
+use crate::database::{DbError, MIGRATIONS, Result, Tx};
 use crate::evidence;
 use crate::protection::fence;
 
 fn migrator() -> Migrator {
-    let mut migrator = sqlx::migrate!("../../migrations");
+    let mut migrator = Migrator::with_migrations(MIGRATIONS.iter().cloned().collect());
     // The application may use sqlx too, with a table of the default name.
     migrator.dangerous_set_table_name("lapse.migrations");
     // sqlx's lock belongs to the session, which a transaction pooler doesn't keep.

@@ -5,7 +5,8 @@ use lapse_events::SubjectKind;
 use crate::database::{Result, Tx};
 
 /// Each takes the old names in `$1`, and the new ones in `$2`. Two datasets may swap theirs.
-const STATEMENTS: [&str; 5] = [
+const STATEMENTS: [&str; 6] = [
+    "UPDATE lapse.loose_ends SET lineage = {lineage}, dataset = coalesce($2[array_position($1, dataset)], dataset)",
     "UPDATE lapse.objects SET lineage = {lineage} WHERE lineage::text <> {lineage}::text",
     "UPDATE lapse.subjects SET lineage = {lineage} WHERE state IN ('erasing', 'deferred') AND lineage <> '{}'",
     "WITH old AS (DELETE FROM lapse.pins RETURNING ARRAY[name] AS lineage)

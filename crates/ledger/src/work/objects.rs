@@ -5,6 +5,7 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use lapse_events::SubjectKind;
 use serde::Serialize;
+use sqlx::postgres::types::Oid;
 use uuid::Uuid;
 
 use super::runs::{self, Work};
@@ -31,6 +32,21 @@ pub async fn next(tx: &mut Tx, after: i64, limit: i64) -> Result<Vec<Entry>> {
          WHERE id > $1 AND retry_at <= clock_timestamp() AND NOT {IS_HELD} ORDER BY id LIMIT $2"
     );
     Ok(query.bind(after).bind(limit).fetch_all(&mut **tx).await?)
+}
+
+/// What kind of entry it is, beyond [`Entry`].
+#[derive(Debug, sqlx::FromRow)]
+#[non_exhaustive]
+pub struct Origin {
+    pub id: i64,
+    pub large_object: Option<Oid>,
+    /// Whether it was found in a folder, and not in a row.
+    pub is_listed: bool,
+}
+
+pub async fn origins(tx: &mut Tx, ids: &[i64]) -> Result<Vec<Origin>> {
+    let sql = "SELECT id, large_object, folder IS NOT NULL AS is_listed FROM lapse.objects WHERE id = ANY($1) ORDER BY id";
+    Ok(sqlx::query_as(sql).bind(ids).fetch_all(&mut **tx).await?)
 }
 
 /// Locks those that are still free to go. The caller has passed the barrier and holds the fence.
@@ -95,8 +111,9 @@ pub async fn expand(tx: &mut Tx, prefix: &Entry, keys: &[String], has_more: bool
     let query = sqlx::query(
         "WITH prefix AS (
              UPDATE lapse.objects SET listed_to = $3[cardinality($3)]
-             WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING lineage, age, run_id)
-         INSERT INTO lapse.objects (key, lineage, age, run_id) SELECT listed, lineage, age, run_id FROM prefix, unnest($3) listed
+             WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING key AS folder, lineage, age, run_id)
+         INSERT INTO lapse.objects (key, folder, lineage, age, run_id)
+         SELECT listed, folder, lineage, age, run_id FROM prefix, unnest($3) listed
          WHERE NOT EXISTS (SELECT FROM lapse.objects o WHERE key = listed AND NOT is_prefix
                            AND o.lineage @> array_remove(prefix.lineage, '*') AND prefix.lineage[2] = '*')",
     );

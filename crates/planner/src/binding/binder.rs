@@ -1,9 +1,9 @@
 //! Resolves each dataset, and notes the names that fail.
 
 use lapse_events::SubjectKind;
-use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite};
+use lapse_policy::{self as policy, Extras, KeyPath, Policy, Problem, Retention, Rewrite};
 
-use super::names::{Found, column, file, hold_flag, key, out_of_reach, reading, table};
+use super::names::{Found, column, file, folder, hold_flag, key, out_of_reach, reading, table};
 use crate::model::{Assignment, Clock, Dataset, Key, Model, Reading, Span};
 use crate::schema::{Catalog, Kind, Quirk, Quirks, Table};
 
@@ -12,6 +12,7 @@ const CREATED: &str = "created_at";
 
 pub(super) struct Binder<'a> {
     pub(super) policy: &'a Policy,
+    pub(super) extras: &'a Extras,
     pub(super) catalog: &'a Catalog,
     pub(super) quirks: &'a Quirks,
     pub(super) model: Model,
@@ -25,6 +26,7 @@ impl<'a> Binder<'a> {
 
     pub(super) fn dataset(&mut self, name: &str, declared: &policy::Dataset) -> Dataset {
         let (policy, catalog, at) = (self.policy, self.catalog, KeyPath::dataset(name));
+        let extras = self.extras.dataset(name);
         let (kind, known) = (policy.kind_of(name), self.unresolved.len());
         let Some(table) = self.note(self.table_in_reach(name, declared)) else {
             let fault = self.unresolved.last().cloned();
@@ -49,7 +51,9 @@ impl<'a> Binder<'a> {
         let clock = declared.clock.0.iter().filter_map(|name| {
             self.note(reading(table, at.join("clock"), name, declared)).map(|r| (name.clone(), r))
         });
-        let clock = Clock(clock.collect());
+
+        let clock =
+            Clock { readings: clock.collect(), from_year_end: extras.counts_from.is_some() };
         let hold_flag = declared
             .hold_flag
             .as_ref()
@@ -60,6 +64,9 @@ impl<'a> Binder<'a> {
         let clear = self.clearing(table, at.join("clearable"), declared);
         let files = declared.files.iter().map(|name| file(table, at.join("files"), name));
         let files = files.filter_map(|found| self.note(found)).collect();
+        let folders =
+            extras.folders.iter().map(|own| folder(table, key.as_deref(), at.join("folders"), own));
+        let folders = folders.filter_map(|found| self.note(found)).collect();
         let rules = declared.anonymize.iter().map(|(name, rule)| (name.as_str(), rule.clone()));
         let mut rewrite = self.assignments(table, at.join("anonymize"), rules);
         let is_new = |rule: &&Assignment| !declared.anonymize.contains_key(&rule.column.name);
@@ -93,6 +100,7 @@ impl<'a> Binder<'a> {
             disable,
             clear,
             files,
+            folders,
             prefix: kind.and_then(|kind| policy.root(kind)?.prefix.clone()),
             fault,
             own_fault: self.unresolved.get(known).cloned(),
@@ -119,7 +127,10 @@ impl<'a> Binder<'a> {
             None if table.column(name).is_some_and(|column| column.kind() == Kind::Date) => None,
             None => found.ok().filter(|reading| !matches!(reading, Reading::Epoch(_))),
         };
-        Clock(reading.map(|reading| (name.to_owned(), reading)).into_iter().collect())
+        Clock {
+            readings: Vec::from_iter(reading.map(|reading| (name.to_owned(), reading))),
+            from_year_end: false,
+        }
     }
 
     /// A column gets its `anonymize` value, or else NULL.

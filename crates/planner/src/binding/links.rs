@@ -1,6 +1,6 @@
 //! Resolves each link to the columns on both its sides.
 
-use lapse_policy::{self as policy, KeyPath, Problem};
+use lapse_policy::{self as policy, KeyPath, LinkExtras, OnDelete, Problem};
 
 use super::binder::Binder;
 use super::names::{Found, column, columns};
@@ -14,6 +14,10 @@ impl Binder<'_> {
             for (index, declared) in self.policy.datasets[&name].links.iter().enumerate() {
                 let Some(parent) = self.model.named(&declared.to) else { continue };
                 self.model.datasets[child.0].declared_parents.push(parent);
+                let extras = self.extras.link(&name, index);
+                self.model.datasets[parent.0]
+                    .declared_owners
+                    .extend(extras.owns_parent.then_some(child));
                 // A missing table or key has been reported already.
                 let lacks_key =
                     self.model[parent].fault.is_some() && self.model[parent].key.is_empty();
@@ -25,14 +29,44 @@ impl Binder<'_> {
                     continue;
                 }
                 let at = KeyPath::dataset(&name).join("links").join(index);
-                let Some(link) = self.note(self.link(at, child, parent, declared)) else {
+                let Some(link) = self.note(self.link(at, (child, parent), declared, extras)) else {
                     self.model.datasets[child.0].fault = self.unresolved.last().cloned();
                     continue;
                 };
-                let id = LinkId(self.model.links.len());
-                self.model.links.push(link);
-                self.model.datasets[child.0].links.push(id);
-                self.model.datasets[parent.0].children.push(id);
+                self.add(link);
+            }
+            self.links_for_strays(child);
+        }
+    }
+
+    fn add(&mut self, link: Link) {
+        let id = LinkId(self.model.links.len());
+        self.model.datasets[link.child.0].links.push(id);
+        self.model.datasets[link.parent.0].children.push(id);
+        self.model.links.push(link);
+    }
+
+    /// A foreign key ties all its rows to their parents, also those that no `when` covers.
+    fn links_for_strays(&mut self, child: DatasetId) {
+        let table = self.model[child].table.oid;
+        for key in self.catalog.foreign_keys.iter().filter(|key| key.child == table) {
+            let is_its =
+                |link: &&Link| self.model[link.parent].table.oid == key.parent && link.follows(key);
+            let links = Vec::from_iter(self.model.links_of(child).filter(is_its));
+            if let Some(&first) =
+                links.first().filter(|_| links.iter().all(|link| !link.when.is_empty()))
+            {
+                let unless = links.iter().map(|link| link.when.clone()).collect();
+                let (when, on_leave, ghost, owns_parent) = Default::default();
+                self.add(Link {
+                    on_delete: OnDelete::Keep,
+                    unless,
+                    when,
+                    on_leave,
+                    ghost,
+                    owns_parent,
+                    ..first.clone()
+                });
             }
         }
     }
@@ -40,9 +74,9 @@ impl Binder<'_> {
     fn link(
         &self,
         at: KeyPath,
-        child: DatasetId,
-        parent: DatasetId,
+        (child, parent): (DatasetId, DatasetId),
         declared: &policy::Link,
+        extras: LinkExtras,
     ) -> Found<Link> {
         let own = columns(&self.model[child].table, at.join("column"), &declared.column.0)?;
         let referenced = self.referenced(at.join("references"), child, parent, declared)?;
@@ -78,14 +112,30 @@ impl Binder<'_> {
             Ok(Assignment { column, value: Value::Constant(value.to_string()) })
         };
         let when = declared.when.iter().map(condition).collect::<Found<Vec<_>>>()?;
-        if let Some(Pair { child, parent, .. }) = pairs.iter().find(|pair| !pair.is_comparable()) {
+        let element = element(&pairs).map(|pair| vec![pair]);
+        if let Some(problem) =
+            element.as_ref().and_then(|_| misuse_of_list(at.clone(), declared, extras))
+        {
+            return Err(problem.into());
+        } else if extras.owns_parent && self.model[parent].key.is_empty() {
+            let message = format!(
+                "`{}` has no key by which to remember a row that has lost its owner",
+                declared.to
+            );
+            return Err(Problem::error(at.join("owns_parent"), message)
+                .fix("give that dataset a `key`")
+                .into());
+        }
+        let compared = element.as_ref().unwrap_or(&pairs);
+        if let Some(Pair { child, parent, .. }) = compared.iter().find(|pair| !pair.is_comparable())
+        {
             let message = format!(
                 "`{}` is a {}, and can't refer to `{}`, a {}",
                 child.name, child.declared_type, parent.name, parent.declared_type
             );
             return Err(Problem::error(at, message).fix("check `column` and `to`").into());
         }
-        let holds_id = match (pairs.as_slice(), self.model[parent].id_key()) {
+        let holds_id = match (compared.as_slice(), self.model[parent].id_key()) {
             ([pair], Some(key)) => pair.parent.name == key.column.name && !declared.ignore_case,
             _ => false,
         };
@@ -101,18 +151,26 @@ impl Binder<'_> {
                 && key.pairs.iter().all(has_pair)
         });
         let policy::Link { on_delete, on_leave, ignore_case, ghost, .. } = declared.clone();
-        Ok(Link {
+        let (owns_parent, is_optional, unless) = (extras.owns_parent, extras.optional, Vec::new());
+        let link = Link {
             child,
             parent,
             on_delete,
             on_leave,
             pairs,
             when,
+            unless,
+            element: None,
+            owns_parent,
+            is_optional,
             ignore_case,
             ghost,
             holds_id,
             is_enforced,
-        })
+        };
+        let Some(pairs) = element else { return Ok(link) };
+        let element = Link { pairs, when: Vec::new(), ..link.clone() };
+        Ok(Link { element: Some(element.into()), holds_id: false, ..link })
     }
 
     /// `None` unless revoking overwrites the parent's column. Under a foreign key it can't.
@@ -163,6 +221,28 @@ impl Binder<'_> {
             None => Ok(parent.key.clone()),
         }
     }
+}
+
+/// Where the one column is a list of what the parent has: the same for one of its elements.
+fn element(pairs: &[Pair]) -> Option<Pair> {
+    let [pair] = pairs else { return None };
+    let child = match &pair.path {
+        Some(path) => {
+            path.is_list().then(|| Column { base_type: "text".to_owned(), ..pair.child.clone() })
+        }
+        None => pair.child.element().filter(|_| pair.parent.element().is_none()),
+    };
+    Some(Pair { child: child?, path: None, ..pair.clone() })
+}
+
+fn misuse_of_list(at: KeyPath, declared: &policy::Link, extras: LinkExtras) -> Option<Problem> {
+    let can_leave = matches!(declared.on_leave, None | Some(OnDelete::Detach | OnDelete::Keep));
+    let can_go = declared.on_delete == OnDelete::Detach
+        || declared.on_delete == OnDelete::Keep && extras.owns_parent;
+    let message =
+        "a list names several parents, so one of them can take only its own id from the row";
+    (!can_go || !can_leave || declared.ghost.is_some())
+        .then(|| Problem::error(at, message).fix("write \"detach\", with no `ghost`"))
 }
 
 /// Ids compare as the parent's column does. Collations that tell all texts apart agree on that, but

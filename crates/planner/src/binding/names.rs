@@ -2,7 +2,7 @@
 
 use lapse_policy::{self as policy, KeyPath, Policy, Problem};
 
-use crate::model::{Key, Reading};
+use crate::model::{Folder, Key, Reading};
 use crate::schema::{Catalog, Column, Kind, Table};
 
 pub(super) type Found<T> = Result<T, Box<Problem>>;
@@ -73,13 +73,44 @@ pub(super) fn reading(
 
 pub(super) fn file(table: &Table, at: KeyPath, name: &str) -> Found<Column> {
     let column = column(table, at.clone(), name)?;
-    if !column.kind().is_text() && !column.is_text_array() && column.kind() != Kind::Uuid {
+    if !column.kind().is_text()
+        && !column.is_text_array()
+        && column.kind() != Kind::Uuid
+        && !column.is_large_object()
+    {
         let message = format!("`{name}` is a {}, which holds no object key", column.declared_type);
         return Err(Problem::error(at, message)
-            .fix("use a text or uuid column, or a text array")
+            .fix("use a text, uuid or oid column, or an array of text or oid")
             .into());
     }
     Ok(column.clone())
+}
+
+/// `{id}` is the key, in a table that has no column of that name.
+pub(super) fn folder(
+    table: &Table,
+    key: Option<&[Column]>,
+    at: KeyPath,
+    declared: &policy::Folder,
+) -> Found<Folder> {
+    let part = |(name, after): &(String, String)| {
+        let column = match key {
+            Some([key]) if name == "id" && table.column(name).is_none() => key,
+            _ => column(table, at.clone(), name)?,
+        };
+        if Key::new(String::new(), std::slice::from_ref(column)).is_none() {
+            let message =
+                format!("`{name}` is a {}, which has no one spelling", column.declared_type);
+            return Err(Problem::error(at.clone(), message)
+                .fix("use an integer, uuid or text column")
+                .into());
+        }
+        Ok((column.clone(), after.clone()))
+    };
+    Ok(Folder {
+        start: declared.start().to_owned(),
+        columns: declared.columns().iter().map(part).collect::<Found<_>>()?,
+    })
 }
 
 pub(super) fn hold_flag(table: &Table, at: KeyPath, name: &str) -> Found<String> {

@@ -3,7 +3,7 @@
 use lapse_policy::{Concern, KeyPath, Policy, Problem};
 
 use super::fates::Fates;
-use super::indexes::{index_keys, missing_index, plain};
+use super::indexes::{missing_index, plain, unindexed_link};
 use super::{leftovers, links, records};
 use crate::model::{DatasetId, Model};
 use crate::schema::Catalog;
@@ -19,10 +19,10 @@ impl Model {
         {
             let (dataset, at) = (&self[id], KeyPath::dataset(&self[id].name));
             let unindexed = |at, keys: &[_], purpose| missing_index(dataset, at, keys, purpose);
-            for (index, link) in self.links_of(id).enumerate() {
-                let at = at.join("links").join(index);
+            for (index, link) in self.declared_links(id) {
+                let (at, link) = (at.join("links").join(index), &self[link]);
                 if is_deleted[link.parent.0] {
-                    advice.extend(unindexed(at.clone(), &index_keys(link), "this link"));
+                    advice.extend(unindexed_link(dataset, at.clone(), link));
                 }
                 if let [pair] = &link.pairs[..]
                     && link.ignore_case
@@ -45,9 +45,20 @@ impl Model {
             for name in dataset.clock.columns().filter(|_| expires) {
                 advice.extend(unindexed(at.join("clock"), &[plain(name)], "the clock"));
             }
-            for column in dataset.files.iter().filter(|column| !column.is_text_array()) {
-                let keys = [plain(&column.name)];
-                advice.extend(unindexed(at.join("files"), &keys, "the object keys"));
+            for column in dataset.files.iter().filter(|column| column.element().is_none()) {
+                let key = match self.may_have_urls(column) {
+                    true => (
+                        format!("({})", self.key_in(column, &ident(&column.name))),
+                        vec![column.name.clone(), "object_key(".to_owned()],
+                    ),
+                    false => plain(&column.name),
+                };
+                advice.extend(unindexed(at.join("files"), &[key], "the object keys"));
+            }
+            for folder in &dataset.folders {
+                let keys =
+                    Vec::from_iter(folder.columns.iter().map(|(column, _)| plain(&column.name)));
+                advice.extend(unindexed(at.join("folders"), &keys, "the folders"));
             }
             advice.extend(leftovers::problems(self, id, &fates));
             advice.extend(records::lost_lines(self, id));

@@ -82,15 +82,11 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
     catalog.foreign_keys.iter().filter_map(problem).collect()
 }
 
-/// A link on some of the key's columns will do: it finds every child that the key does.
+/// One with a `when` will do, since Lapse adds one for the other rows.
 fn has_link(model: &Model, parent: &Dataset, key: &ForeignKey) -> bool {
-    parent.children.iter().map(|link| &model[*link]).any(|link| {
-        model[link.child].table.oid == key.child
-            && link.is_plain()
-            && link.pairs.iter().all(|pair| {
-                key.pairs
-                    .iter()
-                    .any(|(child, parent)| *child == pair.child.name && *parent == pair.parent.name)
-            })
-    })
+    parent
+        .children
+        .iter()
+        .map(|link| &model[*link])
+        .any(|link| model[link.child].table.oid == key.child && link.follows(key))
 }

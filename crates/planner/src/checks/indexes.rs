@@ -13,7 +13,18 @@ pub(super) fn plain(column: &str) -> IndexKey {
     (ident(column), vec![column.to_owned()])
 }
 
-pub(super) fn index_keys(link: &Link) -> Vec<IndexKey> {
+/// No index serves a list in JSON, or an array of another type than the parent's.
+pub(super) fn unindexed_link(dataset: &Dataset, at: KeyPath, link: &Link) -> Option<Problem> {
+    match link.element {
+        None => missing_index(dataset, at, &index_keys(link), "this link"),
+        Some(_) if link.is_plain_array() => {
+            missing(dataset, at, ("USING gin ", &[plain(link.columns()[0])]), "this link")
+        }
+        Some(_) => None,
+    }
+}
+
+fn index_keys(link: &Link) -> Vec<IndexKey> {
     let key = |pair: &Pair| {
         let (name, compared) =
             (&pair.child.name, link.compared(pair, Row::Named("\0")).replace("\0.", ""));
@@ -58,6 +69,15 @@ pub(super) fn missing_index(
     keys: &[IndexKey],
     purpose: &str,
 ) -> Option<Problem> {
+    missing(dataset, at, ("", keys), purpose)
+}
+
+fn missing(
+    dataset: &Dataset,
+    at: KeyPath,
+    (method, keys): (&str, &[IndexKey]),
+    purpose: &str,
+) -> Option<Problem> {
     let keys: Vec<_> =
         keys.iter().map(|key| with_virtual_column_spelt_out(dataset, key.clone())).collect();
     let serves = |index: &String| {
@@ -70,7 +90,7 @@ pub(super) fn missing_index(
     // CONCURRENTLY works on a partition, but not on its parent.
     let lacking = dataset.table.stores.iter().filter(|store| !store.indexes.iter().any(serves));
     let statements: Vec<_> = lacking
-        .map(|store| format!("CREATE INDEX CONCURRENTLY ON {} ({columns});", store.name))
+        .map(|store| format!("CREATE INDEX CONCURRENTLY ON {} {method}({columns});", store.name))
         .collect();
     let message = format!(
         "{} has no index for {purpose}, so Lapse would read all of it each time",

@@ -55,10 +55,12 @@ pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Probl
             let fix = "give the dataset a `delete` or `anonymize` link, or a `clock` and a `delete_after`";
             warn(Concern::Unreached, &at, column, cause, fix);
         }
-        if is_large_object(column) && (fates.is_deleted[id.0] || is_rewritten(column)) {
+        if column.is_large_object()
+            && !dataset.is_file(column)
+            && (fates.is_deleted[id.0] || is_rewritten(column))
+        {
             let cause = format!("large objects would outlive their rows in `{name}`");
-            let fix =
-                "have a trigger unlink them, as lo_manage does, or run vacuumlo after each job";
+            let fix = "list each in `files`";
             warn(Concern::LargeObject, &at, column, cause, fix);
         }
     }
@@ -69,10 +71,6 @@ fn looks_personal(dataset: &Dataset, column: &Column) -> bool {
     // A row that is rewritten keeps its old words in a search vector.
     let is_derived = column.base_type == "tsvector" && !dataset.rewrite.is_empty();
     is_derived || Personal::of(column, dataset.kind == Some(SubjectKind::Account)).is_some()
-}
-
-fn is_large_object(column: &Column) -> bool {
-    ["oid", "oid[]"].contains(&column.base_type.as_str())
 }
 
 /// The columns that look like an account's id, and that no link reads. Ignored tables can have them too.

@@ -1,8 +1,8 @@
 //! What only the database can judge: SQL that the policy wrote, and its values.
 
-use lapse_policy::{ClockUnit, Concern, KeyPath, Policy, Problem};
+use lapse_policy::{KeyPath, Policy};
 
-use crate::model::{Assignment, Dataset, Members, Model, Reading, Value};
+use crate::model::{Assignment, Dataset, Members, Model, Value};
 use crate::sql::{Cond, ROW, literal};
 
 /// A query that reads no rows, and fails if the database can't make sense of a part of the policy.
@@ -12,13 +12,6 @@ pub struct Probe {
     pub fix: &'static str,
     /// If set, the query must also find a row, or this is what is wrong.
     pub if_empty: Option<&'static str>,
-}
-
-/// A query on a few rows, and the warning to give if it selects true.
-#[non_exhaustive]
-pub struct Suspicion {
-    pub sql: String,
-    pub problem: Problem,
 }
 
 impl Probe {
@@ -42,36 +35,8 @@ impl Probe {
 }
 
 impl Model {
-    /// With the wrong unit, every row is due at once or none ever is.
-    pub fn suspicions(&self) -> Vec<Suspicion> {
-        let mut suspicions = Vec::new();
-        for dataset in self.readable() {
-            for (name, reading) in &dataset.clock.0 {
-                // From 1973 until 5138.
-                let (unit, least, most) = match reading {
-                    Reading::Epoch(ClockUnit::Seconds) => ("seconds", "1e8", "1e11"),
-                    Reading::Epoch(ClockUnit::Milliseconds) => ("milliseconds", "1e11", "1e14"),
-                    _ => continue,
-                };
-                let (column, table) = (ROW.column(name), dataset.table.sql());
-                let message =
-                    format!("values of the clock `{name}` don't look like {unit} since 1970");
-                let problem =
-                    Problem::warning(KeyPath::dataset(&dataset.name).join("clock_unit"), message);
-                suspicions.push(Suspicion {
-                    sql: format!(
-                        "SELECT avg((value NOT BETWEEN {least} AND {most})::integer) > 0.1\n\
-                         FROM (SELECT {column} FROM {table} {ROW} WHERE {column} > 0 LIMIT 1000) sample (value)"
-                    ),
-                    problem: problem.about(Concern::Clock, format!("{}.{name}", dataset.name)).fix("correct `clock_unit`"),
-                });
-            }
-        }
-        suspicions
-    }
-
     /// The others have an error of their own, which each query would repeat.
-    fn readable(&self) -> impl Iterator<Item = &Dataset> {
+    pub(super) fn readable(&self) -> impl Iterator<Item = &Dataset> {
         self.datasets.iter().filter(|dataset| {
             let with_ghosts =
                 dataset.links.iter().map(|link| &self[*link]).filter(|link| link.ghost.is_some());

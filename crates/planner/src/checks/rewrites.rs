@@ -50,7 +50,9 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
     }
     let can_stay = dataset.children.iter().any(|link| {
         let child = &model[model[*link].child];
-        child.floor.is_some() || child.immutable || model[*link].on_delete == OnDelete::Keep
+        child.floor.is_some()
+            || child.immutable
+            || model[*link].on_delete == OnDelete::Keep && !model[*link].is_for_strays()
     });
     if let Some(kind) =
         dataset.kind.filter(|_| can_stay && dataset.rewrite.len() == dataset.disable.len())
@@ -75,7 +77,7 @@ fn is_outlived(model: &Model, id: DatasetId, column: &str, may_stay: &[bool]) ->
         && dataset.anonymize_after.is_none()
         && model.links_of(id).all(|link| link.on_delete != OnDelete::Anonymize)
         && links.all(|link| match link.on_delete {
-            OnDelete::Keep => false,
+            OnDelete::Keep => link.is_for_strays(),
             OnDelete::Delete => !may_stay[link.child.0],
             _ => !model[link.child].immutable && model[link.child].floor.is_none(),
         })

@@ -5,6 +5,7 @@ use lapse_policy::{KeyPath, Policy, Problem};
 
 use crate::model::Model;
 use crate::plan::{Action, Plan, Step, Task};
+use crate::rules::Claimant;
 use crate::schema::{Catalog, Quirks, Table};
 use crate::sql::ident;
 
@@ -18,7 +19,12 @@ pub(super) fn problems(
     let periodic = policy.jobs.values().flat_map(Task::of_job);
     let on_request =
         SubjectKind::ALL.into_iter().flat_map(|kind| [Task::Erase(kind), Task::Revoke(kind)]);
-    for plan in periodic.chain(on_request).filter_map(|task| Plan::unchecked(model, &task)) {
+    let follow_ups = model.owned().map(|id| Plan::of_loose_ends(model, id, Claimant::Job));
+    for plan in periodic
+        .chain(on_request)
+        .filter_map(|task| Plan::unchecked(model, &task))
+        .chain(follow_ups)
+    {
         for step in plan.steps().iter().flat_map(Step::parts) {
             // Locking a row takes UPDATE too.
             let (updates, deletes) = &mut needs[step.dataset.0];

@@ -32,7 +32,9 @@ impl Draft<'_> {
             }
         }
         self.break_cycles();
+        self.choose_owners();
         let is_erased = self.erased();
+        self.lists.retain(|(_, link)| is_erased[link.parent]);
         for link in self.links.iter_mut().flatten().filter(|link| !is_erased[link.parent]) {
             (link.on_delete, link.reason, link.doubt) = (OnDelete::Keep, None, None);
         }

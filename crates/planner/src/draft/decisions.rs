@@ -23,13 +23,17 @@ fn words(doubt: Doubt) -> (&'static str, &'static str) {
             "these links delete, and have no foreign key",
             "leave each that is a real link; remove any other",
         ),
+        Doubt::Owned => (
+            "what these point at goes with the last row that does",
+            "leave it; or remove `owns_parent` if people choose those rows from a common stock",
+        ),
         Doubt::Optional => (
             "these rows outlive their owner, and only lose the link",
             "\"delete\" if they are the owner's alone; \"anonymize\" if they have copies of the owner's data; or leave it",
         ),
         Doubt::PointedAt => (
             "the account points at personal data, which no erasure follows",
-            "give that table { column = \"id\", to = ACCOUNTS, references = COLUMN, on_delete = \"delete\" } if each row is one account's; \
+            "add `owns_parent = true` to the link if each row is its accounts' own; \
              run `lapse init --account` on that table if it is the person; or leave it",
         ),
         Doubt::Unlinked => (
@@ -42,7 +46,7 @@ fn words(doubt: Doubt) -> (&'static str, &'static str) {
         ),
         Doubt::ByAddress => (
             "these may name an account by its mail address",
-            "add { column = ..., to = ACCOUNTS, references = ADDRESS, ignore_case = true, on_delete = \"delete\" }; or leave it",
+            "add { column = ..., to = ACCOUNTS, references = ADDRESS, ignore_case = true, on_delete = \"delete\", optional = true }; or leave it",
         ),
         Doubt::Shared => (
             "these rows may be other people's, so they stay and their parent becomes a shell",

@@ -32,13 +32,19 @@ impl Evidence {
 }
 
 fn sample(table: &Table, column: &Column) -> String {
+    let is_list = table.column(&column.name).is_some_and(|own| own.element().is_some());
     let (table, column) = (table.sql(), ident(&column.name));
-    format!("(SELECT {column} FROM {table} WHERE {column} IS NOT NULL LIMIT {SAMPLE})")
+    let rows = if is_list {
+        format!("(SELECT unnest({column}) AS {column} FROM {table}) listed")
+    } else {
+        table
+    };
+    format!("(SELECT {column} FROM {rows} WHERE {column} IS NOT NULL LIMIT {SAMPLE})")
 }
 
-/// `None` if the column couldn't hold the parent's id.
+/// `None` if the column couldn't hold the parent's id, or a list of them.
 pub(super) fn pair(column: &Column, parent: &Table) -> Option<Pair> {
-    Pair::supposed(column, parent.column(id_column(parent)?)?)
+    Pair::supposed(column.element().as_ref().unwrap_or(column), parent.column(id_column(parent)?)?)
 }
 
 /// How many of the column's values are ids of the parent, and how many are not.

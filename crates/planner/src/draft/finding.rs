@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use lapse_policy::Constant;
+use lapse_policy::{Constant, OnDelete};
 
 use super::evidence::{self, Evidence};
 use super::proposal::{Basis, Doubt, Draft, Link, id_column};
 use crate::schema::Column;
 use crate::schema::guesses::{
-    Personal, Role, ends_in, has_credentials, id_stem, is_bookkeeping, is_name_of, mentions,
-    names_a_person, type_beside, words,
+    Personal, Role, ends_in, has_credentials, id_stem, is_bookkeeping, is_history, is_name_of,
+    mentions, names_a_person, type_beside, words,
 };
 
 /// Old data has orphans, so a few values may name nobody.
@@ -85,18 +85,19 @@ impl<'a> Draft<'a> {
                 let parent = self
                     .named_by(child, column)
                     .filter(|parent| *parent != child || id_column(table) != Some(&column.name));
-                let lead = match type_beside(table, &column.name) {
-                    Some(kind) => {
-                        Some(Lead::Typed { kind, question: evidence::type_names(table, kind) })
-                    }
-                    None => parent.and_then(|parent| {
-                        let pair = evidence::pair(column, self.tables[parent])?;
-                        Some(Lead::Named {
-                            parent,
-                            question: evidence::matches(table, &pair, self.tables[parent]),
-                        })
-                    }),
-                };
+                let lead =
+                    match type_beside(table, &column.name).filter(|_| column.element().is_none()) {
+                        Some(kind) => {
+                            Some(Lead::Typed { kind, question: evidence::type_names(table, kind) })
+                        }
+                        None => parent.and_then(|parent| {
+                            let pair = evidence::pair(column, self.tables[parent])?;
+                            Some(Lead::Named {
+                                parent,
+                                question: evidence::matches(table, &pair, self.tables[parent]),
+                            })
+                        }),
+                    };
                 leads.extend(lead.map(|lead| (child, column, lead)));
             }
         }
@@ -130,14 +131,15 @@ impl<'a> Draft<'a> {
         (found, all): (i64, i64),
     ) {
         let (table, role) = (self.tables[child], Role::of(&column.name, self.tables[parent]));
-        let is_telling = !column.kind().is_number()
+        let is_telling = !column.element().as_ref().unwrap_or(column).kind().is_number()
             || all >= FEWEST_TELLING_NUMBERS
             || self.is_root(parent)
             || self.is_part_of(child, parent);
         let is_borne_out = Some(found * 100 >= all * CONVINCING_PERCENT)
             .filter(|agrees| all > 0 && (is_telling || !agrees));
-        let key = evidence::pair(column, self.tables[parent]).map(|pair| pair.parent);
-        let is_alike = key.is_some_and(|key| key.kind().is_text() == column.kind().is_text());
+        let pair = evidence::pair(column, self.tables[parent]);
+        let is_alike =
+            pair.is_some_and(|pair| pair.parent.kind().is_text() == pair.child.kind().is_text());
         // As in a table of logins with other services, where `uid` is theirs.
         let has_owner =
             self.links[child].iter().any(|link| link.parent == parent && self.role(link).owns());
@@ -148,6 +150,23 @@ impl<'a> Draft<'a> {
                 && ends_in(&column.name, "uid");
         if all > 0 && found == 0 || !is_alike && is_borne_out != Some(true) {
             // They are somebody else's ids, or names.
+        } else if column.element().is_some() {
+            let link = Link {
+                on_delete: OnDelete::Detach,
+                ..Link::new(vec![column.name.clone()], parent, Basis::Name(is_borne_out))
+            };
+            match is_borne_out.unwrap_or(self.is_root(parent))
+                && role != Role::Unknown
+                && !column.generated
+            {
+                true => self
+                    .lists
+                    .push((child, Link { reason: Some("only the id leaves the list"), ..link })),
+                false => self.doubts.extend(
+                    (parent == self.account.table)
+                        .then(|| (Doubt::Unlinked, child, column.name.clone())),
+                ),
+            }
         } else if is_foreign || child == parent && role.owns() {
             self.doubts.extend(
                 (is_borne_out != Some(false) && parent == self.account.table)
@@ -173,6 +192,7 @@ impl<'a> Draft<'a> {
         const OWNING: &str =
             "ownerid tokenableid notifiableid authenticatableid modelid recordid userid";
         let is_owning = ends_in(&column.name, OWNING)
+            || is_history(self.tables[child])
             || has_credentials(self.tables[child])
                 && Role::of(&column.name, self.tables[self.account.table]).owns();
         let (mut is_settled, mut has_types, mut open) = (is_owning, false, Vec::new());

@@ -15,6 +15,8 @@ pub(super) struct Draft<'a> {
     pub(super) workspace: Option<Root>,
     /// Each table's own.
     pub(super) links: Vec<Vec<Link>>,
+    /// Links from arrays of ids, each with its table. They say nothing of whose a row is.
+    pub(super) lists: Vec<(usize, Link)>,
     /// Those that belong to no link, each with its table and its columns.
     pub(super) doubts: Vec<(Doubt, usize, String)>,
 }
@@ -33,6 +35,7 @@ pub(super) struct Link {
     /// Why `on_delete` is what it is, unless the catalog proves it or nothing ever deletes the parent.
     pub(super) reason: Option<&'static str>,
     pub(super) doubt: Option<Doubt>,
+    pub(super) owns_parent: bool,
 }
 
 /// What shows that there is a link.
@@ -55,6 +58,7 @@ pub(super) enum Basis {
 pub(super) enum Doubt {
     TakesOthers,
     ByName,
+    Owned,
     Optional,
     PointedAt,
     Unlinked,
@@ -69,7 +73,15 @@ pub(super) enum Doubt {
 
 impl Link {
     pub(super) fn new(columns: Vec<String>, parent: usize, basis: Basis) -> Self {
-        Self { columns, parent, basis, on_delete: OnDelete::Keep, reason: None, doubt: None }
+        Self {
+            columns,
+            parent,
+            basis,
+            on_delete: OnDelete::Keep,
+            reason: None,
+            doubt: None,
+            owns_parent: false,
+        }
     }
 
     pub(super) fn cascades(&self) -> bool {
@@ -133,6 +145,8 @@ impl Draft<'_> {
 
     /// For each table, whether some erasure deletes from it.
     pub(super) fn erased(&self) -> Vec<bool> {
-        self.below(self.roots(), |_, link| link.on_delete == OnDelete::Delete)
+        let owned =
+            self.links.iter().flatten().filter(|link| link.owns_parent).map(|link| link.parent);
+        self.below(self.roots().chain(owned), |_, link| link.on_delete == OnDelete::Delete)
     }
 }

@@ -1,7 +1,7 @@
 //! What the schema shows about one table or link of the draft.
 
 use super::proposal::{Basis, Draft, Link};
-use crate::schema::guesses::{Role, is_free_text, is_name_of, names_a_person, words};
+use crate::schema::guesses::{Role, is_free_text, is_history, is_name_of, names_a_person, words};
 use crate::schema::{Column, minds_null};
 
 impl Draft<'_> {
@@ -43,9 +43,12 @@ impl Draft<'_> {
     }
 
     pub(super) fn is_optional(&self, child: usize, link: &Link) -> bool {
-        link.columns
-            .iter()
-            .any(|name| self.tables[child].column(name).is_some_and(|column| !column.not_null))
+        let is_a_copy = matches!(link.basis, Basis::Type(..)) && is_history(self.tables[child]);
+        !is_a_copy
+            && link
+                .columns
+                .iter()
+                .any(|name| self.tables[child].column(name).is_some_and(|column| !column.not_null))
     }
 
     pub(super) fn can_clear(&self, child: usize, link: &Link) -> bool {

@@ -3,13 +3,12 @@
 use std::collections::BTreeMap;
 
 use lapse_policy::quoting::{columns, key, quoted};
-use lapse_policy::{Columns, OnDelete, printable};
+use lapse_policy::{Columns, LinkExtras, OnDelete};
 
+use super::hints::comment;
 use super::proposal::{Basis, Draft, Link, id_column};
 use crate::rules::first_links;
-use crate::schema::guesses::{
-    Personal, has_credentials, is_bookkeeping, is_free_text, mentions, words,
-};
+use crate::schema::guesses::{Personal, has_credentials, is_bookkeeping, is_free_text, words};
 use crate::schema::{Column, Kind, Table, placeholder};
 
 const PREAMBLE: &str = r#"# A draft policy. What it needs from you is listed at its end.
@@ -36,10 +35,6 @@ remove_members = []
 # delete = []
 "#;
 
-fn comment(text: &str) -> String {
-    format!("# {}\n", printable(text))
-}
-
 impl Draft<'_> {
     pub(super) fn text(&self) -> String {
         let mut is_linked: Vec<_> = self.links.iter().map(|links| !links.is_empty()).collect();
@@ -49,7 +44,7 @@ impl Draft<'_> {
         };
         let (ignored, datasets): (Vec<_>, Vec<_>) = (0..self.tables.len()).partition(is_ignored);
 
-        let mut text = PREAMBLE.to_owned();
+        let mut text = PREAMBLE.to_owned() + &self.object_urls();
         if !ignored.is_empty() {
             text += "\n[ignore]\n";
             text.extend(ignored.iter().map(|place| {
@@ -63,7 +58,7 @@ impl Draft<'_> {
             );
             text += &comment("disable = { COLUMN = true }  # what ends access during the grace");
         }
-        text += ENDING;
+        text += &(self.members() + ENDING);
         let (ties, shells) = (self.ties(), self.shells());
         for place in datasets {
             text += &self.dataset(place, ties.get(&place).copied());
@@ -81,7 +76,13 @@ impl Draft<'_> {
         let needs_key = |link: &Link| {
             link.parent == place && matches!(link.basis, Basis::Name(_) | Basis::Type(..))
         };
-        let is_named = self.is_root(place) || self.links.iter().flatten().any(needs_key);
+        let is_named = self.is_root(place)
+            || self
+                .links
+                .iter()
+                .flatten()
+                .chain(self.lists.iter().map(|(_, link)| link))
+                .any(needs_key);
         if let Some(id) =
             id_column(table).filter(|id| is_named && table.primary_key != [(*id).clone()])
         {
@@ -92,12 +93,9 @@ impl Draft<'_> {
                 .filter(|_| self.is_root(place) || !links.is_empty())
                 .map(|name| format!("created = {}\n", quoted(name))),
         );
-        if !links.is_empty() {
-            text += &format!(
-                "links = [\n{}]\n",
-                String::from_iter(links.iter().map(|link| self.link(link)))
-            );
-        }
+        let lists = self.lists.iter().filter(|(child, _)| *child == place).map(|(_, link)| link);
+        let lines = String::from_iter(links.iter().chain(lists).map(|link| self.link(link)));
+        text.extend((!lines.is_empty()).then(|| format!("links = [\n{lines}]\n")));
         text.extend(tie.map(|via| format!("workspace_via = {}\n", columns(via))));
         let claims =
             links.iter().filter(|link| link.parent == self.account.table && link.on_delete.owns());
@@ -109,7 +107,7 @@ impl Draft<'_> {
             text +=
                 &comment("revoke = true  # if these are to go as soon as a deletion is asked for");
         }
-        if self.is_root(place) { text } else { text + &clock(table) }
+        text + &self.hints(place)
     }
 
     fn link(&self, link: &Link) -> String {
@@ -127,7 +125,9 @@ impl Draft<'_> {
             _ => {}
         }
         format!(
-            "  {written},{}\n",
+            "  {},{}\n",
+            written
+                .text(LinkExtras::new(link.owns_parent, matches!(link.basis, Basis::Address(_)))),
             link.reason.map(|reason| format!("  # {reason}")).unwrap_or_default()
         )
     }
@@ -220,27 +220,4 @@ fn created(table: &Table) -> Option<&String> {
         .find(is_it)
         .map(|column| &column.name)
         .filter(|_| table.column("created_at").is_none())
-}
-
-fn clock(table: &Table) -> String {
-    let is_epoch = |column: &Column| {
-        matches!(column.kind(), Kind::Integer { bits: 32.. })
-            && mentions(&column.name, "at ts timestamp epoch")
-    };
-    let is_clock = |column: &&Column| {
-        let is_time = matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz | Kind::Date);
-        (is_time || is_epoch(column)) && Personal::of(column, false).is_none()
-    };
-    let best = table.columns.iter().filter(is_clock).min_by_key(|column| {
-        (
-            !mentions(&column.name, "expire expiry"),
-            !mentions(&column.name, "created inserted"),
-            mentions(&column.name, "update updated modified"),
-        )
-    });
-    let Some(best) = best else { return String::new() };
-    let unit = is_epoch(best).then(|| comment("clock_unit = \"seconds\"  # or \"milliseconds\""));
-    comment(&format!("clock = {}", quoted(&best.name)))
-        + &unit.unwrap_or_default()
-        + &comment("delete_after = \"12 months\"")
 }

@@ -74,7 +74,9 @@ impl Model {
     }
 
     fn link_values(&self, id: DatasetId, owning: bool) -> Vec<Watched<'_>> {
-        let links = self.links_of(id).filter(move |link| link.on_delete.owns() == owning);
+        let links = self
+            .links_of(id)
+            .filter(move |link| (link.on_delete.owns() || link.owns_parent) == owning);
         let pairs = links
             .clone()
             .flat_map(|link| &link.pairs)
@@ -89,7 +91,7 @@ impl Model {
         };
         let escapes = |reasons| keeps(OLD, reasons).and(keeps(NEW, reasons).not());
         let is_backdated =
-            Cond::Sql(format!("{} < {}", dataset.age().value(NEW), dataset.age().value(OLD)));
+            Cond::Sql(format!("{} < {}", dataset.age().start(NEW), dataset.age().start(OLD)));
         let unflags = dataset
             .hold_flag
             .as_ref()

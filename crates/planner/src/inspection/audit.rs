@@ -1,6 +1,6 @@
 //! The queries of an audit that no plan provides.
 
-use crate::model::Model;
+use crate::model::{Link, Model};
 use crate::schema::{Catalog, Column};
 use crate::sql::{Cond, ROW, literal};
 
@@ -25,21 +25,25 @@ impl Model {
         ))
     }
 
-    /// For each link that no foreign key enforces: counts the rows whose parent is missing.
+    /// For each link that no foreign key enforces, and that is not `optional`: counts the rows whose parent is missing.
     pub fn orphans(&self) -> Vec<Inspection> {
-        let unenforced = self.links.iter().filter(|link| !link.is_enforced);
+        let unenforced = self.links.iter().filter(|link| !link.is_enforced && !link.is_optional);
         unenforced
             .map(|link| {
                 let (child, parent) = (&self[link.child], &self[link.parent]);
-                let has_parent =
-                    Cond::exists(&parent.table.sql(), ROW.next(), link.joins(ROW, ROW.next()));
+                let is_orphan = |link: &Link, row| {
+                    link.is_set(row).and(
+                        Cond::exists(&parent.table.sql(), ROW.next(), link.joins(row, ROW.next()))
+                            .not(),
+                    )
+                };
 
                 Inspection {
                     place: format!("{}.{}", child.name, link.columns().join("+")),
                     sql: format!(
                         "SELECT count(*) FROM {} {ROW} WHERE {}",
                         child.table.sql(),
-                        link.is_set(ROW).and(has_parent.not())
+                        link.for_any(ROW, is_orphan)
                     ),
                 }
             })

@@ -22,6 +22,8 @@ pub enum Relation {
 pub struct Branch {
     pub dataset: String,
     pub relation: Relation,
+    /// Whether it is for the rows that no link's `when` covers.
+    pub is_for_strays: bool,
     /// For the parents in `$batch`, selects each child's address and its parent's, and whether
     /// the child is past its floor, may go in all else, is held, and has gone in an earlier task.
     pub sql: Statement,
@@ -31,8 +33,8 @@ pub struct Branch {
 
 /// A plan under the holds of one moment.
 pub struct Outlook<'a> {
-    plan: &'a Plan<'a>,
-    holds: &'a Holds<'a>,
+    pub(super) plan: &'a Plan<'a>,
+    pub(super) holds: &'a Holds<'a>,
 }
 
 impl<'a> Outlook<'a> {
@@ -46,6 +48,9 @@ impl<'a> Outlook<'a> {
         let top = plan.deletion.top;
         let goes = match plan.deletion.cause {
             Cause::Expiry => is_among("TABLE lapse_going"),
+            Cause::LooseEnds(_) => {
+                Cond::any(plan.deletion.rows_of(top, &holds.periods).selections(ROW))
+            }
             _ => Cond::any(plan.model[top].id_value(ROW).map(|id| id.is_among(Ids))),
         };
         let (table, held) = (plan.model[top].table.sql(), holds.cover(top, ROW).is_true());
@@ -118,7 +123,7 @@ impl<'a> Outlook<'a> {
                 (link.joins(ROW, above), plan.deletion.holds_subject_id(link_id));
             let abroad = plan.deletion.only_detaches(link_id, ROW);
             let is_meant = (if is_cut_only { abroad } else { abroad.not() })
-                .and(plan.deletion.spares(link_id, ROW, above).not());
+                .and(plan.deletion.spares(link, ROW, above).not());
             let rows = match link.parent_id(ROW).filter(|_| has_ids && !self.is_below_itself(id)) {
                 Some(subject) => {
                     let is_theirs = subject.is_among(Ids).and(is_meant);
@@ -131,7 +136,13 @@ impl<'a> Outlook<'a> {
             };
             let (addresses, tests) = ([ROW, above].map(Row::address).join(", "), tests.join(", "));
             let sql = format!("SELECT {addresses}, {tests}\nFROM {rows}");
-            Branch { dataset: model[child].name.clone(), relation, sql: Statement(sql), doubt_sql }
+            Branch {
+                dataset: model[child].name.clone(),
+                relation,
+                is_for_strays: link.is_for_strays(),
+                sql: Statement(sql),
+                doubt_sql,
+            }
         };
         let links = model[id].children.iter().copied();
         let cut_only =
@@ -161,7 +172,7 @@ impl<'a> Outlook<'a> {
     }
 }
 
-fn in_batch(row: Row) -> Cond {
+pub(super) fn in_batch(row: Row) -> Cond {
     Cond::Sql(at_addresses(row).map(|part| part.to_string()).join(" AND "))
 }
 

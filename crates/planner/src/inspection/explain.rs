@@ -3,7 +3,7 @@
 use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
-use crate::model::{DatasetId, Model};
+use crate::model::{DatasetId, End, Model};
 use crate::rules::{Cause, Claim, Deletion, Holds, kept_alive, lineage};
 use crate::sql::{Cond, ROW, Statement, Within};
 
@@ -34,8 +34,17 @@ impl Model {
     /// `None` if the dataset's rows have no ids.
     pub fn explain(&self, dataset: &str, query: Query, holds: &Holds) -> Option<Statement> {
         let (id, periods) = (self.named(dataset)?, &holds.periods);
-        let goes =
-            |top, cause| Deletion::new(self, top, cause).rows_of(id, periods).test(ROW).is_true();
+        let goes = |top, cause| {
+            let deletion = Deletion::new(self, top, cause);
+            let later = deletion.follow_ups(id);
+            Cond::any(
+                later
+                    .iter()
+                    .chain([&deletion])
+                    .map(|deletion| deletion.rows_of(id, periods).test(ROW)),
+            )
+            .is_true()
+        };
         let value = match query {
             Query::IsDue => periods.is_due(id, ROW).is_true(),
             Query::IsDueForAnonymizing => periods.is_due_for_anonymizing(id, ROW).is_true(),
@@ -52,17 +61,37 @@ impl Model {
             Query::GoesAtErasure(kind) => goes(self.root(kind)?, Cause::Erasure(kind)),
             Query::Subjects(kind) => {
                 let deletion = Deletion::new(self, self.root(kind)?, Cause::Erasure(kind));
+                let later = deletion.follow_ups(id);
                 let weak = self[id].links.iter().filter(|link| !self[**link].on_delete.owns());
                 let owners = self.owners((kind, Claim::Possible), id, ROW);
                 let gathered = weak.map(|link| deletion.rows_losing(*link, periods).gather(ROW));
                 let all: Vec<_> = gathered
-                    .chain([deletion.rows_of(id, periods).gather(ROW)])
+                    .chain(
+                        later
+                            .iter()
+                            .chain([&deletion])
+                            .map(|deletion| deletion.rows_of(id, periods).gather(ROW)),
+                    )
                     .chain([owners])
                     .collect();
                 format!("ARRAY(SELECT DISTINCT unnest(array_remove({}, NULL)))", all.join(" || "))
             }
             Query::Lineage => lineage(self, id, ROW),
         };
+        self.of_the_row(id, &value)
+    }
+
+    /// For a row of an owned dataset: selects whether another row keeps it whole, and whether it has lost its last owner.
+    pub fn explain_owners(&self, dataset: &str) -> Option<Statement> {
+        let id = self.named(dataset).filter(|id| self.is_owned(*id))?;
+        let tests = [
+            self.has_child(&self.claims_on(id), ROW),
+            Cond::any(self.is_loose(End::Parent(id), ROW, &Cond::TRUE)),
+        ];
+        self.of_the_row(id, &tests.map(|test| test.is_true()).join(", "))
+    }
+
+    fn of_the_row(&self, id: DatasetId, value: &str) -> Option<Statement> {
         let (table, is_the_row) = (self[id].table.sql(), self[id].id_value(ROW)?.is_among(Within));
         Some(Statement(format!("SELECT {value} FROM {table} {ROW} WHERE {is_the_row}")))
     }
@@ -74,7 +103,9 @@ impl Model {
             if !seen.contains(&id) && self[id].kind.is_none() {
                 seen.push(id);
                 let links = self.links_of(id).filter(|link| link.on_delete == OnDelete::Delete);
-                pending.extend(links.map(|link| link.parent));
+                pending.extend(
+                    links.map(|link| link.parent).chain(self[id].declared_owners.iter().copied()),
+                );
             }
         }
         let expires =

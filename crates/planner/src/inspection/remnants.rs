@@ -3,8 +3,8 @@
 use lapse_events::SubjectKind;
 use lapse_policy::Period;
 
-use crate::model::{DatasetId, Model, Span};
-use crate::rules::{Cause, Coverage, Deletion, Holds, Shapes, Targets, Walk};
+use crate::model::{DatasetId, End, Model, Span};
+use crate::rules::{Cause, Claimant, Coverage, Deletion, Holds, Recall, Shapes, Targets, Walk};
 use crate::sql::{Cond, Ids, Now, ROW, Statement, indented};
 use crate::statements::select;
 
@@ -25,7 +25,7 @@ impl Model {
         let remnant = |id: DatasetId| {
             let (dataset, reason) = (&self[id], self.why_left(id, &deletion, holds));
             let selects = Vec::from_iter(
-                self.in_scope(id, &shapes)
+                self.in_scope(id, kind, (&shapes, holds))
                     .selections(ROW)
                     .into_iter()
                     .map(|rows| select(dataset, rows)),
@@ -44,7 +44,7 @@ impl Model {
                 ends.join(", "),
                 indented(&format!(
                     "SELECT {reason}, {} FROM {} {ROW} WHERE ({}) IN ({})",
-                    dataset.clock.value(ROW),
+                    dataset.clock.start(ROW),
                     dataset.table.sql(),
                     ROW.address(),
                     indented(&selects.join("\nUNION\n"))
@@ -60,9 +60,11 @@ impl Model {
     pub(super) fn in_scope<'a>(
         &'a self,
         id: DatasetId,
-        shapes: &'a Shapes,
+        kind: SubjectKind,
+        (shapes, holds): (&'a Shapes, &'a Holds),
     ) -> Walk<'a, Coverage<'a>> {
-        let scope = Coverage::new(self, shapes, Targets::Given);
+        let scope =
+            Coverage::new(self, shapes, Targets::Given).recalling(&holds.ends, Recall::IsOf(kind));
         if self[id].is_credential { scope.passed_through(id) } else { scope.covered(id) }
     }
 
@@ -72,7 +74,18 @@ impl Model {
         let weak = dataset.links.iter().filter(|link| !self[**link].on_delete.owns());
         let loses =
             Cond::any(weak.map(|link| deletion.rows_losing(*link, periods).test_from_goals(ROW)));
-        let goes = deletion.rows_of(id, periods).test_from_goals(ROW);
+        let history = holds
+            .ends
+            .iter()
+            .filter(|end| matches!(end, End::History(_)))
+            .map(|end| self.dataset_of(*end));
+        let history =
+            history.zip(deletion.cause.subjects().into_iter().cycle()).map(|(top, kind)| {
+                Deletion::of_loose_ends(self, top, Claimant::Rehearsal(kind))
+                    .rows_of(id, periods)
+                    .test_from_goals(ROW)
+            });
+        let goes = Cond::any(history.chain([deletion.takes_in_the_end(id, periods, ROW)]));
         format!(
             "CASE WHEN {} THEN '{}'\nWHEN {} THEN 'policy'\nWHEN {} THEN 'hold'\nWHEN {} THEN 'pending'\nWHEN {} THEN 'shell' ELSE 'referenced' END",
             periods.may_touch(id, ROW).not(),

@@ -3,7 +3,7 @@
 use lapse_policy::{Constant, Rewrite, Template};
 
 use crate::schema::{Column, Kind};
-use crate::sql::{Cond, Now, ROW, Row, ident, literal};
+use crate::sql::{Cond, Now, ROW, Row, ident, in_pattern, literal};
 
 /// 48 bits: with fewer, placeholders in a UNIQUE column would keep colliding.
 const MIN_RANDOM_CHARS: usize = 12;
@@ -28,6 +28,8 @@ pub(crate) enum Value {
     Paths(Vec<(JsonPath, String)>),
     /// Another value for a JSON column, around these places, which stay as they are.
     Around(Box<Value>, Vec<JsonPath>),
+    /// A list without the ids that the step is about. Only its statement can tell which those are.
+    Shortened,
 }
 
 /// A dotted path into a JSON document.
@@ -35,6 +37,10 @@ pub(crate) enum Value {
 pub(crate) struct JsonPath(pub(crate) String);
 
 impl JsonPath {
+    pub(crate) fn is_list(&self) -> bool {
+        self.0.split('.').any(|step| step == "*")
+    }
+
     pub(crate) fn sql(&self) -> String {
         format!("ARRAY[{}]", self.0.split('.').map(literal).collect::<Vec<_>>().join(", "))
     }
@@ -109,6 +115,7 @@ impl Assignment {
     pub(crate) fn new_value(&self) -> String {
         match &self.value {
             Value::Null => "NULL".to_owned(),
+            Value::Shortened => ROW.column(&self.column.name),
             Value::Now if self.column.kind() == Kind::TimestampTz => {
                 format!("{Now} AT TIME ZONE 'UTC'")
             }
@@ -135,6 +142,7 @@ impl Assignment {
         let column = row.column(&self.column.name);
         Cond::Sql(match &self.value {
             Value::Null => format!("{column} IS NULL"),
+            Value::Shortened => return Cond::FALSE,
             // The column may round up, and a trigger may write its own "now".
             Value::Now => format!("{column} <= greatest(lapse.now(), now()) + interval '1 minute'"),
             Value::Paths(_) | Value::Around(..) => {
@@ -148,7 +156,7 @@ impl Assignment {
                 format!("{column}::text = {}::{}::text", literal(text), self.column.declared_type)
             }
             Value::Random { template, .. } => {
-                let (before, after) = (escaped(&template.before), escaped(&template.after));
+                let (before, after) = (in_pattern(&template.before), in_pattern(&template.after));
                 let random = format!("[0-9a-f]{{{MIN_RANDOM_CHARS},{MAX_RANDOM_CHARS}}}");
                 format!("{column}::text ~ {}", literal(&format!("^{before}{random}{after}$")))
             }
@@ -185,11 +193,6 @@ pub(crate) fn merge(all: &mut Vec<Assignment>, new: Assignment) {
         (_, Value::Paths(_)) => {}
         (old, new) => *old = new,
     }
-}
-
-fn escaped(text: &str) -> String {
-    let escape = |c: char| if "\\^$.|?*+()[]{}".contains(c) { format!("\\{c}") } else { c.into() };
-    text.chars().map(escape).collect()
 }
 
 pub(crate) fn all_in_place<'a>(all: impl IntoIterator<Item = &'a Assignment>, row: Row) -> Cond {

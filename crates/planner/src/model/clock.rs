@@ -19,30 +19,43 @@ pub(crate) enum Reading {
 
 /// The first of these columns that is not NULL tells the row's age.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Clock(pub(crate) Vec<(String, Reading)>);
+pub(crate) struct Clock {
+    pub(crate) readings: Vec<(String, Reading)>,
+    /// Periods count from the first moment of the next year.
+    pub(crate) from_year_end: bool,
+}
 
 impl Clock {
     pub(crate) fn is_set(&self) -> bool {
-        !self.0.is_empty()
+        !self.readings.is_empty()
     }
 
     pub(crate) fn columns(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(|(name, _)| name.as_str())
+        self.readings.iter().map(|(name, _)| name.as_str())
     }
 
     /// `clock + period <= now`.
     pub(crate) fn elapsed(&self, row: Row, period: Period) -> Cond {
         let interval = format!("interval '{period}'");
-        self.test(row, |reading, column| reading.elapsed(column, &interval, period.is_calendar()))
+        self.since_year_end(row, &interval).unwrap_or_else(|| {
+            self.test(row, |reading, column| {
+                reading.elapsed(column, &interval, period.is_calendar())
+            })
+        })
     }
 
     /// The same for a period that a column of the ledger holds.
     pub(crate) fn elapsed_by(&self, row: Row, interval: &str) -> Cond {
-        self.test(row, |reading, column| reading.elapsed(column, interval, true))
+        self.since_year_end(row, interval).unwrap_or_else(|| {
+            self.test(row, |reading, column| reading.elapsed(column, interval, true))
+        })
     }
 
     /// The same where no index is wanted: most rows are settled by one subtraction.
     pub(crate) fn elapsed_by_unindexed(&self, row: Row, interval: &str) -> Cond {
+        if let Some(elapsed) = self.since_year_end(row, interval) {
+            return elapsed;
+        }
         self.test(row, |reading, column| {
             let surely = match reading {
                 // Lapse's sessions are in UTC.
@@ -54,6 +67,24 @@ impl Clock {
         })
     }
 
+    /// From the first of a month, adding months and taking them away agree.
+    fn since_year_end(&self, row: Row, interval: &str) -> Option<Cond> {
+        let cutoff = format!("date_trunc('year', {Now} - {interval})");
+        self.from_year_end.then(|| {
+            self.test(row, |reading, column| {
+                Cond::Sql(format!("{column} < {}", reading.of_utc(&cutoff)))
+            })
+        })
+    }
+
+    /// When periods start, as a UTC `timestamp`.
+    pub(crate) fn start(&self, row: Row) -> String {
+        match self.from_year_end {
+            true => format!("(date_trunc('year', {}) + interval '1 year')", self.value(row)),
+            false => self.value(row),
+        }
+    }
+
     /// `time` is a UTC `timestamp`.
     pub(crate) fn is_after(&self, row: Row, time: &str) -> Cond {
         self.test(row, |reading, column| Cond::Sql(format!("{column} > {}", reading.of_utc(time))))
@@ -62,12 +93,12 @@ impl Clock {
     /// The reading as a UTC `timestamp`.
     pub(crate) fn value(&self, row: Row) -> String {
         let read = |(name, reading): &(String, Reading)| reading.as_utc(&row.column(name)) + ", ";
-        format!("coalesce({}NULL::timestamp)", self.0.iter().map(read).collect::<String>())
+        format!("coalesce({}NULL::timestamp)", self.readings.iter().map(read).collect::<String>())
     }
 
     /// The smallest step that the first column can tell, as an interval.
     pub(crate) fn grain(&self, table: &Table) -> Option<String> {
-        let (name, reading) = self.0.first()?;
+        let (name, reading) = self.readings.first()?;
         let column = table.column(name)?;
         let digits =
             column.declared_type.split(['(', ')']).nth(1).and_then(|digits| digits.parse().ok());
@@ -79,10 +110,10 @@ impl Clock {
     }
 
     fn test(&self, row: Row, test: impl Fn(Reading, &str) -> Cond) -> Cond {
-        Cond::any(self.0.iter().enumerate().map(|(index, (name, reading))| {
+        Cond::any(self.readings.iter().enumerate().map(|(index, (name, reading))| {
             let is_null =
                 |(name, _): &(String, _)| Cond::Sql(format!("{} IS NULL", row.column(name)));
-            let earlier_are_null = Cond::all(self.0[..index].iter().map(is_null));
+            let earlier_are_null = Cond::all(self.readings[..index].iter().map(is_null));
             earlier_are_null.and(test(*reading, &row.column(name)))
         }))
     }

@@ -23,11 +23,21 @@ pub(crate) enum Span {
     Setting(String, Setting),
 }
 
+/// A folder that is named after a row.
+#[derive(Debug)]
+pub(crate) struct Folder {
+    pub(crate) start: String,
+    /// Each with the text after it.
+    pub(crate) columns: Vec<(Column, String)>,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Dataset {
     pub(crate) name: String,
     /// The parents that the policy names, whether or not the links resolve.
     pub(crate) declared_parents: Vec<DatasetId>,
+    /// Likewise, the datasets whose rows own these.
+    pub(crate) declared_owners: Vec<DatasetId>,
     /// A name that doesn't resolve, and leaves unknown whose the rows are or what protects them.
     pub(crate) fault: Option<Problem>,
     /// One that matters only where the rows themselves are changed.
@@ -62,14 +72,19 @@ pub(crate) struct Dataset {
     pub(crate) disable: Vec<Assignment>,
     /// What a request writes into each `clearable` column.
     pub(crate) clear: Vec<Assignment>,
-    /// Text columns, or arrays of text, that hold object keys.
+    /// Columns, or arrays, that hold object keys or large objects.
     pub(crate) files: Vec<Column>,
+    pub(crate) folders: Vec<Folder>,
     pub(crate) prefix: Option<String>,
 }
 
 impl Dataset {
     pub(crate) fn always_has(&self, column: &Column) -> bool {
         column.not_null && !self.quirks.contains(&Quirk::MayLackValue(column.name.clone()))
+    }
+
+    pub(crate) fn is_file(&self, column: &Column) -> bool {
+        self.files.iter().any(|file| file.name == column.name)
     }
 
     pub(crate) fn id_key(&self) -> Option<Key> {

@@ -17,6 +17,8 @@ pub struct Model {
     pub(crate) links: Vec<Link>,
     pub(crate) members: Option<Members>,
     pub(crate) declared_members: Option<DatasetId>,
+    /// As `lapse.object_key` takes them.
+    pub(crate) object_urls: Option<Vec<String>>,
     pub(crate) problems: Vec<Problem>,
 }
 
@@ -96,6 +98,11 @@ impl Model {
         format!("{}.{}", self[link.child].name, link.columns().join("+"))
     }
 
+    /// Those of the policy's own, each with its place in the dataset's list.
+    pub(crate) fn declared_links(&self, id: DatasetId) -> impl Iterator<Item = (usize, LinkId)> {
+        self[id].links.iter().copied().filter(|link| !self[*link].is_for_strays()).enumerate()
+    }
+
     pub(crate) fn links_into(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
         self[id].children.iter().map(|link| &self[*link])
     }
@@ -130,6 +137,14 @@ impl Model {
         self.spread([top], |id| self.followers(id, erasing))
     }
 
+    /// The same with the parents that those rows own, and what goes with them in turn.
+    pub(crate) fn full_reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
+        self.spread([top], |id| {
+            let owned = self.links_of(id).filter(|link| link.owns_parent).map(|link| link.parent);
+            self.followers(id, erasing).chain(owned)
+        })
+    }
+
     /// For each dataset, whether it is one of these or below one by any kind of link.
     pub(crate) fn below(&self, tops: impl IntoIterator<Item = DatasetId>) -> Vec<bool> {
         let mut children = vec![Vec::new(); self.datasets.len()];
@@ -161,8 +176,8 @@ impl Model {
     }
 
     /// Whether the link goes by a value, such as a mail address, that several parents may have.
-    pub(crate) fn may_be_shared(&self, link: LinkId) -> bool {
-        let (link, parent) = (&self[link], &self[self[link].parent]);
+    pub(crate) fn may_be_shared(&self, link: &Link) -> bool {
+        let parent = &self[link.parent];
         let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
         let is_key = !parent.key.is_empty() && parent.key.iter().all(|key| is_linked(&key.name));
         let is_unique = parent.table.unique.iter().any(|columns| columns.iter().all(is_linked));
@@ -185,10 +200,15 @@ impl Model {
     /// For each dataset, whether a row that a deletion reaches may have to stay, whole or as a shell.
     pub(crate) fn may_stay(&self) -> Vec<bool> {
         let is_retained = |dataset: &Dataset| dataset.immutable || dataset.floor.is_some();
-        let keepers = self
-            .links
-            .iter()
-            .filter(|link| link.on_delete == OnDelete::Keep || is_retained(&self[link.child]));
+        // An owned parent that is not reached from above is not due while its owners are there.
+        let waits = |link: &Link| {
+            link.owns_parent
+                && self.links_of(link.parent).all(|above| above.on_delete != OnDelete::Delete)
+        };
+        let keeps =
+            |link: &Link| link.on_delete == OnDelete::Keep && !link.is_for_strays() && !waits(link);
+        let keepers =
+            self.links.iter().filter(|link| keeps(link) || is_retained(&self[link.child]));
         let retained = self.ids().filter(|id| is_retained(&self[*id]));
         self.spread(keepers.map(|link| link.parent).chain(retained), |id| {
             self.links_of(id).filter(|link| link.on_delete.owns()).map(|link| link.parent)

@@ -159,6 +159,17 @@ impl IdValue {
         Self { sql, type_name, text, applies: Cond::TRUE, is_parsed: false, is_collated: false }
     }
 
+    pub(crate) fn of_text(sql: String) -> Self {
+        Self {
+            text: sql.clone(),
+            sql,
+            type_name: "text".to_owned(),
+            applies: Cond::TRUE,
+            is_parsed: false,
+            is_collated: false,
+        }
+    }
+
     pub(crate) fn compared_as(self, type_name: &str) -> Self {
         Self { type_name: type_name.to_owned(), ..self }
     }

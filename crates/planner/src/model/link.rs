@@ -1,14 +1,18 @@
 //! How a child row names its parent.
 
+use std::fmt::Display;
+
 use lapse_policy::{Constant, OnDelete};
 
 use super::assignment::{Assignment, JsonPath, all_in_place};
 use super::dataset::DatasetId;
 use super::key::IdValue;
-use crate::schema::{Column, Kind};
-use crate::sql::{Cond, Row, literal};
+use crate::schema::{Column, ForeignKey, Kind};
+use crate::sql::{Cond, ROW, Row, ident, literal};
 
-#[derive(Debug)]
+pub(crate) const LISTED: Row = Row::Named("listed");
+
+#[derive(Clone, Debug)]
 pub(crate) struct Link {
     pub(crate) child: DatasetId,
     pub(crate) parent: DatasetId,
@@ -17,6 +21,12 @@ pub(crate) struct Link {
     pub(crate) pairs: Vec<Pair>,
     /// The link exists only in rows that have these values.
     pub(crate) when: Vec<Assignment>,
+    /// Only in a link for *strays*, which Lapse adds for the rows of a foreign key that none of these `when`s covers.
+    pub(crate) unless: Vec<Vec<Assignment>>,
+    /// Where the column is a list: the link of one element, from the row [`LISTED`].
+    pub(crate) element: Option<Box<Link>>,
+    pub(crate) owns_parent: bool,
+    pub(crate) is_optional: bool,
     pub(crate) ignore_case: bool,
     pub(crate) ghost: Option<Constant>,
     /// Whether the child's one column holds the parent's id, which saves looking the parent up and
@@ -26,7 +36,7 @@ pub(crate) struct Link {
     pub(crate) is_enforced: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Pair {
     pub(crate) child: Column,
     pub(crate) path: Option<JsonPath>,
@@ -38,7 +48,7 @@ pub(crate) struct Pair {
 
 /// For a link by a credential's own secret. Revoking can't wait for the children to go, so the link goes by
 /// the secret's digest, which `lapse.cut_links` keeps.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Memory {
     pub(crate) dataset: String,
     pub(crate) key: Vec<String>,
@@ -86,7 +96,80 @@ impl Link {
         !self.on_delete.owns() || self.on_leave.is_some_and(|how| !how.owns())
     }
 
+    pub(crate) fn is_for_strays(&self) -> bool {
+        !self.unless.is_empty()
+    }
+
+    pub(crate) fn is_conditional(&self) -> bool {
+        !self.when.is_empty() || self.is_for_strays()
+    }
+
+    /// Whether the row is of those that have the link.
+    pub(crate) fn applies(&self, child: Row) -> Cond {
+        let is_covered = Cond::any(self.unless.iter().map(|when| all_in_place(when, child)));
+        all_in_place(&self.when, child).and(is_covered.not())
+    }
+
+    /// The list's elements, as a table for [`LISTED`].
+    pub(crate) fn elements(&self, child: Row) -> String {
+        let Pair { child: column, path, .. } = &self.pairs[0];
+        let (list, name) = (child.column(&column.name), ident(&column.name));
+        match path {
+            Some(path) => format!("(SELECT lapse.listed({list}::jsonb, {}) AS {name})", path.sql()),
+            None => format!("(SELECT unnest({list}) AS {name})"),
+        }
+    }
+
+    /// Tests the link itself or, in a list, whether that of some element passes.
+    pub(crate) fn for_any(&self, child: Row, test: impl FnOnce(&Self, Row) -> Cond) -> Cond {
+        match &self.element {
+            Some(element) => Cond::exists(&self.elements(child), LISTED, test(element, LISTED))
+                .and(self.applies(child)),
+            None => test(self, child),
+        }
+    }
+
+    /// Whether it is an array of just the parent's type, which a GIN index can search.
+    pub(crate) fn is_plain_array(&self) -> bool {
+        let is_alike = |pair: &Pair| {
+            pair.child.base_type == pair.parent.base_type
+                && pair.collation.is_none()
+                && pair.memory.is_none()
+        };
+        self.element.as_ref().is_some_and(|element| is_alike(&element.pairs[0]))
+            && self.pairs[0].path.is_none()
+            && !self.ignore_case
+    }
+
+    /// `values` is an array. The operator of the extension intarray would refuse a NULL element.
+    fn overlaps(&self, child: Row, values: impl Display) -> Cond {
+        let Column { name, base_type, .. } = &self.pairs[0].child;
+        Cond::Sql(format!("{} OPERATOR(pg_catalog.&&) {values}::{base_type}", child.column(name)))
+            .and(self.applies(child))
+    }
+
+    /// Whether the child has the parent's id, by itself or in a list.
+    pub(crate) fn has_ids(&self) -> bool {
+        self.element.as_deref().unwrap_or(self).holds_id
+    }
+
+    /// Whether the child has one of these ids. `None` unless it [has ids](Self::has_ids).
+    pub(crate) fn names_one_of(&self, child: Row, ids: impl Display) -> Option<Cond> {
+        self.has_ids().then(|| match self.is_plain_array() {
+            true => self.overlaps(child, ids),
+            false => self.for_any(child, |link, row| {
+                Cond::any(link.parent_id(row).map(|id| id.is_among(ids)))
+            }),
+        })
+    }
+
     pub(crate) fn joins(&self, child: Row, parent: Row) -> Cond {
+        if self.is_plain_array() {
+            return self
+                .overlaps(child, format!("ARRAY[{}]", parent.column(&self.pairs[0].parent.name)));
+        } else if self.element.is_some() {
+            return self.for_any(child, |element, row| element.joins(row, parent));
+        }
         let equal = self.pairs.iter().map(|pair| {
             let own = self.compared(pair, child);
             if let Some(memory) = &pair.memory {
@@ -98,7 +181,7 @@ impl Link {
                 false => format!("{own} = {parent}"),
             })
         });
-        Cond::all(equal).and(all_in_place(&self.when, child))
+        Cond::all(equal).and(self.applies(child))
     }
 
     /// The child's side of one comparison.
@@ -120,14 +203,16 @@ impl Link {
 
     /// Whether the child names a parent at all.
     pub(crate) fn is_set(&self, child: Row) -> Cond {
-        let is_set = |pair: &Pair| Cond::Sql(format!("{} IS NOT NULL", pair.read(child)));
-        Cond::all(self.pairs.iter().map(is_set)).and(all_in_place(&self.when, child))
+        self.for_any(child, |link, row| {
+            let is_set = |pair: &Pair| Cond::Sql(format!("{} IS NOT NULL", pair.read(row)));
+            Cond::all(link.pairs.iter().map(is_set)).and(link.applies(row))
+        })
     }
 
     /// The parent's id, read from the child.
     pub(crate) fn parent_id(&self, child: Row) -> Option<IdValue> {
         let id = self.pairs.first().filter(|_| self.holds_id)?.child_value(child);
-        Some(id.only_if(all_in_place(&self.when, child)))
+        Some(id.only_if(self.applies(child)))
     }
 
     /// Whether no row has both links, since they are for different types.
@@ -135,12 +220,39 @@ impl Link {
         let differs = |(own, other): (&Assignment, &Assignment)| {
             own.column.name == other.column.name && own.constant() != other.constant()
         };
+        let leaves_out = |strays: &Self, link: &Self| {
+            strays.unless.iter().any(|when| all_in_place(when, ROW) == link.applies(ROW))
+        };
         self.when.iter().any(|own| other.when.iter().any(|other| differs((own, other))))
+            || leaves_out(self, other)
+            || leaves_out(other, self)
     }
 
     /// Whether it finds every child that a foreign key on its columns would.
     pub(crate) fn is_plain(&self) -> bool {
-        self.when.is_empty() && self.pairs.iter().all(|pair| pair.path.is_none())
+        !self.is_conditional()
+            && self.element.is_none()
+            && self.pairs.iter().all(|pair| pair.path.is_none())
+    }
+
+    /// Whether it goes by some of the key's columns, and so finds each of the key's children that it applies to.
+    pub(crate) fn follows(&self, key: &ForeignKey) -> bool {
+        let is_in_key = |pair: &Pair| {
+            key.pairs
+                .iter()
+                .any(|(child, parent)| *child == pair.child.name && *parent == pair.parent.name)
+        };
+        self.pairs.iter().all(|pair| pair.path.is_none() && is_in_key(pair))
+    }
+
+    /// Whether one of the values could take the child from its parent.
+    pub(crate) fn is_cut_by(&self, rules: &[Assignment]) -> bool {
+        let mut own = self
+            .pairs
+            .iter()
+            .map(|pair| &pair.child)
+            .chain(self.when.iter().map(|rule| &rule.column));
+        own.any(|column| rules.iter().any(|rule| rule.column.name == column.name))
     }
 }
 
@@ -154,7 +266,13 @@ impl Pair {
 
     pub(crate) fn read(&self, row: Row) -> String {
         let column = row.column(&self.child.name);
-        self.path.as_ref().map_or(column.clone(), |path| format!("({column} #>> {})", path.sql()))
+        match &self.path {
+            None => column,
+            Some(path) if path.is_list() => {
+                format!("ARRAY(SELECT lapse.listed({column}::jsonb, {}))", path.sql())
+            }
+            Some(path) => format!("({column} #>> {})", path.sql()),
+        }
     }
 
     /// The child's value and the parent's, in one type.
@@ -179,7 +297,7 @@ impl Pair {
     }
 
     /// Where the types differ, the cast goes towards text, since that can't fail.
-    fn child_value(&self, row: Row) -> IdValue {
+    pub(super) fn child_value(&self, row: Row) -> IdValue {
         let (child, parent) = (self.child_kind(), self.parent.kind());
         let (column, parent_type) = (self.read(row), &self.parent.base_type);
         let value = |sql| IdValue::new(sql, &self.child, &self.parent);

@@ -18,10 +18,7 @@ impl Model {
             else {
                 return false;
             };
-            let element = Column {
-                base_type: column.base_type.trim_end_matches("[]").to_owned(),
-                ..(*column).clone()
-            };
+            let element = column.element().unwrap_or_else(|| (*column).clone());
             let could_hold = match (element.kind(), key.kind()) {
                 (own, key) if own.is_number() => key.is_number(),
                 (Kind::Uuid, key) => !key.is_number(),

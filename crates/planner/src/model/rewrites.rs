@@ -1,17 +1,22 @@
 //! What Lapse writes into the rows that stay.
 
+use lapse_events::SubjectKind;
+
 use super::assignment::{Assignment, Value, all_in_place};
 use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
 use super::link::Pair;
-use crate::schema::Column;
+use crate::schema::{Column, minds_null};
 use crate::sql::{Cond, Row};
 
 impl Model {
     /// The dataset's rewrite without what its links need, so that later holds still reach the row.
     pub(crate) fn rewrite_but_links(&self, id: DatasetId) -> Vec<Assignment> {
         let spare_links = |rule: &Assignment| {
-            let pairs = self.links_of(id).flat_map(|link| &link.pairs);
+            let pairs = self
+                .links_of(id)
+                .filter(|link| link.element.is_none())
+                .flat_map(|link| &link.pairs);
             let paths = pairs
                 .filter(|pair| pair.child.name == rule.column.name)
                 .map(|pair| pair.path.clone());
@@ -24,7 +29,7 @@ impl Model {
         self[id].rewrite.iter().filter_map(spare_links).collect()
     }
 
-    /// That, and the shell's files too where it is rewritten at all, and can do without them.
+    /// That, and the shell's files and owned parents too where it is rewritten at all, and can do without them.
     pub(crate) fn shell_rewrite(&self, id: DatasetId) -> Vec<Assignment> {
         let (dataset, mut rules) = (&self[id], self.rewrite_but_links(id));
         let is_free = |file: &&Column| {
@@ -33,11 +38,31 @@ impl Model {
             !(is_linked || is_listed || file.generated) && self.role_of(id, &file.name).is_none()
         };
         for file in dataset.files.iter().filter(|_| !dataset.rewrite.is_empty()).filter(is_free) {
-            let empty = file.is_text_array().then(|| Value::Constant("{}".to_owned()));
+            let empty = file.element().map(|_| Value::Constant("{}".to_owned()));
             let value = if file.not_null { empty } else { Some(Value::Null) };
             rules.extend(value.map(|value| Assignment { column: file.clone(), value }));
         }
+        let owning = dataset.links.iter().filter(|link| self.is_cleared_in_shell(**link));
+        rules.extend(owning.flat_map(|link| self.clearing(*link)));
         rules
+    }
+
+    /// Whether a shell lets go of the parent that it owns by this link.
+    pub(crate) fn is_cleared_in_shell(&self, id: LinkId) -> bool {
+        let (link, dataset) = (&self[id], &self[self[id].child]);
+        let can_be_null = |rule: &Assignment| {
+            let name = &rule.column.name;
+            matches!(rule.value, Value::Null)
+                && !minds_null(&dataset.quirks, name)
+                && self.role_of(link.child, name).is_none()
+        };
+        let is_a_way =
+            || SubjectKind::ALL.into_iter().any(|kind| dataset.ways(kind).any(|way| way == id));
+        let can_clear = || {
+            Some(self.clearing(id))
+                .is_some_and(|rules| !rules.is_empty() && rules.iter().all(can_be_null))
+        };
+        link.owns_parent && !dataset.rewrite.is_empty() && !is_a_way() && can_clear()
     }
 
     /// Whether a shell has lost its files, and all that `anonymize` lists but the ids in its links.
@@ -75,7 +100,7 @@ impl Model {
         // Links that apply to different rows share a column in name only.
         let others =
             self[link.child].links.iter().filter(|other| **other != id).map(|other| &self[*other]);
-        let others = others.filter(|other| other.when.is_empty() || link.when.is_empty());
+        let others = others.filter(|other| !(other.is_conditional() && link.is_conditional()));
         let is_shared = |pair: &Pair| {
             others
                 .clone()
@@ -84,6 +109,7 @@ impl Model {
         };
         let clear = |pair: &Pair| {
             let value = match (&pair.path, &link.ghost) {
+                _ if link.element.is_some() => Value::Shortened,
                 (Some(path), ghost) => {
                     Value::Paths(vec![(path.clone(), serde_json::json!(ghost).to_string())])
                 }
@@ -114,6 +140,7 @@ impl Model {
     /// Whether the link is cleared only by the statement that deletes its parent, which may be found by it.
     pub(crate) fn is_cut_with_parent(&self, link: LinkId) -> bool {
         !self[link].on_delete.owns()
+            && self[link].element.is_none()
             && !self[self[link].child].immutable
             && !self.links_behind(link).is_empty()
     }
@@ -129,7 +156,7 @@ impl Model {
             Some("the key")
         } else if dataset.hold_flag.as_deref() == Some(column) {
             Some("the hold flag")
-        } else if tells_age && dataset.clock.0.iter().any(|(name, _)| name == column) {
+        } else if tells_age && dataset.clock.columns().any(|name| name == column) {
             Some("the clock")
         } else {
             None

@@ -9,7 +9,7 @@ use super::demand::{Demand, Effect};
 use super::order::{children_first, circles};
 use super::step::{Action, Rows, Step};
 use super::task::Task;
-use crate::model::{Assignment, DatasetId, LinkId, Model, Value, merge};
+use crate::model::{Assignment, DatasetId, End, LinkId, Model, Value, merge};
 use crate::rules::{Cause, Deletion, Periods};
 use crate::schema::Column;
 use crate::sql::{Cond, ROW};
@@ -67,6 +67,19 @@ pub(super) fn steps(model: &Model, deletion: &Deletion, task: &Task) -> Option<V
     Some(builder.steps)
 }
 
+pub(super) fn follow_up(model: &Model, deletion: &Deletion) -> Vec<Step> {
+    let mut builder = Builder { model, deletion, steps: Vec::new() };
+    builder.cascade(deletion.top);
+    for end in model.ends_in(deletion.top) {
+        if let End::History(link) = end
+            && builder.steps.iter().all(|step| step.rows != Rows::Losing(link))
+        {
+            builder.unlink(link, model[link].on_delete, Rows::Losing(link));
+        }
+    }
+    builder.steps
+}
+
 struct Builder<'a> {
     model: &'a Model,
     deletion: &'a Deletion<'a>,
@@ -106,6 +119,14 @@ impl Builder<'_> {
                 self.knots(circle);
                 circle.iter().for_each(|id| self.shells(*id));
             }
+        }
+        // Last, so that all else is done when they stop the work.
+        let links = order
+            .iter()
+            .flat_map(|id| &model[*id].children)
+            .filter(|link| model[**link].is_for_strays());
+        for &link in links.filter(|_| !only_credentials) {
+            self.push(model[link].child, Rows::Strays(link), Action::Detach, Vec::new());
         }
     }
 
@@ -158,7 +179,9 @@ impl Builder<'_> {
     /// Only a link with no foreign key lets a row name a subject whose own row has gone.
     fn late_rows(&mut self) {
         let (model, top) = (self.model, self.deletion.top);
-        let is_open = |link: LinkId| model[link].parent == top && model.is_open(link);
+        let is_open = |link: LinkId| {
+            model[link].parent == top && model[link].has_ids() && !model[link].is_enforced
+        };
         let erasing = self.deletion.cause.subjects();
         let open = model[top]
             .children

@@ -52,7 +52,7 @@ impl Model {
                 if let Some(fault) = self[id].fault.as_ref().or(own) {
                     return Some(fault);
                 }
-                pending.extend(&self[id].declared_parents);
+                pending.extend(self[id].declared_parents.iter().chain(&self[id].declared_owners));
             }
         }
         None

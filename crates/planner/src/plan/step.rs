@@ -39,6 +39,8 @@ pub(crate) enum Rows {
     Shells,
     /// Linked by this `anonymize` or `detach` link to a row that the deletion reaches.
     Losing(LinkId),
+    /// Linked to such a row by a foreign key, and covered by no link's `when`. They stop the work.
+    Strays(LinkId),
     /// Named by a request that rewrites them.
     Named,
     /// The same for a link that a member's removal cuts.

@@ -3,7 +3,7 @@
 use lapse_events::SubjectKind;
 use lapse_events::SubjectKind::Account;
 
-use crate::model::{Dataset, DatasetId, LinkId, Model, all_in_place};
+use crate::model::{Dataset, DatasetId, Link, LinkId, Model, all_in_place};
 use crate::sql::{Asked, Cond, Ids, Row, Within};
 
 /// Which rows of the dataset are meant.
@@ -31,19 +31,10 @@ impl Aim {
     }
 
     pub(crate) fn names(self, model: &Model, dataset: DatasetId, row: Row) -> Cond {
-        let is_listed =
-            |id: DatasetId, row| Cond::any(model[id].id_value(row).map(|id| id.is_among(Ids)));
         match self.by {
-            By::Id => is_listed(dataset, row),
+            By::Id => model[dataset].is_given(row),
             By::Owner(kind) => model.belongs_to(kind, (dataset, row), Ids),
-            By::Link(link) => match (&model[link], model[link].parent_id(row)) {
-                (_, Some(id)) => id.is_among(Ids),
-                (link, None) => {
-                    let is_theirs =
-                        link.joins(row, row.next()).and(is_listed(link.parent, row.next()));
-                    Cond::exists(&model[link.parent].table.sql(), row.next(), is_theirs)
-                }
-            },
+            By::Link(link) => model.names_given(&model[link], row),
             By::FormerMember => {
                 let disabled = model.members.iter().flat_map(|members| &members.disable);
                 model.belongs_to(Account, (dataset, row), Ids).and(all_in_place(disabled, row))
@@ -56,7 +47,25 @@ impl Aim {
     }
 }
 
+impl Model {
+    /// Whether the child's parent by this link is one of `$ids`.
+    pub(crate) fn names_given(&self, link: &Link, child: Row) -> Cond {
+        link.names_one_of(child, Ids).unwrap_or_else(|| {
+            let (parent, above) = (&self[link.parent], child.next());
+            Cond::exists(
+                &parent.table.sql(),
+                above,
+                link.joins(child, above).and(parent.is_given(above)),
+            )
+        })
+    }
+}
+
 impl Dataset {
+    fn is_given(&self, row: Row) -> Cond {
+        Cond::any(self.id_value(row).map(|id| id.is_among(Ids)))
+    }
+
     /// Whether the row was there at the request's time. One with no creation time was.
     pub(crate) fn existed(&self, row: Row) -> Cond {
         self.created.is_after(row, &Asked.to_string()).not()

@@ -4,11 +4,12 @@ use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
 use super::aim::Aim;
+use super::claimant::Claimant;
 use super::heirs;
 use super::kept_alive::kept_alive;
 use super::periods::Periods;
 use super::walk::{Hop, Rule, Walk};
-use crate::model::{DatasetId, IdValue, LinkId, Model};
+use crate::model::{DatasetId, IdValue, LISTED, Link, LinkId, Model};
 use crate::sql::{Cond, Ids, Param, ROW, Row, Within};
 
 /// Why the rows at the top go.
@@ -28,15 +29,29 @@ pub(crate) enum Cause {
     Age,
     /// A request names them.
     Request { aim: Aim, ends_access: bool },
+    /// They are loose ends that this work claims. With `None`, they are only foreseen to become such.
+    LooseEnds(Option<Claimant>),
     /// None goes: their hold flags are set or cleared.
     Flagging,
 }
 
 pub(crate) struct Deletion<'a> {
-    model: &'a Model,
+    pub(super) model: &'a Model,
     pub(crate) top: DatasetId,
     pub(crate) cause: Cause,
     reached: Vec<bool>,
+    /// For loose ends: the deletion that leaves them.
+    pub(super) origin: Option<Origin>,
+}
+
+#[derive(Clone)]
+pub(super) struct Origin {
+    pub(super) top: DatasetId,
+    pub(super) cause: Cause,
+    /// Whether it has yet to run, so that any owner which it takes counts as gone, and not only a shell.
+    pub(super) is_foreseen: bool,
+    /// The owned datasets through which the question has come.
+    pub(super) passed: Vec<DatasetId>,
 }
 
 /// A deletion under the periods of one moment.
@@ -87,7 +102,7 @@ impl Cause {
 
 impl<'a> Deletion<'a> {
     pub(crate) fn new(model: &'a Model, top: DatasetId, cause: Cause) -> Self {
-        Self { model, top, cause, reached: model.reach(top, cause.erasing()) }
+        Self { model, top, cause, reached: model.reach(top, cause.erasing()), origin: None }
     }
 
     pub(crate) fn reaches(&self, dataset: DatasetId) -> bool {
@@ -96,9 +111,12 @@ impl<'a> Deletion<'a> {
 
     /// For each dataset, whether [`Self::rows_of`] could select anything, found in one pass.
     pub(crate) fn may_take(&self, periods: &Periods) -> Vec<bool> {
-        let has_top = Cascade { deletion: self, periods }.is_at_top(ROW) != Cond::FALSE;
-        let spares_immutable =
-            matches!(self.cause, Cause::Erasure(_) | Cause::Sweep(_) | Cause::Request { .. });
+        let has_top =
+            Cond::any(Cascade { deletion: self, periods }.ways_to_top(ROW)) != Cond::FALSE;
+        let spares_immutable = matches!(
+            self.cause,
+            Cause::Erasure(_) | Cause::Sweep(_) | Cause::Request { .. } | Cause::LooseEnds(_)
+        );
         let goes = |id: &DatasetId| !(self.model[*id].immutable && spares_immutable);
         let top = has_top.then_some(self.top).filter(goes);
         self.model.spread(top, |id| self.model.followers(id, self.cause.erasing()).filter(goes))
@@ -141,7 +159,7 @@ impl<'a> Deletion<'a> {
     }
 
     /// Whether the child stays with another parent, so that this one can go without it.
-    pub(crate) fn spares(&self, link: LinkId, child: Row, parent: Row) -> Cond {
+    pub(crate) fn spares(&self, link: &Link, child: Row, parent: Row) -> Cond {
         match self.cause {
             Cause::Expiry | Cause::Age | Cause::Flagging => Cond::FALSE,
             _ => self.model.is_shared(link, child, parent),
@@ -157,7 +175,9 @@ impl<'a> Deletion<'a> {
     }
 
     pub(crate) fn needs(&self, link: LinkId, child: Row, parent: Row) -> Cond {
-        self.model[link].joins(child, parent).and(self.spares(link, child, parent).not())
+        self.model[link]
+            .joins(child, parent)
+            .and(self.spares(&self.model[link], child, parent).not())
     }
 
     /// Whether the link's children lose it in the statement that deletes their parent.
@@ -186,6 +206,29 @@ impl<'a> Deletion<'a> {
         Walk::new(self.model, Cascade { deletion: self, periods }, State::Loses(link))
     }
 
+    /// Whether the element [`LISTED`] of a list in [`ROW`] names a parent that goes.
+    pub(crate) fn takes_element(&self, id: LinkId, element: &Link, periods: &Periods) -> Cond {
+        if self.holds_subject_id(id) {
+            let by_id = element.names_one_of(LISTED, self.subject_ids());
+            if self.links(State::Goes { dataset: self.top, id_tested: true }).is_empty() {
+                return Cond::any(by_id);
+            }
+            return Cond::any(by_id.into_iter().chain([self.takes_parent(element, periods)]));
+        }
+        self.takes_parent(element, periods)
+    }
+
+    fn takes_parent(&self, element: &Link, periods: &Periods) -> Cond {
+        let (parent, rows) = (ROW.next(), self.rows_of(element.parent, periods));
+        let is_needed =
+            element.joins(LISTED, parent).and(self.spares(element, LISTED, parent).not());
+        Cond::exists(
+            &self.model[element.parent].table.sql(),
+            parent,
+            is_needed.and(rows.test_from_goals(parent)),
+        )
+    }
+
     fn links(&self, state: State) -> Vec<LinkId> {
         match state {
             State::Loses(link) => vec![link],
@@ -201,17 +244,19 @@ impl<'a> Deletion<'a> {
 
     pub(crate) fn holds_subject_id(&self, link: LinkId) -> bool {
         let link = &self.model[link];
-        self.cause.subjects().is_some() && link.parent == self.top && link.holds_id
+        self.cause.subjects().is_some() && link.parent == self.top && link.has_ids()
     }
 
     fn is_top(&self, state: State) -> bool {
         state == State::Goes { dataset: self.top, id_tested: false }
     }
 
-    /// The subjects' ids that the row's own links hold.
-    fn held_ids(&self, state: State, row: Row) -> impl Iterator<Item = IdValue> {
-        let links = self.links(state).into_iter().filter(|link| self.holds_subject_id(*link));
-        links.filter_map(move |link| self.model[link].parent_id(row))
+    /// Those of the row's own links that hold subjects' ids.
+    fn links_with_ids(&self, state: State) -> impl Iterator<Item = &Link> {
+        self.links(state)
+            .into_iter()
+            .filter(|link| self.holds_subject_id(*link))
+            .map(|link| &self.model[link])
     }
 
     fn subject_ids(&self) -> String {
@@ -230,9 +275,10 @@ impl<'a> Deletion<'a> {
 }
 
 impl Cascade<'_> {
-    fn is_at_top(&self, row: Row) -> Cond {
+    fn ways_to_top(&self, row: Row) -> Vec<Cond> {
         let Deletion { model, top, cause, .. } = *self.deletion;
-        match cause {
+        vec![match cause {
+            Cause::LooseEnds(_) => return self.deletion.loose_ends(self.periods, row),
             Cause::Erasure(_) | Cause::Sweep(_) | Cause::Revocation(_) => Cond::any(
                 model[top].id_value(row).map(|id| id.is_among(self.deletion.subject_ids())),
             ),
@@ -245,7 +291,7 @@ impl Cascade<'_> {
             }
             Cause::Request { aim, .. } => aim.reaches(model, top, row),
             Cause::Flagging => Cond::FALSE,
-        }
+        }]
     }
 }
 
@@ -260,16 +306,24 @@ impl Rule for Cascade<'_> {
     }
 
     fn goals(&self, state: State, row: Row) -> Vec<Cond> {
-        let by_id =
-            self.deletion.held_ids(state, row).map(|id| id.is_among(self.deletion.subject_ids()));
-        let own = self.deletion.is_top(state).then(|| self.is_at_top(row));
+        let by_id = self
+            .deletion
+            .links_with_ids(state)
+            .filter_map(|link| link.names_one_of(row, self.deletion.subject_ids()));
+        let own = match state {
+            State::Loses(link) => self.deletion.loose_history(link, row),
+            _ if self.deletion.is_top(state) => self.ways_to_top(row),
+            _ => Vec::new(),
+        };
         own.into_iter().chain(by_id).chain(self.deletion.left_before_heirs(state, row)).collect()
     }
 
     /// The ids of the subjects that the row may go with.
     fn names(&self, state: State, row: Row) -> Vec<String> {
         let Self { deletion, .. } = self;
-        let own = deletion.model[deletion.top].id_value(row).filter(|_| deletion.is_top(state));
+        let own = deletion.model[deletion.top]
+            .id_value(row)
+            .filter(|_| deletion.is_top(state) && !matches!(deletion.cause, Cause::LooseEnds(_)));
         let as_given = |id: &IdValue| {
             format!(
                 "(SELECT min(given.id) FROM unnest({Ids}) given (id) WHERE {})",
@@ -277,7 +331,22 @@ impl Rule for Cascade<'_> {
             )
         };
         let names = |id: IdValue| id.is_loose().then(|| as_given(&id)).into_iter().chain([id.text]);
-        own.into_iter().chain(deletion.held_ids(state, row)).flat_map(names).collect()
+        let held = deletion.links_with_ids(state).filter_map(|link| link.parent_id(row));
+        own.into_iter().chain(held).flat_map(names).collect()
+    }
+
+    fn lists_of_names(&self, state: State, row: Row) -> Vec<String> {
+        let listed = |link: &Link| {
+            let id = link.element.as_ref()?.parent_id(LISTED)?;
+            Some(format!("ARRAY(SELECT {} FROM {} {LISTED})", id.text, link.elements(row)))
+        };
+        let former = (self.dataset(state) == self.deletion.top)
+            .then(|| self.deletion.former_owners(self.periods, row));
+        self.deletion
+            .links_with_ids(state)
+            .filter_map(listed)
+            .chain(former.into_iter().flatten())
+            .collect()
     }
 
     fn hops(&self, state: State) -> Vec<(Hop, State)> {
@@ -297,7 +366,7 @@ impl Rule for Cascade<'_> {
             (State::Loses(_), Cause::Request { .. }) => may_touch(),
             // A workspace's erasure has to cut the links of others' rows, or it could never end.
             (State::Loses(_), _) => return may_touch(),
-            (_, Cause::Erasure(_) | Cause::Sweep(_)) => may_touch(),
+            (_, Cause::Erasure(_) | Cause::Sweep(_) | Cause::LooseEnds(_)) => may_touch(),
             (_, Cause::Request { .. }) => may_touch().and(model[id].existed(row)),
             // At expiry, a row that may not be touched has already kept the top row out of `lapse_going`.
             _ => Cond::TRUE,
@@ -309,6 +378,6 @@ impl Rule for Cascade<'_> {
 
     fn allows(&self, _states: (State, State), hop: Hop, (child, parent): (Row, Row)) -> Cond {
         let (Hop::ToParent(link) | Hop::ToChild(link)) = hop;
-        self.deletion.spares(link, child, parent).not()
+        self.deletion.spares(&self.deletion.model[link], child, parent).not()
     }
 }

@@ -6,32 +6,41 @@ use crate::sql::{Cond, Row, literal};
 
 /// A text array, as `lapse.is_held` takes it.
 pub(crate) fn lineage(model: &Model, dataset: DatasetId, row: Row) -> String {
-    format!("array_remove({}, NULL)", Walk::new(model, Lineage(model), (dataset, true)).gather(row))
+    let start = State { dataset, is_first: true, by_owners: true };
+    format!("array_remove({}, NULL)", Walk::new(model, Lineage(model), start).gather(row))
 }
 
 struct Lineage<'a>(&'a Model);
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct State {
+    dataset: DatasetId,
+    /// Whether this is the row itself.
+    is_first: bool,
+    /// Whether the rows that own this one count. They do only for its own parts.
+    by_owners: bool,
+}
+
 impl Lineage<'_> {
     /// A hold reaches across an `anonymize` or `detach` link only as its last step.
-    fn links(&self, (dataset, is_first): (DatasetId, bool)) -> impl Iterator<Item = LinkId> {
-        let links = self.0[dataset].links.iter().copied();
-        links.filter(move |link| is_first || self.0[*link].on_delete.owns())
+    fn links(&self, state: State) -> impl Iterator<Item = LinkId> {
+        let links = self.0[state.dataset].links.iter().copied();
+        links.filter(move |link| state.is_first || self.0[*link].on_delete.owns())
     }
 }
 
 impl Rule for Lineage<'_> {
-    /// With whether this is the row itself.
-    type State = (DatasetId, bool);
+    type State = State;
 
-    fn dataset(&self, state: Self::State) -> DatasetId {
-        state.0
+    fn dataset(&self, state: State) -> DatasetId {
+        state.dataset
     }
 
-    fn goals(&self, _state: Self::State, _row: Row) -> Vec<Cond> {
+    fn goals(&self, _state: State, _row: Row) -> Vec<Cond> {
         vec![Cond::TRUE]
     }
 
-    fn names(&self, state: Self::State, row: Row) -> Vec<String> {
+    fn names(&self, state: State, row: Row) -> Vec<String> {
         let model = self.0;
         let name =
             |id: DatasetId, text: &str| format!("lapse.name({}, {text})", literal(&model[id].name));
@@ -40,11 +49,22 @@ impl Rule for Lineage<'_> {
         let parents = self
             .links(state)
             .filter_map(|link| named(model[link].parent, model[link].parent_id(row)));
-        let own = named(state.0, model[state.0].id_value(row));
-        [name(state.0, "''")].into_iter().chain(own).chain(parents).collect()
+        let own = named(state.dataset, model[state.dataset].id_value(row));
+        [name(state.dataset, "''")].into_iter().chain(own).chain(parents).collect()
     }
 
-    fn hops(&self, state: Self::State) -> Vec<(Hop, Self::State)> {
-        self.links(state).map(|link| (Hop::ToParent(link), (self.0[link].parent, false))).collect()
+    fn lists_of_names(&self, state: State, row: Row) -> Vec<String> {
+        let ends = self.0.ends_in(state.dataset).into_iter().filter(|_| state.by_owners);
+        ends.map(|end| self.0.former_lineage(end, row)).collect()
+    }
+
+    fn hops(&self, state: State) -> Vec<(Hop, State)> {
+        let (model, next) =
+            (self.0, |dataset, by_owners| State { dataset, is_first: false, by_owners });
+        let up = self.links(state).map(|link| {
+            (Hop::ToParent(link), next(model[link].parent, model.goes_by_owners(&model[link])))
+        });
+        let owning = model.owning_links(state.dataset).into_iter().filter(|_| state.by_owners);
+        up.chain(owning.map(|link| (Hop::ToChild(link), next(model[link].child, true)))).collect()
     }
 }

@@ -12,7 +12,7 @@ use lapse_events::SubjectKind;
 use lapse_events::SubjectKind::{Account, Workspace};
 
 use super::walk::{Hop, Rule, Walk};
-use crate::model::{DatasetId, IdValue, LinkId, Model, all_in_place};
+use crate::model::{DatasetId, IdValue, LinkId, Model};
 use crate::sql::{Cond, ROW, Row};
 pub(crate) use ranks::{chosen_way, find_chains, first_links};
 
@@ -125,7 +125,7 @@ impl Model {
         let earlier = ranks[..rank].iter().flatten().map(|other| &self[*other]);
         Cond::all(earlier.filter(|other| !other.excludes(own)).map(|other| {
             match is_doubtful && claim == Claim::Sure {
-                true => all_in_place(&other.when, row).not(),
+                true => other.applies(row).not(),
                 false => other.is_set(row).not(),
             }
         }))
@@ -149,7 +149,7 @@ impl Model {
         let above = self.spread([id], |id| self[id].ways(kind).map(|link| self[link].parent));
         self.ids().filter(|id| above[id.0]).all(|id| {
             self[id].ranks(kind).iter().all(|rank| self.tie_among(rank).is_empty())
-                && self[id].ways(kind).all(|link| !self.may_be_shared(link))
+                && self[id].ways(kind).all(|link| !self.may_be_shared(&self[link]))
         })
     }
 
@@ -176,7 +176,7 @@ impl Model {
 
     /// Whether none of the links towards a workspace is for a row of this type.
     fn lacks_way(&self, id: DatasetId, row: Row) -> Cond {
-        let applies = self[id].ways(Workspace).map(|link| all_in_place(&self[link].when, row));
+        let applies = self[id].ways(Workspace).map(|link| self[link].applies(row));
         if self[id].kind == Some(Workspace) { Cond::FALSE } else { Cond::any(applies).not() }
     }
 }

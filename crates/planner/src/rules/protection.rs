@@ -1,10 +1,15 @@
 //! Is this row protected? It is *covered* if a hold, a hold flag or a court order reaches it from above,
 //! and *pinned* if a covered row refers to it. Steps, inspections and the guard all ask here.
 
+use std::collections::BTreeSet;
+
+use lapse_events::SubjectKind;
+
+use super::claimant::Claimant;
 use super::periods::Periods;
 use super::targets::{HOLDS, HoldShape, ORDERS, Shapes, Targets, Terms};
 use super::walk::{Hop, Rule, Walk};
-use crate::model::{DatasetId, Link, LinkId, Model};
+use crate::model::{DatasetId, END, End, Link, LinkId, Model};
 use crate::sql::{Cond, ROW, Row, literal};
 
 /// The holds and the terms that SQL is written for.
@@ -16,6 +21,8 @@ pub struct Holds<'a> {
     /// Where the orders of both kinds start.
     orders: Shapes,
     pub(crate) periods: Periods<'a>,
+    /// The kinds of loose end of which the ledger has some.
+    pub(crate) ends: Vec<End>,
 }
 
 impl<'a> Holds<'a> {
@@ -37,15 +44,36 @@ impl<'a> Holds<'a> {
         Ok(self)
     }
 
+    /// `found` has the dataset and the link of each kind of entry in `lapse.loose_ends`.
+    pub fn with_loose_ends(self, found: &[(String, String)]) -> Self {
+        let ends = found.iter().filter_map(|(dataset, link)| self.model.end_named(dataset, link));
+        Self { ends: ends.collect(), ..self }
+    }
+
+    /// The datasets in which there may be loose ends for this claimant, in order, each by its place in the policy.
+    pub fn follow_ups(&self, claimant: Claimant) -> BTreeSet<usize> {
+        let model = self.model;
+        let ties_shell = |id: &DatasetId| {
+            claimant.subjects().is_some()
+                && model.owning_links(*id).iter().any(|link| model.may_tie_shell(*link))
+        };
+        self.ends
+            .iter()
+            .map(|end| model.dataset_of(*end))
+            .chain(model.owned().filter(ties_shell))
+            .map(|id| id.0)
+            .collect()
+    }
+
     /// As if nothing were held, flagged, chosen or ordered.
     pub fn disregarded(model: &'a Model) -> Self {
-        let (shapes, orders) = Default::default();
-        Self { model, shapes, heeds_flags: false, orders, periods: Periods::of_policy(model) }
+        let (shapes, orders, ends) = Default::default();
+        Self { model, ends, shapes, heeds_flags: false, orders, periods: Periods::of_policy(model) }
     }
 
     /// The same periods with nothing protected. What is left over then, only a hold is keeping.
     pub fn lifted(self) -> Self {
-        Self { periods: self.periods, ..Self::disregarded(self.model) }
+        Self { periods: self.periods, ends: self.ends, ..Self::disregarded(self.model) }
     }
 
     /// Whether some court order makes rows of this dataset due.
@@ -77,8 +105,11 @@ impl<'a> Holds<'a> {
     fn everything(&self) -> Option<Coverage<'_>> {
         let has_flags = || self.model.datasets.iter().any(|dataset| dataset.hold_flag.is_some());
         let by_ledger = Coverage::new(self.model, &self.shapes, Targets::Held(Cond::TRUE));
-        (!self.shapes.is_empty() || !self.orders.is_empty() || self.heeds_flags && has_flags())
-            .then_some(Coverage { marks: Some(self), ..by_ledger })
+        let marked = Coverage { marks: Some(self), ..by_ledger };
+        match self.shapes.is_empty() && self.orders.is_empty() {
+            true => (self.heeds_flags && has_flags()).then_some(marked),
+            false => Some(marked.recalling(&self.ends, Recall::IsHeld)),
+        }
     }
 
     /// What the legal holds cover, without the blockers that act like them.
@@ -87,12 +118,14 @@ impl<'a> Holds<'a> {
         Coverage::new(self.model, &self.shapes, Targets::Held(is_legal))
     }
 
-    /// What protects a row besides a hold. `reaches_down` asks whether that reaches the rows below too.
-    fn marks(&self, id: DatasetId, row: Row, reaches_down: bool) -> Vec<Cond> {
+    /// What protects a row besides a hold or, in [`State::Above`], the rows below it too.
+    fn marks(&self, id: DatasetId, row: Row, state: State) -> Vec<Cond> {
         let flag = self.heeds_flags.then(|| self.is_flagged(id, row));
         // An account's age says nothing about the age of its rows.
-        let is_apart = reaches_down && self.model[id].kind.is_some();
-        flag.into_iter().chain((!is_apart).then(|| self.is_kept_by_order(id, row))).collect()
+        let is_apart = matches!(state, State::Above { .. }) && self.model[id].kind.is_some();
+        flag.into_iter()
+            .chain((!is_apart).then(|| self.is_kept_by_order(id, row, state.goes_by_owners())))
+            .collect()
     }
 
     /// A flag that Lapse set only mirrors the ledger.
@@ -108,7 +141,7 @@ impl<'a> Holds<'a> {
 
     /// In an order's scope, and younger than its period. A row with no age of its own goes by a parent
     /// in the same scope, and with no such parent it is kept until the order is withdrawn.
-    fn is_kept_by_order(&self, id: DatasetId, row: Row) -> Cond {
+    fn is_kept_by_order(&self, id: DatasetId, row: Row, by_owners: bool) -> Cond {
         if self.orders.is_empty() {
             return Cond::FALSE;
         }
@@ -121,7 +154,9 @@ impl<'a> Holds<'a> {
         let parents = model.links_of(id).filter(is_dated).filter(|_| !dataset.age().is_set());
         let goes_by_parent = Cond::any(parents.map(|link| {
             let (scope, above) = (Coverage::new(model, &self.orders, Targets::Outer), row.next());
-            let is_in_scope = link.joins(row, above).and(scope.covered(link.parent).test(above));
+            let is_in_scope = link
+                .joins(row, above)
+                .and(scope.covering(link.parent, self.model.goes_by_owners(link)).test(above));
             Cond::exists(&model[link.parent].table.sql(), above, is_in_scope)
         }));
         let applies = Cond::any([
@@ -130,7 +165,7 @@ impl<'a> Holds<'a> {
         ]);
         let is_running = applies.and(dataset.age().elapsed_by(row, "t.period").not());
         let targets = Targets::Probed(ORDERS, is_running);
-        Coverage::new(model, &self.orders, targets).covered(id).test(row)
+        Coverage::new(model, &self.orders, targets).covering(id, by_owners).test(row)
     }
 }
 
@@ -141,6 +176,15 @@ pub(crate) struct Coverage<'a> {
     targets: Targets,
     /// Whose flags and orders count too.
     marks: Option<&'a Holds<'a>>,
+    /// With the history that counts, beside all owned parents.
+    recall: Option<(&'a [End], Recall)>,
+}
+
+/// What puts a loose end in scope, going by the lineage of the row that left it.
+#[derive(Clone, Copy)]
+pub(crate) enum Recall {
+    IsHeld,
+    IsOf(SubjectKind),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -148,9 +192,16 @@ pub(crate) enum State {
     /// Is this row held, or pinned from below? `came_by` leads to a parent that has been tested.
     Protected { dataset: DatasetId, came_by: Option<LinkId> },
     /// Is this row held?
-    Held { dataset: DatasetId, came_by: Option<LinkId> },
-    /// Does a hold on this row, or above it, reach down? Only holds narrowed as given count.
-    Above { dataset: DatasetId, narrowed_to: Option<DatasetId>, id_tested: bool },
+    Held { dataset: DatasetId, came_by: Option<LinkId>, by_owners: bool },
+    /// Does a hold on this row, or above it, reach down? Only holds narrowed as given count. One on a row that owns
+    /// this one does too, but only to this one's own parts.
+    Above { dataset: DatasetId, narrowed_to: Option<DatasetId>, id_tested: bool, by_owners: bool },
+}
+
+impl State {
+    fn goes_by_owners(self) -> bool {
+        !matches!(self, Self::Above { by_owners: false, .. } | Self::Held { by_owners: false, .. })
+    }
 }
 
 /// One upward search from a row.
@@ -163,11 +214,39 @@ struct Search {
 
 impl<'a> Coverage<'a> {
     pub(crate) fn new(model: &'a Model, shapes: &'a Shapes, targets: Targets) -> Self {
-        Self { model, shapes, targets, marks: None }
+        Self { model, shapes, targets, marks: None, recall: None }
+    }
+
+    pub(crate) fn recalling(self, ends: &'a [End], recall: Recall) -> Self {
+        Self { recall: Some((ends, recall)), ..self }
+    }
+
+    /// Whether the row is a loose end, left by one that was in scope.
+    fn recalls(&self, search: &Search, row: Row) -> Vec<Cond> {
+        let (model, Some((found, recall))) = (self.model, self.recall) else { return Vec::new() };
+        let name = |id: DatasetId| format!(" || lapse.name({}, '')", literal(&model[id].name));
+        let test = match recall {
+            Recall::IsOf(kind) => Claimant::Erasure(kind).claims(model),
+            Recall::IsHeld => {
+                let names = String::from_iter(
+                    [search.dataset].into_iter().chain(search.narrowed_to).map(name),
+                );
+                Cond::Sql(format!("lapse.is_held({END}.lineage{names}, {END}.age)"))
+            }
+        };
+        let ends = model
+            .ends_in(search.dataset)
+            .into_iter()
+            .filter(|end| matches!(end, End::Parent(_)) || found.contains(end));
+        ends.flat_map(|end| model.is_loose(end, row, &test)).collect()
     }
 
     pub(crate) fn covered(self, dataset: DatasetId) -> Walk<'a, Self> {
-        Walk::new(self.model, self, State::Held { dataset, came_by: None })
+        self.covering(dataset, true)
+    }
+
+    fn covering(self, dataset: DatasetId, by_owners: bool) -> Walk<'a, Self> {
+        Walk::new(self.model, self, State::Held { dataset, came_by: None, by_owners })
     }
 
     pub(crate) fn covered_or_pinned(self, dataset: DatasetId) -> Walk<'a, Self> {
@@ -176,7 +255,11 @@ impl<'a> Coverage<'a> {
 
     /// The rows through which a scope reaches further down, credentials too.
     pub(crate) fn passed_through(self, dataset: DatasetId) -> Walk<'a, Self> {
-        Walk::new(self.model, self, State::Above { dataset, narrowed_to: None, id_tested: false })
+        Walk::new(
+            self.model,
+            self,
+            State::Above { dataset, narrowed_to: None, id_tested: false, by_owners: true },
+        )
     }
 
     fn searches(&self, state: State) -> Vec<Search> {
@@ -217,11 +300,15 @@ impl Rule for Coverage<'_> {
 
     fn goals(&self, state: State, row: Row) -> Vec<Cond> {
         let mut goals = Vec::new();
-        for Search { dataset, narrowed_to, id_tested, links } in self.searches(state) {
+        for search in self.searches(state) {
+            if state.goes_by_owners() {
+                goals.extend(self.recalls(&search, row));
+            }
+            let Search { dataset, narrowed_to, id_tested, links } = search;
             let names =
                 |id, start| self.targets.names((self.model, self.shapes), id, start, narrowed_to);
             if let Some(holds) = self.marks.filter(|_| narrowed_to.is_none()) {
-                goals.extend(holds.marks(dataset, row, matches!(state, State::Above { .. })));
+                goals.extend(holds.marks(dataset, row, state));
             }
             if !id_tested {
                 goals.push(names(self.model[dataset].id_value(row), dataset));
@@ -234,10 +321,31 @@ impl Rule for Coverage<'_> {
 
     fn hops(&self, state: State) -> Vec<(Hop, State)> {
         let mut hops = Vec::new();
-        for Search { narrowed_to, links, .. } in self.searches(state) {
+        for Search { dataset, narrowed_to, links, .. } in self.searches(state) {
             hops.extend(links.into_iter().map(|id| {
-                let (dataset, id_tested) = (self.model[id].parent, self.model[id].holds_id);
-                (Hop::ToParent(id), State::Above { dataset, narrowed_to, id_tested })
+                let Link { parent: dataset, holds_id: id_tested, .. } = self.model[id];
+                (
+                    Hop::ToParent(id),
+                    State::Above {
+                        dataset,
+                        narrowed_to,
+                        id_tested,
+                        by_owners: self.model.goes_by_owners(&self.model[id]),
+                    },
+                )
+            }));
+            let owning =
+                self.model.owning_links(dataset).into_iter().filter(|_| state.goes_by_owners());
+            hops.extend(owning.map(|id| {
+                (
+                    Hop::ToChild(id),
+                    State::Above {
+                        dataset: self.model[id].child,
+                        narrowed_to,
+                        id_tested: false,
+                        by_owners: true,
+                    },
+                )
             }));
         }
         if let State::Protected { dataset: parent, .. } = state {
@@ -247,7 +355,7 @@ impl Rule for Coverage<'_> {
                 let dataset = self.model[id].child;
                 let child = match self.model[id].on_delete.owns() {
                     true => State::Protected { dataset, came_by },
-                    false => State::Held { dataset, came_by },
+                    false => State::Held { dataset, came_by, by_owners: true },
                 };
                 (Hop::ToChild(id), child)
             }));
@@ -271,7 +379,8 @@ impl Model {
 /// reason's name, a table without whose rows it can't apply, and its test.
 pub(crate) fn lasting_protections(model: &Model, id: DatasetId) -> [(&str, Option<&str>, Cond); 5] {
     let floor = if model[id].immutable { Cond::TRUE } else { model[id].is_past_floor(ROW).not() };
-    let held = Coverage::new(model, &Shapes::Any, Targets::Probed(HOLDS, Cond::TRUE));
+    let held = Coverage::new(model, &Shapes::Any, Targets::Probed(HOLDS, Cond::TRUE))
+        .recalling(&[], Recall::IsHeld);
     let orders = Holds { orders: Shapes::Any, ..Holds::disregarded(model) };
     [
         ("floor", None, floor),
@@ -285,14 +394,22 @@ pub(crate) fn lasting_protections(model: &Model, id: DatasetId) -> [(&str, Optio
 /// Not covered itself, but the way by which a scope reaches its children. With the row gone,
 /// their own triggers couldn't see that they are protected.
 fn is_on_a_path(model: &Model, id: DatasetId) -> Cond {
-    let below = |links: &[LinkId]| {
-        let children = links.iter().map(|link| model[*link].child);
-        let reached = model.spread(children, |id| model.links_into(id).map(|link| link.child));
+    let owning = |id| model.links_of(id).filter(|link| link.owns_parent);
+    let below = |tops: Vec<DatasetId>| {
+        let next = |id| {
+            model.links_into(id).map(|link| link.child).chain(owning(id).map(|link| link.parent))
+        };
+        let reached = model.spread(tops, next);
         model.ids().filter(move |id| reached[id.0]).map(|id| &model[id])
     };
-    let leads_on = |link: &LinkId| below(&[*link]).any(|dataset| !dataset.is_credential);
+    let leads_on =
+        |link: &LinkId| below(vec![model[*link].child]).any(|dataset| !dataset.is_credential);
     let links: Vec<_> = model[id].children.iter().copied().filter(leads_on).collect();
-    let names: Vec<_> = below(&links).map(|dataset| literal(&dataset.name)).collect();
+    let tops =
+        links.iter().map(|link| model[*link].child).chain(owning(id).map(|link| link.parent));
+    let names: Vec<_> = below(tops.collect()).map(|dataset| literal(&dataset.name)).collect();
+    let leads_down =
+        Cond::any(owning(id).map(|link| link.is_set(ROW)).chain([model.has_child(&links, ROW)]));
     let narrowed = format!("t.narrowed_to IN ({})", names.join(", "));
     let any = Cond::Sql(format!("({narrowed} OR t.narrowed_to IS NULL)"));
     let flags = model[id].is_credential.then(|| Holds::of_flags(model));
@@ -301,5 +418,5 @@ fn is_on_a_path(model: &Model, id: DatasetId) -> Cond {
         Coverage { marks: flags.as_ref(), ..scopes }.passed_through(id).test(ROW)
     };
     let holds = if flags.is_some() { any.clone() } else { Cond::Sql(narrowed) };
-    Cond::any([passes(HOLDS, holds), passes(ORDERS, any)]).and(model.has_child(&links, ROW))
+    Cond::any([passes(HOLDS, holds), passes(ORDERS, any)]).and(leads_down)
 }

@@ -3,15 +3,20 @@
 use lapse_events::SubjectKind::{Account, Workspace};
 
 use super::ownership::Claim;
-use crate::model::{IdValue, LinkId, Model};
+use crate::model::{IdValue, Link, Model};
 use crate::sql::{Cond, Row};
 
 impl Model {
     /// Whether the child is just as much that of another parent, whose owner is not being erased.
-    pub(crate) fn is_shared(&self, id: LinkId, child: Row, parent: Row) -> Cond {
-        let link = &self[id];
+    pub(crate) fn is_shared(&self, link: &Link, child: Row, parent: Row) -> Cond {
         let kind = [Account, Workspace].into_iter().find(|kind| self[link.parent].has_owner(*kind));
-        let Some(kind) = kind.filter(|_| self.may_be_shared(id)) else { return Cond::FALSE };
+        let Some(kind) = kind.filter(|_| self.may_be_shared(link)) else { return Cond::FALSE };
+        if link.element.is_some() {
+            let is_its_own = |element: &Link, row| {
+                element.joins(row, parent).and(self.is_shared(element, row, parent).not())
+            };
+            return link.for_any(child, is_its_own).not();
+        }
         let (other, claim) = (child.past(parent), (kind, Claim::Possible));
         let own = self.owners(claim, link.parent, parent);
         let stays = |owner: IdValue| {

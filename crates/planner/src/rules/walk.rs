@@ -45,6 +45,11 @@ pub(crate) trait Rule {
         Vec::new()
     }
 
+    /// More of them, as text arrays.
+    fn lists_of_names(&self, _state: Self::State, _row: Row) -> Vec<String> {
+        Vec::new()
+    }
+
     /// What two rows must meet, besides the link between them, for the search to go from one to the other.
     fn allows(&self, _states: (Self::State, Self::State), _hop: Hop, _rows: (Row, Row)) -> Cond {
         Cond::TRUE
@@ -163,7 +168,8 @@ impl<'a, R: Rule> Walk<'a, R> {
     }
 
     fn names(&self, node: NodeIndex, row: Row) -> String {
-        format!("ARRAY[{}]::text[]", self.rule.names(self.graph[node], row).join(", "))
+        let own = format!("ARRAY[{}]::text[]", self.rule.names(self.graph[node], row).join(", "));
+        [vec![own], self.rule.lists_of_names(self.graph[node], row)].concat().join(" || ")
     }
 
     fn start(&self) -> Option<NodeIndex> {

@@ -119,6 +119,17 @@ impl Column {
         ["json", "jsonb"].contains(&self.base_type.as_str())
     }
 
+    /// Or an array of them.
+    pub(crate) fn is_large_object(&self) -> bool {
+        self.base_type.trim_end_matches("[]") == "oid"
+    }
+
+    /// For an array: a column of the same name with one of its elements.
+    pub(crate) fn element(&self) -> Option<Self> {
+        let base_type = self.base_type.strip_suffix("[]")?.to_owned();
+        Some(Self { declared_type: base_type.clone(), base_type, ..self.clone() })
+    }
+
     pub(crate) fn is_text_array(&self) -> bool {
         ["text[]", "character varying[]"].contains(&self.base_type.as_str())
     }

@@ -38,6 +38,11 @@ pub(crate) fn has_records(table: &Table) -> bool {
             || has_money && mentions(&table.name, WITH_MONEY))
 }
 
+/// Whether its rows look like earlier states of others.
+pub(crate) fn is_history(table: &Table) -> bool {
+    ends_in(&table.name, "history version revision")
+}
+
 /// Whether its rows look like ways to sign in.
 pub(crate) fn has_credentials(table: &Table) -> bool {
     const SURELY: &str = "otp totp apikey credential passkey authenticator twofactor mfa accessgrant passwordreset resetpassword recoverycode backupcode";

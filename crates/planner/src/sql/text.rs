@@ -21,6 +21,12 @@ pub(crate) fn literal(text: &str) -> String {
     }
 }
 
+/// A regular expression that matches just this text.
+pub(crate) fn in_pattern(text: &str) -> String {
+    let escape = |c: char| if "\\^$.|?*+()[]{}".contains(c) { format!("\\{c}") } else { c.into() };
+    text.chars().map(escape).collect()
+}
+
 pub(crate) fn indented(sql: &str) -> String {
     format!("\n  {}\n", sql.replace('\n', "\n  "))
 }

@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::addresses::{in_batch, in_range, prefixed};
+use super::history::History;
 use super::notes::Notes;
 use super::objects::objects;
 use super::rows::{StepRows, going};
@@ -14,17 +15,23 @@ use crate::sql::{Batch, Cond, Limit, ROW, Statement, indented};
 
 pub struct Change<'a> {
     rows: StepRows<'a>,
+    history: &'a [History],
 }
 
 impl<'a> Change<'a> {
     pub fn new(plan: &'a Plan, step: &'a Step, holds: &'a Holds) -> Self {
-        Self { rows: StepRows::new(plan, step, holds) }
+        Self { rows: StepRows::new(plan, step, holds), history: &[] }
+    }
+
+    /// Has the statement note the rows about which triggers write this history.
+    pub fn noting(self, history: &'a [History]) -> Self {
+        Self { history, ..self }
     }
 
     /// For the rows in `$batch`.
     pub fn of_batch(&self) -> Statement {
         if self.rows.step.rows == Rows::Knot {
-            return self.rows.knot().change();
+            return self.rows.knot().change(self.history);
         }
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
         // old snapshot, where a new parent under a hold is invisible. The new version has a new
@@ -59,11 +66,11 @@ impl<'a> Change<'a> {
     }
 
     pub fn queues_objects(&self) -> bool {
-        self.rows.step.parts().iter().any(|part| objects(self.rows.plan, part).is_some())
+        self.rows.step.parts().iter().any(|part| !objects(self.rows.plan, part).is_empty())
     }
 
     fn takes_notes(&self) -> bool {
-        !Notes::of(self.rows.plan, self.rows.step, "").statements.is_empty()
+        !Notes::of(self.rows.plan, self.rows.step, "", self.history).statements.is_empty()
     }
 
     fn among(&self, among: Cond, recheck: Cond) -> Statement {
@@ -79,7 +86,7 @@ impl<'a> Change<'a> {
         } else if let Some(sql) = self.tallied_by_links(&delete) {
             return Statement(sql);
         }
-        with.extend(self.rows.changes("lapse_changed", rows));
+        with.extend(self.rows.changes("lapse_changed", rows, self.history));
         prefixed(&with, "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2")
     }
 
@@ -88,7 +95,8 @@ impl<'a> Change<'a> {
         let (StepRows { plan, step, holds }, dataset) = (self.rows, self.rows.dataset());
         let links = dataset.links.iter().filter(|link| plan.deletion.passes_down(**link));
         let links = links.map(|link| &plan.model[*link]);
-        let is_simple = links.clone().all(Link::is_plain) && dataset.kind.is_none();
+        let is_simple =
+            links.clone().all(Link::is_plain) && dataset.kind.is_none() && !plan.is_follow_up();
         if !is_simple || !plan.takes_pages(step) || self.takes_notes() {
             return None;
         }

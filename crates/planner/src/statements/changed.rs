@@ -1,6 +1,7 @@
 //! A step's DELETE or UPDATE as part of a larger statement, with the notes that follow from it.
 
 use super::addresses::in_batch;
+use super::history::History;
 use super::notes::Notes;
 use super::rows::StepRows;
 use crate::model::{all_in_place, set_clause};
@@ -13,10 +14,10 @@ impl StepRows<'_> {
     }
 
     /// Defines a query of this name with the changed rows, and what follows from it.
-    pub(super) fn changes(&self, name: &str, rows: Cond) -> Vec<String> {
+    pub(super) fn changes(&self, name: &str, rows: Cond, history: &[History]) -> Vec<String> {
         let (StepRows { plan, step, holds }, dataset) = (*self, self.dataset());
         let (table, periods) = (dataset.table.sql(), &holds.periods);
-        let Notes { mut before, after, is_new, statements } = Notes::of(plan, step, name);
+        let Notes { mut before, after, is_new, statements } = Notes::of(plan, step, name, history);
         let needs_old_row = plan.tells_owners() || !before.is_empty();
         let owners = plan.tells_owners().then(|| match step.rows {
             Rows::Losing(link) => plan.deletion.rows_losing(link, periods).gather_from_goals(ROW),
@@ -27,8 +28,11 @@ impl StepRows<'_> {
             Vec::from_iter(before.iter().chain(&after).map(|(name, _)| name.as_str())).join(", ");
         let values = Vec::from_iter(before.iter().map(|(_, value)| value.as_str())).join(",\n  ");
         let new: String = after.iter().map(|(_, value)| format!(", {value}")).collect();
-        let in_place = all_in_place(&step.assignments, ROW).and(Cond::all(is_new)).is_true();
-        let update = format!("UPDATE {table} {ROW}\nSET {}", set_clause(&step.assignments));
+        let (set, in_place) = self.shortening().unwrap_or_else(|| {
+            (set_clause(&step.assignments), all_in_place(&step.assignments, ROW))
+        });
+        let (update, in_place) =
+            (format!("UPDATE {table} {ROW}\nSET {set}"), in_place.and(Cond::all(is_new)).is_true());
         let change = if step.action == Action::Delete {
             format!("{}\nRETURNING true, {values}", self.delete(&rows))
         } else if !needs_old_row {

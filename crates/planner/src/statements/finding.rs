@@ -63,6 +63,15 @@ impl StepRows<'_> {
 
     /// Counts the rows that the step would still change, below any expired parent.
     pub fn count(&self) -> Statement {
+        self.left("count(*)")
+    }
+
+    /// Selects their addresses. Not for a knot.
+    pub fn addresses(&self) -> Statement {
+        self.left(&ROW.address())
+    }
+
+    fn left(&self, columns: &str) -> Statement {
         let mut with = going(self.plan, self.holds, false);
         let chosen = match self.selections().as_slice() {
             [only] => in_range().and(only.clone()),
@@ -73,7 +82,7 @@ impl StepRows<'_> {
         }
         let rows = self.permitted((chosen.clone(), &chosen), &mut with);
         let table = self.dataset().table.sql();
-        prefixed(&with, &format!("SELECT count(*) FROM {table} {ROW}\nWHERE {rows}"))
+        prefixed(&with, &format!("SELECT {columns} FROM {table} {ROW}\nWHERE {rows}"))
     }
 
     /// Counts the rows of one partition, and those of them that the step may delete. `partition` is

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::addresses::{as_arrays, is_among, prefixed, select};
+use super::history::History;
 use super::loose::{Knot, in_batch};
 use super::rows::{StepRows, going};
 use crate::model::{DatasetId, LinkId};
@@ -37,15 +38,17 @@ impl Knot<'_> {
     }
 
     /// For the rows that are locked, and in `$batch`. Each report starts with the place of its part.
-    pub(super) fn change(&self) -> Statement {
+    pub(super) fn change(&self, history: &[History]) -> Statement {
         let (Self { plan, step, holds }, mut reports) = (*self, Vec::new());
         let mut with = self.tied(in_batch(ROW), true, true);
         for (place, part) in step.parts.iter().enumerate() {
             let name = format!("lapse_changed_{place}");
             match part.action {
-                Action::Delete => {
-                    with.extend(StepRows::new(plan, part, holds).changes(&name, is_tied(ROW)))
-                }
+                Action::Delete => with.extend(StepRows::new(plan, part, holds).changes(
+                    &name,
+                    is_tied(ROW),
+                    history,
+                )),
                 _ => with.push(format!(
                     "{name} (in_place, owners) AS ({})",
                     indented(&self.cutting(part.dataset))

@@ -3,8 +3,9 @@
 use lapse_events::SubjectKind;
 
 use super::flags::noting_flags;
-use super::objects::objects;
-use crate::model::{Assignment, Dataset, Memory, Model, Value};
+use super::history::{History, UNSETTLED};
+use super::objects::{Object, objects};
+use crate::model::{Assignment, Dataset, End, Link, Memory, Model, Value};
 use crate::plan::{Action, Plan, Step};
 use crate::rules::lineage;
 use crate::sql::{Cond, ROW, Run, Statement, literal};
@@ -22,15 +23,14 @@ pub(super) struct Notes {
 
 impl Notes {
     /// `changed` is the name of the query that gives those values.
-    pub(super) fn of(plan: &Plan, step: &Step, changed: &str) -> Self {
+    pub(super) fn of(plan: &Plan, step: &Step, changed: &str, history: &[History]) -> Self {
         let (mut notes, dataset) = (Self::default(), &plan.model[step.dataset]);
-        if let Some(keys) = objects(plan, step) {
-            let (lineage, age) = (lineage(plan.model, step.dataset, ROW), dataset.age().value(ROW));
-            notes.before.extend([("keys", keys), ("lineage", lineage), ("age", age)].map(named));
-            notes.statements.push(format!(
-                "INSERT INTO lapse.objects (key, lineage, age, run_id)\n\
-                 SELECT key, lineage, age, {Run} FROM {changed}, unnest(keys) key WHERE key <> ''"
-            ));
+        notes.objects(plan, step, changed);
+        notes.parents(plan.model, step, changed);
+        notes.history(plan.model, step, changed, history);
+        if !notes.statements.is_empty() {
+            let (lineage, age) = (lineage(plan.model, step.dataset, ROW), dataset.age().start(ROW));
+            notes.before.extend([("lineage", lineage), ("age", age)].map(named));
         }
         if plan.is_flagging() {
             notes.after.push(named(("row_id", dataset.key_text(ROW).unwrap_or_default())));
@@ -40,6 +40,55 @@ impl Notes {
             notes.cut_links(plan.model, step, changed);
         }
         notes
+    }
+
+    fn objects(&mut self, plan: &Plan, step: &Step, changed: &str) {
+        for (kind, keys) in objects(plan, step) {
+            let (name, entry) = match kind {
+                Object::File => ("keys", "key, false, NULL::oid"),
+                Object::Folder => ("folders", "key, true, NULL::oid"),
+                Object::Large => ("large_objects", "'large object ' || key, false, key::oid"),
+            };
+            self.before.push(named((name, keys)));
+            self.statements.push(format!(
+                "INSERT INTO lapse.objects (key, is_prefix, large_object, lineage, age, run_id)\n\
+             SELECT {entry}, lineage, age, {Run} FROM {changed}, unnest({name}) key WHERE key <> ''"
+            ));
+        }
+    }
+
+    /// Whether others own them too can only be told later: two batches may each see the other's row.
+    fn parents(&mut self, model: &Model, step: &Step, changed: &str) {
+        let lets_go = |link: &&Link| {
+            link.owns_parent && (step.action == Action::Delete || link.is_cut_by(&step.assignments))
+        };
+        for (index, link) in model.links_of(step.dataset).filter(lets_go).enumerate() {
+            let (name, end, parent) =
+                (format!("parents_{index}"), End::Parent(link.parent), ROW.next());
+            let (key, table) = (model.key_of_end(end, parent), model[link.parent].table.sql());
+            let keys = format!(
+                "ARRAY(SELECT {key}::text FROM {table} {parent} WHERE {})",
+                link.joins(ROW, parent)
+            );
+            self.statements.push(loose_ends(
+                model,
+                end,
+                "key::text[], NULL",
+                &format!("{changed}, unnest({name}) key"),
+            ));
+            self.before.push((name, keys));
+        }
+    }
+
+    fn history(&mut self, model: &Model, step: &Step, changed: &str, history: &[History]) {
+        for (index, history) in
+            history.iter().filter(|history| model[history.link].parent == step.dataset).enumerate()
+        {
+            let (name, end) = (format!("history_{index}"), End::History(history.link));
+            let written = if history.is_of_deleted { "NULL" } else { UNSETTLED };
+            self.statements.push(loose_ends(model, end, &format!("{name}, {written}"), changed));
+            self.before.push((name, model.key_of_end(end, ROW)));
+        }
     }
 
     fn rewrites(&mut self, dataset: &Dataset, step: &Step, changed: &str) {
@@ -100,6 +149,15 @@ impl Notes {
             self.before.push((place, format!("ARRAY[{}]", memory.place(column, ROW))));
         }
     }
+}
+
+/// `values` are an entry's key and `written`.
+fn loose_ends(model: &Model, end: End, values: &str, rows: &str) -> String {
+    format!(
+        "INSERT INTO lapse.loose_ends (dataset, link, key, written, lineage, age, run_id)\n\
+         SELECT {}, {values}, lineage, age, {Run} FROM {rows}",
+        model.place_of_end(end)
+    )
 }
 
 fn named((name, value): (&str, String)) -> (String, String) {

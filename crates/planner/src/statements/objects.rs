@@ -1,58 +1,146 @@
-//! The keys of the objects that rows name.
+//! The objects that rows name: by a key or a URL, by a folder, or as a large object.
 
-use crate::model::{Model, Value};
-use crate::plan::{Action, Plan, Step};
+use crate::model::{Dataset, Folder, Model};
+use crate::plan::{Action, Plan, Rows, Step};
 use crate::schema::{Column, Kind};
 use crate::sql::{Cond, ROW, literal};
 
-/// A text array of the keys that the step takes from a row.
-pub(super) fn objects(plan: &Plan, step: &Step) -> Option<String> {
-    let dataset = &plan.model[step.dataset];
-    let is_taken = |column: &&Column| {
+#[derive(Clone, Copy)]
+pub(super) enum Object {
+    File,
+    Folder,
+    Large,
+}
+
+/// For each kind of which the step takes some from a row: a text array of them.
+pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<(Object, String)> {
+    let (model, dataset) = (plan.model, &plan.model[step.dataset]);
+    let is_taken = |column: &Column| {
         step.action == Action::Delete
             || step.assignments.iter().any(|rule| rule.column.name == column.name)
     };
-    let keys = |column: &Column| {
-        let value = ROW.column(&column.name);
-        let keys = if column.is_text_array() {
-            format!("{value}::text[]")
-        } else {
-            format!("ARRAY[{value}::text]")
-        };
-        // What anonymizing writes, such as a default picture, is no object of the row's.
-        let rewrite = dataset.rewrite.iter().find(|rule| rule.column.name == column.name);
-        match rewrite.map(|rule| &rule.value) {
-            Some(Value::Constant(text)) => {
-                format!(" || array_remove({keys}, {})", literal(text))
-            }
-            _ => format!(" || {keys}"),
-        }
+    let files = |is_large: bool| {
+        let columns = dataset
+            .files
+            .iter()
+            .filter(|column| is_taken(column) && column.is_large_object() == is_large);
+        columns.map(|column| format!(" || {}", model.keys(dataset, column))).collect()
     };
-    let keys: String = dataset.files.iter().filter(is_taken).map(keys).collect();
-    (!keys.is_empty()).then(|| format!("ARRAY[]::text[]{keys}"))
+    let is_left = |folder: &&Folder| {
+        step.rows == Rows::Shells || folder.columns.iter().any(|(column, _)| is_taken(column))
+    };
+    let folders = dataset
+        .folders
+        .iter()
+        .filter(is_left)
+        .map(|folder| format!(" || ARRAY[{}]", model.folder(dataset, folder)));
+    let all: [(_, String); 3] = [
+        (Object::File, files(false)),
+        (Object::Folder, folders.collect()),
+        (Object::Large, files(true)),
+    ];
+    all.into_iter()
+        .filter(|(_, keys)| !keys.is_empty())
+        .map(|(kind, keys)| (kind, format!("ARRAY[]::text[]{keys}")))
+        .collect()
 }
 
 impl Model {
+    /// Whether some `files` column has keys of the object store.
+    pub fn has_stored_files(&self) -> bool {
+        self.files().any(|(_, column)| !column.is_large_object())
+    }
+
     /// Selects those of the keys in `$1` that some row names. `None` if no dataset has files.
     pub fn named_keys_sql(&self) -> Option<String> {
-        let columns = self
-            .datasets
-            .iter()
-            .flat_map(|dataset| dataset.files.iter().map(move |column| (dataset, column)));
-        let selects: Vec<_> = columns
-            .map(|(dataset, column)| {
-                let (value, type_name) = (ROW.column(&column.name), &column.base_type);
-                let names = match column.kind() {
-                    _ if column.is_text_array() => format!("{value} @> ARRAY[given.key]::{type_name}"),
-                    Kind::Uuid => format!(
-                        "{value} = CASE WHEN given.key ~ '^[0-9a-f]{{8}}(-[0-9a-f]{{4}}){{3}}-[0-9a-f]{{12}}$' THEN given.key::uuid END"
-                    ),
-                    _ => format!("{value} = given.key::{type_name}"),
-                };
-                let is_named = Cond::exists(&dataset.table.sql(), ROW, Cond::Sql(names));
-                format!("SELECT given.key FROM unnest($1::text[]) given (key) WHERE {is_named}")
-            })
-            .collect();
+        self.naming(false, |table, column| {
+            let (value, type_name) = (ROW.column(&column.name), &column.base_type);
+            let names = match column.kind() {
+                _ if self.may_have_urls(column) => return self.decoding(table, column),
+                _ if column.is_text_array() => format!("{value} @> ARRAY[given.key]::{type_name}"),
+                Kind::Uuid => format!(
+                    "{value} = CASE WHEN given.key ~ '^[0-9a-f]{{8}}(-[0-9a-f]{{4}}){{3}}-[0-9a-f]{{12}}$' THEN given.key::uuid END"
+                ),
+                _ => format!("{value} = given.key::{type_name}"),
+            };
+            format!("SELECT given.key FROM unnest($1::text[]) given (key) WHERE {}", Cond::exists(table, ROW, Cond::Sql(names)))
+        })
+    }
+
+    /// The same for the oids of large objects.
+    pub fn named_large_objects_sql(&self) -> Option<String> {
+        self.naming(true, |table, column| {
+            let value = ROW.column(&column.name);
+            let names = if column.element().is_some() {
+                format!("{value} @> ARRAY[given.id]")
+            } else {
+                format!("{value} = given.id")
+            };
+            format!(
+                "SELECT given.id FROM unnest($1::oid[]) given (id) WHERE {}",
+                Cond::exists(table, ROW, Cond::Sql(names))
+            )
+        })
+    }
+
+    fn naming(&self, is_large: bool, select: impl Fn(&str, &Column) -> String) -> Option<String> {
+        let columns = self.files().filter(|(_, column)| column.is_large_object() == is_large);
+        let selects =
+            Vec::from_iter(columns.map(|(dataset, column)| select(&dataset.table.sql(), column)));
         (!selects.is_empty()).then(|| selects.join("\nUNION\n"))
+    }
+
+    fn decoding(&self, table: &str, column: &Column) -> String {
+        let value = ROW.column(&column.name);
+        let (key, elements) = match column.is_text_array() {
+            true => (self.key_in(column, "lapse_value"), format!(", unnest({value}) lapse_value")),
+            false => (self.key_in(column, &value), String::new()),
+        };
+        format!(
+            "SELECT {key} COLLATE \"default\" FROM {table} {ROW}{elements} WHERE {key} = ANY($1::text[])"
+        )
+    }
+
+    fn files(&self) -> impl Iterator<Item = (&Dataset, &Column)> {
+        self.datasets
+            .iter()
+            .flat_map(|dataset| dataset.files.iter().map(move |column| (dataset, column)))
+    }
+
+    /// A text array of those in the row's column.
+    fn keys(&self, dataset: &Dataset, column: &Column) -> String {
+        let value = ROW.column(&column.name);
+        let keys = match column.element() {
+            Some(_) => format!(
+                "ARRAY(SELECT {} FROM unnest({value}) lapse_value)",
+                self.key_in(column, "lapse_value")
+            ),
+            None => format!("ARRAY[{}]", self.key_in(column, &value)),
+        };
+        self.placeholder(dataset, column)
+            .map_or(keys.clone(), |placeholder| format!("array_remove({keys}, {placeholder})"))
+    }
+
+    /// What anonymizing writes, such as a default picture, is no object of the row's.
+    pub(super) fn placeholder(&self, dataset: &Dataset, column: &Column) -> Option<String> {
+        let text = literal(
+            dataset.rewrite.iter().find(|rule| rule.column.name == column.name)?.constant()?,
+        );
+        Some(if dataset.is_file(column) { self.key_in(column, &text) } else { text })
+    }
+
+    pub(crate) fn may_have_urls(&self, column: &Column) -> bool {
+        self.object_urls.is_some() && (column.kind().is_text() || column.is_text_array())
+    }
+
+    /// The key that a value of this `files` column stands for, as text.
+    pub(crate) fn key_in(&self, column: &Column, value: &str) -> String {
+        match self.object_urls.as_ref().filter(|_| self.may_have_urls(column)) {
+            Some(bases) => format!(
+                "lapse.object_key({value}::text, ARRAY[{}]::text[])",
+                Vec::from_iter(bases.iter().map(|base| literal(base))).join(", ")
+            ),
+            None => format!("{value}::text"),
+        }
     }
 }

@@ -1,6 +1,5 @@
 //! The partitions that can go whole.
 
-use super::objects::objects;
 use crate::model::Span;
 use crate::plan::{Plan, Rows, Step};
 use crate::sql::{Now, Statement, literal};
@@ -14,7 +13,11 @@ pub fn expired_partitions(plan: &Plan, step: &Step) -> Option<Statement> {
         Span::Setting(_, setting) => setting.default.0,
     }?;
     let [clock] = Vec::from_iter(dataset.clock.columns())[..] else { return None };
-    (step.rows == Rows::Expired && plan.takes_pages(step) && objects(plan, step).is_none()).then(
+    let is_past = match dataset.clock.from_year_end {
+        true => format!("<= date_trunc('year', {Now} - interval '{period}')"),
+        false => format!("+ interval '{period}' <= {Now}"),
+    };
+    (step.rows == Rows::Expired && plan.takes_pages(step) && dataset.files.is_empty()).then(
         || {
             Statement(format!(
                 r"SELECT c.oid::regclass::text
@@ -25,8 +28,7 @@ WHERE inhparent = {} AND attname = {} AND relkind = 'r' AND pg_has_role(relowner
 AND NOT EXISTS (SELECT FROM pg_publication_tables
                 WHERE format('%I.%I', schemaname, tablename)::regclass IN (c.oid, inhparent))
 AND CASE WHEN atttypid IN ('timestamptz'::regtype, 'timestamp'::regtype, 'date'::regtype)
-         THEN substring(pg_get_expr(relpartbound, c.oid) FROM ' TO [(]''(.*)''[)]$')::timestamp
-              + interval '{period}' <= {Now} END",
+         THEN substring(pg_get_expr(relpartbound, c.oid) FROM ' TO [(]''(.*)''[)]$')::timestamp {is_past} END",
                 dataset.table.oid,
                 literal(clock)
             ))

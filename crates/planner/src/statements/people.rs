@@ -1,12 +1,18 @@
 //! Finding whom to tell. Each query takes canonical ids as `$1`, a text array.
 
-use lapse_events::SubjectKind::{Account, Workspace};
+use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_policy::Mail;
 
 use crate::model::{DatasetId, Model};
 use crate::sql::{Cond, ROW};
 
 const GIVEN: &str = "$1::text[]";
+/// Neither the account nor the workspace of the row `member` is going, and nobody has removed the one from the other.
+const IS_STAYING: &str = "workspace_id IS NOT NULL AND NOT EXISTS (
+    SELECT FROM lapse.subjects s WHERE s.state <> 'active' AND s.gone_at IS NULL AND (s.kind, s.id) IN (
+        ('account', member.account_id COLLATE \"C\"), ('workspace', member.workspace_id COLLATE \"C\")))
+    AND NOT EXISTS (SELECT FROM lapse.requests q WHERE q.state IN ('open', 'unconfirmed', 'deferred')
+        AND q.reach @> jsonb_build_object('reach', 'departure', 'account', member.account_id, 'workspace', member.workspace_id))";
 
 impl Model {
     /// Selects the id of every workspace that is not being erased.
@@ -23,16 +29,39 @@ impl Model {
 
     /// Selects the workspace and the account of each admin of these workspaces.
     pub fn admins_sql(&self) -> Option<String> {
-        let admin_if = self.members.as_ref()?.admin_if.as_ref()?;
-        self.memberships(Cond::written(Some(admin_if)))
+        self.memberships_of(Workspace, self.is_admin()?)
     }
 
     /// The same for each member.
     pub fn members_sql(&self) -> Option<String> {
-        self.memberships(Cond::TRUE)
+        self.memberships_of(Workspace, Cond::TRUE)
     }
 
-    fn memberships(&self, condition: Cond) -> Option<String> {
+    /// Selects the workspaces in which these accounts are admins, and are not about to leave.
+    pub fn administered_sql(&self) -> Option<String> {
+        let admins = self.memberships_of(Account, self.is_admin()?)?;
+        Some(format!("SELECT workspace_id FROM ({admins}) member WHERE {IS_STAYING}"))
+    }
+
+    /// Selects those of these workspaces in which members would stay, and no admin, if the account in `$2` left.
+    pub fn without_admin_sql(&self) -> Option<String> {
+        let staying = |members: String| {
+            format!(
+                "SELECT workspace_id FROM ({members}) member WHERE account_id <> $2 AND {IS_STAYING}"
+            )
+        };
+        Some(format!(
+            "{}\nEXCEPT\n{} ORDER BY 1",
+            staying(self.members_sql()?),
+            staying(self.admins_sql()?)
+        ))
+    }
+
+    fn is_admin(&self) -> Option<Cond> {
+        Some(Cond::written(Some(self.members.as_ref()?.admin_if.as_ref()?)))
+    }
+
+    fn memberships_of(&self, kind: SubjectKind, condition: Cond) -> Option<String> {
         let id = self.members.as_ref()?.dataset;
         Some(format!(
             "SELECT DISTINCT {} AS workspace_id, {} AS account_id FROM {} {ROW}\nWHERE {}",
@@ -40,7 +69,7 @@ impl Model {
             self.owner_id(Account, id, ROW)?,
             self[id].table.sql(),
             Cond::all([
-                self.belongs_to(Workspace, (id, ROW), GIVEN),
+                self.belongs_to(kind, (id, ROW), GIVEN),
                 condition,
                 self.is_former_member(ROW).not()
             ])

@@ -38,7 +38,9 @@ impl<'a> StepRows<'a> {
                 );
                 return due.into_iter().map(|due| due.and(is_loose.clone())).collect();
             }
-            Rows::Losing(link) => plan.deletion.rows_losing(link, periods).selections(ROW),
+            Rows::Losing(link) | Rows::Strays(link) => {
+                plan.deletion.rows_losing(link, periods).selections(ROW)
+            }
             Rows::Unflagged => holds.legal().covered(id).selections(ROW),
             _ => return vec![self.test()],
         };
@@ -55,7 +57,7 @@ impl<'a> StepRows<'a> {
             (Rows::Due | Rows::Knot | Rows::Shells, _) => {
                 plan.deletion.rows_of(id, periods).test_from_goals(ROW)
             }
-            (Rows::Losing(link), _) => {
+            (Rows::Losing(link) | Rows::Strays(link), _) => {
                 plan.deletion.rows_losing(link, periods).test_from_goals(ROW)
             }
             (Rows::Named | Rows::Leaving(_), Cause::Request { aim, ends_access }) => Cond::all([
@@ -152,7 +154,7 @@ pub(crate) fn is_pending(plan: &Plan, step: &Step) -> Cond {
         _ => plan.model[step.dataset].has_written(&step.assignments, ROW).not(),
     };
     match step.rows {
-        Rows::Expired | Rows::Due | Rows::Knot | Rows::Released => Cond::TRUE,
+        Rows::Expired | Rows::Due | Rows::Knot | Rows::Released | Rows::Strays(_) => Cond::TRUE,
         Rows::Losing(link) => {
             let is_foreign = plan.deletion.only_detaches(link, ROW);
             let is_own_step = step.action == Action::Anonymize || is_foreign == Cond::FALSE;

@@ -64,7 +64,8 @@ impl Bucket {
             let config = aws_sdk_s3::config::Builder::from(&config.load().await);
             Client::from_conf(config.force_path_style(is_elsewhere).build())
         };
-        self.client.get_or_init(connect).await
+        // On the heap, since the callers' futures would each have room for it.
+        self.client.get_or_init(|| Box::pin(connect())).await
     }
 
     /// A bucket whose versioning is suspended still has its old versions.

@@ -5,7 +5,7 @@ use lapse_events::incoming::MemberRemoved;
 use lapse_ledger::requests::{self, Reach};
 use lapse_ledger::subjects::{self, SubjectId};
 
-use super::{Context, subject};
+use super::{Context, last_admin, subject};
 use crate::failure::Outcome;
 use crate::notices::look_up;
 
@@ -20,6 +20,7 @@ pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcom
             .await?;
     }
 
+    last_admin::refuse_to_lose(tx, rulebook, &account, Some(&workspace)).await?;
     let policy = &rulebook.policy;
     if policy.members.as_ref().is_none_or(|members| members.dataset == policy.account.dataset) {
         // Here the account's own row is the membership, and is about to be disabled.

@@ -5,12 +5,15 @@ use lapse_events::SubjectKind;
 use lapse_ledger::subjects::{self, State, SubjectId, Wish};
 use lapse_ledger::taken;
 
-use super::Context;
 use super::subject::{accept_request, announce_deletion};
+use super::{Context, last_admin};
 use crate::failure::Outcome;
 
 pub(super) async fn handle(subject: SubjectId, mut context: Context<'_>) -> Outcome {
     let wish = Wish::Request { grace: context.rulebook.root(subject.kind)?.grace.to_string() };
+    if subject.kind == SubjectKind::Account {
+        last_admin::refuse_to_lose(context.tx, context.rulebook, &subject.id, None).await?;
+    }
     let record = accept_request(&mut context, &subject).await?;
     let Context { tx, rulebook, eraser, event, time, now } = context;
     let Some(record) = record else {

@@ -9,6 +9,7 @@ use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
 use super::schema::Migration::{DropForeignKeys, MovePrimaryKeys, NarrowIds};
 use super::schema::OnDelete::{Anonymize, Delete, Detach, Keep};
+use super::schema::Spelling::Plain;
 use super::schema::{
     ACCOUNTS, Event, History, Link, Migration, Row, SUBJECTS, Scope, Table, WORKSPACES, distance,
 };
@@ -76,6 +77,7 @@ fn tables() -> impl Strategy<Value = Vec<Table>> {
                     on_delete: Delete,
                     foreign_key: Some("CASCADE"),
                     is_typed: false,
+                    spelling: Plain,
                 }];
                 tables[ACCOUNTS] = Table { links, via: Some(0), ..Table::default() };
             }
@@ -97,6 +99,7 @@ fn tables() -> impl Strategy<Value = Vec<Table>> {
                         on_delete,
                         foreign_key: foreign_key.filter(|_| !is_typed),
                         is_typed,
+                        spelling: Plain,
                     }
                 };
                 let links: Vec<_> = links.into_iter().map(link).collect();
@@ -128,7 +131,7 @@ fn tables() -> impl Strategy<Value = Vec<Table>> {
                     anonymize_after,
                     floor,
                     immutable,
-                    has_flag: false,
+                    ..Table::default()
                 });
             }
             for (place, table) in tables.iter_mut().enumerate() {
@@ -165,6 +168,7 @@ fn rows(tables: Vec<Table>) -> impl Strategy<Value = Vec<Row>> {
                     clock: age.map(|age| 10 - age),
                     is_flagged: is_flagged && tables[table].has_flag,
                     is_anonymized: false,
+                    blob: None,
                 });
             }
         }

@@ -85,7 +85,8 @@ pub async fn check_files(world: &World, case: &Case, models: &[Model<'_>], when:
     let named = world
         .list(&Vec::from_iter((0..case.tables.len()).map(select)).join(" UNION SELECT "))
         .await;
-    let stored = world.files();
+    let stored =
+        Vec::from_iter(world.files().split_whitespace().filter(|key| !key.contains('.'))).join(" ");
     let [named, stored] =
         [&named, &stored].map(|keys| BTreeSet::from_iter(keys.split_whitespace()));
     assert_eq!(named.difference(&stored).next(), None, "{when}: a file was lost");

@@ -127,7 +127,7 @@ impl<'a> Model<'a> {
                 );
                 self.rows.insert(
                     place,
-                    Row { parents, is_flagged: false, has_file: false, ..row.clone() },
+                    Row { parents, is_flagged: false, has_file: false, blob: None, ..row.clone() },
                 );
                 new.push(place);
             }
@@ -190,7 +190,7 @@ impl<'a> Model<'a> {
             self.rows.remove(&row);
         } else {
             let shell = self.rows.get_mut(&row).unwrap();
-            (shell.is_anonymized, shell.has_file) = (true, false);
+            (shell.is_anonymized, shell.has_file, shell.blob) = (true, false, None);
         }
     }
 
@@ -257,8 +257,19 @@ impl<'a> Model<'a> {
     }
 
     fn is_past(&self, row: usize, period: Option<i64>) -> bool {
+        // Day 0 is the first of a leap year, and no clock is from before the year before.
+        let start = |clock| {
+            if !self.table(row).counts_from_year_end {
+                clock
+            } else if clock < 0 {
+                0
+            } else {
+                366
+            }
+        };
         self.rows[&row]
             .clock
+            .map(start)
             .zip(period)
             .is_some_and(|(clock, period)| clock + period <= self.today)
     }

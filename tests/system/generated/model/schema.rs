@@ -23,6 +23,18 @@ pub struct Link {
     pub foreign_key: Option<&'static str>,
     /// It is a link only in the rows whose `kind` is its place. The others have a decoy in its column.
     pub is_typed: bool,
+    pub spelling: Spelling,
+}
+
+/// How the schema and the policy have a link. It must make no difference.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Spelling {
+    Plain,
+    /// As two links, for the odd rows and the even ones.
+    Halves,
+    /// In an array, or in a list in JSON, beside an id that has to stay there.
+    Array,
+    Json,
 }
 
 impl Link {
@@ -45,6 +57,11 @@ pub struct Table {
     pub has_flag: bool,
     pub is_credential: bool,
     pub has_files: bool,
+    pub counts_from_year_end: bool,
+    /// Its rows own blobs, which are in no `Table`.
+    pub has_blobs: bool,
+    /// A trigger copies each row that goes or changes.
+    pub has_history: bool,
 }
 
 /// How many links lead from the table to the accounts, or to the workspaces, if any do.
@@ -70,6 +87,7 @@ pub struct Row {
     pub is_flagged: bool,
     pub is_anonymized: bool,
     pub has_file: bool,
+    pub blob: Option<usize>,
 }
 
 /// A row, and perhaps only its rows in one table.

@@ -27,14 +27,15 @@ pub fn tables(case: &Case) -> String {
     for (name, table) in case.tables.iter().enumerate() {
         sql += &format!(
             "CREATE TABLE t{name} (id bigint PRIMARY KEY, clock timestamptz, flag boolean, note text,
-                                   created_at timestamptz, kind int, file text); CREATE INDEX ON t{name} (file);"
+                                   created_at timestamptz, kind int, file text, blob bigint, is_odd boolean); CREATE INDEX ON t{name} (file);"
         );
         for (place, link) in table.links.iter().enumerate() {
             let key = link
                 .foreign_key
                 .map(|action| format!("REFERENCES t{} ON DELETE {action}", link.to));
             sql += &format!(
-                "ALTER TABLE t{name} ADD l{place} bigint {}; CREATE INDEX ON t{name} (l{place});",
+                "ALTER TABLE t{name} ADD l{place} {} {}; CREATE INDEX ON t{name} (l{place});",
+                link.spelling.column_type(),
                 key.unwrap_or_default()
             );
         }
@@ -59,14 +60,15 @@ pub fn insert(
         let link = &case.tables[row.table].links[index];
         let decoy = case.histories[history].rows.iter().position(|row| row.table == link.to);
         let value = if link.is_typed && row.kind != index { decoy } else { *parent };
-        value.map_or(", NULL".to_owned(), |row| format!(", {}", id(history, row)))
+        format!(", {}", link.spelling.value(value.map(|row| id(history, row))))
     };
     let (own, clock) = (id(history, place), row.clock.map_or("NULL".to_owned(), day));
     let file = if row.has_file { format!("'{own}'") } else { "NULL".to_owned() };
     let links: String = row.parents.iter().enumerate().map(link).collect();
+    let blob = row.blob.map_or("NULL".to_owned(), |blob| id(history, blob).to_string());
     let Row { table, is_flagged, kind, .. } = row;
     format!(
-        "INSERT INTO t{table} VALUES ({own}, {clock}, {is_flagged}, '{note}', '{created}-01-01', {kind}, {file}{links});"
+        "INSERT INTO t{table} VALUES ({own}, {clock}, {is_flagged}, '{note}', '{created}-01-01', {kind}, {file}, {blob}, {own} % 2 = 1{links});"
     )
 }
 
@@ -95,6 +97,7 @@ pub fn migration(tables: &[Table], migration: Migration) -> String {
                 .map(|place| format!("DROP CONSTRAINT IF EXISTS t{name}_l{place}_fkey"))
                 .collect(),
             Migration::NarrowIds => links
+                .filter(|place| !table.links[*place].spelling.is_list())
                 .map(|place| format!("ALTER l{place} TYPE int"))
                 .chain(["ALTER id TYPE int".to_owned()])
                 .collect(),
@@ -129,11 +132,16 @@ pub fn policy(tables: &[Table], names_keys: bool) -> String {
         for (place, link) in table.links.iter().enumerate() {
             let on_delete = format!("{:?}", link.on_delete).to_lowercase();
             let when = if link.is_typed { format!(", when.kind = {place}") } else { String::new() };
-            toml += &format!(
-                "{{ column = 'l{place}', to = 't{}', on_delete = '{on_delete}'{when} }},",
-                link.to
-            );
+            for more in link.spelling.keys() {
+                toml += &format!(
+                    "{{ column = 'l{place}', to = 't{}', on_delete = '{on_delete}'{when}{more} }},",
+                    link.to
+                );
+            }
         }
+        toml.extend(table.has_blobs.then_some(
+            "{ column = 'blob', to = 'blobs', on_delete = 'keep', owns_parent = true }",
+        ));
         let period = |key, days: Option<i64>| days.map(|days| format!("{key} = '{days}d'"));
         let lines = [
             Some("]".to_owned()),
@@ -149,6 +157,7 @@ pub fn policy(tables: &[Table], names_keys: bool) -> String {
             table.is_credential.then(|| "revoke = true".to_owned()),
             table.has_files.then(|| "files = ['file']".to_owned()),
             table.immutable.then(|| "immutable = true".to_owned()),
+            table.counts_from_year_end.then(|| "counts_from = 'year_end'".to_owned()),
             (name > ACCOUNTS && !table.immutable)
                 .then(|| "deletable_by = ['super_admin']".to_owned()),
         ];
@@ -213,18 +222,19 @@ pub fn event(place: usize, history: &History, event: &Event) -> Value {
     }
 }
 
-/// A row is like `104:note:file:102:-`, with its links, and an erased subject like `102:erased`. One whose
+/// A row is like `104:note:file:blob:102:-`, with its links, and an erased subject like `102:erased`. One whose
 /// files are all that a hold keeps counts as erased here.
 pub fn state_query(tables: &[Table]) -> String {
     let select = |(name, table): (usize, &Table)| {
         let links = table.links.iter().enumerate().map(|(place, link)| {
             format!(
-                ", coalesce(CASE WHEN kind = {place} OR {} THEN l{place}::text END, '-')",
-                !link.is_typed
+                ", coalesce(CASE WHEN kind = {place} OR {} THEN {} END, '-')",
+                !link.is_typed,
+                link.spelling.read(&format!("l{place}"))
             )
         });
         format!(
-            "concat_ws(':', id, coalesce(left(note, 4), '-'), coalesce(file, '-'){}) FROM t{name} UNION ALL SELECT ",
+            "concat_ws(':', id, coalesce(left(note, 4), '-'), coalesce(file, '-'), coalesce(blob::text, '-'){}) FROM t{name} UNION ALL SELECT ",
             links.collect::<String>()
         )
     };
@@ -244,8 +254,9 @@ pub fn expected(models: &[Model]) -> State {
                 name(&row.has_file.then_some(place)),
             );
             state.insert(format!(
-                "{}:{note}{file}{}",
+                "{}:{note}{file}{}{}",
                 id(history, place),
+                name(&row.blob),
                 row.parents.iter().map(name).collect::<String>()
             ));
         }

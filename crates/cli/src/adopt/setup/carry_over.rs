@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use lapse_events::SubjectKind;
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::{self, SubjectId};
-use lapse_ledger::{Tx, heirs, policies, renames, settings};
+use lapse_ledger::{Tx, heirs, loose_ends, policies, renames, settings};
 use lapse_planner::statements::adopt_shells;
 use lapse_policy::{KeyPath, Problem};
 use lapse_rulebook::{Rulebook, Values, stored_inferences};
@@ -89,6 +89,23 @@ pub(super) async fn to(
                 let fix = "send each `retention.changed` again with the new id, and then give --forget-lost-settings";
                 problems.push(Problem::error(at, message).fix(fix));
             }
+        }
+    }
+    for (name, link) in loose_ends::kinds(tx).await? {
+        let is_known = |(old, renamed): &(String, String)| {
+            *old == name
+                && !before.changes_ids(old, &after, renamed)
+                && new.model().is_ok_and(|model| model.knows_loose_end(renamed, &link))
+        };
+        if !successors.iter().any(is_known) {
+            let count = loose_ends::forget(tx, &name, &link).await?;
+            let message = format!(
+                "up to {count} row(s) of `{name}` were waiting to go with rows that have gone, and can no longer be found"
+            );
+            problems.push(
+                Problem::warning(KeyPath::dataset(&name), message)
+                    .fix("see to those that nothing points at, or that have no parent"),
+            );
         }
     }
     let renamed = Vec::from_iter(successors.into_iter().filter(|(name, renamed)| name != renamed));

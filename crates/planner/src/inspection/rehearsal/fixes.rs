@@ -2,14 +2,14 @@
 
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_policy::quoting::{columns, key, quoted};
-use lapse_policy::{Columns, Link as Declared, OnDelete, printable};
+use lapse_policy::{Columns, Link as Declared, LinkExtras, OnDelete, printable};
 
 use super::script::Script;
 use super::sharing::Sharing;
-use crate::model::{DatasetId, Link, LinkId};
+use crate::model::{DatasetId, LinkId, Pair};
 use crate::plan::{Action, Rows, Step};
 use crate::schema::guesses::{Role, has_records};
-use crate::schema::{Quirk, Table, placeholder};
+use crate::schema::{Table, minds_null, placeholder};
 
 /// How a row with a value of the subject's came to be left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -98,6 +98,7 @@ impl Script<'_> {
             _ => deletion.passes_down(link) && deletion.reaches(model[link].parent),
         };
         let lines = match step.rows {
+            Rows::Strays(_) => vec![comment("Add a link whose `when` covers these rows.")],
             Rows::Shells => {
                 vec![comment("Give the columns in `anonymize` values that the table takes.")]
             }
@@ -130,21 +131,26 @@ impl Script<'_> {
         let (model, top) = (self.model, &self.model[self.plan.deletion.top]);
         let link =
             |column: &str, to: &str| Declared::plain(vec![column.to_owned()], to, OnDelete::Delete);
-        let pointer = model
+        let mut pointers = model
             .root(Account)
             .into_iter()
             .chain([self.plan.deletion.top])
-            .flat_map(|root| model.links_of(root));
-        let is_pointer =
-            |link: &&Link| Some(link.parent) == id && model[link.parent].kind.is_none();
-        let reversed = pointer.into_iter().find(is_pointer).map(|pointer| Declared {
-            references: Some(Columns(pointer.columns().into_iter().map(str::to_owned).collect())),
-            ..Declared::plain(
-                pointer.pairs.iter().map(|pair| pair.parent.name.clone()).collect(),
-                &model[pointer.child].name,
-                OnDelete::Delete,
-            )
-        });
+            .flat_map(|root| &model[root].links);
+        let is_pointer = |link: &&LinkId| {
+            Some(model[**link].parent) == id && model[model[**link].parent].kind.is_none()
+        };
+        if let Some(&pointer) = pointers.find(is_pointer).filter(|link| !model[**link].owns_parent)
+        {
+            let owner = model[pointer].child;
+            return self.section(
+                owner,
+                self.changed_links(
+                    owner,
+                    |link, _, extras| extras.owns_parent |= link == pointer,
+                    None,
+                ),
+            );
+        }
         let by_id = || {
             let is_owner = |name: &&String| Role::of(name, &top.table).owns();
             let unlinked = model
@@ -167,10 +173,8 @@ impl Script<'_> {
                 },
             })
         };
-        let Some(mut new) = reversed
-            .or_else(by_id)
-            .or_else(by_clue)
-            .filter(|_| id.is_none_or(|id| model[id].kind.is_none()))
+        let Some(mut new) =
+            by_id().or_else(by_clue).filter(|_| id.is_none_or(|id| model[id].kind.is_none()))
         else {
             return vec![comment(
                 "No link can find these rows. Have the application remove the value, or let the rows expire.",
@@ -180,7 +184,10 @@ impl Script<'_> {
             comment("Make sure that every row that the new link finds is the subject's own.");
         let Some(id) = id else {
             let heading = format!("[datasets.{}]", key(&table.name));
-            let lines = [format!("table = {}", quoted(&table.label())), format!("links = [{new}]")];
+            let lines = [
+                format!("table = {}", quoted(&table.label())),
+                format!("links = [{}]", added(&new)),
+            ];
             return [comment("Take the table out of `ignore`."), caution, heading]
                 .into_iter()
                 .chain(lines)
@@ -226,13 +233,10 @@ impl Script<'_> {
 
     fn sparing(&self, id: LinkId) -> OnDelete {
         let (link, model) = (&self.model[id], self.model);
-        let is_needed = |quirk: &Quirk| matches!(quirk, Quirk::MindsNull(_, names) if link.columns().iter().any(|own| names.iter().any(|name| name == own)));
+        let is_needed = |pair: &Pair| minds_null(&model[link.child].quirks, &pair.child.name);
         // Detached, the row would be in no workspace.
         let is_its_way = model[link.child].owner_links(Workspace).contains(&id);
-        if is_its_way
-            || model.clearing(id).is_empty()
-            || model[link.child].quirks.iter().any(is_needed)
-        {
+        if is_its_way || model.clearing(id).is_empty() || link.pairs.iter().any(is_needed) {
             OnDelete::Keep
         } else {
             OnDelete::Detach
@@ -246,21 +250,37 @@ impl Script<'_> {
         change: impl Fn(LinkId) -> Option<OnDelete>,
         new: Option<Declared>,
     ) -> Vec<String> {
+        self.changed_links(
+            id,
+            |link, declared, _| declared.on_delete = change(link).unwrap_or(declared.on_delete),
+            new,
+        )
+    }
+
+    fn changed_links(
+        &self,
+        id: DatasetId,
+        change: impl Fn(LinkId, &mut Declared, &mut LinkExtras),
+        new: Option<Declared>,
+    ) -> Vec<String> {
         let (dataset, mut lines) = (&self.model[id], vec!["links = [".to_owned()]);
         let mut is_changed = new.is_some();
         for (link, declared) in dataset.links.iter().zip(&self.policy.datasets[&dataset.name].links)
         {
-            let on_delete = change(*link).filter(|how| *how != declared.on_delete);
-            is_changed |= on_delete.is_some();
-            let written =
-                Declared { on_delete: on_delete.unwrap_or(declared.on_delete), ..declared.clone() };
-            lines.push(format!(
-                "  {written},{}",
-                if on_delete.is_some() { "  # changed" } else { "" }
-            ));
+            let (mut written, mut extras) = (
+                declared.clone(),
+                LinkExtras::new(self.model[*link].owns_parent, self.model[*link].is_optional),
+            );
+            let old = written.text(extras);
+            change(*link, &mut written, &mut extras);
+            let text = written.text(extras);
+            is_changed |= text != old;
+            lines.push(format!("  {text},{}", if text != old { "  # changed" } else { "" }));
         }
         lines.extend(
-            new.map(|link| format!("  {link},  # new")).into_iter().chain(["]".to_owned()]),
+            new.map(|link| format!("  {},  # new", added(&link)))
+                .into_iter()
+                .chain(["]".to_owned()]),
         );
         if is_changed { lines } else { Vec::new() }
     }
@@ -272,6 +292,11 @@ impl Script<'_> {
             .then(|| format!("[datasets.{}]", key(&self.model[id].name)));
         heading.into_iter().chain(lines).collect()
     }
+}
+
+/// Most addresses in a table are those of nobody with an account.
+fn added(link: &Declared) -> String {
+    link.text(LinkExtras::new(false, link.ignore_case))
 }
 
 fn comment(text: &str) -> String {

@@ -43,10 +43,10 @@ impl<'a> Script<'a> {
     pub fn standing(&self, oid: u32, table: &str) -> Statement {
         let (model, deletion) = (self.model, &self.plan.deletion);
         let shapes = Shapes::Known([(deletion.top, None)].into());
-        let reason = model.stored_in(oid).map(|id| {
+        let reason = model.stored_in(oid).zip(self.subjects()).map(|(id, kind)| {
             format!(
                 "CASE WHEN {} THEN {} END",
-                model.in_scope(id, &shapes).test(ROW),
+                model.in_scope(id, kind, (&shapes, self.holds)).test(ROW),
                 model.why_left(id, deletion, self.holds)
             )
         });

@@ -23,8 +23,15 @@ impl Script<'_> {
     /// For each dataset that could have some.
     pub fn sharings(&self) -> Vec<Sharing> {
         let (model, deletion, periods) = (self.model, &self.plan.deletion, &self.holds.periods);
+        let reached = model.full_reach(deletion.top, deletion.cause.subjects());
         let sharing = |id: DatasetId| {
-            let (dataset, selections) = (&model[id], deletion.rows_of(id, periods).selections(ROW));
+            let (dataset, later) = (&model[id], deletion.follow_ups(id));
+            let selections = Vec::from_iter(
+                later
+                    .iter()
+                    .chain([deletion])
+                    .flat_map(|deletion| deletion.rows_of(id, periods).selections(ROW)),
+            );
             let is_shared = Some(self.is_shared(id))
                 .filter(|test| *test != Cond::FALSE && !selections.is_empty())?;
             let ways = dataset.links.iter().copied().filter(|link| {
@@ -40,18 +47,14 @@ impl Script<'_> {
             let due = Vec::from_iter(selections.into_iter().map(|rows| select(dataset, rows)))
                 .join("\nUNION\n");
             let sql = format!(
-                "SELECT count(*), ARRAY[{}] FROM {} {ROW}\nWHERE {}",
+                "SELECT count(*), ARRAY[{}]::boolean[] FROM {} {ROW}\nWHERE {}",
                 Vec::from_iter(ways.iter().map(goes_by)).join(", "),
                 dataset.table.sql(),
                 Cond::all([is_among(&due), is_shared, self.holds.cover(id, ROW).not()])
             );
             Some(Sharing { dataset: dataset.name.clone(), sql: Statement(sql), id, ways })
         };
-        model
-            .ids()
-            .filter(|id| deletion.reaches(*id) && *id != deletion.top)
-            .filter_map(sharing)
-            .collect()
+        model.ids().filter(|id| reached[id.0] && *id != deletion.top).filter_map(sharing).collect()
     }
 
     fn is_shared(&self, id: DatasetId) -> Cond {
@@ -141,7 +144,9 @@ impl Script<'_> {
             model.links_of(id).filter(|link| via.is_some_and(|via| via.0 == link.columns())),
         );
         let is_chosen = Cond::any(chosen.iter().map(|link| link.is_set(ROW)));
-        match by_any == Cond::FALSE || dataset.links.len() == 1 && direct.len() == 1 {
+        match by_any == Cond::FALSE
+            || dataset.links.len() == 1 && direct.len() == 1 && !model.is_owned(id)
+        {
             true => Cond::FALSE,
             false => Cond::any(
                 chosen.iter().map(|link| claim(link)).chain([is_chosen.not().and(by_any)]),

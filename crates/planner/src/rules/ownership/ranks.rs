@@ -17,6 +17,7 @@ pub(crate) fn find_chains(model: &mut Model, policy: &Policy) {
         // What is in a workspace doesn't become the property of whoever founded it.
         let owns = |link: LinkId| {
             model[link].on_delete.owns()
+                && model[link].element.is_none()
                 && model[model[link].child].kind != Some(SubjectKind::Workspace)
         };
         let nearest = first_links(root.0, |parent| {

@@ -28,12 +28,17 @@ pub(crate) fn id_stem(name: &str) -> Option<Vec<String>> {
     (!words.is_empty()).then_some(words)
 }
 
-/// The column that says which table's id this one has: Rails' and Laravel's `NAME_type`, or Django's content type.
+/// The column that says which table's id this one has: Rails' and Laravel's `NAME_type`, Django's content type, or a
+/// history's `table_name`.
 pub(crate) fn type_beside<'t>(table: &'t Table, column: &str) -> Option<&'t Column> {
     let stem = id_stem(column)?;
     table.columns.iter().find(|other| match words(&other.name).strip_prefix(&stem[..]) {
         Some([word]) => is_one_of(word, "type kind class model table"),
-        _ => stem == ["object"] && words(&other.name).concat() == "contenttypeid",
+        _ => match &*words(&other.name).concat() {
+            "contenttypeid" => stem == ["object"],
+            "tablename" => is_one_of(&stem.concat(), "row record entity object"),
+            _ => false,
+        },
     })
 }
 

@@ -41,6 +41,11 @@ impl Model<'_> {
         self.holds().count() + self.orders().count() > 0
     }
 
+    pub fn has_kept_anything(&self) -> bool {
+        self.events().any(|event| matches!(event, Event::Hold { .. } | Event::Order { .. }))
+            || self.rows.values().any(|row| row.is_flagged)
+    }
+
     /// An order to delete has to name the row, or all of its accounts, or all of its workspaces.
     pub(super) fn is_past_order(&self, row: usize, by_tenants: bool) -> bool {
         let is_ordered = |start: usize, narrowed_to: Option<usize>| {

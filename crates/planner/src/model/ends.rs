@@ -1,0 +1,235 @@
+//! *Loose ends*: rows that may be due, and that no link leads to any more. `lapse.loose_ends` remembers them.
+
+use lapse_policy::OnDelete;
+
+use super::dataset::{DatasetId, LinkId};
+use super::graph::Model;
+use super::key::IdValue;
+use super::link::{Link, Pair};
+use crate::schema::{Column, Kind, Quirk};
+use crate::sql::{Cond, Row, literal};
+
+/// An entry of that table.
+pub(crate) const END: Row = Row::Named("loose");
+
+/// One kind of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum End {
+    /// A row that has lost an owner.
+    Parent(DatasetId),
+    /// What a trigger wrote, with this link, about a row that Lapse deleted or changed.
+    History(LinkId),
+}
+
+impl Model {
+    pub fn may_have_loose_ends(&self) -> bool {
+        self.ids().any(|id| !self.ends_in(id).is_empty())
+    }
+
+    /// Whether the ledger's entries with this dataset and link still mean something.
+    pub fn knows_loose_end(&self, dataset: &str, link: &str) -> bool {
+        self.end_named(dataset, link).is_some()
+    }
+
+    pub(crate) fn end_named(&self, dataset: &str, link: &str) -> Option<End> {
+        self.ends_in(self.named(dataset)?).into_iter().find(|end| self.link_name(*end) == link)
+    }
+
+    pub(crate) fn ends_in(&self, id: DatasetId) -> Vec<End> {
+        let history = self[id]
+            .links
+            .iter()
+            .filter(|link| self.may_be_history(**link))
+            .map(|link| End::History(*link));
+        self.is_owned(id).then_some(End::Parent(id)).into_iter().chain(history).collect()
+    }
+
+    pub(crate) fn is_owned(&self, id: DatasetId) -> bool {
+        self.links_into(id).any(|link| link.owns_parent)
+    }
+
+    /// Whether a hold that reaches the parent from its owners reaches the child too. It does the parent's own parts, and
+    /// not the rows that share it.
+    pub(crate) fn goes_by_owners(&self, link: &Link) -> bool {
+        link.on_delete == OnDelete::Delete && !link.owns_parent || !self.is_owned(link.parent)
+    }
+
+    pub(crate) fn owned(&self) -> impl Iterator<Item = DatasetId> {
+        self.ids().filter(|id| self.is_owned(*id))
+    }
+
+    pub(crate) fn owning_links(&self, id: DatasetId) -> Vec<LinkId> {
+        self[id].children.iter().copied().filter(|link| self[*link].owns_parent).collect()
+    }
+
+    /// The links by which a row keeps an owned parent whole: those of its owners, and of rows that need it.
+    pub(crate) fn claims_on(&self, id: DatasetId) -> Vec<LinkId> {
+        let claims = |link: &Link| link.owns_parent || link.on_delete == OnDelete::Keep;
+        self[id].children.iter().copied().filter(|link| claims(&self[*link])).collect()
+    }
+
+    fn may_be_history(&self, link: LinkId) -> bool {
+        self.is_history_of(link, true) || self.is_history_of(link, false)
+    }
+
+    /// Whether a trigger could write children by this link that have to go, when Lapse deletes or else changes the parent.
+    pub(crate) fn is_history_of(&self, id: LinkId, is_deleted: bool) -> bool {
+        let (link, parent, child) = (&self[id], &self[self[id].parent], &self[self[id].child]);
+        let has_hook = match is_deleted {
+            true => {
+                !parent.table.delete_hooks.is_empty()
+                    && !link.is_enforced
+                    && link.on_delete != OnDelete::Keep
+            }
+            false => {
+                link.on_delete == OnDelete::Delete
+                    && parent.quirks.iter().any(|quirk| matches!(quirk, Quirk::UpdateHook(..)))
+            }
+        };
+        has_hook && !child.immutable && child.kind.is_none() && link.element.is_none()
+    }
+
+    pub(crate) fn dataset_of(&self, end: End) -> DatasetId {
+        match end {
+            End::Parent(id) => id,
+            End::History(link) => self[link].child,
+        }
+    }
+
+    /// It has no dataset's name, since those can change.
+    fn link_name(&self, end: End) -> String {
+        let End::History(link) = end else { return String::new() };
+        let pairs = self[link].pairs.iter().map(|pair| {
+            (&pair.child.name, pair.path.as_ref().map(|path| &path.0), &pair.parent.name)
+        });
+        let when = self[link].when.iter().map(|rule| (&rule.column.name, rule.constant()));
+        serde_json::json!([
+            Vec::from_iter(pairs),
+            Vec::from_iter(when),
+            self[self[link].parent].table.name
+        ])
+        .to_string()
+    }
+
+    /// The entry's first two columns.
+    pub(crate) fn place_of_end(&self, end: End) -> String {
+        format!("{}, {}", literal(&self[self.dataset_of(end)].name), literal(&self.link_name(end)))
+    }
+
+    pub(crate) fn is_entry_of(&self, end: End) -> Cond {
+        Cond::Sql(format!("({END}.dataset, {END}.link) = ({})", self.place_of_end(end)))
+    }
+
+    /// The entry's key, read from the parent.
+    pub(crate) fn key_of_end(&self, end: End, parent: Row) -> String {
+        let values = match end {
+            End::Parent(_) => self.values_of(end, parent),
+            End::History(link) => {
+                let value = |pair: &Pair| {
+                    self.digest(link, pair, &parent.column(&pair.parent.name))
+                        .unwrap_or_else(|| own_value(&pair.parent, parent))
+                };
+                self[link].pairs.iter().map(value).collect()
+            }
+        };
+        texts(&values)
+    }
+
+    /// Whether the entry [`END`] has the row's key, in a way that an index on either side can serve.
+    pub(crate) fn is_entry_for(&self, end: End, row: Row) -> Cond {
+        let (values, is_entry) = (self.values_of(end, row), self.is_entry_of(end));
+        // The CASE keeps the cast away from the keys of other datasets.
+        let equal = values.iter().zip(1..).map(|(value, place)| {
+            value.test(&format!(
+                "= {}",
+                value.cast(&format!("(CASE WHEN {is_entry} THEN {END}.key[{place}] END)"))
+            ))
+        });
+        let as_text = (!values.iter().any(IdValue::is_loose))
+            .then(|| Cond::Sql(format!("{END}.key = {}", texts(&values))));
+        let applies =
+            if let End::History(link) = end { self[link].applies(row) } else { Cond::TRUE };
+        Cond::all([is_entry.clone(), Cond::all(equal), Cond::all(as_text), applies])
+    }
+
+    /// Each is a way for an entry to stand for the row: what the entry must meet, and what the row must.
+    pub(crate) fn ways_to_be_loose(&self, end: End, row: Row) -> Vec<(Cond, Cond)> {
+        let is_entry = self.is_entry_for(end, row);
+        let End::History(link) = end else {
+            return vec![(
+                is_entry,
+                self.has_child(&self.owning_links(self.dataset_of(end)), row).not(),
+            )];
+        };
+        let has_parent = Cond::exists(
+            &self[self[link].parent].table.sql(),
+            row.next(),
+            self[link].joins(row, row.next()),
+        );
+        let ways = [
+            (true, format!("{END}.written IS NULL"), has_parent.not()),
+            (false, format!("{END}.written = {row}.xmin"), Cond::TRUE),
+        ];
+        let ways =
+            ways.into_iter().filter(|(is_deleted, ..)| self.is_history_of(link, *is_deleted));
+        ways.map(|(_, entry, own)| (is_entry.clone().and(Cond::Sql(entry)), own)).collect()
+    }
+
+    /// Alternatives that say: an entry that passes the test stands for the row.
+    pub(crate) fn is_loose(&self, end: End, row: Row, test: &Cond) -> Vec<Cond> {
+        let ways = self.ways_to_be_loose(end, row).into_iter();
+        ways.map(|(entry, own)| {
+            Cond::exists("lapse.loose_ends", END, entry.and(test.clone())).and(own)
+        })
+        .collect()
+    }
+
+    /// A text array of the names in the lineages of the entries that stand for the row.
+    pub(crate) fn former_lineage(&self, end: End, row: Row) -> String {
+        let is_its = Cond::any(
+            self.ways_to_be_loose(end, row).into_iter().map(|(entry, own)| entry.and(own)),
+        );
+        format!("ARRAY(SELECT unnest({END}.lineage) FROM lapse.loose_ends {END} WHERE {is_its})")
+    }
+
+    /// What the loose row has of the entry's key.
+    fn values_of(&self, end: End, row: Row) -> Vec<IdValue> {
+        match end {
+            End::Parent(id) => self[id].key.iter().map(|column| own_value(column, row)).collect(),
+            End::History(link) => {
+                let value = |pair: &Pair| {
+                    self.digest(link, pair, &pair.read(row))
+                        .unwrap_or_else(|| pair.child_value(row))
+                };
+                self[link].pairs.iter().map(value).collect()
+            }
+        }
+    }
+
+    /// The ledger keeps ids, and no other values. `None` if the pair is of an id.
+    fn digest(&self, link: LinkId, pair: &Pair, value: &str) -> Option<IdValue> {
+        let (link, parent) = (&self[link], &self[self[link].parent]);
+        let is_key = parent.key.iter().any(|key| key.name == pair.parent.name);
+        let is_caseless =
+            |column: &Column| matches!(column.kind(), Kind::Uuid | Kind::CaselessText);
+        let fold = if link.ignore_case || is_caseless(&pair.parent) || is_caseless(&pair.child) {
+            "lower"
+        } else {
+            ""
+        };
+        (!is_key || link.ignore_case)
+            .then(|| IdValue::of_text(format!("md5({fold}({value}::text))")))
+    }
+}
+
+fn own_value(column: &Column, row: Row) -> IdValue {
+    IdValue::new(row.column(&column.name), column, column)
+}
+
+fn texts(values: &[IdValue]) -> String {
+    format!(
+        "ARRAY[{}]",
+        Vec::from_iter(values.iter().map(|value| format!("({}) COLLATE \"default\"", value.text)))
+            .join(", ")
+    )
+}

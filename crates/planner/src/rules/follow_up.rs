@@ -1,0 +1,184 @@
+//! Which loose ends go, and whose they were. What is below them goes as in any deletion.
+
+use lapse_policy::OnDelete;
+
+use super::claimant::Claimant;
+use super::deletion::{Cause, Deletion, Origin};
+use super::periods::Periods;
+use crate::model::{DatasetId, End, LinkId, Model};
+use crate::sql::{Cond, Row, literal};
+
+impl Model {
+    /// Whether a shell can be left pointing by this link at a parent that it owns.
+    pub(crate) fn may_tie_shell(&self, link: LinkId) -> bool {
+        self[link].owns_parent
+            && self.may_stay()[self[link].child.0]
+            && !self.is_cleared_in_shell(link)
+    }
+}
+
+impl<'a> Deletion<'a> {
+    pub(crate) fn of_loose_ends(model: &'a Model, top: DatasetId, claimant: Claimant) -> Self {
+        let origin = claimant.subjects().and_then(|kind| {
+            // A subject whose row has just gone may have an heir already.
+            let cause = if claimant == Claimant::Erasure(kind) {
+                Cause::Sweep(kind)
+            } else {
+                Cause::Erasure(kind)
+            };
+            Some(Origin { top: model.root(kind)?, cause, is_foreseen: false, passed: Vec::new() })
+        });
+        Self::after(model, top, Some(claimant), origin)
+    }
+
+    fn after(
+        model: &'a Model,
+        top: DatasetId,
+        claimant: Option<Claimant>,
+        origin: Option<Origin>,
+    ) -> Self {
+        let mut deletion = Self::new(model, top, Cause::LooseEnds(claimant));
+        deletion.origin = origin;
+        deletion
+    }
+
+    /// The deletions that will follow from this one, and could reach the dataset.
+    pub(crate) fn follow_ups(&self, id: DatasetId) -> Vec<Self> {
+        let origin =
+            Origin { top: self.top, cause: self.cause, is_foreseen: true, passed: Vec::new() };
+        self.onward(&origin, self.cause.subjects().map(Claimant::Rehearsal), id)
+    }
+
+    /// Whether the row goes by this deletion, or by one that follows from it.
+    pub(crate) fn takes_in_the_end(&self, id: DatasetId, periods: &Periods, row: Row) -> Cond {
+        let later = self.follow_ups(id);
+        Cond::any(
+            later
+                .iter()
+                .chain([self])
+                .map(|deletion| deletion.rows_of(id, periods).test_from_goals(row)),
+        )
+    }
+
+    fn onward(&self, origin: &Origin, claimant: Option<Claimant>, id: DatasetId) -> Vec<Self> {
+        let model = self.model;
+        let is_new =
+            |top: &DatasetId| !origin.passed.contains(top) && model.reach(*top, None)[id.0];
+        let mut tops = model.owned().filter(is_new).peekable();
+        let reached = tops
+            .peek()
+            .map(|_| model.full_reach(origin.top, origin.cause.subjects()))
+            .unwrap_or_default();
+        tops.filter(|top| reached[top.0])
+            .map(|top| Self::after(model, top, claimant, Some(origin.clone())))
+            .collect()
+    }
+
+    /// The links by which owners that are still there may count as gone, each with the deletions that take them.
+    fn departing_owners(&self) -> Vec<(LinkId, Vec<Self>)> {
+        let (Some(origin), Cause::LooseEnds(claimant)) = (&self.origin, self.cause) else {
+            return Vec::new();
+        };
+        let further =
+            Origin { passed: [&origin.passed[..], &[self.top]].concat(), ..origin.clone() };
+        let links = self.model.owning_links(self.top).into_iter();
+        let with_deletions = |link: LinkId| {
+            let mut deletions = self.onward(&further, claimant, self.model[link].child);
+            deletions.push(Self::new(self.model, origin.top, origin.cause));
+            (link, deletions)
+        };
+        links
+            .filter(|link| origin.is_foreseen || self.model.may_tie_shell(*link))
+            .map(with_deletions)
+            .collect()
+    }
+
+    fn claims(&self) -> Cond {
+        match self.cause {
+            Cause::LooseEnds(Some(claimant)) => claimant.claims(self.model),
+            _ => Cond::FALSE,
+        }
+    }
+
+    /// The rows at the top that go, as alternatives.
+    pub(super) fn loose_ends(&self, periods: &Periods, row: Row) -> Vec<Cond> {
+        let (model, claims) = (self.model, self.claims());
+        let of_kind =
+            |end: End| match end {
+                End::History(link) if model[link].on_delete == OnDelete::Delete => {
+                    model.is_loose(end, row, &claims)
+                }
+                End::History(_) => Vec::new(),
+                End::Parent(_) => {
+                    let (owners, below) = (self.departing_owners(), row.next());
+                    let is_unclaimed = self.is_claimed(&owners, periods, row).not();
+                    let mut ways = model.is_loose(end, row, &claims);
+                    for (link, deletions) in &owners {
+                        let (link, table) = (&model[*link], model[model[*link].child].table.sql());
+                        let going = deletions.iter().flat_map(|deletion| {
+                            deletion.rows_of(link.child, periods).selections(below)
+                        });
+                        ways.extend(going.map(|goes| {
+                            Cond::exists(&table, below, link.joins(below, row).and(goes))
+                        }));
+                    }
+                    if self.origin.as_ref().is_some_and(|origin| origin.is_foreseen) {
+                        ways = vec![Cond::any(ways)];
+                    }
+                    ways.into_iter().map(|way| way.and(is_unclaimed.clone())).collect()
+                }
+            };
+        model.ends_in(self.top).into_iter().flat_map(of_kind).collect()
+    }
+
+    /// Whether a row that stays whole points at the owned parent.
+    fn is_claimed(&self, owners: &[(LinkId, Vec<Self>)], periods: &Periods, row: Row) -> Cond {
+        let (model, below) = (self.model, row.next());
+        let is_recorded = matches!(self.cause, Cause::LooseEnds(Some(Claimant::Erasure(_))));
+        Cond::any(model.claims_on(self.top).into_iter().map(|id| {
+            let (link, child) = (&model[id], &model[model[id].child]);
+            let deletions =
+                owners.iter().filter(|(own, _)| *own == id).flat_map(|(_, deletions)| deletions);
+            let goes = deletions.map(|deletion| deletion.rows_of(link.child, periods).test(below));
+            // Or two shells would each leave it to the other.
+            let is_erased =
+                child.kind.zip(child.id_value(below)).filter(|_| is_recorded && link.owns_parent);
+            let departs =
+                Cond::any(goes.chain(is_erased.map(|(kind, id)| id.is_being_erased(kind))));
+            Cond::exists(&child.table.sql(), below, link.joins(below, row).and(departs.not()))
+        }))
+    }
+
+    /// The rows at the top that lose this `anonymize` or `detach` link, to a parent that has gone.
+    pub(super) fn loose_history(&self, link: LinkId, row: Row) -> Vec<Cond> {
+        match self.model[link].child == self.top && self.model.is_history_of(link, true) {
+            true => self.model.is_loose(End::History(link), row, &self.claims()),
+            false => Vec::new(),
+        }
+    }
+
+    /// Text arrays with the ids of the subjects that a row at the top may go with.
+    pub(super) fn former_owners(&self, periods: &Periods, row: Row) -> Vec<String> {
+        let (model, below) = (self.model, row.next());
+        let Some(origin) = &self.origin else { return Vec::new() };
+        let start = format!("lapse.name({}, '')", literal(&model[origin.top].name));
+        let remembered = |end| {
+            let names = model.former_lineage(end, row);
+            format!(
+                "ARRAY(SELECT substr(name, length({start}) + 1) FROM unnest({names}) name WHERE starts_with(name, {start}))"
+            )
+        };
+        let mut lists = Vec::from_iter(model.ends_in(self.top).into_iter().map(remembered));
+        for (link, deletions) in self.departing_owners() {
+            let (link, table) = (&model[link], model[model[link].child].table.sql());
+            lists.extend(deletions.iter().map(|deletion| {
+                let ids = deletion.rows_of(link.child, periods).gather(below);
+                format!(
+                    "ARRAY(SELECT unnest({ids}) FROM {table} {below} WHERE {})",
+                    link.joins(below, row)
+                )
+            }));
+        }
+        lists
+    }
+}

@@ -1,0 +1,103 @@
+//! The folders that are named after rows.
+
+use lapse_policy::Root;
+
+use crate::model::{Dataset, DatasetId, Folder, Model};
+use crate::schema::{Column, Kind};
+use crate::sql::{Cond, ROW, in_pattern, literal};
+
+impl Model {
+    /// The row's folder, or NULL if it lacks a value. A value that could lead into another row's folder makes one that no
+    /// store takes.
+    pub(super) fn folder(&self, dataset: &Dataset, folder: &Folder) -> String {
+        let part = |(column, after): &(Column, String)| {
+            let (own, is_key) = (ROW.column(&column.name), dataset.is_file(column));
+            let text = format!(
+                "{} COLLATE \"C\"",
+                if is_key { self.key_in(column, &own) } else { format!("{own}::text") }
+            );
+            let text = self
+                .placeholder(dataset, column)
+                .map_or(text.clone(), |placeholder| format!("nullif({text}, {placeholder})"));
+            let (text, slashes) = match is_key {
+                true => (format!("regexp_replace({text}, '/$', '')"), "^/|//|/$"),
+                false => (text, "/"),
+            };
+            format!(
+                " || regexp_replace(nullif({text}, ''), '{slashes}', '{}') || {}",
+                Root::SLASH,
+                literal(after)
+            )
+        };
+        format!(
+            "({}{})",
+            literal(&folder.start),
+            String::from_iter(folder.columns.iter().map(part))
+        )
+    }
+
+    /// Selects those of the entries of `lapse.objects` in `$1` that were listed in a folder, while a row that stays has
+    /// the same folder, or one inside it. `None` if no dataset has folders.
+    pub fn in_living_folders_sql(&self) -> Option<String> {
+        let folders =
+            self.ids().flat_map(|id| self[id].folders.iter().map(move |folder| (id, folder)));
+        let select = |(id, folder): (DatasetId, &Folder)| {
+            let is_its = Cond::Sql(format!("{} = given.folder", self.folder(&self[id], folder)));
+            let rows =
+                Cond::all([self.lookup(&self[id], folder), is_its, self.has_left_it(id).not()]);
+            format!("SELECT id FROM given WHERE {}", Cond::exists(&self[id].table.sql(), ROW, rows))
+        };
+        let selects = Vec::from_iter(folders.map(select));
+        (!selects.is_empty()).then(|| {
+            format!(
+                "WITH given AS MATERIALIZED (SELECT id, lineage, left(key, place) AS folder\n\
+                 FROM lapse.objects, generate_series(length(folder), length(key)) place\n\
+                 WHERE id = ANY($1) AND substr(key, place, 1) = '/')\n{}",
+                selects.join("\nUNION\n")
+            )
+        })
+    }
+
+    /// Whether the row is the shell that has given the folder up.
+    fn has_left_it(&self, id: DatasetId) -> Cond {
+        let (dataset, rules) = (&self[id], self.shell_rewrite(id));
+        let own = dataset.id_value(ROW).map_or("''".to_owned(), |id| id.text);
+        let is_named = Cond::Sql(format!(
+            "lapse.name({}, {own}) = ANY(given.lineage)",
+            literal(&dataset.name)
+        ));
+        Cond::any((!rules.is_empty()).then(|| is_named.and(dataset.has_written(&rules, ROW))))
+    }
+
+    /// Reads the values back from the folder's name, so that an index finds the row. It asks nothing where that name
+    /// could be read in two ways.
+    fn lookup(&self, dataset: &Dataset, folder: &Folder) -> Cond {
+        let is_free = |column: &Column| dataset.is_file(column) && column.kind().is_text();
+        if folder.columns.iter().filter(|(column, _)| is_free(column)).count() > 1
+            || folder.columns.iter().any(|(_, after)| !after.contains('/'))
+        {
+            return Cond::TRUE;
+        }
+        let group = |(column, after): &(Column, String)| {
+            format!("({}){}", if is_free(column) { ".+" } else { "[^/]+" }, in_pattern(after))
+        };
+        let pattern = literal(&format!(
+            "^{}{}$",
+            in_pattern(&folder.start),
+            String::from_iter(folder.columns.iter().map(group))
+        ));
+        Cond::all(folder.columns.iter().zip(1..).filter_map(|((column, _), place)| {
+            let (own, text) = (ROW.column(&column.name), format!("(regexp_match(given.folder, {pattern}))[{place}]"));
+            Some(Cond::Sql(match column.kind() {
+                Kind::Integer { .. } => format!(
+                    "{own} = CASE WHEN {text} !~ '^-?[0-9]{{1,19}}$' THEN NULL WHEN abs({text}::numeric) <= {} THEN {text}::bigint END",
+                    i64::MAX
+                ),
+                Kind::Uuid => format!("{own} = CASE WHEN {text} ~ '^[0-9a-f]{{8}}(-[0-9a-f]{{4}}){{3}}-[0-9a-f]{{12}}$' THEN {text}::uuid END"),
+                _ if is_free(column) && self.may_have_urls(column) => format!("{} IN ({text}, {text} || '/')", self.key_in(column, &own)),
+                Kind::Text | Kind::CaselessText => format!("{own} = ANY(ARRAY[{text}, {text} || '/']::{}[])", column.base_type),
+                _ => return None,
+            }))
+        }))
+    }
+}

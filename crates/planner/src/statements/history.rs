@@ -1,0 +1,63 @@
+//! What triggers write about the rows that a step deletes or changes. Once those have gone or lost their owner, no
+//! link leads there from above, so the step leaves loose ends.
+
+use crate::model::{END, End, LinkId};
+use crate::plan::{Action, Plan, Step};
+use crate::sql::{ROW, Statement};
+
+/// One link by which a step's triggers could write history.
+#[non_exhaustive]
+pub struct History {
+    /// The children's table and its partitions.
+    pub tables: Vec<u32>,
+    /// Whether the parents are deleted, and not changed.
+    pub is_of_deleted: bool,
+    pub(super) link: LinkId,
+}
+
+/// For the entry of a changed row, until [`History::settle`] has run.
+pub(super) const UNSETTLED: &str = "'0'::xid";
+
+pub fn histories(plan: &Plan, step: &Step) -> Vec<History> {
+    let (model, mut found) = (plan.model, Vec::new());
+    // Of the parts of a knot, only those that delete take notes.
+    for part in step.parts().iter().filter(|part| part.action == step.action) {
+        let is_of_deleted = match part.action {
+            Action::Delete => true,
+            Action::Anonymize | Action::Detach => false,
+            _ => continue,
+        };
+        for &link in model[part.dataset]
+            .children
+            .iter()
+            .filter(|link| model.is_history_of(**link, is_of_deleted))
+        {
+            let table = &model[model[link].child].table;
+            found.push(History {
+                tables: [&[table.oid], &table.partitions[..]].concat(),
+                is_of_deleted,
+                link,
+            });
+        }
+    }
+    found
+}
+
+impl History {
+    /// A changed row keeps its other children. So this narrows its entry to those that the transaction has written.
+    pub fn settle(&self, plan: &Plan) -> Option<Statement> {
+        let (model, end) = (plan.model, End::History(self.link));
+        (!self.is_of_deleted).then(|| {
+            Statement(format!(
+                "WITH unsettled AS (DELETE FROM lapse.loose_ends {END} WHERE {} AND written = {UNSETTLED} RETURNING *)\n\
+                 INSERT INTO lapse.loose_ends (dataset, link, key, written, lineage, age, run_id)\n\
+                 SELECT {END}.dataset, {END}.link, {END}.key, {ROW}.xmin, {END}.lineage, {END}.age, {END}.run_id\n\
+                 FROM unsettled {END} JOIN {} {ROW} ON {}\n\
+                 WHERE CASE WHEN {END}.key IS NOT NULL THEN lapse.is_mine({ROW}.xmin) END",
+                model.is_entry_of(end),
+                model[model.dataset_of(end)].table.sql(),
+                model.is_entry_for(end, ROW),
+            ))
+        })
+    }
+}

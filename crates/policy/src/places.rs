@@ -1,0 +1,147 @@
+//! Where a row's objects are: folders that are named after it, and URLs that lead into the store.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+/// Like `previews/{id}/`.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+pub struct Folder {
+    start: String,
+    columns: Vec<(String, String)>,
+}
+
+impl Folder {
+    /// The text before the first column.
+    pub fn start(&self) -> &str {
+        &self.start
+    }
+
+    /// Each column, with the text after it.
+    pub fn columns(&self) -> &[(String, String)] {
+        &self.columns
+    }
+}
+
+impl TryFrom<String> for Folder {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let mut parts = text.split('{');
+        let start = parts.next().unwrap_or_default().to_owned();
+        let column = |part: &str| {
+            let (name, after) = part.split_once('}').filter(|(name, _)| !name.is_empty())?;
+            Some((name.to_owned(), after.to_owned()))
+        };
+        let columns: Option<Vec<_>> = parts.map(column).collect();
+        let columns =
+            columns.filter(|all| !all.is_empty() && text.matches('}').count() == all.len());
+        let columns = columns
+            .ok_or("a folder names columns of its row in braces, like \"previews/{id}/\"")?;
+        let is_odd = |segment: &str| {
+            ["", ".", ".."].contains(&segment) || segment.contains(char::is_control)
+        };
+        match text.strip_suffix('/') {
+            None => {
+                Err("a folder ends in a slash: without one, row 5 would take the folder of row 50")
+            }
+            Some(path) if path.split('/').any(is_odd) => {
+                Err("a folder is a relative path, with no empty, `.` or `..` segment")
+            }
+            Some(_) if text.contains("}{") => Err(
+                "put a separator between two columns, or 1 and 23 would share a folder with 12 and 3",
+            ),
+            Some(_) => Ok(Self { start, columns }),
+        }
+    }
+}
+
+/// A URL, or a path on the application's own site, at which the store's root is served.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+pub struct BaseUrl(String);
+
+impl BaseUrl {
+    /// With its host in lower case, and without what http and https differ in.
+    pub fn plain(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for BaseUrl {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        const FORM: &str = "write a URL like \"https://cdn.example.org/\" or a path like \"/uploads/\", with a slash at its end";
+        if !text.ends_with('/')
+            || text.contains(|c: char| "?#*@".contains(c) || c.is_whitespace() || c.is_control())
+        {
+            return Err(FORM);
+        }
+        let Some((scheme, rest)) = text.split_once("://") else {
+            return if text.starts_with('/') && !text.starts_with("//") {
+                Ok(Self(text))
+            } else {
+                Err(FORM)
+            };
+        };
+        let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+            && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+.-".contains(c));
+        let (host, path) =
+            rest.split_once('/').filter(|(host, _)| is_scheme && !host.is_empty()).ok_or(FORM)?;
+        let host = [":80", ":443"].iter().find_map(|port| host.strip_suffix(port)).unwrap_or(host);
+        let scheme = match scheme.to_ascii_lowercase() {
+            web if ["http", "https"].contains(&&*web) => String::new(),
+            other => other + ":",
+        };
+        Ok(Self(format!("{scheme}//{}/{path}", host.to_ascii_lowercase())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_that_could_reach_another_rows_is_refused() {
+        let read = |text: &str| Folder::try_from(text.to_owned());
+        assert_eq!(
+            read("a/{x}-{y}/").unwrap().columns(),
+            [("x".into(), "-".into()), ("y".into(), "/".into())]
+        );
+        for text in [
+            "a/",
+            "a/{id}",
+            "/a/{id}/",
+            "a//{id}/",
+            "a/../{id}/",
+            "{a}{b}/",
+            "a/{}/",
+            "a/{id/",
+            "a}/{id}/",
+            "",
+        ] {
+            assert!(read(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn spellings_of_a_base_agree() {
+        let read = |text: &str| BaseUrl::try_from(text.to_owned()).map(|base| base.0);
+        for text in ["https://cdn.example.org/A/", "HTTP://CDN.example.org:80/A/"] {
+            assert_eq!(read(text).as_deref(), Ok("//cdn.example.org/A/"));
+        }
+        assert_eq!([read("S3://b/"), read("/up/")], [Ok("s3://b/".into()), Ok("/up/".into())]);
+        for text in [
+            "https://cdn.example.org",
+            "cdn.example.org/",
+            "https://*.example.org/",
+            "https://",
+            "://a/",
+            "//a/",
+            "",
+        ] {
+            assert!(read(text).is_err(), "{text}");
+        }
+    }
+}
