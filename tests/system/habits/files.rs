@@ -221,3 +221,30 @@ async fn a_large_object_is_unlinked_with_the_last_row_that_has_it_and_needs_no_s
 
     assert_eq!(world.list(objects).await, "103 106");
 }
+
+#[tokio::test]
+async fn a_file_goes_when_an_expression_or_a_trigger_takes_its_key_from_the_row() {
+    let tables = format!(
+        "{PEOPLE} CREATE TABLE cards (id int PRIMARY KEY, user_id int REFERENCES users, slug text, scan text, logo text,
+             page text GENERATED ALWAYS AS (slug || '.html') STORED); INSERT INTO cards VALUES (1, 1, 'a', 'a.pdf', 'a.png'), (2, 2, 'b', 'b.pdf', 'b.png');
+         CREATE FUNCTION tidy() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NEW.scan := NULL; NEW.logo := OLD.logo; RETURN NEW; END $$;
+         CREATE TRIGGER tidy BEFORE UPDATE ON cards FOR EACH ROW EXECUTE FUNCTION tidy()"
+    );
+    let cards = dataset(
+        "cards",
+        &["user_id users anonymize"],
+        "anonymize.slug = 'null'\nfiles = ['page', 'scan', 'logo']",
+    );
+    let (world, _workers) = World::small(
+        &tables,
+        "account.disable.name = ''",
+        &[people() + "files = ['name']\n", cards],
+    )
+    .await;
+    world.put_files(["a.html", "a.pdf", "a.png", "b.html", "b.pdf", "b.png"]);
+
+    world.erase_account("1").await;
+
+    assert_eq!(world.files(), "a.png b.html b.pdf b.png");
+    assert_mentions(world.findings(), "would not find what `name` had named");
+}

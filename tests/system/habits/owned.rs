@@ -86,6 +86,11 @@ async fn a_shell_lets_go_of_its_address_or_else_makes_that_a_shell() {
     for (constraint, streets, kept) in [
         ("REFERENCES addresses", ["8 9", "8 9", "9"], "bills:policy users:shell"),
         (
+            "REFERENCES addresses CHECK (address_id IS NOT NULL)",
+            ["7- 8 9", "7- 8 9", "7- 8- 9"],
+            "addresses:shell bills:policy users:shell",
+        ),
+        (
             "NOT NULL REFERENCES addresses",
             ["7- 8 9", "7- 8 9", "7- 8- 9"],
             "addresses:shell bills:policy users:shell",
@@ -94,7 +99,7 @@ async fn a_shell_lets_go_of_its_address_or_else_makes_that_a_shell() {
         let (world, _workers) =
             World::small(&(addresses(constraint) + &bills), "", &datasets).await;
         for (account, streets) in ["1", "2", "3"].into_iter().zip(streets) {
-            world.erase_account(account).await;
+            world.erase_as_planned(account).await;
             assert_eq!(
                 world
                     .list("id || CASE WHEN street IS NULL THEN '-' ELSE '' END FROM addresses")

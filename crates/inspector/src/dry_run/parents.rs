@@ -16,12 +16,12 @@ impl DryRun<'_> {
     ) -> Result<(), Error> {
         for pointer in Outlook::new(plan, &self.holds).pointers(dataset, parting) {
             for rows in rows.chunks(ROWS_PER_QUERY) {
-                for (oid, tid, above, parent) in
+                for (oid, tid, above, parent, kept_it) in
                     Values::default().of_batch(rows).all(self.tx, &pointer.sql).await?
                 {
                     let (row, parent) = (Address::new(oid, tid), Address::new(above, parent));
                     let owned: &mut Owned = self.owned.entry(parent).or_default();
-                    owned.lost.insert((pointer.link, row));
+                    owned.lost.extend(bool::then_some(kept_it, (pointer.link, row)));
                     owned.has_lost_owner |= pointer.owns;
                     self.cut.extend(
                         (!pointer.stays && parting != Parting::Deleted).then_some((row, parent)),

@@ -41,6 +41,26 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
             );
         }
     }
+    for (rule, kind) in dataset.disable.iter().zip(dataset.kind.into_iter().cycle()) {
+        let (column, name) = (&rule.column, &rule.column.name);
+        let names_folder = dataset
+            .folders
+            .iter()
+            .flat_map(|folder| &folder.columns)
+            .any(|(own, _)| own.name == *name);
+        if dataset.is_file(column)
+            || names_folder
+            || model.links_of(id).any(|link| link.owns_parent && link.columns().contains(&&**name))
+        {
+            let message = format!(
+                "the erasure would not find what `{name}` had named before it was disabled"
+            );
+            problems.push(
+                Problem::warning(KeyPath::top(kind.as_str()).join("disable").join(name), message)
+                    .fix("list it in `anonymize` instead"),
+            );
+        }
+    }
     for (index, rule) in dataset.clear.iter().enumerate() {
         let (at, name) = (KeyPath::dataset(&dataset.name).join("clearable"), &rule.column.name);
         if let Some(role) = model.role_of(id, name) {

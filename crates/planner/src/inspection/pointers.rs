@@ -2,7 +2,7 @@
 
 use super::dry_run::{Outlook, in_batch};
 use crate::model::{End, LinkId};
-use crate::sql::{Cond, ROW, Statement};
+use crate::sql::{Cond, ROW, Row, Statement};
 
 /// What becomes of a row that points at an owned parent.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,7 +23,7 @@ pub struct Pointer {
     pub owns: bool,
     /// Whether the rows still have the link afterwards.
     pub stays: bool,
-    /// Selects the address of each row in `$batch`, with its parent's.
+    /// Selects the address of each row in `$batch`, its parent's, and whether it kept that whole until now.
     pub sql: Statement,
 }
 
@@ -36,15 +36,18 @@ impl Outlook<'_> {
             let lets_go = match parting {
                 Parting::Deleted => true,
                 Parting::Shell => link.owns_parent && (!stays || self.plan.subjects().is_some()),
-                Parting::Anonymized => link.is_cut_by(&child.rewrite),
+                Parting::Anonymized => {
+                    child.rewrite.iter().any(|rule| link.columns().contains(&&*rule.column.name))
+                }
             };
             (lets_go && model.is_owned(link.parent) && model.claims_on(link.parent).contains(id))
                 .then(|| {
                     let (own, other) = (child.table.sql(), model[link.parent].table.sql());
                     let sql = format!(
-                        "SELECT {}, {} FROM {own} {ROW} JOIN {other} {above} ON {}\nWHERE {}",
+                        "SELECT {}, {}, {} FROM {own} {ROW} JOIN {other} {above} ON {}\nWHERE {}",
                         ROW.address(),
                         above.address(),
+                        self.keeps_whole(*id, ROW).is_true(),
                         link.joins(ROW, above),
                         in_batch(ROW)
                     );
@@ -60,6 +63,11 @@ impl Outlook<'_> {
         model.named(dataset).iter().flat_map(|id| &model[*id].links).filter_map(pointer).collect()
     }
 
+    /// The shell of an earlier erasure doesn't.
+    fn keeps_whole(&self, link: LinkId, row: Row) -> Cond {
+        self.plan.model.is_erased_owner(link, row).not()
+    }
+
     /// For a follow-up's rows in `$batch`: selects each one's address, how many pointers keep it whole, whether it has
     /// lost its last owner already, whether it is past its floor, and whether it is held.
     pub fn claims(&self) -> Statement {
@@ -68,7 +76,7 @@ impl Outlook<'_> {
             format!(
                 " + (SELECT count(*) FROM {} {below} WHERE {})",
                 model[model[link].child].table.sql(),
-                model[link].joins(below, ROW)
+                model[link].joins(below, ROW).and(self.keeps_whole(link, below))
             )
         };
         Statement(format!(

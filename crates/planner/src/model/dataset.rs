@@ -83,6 +83,14 @@ impl Dataset {
         column.not_null && !self.quirks.contains(&Quirk::MayLackValue(column.name.clone()))
     }
 
+    /// Whether writing these values could change the column, if only through its expression or a trigger.
+    pub(crate) fn may_change(&self, column: &Column, rules: &[Assignment]) -> bool {
+        let is_mentioned = |quirk: &Quirk| matches!(quirk, Quirk::UpdateHook(_, columns) if columns.contains(&column.name));
+        let is_key = self.key.iter().any(|key| key.name == column.name);
+        rules.iter().any(|rule| rule.column.name == column.name)
+            || !is_key && (column.generated || self.quirks.iter().any(is_mentioned))
+    }
+
     pub(crate) fn is_file(&self, column: &Column) -> bool {
         self.files.iter().any(|file| file.name == column.name)
     }

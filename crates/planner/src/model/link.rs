@@ -244,16 +244,6 @@ impl Link {
         };
         self.pairs.iter().all(|pair| pair.path.is_none() && is_in_key(pair))
     }
-
-    /// Whether one of the values could take the child from its parent.
-    pub(crate) fn is_cut_by(&self, rules: &[Assignment]) -> bool {
-        let mut own = self
-            .pairs
-            .iter()
-            .map(|pair| &pair.child)
-            .chain(self.when.iter().map(|rule| &rule.column));
-        own.any(|column| rules.iter().any(|rule| rule.column.name == column.name))
-    }
 }
 
 impl Pair {

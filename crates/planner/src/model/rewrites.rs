@@ -5,7 +5,7 @@ use lapse_events::SubjectKind;
 use super::assignment::{Assignment, Value, all_in_place};
 use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
-use super::link::Pair;
+use super::link::{Link, Pair};
 use crate::schema::{Column, minds_null};
 use crate::sql::{Cond, Row};
 
@@ -121,6 +121,16 @@ impl Model {
                 .then(|| Assignment { column: pair.child.clone(), value })
         };
         link.pairs.iter().filter_map(clear).collect()
+    }
+
+    /// Whether writing these values into the child could take it from its parent.
+    pub(crate) fn may_cut(&self, link: &Link, rules: &[Assignment]) -> bool {
+        let mut own = link
+            .pairs
+            .iter()
+            .map(|pair| &pair.child)
+            .chain(link.when.iter().map(|rule| &rule.column));
+        own.any(|column| self[link.child].may_change(column, rules))
     }
 
     /// The links into a dataset that these values would cut, such as one by mail address.

@@ -15,6 +15,18 @@ impl Model {
             && self.may_stay()[self[link].child.0]
             && !self.is_cleared_in_shell(link)
     }
+
+    /// Whether the row is such a shell, of an account or a workspace, or is about to be.
+    pub(crate) fn is_erased_owner(&self, link: LinkId, row: Row) -> Cond {
+        let child = &self[self[link].child];
+        Cond::any(
+            child
+                .kind
+                .zip(child.id_value(row))
+                .filter(|_| self.may_tie_shell(link))
+                .map(|(kind, id)| id.is_being_erased(kind)),
+        )
+    }
 }
 
 impl<'a> Deletion<'a> {
@@ -141,10 +153,8 @@ impl<'a> Deletion<'a> {
                 owners.iter().filter(|(own, _)| *own == id).flat_map(|(_, deletions)| deletions);
             let goes = deletions.map(|deletion| deletion.rows_of(link.child, periods).test(below));
             // Or two shells would each leave it to the other.
-            let is_erased =
-                child.kind.zip(child.id_value(below)).filter(|_| is_recorded && link.owns_parent);
             let departs =
-                Cond::any(goes.chain(is_erased.map(|(kind, id)| id.is_being_erased(kind))));
+                Cond::any(goes.chain(is_recorded.then(|| model.is_erased_owner(id, below))));
             Cond::exists(&child.table.sql(), below, link.joins(below, row).and(departs.not()))
         }))
     }

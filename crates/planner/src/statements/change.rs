@@ -66,7 +66,8 @@ impl<'a> Change<'a> {
     }
 
     pub fn queues_objects(&self) -> bool {
-        self.rows.step.parts().iter().any(|part| !objects(self.rows.plan, part).is_empty())
+        let StepRows { plan, step, .. } = self.rows;
+        !plan.is_flagging() && step.parts().iter().any(|part| !objects(plan, part).is_empty())
     }
 
     fn takes_notes(&self) -> bool {

@@ -4,7 +4,7 @@ use lapse_events::SubjectKind;
 
 use super::flags::noting_flags;
 use super::history::{History, UNSETTLED};
-use super::objects::{Object, objects};
+use super::objects::{Object, Taken, objects};
 use crate::model::{Assignment, Dataset, End, Link, Memory, Model, Value};
 use crate::plan::{Action, Plan, Step};
 use crate::rules::lineage;
@@ -25,6 +25,11 @@ impl Notes {
     /// `changed` is the name of the query that gives those values.
     pub(super) fn of(plan: &Plan, step: &Step, changed: &str, history: &[History]) -> Self {
         let (mut notes, dataset) = (Self::default(), &plan.model[step.dataset]);
+        if plan.is_flagging() {
+            notes.after.push(named(("row_id", dataset.key_text(ROW).unwrap_or_default())));
+            notes.statements.push(noting_flags(dataset, step.action));
+            return notes;
+        }
         notes.objects(plan, step, changed);
         notes.parents(plan.model, step, changed);
         notes.history(plan.model, step, changed, history);
@@ -32,10 +37,7 @@ impl Notes {
             let (lineage, age) = (lineage(plan.model, step.dataset, ROW), dataset.age().start(ROW));
             notes.before.extend([("lineage", lineage), ("age", age)].map(named));
         }
-        if plan.is_flagging() {
-            notes.after.push(named(("row_id", dataset.key_text(ROW).unwrap_or_default())));
-            notes.statements.push(noting_flags(dataset, step.action));
-        } else if step.action != Action::Disable {
+        if step.action != Action::Disable {
             notes.rewrites(dataset, step, changed);
             notes.cut_links(plan.model, step, changed);
         }
@@ -43,16 +45,22 @@ impl Notes {
     }
 
     fn objects(&mut self, plan: &Plan, step: &Step, changed: &str) {
-        for (kind, keys) in objects(plan, step) {
+        for Taken { kind, keys, if_changed } in objects(plan, step) {
             let (name, entry) = match kind {
                 Object::File => ("keys", "key, false, NULL::oid"),
                 Object::Folder => ("folders", "key, true, NULL::oid"),
                 Object::Large => ("large_objects", "'large object ' || key, false, key::oid"),
             };
+            let is_gone = if if_changed {
+                format!(" AND (key = ANY(new_{name})) IS NOT TRUE")
+            } else {
+                String::new()
+            };
+            self.after.extend(if_changed.then(|| (format!("new_{name}"), keys.clone())));
             self.before.push(named((name, keys)));
             self.statements.push(format!(
                 "INSERT INTO lapse.objects (key, is_prefix, large_object, lineage, age, run_id)\n\
-             SELECT {entry}, lineage, age, {Run} FROM {changed}, unnest({name}) key WHERE key <> ''"
+             SELECT {entry}, lineage, age, {Run} FROM {changed}, unnest({name}) key WHERE key <> ''{is_gone}"
             ));
         }
     }
@@ -60,7 +68,8 @@ impl Notes {
     /// Whether others own them too can only be told later: two batches may each see the other's row.
     fn parents(&mut self, model: &Model, step: &Step, changed: &str) {
         let lets_go = |link: &&Link| {
-            link.owns_parent && (step.action == Action::Delete || link.is_cut_by(&step.assignments))
+            link.owns_parent
+                && (step.action == Action::Delete || model.may_cut(link, &step.assignments))
         };
         for (index, link) in model.links_of(step.dataset).filter(lets_go).enumerate() {
             let (name, end, parent) =

@@ -12,12 +12,19 @@ pub(super) enum Object {
     Large,
 }
 
-/// For each kind of which the step takes some from a row: a text array of them.
-pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<(Object, String)> {
+/// The objects of one kind that a step may take from a row.
+pub(super) struct Taken {
+    pub(super) kind: Object,
+    /// A text array.
+    pub(super) keys: String,
+    /// Whether only those go that the row no longer has afterwards.
+    pub(super) if_changed: bool,
+}
+
+pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<Taken> {
     let (model, dataset) = (plan.model, &plan.model[step.dataset]);
     let is_taken = |column: &Column| {
-        step.action == Action::Delete
-            || step.assignments.iter().any(|rule| rule.column.name == column.name)
+        step.action == Action::Delete || dataset.may_change(column, &step.assignments)
     };
     let files = |is_large: bool| {
         let columns = dataset
@@ -34,15 +41,18 @@ pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<(Object, String)> {
         .iter()
         .filter(is_left)
         .map(|folder| format!(" || ARRAY[{}]", model.folder(dataset, folder)));
-    let all: [(_, String); 3] = [
-        (Object::File, files(false)),
-        (Object::Folder, folders.collect()),
-        (Object::Large, files(true)),
+    let (stays, is_shell) = (step.action != Action::Delete, step.rows == Rows::Shells);
+    let all: [(_, String, _); 3] = [
+        (Object::File, files(false), stays),
+        (Object::Folder, folders.collect(), stays && !is_shell),
+        (Object::Large, files(true), stays),
     ];
-    all.into_iter()
-        .filter(|(_, keys)| !keys.is_empty())
-        .map(|(kind, keys)| (kind, format!("ARRAY[]::text[]{keys}")))
-        .collect()
+    let taken = |(kind, keys, if_changed)| Taken {
+        kind,
+        keys: format!("ARRAY[]::text[]{keys}"),
+        if_changed,
+    };
+    all.into_iter().filter(|(_, keys, _)| !keys.is_empty()).map(taken).collect()
 }
 
 impl Model {

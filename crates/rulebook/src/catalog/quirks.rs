@@ -34,6 +34,10 @@ const ON_EVERY_SERVER: &str = "
     FROM member JOIN pg_trigger ON tgrelid = member.oid JOIN pg_proc p ON p.oid = tgfoid
     WHERE tgtype & 16 > 0 AND NOT tgisinternal AND tgenabled <> 'D' AND tgname !~ '^lapse_guard_'
     UNION SELECT root, 'update hook', 'rule ' || rulename, '{}' FROM member JOIN pg_rewrite ON ev_class = member.oid WHERE ev_type = '2'
+    -- By its tree, since printing the constraint would wait for a lock on the table.
+    UNION SELECT root, 'minds null', conname::text, ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = conrelid AND attnum = ANY(conkey))
+    FROM member JOIN pg_constraint ON conrelid = member.oid
+    WHERE contype = 'c' AND conbin::text ~ '[{](NULL|COALESCE|DISTINCT|CASE|BOOLEANTEST|MINMAX)|:funcformat [03]'
     UNION SELECT root, 'update cascade', conname::text, '{}'
     FROM member JOIN pg_constraint ON confrelid = member.oid WHERE contype = 'f' AND confupdtype NOT IN ('a', 'r')
     UNION SELECT root, 'shared', oid::regclass::text, '{}' FROM member
@@ -73,9 +77,6 @@ const FOR_CHECKS: &str = "
     UNION SELECT root, 'virtual', pg_get_expr(adbin, adrelid), ARRAY[attname::text]
     FROM member JOIN pg_attribute ON attrelid = member.oid AND member.oid = root AND attgenerated = 'v'
     JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
-    UNION SELECT root, 'minds null', conname::text, ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = conrelid AND attnum = ANY(conkey))
-    FROM member JOIN pg_constraint k ON conrelid = member.oid
-    WHERE contype = 'c' AND pg_get_constraintdef(k.oid) ~ 'NULL|COALESCE|DISTINCT|CASE| IS |[a-z][(]'
     UNION SELECT root, 'unidentified', c.oid::regclass::text, '{}' FROM member JOIN pg_class c USING (oid)
     WHERE relkind = 'r' AND relreplident <> 'f'
       AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indimmediate

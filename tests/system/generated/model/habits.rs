@@ -111,7 +111,7 @@ pub fn tables(case: &Case) -> String {
     sql.extend(ids.iter().map(|id| format!("ALTER LARGE OBJECT {id} OWNER TO lapse;")));
     sql.extend(with_history(&case.tables).map(|name| {
         format!(
-            "CREATE TABLE past_t{name} (row_id bigint NOT NULL, note text, is_seed boolean); CREATE INDEX ON past_t{name} (row_id);
+            "CREATE TABLE past_t{name} (row_id bigint NOT NULL, note text, is_seed boolean, created_at timestamptz DEFAULT '2000-01-01'); CREATE INDEX ON past_t{name} (row_id);
              INSERT INTO past_t{name} SELECT id, NULL, true FROM t{name};
              CREATE TRIGGER remember AFTER UPDATE OR DELETE ON t{name} FOR EACH ROW EXECUTE FUNCTION remember();"
         )
