@@ -7,6 +7,7 @@ mod ends;
 mod graph;
 mod key;
 mod link;
+mod list;
 mod lookalikes;
 mod rewrites;
 
@@ -18,4 +19,5 @@ pub(crate) use graph::Members;
 pub use graph::Model;
 pub(crate) use key::IdValue;
 pub use key::Key;
-pub(crate) use link::{LISTED, Link, Memory, Pair};
+pub(crate) use link::{Link, Memory, Pair};
+pub(crate) use list::LISTED;

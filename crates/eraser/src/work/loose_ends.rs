@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use lapse_ledger::loose_ends;
 use lapse_planner::Claimant;
 use lapse_planner::statements::forget_loose_ends;
 
@@ -69,5 +70,8 @@ async fn datasets(turn: &Turn<'_>, claimant: Claimant) -> Result<BTreeSet<usize>
     }
     let mut tx = turn.begin().await?;
     let datasets = turn.rulebook.follow_ups(&mut tx, claimant).await?;
+    if !datasets.is_empty() {
+        loose_ends::refresh_statistics(&mut tx).await?;
+    }
     Ok(tx.commit().await.map(|()| datasets)?)
 }

@@ -18,3 +18,14 @@ pub async fn forget(tx: &mut Tx, dataset: &str, link: &str) -> Result<u64> {
     let query = sqlx::query("DELETE FROM lapse.loose_ends WHERE (dataset, link) = ($1, $2)");
     Ok(query.bind(dataset).bind(link).execute(&mut **tx).await?.rows_affected())
 }
+
+/// One job can fill the table from nothing, and its statements would be planned for a few rows.
+pub async fn refresh_statistics(tx: &mut Tx) -> Result<()> {
+    let sql =
+        "SELECT pg_relation_size(oid) / current_setting('block_size')::bigint > 2 * relpages + 100
+               FROM pg_class WHERE oid = 'lapse.loose_ends'::regclass";
+    if sqlx::query_scalar(sql).fetch_one(&mut **tx).await? {
+        sqlx::query("ANALYZE (SKIP_LOCKED) lapse.loose_ends").execute(&mut **tx).await?;
+    }
+    Ok(())
+}

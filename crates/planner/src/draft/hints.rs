@@ -103,10 +103,11 @@ fn files(table: &Table) -> impl Iterator<Item = &Column> {
     const FILES: &str =
         "blob file upload attachment avatar image picture photo thumbnail object storage s3";
     table.columns.iter().filter(|column| {
-        let is_place = ends_in(&column.name, "key path url uri")
+        let is_place = ends_in(&column.name, "key path url")
             && (mentions(&column.name, FILES) || ends_in(&table.name, FILES));
         (column.kind().is_text() || column.is_text_array())
             && (is_place || ends_in(&column.name, "file avatar image picture photo"))
+            && !mentions(&column.name, "remote external")
     })
 }
 

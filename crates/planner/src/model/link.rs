@@ -1,16 +1,12 @@
 //! How a child row names its parent.
 
-use std::fmt::Display;
-
 use lapse_policy::{Constant, OnDelete};
 
 use super::assignment::{Assignment, JsonPath, all_in_place};
 use super::dataset::DatasetId;
 use super::key::IdValue;
 use crate::schema::{Column, ForeignKey, Kind};
-use crate::sql::{Cond, ROW, Row, ident, literal};
-
-pub(crate) const LISTED: Row = Row::Named("listed");
+use crate::sql::{Cond, ROW, Row, literal};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Link {
@@ -23,7 +19,7 @@ pub(crate) struct Link {
     pub(crate) when: Vec<Assignment>,
     /// Only in a link for *strays*, which Lapse adds for the rows of a foreign key that none of these `when`s covers.
     pub(crate) unless: Vec<Vec<Assignment>>,
-    /// Where the column is a list: the link of one element, from the row [`LISTED`].
+    /// Where the column is a list: the link of one element, from the row [`super::LISTED`].
     pub(crate) element: Option<Box<Link>>,
     pub(crate) owns_parent: bool,
     pub(crate) is_optional: bool,
@@ -108,59 +104,6 @@ impl Link {
     pub(crate) fn applies(&self, child: Row) -> Cond {
         let is_covered = Cond::any(self.unless.iter().map(|when| all_in_place(when, child)));
         all_in_place(&self.when, child).and(is_covered.not())
-    }
-
-    /// The list's elements, as a table for [`LISTED`].
-    pub(crate) fn elements(&self, child: Row) -> String {
-        let Pair { child: column, path, .. } = &self.pairs[0];
-        let (list, name) = (child.column(&column.name), ident(&column.name));
-        match path {
-            Some(path) => format!("(SELECT lapse.listed({list}::jsonb, {}) AS {name})", path.sql()),
-            None => format!("(SELECT unnest({list}) AS {name})"),
-        }
-    }
-
-    /// Tests the link itself or, in a list, whether that of some element passes.
-    pub(crate) fn for_any(&self, child: Row, test: impl FnOnce(&Self, Row) -> Cond) -> Cond {
-        match &self.element {
-            Some(element) => Cond::exists(&self.elements(child), LISTED, test(element, LISTED))
-                .and(self.applies(child)),
-            None => test(self, child),
-        }
-    }
-
-    /// Whether it is an array of just the parent's type, which a GIN index can search.
-    pub(crate) fn is_plain_array(&self) -> bool {
-        let is_alike = |pair: &Pair| {
-            pair.child.base_type == pair.parent.base_type
-                && pair.collation.is_none()
-                && pair.memory.is_none()
-        };
-        self.element.as_ref().is_some_and(|element| is_alike(&element.pairs[0]))
-            && self.pairs[0].path.is_none()
-            && !self.ignore_case
-    }
-
-    /// `values` is an array. The operator of the extension intarray would refuse a NULL element.
-    fn overlaps(&self, child: Row, values: impl Display) -> Cond {
-        let Column { name, base_type, .. } = &self.pairs[0].child;
-        Cond::Sql(format!("{} OPERATOR(pg_catalog.&&) {values}::{base_type}", child.column(name)))
-            .and(self.applies(child))
-    }
-
-    /// Whether the child has the parent's id, by itself or in a list.
-    pub(crate) fn has_ids(&self) -> bool {
-        self.element.as_deref().unwrap_or(self).holds_id
-    }
-
-    /// Whether the child has one of these ids. `None` unless it [has ids](Self::has_ids).
-    pub(crate) fn names_one_of(&self, child: Row, ids: impl Display) -> Option<Cond> {
-        self.has_ids().then(|| match self.is_plain_array() {
-            true => self.overlaps(child, ids),
-            false => self.for_any(child, |link, row| {
-                Cond::any(link.parent_id(row).map(|id| id.is_among(ids)))
-            }),
-        })
     }
 
     pub(crate) fn joins(&self, child: Row, parent: Row) -> Cond {

@@ -3,37 +3,13 @@
 use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
-use super::aim::Aim;
-use super::claimant::Claimant;
+use super::cause::Cause;
 use super::heirs;
 use super::kept_alive::kept_alive;
 use super::periods::Periods;
 use super::walk::{Hop, Rule, Walk};
 use crate::model::{DatasetId, IdValue, LISTED, Link, LinkId, Model};
-use crate::sql::{Cond, Ids, Param, ROW, Row, Within};
-
-/// Why the rows at the top go.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Cause {
-    /// They are the subjects in `$ids`.
-    Erasure(SubjectKind),
-    /// The same, except for the erased subjects whose id a new row has been given.
-    Sweep(SubjectKind),
-    /// Only their credentials go, whatever lies between.
-    Revocation(SubjectKind),
-    /// They are accounts that were anonymized for inactivity, and only their credentials go.
-    Inactivity,
-    /// They are in `lapse_going`: due, and with nothing below that keeps them.
-    Expiry,
-    /// The same, tested on each row where it stands.
-    Age,
-    /// A request names them.
-    Request { aim: Aim, ends_access: bool },
-    /// They are loose ends that this work claims. With `None`, they are only foreseen to become such.
-    LooseEnds(Option<Claimant>),
-    /// None goes: their hold flags are set or cleared.
-    Flagging,
-}
+use crate::sql::{Cond, Ids, ROW, Row};
 
 pub(crate) struct Deletion<'a> {
     pub(super) model: &'a Model,
@@ -68,36 +44,6 @@ pub(crate) enum State {
     },
     /// Does this row lose its parent by this `anonymize` or `detach` link?
     Loses(LinkId),
-}
-
-impl Cause {
-    /// The kind of subject whose ids are in `$ids`.
-    pub(crate) fn subjects(self) -> Option<SubjectKind> {
-        match self {
-            Self::Erasure(kind) | Self::Sweep(kind) | Self::Revocation(kind) => Some(kind),
-            _ => None,
-        }
-    }
-
-    fn erasing(self) -> Option<SubjectKind> {
-        if self == Self::Inactivity { Some(SubjectKind::Account) } else { self.subjects() }
-    }
-
-    /// Whether no hold stands in the way, since nothing is touched that a hold could cover.
-    pub(crate) fn takes_only_credentials(self) -> bool {
-        matches!(
-            self,
-            Self::Revocation(_) | Self::Inactivity | Self::Request { ends_access: true, .. }
-        )
-    }
-
-    /// The ids of the only workspaces whose rows may go.
-    fn confinement(self) -> Option<Param> {
-        match self {
-            Self::Request { aim, .. } if aim.within == Some(SubjectKind::Workspace) => Some(Within),
-            _ => (self.subjects() == Some(SubjectKind::Workspace)).then_some(Ids),
-        }
-    }
 }
 
 impl<'a> Deletion<'a> {
@@ -208,25 +154,21 @@ impl<'a> Deletion<'a> {
 
     /// Whether the element [`LISTED`] of a list in [`ROW`] names a parent that goes.
     pub(crate) fn takes_element(&self, id: LinkId, element: &Link, periods: &Periods) -> Cond {
-        if self.holds_subject_id(id) {
-            let by_id = element.names_one_of(LISTED, self.subject_ids());
-            if self.links(State::Goes { dataset: self.top, id_tested: true }).is_empty() {
-                return Cond::any(by_id);
-            }
-            return Cond::any(by_id.into_iter().chain([self.takes_parent(element, periods)]));
-        }
-        self.takes_parent(element, periods)
-    }
-
-    fn takes_parent(&self, element: &Link, periods: &Periods) -> Cond {
-        let (parent, rows) = (ROW.next(), self.rows_of(element.parent, periods));
+        let (parent, id_tested) = (ROW.next(), self.holds_subject_id(id));
+        let by_id = element.names_one_of(LISTED, self.subject_ids()).filter(|_| id_tested);
+        let rows = Walk::new(
+            self.model,
+            Cascade { deletion: self, periods },
+            State::Goes { dataset: element.parent, id_tested },
+        );
         let is_needed =
             element.joins(LISTED, parent).and(self.spares(element, LISTED, parent).not());
-        Cond::exists(
+        let goes = Cond::exists(
             &self.model[element.parent].table.sql(),
             parent,
             is_needed.and(rows.test_from_goals(parent)),
-        )
+        );
+        Cond::any(by_id.into_iter().chain([goes]))
     }
 
     fn links(&self, state: State) -> Vec<LinkId> {
@@ -374,6 +316,10 @@ impl Rule for Cascade<'_> {
         let links = self.deletion.links(state);
         let has_other_ways = links.iter().any(|link| !model.has_workspace_only_by(*link));
         if has_other_ways { may_go.and(self.deletion.is_abroad(id, row).not()) } else { may_go }
+    }
+
+    fn reads_queue(&self) -> bool {
+        matches!(self.deletion.cause, Cause::LooseEnds(_))
     }
 
     fn allows(&self, _states: (State, State), hop: Hop, (child, parent): (Row, Row)) -> Cond {

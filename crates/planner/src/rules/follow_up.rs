@@ -2,8 +2,9 @@
 
 use lapse_policy::OnDelete;
 
+use super::cause::Cause;
 use super::claimant::Claimant;
-use super::deletion::{Cause, Deletion, Origin};
+use super::deletion::{Deletion, Origin};
 use super::periods::Periods;
 use crate::model::{DatasetId, End, LinkId, Model};
 use crate::sql::{Cond, Row, literal};

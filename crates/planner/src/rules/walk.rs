@@ -55,6 +55,11 @@ pub(crate) trait Rule {
         Cond::TRUE
     }
 
+    /// Whether the goals read a queue, which may have grown since PostgreSQL last looked at it.
+    fn reads_queue(&self) -> bool {
+        false
+    }
+
     /// What every row of the chain must meet, the first and the last too.
     fn passes(&self, _state: Self::State, _row: Row) -> Cond {
         Cond::TRUE
@@ -230,7 +235,11 @@ impl<'a, R: Rule> Walk<'a, R> {
         let onward = self
             .hops(node)
             .map(|(hop, next)| self.across(hop, row, next, self.nested(next, row.next())));
-        self.passes(node, row).and(Cond::any(self.goals(node, row).into_iter().chain(onward)))
+        let goals = self
+            .goals(node, row)
+            .into_iter()
+            .map(|goal| if self.rule.reads_queue() { goal.row_by_row() } else { goal });
+        self.passes(node, row).and(Cond::any(goals.chain(onward)))
     }
 
     fn chains(&self, node: NodeIndex, row: Row) -> Vec<Cond> {

@@ -93,6 +93,15 @@ impl Cond {
         }
     }
 
+    /// The same, with its subqueries run for each row, whatever the planner would estimate.
+    pub(crate) fn row_by_row(self) -> Self {
+        match self {
+            Self::Exists(query) => Self::Exists(query + "\nOFFSET 0"),
+            Self::All(parts) => Self::All(parts.into_iter().map(Self::row_by_row).collect()),
+            other => other,
+        }
+    }
+
     /// As an expression that is never NULL.
     pub(crate) fn is_true(&self) -> String {
         format!("({self}) IS TRUE")
