@@ -50,7 +50,7 @@ impl Model {
     /// Those of the errors that release 0.1 did not report. Each stops only the work that it concerns, so a
     /// policy that is in force can stay so.
     pub fn hazards(&self) -> Vec<Problem> {
-        [quirks::shared_parts(self), prefixes::problems(self)].concat()
+        [quirks::shared_parts(self), prefixes::problems(self), links::misused_lists(self)].concat()
     }
 }
 

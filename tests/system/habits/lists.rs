@@ -199,3 +199,25 @@ async fn what_lapse_cant_read_as_a_list_is_named_and_not_passed_over() {
     assert_eq!(world.ids("users").await, "2 3");
     assert_eq!(world.list("user_ids::text FROM boards WHERE id = 3").await, "{{3,2},{2,2}}");
 }
+
+#[tokio::test]
+async fn a_stored_policy_that_deletes_by_a_list_opens_and_stops_only_that_work() {
+    let (tables, datasets) = boards("");
+    let (world, _workers) = World::small(&tables, "guard = true", &datasets).await;
+    let stored =
+        small_policy("guard = true", &datasets).replace("'detach', path", "'delete', path");
+    world
+        .sql(&format!(
+            "INSERT INTO lapse.policies (version, source) VALUES (2, $policy${stored}$policy$)"
+        ))
+        .await;
+    let before = world.all_rows().await;
+
+    let done = world.set_up(&stored);
+    world.deliver(&request(1)).await;
+
+    done.succeeds();
+    assert_mentions(done.errors(), "so the work that this concerns is stopped");
+    assert_mentions(world.fail_job("accounts").await, "a list names several parents");
+    assert_eq!(world.all_rows().await, before);
+}

@@ -113,11 +113,7 @@ impl Binder<'_> {
         };
         let when = declared.when.iter().map(condition).collect::<Found<Vec<_>>>()?;
         let element = element(&pairs).map(|pair| vec![pair]);
-        if let Some(problem) =
-            element.as_ref().and_then(|_| misuse_of_list(at.clone(), declared, extras))
-        {
-            return Err(problem.into());
-        } else if extras.owns_parent && self.model[parent].key.is_empty() {
+        if extras.owns_parent && self.model[parent].key.is_empty() {
             let message = format!(
                 "`{}` has no key by which to remember a row that has lost its owner",
                 declared.to
@@ -233,16 +229,6 @@ fn element(pairs: &[Pair]) -> Option<Pair> {
         None => pair.child.element().filter(|_| pair.parent.element().is_none()),
     };
     Some(Pair { child: child?, path: None, ..pair.clone() })
-}
-
-fn misuse_of_list(at: KeyPath, declared: &policy::Link, extras: LinkExtras) -> Option<Problem> {
-    let can_leave = matches!(declared.on_leave, None | Some(OnDelete::Detach | OnDelete::Keep));
-    let can_go = declared.on_delete == OnDelete::Detach
-        || declared.on_delete == OnDelete::Keep && extras.owns_parent;
-    let message =
-        "a list names several parents, so one of them can take only its own id from the row";
-    (!can_go || !can_leave || declared.ghost.is_some())
-        .then(|| Problem::error(at, message).fix("write \"detach\", with no `ghost`"))
 }
 
 /// Ids compare as the parent's column does. Collations that tell all texts apart agree on that, but

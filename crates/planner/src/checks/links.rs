@@ -52,6 +52,27 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
     }
 }
 
+/// In release 0.1, a `path` with a `*` found nothing.
+pub(super) fn misused_lists(model: &Model) -> Vec<Problem> {
+    let is_misused = |link: &Link| {
+        let mut fates = [link.on_delete].into_iter().chain(link.on_leave);
+        link.element.is_some()
+            && (link.ghost.is_some()
+                || fates.any(|how| matches!(how, OnDelete::Delete | OnDelete::Anonymize)))
+    };
+    let links = model
+        .ids()
+        .flat_map(|id| model.declared_links(id))
+        .filter(|(_, link)| is_misused(&model[*link]));
+    let problem = |(index, link): (usize, LinkId)| {
+        let at = KeyPath::dataset(&model[model[link].child].name).join("links").join(index);
+        let message =
+            "a list names several parents, so one of them can take only its own id from the row";
+        Problem::error(at, message).fix("write \"detach\", with no `ghost`")
+    };
+    links.map(problem).collect()
+}
+
 /// All who are erased get the same ghost.
 pub(super) fn colliding_ghost(model: &Model, link: &Link, at: KeyPath) -> Option<Problem> {
     let (child, column) = (&model[link.child], &link.pairs.first()?.child.name);

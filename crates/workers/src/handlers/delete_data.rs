@@ -148,7 +148,8 @@ impl<'a> Asked<'a> {
         if self.any(tx, part, Question::AnyRetained).await?
             && (all_or_none || !self.any(tx, part, Question::AnyPastFloor).await?)
         {
-            give_up!(refused, "rows of `{name}` must be kept for {floor}");
+            let start = self.rulebook.extras.dataset(name).start_of_periods();
+            give_up!(refused, "rows of `{name}` must be kept for {floor}{start}");
         }
         Ok(())
     }
