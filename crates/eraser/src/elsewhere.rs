@@ -1,5 +1,6 @@
 //! What lies outside the database: objects, sessions in Redis, and other services.
 
+mod folders;
 mod large_objects;
 mod naming;
 pub(crate) mod objects;

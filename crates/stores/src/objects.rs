@@ -34,6 +34,11 @@ impl ObjectStore {
         keys::check(key)
     }
 
+    /// Whether the name of a folder, without its slash, looks like a missing object.
+    pub fn hides_folders(&self) -> bool {
+        matches!(self.0, Kind::S3(_))
+    }
+
     /// The next keys under a prefix that ends in a slash, those with only old versions too.
     pub async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing, StoreError> {
         Self::check(prefix)?;

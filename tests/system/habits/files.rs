@@ -248,3 +248,28 @@ async fn a_file_goes_when_an_expression_or_a_trigger_takes_its_key_from_the_row(
     assert_eq!(world.files(), "a.png b.html b.pdf b.png");
     assert_mentions(world.findings(), "would not find what `name` had named");
 }
+
+#[tokio::test]
+async fn on_s3_so_is_a_folder_without_its_slash_and_a_rows_own_is_emptied() {
+    let tables = format!(
+        "{PEOPLE} CREATE TABLE pics (id int PRIMARY KEY, user_id int REFERENCES users, key text);
+         INSERT INTO pics SELECT n, 1, 'p/' || n FROM generate_series(1, 7) n; INSERT INTO pics VALUES (8, 2, 'p/8'), (80, 3, NULL)"
+    );
+    let pics = dataset("pics", &["user_id users delete"], "files = ['key']\nfolders = ['v/{id}/']");
+    let mut world = World::new(&tables, &small_policy("", &[people(), pics])).await;
+    let store = OddStore::start(
+        Habit::NeedsMd5,
+        &[
+            "p/1/a", "p/2/a", "p/3/a", "p/4/a", "p/5/a", "p/6/a", "p/7", "p/8", "p/80/a", "v/8/a",
+            "v/80/a",
+        ],
+    );
+    world.use_s3(&store.url);
+    let _workers = world.start_all();
+
+    world.erase_account("2").await;
+    assert_mentions(stuck(&world, 1).await, "names a folder");
+
+    assert_eq!(store.keys(), "p/1/a p/2/a p/3/a p/4/a p/5/a p/6/a p/80/a v/80/a");
+    assert_eq!(world.list("key FROM lapse.objects").await, "p/1 p/2 p/3 p/4 p/5 p/6");
+}

@@ -20,7 +20,7 @@ pub(super) fn model<'a>(turn: &Turn<'a>) -> Result<&'a Model, Halt> {
 pub(super) async fn needed(
     turn: &Turn<'_>,
     tx: &mut Tx,
-    entries: &[Entry],
+    entries: &[&Entry],
 ) -> Result<Vec<i64>, Halt> {
     let (model, mut needed) = (model(turn)?, Vec::new());
     if let Some(sql) = model.in_living_folders_sql() {

@@ -9,11 +9,12 @@ use lapse_ledger::runs::{self, Work};
 use lapse_ledger::{handover, requests};
 use lapse_stores::{Listing, ObjectStore, StoreError, Version};
 
+use super::folders::{self, LISTINGS_AT_ONCE};
 use super::{large_objects, naming, pins};
 use crate::turn::{Halt, Turn};
 
 const ENTRIES_PER_ROUND: i64 = 250;
-const LISTINGS_AT_ONCE: usize = 16;
+
 /// The most that S3 removes in one request.
 const VERSIONS_PER_REQUEST: usize = 1000;
 
@@ -103,17 +104,19 @@ async fn round(turn: &Turn<'_>, entries: &[Entry], origins: &[Origin]) -> Result
     let store = store.ok_or(Stop::Store(StoreError("LAPSE_OBJECT_STORE is not set".to_owned())))?;
     let mut by_key: BTreeMap<&str, (Vec<&Entry>, Vec<Version>)> = BTreeMap::new();
     let mut prefixes = Vec::new();
+    let mut keyed = Vec::new();
     for entry in entries {
-        let is_of_a_row =
-            || origins.iter().any(|origin| origin.id == entry.id && !origin.is_listed);
         match ObjectStore::check(&entry.key) {
             Err(error) => postpone(turn, &[entry], &error).await?,
             Ok(()) if entry.is_prefix => prefixes.push(entry),
-            Ok(())
-                if entry.key.ends_with('/')
-                    && is_of_a_row()
-                    && stays_as_folder(turn, store, entry).await? => {}
-            Ok(()) => by_key.entry(&entry.key).or_default().0.push(entry),
+            Ok(()) => keyed.push(entry),
+        }
+    }
+    let folders = folders::among(turn, store, &keyed, origins).await?;
+    for entry in keyed {
+        match folders.get(&entry.id) {
+            Some(error) => postpone(turn, &[entry], error).await?,
+            None => by_key.entry(&entry.key).or_default().0.push(entry),
         }
     }
     expand_all(turn, store, &prefixes).await?;
@@ -136,25 +139,6 @@ async fn round(turn: &Turn<'_>, entries: &[Entry], origins: &[Origin]) -> Result
         versions.extend(own_versions);
     }
     remove(turn, store, &entries, versions).await
-}
-
-/// For a folder in a `files` column. The store would call it removed, with all that is in it left. Lapse doesn't
-/// empty it either, since it may be everybody's. Gives whether the entry has to wait for that reason.
-async fn stays_as_folder(
-    turn: &Turn<'_>,
-    store: &ObjectStore,
-    entry: &Entry,
-) -> Result<bool, Halt> {
-    const CAUSE: &str = "a `files` column names a folder that is not empty: if it is the row's own, empty it, and list it in `folders`";
-    let error = match store.list(&entry.key, None).await {
-        Ok(listing) if listing.keys.iter().all(|key| *key == entry.key) => return Ok(false),
-        Ok(_) => StoreError(CAUSE.to_owned()),
-        Err(error) => error,
-    };
-    let mut tx = turn.begin().await?;
-    let is_needed = !naming::needed(turn, &mut tx, std::slice::from_ref(entry)).await?.is_empty();
-    tx.commit().await?;
-    if is_needed { Ok(false) } else { postpone(turn, &[entry], &error).await.map(|()| true) }
 }
 
 /// Gives the keys below each prefix entries of their own. Listing destroys nothing, so it needs no barrier.
@@ -234,7 +218,7 @@ async fn remove(
     }
     let mut claimed = objects::claim(&mut tx, ids).await?;
     claimed.retain(|entry| !disputed.contains_key(&entry.id));
-    let needed = naming::needed(turn, &mut tx, &claimed).await?;
+    let needed = naming::needed(turn, &mut tx, &Vec::from_iter(&claimed)).await?;
     let free = Vec::from_iter(claimed.iter().filter(|entry| !needed.contains(&entry.id)));
     versions.retain(|version| free.iter().any(|entry| entry.key == version.key));
     // One key has this many. The rest of them go next time.

@@ -42,10 +42,11 @@ pub struct Origin {
     pub large_object: Option<Oid>,
     /// Whether it was found in a folder, and not in a row.
     pub is_listed: bool,
+    pub has_failed: bool,
 }
 
 pub async fn origins(tx: &mut Tx, ids: &[i64]) -> Result<Vec<Origin>> {
-    let sql = "SELECT id, large_object, folder IS NOT NULL AS is_listed FROM lapse.objects WHERE id = ANY($1) ORDER BY id";
+    let sql = "SELECT id, large_object, folder IS NOT NULL AS is_listed, attempts > 0 AS has_failed FROM lapse.objects WHERE id = ANY($1) ORDER BY id";
     Ok(sqlx::query_as(sql).bind(ids).fetch_all(&mut **tx).await?)
 }
 
