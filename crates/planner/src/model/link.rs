@@ -111,7 +111,9 @@ impl Link {
             return self
                 .overlaps(child, format!("ARRAY[{}]", parent.column(&self.pairs[0].parent.name)));
         } else if self.element.is_some() {
-            return self.for_any(child, |element, row| element.joins(row, parent));
+            return self
+                .may_list(child, parent)
+                .and(self.for_any(child, |element, row| element.joins(row, parent)));
         }
         let equal = self.pairs.iter().map(|pair| {
             let own = self.compared(pair, child);

@@ -29,6 +29,17 @@ impl Link {
         }
     }
 
+    /// A quick test that spares most pairs of rows the reading of a list in JSON. JSON escapes nothing in these ids.
+    pub(super) fn may_list(&self, child: Row, parent: Row) -> Cond {
+        let Pair { child: list, path, parent: id, .. } = &self.pairs[0];
+        let is_plain = path.is_some() && self.has_ids() && !id.kind().is_text();
+        let (text, id) = (
+            format!("lower({}::jsonb::text COLLATE \"C\")", child.column(&list.name)),
+            parent.column(&id.name),
+        );
+        Cond::all(is_plain.then(|| Cond::Sql(format!("strpos({text}, {id}::text) > 0"))))
+    }
+
     /// Whether it is an array of just the parent's type, which a GIN index can search.
     pub(crate) fn is_plain_array(&self) -> bool {
         let is_alike = |pair: &Pair| {
