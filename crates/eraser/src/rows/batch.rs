@@ -1,4 +1,4 @@
-//! One batch, which is one transaction. [`apply`] is the one function that runs destructive SQL.
+//! One batch, which is one transaction. [`apply`] is the one function that deletes or changes rows.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
