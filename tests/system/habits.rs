@@ -62,6 +62,11 @@ impl World {
     async fn delete_rows(&self, dataset: &str, ids: &[i64]) -> Value {
         self.carry_out(&delete_data(staff("super_admin"), rows(dataset, ids))).await
     }
+
+    async fn clear_column(&self, dataset: &str, id: i64, column: &str) {
+        let request = delete_data(staff("super_admin"), rows(dataset, [id]));
+        self.carry_out(&with(request, "data.columns", json!([column]))).await;
+    }
 }
 
 fn counts(datasets: &Value) -> String {

@@ -208,13 +208,7 @@ async fn a_large_object_is_unlinked_with_the_last_row_that_has_it_and_needs_no_s
     world.erase_account("1").await;
     assert_eq!(world.list(objects).await, "103 104 105 106 107");
     world.run_job("purge").await;
-    world
-        .carry_out(&with(
-            delete_data(staff("super_admin"), rows("scans", [5])),
-            "data.columns",
-            json!(["body"]),
-        ))
-        .await;
+    world.clear_column("scans", 5, "body").await;
     assert_mentions(stuck(&world, 3).await, "only its owner may unlink");
     world.sql("ALTER LARGE OBJECT 107 OWNER TO lapse").await;
     world.expect("account.erased", json!({ "account_id": "3" })).await;

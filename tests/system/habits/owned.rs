@@ -181,13 +181,7 @@ async fn a_blob_goes_with_its_variants_and_their_blobs_whatever_takes_the_attach
         "blobs:2/0/0 clips:3/0/0 variants:1/0/0"
     );
     assert_eq!(blobs(&world).await, "2 3 5");
-    world
-        .carry_out(&with(
-            delete_data(staff("super_admin"), rows("clips", [5])),
-            "data.columns",
-            json!(["blob_id"]),
-        ))
-        .await;
+    world.clear_column("clips", 5, "blob_id").await;
     assert_eq!(blobs(&world).await, "2 5");
 }
 
