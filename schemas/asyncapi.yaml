@@ -81,6 +81,10 @@ channels:
     address: account.reinstated
     bindings: { $ref: '#/components/channelBindings/outgoing' }
     messages: { account.reinstated: { payload: { $ref: events/account.reinstated.json } } }
+  brake.applied:
+    address: brake.applied
+    bindings: { $ref: '#/components/channelBindings/outgoing' }
+    messages: { brake.applied: { payload: { $ref: events/brake.applied.json } } }
   data.deleted:
     address: data.deleted
     bindings: { $ref: '#/components/channelBindings/outgoing' }
@@ -97,6 +101,14 @@ channels:
     address: erasure.stopped
     bindings: { $ref: '#/components/channelBindings/outgoing' }
     messages: { erasure.stopped: { payload: { $ref: events/erasure.stopped.json } } }
+  event.accepted:
+    address: event.accepted
+    bindings: { $ref: '#/components/channelBindings/outgoing' }
+    messages: { event.accepted: { payload: { $ref: events/event.accepted.json } } }
+  event.rejected:
+    address: event.rejected
+    bindings: { $ref: '#/components/channelBindings/outgoing' }
+    messages: { event.rejected: { payload: { $ref: events/event.rejected.json } } }
   hold.confirmed:
     address: hold.confirmed
     bindings: { $ref: '#/components/channelBindings/outgoing' }
@@ -165,10 +177,13 @@ operations:
   account.deletion_scheduled: { action: send, channel: { $ref: '#/channels/account.deletion_scheduled' } }
   account.erased: { action: send, channel: { $ref: '#/channels/account.erased' } }
   account.reinstated: { action: send, channel: { $ref: '#/channels/account.reinstated' } }
+  brake.applied: { action: send, channel: { $ref: '#/channels/brake.applied' } }
   data.deleted: { action: send, channel: { $ref: '#/channels/data.deleted' } }
   erasure.deferred: { action: send, channel: { $ref: '#/channels/erasure.deferred' } }
   erasure.overdue: { action: send, channel: { $ref: '#/channels/erasure.overdue' } }
   erasure.stopped: { action: send, channel: { $ref: '#/channels/erasure.stopped' } }
+  event.accepted: { action: send, channel: { $ref: '#/channels/event.accepted' } }
+  event.rejected: { action: send, channel: { $ref: '#/channels/event.rejected' } }
   hold.confirmed: { action: send, channel: { $ref: '#/channels/hold.confirmed' } }
   hold.lifted: { action: send, channel: { $ref: '#/channels/hold.lifted' } }
   job.completed: { action: send, channel: { $ref: '#/channels/job.completed' } }

@@ -59,8 +59,11 @@ pub(crate) fn as_text(value: &AMQPValue) -> Option<String> {
         AMQPValue::ShortInt(number) => number.to_string(),
         AMQPValue::LongInt(number) => number.to_string(),
         AMQPValue::LongLongInt(number) => number.to_string(),
-        AMQPValue::Timestamp(seconds) => {
-            DateTime::from_timestamp((*seconds).try_into().ok()?, 0)?.to_rfc3339()
+        AMQPValue::LongUInt(number) => number.to_string(),
+        AMQPValue::Double(number) => number.to_string(),
+        AMQPValue::Timestamp(number) => {
+            let in_any_unit = lapse_events::parse_time(&number.to_string()).ok();
+            in_any_unit.or(DateTime::from_timestamp((*number).try_into().ok()?, 0))?.to_rfc3339()
         }
         _ => return None,
     })

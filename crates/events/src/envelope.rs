@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use chrono::{DateTime, Datelike, SecondsFormat, SubsecRound, TimeDelta, Utc};
+use chrono::{DateTime, SecondsFormat, TimeDelta, Utc};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
 use crate::worker::takes_time_of_receipt;
-use crate::{Id, Incoming, Scope, SubjectKind, Unreadable, json, slips};
+use crate::{Id, Incoming, Scope, Shown, Unreadable, json, slips, time};
 
 /// Allows for clock skew, but not for a wrong time zone: a request stamped hours ahead would
 /// outrank the cancellation that follows it.
@@ -26,7 +26,7 @@ pub struct Message {
     pub headers: BTreeMap<String, String>,
     pub message_id: Option<String>,
     pub app_id: Option<String>,
-    /// Seconds since 1970.
+    /// Seconds since 1970, or a smaller unit.
     pub timestamp: Option<u64>,
 }
 
@@ -38,6 +38,13 @@ impl Message {
             let body = json::parse(&self.body).ok()?;
             Some(body.get(name)?.as_str()?.to_owned())
         })
+    }
+
+    /// As much of the `source` and the `id` as can be read.
+    pub(crate) fn labels(&self) -> (Option<Id>, Option<Id>) {
+        let Envelope { source, id, .. } = Envelope::as_far_as_readable(self);
+        let id = id.or(self.message_id.as_deref().map(Value::from));
+        (required("source", &source).ok(), required("id", &id).ok())
     }
 
     fn header(&self, prefix: &str, name: &str) -> Option<&str> {
@@ -71,7 +78,7 @@ impl Event {
         }
         slips::refuse(&message.routing_key, data, &envelope.others)?;
         let data = Incoming::read(&message.routing_key, data)?;
-        Ok(Self { identity, data, time: envelope.time()? })
+        Ok(Self { identity, data, time: envelope.time.as_ref().map(time::read).transpose()? })
     }
 
     pub fn stated_time(&self) -> Option<DateTime<Utc>> {
@@ -102,31 +109,19 @@ pub struct Salvage {
 
 impl Salvage {
     pub fn of(message: &Message) -> Self {
-        let envelope =
-            Envelope::open(message).unwrap_or_else(|_| Envelope::from_properties(message, None));
+        let (envelope, Shown { scopes, orders }) =
+            (Envelope::as_far_as_readable(message), Shown::by(message));
         Self {
             identity: envelope.identity().ok(),
             event_type: envelope.event_type.as_ref().and_then(Value::as_str).map(str::to_owned),
-            scope: envelope.data.as_ref().and_then(|data| scope_of(&message.routing_key, data)),
-            override_id: envelope
-                .data
-                .filter(|_| message.routing_key == "retention.override_withdrawn")
-                .and_then(|data| json::read("override_id", data.get("override_id")?).ok()),
+            scope: only(scopes),
+            override_id: only(orders),
         }
     }
 }
 
-/// Only the field that the type defines counts: any other might name too little.
-fn scope_of(event_type: &str, data: &Value) -> Option<Scope> {
-    let (kind, field) = match event_type {
-        "hold.applied" | "retention.overridden" => {
-            return json::read("scope", data.get("scope")?).ok();
-        }
-        "account.deletion_cancelled" => (SubjectKind::Account, "account_id"),
-        "workspace.restored" | "retention.changed" => (SubjectKind::Workspace, "workspace_id"),
-        _ => return None,
-    };
-    Some(Scope::Subject { kind, id: json::read(field, data.get(field)?).ok()?, dataset: None })
+fn only<T>(mut items: Vec<T>) -> Option<T> {
+    items.pop().filter(|_| items.is_empty())
 }
 
 /// The attributes of an event, from wherever its mode puts them.
@@ -141,6 +136,10 @@ struct Envelope {
 }
 
 impl Envelope {
+    fn as_far_as_readable(message: &Message) -> Self {
+        Self::open(message).unwrap_or_else(|_| Self::from_properties(message, None))
+    }
+
     fn open(message: &Message) -> Result<Self, Unreadable> {
         let mut body = json::parse(&message.body)?;
         let Some(fields) = body.as_object_mut() else {
@@ -165,12 +164,8 @@ impl Envelope {
 
     fn from_properties(message: &Message, data: Option<Value>) -> Self {
         let header = |prefix, name| message.header(prefix, name).map(Value::from);
-        let timestamp = message.timestamp.filter(|seconds| *seconds > 0).map(|seconds| {
-            let time = i64::try_from(seconds).ok().and_then(|s| DateTime::from_timestamp(s, 0));
-            // A timestamp in milliseconds lands here, and is as far in the future as it reads.
-            let time = time.filter(|time| time.year() <= 9999);
-            Value::from(time.map_or("9999-01-01T00:00:00Z".to_owned(), |time| time.to_rfc3339()))
-        });
+        let timestamp =
+            message.timestamp.filter(|number| *number > 0).map(time::of_timestamp).map(Value::from);
         match HEADER_PREFIXES.into_iter().find(|prefix| header(prefix, "specversion").is_some()) {
             Some(prefix) => Self {
                 specversion: header(prefix, "specversion"),
@@ -219,17 +214,6 @@ impl Envelope {
             return Err(Unreadable::new("missing field `id` (or the AMQP message_id)"));
         }
         Ok(Identity { source: required("source", &self.source)?, id: required("id", &self.id)? })
-    }
-
-    fn time(&self) -> Result<Option<DateTime<Utc>>, Unreadable> {
-        let parse = |value: &Value| {
-            let time = value.as_str().and_then(|text| DateTime::parse_from_rfc3339(text).ok());
-            // The ledger keeps microseconds, and a stored time must equal itself.
-            time.map(|time| time.to_utc().trunc_subsecs(6)).ok_or(Unreadable::new(
-                "`time` is not an RFC 3339 time with an offset, like 2026-12-20T09:00:00Z",
-            ))
-        };
-        self.time.as_ref().map(parse).transpose()
     }
 }
 

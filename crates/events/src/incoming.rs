@@ -1,10 +1,10 @@
 //! The `data` of each event that platform services publish.
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
-use crate::{Actor, Id, Scope, Subject, Unreadable, json, schema};
+use crate::{Actor, Id, Scope, Subject, Unreadable, json, schema, words};
 
 macro_rules! incoming {
     ($($event_type:literal => $name:ident,)*) => {
@@ -214,7 +214,7 @@ pub struct HoldReleased {
 pub struct RetentionChanged {
     pub workspace_id: Id,
     pub setting: Id,
-    /// Like "90 days", or "never".
+    /// Like "90 days", or "never". With "default", the workspace follows the policy again.
     pub period: Id,
     pub actor: Actor,
 }
@@ -225,6 +225,7 @@ pub struct RetentionOverridden {
     /// Used once: a withdrawn override can't be made again.
     pub override_id: Id,
     pub scope: Scope,
+    #[serde(deserialize_with = "OverrideKind::in_any_case")]
     pub kind: OverrideKind,
     /// Like "10 years", counted from each row's clock.
     pub period: Id,
@@ -243,6 +244,10 @@ pub enum OverrideKind {
 }
 
 impl OverrideKind {
+    fn in_any_case<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        words::read(deserializer, &[Self::KeepAtLeast, Self::DeleteAfter].map(Self::as_str))
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::KeepAtLeast => "keep_at_least",

@@ -1,6 +1,7 @@
 //! The events that Lapse reads and writes, and their CloudEvents envelope. No I/O.
 
 mod actor;
+pub mod answers;
 mod envelope;
 mod id;
 pub mod incoming;
@@ -8,10 +9,13 @@ mod json;
 pub mod outgoing;
 mod schema;
 mod scope;
+mod shown;
 mod slips;
 mod subject;
+mod time;
 mod trace;
 mod unreadable;
+mod words;
 mod worker;
 
 pub use actor::{Actor, Role};
@@ -22,9 +26,12 @@ pub use json::{MAX_BODY_BYTES, parse as parse_json};
 pub use outgoing::Outgoing;
 
 pub use scope::{Scope, Target};
+pub use shown::Shown;
 pub use subject::{Subject, SubjectKind};
+pub use time::parse as parse_time;
 pub use trace::trace_context;
 pub use unreadable::Unreadable;
+pub use words::meant;
 pub use worker::Worker;
 
 /// The JSON Schema of every event in structured mode, by type.

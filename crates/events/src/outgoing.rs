@@ -7,7 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Subject, schema};
+use crate::answers::{EventAccepted, EventRejected};
+use crate::{Subject, SubjectKind, schema};
 
 macro_rules! outgoing {
     ($($event_type:literal => $name:ident,)*) => {
@@ -31,8 +32,7 @@ macro_rules! outgoing {
             }
 
             pub(crate) fn schemas() -> Vec<(&'static str, Value)> {
-                let stopped = (ErasureStopped::TYPE, schema::of::<ErasureStopped>(ErasureStopped::TYPE));
-                vec![$(($event_type, schema::of::<$name>($event_type)),)* stopped]
+                [vec![$(($event_type, schema::of::<$name>($event_type)),)*], later_schemas()].concat()
             }
         }
     };
@@ -57,6 +57,26 @@ outgoing! {
     "job.failed" => JobFailed,
     "notification.requested" => NotificationRequested,
     "policy.changed" => PolicyChanged,
+}
+
+/// For the events since release 0.1, whose programs match [`Outgoing`] in full.
+macro_rules! later {
+    ($($event_type:literal => $name:ident,)*) => {
+        $(impl $name {
+            pub const TYPE: &str = $event_type;
+        })*
+
+        fn later_schemas() -> Vec<(&'static str, Value)> {
+            vec![$(($event_type, schema::of::<$name>($event_type)),)*]
+        }
+    };
+}
+
+later! {
+    "erasure.stopped" => ErasureStopped,
+    "event.accepted" => EventAccepted,
+    "event.rejected" => EventRejected,
+    "brake.applied" => BrakeApplied,
 }
 
 /// The account is disabled and its grace period has started.
@@ -149,7 +169,6 @@ pub struct ErasureOverdue {
 }
 
 /// One subject's erasure can't go on until a person has looked. The others do.
-// It is no variant of `Outgoing`, which programs of release 0.1 match in full.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ErasureStopped {
@@ -160,10 +179,22 @@ pub struct ErasureStopped {
 }
 
 impl ErasureStopped {
-    pub const TYPE: &str = "erasure.stopped";
-
     pub fn new(subject: Subject, reason: impl Into<String>) -> Self {
         Self { subject, reason: reason.into() }
+    }
+}
+
+/// As many erasures have begun in 24 hours as the policy allows. Further ones wait for `lapse brake release`.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+#[non_exhaustive]
+pub struct BrakeApplied {
+    pub kind: SubjectKind,
+    pub limit: u32,
+}
+
+impl BrakeApplied {
+    pub fn new(kind: SubjectKind, limit: u32) -> Self {
+        Self { kind, limit }
     }
 }
 

@@ -3,6 +3,7 @@
 
 use serde_json::{Map, Value};
 
+use crate::words::fold;
 use crate::{Unreadable, json};
 
 /// A field that can make a deletion smaller.
@@ -54,7 +55,8 @@ pub(crate) fn refuse(
     beside: &Map<String, Value>,
 ) -> Result<(), Unreadable> {
     // An order to keep rows destroys none, and unreadable it would protect less.
-    if event_type == "retention.overridden" && data["kind"] != "delete_after" {
+    let destroys = data["kind"].as_str().is_some_and(|kind| fold(kind) == "deleteafter");
+    if event_type == "retention.overridden" && !destroys {
         return Ok(());
     }
     let scope = &data["scope"];
@@ -123,7 +125,6 @@ impl Narrowing {
 
     /// Apart from letter case and separators, by a slip or two of the hand.
     fn resembles(&self, name: &str, takes_aliases: bool) -> bool {
-        let fold = |text: &str| text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
         let (own, other) = (fold(self.name), fold(name));
         let slips = || strsim::damerau_levenshtein(&own, &other);
         let is_near = match own.len() {

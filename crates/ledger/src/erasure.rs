@@ -1,5 +1,6 @@
 //! Requests and erasures, from acceptance to their last object and participant.
 
+pub mod brake;
 pub mod erasures;
 pub mod handover;
 pub mod heirs;

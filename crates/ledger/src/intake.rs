@@ -1,4 +1,5 @@
 //! What became of each incoming event.
 
+pub mod answers;
 pub mod blockers;
 pub mod inbox;

@@ -16,13 +16,13 @@ mod work;
 pub use database::{
     Address, DbError, Fault, Ledger, Limits, Patience, Result, Sandbox, Tx, watched,
 };
-pub use erasure::{erasures, handover, heirs, participants, stops, taken, tally};
-pub use intake::{blockers, inbox};
+pub use erasure::{brake, erasures, handover, heirs, participants, stops, taken, tally};
+pub use intake::{answers, blockers, inbox};
 pub use messages::{notices, outbox};
 pub use protection::{
     acknowledgements, barrier, fence, holds, overrides, pause, policies, settings,
 };
-pub use upkeep::{backlog, export, migrate, pressure, pruning, renames};
+pub use upkeep::{backlog, export, migrate, pressure, pruning, renames, views};
 pub use work::{loose_ends, objects, schedule};
 
 /// Requests to delete, and refusals.

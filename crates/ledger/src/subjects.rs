@@ -78,8 +78,9 @@ pub async fn hear(
         Wish::Cancel => ("cancel", None),
     };
     let query = sqlx::query(
-        "INSERT INTO lapse.subject_events (kind, id, source, event_id, action, time, erase_after)
-         VALUES ($1, $2, $3, $4, $5, $6, lapse.now() + $7::interval)",
+        "INSERT INTO lapse.subject_events (kind, id, source, event_id, action, time, erase_after, at_brake)
+         VALUES ($1, $2, $3, $4, $5, $6, lapse.now() + $7::interval,
+             (SELECT true FROM lapse.subjects WHERE $5 = 'cancel' AND (kind, id) = ($1, $2) AND brake IS NOT NULL))",
     );
     let query = query.bind(subject.kind.as_str()).bind(&subject.id);
     let query = query.bind(event.source.as_str()).bind(event.id.as_str());
@@ -108,7 +109,8 @@ pub async fn schedule(
 ) -> Result<()> {
     let state = if erase_after.is_some() { State::Scheduled } else { State::Active };
     let query = sqlx::query(
-        "UPDATE lapse.subjects SET state = $3, erase_after = $4, disabled = $5, passed_over = false
+        "UPDATE lapse.subjects SET state = $3, erase_after = $4, disabled = $5,
+             passed_over = (brake = 'released' AND $4 <= lapse.now()) IS TRUE, brake = CASE WHEN $4 <= lapse.now() THEN brake END
          WHERE kind = $1 AND id = $2",
     );
     let query = query.bind(subject.kind.as_str()).bind(&subject.id);
@@ -133,13 +135,12 @@ pub async fn start_over(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
     reset_tally(tx, subject).await
 }
 
-/// Gives up on a subject whose id names no row any more. Unless it was erased, its requests count as
-/// cancelled.
+/// Gives up on a subject. Unless it was erased, its requests count as cancelled.
 pub(crate) async fn abandon(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
     let query = sqlx::query_scalar(
         "WITH shell AS (UPDATE lapse.subjects SET has_shell = false WHERE (kind, id) = ($1, $2) AND has_shell)
-         INSERT INTO lapse.subject_events (kind, id, source, event_id, action, time)
-         SELECT kind, id, 'lapse', 'dismissed', 'cancel', greatest(lapse.now(), (
+         INSERT INTO lapse.subject_events (kind, id, source, event_id, action, at_brake, time)
+         SELECT kind, id, 'lapse', 'dismissed', 'cancel', nullif(brake IS NOT NULL, false), greatest(lapse.now(), (
              SELECT max(time) FROM lapse.subject_events WHERE (kind, id) = ($1, $2)))
          FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND state <> 'erased' RETURNING true",
     );
@@ -203,7 +204,7 @@ async fn reset_tally(tx: &mut Tx, subject: &SubjectId) -> Result<()> {
               stopped AS (DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2))
          UPDATE lapse.subjects SET handed_over = false, is_overdue = false, files_removed = 0, is_counted = true,
              known_at = CASE WHEN gone_at IS NULL THEN known_at END, gone_at = NULL, heir = NULL, taken_with = NULL,
-             spelling = NULL, lineage = '{}'
+             spelling = NULL, lineage = '{}', was_deferred = false
          WHERE (kind, id) = ($1, $2)",
     );
     query.bind(subject.kind.as_str()).bind(&subject.id).execute(&mut **tx).await?;

@@ -1,8 +1,9 @@
 //! The keys that came after release 0.1. Programs build a [`Policy`] field by field, and a new field would break
 //! them, so these are read apart.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use lapse_events::SubjectKind;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use toml::Spanned;
@@ -30,11 +31,38 @@ impl From<Policy> for Document {
 pub struct Extras {
     /// Where the object store is served. Any other URL in a `files` column is left alone.
     pub object_urls: Option<Vec<BaseUrl>>,
+    pub brake: Brake,
+    pub organisation: Option<Organisation>,
     #[serde(skip)]
     pub members: MembersExtras,
     /// Only those that have some.
     #[serde(skip)]
     datasets: BTreeMap<String, DatasetExtras>,
+}
+
+/// How many erasures may begin in any 24 hours. Further ones wait for a person.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Brake {
+    pub accounts_per_day: Option<u32>,
+    pub workspaces_per_day: Option<u32>,
+}
+
+impl Brake {
+    pub fn limit(self, kind: SubjectKind) -> Option<u32> {
+        if kind == SubjectKind::Account { self.accounts_per_day } else { self.workspaces_per_day }
+    }
+}
+
+/// Who issues receipts and extracts.
+#[derive(Clone, Debug, PartialEq, Deserialize, serde::Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Organisation {
+    pub name: String,
+    /// Where to send questions.
+    pub contact: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
@@ -53,6 +81,14 @@ pub struct DatasetExtras {
     pub folders: Vec<Folder>,
     /// When periods start, if not at the clock itself.
     pub counts_from: Option<CountsFrom>,
+    /// What receipts and extracts call it, like "Invoices".
+    pub label: Option<String>,
+    /// Nothing that is meant for the person concerned names it, or what belongs to its rows.
+    pub confidential: bool,
+    /// Whether an extract has its rows. Default: unless they look like credentials.
+    pub extract: Option<bool>,
+    /// The same for single columns.
+    pub extract_columns: BTreeMap<String, bool>,
     #[serde(skip)]
     links: BTreeMap<usize, LinkExtras>,
 }
@@ -65,6 +101,8 @@ pub struct LinkExtras {
     pub owns_parent: bool,
     /// A value that names no parent is no orphan.
     pub optional: bool,
+    /// Whether the link makes a row part of its parent's extract, whoever else the row names.
+    pub extract: Option<bool>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -89,10 +127,14 @@ pub(crate) struct Keys {
     pub(crate) names: &'static [&'static str],
 }
 
-const TOP: Keys = Keys { beside: "datasets", names: &["object_urls", "accept"] };
+const TOP: Keys =
+    Keys { beside: "datasets", names: &["object_urls", "accept", "brake", "organisation"] };
 const MEMBERS: Keys = Keys { beside: "admin_if", names: &["last_admin"] };
-const DATASET: Keys = Keys { beside: "clearable", names: &["folders", "counts_from"] };
-const LINK: Keys = Keys { beside: "on_leave", names: &["owns_parent", "optional"] };
+const DATASET: Keys = Keys {
+    beside: "clearable",
+    names: &["folders", "counts_from", "label", "confidential", "extract", "extract_columns"],
+};
+const LINK: Keys = Keys { beside: "on_leave", names: &["owns_parent", "optional", "extract"] };
 pub(crate) const KEYS: [Keys; 4] = [TOP, MEMBERS, DATASET, LINK];
 
 impl DatasetExtras {
@@ -104,20 +146,79 @@ impl DatasetExtras {
 
 impl LinkExtras {
     pub fn new(owns_parent: bool, optional: bool) -> Self {
-        Self { owns_parent, optional }
+        Self { owns_parent, optional, extract: None }
     }
 }
 
 impl Extras {
     pub fn dataset(&self, name: &str) -> &DatasetExtras {
-        static NONE: DatasetExtras =
-            DatasetExtras { folders: Vec::new(), counts_from: None, links: BTreeMap::new() };
+        static NONE: DatasetExtras = DatasetExtras {
+            folders: Vec::new(),
+            counts_from: None,
+            label: None,
+            confidential: false,
+            extract: None,
+            extract_columns: BTreeMap::new(),
+            links: BTreeMap::new(),
+        };
         self.datasets.get(name).unwrap_or(&NONE)
     }
 
     /// `index` is the link's place in the dataset's list.
     pub fn link(&self, dataset: &str, index: usize) -> LinkExtras {
         self.dataset(dataset).links.get(&index).copied().unwrap_or_default()
+    }
+
+    /// Whether some key changes what is deleted, or when. The workers apply the brake whoever has read the file.
+    pub(crate) fn bear_on_deletion(&self) -> bool {
+        let bears = |own: &DatasetExtras| {
+            !own.folders.is_empty()
+                || own.counts_from.is_some()
+                || own.links.values().any(|link| link.owns_parent || link.optional)
+        };
+        self.object_urls.is_some()
+            || self.members != MembersExtras::default()
+            || self.datasets.values().any(bears)
+    }
+
+    /// The `[organisation]`, or else what mail calls the service.
+    pub fn issuer(&self, policy: &Policy) -> Option<Organisation> {
+        let of_mail = |mail: &crate::Mail| Organisation {
+            name: mail.product.clone(),
+            contact: mail.contact.clone(),
+        };
+        self.organisation.clone().or(policy.mail.as_ref().map(of_mail))
+    }
+
+    /// The dataset's `label`, or else its name as words.
+    pub fn label(&self, dataset: &str) -> String {
+        let (mut words, mut last) = (String::new(), ' ');
+        for c in dataset.chars() {
+            words.extend((c.is_uppercase() && last.is_lowercase()).then_some(' '));
+            match c {
+                '_' | '-' | '.' => words.push(' '),
+                _ if words.is_empty() => words.extend(c.to_uppercase()),
+                _ => words.extend(c.to_lowercase()),
+            }
+            last = c;
+        }
+        self.dataset(dataset).label.clone().unwrap_or(words)
+    }
+
+    /// The confidential datasets, with those whose rows belong to theirs.
+    pub fn confidential<'p>(&self, policy: &'p Policy) -> BTreeSet<&'p str> {
+        let names = policy.datasets.keys().map(String::as_str);
+        let mut pending = Vec::from_iter(names.filter(|name| self.dataset(name).confidential));
+        let mut found = BTreeSet::new();
+        while let Some(parent) = pending.pop() {
+            if policy.kind_of(parent).is_none() && found.insert(parent) {
+                let below = policy.links().filter(|(_, link)| {
+                    link.to == parent && link.on_delete.owns() && link.when.is_empty()
+                });
+                pending.extend(below.map(|(name, _)| name.as_str()));
+            }
+        }
+        found
     }
 
     pub fn has_folders(&self) -> bool {

@@ -20,7 +20,8 @@ mod values;
 pub use accept::{Accepted, Concern, Topic};
 pub use elsewhere::{Fields, KeyTemplate, Participant, Sessions};
 pub use extras::{
-    CountsFrom, DatasetExtras, Document, Extras, LastAdmin, LinkExtras, MembersExtras,
+    Brake, CountsFrom, DatasetExtras, Document, Extras, LastAdmin, LinkExtras, MembersExtras,
+    Organisation,
 };
 pub use file::{
     Dataset, Holds, Job, Ledger, Link, Mail, Members, OnDelete, Policy, Rights, Root, Setting,

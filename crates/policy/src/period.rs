@@ -90,7 +90,7 @@ impl FromStr for Period {
             "h" | "hr" | "hrs" | "hour" | "hours" => Self::Seconds(count * 3600),
             "d" | "day" | "days" => Self::Seconds(count * DAY),
             "w" | "week" | "weeks" => Self::Seconds(count * 7 * DAY),
-            "mo" | "month" | "months" => Self::Months(count),
+            "mo" | "mon" | "mons" | "month" | "months" => Self::Months(count),
             "y" | "yr" | "yrs" | "year" | "years" => Self::Months(count * 12),
             "m" => return Err("`m` is ambiguous: write `minutes` or `months`".to_owned()),
             _ => return Err(format!("the period has no known unit: {EXAMPLES}")),

@@ -5,7 +5,7 @@ use std::ops::Range;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::{Accepted, Document, Extras, KeyPath, Policy, Problem, extras, validate};
+use crate::{Accepted, Document, KeyPath, Policy, Problem, extras, validate};
 
 const MAX_BYTES: usize = 16 * 1024 * 1024;
 const MOST_SYNTAX_PROBLEMS: usize = 50;
@@ -46,7 +46,7 @@ impl Source {
         &self.0
     }
 
-    /// As [`Self::parse_whole`], for a policy without the keys that only a [`Document`] has room for.
+    /// As [`Self::parse_whole`], for a policy whose deletions need no key that only a [`Document`] has room for.
     pub fn parse(&self) -> Result<Policy, Vec<Problem>> {
         self.parse_whole().and_then(without_extras)
     }
@@ -123,7 +123,7 @@ impl Source {
 /// Without those keys, a program might delete too early.
 fn without_extras(document: Document) -> Result<Policy, Vec<Problem>> {
     let message = "the policy has keys that this program would overlook";
-    match document.extras == Extras::default() {
+    match !document.extras.bear_on_deletion() {
         true => Ok(document.policy),
         false => Err(vec![
             Problem::error(KeyPath::default(), message).fix("have it call `Source::parse_whole`"),

@@ -1,12 +1,15 @@
 //! What the ledger must know before a message goes to a dead-letter queue.
 
 use lapse_broker::Received;
-use lapse_events::{Event, Incoming, Message, Salvage, Scope};
+use lapse_events::{Event, Incoming, Message, Salvage, Scope, Shown};
+use lapse_ledger::holds::Targets;
 use lapse_ledger::outbox::Command;
 use lapse_ledger::{Result, Tx, blockers, inbox, overrides, runs};
+use lapse_policy::Source;
 use lapse_rulebook::Rulebook;
 
 use crate::handlers::holdable;
+use crate::spelling;
 
 /// Stops the deletions that a message of the holds queue might have stopped.
 pub(crate) async fn block(
@@ -16,26 +19,58 @@ pub(crate) async fn block(
     reason: &str,
 ) -> Result<()> {
     let message = &received.message;
-    let Salvage { identity, event_type, scope, override_id } = Salvage::of(message);
+    let Salvage { identity, event_type, .. } = Salvage::of(message);
     let is_as_routed = event_type.is_none_or(|event_type| event_type == message.routing_key);
     // A lost release leaves its hold in force, and a lost marker is sent again.
     let is_marker = received.is_command && read_command(message).is_some();
     if is_marker || (is_as_routed && message.routing_key == "hold.released") {
         return Ok(());
     }
-    let widened = scope.filter(|_| is_as_routed).map(|scope| match scope {
-        // The dataset may be the very mistake.
-        Scope::Subject { kind, id, .. } => Scope::Subject { kind, id, dataset: None },
-        rows => rows,
-    });
-    let targets = match override_id.filter(|_| is_as_routed) {
-        Some(id) => {
-            let id = inbox::storable_id(tx, &id).await?;
-            overrides::find(tx, id.as_str()).await?.terms.map(|terms| terms.0.scope)
-        }
-        None => widened.zip(rulebook).and_then(|(scope, rulebook)| holdable(rulebook, &scope).ok()),
-    };
+    let targets = if is_as_routed { targets(tx, rulebook, message).await? } else { None };
     blockers::record(tx, message, identity.as_ref(), targets.as_ref(), reason).await
+}
+
+/// All the rows that the body shows it to be about, if they are of one dataset.
+async fn targets(
+    tx: &mut Tx,
+    rulebook: Option<&Rulebook>,
+    message: &Message,
+) -> Result<Option<Targets>> {
+    let Ok(text) = Source::decode(&message.body) else { return Ok(None) };
+    let body = text.text().into();
+    let shown = Shown::by(&Message {
+        routing_key: message.routing_key.clone(),
+        body,
+        ..Message::default()
+    });
+    let mut each = Vec::new();
+    for id in &shown.orders {
+        let id = inbox::storable_id(tx, id).await?;
+        each.push(overrides::find(tx, id.as_str()).await?.terms.map(|terms| terms.0.scope));
+    }
+    for mut scope in shown.scopes {
+        if let Scope::Subject { dataset, .. } = &mut scope {
+            // It may be the very mistake.
+            *dataset = None;
+        }
+        each.push(rulebook.and_then(|rulebook| {
+            spelling::respell_dataset(rulebook, &mut scope);
+            holdable(rulebook, &scope).ok()
+        }));
+    }
+    let join = |all: Option<Targets>, one: Option<Targets>| {
+        let (mut all, one) = all.zip(one).filter(|(all, one)| {
+            (&all.dataset, &all.narrowed_to) == (&one.dataset, &one.narrowed_to)
+        })?;
+        all.ids.extend(one.ids);
+        Some(all)
+    };
+    let mut all = each.into_iter().reduce(join).flatten();
+    if let Some(Targets { ids, .. }) = &mut all {
+        ids.sort();
+        ids.dedup();
+    }
+    Ok(all)
 }
 
 /// Marks the message's run, if it has one, as failed.

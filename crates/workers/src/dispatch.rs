@@ -10,7 +10,7 @@ use lapse_events::{Event, Incoming, Worker};
 use lapse_ledger::inbox::{self, Arrival};
 use lapse_ledger::outbox::Command;
 use lapse_ledger::{
-    Ledger, Patience, Tx, barrier, blockers, fence, policies, pruning, runs, watched,
+    Ledger, Patience, Tx, answers, barrier, blockers, fence, policies, pruning, runs, watched,
 };
 use lapse_rulebook::Rulebook;
 use tokio::sync::Mutex;
@@ -107,8 +107,8 @@ impl Dispatcher {
         let mut tx = self.begin().await?;
         spelling::make_storable(&mut tx, &mut event).await?;
         match inbox::record(&mut tx, &event).await? {
-            Arrival::First => self.apply_once(&mut tx, event.clone()).await?,
-            Arrival::Duplicate => tracing::info!(event_id = %event.identity.id, "duplicate"),
+            Arrival::First => self.apply_once(&mut tx, event.clone(), received).await?,
+            Arrival::Duplicate => self.answer_again(&mut tx, &event, received).await?,
             Arrival::IdReused => {
                 give_up!(
                     unreadable,
@@ -130,7 +130,7 @@ impl Dispatcher {
         Ok(())
     }
 
-    async fn apply_once(&self, tx: &mut Tx, mut event: Event) -> Outcome {
+    async fn apply_once(&self, tx: &mut Tx, mut event: Event, received: &Received) -> Outcome {
         let (rulebook, now) = (self.rulebook(tx).await?, tx.now().await?);
         spelling::respell(tx, &rulebook, &mut event).await?;
         let event = &event;
@@ -145,17 +145,45 @@ impl Dispatcher {
         let context = Context { tx, rulebook: &rulebook, eraser: &self.eraser, event, time, now };
         let (event_id, subject) = (identity.id.as_str(), event.data.subject());
         match handlers::handle(context).await {
-            Ok(()) => {
+            Ok(answer) => {
                 if self.worker == Worker::Holds {
                     blockers::resolve(tx, event).await?;
                 }
+                answers::give(tx, event, &answer).await?;
                 tracing::info!(event_id, subject = subject.id(), "applied");
             }
             Err(NotApplied::Refused(refusal)) => {
+                self.keep_if_blocking(tx, received, &refusal.0).await?;
                 tracing::info!(event_id, subject = subject.id(), reason = refusal.0, "refused");
                 inbox::refuse(tx, event, &refusal.0).await?;
             }
             Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Its publisher may have missed the first answer.
+    async fn answer_again(&self, tx: &mut Tx, event: &Event, received: &Received) -> Outcome {
+        let answer = answers::find(tx, &event.identity).await?.unwrap_or_default();
+        match &answer.refusal {
+            Some(reason) => self.keep_if_blocking(tx, received, reason).await?,
+            None if self.worker == Worker::Holds => {
+                for found in blockers::of_letter(tx, &received.message).await? {
+                    blockers::close(tx, found.blocker.id, "the event had been applied").await?;
+                }
+            }
+            None => {}
+        }
+        tracing::info!(event_id = %event.identity.id, "duplicate");
+        Ok(answers::publish(tx, event, &answer).await?)
+    }
+
+    /// A refusal ends no blocker, so a replayed letter that has one goes back among the dead letters.
+    async fn keep_if_blocking(&self, tx: &mut Tx, received: &Received, refusal: &str) -> Outcome {
+        if self.worker == Worker::Holds
+            && blockers::of_message(tx, &received.message).await?.is_some()
+        {
+            give_up!(unreadable, "it is refused, so correct it again or discard it: {refusal}");
         }
         Ok(())
     }
@@ -168,6 +196,9 @@ impl Dispatcher {
             dead_letters::block(&mut tx, rulebook.as_deref(), received, reason).await?;
         } else {
             dead_letters::fail_run(&mut tx, received, reason).await?;
+        }
+        if !(received.is_command && read_command(&received.message).is_some()) {
+            answers::reject(&mut tx, &received.message, reason).await?;
         }
         Ok(tx.commit().await?)
     }

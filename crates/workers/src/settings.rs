@@ -11,6 +11,7 @@ use lapse_broker::{Broker, Names, Retries};
 use lapse_eraser::Pace;
 use lapse_events::Worker;
 use lapse_ledger::Address;
+use lapse_policy::Source;
 use lapse_stores::{ObjectStore, Redis, StoreError, Stores};
 use sqlx::postgres::PgConnectOptions;
 
@@ -67,7 +68,7 @@ pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
         pace: pace()?,
         retries: Retries { count: number("LAPSE_RETRIES", 5, 0..=100)?, first_delay },
         stores: Stores {
-            objects: store("LAPSE_OBJECT_STORE", optional, ObjectStore::new)?,
+            objects: object_store()?,
             redis: store("REDIS_URL", redis_url, Redis::new)?,
         },
         mailer: mailer.map_err(|cause| wrong("SMTP_URL", cause))?,
@@ -89,6 +90,10 @@ fn pace() -> Result<Pace, WrongCall> {
             .map(|megabytes| i64::from(megabytes) << 20),
         ..preset
     })
+}
+
+pub fn object_store() -> Result<Option<ObjectStore>, WrongCall> {
+    store("LAPSE_OBJECT_STORE", optional, ObjectStore::new)
 }
 
 fn store<Store>(
@@ -165,7 +170,8 @@ pub fn broker() -> Result<Broker, WrongCall> {
     let names =
         Names::new(&name("LAPSE_NAMESPACE", "lapse")?, &name("LAPSE_EXCHANGE", "platform.events")?);
     let names = names.map_err(|cause| wrong("LAPSE_EXCHANGE", cause))?;
-    let read = |path| match std::fs::read_to_string(path) {
+    let text = |path| Source::decode(&std::fs::read(path).map_err(|error| error.to_string())?);
+    let read = |path| match text(path).map(|source| source.text().to_owned()) {
         Ok(pem) if pem.contains("-----BEGIN CERTIFICATE-----") => Ok(pem),
         Ok(_) => Err(wrong("LAPSE_AMQP_CA_FILE", "the file has no PEM certificate")),
         Err(error) => Err(wrong("LAPSE_AMQP_CA_FILE", error)),

@@ -1,6 +1,6 @@
 //! Gives an event's text the spelling that the ledger keeps, before any handler sees it.
 
-use lapse_events::{Actor, Event, Id, Incoming, Scope, SubjectKind};
+use lapse_events::{Actor, Event, Id, Incoming, Scope, SubjectKind, meant};
 use lapse_ledger::{Result, Tx, inbox};
 use lapse_rulebook::{Error, Rulebook};
 
@@ -22,12 +22,33 @@ pub(crate) async fn make_storable(tx: &mut Tx, event: &mut Event) -> Result<()> 
     Ok(())
 }
 
-/// Where a key takes several spellings for one id, as under a caseless collation.
+/// Only for a scope that protects: one that destroys has to name its dataset exactly.
+pub(crate) fn respell_dataset(rulebook: &Rulebook, scope: &mut Scope) {
+    if let Scope::Subject { dataset: Some(name), .. } | Scope::Rows { dataset: name, .. } = scope
+        && let Some(known) = meant(name, rulebook.policy.datasets.keys().map(String::as_str))
+    {
+        known.clone_into(name);
+    }
+}
+
+/// For names in another letter case, and where a key takes several spellings for one id, as under a caseless collation.
 pub(crate) async fn respell(
     tx: &mut Tx,
     rulebook: &Rulebook,
     event: &mut Event,
 ) -> std::result::Result<(), Error> {
+    match &mut event.data {
+        Incoming::HoldApplied(data) => respell_dataset(rulebook, &mut data.scope),
+        Incoming::RetentionChanged(data) => {
+            if let Some(Ok(known)) =
+                meant(data.setting.as_str(), rulebook.policy.settings.keys().map(String::as_str))
+                    .map(Id::new)
+            {
+                data.setting = known;
+            }
+        }
+        _ => {}
+    }
     let is_hold = matches!(event.data, Incoming::HoldApplied(_));
     let (actor, mut ids) = parts(&mut event.data);
     if let Some(Actor { id, workspace_id, .. }) = actor {

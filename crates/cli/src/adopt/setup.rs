@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, bail};
 use lapse_eraser::guard;
 use lapse_events::outgoing::Notice;
 use lapse_inspector::preview;
-use lapse_ledger::{Ledger, Patience, Tx, fence, holds, migrate, policies, runs};
+use lapse_ledger::{Ledger, Patience, Tx, fence, holds, migrate, policies, runs, views};
 use lapse_policy::printable;
 use lapse_rulebook::Rulebook;
 use lapse_workers::{notices, settings};
@@ -111,6 +111,7 @@ impl Setup {
             }
         };
         policies::bind(&mut tx, &serde_json::json!(new.inferred())).await?;
+        describe_to_application(&mut tx, &new).await?;
         if new.has_flags() && !holds::shapes(&mut tx).await?.is_empty() {
             runs::renew_flags(&mut tx).await?;
         }
@@ -143,6 +144,23 @@ impl Setup {
             "Policy version {version} is in force, and {told} workspace(s) are asked to acknowledge it."
         ))
     }
+}
+
+async fn describe_to_application(tx: &mut Tx, new: &Rulebook) -> anyhow::Result<()> {
+    let terms = new.policy.settings.iter().map(|(name, own)| {
+        (
+            name.clone(),
+            own.default.0.map(|period| period.to_string()),
+            own.min.to_string(),
+            own.max.to_string(),
+        )
+    });
+    let terms = Vec::from_iter(terms);
+    views::describe_settings(tx, &terms).await?;
+    // With no setting to show, nobody gets to list the workspaces.
+    let model = new.model_of([]).ok().filter(|_| !terms.is_empty());
+    Ok(views::list_workspaces_by(tx, model.and_then(|model| model.workspaces_sql()).as_deref())
+        .await?)
 }
 
 async fn report_orphans(

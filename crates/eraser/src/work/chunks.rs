@@ -7,7 +7,7 @@ use lapse_ledger::erasures::{self, Selection};
 use lapse_ledger::runs::Work;
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{Tx, heirs};
+use lapse_ledger::{Tx, brake, heirs};
 use lapse_planner::{Claimant, Plan};
 
 use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
@@ -48,6 +48,9 @@ pub(super) async fn choose(
     turn.gate.forget_clearance();
     let (mut tx, _permit) = turn.gate.begin_for(plan).await?;
     let dataset = &turn.rulebook.root(kind)?.dataset;
+    if let Some(limit) = turn.rulebook.extras.brake.limit(kind) {
+        brake::hold_back(&mut tx, selection, dataset, &candidates, limit).await?;
+    }
     let begun = erasures::begin(&mut tx, selection, dataset, &candidates).await?;
     let chunk = match plan.is_sweep() {
         // A sweep's own SQL leaves out those whose erasure has not begun.

@@ -58,6 +58,8 @@ fn every_mode_reads_as_the_same_event() {
         ..message(data())
     };
     assert_eq!(Event::read(&bare).unwrap(), expected);
+    let in_milliseconds = Message { timestamp: Some(now().timestamp_millis() as u64), ..bare };
+    assert_eq!(Event::read(&in_milliseconds).unwrap(), expected);
 }
 
 #[test]
@@ -71,6 +73,8 @@ fn other_spellings_read_as_the_same_event() {
         with("/time", json!("2026-12-20T14:30:00+05:30")),
         message(format!("\u{feff}{}\r\n", structured())),
         message(extra),
+        with("/time", json!(now().timestamp())),
+        with("/data/actor/role", json!("USER")),
     ] {
         assert_eq!(Event::read(&spelling).unwrap(), expected);
     }
@@ -86,11 +90,8 @@ fn an_integer_id_past_2_to_the_53_keeps_every_digit() {
 fn an_unreadable_event_is_told_its_cause() {
     let repeated =
         structured().to_string().replace("\"account_id\"", "\"account_id\":7,\"account_id\"");
-    let in_milliseconds = Message {
-        message_id: Some("e1".into()),
-        timestamp: Some(now().timestamp_millis() as u64),
-        ..message(data())
-    };
+    let in_no_unit =
+        Message { message_id: Some("e1".into()), timestamp: Some(u64::MAX), ..message(data()) };
     for (message, cause) in [
         (message("{"), "not JSON"),
         (message(""), "not JSON"),
@@ -98,7 +99,7 @@ fn an_unreadable_event_is_told_its_cause() {
         (message("{\0}\0"), "UTF-16"),
         (message(repeated), "`account_id` appears twice"),
         (message(data()), "missing field `id`"),
-        (in_milliseconds, "in the future"),
+        (in_no_unit, "in the future"),
         (with("/data", json!({ "account_id": 1 })), "missing field `actor`"),
         (with("/data", json!(["42", data()["actor"]])), "`data` is not a JSON object"),
         (with("/data/account_id", json!(4.2)), "`data.account_id`: wrong type"),

@@ -16,6 +16,7 @@ pub(crate) enum Lock {
     StartJob = 5,
     Chain = 6,
     Admins = 7,
+    Brake = 8,
 }
 
 impl Lock {

@@ -24,7 +24,7 @@ const SETTINGS: &str = "
     SET LOCAL row_security = off;
     SET LOCAL TimeZone = 'UTC';
     -- See lapse.require_format.
-    SET LOCAL lapse.format = 10;
+    SET LOCAL lapse.format = 11;
     SET LOCAL extra_float_digits = 2;
     SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_custom_plan;
@@ -101,6 +101,16 @@ impl Ledger {
     }
 
     pub async fn begin(&self, patience: Patience) -> Result<Tx> {
+        self.begin_at("READ COMMITTED", patience).await
+    }
+
+    /// Only reads, and sees the database as it was at one moment.
+    pub async fn begin_snapshot(&self) -> Result<Tx> {
+        let mut tx = self.begin_at("REPEATABLE READ", Patience::Long).await?;
+        tx.only_read().await.map(|()| tx)
+    }
+
+    async fn begin_at(&self, isolation: &str, patience: Patience) -> Result<Tx> {
         let (lock, statement_seconds) = match patience {
             Patience::Short => ("500ms", 10),
             Patience::Long => ("20s", 25),
@@ -110,7 +120,7 @@ impl Ledger {
             format!("SELECT set_config('search_path', E'{path}', true);")
         });
         let begin = format!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED; {} {SETTINGS}
+            "BEGIN ISOLATION LEVEL {isolation}; {} {SETTINGS}
              SET LOCAL idle_in_transaction_session_timeout = '{IDLE_SECONDS}s';
              SET LOCAL lock_timeout = '{lock}'; SET LOCAL statement_timeout = '{statement_seconds}s'",
             search_path.unwrap_or_default()

@@ -35,7 +35,7 @@ pub async fn next(
          WHERE kind = $1 AND id > $4
            AND (state IN ('erasing', 'deferred') AND (taken_with IS NULL OR handed_over OR {HAS_ASKED})
                 OR (has_shell AND NOT $3 AND (taken_with IS NULL OR {HAS_ASKED}))
-                OR (state = 'scheduled' AND erase_after <= $2 AND (passed_over OR NOT $3)))
+                OR (state = 'scheduled' AND erase_after <= $2 AND (passed_over OR NOT $3) AND brake IS DISTINCT FROM 'waiting'))
          ORDER BY id LIMIT $5"
     );
     let query = query.bind(selection.kind.as_str()).bind(selection.as_of);
@@ -57,8 +57,9 @@ pub async fn begin(
         "WITH blocked AS (SELECT row_id FROM lapse.hold_targets WHERE blocker_id IS NOT NULL AND dataset = $4)
          UPDATE lapse.subjects
          SET passed_over = id IN (TABLE blocked),
-             state = CASE WHEN id IN (TABLE blocked) THEN state ELSE 'erasing' END
-         WHERE kind = $1 AND id = ANY($2) AND state = 'scheduled' AND erase_after <= $3",
+             state = CASE WHEN id IN (TABLE blocked) THEN state ELSE 'erasing' END,
+             brake = CASE WHEN id IN (TABLE blocked) THEN brake END
+         WHERE kind = $1 AND id = ANY($2) AND state = 'scheduled' AND erase_after <= $3 AND brake IS DISTINCT FROM 'waiting'",
     );
     let kind = selection.kind.as_str();
     query.bind(kind).bind(ids).bind(selection.as_of).bind(dataset).execute(&mut **tx).await?;
@@ -79,7 +80,7 @@ pub async fn order(tx: &mut Tx, subject: &SubjectId, disabled: &[Disabled]) -> R
     let query = sqlx::query_scalar(
         "UPDATE lapse.subjects
          SET state = 'erasing', has_shell = false, handed_over = false, erase_after = least(erase_after, lapse.now()), disabled = $3,
-             taken_with = NULL, gone_at = CASE WHEN heir IS NOT NULL AND state <> 'erased' THEN gone_at END,
+             brake = NULL, taken_with = NULL, gone_at = CASE WHEN heir IS NOT NULL AND state <> 'erased' THEN gone_at END,
              heir = CASE WHEN state <> 'erased' THEN heir END
          WHERE kind = $1 AND id = $2 RETURNING CASE WHEN erased_at IS NOT NULL THEN kind || ':' || id END",
     );
@@ -190,7 +191,7 @@ pub async fn conclude(
     };
     outbox::publish_all(tx, erased.into_iter().map(event).collect()).await?;
     let deferred = sqlx::query_scalar::<_, String>(
-        "UPDATE lapse.subjects SET state = 'deferred'
+        "UPDATE lapse.subjects SET state = 'deferred', was_deferred = true
          WHERE kind = $1 AND id = ANY($2) AND state = 'erasing' RETURNING id",
     );
     for id in deferred.bind(kind.as_str()).bind(&outcome.deferred).fetch_all(&mut **tx).await? {
@@ -202,7 +203,7 @@ pub async fn conclude(
 pub(crate) async fn any_interrupted(tx: &mut Tx, kind: SubjectKind) -> Result<bool> {
     let query = sqlx::query_scalar(
         "SELECT EXISTS (SELECT FROM lapse.subjects
-                        WHERE kind = $1 AND (state IN ('erasing', 'deferred') OR (state = 'scheduled' AND passed_over)))",
+                        WHERE kind = $1 AND (state IN ('erasing', 'deferred') OR (state = 'scheduled' AND passed_over AND brake IS DISTINCT FROM 'waiting')))",
     );
     Ok(query.bind(kind.as_str()).fetch_one(&mut **tx).await?)
 }

@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::requests::Reach;
 use crate::database::{Result, Tx};
+use crate::subjects::SubjectId;
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
 pub struct Listed {
@@ -37,12 +38,25 @@ pub struct Filter<'a> {
     pub limit: Option<i64>,
 }
 
+/// Whom the requests have to be about. Ids are canonical.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct About<'a> {
+    pub subjects: Vec<SubjectId>,
+    pub reference: Option<&'a str>,
+}
+
 /// Newest first.
 pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
+    list_about(tx, filter, &About::default()).await
+}
+
+pub async fn list_about(tx: &mut Tx, filter: Filter<'_>, about: &About<'_>) -> Result<Vec<Listed>> {
     let query = sqlx::query_as(
         "SELECT * FROM (
              SELECT r.id, r.source, r.event_id, event_type, subject, actor_id, actor_role, reference,
-                    time, received_at, reach, coalesce(r.detail, run.detail, (
+                    time, received_at, reach, coalesce(r.detail, run.detail,
+                     CASE WHEN s.brake = 'waiting' AND ended IS NULL THEN 'waits at the brake' END, (
                         SELECT 'stopped: ' || string_agg(DISTINCT reason, '; ' ORDER BY reason) FROM lapse.stops stop
                         WHERE (stop.kind, stop.id) = (s.kind, s.id)), (
                         SELECT 'waits for ' || string_agg(participant, ', ') FROM lapse.confirmations c
@@ -64,14 +78,18 @@ pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
                  -- An entry with no source closes the history of an id that is used again.
                  SELECT e.source IS NOT NULL AS by_cancel, e.time AS at FROM lapse.subject_events e
                  WHERE (e.kind, e.id, action) = (s.kind, s.id, 'cancel') AND e.time >= r.time
-                   AND (e.source IS NULL OR r.reference IS NULL)
+                   AND (e.source IS NULL OR r.reference IS NULL OR e.at_brake)
                  ORDER BY e.time LIMIT 1) ended ON true
-             WHERE $1::text IS NULL OR r.event_id = $1 OR r.id = $2
+             WHERE ($1::text IS NULL OR r.event_id = $1 OR r.id = $2) AND ($6::text IS NULL OR reference = $6) AND NOT EXISTS (
+                 SELECT FROM jsonb_array_elements($5) wanted
+                 WHERE (subject->>(wanted->>'kind' || '_id') = wanted->>'id' OR reach->>(wanted->>'kind') = wanted->>'id'
+                        OR reach->'parts' @> jsonb_build_array(jsonb_build_object('within', wanted))) IS NOT TRUE)
          ) listed
          WHERE state = ANY($3) OR $3 = '{}' ORDER BY received_at DESC, id DESC LIMIT $4",
     );
     let query = query.bind(filter.id).bind(filter.id.and_then(|id| Uuid::try_parse(id).ok()));
-    Ok(query.bind(filter.states).bind(filter.limit).fetch_all(&mut **tx).await?)
+    let query = query.bind(filter.states).bind(filter.limit);
+    Ok(query.bind(Json(&about.subjects)).bind(about.reference).fetch_all(&mut **tx).await?)
 }
 
 /// The erasures of this kind that are open past their deadline, each with how it stands; and with
@@ -89,4 +107,39 @@ pub async fn overdue(
          WHERE $1 = 'account' AND state IN ('open', 'unconfirmed') AND received_at + $2::interval <= lapse.now()",
     );
     Ok(query.bind(kind.as_str()).bind(deadline).fetch_all(&mut **tx).await?)
+}
+
+/// An erasure that has ended.
+#[derive(Debug, sqlx::FromRow)]
+#[non_exhaustive]
+pub struct Completed {
+    pub kind: String,
+    pub id: String,
+    pub erase_after: DateTime<Utc>,
+    pub deadline: DateTime<Utc>,
+    pub erased_at: DateTime<Utc>,
+    /// Whether a hold or an order kept it waiting at some time.
+    pub was_deferred: bool,
+    /// Of all that ended in the period, and of those that ended late with no such cause.
+    pub total: i64,
+    pub late: i64,
+}
+
+/// Those since a time: the late ones first, and then the latest. `deadlines` are the accounts' and the workspaces'.
+pub async fn completed(
+    tx: &mut Tx,
+    since: DateTime<Utc>,
+    deadlines: [String; 2],
+    limit: i64,
+) -> Result<Vec<Completed>> {
+    let query = sqlx::query_as(
+        "SELECT kind, id, erase_after, deadline, erased_at, was_deferred,
+             count(*) OVER () AS total, count(*) FILTER (WHERE is_late) OVER () AS late
+         FROM lapse.subjects,
+             LATERAL (SELECT erase_after + (CASE kind WHEN 'account' THEN $2 ELSE $3 END)::interval) due (deadline),
+             LATERAL (SELECT erased_at > deadline AND NOT was_deferred) standing (is_late)
+         WHERE state = 'erased' AND erased_at >= $1 ORDER BY is_late DESC, erased_at DESC, id LIMIT $4",
+    );
+    let [accounts, workspaces] = deadlines;
+    Ok(query.bind(since).bind(accounts).bind(workspaces).bind(limit).fetch_all(&mut **tx).await?)
 }

@@ -27,7 +27,7 @@ pub async fn enlist(tx: &mut Tx, workspace: &str, ids: &[String]) -> Result<()> 
          FROM unnest($2::text[]) given (id), lapse.subjects w WHERE (w.kind, w.id) = ('workspace', $1)
          ORDER BY given.id COLLATE \"C\"
          ON CONFLICT (kind, id) DO UPDATE
-         SET (state, erase_after, taken_with, is_counted) = ('erasing', excluded.erase_after, $1, false)
+         SET (state, erase_after, taken_with, is_counted, brake) = ('erasing', excluded.erase_after, $1, false, NULL)
          WHERE known.state IN ('active', 'scheduled')",
     );
     query.bind(workspace).bind(ids).execute(&mut **tx).await?;

@@ -99,7 +99,8 @@ impl Fact {
                  FROM lapse.overrides o WHERE true"
             }
             Self::Setting => {
-                "SELECT DISTINCT workspace_id, jsonb_object_agg(setting, to_jsonb(s) - 'setting' - 'workspace_id')
+                "SELECT DISTINCT workspace_id, jsonb_object_agg(setting, to_jsonb(s) - 'setting' - 'workspace_id'
+                     - CASE WHEN follows_default THEN '' ELSE 'follows_default' END)
                         OVER (PARTITION BY workspace_id)
                  FROM lapse.settings s WHERE true"
             }

@@ -3,10 +3,11 @@
 use chrono::{DateTime, Utc};
 use lapse_events::{Event, Identity, Message, Salvage};
 use serde::Serialize;
+use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::inbox;
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, query};
 use crate::erasure::resume::resume_erasures;
 use crate::evidence;
 use crate::protection::fence;
@@ -23,6 +24,21 @@ pub struct Blocker {
     pub is_narrowed: bool,
     pub reason: String,
 }
+
+/// A blocker with the rows that it protects. With none, it stops all deletion.
+#[derive(Debug, Serialize, sqlx::FromRow)]
+#[non_exhaustive]
+pub struct Scoped {
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    pub blocker: Blocker,
+    pub scope: Option<Json<Targets>>,
+}
+
+const OPEN: &str = "SELECT *, (
+        SELECT jsonb_build_object('dataset', dataset, 'narrowed_to', narrowed_to, 'ids', jsonb_agg(row_id ORDER BY row_id))
+        FROM lapse.hold_targets WHERE blocker_id = id GROUP BY dataset, narrowed_to) AS scope
+    FROM lapse.blockers WHERE closed_at IS NULL";
 
 /// With `targets`, the blocker acts as a hold on them. Recording a message again changes nothing.
 pub async fn record(
@@ -46,8 +62,10 @@ pub async fn record(
         *id = tx.storable(id).await?;
     }
     let created = sqlx::query_scalar(
-        "INSERT INTO lapse.blockers (id, fingerprint, source, event_id, routing_key, reason, is_narrowed)
-         VALUES ($1, sha256($2 || $3), $4, $5, $6, $7, $8)
+        "WITH discarded AS (
+             DELETE FROM lapse.blockers WHERE is_forestalled AND fingerprint = sha256($2 || $3) AND reason = $7 RETURNING id)
+         INSERT INTO lapse.blockers (id, fingerprint, source, event_id, routing_key, reason, is_narrowed)
+         SELECT $1, sha256($2 || $3), $4, $5, $6, $7, $8 WHERE NOT EXISTS (TABLE discarded)
          ON CONFLICT DO NOTHING RETURNING id",
     )
     .bind(Uuid::now_v7())
@@ -72,12 +90,44 @@ fn fingerprinted<'m>(message: &'m Message, identity: Option<&Identity>) -> (Stri
     (label, &message.body[..message.body.len().min(lapse_events::MAX_BODY_BYTES)])
 }
 
-/// The open blocker that was recorded for this dead letter.
-pub async fn of_message(tx: &mut Tx, message: &Message) -> Result<Option<Uuid>> {
+fn fingerprinted_letter(message: &Message) -> (Vec<u8>, &[u8]) {
     let (label, start) = fingerprinted(message, Salvage::of(message).identity.as_ref());
-    let sql =
-        "SELECT id FROM lapse.blockers WHERE closed_at IS NULL AND fingerprint = sha256($1 || $2)";
-    Ok(sqlx::query_scalar(sql).bind(label.as_bytes()).bind(start).fetch_optional(&mut **tx).await?)
+    (label.into_bytes(), start)
+}
+
+/// The open blockers of this dead letter: its own, and those of the letters that it was to correct.
+pub async fn of_letter(tx: &mut Tx, message: &Message) -> Result<Vec<Scoped>> {
+    let (label, start) = fingerprinted_letter(message);
+    let query =
+        query!(query_as, "{OPEN} AND sha256($1 || $2) IN (fingerprint, corrected_to) ORDER BY id");
+    Ok(query.bind(label).bind(start).fetch_all(&mut **tx).await?)
+}
+
+/// The newest of those.
+pub async fn of_message(tx: &mut Tx, message: &Message) -> Result<Option<Uuid>> {
+    Ok(of_letter(tx, message).await?.pop().map(|found| found.blocker.id))
+}
+
+/// Makes the blocker that of the corrected letter too, in case this fails as well.
+pub async fn pass_on(tx: &mut Tx, id: Uuid, corrected: &Message) -> Result<()> {
+    let (label, start) = fingerprinted_letter(corrected);
+    let query =
+        sqlx::query("UPDATE lapse.blockers SET corrected_to = sha256($2 || $3) WHERE id = $1");
+    query.bind(id).bind(label).bind(start).execute(&mut **tx).await?;
+    Ok(())
+}
+
+/// For a discarded letter that the broker dropped by itself: if it has had no blocker yet, it gets none later.
+pub async fn forestall(tx: &mut Tx, message: &Message, cause: &str) -> Result<()> {
+    fence::exclusive(tx).await?;
+    let (label, start) = fingerprinted_letter(message);
+    let query = sqlx::query(
+        "INSERT INTO lapse.blockers (id, fingerprint, routing_key, reason, is_narrowed, closed_at, is_forestalled)
+         SELECT $1, sha256($2 || $3), '', $4, false, lapse.now(), true
+         WHERE NOT EXISTS (SELECT FROM lapse.blockers WHERE fingerprint = sha256($2 || $3))",
+    );
+    query.bind(Uuid::now_v7()).bind(label).bind(start).bind(cause).execute(&mut **tx).await?;
+    Ok(())
 }
 
 /// Has the blocker end when this event is applied, though its own letter had no readable id.
@@ -89,8 +139,12 @@ pub async fn await_event(tx: &mut Tx, id: Uuid, event: &Identity) -> Result<()> 
 }
 
 pub async fn open(tx: &mut Tx) -> Result<Vec<Blocker>> {
-    let sql = "SELECT * FROM lapse.blockers WHERE closed_at IS NULL ORDER BY id";
-    Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+    Ok(scoped(tx).await?.into_iter().map(|found| found.blocker).collect())
+}
+
+/// The open ones, oldest first.
+pub async fn scoped(tx: &mut Tx) -> Result<Vec<Scoped>> {
+    Ok(query!(query_as, "{OPEN} ORDER BY id").fetch_all(&mut **tx).await?)
 }
 
 pub async fn stop_everything(tx: &mut Tx) -> Result<bool> {

@@ -1,14 +1,14 @@
 //! Makes an event count once, however often it is delivered.
 
 use chrono::{DateTime, Utc};
-use lapse_events::outgoing::RequestRefused;
+
 use lapse_events::{Event, Id, Identity};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
+use super::answers::{self, Answer};
 use crate::database::{DbError, Result, Tx};
 use crate::erasure::requests;
-use crate::messages::outbox;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
@@ -63,23 +63,8 @@ pub async fn record(tx: &mut Tx, event: &Event) -> Result<Arrival> {
 
 /// Records why the event is not allowed, and publishes `request.refused`.
 pub async fn refuse(tx: &mut Tx, event: &Event, reason: &str) -> Result<()> {
-    let (source, id) = (&event.identity.source, &event.identity.id);
-    let sql = "UPDATE lapse.inbox SET refusal = $3 WHERE source = $1 AND event_id = $2";
-    sqlx::query(sql)
-        .bind(source.as_str())
-        .bind(id.as_str())
-        .bind(reason)
-        .execute(&mut **tx)
-        .await?;
     requests::refuse(tx, event, reason).await?;
-    let refused = RequestRefused {
-        subject: event.data.subject(),
-        event_type: event.data.event_type().to_owned(),
-        event_source: source.to_string(),
-        event_id: id.to_string(),
-        reason: reason.to_owned(),
-    };
-    outbox::publish(tx, refused).await
+    answers::give(tx, event, &Answer::refused(reason)).await
 }
 
 #[derive(Debug, Serialize, sqlx::FromRow)]

@@ -21,18 +21,32 @@ pub struct Choice<'a> {
 /// Gives the time from which the choice alone counts. `None` if a later event has chosen already,
 /// or one of the same time has chosen a longer period.
 pub async fn choose(tx: &mut Tx, choice: Choice<'_>) -> Result<Option<DateTime<Utc>>> {
+    record(tx, choice, false).await
+}
+
+/// The same for a return to the default, whatever that becomes. The choice's period is today's default.
+pub async fn choose_default(tx: &mut Tx, choice: Choice<'_>) -> Result<Option<DateTime<Utc>>> {
+    record(tx, choice, true).await
+}
+
+async fn record(
+    tx: &mut Tx,
+    choice: Choice<'_>,
+    follows_default: bool,
+) -> Result<Option<DateTime<Utc>>> {
     let query = sqlx::query_scalar(
         "WITH standing (period) AS (
              SELECT CASE WHEN s IS NULL THEN $5::interval
-                         WHEN earlier_until > lapse.now() THEN earlier ELSE period END
+                         WHEN earlier_until > lapse.now() THEN earlier
+                         WHEN follows_default THEN $5::interval ELSE period END
              FROM (SELECT) one LEFT JOIN lapse.settings s ON (setting, workspace_id) = ($1, $2))
          INSERT INTO lapse.settings AS known
          SELECT $1, $2, $3, $4::interval, period,
                 CASE WHEN lapse.now() - $4::interval > coalesce(lapse.now() - period, '-infinity')
-                     THEN lapse.now() + $6::interval END
+                     THEN lapse.now() + $6::interval END, nullif($7, false)
          FROM standing
          ON CONFLICT (setting, workspace_id) DO UPDATE
-         SET time = $3, period = excluded.period,
+         SET time = $3, period = excluded.period, follows_default = excluded.follows_default,
              earlier = excluded.earlier,
              -- Choosing the same period again doesn't start the wait again.
              earlier_until = CASE WHEN known.period::text = excluded.period::text
@@ -41,11 +55,12 @@ pub async fn choose(tx: &mut Tx, choice: Choice<'_>) -> Result<Option<DateTime<U
          WHERE $3 > known.time OR $3 = known.time
                AND coalesce(lapse.now() - excluded.period, '-infinity')
                    <= coalesce(lapse.now() - known.period, '-infinity')
+             AND NOT ($7 AND known.follows_default IS NULL AND known.period IS NOT DISTINCT FROM excluded.period)
          RETURNING greatest(earlier_until, lapse.now())",
     );
     let query = query.bind(choice.setting).bind(choice.workspace).bind(choice.time);
     let query = query.bind(choice.period).bind(choice.default).bind(choice.shortening_delay);
-    let effective_at = query.fetch_optional(&mut **tx).await?;
+    let effective_at = query.bind(follows_default).fetch_optional(&mut **tx).await?;
     evidence::record(tx, Fact::Setting, effective_at.map(|_| choice.workspace).as_slice()).await?;
     Ok(effective_at)
 }

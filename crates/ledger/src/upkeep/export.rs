@@ -162,7 +162,8 @@ impl Setting {
         let query = sqlx::query(
             "INSERT INTO lapse.settings AS known SELECT * FROM jsonb_populate_record(NULL::lapse.settings, $1)
              ON CONFLICT (setting, workspace_id) DO UPDATE
-             SET (time, period, earlier, earlier_until) = (excluded.time, excluded.period, excluded.earlier, excluded.earlier_until)
+             SET (time, period, earlier, earlier_until, follows_default)
+               = (excluded.time, excluded.period, excluded.earlier, excluded.earlier_until, excluded.follows_default)
              WHERE excluded.time > known.time",
         );
         query.bind(&self.row).execute(&mut **tx).await?;

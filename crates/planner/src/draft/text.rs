@@ -16,6 +16,12 @@ const PREAMBLE: &str = r#"# A draft policy. What it needs from you is listed at 
 format = 1
 "#;
 
+const BRAKE: &str = "
+# Beyond this, erasures wait for `lapse brake release`. Set it a little above your busiest ordinary day.
+[brake]
+accounts_per_day = 100
+";
+
 const ENDING: &str = r#"
 # Give these to "super_admin" and "company_admin" once the links are right.
 [rights]
@@ -58,6 +64,8 @@ impl Draft<'_> {
             );
             text += &comment("disable = { COLUMN = true }  # what ends access during the grace");
         }
+        text += BRAKE;
+        text.extend(self.workspace.map(|_| "workspaces_per_day = 5\n"));
         text += &(self.members() + ENDING);
         let (ties, shells) = (self.ties(), self.shells());
         for place in datasets {

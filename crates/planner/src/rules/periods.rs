@@ -101,7 +101,7 @@ impl<'a> Periods<'a> {
         let has_chosen = |workspace: IdValue| {
             let (id, chooser) = (&workspace.text, workspace.spelt("workspace_id"));
             Cond::Sql(format!(
-                "{id} IN (SELECT {chooser} FROM lapse.settings WHERE setting = {setting})"
+                "{id} IN (SELECT {chooser} FROM lapse.settings WHERE setting = {setting} AND follows_default IS NULL)"
             ))
         };
         let one = model.any_workspace(Claim::Sure, (id, row), &has_chosen);
@@ -120,7 +120,7 @@ impl<'a> Periods<'a> {
     ) -> Cond {
         let clock = &self.model[id].clock;
         let earlier_stands = Cond::Sql(format!("s.earlier_until > {Now} AT TIME ZONE 'UTC'"));
-        let keeps = Cond::any([
+        let choice_keeps = Cond::any([
             clock.elapsed(row, bounds.min).not(),
             Cond::any([
                 clock.elapsed_by_unindexed(row, "s.period"),
@@ -128,6 +128,9 @@ impl<'a> Periods<'a> {
             ])
             .not(),
             Cond::any(bounds.default.0.is_none().then(|| Cond::Sql("s.period IS NULL".to_owned()))),
+        ]);
+        let keeps = Cond::any([
+            Cond::Sql("s.follows_default IS NULL".to_owned()).and(choice_keeps),
             earlier_stands.and(clock.elapsed_by(row, "s.earlier").not()),
         ]);
         self.model.any_workspace(Claim::Possible, (id, row), &|workspace: IdValue| {

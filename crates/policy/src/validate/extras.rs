@@ -11,8 +11,26 @@ pub(super) fn errors(Document { policy, extras }: &Document) -> Vec<Problem> {
         let at = KeyPath::top("members").join("last_admin");
         error(at, "nothing tells who is an admin".to_owned(), "add `admin_if`");
     }
+    if extras.brake.workspaces_per_day.is_some() && policy.workspace.is_none() {
+        let at = KeyPath::top("brake").join("workspaces_per_day");
+        error(at, "the policy has no [workspace]".to_owned(), "remove this key");
+    }
     for (name, dataset) in &policy.datasets {
         let (own, at) = (extras.dataset(name), KeyPath::dataset(name));
+        if let Some(kind) = policy.kind_of(name).filter(|_| own.confidential) {
+            error(
+                at.join("confidential"),
+                format!("the {kind}s themselves can't be confidential"),
+                "name their secret columns in `extract_columns`",
+            );
+        }
+        if own.extract == Some(true) && (own.confidential || dataset.revoke) {
+            error(
+                at.join("extract"),
+                "no extract has credentials or confidential rows".to_owned(),
+                "remove this key",
+            );
+        }
         if own.counts_from.is_some() && dataset.clock.0.is_empty() {
             error(
                 at.join("counts_from"),

@@ -2,6 +2,7 @@
 
 use lapse_events::incoming::HoldApplied;
 use lapse_events::outgoing::{HoldConfirmed, HoldLifted, Notice};
+use lapse_ledger::answers::Answer;
 use lapse_ledger::holds::{self, Application};
 use lapse_ledger::{outbox, runs};
 
@@ -9,7 +10,9 @@ use super::{Context, scope};
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices;
 
-pub(super) async fn handle(data: &HoldApplied, context: Context<'_>) -> Outcome {
+const RELEASED: &str = "a later release has ended this hold";
+
+pub(super) async fn handle(data: &HoldApplied, context: Context<'_>) -> Outcome<Answer> {
     let Context { tx, rulebook, time, .. } = context;
     rulebook.policy.may_apply_hold(&data.actor)?;
     let targets = scope::holdable(rulebook, &data.scope)?;
@@ -21,14 +24,14 @@ pub(super) async fn handle(data: &HoldApplied, context: Context<'_>) -> Outcome 
         if scope.0 != targets || (was_lifted && Some(time) >= known.released_at) {
             give_up!(unreadable, "`data.hold_id` has been used: give this hold a new one");
         } else if was_lifted {
-            return Ok(());
+            return Ok(Answer::moot(RELEASED));
         }
     }
     let notify = data.notify.unwrap_or(false);
     let application = Application { targets: &targets, reason: &data.reason, notify, time };
     if !holds::apply(tx, &hold_id, application).await?.is_in_force() {
-        // Its release came first.
-        return Ok(outbox::publish(tx, HoldLifted { hold_id }).await?);
+        outbox::publish(tx, HoldLifted { hold_id }).await?;
+        return Ok(Answer::moot(RELEASED));
     }
     if rulebook.has_flags() {
         runs::renew_flags(tx).await?;
@@ -38,5 +41,6 @@ pub(super) async fn handle(data: &HoldApplied, context: Context<'_>) -> Outcome 
         warnings.extend(notices::tell_of_hold(tx, rulebook, &targets, &Notice::HoldApplied).await?);
     }
     warnings.extend(scope::warnings(tx, rulebook, &targets).await?);
-    Ok(outbox::publish(tx, HoldConfirmed { hold_id, warnings }).await?)
+    outbox::publish(tx, HoldConfirmed { hold_id, warnings: warnings.clone() }).await?;
+    Ok(Answer::noting(warnings))
 }

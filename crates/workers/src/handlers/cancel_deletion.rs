@@ -3,6 +3,7 @@
 use lapse_eraser::access;
 use lapse_events::outgoing::{AccountReinstated, WorkspaceReinstated};
 use lapse_events::{Outgoing, SubjectKind};
+use lapse_ledger::answers::Answer;
 use lapse_ledger::outbox;
 use lapse_ledger::subjects::{self, State, SubjectId, Wish};
 
@@ -10,7 +11,7 @@ use super::Context;
 use super::subject::{announce_deletion, lock_subject};
 use crate::failure::{NotApplied, Outcome, give_up};
 
-pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome {
+pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome<Answer> {
     let Context { tx, rulebook, event, time, .. } = context;
     let record = lock_subject(tx, rulebook, &subject, time).await?;
     if !matches!(record.state, State::Active | State::Scheduled) {
@@ -18,13 +19,18 @@ pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome 
     }
 
     let erase_after = subjects::hear(tx, &subject, &event.identity, time, Wish::Cancel).await?;
-    if record.state != State::Scheduled || erase_after == record.erase_after {
-        return Ok(());
+    if record.state != State::Scheduled {
+        return Ok(Answer::moot(
+            "no deletion is scheduled; any earlier request that comes late is cancelled",
+        ));
+    } else if erase_after == record.erase_after {
+        return Ok(Answer::moot("the deletion was asked for after this, and stands"));
     }
     if let Some(later) = erase_after {
         // It cancels only an earlier request, so the grace now runs from a later one.
         subjects::schedule(tx, &subject, erase_after, &record.disabled).await?;
-        return announce_deletion(tx, rulebook, subject, later).await;
+        announce_deletion(tx, rulebook, subject, later).await?;
+        return Ok(Answer::noting(vec!["a later request stands".to_owned()]));
     }
     access::restore(tx, rulebook, &subject, &record.disabled).await?;
     subjects::schedule(tx, &subject, None, &[]).await?;
@@ -33,5 +39,6 @@ pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome 
         SubjectKind::Account => AccountReinstated { account_id: id }.into(),
         SubjectKind::Workspace => WorkspaceReinstated { workspace_id: id }.into(),
     };
-    Ok(outbox::publish(tx, event).await?)
+    outbox::publish(tx, event).await?;
+    Ok(Answer::default())
 }

@@ -3,6 +3,7 @@
 use lapse_events::SubjectKind;
 use lapse_events::incoming::RetentionChanged;
 use lapse_events::outgoing::RetentionConfirmed;
+
 use lapse_ledger::outbox;
 use lapse_ledger::settings::{self, Choice};
 use lapse_ledger::subjects::SubjectId;
@@ -18,7 +19,9 @@ pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Out
     let setting = rulebook.policy.settings.get(data.setting.as_str());
     let setting =
         setting.ok_or(NotApplied::unreadable("`data.setting`: the policy has no such setting"))?;
-    let chosen = setting.choose(data.period.as_str())?;
+    let follows_default = data.period.as_str().trim().eq_ignore_ascii_case("default");
+    let chosen =
+        if follows_default { setting.default } else { setting.choose(data.period.as_str())? };
 
     let own = SubjectId { kind: SubjectKind::Workspace, id: workspace.clone() };
     if let (Some(gone_at), has_row) = subject::meet(tx, rulebook, &own).await?
@@ -34,7 +37,10 @@ pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Out
         default: setting.default.0.map(|period| period.to_string()),
         shortening_delay: setting.shortening_delay.to_string(),
     };
-    let effective_at = settings::choose(tx, choice).await?;
+    let effective_at = match follows_default {
+        true => settings::choose_default(tx, choice).await?,
+        false => settings::choose(tx, choice).await?,
+    };
     let confirmed = RetentionConfirmed {
         subject: SubjectKind::Workspace.named(workspace),
         setting: Some(data.setting.to_string()),

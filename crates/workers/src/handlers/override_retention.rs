@@ -4,6 +4,7 @@
 use lapse_events::Subject;
 use lapse_events::incoming::{OverrideKind, RetentionOverridden, RetentionOverrideWithdrawn};
 use lapse_events::outgoing::RetentionConfirmed;
+use lapse_ledger::answers::Answer;
 use lapse_ledger::holds::Targets;
 use lapse_ledger::overrides::{self, Order, Terms};
 use lapse_ledger::subjects::SubjectId;
@@ -14,7 +15,7 @@ use sqlx::types::Json;
 use super::{Context, scope, subject};
 use crate::failure::{NotApplied, Outcome, give_up};
 
-pub(super) async fn order(data: &RetentionOverridden, context: Context<'_>) -> Outcome {
+pub(super) async fn order(data: &RetentionOverridden, context: Context<'_>) -> Outcome<Answer> {
     context.rulebook.policy.may_override(&data.actor)?;
     let terms = terms(data, &context)?;
     let mut order = overrides::find(context.tx, data.override_id.as_str()).await?;
@@ -23,7 +24,7 @@ pub(super) async fn order(data: &RetentionOverridden, context: Context<'_>) -> O
         if known.0 != terms || (was_withdrawn && Some(context.time) >= order.withdrawn_at) {
             give_up!(unreadable, "`data.override_id` has been used: give this order a new one");
         } else if was_withdrawn {
-            return Ok(());
+            return Ok(Answer::moot("a later withdrawal has ended this order"));
         }
     }
     let (Targets { dataset, ids, .. }, mut outlived) = (terms.scope.clone(), Vec::new());
@@ -50,7 +51,10 @@ pub(super) async fn order(data: &RetentionOverridden, context: Context<'_>) -> O
     confirm(order, warning, context).await
 }
 
-pub(super) async fn withdraw(data: &RetentionOverrideWithdrawn, context: Context<'_>) -> Outcome {
+pub(super) async fn withdraw(
+    data: &RetentionOverrideWithdrawn,
+    context: Context<'_>,
+) -> Outcome<Answer> {
     context.rulebook.policy.may_override(&data.actor)?;
     let mut order = overrides::find(context.tx, data.override_id.as_str()).await?;
     let was_in_force = order.is_in_force();
@@ -66,7 +70,7 @@ pub(super) async fn withdraw(data: &RetentionOverrideWithdrawn, context: Context
         );
     }
     if !was_in_force {
-        return Ok(());
+        return Ok(Answer::moot("no such order is in force; the withdrawal is remembered"));
     }
     runs::resume_erasures(context.tx).await?;
     confirm(order, None, context).await
@@ -89,7 +93,7 @@ fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Outcome<Terms> {
     Ok(Terms { kind: data.kind, period: period.to_string(), scope })
 }
 
-async fn confirm(order: Order, warning: Option<String>, context: Context<'_>) -> Outcome {
+async fn confirm(order: Order, warning: Option<String>, context: Context<'_>) -> Outcome<Answer> {
     let terms = order.terms.as_ref().filter(|_| order.is_in_force());
     let mut confirmed = RetentionConfirmed {
         subject: Subject::OverrideId(order.override_id.clone()),
@@ -103,5 +107,7 @@ async fn confirm(order: Order, warning: Option<String>, context: Context<'_>) ->
         },
     };
     confirmed.warnings.extend(warning);
-    Ok(outbox::publish(context.tx, confirmed).await?)
+    let answer = Answer::noting(confirmed.warnings.clone());
+    outbox::publish(context.tx, confirmed).await?;
+    Ok(answer)
 }

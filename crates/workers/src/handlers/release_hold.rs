@@ -2,13 +2,14 @@
 
 use lapse_events::incoming::HoldReleased;
 use lapse_events::outgoing::{HoldLifted, Notice};
+use lapse_ledger::answers::Answer;
 use lapse_ledger::{holds, outbox, runs};
 
 use super::Context;
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices;
 
-pub(super) async fn handle(data: &HoldReleased, context: Context<'_>) -> Outcome {
+pub(super) async fn handle(data: &HoldReleased, context: Context<'_>) -> Outcome<Answer> {
     let Context { tx, rulebook, time, .. } = context;
     rulebook.policy.may_release_hold(&data.actor, data.approved_by.as_ref())?;
     let hold_id = data.hold_id.to_string();
@@ -29,8 +30,10 @@ pub(super) async fn handle(data: &HoldReleased, context: Context<'_>) -> Outcome
             runs::renew_flags(tx).await?;
         }
         runs::resume_erasures(tx).await?;
-    } else if known.scope.is_none() {
-        tracing::warn!(hold_id, "no such hold yet; the release is remembered");
+        return Ok(Answer::default());
+    } else if known.scope.is_some() {
+        return Ok(Answer::moot("the hold has ended already"));
     }
-    Ok(())
+    tracing::warn!(hold_id, "no such hold yet; the release is remembered");
+    Ok(Answer::moot("there is no such hold yet; the release is remembered"))
 }

@@ -2,14 +2,15 @@
 
 use lapse_eraser::access;
 use lapse_events::SubjectKind;
+use lapse_ledger::answers::Answer;
 use lapse_ledger::subjects::{self, State, SubjectId, Wish};
 use lapse_ledger::taken;
 
-use super::subject::{accept_request, announce_deletion};
+use super::subject::{BEGUN, accept_request, announce_deletion};
 use super::{Context, last_admin};
 use crate::failure::Outcome;
 
-pub(super) async fn handle(subject: SubjectId, mut context: Context<'_>) -> Outcome {
+pub(super) async fn handle(subject: SubjectId, mut context: Context<'_>) -> Outcome<Answer> {
     let wish = Wish::Request { grace: context.rulebook.root(subject.kind)?.grace.to_string() };
     if subject.kind == SubjectKind::Account {
         last_admin::refuse_to_lose(context.tx, context.rulebook, &subject.id, None).await?;
@@ -23,17 +24,22 @@ pub(super) async fn handle(subject: SubjectId, mut context: Context<'_>) -> Outc
         {
             subjects::hear(tx, &subject, &event.identity, time, wish).await?;
         }
-        return Ok(());
+        return Ok(Answer::moot(BEGUN));
     };
-
     let Some(erase_after) = subjects::hear(tx, &subject, &event.identity, time, wish).await? else {
-        // Its cancellation came first.
-        return Ok(());
+        return Ok(Answer::moot("a cancellation of the same or a later `time` stands"));
     };
     if record.state != State::Scheduled {
         let disabled = access::disable(tx, rulebook, &subject, now).await?;
         subjects::schedule(tx, &subject, Some(erase_after), &disabled).await?;
         announce_deletion(tx, rulebook, subject.clone(), erase_after).await?;
     }
-    Ok(eraser.revoke(tx, rulebook, &subject, now).await?)
+    eraser.revoke(tx, rulebook, &subject, now).await?;
+    Ok(match record.erase_after {
+        Some(standing) => Answer::moot(format!(
+            "the deletion is scheduled already, for after {}",
+            standing.format("%FT%TZ")
+        )),
+        None => Answer::default(),
+    })
 }

@@ -12,6 +12,8 @@ use super::Context;
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices;
 
+pub(super) const BEGUN: &str = "the erasure has begun already";
+
 pub(super) fn named(rulebook: &Rulebook, kind: SubjectKind, id: &Id) -> Outcome<SubjectId> {
     let key = rulebook.key(root_dataset(rulebook, kind)?).map_err(lapse_rulebook::Error::from)?;
     let unreadable = |cause| NotApplied::unreadable(format!("`data.{kind}_id`: {cause}"));

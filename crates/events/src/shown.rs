@@ -1,0 +1,218 @@
+//! Whom an unreadable event of the holds queue is about, however a framework has wrapped it or respelt its fields.
+//! Naming too little would let something go, so whatever is in doubt shows nothing.
+
+use serde_json::{Map, Value};
+
+use crate::words::{fold, meant};
+use crate::{Id, Message, Scope, SubjectKind, Worker, json};
+
+/// An id in one of these is the sender's or the transport's.
+const ASIDES: [&str; 8] =
+    ["actor", "approvedby", "headers", "host", "meta", "metadata", "context", "properties"];
+const SCOPE_FIELDS: [&str; 4] = ["account_id", "workspace_id", "dataset", "ids"];
+const BESIDE_A_SCOPE: [&str; 8] =
+    ["holdid", "overrideid", "reason", "notify", "actor", "kind", "period", "reference"];
+/// Of JSON inside a JSON string.
+const MOST_ENCODINGS: usize = 3;
+
+type Fields = Map<String, Value>;
+
+/// What a body shows. All empty if it shows nothing for certain.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Shown {
+    pub scopes: Vec<Scope>,
+    /// The orders that a withdrawal names.
+    pub orders: Vec<Id>,
+}
+
+impl Shown {
+    pub fn by(message: &Message) -> Self {
+        Self::read(&message.routing_key, &message.body).unwrap_or_default()
+    }
+
+    fn read(event_type: &str, body: &[u8]) -> Option<Self> {
+        let body = decoded(json::parse(body).ok()?, MOST_ENCODINGS);
+        if names_another_type(&body, event_type) {
+            return None;
+        }
+        let subjects = |kind: SubjectKind| {
+            let ids = search(&body, &|fields| ids_of(kind.as_str(), fields))?;
+            Some(ids.into_iter().map(|id| Scope::Subject { kind, id, dataset: None }).collect())
+        };
+        let (scopes, orders) = match event_type {
+            "hold.applied" | "retention.overridden" => (search(&body, &scopes_in)?, Vec::new()),
+            "account.deletion_cancelled" => (subjects(SubjectKind::Account)?, Vec::new()),
+            "workspace.restored" | "retention.changed" => {
+                (subjects(SubjectKind::Workspace)?, Vec::new())
+            }
+            "retention.override_withdrawn" => {
+                (Vec::new(), search(&body, &|fields| ids_of("override", fields))?)
+            }
+            _ => return None,
+        };
+        Some(Self { scopes, orders })
+    }
+}
+
+fn decoded(value: Value, encodings: usize) -> Value {
+    match value {
+        Value::String(text) if encodings > 0 && text.starts_with(['{', '[']) => {
+            json::parse(text.as_bytes())
+                .map_or(Value::String(text), |inner| decoded(inner, encodings - 1))
+        }
+        Value::Array(items) => items.into_iter().map(|item| decoded(item, encodings)).collect(),
+        Value::Object(fields) => {
+            fields.into_iter().map(|(name, value)| (name, decoded(value, encodings))).collect()
+        }
+        other => other,
+    }
+}
+
+fn names_another_type(value: &Value, routed: &str) -> bool {
+    value.as_object().into_iter().flatten().any(|(name, value)| match value.as_str() {
+        Some(text) => {
+            ["type", "pattern"].contains(&&*fold(name))
+                && text != routed
+                && Worker::for_type(text).is_some()
+        }
+        None => names_another_type(value, routed),
+    })
+}
+
+/// All that `find` gives at any depth. `None` if it can't read a place, or if only some entries of a list show anything.
+fn search<T>(value: &Value, find: &dyn Fn(&Fields) -> Option<Vec<T>>) -> Option<Vec<T>> {
+    match value {
+        Value::Object(fields) => {
+            let mut found = find(fields)?;
+            for (_, inner) in fields.iter().filter(|(name, _)| !ASIDES.contains(&&*fold(name))) {
+                found.extend(search(inner, find)?);
+            }
+            Some(found)
+        }
+        Value::Array(items) => {
+            let is_blank = |item: &&Value| {
+                item.as_object().is_some_and(|fields| fields.values().all(Value::is_null))
+            };
+            let entries =
+                items.iter().filter(|item| !is_blank(item) && **item != Value::Array(Vec::new()));
+            let each: Vec<_> = entries.map(|item| search(item, find)).collect::<Option<_>>()?;
+            let is_even = each.iter().all(Vec::is_empty) || !each.iter().any(Vec::is_empty);
+            is_even.then(|| each.into_iter().flatten().collect())
+        }
+        _ => Some(Vec::new()),
+    }
+}
+
+/// Like `accountId`, `account_ids` and `account.id`.
+fn ids_of(kind: &str, fields: &Fields) -> Option<Vec<Id>> {
+    let mut values = Vec::new();
+    for (name, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
+        match (fold(name).strip_prefix(kind), value) {
+            (Some("id" | "ids"), Value::Array(items)) => values.extend(items),
+            (Some("id" | "ids"), _) => values.push(value),
+            (Some(""), Value::Object(inner)) => {
+                values
+                    .extend(inner.iter().filter(|(name, _)| fold(name) == "id").map(|(_, id)| id));
+            }
+            _ => {}
+        }
+    }
+    values.into_iter().map(|value| json::read("id", value).ok()).collect()
+}
+
+/// A `scope`, or its fields beside those of the hold or the order.
+fn scopes_in(fields: &Fields) -> Option<Vec<Scope>> {
+    let has = |wanted: &str| fields.keys().any(|name| fold(name) == wanted);
+    if (has("holdid") || has("overrideid")) && !has("scope") {
+        let own = fields.iter().filter(|(name, _)| !BESIDE_A_SCOPE.contains(&&*fold(name)));
+        return scope(own).map(|scope| vec![scope]);
+    }
+    // A token has a `scope` too, as text.
+    let objects = fields
+        .iter()
+        .filter(|(name, _)| fold(name) == "scope")
+        .filter_map(|(_, value)| value.as_object());
+    objects.map(|fields| scope(fields.iter())).collect()
+}
+
+fn scope<'v>(fields: impl Iterator<Item = (&'v String, &'v Value)>) -> Option<Scope> {
+    let mut respelt = Fields::new();
+    for (name, value) in fields.filter(|(_, value)| !value.is_null()) {
+        if respelt
+            .insert(meant(name, SCOPE_FIELDS.into_iter())?.to_owned(), value.clone())
+            .is_some()
+        {
+            return None;
+        }
+    }
+    json::read("scope", &respelt.into()).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CANCEL: &str = "account.deletion_cancelled";
+
+    fn shown(event_type: &str, body: &str) -> String {
+        let Shown { scopes, orders } = Shown::by(&Message {
+            routing_key: event_type.into(),
+            body: body.into(),
+            ..Message::default()
+        });
+        Vec::from_iter(scopes.iter().flat_map(Scope::ids).chain(&orders).map(Id::as_str)).join(" ")
+    }
+
+    #[test]
+    fn a_subject_shows_through_any_wrapper() {
+        for (event_type, body, ids) in [
+            (
+                CANCEL,
+                r#"{"pattern": "account.deletion_cancelled", "data": {"account_id": 1}}"#,
+                "1",
+            ),
+            (
+                CANCEL,
+                r#"{"message": {"accountId": "1", "actor": {"accountId": 9}}, "headers": {"AccountId": 8}}"#,
+                "1",
+            ),
+            (CANCEL, r#"{"Type": "Notification", "Message": "{\"AccountID\": 1}"}"#, "1"),
+            (CANCEL, r#"[[], {"account_id": 1}, {"callbacks": null}]"#, "1"),
+            (CANCEL, r#"{"payload": {"account": {"id": 1}}}"#, "1"),
+            (CANCEL, r#"[{"account_id": 1}, {"accountIds": [2, 3]}]"#, "1 2 3"),
+            ("retention.changed", r#"{"data": {"data": {"workspaceId": 4, "accountId": 1}}}"#, "4"),
+            (
+                "hold.applied",
+                r#"{"message": {"holdId": "h", "Scope": {"accountId": 1, "workspaceId": null}}}"#,
+                "1",
+            ),
+            (
+                "hold.applied",
+                r#"{"hold_id": "h", "dataset": "notes", "ids": [5, 6], "reason": "r"}"#,
+                "5 6",
+            ),
+            ("retention.override_withdrawn", r#"{"message": {"overrideId": "o"}}"#, "o"),
+        ] {
+            assert_eq!(shown(event_type, body), ids, "{body}");
+        }
+    }
+
+    #[test]
+    fn a_body_that_could_mean_more_shows_nothing() {
+        for (event_type, body) in [
+            (CANCEL, r#"{"who": 1}"#),
+            (CANCEL, r#"{"account_id": 1"#),
+            (CANCEL, r#"{"headers": {"accountId": 7}, "message": {"userId": 1}}"#),
+            (CANCEL, r#"[{"account_id": 1}, {"who": 2}]"#),
+            (CANCEL, r#"{"account_id": 1, "data": {"accountId": 2.5}}"#),
+            (CANCEL, r#"{"pattern": "hold.applied", "data": {"account_id": 1}}"#),
+            ("hold.applied", r#"{"scope": {"account_id": 1, "also": 2}}"#),
+            ("hold.applied", r#"{"scope": {"account_id": 1, "accountId": 2}}"#),
+            ("hold.applied", r#"{"hold_id": "h", "account_id": 1, "custodians": [2]}"#),
+            ("hold.applied", r#"{"account_id": 1}"#),
+        ] {
+            assert_eq!(shown(event_type, body), "", "{body}");
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! What the application's views need to know of the policy.
+
+use crate::database::{Result, Tx};
+
+/// Each setting has its name, its default (`None` for never) and its two bounds, as PostgreSQL intervals.
+pub async fn describe_settings(
+    tx: &mut Tx,
+    settings: &[(String, Option<String>, String, String)],
+) -> Result<()> {
+    sqlx::query("DELETE FROM lapse.setting_terms").execute(&mut **tx).await?;
+    for (name, default, min, max) in settings {
+        let query = sqlx::query(
+            "INSERT INTO lapse.setting_terms VALUES ($1, $2::interval, $3::interval, $4::interval)",
+        );
+        query.bind(name).bind(default).bind(min).bind(max).execute(&mut **tx).await?;
+    }
+    Ok(())
+}
+
+/// `query` selects the id of every workspace. It runs with the rights of Lapse's role.
+pub async fn list_workspaces_by(tx: &mut Tx, query: Option<&str>) -> Result<()> {
+    let definition = sqlx::query_scalar::<_, String>(
+        "SELECT format('CREATE OR REPLACE FUNCTION lapse.workspace_ids() RETURNS SETOF text LANGUAGE sql STABLE
+                        SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET row_security = off AS %L', $1::text)",
+    );
+    let definition = definition
+        .bind(query.unwrap_or("SELECT NULL::text WHERE false"))
+        .fetch_one(&mut **tx)
+        .await?;
+    sqlx::raw_sql(sqlx::AssertSqlSafe(definition)).execute(&mut **tx).await?;
+    Ok(())
+}
