@@ -20,6 +20,7 @@ use crate::pages::{Pages, acknowledge};
 use crate::topology::depth;
 use crate::{Broker, Error, Names, Outbound, Publisher, Received};
 
+const BY_BROKER: &str = "the broker gave it up: ";
 const RETURN_WITHIN: Duration = Duration::from_secs(2);
 
 pub struct DeadLetter {
@@ -154,10 +155,8 @@ impl DeadLetter {
         }
         let (received, acker) = Received::new(names, delivery);
         let header = |name| received.message.headers.get(name).cloned().filter(|_| death.is_none());
-        let by_broker = field("reason")
-            .as_ref()
-            .and_then(as_text)
-            .map(|cause| format!("the broker gave it up: {cause}"));
+        let by_broker =
+            field("reason").as_ref().and_then(as_text).map(|cause| format!("{BY_BROKER}{cause}"));
         let failed_at = header(FAILED_AT).or(field("time").as_ref().and_then(as_text));
         Self {
             worker,
@@ -177,6 +176,11 @@ impl DeadLetter {
             acker: Acker::clone(&self.acker),
             lent: Arc::downgrade(&self.acker),
         }
+    }
+
+    /// It expired or passed a limit, so no worker has had it.
+    pub fn is_dropped_by_broker(&self) -> bool {
+        self.reason.starts_with(BY_BROKER)
     }
 
     pub fn message(&self) -> &Message {

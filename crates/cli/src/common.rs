@@ -6,3 +6,6 @@ pub(crate) mod limits;
 pub(crate) mod output;
 pub(crate) mod policy_file;
 pub(crate) mod progress;
+pub(crate) mod table;
+pub(crate) mod text_file;
+pub(crate) mod wording;

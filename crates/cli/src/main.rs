@@ -15,9 +15,9 @@ use crate::adopt::{check, graph, init, plan, policy, rehearse, setup};
 use crate::common::output::{self, say};
 use crate::common::progress;
 use crate::operate::{
-    backup, blocker, dlq, erasure, hold, job, object, pause, request, send, status,
+    backup, blocker, brake, dlq, erasure, hold, job, object, pause, request, send, status,
 };
-use crate::prove::{audit, explain, keys, receipt, report, search, verify};
+use crate::prove::{audit, explain, extract, keys, receipt, report, search, verify};
 
 /// Enforces a data retention policy on a PostgreSQL database.
 #[derive(Parser)]
@@ -60,6 +60,9 @@ enum Command {
     Pause(pause::Pause),
     /// End a pause
     Resume,
+    /// See, release and call off the erasures that wait at the brake
+    #[command(subcommand)]
+    Brake(brake::Brake),
     /// Write the compliance report, as one HTML page
     Report(report::Report),
     /// Publish an event, as a platform service would
@@ -67,7 +70,7 @@ enum Command {
     /// See and start the policy's jobs
     #[command(subcommand)]
     Job(job::Job),
-    /// See legal holds and court orders
+    /// Apply, release and see legal holds, and see court orders
     #[command(subcommand)]
     Hold(hold::Hold),
     /// See requests and refusals, and confirm a stale request
@@ -84,6 +87,8 @@ enum Command {
     Object(object::Object),
     /// Print what became of an account or workspace, signed if LAPSE_SIGNING_KEY_FILE is set
     Receipt(receipt::Receipt),
+    /// Write a copy of one account's data, for the person concerned
+    Extract(extract::Extract),
     /// Check a receipt offline, or the ledger's chain of evidence
     Verify(verify::Verify),
     /// Make a key pair for signing receipts
@@ -108,6 +113,8 @@ fn main() -> ExitCode {
         Command::Status(format) => block_on(status::run(format)),
         Command::Dlq(dlq) => block_on(dlq.run()),
         Command::Pause(pause) => block_on(pause.run()),
+        Command::Brake(brake) => block_on(brake.run()),
+        Command::Extract(extract) => block_on(extract.run()),
         Command::Resume => block_on(pause::resume()),
         Command::Report(report) => block_on(report.run()),
         Command::Completions { shell } => {

@@ -2,6 +2,8 @@
 
 pub(crate) mod backup;
 pub(crate) mod blocker;
+pub(crate) mod brake;
+mod consequences;
 pub(crate) mod dlq;
 pub(crate) mod erasure;
 pub(crate) mod hold;

@@ -2,6 +2,7 @@
 
 pub(crate) mod audit;
 pub(crate) mod explain;
+pub(crate) mod extract;
 pub(crate) mod keys;
 pub(crate) mod receipt;
 pub(crate) mod report;

@@ -1,10 +1,12 @@
 //! Ends a subject's access, or gives it back, inside the transaction that accepts the event.
 
 use chrono::{DateTime, Utc};
-use lapse_ledger::Tx;
+use lapse_events::outgoing::{AccountReinstated, WorkspaceReinstated};
+use lapse_events::{Outgoing, SubjectKind};
 use lapse_ledger::requests::Request;
 use lapse_ledger::runs::{self, Work};
-use lapse_ledger::subjects::{Disabled, SubjectId};
+use lapse_ledger::subjects::{self, Disabled, SubjectId};
+use lapse_ledger::{Tx, outbox};
 use lapse_planner::statements::{StepRows, restore_sql};
 use lapse_planner::{Plan, Task};
 use lapse_rulebook::{Error, Rulebook, Values};
@@ -52,6 +54,22 @@ pub async fn restore(
         query.bind(values.0).bind([&subject.id]).bind(values.1).execute(&mut **tx).await?;
     }
     Ok(())
+}
+
+/// Makes a scheduled subject active, gives its access back, and publishes that.
+pub async fn reinstate(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    subject: SubjectId,
+    disabled: &[Disabled],
+) -> Result<(), Error> {
+    restore(tx, rulebook, &subject, disabled).await?;
+    subjects::schedule(tx, &subject, None, &[]).await?;
+    let event: Outgoing = match subject.kind {
+        SubjectKind::Account => AccountReinstated { account_id: subject.id }.into(),
+        SubjectKind::Workspace => WorkspaceReinstated { workspace_id: subject.id }.into(),
+    };
+    Ok(outbox::publish(tx, event).await?)
 }
 
 impl Eraser {

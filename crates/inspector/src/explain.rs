@@ -3,7 +3,7 @@
 use chrono::{DateTime, TimeDelta, Timelike, Utc};
 use lapse_events::SubjectKind;
 use lapse_ledger::subjects::{State, SubjectId};
-use lapse_ledger::{Tx, holds, tally};
+use lapse_ledger::{Tx, tally};
 use lapse_planner::inspection::Query;
 use lapse_planner::{Holds, Task};
 use lapse_policy::{Dataset, Retention};
@@ -124,15 +124,22 @@ impl Inquiry<'_> {
         self.found.is_held = self.is(Query::IsProtected).await?;
         if !self.found.is_held {
             return Ok(());
-        } else if !self.is(Query::IsCovered).await? {
-            self.keep("a held row that refers to it");
-            return Ok(());
         }
-        if self.is(Query::IsFlagged).await? {
-            self.keep("a hold flag that the application set, on it or above it");
+        let is_pinned = !self.is(Query::IsCovered).await?;
+        let mut values = Values::new(self.now, &[]);
+        values.within = &self.id;
+        let mut names = Vec::new();
+        if let Some(sql) =
+            self.rulebook.model_near(self.name)?.explain_keepers(self.name, &self.holds)
+        {
+            names.extend(
+                values.all::<(String,)>(self.tx, &sql).await?.into_iter().map(|(name,)| name),
+            );
         }
-        let lineage: Vec<String> = self.ask(Query::Lineage, self.now, &[]).await?;
-        self.found.kept_by.extend(holds::naming(self.tx, &lineage).await?);
+        names.sort();
+        self.found.kept_by.extend(
+            is_pinned.then(|| "a held row that refers to it".to_owned()).into_iter().chain(names),
+        );
         Ok(())
     }
 

@@ -4,6 +4,7 @@
 pub mod audit;
 pub mod dry_run;
 pub mod explain;
+pub mod keepers;
 pub mod preview;
 pub mod rehearsal;
 pub mod remnants;

@@ -3,6 +3,7 @@
 mod audit;
 mod dry_run;
 mod explain;
+mod extract;
 mod pointers;
 mod presence;
 mod preview;
@@ -12,6 +13,7 @@ mod remnants;
 pub use audit::Inspection;
 pub use dry_run::{Branch, Outlook, Relation};
 pub use explain::Query;
+pub use extract::{Extraction, Portion, looks_secret};
 pub use pointers::{Parting, Pointer};
 pub use presence::Presence;
 pub use preview::Exposure;

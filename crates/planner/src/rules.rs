@@ -1,6 +1,7 @@
 //! The rules that decide a row's fate. Each is a search along links, which `walk` writes as SQL.
 
 mod aim;
+mod authorship;
 mod cause;
 mod claimant;
 mod deletion;
@@ -16,6 +17,7 @@ mod targets;
 mod walk;
 
 pub(crate) use aim::{Aim, By};
+pub(crate) use authorship::Authorship;
 pub(crate) use cause::Cause;
 pub use claimant::Claimant;
 pub(crate) use deletion::Deletion;

@@ -53,6 +53,7 @@ impl Link {
             ("on_leave", self.on_leave.map(action)),
             ("owns_parent", extras.owns_parent.then(|| "true".to_owned())),
             ("optional", extras.optional.then(|| "true".to_owned())),
+            ("extract", extras.extract.map(|is_theirs| is_theirs.to_string())),
         ];
         let fields = Vec::from_iter(
             fields.into_iter().filter_map(|(name, value)| Some(format!("{name} = {}", value?))),

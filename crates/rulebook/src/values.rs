@@ -3,6 +3,7 @@
 use std::iter::zip;
 
 use chrono::{DateTime, Utc};
+use futures_util::stream::BoxStream;
 use lapse_ledger::{Result, Tx};
 use lapse_planner::{Param, Statement};
 use sqlx::postgres::types::Oid;
@@ -58,6 +59,15 @@ impl<'a> Values<'a> {
     ) -> Result<Vec<Row>> {
         let rows = self.query(tx, statement).fetch_all(&mut **tx).await?;
         rows.iter().map(|row| Ok(Row::from_row(row)?)).collect()
+    }
+
+    /// One row in memory at a time.
+    pub fn stream<'t>(
+        &self,
+        tx: &'t mut Tx,
+        statement: &Statement,
+    ) -> BoxStream<'t, sqlx::Result<PgRow>> {
+        self.query(tx, statement).fetch(&mut **tx)
     }
 
     pub async fn one<Row: for<'r> FromRow<'r, PgRow>>(

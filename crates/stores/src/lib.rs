@@ -5,7 +5,7 @@
 mod objects;
 mod sessions;
 
-pub use objects::{Listing, ObjectStore, Version};
+pub use objects::{Download, Listing, ObjectStore, Version};
 pub use sessions::{Connection, Owner, Progress, Redis};
 
 /// Those that this process has been given.

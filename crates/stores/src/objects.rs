@@ -1,9 +1,11 @@
 //! An S3-compatible bucket, or a local directory.
 
 mod directory;
+mod download;
 mod keys;
 mod s3;
 
+pub use self::download::Download;
 use self::keys::Failures;
 pub use self::keys::{Listing, Version};
 use crate::StoreError;
@@ -45,6 +47,15 @@ impl ObjectStore {
         match &self.0 {
             Kind::S3(bucket) => bucket.list(prefix, after).await,
             Kind::Directory(directory) => directory.list(prefix, after).await,
+        }
+    }
+
+    /// `None` if there is no such object.
+    pub async fn read(&self, key: &str) -> Result<Option<Download>, StoreError> {
+        Self::check(key)?;
+        match &self.0 {
+            Kind::S3(bucket) => bucket.read(key).await,
+            Kind::Directory(directory) => directory.read(key).await,
         }
     }
 

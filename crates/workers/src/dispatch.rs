@@ -7,6 +7,7 @@ use lapse_broker::{Failure, Handler, Received};
 use lapse_eraser::Eraser;
 use lapse_events::incoming::TimerFired;
 use lapse_events::{Event, Incoming, Worker};
+use lapse_ledger::holds::Targets;
 use lapse_ledger::inbox::{self, Arrival};
 use lapse_ledger::outbox::Command;
 use lapse_ledger::{
@@ -222,4 +223,15 @@ impl Handler for Dispatcher {
     async fn before_dead_letter(&self, received: &Received, reason: &str) -> Result<(), Failure> {
         Ok(watched(self.record_dead_letter(received, reason)).await?)
     }
+}
+
+/// Where a worker would start this `hold.applied`, or why it would make it a dead letter.
+pub async fn hold_targets(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    mut event: Event,
+) -> anyhow::Result<Targets> {
+    spelling::respell(tx, rulebook, &mut event).await?;
+    let Incoming::HoldApplied(hold) = &event.data else { anyhow::bail!("the event is no hold") };
+    Ok(handlers::holdable(rulebook, &hold.scope)?)
 }

@@ -106,7 +106,8 @@ async fn readiness(State(shared): Shared) -> impl IntoResponse {
 async fn scrape(State(shared): Shared) -> impl IntoResponse {
     let (Probes { ledger, broker, .. }, own) = (&shared.probes, shared.clone());
     let status = ask(ledger, |mut tx| async move {
-        Status::read_with(&mut tx, &mut *own.policy.lock().await).await
+        let status = Status::read_with(&mut tx, &mut *own.policy.lock().await).await?;
+        Ok((status, lapse_ledger::brake::counts(&mut tx).await?))
     });
     let (status, queues) =
         tokio::join!(status, timeout(ANSWER_WITHIN, shared.queues.states(broker)));

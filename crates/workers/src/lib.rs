@@ -18,6 +18,7 @@ mod telemetry;
 mod terminal;
 mod watchdog;
 
+pub use dispatch::hold_targets;
 pub use program::{scheduler_main, worker_main};
 pub use runtime::{Scheduling, serve, serve_with};
 pub use terminal::{WrongCall, finish, printable_json};

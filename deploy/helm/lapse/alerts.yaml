@@ -30,6 +30,12 @@ groups:
         annotations:
           summary: Deletion is blocked by {{ $labels.cause }}
           runbook_url: docs/runbook.md#deletion-blocked
+      - alert: LapseBrakeApplied
+        expr: max without (instance, pod, container, endpoint) (lapse_brake_waiting) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: More {{ $labels.kind }}s are to be erased than the brake allows
+          runbook_url: docs/runbook.md#brake-applied
       - alert: LapseErasureOverdue
         expr: max without (instance, pod, container, endpoint) (lapse_erasures{state="overdue"}) > 0
         for: 5m

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Context;
 use lapse_events::{Id, SubjectKind};
 use lapse_ledger::{Address, Ledger, Patience, Tx, migrate};
-use lapse_policy::{KeyPath, Problem, printable};
+use lapse_policy::{KeyPath, Policy, Problem, printable};
 use lapse_rulebook::Rulebook;
 use lapse_workers::{WrongCall, settings};
 
@@ -35,6 +35,11 @@ pub(crate) async fn use_ledger_if_any(tx: &mut Tx) -> anyhow::Result<()> {
     tx.stand_in_for_ledger()
         .await
         .context("before `lapse setup`, this needs to make temporary tables")
+}
+
+/// The policy in force, for wording that can do without it.
+pub(crate) async fn policy_if_any(tx: &mut Tx) -> Option<Policy> {
+    lapse_rulebook::stored_policy(tx).await.ok().map(|(_, document)| document.policy)
 }
 
 pub(crate) fn unreadable(path: &Path) -> impl Fn(std::io::Error) -> WrongCall {

@@ -2,15 +2,15 @@
 
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
+use std::path::Path;
 
-use anyhow::bail;
+use anyhow::{Context, bail};
 use chrono::{DateTime, Utc};
-use comfy_table::{Table, presets};
 use lapse_policy::printable;
 use lapse_workers::{WrongCall, printable_json};
 use serde::Serialize;
 
-use super::progress;
+use super::{progress, table};
 
 /// One line of a table.
 macro_rules! cells {
@@ -24,9 +24,25 @@ pub(crate) fn say(text: impl Display) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
 
+/// Somebody's text, on as many lines as it needs. The two indents are those of the first line and of the rest.
+pub(crate) fn say_wrapped(text: &str, indents: [&str; 2]) {
+    table::wrapped(&printable(text), table::width(), indents).iter().for_each(say);
+}
+
+/// The same JSON value in ASCII, since PowerShell garbles other characters that it saves from a pipe.
+pub(crate) fn ascii_json(json: &str) -> String {
+    let escape = |c: char| match c {
+        ..='\u{7e}' => c.into(),
+        _ => String::from_iter(
+            c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")),
+        ),
+    };
+    json.chars().map(escape).collect()
+}
+
 /// `action` is like "Replay 3 letters". Without a terminal, the answer is no.
 pub(crate) fn confirm(action: &str) -> anyhow::Result<()> {
-    if !std::io::stdin().is_terminal() {
+    if !can_ask() {
         bail!(WrongCall(format!("this would {}: add --yes to do so", action.to_lowercase())));
     }
     eprint!("{action}? [y/N] ");
@@ -36,6 +52,10 @@ pub(crate) fn confirm(action: &str) -> anyhow::Result<()> {
         bail!("nothing was changed");
     }
     Ok(())
+}
+
+pub(crate) fn can_ask() -> bool {
+    std::io::stdin().is_terminal()
 }
 
 #[derive(Clone, Copy, clap::Args)]
@@ -81,13 +101,8 @@ pub(crate) fn print_headed<const N: usize>(
 }
 
 pub(crate) fn print_table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING);
-    table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
-    for column in table.column_iter_mut() {
-        column.set_padding((0, 2));
-    }
-    say(table.trim_fmt());
+    let rows = Vec::from_iter(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
+    say(table::lines(&rows, table::width()).join("\n"));
 }
 
 /// One line for each field that has a value.
@@ -99,6 +114,18 @@ pub(crate) fn print_fields<const N: usize>(fields: [(&str, Option<String>); N]) 
 pub(crate) fn print_text(text: &str) {
     text.lines()
         .for_each(|line| say(line.split('\t').map(printable).collect::<Vec<_>>().join("\t")));
+}
+
+/// Writes a document to the file, or else prints it.
+pub(crate) fn deliver(text: &str, file: Option<&Path>) -> anyhow::Result<()> {
+    let Some(path) = file else {
+        print_text(text);
+        return Ok(());
+    };
+    let name = printable(&path.display().to_string());
+    std::fs::write(path, format!("{text}\n")).with_context(|| format!("can't write {name}"))?;
+    say(format!("Wrote {name}."));
+    Ok(())
 }
 
 pub(crate) fn time(time: DateTime<Utc>) -> String {

@@ -1,8 +1,7 @@
 //! `lapse export` and `lapse reapply`. An export has one JSON record on each line.
 
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail};
@@ -11,12 +10,11 @@ use lapse_ledger::export::{self, Record};
 use lapse_ledger::{evidence, fence, runs};
 use lapse_policy::printable;
 use lapse_rulebook::Rulebook;
-use lapse_workers::printable_json;
 use serde_json::json;
 
-use crate::common::inputs::{begin, unreadable};
-use crate::common::output::say;
-use crate::common::progress;
+use crate::common::inputs::begin;
+use crate::common::output::{ascii_json, say};
+use crate::common::{progress, text_file};
 
 const FORMAT: u32 = 1;
 
@@ -26,7 +24,7 @@ pub(crate) async fn export() -> anyhow::Result<()> {
     let (mut output, mut written, mut records) = (BufWriter::new(std::io::stdout()), Ok(()), 0);
     let mut write = |record: Record| {
         if written.is_ok() {
-            written = writeln!(output, "{}", printable_json(&json!(record).to_string()));
+            written = writeln!(output, "{}", ascii_json(&json!(record).to_string()));
         }
     };
     write(Record::Start { format: FORMAT, exported_at: tx.now().await? });
@@ -50,19 +48,19 @@ impl Reapply {
     /// One transaction, so that no erasure begins before every hold is back.
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let name = self.file.display();
-        let file = File::open(&self.file).map_err(unreadable(&self.file))?;
+        let lines = text_file::lines(&self.file)?.zip(1..);
         let mut tx = begin().await?;
         fence::exclusive(&mut tx).await?;
         let rulebook = Rulebook::load(&mut tx).await?;
         let (mut effects, mut records, mut is_whole) = (BTreeMap::<_, usize>::new(), 0, false);
         progress::spinner("Applying the export");
-        let lines = BufReader::new(file).lines().zip(1..);
+
         for (line, number) in
             lines.filter(|(line, _)| !line.as_ref().is_ok_and(|line| line.trim().is_empty()))
         {
             let at = || format!("nothing was applied: {name}, line {number}");
             let line = line.with_context(at)?;
-            let record = serde_json::from_str(line.trim_start_matches('\u{feff}'));
+            let record = serde_json::from_str(&line);
             let record =
                 record.map_err(|_| anyhow!("this is no record of an export")).with_context(at)?;
             match (&record, records, is_whole) {

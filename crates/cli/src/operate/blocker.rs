@@ -3,11 +3,13 @@
 use anyhow::bail;
 use clap::builder::NonEmptyStringValueParser;
 use lapse_ledger::blockers;
-use lapse_policy::printable;
+use lapse_policy::{Policy, printable};
 use uuid::Uuid;
 
-use crate::common::inputs::begin;
-use crate::common::output::{Format, say, time};
+use super::consequences;
+use crate::common::inputs::{begin, policy_if_any};
+use crate::common::output::{Format, say, say_wrapped, time};
+use crate::common::wording;
 
 #[derive(clap::Subcommand)]
 #[command(after_help = "Example:\n  lapse blocker list")]
@@ -29,11 +31,12 @@ impl Blocker {
         let mut tx = begin().await?;
         match self {
             Self::List(format) => {
-                let open = blockers::open(&mut tx).await?;
+                let (open, policy) =
+                    (blockers::scoped(&mut tx).await?, policy_if_any(&mut tx).await);
                 tx.commit().await?;
                 format.either(&open, || match open.is_empty() {
                     true => say("No dead letter blocks deletion."),
-                    false => open.iter().for_each(describe),
+                    false => open.iter().for_each(|found| describe(found, policy.as_ref())),
                 })?;
                 if !open.is_empty() {
                     bail!(
@@ -42,10 +45,18 @@ impl Blocker {
                 }
             }
             Self::Dismiss { id, reason } => {
+                let found = blockers::scoped(&mut tx)
+                    .await?
+                    .into_iter()
+                    .find(|found| found.blocker.id == id);
+                let policy = policy_if_any(&mut tx).await;
+                let said =
+                    consequences::of_ending(&mut tx, policy.as_ref(), found.as_slice()).await?;
                 if !blockers::close(&mut tx, id, &reason).await? {
                     bail!("there is no open blocker {id}");
                 }
                 tx.commit().await?;
+                said.iter().for_each(|line| say_wrapped(line, ["", "  "]));
                 say(format!("Dismissed {id}."));
             }
         }
@@ -53,12 +64,15 @@ impl Blocker {
     }
 }
 
-fn describe(blocker: &blockers::Blocker) {
-    let blocks = if blocker.is_narrowed { "its own subject" } else { "all deletion" };
+fn describe(found: &blockers::Scoped, policy: Option<&Policy>) {
+    let (blocker, blocks) = (&found.blocker, wording::blocked(found, policy));
     let known = |text: &Option<String>| printable(text.as_deref().unwrap_or("(unreadable)"));
-    say(format!("{}  blocks {blocks} since {}", blocker.id, time(blocker.created_at)));
+    say_wrapped(
+        &format!("{}  blocks {blocks} since {}", blocker.id, time(blocker.created_at)),
+        ["", "  "],
+    );
     say(format!("  type    {}", printable(&blocker.routing_key)));
     say(format!("  source  {}", known(&blocker.source)));
     say(format!("  id      {}", known(&blocker.event_id)));
-    say(format!("  reason  {}", printable(&blocker.reason)));
+    say_wrapped(&blocker.reason, ["  reason  ", "          "]);
 }

@@ -3,6 +3,7 @@
 mod browse;
 mod selection;
 mod settle;
+mod warnings;
 
 use std::path::PathBuf;
 
@@ -45,7 +46,7 @@ pub(crate) enum Dlq {
         #[arg(long, value_name = "FILE", requires = "id")]
         body: Option<PathBuf>,
     },
-    /// Remove dead letters for good. Deletion that they block goes on
+    /// Remove dead letters for good, saying first what that lets happen
     Discard {
         #[command(flatten)]
         options: Options,

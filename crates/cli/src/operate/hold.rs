@@ -1,19 +1,25 @@
 //! `lapse hold`.
 
+mod change;
+
 use anyhow::Context;
-use lapse_ledger::holds::{self, Targets};
-use lapse_ledger::{inbox, overrides};
+use lapse_ledger::{holds, inbox, overrides};
 use serde_json::json;
 
 use crate::common::inputs::begin;
 use crate::common::output::{Format, actor, cells, or_dash, print_fields, print_table, say, time};
-
-/// More would not fit on a line. `show` has them all.
-const MOST_IDS_LISTED: usize = 5;
+use crate::common::wording::{self, MOST_LISTED};
 
 #[derive(clap::Subcommand)]
-#[command(after_help = "Example:\n  lapse hold show case-7")]
+#[command(after_help = "Examples:
+  lapse hold apply case-7 --account 42 --reason 'dispute 2026-118' --actor l1 --role legal
+  lapse hold show case-7
+  lapse hold release case-7 --actor l1 --role legal")]
 pub(crate) enum Hold {
+    /// Put an account, a workspace or some rows on hold; exits 1 unless it is in force
+    Apply(change::Apply),
+    /// End a hold; exits 1 unless it has ended
+    Release(change::Release),
     /// List the holds in force
     List {
         /// Released ones too
@@ -40,12 +46,13 @@ pub(crate) enum Hold {
 
 impl Hold {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let mut tx = begin().await?;
         match self {
+            Self::Apply(apply) => apply.run().await,
+            Self::Release(release) => release.run().await,
             Self::List { all, format } => {
-                let holds = holds::list(&mut tx, None, all).await?;
+                let holds = holds::list(&mut begin().await?, None, all).await?;
                 format.list(&holds, ["hold", "scope", "applied", "released", "reason"], |hold| {
-                    let scope = describe(&hold.scope, MOST_IDS_LISTED);
+                    let scope = wording::scope(&hold.scope, None, MOST_LISTED);
                     let released = or_dash(hold.released_at.filter(|_| !hold.in_force).map(time));
                     cells![
                         hold.hold_id,
@@ -57,6 +64,7 @@ impl Hold {
                 })
             }
             Self::Show { id, format } => {
+                let mut tx = begin().await?;
                 let hold = holds::list(&mut tx, Some(&id), true).await?.pop();
                 let hold = hold.with_context(|| format!("there is no hold `{id}`"))?;
                 let events = inbox::history(&mut tx, "hold.", &id).await?;
@@ -66,7 +74,7 @@ impl Hold {
                     print_fields([
                         ("hold", Some(id)),
                         ("state", Some(if hold.in_force { "in force" } else { "released" }.into())),
-                        ("scope", Some(describe(&hold.scope, usize::MAX))),
+                        ("scope", Some(wording::scope(&hold.scope, None, usize::MAX))),
                         ("reason", hold.reason),
                         ("notice", Some(if hold.notify { "given" } else { "none" }.into())),
                     ]);
@@ -79,7 +87,7 @@ impl Hold {
                 })
             }
             Self::Orders { all, format } => {
-                let mut orders = overrides::list(&mut tx).await?;
+                let mut orders = overrides::list(&mut begin().await?).await?;
                 orders.retain(|order| all || order.is_in_force());
                 let headings = ["order", "terms", "scope", "withdrawn", "reference"];
                 format.list(&orders, headings, |order| {
@@ -87,7 +95,7 @@ impl Hold {
                     [
                         order.override_id.clone(),
                         or_dash(terms.map(|own| format!("{} {}", own.kind.as_str(), own.period))),
-                        or_dash(terms.map(|own| describe(&own.scope, MOST_IDS_LISTED))),
+                        or_dash(terms.map(|own| wording::scope(&own.scope, None, MOST_LISTED))),
                         or_dash(order.withdrawn_at.filter(|_| !order.is_in_force()).map(time)),
                         or_dash(order.reference.as_ref()),
                     ]
@@ -95,12 +103,4 @@ impl Hold {
             }
         }
     }
-}
-
-pub(crate) fn describe(scope: &Targets, most_ids: usize) -> String {
-    let Targets { dataset, narrowed_to, ids } = scope;
-    let (shown, rest) = ids.split_at(ids.len().min(most_ids));
-    let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
-    let part = narrowed_to.as_ref().map(|name| format!("{name} of "));
-    format!("{}{dataset} {}{more}", part.unwrap_or_default(), shown.join(", "))
 }

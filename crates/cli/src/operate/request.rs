@@ -1,12 +1,17 @@
 //! `lapse request`.
 
 use anyhow::bail;
-use lapse_ledger::requests::{self, Filter, Listed, Reach};
+use lapse_events::SubjectKind;
+use lapse_inspector::keepers;
+use lapse_ledger::requests::{self, About, Filter, Listed, Reach};
+use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, runs};
+use lapse_rulebook::Rulebook;
 use serde_json::json;
 
-use crate::common::inputs::begin;
+use crate::common::inputs::{begin, canonical_id, subject_kind};
 use crate::common::output::{Format, actor, cells, or_dash, print_fields, say, time};
+use crate::common::wording::{MOST_LISTED, some_of};
 
 const STATES: [&str; 9] = [
     "scheduled",
@@ -28,6 +33,15 @@ pub(crate) enum Request {
         /// Only those in this state; can be repeated
         #[arg(long, value_parser = STATES)]
         state: Vec<String>,
+        /// Only those about this account
+        #[arg(long, value_name = "ID")]
+        account: Option<String>,
+        /// Only those about this workspace
+        #[arg(long, value_name = "ID")]
+        workspace: Option<String>,
+        /// Only those that cite this case or ticket
+        #[arg(long)]
+        reference: Option<String>,
         #[arg(long, default_value_t = 50)]
         limit: u32,
         #[command(flatten)]
@@ -51,9 +65,18 @@ impl Request {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let mut tx = begin().await?;
         match self {
-            Self::List { state, limit, format } => {
+            Self::List { state, account, workspace, reference, limit, format } => {
                 let filter = Filter { states: &state, limit: Some(limit.into()), id: None };
-                let listed = requests::list(&mut tx, filter).await?;
+                let mut about = About::default();
+                about.reference = reference.as_deref();
+                for (kind, id) in SubjectKind::ALL.into_iter().zip([account, workspace]) {
+                    about.subjects.extend(match id {
+                        Some(id) => Some(as_recorded(&mut tx, kind, id).await?),
+                        None => None,
+                    });
+                }
+                let mut listed = requests::list_about(&mut tx, filter, &about).await?;
+                name_keepers(&mut tx, &mut listed).await?;
                 let headings = ["request", "received", "type", "subject", "state", "detail"];
                 format.list(&listed, headings, |own| {
                     let (received, detail) =
@@ -75,6 +98,50 @@ impl Request {
     }
 }
 
+/// An id that fits no key, as after a migration, may still have its requests.
+async fn as_recorded(tx: &mut Tx, kind: SubjectKind, given: String) -> anyhow::Result<SubjectId> {
+    let rulebook = Rulebook::load(tx).await?;
+    let id =
+        canonical_id(tx, &rulebook, &rulebook.root(kind)?.dataset, &given).await.unwrap_or(given);
+    Ok(SubjectId { kind, id })
+}
+
+/// Has the detail of each deferred request say what it waits for.
+pub(crate) async fn name_keepers(tx: &mut Tx, listed: &mut [Listed]) -> anyhow::Result<()> {
+    if listed.iter().all(|own| own.state != "deferred") {
+        return Ok(());
+    }
+    let rulebook = Rulebook::load(tx).await?;
+    for own in listed.iter_mut().filter(|own| own.state == "deferred") {
+        let (kind, id) = own.subject.parts();
+        let names = match own.reach {
+            Some(_) => {
+                let request = requests::find(tx, own.id).await?;
+                lapse_eraser::request::keepers(tx, &rulebook, &request).await
+            }
+            None => {
+                keepers::of_erasure(
+                    tx,
+                    &rulebook,
+                    &SubjectId { kind: subject_kind(kind), id: id.to_owned() },
+                )
+                .await
+            }
+        };
+        match names.map(Vec::from_iter) {
+            Ok(names) if names.is_empty() => {}
+            Ok(names) => {
+                own.detail = Some(format!("waits for the end of {}", some_of(&names, MOST_LISTED)))
+            }
+            Err(error) => {
+                own.detail =
+                    Some(format!("waits for a hold or an order that can't be named now: {error}"))
+            }
+        }
+    }
+    Ok(())
+}
+
 async fn one(tx: &mut Tx, id: &str) -> anyhow::Result<Listed> {
     let mut found = requests::list(tx, Filter { id: Some(id), ..Filter::default() }).await?;
     match (found.pop(), found.is_empty()) {
@@ -87,7 +154,8 @@ async fn one(tx: &mut Tx, id: &str) -> anyhow::Result<Listed> {
 }
 
 async fn show(tx: &mut Tx, id: &str, format: Format) -> anyhow::Result<()> {
-    let request = one(tx, id).await?;
+    let mut request = one(tx, id).await?;
+    name_keepers(tx, std::slice::from_mut(&mut request)).await?;
     let (_, datasets) = runs::counts(tx, request.id).await?;
     let mut whole = json!(request);
     whole["datasets"] = json!(datasets);

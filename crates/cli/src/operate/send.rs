@@ -7,8 +7,9 @@ use chrono::{DateTime, Utc};
 use clap::builder::PossibleValuesParser;
 use lapse_broker::{Broker, Destination, Outbound, Publisher};
 use lapse_events::{Event, MAX_BODY_BYTES, Message, Structured, Unreadable, Worker};
-use lapse_policy::printable;
+use lapse_policy::{Source, printable};
 use lapse_workers::{WrongCall, printable_json, settings};
+use serde_json::Value;
 
 use crate::common::output::say;
 
@@ -29,8 +30,8 @@ pub(crate) struct Send {
     /// The event's source
     #[arg(long, default_value = SOURCE)]
     source: String,
-    /// When it happened, as RFC 3339 [default: now]
-    #[arg(long)]
+    /// When it happened, like 2026-12-20T09:00:00Z [default: now]
+    #[arg(long, value_parser = |text: &str| text.parse().or_else(|_| lapse_events::parse_time(text)))]
     time: Option<DateTime<Utc>>,
     /// Check and print the event, but don't publish it
     #[arg(long)]
@@ -54,24 +55,35 @@ impl Send {
         Ok(())
     }
 
-    /// Refuses here what a worker would dead-letter on sight.
     fn compose(&self, id: &str) -> anyhow::Result<String> {
         let mut data = self.data.clone().into_bytes();
         if self.data == "-" {
             data.clear();
-            let mut input = std::io::stdin().take(MAX_BODY_BYTES as u64 + 1);
+            let mut input = std::io::stdin().take(2 * MAX_BODY_BYTES as u64 + 4);
             input.read_to_end(&mut data).context("can't read standard input")?;
+            // What can't be decoded is left for the event's own error.
+            data = Source::decode(&data).map_or(data, |source| source.text().into());
         }
-        let unreadable = |cause: Unreadable| WrongCall(format!("the event is unreadable: {cause}"));
         let data = &lapse_events::parse_json(&data).map_err(unreadable)?;
         let (source, event_type) = (&self.source, &self.event_type);
         let time = self.time.unwrap_or_else(Utc::now);
-        let json = Structured { id, source, event_type, time, data }.to_json();
-        let (routing_key, body) = (event_type.clone(), json.clone().into());
-        let message = Message { routing_key, body, ..Message::default() };
-        Event::read(&message).map_err(unreadable)?;
-        Ok(json)
+        Ok(checked(Structured { id, source, event_type, time, data })?.0)
     }
+}
+
+fn unreadable(cause: Unreadable) -> WrongCall {
+    WrongCall(format!("the event is unreadable: {cause}"))
+}
+
+/// Refuses here what a worker would dead-letter on sight.
+pub(crate) fn checked(event: Structured<'_, Value>) -> Result<(String, Event), WrongCall> {
+    let json = event.to_json();
+    let message = Message {
+        routing_key: event.event_type.to_owned(),
+        body: json.clone().into(),
+        ..Message::default()
+    };
+    Ok((json, Event::read(&message).map_err(unreadable)?))
 }
 
 pub(crate) async fn publish(

@@ -2,11 +2,10 @@
 
 use anyhow::bail;
 use lapse_inspector::explain;
-use lapse_policy::printable;
 use lapse_rulebook::Rulebook;
 
 use crate::common::inputs::{begin, canonical_id};
-use crate::common::output::{Format, say, time};
+use crate::common::output::{Format, say, say_wrapped, time};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  lapse explain chat_messages 112")]
@@ -39,9 +38,12 @@ impl Explain {
                     None => "No job is scheduled to do that.".to_owned(),
                 };
                 let (fate, due, why) = (rule.fate, time(rule.due_at), &rule.rule);
-                say(printable(&format!("Due to be {fate} at {due} ({why}). {job}")));
+                say_wrapped(&format!("Due to be {fate} at {due} ({why}). {job}"), ["", "  "]);
             }
-            found.kept_by.iter().for_each(|reason| say(format!("Kept: {}.", printable(reason))));
+            found
+                .kept_by
+                .iter()
+                .for_each(|reason| say_wrapped(&format!("Kept: {reason}."), ["", "  "]));
         })
     }
 }

@@ -14,8 +14,8 @@ use ed25519_dalek::{SigningKey, VerifyingKey};
 use lapse_policy::printable;
 use lapse_workers::{WrongCall, settings};
 
-use crate::common::inputs::unreadable;
 use crate::common::output::say;
+use crate::common::text_file;
 
 const SIGNING_KEY: &str = "LAPSE_SIGNING_KEY_FILE";
 
@@ -59,8 +59,8 @@ impl Keygen {
 pub(crate) fn signing_key() -> Result<Option<SigningKey>, WrongCall> {
     let read = |path: String| {
         let wrong = |cause: &dyn std::fmt::Display| WrongCall(format!("{SIGNING_KEY}: {cause}"));
-        let text = std::fs::read_to_string(path).map_err(|error| wrong(&error))?;
-        SigningKey::from_pkcs8_pem(text.trim())
+        let text = text_file::read(path.as_ref()).map_err(|error| wrong(&error))?;
+        SigningKey::from_pkcs8_pem(&tidy(&text))
             .map_err(|_| wrong(&"the file is no Ed25519 private key in PEM"))
     };
     settings::optional(SIGNING_KEY)?.map(read).transpose()
@@ -68,7 +68,12 @@ pub(crate) fn signing_key() -> Result<Option<SigningKey>, WrongCall> {
 
 pub(crate) fn verifying_key(path: &Path) -> Result<VerifyingKey, WrongCall> {
     let name = path.display();
-    let text = std::fs::read_to_string(path).map_err(unreadable(path))?;
-    VerifyingKey::from_public_key_pem(text.trim())
+    let text = text_file::read(path)?;
+    VerifyingKey::from_public_key_pem(&tidy(&text))
         .map_err(|_| WrongCall(format!("{name} is no Ed25519 public key in PEM")))
+}
+
+/// Pasting adds spaces and empty lines, which PEM forbids.
+fn tidy(pem: &str) -> String {
+    Vec::from_iter(pem.lines().map(str::trim).filter(|line| !line.is_empty())).join("\n")
 }

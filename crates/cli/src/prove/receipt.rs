@@ -1,31 +1,41 @@
 //! `lapse receipt`.
 
+pub(crate) mod page;
+
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use anyhow::{Context, bail};
-use ed25519_dalek::Signer;
+use chrono::{DateTime, Utc};
+use ed25519_dalek::{Signer, SigningKey};
 use lapse_inspector::remnants;
+use lapse_ledger::requests::{self, About, Filter};
 use lapse_ledger::subjects::{State, SubjectId};
-use lapse_ledger::{Patience, evidence, participants, tally};
+use lapse_ledger::{Patience, Tx, evidence, participants, tally};
 use lapse_rulebook::Rulebook;
-use lapse_workers::printable_json;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::keys;
 use crate::common::inputs::{canonical_id, ledger, subject_kind};
-use crate::common::output::say;
+use crate::common::output::{ascii_json, deliver};
 
 pub(crate) const ALGORITHM: &str = "Ed25519";
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  LAPSE_SIGNING_KEY_FILE=signing lapse receipt account 42 > receipt.json"
-)]
+#[command(after_help = "Examples:
+  LAPSE_SIGNING_KEY_FILE=signing lapse receipt account 42 > receipt.json
+  LAPSE_SIGNING_KEY_FILE=signing lapse receipt account 42 --html --output receipt.html")]
 pub(crate) struct Receipt {
     #[arg(value_parser = ["account", "workspace"])]
     kind: String,
     id: String,
+    /// A page for the person concerned, with nothing confidential. It is the default for an --output that ends in .html
+    #[arg(long)]
+    html: bool,
+    /// Where it goes [default: standard output]
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
 }
 
 /// The file that users keep. Those that they have must stay readable.
@@ -55,6 +65,18 @@ pub(crate) fn canonical(receipt: &Value) -> String {
     sorted.to_string()
 }
 
+impl Document {
+    fn new(receipt: Value, key: Option<&SigningKey>) -> Self {
+        let signature =
+            key.map_or(Signature::Unsigned("unsigned".to_owned()), |key| Signature::Signed {
+                algorithm: ALGORITHM.to_owned(),
+                public_key: hex::encode(key.verifying_key().as_bytes()),
+                value: hex::encode(key.sign(canonical(&receipt).as_bytes()).to_bytes()),
+            });
+        Self { receipt, signature }
+    }
+}
+
 impl Receipt {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let (key, ledger) = (keys::signing_key()?, ledger().await?);
@@ -79,6 +101,18 @@ impl Receipt {
             bail!("the erasure of {kind} {id} has not begun");
         }
         let is_erased = tally.state == State::Erased;
+        let is_page = self.html
+            || self
+                .output
+                .as_ref()
+                .and_then(|path| path.extension())
+                .is_some_and(|end| end.eq_ignore_ascii_case("html"));
+        if is_page && !is_erased {
+            bail!(
+                "the erasure of {kind} {id} is not complete, and until then a receipt could reveal a hold"
+            );
+        }
+        let (requested_at, reference) = request(&mut tx, &subject).await?.unzip();
         let rows = rulebook.sightings(&mut tx, kind, std::slice::from_ref(id)).await?;
         let kept = match is_known || rows.iter().any(|row| row.is_heir) {
             true => Vec::new(),
@@ -90,21 +124,24 @@ impl Receipt {
             rows.filter(|(_, rows)| *rows > 0).collect()
         };
         let mut receipt = json!({
-            "format": 1,
-            format!("{kind}_id"): id,
-            "status": tally.state,
-            "due_at": tally.erase_after,
-            "erased_at": tally.erased_at.filter(|_| is_erased),
-            "issued_at": tx.now().await?,
-            "policy_version": tally.policy_version.filter(|_| is_erased).unwrap_or(rulebook.version),
-            "deleted": counted(0),
-            "anonymized": counted(1),
-            "detached": counted(2),
-            "counts_are_whole": tally.is_counted,
-            "files": { "removed": tally.files_removed, "waiting": tally.files_waiting, "dismissed": tally.files_dismissed },
-            "participants": participants::of_subject(&mut tx, &subject).await?,
-            "kept": kept,
-        });
+                   "format": 1,
+                   format!("{kind}_id"): id,
+                   "organisation": rulebook.extras.issuer(&rulebook.policy),
+        "reference": reference,
+        "requested_at": requested_at,
+        "status": tally.state,
+                   "due_at": tally.erase_after,
+                   "erased_at": tally.erased_at.filter(|_| is_erased),
+                   "issued_at": tx.now().await?,
+                   "policy_version": tally.policy_version.filter(|_| is_erased).unwrap_or(rulebook.version),
+                   "deleted": counted(0),
+                   "anonymized": counted(1),
+                   "detached": counted(2),
+                   "counts_are_whole": tally.is_counted,
+                   "files": { "removed": tally.files_removed, "waiting": tally.files_waiting, "dismissed": tally.files_dismissed },
+                   "participants": participants::of_subject(&mut tx, &subject).await?,
+                   "kept": kept,
+               });
         tx.commit().await?;
 
         // The anchor has to come after the erasure's own entry.
@@ -113,13 +150,27 @@ impl Receipt {
         receipt["evidence"] = json!(evidence::head(&mut tx).await?);
         tx.commit().await?;
 
-        let signature =
-            key.map_or(Signature::Unsigned("unsigned".to_owned()), |key| Signature::Signed {
-                algorithm: ALGORITHM.to_owned(),
-                public_key: hex::encode(key.verifying_key().as_bytes()),
-                value: hex::encode(key.sign(canonical(&receipt).as_bytes()).to_bytes()),
-            });
-        say(printable_json(&serde_json::to_string_pretty(&Document { receipt, signature })?));
-        Ok(())
+        let text = match is_page {
+            true => page::write(receipt, (kind, &rulebook), key.as_ref())?,
+            false => {
+                ascii_json(&serde_json::to_string_pretty(&Document::new(receipt, key.as_ref()))?)
+            }
+        };
+        deliver(&text, self.output.as_deref())
     }
+}
+
+/// When the erasure was first asked for, and the case that a request cites, or else that request's own id. `None` once
+/// the ledger has forgotten its requests, and for an account that went with its workspace.
+async fn request(
+    tx: &mut Tx,
+    subject: &SubjectId,
+) -> anyhow::Result<Option<(DateTime<Utc>, String)>> {
+    let mut about = About::default();
+    about.subjects.push(subject.clone());
+    let mut own = requests::list_about(tx, Filter::default(), &about).await?;
+    // Those of an earlier owner of the id have no `due_at`.
+    own.retain(|request| request.reach.is_none() && request.due_at.is_some());
+    let cited = own.iter().rev().find_map(|request| request.reference.clone());
+    Ok(own.pop().map(|first| (first.time, cited.unwrap_or(first.id.to_string()))))
 }

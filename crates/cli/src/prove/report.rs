@@ -2,24 +2,24 @@
 
 mod chart;
 mod map;
+mod standing;
 
 use std::path::PathBuf;
 
-use anyhow::Context;
 use askama::Template;
 use chrono::{DateTime, Utc};
 use lapse_inspector::audit;
 use lapse_ledger::requests::{self, Filter};
-use lapse_ledger::{Tx, evidence, holds, overrides, runs};
+use lapse_ledger::{Tx, brake, evidence, holds, overrides, runs};
 use lapse_policy::{Lifetime, Policy, printable};
 use lapse_rulebook::Rulebook;
 use lapse_workers::status::Status;
 
 use crate::adopt::graph;
 use crate::common::inputs::begin;
-use crate::common::output::{cells, or_dash, print_text, say};
-use crate::common::progress;
-use crate::operate::{hold, request};
+use crate::common::output::{cells, deliver, or_dash};
+use crate::common::{progress, wording};
+use crate::operate::request;
 
 const MOST_REQUESTS: usize = 500;
 const MOST_RUNS: i64 = 50;
@@ -42,6 +42,9 @@ struct Page {
     ages: Vec<Age>,
     chart: chart::Chart,
     requests: Table,
+    erasures: standing::Erasures,
+    troubled_jobs: Table,
+    at_brake: i64,
     holds: Table,
     schedule: Table,
     runs: Table,
@@ -68,13 +71,7 @@ impl Report {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         progress::spinner("Reading the ledger and the tables");
         let html = Page::read(&mut begin().await?).await?.render()?;
-        let Some(path) = self.output else {
-            print_text(&html);
-            return Ok(());
-        };
-        std::fs::write(&path, html).with_context(|| format!("can't write {}", path.display()))?;
-        say(format!("Wrote {}.", printable(&path.display().to_string())));
-        Ok(())
+        deliver(&html, self.output.as_deref())
     }
 }
 
@@ -101,15 +98,19 @@ impl Page {
             let (policy, detail) = (or_dash(run.policy_version), run.detail.unwrap_or_default());
             cells![minute(run.started_at), run.job, run.state, deleted, rewritten, policy, detail]
         };
+        let status = Status::read(tx).await?;
         Ok(Self {
             made_at: minute(now),
-            status: Status::read(tx).await?,
+            troubled_jobs: standing::troubled_jobs(&status),
+            erasures: standing::Erasures::read(tx, policy, now).await?,
+            at_brake: brake::counts(tx).await?.iter().map(|(_, count)| count).sum(),
+            status,
             evidence: evidence::head(tx).await?,
             overdue_rows: ages.iter().map(|age| age.overdue).sum(),
             ages,
             chart: chart::Chart::read(tx, now).await?,
             requests: open_requests(tx, policy).await?,
-            holds: holds(tx).await?,
+            holds: holds(tx, policy).await?,
             schedule: schedule(&rulebook),
             runs: table(
                 ["Started", "Job", "State", "Deleted", "Rewritten", "Policy", "Detail"],
@@ -173,9 +174,9 @@ async fn open_requests(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
     Ok(table(["Deadline", "Subject", "Request", "Received", "Grace ends", "State"], rows))
 }
 
-async fn holds(tx: &mut Tx) -> anyhow::Result<Table> {
+async fn holds(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
     let held = holds::list(tx, None, false).await?.into_iter().map(|held| {
-        let scope = hold::describe(&held.scope, 5);
+        let scope = wording::scope(&held.scope, Some(policy), 5);
         cells![held.hold_id, "legal hold", scope, minute(held.applied_at), or_dash(held.reason)]
     });
     let in_force = overrides::list(tx).await?.into_iter().filter(|order| order.is_in_force());
@@ -183,7 +184,7 @@ async fn holds(tx: &mut Tx) -> anyhow::Result<Table> {
         let terms = order.terms?;
         let kind = format!("court order: {} {}", terms.kind.as_str(), terms.period);
         let (scope, since) =
-            (hold::describe(&terms.scope, 5), or_dash(order.ordered_at.map(minute)));
+            (wording::scope(&terms.scope, Some(policy), 5), or_dash(order.ordered_at.map(minute)));
         Some([order.override_id, kind, scope, since, or_dash(order.reference)])
     });
     Ok(table(["Id", "Kind", "Covers", "Since", "Reason"], held.chain(ordered)))

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::keys;
-use super::receipt::{ALGORITHM, Document, Signature, canonical};
+use super::receipt::{ALGORITHM, Document, Signature, canonical, page};
 use crate::common::inputs::{begin, unreadable};
 use crate::common::output::say;
 use crate::common::progress;
@@ -19,6 +19,7 @@ use crate::common::progress;
   lapse verify receipt.json --key signing.pub    needs no database
   lapse verify                                   the chain, and the ledger against it")]
 pub(crate) struct Verify {
+    /// A receipt, as JSON or as a page
     #[arg(requires = "key")]
     receipt: Option<PathBuf>,
     /// The public key. The one inside a receipt proves nothing
@@ -67,8 +68,10 @@ fn signed_receipt(file: &Path, key: &Path) -> anyhow::Result<Value> {
     let (key, name) = (keys::verifying_key(key)?, file.display());
     let bytes = std::fs::read(file).map_err(unreadable(file))?;
     let text = Source::decode(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
+    let (json, page_digest) = page::split(text.text())?
+        .map_or((text.text(), None), |(json, digest)| (json, Some(digest)));
     // This refuses a repeated field, of which a reader might believe the one that isn't signed.
-    let json = lapse_events::parse_json(text.text().as_bytes())
+    let json = lapse_events::parse_json(json.as_bytes())
         .with_context(|| format!("{name} is no receipt"))?;
     let Document { receipt, signature } = Document::deserialize(json)
         .map_err(|_| anyhow!("{name} is no receipt, or has been added to"))?;
@@ -81,7 +84,9 @@ fn signed_receipt(file: &Path, key: &Path) -> anyhow::Result<Value> {
     let signature =
         hex::decode(value).ok().and_then(|bytes| ed25519_dalek::Signature::from_slice(&bytes).ok());
     match signature.map(|signature| key.verify_strict(canonical(&receipt).as_bytes(), &signature)) {
-        Some(Ok(())) => Ok(receipt),
+        Some(Ok(())) if page_digest.is_none_or(|digest| page::is_signed_for(&receipt, &digest)) => {
+            Ok(receipt)
+        }
         _ => bail!("the signature doesn't fit: the receipt has been changed"),
     }
 }

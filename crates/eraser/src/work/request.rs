@@ -1,12 +1,14 @@
 //! Carries out a request to delete data, or a member's removal.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use lapse_events::SubjectKind;
-use lapse_ledger::Tx;
+use lapse_inspector::keepers;
 use lapse_ledger::requests::{self, Reach, Request};
 use lapse_ledger::runs::{self, Work};
+use lapse_ledger::{Tx, holds};
 use lapse_planner::statements::Question;
 use lapse_planner::{Claimant, Plan, Task};
 use lapse_rulebook::{Error, Rulebook};
@@ -81,6 +83,27 @@ pub async fn any(
         }
     }
     Ok(false)
+}
+
+/// The holds, blockers, orders and flags that defer the request, in words.
+pub async fn keepers(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    request: &Request,
+) -> Result<BTreeSet<String>, Error> {
+    let (now, mut found) = (
+        tx.now().await?,
+        BTreeSet::from_iter(holds::keeping_remains_of_run(tx, request.id).await?),
+    );
+    for Part { plan, chunk } in parts(rulebook, &request.reach, request.time)?
+        .iter()
+        .filter(|part| !part.plan.is_revocation())
+    {
+        found.extend(
+            keepers::of_plan(tx, rulebook, plan, chunk.values(now, Some(request.id))).await?,
+        );
+    }
+    Ok(found)
 }
 
 /// Ends in [`Halt::Concluded`] unless it has to stop short.

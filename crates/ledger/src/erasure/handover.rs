@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use crate::database::{Result, Tx, query};
 use crate::messages::outbox;
-use crate::subjects;
+use crate::subjects::{self, SubjectId};
 use crate::work::objects::IS_HELD;
 use crate::work::runs::{self, Work};
 
@@ -133,4 +133,18 @@ pub async fn mark_overdue(
          WHERE kind = $1 AND state = 'erasing' AND (taken_with IS NULL OR handed_over) AND NOT is_overdue AND NOT passed_over",
     );
     Ok(query.bind(kind.as_str()).bind(deadline).fetch_one(&mut **tx).await?)
+}
+
+/// Whether no erasure of an earlier owner of the subject's id has left anything in its folder. `dataset` is the subject's own.
+pub async fn is_folder_clear(tx: &mut Tx, subject: &SubjectId, dataset: &str) -> Result<bool> {
+    let query = sqlx::query_scalar(
+        "SELECT NOT EXISTS (SELECT FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND state IN ('erasing', 'deferred'))
+            AND NOT EXISTS (SELECT FROM lapse.objects WHERE lineage @> ARRAY[lapse.name($3, $2)])",
+    );
+    Ok(query
+        .bind(subject.kind.as_str())
+        .bind(&subject.id)
+        .bind(dataset)
+        .fetch_one(&mut **tx)
+        .await?)
 }

@@ -6,8 +6,9 @@ use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::fence;
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, query};
 use crate::evidence::{self, Fact};
+use crate::subjects::SubjectId;
 
 /// The rows where a hold starts.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -138,18 +139,53 @@ pub async fn list(tx: &mut Tx, hold_id: Option<&str>, ended_too: bool) -> Result
     Ok(query.bind(hold_id).bind(ended_too).fetch_all(&mut **tx).await?)
 }
 
+/// Goes on from `remains`, which has lineages and ages. Selects what keeps them, in words.
+const NAMES_OF_REMAINS: &str = "SELECT DISTINCT name FROM remains, LATERAL unnest(lineage) own, LATERAL (
+        SELECT coalesce('the hold ' || hold_id, 'the blocker ' || blocker_id), narrowed_to
+        FROM lapse.hold_targets WHERE lapse.name(dataset, row_id) = own
+        UNION ALL SELECT format('the court order %s, for %s', override_id, period), narrowed_to
+        FROM lapse.standing_orders
+        WHERE lapse.name(dataset, row_id) = own AND (age + period <= lapse.now() AT TIME ZONE 'UTC') IS NOT TRUE
+    ) target (name, narrowed_to)
+    WHERE narrowed_to IS NULL OR lineage && ARRAY[lapse.name(narrowed_to, ''), '*'] ORDER BY 1";
+
 /// The holds, blockers and court orders whose scopes reach a row of this lineage, in words.
 pub async fn naming(tx: &mut Tx, lineage: &[String]) -> Result<Vec<String>> {
-    let query = sqlx::query_scalar(
-        "SELECT DISTINCT name FROM (
-             SELECT coalesce('the hold ' || hold_id, 'the blocker ' || blocker_id), dataset, narrowed_to, row_id
-             FROM lapse.hold_targets
-             UNION ALL
-             SELECT format('the court order %s, for %s', override_id, period), dataset, narrowed_to, row_id
-             FROM lapse.standing_orders
-         ) target (name, dataset, narrowed_to, row_id)
-         WHERE lapse.name(dataset, row_id) = ANY($1) AND (narrowed_to IS NULL OR lapse.name(narrowed_to, '') = ANY($1))
-         ORDER BY 1",
+    let query = query!(
+        query_scalar,
+        "WITH remains (lineage, age) AS (SELECT $1::text[], NULL::timestamp) {NAMES_OF_REMAINS}"
     );
     Ok(query.bind(lineage).fetch_all(&mut **tx).await?)
+}
+
+/// The same for what an erasure has left besides rows: objects, loose ends and participants. `dataset` is the subject's own.
+pub async fn keeping_remains(
+    tx: &mut Tx,
+    subject: &SubjectId,
+    dataset: &str,
+) -> Result<Vec<String>> {
+    let query = query!(query_scalar,
+        "WITH remains (lineage, age) AS (
+             SELECT lineage, age FROM lapse.objects WHERE lineage @> ARRAY[lapse.name($3, $2)]
+             UNION ALL SELECT lineage, age FROM lapse.loose_ends WHERE lineage @> ARRAY[lapse.name($3, $2)]
+             UNION ALL SELECT ARRAY[lapse.name($3, id), '*'] || lineage, erase_after AT TIME ZONE 'UTC'
+             FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND handed_over)
+         {NAMES_OF_REMAINS}");
+    Ok(query
+        .bind(subject.kind.as_str())
+        .bind(&subject.id)
+        .bind(dataset)
+        .fetch_all(&mut **tx)
+        .await?)
+}
+
+/// And for what a request has left.
+pub async fn keeping_remains_of_run(tx: &mut Tx, run: Uuid) -> Result<Vec<String>> {
+    let query = query!(
+        query_scalar,
+        "WITH remains AS (SELECT lineage, age FROM lapse.objects WHERE run_id = $1
+                          UNION ALL SELECT lineage, age FROM lapse.loose_ends WHERE run_id = $1)
+         {NAMES_OF_REMAINS}"
+    );
+    Ok(query.bind(run).fetch_all(&mut **tx).await?)
 }

@@ -72,6 +72,12 @@ impl<'a> Binder<'a> {
         let is_new = |rule: &&Assignment| !declared.anonymize.contains_key(&rule.column.name);
         rewrite.extend(disable.iter().filter(is_new).cloned());
 
+        // No deletion depends on these.
+        let missing = extras.extract_columns.keys().filter_map(|name| {
+            column(table, at.join("extract_columns").join(name.as_str()), name).err()
+        });
+        self.model.problems.extend(missing.map(|problem| *problem));
+
         let inbound = catalog.foreign_keys.iter().filter(|key| key.parent == table.oid);
         Dataset {
             name: name.to_owned(),

@@ -159,6 +159,7 @@ impl Binder<'_> {
             element: None,
             owns_parent,
             is_optional,
+            extract: extras.extract,
             ignore_case,
             ghost,
             holds_id,

@@ -4,8 +4,9 @@ use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
 use crate::model::{DatasetId, End, Model};
-use crate::rules::{Cause, Claim, Deletion, Holds, kept_alive, lineage};
+use crate::rules::{Cause, Claim, Coverage, Deletion, Holds, Shapes, Targets, kept_alive, lineage};
 use crate::sql::{Cond, ROW, Statement, Within};
+use crate::statements::select;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Query<'a> {
@@ -79,6 +80,28 @@ impl Model {
             Query::Lineage => lineage(self, id, ROW),
         };
         self.of_the_row(id, &value)
+    }
+
+    /// Selects what protects the row, one in each line.
+    pub fn explain_keepers(&self, dataset: &str, holds: &Holds) -> Option<Statement> {
+        let id = self.named(dataset)?;
+        self.of_the_row(
+            id,
+            &format!("DISTINCT unnest(array_remove({}, NULL))", holds.keepers(id, ROW)),
+        )
+    }
+
+    /// For a hold that starts at the rows in `$ids`: each dataset that it can cover, with a query that counts those rows.
+    pub fn covered_counts(&self, start: &str, narrowed_to: Option<&str>) -> Vec<(&str, Statement)> {
+        let Some(start) = self.named(start) else { return Vec::new() };
+        let shapes = Shapes::Known([(start, narrowed_to.and_then(|name| self.named(name)))].into());
+        let count = |id: DatasetId| {
+            let ways = Coverage::new(self, &shapes, Targets::Given).covered(id).selections(ROW);
+            let rows = Vec::from_iter(ways.into_iter().map(|rows| select(&self[id], rows)));
+            let sql = format!("SELECT count(*) FROM ({}) covered", rows.join("\nUNION\n"));
+            (!rows.is_empty()).then(|| (self[id].name.as_str(), Statement(sql)))
+        };
+        self.ids().filter_map(count).collect()
     }
 
     /// For a row of an owned dataset: selects whether another row keeps it whole, and whether it has lost its last owner.

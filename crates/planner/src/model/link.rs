@@ -1,6 +1,6 @@
 //! How a child row names its parent.
 
-use lapse_policy::{Constant, OnDelete};
+use lapse_policy::{Constant, LinkExtras, OnDelete};
 
 use super::assignment::{Assignment, JsonPath, all_in_place};
 use super::dataset::DatasetId;
@@ -23,6 +23,7 @@ pub(crate) struct Link {
     pub(crate) element: Option<Box<Link>>,
     pub(crate) owns_parent: bool,
     pub(crate) is_optional: bool,
+    pub(crate) extract: Option<bool>,
     pub(crate) ignore_case: bool,
     pub(crate) ghost: Option<Constant>,
     /// Whether the child's one column holds the parent's id, which saves looking the parent up and
@@ -86,6 +87,12 @@ impl Memory {
 impl Link {
     pub(crate) fn columns(&self) -> Vec<&str> {
         self.pairs.iter().map(|pair| pair.child.name.as_str()).collect()
+    }
+
+    pub(crate) fn extras(&self) -> LinkExtras {
+        let mut extras = LinkExtras::new(self.owns_parent, self.is_optional);
+        extras.extract = self.extract;
+        extras
     }
 
     pub(crate) fn is_ever_cleared(&self) -> bool {

@@ -72,7 +72,7 @@ pub(crate) fn disputed(model: &Model, link: LinkId) -> Cond {
 }
 
 /// The child's clock may have been rounded down.
-fn is_older(model: &Model, link: LinkId, child: Row, heir: Row) -> Option<Cond> {
+pub(super) fn is_older(model: &Model, link: LinkId, child: Row, heir: Row) -> Option<Cond> {
     let (dataset, root) = (&model[model[link].child], &model[model[link].parent]);
     let grain = dataset
         .created

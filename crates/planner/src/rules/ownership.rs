@@ -116,7 +116,12 @@ impl Model {
     }
 
     /// Whether this link, if it is set, names an owner of the row.
-    fn decides(&self, (kind, claim): (SubjectKind, Claim), link: LinkId, row: Row) -> Cond {
+    pub(super) fn decides(
+        &self,
+        (kind, claim): (SubjectKind, Claim),
+        link: LinkId,
+        row: Row,
+    ) -> Cond {
         let (own, ranks) = (&self[link], self[self[link].child].ranks(kind));
         let Some(rank) = ranks.iter().position(|rank| rank.contains(&link)) else {
             return Cond::FALSE;

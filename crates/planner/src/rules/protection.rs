@@ -1,6 +1,7 @@
 //! Is this row protected? It is *covered* if a hold, a hold flag or a court order reaches it from above,
 //! and *pinned* if a covered row refers to it. Steps, inspections and the guard all ask here.
 
+mod keepers;
 pub(super) mod lasting;
 
 use std::collections::BTreeSet;
@@ -11,7 +12,7 @@ use super::claimant::Claimant;
 use super::periods::Periods;
 use super::targets::{HoldShape, ORDERS, Shapes, Targets, Terms};
 use super::walk::{Hop, Rule, Walk};
-use crate::model::{DatasetId, END, End, Link, LinkId, Model};
+use crate::model::{DatasetId, END, End, IdValue, Link, LinkId, Model};
 use crate::sql::{Cond, ROW, Row, literal};
 
 /// The holds and the terms that SQL is written for.
@@ -123,10 +124,9 @@ impl<'a> Holds<'a> {
     /// What protects a row besides a hold or, in [`State::Above`], the rows below it too.
     fn marks(&self, id: DatasetId, row: Row, state: State) -> Vec<Cond> {
         let flag = self.heeds_flags.then(|| self.is_flagged(id, row));
-        // An account's age says nothing about the age of its rows.
-        let is_apart = matches!(state, State::Above { .. }) && self.model[id].kind.is_some();
+        let orders = self.running_orders(id, row, state);
         flag.into_iter()
-            .chain((!is_apart).then(|| self.is_kept_by_order(id, row, state.goes_by_owners())))
+            .chain(orders.map(|orders| orders.covering(id, state.goes_by_owners()).test(row)))
             .collect()
     }
 
@@ -141,11 +141,13 @@ impl<'a> Holds<'a> {
         Cond::Sql(row.column(flag)).and(Cond::any(is_lapses).not())
     }
 
-    /// In an order's scope, and younger than its period. A row with no age of its own goes by a parent
+    /// The search for the orders whose period the row is younger than. A row with no age of its own goes by a parent
     /// in the same scope, and with no such parent it is kept until the order is withdrawn.
-    fn is_kept_by_order(&self, id: DatasetId, row: Row, by_owners: bool) -> Cond {
-        if self.orders.is_empty() {
-            return Cond::FALSE;
+    fn running_orders(&self, id: DatasetId, row: Row, state: State) -> Option<Coverage<'_>> {
+        // An account's age says nothing about the age of its rows.
+        let is_apart = matches!(state, State::Above { .. }) && self.model[id].kind.is_some();
+        if self.orders.is_empty() || is_apart {
+            return None;
         }
         let (model, dataset) = (self.model, &self.model[id]);
         let is_dated = |link: &&Link| {
@@ -167,7 +169,7 @@ impl<'a> Holds<'a> {
         ]);
         let is_running = applies.and(dataset.age().elapsed_by(row, "t.period").not());
         let targets = Targets::Probed(ORDERS, is_running);
-        Coverage::new(model, &self.orders, targets).covering(id, by_owners).test(row)
+        Some(Coverage::new(model, &self.orders, targets))
     }
 }
 
@@ -212,6 +214,20 @@ struct Search {
     narrowed_to: Option<DatasetId>,
     id_tested: bool,
     links: Vec<LinkId>,
+}
+
+impl Search {
+    /// The ids in the row at which a scope could start, each with its dataset.
+    fn ids<'s>(
+        &'s self,
+        model: &'s Model,
+        row: Row,
+    ) -> impl Iterator<Item = (Option<IdValue>, DatasetId)> + 's {
+        let own = (!self.id_tested).then(|| (model[self.dataset].id_value(row), self.dataset));
+        own.into_iter().chain(
+            self.links.iter().map(move |link| (model[*link].parent_id(row), model[*link].parent)),
+        )
+    }
 }
 
 impl<'a> Coverage<'a> {
@@ -306,17 +322,13 @@ impl Rule for Coverage<'_> {
             if state.goes_by_owners() {
                 goals.extend(self.recalls(&search, row));
             }
-            let Search { dataset, narrowed_to, id_tested, links } = search;
-            let names =
-                |id, start| self.targets.names((self.model, self.shapes), id, start, narrowed_to);
-            if let Some(holds) = self.marks.filter(|_| narrowed_to.is_none()) {
-                goals.extend(holds.marks(dataset, row, state));
+            if let Some(holds) = self.marks.filter(|_| search.narrowed_to.is_none()) {
+                goals.extend(holds.marks(search.dataset, row, state));
             }
-            if !id_tested {
-                goals.push(names(self.model[dataset].id_value(row), dataset));
-            }
-            let links = links.into_iter().map(|link| &self.model[link]);
-            goals.extend(links.map(|link| names(link.parent_id(row), link.parent)));
+            let names = |(id, start)| {
+                self.targets.names((self.model, self.shapes), id, start, search.narrowed_to)
+            };
+            goals.extend(search.ids(self.model, row).map(names));
         }
         goals
     }

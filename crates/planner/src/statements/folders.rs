@@ -9,7 +9,7 @@ use crate::sql::{Cond, ROW, in_pattern, literal};
 impl Model {
     /// The row's folder, or NULL if it lacks a value. A value that could lead into another row's folder makes one that no
     /// store takes.
-    pub(super) fn folder(&self, dataset: &Dataset, folder: &Folder) -> String {
+    pub(crate) fn folder(&self, dataset: &Dataset, folder: &Folder) -> String {
         let part = |(column, after): &(Column, String)| {
             let (own, is_key) = (ROW.column(&column.name), dataset.is_file(column));
             let text = format!(

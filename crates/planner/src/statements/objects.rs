@@ -118,7 +118,7 @@ impl Model {
     }
 
     /// A text array of those in the row's column.
-    fn keys(&self, dataset: &Dataset, column: &Column) -> String {
+    pub(crate) fn keys(&self, dataset: &Dataset, column: &Column) -> String {
         let value = ROW.column(&column.name);
         let keys = match column.element() {
             Some(_) => format!(

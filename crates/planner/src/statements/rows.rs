@@ -6,7 +6,7 @@ use super::loose::Knot;
 use crate::model::{Dataset, Link, LinkId, Model, Value, all_in_place};
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::{Cause, Holds, kept_alive};
-use crate::sql::{Cond, Parents, ROW, indented};
+use crate::sql::{Cond, Parents, ROW, Statement, indented};
 
 /// A step under the holds of one moment.
 #[derive(Clone, Copy)]
@@ -45,6 +45,20 @@ impl<'a> StepRows<'a> {
             _ => return vec![self.test()],
         };
         selections.into_iter().map(|selection| selection.and(is_pending(plan, step))).collect()
+    }
+
+    /// Selects what protects some of those rows, one in each line.
+    pub fn keepers(&self) -> Statement {
+        let (dataset, holds) = (self.dataset(), self.holds);
+        let rows = Vec::from_iter(
+            self.selections().into_iter().chain([Cond::FALSE]).map(|rows| select(dataset, rows)),
+        );
+        Statement(format!(
+            "SELECT DISTINCT unnest(array_remove({}, NULL)) FROM {} {ROW} WHERE {}",
+            holds.keepers(self.step.dataset, ROW),
+            dataset.table.sql(),
+            is_among(&rows.join("\nUNION\n"))
+        ))
     }
 
     /// The same rows, as a test on one of them.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use cap_std::fs::Dir;
 
+use super::download::{Body, Download};
 use super::keys::{Failures, KEYS_PER_LISTING, Listing, Version};
 use crate::StoreError;
 
@@ -32,6 +33,29 @@ impl Directory {
                 _ => {}
             }
             Ok(Listing { has_more: keys.len() >= KEYS_PER_LISTING, keys })
+        })
+        .await
+    }
+
+    /// Follows no link, which could lead to another tenant's file.
+    pub(super) async fn read(&self, key: &str) -> Result<Option<Download>, StoreError> {
+        let path = PathBuf::from(key);
+        self.with_root(move |root| {
+            let parts =
+                Vec::from_iter(path.ancestors().filter(|part| !part.as_os_str().is_empty()));
+            for part in parts.into_iter().rev() {
+                match root.symlink_metadata(part) {
+                    Ok(found) if found.is_file() || found.is_dir() && part != path => {}
+                    Err(error)
+                        if !is_missing(&error) && error.kind() != ErrorKind::InvalidFilename =>
+                    {
+                        return Err(error);
+                    }
+                    _ => return Ok(None),
+                }
+            }
+            let file = root.open(&path)?;
+            Ok(Some(Download { size: Some(file.metadata()?.len()), body: Body::File(file) }))
         })
         .await
     }

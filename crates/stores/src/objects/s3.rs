@@ -13,6 +13,7 @@ use aws_sdk_s3::Client;
 use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
 use tokio::sync::OnceCell;
 
+use super::download::{Body, Download};
 use super::keys;
 use crate::StoreError;
 
@@ -73,6 +74,25 @@ impl Bucket {
         match self.client().await.get_bucket_versioning().bucket(&self.name).send().await {
             Ok(answer) => Ok(answer.status.is_some()),
             Err(error) if error.code() == Some("NotImplemented") => Ok(false),
+            Err(error) => Err(explain(&error)),
+        }
+    }
+
+    pub(super) async fn read(&self, key: &str) -> Result<Option<Download>, StoreError> {
+        match self
+            .client()
+            .await
+            .get_object()
+            .bucket(&self.name)
+            .key(format!("{}{key}", self.root))
+            .send()
+            .await
+        {
+            Ok(answer) => {
+                let size = answer.content_length.and_then(|size| size.try_into().ok());
+                Ok(Some(Download { size, body: Body::S3(answer.body) }))
+            }
+            Err(error) if error.code() == Some("NoSuchKey") => Ok(None),
             Err(error) => Err(explain(&error)),
         }
     }

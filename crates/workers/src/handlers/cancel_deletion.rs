@@ -1,10 +1,7 @@
 //! `account.deletion_cancelled` and `workspace.restored`.
 
 use lapse_eraser::access;
-use lapse_events::outgoing::{AccountReinstated, WorkspaceReinstated};
-use lapse_events::{Outgoing, SubjectKind};
 use lapse_ledger::answers::Answer;
-use lapse_ledger::outbox;
 use lapse_ledger::subjects::{self, State, SubjectId, Wish};
 
 use super::Context;
@@ -32,13 +29,6 @@ pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome<
         announce_deletion(tx, rulebook, subject, later).await?;
         return Ok(Answer::noting(vec!["a later request stands".to_owned()]));
     }
-    access::restore(tx, rulebook, &subject, &record.disabled).await?;
-    subjects::schedule(tx, &subject, None, &[]).await?;
-    let SubjectId { kind, id } = subject;
-    let event: Outgoing = match kind {
-        SubjectKind::Account => AccountReinstated { account_id: id }.into(),
-        SubjectKind::Workspace => WorkspaceReinstated { workspace_id: id }.into(),
-    };
-    outbox::publish(tx, event).await?;
+    access::reinstate(tx, rulebook, subject, &record.disabled).await?;
     Ok(Answer::default())
 }

@@ -14,14 +14,22 @@ macro_rules! set {
     }};
 }
 
-pub(super) fn render(status: Option<Status>, queues: Option<Vec<QueueState>>) -> String {
+pub(super) fn render(
+    status: Option<(Status, Vec<(String, i64)>)>,
+    queues: Option<Vec<QueueState>>,
+) -> String {
     // A recorder for each scrape, so that no stale series stays behind.
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {
         for (server, is_up) in [("postgresql", status.is_some()), ("rabbitmq", queues.is_some())] {
             set!("lapse_server_up" { "server" => server }, u8::from(is_up), "Whether the server answered this scrape.");
         }
-        status.iter().for_each(of_ledger);
+        if let Some((status, at_brake)) = &status {
+            of_ledger(status);
+            for (kind, count) in at_brake {
+                set!("lapse_brake_waiting" { "kind" => *kind }, *count, "Erasures that wait for `lapse brake release`.");
+            }
+        }
         queues.iter().flatten().for_each(of_queue);
     });
     recorder.handle().render()

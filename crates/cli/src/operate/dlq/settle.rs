@@ -8,17 +8,20 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use lapse_broker::Publisher;
+use chrono::Utc;
+use lapse_broker::{DeadLetter, Publisher};
 use lapse_events::{Event, Identity, Message, Salvage, Worker};
-use lapse_ledger::{Ledger, Patience, blockers, evidence};
+use lapse_ledger::{Ledger, Patience, Tx, blockers, evidence};
 use lapse_workers::{WrongCall, settings};
 use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 
 use super::browse;
 use super::selection::{Filter, Page, digest};
-use crate::common::inputs::{ledger, unreadable};
-use crate::common::output::{Format, confirm, say};
+use super::warnings::Told;
+use crate::common::inputs::ledger;
+use crate::common::output::{Format, can_ask, confirm, say};
+use crate::common::text_file;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -27,7 +30,7 @@ pub(crate) struct Options {
     /// Every dead letter, if there is no filter
     #[arg(long)]
     all: bool,
-    /// Don't ask. Letters named by --id need no asking
+    /// Don't ask. A script that names its letters by --id is never asked
     #[arg(long)]
     yes: bool,
     /// Show what it would take, and change nothing
@@ -54,7 +57,7 @@ impl Fate {
     }
 
     pub(super) fn replay(body: Option<PathBuf>) -> Result<Self, WrongCall> {
-        let read = |path: PathBuf| std::fs::read(&path).map_err(unreadable(&path));
+        let read = |path: PathBuf| text_file::read(&path).map(String::into_bytes);
         Ok(Self::Replay { body: body.map(read).transpose()? })
     }
 }
@@ -70,15 +73,22 @@ impl Options {
             Fate::Replay { body: Some(body) } => Some(check_correction(filter, body).await?),
             _ => None,
         };
-        if self.dry_run || (!self.yes && filter.id.is_empty()) {
+        let (is_discard, mut told) = (matches!(fate, Fate::Discard { .. }), Told::new(*format));
+        if self.dry_run || !self.yes && (filter.id.is_empty() || is_discard && can_ask()) {
             let groups = browse::groups(filter).await?;
             browse::print_groups(&groups, *format)?;
             let count: usize = groups.iter().map(|group| group.count).sum();
-            if self.dry_run || count == 0 {
+            if is_discard && count > 0 {
+                let ledger = ledger().await?;
+                filter.pages(async |page| told.foretell(&ledger, &page).await.map(|()| 0)).await?;
+            }
+            if self.dry_run || count == 0 && filter.id.is_empty() {
                 eprintln!("{count} letter(s) would be {done}. Nothing was changed.");
                 return Ok(());
             }
-            confirm(&format!("{verb} {count} letter(s)"))?;
+            if count > 0 {
+                confirm(&format!("{verb} {count} letter(s)"))?;
+            }
         }
 
         let (ledger, broker) = (ledger().await?, settings::broker()?);
@@ -93,6 +103,9 @@ impl Options {
                 let share = rate.map(|rate| Duration::from_secs(size as u64) / rate);
                 next = Instant::now() + share.unwrap_or_default();
                 let part: Page = page.drain(..size).collect();
+                if is_discard {
+                    told.foretell(&ledger, &part).await?;
+                }
                 record(&ledger, &part, &fate, corrected.as_ref()).await?;
                 if let Fate::Replay { body } = &fate {
                     let copies = part
@@ -115,7 +128,11 @@ impl Options {
         if count == 0 && !filter.id.is_empty() {
             bail!("there is no such dead letter, or another command is reading it");
         }
-        format.either(&json!({ done: count }), || say(format!("{count} letter(s) {done}.")))
+        let mut whole = json!({ done: count });
+        if is_discard {
+            whole["consequences"] = json!(told.said);
+        }
+        format.either(&whole, || say(format!("{count} letter(s) {done}.")))
     }
 }
 
@@ -134,7 +151,9 @@ async fn check_correction(filter: &Filter, body: &[u8]) -> anyhow::Result<Identi
     }
     let corrected = Message { body: body.to_vec(), ..letter.message().clone() };
     let event = Event::read(&corrected)
+        .and_then(|event| event.time(Utc::now()).map(|_| event))
         .map_err(|cause| WrongCall(format!("the corrected event is unreadable: {cause}")))?;
+
     if Salvage::of(letter.message()).identity.is_some_and(|identity| identity != event.identity) {
         bail!(WrongCall("the corrected event must keep its `source` and `id`".to_owned()));
     }
@@ -156,18 +175,40 @@ async fn record(
             Fate::Discard { reason } => data["reason"] = json!(reason),
         }
         entries.push((summary.id().to_owned(), data));
-        let blocker = match letter.worker {
-            Worker::Holds => blockers::of_message(&mut tx, letter.message()).await?,
-            _ => None,
-        };
-        match (blocker, fate, corrected) {
-            (Some(id), Fate::Discard { reason }, _) => {
-                blockers::close(&mut tx, id, reason).await?;
-            }
-            (Some(id), _, Some(identity)) => blockers::await_event(&mut tx, id, identity).await?,
-            _ => {}
+        if letter.worker == Worker::Holds {
+            hand_over_blockers(&mut tx, letter, fate, corrected).await?;
         }
     }
     evidence::note_all(&mut tx, &format!("dead_letter_{}", fate.words().1), entries).await?;
     Ok(tx.commit().await?)
+}
+
+/// A letter's blockers end with it, or go on with its correction.
+async fn hand_over_blockers(
+    tx: &mut Tx,
+    letter: &DeadLetter,
+    fate: &Fate,
+    corrected: Option<&Identity>,
+) -> anyhow::Result<()> {
+    for id in
+        blockers::of_letter(tx, letter.message()).await?.into_iter().map(|found| found.blocker.id)
+    {
+        match (fate, corrected) {
+            (Fate::Discard { reason }, _) => drop(blockers::close(tx, id, reason).await?),
+            (Fate::Replay { body: Some(body) }, Some(identity)) => {
+                blockers::await_event(tx, id, identity).await?;
+                blockers::pass_on(
+                    tx,
+                    id,
+                    &Message { body: body.clone(), ..letter.message().clone() },
+                )
+                .await?;
+            }
+            _ => {}
+        }
+    }
+    if matches!(fate, Fate::Discard { .. }) && letter.is_dropped_by_broker() {
+        blockers::forestall(tx, letter.message(), &letter.reason).await?;
+    }
+    Ok(())
 }

@@ -267,10 +267,7 @@ impl Script<'_> {
         let mut is_changed = new.is_some();
         for (link, declared) in dataset.links.iter().zip(&self.policy.datasets[&dataset.name].links)
         {
-            let (mut written, mut extras) = (
-                declared.clone(),
-                LinkExtras::new(self.model[*link].owns_parent, self.model[*link].is_optional),
-            );
+            let (mut written, mut extras) = (declared.clone(), self.model[*link].extras());
             let old = written.text(extras);
             change(*link, &mut written, &mut extras);
             let text = written.text(extras);

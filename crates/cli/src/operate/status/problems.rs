@@ -1,0 +1,247 @@
+//! What needs a person, the most pressing first, and each kind of trouble once.
+
+use std::collections::BTreeMap;
+
+use lapse_broker::QueueState;
+use lapse_eraser::Waiting;
+use lapse_events::Worker;
+use lapse_ledger::blockers::{self, Scoped};
+use lapse_ledger::stops::{self, Stop};
+use lapse_ledger::{Tx, brake};
+use lapse_policy::Policy;
+use lapse_workers::status::{Job, Status};
+use serde::Serialize;
+
+use crate::common::inputs::policy_if_any;
+use crate::common::output::time;
+use crate::common::wording::{self, MOST_LISTED, some_of};
+
+/// As in the alert rules.
+const MISSED_AFTER_SECONDS: i64 = 3600;
+const STUCK_AFTER_SECONDS: f64 = 60.0;
+const MOST_STOPS: i64 = 1000;
+const MOST_OF_A_KIND: usize = 10;
+
+#[derive(Serialize)]
+pub(super) struct Problem {
+    pub(super) what: String,
+    pub(super) fix: String,
+    #[serde(skip)]
+    need: Need,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Need {
+    /// Without it, the rest of the picture is missing.
+    Sight,
+    /// No retry and no restart ends it.
+    Decision,
+    Repair,
+    /// It often ends by itself, or with one of the above.
+    Watch,
+}
+
+pub(super) struct Standing {
+    pub(super) status: Status,
+    pub(super) at_brake: Vec<(String, i64)>,
+    blockers: Vec<Scoped>,
+    stops: Vec<Stop>,
+    policy: Option<Policy>,
+}
+
+struct Problems(Vec<Problem>);
+
+pub(crate) fn is_late(job: &Job) -> bool {
+    !job.has_failed() && job.late_seconds > MISSED_AFTER_SECONDS
+}
+
+impl Standing {
+    pub(super) async fn read(tx: &mut Tx) -> anyhow::Result<Self> {
+        Ok(Self {
+            status: Status::read(tx).await?,
+            at_brake: brake::counts(tx).await?,
+            blockers: blockers::scoped(tx).await?,
+            stops: stops::list(tx, MOST_STOPS).await?,
+            policy: policy_if_any(tx).await,
+        })
+    }
+}
+
+pub(super) fn of(
+    standing: &anyhow::Result<Standing>,
+    queues: &Result<Vec<QueueState>, lapse_broker::Error>,
+) -> Vec<Problem> {
+    let mut all = Problems(Vec::new());
+    match standing {
+        Ok(standing) => {
+            all.decisions(standing);
+            all.jobs(&standing.status.jobs);
+            all.delays(&standing.status);
+        }
+        Err(error) => all.note(
+            Need::Sight,
+            format!("the ledger can't be read: {error:#}"),
+            "check DATABASE_URL and PostgreSQL",
+        ),
+    }
+    match queues {
+        Ok(queues) => queues.iter().for_each(|state| all.queue(state)),
+        Err(error) => all.note(
+            Need::Sight,
+            format!("the queues can't be read: {error}"),
+            "check AMQP_URL and RabbitMQ",
+        ),
+    }
+    all.0.sort_by_key(|problem| problem.need);
+    all.0
+}
+
+/// The names that go with each cause.
+fn by_cause<'c>(
+    items: impl Iterator<Item = (&'c str, String)>,
+) -> impl Iterator<Item = (&'c str, Vec<String>)> {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    items.for_each(|(cause, name)| groups.entry(cause).or_default().push(name));
+    groups.into_iter().take(MOST_OF_A_KIND)
+}
+
+impl Problems {
+    fn note(&mut self, need: Need, what: String, fix: impl Into<String>) {
+        self.0.push(Problem { what, fix: fix.into(), need });
+    }
+
+    fn decisions(&mut self, Standing { status, at_brake, blockers, stops, policy }: &Standing) {
+        for (kind, count) in at_brake.iter().filter(|(_, count)| *count > 0) {
+            let fix = "lapse brake list, then lapse brake cancel or lapse brake release";
+            self.note(
+                Need::Decision,
+                format!("the brake is applied: {count} {kind}(s) wait to be erased"),
+                fix,
+            );
+        }
+        if let Some(pause) = &status.pause {
+            let reason =
+                pause.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+            self.note(
+                Need::Decision,
+                format!("deletion is paused since {}{reason}", time(pause.since)),
+                "lapse resume",
+            );
+        }
+        let (narrow, wide): (Vec<_>, Vec<_>) =
+            blockers.iter().partition(|found| found.blocker.is_narrowed);
+        for found in wide.into_iter().chain(narrow).take(MOST_OF_A_KIND) {
+            let (blocker, blocks) = (&found.blocker, wording::blocked(found, policy.as_ref()));
+            self.note(
+                Need::Decision,
+                format!("a dead {} blocks {blocks}: {}", blocker.routing_key, blocker.reason),
+                format!("lapse dlq replay --id ID --body FILE, or lapse dlq discard, or lapse blocker dismiss {} --reason TEXT", blocker.id),
+            );
+        }
+        for (reason, names) in
+            by_cause(stops.iter().map(|stop| (&*stop.reason, format!("{} {}", stop.kind, stop.id))))
+        {
+            let what = format!(
+                "{} {} stopped: {reason}",
+                some_of(&names, MOST_LISTED),
+                if names.len() == 1 { "is" } else { "are" }
+            );
+            self.note(
+                Need::Decision,
+                what,
+                "mend that, and run its job; `lapse erasure list` has all",
+            );
+        }
+        if let count @ 1.. = status.backlog.unconfirmed_requests {
+            let fix = "lapse request list --state unconfirmed, then lapse request confirm ID";
+            self.note(Need::Decision, format!("{count} request(s) need confirming"), fix);
+        }
+    }
+
+    fn jobs(&mut self, jobs: &[Job]) {
+        let rerun = |names: &[String]| {
+            format!("lapse job run {} --wait", if let [name] = names { name } else { "NAME" })
+        };
+        let failed = jobs.iter().filter(|job| job.has_failed()).map(|job| {
+            (
+                job.last_run.as_ref().and_then(|run| run.detail.as_deref()).unwrap_or_default(),
+                job.job.clone(),
+            )
+        });
+        for (cause, names) in by_cause(failed) {
+            let what = format!(
+                "the job{} {} failed: {cause}",
+                if names.len() == 1 { "" } else { "s" },
+                some_of(&names, MOST_LISTED)
+            );
+            self.note(
+                Need::Repair,
+                what,
+                format!("mend that, then lapse dlq replay --queue timers, or {}", rerun(&names)),
+            );
+        }
+        let late = Vec::from_iter(jobs.iter().filter(|job| is_late(job)));
+        let Some(hours) = late.iter().map(|job| job.late_seconds / 3600).max() else { return };
+        let names = Vec::from_iter(late.iter().map(|job| job.job.clone()));
+        let what = match &names[..] {
+            [name] => format!("the job {name} is {hours} hour(s) late"),
+            _ => format!(
+                "{} jobs are up to {hours} hour(s) late: {}",
+                names.len(),
+                some_of(&names, 2)
+            ),
+        };
+        self.note(Need::Watch, what, format!("start lapse-scheduler, or {}", rerun(&names)));
+    }
+
+    fn delays(&mut self, status: &Status) {
+        for (waiting, fix) in [
+            (Waiting::HoldsWorker, "start lapse-holds, or read its log"),
+            (Waiting::Lock, "end the application's long transaction: see pg_stat_activity"),
+            (Waiting::Replica, "see pg_stat_replication; Lapse's role needs pg_read_all_stats"),
+            (Waiting::Redis, "check REDIS_URL and Redis"),
+        ] {
+            if let Some((cause, runs)) =
+                status.waiting.iter().find(|(cause, _)| cause == waiting.cause())
+            {
+                self.note(Need::Watch, format!("{runs} run(s) wait for {cause}"), fix);
+            }
+        }
+        let backlog = &status.backlog;
+        let stuck =
+            if backlog.outbox_lag_seconds > STUCK_AFTER_SECONDS { backlog.outbox } else { 0 };
+        for (count, what, fix) in [
+            (
+                status.overdue.len() as i64,
+                "erasure(s) or request(s) are overdue",
+                "lapse request list --state overdue --state scheduled --state open --state failed",
+            ),
+            (backlog.failing_objects, "object(s) can't be removed", "lapse object list"),
+            (stuck, "message(s) are stuck in the outbox", "start any worker, or read its log"),
+        ] {
+            if count > 0 {
+                self.note(Need::Repair, format!("{count} {what}"), fix);
+            }
+        }
+    }
+
+    fn queue(&mut self, QueueState { queue, ready, dead, consumers, .. }: &QueueState) {
+        // A platform that sends no mail needs no notifier.
+        if *consumers == 0 && (*ready > 0 || *queue != Worker::Notifier.as_str()) {
+            let blocks =
+                if *queue == Worker::Holds.as_str() { ", so all deletion waits" } else { "" };
+            self.note(
+                Need::Repair,
+                format!("nobody consumes the {queue} queue{blocks}"),
+                format!("start lapse-{queue}"),
+            );
+        }
+        if *dead > 0 {
+            self.note(
+                Need::Decision,
+                format!("{dead} dead letter(s) of {queue}"),
+                format!("lapse dlq list --queue {queue}"),
+            );
+        }
+    }
+}

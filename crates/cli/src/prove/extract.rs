@@ -1,0 +1,195 @@
+//! `lapse extract`: a copy of one account's data, read in one snapshot and written as it is read.
+
+mod archive;
+mod objects;
+mod rows;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::anyhow;
+use askama::Template;
+use lapse_events::SubjectKind::Account;
+use lapse_ledger::subjects::SubjectId;
+use lapse_ledger::{Patience, evidence, handover, heirs};
+use lapse_policy::printable;
+use lapse_rulebook::{Rulebook, Values};
+use serde::Serialize;
+use serde_json::json;
+
+use self::archive::Archive;
+use self::objects::{Copied, Copier};
+use crate::common::inputs::{existing_id, ledger};
+use crate::common::output::{Format, say_wrapped};
+use crate::common::progress;
+use crate::common::wording::{counted, day, some_of};
+
+const MOST_NAMED: usize = 20;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  lapse extract account 42 --output account-42.zip")]
+pub(crate) struct Extract {
+    #[arg(value_parser = ["account"])]
+    kind: String,
+    id: String,
+    /// The ZIP file. It appears only once it is whole, and only its owner can read it
+    #[arg(long, short, value_name = "FILE")]
+    output: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Template)]
+#[template(path = "extract.html")]
+struct Index<'a> {
+    organisation: Option<String>,
+    contact: Option<String>,
+    account: &'a str,
+    made_on: String,
+    parts: Vec<&'a Part>,
+    files: &'a Copied,
+}
+
+#[derive(Serialize)]
+struct Part {
+    dataset: String,
+    #[serde(skip)]
+    label: String,
+    #[serde(skip)]
+    link: String,
+    rows: i64,
+    /// Those that are also somebody else's, or that only mention the account.
+    left_out: i64,
+}
+
+impl Extract {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let ledger = ledger().await?;
+        let mut tx = ledger.begin_snapshot().await?;
+        let (rulebook, now) = (Rulebook::load(&mut tx).await?, tx.now().await?);
+        let Rulebook { policy, extras, .. } = &rulebook;
+        let subject = SubjectId {
+            kind: Account,
+            id: existing_id(&mut tx, &rulebook, Account, &self.id).await?,
+        };
+        let ids = std::slice::from_ref(&subject.id);
+        let row = rulebook.sightings(&mut tx, Account, ids).await?.pop();
+        let is_heir = row.as_ref().is_some_and(|row| row.is_heir)
+            || heirs::last_gone(&mut tx, &subject).await?.is_some();
+        let extraction = rulebook
+            .model()?
+            .extraction((policy, extras), is_heir)
+            .map_err(|cause| anyhow!(cause))?;
+
+        let (mut archive, values, mut parts) =
+            (Archive::beside(&self.output, now)?, Values::new(now, ids), Vec::new());
+        let mut copier = Copier::new(&rulebook, &extraction)?;
+        progress::spinner("Copying");
+        for portion in &extraction.portions {
+            let (dataset, name) = (
+                portion.dataset.clone(),
+                format!("data/{}.json", archive::segment(&portion.dataset)),
+            );
+            let rows = rows::write(
+                &mut tx,
+                values,
+                (portion, &extraction.withheld),
+                archive.entry(&name, None)?,
+            )
+            .await?;
+            let left_out = values.count(&mut tx, &portion.related).await? - rows;
+            copier.named_by_rows(&mut tx, values, portion, &mut archive).await?;
+            parts.push(Part {
+                label: extras.label(&dataset),
+                link: archive::link_to(&name),
+                dataset,
+                rows,
+                left_out,
+            });
+        }
+        // What an earlier owner of the id has left in its folder can't be told from the rest.
+        let folder =
+            policy.account.prefix_of(row.as_ref().map_or(&subject.id, |row| &row.spelling));
+        let is_shared = is_heir
+            && !handover::is_folder_clear(&mut tx, &subject, &policy.account.dataset).await?;
+        copier.own_folder(&mut tx, folder, is_shared, &mut archive).await?;
+        tx.commit().await?;
+
+        let (files, issuer) = (copier.copied, extras.issuer(policy));
+        let (organisation, contact) = issuer.map(|own| (own.name, own.contact)).unzip();
+        let filled = parts.iter().filter(|part| part.rows > 0).collect();
+        let index = Index {
+            organisation,
+            contact: contact.flatten(),
+            account: &subject.id,
+            made_on: day(now),
+            parts: filled,
+            files: &files,
+        };
+        archive.entry("index.html", Some(0))?.write_all(index.render()?.as_bytes())?;
+        let (file, sha256) = archive.finish()?;
+
+        // Recorded first, so that no copy exists of which the ledger knows nothing.
+        let rows = serde_json::Map::from_iter(
+            parts.iter().map(|part| (part.dataset.clone(), json!(part.rows))),
+        );
+        let record = json!({ "sha256": sha256, "policy_version": rulebook.version, "rows": rows, "files": files.count, "files_not_copied": files.failures });
+        let mut tx = ledger.begin(Patience::Long).await?;
+        evidence::note(&mut tx, "extract", &format!("account:{}", subject.id), &record).await?;
+        tx.commit().await?;
+        file.persist(&self.output)
+            .map_err(|error| archive::unwritable(&self.output, error.error))?;
+
+        let participants = policy.participants_for(Account);
+        let whole = json!({
+            "account_id": subject.id, "sha256": sha256, "datasets": parts, "files": files.count, "files_not_copied": files.failures,
+            "presumed_secret": extraction.presumed_secret, "participants": participants,
+        });
+        let warnings = warnings(&parts, &files, &extraction.presumed_secret, &participants);
+        progress::clear();
+        warnings.iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
+        self.format.either(&whole, || {
+            let (rows, files) = (
+                counted(parts.iter().map(|part| part.rows).sum(), "row"),
+                counted(files.count, "file"),
+            );
+            say_wrapped(
+                &format!("Wrote {}, with {rows} and {files}.", self.output.display()),
+                ["", ""],
+            );
+        })
+    }
+}
+
+fn warnings(
+    parts: &[Part],
+    files: &Copied,
+    presumed_secret: &[String],
+    participants: &[&str],
+) -> Vec<String> {
+    let shared = parts
+        .iter()
+        .filter(|part| part.left_out > 0)
+        .map(|part| format!("{} of {}", part.left_out, part.dataset));
+    let list = |names: &[String], what: &str| {
+        (!names.is_empty()).then(|| format!("{what}: {}", some_of(names, MOST_NAMED)))
+    };
+    let warnings = [
+        list(
+            &Vec::from_iter(shared),
+            "rows that may be somebody else's are left out, unless their link has `extract = true`",
+        ),
+        list(
+            presumed_secret,
+            "what looks like credentials is left out, unless `extract` or `extract_columns` says otherwise",
+        ),
+        list(
+            &Vec::from_iter(participants.iter().map(|name| (*name).to_owned())),
+            "these services have to give their own copies",
+        ),
+        (files.failures > 0).then(|| {
+            format!("{} could not be copied: index.html says why", counted(files.failures, "file"))
+        }),
+    ];
+    warnings.into_iter().flatten().collect()
+}

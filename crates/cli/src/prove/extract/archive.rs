@@ -1,0 +1,99 @@
+//! The ZIP file, and names in it that stay below its root on any system.
+
+use std::io::{self, BufWriter, Read, Seek, Write};
+use std::path::Path;
+
+use anyhow::anyhow;
+use chrono::{DateTime, Utc};
+use lapse_policy::printable;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use sha2::{Digest, Sha256};
+use tempfile::NamedTempFile;
+use zip::ZipWriter;
+use zip::write::SimpleFileOptions;
+
+const IN_LINKS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'_').remove(b'-');
+/// Windows takes these for devices, whatever follows their dot.
+const DEVICES: [&str; 6] = ["con", "prn", "aux", "nul", "com", "lpt"];
+/// Leaves room for what deflating can add.
+const LARGEST_PLAIN_ENTRY: u64 = 4_000_000_000;
+
+pub(super) struct Archive {
+    zip: ZipWriter<BufWriter<NamedTempFile>>,
+    options: SimpleFileOptions,
+}
+
+impl Archive {
+    /// Until it is finished and persisted, it is a temporary file that only its owner can read.
+    pub(super) fn beside(output: &Path, now: DateTime<Utc>) -> anyhow::Result<Self> {
+        let folder = output
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+            .unwrap_or(Path::new("."));
+        let file = tempfile::Builder::new()
+            .prefix(".lapse-extract-")
+            .tempfile_in(folder)
+            .map_err(|error| unwritable(output, error))?;
+        let options = SimpleFileOptions::default()
+            .last_modified_time(now.naive_utc().try_into().unwrap_or_default());
+        Ok(Self {
+            zip: ZipWriter::new(BufWriter::new(file)),
+            options: options.unix_permissions(0o600),
+        })
+    }
+
+    pub(super) fn entry(
+        &mut self,
+        name: &str,
+        size: Option<u64>,
+    ) -> anyhow::Result<impl Write + '_> {
+        self.zip.start_file(
+            name,
+            self.options.large_file(size.is_none_or(|size| size > LARGEST_PLAIN_ENTRY)),
+        )?;
+        Ok(&mut self.zip)
+    }
+
+    /// Gives the file, with its SHA-256.
+    pub(super) fn finish(self) -> anyhow::Result<(NamedTempFile, String)> {
+        let mut file = self.zip.finish()?.into_inner().map_err(io::IntoInnerError::into_error)?;
+        file.as_file().sync_all()?;
+        file.rewind()?;
+        let (mut digest, mut part) = (Sha256::new(), vec![0; 64 * 1024]);
+        while let length @ 1.. = file.read(&mut part)? {
+            digest.update(&part[..length]);
+        }
+        Ok((file, hex::encode(digest.finalize())))
+    }
+}
+
+pub(super) fn unwritable(path: &Path, error: io::Error) -> anyhow::Error {
+    anyhow!("can't write {}: {}", printable(&path.display().to_string()), error.kind())
+}
+
+/// One part of a path. What any system would read as more than a name is written like `%2F`, so two parts never get one name.
+pub(super) fn segment(text: &str) -> String {
+    let stem = text
+        .split('.')
+        .next()
+        .unwrap_or_default()
+        .trim_end()
+        .trim_end_matches(|c: char| c.is_ascii_digit());
+    let is_device = DEVICES.contains(&&*stem.to_ascii_lowercase());
+    let escape = |(at, c): (usize, char)| {
+        let is_last = at + c.len_utf8() == text.len();
+        match c.is_control()
+            || "%/\\:*?\"<>|".contains(c)
+            || is_last && ". ".contains(c)
+            || at == 0 && is_device
+        {
+            true => String::from_iter(c.to_string().bytes().map(|byte| format!("%{byte:02X}"))),
+            false => c.to_string(),
+        }
+    };
+    if text.is_empty() { "%".to_owned() } else { text.char_indices().map(escape).collect() }
+}
+
+pub(super) fn link_to(name: &str) -> String {
+    utf8_percent_encode(name, IN_LINKS).to_string()
+}

@@ -1,0 +1,187 @@
+//! The person's own copy of a receipt. Its last line has the signed receipt, with a digest of all the lines above it,
+//! so that no word of the page can be changed either.
+
+use anyhow::bail;
+use askama::Template;
+use chrono::{DateTime, Utc};
+use ed25519_dalek::SigningKey;
+use lapse_events::SubjectKind;
+use lapse_policy::printable;
+use lapse_rulebook::Rulebook;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+use super::Document;
+use crate::common::output::ascii_json;
+use crate::common::wording::{counted, day};
+
+const OPENING: &str = "\n<!-- receipt ";
+const CLOSING: &str = " -->";
+const DIGEST: &str = "page_sha256";
+const COUNTS: [(&str, &str); 3] = [
+    ("deleted", "Deleted"),
+    ("anonymized", "Kept without your personal details"),
+    ("detached", "No longer linked to you"),
+];
+
+#[derive(Template)]
+#[template(path = "receipt.html")]
+struct Page {
+    kind: SubjectKind,
+    organisation: Option<String>,
+    contact: Option<String>,
+    erased_on: String,
+    facts: Vec<(&'static str, String)>,
+    /// Each heading, with its kinds of record and their numbers.
+    changes: Vec<(&'static str, Vec<(String, i64)>)>,
+    remarks: Vec<String>,
+    kept: Vec<[String; 3]>,
+    /// True for everybody or nobody, so that it tells nothing.
+    may_keep_more: bool,
+    is_signed: bool,
+}
+
+pub(super) fn write(
+    mut receipt: Value,
+    (kind, rulebook): (SubjectKind, &Rulebook),
+    key: Option<&SigningKey>,
+) -> anyhow::Result<String> {
+    let Rulebook { policy, extras, .. } = rulebook;
+    let confidential = extras.confidential(policy);
+    // A dataset that has left the policy may have been confidential.
+    let may_name = |name: &str| policy.datasets.contains_key(name) && !confidential.contains(name);
+    for (field, _) in COUNTS {
+        receipt[field]
+            .as_object_mut()
+            .into_iter()
+            .for_each(|counts| counts.retain(|name, _| may_name(name)));
+    }
+    receipt["kept"]
+        .as_array_mut()
+        .into_iter()
+        .for_each(|all| all.retain(|kept| kept["dataset"].as_str().is_some_and(may_name)));
+
+    let label = |name: &str| match extras
+        .dataset(name)
+        .label
+        .is_none()
+        .then(|| policy.kind_of(name))
+        .flatten()
+    {
+        Some(own) if own == kind => format!("The {kind} itself"),
+        _ => printable(&extras.label(name)),
+    };
+    let counts = |(field, heading)| {
+        let counts = receipt[field].as_object().into_iter().flatten();
+        (
+            heading,
+            Vec::from_iter(counts.map(|(name, rows)| (label(name), rows.as_i64().unwrap_or(0)))),
+        )
+    };
+    let kept = |kept: &Value| {
+        [label(kept["dataset"].as_str().unwrap_or_default()), kept["rows"].to_string(), why(kept)]
+    };
+    let facts = [
+        ("Reference", text(&receipt["reference"])),
+        (
+            if kind == SubjectKind::Account { "Account" } else { "Workspace" },
+            text(&receipt[format!("{kind}_id")]),
+        ),
+        ("Asked for on", date(&receipt["requested_at"])),
+        ("Issued on", date(&receipt["issued_at"])),
+    ];
+    let page = Page {
+        kind,
+        organisation: text(&receipt["organisation"]["name"]),
+        contact: text(&receipt["organisation"]["contact"]),
+        erased_on: date(&receipt["erased_at"]).unwrap_or_default(),
+        facts: facts.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
+        changes: COUNTS.into_iter().map(counts).filter(|(_, counts)| !counts.is_empty()).collect(),
+        remarks: remarks(&receipt),
+        kept: receipt["kept"].as_array().into_iter().flatten().map(kept).collect(),
+        may_keep_more: !confidential.is_empty(),
+        is_signed: key.is_some(),
+    };
+    if page.organisation.is_none() {
+        eprintln!(
+            "warning: the receipt doesn't say who issued it: add `[organisation]` with a `name` to the policy"
+        );
+    }
+    // In ASCII, as the JSON is.
+    let escape = |c: char| if c.is_ascii() { c.into() } else { format!("&#{};", u32::from(c)) };
+    let html = String::from_iter(page.render()?.chars().map(escape));
+    receipt[DIGEST] = json!(digest(&html));
+    let json = ascii_json(&serde_json::to_string(&Document::new(receipt, key))?);
+    Ok(format!("{html}{OPENING}{}{CLOSING}", json.replace('<', r"\u003c").replace('>', r"\u003e")))
+}
+
+/// For a file that is such a page: the JSON in it, and the digest that this must have.
+pub(crate) fn split(text: &str) -> anyhow::Result<Option<(&str, String)>> {
+    if !text.trim_start().starts_with('<') {
+        return Ok(None);
+    }
+    let parts = text.trim_end().strip_suffix(CLOSING).and_then(|rest| rest.rsplit_once(OPENING));
+    match parts.filter(|(_, json)| !json.contains(['<', '>'])) {
+        Some((html, json)) => Ok(Some((json, digest(html)))),
+        None => bail!(
+            "the page doesn't end in its signature: it has been changed, or saved anew by a browser"
+        ),
+    }
+}
+
+pub(crate) fn is_signed_for(receipt: &Value, digest: &str) -> bool {
+    receipt[DIGEST] == digest
+}
+
+/// Editors change the white space around lines, which a browser doesn't show.
+fn digest(html: &str) -> String {
+    let lines =
+        html.lines().map(|line| line.trim_matches([' ', '\t'])).filter(|line| !line.is_empty());
+    hex::encode(Sha256::digest(Vec::from_iter(lines).join("\n")))
+}
+
+fn text(value: &Value) -> Option<String> {
+    value.as_str().map(printable)
+}
+
+fn date(value: &Value) -> Option<String> {
+    value.as_str()?.parse::<DateTime<Utc>>().ok().map(day)
+}
+
+fn why(kept: &Value) -> String {
+    let why = match kept["reason"].as_str() {
+        Some("floor") => "We have to keep them for a set time.",
+        Some("immutable") => "They are a log, which nobody may change.",
+        Some("shell") => {
+            "Your personal details have been removed. The rest goes with the last record that refers to it."
+        }
+        Some("referenced") => "They stay until the last record that refers to them has gone.",
+        Some("pending") => "They have yet to be deleted.",
+        _ => "Our retention policy keeps them.",
+    };
+    date(&kept["until"])
+        .map_or(why.to_owned(), |until| format!("{why} The last is kept until {until}."))
+}
+
+fn remarks(receipt: &Value) -> Vec<String> {
+    let files = |field: &str| {
+        receipt["files"][field]
+            .as_i64()
+            .filter(|count| *count > 0)
+            .map(|count| counted(count, "stored file"))
+    };
+    let confirmed = receipt["participants"].as_array().map_or(0, Vec::len) as i64;
+    let remarks = [
+        files("removed").map(|files| format!("We also deleted {files}.")),
+        files("dismissed").map(|files| format!("We could not confirm the deletion of {files}.")),
+        (confirmed > 0).then(|| {
+            format!(
+                "{} confirmed that the copy there is deleted too.",
+                counted(confirmed, "connected service")
+            )
+        }),
+        (receipt["counts_are_whole"] == false)
+            .then(|| "More was deleted than is counted here.".to_owned()),
+    ];
+    remarks.into_iter().flatten().collect()
+}

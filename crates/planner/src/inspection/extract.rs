@@ -1,0 +1,171 @@
+//! What a copy of one account's data has. Each query takes the account in `$ids`.
+
+use lapse_policy::{DatasetExtras, Extras, Policy};
+
+use crate::model::{Dataset, DatasetId, Model};
+use crate::rules::Authorship;
+use crate::schema::guesses::{Personal, ends_in, has_credentials};
+use crate::schema::{Column, Kind};
+use crate::sql::{Cond, ROW, Statement, literal};
+use crate::statements::{is_among, select};
+
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Extraction {
+    pub portions: Vec<Portion>,
+    /// The datasets and columns that are left out only because they look like credentials.
+    pub presumed_secret: Vec<String>,
+    /// The names of all columns that are left out, which JSON may have copies of.
+    pub withheld: Vec<String>,
+    /// LIKE patterns for the keys in any row's folder.
+    pub folder_patterns: Vec<String>,
+}
+
+/// The account's part of one dataset.
+#[non_exhaustive]
+pub struct Portion {
+    pub dataset: String,
+    pub columns: Vec<String>,
+    /// Selects each of those as JSON text, or NULL.
+    pub rows: Statement,
+    /// Counts the rows that could be the account's, these too.
+    pub related: Statement,
+    /// Selects whether it is a `file`, a `folder` or a `large` object, and the key.
+    pub objects: Option<Statement>,
+}
+
+/// For a column, or a key in JSON.
+pub fn looks_secret(name: &str) -> bool {
+    Personal::named(name, false) == Some(Personal::Secret)
+        || ends_in(name, "keyhash keydigest accesskey sessionkey authkey")
+}
+
+impl Model {
+    /// Fails if `extract_columns` names a column that isn't there, since it may have been renamed.
+    pub fn extraction(
+        &self,
+        (policy, extras): (&Policy, &Extras),
+        is_heir: bool,
+    ) -> Result<Extraction, String> {
+        let confidential =
+            extras.confidential(policy).into_iter().filter_map(|name| self.named(name)).collect();
+        let (rule, mut whole) =
+            (Authorship { model: self, confidential, is_heir }, Extraction::default());
+        for id in self.ids() {
+            let (dataset, own) = (&self[id], extras.dataset(&self[id].name));
+            if let Some(name) =
+                own.extract_columns.keys().find(|name| dataset.table.column(name).is_none())
+            {
+                return Err(format!(
+                    "`extract_columns` names `{name}`, which `{}` doesn't have",
+                    dataset.name
+                ));
+            }
+            whole.folder_patterns.extend(dataset.folders.iter().map(|folder| {
+                let parts = [&folder.start]
+                    .into_iter()
+                    .chain(folder.columns.iter().map(|(_, after)| after));
+                String::from_iter(parts.map(|text| {
+                    text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_") + "%"
+                }))
+            }));
+            whole.withheld.extend(dataset.hold_flag.clone());
+            whole.withheld.extend(
+                own.extract_columns
+                    .iter()
+                    .filter(|(_, is_wanted)| !**is_wanted)
+                    .map(|(name, _)| name.clone()),
+            );
+            if rule.related(id, ROW).is_empty()
+                || dataset.is_credential
+                || own.extract == Some(false)
+            {
+                continue;
+            } else if own.extract.is_none()
+                && dataset.kind.is_none()
+                && has_credentials(&dataset.table)
+            {
+                whole.presumed_secret.push(dataset.name.clone());
+                continue;
+            }
+            let columns = self.columns_to_extract(&rule, (id, own), &mut whole.presumed_secret);
+            whole.portions.push(self.portion(&rule, id, &columns));
+        }
+        Ok(whole)
+    }
+
+    fn columns_to_extract(
+        &self,
+        rule: &Authorship,
+        (id, own): (DatasetId, &DatasetExtras),
+        presumed_secret: &mut Vec<String>,
+    ) -> Vec<&Column> {
+        let (dataset, mut columns) = (&self[id], Vec::new());
+        for column in &dataset.table.columns {
+            let tells_of_a_secret = dataset.hold_flag.as_ref() == Some(&column.name)
+                || self.links_of(id).any(|link| {
+                    rule.confidential.contains(&link.parent)
+                        && link.when.is_empty()
+                        && link.columns().contains(&&*column.name)
+                });
+            let can_be_secret =
+                matches!(column.kind(), Kind::Text | Kind::CaselessText | Kind::Uuid | Kind::Other);
+            match own.extract_columns.get(&column.name) {
+                _ if tells_of_a_secret => {}
+                Some(false) => {}
+                None if can_be_secret && looks_secret(&column.name) => {
+                    presumed_secret.push(format!("{}.{}", dataset.name, column.name))
+                }
+                // It has the words of other columns, which may be left out.
+                None if column.base_type == "tsvector" => {}
+                _ => columns.push(column),
+            }
+        }
+        columns
+    }
+
+    fn portion(&self, rule: &Authorship, id: DatasetId, columns: &[&Column]) -> Portion {
+        let dataset = &self[id];
+        let union = |ways: Vec<Cond>| {
+            Vec::from_iter(ways.into_iter().chain([Cond::FALSE]).map(|rows| select(dataset, rows)))
+                .join("\nUNION\n")
+        };
+        let (table, is_own) = (dataset.table.sql(), is_among(&union(rule.own(id, ROW))));
+        let values = Vec::from_iter(
+            columns.iter().map(|column| format!("to_jsonb({})::text", ROW.column(&column.name))),
+        );
+        let objects = self.objects_in(dataset, columns);
+        Portion {
+            dataset: dataset.name.clone(),
+            columns: columns.iter().map(|column| column.name.clone()).collect(),
+            rows: Statement(format!("SELECT {} FROM {table} {ROW} WHERE {is_own}", values.join(", "))),
+            related: Statement(format!("SELECT count(*) FROM ({}) related", union(rule.related(id, ROW)))),
+            objects: (!objects.is_empty()).then(|| {
+                Statement(format!(
+                    "SELECT DISTINCT named.* FROM {table} {ROW}, LATERAL ({}) named (kind, key)\nWHERE named.key <> '' AND {is_own}",
+                    objects.join("\nUNION ALL ")
+                ))
+            }),
+        }
+    }
+
+    fn objects_in(&self, dataset: &Dataset, columns: &[&Column]) -> Vec<String> {
+        let each = |kind: &str, keys: String| {
+            format!("SELECT {}, unnest({keys}) COLLATE \"C\"", literal(kind))
+        };
+        let files = columns.iter().filter(|column| dataset.is_file(column));
+        let files = files.map(|column| {
+            each(
+                if column.is_large_object() { "large" } else { "file" },
+                self.keys(dataset, column),
+            )
+        });
+        files
+            .chain(
+                dataset.folders.iter().map(|folder| {
+                    each("folder", format!("ARRAY[{}]", self.folder(dataset, folder)))
+                }),
+            )
+            .collect()
+    }
+}

@@ -1,0 +1,87 @@
+//! Which holds, orders and flags protect a row. It is the search that protects it, and so can't name others.
+
+use super::{Coverage, Holds, State};
+use crate::model::DatasetId;
+use crate::rules::targets::{HOLDS, Shapes, Targets};
+use crate::rules::walk::{Hop, Rule, Walk};
+use crate::sql::{Cond, Row, literal};
+
+struct Naming<'a>(Coverage<'a>);
+
+impl Holds<'_> {
+    /// A text array of them in words, which may have NULLs and repeats.
+    pub(crate) fn keepers(&self, dataset: DatasetId, row: Row) -> String {
+        let start = State::Protected { dataset, came_by: None };
+        self.everything().map_or("ARRAY[]::text[]".to_owned(), |all| {
+            Walk::new(self.model, Naming(all), start).gather(row)
+        })
+    }
+}
+
+impl Rule for Naming<'_> {
+    type State = State;
+
+    fn dataset(&self, state: State) -> DatasetId {
+        self.0.dataset(state)
+    }
+
+    fn goals(&self, state: State, row: Row) -> Vec<Cond> {
+        self.0.goals(state, row)
+    }
+
+    fn hops(&self, state: State) -> Vec<(Hop, State)> {
+        self.0.hops(state)
+    }
+
+    fn lists_of_names(&self, state: State, row: Row) -> Vec<String> {
+        let Coverage { model, shapes, targets, marks, .. } = &self.0;
+        let (table, name, filter) = match targets {
+            Targets::Probed(table, filter) => (
+                *table,
+                "'the court order ' || t.override_id || ', for ' || t.period",
+                filter.clone(),
+            ),
+            _ => (
+                HOLDS,
+                "coalesce('the hold ' || t.hold_id, 'the blocker ' || t.blocker_id)",
+                Cond::TRUE,
+            ),
+        };
+        let said_if = |test: Cond, words: &str| {
+            (test != Cond::FALSE)
+                .then(|| format!("ARRAY[CASE WHEN {test} THEN {} END]::text[]", literal(words)))
+        };
+        let mut lists = Vec::new();
+        for search in self.0.searches(state) {
+            let (id, narrowed_to) = (search.dataset, search.narrowed_to);
+            for (value, start) in
+                search.ids(model, row).filter(|(_, start)| shapes.has(model, *start, narrowed_to))
+            {
+                lists.extend(value.map(|value| {
+                    let found = Cond::all([
+                        Cond::Sql(Shapes::sql(model, start, narrowed_to)),
+                        value.is("t.row_id"),
+                        filter.clone(),
+                    ]);
+                    format!("ARRAY(SELECT {name} FROM {table} t WHERE {found})")
+                }));
+            }
+            if state.goes_by_owners() {
+                lists.extend(said_if(
+                    Cond::any(self.0.recalls(&search, row)),
+                    "a hold or an order on a row that it belonged to",
+                ));
+            }
+            let Some(holds) = marks.filter(|_| narrowed_to.is_none()) else { continue };
+            let flag = format!("a hold flag that the application set in `{}`", model[id].name);
+            lists.extend(said_if(holds.is_flagged(id, row), &flag).filter(|_| holds.heeds_flags));
+            let own = State::Held { dataset: id, came_by: None, by_owners: state.goes_by_owners() };
+            lists.extend(
+                holds
+                    .running_orders(id, row, state)
+                    .map(|orders| Walk::new(model, Naming(orders), own).gather(row)),
+            );
+        }
+        lists
+    }
+}
