@@ -60,6 +60,20 @@ tests:
               runbook_url: docs/runbook.md#deletion-blocked
   - interval: 1m
     input_series:
+      - { series: 'lapse_brake_waiting{kind="account", job="ill", pod="a"}', values: 0 1+0x20 }
+      - { series: 'lapse_brake_waiting{kind="account", job="ill", pod="b"}', values: 0 1+0x20 }
+      - { series: 'lapse_brake_waiting{kind="account", job="well", pod="c"}', values: 0+0x20 }
+    alert_rule_test:
+      - { alertname: LapseBrakeApplied, eval_time: 0m, exp_alerts: [] }
+      - alertname: LapseBrakeApplied
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { job: ill, kind: account, severity: critical }
+            exp_annotations:
+              summary: More accounts are to be erased than the brake allows
+              runbook_url: docs/runbook.md#brake-applied
+  - interval: 1m
+    input_series:
       - { series: 'lapse_erasures{state="overdue", job="ill", pod="a"}', values: 1+0x20 }
       - { series: 'lapse_erasures{state="overdue", job="ill", pod="b"}', values: 1+0x20 }
       - { series: 'lapse_erasures{state="overdue", job="well", pod="c"}', values: 0+0x20 }

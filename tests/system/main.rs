@@ -9,6 +9,7 @@ mod held;
 mod no_leaks;
 mod only_due;
 mod operation;
+mod people;
 mod same_end;
 mod support;
 mod unnoticed;

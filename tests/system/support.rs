@@ -1,3 +1,4 @@
+mod browser;
 mod bus;
 mod collector;
 mod data;

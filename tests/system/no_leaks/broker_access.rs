@@ -55,7 +55,49 @@ async fn each_service_publishes_only_its_own_events_and_lapse_works_with_its_lea
         .succeeds();
     let _workers = world.start_all();
 
-    send(&mut world, "legal", hold("case", json!({ "account_id": 3 }))).succeeds();
+    let identity =
+        lapin::Connection::connect(&url.replace("//lapse:", "//identity:"), Default::default())
+            .await
+            .unwrap();
+    let (channel, answers) = (identity.create_channel().await.unwrap(), "lapse.answers.identity");
+    channel
+        .queue_declare(
+            answers.into(),
+            lapin::options::QueueDeclareOptions::durable(),
+            Default::default(),
+        )
+        .await
+        .unwrap();
+    let bind = async |key: &str| {
+        channel
+            .queue_bind(
+                answers.into(),
+                "lapse.events".into(),
+                key.into(),
+                Default::default(),
+                Default::default(),
+            )
+            .await
+    };
+    bind("event.accepted").await.unwrap();
+    assert_mentions(bind("#").await.unwrap_err(), "ACCESS_REFUSED");
+
+    log_in(&mut world, "legal");
+    world
+        .lapse(&[
+            "hold",
+            "apply",
+            "case",
+            "--account",
+            "3",
+            "--reason",
+            "r",
+            "--actor",
+            "l1",
+            "--role",
+            "legal",
+        ])
+        .succeeds();
     for user in [
         "identity",
         "application",

@@ -19,10 +19,11 @@ async fn every_event_counts_once_however_often_it_is_delivered() {
         (timer("purge-chat-history"), "job.completed"),
         (with(request(1), "data.actor.id", json!(5)), "request.refused"),
     ];
+    let mut ids = Vec::new();
     for (event, outcome) in &events {
         world.publish(event).await;
         world.publish(event).await;
-        world.expect(outcome, json!({})).await;
+        ids.push(world.expect_whole(outcome, json!({})).await["id"].take());
     }
     workers.logged("duplicate", events.len()).await;
     // What a repeat would take if it counted.
@@ -39,6 +40,10 @@ async fn every_event_counts_once_however_often_it_is_delivered() {
     assert_eq!(world.all_rows().await, before);
     assert_eq!(world.count("lapse.hold_targets").await, 0);
     assert_eq!(world.count("lapse.runs WHERE work ? 'job'").await, 1);
+    // A refusal is repeated, under its first id.
+    for _ in 0..2 {
+        assert_eq!(Some(&world.expect_whole("request.refused", json!({})).await["id"]), ids.last());
+    }
     for (_, outcome) in events {
         assert_eq!(world.unclaimed(outcome).await, 0, "{outcome}");
     }

@@ -44,9 +44,9 @@ pub(crate) enum Job {
     },
 }
 
-const HEADINGS: [&str; 5] = ["job", "schedule", "next", "last", "state"];
+pub(crate) const HEADINGS: [&str; 5] = ["job", "schedule", "next", "last", "state"];
 
-fn line(job: &status::Job) -> [String; 5] {
+pub(crate) fn line(job: &status::Job) -> [String; 5] {
     let last = job.last_run.as_ref();
     let (started, state) = (last.map(|run| time(run.started_at)), last.map(|run| &run.state));
     cells![

@@ -6,11 +6,12 @@ use anyhow::bail;
 use lapse_broker::QueueState;
 use lapse_ledger::backlog::Backlog;
 use lapse_workers::settings;
-use lapse_workers::status::{Job, Status};
+use lapse_workers::status::Status;
 use serde_json::json;
 
 pub(crate) use self::problems::is_late;
 use self::problems::{Problem, Standing};
+use super::job;
 use crate::common::inputs::begin;
 use crate::common::output::{Format, cells, print_fields, print_headed, say, say_wrapped};
 
@@ -32,7 +33,7 @@ pub(crate) async fn run(format: Format) -> anyhow::Result<()> {
             }
             say(if problems.is_empty() { "Nothing needs a person.\n" } else { "" });
             queues.iter().for_each(|queues| print_queues(queues));
-            status.iter().for_each(print_ledger);
+            status.iter().for_each(|status| print_ledger(status, problems.is_empty()));
         },
     )?;
     if !problems.is_empty() {
@@ -49,15 +50,13 @@ fn print_queues(queues: &[QueueState]) {
     say("");
 }
 
-fn print_ledger(status: &Status) {
+/// A long table of jobs would push the problems off the screen.
+fn print_ledger(status: &Status, has_room: bool) {
     let backlog = &status.backlog;
-    let count = |test: fn(&Job) -> bool| status.jobs.iter().filter(|job| test(job)).count();
-    let jobs = format!(
-        "{} in all, {} failed, {} late: see `lapse job list`",
-        status.jobs.len(),
-        count(Job::has_failed),
-        count(is_late)
-    );
+    if has_room {
+        print_headed(job::HEADINGS, status.jobs.iter().map(job::line));
+        say("");
+    }
     let Backlog { scheduled_erasures: scheduled, open_erasures: open, deferred, .. } = backlog;
     let overdue = status.overdue.len();
     let erasures = format!(
@@ -67,7 +66,7 @@ fn print_ledger(status: &Status) {
         format!("{} message(s), {:.0} s behind", backlog.outbox, backlog.outbox_lag_seconds);
     print_fields([
         ("policy", Some(format!("version {}", status.policy_version))),
-        ("jobs", Some(jobs)),
+        ("jobs", (!has_room).then(|| format!("{}: see `lapse job list`", status.jobs.len()))),
         ("erasures", Some(erasures)),
         ("outbox", Some(outbox)),
         ("objects", Some(format!("{} waiting", backlog.objects))),

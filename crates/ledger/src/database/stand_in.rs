@@ -27,8 +27,10 @@ const FUNCTIONS: [&str; 8] =
 pub(super) fn definitions() -> AssertSqlSafe<String> {
     let newest = |name| {
         MIGRATIONS.iter().rev().find_map(|migration| {
-            let (_, rest) =
-                migration.sql.as_str().split_once(&format!(" FUNCTION {LEDGER}{name}("))?;
+            let after = |verb| {
+                migration.sql.as_str().split_once(&format!("{verb} FUNCTION {LEDGER}{name}("))
+            };
+            let (_, rest) = after("CREATE").or(after("REPLACE"))?;
             let end = if rest.split(';').next()?.contains("$$") { "$$;" } else { ";" };
             Some(format!("CREATE FUNCTION {LEDGER}{name}({}", rest.split_inclusive(end).next()?))
         })
