@@ -1,7 +1,7 @@
 //! The keys that came after release 0.1. Programs build a [`Policy`] field by field, and a new field would break
 //! them, so these are read apart.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use lapse_events::SubjectKind;
 use schemars::JsonSchema;
@@ -179,46 +179,6 @@ impl Extras {
         self.object_urls.is_some()
             || self.members != MembersExtras::default()
             || self.datasets.values().any(bears)
-    }
-
-    /// The `[organisation]`, or else what mail calls the service.
-    pub fn issuer(&self, policy: &Policy) -> Option<Organisation> {
-        let of_mail = |mail: &crate::Mail| Organisation {
-            name: mail.product.clone(),
-            contact: mail.contact.clone(),
-        };
-        self.organisation.clone().or(policy.mail.as_ref().map(of_mail))
-    }
-
-    /// The dataset's `label`, or else its name as words.
-    pub fn label(&self, dataset: &str) -> String {
-        let (mut words, mut last) = (String::new(), ' ');
-        for c in dataset.chars() {
-            words.extend((c.is_uppercase() && last.is_lowercase()).then_some(' '));
-            match c {
-                '_' | '-' | '.' => words.push(' '),
-                _ if words.is_empty() => words.extend(c.to_uppercase()),
-                _ => words.extend(c.to_lowercase()),
-            }
-            last = c;
-        }
-        self.dataset(dataset).label.clone().unwrap_or(words)
-    }
-
-    /// The confidential datasets, with those whose rows belong to theirs.
-    pub fn confidential<'p>(&self, policy: &'p Policy) -> BTreeSet<&'p str> {
-        let names = policy.datasets.keys().map(String::as_str);
-        let mut pending = Vec::from_iter(names.filter(|name| self.dataset(name).confidential));
-        let mut found = BTreeSet::new();
-        while let Some(parent) = pending.pop() {
-            if policy.kind_of(parent).is_none() && found.insert(parent) {
-                let below = policy.links().filter(|(_, link)| {
-                    link.to == parent && link.on_delete.owns() && link.when.is_empty()
-                });
-                pending.extend(below.map(|(name, _)| name.as_str()));
-            }
-        }
-        found
     }
 
     pub fn has_folders(&self) -> bool {

@@ -1,6 +1,7 @@
 //! The policy file: parsing, periods, and who may do what. No I/O.
 
 mod accept;
+mod disclosure;
 mod elsewhere;
 mod extras;
 mod file;

@@ -9,7 +9,7 @@ fn as_saved(text: &str) -> [Vec<u8>; 4] {
         utf16(u16::to_le_bytes),
         utf16(u16::to_be_bytes),
         marked.clone().into(),
-        text.replace('\n', " \n\n").into(),
+        text.replace('\n', " \r\r").into(),
     ]
 }
 
@@ -69,5 +69,21 @@ async fn keys_receipts_and_events_are_read_however_they_were_saved() {
             ])
             .succeeds();
         world.expect("event.accepted", json!({ "event_id": event["id"] })).await;
+    }
+}
+
+#[tokio::test]
+async fn an_authoritys_certificate_is_read_with_a_byte_order_mark() {
+    let (mut world, _workers) = World::with_notes("").await;
+    let servers = world.servers.clone();
+    for saved in &as_saved(&std::fs::read_to_string(&servers.ca_file).unwrap())[1..3] {
+        let (file, url) = (
+            world.file("ca.pem", saved),
+            servers.database_url("lapse", servers.postgres_port, &world.name),
+        );
+        world.set("DATABASE_URL", format!("{url}?sslmode=verify-full&sslrootcert={file}"));
+        world.set("AMQP_URL", servers.amqp_url("amqps", servers.amqps_port));
+        world.set("LAPSE_AMQP_CA_FILE", &file);
+        world.call("hold apply case --account 1 --reason r --actor l1 --role legal").succeeds();
     }
 }

@@ -132,6 +132,11 @@ pub(crate) fn time(time: DateTime<Utc>) -> String {
     time.format("%F %T UTC").to_string()
 }
 
+/// For where a heading says that it is UTC.
+pub(crate) fn minute(time: DateTime<Utc>) -> String {
+    time.format("%F %R").to_string()
+}
+
 pub(crate) fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".to_owned(), |value| value.to_string())
 }

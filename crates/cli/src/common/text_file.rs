@@ -27,7 +27,12 @@ pub(crate) fn lines(
         [0xFE, 0xFF, ..] | [0, 1..=255, ..] => b"\0\n",
         _ => b"\n",
     };
-    Ok(std::iter::from_fn(move || next_line(&mut file, line_end).transpose()))
+    // A carriage return alone ends a line too.
+    let split = |line: io::Result<String>| match line {
+        Ok(line) => line.split('\r').map(|part| Ok(part.to_owned())).collect(),
+        Err(error) => vec![Err(error)],
+    };
+    Ok(std::iter::from_fn(move || next_line(&mut file, line_end).transpose()).flat_map(split))
 }
 
 fn next_line(file: &mut impl BufRead, line_end: &[u8]) -> io::Result<Option<String>> {

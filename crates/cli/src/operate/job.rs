@@ -16,7 +16,7 @@ use uuid::Uuid;
 
 use super::send::{SOURCE, publish};
 use crate::common::inputs::{begin, ledger, require_job};
-use crate::common::output::{Format, cells, or_dash, say, time};
+use crate::common::output::{Format, cells, minute, or_dash, say, time};
 use crate::common::progress;
 
 #[derive(clap::Subcommand)]
@@ -44,15 +44,15 @@ pub(crate) enum Job {
     },
 }
 
-pub(crate) const HEADINGS: [&str; 5] = ["job", "schedule", "next", "last", "state"];
+pub(crate) const HEADINGS: [&str; 5] = ["job", "schedule", "next (utc)", "last (utc)", "state"];
 
 pub(crate) fn line(job: &status::Job) -> [String; 5] {
     let last = job.last_run.as_ref();
-    let (started, state) = (last.map(|run| time(run.started_at)), last.map(|run| &run.state));
+    let (started, state) = (last.map(|run| minute(run.started_at)), last.map(|run| &run.state));
     cells![
         job.job,
         job.schedule,
-        or_dash(job.next_slot.map(time)),
+        or_dash(job.next_slot.map(minute)),
         or_dash(started),
         or_dash(state)
     ]

@@ -17,7 +17,7 @@ use lapse_workers::status::Status;
 
 use crate::adopt::graph;
 use crate::common::inputs::begin;
-use crate::common::output::{cells, deliver, or_dash};
+use crate::common::output::{cells, deliver, minute, or_dash};
 use crate::common::{progress, wording};
 use crate::operate::request;
 
@@ -73,10 +73,6 @@ impl Report {
         let html = Page::read(&mut begin().await?).await?.render()?;
         deliver(&html, self.output.as_deref())
     }
-}
-
-fn minute(time: DateTime<Utc>) -> String {
-    time.format("%F %R").to_string()
 }
 
 fn table<const N: usize>(
@@ -164,14 +160,14 @@ async fn open_requests(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
         let deadline = root.deadline.after(request.due_at.unwrap_or(request.received_at));
         let (subject, due) = (request::subject(&request), or_dash(request.due_at.map(minute)));
         let received = minute(request.received_at);
-        rows.push([minute(deadline), subject, request.event_type, received, due, request.state]);
+        rows.push([subject, minute(deadline), request.event_type, received, due, request.state]);
     }
-    rows.sort();
+    rows.sort_by(|one, other| (&one[1], one).cmp(&(&other[1], other)));
     if rows.len() > MOST_REQUESTS {
         let rest = rows.split_off(MOST_REQUESTS).len();
         rows.push(cells![format!("and {rest} later"), "", "", "", "", ""]);
     }
-    Ok(table(["Deadline", "Subject", "Request", "Received", "Grace ends", "State"], rows))
+    Ok(table(["Subject", "Deadline", "Request", "Received", "Grace ends", "State"], rows))
 }
 
 async fn holds(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {

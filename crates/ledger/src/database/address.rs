@@ -13,6 +13,8 @@ const FORM: &str = "expected postgres://user:password@host:5432/database, percen
 const FOR_SQLX: &str = "application_name dbname host hostaddr options password port ssl-ca ssl-cert ssl-key \
     ssl-mode ssl-root-cert sslcert sslkey sslmode sslrootcert statement-cache-capacity user";
 
+const PEM_FILES: &str = "ssl-ca ssl-cert ssl-key ssl-root-cert sslcert sslkey sslrootcert";
+
 /// They tune another client's pool, time-outs or encoding, and Lapse has its own.
 const IGNORED: &str = "ApplicationName application-name binary_parameters charset checkout_timeout client_encoding \
     command_timeout connection_limit default_query_exec_mode encoding fallback_application_name keepalives \
@@ -143,6 +145,8 @@ impl Reader {
             _ if is_in(IGNORED) => {}
             _ if is_in(FOR_SQLX) => {
                 self.has_authority |= ["sslrootcert", "ssl-root-cert", "ssl-ca"].contains(&name);
+                let pem = is_in(PEM_FILES).then(|| marked_pem(value)).flatten();
+                let value = pem.as_deref().unwrap_or(value);
                 let mut pair = form_urlencoded::Serializer::new(String::new());
                 self.for_sqlx += &(pair.append_pair(name, value).finish() + "&");
             }
@@ -175,6 +179,15 @@ impl Reader {
             search_path: self.search_path,
         }
     }
+}
+
+/// The text of a file with a byte-order mark, in which sqlx would find nothing. Any other it reads anew for each connection.
+fn marked_pem(path: &str) -> Option<String> {
+    let bytes = std::fs::read(path)
+        .ok()
+        .filter(|bytes| bytes.first().is_some_and(|byte| !byte.is_ascii()))?;
+    let source = lapse_policy::Source::decode(&bytes).ok()?;
+    Some(source.text()[source.text().find("-----BEGIN")?..].trim_end().to_owned())
 }
 
 fn unknown_parameter() -> String {

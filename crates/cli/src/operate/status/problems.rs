@@ -160,7 +160,11 @@ impl Problems {
 
     fn jobs(&mut self, jobs: &[Job]) {
         let rerun = |names: &[String]| {
-            format!("lapse job run {} --wait", if let [name] = names { name } else { "NAME" })
+            format!(
+                "lapse job run {} --wait{}",
+                names[0],
+                if names.len() > 1 { ", and so on" } else { "" }
+            )
         };
         let failed = jobs.iter().filter(|job| job.has_failed()).map(|job| {
             (

@@ -79,7 +79,11 @@ pub(super) fn write(
         )
     };
     let kept = |kept: &Value| {
-        [label(kept["dataset"].as_str().unwrap_or_default()), kept["rows"].to_string(), why(kept)]
+        [
+            label(kept["dataset"].as_str().unwrap_or_default()),
+            kept["rows"].to_string(),
+            why(kept, &receipt["issued_at"]),
+        ]
     };
     let facts = [
         ("Reference", text(&receipt["reference"])),
@@ -144,11 +148,15 @@ fn text(value: &Value) -> Option<String> {
     value.as_str().map(printable)
 }
 
-fn date(value: &Value) -> Option<String> {
-    value.as_str()?.parse::<DateTime<Utc>>().ok().map(day)
+fn moment(value: &Value) -> Option<DateTime<Utc>> {
+    value.as_str()?.parse().ok()
 }
 
-fn why(kept: &Value) -> String {
+fn date(value: &Value) -> Option<String> {
+    moment(value).map(day)
+}
+
+fn why(kept: &Value, now: &Value) -> String {
     let why = match kept["reason"].as_str() {
         Some("floor") => "We have to keep them for a set time.",
         Some("immutable") => "They are a log, which nobody may change.",
@@ -159,8 +167,8 @@ fn why(kept: &Value) -> String {
         Some("pending") => "They have yet to be deleted.",
         _ => "Our retention policy keeps them.",
     };
-    date(&kept["until"])
-        .map_or(why.to_owned(), |until| format!("{why} The last is kept until {until}."))
+    let until = moment(&kept["until"]).filter(|until| Some(*until) > moment(now));
+    until.map_or(why.to_owned(), |until| format!("{why} That lasts until {}.", day(until)))
 }
 
 fn remarks(receipt: &Value) -> Vec<String> {

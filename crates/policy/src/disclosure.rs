@@ -1,0 +1,64 @@
+//! What the person concerned is told: who issues their receipt or extract, and which datasets it names, by what words.
+
+use std::collections::BTreeSet;
+
+use crate::{Extras, Mail, Organisation, Policy};
+
+const ACRONYMS: [&str; 9] = ["ai", "api", "crm", "ip", "mfa", "pdf", "sms", "sso", "url"];
+
+impl Extras {
+    /// The `[organisation]`, or else what mail calls the service.
+    pub fn issuer(&self, policy: &Policy) -> Option<Organisation> {
+        let of_mail = |mail: &Mail| Organisation {
+            name: mail.product.clone(),
+            contact: mail.contact.clone(),
+        };
+        self.organisation.clone().or(policy.mail.as_ref().map(of_mail))
+    }
+
+    /// The dataset's `label`, or else its name as words.
+    pub fn label(&self, dataset: &str) -> String {
+        self.dataset(dataset).label.clone().unwrap_or_else(|| as_words(dataset))
+    }
+
+    /// The confidential datasets, with those whose rows belong to theirs.
+    pub fn confidential<'p>(&self, policy: &'p Policy) -> BTreeSet<&'p str> {
+        let names = policy.datasets.keys().map(String::as_str);
+        let mut pending = Vec::from_iter(names.filter(|name| self.dataset(name).confidential));
+        let mut found = BTreeSet::new();
+        while let Some(parent) = pending.pop() {
+            if policy.kind_of(parent).is_none() && found.insert(parent) {
+                let below = policy.links().filter(|(_, link)| {
+                    link.to == parent && link.on_delete.owns() && link.when.is_empty()
+                });
+                pending.extend(below.map(|(name, _)| name.as_str()));
+            }
+        }
+        found
+    }
+}
+
+fn as_words(name: &str) -> String {
+    let (mut spaced, mut last) = (String::new(), ' ');
+    for c in name.chars() {
+        spaced.extend((c.is_uppercase() && last.is_lowercase()).then_some(' '));
+        spaced.extend(c.to_lowercase());
+        last = c;
+    }
+    let words = spaced.split([' ', '_', '-', '.']).filter(|word| !word.is_empty());
+    let words = words
+        .map(|word| if ACRONYMS.contains(&word) { word.to_uppercase() } else { word.to_owned() });
+    let text = Vec::from_iter(words).join(" ");
+    text.chars().take(1).flat_map(char::to_uppercase).chain(text.chars().skip(1)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_name_becomes_words() {
+        assert_eq!(
+            ["api_keys", "ChatLogs", "billing.éclair_ip"].map(super::as_words),
+            ["API keys", "Chat logs", "Billing éclair IP"]
+        );
+    }
+}
