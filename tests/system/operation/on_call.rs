@@ -25,7 +25,7 @@ async fn status_names_each_thing_that_needs_a_person_with_the_command_that_clear
     says(&world, "lapse dlq list --queue holds").await;
     says(&world, "blocks all deletion").await;
     world.move_clock("1 year").await;
-    says(&world, "lapse job run purge-chat-history").await;
+    says(&world, "start lapse-scheduler, or lapse job run ").await;
     says(&world, "1 erasure(s) or request(s) are overdue").await;
     world
         .lapse(&[

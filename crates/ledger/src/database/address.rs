@@ -111,6 +111,8 @@ struct Reader {
     /// What other parameters than `sslmode` ask for.
     tls_floors: Vec<PgSslMode>,
     has_authority: bool,
+    /// Each parameter with its file's text.
+    marked_files: Vec<(String, String)>,
 }
 
 impl Reader {
@@ -145,8 +147,10 @@ impl Reader {
             _ if is_in(IGNORED) => {}
             _ if is_in(FOR_SQLX) => {
                 self.has_authority |= ["sslrootcert", "ssl-root-cert", "ssl-ca"].contains(&name);
-                let pem = is_in(PEM_FILES).then(|| marked_pem(value)).flatten();
-                let value = pem.as_deref().unwrap_or(value);
+                self.marked_files.extend(
+                    is_in(PEM_FILES).then(|| Some((name.to_owned(), marked_pem(value)?))).flatten(),
+                );
+
                 let mut pair = form_urlencoded::Serializer::new(String::new());
                 self.for_sqlx += &(pair.append_pair(name, value).finish() + "&");
             }
@@ -165,7 +169,14 @@ impl Reader {
         Ok(())
     }
 
-    fn finish(mut self, options: PgConnectOptions) -> Address {
+    fn finish(mut self, mut options: PgConnectOptions) -> Address {
+        for (name, pem) in self.marked_files {
+            options = match name.as_str() {
+                "sslcert" | "ssl-cert" => options.ssl_client_cert_from_pem(pem),
+                "sslkey" | "ssl-key" => options.ssl_client_key_from_pem(pem),
+                _ => options.ssl_root_cert_from_pem(pem.into()),
+            };
+        }
         // As in libpq. sqlx would not look at the authority.
         if self.has_authority && matches!(options.get_ssl_mode(), PgSslMode::Require) {
             self.tls_floors.push(PgSslMode::VerifyCa);
@@ -186,8 +197,7 @@ fn marked_pem(path: &str) -> Option<String> {
     let bytes = std::fs::read(path)
         .ok()
         .filter(|bytes| bytes.first().is_some_and(|byte| !byte.is_ascii()))?;
-    let source = lapse_policy::Source::decode(&bytes).ok()?;
-    Some(source.text()[source.text().find("-----BEGIN")?..].trim_end().to_owned())
+    Some(lapse_policy::Source::decode(&bytes).ok()?.text().to_owned())
 }
 
 fn unknown_parameter() -> String {
