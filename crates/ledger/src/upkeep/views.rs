@@ -21,12 +21,13 @@ pub async fn describe_settings(
 pub async fn list_workspaces_by(tx: &mut Tx, query: Option<&str>) -> Result<()> {
     let definition = sqlx::query_scalar::<_, String>(
         "SELECT format('CREATE OR REPLACE FUNCTION lapse.workspace_ids() RETURNS SETOF text LANGUAGE sql STABLE
-                        SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET row_security = off AS %L', $1::text)",
+                        SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET row_security = off AS %L', $1::text)
+         FROM pg_proc WHERE oid = 'lapse.workspace_ids'::regproc AND prosrc <> $1",
     );
-    let definition = definition
-        .bind(query.unwrap_or("SELECT NULL::text WHERE false"))
-        .fetch_one(&mut **tx)
-        .await?;
-    sqlx::raw_sql(sqlx::AssertSqlSafe(definition)).execute(&mut **tx).await?;
+    let definition = definition.bind(query.unwrap_or("SELECT NULL::text WHERE false"));
+    // Only its owner may replace it, and another role may run a setup that changes nothing here.
+    if let Some(definition) = definition.fetch_optional(&mut **tx).await? {
+        sqlx::raw_sql(sqlx::AssertSqlSafe(definition)).execute(&mut **tx).await?;
+    }
     Ok(())
 }
