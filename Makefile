@@ -32,7 +32,7 @@ TESTS = deploy/local/with-services.sh --s3 cargo test --workspace --locked --no-
 NEWEST := postgresql-18 rabbitmq-4.3 valkey
 OLDER := postgresql-14 rabbitmq-4.0 pgbouncer
 # Those that lean most on what a server does.
-SENSITIVE := newest:: races:: queue_order:: dead_letters:: guard:: quirks:: poison:: outages:: hosting:: broker_access:: redis_ rehearsals::values:: rehearsals::limits::
+SENSITIVE := newest:: races:: that_moves_ queue_order:: dead_letters:: guard:: quirks:: poison:: outages:: hosting:: broker_access:: redis_ rehearsals::values:: rehearsals::limits::
 
 test: build
 	@deploy/local/install.sh services python checks

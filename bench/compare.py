@@ -29,7 +29,11 @@ def by_sql(statements: str) -> Method:
 
 
 class ByLapse:
-    def __init__(self, job: str, policy: str | None = None, **variables: str) -> None:
+    """Runs the job of this name, or a function that gives its own time."""
+
+    def __init__(
+        self, job: str | Callable[[], float], policy: str | None = None, **variables: str
+    ) -> None:
         self.job, self.policy, self.variables = job, policy, variables
         self.megabytes, self.quick, self.batches = 0.0, 0, 0
 
@@ -37,7 +41,7 @@ class ByLapse:
         if self.policy:
             rig.set_up(database, self.policy)
         with rig.workers(database, **self.variables) as workers:
-            took = rig.run_job(self.job)
+            took = rig.run_job(self.job) if isinstance(self.job, str) else self.job()
             self.megabytes = max(self.megabytes, workers.peak_megabytes())
             quick, batches = workers.batches()
         self.quick, self.batches = self.quick + quick, self.batches + batches

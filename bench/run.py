@@ -2,6 +2,7 @@
 
 import sys
 
+import night
 import purges
 import rig
 from erasures import erasures
@@ -16,7 +17,8 @@ ON_ONE_TABLE = [
     purges.holds,
     purges.scale,
 ]
-BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, erasures, intake, rehearsal]}
+AT_NIGHT = [night.children, night.long_transaction, night.few, night.urgent, night.anonymizing]
+BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, erasures, intake, rehearsal]}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"no benchmark {', '.join(unknown)}: there are {', '.join(BENCHMARKS)}")

@@ -6,6 +6,7 @@ mod checks;
 mod comparisons;
 mod diamonds;
 mod dry_runs;
+mod families;
 mod field_cases;
 mod heirs;
 mod jobs;

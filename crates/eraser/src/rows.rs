@@ -4,7 +4,9 @@
 pub(crate) mod batch;
 mod bystanders;
 mod copies;
+mod families;
 mod finder;
+mod listed;
 mod pass;
 mod ranges;
 mod subjects;

@@ -1,5 +1,7 @@
 //! Takes a turn on a run: works through its tasks for a bounded time, then completes it or parks it.
 
+use std::time::Duration;
+
 use futures_util::FutureExt;
 use lapse_ledger::barrier::Barrier;
 use lapse_ledger::runs::{self, Work};
@@ -16,6 +18,9 @@ use crate::turn::{Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle,
 use crate::work::{erasure, flags, housekeeping, request};
 use crate::{heirs, rows};
 
+/// How long an urgent erasure waits for the one before it, while more gather to share its run.
+const GATHER_FOR: Duration = Duration::from_secs(2);
+
 pub struct Eraser {
     ledger: Ledger,
     barrier: Barrier,
@@ -23,13 +28,22 @@ pub struct Eraser {
     stores: Stores,
     throttle: Throttle,
     stop: CancellationToken,
+    urgent: tokio::sync::Mutex<()>,
 }
 
 impl Eraser {
     /// `most_rows` bounds a batch. After `stop`, runs park at their next batch.
     pub fn new(ledger: Ledger, most_rows: usize, stop: CancellationToken) -> Self {
         let (stores, throttle) = (Stores::default(), Throttle::new(Pace::FULL));
-        Self { barrier: Barrier::new(ledger.clone()), ledger, most_rows, stores, throttle, stop }
+        Self {
+            barrier: Barrier::new(ledger.clone()),
+            ledger,
+            most_rows,
+            stores,
+            throttle,
+            stop,
+            urgent: Default::default(),
+        }
     }
 
     pub fn with_stores(self, stores: Stores) -> Self {
@@ -55,9 +69,18 @@ impl Eraser {
         is_lost: impl Fn() -> bool,
     ) -> Result<(), Error> {
         let mut tx = self.ledger.begin(Patience::Long).await?;
+        let (is_shared, mut _in_front) = (runs::may_be_shared(&mut tx, run_id).await?, None);
+        if is_shared {
+            tx.commit().await?;
+            _in_front = tokio::time::timeout(GATHER_FOR, self.urgent.lock()).await.ok();
+            tx = self.ledger.begin(Patience::Long).await?;
+        }
         let Some(record) = runs::take(&mut tx, run_id).await? else {
             return Ok(tx.commit().await?);
         };
+        if is_shared {
+            runs::gather(&mut tx, run_id).await?;
+        }
         let rulebook = Rulebook::load(&mut tx).await?;
         if is_lost() {
             return Ok(());

@@ -33,5 +33,5 @@ pub mod requests {
 /// Work that may take more than one delivery, with its checkpoint and its counts.
 pub mod runs {
     pub use crate::erasure::resume::*;
-    pub use crate::work::{history::*, runs::*, turns::*};
+    pub use crate::work::{history::*, runs::*, sharing::*, turns::*};
 }

@@ -5,4 +5,5 @@ pub mod loose_ends;
 pub mod objects;
 pub(crate) mod runs;
 pub mod schedule;
+pub(crate) mod sharing;
 pub(crate) mod turns;

@@ -182,11 +182,13 @@ impl<'a> Plan<'a> {
     }
 
     /// Whether the step deletes rows that nothing links to, so that none has to be locked first.
+    pub(crate) fn takes_sets(&self, step: &Step) -> bool {
+        step.action == Action::Delete && !self.locks_first(step) && !self.sets_off_hooks(step)
+    }
+
+    /// The same, and it can tell them by the pages that they are on.
     pub fn takes_pages(&self, step: &Step) -> bool {
-        step.action == Action::Delete
-            && !self.locks_first(step)
-            && !self.has_expiring_parents()
-            && !self.sets_off_hooks(step)
+        self.takes_sets(step) && !self.has_expiring_parents()
     }
 
     /// How large the step's table was when it was last vacuumed or analyzed.

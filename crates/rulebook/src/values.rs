@@ -28,6 +28,7 @@ pub struct Values<'a> {
     pub asked: DateTime<Utc>,
     pub within: &'a [String],
     pub run: Option<Uuid>,
+    is_one_off: bool,
 }
 
 impl<'a> Values<'a> {
@@ -45,6 +46,11 @@ impl<'a> Values<'a> {
 
     pub fn up_to(self, limit: usize) -> Self {
         Self { limit, ..self }
+    }
+
+    /// Has the statement planned for these values, even where [`Tx::reuse_plans`] is on.
+    pub fn one_off(self) -> Self {
+        Self { is_one_off: true, ..self }
     }
 
     /// Gives how many rows it changed.
@@ -93,7 +99,7 @@ impl<'a> Values<'a> {
 
     fn query(&self, tx: &Tx, statement: &Statement) -> Query<'static, Postgres, PgArguments> {
         let (params, batch) = (statement.params(), || self.batch.iter());
-        let query = sqlx::query(tx.sql(statement.numbered(&params)));
+        let query = sqlx::query(tx.sql(statement.numbered(&params))).persistent(!self.is_one_off);
         params.iter().fold(query, |query, param| match param {
             Param::Now => query.bind(self.now.naive_utc()),
             Param::Ids => query.bind(self.ids),

@@ -78,3 +78,34 @@ async fn a_late_erasure_never_reaches_a_later_owner_of_the_id() {
     world.settle().await;
     assert_eq!(world.ids("users WHERE NOT login_disabled").await, "1 2 3 4 5");
 }
+
+#[tokio::test]
+async fn those_that_wait_share_a_run_in_which_each_has_its_own_end() {
+    let tables =
+        "CREATE TABLE users (id int PRIMARY KEY); INSERT INTO users SELECT generate_series(1, 30);
+        CREATE TABLE notes (id int PRIMARY KEY, user_id int REFERENCES users);
+        INSERT INTO notes SELECT id, id FROM users";
+    let policy =
+        small_policy("", &[plain("users"), dataset("notes", &["user_id users detach"], "")]);
+    let world = World::new(tables, &policy).await;
+    world.sql("ALTER TABLE notes ADD CONSTRAINT kept CHECK (user_id IS NOT NULL OR id <> 7)").await;
+    let _intake = [world.start("accounts"), world.start("holds")];
+    world.deliver(&hold("case", json!({ "account_id": 5 }))).await;
+    world.publish_all((1..=29).map(erase), None).await;
+    world.until("count(*) = 29 FROM lapse.subjects").await;
+
+    let _timers = world.start("timers");
+    world.dead_letters("timers", 1).await;
+    assert_eq!(world.ids("users").await, "5 7 30");
+    assert_eq!(world.count("lapse.runs WHERE work->>'work' = 'erase' AND turn > 0").await, 1);
+    assert_eq!(
+        (world.claim_all("account.erased").await, world.claim_all("erasure.deferred").await),
+        (27, 1)
+    );
+    assert_eq!(world.receipt("account", "29")["detached"], json!({ "notes": 1 }));
+
+    world.sql("ALTER TABLE notes DROP CONSTRAINT kept").await;
+    world.lapse(&["dlq", "replay", "--all", "--yes"]).succeeds();
+    world.expect("account.erased", json!({ "account_id": "7" })).await;
+    assert_eq!(world.ids("users").await, "5 30");
+}

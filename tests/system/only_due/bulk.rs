@@ -202,3 +202,23 @@ async fn a_short_range_of_many_partitions_is_split_too() {
     world.expect("job.completed", json!({ "deleted": 40_000 })).await;
     assert_eq!(world.ids("logs").await, "0");
 }
+
+#[tokio::test]
+async fn a_long_transaction_elsewhere_does_not_keep_rows_from_going_by_pages() {
+    let other = World::chat_before_setup().await;
+    let mut long = other.database.begin().await.unwrap();
+    sqlx::raw_sql("SELECT pg_current_xact_id()").execute(&mut *long).await.unwrap();
+    let world = dense_world().await;
+    let gate = world.close_gate(SECOND_BATCH).await;
+    let _workers = world.start_all();
+    world.publish(&timer("purge-chat-history")).await;
+
+    gate.reached().await;
+    assert_eq!(
+        world.list("checkpoint->'is_repeat' FROM lapse.runs WHERE work ? 'job'").await,
+        "false"
+    );
+    gate.open().await;
+    world.expect("job.completed", json!({ "deleted": 20_006 })).await;
+    assert_eq!(world.ids("chat_messages").await, "112 212 312 412 422 522");
+}

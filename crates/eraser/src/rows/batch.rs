@@ -26,6 +26,8 @@ pub(super) struct Batches<'a> {
     pub(super) turn: &'a Turn<'a>,
     pub(super) plan: &'a Plan<'a>,
     pub(super) step: &'a Step,
+    /// With the chunk's subjects and parents, or some of them.
+    pub(super) values: Values<'a>,
 }
 
 /// Which rows a batch looks at. It changes only those of them that the step may.
@@ -37,8 +39,8 @@ pub(crate) enum Rows<'a> {
         skips_locked: bool,
     },
     Pages(&'a Range<u32>),
-    /// Up to so many rows of these subjects.
-    Subjects(&'a [String], usize),
+    /// Up to so many of those below the subjects or the parents.
+    Below(usize),
     /// All or none of a partition, named as in SQL.
     Partition(&'a str),
 }
@@ -78,8 +80,7 @@ impl Batches<'_> {
         rows: Rows<'_>,
         after: Option<Place>,
     ) -> Result<Option<Duration>, Halt> {
-        let (Self { turn, plan, step }, chunk) = (self, self.turn.journal.chunk());
-        let (values, is_paced) = (turn.values(&chunk), !plan.is_revocation());
+        let (Self { turn, plan, step, values }, is_paced) = (self, !self.plan.is_revocation());
         let listed = if let Rows::Listed { rows, .. } = rows { Some(rows.len()) } else { None };
         let share = if is_paced { turn.pacer.admit(turn.ledger, listed).await? } else { None };
 
@@ -109,7 +110,7 @@ impl Batches<'_> {
         if is_paced && !matches!(rows, Rows::Partition(_)) {
             turn.pacer.rest(took).await;
         }
-        let has_more = matches!(rows, Rows::Subjects(_, limit) if deleted >= limit as i64);
+        let has_more = matches!(rows, Rows::Below(limit) if deleted >= limit as i64);
         Ok((!has_more).then_some(took))
     }
 
@@ -143,7 +144,7 @@ pub(crate) async fn apply(
     tx: &mut Tx,
     permit: &Permit<'_>,
     (plan, step): (&Plan<'_>, &Step),
-    mut values: Values<'_>,
+    values: Values<'_>,
     rows: Rows<'_>,
 ) -> Result<Applied, Error> {
     let (queries, mut skipped) = (StepRows::new(plan, step, permit.holds()), false);
@@ -159,10 +160,7 @@ pub(crate) async fn apply(
             return drop_partition(tx, name, values, &queries.census(name)).await;
         }
         Rows::Pages(pages) => values.in_range(Scan::of_pages(pages)),
-        Rows::Subjects(ids, limit) => {
-            values.ids = ids;
-            values.up_to(limit)
-        }
+        Rows::Below(limit) => values.up_to(limit),
         Rows::Listed { rows, skips_locked } if skips_locked || plan.locks_first(step) => {
             ours = values.of_batch(rows).addresses(tx, &queries.lock()).await?;
             skipped = ours.len() < rows.len() && step.parts().len() == 1;
@@ -231,20 +229,13 @@ impl Attempt<'_> {
         let change = Change::new(plan, step, permit.holds()).noting(history);
         let statement = match rows {
             Rows::Pages(_) => change.of_pages(),
-            Rows::Subjects(..) => change.of_subjects(),
+            Rows::Below(_) => change.of_subjects(),
             _ => change.of_batch(),
         };
         let mut watch = Watch::begin(tx, plan, step).await?;
         loop {
             let before = inserted(tx, plan, step).await?;
-            let reports: Vec<Report> = match (step.parts(), change.reports()) {
-                ([_], false) => vec![(0, true, None, values.execute(tx, &statement).await? as i64)],
-                ([_], true) => {
-                    let reports = values.all(tx, &statement).await?.into_iter();
-                    reports.map(|(in_place, owners, rows)| (0, in_place, owners, rows)).collect()
-                }
-                _ => values.all(tx, &statement).await?,
-            };
+            let reports = self.change(tx, &statement, change.reports()).await?;
             let mut rows = vec![0; step.parts().len()];
             reports.iter().for_each(|(part, .., count)| rows[*part as usize] += count);
             let Some(watch) = watch.take() else { return Ok((reports, rows, before)) };
@@ -252,6 +243,34 @@ impl Attempt<'_> {
                 return Ok((reports, rows, before));
             }
         }
+    }
+
+    async fn change(
+        self,
+        tx: &mut Tx,
+        statement: &Statement,
+        reports: bool,
+    ) -> Result<Vec<Report>, Error> {
+        let Self { plan, step, mut values, .. } = self;
+        let is_referred_to = |part| !plan.known_foreign_keys(part).1.is_empty();
+        let checks_each_row =
+            step.action() == Action::Delete && step.parts().iter().any(is_referred_to);
+        if checks_each_row {
+            tx.reuse_plans(true).await?;
+            values = values.one_off();
+        }
+        let reports = match (step.parts(), reports) {
+            ([_], false) => vec![(0, true, None, values.execute(tx, statement).await? as i64)],
+            ([_], true) => {
+                let reports = values.all(tx, statement).await?.into_iter();
+                reports.map(|(in_place, owners, rows)| (0, in_place, owners, rows)).collect()
+            }
+            _ => values.all(tx, statement).await?,
+        };
+        if checks_each_row {
+            tx.reuse_plans(false).await?;
+        }
+        Ok(reports)
     }
 }
 

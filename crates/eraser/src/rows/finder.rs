@@ -11,13 +11,14 @@ use crate::turn::{Halt, Turn};
 
 pub(super) struct Finder<'a> {
     turn: &'a Turn<'a>,
+    values: Values<'a>,
     scan: Scan,
     limit: usize,
 }
 
 impl<'a> Finder<'a> {
-    pub(super) fn new(turn: &'a Turn, scan: Scan, limit: usize) -> Self {
-        Self { turn, scan, limit }
+    pub(super) fn new(turn: &'a Turn, values: Values<'a>, scan: Scan, limit: usize) -> Self {
+        Self { turn, values, scan, limit }
     }
 
     pub(super) fn scan(&self) -> Scan {
@@ -29,10 +30,9 @@ impl<'a> Finder<'a> {
         &mut self,
         query: impl Fn(&Holds) -> Statement,
     ) -> Result<Vec<Address>, Halt> {
-        let (chunk, mut tx) =
-            (self.turn.journal.chunk(), self.turn.ledger.begin(Patience::Short).await?);
+        let mut tx = self.turn.ledger.begin(Patience::Short).await?;
         let query = query(&self.turn.rulebook.holds(&mut tx).await?);
-        let values = self.turn.values(&chunk).in_range(self.scan).up_to(self.limit);
+        let values = self.values.in_range(self.scan).up_to(self.limit);
         let rows = match values.addresses(&mut tx, &query).await {
             Err(error) if error.fault == Fault::Timeout => {
                 self.scan = self.scan.narrowed().ok_or(error)?;

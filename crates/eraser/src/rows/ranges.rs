@@ -47,20 +47,16 @@ impl<'a> Ranges<'a> {
         batches: Batches<'a>,
         place: Place,
     ) -> Result<Option<Self>, Halt> {
-        let (Batches { turn, plan, step }, Pacer { pace, most_rows, .. }) =
+        let (Batches { plan, step, values, .. }, pacer @ Pacer { pace, most_rows, .. }) =
             (batches, &batches.turn.pacer);
-        if !plan.takes_pages(step)
-            || plan.pages(step) < FEWEST_PAGES
-            || *most_rows < MOST_ROWS_PER_PAGE
-            // A cap has to know a batch's rows beforehand.
-            || pace.most_rows_per_second.is_some()
-        {
+        let limit = most_in_a_set(pacer);
+        if !plan.takes_pages(step) || plan.pages(step) < FEWEST_PAGES || limit.is_none() {
             return Ok(None);
         }
         // Each page may have rows of all the subjects, whose counts each batch would have to write.
-        let subjects = turn.journal.chunk().subjects.len();
-        let limit = (pace.batch_time.as_millis() as usize * ROWS_PER_MILLISECOND).min(*most_rows);
-        let by_subjects = (subjects > 1 && takes_subjects(plan, step)).then_some(limit);
+        let subjects = values.ids.len();
+
+        let by_subjects = limit.filter(|_| subjects > 1 && takes_subjects(plan, step));
         let extent = extent(batches).await?;
         let fewest = by_subjects.map_or(extent.all_pages as f64 * DENSE_ROWS_PER_PAGE, |_| 0.0);
         if place.offset.is_none() && !has_many(batches, fewest).await? {
@@ -98,18 +94,19 @@ impl<'a> Ranges<'a> {
 
     /// In one batch, unless that has too many rows.
     async fn delete_range(&self, mut left: Range<u32>) -> Result<(), Halt> {
-        let (start, chunk) = (left.start, self.batches.turn.journal.chunk());
+        let start = left.start;
         while !left.is_empty() {
             let range = left.start..left.end.min(left.start + self.sizer.size() as u32);
-            let subjects = || &chunk.subjects[range.start as usize..range.end as usize];
+            let mut batches = self.batches;
             let rows = match self.by_subjects {
-                Some(limit) => Rows::Subjects(subjects(), limit),
+                Some(limit) => {
+                    batches.values.ids =
+                        &batches.values.ids[range.start as usize..range.end as usize];
+                    Rows::Below(limit)
+                }
                 None => Rows::Pages(&range),
             };
-            match self
-                .batches
-                .commit(rows, Some(Place { offset: Some(range.end), ..self.place }))
-                .await
+            match batches.commit(rows, Some(Place { offset: Some(range.end), ..self.place })).await
             {
                 Ok(Some(took)) if range.start == start => self.sizer.note(range.len(), took),
                 Ok(None) if range.len() > 1 => {
@@ -127,7 +124,13 @@ impl<'a> Ranges<'a> {
     }
 }
 
-async fn extent(Batches { turn, plan, step }: Batches<'_>) -> Result<Extent, Halt> {
+/// The most rows for a batch that doesn't know them beforehand. `None` if the pace allows no such batch, as a cap doesn't.
+pub(super) fn most_in_a_set(Pacer { pace, most_rows, .. }: &Pacer<'_>) -> Option<usize> {
+    let limit = (pace.batch_time.as_millis() as usize * ROWS_PER_MILLISECOND).min(*most_rows);
+    (*most_rows >= MOST_ROWS_PER_PAGE && pace.most_rows_per_second.is_none()).then_some(limit)
+}
+
+async fn extent(Batches { turn, plan, step, .. }: Batches<'_>) -> Result<Extent, Halt> {
     let query = sqlx::query_as(
             "SELECT coalesce(max(pages), 0) AS longest, coalesce(sum(pages), 0)::bigint AS all_pages,
                     sum(reltuples::float8 / nullif(relpages, 0)) FILTER (WHERE reltuples > 0) AS rows_per_page
@@ -142,10 +145,13 @@ async fn extent(Batches { turn, plan, step }: Batches<'_>) -> Result<Extent, Hal
 }
 
 /// By PostgreSQL's estimate, if a look at the rows bears it out: it may be from before a purge.
-async fn has_many(Batches { turn, plan, step }: Batches<'_>, fewest: f64) -> Result<bool, Halt> {
-    let (chunk, mut tx) = (turn.journal.chunk(), turn.ledger.begin(Patience::Short).await?);
+async fn has_many(
+    Batches { turn, plan, step, values }: Batches<'_>,
+    fewest: f64,
+) -> Result<bool, Halt> {
+    let mut tx = turn.ledger.begin(Patience::Short).await?;
     let rows = StepRows::new(plan, step, &turn.rulebook.holds(&mut tx).await?).candidates();
-    let (values, explain) = (turn.values(&chunk), rows.between("EXPLAIN (FORMAT JSON) ", ""));
+    let explain = rows.between("EXPLAIN (FORMAT JSON) ", "");
     let (explained,): (Value,) = values.one(&mut tx, &explain).await?;
     if explained[0]["Plan"]["Plan Rows"].as_f64() < Some(fewest) {
         return Ok(tx.commit().await.map(|()| false)?);
@@ -160,7 +166,7 @@ async fn has_many(Batches { turn, plan, step }: Batches<'_>, fewest: f64) -> Res
 
 /// A partition that is locked, or too large to count in time, loses its rows in the usual way.
 pub(super) async fn drop_partitions(batches: Batches<'_>, place: Place) -> Result<(), Halt> {
-    let Batches { turn, plan, step } = batches;
+    let Batches { turn, plan, step, .. } = batches;
     let (Some(query), None) = (expired_partitions(plan, step), place.offset) else { return Ok(()) };
     let mut tx = turn.ledger.begin(Patience::Short).await?;
     let names: Vec<(String,)> = turn.values(&Chunk::default()).all(&mut tx, &query).await?;
@@ -176,6 +182,6 @@ pub(super) async fn drop_partitions(batches: Batches<'_>, place: Place) -> Resul
     Ok(())
 }
 
-fn gives_way(halt: &Halt) -> bool {
+pub(super) fn gives_way(halt: &Halt) -> bool {
     matches!(halt.fault(), Some(Fault::Timeout | Fault::Contention))
 }

@@ -55,7 +55,7 @@ pub(crate) struct Pass {
 pub(crate) struct Place {
     pub(crate) step: usize,
     pub(crate) scan: Scan,
-    /// The next page or subject, while the step deletes by ranges of them.
+    /// The next page, subject or parent, while the step deletes by ranges of them.
     #[serde(default)]
     pub(crate) offset: Option<u32>,
     /// Once the plan's own steps are done: the dataset whose loose ends the steps are for.

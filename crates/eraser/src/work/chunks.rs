@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use lapse_events::SubjectKind;
 use lapse_ledger::erasures::{self, Selection};
-use lapse_ledger::runs::Work;
+use lapse_ledger::runs::{self, Work};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, brake, heirs};
@@ -37,7 +37,10 @@ pub(super) async fn choose(
     let mut tx = turn.begin().await?;
     let (after, limit) = (&turn.journal.checkpoint().pass.last_subject, plan.subjects_per_chunk());
     let candidates = match &*turn.record.work {
-        Work::Erase { subject } => Vec::from_iter(after.is_empty().then(|| subject.id.clone())),
+        Work::Erase { .. } if after.is_empty() => {
+            runs::subjects_of(&mut tx, turn.record.id).await?
+        }
+        Work::Erase { .. } => Vec::new(),
         _ if plan.is_sweep() => erasures::next_to_sweep(&mut tx, selection, after, limit).await?,
         _ => erasures::next(&mut tx, selection, after, limit).await?,
     };

@@ -24,7 +24,7 @@ const SETTINGS: &str = "
     SET LOCAL row_security = off;
     SET LOCAL TimeZone = 'UTC';
     -- See lapse.require_format.
-    SET LOCAL lapse.format = 11;
+    SET LOCAL lapse.format = 12;
     SET LOCAL extra_float_digits = 2;
     SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_custom_plan;
@@ -168,6 +168,17 @@ impl Tx {
             .execute(&mut **self)
             .await
             .map(drop)?)
+    }
+
+    /// Lapse's statements are planned for their values. That setting would also have PostgreSQL plan the check of a foreign
+    /// key anew for each row, so a statement that sets off many turns it off.
+    pub async fn reuse_plans(&mut self, reuses: bool) -> Result<()> {
+        let sql = if reuses {
+            "SET LOCAL plan_cache_mode = auto"
+        } else {
+            "SET LOCAL plan_cache_mode = force_custom_plan"
+        };
+        Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
     }
 
     /// Makes any write in this transaction an error, and lets a query take as long as it needs.

@@ -24,7 +24,8 @@ const STATEMENTS: [&str; 5] = [
                  SELECT FROM lapse.runs later WHERE later.work->>'job' = r.work->>'job' AND later.id > r.id)
              ELSE state = 'completed' AND finished_at < lapse.now() - interval '7 days'
                  AND (finished_at < lapse.now() - $1::interval OR NOT EXISTS (SELECT FROM lapse.run_counts WHERE run_id = r.id))
-                  AND NOT EXISTS (SELECT FROM lapse.requests WHERE id = r.id) END
+                  AND NOT EXISTS (SELECT FROM lapse.runs shared WHERE id = r.joined AND state <> 'completed')
+               AND NOT EXISTS (SELECT FROM lapse.requests WHERE id = r.id) END
          LIMIT $2))",
     "WITH pruned AS (
          DELETE FROM lapse.inbox WHERE ctid = ANY(ARRAY(

@@ -46,13 +46,13 @@ impl<'a> Change<'a> {
         self.among(in_range(), is_settled())
     }
 
-    /// For up to `$limit` rows of the subjects.
+    /// For up to `$limit` rows below the subjects, or the expired parents.
     pub fn of_subjects(&self) -> Statement {
         let (chosen, table) = (Cond::any(self.rows.selections()), self.rows.dataset().table.sql());
         let free = self.rows.permitted((chosen.clone(), &chosen), &mut Vec::new());
         let some = format!("SELECT {ROW}.ctid FROM {table} {ROW}\nWHERE {free}\nLIMIT {Limit}");
         let rows = Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY({}))", indented(&some)));
-        self.statement(rows.and(is_settled()), Vec::new())
+        self.statement(rows.and(is_settled()), going(self.rows.plan, self.rows.holds, true))
     }
 
     /// If so, the statement gives rows of: whether the new values are in place, the ids of subjects
@@ -113,16 +113,21 @@ impl<'a> Change<'a> {
     }
 }
 
-/// Whether a step that [takes pages](Plan::takes_pages) can take a few subjects at a time instead.
+/// Whether [`Change::of_subjects`] suits the step.
 pub fn takes_subjects(plan: &Plan, step: &Step) -> bool {
     let has_one_way =
         StepRows::new(plan, step, &Holds::disregarded(plan.model)).selections().len() == 1;
-    plan.tells_owners() && plan.model[step.dataset].table.partitions.is_empty() && has_one_way
+    (plan.tells_owners() || plan.has_expiring_parents())
+        && plan.takes_sets(step)
+        && plan.model[step.dataset].table.partitions.is_empty()
+        && has_one_way
 }
 
-/// Stands in for the address test in [`Change::of_batch`]: a version that the snapshot can't see is
-/// younger than the snapshot's oldest transaction. With `<>`, the planner expects rows to pass.
+/// Stands in for the address test in [`Change::of_batch`]. PostgreSQL locks a row's new version before it tests that, which
+/// sets its `xmax`, and such a version is younger than the snapshot's oldest transaction. Either test alone would pass over
+/// many other rows: those that were once locked, or written since a long transaction began. With `<>`, the planner expects
+/// rows to pass.
 fn is_settled() -> Cond {
     let oldest = "(SELECT age(pg_snapshot_xmin(pg_current_snapshot())::xid))";
-    Cond::Sql(format!("(age({ROW}.xmin) > {oldest})::integer <> 0"))
+    Cond::Sql(format!("({ROW}.xmax = '0' OR age({ROW}.xmin) > {oldest})::integer <> 0"))
 }

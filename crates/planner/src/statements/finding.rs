@@ -6,7 +6,7 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::LinkId;
 use crate::plan::{Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Cond, ROW, Statement};
+use crate::sql::{Batch, Cond, ROW, Statement};
 
 /// Selects the partitions and addresses of the next expired rows at the plan's top, as two arrays.
 pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
@@ -17,8 +17,11 @@ pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
 /// Locks those of the batch that nobody else has locked, and selects them as two arrays.
 pub fn lock(plan: &Plan, step: &Step) -> Statement {
     let dataset = &plan.model[step.dataset];
+    // If it knew how many addresses there are, PostgreSQL would rather read a table of middling size.
+    let is_listed = Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY(SELECT unnest({Batch})))"));
+    let rows = if dataset.table.partitions.is_empty() { is_listed } else { in_batch(dataset) };
     // The weaker lock would let the application insert a child.
-    Statement(as_arrays(&(select(dataset, in_batch(dataset)) + "\nFOR UPDATE SKIP LOCKED")))
+    Statement(as_arrays(&(select(dataset, rows) + "\nFOR UPDATE SKIP LOCKED")))
 }
 
 /// Where the step deletes rows that link to one another: selects the partition and address of

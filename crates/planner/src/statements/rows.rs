@@ -147,11 +147,22 @@ pub(crate) fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<Stri
     let in_chunk = only_in_chunk.then(|| Cond::Sql(format!("{ROW}.ctid = ANY({Parents})")));
     let due = Cond::all(in_chunk).and(holds.periods.is_due(top, ROW));
     let going = Cond::all([
-        due.clone(),
+        holds.periods.is_due(top, ROW),
         kept_alive(&holds.periods, top).test_among(ROW, &due).not(),
         holds.protect_among(top, true, &due).not(),
     ]);
-    vec![format!("lapse_going AS MATERIALIZED ({})", indented(&select(&plan.model[top], going)))]
+    let (table, address) = (plan.model[top].table.sql(), ROW.address());
+    // PostgreSQL prices each address as a read from disk, and would rather read all that is due for each range of parents.
+    let rows = match only_in_chunk {
+        true => format!(
+            "unnest({Parents}) lapse_parent (lapse_tid), LATERAL (SELECT tableoid, ctid, * FROM {table} WHERE ctid = lapse_tid OFFSET 0)"
+        ),
+        false => table,
+    };
+    vec![format!(
+        "lapse_going AS MATERIALIZED ({})",
+        indented(&format!("SELECT {address} FROM {rows} {ROW}\nWHERE {going}"))
+    )]
 }
 
 /// The `delete` and `keep` links from the step's dataset to itself, and all other links into it.
