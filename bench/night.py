@@ -59,7 +59,7 @@ def family_by_hand(condition: str, more: str = "") -> Method:
 
 def children() -> None:
     create_family()
-    methods = {"SQL by hand": family_by_hand(DUE), "Lapse": ByLapse("night")}
+    methods: dict[str, Method] = {"SQL by hand": family_by_hand(DUE), "Lapse": ByLapse("night")}
     compare("parents with children", "night", survivors("threads", "messages"), methods)
 
 
@@ -80,7 +80,7 @@ def urgent() -> None:
     create_family()
     among = f"BETWEEN {URGENT[0]} AND {URGENT[-1]}"
     by_hand = family_by_hand(f"user_id {among}", f"DELETE FROM users WHERE id {among}")
-    methods = {"SQL by hand": by_hand, "Lapse": ByLapse(ask_for_erasures)}
+    methods: dict[str, Method] = {"SQL by hand": by_hand, "Lapse": ByLapse(ask_for_erasures)}
     compare("500 erasures at once", "night", survivors("threads", "messages"), methods)
 
 
@@ -94,7 +94,10 @@ def create_events(share_due: float, verb: str = "delete") -> None:
 
 
 def compare_on_events(title: str, statement: str) -> None:
-    methods = {"SQL by hand": by_sql(f"{statement} WHERE {DUE}"), "Lapse": ByLapse("night")}
+    methods: dict[str, Method] = {
+        "SQL by hand": by_sql(f"{statement} WHERE {DUE}"),
+        "Lapse": ByLapse("night"),
+    }
     compare(title, "night", survivors("events"), methods)
 
 

@@ -20,7 +20,7 @@ pub use bus::{DeadLetter, envelope, with_headers};
 pub use collector::Collector;
 pub use data::*;
 
-pub use gate::WAITS_AT_THE_FENCE;
+pub use gate::{MEETS_A_LOCKED_ROW, WAITS_AT_THE_FENCE};
 pub use odd_store::{Habit, OddStore};
 pub use people::*;
 pub use process::{Finished, Process, program_path};

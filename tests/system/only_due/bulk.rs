@@ -107,12 +107,7 @@ async fn a_row_that_moves_under_a_hold_while_its_page_is_being_purged_stays() {
     let moves = "INSERT INTO chat_threads VALUES (22, 1, 2, 'new'); UPDATE chat_messages SET thread_id = 22 WHERE id = 1001";
     sqlx::raw_sql(moves).execute(&mut *moving).await.unwrap();
     world.publish(&timer("purge-chat-history")).await;
-    world
-        .until(
-            "EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'transactionid')
-             OR EXISTS (SELECT FROM lapse.runs WHERE detail LIKE '%lock%')",
-        )
-        .await;
+    world.until(MEETS_A_LOCKED_ROW).await;
     moving.commit().await.unwrap();
     world.expect("job.completed", json!({})).await;
     assert_eq!(world.ids("chat_messages").await, "112 211 212 312 412 422 522 1001");

@@ -61,12 +61,7 @@ async fn a_child_that_moves_to_a_held_parent_while_its_range_goes_stays() {
         .await
         .unwrap();
     world.publish(&timer("purge")).await;
-    world
-        .until(
-            "EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'transactionid')
-             OR EXISTS (SELECT FROM lapse.runs WHERE detail LIKE '%lock%')",
-        )
-        .await;
+    world.until(MEETS_A_LOCKED_ROW).await;
     moving.commit().await.unwrap();
 
     world.expect("job.completed", json!({})).await;

@@ -52,3 +52,7 @@ impl Gate<'_> {
 pub const WAITS_AT_THE_FENCE: &str = "EXISTS (
     SELECT FROM pg_locks JOIN pg_database ON oid = database
     WHERE datname = current_database() AND locktype = 'advisory' AND objid = 1 AND NOT granted)";
+
+/// A batch waits for it, or has given way.
+pub const MEETS_A_LOCKED_ROW: &str = "EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'transactionid')
+    OR EXISTS (SELECT FROM lapse.runs WHERE detail LIKE '%lock%')";

@@ -155,7 +155,7 @@ pub(crate) fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<Stri
     // PostgreSQL prices each address as a read from disk, and would rather read all that is due for each range of parents.
     let rows = match only_in_chunk {
         true => format!(
-            "unnest({Parents}) lapse_parent (lapse_tid), LATERAL (SELECT tableoid, ctid, * FROM {table} WHERE ctid = lapse_tid OFFSET 0)"
+            "unnest({Parents}) lapse_parent (lapse_tid), LATERAL (SELECT tableoid, ctid, xmin, * FROM {table} WHERE ctid = lapse_tid OFFSET 0)"
         ),
         false => table,
     };
