@@ -110,7 +110,7 @@ pub struct Salvage {
 impl Salvage {
     pub fn of(message: &Message) -> Self {
         let (envelope, Shown { scopes, orders }) =
-            (Envelope::as_far_as_readable(message), Shown::by(message));
+            (Envelope::as_far_as_readable(message), Shown::by(&message.routing_key, &message.body));
         Self {
             identity: envelope.identity().ok(),
             event_type: envelope.event_type.as_ref().and_then(Value::as_str).map(str::to_owned),

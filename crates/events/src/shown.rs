@@ -4,7 +4,7 @@
 use serde_json::{Map, Value};
 
 use crate::words::{fold, meant};
-use crate::{Id, Message, Scope, SubjectKind, Worker, json};
+use crate::{Id, Scope, SubjectKind, Worker, json};
 
 /// An id in one of these is the sender's or the transport's.
 const ASIDES: [&str; 8] =
@@ -27,8 +27,8 @@ pub struct Shown {
 }
 
 impl Shown {
-    pub fn by(message: &Message) -> Self {
-        Self::read(&message.routing_key, &message.body).unwrap_or_default()
+    pub fn by(event_type: &str, body: &[u8]) -> Self {
+        Self::read(event_type, body).unwrap_or_default()
     }
 
     fn read(event_type: &str, body: &[u8]) -> Option<Self> {
@@ -156,11 +156,7 @@ mod tests {
     const CANCEL: &str = "account.deletion_cancelled";
 
     fn shown(event_type: &str, body: &str) -> String {
-        let Shown { scopes, orders } = Shown::by(&Message {
-            routing_key: event_type.into(),
-            body: body.into(),
-            ..Message::default()
-        });
+        let Shown { scopes, orders } = Shown::by(event_type, body.as_bytes());
         Vec::from_iter(scopes.iter().flat_map(Scope::ids).chain(&orders).map(Id::as_str)).join(" ")
     }
 

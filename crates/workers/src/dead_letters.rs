@@ -37,12 +37,7 @@ async fn targets(
     message: &Message,
 ) -> Result<Option<Targets>> {
     let Ok(text) = Source::decode(&message.body) else { return Ok(None) };
-    let body = text.text().into();
-    let shown = Shown::by(&Message {
-        routing_key: message.routing_key.clone(),
-        body,
-        ..Message::default()
-    });
+    let shown = Shown::by(&message.routing_key, text.text().as_bytes());
     let mut each = Vec::new();
     for id in &shown.orders {
         let id = inbox::storable_id(tx, id).await?;

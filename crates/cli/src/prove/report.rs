@@ -3,6 +3,7 @@
 mod chart;
 mod map;
 mod standing;
+mod table;
 
 use std::path::PathBuf;
 
@@ -15,6 +16,7 @@ use lapse_policy::{Lifetime, Policy, printable};
 use lapse_rulebook::Rulebook;
 use lapse_workers::status::Status;
 
+use self::table::{Table, table};
 use crate::adopt::graph;
 use crate::common::inputs::begin;
 use crate::common::output::{cells, deliver, minute, or_dash};
@@ -51,11 +53,6 @@ struct Page {
     map: map::Map,
 }
 
-struct Table {
-    headings: Vec<&'static str>,
-    rows: Vec<Vec<String>>,
-}
-
 /// A dataset's oldest row against its limit.
 struct Age {
     dataset: String,
@@ -73,14 +70,6 @@ impl Report {
         let html = Page::read(&mut begin().await?).await?.render()?;
         deliver(&html, self.output.as_deref())
     }
-}
-
-fn table<const N: usize>(
-    headings: [&'static str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
-) -> Table {
-    let rows = rows.into_iter().map(|row| row.iter().map(|cell| printable(cell)).collect());
-    Table { headings: headings.into(), rows: rows.collect() }
 }
 
 impl Page {

@@ -6,8 +6,8 @@ use lapse_ledger::requests::{self, Completed};
 use lapse_policy::Policy;
 use lapse_workers::status::Status;
 
-use super::{Table, minute, table};
-use crate::common::output::{cells, or_dash};
+use super::table::{Table, table};
+use crate::common::output::{cells, minute, or_dash};
 use crate::common::wording::span;
 use crate::operate::status::is_late;
 
