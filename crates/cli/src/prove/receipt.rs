@@ -1,5 +1,6 @@
 //! `lapse receipt`.
 
+pub(crate) mod document;
 pub(crate) mod page;
 
 use std::collections::BTreeMap;
@@ -7,20 +8,17 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 use chrono::{DateTime, Utc};
-use ed25519_dalek::{Signer, SigningKey};
 use lapse_inspector::remnants;
 use lapse_ledger::requests::{self, About, Filter};
 use lapse_ledger::subjects::{State, SubjectId};
 use lapse_ledger::{Patience, Tx, evidence, participants, tally};
 use lapse_rulebook::Rulebook;
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
+use self::document::Document;
 use super::keys;
 use crate::common::inputs::{canonical_id, ledger, subject_kind};
 use crate::common::output::{ascii_json, deliver};
-
-pub(crate) const ALGORITHM: &str = "Ed25519";
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -36,45 +34,6 @@ pub(crate) struct Receipt {
     /// Where it goes [default: standard output]
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
-}
-
-/// The file that users keep. Those that they have must stay readable.
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Document {
-    pub(crate) receipt: Value,
-    pub(crate) signature: Signature,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(untagged, deny_unknown_fields)]
-pub(crate) enum Signature {
-    /// In hexadecimal.
-    Signed {
-        algorithm: String,
-        public_key: String,
-        value: String,
-    },
-    Unsigned(String),
-}
-
-/// What is signed: the receipt as compact JSON with sorted keys.
-pub(crate) fn canonical(receipt: &Value) -> String {
-    let mut sorted = receipt.clone();
-    sorted.sort_all_objects();
-    sorted.to_string()
-}
-
-impl Document {
-    fn new(receipt: Value, key: Option<&SigningKey>) -> Self {
-        let signature =
-            key.map_or(Signature::Unsigned("unsigned".to_owned()), |key| Signature::Signed {
-                algorithm: ALGORITHM.to_owned(),
-                public_key: hex::encode(key.verifying_key().as_bytes()),
-                value: hex::encode(key.sign(canonical(&receipt).as_bytes()).to_bytes()),
-            });
-        Self { receipt, signature }
-    }
 }
 
 impl Receipt {

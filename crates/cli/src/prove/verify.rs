@@ -9,7 +9,8 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::keys;
-use super::receipt::{ALGORITHM, Document, Signature, canonical, page};
+use super::receipt::document::{ALGORITHM, Document, Signature, canonical};
+use super::receipt::page;
 use crate::common::inputs::{begin, unreadable};
 use crate::common::output::say;
 use crate::common::progress;

@@ -11,7 +11,7 @@ use lapse_rulebook::Rulebook;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::Document;
+use super::document::Document;
 use crate::common::output::ascii_json;
 use crate::common::wording::{counted, day};
 
