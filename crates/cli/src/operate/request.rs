@@ -107,7 +107,7 @@ async fn as_recorded(tx: &mut Tx, kind: SubjectKind, given: String) -> anyhow::R
 }
 
 /// Has the detail of each deferred request say what it waits for.
-pub(crate) async fn name_keepers(tx: &mut Tx, listed: &mut [Listed]) -> anyhow::Result<()> {
+async fn name_keepers(tx: &mut Tx, listed: &mut [Listed]) -> anyhow::Result<()> {
     if listed.iter().all(|own| own.state != "deferred") {
         return Ok(());
     }

@@ -20,7 +20,8 @@ use self::table::{Table, table};
 use crate::adopt::graph;
 use crate::common::inputs::begin;
 use crate::common::output::{cells, deliver, minute, or_dash};
-use crate::common::{progress, wording};
+use crate::common::progress;
+use crate::common::wording::{self, MOST_LISTED};
 use crate::operate::request;
 
 const MOST_REQUESTS: usize = 500;
@@ -161,15 +162,17 @@ async fn open_requests(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
 
 async fn holds(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
     let held = holds::list(tx, None, false).await?.into_iter().map(|held| {
-        let scope = wording::scope(&held.scope, Some(policy), 5);
+        let scope = wording::scope(&held.scope, Some(policy), MOST_LISTED);
         cells![held.hold_id, "legal hold", scope, minute(held.applied_at), or_dash(held.reason)]
     });
     let in_force = overrides::list(tx).await?.into_iter().filter(|order| order.is_in_force());
     let ordered = in_force.filter_map(|order| {
         let terms = order.terms?;
         let kind = format!("court order: {} {}", terms.kind.as_str(), terms.period);
-        let (scope, since) =
-            (wording::scope(&terms.scope, Some(policy), 5), or_dash(order.ordered_at.map(minute)));
+        let (scope, since) = (
+            wording::scope(&terms.scope, Some(policy), MOST_LISTED),
+            or_dash(order.ordered_at.map(minute)),
+        );
         Some([order.override_id, kind, scope, since, or_dash(order.reference)])
     });
     Ok(table(["Id", "Kind", "Covers", "Since", "Reason"], held.chain(ordered)))
