@@ -306,7 +306,8 @@ async fn no_key_or_prefix_reaches_outside_its_root_and_each_refusal_needs_a_pers
         world.unclaimed("account.erased").await + world.unclaimed("workspace.erased").await,
         0
     );
-    for id in world.ids("lapse.objects").await.split(' ') {
+    // The account's own folder, which is empty, may be passing through the queue.
+    for id in world.ids("lapse.objects WHERE attempts > 0").await.split(' ') {
         world.lapse(&["object", "dismiss", id, "--reason", "removed by hand"]).succeeds();
     }
     world.expect("account.erased", json!({})).await;
