@@ -63,6 +63,42 @@ def children() -> None:
     compare("parents with children", "night", survivors("threads", "messages"), methods)
 
 
+def create_tangle() -> None:
+    """Siblings lie far apart, and have authors and children of their own."""
+    tables = f"""{USERS} {dated("threads", 100_000, 0.5)}
+    CREATE TABLE messages AS
+    SELECT n AS id, n * 7 % 100000 + 1 AS thread_id, n % 9973 + 4 AS user_id, md5(n::text) AS body
+    FROM generate_series(1, 500000) n;
+    CREATE TABLE votes AS
+    SELECT n AS id, n * 11 % 500000 + 1 AS message_id, n % 9967 + 4 AS user_id, 'up' AS body
+    FROM generate_series(1, 500000) n;
+    ALTER TABLE messages ADD PRIMARY KEY (id), ADD FOREIGN KEY (thread_id) REFERENCES threads,
+        ADD FOREIGN KEY (user_id) REFERENCES users;
+    ALTER TABLE votes ADD PRIMARY KEY (id), ADD FOREIGN KEY (message_id) REFERENCES messages,
+        ADD FOREIGN KEY (user_id) REFERENCES users;
+    CREATE INDEX ON messages (thread_id); CREATE INDEX ON messages (user_id);
+    CREATE INDEX ON votes (message_id); CREATE INDEX ON votes (user_id)"""
+    datasets = f"""datasets.threads = {{ clock = "at", delete_after = "365 days", links = [{OWNED}] }}
+datasets.messages.links = [{OWNED}, {{ column = "thread_id", to = "threads", on_delete = "delete" }}]
+datasets.votes.links = [{OWNED}, {{ column = "message_id", to = "messages", on_delete = "delete" }}]"""
+    rig.create("night", tables, policy('delete = ["threads"]', datasets), hold("id <= 3"))
+
+
+def tangle_by_hand() -> Method:
+    """It knows that no held account wrote a message or a vote."""
+    due = f"SELECT id FROM threads WHERE {DUE}"
+    return by_sql(
+        f"""DELETE FROM votes v USING messages m WHERE m.id = message_id AND thread_id IN ({due});
+        DELETE FROM messages WHERE thread_id IN ({due}); DELETE FROM threads WHERE {DUE}"""
+    )
+
+
+def grandchildren() -> None:
+    create_tangle()
+    methods: dict[str, Method] = {"SQL by hand": tangle_by_hand(), "Lapse": ByLapse("night")}
+    compare("three levels, scattered", "night", survivors("threads", "messages", "votes"), methods)
+
+
 def ask_for_erasures() -> float:
     bus, actor = rig.Bus("account.erased"), {"id": "s", "role": "super_admin"}
     with closing(bus.connection):

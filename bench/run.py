@@ -17,7 +17,7 @@ ON_ONE_TABLE = [
     purges.holds,
     purges.scale,
 ]
-AT_NIGHT = [night.children, night.long_transaction, night.few, night.urgent, night.anonymizing]
+AT_NIGHT = [night.children, night.grandchildren, night.long_transaction, night.few, night.urgent, night.anonymizing]
 BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, erasures, intake, rehearsal]}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

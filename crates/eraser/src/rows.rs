@@ -4,9 +4,10 @@
 pub(crate) mod batch;
 mod bystanders;
 mod copies;
-mod families;
+mod cut;
 mod finder;
 mod listed;
+mod partitions;
 mod pass;
 mod ranges;
 mod subjects;

@@ -2,6 +2,7 @@
 
 mod cascade;
 mod parents;
+mod protected;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 

@@ -30,4 +30,4 @@ pub(crate) use protection::lasting::lasting_protections;
 pub(crate) use protection::{Coverage, Recall};
 pub use targets::{HoldShape, Terms};
 pub(crate) use targets::{Shapes, Targets};
-pub(crate) use walk::Walk;
+pub(crate) use walk::{Stages, Walk};

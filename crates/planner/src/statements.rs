@@ -21,13 +21,13 @@ mod requests;
 mod rows;
 mod subjects;
 
-pub(crate) use addresses::{at_addresses, is_among, prefixed, select};
+pub(crate) use addresses::{at_addresses, in_batch, is_among, prefixed, select};
 pub(crate) use bystanders::hooks;
 pub use bystanders::{Bystander, bystanders};
 pub use change::{Change, takes_subjects};
 pub use disabling::{Disabling, restore_sql};
 pub use ends::forget_loose_ends;
-pub use finding::{count_in_range, find_expired, links_within, lock};
+pub use finding::{find_expired, links_within, lock};
 pub use flags::forget_flags;
 pub use history::{History, histories};
 pub use notes::adopt_shells;

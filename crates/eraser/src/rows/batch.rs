@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use lapse_events::outgoing::Counts;
 use lapse_ledger::{DbError, Tx};
-use lapse_planner::statements::{Change, History, StepRows, count_in_range};
+use lapse_planner::statements::{Change, History, StepRows};
 use lapse_planner::{Action, Plan, Statement, Step};
 use lapse_rulebook::{Address, Error, Scan, Values};
 use sqlx::AssertSqlSafe;
@@ -19,6 +19,9 @@ use crate::turn::{Checkpoint, Halt, Permit, Place, Turn, Waiting};
 
 /// PostgreSQL's own limit, for its usual pages of 8 kB.
 pub(super) const MOST_ROWS_PER_PAGE: usize = 291;
+
+/// PostgreSQL fetches fewer rows than this by their addresses of its own accord.
+const LONG_LIST: usize = 20;
 
 /// The batches of one step.
 #[derive(Clone, Copy)]
@@ -86,8 +89,15 @@ impl Batches<'_> {
 
         let (mut tx, permit) = turn.gate.begin_for(plan).await?;
         let began = Instant::now();
-        if self.overflows(&mut tx, rows).await? {
-            return Ok(None);
+        match self.count_first(&mut tx, &permit, rows).await? {
+            Some(0) => {
+                tx.commit().await?;
+                let took = began.elapsed();
+                turn.pacer.rest(took).await;
+                return Ok(Some(took));
+            }
+            Some(found) if found > turn.pacer.most_rows as i64 => return Ok(None),
+            _ => {}
         }
         let applied = apply(&mut tx, &permit, (plan, step), values, rows).await?;
         if applied.meets_heir {
@@ -114,16 +124,26 @@ impl Batches<'_> {
         Ok((!has_more).then_some(took))
     }
 
+    /// So many pages can't have too many rows for a batch.
+    pub(super) fn most_uncounted_pages(self) -> usize {
+        let tables = self.plan.known_foreign_keys(self.step).0.len();
+        self.turn.pacer.most_rows / (tables * MOST_ROWS_PER_PAGE)
+    }
+
     /// A DELETE of pages has no limit of its own, and would lock every row before it could be undone.
-    async fn overflows(self, tx: &mut Tx, rows: Rows<'_>) -> Result<bool, Halt> {
-        let Rows::Pages(pages) = rows else { return Ok(false) };
-        let (Self { plan, step, .. }, most_rows) = (self, self.turn.pacer.most_rows);
-        let tables = plan.known_foreign_keys(step).0.len();
-        if pages.len() * tables * MOST_ROWS_PER_PAGE <= most_rows {
-            return Ok(false);
+    async fn count_first(
+        self,
+        tx: &mut Tx,
+        permit: &Permit<'_>,
+        rows: Rows<'_>,
+    ) -> Result<Option<i64>, Halt> {
+        match rows {
+            Rows::Pages(pages) if pages.len() > self.most_uncounted_pages() => {
+                let query = StepRows::new(self.plan, self.step, permit.holds()).count_in_range();
+                Ok(Some(self.values.in_range(Scan::of_pages(pages)).count(tx, &query).await?))
+            }
+            _ => Ok(None),
         }
-        let values = Values::default().in_range(Scan::of_pages(pages));
-        Ok(values.count(tx, &count_in_range(plan, step)).await? > most_rows as i64)
     }
 
     async fn record(self, mut tx: Tx, applied: &Applied, after: Option<Place>) -> Result<(), Halt> {
@@ -153,6 +173,10 @@ pub(crate) async fn apply(
             0 => Ok(Applied::default()),
             _ => Err(DbError::of_rows(objection).into()),
         };
+    }
+    let is_long_list = matches!(rows, Rows::Listed { rows, .. } if rows.len() >= LONG_LIST);
+    if is_long_list {
+        tx.favour_addresses(true).await?;
     }
     let ours;
     let values = match rows {
@@ -185,6 +209,9 @@ pub(crate) async fn apply(
     }
     for statement in history.iter().filter_map(|history| history.settle(plan)) {
         values.execute(tx, &statement).await?;
+    }
+    if is_long_list {
+        tx.favour_addresses(false).await?;
     }
     let (reports, rows, inserted_before) = outcome;
     if !reports.iter().all(|(_, in_place, ..)| *in_place) {

@@ -8,10 +8,11 @@ use lapse_rulebook::Scan;
 use tracing::Instrument;
 
 use super::batch::Batches;
+use super::cut::Cut;
 use super::finder::Finder;
-use super::ranges::{Ranges, drop_partitions};
+use super::partitions::drop_partitions;
 use super::verdict::{Heeding, Verdict};
-use super::{families, listed};
+use super::{listed, ranges};
 use crate::telemetry;
 use crate::turn::{Chunk, Halt, Place, Turn};
 
@@ -85,16 +86,22 @@ pub(crate) async fn tidy_ledger(turn: &Turn<'_>, statement: &Statement) -> Resul
 
 async fn run_step(batches: Batches<'_>, place: Place) -> Result<(), Halt> {
     batches.turn.pacer.yield_if_due()?;
-    if batches.plan.has_expiring_parents() {
-        return families::take(batches, place).await;
-    }
-    // What the bulk ways leave, a later pass finds row by row.
-    if place.scan == Scan::default() && !batches.turn.journal.checkpoint().is_repeat {
+    let is_being_listed = place.offset.is_none() && place.scan != Scan::default();
+    if !is_being_listed && !batches.turn.journal.checkpoint().is_repeat {
         drop_partitions(batches, place).await?;
-        if let Some(ranges) = Ranges::if_quicker(batches, place).await? {
-            return ranges.delete().await;
-        }
     }
-    listed::row_by_row(batches, Place { offset: None, ..place }, &listed::sizer(batches), true)
-        .await
+    if (!is_being_listed || batches.plan.has_expiring_parents())
+        && let Some(cut) = Cut::of(batches, place.offset.is_some()).await?
+    {
+        return ranges::take(batches, cut, place).await;
+    }
+    // A range's cursor says nothing of the other ranges.
+    let scan = if is_being_listed { place.scan } else { Scan::default() };
+    listed::row_by_row(
+        batches,
+        Place { offset: None, scan, ..place },
+        &listed::sizer(batches),
+        true,
+    )
+    .await
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use lapse_ledger::Fault;
 use lapse_rulebook::Error;
 
 #[derive(Debug)]
@@ -23,11 +24,16 @@ impl<E: Into<Error>> From<E> for Halt {
 }
 
 impl Halt {
-    pub(crate) fn fault(&self) -> Option<lapse_ledger::Fault> {
+    pub(crate) fn fault(&self) -> Option<Fault> {
         match self {
             Self::Failed(Error::Database(error)) => Some(error.fault),
             _ => None,
         }
+    }
+
+    /// Whether it met a lock or a time-out, which other rows may not.
+    pub(crate) fn gives_way(&self) -> bool {
+        matches!(self.fault(), Some(Fault::Timeout | Fault::Contention))
     }
 
     /// If some rows are the cause, so that others may fare better: that cause, in words.

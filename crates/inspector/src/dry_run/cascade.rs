@@ -7,6 +7,7 @@ use lapse_planner::{Action, Claimant, Plan, Statement};
 use lapse_rulebook::{Address, Error, Tid, Values};
 use sqlx::postgres::types::Oid;
 
+use super::protected::{self, Questions};
 use super::{DryRun, HELD, ROWS_PER_QUERY};
 
 /// A row that the deletion meets.
@@ -27,6 +28,8 @@ struct Node {
 struct Graph {
     datasets: Vec<String>,
     nodes: HashMap<Address, Node>,
+    /// Each row that would lose a link unless it is protected, with how, and the parent that it would otherwise keep.
+    losses: Vec<(Address, Action, Option<Address>)>,
 }
 
 impl Graph {
@@ -79,22 +82,29 @@ impl DryRun<'_> {
         values: Values<'_>,
         top: Vec<(Address, bool)>,
     ) -> Result<(), Error> {
-        let (mut graph, mut partings) =
-            (self.explore(plan, values, top).await?, BTreeMap::<_, Vec<_>>::new());
+        let mut graph = self.explore(plan, values, top).await?;
+        self.heed_holds(plan, values, &mut graph).await?;
+        let (shells, mut partings) = (graph.shells(), BTreeMap::<_, Vec<_>>::new());
+        let name = |dataset: &usize| graph.datasets[*dataset].as_str();
+        let asked = shells.iter().map(|(dataset, rows)| ((name(dataset), true), rows.clone()));
+        let asked = asked.filter(|_| !plan.is_sweep()).collect();
+        let pinned = protected::among(self.tx, (plan, &self.holds), values, &asked).await?;
+        let lifted = self.holds.clone().lifted();
         // A sweep has steps for only a part of what it could reach, and keeps nothing of its own accord.
         let is_counted = |name: &str| {
             !plan.is_sweep() || plan.steps().iter().any(|step| plan.dataset(step) == name)
         };
-        for (dataset, rows) in graph.shells() {
+        for (dataset, rows) in shells {
             let name = &graph.datasets[dataset];
-            let sql = Outlook::new(plan, &self.holds).shells(name);
+            let sql = Outlook::new(plan, &lifted).shells(name);
             let Some(sql) = sql.filter(|_| !plan.is_sweep()) else { continue };
-            for rows in rows.chunks(ROWS_PER_QUERY) {
-                let (pinned, anonymized) = values.of_batch(rows).one(self.tx, &sql).await?;
+            let free =
+                Vec::from_iter(rows.iter().copied().filter(|row| !pinned.contains(&(*row, true))));
+            self.keep(name, "a held row that refers to them", (rows.len() - free.len()) as i64);
+            self.keep(name, "as shells, for kept rows that refer to them", free.len() as i64);
+            for rows in free.chunks(ROWS_PER_QUERY) {
+                let (_, anonymized): (i64, _) = values.of_batch(rows).one(self.tx, &sql).await?;
                 self.count(name, Action::Anonymize, anonymized);
-                self.keep(name, "a held row that refers to them", pinned);
-                let shells = rows.len() as i64 - pinned;
-                self.keep(name, "as shells, for kept rows that refer to them", shells);
             }
             self.shells.extend(&rows);
             partings.insert((dataset, Parting::Shell), rows);
@@ -125,6 +135,33 @@ impl DryRun<'_> {
         Ok(())
     }
 
+    async fn heed_holds(
+        &mut self,
+        plan: &Plan<'_>,
+        values: Values<'_>,
+        graph: &mut Graph,
+    ) -> Result<(), Error> {
+        let mut asked = Questions::new();
+        let due = graph.nodes.iter().filter(|(_, node)| node.is_due).map(|(row, _)| (*row, false));
+        for (row, pins) in due.chain(graph.losses.iter().map(|(row, ..)| (*row, true))) {
+            asked.entry((&graph.datasets[graph.nodes[&row].dataset], pins)).or_default().push(row);
+        }
+        let found = protected::among(self.tx, (plan, &self.holds), values, &asked).await?;
+        for (row, node) in &mut graph.nodes {
+            node.is_held |= found.contains(&(*row, false));
+        }
+        for (row, action, parent) in std::mem::take(&mut graph.losses) {
+            let node = graph.nodes.entry(row).or_default();
+            if found.contains(&(row, true)) {
+                node.reason = Some(HELD);
+                node.parents.extend(parent);
+            } else if node.loss != Some(Action::Anonymize) {
+                node.loss = Some(action);
+            }
+        }
+        Ok(())
+    }
+
     async fn explore(
         &mut self,
         plan: &Plan<'_>,
@@ -144,18 +181,17 @@ impl DryRun<'_> {
         // Lowest first, so that a dataset mostly comes up once, after all its parents.
         let (mut pending, mut branches) = (BTreeMap::from([(top, first)]), HashMap::new());
         // Most of these turn out to go by another link, and so their costly test comes last.
-        let mut doubts: BTreeMap<usize, (Statement, Vec<(Address, bool)>)> = BTreeMap::new();
+        let mut doubts: BTreeMap<usize, (Statement, Vec<Address>)> = BTreeMap::new();
         loop {
             let Some((dataset, mut parents)) = pending.pop_first() else {
                 let Some((dataset, (sql, mut rows))) = doubts.pop_first() else { return Ok(graph) };
-                rows.retain(|(address, _)| !graph.nodes[address].is_due);
-                let held: HashMap<_, _> = rows.into_iter().collect();
-                for rows in Vec::from_iter(held.keys().copied()).chunks(ROWS_PER_QUERY) {
+                rows.retain(|address| !graph.nodes[address].is_due);
+                rows.sort_unstable();
+                rows.dedup();
+                for rows in rows.chunks(ROWS_PER_QUERY) {
                     for (partition, tid) in values.of_batch(rows).all(self.tx, &sql).await? {
                         let address = Address::new(partition, tid);
-                        graph.nodes.entry(address).and_modify(|node| {
-                            (node.is_due, node.is_held) = (true, held[&address])
-                        });
+                        graph.nodes.entry(address).and_modify(|node| node.is_due = true);
                         pending.entry(dataset).or_default().push(address);
                     }
                 }
@@ -165,14 +201,15 @@ impl DryRun<'_> {
                 pending.insert(dataset, parents.split_off(ROWS_PER_QUERY));
             }
             let name = graph.datasets[dataset].clone();
-            let branches =
-                branches.entry(dataset).or_insert_with(|| outlook.branches(&name, &self.purged));
+            let branches = branches
+                .entry(dataset)
+                .or_insert_with(|| outlook.bare_branches(&name, &self.purged));
             for branch in branches.iter() {
                 let child = graph.dataset(&branch.dataset);
 
                 let children: Vec<Child> =
                     values.of_batch(&parents).all(self.tx, &branch.sql).await?;
-                for (oid, tid, above, parent, may_touch, follows, is_held, is_gone) in children {
+                for (oid, tid, above, parent, may_touch, follows, _, is_gone) in children {
                     let (address, parent) = (
                         Address::new(oid, tid),
                         above.zip(parent).map(|(oid, tid)| Address::new(oid, tid)),
@@ -186,19 +223,16 @@ impl DryRun<'_> {
                     if let Some(sql) = branch.doubt_sql.as_ref().filter(|_| !node.is_due) {
                         let (_, rows) =
                             doubts.entry(child).or_insert_with(|| (sql.clone(), Vec::new()));
-                        rows.push((address, is_held));
+                        rows.push(address);
                     }
                     match branch.relation {
                         Relation::Follows if follows && !node.is_due => {
-                            (node.is_due, node.is_held) = (true, is_held);
+                            node.is_due = true;
                             pending.entry(child).or_default().push(address);
                         }
                         Relation::Follows if follows => {}
-                        Relation::Loses(action) if may_touch && !is_held => {
-                            node.loss = node
-                                .loss
-                                .filter(|loss| *loss == Action::Anonymize)
-                                .or(Some(action));
+                        Relation::Loses(action) if may_touch => {
+                            graph.losses.push((address, action, parent));
                             continue;
                         }
                         // It has been counted as a shell already.
@@ -211,8 +245,7 @@ impl DryRun<'_> {
                                     "no `when` covers them, so the work would stop"
                                 }
                                 Relation::Follows => "in another workspace",
-                                Relation::Loses(_) => HELD,
-                                Relation::Stays => "a `keep` link",
+                                _ => "a `keep` link",
                             });
                         }
                     }

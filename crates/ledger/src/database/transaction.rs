@@ -181,6 +181,17 @@ impl Tx {
         Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
     }
 
+    /// PostgreSQL prices each address in a list as a read from disk, and would rather read a whole table or index for each
+    /// batch. But such rows have just been read.
+    pub async fn favour_addresses(&mut self, favours: bool) -> Result<()> {
+        let sql = if favours {
+            "SET LOCAL random_page_cost = 0.05"
+        } else {
+            "SET LOCAL random_page_cost TO DEFAULT"
+        };
+        Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
+    }
+
     /// Makes any write in this transaction an error, and lets a query take as long as it needs.
     pub async fn only_read(&mut self) -> Result<()> {
         let sql = "SET TRANSACTION READ ONLY; SET LOCAL statement_timeout = 0;

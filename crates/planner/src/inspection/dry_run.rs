@@ -77,6 +77,15 @@ impl<'a> Outlook<'a> {
 
     /// `purged` are the childless datasets whose due rows an earlier task of the job has taken.
     pub fn branches(&self, parent: &str, purged: &[String]) -> Vec<Branch> {
+        self.branches_under(self.holds, parent, purged)
+    }
+
+    /// The same with no child called held, for a caller that makes an [`super::Inquiry`].
+    pub fn bare_branches(&self, parent: &str, purged: &[String]) -> Vec<Branch> {
+        self.branches_under(&Holds::disregarded(self.plan.model), parent, purged)
+    }
+
+    fn branches_under(&self, tested: &Holds, parent: &str, purged: &[String]) -> Vec<Branch> {
         let Self { plan, holds } = *self;
         let (model, above) = (plan.model, Row::Named("parent"));
         let Some(id) = model.named(parent) else { return Vec::new() };
@@ -91,9 +100,9 @@ impl<'a> Outlook<'a> {
             };
             let (protected, follows) = match relation {
                 Relation::Follows => {
-                    (holds.cover(child, ROW), plan.deletion.follows(child, periods, ROW))
+                    (tested.cover(child, ROW), plan.deletion.follows(child, periods, ROW))
                 }
-                Relation::Loses(_) => (holds.cover_or_pin(child, ROW), Cond::FALSE),
+                Relation::Loses(_) => (tested.cover_or_pin(child, ROW), Cond::FALSE),
                 Relation::Stays => (Cond::FALSE, Cond::FALSE),
             };
             // A row whose own chain leads to a parent that goes is in that parent's workspace.

@@ -11,7 +11,7 @@ use lapse_events::SubjectKind;
 use super::claimant::Claimant;
 use super::periods::Periods;
 use super::targets::{HoldShape, ORDERS, Shapes, Targets, Terms};
-use super::walk::{Hop, Rule, Walk};
+use super::walk::{Hop, Rule, Stages, Walk};
 use crate::model::{DatasetId, END, End, IdValue, Link, LinkId, Model};
 use crate::sql::{Cond, ROW, Row, literal};
 
@@ -104,6 +104,22 @@ impl<'a> Holds<'a> {
         self.everything().map_or(Cond::FALSE, |all| search(all, dataset).test_among(ROW, among))
     }
 
+    /// Either of those in stages, for some datasets, each with whether pins count. Gives the first stage of each too.
+    pub(crate) fn in_stages(
+        &self,
+        asked: &[(DatasetId, bool)],
+    ) -> Option<(Stages<'_, Coverage<'_>>, Vec<Option<usize>>)> {
+        let start = |&(dataset, pins): &(DatasetId, bool)| match pins {
+            true => State::Protected { dataset, came_by: None },
+            false => State::Held { dataset, came_by: None, by_owners: true },
+        };
+        let starts = Vec::from_iter(asked.iter().map(start));
+        let all = Coverage { is_remembered: true, ..self.everything()? };
+        let stages = Stages::new(self.model, all, &starts);
+        let first = starts.into_iter().map(|start| stages.of(start)).collect();
+        Some((stages, first))
+    }
+
     /// `None` saves searching a large schema for what can't be there.
     fn everything(&self) -> Option<Coverage<'_>> {
         let has_flags = || self.model.datasets.iter().any(|dataset| dataset.hold_flag.is_some());
@@ -182,6 +198,8 @@ pub(crate) struct Coverage<'a> {
     marks: Option<&'a Holds<'a>>,
     /// With the history that counts, beside all owned parents.
     recall: Option<(&'a [End], Recall)>,
+    /// Whether the caller asks about no row twice. Then fewer states save more than not going back to a parent does.
+    is_remembered: bool,
 }
 
 /// What puts a loose end in scope, going by the lineage of the row that left it.
@@ -232,7 +250,7 @@ impl Search {
 
 impl<'a> Coverage<'a> {
     pub(crate) fn new(model: &'a Model, shapes: &'a Shapes, targets: Targets) -> Self {
-        Self { model, shapes, targets, marks: None, recall: None }
+        Self { model, shapes, targets, marks: None, recall: None, is_remembered: false }
     }
 
     pub(crate) fn recalling(self, ends: &'a [End], recall: Recall) -> Self {
@@ -365,7 +383,9 @@ impl Rule for Coverage<'_> {
         if let State::Protected { dataset: parent, .. } = state {
             hops.extend(self.model[parent].children.iter().map(|&id| {
                 // A credential is not searched upward, so its children have to do that.
-                let came_by = Some(id).filter(|_| !self.model[parent].is_credential);
+                let goes_back = self.model[parent].is_credential
+                    || self.is_remembered && self.model.has_one_parent(id);
+                let came_by = Some(id).filter(|_| !goes_back);
                 let dataset = self.model[id].child;
                 let child = match self.model[id].on_delete.owns() {
                     true => State::Protected { dataset, came_by },

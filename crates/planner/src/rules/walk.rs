@@ -5,14 +5,16 @@
 //! they become one recursive query whose size grows only with the number of links.
 
 mod recursive;
+mod stages;
 
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use petgraph::algo::{is_cyclic_directed, toposort};
+use petgraph::algo::{is_cyclic_directed, kosaraju_scc, toposort};
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::{Dfs, EdgeRef, Reversed};
 
+pub(crate) use self::stages::Stages;
 use crate::model::{DatasetId, LinkId, Model};
 use crate::sql::{Cond, ROW, Row, indented};
 
@@ -20,6 +22,8 @@ use crate::sql::{Cond, ROW, Row, indented};
 const MAX_NESTED_TESTS: u64 = 200;
 const MAX_NESTED_DEPTH: usize = 8;
 const MAX_SEPARATE_CHAINS: u64 = 16;
+/// Past this [weight](Walk::weights), parents beyond the first hop are looked up row by row, which is planned only once.
+const MAX_FREE_WEIGHT: u64 = 500;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Hop {
@@ -75,9 +79,17 @@ pub(crate) struct Walk<'a, R: Rule> {
 
 impl<'a, R: Rule> Walk<'a, R> {
     pub(crate) fn new(model: &'a Model, rule: R, start: R::State) -> Self {
-        let mut graph = DiGraph::new();
-        let mut nodes = HashMap::from([(start, graph.add_node(start))]);
-        let mut pending = vec![start];
+        Self::from_all(model, rule, &[start])
+    }
+
+    fn from_all(model: &'a Model, rule: R, starts: &[R::State]) -> Self {
+        let (mut graph, mut nodes, mut pending) = (DiGraph::new(), HashMap::new(), Vec::new());
+        for &start in starts {
+            nodes.entry(start).or_insert_with(|| {
+                pending.push(start);
+                graph.add_node(start)
+            });
+        }
         let mut with_goals = Vec::new();
         while let Some(state) = pending.pop() {
             if rule.passes(state, ROW) == Cond::FALSE {
@@ -226,15 +238,41 @@ impl<'a, R: Rule> Walk<'a, R> {
         self.graph.edge_count() == 0 || (chains[0] <= limit && depths[0] <= MAX_NESTED_DEPTH)
     }
 
-    fn nested_test(&self, row: Row) -> Option<Cond> {
-        let test = || self.start().map_or(Cond::FALSE, |start| self.nested(start, row));
-        self.has_chains_up_to(MAX_NESTED_TESTS).then(test)
+    /// What the nested test from each state costs to plan. PostgreSQL plans an EXISTS twice, as a look-up and as a set, so
+    /// each level doubles that. `None` where chains can be of any length.
+    fn weights(&self) -> Vec<Option<u64>> {
+        let mut weights = vec![None; self.graph.node_count()];
+        for node in kosaraju_scc(&self.graph).into_iter().flatten() {
+            let add = |sum: u64, next: NodeIndex| {
+                let onward: u64 = weights[next.index()]?;
+                Some(sum.saturating_add(onward.saturating_add(1).saturating_mul(2)))
+            };
+            weights[node.index()] =
+                self.graph.neighbors(node).try_fold(self.goals(node, ROW).len() as u64, add);
+        }
+        weights
     }
 
-    fn nested(&self, node: NodeIndex, row: Row) -> Cond {
-        let onward = self
-            .hops(node)
-            .map(|(hop, next)| self.across(hop, row, next, self.nested(next, row.next())));
+    fn nested_test(&self, row: Row) -> Option<Cond> {
+        let test = |start: NodeIndex| {
+            let is_heavy = self.weights()[start.index()] > Some(MAX_FREE_WEIGHT);
+            self.nested(start, row, if is_heavy { 1 } else { usize::MAX })
+        };
+        self.has_chains_up_to(MAX_NESTED_TESTS).then(|| self.start().map_or(Cond::FALSE, test))
+    }
+
+    /// For `free_hops` more hops, PostgreSQL chooses how to find a parent.
+    fn nested(&self, node: NodeIndex, row: Row, free_hops: usize) -> Cond {
+        let onward = self.hops(node).map(|(hop, next)| {
+            let further = self.nested(next, row.next(), free_hops.saturating_sub(1));
+            match self.across(hop, row, next, further) {
+                Cond::Parent(table, join, test) if free_hops == 0 => {
+                    Cond::Exists(format!("SELECT FROM {table}\nWHERE {}", join.and(*test)))
+                        .row_by_row()
+                }
+                test => test,
+            }
+        });
         let goals = self
             .goals(node, row)
             .into_iter()

@@ -23,7 +23,7 @@ pub(super) fn first(dataset: &Dataset, selections: &[Cond]) -> String {
     as_arrays(&format!("{union}\nORDER BY ctid FETCH FIRST {Limit} ROWS WITH TIES"))
 }
 
-pub(super) fn in_batch(dataset: &Dataset) -> Cond {
+pub(crate) fn in_batch(dataset: &Dataset) -> Cond {
     let [at_address, in_partition] = at_addresses(ROW);
     if dataset.table.partitions.is_empty() { at_address } else { at_address.and(in_partition) }
 }

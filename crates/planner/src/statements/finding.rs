@@ -6,7 +6,7 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::LinkId;
 use crate::plan::{Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Batch, Cond, ROW, Statement};
+use crate::sql::{Cond, ROW, Statement};
 
 /// Selects the partitions and addresses of the next expired rows at the plan's top, as two arrays.
 pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
@@ -17,11 +17,8 @@ pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
 /// Locks those of the batch that nobody else has locked, and selects them as two arrays.
 pub fn lock(plan: &Plan, step: &Step) -> Statement {
     let dataset = &plan.model[step.dataset];
-    // If it knew how many addresses there are, PostgreSQL would rather read a table of middling size.
-    let is_listed = Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY(SELECT unnest({Batch})))"));
-    let rows = if dataset.table.partitions.is_empty() { is_listed } else { in_batch(dataset) };
     // The weaker lock would let the application insert a child.
-    Statement(as_arrays(&(select(dataset, rows) + "\nFOR UPDATE SKIP LOCKED")))
+    Statement(as_arrays(&(select(dataset, in_batch(dataset)) + "\nFOR UPDATE SKIP LOCKED")))
 }
 
 /// Where the step deletes rows that link to one another: selects the partition and address of
@@ -36,14 +33,6 @@ pub fn links_within(plan: &Plan, step: &Step) -> Option<Statement> {
     };
     (step.rows == Rows::Due && !own.is_empty())
         .then(|| Statement(own.iter().map(select).collect::<Vec<_>>().join("\nUNION ALL\n")))
-}
-
-/// Counts all the rows between `$after` and `$until`.
-pub fn count_in_range(plan: &Plan, step: &Step) -> Statement {
-    Statement(format!(
-        "SELECT count(*) FROM ({}) found",
-        select(&plan.model[step.dataset], in_range())
-    ))
 }
 
 impl StepRows<'_> {
@@ -62,6 +51,12 @@ impl StepRows<'_> {
         let selections = self.selections().into_iter().chain([Cond::FALSE]);
         let selects: Vec<_> = selections.map(|rows| select(self.dataset(), rows)).collect();
         Statement(selects.join("\nUNION ALL\n"))
+    }
+
+    /// Counts the candidates between `$after` and `$until`, held or not.
+    pub fn count_in_range(&self) -> Statement {
+        let rows = select(self.dataset(), in_range().and(self.test()));
+        Statement(format!("SELECT count(*) FROM ({rows}) found"))
     }
 
     /// Counts the rows that the step would still change, below any expired parent.

@@ -1,0 +1,139 @@
+//! Decides whether a step is worth cutting into ranges, and of what.
+
+use lapse_ledger::{Fault, Patience, Tx};
+use lapse_planner::Statement;
+use lapse_planner::statements::{StepRows, takes_subjects};
+use lapse_rulebook::Values;
+use serde_json::Value;
+use sqlx::postgres::types::Oid;
+
+use super::batch::{Batches, MOST_ROWS_PER_PAGE};
+use crate::turn::{Halt, Pacer};
+
+/// With fewer candidates on the average page, an index is quicker than reading every page.
+const DENSE_ROWS_PER_PAGE: f64 = 4.0;
+/// So many candidates must be there, whatever the estimate says.
+const SAMPLE_ROWS: usize = 1000;
+const FIRST_ROWS: usize = 4000;
+const FIRST_PARENTS: usize = 1000;
+/// A table smaller than this is not worth asking about.
+const FEWEST_PAGES: u32 = 32;
+/// Bounds a batch whose rows are not known beforehand.
+const ROWS_PER_MILLISECOND: usize = 500;
+/// If one subject's rows cost more than this share of all theirs, no index leads to them.
+const MOST_COST_OF_ONE: f64 = 0.5;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Along {
+    Pages,
+    Subjects,
+    Parents,
+}
+
+/// The sizes are in pages, subjects or parents.
+pub(super) struct Cut {
+    pub(super) along: Along,
+    pub(super) first: usize,
+    pub(super) most: usize,
+    pub(super) end: usize,
+    /// Set if a range's rows can go without being found first, to the most of them in one batch.
+    pub(super) most_at_once: Option<usize>,
+}
+
+impl Cut {
+    /// `None` if one query should find all the step's rows.
+    pub(super) async fn of(batches: Batches<'_>, has_begun: bool) -> Result<Option<Self>, Halt> {
+        let Batches { turn, plan, step, values } = batches;
+        // What a first pass has left is found row by row.
+        let most_at_once =
+            most_in_a_set(&turn.pacer).filter(|_| !turn.journal.checkpoint().is_repeat);
+        let cut = |along, first, most, end| Self { along, first, most, end, most_at_once };
+        if plan.has_expiring_parents() {
+            // Each statement looks below all its parents for a reason to keep them.
+            let parents = values.parents.len();
+            let most_at_once = most_at_once.filter(|_| takes_subjects(plan, step));
+            let cut = cut(Along::Parents, FIRST_PARENTS, parents.max(1), parents);
+            return Ok(Some(Self { most_at_once, ..cut }));
+        } else if most_at_once.is_none()
+            || !plan.takes_pages(step)
+            || plan.pages(step) < FEWEST_PAGES
+        {
+            return Ok(None);
+        }
+
+        let mut tx = turn.ledger.begin(Patience::Short).await?;
+        let rows = StepRows::new(plan, step, &turn.rulebook.holds(&mut tx).await?).candidates();
+        let (extent, all) =
+            (extent(&mut tx, batches).await?, estimate(&mut tx, values, &rows).await?);
+        // Each page may have rows of all the subjects, whose counts each batch would have to write.
+        let subjects = values.ids.len();
+        let by_subjects = subjects > 1 && takes_subjects(plan, step) && {
+            let mut one = values;
+            one.ids = &values.ids[..1];
+            estimate(&mut tx, one, &rows).await?.cost <= all.cost * MOST_COST_OF_ONE
+        };
+        let is_dense = by_subjects || all.rows >= extent.all_pages as f64 * DENSE_ROWS_PER_PAGE;
+        if has_begun || !is_dense {
+            tx.commit().await?;
+        } else if !has_sample(tx, values, &rows).await? {
+            return Ok(None);
+        }
+        let rows_per_page = extent.rows_per_page.unwrap_or(MOST_ROWS_PER_PAGE as f64).max(1.0);
+        let pages_for = |rows: usize| ((rows as f64 / rows_per_page) as usize).max(1);
+        // A margin, so that few batches turn out too large.
+        let most_pages = pages_for(turn.pacer.most_rows * 9 / 10);
+        Ok((has_begun || is_dense).then(|| match by_subjects {
+            true => cut(Along::Subjects, 1, subjects, subjects),
+            false => cut(Along::Pages, pages_for(FIRST_ROWS), most_pages, extent.longest as usize),
+        }))
+    }
+}
+
+/// `None` if the pace allows no batch that doesn't know its rows beforehand, as a cap doesn't.
+fn most_in_a_set(Pacer { pace, most_rows, .. }: &Pacer<'_>) -> Option<usize> {
+    let limit = (pace.batch_time.as_millis() as usize * ROWS_PER_MILLISECOND).min(*most_rows);
+    (*most_rows >= MOST_ROWS_PER_PAGE && pace.most_rows_per_second.is_none()).then_some(limit)
+}
+
+/// The size of a table, with its partitions side by side.
+#[derive(Clone, Copy, sqlx::FromRow)]
+struct Extent {
+    longest: i64,
+    all_pages: i64,
+    /// On one page of each partition. Unknown until the table has been analyzed.
+    rows_per_page: Option<f64>,
+}
+
+async fn extent(tx: &mut Tx, Batches { plan, step, .. }: Batches<'_>) -> Result<Extent, Halt> {
+    let query = sqlx::query_as(
+        "SELECT coalesce(max(pages), 0) AS longest, coalesce(sum(pages), 0)::bigint AS all_pages,
+                sum(reltuples::float8 / nullif(relpages, 0)) FILTER (WHERE reltuples > 0) AS rows_per_page
+         FROM pg_class, LATERAL (SELECT pg_relation_size(oid) / current_setting('block_size')::bigint) size (pages)
+         WHERE oid = ANY($1) AND relkind = 'r'",
+    );
+    let tables: Vec<_> = plan.known_foreign_keys(step).0.into_iter().map(Oid).collect();
+    Ok(query.bind(tables).fetch_one(&mut **tx).await?)
+}
+
+/// PostgreSQL's own.
+struct Estimate {
+    rows: f64,
+    cost: f64,
+}
+
+async fn estimate(tx: &mut Tx, values: Values<'_>, rows: &Statement) -> Result<Estimate, Halt> {
+    let (explained,): (Value,) =
+        values.one(tx, &rows.between("EXPLAIN (FORMAT JSON) ", "")).await?;
+    let figure = |name| explained[0]["Plan"][name].as_f64().unwrap_or(0.0);
+    Ok(Estimate { rows: figure("Plan Rows"), cost: figure("Total Cost") })
+}
+
+/// The estimate may be from before a purge.
+async fn has_sample(mut tx: Tx, values: Values<'_>, rows: &Statement) -> Result<bool, Halt> {
+    let sample = rows.between("SELECT count(*) FROM (", &format!(" LIMIT {SAMPLE_ROWS}) sample"));
+    match values.count(&mut tx, &sample).await {
+        Ok(rows) => Ok(tx.commit().await.map(|()| rows == SAMPLE_ROWS as i64)?),
+        Err(error) if error.fault == Fault::Timeout => Ok(false),
+        Err(error) => Err(error.into()),
+    }
+}
