@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 
 import rig
+import statements
 
 ROUNDS = int(os.environ.get("ROUNDS", "3"))
 
@@ -17,12 +18,13 @@ def report(what: str, figure: str) -> None:
     print(f"| {what} | {figure} |", flush=True)
 
 
-def by_sql(statements: str) -> Method:
+def by_sql(script: str, keeps_ledger: bool = False) -> Method:
     def method(database: str) -> float:
         # Lapse's guard would slow a baseline down.
-        rig.sql(database, "SET client_min_messages = error", "DROP SCHEMA lapse CASCADE")
+        if not keeps_ledger:
+            rig.sql(database, "SET client_min_messages = error", "DROP SCHEMA lapse CASCADE")
         began = time.perf_counter()
-        rig.sql(database, statements)
+        rig.sql(database, script)
         return time.perf_counter() - began
 
     return method
@@ -36,19 +38,26 @@ class ByLapse:
     ) -> None:
         self.job, self.policy, self.variables = job, policy, variables
         self.megabytes, self.quick, self.batches = 0.0, 0, 0
+        self.seconds_of_cpu: list[float] = []
 
     def __call__(self, database: str) -> float:
         if self.policy:
             rig.set_up(database, self.policy)
+        statements.turn_on(database)
         with rig.workers(database, **self.variables) as workers:
-            took = rig.run_job(self.job) if isinstance(self.job, str) else self.job()
+            with statements.profile():
+                took = rig.run_job(self.job) if isinstance(self.job, str) else self.job()
+            self.seconds_of_cpu.append(workers.seconds_of_cpu())
             self.megabytes = max(self.megabytes, workers.peak_megabytes())
             quick, batches = workers.batches()
         self.quick, self.batches = self.quick + quick, self.batches + batches
         return took
 
     def details(self) -> str:
-        return f"{self.quick} of {self.batches} batches within 100 ms, {self.megabytes:.0f} MB"
+        worker = (
+            f"{self.megabytes:.0f} MB and {statistics.median(self.seconds_of_cpu):.2f} s of CPU"
+        )
+        return f"{self.quick} of {self.batches} batches within 100 ms, {worker}"
 
 
 def compare(

@@ -32,6 +32,9 @@ links = [
 ]
 """
 DUE = "created_at <= now() - interval '365 days' AND user_id > 20"
+HEEDING = """DELETE FROM events USING lapse.settings
+    WHERE setting = 'logs' AND settings.workspace_id::bigint = events.workspace_id AND created_at <= now() - period
+        AND user_id NOT IN (SELECT row_id::bigint FROM lapse.hold_targets)"""
 SURVIVORS = "SELECT (count(*), sum(id))::text FROM events"
 
 
@@ -154,6 +157,7 @@ def tenants() -> None:
         SURVIVORS,
         {
             "bare DELETE": by_sql(f"DELETE FROM events WHERE {DUE}"),
+            "one DELETE that heeds them": by_sql(HEEDING, keeps_ledger=True),
             "Lapse": ByLapse("purge"),
         },
     )

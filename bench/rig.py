@@ -124,6 +124,10 @@ class Workers:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) / 1024
 
+    def seconds_of_cpu(self) -> float:
+        user, system = Path(f"/proc/{self.process.pid}/stat").read_text().split()[13:15]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
     def batches(self) -> tuple[int, int]:
         """How many took at most 100 ms, and how many there were."""
         found = re.findall(

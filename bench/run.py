@@ -6,6 +6,7 @@ import night
 import purges
 import rig
 from erasures import erasures
+from forecast import forecast
 from intake import intake
 from rehearsal import rehearsal
 
@@ -17,8 +18,17 @@ ON_ONE_TABLE = [
     purges.holds,
     purges.scale,
 ]
-AT_NIGHT = [night.children, night.grandchildren, night.long_transaction, night.few, night.urgent, night.anonymizing]
-BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, erasures, intake, rehearsal]}
+AT_NIGHT = [
+    night.children,
+    night.grandchildren,
+    night.long_transaction,
+    night.few,
+    night.urgent,
+    night.anonymizing,
+]
+BENCHMARKS = {
+    one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, erasures, intake, forecast, rehearsal]
+}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"no benchmark {', '.join(unknown)}: there are {', '.join(BENCHMARKS)}")

@@ -14,3 +14,4 @@ mod released_ledger;
 mod retries;
 mod scheduler;
 mod upgrades;
+mod waves;

@@ -3,7 +3,7 @@
 use futures_util::TryStreamExt;
 use lapin::Connection;
 
-const PREFETCH: u16 = 8;
+const PREFETCH: u16 = 128;
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {

@@ -1,5 +1,7 @@
 //! Ends a subject's access, or gives it back, inside the transaction that accepts the event.
 
+use std::collections::HashMap;
+
 use chrono::{DateTime, Utc};
 use lapse_events::outgoing::{AccountReinstated, WorkspaceReinstated};
 use lapse_events::{Outgoing, SubjectKind};
@@ -24,15 +26,33 @@ pub async fn disable(
     subject: &SubjectId,
     now: DateTime<Utc>,
 ) -> Result<Vec<Disabled>, Error> {
-    let Some(disabling) = rulebook.disabling(subject.kind)? else { return Ok(Vec::new()) };
-    let values = |sql| {
-        let query = sqlx::query_scalar::<_, Vec<Option<String>>>(AssertSqlSafe(sql));
-        query.bind(now.naive_utc()).bind([&subject.id])
+    Ok(disable_all(tx, rulebook, subject.kind, &[&subject.id], now).await?.remove(0))
+}
+
+/// The same for each of several subjects.
+pub async fn disable_all(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    kind: SubjectKind,
+    ids: &[&str],
+    now: DateTime<Utc>,
+) -> Result<Vec<Vec<Disabled>>, Error> {
+    let disabling = if ids.is_empty() { None } else { rulebook.disabling(kind)? };
+    let Some(disabling) = disabling else { return Ok(vec![Vec::new(); ids.len()]) };
+    let mut values = async |sql| {
+        let query = sqlx::query_as::<_, (Vec<Option<String>>, String)>(AssertSqlSafe(sql));
+        let rows = query.bind(now.naive_utc()).bind(ids).fetch_all(&mut **tx).await?;
+        Ok::<_, Error>(HashMap::<_, _>::from_iter(rows.into_iter().map(|(own, id)| (id, own))))
     };
-    let earlier = values(disabling.read_sql).fetch_optional(&mut **tx).await?.unwrap_or_default();
-    let written = values(disabling.write_sql).fetch_optional(&mut **tx).await?.unwrap_or_default();
-    let columns = disabling.columns.into_iter().zip(earlier).zip(written);
-    Ok(columns.map(|((column, earlier), written)| Disabled { column, earlier, written }).collect())
+    let (mut earlier, mut written) =
+        (values(disabling.read_sql).await?, values(disabling.write_sql).await?);
+    let of_subject = |id: &&str| {
+        let [earlier, written] =
+            [&mut earlier, &mut written].map(|all| all.remove(*id).unwrap_or_default());
+        let columns = disabling.columns.iter().cloned().zip(earlier).zip(written);
+        columns.map(|((column, earlier), written)| Disabled { column, earlier, written }).collect()
+    };
+    Ok(ids.iter().map(of_subject).collect())
 }
 
 /// Undoes [`disable`], whatever the policy has become since.
@@ -82,11 +102,28 @@ impl Eraser {
         subject: &SubjectId,
         now: DateTime<Utc>,
     ) -> Result<(), Error> {
-        let plan = rulebook.plan(&Task::Revoke(subject.kind))?;
-        let values = Values::new(now, std::slice::from_ref(&subject.id));
-        let has_more = self.revoke_one_batch(tx, rulebook, &plan, values).await?;
+        self.revoke_all(tx, rulebook, subject.kind, &[(&subject.id, tx.traceparent())], now).await
+    }
+
+    /// The same for several accounts, or one workspace, each with the trace context of its request.
+    pub async fn revoke_all(
+        &self,
+        tx: &mut Tx,
+        rulebook: &Rulebook,
+        kind: SubjectKind,
+        all: &[(&str, Option<String>)],
+        now: DateTime<Utc>,
+    ) -> Result<(), Error> {
+        if all.is_empty() {
+            return Ok(());
+        }
+        let plan = rulebook.plan(&Task::Revoke(kind))?;
+        let ids = Vec::from_iter(all.iter().map(|(id, _)| (*id).to_owned()));
+        let has_more = self.revoke_one_batch(tx, rulebook, &plan, Values::new(now, &ids)).await?;
         if has_more || !rulebook.policy.redis.is_empty() {
-            runs::create(tx, &Work::Revoke { subject: subject.clone() }, None).await?;
+            let works = ids.into_iter().map(|id| Work::Revoke { subject: SubjectId { kind, id } });
+            runs::create_all(tx, works.zip(all.iter().map(|(_, trace)| trace.clone())).collect())
+                .await?;
         }
         Ok(())
     }

@@ -7,6 +7,7 @@ mod pool;
 mod sandbox;
 mod stand_in;
 mod transaction;
+mod unsent;
 mod watch;
 
 pub use address::Address;
@@ -14,6 +15,7 @@ pub use error::{DbError, Fault, Result};
 pub(crate) use locks::{LOCK_CLASS, Lock};
 pub use sandbox::Sandbox;
 pub use transaction::{Ledger, Limits, Patience, Tx};
+pub(crate) use unsent::Unsent;
 pub use watch::watched;
 
 /// A query with the crate's own pieces of SQL in it.
@@ -22,3 +24,11 @@ macro_rules! query {
 }
 pub(crate) use query;
 pub(crate) use stand_in::MIGRATIONS;
+
+/// One value of each item, as an array for `unnest`.
+pub(crate) fn column<'a, Item, Value>(
+    items: &'a [Item],
+    value: impl Fn(&'a Item) -> Value,
+) -> Vec<Value> {
+    items.iter().map(value).collect()
+}

@@ -5,7 +5,7 @@ use lapse_events::{Identity, SubjectKind};
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 
-use crate::database::{Lock, Result, Tx};
+use crate::database::{Lock, Result, Tx, column};
 use crate::evidence::{self, Fact};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
@@ -54,14 +54,27 @@ pub enum Wish {
 /// Creates the subject if it is new, and locks it until the transaction ends. While it is active, this
 /// also notes the trace context, for its erasure to link back to the request.
 pub async fn lock(tx: &mut Tx, subject: &SubjectId) -> Result<Record> {
+    let one = [(subject.id.as_str(), tx.traceparent())];
+    Ok(lock_all(tx, subject.kind, &one).await?.remove(0))
+}
+
+/// The same for distinct ids, each with its trace context. Gives their records in that order.
+pub async fn lock_all(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    all: &[(&str, Option<String>)],
+) -> Result<Vec<Record>> {
     let query = sqlx::query_as(
-        "INSERT INTO lapse.subjects AS known (kind, id, traceparent) VALUES ($1, $2, $3)
-         ON CONFLICT (kind, id) DO UPDATE
-         SET traceparent = CASE known.state WHEN 'active' THEN $3 ELSE known.traceparent END
-         RETURNING state, erase_after, disabled, has_shell, erased_at",
+        "WITH locked AS (
+             INSERT INTO lapse.subjects AS known (kind, id, traceparent)
+             SELECT $1, * FROM unnest($2::text[], $3::text[]) given (id) ORDER BY id COLLATE \"C\"
+             ON CONFLICT (kind, id) DO UPDATE
+             SET traceparent = CASE known.state WHEN 'active' THEN excluded.traceparent ELSE known.traceparent END
+             RETURNING id, state, erase_after, disabled, has_shell, erased_at)
+         SELECT * FROM locked ORDER BY array_position($2, id)",
     );
-    let query = query.bind(subject.kind.as_str()).bind(&subject.id);
-    Ok(query.bind(tx.traceparent()).fetch_one(&mut **tx).await?)
+    let query = query.bind(kind.as_str()).bind(column(all, |(id, _)| id));
+    Ok(query.bind(column(all, |(_, trace)| trace)).fetch_all(&mut **tx).await?)
 }
 
 /// Adds an event to the subject's history. Gives the end of the grace that the whole history now
@@ -73,31 +86,52 @@ pub async fn hear(
     time: DateTime<Utc>,
     wish: Wish,
 ) -> Result<Option<DateTime<Utc>>> {
+    Ok(hear_all(tx, subject.kind, &[(&subject.id, event, time)], wish).await?[0])
+}
+
+/// The same for distinct ids, each with its event and that event's time.
+pub async fn hear_all(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    all: &[(&str, &Identity, DateTime<Utc>)],
+    wish: Wish,
+) -> Result<Vec<Option<DateTime<Utc>>>> {
     let (action, grace) = match wish {
         Wish::Request { grace } => ("request", Some(grace)),
         Wish::Cancel => ("cancel", None),
     };
+    let ids = column(all, |(id, ..)| *id);
     let query = sqlx::query(
-        "INSERT INTO lapse.subject_events (kind, id, source, event_id, action, time, erase_after, at_brake)
-         VALUES ($1, $2, $3, $4, $5, $6, lapse.now() + $7::interval,
-             (SELECT true FROM lapse.subjects WHERE $5 = 'cancel' AND (kind, id) = ($1, $2) AND brake IS NOT NULL))",
+        "INSERT INTO lapse.subject_events (id, source, event_id, time, kind, action, erase_after, at_brake)
+         SELECT *, $1, $6, lapse.now() + $7::interval,
+             (SELECT true FROM lapse.subjects WHERE $6 = 'cancel' AND (kind, id) = ($1, own) AND brake IS NOT NULL)
+         FROM unnest($2::text[], $3::text[], $4::text[], $5::timestamptz[]) given (own)",
     );
-    let query = query.bind(subject.kind.as_str()).bind(&subject.id);
-    let query = query.bind(event.source.as_str()).bind(event.id.as_str());
-    query.bind(action).bind(time).bind(&grace).execute(&mut **tx).await?;
+    let query = query.bind(kind.as_str()).bind(&ids);
+    let query = query.bind(column(all, |(_, event, _)| event.source.as_str()));
+    let query = query.bind(column(all, |(_, event, _)| event.id.as_str()));
+    query.bind(column(all, |(.., time)| time)).bind(action).bind(&grace).execute(&mut **tx).await?;
     if grace.is_none() {
-        evidence::record(tx, Fact::Cancellation, &[&subject.id]).await?;
+        evidence::record(tx, Fact::Cancellation, &ids).await?;
     }
-    grace_end(tx, subject).await
+    grace_ends(tx, kind, &ids).await
 }
 
 pub(crate) async fn grace_end(tx: &mut Tx, subject: &SubjectId) -> Result<Option<DateTime<Utc>>> {
+    Ok(grace_ends(tx, subject.kind, &[&subject.id]).await?[0])
+}
+
+async fn grace_ends(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    ids: &[&str],
+) -> Result<Vec<Option<DateTime<Utc>>>> {
     let query = sqlx::query_scalar(
-        "WITH history AS (SELECT * FROM lapse.subject_events WHERE kind = $1 AND id = $2)
-         SELECT min(erase_after) FROM history
-         WHERE time > ALL (SELECT time FROM history WHERE action = 'cancel')",
+        "SELECT (SELECT min(erase_after) FROM lapse.subject_events e WHERE (kind, id) = ($1, own) AND e.time > ALL (
+                     SELECT time FROM lapse.subject_events WHERE (kind, id) = ($1, own) AND action = 'cancel'))
+         FROM unnest($2::text[]) WITH ORDINALITY given (own, place) ORDER BY place",
     );
-    Ok(query.bind(subject.kind.as_str()).bind(&subject.id).fetch_one(&mut **tx).await?)
+    Ok(query.bind(kind.as_str()).bind(ids).fetch_all(&mut **tx).await?)
 }
 
 /// Makes the subject scheduled or, with no `erase_after`, active.
@@ -107,15 +141,26 @@ pub async fn schedule(
     erase_after: Option<DateTime<Utc>>,
     disabled: &[Disabled],
 ) -> Result<()> {
-    let state = if erase_after.is_some() { State::Scheduled } else { State::Active };
+    schedule_all(tx, subject.kind, &[(&subject.id, erase_after, disabled)]).await
+}
+
+/// A subject's id, the end of its grace, and its `disable` columns.
+pub type Schedule<'a> = (&'a str, Option<DateTime<Utc>>, &'a [Disabled]);
+
+pub async fn schedule_all(tx: &mut Tx, kind: SubjectKind, all: &[Schedule<'_>]) -> Result<()> {
     let query = sqlx::query(
-        "UPDATE lapse.subjects SET state = $3, erase_after = $4, disabled = $5,
-             passed_over = (brake = 'released' AND $4 <= lapse.now()) IS TRUE, brake = CASE WHEN $4 <= lapse.now() THEN brake END
-         WHERE kind = $1 AND id = $2",
+        "UPDATE lapse.subjects SET state = CASE WHEN due IS NULL THEN 'active' ELSE 'scheduled' END, erase_after = due, disabled = columns,
+             passed_over = (brake = 'released' AND due <= lapse.now()) IS TRUE, brake = CASE WHEN due <= lapse.now() THEN brake END
+         FROM unnest($2::text[], $3::timestamptz[], $4::jsonb[]) given (own, due, columns)
+         WHERE kind = $1 AND id = ANY($2) AND id = own",
     );
-    let query = query.bind(subject.kind.as_str()).bind(&subject.id);
-    query.bind(state).bind(erase_after).bind(Json(disabled)).execute(&mut **tx).await?;
-    if state == State::Active { reset_tally(tx, subject).await } else { Ok(()) }
+    let query = query.bind(kind.as_str()).bind(column(all, |(id, ..)| id));
+    let query = query.bind(column(all, |(_, due, _)| due));
+    query.bind(column(all, |(.., disabled)| Json(disabled))).execute(&mut **tx).await?;
+    for (id, ..) in all.iter().filter(|(_, due, _)| due.is_none()) {
+        reset_tally(tx, &SubjectId { kind, id: (*id).to_owned() }).await?;
+    }
+    Ok(())
 }
 
 /// Makes an erased subject active. The erasure ends its history as a cancellation would, so a late
@@ -161,11 +206,21 @@ pub async fn unfinished(tx: &mut Tx, kind: SubjectKind) -> Result<Vec<String>> {
 
 /// Whether an event of this time was about an earlier owner of the subject's id.
 pub async fn predates_owner(tx: &mut Tx, subject: &SubjectId, time: DateTime<Utc>) -> Result<bool> {
+    Ok(predate_owners(tx, subject.kind, &[(&subject.id, time)]).await?[0])
+}
+
+/// The same for each of several ids.
+pub async fn predate_owners(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    all: &[(&str, DateTime<Utc>)],
+) -> Result<Vec<bool>> {
     let query = sqlx::query_scalar(
-        "SELECT EXISTS (SELECT FROM lapse.subject_events
-                        WHERE kind = $1 AND id = $2 AND source IS NULL AND time >= $3)",
+        "SELECT (SELECT max(time) >= at FROM lapse.subject_events WHERE (kind, id) = ($1, own) AND source IS NULL) IS TRUE
+         FROM unnest($2::text[], $3::timestamptz[]) WITH ORDINALITY given (own, at, place) ORDER BY place",
     );
-    Ok(query.bind(subject.kind.as_str()).bind(&subject.id).bind(time).fetch_one(&mut **tx).await?)
+    let query = query.bind(kind.as_str()).bind(column(all, |(id, _)| id));
+    Ok(query.bind(column(all, |(_, time)| time)).fetch_all(&mut **tx).await?)
 }
 
 /// Keeps a later cancellation from enabling the account again.

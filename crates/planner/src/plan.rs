@@ -198,9 +198,7 @@ impl<'a> Plan<'a> {
 
     /// Several subjects are worked on at once, so their counts have to be told apart.
     pub(crate) fn tells_owners(&self) -> bool {
-        self.subjects() == Some(SubjectKind::Account)
-            && !matches!(self.deletion.cause, Cause::Revocation(_))
-            || self.is_sweep()
+        self.subjects() == Some(SubjectKind::Account) || self.is_sweep()
     }
 
     /// The dataset at which the task starts.

@@ -24,7 +24,7 @@ mod subjects;
 pub(crate) use addresses::{at_addresses, in_batch, is_among, prefixed, select};
 pub(crate) use bystanders::hooks;
 pub use bystanders::{Bystander, bystanders};
-pub use change::{Change, takes_subjects};
+pub use change::{Change, splits_by_subject, takes_subjects};
 pub use disabling::{Disabling, restore_sql};
 pub use ends::forget_loose_ends;
 pub use finding::{find_expired, links_within, lock};

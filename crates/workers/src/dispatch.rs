@@ -14,13 +14,14 @@ use lapse_ledger::{
     Ledger, Patience, Tx, answers, barrier, blockers, fence, policies, pruning, runs, watched,
 };
 use lapse_rulebook::Rulebook;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 
 use crate::dead_letters::{self, read_command};
 use crate::failure::{NotApplied, Outcome, give_up};
+use crate::groups::{self, Groups, Joined, Member};
 use crate::handlers::{self, Context};
 use crate::mail::Mailer;
-use crate::spelling;
+use crate::{answering, spelling};
 
 /// Reading the catalog for every event would take longer than handling it.
 const CATALOG_LASTS: Duration = Duration::from_secs(10);
@@ -33,6 +34,9 @@ pub(crate) struct Dispatcher {
     pub(crate) mailer: Option<Mailer>,
     /// Also dropped when a handler fails, since the schema may have changed.
     pub(crate) rulebook: Mutex<Option<Cached>>,
+    pub(crate) groups: Groups,
+    /// One for each delivery, or group of them, that may be at work.
+    pub(crate) slots: Semaphore,
 }
 
 pub(crate) struct Cached {
@@ -95,7 +99,7 @@ impl Dispatcher {
     }
 
     async fn apply(&self, received: &Received) -> Outcome {
-        let mut event = Event::read(&received.message)?;
+        let event = Event::read(&received.message)?;
         if Worker::for_type(event.data.event_type()) != Some(self.worker) {
             give_up!(unreadable, "the type belongs to another queue");
         }
@@ -105,6 +109,19 @@ impl Dispatcher {
             tracing::debug!("a timer of another namespace");
             return Ok(());
         }
+        let mut _desk = None;
+        if Groups::takes(&event) {
+            match self.groups.join(event.clone(), |all| Box::pin(self.apply_together(all))).await {
+                Joined::Applied => return Ok(()),
+                Joined::Alone(desk) => _desk = desk,
+            }
+        }
+        let _slot = self.slots.acquire().await;
+        // Boxed, so that the many deliveries which only wait stay small.
+        Box::pin(self.apply_alone(event, received)).await
+    }
+
+    async fn apply_alone(&self, mut event: Event, received: &Received) -> Outcome {
         let mut tx = self.begin().await?;
         spelling::make_storable(&mut tx, &mut event).await?;
         match inbox::record(&mut tx, &event).await? {
@@ -135,7 +152,7 @@ impl Dispatcher {
         let (rulebook, now) = (self.rulebook(tx).await?, tx.now().await?);
         spelling::respell(tx, &rulebook, &mut event).await?;
         let event = &event;
-        let (identity, time) = (&event.identity, event.time(now)?);
+        let time = event.time(now)?;
         if pruning::may_be_forgotten(tx, &event.data, time).await? {
             give_up!(
                 unreadable,
@@ -144,23 +161,29 @@ impl Dispatcher {
             );
         }
         let context = Context { tx, rulebook: &rulebook, eraser: &self.eraser, event, time, now };
-        let (event_id, subject) = (identity.id.as_str(), event.data.subject());
-        match handlers::handle(context).await {
-            Ok(answer) => {
-                if self.worker == Worker::Holds {
-                    blockers::resolve(tx, event).await?;
-                }
-                answers::give(tx, event, &answer).await?;
-                tracing::info!(event_id, subject = subject.id(), "applied");
-            }
-            Err(NotApplied::Refused(refusal)) => {
-                self.keep_if_blocking(tx, received, &refusal.0).await?;
-                tracing::info!(event_id, subject = subject.id(), reason = refusal.0, "refused");
-                inbox::refuse(tx, event, &refusal.0).await?;
-            }
-            Err(error) => return Err(error),
+        let answer = match handlers::handle(context).await {
+            Err(NotApplied::Refused(refusal)) => Err(refusal),
+            outcome => Ok(outcome?),
+        };
+        match &answer {
+            Ok(_) if self.worker == Worker::Holds => blockers::resolve(tx, event).await?,
+            Ok(_) => {}
+            Err(refusal) => self.keep_if_blocking(tx, received, &refusal.0).await?,
         }
-        Ok(())
+        Ok(answering::give(tx, event, answer.as_ref()).await?)
+    }
+
+    /// It waits for no lock for long, since one locked account would hold up the rest.
+    async fn apply_together(&self, members: Vec<Member>) {
+        let together = async {
+            let _slot = self.slots.acquire().await;
+            let mut tx = self.ledger.begin(Patience::Short).await?;
+            let rulebook = self.rulebook(&mut tx).await?;
+            groups::apply(tx, (&rulebook, &self.eraser), members).await
+        };
+        if let Err(error) = together.await {
+            tracing::info!(%error, "taking a group of requests one by one");
+        }
     }
 
     /// Its publisher may have missed the first answer.
@@ -190,6 +213,7 @@ impl Dispatcher {
     }
 
     async fn record_dead_letter(&self, received: &Received, reason: &str) -> Outcome {
+        let _slot = self.slots.acquire().await;
         let mut tx = self.begin().await?;
         if self.worker == Worker::Holds {
             // With no readable policy the blocker can't be narrowed, but it still blocks.
@@ -209,7 +233,10 @@ impl Handler for Dispatcher {
     async fn handle(&self, received: &Received) -> Result<(), Failure> {
         let outcome = watched(async {
             match received.is_command {
-                true => self.obey(received).await,
+                true => {
+                    let _slot = self.slots.acquire().await;
+                    Box::pin(self.obey(received)).await
+                }
                 false => self.apply(received).await,
             }
         })
@@ -221,7 +248,7 @@ impl Handler for Dispatcher {
     }
 
     async fn before_dead_letter(&self, received: &Received, reason: &str) -> Result<(), Failure> {
-        Ok(watched(self.record_dead_letter(received, reason)).await?)
+        Ok(watched(Box::pin(self.record_dead_letter(received, reason))).await?)
     }
 }
 

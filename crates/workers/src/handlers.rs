@@ -10,6 +10,7 @@ mod delete_data;
 mod erase_at_once;
 mod last_admin;
 mod override_retention;
+mod petition;
 mod release_hold;
 mod remove_member;
 mod request_deletion;
@@ -17,28 +18,39 @@ mod scope;
 mod start_job;
 mod subject;
 
+use lapse_events::Incoming;
 use lapse_events::SubjectKind::{Account, Workspace};
-use lapse_events::{Incoming, Scope};
 use lapse_ledger::answers::Answer;
 
 pub(crate) use context::Context;
+pub(crate) use petition::{Hearing, Petition};
 pub(crate) use scope::holdable;
 
-use crate::failure::Outcome;
+use crate::failure::{NotApplied, Outcome};
+
+/// Answers petitions for distinct subjects of one kind.
+pub(crate) async fn hear(mut hearing: Hearing<'_>, petitions: &mut [Petition<'_>]) -> Outcome {
+    let (patient, urgent): (Vec<_>, Vec<_>) = petitions.iter_mut().partition(|own| own.has_grace);
+    if !patient.is_empty() {
+        request_deletion::handle(&mut hearing, patient).await?;
+    }
+    if urgent.is_empty() { Ok(()) } else { erase_at_once::handle(&mut hearing, urgent).await }
+}
 
 pub(crate) async fn handle(context: Context<'_>) -> Outcome<Answer> {
-    let Context { rulebook, event, .. } = context;
+    let Context { rulebook, eraser, event, time, now, .. } = context;
+    if let Some(mut petition) = Petition::of(rulebook, event, time)? {
+        let hearing =
+            Hearing { tx: context.tx, rulebook, eraser, kind: petition.subject.kind, now };
+        hear(hearing, std::slice::from_mut(&mut petition)).await?;
+        return Ok(petition.answer?);
+    }
     let permitted = |kind, id, actor| subject::permitted(rulebook, kind, id, actor);
     let plainly = |()| Answer::default();
     match &event.data {
-        Incoming::AccountDeletionRequested(data) => {
-            request_deletion::handle(permitted(Account, &data.account_id, &data.actor)?, context)
-                .await
-        }
-        Incoming::WorkspaceDeleted(data) => {
-            let workspace = permitted(Workspace, &data.workspace_id, &data.actor)?;
-            request_deletion::handle(workspace, context).await
-        }
+        Incoming::AccountDeletionRequested(_)
+        | Incoming::WorkspaceDeleted(_)
+        | Incoming::ErasureRequested(_) => Err(NotApplied::unreadable("it names no subject")),
         Incoming::AccountDeletionCancelled(data) => {
             cancel_deletion::handle(permitted(Account, &data.account_id, &data.actor)?, context)
                 .await
@@ -47,19 +59,8 @@ pub(crate) async fn handle(context: Context<'_>) -> Outcome<Answer> {
             cancel_deletion::handle(permitted(Workspace, &data.workspace_id, &data.actor)?, context)
                 .await
         }
-        Incoming::ErasureRequested(data) => {
-            rulebook.policy.may_erase_at_once(&data.actor)?;
-            erase_at_once::handle(subject::named(rulebook, Account, &data.account_id)?, context)
-                .await
-        }
         Incoming::EmergencyDeletionRequested(data) => {
-            rulebook.policy.may_delete_in_an_emergency(&data.actor)?;
-            match &data.scope {
-                Scope::Subject { kind, id, dataset: None } => {
-                    erase_at_once::handle(subject::named(rulebook, *kind, id)?, context).await
-                }
-                scope => delete_data::in_an_emergency(scope, context).await.map(plainly),
-            }
+            delete_data::in_an_emergency(&data.scope, context).await.map(plainly)
         }
         Incoming::DataDeletionRequested(data) => {
             delete_data::handle(data, context).await.map(plainly)

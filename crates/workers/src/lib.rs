@@ -1,8 +1,10 @@
 //! The workers: one runtime, and one handler for each kind of event.
 
+mod answering;
 mod dead_letters;
 mod dispatch;
 mod failure;
+mod groups;
 mod handlers;
 mod http;
 pub mod mail;

@@ -25,6 +25,8 @@ impl Relay {
     /// Runs until `stop`, and then once more.
     pub(crate) async fn run(&self, stop: &CancellationToken) {
         let mut pauses = Pauses::default();
+        // So that the first message doesn't wait for a connection. The loop reports a failure.
+        stop.run_until_cancelled(self.publisher.publish(&[])).await;
         loop {
             let is_last = stop.is_cancelled();
             let pause = match watched(self.flush(is_last)).await {

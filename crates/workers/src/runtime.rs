@@ -12,11 +12,13 @@ use lapse_ledger::{Address, Fault, Ledger, Patience, migrate, watched};
 use lapse_rulebook::Rulebook;
 use lapse_stores::Stores;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::WrongCall;
 use crate::dispatch::Dispatcher;
+use crate::groups::WIDENING;
 use crate::http::{self, Probes};
 use crate::relay::Relay;
 use crate::scheduler::Scheduler;
@@ -101,9 +103,17 @@ async fn run(
     for &worker in workers {
         // A hold never queues for a connection behind a purge.
         let ledger = if worker == Worker::Holds { ledger.apart(1) } else { ledger.clone() };
+        if worker == Worker::Holds {
+            // So that the first hold doesn't wait to learn what kind of server it is. A delivery reports a failure.
+            let _ = stop.run_until_cancelled(ledger.reach()).await;
+        }
         let namespace = broker.names.namespace().to_owned();
         let (eraser, mailer, rulebook) = (eraser.clone(), mailer.clone(), Default::default());
-        let handler = Dispatcher { worker, namespace, ledger, eraser, mailer, rulebook };
+        let (groups, slots) = (Default::default(), Semaphore::new(prefetch.into()));
+        let handler =
+            Dispatcher { worker, namespace, ledger, eraser, mailer, rulebook, groups, slots };
+        let is_grouped = worker == Worker::Accounts && prefetch > 1;
+        let prefetch = if is_grouped { prefetch * WIDENING } else { prefetch };
         let (broker, publisher) = (broker.clone(), publisher.clone());
         if worker == Worker::Holds {
             consumers.spawn(crate::watchdog::run(watchdogs.clone(), stop.clone()));

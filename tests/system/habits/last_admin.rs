@@ -92,3 +92,18 @@ async fn of_two_admins_who_leave_at_once_one_is_refused() {
     world.expect("request.refused", json!({ "event_id": second["id"] })).await;
     assert_eq!(world.refusal(&first).await, "-");
 }
+
+#[tokio::test]
+async fn in_a_wave_each_workspace_keeps_one_of_its_two_admins() {
+    let seats = "SELECT n % 10 + 1, n, CASE WHEN n <= 20 THEN 'owner' ELSE 'member' END FROM generate_series(1, 100) n";
+    let (world, workers) = seated(seats, KEYS).await;
+    drop(workers);
+    world.publish_all((1..=80).map(request), None).await;
+    let _workers = world.start_all();
+
+    world.until("count(*) = 80 FROM lapse.inbox").await;
+    let refused =
+        "subject_id::int % 10 FROM lapse.inbox WHERE refusal IS NOT NULL AND subject_id::int <= 20";
+    assert_eq!(world.list(refused).await, "0 1 2 3 4 5 6 7 8 9");
+    assert_eq!(world.count("lapse.subjects WHERE state = 'scheduled'").await, 70);
+}

@@ -217,3 +217,36 @@ async fn a_long_transaction_elsewhere_does_not_keep_rows_from_going_by_pages() {
     world.expect("job.completed", json!({ "deleted": 20_006 })).await;
     assert_eq!(world.ids("chat_messages").await, "112 212 312 412 422 522");
 }
+
+/// Each account has 80 rows in each table, mixed with the others'. Vote 6 is on a post of account 7.
+#[tokio::test]
+async fn accounts_rows_that_have_to_be_found_go_by_ranges_of_accounts_with_or_without_an_index() {
+    for index in ["CREATE INDEX ON posts (user_id); CREATE INDEX ON calls (user_id);", ""] {
+        let tables = format!(
+            "CREATE TABLE users (id int PRIMARY KEY); INSERT INTO users SELECT generate_series(1, 300);
+             CREATE TABLE posts (id int PRIMARY KEY, user_id int REFERENCES users, body text);
+             CREATE TABLE votes (id int PRIMARY KEY, post_id int REFERENCES posts);
+             CREATE TABLE calls (id int PRIMARY KEY, user_id int REFERENCES users, body text);
+             INSERT INTO posts SELECT n, n % 300 + 1, md5(n::text) FROM generate_series(1, 24000) n;
+             INSERT INTO votes SELECT id, id FROM posts; INSERT INTO calls TABLE posts;
+             CREATE INDEX ON votes (post_id); {index} ANALYZE"
+        );
+        let datasets = [
+            plain("users"),
+            dataset("posts", &["user_id users delete"], ""),
+            dataset("votes", &["post_id posts delete"], ""),
+            dataset("calls", &["user_id users detach"], ""),
+        ];
+        let (world, _workers) = World::small(&tables, "", &datasets).await;
+        world.deliver(&hold("case", rows("votes", [6]))).await;
+        world.publish_all((1..=30).map(request), None).await;
+        world.until("count(*) = 30 FROM lapse.subjects").await;
+        world.run_job("accounts").await;
+
+        let counts = "DISTINCT dataset || ':' || deleted + detached FROM lapse.subject_counts WHERE id <> '7'";
+        assert_eq!(world.list(counts).await, "calls:80 posts:80 users:1 votes:80");
+        assert_eq!(world.ids("posts WHERE user_id <= 30").await, "6");
+        assert_eq!(world.count("votes").await, 270 * 80 + 1);
+        assert_eq!(world.count("calls WHERE user_id IS NOT NULL").await, 270 * 80);
+    }
+}

@@ -144,3 +144,49 @@ async fn explain_names_what_keeps_a_row() {
     world.lapse(&["explain", "users", "99"]).fails(1, "has no row 99");
     world.lapse(&["explain", "user", "1"]).fails(2, "did you mean `users`?");
 }
+
+/// Every row has an editor, a parent and perhaps a sibling, so the search for holds has many stages and a cycle. One table
+/// passes for large.
+#[tokio::test]
+async fn on_a_tangled_schema_a_plan_has_the_real_counts_wherever_the_hold_is() {
+    let mut tables =
+        "CREATE TABLE users (id int PRIMARY KEY); INSERT INTO users SELECT generate_series(1, 6);"
+            .to_owned();
+    let mut datasets = vec![plain("users")];
+    for table in 1..=14 {
+        let parent = if table < 3 { "users".to_owned() } else { format!("t{}", (table - 1) / 2) };
+        let sibling = format!("t{}", if table % 4 == 0 { table - 1 } else { table });
+        tables += &format!(
+            "CREATE TABLE t{table} (id int PRIMARY KEY, editor int REFERENCES users, parent int REFERENCES {parent},
+                 sibling int REFERENCES {sibling});
+             INSERT INTO t{table} SELECT n, (n + {table} + 1) % 6 + 1, n,
+                 CASE WHEN {table} % 4 = 0 OR {table} = 5 THEN nullif(n - 1, 0) END FROM generate_series(1, 6) n;"
+        );
+        let links = [
+            "editor users detach".to_owned(),
+            format!("parent {parent} delete"),
+            format!("sibling {sibling} detach"),
+        ];
+        datasets.push(dataset(&format!("t{table}"), &links.each_ref().map(String::as_str), ""));
+    }
+    tables += "UPDATE pg_class SET relpages = 2000 WHERE relname = 't9'";
+    let scopes = [
+        json!({ "account_id": 2 }),
+        rows("t12", [1]),
+        rows("t9", [1, 3]),
+        rows("t5", [2]),
+        rows("t14", [4]),
+    ];
+    let mut all = std::collections::BTreeSet::new();
+    for scope in scopes {
+        let (world, _workers) = World::small(&tables, "", &datasets).await;
+        world.deliver(&hold("case", scope.clone())).await;
+        let planned = changes(&world.lapse_json(&["plan", "account", "1"])["datasets"]);
+        world.deliver(&request(1)).await;
+
+        assert_eq!(planned, changes(&world.run_job("accounts").await["datasets"]), "{scope}");
+        assert_eq!(world.ids("users WHERE id > 1").await, "2 3 4 5 6");
+        all.insert(planned);
+    }
+    assert!(all.len() >= 4, "{all:?}");
+}

@@ -2,7 +2,7 @@
 
 use lapse_ledger::{Fault, Patience, Tx};
 use lapse_planner::Statement;
-use lapse_planner::statements::{StepRows, takes_subjects};
+use lapse_planner::statements::{StepRows, splits_by_subject, takes_subjects};
 use lapse_rulebook::Values;
 use serde_json::Value;
 use sqlx::postgres::types::Oid;
@@ -47,17 +47,21 @@ impl Cut {
         // What a first pass has left is found row by row.
         let most_at_once =
             most_in_a_set(&turn.pacer).filter(|_| !turn.journal.checkpoint().is_repeat);
-        let cut = |along, first, most, end| Self { along, first, most, end, most_at_once };
+        let below = |along, first, end: usize| Self {
+            along,
+            first,
+            most: end.max(1),
+            end,
+            most_at_once: most_at_once.filter(|_| takes_subjects(plan, step)),
+        };
         if plan.has_expiring_parents() {
             // Each statement looks below all its parents for a reason to keep them.
-            let parents = values.parents.len();
-            let most_at_once = most_at_once.filter(|_| takes_subjects(plan, step));
-            let cut = cut(Along::Parents, FIRST_PARENTS, parents.max(1), parents);
-            return Ok(Some(Self { most_at_once, ..cut }));
-        } else if most_at_once.is_none()
-            || !plan.takes_pages(step)
-            || plan.pages(step) < FEWEST_PAGES
-        {
+            return Ok(Some(below(Along::Parents, FIRST_PARENTS, values.parents.len())));
+        }
+        // Each page may have rows of all the subjects, whose counts each batch would have to write.
+        let may_split = values.ids.len() > 1 && splits_by_subject(plan, step);
+        let has_way = may_split || plan.takes_pages(step);
+        if most_at_once.is_none() || !has_way || plan.pages(step) < FEWEST_PAGES {
             return Ok(None);
         }
 
@@ -65,27 +69,29 @@ impl Cut {
         let rows = StepRows::new(plan, step, &turn.rulebook.holds(&mut tx).await?).candidates();
         let (extent, all) =
             (extent(&mut tx, batches).await?, estimate(&mut tx, values, &rows).await?);
-        // Each page may have rows of all the subjects, whose counts each batch would have to write.
-        let subjects = values.ids.len();
-        let by_subjects = subjects > 1 && takes_subjects(plan, step) && {
+        let by_subjects = may_split && {
             let mut one = values;
             one.ids = &values.ids[..1];
             estimate(&mut tx, one, &rows).await?.cost <= all.cost * MOST_COST_OF_ONE
         };
-        let is_dense = by_subjects || all.rows >= extent.all_pages as f64 * DENSE_ROWS_PER_PAGE;
-        if has_begun || !is_dense {
+        let is_dense = all.rows >= extent.all_pages as f64 * DENSE_ROWS_PER_PAGE;
+        let by_pages = plan.takes_pages(step) && (is_dense || has_begun);
+        if !by_subjects && !by_pages {
+            return Ok(tx.commit().await.map(|()| None)?);
+        } else if has_begun {
             tx.commit().await?;
         } else if !has_sample(tx, values, &rows).await? {
             return Ok(None);
         }
+        if by_subjects {
+            return Ok(Some(below(Along::Subjects, 1, values.ids.len())));
+        }
         let rows_per_page = extent.rows_per_page.unwrap_or(MOST_ROWS_PER_PAGE as f64).max(1.0);
         let pages_for = |rows: usize| ((rows as f64 / rows_per_page) as usize).max(1);
         // A margin, so that few batches turn out too large.
-        let most_pages = pages_for(turn.pacer.most_rows * 9 / 10);
-        Ok((has_begun || is_dense).then(|| match by_subjects {
-            true => cut(Along::Subjects, 1, subjects, subjects),
-            false => cut(Along::Pages, pages_for(FIRST_ROWS), most_pages, extent.longest as usize),
-        }))
+        let (first, most) = (pages_for(FIRST_ROWS), pages_for(turn.pacer.most_rows * 9 / 10));
+        let end = extent.longest as usize;
+        Ok(Some(Self { along: Along::Pages, first, most, end, most_at_once }))
     }
 }
 

@@ -1,5 +1,7 @@
 //! The barrier and the fence, which together give the permit that destructive SQL needs.
 
+use std::time::Instant;
+
 use lapse_ledger::barrier::{Barrier, Clearance};
 use lapse_ledger::runs::Work;
 use lapse_ledger::{Ledger, Patience, Sandbox, Tx, blockers, fence, pause, policies, subjects};
@@ -55,6 +57,8 @@ pub(crate) struct Gate<'a> {
     rulebook: &'a Rulebook,
     work: &'a Work,
     clearance: Mutex<Option<Clearance>>,
+    /// The lane in front gets the clearance for them all, or else notes when it gave up.
+    at_barrier: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl<'a> Gate<'a> {
@@ -64,7 +68,14 @@ impl<'a> Gate<'a> {
         rulebook: &'a Rulebook,
         work: &'a Work,
     ) -> Self {
-        Self { ledger, barrier, rulebook, work, clearance: Mutex::default() }
+        Self {
+            ledger,
+            barrier,
+            rulebook,
+            work,
+            clearance: Mutex::default(),
+            at_barrier: Default::default(),
+        }
     }
 
     /// Begins a transaction in which the plan's steps may run.
@@ -89,12 +100,19 @@ impl<'a> Gate<'a> {
     /// then reads what could stop a deletion.
     pub(crate) async fn begin_cleared(&self) -> Result<(Tx, Permit<'a>), Halt> {
         loop {
+            let came = Instant::now();
+            let mut in_front = self.at_barrier.lock().await;
             let known = self.clearance.lock().filter(Clearance::is_fresh);
             let clearance = match known {
                 Some(clearance) => clearance,
-                None => self.barrier.clear().await?.ok_or(Halt::Wait(Waiting::HoldsWorker))?,
+                None if *in_front > Some(came) => return Err(Halt::Wait(Waiting::HoldsWorker)),
+                None => self.barrier.clear().await?.ok_or_else(|| {
+                    *in_front = Some(Instant::now());
+                    Halt::Wait(Waiting::HoldsWorker)
+                })?,
             };
             *self.clearance.lock() = Some(clearance);
+            drop(in_front);
             let mut tx = self.begin_fenced(Patience::Short).await?;
             let waiting = match clearance.is_fresh() {
                 // It ran out on the way to the fence.

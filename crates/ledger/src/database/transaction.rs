@@ -13,6 +13,7 @@ use super::address::Address;
 use super::error::{DbError, Result};
 use super::pool::{Lease, Pool};
 use super::stand_in;
+use super::unsent::{self, Unsent};
 use super::watch::Pulse;
 
 /// A frozen worker loses its session after this long, and with it the fence.
@@ -127,7 +128,15 @@ impl Ledger {
         );
         let (inner, _lease) = self.pool.begin(begin).await?;
         let pulse = Pulse::start(Duration::from_secs(statement_seconds + IDLE_SECONDS));
-        Ok(Tx { inner, _lease, pulse, ledger: self.clone(), wakes_relay: false, has_ledger: true })
+        Ok(Tx {
+            inner,
+            _lease,
+            pulse,
+            ledger: self.clone(),
+            wakes_relay: false,
+            has_ledger: true,
+            unsent: Vec::new(),
+        })
     }
 
     /// Ends when this process commits something for the relay to do.
@@ -149,10 +158,12 @@ pub struct Tx {
     ledger: Ledger,
     wakes_relay: bool,
     has_ledger: bool,
+    unsent: Vec<Unsent>,
 }
 
 impl Tx {
-    pub async fn commit(self) -> Result<()> {
+    pub async fn commit(mut self) -> Result<()> {
+        self.write_outbox().await?;
         self.pulse.beat();
         self.inner.commit().await?;
         if self.wakes_relay {
@@ -234,7 +245,8 @@ impl Tx {
     ) -> Result<T> {
         let begin = format!("SAVEPOINT aside; {}", limits.settings());
         sqlx::raw_sql(AssertSqlSafe(begin)).execute(&mut **self).await?;
-        let outcome = work(self).await;
+        let (unsent, outcome) = (self.unsent.len(), work(self).await);
+        self.unsent.truncate(unsent);
         sqlx::raw_sql("ROLLBACK TO aside; RELEASE aside").execute(&mut **self).await?;
         Ok(outcome)
     }
@@ -255,11 +267,23 @@ impl Tx {
         }
     }
 
+    /// The outbox is written at the commit, so of all savepoints only an aside takes a message back.
+    pub(crate) fn send(&mut self, message: Unsent) {
+        self.unsent.push(message);
+        self.wake_relay();
+    }
+
+    pub(crate) async fn write_outbox(&mut self) -> Result<()> {
+        let messages = std::mem::take(&mut self.unsent);
+        unsent::write(self, &messages).await
+    }
+
     pub(crate) fn wake_relay(&mut self) {
         self.wakes_relay = true;
     }
 
-    pub(crate) fn traceparent(&self) -> Option<String> {
+    /// The current trace context.
+    pub fn traceparent(&self) -> Option<String> {
         (self.ledger.traceparent)()
     }
 }

@@ -5,6 +5,7 @@ use lapse_events::SubjectKind;
 use lapse_events::outgoing::BrakeApplied;
 use serde::Serialize;
 use serde_json::json;
+use uuid::Uuid;
 
 use super::erasures::Selection;
 use crate::database::{Lock, Result, Tx};
@@ -68,7 +69,7 @@ async fn admit(tx: &mut Tx, kind: SubjectKind, ids: &[String], limit: u32) -> Re
     if !is_applied && !waiting.is_empty() {
         let event = BrakeApplied::new(kind, limit);
         evidence::note(tx, "brake_applied", kind.as_str(), &json!({ "limit": limit })).await?;
-        outbox::insert(tx, Some(BrakeApplied::TYPE), None, &event, tx.traceparent()).await?;
+        outbox::announce(tx, Uuid::now_v7(), BrakeApplied::TYPE, &event);
     }
     Ok(passing.len())
 }

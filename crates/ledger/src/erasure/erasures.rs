@@ -8,7 +8,7 @@ use sqlx::types::Json;
 use super::heirs;
 use super::stops::{self, Cause};
 use super::taken::{self, HAS_ASKED};
-use crate::database::{Result, Tx, query};
+use crate::database::{Result, Tx, column, query};
 use crate::evidence::{self, Fact};
 use crate::messages::outbox;
 use crate::subjects::{self, Disabled, SubjectId};
@@ -76,19 +76,32 @@ pub async fn begin(
 
 /// Begins one erasure now, with no grace and beyond cancelling, and creates its run.
 pub async fn order(tx: &mut Tx, subject: &SubjectId, disabled: &[Disabled]) -> Result<()> {
+    let order = (subject.id.as_str(), disabled, tx.traceparent());
+    order_all(tx, subject.kind, &[order]).await
+}
+
+/// The same for several subjects, each with the trace context of its request.
+pub async fn order_all(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    orders: &[(&str, &[Disabled], Option<String>)],
+) -> Result<()> {
     // After a restore, a row that had gone is back.
     let query = sqlx::query_scalar(
         "UPDATE lapse.subjects
-         SET state = 'erasing', has_shell = false, handed_over = false, erase_after = least(erase_after, lapse.now()), disabled = $3,
+         SET state = 'erasing', has_shell = false, handed_over = false, erase_after = least(erase_after, lapse.now()), disabled = columns,
              brake = NULL, taken_with = NULL, gone_at = CASE WHEN heir IS NOT NULL AND state <> 'erased' THEN gone_at END,
              heir = CASE WHEN state <> 'erased' THEN heir END
-         WHERE kind = $1 AND id = $2 RETURNING CASE WHEN erased_at IS NOT NULL THEN kind || ':' || id END",
+         FROM unnest($2::text[], $3::jsonb[]) given (own, columns)
+         WHERE kind = $1 AND id = ANY($2) AND id = own RETURNING CASE WHEN erased_at IS NOT NULL THEN kind || ':' || id END",
     );
-    let query = query.bind(subject.kind.as_str()).bind(&subject.id);
-    let reopened: Option<Option<String>> =
-        query.bind(Json(disabled)).fetch_optional(&mut **tx).await?;
-    evidence::record_change(tx, Fact::Erasure, reopened.flatten().as_slice()).await?;
-    runs::create(tx, &Work::Erase { subject: subject.clone() }, None).await
+    let query = query.bind(kind.as_str()).bind(column(orders, |(id, ..)| id));
+    let query = query.bind(column(orders, |(_, disabled, _)| Json(disabled)));
+    let reopened: Vec<Option<String>> = query.fetch_all(&mut **tx).await?;
+    evidence::record_change(tx, Fact::Erasure, &Vec::from_iter(reopened.into_iter().flatten()))
+        .await?;
+    let erase = |id: &str| Work::Erase { subject: SubjectId { kind, id: id.to_owned() } };
+    runs::create_all(tx, column(orders, |(id, _, trace)| (erase(id), trace.clone()))).await
 }
 
 /// The next ids, in order, whose grace has ended, however long ago.
@@ -189,7 +202,9 @@ pub async fn conclude(
             SubjectKind::Workspace => WorkspaceErased { workspace_id: id, policy_version }.into(),
         }
     };
-    outbox::publish_all(tx, erased.into_iter().map(event).collect()).await?;
+    for id in erased {
+        outbox::publish(tx, event(id)).await?;
+    }
     let deferred = sqlx::query_scalar::<_, String>(
         "UPDATE lapse.subjects SET state = 'deferred', was_deferred = true
          WHERE kind = $1 AND id = ANY($2) AND state = 'erasing' RETURNING id",

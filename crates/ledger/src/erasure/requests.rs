@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, column};
 use crate::evidence::{self, Fact};
 use crate::messages::outbox;
 use crate::subjects::SubjectId;
@@ -53,51 +53,57 @@ pub struct Request {
 }
 
 pub(crate) async fn refuse(tx: &mut Tx, event: &Event, reason: &str) -> Result<()> {
-    insert(tx, event, event.data.subject(), "refused", Some(reason), None).await.map(drop)
+    insert(tx, &[(event, event.data.subject())], "refused", Some(reason), None).await.map(drop)
 }
 
 /// Records a request for a whole account or workspace.
 pub async fn follow(tx: &mut Tx, event: &Event, subject: &SubjectId) -> Result<()> {
-    insert(tx, event, subject.kind.named(&subject.id), "follows", None, None).await.map(drop)
+    follow_all(tx, &[(event, subject)]).await
+}
+
+pub async fn follow_all(tx: &mut Tx, all: &[(&Event, &SubjectId)]) -> Result<()> {
+    let named = column(all, |(event, subject)| (*event, subject.kind.named(&subject.id)));
+    insert(tx, &named, "follows", None, None).await.map(drop)
 }
 
 /// Records the request, and creates its run.
 pub async fn open(tx: &mut Tx, event: &Event, subject: Subject, reach: &Reach) -> Result<Request> {
-    let id = insert(tx, event, subject, "open", None, Some(reach)).await?;
+    let id = insert(tx, &[(event, subject)], "open", None, Some(reach)).await?[0];
     runs::insert(tx, id, &Work::Request, None).await?;
     find(tx, id).await
 }
 
+/// Gives an id for each.
 async fn insert(
     tx: &mut Tx,
-    event: &Event,
-    subject: Subject,
+    all: &[(&Event, Subject)],
     state: &str,
     detail: Option<&str>,
     reach: Option<&Reach>,
-) -> Result<Uuid> {
-    let (id, actor, now) = (Uuid::now_v7(), event.data.actor(), tx.now().await?);
+) -> Result<Vec<Uuid>> {
+    let (ids, now) = (column(all, |_| Uuid::now_v7()), tx.now().await?);
     sqlx::query(
         "INSERT INTO lapse.requests (id, source, event_id, event_type, subject, actor_id, actor_role,
                                      reference, time, state, detail, reach)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
+         SELECT *, $10, $11, $12 FROM unnest($1::uuid[], $2::text[], $3::text[], $4::text[], $5::jsonb[], $6::text[],
+                                             $7::text[], $8::text[], $9::timestamptz[])",
     )
-    .bind(id)
-    .bind(event.identity.source.as_str())
-    .bind(event.identity.id.as_str())
-    .bind(event.data.event_type())
-    .bind(Json(subject))
-    .bind(actor.map(|actor| actor.id.as_str()))
-    .bind(actor.map(|actor| actor.role.as_str()))
-    .bind(event.data.reference().map(|reference| reference.as_str()))
-    .bind(event.time(now).unwrap_or(now))
+    .bind(&ids)
+    .bind(column(all, |(event, _)| event.identity.source.as_str()))
+    .bind(column(all, |(event, _)| event.identity.id.as_str()))
+    .bind(column(all, |(event, _)| event.data.event_type()))
+    .bind(column(all, |(_, subject)| Json(subject)))
+    .bind(column(all, |(event, _)| event.data.actor().map(|actor| actor.id.as_str())))
+    .bind(column(all, |(event, _)| event.data.actor().map(|actor| actor.role.as_str())))
+    .bind(column(all, |(event, _)| event.data.reference().map(|reference| reference.as_str())))
+    .bind(column(all, |(event, _)| event.time(now).unwrap_or(now)))
     .bind(state)
     .bind(detail)
     .bind(reach.map(Json))
     .execute(&mut **tx)
     .await?;
-    evidence::record(tx, Fact::Request, &[id.to_string()]).await?;
-    Ok(id)
+    evidence::record(tx, Fact::Request, &column(&ids, Uuid::to_string)).await?;
+    Ok(ids)
 }
 
 pub async fn find(tx: &mut Tx, id: Uuid) -> Result<Request> {

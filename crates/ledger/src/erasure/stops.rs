@@ -75,7 +75,7 @@ pub async fn raise(
     let query = query.bind(subject.kind.as_str()).bind(&subject.id).bind(cause.name());
     if query.bind(reason).bind(run).fetch_one(&mut **tx).await? {
         let event = ErasureStopped::new(subject.kind.named(&subject.id), reason);
-        outbox::insert(tx, Some(ErasureStopped::TYPE), None, &event, tx.traceparent()).await?;
+        outbox::announce(tx, Uuid::now_v7(), ErasureStopped::TYPE, &event);
     }
     // It watches the deadlines.
     if matches!(cause, Cause::Rows | Cause::Id) {

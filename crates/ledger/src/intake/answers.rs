@@ -81,7 +81,8 @@ pub async fn publish(tx: &mut Tx, event: &Event, answer: &Answer) -> Result<()> 
     let digest = Sha256::digest(format!("{event_type}\0{source}\0{id}"));
     let own_id =
         uuid::Builder::from_custom_bytes(std::array::from_fn(|place| digest[place])).into_uuid();
-    outbox::insert_all(tx, Some(event_type), None, [(own_id, data)], tx.traceparent()).await
+    outbox::announce(tx, own_id, event_type, &data);
+    Ok(())
 }
 
 /// For a message that is about to become a dead letter. No text of its own can make this fail.
@@ -91,5 +92,6 @@ pub async fn reject(tx: &mut Tx, message: &Message, reason: &str) -> Result<()> 
     for text in labels.chain([&mut rejected.event_type, &mut rejected.reason]) {
         *text = tx.storable(text).await?;
     }
-    outbox::insert(tx, Some(EventRejected::TYPE), None, &rejected, tx.traceparent()).await
+    outbox::announce(tx, uuid::Uuid::now_v7(), EventRejected::TYPE, &rejected);
+    Ok(())
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use super::answers::{self, Answer};
-use crate::database::{DbError, Result, Tx};
+use crate::database::{DbError, Result, Tx, column};
 use crate::erasure::requests;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,31 +34,40 @@ pub async fn storable_id(tx: &mut Tx, id: &Id) -> Result<Id> {
 
 /// Waits for any other transaction that is recording the same event.
 pub async fn record(tx: &mut Tx, event: &Event) -> Result<Arrival> {
-    let (subject, actor) = (event.data.subject(), event.data.actor());
-    let query = |sql| {
-        sqlx::query_scalar(sql)
-            .bind(event.identity.source.as_str())
-            .bind(event.identity.id.as_str())
-            .bind(event.data.event_type())
-            .bind(subject.id())
-    };
-    let inserted: Option<bool> = query(
-        "INSERT INTO lapse.inbox (source, event_id, event_type, subject_id, actor_id, actor_role, time)
-         VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING RETURNING true",
-    )
-    .bind(actor.map(|actor| actor.id.as_str()))
-    .bind(actor.map(|actor| actor.role.as_str()))
-    .bind(event.stated_time())
-    .fetch_optional(&mut **tx)
-    .await?;
-    if inserted.is_some() {
+    if record_new(tx, &[event]).await? == [true] {
         return Ok(Arrival::First);
     }
-    let is_same = query(
+    let query = sqlx::query_scalar(
         "SELECT event_type = $3 AND subject_id = $4 FROM lapse.inbox
          WHERE source = $1 AND event_id = $2",
     );
+    let query = query.bind(event.identity.source.as_str()).bind(event.identity.id.as_str());
+    let subject = event.data.subject();
+    let is_same = query.bind(event.data.event_type()).bind(subject.id());
     Ok(if is_same.fetch_one(&mut **tx).await? { Arrival::Duplicate } else { Arrival::IdReused })
+}
+
+/// For events with distinct identities. Gives whether each has arrived for the first time.
+pub async fn record_new(tx: &mut Tx, events: &[&Event]) -> Result<Vec<bool>> {
+    // In one order, so that two transactions don't wait for each other.
+    let new: Vec<(String, String)> = sqlx::query_as(
+        "INSERT INTO lapse.inbox (source, event_id, event_type, subject_id, actor_id, actor_role, time)
+         SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::text[], $7::timestamptz[])
+         ORDER BY 1, 2 ON CONFLICT DO NOTHING RETURNING source, event_id",
+    )
+    .bind(column(events, |event| event.identity.source.as_str()))
+    .bind(column(events, |event| event.identity.id.as_str()))
+    .bind(column(events, |event| event.data.event_type()))
+    .bind(column(events, |event| event.data.subject().id().to_owned()))
+    .bind(column(events, |event| event.data.actor().map(|actor| actor.id.as_str())))
+    .bind(column(events, |event| event.data.actor().map(|actor| actor.role.as_str())))
+    .bind(column(events, |event| event.stated_time()))
+    .fetch_all(&mut **tx)
+    .await?;
+    let is_new = |Identity { source, id }: &Identity| {
+        new.iter().any(|own| own.1 == id.as_str() && own.0 == source.as_str())
+    };
+    Ok(column(events, |event| is_new(&event.identity)))
 }
 
 /// Records why the event is not allowed, and publishes `request.refused`.

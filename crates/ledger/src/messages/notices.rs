@@ -7,7 +7,7 @@ use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::outbox::{self, Command};
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, Unsent, column};
 use crate::subjects::SubjectId;
 
 /// Publishes `notification.requested` for each of these accounts or workspaces, under the notice's
@@ -19,24 +19,35 @@ pub async fn give(
     notice: &Notice,
     by_mail: bool,
 ) -> Result<()> {
-    let event =
-        |id: &String| NotificationRequested { subject: kind.named(id), notice: notice.clone() };
-    let Some(first) = subjects.first() else { return Ok(()) };
-    let ids: Vec<_> = subjects.iter().map(|_| Uuid::now_v7()).collect();
-    let query = sqlx::query(
-        "INSERT INTO lapse.notices (id, subject_id, kind, notice)
-         SELECT *, $3, $4 FROM unnest($1::uuid[], $2::text[])",
-    );
-    let query = query.bind(&ids).bind(subjects);
-    query.bind(kind.as_str()).bind(Json(notice)).execute(&mut **tx).await?;
+    let each = subjects.iter().map(|id| (id.as_str(), notice.clone(), tx.traceparent()));
+    give_each(tx, kind, Vec::from_iter(each), by_mail).await
+}
 
-    let (event_type, trace) = (Outgoing::from(event(first)).event_type(), tx.traceparent());
-    let events: Vec<_> = ids.iter().zip(subjects).map(|(id, to)| (*id, json!(event(to)))).collect();
-    outbox::insert_all(tx, Some(event_type), None, events, trace.clone()).await?;
-    if by_mail {
-        let command = |notice| (Uuid::now_v7(), json!(Command::SendMail { notice }));
-        let commands: Vec<_> = ids.into_iter().map(command).collect();
-        outbox::insert_all(tx, None, Some(Worker::Notifier.as_str()), commands, trace).await?;
+/// The same where each subject has a notice and a trace context of its own.
+pub async fn give_each(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    all: Vec<(&str, Notice, Option<String>)>,
+    by_mail: bool,
+) -> Result<()> {
+    if all.is_empty() {
+        return Ok(());
+    }
+    let ids = column(&all, |_| Uuid::now_v7());
+    let query = sqlx::query(
+        "INSERT INTO lapse.notices (id, subject_id, notice, kind)
+         SELECT *, $4 FROM unnest($1::uuid[], $2::text[], $3::jsonb[])",
+    );
+    let query = query.bind(&ids).bind(column(&all, |(subject, ..)| subject));
+    let query = query.bind(column(&all, |(_, notice, _)| Json(notice)));
+    query.bind(kind.as_str()).execute(&mut **tx).await?;
+    for (id, (subject, notice, trace)) in ids.into_iter().zip(all) {
+        let event = Outgoing::from(NotificationRequested { subject: kind.named(subject), notice });
+        let (event_type, traceparent) = (Some(event.event_type().to_owned()), trace.clone());
+        tx.send(Unsent { id, data: json!(event), event_type, worker: None, traceparent });
+        if by_mail {
+            outbox::command(tx, Worker::Notifier.as_str(), Command::SendMail { notice: id }, trace);
+        }
     }
     Ok(())
 }

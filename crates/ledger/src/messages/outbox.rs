@@ -1,12 +1,12 @@
 //! Messages that commit with the change that caused them, and leave once the broker confirms them.
 
 use chrono::{DateTime, Utc};
-use lapse_events::{Outgoing, Worker};
+use lapse_events::Outgoing;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::database::{Ledger, Lock, Result, Tx};
+use crate::database::{Ledger, Lock, Result, Tx, Unsent};
 
 /// A message from Lapse to itself: it only says to read the ledger. Queued ones must stay readable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,50 +31,19 @@ pub struct Entry {
 }
 
 pub async fn publish(tx: &mut Tx, event: impl Into<Outgoing>) -> Result<()> {
-    let (event, traceparent) = (event.into(), tx.traceparent());
-    insert(tx, Some(event.event_type()), None, &event, traceparent).await
-}
-
-/// Events of one type.
-pub(crate) async fn publish_all(tx: &mut Tx, events: Vec<Outgoing>) -> Result<()> {
-    let (Some(first), traceparent) = (events.first(), tx.traceparent()) else { return Ok(()) };
-    let messages: Vec<_> = events.iter().map(|event| (Uuid::now_v7(), json!(event))).collect();
-    insert_all(tx, Some(first.event_type()), None, messages, traceparent).await
-}
-
-pub(crate) async fn command(tx: &mut Tx, worker: Worker, command: Command) -> Result<()> {
-    let traceparent = tx.traceparent();
-    insert(tx, None, Some(worker.as_str()), &command, traceparent).await
-}
-
-pub(crate) async fn insert(
-    tx: &mut Tx,
-    event_type: Option<&str>,
-    worker: Option<&str>,
-    data: &(impl Serialize + Sync),
-    traceparent: Option<String>,
-) -> Result<()> {
-    let message = (Uuid::now_v7(), json!(data));
-    insert_all(tx, event_type, worker, [message], traceparent).await
-}
-
-/// Many messages of one type, or for one worker, each with its id.
-pub(crate) async fn insert_all(
-    tx: &mut Tx,
-    event_type: Option<&str>,
-    worker: Option<&str>,
-    messages: impl IntoIterator<Item = (Uuid, Value)>,
-    traceparent: Option<String>,
-) -> Result<()> {
-    let (ids, data): (Vec<_>, Vec<_>) = messages.into_iter().unzip();
-    let query = sqlx::query(
-        "INSERT INTO lapse.outbox (id, data, event_type, worker, traceparent)
-         SELECT *, $3, $4, $5 FROM unnest($1::uuid[], $2::jsonb[])",
-    );
-    let query = query.bind(ids).bind(data).bind(event_type).bind(worker);
-    query.bind(traceparent).execute(&mut **tx).await?;
-    tx.wake_relay();
+    let event = event.into();
+    announce(tx, Uuid::now_v7(), event.event_type(), &event);
     Ok(())
+}
+
+pub(crate) fn announce(tx: &mut Tx, id: Uuid, event_type: &str, data: &impl Serialize) {
+    let (event_type, traceparent) = (Some(event_type.to_owned()), tx.traceparent());
+    tx.send(Unsent { id, data: json!(data), event_type, worker: None, traceparent });
+}
+
+pub(crate) fn command(tx: &mut Tx, worker: &str, command: Command, traceparent: Option<String>) {
+    let (id, worker) = (Uuid::now_v7(), Some(worker.to_owned()));
+    tx.send(Unsent { id, data: json!(command), event_type: None, worker, traceparent });
 }
 
 /// Whether there is a message to send or a run to wake. Cheap enough to poll.
@@ -88,6 +57,7 @@ pub async fn has_work(ledger: &Ledger) -> Result<bool> {
 /// The oldest entries. One relay at a time gets any, so that they leave in order.
 pub async fn oldest(tx: &mut Tx, limit: i64) -> Result<Vec<Entry>> {
     Lock::Relay.take(tx).await?;
+    tx.write_outbox().await?;
     let sql = "SELECT position, id, event_type, worker, data, traceparent, created_at
                FROM lapse.outbox ORDER BY position LIMIT $1";
     Ok(sqlx::query_as(sql).bind(limit).fetch_all(&mut **tx).await?)

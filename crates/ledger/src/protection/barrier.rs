@@ -78,7 +78,7 @@ impl Barrier {
             }
             drop(state);
             sleep(pause).await;
-            pause = (pause * 3 / 2).min(Duration::from_millis(100));
+            pause = (pause * 6 / 5).min(Duration::from_millis(100));
         }
         Ok(None)
     }
@@ -96,7 +96,8 @@ impl Barrier {
         .bind(marker)
         .execute(&mut *tx)
         .await?;
-        outbox::command(&mut tx, Worker::Holds, Command::PassMarker { marker }).await?;
+        let trace = tx.traceparent();
+        outbox::command(&mut tx, Worker::Holds.as_str(), Command::PassMarker { marker }, trace);
         tx.commit().await?;
         Ok((marker, sent))
     }

@@ -111,8 +111,8 @@ pub async fn shapes(tx: &mut Tx) -> Result<Vec<(String, Option<String>)>> {
                    SELECT min(dataset) FROM lapse.hold_targets
                    UNION ALL SELECT (SELECT min(dataset) FROM lapse.hold_targets WHERE dataset > name)
                    FROM starts WHERE name IS NOT NULL)
-               SELECT name, narrowed_to FROM starts, LATERAL (
-                   (SELECT narrowed_to FROM lapse.hold_targets WHERE dataset = name AND narrowed_to IS NULL LIMIT 1)
+               SELECT name, narrowed_to FROM (SELECT name FROM starts WHERE name IS NOT NULL) starts, LATERAL (
+                   (SELECT narrowed_to FROM lapse.hold_targets WHERE dataset = name AND narrowed_to IS NULL ORDER BY narrowed_to LIMIT 1)
                    UNION SELECT narrowed_to FROM lapse.hold_targets WHERE dataset = name AND narrowed_to >= '') shapes";
     Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
 }

@@ -78,6 +78,10 @@ pub async fn may_be_forgotten(tx: &mut Tx, event: &Incoming, time: DateTime<Utc>
     if is_harmless || is_never_pruned {
         return Ok(false);
     }
-    let sql = "SELECT $1 <= time FROM lapse.horizon";
-    Ok(sqlx::query_scalar(sql).bind(time).fetch_one(&mut **tx).await?)
+    Ok(time <= horizon(tx).await?)
+}
+
+/// Events up to this time may have been pruned.
+pub async fn horizon(tx: &mut Tx) -> Result<DateTime<Utc>> {
+    Ok(sqlx::query_scalar("SELECT time FROM lapse.horizon").fetch_one(&mut **tx).await?)
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, column};
 use crate::messages::outbox::{self, Command};
 use crate::subjects::SubjectId;
 
@@ -46,28 +46,46 @@ pub async fn create(tx: &mut Tx, work: &Work, event: Option<&Identity>) -> Resul
     insert(tx, Uuid::now_v7(), work, event).await
 }
 
+/// Each with the trace context of what it is for.
+pub async fn create_all(tx: &mut Tx, all: Vec<(Work, Option<String>)>) -> Result<()> {
+    let runs = all.into_iter().map(|(work, trace)| (Uuid::now_v7(), work, trace));
+    insert_all(tx, &Vec::from_iter(runs), None).await
+}
+
 pub(crate) async fn insert(
     tx: &mut Tx,
     id: Uuid,
     work: &Work,
     event: Option<&Identity>,
 ) -> Result<()> {
+    insert_all(tx, &[(id, work.clone(), tx.traceparent())], event).await
+}
+
+async fn insert_all(
+    tx: &mut Tx,
+    runs: &[(Uuid, Work, Option<String>)],
+    event: Option<&Identity>,
+) -> Result<()> {
+    if runs.is_empty() {
+        return Ok(());
+    }
     // What waits at the barrier stays off the queues that revoke.
-    let worker = match work {
+    let worker = |work: &Work| match work {
         Work::Revoke { subject } if subject.kind == SubjectKind::Account => Worker::Accounts,
         Work::Revoke { .. } => Worker::Workspaces,
         _ => Worker::Timers,
     };
     sqlx::query(
-        "INSERT INTO lapse.runs (id, work, worker, source, event_id, traceparent, wake_at)
-         VALUES ($1, $2, $3, $4, $5, $6, clock_timestamp() + make_interval(secs => $7))",
+        "INSERT INTO lapse.runs (id, work, worker, traceparent, source, event_id, wake_at)
+         SELECT *, $5, $6, clock_timestamp() + make_interval(secs => $7)
+         FROM unnest($1::uuid[], $2::jsonb[], $3::text[], $4::text[])",
     )
-    .bind(id)
-    .bind(Json(work))
-    .bind(worker.as_str())
+    .bind(column(runs, |(id, ..)| id))
+    .bind(column(runs, |(_, work, _)| Json(work)))
+    .bind(column(runs, |(_, work, _)| worker(work).as_str()))
+    .bind(column(runs, |(.., trace)| trace))
     .bind(event.map(|event| event.source.as_str()))
     .bind(event.map(|event| event.id.as_str()))
-    .bind(tx.traceparent())
     .bind(if event.is_some() { WAKE_AGAIN_SECONDS } else { 0.0 })
     .execute(&mut **tx)
     .await?;
@@ -122,7 +140,7 @@ pub async fn wake(tx: &mut Tx) -> Result<()> {
     );
     for row in query.bind(WAKE_AGAIN_SECONDS).fetch_all(&mut **tx).await? {
         let (run, worker, traceparent): (Uuid, String, _) = row;
-        outbox::insert(tx, None, Some(&worker), &Command::ContinueRun { run }, traceparent).await?;
+        outbox::command(tx, &worker, Command::ContinueRun { run }, traceparent);
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use lapse_events::{Id, SubjectKind};
 
 use crate::schema::{Column, Kind, Quirk, collation};
-use crate::sql::{Cond, ROW, Row};
+use crate::sql::{Cond, Ids, ROW, Row};
 
 /// The one column by which events name a dataset's rows.
 ///
@@ -186,6 +186,17 @@ impl IdValue {
     /// Whether it can equal an id that is spelt otherwise.
     pub(crate) fn is_loose(&self) -> bool {
         self.is_parsed || self.is_collated
+    }
+
+    /// As `$ids` has it.
+    pub(crate) fn as_given(&self) -> String {
+        match self.is_loose() {
+            true => format!(
+                "(SELECT min(given.id) FROM unnest({Ids}) given (id) WHERE {})",
+                self.is("given.id")
+            ),
+            false => self.text.clone(),
+        }
     }
 
     pub(crate) fn only_if(self, applies: Cond) -> Self {

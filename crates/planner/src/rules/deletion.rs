@@ -266,13 +266,7 @@ impl Rule for Cascade<'_> {
         let own = deletion.model[deletion.top]
             .id_value(row)
             .filter(|_| deletion.is_top(state) && !matches!(deletion.cause, Cause::LooseEnds(_)));
-        let as_given = |id: &IdValue| {
-            format!(
-                "(SELECT min(given.id) FROM unnest({Ids}) given (id) WHERE {})",
-                id.is("given.id")
-            )
-        };
-        let names = |id: IdValue| id.is_loose().then(|| as_given(&id)).into_iter().chain([id.text]);
+        let names = |id: IdValue| id.is_loose().then(|| id.as_given()).into_iter().chain([id.text]);
         let held = deletion.links_with_ids(state).filter_map(|link| link.parent_id(row));
         own.into_iter().chain(held).flat_map(names).collect()
     }

@@ -7,7 +7,7 @@ use super::addresses::{in_batch, in_range, prefixed};
 use super::history::History;
 use super::notes::Notes;
 use super::objects::objects;
-use super::rows::{StepRows, going};
+use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::Link;
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::Holds;
@@ -121,6 +121,17 @@ pub fn takes_subjects(plan: &Plan, step: &Step) -> bool {
         && plan.takes_sets(step)
         && plan.model[step.dataset].table.partitions.is_empty()
         && has_one_way
+}
+
+/// Whether the step does the same if it is run for a few of the subjects at a time.
+pub fn splits_by_subject(plan: &Plan, step: &Step) -> bool {
+    plan.tells_owners()
+        && match step.rows {
+            Rows::Due => own_and_other_links(plan.model, step).0.is_empty(),
+            // A list would be written, and counted, once for each range.
+            Rows::Losing(link) => plan.model[link].element.is_none(),
+            _ => false,
+        }
 }
 
 /// Stands in for the address test in [`Change::of_batch`]. PostgreSQL locks a row's new version before it tests that, which

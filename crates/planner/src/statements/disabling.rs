@@ -1,4 +1,4 @@
-//! Disabling an account or workspace, and undoing that. `$2` holds the id.
+//! Disabling an account or workspace, and undoing that. `$2` holds the ids.
 
 use lapse_events::SubjectKind;
 
@@ -6,7 +6,7 @@ use crate::model::{Key, Model, set_clause};
 use crate::schema::Column;
 use crate::sql::{Ids, Now, ROW, Statement, ident};
 
-/// Both statements take now as `$1`, and give the values of `columns` as one text array.
+/// Both statements take now as `$1`, and give the values of `columns` as one text array, and then the id.
 pub struct Disabling {
     pub columns: Vec<String>,
     pub read_sql: String,
@@ -20,8 +20,9 @@ impl Model {
         let columns: Vec<_> = dataset.disable.iter().map(|rule| rule.column.name.clone()).collect();
         let values: Vec<_> =
             columns.iter().map(|name| format!("{}::text", ROW.column(name))).collect();
-        let values = format!("ARRAY[{}]", values.join(", "));
-        let (table, is_subject) = (dataset.table.sql(), dataset.id_value(ROW)?.is_among(Ids));
+        let (table, id) = (dataset.table.sql(), dataset.id_value(ROW)?);
+        let (values, is_subject) =
+            (format!("ARRAY[{}], {}", values.join(", "), id.as_given()), id.is_among(Ids));
         let set = set_clause(&dataset.disable);
         let read =
             format!("SELECT {values} FROM {table} {ROW} WHERE {is_subject} FOR NO KEY UPDATE");

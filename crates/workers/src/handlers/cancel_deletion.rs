@@ -4,8 +4,10 @@ use lapse_eraser::access;
 use lapse_ledger::answers::Answer;
 use lapse_ledger::subjects::{self, State, SubjectId, Wish};
 
+use tracing::Span;
+
 use super::Context;
-use super::subject::{announce_deletion, lock_subject};
+use super::subject::{announce_deletions, lock_subject};
 use crate::failure::{NotApplied, Outcome, give_up};
 
 pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome<Answer> {
@@ -26,7 +28,8 @@ pub(super) async fn handle(subject: SubjectId, context: Context<'_>) -> Outcome<
     if let Some(later) = erase_after {
         // It cancels only an earlier request, so the grace now runs from a later one.
         subjects::schedule(tx, &subject, erase_after, &record.disabled).await?;
-        announce_deletion(tx, rulebook, subject, later).await?;
+        announce_deletions(tx, rulebook, subject.kind, &[(&subject.id, later, &Span::current())])
+            .await?;
         return Ok(Answer::noting(vec!["a later request stands".to_owned()]));
     }
     access::reinstate(tx, rulebook, subject, &record.disabled).await?;

@@ -8,6 +8,28 @@ use sqlx::AssertSqlSafe;
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices::look_up;
 
+/// Whether some of these accounts are admins who can't always leave.
+pub(super) async fn may_refuse(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    accounts: &[String],
+) -> Outcome<bool> {
+    Ok(!administered(tx, rulebook, accounts).await?.is_empty())
+}
+
+/// Their workspaces, if the policy cares.
+async fn administered(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    accounts: &[String],
+) -> Outcome<Vec<String>> {
+    if rulebook.extras.members.last_admin != Some(LastAdmin::Refuse) {
+        return Ok(Vec::new());
+    }
+    let own = look_up::<(String,)>(tx, rulebook.people()?.administered_sql(), accounts).await?;
+    Ok(own.into_iter().map(|(id,)| id).collect())
+}
+
 /// For an account that would leave one workspace, or else all.
 pub(super) async fn refuse_to_lose(
     tx: &mut Tx,
@@ -15,15 +37,12 @@ pub(super) async fn refuse_to_lose(
     account: &str,
     workspace: Option<&str>,
 ) -> Outcome {
-    if rulebook.extras.members.last_admin != Some(LastAdmin::Refuse) {
+    let mut own = administered(tx, rulebook, &[account.to_owned()]).await?;
+    own.retain(|id| workspace.is_none_or(|left| left == id));
+    if own.is_empty() {
         return Ok(());
     }
-    let model = rulebook.people()?;
-    let own = look_up::<(String,)>(tx, model.administered_sql(), &[account.to_owned()]).await?;
-    let own = Vec::from_iter(
-        own.into_iter().map(|(id,)| id).filter(|id| workspace.is_none_or(|left| left == id)),
-    );
-    let Some(sql) = model.without_admin_sql().filter(|_| !own.is_empty()) else { return Ok(()) };
+    let Some(sql) = rulebook.people()?.without_admin_sql() else { return Ok(()) };
     subjects::queue_as_admin(tx).await?;
     let query = sqlx::query_scalar::<_, String>(AssertSqlSafe(sql)).bind(own).bind(account);
     let stranded = query.fetch_all(&mut **tx).await.map_err(Error::from)?;

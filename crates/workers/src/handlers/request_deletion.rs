@@ -1,45 +1,80 @@
 //! `account.deletion_requested` and `workspace.deleted`.
 
-use lapse_eraser::access;
-use lapse_events::SubjectKind;
+use lapse_events::SubjectKind::Account;
 use lapse_ledger::answers::Answer;
-use lapse_ledger::subjects::{self, State, SubjectId, Wish};
+use lapse_ledger::subjects::{self, State};
 use lapse_ledger::taken;
 
-use super::subject::{BEGUN, accept_request, announce_deletion};
-use super::{Context, last_admin};
-use crate::failure::Outcome;
+use super::last_admin;
+use super::petition::{Hearing, Petition};
+use super::subject::{BEGUN, announce_deletions};
+use crate::failure::{NotApplied, Outcome};
 
-pub(super) async fn handle(subject: SubjectId, mut context: Context<'_>) -> Outcome<Answer> {
-    let wish = Wish::Request { grace: context.rulebook.root(subject.kind)?.grace.to_string() };
-    if subject.kind == SubjectKind::Account {
-        last_admin::refuse_to_lose(context.tx, context.rulebook, &subject.id, None).await?;
-    }
-    let record = accept_request(&mut context, &subject).await?;
-    let Context { tx, rulebook, eraser, event, time, now } = context;
-    let Some(record) = record else {
-        // Its workspace's erasure spares what an account has in others, and its own request doesn't.
-        if subject.kind == SubjectKind::Account
-            && !taken::among(tx, std::slice::from_ref(&subject.id)).await?.is_empty()
-        {
-            subjects::hear(tx, &subject, &event.identity, time, wish).await?;
+/// An admin goes alone, so that each sees whether the last has left.
+pub(super) async fn handle(
+    hearing: &mut Hearing<'_>,
+    petitions: Vec<&mut Petition<'_>>,
+) -> Outcome {
+    let mut sets = vec![petitions];
+    while let Some(mut set) = sets.pop() {
+        let (tx, rulebook) = (&mut *hearing.tx, hearing.rulebook);
+        let ids = Vec::from_iter(set.iter().map(|petition| petition.id().to_owned()));
+        if hearing.kind == Account && last_admin::may_refuse(tx, rulebook, &ids).await? {
+            let [alone] = &mut set[..] else {
+                let second = set.split_off(set.len() / 2);
+                sets.extend([second, set]);
+                continue;
+            };
+            match last_admin::refuse_to_lose(tx, rulebook, alone.id(), None).await {
+                Err(NotApplied::Refused(refusal)) => {
+                    alone.answer = Err(refusal);
+                    continue;
+                }
+                outcome => outcome?,
+            }
         }
-        return Ok(Answer::moot(BEGUN));
-    };
-    let Some(erase_after) = subjects::hear(tx, &subject, &event.identity, time, wish).await? else {
-        return Ok(Answer::moot("a cancellation of the same or a later `time` stands"));
-    };
-    if record.state != State::Scheduled {
-        let disabled = access::disable(tx, rulebook, &subject, now).await?;
-        subjects::schedule(tx, &subject, Some(erase_after), &disabled).await?;
-        announce_deletion(tx, rulebook, subject.clone(), erase_after).await?;
+        schedule(hearing, set).await?;
     }
-    eraser.revoke(tx, rulebook, &subject, now).await?;
-    Ok(match record.erase_after {
-        Some(standing) => Answer::moot(format!(
-            "the deletion is scheduled already, for after {}",
-            standing.format("%FT%TZ")
-        )),
-        None => Answer::default(),
-    })
+    Ok(())
+}
+
+async fn schedule(hearing: &mut Hearing<'_>, petitions: Vec<&mut Petition<'_>>) -> Outcome {
+    let (kind, rulebook) = (hearing.kind, hearing.rulebook);
+    let grace = rulebook.root(kind)?.grace.to_string();
+    let (open, begun) = hearing.accept(petitions).await?;
+    for one in begun {
+        one.0.answer = Ok(Answer::moot(BEGUN));
+        // Its workspace's erasure spares what an account has in others, and its own request doesn't.
+        let id = std::slice::from_ref(&one.0.subject.id);
+        if kind == Account && !taken::among(hearing.tx, id).await?.is_empty() {
+            hearing.note(&[one], &grace).await?;
+        }
+    }
+
+    let (ends, mut standing, mut dues) =
+        (hearing.note(&open, &grace).await?, Vec::new(), Vec::new());
+    for ((petition, record), end) in open.into_iter().zip(ends) {
+        let Some(end) = end else {
+            petition.answer =
+                Ok(Answer::moot("a cancellation of the same or a later `time` stands"));
+            continue;
+        };
+        if let Some(earlier) = record.erase_after {
+            let why = format!(
+                "the deletion is scheduled already, for after {}",
+                earlier.format("%FT%TZ")
+            );
+            petition.answer = Ok(Answer::moot(why));
+        }
+        standing.push((petition, record));
+        dues.push(end);
+    }
+    hearing.disable(&mut standing).await?;
+    let new = standing.iter().zip(dues).filter(|((_, record), _)| record.state != State::Scheduled);
+    let schedules =
+        new.clone().map(|((own, record), due)| (own.id(), Some(due), &record.disabled[..]));
+    subjects::schedule_all(hearing.tx, kind, &Vec::from_iter(schedules)).await?;
+    let announced = Vec::from_iter(new.map(|((own, _), due)| (own.id(), due, &own.span)));
+    announce_deletions(hearing.tx, rulebook, kind, &announced).await?;
+    hearing.revoke(&standing).await
 }

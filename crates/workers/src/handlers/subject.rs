@@ -1,16 +1,16 @@
 //! What the handlers of events about an account or a workspace share.
 
 use chrono::{DateTime, Utc};
+use lapse_broker::trace;
 use lapse_events::outgoing::{AccountDeletionScheduled, Notice, WorkspaceDeletionScheduled};
 use lapse_events::{Actor, Id, Outgoing, SubjectKind};
 use lapse_ledger::heirs::{self, Sighting};
 use lapse_ledger::subjects::{self, Record, State, SubjectId};
-use lapse_ledger::{Tx, outbox, requests};
+use lapse_ledger::{Tx, notices, outbox};
 use lapse_rulebook::Rulebook;
+use tracing::{Instrument, Span};
 
-use super::Context;
 use crate::failure::{NotApplied, Outcome, give_up};
-use crate::notices;
 
 pub(super) const BEGUN: &str = "the erasure has begun already";
 
@@ -105,6 +105,16 @@ pub(super) async fn lock_subject(
     time: DateTime<Utc>,
 ) -> Outcome<Record> {
     let record = subjects::lock(tx, subject).await?;
+    renewed(tx, rulebook, (subject, record), time).await
+}
+
+/// The second half of that, for a caller that has locked the subject.
+pub(super) async fn renewed(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    (subject, record): (&SubjectId, Record),
+    time: DateTime<Utc>,
+) -> Outcome<Record> {
     if record.state == State::Erased && is_heirs(tx, rulebook, subject, time).await? {
         subjects::start_over(tx, subject).await?;
         return Ok(subjects::lock(tx, subject).await?);
@@ -112,7 +122,7 @@ pub(super) async fn lock_subject(
     Ok(record)
 }
 
-async fn is_heirs(
+pub(super) async fn is_heirs(
     tx: &mut Tx,
     rulebook: &Rulebook,
     subject: &SubjectId,
@@ -126,48 +136,25 @@ async fn is_heirs(
     Ok(gone_at.or(heir.created) < Some(time))
 }
 
-/// Records a request for the whole subject. Gives the subject's record, unless its erasure has begun.
-pub(super) async fn accept_request(
-    context: &mut Context<'_>,
-    subject: &SubjectId,
-) -> Outcome<Option<Record>> {
-    let Context { rulebook, event, time, .. } = *context;
-    let (tx, kind) = (&mut *context.tx, subject.kind);
-    let record = lock_subject(tx, rulebook, subject, time).await?;
-    if record.state == State::Active {
-        // Its id might be given to somebody else before the erasure.
-        let row = look_up(tx, rulebook, subject).await?;
-        heirs::acquaint(
-            tx,
-            kind,
-            &[row.ok_or(NotApplied::refused(format!("there is no such {kind}")))?],
-        )
-        .await?;
-    } else if record.state != State::Erased && is_heirs(tx, rulebook, subject, time).await? {
-        let reason = format!(
-            "the erasure of an earlier {kind} with this id is still open: replay this once it has ended"
-        );
-        return Err(NotApplied::Postponed(reason));
-    }
-    requests::follow(tx, event, subject).await?;
-    Ok(matches!(record.state, State::Active | State::Scheduled).then_some(record))
-}
-
-pub(super) async fn announce_deletion(
+/// Each subject comes with the end of its grace, and the span of its event.
+pub(super) async fn announce_deletions(
     tx: &mut Tx,
     rulebook: &Rulebook,
-    subject: SubjectId,
-    erase_after: DateTime<Utc>,
+    kind: SubjectKind,
+    all: &[(&str, DateTime<Utc>, &Span)],
 ) -> Outcome {
-    let SubjectId { kind, id } = subject;
-    let event: Outgoing = match kind {
-        SubjectKind::Account => {
-            AccountDeletionScheduled { account_id: id.clone(), erase_after }.into()
-        }
-        SubjectKind::Workspace => {
-            WorkspaceDeletionScheduled { workspace_id: id.clone(), erase_after }.into()
-        }
-    };
-    outbox::publish(tx, event).await?;
-    Ok(notices::tell(tx, rulebook, kind, &[id], &Notice::DeletionScheduled { erase_after }).await?)
+    let mut told = Vec::new();
+    for &(id, erase_after, span) in all {
+        let event: Outgoing = match kind {
+            SubjectKind::Account => {
+                AccountDeletionScheduled { account_id: id.to_owned(), erase_after }.into()
+            }
+            SubjectKind::Workspace => {
+                WorkspaceDeletionScheduled { workspace_id: id.to_owned(), erase_after }.into()
+            }
+        };
+        outbox::publish(tx, event).instrument(span.clone()).await?;
+        told.push((id, Notice::DeletionScheduled { erase_after }, span.in_scope(trace::current)));
+    }
+    Ok(notices::give_each(tx, kind, told, rulebook.policy.mail.is_some()).await?)
 }

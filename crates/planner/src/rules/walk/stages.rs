@@ -9,7 +9,7 @@ use crate::model::{Dataset, Model};
 use crate::sql::{Cond, ROW};
 
 /// A state no heavier than this is settled by one nested test.
-const MAX_STAGE_WEIGHT: u64 = 40;
+const MAX_STAGE_WEIGHT: u64 = 16;
 /// A row may have too many children in a table of this size for the caller to remember.
 const LARGE_TABLE_PAGES: u32 = 1000;
 

@@ -1,0 +1,151 @@
+//! A request to delete a whole account or workspace. Those for accounts come in waves, so their handlers take many at once.
+
+use chrono::{DateTime, Utc};
+use lapse_broker::trace;
+use lapse_eraser::{Eraser, access};
+use lapse_events::SubjectKind::{self, Account, Workspace};
+use lapse_events::{Event, Incoming, Scope};
+use lapse_ledger::answers::Answer;
+use lapse_ledger::subjects::{self, Record, State, SubjectId};
+use lapse_ledger::{Tx, heirs, requests};
+use lapse_policy::Refusal;
+use lapse_rulebook::Rulebook;
+use tracing::{Instrument, Span};
+
+use super::subject::{self, is_heirs, renewed};
+use crate::failure::{NotApplied, Outcome};
+
+pub(crate) struct Petition<'a> {
+    pub(crate) event: &'a Event,
+    /// When the event says that it happened.
+    pub(super) time: DateTime<Utc>,
+    pub(crate) subject: SubjectId,
+    pub(super) has_grace: bool,
+    pub(crate) span: Span,
+    pub(crate) answer: Result<Answer, Refusal>,
+}
+
+/// What petitions for one kind of subject share.
+pub(crate) struct Hearing<'a> {
+    pub(crate) tx: &'a mut Tx,
+    pub(crate) rulebook: &'a Rulebook,
+    pub(crate) eraser: &'a Eraser,
+    pub(crate) kind: SubjectKind,
+    pub(crate) now: DateTime<Utc>,
+}
+
+impl<'a> Petition<'a> {
+    /// `None` for any other event. Fails unless the actor may ask for this.
+    pub(crate) fn of(
+        rulebook: &Rulebook,
+        event: &'a Event,
+        time: DateTime<Utc>,
+    ) -> Outcome<Option<Self>> {
+        let (subject, has_grace) = match &event.data {
+            Incoming::AccountDeletionRequested(data) => {
+                (subject::permitted(rulebook, Account, &data.account_id, &data.actor)?, true)
+            }
+            Incoming::WorkspaceDeleted(data) => {
+                (subject::permitted(rulebook, Workspace, &data.workspace_id, &data.actor)?, true)
+            }
+            Incoming::ErasureRequested(data) => {
+                rulebook.policy.may_erase_at_once(&data.actor)?;
+                (subject::named(rulebook, Account, &data.account_id)?, false)
+            }
+            Incoming::EmergencyDeletionRequested(data) => {
+                rulebook.policy.may_delete_in_an_emergency(&data.actor)?;
+                let Scope::Subject { kind, id, dataset: None } = &data.scope else {
+                    return Ok(None);
+                };
+                (subject::named(rulebook, *kind, id)?, false)
+            }
+            _ => return Ok(None),
+        };
+        let (span, answer) = (Span::current(), Ok(Answer::default()));
+        Ok(Some(Self { event, time, subject, has_grace, span, answer }))
+    }
+
+    pub(super) fn id(&self) -> &str {
+        &self.subject.id
+    }
+
+    pub(super) fn traced(&self) -> (&str, Option<String>) {
+        (self.id(), self.span.in_scope(trace::current))
+    }
+}
+
+/// A petition that is on record, with its subject as that was.
+pub(super) type Accepted<'p, 'a> = (&'p mut Petition<'a>, Record);
+
+impl Hearing<'_> {
+    /// Records the petitions, and refuses those for which there is no row. Gives the others: first those whose erasure has
+    /// yet to begin.
+    pub(super) async fn accept<'p, 'a>(
+        &mut self,
+        petitions: Vec<&'p mut Petition<'a>>,
+    ) -> Outcome<(Vec<Accepted<'p, 'a>>, Vec<Accepted<'p, 'a>>)> {
+        let (tx, rulebook, kind) = (&mut *self.tx, self.rulebook, self.kind);
+        let ids = Vec::from_iter(petitions.iter().map(|petition| petition.traced()));
+        let (records, mut all) = (subjects::lock_all(tx, kind, &ids).await?, Vec::new());
+        for (petition, record) in petitions.into_iter().zip(records) {
+            let (subject, time) = (&petition.subject, petition.time);
+            let record = renewed(tx, rulebook, (subject, record), time)
+                .instrument(petition.span.clone())
+                .await?;
+            if !matches!(record.state, State::Active | State::Erased)
+                && is_heirs(tx, rulebook, subject, time).await?
+            {
+                return Err(NotApplied::Postponed(format!(
+                    "the erasure of an earlier {kind} with this id is still open: replay this once it has ended"
+                )));
+            }
+            all.push((petition, record));
+        }
+
+        // An id might be given to somebody else before the erasure.
+        let active = all.iter().filter(|(_, record)| record.state == State::Active);
+        let ids = Vec::from_iter(active.map(|(petition, _)| petition.id().to_owned()));
+        let mut rows = lapse_eraser::heirs::notice(tx, rulebook, kind, &ids).await?;
+        rows.sort_by(|one, other| one.id.cmp(&other.id));
+        rows.dedup_by(|one, other| one.id == other.id);
+        heirs::acquaint(tx, kind, &rows).await?;
+        let has_no_row = |(petition, record): &mut Accepted| {
+            record.state == State::Active && !rows.iter().any(|row| row.id == petition.id())
+        };
+        for (petition, _) in all.extract_if(.., has_no_row) {
+            petition.answer = Err(Refusal(format!("there is no such {kind}")));
+        }
+        let events = all.iter().map(|(petition, _)| (petition.event, &petition.subject));
+        requests::follow_all(tx, &Vec::from_iter(events)).await?;
+        Ok(all
+            .into_iter()
+            .partition(|(_, record)| matches!(record.state, State::Active | State::Scheduled)))
+    }
+
+    pub(super) async fn revoke(&mut self, accepted: &[Accepted<'_, '_>]) -> Outcome {
+        let ids = Vec::from_iter(accepted.iter().map(|(petition, _)| petition.traced()));
+        Ok(self.eraser.revoke_all(self.tx, self.rulebook, self.kind, &ids, self.now).await?)
+    }
+
+    /// Adds the petitions to their subjects' histories, and gives the end of each one's grace.
+    pub(super) async fn note(
+        &mut self,
+        accepted: &[Accepted<'_, '_>],
+        grace: &str,
+    ) -> Outcome<Vec<Option<DateTime<Utc>>>> {
+        let events = accepted.iter().map(|(own, _)| (own.id(), &own.event.identity, own.time));
+        let wish = subjects::Wish::Request { grace: grace.to_owned() };
+        Ok(subjects::hear_all(self.tx, self.kind, &Vec::from_iter(events), wish).await?)
+    }
+
+    /// Those that are scheduled have been disabled before. Afterwards each record has its `disable` columns.
+    pub(super) async fn disable(&mut self, accepted: &mut [Accepted<'_, '_>]) -> Outcome {
+        let mut active = Vec::from_iter(
+            accepted.iter_mut().filter(|(_, record)| record.state != State::Scheduled),
+        );
+        let ids = Vec::from_iter(active.iter().map(|(petition, _)| petition.id()));
+        let all = access::disable_all(self.tx, self.rulebook, self.kind, &ids, self.now).await?;
+        active.iter_mut().zip(all).for_each(|((_, record), own)| record.disabled.0 = own);
+        Ok(())
+    }
+}
