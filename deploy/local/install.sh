@@ -10,7 +10,7 @@ has() { command -v "$1" >/dev/null; }
 promtool_package() { if apt-cache show promtool >/dev/null 2>&1; then echo promtool; else echo prometheus; fi; }
 
 missing=()
-wants_python=false wants_node=false
+wants_python=false wants_checks=false
 for purpose in "$@"; do
   case $purpose in
     build)
@@ -30,7 +30,7 @@ for purpose in "$@"; do
       has chromium || missing+=(chromium)
       has promtool || missing+=("$(promtool_package)")
       has npm || missing+=(nodejs npm)
-      wants_node=true
+      wants_checks=true
       ;;
     lint)
       has shellcheck || missing+=(shellcheck)
@@ -83,6 +83,20 @@ install_node_tools() {
     npm install --silent --ignore-scripts --no-audit --no-fund --prefix "$home" @asyncapi/parser@3.6.6
 }
 
+# Debian has no Helm.
+install_helm() {
+  local home
+  home=$(dirname "$(python_home)")/helm
+  if has helm || [[ -x $home/bin/helm ]]; then
+    return
+  elif has micromamba; then
+    micromamba create --quiet --yes --root-prefix "$home-cache" --prefix "$home" \
+      --override-channels --channel conda-forge kubernetes-helm=4
+  else
+    "$(python_home)/bin/pip" install --quiet --disable-pip-version-check helm-python-sdk==0.2.2
+  fi
+}
+
 ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
 ! $wants_python || install_python_tools
-! $wants_node || install_node_tools
+! $wants_checks || { install_node_tools && install_helm; }

@@ -1,11 +1,9 @@
 import unittest
 
-import helm_python
 import kubernetes_validate
-import yaml
+from helm import lint, render
 from project import ROOT, assert_takes
 
-CHART = ROOT / "deploy/helm/lapse"
 POLICY = (ROOT / "policy/covis.toml").read_text()
 LEAST = {"existingSecret": "lapse", "setup": {"policy": POLICY}}
 MOST = LEAST | {
@@ -18,19 +16,13 @@ MOST = LEAST | {
 }
 
 
-def render(values):
-    with helm_python.Chart.load(CHART) as chart:
-        files = chart.render(values, name="lapse")
-    return [one for text in files.values() for one in yaml.safe_load_all(text) if one]
-
-
 def of_kind(manifests, *kinds):
     return [one for one in manifests if one["kind"] in kinds]
 
 
 class Chart(unittest.TestCase):
     def test_it_lints_and_fits_the_kubernetes_schemas(self):
-        self.assertFalse(helm_python.lint(CHART, MOST, strict=True)["errors"])
+        lint(MOST)
         for values in [LEAST, MOST]:
             built_in = of_kind(
                 render(values), "Deployment", "PodDisruptionBudget", "Job", "ConfigMap"
