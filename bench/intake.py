@@ -8,6 +8,8 @@ import rig
 from compare import ROUNDS, report
 
 REQUESTS = 3000
+# The transactions that a worker has at once, and the requests that it has in hand.
+PREFETCHES = [8, 128]
 
 
 def drain(command: list[str], table: str) -> float:
@@ -52,12 +54,17 @@ def intake() -> None:
         (fixtures / "chat.toml").read_text(),
         "CREATE TABLE lapse.taken (body bytea)",
     )
-    bare, lapse = [], []
+    bare: dict[int, list[float]] = {prefetch: [] for prefetch in PREFETCHES}
+    lapse = []
     for _ in range(ROUNDS):
-        bare.append(
-            drain([f"{rig.PROGRAMS}/examples/bare_consumer", "bench.accounts"], "lapse.taken")
-        )
+        for prefetch, rates in bare.items():
+            command = [f"{rig.PROGRAMS}/examples/bare_consumer", "bench.accounts", str(prefetch)]
+            rates.append(drain(command, "lapse.taken"))
         lapse.append(drain([f"{rig.PROGRAMS}/lapse-accounts"], "lapse.inbox"))
         assert rig.sql("trial", "SELECT count(*) FROM sessions") == 20006 - REQUESTS
-    ours, theirs = statistics.median(lapse), statistics.median(bare)
-    report("requests taken in", f"{ours / theirs:.0%}, {ours:.0f} a second against {theirs:.0f}")
+    for prefetch, rates in bare.items():
+        ours, theirs = statistics.median(lapse), statistics.median(rates)
+        report(
+            f"requests taken in, against a prefetch of {prefetch}",
+            f"{ours / theirs:.0%}, {ours:.0f} a second against {theirs:.0f}",
+        )

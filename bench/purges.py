@@ -94,6 +94,17 @@ def page_ranges(connections: int) -> Method:
     return method
 
 
+def counted(method: Method) -> Method:
+    """Also asks whether anything is left, as Lapse does."""
+
+    def both(database: str) -> float:
+        took, began = method(database), time.perf_counter()
+        assert rig.sql(database, f"SELECT count(*) FROM events WHERE {DUE}") == 0
+        return took + time.perf_counter() - began
+
+    return both
+
+
 def pg_batch(database: str) -> float:
     server = [
         "-H",
@@ -138,6 +149,7 @@ def others() -> None:
         {
             "bare DELETE": by_sql(f"DELETE FROM events WHERE {DUE}"),
             "page ranges by hand": page_ranges(2),
+            "page ranges by hand, and then a count": counted(page_ranges(2)),
             "page ranges by hand, one connection": page_ranges(1),
             "LIMIT loop": limit_loop,
             "pg_batch": pg_batch,

@@ -15,6 +15,9 @@ use uuid::Uuid;
 use crate::address::{Address, Tid};
 use crate::scan::Scan;
 
+/// Each connection keeps a hundred prepared statements, with their text.
+const LONGEST_KEPT_SQL: usize = 20_000;
+
 /// One field for each [`Param`].
 #[derive(Clone, Copy, Default)]
 #[non_exhaustive]
@@ -99,7 +102,9 @@ impl<'a> Values<'a> {
 
     fn query(&self, tx: &Tx, statement: &Statement) -> Query<'static, Postgres, PgArguments> {
         let (params, batch) = (statement.params(), || self.batch.iter());
-        let query = sqlx::query(tx.sql(statement.numbered(&params))).persistent(!self.is_one_off);
+        let sql = statement.numbered(&params);
+        let is_kept = !self.is_one_off && sql.len() <= LONGEST_KEPT_SQL;
+        let query = sqlx::query(tx.sql(sql)).persistent(is_kept);
         params.iter().fold(query, |query, param| match param {
             Param::Now => query.bind(self.now.naive_utc()),
             Param::Ids => query.bind(self.ids),

@@ -14,8 +14,9 @@ use crate::turn::{Halt, Pacer};
 const DENSE_ROWS_PER_PAGE: f64 = 4.0;
 /// So many candidates must be there, whatever the estimate says.
 const SAMPLE_ROWS: usize = 1000;
-const FIRST_ROWS: usize = 4000;
-const FIRST_PARENTS: usize = 1000;
+/// Where nothing links to them, and they set off no trigger.
+pub(super) const FIRST_ROWS: usize = 4000;
+const FIRST_PARENTS: usize = 500;
 /// A table smaller than this is not worth asking about.
 const FEWEST_PAGES: u32 = 32;
 /// Bounds a batch whose rows are not known beforehand.

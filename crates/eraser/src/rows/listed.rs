@@ -7,6 +7,7 @@ use lapse_planner::statements::StepRows;
 use lapse_rulebook::Address;
 
 use super::batch::{Batches, Rows};
+use super::cut::FIRST_ROWS;
 use super::finder::Finder;
 use crate::turn::{Halt, Place, Sizer, Turn};
 
@@ -20,8 +21,11 @@ const MOST_FOUND_ROWS: usize = 100_000;
 const MOST_REFUSED_ROWS: u32 = 100;
 
 pub(super) fn sizer(Batches { turn: Turn { pacer, .. }, plan, step, .. }: Batches<'_>) -> Sizer {
-    // Each row that goes costs a look into every table that links to it.
-    let first = (FIRST_BATCH_ROWS / plan.child_links(step).max(1)).max(FEWEST_FIRST_ROWS);
+    let first = match plan.takes_pages(step) && plan.subjects().is_none() {
+        true => FIRST_ROWS,
+        // Each row that goes costs a look into every table that links to it.
+        false => (FIRST_BATCH_ROWS / plan.child_links(step).max(1)).max(FEWEST_FIRST_ROWS),
+    };
     Sizer::new(pacer.pace, first, pacer.most_rows)
 }
 

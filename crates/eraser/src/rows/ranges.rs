@@ -43,10 +43,7 @@ pub(super) async fn take(batches: Batches<'_>, cut: Cut, from: Place) -> Result<
         next: (from.offset.unwrap_or(0) as usize).into(),
         cut,
     };
-    let outcome = pacer.in_lanes(ranges.is_shared, || ranges.lane()).await;
-    // Such a pass doesn't count as fruitless: the next one looks row by row.
-    journal.note(|at| at.pass.changed |= ranges.cut.most_at_once.is_some());
-    outcome
+    pacer.in_lanes(ranges.is_shared, || ranges.lane()).await
 }
 
 impl Ranges<'_> {
@@ -84,8 +81,11 @@ impl Ranges<'_> {
                 self.sizer.divide(range.len(), 2);
                 return Ok(false);
             }
-            // A cursor can't be confined to pages.
-            _ if self.cut.along == Along::Pages => None,
+            _ if self.cut.along == Along::Pages => {
+                // A cursor can't be confined to pages, so the next pass has to look for these rows.
+                batches.turn.journal.note(|at| at.pass.changed = true);
+                None
+            }
             _ => {
                 let is_resumed = self.from.offset.unwrap_or(0) as usize == range.start;
                 let scan = if is_resumed { self.from.scan } else { Scan::default() };

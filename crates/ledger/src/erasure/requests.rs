@@ -62,6 +62,9 @@ pub async fn follow(tx: &mut Tx, event: &Event, subject: &SubjectId) -> Result<(
 }
 
 pub async fn follow_all(tx: &mut Tx, all: &[(&Event, &SubjectId)]) -> Result<()> {
+    if all.is_empty() {
+        return Ok(());
+    }
     let named = column(all, |(event, subject)| (*event, subject.kind.named(&subject.id)));
     insert(tx, &named, "follows", None, None).await.map(drop)
 }

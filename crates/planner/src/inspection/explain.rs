@@ -6,7 +6,7 @@ use lapse_policy::OnDelete;
 use crate::model::{DatasetId, End, Model};
 use crate::rules::{Cause, Claim, Coverage, Deletion, Holds, Shapes, Targets, kept_alive, lineage};
 use crate::sql::{Cond, ROW, Statement, Within};
-use crate::statements::select;
+use crate::statements::any_of;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Query<'a> {
@@ -97,9 +97,11 @@ impl Model {
         let shapes = Shapes::Known([(start, narrowed_to.and_then(|name| self.named(name)))].into());
         let count = |id: DatasetId| {
             let ways = Coverage::new(self, &shapes, Targets::Given).covered(id).selections(ROW);
-            let rows = Vec::from_iter(ways.into_iter().map(|rows| select(&self[id], rows)));
-            let sql = format!("SELECT count(*) FROM ({}) covered", rows.join("\nUNION\n"));
-            (!rows.is_empty()).then(|| (self[id].name.as_str(), Statement(sql)))
+            let rows = (!ways.is_empty()).then(|| any_of(&self[id], ways))?;
+            Some((
+                self[id].name.as_str(),
+                Statement(format!("SELECT count(*) FROM ({rows}) covered")),
+            ))
         };
         self.ids().filter_map(count).collect()
     }

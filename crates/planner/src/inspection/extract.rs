@@ -7,7 +7,7 @@ use crate::rules::Authorship;
 use crate::schema::guesses::{Personal, ends_in, has_credentials};
 use crate::schema::{Column, Kind};
 use crate::sql::{Cond, ROW, Statement, literal};
-use crate::statements::{is_among, select};
+use crate::statements::{any_of, is_among};
 
 #[derive(Default)]
 #[non_exhaustive]
@@ -126,10 +126,7 @@ impl Model {
 
     fn portion(&self, rule: &Authorship, id: DatasetId, columns: &[&Column]) -> Portion {
         let dataset = &self[id];
-        let union = |ways: Vec<Cond>| {
-            Vec::from_iter(ways.into_iter().chain([Cond::FALSE]).map(|rows| select(dataset, rows)))
-                .join("\nUNION\n")
-        };
+        let union = |ways| any_of(dataset, ways);
         let (table, is_own) = (dataset.table.sql(), is_among(&union(rule.own(id, ROW))));
         let values = Vec::from_iter(
             columns.iter().map(|column| format!("to_jsonb({})::text", ROW.column(&column.name))),

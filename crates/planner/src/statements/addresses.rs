@@ -9,10 +9,15 @@ pub(crate) fn select(dataset: &Dataset, condition: Cond) -> String {
 
 /// The rows in the range that meet any of the conditions.
 pub(super) fn union(dataset: &Dataset, selections: &[Cond]) -> String {
-    let select = |selection: &Cond| select(dataset, in_range().and(selection.clone()));
-    match selections {
-        [] => select(&Cond::FALSE),
-        _ => selections.iter().map(select).collect::<Vec<_>>().join("\nUNION\n"),
+    any_of(dataset, selections.iter().map(|rows| in_range().and(rows.clone())).collect())
+}
+
+/// The rows that meet any of the conditions, each of which an index can serve.
+pub(crate) fn any_of(dataset: &Dataset, selections: Vec<Cond>) -> String {
+    match selections.is_empty() {
+        true => select(dataset, Cond::FALSE),
+        false => Vec::from_iter(selections.into_iter().map(|rows| select(dataset, rows)))
+            .join("\nUNION\n"),
     }
 }
 

@@ -1,6 +1,6 @@
 //! Which rows a step is about, and which of those nothing protects.
 
-use super::addresses::{is_among, select};
+use super::addresses::{any_of, is_among, select};
 use super::flags::has_own_flag;
 use super::loose::Knot;
 use crate::model::{Dataset, Link, LinkId, Model, Value, all_in_place};
@@ -50,14 +50,11 @@ impl<'a> StepRows<'a> {
     /// Selects what protects some of those rows, one in each line.
     pub fn keepers(&self) -> Statement {
         let (dataset, holds) = (self.dataset(), self.holds);
-        let rows = Vec::from_iter(
-            self.selections().into_iter().chain([Cond::FALSE]).map(|rows| select(dataset, rows)),
-        );
         Statement(format!(
             "SELECT DISTINCT unnest(array_remove({}, NULL)) FROM {} {ROW} WHERE {}",
             holds.keepers(self.step.dataset, ROW),
             dataset.table.sql(),
-            is_among(&rows.join("\nUNION\n"))
+            is_among(&any_of(dataset, self.selections()))
         ))
     }
 
