@@ -6,7 +6,7 @@ use crate::model::{Dataset, DatasetId, Model};
 use crate::rules::Authorship;
 use crate::schema::guesses::{Personal, ends_in, has_credentials};
 use crate::schema::{Column, Kind};
-use crate::sql::{Cond, ROW, Statement, literal};
+use crate::sql::{ROW, Statement, literal};
 use crate::statements::{any_of, is_among};
 
 #[derive(Default)]
