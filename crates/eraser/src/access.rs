@@ -52,7 +52,12 @@ pub async fn disable_all(
         let columns = disabling.columns.iter().cloned().zip(earlier).zip(written);
         columns.map(|((column, earlier), written)| Disabled { column, earlier, written }).collect()
     };
-    Ok(ids.iter().map(of_subject).collect())
+    let all = ids.iter().map(of_subject).collect();
+    // A cancellation could not give such a row its values back.
+    match written.is_empty() {
+        true => Ok(all),
+        false => Err(Error::Drift(format!("some {kind}'s row spells its id in an unknown way"))),
+    }
 }
 
 /// Undoes [`disable`], whatever the policy has become since.

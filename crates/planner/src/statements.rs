@@ -21,7 +21,7 @@ mod requests;
 mod rows;
 mod subjects;
 
-pub(crate) use addresses::{any_of, at_addresses, in_batch, is_among, prefixed, select};
+pub(crate) use addresses::{any_of, in_batch, is_among, is_listed, prefixed, select};
 pub(crate) use bystanders::hooks;
 pub use bystanders::{Bystander, bystanders};
 pub use change::{Change, splits_by_subject, takes_subjects};

@@ -16,12 +16,13 @@ use lapse_ledger::{
 use lapse_rulebook::Rulebook;
 use tokio::sync::{Mutex, Semaphore};
 
+use crate::answering::{self, Reply};
 use crate::dead_letters::{self, read_command};
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::groups::{self, Groups, Joined, Member};
 use crate::handlers::{self, Context};
 use crate::mail::Mailer;
-use crate::{answering, spelling};
+use crate::spelling;
 
 /// Reading the catalog for every event would take longer than handling it.
 const CATALOG_LASTS: Duration = Duration::from_secs(10);
@@ -124,16 +125,18 @@ impl Dispatcher {
     async fn apply_alone(&self, mut event: Event, received: &Received) -> Outcome {
         let mut tx = self.begin().await?;
         spelling::make_storable(&mut tx, &mut event).await?;
-        match inbox::record(&mut tx, &event).await? {
-            Arrival::First => self.apply_once(&mut tx, event.clone(), received).await?,
-            Arrival::Duplicate => self.answer_again(&mut tx, &event, received).await?,
+        let reply = match inbox::record(&mut tx, &event).await? {
+            Arrival::First => Some(self.apply_once(&mut tx, &mut event, received).await?),
+            Arrival::Duplicate => {
+                self.answer_again(&mut tx, &event, received).await.map(|()| None)?
+            }
             Arrival::IdReused => {
                 give_up!(
                     unreadable,
                     "its `source` and `id` were already used for a different event"
                 );
             }
-        }
+        };
         // A duplicate works on its run too: the first delivery may have died half way.
         let run = match &event.data {
             Incoming::TimerFired(timer) => {
@@ -142,16 +145,24 @@ impl Dispatcher {
             _ => None,
         };
         tx.commit().await?;
+        if let Some(reply) = reply {
+            answering::log(&event, &reply);
+        }
         if let Some(run) = run {
             self.eraser.work_on_unless(run, || received.is_lost()).await?;
         }
         Ok(())
     }
 
-    async fn apply_once(&self, tx: &mut Tx, mut event: Event, received: &Received) -> Outcome {
+    async fn apply_once(
+        &self,
+        tx: &mut Tx,
+        event: &mut Event,
+        received: &Received,
+    ) -> Outcome<Reply> {
         let (rulebook, now) = (self.rulebook(tx).await?, tx.now().await?);
-        spelling::respell(tx, &rulebook, &mut event).await?;
-        let event = &event;
+        spelling::respell(tx, &rulebook, event).await?;
+        let event = &*event;
         let time = event.time(now)?;
         if pruning::may_be_forgotten(tx, &event.data, time).await? {
             give_up!(
@@ -170,7 +181,8 @@ impl Dispatcher {
             Ok(_) => {}
             Err(refusal) => self.keep_if_blocking(tx, received, &refusal.0).await?,
         }
-        Ok(answering::give(tx, event, answer.as_ref()).await?)
+        answering::give(tx, event, &answer).await?;
+        Ok(answer)
     }
 
     /// It waits for no lock for long, since one locked account would hold up the rest.

@@ -116,9 +116,12 @@ pub(crate) async fn apply(
     let hearing = Hearing { tx: &mut tx, rulebook, eraser, kind: SubjectKind::Account, now };
     handlers::hear(hearing, &mut petitions).await?;
     for Petition { event, answer, span, .. } in &petitions {
-        answering::give(&mut tx, event, answer.as_ref()).instrument(span.clone()).await?;
+        answering::give(&mut tx, event, answer).instrument(span.clone()).await?;
     }
     tx.commit().await?;
+    for Petition { event, answer, span, .. } in &petitions {
+        span.in_scope(|| answering::log(event, answer));
+    }
     for (_, member) in members.into_iter().enumerate().filter(|(place, _)| places.contains(place)) {
         let _ = member.done.send(());
     }

@@ -48,10 +48,12 @@ pub(super) async fn among(
     values: Values<'_>,
     questions: &Questions<'_>,
 ) -> Result<HashSet<(Address, bool)>, Error> {
-    let Some(inquiry) = Inquiry::new(plan, holds, &Vec::from_iter(questions.keys().copied()))
-    else {
+    if questions.is_empty() {
         return Ok(HashSet::new());
-    };
+    }
+    let inquiry = Inquiry::new(plan, holds, &Vec::from_iter(questions.keys().copied()))
+        .map_err(|name| Error::Drift(format!("it has no dataset `{name}`")))?;
+    let Some(inquiry) = inquiry else { return Ok(HashSet::new()) };
     let asked = || {
         questions.iter().enumerate().flat_map(|(place, (&(_, pins), rows))| {
             let stage = inquiry.first_stage(place);

@@ -2,12 +2,11 @@
 
 use lapse_events::outgoing::{Notice, NotificationRequested};
 use lapse_events::{Outgoing, SubjectKind, Worker};
-use serde_json::json;
 use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::outbox::{self, Command};
-use crate::database::{Result, Tx, Unsent, column};
+use crate::database::{Result, Tx, column};
 use crate::subjects::SubjectId;
 
 /// Publishes `notification.requested` for each of these accounts or workspaces, under the notice's
@@ -43,8 +42,7 @@ pub async fn give_each(
     query.bind(kind.as_str()).execute(&mut **tx).await?;
     for (id, (subject, notice, trace)) in ids.into_iter().zip(all) {
         let event = Outgoing::from(NotificationRequested { subject: kind.named(subject), notice });
-        let (event_type, traceparent) = (Some(event.event_type().to_owned()), trace.clone());
-        tx.send(Unsent { id, data: json!(event), event_type, worker: None, traceparent });
+        outbox::announce_in(tx, trace.clone(), id, event.event_type(), &event);
         if by_mail {
             outbox::command(tx, Worker::Notifier.as_str(), Command::SendMail { notice: id }, trace);
         }

@@ -37,7 +37,18 @@ pub async fn publish(tx: &mut Tx, event: impl Into<Outgoing>) -> Result<()> {
 }
 
 pub(crate) fn announce(tx: &mut Tx, id: Uuid, event_type: &str, data: &impl Serialize) {
-    let (event_type, traceparent) = (Some(event_type.to_owned()), tx.traceparent());
+    announce_in(tx, tx.traceparent(), id, event_type, data);
+}
+
+/// For a trace other than the current one.
+pub(crate) fn announce_in(
+    tx: &mut Tx,
+    traceparent: Option<String>,
+    id: Uuid,
+    event_type: &str,
+    data: &impl Serialize,
+) {
+    let event_type = Some(event_type.to_owned());
     tx.send(Unsent { id, data: json!(data), event_type, worker: None, traceparent });
 }
 

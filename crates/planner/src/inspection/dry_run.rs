@@ -7,7 +7,7 @@ use crate::model::{Dataset, DatasetId, LinkId};
 use crate::plan::{Action, Plan, Rows};
 use crate::rules::{Cause, Holds, kept_alive};
 use crate::sql::{Cond, Ids, ROW, Row, Statement};
-use crate::statements::{at_addresses, going, is_among, is_pending, prefixed, select};
+use crate::statements::{going, is_among, is_listed, is_pending, prefixed, select};
 
 /// What a link does to a child whose parent goes.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -117,7 +117,7 @@ impl<'a> Outlook<'a> {
                 }
                 _ if is_in_doubt => (
                     Cond::FALSE,
-                    Some(Statement(select(&model[child], in_batch(ROW).and(follows)))),
+                    Some(Statement(select(&model[child], is_listed(ROW).and(follows)))),
                 ),
                 _ => (follows, None),
             };
@@ -140,7 +140,7 @@ impl<'a> Outlook<'a> {
                 }
                 None => format!(
                     "{other} {above} JOIN {own} {ROW} ON {joins}\nWHERE {}",
-                    in_batch(above).and(is_meant)
+                    is_listed(above).and(is_meant)
                 ),
             };
             let (addresses, tests) = ([ROW, above].map(Row::address).join(", "), tests.join(", "));
@@ -177,12 +177,8 @@ impl<'a> Outlook<'a> {
         let id = plan.model.named(dataset)?;
         let step = plan.steps().iter().find(|step| step.dataset == id && step.rows == Rows::Shells);
         let is_pending = Cond::any(step.map(|step| is_pending(plan, step)));
-        Some(tally(&plan.model[id], in_batch(ROW), holds.cover_or_pin(id, ROW), is_pending))
+        Some(tally(&plan.model[id], is_listed(ROW), holds.cover_or_pin(id, ROW), is_pending))
     }
-}
-
-pub(super) fn in_batch(row: Row) -> Cond {
-    Cond::Sql(at_addresses(row).map(|part| part.to_string()).join(" AND "))
 }
 
 /// Counts those of the rows that are held, and those of the rest that meet `other`.

@@ -12,11 +12,17 @@ pub struct Inquiry<'a> {
 
 impl<'a> Inquiry<'a> {
     /// Each question is a dataset, with whether a row counts that a covered one refers to. `None` if nothing is protected.
-    pub fn new(plan: &Plan, holds: &'a Holds, questions: &[(&str, bool)]) -> Option<Self> {
-        let named = |(name, pins): &(&str, bool)| Some((plan.model.named(name)?, *pins));
-        let (stages, first) =
-            holds.in_stages(&questions.iter().map(named).collect::<Option<Vec<_>>>()?)?;
-        Some(Self { stages, first })
+    /// Fails with the name of a dataset that the plan doesn't know.
+    pub fn new(
+        plan: &Plan,
+        holds: &'a Holds,
+        questions: &[(&str, bool)],
+    ) -> Result<Option<Self>, String> {
+        let named = |&(name, pins): &(&str, bool)| {
+            plan.model.named(name).map(|id| (id, pins)).ok_or_else(|| name.to_owned())
+        };
+        let asked = questions.iter().map(named).collect::<Result<Vec<_>, _>>()?;
+        Ok(holds.in_stages(&asked).map(|(stages, first)| Self { stages, first }))
     }
 
     /// For the question in this place. `None` if nothing can protect its rows. Lower stages are best taken first.

@@ -1,8 +1,9 @@
 //! The queries by which a dry run foresees that owned parents lose their last owners.
 
-use super::dry_run::{Outlook, in_batch};
+use super::dry_run::Outlook;
 use crate::model::{End, LinkId};
 use crate::sql::{Cond, ROW, Row, Statement};
+use crate::statements::is_listed;
 
 /// What becomes of a row that points at an owned parent.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,7 +50,7 @@ impl Outlook<'_> {
                         above.address(),
                         self.keeps_whole(*id, ROW).is_true(),
                         link.joins(ROW, above),
-                        in_batch(ROW)
+                        is_listed(ROW)
                     );
                     Pointer {
                         link: id.0,
@@ -87,7 +88,7 @@ impl Outlook<'_> {
             self.holds.periods.may_touch(top, ROW).is_true(),
             self.holds.cover(top, ROW).is_true(),
             model[top].table.sql(),
-            in_batch(ROW)
+            is_listed(ROW)
         ))
     }
 }

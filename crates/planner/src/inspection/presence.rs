@@ -5,7 +5,7 @@ use lapse_events::SubjectKind;
 use crate::model::{DatasetId, Model};
 use crate::rules::Claim;
 use crate::sql::{Cond, Ids, Limit, ROW, Statement};
-use crate::statements::at_addresses;
+use crate::statements::is_listed;
 
 /// Each query selects ids, without repeats.
 #[non_exhaustive]
@@ -43,7 +43,7 @@ impl Model {
     /// Selects the owners of the rows in `$batch`. `None` if the table is no dataset, or has no such owners.
     pub fn owners_of_rows(&self, kind: SubjectKind, table: u32) -> Option<Statement> {
         let id = self.stored_in(table).filter(|id| self[*id].has_owner(kind))?;
-        let rows = format!("WHERE {}", Cond::all(at_addresses(ROW)));
+        let rows = format!("WHERE {}", is_listed(ROW));
         Some(self.distinct(id, &self.owners((kind, Claim::Possible), id, ROW), &rows))
     }
 

@@ -266,10 +266,7 @@ impl<'a, R: Rule> Walk<'a, R> {
         let onward = self.hops(node).map(|(hop, next)| {
             let further = self.nested(next, row.next(), free_hops.saturating_sub(1));
             match self.across(hop, row, next, further) {
-                Cond::Parent(table, join, test) if free_hops == 0 => {
-                    Cond::Exists(format!("SELECT FROM {table}\nWHERE {}", join.and(*test)))
-                        .row_by_row()
-                }
+                parent @ Cond::Parent(..) if free_hops == 0 => parent.row_by_row(),
                 test => test,
             }
         });

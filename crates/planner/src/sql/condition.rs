@@ -52,6 +52,10 @@ impl Cond {
         Self::Parent(format!("{table} {row}"), Box::new(join), Box::new(condition))
     }
 
+    fn of_parent(table: &str, join: Self, condition: Self) -> Self {
+        Self::Exists(format!("SELECT FROM {table}\nWHERE {}", join.and(condition)))
+    }
+
     pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
         let flatten = |part| if let Self::Any(inner) = part { inner } else { vec![part] };
         Self::joined(parts.into_iter().flat_map(flatten).collect(), Self::Any, Self::TRUE)
@@ -97,6 +101,7 @@ impl Cond {
     pub(crate) fn row_by_row(self) -> Self {
         match self {
             Self::Exists(query) => Self::Exists(query + "\nOFFSET 0"),
+            Self::Parent(table, join, test) => Self::of_parent(&table, *join, *test).row_by_row(),
             Self::All(parts) => Self::All(parts.into_iter().map(Self::row_by_row).collect()),
             other => other,
         }
@@ -121,8 +126,7 @@ impl fmt::Display for Cond {
             Self::Sql(sql) => f.write_str(sql),
             Self::Exists(query) => write!(f, "EXISTS ({})", indented(query)),
             Self::Parent(table, join, condition) => {
-                let whole = join.clone().and((**condition).clone());
-                Self::Exists(format!("SELECT FROM {table}\nWHERE {whole}")).fmt(f)
+                Self::of_parent(table, (**join).clone(), (**condition).clone()).fmt(f)
             }
             Self::All(parts) if parts.is_empty() => f.write_str("true"),
             Self::Any(parts) if parts.is_empty() => f.write_str("false"),

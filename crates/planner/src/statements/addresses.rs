@@ -29,13 +29,17 @@ pub(super) fn first(dataset: &Dataset, selections: &[Cond]) -> String {
 }
 
 pub(crate) fn in_batch(dataset: &Dataset) -> Cond {
-    let [at_address, in_partition] = at_addresses(ROW);
-    if dataset.table.partitions.is_empty() { at_address } else { at_address.and(in_partition) }
+    if dataset.table.partitions.is_empty() { has_listed_tid(ROW) } else { is_listed(ROW) }
 }
 
-pub(crate) fn at_addresses(row: Row) -> [Cond; 2] {
+/// For a batch that may have rows of several tables or partitions.
+pub(crate) fn is_listed(row: Row) -> Cond {
     let exactly = format!("({}) IN (SELECT * FROM unnest({Partitions}, {Batch}))", row.address());
-    [format!("{row}.ctid = ANY({Batch})"), exactly].map(Cond::Sql)
+    has_listed_tid(row).and(Cond::Sql(exactly))
+}
+
+fn has_listed_tid(row: Row) -> Cond {
+    Cond::Sql(format!("{row}.ctid = ANY({Batch})"))
 }
 
 pub(crate) fn in_range() -> Cond {

@@ -3,9 +3,9 @@
 
 use std::collections::BTreeMap;
 
-use super::addresses::{as_arrays, is_among, prefixed, select};
+use super::addresses::{as_arrays, is_among, is_listed, prefixed, select};
 use super::history::History;
-use super::loose::{Knot, in_batch};
+use super::loose::Knot;
 use super::rows::{StepRows, going};
 use crate::model::{DatasetId, LinkId};
 use crate::plan::{Action, Step};
@@ -34,13 +34,13 @@ impl Knot<'_> {
             format!("SELECT * FROM ({}) locked", indented(&(rows + "\nFOR UPDATE NOWAIT")))
         };
         let all = Vec::from_iter(self.step.parts.iter().map(locked)).join("\nUNION\n");
-        prefixed(&self.tied(in_batch(ROW), true, false), &as_arrays(&all))
+        prefixed(&self.tied(is_listed(ROW), true, false), &as_arrays(&all))
     }
 
     /// For the rows that are locked, and in `$batch`. Each report starts with the place of its part.
     pub(super) fn change(&self, history: &[History]) -> Statement {
         let (Self { plan, step, holds }, mut reports) = (*self, Vec::new());
-        let mut with = self.tied(in_batch(ROW), true, true);
+        let mut with = self.tied(is_listed(ROW), true, true);
         for (place, part) in step.parts.iter().enumerate() {
             let name = format!("lapse_changed_{place}");
             match part.action {
@@ -98,7 +98,7 @@ impl Knot<'_> {
                     "{ROW}.ctid = ANY(ARRAY(SELECT tid FROM lapse_knot WHERE state = {}))",
                     id.0
                 )),
-                Cond::all(is_locked.then(|| in_batch(ROW))),
+                Cond::all(is_locked.then(|| is_listed(ROW))),
                 plan.deletion.rows_of(id, &holds.periods).test_from_goals(ROW),
                 self.is_loose(id, is_locked),
             ]);
@@ -161,14 +161,14 @@ impl Knot<'_> {
         let (table, address) = (plan.model[child].table.sql(), ROW.address());
         let old = format!(
             "SELECT {address}, {owners} FROM {table} {ROW}\nWHERE {}",
-            in_batch(ROW).and(self.loses(child))
+            is_listed(ROW).and(self.loses(child))
         );
         format!(
             "UPDATE {table} {ROW}\nSET {}\nFROM ({}) lapse_old (lapse_rel, lapse_tid, lapse_owners)\n\
              WHERE ({address}) = (lapse_rel, lapse_tid) AND {}\nRETURNING true, lapse_owners",
             Vec::from_iter(cases.iter().map(set)).join(",\n  "),
             indented(&old),
-            in_batch(ROW)
+            is_listed(ROW)
         )
     }
 }

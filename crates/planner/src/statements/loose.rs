@@ -2,11 +2,11 @@
 
 use lapse_policy::OnDelete;
 
-use super::addresses::at_addresses;
+use super::addresses::is_listed;
 use crate::model::{DatasetId, LinkId};
 use crate::plan::{Action, Plan, Step};
 use crate::rules::Holds;
-use crate::sql::{Cond, ROW, Row};
+use crate::sql::{Cond, ROW};
 
 /// A step for rows that only keep each other.
 #[derive(Clone, Copy)]
@@ -68,7 +68,7 @@ impl Knot<'_> {
         let is_rewritten = (link.on_delete == OnDelete::Anonymize)
             .then(|| model[link.child].has_written(&model.rewrite_but_links(link.child), child));
         let may_lose = Cond::all([
-            Cond::all(is_locked.then(|| in_batch(child))),
+            Cond::all(is_locked.then(|| is_listed(child))),
             plan.deletion.may_lose(id, &holds.periods, child),
             holds.cover_or_pin(link.child, child).not(),
             Cond::any([Cond::all(is_rewritten), plan.deletion.only_detaches(id, child)]),
@@ -80,9 +80,4 @@ impl Knot<'_> {
             link.joins(child, ROW).and(may_lose.not()),
         )
     }
-}
-
-/// The batch has rows of several tables, so their partitions always count.
-pub(super) fn in_batch(row: Row) -> Cond {
-    Cond::all(at_addresses(row))
 }

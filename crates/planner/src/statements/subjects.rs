@@ -3,7 +3,7 @@
 use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
-use super::addresses::at_addresses;
+use super::addresses::is_listed;
 use crate::model::{Dataset, Model};
 use crate::plan::Plan;
 use crate::rules::{Holds, heirs, lineage};
@@ -75,7 +75,7 @@ pub fn taken_accounts(plan: &Plan, holds: &Holds, only_in_batch: bool) -> Option
     }
     let rows = plan.deletion.rows_of(accounts, &holds.periods);
     let selections = match only_in_batch {
-        true => vec![Cond::all(at_addresses(ROW)).and(rows.test_from_goals(ROW))],
+        true => vec![is_listed(ROW).and(rows.test_from_goals(ROW))],
         false => rows.selections(ROW),
     };
     let (id, table) = (model[accounts].id_value(ROW)?.text, model[accounts].table.sql());

@@ -8,17 +8,8 @@ use sqlx::AssertSqlSafe;
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices::look_up;
 
-/// Whether some of these accounts are admins who can't always leave.
-pub(super) async fn may_refuse(
-    tx: &mut Tx,
-    rulebook: &Rulebook,
-    accounts: &[String],
-) -> Outcome<bool> {
-    Ok(!administered(tx, rulebook, accounts).await?.is_empty())
-}
-
-/// Their workspaces, if the policy cares.
-async fn administered(
+/// The workspaces of which these accounts are admins, if the policy cares.
+pub(super) async fn administered(
     tx: &mut Tx,
     rulebook: &Rulebook,
     accounts: &[String],
@@ -30,15 +21,13 @@ async fn administered(
     Ok(own.into_iter().map(|(id,)| id).collect())
 }
 
-/// For an account that would leave one workspace, or else all.
+/// For an account that would leave these workspaces, of which it is an admin.
 pub(super) async fn refuse_to_lose(
     tx: &mut Tx,
     rulebook: &Rulebook,
     account: &str,
-    workspace: Option<&str>,
+    own: Vec<String>,
 ) -> Outcome {
-    let mut own = administered(tx, rulebook, &[account.to_owned()]).await?;
-    own.retain(|id| workspace.is_none_or(|left| left == id));
     if own.is_empty() {
         return Ok(());
     }

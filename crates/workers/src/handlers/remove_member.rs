@@ -20,7 +20,9 @@ pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcom
             .await?;
     }
 
-    last_admin::refuse_to_lose(tx, rulebook, &account, Some(&workspace)).await?;
+    let mut own = last_admin::administered(tx, rulebook, std::slice::from_ref(&account)).await?;
+    own.retain(|id| *id == workspace);
+    last_admin::refuse_to_lose(tx, rulebook, &account, own).await?;
     let policy = &rulebook.policy;
     if policy.members.as_ref().is_none_or(|members| members.dataset == policy.account.dataset) {
         // Here the account's own row is the membership, and is about to be disabled.

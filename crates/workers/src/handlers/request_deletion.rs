@@ -19,13 +19,16 @@ pub(super) async fn handle(
     while let Some(mut set) = sets.pop() {
         let (tx, rulebook) = (&mut *hearing.tx, hearing.rulebook);
         let ids = Vec::from_iter(set.iter().map(|petition| petition.id().to_owned()));
-        if hearing.kind == Account && last_admin::may_refuse(tx, rulebook, &ids).await? {
+        if hearing.kind == Account
+            && let workspaces = last_admin::administered(tx, rulebook, &ids).await?
+            && !workspaces.is_empty()
+        {
             let [alone] = &mut set[..] else {
                 let second = set.split_off(set.len() / 2);
                 sets.extend([second, set]);
                 continue;
             };
-            match last_admin::refuse_to_lose(tx, rulebook, alone.id(), None).await {
+            match last_admin::refuse_to_lose(tx, rulebook, alone.id(), workspaces).await {
                 Err(NotApplied::Refused(refusal)) => {
                     alone.answer = Err(refusal);
                     continue;

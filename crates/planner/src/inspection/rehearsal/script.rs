@@ -7,8 +7,8 @@ use crate::model::Model;
 use crate::plan::Plan;
 use crate::rules::{Holds, Shapes};
 use crate::schema::Catalog;
-use crate::sql::{Cond, ROW, Statement};
-use crate::statements::at_addresses;
+use crate::sql::{ROW, Statement};
+use crate::statements::is_listed;
 
 #[derive(Clone, Copy)]
 pub struct Script<'a> {
@@ -54,7 +54,7 @@ impl<'a> Script<'a> {
             "SELECT {}, age({ROW}.xmin) <= 0, {} FROM {table} {ROW}\nWHERE {}",
             ROW.address(),
             reason.as_deref().unwrap_or("NULL::text"),
-            Cond::all(at_addresses(ROW))
+            is_listed(ROW)
         ))
     }
 }

@@ -6,14 +6,15 @@ use crate::rules::targets::{HOLDS, Shapes, Targets};
 use crate::rules::walk::{Hop, Rule, Walk};
 use crate::sql::{Cond, Row, literal};
 
-struct Naming<'a>(Coverage<'a>);
+/// With the holds whose flags and orders count too.
+struct Naming<'a>(Coverage<'a>, Option<&'a Holds<'a>>);
 
 impl Holds<'_> {
     /// A text array of them in words, which may have NULLs and repeats.
     pub(crate) fn keepers(&self, dataset: DatasetId, row: Row) -> String {
         let start = State::Protected { dataset, came_by: None };
         self.everything().map_or("ARRAY[]::text[]".to_owned(), |all| {
-            Walk::new(self.model, Naming(all), start).gather(row)
+            Walk::new(self.model, Naming(all, Some(self)), start).gather(row)
         })
     }
 }
@@ -34,7 +35,7 @@ impl Rule for Naming<'_> {
     }
 
     fn lists_of_names(&self, state: State, row: Row) -> Vec<String> {
-        let Coverage { model, shapes, targets, marks, .. } = &self.0;
+        let Coverage { model, shapes, targets, .. } = &self.0;
         let (table, name, filter) = match targets {
             Targets::Probed(table, filter) => (
                 *table,
@@ -72,14 +73,14 @@ impl Rule for Naming<'_> {
                     "a hold or an order on a row that it belonged to",
                 ));
             }
-            let Some(holds) = marks.filter(|_| narrowed_to.is_none()) else { continue };
+            let Some(holds) = self.1.filter(|_| narrowed_to.is_none()) else { continue };
             let flag = format!("a hold flag that the application set in `{}`", model[id].name);
             lists.extend(said_if(holds.is_flagged(id, row), &flag).filter(|_| holds.heeds_flags));
             let own = State::Held { dataset: id, came_by: None, by_owners: state.goes_by_owners() };
             lists.extend(
                 holds
                     .running_orders(id, row, state)
-                    .map(|orders| Walk::new(model, Naming(orders), own).gather(row)),
+                    .map(|orders| Walk::new(model, Naming(orders, None), own).gather(row)),
             );
         }
         lists
