@@ -17,3 +17,5 @@ mod owners;
 mod policy_keys;
 pub mod quirks;
 mod settings;
+mod surveys;
+mod wide_schemas;

@@ -11,6 +11,7 @@ mod partitions;
 mod pass;
 mod ranges;
 mod subjects;
+mod survey;
 mod verdict;
 
 pub(crate) use pass::{pass, run_steps, tidy_ledger};

@@ -9,6 +9,7 @@ pub mod evidence;
 mod intake;
 mod messages;
 mod protection;
+pub mod standing;
 pub mod subjects;
 mod upkeep;
 mod work;

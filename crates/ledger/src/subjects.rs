@@ -96,6 +96,9 @@ pub async fn hear_all(
     all: &[(&str, &Identity, DateTime<Utc>)],
     wish: Wish,
 ) -> Result<Vec<Option<DateTime<Utc>>>> {
+    if all.is_empty() {
+        return Ok(Vec::new());
+    }
     let (action, grace) = match wish {
         Wish::Request { grace } => ("request", Some(grace)),
         Wish::Cancel => ("cancel", None),
@@ -110,7 +113,9 @@ pub async fn hear_all(
     let query = query.bind(kind.as_str()).bind(&ids);
     let query = query.bind(column(all, |(_, event, _)| event.source.as_str()));
     let query = query.bind(column(all, |(_, event, _)| event.id.as_str()));
+    tx.plan_for_lookups(true).await?;
     query.bind(column(all, |(.., time)| time)).bind(action).bind(&grace).execute(&mut **tx).await?;
+    tx.plan_for_lookups(false).await?;
     if grace.is_none() {
         evidence::record(tx, Fact::Cancellation, &ids).await?;
     }

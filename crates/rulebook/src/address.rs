@@ -25,6 +25,11 @@ impl Address {
         Self { tid, partition }
     }
 
+    /// Sorts just before the rows of this page.
+    pub fn before(page: u32) -> Self {
+        Self { tid: Tid(page, 0), partition: 0 }
+    }
+
     pub fn partition(self) -> Oid {
         Oid(self.partition)
     }

@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 
 use lapse_events::SubjectKind;
-use lapse_ledger::{Tx, holds, loose_ends, overrides, policies, settings};
+use lapse_ledger::{Tx, loose_ends, policies, standing};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::statements::Disabling;
 use lapse_planner::{Claimant, HoldShape, Holds, Inferred, Key, Model, Plan, Quirks, Task, Terms};
@@ -177,18 +177,14 @@ impl Rulebook {
                 .await;
         }
         let shape = |(dataset, narrowed_to)| HoldShape { dataset, narrowed_to };
-        let shapes: Vec<_> = holds::shapes(tx).await?.into_iter().map(shape).collect();
-        let mut terms = Terms::default();
-        for (deletes, dataset, narrowed_to) in overrides::shapes(tx).await? {
+        let (found, mut terms) = (standing::shapes(tx).await?, Terms::default());
+        let shapes = Vec::from_iter(found.holds.into_iter().map(shape));
+        for (deletes, dataset, narrowed_to) in found.orders {
             let orders = if deletes { &mut terms.delete_orders } else { &mut terms.keep_orders };
             orders.push(shape((dataset, narrowed_to)));
         }
-        let names: Vec<_> = self.policy.settings.keys().map(String::as_str).collect();
-        if !names.is_empty() {
-            let period =
-                |(name, seconds): (_, i64)| (name, Period::Seconds(seconds.unsigned_abs()));
-            terms.settings.extend(settings::chosen(tx, &names).await?.into_iter().map(period));
-        }
+        let period = |(name, seconds): (_, i64)| (name, Period::Seconds(seconds.unsigned_abs()));
+        terms.settings.extend(found.settings.into_iter().map(period));
         let holds = Holds::new(&self.model, &shapes)
             .and_then(|holds| holds.under(&terms))
             .map_err(|name| {

@@ -51,7 +51,7 @@ impl<'a> Values<'a> {
         Self { limit, ..self }
     }
 
-    /// Has the statement planned for these values, even where [`Tx::reuse_plans`] is on.
+    /// Has the statement planned for these values, even where [`Tx::plan_for_lookups`] is on.
     pub fn one_off(self) -> Self {
         Self { is_one_off: true, ..self }
     }

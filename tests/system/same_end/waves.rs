@@ -149,3 +149,40 @@ async fn the_brake_counts_a_wave_exactly_and_is_applied_once() {
     assert_eq!(world.claim_all("brake.applied").await, 1);
     assert_eq!(world.count("users WHERE id > 100").await, 270);
 }
+
+/// Each account has a key that a call refers to, a key that nothing does, and a session in Redis.
+#[tokio::test]
+async fn a_wave_may_spell_ids_otherwise_and_revokes_each_kind_of_credential() {
+    for key in ["citext", "text COLLATE caseless"] {
+        let tables = format!(
+            "CREATE EXTENSION citext;
+             CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+             CREATE TABLE users (id {key} PRIMARY KEY, status text);
+             CREATE TABLE keys (id int PRIMARY KEY, user_id {key} REFERENCES users, secret text);
+             CREATE TABLE calls (id int PRIMARY KEY, key_id int REFERENCES keys);
+             INSERT INTO users SELECT 'Sam' || n, 'plan ' || n FROM generate_series(1, 81) n;
+             INSERT INTO keys SELECT n * 2 + k, 'sAM' || n, 's' FROM generate_series(1, 81) n, generate_series(0, 1) k;
+             INSERT INTO calls SELECT n, n * 2 FROM generate_series(1, 81) n"
+        );
+        let datasets = [
+            plain("users"),
+            dataset("keys", &["user_id users delete"], "revoke = true\nanonymize.secret = 'null'"),
+            dataset("calls", &["key_id keys delete"], ""),
+        ];
+        let keys = "account.disable.status = 'off'\nredis.own.pattern = 'session:{account_id}:*'";
+        let policy = small_policy(keys, &datasets).replace("'0d'", "'30 days'");
+        let world = World::new(&tables, &policy).await;
+        world.tell_redis((1..=81).map(|n| format!("SET session:Sam{n}:a x"))).await;
+        queue(&world, (1..=80).map(|n| request(format!("SAM{n}")))).await;
+        let _workers = world.start_all();
+
+        world.until(&format!("count(*) = 80 FROM {SCHEDULED}")).await;
+        world.settle().await;
+        assert_eq!(world.list("count(DISTINCT xmin::text) < 40 FROM lapse.inbox").await, "true");
+        assert_eq!(world.ids("keys WHERE secret IS NOT NULL").await, "162 163", "{key}");
+        assert_eq!((world.count("keys").await, world.count("calls").await), (82, 81));
+        assert_eq!(world.redis_keys().await, "session:Sam81:a", "{key}");
+        world.deliver(&cancel("sam40")).await;
+        assert_eq!(world.list("status FROM users WHERE status <> 'off'").await, "plan 40 plan 81");
+    }
+}

@@ -20,9 +20,6 @@ use crate::turn::{Checkpoint, Halt, Permit, Place, Turn, Waiting};
 /// PostgreSQL's own limit, for its usual pages of 8 kB.
 pub(super) const MOST_ROWS_PER_PAGE: usize = 291;
 
-/// PostgreSQL fetches fewer rows than this by their addresses of its own accord.
-const LONG_LIST: usize = 20;
-
 /// The batches of one step.
 #[derive(Clone, Copy)]
 pub(super) struct Batches<'a> {
@@ -46,6 +43,12 @@ pub(crate) enum Rows<'a> {
     Below(usize),
     /// All or none of a partition, named as in SQL.
     Partition(&'a str),
+}
+
+/// A batch that has left nothing more to do in its range.
+pub(super) struct Done {
+    pub(super) took: Duration,
+    pub(super) was_idle: bool,
 }
 
 #[derive(Default)]
@@ -76,13 +79,13 @@ impl Batches<'_> {
         halt.refusal(Some(self.plan.table(self.step))).filter(|_| self.plan.subjects().is_none())
     }
 
-    /// Commits the change with its counts, and with `after` as the checkpoint's place. Gives the time
-    /// that it took, or `None` if the range had too many rows for one batch, and so is not done.
+    /// Commits the change with its counts, and with `after` as the checkpoint's place. Gives `None` if the
+    /// range had too many rows for one batch.
     pub(super) async fn commit(
         self,
         rows: Rows<'_>,
         after: Option<Place>,
-    ) -> Result<Option<Duration>, Halt> {
+    ) -> Result<Option<Done>, Halt> {
         let (Self { turn, plan, step, values }, is_paced) = (self, !self.plan.is_revocation());
         let listed = if let Rows::Listed { rows, .. } = rows { Some(rows.len()) } else { None };
         let share = if is_paced { turn.pacer.admit(turn.ledger, listed).await? } else { None };
@@ -94,7 +97,7 @@ impl Batches<'_> {
                 tx.commit().await?;
                 let took = began.elapsed();
                 turn.pacer.rest(took).await;
-                return Ok(Some(took));
+                return Ok(Some(Done { took, was_idle: true }));
             }
             Some(found) if found > turn.pacer.most_rows as i64 => return Ok(None),
             _ => {}
@@ -121,11 +124,11 @@ impl Batches<'_> {
             turn.pacer.rest(took).await;
         }
         let has_more = matches!(rows, Rows::Below(limit) if deleted >= limit as i64);
-        Ok((!has_more).then_some(took))
+        Ok((!has_more).then_some(Done { took, was_idle: !applied.changed }))
     }
 
     /// So many pages can't have too many rows for a batch.
-    pub(super) fn most_uncounted_pages(self) -> usize {
+    fn most_uncounted_pages(self) -> usize {
         let tables = self.plan.known_foreign_keys(self.step).0.len();
         self.turn.pacer.most_rows / (tables * MOST_ROWS_PER_PAGE)
     }
@@ -164,7 +167,7 @@ pub(crate) async fn apply(
     tx: &mut Tx,
     permit: &Permit<'_>,
     (plan, step): (&Plan<'_>, &Step),
-    values: Values<'_>,
+    mut values: Values<'_>,
     rows: Rows<'_>,
 ) -> Result<Applied, Error> {
     let (queries, mut skipped) = (StepRows::new(plan, step, permit.holds()), false);
@@ -174,9 +177,10 @@ pub(crate) async fn apply(
             _ => Err(DbError::of_rows(objection).into()),
         };
     }
-    let is_long_list = matches!(rows, Rows::Listed { rows, .. } if rows.len() >= LONG_LIST);
-    if is_long_list {
-        tx.favour_addresses(true).await?;
+    let looks_up = matches!(rows, Rows::Listed { .. } | Rows::Below(_));
+    if looks_up {
+        tx.plan_for_lookups(true).await?;
+        values = values.one_off();
     }
     let ours;
     let values = match rows {
@@ -210,8 +214,8 @@ pub(crate) async fn apply(
     for statement in history.iter().filter_map(|history| history.settle(plan)) {
         values.execute(tx, &statement).await?;
     }
-    if is_long_list {
-        tx.favour_addresses(false).await?;
+    if looks_up {
+        tx.plan_for_lookups(false).await?;
     }
     let (reports, rows, inserted_before) = outcome;
     if !reports.iter().all(|(_, in_place, ..)| *in_place) {
@@ -278,26 +282,15 @@ impl Attempt<'_> {
         statement: &Statement,
         reports: bool,
     ) -> Result<Vec<Report>, Error> {
-        let Self { plan, step, mut values, .. } = self;
-        let is_referred_to = |part| !plan.known_foreign_keys(part).1.is_empty();
-        let checks_each_row =
-            step.action() == Action::Delete && step.parts().iter().any(is_referred_to);
-        if checks_each_row {
-            tx.reuse_plans(true).await?;
-            values = values.one_off();
-        }
-        let reports = match (step.parts(), reports) {
+        let Self { step, values, .. } = self;
+        Ok(match (step.parts(), reports) {
             ([_], false) => vec![(0, true, None, values.execute(tx, statement).await? as i64)],
             ([_], true) => {
                 let reports = values.all(tx, statement).await?.into_iter();
                 reports.map(|(in_place, owners, rows)| (0, in_place, owners, rows)).collect()
             }
             _ => values.all(tx, statement).await?,
-        };
-        if checks_each_row {
-            tx.reuse_plans(false).await?;
-        }
-        Ok(reports)
+        })
     }
 }
 

@@ -8,14 +8,13 @@ use serde_json::Value;
 use sqlx::postgres::types::Oid;
 
 use super::batch::{Batches, MOST_ROWS_PER_PAGE};
-use crate::turn::{Halt, Pacer};
+use crate::turn::{Halt, Pacer, Place};
 
 /// With fewer candidates on the average page, an index is quicker than reading every page.
 const DENSE_ROWS_PER_PAGE: f64 = 4.0;
 /// So many candidates must be there, whatever the estimate says.
 const SAMPLE_ROWS: usize = 1000;
-/// Where nothing links to them, and they set off no trigger.
-pub(super) const FIRST_ROWS: usize = 4000;
+pub(super) const FIRST_ROWS: usize = 1000;
 const FIRST_PARENTS: usize = 500;
 /// A table smaller than this is not worth asking about.
 const FEWEST_PAGES: u32 = 32;
@@ -43,7 +42,7 @@ pub(super) struct Cut {
 
 impl Cut {
     /// `None` if one query should find all the step's rows.
-    pub(super) async fn of(batches: Batches<'_>, has_begun: bool) -> Result<Option<Self>, Halt> {
+    pub(super) async fn of(batches: Batches<'_>, place: Place) -> Result<Option<Self>, Halt> {
         let Batches { turn, plan, step, values } = batches;
         // What a first pass has left is found row by row.
         let most_at_once =
@@ -62,7 +61,8 @@ impl Cut {
         // Each page may have rows of all the subjects, whose counts each batch would have to write.
         let may_split = values.ids.len() > 1 && splits_by_subject(plan, step);
         let has_way = may_split || plan.takes_pages(step);
-        if most_at_once.is_none() || !has_way || plan.pages(step) < FEWEST_PAGES {
+        let (has_begun, is_small) = (place.offset.is_some(), plan.pages(step) < FEWEST_PAGES);
+        if most_at_once.is_none() || !has_way || is_small || place.is_being_listed() {
             return Ok(None);
         }
 

@@ -6,12 +6,11 @@ use lapse_ledger::{DbError, Fault};
 use lapse_planner::statements::StepRows;
 use lapse_rulebook::Address;
 
-use super::batch::{Batches, Rows};
+use super::batch::{Batches, Done, Rows};
 use super::cut::FIRST_ROWS;
 use super::finder::Finder;
 use crate::turn::{Halt, Place, Sizer, Turn};
 
-const FIRST_BATCH_ROWS: usize = 1000;
 const FEWEST_FIRST_ROWS: usize = 20;
 const FEWEST_ROWS_FOR_LANES: usize = 200;
 /// One query finds the rows for this many of the largest batches, as far as memory allows.
@@ -21,11 +20,8 @@ const MOST_FOUND_ROWS: usize = 100_000;
 const MOST_REFUSED_ROWS: u32 = 100;
 
 pub(super) fn sizer(Batches { turn: Turn { pacer, .. }, plan, step, .. }: Batches<'_>) -> Sizer {
-    let first = match plan.takes_pages(step) && plan.subjects().is_none() {
-        true => FIRST_ROWS,
-        // Each row that goes costs a look into every table that links to it.
-        false => (FIRST_BATCH_ROWS / plan.child_links(step).max(1)).max(FEWEST_FIRST_ROWS),
-    };
+    // Each row that goes costs a look into every table that links to it.
+    let first = (FIRST_ROWS / plan.child_links(step).max(1)).max(FEWEST_FIRST_ROWS);
     Sizer::new(pacer.pace, first, pacer.most_rows)
 }
 
@@ -92,10 +88,12 @@ impl Found<'_> {
             match self.batches.commit(Rows::Listed { rows, skips_locked }, after).await {
                 // Each batch of rows that link to one another searches all their chains, so small
                 // ones are no quicker.
-                Ok(Some(took)) if rows.len() == wanted && self.from.is_none() => {
+                Ok(Some(Done { took, .. })) if rows.len() == wanted && self.from.is_none() => {
                     self.sizer.note(wanted, took.min(pacer.pace.batch_time * 2))
                 }
-                Ok(Some(took)) if rows.len() == wanted => self.sizer.note(wanted, took),
+                Ok(Some(Done { took, .. })) if rows.len() == wanted => {
+                    self.sizer.note(wanted, took)
+                }
                 Ok(_) => {}
                 Err(halt) => match halt.fault() {
                     Some(Fault::Timeout) if rows.len() > 1 => {

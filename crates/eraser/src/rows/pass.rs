@@ -86,17 +86,14 @@ pub(crate) async fn tidy_ledger(turn: &Turn<'_>, statement: &Statement) -> Resul
 
 async fn run_step(batches: Batches<'_>, place: Place) -> Result<(), Halt> {
     batches.turn.pacer.yield_if_due()?;
-    let is_being_listed = place.offset.is_none() && place.scan != Scan::default();
-    if !is_being_listed && !batches.turn.journal.checkpoint().is_repeat {
+    if !place.is_being_listed() && !batches.turn.journal.checkpoint().is_repeat {
         drop_partitions(batches, place).await?;
     }
-    if (!is_being_listed || batches.plan.has_expiring_parents())
-        && let Some(cut) = Cut::of(batches, place.offset.is_some()).await?
-    {
+    if let Some(cut) = Cut::of(batches, place).await? {
         return ranges::take(batches, cut, place).await;
     }
     // A range's cursor says nothing of the other ranges.
-    let scan = if is_being_listed { place.scan } else { Scan::default() };
+    let scan = if place.is_being_listed() { place.scan } else { Scan::default() };
     listed::row_by_row(
         batches,
         Place { offset: None, scan, ..place },

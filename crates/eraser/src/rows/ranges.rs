@@ -2,14 +2,16 @@
 //! can, a range goes in one statement, since finding the rows first would cost more than deleting them.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use lapse_rulebook::Scan;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
 
-use super::batch::{Batches, Rows};
+use super::batch::{Batches, Done, Rows};
 use super::cut::{Along, Cut};
 use super::listed::{self, row_by_row};
+use super::survey::Survey;
 use crate::turn::{Halt, Place, Sizer};
 
 struct Ranges<'a> {
@@ -20,12 +22,13 @@ struct Ranges<'a> {
     is_shared: bool,
     sizer: Sizer,
     listed: Sizer,
-    next: AtomicUsize,
+    next: Mutex<usize>,
+    survey: OnceCell<Option<Survey>>,
 }
 
 /// How a range's one statement has ended.
 enum Attempt {
-    Done(Duration),
+    Done(Done),
     HasMore,
     /// There is no such statement, or some of the rows are locked or refused.
     Failed,
@@ -41,6 +44,7 @@ pub(super) async fn take(batches: Batches<'_>, cut: Cut, from: Place) -> Result<
         sizer: Sizer::new(pacer.pace, cut.first, cut.most),
         listed: listed::sizer(batches),
         next: (from.offset.unwrap_or(0) as usize).into(),
+        survey: OnceCell::new(),
         cut,
     };
     pacer.in_lanes(ranges.is_shared, || ranges.lane()).await
@@ -48,35 +52,50 @@ pub(super) async fn take(batches: Batches<'_>, cut: Cut, from: Place) -> Result<
 
 impl Ranges<'_> {
     async fn lane(&self) -> Result<(), Halt> {
-        loop {
-            let size = self.size();
-            let start = self.next.fetch_add(size, Ordering::Relaxed);
-            if start >= self.cut.end {
-                return Ok(());
-            }
-            let mut left = start..self.cut.end.min(start + size);
+        while let Some(mut left) = self.claim() {
+            let size = left.len();
             while !left.is_empty() {
                 self.batches.turn.pacer.yield_if_due()?;
-                let range = left.start..left.end.min(left.start + self.size());
-                if self.take_range(&range, range.len() == size).await? {
+                let range = left.start..left.end.min(left.start + self.sizer.size());
+                let is_whole = range.len() == size && range.end < self.cut.end;
+                if self.take_range(&range, is_whole).await? {
                     left.start = range.end;
                 }
             }
         }
+        Ok(())
     }
 
-    /// A few more pages aren't worth counting their rows.
-    fn size(&self) -> usize {
-        let (size, uncounted) = (self.sizer.size(), self.batches.most_uncounted_pages());
-        let is_just_over = (uncounted..uncounted * 2).contains(&size);
-        if self.cut.along == Along::Pages && is_just_over { uncounted } else { size }
+    fn claim(&self) -> Option<Range<usize>> {
+        let mut next = self.next.lock();
+        let start = match self.survey.get() {
+            Some(Some(survey)) => survey.next_from(*next)?,
+            _ => *next,
+        };
+        *next = self.cut.end.min(start + self.sizer.size());
+        (start < *next).then_some(start..*next)
+    }
+
+    /// Rows fall due in runs, so one range of pages with nothing to do is seldom the last. The survey passes the rows
+    /// that have gone, which leaves less to do for the verdict.
+    async fn look_ahead(&self) -> Result<(), Halt> {
+        let ahead = *self.next.lock()..self.cut.end;
+        if self.cut.along == Along::Pages && ahead.len() > self.cut.end / 4 {
+            self.survey.get_or_try_init(|| Survey::of(self.batches, ahead)).await?;
+        }
+        Ok(())
     }
 
     /// False if it has to be taken again, perhaps in parts. Only a whole range tells how large the next should be.
     async fn take_range(&self, range: &Range<usize>, is_whole: bool) -> Result<bool, Halt> {
         let (batches, began) = (self.within(range), Instant::now());
         let took = match self.at_once(batches, range).await? {
-            Attempt::Done(took) => Some(took),
+            Attempt::Done(Done { took, was_idle }) => {
+                if was_idle {
+                    self.look_ahead().await?;
+                }
+                Some(took)
+            }
             Attempt::HasMore if range.len() > 1 || self.cut.along != Along::Pages => {
                 self.sizer.divide(range.len(), 2);
                 return Ok(false);
@@ -107,7 +126,7 @@ impl Ranges<'_> {
         let rows =
             if self.cut.along == Along::Pages { Rows::Pages(&pages) } else { Rows::Below(limit) };
         match batches.commit(rows, Some(self.place_at(range.start))).await {
-            Ok(took) => Ok(took.map_or(Attempt::HasMore, Attempt::Done)),
+            Ok(done) => Ok(done.map_or(Attempt::HasMore, Attempt::Done)),
             Err(halt) if halt.gives_way() => {
                 self.sizer.divide(range.len(), 4);
                 Ok(Attempt::Failed)

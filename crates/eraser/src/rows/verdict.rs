@@ -1,10 +1,11 @@
 //! Is anything left? The queries here trust no cursor and no count.
 
 use std::mem::take;
+use std::time::Instant;
 
-use lapse_ledger::{DbError, Fault, Patience};
+use lapse_ledger::{DbError, Fault, Patience, Tx};
 use lapse_planner::statements::StepRows;
-use lapse_planner::{Action, Plan, Step};
+use lapse_planner::{Action, Holds, Plan, Step};
 use lapse_rulebook::{Error, Scan, Values};
 
 use crate::turn::{Chunk, Halt, Pass, Turn, Waiting};
@@ -17,6 +18,13 @@ const MOST_FRUITLESS_PASSES: u8 = 3;
 pub(crate) enum Heeding {
     Holds,
     Nothing,
+}
+
+/// Most queries are quick, and share a transaction for as long as a batch may take.
+struct Sitting<'a> {
+    tx: Tx,
+    holds: Holds<'a>,
+    began: Instant,
 }
 
 pub(crate) struct Verdict<'a> {
@@ -42,30 +50,62 @@ impl<'a> Verdict<'a> {
         steps: &'s [Step],
         heeding: Heeding,
     ) -> Result<&'s [Step], Halt> {
-        for (place, step) in steps.iter().enumerate() {
+        let (mut sitting, mut left) = (None, steps);
+        while let [step, later @ ..] = left {
             // The application may never stop adding rows to flag, and the ledger protects them anyway.
-            if step.action() != Action::Flag && self.has_rows(step, heeding).await? {
-                return Ok(&steps[place..]);
+            if step.action() != Action::Flag && self.has_rows(step, heeding, &mut sitting).await? {
+                break;
             }
+            left = later;
         }
-        Ok(&[])
+        if let Some(Sitting { tx, .. }) = sitting {
+            tx.commit().await?;
+        }
+        Ok(left)
     }
 
-    async fn has_rows(&self, step: &Step, heeding: Heeding) -> Result<bool, Halt> {
+    async fn has_rows(
+        &self,
+        step: &Step,
+        heeding: Heeding,
+        kept: &mut Option<Sitting<'a>>,
+    ) -> Result<bool, Halt> {
         let mut scan = Scan::default();
         while !scan.is_done() {
-            let mut tx = self.turn.ledger.begin(Patience::Short).await?;
-            let holds = self.turn.rulebook.holds(&mut tx).await?;
-            let holds = if let Heeding::Nothing = heeding { holds.lifted() } else { holds };
-            let query = StepRows::new(self.plan, step, &holds).count();
-            scan = match self.values.in_range(scan).count(&mut tx, &query).await {
-                Ok(0) => tx.commit().await.map(|()| scan.past_query(&[], 1))?,
-                Ok(_) => return Ok(tx.commit().await.map(|()| true)?),
-                Err(error) if error.fault == Fault::Timeout => scan.narrowed().ok_or(error)?,
+            let mut sitting = self.sitting(kept.take(), heeding).await?;
+            let query = StepRows::new(self.plan, step, &sitting.holds).count();
+            match self.values.in_range(scan).count(&mut sitting.tx, &query).await {
+                Ok(rows) => {
+                    (*kept, scan) = (Some(sitting), scan.past_query(&[], 1));
+                    if rows > 0 {
+                        return Ok(true);
+                    }
+                }
+                Err(error) if error.fault == Fault::Timeout => {
+                    scan = scan.narrowed().ok_or(error)?
+                }
                 Err(error) => return Err(error.into()),
-            };
+            }
         }
         Ok(false)
+    }
+
+    async fn sitting(
+        &self,
+        kept: Option<Sitting<'a>>,
+        heeding: Heeding,
+    ) -> Result<Sitting<'a>, Halt> {
+        match kept {
+            Some(kept) if kept.began.elapsed() < self.turn.pacer.pace.batch_time => {
+                return Ok(kept);
+            }
+            Some(Sitting { tx, .. }) => tx.commit().await?,
+            None => {}
+        }
+        let mut tx = self.turn.ledger.begin(Patience::Short).await?;
+        let holds = self.turn.rulebook.holds(&mut tx).await?;
+        let holds = if let Heeding::Nothing = heeding { holds.lifted() } else { holds };
+        Ok(Sitting { tx, holds, began: Instant::now() })
     }
 }
 

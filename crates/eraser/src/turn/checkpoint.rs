@@ -63,6 +63,13 @@ pub(crate) struct Place {
     pub(crate) follow_up: Option<usize>,
 }
 
+impl Place {
+    /// Whether the step has begun with one query for all its rows.
+    pub(crate) fn is_being_listed(self) -> bool {
+        self.offset.is_none() && self.scan != Scan::default()
+    }
+}
+
 /// The subjects, the expired parents or the request that the steps are working on.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Chunk {

@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use lapse_ledger::barrier::{Barrier, Clearance};
 use lapse_ledger::runs::Work;
-use lapse_ledger::{Ledger, Patience, Sandbox, Tx, blockers, fence, pause, policies, subjects};
+use lapse_ledger::standing::{self, Standing};
+use lapse_ledger::{Ledger, Patience, Sandbox, Tx, fence, subjects};
 use lapse_planner::{Holds, Plan};
 use lapse_rulebook::{Error, Rulebook};
 use parking_lot::Mutex;
@@ -90,7 +91,7 @@ impl<'a> Gate<'a> {
             Ok((tx, Permit::for_revocation(plan, self.rulebook)?))
         } else if plan.is_flagging() {
             // Flags only mirror the ledger, so they don't wait for what is still in a queue.
-            self.permit(self.begin_fenced(Patience::Short).await?).await
+            self.permit(self.begin_fenced(Patience::Short).await?.0).await
         } else {
             self.begin_cleared().await
         }
@@ -113,13 +114,13 @@ impl<'a> Gate<'a> {
             };
             *self.clearance.lock() = Some(clearance);
             drop(in_front);
-            let mut tx = self.begin_fenced(Patience::Short).await?;
+            let (tx, standing) = self.begin_fenced(Patience::Short).await?;
             let waiting = match clearance.is_fresh() {
                 // It ran out on the way to the fence.
                 false if known.is_some() => continue,
                 false => Waiting::NextTurn,
-                true if pause::current(&mut tx).await?.is_some() => Waiting::Pause,
-                true if blockers::stop_everything(&mut tx).await? => Waiting::Blocker,
+                true if standing.is_paused => Waiting::Pause,
+                true if standing.is_blocked => Waiting::Blocker,
                 true => return self.permit(tx).await,
             };
             return Err(Halt::Wait(waiting));
@@ -133,15 +134,16 @@ impl<'a> Gate<'a> {
 
     /// Begins a transaction that reports a result, which holds only for the policy that was used.
     pub(crate) async fn begin_concluding(&self) -> Result<Tx, Halt> {
-        self.begin_fenced(Patience::Long).await
+        Ok(self.begin_fenced(Patience::Long).await?.0)
     }
 
     /// Ends the turn if the policy has changed since the rulebook was loaded.
-    async fn begin_fenced(&self, patience: Patience) -> Result<Tx, Halt> {
+    async fn begin_fenced(&self, patience: Patience) -> Result<(Tx, Standing), Halt> {
         let mut tx = self.ledger.begin(patience).await?;
         fence::shared(&mut tx).await?;
-        let is_current = policies::version(&mut tx).await? == Some(self.rulebook.version);
-        if is_current { Ok(tx) } else { Err(Halt::Wait(Waiting::NextTurn)) }
+        let standing = standing::read(&mut tx).await?;
+        let is_current = standing.policy_version == Some(self.rulebook.version);
+        if is_current { Ok((tx, standing)) } else { Err(Halt::Wait(Waiting::NextTurn)) }
     }
 
     async fn permit(&self, mut tx: Tx) -> Result<(Tx, Permit<'a>), Halt> {

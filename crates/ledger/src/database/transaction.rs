@@ -181,24 +181,16 @@ impl Tx {
             .map(drop)?)
     }
 
-    /// Lapse's statements are planned for their values. That setting would also have PostgreSQL plan the check of a foreign
-    /// key anew for each row, so a statement that sets off many turns it off.
-    pub async fn reuse_plans(&mut self, reuses: bool) -> Result<()> {
-        let sql = if reuses {
-            "SET LOCAL plan_cache_mode = auto"
-        } else {
-            "SET LOCAL plan_cache_mode = force_custom_plan"
-        };
-        Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
-    }
-
-    /// PostgreSQL prices each address in a list as a read from disk, and would rather read a whole table or index for each
-    /// batch. But such rows have just been read.
-    pub async fn favour_addresses(&mut self, favours: bool) -> Result<()> {
-        let sql = if favours {
-            "SET LOCAL random_page_cost = 0.05"
-        } else {
-            "SET LOCAL random_page_cost TO DEFAULT"
+    /// For statements that go to their rows one by one, by address or by key.
+    ///
+    /// PostgreSQL prices each such row as a read from disk, and would rather read a whole table for each batch. And
+    /// planning every statement for its values would have it plan a foreign key's check anew for each row.
+    pub async fn plan_for_lookups(&mut self, is_on: bool) -> Result<()> {
+        let sql = match is_on {
+            true => "SET LOCAL random_page_cost = 0.05; SET LOCAL plan_cache_mode = auto",
+            false => {
+                "SET LOCAL random_page_cost TO DEFAULT; SET LOCAL plan_cache_mode = force_custom_plan"
+            }
         };
         Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
     }

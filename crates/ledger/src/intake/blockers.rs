@@ -147,10 +147,11 @@ pub async fn scoped(tx: &mut Tx) -> Result<Vec<Scoped>> {
     Ok(query!(query_as, "{OPEN} ORDER BY id").fetch_all(&mut **tx).await?)
 }
 
+pub(crate) const STOP_EVERYTHING: &str =
+    "SELECT EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed)";
+
 pub async fn stop_everything(tx: &mut Tx) -> Result<bool> {
-    let sql =
-        "SELECT EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed)";
-    Ok(sqlx::query_scalar(sql).fetch_one(&mut **tx).await?)
+    Ok(sqlx::query_scalar(STOP_EVERYTHING).fetch_one(&mut **tx).await?)
 }
 
 /// Closes the blockers of an event that has now been applied. One of another type only shares its id.

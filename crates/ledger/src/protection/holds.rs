@@ -104,17 +104,18 @@ pub(crate) async fn add_targets(
     fence::stamp(tx).await
 }
 
+/// Every batch asks, so this steps through the index from one shape to the next.
+pub(crate) const SHAPES: &str = "WITH RECURSIVE starts (name) AS (
+        SELECT min(dataset) FROM lapse.hold_targets
+        UNION ALL SELECT (SELECT min(dataset) FROM lapse.hold_targets WHERE dataset > name)
+        FROM starts WHERE name IS NOT NULL)
+    SELECT name, narrowed_to FROM (SELECT name FROM starts WHERE name IS NOT NULL) starts, LATERAL (
+        (SELECT narrowed_to FROM lapse.hold_targets WHERE dataset = name AND narrowed_to IS NULL ORDER BY narrowed_to LIMIT 1)
+        UNION SELECT narrowed_to FROM lapse.hold_targets WHERE dataset = name AND narrowed_to >= '') shapes";
+
 /// Each dataset where a hold or a narrowed blocker starts, with the dataset that narrows it.
 pub async fn shapes(tx: &mut Tx) -> Result<Vec<(String, Option<String>)>> {
-    // Every batch asks, so this steps through the index from one shape to the next.
-    let sql = "WITH RECURSIVE starts (name) AS (
-                   SELECT min(dataset) FROM lapse.hold_targets
-                   UNION ALL SELECT (SELECT min(dataset) FROM lapse.hold_targets WHERE dataset > name)
-                   FROM starts WHERE name IS NOT NULL)
-               SELECT name, narrowed_to FROM (SELECT name FROM starts WHERE name IS NOT NULL) starts, LATERAL (
-                   (SELECT narrowed_to FROM lapse.hold_targets WHERE dataset = name AND narrowed_to IS NULL ORDER BY narrowed_to LIMIT 1)
-                   UNION SELECT narrowed_to FROM lapse.hold_targets WHERE dataset = name AND narrowed_to >= '') shapes";
-    Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+    Ok(sqlx::query_as(SHAPES).fetch_all(&mut **tx).await?)
 }
 
 /// A hold as the commands show it.

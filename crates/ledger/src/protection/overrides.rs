@@ -77,9 +77,10 @@ async fn add_targets(tx: &mut Tx, order: &Order, terms: &Terms) -> Result<()> {
     fence::stamp(tx).await
 }
 
+pub(crate) const SHAPES: &str =
+    "SELECT DISTINCT kind = 'delete_after', dataset, narrowed_to FROM lapse.standing_orders";
+
 /// Whether an order in force is to delete, the dataset where it starts, and the one that narrows it.
 pub async fn shapes(tx: &mut Tx) -> Result<Vec<(bool, String, Option<String>)>> {
-    let sql =
-        "SELECT DISTINCT kind = 'delete_after', dataset, narrowed_to FROM lapse.standing_orders";
-    Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+    Ok(sqlx::query_as(SHAPES).fetch_all(&mut **tx).await?)
 }

@@ -16,8 +16,10 @@ pub async fn current(tx: &mut Tx) -> Result<Option<(i32, String)>> {
     Ok(sqlx::query_as(sql).fetch_optional(&mut **tx).await?)
 }
 
+pub(crate) const VERSION: &str = "SELECT max(version) FROM lapse.policies";
+
 pub async fn version(tx: &mut Tx) -> Result<Option<i32>> {
-    Ok(sqlx::query_scalar("SELECT max(version) FROM lapse.policies").fetch_one(&mut **tx).await?)
+    Ok(sqlx::query_scalar(VERSION).fetch_one(&mut **tx).await?)
 }
 
 /// Changes whenever `lapse setup` stores a policy, or binds the same one to a changed schema.

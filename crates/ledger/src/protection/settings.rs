@@ -65,17 +65,20 @@ async fn record(
     Ok(effective_at)
 }
 
+/// It steps through the index from one setting to the next. Intervals sort as if each month had 30 days, and so a year 360.
+pub(crate) const CHOSEN: &str = "WITH RECURSIVE shortest AS (
+        (SELECT setting, period FROM lapse.settings ORDER BY 1, 2 LIMIT 1)
+        UNION ALL SELECT next.* FROM shortest, LATERAL (
+            SELECT setting, period FROM lapse.settings WHERE setting > shortest.setting ORDER BY 1, 2 LIMIT 1) next)
+    SELECT setting, greatest(extract(epoch FROM coalesce(period, '1000 years')) / 365.25 * 360 - 3 * 86400, 0)::bigint
+    FROM shortest";
+
 /// Those of these settings that some workspace has chosen, each with a number of seconds that no
 /// choice is shorter than.
 pub async fn chosen(tx: &mut Tx, settings: &[&str]) -> Result<Vec<(String, i64)>> {
-    // Intervals sort as if each month had 30 days, and so a year 360.
-    let query = sqlx::query_as(
-        "SELECT name, greatest(extract(epoch FROM coalesce(period, '1000 years')) / 365.25 * 360
-                               - 3 * 86400, 0)::bigint
-         FROM unnest($1::text[]) name,
-              LATERAL (SELECT period FROM lapse.settings WHERE setting = name ORDER BY period LIMIT 1) shortest",
-    );
-    Ok(query.bind(settings).fetch_all(&mut **tx).await?)
+    let mut all: Vec<(String, i64)> = sqlx::query_as(CHOSEN).fetch_all(&mut **tx).await?;
+    all.retain(|(name, _)| settings.contains(&name.as_str()));
+    Ok(all)
 }
 
 /// The workspaces that have chosen something, and whose rows have not gone.

@@ -1,5 +1,7 @@
 //! Which rows a deletion reaches through `delete` links.
 
+use std::cmp::Reverse;
+
 use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
@@ -10,6 +12,9 @@ use super::periods::Periods;
 use super::walk::{Hop, Rule, Walk};
 use crate::model::{DatasetId, IdValue, LISTED, Link, LinkId, Model};
 use crate::sql::{Cond, Ids, ROW, Row};
+
+/// Planning hundreds of joins takes seconds, so only the largest children get one.
+const MOST_JOINED_CHILDREN: usize = 16;
 
 pub(crate) struct Deletion<'a> {
     pub(super) model: &'a Model,
@@ -114,9 +119,13 @@ impl<'a> Deletion<'a> {
 
     /// Whether the row has a child by one of these links that it can't go without.
     pub(crate) fn is_needed(&self, links: &[LinkId], row: Row) -> Cond {
+        let table = |id: LinkId| &self.model[self.model[id].child].table;
+        let mut joined = links.to_vec();
+        joined.sort_by_key(|id| Reverse(table(*id).pages));
+        joined.truncate(MOST_JOINED_CHILDREN);
         Cond::any(links.iter().map(|&id| {
-            let (link, child) = (&self.model[id], row.next());
-            Cond::exists(&self.model[link.child].table.sql(), child, self.needs(id, child, row))
+            let test = Cond::exists(&table(id).sql(), row.next(), self.needs(id, row.next(), row));
+            if joined.contains(&id) { test } else { test.unjoined() }
         }))
     }
 

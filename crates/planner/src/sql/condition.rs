@@ -107,6 +107,29 @@ impl Cond {
         }
     }
 
+    /// The same, as a subquery that the planner doesn't turn into a join.
+    pub(crate) fn unjoined(self) -> Self {
+        if self.has_join() { Self::Sql(self.is_true()) } else { self }
+    }
+
+    /// A weaker condition, which leaves out the parts that look for other rows.
+    pub(crate) fn without_joins(self) -> Self {
+        match self {
+            Self::All(parts) => Self::all(parts.into_iter().map(Self::without_joins)),
+            _ if self.has_join() => Self::TRUE,
+            other => other,
+        }
+    }
+
+    fn has_join(&self) -> bool {
+        match self {
+            Self::Sql(_) => false,
+            Self::Exists(_) | Self::Parent(..) => true,
+            Self::All(parts) | Self::Any(parts) => parts.iter().any(Self::has_join),
+            Self::Not(inner) => inner.has_join(),
+        }
+    }
+
     /// As an expression that is never NULL.
     pub(crate) fn is_true(&self) -> String {
         format!("({self}) IS TRUE")

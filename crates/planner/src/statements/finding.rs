@@ -6,7 +6,7 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::LinkId;
 use crate::plan::{Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Cond, ROW, Statement};
+use crate::sql::{Batch, Cond, ROW, Statement};
 
 /// Selects the partitions and addresses of the next expired rows at the plan's top, as two arrays.
 pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
@@ -53,9 +53,16 @@ impl StepRows<'_> {
         Statement(selects.join("\nUNION ALL\n"))
     }
 
-    /// Counts the candidates between `$after` and `$until`, held or not.
+    /// `$batch` has the first address of each stretch of the table, in order. Selects the places of those with candidates.
+    pub fn stretches(&self) -> Statement {
+        let places = format!("SELECT DISTINCT width_bucket(ctid, {Batch}) - 1 AS place FROM (");
+        let places = self.candidates().between(&places, ") found");
+        places.between("SELECT place FROM (", ") places WHERE place >= 0 ORDER BY place")
+    }
+
+    /// Counts the rows between `$after` and `$until` that could be candidates, going by their own columns.
     pub fn count_in_range(&self) -> Statement {
-        let rows = select(self.dataset(), in_range().and(self.test()));
+        let rows = select(self.dataset(), in_range().and(self.test()).without_joins());
         Statement(format!("SELECT count(*) FROM ({rows}) found"))
     }
 
