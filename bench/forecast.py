@@ -1,12 +1,13 @@
-"""`lapse plan account` on a large schema, with one hold and with none."""
+"""`lapse plan account` on a large schema, with one hold and with none, and then the erasure itself."""
 
 import json
 import statistics
 import subprocess
 import time
+from contextlib import closing
 
 import rig
-from compare import ROUNDS, report
+from compare import ROUNDS, ByLapse, report
 from purges import hold
 
 TABLES = 270
@@ -50,6 +51,15 @@ def plan() -> tuple[float, str]:
     return statistics.median(times), str(json.loads(said)["datasets"])
 
 
+def erase() -> float:
+    bus, actor = rig.Bus("account.erased", "erasure.deferred"), {"id": "s", "role": "super_admin"}
+    with closing(bus.connection):
+        began = time.perf_counter()
+        bus.publish("erasure.requested", {"account_id": 1, "reference": "r", "actor": actor})
+        bus.hear()
+        return time.perf_counter() - began
+
+
 def forecast() -> None:
     create()
     free, before = plan()
@@ -60,3 +70,6 @@ def forecast() -> None:
         f"a plan on {TABLES} tables, with a hold",
         f"{held / free:.1f}x, {held:.2f} s against {free:.2f}",
     )
+    erasure = ByLapse(erase)
+    took = erasure(rig.copy("tangled"))
+    report("that erasure", f"{took / held:.0f}x its plan, {took:.1f} s; {erasure.details()}")

@@ -153,3 +153,6 @@ def few() -> None:
 def anonymizing() -> None:
     create_events(0.5, "anonymize")
     compare_on_events("anonymizing", "UPDATE events SET body = NULL")
+    # Each batch adds to every part of this index.
+    rig.sql("night", "DROP INDEX events_user_id_idx")
+    compare_on_events("anonymizing, with no index on the account", "UPDATE events SET body = NULL")
