@@ -32,7 +32,11 @@ impl<'a> Finder<'a> {
     ) -> Result<Vec<Address>, Halt> {
         let mut tx = self.turn.ledger.begin(Patience::Short).await?;
         let query = query(&self.turn.rulebook.holds(&mut tx).await?);
-        let values = self.values.in_range(self.scan).up_to(self.limit);
+        let mut values = self.values.in_range(self.scan).up_to(self.limit);
+        if !values.parents.is_empty() {
+            tx.plan_for_lookups(true).await?;
+            values = values.one_off();
+        }
         let rows = match values.addresses(&mut tx, &query).await {
             Err(error) if error.fault == Fault::Timeout => {
                 self.scan = self.scan.narrowed().ok_or(error)?;

@@ -74,6 +74,7 @@ impl Place {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Chunk {
     pub(crate) subjects: Vec<String>,
+    #[serde(with = "as_text")]
     pub(crate) parents: Vec<Tid>,
     pub(crate) asked_at: Option<DateTime<Utc>>,
     #[serde(default)]
@@ -97,5 +98,43 @@ impl Chunk {
         (values.parents, values.within) = (&self.parents, &self.within);
         (values.asked, values.run) = (self.asked_at.unwrap_or(now), run);
         values
+    }
+}
+
+/// PostgreSQL takes long to turn so many numbers into `jsonb`, while the other lanes wait. An array, as release 0.1
+/// stored, is read too.
+mod as_text {
+    use lapse_rulebook::Tid;
+    use serde::{Deserialize, Deserializer, Serializer, de, ser};
+    use serde_json::Value;
+
+    pub(super) fn serialize<S: Serializer>(rows: &[Tid], to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(&serde_json::to_string(rows).map_err(ser::Error::custom)?)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Tid>, D::Error> {
+        match Value::deserialize(from)? {
+            Value::String(text) => serde_json::from_str(&text),
+            numbers => serde_json::from_value(numbers),
+        }
+        .map_err(de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_chunks_parents_are_read_as_text_and_as_numbers() {
+        let read = |parents| {
+            Chunk::deserialize(json!({ "subjects": [], "parents": parents })).map(|own| json!(own))
+        };
+        for stored in [json!([[7, 1], [9, 2]]), json!("[[7,1],[9,2]]")] {
+            assert_eq!(read(stored).unwrap()["parents"], "[[7,1],[9,2]]");
+        }
+        assert!(read(json!("[[7")).is_err());
     }
 }

@@ -142,19 +142,19 @@ pub(crate) fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<Stri
     }
     let top = plan.deletion.top;
     let in_chunk = only_in_chunk.then(|| Cond::Sql(format!("{ROW}.ctid = ANY({Parents})")));
-    let due = Cond::all(in_chunk).and(holds.periods.is_due(top, ROW));
+    let due = Cond::all(in_chunk.clone()).and(holds.periods.is_due(top, ROW));
     let going = Cond::all([
         holds.periods.is_due(top, ROW),
         kept_alive(&holds.periods, top).test_among(ROW, &due).not(),
         holds.protect_among(top, true, &due).not(),
     ]);
     let (table, address) = (plan.model[top].table.sql(), ROW.address());
-    // PostgreSQL prices each address as a read from disk, and would rather read all that is due for each range of parents.
-    let rows = match only_in_chunk {
-        true => format!(
-            "unnest({Parents}) lapse_parent (lapse_tid), LATERAL (SELECT tableoid, ctid, xmin, * FROM {table} WHERE ctid = lapse_tid OFFSET 0)"
-        ),
-        false => table,
+    // An index on the clock would lead to all that is due, for each range of parents.
+    let rows = match in_chunk {
+        Some(listed) => {
+            format!("(SELECT tableoid, ctid, xmin, * FROM {table} {ROW} WHERE {listed} OFFSET 0)")
+        }
+        None => table,
     };
     vec![format!(
         "lapse_going AS MATERIALIZED ({})",
