@@ -3,6 +3,7 @@
 mod address;
 mod error;
 mod locks;
+mod plans;
 mod pool;
 mod sandbox;
 mod stand_in;

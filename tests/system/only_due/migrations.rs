@@ -180,3 +180,23 @@ async fn setup_refuses_a_key_under_which_an_order_or_a_setting_would_name_nothin
     assert_eq!(world.ids("docs").await, "1");
     world.lapse(&["verify"]).succeeds();
 }
+
+/// PostgreSQL would fail the trigger in each session that has run it before.
+#[tokio::test]
+async fn a_trigger_still_works_for_running_workers_after_a_column_has_changed_its_type() {
+    let tables = "CREATE TABLE users (id int PRIMARY KEY); INSERT INTO users SELECT generate_series(1, 13);
+        CREATE TABLE notes (id int PRIMARY KEY, user_id int REFERENCES users); INSERT INTO notes SELECT id, id FROM users;
+        CREATE FUNCTION look() RETURNS trigger LANGUAGE plpgsql AS $$
+        BEGIN IF OLD.id < 0 THEN RAISE 'odd'; END IF; RETURN NULL; END $$;
+        CREATE TRIGGER look AFTER DELETE ON notes FOR EACH ROW EXECUTE FUNCTION look()";
+    let datasets = [plain("users"), dataset("notes", &["user_id users delete"], "")];
+    let (world, _workers) = World::small(tables, "", &datasets).await;
+    for (round, new_type) in [(0, "bigint"), (4, "numeric"), (8, "int")] {
+        for account in round + 1..=round + 4 {
+            world.erase_account(&account.to_string()).await;
+        }
+        world.sql(&format!("ALTER TABLE notes ALTER id TYPE {new_type}")).await;
+    }
+    assert_eq!(world.claim_all("erasure.stopped").await, 0);
+    assert_eq!(world.ids("notes").await, "13");
+}

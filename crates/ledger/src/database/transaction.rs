@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 
 use super::address::Address;
 use super::error::{DbError, Result};
+use super::plans::{DISCARD, Plans};
 use super::pool::{Lease, Pool};
 use super::stand_in;
 use super::unsent::{self, Unsent};
@@ -71,6 +72,7 @@ impl Limits {
 #[derive(Clone)]
 pub struct Ledger {
     pool: Arc<Pool>,
+    plans: Arc<Plans>,
     outbox_written: Arc<Notify>,
     traceparent: fn() -> Option<String>,
 }
@@ -88,7 +90,7 @@ impl Ledger {
     /// The same with all that a URL can say.
     pub fn at(address: Address, connections: u32, traceparent: fn() -> Option<String>) -> Self {
         let pool = Arc::new(Pool::new(address, connections));
-        Self { pool, outbox_written: Arc::default(), traceparent }
+        Self { pool, plans: Arc::default(), outbox_written: Arc::default(), traceparent }
     }
 
     /// The same ledger with connections of its own, for work that must not queue behind other work.
@@ -120,8 +122,9 @@ impl Ledger {
             let path = path.replace('\\', "\\\\").replace('\'', "''");
             format!("SELECT set_config('search_path', E'{path}', true);")
         });
+        let discard = if self.plans.may_be_stale() { DISCARD } else { "" };
         let begin = format!(
-            "BEGIN ISOLATION LEVEL {isolation}; {} {SETTINGS}
+            "BEGIN ISOLATION LEVEL {isolation}; {discard} {} {SETTINGS}
              SET LOCAL idle_in_transaction_session_timeout = '{IDLE_SECONDS}s';
              SET LOCAL lock_timeout = '{lock}'; SET LOCAL statement_timeout = '{statement_seconds}s'",
             search_path.unwrap_or_default()
@@ -193,6 +196,14 @@ impl Tx {
             }
         };
         Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
+    }
+
+    /// Takes a digest of the application's columns and their types, whenever those have been read.
+    pub async fn note_columns(&mut self, digest: u64) -> Result<()> {
+        if self.ledger.plans.note(digest) {
+            sqlx::raw_sql(DISCARD).execute(&mut **self).await?;
+        }
+        Ok(())
     }
 
     /// Makes any write in this transaction an error, and lets a query take as long as it needs.

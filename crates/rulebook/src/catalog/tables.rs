@@ -1,6 +1,7 @@
 //! Reads the tables, with their columns, indexes and foreign keys.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 use lapse_ledger::{Result, Tx};
 use lapse_planner::catalog::{Catalog, Column, ForeignKey, Store, Table};
@@ -139,12 +140,15 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
         };
         tables.insert(table.oid, table);
     }
+    let mut digest = DefaultHasher::new();
     for row in fetch(tx, COLUMNS).await? {
         let (Oid(table), name, declared_type, base_type, length, not_null, generated) = row;
         let max_chars = Option::<i32>::and_then(length, |length| length.try_into().ok());
         let column = Column { name, declared_type, base_type, max_chars, not_null, generated };
+        (table, &column.name, &column.declared_type).hash(&mut digest);
         tables.entry(table).and_modify(|table| table.columns.push(column));
     }
+    tx.note_columns(digest.finish()).await?;
     for (Oid(table), is_primary, columns) in
         fetch::<(_, bool, Vec<String>)>(tx, UNIQUE_INDEXES).await?
     {
