@@ -12,7 +12,6 @@ use crate::quoting::key;
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
 )]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum Concern {
     Shared,
     Stopped,
@@ -35,7 +34,6 @@ pub enum Concern {
 
 /// One concern at one place, like a column.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[non_exhaustive]
 pub struct Topic {
     #[serde(rename = "kind")]
     pub concern: Concern,
@@ -54,18 +52,18 @@ impl Topic {
     }
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 pub struct Accepted(BTreeMap<Concern, BTreeMap<String, Entry>>);
 
 /// TOML reads a place with dots and no quotes as tables within tables.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(untagged, expecting = "expected the reason, as a text that is not empty")]
 enum Entry {
     Reason(Reason),
     Within(BTreeMap<String, Entry>),
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 struct Reason(String);
 

@@ -2,33 +2,34 @@
 
 use std::collections::BTreeSet;
 
-use crate::{Extras, Mail, Organisation, Policy};
+use crate::{Mail, Organisation, Policy};
 
 const ACRONYMS: [&str; 9] = ["ai", "api", "crm", "ip", "mfa", "pdf", "sms", "sso", "url"];
 
-impl Extras {
+impl Policy {
     /// The `[organisation]`, or else what mail calls the service.
-    pub fn issuer(&self, policy: &Policy) -> Option<Organisation> {
+    pub fn issuer(&self) -> Option<Organisation> {
         let of_mail = |mail: &Mail| Organisation {
             name: mail.product.clone(),
             contact: mail.contact.clone(),
         };
-        self.organisation.clone().or(policy.mail.as_ref().map(of_mail))
+        self.organisation.clone().or(self.mail.as_ref().map(of_mail))
     }
 
     /// The dataset's `label`, or else its name as words.
     pub fn label(&self, dataset: &str) -> String {
-        self.dataset(dataset).label.clone().unwrap_or_else(|| as_words(dataset))
+        let label = self.datasets.get(dataset).and_then(|own| own.label.clone());
+        label.unwrap_or_else(|| as_words(dataset))
     }
 
     /// The confidential datasets, with those whose rows belong to theirs.
-    pub fn confidential<'p>(&self, policy: &'p Policy) -> BTreeSet<&'p str> {
-        let names = policy.datasets.keys().map(String::as_str);
-        let mut pending = Vec::from_iter(names.filter(|name| self.dataset(name).confidential));
+    pub fn confidential(&self) -> BTreeSet<&str> {
+        let marked = self.datasets.iter().filter(|(_, dataset)| dataset.confidential);
+        let mut pending = Vec::from_iter(marked.map(|(name, _)| name.as_str()));
         let mut found = BTreeSet::new();
         while let Some(parent) = pending.pop() {
-            if policy.kind_of(parent).is_none() && found.insert(parent) {
-                let below = policy.links().filter(|(_, link)| {
+            if self.kind_of(parent).is_none() && found.insert(parent) {
+                let below = self.links().filter(|(_, link)| {
                     link.to == parent && link.on_delete.owns() && link.when.is_empty()
                 });
                 pending.extend(below.map(|(name, _)| name.as_str()));

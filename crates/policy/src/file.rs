@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 
 use lapse_events::{Role, SubjectKind};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
 use crate::{
-    ClockUnit, Columns, Constant, Lifetime, Participant, Period, Retention, Rewrite, Schedule,
-    Sessions, Subjects,
+    Accepted, BaseUrl, Concern, Constant, Dataset, Lifetime, Link, Participant, Period, Retention,
+    Schedule, Sessions, Subjects,
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -40,6 +41,16 @@ pub struct Policy {
     pub datasets: BTreeMap<String, Dataset>,
     #[serde(default)]
     pub jobs: BTreeMap<String, Job>,
+    /// Where the object store is served. Any other URL in a `files` column is left alone.
+    pub object_urls: Option<Vec<BaseUrl>>,
+    /// Warnings and findings that a person has looked at, each with the reason.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<Concern, Map<String, Value>>")]
+    pub accept: Accepted,
+    #[serde(default)]
+    pub brake: Brake,
+    #[serde(default)]
+    pub organisation: Option<Organisation>,
 }
 
 impl Policy {
@@ -66,11 +77,8 @@ impl Policy {
         SubjectKind::ALL.into_iter().find(is_root)
     }
 
-    /// Whether it needs an object store.
-    pub fn has_objects(&self) -> bool {
-        let mut roots = self.workspace.iter().chain([&self.account]);
-        self.datasets.values().any(|dataset| !dataset.files.is_empty())
-            || roots.any(|root| root.prefix.is_some())
+    pub fn has_folders(&self) -> bool {
+        self.datasets.values().any(|dataset| !dataset.folders.is_empty())
     }
 
     /// Whether subjects of this kind have a folder, or copies with participants.
@@ -189,6 +197,39 @@ pub struct Members {
     pub admin_if: Option<String>,
     #[serde(default)]
     pub disable: BTreeMap<String, Constant>,
+    /// Whether a workspace's last admin may leave while it has other members.
+    #[serde(default)]
+    pub last_admin: Option<LastAdmin>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum LastAdmin {
+    Allow,
+    Refuse,
+}
+
+/// How many erasures may begin in any 24 hours. Further ones wait for a person.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Brake {
+    pub accounts_per_day: Option<u32>,
+    pub workspaces_per_day: Option<u32>,
+}
+
+impl Brake {
+    pub fn limit(self, kind: SubjectKind) -> Option<u32> {
+        if kind == SubjectKind::Account { self.accounts_per_day } else { self.workspaces_per_day }
+    }
+}
+
+/// Who issues receipts and extracts.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Organisation {
+    pub name: String,
+    /// Where to send questions.
+    pub contact: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -218,94 +259,6 @@ pub struct Setting {
 
 fn a_day() -> Period {
     Period::Seconds(24 * 60 * 60)
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, default)]
-pub struct Dataset {
-    /// As written in SQL. Default: the dataset's name.
-    pub table: Option<String>,
-    /// Default: the primary key.
-    pub key: Option<Columns>,
-    pub links: Vec<Link>,
-    /// The link column that decides a row's workspace.
-    pub workspace_via: Option<Columns>,
-    /// The link column that decides a row's account.
-    pub account_via: Option<Columns>,
-    /// When a row was written. Default: `created_at`.
-    pub created: Option<String>,
-    /// What periods count from: the first of these columns that is not NULL.
-    pub clock: Columns,
-    pub clock_unit: Option<ClockUnit>,
-    pub delete_after: Option<Retention>,
-    pub anonymize_after: Option<Retention>,
-    /// An SQL condition that a due row must also meet.
-    pub expire_if: Option<String>,
-    pub delete_only_anonymized: bool,
-    /// Drop a partition whose range and rows are all due, instead of deleting its rows.
-    pub drop_partitions: bool,
-    /// A floor, before which nothing deletes the row.
-    pub keep_at_least: Option<Period>,
-    /// Only their own jobs touch these rows.
-    pub immutable: bool,
-    pub anonymize: BTreeMap<String, Rewrite>,
-    /// Credentials, which go at once and which no hold covers.
-    pub revoke: bool,
-    /// A boolean column that marks a held row.
-    pub hold_flag: Option<String>,
-    pub deletable_by: Vec<Role>,
-    /// Whether an emergency deletion may name the dataset.
-    pub emergency: Option<bool>,
-    /// The only columns that a request may clear.
-    pub clearable: Vec<String>,
-    /// Columns that hold object keys.
-    pub files: Vec<String>,
-}
-
-impl Dataset {
-    /// The table as written in SQL.
-    pub fn table_name<'a>(&'a self, dataset: &'a str) -> &'a str {
-        self.table.as_deref().unwrap_or(dataset)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Link {
-    pub column: Columns,
-    pub to: String,
-    /// The parent's columns, where they are not its key.
-    pub references: Option<Columns>,
-    /// Where the id is inside a JSON column, like "user.id".
-    pub path: Option<String>,
-    /// Values that a row's other columns must have, such as the type beside a polymorphic id.
-    #[serde(default)]
-    pub when: BTreeMap<String, Constant>,
-    /// Compares text whatever its case, as for a mail address.
-    #[serde(default)]
-    pub ignore_case: bool,
-    /// The parent that a cleared link points to, where it can't be NULL.
-    pub ghost: Option<Constant>,
-    /// What becomes of the row when its parent goes.
-    pub on_delete: OnDelete,
-    /// For a link to the accounts: what a member's removal does to their rows in that workspace.
-    pub on_leave: Option<OnDelete>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum OnDelete {
-    Delete,
-    Anonymize,
-    Detach,
-    Keep,
-}
-
-impl OnDelete {
-    /// Whether the parent owns the child, so that a hold on it reaches further down.
-    pub fn owns(self) -> bool {
-        matches!(self, Self::Delete | Self::Keep)
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

@@ -1,9 +1,9 @@
 //! The policy file: parsing, periods, and who may do what. No I/O.
 
 mod accept;
+mod dataset;
 mod disclosure;
 mod elsewhere;
-mod extras;
 mod file;
 mod link_text;
 mod period;
@@ -19,13 +19,11 @@ mod validate;
 mod values;
 
 pub use accept::{Accepted, Concern, Topic};
+pub use dataset::{CountsFrom, Dataset, Link, OnDelete};
 pub use elsewhere::{Fields, KeyTemplate, Participant, Sessions};
-pub use extras::{
-    Brake, CountsFrom, DatasetExtras, Document, Extras, LastAdmin, LinkExtras, MembersExtras,
-    Organisation,
-};
 pub use file::{
-    Dataset, Holds, Job, Ledger, Link, Mail, Members, OnDelete, Policy, Rights, Root, Setting,
+    Brake, Holds, Job, LastAdmin, Ledger, Mail, Members, Organisation, Policy, Rights, Root,
+    Setting,
 };
 pub use period::{Lifetime, Period};
 pub use places::{BaseUrl, Folder};

@@ -6,36 +6,11 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::Value;
 
-use crate::{
-    Columns, Concern, DatasetExtras, Extras, Lifetime, LinkExtras, MembersExtras, Period, Policy,
-    Retention, Rewrite, Schedule,
-};
+use crate::{Columns, Lifetime, Period, Policy, Retention, Rewrite, Schedule};
 
 pub fn schema() -> Value {
-    // The draft that TOML editors understand.
-    let mut generator = SchemaSettings::draft07().into_generator();
-    let concern = generator.subschema_for::<Concern>();
-    let extras = [
-        ("", Extras::json_schema(&mut generator)),
-        ("/definitions/Members", MembersExtras::json_schema(&mut generator)),
-        ("/definitions/Dataset", DatasetExtras::json_schema(&mut generator)),
-        ("/definitions/Link", LinkExtras::json_schema(&mut generator)),
-    ];
-    let mut schema = generator.into_root_schema_for::<Policy>().to_value();
-    for (section, extras) in extras {
-        let keys =
-            schema.pointer_mut(&format!("{section}/properties")).and_then(Value::as_object_mut);
-        if let Some((keys, more)) = keys.zip(extras.get("properties").and_then(Value::as_object)) {
-            keys.extend(more.clone());
-        }
-    }
-    schema["properties"]["accept"] = serde_json::json!({
-        "description": "Warnings and findings that a person has looked at, each with the reason.",
-        "type": "object",
-        "propertyNames": concern,
-        "additionalProperties": { "type": "object" },
-    });
-    schema
+    // Draft 7 is the one that TOML editors understand.
+    SchemaSettings::draft07().into_generator().into_root_schema_for::<Policy>().to_value()
 }
 
 macro_rules! written_as {

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use serde::Deserialize;
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::{DeTable, DeValue, Deserializer};
 
-use crate::{Accepted, Document, KeyPath, Policy, Problem, extras, validate};
+use crate::{KeyPath, Policy, Problem, validate};
 
 const MAX_BYTES: usize = 16 * 1024 * 1024;
 const MOST_SYNTAX_PROBLEMS: usize = 50;
@@ -46,36 +47,25 @@ impl Source {
         &self.0
     }
 
-    /// As [`Self::parse_whole`], for a policy whose deletions need no key that only a [`Document`] has room for.
-    pub fn parse(&self) -> Result<Policy, Vec<Problem>> {
-        self.parse_whole().and_then(without_extras)
-    }
-
-    /// As [`Self::read_whole`], for such a policy.
-    pub fn read(&self) -> Result<(Policy, Vec<Problem>), Vec<Problem>> {
-        let (document, problems) = self.read_whole()?;
-        Ok((without_extras(document)?, problems))
-    }
-
     /// The policy, or every error that can be found without a database.
-    pub fn parse_whole(&self) -> Result<Document, Vec<Problem>> {
-        match self.read_whole()? {
-            (document, problems) if problems.is_empty() => Ok(document),
+    pub fn parse(&self) -> Result<Policy, Vec<Problem>> {
+        match self.read()? {
+            (policy, problems) if problems.is_empty() => Ok(policy),
             (_, problems) => Err(problems),
         }
     }
 
-    /// The same, but it also gives a policy whose keys and values are well formed and whose errors
-    /// lie between them, so that it can be checked against a database too.
-    pub fn read_whole(&self) -> Result<(Document, Vec<Problem>), Vec<Problem>> {
+    /// The policy with its errors, provided that each key and value is well formed. The caller can
+    /// then check it against a database too, and report all the errors at once.
+    pub fn read(&self) -> Result<(Policy, Vec<Problem>), Vec<Problem>> {
         let mut document = DeTable::parse(&self.0).map_err(|error| vec![self.explain(&error)])?;
         let (mut problems, mut has_removed) = (Vec::new(), Vec::new());
         // serde stops at its first error, so each one's key is taken out before the next try.
         while problems.len() < MOST_SYNTAX_PROBLEMS {
-            let error = match extras::read(document.clone()) {
-                Ok((whole, _)) if problems.is_empty() => {
-                    let problems = validate::errors(&whole);
-                    return Ok((whole, problems));
+            let error = match Policy::deserialize(Deserializer::from(document.clone())) {
+                Ok(policy) if problems.is_empty() => {
+                    let problems = validate::errors(&policy);
+                    return Ok((policy, problems));
                 }
                 Ok(_) => break,
                 Err(error) => error,
@@ -95,14 +85,6 @@ impl Source {
         Err(problems)
     }
 
-    /// Nothing, unless the file is well formed.
-    pub fn accepted(&self) -> Accepted {
-        DeTable::parse(&self.0)
-            .and_then(extras::read)
-            .map(|(_, accepted)| accepted)
-            .unwrap_or_default()
-    }
-
     /// Text pasted from a web page has characters that look right, which TOML's errors don't name.
     fn explain(&self, error: &toml::de::Error) -> Problem {
         let problem = syntax_problem(error);
@@ -117,17 +99,6 @@ impl Source {
             )),
             None => problem,
         }
-    }
-}
-
-/// Without those keys, a program might delete too early.
-fn without_extras(document: Document) -> Result<Policy, Vec<Problem>> {
-    let message = "the policy has keys that this program would overlook";
-    match !document.extras.bear_on_deletion() {
-        true => Ok(document.policy),
-        false => Err(vec![
-            Problem::error(KeyPath::default(), message).fix("have it call `Source::parse_whole`"),
-        ]),
     }
 }
 
@@ -174,10 +145,7 @@ fn syntax_problem(error: &toml::de::Error) -> Problem {
     let mut names = message.split('`').skip(1).step_by(2);
     match names.next() {
         Some(name) if message.starts_with("unknown field") => {
-            let here =
-                extras::KEYS.iter().filter(|keys| names.clone().any(|known| known == keys.beside));
-            let newer = here.flat_map(|keys| keys.names).copied();
-            problem(format!("unknown key `{name}`")).suggest(name, names.clone().chain(newer))
+            problem(format!("unknown key `{name}`")).suggest(name, names)
         }
         Some(name) if message.starts_with("missing field") => {
             problem(format!("the key `{name}` is missing")).fix("add it")

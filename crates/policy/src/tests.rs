@@ -188,16 +188,11 @@ fn a_super_admin_releases_a_hold_only_with_another_actor_from_legal() {
 }
 
 #[test]
-fn a_program_that_has_no_room_for_the_newer_keys_is_not_given_the_policy_without_them() {
+fn each_malformed_value_of_a_dataset_is_an_error() {
     let text = "format = 1\naccount = { dataset = 'users', grace = '1d' }\n[datasets.users]\nclock = 'at'\n";
-    let source = Source::new(&format!("{text}counts_from = 'year_end'"));
-    assert!(source.parse_whole().unwrap().extras.dataset("users").counts_from.is_some());
-    assert!(
-        source.parse().unwrap_err()[0].message.contains("would overlook") && source.read().is_err()
-    );
-    assert!(Source::new(&format!("{text}folders = []")).parse().is_ok());
-    let errors = Source::new(&format!("{text}counts_from = 'year'\nfolders = ['a/{{id}}']"))
-        .parse_whole()
-        .unwrap_err();
+    let parse = |keys: &str| Source::new(&format!("{text}{keys}")).parse();
+    assert!(parse("counts_from = 'year_end'").unwrap().datasets["users"].counts_from.is_some());
+    assert!(parse("folders = []").is_ok());
+    let errors = parse("counts_from = 'year'\nfolders = ['a/{id}']").unwrap_err();
     assert_eq!(errors.len(), 2, "{errors:?}");
 }

@@ -1,31 +1,23 @@
 //! The errors that show in a policy without a database.
 
-mod extras;
+mod dataset;
 
 use std::collections::BTreeSet;
 
 use lapse_events::SubjectKind;
 
 use crate::{
-    Dataset, Document, Job, KeyPath, OnDelete, Period, Policy, Problem, Retention, Setting,
+    Dataset, Job, KeyPath, LastAdmin, OnDelete, Period, Policy, Problem, Retention, Setting,
 };
 
-pub(crate) fn errors(document: &Document) -> Vec<Problem> {
-    let policy = &document.policy;
-    let mut check = Check { policy, problems: extras::errors(document) };
+pub(crate) fn errors(policy: &Policy) -> Vec<Problem> {
+    let mut check = Check { policy, problems: Vec::new() };
     check.top_level();
     check.tenants();
     check.elsewhere();
     policy.settings.iter().for_each(|(name, setting)| check.setting(name, setting));
     policy.jobs.iter().for_each(|(name, job)| check.job(name, job));
-    for (name, dataset) in &policy.datasets {
-        check.links(name, dataset);
-        check.periods(name, dataset);
-        check.flags(name, dataset);
-        if dataset.revoke {
-            check.credentials(name, dataset);
-        }
-    }
+    policy.datasets.iter().for_each(|(name, dataset)| check.dataset(name, dataset));
     check.problems
 }
 
@@ -54,7 +46,8 @@ impl<'a> Check<'a> {
         self.problems.push(Problem::error(at, message).fix(fix));
     }
 
-    fn dataset(&mut self, at: KeyPath, name: &str) -> Option<&'a Dataset> {
+    /// Finds a dataset that the key at `at` names, or reports that there is none.
+    fn look_up(&mut self, at: KeyPath, name: &str) -> Option<&'a Dataset> {
         let dataset = self.policy.datasets.get(name);
         if dataset.is_none() {
             let known = self.policy.datasets.keys().map(String::as_str);
@@ -72,7 +65,7 @@ impl<'a> Check<'a> {
         }
         for (kind, root) in policy.roots() {
             let at = KeyPath::top(kind.as_str());
-            self.dataset(at.join("dataset"), &root.dataset);
+            self.look_up(at.join("dataset"), &root.dataset);
             if policy.kind_of(&root.dataset) != Some(kind) {
                 let message = "accounts and workspaces are the same dataset";
                 self.error(at.join("dataset"), message, "remove [workspace]");
@@ -81,7 +74,7 @@ impl<'a> Check<'a> {
     }
 
     fn tenants(&mut self) {
-        let Policy { rights, members, mail, workspace, .. } = self.policy;
+        let Policy { rights, members, mail, workspace, brake, .. } = self.policy;
         for (key, roles) in [
             ("regulatory_erasure", &rights.regulatory_erasure),
             ("emergency_deletion", &rights.emergency_deletion),
@@ -93,7 +86,15 @@ impl<'a> Check<'a> {
             }
         }
         if let Some(members) = members {
-            self.dataset(KeyPath::top("members").join("dataset"), &members.dataset);
+            self.look_up(KeyPath::top("members").join("dataset"), &members.dataset);
+            if members.last_admin == Some(LastAdmin::Refuse) && members.admin_if.is_none() {
+                let at = KeyPath::top("members").join("last_admin");
+                self.error(at, "nothing tells who is an admin", "add `admin_if`");
+            }
+        }
+        if brake.workspaces_per_day.is_some() && workspace.is_none() {
+            let at = KeyPath::top("brake").join("workspaces_per_day");
+            self.error(at, "the policy has no [workspace]", "remove this key");
         }
         let names_workspaces = mail.as_ref().is_some_and(|mail| mail.workspace_name.is_some());
         for (section, needs) in [("members", members.is_some()), ("mail", names_workspaces)] {
@@ -109,7 +110,7 @@ impl<'a> Check<'a> {
         for (name, sessions) in &policy.redis {
             let at = KeyPath::top("redis").join(name);
             self.problems.extend(sessions.problem(at.clone()));
-            sessions.dataset.iter().for_each(|name| _ = self.dataset(at.join("dataset"), name));
+            sessions.dataset.iter().for_each(|name| _ = self.look_up(at.join("dataset"), name));
         }
         for (name, participant) in &policy.participants {
             let at = KeyPath::top("participants").join(name);
@@ -175,7 +176,7 @@ impl<'a> Check<'a> {
         }
         for (index, name) in job.sweep.iter().enumerate() {
             let at = at.join("sweep").join(index);
-            if self.dataset(at.clone(), name).is_some() {
+            if self.look_up(at.clone(), name).is_some() {
                 self.below_a_root(at, name, "sweep");
             }
         }
@@ -186,126 +187,12 @@ impl<'a> Check<'a> {
         for (verb, names) in [("delete", &job.delete), ("anonymize", &job.anonymize)] {
             for (index, name) in names.iter().enumerate() {
                 let at = at.join(verb).join(index);
-                let Some(dataset) = self.dataset(at.clone(), name) else { continue };
+                let Some(dataset) = self.look_up(at.clone(), name) else { continue };
                 if retention(dataset, verb).is_none() {
                     let message = format!("`{name}` has no `{verb}_after`");
                     self.error(at, message, "give it one, or take it out of this job");
                 }
             }
-        }
-    }
-
-    fn links(&mut self, name: &str, dataset: &Dataset) {
-        for (index, link) in dataset.links.iter().enumerate() {
-            let at = KeyPath::dataset(name).join("links").join(index);
-            self.dataset(at.join("to"), &link.to);
-            if link.column.0.is_empty() {
-                self.error(at.join("column"), "the link has no column", "name one");
-            }
-            if dataset.links[..index].iter().any(|l| {
-                (&l.column, &l.to, &l.references, &l.path, &l.when)
-                    == (&link.column, &link.to, &link.references, &link.path, &link.when)
-            }) {
-                self.error(at.clone(), "this link is listed twice", "keep one");
-            }
-            for (key, action) in [("on_delete", Some(link.on_delete)), ("on_leave", link.on_leave)]
-            {
-                if action == Some(OnDelete::Anonymize) && dataset.anonymize.is_empty() {
-                    let message =
-                        format!("`{name}` has no `anonymize` columns for this link to rewrite");
-                    self.error(at.join(key), message, "add them, or use \"detach\"");
-                }
-            }
-            if (link.path.is_some() || link.ghost.is_some()) && link.column.0.len() > 1 {
-                let message = "`path` and `ghost` are for a link of one column";
-                self.error(at.clone(), message, "remove it");
-            }
-            if link.on_leave.is_some() && link.to != self.policy.account.dataset {
-                let message = "`on_leave` is for links to the accounts";
-                self.error(at.join("on_leave"), message, "remove it");
-            }
-        }
-    }
-
-    fn periods(&mut self, name: &str, dataset: &Dataset) {
-        let (policy, at) = (self.policy, KeyPath::dataset(name));
-        for verb in ["delete", "anonymize"] {
-            let Some(retention) = retention(dataset, verb) else { continue };
-            let at = at.join(format!("{verb}_after"));
-            if let Retention::Setting(setting) = retention
-                && !policy.settings.contains_key(setting)
-            {
-                let problem =
-                    Problem::error(at.clone(), format!("there is no setting `{setting}`"));
-                self.problems
-                    .push(problem.suggest(setting, policy.settings.keys().map(String::as_str)));
-            }
-            let covers = |job: &Job| {
-                if verb == "delete" { &job.delete } else { &job.anonymize }
-                    .iter()
-                    .any(|n| n == name)
-            };
-            if *retention != Retention::Fixed(None) && !policy.jobs.values().any(covers) {
-                let message = format!("no job covers the `{verb}_after` of `{name}`");
-                self.error(at, message, format!("add `{verb} = [\"{name}\"]` to a job"));
-            }
-        }
-        let expires = dataset.delete_after.is_some() || dataset.anonymize_after.is_some();
-        if (expires || dataset.keep_at_least.is_some()) && dataset.clock.0.is_empty() {
-            let message = format!("`{name}` has a period but no `clock`");
-            self.error(at.clone(), message, "name the column that the period counts from");
-        }
-        if dataset.expire_if.is_some() && !expires {
-            let fix = "add `delete_after` or `anonymize_after`, or remove it";
-            self.error(at.join("expire_if"), "`expire_if` has no period to narrow", fix);
-        }
-        if dataset.anonymize_after.is_some() && dataset.anonymize.is_empty() {
-            let message = format!("`{name}` has no `anonymize` columns");
-            self.error(at.join("anonymize_after"), message, "say which columns to rewrite");
-        }
-        if let (Some(kind), Some(_)) = (policy.kind_of(name), &dataset.delete_after) {
-            let message = format!("{kind}s are deleted only on request, after their grace");
-            self.error(at.join("delete_after"), message, "use `anonymize_after`");
-        }
-    }
-
-    fn flags(&mut self, name: &str, dataset: &Dataset) {
-        let at = KeyPath::dataset(name);
-        if dataset.delete_only_anonymized && dataset.anonymize_after.is_none() {
-            let message = "nothing anonymizes these rows, so none would be deleted";
-            self.error(at.join("delete_only_anonymized"), message, "add `anonymize_after`");
-        }
-
-        if dataset.drop_partitions
-            && (dataset.delete_after.is_none()
-                || !dataset.files.is_empty()
-                || self.policy.links().any(|(_, link)| link.to == name))
-        {
-            let message = "only rows with a `delete_after`, no `files` and no links to them can go with their partition";
-            self.error(at.join("drop_partitions"), message, "remove this key");
-        }
-        let is_retained = dataset.immutable || dataset.keep_at_least.is_some();
-        if let Some(kind) = self.policy.kind_of(name).filter(|_| is_retained) {
-            let message = format!("no {kind} could be erased with `immutable` or `keep_at_least`");
-            self.error(at, message, "put it on the records that must be kept");
-        }
-    }
-
-    fn credentials(&mut self, name: &str, dataset: &Dataset) {
-        let (policy, at) = (self.policy, KeyPath::dataset(name).join("revoke"));
-        if dataset.hold_flag.is_some() || dataset.keep_at_least.is_some() || dataset.immutable {
-            let fix = "remove `hold_flag`, `keep_at_least` and `immutable`";
-            self.error(at.clone(), "credentials go at once, so nothing can keep them", fix);
-        }
-        self.below_a_root(at.clone(), name, "revoke");
-        let keeper = policy.datasets.iter().find(|(_, child)| {
-            let keeps = |on_delete| !child.revoke || on_delete != OnDelete::Delete;
-            child.links.iter().any(|link| link.to == name && keeps(link.on_delete))
-        });
-        if let Some((child, _)) = keeper.filter(|_| dataset.anonymize.is_empty()) {
-            let message =
-                format!("rows of `{child}` link to `{name}`, so it can't always go at once");
-            self.error(at, message, "add `anonymize` columns that make the credential useless");
         }
     }
 
