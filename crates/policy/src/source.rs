@@ -15,32 +15,16 @@ const MOST_SYNTAX_PROBLEMS: usize = 50;
 pub struct Source(String);
 
 impl Source {
-    /// Reads UTF-8, or UTF-16 with a byte-order mark, with any line ending.
     pub fn decode(bytes: &[u8]) -> Result<Self, String> {
-        let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-            let (pairs, rest) = bytes.as_chunks();
-            let units: Vec<_> = pairs.iter().copied().map(unit).collect();
-            let text = String::from_utf16(&units).ok().filter(|_| rest.is_empty());
-            text.ok_or("the file is not valid UTF-16: save it as UTF-8".to_owned())
-        };
-        let text = match bytes {
-            _ if bytes.len() > MAX_BYTES => return Err("the file is over 16 MiB".to_owned()),
-            [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-            [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-            _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-                let valid = &bytes[..error.utf8_error().valid_up_to()];
-                let line = valid.iter().filter(|byte| **byte == b'\n').count() + 1;
-                format!("line {line} is not valid UTF-8: save the file as UTF-8")
-            })?,
-        };
-        if text.contains('\0') {
-            return Err("the file has NUL bytes, as UTF-16 does: save it as UTF-8".to_owned());
+        if bytes.len() > MAX_BYTES {
+            return Err("the file is over 16 MiB".to_owned());
         }
-        Ok(Self::new(&text))
+        lapse_text::decode(bytes).map(Self).map_err(|error| error.to_string())
     }
 
+    /// For text that has been decoded already, such as a policy from the ledger.
     pub fn new(text: &str) -> Self {
-        Self(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+        Self(text.to_owned())
     }
 
     pub fn text(&self) -> &str {
