@@ -7,7 +7,6 @@ use crate::{Event, Id, Message, Subject};
 
 /// An event was understood, allowed and recorded.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
-#[non_exhaustive]
 pub struct EventAccepted {
     #[serde(flatten)]
     pub subject: Subject,
@@ -35,7 +34,6 @@ impl EventAccepted {
 
 /// An event could not be read, or failed on every retry. It is a dead letter, and can be corrected under the same id.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
-#[non_exhaustive]
 pub struct EventRejected {
     /// The routing key.
     pub event_type: String,

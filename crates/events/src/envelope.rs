@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use crate::worker::takes_time_of_receipt;
-use crate::{Id, Incoming, Scope, Shown, Unreadable, json, slips, time};
+use crate::{Id, Incoming, Unreadable, json, slips, time};
 
 /// Allows for clock skew, but not for a wrong time zone: a request stamped hours ahead would
 /// outrank the cancellation that follows it.
@@ -38,6 +38,16 @@ impl Message {
             let body = json::parse(&self.body).ok()?;
             Some(body.get(name)?.as_str()?.to_owned())
         })
+    }
+
+    /// The `source` and the `id`, if both can be read. The rest of the event may be unreadable.
+    pub fn identity(&self) -> Option<Identity> {
+        Envelope::as_far_as_readable(self).identity().ok()
+    }
+
+    /// The `type` attribute, which may differ from the routing key.
+    pub fn stated_type(&self) -> Option<String> {
+        Envelope::as_far_as_readable(self).event_type?.as_str().map(str::to_owned)
     }
 
     /// As much of the `source` and the `id` as can be read.
@@ -94,34 +104,6 @@ impl Event {
             None => Err(Unreadable::new("missing field `time` (or the AMQP timestamp)")),
         }
     }
-}
-
-/// Whatever can still be read of a message that failed as a whole.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Salvage {
-    pub identity: Option<Identity>,
-    /// The `type` attribute, which may differ from the routing key.
-    pub event_type: Option<String>,
-    pub scope: Option<Scope>,
-    /// The order that a withdrawal names.
-    pub override_id: Option<Id>,
-}
-
-impl Salvage {
-    pub fn of(message: &Message) -> Self {
-        let (envelope, Shown { scopes, orders }) =
-            (Envelope::as_far_as_readable(message), Shown::by(&message.routing_key, &message.body));
-        Self {
-            identity: envelope.identity().ok(),
-            event_type: envelope.event_type.as_ref().and_then(Value::as_str).map(str::to_owned),
-            scope: only(scopes),
-            override_id: only(orders),
-        }
-    }
-}
-
-fn only<T>(mut items: Vec<T>) -> Option<T> {
-    items.pop().filter(|_| items.is_empty())
 }
 
 /// The attributes of an event, from wherever its mode puts them.

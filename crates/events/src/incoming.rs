@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
-use crate::{Actor, Id, Scope, Subject, Unreadable, json, schema, words};
+use crate::{Actor, Id, Scope, Subject, Unreadable, json, words};
 
 macro_rules! incoming {
     ($($event_type:literal => $name:ident,)*) => {
@@ -36,8 +36,9 @@ macro_rules! incoming {
                 }
             }
 
+            #[cfg(test)]
             pub(crate) fn schemas() -> Vec<(&'static str, Value)> {
-                vec![$(($event_type, schema::of::<$name>($event_type)),)*]
+                vec![$(($event_type, crate::schema::of::<$name>($event_type)),)*]
             }
         }
     };

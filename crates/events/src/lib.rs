@@ -7,6 +7,7 @@ mod id;
 pub mod incoming;
 mod json;
 pub mod outgoing;
+#[cfg(test)]
 mod schema;
 mod scope;
 mod shown;
@@ -19,12 +20,11 @@ mod words;
 mod worker;
 
 pub use actor::{Actor, Role};
-pub use envelope::{Event, Identity, Message, Salvage, Structured};
+pub use envelope::{Event, Identity, Message, Structured};
 pub use id::Id;
 pub use incoming::Incoming;
 pub use json::{MAX_BODY_BYTES, parse as parse_json};
 pub use outgoing::Outgoing;
-
 pub use scope::{Scope, Target};
 pub use shown::Shown;
 pub use subject::{Subject, SubjectKind};
@@ -33,8 +33,3 @@ pub use trace::trace_context;
 pub use unreadable::Unreadable;
 pub use words::meant;
 pub use worker::Worker;
-
-/// The JSON Schema of every event in structured mode, by type.
-pub fn schemas() -> Vec<(&'static str, serde_json::Value)> {
-    [Incoming::schemas(), Outgoing::schemas()].concat()
-}

@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use chrono::{DateTime, Utc};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use crate::answers::{EventAccepted, EventRejected};
-use crate::{Subject, SubjectKind, schema};
+use crate::{Subject, SubjectKind};
 
 macro_rules! outgoing {
     ($($event_type:literal => $name:ident,)*) => {
@@ -31,8 +30,9 @@ macro_rules! outgoing {
                 }
             }
 
-            pub(crate) fn schemas() -> Vec<(&'static str, Value)> {
-                [vec![$(($event_type, schema::of::<$name>($event_type)),)*], later_schemas()].concat()
+            #[cfg(test)]
+            pub(crate) fn schemas() -> Vec<(&'static str, serde_json::Value)> {
+                vec![$(($event_type, crate::schema::of::<$name>($event_type)),)*]
             }
         }
     };
@@ -48,35 +48,19 @@ outgoing! {
     "data.deleted" => DataDeleted,
     "erasure.deferred" => ErasureDeferred,
     "erasure.overdue" => ErasureOverdue,
+    "erasure.stopped" => ErasureStopped,
+    "brake.applied" => BrakeApplied,
     "participant.erasure_requested" => ParticipantErasureRequested,
     "hold.confirmed" => HoldConfirmed,
     "hold.lifted" => HoldLifted,
     "retention.confirmed" => RetentionConfirmed,
+    "event.accepted" => EventAccepted,
+    "event.rejected" => EventRejected,
     "request.refused" => RequestRefused,
     "job.completed" => JobCompleted,
     "job.failed" => JobFailed,
     "notification.requested" => NotificationRequested,
     "policy.changed" => PolicyChanged,
-}
-
-/// For the events since release 0.1, whose programs match [`Outgoing`] in full.
-macro_rules! later {
-    ($($event_type:literal => $name:ident,)*) => {
-        $(impl $name {
-            pub const TYPE: &str = $event_type;
-        })*
-
-        fn later_schemas() -> Vec<(&'static str, Value)> {
-            vec![$(($event_type, schema::of::<$name>($event_type)),)*]
-        }
-    };
-}
-
-later! {
-    "erasure.stopped" => ErasureStopped,
-    "event.accepted" => EventAccepted,
-    "event.rejected" => EventRejected,
-    "brake.applied" => BrakeApplied,
 }
 
 /// The account is disabled and its grace period has started.
@@ -170,7 +154,6 @@ pub struct ErasureOverdue {
 
 /// One subject's erasure can't go on until a person has looked. The others do.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
-#[non_exhaustive]
 pub struct ErasureStopped {
     #[serde(flatten)]
     pub subject: Subject,
@@ -178,24 +161,11 @@ pub struct ErasureStopped {
     pub reason: String,
 }
 
-impl ErasureStopped {
-    pub fn new(subject: Subject, reason: impl Into<String>) -> Self {
-        Self { subject, reason: reason.into() }
-    }
-}
-
 /// As many erasures have begun in 24 hours as the policy allows. Further ones wait for `lapse brake release`.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
-#[non_exhaustive]
 pub struct BrakeApplied {
     pub kind: SubjectKind,
     pub limit: u32,
-}
-
-impl BrakeApplied {
-    pub fn new(kind: SubjectKind, limit: u32) -> Self {
-        Self { kind, limit }
-    }
 }
 
 /// Asks one service to erase its copy, and to answer with `participant.confirmed`.

@@ -19,7 +19,6 @@ type Fields = Map<String, Value>;
 
 /// What a body shows. All empty if it shows nothing for certain.
 #[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
 pub struct Shown {
     pub scopes: Vec<Scope>,
     /// The orders that a withdrawal names.
