@@ -34,11 +34,11 @@ impl Names {
         &self.namespace
     }
 
-    pub fn incoming_exchange(&self) -> &str {
+    pub(crate) fn incoming_exchange(&self) -> &str {
         &self.incoming
     }
 
-    pub fn outgoing_exchange(&self) -> String {
+    pub(crate) fn outgoing_exchange(&self) -> String {
         format!("{}.events", self.namespace)
     }
 

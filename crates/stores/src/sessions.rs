@@ -77,24 +77,6 @@ impl Owner<'_> {
 }
 
 impl Connection {
-    /// One bounded step, from cursor 0. Gives the cursor of the next, which is 0 after the last.
-    pub async fn revoke(
-        &mut self,
-        sessions: &Sessions,
-        owner: Owner<'_>,
-        cursor: u64,
-    ) -> Result<u64, StoreError> {
-        let mut progress = Progress { cursor, ..Progress::default() };
-        while let Some(next) = self.revoke_some(sessions, owner, &progress).await? {
-            // On a cluster, a cursor alone doesn't say where to go on.
-            if next.layout == Layout::default() {
-                return Ok(next.cursor);
-            }
-            progress = next;
-        }
-        Ok(0)
-    }
-
     /// One bounded step, on a cluster too. `None` after the last.
     pub async fn revoke_some(
         &mut self,
