@@ -7,7 +7,7 @@ use lapin::{Channel, Connection, ConnectionProperties, ErrorKind};
 
 use crate::{Names, wire};
 
-/// For connecting, and for each reply. A blocked or frozen broker gives no error of its own.
+/// Limits connecting and each reply, since a blocked or frozen broker gives no error of its own.
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// How soon a dead peer is noticed, and so how soon another holds worker takes over.
 const HEARTBEAT_SECONDS: u16 = 10;
@@ -35,7 +35,7 @@ impl Error {
         self
     }
 
-    /// A quorum queue with no leader is "not found" too, for the moment.
+    /// Tells a missing queue from a quorum queue with no leader, which is "not found" too.
     pub fn is_no_such_queue(&self) -> bool {
         matches!(self, Self::Missing(cause) if cause.contains("no queue"))
     }
@@ -69,9 +69,9 @@ pub struct Broker {
     pub names: Names,
 }
 
-/// A channel with a connection of its own: the broker blocks a publisher's whole connection, and
-/// would stall a consumer's acks on it.
-pub(crate) struct Line {
+/// A channel with a connection of its own. The broker blocks a publisher's whole connection, which
+/// would stall the acks of a consumer that shared it.
+pub(crate) struct Session {
     connection: Connection,
     pub(crate) channel: Channel,
 }
@@ -92,30 +92,30 @@ impl Broker {
         Ok(Self { uri, authority, names })
     }
 
-    pub(crate) async fn open(&self, purpose: &str) -> Result<Line, Error> {
+    pub(crate) async fn open(&self, purpose: &str) -> Result<Session, Error> {
         let name = format!("{} {purpose}", self.names.namespace());
         let properties = ConnectionProperties::default().with_connection_name(name.into());
         let tls = OwnedTLSConfig { identity: None, cert_chain: self.authority.clone() };
-        in_time(async {
+        with_timeout(async {
             let connection = wire::connect(self.uri.clone(), properties, tls).await?;
-            lapin::Result::Ok(Line { channel: connection.create_channel().await?, connection })
+            lapin::Result::Ok(Session { channel: connection.create_channel().await?, connection })
         })
         .await
     }
 }
 
-impl Line {
+impl Session {
     pub(crate) async fn another_channel(&self) -> Result<Channel, Error> {
-        in_time(self.connection.create_channel()).await
+        with_timeout(self.connection.create_channel()).await
     }
 
     pub(crate) async fn close(&self) {
         // The broker requeues what is unacknowledged either way.
-        let _ = in_time(self.connection.close(200, "done".into())).await;
+        let _ = with_timeout(self.connection.close(200, "done".into())).await;
     }
 }
 
-pub(crate) async fn in_time<T, E: Into<Error>>(
+pub(crate) async fn with_timeout<T, E: Into<Error>>(
     work: impl Future<Output = Result<T, E>>,
 ) -> Result<T, Error> {
     let timed_out = |_| Error::Unavailable("the broker did not answer in time".into());

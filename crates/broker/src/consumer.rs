@@ -1,6 +1,6 @@
 //! Consumes one worker's queue.
 
-mod ending;
+mod outcome;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -12,16 +12,17 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
-use self::ending::Ends;
-pub use self::ending::{Consumer, Failure, Handler};
-use crate::connection::{Line, in_time};
+use self::outcome::Signals;
+pub use self::outcome::{Consumer, Failure, Handler};
+use crate::connection::{Session, with_timeout};
 use crate::dead_letters::last_death;
-use crate::order::Order;
+use crate::order_check::OrderCheck;
 use crate::pages::{Pages, consume, next_delivery};
 use crate::topology::shortfall;
 use crate::{DeadLetter, Error, Pauses, Received, trace};
 
-/// How often a message has come back unacknowledged. Once is any restart.
+/// A message that has come back unacknowledged this often may be crashing the worker. Any restart
+/// causes one return.
 const SUSPECT_AFTER_RETURNS: u32 = 2;
 
 static CONSUMING: AtomicUsize = AtomicUsize::new(0);
@@ -32,13 +33,13 @@ pub fn consuming() -> usize {
 }
 
 struct Subscription {
-    line: Line,
+    session: Session,
     deliveries: lapin::Consumer,
     sees_dropped: bool,
 }
 
 impl<H: Handler> Consumer<H> {
-    /// Consumes, and reconnects, until `stop`. Then it lets the deliveries in hand finish.
+    /// Consumes, and reconnects, until `stop`. Then it lets the deliveries in flight finish.
     pub async fn run(self, stop: CancellationToken) {
         let consumer = Arc::new(self);
         let queue = consumer.broker.names.queue(consumer.worker);
@@ -57,14 +58,14 @@ impl<H: Handler> Consumer<H> {
     }
 
     async fn subscribe(&self, queue: &str) -> Result<Subscription, Error> {
-        let line = self.broker.open(self.worker.as_str()).await?;
+        let session = self.broker.open(self.worker.as_str()).await?;
         let mut sees_dropped = self.worker == Worker::Holds;
-        if sees_dropped && let Some(shortfall) = shortfall(&self.broker.names, &line).await? {
+        if sees_dropped && let Some(shortfall) = shortfall(&self.broker.names, &session).await? {
             tracing::warn!(shortfall);
             sees_dropped = false;
         }
-        let deliveries = consume(&line.channel, queue, 1).await?;
-        Ok(Subscription { line, deliveries, sees_dropped })
+        let deliveries = consume(&session.channel, queue, 1).await?;
+        Ok(Subscription { session, deliveries, sees_dropped })
     }
 
     async fn serve(
@@ -73,54 +74,59 @@ impl<H: Handler> Consumer<H> {
         mut subscription: Subscription,
         stop: &CancellationToken,
     ) {
-        let (leaving, lost) = (stop.child_token(), CancellationToken::new());
-        let ends = Ends { stop: stop.clone(), leaving, lost };
-        let mut in_hand = JoinSet::new();
+        let signals = Signals {
+            stop: stop.clone(),
+            leaving: stop.child_token(),
+            lost: CancellationToken::new(),
+        };
+        let mut in_flight = JoinSet::new();
         CONSUMING.fetch_add(1, Ordering::Relaxed);
-        let taking = self.take(queue, &mut subscription, &mut in_hand, &ends);
+        let taking = self.take(queue, &mut subscription, &mut in_flight, &signals);
         let lost = stop.run_until_cancelled(taking).await;
         CONSUMING.fetch_sub(1, Ordering::Relaxed);
-        ends.leaving.cancel();
+        signals.leaving.cancel();
         if let Some(Err(error)) = lost {
             tracing::warn!(queue, %error, "lost the queue");
-            ends.lost.cancel();
-            subscription.line.close().await;
+            signals.lost.cancel();
+            subscription.session.close().await;
         }
-        while in_hand.join_next().await.is_some() {}
-        // Before the consumer is dropped, which would cancel it: the next holds worker would then get
-        // a marker while this one still had the hold before it.
-        subscription.line.close().await;
+        while in_flight.join_next().await.is_some() {}
+        // The connection must close before the consumer is dropped. Dropping cancels it, and the next
+        // holds worker could then get a marker while this one still had an earlier hold.
+        subscription.session.close().await;
     }
 
-    /// A crash counts against every message in hand. So this takes one at a time, until it has one
-    /// that no crash is suspected of.
+    /// A crash counts against every prefetched message. So this takes one message at a time, and
+    /// raises the prefetch only once it gets one that is not suspected of causing crashes.
     async fn take(
         self: &Arc<Self>,
         queue: &str,
-        Subscription { line, deliveries, sees_dropped }: &mut Subscription,
-        in_hand: &mut JoinSet<()>,
-        ends: &Ends,
+        Subscription { session, deliveries, sees_dropped }: &mut Subscription,
+        in_flight: &mut JoinSet<()>,
+        signals: &Signals,
     ) -> Result<Infallible, Error> {
-        let (channel, names) = (&line.channel, &self.broker.names);
-        let mut order = (self.worker == Worker::Holds).then(|| Order::new(names, &self.publisher));
-        let mut may_widen = order.is_none() && self.prefetch > 1;
+        let channel = &session.channel;
+        let names = &self.broker.names;
+        let mut order =
+            (self.worker == Worker::Holds).then(|| OrderCheck::new(names, &self.publisher));
+        let mut may_raise_prefetch = order.is_none() && self.prefetch > 1;
         loop {
-            let mut next = Received::new(names, next_delivery(deliveries).await?);
-            while in_hand.try_join_next().is_some() {}
+            let (mut received, mut acker) = Received::new(names, next_delivery(deliveries).await?);
+            while in_flight.try_join_next().is_some() {}
             if let Some(order) = &mut order {
-                next = order.vet(next, deliveries).await?;
+                (received, acker) = order.check(received, acker, deliveries).await?;
             }
             if *sees_dropped {
-                self.record_dropped(channel, &ends.stop).await?;
+                self.record_dropped(channel, &signals.stop).await?;
             }
-            let (mut received, acker) = next;
-            received.lost = ends.lost.clone();
-            if may_widen && received.returns < SUSPECT_AFTER_RETURNS {
-                in_time(channel.basic_cancel(deliveries.tag(), Default::default())).await?;
-                (*deliveries, may_widen) = (consume(channel, queue, self.prefetch).await?, false);
+            received.lost = signals.lost.clone();
+            if may_raise_prefetch && received.returns < SUSPECT_AFTER_RETURNS {
+                with_timeout(channel.basic_cancel(deliveries.tag(), Default::default())).await?;
+                *deliveries = consume(channel, queue, self.prefetch).await?;
+                may_raise_prefetch = false;
             }
             let span = trace::processing(queue, &received.message);
-            in_hand.spawn(self.clone().settle(received, acker, ends.clone()).instrument(span));
+            in_flight.spawn(self.clone().settle(received, acker, signals.clone()).instrument(span));
         }
     }
 

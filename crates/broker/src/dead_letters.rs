@@ -13,7 +13,7 @@ use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{Acker, BasicProperties};
 use lapse_events::{Message, Worker};
 
-use crate::connection::{Line, in_time};
+use crate::connection::{Session, with_timeout};
 use crate::delivery::{ATTEMPTS, Cause, FAILED_AT, REASON};
 use crate::headers::as_text;
 use crate::pages::{Pages, acknowledge};
@@ -28,22 +28,23 @@ pub struct DeadLetter {
     pub received: Received,
     pub reason: String,
     pub attempts: Option<u32>,
-    /// Unknown for a letter of the first release.
+    /// `None` for a letter that release 0.1 left in the queue.
     pub failed_at: Option<DateTime<Utc>>,
     acker: Arc<Acker>,
 }
 
 pub struct DeadLetters {
-    line: Line,
+    session: Session,
     publisher: Publisher,
     names: Names,
     worker: Worker,
-    /// Those that were there at the start: a letter that fails again is not read again.
+    /// Covers only the letters that were there at the start, so one that fails again is not reread.
     pages: Pages,
-    in_hand: Vec<InHand>,
+    unsettled: Vec<Unsettled>,
 }
 
-struct InHand {
+/// A letter that has been read, and has yet to be removed or renewed.
+struct Unsettled {
     copy: Outbound,
     acker: Acker,
     /// Alive while the caller has the letter, and so may still remove it.
@@ -52,17 +53,18 @@ struct InHand {
 
 impl Broker {
     pub async fn dead_letters(&self, worker: Worker) -> Result<DeadLetters, Error> {
-        let (line, publisher) = (self.open("dead letters").await?, Publisher::new(self.clone()));
-        let pages = Pages::open(&line.channel, self.names.dead_letter_queue(worker)).await?;
+        let session = self.open("dead letters").await?;
+        let publisher = Publisher::new(self.clone());
+        let pages = Pages::open(&session.channel, self.names.dead_letter_queue(worker)).await?;
         if pages.left > 0 {
             require_publishing(&publisher, &self.names).await?;
         }
         let names = self.names.clone();
-        Ok(DeadLetters { line, publisher, names, worker, pages, in_hand: Vec::new() })
+        Ok(DeadLetters { session, publisher, names, worker, pages, unsettled: Vec::new() })
     }
 }
 
-/// Takes no letter that it couldn't renew, as under a memory alarm. No queue gets this message.
+/// Fails if letters couldn't be renewed, as under a memory alarm. The trial message reaches no queue.
 async fn require_publishing(publisher: &Publisher, names: &Names) -> Result<(), Error> {
     let trial = Outbound {
         exchange: names.internal_exchange(),
@@ -81,7 +83,7 @@ impl DeadLetters {
         self.pages.left
     }
 
-    /// Empty at the end.
+    /// The page is empty once every letter has been read.
     pub async fn next_page(&mut self) -> Result<Vec<DeadLetter>, Error> {
         let mut letters = Vec::new();
         loop {
@@ -90,10 +92,11 @@ impl DeadLetters {
                 return Ok(letters);
             }
             for delivery in self.pages.next().await? {
-                // A command was killed with it in hand. It is read as its copy, which has no count.
+                // An earlier command was killed while it had this letter. The letter is renewed first,
+                // and read later as its copy, which has no delivery count.
                 let has_come_back = delivery.redelivered;
                 let letter = DeadLetter::new(&self.names, self.worker, delivery);
-                self.in_hand.push(letter.in_hand(&self.names));
+                self.unsettled.push(letter.unsettled(&self.names));
                 if has_come_back {
                     self.pages.left += 1;
                 } else {
@@ -103,8 +106,8 @@ impl DeadLetters {
         }
     }
 
-    async fn renew(&mut self, is_done: impl Fn(&InHand) -> bool) -> Result<(), Error> {
-        let done = self.in_hand.extract_if(.., |letter| is_done(letter));
+    async fn renew(&mut self, is_done: impl Fn(&Unsettled) -> bool) -> Result<(), Error> {
+        let done = self.unsettled.extract_if(.., |letter| is_done(letter));
         let staying = done.filter(|letter| letter.acker.usable());
         let (copies, ackers): (Vec<_>, Vec<_>) =
             staying.map(|letter| (letter.copy, letter.acker)).unzip();
@@ -123,8 +126,8 @@ impl DeadLetters {
         // After a failure, closing gives the letters back.
         let _ = self.renew(|_| true).await;
         let returned = async {
-            let channel = self.line.another_channel().await?;
-            in_time(self.line.channel.close(200, "done".into())).await?;
+            let channel = self.session.another_channel().await?;
+            with_timeout(self.session.channel.close(200, "done".into())).await?;
             let deadline = Instant::now() + RETURN_WITHIN;
             // Somebody else may be reading them by now.
             while depth(&channel, &queue).await?.0 < expected && Instant::now() < deadline {
@@ -135,7 +138,7 @@ impl DeadLetters {
         if expected > 0 {
             let _ = returned.await;
         }
-        self.line.close().await;
+        self.session.close().await;
         self.publisher.close().await;
     }
 }
@@ -168,17 +171,17 @@ impl DeadLetter {
         }
     }
 
-    fn in_hand(&self, names: &Names) -> InHand {
+    fn unsettled(&self, names: &Names) -> Unsettled {
         let Self { reason, attempts, failed_at, .. } = self;
         let cause = Cause { reason, attempts: *attempts, failed_at: *failed_at };
-        InHand {
+        Unsettled {
             copy: self.received.for_dead_letter(names, self.worker, cause),
             acker: Acker::clone(&self.acker),
             lent: Arc::downgrade(&self.acker),
         }
     }
 
-    /// It expired or passed a limit, so no worker has had it.
+    /// Whether the broker dead-lettered it, because it expired or passed a limit.
     pub fn is_dropped_by_broker(&self) -> bool {
         self.reason.starts_with(BY_BROKER)
     }
@@ -187,7 +190,7 @@ impl DeadLetter {
         &self.received.message
     }
 
-    /// For its own queue alone, with its ids and headers.
+    /// A copy that goes only to the letter's own queue, with its ids and headers.
     pub fn for_replay(&self, names: &Names, body: Option<&[u8]>) -> Outbound {
         let outbound = self.received.copy_for(names, names.queue(self.worker), []);
         Outbound { body: body.map_or(outbound.body, <[u8]>::to_vec), ..outbound }

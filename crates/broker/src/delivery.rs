@@ -21,7 +21,7 @@ pub(crate) const REASON: &str = "lapse-reason";
 pub(crate) const ATTEMPTS: &str = "lapse-attempts";
 pub(crate) const FAILED_AT: &str = "lapse-failed-at";
 
-const MOST_REASON_CHARS: usize = 1000;
+const MAX_REASON_CHARS: usize = 1000;
 
 pub struct Received {
     pub message: Message,
@@ -51,7 +51,7 @@ impl Received {
         // The default exchange is how tools move a dead letter back to its queue.
         let is_trusted = exchange.as_str() == names.internal_exchange() || exchange.is_empty();
         let trusted = |name| headers.get(name).filter(|_| is_trusted).cloned();
-        let (original_key, failures) = (trusted(ROUTING_KEY), trusted(FAILURES));
+        let original_key = trusted(ROUTING_KEY);
         let received = Self {
             is_command: is_trusted && original_key.is_none(),
             // On a first delivery the header can only be the publisher's.
@@ -60,7 +60,7 @@ impl Received {
                 .filter(|_| redelivered)
                 .and_then(|count| count.parse().ok())
                 .unwrap_or(0),
-            failures: failures.and_then(|count| count.parse().ok()).unwrap_or(0),
+            failures: trusted(FAILURES).and_then(|count| count.parse().ok()).unwrap_or(0),
             message: Message {
                 routing_key: original_key.unwrap_or_else(|| routing_key.to_string()),
                 body: data,
@@ -76,7 +76,7 @@ impl Received {
         (received, acker)
     }
 
-    /// For a marker: whether all that the holds queue took before it has been dealt with.
+    /// Whether this is a marker, and every earlier message of the holds queue has been handled.
     pub fn is_in_order(&self) -> bool {
         self.is_in_order
     }
@@ -98,22 +98,22 @@ impl Received {
         outbound
     }
 
-    /// It has no failure count, so a replay gets retries of its own.
+    /// The copy has no failure count, so a replay gets retries of its own.
     pub(crate) fn for_dead_letter(
         &self,
         names: &Names,
         worker: Worker,
         Cause { reason, attempts, failed_at }: Cause,
     ) -> Outbound {
-        let reason: String = reason.chars().take(MOST_REASON_CHARS).collect();
+        let reason: String = reason.chars().take(MAX_REASON_CHARS).collect();
         let headers = [
             Some((REASON, AMQPValue::LongString(reason.into()))),
             failed_at.map(|time| (FAILED_AT, AMQPValue::LongString(time.to_rfc3339().into()))),
             attempts.map(|count| (ATTEMPTS, AMQPValue::LongLongInt(count.into()))),
         ];
-        // Behind the letters that a command is going through, whatever their priority.
+        // The copy must go behind the letters that a command is reading, whatever their priority.
         self.copy_for(names, names.dead_letter_queue(worker), headers.into_iter().flatten())
-            .last_in_line()
+            .with_lowest_priority()
     }
 
     pub(crate) fn copy_for(
@@ -147,7 +147,8 @@ impl Received {
               correlation_id => with_correlation_id, reply_to => with_reply_to,
               message_id => with_message_id, timestamp => with_timestamp, kind => with_type,
               app_id => with_app_id);
-        let (exchange, body) = (names.internal_exchange(), self.message.body.clone());
+        let exchange = names.internal_exchange();
+        let body = self.message.body.clone();
         Outbound { exchange, routing_key: queue, mandatory: true, properties, body }
     }
 }

@@ -1,4 +1,4 @@
-//! Reading a publisher's headers, and which of them go on with its message.
+//! Reads a publisher's headers, and chooses which of them are kept when its message is sent on.
 
 use std::collections::BTreeMap;
 
@@ -7,12 +7,12 @@ use lapin::BasicProperties;
 use lapin::types::{AMQPValue, ShortString};
 
 /// Leaves room for Lapse's own headers in a frame of RabbitMQ's default size, 128 KiB.
-const MOST_HEADER_BYTES: usize = 64 * 1024;
+const MAX_HEADER_BYTES: usize = 64 * 1024;
 
 pub(crate) fn to_send_on(original: &BasicProperties) -> BTreeMap<ShortString, AMQPValue> {
     let headers = original.headers().iter().flatten();
     let kept = headers.filter(|header| is_kept(header.0.as_str()) && is_sendable(*header));
-    // At least the header's size on the wire.
+    // The debug form is at least as long as the header is on the wire.
     let fitting = smallest_that_fit(kept, |header| format!("{header:?}").len());
     fitting.into_iter().map(|(name, value)| (name.clone(), value.clone())).collect()
 }
@@ -21,11 +21,12 @@ pub(crate) fn smallest_that_fit<Header>(
     headers: impl Iterator<Item = Header>,
     size: impl Fn(&Header) -> usize,
 ) -> Vec<Header> {
-    let (mut headers, mut total) = (Vec::from_iter(headers), 0);
+    let mut headers = Vec::from_iter(headers);
+    let mut total = 0;
     headers.sort_by_cached_key(&size);
     headers.retain(|header| {
         total += size(header);
-        total <= MOST_HEADER_BYTES
+        total <= MAX_HEADER_BYTES
     });
     headers
 }

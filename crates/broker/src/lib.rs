@@ -7,7 +7,7 @@ mod delays;
 mod delivery;
 mod headers;
 mod names;
-mod order;
+mod order_check;
 mod pages;
 mod publisher;
 mod topology;

@@ -12,7 +12,7 @@ pub struct Names {
 }
 
 impl Names {
-    /// Both must have passed [`Self::check`].
+    /// Both names must have passed [`Self::check`].
     pub fn new(namespace: &str, incoming_exchange: &str) -> Result<Self, &'static str> {
         let names =
             Self { namespace: namespace.to_owned(), incoming: incoming_exchange.to_owned() };

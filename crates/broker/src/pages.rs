@@ -9,7 +9,7 @@ use lapin::options::{BasicCancelOptions, BasicConsumeOptions, BasicGetOptions, B
 use lapin::types::FieldTable;
 
 use crate::Error;
-use crate::connection::in_time;
+use crate::connection::with_timeout;
 use crate::topology::depth;
 
 /// How many messages are in memory at once. A quorum queue gives one consumer at most 2,000, so each
@@ -29,7 +29,7 @@ impl Pages {
         Ok(Self { left: depth(channel, &queue).await?.0, channel: channel.clone(), queue })
     }
 
-    /// Empty at the end.
+    /// The page is empty once every message has been taken.
     pub(crate) async fn next(&mut self) -> Result<Vec<Delivery>, Error> {
         let (wanted, page) = match self.left {
             0 => return Ok(Vec::new()),
@@ -38,7 +38,7 @@ impl Pages {
             1 => {
                 let get =
                     self.channel.basic_get(self.queue.as_str().into(), BasicGetOptions::default());
-                (1, Vec::from_iter(in_time(get).await?.map(|got| got.delivery)))
+                (1, Vec::from_iter(with_timeout(get).await?.map(|got| got.delivery)))
             }
             left => {
                 let wanted = PAGE.min(left - 1);
@@ -50,7 +50,8 @@ impl Pages {
     }
 
     async fn take(&self, wanted: u32) -> Result<Vec<Delivery>, Error> {
-        let (Self { channel, queue, .. }, mut page) = (self, Vec::new());
+        let Self { channel, queue, .. } = self;
+        let mut page = Vec::new();
         let mut deliveries = consume(channel, queue, wanted as u16).await?;
         while page.len() < wanted as usize {
             match tokio::time::timeout(SILENCE, next_delivery(&mut deliveries)).await {
@@ -59,7 +60,7 @@ impl Pages {
                 Err(_) => {}
             }
         }
-        in_time(channel.basic_cancel(deliveries.tag(), BasicCancelOptions::default())).await?;
+        with_timeout(channel.basic_cancel(deliveries.tag(), BasicCancelOptions::default())).await?;
         Ok(page)
     }
 }
@@ -69,9 +70,10 @@ pub(crate) async fn consume(
     queue: &str,
     prefetch: u16,
 ) -> Result<lapin::Consumer, Error> {
-    in_time(channel.basic_qos(prefetch, BasicQosOptions::default())).await?;
-    let (options, none) = (BasicConsumeOptions::default(), FieldTable::default());
-    in_time(channel.basic_consume(queue.into(), "".into(), options, none)).await
+    with_timeout(channel.basic_qos(prefetch, BasicQosOptions::default())).await?;
+    let options = BasicConsumeOptions::default();
+    with_timeout(channel.basic_consume(queue.into(), "".into(), options, FieldTable::default()))
+        .await
 }
 
 /// A broker that cancels the consumer ends the stream with no error.
@@ -81,7 +83,7 @@ pub(crate) async fn next_delivery(deliveries: &mut lapin::Consumer) -> Result<De
 }
 
 pub(crate) async fn acknowledge(acker: &lapin::Acker) -> Result<(), Error> {
-    match in_time(acker.ack(Default::default())).await? {
+    match with_timeout(acker.ack(Default::default())).await? {
         true => Ok(()),
         false => Err(Error::Unavailable("the connection was lost".into())),
     }

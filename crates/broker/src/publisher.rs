@@ -5,21 +5,22 @@ use lapse_events::Worker;
 use tokio::sync::Mutex;
 use tracing::Span;
 
-use crate::connection::{Line, in_time};
+use crate::connection::{Session, with_timeout};
 use crate::headers::as_text;
 use crate::trace::{self, TRACEPARENT};
 use crate::{Broker, Error, Names};
 
 pub(crate) const PERSISTENT: u8 = 2;
-/// The one priority that overtakes no earlier message on any RabbitMQ. From 4.3, none counts as 4.
-pub(crate) const LAST_IN_LINE: u8 = 0;
+/// The only priority that overtakes no earlier message on any RabbitMQ. From 4.3, a message with no
+/// priority counts as having priority 4.
+pub(crate) const LOWEST_PRIORITY: u8 = 0;
 
 pub enum Destination<'a> {
-    /// As a platform service would publish this type.
+    /// An event of this type for Lapse, published as a platform service would.
     Incoming(&'a str),
     /// An event of this type, for whoever listens.
     Outgoing(&'a str),
-    /// A command.
+    /// A command for one of Lapse's own workers.
     Worker(Worker),
 }
 
@@ -53,26 +54,23 @@ impl Outbound {
                 (names.internal_exchange(), names.queue(worker), true, "application/json")
             }
         };
-        let mut headers = FieldTable::default();
-        if let Some(traceparent) = traceparent {
-            headers.insert(TRACEPARENT.into(), AMQPValue::LongString(traceparent.into()));
-        }
         let properties = BasicProperties::default()
             .with_delivery_mode(PERSISTENT)
             .with_content_type(content_type.into())
             .with_message_id(ShortString::truncated(id))
-            .with_headers(headers);
-        let outbound =
+            .with_headers(FieldTable::default());
+        let mut outbound =
             Self { exchange, routing_key, mandatory, properties, body: json.into_bytes() };
-        if is_marker { outbound.last_in_line() } else { outbound }
+        outbound.trace_by_default(traceparent.map(str::to_owned));
+        if is_marker { outbound.with_lowest_priority() } else { outbound }
     }
 
-    pub(crate) fn last_in_line(self) -> Self {
-        Self { properties: self.properties.with_priority(LAST_IN_LINE), ..self }
+    pub(crate) fn with_lowest_priority(self) -> Self {
+        Self { properties: self.properties.with_priority(LOWEST_PRIORITY), ..self }
     }
 
-    /// Opens this message's `send` span below the `traceparent` that it has, and gives the message
-    /// that span's instead.
+    /// Opens this message's `send` span below the `traceparent` that it has, and then replaces
+    /// that header with the new span's.
     pub fn start_span(&mut self) -> Span {
         let parent = self.traceparent().and_then(as_text);
         let id = self.properties.message_id().as_ref().map(ShortString::as_str);
@@ -83,6 +81,7 @@ impl Outbound {
         span
     }
 
+    /// Sets the `traceparent`, unless the message has one.
     pub(crate) fn trace_by_default(&mut self, traceparent: Option<String>) {
         if let Some(traceparent) = traceparent.filter(|_| self.traceparent().is_none()) {
             self.set_traceparent(traceparent);
@@ -103,29 +102,30 @@ impl Outbound {
 /// Publishes with confirms, and connects again when it has to.
 pub struct Publisher {
     broker: Broker,
-    line: Mutex<Option<Line>>,
+    session: Mutex<Option<Session>>,
 }
 
 impl Publisher {
     pub fn new(broker: Broker) -> Self {
-        Self { broker, line: Mutex::default() }
+        Self { broker, session: Mutex::default() }
     }
 
     /// Succeeds only if the broker has taken every message. After a failure any of them may have
     /// arrived, so the caller sends them all again.
     pub async fn publish(&self, messages: &[Outbound]) -> Result<(), Error> {
         // One caller at a time: a returned message can attach to another publish's confirm.
-        let mut slot = self.line.lock().await;
-        let line = match slot.take().filter(|line| line.channel.status().connected()) {
-            Some(line) => line,
+        let mut slot = self.session.lock().await;
+        let session = match slot.take().filter(|session| session.channel.status().connected()) {
+            Some(session) => session,
             None => {
-                let line = self.broker.open("publisher").await?;
-                in_time(line.channel.confirm_select(ConfirmSelectOptions::default())).await?;
-                line
+                let session = self.broker.open("publisher").await?;
+                with_timeout(session.channel.confirm_select(ConfirmSelectOptions::default()))
+                    .await?;
+                session
             }
         };
-        let confirmations = in_time(send(&line.channel, messages)).await?;
-        *slot = Some(line);
+        let confirmations = with_timeout(send(&session.channel, messages)).await?;
+        *slot = Some(session);
         confirmations.into_iter().try_for_each(|confirmation| match confirmation {
             Confirmation::Ack(None) => Ok(()),
             Confirmation::Ack(Some(returned)) => {
@@ -136,8 +136,8 @@ impl Publisher {
     }
 
     pub async fn close(&self) {
-        if let Some(line) = self.line.lock().await.take() {
-            line.close().await;
+        if let Some(session) = self.session.lock().await.take() {
+            session.close().await;
         }
     }
 }
@@ -146,7 +146,8 @@ async fn send(channel: &Channel, messages: &[Outbound]) -> lapin::Result<Vec<Con
     let mut pending = Vec::with_capacity(messages.len());
     for Outbound { exchange, routing_key, mandatory, properties, body } in messages {
         let options = BasicPublishOptions { mandatory: *mandatory, immediate: false };
-        let (exchange, key) = (exchange.as_str().into(), ShortString::truncated(routing_key));
+        let exchange = exchange.as_str().into();
+        let key = ShortString::truncated(routing_key);
         pending
             .push(channel.basic_publish(exchange, key, options, body, properties.clone()).await?);
     }

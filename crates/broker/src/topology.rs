@@ -7,7 +7,7 @@ use lapin::{Channel, ExchangeKind};
 use lapse_events::Worker;
 use tokio::sync::Mutex;
 
-use crate::connection::{Line, in_time};
+use crate::connection::{Session, with_timeout};
 use crate::names::RETRY_QUEUES;
 use crate::{Broker, Error, Names};
 
@@ -21,8 +21,9 @@ const NO_DELIVERY_LIMIT: i32 = 1_000_000_000;
 impl Broker {
     /// Declares everything. Safe to repeat.
     pub async fn declare(&self) -> Result<(), Error> {
-        let line = self.open("setup").await?;
-        let (channel, names) = (&line.channel, &self.names);
+        let session = self.open("setup").await?;
+        let channel = &session.channel;
+        let names = &self.names;
         for (exchange, kind) in [
             (names.incoming_exchange().to_owned(), ExchangeKind::Topic),
             (names.outgoing_exchange(), ExchangeKind::Topic),
@@ -32,36 +33,36 @@ impl Broker {
             let passive = exchange.starts_with("amq.");
             let options = ExchangeDeclareOptions { passive, durable: true, ..Default::default() };
             let none = FieldTable::default();
-            in_time(channel.exchange_declare(exchange.into(), kind, options, none)).await?;
+            with_timeout(channel.exchange_declare(exchange.into(), kind, options, none)).await?;
         }
         for worker in Worker::with_queues() {
             declare_worker(channel, names, worker).await?;
         }
-        line.close().await;
+        session.close().await;
         Ok(())
     }
 
     /// Fails unless the worker's queue can be reached.
     pub async fn reach(&self, worker: Worker) -> Result<(), Error> {
-        let line = self.open("start").await?;
-        depth(&line.channel, &self.names.queue(worker)).await?;
-        line.close().await;
+        let session = self.open("start").await?;
+        depth(&session.channel, &self.names.queue(worker)).await?;
+        session.close().await;
         Ok(())
     }
 
-    /// What the queues lack, if they were declared for an earlier release.
+    /// A warning if the queue of dropped holds is missing, as it is until setup has declared it.
     pub async fn shortfall(&self) -> Result<Option<String>, Error> {
-        let line = self.open("start").await?;
-        let shortfall = shortfall(&self.names, &line).await;
-        line.close().await;
+        let session = self.open("start").await?;
+        let shortfall = shortfall(&self.names, &session).await;
+        session.close().await;
         shortfall
     }
 
-    /// Fails unless every queue exists. The broker counts no message that a consumer has in hand.
+    /// Fails unless every queue exists. The counts leave out messages that a consumer has.
     pub async fn queue_states(&self) -> Result<Vec<QueueState>, Error> {
-        let line = self.open("status").await?;
-        let states = states(&self.names, &line).await?;
-        line.close().await;
+        let session = self.open("status").await?;
+        let states = states(&self.names, &session).await?;
+        session.close().await;
         Ok(states)
     }
 }
@@ -77,27 +78,27 @@ pub struct QueueState {
 
 /// Keeps its connection from one look at the queues to the next.
 #[derive(Default)]
-pub struct QueueWatch(Mutex<Option<Line>>);
+pub struct QueueWatch(Mutex<Option<Session>>);
 
 impl QueueWatch {
     pub async fn states(&self, broker: &Broker) -> Result<Vec<QueueState>, Error> {
         let mut slot = self.0.lock().await;
-        let line = match slot.take().filter(|line| line.channel.status().connected()) {
-            Some(line) => line,
+        let session = match slot.take().filter(|session| session.channel.status().connected()) {
+            Some(session) => session,
             None => broker.open("status").await?,
         };
-        states(&broker.names, &line).await.inspect(|_| *slot = Some(line))
+        states(&broker.names, &session).await.inspect(|_| *slot = Some(session))
     }
 }
 
-async fn states(names: &Names, line: &Line) -> Result<Vec<QueueState>, Error> {
+async fn states(names: &Names, session: &Session) -> Result<Vec<QueueState>, Error> {
     let mut states = Vec::new();
     for worker in Worker::with_queues() {
-        let (ready, consumers) = depth(&line.channel, &names.queue(worker)).await?;
-        let (dead, _) = depth(&line.channel, &names.dead_letter_queue(worker)).await?;
+        let (ready, consumers) = depth(&session.channel, &names.queue(worker)).await?;
+        let (dead, _) = depth(&session.channel, &names.dead_letter_queue(worker)).await?;
         let mut retrying = 0;
         for failures in (1..=RETRY_QUEUES).filter(|_| worker != Worker::Holds) {
-            retrying += depth(&line.channel, &names.retry_queue(worker, failures)).await?.0;
+            retrying += depth(&session.channel, &names.retry_queue(worker, failures)).await?.0;
         }
         states.push(QueueState { queue: worker.as_str(), ready, retrying, dead, consumers });
     }
@@ -107,7 +108,8 @@ async fn states(names: &Names, line: &Line) -> Result<Vec<QueueState>, Error> {
 /// The queue's ready messages, and its consumers.
 pub(crate) async fn depth(channel: &Channel, queue: &str) -> Result<(u32, u32), Error> {
     let options = QueueDeclareOptions { passive: true, ..Default::default() };
-    let queue = in_time(channel.queue_declare(queue.into(), options, FieldTable::default())).await;
+    let queue =
+        with_timeout(channel.queue_declare(queue.into(), options, FieldTable::default())).await;
     let queue = queue.map_err(|error| match error {
         Error::Rejected(_) => error.with_hint(
             "to look at a queue, RabbitMQ 4.2.6 and 4.3.0 want the configure right on it, and later versions any right",
@@ -117,9 +119,9 @@ pub(crate) async fn depth(channel: &Channel, queue: &str) -> Result<(u32, u32), 
     Ok((queue.message_count(), queue.consumer_count()))
 }
 
-pub(crate) async fn shortfall(names: &Names, line: &Line) -> Result<Option<String>, Error> {
+pub(crate) async fn shortfall(names: &Names, session: &Session) -> Result<Option<String>, Error> {
     // Asking for a queue that is missing closes the channel.
-    match depth(&line.another_channel().await?, &names.dropped_queue()).await {
+    match depth(&session.another_channel().await?, &names.dropped_queue()).await {
         Err(error) if error.is_no_such_queue() => Ok(Some(format!(
             "there is no queue {}, so a hold that the broker drops blocks no deletion: run `lapse setup` without --passive",
             names.dropped_queue()
@@ -150,7 +152,8 @@ fn queue_arguments(
 }
 
 async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Result<(), Error> {
-    let (queue, dead_letters) = (names.queue(worker), names.dead_letter_queue(worker));
+    let queue = names.queue(worker);
+    let dead_letters = names.dead_letter_queue(worker);
     declare_queue(channel, names, &dead_letters, queue_arguments(names, NO_DELIVERY_LIMIT, None))
         .await?;
     if worker == Worker::Holds {
@@ -181,11 +184,14 @@ async fn declare_queue(
     queue: &str,
     arguments: FieldTable,
 ) -> Result<(), Error> {
-    in_time(channel.queue_declare(queue.into(), QueueDeclareOptions::durable(), arguments)).await?;
+    with_timeout(channel.queue_declare(queue.into(), QueueDeclareOptions::durable(), arguments))
+        .await?;
     bind(channel, queue, &names.internal_exchange(), queue).await
 }
 
 async fn bind(channel: &Channel, queue: &str, exchange: &str, key: &str) -> Result<(), Error> {
-    let (options, arguments) = (QueueBindOptions::default(), FieldTable::default());
-    in_time(channel.queue_bind(queue.into(), exchange.into(), key.into(), options, arguments)).await
+    let options = QueueBindOptions::default();
+    let arguments = FieldTable::default();
+    with_timeout(channel.queue_bind(queue.into(), exchange.into(), key.into(), options, arguments))
+        .await
 }

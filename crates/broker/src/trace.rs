@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 
 use lapse_events::{Message, trace_context};
-
 use opentelemetry::global::get_text_map_propagator;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;

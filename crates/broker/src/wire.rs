@@ -1,7 +1,7 @@
 //! The socket under lapin. lapin drops the whole connection over one frame that it can't parse, so a
-//! single odd message would stop its queue for good. This mends such frames on their way in.
+//! single odd message would stop its queue for good. This repairs such frames on their way in.
 
-mod mend;
+mod repair;
 
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
@@ -19,8 +19,9 @@ use lapin::tcp::{AMQPUriTcpExt, OwnedTLSConfig};
 use lapin::uri::AMQPUri;
 use lapin::{AsyncTcpStream, Connection, ConnectionProperties};
 
-/// Far above any frame of a broker's. Whatever announces more is no broker, which lapin will say.
-const MOST_FRAME_BYTES: usize = 16 << 20;
+/// Far above any real frame. A peer that announces more is not a broker, so its bytes are passed
+/// on for lapin to refuse.
+const MAX_FRAME_BYTES: usize = 16 << 20;
 const BYTES_PER_READ: usize = 32 << 10;
 
 pub(crate) async fn connect(
@@ -28,19 +29,21 @@ pub(crate) async fn connect(
     properties: ConnectionProperties,
     tls: OwnedTLSConfig,
 ) -> lapin::Result<Connection> {
-    let (plain, tokio) = (lapin::runtime::default_runtime()?, Tokio::current());
-    let runtime = Runtime::new(RuntimeParts::new(tokio.clone(), Mending(tokio)));
-    // The frames lie inside TLS, so lapin takes the whole stack for a plain socket.
+    let plain = lapin::runtime::default_runtime()?;
+    let tokio = Tokio::current();
+    let runtime = Runtime::new(RuntimeParts::new(tokio.clone(), RepairingReactor(tokio)));
+    // Frames can be repaired only after TLS has decrypted them, so lapin is given the whole stack
+    // as if it were a plain socket.
     let open = async move |uri: AMQPUri, _| {
         let socket = uri.connect_with_config_async(tls.as_ref(), &plain).await?;
-        Ok(AsyncTcpStream::Plain(Mended::new(socket)))
+        Ok(AsyncTcpStream::Plain(RepairedSocket::new(socket)))
     };
     Connection::connector(uri, runtime, open, properties).await
 }
 
 type Socket = AsyncTcpStream<<Tokio as Reactor>::TcpStream>;
 
-struct Mended {
+struct RepairedSocket {
     socket: Socket,
     /// The start of a frame that has not all come yet.
     partial: Vec<u8>,
@@ -48,26 +51,27 @@ struct Mended {
     whole: io::Cursor<Vec<u8>>,
 }
 
-impl Mended {
+impl RepairedSocket {
     fn new(socket: Socket) -> Self {
         Self { socket, partial: Vec::new(), whole: io::Cursor::default() }
     }
 
     fn take_whole_frames(&mut self) {
-        let (mut rest, mut whole) = (self.partial.as_slice(), Vec::new());
+        let mut rest = self.partial.as_slice();
+        let mut whole = Vec::new();
         while let Ok(size) = frame_len(rest).map(|size| size as usize) {
-            if size > MOST_FRAME_BYTES {
+            if size > MAX_FRAME_BYTES {
                 whole.extend(std::mem::take(&mut rest));
             }
             let Some(frame) = rest.split_off(..size) else { break };
-            whole.extend_from_slice(mend::frame(frame).as_deref().unwrap_or(frame));
+            whole.extend_from_slice(repair::frame(frame).as_deref().unwrap_or(frame));
         }
         self.partial.drain(..self.partial.len() - rest.len());
         self.whole = io::Cursor::new(whole);
     }
 }
 
-impl AsyncRead for Mended {
+impl AsyncRead for RepairedSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -85,7 +89,7 @@ impl AsyncRead for Mended {
     }
 }
 
-impl AsyncWrite for Mended {
+impl AsyncWrite for RepairedSocket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -103,12 +107,12 @@ impl AsyncWrite for Mended {
     }
 }
 
-/// Tokio, but for the type of its sockets, which is how lapin learns of another.
+/// Tokio's reactor with another socket type. lapin takes the type of its socket from its reactor.
 #[derive(Clone, Debug)]
-struct Mending(Tokio);
+struct RepairingReactor(Tokio);
 
-impl Reactor for Mending {
-    type TcpStream = Mended;
+impl Reactor for RepairingReactor {
+    type TcpStream = RepairedSocket;
     type Sleep = <Tokio as Reactor>::Sleep;
 
     fn register<H: Read + Write + AsFd + AsRawFd + Send + 'static>(
@@ -129,7 +133,9 @@ impl Reactor for Mending {
     fn tcp_connect_addr(
         &self,
         address: SocketAddr,
-    ) -> impl Future<Output = io::Result<Mended>> + Send + 'static {
-        self.0.tcp_connect_addr(address).map_ok(|socket| Mended::new(AsyncTcpStream::Plain(socket)))
+    ) -> impl Future<Output = io::Result<RepairedSocket>> + Send + 'static {
+        self.0
+            .tcp_connect_addr(address)
+            .map_ok(|socket| RepairedSocket::new(AsyncTcpStream::Plain(socket)))
     }
 }

@@ -1,4 +1,4 @@
-//! The answers that name the event which they answer. Each event gets one of these, or `request.refused`.
+//! The replies to an incoming event. Each event gets one of these, or `request.refused`.
 
 use schemars::JsonSchema;
 use serde::Serialize;

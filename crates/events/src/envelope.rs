@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use crate::worker::takes_time_of_receipt;
-use crate::{Id, Incoming, Unreadable, json, slips, time};
+use crate::{Id, Incoming, Unreadable, json, misspellings, time};
 
 /// Allows for clock skew, but not for a wrong time zone: a request stamped hours ahead would
 /// outrank the cancellation that follows it.
@@ -26,7 +26,7 @@ pub struct Message {
     pub headers: BTreeMap<String, String>,
     pub message_id: Option<String>,
     pub app_id: Option<String>,
-    /// Seconds since 1970, or a smaller unit.
+    /// The time since 1970, in seconds or a smaller unit.
     pub timestamp: Option<u64>,
 }
 
@@ -86,7 +86,7 @@ impl Event {
         if !data.is_object() {
             return Err(Unreadable::new("`data` is not a JSON object"));
         }
-        slips::refuse(&message.routing_key, data, &envelope.others)?;
+        misspellings::refuse(&message.routing_key, data, &envelope.others)?;
         let data = Incoming::read(&message.routing_key, data)?;
         Ok(Self { identity, data, time: envelope.time.as_ref().map(time::read).transpose()? })
     }
@@ -183,7 +183,8 @@ impl Envelope {
         }
         let event_type = required::<String>("type", &self.event_type)?;
         if event_type != routing_key {
-            let (event_type, key) = (json::excerpt(&event_type), json::excerpt(routing_key));
+            let event_type = json::excerpt(&event_type);
+            let key = json::excerpt(routing_key);
             return Err(Unreadable::new(format!(
                 "the type {event_type} differs from the routing key {key}"
             )));

@@ -151,7 +151,7 @@ pub struct EmergencyDeletionRequested {
 /// Another service has erased its copy.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 pub struct ParticipantConfirmed {
-    /// Both as in `participant.erasure_requested`.
+    /// This and `request_id` are copied from `participant.erasure_requested`.
     pub participant: Id,
     pub request_id: Id,
     pub actor: Option<Actor>,
@@ -240,7 +240,7 @@ pub struct RetentionOverridden {
 pub enum OverrideKind {
     /// Nothing takes a row before the period ends.
     KeepAtLeast,
-    /// The same, and then the row is due, whatever its floor. The scope needs a `dataset`.
+    /// A row is kept until the period ends, and is then due whatever its floor. The scope needs a `dataset`.
     DeleteAfter,
 }
 

@@ -67,7 +67,7 @@ fn without_value(message: &str) -> String {
     }
 }
 
-/// Refuses deep nesting, and repeated keys: of two `account_id`s, either could be the wrong person.
+/// Refuses deep nesting, and repeated keys: with two `account_id`s, either could be the wrong person.
 #[derive(Clone, Copy)]
 struct Inspection {
     depth: usize,

@@ -172,11 +172,11 @@ pub struct BrakeApplied {
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub struct ParticipantErasureRequested {
     pub participant: String,
-    /// The same in each reminder.
+    /// Each reminder repeats it.
     pub request_id: String,
     #[serde(flatten)]
     pub subject: Subject,
-    /// From 1.
+    /// Counts from 1.
     pub attempt: i32,
 }
 

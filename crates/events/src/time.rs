@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use crate::Unreadable;
 
-/// From 2001 to 2286. No number is in this range in two units.
+/// From 2001 to 2286. No number falls in this range in two units, so its unit is unambiguous.
 const EPOCH_SECONDS: std::ops::Range<u64> = 1_000_000_000..10_000_000_000;
 const FORMATS: [&str; 6] = [
     "%Y-%m-%d %H:%M:%S%.f %#z",
@@ -31,7 +31,8 @@ pub(crate) fn read(value: &Value) -> Result<DateTime<Utc>, Unreadable> {
     parse(&value.as_str().map_or_else(|| value.to_string(), str::to_owned))
 }
 
-/// AMQP asks for seconds, and many clients send milliseconds. What fits no unit is far in the future.
+/// AMQP asks for seconds, and many clients send milliseconds. A number that fits no unit is
+/// read as far in the future.
 pub(crate) fn of_timestamp(number: u64) -> String {
     let seconds =
         || DateTime::from_timestamp(number.try_into().ok()?, 0).filter(|time| time.year() <= 9999);
@@ -58,7 +59,8 @@ fn written(text: &str) -> Option<DateTime<Utc>> {
     (1000..=9999).contains(&time.year()).then(|| time.to_utc())
 }
 
-/// Without what Java, JavaScript and Go add after the offset. No other zone's name is read: `CST` has three meanings.
+/// Removes what Java, JavaScript and Go add after the offset. Of the zone names only `UTC` and `GMT`
+/// are read, since others are ambiguous: `CST` has three meanings.
 fn with_plain_offset(text: &str) -> String {
     let text =
         text.split(['[', '(']).next().and_then(|text| text.split(" m=").next()).unwrap_or_default();

@@ -6,7 +6,8 @@ pub(crate) fn fold(text: &str) -> String {
     text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
 }
 
-/// The name as written if it is known, or else the only one that it can mean.
+/// The known name that equals `written`, or else the only one that differs from it just in case
+/// and separators.
 pub fn meant<'n>(written: &str, known: impl Iterator<Item = &'n str> + Clone) -> Option<&'n str> {
     let folded = fold(written);
     let mut alike = known.clone().filter(|name| fold(name) == folded);

@@ -11,7 +11,7 @@ pub enum Worker {
 }
 
 impl Worker {
-    /// Those that take events.
+    /// The workers that take events, which leaves out the notifier.
     pub const ALL: [Self; 4] = [Self::Accounts, Self::Workspaces, Self::Holds, Self::Timers];
 
     pub fn with_queues() -> impl Iterator<Item = Self> {
@@ -62,6 +62,7 @@ impl Worker {
     }
 }
 
+/// Whether the event needs no `time` of its own, because the time of its arrival will do.
 pub(crate) fn takes_time_of_receipt(event_type: &str) -> bool {
     matches!(event_type, "timer.fired" | "hold.applied")
 }

@@ -45,7 +45,7 @@ impl Topic {
         Self { concern, place: place.into() }
     }
 
-    /// The line of `[accept]` for it.
+    /// The line to add under `[accept]`, with a placeholder for the reason.
     pub fn line(&self) -> String {
         let concern = serde_json::json!(self.concern);
         format!("{}.{} = \"WHY\"", concern.as_str().unwrap_or_default(), key(&self.place))

@@ -1,4 +1,4 @@
-//! What the person concerned is told: who issues their receipt or extract, and which datasets it names, by what words.
+//! What a receipt or an extract may say: who issued it, which datasets it names, and their labels.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use crate::{Mail, Organisation, Policy};
 const ACRONYMS: [&str; 9] = ["ai", "api", "crm", "ip", "mfa", "pdf", "sms", "sso", "url"];
 
 impl Policy {
-    /// The `[organisation]`, or else what mail calls the service.
+    /// The `[organisation]` section, or else the product and the contact from `[mail]`.
     pub fn issuer(&self) -> Option<Organisation> {
         let of_mail = |mail: &Mail| Organisation {
             name: mail.product.clone(),
@@ -22,7 +22,7 @@ impl Policy {
         label.unwrap_or_else(|| as_words(dataset))
     }
 
-    /// The confidential datasets, with those whose rows belong to theirs.
+    /// The datasets that are marked confidential, and every dataset whose rows they own.
     pub fn confidential(&self) -> BTreeSet<&str> {
         let marked = self.datasets.iter().filter(|(_, dataset)| dataset.confidential);
         let mut pending = Vec::from_iter(marked.map(|(name, _)| name.as_str()));
@@ -40,7 +40,8 @@ impl Policy {
 }
 
 fn as_words(name: &str) -> String {
-    let (mut spaced, mut last) = (String::new(), ' ');
+    let mut spaced = String::new();
+    let mut last = ' ';
     for c in name.chars() {
         spaced.extend((c.is_uppercase() && last.is_lowercase()).then_some(' '));
         spaced.extend(c.to_lowercase());

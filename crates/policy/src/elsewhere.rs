@@ -12,10 +12,11 @@ const IDS: [&str; 2] = ["account_id", "workspace_id"];
 pub struct KeyTemplate(pub String);
 
 impl KeyTemplate {
-    /// In one pass, so that an id which looks like a placeholder stays as it is. Any other braces
-    /// are part of the key, as in Redis's hash tags.
+    /// Replaces the placeholders in one pass, so that an id which looks like one stays as it is.
+    /// Any other braces are part of the key, as in Redis's hash tags.
     pub fn fill(&self, value: impl Fn(&str) -> String) -> String {
-        let (mut filled, mut rest) = (String::new(), self.0.as_str());
+        let mut filled = String::new();
+        let mut rest = self.0.as_str();
         let next = |rest: &str| {
             IDS.into_iter().filter_map(|id| Some((rest.find(&format!("{{{id}}}"))?, id))).min()
         };
@@ -45,7 +46,7 @@ pub struct Sessions {
     pub dataset: Option<String>,
 }
 
-/// Where a session's value says whose it is.
+/// The fields of a session's value that name its owner.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Fields {
@@ -54,7 +55,7 @@ pub struct Fields {
 }
 
 impl Sessions {
-    /// Whether the keys, or their values, tell this id.
+    /// Whether the keys or their values contain this id, which is `account_id` or `workspace_id`.
     pub fn names(&self, id: &str) -> bool {
         let field = if id == IDS[0] { &self.fields.account_id } else { &self.fields.workspace_id };
         field.is_some() || self.pattern.iter().chain(&self.index).any(|template| template.names(id))
@@ -63,7 +64,7 @@ impl Sessions {
     pub(crate) fn problem(&self, at: KeyPath) -> Option<Problem> {
         // A glob, or another id, right beside an id would let 1 match 10.
         let marked = self.pattern.as_ref().map(|pattern| pattern.fill(|_| "\0".to_owned()));
-        let is_open = |pattern: &String| {
+        let has_glob_beside_id = |pattern: &String| {
             ["*\0", "?\0", "]\0", "\0*", "\0?", "\0[", "\0\0"]
                 .iter()
                 .any(|pair| pattern.contains(pair))
@@ -82,7 +83,7 @@ impl Sessions {
         } else if !IDS.iter().any(|id| self.names(id)) {
             let fix = "use {account_id} or {workspace_id}, or `fields`";
             ("nothing tells whose these keys are", fix)
-        } else if marked.as_ref().is_some_and(is_open) {
+        } else if marked.as_ref().is_some_and(has_glob_beside_id) {
             let fix = "put a separator between the id and the glob";
             ("this pattern would match other ids too", fix)
         } else {

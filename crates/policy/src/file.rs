@@ -83,7 +83,7 @@ impl Policy {
 
     /// Whether subjects of this kind have a folder, or copies with participants.
     pub fn has_more_elsewhere(&self, kind: SubjectKind) -> bool {
-        self.roots().any(|(of, root)| of == kind && root.prefix.is_some())
+        self.root(kind).is_some_and(|root| root.prefix.is_some())
             || !self.participants_for(kind).is_empty()
     }
 
@@ -125,8 +125,8 @@ fn thirty_days() -> Period {
 }
 
 impl Root {
-    /// What stands for a slash in an id. With a plain one, the prefix would lie inside another
-    /// subject's; this makes it one that no store accepts.
+    /// Replaces each slash in an id, so that every store refuses the prefix. With a plain slash, the
+    /// prefix would lie inside another subject's folder.
     pub const SLASH: &str = "/../";
 
     pub fn prefix_of(&self, id: &str) -> Option<String> {

@@ -31,7 +31,6 @@ pub use problem::{KeyPath, Problem, Severity};
 pub use quoting::printable;
 pub use rights::{Grant, Refusal};
 pub use schedule::Schedule;
-pub use schema::schema;
 pub use source::Source;
 pub use values::{ClockUnit, Columns, Constant, Retention, Rewrite, Subjects, Template};
 

@@ -1,4 +1,4 @@
-//! A link, as the policy file has it.
+//! Writes a link as an inline TOML table, for drafts and fixes.
 
 use std::fmt;
 

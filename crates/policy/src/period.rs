@@ -39,7 +39,7 @@ impl Period {
         self.seconds_at(365, 28)
     }
 
-    /// The period is at most 1000 years, so neither of these overflows for a time near ours.
+    /// A period is at most 1000 years, so this and [`Self::before`] can't overflow for a present-day time.
     pub fn after(self, time: DateTime<Utc>) -> DateTime<Utc> {
         match self {
             Self::Seconds(seconds) => time + TimeDelta::seconds(seconds as i64),
@@ -107,7 +107,7 @@ impl TryFrom<String> for Period {
     }
 }
 
-/// Also valid as a PostgreSQL interval.
+/// The text is also valid as a PostgreSQL interval.
 impl fmt::Display for Period {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (count, unit) = match *self {

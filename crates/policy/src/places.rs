@@ -62,7 +62,7 @@ impl TryFrom<String> for Folder {
 pub struct BaseUrl(String);
 
 impl BaseUrl {
-    /// With its host in lower case, and without what http and https differ in.
+    /// The URL with its host in lower case, and without `http:`, `https:` or their default ports.
     pub fn plain(&self) -> &str {
         &self.0
     }
@@ -71,6 +71,8 @@ impl BaseUrl {
 impl TryFrom<String> for BaseUrl {
     type Error = &'static str;
 
+    /// The database compares this as text with the start of each stored URL. A URL parser would
+    /// encode the host and the path, which would then no longer match.
     fn try_from(text: String) -> Result<Self, Self::Error> {
         const FORM: &str = "write a URL like \"https://cdn.example.org/\" or a path like \"/uploads/\", with a slash at its end";
         if !text.ends_with('/')

@@ -37,14 +37,21 @@ pub struct Problem {
     /// Set by the TOML parser, which knows bytes and not keys.
     pub(crate) span: Option<Range<usize>>,
     topic: Option<Topic>,
-    /// What a report says once for all the problems that have it, and what it lists there for this one.
+    /// A cause that several problems share, and this problem's item in the list that follows it.
     pub(crate) cause: Option<(String, String)>,
 }
 
 impl Problem {
     pub fn error(at: KeyPath, message: impl Into<String>) -> Self {
-        let (message, (fix, span, topic, cause)) = (message.into(), Default::default());
-        Self { severity: Severity::Error, message, fix, at, span, topic, cause }
+        Self {
+            severity: Severity::Error,
+            message: message.into(),
+            fix: None,
+            at,
+            span: None,
+            topic: None,
+            cause: None,
+        }
     }
 
     pub fn warning(at: KeyPath, message: impl Into<String>) -> Self {
@@ -60,12 +67,12 @@ impl Problem {
         Self { topic: Some(Topic::new(concern, place)), ..self }
     }
 
-    /// Several with one `cause` are reported as that, with a list of their items.
+    /// Problems with an equal `cause` are reported once, as that cause followed by their items.
     pub fn one_of(self, cause: impl Into<String>, item: impl Into<String>) -> Self {
         Self { cause: Some((cause.into(), item.into())), ..self }
     }
 
-    /// Its name in `[accept]`. An error has none.
+    /// A warning's name in `[accept]`. An error has none, since it can't be accepted.
     pub fn topic(&self) -> Option<Topic> {
         let by_key = || Topic::new(Concern::Other, self.at.0.join("."));
         (!self.is_error()).then(|| self.topic.clone().unwrap_or_else(by_key))

@@ -8,7 +8,7 @@ use crate::{Period, Source};
 const POLICY: &str = include_str!("../../../tests/fixtures/chat.toml");
 const VALUES: &str = r#"(?s).{0,8}|"[0-9]{1,11} (days|years)"|"([-*/,0-9LW#]{1,4} ){4}\*"|"[{}a-z.]{0,9}"|\[\]|\{\}|true|-?[0-9]{1,20}"#;
 
-/// Gives the report, which is empty for a good policy.
+/// Returns the report, which is empty for a good policy.
 fn read(bytes: &[u8]) -> String {
     let source = match Source::decode(bytes) {
         Ok(source) => source,

@@ -1,6 +1,6 @@
 //! Writes names and values as TOML, for drafts and fixes.
 
-/// JSON's escapes are TOML's too. What a terminal would act on is escaped as well.
+/// A TOML string. JSON's escapes are valid in TOML. What a terminal would act on is escaped too.
 pub fn quoted(text: &str) -> String {
     let escape = |c: char| if is_unsafe(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
     serde_json::json!(text).to_string().chars().map(escape).collect()
@@ -11,7 +11,7 @@ pub fn key(name: &str) -> String {
     if is_bare { name.to_owned() } else { quoted(name) }
 }
 
-/// One name, or a list.
+/// A TOML string for one name, or else an array.
 pub fn columns(names: &[impl AsRef<str>]) -> String {
     match &Vec::from_iter(names.iter().map(|name| quoted(name.as_ref())))[..] {
         [name] => name.clone(),
@@ -25,7 +25,7 @@ pub fn printable(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
-/// Those that are no controls turn the direction of the text around them.
+/// Control characters, and the marks that change the direction of the text around them.
 fn is_unsafe(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

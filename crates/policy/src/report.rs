@@ -1,4 +1,4 @@
-//! Problems as a person reads them: the gravest first, and each cause once.
+//! Formats problems for a person: the most severe first, and each cause once.
 
 use std::fmt::Write;
 
@@ -24,7 +24,7 @@ impl Source {
         });
 
         let mut report = String::new();
-        for problem in folded(&sorted) {
+        for problem in merge_by_cause(&sorted) {
             let before = &text[..text.floor_char_boundary(offset(&problem))];
             let line = before.matches('\n').count() + 1;
             let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
@@ -42,8 +42,8 @@ impl Source {
     }
 }
 
-/// Those with one cause become one, in the place of the first.
-fn folded(problems: &[&Problem]) -> Vec<Problem> {
+/// Merges the problems that share a cause into the first of them.
+fn merge_by_cause(problems: &[&Problem]) -> Vec<Problem> {
     let mut groups: Vec<Vec<&Problem>> = Vec::new();
     for &problem in problems {
         let is_alike = |other: &Problem| match (&problem.cause, &other.cause) {
@@ -77,9 +77,10 @@ fn distinct<'a>(texts: impl Iterator<Item = &'a String>) -> Vec<&'a str> {
     texts.map(String::as_str).filter(|text| seen.insert(*text)).collect()
 }
 
-/// Where the longest part of `path` that the document has begins.
+/// The byte offset of the value at `path` or, if that is missing, of its nearest ancestor.
 fn offset_of(document: &DeValue<'_>, path: &KeyPath) -> usize {
-    let (mut value, mut offset) = (document, 0);
+    let mut value = document;
+    let mut offset = 0;
     for key in &path.0 {
         let inner = match key.parse::<usize>() {
             Ok(index) if value.is_array() => value.get(index),

@@ -1,18 +1,12 @@
-//! The JSON Schema of the policy file, for editors. It knows shapes; `lapse check` knows more.
+//! The JSON Schema of the policy file, for editors. It covers only the shape of each value.
 
 use std::borrow::Cow;
 
-use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde_json::Value;
 
-use crate::{Columns, Lifetime, Period, Policy, Retention, Rewrite, Schedule};
+use crate::{Columns, Lifetime, Period, Retention, Rewrite, Schedule};
 
-pub fn schema() -> Value {
-    // Draft 7 is the one that TOML editors understand.
-    SchemaSettings::draft07().into_generator().into_root_schema_for::<Policy>().to_value()
-}
-
+/// Gives a schema to each type whose form in TOML differs from its fields.
 macro_rules! written_as {
     ($($name:ident => $schema:tt)*) => {
         $(impl JsonSchema for $name {
@@ -56,10 +50,15 @@ written_as! {
 
 #[cfg(test)]
 mod tests {
+    use schemars::generate::SchemaSettings;
+
     #[test]
     fn the_committed_schema_matches_the_types() {
         let file = concat!(env!("CARGO_MANIFEST_DIR"), "/../../schemas/policy.json");
-        let generated = format!("{:#}\n", super::schema());
+        // Draft 7 is the one that TOML editors understand.
+        let schema =
+            SchemaSettings::draft07().into_generator().into_root_schema_for::<crate::Policy>();
+        let generated = format!("{:#}\n", schema.to_value());
         if std::env::var_os("LAPSE_WRITE_SCHEMAS").is_some() {
             std::fs::write(file, &generated).unwrap();
         }

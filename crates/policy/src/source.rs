@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue, Deserializer};
 use crate::{KeyPath, Policy, Problem, validate};
 
 const MAX_BYTES: usize = 16 * 1024 * 1024;
-const MOST_SYNTAX_PROBLEMS: usize = 50;
+const MAX_SYNTAX_PROBLEMS: usize = 50;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Source(String);
@@ -43,9 +43,10 @@ impl Source {
     /// then check it against a database too, and report all the errors at once.
     pub fn read(&self) -> Result<(Policy, Vec<Problem>), Vec<Problem>> {
         let mut document = DeTable::parse(&self.0).map_err(|error| vec![self.explain(&error)])?;
-        let (mut problems, mut has_removed) = (Vec::new(), Vec::new());
+        let mut problems = Vec::new();
+        let mut pruned_tables = Vec::new();
         // serde stops at its first error, so each one's key is taken out before the next try.
-        while problems.len() < MOST_SYNTAX_PROBLEMS {
+        while problems.len() < MAX_SYNTAX_PROBLEMS {
             let error = match Policy::deserialize(Deserializer::from(document.clone())) {
                 Ok(policy) if problems.is_empty() => {
                     let problems = validate::errors(&policy);
@@ -55,16 +56,16 @@ impl Source {
                 Err(error) => error,
             };
             let span = error.span().unwrap_or_default();
-            // A table that has lost a key this way may then lack it, or be of no known shape.
+            // Taking a key out can leave its table incomplete, which is not the user's error.
             let is_incomplete = ["missing field", "expected"]
                 .iter()
                 .any(|start| error.message().starts_with(start));
-            if !(is_incomplete && has_removed.contains(&span)) {
+            if !(is_incomplete && pruned_tables.contains(&span)) {
                 problems.push(self.explain(&error));
             }
             let whole = document.span();
             let Some(parent) = remove_at(document.get_mut(), whole, &span) else { break };
-            has_removed.push(parent);
+            pruned_tables.push(parent);
         }
         Err(problems)
     }
@@ -86,7 +87,7 @@ impl Source {
     }
 }
 
-/// Removes the innermost entry that has this span, and gives the span of the table that it was in.
+/// Removes the innermost entry that has this span, and returns the span of the table that it was in.
 fn remove_at(
     table: &mut DeTable<'_>,
     own: Range<usize>,

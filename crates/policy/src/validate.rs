@@ -22,7 +22,7 @@ pub(crate) fn errors(policy: &Policy) -> Vec<Problem> {
 }
 
 impl Policy {
-    /// What is allowed, but probably not meant.
+    /// Warns of what is allowed but probably not meant.
     pub fn warnings(&self) -> Vec<Problem> {
         let has_job =
             |kind| self.jobs.values().any(|job| job.erase.is_some_and(|e| e.kind() == kind));
@@ -125,32 +125,30 @@ impl<'a> Check<'a> {
                 self.error(at.join("remind_after"), message, "write \"1 hour\"");
             }
         }
-        let prefixes = SubjectKind::ALL
-            .map(|kind| (kind, policy.root(kind).and_then(|root| root.prefix.as_ref())));
-        for (kind, prefix) in prefixes {
-            let is_sound = |prefix: &&String| {
-                prefix.matches("{id}").count() == 1
-                    && prefix.ends_with('/')
-                    && !prefix.starts_with('/')
-            };
-            let at = KeyPath::top(kind.as_str()).join("prefix");
-            if prefix.is_some() && prefix.filter(is_sound).is_none() {
-                let fix =
-                    "write it like \"tenants/{id}/\": without the last slash, 1 would take 10";
-                self.error(at, "a prefix is relative, has one `{id}` and ends in a slash", fix);
-            } else if let (SubjectKind::Workspace, Some(own), Some(other)) =
-                (kind, prefix, prefixes[0].1)
-                && let [Some(own), Some(other)] =
-                    [own, other].map(|prefix| prefix.split("{id}").next())
-                && own == other
-            {
-                let message = "account 1 and workspace 1 would share a folder";
-                self.error(at, message, "give each kind its own");
-            }
+        for (kind, root) in policy.roots() {
+            root.prefix.iter().for_each(|prefix| self.prefix(kind, prefix));
         }
         if policy.ledger.keep_for.fewest_seconds() < 7 * 24 * 60 * 60 {
             let message = "an event that waited a few days would be taken for a forgotten one";
             self.error(KeyPath::top("ledger").join("keep_for"), message, "keep at least 7 days");
+        }
+    }
+
+    fn prefix(&mut self, kind: SubjectKind, prefix: &str) {
+        let at = KeyPath::top(kind.as_str()).join("prefix");
+        let starts_alike = |other: &str| other.split("{id}").next() == prefix.split("{id}").next();
+        if prefix.matches("{id}").count() != 1 || !prefix.ends_with('/') || prefix.starts_with('/')
+        {
+            let fix = "write it like \"tenants/{id}/\": without the last slash, 1 would take 10";
+            self.error(at, "a prefix is relative, has one `{id}` and ends in a slash", fix);
+        } else if kind == SubjectKind::Workspace
+            && self.policy.account.prefix.as_deref().is_some_and(starts_alike)
+        {
+            self.error(
+                at,
+                "account 1 and workspace 1 would share a folder",
+                "give each kind its own",
+            );
         }
     }
 
@@ -204,8 +202,9 @@ impl<'a> Check<'a> {
         }
     }
 
-    fn is_below_a_root(&self, name: &'_ str) -> bool {
-        let (mut pending, mut seen) = (vec![name], BTreeSet::new());
+    fn is_below_a_root(&self, name: &str) -> bool {
+        let mut pending = vec![name];
+        let mut seen = BTreeSet::new();
         while let Some(name) = pending.pop() {
             if self.policy.kind_of(name).is_some() {
                 return true;

@@ -8,7 +8,7 @@ mod sessions;
 pub use objects::{Download, Listing, ObjectStore, Version};
 pub use sessions::{Connection, Owner, Progress, Redis};
 
-/// Those that this process has been given.
+/// The stores that this process is configured with.
 #[derive(Default)]
 pub struct Stores {
     pub objects: Option<ObjectStore>,

@@ -18,12 +18,13 @@ enum Kind {
 }
 
 impl ObjectStore {
-    /// Makes no connection yet.
+    /// Makes no connection yet. What follows the scheme is taken literally and is not parsed as a
+    /// URL: a directory may be relative, and a prefix may contain `#`, `?` or `%`.
     pub fn new(url: &str) -> Result<Self, StoreError> {
         match url.split_once("://") {
             Some(("s3", path)) => Ok(Self(Kind::S3(s3::Bucket::new(path)?))),
             Some(("file", path)) if !path.is_empty() => {
-                Ok(Self(Kind::Directory(directory::Directory::new(path))))
+                Ok(Self(Kind::Directory(directory::Directory(path.into()))))
             }
             _ => {
                 Err(StoreError::new("expected s3://bucket, s3://bucket/prefix or file://directory"))
@@ -31,17 +32,17 @@ impl ObjectStore {
         }
     }
 
-    /// Refuses a key that could reach outside the root, or that plainly is no key.
+    /// Refuses a key that could reach outside the root, or that is clearly not a key.
     pub fn check(key: &str) -> Result<(), StoreError> {
         keys::check(key)
     }
 
-    /// Whether the name of a folder, without its slash, looks like a missing object.
+    /// Whether the store reports a folder's name, without its slash, as a missing object.
     pub fn hides_folders(&self) -> bool {
         matches!(self.0, Kind::S3(_))
     }
 
-    /// The next keys under a prefix that ends in a slash, those with only old versions too.
+    /// The next keys under a prefix that ends in a slash, including keys that have only old versions.
     pub async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing, StoreError> {
         Self::check(prefix)?;
         match &self.0 {
@@ -59,7 +60,7 @@ impl ObjectStore {
         }
     }
 
-    /// All that has to be removed for these keys to be gone.
+    /// Every version that has to be removed for these keys to be gone.
     pub async fn versions(&self, keys: &[String]) -> Result<Vec<Version>, StoreError> {
         keys.iter().try_for_each(|key| Self::check(key))?;
         match &self.0 {
@@ -68,7 +69,7 @@ impl ObjectStore {
         }
     }
 
-    /// Takes up to 1000. One that is missing counts as removed.
+    /// Removes up to 1000 versions. One that is missing counts as removed.
     pub async fn remove(&self, versions: &[Version]) -> Result<Failures, StoreError> {
         match &self.0 {
             _ if versions.is_empty() => Ok(Failures::new()),

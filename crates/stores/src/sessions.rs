@@ -28,14 +28,14 @@ pub struct Connection(Servers);
 #[serde(default)]
 pub struct Progress {
     cursor: u64,
-    /// The place of the node that is being scanned, in this layout.
+    /// The index in `layout` of the node that is being scanned.
     node: usize,
     layout: Layout,
 }
 
 impl From<RedisError> for StoreError {
     fn from(error: RedisError) -> Self {
-        // Only a failure to connect is told in full: a reply may quote a key.
+        // Only an I/O error is reported in full, since a server's reply may quote a key.
         let cause = match error.is_io_error() {
             true => error.to_string(),
             false => error.code().unwrap_or(error.category()).to_owned(),
@@ -58,7 +58,7 @@ impl Redis {
 }
 
 impl Owner<'_> {
-    /// Keys that don't tell the owner apart would be other people's too.
+    /// Whether the section can select this owner's keys alone. If not, other people's would go too.
     pub fn is_told_apart_by(self, sessions: &Sessions) -> bool {
         let names = |id: &str| sessions.names(id);
         let is_exact = names("account_id") == self.account.is_some()
@@ -77,7 +77,7 @@ impl Owner<'_> {
 }
 
 impl Connection {
-    /// One bounded step, on a cluster too. `None` after the last.
+    /// Does one bounded step, and returns where the next one starts, or `None` after the last.
     pub async fn revoke_some(
         &mut self,
         sessions: &Sessions,
@@ -110,7 +110,7 @@ impl Connection {
             at.layout = self.0.layout().await?;
         }
         let slot = at.layout.slot(at.node).unwrap_or_default();
-        at.cursor = self.revoke_matching(pattern, fields, owner, (slot, at.cursor)).await?;
+        at.cursor = self.revoke_matching(pattern, fields, owner, slot, at.cursor).await?;
         at.node += usize::from(at.cursor == 0);
         if at.layout.slot(at.node).is_some() {
             return Ok(Some(at));
@@ -126,23 +126,23 @@ impl Connection {
         key: Option<&KeyTemplate>,
         cursor: u64,
     ) -> Result<u64, StoreError> {
-        let kind: String = self.0.ask(cmd("TYPE").arg(index)).await?;
+        let kind: String = self.0.query(cmd("TYPE").arg(index)).await?;
         let (next, members): (u64, Vec<Vec<u8>>) = match kind.as_str() {
             "none" => return Ok(0),
-            "string" => (0, vec![self.0.ask(cmd("GET").arg(index)).await?]),
+            "string" => (0, vec![self.0.query(cmd("GET").arg(index)).await?]),
             "list" => {
                 let last = cursor + u64::from(KEYS_PER_STEP) - 1;
                 let members: Vec<_> =
-                    self.0.ask(cmd("LRANGE").arg(index).arg(cursor).arg(last)).await?;
+                    self.0.query(cmd("LRANGE").arg(index).arg(cursor).arg(last)).await?;
                 (if members.is_empty() { 0 } else { last + 1 }, members)
             }
             "set" | "zset" | "hash" => {
                 let scan = format!("{}SCAN", kind[..1].to_uppercase());
                 let (next, found): (_, Vec<_>) = self
                     .0
-                    .ask(cmd(&scan).arg(index).arg(cursor).arg("COUNT").arg(KEYS_PER_STEP))
+                    .query(cmd(&scan).arg(index).arg(cursor).arg("COUNT").arg(KEYS_PER_STEP))
                     .await?;
-                // The other two give each member with its score or value.
+                // ZSCAN and HSCAN follow each member with its score or value.
                 (next, found.into_iter().step_by(if kind == "set" { 1 } else { 2 }).collect())
             }
             _ => return Err(StoreError(format!("a session index in Redis is a {kind}"))),
@@ -164,12 +164,12 @@ impl Connection {
         pattern: &str,
         fields: &Fields,
         owner: Owner<'_>,
-        (slot, cursor): (u16, u64),
+        slot: u16,
+        cursor: u64,
     ) -> Result<u64, StoreError> {
         let mut scan = cmd("SCAN");
         scan.arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(KEYS_PER_STEP);
-        let (next, found): (u64, Vec<Vec<u8>>) = self.0.ask_at(slot, &scan).await?;
-        let mut keys = found;
+        let (next, mut keys): (u64, Vec<Vec<u8>>) = self.0.query_at(slot, &scan).await?;
         for (field, id) in
             [(&fields.account_id, owner.account), (&fields.workspace_id, owner.workspace)]
         {
@@ -192,7 +192,7 @@ impl Connection {
     ) -> Result<Vec<Option<String>>, StoreError> {
         let mut types = redis::pipe();
         keys.iter().for_each(|key| _ = types.cmd("TYPE").arg(key));
-        let types: Vec<String> = self.0.ask_all_at(slot, types).await?;
+        let types: Vec<String> = self.0.query_all_at(slot, types).await?;
         let mut reads = redis::pipe();
         for (key, kind) in keys.iter().zip(&types) {
             // Unlike GET, MGET gives nil for a key of another type.
@@ -202,7 +202,7 @@ impl Connection {
                 reads.cmd("MGET").arg(key)
             };
         }
-        let values: Vec<Vec<Option<Vec<u8>>>> = self.0.ask_all_at(slot, reads).await?;
+        let values: Vec<Vec<Option<Vec<u8>>>> = self.0.query_all_at(slot, reads).await?;
         let read = |(mut value, kind): (Vec<Option<Vec<u8>>>, &String)| {
             let value = value.pop()??;
             if kind == "hash" { String::from_utf8(value).ok() } else { at_path(&value, field) }
@@ -211,7 +211,7 @@ impl Connection {
     }
 
     async fn unlink(&mut self, keys: &[Vec<u8>]) -> Result<(), StoreError> {
-        if keys.is_empty() { Ok(()) } else { self.0.ask(cmd("UNLINK").arg(keys)).await }
+        if keys.is_empty() { Ok(()) } else { self.0.query(cmd("UNLINK").arg(keys)).await }
     }
 }
 

@@ -1,7 +1,7 @@
 use serde_json::json;
 
 use super::*;
-use crate::{Scope, Shown};
+use crate::{Mentions, Scope};
 
 mod properties;
 
@@ -161,10 +161,10 @@ fn a_hold_without_a_usable_time_takes_the_time_of_receipt() {
 }
 
 #[test]
-fn a_scope_is_salvaged_only_when_all_of_it_reads() {
+fn a_scope_is_found_only_when_all_of_it_reads() {
     let mut message = hold(json!({ "account_id": 1 }));
     message.body = String::from_utf8(message.body).unwrap().replace("reason", "why").into();
-    let scopes = |message: &Message| Shown::by(&message.routing_key, &message.body).scopes;
+    let scopes = |message: &Message| Mentions::of(&message.routing_key, &message.body).scopes;
     assert_eq!(message.identity().unwrap().id.as_str(), "e1");
     assert_eq!(Vec::from_iter(scopes(&message).iter().map(Scope::ids)), [[Id::new("1").unwrap()]]);
     assert_eq!(scopes(&hold(json!({ "account_id": 1, "also": 2 }))), []);

@@ -9,23 +9,20 @@ use super::download::{Body, Download};
 use super::keys::{Failures, KEYS_PER_LISTING, Listing, Version};
 use crate::StoreError;
 
-pub(super) struct Directory(PathBuf);
+pub(super) struct Directory(pub(super) PathBuf);
 
 impl Directory {
-    pub(super) fn new(path: &str) -> Self {
-        Self(path.into())
-    }
-
     /// A folder is listed after what is in it, as a key that ends in a slash.
     pub(super) async fn list(
         &self,
         prefix: &str,
         after: Option<&str>,
     ) -> Result<Listing, StoreError> {
-        let (prefix, after) = (prefix.to_owned(), after.map(rank));
+        let prefix = prefix.to_owned();
+        let after = after.map(rank);
         self.with_root(move |root| {
             let mut keys = Vec::new();
-            // A link here could lead to another tenant's folder.
+            // A symbolic link here could lead to another tenant's folder.
             match root.symlink_metadata(prefix.trim_end_matches('/')) {
                 Ok(found) if found.is_dir() => walk(root, &prefix, after.as_deref(), &mut keys)?,
                 Ok(found) if found.is_symlink() => return Err(ErrorKind::NotADirectory.into()),
@@ -37,7 +34,7 @@ impl Directory {
         .await
     }
 
-    /// Follows no link, which could lead to another tenant's file.
+    /// Follows no symbolic link, since one could lead to another tenant's file.
     pub(super) async fn read(&self, key: &str) -> Result<Option<Download>, StoreError> {
         let path = PathBuf::from(key);
         self.with_root(move |root| {
@@ -80,7 +77,7 @@ impl Directory {
         .await
     }
 
-    /// A root that is missing is a store that is down, not one that is empty.
+    /// A missing root is an error, so that it is not mistaken for an empty store.
     async fn with_root<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Dir) -> io::Result<T> + Send + 'static,

@@ -19,7 +19,7 @@ pub(super) enum Body {
 }
 
 impl Download {
-    /// In bytes, if the store has said.
+    /// The size in bytes, if the store reported it.
     pub fn size(&self) -> Option<u64> {
         self.size
     }

@@ -1,11 +1,11 @@
-//! The keys that every store deals in.
+//! The keys, versions and listings that both kinds of store use.
 
 use std::collections::BTreeMap;
 
 use crate::StoreError;
 
 /// The longest key that S3 takes.
-const MOST_KEY_BYTES: usize = 1024;
+const MAX_KEY_BYTES: usize = 1024;
 pub(super) const KEYS_PER_LISTING: usize = 1000;
 
 /// One version of an object, or a delete marker.
@@ -24,7 +24,7 @@ pub struct Listing {
 /// The keys that could not be removed, each with the cause.
 pub(super) type Failures = BTreeMap<String, StoreError>;
 
-/// The store would call such an object missing, and so removed.
+/// Refuses a malformed key. The store would report it as missing, which would count as removed.
 pub(super) fn check(key: &str) -> Result<(), StoreError> {
     let cause = if key.contains("://") {
         "it is a URL"
@@ -32,7 +32,7 @@ pub(super) fn check(key: &str) -> Result<(), StoreError> {
         "it is an absolute path"
     } else if key.split(['/', '\\']).any(|part| part == "." || part == "..") {
         "it has a `.` or `..` segment, or is a prefix for an id with a slash"
-    } else if key.len() > MOST_KEY_BYTES || key.contains(char::is_control) {
+    } else if key.len() > MAX_KEY_BYTES || key.contains(char::is_control) {
         "it is over 1024 bytes long, or has a control character"
     } else {
         return Ok(());

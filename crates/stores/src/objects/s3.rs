@@ -58,14 +58,14 @@ impl Bucket {
                 // The ledger does the retrying, outside the fence.
                 .retry_config(RetryConfig::disabled())
                 .timeout_config(TimeoutConfig::builder().operation_timeout(TIMEOUT).build());
-            // Other servers than Amazon's seldom have a host name for each bucket.
-            let is_elsewhere = ["AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"]
+            // Servers other than Amazon's seldom have a host name for each bucket.
+            let has_own_endpoint = ["AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"]
                 .iter()
                 .any(|name| std::env::var_os(name).is_some());
             let config = aws_sdk_s3::config::Builder::from(&config.load().await);
-            Client::from_conf(config.force_path_style(is_elsewhere).build())
+            Client::from_conf(config.force_path_style(has_own_endpoint).build())
         };
-        // On the heap, since the callers' futures would each have room for it.
+        // This future is large. Boxing it keeps it out of every caller's future.
         self.client.get_or_init(|| Box::pin(connect())).await
     }
 
@@ -79,15 +79,8 @@ impl Bucket {
     }
 
     pub(super) async fn read(&self, key: &str) -> Result<Option<Download>, StoreError> {
-        match self
-            .client()
-            .await
-            .get_object()
-            .bucket(&self.name)
-            .key(format!("{}{key}", self.root))
-            .send()
-            .await
-        {
+        let request = self.client().await.get_object().bucket(&self.name);
+        match request.key(self.absolute(key)).send().await {
             Ok(answer) => {
                 let size = answer.content_length.and_then(|size| size.try_into().ok());
                 Ok(Some(Download { size, body: Body::S3(answer.body) }))
@@ -95,6 +88,10 @@ impl Bucket {
             Err(error) if error.code() == Some("NoSuchKey") => Ok(None),
             Err(error) => Err(explain(&error)),
         }
+    }
+
+    fn absolute(&self, key: &str) -> String {
+        format!("{}{key}", self.root)
     }
 
     fn relative(&self, key: Option<&str>) -> Option<String> {

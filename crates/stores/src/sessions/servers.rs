@@ -18,7 +18,7 @@ pub(super) enum Servers {
     Cluster(ClusterConnection),
 }
 
-/// Which node has which keys. A scan is whole only if this is the same at its start and at its end.
+/// Which node has which keys. A scan is complete only if this is the same at its start and at its end.
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(super) struct Layout(BTreeSet<Primary>);
 
@@ -31,7 +31,7 @@ struct Primary {
 }
 
 impl Layout {
-    /// A slot of the node at this place. A server that is no cluster has them all.
+    /// A slot of the node with this index. A server outside a cluster has every slot.
     pub(super) fn slot(&self, node: usize) -> Option<u16> {
         self.0.iter().nth(node).map(|primary| primary.slot).or((node == 0).then_some(0))
     }
@@ -86,13 +86,13 @@ impl Servers {
         }
     }
 
-    /// Asks each primary too, since only it tells of the slots that it is handing over.
+    /// Asks each primary too, since only a slot's owner reports that the slot is being migrated.
     pub(super) async fn layout(&mut self) -> Result<Layout, StoreError> {
         let Self::Cluster(_) = self else { return Ok(Layout::default()) };
         let nodes = cmd("CLUSTER").arg("NODES").clone();
-        let layout = Layout::read(&self.ask_at::<String>(0, &nodes).await?)?;
+        let layout = Layout::read(&self.query_at::<String>(0, &nodes).await?)?;
         for primary in &layout.0 {
-            let own: String = self.ask_at(primary.slot, &nodes).await?;
+            let own: String = self.query_at(primary.slot, &nodes).await?;
             // The client's own map of the slots may be out of date.
             let is_it =
                 own.lines().any(|line| line.starts_with(&primary.id) && line.contains("myself"));
@@ -103,26 +103,29 @@ impl Servers {
         Ok(layout)
     }
 
-    /// Goes to wherever the command's keys are.
-    pub(super) async fn ask<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, StoreError> {
+    /// Sends the command to the node that has its keys.
+    pub(super) async fn query<T: FromRedisValue>(
+        &mut self,
+        command: &Cmd,
+    ) -> Result<T, StoreError> {
         Ok(match self {
             Self::One(server) => command.query_async(server).await?,
             Self::Cluster(cluster) => command.query_async(cluster).await?,
         })
     }
 
-    pub(super) async fn ask_at<T: FromRedisValue>(
+    pub(super) async fn query_at<T: FromRedisValue>(
         &mut self,
         slot: u16,
         command: &Cmd,
     ) -> Result<T, StoreError> {
-        let Self::Cluster(cluster) = self else { return self.ask(command).await };
+        let Self::Cluster(cluster) = self else { return self.query(command).await };
         let route = RoutingInfo::SingleNode(primary_of(slot));
         read(cluster.route_command(command.clone(), route).await?)
     }
 
-    /// For keys that are all on the node with this slot.
-    pub(super) async fn ask_all_at<T: FromRedisValue>(
+    /// Sends a pipeline whose keys are all on the node with this slot.
+    pub(super) async fn query_all_at<T: FromRedisValue>(
         &mut self,
         slot: u16,
         commands: Pipeline,
@@ -136,7 +139,8 @@ impl Servers {
     }
 }
 
-/// Facts like `mode:cluster`. No ACL denies HELLO, but servers before 6.2 and some proxies lack it.
+/// The server's facts, like `mode:cluster`. No ACL denies HELLO, but servers before 6.2 and some
+/// proxies lack it.
 async fn describe(server: &mut MultiplexedConnection) -> Result<String, StoreError> {
     let Ok(facts) = cmd("HELLO").query_async::<Vec<(String, Value)>>(server).await else {
         return cmd("INFO").query_async(server).await.map_err(|error| {

@@ -19,11 +19,11 @@ fn any_json() -> impl Strategy<Value = Value> {
     })
 }
 
-/// Whatever it is given, it gives an event, or a reason that is short and safe to log.
+/// Any message yields an event, or a reason that is short and safe to log.
 fn reads_or_explains(message: &Message) {
     message.identity();
     message.stated_type();
-    Shown::by(&message.routing_key, &message.body);
+    Mentions::of(&message.routing_key, &message.body);
     message.trace_field("traceparent");
     if let Err(reason) = Event::read(message).and_then(|event| event.time(now())) {
         let reason = reason.to_string();

@@ -1,4 +1,4 @@
-//! Listing. A page may be empty and yet not the last, so only the store's word ends a listing.
+//! Lists a bucket. An empty page need not be the last, so a listing ends only when the store says so.
 
 use std::collections::BTreeSet;
 
@@ -10,8 +10,8 @@ use crate::objects::keys::{KEYS_PER_LISTING, Listing, Version};
 
 /// Enough for nearly any key, without listing the many others that may start with it.
 const VERSIONS_PER_LISTING: i32 = 100;
-/// A store that sends this many pages in one search is going round in circles.
-const MOST_PAGES: usize = 10_000;
+/// A store that sends this many pages in one search is taken to be in a loop.
+const MAX_PAGES: usize = 10_000;
 
 /// A continuation token, or the key and the version to go on from.
 type Marker = (String, Option<String>);
@@ -29,9 +29,9 @@ impl Bucket {
         after: Option<&str>,
     ) -> Result<Listing, StoreError> {
         let has_versions = self.has_versions().await?;
-        let start = after.map(|key| format!("{}{key}", self.root));
+        let start = after.map(|key| self.absolute(key));
         let mut from = start.clone().filter(|_| has_versions).map(|key| (key, None));
-        for _ in 0..MOST_PAGES {
+        for _ in 0..MAX_PAGES {
             let page = match has_versions {
                 true => self.versions_page(prefix, from.clone(), KEYS_PER_LISTING as i32).await?,
                 false => self.objects_page(prefix, start.clone(), from.clone()).await?,
@@ -47,7 +47,7 @@ impl Bucket {
             if page.is_last || !keys.is_empty() {
                 return Ok(Listing { keys: keys.into_iter().collect(), has_more: !page.is_last });
             }
-            from = Some(page.way_on(from)?);
+            from = Some(page.next_marker(from)?);
         }
         Err(faulty("doesn't end"))
     }
@@ -60,16 +60,17 @@ impl Bucket {
         stream::iter(listings).buffer_unordered(REQUESTS_AT_ONCE).try_concat().await
     }
 
-    /// A key sorts before every other that starts with it.
+    /// A key sorts before every longer key that starts with it, so the first such key ends the search.
     async fn versions_of(&self, key: &str) -> Result<Vec<Version>, StoreError> {
-        let (mut own, mut from) = (Vec::new(), None);
-        for _ in 0..MOST_PAGES {
+        let mut own = Vec::new();
+        let mut from = None;
+        for _ in 0..MAX_PAGES {
             let mut page = self.versions_page(key, from.clone(), VERSIONS_PER_LISTING).await?;
             own.extend(page.versions.extract_if(.., |version| version.key == key));
             if page.is_last || !page.versions.is_empty() {
                 return Ok(own);
             }
-            from = Some(page.way_on(from)?);
+            from = Some(page.next_marker(from)?);
         }
         Err(faulty("doesn't end"))
     }
@@ -81,7 +82,7 @@ impl Bucket {
         from: Option<Marker>,
     ) -> Result<Page, StoreError> {
         let request = self.client().await.list_objects_v2().bucket(&self.name);
-        let request = request.prefix(format!("{}{prefix}", self.root)).set_start_after(start_after);
+        let request = request.prefix(self.absolute(prefix)).set_start_after(start_after);
         let request = request.set_continuation_token(from.map(|(token, _)| token));
         let answer = request.send().await.map_err(|error| explain(&error))?;
         let versions = answer.contents().iter().map(|one| self.listed(prefix, one.key(), None));
@@ -100,7 +101,7 @@ impl Bucket {
     ) -> Result<Page, StoreError> {
         let (key, version) = from.unzip();
         let request = self.client().await.list_object_versions().bucket(&self.name).max_keys(most);
-        let request = request.prefix(format!("{}{prefix}", self.root));
+        let request = request.prefix(self.absolute(prefix));
         let request = request.set_key_marker(key).set_version_id_marker(version.flatten());
         let answer = request.send().await.map_err(|error| explain(&error))?;
         let objects = answer.versions().iter().map(|one| (one.key(), one.version_id()));
@@ -128,7 +129,7 @@ impl Bucket {
 }
 
 impl Page {
-    fn way_on(self, from: Option<Marker>) -> Result<Marker, StoreError> {
+    fn next_marker(self, from: Option<Marker>) -> Result<Marker, StoreError> {
         let next = self.next.filter(|next| !next.0.is_empty() && Some(next) != from.as_ref());
         next.ok_or_else(|| faulty("may be partial, and doesn't say how to go on"))
     }

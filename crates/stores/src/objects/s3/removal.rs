@@ -1,6 +1,6 @@
-//! Removing: many objects in one request or, where the store doesn't do that, one at a time.
+//! Removes many objects in one request or, if the store can't do that, one at a time.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use aws_sdk_s3::config::http::HttpRequest;
@@ -15,9 +15,10 @@ use super::{Bucket, REQUESTS_AT_ONCE, answered, explain};
 use crate::StoreError;
 use crate::objects::keys::{Failures, Version};
 
-/// With one request's time-out after it, the transaction that holds the fence is still alive.
+/// No single removal starts later than this, so that even one that times out ends while the
+/// transaction that holds the fence is still alive.
 const START_WITHIN: Duration = Duration::from_secs(4);
-/// How stores turn down a request, or a header, that they don't have.
+/// The statuses with which stores refuse a request or a header that they don't support.
 const NOT_UNDERSTOOD: [u16; 4] = [400, 404, 405, 501];
 
 impl Bucket {
@@ -27,7 +28,7 @@ impl Bucket {
     ) -> Result<Failures, StoreError> {
         let began = Instant::now();
         let (mut failures, unanswered) = match self.remove_in_bulk(versions).await? {
-            Some(answer) => self.sort_out(versions, &answer),
+            Some(answer) => self.read_reply(versions, &answer),
             None => (Failures::new(), versions.iter().collect()),
         };
         let removals: Vec<_> =
@@ -38,16 +39,13 @@ impl Bucket {
         Ok(failures)
     }
 
-    /// `None` if the store has no such request.
+    /// `None` if the store doesn't support bulk removal.
     async fn remove_in_bulk(
         &self,
         versions: &[Version],
     ) -> Result<Option<DeleteObjectsOutput>, StoreError> {
         let identify = |Version { key, id }: &Version| {
-            ObjectIdentifier::builder()
-                .key(format!("{}{key}", self.root))
-                .set_version_id(id.clone())
-                .build()
+            ObjectIdentifier::builder().key(self.absolute(key)).set_version_id(id.clone()).build()
         };
         let objects = versions.iter().map(identify).collect::<Result<_, _>>();
         let delete =
@@ -68,14 +66,15 @@ impl Bucket {
         }
     }
 
-    /// The reply is 200 whatever became of each version. Gives the failures, and those that it omits.
-    fn sort_out<'v>(
+    /// The status is 200 whatever became of each version. Returns the failures, and the versions
+    /// that the reply omits.
+    fn read_reply<'v>(
         &self,
         versions: &'v [Version],
         answer: &DeleteObjectsOutput,
     ) -> (Failures, Vec<&'v Version>) {
-        let (mut failures, mut gone) = (BTreeMap::new(), BTreeSet::new());
-        gone.extend(
+        let mut failures = Failures::new();
+        let mut gone = BTreeSet::from_iter(
             answer.deleted().iter().map(|one| (self.relative(one.key()), one.version_id())),
         );
         for error in answer.errors() {
@@ -105,8 +104,7 @@ impl Bucket {
             ));
         }
         let request = self.client().await.delete_object().bucket(&self.name);
-        let sent =
-            request.key(format!("{}{key}", self.root)).set_version_id(id.clone()).send().await;
+        let sent = request.key(self.absolute(key)).set_version_id(id.clone()).send().await;
         sent.err()
             .filter(|error| !is_missing(error.code()))
             .map(|error| (key.clone(), explain(&error)))
@@ -117,7 +115,7 @@ fn is_missing(code: Option<&str>) -> bool {
     matches!(code, Some("NoSuchKey" | "NoSuchVersion"))
 }
 
-/// The SDK sends a CRC instead, which older stores don't take in its place.
+/// Older stores require `Content-MD5`, and the SDK sends only a CRC.
 fn add_md5(request: &mut HttpRequest) {
     let digest = Md5::digest(request.body().bytes().unwrap_or_default());
     request.headers_mut().insert("content-md5", BASE64_STANDARD.encode(digest));

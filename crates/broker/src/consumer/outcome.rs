@@ -1,4 +1,4 @@
-//! Gives a delivery one of its endings: done, a retry, a dead letter, or back to the broker.
+//! Handles one delivery, and then acknowledges, retries or dead-letters it, or leaves it unsettled.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -19,21 +19,21 @@ use crate::{Broker, Outbound, Pauses, Publisher, Received, Retries, trace};
 const LONGEST_DELAY_IN_PLACE: Duration = Duration::from_secs(10);
 const GIVE_UP_AFTER_RETURNS: u32 = 20;
 
-/// Each holds a reason that is safe to log.
+/// Why a handler failed. Each variant has a reason that is safe to log.
 #[derive(Debug)]
 pub enum Failure {
-    /// Trying again can't help. Straight to the dead-letter queue.
+    /// Trying again can't help, so the message is dead-lettered at once.
     Unreadable(String),
-    /// Tried again after a delay, and in the end dead-lettered.
+    /// The message is retried after a delay, and is dead-lettered when its retries run out.
     Transient(String),
-    /// No fault of the message. It waits, and uses up no retries.
+    /// A server is down. The message waits, and uses up no retries.
     Outage(String),
 }
 
 pub trait Handler: Send + Sync + 'static {
     fn handle(&self, received: &Received) -> impl Future<Output = Result<(), Failure>> + Send;
 
-    /// Repeated until it succeeds, and only then is the message dead-lettered.
+    /// This is repeated until it succeeds, and only then is the message dead-lettered.
     fn before_dead_letter(
         &self,
         received: &Received,
@@ -45,34 +45,42 @@ pub struct Consumer<H> {
     pub broker: Broker,
     pub publisher: Arc<Publisher>,
     pub worker: Worker,
-    /// Also how many deliveries are handled at once. The holds queue ignores it.
+    /// How many deliveries are handled at once. The holds queue ignores it.
     pub prefetch: u16,
     pub retries: Retries,
     pub handler: H,
 }
 
-/// What ends the waiting of a delivery in hand.
+/// The signals that end a delivery's waits.
 #[derive(Clone)]
-pub(super) struct Ends {
-    /// Only this ends the wait for an outage, and until then nothing more is taken. Otherwise the
-    /// broker's consumer time-out would take the message back again and again, and count it as poison.
+pub(super) struct Signals {
+    /// The worker is stopping. Only this ends the wait for an outage, and no new subscription starts
+    /// before then. Otherwise the broker's consumer time-out would take the message back again and
+    /// again, until it counted as poison.
     pub(super) stop: CancellationToken,
     /// The worker stops, or has lost the queue.
     pub(super) leaving: CancellationToken,
+    /// The subscription is lost, so the broker has its messages back.
     pub(super) lost: CancellationToken,
 }
 
 impl<H: Handler> Consumer<H> {
-    pub(super) async fn settle(self: Arc<Self>, mut received: Received, acker: Acker, ends: Ends) {
-        if self.conclude(&mut received, &ends).await.is_some() && acknowledge(&acker).await.is_err()
+    pub(super) async fn settle(
+        self: Arc<Self>,
+        mut received: Received,
+        acker: Acker,
+        signals: Signals,
+    ) {
+        if self.conclude(&mut received, &signals).await.is_some()
+            && acknowledge(&acker).await.is_err()
         {
             tracing::warn!("could not acknowledge, so the message will come again");
         }
     }
 
     /// `None` leaves the message with the broker, to be delivered again.
-    async fn conclude(&self, received: &mut Received, ends: &Ends) -> Option<()> {
-        let Ends { stop, leaving, .. } = ends;
+    async fn conclude(&self, received: &mut Received, signals: &Signals) -> Option<()> {
+        let Signals { stop, leaving, .. } = signals;
         let names = &self.broker.names;
         let mut pauses = Pauses::default();
         let reason = loop {
@@ -101,8 +109,11 @@ impl<H: Handler> Consumer<H> {
         };
 
         self.record(received, &reason, stop).await.filter(|()| !received.is_lost())?;
-        let (attempts, failed_at) = (Some(received.failures), Some(Utc::now()));
-        let cause = Cause { reason: &reason, attempts, failed_at };
+        let cause = Cause {
+            reason: &reason,
+            attempts: Some(received.failures),
+            failed_at: Some(Utc::now()),
+        };
         self.send(received.for_dead_letter(names, self.worker, cause), leaving).await?;
         tracing::error!(reason, "dead-lettered");
         Some(())
@@ -115,7 +126,9 @@ impl<H: Handler> Consumer<H> {
         stop: &CancellationToken,
     ) -> Option<()> {
         let mut pauses = Pauses::default();
-        while let Err(failure) = guarded(self.handler.before_dead_letter(received, reason)).await {
+        while let Err(failure) =
+            catch_panic(self.handler.before_dead_letter(received, reason)).await
+        {
             tracing::warn!(reason = failure.into_reason(), "can't record a dead letter yet");
             pause(pauses.next_pause(), stop).await?;
         }
@@ -123,9 +136,10 @@ impl<H: Handler> Consumer<H> {
     }
 
     async fn attempt(&self, received: &Received) -> Result<(), Failure> {
-        let (began, queue) = (Instant::now(), self.worker.as_str());
+        let began = Instant::now();
+        let queue = self.worker.as_str();
         let result = match received.returns {
-            ..GIVE_UP_AFTER_RETURNS => guarded(self.handler.handle(received)).await,
+            ..GIVE_UP_AFTER_RETURNS => catch_panic(self.handler.handle(received)).await,
             returns => Err(Failure::Unreadable(format!(
                 "{returns} workers died or lost the broker while they had this message"
             ))),
@@ -142,9 +156,9 @@ impl<H: Handler> Consumer<H> {
         result
     }
 
-    async fn send(&self, outbound: Outbound, leaving: &CancellationToken) -> Option<()> {
-        let (mut pauses, mut outbound) = (Pauses::default(), outbound);
-        // A retry of a message that came with no trace still belongs to its first attempt's.
+    async fn send(&self, mut outbound: Outbound, leaving: &CancellationToken) -> Option<()> {
+        let mut pauses = Pauses::default();
+        // A retry of a message that came with no trace joins the trace of its first attempt.
         outbound.trace_by_default(trace::current());
         while let Err(error) = self.publisher.publish(std::slice::from_ref(&outbound)).await {
             tracing::warn!(%error, "can't pass the message on yet");
@@ -162,7 +176,7 @@ impl Failure {
 }
 
 /// A panic fails its own message, and no other.
-async fn guarded(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+async fn catch_panic(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
     let outcome = AssertUnwindSafe(work).catch_unwind().await;
     outcome.unwrap_or_else(|_| Err(Failure::Transient("the handler panicked".to_owned())))
 }
@@ -177,7 +191,7 @@ mod tests {
 
     #[test]
     fn a_panic_is_a_failure_of_its_own_message() {
-        let outcome = guarded(async { panic!("a fault") }).now_or_never();
+        let outcome = catch_panic(async { panic!("a fault") }).now_or_never();
         assert!(matches!(outcome, Some(Err(Failure::Transient(_)))));
     }
 }

@@ -1,7 +1,8 @@
-//! Whether a marker has really come after all that the holds queue took before it.
+//! Checks that a marker has not overtaken an earlier message of the holds queue.
 //!
 //! A broker's policy can delay a message that a consumer gave back, while later ones pass. AMQP
-//! doesn't show policies, so this finds out by trying: it gives the marker back, with a copy behind it.
+//! doesn't show policies, so this tests the queue: it publishes a copy of the marker, requeues the
+//! marker, and expects the marker to come back first.
 
 use std::time::{Duration, Instant};
 
@@ -10,54 +11,57 @@ use lapin::options::{BasicNackOptions, BasicRejectOptions};
 use lapin::types::AMQPValue;
 use lapse_events::Worker;
 
-use crate::connection::in_time;
+use crate::connection::with_timeout;
 use crate::pages::next_delivery;
-use crate::publisher::LAST_IN_LINE;
+use crate::publisher::LOWEST_PRIORITY;
 use crate::{Error, Names, Publisher, Received};
 
-const PROOF_LASTS: Duration = Duration::from_secs(10);
-/// A marker that fails the trial comes back, and must not be tried for ever.
-const MOST_RETURNS: u32 = 4;
+const RECHECK_AFTER: Duration = Duration::from_secs(10);
+/// A marker that fails the check comes back, and must not be checked for ever.
+const MAX_RETURNS: u32 = 4;
 const COPY: &str = "lapse-trial";
-/// Only from RabbitMQ 4.3, which treats the two ways to give a message back differently.
+/// RabbitMQ sets this header from 4.3 on. It then treats reject and nack differently, so both are tested.
 const ACQUIRED: &str = "x-acquired-count";
 
-/// One for each subscription, since messages come back when a consumer goes.
-pub(crate) struct Order<'a> {
+/// Each subscription has its own, since messages are requeued when a consumer goes.
+pub(crate) struct OrderCheck<'a> {
     names: &'a Names,
     publisher: &'a Publisher,
-    proven: Option<Instant>,
+    passed_at: Option<Instant>,
 }
 
-impl<'a> Order<'a> {
+impl<'a> OrderCheck<'a> {
     pub(crate) fn new(names: &'a Names, publisher: &'a Publisher) -> Self {
-        Self { names, publisher, proven: None }
+        Self { names, publisher, passed_at: None }
     }
 
-    /// Gives the delivery to handle next, which is another if the marker was overtaken.
-    pub(crate) async fn vet(
+    /// Returns the delivery to handle next. That is another message if the marker was overtaken.
+    pub(crate) async fn check(
         &mut self,
-        (mut marker, mut acker): (Received, Acker),
+        mut marker: Received,
+        mut acker: Acker,
         deliveries: &mut lapin::Consumer,
     ) -> Result<(Received, Acker), Error> {
         let is_marker = marker.is_command && !marker.message.headers.contains_key(COPY);
-        // An older release's relay gives it no priority.
-        if !is_marker || marker.priority() != Some(LAST_IN_LINE) || marker.returns >= MOST_RETURNS {
+        // A marker with any other priority, or with none, may have overtaken earlier messages.
+        if !is_marker || marker.priority() != Some(LOWEST_PRIORITY) || marker.returns >= MAX_RETURNS
+        {
             return Ok((marker, acker));
         }
-        if self.proven.is_none_or(|proven| proven.elapsed() > PROOF_LASTS) {
-            let (queue, tag) = (self.names.queue(Worker::Holds), (COPY, AMQPValue::LongInt(1)));
+        if self.passed_at.is_none_or(|passed_at| passed_at.elapsed() > RECHECK_AFTER) {
+            let queue = self.names.queue(Worker::Holds);
+            let tag = (COPY, AMQPValue::LongInt(1));
             self.publisher.publish(&[marker.copy_for(self.names, queue, [tag])]).await?;
             for is_failure in [true, false] {
                 if is_failure {
-                    in_time(acker.reject(BasicRejectOptions { requeue: true })).await?;
+                    with_timeout(acker.reject(BasicRejectOptions { requeue: true })).await?;
                 } else if marker.message.headers.contains_key(ACQUIRED) {
-                    in_time(acker.nack(BasicNackOptions { requeue: true, multiple: false }))
+                    with_timeout(acker.nack(BasicNackOptions { requeue: true, multiple: false }))
                         .await?;
                 } else {
                     break;
                 }
-                let next = in_time(next_delivery(deliveries)).await?;
+                let next = with_timeout(next_delivery(deliveries)).await?;
                 let is_back = next.redelivered && next.data == marker.message.body;
                 (marker, acker) = Received::new(self.names, next);
                 if !is_back {
@@ -68,7 +72,7 @@ impl<'a> Order<'a> {
                     return Ok((marker, acker));
                 }
             }
-            self.proven = Some(Instant::now());
+            self.passed_at = Some(Instant::now());
         }
         marker.is_in_order = true;
         Ok((marker, acker))

@@ -1,5 +1,5 @@
-//! Unknown fields are ignored, but on an event that destroys, one may be a slip for a field that would
-//! have narrowed it. Then the event is unreadable.
+//! Unknown fields are normally ignored. On an event that deletes, one may be a misspelt or misplaced
+//! field that would have narrowed the deletion, so such an event is refused as unreadable.
 
 use serde_json::{Map, Value};
 
@@ -9,7 +9,7 @@ use crate::{Unreadable, json};
 /// A field that can make a deletion smaller.
 struct Narrowing {
     name: &'static str,
-    /// Other words for it, folded.
+    /// Other names for the field, in lower case and without separators.
     aliases: &'static [&'static str],
 }
 
@@ -25,7 +25,7 @@ const ACCOUNT: Narrowing = Narrowing { name: "account_id", aliases: &[] };
 const WORKSPACE: Narrowing = Narrowing { name: "workspace_id", aliases: &[] };
 const NAMESPACE: Narrowing = Narrowing { name: "namespace", aliases: &[] };
 
-/// Two slips from one of those, and yet no slip.
+/// These are within two edits of `dataset`, but are words in their own right.
 const OTHER_WORDS: [&str; 2] = ["database", "dataref"];
 
 /// Each field that someone might expect to narrow the type, with the object that it belongs in.
@@ -54,7 +54,7 @@ pub(crate) fn refuse(
     data: &Value,
     beside: &Map<String, Value>,
 ) -> Result<(), Unreadable> {
-    // An order to keep rows destroys none, and unreadable it would protect less.
+    // An order to keep rows deletes nothing, and refusing it would protect less.
     let destroys = data["kind"].as_str().is_some_and(|kind| fold(kind) == "deleteafter");
     if event_type == "retention.overridden" && !destroys {
         return Ok(());
@@ -68,14 +68,14 @@ pub(crate) fn refuse(
     ];
     for (field, home) in narrowings(event_type) {
         for (level, fields) in levels {
-            let is_slip = |(name, value): &(&String, &Value)| {
+            let is_mistake = |(name, value): &(&String, &Value)| {
                 let is_in_place = home == Some(level) && *name == field.name;
                 let repeats_scope = level != "data.scope" && is_same(&scope[field.name], value);
                 field.is_meant(name, value, level, scope)
                     && !(value.is_null() || is_in_place || repeats_scope)
             };
-            if let Some((name, _)) = fields.into_iter().flatten().find(is_slip) {
-                return Err(explain(event_type, (level, name), &field, home));
+            if let Some((name, _)) = fields.into_iter().flatten().find(is_mistake) {
+                return Err(explain(event_type, level, name, &field, home));
             }
         }
     }
@@ -89,7 +89,8 @@ fn is_same(one: &Value, other: &Value) -> bool {
 
 fn explain(
     event_type: &str,
-    (level, name): (&str, &str),
+    level: &str,
+    name: &str,
     field: &Narrowing,
     home: Option<&str>,
 ) -> Unreadable {
@@ -107,10 +108,10 @@ fn explain(
 }
 
 impl Narrowing {
-    /// Some of these words have other uses, which are no slip.
+    /// Whether the publisher probably meant this field by `name`. Some of the names have other uses.
     fn is_meant(&self, name: &str, value: &Value, level: &str, scope: &Value) -> bool {
-        let (is_in_data, lists_rows) =
-            (matches!(level, "data" | "data.scope"), !scope["ids"].is_null());
+        let is_in_data = matches!(level, "data" | "data.scope");
+        let lists_rows = !scope["ids"].is_null();
         match self.name {
             "ids" if name == "id" => level == "data" && !scope["dataset"].is_null() && !lists_rows,
             // An envelope or an actor often has a tenant, and listed rows need none.
@@ -123,18 +124,19 @@ impl Narrowing {
         }
     }
 
-    /// Apart from letter case and separators, by a slip or two of the hand.
+    /// Whether `name` is within two edits of this field's name, ignoring case and separators.
     fn resembles(&self, name: &str, takes_aliases: bool) -> bool {
-        let (own, other) = (fold(self.name), fold(name));
-        let slips = || strsim::damerau_levenshtein(&own, &other);
+        let own = fold(self.name);
+        let other = fold(name);
+        let edits = || strsim::damerau_levenshtein(&own, &other);
         let is_near = match own.len() {
-            // One slip from so short a word is another word, such as `id` or `score`.
+            // One edit from so short a word is another word, such as `id` or `score`.
             ..=5 => other == own || other == format!("{own}s"),
             length if length.abs_diff(other.len()) > 2 => false,
             _ if own.chars().next() == other.chars().next() => {
-                slips() <= 2 && !OTHER_WORDS.contains(&&*other)
+                edits() <= 2 && !OTHER_WORDS.contains(&&*other)
             }
-            _ => slips() <= 1,
+            _ => edits() <= 1,
         };
         is_near || (takes_aliases && self.aliases.contains(&&*other))
     }

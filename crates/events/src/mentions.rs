@@ -1,37 +1,38 @@
-//! Whom an unreadable event of the holds queue is about, however a framework has wrapped it or respelt its fields.
-//! Naming too little would let something go, so whatever is in doubt shows nothing.
+//! Finds what an unreadable event of the holds queue is about, even if a framework has wrapped it or
+//! renamed its fields. A partial answer would let held rows be deleted, so in doubt nothing is found.
 
 use serde_json::{Map, Value};
 
 use crate::words::{fold, meant};
 use crate::{Id, Scope, SubjectKind, Worker, json};
 
-/// An id in one of these is the sender's or the transport's.
-const ASIDES: [&str; 8] =
+/// An id inside one of these fields belongs to the sender or the transport, and is ignored.
+const METADATA_FIELDS: [&str; 8] =
     ["actor", "approvedby", "headers", "host", "meta", "metadata", "context", "properties"];
 const SCOPE_FIELDS: [&str; 4] = ["account_id", "workspace_id", "dataset", "ids"];
-const BESIDE_A_SCOPE: [&str; 8] =
+/// The fields of a hold or an order that are not part of its scope.
+const NON_SCOPE_FIELDS: [&str; 8] =
     ["holdid", "overrideid", "reason", "notify", "actor", "kind", "period", "reference"];
-/// Of JSON inside a JSON string.
-const MOST_ENCODINGS: usize = 3;
+/// How many levels of JSON inside a JSON string are decoded.
+const MAX_ENCODINGS: usize = 3;
 
 type Fields = Map<String, Value>;
 
-/// What a body shows. All empty if it shows nothing for certain.
+/// The scopes and orders that a body names. Both are empty if that is not certain.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Shown {
+pub struct Mentions {
     pub scopes: Vec<Scope>,
     /// The orders that a withdrawal names.
     pub orders: Vec<Id>,
 }
 
-impl Shown {
-    pub fn by(event_type: &str, body: &[u8]) -> Self {
+impl Mentions {
+    pub fn of(event_type: &str, body: &[u8]) -> Self {
         Self::read(event_type, body).unwrap_or_default()
     }
 
     fn read(event_type: &str, body: &[u8]) -> Option<Self> {
-        let body = decoded(json::parse(body).ok()?, MOST_ENCODINGS);
+        let body = decoded(json::parse(body).ok()?, MAX_ENCODINGS);
         if names_another_type(&body, event_type) {
             return None;
         }
@@ -79,12 +80,15 @@ fn names_another_type(value: &Value, routed: &str) -> bool {
     })
 }
 
-/// All that `find` gives at any depth. `None` if it can't read a place, or if only some entries of a list show anything.
+/// Collects what `find` returns at every depth. `None` if `find` fails anywhere, or if it finds
+/// something in only some entries of a list.
 fn search<T>(value: &Value, find: &dyn Fn(&Fields) -> Option<Vec<T>>) -> Option<Vec<T>> {
     match value {
         Value::Object(fields) => {
             let mut found = find(fields)?;
-            for (_, inner) in fields.iter().filter(|(name, _)| !ASIDES.contains(&&*fold(name))) {
+            for (_, inner) in
+                fields.iter().filter(|(name, _)| !METADATA_FIELDS.contains(&&*fold(name)))
+            {
                 found.extend(search(inner, find)?);
             }
             Some(found)
@@ -96,14 +100,14 @@ fn search<T>(value: &Value, find: &dyn Fn(&Fields) -> Option<Vec<T>>) -> Option<
             let entries =
                 items.iter().filter(|item| !is_blank(item) && **item != Value::Array(Vec::new()));
             let each: Vec<_> = entries.map(|item| search(item, find)).collect::<Option<_>>()?;
-            let is_even = each.iter().all(Vec::is_empty) || !each.iter().any(Vec::is_empty);
-            is_even.then(|| each.into_iter().flatten().collect())
+            let is_all_or_none = each.iter().all(Vec::is_empty) || !each.iter().any(Vec::is_empty);
+            is_all_or_none.then(|| each.into_iter().flatten().collect())
         }
         _ => Some(Vec::new()),
     }
 }
 
-/// Like `accountId`, `account_ids` and `account.id`.
+/// The ids in fields like `accountId`, `account_ids` and `account.id`.
 fn ids_of(kind: &str, fields: &Fields) -> Option<Vec<Id>> {
     let mut values = Vec::new();
     for (name, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
@@ -120,14 +124,14 @@ fn ids_of(kind: &str, fields: &Fields) -> Option<Vec<Id>> {
     values.into_iter().map(|value| json::read("id", value).ok()).collect()
 }
 
-/// A `scope`, or its fields beside those of the hold or the order.
+/// Reads a `scope` object, or a scope whose fields are mixed with those of the hold or the order.
 fn scopes_in(fields: &Fields) -> Option<Vec<Scope>> {
     let has = |wanted: &str| fields.keys().any(|name| fold(name) == wanted);
     if (has("holdid") || has("overrideid")) && !has("scope") {
-        let own = fields.iter().filter(|(name, _)| !BESIDE_A_SCOPE.contains(&&*fold(name)));
+        let own = fields.iter().filter(|(name, _)| !NON_SCOPE_FIELDS.contains(&&*fold(name)));
         return scope(own).map(|scope| vec![scope]);
     }
-    // A token has a `scope` too, as text.
+    // An OAuth token has a `scope` too, but that one is a string.
     let objects = fields
         .iter()
         .filter(|(name, _)| fold(name) == "scope")
@@ -154,13 +158,13 @@ mod tests {
 
     const CANCEL: &str = "account.deletion_cancelled";
 
-    fn shown(event_type: &str, body: &str) -> String {
-        let Shown { scopes, orders } = Shown::by(event_type, body.as_bytes());
+    fn mentioned(event_type: &str, body: &str) -> String {
+        let Mentions { scopes, orders } = Mentions::of(event_type, body.as_bytes());
         Vec::from_iter(scopes.iter().flat_map(Scope::ids).chain(&orders).map(Id::as_str)).join(" ")
     }
 
     #[test]
-    fn a_subject_shows_through_any_wrapper() {
+    fn a_subject_is_found_in_any_wrapper() {
         for (event_type, body, ids) in [
             (
                 CANCEL,
@@ -189,12 +193,12 @@ mod tests {
             ),
             ("retention.override_withdrawn", r#"{"message": {"overrideId": "o"}}"#, "o"),
         ] {
-            assert_eq!(shown(event_type, body), ids, "{body}");
+            assert_eq!(mentioned(event_type, body), ids, "{body}");
         }
     }
 
     #[test]
-    fn a_body_that_could_mean_more_shows_nothing() {
+    fn a_body_that_could_mean_more_mentions_nothing() {
         for (event_type, body) in [
             (CANCEL, r#"{"who": 1}"#),
             (CANCEL, r#"{"account_id": 1"#),
@@ -207,7 +211,7 @@ mod tests {
             ("hold.applied", r#"{"hold_id": "h", "account_id": 1, "custodians": [2]}"#),
             ("hold.applied", r#"{"account_id": 1}"#),
         ] {
-            assert_eq!(shown(event_type, body), "", "{body}");
+            assert_eq!(mentioned(event_type, body), "", "{body}");
         }
     }
 }

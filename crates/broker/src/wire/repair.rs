@@ -7,7 +7,7 @@ use amq_protocol::types::parsing::parse_field_table;
 use crate::headers::smallest_that_fit;
 
 /// RabbitMQ's default limit. The headers that it adds itself can take a message past it.
-const MOST_FRAME_BYTES: usize = 128 * 1024;
+const MAX_FRAME_BYTES: usize = 128 * 1024;
 
 #[derive(Clone, Copy)]
 enum Field {
@@ -36,44 +36,45 @@ const PROPERTIES: [Field; 14] = [
     Text,
 ];
 
-/// `None` if the frame needs no mending, or can't be mended.
+/// `None` if the frame needs no repair, or can't be repaired.
 pub(super) fn frame(frame: &[u8]) -> Option<Vec<u8>> {
     let (&[kind, channel_high, channel_low, ..], payload) =
         frame.split_last()?.1.split_first_chunk::<7>()?;
-    let mend = match kind {
+    let repair = match kind {
         FRAME_METHOD => method,
         FRAME_HEADER => properties,
         _ => return None,
     };
-    if frame.len() <= MOST_FRAME_BYTES && parse_frame(frame).is_ok() {
+    if frame.len() <= MAX_FRAME_BYTES && parse_frame(frame).is_ok() {
         return None;
     }
-    let payload = mend(payload)?;
+    let payload = repair(payload)?;
     tracing::warn!("a message has a name or a property that can't be read as it is");
     Some([&[kind, channel_high, channel_low], &with_length(&payload)[..], &[FRAME_END]].concat())
 }
 
-/// The two methods that bring a message, with its publisher's exchange and routing key.
+/// Repairs `basic.deliver` and `basic.get-ok`, which carry the publisher's exchange and routing key.
 fn method(mut rest: &[u8]) -> Option<Vec<u8>> {
-    let mut mended = rest.split_off(..4)?.to_vec();
-    let fields: &[Field] = match mended[..] {
+    let mut repaired = rest.split_off(..4)?.to_vec();
+    let fields: &[Field] = match repaired[..] {
         [0, 60, 0, 60] => &[Text, Bytes(9), Text, Text],
         [0, 60, 0, 71] => &[Bytes(9), Text, Text, Bytes(4)],
         _ => return None,
     };
     for field in fields {
-        mended.extend(field.mend(field.take(&mut rest)?).unwrap_or(vec![0]));
+        repaired.extend(field.repair(field.take(&mut rest)?).unwrap_or(vec![0]));
     }
-    Some(mended)
+    Some(repaired)
 }
 
 fn properties(mut rest: &[u8]) -> Option<Vec<u8>> {
     let class_and_size = rest.split_off(..12)?;
     let flags = u16::from_be_bytes(rest.split_off(..2)?.try_into().ok()?);
-    let (mut kept_flags, mut values) = (0_u16, Vec::new());
+    let mut kept_flags = 0_u16;
+    let mut values = Vec::new();
     for (field, flag) in PROPERTIES.iter().zip((0..16).rev().map(|bit| 1 << bit)) {
         if flags & flag != 0
-            && let Some(value) = field.mend(field.take(&mut rest)?)
+            && let Some(value) = field.repair(field.take(&mut rest)?)
         {
             kept_flags |= flag;
             values.extend(value);
@@ -94,7 +95,7 @@ impl Field {
     }
 
     /// Binary text becomes hex, and is never cut short: two ids must not become one.
-    fn mend(self, value: &[u8]) -> Option<Vec<u8>> {
+    fn repair(self, value: &[u8]) -> Option<Vec<u8>> {
         match self {
             Text if str::from_utf8(&value[1..]).is_err() => {
                 let text = format!("0x{}", hex::encode(&value[1..]));
@@ -169,16 +170,16 @@ mod tests {
     fn only_the_headers_that_cannot_be_read_go() {
         let deep =
             (0..500).fold(b"V".to_vec(), |inner, _| [b"A", &with_length(&inner)[..]].concat());
-        let huge = [b"S", &with_length(&[b'x'; MOST_FRAME_BYTES])[..]].concat();
+        let huge = [b"S", &with_length(&[b'x'; MAX_FRAME_BYTES])[..]].concat();
         for odd in
             [b"\x01\xffV".to_vec(), [b"\x01d", &deep[..]].concat(), [b"\x01h", &huge[..]].concat()]
         {
             let table = with_length(&[b"\x01at\x01", &odd[..], b"\x01zI\0\0\0\x07"].concat());
-            let mended =
+            let repaired =
                 read(&header_frame(HEADERS | MESSAGE_ID, &[&table[..], b"\x02id"].concat()));
-            let names = mended.headers().iter().flatten().map(|(name, _)| name.as_str());
+            let names = repaired.headers().iter().flatten().map(|(name, _)| name.as_str());
             assert_eq!(Vec::from_iter(names), ["a", "z"]);
-            assert_eq!(mended.message_id().as_ref().unwrap().as_str(), "id");
+            assert_eq!(repaired.message_id().as_ref().unwrap().as_str(), "id");
         }
     }
 
