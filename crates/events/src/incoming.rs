@@ -1,34 +1,34 @@
-//! The `data` of each event that platform services publish.
+//! The `data` of each event that platform services publish, and the worker that takes it.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
-use crate::{Actor, Id, Scope, Subject, Unreadable, json, words};
+use crate::{Actor, Id, Scope, Subject, Unreadable, Worker, json, words};
 
 macro_rules! incoming {
-    ($($event_type:literal => $name:ident,)*) => {
+    ($($worker:ident { $($event_type:literal => $name:ident,)* })*) => {
         #[derive(Clone, Debug, PartialEq)]
         pub enum Incoming {
-            $($name($name),)*
+            $($($name($name),)*)*
         }
 
         impl Incoming {
             pub fn event_type(&self) -> &'static str {
                 match self {
-                    $(Self::$name(_) => $event_type,)*
+                    $($(Self::$name(_) => $event_type,)*)*
                 }
             }
 
             pub fn actor(&self) -> Option<&Actor> {
                 match self {
-                    $(Self::$name(data) => Option::from(&data.actor),)*
+                    $($(Self::$name(data) => Option::from(&data.actor),)*)*
                 }
             }
 
             pub(crate) fn read(event_type: &str, data: &Value) -> Result<Self, Unreadable> {
                 match event_type {
-                    $($event_type => json::read("data", data).map(Self::$name),)*
+                    $($($event_type => json::read("data", data).map(Self::$name),)*)*
                     _ => Err(Unreadable::new(format!(
                         "this release has no handler for the type {}",
                         json::excerpt(event_type)
@@ -38,29 +38,47 @@ macro_rules! incoming {
 
             #[cfg(test)]
             pub(crate) fn schemas() -> Vec<(&'static str, Value)> {
-                vec![$(($event_type, crate::schema::of::<$name>($event_type)),)*]
+                vec![$($(($event_type, crate::schema::of::<$name>($event_type)),)*)*]
+            }
+        }
+
+        impl Worker {
+            /// The routing keys of the worker's queue.
+            pub fn event_types(self) -> &'static [&'static str] {
+                match self {
+                    $(Self::$worker => &[$($event_type),*],)*
+                }
             }
         }
     };
 }
 
 incoming! {
-    "account.deletion_requested" => AccountDeletionRequested,
-    "account.deletion_cancelled" => AccountDeletionCancelled,
-    "erasure.requested" => ErasureRequested,
-    "data.deletion_requested" => DataDeletionRequested,
-    "emergency.deletion_requested" => EmergencyDeletionRequested,
-    "participant.confirmed" => ParticipantConfirmed,
-    "workspace.deleted" => WorkspaceDeleted,
-    "workspace.restored" => WorkspaceRestored,
-    "member.removed" => MemberRemoved,
-    "policy.acknowledged" => PolicyAcknowledged,
-    "hold.applied" => HoldApplied,
-    "hold.released" => HoldReleased,
-    "retention.changed" => RetentionChanged,
-    "retention.overridden" => RetentionOverridden,
-    "retention.override_withdrawn" => RetentionOverrideWithdrawn,
-    "timer.fired" => TimerFired,
+    Accounts {
+        "account.deletion_requested" => AccountDeletionRequested,
+        "erasure.requested" => ErasureRequested,
+        "data.deletion_requested" => DataDeletionRequested,
+        "emergency.deletion_requested" => EmergencyDeletionRequested,
+        "participant.confirmed" => ParticipantConfirmed,
+    }
+    Workspaces {
+        "workspace.deleted" => WorkspaceDeleted,
+        "member.removed" => MemberRemoved,
+        "policy.acknowledged" => PolicyAcknowledged,
+    }
+    Holds {
+        "hold.applied" => HoldApplied,
+        "hold.released" => HoldReleased,
+        "account.deletion_cancelled" => AccountDeletionCancelled,
+        "workspace.restored" => WorkspaceRestored,
+        "retention.changed" => RetentionChanged,
+        "retention.overridden" => RetentionOverridden,
+        "retention.override_withdrawn" => RetentionOverrideWithdrawn,
+    }
+    Timers {
+        "timer.fired" => TimerFired,
+    }
+    Notifier {}
 }
 
 impl Incoming {

@@ -26,7 +26,7 @@ pub use incoming::Incoming;
 pub use json::{MAX_BODY_BYTES, parse as parse_json};
 pub use mentions::Mentions;
 pub use outgoing::Outgoing;
-pub use scope::{Scope, Target};
+pub use scope::Scope;
 pub use subject::{Subject, SubjectKind};
 pub use time::parse as parse_time;
 pub use trace::trace_context;

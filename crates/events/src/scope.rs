@@ -19,21 +19,7 @@ pub enum Scope {
     },
 }
 
-/// Where a scope starts.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Target<'a> {
-    Subject(SubjectKind),
-    Dataset(&'a str),
-}
-
 impl Scope {
-    pub fn target(&self) -> Target<'_> {
-        match self {
-            Self::Subject { kind, .. } => Target::Subject(*kind),
-            Self::Rows { dataset, .. } => Target::Dataset(dataset),
-        }
-    }
-
     pub fn ids(&self) -> &[Id] {
         match self {
             Self::Subject { id, .. } => std::slice::from_ref(id),
@@ -41,7 +27,7 @@ impl Scope {
         }
     }
 
-    pub fn subject(&self) -> Subject {
+    pub(crate) fn subject(&self) -> Subject {
         match self {
             Self::Subject { kind, id, .. } => kind.named(id.as_str()),
             Self::Rows { dataset, .. } => Subject::Dataset(dataset.clone()),

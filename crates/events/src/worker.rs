@@ -35,31 +35,6 @@ impl Worker {
     pub fn for_type(event_type: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|worker| worker.event_types().contains(&event_type))
     }
-
-    /// The routing keys of the queue.
-    pub fn event_types(self) -> &'static [&'static str] {
-        match self {
-            Self::Accounts => &[
-                "account.deletion_requested",
-                "erasure.requested",
-                "data.deletion_requested",
-                "emergency.deletion_requested",
-                "participant.confirmed",
-            ],
-            Self::Workspaces => &["workspace.deleted", "member.removed", "policy.acknowledged"],
-            Self::Holds => &[
-                "hold.applied",
-                "hold.released",
-                "account.deletion_cancelled",
-                "workspace.restored",
-                "retention.changed",
-                "retention.overridden",
-                "retention.override_withdrawn",
-            ],
-            Self::Timers => &["timer.fired"],
-            Self::Notifier => &[],
-        }
-    }
 }
 
 /// Whether the event needs no `time` of its own, because the time of its arrival will do.
