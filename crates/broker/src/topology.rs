@@ -130,46 +130,20 @@ pub(crate) async fn shortfall(names: &Names, session: &Session) -> Result<Option
     }
 }
 
-fn queue_arguments(
-    names: &Names,
-    delivery_limit: i32,
-    dead_letters_to: Option<&str>,
-) -> FieldTable {
-    let mut arguments = FieldTable::default();
-    let mut text = |key: &str, value: &str| {
-        arguments.insert(key.into(), AMQPValue::LongString(value.into()));
-    };
-    text("x-queue-type", "quorum");
-    // Dead-lettering is at-least-once only with this overflow and this strategy together.
-    text("x-overflow", "reject-publish");
-    if let Some(queue) = dead_letters_to {
-        text("x-dead-letter-strategy", "at-least-once");
-        text("x-dead-letter-exchange", &names.internal_exchange());
-        text("x-dead-letter-routing-key", queue);
-    }
-    arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(delivery_limit));
-    arguments
-}
-
 async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Result<(), Error> {
     let queue = names.queue(worker);
     let dead_letters = names.dead_letter_queue(worker);
-    declare_queue(channel, names, &dead_letters, queue_arguments(names, NO_DELIVERY_LIMIT, None))
-        .await?;
+    declare_queue(channel, names, &dead_letters, NO_DELIVERY_LIMIT, None).await?;
     if worker == Worker::Holds {
-        let mut arguments = queue_arguments(names, NO_DELIVERY_LIMIT, Some(&dead_letters));
-        arguments.insert("x-single-active-consumer".into(), AMQPValue::Boolean(true));
-        declare_queue(channel, names, &queue, arguments).await?;
+        declare_queue(channel, names, &queue, NO_DELIVERY_LIMIT, Some(&dead_letters)).await?;
         let dropped = names.dropped_queue();
-        declare_queue(channel, names, &dropped, queue_arguments(names, NO_DELIVERY_LIMIT, None))
-            .await?;
+        declare_queue(channel, names, &dropped, NO_DELIVERY_LIMIT, None).await?;
         bind(channel, &dropped, &names.internal_exchange(), &dead_letters).await?;
     } else {
-        let arguments = queue_arguments(names, DELIVERY_LIMIT, Some(&dead_letters));
-        declare_queue(channel, names, &queue, arguments).await?;
+        declare_queue(channel, names, &queue, DELIVERY_LIMIT, Some(&dead_letters)).await?;
         for failures in 1..=RETRY_QUEUES {
-            let arguments = queue_arguments(names, NO_DELIVERY_LIMIT, Some(&queue));
-            declare_queue(channel, names, &names.retry_queue(worker, failures), arguments).await?;
+            let retries = names.retry_queue(worker, failures);
+            declare_queue(channel, names, &retries, NO_DELIVERY_LIMIT, Some(&queue)).await?;
         }
     }
     for event_type in worker.event_types() {
@@ -182,10 +156,27 @@ async fn declare_queue(
     channel: &Channel,
     names: &Names,
     queue: &str,
-    arguments: FieldTable,
+    delivery_limit: i32,
+    dead_letters_to: Option<&str>,
 ) -> Result<(), Error> {
-    with_timeout(channel.queue_declare(queue.into(), QueueDeclareOptions::durable(), arguments))
-        .await?;
+    let mut arguments = FieldTable::default();
+    let mut text = |key: &str, value: &str| {
+        arguments.insert(key.into(), AMQPValue::LongString(value.into()));
+    };
+    text("x-queue-type", "quorum");
+    // Dead-lettering is at-least-once only with this overflow and this strategy together.
+    text("x-overflow", "reject-publish");
+    if let Some(target) = dead_letters_to {
+        text("x-dead-letter-strategy", "at-least-once");
+        text("x-dead-letter-exchange", &names.internal_exchange());
+        text("x-dead-letter-routing-key", target);
+    }
+    arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(delivery_limit));
+    if queue == names.queue(Worker::Holds) {
+        arguments.insert("x-single-active-consumer".into(), AMQPValue::Boolean(true));
+    }
+    let options = QueueDeclareOptions::durable();
+    with_timeout(channel.queue_declare(queue.into(), options, arguments)).await?;
     bind(channel, queue, &names.internal_exchange(), queue).await
 }
 
