@@ -13,7 +13,7 @@ use lapse_policy::{Document, Problem};
 use self::binder::Binder;
 use crate::model::Model;
 use crate::rules::find_chains;
-use crate::schema::{Catalog, Quirks};
+use crate::schema::Catalog;
 pub use inferred::{Inferred, Shift};
 pub(crate) use names::{column, out_of_reach};
 
@@ -21,10 +21,9 @@ pub(crate) use names::{column, out_of_reach};
 pub(crate) fn resolve(
     Document { policy, extras, .. }: &Document,
     catalog: &Catalog,
-    quirks: &Quirks,
 ) -> (Model, Vec<Problem>) {
     let mut binder =
-        Binder { policy, extras, catalog, quirks, model: Model::default(), unresolved: Vec::new() };
+        Binder { policy, extras, catalog, model: Model::default(), unresolved: Vec::new() };
     for (name, declared) in &policy.datasets {
         let dataset = binder.dataset(name, declared);
         binder.model.datasets.push(dataset);

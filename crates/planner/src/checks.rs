@@ -8,37 +8,26 @@ mod leftovers;
 mod links;
 mod prefixes;
 mod probes;
-mod quirks;
 mod records;
 mod rewrites;
 mod rights;
 mod suspicions;
+mod tables;
 
 use lapse_events::SubjectKind;
 use lapse_policy::{Document, KeyPath, Policy, Problem};
 
 use crate::binding::{column, resolve};
 use crate::model::Model;
-use crate::schema::{Catalog, Quirks};
+use crate::schema::Catalog;
 pub use probes::Probe;
 pub use suspicions::Suspicion;
 
 impl Model {
-    /// Fails, with every problem found, if a name doesn't resolve.
-    pub fn bind(policy: &Policy, catalog: &Catalog) -> Result<Self, Vec<Problem>> {
-        let model = Self::bind_around_faults(policy, catalog);
-        if model.first_fault().is_some() { Err(model.problems) } else { Ok(model) }
-    }
-
     /// Binds what it can. A [`crate::Plan`] then refuses the tasks that a fault could mislead.
-    pub fn bind_around_faults(policy: &Policy, catalog: &Catalog) -> Self {
-        Self::bind_with_quirks(&policy.clone().into(), catalog, &Quirks::default())
-    }
-
-    /// The same where not every table is plain.
-    pub fn bind_with_quirks(document: &Document, catalog: &Catalog, quirks: &Quirks) -> Self {
-        let (mut model, unresolved) = resolve(document, catalog, quirks);
-        let found = problems(&model, &document.policy, catalog, quirks);
+    pub fn bind(document: &Document, catalog: &Catalog) -> Self {
+        let (mut model, unresolved) = resolve(document, catalog);
+        let found = problems(&model, &document.policy, catalog);
         // What else seems wrong with a faulty dataset mostly follows from the fault.
         let mut problems = [std::mem::take(&mut model.problems), found].concat();
         let dataset = |problem: &Problem| model.named(problem.dataset()?);
@@ -50,21 +39,21 @@ impl Model {
     /// Those of the errors that release 0.1 did not report. Each stops only the work that it concerns, so a
     /// policy that is in force can stay so.
     pub fn hazards(&self) -> Vec<Problem> {
-        [quirks::shared_parts(self), prefixes::problems(self), links::misused_lists(self)].concat()
+        [tables::shared_parts(self), prefixes::problems(self), links::misused_lists(self)].concat()
     }
 }
 
-fn problems(model: &Model, policy: &Policy, catalog: &Catalog, quirks: &Quirks) -> Vec<Problem> {
-    let mut problems = coverage::uncovered_tables(policy, catalog, &quirks.out_of_reach);
+fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
+    let mut problems = coverage::uncovered_tables(policy, catalog);
     problems.extend(coverage::uncovered_foreign_keys(model, catalog));
     problems.extend(links::delete_cycles(model));
-    problems.extend(rights::problems(model, policy, (catalog, quirks)));
+    problems.extend(rights::problems(model, policy, catalog));
     problems.extend(model.hazards());
     problems.extend(mail_columns(model, policy));
     let may_stay = model.may_stay();
     for id in model.ids() {
         problems.extend(rewrites::problems(model, id, &may_stay));
-        problems.extend(quirks::problems(model, id, policy.guard));
+        problems.extend(tables::problems(model, id, policy.guard));
         problems.extend(model.declared_links(id).filter_map(|(index, link)| {
             let at = KeyPath::dataset(&model[id].name).join("links").join(index);
             links::problem(model, link, at)

@@ -18,24 +18,15 @@ use lapse_events::SubjectKind;
 
 pub use self::evidence::Evidence;
 use self::proposal::Draft;
-use crate::schema::{Catalog, Quirks, Table};
+use crate::schema::{Catalog, Table};
 
-/// Goes by the catalog alone. The roots are tables as written in SQL. Fails with what to tell the user.
-pub fn draft(
-    catalog: &Catalog,
-    account: Option<&str>,
-    workspace: Option<&str>,
-) -> Result<String, String> {
-    Ok(Drafter::new(catalog, &Quirks::default(), account, workspace)?.text(&Evidence::default()))
-}
-
-/// The same, with what the data shows.
+/// Writes a draft from the catalog, and from what a sample of the data shows.
 pub struct Drafter<'a>(Draft<'a>);
 
 impl<'a> Drafter<'a> {
+    /// The roots are tables as written in SQL. The error is a message for the user.
     pub fn new(
         catalog: &'a Catalog,
-        quirks: &'a Quirks,
         account: Option<&str>,
         workspace: Option<&str>,
     ) -> Result<Self, String> {
@@ -51,7 +42,7 @@ impl<'a> Drafter<'a> {
             return Err("--account and --workspace name the same table".to_owned());
         }
         let (names, (links, lists, doubts)) = (names(&tables), Default::default());
-        Ok(Self(Draft { catalog, quirks, names, tables, account, workspace, links, lists, doubts }))
+        Ok(Self(Draft { catalog, names, tables, account, workspace, links, lists, doubts }))
     }
 
     /// Queries on a sample of rows, whose answers make the [`Evidence`].

@@ -11,7 +11,6 @@ mod guard;
 pub mod inspection;
 mod model;
 mod plan;
-mod released;
 mod rules;
 mod schema;
 mod sql;
@@ -19,19 +18,13 @@ pub mod statements;
 
 pub use binding::{Inferred, Shift};
 pub use checks::{Probe, Suspicion};
-pub use draft::{Drafter, Evidence, draft};
+pub use draft::{Drafter, Evidence};
 pub use guard::{Function, Guard, Trigger};
 pub use model::{Key, Model};
 pub use plan::{Action, Demand, Plan, Step, Task};
 pub use rules::{Claimant, HoldShape, Holds, Terms};
-pub use schema::{Quirk, Quirks, catalog};
+pub use schema::catalog;
 pub use sql::{Param, Statement};
-#[doc(hidden)]
-pub use {
-    inspection::{Exposure, Inspection, Query, Relation, Remnant},
-    released::Branch,
-    statements::{Disabling, Question, restore_sql},
-};
 
 #[cfg(test)]
 mod tests;

@@ -3,9 +3,6 @@
 pub mod catalog;
 pub(crate) mod guesses;
 mod placeholder;
-mod quirks;
 
-pub(crate) use catalog::{Catalog, Column, ForeignKey, Kind, Table};
+pub(crate) use catalog::{Catalog, Column, ForeignKey, Generation, Kind, Table};
 pub(crate) use placeholder::placeholder;
-pub use quirks::{Quirk, Quirks};
-pub(crate) use quirks::{collation, minds_null};

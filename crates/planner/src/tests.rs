@@ -1,7 +1,7 @@
 mod checks;
 mod statements;
 
-use lapse_policy::{Policy, Problem, Source};
+use lapse_policy::{Problem, Source};
 
 use crate::Model;
 use crate::catalog::{Catalog, Column, ForeignKey, Table};
@@ -65,12 +65,9 @@ delete = ["tokens", "topics"]
 erase = "accounts"
 "#;
 
-fn policy(text: &str) -> Policy {
-    Source::new(text).parse().unwrap()
-}
-
-fn bind(tables: &str, policy_text: &str) -> Result<Model, Vec<Problem>> {
-    Model::bind(&policy(policy_text), &catalog(tables))
+fn bind(tables: &str, policy: &str) -> Result<Model, Vec<Problem>> {
+    let model = Model::bind(&Source::new(policy).parse_whole().unwrap(), &catalog(tables));
+    if model.first_fault().is_some() { Err(model.problems) } else { Ok(model) }
 }
 
 fn catalog(tables: &str) -> Catalog {
@@ -98,8 +95,7 @@ fn catalog(tables: &str) -> Catalog {
                     parent: oid(parent),
                     pairs: vec![(column.into(), "id".into())],
                     is_total: true,
-                    cascades: false,
-                    sets_null: false,
+                    ..ForeignKey::default()
                 });
             }
             if table.columns.is_empty() {
@@ -113,9 +109,8 @@ fn catalog(tables: &str) -> Catalog {
                 name: column.into(),
                 declared_type: base_type.clone(),
                 base_type,
-                max_chars: None,
                 not_null: !written.ends_with('?'),
-                generated: false,
+                ..Column::default()
             });
         }
         catalog.tables.push(table);

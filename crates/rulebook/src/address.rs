@@ -14,7 +14,6 @@ use sqlx::{Decode, Encode, Postgres, Type};
 pub struct Tid(pub(crate) u32, pub(crate) u16);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
 pub struct Address {
     pub tid: Tid,
     pub(crate) partition: u32,

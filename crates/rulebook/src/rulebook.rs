@@ -4,10 +4,10 @@ use lapse_events::SubjectKind;
 use lapse_ledger::{Tx, loose_ends, policies, standing};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::statements::Disabling;
-use lapse_planner::{Claimant, HoldShape, Holds, Inferred, Key, Model, Plan, Quirks, Task, Terms};
+use lapse_planner::{Claimant, HoldShape, Holds, Inferred, Key, Model, Plan, Task, Terms};
 use lapse_policy::{Document, Extras, Period, Policy, Problem, Root, Source};
 
-use crate::catalog;
+use crate::catalog::{self, Depth};
 use crate::error::Error;
 
 /// The policy in force, with its version.
@@ -51,9 +51,9 @@ impl Rulebook {
     /// Succeeds even if the database has drifted, since holds must still be recorded then.
     pub async fn load(tx: &mut Tx) -> Result<Self, Error> {
         let (version, document) = stored_policy(tx).await?;
-        let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
+        let catalog = catalog::read(tx, Depth::Work).await?;
         let inferred = stored_inferences(tx, version).await?;
-        Ok(Self::as_set_up(version, document, catalog, &quirks, &inferred))
+        Ok(Self::as_set_up(version, document, catalog, &inferred))
     }
 
     /// Where the catalog no longer says what it did at setup, the earlier reading stands and is a fault.
@@ -61,16 +61,15 @@ impl Rulebook {
         version: i32,
         mut document: Document,
         catalog: Catalog,
-        quirks: &Quirks,
         inferred: &Inferred,
     ) -> Self {
-        let fresh = Self::with_quirks(version, document.clone(), catalog, quirks);
+        let fresh = Self::new(version, document.clone(), catalog);
         let (shifts, pinned) = inferred.shifts(&fresh.policy, &fresh.model, &fresh.catalog);
         if shifts.is_empty() {
             return fresh;
         }
         document.policy = pinned;
-        let pinned = Self::with_quirks(version, document, fresh.catalog, quirks);
+        let pinned = Self::new(version, document, fresh.catalog);
         Self { model: pinned.model.with_shifts(shifts), ..pinned }
     }
 
@@ -79,18 +78,8 @@ impl Rulebook {
         Inferred::of(&self.policy, &self.model)
     }
 
-    /// Takes every table to be plain.
-    pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
-        Self::with_quirks(version, policy.into(), catalog, &Quirks::default())
-    }
-
-    pub fn with_quirks(
-        version: i32,
-        document: Document,
-        catalog: Catalog,
-        quirks: &Quirks,
-    ) -> Self {
-        let model = Model::bind_with_quirks(&document, &catalog, quirks);
+    pub fn new(version: i32, document: Document, catalog: Catalog) -> Self {
+        let model = Model::bind(&document, &catalog);
         Self { model, version, policy: document.policy, extras: document.extras, catalog }
     }
 
@@ -102,7 +91,7 @@ impl Rulebook {
     }
 
     pub fn key(&self, dataset: &str) -> Result<Key, Box<Problem>> {
-        Key::of(&self.policy, &self.catalog, dataset).map(|key| self.model.collating(dataset, key))
+        Key::of(&self.policy, &self.catalog, dataset)
     }
 
     /// For work that a fault anywhere could mislead.

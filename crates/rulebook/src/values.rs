@@ -20,7 +20,6 @@ const LONGEST_KEPT_SQL: usize = 20_000;
 
 /// One field for each [`Param`].
 #[derive(Clone, Copy, Default)]
-#[non_exhaustive]
 pub struct Values<'a> {
     pub now: DateTime<Utc>,
     pub ids: &'a [String],

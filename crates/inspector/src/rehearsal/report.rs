@@ -8,7 +8,6 @@ use serde::Serialize;
 use crate::dry_run::{Forecast, HELD};
 
 #[derive(Debug, Default, Serialize)]
-#[non_exhaustive]
 pub struct Report {
     pub subjects: Vec<String>,
     pub datasets: BTreeMap<String, Forecast>,
@@ -23,14 +22,12 @@ pub struct Report {
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[non_exhaustive]
 pub struct Skipped {
     pub source: String,
     pub why: &'static str,
 }
 
 #[derive(Debug, Serialize)]
-#[non_exhaustive]
 pub struct Finding {
     #[serde(flatten)]
     pub topic: Topic,
@@ -51,7 +48,6 @@ pub struct Finding {
 
 /// Values in rows that stay on purpose.
 #[derive(Debug, Serialize)]
-#[non_exhaustive]
 pub struct Kept {
     pub place: String,
     pub rows: i64,

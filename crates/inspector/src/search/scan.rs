@@ -21,7 +21,6 @@ pub struct Place {
 }
 
 #[derive(Clone, Copy)]
-#[non_exhaustive]
 pub struct Hit {
     pub row: Address,
     pub needle: usize,
@@ -30,7 +29,6 @@ pub struct Hit {
 }
 
 #[derive(Default)]
-#[non_exhaustive]
 pub struct Outcome {
     pub places: Vec<Place>,
     /// The tables that were not read to their end, each with why.

@@ -5,7 +5,7 @@ use lapse_policy::{self as policy, Extras, KeyPath, Policy, Problem, Retention, 
 
 use super::names::{Found, column, file, folder, hold_flag, key, out_of_reach, reading, table};
 use crate::model::{Assignment, Clock, Dataset, Key, Model, Reading, Span};
-use crate::schema::{Catalog, Kind, Quirk, Quirks, Table};
+use crate::schema::{Catalog, Kind, Table};
 
 /// The column that tells when a row was written, unless the policy names another.
 const CREATED: &str = "created_at";
@@ -14,7 +14,6 @@ pub(super) struct Binder<'a> {
     pub(super) policy: &'a Policy,
     pub(super) extras: &'a Extras,
     pub(super) catalog: &'a Catalog,
-    pub(super) quirks: &'a Quirks,
     pub(super) model: Model,
     pub(super) unresolved: Vec<Problem>,
 }
@@ -38,10 +37,9 @@ impl<'a> Binder<'a> {
                 ..Dataset::default()
             };
         };
-        let quirks = self.quirks.of(table.oid);
-        for (cause, fix) in quirks.iter().filter_map(Quirk::obstacle) {
+        for (cause, fix) in &table.obstacles {
             self.unresolved
-                .push(Problem::error(at.clone(), format!("{} {cause}", table.label())).fix(fix));
+                .push(Problem::error(at.clone(), format!("{} {cause}", table.label())).fix(*fix));
         }
         let key = self.note(key(table, name, declared));
         if kind.is_some() && key.is_some() {
@@ -82,14 +80,9 @@ impl<'a> Binder<'a> {
         Dataset {
             name: name.to_owned(),
             table: table.clone(),
-            quirks: quirks.to_vec(),
             key: key.unwrap_or_default(),
             kind,
-            update_cascades: inbound
-                .clone()
-                .filter(|key| quirks.contains(&Quirk::UpdateCascade(key.name.clone())))
-                .cloned()
-                .collect(),
+            update_cascades: inbound.clone().filter(|key| key.acts_on_update).cloned().collect(),
             referenced_by: inbound.map(|key| key.oid).collect(),
             clock,
             created,
@@ -116,7 +109,7 @@ impl<'a> Binder<'a> {
 
     fn table_in_reach(&self, name: &str, declared: &policy::Dataset) -> Found<&'a Table> {
         table(self.catalog, name, declared).map_err(|missing| {
-            self.quirks.out_of_reach.table(declared.table_name(name)).map_or(missing, |table| {
+            self.catalog.table_out_of_reach(declared.table_name(name)).map_or(missing, |table| {
                 Problem::error(KeyPath::dataset(name), out_of_reach(table))
                     .fix("list it under `ignore`, and run another Lapse where its rows are")
                     .into()

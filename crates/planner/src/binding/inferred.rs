@@ -25,7 +25,6 @@ struct Reading {
 
 /// One thing that the catalog now says otherwise.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Shift {
     pub dataset: String,
     pub problem: Problem,

@@ -5,7 +5,7 @@ use lapse_policy::{self as policy, KeyPath, LinkExtras, OnDelete, Problem};
 use super::binder::Binder;
 use super::names::{Found, column, columns};
 use crate::model::{Assignment, DatasetId, JsonPath, Link, LinkId, Memory, Pair, Value};
-use crate::schema::{Column, Kind, collation};
+use crate::schema::{Column, Kind};
 
 impl Binder<'_> {
     pub(super) fn links(&mut self) {
@@ -88,13 +88,9 @@ impl Binder<'_> {
                 .into());
         }
         let path = declared.path.clone().map(JsonPath);
-        let (ends, quirks) =
-            ((child, parent), [child, parent].map(|id| &self.model[id].quirks[..]));
+        let ends = (child, parent);
         let pair = |(child, parent): (Column, Column)| {
-            let collation = shared_collation(
-                collation(quirks[0], &child.name),
-                collation(quirks[1], &parent.name),
-            );
+            let collation = shared_collation(&child, &parent);
             let memory = self.memory(ends, (&child, &parent), declared);
             Pair { child, path: path.clone(), parent, collation, memory }
         };
@@ -234,11 +230,11 @@ fn element(pairs: &[Pair]) -> Option<Pair> {
 
 /// Ids compare as the parent's column does. Collations that tell all texts apart agree on that, but
 /// PostgreSQL won't choose between two of them.
-fn shared_collation(child: Option<(&str, bool)>, parent: Option<(&str, bool)>) -> Option<String> {
-    match (child, parent) {
-        (_, Some((name, true))) => Some(name.to_owned()),
-        (Some((own, _)), Some((name, _))) if own != name => Some(name.to_owned()),
-        (Some((_, true)), None) => Some("\"default\"".to_owned()),
+fn shared_collation(child: &Column, parent: &Column) -> Option<String> {
+    match (&child.collation, &parent.collation) {
+        (_, Some(name)) if parent.is_nondeterministic => Some(name.clone()),
+        (Some(own), Some(name)) if own != name => Some(name.clone()),
+        (_, None) if child.is_nondeterministic => Some("\"default\"".to_owned()),
         _ => None,
     }
 }

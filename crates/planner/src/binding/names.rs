@@ -98,7 +98,7 @@ pub(super) fn folder(
             Some([key]) if name == "id" && table.column(name).is_none() => key,
             _ => column(table, at.clone(), name)?,
         };
-        if Key::new(String::new(), std::slice::from_ref(column)).is_none() {
+        if !column.kind().can_be_id() {
             let message =
                 format!("`{name}` is a {}, which has no one spelling", column.declared_type);
             return Err(Problem::error(at.clone(), message)

@@ -8,13 +8,9 @@ use crate::binding::out_of_reach;
 use crate::model::{Dataset, Model};
 use crate::schema::{Catalog, ForeignKey, Table};
 
-pub(super) fn uncovered_tables(
-    policy: &Policy,
-    catalog: &Catalog,
-    elsewhere: &Catalog,
-) -> Vec<Problem> {
+pub(super) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     let mut problems = Vec::new();
-    let find = |written| catalog.table(written).or_else(|| elsewhere.table(written));
+    let find = |written| catalog.table(written).or_else(|| catalog.table_out_of_reach(written));
     let mut claimed = BTreeMap::new();
     for (name, dataset) in &policy.datasets {
         let Some(table) = find(dataset.table_name(name)) else { continue };
@@ -48,7 +44,7 @@ pub(super) fn uncovered_tables(
         let problem = Problem::error(KeyPath::top("ignore"), message).fix(fix);
         problems.push(problem.one_of("the policy says nothing about these tables", table.label()));
     }
-    for table in elsewhere.tables.iter().filter(is_left_out) {
+    for table in catalog.out_of_reach.iter().filter(is_left_out) {
         let fix = "see to its rows where they are, and list it under `ignore` with the reason";
         problems.push(Problem::warning(KeyPath::top("ignore"), out_of_reach(table)).fix(fix));
     }

@@ -3,7 +3,6 @@
 use lapse_policy::{Concern, KeyPath, Problem};
 
 use crate::model::{Dataset, Link, Pair};
-use crate::schema::Quirk;
 use crate::sql::{Row, ident};
 
 /// How to write a part of an index, and the words by which to know one that exists.
@@ -51,13 +50,11 @@ fn index_keys(link: &Link) -> Vec<IndexKey> {
 }
 
 fn with_virtual_column_spelt_out(dataset: &Dataset, (mut sql, mut words): IndexKey) -> IndexKey {
-    for quirk in &dataset.quirks {
-        if let Quirk::Virtual(column, expression) = quirk
-            && *column == words[0]
-        {
-            sql = sql.replacen(&ident(column), &format!("({expression})"), 1);
-            words[0] = expression.clone();
-        }
+    if let Some(column) = dataset.table.column(&words[0])
+        && let Some(expression) = &column.virtual_expression
+    {
+        sql = sql.replacen(&ident(&column.name), &format!("({expression})"), 1);
+        words[0] = expression.clone();
     }
     (sql, words)
 }

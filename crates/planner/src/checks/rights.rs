@@ -6,15 +6,11 @@ use lapse_policy::{KeyPath, Policy, Problem};
 use crate::model::Model;
 use crate::plan::{Action, Plan, Step, Task};
 use crate::rules::Claimant;
-use crate::schema::{Catalog, Quirks, Table};
+use crate::schema::{Catalog, Table};
 use crate::sql::ident;
 
 /// Each fix is SQL for an administrator to run as it is.
-pub(super) fn problems(
-    model: &Model,
-    policy: &Policy,
-    (catalog, quirks): (&Catalog, &Quirks),
-) -> Vec<Problem> {
+pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     let mut needs = vec![(false, false); model.datasets.len()];
     let periodic = policy.jobs.values().flat_map(Task::of_job);
     let on_request =
@@ -32,8 +28,8 @@ pub(super) fn problems(
         }
     }
 
-    let role = ident(if quirks.role.is_empty() { "lapse" } else { &quirks.role });
-    let is_closed = |table: &Table| quirks.closed_schemas.contains(&table.schema);
+    let role = ident(if catalog.role.is_empty() { "lapse" } else { &catalog.role });
+    let is_closed = |table: &Table| catalog.closed_schemas.contains(&table.schema);
     let grant = |rights: &str, table: &Table| {
         let usage = is_closed(table)
             .then(|| format!("GRANT USAGE ON SCHEMA {} TO {role}; ", ident(&table.schema)));

@@ -11,7 +11,6 @@ const MANY_ROWS: usize = 1_000_000;
 const ROWS_NAMED: usize = 5;
 
 /// A query on some rows, and the warning to give unless it selects NULL. What it selects is added to the message.
-#[non_exhaustive]
 pub struct Suspicion {
     pub sql: String,
     pub problem: Problem,

@@ -2,13 +2,11 @@
 
 use lapse_policy::{Constant, OnDelete};
 
-use crate::model::Key;
 use crate::schema::guesses::Role;
-use crate::schema::{Catalog, Quirks, Table};
+use crate::schema::{Catalog, Table};
 
 pub(super) struct Draft<'a> {
     pub(super) catalog: &'a Catalog,
-    pub(super) quirks: &'a Quirks,
     pub(super) tables: Vec<&'a Table>,
     pub(super) names: Vec<String>,
     pub(super) account: Root,
@@ -92,7 +90,7 @@ impl Link {
 /// The primary key, or else a unique column, that an event could name a row by.
 pub(super) fn id_column(table: &Table) -> Option<&String> {
     [&table.primary_key].into_iter().chain(&table.unique).find_map(|names| match &names[..] {
-        [name] => Key::new(String::new(), std::slice::from_ref(table.column(name)?)).map(|_| name),
+        [name] => table.column(name)?.kind().can_be_id().then_some(name),
         _ => None,
     })
 }

@@ -1,8 +1,8 @@
 //! What the schema shows about one table or link of the draft.
 
 use super::proposal::{Basis, Draft, Link};
+use crate::schema::Column;
 use crate::schema::guesses::{Role, is_free_text, is_history, is_name_of, names_a_person, words};
-use crate::schema::{Column, minds_null};
 
 impl Draft<'_> {
     /// The link to the accounts that says whose the row is, if one stands out.
@@ -65,6 +65,7 @@ impl Draft<'_> {
     }
 
     pub(super) fn is_needed(&self, child: usize, link: &Link) -> bool {
-        link.columns.iter().any(|name| minds_null(self.quirks.of(self.tables[child].oid), name))
+        let mut columns = link.columns.iter().filter_map(|name| self.tables[child].column(name));
+        columns.any(|column| column.may_refuse_null)
     }
 }

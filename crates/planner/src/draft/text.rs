@@ -194,7 +194,7 @@ impl Draft<'_> {
         let is_personal = |column: &&Column| {
             !column.generated && (Personal::of(column, true).is_some() || is_free_text(column))
         };
-        let line = |column: &Column| match placeholder(table, self.quirks.of(table.oid), column)
+        let line = |column: &Column| match placeholder(table, column)
             .filter(|_| !has_role(&column.name))
         {
             Some(rule) => format!("anonymize.{} = {rule}\n", key(&column.name)),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::model::{DatasetId, Model};
 use crate::rules::lasting_protections;
-use crate::schema::{Column, Quirk};
+use crate::schema::{Column, Generation};
 use crate::sql::{Cond, Now, ROW, Row, Statement, literal};
 
 const OLD: Row = Row::Named("OLD");
@@ -54,15 +54,15 @@ impl Model {
     /// A BEFORE trigger sees no generated value in the new row, and no virtual one in the old.
     fn generating_statements(&self, id: DatasetId, row: Row) -> String {
         let guarded = self.guarded_columns(id);
-        let statement = |quirk: &Quirk| match quirk {
-            Quirk::Generated(column, Some(expression)) if guarded.contains(&**column) => {
+        let statement = |column: &Column| match &column.generation {
+            Some(Generation::Expression(expression)) if guarded.contains(&*column.name) => {
                 // As text, so that no column is taken for a variable.
                 let query = literal(&format!("SELECT {expression} FROM (SELECT ($1).*) own"));
-                Some(format!("EXECUTE {query} INTO {} USING {row};\n", row.column(column)))
+                Some(format!("EXECUTE {query} INTO {} USING {row};\n", row.column(&column.name)))
             }
             _ => None,
         };
-        let statements: BTreeSet<_> = self[id].quirks.iter().filter_map(statement).collect();
+        let statements: BTreeSet<_> = self[id].table.columns.iter().filter_map(statement).collect();
         statements.into_iter().collect()
     }
 

@@ -18,7 +18,6 @@ pub enum Relation {
 }
 
 /// One link into a dataset.
-#[non_exhaustive]
 pub struct Branch {
     pub dataset: String,
     pub relation: Relation,

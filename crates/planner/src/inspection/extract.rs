@@ -10,7 +10,6 @@ use crate::sql::{ROW, Statement, literal};
 use crate::statements::{any_of, is_among};
 
 #[derive(Default)]
-#[non_exhaustive]
 pub struct Extraction {
     pub portions: Vec<Portion>,
     /// The datasets and columns that are left out only because they look like credentials.
@@ -22,7 +21,6 @@ pub struct Extraction {
 }
 
 /// The account's part of one dataset.
-#[non_exhaustive]
 pub struct Portion {
     pub dataset: String,
     pub columns: Vec<String>,

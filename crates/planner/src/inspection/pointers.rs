@@ -7,7 +7,6 @@ use crate::statements::is_listed;
 
 /// What becomes of a row that points at an owned parent.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
 pub enum Parting {
     Deleted,
     Shell,
@@ -15,7 +14,6 @@ pub enum Parting {
 }
 
 /// A link by which such rows then no longer keep the parent whole.
-#[non_exhaustive]
 pub struct Pointer {
     /// Tells it from other links.
     pub link: usize,

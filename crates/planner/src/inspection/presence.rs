@@ -8,7 +8,6 @@ use crate::sql::{Cond, Ids, Limit, ROW, Statement};
 use crate::statements::is_listed;
 
 /// Each query selects ids, without repeats.
-#[non_exhaustive]
 pub struct Presence {
     /// Those in the first `$limit` rows.
     pub first: Statement,

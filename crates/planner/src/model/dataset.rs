@@ -6,7 +6,7 @@ use lapse_policy::{Period, Problem, Setting};
 use super::assignment::{Assignment, all_in_place};
 use super::clock::Clock;
 use super::key::{IdValue, Key};
-use crate::schema::{Column, ForeignKey, Quirk, Table};
+use crate::schema::{Column, ForeignKey, Table};
 use crate::sql::{Cond, Row, literal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -43,7 +43,6 @@ pub(crate) struct Dataset {
     /// One that matters only where the rows themselves are changed.
     pub(crate) own_fault: Option<Problem>,
     pub(crate) table: Table,
-    pub(crate) quirks: Vec<Quirk>,
     pub(crate) key: Vec<Column>,
     /// Set where the rows are the accounts or the workspaces.
     pub(crate) kind: Option<SubjectKind>,
@@ -79,16 +78,13 @@ pub(crate) struct Dataset {
 }
 
 impl Dataset {
-    pub(crate) fn always_has(&self, column: &Column) -> bool {
-        column.not_null && !self.quirks.contains(&Quirk::MayLackValue(column.name.clone()))
-    }
-
     /// Whether writing these values could change the column, if only through its expression or a trigger.
     pub(crate) fn may_change(&self, column: &Column, rules: &[Assignment]) -> bool {
-        let is_mentioned = |quirk: &Quirk| matches!(quirk, Quirk::UpdateHook(_, columns) if columns.contains(&column.name));
+        let is_mentioned =
+            self.table.update_hooks.iter().any(|(_, columns)| columns.contains(&column.name));
         let is_key = self.key.iter().any(|key| key.name == column.name);
         rules.iter().any(|rule| rule.column.name == column.name)
-            || !is_key && (column.generated || self.quirks.iter().any(is_mentioned))
+            || !is_key && (column.generated || is_mentioned)
     }
 
     pub(crate) fn is_file(&self, column: &Column) -> bool {
@@ -96,7 +92,7 @@ impl Dataset {
     }
 
     pub(crate) fn id_key(&self) -> Option<Key> {
-        Key::new(self.table.sql(), &self.key).map(|key| key.collated(&self.quirks))
+        Key::new(self.table.sql(), &self.key)
     }
 
     pub(crate) fn id_value(&self, row: Row) -> Option<IdValue> {

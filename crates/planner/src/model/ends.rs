@@ -6,7 +6,7 @@ use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
 use super::key::IdValue;
 use super::link::{Link, Pair};
-use crate::schema::{Column, Kind, Quirk};
+use crate::schema::{Column, Kind};
 use crate::sql::{Cond, Row, literal};
 
 /// An entry of that table.
@@ -81,10 +81,7 @@ impl Model {
                     && !link.is_enforced
                     && link.on_delete != OnDelete::Keep
             }
-            false => {
-                link.on_delete == OnDelete::Delete
-                    && parent.quirks.iter().any(|quirk| matches!(quirk, Quirk::UpdateHook(..)))
-            }
+            false => link.on_delete == OnDelete::Delete && !parent.table.update_hooks.is_empty(),
         };
         has_hook && !child.immutable && child.kind.is_none() && link.element.is_none()
     }

@@ -7,7 +7,6 @@ use lapse_policy::{OnDelete, Problem};
 
 use super::assignment::{Assignment, all_in_place};
 use super::dataset::{Dataset, DatasetId, LinkId};
-use super::key::Key;
 use super::link::Link;
 use crate::sql::{Cond, Row};
 
@@ -67,11 +66,6 @@ impl Model {
     pub(crate) fn stored_in(&self, table: u32) -> Option<DatasetId> {
         self.ids()
             .find(|id| self[*id].table.oid == table || self[*id].table.partitions.contains(&table))
-    }
-
-    /// The dataset's key, with what the model knows of how its column compares.
-    pub fn collating(&self, dataset: &str, key: Key) -> Key {
-        key.collated(self.named(dataset).map_or(&[], |id| &self[id].quirks))
     }
 
     pub(crate) fn root(&self, kind: SubjectKind) -> Option<DatasetId> {
@@ -171,8 +165,7 @@ impl Model {
     }
 
     pub(crate) fn is_always_set(&self, link: LinkId) -> bool {
-        let (link, child) = (&self[link], &self[self[link].child]);
-        link.is_plain() && link.pairs.iter().all(|pair| child.always_has(&pair.child))
+        self[link].is_plain() && self[link].pairs.iter().all(|pair| pair.child.always_has_value())
     }
 
     /// Whether the link goes by a value, such as a mail address, that several parents may have.

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use lapse_events::{Id, SubjectKind};
 
-use crate::schema::{Column, Kind, Quirk, collation};
+use crate::schema::{Column, Kind};
 use crate::sql::{Cond, Ids, ROW, Row};
 
 /// The one column by which events name a dataset's rows.
@@ -15,24 +15,12 @@ use crate::sql::{Cond, Ids, ROW, Row};
 pub struct Key {
     pub(crate) table: String,
     pub(crate) column: Column,
-    /// As written in SQL, with whether it takes different texts for equal.
-    collation: Option<(String, bool)>,
 }
 
 impl Key {
     pub(crate) fn new(table: String, columns: &[Column]) -> Option<Self> {
-        let usable = |kind: Kind| kind.is_number() || kind.is_text() || kind == Kind::Uuid;
-        match columns {
-            [column] if usable(column.kind()) => {
-                Some(Self { table, column: column.clone(), collation: None })
-            }
-            _ => None,
-        }
-    }
-
-    pub(crate) fn collated(self, quirks: &[Quirk]) -> Self {
-        let collation = collation(quirks, &self.column.name);
-        Self { collation: collation.map(|(name, is_loose)| (name.to_owned(), is_loose)), ..self }
+        let [column] = columns else { return None };
+        column.kind().can_be_id().then(|| Self { table, column: column.clone() })
     }
 
     /// The table as written in SQL.
@@ -96,9 +84,9 @@ impl Key {
     /// spelling that the ledger keeps. That is its row's, or else that of an earlier request.
     pub fn respelling_sql(&self) -> Option<String> {
         let (own, table) = (self.of_row(ROW), &self.table);
-        let spelling = match &self.collation {
+        let spelling = match &self.column.collation {
             _ if self.column.kind() == Kind::CaselessText => "lower(given.id)".to_owned(),
-            Some((collation, true)) => format!(
+            Some(collation) if self.column.is_nondeterministic => format!(
                 "coalesce((SELECT {} FROM {table} {ROW} WHERE {} LIMIT 1),\n\
                  (SELECT min(s.id) FROM lapse.subjects s WHERE s.id = given.id COLLATE {collation}) COLLATE {collation},\n\
                  given.id)",
@@ -112,8 +100,8 @@ impl Key {
 
     /// Whether the row has this id of the ledger's, in a way that the key's index can serve.
     pub(crate) fn names(&self, row: Row, id: &str) -> Cond {
-        let collate = match &self.collation {
-            Some((collation, _)) => format!(" COLLATE {collation}"),
+        let collate = match &self.column.collation {
+            Some(collation) => format!(" COLLATE {collation}"),
             None if self.column.kind().is_text() => " COLLATE \"default\"".to_owned(),
             None => String::new(),
         };
@@ -126,8 +114,8 @@ impl Key {
 
     pub(crate) fn of_row(&self, row: Row) -> IdValue {
         let id = IdValue::new(row.column(&self.column.name), &self.column, &self.column);
-        match &self.collation {
-            Some((collation, true)) => id.collated(collation),
+        match &self.column.collation {
+            Some(collation) if self.column.is_nondeterministic => id.collated(collation),
             _ => id,
         }
     }

@@ -230,12 +230,10 @@ impl Pair {
 
     pub(crate) fn is_comparable(&self) -> bool {
         let (child, parent) = (self.child_kind(), self.parent.kind());
-        let has_one_spelling =
-            |kind: Kind| kind.is_text() || kind.is_number() || kind == Kind::Uuid;
         (self.child.base_type == self.parent.base_type && self.path.is_none())
             || (child.is_number() && parent.is_number())
-            || (child.is_text() && has_one_spelling(parent))
-            || (parent.is_text() && has_one_spelling(child))
+            || (child.is_text() && parent.can_be_id())
+            || (parent.is_text() && child.can_be_id())
     }
 
     /// Where the types differ, the cast goes towards text, since that can't fail.

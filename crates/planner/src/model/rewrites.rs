@@ -6,7 +6,7 @@ use super::assignment::{Assignment, Value, all_in_place};
 use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
 use super::link::{Link, Pair};
-use crate::schema::{Column, minds_null};
+use crate::schema::Column;
 use crate::sql::{Cond, Row};
 
 impl Model {
@@ -53,7 +53,7 @@ impl Model {
         let can_be_null = |rule: &Assignment| {
             let name = &rule.column.name;
             matches!(rule.value, Value::Null)
-                && !minds_null(&dataset.quirks, name)
+                && !rule.column.may_refuse_null
                 && self.role_of(link.child, name).is_none()
         };
         let is_a_way =

@@ -7,7 +7,6 @@ use crate::sql::{Cond, Ids, Now, Run, literal};
 
 /// The work that sees to some loose ends.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
 pub enum Claimant {
     /// The erasure of the subjects in `$ids`.
     Erasure(SubjectKind),

@@ -160,7 +160,7 @@ impl<'a> Holds<'a> {
         let (model, dataset) = (self.model, &self.model[id]);
         let is_dated = |link: &&Link| {
             let parent = &model[link.parent];
-            let is_certain = link.pairs.iter().all(|pair| dataset.always_has(&pair.child));
+            let is_certain = link.pairs.iter().all(|pair| pair.child.always_has_value());
             link.on_delete.owns() && is_certain && parent.kind.is_none() && parent.age().is_set()
         };
         let parents = model.links_of(id).filter(is_dated).filter(|_| !dataset.age().is_set());

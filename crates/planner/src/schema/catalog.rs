@@ -11,6 +11,11 @@ pub struct Catalog {
     pub foreign_keys: Vec<ForeignKey>,
     /// Each materialized view, with the tables that it is made from.
     pub materialized_views: Vec<(String, Vec<u32>)>,
+    /// Foreign tables, and relations of a kind that this release doesn't know. Only their names are set.
+    pub out_of_reach: Vec<Table>,
+    /// The role that read the catalog, and the schemas that it may not use.
+    pub role: String,
+    pub closed_schemas: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -24,6 +29,8 @@ pub struct Table {
     pub unique: Vec<Vec<String>>,
     /// The columns that each other unique index reads, with whether it covers all rows.
     pub unique_in_part: Vec<(Vec<String>, bool)>,
+    /// The columns of each unique index with NULLS NOT DISTINCT, with whether it covers all rows.
+    pub nulls_not_distinct: Vec<(Vec<String>, bool)>,
     pub partitions: Vec<u32>,
     /// An estimate, with those of the partitions.
     pub pages: u32,
@@ -31,6 +38,14 @@ pub struct Table {
     pub stores: Vec<Store>,
     /// The application's own triggers and rules on DELETE.
     pub delete_hooks: Vec<String>,
+    /// The application's own triggers and rules on UPDATE, each with the columns that it mentions.
+    pub update_hooks: Vec<(String, Vec<String>)>,
+    /// The reasons why no work may touch the table, each with its fix.
+    pub obstacles: Vec<(String, &'static str)>,
+    /// The tables that inherit from this one and from another.
+    pub shared_parts: Vec<String>,
+    /// The published parts that have no replica identity, and so take no UPDATE or DELETE.
+    pub unidentified_parts: Vec<String>,
     pub may_select: bool,
     pub may_update: bool,
     pub may_delete: bool,
@@ -47,7 +62,7 @@ pub struct Store {
     pub indexes: Vec<String>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Column {
     pub name: String,
     /// As SQL, with its length: `character varying(40)`.
@@ -56,10 +71,28 @@ pub struct Column {
     pub base_type: String,
     pub max_chars: Option<usize>,
     pub not_null: bool,
+    /// Its NOT NULL is NOT VALID, so old rows may lack a value.
+    pub may_lack_value: bool,
+    /// A CHECK constraint or a unique index could refuse a NULL.
+    pub may_refuse_null: bool,
     pub generated: bool,
+    pub generation: Option<Generation>,
+    /// An index on a virtual column has to name this expression instead.
+    pub virtual_expression: Option<String>,
+    /// As written in SQL. `None` for the default.
+    pub collation: Option<String>,
+    /// The collation takes some different texts for equal.
+    pub is_nondeterministic: bool,
 }
 
-#[derive(Clone, Debug)]
+/// How a generated column gets its value.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Generation {
+    Expression(String),
+    DiffersByPartition,
+}
+
+#[derive(Clone, Debug, Default)]
 pub struct ForeignKey {
     pub oid: u32,
     pub name: String,
@@ -71,6 +104,8 @@ pub struct ForeignKey {
     pub is_total: bool,
     pub cascades: bool,
     pub sets_null: bool,
+    /// It has ON UPDATE CASCADE, SET NULL or SET DEFAULT.
+    pub acts_on_update: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +125,11 @@ pub(crate) enum Kind {
 impl Kind {
     pub(crate) fn is_text(self) -> bool {
         matches!(self, Self::Text | Self::CaselessText)
+    }
+
+    /// Whether each value has one spelling as text, so that it can serve as an id.
+    pub(crate) fn can_be_id(self) -> bool {
+        self.is_text() || self.is_number() || self == Self::Uuid
     }
 
     pub(crate) fn is_number(self) -> bool {
@@ -113,6 +153,10 @@ impl Column {
             name if name.rsplit('.').next() == Some("citext") => Kind::CaselessText,
             _ => Kind::Other,
         }
+    }
+
+    pub(crate) fn always_has_value(&self) -> bool {
+        self.not_null && !self.may_lack_value
     }
 
     pub(crate) fn is_json(&self) -> bool {
@@ -159,8 +203,16 @@ impl Table {
 impl Catalog {
     /// Finds a table by its name as written in SQL.
     pub fn table(&self, written: &str) -> Option<&Table> {
+        self.find(&self.tables, written)
+    }
+
+    pub(crate) fn table_out_of_reach(&self, written: &str) -> Option<&Table> {
+        self.find(&self.out_of_reach, written)
+    }
+
+    fn find<'t>(&self, tables: &'t [Table], written: &str) -> Option<&'t Table> {
         let find = |schema: &str, name: &str| {
-            self.tables.iter().find(|table| table.name == name && table.schema == schema)
+            tables.iter().find(|table| table.name == name && table.schema == schema)
         };
         match split_name(written)?.as_slice() {
             [name] => self.search_path.iter().find_map(|schema| find(schema, name)),

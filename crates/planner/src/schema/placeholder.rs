@@ -2,14 +2,9 @@
 
 use super::catalog::{Column, Kind, Table};
 use super::guesses::Personal;
-use super::quirks::{Quirk, minds_null};
 
 /// As the policy writes it in `anonymize`. `None` where no value is sure to fit.
-pub(crate) fn placeholder(
-    table: &Table,
-    quirks: &[Quirk],
-    column: &Column,
-) -> Option<&'static str> {
+pub(crate) fn placeholder(table: &Table, column: &Column) -> Option<&'static str> {
     let mut indexes =
         table.unique.iter().chain(table.unique_in_part.iter().map(|(columns, _)| columns));
     let is_unique = indexes.any(|columns| columns.contains(&column.name));
@@ -17,7 +12,7 @@ pub(crate) fn placeholder(
     let is_address = Personal::of(column, true) == Some(Personal::MailAddress);
     Some(match column.kind() {
         _ if column.generated => return None,
-        _ if !(column.not_null || minds_null(quirks, &column.name) && is_text) => r#""null""#,
+        _ if !(column.not_null || column.may_refuse_null && is_text) => r#""null""#,
         _ if is_text && is_address && room >= 28 => r#"{ template = "deleted-{random}@invalid" }"#,
         _ if is_unique => Some(r#"{ template = "{random}" }"#).filter(|_| is_text && room >= 12)?,
         _ if is_text && room >= 7 => r#"{ value = "deleted" }"#,

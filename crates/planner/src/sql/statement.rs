@@ -8,7 +8,6 @@ const MARK: char = '\0';
 
 /// A value that is bound when a statement runs. Times are UTC `timestamp`s.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
 pub enum Param {
     Now,
     /// The subjects, or the rows that a request lists.

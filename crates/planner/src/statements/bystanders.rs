@@ -7,11 +7,9 @@ use super::addresses::select;
 use crate::model::{Dataset, DatasetId};
 use crate::plan::{Action, Plan, Step};
 use crate::rules::Holds;
-use crate::schema::Quirk;
 use crate::sql::{Cond, ROW, Statement, Within};
 
 /// One dataset that could be reached so.
-#[non_exhaustive]
 pub struct Bystander {
     /// Its table and that table's partitions.
     pub tables: Vec<u32>,
@@ -51,13 +49,9 @@ pub fn bystanders(plan: &Plan, step: &Step) -> Vec<Bystander> {
 }
 
 pub(crate) fn hooks(dataset: &Dataset, action: Action) -> Vec<&str> {
-    let on_update = dataset.quirks.iter().filter_map(|quirk| match quirk {
-        Quirk::UpdateHook(name, _) => Some(name.as_str()),
-        _ => None,
-    });
     match action {
         Action::Delete => dataset.table.delete_hooks.iter().map(String::as_str).collect(),
-        _ => on_update.collect(),
+        _ => dataset.table.update_hooks.iter().map(|(name, _)| name.as_str()).collect(),
     }
 }
 

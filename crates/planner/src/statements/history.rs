@@ -6,7 +6,6 @@ use crate::plan::{Action, Plan, Step};
 use crate::sql::{ROW, Statement};
 
 /// One link by which a step's triggers could write history.
-#[non_exhaustive]
 pub struct History {
     /// The children's table and its partitions.
     pub tables: Vec<u32>,

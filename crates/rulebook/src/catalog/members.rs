@@ -22,7 +22,3 @@ where
 {
     Ok(sqlx::query_as(AssertSqlSafe(format!("{MEMBERS}{query}"))).fetch_all(&mut **tx).await?)
 }
-
-pub(super) async fn search_path(tx: &mut Tx) -> Result<Vec<String>> {
-    Ok(sqlx::query_scalar("SELECT current_schemas(false)::text[]").fetch_one(&mut **tx).await?)
-}

@@ -8,7 +8,7 @@ use lapse_planner::catalog::{Catalog, Column, ForeignKey, Store, Table};
 use sqlx::FromRow;
 use sqlx::postgres::types::Oid;
 
-use super::members::{fetch, search_path};
+use super::members::fetch;
 
 const TABLES: &str = "
     SELECT c.oid, n.nspname::text AS schema, c.relname::text AS name,
@@ -96,6 +96,16 @@ const FOREIGN_KEYS: &str = "
     LEFT JOIN member child ON child.oid = k.conrelid
     WHERE k.contype = 'f' ORDER BY 1";
 
+const OUT_OF_REACH: &str = "
+    SELECT c.oid, nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE relkind NOT IN ('r', 'p', 'v', 'm', 'i', 'I', 'S', 'c', 't') AND nspname !~ '^pg_'
+      AND c.oid NOT IN (SELECT oid FROM member)
+      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
+    ORDER BY 2, 3";
+
+const SEARCH_PATH: &str = "SELECT current_schemas(false)::text[]";
+const ROLE: &str = "SELECT current_user::text, ARRAY(SELECT nspname::text FROM pg_namespace WHERE NOT has_schema_privilege(oid, 'USAGE'))";
+
 #[derive(FromRow)]
 struct ForeignKeyRow {
     oid: Oid,
@@ -122,7 +132,8 @@ struct TableRow {
     hides_rows: bool,
 }
 
-pub async fn read(tx: &mut Tx) -> Result<Catalog> {
+/// The tables are in the order of their oids.
+pub(super) async fn read(tx: &mut Tx, is_full: bool) -> Result<Catalog> {
     let mut tables: BTreeMap<u32, Table> = BTreeMap::new();
     for row in fetch::<TableRow>(tx, TABLES).await? {
         let table = Table {
@@ -144,7 +155,15 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
     for row in fetch(tx, COLUMNS).await? {
         let (Oid(table), name, declared_type, base_type, length, not_null, generated) = row;
         let max_chars = Option::<i32>::and_then(length, |length| length.try_into().ok());
-        let column = Column { name, declared_type, base_type, max_chars, not_null, generated };
+        let column = Column {
+            name,
+            declared_type,
+            base_type,
+            max_chars,
+            not_null,
+            generated,
+            ..Column::default()
+        };
         (table, &column.name, &column.declared_type).hash(&mut digest);
         tables.entry(table).and_modify(|table| table.columns.push(column));
     }
@@ -173,27 +192,24 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
         is_total: row.is_total,
         cascades: row.on_delete == "c",
         sets_null: ["n", "d"].contains(&row.on_delete.as_str()),
+        ..ForeignKey::default()
     };
-    let foreign_keys = fetch(tx, FOREIGN_KEYS).await?.into_iter().map(foreign_key).collect();
-    Ok(Catalog {
-        search_path: search_path(tx).await?,
-        tables: tables.into_values().collect(),
-        foreign_keys,
-        materialized_views: Vec::new(),
-    })
-}
-
-/// The same with what only warnings need, which workers can do without.
-pub async fn read_in_full(tx: &mut Tx) -> Result<Catalog> {
-    let mut catalog = read(tx).await?;
-    let mut tables: BTreeMap<_, _> =
-        catalog.tables.iter_mut().map(|table| (table.oid, table)).collect();
-    for (Oid(table), name, indexes) in fetch(tx, STORES).await? {
-        tables.entry(table).and_modify(|table| table.stores.push(Store { name, indexes }));
+    let mut catalog = Catalog {
+        foreign_keys: fetch(tx, FOREIGN_KEYS).await?.into_iter().map(foreign_key).collect(),
+        search_path: sqlx::query_scalar(SEARCH_PATH).fetch_one(&mut **tx).await?,
+        ..Catalog::default()
+    };
+    if is_full {
+        for (Oid(table), name, indexes) in fetch(tx, STORES).await? {
+            tables.entry(table).and_modify(|table| table.stores.push(Store { name, indexes }));
+        }
+        for (name, sources) in fetch::<(_, Vec<Oid>)>(tx, MATERIALIZED_VIEWS).await? {
+            catalog.materialized_views.push((name, sources.iter().map(|oid| oid.0).collect()));
+        }
+        for (Oid(oid), schema, name) in fetch(tx, OUT_OF_REACH).await? {
+            catalog.out_of_reach.push(Table { oid, schema, name, ..Table::default() });
+        }
+        (catalog.role, catalog.closed_schemas) = sqlx::query_as(ROLE).fetch_one(&mut **tx).await?;
     }
-    let view =
-        |(name, tables): (String, Vec<Oid>)| (name, tables.iter().map(|oid| oid.0).collect());
-    catalog.materialized_views =
-        fetch(tx, MATERIALIZED_VIEWS).await?.into_iter().map(view).collect();
-    Ok(catalog)
+    Ok(Catalog { tables: tables.into_values().collect(), ..catalog })
 }

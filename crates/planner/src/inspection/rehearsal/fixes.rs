@@ -9,11 +9,10 @@ use super::sharing::Sharing;
 use crate::model::{DatasetId, LinkId, Pair};
 use crate::plan::{Action, Rows, Step};
 use crate::schema::guesses::{Role, has_records};
-use crate::schema::{Table, minds_null, placeholder};
+use crate::schema::{Table, placeholder};
 
 /// How a row with a value of the subject's came to be left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
 pub enum Leftover {
     /// The erasure didn't touch it.
     Missed,
@@ -24,7 +23,6 @@ pub enum Leftover {
 
 /// Where a column has something that a link could go by.
 #[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
 pub enum Clue {
     /// The value of this column of the subject's row, at this place if it is JSON.
     Of(String, Option<String>),
@@ -213,10 +211,7 @@ impl Script<'_> {
         let rule = dataset.rewrite.iter().find(|rule| rule.column.name == name);
         let is_link =
             self.model.links_of(id).any(|link| link.is_plain() && link.columns().contains(&name));
-        vec![match (
-            self.model.role_of(id, name),
-            placeholder(&dataset.table, &dataset.quirks, column),
-        ) {
+        vec![match (self.model.role_of(id, name), placeholder(&dataset.table, column)) {
             _ if column.generated => comment(&format!(
                 "`{name}` is generated: list the columns that it is made from in `anonymize`."
             )),
@@ -233,7 +228,7 @@ impl Script<'_> {
 
     fn sparing(&self, id: LinkId) -> OnDelete {
         let (link, model) = (&self.model[id], self.model);
-        let is_needed = |pair: &Pair| minds_null(&model[link.child].quirks, &pair.child.name);
+        let is_needed = |pair: &Pair| pair.child.may_refuse_null;
         // Detached, the row would be in no workspace.
         let is_its_way = model[link.child].owner_links(Workspace).contains(&id);
         if is_its_way || model.clearing(id).is_empty() || link.pairs.iter().any(is_needed) {

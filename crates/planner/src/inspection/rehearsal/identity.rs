@@ -32,7 +32,6 @@ struct Marked {
 
 /// How well a value tells one subject from the rest.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
 pub enum Worth {
     /// A mail address or a phone number. Another row that has it is most likely the same person's.
     Contact,
@@ -42,7 +41,6 @@ pub enum Worth {
 }
 
 /// Has no `Debug`, since the text is personal.
-#[non_exhaustive]
 pub struct Noted {
     /// Two, for a full name that is put together.
     pub columns: Vec<String>,

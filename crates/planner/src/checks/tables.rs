@@ -1,41 +1,38 @@
-//! Where a table's quirks get in the way of what the policy does to it.
+//! Indexes, triggers and other features of a table that get in the way of what the policy does to it.
 
 use lapse_policy::{KeyPath, Problem};
 
 use crate::model::{Assignment, Dataset, DatasetId, Model, Value};
-use crate::schema::Quirk;
+use crate::schema::Generation;
 
 pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Problem> {
     let (dataset, mut problems) = (&model[id], Vec::new());
     let at = KeyPath::dataset(&dataset.name);
-    for quirk in &dataset.quirks {
-        match quirk {
-            Quirk::NullsCollide(index, is_total) => {
-                problems.extend(writes(model, id).filter_map(|(at, rules)| {
-                    colliding_nulls(model, id, (at, &rules), index, *is_total)
-                }))
-            }
-            Quirk::Generated(column, None)
-                if is_guarded && model.guarded_columns(id).contains(&**column) =>
-            {
-                let message = format!(
-                    "the guard can't work out `{column}`: the partitions generate it differently"
-                );
-                problems
-                    .push(Problem::error(at.clone(), message).fix("give them all one expression"));
-            }
-            Quirk::Unidentified(table) => {
-                let message = format!(
-                    "{table} is published and has no replica identity, so PostgreSQL refuses to change its rows"
-                );
-                let fix = format!("ALTER TABLE {table} REPLICA IDENTITY FULL");
-                problems.push(Problem::warning(at.clone(), message).fix(fix));
-            }
-            Quirk::UpdateHook(hook, columns) => {
-                problems.extend(moved_clock(model, id, hook, columns))
-            }
-            _ => {}
+    for (index, is_total) in &dataset.table.nulls_not_distinct {
+        for (at, rules) in writes(model, id) {
+            problems.extend(colliding_nulls(dataset, at, &rules, index, *is_total));
         }
+    }
+    for (hook, columns) in &dataset.table.update_hooks {
+        problems.extend(moved_clock(model, id, hook, columns));
+    }
+    for column in dataset.table.columns.iter().filter(|_| is_guarded) {
+        let name = column.name.as_str();
+        if column.generation == Some(Generation::DiffersByPartition)
+            && model.guarded_columns(id).contains(name)
+        {
+            let message = format!(
+                "the guard can't work out `{name}`: the partitions generate it differently"
+            );
+            problems.push(Problem::error(at.clone(), message).fix("give them all one expression"));
+        }
+    }
+    for table in &dataset.table.unidentified_parts {
+        let message = format!(
+            "{table} is published and has no replica identity, so PostgreSQL refuses to change its rows"
+        );
+        let fix = format!("ALTER TABLE {table} REPLICA IDENTITY FULL");
+        problems.push(Problem::warning(at.clone(), message).fix(fix));
     }
     for key in &dataset.update_cascades {
         // A column that a link refers to is rewritten only when no child is left.
@@ -87,12 +84,9 @@ fn moved_clock(model: &Model, id: DatasetId, hook: &str, mentioned: &[String]) -
 
 /// Each of two datasets would delete what the other holds or keeps.
 pub(super) fn shared_parts(model: &Model) -> Vec<Problem> {
-    let problem = |(dataset, quirk): (&Dataset, &Quirk)| {
-        let Quirk::SharedPart(part) = quirk else { return None };
-        let other = model
-            .datasets
-            .iter()
-            .find(|other| other.name != dataset.name && other.quirks.contains(quirk))?;
+    let problem = |dataset: &Dataset, part: &String| {
+        let mut others = model.datasets.iter().filter(|other| other.name != dataset.name);
+        let other = others.find(|other| other.table.shared_parts.contains(part))?;
         let message = format!(
             "the rows of {part} are in both `{}` and `{}`, since it inherits from both",
             dataset.name, other.name
@@ -100,11 +94,12 @@ pub(super) fn shared_parts(model: &Model) -> Vec<Problem> {
         let fix = format!("ALTER TABLE {part} NO INHERIT {}, or the other", dataset.table.label());
         Some(Problem::error(KeyPath::dataset(&dataset.name), message).fix(fix))
     };
-    let quirks = model
-        .datasets
-        .iter()
-        .flat_map(|dataset| dataset.quirks.iter().map(move |quirk| (dataset, quirk)));
-    quirks.filter_map(problem).collect()
+    let mut problems = Vec::new();
+    for dataset in &model.datasets {
+        problems
+            .extend(dataset.table.shared_parts.iter().filter_map(|part| problem(dataset, part)));
+    }
+    problems
 }
 
 /// The sets of values that Lapse writes into a row together, each with where the policy asks for it.
@@ -121,16 +116,16 @@ fn writes(model: &Model, id: DatasetId) -> impl Iterator<Item = (KeyPath, Vec<As
 
 /// An error where any two such rows collide, and a warning where only some do.
 fn colliding_nulls(
-    model: &Model,
-    id: DatasetId,
-    (at, rules): (KeyPath, &[Assignment]),
+    dataset: &Dataset,
+    at: KeyPath,
+    rules: &[Assignment],
     index: &[String],
     is_total: bool,
 ) -> Option<Problem> {
     let value =
         |name: &String| rules.iter().find(|rule| rule.column.name == *name).map(|rule| &rule.value);
     let name = index.iter().find(|name| matches!(value(name), Some(Value::Null)))?;
-    let key = &model[id].key;
+    let key = &dataset.key;
     let has_key = !key.is_empty()
         && key.iter().all(|key| index.contains(&key.name) && value(&key.name).is_none());
     if has_key || index.iter().any(|name| matches!(value(name), Some(Value::Random { .. }))) {

@@ -1,14 +1,13 @@
-//! Reads where the application's tables are not plain. Each kind of thing is tested against a list of
-//! those that are known, so what a later PostgreSQL adds is a quirk until somebody has looked at it.
+//! Reads the collations, triggers, storage methods and other features of the tables. Each is tested against a list of
+//! known ones, so whatever a later PostgreSQL adds is an obstacle until somebody has looked at it.
 
 use lapse_ledger::{Result, Tx};
-use lapse_planner::catalog::Table;
-use lapse_planner::{Quirk, Quirks};
+use lapse_planner::catalog::{Catalog, Generation, Table};
 use sqlx::postgres::types::Oid;
 
-use super::members::{fetch, search_path};
+use super::members::fetch;
 
-/// Each query gives the root, the kind of quirk, a text, and some columns.
+/// Each query gives the root, the kind of feature, a text, and some columns.
 type Found = (Oid, String, Option<String>, Vec<String>);
 
 /// pg_tde's method is the heap, encrypted. Bit 16 of `tgtype`, and the `ev_type` 2, stand for UPDATE.
@@ -24,7 +23,7 @@ const ON_EVERY_SERVER: &str = "
     UNION SELECT root, 'unknown', format('the constraint %I', conname), '{}'
     FROM member JOIN pg_constraint ON conrelid = member.oid
     WHERE contype NOT IN ('c', 'f', 'n', 'p', 't', 'u', 'x') OR contype = 'f' AND confdeltype NOT IN ('a', 'c', 'd', 'n', 'r')
-    UNION SELECT root, CASE WHEN collisdeterministic THEN 'collated' ELSE 'loose' END,
+    UNION SELECT root, CASE WHEN collisdeterministic THEN 'collated' ELSE 'nondeterministic' END,
            format('%s.%I', collnamespace::regnamespace, collname), ARRAY[attname::text]
     FROM member JOIN pg_attribute ON attrelid = root AND member.oid = root AND attnum > 0 AND NOT attisdropped
     JOIN pg_collation k ON k.oid = attcollation AND collprovider <> 'd'
@@ -52,7 +51,7 @@ const FROM_15: &str = "
 const FROM_18: &str = "
     UNION SELECT root, 'temporal', conname::text, '{}'
     FROM member JOIN pg_constraint ON confrelid = member.oid WHERE contype = 'f' AND conperiod
-    UNION SELECT root, 'may lack', attname::text, '{}'
+    UNION SELECT root, 'may lack', NULL, ARRAY[attname::text]
     FROM member JOIN pg_constraint ON conrelid = member.oid
     JOIN pg_attribute ON attrelid = conrelid AND attnum = conkey[1] WHERE contype = 'n' AND NOT convalidated";
 
@@ -84,15 +83,7 @@ const FOR_CHECKS: &str = "
       AND ARRAY[c.oid, root] && ARRAY(SELECT relid FROM pg_publication, pg_get_publication_tables(pubname::text)
                                       WHERE pubupdate OR pubdelete)";
 
-const OUT_OF_REACH: &str = "
-    SELECT c.oid, nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-    WHERE relkind NOT IN ('r', 'p', 'v', 'm', 'i', 'I', 'S', 'c', 't') AND nspname !~ '^pg_'
-      AND c.oid NOT IN (SELECT oid FROM member)
-      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
-    ORDER BY 2, 3";
-
-/// Those that can stop work.
-pub async fn read_quirks(tx: &mut Tx) -> Result<Quirks> {
+pub(super) async fn add(tx: &mut Tx, catalog: &mut Catalog, is_full: bool) -> Result<()> {
     let query = sqlx::query_as(
         "SELECT current_setting('server_version_num')::integer / 10000,
                 EXISTS (SELECT FROM pg_namespace WHERE nspname = 'timescaledb_information'),
@@ -107,46 +98,75 @@ pub async fn read_quirks(tx: &mut Tx) -> Result<Quirks> {
         (has_citus, WITH_CITUS),
     ];
     let sql: String = parts.into_iter().filter(|part| part.0).map(|part| part.1).collect();
-    let mut quirks = Quirks::default();
-    add(&mut quirks, fetch(tx, &(sql + " ORDER BY 1, 2, 3")).await?);
-    Ok(quirks)
+    let mut found: Vec<Found> = fetch(tx, &(sql + " ORDER BY 1, 2, 3")).await?;
+    if is_full {
+        // The guard doesn't look in the application's schemas, so expressions have to name them.
+        sqlx::raw_sql("SAVEPOINT features; SET LOCAL search_path = ''").execute(&mut **tx).await?;
+        found.extend(fetch(tx, FOR_CHECKS).await?);
+        sqlx::raw_sql("ROLLBACK TO features").execute(&mut **tx).await?;
+    }
+    for (Oid(oid), kind, text, columns) in found {
+        if kind == "update cascade" {
+            let keys = catalog.foreign_keys.iter_mut().filter(|key| key.parent == oid);
+            keys.for_each(|key| key.acts_on_update |= Some(&key.name) == text.as_ref());
+        } else if let Ok(place) = catalog.tables.binary_search_by_key(&oid, |table| table.oid) {
+            note(&mut catalog.tables[place], &kind, text, columns);
+        }
+    }
+    Ok(())
 }
 
-/// The same with what only warnings and the guard need.
-pub async fn read_quirks_in_full(tx: &mut Tx) -> Result<Quirks> {
-    let mut quirks = read_quirks(tx).await?;
-    // The guard doesn't look in the application's schemas, so expressions have to name them.
-    sqlx::raw_sql("SAVEPOINT quirks; SET LOCAL search_path = ''").execute(&mut **tx).await?;
-    add(&mut quirks, fetch(tx, FOR_CHECKS).await?);
-    sqlx::raw_sql("ROLLBACK TO quirks").execute(&mut **tx).await?;
-    let role = "SELECT current_user::text, ARRAY(SELECT nspname::text FROM pg_namespace WHERE NOT has_schema_privilege(oid, 'USAGE'))";
-    (quirks.role, quirks.closed_schemas) = sqlx::query_as(role).fetch_one(&mut **tx).await?;
-    let table = |(Oid(oid), schema, name)| Table { oid, schema, name, ..Table::default() };
-    quirks.out_of_reach.tables = fetch(tx, OUT_OF_REACH).await?.into_iter().map(table).collect();
-    quirks.out_of_reach.search_path = search_path(tx).await?;
-    Ok(quirks)
+fn note(table: &mut Table, kind: &str, text: Option<String>, columns: Vec<String>) {
+    for column in table.columns.iter_mut().filter(|column| columns.contains(&column.name)) {
+        match kind {
+            "collated" | "nondeterministic" => {
+                column.collation = text.clone();
+                column.is_nondeterministic = kind == "nondeterministic";
+            }
+            "generated" => {
+                let expression = text.clone().map(Generation::Expression);
+                column.generation = expression.or(Some(Generation::DiffersByPartition));
+            }
+            "virtual" => column.virtual_expression = text.clone(),
+            "may lack" => column.may_lack_value = true,
+            "minds null" | "nulls" | "some nulls" => column.may_refuse_null = true,
+            _ => {}
+        }
+    }
+    let name = text.unwrap_or_default();
+    match kind {
+        "collated" | "nondeterministic" | "generated" | "virtual" | "may lack" | "minds null" => {}
+        "nulls" | "some nulls" => table.nulls_not_distinct.push((columns, kind == "nulls")),
+        "update hook" => table.update_hooks.push((name, columns)),
+        "shared" => table.shared_parts.push(name),
+        "unidentified" => table.unidentified_parts.push(name),
+        _ => table.obstacles.push(obstacle(kind, &name)),
+    }
 }
 
-fn add(quirks: &mut Quirks, found: Vec<Found>) {
-    for (Oid(table), kind, text, columns) in found {
-        let name = text.clone().unwrap_or_default();
-        quirks.tables.entry(table).or_default().push(match kind.as_str() {
-            "foreign" => Quirk::ForeignPart(name),
-            "stored" => Quirk::Stored(name),
-            "compressed" => Quirk::Compressed,
-            "distributed" => Quirk::Distributed,
-            "temporal" => Quirk::TemporalKey(name),
-            "nulls" | "some nulls" => Quirk::NullsCollide(columns, kind == "nulls"),
-            "collated" | "loose" => Quirk::Collated(columns.concat(), name, kind == "loose"),
-            "update hook" => Quirk::UpdateHook(name, columns),
-            "update cascade" => Quirk::UpdateCascade(name),
-            "shared" => Quirk::SharedPart(name),
-            "may lack" => Quirk::MayLackValue(name),
-            "generated" => Quirk::Generated(columns.concat(), text),
-            "virtual" => Quirk::Virtual(columns.concat(), name),
-            "minds null" => Quirk::MindsNull(name, columns),
-            "unidentified" => Quirk::Unidentified(name),
-            _ => Quirk::Unknown(name),
-        });
+/// Batches name rows by their physical address. In these tables it is missing, or several rows share it.
+fn obstacle(kind: &str, name: &str) -> (String, &'static str) {
+    const IGNORE: &str = "move its rows to a plain table, or list it under `ignore`";
+    match kind {
+        "foreign" => (
+            format!("has the foreign table {name} as a part, whose rows Lapse can't tell apart"),
+            "detach that part, and run another Lapse where its rows are",
+        ),
+        "stored" => (format!("is stored by the access method {name}"), IGNORE),
+        "compressed" => (
+            "is compressed by TimescaleDB, which leaves its rows no address".to_owned(),
+            "decompress it and turn compression off, or list it under `ignore`",
+        ),
+        "distributed" => ("is distributed by Citus".to_owned(), IGNORE),
+        "temporal" => (
+            format!(
+                "is the target of the temporal foreign key {name}, whose PERIOD no link can follow"
+            ),
+            "use a foreign key without PERIOD, or list the table under `ignore`",
+        ),
+        _ => (
+            format!("has {name}, of a kind that this Lapse doesn't know"),
+            "upgrade Lapse, or list the table under `ignore`",
+        ),
     }
 }
