@@ -246,6 +246,17 @@ mod tests {
     }
 
     #[test]
+    fn a_name_is_found_behind_html_entities() {
+        let found = ["Jos&eacute; Ruiz", "Jos&#233; Ruiz", "Jos&#xE9;&nbsp;Ruiz"];
+        check(
+            "José Ruiz",
+            Form::Text,
+            &found,
+            &["Jos&aacute; Ruiz", "Jos&nosuch; Ruiz", "&#xD800;"],
+        );
+    }
+
+    #[test]
     fn a_phone_number_is_found_however_it_is_grouped() {
         check(
             "+44 7700 900123",

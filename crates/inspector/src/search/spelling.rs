@@ -29,36 +29,23 @@ pub(super) fn folded(text: &str) -> String {
 
 /// Without the escapes of JSON, URLs and HTML. `None` if it has none.
 pub(super) fn unescaped(text: &str) -> Option<String> {
-    if !text.bytes().any(|byte| matches!(byte, b'\\' | b'%' | b'&')) {
+    if !text.contains(['\\', '%', '&']) {
         return None;
     }
+    // JSON writes the `&` of an entity as an escape of its own, so that comes off first.
     let (mut plain, mut rest) = (String::with_capacity(text.len()), text);
-    while let Some(at) = rest.find(['\\', '&']) {
-        plain += &rest[..at];
-        let (meant, after) =
-            escape(&rest[at..]).unwrap_or_else(|| (rest[at..=at].into(), &rest[at + 1..]));
-        plain += &meant;
+    while let Some(at) = rest.find('\\') {
+        let (meant, after) = backslash_escape(&rest[at..]);
+        plain.extend([&rest[..at], &meant]);
         rest = after;
     }
     plain += rest;
+    let plain = html_escape::decode_html_entities(&plain);
     Some(percent_decode_str(&plain).decode_utf8_lossy().into_owned()).filter(|plain| plain != text)
 }
 
 /// What the escape at the start stands for, and what follows it.
-fn escape(text: &str) -> Option<(Cow<'_, str>, &str)> {
-    if let Some(entity) = text.strip_prefix('&') {
-        let end = entity.bytes().take(10).position(|byte| byte == b';')?;
-        let meant = match &entity[..end] {
-            "amp" => '&',
-            "apos" => '\'',
-            "nbsp" => ' ',
-            name => match name.strip_prefix("#x") {
-                Some(digits) => char::from_u32(u32::from_str_radix(digits, 16).ok()?)?,
-                None => char::from_u32(name.strip_prefix('#')?.parse().ok()?)?,
-            },
-        };
-        return Some((meant.to_string().into(), &entity[end + 1..]));
-    }
+fn backslash_escape(text: &str) -> (Cow<'_, str>, &str) {
     // JSON inside JSON has its backslashes doubled.
     let (mut units, mut rest) = (Vec::new(), text);
     while let Some(after) =
@@ -69,11 +56,11 @@ fn escape(text: &str) -> Option<(Cow<'_, str>, &str)> {
         rest = &after[4..];
     }
     let after = text.trim_start_matches('\\');
-    Some(match after.strip_prefix(['n', 'r', 't']) {
+    match after.strip_prefix(['n', 'r', 't']) {
         _ if !units.is_empty() => (String::from_utf16_lossy(&units).into(), rest),
         Some(after) => (" ".into(), after),
         None => ("".into(), after),
-    })
+    }
 }
 
 /// The digits of each thing in the text that could be a phone number.
