@@ -80,7 +80,7 @@ impl Inquiry<'_> {
             return Ok(T::default());
         };
         let mut values = Values::new(time, subjects);
-        values.within = &self.id;
+        values.row_id = Some(&self.id[0]);
         Ok(values.all(self.tx, &sql).await?.pop().map(|(answer,)| answer).unwrap_or_default())
     }
 
@@ -127,7 +127,7 @@ impl Inquiry<'_> {
         }
         let is_pinned = !self.is(Query::IsCovered).await?;
         let mut values = Values::new(self.now, &[]);
-        values.within = &self.id;
+        values.row_id = Some(&self.id[0]);
         let mut names = Vec::new();
         if let Some(sql) =
             self.rulebook.model_near(self.name)?.explain_keepers(self.name, &self.holds)
@@ -148,7 +148,7 @@ impl Inquiry<'_> {
             return Ok(());
         };
         let mut values = Values::new(self.now, &[]);
-        values.within = &self.id;
+        values.row_id = Some(&self.id[0]);
         match values.all(self.tx, &sql).await?.pop() {
             Some((true, _)) => {
                 self.keep("the rows that point at it: it goes after the last of them")

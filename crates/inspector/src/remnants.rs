@@ -5,9 +5,8 @@ use lapse_events::SubjectKind;
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, taken};
 use lapse_planner::Holds;
-use lapse_rulebook::{Error, Rulebook};
+use lapse_rulebook::{Error, Rulebook, Values};
 use serde::Serialize;
-use sqlx::AssertSqlSafe;
 
 #[derive(Debug, Serialize)]
 pub struct Kept {
@@ -45,8 +44,7 @@ async fn under(
     let is_taken = subject.kind == SubjectKind::Account && !taken::among(tx, ids).await?.is_empty();
     let mut kept = Vec::new();
     for remnant in rulebook.model()?.remnants(subject.kind, &holds) {
-        let query = sqlx::query_as(AssertSqlSafe(remnant.sql)).bind(now.naive_utc());
-        for row in query.bind([&subject.id]).fetch_all(&mut **tx).await? {
+        for row in Values::new(now, ids).all(tx, &remnant.sql).await? {
             let (reason, rows, until): (String, i64, Option<NaiveDateTime>) = row;
             let floor = rulebook.policy.datasets[&remnant.dataset].keep_at_least;
             let start = rulebook.extras.dataset(&remnant.dataset).start_of_periods();

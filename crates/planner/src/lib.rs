@@ -13,7 +13,7 @@ mod model;
 mod plan;
 mod rules;
 mod schema;
-mod sql;
+pub mod sql;
 pub mod statements;
 
 pub use binding::{Inferred, Shift};
@@ -24,7 +24,7 @@ pub use model::{Key, Model};
 pub use plan::{Action, Demand, Plan, Step, Task};
 pub use rules::{Claimant, HoldShape, Holds, Terms};
 pub use schema::catalog;
-pub use sql::{Param, Statement};
+pub use sql::{Destructive, Param, Statement};
 
 #[cfg(test)]
 mod tests;

@@ -2,10 +2,13 @@
 //! are always bound.
 
 mod condition;
+mod destructive;
 mod statement;
 mod text;
 
-pub(crate) use condition::Cond;
+pub use condition::Cond;
+pub use destructive::Destructive;
 pub(crate) use statement::Param::*;
 pub use statement::{Param, Statement};
-pub(crate) use text::{ROW, Row, ident, in_pattern, indented, literal};
+pub use text::{ROW, Row};
+pub(crate) use text::{ident, in_pattern, indented, literal};

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use sqlx::encode::IsNull;
 use sqlx::error::BoxDynError;
 use sqlx::postgres::types::Oid;
-use sqlx::postgres::{PgArgumentBuffer, PgHasArrayType, PgTypeInfo, PgValueRef};
-use sqlx::{Decode, Encode, Postgres, Type};
+use sqlx::postgres::{PgArgumentBuffer, PgHasArrayType, PgRow, PgTypeInfo, PgValueRef};
+use sqlx::{Decode, Encode, FromRow, Postgres, Row, Type};
 
 /// PostgreSQL's `tid`: a page, and a slot in it.
 #[derive(
@@ -23,14 +23,19 @@ impl Address {
     pub fn new(Oid(partition): Oid, tid: Tid) -> Self {
         Self { tid, partition }
     }
+}
 
+impl Tid {
     /// Sorts just before the rows of this page.
     pub fn before(page: u32) -> Self {
-        Self { tid: Tid(page, 0), partition: 0 }
+        Self(page, 0)
     }
+}
 
-    pub fn partition(self) -> Oid {
-        Oid(self.partition)
+/// Reads the first two columns.
+impl FromRow<'_, PgRow> for Address {
+    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
+        Ok(Self::new(row.try_get(0)?, row.try_get(1)?))
     }
 }
 

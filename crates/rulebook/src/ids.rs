@@ -5,7 +5,6 @@ use std::collections::HashSet;
 use lapse_events::SubjectKind;
 use lapse_ledger::Tx;
 use lapse_ledger::heirs::Sighting;
-use sqlx::AssertSqlSafe;
 
 use crate::error::Error;
 use crate::rulebook::Rulebook;
@@ -25,8 +24,8 @@ impl Rulebook {
         dataset: &str,
         ids: &[String],
     ) -> Result<Vec<String>, Error> {
-        let query = sqlx::query_scalar(AssertSqlSafe(self.key(dataset)?.existing_sql()));
-        Ok(query.bind(self.fitting(dataset, ids)?).fetch_all(&mut **tx).await?)
+        let ids = self.fitting(dataset, ids)?;
+        Ok(Values::of_ids(&ids).column(tx, &self.key(dataset)?.existing()).await?)
     }
 
     /// The others.
@@ -49,7 +48,7 @@ impl Rulebook {
     ) -> Result<Vec<Sighting>, Error> {
         let ids = self.fitting(&self.root(kind)?.dataset, ids)?;
         match self.model.sightings(kind).filter(|_| !ids.is_empty()) {
-            Some(query) => Ok(Values::new(Default::default(), &ids).all(tx, &query).await?),
+            Some(query) => Ok(Values::of_ids(&ids).all(tx, &query).await?),
             None => Ok(Vec::new()),
         }
     }
@@ -61,9 +60,9 @@ impl Rulebook {
         dataset: &str,
         id: &str,
     ) -> Result<Option<String>, Error> {
-        let Some(sql) = self.key(dataset)?.respelling_sql() else { return Ok(None) };
-        let query = sqlx::query_as::<_, (String, String)>(tx.sql(sql)).bind([id]);
-        Ok(query.fetch_optional(&mut **tx).await?.map(|(_, spelling)| spelling))
+        let Some(query) = self.key(dataset)?.respelling() else { return Ok(None) };
+        let (_, spelling): (String, _) = Values::of_ids(&[id.to_owned()]).one(tx, &query).await?;
+        Ok(Some(spelling))
     }
 
     /// Whether this folder of a subject's could contain one of the other kind's.

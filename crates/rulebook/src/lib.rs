@@ -2,6 +2,7 @@
 
 mod address;
 pub mod catalog;
+mod destroy;
 mod error;
 mod ids;
 mod rulebook;
@@ -9,6 +10,7 @@ mod scan;
 mod values;
 
 pub use address::{Address, Tid};
+pub use destroy::Destroyed;
 pub use error::Error;
 pub use rulebook::{Rulebook, cached_policy, stored_inferences, stored_policy};
 pub use scan::Scan;

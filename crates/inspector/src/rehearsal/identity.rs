@@ -103,7 +103,7 @@ impl Identity {
                 }
             }
         }
-        let (needles, id) = (Needles::new(texts)?, &values.ids[0]);
+        let (needles, id) = (Needles::new(texts)?, &values.ids.unwrap_or_default()[0]);
         // A slug or an address may be the id.
         report.subjects.push(if needles.are_in(id) {
             format!("#{}", report.subjects.len() + 1)

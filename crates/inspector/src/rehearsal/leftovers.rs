@@ -77,7 +77,7 @@ pub async fn judge(
                         let clue = clue(
                             identity,
                             place,
-                            (top, &values.ids[0]),
+                            (top, &values.ids.unwrap_or_default()[0]),
                             leftover == Leftover::Written,
                         )?;
                         Some((place.column.as_str(), clue))

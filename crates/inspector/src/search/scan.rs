@@ -3,7 +3,9 @@
 
 use futures_util::TryStreamExt;
 use lapse_ledger::{DbError, Fault, Limits, Result, Tx};
-use lapse_rulebook::Address;
+use lapse_planner::sql::{ROW, Statement};
+use lapse_planner::statements::is_listed;
+use lapse_rulebook::{Address, Values};
 use sqlx::{AssertSqlSafe, Row};
 
 use super::needles::{Form, Needles};
@@ -134,14 +136,9 @@ impl Place {
         };
         let rows = Vec::from_iter(self.rows().into_iter().take(most));
         let sql = format!(
-            "SELECT r.{key}::text FROM {table} r WHERE r.ctid = ANY($2) AND (r.tableoid, r.ctid) IN (SELECT * FROM unnest($1, $2)) ORDER BY r.{key}"
+            "SELECT r.{key}::text FROM {table} r WHERE {} ORDER BY r.{key}",
+            is_listed(ROW)
         );
-        let (partitions, tids): (Vec<_>, Vec<_>) =
-            rows.iter().map(|row| (row.partition(), row.tid)).unzip();
-        Ok(sqlx::query_scalar(AssertSqlSafe(sql))
-            .bind(partitions)
-            .bind(tids)
-            .fetch_all(&mut **tx)
-            .await?)
+        Values::default().of_batch(&rows).column(tx, &Statement::new(sql)).await
     }
 }

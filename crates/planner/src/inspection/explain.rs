@@ -1,11 +1,11 @@
-//! Questions about one row, whose id is in `$within`. Each is a condition that a real run tests.
+//! Questions about one row, whose id is in `$rowid`. Each is a condition that a real run tests.
 
 use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
 use crate::model::{DatasetId, End, Model};
 use crate::rules::{Cause, Claim, Coverage, Deletion, Holds, Shapes, Targets, kept_alive, lineage};
-use crate::sql::{Cond, ROW, Statement, Within};
+use crate::sql::{Cond, ROW, RowId, Statement};
 use crate::statements::any_of;
 
 #[derive(Clone, Copy, Debug)]
@@ -117,7 +117,7 @@ impl Model {
     }
 
     fn of_the_row(&self, id: DatasetId, value: &str) -> Option<Statement> {
-        let (table, is_the_row) = (self[id].table.sql(), self[id].id_value(ROW)?.is_among(Within));
+        let (table, is_the_row) = (self[id].table.sql(), self[id].id_value(ROW)?.is_among(RowId));
         Some(Statement(format!("SELECT {value} FROM {table} {ROW} WHERE {is_the_row}")))
     }
 

@@ -5,16 +5,16 @@ use lapse_policy::Period;
 
 use crate::model::{DatasetId, End, Model, Span};
 use crate::rules::{Cause, Claimant, Coverage, Deletion, Holds, Recall, Shapes, Targets, Walk};
-use crate::sql::{Cond, Ids, Now, ROW, Statement, indented};
+use crate::sql::{Cond, ROW, Statement, indented};
 use crate::statements::select;
 
-/// A query on one dataset, with now as `$1` and the subject's id in `$2`.
+/// A query on one dataset.
 pub struct Remnant {
     pub dataset: String,
     /// For each reason, selects its name, the number of rows, and when the last may go in UTC, if
     /// that is known. The reasons are `immutable`, `floor`, `policy`, `hold`, `shell`, `referenced`
     /// and `pending`.
-    pub sql: String,
+    pub sql: Statement,
 }
 
 impl Model {
@@ -50,7 +50,7 @@ impl Model {
                     indented(&selects.join("\nUNION\n"))
                 ))
             );
-            let sql = Statement(sql).numbered(&[Now, Ids]);
+            let sql = Statement(sql);
             (!selects.is_empty()).then(|| Remnant { dataset: dataset.name.clone(), sql })
         };
         self.ids().filter_map(remnant).collect()
@@ -95,18 +95,5 @@ impl Model {
             goes.and(self.has_child(&dataset.children, ROW)).not(),
             self.is_empty_shell(id, ROW)
         )
-    }
-
-    /// Selects whether the subject in `$2` has a row and, if its age can be told, whether that row was
-    /// created after `$1`.
-    pub fn is_newer_sql(&self, kind: SubjectKind) -> Option<String> {
-        let root = &self[self.root(kind)?];
-        let is_newer = if root.created.is_set() {
-            format!("{} > $1", root.created.value(ROW))
-        } else {
-            "NULL::boolean".to_owned()
-        };
-        let is_subject = root.id_value(ROW)?.is_among("$2::text[]");
-        Some(format!("SELECT {is_newer} FROM {} {ROW} WHERE {is_subject}", root.table.sql()))
     }
 }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use lapse_events::{Id, SubjectKind};
 
 use crate::schema::{Column, Kind};
-use crate::sql::{Cond, Ids, ROW, Row};
+use crate::sql::{Cond, Ids, ROW, Row, Statement};
 
 /// The one column by which events name a dataset's rows.
 ///
@@ -54,7 +54,7 @@ impl Key {
             }
             Kind::Numeric => text.parse::<i128>().ok().map(|number| number.to_string()),
             Kind::Uuid => uuid::Uuid::try_parse(text).ok().map(|uuid| uuid.to_string()),
-            // Only the database knows how it folds other letters: see `respelling_sql`.
+            // Only the database knows how it folds other letters: see `respelling`.
             Kind::CaselessText => Some(text.to_ascii_lowercase()),
             _ if self.column.base_type == "bpchar" => Some(text.trim_end_matches(' ').to_owned()),
             _ => Some(text.to_owned()),
@@ -69,20 +69,20 @@ impl Key {
         Id::new(id).is_ok_and(|given| self.canonical(&given).as_deref() == Ok(id))
     }
 
-    /// Selects those of the ids in `$1` that name a row.
-    pub fn existing_sql(&self) -> String {
+    /// Selects those of `$ids` that name a row.
+    pub fn existing(&self) -> Statement {
         let Self { table, column, .. } = self;
-        format!(
-            "SELECT given.id FROM unnest($1::text[]) given (id)\n\
+        Statement(format!(
+            "SELECT given.id FROM unnest({Ids}) given (id)\n\
              WHERE EXISTS (SELECT FROM {table} {ROW} WHERE {} = given.id::{})",
             ROW.column(&column.name),
             column.base_type
-        )
+        ))
     }
 
-    /// Where only the database can tell that two ids are equal: selects each of those in `$1` with the
+    /// Where only the database can tell that two ids are equal: selects each of `$ids` with the
     /// spelling that the ledger keeps. That is its row's, or else that of an earlier request.
-    pub fn respelling_sql(&self) -> Option<String> {
+    pub fn respelling(&self) -> Option<Statement> {
         let (own, table) = (self.of_row(ROW), &self.table);
         let spelling = match &self.column.collation {
             _ if self.column.kind() == Kind::CaselessText => "lower(given.id)".to_owned(),
@@ -95,7 +95,7 @@ impl Key {
             ),
             _ => return None,
         };
-        Some(format!("SELECT given.id, {spelling} FROM unnest($1::text[]) given (id)"))
+        Some(Statement(format!("SELECT given.id, {spelling} FROM unnest({Ids}) given (id)")))
     }
 
     /// Whether the row has this id of the ledger's, in a way that the key's index can serve.

@@ -6,7 +6,7 @@ use super::text::{Row, indented};
 
 /// A condition in which NULL counts as false, under [`Cond::not`] too.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Cond {
+pub enum Cond {
     Sql(String),
     Exists(String),
     /// The one row of this table that the first condition joins meets the second.

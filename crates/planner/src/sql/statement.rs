@@ -26,14 +26,56 @@ pub enum Param {
     Asked,
     /// The account or workspace to which the request is confined.
     Within,
+    /// The run for which objects and orphan candidates are noted, or NULL.
     Run,
+    /// The id of the row that `lapse explain` asks about.
+    RowId,
+    /// The id of a transaction that was rolled back.
+    Transaction,
+    /// The first address of each stretch of a table, in order.
+    Stretches,
+    /// Keys in the object store.
+    Keys,
+    /// LIKE patterns for the keys to leave out.
+    Patterns,
+    /// Ids of entries in `lapse.objects`.
+    Entries,
+    LargeObjects,
+    /// The account that would leave its workspaces.
+    Leaver,
+    /// What the `disable` columns had before Lapse wrote to them.
+    Earlier,
+    /// What Lapse wrote to the `disable` columns.
+    Written,
 }
 
 impl Param {
     /// In the order of `lapse plan --sql`. A new one goes last.
     pub const ALL: &[Self] = {
         use Param::*;
-        &[Now, Ids, Parents, Batch, Partitions, After, Until, Limit, Asked, Within, Run]
+        &[
+            Now,
+            Ids,
+            Parents,
+            Batch,
+            Partitions,
+            After,
+            Until,
+            Limit,
+            Asked,
+            Within,
+            Run,
+            RowId,
+            Transaction,
+            Stretches,
+            Keys,
+            Patterns,
+            Entries,
+            LargeObjects,
+            Leaver,
+            Earlier,
+            Written,
+        ]
     };
 
     fn named(name: &str) -> Option<Self> {
@@ -43,7 +85,11 @@ impl Param {
 
 impl fmt::Display for Param {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let cast = if matches!(self, Self::Ids | Self::Within) { "::text[]" } else { "" };
+        let cast = match self {
+            Self::Ids | Self::Within | Self::RowId | Self::Keys => "::text[]",
+            Self::LargeObjects => "::oid[]",
+            _ => "",
+        };
         write!(f, "{MARK}{self:?}{MARK}{cast}")
     }
 }
@@ -53,6 +99,11 @@ impl fmt::Display for Param {
 pub struct Statement(pub(crate) String);
 
 impl Statement {
+    /// `sql` names its parameters by displaying a [`Param`].
+    pub fn new(sql: String) -> Self {
+        Self(sql)
+    }
+
     /// The parameters that it uses.
     pub fn params(&self) -> Vec<Param> {
         let names: BTreeSet<_> = self.0.split(MARK).skip(1).step_by(2).collect();

@@ -33,14 +33,14 @@ pub(crate) fn indented(sql: &str) -> String {
 
 /// The name of a row in a query. Each level of nesting takes the next one.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Row {
+pub enum Row {
     Nested(usize),
     /// A trigger's `OLD` or `NEW`, from which no search starts.
     Named(&'static str),
 }
 
 /// The row that a statement is about.
-pub(crate) const ROW: Row = Row::Nested(0);
+pub const ROW: Row = Row::Nested(0);
 
 impl Row {
     pub(crate) fn next(self) -> Self {

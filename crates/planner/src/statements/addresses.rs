@@ -33,7 +33,7 @@ pub(crate) fn in_batch(dataset: &Dataset) -> Cond {
 }
 
 /// For a batch that may have rows of several tables or partitions.
-pub(crate) fn is_listed(row: Row) -> Cond {
+pub fn is_listed(row: Row) -> Cond {
     let exactly = format!("({}) IN (SELECT * FROM unnest({Partitions}, {Batch}))", row.address());
     has_listed_tid(row).and(Cond::Sql(exactly))
 }

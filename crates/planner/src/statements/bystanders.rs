@@ -7,7 +7,7 @@ use super::addresses::select;
 use crate::model::{Dataset, DatasetId};
 use crate::plan::{Action, Plan, Step};
 use crate::rules::Holds;
-use crate::sql::{Cond, ROW, Statement, Within};
+use crate::sql::{Cond, ROW, Statement, Transaction};
 
 /// One dataset that could be reached so.
 pub struct Bystander {
@@ -56,7 +56,7 @@ pub(crate) fn hooks(dataset: &Dataset, action: Action) -> Vec<&str> {
 }
 
 impl Bystander {
-    /// Counts a row that has to stay as it is, and that the transaction in `$within` changed before it was
+    /// Counts a row that has to stay as it is, and that `$transaction` changed before it was
     /// rolled back. `None` if no row has to.
     pub fn harmed(&self, plan: &Plan, step: &Step, holds: &Holds) -> Option<Statement> {
         let (model, id) = (plan.model, self.dataset);
@@ -71,7 +71,7 @@ impl Bystander {
         };
         let has_to_stay = Some(Cond::any([is_retained, holds.cover(id, ROW)]))
             .filter(|test| *test != Cond::FALSE)?;
-        let rows = Cond::Sql(format!("{ROW}.xmax::text = ANY({Within})")).and(has_to_stay);
+        let rows = Cond::Sql(format!("{ROW}.xmax::text = {Transaction}")).and(has_to_stay);
         Some(Statement(format!(
             "SELECT count(*) FROM ({}\nLIMIT 1) harmed",
             select(&model[id], rows)

@@ -11,7 +11,7 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::Link;
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Batch, Cond, Limit, ROW, Statement, indented};
+use crate::sql::{Batch, Cond, Destructive, Limit, ROW, Statement, indented};
 
 pub struct Change<'a> {
     rows: StepRows<'a>,
@@ -29,9 +29,9 @@ impl<'a> Change<'a> {
     }
 
     /// For the rows in `$batch`.
-    pub fn of_batch(&self) -> Statement {
+    pub fn of_batch(&self) -> Destructive {
         if self.rows.step.rows == Rows::Knot {
-            return self.rows.knot().change(self.history);
+            return Destructive(self.rows.knot().change(self.history));
         }
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
         // old snapshot, where a new parent under a hold is invisible. The new version has a new
@@ -42,12 +42,12 @@ impl<'a> Change<'a> {
     }
 
     /// For the rows between `$after` and `$until`.
-    pub fn of_pages(&self) -> Statement {
+    pub fn of_pages(&self) -> Destructive {
         self.among(in_range(), is_settled())
     }
 
     /// For up to `$limit` rows below the subjects, or the expired parents.
-    pub fn of_subjects(&self) -> Statement {
+    pub fn of_subjects(&self) -> Destructive {
         let (chosen, table) = (Cond::any(self.rows.selections()), self.rows.dataset().table.sql());
         let free = self.rows.permitted((chosen.clone(), &chosen), &mut Vec::new());
         let some = format!("SELECT {ROW}.ctid FROM {table} {ROW}\nWHERE {free}\nLIMIT {Limit}");
@@ -74,21 +74,22 @@ impl<'a> Change<'a> {
         !Notes::of(self.rows.plan, self.rows.step, "", self.history).statements.is_empty()
     }
 
-    fn among(&self, among: Cond, recheck: Cond) -> Statement {
+    fn among(&self, among: Cond, recheck: Cond) -> Destructive {
         let mut with = going(self.rows.plan, self.rows.holds, true);
         let rows = self.rows.permitted((among.clone().and(self.rows.test()), &among), &mut with);
         self.statement(rows.and(recheck), with)
     }
 
-    fn statement(&self, rows: Cond, mut with: Vec<String>) -> Statement {
+    fn statement(&self, rows: Cond, mut with: Vec<String>) -> Destructive {
         let delete = self.rows.delete(&rows);
         if !self.reports() {
-            return prefixed(&with, &delete);
+            return Destructive(prefixed(&with, &delete));
         } else if let Some(sql) = self.tallied_by_links(&delete) {
-            return Statement(sql);
+            return Destructive(Statement(sql));
         }
         with.extend(self.rows.changes("lapse_changed", rows, self.history));
-        prefixed(&with, "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2")
+        let report = "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2";
+        Destructive(prefixed(&with, report))
     }
 
     /// Rows with the same links have the same owners, which are then looked up once for them all.

@@ -6,7 +6,7 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::LinkId;
 use crate::plan::{Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Batch, Cond, ROW, Statement};
+use crate::sql::{Cond, ROW, Statement, Stretches};
 
 /// Selects the partitions and addresses of the next expired rows at the plan's top, as two arrays.
 pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
@@ -53,9 +53,9 @@ impl StepRows<'_> {
         Statement(selects.join("\nUNION ALL\n"))
     }
 
-    /// `$batch` has the first address of each stretch of the table, in order. Selects the places of those with candidates.
+    /// Selects the places, in `$stretches`, of the stretches that have candidates.
     pub fn stretches(&self) -> Statement {
-        let places = format!("SELECT DISTINCT width_bucket(ctid, {Batch}) - 1 AS place FROM (");
+        let places = format!("SELECT DISTINCT width_bucket(ctid, {Stretches}) - 1 AS place FROM (");
         let places = self.candidates().between(&places, ") found");
         places.between("SELECT place FROM (", ") places WHERE place >= 0 ORDER BY place")
     }

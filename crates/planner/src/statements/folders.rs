@@ -4,7 +4,7 @@ use lapse_policy::Root;
 
 use crate::model::{Dataset, DatasetId, Folder, Model};
 use crate::schema::{Column, Kind};
-use crate::sql::{Cond, ROW, in_pattern, literal};
+use crate::sql::{Cond, Entries, ROW, Statement, in_pattern, literal};
 
 impl Model {
     /// The row's folder, or NULL if it lacks a value. A value that could lead into another row's folder makes one that no
@@ -36,9 +36,9 @@ impl Model {
         )
     }
 
-    /// Selects those of the entries of `lapse.objects` in `$1` that were listed in a folder, while a row that stays has
+    /// Selects those of the entries of `lapse.objects` in `$entries` that were listed in a folder, while a row that stays has
     /// the same folder, or one inside it. `None` if no dataset has folders.
-    pub fn in_living_folders_sql(&self) -> Option<String> {
+    pub fn in_living_folders(&self) -> Option<Statement> {
         let folders =
             self.ids().flat_map(|id| self[id].folders.iter().map(move |folder| (id, folder)));
         let select = |(id, folder): (DatasetId, &Folder)| {
@@ -49,12 +49,12 @@ impl Model {
         };
         let selects = Vec::from_iter(folders.map(select));
         (!selects.is_empty()).then(|| {
-            format!(
+            Statement(format!(
                 "WITH given AS MATERIALIZED (SELECT id, lineage, left(key, place) AS folder\n\
                  FROM lapse.objects, generate_series(length(folder), length(key)) place\n\
-                 WHERE id = ANY($1) AND substr(key, place, 1) = '/')\n{}",
+                 WHERE id = ANY({Entries}) AND substr(key, place, 1) = '/')\n{}",
                 selects.join("\nUNION\n")
-            )
+            ))
         })
     }
 

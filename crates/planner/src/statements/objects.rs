@@ -3,7 +3,7 @@
 use crate::model::{Dataset, Folder, Model};
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::schema::{Column, Kind};
-use crate::sql::{Cond, ROW, literal};
+use crate::sql::{Cond, Destructive, Keys, LargeObjects, ROW, Statement, literal};
 
 #[derive(Clone, Copy)]
 pub(super) enum Object {
@@ -55,14 +55,25 @@ pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<Taken> {
     all.into_iter().filter(|(_, keys, _)| !keys.is_empty()).map(taken).collect()
 }
 
+/// Unlinks `$largeobjects`, and selects those that Lapse's role may not unlink. A missing one counts as unlinked.
+pub fn unlink_large_objects() -> Destructive {
+    Destructive(Statement(format!(
+        "SELECT oid FROM (
+            SELECT oid, CASE WHEN pg_has_role(lomowner, 'USAGE') OR current_setting('lo_compat_privileges')::boolean
+                THEN lo_unlink(oid) END
+            FROM pg_largeobject_metadata WHERE oid = ANY({LargeObjects})) tried (oid, outcome)
+        WHERE outcome IS NULL"
+    )))
+}
+
 impl Model {
     /// Whether some `files` column has keys of the object store.
     pub fn has_stored_files(&self) -> bool {
         self.files().any(|(_, column)| !column.is_large_object())
     }
 
-    /// Selects those of the keys in `$1` that some row names. `None` if no dataset has files.
-    pub fn named_keys_sql(&self) -> Option<String> {
+    /// Selects those of `$keys` that some row names. `None` if no dataset has files.
+    pub fn named_keys(&self) -> Option<Statement> {
         self.naming(false, |table, column| {
             let (value, type_name) = (ROW.column(&column.name), &column.base_type);
             let names = match column.kind() {
@@ -73,12 +84,12 @@ impl Model {
                 ),
                 _ => format!("{value} = given.key::{type_name}"),
             };
-            format!("SELECT given.key FROM unnest($1::text[]) given (key) WHERE {}", Cond::exists(table, ROW, Cond::Sql(names)))
+            format!("SELECT given.key FROM unnest({Keys}) given (key) WHERE {}", Cond::exists(table, ROW, Cond::Sql(names)))
         })
     }
 
-    /// The same for the oids of large objects.
-    pub fn named_large_objects_sql(&self) -> Option<String> {
+    /// Selects those of `$largeobjects` that some row names. `None` if no dataset has large objects.
+    pub fn named_large_objects(&self) -> Option<Statement> {
         self.naming(true, |table, column| {
             let value = ROW.column(&column.name);
             let names = if column.element().is_some() {
@@ -87,17 +98,21 @@ impl Model {
                 format!("{value} = given.id")
             };
             format!(
-                "SELECT given.id FROM unnest($1::oid[]) given (id) WHERE {}",
+                "SELECT given.id FROM unnest({LargeObjects}) given (id) WHERE {}",
                 Cond::exists(table, ROW, Cond::Sql(names))
             )
         })
     }
 
-    fn naming(&self, is_large: bool, select: impl Fn(&str, &Column) -> String) -> Option<String> {
+    fn naming(
+        &self,
+        is_large: bool,
+        select: impl Fn(&str, &Column) -> String,
+    ) -> Option<Statement> {
         let columns = self.files().filter(|(_, column)| column.is_large_object() == is_large);
         let selects =
             Vec::from_iter(columns.map(|(dataset, column)| select(&dataset.table.sql(), column)));
-        (!selects.is_empty()).then(|| selects.join("\nUNION\n"))
+        (!selects.is_empty()).then(|| Statement(selects.join("\nUNION\n")))
     }
 
     fn decoding(&self, table: &str, column: &Column) -> String {
@@ -107,7 +122,7 @@ impl Model {
             false => (self.key_in(column, &value), String::new()),
         };
         format!(
-            "SELECT {key} COLLATE \"default\" FROM {table} {ROW}{elements} WHERE {key} = ANY($1::text[])"
+            "SELECT {key} COLLATE \"default\" FROM {table} {ROW}{elements} WHERE {key} = ANY({Keys})"
         )
     }
 

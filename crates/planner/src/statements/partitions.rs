@@ -2,7 +2,7 @@
 
 use crate::model::Span;
 use crate::plan::{Plan, Rows, Step};
-use crate::sql::{Now, Statement, literal};
+use crate::sql::{Destructive, Now, Statement, literal};
 
 /// Where the policy opts in: selects the name of each partition whose whole range is past
 /// the period, and that Lapse may drop. A subscriber would never hear of a drop.
@@ -17,10 +17,11 @@ pub fn expired_partitions(plan: &Plan, step: &Step) -> Option<Statement> {
         true => format!("<= date_trunc('year', {Now} - interval '{period}')"),
         false => format!("+ interval '{period}' <= {Now}"),
     };
-    (step.rows == Rows::Expired && plan.takes_pages(step) && dataset.files.is_empty()).then(
-        || {
-            Statement(format!(
-                r"SELECT c.oid::regclass::text
+    if step.rows != Rows::Expired || !plan.takes_pages(step) || !dataset.files.is_empty() {
+        return None;
+    }
+    Some(Statement(format!(
+        r"SELECT c.oid::regclass::text
 FROM pg_inherits i JOIN pg_class c ON c.oid = inhrelid
 JOIN pg_partitioned_table p ON partrelid = inhparent AND partstrat = 'r' AND partnatts = 1
 JOIN pg_attribute a ON attrelid = inhparent AND attnum = partattrs[0]
@@ -29,9 +30,12 @@ AND NOT EXISTS (SELECT FROM pg_publication_tables
                 WHERE format('%I.%I', schemaname, tablename)::regclass IN (c.oid, inhparent))
 AND CASE WHEN atttypid IN ('timestamptz'::regtype, 'timestamp'::regtype, 'date'::regtype)
          THEN substring(pg_get_expr(relpartbound, c.oid) FROM ' TO [(]''(.*)''[)]$')::timestamp {is_past} END",
-                dataset.table.oid,
-                literal(clock)
-            ))
-        },
-    )
+        dataset.table.oid,
+        literal(clock)
+    )))
+}
+
+/// `name` is one that [`expired_partitions`] selected.
+pub fn drop_partition(name: &str) -> Destructive {
+    Destructive(Statement(format!("DROP TABLE {name}")))
 }

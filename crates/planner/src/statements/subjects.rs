@@ -7,7 +7,7 @@ use super::addresses::is_listed;
 use crate::model::{Dataset, Model};
 use crate::plan::Plan;
 use crate::rules::{Holds, heirs, lineage};
-use crate::sql::{Cond, Ids, ROW, Statement};
+use crate::sql::{Asked, Cond, Ids, ROW, Statement};
 
 impl Model {
     /// For each of `$ids` that names a row: selects it, its row's spelling and creation time, and whether
@@ -25,6 +25,14 @@ impl Model {
             key.table,
             key.names(ROW, "given.id")
         )))
+    }
+
+    /// If the subject in `$ids` has a row: selects whether that was created after `$asked`, or NULL if that can't be told.
+    pub fn is_newer(&self, kind: SubjectKind) -> Option<Statement> {
+        let root = &self[self.root(kind)?];
+        let is_newer = format!("{} > {Asked}", root.created.value(ROW));
+        let (table, is_subject) = (root.table.sql(), root.id_value(ROW)?.is_among(Ids));
+        Some(Statement(format!("SELECT {is_newer} FROM {table} {ROW} WHERE {is_subject}")))
     }
 
     /// Selects each of `$ids` with its row's lineage. `None` if nothing can be above the row.
