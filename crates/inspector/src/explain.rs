@@ -177,7 +177,7 @@ impl Inquiry<'_> {
 
     async fn periods(&mut self, dataset: &Dataset) -> Result<(), Error> {
         let (rulebook, name) = (self.rulebook, self.name);
-        let start = rulebook.extras.dataset(name).start_of_periods();
+        let start = dataset.start_of_periods();
         for top in rulebook.model_near(name)?.expiring_above(name) {
             let Some(due_at) = self.first(Query::GoesWith(top)).await? else { continue };
             let own_due = if top == name { self.first(Query::IsDue).await? } else { None };

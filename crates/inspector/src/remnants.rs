@@ -47,7 +47,7 @@ async fn under(
         for row in Values::new(now, ids).all(tx, &remnant.sql).await? {
             let (reason, rows, until): (String, i64, Option<NaiveDateTime>) = row;
             let floor = rulebook.policy.datasets[&remnant.dataset].keep_at_least;
-            let start = rulebook.extras.dataset(&remnant.dataset).start_of_periods();
+            let start = rulebook.policy.datasets[&remnant.dataset].start_of_periods();
             let at_least = floor
                 .map(|floor| format!("these records must be kept for at least {floor}{start}"));
             let by_policy =

@@ -8,7 +8,7 @@ mod names;
 mod ties;
 
 use lapse_events::SubjectKind;
-use lapse_policy::{Document, Problem};
+use lapse_policy::{Policy, Problem};
 
 use self::binder::Binder;
 use crate::model::Model;
@@ -18,18 +18,14 @@ pub use inferred::{Inferred, Shift};
 pub(crate) use names::{column, out_of_reach};
 
 /// The model, and the names that don't resolve.
-pub(crate) fn resolve(
-    Document { policy, extras, .. }: &Document,
-    catalog: &Catalog,
-) -> (Model, Vec<Problem>) {
-    let mut binder =
-        Binder { policy, extras, catalog, model: Model::default(), unresolved: Vec::new() };
+pub(crate) fn resolve(policy: &Policy, catalog: &Catalog) -> (Model, Vec<Problem>) {
+    let mut binder = Binder { policy, catalog, model: Model::default(), unresolved: Vec::new() };
     for (name, declared) in &policy.datasets {
         let dataset = binder.dataset(name, declared);
         binder.model.datasets.push(dataset);
     }
     binder.links();
-    binder.model.object_urls = extras.object_urls.as_ref().map(|bases| {
+    binder.model.object_urls = policy.object_urls.as_ref().map(|bases| {
         let mut bases = Vec::from_iter(bases.iter().map(|base| base.plain().to_owned()));
         bases.sort_by_key(|base| std::cmp::Reverse(base.len()));
         bases

@@ -15,7 +15,7 @@ mod suspicions;
 mod tables;
 
 use lapse_events::SubjectKind;
-use lapse_policy::{Document, KeyPath, Policy, Problem};
+use lapse_policy::{KeyPath, Policy, Problem};
 
 use crate::binding::{column, resolve};
 use crate::model::Model;
@@ -25,9 +25,9 @@ pub use suspicions::Suspicion;
 
 impl Model {
     /// Binds what it can. A [`crate::Plan`] then refuses the tasks that a fault could mislead.
-    pub fn bind(document: &Document, catalog: &Catalog) -> Self {
-        let (mut model, unresolved) = resolve(document, catalog);
-        let found = problems(&model, &document.policy, catalog);
+    pub fn bind(policy: &Policy, catalog: &Catalog) -> Self {
+        let (mut model, unresolved) = resolve(policy, catalog);
+        let found = problems(&model, policy, catalog);
         // What else seems wrong with a faulty dataset mostly follows from the fault.
         let mut problems = [std::mem::take(&mut model.problems), found].concat();
         let dataset = |problem: &Problem| model.named(problem.dataset()?);

@@ -66,7 +66,7 @@ erase = "accounts"
 "#;
 
 fn bind(tables: &str, policy: &str) -> Result<Model, Vec<Problem>> {
-    let model = Model::bind(&Source::new(policy).parse_whole().unwrap(), &catalog(tables));
+    let model = Model::bind(&Source::new(policy).parse().unwrap(), &catalog(tables));
     if model.first_fault().is_some() { Err(model.problems) } else { Ok(model) }
 }
 

@@ -5,15 +5,15 @@ use lapse_ledger::{Tx, loose_ends, policies, standing};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::statements::Disabling;
 use lapse_planner::{Claimant, HoldShape, Holds, Inferred, Key, Model, Plan, Task, Terms};
-use lapse_policy::{Document, Extras, Period, Policy, Problem, Root, Source};
+use lapse_policy::{Period, Policy, Problem, Root, Source};
 
 use crate::catalog::{self, Depth};
 use crate::error::Error;
 
 /// The policy in force, with its version.
-pub async fn stored_policy(tx: &mut Tx) -> Result<(i32, Document), Error> {
+pub async fn stored_policy(tx: &mut Tx) -> Result<(i32, Policy), Error> {
     let (version, text) = policies::current(tx).await?.ok_or(Error::NoPolicy)?;
-    Ok((version, Source::new(&text).parse_whole().map_err(|_| Error::NoPolicy)?))
+    Ok((version, Source::new(&text).parse().map_err(|_| Error::NoPolicy)?))
 }
 
 /// The same, parsed anew only if `known` is of another version.
@@ -23,12 +23,7 @@ pub async fn cached_policy<'k>(
 ) -> Result<&'k (i32, Policy), Error> {
     let version = policies::version(tx).await?;
     let kept = known.take().filter(|(own, _)| Some(*own) == version);
-    Ok(known.insert(if let Some(kept) = kept {
-        kept
-    } else {
-        let (version, document) = stored_policy(tx).await?;
-        (version, document.policy)
-    }))
+    Ok(known.insert(if let Some(kept) = kept { kept } else { stored_policy(tx).await? }))
 }
 
 /// What `lapse setup` read from the catalog for this version of the policy.
@@ -41,7 +36,6 @@ pub async fn stored_inferences(tx: &mut Tx, version: i32) -> Result<Inferred, Er
 pub struct Rulebook {
     pub version: i32,
     pub policy: Policy,
-    pub extras: Extras,
     pub catalog: Catalog,
     /// Bound around any faults.
     pub(crate) model: Model,
@@ -50,26 +44,20 @@ pub struct Rulebook {
 impl Rulebook {
     /// Succeeds even if the database has drifted, since holds must still be recorded then.
     pub async fn load(tx: &mut Tx) -> Result<Self, Error> {
-        let (version, document) = stored_policy(tx).await?;
+        let (version, policy) = stored_policy(tx).await?;
         let catalog = catalog::read(tx, Depth::Work).await?;
         let inferred = stored_inferences(tx, version).await?;
-        Ok(Self::as_set_up(version, document, catalog, &inferred))
+        Ok(Self::as_set_up(version, policy, catalog, &inferred))
     }
 
     /// Where the catalog no longer says what it did at setup, the earlier reading stands and is a fault.
-    pub fn as_set_up(
-        version: i32,
-        mut document: Document,
-        catalog: Catalog,
-        inferred: &Inferred,
-    ) -> Self {
-        let fresh = Self::new(version, document.clone(), catalog);
+    pub fn as_set_up(version: i32, policy: Policy, catalog: Catalog, inferred: &Inferred) -> Self {
+        let fresh = Self::new(version, policy, catalog);
         let (shifts, pinned) = inferred.shifts(&fresh.policy, &fresh.model, &fresh.catalog);
         if shifts.is_empty() {
             return fresh;
         }
-        document.policy = pinned;
-        let pinned = Self::new(version, document, fresh.catalog);
+        let pinned = Self::new(version, pinned, fresh.catalog);
         Self { model: pinned.model.with_shifts(shifts), ..pinned }
     }
 
@@ -78,15 +66,15 @@ impl Rulebook {
         Inferred::of(&self.policy, &self.model)
     }
 
-    pub fn new(version: i32, document: Document, catalog: Catalog) -> Self {
-        let model = Model::bind(&document, &catalog);
-        Self { model, version, policy: document.policy, extras: document.extras, catalog }
+    pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
+        let model = Model::bind(&policy, &catalog);
+        Self { model, version, policy, catalog }
     }
 
     /// Whether some objects are outside the database.
     pub fn needs_store(&self) -> bool {
         self.model.has_stored_files()
-            || self.extras.has_folders()
+            || self.policy.has_folders()
             || self.policy.roots().any(|(_, root)| root.prefix.is_some())
     }
 

@@ -1,7 +1,7 @@
 //! Resolves each dataset, and notes the names that fail.
 
 use lapse_events::SubjectKind;
-use lapse_policy::{self as policy, Extras, KeyPath, Policy, Problem, Retention, Rewrite};
+use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite};
 
 use super::names::{Found, column, file, folder, hold_flag, key, out_of_reach, reading, table};
 use crate::model::{Assignment, Clock, Dataset, Key, Model, Reading, Span};
@@ -12,7 +12,6 @@ const CREATED: &str = "created_at";
 
 pub(super) struct Binder<'a> {
     pub(super) policy: &'a Policy,
-    pub(super) extras: &'a Extras,
     pub(super) catalog: &'a Catalog,
     pub(super) model: Model,
     pub(super) unresolved: Vec<Problem>,
@@ -25,7 +24,6 @@ impl<'a> Binder<'a> {
 
     pub(super) fn dataset(&mut self, name: &str, declared: &policy::Dataset) -> Dataset {
         let (policy, catalog, at) = (self.policy, self.catalog, KeyPath::dataset(name));
-        let extras = self.extras.dataset(name);
         let (kind, known) = (policy.kind_of(name), self.unresolved.len());
         let Some(table) = self.note(self.table_in_reach(name, declared)) else {
             let fault = self.unresolved.last().cloned();
@@ -51,7 +49,7 @@ impl<'a> Binder<'a> {
         });
 
         let clock =
-            Clock { readings: clock.collect(), from_year_end: extras.counts_from.is_some() };
+            Clock { readings: clock.collect(), from_year_end: declared.counts_from.is_some() };
         let hold_flag = declared
             .hold_flag
             .as_ref()
@@ -62,8 +60,10 @@ impl<'a> Binder<'a> {
         let clear = self.clearing(table, at.join("clearable"), declared);
         let files = declared.files.iter().map(|name| file(table, at.join("files"), name));
         let files = files.filter_map(|found| self.note(found)).collect();
-        let folders =
-            extras.folders.iter().map(|own| folder(table, key.as_deref(), at.join("folders"), own));
+        let folders = declared
+            .folders
+            .iter()
+            .map(|own| folder(table, key.as_deref(), at.join("folders"), own));
         let folders = folders.filter_map(|found| self.note(found)).collect();
         let rules = declared.anonymize.iter().map(|(name, rule)| (name.as_str(), rule.clone()));
         let mut rewrite = self.assignments(table, at.join("anonymize"), rules);
@@ -71,7 +71,7 @@ impl<'a> Binder<'a> {
         rewrite.extend(disable.iter().filter(is_new).cloned());
 
         // No deletion depends on these.
-        let missing = extras.extract_columns.keys().filter_map(|name| {
+        let missing = declared.extract_columns.keys().filter_map(|name| {
             column(table, at.join("extract_columns").join(name.as_str()), name).err()
         });
         self.model.problems.extend(missing.map(|problem| *problem));

@@ -1,6 +1,6 @@
 //! Resolves each link to the columns on both its sides.
 
-use lapse_policy::{self as policy, KeyPath, LinkExtras, OnDelete, Problem};
+use lapse_policy::{self as policy, KeyPath, OnDelete, Problem};
 
 use super::binder::Binder;
 use super::names::{Found, column, columns};
@@ -14,10 +14,9 @@ impl Binder<'_> {
             for (index, declared) in self.policy.datasets[&name].links.iter().enumerate() {
                 let Some(parent) = self.model.named(&declared.to) else { continue };
                 self.model.datasets[child.0].declared_parents.push(parent);
-                let extras = self.extras.link(&name, index);
                 self.model.datasets[parent.0]
                     .declared_owners
-                    .extend(extras.owns_parent.then_some(child));
+                    .extend(declared.owns_parent.then_some(child));
                 // A missing table or key has been reported already.
                 let lacks_key =
                     self.model[parent].fault.is_some() && self.model[parent].key.is_empty();
@@ -29,7 +28,7 @@ impl Binder<'_> {
                     continue;
                 }
                 let at = KeyPath::dataset(&name).join("links").join(index);
-                let Some(link) = self.note(self.link(at, (child, parent), declared, extras)) else {
+                let Some(link) = self.note(self.link(at, (child, parent), declared)) else {
                     self.model.datasets[child.0].fault = self.unresolved.last().cloned();
                     continue;
                 };
@@ -76,7 +75,6 @@ impl Binder<'_> {
         at: KeyPath,
         (child, parent): (DatasetId, DatasetId),
         declared: &policy::Link,
-        extras: LinkExtras,
     ) -> Found<Link> {
         let own = columns(&self.model[child].table, at.join("column"), &declared.column.0)?;
         let referenced = self.referenced(at.join("references"), child, parent, declared)?;
@@ -109,7 +107,7 @@ impl Binder<'_> {
         };
         let when = declared.when.iter().map(condition).collect::<Found<Vec<_>>>()?;
         let element = element(&pairs).map(|pair| vec![pair]);
-        if extras.owns_parent && self.model[parent].key.is_empty() {
+        if declared.owns_parent && self.model[parent].key.is_empty() {
             let message = format!(
                 "`{}` has no key by which to remember a row that has lost its owner",
                 declared.to
@@ -142,22 +140,20 @@ impl Binder<'_> {
                 && key.pairs.len() == pairs.len()
                 && key.pairs.iter().all(has_pair)
         });
-        let policy::Link { on_delete, on_leave, ignore_case, ghost, .. } = declared.clone();
-        let (owns_parent, is_optional, unless) = (extras.owns_parent, extras.optional, Vec::new());
         let link = Link {
             child,
             parent,
-            on_delete,
-            on_leave,
+            on_delete: declared.on_delete,
+            on_leave: declared.on_leave,
             pairs,
             when,
-            unless,
+            unless: Vec::new(),
             element: None,
-            owns_parent,
-            is_optional,
-            extract: extras.extract,
-            ignore_case,
-            ghost,
+            owns_parent: declared.owns_parent,
+            is_optional: declared.optional,
+            extract: declared.extract,
+            ignore_case: declared.ignore_case,
+            ghost: declared.ghost.clone(),
             holds_id,
             is_enforced,
         };

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use lapse_policy::quoting::{columns, key, quoted};
-use lapse_policy::{Columns, LinkExtras, OnDelete};
+use lapse_policy::{Columns, OnDelete};
 
 use super::hints::comment;
 use super::proposal::{Basis, Draft, Link, id_column};
@@ -124,20 +124,17 @@ impl Draft<'_> {
             &self.names[link.parent],
             link.on_delete,
         );
+        written.owns_parent = link.owns_parent;
         match &link.basis {
             Basis::Type(column, name) => written.when = [(column.clone(), name.clone())].into(),
             Basis::Address(column) => {
-                (written.references, written.ignore_case) =
-                    (Some(Columns(vec![column.clone()])), true)
+                written.references = Some(Columns(vec![column.clone()]));
+                (written.ignore_case, written.optional) = (true, true);
             }
             _ => {}
         }
-        format!(
-            "  {},{}\n",
-            written
-                .text(LinkExtras::new(link.owns_parent, matches!(link.basis, Basis::Address(_)))),
-            link.reason.map(|reason| format!("  # {reason}")).unwrap_or_default()
-        )
+        let reason = link.reason.map(|reason| format!("  # {reason}")).unwrap_or_default();
+        format!("  {written},{reason}\n")
     }
 
     /// For each table whose shortest chains to the workspace tie: the columns of the likeliest.

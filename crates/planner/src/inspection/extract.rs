@@ -1,6 +1,6 @@
 //! What a copy of one account's data has. Each query takes the account in `$ids`.
 
-use lapse_policy::{DatasetExtras, Extras, Policy};
+use lapse_policy::Policy;
 
 use crate::model::{Dataset, DatasetId, Model};
 use crate::rules::Authorship;
@@ -40,17 +40,13 @@ pub fn looks_secret(name: &str) -> bool {
 
 impl Model {
     /// Fails if `extract_columns` names a column that isn't there, since it may have been renamed.
-    pub fn extraction(
-        &self,
-        (policy, extras): (&Policy, &Extras),
-        is_heir: bool,
-    ) -> Result<Extraction, String> {
+    pub fn extraction(&self, policy: &Policy, is_heir: bool) -> Result<Extraction, String> {
         let confidential =
-            extras.confidential(policy).into_iter().filter_map(|name| self.named(name)).collect();
+            policy.confidential().into_iter().filter_map(|name| self.named(name)).collect();
         let (rule, mut whole) =
             (Authorship { model: self, confidential, is_heir }, Extraction::default());
         for id in self.ids() {
-            let (dataset, own) = (&self[id], extras.dataset(&self[id].name));
+            let (dataset, own) = (&self[id], &policy.datasets[&self[id].name]);
             if let Some(name) =
                 own.extract_columns.keys().find(|name| dataset.table.column(name).is_none())
             {
@@ -86,7 +82,7 @@ impl Model {
                 whole.presumed_secret.push(dataset.name.clone());
                 continue;
             }
-            let columns = self.columns_to_extract(&rule, (id, own), &mut whole.presumed_secret);
+            let columns = self.columns_to_extract(&rule, id, own, &mut whole.presumed_secret);
             whole.portions.push(self.portion(&rule, id, &columns));
         }
         Ok(whole)
@@ -95,7 +91,8 @@ impl Model {
     fn columns_to_extract(
         &self,
         rule: &Authorship,
-        (id, own): (DatasetId, &DatasetExtras),
+        id: DatasetId,
+        own: &lapse_policy::Dataset,
         presumed_secret: &mut Vec<String>,
     ) -> Vec<&Column> {
         let (dataset, mut columns) = (&self[id], Vec::new());

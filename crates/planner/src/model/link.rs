@@ -1,6 +1,6 @@
 //! How a child row names its parent.
 
-use lapse_policy::{Constant, LinkExtras, OnDelete};
+use lapse_policy::{Constant, OnDelete};
 
 use super::assignment::{Assignment, JsonPath, all_in_place};
 use super::dataset::DatasetId;
@@ -87,12 +87,6 @@ impl Memory {
 impl Link {
     pub(crate) fn columns(&self) -> Vec<&str> {
         self.pairs.iter().map(|pair| pair.child.name.as_str()).collect()
-    }
-
-    pub(crate) fn extras(&self) -> LinkExtras {
-        let mut extras = LinkExtras::new(self.owns_parent, self.is_optional);
-        extras.extract = self.extract;
-        extras
     }
 
     pub(crate) fn is_ever_cleared(&self) -> bool {

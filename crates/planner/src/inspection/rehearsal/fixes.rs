@@ -2,7 +2,7 @@
 
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_policy::quoting::{columns, key, quoted};
-use lapse_policy::{Columns, Link as Declared, LinkExtras, OnDelete, printable};
+use lapse_policy::{Columns, Link as Declared, OnDelete, printable};
 
 use super::script::Script;
 use super::sharing::Sharing;
@@ -140,14 +140,8 @@ impl Script<'_> {
         if let Some(&pointer) = pointers.find(is_pointer).filter(|link| !model[**link].owns_parent)
         {
             let owner = model[pointer].child;
-            return self.section(
-                owner,
-                self.changed_links(
-                    owner,
-                    |link, _, extras| extras.owns_parent |= link == pointer,
-                    None,
-                ),
-            );
+            let owns = |link, declared: &mut Declared| declared.owns_parent |= link == pointer;
+            return self.section(owner, self.changed_links(owner, owns, None));
         }
         let by_id = || {
             let is_owner = |name: &&String| Role::of(name, &top.table).owns();
@@ -167,6 +161,8 @@ impl Script<'_> {
                     path,
                     references: Some(Columns(vec![source])),
                     ignore_case: true,
+                    // Most addresses in a table are those of people with no account.
+                    optional: true,
                     ..link(column, &top.name)
                 },
             })
@@ -182,10 +178,7 @@ impl Script<'_> {
             comment("Make sure that every row that the new link finds is the subject's own.");
         let Some(id) = id else {
             let heading = format!("[datasets.{}]", key(&table.name));
-            let lines = [
-                format!("table = {}", quoted(&table.label())),
-                format!("links = [{}]", added(&new)),
-            ];
+            let lines = [format!("table = {}", quoted(&table.label())), format!("links = [{new}]")];
             return [comment("Take the table out of `ignore`."), caution, heading]
                 .into_iter()
                 .chain(lines)
@@ -245,35 +238,29 @@ impl Script<'_> {
         change: impl Fn(LinkId) -> Option<OnDelete>,
         new: Option<Declared>,
     ) -> Vec<String> {
-        self.changed_links(
-            id,
-            |link, declared, _| declared.on_delete = change(link).unwrap_or(declared.on_delete),
-            new,
-        )
+        let write =
+            |link, own: &mut Declared| own.on_delete = change(link).unwrap_or(own.on_delete);
+        self.changed_links(id, write, new)
     }
 
     fn changed_links(
         &self,
         id: DatasetId,
-        change: impl Fn(LinkId, &mut Declared, &mut LinkExtras),
+        change: impl Fn(LinkId, &mut Declared),
         new: Option<Declared>,
     ) -> Vec<String> {
         let (dataset, mut lines) = (&self.model[id], vec!["links = [".to_owned()]);
         let mut is_changed = new.is_some();
         for (link, declared) in dataset.links.iter().zip(&self.policy.datasets[&dataset.name].links)
         {
-            let (mut written, mut extras) = (declared.clone(), self.model[*link].extras());
-            let old = written.text(extras);
-            change(*link, &mut written, &mut extras);
-            let text = written.text(extras);
-            is_changed |= text != old;
-            lines.push(format!("  {text},{}", if text != old { "  # changed" } else { "" }));
+            let mut written = declared.clone();
+            change(*link, &mut written);
+            let differs = written.to_string() != declared.to_string();
+            is_changed |= differs;
+            lines.push(format!("  {written},{}", if differs { "  # changed" } else { "" }));
         }
-        lines.extend(
-            new.map(|link| format!("  {},  # new", added(&link)))
-                .into_iter()
-                .chain(["]".to_owned()]),
-        );
+        lines.extend(new.map(|link| format!("  {link},  # new")));
+        lines.push("]".to_owned());
         if is_changed { lines } else { Vec::new() }
     }
 
@@ -284,11 +271,6 @@ impl Script<'_> {
             .then(|| format!("[datasets.{}]", key(&self.model[id].name)));
         heading.into_iter().chain(lines).collect()
     }
-}
-
-/// Most addresses in a table are those of nobody with an account.
-fn added(link: &Declared) -> String {
-    link.text(LinkExtras::new(false, link.ignore_case))
 }
 
 fn comment(text: &str) -> String {
