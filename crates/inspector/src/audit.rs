@@ -4,14 +4,15 @@ mod cards;
 
 use std::collections::BTreeMap;
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, NaiveDateTime, Utc};
 use lapse_events::SubjectKind;
 use lapse_ledger::{Tx, erasures, requests};
-use lapse_planner::statements::StepRows;
+use lapse_planner::model::Link;
+use lapse_planner::sql::{Cond, ROW, Statement};
+use lapse_planner::statements::{StepRows, count};
 use lapse_planner::{Claimant, Holds, Plan, Task};
 use lapse_rulebook::{Error, Rulebook, Values};
 use serde::Serialize;
-use sqlx::AssertSqlSafe;
 
 const SUBJECTS_PER_QUERY: i64 = 2000;
 
@@ -27,7 +28,7 @@ pub struct Options {
     /// Also counts rows that have become due since their job's last slot.
     pub is_strict: bool,
     /// About how many rows of each table are searched for card numbers.
-    pub sample: i64,
+    pub sample: usize,
 }
 
 pub async fn run(
@@ -36,8 +37,7 @@ pub async fn run(
     options: Options,
 ) -> Result<Vec<Finding>, Error> {
     tx.only_read().await?;
-    let (now, holds) = (tx.now().await?, rulebook.holds(tx).await?);
-    let mut audit = Audit { tx, rulebook, holds, now, findings: Vec::new() };
+    let mut audit = Audit::new(tx, rulebook).await?;
     audit.periods(options.is_strict).await?;
     for kind in SubjectKind::ALL {
         audit.erasures(kind).await?;
@@ -49,8 +49,7 @@ pub async fn run(
 
 /// Only the rows that their jobs should have taken by now.
 pub async fn past_period(tx: &mut Tx, rulebook: &Rulebook) -> Result<Vec<Finding>, Error> {
-    let (now, holds) = (tx.now().await?, rulebook.holds(tx).await?);
-    let mut audit = Audit { tx, rulebook, holds, now, findings: Vec::new() };
+    let mut audit = Audit::new(tx, rulebook).await?;
     audit.periods(false).await.map(|()| audit.findings)
 }
 
@@ -60,9 +59,20 @@ pub async fn oldest(
     rulebook: &Rulebook,
     dataset: &str,
 ) -> Result<Option<DateTime<Utc>>, Error> {
-    let Some(sql) = rulebook.model_of([dataset])?.oldest_sql(dataset) else { return Ok(None) };
-    let query = sqlx::query_scalar::<_, Option<chrono::NaiveDateTime>>(AssertSqlSafe(sql));
-    Ok(query.fetch_optional(&mut **tx).await?.flatten().map(|time| time.and_utc()))
+    let model = rulebook.model_of([dataset])?;
+    let Some(dataset) = model.named(dataset).map(|id| &model[id]) else { return Ok(None) };
+    let clock = dataset.clock.value(ROW);
+    let columns = Vec::from_iter(dataset.clock.columns());
+    let order = if let [only] = columns[..] { ROW.column(only) } else { clock.clone() };
+    let is_pending =
+        Cond::all(dataset.delete_after.is_none().then(|| dataset.is_anonymized(ROW).not()));
+    let query = Statement::new(format!(
+        "SELECT least(greatest({clock}, '0001-01-01'), '9999-01-01') FROM {} {ROW}\n\
+         WHERE {order} IS NOT NULL AND {is_pending} ORDER BY {order} LIMIT 1",
+        dataset.table.sql()
+    ));
+    let found: Vec<Option<NaiveDateTime>> = Values::default().column(tx, &query).await?;
+    Ok(found.into_iter().flatten().next().map(|time| time.and_utc()))
 }
 
 struct Audit<'a> {
@@ -73,7 +83,12 @@ struct Audit<'a> {
     findings: Vec<Finding>,
 }
 
-impl Audit<'_> {
+impl<'a> Audit<'a> {
+    async fn new(tx: &'a mut Tx, rulebook: &'a Rulebook) -> Result<Self, Error> {
+        let now = tx.now().await?;
+        Ok(Self { holds: rulebook.holds(tx).await?, tx, rulebook, now, findings: Vec::new() })
+    }
+
     fn note(&mut self, kind: &'static str, place: &str, count: i64, detail: impl Into<String>) {
         if count > 0 {
             let (place, detail) = (place.to_owned(), detail.into());
@@ -125,12 +140,8 @@ impl Audit<'_> {
         for dataset in self.holds.follow_ups(claimant) {
             let plan = rulebook.follow_up(dataset, claimant)?;
             let count = self.left_by(&plan, Values::new(as_of, &[])).await?.values().sum();
-            self.note(
-                "past_period",
-                plan.top(),
-                count,
-                "rows whose last owner has gone, or history of rows that have",
-            );
+            let detail = "rows whose last owner has gone, or history of rows that have";
+            self.note("past_period", plan.top(), count, detail);
         }
         Ok(())
     }
@@ -163,23 +174,31 @@ impl Audit<'_> {
         Ok(())
     }
 
+    /// Counts the rows whose parent is missing, for each link that has no foreign key and is not `optional`.
     async fn orphans(&mut self) -> Result<(), Error> {
-        for inspection in self.rulebook.model()?.orphans() {
-            let count =
-                sqlx::query_scalar(AssertSqlSafe(inspection.sql)).fetch_one(&mut **self.tx).await?;
-            self.note("orphan", &inspection.place, count, "rows whose parent is missing");
+        let model = self.rulebook.model()?;
+        for link in model.links.iter().filter(|link| !link.is_enforced && !link.is_optional) {
+            let is_orphan = |link: &Link, row| {
+                link.is_set(row).and(model.any_parent(link, row, Cond::TRUE).not())
+            };
+            let query = count(&model[link.child], link.for_any(ROW, is_orphan));
+            let count = Values::default().count(self.tx, &query).await?;
+            self.note("orphan", &model.place_of(link), count, "rows whose parent is missing");
         }
         Ok(())
     }
 
-    async fn cards(&mut self, sample: i64) -> Result<(), Error> {
-        for inspection in self.rulebook.catalog.samples() {
-            let query =
-                sqlx::query_scalar::<_, String>(AssertSqlSafe(inspection.sql)).persistent(false);
-            let values = query.bind(sample).fetch_all(&mut **self.tx).await?;
-            let count = values.iter().filter(|value| cards::has_number(value)).count();
-            let detail = "sampled rows with what looks like a card number";
-            self.note("card_number", &inspection.place, count as i64, detail);
+    async fn cards(&mut self, sample: usize) -> Result<(), Error> {
+        let values = Values::default().up_to(sample).one_off();
+        for table in self.rulebook.catalog.tables.iter().filter(|table| table.may_select) {
+            for column in table.columns.iter().filter(|column| column.holds_text()) {
+                let texts: Vec<String> =
+                    values.column(self.tx, &cards::sample(table, column)).await?;
+                let count = texts.iter().filter(|text| cards::has_number(text)).count();
+                let place = format!("{}.{}", table.label(), column.name);
+                let detail = "sampled rows with what looks like a card number";
+                self.note("card_number", &place, count as i64, detail);
+            }
         }
         Ok(())
     }

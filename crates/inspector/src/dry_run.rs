@@ -3,6 +3,7 @@
 mod cascade;
 mod parents;
 mod protected;
+mod queries;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -11,21 +12,22 @@ use lapse_events::SubjectKind;
 use lapse_events::outgoing::Counts;
 use lapse_ledger::Tx;
 use lapse_ledger::erasures::{self, Selection};
-use lapse_planner::inspection::{Outlook, Parting};
+use lapse_planner::model::{DatasetId, LinkId};
 use lapse_planner::statements::{Change, StepRows};
 use lapse_planner::{Action, Claimant, Holds, Param, Plan, Step, Task};
 use lapse_rulebook::{Address, Error, Rulebook, Values};
 use serde::Serialize;
+
+use self::queries::{Outlook, Parting, lost_links};
+use crate::reason::KeepReason;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Forecast {
     #[serde(flatten)]
     pub counts: Counts,
     /// Numbers of rows by reason.
-    pub kept: BTreeMap<&'static str, i64>,
+    pub kept: BTreeMap<KeepReason, i64>,
 }
-
-pub(crate) const HELD: &str = "a legal hold or a court order";
 
 const ROWS_PER_QUERY: usize = 10_000;
 
@@ -33,7 +35,7 @@ const ROWS_PER_QUERY: usize = 10_000;
 #[derive(Default)]
 struct Owned {
     /// Each with its link.
-    lost: HashSet<(usize, Address)>,
+    lost: HashSet<(LinkId, Address)>,
     has_lost_owner: bool,
 }
 
@@ -43,14 +45,14 @@ pub struct DryRun<'a> {
     holds: Holds<'a>,
     now: DateTime<Utc>,
     /// What earlier tasks would have deleted: whole sets of due rows, and single rows.
-    purged: Vec<String>,
+    purged: Vec<DatasetId>,
     deleted: HashSet<Address>,
     shells: HashSet<Address>,
     /// Rows that stay, each with an owned parent that it would no longer point at.
     cut: HashSet<(Address, Address)>,
     owned: HashMap<Address, Owned>,
     /// Those that have lost one since they were last looked at, by dataset.
-    in_question: BTreeMap<usize, HashSet<Address>>,
+    in_question: BTreeMap<DatasetId, HashSet<Address>>,
     pub datasets: BTreeMap<String, Forecast>,
 }
 
@@ -71,19 +73,18 @@ impl<'a> DryRun<'a> {
         now: DateTime<Utc>,
     ) -> Result<Self, Error> {
         let holds = rulebook.holds(tx).await?;
-        let (purged, deleted, shells, cut, owned, in_question, datasets) = Default::default();
         Ok(Self {
             tx,
             rulebook,
             holds,
             now,
-            purged,
-            deleted,
-            shells,
-            cut,
-            owned,
-            in_question,
-            datasets,
+            purged: Vec::new(),
+            deleted: HashSet::new(),
+            shells: HashSet::new(),
+            cut: HashSet::new(),
+            owned: HashMap::new(),
+            in_question: BTreeMap::new(),
+            datasets: BTreeMap::new(),
         })
     }
 
@@ -101,10 +102,8 @@ impl<'a> DryRun<'a> {
             format!("-- {:?} in {:?}\n{sql};", step.action(), plan.dataset(step))
         };
         let plans = plan.follow_ups();
-        let steps = [&plan]
-            .into_iter()
-            .chain(&plans)
-            .flat_map(|plan| plan.steps().iter().map(move |step| (plan, step)));
+        let plans = [&plan].into_iter().chain(&plans);
+        let steps = plans.flat_map(|plan| plan.steps().iter().map(move |step| (plan, step)));
         Ok(steps.filter(|(plan, step)| plan.objection(step).is_none()).map(statement).collect())
     }
 
@@ -155,8 +154,8 @@ impl<'a> DryRun<'a> {
     async fn by_age(&mut self, plan: &Plan<'_>) -> Result<(), Error> {
         let values = Values::new(self.now, &[]);
         let (held, alive) = values.one(self.tx, &Outlook::new(plan, &self.holds).spared()).await?;
-        self.keep(plan.top(), HELD, held);
-        self.keep(plan.top(), "a child that is not due", alive);
+        self.keep(plan.top(), KeepReason::Hold, held);
+        self.keep(plan.top(), KeepReason::YoungChild, alive);
         if plan.has_expiring_parents() {
             return self.cascade(plan, &[]).await;
         }
@@ -166,26 +165,15 @@ impl<'a> DryRun<'a> {
         self.count(plan.top(), step.action(), rows);
         let parting =
             if step.action() == Action::Delete { Parting::Deleted } else { Parting::Anonymized };
-        if !Outlook::new(plan, &self.holds).pointers(plan.top(), parting).is_empty() {
-            let rows =
-                values.all(self.tx, &StepRows::new(plan, step, &self.holds).addresses()).await?;
-            let rows = Vec::from_iter(
-                rows.into_iter().map(|(partition, tid)| Address::new(partition, tid)),
-            );
-            self.let_go(plan, (plan.top(), parting), &rows).await?;
+        if !lost_links(plan, step.dataset, parting).is_empty() {
+            let query = StepRows::new(plan, step, &self.holds).addresses();
+            let rows = values.all(self.tx, &query).await?;
+            self.let_go(plan, step.dataset, parting, &rows).await?;
         }
         if step.action() == Action::Delete {
-            self.purged.push(plan.top().to_owned());
+            self.purged.push(step.dataset);
         }
         self.take_parents(Claimant::Job).await
-    }
-
-    fn why_untouched(&self, dataset: &str) -> &'static str {
-        if self.rulebook.policy.datasets[dataset].immutable {
-            "immutable"
-        } else {
-            "under their floor"
-        }
     }
 
     fn count(&mut self, dataset: &str, action: Action, rows: i64) {
@@ -194,7 +182,7 @@ impl<'a> DryRun<'a> {
         }
     }
 
-    fn keep(&mut self, dataset: &str, reason: &'static str, rows: i64) {
+    fn keep(&mut self, dataset: &str, reason: KeepReason, rows: i64) {
         if rows > 0 {
             let forecast = self.datasets.entry(dataset.to_owned()).or_default();
             *forecast.kept.entry(reason).or_default() += rows;

@@ -1,12 +1,15 @@
-//! Looks at the data, and changes nothing. The eraser depends on this crate, so no code here can
-//! call the function that deletes.
+//! Looks at the data for a person, and changes nothing. No worker depends on this crate.
 
 pub mod audit;
 pub mod dry_run;
 pub mod explain;
-pub mod keepers;
+pub mod extract;
+pub mod presence;
 pub mod preview;
+mod reason;
 pub mod rehearsal;
 pub mod remnants;
 pub mod sample;
 pub mod search;
+
+pub use reason::KeepReason;

@@ -1,18 +1,45 @@
-//! Counts the rows that a new policy would put at risk.
+//! Counts the rows that a new policy would put at risk, and that the one in force doesn't.
 
-use lapse_ledger::{DbError, Fault, Ledger, Patience};
-use lapse_planner::inspection::Exposure;
-use lapse_rulebook::{Error, Rulebook};
-use sqlx::AssertSqlSafe;
+use lapse_ledger::{Fault, Ledger, Patience};
+use lapse_planner::model::DatasetId;
+use lapse_planner::rules::{Periods, kept_alive};
+use lapse_planner::sql::{Cond, ROW};
+use lapse_planner::statements::count;
+use lapse_rulebook::{Error, Rulebook, Values};
 
-/// Each exposure that has rows, with their number unless counting them timed out.
+pub struct Exposure {
+    pub dataset: String,
+    /// Finishes "N rows become ...".
+    pub fate: &'static str,
+    /// `None` if counting them timed out.
+    pub rows: Option<i64>,
+}
+
+type Test = fn(&Periods, DatasetId) -> Cond;
+
+/// Each fate with its test, and with the result of that for a table which the old policy doesn't have.
+const FATES: [(&str, Test, Cond); 3] = [
+    ("due for deletion", expires, Cond::FALSE),
+    ("due for anonymizing", |own, id| own.is_due_for_anonymizing(id, ROW), Cond::FALSE),
+    ("free of their floor", |own, id| own.may_touch(id, ROW), Cond::TRUE),
+];
+
+fn expires(periods: &Periods, id: DatasetId) -> Cond {
+    match periods.is_due(id, ROW) {
+        never if never == Cond::FALSE => never,
+        due => due.and(kept_alive(periods, id).test(ROW).not()),
+    }
+}
+
+/// Leaves out held rows, and the exposures that have no rows.
 pub async fn exposures(
     ledger: &Ledger,
     new: &Rulebook,
     old: Option<&Rulebook>,
-) -> Result<Vec<(Exposure, Option<i64>)>, Error> {
+) -> Result<Vec<Exposure>, Error> {
     let mut tx = ledger.begin(Patience::Long).await?;
-    let (now, holds) = (tx.now().await?, new.holds(&mut tx).await?);
+    let values = Values::at(tx.now().await?);
+    let holds = new.holds(&mut tx).await?;
     // A policy that no longer fits the database deletes nothing, so all that is due is newly so.
     let earlier = match old.and_then(|old| Some((old, old.model().ok()?))) {
         Some((old, model)) => old.holds(&mut tx).await.ok().map(|holds| (model, holds)),
@@ -20,17 +47,28 @@ pub async fn exposures(
     };
     tx.commit().await?;
 
-    let mut counted = Vec::new();
-    let earlier = earlier.as_ref().map(|(model, holds)| (*model, holds));
-    for exposure in new.model()?.exposures(&holds, earlier) {
-        let mut tx = ledger.begin(Patience::Long).await?;
-        let count = sqlx::query_scalar(AssertSqlSafe(exposure.sql.as_str())).bind(now.naive_utc());
-        match count.fetch_one(&mut *tx).await.map_err(DbError::from) {
-            Ok(0) => {}
-            Ok(rows) => counted.push((exposure, Some(rows))),
-            Err(error) if error.fault == Fault::Timeout => counted.push((exposure, None)),
-            Err(error) => return Err(error.into()),
+    let model = new.model()?;
+    let mut exposures = Vec::new();
+    for id in model.ids() {
+        for (fate, test, if_unknown) in FATES {
+            let before = earlier.as_ref().and_then(|(old, holds)| {
+                let same = old.ids().find(|own| old[*own].table.oid == model[id].table.oid)?;
+                Some(test(&holds.periods, same))
+            });
+            let (before, after) = (before.unwrap_or(if_unknown), test(&holds.periods, id));
+            let is_new = if before == after { Cond::FALSE } else { after.and(before.not()) };
+            if is_new == Cond::FALSE {
+                continue;
+            }
+            let query = count(&model[id], is_new.and(holds.cover_or_pin(id, ROW).not()));
+            let rows = match values.count(&mut ledger.begin(Patience::Long).await?, &query).await {
+                Ok(0) => continue,
+                Ok(rows) => Some(rows),
+                Err(error) if error.fault == Fault::Timeout => None,
+                Err(error) => return Err(error.into()),
+            };
+            exposures.push(Exposure { dataset: model[id].name.clone(), fate, rows });
         }
     }
-    Ok(counted)
+    Ok(exposures)
 }

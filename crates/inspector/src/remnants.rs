@@ -1,12 +1,17 @@
 //! Asks the database what is left of an account or workspace.
 
+pub(crate) mod queries;
+
 use chrono::{DateTime, NaiveDateTime, Utc};
 use lapse_events::SubjectKind;
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, taken};
-use lapse_planner::Holds;
+use lapse_planner::rules::{Cause, Deletion, Holds};
 use lapse_rulebook::{Error, Rulebook, Values};
 use serde::Serialize;
+
+use self::queries::Remains;
+use crate::reason::KeepReason;
 
 #[derive(Debug, Serialize)]
 pub struct Kept {
@@ -40,37 +45,42 @@ async fn under(
     subject: &SubjectId,
     holds: Holds<'_>,
 ) -> Result<Vec<Kept>, Error> {
-    let (now, ids) = (tx.now().await?, std::slice::from_ref(&subject.id));
-    let is_taken = subject.kind == SubjectKind::Account && !taken::among(tx, ids).await?.is_empty();
+    let (kind, ids) = (subject.kind, std::slice::from_ref(&subject.id));
+    let values = Values::new(tx.now().await?, ids);
+    let is_taken = kind == SubjectKind::Account && !taken::among(tx, ids).await?.is_empty();
+    let model = rulebook.model()?;
+    let Some(root) = model.root(kind) else { return Ok(Vec::new()) };
+    let erasure = Deletion::new(model, root, Cause::Erasure(kind));
+    let remains = Remains::new(kind, &erasure, &holds);
     let mut kept = Vec::new();
-    for remnant in rulebook.model()?.remnants(subject.kind, &holds) {
-        for row in Values::new(now, ids).all(tx, &remnant.sql).await? {
-            let (reason, rows, until): (String, i64, Option<NaiveDateTime>) = row;
-            let floor = rulebook.policy.datasets[&remnant.dataset].keep_at_least;
-            let start = rulebook.policy.datasets[&remnant.dataset].start_of_periods();
-            let at_least = floor
-                .map(|floor| format!("these records must be kept for at least {floor}{start}"));
-            let by_policy =
-                format!("the policy keeps these records when the {} goes", subject.kind);
-            let why = String::from(match reason.as_str() {
-                "immutable" => "only their own jobs may touch these records",
-                "floor" => at_least.as_ref().unwrap_or(&by_policy),
-                "hold" => "a legal hold or a court order keeps them until it ends",
-                "shell" => {
+    for (id, query) in model.ids().filter_map(|id| Some((id, remains.by_reason(id)?))) {
+        let name = &model[id].name;
+        for row in values.all(tx, &query).await? {
+            use KeepReason::*;
+            let (reason, rows, until): (_, _, Option<NaiveDateTime>) = row;
+            let why = match (reason, model[id].floor) {
+                (Immutable, _) => "only their own jobs may touch these records",
+                (Floor, Some(floor)) => {
+                    let start = rulebook.policy.datasets[name].start_of_periods();
+                    &format!("these records must be kept for at least {floor}{start}")
+                }
+                (Hold, _) => "a legal hold or a court order keeps them until it ends",
+                (Shell, _) => {
                     "anonymized, and kept until the last record that refers to them has gone"
                 }
-                "referenced" => {
+                (Referenced, _) => {
                     "kept as they were, or anonymized only in part, until the last record that refers to them has gone"
                 }
-                "pending" if is_taken => {
+                (Pending, _) if is_taken => {
                     "they have yet to be erased, or are in another workspace than the one that was"
                 }
-                "pending" => "they have yet to be erased",
-                _ => &by_policy,
-            });
-            let has_end = !["hold", "shell", "referenced", "pending"].contains(&reason.as_str());
+                (Pending, _) => &Pending.to_string(),
+                _ => &format!("the policy keeps these records when the {kind} goes"),
+            };
+            let has_end = !matches!(reason, Hold | Shell | Referenced | Pending);
             let until = until.filter(|_| has_end).map(|time| time.and_utc());
-            kept.push(Kept { dataset: remnant.dataset.clone(), rows, reason, why, until });
+            let (dataset, why) = (name.clone(), why.to_owned());
+            kept.push(Kept { dataset, rows, reason: reason.code(), why, until });
         }
     }
     Ok(kept)

@@ -7,6 +7,7 @@ use lapse_ledger::{Limits, Tx};
 use lapse_planner::Statement;
 use lapse_rulebook::{Error, Rulebook, Values};
 
+use crate::presence::presence;
 use crate::search::Progress;
 
 const ROWS_PER_DATASET: usize = 200;
@@ -18,39 +19,34 @@ type Known = BTreeMap<String, BTreeSet<usize>>;
 pub async fn pick(
     tx: &mut Tx,
     rulebook: &Rulebook,
-    (kind, count): (SubjectKind, usize),
+    kind: SubjectKind,
+    count: usize,
     limits: Limits,
     progress: Progress<'_>,
 ) -> Result<Vec<String>, Error> {
-    let (root, presence) = (&rulebook.root(kind)?.dataset, rulebook.model()?.presence(kind));
+    let (root, presence) = (&rulebook.root(kind)?.dataset, presence(rulebook.model()?, kind));
     // A table that can't be read in time only makes the choice worse, and the rehearsal will name it.
-    let mut ask = async |known: &mut Known,
-                         (place, round): (usize, usize),
-                         ids: &[String],
-                         query: &Statement| {
-        progress(round * presence.len() + place, 2 * presence.len(), "choosing subjects");
-        let values = Values::new(Default::default(), ids).up_to(ROWS_PER_DATASET.max(count));
-        let found =
-            tx.aside_within(limits, async |tx| values.all::<(String,)>(tx, query).await).await?;
-        found
-            .into_iter()
-            .flatten()
-            .for_each(|(id,)| _ = known.entry(id).or_default().insert(place));
-        Ok::<_, Error>(())
-    };
+    let mut ask =
+        async |known: &mut Known, place, round: usize, ids: &[String], query: &Statement| {
+            progress(round * presence.len() + place, 2 * presence.len(), "choosing subjects");
+            let values = Values::of_ids(ids).up_to(ROWS_PER_DATASET.max(count));
+            let found = tx.aside_within(limits, async |tx| values.column(tx, query).await).await?;
+            for id in found.unwrap_or_default() {
+                known.entry(id).or_default().insert(place);
+            }
+            Ok::<_, Error>(())
+        };
     let mut known = Known::new();
     for (place, dataset) in presence.iter().enumerate() {
-        ask(&mut known, (place, 0), &[], &dataset.first).await?;
+        ask(&mut known, place, 0, &[], &dataset.first).await?;
     }
-    let ghosts = rulebook
-        .policy
-        .links()
-        .filter(|(_, link)| link.to == *root)
-        .filter_map(|(_, link)| link.ghost.as_ref());
-    ghosts.for_each(|ghost| _ = known.remove(&ghost.to_string()));
+    let links = rulebook.policy.links().filter(|(_, link)| link.to == *root);
+    for ghost in links.filter_map(|(_, link)| link.ghost.as_ref()) {
+        known.remove(&ghost.to_string());
+    }
     let candidates = rulebook.fitting(root, &widest(&known, MOST_CANDIDATES.max(count * 2)))?;
     for (place, dataset) in presence.iter().enumerate() {
-        ask(&mut known, (place, 1), &candidates, &dataset.among).await?;
+        ask(&mut known, place, 1, &candidates, &dataset.among).await?;
     }
     // Rows with no foreign key can name somebody who has gone.
     let existing = BTreeSet::from_iter(
@@ -64,15 +60,11 @@ pub async fn pick(
 fn widest(known: &Known, count: usize) -> Vec<String> {
     let (mut left, mut covered, mut chosen) = (Vec::from_iter(known), BTreeSet::new(), Vec::new());
     while chosen.len() < count {
-        let gains = left
-            .iter()
-            .enumerate()
-            .rev()
-            .map(|(place, (_, datasets))| (datasets.difference(&covered).count(), place));
-        match gains.max_by_key(|(gain, _)| *gain) {
+        let gains = left.iter().map(|(_, datasets)| datasets.difference(&covered).count());
+        match gains.enumerate().rev().max_by_key(|(_, gain)| *gain) {
             None => break,
-            Some((0, _)) => covered.clear(),
-            Some((_, place)) => {
+            Some((_, 0)) => covered.clear(),
+            Some((place, _)) => {
                 let (id, datasets) = left.remove(place);
                 covered.extend(datasets);
                 chosen.push(id.clone());

@@ -11,9 +11,9 @@ use lapse_events::SubjectKind;
 use lapse_policy::{Policy, Problem};
 
 use self::binder::Binder;
+use crate::catalog::Catalog;
 use crate::model::Model;
 use crate::rules::find_chains;
-use crate::schema::Catalog;
 pub use inferred::{Inferred, Shift};
 pub(crate) use names::{column, out_of_reach};
 

@@ -1,27 +1,18 @@
 //! What is wrong with a policy. [`Model::bind`] is the way in: it resolves the names, and then checks.
 
-mod advice;
 mod coverage;
-mod fates;
-mod indexes;
-mod leftovers;
 mod links;
 mod prefixes;
-mod probes;
-mod records;
 mod rewrites;
 mod rights;
-mod suspicions;
 mod tables;
 
 use lapse_events::SubjectKind;
 use lapse_policy::{KeyPath, Policy, Problem};
 
 use crate::binding::{column, resolve};
+use crate::catalog::Catalog;
 use crate::model::Model;
-use crate::schema::Catalog;
-pub use probes::Probe;
-pub use suspicions::Suspicion;
 
 impl Model {
     /// Binds what it can. A [`crate::Plan`] then refuses the tasks that a fault could mislead.

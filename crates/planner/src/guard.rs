@@ -6,8 +6,8 @@ mod bodies;
 
 use sha2::{Digest, Sha256};
 
+use crate::catalog::{Catalog, Kind, Table};
 use crate::model::Model;
-use crate::schema::{Catalog, Kind, Table};
 use crate::sql::{ident, literal};
 
 /// What one dataset's table needs.

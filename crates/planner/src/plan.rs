@@ -14,13 +14,12 @@ use self::demand::Effect;
 use crate::model::{DatasetId, Model};
 use crate::rules::{Cause, Claimant, Deletion};
 pub use demand::Demand;
-pub(crate) use step::Rows;
-pub use step::{Action, Step};
+pub use step::{Action, Rows, Step};
 pub use task::Task;
 
 pub struct Plan<'a> {
-    pub(crate) model: &'a Model,
-    pub(crate) deletion: Deletion<'a>,
+    pub model: &'a Model,
+    pub deletion: Deletion<'a>,
     steps: Vec<Step>,
     clears_columns: bool,
 }

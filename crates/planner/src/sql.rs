@@ -8,7 +8,8 @@ mod text;
 
 pub use condition::Cond;
 pub use destructive::Destructive;
-pub(crate) use statement::Param::*;
+pub use statement::Param::*;
 pub use statement::{Param, Statement};
+pub(crate) use text::in_pattern;
 pub use text::{ROW, Row};
-pub(crate) use text::{ident, in_pattern, indented, literal};
+pub use text::{ident, indented, literal};

@@ -5,6 +5,7 @@ pub mod catalog;
 mod destroy;
 mod error;
 mod ids;
+pub mod keepers;
 mod rulebook;
 mod scan;
 mod values;

@@ -1,5 +1,21 @@
 //! Recognizes payment card numbers: a known issuer, its length, and Luhn's check digit.
 
+use lapse_planner::catalog::{Column, Table};
+use lapse_planner::sql::{Limit, ROW, Statement, literal};
+
+/// Selects the values with a long run of digits, among about `$limit` rows from all over the table.
+pub(super) fn sample(table: &Table, column: &Column) -> Statement {
+    Statement::new(format!(
+        "SELECT value FROM (\n\
+         SELECT left({}::text, 100000) FROM {} {ROW} TABLESAMPLE SYSTEM (\n\
+         (SELECT least(100, 100.0 * {Limit} / greatest(reltuples, 1)) FROM pg_class WHERE oid = {}::regclass))\n\
+         LIMIT 2 * {Limit}) sample (value) WHERE value ~ '([0-9][ -]?){{14}}'",
+        ROW.column(&column.name),
+        table.sql(),
+        literal(&table.sql())
+    ))
+}
+
 pub(super) fn has_number(text: &str) -> bool {
     let is_part = |c: char| c.is_alphanumeric() || c == '-';
     // A hex digest or a UUID has letters among its digits, and so is no word of digits.

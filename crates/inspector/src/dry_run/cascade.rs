@@ -2,13 +2,15 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use lapse_planner::inspection::{Outlook, Parting, Relation};
+use lapse_planner::model::DatasetId;
 use lapse_planner::{Action, Claimant, Plan, Statement};
 use lapse_rulebook::{Address, Error, Tid, Values};
 use sqlx::postgres::types::Oid;
 
 use super::protected::{self, Questions};
-use super::{DryRun, HELD, ROWS_PER_QUERY};
+use super::queries::{Outlook, Parting, Relation};
+use super::{DryRun, ROWS_PER_QUERY};
+use crate::reason::KeepReason;
 
 /// A row that the deletion meets.
 #[derive(Default)]
@@ -17,7 +19,7 @@ struct Node {
     is_due: bool,
     is_held: bool,
     /// Why it stays as it is, if it is not due.
-    reason: Option<&'static str>,
+    reason: Option<KeepReason>,
     /// The most that is done to it for the links that it loses.
     loss: Option<Action>,
     /// The due rows that can't go while it is there.
@@ -26,16 +28,17 @@ struct Node {
 
 #[derive(Default)]
 struct Graph {
-    datasets: Vec<String>,
+    /// In the order in which they were met. A [`Node`] has its place here.
+    datasets: Vec<DatasetId>,
     nodes: HashMap<Address, Node>,
     /// Each row that would lose a link unless it is protected, with how, and the parent that it would otherwise keep.
     losses: Vec<(Address, Action, Option<Address>)>,
 }
 
 impl Graph {
-    fn dataset(&mut self, name: &str) -> usize {
-        self.datasets.iter().position(|known| known == name).unwrap_or_else(|| {
-            self.datasets.push(name.to_owned());
+    fn dataset(&mut self, id: DatasetId) -> usize {
+        self.datasets.iter().position(|known| *known == id).unwrap_or_else(|| {
+            self.datasets.push(id);
             self.datasets.len() - 1
         })
     }
@@ -58,7 +61,7 @@ impl Graph {
     }
 }
 
-type Child = (Oid, Tid, Option<Oid>, Option<Tid>, bool, bool, bool, bool);
+type Child = (Oid, Tid, Option<Oid>, Option<Tid>, bool, bool, bool);
 
 impl DryRun<'_> {
     pub(super) async fn cascade(
@@ -68,9 +71,7 @@ impl DryRun<'_> {
     ) -> Result<(), Error> {
         let values = Values::new(self.now, subjects);
         let top = values.all(self.tx, &Outlook::new(plan, &self.holds).top()).await?;
-        let top = top
-            .into_iter()
-            .map(|(partition, tid, is_held)| (Address::new(partition, tid), is_held));
+        let top = top.into_iter().map(|(oid, tid, is_held)| (Address::new(oid, tid), is_held));
         self.follow(plan, values, top.collect()).await?;
         self.take_parents(plan.subjects().map_or(Claimant::Job, Claimant::Rehearsal)).await
     }
@@ -84,34 +85,35 @@ impl DryRun<'_> {
     ) -> Result<(), Error> {
         let mut graph = self.explore(plan, values, top).await?;
         self.heed_holds(plan, values, &mut graph).await?;
-        let (shells, mut partings) = (graph.shells(), BTreeMap::<_, Vec<_>>::new());
-        let name = |dataset: &usize| graph.datasets[*dataset].as_str();
-        let asked = shells.iter().map(|(dataset, rows)| ((name(dataset), true), rows.clone()));
-        let asked = asked.filter(|_| !plan.is_sweep()).collect();
-        let pinned = protected::among(self.tx, (plan, &self.holds), values, &asked).await?;
-        let lifted = self.holds.clone().lifted();
-        // A sweep has steps for only a part of what it could reach, and keeps nothing of its own accord.
-        let is_counted = |name: &str| {
-            !plan.is_sweep() || plan.steps().iter().any(|step| plan.dataset(step) == name)
-        };
+        let mut shells = graph.shells();
+        if plan.is_sweep() {
+            // A sweep keeps nothing of its own accord, and has steps for only a part of what it could reach.
+            shells.clear();
+            let has_step = |id| plan.steps().iter().any(|step| step.dataset == id);
+            let is_counted = Vec::from_iter(graph.datasets.iter().copied().map(has_step));
+            graph.nodes.retain(|_, node| is_counted[node.dataset]);
+        }
+        let name = |place: usize| plan.model[graph.datasets[place]].name.as_str();
+        let asked =
+            shells.iter().map(|(place, rows)| ((name(*place), true), rows.clone())).collect();
+        let pinned = protected::among(self.tx, &self.holds, values, &asked).await?;
+        let mut partings = BTreeMap::<_, Vec<_>>::new();
         for (dataset, rows) in shells {
-            let name = &graph.datasets[dataset];
-            let sql = Outlook::new(plan, &lifted).shells(name);
-            let Some(sql) = sql.filter(|_| !plan.is_sweep()) else { continue };
+            let name = name(dataset);
+            let query = Outlook::new(plan, &self.holds).shells(graph.datasets[dataset]);
             let free =
                 Vec::from_iter(rows.iter().copied().filter(|row| !pinned.contains(&(*row, true))));
-            self.keep(name, "a held row that refers to them", (rows.len() - free.len()) as i64);
-            self.keep(name, "as shells, for kept rows that refer to them", free.len() as i64);
+            self.keep(name, KeepReason::Pinned, (rows.len() - free.len()) as i64);
+            self.keep(name, KeepReason::Shell, free.len() as i64);
             for rows in free.chunks(ROWS_PER_QUERY) {
-                let (_, anonymized): (i64, _) = values.of_batch(rows).one(self.tx, &sql).await?;
+                let anonymized = values.of_batch(rows).count(self.tx, &query).await?;
                 self.count(name, Action::Anonymize, anonymized);
             }
             self.shells.extend(&rows);
             partings.insert((dataset, Parting::Shell), rows);
         }
-        let counted: Vec<_> = graph.datasets.iter().map(|name| is_counted(name)).collect();
-        for (address, node) in graph.nodes.into_iter().filter(|(_, node)| counted[node.dataset]) {
-            let name = &graph.datasets[node.dataset];
+        for (address, node) in graph.nodes {
+            let name = name(node.dataset);
             match (node.is_due, node.is_held, node.reason) {
                 (true, false, _) => {
                     self.deleted.insert(address);
@@ -120,7 +122,7 @@ impl DryRun<'_> {
                     continue;
                 }
                 _ if plan.is_sweep() => {}
-                (true, true, _) => self.keep(name, HELD, 1),
+                (true, true, _) => self.keep(name, KeepReason::Hold, 1),
                 (false, _, Some(reason)) => self.keep(name, reason, 1),
                 (false, _, None) => {}
             }
@@ -130,7 +132,7 @@ impl DryRun<'_> {
             }
         }
         for ((dataset, parting), rows) in partings {
-            self.let_go(plan, (&graph.datasets[dataset], parting), &rows).await?;
+            self.let_go(plan, graph.datasets[dataset], parting, &rows).await?;
         }
         Ok(())
     }
@@ -144,16 +146,17 @@ impl DryRun<'_> {
         let mut asked = Questions::new();
         let due = graph.nodes.iter().filter(|(_, node)| node.is_due).map(|(row, _)| (*row, false));
         for (row, pins) in due.chain(graph.losses.iter().map(|(row, ..)| (*row, true))) {
-            asked.entry((&graph.datasets[graph.nodes[&row].dataset], pins)).or_default().push(row);
+            let dataset = &plan.model[graph.datasets[graph.nodes[&row].dataset]];
+            asked.entry((&dataset.name, pins)).or_default().push(row);
         }
-        let found = protected::among(self.tx, (plan, &self.holds), values, &asked).await?;
+        let found = protected::among(self.tx, &self.holds, values, &asked).await?;
         for (row, node) in &mut graph.nodes {
             node.is_held |= found.contains(&(*row, false));
         }
         for (row, action, parent) in std::mem::take(&mut graph.losses) {
             let node = graph.nodes.entry(row).or_default();
             if found.contains(&(row, true)) {
-                node.reason = Some(HELD);
+                node.reason = Some(KeepReason::Hold);
                 node.parents.extend(parent);
             } else if node.loss != Some(Action::Anonymize) {
                 node.loss = Some(action);
@@ -169,7 +172,7 @@ impl DryRun<'_> {
         rows: Vec<(Address, bool)>,
     ) -> Result<Graph, Error> {
         let mut graph = Graph::default();
-        let (top, mut first) = (graph.dataset(plan.top()), Vec::new());
+        let (top, mut first) = (graph.dataset(plan.deletion.top), Vec::new());
         let outlook = Outlook::new(plan, &self.holds);
         for (address, is_held) in rows {
             if !self.deleted.contains(&address) {
@@ -189,8 +192,7 @@ impl DryRun<'_> {
                 rows.sort_unstable();
                 rows.dedup();
                 for rows in rows.chunks(ROWS_PER_QUERY) {
-                    for (partition, tid) in values.of_batch(rows).all(self.tx, &sql).await? {
-                        let address = Address::new(partition, tid);
+                    for address in values.of_batch(rows).all(self.tx, &sql).await? {
                         graph.nodes.entry(address).and_modify(|node| node.is_due = true);
                         pending.entry(dataset).or_default().push(address);
                     }
@@ -200,20 +202,16 @@ impl DryRun<'_> {
             if parents.len() > ROWS_PER_QUERY {
                 pending.insert(dataset, parents.split_off(ROWS_PER_QUERY));
             }
-            let name = graph.datasets[dataset].clone();
-            let branches = branches
-                .entry(dataset)
-                .or_insert_with(|| outlook.bare_branches(&name, &self.purged));
+            let id = graph.datasets[dataset];
+            let branches = branches.entry(id).or_insert_with(|| outlook.branches(id, &self.purged));
             for branch in branches.iter() {
-                let child = graph.dataset(&branch.dataset);
+                let child = graph.dataset(branch.dataset);
 
                 let children: Vec<Child> =
                     values.of_batch(&parents).all(self.tx, &branch.sql).await?;
-                for (oid, tid, above, parent, may_touch, follows, _, is_gone) in children {
-                    let (address, parent) = (
-                        Address::new(oid, tid),
-                        above.zip(parent).map(|(oid, tid)| Address::new(oid, tid)),
-                    );
+                for (oid, tid, above, parent, may_touch, follows, is_gone) in children {
+                    let address = Address::new(oid, tid);
+                    let parent = above.zip(parent).map(|(oid, tid)| Address::new(oid, tid));
                     let is_cut = parent.is_some_and(|parent| self.cut.contains(&(address, parent)));
                     if is_gone || is_cut || self.deleted.contains(&address) {
                         continue;
@@ -240,12 +238,12 @@ impl DryRun<'_> {
                             if plan.is_follow_up() && self.shells.contains(&address) => {}
                         relation => {
                             node.reason = Some(match relation {
-                                _ if !may_touch => self.why_untouched(&branch.dataset),
-                                _ if branch.is_for_strays => {
-                                    "no `when` covers them, so the work would stop"
+                                _ if !may_touch => {
+                                    KeepReason::of_retained(&plan.model[branch.dataset])
                                 }
-                                Relation::Follows => "in another workspace",
-                                _ => "a `keep` link",
+                                _ if branch.is_for_strays => KeepReason::Stray,
+                                Relation::Follows => KeepReason::OtherWorkspace,
+                                _ => KeepReason::Policy,
                             });
                         }
                     }

@@ -1,67 +1,104 @@
 //! Foresees which owned parents lose their last owners, and what goes with them.
 
-use lapse_planner::inspection::{Outlook, Parting};
-use lapse_planner::{Claimant, Plan};
+use lapse_planner::model::{DatasetId, End, LinkId, Model};
+use lapse_planner::sql::{Cond, ROW, Statement};
+use lapse_planner::statements::is_listed;
+use lapse_planner::{Claimant, Holds, Plan};
 use lapse_rulebook::{Address, Error, Values};
 
-use super::{DryRun, Owned, ROWS_PER_QUERY};
+use super::queries::{Parting, lost_links};
+use super::{DryRun, ROWS_PER_QUERY};
+use crate::reason::KeepReason;
 
 impl DryRun<'_> {
     /// Notes the parents that these rows no longer keep.
     pub(super) async fn let_go(
         &mut self,
         plan: &Plan<'_>,
-        (dataset, parting): (&str, Parting),
+        dataset: DatasetId,
+        parting: Parting,
         rows: &[Address],
     ) -> Result<(), Error> {
-        for pointer in Outlook::new(plan, &self.holds).pointers(dataset, parting) {
+        let model = plan.model;
+        for id in lost_links(plan, dataset, parting) {
+            let query = parents(model, id);
+            let is_cut = parting == Parting::Anonymized
+                || parting == Parting::Shell && model.is_cleared_in_shell(id);
             for rows in rows.chunks(ROWS_PER_QUERY) {
-                for (oid, tid, above, parent, kept_it) in
-                    Values::default().of_batch(rows).all(self.tx, &pointer.sql).await?
-                {
+                for found in Values::default().of_batch(rows).all(self.tx, &query).await? {
+                    let (oid, tid, above, parent, kept_it): (_, _, _, _, bool) = found;
                     let (row, parent) = (Address::new(oid, tid), Address::new(above, parent));
-                    let owned: &mut Owned = self.owned.entry(parent).or_default();
-                    owned.lost.extend(bool::then_some(kept_it, (pointer.link, row)));
-                    owned.has_lost_owner |= pointer.owns;
-                    self.cut.extend(
-                        (!pointer.stays && parting != Parting::Deleted).then_some((row, parent)),
-                    );
-                    self.in_question.entry(pointer.dataset).or_default().insert(parent);
+                    let owned = self.owned.entry(parent).or_default();
+                    owned.lost.extend(kept_it.then_some((id, row)));
+                    owned.has_lost_owner |= model[id].owns_parent;
+                    self.cut.extend(is_cut.then_some((row, parent)));
+                    self.in_question.entry(model[id].parent).or_default().insert(parent);
                 }
             }
         }
         Ok(())
     }
 
-    /// Takes those of them that nothing keeps any more.
+    /// Takes the noted parents that nothing keeps any more.
     pub(super) async fn take_parents(&mut self, claimant: Claimant) -> Result<(), Error> {
-        while let Some((dataset, rows)) = self.in_question.pop_first() {
-            let (plan, mut top) = (self.rulebook.follow_up(dataset, claimant)?, Vec::new());
-            let query = Outlook::new(&plan, &self.holds).claims();
-            let rows = Vec::from_iter(
-                rows.into_iter()
-                    .filter(|row| !self.deleted.contains(row) && !self.shells.contains(row)),
-            );
-            for rows in rows.chunks(ROWS_PER_QUERY) {
-                for found in Values::new(self.now, &[]).of_batch(rows).all(self.tx, &query).await? {
-                    let (oid, tid, claims, is_loose, may_touch, is_held): (
-                        _,
-                        _,
-                        i64,
-                        bool,
-                        bool,
-                        bool,
-                    ) = found;
+        let values = Values::new(self.now, &[]);
+        while let Some((dataset, mut rows)) = self.in_question.pop_first() {
+            let plan = self.rulebook.follow_up(dataset.0, claimant)?;
+            let query = claims(plan.model, dataset, &self.holds);
+            let mut top = Vec::new();
+            rows.retain(|row| !self.deleted.contains(row) && !self.shells.contains(row));
+            for rows in Vec::from_iter(rows).chunks(ROWS_PER_QUERY) {
+                for found in values.of_batch(rows).all(self.tx, &query).await? {
+                    let (oid, tid, claims, is_orphan, may_touch, is_held): (_, _, i64, _, _, _) =
+                        found;
                     let owned = &self.owned[&Address::new(oid, tid)];
-                    match owned.lost.len() as i64 == claims && (is_loose || owned.has_lost_owner) {
+                    match owned.lost.len() as i64 == claims && (is_orphan || owned.has_lost_owner) {
                         true if may_touch => top.push((Address::new(oid, tid), is_held)),
-                        true => self.keep(plan.top(), self.why_untouched(plan.top()), 1),
+                        true => {
+                            self.keep(plan.top(), KeepReason::of_retained(&plan.model[dataset]), 1)
+                        }
                         false => {}
                     }
                 }
             }
-            self.follow(&plan, Values::new(self.now, &[]), top).await?;
+            self.follow(&plan, values, top).await?;
         }
         Ok(())
     }
+}
+
+/// Selects the address of each row in `$batch`, its parent's, and whether it has kept that parent whole until now.
+/// The shell of an earlier erasure has not.
+fn parents(model: &Model, id: LinkId) -> Statement {
+    let (link, above) = (&model[id], ROW.next());
+    let [own, other] = [link.child, link.parent].map(|id| model[id].table.sql());
+    Statement::new(format!(
+        "SELECT {}, {}, {} FROM {own} {ROW} JOIN {other} {above} ON {}\nWHERE {}",
+        ROW.address(),
+        above.address(),
+        model.is_erased_owner(id, ROW).not().is_true(),
+        link.joins(ROW, above),
+        is_listed(ROW)
+    ))
+}
+
+/// For each owned row in `$batch`: selects its address, how many rows keep it whole, whether it has lost its last owner
+/// already, whether it is past its floor, and whether it is held.
+fn claims(model: &Model, id: DatasetId, holds: &Holds) -> Statement {
+    let below = ROW.next();
+    let count = |link: LinkId| {
+        let table = model[model[link].child].table.sql();
+        let keeps = model[link].joins(below, ROW).and(model.is_erased_owner(link, below).not());
+        format!(" + (SELECT count(*) FROM {table} {below} WHERE {keeps})")
+    };
+    Statement::new(format!(
+        "SELECT {}, 0::bigint{}, {}, {}, {} FROM {} {ROW}\nWHERE {}",
+        ROW.address(),
+        String::from_iter(model.claims_on(id).into_iter().map(count)),
+        Cond::any(model.is_loose(End::Parent(id), ROW, &Cond::TRUE)).is_true(),
+        holds.periods.may_touch(id, ROW).is_true(),
+        holds.cover(id, ROW).is_true(),
+        model[id].table.sql(),
+        is_listed(ROW)
+    ))
 }

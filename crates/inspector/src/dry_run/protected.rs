@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use lapse_ledger::Tx;
-use lapse_planner::inspection::Inquiry;
-use lapse_planner::{Holds, Plan};
+use lapse_planner::rules::{Coverage, Holds, Stages};
+use lapse_planner::sql::{Cond, ROW, Statement};
+use lapse_planner::statements::{in_batch, select};
 use lapse_rulebook::{Address, Error, Values};
 
 use super::ROWS_PER_QUERY;
@@ -44,32 +45,32 @@ impl Search {
 /// Gives each protected row, with the kind of question that it answers.
 pub(super) async fn among(
     tx: &mut Tx,
-    (plan, holds): (&Plan<'_>, &Holds<'_>),
+    holds: &Holds<'_>,
     values: Values<'_>,
     questions: &Questions<'_>,
 ) -> Result<HashSet<(Address, bool)>, Error> {
     if questions.is_empty() {
         return Ok(HashSet::new());
     }
-    let inquiry = Inquiry::new(plan, holds, &Vec::from_iter(questions.keys().copied()))
+    let stages = holds
+        .in_stages(&Vec::from_iter(questions.keys().copied()))
         .map_err(|name| Error::Drift(format!("it has no dataset `{name}`")))?;
-    let Some(inquiry) = inquiry else { return Ok(HashSet::new()) };
+    let Some(stages) = stages else { return Ok(HashSet::new()) };
     let asked = || {
-        questions.iter().enumerate().flat_map(|(place, (&(_, pins), rows))| {
-            let stage = inquiry.first_stage(place);
+        questions.iter().zip(&stages.first).flat_map(|((&(_, pins), rows), &stage)| {
             rows.iter().filter_map(move |row| Some(((stage?, *row), pins)))
         })
     };
     let (mut search, mut found) = (Search::default(), Vec::new());
     asked().for_each(|(visit, _)| search.visit(visit, None));
     while let Some((stage, rows)) = search.pending.pop_first() {
-        let (settled, leads) = (inquiry.settled(stage), inquiry.leads(stage));
+        let (settled, leads) = (settled(&stages, stage), leads(&stages, stage));
         for rows in rows.chunks(ROWS_PER_QUERY) {
             let mut open = HashSet::<Address>::from_iter(rows.iter().copied());
             if let Some(query) = &settled {
-                for (oid, tid) in values.of_batch(rows).all(tx, query).await? {
-                    open.remove(&Address::new(oid, tid));
-                    found.push((stage, Address::new(oid, tid)));
+                for row in values.of_batch(rows).all(tx, query).await? {
+                    open.remove(&row);
+                    found.push((stage, row));
                 }
             }
             let Some(query) = leads.as_ref().filter(|_| !open.is_empty()) else { continue };
@@ -82,7 +83,25 @@ pub(super) async fn among(
     }
     let found = search.leading_to(found);
     Ok(asked()
-        .filter(|(visit, _)| found.contains(visit))
-        .map(|((_, row), pins)| (row, pins))
+        .filter_map(|(visit, pins)| found.contains(&visit).then_some((visit.1, pins)))
         .collect())
+}
+
+/// Selects the rows in `$batch` that this stage shows to be protected.
+fn settled(stages: &Stages<Coverage>, stage: usize) -> Option<Statement> {
+    let (dataset, test) = (stages.dataset(stage), stages.test(stage));
+    (test != Cond::FALSE).then(|| Statement::new(select(dataset, in_batch(dataset).and(test))))
+}
+
+/// Selects each row in `$batch` with a further stage, and a row that protects it if that stage finds so.
+fn leads(stages: &Stages<Coverage>, stage: usize) -> Option<Statement> {
+    let (dataset, next) = (stages.dataset(stage), ROW.next());
+    let lead = |(stage, joins): (usize, Cond)| {
+        let [own, other] = [dataset, stages.dataset(stage)].map(|dataset| dataset.table.sql());
+        let columns = format!("{}, {stage}, {}", ROW.address(), next.address());
+        let rows = in_batch(dataset).and(joins);
+        format!("SELECT {columns} FROM {own} {ROW}, {other} {next}\nWHERE {rows}")
+    };
+    let leads = Vec::from_iter(stages.onward(stage).into_iter().map(lead));
+    (!leads.is_empty()).then(|| Statement::new(leads.join("\nUNION ALL\n")))
 }

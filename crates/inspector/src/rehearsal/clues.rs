@@ -1,22 +1,30 @@
 //! Looks at one row that has a value, for something that a link could go by.
 
-use lapse_planner::inspection::rehearsal::{Clue, Worth};
 use serde_json::Value;
 
 use super::identity::Identity;
+use super::sources::Worth;
 use crate::search::Place;
 
-/// `subject` is its dataset and its id.
+/// Where a column has something that a link could go by.
+pub(super) enum Clue {
+    /// The value of this column of the subject's row, at this place if it is JSON.
+    Of(String, Option<String>),
+    /// The subject's id, at this place in JSON.
+    Id(String),
+}
+
 pub(super) fn clue(
     identity: &Identity,
     place: &Place,
-    subject: (&str, &str),
+    dataset: &str,
+    subject_id: &str,
     is_written: bool,
 ) -> Option<Clue> {
     let (needle, needles) = (place.hits.first()?.needle, &identity.needles);
     // A link by name would take a namesake's rows.
     let origins = identity.origins[needle].iter().filter(|origin| {
-        origin.dataset == subject.0 && origin.value.is_whole && origin.value.worth == Worth::Contact
+        origin.dataset == dataset && origin.value.is_whole && origin.value.worth == Worth::Contact
     });
     // `email` before `unconfirmed_email`.
     let source = origins.map(|origin| origin.value.columns.concat()).min_by_key(String::len);
@@ -35,7 +43,7 @@ pub(super) fn clue(
     let id = document
         .pointer(&format!("/{}", beside.join("/")))
         .map(|id| id.as_str().map_or_else(|| id.to_string(), str::to_owned));
-    match is_written && id.as_deref() == Some(subject.1) {
+    match is_written && id.as_deref() == Some(subject_id) {
         true => Some(Clue::Id(beside.join("."))),
         false => Some(Clue::Of(source?, Some(path.join(".")))),
     }

@@ -3,11 +3,12 @@
 use std::collections::{HashMap, HashSet};
 
 use lapse_ledger::{Limits, Tx};
-use lapse_planner::inspection::rehearsal::{Noted, Script, Worth};
 use lapse_rulebook::{Address, Error, Values};
 
+use super::plan::Script;
 use super::report::{Finding, Report, Skipped};
-use crate::search::{Needles, needle, why_unfinished};
+use super::sources::{Noted, Worth};
+use crate::search::{Needles, needle};
 
 pub(super) const TOO_COMMON: &str = "too common";
 /// What people and programs write where they have no name.
@@ -63,21 +64,13 @@ impl Identity {
             (HashMap::new(), Vec::new(), Vec::<Vec<_>>::new(), HashSet::new());
         let mut unread = Vec::new();
         for source in script.sources() {
-            let found = match tx
-                .aside_within(limits, async |tx| values.all(tx, &source.sql).await)
-                .await?
-            {
-                Ok(found) => found,
-                Err(error) => {
-                    unread.push(Finding::unfinished(
-                        &source.dataset,
-                        "reading the subject's values",
-                        &why_unfinished(&error),
-                    ));
-                    continue;
-                }
-            };
-            for (partition, tid, row) in found {
+            let read =
+                tx.aside_within(limits, async |tx| values.all(tx, &source.sql).await).await?;
+            let doing = "reading the subject's values";
+            unread.extend(
+                read.as_ref().err().map(|error| Finding::unfinished(&source.dataset, doing, error)),
+            );
+            for (partition, tid, row) in read.unwrap_or_default() {
                 rows.insert(Address::new(partition, tid));
                 for value in source.values(&row) {
                     let origin =
@@ -103,13 +96,11 @@ impl Identity {
                 }
             }
         }
-        let (needles, id) = (Needles::new(texts)?, &values.ids.unwrap_or_default()[0]);
+        let needles = Needles::new(texts)?;
+        let id = values.ids.unwrap_or_default().concat();
         // A slug or an address may be the id.
-        report.subjects.push(if needles.are_in(id) {
-            format!("#{}", report.subjects.len() + 1)
-        } else {
-            id.clone()
-        });
+        let number = format!("#{}", report.subjects.len() + 1);
+        report.subjects.push(if needles.are_in(&id) { number } else { id });
         unread.into_iter().for_each(|finding| report.add(finding));
         Ok(Self { needles, origins, rows })
     }

@@ -4,15 +4,17 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use lapse_events::SubjectKind;
 use lapse_ledger::{Limits, Tx};
-use lapse_planner::inspection::rehearsal::{Leftover, Script, Worth};
 use lapse_policy::{Concern, printable};
 use lapse_rulebook::{Address, Error, Values};
 
 use super::clues::clue;
+use super::fixes::Leftover;
 use super::identity::{Identity, Origin, TOO_COMMON};
+use super::plan::Script;
 use super::report::{Finding, Report, Skipped};
-use crate::dry_run::HELD;
-use crate::search::{Hit, Outcome, Place, Relation, why_unfinished};
+use super::sources::Worth;
+use crate::reason::KeepReason;
+use crate::search::{Hit, Outcome, Place, Relation};
 
 const ROWS_PER_QUERY: usize = 10_000;
 /// With so many other owners, an address is a placeholder and not a second account of the same person.
@@ -21,20 +23,22 @@ const SHARERS_OF_A_CONTACT: usize = 3;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Standing {
     Left(Leftover),
-    Kept(&'static str),
+    Kept(KeepReason),
     /// The erasure was stopped before it came to the row, which is a finding already.
     Pending,
 }
 
-/// Adds what the search has found to the report. `top` is the subject's dataset.
+/// Adds what the search has found to the report.
 pub async fn judge(
     tx: &mut Tx,
-    (script, top): (Script<'_>, &str),
-    (values, limits): (Values<'_>, Limits),
-    (identity, outcome): (&Identity, Outcome),
+    script: Script<'_>,
+    values: Values<'_>,
+    limits: Limits,
+    identity: &Identity,
+    outcome: Outcome,
     report: &mut Report,
 ) -> Result<(), Error> {
-    let standings = standings(tx, script, (values, limits), &outcome.places, report).await?;
+    let standings = standings(tx, script, values, limits, &outcome.places, report).await?;
     let standing =
         |hit: &Hit| standings.get(&hit.row).copied().unwrap_or(Standing::Left(Leftover::Missed));
     let is_anothers = |place: &Place, hit: &Hit| match standing(hit) {
@@ -44,17 +48,15 @@ pub async fn judge(
         _ => false,
     };
     let is_common = common(identity, &outcome.places, script, is_anothers);
-    for (origin, is_common) in identity
-        .origins
-        .iter()
-        .zip(&is_common)
-        .flat_map(|(origins, is_common)| origins.iter().map(move |origin| (origin, is_common)))
-    {
-        match is_common {
-            true => report.skipped.insert(Skipped { source: origin.name(), why: TOO_COMMON }),
-            false => report.searched_for.insert(origin.name()),
-        };
+    for (origins, is_common) in identity.origins.iter().zip(&is_common) {
+        for source in origins.iter().map(Origin::name) {
+            match is_common {
+                true => report.skipped.insert(Skipped { source, why: TOO_COMMON }),
+                false => report.searched_for.insert(source),
+            };
+        }
     }
+    let (top, subject_id) = (script.plan.top(), values.ids.unwrap_or_default().concat());
     for place in &outcome.places {
         let (mut rows, mut sources) = (BTreeMap::<_, BTreeSet<_>>::new(), BTreeSet::new());
         for hit in place.hits.iter().filter(|hit| !is_common[hit.needle]) {
@@ -65,43 +67,28 @@ pub async fn judge(
         }
         let label = format!("{}.{}", name(script, &place.relation), place.column);
         for (standing, rows) in rows {
-            match standing {
-                Standing::Kept(why) => report.keep(&label, rows.len() as i64, why),
-                Standing::Left(leftover) => {
-                    // A link by one column takes the others' values too.
-                    let beside = outcome.places.iter().filter(|other| {
-                        other.relation.oid() == place.relation.oid()
-                            && other.hits[0].row == place.hits[0].row
-                    });
-                    let clue = beside.chain([place]).find_map(|place| {
-                        let clue = clue(
-                            identity,
-                            place,
-                            (top, &values.ids.unwrap_or_default()[0]),
-                            leftover == Leftover::Written,
-                        )?;
-                        Some((place.column.as_str(), clue))
-                    });
-                    let (message, fix) = match place.relation.is_view() {
-                        true => {
-                            ("a materialized view has the subject's values", vec![refresh(place)])
-                        }
-                        false => (
-                            words(leftover),
-                            script.fix_for_value(
-                                (place.relation.oid(), &place.column),
-                                leftover,
-                                clue,
-                            ),
-                        ),
-                    };
-                    let mut finding = Finding::new(Concern::Remains, &label, message, fix)
-                        .in_rows(rows.len() as i64);
-                    finding.values_of.clone_from(&sources);
-                    report.add(finding);
-                }
-                Standing::Pending => {}
+            if let Standing::Kept(why) = standing {
+                report.keep(&label, rows.len() as i64, why);
             }
+            let Standing::Left(leftover) = standing else { continue };
+            // A link by one column takes the others' values too.
+            let oid = place.relation.oid();
+            let is_beside = |other: &&Place| {
+                other.relation.oid() == oid && other.hits[0].row == place.hits[0].row
+            };
+            let clue = outcome.places.iter().filter(is_beside).chain([place]).find_map(|place| {
+                let clue = clue(identity, place, top, &subject_id, leftover == Leftover::Written)?;
+                Some((place.column.as_str(), clue))
+            });
+            let (message, fix) = match place.relation.is_view() {
+                true => ("a materialized view has the subject's values", vec![refresh(place)]),
+                false => {
+                    (words(leftover), script.fix_for_value(oid, &place.column, leftover, clue))
+                }
+            };
+            let finding = Finding::new(Concern::Remains, &label, message, fix);
+            report
+                .add(Finding { values_of: sources.clone(), ..finding.in_rows(rows.len() as i64) });
         }
     }
     report.tables_searched = report.tables_searched.max(outcome.tables - outcome.unfinished.len());
@@ -113,13 +100,14 @@ pub async fn judge(
 
 /// A dataset goes by its name, and any other table by its own.
 fn name<'a>(script: Script<'a>, relation: &'a Relation) -> &'a str {
-    script.dataset(relation.oid()).unwrap_or(&relation.name)
+    script.model.stored_in(relation.oid()).map_or(&relation.name, |id| &script.model[id].name)
 }
 
 async fn standings(
     tx: &mut Tx,
     script: Script<'_>,
-    (values, limits): (Values<'_>, Limits),
+    values: Values<'_>,
+    limits: Limits,
     places: &[Place],
     report: &mut Report,
 ) -> Result<HashMap<Address, Standing>, Error> {
@@ -129,34 +117,28 @@ async fn standings(
         let rows =
             Vec::from_iter(place.rows().into_iter().filter(|row| !standings.contains_key(row)));
         for rows in rows.chunks(ROWS_PER_QUERY) {
-            match tx
-                .aside_within(limits, async |tx| values.of_batch(rows).all(tx, &query).await)
-                .await?
-            {
-                Ok(found) => {
-                    standings.extend(found.into_iter().map(|(oid, tid, is_written, reason)| {
-                        (Address::new(oid, tid), standing(is_written, reason, is_cut_short))
-                    }))
-                }
-                Err(error) => report.add(Finding::unfinished(
-                    name(script, &place.relation),
-                    "looking at what is left",
-                    &why_unfinished(&error),
-                )),
+            let read = async |tx: &mut Tx| values.of_batch(rows).all(tx, &query).await;
+            let read = tx.aside_within(limits, read).await?;
+            if let Err(error) = &read {
+                let name = name(script, &place.relation);
+                report.add(Finding::unfinished(name, "looking at what is left", error));
+            }
+            for (oid, tid, is_written, reason) in read.unwrap_or_default() {
+                standings
+                    .insert(Address::new(oid, tid), standing(is_written, reason, is_cut_short));
             }
         }
     }
     Ok(standings)
 }
 
-fn standing(is_written: bool, reason: Option<String>, is_cut_short: bool) -> Standing {
-    match reason.as_deref() {
-        Some("policy") => Standing::Kept("a `keep` link"),
-        Some("floor") => Standing::Kept("under their floor"),
-        Some("immutable") => Standing::Kept("immutable"),
-        Some("hold") => Standing::Kept(HELD),
-        Some("pending") if is_cut_short => Standing::Pending,
-        Some(_) => Standing::Left(Leftover::Shell),
+fn standing(is_written: bool, reason: Option<KeepReason>, is_cut_short: bool) -> Standing {
+    match reason {
+        Some(KeepReason::Pending) if is_cut_short => Standing::Pending,
+        Some(KeepReason::Pending | KeepReason::Shell | KeepReason::Referenced) => {
+            Standing::Left(Leftover::Shell)
+        }
+        Some(reason) => Standing::Kept(reason),
         None if is_written => Standing::Left(Leftover::Written),
         None => Standing::Left(Leftover::Missed),
     }
@@ -173,7 +155,7 @@ fn common(
     let (mut sharers, mut is_a_members) = (HashMap::<_, usize>::new(), HashSet::new());
     for place in places {
         let has_members = script.kind(place.relation.oid()) == Some(SubjectKind::Account)
-            && script.subjects() == Some(SubjectKind::Workspace);
+            && script.plan.subjects() == Some(SubjectKind::Workspace);
         for hit in &place.hits {
             let origins = &identity.origins[hit.needle];
             let is_here = |origin: &Origin| {

@@ -2,10 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use lapse_ledger::DbError;
 use lapse_policy::{Accepted, Concern, Topic};
 use serde::Serialize;
 
-use crate::dry_run::{Forecast, HELD};
+use crate::dry_run::Forecast;
+use crate::reason::KeepReason;
+use crate::search::why_unfinished;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Report {
@@ -51,7 +54,7 @@ pub struct Finding {
 pub struct Kept {
     pub place: String,
     pub rows: i64,
-    pub why: &'static str,
+    pub why: KeepReason,
 }
 
 impl Finding {
@@ -61,21 +64,21 @@ impl Finding {
         message: impl Into<String>,
         fix: Vec<String>,
     ) -> Self {
-        let (topic, (rows, values_of, subjects, reason)) =
-            (Topic::new(concern, place), Default::default());
+        let topic = Topic::new(concern, place);
         Self {
             accept: topic.line(),
             topic,
             message: message.into(),
-            rows,
-            values_of,
-            subjects,
+            rows: 0,
+            values_of: BTreeSet::new(),
+            subjects: Vec::new(),
             fix,
-            reason,
+            reason: None,
         }
     }
 
-    pub fn unfinished(place: &str, doing: &str, why: &str) -> Self {
+    pub fn unfinished(place: &str, doing: &str, error: &DbError) -> Self {
+        let why = why_unfinished(error);
         Self::new(Concern::Unfinished, place, format!("{doing} didn't finish: {why}"), Vec::new())
     }
 
@@ -97,7 +100,7 @@ impl Report {
         old.subjects.dedup();
     }
 
-    pub(super) fn keep(&mut self, place: &str, rows: i64, why: &'static str) {
+    pub(super) fn keep(&mut self, place: &str, rows: i64, why: KeepReason) {
         match self.kept.iter_mut().find(|old| old.place == place && old.why == why) {
             Some(old) => old.rows += rows,
             None => self.kept.push(Kept { place: place.to_owned(), rows, why }),
@@ -115,15 +118,15 @@ impl Report {
     }
 
     pub fn is_held(&self) -> bool {
-        self.datasets.values().any(|forecast| forecast.kept.contains_key(HELD))
+        self.datasets.values().any(|forecast| forecast.kept.contains_key(&KeepReason::Hold))
     }
 
     /// Puts the findings in order, and sets apart those that the policy accepts.
     pub fn settle(&mut self, accepted: &Accepted) {
         self.findings.sort_by(|one, other| one.topic.cmp(&other.topic));
-        self.findings.iter_mut().for_each(|finding| {
-            finding.reason = accepted.reason(&finding.topic).map(str::to_owned)
-        });
+        for finding in &mut self.findings {
+            finding.reason = accepted.reason(&finding.topic).map(str::to_owned);
+        }
         self.accepted.extend(self.findings.extract_if(.., |finding| finding.reason.is_some()));
     }
 }

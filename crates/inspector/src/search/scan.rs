@@ -6,7 +6,7 @@ use lapse_ledger::{DbError, Fault, Limits, Result, Tx};
 use lapse_planner::sql::{ROW, Statement};
 use lapse_planner::statements::is_listed;
 use lapse_rulebook::{Address, Values};
-use sqlx::{AssertSqlSafe, Row};
+use sqlx::{AssertSqlSafe, FromRow, Row};
 
 use super::needles::{Form, Needles};
 use super::relations::{self, Relation};
@@ -34,7 +34,7 @@ pub struct Hit {
 pub struct Outcome {
     pub places: Vec<Place>,
     /// The tables that were not read to their end, each with why.
-    pub unfinished: Vec<(Relation, String)>,
+    pub unfinished: Vec<(Relation, DbError)>,
     pub tables: usize,
 }
 
@@ -72,7 +72,7 @@ pub async fn search(
             false => Err(DbError::other("it is a foreign table")),
         };
         outcome.places.extend(places.into_iter().filter(|place| !place.hits.is_empty()));
-        outcome.unfinished.extend(read.err().map(|error| (relation, why_unfinished(&error))));
+        outcome.unfinished.extend(read.err().map(|error| (relation, error)));
     }
     Ok(outcome)
 }
@@ -114,7 +114,7 @@ async fn scan(
                 if place.hits.is_empty() {
                     place.example = text.to_string();
                 }
-                let row = Address::new(row.try_get(0)?, row.try_get(1)?);
+                let row = Address::from_row(&row)?;
                 place.hits.push(Hit { row, needle, is_whole: needles.is(needle, &text) });
             }
         }

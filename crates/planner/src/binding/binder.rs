@@ -4,8 +4,8 @@ use lapse_events::SubjectKind;
 use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite};
 
 use super::names::{Found, column, file, folder, hold_flag, key, out_of_reach, reading, table};
+use crate::catalog::{Catalog, Kind, Table};
 use crate::model::{Assignment, Clock, Dataset, Key, Model, Reading, Span};
-use crate::schema::{Catalog, Kind, Table};
 
 /// The column that tells when a row was written, unless the policy names another.
 const CREATED: &str = "created_at";

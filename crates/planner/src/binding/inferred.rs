@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use lapse_policy::{self as policy, Columns, KeyPath, Policy, Problem};
 use serde::{Deserialize, Serialize};
 
+use crate::catalog::{Catalog, Column, Table};
 use crate::model::{Dataset, LinkId, Model};
-use crate::schema::{Catalog, Column, Table};
 
 /// By dataset. The ledger stores it, so it must stay readable.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -4,8 +4,8 @@ use lapse_policy::{self as policy, KeyPath, OnDelete, Problem};
 
 use super::binder::Binder;
 use super::names::{Found, column, columns};
+use crate::catalog::{Column, Kind};
 use crate::model::{Assignment, DatasetId, JsonPath, Link, LinkId, Memory, Pair, Value};
-use crate::schema::{Column, Kind};
 
 impl Binder<'_> {
     pub(super) fn links(&mut self) {

@@ -2,8 +2,8 @@
 
 use lapse_policy::{self as policy, KeyPath, Policy, Problem};
 
+use crate::catalog::{Catalog, Column, Kind, Table};
 use crate::model::{Folder, Key, Reading};
-use crate::schema::{Catalog, Column, Kind, Table};
 
 pub(super) type Found<T> = Result<T, Box<Problem>>;
 

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use lapse_policy::{KeyPath, Policy, Problem};
 
 use crate::binding::out_of_reach;
+use crate::catalog::{Catalog, ForeignKey, Table};
 use crate::model::{Dataset, Model};
-use crate::schema::{Catalog, ForeignKey, Table};
 
 pub(super) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     let mut problems = Vec::new();

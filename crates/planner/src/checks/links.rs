@@ -1,7 +1,7 @@
 //! Links that could not do what they say.
 
 use lapse_events::SubjectKind;
-use lapse_policy::{Concern, KeyPath, OnDelete, Problem};
+use lapse_policy::{KeyPath, OnDelete, Problem};
 use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
@@ -71,32 +71,6 @@ pub(super) fn misused_lists(model: &Model) -> Vec<Problem> {
         Problem::error(at, message).fix("write \"detach\", with no `ghost`")
     };
     links.map(problem).collect()
-}
-
-/// All who are erased get the same ghost.
-pub(super) fn colliding_ghost(model: &Model, link: &Link, at: KeyPath) -> Option<Problem> {
-    let (child, column) = (&model[link.child], &link.pairs.first()?.child.name);
-    let has_key = |index: &[String]| {
-        !child.key.is_empty()
-            && child.key.iter().all(|key| key.name != *column && index.contains(&key.name))
-    };
-    let mut indexes = child
-        .table
-        .unique
-        .iter()
-        .chain(child.table.unique_in_part.iter().map(|(columns, _)| columns));
-    let collides = link.ghost.is_some()
-        && link.is_ever_cleared()
-        && indexes.any(|index| index.contains(column) && !has_key(index));
-    let message = format!(
-        "`{column}` is in a unique index, so the rows of two people could collide on the ghost"
-    );
-    let fix = "delete these rows instead, or leave the ghost out of the index with a WHERE";
-    collides.then(|| {
-        Problem::warning(at.join("ghost"), message)
-            .about(Concern::Ghost, model.place_of(link))
-            .fix(fix)
-    })
 }
 
 pub(super) fn delete_cycles(model: &Model) -> Vec<Problem> {

@@ -3,10 +3,10 @@
 use lapse_events::SubjectKind;
 use lapse_policy::{KeyPath, Policy, Problem};
 
+use crate::catalog::{Catalog, Table};
 use crate::model::Model;
 use crate::plan::{Action, Plan, Step, Task};
 use crate::rules::Claimant;
-use crate::schema::{Catalog, Table};
 use crate::sql::ident;
 
 /// Each fix is SQL for an administrator to run as it is.

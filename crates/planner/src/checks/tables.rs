@@ -2,8 +2,8 @@
 
 use lapse_policy::{KeyPath, Problem};
 
+use crate::catalog::Generation;
 use crate::model::{Assignment, Dataset, DatasetId, Model, Value};
-use crate::schema::Generation;
 
 pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Problem> {
     let (dataset, mut problems) = (&model[id], Vec::new());

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use crate::catalog::{Column, Generation};
 use crate::model::{DatasetId, Model};
 use crate::rules::lasting_protections;
-use crate::schema::{Column, Generation};
 use crate::sql::{Cond, Now, ROW, Row, Statement, literal};
 
 const OLD: Row = Row::Named("OLD");

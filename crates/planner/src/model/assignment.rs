@@ -2,7 +2,7 @@
 
 use lapse_policy::{Constant, Rewrite, Template};
 
-use crate::schema::{Column, Kind};
+use crate::catalog::{Column, Kind};
 use crate::sql::{Cond, Now, ROW, Row, ident, in_pattern, literal};
 
 /// 48 bits: with fewer, placeholders in a UNIQUE column would keep colliding.
@@ -10,13 +10,13 @@ const MIN_RANDOM_CHARS: usize = 12;
 const MAX_RANDOM_CHARS: usize = 32;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Assignment {
-    pub(crate) column: Column,
-    pub(crate) value: Value,
+pub struct Assignment {
+    pub column: Column,
+    pub value: Value,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Value {
+pub enum Value {
     Null,
     Now,
     Constant(String),
@@ -34,14 +34,14 @@ pub(crate) enum Value {
 
 /// A dotted path into a JSON document.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct JsonPath(pub(crate) String);
+pub struct JsonPath(pub String);
 
 impl JsonPath {
     pub(crate) fn is_list(&self) -> bool {
         self.0.split('.').any(|step| step == "*")
     }
 
-    pub(crate) fn sql(&self) -> String {
+    pub fn sql(&self) -> String {
         format!("ARRAY[{}]", self.0.split('.').map(literal).collect::<Vec<_>>().join(", "))
     }
 }

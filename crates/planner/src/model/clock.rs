@@ -2,7 +2,7 @@
 
 use lapse_policy::{ClockUnit, Period};
 
-use crate::schema::{Kind, Table};
+use crate::catalog::{Kind, Table};
 use crate::sql::{Cond, Now, Row};
 
 /// Adding months lands on the month's last day at most three days early, so the rows up to this
@@ -10,7 +10,7 @@ use crate::sql::{Cond, Now, Row};
 const MONTH_END_SLACK: &str = "4 days";
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Reading {
+pub enum Reading {
     /// A `timestamp` or `date`, read as UTC.
     Local,
     Zoned,
@@ -19,8 +19,8 @@ pub(crate) enum Reading {
 
 /// The first of these columns that is not NULL tells the row's age.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Clock {
-    pub(crate) readings: Vec<(String, Reading)>,
+pub struct Clock {
+    pub readings: Vec<(String, Reading)>,
     /// Periods count from the first moment of the next year.
     pub(crate) from_year_end: bool,
 }
@@ -30,7 +30,7 @@ impl Clock {
         !self.readings.is_empty()
     }
 
-    pub(crate) fn columns(&self) -> impl Iterator<Item = &str> {
+    pub fn columns(&self) -> impl Iterator<Item = &str> {
         self.readings.iter().map(|(name, _)| name.as_str())
     }
 
@@ -78,7 +78,7 @@ impl Clock {
     }
 
     /// When periods start, as a UTC `timestamp`.
-    pub(crate) fn start(&self, row: Row) -> String {
+    pub fn start(&self, row: Row) -> String {
         match self.from_year_end {
             true => format!("(date_trunc('year', {}) + interval '1 year')", self.value(row)),
             false => self.value(row),
@@ -91,7 +91,7 @@ impl Clock {
     }
 
     /// The reading as a UTC `timestamp`.
-    pub(crate) fn value(&self, row: Row) -> String {
+    pub fn value(&self, row: Row) -> String {
         let read = |(name, reading): &(String, Reading)| reading.as_utc(&row.column(name)) + ", ";
         format!("coalesce({}NULL::timestamp)", self.readings.iter().map(read).collect::<String>())
     }

@@ -6,18 +6,18 @@ use lapse_policy::{Period, Problem, Setting};
 use super::assignment::{Assignment, all_in_place};
 use super::clock::Clock;
 use super::key::{IdValue, Key};
-use crate::schema::{Column, ForeignKey, Table};
+use crate::catalog::{Column, ForeignKey, Table};
 use crate::sql::{Cond, Row, literal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct DatasetId(pub(crate) usize);
+pub struct DatasetId(pub usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct LinkId(pub(crate) usize);
+pub struct LinkId(pub(crate) usize);
 
 /// How long rows live.
 #[derive(Debug)]
-pub(crate) enum Span {
+pub enum Span {
     /// `None` is "never".
     Fixed(Option<Period>),
     Setting(String, Setting),
@@ -25,55 +25,55 @@ pub(crate) enum Span {
 
 /// A folder that is named after a row.
 #[derive(Debug)]
-pub(crate) struct Folder {
-    pub(crate) start: String,
+pub struct Folder {
+    pub start: String,
     /// Each with the text after it.
-    pub(crate) columns: Vec<(Column, String)>,
+    pub columns: Vec<(Column, String)>,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Dataset {
-    pub(crate) name: String,
+pub struct Dataset {
+    pub name: String,
     /// The parents that the policy names, whether or not the links resolve.
     pub(crate) declared_parents: Vec<DatasetId>,
     /// Likewise, the datasets whose rows own these.
-    pub(crate) declared_owners: Vec<DatasetId>,
+    pub declared_owners: Vec<DatasetId>,
     /// A name that doesn't resolve, and leaves unknown whose the rows are or what protects them.
-    pub(crate) fault: Option<Problem>,
+    pub fault: Option<Problem>,
     /// One that matters only where the rows themselves are changed.
-    pub(crate) own_fault: Option<Problem>,
-    pub(crate) table: Table,
-    pub(crate) key: Vec<Column>,
+    pub own_fault: Option<Problem>,
+    pub table: Table,
+    pub key: Vec<Column>,
     /// Set where the rows are the accounts or the workspaces.
-    pub(crate) kind: Option<SubjectKind>,
-    pub(crate) links: Vec<LinkId>,
-    pub(crate) children: Vec<LinkId>,
+    pub kind: Option<SubjectKind>,
+    pub links: Vec<LinkId>,
+    pub children: Vec<LinkId>,
     /// Only `rules/ownership` reads and writes these.
     pub(crate) owner_ranks: [Vec<Vec<LinkId>>; 2],
     /// The foreign keys into this table when the catalog was read.
     pub(crate) referenced_by: Vec<u32>,
     /// Those of them that change their own rows when a column that they refer to changes.
     pub(crate) update_cascades: Vec<ForeignKey>,
-    pub(crate) clock: Clock,
+    pub clock: Clock,
     pub(crate) created: Clock,
     /// "Never" keeps a parent alive; no period at all doesn't.
-    pub(crate) delete_after: Option<Span>,
-    pub(crate) anonymize_after: Option<Span>,
-    pub(crate) expire_if: Option<String>,
+    pub delete_after: Option<Span>,
+    pub anonymize_after: Option<Span>,
+    pub expire_if: Option<String>,
     pub(crate) delete_only_anonymized: bool,
     pub(crate) drops_partitions: bool,
-    pub(crate) floor: Option<Period>,
-    pub(crate) immutable: bool,
-    pub(crate) is_credential: bool,
-    pub(crate) hold_flag: Option<String>,
+    pub floor: Option<Period>,
+    pub immutable: bool,
+    pub is_credential: bool,
+    pub hold_flag: Option<String>,
     /// The `anonymize` columns and, for an account or workspace, the `disable` columns.
-    pub(crate) rewrite: Vec<Assignment>,
+    pub rewrite: Vec<Assignment>,
     pub(crate) disable: Vec<Assignment>,
     /// What a request writes into each `clearable` column.
     pub(crate) clear: Vec<Assignment>,
     /// Columns, or arrays, that hold object keys or large objects.
-    pub(crate) files: Vec<Column>,
-    pub(crate) folders: Vec<Folder>,
+    pub files: Vec<Column>,
+    pub folders: Vec<Folder>,
     pub(crate) prefix: Option<String>,
 }
 
@@ -87,20 +87,20 @@ impl Dataset {
             || !is_key && (column.generated || is_mentioned)
     }
 
-    pub(crate) fn is_file(&self, column: &Column) -> bool {
+    pub fn is_file(&self, column: &Column) -> bool {
         self.files.iter().any(|file| file.name == column.name)
     }
 
-    pub(crate) fn id_key(&self) -> Option<Key> {
+    pub fn id_key(&self) -> Option<Key> {
         Key::new(self.table.sql(), &self.key)
     }
 
-    pub(crate) fn id_value(&self, row: Row) -> Option<IdValue> {
+    pub fn id_value(&self, row: Row) -> Option<IdValue> {
         Some(self.id_key()?.of_row(row))
     }
 
     /// Tells the row from the others of its table, as text. `None` if the table has no key.
-    pub(crate) fn key_text(&self, row: Row) -> Option<String> {
+    pub fn key_text(&self, row: Row) -> Option<String> {
         let columns: Vec<_> = self.key.iter().map(|column| row.column(&column.name)).collect();
         let composite =
             || (!columns.is_empty()).then(|| format!("ROW({})::text", columns.join(", ")));
@@ -112,7 +112,7 @@ impl Dataset {
         if self.clock.is_set() { &self.clock } else { &self.created }
     }
 
-    pub(crate) fn is_anonymized(&self, row: Row) -> Cond {
+    pub fn is_anonymized(&self, row: Row) -> Cond {
         self.has_written(&self.rewrite, row)
     }
 

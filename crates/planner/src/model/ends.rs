@@ -6,7 +6,7 @@ use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
 use super::key::IdValue;
 use super::link::{Link, Pair};
-use crate::schema::{Column, Kind};
+use crate::catalog::{Column, Kind};
 use crate::sql::{Cond, Row, literal};
 
 /// An entry of that table.
@@ -14,7 +14,7 @@ pub(crate) const END: Row = Row::Named("loose");
 
 /// One kind of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum End {
+pub enum End {
     /// A row that has lost an owner.
     Parent(DatasetId),
     /// What a trigger wrote, with this link, about a row that Lapse deleted or changed.
@@ -44,7 +44,7 @@ impl Model {
         self.is_owned(id).then_some(End::Parent(id)).into_iter().chain(history).collect()
     }
 
-    pub(crate) fn is_owned(&self, id: DatasetId) -> bool {
+    pub fn is_owned(&self, id: DatasetId) -> bool {
         self.links_into(id).any(|link| link.owns_parent)
     }
 
@@ -63,7 +63,7 @@ impl Model {
     }
 
     /// The links by which a row keeps an owned parent whole: those of its owners, and of rows that need it.
-    pub(crate) fn claims_on(&self, id: DatasetId) -> Vec<LinkId> {
+    pub fn claims_on(&self, id: DatasetId) -> Vec<LinkId> {
         let claims = |link: &Link| link.owns_parent || link.on_delete == OnDelete::Keep;
         self[id].children.iter().copied().filter(|link| claims(&self[*link])).collect()
     }
@@ -86,7 +86,7 @@ impl Model {
         has_hook && !child.immutable && child.kind.is_none() && link.element.is_none()
     }
 
-    pub(crate) fn dataset_of(&self, end: End) -> DatasetId {
+    pub fn dataset_of(&self, end: End) -> DatasetId {
         match end {
             End::Parent(id) => id,
             End::History(link) => self[link].child,
@@ -173,7 +173,7 @@ impl Model {
     }
 
     /// Alternatives that say: an entry that passes the test stands for the row.
-    pub(crate) fn is_loose(&self, end: End, row: Row, test: &Cond) -> Vec<Cond> {
+    pub fn is_loose(&self, end: End, row: Row, test: &Cond) -> Vec<Cond> {
         let ways = self.ways_to_be_loose(end, row).into_iter();
         ways.map(|(entry, own)| {
             Cond::exists("lapse.loose_ends", END, entry.and(test.clone())).and(own)

@@ -12,9 +12,9 @@ use crate::sql::{Cond, Row};
 
 #[derive(Debug, Default)]
 pub struct Model {
-    pub(crate) datasets: Vec<Dataset>,
-    pub(crate) links: Vec<Link>,
-    pub(crate) members: Option<Members>,
+    pub datasets: Vec<Dataset>,
+    pub links: Vec<Link>,
+    pub members: Option<Members>,
     pub(crate) declared_members: Option<DatasetId>,
     /// As `lapse.object_key` takes them.
     pub(crate) object_urls: Option<Vec<String>>,
@@ -23,12 +23,12 @@ pub struct Model {
 
 /// The rows that put an account in a workspace.
 #[derive(Debug)]
-pub(crate) struct Members {
-    pub(crate) dataset: DatasetId,
+pub struct Members {
+    pub dataset: DatasetId,
     /// `None` where those rows are the accounts themselves.
     pub(crate) account_link: Option<LinkId>,
-    pub(crate) admin_if: Option<String>,
-    pub(crate) disable: Vec<Assignment>,
+    pub admin_if: Option<String>,
+    pub disable: Vec<Assignment>,
 }
 
 impl Index<DatasetId> for Model {
@@ -54,21 +54,21 @@ impl Model {
         &self.problems
     }
 
-    pub(crate) fn ids(&self) -> impl Iterator<Item = DatasetId> + use<> {
+    pub fn ids(&self) -> impl Iterator<Item = DatasetId> + use<> {
         (0..self.datasets.len()).map(DatasetId)
     }
 
-    pub(crate) fn named(&self, name: &str) -> Option<DatasetId> {
+    pub fn named(&self, name: &str) -> Option<DatasetId> {
         self.ids().find(|id| self[*id].name == name)
     }
 
     /// The dataset of a table, or of a part of one.
-    pub(crate) fn stored_in(&self, table: u32) -> Option<DatasetId> {
+    pub fn stored_in(&self, table: u32) -> Option<DatasetId> {
         self.ids()
             .find(|id| self[*id].table.oid == table || self[*id].table.partitions.contains(&table))
     }
 
-    pub(crate) fn root(&self, kind: SubjectKind) -> Option<DatasetId> {
+    pub fn root(&self, kind: SubjectKind) -> Option<DatasetId> {
         self.ids().find(|id| self[*id].kind == Some(kind))
     }
 
@@ -83,26 +83,26 @@ impl Model {
             }
     }
 
-    pub(crate) fn links_of(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
+    pub fn links_of(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
         self[id].links.iter().map(|link| &self[*link])
     }
 
     /// Like `posts.user_id`.
-    pub(crate) fn place_of(&self, link: &Link) -> String {
+    pub fn place_of(&self, link: &Link) -> String {
         format!("{}.{}", self[link.child].name, link.columns().join("+"))
     }
 
     /// Those of the policy's own, each with its place in the dataset's list.
-    pub(crate) fn declared_links(&self, id: DatasetId) -> impl Iterator<Item = (usize, LinkId)> {
+    pub fn declared_links(&self, id: DatasetId) -> impl Iterator<Item = (usize, LinkId)> {
         self[id].links.iter().copied().filter(|link| !self[*link].is_for_strays()).enumerate()
     }
 
-    pub(crate) fn links_into(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
+    pub fn links_into(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
         self[id].children.iter().map(|link| &self[*link])
     }
 
     /// For each dataset, whether it is one of `starts`, or `next` leads there from one.
-    pub(crate) fn spread<Next: IntoIterator<Item = DatasetId>>(
+    pub fn spread<Next: IntoIterator<Item = DatasetId>>(
         &self,
         starts: impl IntoIterator<Item = DatasetId>,
         next: impl Fn(DatasetId) -> Next,
@@ -117,7 +117,7 @@ impl Model {
     }
 
     /// The datasets to which a deletion passes from this one.
-    pub(crate) fn followers(
+    pub fn followers(
         &self,
         id: DatasetId,
         erasing: Option<SubjectKind>,
@@ -127,12 +127,12 @@ impl Model {
     }
 
     /// For each dataset, whether a deletion that starts at `top` can reach it.
-    pub(crate) fn reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
+    pub fn reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
         self.spread([top], |id| self.followers(id, erasing))
     }
 
     /// The same with the parents that those rows own, and what goes with them in turn.
-    pub(crate) fn full_reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
+    pub fn full_reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
         self.spread([top], |id| {
             let owned = self.links_of(id).filter(|link| link.owns_parent).map(|link| link.parent);
             self.followers(id, erasing).chain(owned)
@@ -183,15 +183,24 @@ impl Model {
         Cond::any(members.map(|members| all_in_place(&members.disable, row)))
     }
 
-    pub(crate) fn has_child(&self, links: &[LinkId], row: Row) -> Cond {
-        Cond::any(links.iter().map(|link| {
-            let (link, child) = (&self[*link], row.next());
-            Cond::exists(&self[link.child].table.sql(), child, link.joins(child, row))
-        }))
+    /// Whether the row has a child by this link that meets `test`, which calls that child `row.next()`.
+    pub(crate) fn any_child(&self, link: &Link, row: Row, test: Cond) -> Cond {
+        let is_it = link.joins(row.next(), row).and(test);
+        Cond::exists(&self[link.child].table.sql(), row.next(), is_it)
+    }
+
+    /// Whether the row has a parent by this link that meets `test`, which calls that parent `row.next()`.
+    pub fn any_parent(&self, link: &Link, row: Row, test: Cond) -> Cond {
+        let is_it = link.joins(row, row.next()).and(test);
+        Cond::exists(&self[link.parent].table.sql(), row.next(), is_it)
+    }
+
+    pub fn has_child(&self, links: &[LinkId], row: Row) -> Cond {
+        Cond::any(links.iter().map(|link| self.any_child(&self[*link], row, Cond::TRUE)))
     }
 
     /// For each dataset, whether a row that a deletion reaches may have to stay, whole or as a shell.
-    pub(crate) fn may_stay(&self) -> Vec<bool> {
+    pub fn may_stay(&self) -> Vec<bool> {
         let is_retained = |dataset: &Dataset| dataset.immutable || dataset.floor.is_some();
         // An owned parent that is not reached from above is not due while its owners are there.
         let waits = |link: &Link| {

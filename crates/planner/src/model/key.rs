@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use lapse_events::{Id, SubjectKind};
 
-use crate::schema::{Column, Kind};
+use crate::catalog::{Column, Kind};
 use crate::sql::{Cond, Ids, ROW, Row, Statement};
 
 /// The one column by which events name a dataset's rows.
@@ -123,11 +123,11 @@ impl Key {
 
 /// An expression that holds an id, with the type that ids are cast to for comparing with it.
 #[derive(Clone)]
-pub(crate) struct IdValue {
+pub struct IdValue {
     pub(crate) sql: String,
     pub(crate) type_name: String,
     /// The id as the ledger spells it, unless it [is loose](Self::is_loose).
-    pub(crate) text: String,
+    pub text: String,
     /// Where this fails, the expression holds no such id.
     applies: Cond,
     /// It is a uuid, and the ledger has the id as some text that spells one.
@@ -221,7 +221,7 @@ impl IdValue {
     }
 
     /// `ids` is an array of text.
-    pub(crate) fn is_among(&self, ids: impl Display) -> Cond {
+    pub fn is_among(&self, ids: impl Display) -> Cond {
         self.test(&match self.is_parsed {
             true => format!(
                 "= ANY(ARRAY(SELECT {} FROM unnest({ids}) given (id)))",
@@ -232,7 +232,7 @@ impl IdValue {
     }
 
     /// Whether there is an id, and it doesn't pass the test.
-    pub(crate) fn fails(&self, test: &dyn Fn(IdValue) -> Cond) -> Cond {
+    pub fn fails(&self, test: &dyn Fn(IdValue) -> Cond) -> Cond {
         let bare = Self { applies: Cond::TRUE, ..self.clone() };
         self.test("IS NOT NULL").and(test(bare).not())
     }

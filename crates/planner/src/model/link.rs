@@ -5,39 +5,39 @@ use lapse_policy::{Constant, OnDelete};
 use super::assignment::{Assignment, JsonPath, all_in_place};
 use super::dataset::DatasetId;
 use super::key::IdValue;
-use crate::schema::{Column, ForeignKey, Kind};
+use crate::catalog::{Column, ForeignKey, Kind};
 use crate::sql::{Cond, ROW, Row, literal};
 
 #[derive(Clone, Debug)]
-pub(crate) struct Link {
-    pub(crate) child: DatasetId,
-    pub(crate) parent: DatasetId,
-    pub(crate) on_delete: OnDelete,
-    pub(crate) on_leave: Option<OnDelete>,
-    pub(crate) pairs: Vec<Pair>,
+pub struct Link {
+    pub child: DatasetId,
+    pub parent: DatasetId,
+    pub on_delete: OnDelete,
+    pub on_leave: Option<OnDelete>,
+    pub pairs: Vec<Pair>,
     /// The link exists only in rows that have these values.
-    pub(crate) when: Vec<Assignment>,
+    pub when: Vec<Assignment>,
     /// Only in a link for *strays*, which Lapse adds for the rows of a foreign key that none of these `when`s covers.
-    pub(crate) unless: Vec<Vec<Assignment>>,
+    pub unless: Vec<Vec<Assignment>>,
     /// Where the column is a list: the link of one element, from the row [`super::LISTED`].
-    pub(crate) element: Option<Box<Link>>,
-    pub(crate) owns_parent: bool,
-    pub(crate) is_optional: bool,
-    pub(crate) extract: Option<bool>,
-    pub(crate) ignore_case: bool,
-    pub(crate) ghost: Option<Constant>,
+    pub element: Option<Box<Link>>,
+    pub owns_parent: bool,
+    pub is_optional: bool,
+    pub extract: Option<bool>,
+    pub ignore_case: bool,
+    pub ghost: Option<Constant>,
     /// Whether the child's one column holds the parent's id, which saves looking the parent up and
     /// works when the parent is gone.
-    pub(crate) holds_id: bool,
+    pub holds_id: bool,
     /// Whether a foreign key keeps every row from outliving its parent.
-    pub(crate) is_enforced: bool,
+    pub is_enforced: bool,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Pair {
-    pub(crate) child: Column,
-    pub(crate) path: Option<JsonPath>,
-    pub(crate) parent: Column,
+pub struct Pair {
+    pub child: Column,
+    pub path: Option<JsonPath>,
+    pub parent: Column,
     /// The parent's, as written in SQL, where the child's would compare otherwise.
     pub(crate) collation: Option<String>,
     pub(crate) memory: Option<Memory>,
@@ -85,29 +85,29 @@ impl Memory {
 }
 
 impl Link {
-    pub(crate) fn columns(&self) -> Vec<&str> {
+    pub fn columns(&self) -> Vec<&str> {
         self.pairs.iter().map(|pair| pair.child.name.as_str()).collect()
     }
 
-    pub(crate) fn is_ever_cleared(&self) -> bool {
+    pub fn is_ever_cleared(&self) -> bool {
         !self.on_delete.owns() || self.on_leave.is_some_and(|how| !how.owns())
     }
 
-    pub(crate) fn is_for_strays(&self) -> bool {
+    pub fn is_for_strays(&self) -> bool {
         !self.unless.is_empty()
     }
 
-    pub(crate) fn is_conditional(&self) -> bool {
+    pub fn is_conditional(&self) -> bool {
         !self.when.is_empty() || self.is_for_strays()
     }
 
     /// Whether the row is of those that have the link.
-    pub(crate) fn applies(&self, child: Row) -> Cond {
+    pub fn applies(&self, child: Row) -> Cond {
         let is_covered = Cond::any(self.unless.iter().map(|when| all_in_place(when, child)));
         all_in_place(&self.when, child).and(is_covered.not())
     }
 
-    pub(crate) fn joins(&self, child: Row, parent: Row) -> Cond {
+    pub fn joins(&self, child: Row, parent: Row) -> Cond {
         if self.is_plain_array() {
             return self
                 .overlaps(child, format!("ARRAY[{}]", parent.column(&self.pairs[0].parent.name)));
@@ -131,7 +131,7 @@ impl Link {
     }
 
     /// The child's side of one comparison.
-    pub(crate) fn compared(&self, pair: &Pair, child: Row) -> String {
+    pub fn compared(&self, pair: &Pair, child: Row) -> String {
         if let Some(memory) = &pair.memory {
             return memory.digest(&pair.read(child));
         }
@@ -148,7 +148,7 @@ impl Link {
     }
 
     /// Whether the child names a parent at all.
-    pub(crate) fn is_set(&self, child: Row) -> Cond {
+    pub fn is_set(&self, child: Row) -> Cond {
         self.for_any(child, |link, row| {
             let is_set = |pair: &Pair| Cond::Sql(format!("{} IS NOT NULL", pair.read(row)));
             Cond::all(link.pairs.iter().map(is_set)).and(link.applies(row))
@@ -156,7 +156,7 @@ impl Link {
     }
 
     /// The parent's id, read from the child.
-    pub(crate) fn parent_id(&self, child: Row) -> Option<IdValue> {
+    pub fn parent_id(&self, child: Row) -> Option<IdValue> {
         let id = self.pairs.first().filter(|_| self.holds_id)?.child_value(child);
         Some(id.only_if(self.applies(child)))
     }
@@ -175,7 +175,7 @@ impl Link {
     }
 
     /// Whether it finds every child that a foreign key on its columns would.
-    pub(crate) fn is_plain(&self) -> bool {
+    pub fn is_plain(&self) -> bool {
         !self.is_conditional()
             && self.element.is_none()
             && self.pairs.iter().all(|pair| pair.path.is_none())
@@ -194,13 +194,13 @@ impl Link {
 
 impl Pair {
     /// For two columns that no link joins. `None` if they can't be compared.
-    pub(crate) fn supposed(child: &Column, parent: &Column) -> Option<Self> {
+    pub fn supposed(child: &Column, parent: &Column) -> Option<Self> {
         let (child, parent) = (child.clone(), parent.clone());
         Some(Self { child, path: None, parent, collation: None, memory: None })
             .filter(Self::is_comparable)
     }
 
-    pub(crate) fn read(&self, row: Row) -> String {
+    pub fn read(&self, row: Row) -> String {
         let column = row.column(&self.child.name);
         match &self.path {
             None => column,
@@ -212,7 +212,7 @@ impl Pair {
     }
 
     /// The child's value and the parent's, in one type.
-    pub(crate) fn sides(&self, child: Row, parent: Row) -> (String, String) {
+    pub fn sides(&self, child: Row, parent: Row) -> (String, String) {
         let (own, other) = (self.child_value(child), parent.column(&self.parent.name));
         let other = if own.type_name == self.parent.base_type { other } else { own.cast(&other) };
         (own.sql, other)

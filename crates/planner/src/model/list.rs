@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use super::link::{Link, Pair};
-use crate::schema::Column;
+use crate::catalog::Column;
 use crate::sql::{Cond, Row, ident};
 
 /// One element, as a row with one column of the list's name.
@@ -21,7 +21,7 @@ impl Link {
     }
 
     /// Tests the link itself or, in a list, whether that of some element passes.
-    pub(crate) fn for_any(&self, child: Row, test: impl FnOnce(&Self, Row) -> Cond) -> Cond {
+    pub fn for_any(&self, child: Row, test: impl FnOnce(&Self, Row) -> Cond) -> Cond {
         match &self.element {
             Some(element) => Cond::exists(&self.elements(child), LISTED, test(element, LISTED))
                 .and(self.applies(child)),
@@ -41,7 +41,7 @@ impl Link {
     }
 
     /// Whether it is an array of just the parent's type, which a GIN index can search.
-    pub(crate) fn is_plain_array(&self) -> bool {
+    pub fn is_plain_array(&self) -> bool {
         let is_alike = |pair: &Pair| {
             pair.child.base_type == pair.parent.base_type
                 && pair.collation.is_none()

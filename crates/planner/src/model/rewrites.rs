@@ -6,7 +6,7 @@ use super::assignment::{Assignment, Value, all_in_place};
 use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
 use super::link::{Link, Pair};
-use crate::schema::Column;
+use crate::catalog::Column;
 use crate::sql::{Cond, Row};
 
 impl Model {
@@ -48,7 +48,7 @@ impl Model {
     }
 
     /// Whether a shell lets go of the parent that it owns by this link.
-    pub(crate) fn is_cleared_in_shell(&self, id: LinkId) -> bool {
+    pub fn is_cleared_in_shell(&self, id: LinkId) -> bool {
         let (link, dataset) = (&self[id], &self[self[id].child]);
         let can_be_null = |rule: &Assignment| {
             let name = &rule.column.name;
@@ -66,7 +66,7 @@ impl Model {
     }
 
     /// Whether a shell has lost its files, and all that `anonymize` lists but the ids in its links.
-    pub(crate) fn is_empty_shell(&self, id: DatasetId, row: Row) -> Cond {
+    pub fn is_empty_shell(&self, id: DatasetId, row: Row) -> Cond {
         let (dataset, rules) = (&self[id], self.shell_rewrite(id));
         let is_spared = |name: &String| rules.iter().all(|rule| rule.column.name != *name);
         let holds_id =
@@ -95,7 +95,7 @@ impl Model {
     }
 
     /// What clears a link. Part of a composite link may have to stay for another link.
-    pub(crate) fn clearing(&self, id: LinkId) -> Vec<Assignment> {
+    pub fn clearing(&self, id: LinkId) -> Vec<Assignment> {
         let link = &self[id];
         // Links that apply to different rows share a column in name only.
         let others =
@@ -156,7 +156,7 @@ impl Model {
     }
 
     /// Why nothing may rewrite the column, if it has such a role.
-    pub(crate) fn role_of(&self, id: DatasetId, column: &str) -> Option<&'static str> {
+    pub fn role_of(&self, id: DatasetId, column: &str) -> Option<&'static str> {
         let dataset = &self[id];
         let mut referenced = self.links_into(id).flat_map(|link| &link.pairs);
         let tells_age = dataset.delete_after.is_some() || dataset.floor.is_some();

@@ -9,9 +9,9 @@ use super::demand::{Demand, Effect};
 use super::order::{children_first, circles};
 use super::step::{Action, Rows, Step};
 use super::task::Task;
+use crate::catalog::Column;
 use crate::model::{Assignment, DatasetId, End, LinkId, Model, Value, merge};
 use crate::rules::{Cause, Deletion, Periods};
-use crate::schema::Column;
 use crate::sql::{Cond, ROW};
 
 /// Where the task starts, and why rows go there. `None` if the model lacks that dataset.

@@ -18,16 +18,16 @@ pub enum Action {
 /// Every step can be repeated.
 #[derive(Debug)]
 pub struct Step {
-    pub(crate) dataset: DatasetId,
-    pub(crate) rows: Rows,
-    pub(crate) action: Action,
+    pub dataset: DatasetId,
+    pub rows: Rows,
+    pub action: Action,
     pub(crate) assignments: Vec<Assignment>,
     /// What a [`Rows::Knot`] does to each of its datasets.
     pub(crate) parts: Vec<Step>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Rows {
+pub enum Rows {
     /// Past `delete_after`, in a dataset that nothing links to.
     Expired,
     DueForAnonymizing,

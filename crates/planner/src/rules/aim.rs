@@ -8,7 +8,7 @@ use crate::sql::{Asked, Cond, Ids, Row, Within};
 
 /// Which rows of the dataset are meant.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Aim {
+pub struct Aim {
     pub(crate) by: By,
     /// The kind of owner that the rows must have in `$within`.
     pub(crate) within: Option<SubjectKind>,

@@ -16,11 +16,11 @@ use crate::model::{DatasetId, IdValue, LinkId, Model};
 use crate::sql::{Cond, Ids, Row};
 
 /// For the account in `$ids`.
-pub(crate) struct Authorship<'a> {
-    pub(crate) model: &'a Model,
-    pub(crate) confidential: BTreeSet<DatasetId>,
+pub struct Authorship<'a> {
+    pub model: &'a Model,
+    pub confidential: BTreeSet<DatasetId>,
     /// Whether its id has had an earlier owner, whose rows may still be there.
-    pub(crate) is_heir: bool,
+    pub is_heir: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,7 +34,7 @@ struct Search<'a>(&'a Authorship<'a>, Question);
 
 impl Authorship<'_> {
     /// Alternatives that select the rows which are the account's alone.
-    pub(crate) fn own(&self, id: DatasetId, row: Row) -> Vec<Cond> {
+    pub fn own(&self, id: DatasetId, row: Row) -> Vec<Cond> {
         let is_alone = self.walk(Question::MaybeAnothers, id).test(row).not();
         self.walk(Question::SurelyTheirs, id)
             .selections(row)
@@ -44,7 +44,7 @@ impl Authorship<'_> {
     }
 
     /// The same for all that could be its own.
-    pub(crate) fn related(&self, id: DatasetId, row: Row) -> Vec<Cond> {
+    pub fn related(&self, id: DatasetId, row: Row) -> Vec<Cond> {
         self.walk(Question::MaybeTheirs, id).selections(row)
     }
 

@@ -7,7 +7,7 @@ use super::claimant::Claimant;
 use crate::sql::{Ids, Param, Within};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Cause {
+pub enum Cause {
     /// They are the subjects in `$ids`.
     Erasure(SubjectKind),
     /// The same, except for the erased subjects whose id a new row has been given.
@@ -30,7 +30,7 @@ pub(crate) enum Cause {
 
 impl Cause {
     /// The kind of subject whose ids are in `$ids`.
-    pub(crate) fn subjects(self) -> Option<SubjectKind> {
+    pub fn subjects(self) -> Option<SubjectKind> {
         match self {
             Self::Erasure(kind) | Self::Sweep(kind) | Self::Revocation(kind) => Some(kind),
             _ => None,

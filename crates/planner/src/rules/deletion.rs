@@ -16,10 +16,11 @@ use crate::sql::{Cond, Ids, ROW, Row};
 /// Planning hundreds of joins takes seconds, so only the largest children get one.
 const MOST_JOINED_CHILDREN: usize = 16;
 
-pub(crate) struct Deletion<'a> {
-    pub(super) model: &'a Model,
-    pub(crate) top: DatasetId,
-    pub(crate) cause: Cause,
+#[derive(Clone)]
+pub struct Deletion<'a> {
+    pub model: &'a Model,
+    pub top: DatasetId,
+    pub cause: Cause,
     reached: Vec<bool>,
     /// For loose ends: the deletion that leaves them.
     pub(super) origin: Option<Origin>,
@@ -36,13 +37,13 @@ pub(super) struct Origin {
 }
 
 /// A deletion under the periods of one moment.
-pub(crate) struct Cascade<'a> {
+pub struct Cascade<'a> {
     deletion: &'a Deletion<'a>,
     periods: &'a Periods<'a>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum State {
+pub enum State {
     Goes {
         dataset: DatasetId,
         id_tested: bool,
@@ -52,11 +53,11 @@ pub(crate) enum State {
 }
 
 impl<'a> Deletion<'a> {
-    pub(crate) fn new(model: &'a Model, top: DatasetId, cause: Cause) -> Self {
+    pub fn new(model: &'a Model, top: DatasetId, cause: Cause) -> Self {
         Self { model, top, cause, reached: model.reach(top, cause.erasing()), origin: None }
     }
 
-    pub(crate) fn reaches(&self, dataset: DatasetId) -> bool {
+    pub fn reaches(&self, dataset: DatasetId) -> bool {
         self.reached[dataset.0]
     }
 
@@ -74,7 +75,7 @@ impl<'a> Deletion<'a> {
     }
 
     /// What a row whose parent goes must meet to go with it.
-    pub(crate) fn follows(&self, dataset: DatasetId, periods: &Periods, row: Row) -> Cond {
+    pub fn follows(&self, dataset: DatasetId, periods: &Periods, row: Row) -> Cond {
         Cascade { deletion: self, periods }.passes(State::Goes { dataset, id_tested: false }, row)
     }
 
@@ -101,7 +102,7 @@ impl<'a> Deletion<'a> {
 
     /// Those of the rows losing this `anonymize` link that lose nothing else, as they are another
     /// workspace's. What names an account is that account's wherever it is.
-    pub(crate) fn only_detaches(&self, link: LinkId, row: Row) -> Cond {
+    pub fn only_detaches(&self, link: LinkId, row: Row) -> Cond {
         let link = &self.model[link];
         let applies = self.cause.subjects().is_some()
             && link.on_delete == OnDelete::Anonymize
@@ -110,7 +111,7 @@ impl<'a> Deletion<'a> {
     }
 
     /// Whether the child stays with another parent, so that this one can go without it.
-    pub(crate) fn spares(&self, link: &Link, child: Row, parent: Row) -> Cond {
+    pub fn spares(&self, link: &Link, child: Row, parent: Row) -> Cond {
         match self.cause {
             Cause::Expiry | Cause::Age | Cause::Flagging => Cond::FALSE,
             _ => self.model.is_shared(link, child, parent),
@@ -140,11 +141,11 @@ impl<'a> Deletion<'a> {
         self.model.is_cut_with_parent(link) && !self.cause.takes_only_credentials()
     }
 
-    pub(crate) fn passes_down(&self, link: LinkId) -> bool {
+    pub fn passes_down(&self, link: LinkId) -> bool {
         self.model.cascades(link, self.cause.erasing())
     }
 
-    pub(crate) fn rows_of<'w>(
+    pub fn rows_of<'w>(
         &'w self,
         dataset: DatasetId,
         periods: &'w Periods,
@@ -153,11 +154,7 @@ impl<'a> Deletion<'a> {
         Walk::new(self.model, Cascade { deletion: self, periods }, start)
     }
 
-    pub(crate) fn rows_losing<'w>(
-        &'w self,
-        link: LinkId,
-        periods: &'w Periods,
-    ) -> Walk<'w, Cascade<'w>> {
+    pub fn rows_losing<'w>(&'w self, link: LinkId, periods: &'w Periods) -> Walk<'w, Cascade<'w>> {
         Walk::new(self.model, Cascade { deletion: self, periods }, State::Loses(link))
     }
 
@@ -193,7 +190,7 @@ impl<'a> Deletion<'a> {
         }
     }
 
-    pub(crate) fn holds_subject_id(&self, link: LinkId) -> bool {
+    pub fn holds_subject_id(&self, link: LinkId) -> bool {
         let link = &self.model[link];
         self.cause.subjects().is_some() && link.parent == self.top && link.has_ids()
     }

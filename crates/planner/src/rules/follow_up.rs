@@ -18,7 +18,7 @@ impl Model {
     }
 
     /// Whether the row is such a shell, of an account or a workspace, or is about to be.
-    pub(crate) fn is_erased_owner(&self, link: LinkId, row: Row) -> Cond {
+    pub fn is_erased_owner(&self, link: LinkId, row: Row) -> Cond {
         let child = &self[self[link].child];
         Cond::any(
             child
@@ -31,7 +31,7 @@ impl Model {
 }
 
 impl<'a> Deletion<'a> {
-    pub(crate) fn of_loose_ends(model: &'a Model, top: DatasetId, claimant: Claimant) -> Self {
+    pub fn of_loose_ends(model: &'a Model, top: DatasetId, claimant: Claimant) -> Self {
         let origin = claimant.subjects().and_then(|kind| {
             // A subject whose row has just gone may have an heir already.
             let cause = if claimant == Claimant::Erasure(kind) {
@@ -55,22 +55,12 @@ impl<'a> Deletion<'a> {
         deletion
     }
 
-    /// The deletions that will follow from this one, and could reach the dataset.
-    pub(crate) fn follow_ups(&self, id: DatasetId) -> Vec<Self> {
+    /// The deletions that will follow from this one and could reach the dataset, and then this one itself.
+    pub fn with_follow_ups(&self, id: DatasetId) -> Vec<Self> {
         let origin =
             Origin { top: self.top, cause: self.cause, is_foreseen: true, passed: Vec::new() };
-        self.onward(&origin, self.cause.subjects().map(Claimant::Rehearsal), id)
-    }
-
-    /// Whether the row goes by this deletion, or by one that follows from it.
-    pub(crate) fn takes_in_the_end(&self, id: DatasetId, periods: &Periods, row: Row) -> Cond {
-        let later = self.follow_ups(id);
-        Cond::any(
-            later
-                .iter()
-                .chain([self])
-                .map(|deletion| deletion.rows_of(id, periods).test_from_goals(row)),
-        )
+        let later = self.onward(&origin, self.cause.subjects().map(Claimant::Rehearsal), id);
+        [later, vec![self.clone()]].concat()
     }
 
     fn onward(&self, origin: &Origin, claimant: Option<Claimant>, id: DatasetId) -> Vec<Self> {

@@ -9,7 +9,7 @@ use super::walk::{Hop, Rule, Walk};
 use crate::model::{DatasetId, LinkId};
 use crate::sql::{Cond, ROW, Row};
 
-pub(crate) fn kept_alive<'a>(periods: &'a Periods, top: DatasetId) -> Walk<'a, impl Rule> {
+pub fn kept_alive<'a>(periods: &'a Periods, top: DatasetId) -> Walk<'a, impl Rule> {
     let has_tenants_say = periods.without_tenants().is_due(top, ROW) != periods.is_due(top, ROW);
     Walk::new(periods.model, KeptAlive { periods, top, has_tenants_say }, State::Top)
 }

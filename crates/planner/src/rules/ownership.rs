@@ -14,11 +14,12 @@ use lapse_events::SubjectKind::{Account, Workspace};
 use super::walk::{Hop, Rule, Walk};
 use crate::model::{DatasetId, IdValue, LinkId, Model};
 use crate::sql::{Cond, ROW, Row};
-pub(crate) use ranks::{chosen_way, find_chains, first_links};
+pub(crate) use ranks::find_chains;
+pub use ranks::{chosen_way, first_links};
 
 /// How good an owner's claim has to be.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Claim {
+pub enum Claim {
     /// Enough to keep the row.
     Possible,
     /// Enough to destroy it. An empty link may mean "nobody's", as in a guest's comment on somebody's
@@ -37,7 +38,7 @@ struct Owner<'a> {
 
 impl Model {
     /// Whether the row has an owner that passes the test.
-    pub(crate) fn any_owner(
+    pub fn any_owner(
         &self,
         (kind, claim): (SubjectKind, Claim),
         (dataset, row): (DatasetId, Row),
@@ -84,7 +85,7 @@ impl Model {
 
     /// Whether a workspace other than `ids` keeps the row. One that shares it and is being erased too
     /// doesn't, or each would leave the row to the other.
-    pub(crate) fn is_foreign(&self, at: (DatasetId, Row), ids: impl Display) -> Cond {
+    pub fn is_foreign(&self, at: (DatasetId, Row), ids: impl Display) -> Cond {
         let any =
             |test: &dyn Fn(IdValue) -> Cond| self.any_owner((Workspace, Claim::Possible), at, test);
         let is_outside = |id: &IdValue| id.fails(&|id| id.is_among(&ids));
@@ -98,12 +99,7 @@ impl Model {
     }
 
     /// A text array of the owners' ids, as the ledger spells them.
-    pub(crate) fn owners(
-        &self,
-        (kind, claim): (SubjectKind, Claim),
-        id: DatasetId,
-        row: Row,
-    ) -> String {
+    pub fn owners(&self, (kind, claim): (SubjectKind, Claim), id: DatasetId, row: Row) -> String {
         let rule = Owner { model: self, kind, claim, via_members: false, test: &|_| Cond::TRUE };
         format!("array_remove({}, NULL)", rule.walk(id).gather(row))
     }
@@ -173,7 +169,7 @@ impl Model {
     }
 
     /// Whether a row is sure to have the same workspace as its parent by this link.
-    pub(crate) fn has_workspace_only_by(&self, link: LinkId) -> bool {
+    pub fn has_workspace_only_by(&self, link: LinkId) -> bool {
         let ranks = self[self[link].child].ranks(Workspace);
         self.decides((Workspace, Claim::Possible), link, ROW) == Cond::TRUE
             && ranks.iter().all(|rank| !self.tie_among(rank).contains(&link))

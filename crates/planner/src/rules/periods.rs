@@ -12,8 +12,8 @@ use crate::sql::{Cond, Now, Row, literal};
 
 /// The periods themselves stay in the ledger, where the SQL reads them.
 #[derive(Clone)]
-pub(crate) struct Periods<'a> {
-    pub(super) model: &'a Model,
+pub struct Periods<'a> {
+    pub model: &'a Model,
     /// Each setting that some workspace has chosen, with a period that no choice is shorter than.
     pub(super) chosen: BTreeMap<String, Period>,
     /// Where the `delete_after` orders start.
@@ -43,7 +43,7 @@ impl<'a> Periods<'a> {
     }
 
     /// Past `delete_after` and the floor, or else past a court's date.
-    pub(crate) fn is_due(&self, id: DatasetId, row: Row) -> Cond {
+    pub fn is_due(&self, id: DatasetId, row: Row) -> Cond {
         let dataset = &self.model[id];
         let anonymized = dataset.delete_only_anonymized.then(|| dataset.is_anonymized(row));
         let by_policy = Cond::all([
@@ -55,14 +55,14 @@ impl<'a> Periods<'a> {
             .and(Cond::written(dataset.expire_if.as_ref()))
     }
 
-    pub(crate) fn is_due_for_anonymizing(&self, id: DatasetId, row: Row) -> Cond {
+    pub fn is_due_for_anonymizing(&self, id: DatasetId, row: Row) -> Cond {
         let dataset = &self.model[id];
         self.is_past(id, row, dataset.anonymize_after.as_ref())
             .and(Cond::written(dataset.expire_if.as_ref()))
     }
 
     /// Whether a request or a cascade may touch the row.
-    pub(crate) fn may_touch(&self, id: DatasetId, row: Row) -> Cond {
+    pub fn may_touch(&self, id: DatasetId, row: Row) -> Cond {
         match &self.model[id] {
             dataset if dataset.immutable => Cond::FALSE,
             dataset => Cond::any([dataset.is_past_floor(row), self.is_past_order(id, row)]),
@@ -142,7 +142,7 @@ impl<'a> Periods<'a> {
 
     /// This destroys, so unlike a hold it has to name every owner of the row. An order with a longer
     /// period protects the row as a hold would.
-    pub(crate) fn is_past_order(&self, id: DatasetId, row: Row) -> Cond {
+    pub fn is_past_order(&self, id: DatasetId, row: Row) -> Cond {
         if self.shortened.is_empty() {
             return Cond::FALSE;
         }

@@ -7,7 +7,7 @@ pub(super) mod lasting;
 
 use std::collections::BTreeSet;
 
-pub(crate) use self::coverage::{Coverage, Recall};
+pub use self::coverage::{Coverage, Recall};
 use self::coverage::{Marks, State};
 use super::claimant::Claimant;
 use super::periods::Periods;
@@ -24,9 +24,9 @@ pub struct Holds<'a> {
     heeds_flags: bool,
     /// Where the orders of both kinds start.
     orders: Shapes,
-    pub(crate) periods: Periods<'a>,
+    pub periods: Periods<'a>,
     /// The kinds of loose end of which the ledger has some.
-    pub(crate) ends: Vec<End>,
+    pub ends: Vec<End>,
 }
 
 impl<'a> Holds<'a> {
@@ -91,11 +91,11 @@ impl<'a> Holds<'a> {
         Self { heeds_flags: true, ..Self::disregarded(model) }
     }
 
-    pub(crate) fn cover(&self, dataset: DatasetId, row: Row) -> Cond {
+    pub fn cover(&self, dataset: DatasetId, row: Row) -> Cond {
         self.everything().map_or(Cond::FALSE, |all| all.covered(dataset).test(row))
     }
 
-    pub(crate) fn cover_or_pin(&self, dataset: DatasetId, row: Row) -> Cond {
+    pub fn cover_or_pin(&self, dataset: DatasetId, row: Row) -> Cond {
         self.everything().map_or(Cond::FALSE, |all| all.covered_or_pinned(dataset).test(row))
     }
 
@@ -105,20 +105,22 @@ impl<'a> Holds<'a> {
         self.everything().map_or(Cond::FALSE, |all| search(all, dataset).test_among(ROW, among))
     }
 
-    /// Either of those in stages, for some datasets, each with whether pins count. Gives the first stage of each too.
-    pub(crate) fn in_stages(
+    /// The search for protection in stages. Each question is a dataset, with whether pinned rows count. `None` if nothing is
+    /// protected. Fails with the name of a dataset that the model doesn't know.
+    pub fn in_stages(
         &self,
-        asked: &[(DatasetId, bool)],
-    ) -> Option<(Stages<'_, Coverage<'_>>, Vec<Option<usize>>)> {
-        let start = |&(dataset, pins): &(DatasetId, bool)| match pins {
-            true => State::Protected { dataset, came_by: None },
-            false => State::Held { dataset, came_by: None, by_owners: true },
+        questions: &[(&str, bool)],
+    ) -> Result<Option<Stages<'_, Coverage<'_>>>, String> {
+        let start = |&(name, pins): &(&str, bool)| {
+            let dataset = self.model.named(name).ok_or(name)?;
+            Ok(match pins {
+                true => State::Protected { dataset, came_by: None },
+                false => State::Held { dataset, came_by: None, by_owners: true },
+            })
         };
-        let starts = Vec::from_iter(asked.iter().map(start));
-        let all = Coverage { is_remembered: true, ..self.everything()? };
-        let stages = Stages::new(self.model, all, &starts);
-        let first = starts.into_iter().map(|start| stages.of(start)).collect();
-        Some((stages, first))
+        let starts = questions.iter().map(start).collect::<Result<Vec<_>, String>>()?;
+        let all = self.everything().map(|all| Coverage { is_remembered: true, ..all });
+        Ok(all.map(|all| Stages::new(self.model, all, &starts)))
     }
 
     /// `None` saves searching a large schema for what can't be there.

@@ -30,7 +30,7 @@ pub struct Terms {
 /// Where scopes start, with the dataset that narrows each. Their ids stay in the ledger; knowing
 /// the shapes lets the SQL leave out every search that can't find one.
 #[derive(Clone)]
-pub(crate) enum Shapes {
+pub enum Shapes {
     Known(BTreeSet<(DatasetId, Option<DatasetId>)>),
     /// For SQL that has to outlast the holds of this moment.
     Any,
@@ -94,7 +94,7 @@ impl Shapes {
 
 /// The rows of the ledger, called `t`, that say where scopes start.
 #[derive(Clone)]
-pub(crate) enum Targets {
+pub enum Targets {
     /// Those of `hold_targets` that meet the condition, read once for many rows.
     Held(Cond),
     /// None: the scopes start at `$ids`.

@@ -14,7 +14,7 @@ use petgraph::algo::{is_cyclic_directed, kosaraju_scc, toposort};
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::{Dfs, EdgeRef, Reversed};
 
-pub(crate) use self::stages::Stages;
+pub use self::stages::Stages;
 use crate::model::{DatasetId, LinkId, Model};
 use crate::sql::{Cond, ROW, Row, indented};
 
@@ -26,7 +26,7 @@ const MAX_SEPARATE_CHAINS: u64 = 16;
 const MAX_FREE_WEIGHT: u64 = 500;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Hop {
+pub enum Hop {
     ToParent(LinkId),
     ToChild(LinkId),
 }
@@ -34,7 +34,7 @@ pub(crate) enum Hop {
 /// A hop, with the states before and after it.
 type Edge<State> = (Hop, State, State);
 
-pub(crate) trait Rule {
+pub trait Rule {
     type State: Copy + Eq + Hash;
 
     fn dataset(&self, state: Self::State) -> DatasetId;
@@ -70,7 +70,7 @@ pub(crate) trait Rule {
     }
 }
 
-pub(crate) struct Walk<'a, R: Rule> {
+pub struct Walk<'a, R: Rule> {
     model: &'a Model,
     rule: R,
     /// Only the states that can lead to a goal. The first is the start.
@@ -120,7 +120,7 @@ impl<'a, R: Rule> Walk<'a, R> {
     }
 
     /// Tests one row, at a cost that depends only on the rows that its chains pass.
-    pub(crate) fn test(&self, row: Row) -> Cond {
+    pub fn test(&self, row: Row) -> Cond {
         self.nested_test(row).unwrap_or_else(|| self.search_from_row(row))
     }
 
@@ -142,12 +142,12 @@ impl<'a, R: Rule> Walk<'a, R> {
     }
 
     /// As [`Self::test`], for rules whose goals are few while their chains may be very long.
-    pub(crate) fn test_from_goals(&self, row: Row) -> Cond {
+    pub fn test_from_goals(&self, row: Row) -> Cond {
         self.nested_test(row).unwrap_or_else(|| self.search_from_goals(row))
     }
 
     /// Conditions that together select the rows, each of which indexes can serve from its goal.
-    pub(crate) fn selections(&self, row: Row) -> Vec<Cond> {
+    pub fn selections(&self, row: Row) -> Vec<Cond> {
         match self.start() {
             None => Vec::new(),
             Some(start) if self.has_chains_up_to(MAX_SEPARATE_CHAINS) => self.chains(start, row),
@@ -156,7 +156,7 @@ impl<'a, R: Rule> Walk<'a, R> {
     }
 
     /// An array of the names on all the row's chains, which may have NULLs and repeats.
-    pub(crate) fn gather(&self, row: Row) -> String {
+    pub fn gather(&self, row: Row) -> String {
         let Some(start) = self.start() else { return "ARRAY[]::text[]".to_owned() };
         if self.has_chains_up_to(MAX_SEPARATE_CHAINS) {
             return self.gather_nested(start, row);

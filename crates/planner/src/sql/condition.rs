@@ -17,10 +17,10 @@ pub enum Cond {
 }
 
 impl Cond {
-    pub(crate) const TRUE: Self = Self::All(Vec::new());
-    pub(crate) const FALSE: Self = Self::Any(Vec::new());
+    pub const TRUE: Self = Self::All(Vec::new());
+    pub const FALSE: Self = Self::Any(Vec::new());
 
-    pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
+    pub fn all(parts: impl IntoIterator<Item = Self>) -> Self {
         let flatten = |part| if let Self::All(inner) = part { inner } else { vec![part] };
         let mut kept: Vec<Self> = Vec::new();
         for part in parts.into_iter().flat_map(flatten) {
@@ -56,7 +56,7 @@ impl Cond {
         Self::Exists(format!("SELECT FROM {table}\nWHERE {}", join.and(condition)))
     }
 
-    pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
+    pub fn any(parts: impl IntoIterator<Item = Self>) -> Self {
         let flatten = |part| if let Self::Any(inner) = part { inner } else { vec![part] };
         Self::joined(parts.into_iter().flat_map(flatten).collect(), Self::Any, Self::TRUE)
     }
@@ -72,22 +72,23 @@ impl Cond {
     }
 
     /// A condition that the policy wrote. The line break ends a trailing `--` comment.
-    pub(crate) fn written(condition: Option<&String>) -> Self {
+    pub fn written(condition: Option<&String>) -> Self {
         Self::all(condition.map(|condition| Self::Sql(format!("({condition}\n)"))))
     }
 
-    pub(crate) fn exists(table: &str, row: Row, condition: Self) -> Self {
+    pub fn exists(table: &str, row: Row, condition: Self) -> Self {
         if condition == Self::FALSE {
             return Self::FALSE;
         }
         Self::Exists(format!("SELECT FROM {table} {row}\nWHERE {condition}"))
     }
 
-    pub(crate) fn and(self, other: Self) -> Self {
+    pub fn and(self, other: Self) -> Self {
         Self::all([self, other])
     }
 
-    pub(crate) fn not(self) -> Self {
+    #[expect(clippy::should_implement_trait, reason = "it is chained like `and`, with no import")]
+    pub fn not(self) -> Self {
         match self {
             Self::Not(inner) => *inner,
             // Separate NOT EXISTS clauses can become anti-joins.
@@ -131,7 +132,7 @@ impl Cond {
     }
 
     /// As an expression that is never NULL.
-    pub(crate) fn is_true(&self) -> String {
+    pub fn is_true(&self) -> String {
         format!("({self}) IS TRUE")
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 /// Never has a line break, which indenting would change.
-pub(crate) fn ident(name: &str) -> String {
+pub fn ident(name: &str) -> String {
     let quoted = name.replace('"', "\"\"");
     match quoted.contains('\n') {
         true => format!("U&\"{}\"", quoted.replace('\\', "\\\\").replace('\n', "\\000A")),
@@ -12,7 +12,7 @@ pub(crate) fn ident(name: &str) -> String {
 }
 
 /// Reads the same whatever `standard_conforming_strings` is.
-pub(crate) fn literal(text: &str) -> String {
+pub fn literal(text: &str) -> String {
     let quoted = text.replace('\'', "''");
     if quoted.contains(['\\', '\n']) {
         format!("E'{}'", quoted.replace('\\', "\\\\").replace('\n', "\\n"))
@@ -27,7 +27,7 @@ pub(crate) fn in_pattern(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
-pub(crate) fn indented(sql: &str) -> String {
+pub fn indented(sql: &str) -> String {
     format!("\n  {}\n", sql.replace('\n', "\n  "))
 }
 
@@ -43,7 +43,7 @@ pub enum Row {
 pub const ROW: Row = Row::Nested(0);
 
 impl Row {
-    pub(crate) fn next(self) -> Self {
+    pub fn next(self) -> Self {
         match self {
             Self::Nested(depth) => Self::Nested(depth + 1),
             Self::Named(_) => Self::Nested(1),
@@ -59,12 +59,12 @@ impl Row {
         }
     }
 
-    pub(crate) fn column(self, name: &str) -> String {
+    pub fn column(self, name: &str) -> String {
         format!("{self}.{}", ident(name))
     }
 
     /// A `ctid` alone is not unique across partitions.
-    pub(crate) fn address(self) -> String {
+    pub fn address(self) -> String {
         format!("{self}.tableoid, {self}.ctid")
     }
 }

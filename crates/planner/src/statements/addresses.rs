@@ -3,8 +3,12 @@
 use crate::model::Dataset;
 use crate::sql::{After, Batch, Cond, Limit, Partitions, ROW, Row, Statement, Until, indented};
 
-pub(crate) fn select(dataset: &Dataset, condition: Cond) -> String {
+pub fn select(dataset: &Dataset, condition: Cond) -> String {
     format!("SELECT {} FROM {} {ROW}\nWHERE {condition}", ROW.address(), dataset.table.sql())
+}
+
+pub fn count(dataset: &Dataset, condition: Cond) -> Statement {
+    Statement(format!("SELECT count(*) FROM {} {ROW}\nWHERE {condition}", dataset.table.sql()))
 }
 
 /// The rows in the range that meet any of the conditions.
@@ -13,7 +17,7 @@ pub(super) fn union(dataset: &Dataset, selections: &[Cond]) -> String {
 }
 
 /// The rows that meet any of the conditions, each of which an index can serve.
-pub(crate) fn any_of(dataset: &Dataset, selections: Vec<Cond>) -> String {
+pub fn any_of(dataset: &Dataset, selections: Vec<Cond>) -> String {
     match selections.is_empty() {
         true => select(dataset, Cond::FALSE),
         false => Vec::from_iter(selections.into_iter().map(|rows| select(dataset, rows)))
@@ -28,7 +32,7 @@ pub(super) fn first(dataset: &Dataset, selections: &[Cond]) -> String {
     as_arrays(&format!("{union}\nORDER BY ctid FETCH FIRST {Limit} ROWS WITH TIES"))
 }
 
-pub(crate) fn in_batch(dataset: &Dataset) -> Cond {
+pub fn in_batch(dataset: &Dataset) -> Cond {
     if dataset.table.partitions.is_empty() { has_listed_tid(ROW) } else { is_listed(ROW) }
 }
 
@@ -46,7 +50,7 @@ pub(crate) fn in_range() -> Cond {
     Cond::Sql(format!("{ROW}.ctid > {After} AND {ROW}.ctid <= {Until}"))
 }
 
-pub(crate) fn is_among(query: &str) -> Cond {
+pub fn is_among(query: &str) -> Cond {
     Cond::Sql(format!("({}) IN ({})", ROW.address(), indented(query)))
 }
 
@@ -57,7 +61,7 @@ pub(crate) fn as_arrays(query: &str) -> String {
     )
 }
 
-pub(crate) fn prefixed(with: &[String], statement: &str) -> Statement {
+pub fn prefixed(with: &[String], statement: &str) -> Statement {
     Statement(match with {
         [] => statement.to_owned(),
         _ => format!("WITH RECURSIVE {}\n{statement}", with.join(",\n")),

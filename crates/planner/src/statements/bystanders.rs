@@ -48,7 +48,7 @@ pub fn bystanders(plan: &Plan, step: &Step) -> Vec<Bystander> {
     found
 }
 
-pub(crate) fn hooks(dataset: &Dataset, action: Action) -> Vec<&str> {
+pub fn hooks(dataset: &Dataset, action: Action) -> Vec<&str> {
     match action {
         Action::Delete => dataset.table.delete_hooks.iter().map(String::as_str).collect(),
         _ => dataset.table.update_hooks.iter().map(|(name, _)| name.as_str()).collect(),

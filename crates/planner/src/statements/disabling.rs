@@ -2,8 +2,8 @@
 
 use lapse_events::SubjectKind;
 
+use crate::catalog::Column;
 use crate::model::{Key, Model, set_clause};
-use crate::schema::Column;
 use crate::sql::{Destructive, Earlier, Ids, ROW, Statement, Written, ident};
 
 /// Both statements give the values of `columns` as one text array, and then the id.

@@ -2,14 +2,14 @@
 
 use lapse_policy::Root;
 
+use crate::catalog::{Column, Kind};
 use crate::model::{Dataset, DatasetId, Folder, Model};
-use crate::schema::{Column, Kind};
 use crate::sql::{Cond, Entries, ROW, Statement, in_pattern, literal};
 
 impl Model {
     /// The row's folder, or NULL if it lacks a value. A value that could lead into another row's folder makes one that no
     /// store takes.
-    pub(crate) fn folder(&self, dataset: &Dataset, folder: &Folder) -> String {
+    pub fn folder(&self, dataset: &Dataset, folder: &Folder) -> String {
         let part = |(column, after): &(Column, String)| {
             let (own, is_key) = (ROW.column(&column.name), dataset.is_file(column));
             let text = format!(

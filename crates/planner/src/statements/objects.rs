@@ -1,8 +1,8 @@
 //! The objects that rows name: by a key or a URL, by a folder, or as a large object.
 
+use crate::catalog::{Column, Kind};
 use crate::model::{Dataset, Folder, Model};
 use crate::plan::{Action, Plan, Rows, Step};
-use crate::schema::{Column, Kind};
 use crate::sql::{Cond, Destructive, Keys, LargeObjects, ROW, Statement, literal};
 
 #[derive(Clone, Copy)]
@@ -133,7 +133,7 @@ impl Model {
     }
 
     /// A text array of those in the row's column.
-    pub(crate) fn keys(&self, dataset: &Dataset, column: &Column) -> String {
+    pub fn keys(&self, dataset: &Dataset, column: &Column) -> String {
         let value = ROW.column(&column.name);
         let keys = match column.element() {
             Some(_) => format!(
@@ -154,12 +154,12 @@ impl Model {
         Some(if dataset.is_file(column) { self.key_in(column, &text) } else { text })
     }
 
-    pub(crate) fn may_have_urls(&self, column: &Column) -> bool {
+    pub fn may_have_urls(&self, column: &Column) -> bool {
         self.object_urls.is_some() && (column.kind().is_text() || column.is_text_array())
     }
 
     /// The key that a value of this `files` column stands for, as text.
-    pub(crate) fn key_in(&self, column: &Column, value: &str) -> String {
+    pub fn key_in(&self, column: &Column, value: &str) -> String {
         match self.object_urls.as_ref().filter(|_| self.may_have_urls(column)) {
             Some(bases) => format!(
                 "lapse.object_key({value}::text, ARRAY[{}]::text[])",

@@ -136,7 +136,7 @@ impl<'a> StepRows<'a> {
 
 /// Defines `lapse_going`, the expired parents that may go, so that what is below one is searched once
 /// and not for each child.
-pub(crate) fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<String> {
+pub fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<String> {
     if !plan.has_expiring_parents() {
         return Vec::new();
     }
@@ -169,7 +169,7 @@ pub(super) fn own_and_other_links(model: &Model, step: &Step) -> (Vec<LinkId>, V
 }
 
 /// Whether the step has something to do to the row, if it reaches it.
-pub(crate) fn is_pending(plan: &Plan, step: &Step) -> Cond {
+pub fn is_pending(plan: &Plan, step: &Step) -> Cond {
     let differs = || match step.action {
         // A membership that the application has disabled keeps its own time.
         Action::Disable => all_in_place(&step.assignments, ROW).not(),

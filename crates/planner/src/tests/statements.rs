@@ -4,7 +4,6 @@ use insta::assert_snapshot;
 use lapse_events::SubjectKind::{Account, Workspace};
 
 use super::{POLICY, TABLES, bind};
-use crate::inspection::Inquiry;
 use crate::statements::{Change, StepRows, lock};
 use crate::{HoldShape, Holds, Model, Param, Plan, Step, Task};
 
@@ -101,9 +100,8 @@ fn a_statement_binds_only_what_it_names_and_no_text_is_taken_for_a_name() {
 #[test]
 fn an_inquiry_about_an_unknown_dataset_fails_instead_of_finding_nothing_protected() {
     let model = bind(TABLES, POLICY).unwrap();
-    let plan = Plan::new(&model, &Task::Erase(Account)).unwrap();
     let shape = HoldShape { dataset: "people".into(), narrowed_to: None };
     let holds = Holds::new(&model, &[shape]).unwrap();
-    let ask = |name| Inquiry::new(&plan, &holds, &[(name, false)]).map(|found| found.is_some());
+    let ask = |name| holds.in_stages(&[(name, false)]).map(|found| found.is_some());
     assert_eq!([ask("topics"), ask("gone")], [Ok(true), Err("gone".to_owned())]);
 }

@@ -50,7 +50,7 @@ pub(crate) fn find_chains(model: &mut Model, policy: &Policy) {
 }
 
 /// For each table below `root`, the links with which its shortest chains to it begin.
-pub(crate) fn first_links<L>(
+pub fn first_links<L>(
     root: usize,
     ways_down: impl Fn(usize) -> Vec<(usize, L)>,
 ) -> BTreeMap<usize, Vec<L>> {
@@ -68,11 +68,7 @@ pub(crate) fn first_links<L>(
     found
 }
 
-pub(crate) fn chosen_way<'p>(
-    policy: &'p Policy,
-    dataset: &str,
-    kind: SubjectKind,
-) -> Option<&'p Columns> {
+pub fn chosen_way<'p>(policy: &'p Policy, dataset: &str, kind: SubjectKind) -> Option<&'p Columns> {
     let declared = &policy.datasets[dataset];
     match kind {
         SubjectKind::Account => declared.account_via.as_ref(),
@@ -86,7 +82,7 @@ impl Dataset {
     }
 
     /// Those of the first rank.
-    pub(crate) fn owner_links(&self, kind: SubjectKind) -> &[LinkId] {
+    pub fn owner_links(&self, kind: SubjectKind) -> &[LinkId] {
         self.ranks(kind).first().map_or(&[], Vec::as_slice)
     }
 
@@ -96,7 +92,7 @@ impl Dataset {
     }
 
     /// Whether the rows are subjects of this kind, or have a chain to one.
-    pub(crate) fn has_owner(&self, kind: SubjectKind) -> bool {
+    pub fn has_owner(&self, kind: SubjectKind) -> bool {
         self.kind == Some(kind) || !self.ranks(kind).is_empty()
     }
 }

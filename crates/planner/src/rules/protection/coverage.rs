@@ -8,7 +8,7 @@ use crate::rules::targets::{Shapes, Targets};
 use crate::rules::walk::{Hop, Rule, Walk};
 use crate::sql::{Cond, ROW, Row, literal};
 
-pub(crate) struct Coverage<'a> {
+pub struct Coverage<'a> {
     pub(super) model: &'a Model,
     pub(super) shapes: &'a Shapes,
     pub(super) targets: Targets,
@@ -27,13 +27,13 @@ pub(super) trait Marks: Sync {
 
 /// What puts a loose end in scope, going by the lineage of the row that left it.
 #[derive(Clone, Copy)]
-pub(crate) enum Recall {
+pub enum Recall {
     IsHeld,
     IsOf(SubjectKind),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum State {
+pub enum State {
     /// Is this row held, or pinned from below? `came_by` leads to a parent that has been tested.
     Protected { dataset: DatasetId, came_by: Option<LinkId> },
     /// Is this row held?
@@ -72,11 +72,11 @@ impl Search {
 }
 
 impl<'a> Coverage<'a> {
-    pub(crate) fn new(model: &'a Model, shapes: &'a Shapes, targets: Targets) -> Self {
+    pub fn new(model: &'a Model, shapes: &'a Shapes, targets: Targets) -> Self {
         Self { model, shapes, targets, marks: None, recall: None, is_remembered: false }
     }
 
-    pub(crate) fn recalling(self, ends: &'a [End], recall: Recall) -> Self {
+    pub fn recalling(self, ends: &'a [End], recall: Recall) -> Self {
         Self { recall: Some((ends, recall)), ..self }
     }
 
@@ -100,7 +100,7 @@ impl<'a> Coverage<'a> {
         ends.flat_map(|end| model.is_loose(end, row, &test)).collect()
     }
 
-    pub(crate) fn covered(self, dataset: DatasetId) -> Walk<'a, Self> {
+    pub fn covered(self, dataset: DatasetId) -> Walk<'a, Self> {
         self.covering(dataset, true)
     }
 
@@ -113,7 +113,7 @@ impl<'a> Coverage<'a> {
     }
 
     /// The rows through which a scope reaches further down, credentials too.
-    pub(crate) fn passed_through(self, dataset: DatasetId) -> Walk<'a, Self> {
+    pub fn passed_through(self, dataset: DatasetId) -> Walk<'a, Self> {
         Walk::new(
             self.model,
             self,

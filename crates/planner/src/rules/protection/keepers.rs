@@ -11,7 +11,7 @@ struct Naming<'a>(Coverage<'a>, Option<&'a Holds<'a>>);
 
 impl Holds<'_> {
     /// A text array of them in words, which may have NULLs and repeats.
-    pub(crate) fn keepers(&self, dataset: DatasetId, row: Row) -> String {
+    pub fn keepers(&self, dataset: DatasetId, row: Row) -> String {
         let start = State::Protected { dataset, came_by: None };
         self.everything().map_or("ARRAY[]::text[]".to_owned(), |all| {
             Walk::new(self.model, Naming(all, Some(self)), start).gather(row)

@@ -14,12 +14,14 @@ const MAX_STAGE_WEIGHT: u64 = 16;
 const LARGE_TABLE_PAGES: u32 = 1000;
 
 /// The stages are numbered so that, but for cycles, each leads only to later ones.
-pub(crate) struct Stages<'a, R: Rule> {
+pub struct Stages<'a, R: Rule> {
     walk: Walk<'a, R>,
     weights: Vec<Option<u64>>,
     nodes: Vec<NodeIndex>,
     /// The stage of each node.
     stages: Vec<usize>,
+    /// The stage of each start. `None` if no chain from it can reach a goal.
+    pub first: Vec<Option<usize>>,
 }
 
 impl<'a, R: Rule> Stages<'a, R> {
@@ -28,20 +30,22 @@ impl<'a, R: Rule> Stages<'a, R> {
         let nodes = Vec::from_iter(kosaraju_scc(&walk.graph).into_iter().flatten().rev());
         let mut stages = vec![0; nodes.len()];
         nodes.iter().enumerate().for_each(|(stage, node)| stages[node.index()] = stage);
-        Self { weights: walk.weights(), walk, nodes, stages }
+        let stage = |start: &R::State| nodes.iter().position(|node| walk.graph[*node] == *start);
+        Self {
+            weights: walk.weights(),
+            first: starts.iter().map(stage).collect(),
+            walk,
+            nodes,
+            stages,
+        }
     }
 
-    /// `None` if no chain from it can reach a goal.
-    pub(crate) fn of(&self, state: R::State) -> Option<usize> {
-        self.nodes.iter().position(|node| self.walk.graph[*node] == state)
-    }
-
-    pub(crate) fn dataset(&self, stage: usize) -> &'a Dataset {
+    pub fn dataset(&self, stage: usize) -> &'a Dataset {
         &self.walk.model[self.walk.rule.dataset(self.walk.graph[self.nodes[stage]])]
     }
 
     /// Whether [`ROW`] is known to reach a goal with no further stage.
-    pub(crate) fn test(&self, stage: usize) -> Cond {
+    pub fn test(&self, stage: usize) -> Cond {
         let (walk, node) = (&self.walk, self.nodes[stage]);
         let nested = walk.hops(node).filter(|(hop, next)| self.is_nested(node, *hop, *next)).map(
             |(hop, next)| walk.across(hop, ROW, next, walk.nested(next, ROW.next(), usize::MAX)),
@@ -50,7 +54,7 @@ impl<'a, R: Rule> Stages<'a, R> {
     }
 
     /// The further stages, each with what joins [`ROW`] to the next row.
-    pub(crate) fn onward(&self, stage: usize) -> Vec<(usize, Cond)> {
+    pub fn onward(&self, stage: usize) -> Vec<(usize, Cond)> {
         let (walk, node) = (&self.walk, self.nodes[stage]);
         let hops = walk.hops(node).filter(|(hop, next)| !self.is_nested(node, *hop, *next));
         let joins = |hop| walk.passes(node, ROW).and(walk.joins(hop, ROW, ROW.next()));

@@ -1,0 +1,102 @@
+//! Personal data that the policy would leave behind, going by the names and types of columns.
+
+use lapse_events::SubjectKind;
+use lapse_planner::catalog::{Catalog, Column};
+use lapse_planner::model::{Dataset, DatasetId, Model};
+use lapse_policy::{Concern, KeyPath, OnDelete, Policy, Problem};
+
+use super::fates::Fates;
+use crate::guesses::{Personal, unlinked_ids};
+
+pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Problem> {
+    let (dataset, mut problems) = (&model[id], Vec::new());
+    let (name, at) = (&dataset.name, KeyPath::dataset(&dataset.name));
+    let mut warn = |concern, at: &KeyPath, column: &Column, cause: String, fix: &str| {
+        let (item, place) = (format!("`{}`", column.name), format!("{name}.{}", column.name));
+        let problem = Problem::warning(at.clone(), format!("{cause}: {item}"));
+        problems.push(problem.one_of(cause, item).about(concern, place).fix(fix));
+    };
+    let is_linked = |column: &Column| {
+        model.links_of(id).any(|link| link.holds_id && link.columns().contains(&&*column.name))
+    };
+    let is_rewritten =
+        |column: &Column| dataset.rewrite.iter().any(|rule| rule.column.name == column.name);
+    let is_whole = dataset.immutable || dataset.floor.is_some();
+    for column in &dataset.table.columns {
+        // A generated column changes with those that it is made from.
+        let is_personal =
+            !column.generated && !is_linked(column) && looks_personal(dataset, column);
+        let is_a_file = dataset.files.iter().any(|file| file.name == column.name && !file.not_null);
+        if is_personal
+            && fates.is_erased[id.0]
+            && fates.may_stay[id.0]
+            && !is_whole
+            && !is_rewritten(column)
+            && !is_a_file
+        {
+            let cause = format!("a shell of `{name}` would keep what looks personal");
+            warn(Concern::Shell, &at.join("anonymize"), column, cause, "add each to `anonymize`");
+        }
+        let is_anonymized = is_rewritten(column)
+            && (dataset.anonymize_after.is_some()
+                || model.links_of(id).any(|link| {
+                    link.on_delete == OnDelete::Anonymize && fates.is_deleted[link.parent.0]
+                }));
+        let is_reached =
+            fates.is_deleted[id.0] && (!dataset.immutable || dataset.delete_after.is_some());
+        // A secret that is nobody's is the application's own.
+        if is_personal
+            && !is_reached
+            && !is_anonymized
+            && Personal::of(column, false) != Some(Personal::Secret)
+        {
+            let cause =
+                format!("no erasure and no period ever reaches what looks personal in `{name}`");
+            let fix = "give the dataset a `delete` or `anonymize` link, or a `clock` and a `delete_after`";
+            warn(Concern::Unreached, &at, column, cause, fix);
+        }
+        if column.is_large_object()
+            && !dataset.is_file(column)
+            && (fates.is_deleted[id.0] || is_rewritten(column))
+        {
+            let cause = format!("large objects would outlive their rows in `{name}`");
+            let fix = "list each in `files`";
+            warn(Concern::LargeObject, &at, column, cause, fix);
+        }
+    }
+    problems
+}
+
+fn looks_personal(dataset: &Dataset, column: &Column) -> bool {
+    // A row that is rewritten keeps its old words in a search vector.
+    let is_derived = column.base_type == "tsvector" && !dataset.rewrite.is_empty();
+    is_derived || Personal::of(column, dataset.kind == Some(SubjectKind::Account)).is_some()
+}
+
+/// The columns that look like an account's id, and that no link reads. Ignored tables can have them too.
+pub(super) fn unlinked(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
+    let warning = |at: KeyPath, name: &str, column: &Column| {
+        let (cause, item) =
+            ("no link reads what looks like an account's id", format!("`{name}.{}`", column.name));
+        let fix = format!(
+            "link each to `{}`, or an erasure leaves its rows as they are",
+            policy.account.dataset
+        );
+        let problem = Problem::warning(at, format!("{cause}: {item}")).fix(fix);
+        problem.one_of(cause, &item).about(Concern::Unlinked, item.trim_matches('`'))
+    };
+    let mut problems = Vec::new();
+    for dataset in model.datasets.iter().filter(|dataset| dataset.fault.is_none()) {
+        let columns = unlinked_ids(model, &dataset.table);
+        problems.extend(
+            columns.map(|column| warning(KeyPath::dataset(&dataset.name), &dataset.name, column)),
+        );
+    }
+    for (name, table) in policy.ignore.keys().filter_map(|name| Some((name, catalog.table(name)?)))
+    {
+        let columns = unlinked_ids(model, table);
+        problems
+            .extend(columns.map(|column| warning(KeyPath::top("ignore").join(name), name, column)));
+    }
+    problems
+}

@@ -1,0 +1,82 @@
+//! Where an erasure could harm records that the policy keeps.
+
+use lapse_events::SubjectKind;
+use lapse_planner::catalog::Catalog;
+use lapse_planner::model::{Dataset, DatasetId, Link, Model, Span};
+use lapse_policy::quoting::columns;
+use lapse_policy::{Concern, KeyPath, OnDelete, Problem};
+
+use crate::guesses::has_records;
+
+/// Lapse never sets such a cascade off, since it deletes no row that still has a child.
+pub(super) fn cascade(
+    model: &Model,
+    link: &Link,
+    at: KeyPath,
+    catalog: &Catalog,
+) -> Option<Problem> {
+    let (child, parent) = (&model[link.child], &model[link.parent]);
+    let is_kept = child.immutable
+        || child.floor.is_some()
+        || (link.on_delete == OnDelete::Keep && parent.kind.is_some());
+    let mut keys = catalog.foreign_keys.iter().filter(|key| is_kept && key.cascades);
+    let key = keys.find(|key| {
+        (key.child, key.parent) == (child.table.oid, parent.table.oid)
+            && key.pairs.iter().any(|(own, _)| *own == link.pairs[0].child.name)
+    })?;
+    let effect = format!("into kept rows, if the application deletes from `{}`", parent.name);
+    let problem = Problem::warning(at, format!("the foreign key {} cascades {effect}", key.name));
+    let problem = problem.one_of(format!("foreign keys cascade {effect}"), &key.name);
+    Some(
+        problem
+            .about(Concern::Cascade, model.place_of(link))
+            .fix("make it ON DELETE RESTRICT, or set `guard = true`"),
+    )
+}
+
+/// Like an invoice's lines, if they also link to the account by `delete`, or have a shorter period.
+pub(super) fn lost_lines(model: &Model, id: DatasetId) -> Option<Problem> {
+    let dataset = &model[id];
+    if dataset.immutable || dataset.floor.is_some() || dataset.kind.is_some() {
+        return None;
+    }
+    let (name, at) = (&dataset.name, KeyPath::dataset(&dataset.name));
+    let outlives = |parent: &&Dataset| match (&dataset.delete_after, parent.floor) {
+        (Some(Span::Fixed(Some(period))), Some(floor)) => period.is_always_shorter_than(floor),
+        (Some(Span::Setting(_, setting)), Some(floor)) => setting.min.is_always_shorter_than(floor),
+        _ => false,
+    };
+    let mut wholes =
+        model.links_of(id).filter(|link| link.on_delete.owns()).map(|link| &model[link.parent]);
+    if let Some(parent) = wholes.find(outlives) {
+        let message = format!(
+            "rows of `{name}` expire while their rows of `{}` must still be kept",
+            parent.name
+        );
+        let problem =
+            Problem::warning(at.join("delete_after"), message).about(Concern::Lines, name);
+        return Some(problem.fix("if they are part of the record, give them its `keep_at_least`"));
+    }
+    SubjectKind::ALL.into_iter().find_map(|kind| {
+        let reached = model.reach(model.root(kind)?, Some(kind));
+        let way = model.links_of(id).find(|link| link.on_delete == OnDelete::Delete && reached[link.parent.0] && !is_record(model, link.parent, kind))?;
+        let whole = model.links_of(id).find(|link| link.on_delete.owns() && is_record(model, link.parent, kind))?;
+        let parent = &model[whole.parent].name;
+        let message = format!("the erasure of {kind}s keeps their rows of `{parent}`, but deletes the rows of `{name}` below those");
+        let fix = format!("if they are part of the record, make the link by {} \"keep\" or \"detach\"", columns(&way.columns()));
+        Some(Problem::warning(at.join("links"), message).about(Concern::Lines, name).fix(fix))
+    })
+}
+
+/// Whether a subject's own rows there outlive its erasure.
+fn is_record(model: &Model, id: DatasetId, kind: SubjectKind) -> bool {
+    let (dataset, links) = (&model[id], model[id].owner_links(kind));
+    let is_kept = links.iter().all(|link| model[*link].on_delete == OnDelete::Keep);
+    let is_owned_and_kept =
+        !links.is_empty() && (is_kept || dataset.immutable || dataset.floor.is_some());
+    // A post that loses its author is no record, and others' replies are no part of it.
+    let is_detached = links.is_empty()
+        && has_records(&dataset.table)
+        && model.links_of(id).any(|link| model[link.parent].kind == Some(kind));
+    dataset.kind.is_none() && (is_owned_and_kept || is_detached)
+}

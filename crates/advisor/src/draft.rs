@@ -1,0 +1,73 @@
+//! A first policy for a database. As it stands, it deletes only what is plainly the subject's.
+//!
+//! `finding` lists the links, `choosing` says what each does, `decisions` lists what only a person can know, and
+//! `text` writes it all, with the `hints` that a person may take up.
+
+mod choosing;
+mod decisions;
+mod evidence;
+mod finding;
+mod hints;
+mod owning;
+mod proposal;
+mod roots;
+mod signs;
+mod text;
+
+use lapse_events::SubjectKind;
+
+pub use self::evidence::Evidence;
+use self::proposal::Draft;
+use lapse_planner::catalog::{Catalog, Table};
+
+/// Writes a draft from the catalog, and from what a sample of the data shows.
+pub struct Drafter<'a>(Draft<'a>);
+
+impl<'a> Drafter<'a> {
+    /// The roots are tables as written in SQL. The error is a message for the user.
+    pub fn new(
+        catalog: &'a Catalog,
+        account: Option<&str>,
+        workspace: Option<&str>,
+    ) -> Result<Self, String> {
+        let mut tables: Vec<_> = catalog.tables.iter().collect();
+        tables.sort_by_key(|table| (&table.schema, &table.name));
+        let root = |kind, written| roots::find(catalog, &tables, kind, written);
+        let account = root(SubjectKind::Account, account)?
+            .ok_or("no table looks like the accounts: name it with --account")?;
+        let workspace = root(SubjectKind::Workspace, workspace)?
+            .filter(|root| !root.is_guess || root.table != account.table)
+            .map(|root| roots::tenant_of(catalog, &tables, root, account));
+        if workspace.is_some_and(|root| root.table == account.table) {
+            return Err("--account and --workspace name the same table".to_owned());
+        }
+        let (names, (links, lists, doubts)) = (names(&tables), Default::default());
+        Ok(Self(Draft { catalog, names, tables, account, workspace, links, lists, doubts }))
+    }
+
+    /// Queries on a sample of rows, whose answers make the [`Evidence`].
+    pub fn questions(&self) -> Vec<String> {
+        self.0.questions()
+    }
+
+    pub fn text(mut self, evidence: &Evidence) -> String {
+        self.0.find_links(evidence);
+        self.0.choose_actions();
+        self.0.text()
+    }
+}
+
+/// A table's own name, with its schema's before it where two schemas have one.
+fn names(tables: &[&Table]) -> Vec<String> {
+    let mut names: Vec<String> = Vec::new();
+    for table in tables {
+        let is_shared = tables.iter().filter(|other| other.name == table.name).count() > 1;
+        let mut name =
+            if is_shared { format!("{}_{}", table.schema, table.name) } else { table.name.clone() };
+        while names.contains(&name) {
+            name.push('_');
+        }
+        names.push(name);
+    }
+    names
+}

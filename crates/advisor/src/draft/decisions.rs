@@ -1,0 +1,165 @@
+//! The list at the draft's end: what only a person can settle, the riskiest first.
+
+use std::collections::BTreeMap;
+
+use lapse_planner::catalog::Column;
+use lapse_policy::{OnDelete, printable};
+
+use super::proposal::{Doubt, Draft};
+use crate::guesses::Personal;
+
+const WIDTH: usize = 110;
+/// A column that is in more tables than this is one habit of the application's.
+const MOST_LISTED: usize = 8;
+
+/// The question, and its options.
+fn words(doubt: Doubt) -> (&'static str, &'static str) {
+    match doubt {
+        Doubt::TakesOthers => (
+            "the schema cascades here, so an erasure deletes what other people wrote",
+            "leave \"delete\" as the application does; or \"detach\"; or \"keep\", and the parent stays as a shell",
+        ),
+        Doubt::ByName => (
+            "these links delete, and have no foreign key",
+            "leave each that is a real link; remove any other",
+        ),
+        Doubt::Owned => (
+            "what these point at goes with the last row that does",
+            "leave it; or remove `owns_parent` if people choose those rows from a common stock",
+        ),
+        Doubt::Optional => (
+            "these rows outlive their owner, and only lose the link",
+            "\"delete\" if they are the owner's alone; \"anonymize\" if they have copies of the owner's data; or leave it",
+        ),
+        Doubt::PointedAt => (
+            "the account points at personal data, which no erasure follows",
+            "add `owns_parent = true` to the link if each row is its accounts' own; \
+             run `lapse init --account` on that table if it is the person; or leave it",
+        ),
+        Doubt::Unlinked => (
+            "these may be accounts' ids or another system's, and have no link",
+            "add a link to each that is yours; or leave it",
+        ),
+        Doubt::Typed => (
+            "these ids stand beside a type, and not every type has a link",
+            "add { column = ..., to = ..., when = { TYPE_COLUMN = \"TYPE\" }, on_delete = ... } for each type; or leave it",
+        ),
+        Doubt::ByAddress => (
+            "these may name an account by its mail address",
+            "add { column = ..., to = ACCOUNTS, references = ADDRESS, ignore_case = true, on_delete = \"delete\", optional = true }; or leave it",
+        ),
+        Doubt::Shared => (
+            "these rows may be other people's, so they stay and their parent becomes a shell",
+            "\"delete\" if they mean nothing without the parent; or leave it, and list the parent's columns in `anonymize`",
+        ),
+        Doubt::Stays => (
+            "these rows stay as they are, and what they link to becomes a shell",
+            "\"delete\" if they are the parent's; \"detach\" with a `ghost`; or leave it",
+        ),
+        Doubt::Needed => (
+            "a constraint may need these links, so the rows stay and their parent becomes a shell",
+            "\"delete\" if they are the parent's; \"detach\" if a rehearsal passes with it; or leave it",
+        ),
+        Doubt::Records => (
+            "these look like records that the law has you keep, so they stay for good",
+            "give them a `clock` and a `delete_after`; or \"delete\", with `keep_at_least` if there is a duty",
+        ),
+        Doubt::Unreached => (
+            "these look personal, and nothing reaches them",
+            "add a link; add a `clock` and a `delete_after`; or leave it",
+        ),
+    }
+}
+
+impl Draft<'_> {
+    pub(super) fn decisions(&self) -> String {
+        let mut text = "\n# Decisions, the riskiest first. Then try the policy: lapse rehearse account --sample 5 --policy FILE\n".to_owned();
+        let mut decide = |question: &str, places: &[String], options: &str| {
+            text += &format!("\n# decide: {question}\n");
+            text += &wrapped("#   at: ", &places.join(", "));
+            text += &wrapped("#   options: ", options);
+        };
+        let guessed = [("accounts", Some(self.account)), ("workspaces", self.workspace)].map(
+            |(kind, root)| {
+                root.filter(|root| root.is_guess)
+                    .map(|root| format!("{} as the {kind}", self.names[root.table]))
+            },
+        );
+        if guessed.iter().any(Option::is_some) {
+            let places = Vec::from_iter(guessed.into_iter().flatten());
+            decide(
+                "these were chosen by their names",
+                &places,
+                "leave it; or run `lapse init` again with --account or --workspace",
+            );
+        }
+        for (doubt, places) in self.places() {
+            let (question, options) = words(doubt);
+            decide(question, &places, options);
+        }
+        text
+    }
+
+    /// One question serves for all its places.
+    fn places(&self) -> BTreeMap<Doubt, Vec<String>> {
+        let (mut places, is_erased) = (BTreeMap::<_, Vec<_>>::new(), self.erased());
+        let mut note = |doubt, table: usize, columns: &str| {
+            let (place, known) = ((table, columns.to_owned()), places.entry(doubt).or_default());
+            if !known.contains(&place) {
+                known.push(place);
+            }
+        };
+        for (doubt, table, column) in &self.doubts {
+            note(*doubt, *table, column);
+        }
+        for (child, links) in self.links.iter().enumerate() {
+            let personal = |table: usize| {
+                let is_personal = |column: &&Column| {
+                    Personal::of(column, false).is_some_and(|kind| kind != Personal::Secret)
+                };
+                self.tables[table].columns.iter().find(is_personal)
+            };
+            for link in links {
+                let is_pointed_at = child == self.account.table
+                    && !self.is_root(link.parent)
+                    && !is_erased[link.parent]
+                    && personal(link.parent).is_some();
+                link.doubt
+                    .or(is_pointed_at.then_some(Doubt::PointedAt))
+                    .into_iter()
+                    .for_each(|doubt| note(doubt, child, &link.columns.join("+")));
+            }
+            let is_asked_about =
+                links.iter().any(|link| link.doubt.is_some() || link.on_delete == OnDelete::Delete)
+                    || self.doubts.iter().any(|(_, table, _)| *table == child)
+                    || self.links[self.account.table].iter().any(|link| link.parent == child);
+            if let Some(column) = personal(child).filter(|_| !is_erased[child] && !is_asked_about) {
+                note(Doubt::Unreached, child, &column.name);
+            }
+        }
+        places.into_iter().map(|(doubt, places)| (doubt, self.listed(&places))).collect()
+    }
+
+    fn listed(&self, places: &[(usize, String)]) -> Vec<String> {
+        let mut listed = Vec::new();
+        for (table, column) in places {
+            let place = match places.iter().filter(|(_, other)| other == column).count() {
+                tables if tables > MOST_LISTED => format!("{column} in {tables} tables"),
+                _ => format!("{}.{column}", self.names[*table]),
+            };
+            listed.extend((!listed.contains(&place)).then_some(place));
+        }
+        listed
+    }
+}
+
+fn wrapped(start: &str, text: &str) -> String {
+    let mut lines = vec![start.trim_end().to_owned()];
+    for word in printable(text).split(' ') {
+        match lines.last_mut().filter(|line| line.len() + word.len() < WIDTH) {
+            Some(line) => *line += &format!(" {word}"),
+            None => lines.push(format!("#     {word}")),
+        }
+    }
+    lines.join("\n") + "\n"
+}

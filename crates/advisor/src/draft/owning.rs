@@ -1,0 +1,50 @@
+//! The parents that are plainly their children's: a postal address, or the blob behind an attachment.
+
+use lapse_policy::OnDelete;
+
+use super::proposal::{Basis, Doubt, Draft};
+use crate::guesses::{ends_in, mentions};
+
+impl Draft<'_> {
+    pub(super) fn choose_owners(&mut self) {
+        for parent in 0..self.tables.len() {
+            let is_erased = self.erased();
+            let is_pointer = |child: usize, basis: &Basis| {
+                matches!(basis, Basis::ForeignKey { .. })
+                    && !self.is_part_of(child, parent)
+                    && !mentions(&self.tables[child].name, "variant")
+            };
+            let all = self.links.iter().enumerate().flat_map(|(child, links)| {
+                links.iter().enumerate().map(move |(index, link)| (child, index, link))
+            });
+            let pointers = all.filter(|(child, _, link)| {
+                link.parent == parent && is_pointer(*child, &link.basis)
+            });
+            let pointers = Vec::from_iter(pointers.map(|(child, index, _)| (child, index)));
+            if is_erased[parent]
+                || !self.may_be_owned(parent)
+                || !pointers.iter().any(|(child, _)| is_erased[*child])
+            {
+                continue;
+            }
+            for (child, index) in pointers {
+                let link = &mut self.links[child][index];
+                (link.on_delete, link.owns_parent) = (OnDelete::Keep, is_erased[child]);
+                (link.reason, link.doubt) = (None, link.owns_parent.then_some(Doubt::Owned));
+            }
+        }
+    }
+
+    /// A row that names an account or a workspace itself is somebody's already.
+    fn may_be_owned(&self, parent: usize) -> bool {
+        let table = self.tables[parent];
+        let is_postal = ends_in(&table.name, "address")
+            && table
+                .columns
+                .iter()
+                .any(|column| mentions(&column.name, "street city zip postcode postal line1"));
+        (is_postal || ends_in(&table.name, "blob"))
+            && !table.primary_key.is_empty()
+            && !self.links[parent].iter().any(|link| self.is_root(link.parent))
+    }
+}

@@ -1,0 +1,228 @@
+//! Writes the draft as TOML.
+
+use std::collections::BTreeMap;
+
+use lapse_planner::catalog::{Column, Kind, Table};
+use lapse_planner::rules::first_links;
+use lapse_policy::quoting::{columns, key, quoted};
+use lapse_policy::{Columns, OnDelete};
+
+use super::hints::comment;
+use super::proposal::{Basis, Draft, Link, id_column};
+use crate::guesses::{Personal, has_credentials, is_bookkeeping, is_free_text, placeholder, words};
+
+const PREAMBLE: &str = r#"# A draft policy. What it needs from you is listed at its end.
+# It has no job and grants no erasure, so as it stands Lapse deletes nothing.
+format = 1
+"#;
+
+const BRAKE: &str = "
+# Beyond this, erasures wait for `lapse brake release`. Set it a little above your busiest ordinary day.
+[brake]
+accounts_per_day = 100
+";
+
+const ENDING: &str = r#"
+# Give these to "super_admin" and "company_admin" once the links are right.
+[rights]
+regulatory_erasure = []
+emergency_deletion = []
+override_retention = []
+remove_members = []
+
+# Try a job with `lapse plan job NAME --policy FILE` before you store it.
+# [jobs.erase-accounts]
+# schedule = "daily"
+# erase = "accounts"
+
+# For the datasets that you give a `clock` and a `delete_after`.
+# [jobs.purge]
+# schedule = "daily"
+# delete = []
+"#;
+
+impl Draft<'_> {
+    pub(super) fn text(&self) -> String {
+        let mut is_linked: Vec<_> = self.links.iter().map(|links| !links.is_empty()).collect();
+        self.links.iter().flatten().for_each(|link| is_linked[link.parent] = true);
+        let is_ignored = |place: &usize| {
+            !is_linked[*place] && !self.is_root(*place) && is_bookkeeping(self.tables[*place])
+        };
+        let (ignored, datasets): (Vec<_>, Vec<_>) = (0..self.tables.len()).partition(is_ignored);
+
+        let mut text = PREAMBLE.to_owned() + &self.object_urls();
+        if !ignored.is_empty() {
+            text += "\n[ignore]\n";
+            text.extend(ignored.iter().map(|place| {
+                format!("{} = \"migrations\"\n", quoted(&self.tables[*place].label()))
+            }));
+        }
+        for (kind, root) in ["account", "workspace"].into_iter().zip(self.roots()) {
+            text += &format!(
+                "\n[{kind}]\ndataset = {}\ngrace = \"30 days\"\n",
+                quoted(&self.names[root])
+            );
+            text += &comment("disable = { COLUMN = true }  # what ends access during the grace");
+        }
+        text += BRAKE;
+        text.extend(self.workspace.map(|_| "workspaces_per_day = 5\n"));
+        text += &(self.members() + ENDING);
+        let (ties, shells) = (self.ties(), self.shells());
+        for place in datasets {
+            text += &self.dataset(place, ties.get(&place).copied());
+            text.extend((shells[place] || self.is_root(place)).then(|| self.rewrites(place)));
+        }
+        text + &self.decisions()
+    }
+
+    fn dataset(&self, place: usize, tie: Option<&[String]>) -> String {
+        let (table, name, links) = (self.tables[place], &self.names[place], &self.links[place]);
+        let mut text = format!("\n[datasets.{}]\n", key(name));
+        if self.catalog.table(name).is_none_or(|found| found.oid != table.oid) {
+            text += &format!("table = {}\n", quoted(&table.label()));
+        }
+        let needs_key = |link: &Link| {
+            link.parent == place && matches!(link.basis, Basis::Name(_) | Basis::Type(..))
+        };
+        let is_named = self.is_root(place)
+            || self
+                .links
+                .iter()
+                .flatten()
+                .chain(self.lists.iter().map(|(_, link)| link))
+                .any(needs_key);
+        if let Some(id) =
+            id_column(table).filter(|id| is_named && table.primary_key != [(*id).clone()])
+        {
+            text += &format!("key = {}\n", quoted(id));
+        }
+        text.extend(
+            created(table)
+                .filter(|_| self.is_root(place) || !links.is_empty())
+                .map(|name| format!("created = {}\n", quoted(name))),
+        );
+        let lists = self.lists.iter().filter(|(child, _)| *child == place).map(|(_, link)| link);
+        let lines = String::from_iter(links.iter().chain(lists).map(|link| self.link(link)));
+        text.extend((!lines.is_empty()).then(|| format!("links = [\n{lines}]\n")));
+        text.extend(tie.map(|via| format!("workspace_via = {}\n", columns(via))));
+        let claims =
+            links.iter().filter(|link| link.parent == self.account.table && link.on_delete.owns());
+        let main = self
+            .main_link(place)
+            .filter(|main| main.on_delete.owns() && claims.count() > 1 && !self.is_root(place));
+        text.extend(main.map(|main| format!("account_via = {}\n", columns(&main.columns))));
+        if has_credentials(table) && links.iter().any(|link| link.on_delete == OnDelete::Delete) {
+            text +=
+                &comment("revoke = true  # if these are to go as soon as a deletion is asked for");
+        }
+        text + &self.hints(place)
+    }
+
+    fn link(&self, link: &Link) -> String {
+        let mut written = lapse_policy::Link::plain(
+            link.columns.clone(),
+            &self.names[link.parent],
+            link.on_delete,
+        );
+        written.owns_parent = link.owns_parent;
+        match &link.basis {
+            Basis::Type(column, name) => written.when = [(column.clone(), name.clone())].into(),
+            Basis::Address(column) => {
+                written.references = Some(Columns(vec![column.clone()]));
+                (written.ignore_case, written.optional) = (true, true);
+            }
+            _ => {}
+        }
+        let reason = link.reason.map(|reason| format!("  # {reason}")).unwrap_or_default();
+        format!("  {written},{reason}\n")
+    }
+
+    /// For each table whose shortest chains to the workspace tie: the columns of the likeliest.
+    fn ties(&self) -> BTreeMap<usize, &[String]> {
+        let Some(root) = self.workspace else { return BTreeMap::new() };
+        let ways = first_links(root.table, |parent| {
+            let all = self
+                .links
+                .iter()
+                .enumerate()
+                .flat_map(|(child, links)| links.iter().map(move |link| (child, link)));
+            all.filter(|(_, link)| link.parent == parent && link.on_delete.owns()).collect()
+        });
+        let rank = |link: &&Link| (link.on_delete != OnDelete::Delete, self.role(link));
+        let ties = ways.into_iter().filter(|(_, ways)| ways.len() > 1);
+        ties.filter_map(|(child, ways)| {
+            Some((child, &ways.into_iter().min_by_key(rank)?.columns[..]))
+        })
+        .collect()
+    }
+
+    /// For each table, whether rows that an erasure reaches there may have to stay for a kept row.
+    fn shells(&self) -> Vec<bool> {
+        let (is_erased, mut is_shell) = (self.erased(), vec![false; self.tables.len()]);
+        let keeping = self.links.iter().flatten().filter(|link| link.on_delete == OnDelete::Keep);
+        let mut pending = Vec::from_iter(keeping.map(|link| link.parent));
+        while let Some(table) = pending.pop() {
+            if is_erased[table] && !std::mem::replace(&mut is_shell[table], true) {
+                pending.extend(
+                    self.links[table]
+                        .iter()
+                        .filter(|link| link.on_delete.owns())
+                        .map(|link| link.parent),
+                );
+            }
+        }
+        is_shell
+    }
+
+    /// They are written only over rows that would otherwise be deleted, so too many do no harm.
+    fn rewrites(&self, place: usize) -> String {
+        let table = self.tables[place];
+        let has_role = |name: &String| {
+            let mut keys = self.catalog.foreign_keys.iter().filter(|key| key.parent == table.oid);
+            id_column(table).filter(|id| {
+                self.is_root(place)
+                    || table.primary_key.contains(id)
+                    || table.primary_key.is_empty()
+            }) == Some(name)
+                || table.primary_key.contains(name)
+                || keys.any(|key| key.pairs.iter().any(|(_, other)| other == name))
+                || self.links[place].iter().any(|link| link.columns.contains(name))
+        };
+        let is_personal = |column: &&Column| {
+            !column.generated && (Personal::of(column, true).is_some() || is_free_text(column))
+        };
+        let line = |column: &Column| match placeholder(table, column)
+            .filter(|_| !has_role(&column.name))
+        {
+            Some(rule) => format!("anonymize.{} = {rule}\n", key(&column.name)),
+            None => comment(&format!(
+                "{} looks personal, and a shell would keep it",
+                quoted(&column.name)
+            )),
+        };
+        table.columns.iter().filter(is_personal).map(line).collect()
+    }
+}
+
+/// Prisma's and Django's names for what Lapse finds by itself as `created_at`.
+fn created(table: &Table) -> Option<&String> {
+    let is_it = |column: &&Column| {
+        let names = [
+            "createdat",
+            "created",
+            "createdon",
+            "insertedat",
+            "datecreated",
+            "datejoined",
+            "createddate",
+        ];
+        matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz)
+            && names.contains(&&*words(&column.name).concat())
+    };
+    table
+        .columns
+        .iter()
+        .find(is_it)
+        .map(|column| &column.name)
+        .filter(|_| table.column("created_at").is_none())
+}

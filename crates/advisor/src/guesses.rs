@@ -1,0 +1,67 @@
+//! What the names of tables and columns suggest. Only drafts, warnings and rehearsals go by this.
+
+mod lookalikes;
+mod personal;
+mod placeholder;
+mod roles;
+mod words;
+
+pub use lookalikes::unlinked_ids;
+pub(crate) use personal::is_free_text;
+pub use personal::{Personal, says_little};
+pub use placeholder::placeholder;
+pub use roles::Role;
+pub(crate) use roles::{id_stem, names_a_person, type_beside};
+pub use words::{ends_in, mentions};
+pub(crate) use words::{is_name_of, is_one_of, words};
+
+use lapse_planner::catalog::Table;
+
+pub(crate) const ACCOUNTS: &str =
+    "user userprofile customer account member person people patron client";
+pub(crate) const WORKSPACES: &str = "workspace tenant organization organisation org realm team";
+const BOOKKEEPING: &str =
+    "migration flyway alembic databasechangelog databasechangeloglock arinternalmetadata";
+
+pub(crate) fn is_bookkeeping(table: &Table) -> bool {
+    let has_owner = table.columns.iter().any(|column| ends_in(&column.name, "userid accountid"));
+    mentions(&table.name, BOOKKEEPING) && !has_owner
+}
+
+/// Whether it looks like records that the law has a business keep.
+pub fn has_records(table: &Table) -> bool {
+    const SURELY: &str = "invoice payment refund billing bill ledger audit auditlog";
+    // A push subscription or a read receipt is none.
+    const WITH_MONEY: &str = "order transaction receipt charge subscription";
+    let has_money = table
+        .columns
+        .iter()
+        .any(|column| mentions(&column.name, "amount price total currency cent stripe"));
+    let starts_so = words(&table.name).first().is_some_and(|word| is_one_of(word, WITH_MONEY));
+    let is_a_means = ends_in(&table.name, "method card token setting provider");
+    !is_a_means
+        && (mentions(&table.name, SURELY)
+            || starts_so
+            || has_money && mentions(&table.name, WITH_MONEY))
+}
+
+/// Whether its rows look like earlier states of others.
+pub(crate) fn is_history(table: &Table) -> bool {
+    ends_in(&table.name, "history version revision")
+}
+
+/// Whether its rows look like ways to sign in.
+pub fn has_credentials(table: &Table) -> bool {
+    const SURELY: &str = "otp totp apikey credential passkey authenticator twofactor mfa accessgrant passwordreset resetpassword recoverycode backupcode";
+    const FOR_ACCESS: &str =
+        "user auth oauth login access refresh api personal reset verification remember device";
+    let has_secret =
+        table.columns.iter().any(|column| Personal::of(column, false) == Some(Personal::Secret));
+    // A chat session is none.
+    let is_for_access =
+        words(&table.name).len() == 1 || mentions(&table.name, FOR_ACCESS) || has_secret;
+    // Django runs a model's words together.
+    let is_token =
+        mentions(&table.name, "session token") || words(&table.name).concat().ends_with("token");
+    mentions(&table.name, SURELY) || is_token && is_for_access
+}

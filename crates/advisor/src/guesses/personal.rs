@@ -1,0 +1,84 @@
+//! Which columns look as if they told something about a person.
+
+use lapse_planner::catalog::{Column, Kind};
+
+use super::words::{ends_in, mentions};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Personal {
+    MailAddress,
+    Phone,
+    /// Anything else that can pick one person out.
+    Identifier,
+    Secret,
+    /// Personal, but many may have the same.
+    Trait,
+    /// A search vector, which has the words of other columns.
+    Derived,
+}
+
+/// With one of these at its end, a column is about the thing that it names, and doesn't hold it.
+const ABOUT: &str = "id count at on type kind status state enabled required verified frequency template subject format \
+    version size length method mode policy algorithm expiry provider scope style setting preference limit";
+const PHONES: &str = "phone mobile fax telephone msisdn phonenumber";
+const IDENTIFIERS: &str = "address address1 address2 street ip ssn passport iban username nickname surname firstname \
+    lastname fullname displayname givenname familyname middlename realname legalname screenname";
+const OF_A_PERSON: &str = "name handle login slug nick alias subdomain";
+const SECRETS: &str = "password passwd pwd pass crypt salt secret token otp totp apikey privatekey secretkey \
+    recoverycode backupcode passphrase";
+const TRAITS: &str = "zip zipcode postcode postal birth birthday birthdate dob gender useragent latitude longitude lat lng lon";
+const TRAITS_OF_A_PERSON: &str =
+    "avatar photo picture image bio biography about description note website location city company";
+
+impl Personal {
+    /// In a table of people, any name is a person's.
+    pub fn of(column: &Column, is_person: bool) -> Option<Self> {
+        let kind = column.kind();
+        let holds_text = kind.is_text()
+            || column.is_json()
+            || column.is_text_array()
+            || ["inet", "bytea"].contains(&&*column.base_type);
+        let found = match kind {
+            _ if column.base_type == "tsvector" => return is_person.then_some(Self::Derived),
+            Kind::Boolean | Kind::Uuid => return None,
+            Kind::Timestamp | Kind::TimestampTz | Kind::Date => {
+                return mentions(&column.name, "birth birthday birthdate dob")
+                    .then_some(Self::Trait);
+            }
+            _ => Self::named(&column.name, is_person && holds_text)?,
+        };
+        (holds_text || found == Self::Trait || found == Self::Phone && kind.is_number())
+            .then_some(found)
+    }
+
+    /// For a column, or a key in JSON.
+    pub fn named(name: &str, is_person: bool) -> Option<Self> {
+        let is_own = |list| is_person && mentions(name, list) && !mentions(name, "file");
+        Some(match () {
+            () if ends_in(name, ABOUT) => return None,
+            () if mentions(name, SECRETS) => Self::Secret,
+            () if mentions(name, "email") || ends_in(name, "mail") => Self::MailAddress,
+            () if mentions(name, PHONES) => Self::Phone,
+            () if mentions(name, TRAITS)
+                || is_own(TRAITS_OF_A_PERSON)
+                || mentions(name, "avatar bio") =>
+            {
+                Self::Trait
+            }
+            () if mentions(name, IDENTIFIERS) || is_own(OF_A_PERSON) => Self::Identifier,
+            () => return None,
+        })
+    }
+}
+
+/// Whether values of a column so named would fit many people, even if only one here has them.
+pub fn says_little(name: &str) -> bool {
+    const COMMON: &str = "city country region locale language lang timezone tz currency theme role plan company title color";
+    mentions(name, TRAITS) || mentions(name, COMMON) || ends_in(name, ABOUT) && !ends_in(name, "id")
+}
+
+/// Whether it looks like something that a person wrote.
+pub(crate) fn is_free_text(column: &Column) -> bool {
+    column.kind().is_text()
+        && ends_in(&column.name, "body text content message comment title description note summary")
+}

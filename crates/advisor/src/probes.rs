@@ -1,0 +1,89 @@
+//! What only the database can judge: SQL that the policy wrote, and its values.
+
+use lapse_planner::model::{Assignment, Dataset, Members, Model, Value};
+use lapse_planner::sql::{Cond, ROW, literal};
+use lapse_policy::{KeyPath, Policy};
+
+/// A query that reads no rows, and fails if the database can't make sense of a part of the policy.
+pub struct Probe {
+    pub at: KeyPath,
+    pub sql: String,
+    pub fix: &'static str,
+    /// If set, the query must also find a row, or this is what is wrong.
+    pub if_empty: Option<&'static str>,
+}
+
+impl Probe {
+    fn of_condition(at: KeyPath, dataset: &Dataset, condition: &Option<String>) -> Option<Self> {
+        let (table, condition) = (dataset.table.sql(), Cond::written(Some(condition.as_ref()?)));
+        let sql = format!("SELECT FROM {table} {} WHERE {condition} LIMIT 0", ROW);
+        let fix = "write an SQL condition on the row's columns, with no table name before them";
+        Some(Self { at, sql, fix, if_empty: None })
+    }
+
+    fn of_value(section: &KeyPath, rule: &Assignment) -> Option<Self> {
+        let Value::Constant(text) = &rule.value else { return None };
+        let value = format!("{}::{}", literal(text), rule.column.declared_type);
+        Some(Self {
+            at: section.join(&rule.column.name),
+            sql: format!("SELECT FROM (SELECT {value} OFFSET 0) value"),
+            fix: "give a value of the column's type",
+            if_empty: None,
+        })
+    }
+}
+
+pub fn probes(model: &Model, policy: &Policy) -> Vec<Probe> {
+    let mut probes = Vec::new();
+    if let Some(Members { dataset, admin_if, disable, .. }) = &model.members
+        && policy.members.is_some()
+    {
+        let at = KeyPath::top("members");
+        probes.extend(Probe::of_condition(at.join("admin_if"), &model[*dataset], admin_if));
+        probes.extend(disable.iter().filter_map(|rule| Probe::of_value(&at.join("disable"), rule)));
+    }
+    for dataset in readable(model) {
+        let at = KeyPath::dataset(&dataset.name);
+        probes.extend(Probe::of_condition(at.join("expire_if"), dataset, &dataset.expire_if));
+        for (index, link) in dataset.links.iter().map(|link| &model[*link]).enumerate() {
+            let at = at.join("links").join(index);
+            probes.extend(
+                link.when.iter().filter_map(|rule| Probe::of_value(&at.join("when"), rule)),
+            );
+            probes.extend(link.ghost.iter().zip(&link.pairs).map(|(ghost, pair)| Probe {
+                at: at.join("ghost"),
+                sql: format!(
+                    "SELECT FROM {} {} WHERE {} = {} LIMIT 1",
+                    model[link.parent].table.sql(),
+                    ROW,
+                    ROW.column(&pair.parent.name),
+                    literal(&ghost.to_string())
+                ),
+                fix: "insert a row that stands for nobody, and name its id",
+                if_empty: Some("there is no such ghost row"),
+            }));
+        }
+        for rule in &dataset.rewrite {
+            let name = &rule.column.name;
+            let section = match dataset.kind {
+                Some(kind) if !policy.datasets[&dataset.name].anonymize.contains_key(name) => {
+                    KeyPath::top(kind.as_str()).join("disable")
+                }
+                _ => at.join("anonymize"),
+            };
+            probes.extend(Probe::of_value(&section, rule));
+        }
+    }
+    probes
+}
+
+/// The datasets that can be queried. Any other has an error of its own, which each query would repeat.
+pub(crate) fn readable(model: &Model) -> impl Iterator<Item = &Dataset> {
+    model.datasets.iter().filter(|dataset| {
+        let with_ghosts =
+            dataset.links.iter().map(|link| &model[*link]).filter(|link| link.ghost.is_some());
+        let mut read = with_ghosts.map(|link| &model[link.parent]).chain([*dataset]);
+        dataset.fault.is_none()
+            && read.all(|dataset| dataset.table.may_select && !dataset.table.hides_rows)
+    })
+}

@@ -1,0 +1,271 @@
+//! The policy lines that would end a finding. Each key that they have replaces the policy's own.
+
+use lapse_advisor::guesses::{Role, has_records, placeholder, unlinked_ids};
+use lapse_events::SubjectKind::{Account, Workspace};
+use lapse_planner::catalog::Table;
+use lapse_planner::model::{DatasetId, LinkId, Pair};
+use lapse_planner::statements::hooks;
+use lapse_planner::{Action, Rows, Step};
+use lapse_policy::quoting::{columns, key, quoted};
+use lapse_policy::{Columns, Link as Declared, OnDelete, printable};
+
+use super::clues::Clue;
+use super::plan::Script;
+use super::sharing::Sharing;
+
+/// How a row with a value of the subject's came to be left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Leftover {
+    /// The erasure didn't touch it.
+    Missed,
+    /// The erasure, or a trigger that it set off, wrote it.
+    Written,
+    Shell,
+}
+
+impl Script<'_> {
+    /// The clue comes with its column, which may be another of the same table.
+    pub(super) fn fix_for_value(
+        &self,
+        oid: u32,
+        column: &str,
+        leftover: Leftover,
+        clue: Option<(&str, Clue)>,
+    ) -> Vec<String> {
+        let Some(table) = self.catalog.table_by_oid(oid) else { return Vec::new() };
+        let (model, id) = (self.model, self.model.stored_in(oid));
+        let is_cut = |link: &LinkId| {
+            !model[*link].on_delete.owns() && self.plan.deletion.reaches(model[*link].parent)
+        };
+        let cut = Vec::from_iter(
+            id.iter().flat_map(|id| model[*id].links.iter().copied().filter(is_cut)),
+        );
+        match (id, leftover) {
+            (Some(id), Leftover::Shell) => self.section(id, self.rewriting(id, column)),
+            (Some(id), Leftover::Written) if !cut.is_empty() && model[id].kind.is_none() => {
+                // Whoever else the row names, such as its editor, would lose it too.
+                let best = cut.iter().copied().min_by_key(|link| {
+                    (model[model[*link].parent].kind.is_none(), self.role(&model[*link]))
+                });
+                let links = self.links(
+                    id,
+                    |link| (Some(link) == best).then_some(OnDelete::Anonymize),
+                    None,
+                );
+                self.section(id, [links, self.rewriting(id, column)].concat())
+            }
+            _ => self.linking(table, id, column, clue),
+        }
+    }
+
+    /// `goes_by` is what the query of the sharing gave.
+    pub fn fix_for_sharing(
+        &self,
+        Sharing { id, ways, .. }: &Sharing,
+        goes_by: &[bool],
+    ) -> Vec<String> {
+        let (model, top) = (self.model, self.plan.deletion.top);
+        let used = Vec::from_iter(
+            ways.iter().zip(goes_by).filter(|(_, is_used)| **is_used).map(|(link, _)| *link),
+        );
+        let owning = model[*id].links.iter().copied().filter(|link| {
+            ways.contains(link) || model[*link].parent == top && self.role(&model[*link]).owns()
+        });
+        let main = owning.min_by_key(|link| (model[*link].parent != top, self.role(&model[*link])));
+        let main = main.filter(|main| ways.len() > 1 && ways.contains(main));
+        let spared =
+            |link: LinkId| (used.contains(&link) && Some(link) != main).then(|| self.sparing(link));
+        let mut lines = self.links(*id, spared, None);
+        if let Some((main, kind)) = main.filter(|main| used.contains(main)).zip(model[top].kind) {
+            lines.push(format!("{kind}_via = {}", columns(&model[main].columns())));
+        }
+        self.section(*id, lines)
+    }
+
+    /// For a step that the database refuses.
+    pub fn fix_for_step(&self, step: &Step) -> Vec<String> {
+        let (model, deletion, id) = (self.model, &self.plan.deletion, step.dataset);
+        let is_its_way = |link: LinkId| match step.rows {
+            Rows::Losing(own) => own == link,
+            _ => deletion.passes_down(link) && deletion.reaches(model[link].parent),
+        };
+        let lines = match step.rows {
+            Rows::Strays(_) => vec![comment("Add a link whose `when` covers these rows.")],
+            Rows::Shells => {
+                vec![comment("Give the columns in `anonymize` values that the table takes.")]
+            }
+            _ if id == deletion.top => return Vec::new(),
+            _ => {
+                let other = if step.action == Action::Delete {
+                    "or have the table let Lapse's role do it"
+                } else {
+                    "or \"delete\" if they are the subject's"
+                };
+                let links = self.links(id, |link| is_its_way(link).then_some(OnDelete::Keep), None);
+                [vec![comment(&format!("Keep the rows, {other}."))], links].concat()
+            }
+        };
+        self.section(id, lines)
+    }
+
+    /// The triggers and rules that the step sets off.
+    pub fn hooks(&self, step: &Step) -> Vec<&str> {
+        hooks(&self.model[step.dataset], step.action)
+    }
+
+    fn linking(
+        &self,
+        table: &Table,
+        id: Option<DatasetId>,
+        column: &str,
+        clue: Option<(&str, Clue)>,
+    ) -> Vec<String> {
+        let (model, top) = (self.model, &self.model[self.plan.deletion.top]);
+        let link =
+            |column: &str, to: &str| Declared::plain(vec![column.to_owned()], to, OnDelete::Delete);
+        let mut pointers = model
+            .root(Account)
+            .into_iter()
+            .chain([self.plan.deletion.top])
+            .flat_map(|root| &model[root].links);
+        let is_pointer = |link: &&LinkId| {
+            Some(model[**link].parent) == id && model[model[**link].parent].kind.is_none()
+        };
+        if let Some(&pointer) = pointers.find(is_pointer).filter(|link| !model[**link].owns_parent)
+        {
+            let owner = model[pointer].child;
+            let owns = |link, declared: &mut Declared| declared.owns_parent |= link == pointer;
+            return self.section(owner, self.changed_links(owner, owns, None));
+        }
+        let by_id = || {
+            let is_owner = |name: &&String| Role::of(name, &top.table).owns();
+            let unlinked = unlinked_ids(model, table)
+                .filter(|column| !column.is_json() && !column.base_type.ends_with("[]"));
+            unlinked
+                .map(|column| &column.name)
+                .find(is_owner)
+                .filter(|_| top.kind == Some(Account))
+                .map(|name| link(name, &top.name))
+        };
+        let by_clue = || {
+            clue.map(|(column, clue)| match clue {
+                Clue::Id(path) => Declared { path: Some(path), ..link(column, &top.name) },
+                Clue::Of(source, path) => Declared {
+                    path,
+                    references: Some(Columns(vec![source])),
+                    ignore_case: true,
+                    // Most addresses in a table are those of people with no account.
+                    optional: true,
+                    ..link(column, &top.name)
+                },
+            })
+        };
+        let Some(mut new) =
+            by_id().or_else(by_clue).filter(|_| id.is_none_or(|id| model[id].kind.is_none()))
+        else {
+            return vec![comment(
+                "No link can find these rows. Have the application remove the value, or let the rows expire.",
+            )];
+        };
+        let caution =
+            comment("Make sure that every row that the new link finds is the subject's own.");
+        let Some(id) = id else {
+            let heading = format!("[datasets.{}]", key(&table.name));
+            let lines = [format!("table = {}", quoted(&table.label())), format!("links = [{new}]")];
+            return [comment("Take the table out of `ignore`."), caution, heading]
+                .into_iter()
+                .chain(lines)
+                .collect();
+        };
+        // A row that stays has to let go of the address, or the subject's shell would have to keep that.
+        let (mut rewrites, may_stay) = (Vec::new(), model.may_stay()[id.0] || has_records(table));
+        let can_let_go = new.path.is_some()
+            || table.column(&new.column.0[0]).is_some_and(|column| !column.not_null);
+        if new.ignore_case && can_let_go && (may_stay || !model[id].children.is_empty()) {
+            (new.on_delete, rewrites) = (OnDelete::Anonymize, self.rewriting(id, column));
+        } else if new.ignore_case && may_stay {
+            return vec![comment(
+                "These rows may have to stay, and can't lose the value. Allow NULL there, or accept this.",
+            )];
+        }
+        self.section(id, [vec![caution], self.links(id, |_| None, Some(new)), rewrites].concat())
+    }
+
+    fn rewriting(&self, id: DatasetId, name: &str) -> Vec<String> {
+        let dataset = &self.model[id];
+        let Some(column) = dataset.table.column(name) else { return Vec::new() };
+        let rule = dataset.rewrite.iter().find(|rule| rule.column.name == name);
+        let is_link =
+            self.model.links_of(id).any(|link| link.is_plain() && link.columns().contains(&name));
+        vec![match (self.model.role_of(id, name), placeholder(&dataset.table, column)) {
+            _ if column.generated => comment(&format!(
+                "`{name}` is generated: list the columns that it is made from in `anonymize`."
+            )),
+            (Some(role), _) if rule.is_none() => comment(&format!(
+                "`{name}` is {role}, so nothing can rewrite it. Let the rows that keep this one go."
+            )),
+            _ if is_link => comment(&format!(
+                "A shell keeps `{name}`, which is a link. Let the rows that keep this one go."
+            )),
+            (_, Some(value)) => format!("anonymize.{} = {value}", key(name)),
+            (_, None) => comment(&format!("Give `{name}` a value of your choice in `anonymize`.")),
+        }]
+    }
+
+    fn sparing(&self, id: LinkId) -> OnDelete {
+        let (link, model) = (&self.model[id], self.model);
+        let is_needed = |pair: &Pair| pair.child.may_refuse_null;
+        // Detached, the row would be in no workspace.
+        let is_its_way = model[link.child].owner_links(Workspace).contains(&id);
+        if is_its_way || model.clearing(id).is_empty() || link.pairs.iter().any(is_needed) {
+            OnDelete::Keep
+        } else {
+            OnDelete::Detach
+        }
+    }
+
+    /// All the dataset's links, with these changes. Nothing if there are none.
+    fn links(
+        &self,
+        id: DatasetId,
+        change: impl Fn(LinkId) -> Option<OnDelete>,
+        new: Option<Declared>,
+    ) -> Vec<String> {
+        let write =
+            |link, own: &mut Declared| own.on_delete = change(link).unwrap_or(own.on_delete);
+        self.changed_links(id, write, new)
+    }
+
+    fn changed_links(
+        &self,
+        id: DatasetId,
+        change: impl Fn(LinkId, &mut Declared),
+        new: Option<Declared>,
+    ) -> Vec<String> {
+        let (dataset, mut lines) = (&self.model[id], vec!["links = [".to_owned()]);
+        let mut is_changed = new.is_some();
+        for (link, declared) in dataset.links.iter().zip(&self.policy.datasets[&dataset.name].links)
+        {
+            let mut written = declared.clone();
+            change(*link, &mut written);
+            let differs = written.to_string() != declared.to_string();
+            is_changed |= differs;
+            lines.push(format!("  {written},{}", if differs { "  # changed" } else { "" }));
+        }
+        lines.extend(new.map(|link| format!("  {link},  # new")));
+        lines.push("]".to_owned());
+        if is_changed { lines } else { Vec::new() }
+    }
+
+    fn section(&self, id: DatasetId, lines: Vec<String>) -> Vec<String> {
+        let heading = lines
+            .iter()
+            .any(|line| !line.starts_with('#'))
+            .then(|| format!("[datasets.{}]", key(&self.model[id].name)));
+        heading.into_iter().chain(lines).collect()
+    }
+}
+
+fn comment(text: &str) -> String {
+    format!("# {}", printable(text))
+}

@@ -1,0 +1,47 @@
+//! An erasure's plan, with what it takes to judge the outcome.
+
+use lapse_events::SubjectKind;
+use lapse_planner::Plan;
+use lapse_planner::catalog::Catalog;
+use lapse_planner::model::Model;
+use lapse_planner::rules::Holds;
+use lapse_planner::sql::{ROW, Statement};
+use lapse_planner::statements::is_listed;
+use lapse_policy::Policy;
+
+use crate::remnants::queries::Remains;
+
+#[derive(Clone, Copy)]
+pub struct Script<'a> {
+    pub(super) model: &'a Model,
+    pub(super) plan: &'a Plan<'a>,
+    pub(super) holds: &'a Holds<'a>,
+    pub(super) policy: &'a Policy,
+    pub(super) catalog: &'a Catalog,
+}
+
+impl<'a> Script<'a> {
+    pub fn new(plan: &'a Plan, holds: &'a Holds, policy: &'a Policy, catalog: &'a Catalog) -> Self {
+        Self { model: plan.model, plan, holds, policy, catalog }
+    }
+
+    /// Set where the table's rows are the accounts or the workspaces.
+    pub(super) fn kind(&self, table: u32) -> Option<SubjectKind> {
+        self.model[self.model.stored_in(table)?].kind
+    }
+
+    /// For the rows in `$batch`: selects each one's address, whether this transaction wrote it and, if it is the
+    /// subject's by some link, why it is left, as a receipt would. `table` is as written in SQL.
+    pub(super) fn standing(&self, oid: u32, table: &str) -> Statement {
+        let reason = self.model.stored_in(oid).zip(self.plan.subjects()).map(|(id, kind)| {
+            let remains = Remains::new(kind, &self.plan.deletion, self.holds);
+            format!("CASE WHEN {} THEN {} END", remains.in_scope(id).test(ROW), remains.reason(id))
+        });
+        Statement::new(format!(
+            "SELECT {}, age({ROW}.xmin) <= 0, {} FROM {table} {ROW}\nWHERE {}",
+            ROW.address(),
+            reason.as_deref().unwrap_or("NULL::text"),
+            is_listed(ROW)
+        ))
+    }
+}

@@ -1,0 +1,174 @@
+//! The rows that an erasure takes though they are also somebody else's. Columns' names count here beside the
+//! links, since it is the links that are on trial.
+
+use lapse_advisor::guesses::{Role, unlinked_ids};
+use lapse_events::SubjectKind::{self, Account, Workspace};
+use lapse_planner::model::{DatasetId, Link, LinkId, Pair};
+use lapse_planner::rules::{Claim, chosen_way};
+use lapse_planner::sql::{Cond, Ids, ROW, Statement, literal};
+use lapse_planner::statements::{any_of, is_among};
+use lapse_policy::OnDelete;
+
+use super::plan::Script;
+
+pub struct Sharing {
+    pub dataset: String,
+    /// Selects the number of such rows, and an array that says for each way whether some go by it.
+    pub sql: Statement,
+    pub(super) id: DatasetId,
+    pub(super) ways: Vec<LinkId>,
+}
+
+impl Script<'_> {
+    /// For each dataset that could have some.
+    pub fn sharings(&self) -> Vec<Sharing> {
+        let (model, deletion, periods) = (self.model, &self.plan.deletion, &self.holds.periods);
+        let reached = model.full_reach(deletion.top, deletion.cause.subjects());
+        let sharing = |id: DatasetId| {
+            let (dataset, all) = (&model[id], deletion.with_follow_ups(id));
+            let selections =
+                Vec::from_iter(all.iter().flat_map(|own| own.rows_of(id, periods).selections(ROW)));
+            let is_shared = Some(self.is_shared(id))
+                .filter(|test| *test != Cond::FALSE && !selections.is_empty())?;
+            let ways = dataset.links.iter().copied().filter(|link| {
+                deletion.passes_down(*link) && deletion.reaches(model[*link].parent)
+            });
+            let ways = Vec::from_iter(ways);
+            let goes_by = |link: &LinkId| {
+                format!(
+                    "bool_or({}) IS TRUE",
+                    deletion.rows_losing(*link, periods).test_from_goals(ROW).is_true()
+                )
+            };
+            let due = any_of(dataset, selections);
+            let sql = format!(
+                "SELECT count(*), ARRAY[{}]::boolean[] FROM {} {ROW}\nWHERE {}",
+                Vec::from_iter(ways.iter().map(goes_by)).join(", "),
+                dataset.table.sql(),
+                Cond::all([is_among(&due), is_shared, self.holds.cover(id, ROW).not()])
+            );
+            Some(Sharing { dataset: dataset.name.clone(), sql: Statement::new(sql), id, ways })
+        };
+        model.ids().filter(|id| reached[id.0] && *id != deletion.top).filter_map(sharing).collect()
+    }
+
+    fn is_shared(&self, id: DatasetId) -> Cond {
+        let (model, top) = (self.model, self.plan.deletion.top);
+        if model[top].kind == Some(Account) {
+            return self.is_anothers(id, Account);
+        } else if model[id].kind == Some(Account) {
+            let memberships =
+                model.links_into(id).filter(|link| link.on_delete == OnDelete::Delete);
+            return Cond::any(memberships.map(|link| {
+                let row = ROW.next();
+                Cond::exists(
+                    &model[link.child].table.sql(),
+                    row,
+                    link.joins(row, ROW).and(model.is_foreign((link.child, row), Ids)),
+                )
+            }));
+        }
+        // What a guest has in the workspace is the workspace's.
+        let own = model.spread([top], |id| model.followers(id, None));
+        Cond::any([
+            self.is_anothers(id, Workspace),
+            Cond::any((!own[id.0]).then(|| self.is_anothers(id, Account))),
+        ])
+    }
+
+    fn is_anothers(&self, id: DatasetId, kind: SubjectKind) -> Cond {
+        let (model, dataset, deletion) = (self.model, &self.model[id], &self.plan.deletion);
+        let Some(root) = model.root(kind) else { return Cond::FALSE };
+        let (direct, indirect): (Vec<_>, Vec<_>) =
+            model.links_of(id).partition(|link| link.parent == root);
+        let deleting = direct.iter().filter(|link| link.on_delete == OnDelete::Delete);
+        let to_match = deleting
+            .clone()
+            .map(|link| self.role(link))
+            .min()
+            .unwrap_or(Role::Maker)
+            .min(Role::Maker);
+        let claims = Vec::from_iter(
+            direct
+                .iter()
+                .filter(|link| link.on_delete == OnDelete::Delete || self.role(link) <= to_match),
+        );
+        let claim = |link: &Link| match link.parent == root {
+            true => self.stays(root, link.joins(ROW, ROW.next())),
+            false if root != deletion.top => Cond::FALSE,
+            false => {
+                let row = ROW.next();
+                let is_theirs =
+                    model.any_owner((kind, Claim::Possible), (link.parent, row), &|id| {
+                        id.fails(&|id| id.is_among(Ids))
+                    });
+                Cond::exists(
+                    &model[link.parent].table.sql(),
+                    row,
+                    link.joins(ROW, row).and(is_theirs),
+                )
+            }
+        };
+        let unlinked = unlinked_ids(model, &dataset.table)
+            .filter(|_| kind == Account && deleting.clone().next().is_none());
+        let unlinked = unlinked
+            .filter(|column| Role::of(&column.name, &model[root].table) <= Role::Maker)
+            .filter_map(|column| {
+                let (own, other) =
+                    Pair::supposed(column, model[root].key.first()?)?.sides(ROW, ROW.next());
+                Some(self.stays(root, Cond::Sql(format!("{own} = {other}"))))
+            });
+        // With one parent, the row is no more another's than that is.
+        let parents =
+            Vec::from_iter(indirect.iter().filter(|link| {
+                link.on_delete == OnDelete::Delete && deletion.reaches(link.parent)
+            }));
+        let by_parent =
+            Cond::any(parents.iter().filter(|_| parents.len() > 1).map(|link| claim(link)));
+        let names_nobody = Cond::any(claims.iter().map(|link| link.is_set(ROW))).not();
+        let by_any = Cond::any(
+            claims
+                .iter()
+                .map(|link| claim(link))
+                .chain(unlinked)
+                .chain([names_nobody.and(by_parent)]),
+        );
+        let via = chosen_way(self.policy, &dataset.name, kind);
+        let chosen = Vec::from_iter(
+            model.links_of(id).filter(|link| via.is_some_and(|via| via.0 == link.columns())),
+        );
+        let is_chosen = Cond::any(chosen.iter().map(|link| link.is_set(ROW)));
+        match by_any == Cond::FALSE
+            || dataset.links.len() == 1 && direct.len() == 1 && !model.is_owned(id)
+        {
+            true => Cond::FALSE,
+            false => Cond::any(
+                chosen.iter().map(|link| claim(link)).chain([is_chosen.not().and(by_any)]),
+            ),
+        }
+    }
+
+    /// Whether an account or workspace meets the condition, and is neither going nor a ghost.
+    fn stays(&self, root: DatasetId, is_named: Cond) -> Cond {
+        let (model, row) = (self.model, ROW.next());
+        let ghosts = model.links_into(root).filter_map(|link| {
+            Some(Cond::Sql(format!(
+                "{} = {}",
+                row.column(&link.pairs[0].parent.name),
+                literal(&link.ghost.as_ref()?.to_string())
+            )))
+        });
+        let goes = self.plan.deletion.rows_of(root, &self.holds.periods).test_from_goals(row);
+        Cond::exists(
+            &model[root].table.sql(),
+            row,
+            Cond::all([is_named, goes.not(), Cond::any(ghosts).not()]),
+        )
+    }
+
+    pub(super) fn role(&self, link: &Link) -> Role {
+        let roles =
+            link.columns().into_iter().map(|name| Role::of(name, &self.model[link.parent].table));
+        roles.min().unwrap_or(Role::Unknown)
+    }
+}

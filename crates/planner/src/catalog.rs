@@ -1,0 +1,248 @@
+//! What the database says about the application's tables.
+
+use crate::sql::ident;
+
+#[derive(Clone, Debug, Default)]
+pub struct Catalog {
+    /// The schemas in which an unqualified name is looked up, in order.
+    pub search_path: Vec<String>,
+    /// Partitions are folded into their root, here and in the foreign keys.
+    pub tables: Vec<Table>,
+    pub foreign_keys: Vec<ForeignKey>,
+    /// Each materialized view, with the tables that it is made from.
+    pub materialized_views: Vec<(String, Vec<u32>)>,
+    /// Foreign tables, and relations of a kind that this release doesn't know. Only their names are set.
+    pub out_of_reach: Vec<Table>,
+    /// The role that read the catalog, and the schemas that it may not use.
+    pub role: String,
+    pub closed_schemas: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Table {
+    pub oid: u32,
+    pub schema: String,
+    pub name: String,
+    pub columns: Vec<Column>,
+    pub primary_key: Vec<String>,
+    /// The columns of each unique index that covers all rows, the primary key's too.
+    pub unique: Vec<Vec<String>>,
+    /// The columns that each other unique index reads, with whether it covers all rows.
+    pub unique_in_part: Vec<(Vec<String>, bool)>,
+    /// The columns of each unique index with NULLS NOT DISTINCT, with whether it covers all rows.
+    pub nulls_not_distinct: Vec<(Vec<String>, bool)>,
+    pub partitions: Vec<u32>,
+    /// An estimate, with those of the partitions.
+    pub pages: u32,
+    /// The table itself or, if it has partitions, those of them that hold rows.
+    pub stores: Vec<Store>,
+    /// The application's own triggers and rules on DELETE.
+    pub delete_hooks: Vec<String>,
+    /// The application's own triggers and rules on UPDATE, each with the columns that it mentions.
+    pub update_hooks: Vec<(String, Vec<String>)>,
+    /// The reasons why no work may touch the table, each with its fix.
+    pub obstacles: Vec<(String, &'static str)>,
+    /// The tables that inherit from this one and from another.
+    pub shared_parts: Vec<String>,
+    /// The published parts that have no replica identity, and so take no UPDATE or DELETE.
+    pub unidentified_parts: Vec<String>,
+    pub may_select: bool,
+    pub may_update: bool,
+    pub may_delete: bool,
+    pub may_trigger: bool,
+    /// Whether row-level security applies to Lapse's role.
+    pub hides_rows: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Store {
+    /// As written in SQL.
+    pub name: String,
+    /// What each index starts with: a column's name, or an expression.
+    pub indexes: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Column {
+    pub name: String,
+    /// As SQL, with its length: `character varying(40)`.
+    pub declared_type: String,
+    /// As SQL, with no domain and no length: `character varying`.
+    pub base_type: String,
+    pub max_chars: Option<usize>,
+    pub not_null: bool,
+    /// Its NOT NULL is NOT VALID, so old rows may lack a value.
+    pub may_lack_value: bool,
+    /// A CHECK constraint or a unique index could refuse a NULL.
+    pub may_refuse_null: bool,
+    pub generated: bool,
+    pub generation: Option<Generation>,
+    /// An index on a virtual column has to name this expression instead.
+    pub virtual_expression: Option<String>,
+    /// As written in SQL. `None` for the default.
+    pub collation: Option<String>,
+    /// The collation takes some different texts for equal.
+    pub is_nondeterministic: bool,
+}
+
+/// How a generated column gets its value.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Generation {
+    Expression(String),
+    DiffersByPartition,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ForeignKey {
+    pub oid: u32,
+    pub name: String,
+    pub child: u32,
+    pub parent: u32,
+    /// Each child column with the parent column that it references.
+    pub pairs: Vec<(String, String)>,
+    /// Validated, and on the whole table rather than some partitions.
+    pub is_total: bool,
+    pub cascades: bool,
+    pub sets_null: bool,
+    /// It has ON UPDATE CASCADE, SET NULL or SET DEFAULT.
+    pub acts_on_update: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Integer { bits: u32 },
+    Numeric,
+    Uuid,
+    Text,
+    CaselessText,
+    Boolean,
+    Date,
+    Timestamp,
+    TimestampTz,
+    Other,
+}
+
+impl Kind {
+    pub fn is_text(self) -> bool {
+        matches!(self, Self::Text | Self::CaselessText)
+    }
+
+    /// Whether each value has one spelling as text, so that it can serve as an id.
+    pub fn can_be_id(self) -> bool {
+        self.is_text() || self.is_number() || self == Self::Uuid
+    }
+
+    pub fn is_number(self) -> bool {
+        matches!(self, Self::Integer { .. } | Self::Numeric)
+    }
+}
+
+impl Column {
+    pub fn kind(&self) -> Kind {
+        match self.base_type.as_str() {
+            "smallint" => Kind::Integer { bits: 16 },
+            "integer" => Kind::Integer { bits: 32 },
+            "bigint" => Kind::Integer { bits: 64 },
+            "numeric" => Kind::Numeric,
+            "uuid" => Kind::Uuid,
+            "text" | "character varying" | "bpchar" => Kind::Text,
+            "boolean" => Kind::Boolean,
+            "date" => Kind::Date,
+            "timestamp without time zone" => Kind::Timestamp,
+            "timestamp with time zone" => Kind::TimestampTz,
+            name if name.rsplit('.').next() == Some("citext") => Kind::CaselessText,
+            _ => Kind::Other,
+        }
+    }
+
+    pub(crate) fn always_has_value(&self) -> bool {
+        self.not_null && !self.may_lack_value
+    }
+
+    pub fn is_json(&self) -> bool {
+        ["json", "jsonb"].contains(&self.base_type.as_str())
+    }
+
+    /// Or an array of them.
+    pub fn is_large_object(&self) -> bool {
+        self.base_type.trim_end_matches("[]") == "oid"
+    }
+
+    /// For an array: a column of the same name with one of its elements.
+    pub fn element(&self) -> Option<Self> {
+        let base_type = self.base_type.strip_suffix("[]")?.to_owned();
+        Some(Self { declared_type: base_type.clone(), base_type, ..self.clone() })
+    }
+
+    /// Whether it is text, an array of text, or JSON.
+    pub fn holds_text(&self) -> bool {
+        self.kind().is_text() || self.is_text_array() || self.is_json()
+    }
+
+    pub fn is_text_array(&self) -> bool {
+        ["text[]", "character varying[]"].contains(&self.base_type.as_str())
+    }
+}
+
+impl Table {
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    /// The quoted, schema-qualified name.
+    pub fn sql(&self) -> String {
+        format!("{}.{}", ident(&self.schema), ident(&self.name))
+    }
+
+    /// The name as a person would write it in SQL.
+    pub fn label(&self) -> String {
+        let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_';
+        let part = |name: &str| match name.chars().all(plain) {
+            true => name.to_owned(),
+            false => format!("\"{}\"", name.replace('"', "\"\"")),
+        };
+        format!("{}.{}", part(&self.schema), part(&self.name))
+    }
+}
+
+impl Catalog {
+    /// Finds a table by its name as written in SQL.
+    pub fn table(&self, written: &str) -> Option<&Table> {
+        self.find(&self.tables, written)
+    }
+
+    pub(crate) fn table_out_of_reach(&self, written: &str) -> Option<&Table> {
+        self.find(&self.out_of_reach, written)
+    }
+
+    fn find<'t>(&self, tables: &'t [Table], written: &str) -> Option<&'t Table> {
+        let find = |schema: &str, name: &str| {
+            tables.iter().find(|table| table.name == name && table.schema == schema)
+        };
+        match split_name(written)?.as_slice() {
+            [name] => self.search_path.iter().find_map(|schema| find(schema, name)),
+            [schema, name] => find(schema, name),
+            _ => None,
+        }
+    }
+
+    pub fn table_by_oid(&self, oid: u32) -> Option<&Table> {
+        self.tables.iter().find(|table| table.oid == oid)
+    }
+}
+
+/// Splits at dots, folding to lower case outside double quotes.
+fn split_name(written: &str) -> Option<Vec<String>> {
+    let mut parts = vec![String::new()];
+    let mut quoted = false;
+    let mut chars = written.trim().chars().peekable();
+    while let Some(c) = chars.next() {
+        match c {
+            '"' if quoted && chars.next_if_eq(&'"').is_some() => parts.last_mut()?.push('"'),
+            '"' => quoted = !quoted,
+            '.' if !quoted => parts.push(String::new()),
+            _ => parts.last_mut()?.push(if quoted { c } else { c.to_ascii_lowercase() }),
+        }
+    }
+    (!quoted).then_some(parts)
+}

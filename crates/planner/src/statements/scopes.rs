@@ -1,0 +1,21 @@
+//! What a new hold covers.
+
+use super::addresses::any_of;
+use crate::model::{DatasetId, Model};
+use crate::rules::{Coverage, Shapes, Targets};
+use crate::sql::{ROW, Statement};
+
+impl Model {
+    /// For a hold that starts at the rows in `$ids`: each dataset that it can cover, with a query that counts those rows.
+    pub fn covered_counts(&self, start: &str, narrowed_to: Option<&str>) -> Vec<(&str, Statement)> {
+        let Some(start) = self.named(start) else { return Vec::new() };
+        let shapes = Shapes::Known([(start, narrowed_to.and_then(|name| self.named(name)))].into());
+        let count = |id: DatasetId| {
+            let ways = Coverage::new(self, &shapes, Targets::Given).covered(id).selections(ROW);
+            let rows = (!ways.is_empty()).then(|| any_of(&self[id], ways))?;
+            let count = Statement(format!("SELECT count(*) FROM ({rows}) covered"));
+            Some((self[id].name.as_str(), count))
+        };
+        self.ids().filter_map(count).collect()
+    }
+}
