@@ -17,8 +17,7 @@ use self::indexes::{missing_index, plain, unindexed_link};
 pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     let fates = Fates::of(model, policy);
     let (is_deleted, mut advice) = (&fates.is_deleted, leftovers::unlinked(model, policy, catalog));
-    for id in model.ids().filter(|id| model[*id].fault.is_none() && model[*id].own_fault.is_none())
-    {
+    for id in model.ids().filter(|id| model[*id].any_fault().is_none()) {
         let (dataset, at) = (&model[id], KeyPath::dataset(&model[id].name));
         let unindexed = |at, keys: &[_], purpose| missing_index(dataset, at, keys, purpose);
         for (index, link) in model.declared_links(id) {
@@ -29,16 +28,10 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
             if let [pair] = &link.pairs[..]
                 && link.ignore_case
             {
-                let key = (
-                    format!("(lower({}))", ident(&pair.parent.name)),
-                    ["lower", &pair.parent.name].map(str::to_owned).into(),
-                );
-                advice.extend(missing_index(
-                    &model[link.parent],
-                    at.clone(),
-                    &[key],
-                    "finding who else has an address",
-                ));
+                let name = &pair.parent.name;
+                let key = (format!("(lower({}))", ident(name)), vec!["lower".into(), name.clone()]);
+                let purpose = "finding who else has an address";
+                advice.extend(missing_index(&model[link.parent], at.clone(), &[key], purpose));
             }
             advice.extend(colliding_ghost(model, link, at.clone()));
             advice.extend(records::cascade(model, link, at, catalog).filter(|_| !policy.guard));
@@ -67,12 +60,8 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
             let hook = format!("the {hook} on {}", dataset.table.label());
             let problem = Problem::warning(at.clone(), format!("{hook} runs when Lapse deletes"));
             let fix = "see with `lapse rehearse` that the deletion is not cancelled, nor the row copied elsewhere";
-            advice.push(
-                problem
-                    .one_of("these run when Lapse deletes", hook)
-                    .about(Concern::Hook, &dataset.name)
-                    .fix(fix),
-            );
+            let problem = problem.one_of("these run when Lapse deletes", hook);
+            advice.push(problem.about(Concern::Hook, &dataset.name).fix(fix));
         }
     }
     for (view, tables) in &catalog.materialized_views {
@@ -95,18 +84,10 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
 /// All who are erased get the same ghost.
 fn colliding_ghost(model: &Model, link: &Link, at: KeyPath) -> Option<Problem> {
     let (child, column) = (&model[link.child], &link.pairs.first()?.child.name);
-    let has_key = |index: &[String]| {
-        !child.key.is_empty()
-            && child.key.iter().all(|key| key.name != *column && index.contains(&key.name))
-    };
-    let mut indexes = child
-        .table
-        .unique
-        .iter()
-        .chain(child.table.unique_in_part.iter().map(|(columns, _)| columns));
+    let mut indexes = child.table.unique_indexes();
     let collides = link.ghost.is_some()
         && link.is_ever_cleared()
-        && indexes.any(|index| index.contains(column) && !has_key(index));
+        && indexes.any(|(index, _)| child.may_collide(index, column));
     let message = format!(
         "`{column}` is in a unique index, so the rows of two people could collide on the ghost"
     );

@@ -13,7 +13,7 @@ pub use placeholder::placeholder;
 pub use roles::Role;
 pub(crate) use roles::{id_stem, names_a_person, type_beside};
 pub use words::{ends_in, mentions};
-pub(crate) use words::{is_name_of, is_one_of, words};
+pub(crate) use words::{has_column, is_name_of, is_one_of, words};
 
 use lapse_planner::catalog::Table;
 
@@ -33,10 +33,7 @@ pub fn has_records(table: &Table) -> bool {
     const SURELY: &str = "invoice payment refund billing bill ledger audit auditlog";
     // A push subscription or a read receipt is none.
     const WITH_MONEY: &str = "order transaction receipt charge subscription";
-    let has_money = table
-        .columns
-        .iter()
-        .any(|column| mentions(&column.name, "amount price total currency cent stripe"));
+    let has_money = has_column(table, "amount price total currency cent stripe");
     let starts_so = words(&table.name).first().is_some_and(|word| is_one_of(word, WITH_MONEY));
     let is_a_means = ends_in(&table.name, "method card token setting provider");
     !is_a_means

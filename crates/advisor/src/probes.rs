@@ -1,6 +1,6 @@
 //! What only the database can judge: SQL that the policy wrote, and its values.
 
-use lapse_planner::model::{Assignment, Dataset, Members, Model, Value};
+use lapse_planner::model::{Assignment, Dataset, DatasetId, Members, Model};
 use lapse_planner::sql::{Cond, ROW, literal};
 use lapse_policy::{KeyPath, Policy};
 
@@ -21,15 +21,11 @@ impl Probe {
         Some(Self { at, sql, fix, if_empty: None })
     }
 
-    fn of_value(section: &KeyPath, rule: &Assignment) -> Option<Self> {
-        let Value::Constant(text) = &rule.value else { return None };
-        let value = format!("{}::{}", literal(text), rule.column.declared_type);
-        Some(Self {
-            at: section.join(&rule.column.name),
-            sql: format!("SELECT FROM (SELECT {value} OFFSET 0) value"),
-            fix: "give a value of the column's type",
-            if_empty: None,
-        })
+    fn of_value(section: KeyPath, rule: &Assignment) -> Option<Self> {
+        let value = format!("{}::{}", literal(rule.constant()?), rule.column.declared_type);
+        let sql = format!("SELECT FROM (SELECT {value} OFFSET 0) value");
+        let fix = "give a value of the column's type";
+        Some(Self { at: section.join(&rule.column.name), sql, fix, if_empty: None })
     }
 }
 
@@ -40,16 +36,16 @@ pub fn probes(model: &Model, policy: &Policy) -> Vec<Probe> {
     {
         let at = KeyPath::top("members");
         probes.extend(Probe::of_condition(at.join("admin_if"), &model[*dataset], admin_if));
-        probes.extend(disable.iter().filter_map(|rule| Probe::of_value(&at.join("disable"), rule)));
+        probes.extend(disable.iter().filter_map(|rule| Probe::of_value(at.join("disable"), rule)));
     }
-    for dataset in readable(model) {
+    for id in readable(model) {
+        let dataset = &model[id];
         let at = KeyPath::dataset(&dataset.name);
         probes.extend(Probe::of_condition(at.join("expire_if"), dataset, &dataset.expire_if));
-        for (index, link) in dataset.links.iter().map(|link| &model[*link]).enumerate() {
+        for (index, link) in model.links_of(id).enumerate() {
             let at = at.join("links").join(index);
-            probes.extend(
-                link.when.iter().filter_map(|rule| Probe::of_value(&at.join("when"), rule)),
-            );
+            probes
+                .extend(link.when.iter().filter_map(|rule| Probe::of_value(at.join("when"), rule)));
             probes.extend(link.ghost.iter().zip(&link.pairs).map(|(ghost, pair)| Probe {
                 at: at.join("ghost"),
                 sql: format!(
@@ -71,19 +67,17 @@ pub fn probes(model: &Model, policy: &Policy) -> Vec<Probe> {
                 }
                 _ => at.join("anonymize"),
             };
-            probes.extend(Probe::of_value(&section, rule));
+            probes.extend(Probe::of_value(section, rule));
         }
     }
     probes
 }
 
 /// The datasets that can be queried. Any other has an error of its own, which each query would repeat.
-pub(crate) fn readable(model: &Model) -> impl Iterator<Item = &Dataset> {
-    model.datasets.iter().filter(|dataset| {
-        let with_ghosts =
-            dataset.links.iter().map(|link| &model[*link]).filter(|link| link.ghost.is_some());
-        let mut read = with_ghosts.map(|link| &model[link.parent]).chain([*dataset]);
-        dataset.fault.is_none()
-            && read.all(|dataset| dataset.table.may_select && !dataset.table.hides_rows)
+pub(crate) fn readable(model: &Model) -> impl Iterator<Item = DatasetId> {
+    let can_read = |id: DatasetId| model[id].table.may_select && !model[id].table.hides_rows;
+    model.ids().filter(move |id| {
+        let ghosts = model.links_of(*id).filter(|link| link.ghost.is_some());
+        model[*id].fault.is_none() && ghosts.map(|link| link.parent).chain([*id]).all(can_read)
     })
 }

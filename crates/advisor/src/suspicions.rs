@@ -19,15 +19,12 @@ pub struct Suspicion {
 
 pub fn suspicions(model: &Model) -> Vec<Suspicion> {
     let mut suspicions = Vec::new();
-    for dataset in readable(model) {
-        suspicions.extend(
-            dataset
-                .clock
-                .readings
-                .iter()
-                .filter_map(|(name, reading)| wrong_unit(dataset, name, *reading)),
-        );
-        let links = Vec::from_iter(dataset.links.iter().map(|link| &model[*link]));
+    for id in readable(model) {
+        let dataset = &model[id];
+        for (name, reading) in &dataset.clock.readings {
+            suspicions.extend(wrong_unit(dataset, name, *reading));
+        }
+        let links = Vec::from_iter(model.links_of(id));
         for (index, link) in links.iter().enumerate() {
             suspicions.extend(unread_list(model, dataset, index, link));
             suspicions.extend(uncovered_rows(model, dataset, index, &links));
@@ -37,17 +34,13 @@ pub fn suspicions(model: &Model) -> Vec<Suspicion> {
 }
 
 fn unread_list(model: &Model, dataset: &Dataset, index: usize, link: &Link) -> Option<Suspicion> {
-    let (pair, path) = link
-        .pairs
-        .first()
-        .and_then(|pair| Some((pair, pair.path.as_ref()?)))
-        .filter(|_| link.element.is_none())?;
+    let pair = link.pairs.first().filter(|_| link.element.is_none())?;
+    let path = pair.path.as_ref()?;
     let message = format!(
         "some rows of `{}` have a list at `{}`, in which this link finds no id",
         dataset.name, path.0
     );
-    let problem =
-        Problem::warning(KeyPath::dataset(&dataset.name).join("links").join(index), message);
+    let problem = Problem::warning(dataset.link_path(index), message);
     Some(Suspicion {
         sql: format!(
             "SELECT max('') FROM (SELECT {}::jsonb #> {} FROM {} {ROW} WHERE {} LIMIT {FEW_ROWS}) sample (value)\n\
@@ -71,9 +64,9 @@ fn uncovered_rows(
     index: usize,
     links: &[&Link],
 ) -> Option<Suspicion> {
-    let (link, place) = (links[index], |link: &Link| {
-        (link.parent, Vec::from_iter(link.pairs.iter().map(|pair| pair.read(ROW))))
-    });
+    let link = links[index];
+    let place =
+        |link: &Link| (link.parent, Vec::from_iter(link.pairs.iter().map(|pair| pair.read(ROW))));
     let is_alike = |other: &&Link| place(other) == place(link);
     let alike = Vec::from_iter(links.iter().copied().filter(is_alike));
     let is_split =
@@ -98,8 +91,7 @@ fn uncovered_rows(
         true => "add a link for them: until then, they stop the deletion of their parents",
         false => "add a link for them: until then, they stay as they are when their parents go",
     };
-    let problem =
-        Problem::warning(KeyPath::dataset(&dataset.name).join("links").join(index), message);
+    let problem = Problem::warning(dataset.link_path(index), message);
     Some(Suspicion {
         sql: format!(
             "SELECT ', like ' || string_agg(concat(id || ' ', '(', words, ')'), ', ') FROM (\n\

@@ -93,7 +93,7 @@ fn columns_to_extract<'m>(
             || model.links_of(id).any(|link| {
                 rule.confidential.contains(&link.parent)
                     && link.when.is_empty()
-                    && link.columns().contains(&&*column.name)
+                    && link.has_column(&column.name)
             });
         let can_be_secret =
             matches!(column.kind(), Kind::Text | Kind::CaselessText | Kind::Uuid | Kind::Other);

@@ -21,8 +21,8 @@ pub(crate) fn presence(model: &Model, kind: SubjectKind) -> Vec<Presence> {
         let named = Vec::from_iter(links.filter_map(|link| link.parent_id(ROW)));
         let texts = Vec::from_iter(named.iter().map(|id| &*id.text)).join(", ");
         let ids =
-            format!("{} || ARRAY[{texts}]::text[]", model.owners((kind, Claim::Possible), id, ROW));
-        let is_owned = model.any_owner((kind, Claim::Possible), (id, ROW), &|id| id.is_among(Ids));
+            format!("{} || ARRAY[{texts}]::text[]", model.owners(kind, Claim::Possible, id, ROW));
+        let is_owned = model.any_owner(kind, Claim::Possible, id, ROW, &|id| id.is_among(Ids));
         let is_theirs = Cond::any(named.iter().map(|id| id.is_among(Ids)).chain([is_owned]));
         (is_theirs != Cond::FALSE).then(|| Presence {
             first: distinct(model, id, &ids, &format!("LIMIT {Limit}")),
@@ -37,7 +37,7 @@ pub(crate) fn presence(model: &Model, kind: SubjectKind) -> Vec<Presence> {
 pub fn owners_of_rows(model: &Model, kind: SubjectKind, table: u32) -> Option<Statement> {
     let id = model.stored_in(table).filter(|id| model[*id].has_owner(kind))?;
     let rows = format!("WHERE {}", is_listed(ROW));
-    Some(distinct(model, id, &model.owners((kind, Claim::Possible), id, ROW), &rows))
+    Some(distinct(model, id, &model.owners(kind, Claim::Possible, id, ROW), &rows))
 }
 
 fn distinct(model: &Model, id: DatasetId, ids: &str, rows: &str) -> Statement {

@@ -132,6 +132,15 @@ impl Kind {
         self.is_text() || self.is_number() || self == Self::Uuid
     }
 
+    pub fn is_time(self) -> bool {
+        matches!(self, Self::Timestamp | Self::TimestampTz | Self::Date)
+    }
+
+    /// Whether two values that differ only in letter case are equal.
+    pub(crate) fn is_caseless(self) -> bool {
+        matches!(self, Self::Uuid | Self::CaselessText)
+    }
+
     pub fn is_number(self) -> bool {
         matches!(self, Self::Integer { .. } | Self::Numeric)
     }
@@ -189,6 +198,16 @@ impl Table {
         self.columns.iter().find(|column| column.name == name)
     }
 
+    pub(crate) fn with_partitions(&self) -> Vec<u32> {
+        [&[self.oid], &self.partitions[..]].concat()
+    }
+
+    /// The columns of every unique index, each with whether it covers all rows.
+    pub fn unique_indexes(&self) -> impl Iterator<Item = (&Vec<String>, bool)> {
+        let others = self.unique_in_part.iter().map(|(columns, is_total)| (columns, *is_total));
+        self.unique.iter().map(|columns| (columns, true)).chain(others)
+    }
+
     /// The quoted, schema-qualified name.
     pub fn sql(&self) -> String {
         format!("{}.{}", ident(&self.schema), ident(&self.name))
@@ -205,7 +224,21 @@ impl Table {
     }
 }
 
+impl ForeignKey {
+    pub fn has_column(&self, name: &str) -> bool {
+        self.pairs.iter().any(|(own, _)| own == name)
+    }
+
+    pub fn refers_to(&self, name: &str) -> bool {
+        self.pairs.iter().any(|(_, other)| other == name)
+    }
+}
+
 impl Catalog {
+    pub fn keys_between(&self, child: &Table, parent: &Table) -> impl Iterator<Item = &ForeignKey> {
+        self.foreign_keys.iter().filter(|key| key.child == child.oid && key.parent == parent.oid)
+    }
+
     /// Finds a table by its name as written in SQL.
     pub fn table(&self, written: &str) -> Option<&Table> {
         self.find(&self.tables, written)

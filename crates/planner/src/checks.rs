@@ -45,10 +45,9 @@ fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     for id in model.ids() {
         problems.extend(rewrites::problems(model, id, &may_stay));
         problems.extend(tables::problems(model, id, policy.guard));
-        problems.extend(model.declared_links(id).filter_map(|(index, link)| {
-            let at = KeyPath::dataset(&model[id].name).join("links").join(index);
-            links::problem(model, link, at)
-        }));
+        for (index, link) in model.declared_links(id) {
+            problems.extend(links::problem(model, link, model[id].link_path(index)));
+        }
     }
     problems
 }

@@ -19,7 +19,7 @@ pub(crate) use ends::END;
 pub use ends::End;
 pub use graph::Members;
 pub use graph::Model;
-pub(crate) use key::IdValue;
+pub use key::IdValue;
 pub use key::Key;
 pub(crate) use link::Memory;
 pub use link::{Link, Pair};

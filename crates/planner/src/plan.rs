@@ -27,9 +27,7 @@ pub struct Plan<'a> {
 impl<'a> Plan<'a> {
     /// Fails with the first error that concerns a dataset of the task.
     pub fn new(model: &'a Model, task: &Task) -> Result<Self, Box<Problem>> {
-        let plan = Self::unchecked(model, task)
-            .ok_or_else(|| Problem::error(KeyPath::default(), "the policy has no such dataset"))?;
-        plan.checked()
+        Self::unchecked(model, task).ok_or_else(no_dataset)?.checked()
     }
 
     /// For the loose ends in one of the datasets that [`crate::Holds::follow_ups`] gives. Fails as [`Self::new`] does.
@@ -38,10 +36,7 @@ impl<'a> Plan<'a> {
         dataset: usize,
         claimant: Claimant,
     ) -> Result<Self, Box<Problem>> {
-        let top = model
-            .ids()
-            .nth(dataset)
-            .ok_or_else(|| Problem::error(KeyPath::default(), "the policy has no such dataset"))?;
+        let top = model.ids().nth(dataset).ok_or_else(no_dataset)?;
         Self::of_loose_ends(model, top, claimant).checked()
     }
 
@@ -53,10 +48,8 @@ impl<'a> Plan<'a> {
     /// Those for the parents that its rows may own.
     pub fn follow_ups(&self) -> Vec<Self> {
         let (model, deletion) = (self.model, &self.deletion);
-        let (reached, claimant) = (
-            model.full_reach(deletion.top, deletion.cause.subjects()),
-            self.subjects().map_or(Claimant::Job, Claimant::Erasure),
-        );
+        let reached = model.full_reach(deletion.top, deletion.cause.subjects());
+        let claimant = self.subjects().map_or(Claimant::Job, Claimant::Erasure);
         let has_owner =
             |id: &DatasetId| model[*id].declared_owners.iter().any(|owner| reached[owner.0]);
         model.owned().filter(has_owner).map(|id| Self::of_loose_ends(model, id, claimant)).collect()
@@ -82,12 +75,8 @@ impl<'a> Plan<'a> {
     pub(crate) fn unchecked(model: &'a Model, task: &Task) -> Option<Self> {
         let deletion = builder::deletion(model, task)?;
         let clears_columns = matches!(task, Task::Request(Demand { effect: Effect::Clear(_), .. }));
-        Some(Self {
-            model,
-            steps: builder::steps(model, &deletion, task)?,
-            deletion,
-            clears_columns,
-        })
+        let steps = builder::steps(model, &deletion, task)?;
+        Some(Self { model, steps, deletion, clears_columns })
     }
 
     pub fn steps(&self) -> &[Step] {
@@ -206,9 +195,9 @@ impl<'a> Plan<'a> {
     }
 
     /// The step's table with its partitions, and the foreign keys into them that the plan knows.
-    pub fn known_foreign_keys(&self, step: &Step) -> (Vec<u32>, &[u32]) {
+    pub fn known_foreign_keys(&self, step: &Step) -> (Vec<u32>, Vec<u32>) {
         let dataset = &self.model[step.dataset];
-        ([&[dataset.table.oid], &dataset.table.partitions[..]].concat(), &dataset.referenced_by)
+        (dataset.table.with_partitions(), dataset.referenced_by.iter().map(|key| key.oid).collect())
     }
 
     /// Whether the step deletes from a table with triggers or rules of the application's.
@@ -220,4 +209,8 @@ impl<'a> Plan<'a> {
         let cascades = !self.deletion.cause.takes_only_credentials() && !self.is_flagging();
         cascades && self.deletion.reaches(dataset)
     }
+}
+
+fn no_dataset() -> Problem {
+    Problem::error(KeyPath::default(), "the policy has no such dataset")
 }

@@ -29,7 +29,7 @@ pub use bystanders::{Bystander, bystanders};
 pub use change::{Change, splits_by_subject, takes_subjects};
 pub use disabling::{Disabling, restore};
 pub use ends::forget_loose_ends;
-pub use finding::{find_expired, links_within, lock};
+pub use finding::{find_expired, links_within};
 pub use flags::forget_flags;
 pub use history::{History, histories};
 pub use notes::adopt_shells;

@@ -149,9 +149,8 @@ impl Rulebook {
     /// The holds, orders and settings of this moment. They stay true only under the fence.
     pub async fn holds(&self, tx: &mut Tx) -> Result<Holds<'_>, Error> {
         if !tx.has_ledger() {
-            return self
-                .with_loose_ends(tx, Holds::new(&self.model, &[]).map_err(Error::Drift)?)
-                .await;
+            let holds = Holds::new(&self.model, &[]).map_err(Error::Drift)?;
+            return self.with_loose_ends(tx, holds).await;
         }
         let shape = |(dataset, narrowed_to)| HoldShape { dataset, narrowed_to };
         let (found, mut terms) = (standing::shapes(tx).await?, Terms::default());
@@ -162,13 +161,10 @@ impl Rulebook {
         }
         let period = |(name, seconds): (_, i64)| (name, Period::Seconds(seconds.unsigned_abs()));
         terms.settings.extend(found.settings.into_iter().map(period));
-        let holds = Holds::new(&self.model, &shapes)
-            .and_then(|holds| holds.under(&terms))
-            .map_err(|name| {
-                Error::Drift(format!(
-                    "a hold or an order names rows of `{name}`, which has no usable key"
-                ))
-            })?;
+        let holds = Holds::new(&self.model, &shapes).and_then(|holds| holds.under(&terms));
+        let keyless =
+            |name| format!("a hold or an order names rows of `{name}`, which has no usable key");
+        let holds = holds.map_err(keyless).map_err(Error::Drift)?;
         self.with_loose_ends(tx, holds).await
     }
 

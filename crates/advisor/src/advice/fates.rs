@@ -22,9 +22,8 @@ impl Fates {
         let mut is_erased = is_deleted.clone();
         for top in expiring.chain(SubjectKind::ALL.into_iter().filter_map(|kind| model.root(kind)))
         {
-            for (place, is_reached) in
-                model.full_reach(top, model[top].kind).into_iter().enumerate()
-            {
+            let reached = model.full_reach(top, model[top].kind);
+            for (place, is_reached) in reached.into_iter().enumerate() {
                 is_deleted[place] |= is_reached;
                 is_erased[place] |= is_reached && model[top].kind.is_some();
             }

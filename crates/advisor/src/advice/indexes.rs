@@ -16,7 +16,7 @@ pub(super) fn unindexed_link(dataset: &Dataset, at: KeyPath, link: &Link) -> Opt
     match link.element {
         None => missing_index(dataset, at, &index_keys(link), "this link"),
         Some(_) if link.is_plain_array() => {
-            missing(dataset, at, ("USING gin ", &[plain(link.columns()[0])]), "this link")
+            missing(dataset, at, "USING gin ", &[plain(link.columns()[0])], "this link")
         }
         Some(_) => None,
     }
@@ -26,22 +26,15 @@ fn index_keys(link: &Link) -> Vec<IndexKey> {
     let key = |pair: &Pair| {
         let (name, compared) =
             (&pair.child.name, link.compared(pair, Row::Named("\0")).replace("\0.", ""));
-        if compared == ident(name) || compared.starts_with(&format!("({} COLLATE", ident(name))) {
-            return (
-                if compared == ident(name) {
-                    compared
-                } else {
-                    compared[1..compared.len() - 1].to_owned()
-                },
-                vec![name.clone()],
-            );
+        if compared == ident(name) {
+            return plain(name);
+        } else if compared.starts_with(&format!("({} COLLATE", ident(name))) {
+            return (compared[1..compared.len() - 1].to_owned(), vec![name.clone()]);
         }
         let last = pair.path.iter().filter_map(|path| path.0.rsplit('.').next());
-        let words = [name.as_str(), "("].into_iter().chain(last).chain(
-            ["md5", "lower"]
-                .into_iter()
-                .filter(|function| compared.contains(&format!("{function}("))),
-        );
+        let is_used = |function: &&str| compared.contains(&format!("{function}("));
+        let functions = ["md5", "lower"].into_iter().filter(is_used);
+        let words = [name.as_str(), "("].into_iter().chain(last).chain(functions);
         (format!("({compared})"), words.map(str::to_owned).collect())
     };
     let conditions = link.when.iter().map(|rule| plain(&rule.column.name));
@@ -65,13 +58,14 @@ pub(super) fn missing_index(
     keys: &[IndexKey],
     purpose: &str,
 ) -> Option<Problem> {
-    missing(dataset, at, ("", keys), purpose)
+    missing(dataset, at, "", keys, purpose)
 }
 
 fn missing(
     dataset: &Dataset,
     at: KeyPath,
-    (method, keys): (&str, &[IndexKey]),
+    method: &str,
+    keys: &[IndexKey],
     purpose: &str,
 ) -> Option<Problem> {
     let keys: Vec<_> =

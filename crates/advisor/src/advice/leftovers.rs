@@ -17,11 +17,9 @@ pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Probl
         problems.push(problem.one_of(cause, item).about(concern, place).fix(fix));
     };
     let is_linked = |column: &Column| {
-        model.links_of(id).any(|link| link.holds_id && link.columns().contains(&&*column.name))
+        model.links_of(id).any(|link| link.holds_id && link.has_column(&column.name))
     };
-    let is_rewritten =
-        |column: &Column| dataset.rewrite.iter().any(|rule| rule.column.name == column.name);
-    let is_whole = dataset.immutable || dataset.floor.is_some();
+    let is_rewritten = |column: &Column| dataset.rewrite_of(&column.name).is_some();
     for column in &dataset.table.columns {
         // A generated column changes with those that it is made from.
         let is_personal =
@@ -30,7 +28,7 @@ pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Probl
         if is_personal
             && fates.is_erased[id.0]
             && fates.may_stay[id.0]
-            && !is_whole
+            && !dataset.is_retained()
             && !is_rewritten(column)
             && !is_a_file
         {
@@ -85,18 +83,16 @@ pub(super) fn unlinked(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
         let problem = Problem::warning(at, format!("{cause}: {item}")).fix(fix);
         problem.one_of(cause, &item).about(Concern::Unlinked, item.trim_matches('`'))
     };
+    let warnings = |at: KeyPath, name, table| {
+        Vec::from_iter(unlinked_ids(model, table).map(|column| warning(at.clone(), name, column)))
+    };
     let mut problems = Vec::new();
     for dataset in model.datasets.iter().filter(|dataset| dataset.fault.is_none()) {
-        let columns = unlinked_ids(model, &dataset.table);
-        problems.extend(
-            columns.map(|column| warning(KeyPath::dataset(&dataset.name), &dataset.name, column)),
-        );
+        problems.extend(warnings(KeyPath::dataset(&dataset.name), &dataset.name, &dataset.table));
     }
     for (name, table) in policy.ignore.keys().filter_map(|name| Some((name, catalog.table(name)?)))
     {
-        let columns = unlinked_ids(model, table);
-        problems
-            .extend(columns.map(|column| warning(KeyPath::top("ignore").join(name), name, column)));
+        problems.extend(warnings(KeyPath::top("ignore").join(name), name, table));
     }
     problems
 }

@@ -16,28 +16,21 @@ pub(super) fn cascade(
     catalog: &Catalog,
 ) -> Option<Problem> {
     let (child, parent) = (&model[link.child], &model[link.parent]);
-    let is_kept = child.immutable
-        || child.floor.is_some()
-        || (link.on_delete == OnDelete::Keep && parent.kind.is_some());
-    let mut keys = catalog.foreign_keys.iter().filter(|key| is_kept && key.cascades);
-    let key = keys.find(|key| {
-        (key.child, key.parent) == (child.table.oid, parent.table.oid)
-            && key.pairs.iter().any(|(own, _)| *own == link.pairs[0].child.name)
-    })?;
+    let is_kept =
+        child.is_retained() || (link.on_delete == OnDelete::Keep && parent.kind.is_some());
+    let mut keys = catalog.keys_between(&child.table, &parent.table);
+    let key = keys.find(|key| is_kept && key.cascades && key.has_column(link.columns()[0]))?;
     let effect = format!("into kept rows, if the application deletes from `{}`", parent.name);
     let problem = Problem::warning(at, format!("the foreign key {} cascades {effect}", key.name));
     let problem = problem.one_of(format!("foreign keys cascade {effect}"), &key.name);
-    Some(
-        problem
-            .about(Concern::Cascade, model.place_of(link))
-            .fix("make it ON DELETE RESTRICT, or set `guard = true`"),
-    )
+    let fix = "make it ON DELETE RESTRICT, or set `guard = true`";
+    Some(problem.about(Concern::Cascade, model.place_of(link)).fix(fix))
 }
 
 /// Like an invoice's lines, if they also link to the account by `delete`, or have a shorter period.
 pub(super) fn lost_lines(model: &Model, id: DatasetId) -> Option<Problem> {
     let dataset = &model[id];
-    if dataset.immutable || dataset.floor.is_some() || dataset.kind.is_some() {
+    if dataset.is_retained() || dataset.kind.is_some() {
         return None;
     }
     let (name, at) = (&dataset.name, KeyPath::dataset(&dataset.name));
@@ -72,8 +65,7 @@ pub(super) fn lost_lines(model: &Model, id: DatasetId) -> Option<Problem> {
 fn is_record(model: &Model, id: DatasetId, kind: SubjectKind) -> bool {
     let (dataset, links) = (&model[id], model[id].owner_links(kind));
     let is_kept = links.iter().all(|link| model[*link].on_delete == OnDelete::Keep);
-    let is_owned_and_kept =
-        !links.is_empty() && (is_kept || dataset.immutable || dataset.floor.is_some());
+    let is_owned_and_kept = !links.is_empty() && (is_kept || dataset.is_retained());
     // A post that loses its author is no record, and others' replies are no part of it.
     let is_detached = links.is_empty()
         && has_records(&dataset.table)

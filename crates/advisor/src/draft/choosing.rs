@@ -235,9 +235,7 @@ impl Draft<'_> {
 
     /// Links that can be cleared give way first.
     fn break_cycles(&mut self) {
-        let all = (0..self.tables.len())
-            .flat_map(|child| (0..self.links[child].len()).map(move |index| (child, index)));
-        let mut all = Vec::from_iter(all);
+        let mut all = Vec::from_iter(self.all_links().map(|(child, index, _)| (child, index)));
         all.sort_by_key(|(child, index)| !self.can_clear(*child, &self.links[*child][*index]));
         let deletes = |_, link: &Link| link.on_delete == OnDelete::Delete;
         for (child, index) in all {

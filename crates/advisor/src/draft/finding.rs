@@ -8,8 +8,8 @@ use lapse_policy::{Constant, OnDelete};
 use super::evidence::{self, Evidence};
 use super::proposal::{Basis, Doubt, Draft, Link, id_column};
 use crate::guesses::{
-    Personal, Role, ends_in, has_credentials, id_stem, is_bookkeeping, is_history, is_name_of,
-    mentions, names_a_person, type_beside, words,
+    Personal, Role, ends_in, has_column, has_credentials, id_stem, is_bookkeeping, is_history,
+    is_name_of, names_a_person, type_beside, words,
 };
 
 /// Old data has orphans, so a few values may name nobody.
@@ -79,9 +79,8 @@ impl<'a> Draft<'a> {
             let keys = Vec::from_iter(
                 self.catalog.foreign_keys.iter().filter(|key| key.child == table.oid),
             );
-            for column in table.columns.iter().filter(|column| {
-                !keys.iter().flat_map(|key| &key.pairs).any(|pair| pair.0 == column.name)
-            }) {
+            let has_key = |column: &Column| keys.iter().any(|key| key.has_column(&column.name));
+            for column in table.columns.iter().filter(|column| !has_key(column)) {
                 let parent = self
                     .named_by(child, column)
                     .filter(|parent| *parent != child || id_column(table) != Some(&column.name));
@@ -145,39 +144,24 @@ impl<'a> Draft<'a> {
             self.links[child].iter().any(|link| link.parent == parent && self.role(link).owns());
         let is_foreign = role == Role::Unknown
             || has_owner && role.owns()
-            || role == Role::Owner
-                && table.columns.iter().any(|other| mentions(&other.name, "provider"))
-                && ends_in(&column.name, "uid");
+            || role == Role::Owner && has_column(table, "provider") && ends_in(&column.name, "uid");
+        let link = Link::new(vec![column.name.clone()], parent, Basis::Name(is_borne_out));
+        let doubt =
+            (parent == self.account.table).then(|| (Doubt::Unlinked, child, column.name.clone()));
         if all > 0 && found == 0 || !is_alike && is_borne_out != Some(true) {
             // They are somebody else's ids, or names.
         } else if column.element().is_some() {
-            let link = Link {
-                on_delete: OnDelete::Detach,
-                ..Link::new(vec![column.name.clone()], parent, Basis::Name(is_borne_out))
-            };
-            match is_borne_out.unwrap_or(self.is_root(parent))
-                && role != Role::Unknown
-                && !column.generated
-            {
-                true => self
-                    .lists
-                    .push((child, Link { reason: Some("only the id leaves the list"), ..link })),
-                false => self.doubts.extend(
-                    (parent == self.account.table)
-                        .then(|| (Doubt::Unlinked, child, column.name.clone())),
-                ),
+            let is_likely = is_borne_out.unwrap_or(self.is_root(parent));
+            if is_likely && role != Role::Unknown && !column.generated {
+                let reason = Some("only the id leaves the list");
+                self.lists.push((child, Link { on_delete: OnDelete::Detach, reason, ..link }));
+            } else {
+                self.doubts.extend(doubt);
             }
         } else if is_foreign || child == parent && role.owns() {
-            self.doubts.extend(
-                (is_borne_out != Some(false) && parent == self.account.table)
-                    .then(|| (Doubt::Unlinked, child, column.name.clone())),
-            );
+            self.doubts.extend(doubt.filter(|_| is_borne_out != Some(false)));
         } else {
-            self.links[child].push(Link::new(
-                vec![column.name.clone()],
-                parent,
-                Basis::Name(is_borne_out),
-            ));
+            self.links[child].push(link);
         }
     }
 
@@ -234,22 +218,13 @@ impl<'a> Draft<'a> {
                 .iter()
                 .any(|link| link.parent == accounts && self.role(link).owns());
         let own = table.columns.iter().find(is_address).filter(|_| !is_linked);
-        let Some((own, address)) = own.zip(
-            self.tables[accounts]
-                .columns
-                .iter()
-                .filter(is_address)
-                .min_by_key(|column| column.name.len()),
-        ) else {
-            return;
-        };
+        let addresses = self.tables[accounts].columns.iter().filter(is_address);
+        let address = addresses.min_by_key(|column| column.name.len());
+        let Some((own, address)) = own.zip(address) else { return };
         let has_children = self.links.iter().flatten().any(|link| link.parent == child);
         if has_credentials(table) && !has_children && self.links[child].is_empty() {
-            self.links[child].push(Link::new(
-                vec![own.name.clone()],
-                accounts,
-                Basis::Address(address.name.clone()),
-            ));
+            let basis = Basis::Address(address.name.clone());
+            self.links[child].push(Link::new(vec![own.name.clone()], accounts, basis));
         } else {
             self.doubts.push((Doubt::ByAddress, child, own.name.clone()));
         }

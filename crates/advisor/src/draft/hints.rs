@@ -14,11 +14,9 @@ pub(super) fn comment(text: &str) -> String {
 
 impl Draft<'_> {
     pub(super) fn object_urls(&self) -> String {
-        let has_urls = self
-            .tables
-            .iter()
-            .flat_map(|table| files(table))
-            .any(|column| ends_in(&column.name, "url uri avatar image picture photo"));
+        let mut files = self.tables.iter().flat_map(|table| files(table));
+        let has_urls =
+            files.any(|column| ends_in(&column.name, "url uri avatar image picture photo"));
         String::from_iter(has_urls.then(|| {
             comment(
                 "object_urls = [\"https://cdn.example.org/\"]  # where your own files are served",
@@ -41,22 +39,13 @@ impl Draft<'_> {
         let Some(place) = (0..self.tables.len()).filter(is_named).find(joins) else {
             return String::new();
         };
-        let admin_if =
-            self.tables[place].columns.iter().filter(|column| is_role(column)).take(1).map(
-                |column| {
-                    let test = if column.kind() == Kind::Boolean { "" } else { " = 'admin'" };
-                    format!("admin_if = {}", quoted(&format!("{}{test}", ident(&column.name))))
-                },
-            );
-        let lines = ["[members]".to_owned(), format!("dataset = {}", quoted(&self.names[place]))];
-        let refusal =
-            "last_admin = \"refuse\"  # keeps a workspace from losing its last admin".to_owned();
-        format!(
-            "\n{}",
-            String::from_iter(
-                lines.into_iter().chain(admin_if).chain([refusal]).map(|line| comment(&line))
-            )
-        )
+        let mut text = "\n".to_owned() + &comment("[members]");
+        text += &comment(&format!("dataset = {}", quoted(&self.names[place])));
+        if let Some(role) = self.tables[place].columns.iter().find(|column| is_role(column)) {
+            let test = if role.kind() == Kind::Boolean { "" } else { " = 'admin'" };
+            text += &comment(&format!("admin_if = {}", quoted(&(ident(&role.name) + test))));
+        }
+        text + &comment("last_admin = \"refuse\"  # keeps a workspace from losing its last admin")
     }
 
     pub(super) fn hints(&self, place: usize) -> String {
@@ -114,18 +103,15 @@ fn files(table: &Table) -> impl Iterator<Item = &Column> {
 /// Only large objects are certain: they need no store, and no other row's can be mistaken for them.
 fn objects(table: &Table) -> String {
     let list = |columns: &[&Column]| {
-        format!(
-            "files = [{}]",
-            Vec::from_iter(columns.iter().map(|column| quoted(&column.name))).join(", ")
-        )
+        let names = Vec::from_iter(columns.iter().map(|column| quoted(&column.name)));
+        format!("files = [{}]", names.join(", "))
     };
     let large = Vec::from_iter(table.columns.iter().filter(|column| {
         column.is_large_object() && !mentions(&column.name, "rel relid table type")
     }));
-    let (keys, mut text) = (
-        Vec::from_iter(files(table)),
-        String::from_iter((!large.is_empty()).then(|| list(&large) + "  # large objects\n")),
-    );
+    let keys = Vec::from_iter(files(table));
+    let mut text =
+        String::from_iter((!large.is_empty()).then(|| list(&large) + "  # large objects\n"));
     if !keys.is_empty() {
         text +=
             &comment(&(list(&[large, keys].concat()) + "  # if these name objects in your store"));
@@ -147,7 +133,7 @@ fn clock(table: &Table) -> String {
             && mentions(&column.name, "at ts timestamp epoch")
     };
     let is_clock = |column: &&Column| {
-        let is_time = matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz | Kind::Date);
+        let is_time = column.kind().is_time();
         (is_time || is_epoch(column)) && Personal::of(column, false).is_none()
     };
     let best = table.columns.iter().filter(is_clock).min_by_key(|column| {

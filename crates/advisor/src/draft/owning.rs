@@ -3,7 +3,7 @@
 use lapse_policy::OnDelete;
 
 use super::proposal::{Basis, Doubt, Draft};
-use crate::guesses::{ends_in, mentions};
+use crate::guesses::{ends_in, has_column, mentions};
 
 impl Draft<'_> {
     pub(super) fn choose_owners(&mut self) {
@@ -14,10 +14,7 @@ impl Draft<'_> {
                     && !self.is_part_of(child, parent)
                     && !mentions(&self.tables[child].name, "variant")
             };
-            let all = self.links.iter().enumerate().flat_map(|(child, links)| {
-                links.iter().enumerate().map(move |(index, link)| (child, index, link))
-            });
-            let pointers = all.filter(|(child, _, link)| {
+            let pointers = self.all_links().filter(|(child, _, link)| {
                 link.parent == parent && is_pointer(*child, &link.basis)
             });
             let pointers = Vec::from_iter(pointers.map(|(child, index, _)| (child, index)));
@@ -39,10 +36,7 @@ impl Draft<'_> {
     fn may_be_owned(&self, parent: usize) -> bool {
         let table = self.tables[parent];
         let is_postal = ends_in(&table.name, "address")
-            && table
-                .columns
-                .iter()
-                .any(|column| mentions(&column.name, "street city zip postcode postal line1"));
+            && has_column(table, "street city zip postcode postal line1");
         (is_postal || ends_in(&table.name, "blob"))
             && !table.primary_key.is_empty()
             && !self.links[parent].iter().any(|link| self.is_root(link.parent))

@@ -104,18 +104,20 @@ impl Draft<'_> {
         self.roots().any(|root| root == table)
     }
 
+    /// Every link, with its table and its place among that table's links.
+    pub(super) fn all_links(&self) -> impl Iterator<Item = (usize, usize, &Link)> {
+        self.links.iter().enumerate().flat_map(|(child, links)| {
+            links.iter().enumerate().map(move |(index, link)| (child, index, link))
+        })
+    }
+
     /// In a key of several columns, the others mostly name the tenant.
     pub(super) fn role(&self, link: &Link) -> Role {
         let of = |column: &String| Role::of(column, self.tables[link.parent]);
+        let known = link.columns.iter().map(of).filter(|role| *role != Role::Unknown);
         match link.basis {
             Basis::Address(_) | Basis::Type(..) => Role::Owner,
-            _ => link
-                .columns
-                .iter()
-                .map(of)
-                .filter(|role| *role != Role::Unknown)
-                .min()
-                .unwrap_or(Role::Unknown),
+            _ => known.min().unwrap_or(Role::Unknown),
         }
     }
 
@@ -126,11 +128,8 @@ impl Draft<'_> {
         passes: impl Fn(usize, &Link) -> bool,
     ) -> Vec<bool> {
         let mut children = vec![Vec::new(); self.tables.len()];
-        for (child, links) in self.links.iter().enumerate() {
-            links
-                .iter()
-                .filter(|link| passes(child, link))
-                .for_each(|link| children[link.parent].push(child));
+        for (child, _, link) in self.all_links().filter(|(child, _, link)| passes(*child, link)) {
+            children[link.parent].push(child);
         }
         let (mut reached, mut pending) = (vec![false; self.tables.len()], Vec::from_iter(tops));
         while let Some(table) = pending.pop() {

@@ -70,7 +70,7 @@ pub(super) fn tenant_of(catalog: &Catalog, tables: &[&Table], team: Root, accoun
         let is_required = own
             .columns
             .iter()
-            .any(|column| column.not_null && points(catalog, (own, column), parent));
+            .any(|column| column.not_null && points(catalog, own, column, parent));
         *place != accounts.table
             && is_required
             && id_column(parent).is_some()
@@ -83,18 +83,15 @@ pub(super) fn tenant_of(catalog: &Catalog, tables: &[&Table], team: Root, accoun
 }
 
 fn children(catalog: &Catalog, parent: &Table) -> usize {
-    let is_child = |table: &&Table| {
-        table.columns.iter().any(|column| points(catalog, (table, column), parent))
-    };
+    let is_child =
+        |table: &&Table| table.columns.iter().any(|column| points(catalog, table, column, parent));
     catalog.tables.iter().filter(is_child).count()
 }
 
 /// By a foreign key, or by its name.
-fn points(catalog: &Catalog, (table, column): (&Table, &Column), parent: &Table) -> bool {
-    let mut keys = catalog
-        .foreign_keys
-        .iter()
-        .filter(|key| key.child == table.oid && key.pairs.iter().any(|pair| pair.0 == column.name));
+fn points(catalog: &Catalog, table: &Table, column: &Column, parent: &Table) -> bool {
+    let keys = catalog.foreign_keys.iter();
+    let mut keys = keys.filter(|key| key.child == table.oid && key.has_column(&column.name));
     match keys.clone().next() {
         Some(_) => keys.any(|key| key.parent == parent.oid),
         None => id_stem(&column.name).is_some_and(|stem| is_name_of(&stem, parent)),

@@ -9,7 +9,9 @@ use lapse_policy::{Columns, OnDelete};
 
 use super::hints::comment;
 use super::proposal::{Basis, Draft, Link, id_column};
-use crate::guesses::{Personal, has_credentials, is_bookkeeping, is_free_text, placeholder, words};
+use crate::guesses::{
+    Personal, has_credentials, is_bookkeeping, is_free_text, is_one_of, placeholder, words,
+};
 
 const PREAMBLE: &str = r#"# A draft policy. What it needs from you is listed at its end.
 # It has no job and grants no erasure, so as it stands Lapse deletes nothing.
@@ -84,23 +86,15 @@ impl Draft<'_> {
         let needs_key = |link: &Link| {
             link.parent == place && matches!(link.basis, Basis::Name(_) | Basis::Type(..))
         };
-        let is_named = self.is_root(place)
-            || self
-                .links
-                .iter()
-                .flatten()
-                .chain(self.lists.iter().map(|(_, link)| link))
-                .any(needs_key);
+        let mut all = self.links.iter().flatten().chain(self.lists.iter().map(|(_, link)| link));
+        let is_named = self.is_root(place) || all.any(needs_key);
         if let Some(id) =
             id_column(table).filter(|id| is_named && table.primary_key != [(*id).clone()])
         {
             text += &format!("key = {}\n", quoted(id));
         }
-        text.extend(
-            created(table)
-                .filter(|_| self.is_root(place) || !links.is_empty())
-                .map(|name| format!("created = {}\n", quoted(name))),
-        );
+        let created = created(table).filter(|_| self.is_root(place) || !links.is_empty());
+        text.extend(created.map(|name| format!("created = {}\n", quoted(name))));
         let lists = self.lists.iter().filter(|(child, _)| *child == place).map(|(_, link)| link);
         let lines = String::from_iter(links.iter().chain(lists).map(|link| self.link(link)));
         text.extend((!lines.is_empty()).then(|| format!("links = [\n{lines}]\n")));
@@ -141,11 +135,7 @@ impl Draft<'_> {
     fn ties(&self) -> BTreeMap<usize, &[String]> {
         let Some(root) = self.workspace else { return BTreeMap::new() };
         let ways = first_links(root.table, |parent| {
-            let all = self
-                .links
-                .iter()
-                .enumerate()
-                .flat_map(|(child, links)| links.iter().map(move |link| (child, link)));
+            let all = self.all_links().map(|(child, _, link)| (child, link));
             all.filter(|(_, link)| link.parent == parent && link.on_delete.owns()).collect()
         });
         let rank = |link: &&Link| (link.on_delete != OnDelete::Delete, self.role(link));
@@ -163,12 +153,8 @@ impl Draft<'_> {
         let mut pending = Vec::from_iter(keeping.map(|link| link.parent));
         while let Some(table) = pending.pop() {
             if is_erased[table] && !std::mem::replace(&mut is_shell[table], true) {
-                pending.extend(
-                    self.links[table]
-                        .iter()
-                        .filter(|link| link.on_delete.owns())
-                        .map(|link| link.parent),
-                );
+                let owning = self.links[table].iter().filter(|link| link.on_delete.owns());
+                pending.extend(owning.map(|link| link.parent));
             }
         }
         is_shell
@@ -185,7 +171,7 @@ impl Draft<'_> {
                     || table.primary_key.is_empty()
             }) == Some(name)
                 || table.primary_key.contains(name)
-                || keys.any(|key| key.pairs.iter().any(|(_, other)| other == name))
+                || keys.any(|key| key.refers_to(name))
                 || self.links[place].iter().any(|link| link.columns.contains(name))
         };
         let is_personal = |column: &&Column| {
@@ -206,23 +192,11 @@ impl Draft<'_> {
 
 /// Prisma's and Django's names for what Lapse finds by itself as `created_at`.
 fn created(table: &Table) -> Option<&String> {
+    const NAMES: &str = "createdat created createdon insertedat datecreated datejoined createddate";
     let is_it = |column: &&Column| {
-        let names = [
-            "createdat",
-            "created",
-            "createdon",
-            "insertedat",
-            "datecreated",
-            "datejoined",
-            "createddate",
-        ];
         matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz)
-            && names.contains(&&*words(&column.name).concat())
+            && is_one_of(&words(&column.name).concat(), NAMES)
     };
-    table
-        .columns
-        .iter()
-        .find(is_it)
-        .map(|column| &column.name)
-        .filter(|_| table.column("created_at").is_none())
+    let column = table.columns.iter().find(is_it)?;
+    table.column("created_at").is_none().then_some(&column.name)
 }

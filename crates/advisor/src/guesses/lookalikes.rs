@@ -29,6 +29,6 @@ pub fn unlinked_ids<'t>(model: &Model, table: &'t Table) -> impl Iterator<Item =
         could_hold
             && !is_its_key
             && names_a_person(&column.name, &accounts.table)
-            && !links.iter().any(|link| link.columns().contains(&&*column.name))
+            && !links.iter().any(|link| link.has_column(&column.name))
     })
 }

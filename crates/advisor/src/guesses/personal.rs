@@ -34,10 +34,7 @@ impl Personal {
     /// In a table of people, any name is a person's.
     pub fn of(column: &Column, is_person: bool) -> Option<Self> {
         let kind = column.kind();
-        let holds_text = kind.is_text()
-            || column.is_json()
-            || column.is_text_array()
-            || ["inet", "bytea"].contains(&&*column.base_type);
+        let holds_text = column.holds_text() || ["inet", "bytea"].contains(&&*column.base_type);
         let found = match kind {
             _ if column.base_type == "tsvector" => return is_person.then_some(Self::Derived),
             Kind::Boolean | Kind::Uuid => return None,
@@ -49,6 +46,11 @@ impl Personal {
         };
         (holds_text || found == Self::Trait || found == Self::Phone && kind.is_number())
             .then_some(found)
+    }
+
+    /// Whether a value of this kind can pick one person out.
+    pub fn identifies(self) -> bool {
+        matches!(self, Self::MailAddress | Self::Phone | Self::Identifier)
     }
 
     /// For a column, or a key in JSON.

@@ -6,9 +6,7 @@ use super::personal::Personal;
 
 /// As the policy writes it in `anonymize`. `None` where no value is sure to fit.
 pub fn placeholder(table: &Table, column: &Column) -> Option<&'static str> {
-    let mut indexes =
-        table.unique.iter().chain(table.unique_in_part.iter().map(|(columns, _)| columns));
-    let is_unique = indexes.any(|columns| columns.contains(&column.name));
+    let is_unique = table.unique_indexes().any(|(columns, _)| columns.contains(&column.name));
     let (room, is_text) = (column.max_chars.unwrap_or(usize::MAX), column.kind().is_text());
     let is_address = Personal::of(column, true) == Some(Personal::MailAddress);
     Some(match column.kind() {

@@ -35,6 +35,11 @@ pub fn mentions(name: &str, list: &str) -> bool {
         .any(|length| words.windows(length).any(|part| is_one_of(&part.concat(), list)))
 }
 
+/// Whether the name of some column mentions a word of the list.
+pub(crate) fn has_column(table: &Table, list: &str) -> bool {
+    table.columns.iter().any(|column| mentions(&column.name, list))
+}
+
 pub fn ends_in(name: &str, list: &str) -> bool {
     let words = words(name);
     (0..words.len()).any(|start| is_one_of(&words[start..].concat(), list))

@@ -129,7 +129,10 @@ impl<'a> Outlook<'a> {
             let abroad = plan.deletion.only_detaches(link_id, ROW);
             let is_meant = (if is_cut_only { abroad } else { abroad.not() })
                 .and(plan.deletion.spares(link, ROW, above).not());
-            let rows = match link.parent_id(ROW).filter(|_| has_ids && !self.is_below_itself(id)) {
+            let rows = match link
+                .parent_id(ROW)
+                .filter(|_| has_ids && plan.deletion.links_up(id).is_empty())
+            {
                 Some(subject) => {
                     let is_theirs = subject.is_among(Ids).and(is_meant);
                     format!("{own} {ROW} LEFT JOIN {other} {above} ON {joins}\nWHERE {is_theirs}")
@@ -148,13 +151,6 @@ impl<'a> Outlook<'a> {
             links.clone().filter(|link| plan.deletion.only_detaches(*link, ROW) != Cond::FALSE);
         let all = links.map(|link| (link, false)).chain(cut_only.map(|link| (link, true)));
         all.map(branch).collect()
-    }
-
-    fn is_below_itself(&self, id: DatasetId) -> bool {
-        let Plan { model, deletion, .. } = self.plan;
-        let leads_up =
-            |link: &LinkId| deletion.passes_down(*link) && deletion.reaches(model[*link].parent);
-        model[id].links.iter().any(leads_up)
     }
 
     /// Counts those of the shells in `$batch` that would be anonymized.
@@ -178,10 +174,9 @@ pub(super) fn lost_links(plan: &Plan, dataset: DatasetId, parting: Parting) -> V
             Parting::Shell => {
                 link.owns_parent && (model.is_cleared_in_shell(*id) || plan.subjects().is_some())
             }
-            Parting::Anonymized => model[dataset]
-                .rewrite
-                .iter()
-                .any(|rule| link.columns().contains(&&*rule.column.name)),
+            Parting::Anonymized => {
+                model[dataset].rewrite.iter().any(|rule| link.has_column(&rule.column.name))
+            }
         };
         lets_go && model.is_owned(link.parent) && model.claims_on(link.parent).contains(id)
     };

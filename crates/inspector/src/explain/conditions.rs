@@ -26,7 +26,7 @@ pub(super) fn subjects(
     for deletion in erasure.with_follow_ups(id) {
         all.push(deletion.rows_of(id, periods).gather(ROW));
     }
-    all.push(model.owners((kind, Claim::Possible), id, ROW));
+    all.push(model.owners(kind, Claim::Possible, id, ROW));
     format!("ARRAY(SELECT DISTINCT unnest(array_remove({}, NULL)))", all.join(" || "))
 }
 

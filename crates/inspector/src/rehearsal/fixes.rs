@@ -2,7 +2,7 @@
 
 use lapse_advisor::guesses::{Role, has_records, placeholder, unlinked_ids};
 use lapse_events::SubjectKind::{Account, Workspace};
-use lapse_planner::catalog::Table;
+use lapse_planner::catalog::{Column, Table};
 use lapse_planner::model::{DatasetId, LinkId, Pair};
 use lapse_planner::statements::hooks;
 use lapse_planner::{Action, Rows, Step};
@@ -47,11 +47,8 @@ impl Script<'_> {
                 let best = cut.iter().copied().min_by_key(|link| {
                     (model[model[*link].parent].kind.is_none(), self.role(&model[*link]))
                 });
-                let links = self.links(
-                    id,
-                    |link| (Some(link) == best).then_some(OnDelete::Anonymize),
-                    None,
-                );
+                let change = |link| (Some(link) == best).then_some(OnDelete::Anonymize);
+                let links = self.links(id, change, None);
                 self.section(id, [links, self.rewriting(id, column)].concat())
             }
             _ => self.linking(table, id, column, clue),
@@ -84,10 +81,10 @@ impl Script<'_> {
 
     /// For a step that the database refuses.
     pub fn fix_for_step(&self, step: &Step) -> Vec<String> {
-        let (model, deletion, id) = (self.model, &self.plan.deletion, step.dataset);
+        let (deletion, id) = (&self.plan.deletion, step.dataset);
         let is_its_way = |link: LinkId| match step.rows {
             Rows::Losing(own) => own == link,
-            _ => deletion.passes_down(link) && deletion.reaches(model[link].parent),
+            _ => deletion.links_up(id).contains(&link),
         };
         let lines = match step.rows {
             Rows::Strays(_) => vec![comment("Add a link whose `when` covers these rows.")],
@@ -123,11 +120,8 @@ impl Script<'_> {
         let (model, top) = (self.model, &self.model[self.plan.deletion.top]);
         let link =
             |column: &str, to: &str| Declared::plain(vec![column.to_owned()], to, OnDelete::Delete);
-        let mut pointers = model
-            .root(Account)
-            .into_iter()
-            .chain([self.plan.deletion.top])
-            .flat_map(|root| &model[root].links);
+        let roots = model.root(Account).into_iter().chain([self.plan.deletion.top]);
+        let mut pointers = roots.flat_map(|root| &model[root].links);
         let is_pointer = |link: &&LinkId| {
             Some(model[**link].parent) == id && model[model[**link].parent].kind.is_none()
         };
@@ -138,14 +132,13 @@ impl Script<'_> {
             return self.section(owner, self.changed_links(owner, owns, None));
         }
         let by_id = || {
-            let is_owner = |name: &&String| Role::of(name, &top.table).owns();
-            let unlinked = unlinked_ids(model, table)
-                .filter(|column| !column.is_json() && !column.base_type.ends_with("[]"));
-            unlinked
-                .map(|column| &column.name)
-                .find(is_owner)
-                .filter(|_| top.kind == Some(Account))
-                .map(|name| link(name, &top.name))
+            let is_owner = |column: &&Column| {
+                !column.is_json()
+                    && column.element().is_none()
+                    && Role::of(&column.name, &top.table).owns()
+            };
+            let column = unlinked_ids(model, table).find(is_owner)?;
+            (top.kind == Some(Account)).then(|| link(&column.name, &top.name))
         };
         let by_clue = || {
             clue.map(|(column, clue)| match clue {
@@ -170,12 +163,13 @@ impl Script<'_> {
         let caution =
             comment("Make sure that every row that the new link finds is the subject's own.");
         let Some(id) = id else {
-            let heading = format!("[datasets.{}]", key(&table.name));
-            let lines = [format!("table = {}", quoted(&table.label())), format!("links = [{new}]")];
-            return [comment("Take the table out of `ignore`."), caution, heading]
-                .into_iter()
-                .chain(lines)
-                .collect();
+            return vec![
+                comment("Take the table out of `ignore`."),
+                caution,
+                format!("[datasets.{}]", key(&table.name)),
+                format!("table = {}", quoted(&table.label())),
+                format!("links = [{new}]"),
+            ];
         };
         // A row that stays has to let go of the address, or the subject's shell would have to keep that.
         let (mut rewrites, may_stay) = (Vec::new(), model.may_stay()[id.0] || has_records(table));
@@ -194,9 +188,8 @@ impl Script<'_> {
     fn rewriting(&self, id: DatasetId, name: &str) -> Vec<String> {
         let dataset = &self.model[id];
         let Some(column) = dataset.table.column(name) else { return Vec::new() };
-        let rule = dataset.rewrite.iter().find(|rule| rule.column.name == name);
-        let is_link =
-            self.model.links_of(id).any(|link| link.is_plain() && link.columns().contains(&name));
+        let rule = dataset.rewrite_of(name);
+        let is_link = self.model.links_of(id).any(|link| link.is_plain() && link.has_column(name));
         vec![match (self.model.role_of(id, name), placeholder(&dataset.table, column)) {
             _ if column.generated => comment(&format!(
                 "`{name}` is generated: list the columns that it is made from in `anonymize`."

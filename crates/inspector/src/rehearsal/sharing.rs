@@ -3,7 +3,7 @@
 
 use lapse_advisor::guesses::{Role, unlinked_ids};
 use lapse_events::SubjectKind::{self, Account, Workspace};
-use lapse_planner::model::{DatasetId, Link, LinkId, Pair};
+use lapse_planner::model::{DatasetId, IdValue, Link, LinkId, Pair};
 use lapse_planner::rules::{Claim, chosen_way};
 use lapse_planner::sql::{Cond, Ids, ROW, Statement, literal};
 use lapse_planner::statements::{any_of, is_among};
@@ -30,15 +30,10 @@ impl Script<'_> {
                 Vec::from_iter(all.iter().flat_map(|own| own.rows_of(id, periods).selections(ROW)));
             let is_shared = Some(self.is_shared(id))
                 .filter(|test| *test != Cond::FALSE && !selections.is_empty())?;
-            let ways = dataset.links.iter().copied().filter(|link| {
-                deletion.passes_down(*link) && deletion.reaches(model[*link].parent)
-            });
-            let ways = Vec::from_iter(ways);
+            let ways = deletion.links_up(id);
             let goes_by = |link: &LinkId| {
-                format!(
-                    "bool_or({}) IS TRUE",
-                    deletion.rows_losing(*link, periods).test_from_goals(ROW).is_true()
-                )
+                let goes = deletion.rows_losing(*link, periods).test_from_goals(ROW);
+                format!("bool_or({}) IS TRUE", goes.is_true())
             };
             let due = any_of(dataset, selections);
             let sql = format!(
@@ -60,12 +55,7 @@ impl Script<'_> {
             let memberships =
                 model.links_into(id).filter(|link| link.on_delete == OnDelete::Delete);
             return Cond::any(memberships.map(|link| {
-                let row = ROW.next();
-                Cond::exists(
-                    &model[link.child].table.sql(),
-                    row,
-                    link.joins(row, ROW).and(model.is_foreign((link.child, row), Ids)),
-                )
+                model.any_child(link, ROW, model.is_foreign(link.child, ROW.next(), Ids))
             }));
         }
         // What a guest has in the workspace is the workspace's.
@@ -82,31 +72,18 @@ impl Script<'_> {
         let (direct, indirect): (Vec<_>, Vec<_>) =
             model.links_of(id).partition(|link| link.parent == root);
         let deleting = direct.iter().filter(|link| link.on_delete == OnDelete::Delete);
-        let to_match = deleting
-            .clone()
-            .map(|link| self.role(link))
-            .min()
-            .unwrap_or(Role::Maker)
-            .min(Role::Maker);
-        let claims = Vec::from_iter(
-            direct
-                .iter()
-                .filter(|link| link.on_delete == OnDelete::Delete || self.role(link) <= to_match),
-        );
+        let to_match = deleting.clone().map(|link| self.role(link)).fold(Role::Maker, Role::min);
+        let is_claim =
+            |link: &&&Link| link.on_delete == OnDelete::Delete || self.role(link) <= to_match;
+        let claims = Vec::from_iter(direct.iter().filter(is_claim));
         let claim = |link: &Link| match link.parent == root {
             true => self.stays(root, link.joins(ROW, ROW.next())),
             false if root != deletion.top => Cond::FALSE,
             false => {
-                let row = ROW.next();
+                let is_anothers = |id: IdValue| id.fails(&|id| id.is_among(Ids));
                 let is_theirs =
-                    model.any_owner((kind, Claim::Possible), (link.parent, row), &|id| {
-                        id.fails(&|id| id.is_among(Ids))
-                    });
-                Cond::exists(
-                    &model[link.parent].table.sql(),
-                    row,
-                    link.joins(ROW, row).and(is_theirs),
-                )
+                    model.any_owner(kind, Claim::Possible, link.parent, ROW.next(), &is_anothers);
+                model.any_parent(link, ROW, is_theirs)
             }
         };
         let unlinked = unlinked_ids(model, &dataset.table)
@@ -126,13 +103,8 @@ impl Script<'_> {
         let by_parent =
             Cond::any(parents.iter().filter(|_| parents.len() > 1).map(|link| claim(link)));
         let names_nobody = Cond::any(claims.iter().map(|link| link.is_set(ROW))).not();
-        let by_any = Cond::any(
-            claims
-                .iter()
-                .map(|link| claim(link))
-                .chain(unlinked)
-                .chain([names_nobody.and(by_parent)]),
-        );
+        let by_claim = claims.iter().map(|link| claim(link)).chain(unlinked);
+        let by_any = Cond::any(by_claim.chain([names_nobody.and(by_parent)]));
         let via = chosen_way(self.policy, &dataset.name, kind);
         let chosen = Vec::from_iter(
             model.links_of(id).filter(|link| via.is_some_and(|via| via.0 == link.columns())),
@@ -152,18 +124,12 @@ impl Script<'_> {
     fn stays(&self, root: DatasetId, is_named: Cond) -> Cond {
         let (model, row) = (self.model, ROW.next());
         let ghosts = model.links_into(root).filter_map(|link| {
-            Some(Cond::Sql(format!(
-                "{} = {}",
-                row.column(&link.pairs[0].parent.name),
-                literal(&link.ghost.as_ref()?.to_string())
-            )))
+            let ghost = literal(&link.ghost.as_ref()?.to_string());
+            Some(Cond::Sql(format!("{} = {ghost}", row.column(&link.pairs[0].parent.name))))
         });
         let goes = self.plan.deletion.rows_of(root, &self.holds.periods).test_from_goals(row);
-        Cond::exists(
-            &model[root].table.sql(),
-            row,
-            Cond::all([is_named, goes.not(), Cond::any(ghosts).not()]),
-        )
+        let stays = Cond::all([is_named, goes.not(), Cond::any(ghosts).not()]);
+        Cond::exists(&model[root].table.sql(), row, stays)
     }
 
     pub(super) fn role(&self, link: &Link) -> Role {

@@ -4,7 +4,7 @@ use lapse_advisor::guesses::{Personal, Role, ends_in, mentions, says_little};
 use lapse_events::SubjectKind;
 use lapse_planner::catalog::Column;
 use lapse_planner::model::{DatasetId, LinkId, Value};
-use lapse_planner::sql::{Cond, ROW, Statement, indented};
+use lapse_planner::sql::{Cond, ROW, Statement};
 use serde_json::Value as Json;
 
 use super::plan::Script;
@@ -54,31 +54,21 @@ impl Script<'_> {
     /// The subject's row, those of the accounts that go with it, and the rows beside these that have their details.
     pub(super) fn sources(&self) -> Vec<Source> {
         let (model, deletion, periods) = (self.model, &self.plan.deletion, &self.holds.periods);
-        let roots = SubjectKind::ALL
-            .into_iter()
-            .filter_map(|kind| model.root(kind))
-            .filter(|root| deletion.reaches(*root));
+        let roots = SubjectKind::ALL.into_iter().filter_map(|kind| model.root(kind));
         let mut sources = Vec::new();
-        for root in roots {
-            sources.extend(self.source(
-                root,
-                true,
-                deletion.rows_of(root, periods).selections(ROW),
-            ));
+        for root in roots.filter(|root| deletion.reaches(*root)) {
+            let going = deletion.rows_of(root, periods);
+            sources.extend(self.source(root, true, going.selections(ROW)));
             for &id in model[root].children.iter().filter(|link| self.has_details(**link)) {
                 let child = model[id].child;
                 let is_person = ends_in(&model[child].table.name, "user profile identity");
-                sources.extend(self.source(
-                    child,
-                    is_person,
-                    deletion.rows_losing(id, periods).selections(ROW),
-                ));
+                let rows = deletion.rows_losing(id, periods).selections(ROW);
+                sources.extend(self.source(child, is_person, rows));
             }
             for link in model.links_of(root).filter(|link| model[link.parent].kind.is_none()) {
-                let (table, row) = (model[root].table.sql(), ROW.next());
-                let goes = deletion.rows_of(root, periods).test_from_goals(row);
-                let [own, others] = [goes.clone(), goes.not()]
-                    .map(|test| Cond::exists(&table, row, link.joins(row, ROW).and(test)));
+                let goes = going.test_from_goals(ROW.next());
+                let [own, others] =
+                    [goes.clone(), goes.not()].map(|test| model.any_child(link, ROW, test));
                 sources.extend(self.source(link.parent, false, vec![own.and(others.not())]));
             }
         }
@@ -112,22 +102,17 @@ impl Script<'_> {
         });
         let mail = Vec::from_iter(mail.flatten());
         let marked = |column: &Column| {
-            let rule = dataset.rewrite.iter().find(|rule| rule.column.name == column.name);
+            let rule = dataset.rewrite_of(&column.name);
             let by_name = Personal::of(column, is_person);
-            let is_link = model.links_of(id).any(|link| {
-                link.holds_id && link.is_plain() && link.columns().contains(&&*column.name)
-            });
+            let is_link = model
+                .links_of(id)
+                .any(|link| link.holds_id && link.is_plain() && link.has_column(&column.name));
             let is_listed =
                 self.policy.datasets[&dataset.name].anonymize.contains_key(&column.name)
                     || mail.contains(&&column.name);
-            let has_text = column.kind().is_text()
-                || column.is_json()
-                || column.is_text_array()
-                || column.base_type == "inet";
-            let is_wanted = matches!(
-                by_name,
-                Some(Personal::MailAddress | Personal::Phone | Personal::Identifier)
-            ) && column.base_type != "bytea";
+            let has_text = column.holds_text() || column.base_type == "inet";
+            let is_wanted =
+                by_name.is_some_and(Personal::identifies) && column.base_type != "bytea";
             let paths = match rule.map(|rule| &rule.value) {
                 Some(Value::Paths(paths)) => paths.iter().map(|(path, _)| path.0.clone()).collect(),
                 _ => Vec::new(),
@@ -141,18 +126,11 @@ impl Script<'_> {
             })
         };
         let columns = Vec::from_iter(dataset.table.columns.iter().filter_map(marked));
-        let values = Vec::from_iter(
-            columns.iter().map(|column| format!("to_jsonb({})", ROW.column(&column.name))),
-        )
-        .join(", ");
-        let select = |rows: &Cond| {
-            format!(
-                "SELECT {}, to_jsonb(ARRAY[{values}]) FROM {} {ROW}\nWHERE {}",
-                ROW.address(),
-                dataset.table.sql(),
-                indented(&rows.to_string())
-            )
-        };
+        let values = columns.iter().map(|column| format!("to_jsonb({})", ROW.column(&column.name)));
+        let values =
+            format!("{}, to_jsonb(ARRAY[{}])", ROW.address(), Vec::from_iter(values).join(", "));
+        let select =
+            |rows| format!("SELECT {values} FROM {} {ROW}\nWHERE {rows}", dataset.table.sql());
         let sql = Statement::new(Vec::from_iter(selections.iter().map(select)).join("\nUNION\n"));
         (!columns.is_empty() && !selections.is_empty()).then(|| Source {
             dataset: dataset.name.clone(),
@@ -212,10 +190,7 @@ fn worth(name: &str) -> Worth {
 fn leaves<'a>(key: &'a str, value: &'a Json, is_wanted: bool, found: &mut Vec<(&'a str, String)>) {
     match value {
         Json::Object(fields) => fields.iter().for_each(|(key, inner)| {
-            let is_personal = matches!(
-                Personal::named(key, false),
-                Some(Personal::MailAddress | Personal::Phone | Personal::Identifier)
-            );
+            let is_personal = Personal::named(key, false).is_some_and(Personal::identifies);
             leaves(key, inner, is_personal, found);
         }),
         Json::Array(items) => items.iter().for_each(|item| leaves(key, item, is_wanted, found)),
@@ -229,18 +204,14 @@ fn leaves<'a>(key: &'a str, value: &'a Json, is_wanted: bool, found: &mut Vec<(&
 
 fn at_path<'a>(value: &'a Json, path: &[&str], visit: &mut impl FnMut(&'a Json)) {
     let Some((step, rest)) = path.split_first() else { return visit(value) };
-    let inner: Vec<_> = match value {
-        Json::Object(fields) => fields
-            .iter()
-            .filter(|(key, _)| *step == "*" || key == step)
-            .map(|(_, inner)| inner)
-            .collect(),
-        Json::Array(items) => (0_usize..)
-            .zip(items)
-            .filter(|(index, _)| *step == "*" || step.parse() == Ok(*index))
-            .map(|(_, inner)| inner)
-            .collect(),
-        _ => Vec::new(),
-    };
-    inner.into_iter().for_each(|inner| at_path(inner, rest, visit));
+    let is_chosen = |key: &str| *step == "*" || key == *step;
+    let is_place = |index: usize| *step == "*" || step.parse() == Ok(index);
+    for (_, inner) in value.as_object().into_iter().flatten().filter(|(key, _)| is_chosen(key)) {
+        at_path(inner, rest, visit);
+    }
+    for (_, inner) in
+        (0..).zip(value.as_array().into_iter().flatten()).filter(|(index, _)| is_place(*index))
+    {
+        at_path(inner, rest, visit);
+    }
 }

@@ -25,15 +25,15 @@ impl<'a> Binder<'a> {
     pub(super) fn dataset(&mut self, name: &str, declared: &policy::Dataset) -> Dataset {
         let (policy, catalog, at) = (self.policy, self.catalog, KeyPath::dataset(name));
         let (kind, known) = (policy.kind_of(name), self.unresolved.len());
+        let named = Dataset {
+            name: name.to_owned(),
+            kind,
+            is_credential: declared.revoke,
+            ..Dataset::default()
+        };
         let Some(table) = self.note(self.table_in_reach(name, declared)) else {
             let fault = self.unresolved.last().cloned();
-            return Dataset {
-                name: name.to_owned(),
-                kind,
-                is_credential: declared.revoke,
-                fault,
-                ..Dataset::default()
-            };
+            return Dataset { fault, ..named };
         };
         for (cause, fix) in &table.obstacles {
             self.unresolved
@@ -78,12 +78,9 @@ impl<'a> Binder<'a> {
 
         let inbound = catalog.foreign_keys.iter().filter(|key| key.parent == table.oid);
         Dataset {
-            name: name.to_owned(),
             table: table.clone(),
             key: key.unwrap_or_default(),
-            kind,
-            update_cascades: inbound.clone().filter(|key| key.acts_on_update).cloned().collect(),
-            referenced_by: inbound.map(|key| key.oid).collect(),
+            referenced_by: inbound.cloned().collect(),
             clock,
             created,
             delete_after: declared.delete_after.as_ref().map(|after| span(policy, after)),
@@ -93,7 +90,6 @@ impl<'a> Binder<'a> {
             drops_partitions: declared.drop_partitions,
             floor: declared.keep_at_least,
             immutable: declared.immutable,
-            is_credential: declared.revoke,
             hold_flag,
             rewrite,
             disable,
@@ -103,7 +99,7 @@ impl<'a> Binder<'a> {
             prefix: kind.and_then(|kind| policy.root(kind)?.prefix.clone()),
             fault,
             own_fault: self.unresolved.get(known).cloned(),
-            ..Dataset::default()
+            ..named
         }
     }
 

@@ -53,15 +53,8 @@ impl Inferred {
                 (link_name(declared), names(model[*link].pairs.iter().map(|pair| &pair.parent)))
             };
             let (table, ids) = (dataset.table.label(), dataset.id_key().map(|key| key.family()));
-            (
-                dataset.name.clone(),
-                Reading {
-                    table,
-                    key: names(&dataset.key),
-                    ids,
-                    links: links.map(target).collect(),
-                },
-            )
+            let (key, links) = (names(&dataset.key), links.map(target).collect());
+            (dataset.name.clone(), Reading { table, key, ids, links })
         };
         Self(model.datasets.iter().filter(|dataset| dataset.fault.is_none()).map(reading).collect())
     }
@@ -90,11 +83,8 @@ impl Inferred {
             let mut note = |at: KeyPath, message: String, choice: Option<String>| {
                 let fix = choice.clone().unwrap_or("run `lapse setup` to accept that".to_owned());
                 let problem = Problem::error(at, message).fix(fix);
-                shifts.push(Shift {
-                    dataset: name.clone(),
-                    problem,
-                    needs_choice: choice.is_some(),
-                });
+                let needs_choice = choice.is_some();
+                shifts.push(Shift { dataset: name.clone(), problem, needs_choice });
             };
             let write = |key: &str, old: &dyn std::fmt::Debug, new: &dyn std::fmt::Debug| {
                 format!(
@@ -120,30 +110,21 @@ impl Inferred {
                     old.key, new.key
                 );
                 let is_possible = has_all(&model[id].table, &old.key);
-                note(
-                    at.join("key"),
-                    message,
-                    is_possible.then(|| write("key", &old.key, &new.key)),
-                );
+                let choice = is_possible.then(|| write("key", &old.key, &new.key));
+                note(at.join("key"), message, choice);
                 declared.key = is_possible.then(|| Columns(old.key.clone()));
             } else if let (Some(old), new) = (&old.ids, &new.ids)
                 && Some(old) != new.as_ref()
             {
                 let new = new.as_deref().unwrap_or("something else");
-                note(
-                    at.join("key"),
-                    format!("the ids of `{name}` were set up as {old}, and are now {new}"),
-                    None,
-                );
+                let message =
+                    format!("the ids of `{name}` were set up as {old}, and are now {new}");
+                note(at.join("key"), message, None);
             }
-            for (index, link) in
-                declared.links.iter_mut().enumerate().filter(|(_, link)| link.references.is_none())
-            {
-                let (Some(old), new) =
-                    (old.links.get(&link_name(link)), &new.links[&link_name(link)])
-                else {
-                    continue;
-                };
+            for (index, link) in declared.links.iter_mut().enumerate() {
+                let old = old.links.get(&link_name(link)).filter(|_| link.references.is_none());
+                let Some(old) = old else { continue };
+                let new = &new.links[&link_name(link)];
                 let parent = &model[model[model[id].links[index]].parent].table;
                 let is_same_parent =
                     self.0.get(&link.to).is_some_and(|was| was.table == parent.label());
@@ -153,11 +134,8 @@ impl Inferred {
                         link.to
                     );
                     let is_possible = has_all(parent, old);
-                    note(
-                        at.join("links").join(index),
-                        message,
-                        is_possible.then(|| write("references", old, new)),
-                    );
+                    let choice = is_possible.then(|| write("references", old, new));
+                    note(at.join("links").join(index), message, choice);
                     link.references = is_possible.then(|| Columns(old.clone()));
                 }
             }

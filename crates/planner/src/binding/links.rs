@@ -56,14 +56,13 @@ impl Binder<'_> {
                 links.first().filter(|_| links.iter().all(|link| !link.when.is_empty()))
             {
                 let unless = links.iter().map(|link| link.when.clone()).collect();
-                let (when, on_leave, ghost, owns_parent) = Default::default();
                 self.add(Link {
                     on_delete: OnDelete::Keep,
                     unless,
-                    when,
-                    on_leave,
-                    ghost,
-                    owns_parent,
+                    when: Vec::new(),
+                    on_leave: None,
+                    ghost: None,
+                    owns_parent: false,
                     ..first.clone()
                 });
             }
@@ -131,14 +130,11 @@ impl Binder<'_> {
         };
 
         let (own, other) = (&self.model[child].table, &self.model[parent].table);
-        let has_pair = |(child, parent): &(String, String)| {
-            pairs.iter().any(|pair| pair.child.name == *child && pair.parent.name == *parent)
-        };
-        let is_enforced = self.catalog.foreign_keys.iter().any(|key| {
+        let names = Vec::from_iter(pairs.iter().map(Pair::names));
+        let is_enforced = self.catalog.keys_between(own, other).any(|key| {
             key.is_total
-                && (key.child, key.parent) == (own.oid, other.oid)
-                && key.pairs.len() == pairs.len()
-                && key.pairs.iter().all(has_pair)
+                && key.pairs.len() == names.len()
+                && key.pairs.iter().all(|pair| names.contains(pair))
         });
         let link = Link {
             child,
@@ -170,19 +166,14 @@ impl Binder<'_> {
         declared: &policy::Link,
     ) -> Option<Memory> {
         let (child, parent, name) = (&self.model[ends.0], &self.model[ends.1], &columns.1.name);
-        let has_foreign_key = self.catalog.foreign_keys.iter().any(|key| {
-            (key.child, key.parent) == (child.table.oid, parent.table.oid)
-                && key.pairs.iter().any(|pair| pair.1 == *name)
-        });
-        let is_overwritten =
-            parent.is_credential && parent.rewrite.iter().any(|rule| rule.column.name == *name);
-        let is_caseless =
-            |column: &Column| matches!(column.kind(), Kind::Uuid | Kind::CaselessText);
+        let mut keys = self.catalog.keys_between(&child.table, &parent.table);
+        let has_foreign_key = keys.any(|key| key.refers_to(name));
+        let is_overwritten = parent.is_credential && parent.rewrite_of(name).is_some();
         (is_overwritten && !has_foreign_key && !parent.key.is_empty()).then(|| Memory {
             dataset: parent.name.clone(),
             key: parent.key.iter().map(|column| column.name.clone()).collect(),
             ignores_case: declared.ignore_case
-                || is_caseless(columns.1)
+                || columns.1.kind().is_caseless()
                 || columns.0.kind() == Kind::Uuid,
         })
     }
@@ -197,8 +188,8 @@ impl Binder<'_> {
     ) -> Found<Vec<Column>> {
         let (child, parent) = (&self.model[child], &self.model[parent]);
         let by_foreign_key = || {
-            let keys = self.catalog.foreign_keys.iter();
-            keys.filter(|key| key.child == child.table.oid && key.parent == parent.table.oid)
+            self.catalog
+                .keys_between(&child.table, &parent.table)
                 .filter(|key| key.pairs.len() == declared.column.0.len())
                 .find_map(|key| {
                     let target = |name: &String| key.pairs.iter().find(|(own, _)| own == name);

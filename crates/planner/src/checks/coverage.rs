@@ -80,9 +80,6 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
 
 /// One with a `when` will do, since Lapse adds one for the other rows.
 fn has_link(model: &Model, parent: &Dataset, key: &ForeignKey) -> bool {
-    parent
-        .children
-        .iter()
-        .map(|link| &model[*link])
-        .any(|link| model[link.child].table.oid == key.child && link.follows(key))
+    let mut links = parent.children.iter().map(|link| &model[*link]);
+    links.any(|link| model[link.child].table.oid == key.child && link.follows(key))
 }

@@ -11,7 +11,6 @@ use crate::sql::{Cond, ROW};
 pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
     let link = &model[id];
     let (child, parent) = (&model[link.child], &model[link.parent]);
-    let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
     if link.on_leave.is_some() && !child.has_owner(SubjectKind::Workspace) {
         let message =
             format!("the rows of `{}` are in no workspace that a member could leave", child.name);
@@ -41,7 +40,7 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
             child.name
         );
         Some(Problem::warning(at, message).fix("write \"keep\", \"detach\" or \"anonymize\""))
-    } else if !parent.table.unique.iter().any(|unique| unique.iter().all(is_linked)) {
+    } else if !model.is_unique_parent(link) {
         let message =
             format!("no unique index makes this link name just one row of `{}`", parent.name);
         Some(Problem::warning(at, message).fix(
@@ -60,17 +59,14 @@ pub(super) fn misused_lists(model: &Model) -> Vec<Problem> {
             && (link.ghost.is_some()
                 || fates.any(|how| matches!(how, OnDelete::Delete | OnDelete::Anonymize)))
     };
-    let links = model
-        .ids()
-        .flat_map(|id| model.declared_links(id))
-        .filter(|(_, link)| is_misused(&model[*link]));
+    let links = model.ids().flat_map(|id| model.declared_links(id));
     let problem = |(index, link): (usize, LinkId)| {
-        let at = KeyPath::dataset(&model[model[link].child].name).join("links").join(index);
+        let at = model[model[link].child].link_path(index);
         let message =
             "a list names several parents, so one of them can take only its own id from the row";
         Problem::error(at, message).fix("write \"detach\", with no `ghost`")
     };
-    links.map(problem).collect()
+    links.filter(|(_, link)| is_misused(&model[*link])).map(problem).collect()
 }
 
 pub(super) fn delete_cycles(model: &Model) -> Vec<Problem> {

@@ -2,7 +2,7 @@
 
 use lapse_policy::{KeyPath, OnDelete, Problem};
 
-use crate::model::{Assignment, DatasetId, Model, Value};
+use crate::model::{Assignment, DatasetId, Model};
 
 pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<Problem> {
     let dataset = &model[id];
@@ -10,14 +10,12 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
     let mut problems = Vec::new();
     for rule in &dataset.rewrite {
         let name = &rule.column.name;
+        let cut = model.links_cut_by(id, std::slice::from_ref(rule));
         if let Some(role) =
             model.role_of(id, name).filter(|_| !is_outlived(model, id, name, may_stay))
         {
             let message = format!("`{name}` can't be rewritten: it is {role}");
-            let links = model
-                .links_cut_by(id, std::slice::from_ref(rule))
-                .into_iter()
-                .map(|link| &model[link]);
+            let links = cut.iter().map(|link| &model[*link]);
             let mut lasting = links.filter(|link| {
                 link.on_delete == OnDelete::Keep || link.on_delete.owns() && may_stay[link.child.0]
             });
@@ -25,9 +23,7 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
                 format!("rows of `{}` may stay and need it: make their link \"anonymize\" or \"detach\", or remove this", model[link.child].name)
             });
             problems.push(Problem::error(at.join(name), message).fix(fix));
-        } else if dataset.is_credential
-            && !model.links_cut_by(id, std::slice::from_ref(rule)).is_empty()
-        {
+        } else if dataset.is_credential && !cut.is_empty() {
             let message = format!("revoking leaves `{name}` as it is while other rows refer to it");
             let fix =
                 "have them refer to the key, or list a column in `anonymize` that ends access too";
@@ -43,14 +39,10 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
     }
     for (rule, kind) in dataset.disable.iter().zip(dataset.kind.into_iter().cycle()) {
         let (column, name) = (&rule.column, &rule.column.name);
-        let names_folder = dataset
-            .folders
-            .iter()
-            .flat_map(|folder| &folder.columns)
-            .any(|(own, _)| own.name == *name);
+        let mut in_folders = dataset.folders.iter().flat_map(|folder| &folder.columns);
         if dataset.is_file(column)
-            || names_folder
-            || model.links_of(id).any(|link| link.owns_parent && link.columns().contains(&&**name))
+            || in_folders.any(|(own, _)| own.name == *name)
+            || model.links_of(id).any(|link| link.owns_parent && link.has_column(name))
         {
             let message = format!(
                 "the erasure would not find what `{name}` had named before it was disabled"
@@ -68,11 +60,8 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
             problems.push(Problem::warning(at.join(index), message).fix("remove it"));
         }
     }
-    let can_stay = dataset.children.iter().any(|link| {
-        let child = &model[model[*link].child];
-        child.floor.is_some()
-            || child.immutable
-            || model[*link].on_delete == OnDelete::Keep && !model[*link].is_for_strays()
+    let can_stay = model.links_into(id).any(|link| {
+        model[link.child].is_retained() || link.on_delete == OnDelete::Keep && !link.is_for_strays()
     });
     if let Some(kind) =
         dataset.kind.filter(|_| can_stay && dataset.rewrite.len() == dataset.disable.len())
@@ -87,11 +76,9 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
 /// Whether all that link by this column, such as a mail address, are sure to go before it does.
 fn is_outlived(model: &Model, id: DatasetId, column: &str, may_stay: &[bool]) -> bool {
     let dataset = &model[id];
-    let links = model.links_into(id);
-    let mut links =
-        links.filter(|link| link.pairs.iter().any(|pair| pair.parent.name == column)).peekable();
-    let has_other_role = dataset.key.iter().any(|key| key.name == column)
-        || dataset.clock.columns().any(|name| name == column);
+    let mut links = model.links_into(id).filter(|link| link.refers_to(column)).peekable();
+    let has_other_role =
+        dataset.is_key(column) || dataset.clock.columns().any(|name| name == column);
     links.peek().is_some()
         && !has_other_role
         && dataset.anonymize_after.is_none()
@@ -99,33 +86,18 @@ fn is_outlived(model: &Model, id: DatasetId, column: &str, may_stay: &[bool]) ->
         && links.all(|link| match link.on_delete {
             OnDelete::Keep => link.is_for_strays(),
             OnDelete::Delete => !may_stay[link.child.0],
-            _ => !model[link.child].immutable && model[link.child].floor.is_none(),
+            _ => !model[link.child].is_retained(),
         })
 }
 
 /// `Some(false)` where only a partial index stands in the way, which may leave such rows out.
 fn collides(model: &Model, id: DatasetId, rule: &Assignment) -> Option<bool> {
     let dataset = &model[id];
-    let tells_apart = |name: &String| {
-        let rewrite = dataset.rewrite.iter().find(|rule| rule.column.name == *name);
-        rewrite.is_some_and(|rule| !matches!(rule.value, Value::Constant(_)))
-    };
-    let includes_key = |unique: &[String]| {
-        !dataset.key.is_empty()
-            && dataset
-                .key
-                .iter()
-                .all(|key| unique.contains(&key.name) && key.name != rule.column.name)
-    };
-    let whole = dataset.table.unique.iter().map(|columns| (columns, true));
-    let indexes = whole
-        .chain(dataset.table.unique_in_part.iter().map(|(columns, is_total)| (columns, *is_total)));
+    let tells_apart =
+        |name: &String| dataset.rewrite_of(name).is_some_and(|rule| rule.constant().is_none());
     let is_broken = |unique: &[String]| {
-        unique.contains(&rule.column.name)
-            && !unique.iter().any(tells_apart)
-            && !includes_key(unique)
+        !unique.iter().any(tells_apart) && dataset.may_collide(unique, &rule.column.name)
     };
-    let broken = indexes
-        .filter(|(columns, _)| matches!(rule.value, Value::Constant(_)) && is_broken(columns));
-    broken.map(|(_, is_total)| is_total).max()
+    let indexes = dataset.table.unique_indexes().filter(|_| rule.constant().is_some());
+    indexes.filter(|(columns, _)| is_broken(columns)).map(|(_, is_total)| is_total).max()
 }

@@ -16,11 +16,8 @@ pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
     let on_request =
         SubjectKind::ALL.into_iter().flat_map(|kind| [Task::Erase(kind), Task::Revoke(kind)]);
     let follow_ups = model.owned().map(|id| Plan::of_loose_ends(model, id, Claimant::Job));
-    for plan in periodic
-        .chain(on_request)
-        .filter_map(|task| Plan::unchecked(model, &task))
-        .chain(follow_ups)
-    {
+    let plans = periodic.chain(on_request).filter_map(|task| Plan::unchecked(model, &task));
+    for plan in plans.chain(follow_ups) {
         for step in plan.steps().iter().flat_map(Step::parts) {
             // Locking a row takes UPDATE too.
             let (updates, deletes) = &mut needs[step.dataset.0];
@@ -66,29 +63,23 @@ pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
         let is_written = is_requested || dataset.hold_flag.is_some() || !dataset.clear.is_empty();
         let (needed, all) =
             (lacking(updates, deletes), lacking(updates || is_written, deletes || is_requested));
+        let mut report = |new: fn(KeyPath, String) -> Problem, cause: &str, fix: String| {
+            let problem = new(at.clone(), format!("{cause} {label}"));
+            problems.push(problem.one_of(cause, &label).fix(fix));
+        };
         if !needed.is_empty() {
-            let problem =
-                Problem::error(at.clone(), format!("Lapse's role lacks {needed} on {label}"));
-            problems.push(
-                problem
-                    .one_of(format!("Lapse's role lacks {needed} on"), &label)
-                    .fix(grant(&all, table)),
-            );
+            report(Problem::error, &format!("Lapse's role lacks {needed} on"), grant(&all, table));
         } else if !all.is_empty() {
             let cause = "Lapse's role can't carry out requests, or set hold flags, in";
-            let problem = Problem::warning(at.clone(), format!("{cause} {label}"));
-            problems.push(problem.one_of(cause, &label).fix(grant(&all, table)));
+            report(Problem::warning, cause, grant(&all, table));
         }
         if policy.guard && !table.may_trigger {
             let cause = "Lapse's role can't put the guard's triggers on";
-            let problem = Problem::warning(at.clone(), format!("{cause} {label}"));
-            problems.push(problem.one_of(cause, &label).fix(grant("TRIGGER", table)));
+            report(Problem::warning, cause, grant("TRIGGER", table));
         }
         if table.hides_rows {
-            let cause = "row-level security can hide rows of";
-            let problem = Problem::error(at, format!("{cause} {label}"));
-            problems
-                .push(problem.one_of(cause, &label).fix(format!("ALTER ROLE {role} BYPASSRLS;")));
+            let fix = format!("ALTER ROLE {role} BYPASSRLS;");
+            report(Problem::error, "row-level security can hide rows of", fix);
         }
     }
     problems

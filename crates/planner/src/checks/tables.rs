@@ -34,18 +34,15 @@ pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Pr
         let fix = format!("ALTER TABLE {table} REPLICA IDENTITY FULL");
         problems.push(Problem::warning(at.clone(), message).fix(fix));
     }
-    for key in &dataset.update_cascades {
+    for key in dataset.referenced_by.iter().filter(|key| key.acts_on_update) {
         // A column that a link refers to is rewritten only when no child is left.
         let is_carried = |rule: &Assignment| {
-            key.pairs.iter().any(|pair| pair.1 == rule.column.name)
+            key.refers_to(&rule.column.name)
                 && model.links_cut_by(id, std::slice::from_ref(rule)).is_empty()
         };
-        let flag =
-            dataset.hold_flag.iter().filter(|flag| key.pairs.iter().any(|pair| pair.1 == **flag));
-        let written = writes(model, id)
-            .flat_map(|(_, rules)| rules)
-            .filter(is_carried)
-            .map(|rule| rule.column.name);
+        let flag = dataset.hold_flag.iter().filter(|flag| key.refers_to(flag));
+        let rules = writes(model, id).flat_map(|(_, rules)| rules);
+        let written = rules.filter(is_carried).map(|rule| rule.column.name);
         problems.extend(written.chain(flag.cloned()).next().map(|column| {
             let message = format!(
                 "the foreign key {} carries a change of `{column}` into other rows, so Lapse stops where those have to stay",

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::catalog::{Column, Generation};
-use crate::model::{DatasetId, Model};
+use crate::model::{DatasetId, Link, Model};
 use crate::rules::lasting_protections;
 use crate::sql::{Cond, Now, ROW, Row, Statement, literal};
 
@@ -74,13 +74,10 @@ impl Model {
     }
 
     fn link_values(&self, id: DatasetId, owning: bool) -> Vec<Watched<'_>> {
-        let links = self
-            .links_of(id)
-            .filter(move |link| (link.on_delete.owns() || link.owns_parent) == owning);
-        let pairs = links
-            .clone()
-            .flat_map(|link| &link.pairs)
-            .map(|pair| (&pair.child, [OLD, NEW].map(|row| pair.read(row))));
+        let is_chosen = |link: &&Link| (link.on_delete.owns() || link.owns_parent) == owning;
+        let links = self.links_of(id).filter(is_chosen);
+        let pairs = links.clone().flat_map(|link| &link.pairs);
+        let pairs = pairs.map(|pair| (&pair.child, [OLD, NEW].map(|row| pair.read(row))));
         pairs.chain(links.flat_map(|link| &link.when).map(|rule| watched(&rule.column))).collect()
     }
 
@@ -144,8 +141,7 @@ impl Model {
         let dataset = Some(&self[id]).filter(|dataset| dataset.immutable)?;
         // A BEFORE trigger doesn't see the new value of a generated column.
         let computed = dataset.table.columns.iter().filter(|column| column.generated);
-        let computed =
-            computed.filter(|column| dataset.key.iter().all(|key| key.name != column.name));
+        let computed = computed.filter(|column| !dataset.is_key(&column.name));
         let names = computed.map(|column| &column.name).chain(&dataset.hold_flag);
         let copy = |name: &String| {
             format!("{} := {};\n", Row::Named("edited").column(name), OLD.column(name))

@@ -53,7 +53,7 @@ impl Assignment {
         let room = column.max_chars.unwrap_or(usize::MAX);
         let too_long =
             || (format!("the value doesn't fit `{name}`, a {declared_type}"), "shorten it");
-        let is_time = matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz | Kind::Date);
+        let is_time = column.kind().is_time();
         let value = match rewrite {
             _ if column.generated => {
                 return Err((
@@ -99,7 +99,7 @@ impl Assignment {
         Ok(Self { column: column.clone(), value })
     }
 
-    pub(crate) fn constant(&self) -> Option<&str> {
+    pub fn constant(&self) -> Option<&str> {
         if let Value::Constant(text) = &self.value { Some(text) } else { None }
     }
 

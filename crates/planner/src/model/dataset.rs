@@ -1,7 +1,7 @@
 //! One dataset of the policy, with its table.
 
 use lapse_events::SubjectKind;
-use lapse_policy::{Period, Problem, Setting};
+use lapse_policy::{KeyPath, Period, Problem, Setting};
 
 use super::assignment::{Assignment, all_in_place};
 use super::clock::Clock;
@@ -51,9 +51,7 @@ pub struct Dataset {
     /// Only `rules/ownership` reads and writes these.
     pub(crate) owner_ranks: [Vec<Vec<LinkId>>; 2],
     /// The foreign keys into this table when the catalog was read.
-    pub(crate) referenced_by: Vec<u32>,
-    /// Those of them that change their own rows when a column that they refer to changes.
-    pub(crate) update_cascades: Vec<ForeignKey>,
+    pub(crate) referenced_by: Vec<ForeignKey>,
     pub clock: Clock,
     pub(crate) created: Clock,
     /// "Never" keeps a parent alive; no period at all doesn't.
@@ -78,13 +76,40 @@ pub struct Dataset {
 }
 
 impl Dataset {
+    pub fn rewrite_of(&self, column: &str) -> Option<&Assignment> {
+        self.rewrite.iter().find(|rule| rule.column.name == column)
+    }
+
+    pub(crate) fn is_key(&self, column: &str) -> bool {
+        self.key.iter().any(|key| key.name == column)
+    }
+
+    /// Whether its rows can outlast a request or a cascade by a rule of their own.
+    pub fn is_retained(&self) -> bool {
+        self.immutable || self.floor.is_some()
+    }
+
+    /// Where the policy declares the link with this index.
+    pub fn link_path(&self, index: usize) -> KeyPath {
+        KeyPath::dataset(&self.name).join("links").join(index)
+    }
+
+    /// Whether one fixed value in this column could make two rows equal in a unique index on `index`.
+    pub fn may_collide(&self, index: &[String], column: &String) -> bool {
+        let tells_apart = |key: &Column| key.name != *column && index.contains(&key.name);
+        index.contains(column) && (self.key.is_empty() || !self.key.iter().all(tells_apart))
+    }
+
+    pub fn any_fault(&self) -> Option<&Problem> {
+        self.fault.as_ref().or(self.own_fault.as_ref())
+    }
+
     /// Whether writing these values could change the column, if only through its expression or a trigger.
     pub(crate) fn may_change(&self, column: &Column, rules: &[Assignment]) -> bool {
         let is_mentioned =
             self.table.update_hooks.iter().any(|(_, columns)| columns.contains(&column.name));
-        let is_key = self.key.iter().any(|key| key.name == column.name);
         rules.iter().any(|rule| rule.column.name == column.name)
-            || !is_key && (column.generated || is_mentioned)
+            || !self.is_key(&column.name) && (column.generated || is_mentioned)
     }
 
     pub fn is_file(&self, column: &Column) -> bool {

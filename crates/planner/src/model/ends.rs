@@ -6,7 +6,7 @@ use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
 use super::key::IdValue;
 use super::link::{Link, Pair};
-use crate::catalog::{Column, Kind};
+use crate::catalog::Column;
 use crate::sql::{Cond, Row, literal};
 
 /// An entry of that table.
@@ -36,11 +36,8 @@ impl Model {
     }
 
     pub(crate) fn ends_in(&self, id: DatasetId) -> Vec<End> {
-        let history = self[id]
-            .links
-            .iter()
-            .filter(|link| self.may_be_history(**link))
-            .map(|link| End::History(*link));
+        let links = self[id].links.iter().copied();
+        let history = links.filter(|link| self.may_be_history(*link)).map(End::History);
         self.is_owned(id).then_some(End::Parent(id)).into_iter().chain(history).collect()
     }
 
@@ -100,12 +97,8 @@ impl Model {
             (&pair.child.name, pair.path.as_ref().map(|path| &path.0), &pair.parent.name)
         });
         let when = self[link].when.iter().map(|rule| (&rule.column.name, rule.constant()));
-        serde_json::json!([
-            Vec::from_iter(pairs),
-            Vec::from_iter(when),
-            self[self[link].parent].table.name
-        ])
-        .to_string()
+        let parent = &self[self[link].parent].table.name;
+        serde_json::json!([Vec::from_iter(pairs), Vec::from_iter(when), parent]).to_string()
     }
 
     /// The entry's first two columns.
@@ -137,10 +130,8 @@ impl Model {
         let (values, is_entry) = (self.values_of(end, row), self.is_entry_of(end));
         // The CASE keeps the cast away from the keys of other datasets.
         let equal = values.iter().zip(1..).map(|(value, place)| {
-            value.test(&format!(
-                "= {}",
-                value.cast(&format!("(CASE WHEN {is_entry} THEN {END}.key[{place}] END)"))
-            ))
+            let key = value.cast(&format!("(CASE WHEN {is_entry} THEN {END}.key[{place}] END)"));
+            value.test(&format!("= {key}"))
         });
         let as_text = (!values.iter().any(IdValue::is_loose))
             .then(|| Cond::Sql(format!("{END}.key = {}", texts(&values))));
@@ -153,16 +144,10 @@ impl Model {
     pub(crate) fn ways_to_be_loose(&self, end: End, row: Row) -> Vec<(Cond, Cond)> {
         let is_entry = self.is_entry_for(end, row);
         let End::History(link) = end else {
-            return vec![(
-                is_entry,
-                self.has_child(&self.owning_links(self.dataset_of(end)), row).not(),
-            )];
+            let has_owner = self.has_child(&self.owning_links(self.dataset_of(end)), row);
+            return vec![(is_entry, has_owner.not())];
         };
-        let has_parent = Cond::exists(
-            &self[self[link].parent].table.sql(),
-            row.next(),
-            self[link].joins(row, row.next()),
-        );
+        let has_parent = self.any_parent(&self[link], row, Cond::TRUE);
         let ways = [
             (true, format!("{END}.written IS NULL"), has_parent.not()),
             (false, format!("{END}.written = {row}.xmin"), Cond::TRUE),
@@ -205,15 +190,10 @@ impl Model {
 
     /// The ledger keeps ids, and no other values. `None` if the pair is of an id.
     fn digest(&self, link: LinkId, pair: &Pair, value: &str) -> Option<IdValue> {
-        let (link, parent) = (&self[link], &self[self[link].parent]);
-        let is_key = parent.key.iter().any(|key| key.name == pair.parent.name);
-        let is_caseless =
-            |column: &Column| matches!(column.kind(), Kind::Uuid | Kind::CaselessText);
-        let fold = if link.ignore_case || is_caseless(&pair.parent) || is_caseless(&pair.child) {
-            "lower"
-        } else {
-            ""
-        };
+        let link = &self[link];
+        let is_key = self[link.parent].is_key(&pair.parent.name);
+        let is_caseless = pair.parent.kind().is_caseless() || pair.child.kind().is_caseless();
+        let fold = if link.ignore_case || is_caseless { "lower" } else { "" };
         (!is_key || link.ignore_case)
             .then(|| IdValue::of_text(format!("md5({fold}({value}::text))")))
     }
@@ -224,9 +204,6 @@ fn own_value(column: &Column, row: Row) -> IdValue {
 }
 
 fn texts(values: &[IdValue]) -> String {
-    format!(
-        "ARRAY[{}]",
-        Vec::from_iter(values.iter().map(|value| format!("({}) COLLATE \"default\"", value.text)))
-            .join(", ")
-    )
+    let texts = values.iter().map(|value| format!("({}) COLLATE \"default\"", value.text));
+    format!("ARRAY[{}]", Vec::from_iter(texts).join(", "))
 }

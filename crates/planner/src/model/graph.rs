@@ -150,12 +150,11 @@ impl Model {
 
     /// Whether the database itself sees to it that the link finds at most one row.
     pub(crate) fn has_one_parent(&self, link: LinkId) -> bool {
-        let (link, table) = (&self[link], &self[self[link].parent].table);
+        let link = &self[link];
         let is_same_type =
             link.pairs.iter().all(|pair| pair.child.base_type == pair.parent.base_type);
-        let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
-        let is_unique = table.partitions.is_empty()
-            && table.unique.iter().any(|columns| columns.iter().all(is_linked));
+        let is_unique =
+            self[link.parent].table.partitions.is_empty() && self.is_unique_parent(link);
         link.is_enforced && is_unique && is_same_type && !link.ignore_case
     }
 
@@ -170,11 +169,15 @@ impl Model {
 
     /// Whether the link goes by a value, such as a mail address, that several parents may have.
     pub(crate) fn may_be_shared(&self, link: &Link) -> bool {
-        let parent = &self[link.parent];
-        let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
-        let is_key = !parent.key.is_empty() && parent.key.iter().all(|key| is_linked(&key.name));
-        let is_unique = parent.table.unique.iter().any(|columns| columns.iter().all(is_linked));
-        link.ignore_case || !(is_key || is_unique)
+        let key = &self[link.parent].key;
+        let is_key = !key.is_empty() && key.iter().all(|key| link.refers_to(&key.name));
+        link.ignore_case || !(is_key || self.is_unique_parent(link))
+    }
+
+    /// Whether a unique index covers the columns that the link refers to.
+    pub(crate) fn is_unique_parent(&self, link: &Link) -> bool {
+        let mut indexes = self[link.parent].table.unique.iter();
+        indexes.any(|columns| columns.iter().all(|name| link.refers_to(name)))
     }
 
     /// Whether the membership has been disabled.
@@ -184,7 +187,7 @@ impl Model {
     }
 
     /// Whether the row has a child by this link that meets `test`, which calls that child `row.next()`.
-    pub(crate) fn any_child(&self, link: &Link, row: Row, test: Cond) -> Cond {
+    pub fn any_child(&self, link: &Link, row: Row, test: Cond) -> Cond {
         let is_it = link.joins(row.next(), row).and(test);
         Cond::exists(&self[link.child].table.sql(), row.next(), is_it)
     }
@@ -201,7 +204,6 @@ impl Model {
 
     /// For each dataset, whether a row that a deletion reaches may have to stay, whole or as a shell.
     pub fn may_stay(&self) -> Vec<bool> {
-        let is_retained = |dataset: &Dataset| dataset.immutable || dataset.floor.is_some();
         // An owned parent that is not reached from above is not due while its owners are there.
         let waits = |link: &Link| {
             link.owns_parent
@@ -210,8 +212,8 @@ impl Model {
         let keeps =
             |link: &Link| link.on_delete == OnDelete::Keep && !link.is_for_strays() && !waits(link);
         let keepers =
-            self.links.iter().filter(|link| keeps(link) || is_retained(&self[link.child]));
-        let retained = self.ids().filter(|id| is_retained(&self[*id]));
+            self.links.iter().filter(|link| keeps(link) || self[link.child].is_retained());
+        let retained = self.ids().filter(|id| self[*id].is_retained());
         self.spread(keepers.map(|link| link.parent).chain(retained), |id| {
             self.links_of(id).filter(|link| link.on_delete.owns()).map(|link| link.parent)
         })

@@ -105,11 +105,8 @@ impl Key {
             None if self.column.kind().is_text() => " COLLATE \"default\"".to_owned(),
             None => String::new(),
         };
-        Cond::Sql(format!(
-            "{} = {id}::{}{collate}",
-            row.column(&self.column.name),
-            self.column.base_type
-        ))
+        let Column { name, base_type, .. } = &self.column;
+        Cond::Sql(format!("{} = {id}::{base_type}{collate}", row.column(name)))
     }
 
     pub(crate) fn of_row(&self, row: Row) -> IdValue {
@@ -143,19 +140,16 @@ impl IdValue {
             (Kind::Numeric, kind) if kind.is_number() => format!("trim_scale({sql})::text"),
             _ => format!("{sql}::text"),
         };
-        let type_name = key.base_type.clone();
+        Self::typed(sql, &key.base_type, text)
+    }
+
+    fn typed(sql: String, type_name: &str, text: String) -> Self {
+        let type_name = type_name.to_owned();
         Self { sql, type_name, text, applies: Cond::TRUE, is_parsed: false, is_collated: false }
     }
 
     pub(crate) fn of_text(sql: String) -> Self {
-        Self {
-            text: sql.clone(),
-            sql,
-            type_name: "text".to_owned(),
-            applies: Cond::TRUE,
-            is_parsed: false,
-            is_collated: false,
-        }
+        Self::typed(sql.clone(), "text", sql)
     }
 
     pub(crate) fn compared_as(self, type_name: &str) -> Self {

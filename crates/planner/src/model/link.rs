@@ -89,6 +89,14 @@ impl Link {
         self.pairs.iter().map(|pair| pair.child.name.as_str()).collect()
     }
 
+    pub fn has_column(&self, name: &str) -> bool {
+        self.pairs.iter().any(|pair| pair.child.name == name)
+    }
+
+    pub(crate) fn refers_to(&self, name: &str) -> bool {
+        self.pairs.iter().any(|pair| pair.parent.name == name)
+    }
+
     pub fn is_ever_cleared(&self) -> bool {
         !self.on_delete.owns() || self.on_leave.is_some_and(|how| !how.owns())
     }
@@ -109,8 +117,8 @@ impl Link {
 
     pub fn joins(&self, child: Row, parent: Row) -> Cond {
         if self.is_plain_array() {
-            return self
-                .overlaps(child, format!("ARRAY[{}]", parent.column(&self.pairs[0].parent.name)));
+            let id = parent.column(&self.pairs[0].parent.name);
+            return self.overlaps(child, format!("ARRAY[{id}]"));
         } else if self.element.is_some() {
             return self
                 .may_list(child, parent)
@@ -183,11 +191,7 @@ impl Link {
 
     /// Whether it goes by some of the key's columns, and so finds each of the key's children that it applies to.
     pub(crate) fn follows(&self, key: &ForeignKey) -> bool {
-        let is_in_key = |pair: &Pair| {
-            key.pairs
-                .iter()
-                .any(|(child, parent)| *child == pair.child.name && *parent == pair.parent.name)
-        };
+        let is_in_key = |pair: &Pair| key.pairs.contains(&pair.names());
         self.pairs.iter().all(|pair| pair.path.is_none() && is_in_key(pair))
     }
 }
@@ -216,6 +220,10 @@ impl Pair {
         let (own, other) = (self.child_value(child), parent.column(&self.parent.name));
         let other = if own.type_name == self.parent.base_type { other } else { own.cast(&other) };
         (own.sql, other)
+    }
+
+    pub(crate) fn names(&self) -> (String, String) {
+        (self.child.name.clone(), self.parent.name.clone())
     }
 
     fn child_kind(&self) -> Kind {

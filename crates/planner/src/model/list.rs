@@ -33,10 +33,8 @@ impl Link {
     pub(super) fn may_list(&self, child: Row, parent: Row) -> Cond {
         let Pair { child: list, path, parent: id, .. } = &self.pairs[0];
         let is_plain = path.is_some() && self.has_ids() && !id.kind().is_text();
-        let (text, id) = (
-            format!("lower({}::jsonb::text COLLATE \"C\")", child.column(&list.name)),
-            parent.column(&id.name),
-        );
+        let text = format!("lower({}::jsonb::text COLLATE \"C\")", child.column(&list.name));
+        let id = parent.column(&id.name);
         Cond::all(is_plain.then(|| Cond::Sql(format!("strpos({text}, {id}::text) > 0"))))
     }
 

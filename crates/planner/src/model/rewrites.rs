@@ -13,14 +13,10 @@ impl Model {
     /// The dataset's rewrite without what its links need, so that later holds still reach the row.
     pub(crate) fn rewrite_but_links(&self, id: DatasetId) -> Vec<Assignment> {
         let spare_links = |rule: &Assignment| {
-            let pairs = self
-                .links_of(id)
-                .filter(|link| link.element.is_none())
-                .flat_map(|link| &link.pairs);
-            let paths = pairs
-                .filter(|pair| pair.child.name == rule.column.name)
-                .map(|pair| pair.path.clone());
-            let paths: Vec<_> = paths.collect::<Option<_>>()?;
+            let links = self.links_of(id).filter(|link| link.element.is_none());
+            let pairs = links.flat_map(|link| &link.pairs);
+            let pairs = pairs.filter(|pair| pair.child.name == rule.column.name);
+            let paths: Vec<_> = pairs.map(|pair| pair.path.clone()).collect::<Option<_>>()?;
             let value = rule.value.clone();
             let value = if paths.is_empty() { value } else { Value::Around(value.into(), paths) };
             (!self.tells_type(id, &rule.column.name))
@@ -33,8 +29,8 @@ impl Model {
     pub(crate) fn shell_rewrite(&self, id: DatasetId) -> Vec<Assignment> {
         let (dataset, mut rules) = (&self[id], self.rewrite_but_links(id));
         let is_free = |file: &&Column| {
-            let is_linked = self.links_of(id).any(|link| link.columns().contains(&&*file.name));
-            let is_listed = dataset.rewrite.iter().any(|rule| rule.column.name == file.name);
+            let is_linked = self.links_of(id).any(|link| link.has_column(&file.name));
+            let is_listed = dataset.rewrite_of(&file.name).is_some();
             !(is_linked || is_listed || file.generated) && self.role_of(id, &file.name).is_none()
         };
         for file in dataset.files.iter().filter(|_| !dataset.rewrite.is_empty()).filter(is_free) {
@@ -102,10 +98,8 @@ impl Model {
             self[link.child].links.iter().filter(|other| **other != id).map(|other| &self[*other]);
         let others = others.filter(|other| !(other.is_conditional() && link.is_conditional()));
         let is_shared = |pair: &Pair| {
-            others
-                .clone()
-                .flat_map(|other| &other.pairs)
-                .any(|other| (&other.child.name, &other.path) == (&pair.child.name, &pair.path))
+            let mut pairs = others.clone().flat_map(|other| &other.pairs);
+            pairs.any(|other| (&other.child.name, &other.path) == (&pair.child.name, &pair.path))
         };
         let clear = |pair: &Pair| {
             let value = match (&pair.path, &link.ghost) {
@@ -125,11 +119,8 @@ impl Model {
 
     /// Whether writing these values into the child could take it from its parent.
     pub(crate) fn may_cut(&self, link: &Link, rules: &[Assignment]) -> bool {
-        let mut own = link
-            .pairs
-            .iter()
-            .map(|pair| &pair.child)
-            .chain(link.when.iter().map(|rule| &rule.column));
+        let conditions = link.when.iter().map(|rule| &rule.column);
+        let mut own = link.pairs.iter().map(|pair| &pair.child).chain(conditions);
         own.any(|column| self[link.child].may_change(column, rules))
     }
 
@@ -158,9 +149,8 @@ impl Model {
     /// Why nothing may rewrite the column, if it has such a role.
     pub fn role_of(&self, id: DatasetId, column: &str) -> Option<&'static str> {
         let dataset = &self[id];
-        let mut referenced = self.links_into(id).flat_map(|link| &link.pairs);
         let tells_age = dataset.delete_after.is_some() || dataset.floor.is_some();
-        if referenced.any(|pair| pair.parent.name == column) {
+        if self.links_into(id).any(|link| link.refers_to(column)) {
             Some("what a link refers to")
         } else if matches!(dataset.key.as_slice(), [key] if key.name == column) {
             Some("the key")

@@ -87,14 +87,8 @@ struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    fn push(
-        &mut self,
-        dataset: DatasetId,
-        rows: Rows,
-        action: Action,
-        assignments: Vec<Assignment>,
-    ) {
-        self.steps.push(Step::new(dataset, rows, action, assignments));
+    fn push(&mut self, dataset: DatasetId, rows: Rows, action: Action, rules: Vec<Assignment>) {
+        self.steps.push(Step::new(dataset, rows, action, rules));
     }
 
     /// The steps for `from` and what is below it.
@@ -121,11 +115,8 @@ impl Builder<'_> {
             }
         }
         // Last, so that all else is done when they stop the work.
-        let links = order
-            .iter()
-            .flat_map(|id| &model[*id].children)
-            .filter(|link| model[**link].is_for_strays());
-        for &link in links.filter(|_| !only_credentials) {
+        let links = order.iter().flat_map(|id| &model[*id].children);
+        for &link in links.filter(|link| model[**link].is_for_strays() && !only_credentials) {
             self.push(model[link].child, Rows::Strays(link), Action::Detach, Vec::new());
         }
     }
@@ -183,10 +174,8 @@ impl Builder<'_> {
             model[link].parent == top && model[link].has_ids() && !model[link].is_enforced
         };
         let erasing = self.deletion.cause.subjects();
-        let open = model[top]
-            .children
-            .iter()
-            .filter(|link| is_open(**link) && model.cascades(**link, erasing));
+        let links = model[top].children.iter();
+        let open = links.filter(|link| is_open(**link) && model.cascades(**link, erasing));
         let is_below =
             model.spread(open.map(|link| model[*link].child), |id| model.followers(id, erasing));
         self.cascade(top);

@@ -3,21 +3,16 @@
 
 use lapse_policy::Problem;
 
-use crate::model::{DatasetId, Model, Span};
+use crate::model::{Dataset, DatasetId, Model, Span};
 
 impl Model {
     pub fn first_fault(&self) -> Option<&Problem> {
-        self.datasets
-            .iter()
-            .find_map(|dataset| dataset.fault.as_ref().or(dataset.own_fault.as_ref()))
+        self.datasets.iter().find_map(Dataset::any_fault)
     }
 
     /// A fault in any of these datasets themselves.
     pub fn fault_in<'n>(&self, mut names: impl Iterator<Item = &'n str>) -> Option<&Problem> {
-        names.find_map(|name| {
-            let dataset = &self[self.named(name)?];
-            dataset.fault.as_ref().or(dataset.own_fault.as_ref())
-        })
+        names.find_map(|name| self[self.named(name)?].any_fault())
     }
 
     /// A fault that could mislead a deletion from this dataset.

@@ -52,13 +52,8 @@ pub enum Rows {
 }
 
 impl Step {
-    pub(crate) fn new(
-        dataset: DatasetId,
-        rows: Rows,
-        action: Action,
-        assignments: Vec<Assignment>,
-    ) -> Self {
-        Self { dataset, rows, action, assignments, parts: Vec::new() }
+    pub(crate) fn new(id: DatasetId, rows: Rows, action: Action, rules: Vec<Assignment>) -> Self {
+        Self { dataset: id, rows, action, assignments: rules, parts: Vec::new() }
     }
 
     /// The changes that its statement makes: mostly just itself.

@@ -33,17 +33,17 @@ impl Aim {
     pub(crate) fn names(self, model: &Model, dataset: DatasetId, row: Row) -> Cond {
         match self.by {
             By::Id => model[dataset].is_given(row),
-            By::Owner(kind) => model.belongs_to(kind, (dataset, row), Ids),
+            By::Owner(kind) => model.belongs_to(kind, dataset, row, Ids),
             By::Link(link) => model.names_given(&model[link], row),
             By::FormerMember => {
                 let disabled = model.members.iter().flat_map(|members| &members.disable);
-                model.belongs_to(Account, (dataset, row), Ids).and(all_in_place(disabled, row))
+                model.belongs_to(Account, dataset, row, Ids).and(all_in_place(disabled, row))
             }
         }
     }
 
     pub(crate) fn is_within(self, model: &Model, dataset: DatasetId, row: Row) -> Cond {
-        Cond::all(self.within.map(|kind| model.belongs_to(kind, (dataset, row), Within)))
+        Cond::all(self.within.map(|kind| model.belongs_to(kind, dataset, row, Within)))
     }
 }
 
@@ -51,12 +51,7 @@ impl Model {
     /// Whether the child's parent by this link is one of `$ids`.
     pub(crate) fn names_given(&self, link: &Link, child: Row) -> Cond {
         link.names_one_of(child, Ids).unwrap_or_else(|| {
-            let (parent, above) = (&self[link.parent], child.next());
-            Cond::exists(
-                &parent.table.sql(),
-                above,
-                link.joins(child, above).and(parent.is_given(above)),
-            )
+            self.any_parent(link, child, self[link.parent].is_given(child.next()))
         })
     }
 }

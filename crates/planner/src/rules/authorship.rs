@@ -36,11 +36,8 @@ impl Authorship<'_> {
     /// Alternatives that select the rows which are the account's alone.
     pub fn own(&self, id: DatasetId, row: Row) -> Vec<Cond> {
         let is_alone = self.walk(Question::MaybeAnothers, id).test(row).not();
-        self.walk(Question::SurelyTheirs, id)
-            .selections(row)
-            .into_iter()
-            .map(|rows| rows.and(is_alone.clone()))
-            .collect()
+        let ways = self.walk(Question::SurelyTheirs, id).selections(row);
+        ways.into_iter().map(|rows| rows.and(is_alone.clone())).collect()
     }
 
     /// The same for all that could be its own.
@@ -153,7 +150,7 @@ impl Rule for Search<'_> {
         });
         Cond::all([
             Cond::any(gives_way.chain(is_earlier_owners)).not(),
-            if is_a_way { model.decides((Account, claim), link, row) } else { Cond::TRUE },
+            if is_a_way { model.decides(Account, claim, link, row) } else { Cond::TRUE },
         ])
     }
 

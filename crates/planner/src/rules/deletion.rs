@@ -86,7 +86,7 @@ impl<'a> Deletion<'a> {
 
     /// Whether the row is in a workspace other than the one whose say this is.
     pub(crate) fn is_abroad(&self, dataset: DatasetId, row: Row) -> Cond {
-        Cond::any(self.cause.confinement().map(|ids| self.model.is_foreign((dataset, row), ids)))
+        Cond::any(self.cause.confinement().map(|ids| self.model.is_foreign(dataset, row, ids)))
     }
 
     /// Whether some link could lead from a row of one workspace to destroying another's.
@@ -145,49 +145,42 @@ impl<'a> Deletion<'a> {
         self.model.cascades(link, self.cause.erasing())
     }
 
-    pub fn rows_of<'w>(
-        &'w self,
-        dataset: DatasetId,
-        periods: &'w Periods,
-    ) -> Walk<'w, Cascade<'w>> {
-        let start = State::Goes { dataset, id_tested: false };
-        Walk::new(self.model, Cascade { deletion: self, periods }, start)
+    pub fn rows_of<'w>(&'w self, id: DatasetId, periods: &'w Periods) -> Walk<'w, Cascade<'w>> {
+        self.walk(State::Goes { dataset: id, id_tested: false }, periods)
     }
 
     pub fn rows_losing<'w>(&'w self, link: LinkId, periods: &'w Periods) -> Walk<'w, Cascade<'w>> {
-        Walk::new(self.model, Cascade { deletion: self, periods }, State::Loses(link))
+        self.walk(State::Loses(link), periods)
+    }
+
+    fn walk<'w>(&'w self, start: State, periods: &'w Periods) -> Walk<'w, Cascade<'w>> {
+        Walk::new(self.model, Cascade { deletion: self, periods }, start)
     }
 
     /// Whether the element [`LISTED`] of a list in [`ROW`] names a parent that goes.
     pub(crate) fn takes_element(&self, id: LinkId, element: &Link, periods: &Periods) -> Cond {
         let (parent, id_tested) = (ROW.next(), self.holds_subject_id(id));
         let by_id = element.names_one_of(LISTED, self.subject_ids()).filter(|_| id_tested);
-        let rows = Walk::new(
-            self.model,
-            Cascade { deletion: self, periods },
-            State::Goes { dataset: element.parent, id_tested },
-        );
-        let is_needed =
-            element.joins(LISTED, parent).and(self.spares(element, LISTED, parent).not());
-        let goes = Cond::exists(
-            &self.model[element.parent].table.sql(),
-            parent,
-            is_needed.and(rows.test_from_goals(parent)),
-        );
+        let rows = self.walk(State::Goes { dataset: element.parent, id_tested }, periods);
+        let is_needed = self.spares(element, LISTED, parent).not();
+        let goes =
+            self.model.any_parent(element, LISTED, is_needed.and(rows.test_from_goals(parent)));
         Cond::any(by_id.into_iter().chain([goes]))
     }
 
     fn links(&self, state: State) -> Vec<LinkId> {
         match state {
             State::Loses(link) => vec![link],
-            State::Goes { dataset, .. } => {
-                let leads_up = |link: &LinkId| {
-                    self.model.cascades(*link, self.cause.erasing())
-                        && self.reaches(self.model[*link].parent)
-                };
-                self.model[dataset].links.iter().copied().filter(leads_up).collect()
-            }
+            State::Goes { dataset, .. } => self.links_up(dataset),
         }
+    }
+
+    /// The dataset's links by which the deletion can come down to it.
+    pub fn links_up(&self, id: DatasetId) -> Vec<LinkId> {
+        let links = self.model[id].links.iter().copied();
+        links
+            .filter(|link| self.passes_down(*link) && self.reaches(self.model[*link].parent))
+            .collect()
     }
 
     pub fn holds_subject_id(&self, link: LinkId) -> bool {
@@ -201,10 +194,8 @@ impl<'a> Deletion<'a> {
 
     /// Those of the row's own links that hold subjects' ids.
     fn links_with_ids(&self, state: State) -> impl Iterator<Item = &Link> {
-        self.links(state)
-            .into_iter()
-            .filter(|link| self.holds_subject_id(*link))
-            .map(|link| &self.model[link])
+        let links = self.links(state).into_iter();
+        links.filter(|link| self.holds_subject_id(*link)).map(|link| &self.model[link])
     }
 
     fn subject_ids(&self) -> String {
@@ -254,10 +245,8 @@ impl Rule for Cascade<'_> {
     }
 
     fn goals(&self, state: State, row: Row) -> Vec<Cond> {
-        let by_id = self
-            .deletion
-            .links_with_ids(state)
-            .filter_map(|link| link.names_one_of(row, self.deletion.subject_ids()));
+        let links = self.deletion.links_with_ids(state);
+        let by_id = links.filter_map(|link| link.names_one_of(row, self.deletion.subject_ids()));
         let own = match state {
             State::Loses(link) => self.deletion.loose_history(link, row),
             _ if self.deletion.is_top(state) => self.ways_to_top(row),
@@ -284,11 +273,8 @@ impl Rule for Cascade<'_> {
         };
         let former = (self.dataset(state) == self.deletion.top)
             .then(|| self.deletion.former_owners(self.periods, row));
-        self.deletion
-            .links_with_ids(state)
-            .filter_map(listed)
-            .chain(former.into_iter().flatten())
-            .collect()
+        let lists = self.deletion.links_with_ids(state).filter_map(listed);
+        lists.chain(former.into_iter().flatten()).collect()
     }
 
     fn hops(&self, state: State) -> Vec<(Hop, State)> {

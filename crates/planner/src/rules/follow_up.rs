@@ -20,13 +20,8 @@ impl Model {
     /// Whether the row is such a shell, of an account or a workspace, or is about to be.
     pub fn is_erased_owner(&self, link: LinkId, row: Row) -> Cond {
         let child = &self[self[link].child];
-        Cond::any(
-            child
-                .kind
-                .zip(child.id_value(row))
-                .filter(|_| self.may_tie_shell(link))
-                .map(|(kind, id)| id.is_being_erased(kind)),
-        )
+        let subject = child.kind.zip(child.id_value(row)).filter(|_| self.may_tie_shell(link));
+        Cond::any(subject.map(|(kind, id)| id.is_being_erased(kind)))
     }
 }
 
@@ -106,32 +101,31 @@ impl<'a> Deletion<'a> {
     /// The rows at the top that go, as alternatives.
     pub(super) fn loose_ends(&self, periods: &Periods, row: Row) -> Vec<Cond> {
         let (model, claims) = (self.model, self.claims());
-        let of_kind =
-            |end: End| match end {
-                End::History(link) if model[link].on_delete == OnDelete::Delete => {
-                    model.is_loose(end, row, &claims)
-                }
-                End::History(_) => Vec::new(),
-                End::Parent(_) => {
-                    let (owners, below) = (self.departing_owners(), row.next());
-                    let is_unclaimed = self.is_claimed(&owners, periods, row).not();
-                    let mut ways = model.is_loose(end, row, &claims);
-                    for (link, deletions) in &owners {
-                        let (link, table) = (&model[*link], model[model[*link].child].table.sql());
-                        let going = deletions.iter().flat_map(|deletion| {
-                            deletion.rows_of(link.child, periods).selections(below)
-                        });
-                        ways.extend(going.map(|goes| {
-                            Cond::exists(&table, below, link.joins(below, row).and(goes))
-                        }));
-                    }
-                    if self.origin.as_ref().is_some_and(|origin| origin.is_foreseen) {
-                        ways = vec![Cond::any(ways)];
-                    }
-                    ways.into_iter().map(|way| way.and(is_unclaimed.clone())).collect()
-                }
-            };
+        let of_kind = |end: End| match end {
+            End::History(link) if model[link].on_delete == OnDelete::Delete => {
+                model.is_loose(end, row, &claims)
+            }
+            End::History(_) => Vec::new(),
+            End::Parent(_) => self.ownerless(model.is_loose(end, row, &claims), periods, row),
+        };
         model.ends_in(self.top).into_iter().flat_map(of_kind).collect()
+    }
+
+    /// The owned parents that go. `ways` select those that the ledger has noted, and this adds those whose owners are going.
+    fn ownerless(&self, mut ways: Vec<Cond>, periods: &Periods, row: Row) -> Vec<Cond> {
+        let owners = self.departing_owners();
+        for (link, deletions) in &owners {
+            let link = &self.model[*link];
+            for deletion in deletions {
+                let going = deletion.rows_of(link.child, periods).selections(row.next());
+                ways.extend(going.into_iter().map(|goes| self.model.any_child(link, row, goes)));
+            }
+        }
+        if self.origin.as_ref().is_some_and(|origin| origin.is_foreseen) {
+            ways = vec![Cond::any(ways)];
+        }
+        let is_unclaimed = self.is_claimed(&owners, periods, row).not();
+        ways.into_iter().map(|way| way.and(is_unclaimed.clone())).collect()
     }
 
     /// Whether a row that stays whole points at the owned parent.
@@ -139,14 +133,14 @@ impl<'a> Deletion<'a> {
         let (model, below) = (self.model, row.next());
         let is_recorded = matches!(self.cause, Cause::LooseEnds(Some(Claimant::Erasure(_))));
         Cond::any(model.claims_on(self.top).into_iter().map(|id| {
-            let (link, child) = (&model[id], &model[model[id].child]);
+            let link = &model[id];
             let deletions =
                 owners.iter().filter(|(own, _)| *own == id).flat_map(|(_, deletions)| deletions);
             let goes = deletions.map(|deletion| deletion.rows_of(link.child, periods).test(below));
             // Or two shells would each leave it to the other.
             let departs =
                 Cond::any(goes.chain(is_recorded.then(|| model.is_erased_owner(id, below))));
-            Cond::exists(&child.table.sql(), below, link.joins(below, row).and(departs.not()))
+            model.any_child(link, row, departs.not())
         }))
     }
 
@@ -174,10 +168,8 @@ impl<'a> Deletion<'a> {
             let (link, table) = (&model[link], model[model[link].child].table.sql());
             lists.extend(deletions.iter().map(|deletion| {
                 let ids = deletion.rows_of(link.child, periods).gather(below);
-                format!(
-                    "ARRAY(SELECT unnest({ids}) FROM {table} {below} WHERE {})",
-                    link.joins(below, row)
-                )
+                let joins = link.joins(below, row);
+                format!("ARRAY(SELECT unnest({ids}) FROM {table} {below} WHERE {joins})")
             }));
         }
         lists

@@ -51,36 +51,23 @@ pub(crate) fn predates_heir(model: &Model, link: LinkId, kind: SubjectKind, row:
     else {
         return Cond::FALSE;
     };
-    let heir = Cond::exists(
-        &model[model[link].parent].table.sql(),
-        HEIR,
-        model[link].joins(row, HEIR).and(is_older),
-    );
+    let table = model[model[link].parent].table.sql();
+    let heir = Cond::exists(&table, HEIR, model[link].joins(row, HEIR).and(is_older));
     id.is_among(subjects(kind, Cond::Sql("s.heir IS NOT NULL".to_owned()))).and(heir)
 }
 
 /// Whether the heir in [`ROW`] has a child by this link of which that can't be told.
 pub(crate) fn disputed(model: &Model, link: LinkId) -> Cond {
-    let (child, dataset) = (ROW.next(), &model[model[link].child]);
-    let is_told = is_older(model, link, child, ROW)
+    let is_told = is_older(model, link, ROW.next(), ROW)
         .map(|is_older| Cond::Sql(format!("({is_older}) IS NOT NULL")));
-    Cond::exists(
-        &dataset.table.sql(),
-        child,
-        model[link].joins(child, ROW).and(Cond::any(is_told).not()),
-    )
+    model.any_child(&model[link], ROW, Cond::any(is_told).not())
 }
 
 /// The child's clock may have been rounded down.
 pub(super) fn is_older(model: &Model, link: LinkId, child: Row, heir: Row) -> Option<Cond> {
     let (dataset, root) = (&model[model[link].child], &model[model[link].parent]);
-    let grain = dataset
-        .created
-        .grain(&dataset.table)
-        .filter(|_| root.created.is_set() && model.is_open(link))?;
-    Some(Cond::Sql(format!(
-        "{} + interval '{grain}' <= {}",
-        dataset.created.value(child),
-        birth(root, heir)
-    )))
+    let is_dated = root.created.is_set() && model.is_open(link);
+    let grain = dataset.created.grain(&dataset.table).filter(|_| is_dated)?;
+    let created = dataset.created.value(child);
+    Some(Cond::Sql(format!("{created} + interval '{grain}' <= {}", birth(root, heir))))
 }

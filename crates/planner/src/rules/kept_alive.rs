@@ -85,7 +85,7 @@ impl Rule for KeptAlive<'_> {
     }
 
     fn allows(&self, (state, next): (State, State), _hop: Hop, (from, to): (Row, Row)) -> Cond {
-        let workspaces = |id, row| self.periods.model.owners((Workspace, Claim::Possible), id, row);
+        let workspaces = |id, row| self.periods.model.owners(Workspace, Claim::Possible, id, row);
         let crosses = match next {
             State::Abroad(child) => Cond::Sql(format!(
                 "NOT {} <@ {}",

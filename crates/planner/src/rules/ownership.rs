@@ -40,8 +40,10 @@ impl Model {
     /// Whether the row has an owner that passes the test.
     pub fn any_owner(
         &self,
-        (kind, claim): (SubjectKind, Claim),
-        (dataset, row): (DatasetId, Row),
+        kind: SubjectKind,
+        claim: Claim,
+        dataset: DatasetId,
+        row: Row,
         test: &dyn Fn(IdValue) -> Cond,
     ) -> Cond {
         Owner { model: self, kind, claim, via_members: false, test }.walk(dataset).test(row)
@@ -51,21 +53,23 @@ impl Model {
     pub(crate) fn all_owners(
         &self,
         kind: SubjectKind,
-        at: (DatasetId, Row),
+        dataset: DatasetId,
+        row: Row,
         test: &dyn Fn(IdValue) -> Cond,
     ) -> Cond {
-        let one = self.any_owner((kind, Claim::Sure), at, test);
-        if one == Cond::FALSE || self.has_one_owner(kind, at.0) {
+        let one = self.any_owner(kind, Claim::Sure, dataset, row, test);
+        if one == Cond::FALSE || self.has_one_owner(kind, dataset) {
             return one;
         }
-        one.and(self.any_owner((kind, Claim::Possible), at, &|id| id.fails(test)).not())
+        one.and(self.any_owner(kind, Claim::Possible, dataset, row, &|id| id.fails(test)).not())
     }
 
     /// As [`Self::any_owner`], for the workspaces whose settings apply to the row.
     pub(crate) fn any_workspace(
         &self,
         claim: Claim,
-        (dataset, row): (DatasetId, Row),
+        dataset: DatasetId,
+        row: Row,
         test: &dyn Fn(IdValue) -> Cond,
     ) -> Cond {
         Owner { model: self, kind: Workspace, claim, via_members: true, test }
@@ -77,19 +81,21 @@ impl Model {
     pub(crate) fn belongs_to(
         &self,
         kind: SubjectKind,
-        at: (DatasetId, Row),
+        dataset: DatasetId,
+        row: Row,
         ids: impl Display,
     ) -> Cond {
-        self.all_owners(kind, at, &|id| id.is_among(&ids))
+        self.all_owners(kind, dataset, row, &|id| id.is_among(&ids))
     }
 
     /// Whether a workspace other than `ids` keeps the row. One that shares it and is being erased too
     /// doesn't, or each would leave the row to the other.
-    pub fn is_foreign(&self, at: (DatasetId, Row), ids: impl Display) -> Cond {
-        let any =
-            |test: &dyn Fn(IdValue) -> Cond| self.any_owner((Workspace, Claim::Possible), at, test);
+    pub fn is_foreign(&self, dataset: DatasetId, row: Row, ids: impl Display) -> Cond {
+        let any = |test: &dyn Fn(IdValue) -> Cond| {
+            self.any_owner(Workspace, Claim::Possible, dataset, row, test)
+        };
         let is_outside = |id: &IdValue| id.fails(&|id| id.is_among(&ids));
-        if self.has_one_owner(Workspace, at.0) {
+        if self.has_one_owner(Workspace, dataset) {
             return any(&|id| is_outside(&id));
         }
         Cond::any([
@@ -99,7 +105,7 @@ impl Model {
     }
 
     /// A text array of the owners' ids, as the ledger spells them.
-    pub fn owners(&self, (kind, claim): (SubjectKind, Claim), id: DatasetId, row: Row) -> String {
+    pub fn owners(&self, kind: SubjectKind, claim: Claim, id: DatasetId, row: Row) -> String {
         let rule = Owner { model: self, kind, claim, via_members: false, test: &|_| Cond::TRUE };
         format!("array_remove({}, NULL)", rule.walk(id).gather(row))
     }
@@ -108,16 +114,11 @@ impl Model {
     pub(crate) fn owner_id(&self, kind: SubjectKind, id: DatasetId, row: Row) -> Option<String> {
         self[id]
             .has_owner(kind)
-            .then(|| format!("({})[1]", self.owners((kind, Claim::Sure), id, row)))
+            .then(|| format!("({})[1]", self.owners(kind, Claim::Sure, id, row)))
     }
 
     /// Whether this link, if it is set, names an owner of the row.
-    pub(super) fn decides(
-        &self,
-        (kind, claim): (SubjectKind, Claim),
-        link: LinkId,
-        row: Row,
-    ) -> Cond {
+    pub(super) fn decides(&self, kind: SubjectKind, claim: Claim, link: LinkId, row: Row) -> Cond {
         let (own, ranks) = (&self[link], self[self[link].child].ranks(kind));
         let Some(rank) = ranks.iter().position(|rank| rank.contains(&link)) else {
             return Cond::FALSE;
@@ -140,8 +141,7 @@ impl Model {
             true => Cond::TRUE,
             false => self[other].is_set(row),
         }));
-        let is_its_way =
-            self.decides((Workspace, Claim::Possible), link, row).and(has_another.not());
+        let is_its_way = self.decides(Workspace, Claim::Possible, link, row).and(has_another.not());
         Cond::any([is_its_way, self.has_child(&self.links_behind(link), row)])
     }
 
@@ -171,7 +171,7 @@ impl Model {
     /// Whether a row is sure to have the same workspace as its parent by this link.
     pub fn has_workspace_only_by(&self, link: LinkId) -> bool {
         let ranks = self[self[link].child].ranks(Workspace);
-        self.decides((Workspace, Claim::Possible), link, ROW) == Cond::TRUE
+        self.decides(Workspace, Claim::Possible, link, ROW) == Cond::TRUE
             && ranks.iter().all(|rank| !self.tie_among(rank).contains(&link))
     }
 
@@ -204,7 +204,7 @@ impl<'a> Owner<'a> {
         let (model, dataset) = (self.model, &self.model[id]);
         let own = dataset.id_value(row).filter(|_| dataset.kind == Some(self.kind));
         let held = dataset.ways(self.kind).filter(|link| self.holds_id(*link)).filter_map(|link| {
-            let decides = model.decides((self.kind, self.claim), link, row);
+            let decides = model.decides(self.kind, self.claim, link, row);
             model[link]
                 .parent_id(row)
                 .filter(|_| decides != Cond::FALSE)
@@ -253,9 +253,9 @@ impl Rule for Owner<'_> {
         let model = self.model;
         let by_link = match (hop, next) {
             (Hop::ToParent(link), State::ToOwner(_)) => {
-                return model.decides((self.kind, self.claim), link, from);
+                return model.decides(self.kind, self.claim, link, from);
             }
-            (Hop::ToParent(link), _) => model.decides((Account, self.claim), link, from),
+            (Hop::ToParent(link), _) => model.decides(Account, self.claim, link, from),
             (Hop::ToChild(_), _) => model.is_former_member(to).not(),
         };
         match state {

@@ -88,7 +88,7 @@ impl<'a> Periods<'a> {
                     Cond::all([
                         fixed(seconds.min().map(Period::Seconds)),
                         Cond::any([fixed(default.0), self.all_have_chosen(name, id, row)]),
-                        self.is_kept_by_choice((name, setting), id, row).not(),
+                        self.is_kept_by_choice(name, setting, id, row).not(),
                     ])
                 }
             },
@@ -104,20 +104,15 @@ impl<'a> Periods<'a> {
                 "{id} IN (SELECT {chooser} FROM lapse.settings WHERE setting = {setting} AND follows_default IS NULL)"
             ))
         };
-        let one = model.any_workspace(Claim::Sure, (id, row), &has_chosen);
+        let one = model.any_workspace(Claim::Sure, id, row, &has_chosen);
         if model.has_one_owner(SubjectKind::Workspace, id) && !model.goes_by_members(id) {
             return one;
         }
-        one.and(model.any_workspace(Claim::Possible, (id, row), &|id| id.fails(&has_chosen)).not())
+        one.and(model.any_workspace(Claim::Possible, id, row, &|id| id.fails(&has_chosen)).not())
     }
 
     /// A choice counts within the bounds of the policy in force, which may have moved since.
-    fn is_kept_by_choice(
-        &self,
-        (setting, bounds): (&str, &Setting),
-        id: DatasetId,
-        row: Row,
-    ) -> Cond {
+    fn is_kept_by_choice(&self, setting: &str, bounds: &Setting, id: DatasetId, row: Row) -> Cond {
         let clock = &self.model[id].clock;
         let earlier_stands = Cond::Sql(format!("s.earlier_until > {Now} AT TIME ZONE 'UTC'"));
         let choice_keeps = Cond::any([
@@ -133,7 +128,7 @@ impl<'a> Periods<'a> {
             Cond::Sql("s.follows_default IS NULL".to_owned()).and(choice_keeps),
             earlier_stands.and(clock.elapsed_by(row, "s.earlier").not()),
         ]);
-        self.model.any_workspace(Claim::Possible, (id, row), &|workspace: IdValue| {
+        self.model.any_workspace(Claim::Possible, id, row, &|workspace: IdValue| {
             let its = Cond::Sql(format!("s.setting = {}", literal(setting)))
                 .and(workspace.is("s.workspace_id"));
             Cond::exists("lapse.settings", Row::Named("s"), its.and(keeps.clone()))
@@ -160,7 +155,7 @@ impl<'a> Periods<'a> {
         let listed = model[id].id_value(row).map(|value| ordered(id, None, value));
         let by_owner = SubjectKind::ALL.into_iter().filter_map(|kind| {
             let root = model.root(kind)?;
-            Some(model.all_owners(kind, (id, row), &|owner| ordered(root, Some(id), owner)))
+            Some(model.all_owners(kind, id, row, &|owner| ordered(root, Some(id), owner)))
         });
         Cond::any(listed.into_iter().chain(by_owner))
     }

@@ -32,11 +32,8 @@ pub struct Holds<'a> {
 impl<'a> Holds<'a> {
     /// Fails with the name of a dataset that a hold needs and the model can't provide.
     pub fn new(model: &'a Model, shapes: &[HoldShape]) -> Result<Self, String> {
-        Ok(Self {
-            shapes: Shapes::resolve(model, shapes)?,
-            heeds_flags: true,
-            ..Self::disregarded(model)
-        })
+        let shapes = Shapes::resolve(model, shapes)?;
+        Ok(Self { shapes, heeds_flags: true, ..Self::disregarded(model) })
     }
 
     /// Fails as [`Self::new`] does.
@@ -61,12 +58,8 @@ impl<'a> Holds<'a> {
             claimant.subjects().is_some()
                 && model.owning_links(*id).iter().any(|link| model.may_tie_shell(*link))
         };
-        self.ends
-            .iter()
-            .map(|end| model.dataset_of(*end))
-            .chain(model.owned().filter(ties_shell))
-            .map(|id| id.0)
-            .collect()
+        let noted = self.ends.iter().map(|end| model.dataset_of(*end));
+        noted.chain(model.owned().filter(ties_shell)).map(|id| id.0).collect()
     }
 
     /// As if nothing were held, flagged, chosen or ordered.
@@ -167,11 +160,9 @@ impl<'a> Holds<'a> {
         };
         let parents = model.links_of(id).filter(is_dated).filter(|_| !dataset.age().is_set());
         let goes_by_parent = Cond::any(parents.map(|link| {
-            let (scope, above) = (Coverage::new(model, &self.orders, Targets::Outer), row.next());
-            let is_in_scope = link
-                .joins(row, above)
-                .and(scope.covering(link.parent, self.model.goes_by_owners(link)).test(above));
-            Cond::exists(&model[link.parent].table.sql(), above, is_in_scope)
+            let scope = Coverage::new(model, &self.orders, Targets::Outer);
+            let scope = scope.covering(link.parent, model.goes_by_owners(link));
+            model.any_parent(link, row, scope.test(row.next()))
         }));
         let applies = Cond::any([
             Cond::Sql("t.kind = 'keep_at_least'".to_owned()).and(goes_by_parent.not()),

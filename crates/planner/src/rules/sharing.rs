@@ -17,8 +17,8 @@ impl Model {
             };
             return link.for_any(child, is_its_own).not();
         }
-        let (other, claim) = (child.past(parent), (kind, Claim::Possible));
-        let own = self.owners(claim, link.parent, parent);
+        let other = child.past(parent);
+        let own = self.owners(kind, Claim::Possible, link.parent, parent);
         let stays = |owner: IdValue| {
             let is_own = |owner: IdValue| Cond::Sql(format!("{} = ANY({own})", owner.text));
             owner.fails(&is_own).and(owner.is_being_erased(kind).not())
@@ -28,7 +28,7 @@ impl Model {
         let is_theirs = Cond::all([
             link.joins(child, other),
             if link.ignore_case { is_as_near } else { Cond::TRUE },
-            self.any_owner(claim, (link.parent, other), &stays),
+            self.any_owner(kind, Claim::Possible, link.parent, other, &stays),
         ]);
         Cond::exists(&self[link.parent].table.sql(), other, is_theirs)
     }

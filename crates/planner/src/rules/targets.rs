@@ -111,7 +111,8 @@ impl Targets {
     /// Whether a scope of this shape starts at the id.
     pub(super) fn names(
         &self,
-        (model, shapes): (&Model, &Shapes),
+        model: &Model,
+        shapes: &Shapes,
         id: Option<IdValue>,
         dataset: DatasetId,
         narrowed_to: Option<DatasetId>,

@@ -11,6 +11,11 @@ pub fn count(dataset: &Dataset, condition: Cond) -> Statement {
     Statement(format!("SELECT count(*) FROM {} {ROW}\nWHERE {condition}", dataset.table.sql()))
 }
 
+pub(super) fn count_up_to(limit: &str, dataset: &Dataset, condition: Cond) -> Statement {
+    let rows = select(dataset, condition);
+    Statement(format!("SELECT count(*) FROM ({rows}\nLIMIT {limit}) found"))
+}
+
 /// The rows in the range that meet any of the conditions.
 pub(super) fn union(dataset: &Dataset, selections: &[Cond]) -> String {
     any_of(dataset, selections.iter().map(|rows| in_range().and(rows.clone())).collect())

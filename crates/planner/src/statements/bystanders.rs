@@ -3,7 +3,8 @@
 
 use lapse_policy::OnDelete;
 
-use super::addresses::select;
+use super::addresses::count_up_to;
+use crate::catalog::ForeignKey;
 use crate::model::{Dataset, DatasetId};
 use crate::plan::{Action, Plan, Step};
 use crate::rules::Holds;
@@ -23,8 +24,7 @@ pub struct Bystander {
 pub fn bystanders(plan: &Plan, step: &Step) -> Vec<Bystander> {
     let (model, mut found) = (plan.model, Vec::new());
     let mut note = |dataset: DatasetId, is_updated, way: &str| {
-        let table = &model[dataset].table;
-        let tables = [&[table.oid], &table.partitions[..]].concat();
+        let tables = model[dataset].table.with_partitions();
         found.push(Bystander { tables, is_updated, dataset, way: way.to_owned() });
     };
     for part in step.parts() {
@@ -34,13 +34,11 @@ pub fn bystanders(plan: &Plan, step: &Step) -> Vec<Bystander> {
                 model.ids().filter(|id| model[*id].fault.is_none() && !model[*id].is_credential);
             others.for_each(|id| note(id, false, &format!("the {}", hooks.join(" or the "))));
         }
-        let is_written =
-            |column: &String| part.assignments.iter().any(|rule| rule.column.name == *column);
-        for key in dataset
-            .update_cascades
-            .iter()
-            .filter(|key| key.pairs.iter().any(|pair| is_written(&pair.1)))
-        {
+        let is_set_off = |key: &&ForeignKey| {
+            key.acts_on_update
+                && part.assignments.iter().any(|rule| key.refers_to(&rule.column.name))
+        };
+        for key in dataset.referenced_by.iter().filter(is_set_off) {
             let children = model.ids().filter(|id| model[*id].table.oid == key.child);
             children.for_each(|id| note(id, true, &format!("the foreign key {}", key.name)));
         }
@@ -72,10 +70,7 @@ impl Bystander {
         let has_to_stay = Some(Cond::any([is_retained, holds.cover(id, ROW)]))
             .filter(|test| *test != Cond::FALSE)?;
         let rows = Cond::Sql(format!("{ROW}.xmax::text = {Transaction}")).and(has_to_stay);
-        Some(Statement(format!(
-            "SELECT count(*) FROM ({}\nLIMIT 1) harmed",
-            select(&model[id], rows)
-        )))
+        Some(count_up_to("1", &model[id], rows))
     }
 
     pub fn complaint(&self, plan: &Plan) -> String {

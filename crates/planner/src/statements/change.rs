@@ -31,7 +31,7 @@ impl<'a> Change<'a> {
     /// For the rows in `$batch`.
     pub fn of_batch(&self) -> Destructive {
         if self.rows.step.rows == Rows::Knot {
-            return Destructive(self.rows.knot().change(self.history));
+            return Destructive(self.rows.change_cycles(self.history));
         }
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
         // old snapshot, where a new parent under a hold is invisible. The new version has a new
@@ -49,7 +49,7 @@ impl<'a> Change<'a> {
     /// For up to `$limit` rows below the subjects, or the expired parents.
     pub fn of_subjects(&self) -> Destructive {
         let (chosen, table) = (Cond::any(self.rows.selections()), self.rows.dataset().table.sql());
-        let free = self.rows.permitted((chosen.clone(), &chosen), &mut Vec::new());
+        let free = self.rows.permitted(chosen.clone(), &chosen, &mut Vec::new());
         let some = format!("SELECT {ROW}.ctid FROM {table} {ROW}\nWHERE {free}\nLIMIT {Limit}");
         let rows = Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY({}))", indented(&some)));
         self.statement(rows.and(is_settled()), going(self.rows.plan, self.rows.holds, true))
@@ -76,7 +76,7 @@ impl<'a> Change<'a> {
 
     fn among(&self, among: Cond, recheck: Cond) -> Destructive {
         let mut with = going(self.rows.plan, self.rows.holds, true);
-        let rows = self.rows.permitted((among.clone().and(self.rows.test()), &among), &mut with);
+        let rows = self.rows.permitted(among.clone().and(self.rows.test()), &among, &mut with);
         self.statement(rows.and(recheck), with)
     }
 

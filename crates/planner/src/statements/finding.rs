@@ -14,13 +14,6 @@ pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
     Statement(first(&plan.model[top], &[holds.periods.is_due(top, ROW)]))
 }
 
-/// Locks those of the batch that nobody else has locked, and selects them as two arrays.
-pub fn lock(plan: &Plan, step: &Step) -> Statement {
-    let dataset = &plan.model[step.dataset];
-    // The weaker lock would let the application insert a child.
-    Statement(as_arrays(&(select(dataset, in_batch(dataset)) + "\nFOR UPDATE SKIP LOCKED")))
-}
-
 /// Where the step deletes rows that link to one another: selects the partition and address of
 /// each such row of the batch, and those of its parent.
 pub fn links_within(plan: &Plan, step: &Step) -> Option<Statement> {
@@ -41,9 +34,14 @@ impl StepRows<'_> {
         prefixed(&going(self.plan, self.holds, true), &first(self.dataset(), &self.selections()))
     }
 
-    /// Locks what the batch would change, and selects that as two arrays.
+    /// Locks the rows of the batch that nobody else has locked, and selects them as two arrays.
     pub fn lock(&self) -> Statement {
-        if self.step.rows == Rows::Knot { self.knot().lock() } else { lock(self.plan, self.step) }
+        if self.step.rows == Rows::Knot {
+            return self.lock_cycles();
+        }
+        // The weaker lock would let the application insert a child.
+        let rows = select(self.dataset(), in_batch(self.dataset()));
+        Statement(as_arrays(&(rows + "\nFOR UPDATE SKIP LOCKED")))
     }
 
     /// Selects all the candidates, for PostgreSQL's estimate of them.
@@ -83,9 +81,9 @@ impl StepRows<'_> {
             several => is_among(&union(self.dataset(), several)),
         };
         if self.step.rows == Rows::Knot {
-            return self.knot().count(chosen);
+            return self.count_cycles(chosen);
         }
-        let rows = self.permitted((chosen.clone(), &chosen), &mut with);
+        let rows = self.permitted(chosen.clone(), &chosen, &mut with);
         let table = self.dataset().table.sql();
         prefixed(&with, &format!("SELECT {columns} FROM {table} {ROW}\nWHERE {rows}"))
     }
@@ -93,7 +91,7 @@ impl StepRows<'_> {
     /// Counts the rows of one partition, and those of them that the step may delete. `partition` is
     /// as written in SQL.
     pub fn census(&self, partition: &str) -> Statement {
-        let free = self.permitted((self.test(), &Cond::TRUE), &mut Vec::new());
+        let free = self.permitted(self.test(), &Cond::TRUE, &mut Vec::new());
         Statement(format!(
             "SELECT (SELECT count(*) FROM {partition}), (SELECT count(*) FROM {partition} {ROW} WHERE {free})"
         ))

@@ -26,17 +26,10 @@ pub fn histories(plan: &Plan, step: &Step) -> Vec<History> {
             Action::Anonymize | Action::Detach => false,
             _ => continue,
         };
-        for &link in model[part.dataset]
-            .children
-            .iter()
-            .filter(|link| model.is_history_of(**link, is_of_deleted))
-        {
-            let table = &model[model[link].child].table;
-            found.push(History {
-                tables: [&[table.oid], &table.partitions[..]].concat(),
-                is_of_deleted,
-                link,
-            });
+        let links = model[part.dataset].children.iter().copied();
+        for link in links.filter(|link| model.is_history_of(*link, is_of_deleted)) {
+            let tables = model[model[link].child].table.with_partitions();
+            found.push(History { tables, is_of_deleted, link });
         }
     }
     found

@@ -5,28 +5,21 @@ use std::collections::BTreeMap;
 
 use super::addresses::{as_arrays, is_among, is_listed, prefixed, select};
 use super::history::History;
-use super::loose::Knot;
 use super::rows::{StepRows, going};
 use crate::model::{DatasetId, LinkId};
 use crate::plan::{Action, Step};
 use crate::sql::{Cond, ROW, Row, Statement, ident, indented};
 
-impl<'a> StepRows<'a> {
-    pub(super) fn knot(&self) -> Knot<'a> {
-        Knot { plan: self.plan, step: self.step, holds: self.holds }
-    }
-}
-
-impl Knot<'_> {
+impl StepRows<'_> {
     /// Counts those of the chosen rows that can go.
-    pub(super) fn count(&self, chosen: Cond) -> Statement {
-        let rows = select(&self.plan.model[self.step.dataset], is_tied(ROW));
+    pub(super) fn count_cycles(&self, chosen: Cond) -> Statement {
+        let rows = select(self.dataset(), is_tied(ROW));
         prefixed(&self.tied(chosen, false, false), &format!("SELECT count(*) FROM ({rows}) found"))
     }
 
     /// Locks every row that the batch's knots would change, and selects them as two arrays. A knot can't
     /// go in part, so one row that is locked fails the batch.
-    pub(super) fn lock(&self) -> Statement {
+    pub(super) fn lock_cycles(&self) -> Statement {
         let locked = |part: &Step| {
             let rows =
                 if part.action == Action::Delete { is_tied(ROW) } else { self.loses(part.dataset) };
@@ -38,21 +31,16 @@ impl Knot<'_> {
     }
 
     /// For the rows that are locked, and in `$batch`. Each report starts with the place of its part.
-    pub(super) fn change(&self, history: &[History]) -> Statement {
+    pub(super) fn change_cycles(&self, history: &[History]) -> Statement {
         let (Self { plan, step, holds }, mut reports) = (*self, Vec::new());
         let mut with = self.tied(is_listed(ROW), true, true);
         for (place, part) in step.parts.iter().enumerate() {
             let name = format!("lapse_changed_{place}");
-            match part.action {
-                Action::Delete => with.extend(StepRows::new(plan, part, holds).changes(
-                    &name,
-                    is_tied(ROW),
-                    history,
-                )),
-                _ => with.push(format!(
-                    "{name} (in_place, owners) AS ({})",
-                    indented(&self.cutting(part.dataset))
-                )),
+            if part.action == Action::Delete {
+                with.extend(StepRows::new(plan, part, holds).changes(&name, is_tied(ROW), history));
+            } else {
+                let cutting = indented(&self.cutting(part.dataset));
+                with.push(format!("{name} (in_place, owners) AS ({cutting})"));
             }
             reports.push(format!(
                 "SELECT {place}, in_place, owners, count(*) FROM {name} GROUP BY 2, 3"
@@ -80,7 +68,7 @@ impl Knot<'_> {
                 plan.deletion.needs(*link, child, ROW)
             )
         };
-        let (address, table) = (ROW.address(), self.plan.model[self.step.dataset].table.sql());
+        let (address, table) = (ROW.address(), self.dataset().table.sql());
         let mut knot = format!(
             "SELECT {address}, {}, {address} FROM {table} {ROW}\nWHERE {seeds}",
             step.dataset.0
@@ -125,12 +113,7 @@ impl Knot<'_> {
     }
 
     fn loses_link(&self, link: LinkId) -> Cond {
-        let (model, parent) = (self.plan.model, ROW.next());
-        Cond::exists(
-            &model[model[link].parent].table.sql(),
-            parent,
-            model[link].joins(ROW, parent).and(is_tied(parent)),
-        )
+        self.plan.model.any_parent(&self.plan.model[link], ROW, is_tied(ROW.next()))
     }
 
     fn loses(&self, child: DatasetId) -> Cond {

@@ -17,11 +17,8 @@ impl StepRows<'_> {
             Rows::Leaving(_) => plan.model.names_given(element, LISTED),
             _ => plan.deletion.takes_element(id, element, &holds.periods),
         };
-        let (name, list, value) = (
-            ident(&rule.column.name),
-            ROW.column(&rule.column.name),
-            LISTED.column(&rule.column.name),
-        );
+        let column = &rule.column.name;
+        let (name, list, value) = (ident(column), ROW.column(column), LISTED.column(column));
         let rest = match &link.pairs[0].path {
             Some(path) => {
                 let ids =

@@ -3,33 +3,21 @@
 use lapse_policy::OnDelete;
 
 use super::addresses::is_listed;
+use super::rows::StepRows;
 use crate::model::{DatasetId, LinkId};
-use crate::plan::{Action, Plan, Step};
-use crate::rules::Holds;
+use crate::plan::Action;
 use crate::sql::{Cond, ROW};
 
-/// A step for rows that only keep each other.
-#[derive(Clone, Copy)]
-pub(super) struct Knot<'a> {
-    pub(super) plan: &'a Plan<'a>,
-    pub(super) step: &'a Step,
-    pub(super) holds: &'a Holds<'a>,
-}
-
-impl Knot<'_> {
+impl StepRows<'_> {
     /// Whether the row can go if those of its children go too that are in the knot's datasets.
     pub(super) fn is_loose(&self, id: DatasetId, is_locked: bool) -> Cond {
         let Self { plan, holds, .. } = *self;
-        let (mut inside, mut outside) = (Vec::new(), Vec::new());
-        for &link in &plan.model[id].children {
-            if self.follows(link) || self.cuts(link) { &mut inside } else { &mut outside }
-                .push(link);
-        }
+        let is_inside = |link: &&LinkId| self.follows(**link) || self.cuts(**link);
+        let (inside, outside): (Vec<_>, Vec<_>) =
+            plan.model[id].children.iter().partition(is_inside);
         let is_held = (!plan.deletion.cause.takes_only_credentials()).then(|| holds.cover(id, ROW));
-        let is_stuck = inside
-            .iter()
-            .filter(|link| self.cuts(**link))
-            .map(|link| self.has_stuck_child(*link, is_locked));
+        let cut = inside.iter().filter(|link| self.cuts(**link));
+        let is_stuck = cut.map(|link| self.has_stuck_child(*link, is_locked));
         Cond::all([
             Cond::any(is_held).not(),
             plan.deletion.is_needed(&outside, ROW).not(),
@@ -57,13 +45,8 @@ impl Knot<'_> {
         let Self { plan, holds, .. } = *self;
         let (model, link, child) = (plan.model, &plan.model[id], ROW.next());
         let strands = model.links_behind(id).into_iter().map(|behind| {
-            let other = child.next();
-            let is_another = Cond::Sql(format!("({}) <> ({})", other.address(), ROW.address()));
-            Cond::exists(
-                &model[model[behind].child].table.sql(),
-                other,
-                model[behind].joins(other, child).and(is_another),
-            )
+            let is_another = format!("({}) <> ({})", child.next().address(), ROW.address());
+            model.any_child(&model[behind], child, Cond::Sql(is_another))
         });
         let is_rewritten = (link.on_delete == OnDelete::Anonymize)
             .then(|| model[link.child].has_written(&model.rewrite_but_links(link.child), child));
@@ -74,10 +57,6 @@ impl Knot<'_> {
             Cond::any([Cond::all(is_rewritten), plan.deletion.only_detaches(id, child)]),
             Cond::any(strands).not(),
         ]);
-        Cond::exists(
-            &model[link.child].table.sql(),
-            child,
-            link.joins(child, ROW).and(may_lose.not()),
-        )
+        model.any_child(link, ROW, may_lose.not())
     }
 }

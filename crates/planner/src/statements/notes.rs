@@ -79,12 +79,8 @@ impl Notes {
                 "ARRAY(SELECT {key}::text FROM {table} {parent} WHERE {})",
                 link.joins(ROW, parent)
             );
-            self.statements.push(loose_ends(
-                model,
-                end,
-                "key::text[], NULL",
-                &format!("{changed}, unnest({name}) key"),
-            ));
+            let rows = format!("{changed}, unnest({name}) key");
+            self.statements.push(loose_ends(model, end, "key::text[], NULL", &rows));
             self.before.push((name, keys));
         }
     }
@@ -124,11 +120,8 @@ impl Notes {
                 "INSERT INTO lapse.rewrites SELECT unnest(digests) FROM {changed} ON CONFLICT DO NOTHING"
             ));
         }
-        self.statements.extend(
-            forgets.then(|| {
-                format!("DELETE FROM lapse.rewrites WHERE digest = ANY(ARRAY({forgotten}))")
-            }),
-        );
+        let forget = format!("DELETE FROM lapse.rewrites WHERE digest = ANY(ARRAY({forgotten}))");
+        self.statements.extend(forgets.then_some(forget));
     }
 
     fn cut_links(&mut self, model: &Model, step: &Step, changed: &str) {

@@ -26,33 +26,28 @@ pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<Taken> {
     let is_taken = |column: &Column| {
         step.action == Action::Delete || dataset.may_change(column, &step.assignments)
     };
-    let files = |is_large: bool| {
-        let columns = dataset
-            .files
-            .iter()
-            .filter(|column| is_taken(column) && column.is_large_object() == is_large);
-        columns.map(|column| format!(" || {}", model.keys(dataset, column))).collect()
-    };
-    let is_left = |folder: &&Folder| {
-        step.rows == Rows::Shells || folder.columns.iter().any(|(column, _)| is_taken(column))
-    };
-    let folders = dataset
-        .folders
-        .iter()
-        .filter(is_left)
-        .map(|folder| format!(" || ARRAY[{}]", model.folder(dataset, folder)));
     let (stays, is_shell) = (step.action != Action::Delete, step.rows == Rows::Shells);
-    let all: [(_, String, _); 3] = [
+    let files = |is_large: bool| {
+        let columns = dataset.files.iter().filter(|column| column.is_large_object() == is_large);
+        columns
+            .filter(|column| is_taken(column))
+            .map(|column| model.keys(dataset, column))
+            .collect()
+    };
+    let is_left =
+        |folder: &&Folder| is_shell || folder.columns.iter().any(|(column, _)| is_taken(column));
+    let folder = |folder| format!("ARRAY[{}]", model.folder(dataset, folder));
+    let folders = dataset.folders.iter().filter(is_left).map(folder);
+    let all: [(_, Vec<_>, _); 3] = [
         (Object::File, files(false), stays),
         (Object::Folder, folders.collect(), stays && !is_shell),
         (Object::Large, files(true), stays),
     ];
-    let taken = |(kind, keys, if_changed)| Taken {
-        kind,
-        keys: format!("ARRAY[]::text[]{keys}"),
-        if_changed,
+    let taken = |(kind, arrays, if_changed): (_, Vec<_>, _)| {
+        let keys = format!("ARRAY[]::text[] || {}", arrays.join(" || "));
+        (!arrays.is_empty()).then_some(Taken { kind, keys, if_changed })
     };
-    all.into_iter().filter(|(_, keys, _)| !keys.is_empty()).map(taken).collect()
+    all.into_iter().filter_map(taken).collect()
 }
 
 /// Unlinks `$largeobjects`, and selects those that Lapse's role may not unlink. A missing one counts as unlinked.
@@ -148,9 +143,7 @@ impl Model {
 
     /// What anonymizing writes, such as a default picture, is no object of the row's.
     pub(super) fn placeholder(&self, dataset: &Dataset, column: &Column) -> Option<String> {
-        let text = literal(
-            dataset.rewrite.iter().find(|rule| rule.column.name == column.name)?.constant()?,
-        );
+        let text = literal(dataset.rewrite_of(&column.name)?.constant()?);
         Some(if dataset.is_file(column) { self.key_in(column, &text) } else { text })
     }
 

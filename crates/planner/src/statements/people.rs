@@ -62,7 +62,7 @@ impl Model {
             self.owner_id(Account, id, ROW)?,
             self[id].table.sql(),
             Cond::all([
-                self.belongs_to(kind, (id, ROW), Ids),
+                self.belongs_to(kind, id, ROW, Ids),
                 condition,
                 self.is_former_member(ROW).not()
             ])
@@ -80,7 +80,7 @@ impl Model {
     /// Selects the id, the mail address and the name of these accounts, unless they are anonymized.
     pub fn mail_addresses(&self, mail: &Mail) -> Option<Statement> {
         let id = self.root(Account)?;
-        let rewrite = self[id].rewrite.iter().find(|rule| rule.column.name == mail.address);
+        let rewrite = self[id].rewrite_of(&mail.address);
         let address = ROW.column(&mail.address);
         let name = mail.name.as_ref().map_or("NULL".to_owned(), |name| ROW.column(name));
         let is_real = Cond::Sql(format!("{address}::text <> ''"))

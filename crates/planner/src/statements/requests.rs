@@ -1,6 +1,6 @@
 //! Questions about the rows that a request names.
 
-use super::addresses::select;
+use super::addresses::count_up_to;
 use crate::model::all_in_place;
 use crate::plan::{Plan, Rows, Step};
 use crate::rules::{Cause, Holds};
@@ -40,9 +40,6 @@ impl Question {
             });
         }
         let limit = if let Self::Kept = self { "ALL" } else { "1" };
-        Statement(format!(
-            "SELECT count(*) FROM ({}\nLIMIT {limit}) named",
-            select(&model[top], rows)
-        ))
+        count_up_to(limit, &model[top], rows)
     }
 }

@@ -2,7 +2,6 @@
 
 use super::addresses::{any_of, is_among, select};
 use super::flags::has_own_flag;
-use super::loose::Knot;
 use crate::model::{Dataset, Link, LinkId, Model, Value, all_in_place};
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::{Cause, Holds, kept_alive};
@@ -32,10 +31,8 @@ impl<'a> StepRows<'a> {
         let selections = match step.rows {
             Rows::Due | Rows::Shells => plan.deletion.rows_of(id, periods).selections(ROW),
             Rows::Knot => {
-                let (due, is_loose) = (
-                    plan.deletion.rows_of(id, periods).selections(ROW),
-                    Knot { plan, step, holds }.is_loose(id, false),
-                );
+                let due = plan.deletion.rows_of(id, periods).selections(ROW);
+                let is_loose = self.is_loose(id, false);
                 return due.into_iter().map(|due| due.and(is_loose.clone())).collect();
             }
             Rows::Losing(link) | Rows::Strays(link) => {
@@ -86,7 +83,7 @@ impl<'a> StepRows<'a> {
     }
 
     /// Those of the `chosen` rows that nothing protects. They all meet `among`.
-    pub(super) fn permitted(&self, (chosen, among): (Cond, &Cond), with: &mut Vec<String>) -> Cond {
+    pub(super) fn permitted(&self, chosen: Cond, among: &Cond, with: &mut Vec<String>) -> Cond {
         let Self { plan, step, holds } = *self;
         let children = &plan.model[step.dataset].children;
         let is_protected = match step.rows {
@@ -100,9 +97,8 @@ impl<'a> StepRows<'a> {
         match step.rows {
             Rows::Shells => {
                 // Anonymized first, it would leave these children behind with no way to find them.
-                let waits = plan
-                    .deletion
-                    .is_needed(&plan.model.links_cut_by(step.dataset, &step.assignments), ROW);
+                let cut = plan.model.links_cut_by(step.dataset, &step.assignments);
+                let waits = plan.deletion.is_needed(&cut, ROW);
                 free.and(plan.deletion.is_needed(children, ROW)).and(waits.not())
             }
             Rows::Due => {
@@ -156,10 +152,8 @@ pub fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<String> {
         }
         None => table,
     };
-    vec![format!(
-        "lapse_going AS MATERIALIZED ({})",
-        indented(&format!("SELECT {address} FROM {rows} {ROW}\nWHERE {going}"))
-    )]
+    let going = indented(&format!("SELECT {address} FROM {rows} {ROW}\nWHERE {going}"));
+    vec![format!("lapse_going AS MATERIALIZED ({going})")]
 }
 
 /// The `delete` and `keep` links from the step's dataset to itself, and all other links into it.

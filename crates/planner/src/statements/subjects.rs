@@ -52,10 +52,9 @@ impl Model {
     /// their own or their heir's.
     pub fn disputed(&self, kind: SubjectKind) -> Vec<(&str, Statement)> {
         let Some(root) = self.root(kind) else { return Vec::new() };
-        let open = self[root]
-            .children
-            .iter()
-            .filter(|link| self.is_open(**link) && self[**link].on_delete != OnDelete::Keep);
+        let links = self[root].children.iter();
+        let open =
+            links.filter(|link| self.is_open(**link) && self[**link].on_delete != OnDelete::Keep);
         let disputed = open.filter_map(|link| {
             let (rows, child) = (heirs::disputed(self, *link), &self[self[*link].child]);
             Some((child.name.as_str(), select_given(&self[root], "", rows)?))

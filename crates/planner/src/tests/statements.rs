@@ -4,7 +4,7 @@ use insta::assert_snapshot;
 use lapse_events::SubjectKind::{Account, Workspace};
 
 use super::{POLICY, TABLES, bind};
-use crate::statements::{Change, StepRows, lock};
+use crate::statements::{Change, StepRows};
 use crate::{HoldShape, Holds, Model, Param, Plan, Step, Task};
 
 /// The task's steps in order, while some account is on hold.
@@ -36,7 +36,7 @@ fn each_task_changes_rows_as_its_snapshot_says() {
 fn a_step_finds_locks_and_counts_as_its_snapshot_says() {
     let sql = |plan: &Plan, step: &Step, holds: &Holds| {
         let rows = StepRows::new(plan, step, holds);
-        [rows.find(), lock(plan, step), rows.count()].map(|sql| sql.to_string()).join(";\n")
+        [rows.find(), rows.lock(), rows.count()].map(|sql| sql.to_string()).join(";\n")
     };
     let model = bind(TABLES, POLICY).unwrap();
     assert_snapshot!("find_lock_count", written(&model, Task::Anonymize("ratings".into()), sql));

@@ -1,6 +1,7 @@
 //! Which relations are the application's tables, or parts of them.
 
 use lapse_ledger::{Result, Tx};
+use sqlx::postgres::PgRow;
 use sqlx::{AssertSqlSafe, FromRow};
 
 /// `member` pairs each table, partition and inheritance child with its root table.
@@ -16,9 +17,13 @@ const MEMBERS: &str = "
         SELECT i.inhrelid, member.root FROM pg_inherits i JOIN member ON member.oid = i.inhparent
     )";
 
-pub(super) async fn fetch<Row>(tx: &mut Tx, query: &str) -> Result<Vec<Row>>
-where
-    Row: for<'r> FromRow<'r, sqlx::postgres::PgRow> + Send + Unpin,
-{
-    Ok(sqlx::query_as(AssertSqlSafe(format!("{MEMBERS}{query}"))).fetch_all(&mut **tx).await?)
+pub(super) async fn rows(tx: &mut Tx, query: &str) -> Result<Vec<PgRow>> {
+    Ok(sqlx::query(AssertSqlSafe(format!("{MEMBERS}{query}"))).fetch_all(&mut **tx).await?)
+}
+
+pub(super) async fn fetch<T: for<'r> FromRow<'r, PgRow>>(
+    tx: &mut Tx,
+    query: &str,
+) -> Result<Vec<T>> {
+    rows(tx, query).await?.iter().map(|row| Ok(T::from_row(row)?)).collect()
 }

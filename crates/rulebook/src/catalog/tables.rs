@@ -5,10 +5,10 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use lapse_ledger::{Result, Tx};
 use lapse_planner::catalog::{Catalog, Column, ForeignKey, Store, Table};
-use sqlx::FromRow;
+use sqlx::Row;
 use sqlx::postgres::types::Oid;
 
-use super::members::fetch;
+use super::members::{fetch, rows};
 
 const TABLES: &str = "
     SELECT c.oid, n.nspname::text AS schema, c.relname::text AS name,
@@ -106,47 +106,21 @@ const OUT_OF_REACH: &str = "
 const SEARCH_PATH: &str = "SELECT current_schemas(false)::text[]";
 const ROLE: &str = "SELECT current_user::text, ARRAY(SELECT nspname::text FROM pg_namespace WHERE NOT has_schema_privilege(oid, 'USAGE'))";
 
-#[derive(FromRow)]
-struct ForeignKeyRow {
-    oid: Oid,
-    name: String,
-    child: Oid,
-    parent: Oid,
-    own: Vec<String>,
-    other: Vec<String>,
-    is_total: bool,
-    on_delete: String,
-}
-
-#[derive(FromRow)]
-struct TableRow {
-    oid: Oid,
-    schema: String,
-    name: String,
-    partitions: Vec<Oid>,
-    pages: i64,
-    may_select: bool,
-    may_update: bool,
-    may_delete: bool,
-    may_trigger: bool,
-    hides_rows: bool,
-}
-
 /// The tables are in the order of their oids.
 pub(super) async fn read(tx: &mut Tx, is_full: bool) -> Result<Catalog> {
     let mut tables: BTreeMap<u32, Table> = BTreeMap::new();
-    for row in fetch::<TableRow>(tx, TABLES).await? {
+    for row in rows(tx, TABLES).await? {
         let table = Table {
-            oid: row.oid.0,
-            schema: row.schema,
-            name: row.name,
-            partitions: row.partitions.iter().map(|oid| oid.0).collect(),
-            pages: row.pages.clamp(0, u32::MAX.into()) as u32,
-            may_select: row.may_select,
-            may_update: row.may_update,
-            may_delete: row.may_delete,
-            may_trigger: row.may_trigger,
-            hides_rows: row.hides_rows,
+            oid: row.try_get::<Oid, _>("oid")?.0,
+            schema: row.try_get("schema")?,
+            name: row.try_get("name")?,
+            partitions: row.try_get::<Vec<Oid>, _>("partitions")?.iter().map(|oid| oid.0).collect(),
+            pages: row.try_get::<i64, _>("pages")?.clamp(0, u32::MAX.into()) as u32,
+            may_select: row.try_get("may_select")?,
+            may_update: row.try_get("may_update")?,
+            may_delete: row.try_get("may_delete")?,
+            may_trigger: row.try_get("may_trigger")?,
+            hides_rows: row.try_get("hides_rows")?,
             ..Table::default()
         };
         tables.insert(table.oid, table);
@@ -183,22 +157,22 @@ pub(super) async fn read(tx: &mut Tx, is_full: bool) -> Result<Catalog> {
     for (Oid(table), hook) in fetch(tx, DELETE_HOOKS).await? {
         tables.entry(table).and_modify(|table| table.delete_hooks.push(hook));
     }
-    let foreign_key = |row: ForeignKeyRow| ForeignKey {
-        oid: row.oid.0,
-        name: row.name,
-        child: row.child.0,
-        parent: row.parent.0,
-        pairs: row.own.into_iter().zip(row.other).collect(),
-        is_total: row.is_total,
-        cascades: row.on_delete == "c",
-        sets_null: ["n", "d"].contains(&row.on_delete.as_str()),
-        ..ForeignKey::default()
-    };
-    let mut catalog = Catalog {
-        foreign_keys: fetch(tx, FOREIGN_KEYS).await?.into_iter().map(foreign_key).collect(),
-        search_path: sqlx::query_scalar(SEARCH_PATH).fetch_one(&mut **tx).await?,
-        ..Catalog::default()
-    };
+    let mut catalog = Catalog::default();
+    for row in fetch::<(_, _, _, _, Vec<_>, Vec<_>, _, String)>(tx, FOREIGN_KEYS).await? {
+        let (Oid(oid), name, Oid(child), Oid(parent), own, other, is_total, on_delete) = row;
+        catalog.foreign_keys.push(ForeignKey {
+            oid,
+            name,
+            child,
+            parent,
+            pairs: own.into_iter().zip(other).collect(),
+            is_total,
+            cascades: on_delete == "c",
+            sets_null: on_delete == "n" || on_delete == "d",
+            acts_on_update: false,
+        });
+    }
+    catalog.search_path = sqlx::query_scalar(SEARCH_PATH).fetch_one(&mut **tx).await?;
     if is_full {
         for (Oid(table), name, indexes) in fetch(tx, STORES).await? {
             tables.entry(table).and_modify(|table| table.stores.push(Store { name, indexes }));

@@ -44,6 +44,11 @@ pub enum State {
 }
 
 impl State {
+    /// The search from a row of which nothing has been tested yet.
+    fn above(dataset: DatasetId, narrowed_to: Option<DatasetId>) -> Self {
+        Self::Above { dataset, narrowed_to, id_tested: false, by_owners: true }
+    }
+
     pub(super) fn goes_by_owners(self) -> bool {
         !matches!(self, Self::Above { by_owners: false, .. } | Self::Held { by_owners: false, .. })
     }
@@ -93,10 +98,8 @@ impl<'a> Coverage<'a> {
                 Cond::Sql(format!("lapse.is_held({END}.lineage{names}, {END}.age)"))
             }
         };
-        let ends = model
-            .ends_in(search.dataset)
-            .into_iter()
-            .filter(|end| matches!(end, End::Parent(_)) || found.contains(end));
+        let ends = model.ends_in(search.dataset).into_iter();
+        let ends = ends.filter(|end| matches!(end, End::Parent(_)) || found.contains(end));
         ends.flat_map(|end| model.is_loose(end, row, &test)).collect()
     }
 
@@ -114,11 +117,7 @@ impl<'a> Coverage<'a> {
 
     /// The rows through which a scope reaches further down, credentials too.
     pub fn passed_through(self, dataset: DatasetId) -> Walk<'a, Self> {
-        Walk::new(
-            self.model,
-            self,
-            State::Above { dataset, narrowed_to: None, id_tested: false, by_owners: true },
-        )
+        Walk::new(self.model, self, State::above(dataset, None))
     }
 
     pub(super) fn searches(&self, state: State) -> Vec<Search> {
@@ -167,7 +166,7 @@ impl Rule for Coverage<'_> {
                 goals.extend(holds.marks(search.dataset, row, state));
             }
             let names = |(id, start)| {
-                self.targets.names((self.model, self.shapes), id, start, search.narrowed_to)
+                self.targets.names(self.model, self.shapes, id, start, search.narrowed_to)
             };
             goals.extend(search.ids(self.model, row).map(names));
         }
@@ -179,29 +178,14 @@ impl Rule for Coverage<'_> {
         for Search { dataset, narrowed_to, links, .. } in self.searches(state) {
             hops.extend(links.into_iter().map(|id| {
                 let Link { parent: dataset, holds_id: id_tested, .. } = self.model[id];
-                (
-                    Hop::ToParent(id),
-                    State::Above {
-                        dataset,
-                        narrowed_to,
-                        id_tested,
-                        by_owners: self.model.goes_by_owners(&self.model[id]),
-                    },
-                )
+                let by_owners = self.model.goes_by_owners(&self.model[id]);
+                (Hop::ToParent(id), State::Above { dataset, narrowed_to, id_tested, by_owners })
             }));
-            let owning =
-                self.model.owning_links(dataset).into_iter().filter(|_| state.goes_by_owners());
-            hops.extend(owning.map(|id| {
-                (
-                    Hop::ToChild(id),
-                    State::Above {
-                        dataset: self.model[id].child,
-                        narrowed_to,
-                        id_tested: false,
-                        by_owners: true,
-                    },
-                )
-            }));
+            for id in
+                self.model.owning_links(dataset).into_iter().filter(|_| state.goes_by_owners())
+            {
+                hops.push((Hop::ToChild(id), State::above(self.model[id].child, narrowed_to)));
+            }
         }
         if let State::Protected { dataset: parent, .. } = state {
             hops.extend(self.model[parent].children.iter().map(|&id| {

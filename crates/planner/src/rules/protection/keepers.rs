@@ -6,6 +6,9 @@ use crate::rules::targets::{HOLDS, Shapes, Targets};
 use crate::rules::walk::{Hop, Rule, Walk};
 use crate::sql::{Cond, Row, literal};
 
+const ORDER_NAME: &str = "'the court order ' || t.override_id || ', for ' || t.period";
+const HOLD_NAME: &str = "coalesce('the hold ' || t.hold_id, 'the blocker ' || t.blocker_id)";
+
 /// With the holds whose flags and orders count too.
 struct Naming<'a>(Coverage<'a>, Option<&'a Holds<'a>>);
 
@@ -37,16 +40,8 @@ impl Rule for Naming<'_> {
     fn lists_of_names(&self, state: State, row: Row) -> Vec<String> {
         let Coverage { model, shapes, targets, .. } = &self.0;
         let (table, name, filter) = match targets {
-            Targets::Probed(table, filter) => (
-                *table,
-                "'the court order ' || t.override_id || ', for ' || t.period",
-                filter.clone(),
-            ),
-            _ => (
-                HOLDS,
-                "coalesce('the hold ' || t.hold_id, 'the blocker ' || t.blocker_id)",
-                Cond::TRUE,
-            ),
+            Targets::Probed(table, filter) => (*table, ORDER_NAME, filter.clone()),
+            _ => (HOLDS, HOLD_NAME, Cond::TRUE),
         };
         let said_if = |test: Cond, words: &str| {
             (test != Cond::FALSE)
@@ -77,10 +72,9 @@ impl Rule for Naming<'_> {
             let flag = format!("a hold flag that the application set in `{}`", model[id].name);
             lists.extend(said_if(holds.is_flagged(id, row), &flag).filter(|_| holds.heeds_flags));
             let own = State::Held { dataset: id, came_by: None, by_owners: state.goes_by_owners() };
+            let orders = holds.running_orders(id, row, state);
             lists.extend(
-                holds
-                    .running_orders(id, row, state)
-                    .map(|orders| Walk::new(model, Naming(orders, None), own).gather(row)),
+                orders.map(|orders| Walk::new(model, Naming(orders, None), own).gather(row)),
             );
         }
         lists
