@@ -81,7 +81,7 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
     advice
 }
 
-/// All who are erased get the same ghost.
+/// Everyone who is erased gets the same ghost, which a unique index may refuse.
 fn colliding_ghost(model: &Model, link: &Link, at: KeyPath) -> Option<Problem> {
     let (child, column) = (&model[link.child], &link.pairs.first()?.child.name);
     let mut indexes = child.table.unique_indexes();

@@ -31,7 +31,7 @@ pub(crate) fn is_bookkeeping(table: &Table) -> bool {
 /// Whether it looks like records that the law has a business keep.
 pub fn has_records(table: &Table) -> bool {
     const SURELY: &str = "invoice payment refund billing bill ledger audit auditlog";
-    // A push subscription or a read receipt is none.
+    // These count only with money in the table, since a push subscription or a read receipt is no record.
     const WITH_MONEY: &str = "order transaction receipt charge subscription";
     let has_money = has_column(table, "amount price total currency cent stripe");
     let starts_so = words(&table.name).first().is_some_and(|word| is_one_of(word, WITH_MONEY));
@@ -54,7 +54,7 @@ pub fn has_credentials(table: &Table) -> bool {
         "user auth oauth login access refresh api personal reset verification remember device";
     let has_secret =
         table.columns.iter().any(|column| Personal::of(column, false) == Some(Personal::Secret));
-    // A chat session is none.
+    // A session counts only if it is for access, which a chat session is not.
     let is_for_access =
         words(&table.name).len() == 1 || mentions(&table.name, FOR_ACCESS) || has_secret;
     // Django runs a model's words together.

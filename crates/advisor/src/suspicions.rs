@@ -56,8 +56,8 @@ fn unread_list(model: &Model, dataset: &Dataset, index: usize, link: &Link) -> O
     })
 }
 
-/// For the first of the links that give one key several fates, or that share a foreign key. An id beside a type is
-/// no such key: its other types may be anything.
+/// Looks for rows that no `when` covers, once for each group of links that give one key several fates or share a
+/// foreign key. An id beside a type column is left out, since its other types may be anything.
 fn uncovered_rows(
     model: &Model,
     dataset: &Dataset,

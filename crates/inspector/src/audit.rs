@@ -10,7 +10,7 @@ use lapse_ledger::{Tx, erasures, requests};
 use lapse_planner::model::Link;
 use lapse_planner::sql::{Cond, ROW, Statement};
 use lapse_planner::statements::{StepRows, count};
-use lapse_planner::{Claimant, Holds, Plan, Task};
+use lapse_planner::{CleanupOwner, Holds, Plan, Task};
 use lapse_rulebook::{Error, Rulebook, Values};
 use serde::Serialize;
 
@@ -47,7 +47,7 @@ pub async fn run(
     Ok(audit.findings)
 }
 
-/// Only the rows that their jobs should have taken by now.
+/// Looks only for the rows that their jobs should have taken by now.
 pub async fn past_period(tx: &mut Tx, rulebook: &Rulebook) -> Result<Vec<Finding>, Error> {
     let mut audit = Audit::new(tx, rulebook).await?;
     audit.periods(false).await.map(|()| audit.findings)
@@ -136,9 +136,9 @@ impl<'a> Audit<'a> {
         let slots =
             rulebook.policy.jobs.values().filter_map(|job| job.schedule.latest_slot(self.now));
         let as_of = slots.max().filter(|_| !is_strict).unwrap_or(self.now);
-        let claimant = if is_strict { Claimant::Job } else { Claimant::Audit };
-        for dataset in self.holds.follow_ups(claimant) {
-            let plan = rulebook.follow_up(dataset, claimant)?;
+        let owner = if is_strict { CleanupOwner::Job } else { CleanupOwner::Audit };
+        for dataset in self.holds.follow_ups(owner) {
+            let plan = rulebook.follow_up(dataset, owner)?;
             let count = self.left_by(&plan, Values::new(as_of, &[])).await?.values().sum();
             let detail = "rows whose last owner has gone, or history of rows that have";
             self.note("past_period", plan.top(), count, detail);
@@ -150,8 +150,8 @@ impl<'a> Audit<'a> {
         let Some(root) = self.rulebook.policy.root(kind) else { return Ok(()) };
         let mut plans =
             vec![Plan::new(self.rulebook.model()?, &Task::Sweep(root.dataset.clone()))?];
-        for dataset in self.holds.follow_ups(Claimant::Erasure(kind)) {
-            plans.push(self.rulebook.follow_up(dataset, Claimant::Erasure(kind))?);
+        for dataset in self.holds.follow_ups(CleanupOwner::Erasure(kind)) {
+            plans.push(self.rulebook.follow_up(dataset, CleanupOwner::Erasure(kind))?);
         }
         let (mut after, mut left) = (String::new(), BTreeMap::<_, i64>::new());
         loop {

@@ -14,11 +14,11 @@ use lapse_ledger::Tx;
 use lapse_ledger::erasures::{self, Selection};
 use lapse_planner::model::{DatasetId, LinkId};
 use lapse_planner::statements::{Change, StepRows};
-use lapse_planner::{Action, Claimant, Holds, Param, Plan, Step, Task};
-use lapse_rulebook::{Address, Error, Rulebook, Values};
+use lapse_planner::{Action, CleanupOwner, Holds, Param, Plan, Step, Task};
+use lapse_rulebook::{Error, RowAddress, Rulebook, Values};
 use serde::Serialize;
 
-use self::queries::{Outlook, Parting, lost_links};
+use self::queries::{DryRunQueries, RowFate, lost_links};
 use crate::reason::KeepReason;
 
 #[derive(Debug, Default, Serialize)]
@@ -34,8 +34,8 @@ const ROWS_PER_QUERY: usize = 10_000;
 /// A parent that would lose rows which point at it.
 #[derive(Default)]
 struct Owned {
-    /// Each with its link.
-    lost: HashSet<(LinkId, Address)>,
+    /// The rows that would stop pointing at it, each with its link.
+    lost: HashSet<(LinkId, RowAddress)>,
     has_lost_owner: bool,
 }
 
@@ -46,13 +46,13 @@ pub struct DryRun<'a> {
     now: DateTime<Utc>,
     /// What earlier tasks would have deleted: whole sets of due rows, and single rows.
     purged: Vec<DatasetId>,
-    deleted: HashSet<Address>,
-    shells: HashSet<Address>,
+    deleted: HashSet<RowAddress>,
+    shells: HashSet<RowAddress>,
     /// Rows that stay, each with an owned parent that it would no longer point at.
-    cut: HashSet<(Address, Address)>,
-    owned: HashMap<Address, Owned>,
-    /// Those that have lost one since they were last looked at, by dataset.
-    in_question: BTreeMap<DatasetId, HashSet<Address>>,
+    cut: HashSet<(RowAddress, RowAddress)>,
+    owned: HashMap<RowAddress, Owned>,
+    /// The owned parents that have lost a row since they were last looked at, by dataset.
+    in_question: BTreeMap<DatasetId, HashSet<RowAddress>>,
     pub datasets: BTreeMap<String, Forecast>,
 }
 
@@ -66,7 +66,7 @@ impl<'a> DryRun<'a> {
         Self::within(tx, rulebook, now).await
     }
 
-    /// The same in a transaction that has limits of its own.
+    /// Starts a dry run in a transaction that has limits of its own.
     pub async fn within(
         tx: &'a mut Tx,
         rulebook: &'a Rulebook,
@@ -120,17 +120,17 @@ impl<'a> DryRun<'a> {
         }
     }
 
-    /// What every job does last: takes the loose ends that earlier work has had to leave.
-    pub async fn loose_ends(&mut self) -> Result<(), Error> {
-        for dataset in self.holds.follow_ups(Claimant::Job) {
-            self.cascade(&self.rulebook.follow_up(dataset, Claimant::Job)?, &[]).await?;
+    /// Takes the orphan candidates that earlier work has had to leave, as every job does last.
+    pub async fn orphan_candidates(&mut self) -> Result<(), Error> {
+        for dataset in self.holds.follow_ups(CleanupOwner::Job) {
+            self.cascade(&self.rulebook.follow_up(dataset, CleanupOwner::Job)?, &[]).await?;
         }
         Ok(())
     }
 
     async fn subjects(&mut self, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Error> {
         if !self.tx.has_ledger() {
-            // Nobody has asked yet.
+            // With no ledger, nobody can have asked for an erasure.
             return Ok(());
         }
         let selection = Selection { kind, as_of: self.now, only_interrupted: false };
@@ -144,7 +144,7 @@ impl<'a> DryRun<'a> {
             after.clone_from(last);
             // An erased id that has a row again is a new owner's.
             let dataset = &self.rulebook.root(kind)?.dataset;
-            let rows = self.rulebook.sightings(self.tx, kind, &ids).await?;
+            let rows = self.rulebook.subject_rows(self.tx, kind, &ids).await?;
             let mut ids = self.rulebook.fitting(dataset, &ids)?;
             ids.retain(|id| !rows.iter().any(|row| row.is_heir && row.id == *id));
             self.cascade(plan, &ids).await?;
@@ -153,7 +153,8 @@ impl<'a> DryRun<'a> {
 
     async fn by_age(&mut self, plan: &Plan<'_>) -> Result<(), Error> {
         let values = Values::new(self.now, &[]);
-        let (held, alive) = values.one(self.tx, &Outlook::new(plan, &self.holds).spared()).await?;
+        let (held, alive) =
+            values.one(self.tx, &DryRunQueries::new(plan, &self.holds).spared()).await?;
         self.keep(plan.top(), KeepReason::Hold, held);
         self.keep(plan.top(), KeepReason::YoungChild, alive);
         if plan.has_expiring_parents() {
@@ -163,17 +164,17 @@ impl<'a> DryRun<'a> {
         let step = &plan.steps()[0];
         let rows = values.count(self.tx, &StepRows::new(plan, step, &self.holds).count()).await?;
         self.count(plan.top(), step.action(), rows);
-        let parting =
-            if step.action() == Action::Delete { Parting::Deleted } else { Parting::Anonymized };
-        if !lost_links(plan, step.dataset, parting).is_empty() {
+        let fate =
+            if step.action() == Action::Delete { RowFate::Deleted } else { RowFate::Anonymized };
+        if !lost_links(plan, step.dataset, fate).is_empty() {
             let query = StepRows::new(plan, step, &self.holds).addresses();
             let rows = values.all(self.tx, &query).await?;
-            self.let_go(plan, step.dataset, parting, &rows).await?;
+            self.let_go(plan, step.dataset, fate, &rows).await?;
         }
         if step.action() == Action::Delete {
             self.purged.push(step.dataset);
         }
-        self.take_parents(Claimant::Job).await
+        self.take_parents(CleanupOwner::Job).await
     }
 
     fn count(&mut self, dataset: &str, action: Action, rows: i64) {

@@ -6,7 +6,7 @@ use chrono::{DateTime, TimeDelta, Timelike, Utc};
 use lapse_events::SubjectKind;
 use lapse_ledger::subjects::{State, SubjectId};
 use lapse_ledger::{Tx, tally};
-use lapse_planner::model::{DatasetId, End};
+use lapse_planner::model::{DatasetId, OrphanKind};
 use lapse_planner::rules::{Cause, kept_alive};
 use lapse_planner::sql::{Cond, Param, ROW, Statement};
 use lapse_planner::{Holds, Model, Task};
@@ -27,7 +27,7 @@ pub struct Explanation {
     pub rules: Vec<Rule>,
     /// What keeps the row, now or for good.
     pub kept_by: Vec<String>,
-    /// Whether something on that list stops every rule for now.
+    /// Whether a hold, an order or a flag stops every rule for now.
     pub is_held: bool,
 }
 
@@ -37,7 +37,7 @@ pub struct Rule {
     pub fate: &'static str,
     pub due_at: DateTime<Utc>,
     pub rule: String,
-    /// The first job to run after that, and its slot.
+    /// The first job to run after `due_at`, and its slot.
     pub job: Option<(String, DateTime<Utc>)>,
 }
 
@@ -162,7 +162,10 @@ impl Explainer<'_> {
         }
         if self.is(model.has_child(&model.claims_on(id), ROW)).await? {
             self.keep("the rows that point at it: it goes after the last of them");
-        } else if !self.is(Cond::any(model.is_loose(End::Parent(id), ROW, &Cond::TRUE))).await? {
+        } else if !self
+            .is(Cond::any(model.is_orphan(OrphanKind::Parent(id), ROW, &Cond::TRUE)))
+            .await?
+        {
             self.keep("no row owns it, so it goes with none");
         } else if let Some(free) = self.first(holds.periods.may_touch(id, ROW)).await? {
             let due_at = free.max(self.now);

@@ -23,9 +23,9 @@ pub struct Extraction {
 pub struct Portion {
     pub dataset: String,
     pub columns: Vec<String>,
-    /// Selects each of those as JSON text, or NULL.
+    /// Selects each of the columns as JSON text, or NULL.
     pub rows: Statement,
-    /// Counts the rows that could be the account's, these too.
+    /// Counts the rows that could be the account's, including the selected ones.
     pub related: Statement,
     /// Selects whether it is a `file`, a `folder` or a `large` object, and the key.
     pub objects: Option<Statement>,
@@ -42,7 +42,7 @@ pub fn unnamed_keys(model: &Model) -> Statement {
     }
 }
 
-/// For a column, or a key in JSON.
+/// Whether the name of a column, or of a key in JSON, suggests a secret.
 pub fn looks_secret(name: &str) -> bool {
     Personal::named(name, false) == Some(Personal::Secret)
         || ends_in(name, "keyhash keydigest accesskey sessionkey authkey")

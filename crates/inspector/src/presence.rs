@@ -8,9 +8,9 @@ use lapse_planner::statements::is_listed;
 
 /// Each query selects ids, without repeats.
 pub(crate) struct Presence {
-    /// Those in the first `$limit` rows.
+    /// Selects the ids in the first `$limit` rows.
     pub(crate) first: Statement,
-    /// Those of `$ids` that are in any row.
+    /// Selects those of `$ids` that are in any row.
     pub(crate) among: Statement,
 }
 

@@ -12,6 +12,6 @@ mod sources;
 
 pub use identity::Identity;
 pub use leftovers::judge;
-pub use plan::Script;
+pub use plan::RehearsalPlan;
 pub use report::{Finding, Kept, Report, Skipped};
 pub use sharing::Sharing;

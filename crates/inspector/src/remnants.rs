@@ -29,7 +29,7 @@ pub async fn of(tx: &mut Tx, rulebook: &Rulebook, subject: &SubjectId) -> Result
     under(tx, rulebook, subject, holds).await
 }
 
-/// The same for the person concerned, who must not learn of a hold.
+/// What is left as it is shown to the person concerned, who must not learn of a hold.
 pub async fn as_if_unheld(
     tx: &mut Tx,
     rulebook: &Rulebook,

@@ -56,7 +56,8 @@ pub async fn pick(
     Ok(widest(&known, count))
 }
 
-/// Each adds the most datasets to those before it. When none adds any, it starts over with the rest.
+/// Chooses subjects one by one, each time the one that adds the most datasets. When none adds any, it starts over with
+/// the rest.
 fn widest(known: &Known, count: usize) -> Vec<String> {
     let (mut left, mut covered, mut chosen) = (Vec::from_iter(known), BTreeSet::new(), Vec::new());
     while chosen.len() < count {

@@ -32,7 +32,7 @@ pub struct Table {
     /// The columns of each unique index with NULLS NOT DISTINCT, with whether it covers all rows.
     pub nulls_not_distinct: Vec<(Vec<String>, bool)>,
     pub partitions: Vec<u32>,
-    /// An estimate, with those of the partitions.
+    /// The estimated size, including the partitions.
     pub pages: u32,
     /// The table itself or, if it has partitions, those of them that hold rows.
     pub stores: Vec<Store>,
@@ -172,7 +172,7 @@ impl Column {
         ["json", "jsonb"].contains(&self.base_type.as_str())
     }
 
-    /// Or an array of them.
+    /// Whether it is a large object, or an array of them.
     pub fn is_large_object(&self) -> bool {
         self.base_type.trim_end_matches("[]") == "oid"
     }

@@ -27,8 +27,8 @@ impl Model {
         model
     }
 
-    /// Those of the errors that release 0.1 did not report. Each stops only the work that it concerns, so a
-    /// policy that is in force can stay so.
+    /// The errors that release 0.1 did not report. Each stops only the work that it concerns, so a policy that is in
+    /// force can stay in force.
     pub fn hazards(&self) -> Vec<Problem> {
         [tables::shared_parts(self), prefixes::problems(self), links::misused_lists(self)].concat()
     }

@@ -14,7 +14,7 @@ use crate::sql::{ident, literal};
 pub struct Guard {
     pub dataset: String,
     pub table: Table,
-    /// In the order to create them. The triggers run the last.
+    /// In the order in which they are created. The triggers call the second, which calls the first.
     pub functions: [Function; 2],
     pub triggers: [Trigger; 3],
 }

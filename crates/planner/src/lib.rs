@@ -17,7 +17,7 @@ pub use binding::{Inferred, Shift};
 pub use guard::{Function, Guard, Trigger};
 pub use model::{Key, Model};
 pub use plan::{Action, Demand, Plan, Rows, Step, Task};
-pub use rules::{Claimant, HoldShape, Holds, Terms};
+pub use rules::{CleanupOwner, HoldShape, Holds, Terms};
 pub use sql::{Destructive, Param, Statement};
 
 #[cfg(test)]

@@ -3,11 +3,11 @@
 mod assignment;
 mod clock;
 mod dataset;
-mod ends;
 mod graph;
 mod key;
 mod link;
 mod list;
+mod orphan_candidates;
 mod rewrites;
 
 pub use assignment::{Assignment, Value};
@@ -15,12 +15,12 @@ pub(crate) use assignment::{JsonPath, all_in_place, merge, set_clause};
 pub(crate) use clock::Clock;
 pub use clock::Reading;
 pub use dataset::{Dataset, DatasetId, Folder, LinkId, Span};
-pub(crate) use ends::END;
-pub use ends::End;
 pub use graph::Members;
 pub use graph::Model;
 pub use key::IdValue;
 pub use key::Key;
-pub(crate) use link::Memory;
+pub(crate) use link::SecretDigest;
 pub use link::{Link, Pair};
 pub(crate) use list::LISTED;
+pub(crate) use orphan_candidates::ORPHAN;
+pub use orphan_candidates::OrphanKind;

@@ -12,7 +12,7 @@ use lapse_policy::{KeyPath, Problem};
 
 use self::demand::Effect;
 use crate::model::{DatasetId, Model};
-use crate::rules::{Cause, Claimant, Deletion};
+use crate::rules::{Cause, CleanupOwner, Deletion};
 pub use demand::Demand;
 pub use step::{Action, Rows, Step};
 pub use task::Task;
@@ -30,29 +30,30 @@ impl<'a> Plan<'a> {
         Self::unchecked(model, task).ok_or_else(no_dataset)?.checked()
     }
 
-    /// For the loose ends in one of the datasets that [`crate::Holds::follow_ups`] gives. Fails as [`Self::new`] does.
+    /// The plan for the orphan candidates in one of the datasets that [`crate::Holds::follow_ups`] gives. Fails with
+    /// the first error that concerns it.
     pub fn follow_up(
         model: &'a Model,
         dataset: usize,
-        claimant: Claimant,
+        owner: CleanupOwner,
     ) -> Result<Self, Box<Problem>> {
         let top = model.ids().nth(dataset).ok_or_else(no_dataset)?;
-        Self::of_loose_ends(model, top, claimant).checked()
+        Self::of_orphans(model, top, owner).checked()
     }
 
-    pub(crate) fn of_loose_ends(model: &'a Model, top: DatasetId, claimant: Claimant) -> Self {
-        let deletion = Deletion::of_loose_ends(model, top, claimant);
+    pub(crate) fn of_orphans(model: &'a Model, top: DatasetId, owner: CleanupOwner) -> Self {
+        let deletion = Deletion::of_orphans(model, top, owner);
         Self { model, steps: builder::follow_up(model, &deletion), deletion, clears_columns: false }
     }
 
-    /// Those for the parents that its rows may own.
+    /// The follow-up plans for the parents that this plan's rows may own.
     pub fn follow_ups(&self) -> Vec<Self> {
         let (model, deletion) = (self.model, &self.deletion);
         let reached = model.full_reach(deletion.top, deletion.cause.subjects());
-        let claimant = self.subjects().map_or(Claimant::Job, Claimant::Erasure);
+        let owner = self.subjects().map_or(CleanupOwner::Job, CleanupOwner::Erasure);
         let has_owner =
             |id: &DatasetId| model[*id].declared_owners.iter().any(|owner| reached[owner.0]);
-        model.owned().filter(has_owner).map(|id| Self::of_loose_ends(model, id, claimant)).collect()
+        model.owned().filter(has_owner).map(|id| Self::of_orphans(model, id, owner)).collect()
     }
 
     fn checked(self) -> Result<Self, Box<Problem>> {
@@ -110,7 +111,7 @@ impl<'a> Plan<'a> {
     }
 
     pub fn is_follow_up(&self) -> bool {
-        matches!(self.deletion.cause, Cause::LooseEnds(_))
+        matches!(self.deletion.cause, Cause::Orphans(_))
     }
 
     /// Set for a step that changes nothing: why the work can't go on if it finds a row.
@@ -130,7 +131,7 @@ impl<'a> Plan<'a> {
     /// The kind of subject that the steps work below, one chunk at a time.
     pub fn subjects(&self) -> Option<SubjectKind> {
         match self.deletion.cause {
-            Cause::LooseEnds(claimant) => claimant?.subjects(),
+            Cause::Orphans(owner) => owner?.subjects(),
             cause => cause.subjects(),
         }
     }
@@ -138,7 +139,7 @@ impl<'a> Plan<'a> {
     pub fn subjects_per_chunk(&self) -> i64 {
         // Whether a row belongs to another workspace must not depend on who shares the chunk.
         let goes_alone = self.subjects() == Some(SubjectKind::Workspace)
-            && (!self.is_sweep() || self.deletion.may_reach_abroad());
+            && (!self.is_sweep() || self.deletion.may_reach_other_workspace());
         if goes_alone { 1 } else { 1000 }
     }
 
@@ -174,7 +175,7 @@ impl<'a> Plan<'a> {
         step.action == Action::Delete && !self.locks_first(step) && !self.sets_off_hooks(step)
     }
 
-    /// The same, and it can tell them by the pages that they are on.
+    /// Whether the step deletes rows that nothing links to, and can choose them by the pages that they are on.
     pub fn takes_pages(&self, step: &Step) -> bool {
         self.takes_sets(step) && !self.has_expiring_parents()
     }
@@ -184,7 +185,7 @@ impl<'a> Plan<'a> {
         self.model[step.dataset].table.pages
     }
 
-    /// Several subjects are worked on at once, so their counts have to be told apart.
+    /// Whether several subjects are worked on at once, so that each changed row has to report its owner.
     pub(crate) fn tells_owners(&self) -> bool {
         self.subjects() == Some(SubjectKind::Account) || self.is_sweep()
     }

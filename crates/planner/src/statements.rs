@@ -1,41 +1,41 @@
 //! The SQL that workers run: find a step's rows, lock a batch of them, change it, count what is left.
 
 mod addresses;
-mod bystanders;
 mod change;
 mod changed;
+mod cycle_members;
+mod cycles;
 mod disabling;
-mod ends;
 mod finding;
 mod flags;
 mod folders;
 mod history;
-mod knot;
 mod lists;
-mod loose;
 mod notes;
 mod objects;
+mod orphan_candidates;
 mod partitions;
 mod people;
 mod requests;
 mod rows;
 mod scopes;
+mod side_effects;
 mod subjects;
 
 pub use addresses::is_listed;
 pub use addresses::{any_of, count, in_batch, is_among, prefixed, select};
-pub use bystanders::hooks;
-pub use bystanders::{Bystander, bystanders};
 pub use change::{Change, splits_by_subject, takes_subjects};
 pub use disabling::{Disabling, restore};
-pub use ends::forget_loose_ends;
 pub use finding::{find_expired, links_within};
 pub use flags::forget_flags;
 pub use history::{History, histories};
 pub use notes::adopt_shells;
 pub use objects::unlink_large_objects;
+pub use orphan_candidates::forget_orphan_candidates;
 pub use partitions::{drop_partition, expired_partitions};
 pub use requests::Question;
 pub use rows::StepRows;
 pub use rows::{going, is_pending};
+pub use side_effects::hooks;
+pub use side_effects::{SideEffectTarget, side_effect_targets};
 pub use subjects::taken_accounts;

@@ -28,7 +28,7 @@ impl Rulebook {
         Ok(Values::of_ids(&ids).column(tx, &self.key(dataset)?.existing()).await?)
     }
 
-    /// The others.
+    /// Those of the canonical `ids` that name no row.
     pub async fn missing(
         &self,
         tx: &mut Tx,
@@ -40,14 +40,14 @@ impl Rulebook {
     }
 
     /// The rows that have these subjects' ids, and whose they are.
-    pub async fn sightings(
+    pub async fn subject_rows(
         &self,
         tx: &mut Tx,
         kind: SubjectKind,
         ids: &[String],
     ) -> Result<Vec<Sighting>, Error> {
         let ids = self.fitting(&self.root(kind)?.dataset, ids)?;
-        match self.model.sightings(kind).filter(|_| !ids.is_empty()) {
+        match self.model.subject_rows(kind).filter(|_| !ids.is_empty()) {
             Some(query) => Ok(Values::of_ids(&ids).all(tx, &query).await?),
             None => Ok(Vec::new()),
         }
@@ -66,7 +66,7 @@ impl Rulebook {
     }
 
     /// Whether this folder of a subject's could contain one of the other kind's.
-    pub fn may_swallow(&self, kind: SubjectKind, folder: &str) -> bool {
-        self.model.may_swallow(kind, folder)
+    pub fn may_contain_other_folder(&self, kind: SubjectKind, folder: &str) -> bool {
+        self.model.may_contain_other_folder(kind, folder)
     }
 }

@@ -29,7 +29,8 @@ pub async fn of_erasure(
     Ok(found)
 }
 
-/// Those that protect the plan's rows. A held row pins all that are above it, so the topmost rows tell of the rest.
+/// The holds, orders and flags that protect the plan's rows. A held row pins every row above it, so it is enough to ask
+/// about the topmost rows that have any.
 pub async fn of_plan(
     tx: &mut Tx,
     rulebook: &Rulebook,

@@ -4,7 +4,7 @@ use lapse_events::SubjectKind;
 use lapse_ledger::{Tx, loose_ends, policies, standing};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::statements::Disabling;
-use lapse_planner::{Claimant, HoldShape, Holds, Inferred, Key, Model, Plan, Task, Terms};
+use lapse_planner::{CleanupOwner, HoldShape, Holds, Inferred, Key, Model, Plan, Task, Terms};
 use lapse_policy::{Period, Policy, Problem, Root, Source};
 
 use crate::catalog::{self, Depth};
@@ -16,7 +16,7 @@ pub async fn stored_policy(tx: &mut Tx) -> Result<(i32, Policy), Error> {
     Ok((version, Source::new(&text).parse().map_err(|_| Error::NoPolicy)?))
 }
 
-/// The same, parsed anew only if `known` is of another version.
+/// The policy in force, which is parsed anew only if `known` is of another version.
 pub async fn cached_policy<'k>(
     tx: &mut Tx,
     known: &'k mut Option<(i32, Policy)>,
@@ -37,7 +37,7 @@ pub struct Rulebook {
     pub version: i32,
     pub policy: Policy,
     pub catalog: Catalog,
-    /// Bound around any faults.
+    /// It may have faults, so the methods that give it out check for them first.
     pub(crate) model: Model,
 }
 
@@ -50,7 +50,8 @@ impl Rulebook {
         Ok(Self::as_set_up(version, policy, catalog, &inferred))
     }
 
-    /// Where the catalog no longer says what it did at setup, the earlier reading stands and is a fault.
+    /// Binds the policy as `lapse setup` did. Where the catalog has since changed what a name means, the earlier
+    /// meaning stands and the dataset has a fault.
     pub fn as_set_up(version: i32, policy: Policy, catalog: Catalog, inferred: &Inferred) -> Self {
         let fresh = Self::new(version, policy, catalog);
         let (shifts, pinned) = inferred.shifts(&fresh.policy, &fresh.model, &fresh.catalog);
@@ -116,26 +117,30 @@ impl Rulebook {
         Ok(Plan::new(&self.model, task)?)
     }
 
-    pub fn follow_up(&self, dataset: usize, claimant: Claimant) -> Result<Plan<'_>, Error> {
-        Ok(Plan::follow_up(&self.model, dataset, claimant)?)
+    pub fn follow_up(&self, dataset: usize, owner: CleanupOwner) -> Result<Plan<'_>, Error> {
+        Ok(Plan::follow_up(&self.model, dataset, owner)?)
     }
 
-    /// The datasets in which there may be loose ends for the claimant, as [`Self::follow_up`] takes them.
+    /// The datasets in which there may be orphan candidates for this work, as [`Self::follow_up`] takes them.
     pub async fn follow_ups(
         &self,
         tx: &mut Tx,
-        claimant: Claimant,
+        owner: CleanupOwner,
     ) -> Result<BTreeSet<usize>, Error> {
-        Ok(self.with_loose_ends(tx, self.no_holds()).await?.follow_ups(claimant))
+        Ok(self.with_orphan_candidates(tx, self.no_holds()).await?.follow_ups(owner))
     }
 
-    pub fn may_have_loose_ends(&self) -> bool {
-        self.model.may_have_loose_ends()
+    pub fn may_have_orphan_candidates(&self) -> bool {
+        self.model.may_have_orphan_candidates()
     }
 
-    async fn with_loose_ends<'a>(&self, tx: &mut Tx, holds: Holds<'a>) -> Result<Holds<'a>, Error> {
-        Ok(if self.may_have_loose_ends() {
-            holds.with_loose_ends(&loose_ends::kinds(tx).await?)
+    async fn with_orphan_candidates<'a>(
+        &self,
+        tx: &mut Tx,
+        holds: Holds<'a>,
+    ) -> Result<Holds<'a>, Error> {
+        Ok(if self.may_have_orphan_candidates() {
+            holds.with_orphan_candidates(&loose_ends::kinds(tx).await?)
         } else {
             holds
         })
@@ -150,7 +155,7 @@ impl Rulebook {
     pub async fn holds(&self, tx: &mut Tx) -> Result<Holds<'_>, Error> {
         if !tx.has_ledger() {
             let holds = Holds::new(&self.model, &[]).map_err(Error::Drift)?;
-            return self.with_loose_ends(tx, holds).await;
+            return self.with_orphan_candidates(tx, holds).await;
         }
         let shape = |(dataset, narrowed_to)| HoldShape { dataset, narrowed_to };
         let (found, mut terms) = (standing::shapes(tx).await?, Terms::default());
@@ -165,7 +170,7 @@ impl Rulebook {
         let keyless =
             |name| format!("a hold or an order names rows of `{name}`, which has no usable key");
         let holds = holds.map_err(keyless).map_err(Error::Drift)?;
-        self.with_loose_ends(tx, holds).await
+        self.with_orphan_candidates(tx, holds).await
     }
 
     /// As if nothing were held.

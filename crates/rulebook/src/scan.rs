@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::address::{Address, Tid};
+use crate::row_address::{RowAddress, Tid};
 
 const LAST_PAGE: u32 = u32::MAX - 1;
 /// 8 GB of table: where to go on from when a query on all of it has timed out.
@@ -41,12 +41,12 @@ impl Scan {
     }
 
     /// Moves past the rows up to this one, which have been dealt with.
-    pub fn past_row(self, row: Address) -> Self {
+    pub fn past_row(self, row: RowAddress) -> Self {
         Self { after: row.tid, ..self }
     }
 
     /// Moves past a query that gave these rows, and could have given `limit`.
-    pub fn past_query(self, rows: &[Address], limit: usize) -> Self {
+    pub fn past_query(self, rows: &[RowAddress], limit: usize) -> Self {
         let (after, pages) = match rows.last().filter(|_| rows.len() >= limit) {
             Some(last) => {
                 (last.tid, (last.tid.0 - self.after.0).saturating_mul(2).max(FEWEST_PAGES))
@@ -67,8 +67,8 @@ impl Scan {
 mod tests {
     use super::*;
 
-    fn row(page: u32, slot: u16) -> Address {
-        Address { tid: Tid(page, slot), partition: 1 }
+    fn row(page: u32, slot: u16) -> RowAddress {
+        RowAddress { tid: Tid(page, slot), partition: 1 }
     }
 
     #[test]

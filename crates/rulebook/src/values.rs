@@ -12,7 +12,7 @@ use sqlx::query::Query;
 use sqlx::{FromRow, Postgres};
 use uuid::Uuid;
 
-use crate::address::{Address, Tid};
+use crate::row_address::{RowAddress, Tid};
 use crate::scan::Scan;
 
 /// Each connection keeps a hundred prepared statements, with their text.
@@ -27,7 +27,7 @@ pub struct Values<'a> {
     pub ids: Option<&'a [String]>,
     pub parents: Option<&'a [Tid]>,
     /// Gives `$batch` and `$partitions`.
-    pub batch: Option<&'a [Address]>,
+    pub batch: Option<&'a [RowAddress]>,
     /// Gives `$after` and `$until`. A scan starts as the whole table.
     pub scan: Scan,
     pub limit: Option<usize>,
@@ -61,7 +61,7 @@ impl<'a> Values<'a> {
         Self { ids: Some(ids), ..Self::default() }
     }
 
-    pub fn of_batch(self, batch: &'a [Address]) -> Self {
+    pub fn of_batch(self, batch: &'a [RowAddress]) -> Self {
         Self { batch: Some(batch), ..self }
     }
 
@@ -122,10 +122,10 @@ impl<'a> Values<'a> {
     }
 
     /// Pairs up the two arrays that the statement gives, in the table's order.
-    pub async fn addresses(&self, tx: &mut Tx, statement: &Statement) -> Result<Vec<Address>> {
+    pub async fn addresses(&self, tx: &mut Tx, statement: &Statement) -> Result<Vec<RowAddress>> {
         let (partitions, tids): (Vec<_>, Vec<_>) = self.one(tx, statement).await?;
         let mut rows: Vec<_> =
-            zip(partitions, tids).map(|(oid, tid)| Address::new(oid, tid)).collect();
+            zip(partitions, tids).map(|(oid, tid)| RowAddress::new(oid, tid)).collect();
         rows.sort_unstable();
         Ok(rows)
     }

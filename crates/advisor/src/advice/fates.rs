@@ -4,7 +4,7 @@ use lapse_events::SubjectKind;
 use lapse_planner::model::Model;
 use lapse_policy::Policy;
 
-/// Each has one entry for each dataset.
+/// Each list has one entry for each dataset.
 pub(super) struct Fates {
     /// By an erasure, a period or a request.
     pub(super) is_deleted: Vec<bool>,

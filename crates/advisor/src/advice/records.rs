@@ -8,7 +8,8 @@ use lapse_policy::{Concern, KeyPath, OnDelete, Problem};
 
 use crate::guesses::has_records;
 
-/// Lapse never sets such a cascade off, since it deletes no row that still has a child.
+/// Warns of a foreign key that cascades into kept rows. Only the application can set it off, since Lapse deletes no row
+/// that still has a child.
 pub(super) fn cascade(
     model: &Model,
     link: &Link,
@@ -27,7 +28,8 @@ pub(super) fn cascade(
     Some(problem.about(Concern::Cascade, model.place_of(link)).fix(fix))
 }
 
-/// Like an invoice's lines, if they also link to the account by `delete`, or have a shorter period.
+/// Warns of rows that would go before the record that they are part of, as an invoice's lines do if they link to the
+/// account by `delete` or have a shorter period.
 pub(super) fn lost_lines(model: &Model, id: DatasetId) -> Option<Problem> {
     let dataset = &model[id];
     if dataset.is_retained() || dataset.kind.is_some() {

@@ -15,20 +15,20 @@ enum Choice {
     Keep(&'static str, Option<Doubt>),
 }
 
-/// For each table, whether it can be so.
-struct Outlook {
+/// How erasures could reach each table, and whether it holds records.
+struct Reach {
     goes_with_account: Vec<bool>,
-    /// Without passing an account.
+    /// Whether a workspace's erasure reaches it without passing an account.
     goes_with_workspace: Vec<bool>,
     is_record: Vec<bool>,
 }
 
 impl Draft<'_> {
     pub(super) fn choose_actions(&mut self) {
-        let outlook = self.outlook();
+        let reach = self.reach();
         for child in 0..self.tables.len() {
             for index in 0..self.links[child].len() {
-                self.settle(child, index, self.choice(child, &self.links[child][index], &outlook));
+                self.settle(child, index, self.choice(child, &self.links[child][index], &reach));
             }
         }
         self.break_cycles();
@@ -40,7 +40,7 @@ impl Draft<'_> {
         }
     }
 
-    fn outlook(&self) -> Outlook {
+    fn reach(&self) -> Reach {
         let is_firm = |child: usize, link: &Link| {
             !self.is_root(child) && (link.cascades() || !self.is_optional(child, link))
         };
@@ -49,27 +49,28 @@ impl Draft<'_> {
         // An invoice's lines are part of it.
         let is_record = self
             .below(records, |child, link| !self.is_root(child) && !self.is_optional(child, link));
-        let mut outlook = Outlook {
+        let mut reach = Reach {
             goes_with_workspace: self.below(self.workspace.map(|root| root.table), is_firm),
             goes_with_account: Vec::new(),
             is_record,
         };
-        outlook.goes_with_account = self.below([self.account.table], |child, link| {
+        reach.goes_with_account = self.below([self.account.table], |child, link| {
             match link.parent == self.account.table {
                 true => {
                     !self.is_root(child)
-                        && !outlook.is_record[child]
-                        && matches!(self.for_account(child, link, &outlook), Choice::Delete(..))
+                        && !reach.is_record[child]
+                        && matches!(self.for_account(child, link, &reach), Choice::Delete(..))
                 }
                 false => is_firm(child, link),
             }
         });
-        outlook
+        reach
     }
 
-    fn choice(&self, child: usize, link: &Link, outlook: &Outlook) -> Choice {
+    fn choice(&self, child: usize, link: &Link, reach: &Reach) -> Choice {
         let is_unproven = match link.basis {
-            // A table's name is easily resembled. `user_id` hardly is, unless the data says so.
+            // A column may resemble a table's name by chance. One like `user_id` is believed unless the data
+            // contradicts it.
             Basis::Name(is_borne_out) => !is_borne_out.unwrap_or(self.is_root(link.parent)),
             _ => false,
         };
@@ -78,12 +79,12 @@ impl Draft<'_> {
                 return Choice::Keep("only the name suggests this link", Some(Doubt::Stays));
             }
             () if self.is_root(child) => self.for_root(child, link),
-            () if outlook.is_record[child] => Choice::Keep(
+            () if reach.is_record[child] => Choice::Keep(
                 "these look like records that the law has you keep",
                 self.is_root(link.parent).then_some(Doubt::Records),
             ),
-            () if link.parent == self.account.table => self.for_account(child, link, outlook),
-            () => self.for_other(child, link, outlook),
+            () if link.parent == self.account.table => self.for_account(child, link, reach),
+            () => self.for_other(child, link, reach),
         };
         match (choice, &link.basis) {
             (Choice::Delete(..), Basis::Name(None)) => {
@@ -117,7 +118,7 @@ impl Draft<'_> {
         }
     }
 
-    fn for_account(&self, child: usize, link: &Link, outlook: &Outlook) -> Choice {
+    fn for_account(&self, child: usize, link: &Link, reach: &Reach) -> Choice {
         let (table, role) = (self.tables[child], self.role(link));
         let is_main = self.main_link(child).is_some_and(|main| std::ptr::eq(main, link));
         let is_one_to_one = table.unique.contains(&link.columns);
@@ -146,7 +147,7 @@ impl Draft<'_> {
             Role::Unknown if !is_one_to_one => {
                 Choice::Keep("the name doesn't say that the row is theirs", Some(Doubt::Stays))
             }
-            _ if self.is_shared_in_workspace(child, outlook) => {
+            _ if self.is_shared_in_workspace(child, reach) => {
                 Choice::Keep("other members have rows below it", Some(Doubt::Stays))
             }
             _ => Choice::Delete(None, None),
@@ -154,14 +155,14 @@ impl Draft<'_> {
     }
 
     /// For a link to the workspaces, or to a table that is no root.
-    fn for_other(&self, child: usize, link: &Link, outlook: &Outlook) -> Choice {
-        let is_personal = outlook.goes_with_account[link.parent];
+    fn for_other(&self, child: usize, link: &Link, reach: &Reach) -> Choice {
+        let is_personal = reach.goes_with_account[link.parent];
         let is_anothers = is_personal && self.has_own_account(child);
         let is_a_mention =
             link.columns.iter().any(|name| mentions(name, "last latest current default previous"));
         let is_rival = |other: &&Link| {
             let is_alike = if is_personal {
-                outlook.goes_with_account[other.parent]
+                reach.goes_with_account[other.parent]
             } else {
                 other.parent == link.parent
             };
@@ -233,7 +234,7 @@ impl Draft<'_> {
         (link.on_delete, link.reason, link.doubt) = (on_delete, reason, doubt);
     }
 
-    /// Links that can be cleared give way first.
+    /// Stops links from deleting until no cycle is left, starting with those that can be cleared.
     fn break_cycles(&mut self) {
         let mut all = Vec::from_iter(self.all_links().map(|(child, index, _)| (child, index)));
         all.sort_by_key(|(child, index)| !self.can_clear(*child, &self.links[*child][*index]));
@@ -249,9 +250,9 @@ impl Draft<'_> {
         }
     }
 
-    /// Like a team's room. If it went with its account, the link from others' rows would have to keep them,
-    /// and then the workspace's erasure would leave those too.
-    fn is_shared_in_workspace(&self, table: usize, outlook: &Outlook) -> bool {
+    /// Whether other members have rows below the table, as in a team's room. If it went with its account, the link from
+    /// their rows would have to keep them, and the workspace's erasure would then leave them too.
+    fn is_shared_in_workspace(&self, table: usize, reach: &Reach) -> bool {
         let Some(workspace) = self.workspace.map(|root| root.table) else { return false };
         let is_in_workspace = |child: usize| {
             self.links[child]
@@ -267,7 +268,7 @@ impl Draft<'_> {
                 && self.has_own_account(child)
                 && !is_in_workspace(child)
         };
-        outlook.goes_with_workspace[table]
+        reach.goes_with_workspace[table]
             && !is_in_workspace(self.account.table)
             && (0..self.tables.len()).any(is_stranded)
     }

@@ -207,7 +207,7 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// Laravel's password resets have nothing but the address.
+    /// Looks for a link by mail address, which is all that Laravel's password resets have.
     fn follow_address(&mut self, child: usize) {
         let (table, accounts) = (self.tables[child], self.account.table);
         let is_address = |column: &&Column| {

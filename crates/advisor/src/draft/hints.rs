@@ -100,7 +100,8 @@ fn files(table: &Table) -> impl Iterator<Item = &Column> {
     })
 }
 
-/// Only large objects are certain: they need no store, and no other row's can be mistaken for them.
+/// The `files` and `folders` lines. Only large objects are not commented out: they need no store, and no other row's
+/// can be mistaken for them.
 fn objects(table: &Table) -> String {
     let list = |columns: &[&Column]| {
         let names = Vec::from_iter(columns.iter().map(|column| quoted(&column.name)));

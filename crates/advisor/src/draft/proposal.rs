@@ -11,11 +11,11 @@ pub(super) struct Draft<'a> {
     pub(super) names: Vec<String>,
     pub(super) account: Root,
     pub(super) workspace: Option<Root>,
-    /// Each table's own.
+    /// The links of each table.
     pub(super) links: Vec<Vec<Link>>,
     /// Links from arrays of ids, each with its table. They say nothing of whose a row is.
     pub(super) lists: Vec<(usize, Link)>,
-    /// Those that belong to no link, each with its table and its columns.
+    /// The doubts that belong to no link, each with its table and its columns.
     pub(super) doubts: Vec<(Doubt, usize, String)>,
 }
 
@@ -43,7 +43,7 @@ pub(super) enum Basis {
         cascades: bool,
         sets_null: bool,
     },
-    /// With whether the sampled values bear it out, if they can tell.
+    /// The column's name suggests it. The flag says whether the sampled values agree, if they can tell.
     Name(Option<bool>),
     /// This column has this value in some rows.
     Type(String, Constant),

@@ -62,7 +62,8 @@ fn guess(catalog: &Catalog, tables: &[&Table], known: &str) -> Option<usize> {
     tables.iter().enumerate().filter_map(score).max().map(|(.., Reverse(place))| place)
 }
 
-/// Teams may be only a part of the tenant, which then has a name of its own and more below it.
+/// The real tenant, if the guessed table is only a part of it. The tenant is then a required parent with more tables
+/// below it.
 pub(super) fn tenant_of(catalog: &Catalog, tables: &[&Table], team: Root, accounts: Root) -> Root {
     let own = tables[team.table];
     let is_above = |place: &usize| {

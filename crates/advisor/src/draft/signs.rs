@@ -30,12 +30,12 @@ impl Draft<'_> {
             || self.tables[child].columns.iter().any(is_owner)
     }
 
-    /// Otherwise its rows only join others, as a like or a follow does.
+    /// Whether its rows have text that people wrote. If not, they only join other rows, as a like or a follow does.
     pub(super) fn has_content(&self, table: usize) -> bool {
         self.tables[table].columns.iter().any(is_free_text)
     }
 
-    /// As `post_tags` is of `posts`.
+    /// Whether the child's name marks it as a part of the parent, as `post_tags` is of `posts`.
     pub(super) fn is_part_of(&self, child: usize, parent: usize) -> bool {
         let name = words(&self.tables[child].name);
         (1..name.len()).any(|end| {

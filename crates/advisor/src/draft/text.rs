@@ -160,7 +160,7 @@ impl Draft<'_> {
         is_shell
     }
 
-    /// They are written only over rows that would otherwise be deleted, so too many do no harm.
+    /// The `anonymize` lines. They apply only to rows that would otherwise be deleted, so too many do no harm.
     fn rewrites(&self, place: usize) -> String {
         let table = self.tables[place];
         let has_role = |name: &String| {

@@ -6,7 +6,7 @@ use lapse_planner::model::Model;
 
 use super::roles::{id_stem, names_a_person};
 
-/// Those that look like an account's id, or several.
+/// The table's columns that look like an account's id, or a list of them, and that no link reads.
 pub fn unlinked_ids<'t>(model: &Model, table: &'t Table) -> impl Iterator<Item = &'t Column> {
     let accounts = model.root(SubjectKind::Account).map(|id| &model[id]);
     let links =

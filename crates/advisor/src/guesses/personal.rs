@@ -31,7 +31,8 @@ const TRAITS_OF_A_PERSON: &str =
     "avatar photo picture image bio biography about description note website location city company";
 
 impl Personal {
-    /// In a table of people, any name is a person's.
+    /// Guesses from the column's name and type. With `is_person`, the table has people, so any name in it is a
+    /// person's.
     pub fn of(column: &Column, is_person: bool) -> Option<Self> {
         let kind = column.kind();
         let holds_text = column.holds_text() || ["inet", "bytea"].contains(&&*column.base_type);
@@ -53,7 +54,7 @@ impl Personal {
         matches!(self, Self::MailAddress | Self::Phone | Self::Identifier)
     }
 
-    /// For a column, or a key in JSON.
+    /// Guesses from the name of a column, or of a key in JSON.
     pub fn named(name: &str, is_person: bool) -> Option<Self> {
         let is_own = |list| is_person && mentions(name, list) && !mentions(name, "file");
         Some(match () {

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, HashMap};
 
 use lapse_planner::model::DatasetId;
-use lapse_planner::{Action, Claimant, Plan, Statement};
-use lapse_rulebook::{Address, Error, Tid, Values};
+use lapse_planner::{Action, CleanupOwner, Plan, Statement};
+use lapse_rulebook::{Error, RowAddress, Tid, Values};
 use sqlx::postgres::types::Oid;
 
 use super::protected::{self, Questions};
-use super::queries::{Outlook, Parting, Relation};
+use super::queries::{DryRunQueries, Relation, RowFate};
 use super::{DryRun, ROWS_PER_QUERY};
 use crate::reason::KeepReason;
 
@@ -20,19 +20,19 @@ struct Node {
     is_held: bool,
     /// Why it stays as it is, if it is not due.
     reason: Option<KeepReason>,
-    /// The most that is done to it for the links that it loses.
+    /// The strongest action among those of the links that it loses.
     loss: Option<Action>,
     /// The due rows that can't go while it is there.
-    parents: Vec<Address>,
+    parents: Vec<RowAddress>,
 }
 
 #[derive(Default)]
 struct Graph {
     /// In the order in which they were met. A [`Node`] has its place here.
     datasets: Vec<DatasetId>,
-    nodes: HashMap<Address, Node>,
+    nodes: HashMap<RowAddress, Node>,
     /// Each row that would lose a link unless it is protected, with how, and the parent that it would otherwise keep.
-    losses: Vec<(Address, Action, Option<Address>)>,
+    losses: Vec<(RowAddress, Action, Option<RowAddress>)>,
 }
 
 impl Graph {
@@ -44,7 +44,7 @@ impl Graph {
     }
 
     /// The due rows that are not held, but have something below them that stays.
-    fn shells(&mut self) -> BTreeMap<usize, Vec<Address>> {
+    fn shells(&mut self) -> BTreeMap<usize, Vec<RowAddress>> {
         let stays = self.nodes.values().filter(|node| node.is_held || !node.is_due);
         let mut pending: Vec<_> = stays.flat_map(|node| node.parents.clone()).collect();
         let mut shells: BTreeMap<_, Vec<_>> = BTreeMap::new();
@@ -70,10 +70,10 @@ impl DryRun<'_> {
         subjects: &[String],
     ) -> Result<(), Error> {
         let values = Values::new(self.now, subjects);
-        let top = values.all(self.tx, &Outlook::new(plan, &self.holds).top()).await?;
-        let top = top.into_iter().map(|(oid, tid, is_held)| (Address::new(oid, tid), is_held));
+        let top = values.all(self.tx, &DryRunQueries::new(plan, &self.holds).top()).await?;
+        let top = top.into_iter().map(|(oid, tid, is_held)| (RowAddress::new(oid, tid), is_held));
         self.follow(plan, values, top.collect()).await?;
-        self.take_parents(plan.subjects().map_or(Claimant::Job, Claimant::Rehearsal)).await
+        self.take_parents(plan.subjects().map_or(CleanupOwner::Job, CleanupOwner::Rehearsal)).await
     }
 
     /// `top` has the rows that go, each with whether it is held.
@@ -81,7 +81,7 @@ impl DryRun<'_> {
         &mut self,
         plan: &Plan<'_>,
         values: Values<'_>,
-        top: Vec<(Address, bool)>,
+        top: Vec<(RowAddress, bool)>,
     ) -> Result<(), Error> {
         let mut graph = self.explore(plan, values, top).await?;
         self.heed_holds(plan, values, &mut graph).await?;
@@ -97,10 +97,10 @@ impl DryRun<'_> {
         let asked =
             shells.iter().map(|(place, rows)| ((name(*place), true), rows.clone())).collect();
         let pinned = protected::among(self.tx, &self.holds, values, &asked).await?;
-        let mut partings = BTreeMap::<_, Vec<_>>::new();
+        let mut fates = BTreeMap::<_, Vec<_>>::new();
         for (dataset, rows) in shells {
             let name = name(dataset);
-            let query = Outlook::new(plan, &self.holds).shells(graph.datasets[dataset]);
+            let query = DryRunQueries::new(plan, &self.holds).shells(graph.datasets[dataset]);
             let free =
                 Vec::from_iter(rows.iter().copied().filter(|row| !pinned.contains(&(*row, true))));
             self.keep(name, KeepReason::Pinned, (rows.len() - free.len()) as i64);
@@ -110,14 +110,14 @@ impl DryRun<'_> {
                 self.count(name, Action::Anonymize, anonymized);
             }
             self.shells.extend(&rows);
-            partings.insert((dataset, Parting::Shell), rows);
+            fates.insert((dataset, RowFate::Shell), rows);
         }
         for (address, node) in graph.nodes {
             let name = name(node.dataset);
             match (node.is_due, node.is_held, node.reason) {
                 (true, false, _) => {
                     self.deleted.insert(address);
-                    partings.entry((node.dataset, Parting::Deleted)).or_default().push(address);
+                    fates.entry((node.dataset, RowFate::Deleted)).or_default().push(address);
                     self.count(name, Action::Delete, 1);
                     continue;
                 }
@@ -128,11 +128,11 @@ impl DryRun<'_> {
             }
             node.loss.into_iter().for_each(|action| self.count(name, action, 1));
             if node.loss == Some(Action::Anonymize) {
-                partings.entry((node.dataset, Parting::Anonymized)).or_default().push(address);
+                fates.entry((node.dataset, RowFate::Anonymized)).or_default().push(address);
             }
         }
-        for ((dataset, parting), rows) in partings {
-            self.let_go(plan, graph.datasets[dataset], parting, &rows).await?;
+        for ((dataset, fate), rows) in fates {
+            self.let_go(plan, graph.datasets[dataset], fate, &rows).await?;
         }
         Ok(())
     }
@@ -169,11 +169,11 @@ impl DryRun<'_> {
         &mut self,
         plan: &Plan<'_>,
         values: Values<'_>,
-        rows: Vec<(Address, bool)>,
+        rows: Vec<(RowAddress, bool)>,
     ) -> Result<Graph, Error> {
         let mut graph = Graph::default();
         let (top, mut first) = (graph.dataset(plan.deletion.top), Vec::new());
-        let outlook = Outlook::new(plan, &self.holds);
+        let queries = DryRunQueries::new(plan, &self.holds);
         for (address, is_held) in rows {
             if !self.deleted.contains(&address) {
                 let node = Node { dataset: top, is_due: true, is_held, ..Node::default() };
@@ -183,8 +183,9 @@ impl DryRun<'_> {
         }
         // Lowest first, so that a dataset mostly comes up once, after all its parents.
         let (mut pending, mut branches) = (BTreeMap::from([(top, first)]), HashMap::new());
-        // Most of these turn out to go by another link, and so their costly test comes last.
-        let mut doubts: BTreeMap<usize, (Statement, Vec<Address>)> = BTreeMap::new();
+        // Children that need a costly test to tell whether they go. Most turn out to go by another link, so they are
+        // tested last.
+        let mut doubts: BTreeMap<usize, (Statement, Vec<RowAddress>)> = BTreeMap::new();
         loop {
             let Some((dataset, mut parents)) = pending.pop_first() else {
                 let Some((dataset, (sql, mut rows))) = doubts.pop_first() else { return Ok(graph) };
@@ -203,15 +204,15 @@ impl DryRun<'_> {
                 pending.insert(dataset, parents.split_off(ROWS_PER_QUERY));
             }
             let id = graph.datasets[dataset];
-            let branches = branches.entry(id).or_insert_with(|| outlook.branches(id, &self.purged));
+            let branches = branches.entry(id).or_insert_with(|| queries.branches(id, &self.purged));
             for branch in branches.iter() {
                 let child = graph.dataset(branch.dataset);
 
                 let children: Vec<Child> =
                     values.of_batch(&parents).all(self.tx, &branch.sql).await?;
                 for (oid, tid, above, parent, may_touch, follows, is_gone) in children {
-                    let address = Address::new(oid, tid);
-                    let parent = above.zip(parent).map(|(oid, tid)| Address::new(oid, tid));
+                    let address = RowAddress::new(oid, tid);
+                    let parent = above.zip(parent).map(|(oid, tid)| RowAddress::new(oid, tid));
                     let is_cut = parent.is_some_and(|parent| self.cut.contains(&(address, parent)));
                     if is_gone || is_cut || self.deleted.contains(&address) {
                         continue;

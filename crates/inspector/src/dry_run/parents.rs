@@ -1,12 +1,12 @@
 //! Foresees which owned parents lose their last owners, and what goes with them.
 
-use lapse_planner::model::{DatasetId, End, LinkId, Model};
+use lapse_planner::model::{DatasetId, LinkId, Model, OrphanKind};
 use lapse_planner::sql::{Cond, ROW, Statement};
 use lapse_planner::statements::is_listed;
-use lapse_planner::{Claimant, Holds, Plan};
-use lapse_rulebook::{Address, Error, Values};
+use lapse_planner::{CleanupOwner, Holds, Plan};
+use lapse_rulebook::{Error, RowAddress, Values};
 
-use super::queries::{Parting, lost_links};
+use super::queries::{RowFate, lost_links};
 use super::{DryRun, ROWS_PER_QUERY};
 use crate::reason::KeepReason;
 
@@ -16,18 +16,18 @@ impl DryRun<'_> {
         &mut self,
         plan: &Plan<'_>,
         dataset: DatasetId,
-        parting: Parting,
-        rows: &[Address],
+        fate: RowFate,
+        rows: &[RowAddress],
     ) -> Result<(), Error> {
         let model = plan.model;
-        for id in lost_links(plan, dataset, parting) {
+        for id in lost_links(plan, dataset, fate) {
             let query = parents(model, id);
-            let is_cut = parting == Parting::Anonymized
-                || parting == Parting::Shell && model.is_cleared_in_shell(id);
+            let is_cut = fate == RowFate::Anonymized
+                || fate == RowFate::Shell && model.is_cleared_in_shell(id);
             for rows in rows.chunks(ROWS_PER_QUERY) {
                 for found in Values::default().of_batch(rows).all(self.tx, &query).await? {
                     let (oid, tid, above, parent, kept_it): (_, _, _, _, bool) = found;
-                    let (row, parent) = (Address::new(oid, tid), Address::new(above, parent));
+                    let (row, parent) = (RowAddress::new(oid, tid), RowAddress::new(above, parent));
                     let owned = self.owned.entry(parent).or_default();
                     owned.lost.extend(kept_it.then_some((id, row)));
                     owned.has_lost_owner |= model[id].owns_parent;
@@ -40,10 +40,10 @@ impl DryRun<'_> {
     }
 
     /// Takes the noted parents that nothing keeps any more.
-    pub(super) async fn take_parents(&mut self, claimant: Claimant) -> Result<(), Error> {
+    pub(super) async fn take_parents(&mut self, owner: CleanupOwner) -> Result<(), Error> {
         let values = Values::new(self.now, &[]);
         while let Some((dataset, mut rows)) = self.in_question.pop_first() {
-            let plan = self.rulebook.follow_up(dataset.0, claimant)?;
+            let plan = self.rulebook.follow_up(dataset.0, owner)?;
             let query = claims(plan.model, dataset, &self.holds);
             let mut top = Vec::new();
             rows.retain(|row| !self.deleted.contains(row) && !self.shells.contains(row));
@@ -51,9 +51,9 @@ impl DryRun<'_> {
                 for found in values.of_batch(rows).all(self.tx, &query).await? {
                     let (oid, tid, claims, is_orphan, may_touch, is_held): (_, _, i64, _, _, _) =
                         found;
-                    let owned = &self.owned[&Address::new(oid, tid)];
+                    let owned = &self.owned[&RowAddress::new(oid, tid)];
                     match owned.lost.len() as i64 == claims && (is_orphan || owned.has_lost_owner) {
-                        true if may_touch => top.push((Address::new(oid, tid), is_held)),
+                        true if may_touch => top.push((RowAddress::new(oid, tid), is_held)),
                         true => {
                             self.keep(plan.top(), KeepReason::of_retained(&plan.model[dataset]), 1)
                         }
@@ -95,7 +95,7 @@ fn claims(model: &Model, id: DatasetId, holds: &Holds) -> Statement {
         "SELECT {}, 0::bigint{}, {}, {}, {} FROM {} {ROW}\nWHERE {}",
         ROW.address(),
         String::from_iter(model.claims_on(id).into_iter().map(count)),
-        Cond::any(model.is_loose(End::Parent(id), ROW, &Cond::TRUE)).is_true(),
+        Cond::any(model.is_orphan(OrphanKind::Parent(id), ROW, &Cond::TRUE)).is_true(),
         holds.periods.may_touch(id, ROW).is_true(),
         holds.cover(id, ROW).is_true(),
         model[id].table.sql(),

@@ -6,21 +6,21 @@ use lapse_ledger::Tx;
 use lapse_planner::rules::{Coverage, Holds, Stages};
 use lapse_planner::sql::{Cond, ROW, Statement};
 use lapse_planner::statements::{in_batch, select};
-use lapse_rulebook::{Address, Error, Values};
+use lapse_rulebook::{Error, RowAddress, Values};
 
 use super::ROWS_PER_QUERY;
 
-/// The rows of each dataset that are asked about, by whether one counts that a covered row refers to.
-pub(super) type Questions<'a> = BTreeMap<(&'a str, bool), Vec<Address>>;
+/// The rows to ask about, by dataset and by whether a pinned row counts as protected.
+pub(super) type Questions<'a> = BTreeMap<(&'a str, bool), Vec<RowAddress>>;
 
 /// A row, at a stage of the search.
-type Visit = (usize, Address);
+type Visit = (usize, RowAddress);
 
 #[derive(Default)]
 struct Search {
-    /// Each with those that led to it.
+    /// Each visit, with the visits that led to it.
     visits: HashMap<Visit, Vec<Visit>>,
-    pending: BTreeMap<usize, Vec<Address>>,
+    pending: BTreeMap<usize, Vec<RowAddress>>,
 }
 
 impl Search {
@@ -48,7 +48,7 @@ pub(super) async fn among(
     holds: &Holds<'_>,
     values: Values<'_>,
     questions: &Questions<'_>,
-) -> Result<HashSet<(Address, bool)>, Error> {
+) -> Result<HashSet<(RowAddress, bool)>, Error> {
     if questions.is_empty() {
         return Ok(HashSet::new());
     }
@@ -66,7 +66,7 @@ pub(super) async fn among(
     while let Some((stage, rows)) = search.pending.pop_first() {
         let (settled, leads) = (settled(&stages, stage), leads(&stages, stage));
         for rows in rows.chunks(ROWS_PER_QUERY) {
-            let mut open = HashSet::<Address>::from_iter(rows.iter().copied());
+            let mut open = HashSet::<RowAddress>::from_iter(rows.iter().copied());
             if let Some(query) = &settled {
                 for row in values.of_batch(rows).all(tx, query).await? {
                     open.remove(&row);
@@ -76,8 +76,8 @@ pub(super) async fn among(
             let Some(query) = leads.as_ref().filter(|_| !open.is_empty()) else { continue };
             for lead in values.of_batch(&Vec::from_iter(open)).all(tx, query).await? {
                 let (oid, tid, next, next_oid, next_tid): (_, _, i32, _, _) = lead;
-                let from = (stage, Address::new(oid, tid));
-                search.visit((next as usize, Address::new(next_oid, next_tid)), Some(from));
+                let from = (stage, RowAddress::new(oid, tid));
+                search.visit((next as usize, RowAddress::new(next_oid, next_tid)), Some(from));
             }
         }
     }

@@ -10,7 +10,7 @@ use lapse_policy::OnDelete;
 
 /// What becomes of a row that points at an owned parent.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Parting {
+pub(super) enum RowFate {
     Deleted,
     Shell,
     Anonymized,
@@ -38,12 +38,12 @@ pub(super) struct Branch {
 }
 
 /// A plan under the holds of one moment.
-pub(super) struct Outlook<'a> {
+pub(super) struct DryRunQueries<'a> {
     plan: &'a Plan<'a>,
     holds: &'a Holds<'a>,
 }
 
-impl<'a> Outlook<'a> {
+impl<'a> DryRunQueries<'a> {
     pub(super) fn new(plan: &'a Plan, holds: &'a Holds) -> Self {
         Self { plan, holds }
     }
@@ -54,7 +54,7 @@ impl<'a> Outlook<'a> {
         let top = plan.deletion.top;
         let goes = match plan.deletion.cause {
             Cause::Expiry => is_among("TABLE lapse_going"),
-            Cause::LooseEnds(_) => {
+            Cause::Orphans(_) => {
                 Cond::any(plan.deletion.rows_of(top, &holds.periods).selections(ROW))
             }
             _ => Cond::any(plan.model[top].id_value(ROW).map(|id| id.is_among(Ids))),
@@ -126,8 +126,8 @@ impl<'a> Outlook<'a> {
             // The subject's own row may have gone already.
             let (joins, has_ids) =
                 (link.joins(ROW, above), plan.deletion.holds_subject_id(link_id));
-            let abroad = plan.deletion.only_detaches(link_id, ROW);
-            let is_meant = (if is_cut_only { abroad } else { abroad.not() })
+            let is_foreign = plan.deletion.only_detaches(link_id, ROW);
+            let is_meant = (if is_cut_only { is_foreign } else { is_foreign.not() })
                 .and(plan.deletion.spares(link, ROW, above).not());
             let rows = match link
                 .parent_id(ROW)
@@ -165,16 +165,16 @@ impl<'a> Outlook<'a> {
 }
 
 /// The links by which rows with this fate no longer keep an owned parent whole.
-pub(super) fn lost_links(plan: &Plan, dataset: DatasetId, parting: Parting) -> Vec<LinkId> {
+pub(super) fn lost_links(plan: &Plan, dataset: DatasetId, fate: RowFate) -> Vec<LinkId> {
     let model = plan.model;
     let is_lost = |id: &LinkId| {
         let link = &model[*id];
-        let lets_go = match parting {
-            Parting::Deleted => true,
-            Parting::Shell => {
+        let lets_go = match fate {
+            RowFate::Deleted => true,
+            RowFate::Shell => {
                 link.owns_parent && (model.is_cleared_in_shell(*id) || plan.subjects().is_some())
             }
-            Parting::Anonymized => {
+            RowFate::Anonymized => {
                 model[dataset].rewrite.iter().any(|rule| link.has_column(&rule.column.name))
             }
         };

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::identity::Identity;
-use super::sources::Worth;
+use super::sources::Distinctness;
 use crate::search::Place;
 
 /// Where a column has something that a link could go by.
@@ -24,7 +24,9 @@ pub(super) fn clue(
     let (needle, needles) = (place.hits.first()?.needle, &identity.needles);
     // A link by name would take a namesake's rows.
     let origins = identity.origins[needle].iter().filter(|origin| {
-        origin.dataset == dataset && origin.value.is_whole && origin.value.worth == Worth::Contact
+        origin.dataset == dataset
+            && origin.value.is_whole
+            && origin.value.distinctness == Distinctness::Contact
     });
     // `email` before `unconfirmed_email`.
     let source = origins.map(|origin| origin.value.columns.concat()).min_by_key(String::len);
@@ -33,7 +35,7 @@ pub(super) fn clue(
     }
     let document = serde_json::from_str(&place.example).ok().filter(|_| place.is_json)?;
     let path = path_to(&document, &|text| needles.is(needle, text))?;
-    // Keys are data too.
+    // A key in JSON may itself be personal, and must not appear in a fix.
     let is_plain = |step: &String| {
         step.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') && !needles.are_in(step)
     };

@@ -10,7 +10,7 @@ use lapse_policy::quoting::{columns, key, quoted};
 use lapse_policy::{Columns, Link as Declared, OnDelete, printable};
 
 use super::clues::Clue;
-use super::plan::Script;
+use super::plan::RehearsalPlan;
 use super::sharing::Sharing;
 
 /// How a row with a value of the subject's came to be left.
@@ -23,7 +23,7 @@ pub(super) enum Leftover {
     Shell,
 }
 
-impl Script<'_> {
+impl RehearsalPlan<'_> {
     /// The clue comes with its column, which may be another of the same table.
     pub(super) fn fix_for_value(
         &self,
@@ -43,7 +43,8 @@ impl Script<'_> {
         match (id, leftover) {
             (Some(id), Leftover::Shell) => self.section(id, self.rewriting(id, column)),
             (Some(id), Leftover::Written) if !cut.is_empty() && model[id].kind.is_none() => {
-                // Whoever else the row names, such as its editor, would lose it too.
+                // Only the likeliest link anonymizes. Otherwise the erasure of anyone whom the row names, such as its
+                // editor, would do so too.
                 let best = cut.iter().copied().min_by_key(|link| {
                     (model[model[*link].parent].kind.is_none(), self.role(&model[*link]))
                 });
@@ -55,7 +56,7 @@ impl Script<'_> {
         }
     }
 
-    /// `goes_by` is what the query of the sharing gave.
+    /// `goes_by` is the array that the sharing's query selected.
     pub fn fix_for_sharing(
         &self,
         Sharing { id, ways, .. }: &Sharing,

@@ -3,11 +3,11 @@
 use std::collections::{HashMap, HashSet};
 
 use lapse_ledger::{Limits, Tx};
-use lapse_rulebook::{Address, Error, Values};
+use lapse_rulebook::{Error, RowAddress, Values};
 
-use super::plan::Script;
+use super::plan::RehearsalPlan;
 use super::report::{Finding, Report, Skipped};
-use super::sources::{Noted, Worth};
+use super::sources::{Distinctness, IdentifyingValue};
 use crate::search::{Needles, needle};
 
 pub(super) const TOO_COMMON: &str = "too common";
@@ -35,14 +35,14 @@ pub struct Identity {
     pub needles: Needles,
     /// For each needle, the columns that had it.
     pub(super) origins: Vec<Vec<Origin>>,
-    /// The rows that they were read from.
-    pub(super) rows: HashSet<Address>,
+    /// The rows that the values were read from.
+    pub(super) rows: HashSet<RowAddress>,
 }
 
 pub(super) struct Origin {
     pub(super) dataset: String,
     pub(super) table: u32,
-    pub(super) value: Noted,
+    pub(super) value: IdentifyingValue,
 }
 
 impl Origin {
@@ -55,7 +55,7 @@ impl Identity {
     /// Adds the subject to the report.
     pub async fn note(
         tx: &mut Tx,
-        script: Script<'_>,
+        rehearsal: RehearsalPlan<'_>,
         values: Values<'_>,
         limits: Limits,
         report: &mut Report,
@@ -63,7 +63,7 @@ impl Identity {
         let (mut places, mut texts, mut origins, mut rows) =
             (HashMap::new(), Vec::new(), Vec::<Vec<_>>::new(), HashSet::new());
         let mut unread = Vec::new();
-        for source in script.sources() {
+        for source in rehearsal.sources() {
             let read =
                 tx.aside_within(limits, async |tx| values.all(tx, &source.sql).await).await?;
             let doing = "reading the subject's values";
@@ -71,14 +71,15 @@ impl Identity {
                 read.as_ref().err().map(|error| Finding::unfinished(&source.dataset, doing, error)),
             );
             for (partition, tid, row) in read.unwrap_or_default() {
-                rows.insert(Address::new(partition, tid));
+                rows.insert(RowAddress::new(partition, tid));
                 for value in source.values(&row) {
                     let origin =
                         Origin { dataset: source.dataset.clone(), table: source.table, value };
                     let why = match needle(&origin.value.text) {
                         None => "too short",
                         Some(text)
-                            if origin.value.worth == Worth::Common || NOBODY.contains(&&*text) =>
+                            if origin.value.distinctness == Distinctness::Common
+                                || NOBODY.contains(&&*text) =>
                         {
                             TOO_COMMON
                         }

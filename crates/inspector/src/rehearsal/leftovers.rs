@@ -5,14 +5,14 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use lapse_events::SubjectKind;
 use lapse_ledger::{Limits, Tx};
 use lapse_policy::{Concern, printable};
-use lapse_rulebook::{Address, Error, Values};
+use lapse_rulebook::{Error, RowAddress, Values};
 
 use super::clues::clue;
 use super::fixes::Leftover;
 use super::identity::{Identity, Origin, TOO_COMMON};
-use super::plan::Script;
+use super::plan::RehearsalPlan;
 use super::report::{Finding, Report, Skipped};
-use super::sources::Worth;
+use super::sources::Distinctness;
 use crate::reason::KeepReason;
 use crate::search::{Hit, Outcome, Place, Relation};
 
@@ -21,7 +21,7 @@ const ROWS_PER_QUERY: usize = 10_000;
 const SHARERS_OF_A_CONTACT: usize = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
+enum RowStatus {
     Left(Leftover),
     Kept(KeepReason),
     /// The erasure was stopped before it came to the row, which is a finding already.
@@ -31,23 +31,23 @@ enum Standing {
 /// Adds what the search has found to the report.
 pub async fn judge(
     tx: &mut Tx,
-    script: Script<'_>,
+    rehearsal: RehearsalPlan<'_>,
     values: Values<'_>,
     limits: Limits,
     identity: &Identity,
     outcome: Outcome,
     report: &mut Report,
 ) -> Result<(), Error> {
-    let standings = standings(tx, script, values, limits, &outcome.places, report).await?;
-    let standing =
-        |hit: &Hit| standings.get(&hit.row).copied().unwrap_or(Standing::Left(Leftover::Missed));
-    let is_anothers = |place: &Place, hit: &Hit| match standing(hit) {
-        Standing::Left(Leftover::Missed) => !identity.rows.contains(&hit.row),
+    let statuses = statuses(tx, rehearsal, values, limits, &outcome.places, report).await?;
+    let status =
+        |hit: &Hit| statuses.get(&hit.row).copied().unwrap_or(RowStatus::Left(Leftover::Missed));
+    let is_anothers = |place: &Place, hit: &Hit| match status(hit) {
+        RowStatus::Left(Leftover::Missed) => !identity.rows.contains(&hit.row),
         // Such as somebody whom the subject invited.
-        Standing::Left(Leftover::Written) => script.kind(place.relation.oid()).is_some(),
+        RowStatus::Left(Leftover::Written) => rehearsal.kind(place.relation.oid()).is_some(),
         _ => false,
     };
-    let is_common = common(identity, &outcome.places, script, is_anothers);
+    let is_common = common(identity, &outcome.places, rehearsal, is_anothers);
     for (origins, is_common) in identity.origins.iter().zip(&is_common) {
         for source in origins.iter().map(Origin::name) {
             match is_common {
@@ -56,21 +56,21 @@ pub async fn judge(
             };
         }
     }
-    let (top, subject_id) = (script.plan.top(), values.ids.unwrap_or_default().concat());
+    let (top, subject_id) = (rehearsal.plan.top(), values.ids.unwrap_or_default().concat());
     for place in &outcome.places {
         let (mut rows, mut sources) = (BTreeMap::<_, BTreeSet<_>>::new(), BTreeSet::new());
         for hit in place.hits.iter().filter(|hit| !is_common[hit.needle]) {
-            rows.entry(standing(hit)).or_default().insert(hit.row);
-            if let Standing::Left(_) = standing(hit) {
+            rows.entry(status(hit)).or_default().insert(hit.row);
+            if let RowStatus::Left(_) = status(hit) {
                 sources.extend(identity.origins[hit.needle].iter().map(Origin::name));
             }
         }
-        let label = format!("{}.{}", name(script, &place.relation), place.column);
-        for (standing, rows) in rows {
-            if let Standing::Kept(why) = standing {
+        let label = format!("{}.{}", name(rehearsal, &place.relation), place.column);
+        for (status, rows) in rows {
+            if let RowStatus::Kept(why) = status {
                 report.keep(&label, rows.len() as i64, why);
             }
-            let Standing::Left(leftover) = standing else { continue };
+            let RowStatus::Left(leftover) = status else { continue };
             // A link by one column takes the others' values too.
             let oid = place.relation.oid();
             let is_beside = |other: &&Place| {
@@ -83,7 +83,7 @@ pub async fn judge(
             let (message, fix) = match place.relation.is_view() {
                 true => ("a materialized view has the subject's values", vec![refresh(place)]),
                 false => {
-                    (words(leftover), script.fix_for_value(oid, &place.column, leftover, clue))
+                    (words(leftover), rehearsal.fix_for_value(oid, &place.column, leftover, clue))
                 }
             };
             let finding = Finding::new(Concern::Remains, &label, message, fix);
@@ -93,54 +93,54 @@ pub async fn judge(
     }
     report.tables_searched = report.tables_searched.max(outcome.tables - outcome.unfinished.len());
     for (relation, why) in outcome.unfinished {
-        report.add(Finding::unfinished(name(script, &relation), "the search", &why));
+        report.add(Finding::unfinished(name(rehearsal, &relation), "the search", &why));
     }
     Ok(())
 }
 
 /// A dataset goes by its name, and any other table by its own.
-fn name<'a>(script: Script<'a>, relation: &'a Relation) -> &'a str {
-    script.model.stored_in(relation.oid()).map_or(&relation.name, |id| &script.model[id].name)
+fn name<'a>(rehearsal: RehearsalPlan<'a>, relation: &'a Relation) -> &'a str {
+    rehearsal.model.stored_in(relation.oid()).map_or(&relation.name, |id| &rehearsal.model[id].name)
 }
 
-async fn standings(
+async fn statuses(
     tx: &mut Tx,
-    script: Script<'_>,
+    rehearsal: RehearsalPlan<'_>,
     values: Values<'_>,
     limits: Limits,
     places: &[Place],
     report: &mut Report,
-) -> Result<HashMap<Address, Standing>, Error> {
-    let (mut standings, is_cut_short) = (HashMap::new(), report.is_cut_short());
+) -> Result<HashMap<RowAddress, RowStatus>, Error> {
+    let (mut statuses, is_cut_short) = (HashMap::new(), report.is_cut_short());
     for place in places {
-        let query = script.standing(place.relation.oid(), &place.relation.sql);
+        let query = rehearsal.status(place.relation.oid(), &place.relation.sql);
         let rows =
-            Vec::from_iter(place.rows().into_iter().filter(|row| !standings.contains_key(row)));
+            Vec::from_iter(place.rows().into_iter().filter(|row| !statuses.contains_key(row)));
         for rows in rows.chunks(ROWS_PER_QUERY) {
             let read = async |tx: &mut Tx| values.of_batch(rows).all(tx, &query).await;
             let read = tx.aside_within(limits, read).await?;
             if let Err(error) = &read {
-                let name = name(script, &place.relation);
+                let name = name(rehearsal, &place.relation);
                 report.add(Finding::unfinished(name, "looking at what is left", error));
             }
             for (oid, tid, is_written, reason) in read.unwrap_or_default() {
-                standings
-                    .insert(Address::new(oid, tid), standing(is_written, reason, is_cut_short));
+                statuses
+                    .insert(RowAddress::new(oid, tid), status(is_written, reason, is_cut_short));
             }
         }
     }
-    Ok(standings)
+    Ok(statuses)
 }
 
-fn standing(is_written: bool, reason: Option<KeepReason>, is_cut_short: bool) -> Standing {
+fn status(is_written: bool, reason: Option<KeepReason>, is_cut_short: bool) -> RowStatus {
     match reason {
-        Some(KeepReason::Pending) if is_cut_short => Standing::Pending,
+        Some(KeepReason::Pending) if is_cut_short => RowStatus::Pending,
         Some(KeepReason::Pending | KeepReason::Shell | KeepReason::Referenced) => {
-            Standing::Left(Leftover::Shell)
+            RowStatus::Left(Leftover::Shell)
         }
-        Some(reason) => Standing::Kept(reason),
-        None if is_written => Standing::Left(Leftover::Written),
-        None => Standing::Left(Leftover::Missed),
+        Some(reason) => RowStatus::Kept(reason),
+        None if is_written => RowStatus::Left(Leftover::Written),
+        None => RowStatus::Left(Leftover::Missed),
     }
 }
 
@@ -149,13 +149,13 @@ fn standing(is_written: bool, reason: Option<KeepReason>, is_cut_short: bool) ->
 fn common(
     identity: &Identity,
     places: &[Place],
-    script: Script,
+    rehearsal: RehearsalPlan,
     is_anothers: impl Fn(&Place, &Hit) -> bool,
 ) -> Vec<bool> {
     let (mut sharers, mut is_a_members) = (HashMap::<_, usize>::new(), HashSet::new());
     for place in places {
-        let has_members = script.kind(place.relation.oid()) == Some(SubjectKind::Account)
-            && script.plan.subjects() == Some(SubjectKind::Workspace);
+        let has_members = rehearsal.kind(place.relation.oid()) == Some(SubjectKind::Account)
+            && rehearsal.plan.subjects() == Some(SubjectKind::Workspace);
         for hit in &place.hits {
             let origins = &identity.origins[hit.needle];
             let is_here = |origin: &Origin| {
@@ -174,7 +174,8 @@ fn common(
         }
     }
     let is_common = |(needle, origins): (usize, &Vec<Origin>)| {
-        let is_contact = origins.iter().any(|origin| origin.value.worth == Worth::Contact);
+        let is_contact =
+            origins.iter().any(|origin| origin.value.distinctness == Distinctness::Contact);
         is_a_members.contains(&needle)
             || sharers
                 .get(&needle)

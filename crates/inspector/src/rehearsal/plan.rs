@@ -12,7 +12,7 @@ use lapse_policy::Policy;
 use crate::remnants::queries::Remains;
 
 #[derive(Clone, Copy)]
-pub struct Script<'a> {
+pub struct RehearsalPlan<'a> {
     pub(super) model: &'a Model,
     pub(super) plan: &'a Plan<'a>,
     pub(super) holds: &'a Holds<'a>,
@@ -20,7 +20,7 @@ pub struct Script<'a> {
     pub(super) catalog: &'a Catalog,
 }
 
-impl<'a> Script<'a> {
+impl<'a> RehearsalPlan<'a> {
     pub fn new(plan: &'a Plan, holds: &'a Holds, policy: &'a Policy, catalog: &'a Catalog) -> Self {
         Self { model: plan.model, plan, holds, policy, catalog }
     }
@@ -32,7 +32,7 @@ impl<'a> Script<'a> {
 
     /// For the rows in `$batch`: selects each one's address, whether this transaction wrote it and, if it is the
     /// subject's by some link, why it is left, as a receipt would. `table` is as written in SQL.
-    pub(super) fn standing(&self, oid: u32, table: &str) -> Statement {
+    pub(super) fn status(&self, oid: u32, table: &str) -> Statement {
         let reason = self.model.stored_in(oid).zip(self.plan.subjects()).map(|(id, kind)| {
             let remains = Remains::new(kind, &self.plan.deletion, self.holds);
             format!("CASE WHEN {} THEN {} END", remains.in_scope(id).test(ROW), remains.reason(id))

@@ -88,7 +88,8 @@ impl Finding {
 }
 
 impl Report {
-    /// For the last of `subjects`. One place has one finding of a kind, whoever shows it.
+    /// Adds a finding for the last of `subjects`. Findings of one kind in one place are merged, whichever subject shows
+    /// them.
     pub fn add(&mut self, mut new: Finding) {
         new.subjects = Vec::from_iter(self.subjects.last().cloned());
         let Some(old) = self.findings.iter_mut().find(|old| old.topic == new.topic) else {

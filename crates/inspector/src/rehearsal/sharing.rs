@@ -1,5 +1,5 @@
-//! The rows that an erasure takes though they are also somebody else's. Columns' names count here beside the
-//! links, since it is the links that are on trial.
+//! The rows that an erasure takes though they are also somebody else's. The links are what is being tested, so the
+//! names of columns count here too.
 
 use lapse_advisor::guesses::{Role, unlinked_ids};
 use lapse_events::SubjectKind::{self, Account, Workspace};
@@ -9,7 +9,7 @@ use lapse_planner::sql::{Cond, Ids, ROW, Statement, literal};
 use lapse_planner::statements::{any_of, is_among};
 use lapse_policy::OnDelete;
 
-use super::plan::Script;
+use super::plan::RehearsalPlan;
 
 pub struct Sharing {
     pub dataset: String,
@@ -19,8 +19,8 @@ pub struct Sharing {
     pub(super) ways: Vec<LinkId>,
 }
 
-impl Script<'_> {
-    /// For each dataset that could have some.
+impl RehearsalPlan<'_> {
+    /// A query for each dataset that could have shared rows.
     pub fn sharings(&self) -> Vec<Sharing> {
         let (model, deletion, periods) = (self.model, &self.plan.deletion, &self.holds.periods);
         let reached = model.full_reach(deletion.top, deletion.cause.subjects());
@@ -95,7 +95,7 @@ impl Script<'_> {
                     Pair::supposed(column, model[root].key.first()?)?.sides(ROW, ROW.next());
                 Some(self.stays(root, Cond::Sql(format!("{own} = {other}"))))
             });
-        // With one parent, the row is no more another's than that is.
+        // A row with one parent is shared only if that parent is, which is reported for the parent.
         let parents =
             Vec::from_iter(indirect.iter().filter(|link| {
                 link.on_delete == OnDelete::Delete && deletion.reaches(link.parent)

@@ -7,7 +7,7 @@ use lapse_planner::model::{DatasetId, LinkId, Value};
 use lapse_planner::sql::{Cond, ROW, Statement};
 use serde_json::Value as Json;
 
-use super::plan::Script;
+use super::plan::RehearsalPlan;
 
 /// Tables in which an account has its own details, where others have those of its contacts.
 const OWN_DETAILS: &str =
@@ -26,13 +26,13 @@ struct Marked {
     name: String,
     /// The places in JSON that the policy rewrites.
     paths: Vec<String>,
-    /// Otherwise it is JSON, of which only some keys may be personal.
+    /// Whether the whole column is personal. If not, it is JSON of which only some keys may be.
     is_personal: bool,
 }
 
 /// How well a value tells one subject from the rest.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Worth {
+pub(super) enum Distinctness {
     /// A mail address or a phone number. Another row that has it is most likely the same person's.
     Contact,
     Name,
@@ -41,16 +41,16 @@ pub(super) enum Worth {
 }
 
 /// Has no `Debug`, since the text is personal.
-pub(super) struct Noted {
-    /// Two, for a full name that is put together.
+pub(super) struct IdentifyingValue {
+    /// There are two for a full name that is put together.
     pub(super) columns: Vec<String>,
     pub(super) text: String,
-    pub(super) worth: Worth,
+    pub(super) distinctness: Distinctness,
     /// Whether it is all that its column has.
     pub(super) is_whole: bool,
 }
 
-impl Script<'_> {
+impl RehearsalPlan<'_> {
     /// The subject's row, those of the accounts that go with it, and the rows beside these that have their details.
     pub(super) fn sources(&self) -> Vec<Source> {
         let (model, deletion, periods) = (self.model, &self.plan.deletion, &self.holds.periods);
@@ -143,7 +143,7 @@ impl Script<'_> {
 
 impl Source {
     /// The values in one row that its query gave.
-    pub(super) fn values(&self, row: &Json) -> Vec<Noted> {
+    pub(super) fn values(&self, row: &Json) -> Vec<IdentifyingValue> {
         let mut noted = Vec::new();
         for (Marked { name, paths, is_personal }, value) in
             self.columns.iter().zip(row.as_array().into_iter().flatten())
@@ -156,18 +156,18 @@ impl Source {
                 });
             }
             let is_whole = !(value.is_object() || value.is_array());
-            noted.extend(found.into_iter().map(|(key, text)| Noted {
+            noted.extend(found.into_iter().map(|(key, text)| IdentifyingValue {
                 columns: vec![name.clone()],
                 text,
-                worth: worth(key),
+                distinctness: distinctness(key),
                 is_whole,
             }));
         }
-        // Each half may be common where the whole is not.
+        // A first and a last name may each be common where the full name is not.
         let part =
             |names| noted.iter().find(|one| one.is_whole && mentions(&one.columns[0], names));
         let full = part("firstname givenname").zip(part("lastname familyname surname")).map(
-            |(first, last)| Noted {
+            |(first, last)| IdentifyingValue {
                 columns: [&first.columns[..], &last.columns].concat(),
                 text: format!("{} {}", first.text, last.text),
                 ..*first
@@ -178,11 +178,11 @@ impl Source {
     }
 }
 
-fn worth(name: &str) -> Worth {
+fn distinctness(name: &str) -> Distinctness {
     match Personal::named(name, true) {
-        Some(Personal::MailAddress | Personal::Phone) => Worth::Contact,
-        _ if says_little(name) => Worth::Common,
-        _ => Worth::Name,
+        Some(Personal::MailAddress | Personal::Phone) => Distinctness::Contact,
+        _ if says_little(name) => Distinctness::Common,
+        _ => Distinctness::Name,
     }
 }
 

@@ -1,8 +1,10 @@
 //! Which rows of a subject are left, and why. The subject's id is in `$ids`.
 
 use lapse_events::SubjectKind;
-use lapse_planner::model::{DatasetId, End, Span};
-use lapse_planner::rules::{Claimant, Coverage, Deletion, Holds, Recall, Shapes, Targets, Walk};
+use lapse_planner::model::{DatasetId, OrphanKind, Span};
+use lapse_planner::rules::{
+    CleanupOwner, Coverage, Deletion, Holds, LineageTest, Shapes, Targets, Walk,
+};
 use lapse_planner::sql::{Cond, ROW, Statement};
 use lapse_planner::statements::{any_of, is_among};
 use lapse_policy::Period;
@@ -47,7 +49,7 @@ impl<'a> Remains<'a> {
     pub(crate) fn in_scope(&self, id: DatasetId) -> Walk<'_, Coverage<'_>> {
         let model = self.erasure.model;
         let scope = Coverage::new(model, &self.shapes, Targets::Given);
-        let scope = scope.recalling(&self.holds.ends, Recall::IsOf(self.kind));
+        let scope = scope.by_lineage(&self.holds.orphan_kinds, LineageTest::IsOf(self.kind));
         if model[id].is_credential { scope.passed_through(id) } else { scope.covered(id) }
     }
 
@@ -58,9 +60,9 @@ impl<'a> Remains<'a> {
         let weak = model[id].links.iter().filter(|link| !model[**link].on_delete.owns());
         let loses =
             Cond::any(weak.map(|link| erasure.rows_losing(*link, periods).test_from_goals(ROW)));
-        let history = holds.ends.iter().filter(|end| matches!(end, End::History(_)));
-        let cleanup = |end: &End| {
-            Deletion::of_loose_ends(model, model.dataset_of(*end), Claimant::Rehearsal(kind))
+        let history = holds.orphan_kinds.iter().filter(|own| matches!(own, OrphanKind::History(_)));
+        let cleanup = |own: &OrphanKind| {
+            Deletion::of_orphans(model, model.dataset_of(*own), CleanupOwner::Rehearsal(kind))
         };
         let all = history.map(cleanup).chain(erasure.with_follow_ups(id));
         let goes =

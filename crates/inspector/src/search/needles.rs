@@ -28,10 +28,10 @@ pub(super) enum Form {
 /// Has no `Debug`, since the values are personal.
 pub struct Needles {
     texts: Vec<String>,
-    /// With the value of each of its patterns.
+    /// The matcher, and the index in `texts` of each of its patterns.
     matcher: (AhoCorasick, Vec<usize>),
     by_ending: HashMap<String, Vec<usize>>,
-    /// By their first three letters.
+    /// The indexes in `texts`, by the first three letters of each text.
     by_stem: HashMap<String, Vec<usize>>,
 }
 
@@ -50,7 +50,7 @@ pub fn needle(value: &str) -> Option<String> {
 }
 
 impl Needles {
-    /// Each is what [`needle`] gave, and is known by its place from now on.
+    /// Each text comes from [`needle`], and is known by its index from now on.
     pub fn new(texts: Vec<String>) -> Result<Self, DbError> {
         let (mut patterns, mut owners) = (Vec::new(), Vec::new());
         let (mut by_ending, mut by_stem) =

@@ -40,11 +40,11 @@ impl Relation {
         self.oid.0
     }
 
-    pub fn is_view(&self) -> bool {
+    pub(crate) fn is_view(&self) -> bool {
         self.kind == "m"
     }
 
-    /// Otherwise its rows are on another server, or it is of an unknown kind.
+    /// False if its rows are on another server, or it is of an unknown kind.
     pub(super) fn is_here(&self) -> bool {
         ["r", "p", "m"].contains(&self.kind.as_str())
     }

@@ -5,7 +5,7 @@ use futures_util::TryStreamExt;
 use lapse_ledger::{DbError, Fault, Limits, Result, Tx};
 use lapse_planner::sql::{ROW, Statement};
 use lapse_planner::statements::is_listed;
-use lapse_rulebook::{Address, Values};
+use lapse_rulebook::{RowAddress, Values};
 use sqlx::{AssertSqlSafe, FromRow, Row};
 
 use super::needles::{Form, Needles};
@@ -17,14 +17,14 @@ pub struct Place {
     pub column: String,
     /// In the order of the rows.
     pub hits: Vec<Hit>,
-    /// What the first of those rows has there.
+    /// What the first row with a hit has in this column.
     pub(crate) example: String,
     pub(crate) is_json: bool,
 }
 
 #[derive(Clone, Copy)]
 pub struct Hit {
-    pub row: Address,
+    pub row: RowAddress,
     pub needle: usize,
     /// Whether the column has nothing else.
     pub is_whole: bool,
@@ -38,7 +38,7 @@ pub struct Outcome {
     pub tables: usize,
 }
 
-/// Is told how many things of how many are done, and which is next.
+/// A callback that gets the number of things done, their total, and the name of the next.
 pub type Progress<'a> = &'a (dyn Fn(usize, usize, &str) + Sync);
 
 /// `limits` are for each table.
@@ -114,7 +114,7 @@ async fn scan(
                 if place.hits.is_empty() {
                     place.example = text.to_string();
                 }
-                let row = Address::from_row(&row)?;
+                let row = RowAddress::from_row(&row)?;
                 place.hits.push(Hit { row, needle, is_whole: needles.is(needle, &text) });
             }
         }
@@ -123,7 +123,7 @@ async fn scan(
 }
 
 impl Place {
-    pub fn rows(&self) -> Vec<Address> {
+    pub fn rows(&self) -> Vec<RowAddress> {
         let mut rows = Vec::from_iter(self.hits.iter().map(|hit| hit.row));
         rows.dedup();
         rows

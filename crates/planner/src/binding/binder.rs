@@ -70,7 +70,7 @@ impl<'a> Binder<'a> {
         let is_new = |rule: &&Assignment| !declared.anonymize.contains_key(&rule.column.name);
         rewrite.extend(disable.iter().filter(is_new).cloned());
 
-        // No deletion depends on these.
+        // No deletion depends on `extract_columns`, so a missing one is no fault.
         let missing = declared.extract_columns.keys().filter_map(|name| {
             column(table, at.join("extract_columns").join(name.as_str()), name).err()
         });
@@ -128,7 +128,7 @@ impl<'a> Binder<'a> {
         }
     }
 
-    /// A column gets its `anonymize` value, or else NULL.
+    /// What a request writes into each `clearable` column: its `anonymize` value, or else NULL.
     fn clearing(
         &mut self,
         table: &Table,

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::{Catalog, Column, Table};
 use crate::model::{Dataset, LinkId, Model};
 
-/// By dataset. The ledger stores it, so it must stay readable.
+/// What was inferred for each dataset. The ledger stores it, so its format must stay readable.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Inferred(BTreeMap<String, Reading>);
 
@@ -145,7 +145,7 @@ impl Inferred {
 }
 
 impl Model {
-    /// Stops the work that these could mislead.
+    /// Makes each shift a fault of its dataset, which stops the work that it could mislead.
     pub fn with_shifts(mut self, shifts: Vec<Shift>) -> Self {
         for Shift { dataset, problem, .. } in shifts {
             if let Some(id) = self.named(&dataset) {

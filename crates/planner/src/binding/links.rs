@@ -5,7 +5,7 @@ use lapse_policy::{self as policy, KeyPath, OnDelete, Problem};
 use super::binder::Binder;
 use super::names::{Found, column, columns};
 use crate::catalog::{Column, Kind};
-use crate::model::{Assignment, DatasetId, JsonPath, Link, LinkId, Memory, Pair, Value};
+use crate::model::{Assignment, DatasetId, JsonPath, Link, LinkId, Pair, SecretDigest, Value};
 
 impl Binder<'_> {
     pub(super) fn links(&mut self) {
@@ -88,8 +88,8 @@ impl Binder<'_> {
         let ends = (child, parent);
         let pair = |(child, parent): (Column, Column)| {
             let collation = shared_collation(&child, &parent);
-            let memory = self.memory(ends, (&child, &parent), declared);
-            Pair { child, path: path.clone(), parent, collation, memory }
+            let secret = self.secret(ends, (&child, &parent), declared);
+            Pair { child, path: path.clone(), parent, collation, secret }
         };
         let pairs: Vec<_> = own.into_iter().zip(referenced).map(pair).collect();
         if let Some(Pair { child, .. }) =
@@ -158,18 +158,19 @@ impl Binder<'_> {
         Ok(Link { element: Some(element.into()), holds_id: false, ..link })
     }
 
-    /// `None` unless revoking overwrites the parent's column. Under a foreign key it can't.
-    fn memory(
+    /// A link needs a remembered digest only if revoking overwrites the parent's column, which a foreign key would
+    /// forbid.
+    fn secret(
         &self,
         ends: (DatasetId, DatasetId),
         columns: (&Column, &Column),
         declared: &policy::Link,
-    ) -> Option<Memory> {
+    ) -> Option<SecretDigest> {
         let (child, parent, name) = (&self.model[ends.0], &self.model[ends.1], &columns.1.name);
         let mut keys = self.catalog.keys_between(&child.table, &parent.table);
         let has_foreign_key = keys.any(|key| key.refers_to(name));
         let is_overwritten = parent.is_credential && parent.rewrite_of(name).is_some();
-        (is_overwritten && !has_foreign_key && !parent.key.is_empty()).then(|| Memory {
+        (is_overwritten && !has_foreign_key && !parent.key.is_empty()).then(|| SecretDigest {
             dataset: parent.name.clone(),
             key: parent.key.iter().map(|column| column.name.clone()).collect(),
             ignores_case: declared.ignore_case
@@ -178,7 +179,8 @@ impl Binder<'_> {
         })
     }
 
-    /// What the policy names, else what a foreign key on the same columns names, else the key.
+    /// The parent's columns: those that the policy names, else those of a foreign key on the same columns, else its
+    /// key.
     fn referenced(
         &self,
         at: KeyPath,
@@ -203,7 +205,7 @@ impl Binder<'_> {
     }
 }
 
-/// Where the one column is a list of what the parent has: the same for one of its elements.
+/// If the link's one column is a list of parents, gives the pair for one element of that list.
 fn element(pairs: &[Pair]) -> Option<Pair> {
     let [pair] = pairs else { return None };
     let child = match &pair.path {
@@ -215,8 +217,8 @@ fn element(pairs: &[Pair]) -> Option<Pair> {
     Some(Pair { child: child?, path: None, ..pair.clone() })
 }
 
-/// Ids compare as the parent's column does. Collations that tell all texts apart agree on that, but
-/// PostgreSQL won't choose between two of them.
+/// The collation to compare with, so that ids compare as the parent's column does. Deterministic collations all agree
+/// on equality, but PostgreSQL won't choose between two of them.
 fn shared_collation(child: &Column, parent: &Column) -> Option<String> {
     match (&child.collation, &parent.collation) {
         (_, Some(name)) if parent.is_nondeterministic => Some(name.clone()),

@@ -78,7 +78,7 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
     catalog.foreign_keys.iter().filter_map(problem).collect()
 }
 
-/// One with a `when` will do, since Lapse adds one for the other rows.
+/// A link with a `when` is enough, since Lapse adds a link for the rows that it doesn't cover.
 fn has_link(model: &Model, parent: &Dataset, key: &ForeignKey) -> bool {
     let mut links = parent.children.iter().map(|link| &model[*link]);
     links.any(|link| model[link.child].table.oid == key.child && link.follows(key))

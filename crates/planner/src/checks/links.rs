@@ -51,7 +51,8 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
     }
 }
 
-/// In release 0.1, a `path` with a `*` found nothing.
+/// Links from lists that would do more than remove an id. Release 0.1 accepted them, since a `path` with a `*` found
+/// nothing there.
 pub(super) fn misused_lists(model: &Model) -> Vec<Problem> {
     let is_misused = |link: &Link| {
         let mut fates = [link.on_delete].into_iter().chain(link.on_leave);

@@ -22,7 +22,7 @@ pub(super) fn problems(model: &Model) -> Vec<Problem> {
 
 impl Model {
     /// Whether one subject's folder could contain that of a subject of the other kind.
-    pub fn may_swallow(&self, kind: SubjectKind, folder: &str) -> bool {
+    pub fn may_contain_other_folder(&self, kind: SubjectKind, folder: &str) -> bool {
         self.template(other(kind))
             .is_some_and(|other| may_contain((folder, None), (other.0, &other.1)))
     }
@@ -53,7 +53,7 @@ fn may_contain((outer, own): (&str, Option<&Key>), (inner, other): (&str, &Key))
         (None, None) => outer == inner,
         (Some((around, key)), None) => fills(around, key, inner),
         (None, Some(around)) => fills(around, other, outer),
-        // What one has around its id, the other has to have in its own.
+        // The text that one template has around its id must be part of the other's id.
         (Some((around, key)), Some(others)) => [key, other].iter().any(|sample| {
             let id = if sample.fits("1") { "1" } else { "00000000-0000-0000-0000-000000000001" };
             let longer = |one: &'_ str, other: &'_ str| {

@@ -73,7 +73,7 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
     problems
 }
 
-/// Whether all that link by this column, such as a mail address, are sure to go before it does.
+/// Whether every row that links by this column, such as a mail address, is sure to go before the column is rewritten.
 fn is_outlived(model: &Model, id: DatasetId, column: &str, may_stay: &[bool]) -> bool {
     let dataset = &model[id];
     let mut links = model.links_into(id).filter(|link| link.refers_to(column)).peekable();
@@ -90,7 +90,8 @@ fn is_outlived(model: &Model, id: DatasetId, column: &str, may_stay: &[bool]) ->
         })
 }
 
-/// `Some(false)` where only a partial index stands in the way, which may leave such rows out.
+/// Whether a fixed value would break a unique index. `Some(false)` means that only a partial index, which may leave
+/// such rows out, is in the way.
 fn collides(model: &Model, id: DatasetId, rule: &Assignment) -> Option<bool> {
     let dataset = &model[id];
     let tells_apart =

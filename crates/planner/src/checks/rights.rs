@@ -6,7 +6,7 @@ use lapse_policy::{KeyPath, Policy, Problem};
 use crate::catalog::{Catalog, Table};
 use crate::model::Model;
 use crate::plan::{Action, Plan, Step, Task};
-use crate::rules::Claimant;
+use crate::rules::CleanupOwner;
 use crate::sql::ident;
 
 /// Each fix is SQL for an administrator to run as it is.
@@ -15,7 +15,7 @@ pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
     let periodic = policy.jobs.values().flat_map(Task::of_job);
     let on_request =
         SubjectKind::ALL.into_iter().flat_map(|kind| [Task::Erase(kind), Task::Revoke(kind)]);
-    let follow_ups = model.owned().map(|id| Plan::of_loose_ends(model, id, Claimant::Job));
+    let follow_ups = model.owned().map(|id| Plan::of_orphans(model, id, CleanupOwner::Job));
     let plans = periodic.chain(on_request).filter_map(|task| Plan::unchecked(model, &task));
     for plan in plans.chain(follow_ups) {
         for step in plan.steps().iter().flat_map(Step::parts) {

@@ -54,7 +54,7 @@ pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Pr
     problems
 }
 
-/// Where Lapse's own UPDATE could start a row's period again.
+/// Warns if a trigger could restart a row's period when Lapse updates the row.
 fn moved_clock(model: &Model, id: DatasetId, hook: &str, mentioned: &[String]) -> Option<Problem> {
     let dataset = &model[id];
     let clock = dataset.age().columns().find(|name| mentioned.iter().any(|own| own == name))?;
@@ -79,7 +79,7 @@ fn moved_clock(model: &Model, id: DatasetId, hook: &str, mentioned: &[String]) -
         .then(|| Problem::warning(KeyPath::dataset(&dataset.name).join("clock"), message).fix(fix))
 }
 
-/// Each of two datasets would delete what the other holds or keeps.
+/// A table that inherits from two datasets is an error, since each would delete what the other holds or keeps.
 pub(super) fn shared_parts(model: &Model) -> Vec<Problem> {
     let problem = |dataset: &Dataset, part: &String| {
         let mut others = model.datasets.iter().filter(|other| other.name != dataset.name);

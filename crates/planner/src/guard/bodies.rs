@@ -10,7 +10,7 @@ use crate::sql::{Cond, Now, ROW, Row, Statement, literal};
 const OLD: Row = Row::Named("OLD");
 const NEW: Row = Row::Named("NEW");
 
-/// Now, the row, and the reasons that count.
+/// The arguments are the current time, the row, and the reasons for keeping it that count.
 pub(super) const KEEPS_SIGNATURE: &str = "(timestamp, r record, reasons text[]) RETURNS boolean";
 const EVERY_REASON: &str = "floor,hold,flag,order,path";
 
@@ -37,13 +37,13 @@ impl Model {
         })
     }
 
-    /// With none, every column is watched.
+    /// The columns whose change fires the guard. An empty list means every column.
     pub(super) fn watched_columns(&self, id: DatasetId) -> Vec<String> {
         let names = self.guarded_columns(id).into_iter();
         names.filter(|_| !self[id].immutable).map(str::to_owned).collect()
     }
 
-    /// Those that say whether a row is protected.
+    /// The columns that decide whether a row is protected.
     pub(crate) fn guarded_columns(&self, id: DatasetId) -> BTreeSet<&str> {
         let dataset = &self[id];
         let linking = self.anchors(id).into_iter().chain(self.link_values(id, false));
@@ -66,7 +66,7 @@ impl Model {
         statements.into_iter().collect()
     }
 
-    /// What says which row this is, and whose.
+    /// The columns that say which row this is, and whose.
     fn anchors(&self, id: DatasetId) -> Vec<Watched<'_>> {
         let referenced = self.links_into(id).flat_map(|link| &link.pairs);
         let identity = self[id].key.iter().chain(referenced.map(|pair| &pair.parent));
@@ -161,7 +161,7 @@ fn differs((_, [old, new]): &Watched) -> Cond {
     Cond::Sql(format!("{old} IS DISTINCT FROM {new}"))
 }
 
-/// Filling in a NULL takes the row from nobody.
+/// Whether an UPDATE changes one of the values. Filling in a NULL doesn't count, since it takes the row from no owner.
 fn moves(values: &[Watched]) -> Cond {
     let mut seen = BTreeSet::new();
     let values = values.iter().filter(|(_, read)| seen.insert(read));

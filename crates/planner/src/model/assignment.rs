@@ -26,7 +26,7 @@ pub enum Value {
     },
     /// Places inside a JSON document, each with its new JSON.
     Paths(Vec<(JsonPath, String)>),
-    /// Another value for a JSON column, around these places, which stay as they are.
+    /// A new value for a JSON column that leaves these paths as they are.
     Around(Box<Value>, Vec<JsonPath>),
     /// A list without the ids that the step is about. Only its statement can tell which those are.
     Shortened,
@@ -137,7 +137,7 @@ impl Assignment {
         }
     }
 
-    /// Whether the column's value could be this one. [`super::Dataset::has_written`] knows.
+    /// Whether the column looks as if it had this value. [`super::Dataset::has_written`] also asks the ledger.
     pub(crate) fn is_in_place(&self, row: Row) -> Cond {
         let column = row.column(&self.column.name);
         Cond::Sql(match &self.value {
@@ -182,7 +182,7 @@ fn document(column: &str, value: &Value) -> String {
     }
 }
 
-/// Adds an assignment. One to the same column gives way, unless both are to paths.
+/// Adds an assignment. It replaces an earlier one to the same column, unless both write to paths.
 pub(crate) fn merge(all: &mut Vec<Assignment>, new: Assignment) {
     let Some(old) = all.iter_mut().find(|old| old.column.name == new.column.name) else {
         return all.push(new);

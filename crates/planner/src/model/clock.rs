@@ -44,14 +44,14 @@ impl Clock {
         })
     }
 
-    /// The same for a period that a column of the ledger holds.
+    /// `clock + interval <= now`, for an interval that a column of the ledger holds.
     pub(crate) fn elapsed_by(&self, row: Row, interval: &str) -> Cond {
         self.since_year_end(row, interval).unwrap_or_else(|| {
             self.test(row, |reading, column| reading.elapsed(column, interval, true))
         })
     }
 
-    /// The same where no index is wanted: most rows are settled by one subtraction.
+    /// `clock + interval <= now`, where no index is wanted. One subtraction then settles most rows.
     pub(crate) fn elapsed_by_unindexed(&self, row: Row, interval: &str) -> Cond {
         if let Some(elapsed) = self.since_year_end(row, interval) {
             return elapsed;
@@ -67,7 +67,8 @@ impl Clock {
         })
     }
 
-    /// From the first of a month, adding months and taking them away agree.
+    /// The test for periods that count from the end of the year. They start on the first of a month, so subtracting the
+    /// period is exact.
     fn since_year_end(&self, row: Row, interval: &str) -> Option<Cond> {
         let cutoff = format!("date_trunc('year', {Now} - {interval})");
         self.from_year_end.then(|| {

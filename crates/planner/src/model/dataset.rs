@@ -27,7 +27,7 @@ pub enum Span {
 #[derive(Debug)]
 pub struct Folder {
     pub start: String,
-    /// Each with the text after it.
+    /// The columns in the folder's name, each with the text that follows it.
     pub columns: Vec<(Column, String)>,
 }
 
@@ -36,11 +36,11 @@ pub struct Dataset {
     pub name: String,
     /// The parents that the policy names, whether or not the links resolve.
     pub(crate) declared_parents: Vec<DatasetId>,
-    /// Likewise, the datasets whose rows own these.
+    /// The datasets whose rows own these, whether or not their links resolve.
     pub declared_owners: Vec<DatasetId>,
     /// A name that doesn't resolve, and leaves unknown whose the rows are or what protects them.
     pub fault: Option<Problem>,
-    /// One that matters only where the rows themselves are changed.
+    /// A name that doesn't resolve, and that matters only to work which changes this dataset's own rows.
     pub own_fault: Option<Problem>,
     pub table: Table,
     pub key: Vec<Column>,
@@ -54,7 +54,7 @@ pub struct Dataset {
     pub(crate) referenced_by: Vec<ForeignKey>,
     pub clock: Clock,
     pub(crate) created: Clock,
-    /// "Never" keeps a parent alive; no period at all doesn't.
+    /// A child with the period "never" keeps its parent from expiring. A child with no period doesn't.
     pub delete_after: Option<Span>,
     pub anonymize_after: Option<Span>,
     pub expire_if: Option<String>,
@@ -151,7 +151,7 @@ impl Dataset {
             .and(Cond::all(rules.iter().filter(|rule| rule.needs_note()).map(is_noted)))
     }
 
-    /// Stands in `lapse.rewrites` for the value that the rule's column has in this row.
+    /// The digest by which `lapse.rewrites` records the value that the rule's column has in this row.
     pub(crate) fn digest(&self, rule: &Assignment, row: Row) -> String {
         let place = literal(&format!("{}.{}", self.table.name, rule.column.name));
         let values = self.key.iter().chain([&rule.column]).map(|column| row.column(&column.name));

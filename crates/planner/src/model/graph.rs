@@ -16,7 +16,7 @@ pub struct Model {
     pub links: Vec<Link>,
     pub members: Option<Members>,
     pub(crate) declared_members: Option<DatasetId>,
-    /// As `lapse.object_key` takes them.
+    /// The base URLs of stored objects, longest first, as `lapse.object_key` takes them.
     pub(crate) object_urls: Option<Vec<String>>,
     pub(crate) problems: Vec<Problem>,
 }
@@ -92,7 +92,7 @@ impl Model {
         format!("{}.{}", self[link.child].name, link.columns().join("+"))
     }
 
-    /// Those of the policy's own, each with its place in the dataset's list.
+    /// The links that the policy declares, each with its index in the dataset's list.
     pub fn declared_links(&self, id: DatasetId) -> impl Iterator<Item = (usize, LinkId)> {
         self[id].links.iter().copied().filter(|link| !self[*link].is_for_strays()).enumerate()
     }
@@ -131,7 +131,8 @@ impl Model {
         self.spread([top], |id| self.followers(id, erasing))
     }
 
-    /// The same with the parents that those rows own, and what goes with them in turn.
+    /// For each dataset, whether a deletion that starts at `top` can reach it, also by way of the parents that its rows
+    /// own.
     pub fn full_reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
         self.spread([top], |id| {
             let owned = self.links_of(id).filter(|link| link.owns_parent).map(|link| link.parent);
@@ -159,7 +160,7 @@ impl Model {
     }
 
     /// Whether a row can name a parent by this link after the parent has gone.
-    pub(crate) fn is_open(&self, link: LinkId) -> bool {
+    pub(crate) fn can_dangle(&self, link: LinkId) -> bool {
         self[link].holds_id && !self[link].is_enforced
     }
 

@@ -32,7 +32,7 @@ impl Key {
         self.table == other.table && self.column.name == other.column.name
     }
 
-    /// Within one of these, a change of type leaves each id spelt and compared as it was.
+    /// The family of the key's type. A change of type within a family leaves each id spelt and compared as it was.
     pub(crate) fn family(&self) -> String {
         match self.column.kind() {
             Kind::Uuid => "uuids",
@@ -80,8 +80,8 @@ impl Key {
         ))
     }
 
-    /// Where only the database can tell that two ids are equal: selects each of `$ids` with the
-    /// spelling that the ledger keeps. That is its row's, or else that of an earlier request.
+    /// If only the database can tell that two ids are equal, this selects each of `$ids` with the spelling that the
+    /// ledger keeps. That is its row's spelling, or else that of an earlier request.
     pub fn respelling(&self) -> Option<Statement> {
         let (own, table) = (self.of_row(ROW), &self.table);
         let spelling = match &self.column.collation {
@@ -123,7 +123,7 @@ impl Key {
 pub struct IdValue {
     pub(crate) sql: String,
     pub(crate) type_name: String,
-    /// The id as the ledger spells it, unless it [is loose](Self::is_loose).
+    /// The id as the ledger spells it, unless it [has other spellings](Self::has_other_spellings).
     pub text: String,
     /// Where this fails, the expression holds no such id.
     applies: Cond,
@@ -166,13 +166,13 @@ impl IdValue {
     }
 
     /// Whether it can equal an id that is spelt otherwise.
-    pub(crate) fn is_loose(&self) -> bool {
+    pub(crate) fn has_other_spellings(&self) -> bool {
         self.is_parsed || self.is_collated
     }
 
-    /// As `$ids` has it.
+    /// The id as it is spelt in `$ids`.
     pub(crate) fn as_given(&self) -> String {
-        match self.is_loose() {
+        match self.has_other_spellings() {
             true => format!(
                 "(SELECT min(given.id) FROM unnest({Ids}) given (id) WHERE {})",
                 self.is("given.id")

@@ -38,22 +38,22 @@ pub struct Pair {
     pub child: Column,
     pub path: Option<JsonPath>,
     pub parent: Column,
-    /// The parent's, as written in SQL, where the child's would compare otherwise.
+    /// The parent's collation as written in SQL, if the child's would compare differently.
     pub(crate) collation: Option<String>,
-    pub(crate) memory: Option<Memory>,
+    pub(crate) secret: Option<SecretDigest>,
 }
 
-/// For a link by a credential's own secret. Revoking can't wait for the children to go, so the link goes by
-/// the secret's digest, which `lapse.cut_links` keeps.
+/// Describes a link by a credential's own secret. Revoking overwrites the secret before the children have gone, so the
+/// link goes by the secret's digest, which `lapse.cut_links` keeps.
 #[derive(Clone, Debug)]
-pub(crate) struct Memory {
+pub(crate) struct SecretDigest {
     pub(crate) dataset: String,
     pub(crate) key: Vec<String>,
     pub(crate) ignores_case: bool,
 }
 
-impl Memory {
-    /// The row's place in that table.
+impl SecretDigest {
+    /// The row's key in `lapse.cut_links`.
     pub(crate) fn place(&self, column: &Column, row: Row) -> String {
         let key = Vec::from_iter(self.key.iter().map(|name| row.column(name))).join(", ");
         format!("{}, {}, ROW({key})::text", literal(&self.dataset), literal(&column.name))
@@ -126,8 +126,8 @@ impl Link {
         }
         let equal = self.pairs.iter().map(|pair| {
             let own = self.compared(pair, child);
-            if let Some(memory) = &pair.memory {
-                return Cond::Sql(format!("{own} = {}", memory.recalled(&pair.parent, parent)));
+            if let Some(secret) = &pair.secret {
+                return Cond::Sql(format!("{own} = {}", secret.recalled(&pair.parent, parent)));
             }
             let (_, parent) = pair.sides(child, parent);
             Cond::Sql(match self.ignore_case {
@@ -140,8 +140,8 @@ impl Link {
 
     /// The child's side of one comparison.
     pub fn compared(&self, pair: &Pair, child: Row) -> String {
-        if let Some(memory) = &pair.memory {
-            return memory.digest(&pair.read(child));
+        if let Some(secret) = &pair.secret {
+            return secret.digest(&pair.read(child));
         }
         let value = pair.child_value(child).sql;
         if self.ignore_case { format!("lower({value}::text)") } else { value }
@@ -197,10 +197,10 @@ impl Link {
 }
 
 impl Pair {
-    /// For two columns that no link joins. `None` if they can't be compared.
+    /// A pair of two columns that no link joins. `None` if they can't be compared.
     pub fn supposed(child: &Column, parent: &Column) -> Option<Self> {
         let (child, parent) = (child.clone(), parent.clone());
-        Some(Self { child, path: None, parent, collation: None, memory: None })
+        Some(Self { child, path: None, parent, collation: None, secret: None })
             .filter(Self::is_comparable)
     }
 

@@ -29,7 +29,8 @@ impl Link {
         }
     }
 
-    /// A quick test that spares most pairs of rows the reading of a list in JSON. JSON escapes nothing in these ids.
+    /// A quick search of the JSON's text, which saves parsing the list for most pairs of rows. JSON escapes nothing in
+    /// these ids.
     pub(super) fn may_list(&self, child: Row, parent: Row) -> Cond {
         let Pair { child: list, path, parent: id, .. } = &self.pairs[0];
         let is_plain = path.is_some() && self.has_ids() && !id.kind().is_text();
@@ -43,7 +44,7 @@ impl Link {
         let is_alike = |pair: &Pair| {
             pair.child.base_type == pair.parent.base_type
                 && pair.collation.is_none()
-                && pair.memory.is_none()
+                && pair.secret.is_none()
         };
         self.element.as_ref().is_some_and(|element| is_alike(&element.pairs[0]))
             && self.pairs[0].path.is_none()

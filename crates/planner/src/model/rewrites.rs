@@ -25,7 +25,8 @@ impl Model {
         self[id].rewrite.iter().filter_map(spare_links).collect()
     }
 
-    /// That, and the shell's files and owned parents too where it is rewritten at all, and can do without them.
+    /// What a shell gets: the dataset's rewrite, and NULL for the files and owned parents that it can do without. A
+    /// dataset with no rewrite keeps those too.
     pub(crate) fn shell_rewrite(&self, id: DatasetId) -> Vec<Assignment> {
         let (dataset, mut rules) = (&self[id], self.rewrite_but_links(id));
         let is_free = |file: &&Column| {
@@ -127,7 +128,7 @@ impl Model {
     /// The links into a dataset that these values would cut, such as one by mail address.
     pub(crate) fn links_cut_by(&self, id: DatasetId, rules: &[Assignment]) -> Vec<LinkId> {
         let is_cut = |pair: &Pair| {
-            pair.memory.is_none() && rules.iter().any(|rule| rule.column.name == pair.parent.name)
+            pair.secret.is_none() && rules.iter().any(|rule| rule.column.name == pair.parent.name)
         };
         let links = self[id].children.iter().copied();
         links.filter(|link| self[*link].pairs.iter().any(is_cut)).collect()

@@ -6,11 +6,11 @@ use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
 use super::demand::{Demand, Effect};
-use super::order::{children_first, circles};
+use super::order::{children_first, cycles};
 use super::step::{Action, Rows, Step};
 use super::task::Task;
 use crate::catalog::Column;
-use crate::model::{Assignment, DatasetId, End, LinkId, Model, Value, merge};
+use crate::model::{Assignment, DatasetId, LinkId, Model, OrphanKind, Value, merge};
 use crate::rules::{Cause, Deletion, Periods};
 use crate::sql::{Cond, ROW};
 
@@ -70,8 +70,8 @@ pub(super) fn steps(model: &Model, deletion: &Deletion, task: &Task) -> Option<V
 pub(super) fn follow_up(model: &Model, deletion: &Deletion) -> Vec<Step> {
     let mut builder = Builder { model, deletion, steps: Vec::new() };
     builder.cascade(deletion.top);
-    for end in model.ends_in(deletion.top) {
-        if let End::History(link) = end
+    for orphan in model.orphan_kinds_in(deletion.top) {
+        if let OrphanKind::History(link) = orphan
             && builder.steps.iter().all(|step| step.rows != Rows::Losing(link))
         {
             builder.unlink(link, model[link].on_delete, Rows::Losing(link));
@@ -102,33 +102,33 @@ impl Builder<'_> {
             is_below[id.0] && (model[*id].is_credential || !only_credentials) && has_rows[id.0]
         };
         let order = children_first(model, model.ids().filter(takes).collect());
-        let circles = circles(model, &order);
-        for (&id, circle) in order.iter().zip(&circles) {
+        let cycles = cycles(model, &order);
+        for (&id, cycle) in order.iter().zip(&cycles) {
             for &link in model[id].children.iter().filter(|_| !only_credentials) {
                 self.unlink(link, model[link].on_delete, Rows::Losing(link));
             }
             self.push(id, Rows::Due, Action::Delete, Vec::new());
-            // What is in a circle may yet go, once every dataset of it has lost what it can.
-            if circle.last() == Some(&id) {
-                self.knots(circle);
-                circle.iter().for_each(|id| self.shells(*id));
+            // Rows in a cycle may still go together, once every dataset of the cycle has lost what it can.
+            if cycle.last() == Some(&id) {
+                self.cycles(cycle);
+                cycle.iter().for_each(|id| self.shells(*id));
             }
         }
-        // Last, so that all else is done when they stop the work.
+        // The steps for strays come last, so that all else is done when they stop the work.
         let links = order.iter().flat_map(|id| &model[*id].children);
         for &link in links.filter(|link| model[**link].is_for_strays() && !only_credentials) {
             self.push(model[link].child, Rows::Strays(link), Action::Detach, Vec::new());
         }
     }
 
-    fn knots(&mut self, circle: &[DatasetId]) {
+    fn cycles(&mut self, cycle: &[DatasetId]) {
         let model = self.model;
-        let links = circle.iter().flat_map(|id| &model[*id].children);
-        let links = links.filter(|link| self.deletion.cuts_in_knot(**link));
+        let links = cycle.iter().flat_map(|id| &model[*id].children);
+        let links = links.filter(|link| self.deletion.cuts_with_cycle(**link));
         let losers = BTreeSet::from_iter(links.map(|link| model[*link].child));
-        for &id in circle.iter().filter(|_| circle.len() > 1 || !losers.is_empty()) {
-            let part = |id: &DatasetId, action| Step::new(*id, Rows::Knot, action, Vec::new());
-            let deleting = circle.iter().map(|id| part(id, Action::Delete));
+        for &id in cycle.iter().filter(|_| cycle.len() > 1 || !losers.is_empty()) {
+            let part = |id: &DatasetId, action| Step::new(*id, Rows::Cycle, action, Vec::new());
+            let deleting = cycle.iter().map(|id| part(id, Action::Delete));
             let parts = deleting.chain(losers.iter().map(|id| part(id, Action::Detach))).collect();
             self.steps.push(Step { parts, ..part(&id, Action::Delete) });
         }

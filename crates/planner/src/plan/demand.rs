@@ -18,7 +18,7 @@ pub struct Demand {
 pub(crate) enum Effect {
     Delete,
     Clear(Vec<String>),
-    /// As the link would on its parent's deletion, were it of this kind.
+    /// Treats the rows as if their parent were deleted, and the link had this `on_delete`.
     Unlink(LinkId, OnDelete),
     DisableMember,
 }

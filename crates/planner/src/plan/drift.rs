@@ -20,7 +20,8 @@ impl Model {
         self.fault_for(self.named(name)?, false)
     }
 
-    /// It may change what is below `top`, and a hold may reach any of that from above.
+    /// A fault that could mislead a deletion from `top`. The deletion may change what is below `top`, and a hold may
+    /// reach any of that from above.
     pub(crate) fn fault_for(&self, top: DatasetId, only_credentials: bool) -> Option<&Problem> {
         self.first_fault()?;
         let below = self.below([top]);

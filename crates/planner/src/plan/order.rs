@@ -36,9 +36,9 @@ pub(super) fn children_first(model: &Model, mut left: Vec<DatasetId>) -> Vec<Dat
     order
 }
 
-/// For each of the datasets: those of them, in the same order, with which `delete` and `keep` links join it in
-/// a circle. That is at least itself.
-pub(super) fn circles(model: &Model, order: &[DatasetId]) -> Vec<Vec<DatasetId>> {
+/// For each dataset, those with which `delete` and `keep` links join it in a cycle, in the given order. Each list has
+/// at least the dataset itself.
+pub(super) fn cycles(model: &Model, order: &[DatasetId]) -> Vec<Vec<DatasetId>> {
     let mut graph = DiGraph::<(), ()>::new();
     let places = HashMap::<_, _>::from_iter(order.iter().map(|id| (*id, graph.add_node(()))));
     for link in model.links.iter().filter(|link| link.on_delete.owns()) {
@@ -46,12 +46,12 @@ pub(super) fn circles(model: &Model, order: &[DatasetId]) -> Vec<Vec<DatasetId>>
             graph.add_edge(*child, *parent, ());
         }
     }
-    let mut circles = vec![Vec::new(); order.len()];
-    for mut circle in tarjan_scc(&graph) {
-        circle.sort_unstable();
-        circle.iter().for_each(|own| {
-            circles[own.index()] = circle.iter().map(|place| order[place.index()]).collect()
+    let mut cycles = vec![Vec::new(); order.len()];
+    for mut cycle in tarjan_scc(&graph) {
+        cycle.sort_unstable();
+        cycle.iter().for_each(|own| {
+            cycles[own.index()] = cycle.iter().map(|place| order[place.index()]).collect()
         });
     }
-    circles
+    cycles
 }

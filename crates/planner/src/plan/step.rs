@@ -9,7 +9,7 @@ pub enum Action {
     Delete,
     Anonymize,
     Detach,
-    /// These three destroy nothing.
+    /// Disabling, flagging and unflagging destroy nothing.
     Disable,
     Flag,
     Unflag,
@@ -22,7 +22,7 @@ pub struct Step {
     pub rows: Rows,
     pub action: Action,
     pub(crate) assignments: Vec<Assignment>,
-    /// What a [`Rows::Knot`] does to each of its datasets.
+    /// What a [`Rows::Cycle`] does to each of its datasets.
     pub(crate) parts: Vec<Step>,
 }
 
@@ -34,7 +34,7 @@ pub enum Rows {
     /// Reached by the deletion, with no child left.
     Due,
     /// Reached by the deletion, and kept only by rows that can go in the same statement.
-    Knot,
+    Cycle,
     /// Reached by the deletion, but still linked to by a row that stays.
     Shells,
     /// Linked by this `anonymize` or `detach` link to a row that the deletion reaches.
@@ -43,7 +43,7 @@ pub enum Rows {
     Strays(LinkId),
     /// Named by a request that rewrites them.
     Named,
-    /// The same for a link that a member's removal cuts.
+    /// Named by a member's removal, which cuts this link.
     Leaving(LinkId),
     /// Under a legal hold, with no flag.
     Unflagged,
@@ -67,7 +67,7 @@ impl Step {
 }
 
 impl Action {
-    /// So many rows as a run counts them.
+    /// The counts that a run records when this action changes so many rows.
     pub fn counts(self, rows: i64) -> Counts {
         match self {
             Self::Delete => Counts { deleted: rows, ..Counts::default() },

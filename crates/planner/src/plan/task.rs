@@ -14,9 +14,9 @@ pub enum Task {
     Erase(SubjectKind),
     /// Delete the credentials of an account or workspace.
     Revoke(SubjectKind),
-    /// Erase what subjects past their grace have in a dataset. Their own dataset stands for all.
+    /// Erase what subjects past their grace have in a dataset. Naming the subjects' own dataset sweeps every dataset.
     Sweep(String),
-    /// The same for all that no foreign key stops from being written after an erasure.
+    /// Erase what was written after an erasure, in the datasets where no foreign key prevents that.
     SweepLate(SubjectKind),
     Request(Demand),
     /// Make a dataset's hold flags agree with the ledger.

@@ -15,7 +15,7 @@ use super::walk::{Hop, Rule, Walk};
 use crate::model::{DatasetId, IdValue, LinkId, Model};
 use crate::sql::{Cond, Ids, Row};
 
-/// For the account in `$ids`.
+/// Decides which rows belong in the extract of the account in `$ids`.
 pub struct Authorship<'a> {
     pub model: &'a Model,
     pub confidential: BTreeSet<DatasetId>,
@@ -40,7 +40,7 @@ impl Authorship<'_> {
         ways.into_iter().map(|rows| rows.and(is_alone.clone())).collect()
     }
 
-    /// The same for all that could be its own.
+    /// Alternatives that select every row which could be the account's.
     pub fn related(&self, id: DatasetId, row: Row) -> Vec<Cond> {
         self.walk(Question::MaybeTheirs, id).selections(row)
     }
@@ -142,7 +142,7 @@ impl Rule for Search<'_> {
 
         let is_earlier_owners = (is_sure
             && self.0.is_heir
-            && model.is_open(link)
+            && model.can_dangle(link)
             && model[model[link].parent].kind == Some(Account))
         .then(|| {
             heirs::is_older(model, link, row, parent)

@@ -3,14 +3,14 @@
 use lapse_events::SubjectKind;
 
 use super::aim::Aim;
-use super::claimant::Claimant;
+use super::cleanup_owner::CleanupOwner;
 use crate::sql::{Ids, Param, Within};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause {
     /// They are the subjects in `$ids`.
     Erasure(SubjectKind),
-    /// The same, except for the erased subjects whose id a new row has been given.
+    /// They are the subjects in `$ids`, except for erased subjects whose id has been given to a new row.
     Sweep(SubjectKind),
     /// Only their credentials go, whatever lies between.
     Revocation(SubjectKind),
@@ -18,12 +18,12 @@ pub enum Cause {
     Inactivity,
     /// They are in `lapse_going`: due, and with nothing below that keeps them.
     Expiry,
-    /// The same, tested on each row where it stands.
+    /// They are due and nothing below keeps them, which is tested on each row and not read from `lapse_going`.
     Age,
     /// A request names them.
     Request { aim: Aim, ends_access: bool },
-    /// They are loose ends that this work claims. With `None`, they are only foreseen to become such.
-    LooseEnds(Option<Claimant>),
+    /// They are orphan candidates that this work deletes. With `None`, they are only foreseen to become candidates.
+    Orphans(Option<CleanupOwner>),
     /// None goes: their hold flags are set or cleared.
     Flagging,
 }

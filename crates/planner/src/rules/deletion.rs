@@ -22,7 +22,7 @@ pub struct Deletion<'a> {
     pub top: DatasetId,
     pub cause: Cause,
     reached: Vec<bool>,
-    /// For loose ends: the deletion that leaves them.
+    /// For orphan candidates, this is the deletion that leaves them behind.
     pub(super) origin: Option<Origin>,
 }
 
@@ -30,9 +30,10 @@ pub struct Deletion<'a> {
 pub(super) struct Origin {
     pub(super) top: DatasetId,
     pub(super) cause: Cause,
-    /// Whether it has yet to run, so that any owner which it takes counts as gone, and not only a shell.
+    /// Whether it has yet to run. If so, every owner that it will take counts as gone, and not only those that are
+    /// shells.
     pub(super) is_foreseen: bool,
-    /// The owned datasets through which the question has come.
+    /// The owned datasets that the search has passed, so that it doesn't go round in a cycle.
     pub(super) passed: Vec<DatasetId>,
 }
 
@@ -67,7 +68,7 @@ impl<'a> Deletion<'a> {
             Cond::any(Cascade { deletion: self, periods }.ways_to_top(ROW)) != Cond::FALSE;
         let spares_immutable = matches!(
             self.cause,
-            Cause::Erasure(_) | Cause::Sweep(_) | Cause::Request { .. } | Cause::LooseEnds(_)
+            Cause::Erasure(_) | Cause::Sweep(_) | Cause::Request { .. } | Cause::Orphans(_)
         );
         let goes = |id: &DatasetId| !(self.model[*id].immutable && spares_immutable);
         let top = has_top.then_some(self.top).filter(goes);
@@ -84,13 +85,13 @@ impl<'a> Deletion<'a> {
         Cascade { deletion: self, periods }.passes(State::Loses(link), row)
     }
 
-    /// Whether the row is in a workspace other than the one whose say this is.
-    pub(crate) fn is_abroad(&self, dataset: DatasetId, row: Row) -> Cond {
+    /// Whether the row is in a workspace other than the one that this deletion is confined to.
+    pub(crate) fn is_in_other_workspace(&self, dataset: DatasetId, row: Row) -> Cond {
         Cond::any(self.cause.confinement().map(|ids| self.model.is_foreign(dataset, row, ids)))
     }
 
     /// Whether some link could lead from a row of one workspace to destroying another's.
-    pub(crate) fn may_reach_abroad(&self) -> bool {
+    pub(crate) fn may_reach_other_workspace(&self) -> bool {
         let model = self.model;
         let mut links =
             model.ids().filter(|id| self.reaches(*id)).flat_map(|id| &model[id].children);
@@ -100,14 +101,14 @@ impl<'a> Deletion<'a> {
         })
     }
 
-    /// Those of the rows losing this `anonymize` link that lose nothing else, as they are another
-    /// workspace's. What names an account is that account's wherever it is.
+    /// Whether a row loses only this `anonymize` link and keeps its other columns, because it is another workspace's. A
+    /// row that names an account is that account's wherever it is.
     pub fn only_detaches(&self, link: LinkId, row: Row) -> Cond {
         let link = &self.model[link];
         let applies = self.cause.subjects().is_some()
             && link.on_delete == OnDelete::Anonymize
             && self.model[link.parent].kind != Some(SubjectKind::Account);
-        if applies { self.is_abroad(link.child, row) } else { Cond::FALSE }
+        if applies { self.is_in_other_workspace(link.child, row) } else { Cond::FALSE }
     }
 
     /// Whether the child stays with another parent, so that this one can go without it.
@@ -137,7 +138,7 @@ impl<'a> Deletion<'a> {
     }
 
     /// Whether the link's children lose it in the statement that deletes their parent.
-    pub(crate) fn cuts_in_knot(&self, link: LinkId) -> bool {
+    pub(crate) fn cuts_with_cycle(&self, link: LinkId) -> bool {
         self.model.is_cut_with_parent(link) && !self.cause.takes_only_credentials()
     }
 
@@ -205,7 +206,7 @@ impl<'a> Deletion<'a> {
         }
     }
 
-    /// What late writers left for subjects whose ids now have heirs.
+    /// Selects the rows that were written for an erased subject before its id got an heir.
     fn left_before_heirs(&self, state: State, row: Row) -> Vec<Cond> {
         let Cause::Sweep(kind) = self.cause else { return Vec::new() };
         let links = self.links(state).into_iter().filter(|link| self.holds_subject_id(*link));
@@ -217,7 +218,7 @@ impl Cascade<'_> {
     fn ways_to_top(&self, row: Row) -> Vec<Cond> {
         let Deletion { model, top, cause, .. } = *self.deletion;
         vec![match cause {
-            Cause::LooseEnds(_) => return self.deletion.loose_ends(self.periods, row),
+            Cause::Orphans(_) => return self.deletion.orphans(self.periods, row),
             Cause::Erasure(_) | Cause::Sweep(_) | Cause::Revocation(_) => Cond::any(
                 model[top].id_value(row).map(|id| id.is_among(self.deletion.subject_ids())),
             ),
@@ -248,7 +249,7 @@ impl Rule for Cascade<'_> {
         let links = self.deletion.links_with_ids(state);
         let by_id = links.filter_map(|link| link.names_one_of(row, self.deletion.subject_ids()));
         let own = match state {
-            State::Loses(link) => self.deletion.loose_history(link, row),
+            State::Loses(link) => self.deletion.orphaned_history(link, row),
             _ if self.deletion.is_top(state) => self.ways_to_top(row),
             _ => Vec::new(),
         };
@@ -260,8 +261,10 @@ impl Rule for Cascade<'_> {
         let Self { deletion, .. } = self;
         let own = deletion.model[deletion.top]
             .id_value(row)
-            .filter(|_| deletion.is_top(state) && !matches!(deletion.cause, Cause::LooseEnds(_)));
-        let names = |id: IdValue| id.is_loose().then(|| id.as_given()).into_iter().chain([id.text]);
+            .filter(|_| deletion.is_top(state) && !matches!(deletion.cause, Cause::Orphans(_)));
+        let names = |id: IdValue| {
+            id.has_other_spellings().then(|| id.as_given()).into_iter().chain([id.text])
+        };
         let held = deletion.links_with_ids(state).filter_map(|link| link.parent_id(row));
         own.into_iter().chain(held).flat_map(names).collect()
     }
@@ -294,18 +297,22 @@ impl Rule for Cascade<'_> {
             (State::Loses(_), Cause::Request { .. }) => may_touch(),
             // A workspace's erasure has to cut the links of others' rows, or it could never end.
             (State::Loses(_), _) => return may_touch(),
-            (_, Cause::Erasure(_) | Cause::Sweep(_) | Cause::LooseEnds(_)) => may_touch(),
+            (_, Cause::Erasure(_) | Cause::Sweep(_) | Cause::Orphans(_)) => may_touch(),
             (_, Cause::Request { .. }) => may_touch().and(model[id].existed(row)),
             // At expiry, a row that may not be touched has already kept the top row out of `lapse_going`.
             _ => Cond::TRUE,
         };
         let links = self.deletion.links(state);
         let has_other_ways = links.iter().any(|link| !model.has_workspace_only_by(*link));
-        if has_other_ways { may_go.and(self.deletion.is_abroad(id, row).not()) } else { may_go }
+        if has_other_ways {
+            may_go.and(self.deletion.is_in_other_workspace(id, row).not())
+        } else {
+            may_go
+        }
     }
 
     fn reads_queue(&self) -> bool {
-        matches!(self.deletion.cause, Cause::LooseEnds(_))
+        matches!(self.deletion.cause, Cause::Orphans(_))
     }
 
     fn allows(&self, _states: (State, State), hop: Hop, (child, parent): (Row, Row)) -> Cond {

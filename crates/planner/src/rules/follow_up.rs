@@ -1,51 +1,52 @@
-//! Which loose ends go, and whose they were. What is below them goes as in any deletion.
+//! Which orphan candidates go, and whose they were. What is below them goes as in any deletion.
 
 use lapse_policy::OnDelete;
 
 use super::cause::Cause;
-use super::claimant::Claimant;
+use super::cleanup_owner::CleanupOwner;
 use super::deletion::{Deletion, Origin};
 use super::periods::Periods;
-use crate::model::{DatasetId, End, LinkId, Model};
+use crate::model::{DatasetId, LinkId, Model, OrphanKind};
 use crate::sql::{Cond, Row, literal};
 
 impl Model {
     /// Whether a shell can be left pointing by this link at a parent that it owns.
-    pub(crate) fn may_tie_shell(&self, link: LinkId) -> bool {
+    pub(crate) fn shell_may_keep(&self, link: LinkId) -> bool {
         self[link].owns_parent
             && self.may_stay()[self[link].child.0]
             && !self.is_cleared_in_shell(link)
     }
 
-    /// Whether the row is such a shell, of an account or a workspace, or is about to be.
+    /// Whether the row is, or is about to be, the shell of an account or workspace that still points at its owned
+    /// parent.
     pub fn is_erased_owner(&self, link: LinkId, row: Row) -> Cond {
         let child = &self[self[link].child];
-        let subject = child.kind.zip(child.id_value(row)).filter(|_| self.may_tie_shell(link));
+        let subject = child.kind.zip(child.id_value(row)).filter(|_| self.shell_may_keep(link));
         Cond::any(subject.map(|(kind, id)| id.is_being_erased(kind)))
     }
 }
 
 impl<'a> Deletion<'a> {
-    pub fn of_loose_ends(model: &'a Model, top: DatasetId, claimant: Claimant) -> Self {
-        let origin = claimant.subjects().and_then(|kind| {
+    pub fn of_orphans(model: &'a Model, top: DatasetId, owner: CleanupOwner) -> Self {
+        let origin = owner.subjects().and_then(|kind| {
             // A subject whose row has just gone may have an heir already.
-            let cause = if claimant == Claimant::Erasure(kind) {
+            let cause = if owner == CleanupOwner::Erasure(kind) {
                 Cause::Sweep(kind)
             } else {
                 Cause::Erasure(kind)
             };
             Some(Origin { top: model.root(kind)?, cause, is_foreseen: false, passed: Vec::new() })
         });
-        Self::after(model, top, Some(claimant), origin)
+        Self::after(model, top, Some(owner), origin)
     }
 
     fn after(
         model: &'a Model,
         top: DatasetId,
-        claimant: Option<Claimant>,
+        owner: Option<CleanupOwner>,
         origin: Option<Origin>,
     ) -> Self {
-        let mut deletion = Self::new(model, top, Cause::LooseEnds(claimant));
+        let mut deletion = Self::new(model, top, Cause::Orphans(owner));
         deletion.origin = origin;
         deletion
     }
@@ -54,11 +55,11 @@ impl<'a> Deletion<'a> {
     pub fn with_follow_ups(&self, id: DatasetId) -> Vec<Self> {
         let origin =
             Origin { top: self.top, cause: self.cause, is_foreseen: true, passed: Vec::new() };
-        let later = self.onward(&origin, self.cause.subjects().map(Claimant::Rehearsal), id);
+        let later = self.onward(&origin, self.cause.subjects().map(CleanupOwner::Rehearsal), id);
         [later, vec![self.clone()]].concat()
     }
 
-    fn onward(&self, origin: &Origin, claimant: Option<Claimant>, id: DatasetId) -> Vec<Self> {
+    fn onward(&self, origin: &Origin, owner: Option<CleanupOwner>, id: DatasetId) -> Vec<Self> {
         let model = self.model;
         let is_new =
             |top: &DatasetId| !origin.passed.contains(top) && model.reach(*top, None)[id.0];
@@ -68,47 +69,49 @@ impl<'a> Deletion<'a> {
             .map(|_| model.full_reach(origin.top, origin.cause.subjects()))
             .unwrap_or_default();
         tops.filter(|top| reached[top.0])
-            .map(|top| Self::after(model, top, claimant, Some(origin.clone())))
+            .map(|top| Self::after(model, top, owner, Some(origin.clone())))
             .collect()
     }
 
     /// The links by which owners that are still there may count as gone, each with the deletions that take them.
     fn departing_owners(&self) -> Vec<(LinkId, Vec<Self>)> {
-        let (Some(origin), Cause::LooseEnds(claimant)) = (&self.origin, self.cause) else {
+        let (Some(origin), Cause::Orphans(owner)) = (&self.origin, self.cause) else {
             return Vec::new();
         };
         let further =
             Origin { passed: [&origin.passed[..], &[self.top]].concat(), ..origin.clone() };
         let links = self.model.owning_links(self.top).into_iter();
         let with_deletions = |link: LinkId| {
-            let mut deletions = self.onward(&further, claimant, self.model[link].child);
+            let mut deletions = self.onward(&further, owner, self.model[link].child);
             deletions.push(Self::new(self.model, origin.top, origin.cause));
             (link, deletions)
         };
         links
-            .filter(|link| origin.is_foreseen || self.model.may_tie_shell(*link))
+            .filter(|link| origin.is_foreseen || self.model.shell_may_keep(*link))
             .map(with_deletions)
             .collect()
     }
 
     fn claims(&self) -> Cond {
         match self.cause {
-            Cause::LooseEnds(Some(claimant)) => claimant.claims(self.model),
+            Cause::Orphans(Some(owner)) => owner.claims(self.model),
             _ => Cond::FALSE,
         }
     }
 
     /// The rows at the top that go, as alternatives.
-    pub(super) fn loose_ends(&self, periods: &Periods, row: Row) -> Vec<Cond> {
+    pub(super) fn orphans(&self, periods: &Periods, row: Row) -> Vec<Cond> {
         let (model, claims) = (self.model, self.claims());
-        let of_kind = |end: End| match end {
-            End::History(link) if model[link].on_delete == OnDelete::Delete => {
-                model.is_loose(end, row, &claims)
+        let of_kind = |orphan: OrphanKind| match orphan {
+            OrphanKind::History(link) if model[link].on_delete == OnDelete::Delete => {
+                model.is_orphan(orphan, row, &claims)
             }
-            End::History(_) => Vec::new(),
-            End::Parent(_) => self.ownerless(model.is_loose(end, row, &claims), periods, row),
+            OrphanKind::History(_) => Vec::new(),
+            OrphanKind::Parent(_) => {
+                self.ownerless(model.is_orphan(orphan, row, &claims), periods, row)
+            }
         };
-        model.ends_in(self.top).into_iter().flat_map(of_kind).collect()
+        model.orphan_kinds_in(self.top).into_iter().flat_map(of_kind).collect()
     }
 
     /// The owned parents that go. `ways` select those that the ledger has noted, and this adds those whose owners are going.
@@ -131,13 +134,13 @@ impl<'a> Deletion<'a> {
     /// Whether a row that stays whole points at the owned parent.
     fn is_claimed(&self, owners: &[(LinkId, Vec<Self>)], periods: &Periods, row: Row) -> Cond {
         let (model, below) = (self.model, row.next());
-        let is_recorded = matches!(self.cause, Cause::LooseEnds(Some(Claimant::Erasure(_))));
+        let is_recorded = matches!(self.cause, Cause::Orphans(Some(CleanupOwner::Erasure(_))));
         Cond::any(model.claims_on(self.top).into_iter().map(|id| {
             let link = &model[id];
             let deletions =
                 owners.iter().filter(|(own, _)| *own == id).flat_map(|(_, deletions)| deletions);
             let goes = deletions.map(|deletion| deletion.rows_of(link.child, periods).test(below));
-            // Or two shells would each leave it to the other.
+            // A shell of another erasure counts as gone. Otherwise two shells would each leave the parent to the other.
             let departs =
                 Cond::any(goes.chain(is_recorded.then(|| model.is_erased_owner(id, below))));
             model.any_child(link, row, departs.not())
@@ -145,9 +148,9 @@ impl<'a> Deletion<'a> {
     }
 
     /// The rows at the top that lose this `anonymize` or `detach` link, to a parent that has gone.
-    pub(super) fn loose_history(&self, link: LinkId, row: Row) -> Vec<Cond> {
+    pub(super) fn orphaned_history(&self, link: LinkId, row: Row) -> Vec<Cond> {
         match self.model[link].child == self.top && self.model.is_history_of(link, true) {
-            true => self.model.is_loose(End::History(link), row, &self.claims()),
+            true => self.model.is_orphan(OrphanKind::History(link), row, &self.claims()),
             false => Vec::new(),
         }
     }
@@ -157,13 +160,13 @@ impl<'a> Deletion<'a> {
         let (model, below) = (self.model, row.next());
         let Some(origin) = &self.origin else { return Vec::new() };
         let start = format!("lapse.name({}, '')", literal(&model[origin.top].name));
-        let remembered = |end| {
-            let names = model.former_lineage(end, row);
+        let remembered = |orphan| {
+            let names = model.former_lineage(orphan, row);
             format!(
                 "ARRAY(SELECT substr(name, length({start}) + 1) FROM unnest({names}) name WHERE starts_with(name, {start}))"
             )
         };
-        let mut lists = Vec::from_iter(model.ends_in(self.top).into_iter().map(remembered));
+        let mut lists = Vec::from_iter(model.orphan_kinds_in(self.top).into_iter().map(remembered));
         for (link, deletions) in self.departing_owners() {
             let (link, table) = (&model[link], model[model[link].child].table.sql());
             lists.extend(deletions.iter().map(|deletion| {

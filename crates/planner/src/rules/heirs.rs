@@ -17,7 +17,7 @@ pub(crate) fn birth(root: &Dataset, row: Row) -> String {
     }
 }
 
-/// For a row that has the id of `s`.
+/// Whether a row that has the id of `s` is an heir's.
 pub(crate) fn is_heir(root: &Dataset, row: Row) -> Cond {
     let is_newer = format!("{} > s.known_at AT TIME ZONE 'UTC'", birth(root, row));
     Cond::any(["s.gone_at IS NOT NULL".to_owned(), is_newer].map(Cond::Sql))
@@ -56,17 +56,18 @@ pub(crate) fn predates_heir(model: &Model, link: LinkId, kind: SubjectKind, row:
     id.is_among(subjects(kind, Cond::Sql("s.heir IS NOT NULL".to_owned()))).and(heir)
 }
 
-/// Whether the heir in [`ROW`] has a child by this link of which that can't be told.
+/// Whether the heir in [`ROW`] has a child by this link that could be its own or the erased subject's.
 pub(crate) fn disputed(model: &Model, link: LinkId) -> Cond {
     let is_told = is_older(model, link, ROW.next(), ROW)
         .map(|is_older| Cond::Sql(format!("({is_older}) IS NOT NULL")));
     model.any_child(&model[link], ROW, Cond::any(is_told).not())
 }
 
-/// The child's clock may have been rounded down.
+/// Whether the child was created before the heir, allowing for a clock that was rounded down. `None` if that can't be
+/// told.
 pub(super) fn is_older(model: &Model, link: LinkId, child: Row, heir: Row) -> Option<Cond> {
     let (dataset, root) = (&model[model[link].child], &model[model[link].parent]);
-    let is_dated = root.created.is_set() && model.is_open(link);
+    let is_dated = root.created.is_set() && model.can_dangle(link);
     let grain = dataset.created.grain(&dataset.table).filter(|_| is_dated)?;
     let created = dataset.created.value(child);
     Some(Cond::Sql(format!("{created} + interval '{grain}' <= {}", birth(root, heir))))

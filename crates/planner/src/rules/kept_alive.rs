@@ -10,29 +10,29 @@ use crate::model::{DatasetId, LinkId};
 use crate::sql::{Cond, ROW, Row};
 
 pub fn kept_alive<'a>(periods: &'a Periods, top: DatasetId) -> Walk<'a, impl Rule> {
-    let has_tenants_say = periods.without_tenants().is_due(top, ROW) != periods.is_due(top, ROW);
-    Walk::new(periods.model, KeptAlive { periods, top, has_tenants_say }, State::Top)
+    let depends_on_tenant = periods.without_tenants().is_due(top, ROW) != periods.is_due(top, ROW);
+    Walk::new(periods.model, KeptAlive { periods, top, depends_on_tenant }, State::Top)
 }
 
 struct KeptAlive<'a> {
     periods: &'a Periods<'a>,
     top: DatasetId,
     /// Whether a workspace's setting or order can make the top row due.
-    has_tenants_say: bool,
+    depends_on_tenant: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum State {
     Top,
     Below(DatasetId),
-    /// Below a row that is due only by its workspace's say.
-    Hastened(DatasetId),
-    /// The same, and in a workspace that its parent is not in.
-    Abroad(DatasetId),
+    /// Below a row that is due only by its workspace's setting or order.
+    DueByTenantSetting(DatasetId),
+    /// Below a row that is due only by its workspace's setting or order, and in a workspace that its parent is not in.
+    InOtherWorkspace(DatasetId),
 }
 
 impl KeptAlive<'_> {
-    fn may_lead_abroad(&self, link: LinkId) -> bool {
+    fn may_leave_workspace(&self, link: LinkId) -> bool {
         let model = self.periods.model;
         let child = &model[model[link].child];
         // A row with a period of its own has been asked whether it is due.
@@ -50,7 +50,7 @@ impl Rule for KeptAlive<'_> {
     fn dataset(&self, state: State) -> DatasetId {
         match state {
             State::Top => self.top,
-            State::Below(id) | State::Hastened(id) | State::Abroad(id) => id,
+            State::Below(id) | State::DueByTenantSetting(id) | State::InOtherWorkspace(id) => id,
         }
     }
 
@@ -58,8 +58,8 @@ impl Rule for KeptAlive<'_> {
         let id = self.dataset(state);
         let dataset = &self.periods.model[id];
         vec![match state {
-            State::Top | State::Hastened(_) => Cond::FALSE,
-            State::Abroad(_) => self.periods.is_past_order(id, row).not(),
+            State::Top | State::DueByTenantSetting(_) => Cond::FALSE,
+            State::InOtherWorkspace(_) => self.periods.is_past_order(id, row).not(),
             _ if dataset.kind.is_some() || (dataset.immutable && id != self.top) => Cond::TRUE,
             _ if dataset.delete_after.is_some() || id == self.top => {
                 self.periods.is_due(id, row).not()
@@ -70,14 +70,16 @@ impl Rule for KeptAlive<'_> {
 
     fn hops(&self, state: State) -> Vec<(Hop, State)> {
         let (model, mut hops) = (self.periods.model, Vec::new());
-        let is_hastened = matches!(state, State::Top | State::Hastened(_)) && self.has_tenants_say;
+        let is_by_tenant =
+            matches!(state, State::Top | State::DueByTenantSetting(_)) && self.depends_on_tenant;
         for &link in &model[self.dataset(state)].children {
             let (child, deletes) = (model[link].child, model[link].on_delete == OnDelete::Delete);
             let next = [
                 (deletes && matches!(state, State::Top | State::Below(_)))
                     .then_some(State::Below(child)),
-                (deletes && is_hastened).then_some(State::Hastened(child)),
-                (is_hastened && self.may_lead_abroad(link)).then_some(State::Abroad(child)),
+                (deletes && is_by_tenant).then_some(State::DueByTenantSetting(child)),
+                (is_by_tenant && self.may_leave_workspace(link))
+                    .then_some(State::InOtherWorkspace(child)),
             ];
             hops.extend(next.into_iter().flatten().map(|next| (Hop::ToChild(link), next)));
         }
@@ -87,12 +89,12 @@ impl Rule for KeptAlive<'_> {
     fn allows(&self, (state, next): (State, State), _hop: Hop, (from, to): (Row, Row)) -> Cond {
         let workspaces = |id, row| self.periods.model.owners(Workspace, Claim::Possible, id, row);
         let crosses = match next {
-            State::Abroad(child) => Cond::Sql(format!(
+            State::InOtherWorkspace(child) => Cond::Sql(format!(
                 "NOT {} <@ {}",
                 workspaces(child, to),
                 workspaces(self.dataset(state), from)
             )),
-            State::Hastened(_) => Cond::TRUE,
+            State::DueByTenantSetting(_) => Cond::TRUE,
             _ => return Cond::TRUE,
         };
         let is_due_anyway =

@@ -17,7 +17,8 @@ struct State {
     dataset: DatasetId,
     /// Whether this is the row itself.
     is_first: bool,
-    /// Whether the rows that own this one count. They do only for its own parts.
+    /// Whether the rows that own this one count. They count for an owned parent and its own parts, and not for rows
+    /// that share it.
     by_owners: bool,
 }
 
@@ -54,8 +55,9 @@ impl Rule for Lineage<'_> {
     }
 
     fn lists_of_names(&self, state: State, row: Row) -> Vec<String> {
-        let ends = self.0.ends_in(state.dataset).into_iter().filter(|_| state.by_owners);
-        ends.map(|end| self.0.former_lineage(end, row)).collect()
+        let orphan_kinds =
+            self.0.orphan_kinds_in(state.dataset).into_iter().filter(|_| state.by_owners);
+        orphan_kinds.map(|orphan| self.0.former_lineage(orphan, row)).collect()
     }
 
     fn hops(&self, state: State) -> Vec<(Hop, State)> {

@@ -22,8 +22,8 @@ pub use ranks::{chosen_way, first_links};
 pub enum Claim {
     /// Enough to keep the row.
     Possible,
-    /// Enough to destroy it. An empty link may mean "nobody's", as in a guest's comment on somebody's
-    /// post, or in a member's private note.
+    /// Enough to destroy the row. An empty link may mean "nobody's", as in a guest's comment on somebody's post, so it
+    /// doesn't pass the decision on to the next link.
     Sure,
 }
 
@@ -64,7 +64,7 @@ impl Model {
         one.and(self.any_owner(kind, Claim::Possible, dataset, row, &|id| id.fails(test)).not())
     }
 
-    /// As [`Self::any_owner`], for the workspaces whose settings apply to the row.
+    /// Whether some workspace whose settings apply to the row passes the test.
     pub(crate) fn any_workspace(
         &self,
         claim: Claim,
@@ -110,7 +110,7 @@ impl Model {
         format!("array_remove({}, NULL)", rule.walk(id).gather(row))
     }
 
-    /// One of those. `None` if no row has any.
+    /// The id of one of the row's owners. `None` if no row of the dataset has any.
     pub(crate) fn owner_id(&self, kind: SubjectKind, id: DatasetId, row: Row) -> Option<String> {
         self[id]
             .has_owner(kind)

@@ -25,7 +25,7 @@ impl<'a> Periods<'a> {
         Self { model, chosen: BTreeMap::new(), shortened: Shapes::default() }
     }
 
-    /// For deciding which steps a plan has, which must not depend on what is chosen at the moment.
+    /// The periods as if every setting had been chosen. A plan's steps must not depend on what is chosen at the moment.
     pub(crate) fn with_any_choice(model: &'a Model) -> Self {
         let spans =
             model.datasets.iter().flat_map(|d| d.delete_after.iter().chain(&d.anonymize_after));
@@ -135,8 +135,8 @@ impl<'a> Periods<'a> {
         })
     }
 
-    /// This destroys, so unlike a hold it has to name every owner of the row. An order with a longer
-    /// period protects the row as a hold would.
+    /// Whether a court order makes the row due. That destroys it, so unlike a hold the order has to name every owner of
+    /// the row. An order with a longer period protects the row as a hold would.
     pub fn is_past_order(&self, id: DatasetId, row: Row) -> Cond {
         if self.shortened.is_empty() {
             return Cond::FALSE;

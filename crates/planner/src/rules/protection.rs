@@ -7,13 +7,13 @@ pub(super) mod lasting;
 
 use std::collections::BTreeSet;
 
-pub use self::coverage::{Coverage, Recall};
+pub use self::coverage::{Coverage, LineageTest};
 use self::coverage::{Marks, State};
-use super::claimant::Claimant;
+use super::cleanup_owner::CleanupOwner;
 use super::periods::Periods;
 use super::targets::{HoldShape, ORDERS, Shapes, Targets, Terms};
 use super::walk::Stages;
-use crate::model::{DatasetId, End, Link, Model};
+use crate::model::{DatasetId, Link, Model, OrphanKind};
 use crate::sql::{Cond, ROW, Row, literal};
 
 /// The holds and the terms that SQL is written for.
@@ -25,8 +25,8 @@ pub struct Holds<'a> {
     /// Where the orders of both kinds start.
     orders: Shapes,
     pub periods: Periods<'a>,
-    /// The kinds of loose end of which the ledger has some.
-    pub ends: Vec<End>,
+    /// The kinds of orphan candidate of which the ledger has some.
+    pub orphan_kinds: Vec<OrphanKind>,
 }
 
 impl<'a> Holds<'a> {
@@ -36,7 +36,8 @@ impl<'a> Holds<'a> {
         Ok(Self { shapes, heeds_flags: true, ..Self::disregarded(model) })
     }
 
-    /// Fails as [`Self::new`] does.
+    /// Adds the settings and the court orders. Fails with the name of a dataset that an order needs and the model can't
+    /// provide.
     pub fn under(mut self, terms: &Terms) -> Result<Self, String> {
         let Terms { settings, keep_orders, delete_orders } = terms;
         self.orders = Shapes::resolve(self.model, &[&keep_orders[..], delete_orders].concat())?;
@@ -46,31 +47,43 @@ impl<'a> Holds<'a> {
     }
 
     /// `found` has the dataset and the link of each kind of entry in `lapse.loose_ends`.
-    pub fn with_loose_ends(self, found: &[(String, String)]) -> Self {
-        let ends = found.iter().filter_map(|(dataset, link)| self.model.end_named(dataset, link));
-        Self { ends: ends.collect(), ..self }
+    pub fn with_orphan_candidates(self, found: &[(String, String)]) -> Self {
+        let orphan_kinds =
+            found.iter().filter_map(|(dataset, link)| self.model.orphan_kind_named(dataset, link));
+        Self { orphan_kinds: orphan_kinds.collect(), ..self }
     }
 
-    /// The datasets in which there may be loose ends for this claimant, in order, each by its place in the policy.
-    pub fn follow_ups(&self, claimant: Claimant) -> BTreeSet<usize> {
+    /// The datasets in which there may be orphan candidates for this work, in order, each by its place in the policy.
+    pub fn follow_ups(&self, owner: CleanupOwner) -> BTreeSet<usize> {
         let model = self.model;
-        let ties_shell = |id: &DatasetId| {
-            claimant.subjects().is_some()
-                && model.owning_links(*id).iter().any(|link| model.may_tie_shell(*link))
+        let shell_keeps = |id: &DatasetId| {
+            owner.subjects().is_some()
+                && model.owning_links(*id).iter().any(|link| model.shell_may_keep(*link))
         };
-        let noted = self.ends.iter().map(|end| model.dataset_of(*end));
-        noted.chain(model.owned().filter(ties_shell)).map(|id| id.0).collect()
+        let noted = self.orphan_kinds.iter().map(|orphan| model.dataset_of(*orphan));
+        noted.chain(model.owned().filter(shell_keeps)).map(|id| id.0).collect()
     }
 
     /// As if nothing were held, flagged, chosen or ordered.
     pub fn disregarded(model: &'a Model) -> Self {
-        let (shapes, orders, ends) = Default::default();
-        Self { model, ends, shapes, heeds_flags: false, orders, periods: Periods::of_policy(model) }
+        let (shapes, orders, orphan_kinds) = Default::default();
+        Self {
+            model,
+            orphan_kinds,
+            shapes,
+            heeds_flags: false,
+            orders,
+            periods: Periods::of_policy(model),
+        }
     }
 
-    /// The same periods with nothing protected. What is left over then, only a hold is keeping.
+    /// Keeps the periods, and protects nothing. Whatever is then found to be due, only a hold is keeping.
     pub fn lifted(self) -> Self {
-        Self { periods: self.periods, ends: self.ends, ..Self::disregarded(self.model) }
+        Self {
+            periods: self.periods,
+            orphan_kinds: self.orphan_kinds,
+            ..Self::disregarded(self.model)
+        }
     }
 
     /// Whether some court order makes rows of this dataset due.
@@ -79,7 +92,7 @@ impl<'a> Holds<'a> {
         self.model.named(dataset).is_some_and(is_ordered)
     }
 
-    /// Only the application's flags.
+    /// Protects only the rows that the application has flagged.
     pub(crate) fn of_flags(model: &'a Model) -> Self {
         Self { heeds_flags: true, ..Self::disregarded(model) }
     }
@@ -92,7 +105,7 @@ impl<'a> Holds<'a> {
         self.everything().map_or(Cond::FALSE, |all| all.covered_or_pinned(dataset).test(row))
     }
 
-    /// Either of those, for one of the rows that meet `among`.
+    /// Whether a row that meets `among` is covered or, with `pins`, pinned.
     pub(crate) fn protect_among(&self, dataset: DatasetId, pins: bool, among: &Cond) -> Cond {
         let search = if pins { Coverage::covered_or_pinned } else { Coverage::covered };
         self.everything().map_or(Cond::FALSE, |all| search(all, dataset).test_among(ROW, among))
@@ -116,14 +129,14 @@ impl<'a> Holds<'a> {
         Ok(all.map(|all| Stages::new(self.model, all, &starts)))
     }
 
-    /// `None` saves searching a large schema for what can't be there.
+    /// The search for every kind of protection. It is `None` if there is none, which saves searching a large schema.
     fn everything(&self) -> Option<Coverage<'_>> {
         let has_flags = || self.model.datasets.iter().any(|dataset| dataset.hold_flag.is_some());
         let by_ledger = Coverage::new(self.model, &self.shapes, Targets::Held(Cond::TRUE));
         let marked = Coverage { marks: Some(self), ..by_ledger };
         match self.shapes.is_empty() && self.orders.is_empty() {
             true => (self.heeds_flags && has_flags()).then_some(marked),
-            false => Some(marked.recalling(&self.ends, Recall::IsHeld)),
+            false => Some(marked.by_lineage(&self.orphan_kinds, LineageTest::IsHeld)),
         }
     }
 
@@ -133,7 +146,8 @@ impl<'a> Holds<'a> {
         Coverage::new(self.model, &self.shapes, Targets::Held(is_legal))
     }
 
-    /// A flag that Lapse set only mirrors the ledger.
+    /// Whether the application has flagged the row. A flag that Lapse set only mirrors the ledger, and so doesn't
+    /// count.
     fn is_flagged(&self, id: DatasetId, row: Row) -> Cond {
         let dataset = &self.model[id];
         let Some(flag) = &dataset.hold_flag else { return Cond::FALSE };

@@ -7,7 +7,7 @@ use crate::model::{IdValue, Link, Model};
 use crate::sql::{Cond, Row};
 
 impl Model {
-    /// Whether the child is just as much that of another parent, whose owner is not being erased.
+    /// Whether the child belongs just as much to another parent, whose owner is not being erased.
     pub(crate) fn is_shared(&self, link: &Link, child: Row, parent: Row) -> Cond {
         let kind = [Account, Workspace].into_iter().find(|kind| self[link.parent].has_owner(*kind));
         let Some(kind) = kind.filter(|_| self.may_be_shared(link)) else { return Cond::FALSE };

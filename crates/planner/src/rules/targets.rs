@@ -8,7 +8,7 @@ use crate::model::{DatasetId, IdValue, Model};
 use crate::sql::{Cond, Ids, Row, literal};
 
 pub(super) const HOLDS: &str = "lapse.hold_targets";
-/// Without those that were made for an earlier owner of their id.
+/// The court orders, without those that were made for an earlier owner of their id.
 pub(super) const ORDERS: &str = "lapse.standing_orders";
 
 /// Where some holds, or some court orders, start, whatever their ids.
@@ -95,15 +95,15 @@ impl Shapes {
 /// The rows of the ledger, called `t`, that say where scopes start.
 #[derive(Clone)]
 pub enum Targets {
-    /// Those of `hold_targets` that meet the condition, read once for many rows.
+    /// The rows of `hold_targets` that meet the condition, read once for many rows.
     Held(Cond),
-    /// None: the scopes start at `$ids`.
+    /// No row of the ledger: the scopes start at `$ids`.
     Given,
-    /// The one that an enclosing query has found.
+    /// The row that an enclosing query has found.
     Outer,
-    /// Those of this table that meet the condition, looked up for each row.
+    /// The rows of this table that meet the condition, looked up for each row.
     Probed(&'static str, Cond),
-    /// The same, however they are narrowed.
+    /// The rows of this table that meet the condition, however they are narrowed.
     Widened(&'static str, Cond),
 }
 

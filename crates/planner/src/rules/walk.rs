@@ -18,7 +18,7 @@ pub use self::stages::Stages;
 use crate::model::{DatasetId, LinkId, Model};
 use crate::sql::{Cond, ROW, Row, indented};
 
-/// Past these, planning the nested form takes longer than running the recursive one.
+/// Beyond these limits, planning the nested form takes longer than running the recursive one.
 const MAX_NESTED_TESTS: u64 = 200;
 const MAX_NESTED_DEPTH: usize = 8;
 const MAX_SEPARATE_CHAINS: u64 = 16;
@@ -49,7 +49,7 @@ pub trait Rule {
         Vec::new()
     }
 
-    /// More of them, as text arrays.
+    /// Text arrays that [`Walk::gather`] takes from a row reached in this state.
     fn lists_of_names(&self, _state: Self::State, _row: Row) -> Vec<String> {
         Vec::new()
     }
@@ -124,8 +124,8 @@ impl<'a, R: Rule> Walk<'a, R> {
         self.nested_test(row).unwrap_or_else(|| self.search_from_row(row))
     }
 
-    /// As [`Self::test`], for one of the rows that meet `among`. Where chains can be of any length,
-    /// they are followed once for all those rows.
+    /// Tests one of the rows that meet `among`. Where chains can be of any length, they are followed once for all those
+    /// rows.
     pub(crate) fn test_among(&self, row: Row, among: &Cond) -> Cond {
         match self.start().filter(|_| is_cyclic_directed(&self.graph)) {
             Some(start) => self.search_from_many(start, row, among),
@@ -133,7 +133,7 @@ impl<'a, R: Rule> Walk<'a, R> {
         }
     }
 
-    /// As [`Self::gather`], but only the names of one row on the chain that meets a goal.
+    /// An array with the names of a row that meets a goal, on one of the row's chains.
     pub(crate) fn gather_from_goals(&self, row: Row) -> String {
         match is_cyclic_directed(&self.graph) {
             true => self.names_from_goals(row),
@@ -141,7 +141,8 @@ impl<'a, R: Rule> Walk<'a, R> {
         }
     }
 
-    /// As [`Self::test`], for rules whose goals are few while their chains may be very long.
+    /// Tests one row by searching back from the goals. That suits rules whose goals are few while their chains may be
+    /// very long.
     pub fn test_from_goals(&self, row: Row) -> Cond {
         self.nested_test(row).unwrap_or_else(|| self.search_from_goals(row))
     }
@@ -167,7 +168,7 @@ impl<'a, R: Rule> Walk<'a, R> {
         format!("{} || ARRAY({})", self.names(start, row), indented(&search))
     }
 
-    /// The same, if it reads nothing of the row but its links and what the rule names.
+    /// The names on the row's chains, if gathering them reads nothing of the row but its links and what the rule names.
     pub(crate) fn gather_if_nested(&self, row: Row) -> Option<String> {
         self.has_chains_up_to(MAX_SEPARATE_CHAINS).then(|| self.gather(row))
     }

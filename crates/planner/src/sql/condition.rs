@@ -44,7 +44,7 @@ impl Cond {
         false
     }
 
-    /// As [`Self::exists`], where `join` meets at most one row.
+    /// Whether the parent meets the condition, where `join` finds at most one row.
     pub(crate) fn parent(table: &str, row: Row, join: Self, condition: Self) -> Self {
         if condition == Self::FALSE {
             return Self::FALSE;
@@ -98,7 +98,7 @@ impl Cond {
         }
     }
 
-    /// The same, with its subqueries run for each row, whatever the planner would estimate.
+    /// Has the subqueries run for each row, whatever the planner would estimate.
     pub(crate) fn row_by_row(self) -> Self {
         match self {
             Self::Exists(query) => Self::Exists(query + "\nOFFSET 0"),
@@ -108,7 +108,7 @@ impl Cond {
         }
     }
 
-    /// The same, as a subquery that the planner doesn't turn into a join.
+    /// Keeps the planner from turning the subquery into a join.
     pub(crate) fn unjoined(self) -> Self {
         if self.has_join() { Self::Sql(self.is_true()) } else { self }
     }

@@ -16,7 +16,7 @@ pub enum Param {
     Parents,
     /// The addresses of the batch's rows.
     Batch,
-    /// The partition of each of those.
+    /// The partition of each of the batch's rows.
     Partitions,
     /// The part of the table to look at lies after this address.
     After,
@@ -94,7 +94,7 @@ impl fmt::Display for Param {
     }
 }
 
-/// It prints with the names, like `$now`.
+/// SQL with named parameters. It is displayed with their names, like `$now`.
 #[derive(Clone, Debug)]
 pub struct Statement(pub(crate) String);
 
@@ -110,7 +110,7 @@ impl Statement {
         names.into_iter().filter_map(Param::named).collect()
     }
 
-    /// As a part of a larger statement.
+    /// Makes it a part of a larger statement.
     pub fn between(&self, before: &str, after: &str) -> Self {
         Self(format!("{before}{}{after}", self.0))
     }
@@ -120,7 +120,7 @@ impl Statement {
         self.written(params, |place, _| format!("${}", place + 1))
     }
 
-    /// What is none of `params` keeps its marks, and so the server refuses the statement.
+    /// A parameter that is not among `params` keeps its marks, so that the server refuses the statement.
     fn written(&self, params: &[Param], write: impl Fn(usize, &str) -> String) -> String {
         let names: Vec<_> = params.iter().map(|param| format!("{param:?}")).collect();
         let piece = |(index, text): (usize, &str)| match names.iter().position(|name| name == text)

@@ -30,7 +30,7 @@ pub fn any_of(dataset: &Dataset, selections: Vec<Cond>) -> String {
     }
 }
 
-/// The first of those, as two arrays.
+/// Selects the first `$limit` rows in the range that meet any of the conditions, as two arrays.
 pub(super) fn first(dataset: &Dataset, selections: &[Cond]) -> String {
     // No index is in this order, so the planner can't be tempted to crawl along one.
     let union = union(dataset, selections);
@@ -41,7 +41,7 @@ pub fn in_batch(dataset: &Dataset) -> Cond {
     if dataset.table.partitions.is_empty() { has_listed_tid(ROW) } else { is_listed(ROW) }
 }
 
-/// For a batch that may have rows of several tables or partitions.
+/// Whether the row is in the batch, which may have rows of several tables or partitions.
 pub fn is_listed(row: Row) -> Cond {
     let exactly = format!("({}) IN (SELECT * FROM unnest({Partitions}, {Batch}))", row.address());
     has_listed_tid(row).and(Cond::Sql(exactly))

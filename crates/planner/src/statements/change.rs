@@ -30,7 +30,7 @@ impl<'a> Change<'a> {
 
     /// For the rows in `$batch`.
     pub fn of_batch(&self) -> Destructive {
-        if self.rows.step.rows == Rows::Knot {
+        if self.rows.step.rows == Rows::Cycle {
             return Destructive(self.rows.change_cycles(self.history));
         }
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
@@ -55,13 +55,13 @@ impl<'a> Change<'a> {
         self.statement(rows.and(is_settled()), going(self.rows.plan, self.rows.holds, true))
     }
 
-    /// If so, the statement gives rows of: whether the new values are in place, the ids of subjects
-    /// that the rows may be of, and how many rows. With several parts, each starts with its part's place.
-    /// Otherwise it is a plain DELETE.
+    /// Whether the statement returns rows, and is not a plain DELETE. Each row says whether the new values are in
+    /// place, which subjects the changed rows may belong to, and how many they are. If the step has several parts, the
+    /// part's index comes first.
     pub fn reports(&self) -> bool {
         self.rows.step.action != Action::Delete
             || self.rows.plan.tells_owners()
-            || self.rows.step.rows == Rows::Knot
+            || self.rows.step.rows == Rows::Cycle
             || self.takes_notes()
     }
 
@@ -135,10 +135,10 @@ pub fn splits_by_subject(plan: &Plan, step: &Step) -> bool {
         }
 }
 
-/// Stands in for the address test in [`Change::of_batch`]. PostgreSQL locks a row's new version before it tests that, which
-/// sets its `xmax`, and such a version is younger than the snapshot's oldest transaction. Either test alone would pass over
-/// many other rows: those that were once locked, or written since a long transaction began. With `<>`, the planner expects
-/// rows to pass.
+/// Leaves out a row that changed while the statement waited for it, where no list of addresses can. PostgreSQL locks a
+/// row's new version before it tests that again, which sets its `xmax`, and such a version is younger than the
+/// snapshot's oldest transaction. Either test alone would pass over many other rows: those that were once locked, or
+/// written since a long transaction began. With `<>`, the planner expects rows to pass.
 fn is_settled() -> Cond {
     let oldest = "(SELECT age(pg_snapshot_xmin(pg_current_snapshot())::xid))";
     Cond::Sql(format!("({ROW}.xmax = '0' OR age({ROW}.xmin) > {oldest})::integer <> 0"))

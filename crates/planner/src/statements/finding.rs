@@ -36,7 +36,7 @@ impl StepRows<'_> {
 
     /// Locks the rows of the batch that nobody else has locked, and selects them as two arrays.
     pub fn lock(&self) -> Statement {
-        if self.step.rows == Rows::Knot {
+        if self.step.rows == Rows::Cycle {
             return self.lock_cycles();
         }
         // The weaker lock would let the application insert a child.
@@ -69,7 +69,7 @@ impl StepRows<'_> {
         self.left("count(*)")
     }
 
-    /// Selects their addresses. Not for a knot.
+    /// Selects the addresses of the rows that the step would still change. A step for a cycle can only count them.
     pub fn addresses(&self) -> Statement {
         self.left(&ROW.address())
     }
@@ -80,7 +80,7 @@ impl StepRows<'_> {
             [only] => in_range().and(only.clone()),
             several => is_among(&union(self.dataset(), several)),
         };
-        if self.step.rows == Rows::Knot {
+        if self.step.rows == Rows::Cycle {
             return self.count_cycles(chosen);
         }
         let rows = self.permitted(chosen.clone(), &chosen, &mut with);

@@ -7,8 +7,8 @@ use crate::model::{Dataset, DatasetId, Folder, Model};
 use crate::sql::{Cond, Entries, ROW, Statement, in_pattern, literal};
 
 impl Model {
-    /// The row's folder, or NULL if it lacks a value. A value that could lead into another row's folder makes one that no
-    /// store takes.
+    /// The row's folder, or NULL if it lacks a value. A value with a slash could lead into another row's folder, so it
+    /// is made into a name that every store refuses.
     pub fn folder(&self, dataset: &Dataset, folder: &Folder) -> String {
         let part = |(column, after): &(Column, String)| {
             let (own, is_key) = (ROW.column(&column.name), dataset.is_file(column));

@@ -1,7 +1,7 @@
-//! What triggers write about the rows that a step deletes or changes. Once those have gone or lost their owner, no
-//! link leads there from above, so the step leaves loose ends.
+//! What triggers write about the rows that a step deletes or changes. Once those rows have gone or lost their owner, no
+//! link leads to their history, so the step notes it as orphan candidates.
 
-use crate::model::{END, End, LinkId};
+use crate::model::{LinkId, ORPHAN, OrphanKind};
 use crate::plan::{Action, Plan, Step};
 use crate::sql::{ROW, Statement};
 
@@ -14,12 +14,12 @@ pub struct History {
     pub(super) link: LinkId,
 }
 
-/// For the entry of a changed row, until [`History::settle`] has run.
+/// The `written` of a changed row's entry, until [`History::settle`] has run.
 pub(super) const UNSETTLED: &str = "'0'::xid";
 
 pub fn histories(plan: &Plan, step: &Step) -> Vec<History> {
     let (model, mut found) = (plan.model, Vec::new());
-    // Of the parts of a knot, only those that delete take notes.
+    // Of the parts of a cycle, only those that delete take notes.
     for part in step.parts().iter().filter(|part| part.action == step.action) {
         let is_of_deleted = match part.action {
             Action::Delete => true,
@@ -38,17 +38,17 @@ pub fn histories(plan: &Plan, step: &Step) -> Vec<History> {
 impl History {
     /// A changed row keeps its other children. So this narrows its entry to those that the transaction has written.
     pub fn settle(&self, plan: &Plan) -> Option<Statement> {
-        let (model, end) = (plan.model, End::History(self.link));
+        let (model, orphan) = (plan.model, OrphanKind::History(self.link));
         (!self.is_of_deleted).then(|| {
             Statement(format!(
-                "WITH unsettled AS (DELETE FROM lapse.loose_ends {END} WHERE {} AND written = {UNSETTLED} RETURNING *)\n\
+                "WITH unsettled AS (DELETE FROM lapse.loose_ends {ORPHAN} WHERE {} AND written = {UNSETTLED} RETURNING *)\n\
                  INSERT INTO lapse.loose_ends (dataset, link, key, written, lineage, age, run_id)\n\
-                 SELECT {END}.dataset, {END}.link, {END}.key, {ROW}.xmin, {END}.lineage, {END}.age, {END}.run_id\n\
-                 FROM unsettled {END} JOIN {} {ROW} ON {}\n\
-                 WHERE CASE WHEN {END}.key IS NOT NULL THEN lapse.is_mine({ROW}.xmin) END",
-                model.is_entry_of(end),
-                model[model.dataset_of(end)].table.sql(),
-                model.is_entry_for(end, ROW),
+                 SELECT {ORPHAN}.dataset, {ORPHAN}.link, {ORPHAN}.key, {ROW}.xmin, {ORPHAN}.lineage, {ORPHAN}.age, {ORPHAN}.run_id\n\
+                 FROM unsettled {ORPHAN} JOIN {} {ROW} ON {}\n\
+                 WHERE CASE WHEN {ORPHAN}.key IS NOT NULL THEN lapse.is_mine({ROW}.xmin) END",
+                model.is_entry_of(orphan),
+                model[model.dataset_of(orphan)].table.sql(),
+                model.is_entry_for(orphan, ROW),
             ))
         })
     }

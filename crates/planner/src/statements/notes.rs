@@ -5,7 +5,7 @@ use lapse_events::SubjectKind;
 use super::flags::noting_flags;
 use super::history::{History, UNSETTLED};
 use super::objects::{Object, Taken, objects};
-use crate::model::{Assignment, Dataset, End, Link, Memory, Model, Value};
+use crate::model::{Assignment, Dataset, Link, Model, OrphanKind, SecretDigest, Value};
 use crate::plan::{Action, Plan, Step};
 use crate::rules::lineage;
 use crate::sql::{Cond, ROW, Run, Statement, literal};
@@ -13,7 +13,7 @@ use crate::sql::{Cond, ROW, Run, Statement, literal};
 /// Values read from each changed row, by name, and the statements that use them.
 #[derive(Default)]
 pub(super) struct Notes {
-    /// From the row as it was.
+    /// The values that are read from the row as it was before the change.
     pub(super) before: Vec<(String, String)>,
     pub(super) after: Vec<(String, String)>,
     /// What else shows that the new values are in place. It sees `before` as `lapse_NAME`.
@@ -65,22 +65,23 @@ impl Notes {
         }
     }
 
-    /// Whether others own them too can only be told later: two batches may each see the other's row.
+    /// Notes the parents that the rows own. Whether others own them too can only be told later, since two batches may
+    /// each see the other's row.
     fn parents(&mut self, model: &Model, step: &Step, changed: &str) {
         let lets_go = |link: &&Link| {
             link.owns_parent
                 && (step.action == Action::Delete || model.may_cut(link, &step.assignments))
         };
         for (index, link) in model.links_of(step.dataset).filter(lets_go).enumerate() {
-            let (name, end, parent) =
-                (format!("parents_{index}"), End::Parent(link.parent), ROW.next());
-            let (key, table) = (model.key_of_end(end, parent), model[link.parent].table.sql());
+            let (name, orphan, parent) =
+                (format!("parents_{index}"), OrphanKind::Parent(link.parent), ROW.next());
+            let (key, table) = (model.key_of_entry(orphan, parent), model[link.parent].table.sql());
             let keys = format!(
                 "ARRAY(SELECT {key}::text FROM {table} {parent} WHERE {})",
                 link.joins(ROW, parent)
             );
             let rows = format!("{changed}, unnest({name}) key");
-            self.statements.push(loose_ends(model, end, "key::text[], NULL", &rows));
+            self.statements.push(noting_orphans(model, orphan, "key::text[], NULL", &rows));
             self.before.push((name, keys));
         }
     }
@@ -89,10 +90,15 @@ impl Notes {
         for (index, history) in
             history.iter().filter(|history| model[history.link].parent == step.dataset).enumerate()
         {
-            let (name, end) = (format!("history_{index}"), End::History(history.link));
+            let (name, orphan) = (format!("history_{index}"), OrphanKind::History(history.link));
             let written = if history.is_of_deleted { "NULL" } else { UNSETTLED };
-            self.statements.push(loose_ends(model, end, &format!("{name}, {written}"), changed));
-            self.before.push((name, model.key_of_end(end, ROW)));
+            self.statements.push(noting_orphans(
+                model,
+                orphan,
+                &format!("{name}, {written}"),
+                changed,
+            ));
+            self.before.push((name, model.key_of_entry(orphan, ROW)));
         }
     }
 
@@ -127,10 +133,10 @@ impl Notes {
     fn cut_links(&mut self, model: &Model, step: &Step, changed: &str) {
         let pairs = model.links_into(step.dataset).flat_map(|link| &link.pairs);
         let mut pairs =
-            Vec::from_iter(pairs.filter_map(|pair| Some((&pair.parent, pair.memory.as_ref()?))));
+            Vec::from_iter(pairs.filter_map(|pair| Some((&pair.parent, pair.secret.as_ref()?))));
         pairs.sort_by_key(|(column, _)| &column.name);
         pairs.dedup_by_key(|(column, _)| &column.name);
-        for (index, (column, memory)) in pairs.into_iter().enumerate() {
+        for (index, (column, secret)) in pairs.into_iter().enumerate() {
             let [place, digest, written] =
                 ["place", "digest", "written"].map(|name| format!("cut_{name}_{index}"));
             let key = format!("{place}[1], {place}[2], {place}[3]");
@@ -139,8 +145,8 @@ impl Notes {
                     "DELETE FROM lapse.cut_links WHERE (dataset, column_name, row_id) IN (SELECT {key} FROM {changed})"
                 ));
             } else if step.assignments.iter().any(|rule| rule.column.name == column.name) {
-                self.before.push((digest.clone(), memory.recalled(column, ROW)));
-                self.after.push((written.clone(), Memory::written(column, ROW)));
+                self.before.push((digest.clone(), secret.recalled(column, ROW)));
+                self.after.push((written.clone(), SecretDigest::written(column, ROW)));
                 self.statements.push(format!(
                     "INSERT INTO lapse.cut_links SELECT {key}, {digest}, {written} FROM {changed} WHERE {digest} IS NOT NULL\n\
                      ON CONFLICT (dataset, column_name, row_id) DO UPDATE SET digest = excluded.digest, written = excluded.written"
@@ -148,17 +154,17 @@ impl Notes {
             } else {
                 continue;
             }
-            self.before.push((place, format!("ARRAY[{}]", memory.place(column, ROW))));
+            self.before.push((place, format!("ARRAY[{}]", secret.place(column, ROW))));
         }
     }
 }
 
 /// `values` are an entry's key and `written`.
-fn loose_ends(model: &Model, end: End, values: &str, rows: &str) -> String {
+fn noting_orphans(model: &Model, orphan: OrphanKind, values: &str, rows: &str) -> String {
     format!(
         "INSERT INTO lapse.loose_ends (dataset, link, key, written, lineage, age, run_id)\n\
          SELECT {}, {values}, lineage, age, {Run} FROM {rows}",
-        model.place_of_end(end)
+        model.place_of_entry(orphan)
     )
 }
 

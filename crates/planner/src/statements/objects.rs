@@ -127,7 +127,7 @@ impl Model {
             .flat_map(|dataset| dataset.files.iter().map(move |column| (dataset, column)))
     }
 
-    /// A text array of those in the row's column.
+    /// A text array of the object keys in the row's column.
     pub fn keys(&self, dataset: &Dataset, column: &Column) -> String {
         let value = ROW.column(&column.name);
         let keys = match column.element() {

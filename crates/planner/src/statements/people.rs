@@ -31,7 +31,7 @@ impl Model {
         self.memberships_of(Workspace, self.is_admin()?)
     }
 
-    /// The same for each member.
+    /// Selects the workspace and the account of each member of these workspaces.
     pub fn members(&self) -> Option<Statement> {
         self.memberships_of(Workspace, Cond::TRUE)
     }

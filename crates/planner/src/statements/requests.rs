@@ -8,10 +8,10 @@ use crate::sql::{Cond, ROW, Statement};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Question {
-    /// Is one of them in the account or workspace that the request is confined to?
+    /// Is one of the rows in the account or workspace that the request is confined to?
     AnyWithin,
     AnyOutside,
-    /// Is one of them under its floor?
+    /// Is one of the rows under its floor?
     AnyRetained,
     AnyPastFloor,
     /// How many are still as they were?

@@ -30,10 +30,10 @@ impl<'a> StepRows<'a> {
         let (id, periods) = (step.dataset, &holds.periods);
         let selections = match step.rows {
             Rows::Due | Rows::Shells => plan.deletion.rows_of(id, periods).selections(ROW),
-            Rows::Knot => {
+            Rows::Cycle => {
                 let due = plan.deletion.rows_of(id, periods).selections(ROW);
-                let is_loose = self.is_loose(id, false);
-                return due.into_iter().map(|due| due.and(is_loose.clone())).collect();
+                let can_go_with_cycle = self.can_go_with_cycle(id, false);
+                return due.into_iter().map(|due| due.and(can_go_with_cycle.clone())).collect();
             }
             Rows::Losing(link) | Rows::Strays(link) => {
                 plan.deletion.rows_losing(link, periods).selections(ROW)
@@ -55,14 +55,14 @@ impl<'a> StepRows<'a> {
         ))
     }
 
-    /// The same rows, as a test on one of them.
+    /// Whether one row is among those that the step is about.
     pub(super) fn test(&self) -> Cond {
         let Self { plan, step, holds } = *self;
         let (model, id, periods) = (plan.model, step.dataset, &holds.periods);
         let test = match (step.rows, plan.deletion.cause) {
             (Rows::Expired, _) => periods.is_due(id, ROW),
             (Rows::DueForAnonymizing, _) => periods.is_due_for_anonymizing(id, ROW),
-            (Rows::Due | Rows::Knot | Rows::Shells, _) => {
+            (Rows::Due | Rows::Cycle | Rows::Shells, _) => {
                 plan.deletion.rows_of(id, periods).test_from_goals(ROW)
             }
             (Rows::Losing(link) | Rows::Strays(link), _) => {
@@ -170,7 +170,7 @@ pub fn is_pending(plan: &Plan, step: &Step) -> Cond {
         _ => plan.model[step.dataset].has_written(&step.assignments, ROW).not(),
     };
     match step.rows {
-        Rows::Expired | Rows::Due | Rows::Knot | Rows::Released | Rows::Strays(_) => Cond::TRUE,
+        Rows::Expired | Rows::Due | Rows::Cycle | Rows::Released | Rows::Strays(_) => Cond::TRUE,
         Rows::Losing(link) => {
             let is_foreign = plan.deletion.only_detaches(link, ROW);
             let is_own_step = step.action == Action::Anonymize || is_foreign == Cond::FALSE;

@@ -12,7 +12,7 @@ use crate::sql::{Asked, Cond, Ids, ROW, Statement};
 impl Model {
     /// For each of `$ids` that names a row: selects it, its row's spelling and creation time, and whether
     /// that row is an heir's.
-    pub fn sightings(&self, kind: SubjectKind) -> Option<Statement> {
+    pub fn subject_rows(&self, kind: SubjectKind) -> Option<Statement> {
         let root = &self[self.root(kind)?];
         let key = root.id_key()?;
         Some(Statement(format!(
@@ -53,8 +53,8 @@ impl Model {
     pub fn disputed(&self, kind: SubjectKind) -> Vec<(&str, Statement)> {
         let Some(root) = self.root(kind) else { return Vec::new() };
         let links = self[root].children.iter();
-        let open =
-            links.filter(|link| self.is_open(**link) && self[**link].on_delete != OnDelete::Keep);
+        let open = links
+            .filter(|link| self.can_dangle(**link) && self[**link].on_delete != OnDelete::Keep);
         let disputed = open.filter_map(|link| {
             let (rows, child) = (heirs::disputed(self, *link), &self[self[*link].child]);
             Some((child.name.as_str(), select_given(&self[root], "", rows)?))

@@ -98,7 +98,7 @@ fn a_statement_binds_only_what_it_names_and_no_text_is_taken_for_a_name() {
 }
 
 #[test]
-fn an_inquiry_about_an_unknown_dataset_fails_instead_of_finding_nothing_protected() {
+fn a_search_for_protection_in_an_unknown_dataset_fails_instead_of_finding_nothing_protected() {
     let model = bind(TABLES, POLICY).unwrap();
     let shape = HoldShape { dataset: "people".into(), narrowed_to: None };
     let holds = Holds::new(&model, &[shape]).unwrap();

@@ -81,12 +81,12 @@ impl Dataset {
         &self.owner_ranks[kind as usize]
     }
 
-    /// Those of the first rank.
+    /// The links of the first rank.
     pub fn owner_links(&self, kind: SubjectKind) -> &[LinkId] {
         self.ranks(kind).first().map_or(&[], Vec::as_slice)
     }
 
-    /// Those of every rank.
+    /// The links of every rank.
     pub(crate) fn ways(&self, kind: SubjectKind) -> impl Iterator<Item = LinkId> {
         self.ranks(kind).iter().flatten().copied()
     }

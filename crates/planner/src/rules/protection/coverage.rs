@@ -2,8 +2,8 @@
 
 use lapse_events::SubjectKind;
 
-use crate::model::{DatasetId, END, End, IdValue, Link, LinkId, Model};
-use crate::rules::claimant::Claimant;
+use crate::model::{DatasetId, IdValue, Link, LinkId, Model, ORPHAN, OrphanKind};
+use crate::rules::cleanup_owner::CleanupOwner;
 use crate::rules::targets::{Shapes, Targets};
 use crate::rules::walk::{Hop, Rule, Walk};
 use crate::sql::{Cond, ROW, Row, literal};
@@ -12,11 +12,13 @@ pub struct Coverage<'a> {
     pub(super) model: &'a Model,
     pub(super) shapes: &'a Shapes,
     pub(super) targets: Targets,
-    /// Whose flags and orders count too.
+    /// Set if hold flags and court orders count too.
     pub(super) marks: Option<&'a dyn Marks>,
-    /// With the history that counts, beside all owned parents.
-    pub(super) recall: Option<(&'a [End], Recall)>,
-    /// Whether the caller asks about no row twice. Then fewer states save more than not going back to a parent does.
+    /// Set if orphan candidates count by their lineage. All owned parents then do, and the kinds of history that are
+    /// listed.
+    pub(super) lineage_test: Option<(&'a [OrphanKind], LineageTest)>,
+    /// Whether the caller remembers the rows that it has asked about. The search may then go back to a parent, since
+    /// that makes for fewer states.
     pub(super) is_remembered: bool,
 }
 
@@ -25,9 +27,9 @@ pub(super) trait Marks: Sync {
     fn marks(&self, id: DatasetId, row: Row, state: State) -> Vec<Cond>;
 }
 
-/// What puts a loose end in scope, going by the lineage of the row that left it.
+/// What puts an orphan candidate in scope, going by the lineage of the row that left it.
 #[derive(Clone, Copy)]
-pub enum Recall {
+pub enum LineageTest {
     IsHeld,
     IsOf(SubjectKind),
 }
@@ -38,8 +40,8 @@ pub enum State {
     Protected { dataset: DatasetId, came_by: Option<LinkId> },
     /// Is this row held?
     Held { dataset: DatasetId, came_by: Option<LinkId>, by_owners: bool },
-    /// Does a hold on this row, or above it, reach down? Only holds narrowed as given count. One on a row that owns
-    /// this one does too, but only to this one's own parts.
+    /// Does a hold on this row, or above it, reach down? Only holds that are narrowed as given count. A hold on an
+    /// owner of this row counts too, but reaches only this row's own parts.
     Above { dataset: DatasetId, narrowed_to: Option<DatasetId>, id_tested: bool, by_owners: bool },
 }
 
@@ -78,29 +80,32 @@ impl Search {
 
 impl<'a> Coverage<'a> {
     pub fn new(model: &'a Model, shapes: &'a Shapes, targets: Targets) -> Self {
-        Self { model, shapes, targets, marks: None, recall: None, is_remembered: false }
+        Self { model, shapes, targets, marks: None, lineage_test: None, is_remembered: false }
     }
 
-    pub fn recalling(self, ends: &'a [End], recall: Recall) -> Self {
-        Self { recall: Some((ends, recall)), ..self }
+    pub fn by_lineage(self, orphan_kinds: &'a [OrphanKind], lineage_test: LineageTest) -> Self {
+        Self { lineage_test: Some((orphan_kinds, lineage_test)), ..self }
     }
 
-    /// Whether the row is a loose end, left by one that was in scope.
-    pub(super) fn recalls(&self, search: &Search, row: Row) -> Vec<Cond> {
-        let (model, Some((found, recall))) = (self.model, self.recall) else { return Vec::new() };
+    /// Whether the row is an orphan candidate, left by one that was in scope.
+    pub(super) fn in_scope_by_lineage(&self, search: &Search, row: Row) -> Vec<Cond> {
+        let (model, Some((found, lineage_test))) = (self.model, self.lineage_test) else {
+            return Vec::new();
+        };
         let name = |id: DatasetId| format!(" || lapse.name({}, '')", literal(&model[id].name));
-        let test = match recall {
-            Recall::IsOf(kind) => Claimant::Erasure(kind).claims(model),
-            Recall::IsHeld => {
+        let test = match lineage_test {
+            LineageTest::IsOf(kind) => CleanupOwner::Erasure(kind).claims(model),
+            LineageTest::IsHeld => {
                 let names = String::from_iter(
                     [search.dataset].into_iter().chain(search.narrowed_to).map(name),
                 );
-                Cond::Sql(format!("lapse.is_held({END}.lineage{names}, {END}.age)"))
+                Cond::Sql(format!("lapse.is_held({ORPHAN}.lineage{names}, {ORPHAN}.age)"))
             }
         };
-        let ends = model.ends_in(search.dataset).into_iter();
-        let ends = ends.filter(|end| matches!(end, End::Parent(_)) || found.contains(end));
-        ends.flat_map(|end| model.is_loose(end, row, &test)).collect()
+        let orphan_kinds = model.orphan_kinds_in(search.dataset).into_iter();
+        let orphan_kinds = orphan_kinds
+            .filter(|orphan| matches!(orphan, OrphanKind::Parent(_)) || found.contains(orphan));
+        orphan_kinds.flat_map(|orphan| model.is_orphan(orphan, row, &test)).collect()
     }
 
     pub fn covered(self, dataset: DatasetId) -> Walk<'a, Self> {
@@ -160,7 +165,7 @@ impl Rule for Coverage<'_> {
         let mut goals = Vec::new();
         for search in self.searches(state) {
             if state.goes_by_owners() {
-                goals.extend(self.recalls(&search, row));
+                goals.extend(self.in_scope_by_lineage(&search, row));
             }
             if let Some(holds) = self.marks.filter(|_| search.narrowed_to.is_none()) {
                 goals.extend(holds.marks(search.dataset, row, state));

@@ -1,4 +1,5 @@
-//! Which holds, orders and flags protect a row. It is the search that protects it, and so can't name others.
+//! Names the holds, orders and flags that protect a row. It runs the search that protects the row, so the two can't
+//! disagree.
 
 use super::{Coverage, Holds, State};
 use crate::model::DatasetId;
@@ -9,11 +10,11 @@ use crate::sql::{Cond, Row, literal};
 const ORDER_NAME: &str = "'the court order ' || t.override_id || ', for ' || t.period";
 const HOLD_NAME: &str = "coalesce('the hold ' || t.hold_id, 'the blocker ' || t.blocker_id)";
 
-/// With the holds whose flags and orders count too.
+/// The search, with the holds if their flags and orders are to be named too.
 struct Naming<'a>(Coverage<'a>, Option<&'a Holds<'a>>);
 
 impl Holds<'_> {
-    /// A text array of them in words, which may have NULLs and repeats.
+    /// A text array that names what protects the row. It may have NULLs and repeats.
     pub fn keepers(&self, dataset: DatasetId, row: Row) -> String {
         let start = State::Protected { dataset, came_by: None };
         self.everything().map_or("ARRAY[]::text[]".to_owned(), |all| {
@@ -64,7 +65,7 @@ impl Rule for Naming<'_> {
             }
             if state.goes_by_owners() {
                 lists.extend(said_if(
-                    Cond::any(self.0.recalls(&search, row)),
+                    Cond::any(self.0.in_scope_by_lineage(&search, row)),
                     "a hold or an order on a row that it belonged to",
                 ));
             }

@@ -1,6 +1,6 @@
 //! What protects a row, for the guard, whose SQL has to outlast the holds of this moment.
 
-use super::{Coverage, Holds, Recall};
+use super::{Coverage, Holds, LineageTest};
 use crate::model::{DatasetId, LinkId, Model};
 use crate::rules::targets::{HOLDS, ORDERS, Shapes, Targets};
 use crate::sql::{Cond, ROW, literal};
@@ -9,7 +9,7 @@ use crate::sql::{Cond, ROW, literal};
 pub(crate) fn lasting_protections(model: &Model, id: DatasetId) -> [(&str, Option<&str>, Cond); 5] {
     let floor = if model[id].immutable { Cond::TRUE } else { model[id].is_past_floor(ROW).not() };
     let held = Coverage::new(model, &Shapes::Any, Targets::Probed(HOLDS, Cond::TRUE))
-        .recalling(&[], Recall::IsHeld);
+        .by_lineage(&[], LineageTest::IsHeld);
     let orders = Holds { orders: Shapes::Any, ..Holds::disregarded(model) };
     [
         ("floor", None, floor),
@@ -20,7 +20,7 @@ pub(crate) fn lasting_protections(model: &Model, id: DatasetId) -> [(&str, Optio
     ]
 }
 
-/// Not covered itself, but the way by which a scope reaches its children. With the row gone,
+/// Whether a scope reaches the row's children through it, though the row itself is not covered. With the row gone,
 /// their own triggers couldn't see that they are protected.
 fn is_on_a_path(model: &Model, id: DatasetId) -> Cond {
     let owning = |id| model.links_of(id).filter(|link| link.owns_parent);

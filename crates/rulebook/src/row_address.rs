@@ -14,12 +14,12 @@ use sqlx::{Decode, Encode, FromRow, Postgres, Row, Type};
 pub struct Tid(pub(crate) u32, pub(crate) u16);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Address {
+pub struct RowAddress {
     pub tid: Tid,
     pub(crate) partition: u32,
 }
 
-impl Address {
+impl RowAddress {
     pub fn new(Oid(partition): Oid, tid: Tid) -> Self {
         Self { tid, partition }
     }
@@ -33,7 +33,7 @@ impl Tid {
 }
 
 /// Reads the first two columns.
-impl FromRow<'_, PgRow> for Address {
+impl FromRow<'_, PgRow> for RowAddress {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
         Ok(Self::new(row.try_get(0)?, row.try_get(1)?))
     }

@@ -1,43 +1,43 @@
-//! Whose business a loose end is.
+//! Which erasure, request or job deletes an orphaned row.
 
 use lapse_events::SubjectKind;
 
-use crate::model::{END, Model};
+use crate::model::{Model, ORPHAN};
 use crate::sql::{Cond, Ids, Now, Run, literal};
 
-/// The work that sees to some loose ends.
+/// The work that is responsible for some orphan candidates.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Claimant {
+pub enum CleanupOwner {
     /// The erasure of the subjects in `$ids`.
     Erasure(SubjectKind),
-    /// The same, of subjects that the ledger doesn't know.
+    /// A rehearsed or foreseen erasure of the subjects in `$ids`, which the ledger doesn't know.
     Rehearsal(SubjectKind),
     /// The request in `$run`.
     Request,
-    /// Any job, for those that no open erasure or request will take.
+    /// Any job. It takes the candidates that no open erasure or request will take.
     Job,
-    /// Those of them that were there before `$now`.
+    /// An audit. It counts the candidates that a job would take, and that were noted before `$now`.
     Audit,
 }
 
-impl Claimant {
+impl CleanupOwner {
     pub(crate) fn subjects(self) -> Option<SubjectKind> {
         if let Self::Erasure(kind) | Self::Rehearsal(kind) = self { Some(kind) } else { None }
     }
 
-    /// Tests the entry [`END`].
+    /// Whether this work is responsible for the entry [`ORPHAN`].
     pub(crate) fn claims(self, model: &Model) -> Cond {
         let is_of = |kind, ids: &str| {
             Cond::any(model.root(kind).map(|root| {
                 let name = literal(&model[root].name);
-                Cond::Sql(format!("{END}.lineage && ARRAY(SELECT lapse.name({name}, id COLLATE \"default\") FROM {ids})"))
+                Cond::Sql(format!("{ORPHAN}.lineage && ARRAY(SELECT lapse.name({name}, id COLLATE \"default\") FROM {ids})"))
             }))
         };
         match self {
             Self::Erasure(kind) | Self::Rehearsal(kind) => {
                 is_of(kind, &format!("unnest({Ids}) given (id)"))
             }
-            Self::Request => Cond::Sql(format!("{END}.run_id = {Run}")),
+            Self::Request => Cond::Sql(format!("{ORPHAN}.run_id = {Run}")),
             Self::Job => {
                 let is_erased = |kind| {
                     is_of(
@@ -48,7 +48,7 @@ impl Claimant {
                     )
                 };
                 let is_requested = format!(
-                    "{END}.run_id IN (SELECT id FROM lapse.requests WHERE state IN ('open', 'unconfirmed', 'deferred'))"
+                    "{ORPHAN}.run_id IN (SELECT id FROM lapse.requests WHERE state IN ('open', 'unconfirmed', 'deferred'))"
                 );
                 Cond::any(
                     SubjectKind::ALL.map(is_erased).into_iter().chain([Cond::Sql(is_requested)]),
@@ -57,7 +57,7 @@ impl Claimant {
             }
             Self::Audit => Self::Job
                 .claims(model)
-                .and(Cond::Sql(format!("{END}.since < {Now} AT TIME ZONE 'UTC'"))),
+                .and(Cond::Sql(format!("{ORPHAN}.since < {Now} AT TIME ZONE 'UTC'"))),
         }
     }
 }

@@ -10,22 +10,22 @@ use crate::plan::{Action, Plan, Step};
 use crate::rules::Holds;
 use crate::sql::{Cond, ROW, Statement, Transaction};
 
-/// One dataset that could be reached so.
-pub struct Bystander {
+/// A dataset that the step could change as a side effect.
+pub struct SideEffectTarget {
     /// Its table and that table's partitions.
     pub tables: Vec<u32>,
     /// Whether its rows would be updated, and not deleted.
     pub is_updated: bool,
     dataset: DatasetId,
-    /// In words.
+    /// The trigger, rule or foreign key that could do so, in words.
     way: String,
 }
 
-pub fn bystanders(plan: &Plan, step: &Step) -> Vec<Bystander> {
+pub fn side_effect_targets(plan: &Plan, step: &Step) -> Vec<SideEffectTarget> {
     let (model, mut found) = (plan.model, Vec::new());
     let mut note = |dataset: DatasetId, is_updated, way: &str| {
         let tables = model[dataset].table.with_partitions();
-        found.push(Bystander { tables, is_updated, dataset, way: way.to_owned() });
+        found.push(SideEffectTarget { tables, is_updated, dataset, way: way.to_owned() });
     };
     for part in step.parts() {
         let (dataset, hooks) = (&model[part.dataset], hooks(&model[part.dataset], part.action));
@@ -53,7 +53,7 @@ pub fn hooks(dataset: &Dataset, action: Action) -> Vec<&str> {
     }
 }
 
-impl Bystander {
+impl SideEffectTarget {
     /// Counts a row that has to stay as it is, and that `$transaction` changed before it was
     /// rolled back. `None` if no row has to.
     pub fn harmed(&self, plan: &Plan, step: &Step, holds: &Holds) -> Option<Statement> {

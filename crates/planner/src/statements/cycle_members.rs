@@ -1,4 +1,4 @@
-//! Whether a row could go together with the other rows of its knot.
+//! Whether a row could go together with the other rows of its cycle.
 
 use lapse_policy::OnDelete;
 
@@ -9,8 +9,8 @@ use crate::plan::Action;
 use crate::sql::{Cond, ROW};
 
 impl StepRows<'_> {
-    /// Whether the row can go if those of its children go too that are in the knot's datasets.
-    pub(super) fn is_loose(&self, id: DatasetId, is_locked: bool) -> Cond {
+    /// Whether the row can go if those of its children go too that are in the cycle's datasets.
+    pub(super) fn can_go_with_cycle(&self, id: DatasetId, is_locked: bool) -> Cond {
         let Self { plan, holds, .. } = *self;
         let is_inside = |link: &&LinkId| self.follows(**link) || self.cuts(**link);
         let (inside, outside): (Vec<_>, Vec<_>) =
@@ -37,7 +37,7 @@ impl StepRows<'_> {
     }
 
     pub(super) fn cuts(&self, link: LinkId) -> bool {
-        self.plan.deletion.cuts_in_knot(link)
+        self.plan.deletion.cuts_with_cycle(link)
     }
 
     /// Whether a child can't lose this link yet.

@@ -1,4 +1,4 @@
-//! *Loose ends*: rows that may be due, and that no link leads to any more. `lapse.loose_ends` remembers them.
+//! *Orphan candidates*: rows that may be due, and that no link leads to any more. `lapse.loose_ends` remembers them.
 
 use lapse_policy::OnDelete;
 
@@ -9,12 +9,12 @@ use super::link::{Link, Pair};
 use crate::catalog::Column;
 use crate::sql::{Cond, Row, literal};
 
-/// An entry of that table.
-pub(crate) const END: Row = Row::Named("loose");
+/// An entry of `lapse.loose_ends`.
+pub(crate) const ORPHAN: Row = Row::Named("orphan");
 
-/// One kind of them.
+/// The ways in which a row becomes an orphan candidate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum End {
+pub enum OrphanKind {
     /// A row that has lost an owner.
     Parent(DatasetId),
     /// What a trigger wrote, with this link, about a row that Lapse deleted or changed.
@@ -22,31 +22,33 @@ pub enum End {
 }
 
 impl Model {
-    pub fn may_have_loose_ends(&self) -> bool {
-        self.ids().any(|id| !self.ends_in(id).is_empty())
+    pub fn may_have_orphan_candidates(&self) -> bool {
+        self.ids().any(|id| !self.orphan_kinds_in(id).is_empty())
     }
 
     /// Whether the ledger's entries with this dataset and link still mean something.
-    pub fn knows_loose_end(&self, dataset: &str, link: &str) -> bool {
-        self.end_named(dataset, link).is_some()
+    pub fn knows_orphan_candidate(&self, dataset: &str, link: &str) -> bool {
+        self.orphan_kind_named(dataset, link).is_some()
     }
 
-    pub(crate) fn end_named(&self, dataset: &str, link: &str) -> Option<End> {
-        self.ends_in(self.named(dataset)?).into_iter().find(|end| self.link_name(*end) == link)
+    pub(crate) fn orphan_kind_named(&self, dataset: &str, link: &str) -> Option<OrphanKind> {
+        self.orphan_kinds_in(self.named(dataset)?)
+            .into_iter()
+            .find(|orphan| self.link_name(*orphan) == link)
     }
 
-    pub(crate) fn ends_in(&self, id: DatasetId) -> Vec<End> {
+    pub(crate) fn orphan_kinds_in(&self, id: DatasetId) -> Vec<OrphanKind> {
         let links = self[id].links.iter().copied();
-        let history = links.filter(|link| self.may_be_history(*link)).map(End::History);
-        self.is_owned(id).then_some(End::Parent(id)).into_iter().chain(history).collect()
+        let history = links.filter(|link| self.may_be_history(*link)).map(OrphanKind::History);
+        self.is_owned(id).then_some(OrphanKind::Parent(id)).into_iter().chain(history).collect()
     }
 
     pub fn is_owned(&self, id: DatasetId) -> bool {
         self.links_into(id).any(|link| link.owns_parent)
     }
 
-    /// Whether a hold that reaches the parent from its owners reaches the child too. It does the parent's own parts, and
-    /// not the rows that share it.
+    /// Whether a hold on the parent's owners reaches the child too. It reaches the parent's own parts, but not the rows
+    /// that share the parent.
     pub(crate) fn goes_by_owners(&self, link: &Link) -> bool {
         link.on_delete == OnDelete::Delete && !link.owns_parent || !self.is_owned(link.parent)
     }
@@ -83,16 +85,16 @@ impl Model {
         has_hook && !child.immutable && child.kind.is_none() && link.element.is_none()
     }
 
-    pub fn dataset_of(&self, end: End) -> DatasetId {
-        match end {
-            End::Parent(id) => id,
-            End::History(link) => self[link].child,
+    pub fn dataset_of(&self, orphan: OrphanKind) -> DatasetId {
+        match orphan {
+            OrphanKind::Parent(id) => id,
+            OrphanKind::History(link) => self[link].child,
         }
     }
 
-    /// It has no dataset's name, since those can change.
-    fn link_name(&self, end: End) -> String {
-        let End::History(link) = end else { return String::new() };
+    /// The entry's `link` column. It names tables and not datasets, since a policy may rename those.
+    fn link_name(&self, orphan: OrphanKind) -> String {
+        let OrphanKind::History(link) = orphan else { return String::new() };
         let pairs = self[link].pairs.iter().map(|pair| {
             (&pair.child.name, pair.path.as_ref().map(|path| &path.0), &pair.parent.name)
         });
@@ -101,20 +103,24 @@ impl Model {
         serde_json::json!([Vec::from_iter(pairs), Vec::from_iter(when), parent]).to_string()
     }
 
-    /// The entry's first two columns.
-    pub(crate) fn place_of_end(&self, end: End) -> String {
-        format!("{}, {}", literal(&self[self.dataset_of(end)].name), literal(&self.link_name(end)))
+    /// The values of the entry's `dataset` and `link` columns.
+    pub(crate) fn place_of_entry(&self, orphan: OrphanKind) -> String {
+        format!(
+            "{}, {}",
+            literal(&self[self.dataset_of(orphan)].name),
+            literal(&self.link_name(orphan))
+        )
     }
 
-    pub(crate) fn is_entry_of(&self, end: End) -> Cond {
-        Cond::Sql(format!("({END}.dataset, {END}.link) = ({})", self.place_of_end(end)))
+    pub(crate) fn is_entry_of(&self, orphan: OrphanKind) -> Cond {
+        Cond::Sql(format!("({ORPHAN}.dataset, {ORPHAN}.link) = ({})", self.place_of_entry(orphan)))
     }
 
     /// The entry's key, read from the parent.
-    pub(crate) fn key_of_end(&self, end: End, parent: Row) -> String {
-        let values = match end {
-            End::Parent(_) => self.values_of(end, parent),
-            End::History(link) => {
+    pub(crate) fn key_of_entry(&self, orphan: OrphanKind, parent: Row) -> String {
+        let values = match orphan {
+            OrphanKind::Parent(_) => self.values_of(orphan, parent),
+            OrphanKind::History(link) => {
                 let value = |pair: &Pair| {
                     self.digest(link, pair, &parent.column(&pair.parent.name))
                         .unwrap_or_else(|| own_value(&pair.parent, parent))
@@ -125,32 +131,35 @@ impl Model {
         texts(&values)
     }
 
-    /// Whether the entry [`END`] has the row's key, in a way that an index on either side can serve.
-    pub(crate) fn is_entry_for(&self, end: End, row: Row) -> Cond {
-        let (values, is_entry) = (self.values_of(end, row), self.is_entry_of(end));
+    /// Whether the entry [`ORPHAN`] has the row's key, in a way that an index on either side can serve.
+    pub(crate) fn is_entry_for(&self, orphan: OrphanKind, row: Row) -> Cond {
+        let (values, is_entry) = (self.values_of(orphan, row), self.is_entry_of(orphan));
         // The CASE keeps the cast away from the keys of other datasets.
         let equal = values.iter().zip(1..).map(|(value, place)| {
-            let key = value.cast(&format!("(CASE WHEN {is_entry} THEN {END}.key[{place}] END)"));
+            let key = value.cast(&format!("(CASE WHEN {is_entry} THEN {ORPHAN}.key[{place}] END)"));
             value.test(&format!("= {key}"))
         });
-        let as_text = (!values.iter().any(IdValue::is_loose))
-            .then(|| Cond::Sql(format!("{END}.key = {}", texts(&values))));
-        let applies =
-            if let End::History(link) = end { self[link].applies(row) } else { Cond::TRUE };
+        let as_text = (!values.iter().any(IdValue::has_other_spellings))
+            .then(|| Cond::Sql(format!("{ORPHAN}.key = {}", texts(&values))));
+        let applies = if let OrphanKind::History(link) = orphan {
+            self[link].applies(row)
+        } else {
+            Cond::TRUE
+        };
         Cond::all([is_entry.clone(), Cond::all(equal), Cond::all(as_text), applies])
     }
 
     /// Each is a way for an entry to stand for the row: what the entry must meet, and what the row must.
-    pub(crate) fn ways_to_be_loose(&self, end: End, row: Row) -> Vec<(Cond, Cond)> {
-        let is_entry = self.is_entry_for(end, row);
-        let End::History(link) = end else {
-            let has_owner = self.has_child(&self.owning_links(self.dataset_of(end)), row);
+    pub(crate) fn ways_to_be_orphan(&self, orphan: OrphanKind, row: Row) -> Vec<(Cond, Cond)> {
+        let is_entry = self.is_entry_for(orphan, row);
+        let OrphanKind::History(link) = orphan else {
+            let has_owner = self.has_child(&self.owning_links(self.dataset_of(orphan)), row);
             return vec![(is_entry, has_owner.not())];
         };
         let has_parent = self.any_parent(&self[link], row, Cond::TRUE);
         let ways = [
-            (true, format!("{END}.written IS NULL"), has_parent.not()),
-            (false, format!("{END}.written = {row}.xmin"), Cond::TRUE),
+            (true, format!("{ORPHAN}.written IS NULL"), has_parent.not()),
+            (false, format!("{ORPHAN}.written = {row}.xmin"), Cond::TRUE),
         ];
         let ways =
             ways.into_iter().filter(|(is_deleted, ..)| self.is_history_of(link, *is_deleted));
@@ -158,27 +167,31 @@ impl Model {
     }
 
     /// Alternatives that say: an entry that passes the test stands for the row.
-    pub fn is_loose(&self, end: End, row: Row, test: &Cond) -> Vec<Cond> {
-        let ways = self.ways_to_be_loose(end, row).into_iter();
+    pub fn is_orphan(&self, orphan: OrphanKind, row: Row, test: &Cond) -> Vec<Cond> {
+        let ways = self.ways_to_be_orphan(orphan, row).into_iter();
         ways.map(|(entry, own)| {
-            Cond::exists("lapse.loose_ends", END, entry.and(test.clone())).and(own)
+            Cond::exists("lapse.loose_ends", ORPHAN, entry.and(test.clone())).and(own)
         })
         .collect()
     }
 
     /// A text array of the names in the lineages of the entries that stand for the row.
-    pub(crate) fn former_lineage(&self, end: End, row: Row) -> String {
+    pub(crate) fn former_lineage(&self, orphan: OrphanKind, row: Row) -> String {
         let is_its = Cond::any(
-            self.ways_to_be_loose(end, row).into_iter().map(|(entry, own)| entry.and(own)),
+            self.ways_to_be_orphan(orphan, row).into_iter().map(|(entry, own)| entry.and(own)),
         );
-        format!("ARRAY(SELECT unnest({END}.lineage) FROM lapse.loose_ends {END} WHERE {is_its})")
+        format!(
+            "ARRAY(SELECT unnest({ORPHAN}.lineage) FROM lapse.loose_ends {ORPHAN} WHERE {is_its})"
+        )
     }
 
-    /// What the loose row has of the entry's key.
-    fn values_of(&self, end: End, row: Row) -> Vec<IdValue> {
-        match end {
-            End::Parent(id) => self[id].key.iter().map(|column| own_value(column, row)).collect(),
-            End::History(link) => {
+    /// The row's values that make up the entry's key.
+    fn values_of(&self, orphan: OrphanKind, row: Row) -> Vec<IdValue> {
+        match orphan {
+            OrphanKind::Parent(id) => {
+                self[id].key.iter().map(|column| own_value(column, row)).collect()
+            }
+            OrphanKind::History(link) => {
                 let value = |pair: &Pair| {
                     self.digest(link, pair, &pair.read(row))
                         .unwrap_or_else(|| pair.child_value(row))
@@ -188,7 +201,7 @@ impl Model {
         }
     }
 
-    /// The ledger keeps ids, and no other values. `None` if the pair is of an id.
+    /// A digest of the value, since the ledger may keep ids but no other data. `None` if the pair is of an id.
     fn digest(&self, link: LinkId, pair: &Pair, value: &str) -> Option<IdValue> {
         let link = &self[link];
         let is_key = self[link.parent].is_key(&pair.parent.name);

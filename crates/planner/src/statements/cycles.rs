@@ -13,31 +13,41 @@ use crate::sql::{Cond, ROW, Row, Statement, ident, indented};
 impl StepRows<'_> {
     /// Counts those of the chosen rows that can go.
     pub(super) fn count_cycles(&self, chosen: Cond) -> Statement {
-        let rows = select(self.dataset(), is_tied(ROW));
-        prefixed(&self.tied(chosen, false, false), &format!("SELECT count(*) FROM ({rows}) found"))
+        let rows = select(self.dataset(), in_cycle(ROW));
+        prefixed(
+            &self.cycle_queries(chosen, false, false),
+            &format!("SELECT count(*) FROM ({rows}) found"),
+        )
     }
 
-    /// Locks every row that the batch's knots would change, and selects them as two arrays. A knot can't
+    /// Locks every row that the batch's cycles would change, and selects them as two arrays. A cycle can't
     /// go in part, so one row that is locked fails the batch.
     pub(super) fn lock_cycles(&self) -> Statement {
         let locked = |part: &Step| {
-            let rows =
-                if part.action == Action::Delete { is_tied(ROW) } else { self.loses(part.dataset) };
+            let rows = if part.action == Action::Delete {
+                in_cycle(ROW)
+            } else {
+                self.loses(part.dataset)
+            };
             let rows = select(&self.plan.model[part.dataset], rows);
             format!("SELECT * FROM ({}) locked", indented(&(rows + "\nFOR UPDATE NOWAIT")))
         };
         let all = Vec::from_iter(self.step.parts.iter().map(locked)).join("\nUNION\n");
-        prefixed(&self.tied(is_listed(ROW), true, false), &as_arrays(&all))
+        prefixed(&self.cycle_queries(is_listed(ROW), true, false), &as_arrays(&all))
     }
 
     /// For the rows that are locked, and in `$batch`. Each report starts with the place of its part.
     pub(super) fn change_cycles(&self, history: &[History]) -> Statement {
         let (Self { plan, step, holds }, mut reports) = (*self, Vec::new());
-        let mut with = self.tied(is_listed(ROW), true, true);
+        let mut with = self.cycle_queries(is_listed(ROW), true, true);
         for (place, part) in step.parts.iter().enumerate() {
             let name = format!("lapse_changed_{place}");
             if part.action == Action::Delete {
-                with.extend(StepRows::new(plan, part, holds).changes(&name, is_tied(ROW), history));
+                with.extend(StepRows::new(plan, part, holds).changes(
+                    &name,
+                    in_cycle(ROW),
+                    history,
+                ));
             } else {
                 let cutting = indented(&self.cutting(part.dataset));
                 with.push(format!("{name} (in_place, owners) AS ({cutting})"));
@@ -49,8 +59,8 @@ impl StepRows<'_> {
         prefixed(&with, &reports.join("\nUNION ALL\n"))
     }
 
-    /// Defines `lapse_tied`: the seeds with all that is below them, where every one of those rows can go.
-    fn tied(&self, seeds: Cond, only_in_chunk: bool, is_locked: bool) -> Vec<String> {
+    /// Defines `lapse_in_cycle`: the seeds with all that is below them, where every one of those rows can go.
+    fn cycle_queries(&self, seeds: Cond, only_in_chunk: bool, is_locked: bool) -> Vec<String> {
         let (Self { plan, step, holds }, child) = (*self, ROW.next());
         let model = plan.model;
         let links =
@@ -69,36 +79,39 @@ impl StepRows<'_> {
             )
         };
         let (address, table) = (ROW.address(), self.dataset().table.sql());
-        let mut knot = format!(
+        let mut cycle = format!(
             "SELECT {address}, {}, {address} FROM {table} {ROW}\nWHERE {seeds}",
             step.dataset.0
         );
         let onward = Vec::from_iter(links.map(down)).join("\nUNION ALL\n");
         if !onward.is_empty() {
-            knot += &format!(
-                "\nUNION\nSELECT k.seed_rel, k.seed, onward.* FROM lapse_knot k, LATERAL ({}) onward",
+            cycle += &format!(
+                "\nUNION\nSELECT k.seed_rel, k.seed, onward.* FROM lapse_cycle k, LATERAL ({}) onward",
                 indented(&onward)
             );
         }
-        let loose = |id: DatasetId| {
+        let can_go = |id: DatasetId| {
             let rows = Cond::all([
                 Cond::Sql(format!(
-                    "{ROW}.ctid = ANY(ARRAY(SELECT tid FROM lapse_knot WHERE state = {}))",
+                    "{ROW}.ctid = ANY(ARRAY(SELECT tid FROM lapse_cycle WHERE state = {}))",
                     id.0
                 )),
                 Cond::all(is_locked.then(|| is_listed(ROW))),
                 plan.deletion.rows_of(id, &holds.periods).test_from_goals(ROW),
-                self.is_loose(id, is_locked),
+                self.can_go_with_cycle(id, is_locked),
             ]);
             select(&model[id], rows)
         };
-        let loose = Vec::from_iter(self.datasets().map(loose)).join("\nUNION ALL\n");
+        let can_go = Vec::from_iter(self.datasets().map(can_go)).join("\nUNION ALL\n");
         let mut with = going(plan, holds, only_in_chunk);
-        with.push(format!("lapse_knot (seed_rel, seed, state, rel, tid) AS ({})", indented(&knot)));
-        with.push(format!("lapse_loose AS MATERIALIZED ({})", indented(&loose)));
+        with.push(format!(
+            "lapse_cycle (seed_rel, seed, state, rel, tid) AS ({})",
+            indented(&cycle)
+        ));
+        with.push(format!("lapse_can_go AS MATERIALIZED ({})", indented(&can_go)));
         with.push(
-            "lapse_tied AS MATERIALIZED (\n  SELECT DISTINCT rel, tid FROM lapse_knot WHERE (seed_rel, seed) NOT IN (\n    \
-             SELECT seed_rel, seed FROM lapse_knot WHERE (rel, tid) NOT IN (TABLE lapse_loose)))"
+            "lapse_in_cycle AS MATERIALIZED (\n  SELECT DISTINCT rel, tid FROM lapse_cycle WHERE (seed_rel, seed) NOT IN (\n    \
+             SELECT seed_rel, seed FROM lapse_cycle WHERE (rel, tid) NOT IN (TABLE lapse_can_go)))"
                 .to_owned(),
         );
         with
@@ -113,12 +126,12 @@ impl StepRows<'_> {
     }
 
     fn loses_link(&self, link: LinkId) -> Cond {
-        self.plan.model.any_parent(&self.plan.model[link], ROW, is_tied(ROW.next()))
+        self.plan.model.any_parent(&self.plan.model[link], ROW, in_cycle(ROW.next()))
     }
 
     fn loses(&self, child: DatasetId) -> Cond {
         Cond::any(self.cut_links(child).map(|link| self.loses_link(link)))
-            .and(is_among("TABLE lapse_tied").not())
+            .and(is_among("TABLE lapse_in_cycle").not())
     }
 
     /// One UPDATE for all its links, since a statement changes a row only once.
@@ -156,9 +169,10 @@ impl StepRows<'_> {
     }
 }
 
-fn is_tied(row: Row) -> Cond {
-    let exactly = format!("({}) IN (TABLE lapse_tied)", row.address());
+fn in_cycle(row: Row) -> Cond {
+    let exactly = format!("({}) IN (TABLE lapse_in_cycle)", row.address());
     Cond::all(
-        [format!("{row}.ctid = ANY(ARRAY(SELECT tid FROM lapse_tied))"), exactly].map(Cond::Sql),
+        [format!("{row}.ctid = ANY(ARRAY(SELECT tid FROM lapse_in_cycle))"), exactly]
+            .map(Cond::Sql),
     )
 }
