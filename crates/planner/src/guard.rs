@@ -6,15 +6,15 @@ mod bodies;
 
 use sha2::{Digest, Sha256};
 
+use crate::catalog::{Catalog, Kind, Table};
 use crate::model::Model;
-use crate::schema::{Catalog, Kind, Table};
 use crate::sql::{ident, literal};
 
 /// What one dataset's table needs.
 pub struct Guard {
     pub dataset: String,
     pub table: Table,
-    /// In the order to create them. The triggers run the last.
+    /// In the order in which they are created. The triggers call the second, which calls the first.
     pub functions: [Function; 2],
     pub triggers: [Trigger; 3],
 }

@@ -1,37 +1,24 @@
 //! Turns a policy and a schema into ordered SQL steps, and checks that the two fit. No I/O.
 //!
-//! Data flows from `schema` through `binding` into the `model`. The `rules` decide each row's fate, a
-//! [`Plan`] orders the steps of one task, and [`statements`] writes them. `checks`, `guard` and
-//! [`inspection`] read the same model, and `draft` writes a first policy.
+//! Data flows from the [`catalog`] through `binding` into the [`model`]. The [`rules`] decide each row's fate, a
+//! [`Plan`] orders the steps of one task, and [`statements`] writes them. `checks` and `guard` read the same model.
 
 mod binding;
+pub mod catalog;
 mod checks;
-mod draft;
 mod guard;
-pub mod inspection;
-mod model;
+pub mod model;
 mod plan;
-mod released;
-mod rules;
-mod schema;
-mod sql;
+pub mod rules;
+pub mod sql;
 pub mod statements;
 
 pub use binding::{Inferred, Shift};
-pub use checks::{Probe, Suspicion};
-pub use draft::{Drafter, Evidence, draft};
 pub use guard::{Function, Guard, Trigger};
 pub use model::{Key, Model};
-pub use plan::{Action, Demand, Plan, Step, Task};
-pub use rules::{Claimant, HoldShape, Holds, Terms};
-pub use schema::{Quirk, Quirks, catalog};
-pub use sql::{Param, Statement};
-#[doc(hidden)]
-pub use {
-    inspection::{Exposure, Inspection, Query, Relation, Remnant},
-    released::Branch,
-    statements::{Disabling, Question, restore_sql},
-};
+pub use plan::{Action, Demand, Plan, Rows, Step, Task};
+pub use rules::{CleanupOwner, HoldShape, Holds, Terms};
+pub use sql::{Destructive, Param, Statement};
 
 #[cfg(test)]
 mod tests;

@@ -2,10 +2,14 @@
 //! are always bound.
 
 mod condition;
+mod destructive;
 mod statement;
 mod text;
 
-pub(crate) use condition::Cond;
-pub(crate) use statement::Param::*;
+pub use condition::Cond;
+pub use destructive::Destructive;
+pub use statement::Param::*;
 pub use statement::{Param, Statement};
-pub(crate) use text::{ROW, Row, ident, in_pattern, indented, literal};
+pub(crate) use text::in_pattern;
+pub use text::{ROW, Row};
+pub use text::{ident, indented, literal};

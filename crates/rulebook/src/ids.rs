@@ -5,7 +5,6 @@ use std::collections::HashSet;
 use lapse_events::SubjectKind;
 use lapse_ledger::Tx;
 use lapse_ledger::heirs::Sighting;
-use sqlx::AssertSqlSafe;
 
 use crate::error::Error;
 use crate::rulebook::Rulebook;
@@ -25,11 +24,11 @@ impl Rulebook {
         dataset: &str,
         ids: &[String],
     ) -> Result<Vec<String>, Error> {
-        let query = sqlx::query_scalar(AssertSqlSafe(self.key(dataset)?.existing_sql()));
-        Ok(query.bind(self.fitting(dataset, ids)?).fetch_all(&mut **tx).await?)
+        let ids = self.fitting(dataset, ids)?;
+        Ok(Values::of_ids(&ids).column(tx, &self.key(dataset)?.existing()).await?)
     }
 
-    /// The others.
+    /// Those of the canonical `ids` that name no row.
     pub async fn missing(
         &self,
         tx: &mut Tx,
@@ -41,15 +40,15 @@ impl Rulebook {
     }
 
     /// The rows that have these subjects' ids, and whose they are.
-    pub async fn sightings(
+    pub async fn subject_rows(
         &self,
         tx: &mut Tx,
         kind: SubjectKind,
         ids: &[String],
     ) -> Result<Vec<Sighting>, Error> {
         let ids = self.fitting(&self.root(kind)?.dataset, ids)?;
-        match self.model.sightings(kind).filter(|_| !ids.is_empty()) {
-            Some(query) => Ok(Values::new(Default::default(), &ids).all(tx, &query).await?),
+        match self.model.subject_rows(kind).filter(|_| !ids.is_empty()) {
+            Some(query) => Ok(Values::of_ids(&ids).all(tx, &query).await?),
             None => Ok(Vec::new()),
         }
     }
@@ -61,13 +60,13 @@ impl Rulebook {
         dataset: &str,
         id: &str,
     ) -> Result<Option<String>, Error> {
-        let Some(sql) = self.key(dataset)?.respelling_sql() else { return Ok(None) };
-        let query = sqlx::query_as::<_, (String, String)>(tx.sql(sql)).bind([id]);
-        Ok(query.fetch_optional(&mut **tx).await?.map(|(_, spelling)| spelling))
+        let Some(query) = self.key(dataset)?.respelling() else { return Ok(None) };
+        let (_, spelling): (String, _) = Values::of_ids(&[id.to_owned()]).one(tx, &query).await?;
+        Ok(Some(spelling))
     }
 
     /// Whether this folder of a subject's could contain one of the other kind's.
-    pub fn may_swallow(&self, kind: SubjectKind, folder: &str) -> bool {
-        self.model.may_swallow(kind, folder)
+    pub fn may_contain_other_folder(&self, kind: SubjectKind, folder: &str) -> bool {
+        self.model.may_contain_other_folder(kind, folder)
     }
 }

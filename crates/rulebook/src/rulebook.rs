@@ -4,31 +4,26 @@ use lapse_events::SubjectKind;
 use lapse_ledger::{Tx, loose_ends, policies, standing};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::statements::Disabling;
-use lapse_planner::{Claimant, HoldShape, Holds, Inferred, Key, Model, Plan, Quirks, Task, Terms};
-use lapse_policy::{Document, Extras, Period, Policy, Problem, Root, Source};
+use lapse_planner::{CleanupOwner, HoldShape, Holds, Inferred, Key, Model, Plan, Task, Terms};
+use lapse_policy::{Period, Policy, Problem, Root, Source};
 
-use crate::catalog;
+use crate::catalog::{self, Depth};
 use crate::error::Error;
 
 /// The policy in force, with its version.
-pub async fn stored_policy(tx: &mut Tx) -> Result<(i32, Document), Error> {
+pub async fn stored_policy(tx: &mut Tx) -> Result<(i32, Policy), Error> {
     let (version, text) = policies::current(tx).await?.ok_or(Error::NoPolicy)?;
-    Ok((version, Source::new(&text).parse_whole().map_err(|_| Error::NoPolicy)?))
+    Ok((version, Source::new(&text).parse().map_err(|_| Error::NoPolicy)?))
 }
 
-/// The same, parsed anew only if `known` is of another version.
+/// The policy in force, which is parsed anew only if `known` is of another version.
 pub async fn cached_policy<'k>(
     tx: &mut Tx,
     known: &'k mut Option<(i32, Policy)>,
 ) -> Result<&'k (i32, Policy), Error> {
     let version = policies::version(tx).await?;
     let kept = known.take().filter(|(own, _)| Some(*own) == version);
-    Ok(known.insert(if let Some(kept) = kept {
-        kept
-    } else {
-        let (version, document) = stored_policy(tx).await?;
-        (version, document.policy)
-    }))
+    Ok(known.insert(if let Some(kept) = kept { kept } else { stored_policy(tx).await? }))
 }
 
 /// What `lapse setup` read from the catalog for this version of the policy.
@@ -41,36 +36,29 @@ pub async fn stored_inferences(tx: &mut Tx, version: i32) -> Result<Inferred, Er
 pub struct Rulebook {
     pub version: i32,
     pub policy: Policy,
-    pub extras: Extras,
     pub catalog: Catalog,
-    /// Bound around any faults.
+    /// It may have faults, so the methods that give it out check for them first.
     pub(crate) model: Model,
 }
 
 impl Rulebook {
     /// Succeeds even if the database has drifted, since holds must still be recorded then.
     pub async fn load(tx: &mut Tx) -> Result<Self, Error> {
-        let (version, document) = stored_policy(tx).await?;
-        let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
+        let (version, policy) = stored_policy(tx).await?;
+        let catalog = catalog::read(tx, Depth::Work).await?;
         let inferred = stored_inferences(tx, version).await?;
-        Ok(Self::as_set_up(version, document, catalog, &quirks, &inferred))
+        Ok(Self::as_set_up(version, policy, catalog, &inferred))
     }
 
-    /// Where the catalog no longer says what it did at setup, the earlier reading stands and is a fault.
-    pub fn as_set_up(
-        version: i32,
-        mut document: Document,
-        catalog: Catalog,
-        quirks: &Quirks,
-        inferred: &Inferred,
-    ) -> Self {
-        let fresh = Self::with_quirks(version, document.clone(), catalog, quirks);
+    /// Binds the policy as `lapse setup` did. Where the catalog has since changed what a name means, the earlier
+    /// meaning stands and the dataset has a fault.
+    pub fn as_set_up(version: i32, policy: Policy, catalog: Catalog, inferred: &Inferred) -> Self {
+        let fresh = Self::new(version, policy, catalog);
         let (shifts, pinned) = inferred.shifts(&fresh.policy, &fresh.model, &fresh.catalog);
         if shifts.is_empty() {
             return fresh;
         }
-        document.policy = pinned;
-        let pinned = Self::with_quirks(version, document, fresh.catalog, quirks);
+        let pinned = Self::new(version, pinned, fresh.catalog);
         Self { model: pinned.model.with_shifts(shifts), ..pinned }
     }
 
@@ -79,30 +67,20 @@ impl Rulebook {
         Inferred::of(&self.policy, &self.model)
     }
 
-    /// Takes every table to be plain.
     pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
-        Self::with_quirks(version, policy.into(), catalog, &Quirks::default())
-    }
-
-    pub fn with_quirks(
-        version: i32,
-        document: Document,
-        catalog: Catalog,
-        quirks: &Quirks,
-    ) -> Self {
-        let model = Model::bind_with_quirks(&document, &catalog, quirks);
-        Self { model, version, policy: document.policy, extras: document.extras, catalog }
+        let model = Model::bind(&policy, &catalog);
+        Self { model, version, policy, catalog }
     }
 
     /// Whether some objects are outside the database.
     pub fn needs_store(&self) -> bool {
         self.model.has_stored_files()
-            || self.extras.has_folders()
+            || self.policy.has_folders()
             || self.policy.roots().any(|(_, root)| root.prefix.is_some())
     }
 
     pub fn key(&self, dataset: &str) -> Result<Key, Box<Problem>> {
-        Key::of(&self.policy, &self.catalog, dataset).map(|key| self.model.collating(dataset, key))
+        Key::of(&self.policy, &self.catalog, dataset)
     }
 
     /// For work that a fault anywhere could mislead.
@@ -139,26 +117,30 @@ impl Rulebook {
         Ok(Plan::new(&self.model, task)?)
     }
 
-    pub fn follow_up(&self, dataset: usize, claimant: Claimant) -> Result<Plan<'_>, Error> {
-        Ok(Plan::follow_up(&self.model, dataset, claimant)?)
+    pub fn follow_up(&self, dataset: usize, owner: CleanupOwner) -> Result<Plan<'_>, Error> {
+        Ok(Plan::follow_up(&self.model, dataset, owner)?)
     }
 
-    /// The datasets in which there may be loose ends for the claimant, as [`Self::follow_up`] takes them.
+    /// The datasets in which there may be orphan candidates for this work, as [`Self::follow_up`] takes them.
     pub async fn follow_ups(
         &self,
         tx: &mut Tx,
-        claimant: Claimant,
+        owner: CleanupOwner,
     ) -> Result<BTreeSet<usize>, Error> {
-        Ok(self.with_loose_ends(tx, self.no_holds()).await?.follow_ups(claimant))
+        Ok(self.with_orphan_candidates(tx, self.no_holds()).await?.follow_ups(owner))
     }
 
-    pub fn may_have_loose_ends(&self) -> bool {
-        self.model.may_have_loose_ends()
+    pub fn may_have_orphan_candidates(&self) -> bool {
+        self.model.may_have_orphan_candidates()
     }
 
-    async fn with_loose_ends<'a>(&self, tx: &mut Tx, holds: Holds<'a>) -> Result<Holds<'a>, Error> {
-        Ok(if self.may_have_loose_ends() {
-            holds.with_loose_ends(&loose_ends::kinds(tx).await?)
+    async fn with_orphan_candidates<'a>(
+        &self,
+        tx: &mut Tx,
+        holds: Holds<'a>,
+    ) -> Result<Holds<'a>, Error> {
+        Ok(if self.may_have_orphan_candidates() {
+            holds.with_orphan_candidates(&loose_ends::kinds(tx).await?)
         } else {
             holds
         })
@@ -172,9 +154,8 @@ impl Rulebook {
     /// The holds, orders and settings of this moment. They stay true only under the fence.
     pub async fn holds(&self, tx: &mut Tx) -> Result<Holds<'_>, Error> {
         if !tx.has_ledger() {
-            return self
-                .with_loose_ends(tx, Holds::new(&self.model, &[]).map_err(Error::Drift)?)
-                .await;
+            let holds = Holds::new(&self.model, &[]).map_err(Error::Drift)?;
+            return self.with_orphan_candidates(tx, holds).await;
         }
         let shape = |(dataset, narrowed_to)| HoldShape { dataset, narrowed_to };
         let (found, mut terms) = (standing::shapes(tx).await?, Terms::default());
@@ -185,14 +166,11 @@ impl Rulebook {
         }
         let period = |(name, seconds): (_, i64)| (name, Period::Seconds(seconds.unsigned_abs()));
         terms.settings.extend(found.settings.into_iter().map(period));
-        let holds = Holds::new(&self.model, &shapes)
-            .and_then(|holds| holds.under(&terms))
-            .map_err(|name| {
-                Error::Drift(format!(
-                    "a hold or an order names rows of `{name}`, which has no usable key"
-                ))
-            })?;
-        self.with_loose_ends(tx, holds).await
+        let holds = Holds::new(&self.model, &shapes).and_then(|holds| holds.under(&terms));
+        let keyless =
+            |name| format!("a hold or an order names rows of `{name}`, which has no usable key");
+        let holds = holds.map_err(keyless).map_err(Error::Drift)?;
+        self.with_orphan_candidates(tx, holds).await
     }
 
     /// As if nothing were held.

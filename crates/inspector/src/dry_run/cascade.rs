@@ -2,13 +2,15 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use lapse_planner::inspection::{Outlook, Parting, Relation};
-use lapse_planner::{Action, Claimant, Plan, Statement};
-use lapse_rulebook::{Address, Error, Tid, Values};
+use lapse_planner::model::DatasetId;
+use lapse_planner::{Action, CleanupOwner, Plan, Statement};
+use lapse_rulebook::{Error, RowAddress, Tid, Values};
 use sqlx::postgres::types::Oid;
 
 use super::protected::{self, Questions};
-use super::{DryRun, HELD, ROWS_PER_QUERY};
+use super::queries::{DryRunQueries, Relation, RowFate};
+use super::{DryRun, ROWS_PER_QUERY};
+use crate::reason::KeepReason;
 
 /// A row that the deletion meets.
 #[derive(Default)]
@@ -17,31 +19,32 @@ struct Node {
     is_due: bool,
     is_held: bool,
     /// Why it stays as it is, if it is not due.
-    reason: Option<&'static str>,
-    /// The most that is done to it for the links that it loses.
+    reason: Option<KeepReason>,
+    /// The strongest action among those of the links that it loses.
     loss: Option<Action>,
     /// The due rows that can't go while it is there.
-    parents: Vec<Address>,
+    parents: Vec<RowAddress>,
 }
 
 #[derive(Default)]
 struct Graph {
-    datasets: Vec<String>,
-    nodes: HashMap<Address, Node>,
+    /// In the order in which they were met. A [`Node`] has its place here.
+    datasets: Vec<DatasetId>,
+    nodes: HashMap<RowAddress, Node>,
     /// Each row that would lose a link unless it is protected, with how, and the parent that it would otherwise keep.
-    losses: Vec<(Address, Action, Option<Address>)>,
+    losses: Vec<(RowAddress, Action, Option<RowAddress>)>,
 }
 
 impl Graph {
-    fn dataset(&mut self, name: &str) -> usize {
-        self.datasets.iter().position(|known| known == name).unwrap_or_else(|| {
-            self.datasets.push(name.to_owned());
+    fn dataset(&mut self, id: DatasetId) -> usize {
+        self.datasets.iter().position(|known| *known == id).unwrap_or_else(|| {
+            self.datasets.push(id);
             self.datasets.len() - 1
         })
     }
 
     /// The due rows that are not held, but have something below them that stays.
-    fn shells(&mut self) -> BTreeMap<usize, Vec<Address>> {
+    fn shells(&mut self) -> BTreeMap<usize, Vec<RowAddress>> {
         let stays = self.nodes.values().filter(|node| node.is_held || !node.is_due);
         let mut pending: Vec<_> = stays.flat_map(|node| node.parents.clone()).collect();
         let mut shells: BTreeMap<_, Vec<_>> = BTreeMap::new();
@@ -58,7 +61,7 @@ impl Graph {
     }
 }
 
-type Child = (Oid, Tid, Option<Oid>, Option<Tid>, bool, bool, bool, bool);
+type Child = (Oid, Tid, Option<Oid>, Option<Tid>, bool, bool, bool);
 
 impl DryRun<'_> {
     pub(super) async fn cascade(
@@ -67,12 +70,10 @@ impl DryRun<'_> {
         subjects: &[String],
     ) -> Result<(), Error> {
         let values = Values::new(self.now, subjects);
-        let top = values.all(self.tx, &Outlook::new(plan, &self.holds).top()).await?;
-        let top = top
-            .into_iter()
-            .map(|(partition, tid, is_held)| (Address::new(partition, tid), is_held));
+        let top = values.all(self.tx, &DryRunQueries::new(plan, &self.holds).top()).await?;
+        let top = top.into_iter().map(|(oid, tid, is_held)| (RowAddress::new(oid, tid), is_held));
         self.follow(plan, values, top.collect()).await?;
-        self.take_parents(plan.subjects().map_or(Claimant::Job, Claimant::Rehearsal)).await
+        self.take_parents(plan.subjects().map_or(CleanupOwner::Job, CleanupOwner::Rehearsal)).await
     }
 
     /// `top` has the rows that go, each with whether it is held.
@@ -80,57 +81,58 @@ impl DryRun<'_> {
         &mut self,
         plan: &Plan<'_>,
         values: Values<'_>,
-        top: Vec<(Address, bool)>,
+        top: Vec<(RowAddress, bool)>,
     ) -> Result<(), Error> {
         let mut graph = self.explore(plan, values, top).await?;
         self.heed_holds(plan, values, &mut graph).await?;
-        let (shells, mut partings) = (graph.shells(), BTreeMap::<_, Vec<_>>::new());
-        let name = |dataset: &usize| graph.datasets[*dataset].as_str();
-        let asked = shells.iter().map(|(dataset, rows)| ((name(dataset), true), rows.clone()));
-        let asked = asked.filter(|_| !plan.is_sweep()).collect();
-        let pinned = protected::among(self.tx, (plan, &self.holds), values, &asked).await?;
-        let lifted = self.holds.clone().lifted();
-        // A sweep has steps for only a part of what it could reach, and keeps nothing of its own accord.
-        let is_counted = |name: &str| {
-            !plan.is_sweep() || plan.steps().iter().any(|step| plan.dataset(step) == name)
-        };
+        let mut shells = graph.shells();
+        if plan.is_sweep() {
+            // A sweep keeps nothing of its own accord, and has steps for only a part of what it could reach.
+            shells.clear();
+            let has_step = |id| plan.steps().iter().any(|step| step.dataset == id);
+            let is_counted = Vec::from_iter(graph.datasets.iter().copied().map(has_step));
+            graph.nodes.retain(|_, node| is_counted[node.dataset]);
+        }
+        let name = |place: usize| plan.model[graph.datasets[place]].name.as_str();
+        let asked =
+            shells.iter().map(|(place, rows)| ((name(*place), true), rows.clone())).collect();
+        let pinned = protected::among(self.tx, &self.holds, values, &asked).await?;
+        let mut fates = BTreeMap::<_, Vec<_>>::new();
         for (dataset, rows) in shells {
-            let name = &graph.datasets[dataset];
-            let sql = Outlook::new(plan, &lifted).shells(name);
-            let Some(sql) = sql.filter(|_| !plan.is_sweep()) else { continue };
+            let name = name(dataset);
+            let query = DryRunQueries::new(plan, &self.holds).shells(graph.datasets[dataset]);
             let free =
                 Vec::from_iter(rows.iter().copied().filter(|row| !pinned.contains(&(*row, true))));
-            self.keep(name, "a held row that refers to them", (rows.len() - free.len()) as i64);
-            self.keep(name, "as shells, for kept rows that refer to them", free.len() as i64);
+            self.keep(name, KeepReason::Pinned, (rows.len() - free.len()) as i64);
+            self.keep(name, KeepReason::Shell, free.len() as i64);
             for rows in free.chunks(ROWS_PER_QUERY) {
-                let (_, anonymized): (i64, _) = values.of_batch(rows).one(self.tx, &sql).await?;
+                let anonymized = values.of_batch(rows).count(self.tx, &query).await?;
                 self.count(name, Action::Anonymize, anonymized);
             }
             self.shells.extend(&rows);
-            partings.insert((dataset, Parting::Shell), rows);
+            fates.insert((dataset, RowFate::Shell), rows);
         }
-        let counted: Vec<_> = graph.datasets.iter().map(|name| is_counted(name)).collect();
-        for (address, node) in graph.nodes.into_iter().filter(|(_, node)| counted[node.dataset]) {
-            let name = &graph.datasets[node.dataset];
+        for (address, node) in graph.nodes {
+            let name = name(node.dataset);
             match (node.is_due, node.is_held, node.reason) {
                 (true, false, _) => {
                     self.deleted.insert(address);
-                    partings.entry((node.dataset, Parting::Deleted)).or_default().push(address);
+                    fates.entry((node.dataset, RowFate::Deleted)).or_default().push(address);
                     self.count(name, Action::Delete, 1);
                     continue;
                 }
                 _ if plan.is_sweep() => {}
-                (true, true, _) => self.keep(name, HELD, 1),
+                (true, true, _) => self.keep(name, KeepReason::Hold, 1),
                 (false, _, Some(reason)) => self.keep(name, reason, 1),
                 (false, _, None) => {}
             }
             node.loss.into_iter().for_each(|action| self.count(name, action, 1));
             if node.loss == Some(Action::Anonymize) {
-                partings.entry((node.dataset, Parting::Anonymized)).or_default().push(address);
+                fates.entry((node.dataset, RowFate::Anonymized)).or_default().push(address);
             }
         }
-        for ((dataset, parting), rows) in partings {
-            self.let_go(plan, (&graph.datasets[dataset], parting), &rows).await?;
+        for ((dataset, fate), rows) in fates {
+            self.let_go(plan, graph.datasets[dataset], fate, &rows).await?;
         }
         Ok(())
     }
@@ -144,16 +146,17 @@ impl DryRun<'_> {
         let mut asked = Questions::new();
         let due = graph.nodes.iter().filter(|(_, node)| node.is_due).map(|(row, _)| (*row, false));
         for (row, pins) in due.chain(graph.losses.iter().map(|(row, ..)| (*row, true))) {
-            asked.entry((&graph.datasets[graph.nodes[&row].dataset], pins)).or_default().push(row);
+            let dataset = &plan.model[graph.datasets[graph.nodes[&row].dataset]];
+            asked.entry((&dataset.name, pins)).or_default().push(row);
         }
-        let found = protected::among(self.tx, (plan, &self.holds), values, &asked).await?;
+        let found = protected::among(self.tx, &self.holds, values, &asked).await?;
         for (row, node) in &mut graph.nodes {
             node.is_held |= found.contains(&(*row, false));
         }
         for (row, action, parent) in std::mem::take(&mut graph.losses) {
             let node = graph.nodes.entry(row).or_default();
             if found.contains(&(row, true)) {
-                node.reason = Some(HELD);
+                node.reason = Some(KeepReason::Hold);
                 node.parents.extend(parent);
             } else if node.loss != Some(Action::Anonymize) {
                 node.loss = Some(action);
@@ -166,11 +169,11 @@ impl DryRun<'_> {
         &mut self,
         plan: &Plan<'_>,
         values: Values<'_>,
-        rows: Vec<(Address, bool)>,
+        rows: Vec<(RowAddress, bool)>,
     ) -> Result<Graph, Error> {
         let mut graph = Graph::default();
-        let (top, mut first) = (graph.dataset(plan.top()), Vec::new());
-        let outlook = Outlook::new(plan, &self.holds);
+        let (top, mut first) = (graph.dataset(plan.deletion.top), Vec::new());
+        let queries = DryRunQueries::new(plan, &self.holds);
         for (address, is_held) in rows {
             if !self.deleted.contains(&address) {
                 let node = Node { dataset: top, is_due: true, is_held, ..Node::default() };
@@ -180,8 +183,9 @@ impl DryRun<'_> {
         }
         // Lowest first, so that a dataset mostly comes up once, after all its parents.
         let (mut pending, mut branches) = (BTreeMap::from([(top, first)]), HashMap::new());
-        // Most of these turn out to go by another link, and so their costly test comes last.
-        let mut doubts: BTreeMap<usize, (Statement, Vec<Address>)> = BTreeMap::new();
+        // Children that need a costly test to tell whether they go. Most turn out to go by another link, so they are
+        // tested last.
+        let mut doubts: BTreeMap<usize, (Statement, Vec<RowAddress>)> = BTreeMap::new();
         loop {
             let Some((dataset, mut parents)) = pending.pop_first() else {
                 let Some((dataset, (sql, mut rows))) = doubts.pop_first() else { return Ok(graph) };
@@ -189,8 +193,7 @@ impl DryRun<'_> {
                 rows.sort_unstable();
                 rows.dedup();
                 for rows in rows.chunks(ROWS_PER_QUERY) {
-                    for (partition, tid) in values.of_batch(rows).all(self.tx, &sql).await? {
-                        let address = Address::new(partition, tid);
+                    for address in values.of_batch(rows).all(self.tx, &sql).await? {
                         graph.nodes.entry(address).and_modify(|node| node.is_due = true);
                         pending.entry(dataset).or_default().push(address);
                     }
@@ -200,20 +203,16 @@ impl DryRun<'_> {
             if parents.len() > ROWS_PER_QUERY {
                 pending.insert(dataset, parents.split_off(ROWS_PER_QUERY));
             }
-            let name = graph.datasets[dataset].clone();
-            let branches = branches
-                .entry(dataset)
-                .or_insert_with(|| outlook.bare_branches(&name, &self.purged));
+            let id = graph.datasets[dataset];
+            let branches = branches.entry(id).or_insert_with(|| queries.branches(id, &self.purged));
             for branch in branches.iter() {
-                let child = graph.dataset(&branch.dataset);
+                let child = graph.dataset(branch.dataset);
 
                 let children: Vec<Child> =
                     values.of_batch(&parents).all(self.tx, &branch.sql).await?;
-                for (oid, tid, above, parent, may_touch, follows, _, is_gone) in children {
-                    let (address, parent) = (
-                        Address::new(oid, tid),
-                        above.zip(parent).map(|(oid, tid)| Address::new(oid, tid)),
-                    );
+                for (oid, tid, above, parent, may_touch, follows, is_gone) in children {
+                    let address = RowAddress::new(oid, tid);
+                    let parent = above.zip(parent).map(|(oid, tid)| RowAddress::new(oid, tid));
                     let is_cut = parent.is_some_and(|parent| self.cut.contains(&(address, parent)));
                     if is_gone || is_cut || self.deleted.contains(&address) {
                         continue;
@@ -240,12 +239,12 @@ impl DryRun<'_> {
                             if plan.is_follow_up() && self.shells.contains(&address) => {}
                         relation => {
                             node.reason = Some(match relation {
-                                _ if !may_touch => self.why_untouched(&branch.dataset),
-                                _ if branch.is_for_strays => {
-                                    "no `when` covers them, so the work would stop"
+                                _ if !may_touch => {
+                                    KeepReason::of_retained(&plan.model[branch.dataset])
                                 }
-                                Relation::Follows => "in another workspace",
-                                _ => "a `keep` link",
+                                _ if branch.is_for_strays => KeepReason::Stray,
+                                Relation::Follows => KeepReason::OtherWorkspace,
+                                _ => KeepReason::Policy,
                             });
                         }
                     }

@@ -3,11 +3,12 @@
 use std::collections::{HashMap, HashSet};
 
 use lapse_ledger::{Limits, Tx};
-use lapse_planner::inspection::rehearsal::{Noted, Script, Worth};
-use lapse_rulebook::{Address, Error, Values};
+use lapse_rulebook::{Error, RowAddress, Values};
 
+use super::plan::RehearsalPlan;
 use super::report::{Finding, Report, Skipped};
-use crate::search::{Needles, needle, why_unfinished};
+use super::sources::{Distinctness, IdentifyingValue};
+use crate::search::{Needles, needle};
 
 pub(super) const TOO_COMMON: &str = "too common";
 /// What people and programs write where they have no name.
@@ -34,14 +35,14 @@ pub struct Identity {
     pub needles: Needles,
     /// For each needle, the columns that had it.
     pub(super) origins: Vec<Vec<Origin>>,
-    /// The rows that they were read from.
-    pub(super) rows: HashSet<Address>,
+    /// The rows that the values were read from.
+    pub(super) rows: HashSet<RowAddress>,
 }
 
 pub(super) struct Origin {
     pub(super) dataset: String,
     pub(super) table: u32,
-    pub(super) value: Noted,
+    pub(super) value: IdentifyingValue,
 }
 
 impl Origin {
@@ -54,7 +55,7 @@ impl Identity {
     /// Adds the subject to the report.
     pub async fn note(
         tx: &mut Tx,
-        script: Script<'_>,
+        rehearsal: RehearsalPlan<'_>,
         values: Values<'_>,
         limits: Limits,
         report: &mut Report,
@@ -62,30 +63,23 @@ impl Identity {
         let (mut places, mut texts, mut origins, mut rows) =
             (HashMap::new(), Vec::new(), Vec::<Vec<_>>::new(), HashSet::new());
         let mut unread = Vec::new();
-        for source in script.sources() {
-            let found = match tx
-                .aside_within(limits, async |tx| values.all(tx, &source.sql).await)
-                .await?
-            {
-                Ok(found) => found,
-                Err(error) => {
-                    unread.push(Finding::unfinished(
-                        &source.dataset,
-                        "reading the subject's values",
-                        &why_unfinished(&error),
-                    ));
-                    continue;
-                }
-            };
-            for (partition, tid, row) in found {
-                rows.insert(Address::new(partition, tid));
+        for source in rehearsal.sources() {
+            let read =
+                tx.aside_within(limits, async |tx| values.all(tx, &source.sql).await).await?;
+            let doing = "reading the subject's values";
+            unread.extend(
+                read.as_ref().err().map(|error| Finding::unfinished(&source.dataset, doing, error)),
+            );
+            for (partition, tid, row) in read.unwrap_or_default() {
+                rows.insert(RowAddress::new(partition, tid));
                 for value in source.values(&row) {
                     let origin =
                         Origin { dataset: source.dataset.clone(), table: source.table, value };
                     let why = match needle(&origin.value.text) {
                         None => "too short",
                         Some(text)
-                            if origin.value.worth == Worth::Common || NOBODY.contains(&&*text) =>
+                            if origin.value.distinctness == Distinctness::Common
+                                || NOBODY.contains(&&*text) =>
                         {
                             TOO_COMMON
                         }
@@ -103,13 +97,11 @@ impl Identity {
                 }
             }
         }
-        let (needles, id) = (Needles::new(texts)?, &values.ids[0]);
+        let needles = Needles::new(texts)?;
+        let id = values.ids.unwrap_or_default().concat();
         // A slug or an address may be the id.
-        report.subjects.push(if needles.are_in(id) {
-            format!("#{}", report.subjects.len() + 1)
-        } else {
-            id.clone()
-        });
+        let number = format!("#{}", report.subjects.len() + 1);
+        report.subjects.push(if needles.are_in(&id) { number } else { id });
         unread.into_iter().for_each(|finding| report.add(finding));
         Ok(Self { needles, origins, rows })
     }

@@ -3,8 +3,10 @@
 
 use futures_util::TryStreamExt;
 use lapse_ledger::{DbError, Fault, Limits, Result, Tx};
-use lapse_rulebook::Address;
-use sqlx::{AssertSqlSafe, Row};
+use lapse_planner::sql::{ROW, Statement};
+use lapse_planner::statements::is_listed;
+use lapse_rulebook::{RowAddress, Values};
+use sqlx::{AssertSqlSafe, FromRow, Row};
 
 use super::needles::{Form, Needles};
 use super::relations::{self, Relation};
@@ -15,30 +17,28 @@ pub struct Place {
     pub column: String,
     /// In the order of the rows.
     pub hits: Vec<Hit>,
-    /// What the first of those rows has there.
+    /// What the first row with a hit has in this column.
     pub(crate) example: String,
     pub(crate) is_json: bool,
 }
 
 #[derive(Clone, Copy)]
-#[non_exhaustive]
 pub struct Hit {
-    pub row: Address,
+    pub row: RowAddress,
     pub needle: usize,
     /// Whether the column has nothing else.
     pub is_whole: bool,
 }
 
 #[derive(Default)]
-#[non_exhaustive]
 pub struct Outcome {
     pub places: Vec<Place>,
     /// The tables that were not read to their end, each with why.
-    pub unfinished: Vec<(Relation, String)>,
+    pub unfinished: Vec<(Relation, DbError)>,
     pub tables: usize,
 }
 
-/// Is told how many things of how many are done, and which is next.
+/// A callback that gets the number of things done, their total, and the name of the next.
 pub type Progress<'a> = &'a (dyn Fn(usize, usize, &str) + Sync);
 
 /// `limits` are for each table.
@@ -72,7 +72,7 @@ pub async fn search(
             false => Err(DbError::other("it is a foreign table")),
         };
         outcome.places.extend(places.into_iter().filter(|place| !place.hits.is_empty()));
-        outcome.unfinished.extend(read.err().map(|error| (relation, why_unfinished(&error))));
+        outcome.unfinished.extend(read.err().map(|error| (relation, error)));
     }
     Ok(outcome)
 }
@@ -114,7 +114,7 @@ async fn scan(
                 if place.hits.is_empty() {
                     place.example = text.to_string();
                 }
-                let row = Address::new(row.try_get(0)?, row.try_get(1)?);
+                let row = RowAddress::from_row(&row)?;
                 place.hits.push(Hit { row, needle, is_whole: needles.is(needle, &text) });
             }
         }
@@ -123,7 +123,7 @@ async fn scan(
 }
 
 impl Place {
-    pub fn rows(&self) -> Vec<Address> {
+    pub fn rows(&self) -> Vec<RowAddress> {
         let mut rows = Vec::from_iter(self.hits.iter().map(|hit| hit.row));
         rows.dedup();
         rows
@@ -136,14 +136,9 @@ impl Place {
         };
         let rows = Vec::from_iter(self.rows().into_iter().take(most));
         let sql = format!(
-            "SELECT r.{key}::text FROM {table} r WHERE r.ctid = ANY($2) AND (r.tableoid, r.ctid) IN (SELECT * FROM unnest($1, $2)) ORDER BY r.{key}"
+            "SELECT r.{key}::text FROM {table} r WHERE {} ORDER BY r.{key}",
+            is_listed(ROW)
         );
-        let (partitions, tids): (Vec<_>, Vec<_>) =
-            rows.iter().map(|row| (row.partition(), row.tid)).unzip();
-        Ok(sqlx::query_scalar(AssertSqlSafe(sql))
-            .bind(partitions)
-            .bind(tids)
-            .fetch_all(&mut **tx)
-            .await?)
+        Values::default().of_batch(&rows).column(tx, &Statement::new(sql)).await
     }
 }

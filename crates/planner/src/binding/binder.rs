@@ -1,20 +1,18 @@
 //! Resolves each dataset, and notes the names that fail.
 
 use lapse_events::SubjectKind;
-use lapse_policy::{self as policy, Extras, KeyPath, Policy, Problem, Retention, Rewrite};
+use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite};
 
 use super::names::{Found, column, file, folder, hold_flag, key, out_of_reach, reading, table};
+use crate::catalog::{Catalog, Kind, Table};
 use crate::model::{Assignment, Clock, Dataset, Key, Model, Reading, Span};
-use crate::schema::{Catalog, Kind, Quirk, Quirks, Table};
 
 /// The column that tells when a row was written, unless the policy names another.
 const CREATED: &str = "created_at";
 
 pub(super) struct Binder<'a> {
     pub(super) policy: &'a Policy,
-    pub(super) extras: &'a Extras,
     pub(super) catalog: &'a Catalog,
-    pub(super) quirks: &'a Quirks,
     pub(super) model: Model,
     pub(super) unresolved: Vec<Problem>,
 }
@@ -26,22 +24,20 @@ impl<'a> Binder<'a> {
 
     pub(super) fn dataset(&mut self, name: &str, declared: &policy::Dataset) -> Dataset {
         let (policy, catalog, at) = (self.policy, self.catalog, KeyPath::dataset(name));
-        let extras = self.extras.dataset(name);
         let (kind, known) = (policy.kind_of(name), self.unresolved.len());
+        let named = Dataset {
+            name: name.to_owned(),
+            kind,
+            is_credential: declared.revoke,
+            ..Dataset::default()
+        };
         let Some(table) = self.note(self.table_in_reach(name, declared)) else {
             let fault = self.unresolved.last().cloned();
-            return Dataset {
-                name: name.to_owned(),
-                kind,
-                is_credential: declared.revoke,
-                fault,
-                ..Dataset::default()
-            };
+            return Dataset { fault, ..named };
         };
-        let quirks = self.quirks.of(table.oid);
-        for (cause, fix) in quirks.iter().filter_map(Quirk::obstacle) {
+        for (cause, fix) in &table.obstacles {
             self.unresolved
-                .push(Problem::error(at.clone(), format!("{} {cause}", table.label())).fix(fix));
+                .push(Problem::error(at.clone(), format!("{} {cause}", table.label())).fix(*fix));
         }
         let key = self.note(key(table, name, declared));
         if kind.is_some() && key.is_some() {
@@ -53,7 +49,7 @@ impl<'a> Binder<'a> {
         });
 
         let clock =
-            Clock { readings: clock.collect(), from_year_end: extras.counts_from.is_some() };
+            Clock { readings: clock.collect(), from_year_end: declared.counts_from.is_some() };
         let hold_flag = declared
             .hold_flag
             .as_ref()
@@ -64,33 +60,27 @@ impl<'a> Binder<'a> {
         let clear = self.clearing(table, at.join("clearable"), declared);
         let files = declared.files.iter().map(|name| file(table, at.join("files"), name));
         let files = files.filter_map(|found| self.note(found)).collect();
-        let folders =
-            extras.folders.iter().map(|own| folder(table, key.as_deref(), at.join("folders"), own));
+        let folders = declared
+            .folders
+            .iter()
+            .map(|own| folder(table, key.as_deref(), at.join("folders"), own));
         let folders = folders.filter_map(|found| self.note(found)).collect();
         let rules = declared.anonymize.iter().map(|(name, rule)| (name.as_str(), rule.clone()));
         let mut rewrite = self.assignments(table, at.join("anonymize"), rules);
         let is_new = |rule: &&Assignment| !declared.anonymize.contains_key(&rule.column.name);
         rewrite.extend(disable.iter().filter(is_new).cloned());
 
-        // No deletion depends on these.
-        let missing = extras.extract_columns.keys().filter_map(|name| {
+        // No deletion depends on `extract_columns`, so a missing one is no fault.
+        let missing = declared.extract_columns.keys().filter_map(|name| {
             column(table, at.join("extract_columns").join(name.as_str()), name).err()
         });
         self.model.problems.extend(missing.map(|problem| *problem));
 
         let inbound = catalog.foreign_keys.iter().filter(|key| key.parent == table.oid);
         Dataset {
-            name: name.to_owned(),
             table: table.clone(),
-            quirks: quirks.to_vec(),
             key: key.unwrap_or_default(),
-            kind,
-            update_cascades: inbound
-                .clone()
-                .filter(|key| quirks.contains(&Quirk::UpdateCascade(key.name.clone())))
-                .cloned()
-                .collect(),
-            referenced_by: inbound.map(|key| key.oid).collect(),
+            referenced_by: inbound.cloned().collect(),
             clock,
             created,
             delete_after: declared.delete_after.as_ref().map(|after| span(policy, after)),
@@ -100,7 +90,6 @@ impl<'a> Binder<'a> {
             drops_partitions: declared.drop_partitions,
             floor: declared.keep_at_least,
             immutable: declared.immutable,
-            is_credential: declared.revoke,
             hold_flag,
             rewrite,
             disable,
@@ -110,13 +99,13 @@ impl<'a> Binder<'a> {
             prefix: kind.and_then(|kind| policy.root(kind)?.prefix.clone()),
             fault,
             own_fault: self.unresolved.get(known).cloned(),
-            ..Dataset::default()
+            ..named
         }
     }
 
     fn table_in_reach(&self, name: &str, declared: &policy::Dataset) -> Found<&'a Table> {
         table(self.catalog, name, declared).map_err(|missing| {
-            self.quirks.out_of_reach.table(declared.table_name(name)).map_or(missing, |table| {
+            self.catalog.table_out_of_reach(declared.table_name(name)).map_or(missing, |table| {
                 Problem::error(KeyPath::dataset(name), out_of_reach(table))
                     .fix("list it under `ignore`, and run another Lapse where its rows are")
                     .into()
@@ -139,7 +128,7 @@ impl<'a> Binder<'a> {
         }
     }
 
-    /// A column gets its `anonymize` value, or else NULL.
+    /// What a request writes into each `clearable` column: its `anonymize` value, or else NULL.
     fn clearing(
         &mut self,
         table: &Table,

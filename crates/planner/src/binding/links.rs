@@ -1,11 +1,11 @@
 //! Resolves each link to the columns on both its sides.
 
-use lapse_policy::{self as policy, KeyPath, LinkExtras, OnDelete, Problem};
+use lapse_policy::{self as policy, KeyPath, OnDelete, Problem};
 
 use super::binder::Binder;
 use super::names::{Found, column, columns};
-use crate::model::{Assignment, DatasetId, JsonPath, Link, LinkId, Memory, Pair, Value};
-use crate::schema::{Column, Kind, collation};
+use crate::catalog::{Column, Kind};
+use crate::model::{Assignment, DatasetId, JsonPath, Link, LinkId, Pair, SecretDigest, Value};
 
 impl Binder<'_> {
     pub(super) fn links(&mut self) {
@@ -14,10 +14,9 @@ impl Binder<'_> {
             for (index, declared) in self.policy.datasets[&name].links.iter().enumerate() {
                 let Some(parent) = self.model.named(&declared.to) else { continue };
                 self.model.datasets[child.0].declared_parents.push(parent);
-                let extras = self.extras.link(&name, index);
                 self.model.datasets[parent.0]
                     .declared_owners
-                    .extend(extras.owns_parent.then_some(child));
+                    .extend(declared.owns_parent.then_some(child));
                 // A missing table or key has been reported already.
                 let lacks_key =
                     self.model[parent].fault.is_some() && self.model[parent].key.is_empty();
@@ -29,7 +28,7 @@ impl Binder<'_> {
                     continue;
                 }
                 let at = KeyPath::dataset(&name).join("links").join(index);
-                let Some(link) = self.note(self.link(at, (child, parent), declared, extras)) else {
+                let Some(link) = self.note(self.link(at, (child, parent), declared)) else {
                     self.model.datasets[child.0].fault = self.unresolved.last().cloned();
                     continue;
                 };
@@ -57,14 +56,13 @@ impl Binder<'_> {
                 links.first().filter(|_| links.iter().all(|link| !link.when.is_empty()))
             {
                 let unless = links.iter().map(|link| link.when.clone()).collect();
-                let (when, on_leave, ghost, owns_parent) = Default::default();
                 self.add(Link {
                     on_delete: OnDelete::Keep,
                     unless,
-                    when,
-                    on_leave,
-                    ghost,
-                    owns_parent,
+                    when: Vec::new(),
+                    on_leave: None,
+                    ghost: None,
+                    owns_parent: false,
                     ..first.clone()
                 });
             }
@@ -76,7 +74,6 @@ impl Binder<'_> {
         at: KeyPath,
         (child, parent): (DatasetId, DatasetId),
         declared: &policy::Link,
-        extras: LinkExtras,
     ) -> Found<Link> {
         let own = columns(&self.model[child].table, at.join("column"), &declared.column.0)?;
         let referenced = self.referenced(at.join("references"), child, parent, declared)?;
@@ -88,15 +85,11 @@ impl Binder<'_> {
                 .into());
         }
         let path = declared.path.clone().map(JsonPath);
-        let (ends, quirks) =
-            ((child, parent), [child, parent].map(|id| &self.model[id].quirks[..]));
+        let ends = (child, parent);
         let pair = |(child, parent): (Column, Column)| {
-            let collation = shared_collation(
-                collation(quirks[0], &child.name),
-                collation(quirks[1], &parent.name),
-            );
-            let memory = self.memory(ends, (&child, &parent), declared);
-            Pair { child, path: path.clone(), parent, collation, memory }
+            let collation = shared_collation(&child, &parent);
+            let secret = self.secret(ends, (&child, &parent), declared);
+            Pair { child, path: path.clone(), parent, collation, secret }
         };
         let pairs: Vec<_> = own.into_iter().zip(referenced).map(pair).collect();
         if let Some(Pair { child, .. }) =
@@ -113,7 +106,7 @@ impl Binder<'_> {
         };
         let when = declared.when.iter().map(condition).collect::<Found<Vec<_>>>()?;
         let element = element(&pairs).map(|pair| vec![pair]);
-        if extras.owns_parent && self.model[parent].key.is_empty() {
+        if declared.owns_parent && self.model[parent].key.is_empty() {
             let message = format!(
                 "`{}` has no key by which to remember a row that has lost its owner",
                 declared.to
@@ -137,31 +130,26 @@ impl Binder<'_> {
         };
 
         let (own, other) = (&self.model[child].table, &self.model[parent].table);
-        let has_pair = |(child, parent): &(String, String)| {
-            pairs.iter().any(|pair| pair.child.name == *child && pair.parent.name == *parent)
-        };
-        let is_enforced = self.catalog.foreign_keys.iter().any(|key| {
+        let names = Vec::from_iter(pairs.iter().map(Pair::names));
+        let is_enforced = self.catalog.keys_between(own, other).any(|key| {
             key.is_total
-                && (key.child, key.parent) == (own.oid, other.oid)
-                && key.pairs.len() == pairs.len()
-                && key.pairs.iter().all(has_pair)
+                && key.pairs.len() == names.len()
+                && key.pairs.iter().all(|pair| names.contains(pair))
         });
-        let policy::Link { on_delete, on_leave, ignore_case, ghost, .. } = declared.clone();
-        let (owns_parent, is_optional, unless) = (extras.owns_parent, extras.optional, Vec::new());
         let link = Link {
             child,
             parent,
-            on_delete,
-            on_leave,
+            on_delete: declared.on_delete,
+            on_leave: declared.on_leave,
             pairs,
             when,
-            unless,
+            unless: Vec::new(),
             element: None,
-            owns_parent,
-            is_optional,
-            extract: extras.extract,
-            ignore_case,
-            ghost,
+            owns_parent: declared.owns_parent,
+            is_optional: declared.optional,
+            extract: declared.extract,
+            ignore_case: declared.ignore_case,
+            ghost: declared.ghost.clone(),
             holds_id,
             is_enforced,
         };
@@ -170,32 +158,29 @@ impl Binder<'_> {
         Ok(Link { element: Some(element.into()), holds_id: false, ..link })
     }
 
-    /// `None` unless revoking overwrites the parent's column. Under a foreign key it can't.
-    fn memory(
+    /// A link needs a remembered digest only if revoking overwrites the parent's column, which a foreign key would
+    /// forbid.
+    fn secret(
         &self,
         ends: (DatasetId, DatasetId),
         columns: (&Column, &Column),
         declared: &policy::Link,
-    ) -> Option<Memory> {
+    ) -> Option<SecretDigest> {
         let (child, parent, name) = (&self.model[ends.0], &self.model[ends.1], &columns.1.name);
-        let has_foreign_key = self.catalog.foreign_keys.iter().any(|key| {
-            (key.child, key.parent) == (child.table.oid, parent.table.oid)
-                && key.pairs.iter().any(|pair| pair.1 == *name)
-        });
-        let is_overwritten =
-            parent.is_credential && parent.rewrite.iter().any(|rule| rule.column.name == *name);
-        let is_caseless =
-            |column: &Column| matches!(column.kind(), Kind::Uuid | Kind::CaselessText);
-        (is_overwritten && !has_foreign_key && !parent.key.is_empty()).then(|| Memory {
+        let mut keys = self.catalog.keys_between(&child.table, &parent.table);
+        let has_foreign_key = keys.any(|key| key.refers_to(name));
+        let is_overwritten = parent.is_credential && parent.rewrite_of(name).is_some();
+        (is_overwritten && !has_foreign_key && !parent.key.is_empty()).then(|| SecretDigest {
             dataset: parent.name.clone(),
             key: parent.key.iter().map(|column| column.name.clone()).collect(),
             ignores_case: declared.ignore_case
-                || is_caseless(columns.1)
+                || columns.1.kind().is_caseless()
                 || columns.0.kind() == Kind::Uuid,
         })
     }
 
-    /// What the policy names, else what a foreign key on the same columns names, else the key.
+    /// The parent's columns: those that the policy names, else those of a foreign key on the same columns, else its
+    /// key.
     fn referenced(
         &self,
         at: KeyPath,
@@ -205,8 +190,8 @@ impl Binder<'_> {
     ) -> Found<Vec<Column>> {
         let (child, parent) = (&self.model[child], &self.model[parent]);
         let by_foreign_key = || {
-            let keys = self.catalog.foreign_keys.iter();
-            keys.filter(|key| key.child == child.table.oid && key.parent == parent.table.oid)
+            self.catalog
+                .keys_between(&child.table, &parent.table)
                 .filter(|key| key.pairs.len() == declared.column.0.len())
                 .find_map(|key| {
                     let target = |name: &String| key.pairs.iter().find(|(own, _)| own == name);
@@ -220,7 +205,7 @@ impl Binder<'_> {
     }
 }
 
-/// Where the one column is a list of what the parent has: the same for one of its elements.
+/// If the link's one column is a list of parents, gives the pair for one element of that list.
 fn element(pairs: &[Pair]) -> Option<Pair> {
     let [pair] = pairs else { return None };
     let child = match &pair.path {
@@ -232,13 +217,13 @@ fn element(pairs: &[Pair]) -> Option<Pair> {
     Some(Pair { child: child?, path: None, ..pair.clone() })
 }
 
-/// Ids compare as the parent's column does. Collations that tell all texts apart agree on that, but
-/// PostgreSQL won't choose between two of them.
-fn shared_collation(child: Option<(&str, bool)>, parent: Option<(&str, bool)>) -> Option<String> {
-    match (child, parent) {
-        (_, Some((name, true))) => Some(name.to_owned()),
-        (Some((own, _)), Some((name, _))) if own != name => Some(name.to_owned()),
-        (Some((_, true)), None) => Some("\"default\"".to_owned()),
+/// The collation to compare with, so that ids compare as the parent's column does. Deterministic collations all agree
+/// on equality, but PostgreSQL won't choose between two of them.
+fn shared_collation(child: &Column, parent: &Column) -> Option<String> {
+    match (&child.collation, &parent.collation) {
+        (_, Some(name)) if parent.is_nondeterministic => Some(name.clone()),
+        (Some(own), Some(name)) if own != name => Some(name.clone()),
+        (_, None) if child.is_nondeterministic => Some("\"default\"".to_owned()),
         _ => None,
     }
 }

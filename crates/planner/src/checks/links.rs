@@ -1,7 +1,7 @@
 //! Links that could not do what they say.
 
 use lapse_events::SubjectKind;
-use lapse_policy::{Concern, KeyPath, OnDelete, Problem};
+use lapse_policy::{KeyPath, OnDelete, Problem};
 use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
@@ -11,7 +11,6 @@ use crate::sql::{Cond, ROW};
 pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
     let link = &model[id];
     let (child, parent) = (&model[link.child], &model[link.parent]);
-    let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
     if link.on_leave.is_some() && !child.has_owner(SubjectKind::Workspace) {
         let message =
             format!("the rows of `{}` are in no workspace that a member could leave", child.name);
@@ -41,7 +40,7 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
             child.name
         );
         Some(Problem::warning(at, message).fix("write \"keep\", \"detach\" or \"anonymize\""))
-    } else if !parent.table.unique.iter().any(|unique| unique.iter().all(is_linked)) {
+    } else if !model.is_unique_parent(link) {
         let message =
             format!("no unique index makes this link name just one row of `{}`", parent.name);
         Some(Problem::warning(at, message).fix(
@@ -52,7 +51,8 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
     }
 }
 
-/// In release 0.1, a `path` with a `*` found nothing.
+/// Links from lists that would do more than remove an id. Release 0.1 accepted them, since a `path` with a `*` found
+/// nothing there.
 pub(super) fn misused_lists(model: &Model) -> Vec<Problem> {
     let is_misused = |link: &Link| {
         let mut fates = [link.on_delete].into_iter().chain(link.on_leave);
@@ -60,43 +60,14 @@ pub(super) fn misused_lists(model: &Model) -> Vec<Problem> {
             && (link.ghost.is_some()
                 || fates.any(|how| matches!(how, OnDelete::Delete | OnDelete::Anonymize)))
     };
-    let links = model
-        .ids()
-        .flat_map(|id| model.declared_links(id))
-        .filter(|(_, link)| is_misused(&model[*link]));
+    let links = model.ids().flat_map(|id| model.declared_links(id));
     let problem = |(index, link): (usize, LinkId)| {
-        let at = KeyPath::dataset(&model[model[link].child].name).join("links").join(index);
+        let at = model[model[link].child].link_path(index);
         let message =
             "a list names several parents, so one of them can take only its own id from the row";
         Problem::error(at, message).fix("write \"detach\", with no `ghost`")
     };
-    links.map(problem).collect()
-}
-
-/// All who are erased get the same ghost.
-pub(super) fn colliding_ghost(model: &Model, link: &Link, at: KeyPath) -> Option<Problem> {
-    let (child, column) = (&model[link.child], &link.pairs.first()?.child.name);
-    let has_key = |index: &[String]| {
-        !child.key.is_empty()
-            && child.key.iter().all(|key| key.name != *column && index.contains(&key.name))
-    };
-    let mut indexes = child
-        .table
-        .unique
-        .iter()
-        .chain(child.table.unique_in_part.iter().map(|(columns, _)| columns));
-    let collides = link.ghost.is_some()
-        && link.is_ever_cleared()
-        && indexes.any(|index| index.contains(column) && !has_key(index));
-    let message = format!(
-        "`{column}` is in a unique index, so the rows of two people could collide on the ghost"
-    );
-    let fix = "delete these rows instead, or leave the ghost out of the index with a WHERE";
-    collides.then(|| {
-        Problem::warning(at.join("ghost"), message)
-            .about(Concern::Ghost, model.place_of(link))
-            .fix(fix)
-    })
+    links.filter(|(_, link)| is_misused(&model[*link])).map(problem).collect()
 }
 
 pub(super) fn delete_cycles(model: &Model) -> Vec<Problem> {

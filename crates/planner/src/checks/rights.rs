@@ -3,28 +3,21 @@
 use lapse_events::SubjectKind;
 use lapse_policy::{KeyPath, Policy, Problem};
 
+use crate::catalog::{Catalog, Table};
 use crate::model::Model;
 use crate::plan::{Action, Plan, Step, Task};
-use crate::rules::Claimant;
-use crate::schema::{Catalog, Quirks, Table};
+use crate::rules::CleanupOwner;
 use crate::sql::ident;
 
 /// Each fix is SQL for an administrator to run as it is.
-pub(super) fn problems(
-    model: &Model,
-    policy: &Policy,
-    (catalog, quirks): (&Catalog, &Quirks),
-) -> Vec<Problem> {
+pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     let mut needs = vec![(false, false); model.datasets.len()];
     let periodic = policy.jobs.values().flat_map(Task::of_job);
     let on_request =
         SubjectKind::ALL.into_iter().flat_map(|kind| [Task::Erase(kind), Task::Revoke(kind)]);
-    let follow_ups = model.owned().map(|id| Plan::of_loose_ends(model, id, Claimant::Job));
-    for plan in periodic
-        .chain(on_request)
-        .filter_map(|task| Plan::unchecked(model, &task))
-        .chain(follow_ups)
-    {
+    let follow_ups = model.owned().map(|id| Plan::of_orphans(model, id, CleanupOwner::Job));
+    let plans = periodic.chain(on_request).filter_map(|task| Plan::unchecked(model, &task));
+    for plan in plans.chain(follow_ups) {
         for step in plan.steps().iter().flat_map(Step::parts) {
             // Locking a row takes UPDATE too.
             let (updates, deletes) = &mut needs[step.dataset.0];
@@ -32,8 +25,8 @@ pub(super) fn problems(
         }
     }
 
-    let role = ident(if quirks.role.is_empty() { "lapse" } else { &quirks.role });
-    let is_closed = |table: &Table| quirks.closed_schemas.contains(&table.schema);
+    let role = ident(if catalog.role.is_empty() { "lapse" } else { &catalog.role });
+    let is_closed = |table: &Table| catalog.closed_schemas.contains(&table.schema);
     let grant = |rights: &str, table: &Table| {
         let usage = is_closed(table)
             .then(|| format!("GRANT USAGE ON SCHEMA {} TO {role}; ", ident(&table.schema)));
@@ -70,29 +63,23 @@ pub(super) fn problems(
         let is_written = is_requested || dataset.hold_flag.is_some() || !dataset.clear.is_empty();
         let (needed, all) =
             (lacking(updates, deletes), lacking(updates || is_written, deletes || is_requested));
+        let mut report = |new: fn(KeyPath, String) -> Problem, cause: &str, fix: String| {
+            let problem = new(at.clone(), format!("{cause} {label}"));
+            problems.push(problem.one_of(cause, &label).fix(fix));
+        };
         if !needed.is_empty() {
-            let problem =
-                Problem::error(at.clone(), format!("Lapse's role lacks {needed} on {label}"));
-            problems.push(
-                problem
-                    .one_of(format!("Lapse's role lacks {needed} on"), &label)
-                    .fix(grant(&all, table)),
-            );
+            report(Problem::error, &format!("Lapse's role lacks {needed} on"), grant(&all, table));
         } else if !all.is_empty() {
             let cause = "Lapse's role can't carry out requests, or set hold flags, in";
-            let problem = Problem::warning(at.clone(), format!("{cause} {label}"));
-            problems.push(problem.one_of(cause, &label).fix(grant(&all, table)));
+            report(Problem::warning, cause, grant(&all, table));
         }
         if policy.guard && !table.may_trigger {
             let cause = "Lapse's role can't put the guard's triggers on";
-            let problem = Problem::warning(at.clone(), format!("{cause} {label}"));
-            problems.push(problem.one_of(cause, &label).fix(grant("TRIGGER", table)));
+            report(Problem::warning, cause, grant("TRIGGER", table));
         }
         if table.hides_rows {
-            let cause = "row-level security can hide rows of";
-            let problem = Problem::error(at, format!("{cause} {label}"));
-            problems
-                .push(problem.one_of(cause, &label).fix(format!("ALTER ROLE {role} BYPASSRLS;")));
+            let fix = format!("ALTER ROLE {role} BYPASSRLS;");
+            report(Problem::error, "row-level security can hide rows of", fix);
         }
     }
     problems

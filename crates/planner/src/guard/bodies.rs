@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use crate::model::{DatasetId, Model};
+use crate::catalog::{Column, Generation};
+use crate::model::{DatasetId, Link, Model};
 use crate::rules::lasting_protections;
-use crate::schema::{Column, Quirk};
 use crate::sql::{Cond, Now, ROW, Row, Statement, literal};
 
 const OLD: Row = Row::Named("OLD");
 const NEW: Row = Row::Named("NEW");
 
-/// Now, the row, and the reasons that count.
+/// The arguments are the current time, the row, and the reasons for keeping it that count.
 pub(super) const KEEPS_SIGNATURE: &str = "(timestamp, r record, reasons text[]) RETURNS boolean";
 const EVERY_REASON: &str = "floor,hold,flag,order,path";
 
@@ -37,13 +37,13 @@ impl Model {
         })
     }
 
-    /// With none, every column is watched.
+    /// The columns whose change fires the guard. An empty list means every column.
     pub(super) fn watched_columns(&self, id: DatasetId) -> Vec<String> {
         let names = self.guarded_columns(id).into_iter();
         names.filter(|_| !self[id].immutable).map(str::to_owned).collect()
     }
 
-    /// Those that say whether a row is protected.
+    /// The columns that decide whether a row is protected.
     pub(crate) fn guarded_columns(&self, id: DatasetId) -> BTreeSet<&str> {
         let dataset = &self[id];
         let linking = self.anchors(id).into_iter().chain(self.link_values(id, false));
@@ -54,19 +54,19 @@ impl Model {
     /// A BEFORE trigger sees no generated value in the new row, and no virtual one in the old.
     fn generating_statements(&self, id: DatasetId, row: Row) -> String {
         let guarded = self.guarded_columns(id);
-        let statement = |quirk: &Quirk| match quirk {
-            Quirk::Generated(column, Some(expression)) if guarded.contains(&**column) => {
+        let statement = |column: &Column| match &column.generation {
+            Some(Generation::Expression(expression)) if guarded.contains(&*column.name) => {
                 // As text, so that no column is taken for a variable.
                 let query = literal(&format!("SELECT {expression} FROM (SELECT ($1).*) own"));
-                Some(format!("EXECUTE {query} INTO {} USING {row};\n", row.column(column)))
+                Some(format!("EXECUTE {query} INTO {} USING {row};\n", row.column(&column.name)))
             }
             _ => None,
         };
-        let statements: BTreeSet<_> = self[id].quirks.iter().filter_map(statement).collect();
+        let statements: BTreeSet<_> = self[id].table.columns.iter().filter_map(statement).collect();
         statements.into_iter().collect()
     }
 
-    /// What says which row this is, and whose.
+    /// The columns that say which row this is, and whose.
     fn anchors(&self, id: DatasetId) -> Vec<Watched<'_>> {
         let referenced = self.links_into(id).flat_map(|link| &link.pairs);
         let identity = self[id].key.iter().chain(referenced.map(|pair| &pair.parent));
@@ -74,13 +74,10 @@ impl Model {
     }
 
     fn link_values(&self, id: DatasetId, owning: bool) -> Vec<Watched<'_>> {
-        let links = self
-            .links_of(id)
-            .filter(move |link| (link.on_delete.owns() || link.owns_parent) == owning);
-        let pairs = links
-            .clone()
-            .flat_map(|link| &link.pairs)
-            .map(|pair| (&pair.child, [OLD, NEW].map(|row| pair.read(row))));
+        let is_chosen = |link: &&Link| (link.on_delete.owns() || link.owns_parent) == owning;
+        let links = self.links_of(id).filter(is_chosen);
+        let pairs = links.clone().flat_map(|link| &link.pairs);
+        let pairs = pairs.map(|pair| (&pair.child, [OLD, NEW].map(|row| pair.read(row))));
         pairs.chain(links.flat_map(|link| &link.when).map(|rule| watched(&rule.column))).collect()
     }
 
@@ -144,8 +141,7 @@ impl Model {
         let dataset = Some(&self[id]).filter(|dataset| dataset.immutable)?;
         // A BEFORE trigger doesn't see the new value of a generated column.
         let computed = dataset.table.columns.iter().filter(|column| column.generated);
-        let computed =
-            computed.filter(|column| dataset.key.iter().all(|key| key.name != column.name));
+        let computed = computed.filter(|column| !dataset.is_key(&column.name));
         let names = computed.map(|column| &column.name).chain(&dataset.hold_flag);
         let copy = |name: &String| {
             format!("{} := {};\n", Row::Named("edited").column(name), OLD.column(name))
@@ -165,7 +161,7 @@ fn differs((_, [old, new]): &Watched) -> Cond {
     Cond::Sql(format!("{old} IS DISTINCT FROM {new}"))
 }
 
-/// Filling in a NULL takes the row from nobody.
+/// Whether an UPDATE changes one of the values. Filling in a NULL doesn't count, since it takes the row from no owner.
 fn moves(values: &[Watched]) -> Cond {
     let mut seen = BTreeSet::new();
     let values = values.iter().filter(|(_, read)| seen.insert(read));

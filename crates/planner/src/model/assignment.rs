@@ -2,7 +2,7 @@
 
 use lapse_policy::{Constant, Rewrite, Template};
 
-use crate::schema::{Column, Kind};
+use crate::catalog::{Column, Kind};
 use crate::sql::{Cond, Now, ROW, Row, ident, in_pattern, literal};
 
 /// 48 bits: with fewer, placeholders in a UNIQUE column would keep colliding.
@@ -10,13 +10,13 @@ const MIN_RANDOM_CHARS: usize = 12;
 const MAX_RANDOM_CHARS: usize = 32;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Assignment {
-    pub(crate) column: Column,
-    pub(crate) value: Value,
+pub struct Assignment {
+    pub column: Column,
+    pub value: Value,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Value {
+pub enum Value {
     Null,
     Now,
     Constant(String),
@@ -26,7 +26,7 @@ pub(crate) enum Value {
     },
     /// Places inside a JSON document, each with its new JSON.
     Paths(Vec<(JsonPath, String)>),
-    /// Another value for a JSON column, around these places, which stay as they are.
+    /// A new value for a JSON column that leaves these paths as they are.
     Around(Box<Value>, Vec<JsonPath>),
     /// A list without the ids that the step is about. Only its statement can tell which those are.
     Shortened,
@@ -34,14 +34,14 @@ pub(crate) enum Value {
 
 /// A dotted path into a JSON document.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct JsonPath(pub(crate) String);
+pub struct JsonPath(pub String);
 
 impl JsonPath {
     pub(crate) fn is_list(&self) -> bool {
         self.0.split('.').any(|step| step == "*")
     }
 
-    pub(crate) fn sql(&self) -> String {
+    pub fn sql(&self) -> String {
         format!("ARRAY[{}]", self.0.split('.').map(literal).collect::<Vec<_>>().join(", "))
     }
 }
@@ -53,7 +53,7 @@ impl Assignment {
         let room = column.max_chars.unwrap_or(usize::MAX);
         let too_long =
             || (format!("the value doesn't fit `{name}`, a {declared_type}"), "shorten it");
-        let is_time = matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz | Kind::Date);
+        let is_time = column.kind().is_time();
         let value = match rewrite {
             _ if column.generated => {
                 return Err((
@@ -99,7 +99,7 @@ impl Assignment {
         Ok(Self { column: column.clone(), value })
     }
 
-    pub(crate) fn constant(&self) -> Option<&str> {
+    pub fn constant(&self) -> Option<&str> {
         if let Value::Constant(text) = &self.value { Some(text) } else { None }
     }
 
@@ -137,7 +137,7 @@ impl Assignment {
         }
     }
 
-    /// Whether the column's value could be this one. [`super::Dataset::has_written`] knows.
+    /// Whether the column looks as if it had this value. [`super::Dataset::has_written`] also asks the ledger.
     pub(crate) fn is_in_place(&self, row: Row) -> Cond {
         let column = row.column(&self.column.name);
         Cond::Sql(match &self.value {
@@ -182,7 +182,7 @@ fn document(column: &str, value: &Value) -> String {
     }
 }
 
-/// Adds an assignment. One to the same column gives way, unless both are to paths.
+/// Adds an assignment. It replaces an earlier one to the same column, unless both write to paths.
 pub(crate) fn merge(all: &mut Vec<Assignment>, new: Assignment) {
     let Some(old) = all.iter_mut().find(|old| old.column.name == new.column.name) else {
         return all.push(new);

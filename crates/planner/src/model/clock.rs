@@ -2,7 +2,7 @@
 
 use lapse_policy::{ClockUnit, Period};
 
-use crate::schema::{Kind, Table};
+use crate::catalog::{Kind, Table};
 use crate::sql::{Cond, Now, Row};
 
 /// Adding months lands on the month's last day at most three days early, so the rows up to this
@@ -10,7 +10,7 @@ use crate::sql::{Cond, Now, Row};
 const MONTH_END_SLACK: &str = "4 days";
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Reading {
+pub enum Reading {
     /// A `timestamp` or `date`, read as UTC.
     Local,
     Zoned,
@@ -19,8 +19,8 @@ pub(crate) enum Reading {
 
 /// The first of these columns that is not NULL tells the row's age.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Clock {
-    pub(crate) readings: Vec<(String, Reading)>,
+pub struct Clock {
+    pub readings: Vec<(String, Reading)>,
     /// Periods count from the first moment of the next year.
     pub(crate) from_year_end: bool,
 }
@@ -30,7 +30,7 @@ impl Clock {
         !self.readings.is_empty()
     }
 
-    pub(crate) fn columns(&self) -> impl Iterator<Item = &str> {
+    pub fn columns(&self) -> impl Iterator<Item = &str> {
         self.readings.iter().map(|(name, _)| name.as_str())
     }
 
@@ -44,14 +44,14 @@ impl Clock {
         })
     }
 
-    /// The same for a period that a column of the ledger holds.
+    /// `clock + interval <= now`, for an interval that a column of the ledger holds.
     pub(crate) fn elapsed_by(&self, row: Row, interval: &str) -> Cond {
         self.since_year_end(row, interval).unwrap_or_else(|| {
             self.test(row, |reading, column| reading.elapsed(column, interval, true))
         })
     }
 
-    /// The same where no index is wanted: most rows are settled by one subtraction.
+    /// `clock + interval <= now`, where no index is wanted. One subtraction then settles most rows.
     pub(crate) fn elapsed_by_unindexed(&self, row: Row, interval: &str) -> Cond {
         if let Some(elapsed) = self.since_year_end(row, interval) {
             return elapsed;
@@ -67,7 +67,8 @@ impl Clock {
         })
     }
 
-    /// From the first of a month, adding months and taking them away agree.
+    /// The test for periods that count from the end of the year. They start on the first of a month, so subtracting the
+    /// period is exact.
     fn since_year_end(&self, row: Row, interval: &str) -> Option<Cond> {
         let cutoff = format!("date_trunc('year', {Now} - {interval})");
         self.from_year_end.then(|| {
@@ -78,7 +79,7 @@ impl Clock {
     }
 
     /// When periods start, as a UTC `timestamp`.
-    pub(crate) fn start(&self, row: Row) -> String {
+    pub fn start(&self, row: Row) -> String {
         match self.from_year_end {
             true => format!("(date_trunc('year', {}) + interval '1 year')", self.value(row)),
             false => self.value(row),
@@ -91,7 +92,7 @@ impl Clock {
     }
 
     /// The reading as a UTC `timestamp`.
-    pub(crate) fn value(&self, row: Row) -> String {
+    pub fn value(&self, row: Row) -> String {
         let read = |(name, reading): &(String, Reading)| reading.as_utc(&row.column(name)) + ", ";
         format!("coalesce({}NULL::timestamp)", self.readings.iter().map(read).collect::<String>())
     }

@@ -1,23 +1,23 @@
 //! One dataset of the policy, with its table.
 
 use lapse_events::SubjectKind;
-use lapse_policy::{Period, Problem, Setting};
+use lapse_policy::{KeyPath, Period, Problem, Setting};
 
 use super::assignment::{Assignment, all_in_place};
 use super::clock::Clock;
 use super::key::{IdValue, Key};
-use crate::schema::{Column, ForeignKey, Quirk, Table};
+use crate::catalog::{Column, ForeignKey, Table};
 use crate::sql::{Cond, Row, literal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct DatasetId(pub(crate) usize);
+pub struct DatasetId(pub usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct LinkId(pub(crate) usize);
+pub struct LinkId(pub(crate) usize);
 
 /// How long rows live.
 #[derive(Debug)]
-pub(crate) enum Span {
+pub enum Span {
     /// `None` is "never".
     Fixed(Option<Period>),
     Setting(String, Setting),
@@ -25,86 +25,107 @@ pub(crate) enum Span {
 
 /// A folder that is named after a row.
 #[derive(Debug)]
-pub(crate) struct Folder {
-    pub(crate) start: String,
-    /// Each with the text after it.
-    pub(crate) columns: Vec<(Column, String)>,
+pub struct Folder {
+    pub start: String,
+    /// The columns in the folder's name, each with the text that follows it.
+    pub columns: Vec<(Column, String)>,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Dataset {
-    pub(crate) name: String,
+pub struct Dataset {
+    pub name: String,
     /// The parents that the policy names, whether or not the links resolve.
     pub(crate) declared_parents: Vec<DatasetId>,
-    /// Likewise, the datasets whose rows own these.
-    pub(crate) declared_owners: Vec<DatasetId>,
+    /// The datasets whose rows own these, whether or not their links resolve.
+    pub declared_owners: Vec<DatasetId>,
     /// A name that doesn't resolve, and leaves unknown whose the rows are or what protects them.
-    pub(crate) fault: Option<Problem>,
-    /// One that matters only where the rows themselves are changed.
-    pub(crate) own_fault: Option<Problem>,
-    pub(crate) table: Table,
-    pub(crate) quirks: Vec<Quirk>,
-    pub(crate) key: Vec<Column>,
+    pub fault: Option<Problem>,
+    /// A name that doesn't resolve, and that matters only to work which changes this dataset's own rows.
+    pub own_fault: Option<Problem>,
+    pub table: Table,
+    pub key: Vec<Column>,
     /// Set where the rows are the accounts or the workspaces.
-    pub(crate) kind: Option<SubjectKind>,
-    pub(crate) links: Vec<LinkId>,
-    pub(crate) children: Vec<LinkId>,
+    pub kind: Option<SubjectKind>,
+    pub links: Vec<LinkId>,
+    pub children: Vec<LinkId>,
     /// Only `rules/ownership` reads and writes these.
     pub(crate) owner_ranks: [Vec<Vec<LinkId>>; 2],
     /// The foreign keys into this table when the catalog was read.
-    pub(crate) referenced_by: Vec<u32>,
-    /// Those of them that change their own rows when a column that they refer to changes.
-    pub(crate) update_cascades: Vec<ForeignKey>,
-    pub(crate) clock: Clock,
+    pub(crate) referenced_by: Vec<ForeignKey>,
+    pub clock: Clock,
     pub(crate) created: Clock,
-    /// "Never" keeps a parent alive; no period at all doesn't.
-    pub(crate) delete_after: Option<Span>,
-    pub(crate) anonymize_after: Option<Span>,
-    pub(crate) expire_if: Option<String>,
+    /// A child with the period "never" keeps its parent from expiring. A child with no period doesn't.
+    pub delete_after: Option<Span>,
+    pub anonymize_after: Option<Span>,
+    pub expire_if: Option<String>,
     pub(crate) delete_only_anonymized: bool,
     pub(crate) drops_partitions: bool,
-    pub(crate) floor: Option<Period>,
-    pub(crate) immutable: bool,
-    pub(crate) is_credential: bool,
-    pub(crate) hold_flag: Option<String>,
+    pub floor: Option<Period>,
+    pub immutable: bool,
+    pub is_credential: bool,
+    pub hold_flag: Option<String>,
     /// The `anonymize` columns and, for an account or workspace, the `disable` columns.
-    pub(crate) rewrite: Vec<Assignment>,
+    pub rewrite: Vec<Assignment>,
     pub(crate) disable: Vec<Assignment>,
     /// What a request writes into each `clearable` column.
     pub(crate) clear: Vec<Assignment>,
     /// Columns, or arrays, that hold object keys or large objects.
-    pub(crate) files: Vec<Column>,
-    pub(crate) folders: Vec<Folder>,
+    pub files: Vec<Column>,
+    pub folders: Vec<Folder>,
     pub(crate) prefix: Option<String>,
 }
 
 impl Dataset {
-    pub(crate) fn always_has(&self, column: &Column) -> bool {
-        column.not_null && !self.quirks.contains(&Quirk::MayLackValue(column.name.clone()))
+    pub fn rewrite_of(&self, column: &str) -> Option<&Assignment> {
+        self.rewrite.iter().find(|rule| rule.column.name == column)
+    }
+
+    pub(crate) fn is_key(&self, column: &str) -> bool {
+        self.key.iter().any(|key| key.name == column)
+    }
+
+    /// Whether its rows can outlast a request or a cascade by a rule of their own.
+    pub fn is_retained(&self) -> bool {
+        self.immutable || self.floor.is_some()
+    }
+
+    /// Where the policy declares the link with this index.
+    pub fn link_path(&self, index: usize) -> KeyPath {
+        KeyPath::dataset(&self.name).join("links").join(index)
+    }
+
+    /// Whether one fixed value in this column could make two rows equal in a unique index on `index`.
+    pub fn may_collide(&self, index: &[String], column: &String) -> bool {
+        let tells_apart = |key: &Column| key.name != *column && index.contains(&key.name);
+        index.contains(column) && (self.key.is_empty() || !self.key.iter().all(tells_apart))
+    }
+
+    pub fn any_fault(&self) -> Option<&Problem> {
+        self.fault.as_ref().or(self.own_fault.as_ref())
     }
 
     /// Whether writing these values could change the column, if only through its expression or a trigger.
     pub(crate) fn may_change(&self, column: &Column, rules: &[Assignment]) -> bool {
-        let is_mentioned = |quirk: &Quirk| matches!(quirk, Quirk::UpdateHook(_, columns) if columns.contains(&column.name));
-        let is_key = self.key.iter().any(|key| key.name == column.name);
+        let is_mentioned =
+            self.table.update_hooks.iter().any(|(_, columns)| columns.contains(&column.name));
         rules.iter().any(|rule| rule.column.name == column.name)
-            || !is_key && (column.generated || self.quirks.iter().any(is_mentioned))
+            || !self.is_key(&column.name) && (column.generated || is_mentioned)
     }
 
-    pub(crate) fn is_file(&self, column: &Column) -> bool {
+    pub fn is_file(&self, column: &Column) -> bool {
         self.files.iter().any(|file| file.name == column.name)
     }
 
-    pub(crate) fn id_key(&self) -> Option<Key> {
-        Key::new(self.table.sql(), &self.key).map(|key| key.collated(&self.quirks))
+    pub fn id_key(&self) -> Option<Key> {
+        Key::new(self.table.sql(), &self.key)
     }
 
-    pub(crate) fn id_value(&self, row: Row) -> Option<IdValue> {
+    pub fn id_value(&self, row: Row) -> Option<IdValue> {
         Some(self.id_key()?.of_row(row))
     }
 
     /// Tells the row from the others of its table, as text. `None` if the table has no key.
-    pub(crate) fn key_text(&self, row: Row) -> Option<String> {
+    pub fn key_text(&self, row: Row) -> Option<String> {
         let columns: Vec<_> = self.key.iter().map(|column| row.column(&column.name)).collect();
         let composite =
             || (!columns.is_empty()).then(|| format!("ROW({})::text", columns.join(", ")));
@@ -116,7 +137,7 @@ impl Dataset {
         if self.clock.is_set() { &self.clock } else { &self.created }
     }
 
-    pub(crate) fn is_anonymized(&self, row: Row) -> Cond {
+    pub fn is_anonymized(&self, row: Row) -> Cond {
         self.has_written(&self.rewrite, row)
     }
 
@@ -130,7 +151,7 @@ impl Dataset {
             .and(Cond::all(rules.iter().filter(|rule| rule.needs_note()).map(is_noted)))
     }
 
-    /// Stands in `lapse.rewrites` for the value that the rule's column has in this row.
+    /// The digest by which `lapse.rewrites` records the value that the rule's column has in this row.
     pub(crate) fn digest(&self, rule: &Assignment, row: Row) -> String {
         let place = literal(&format!("{}.{}", self.table.name, rule.column.name));
         let values = self.key.iter().chain([&rule.column]).map(|column| row.column(&column.name));

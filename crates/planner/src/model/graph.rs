@@ -7,29 +7,28 @@ use lapse_policy::{OnDelete, Problem};
 
 use super::assignment::{Assignment, all_in_place};
 use super::dataset::{Dataset, DatasetId, LinkId};
-use super::key::Key;
 use super::link::Link;
 use crate::sql::{Cond, Row};
 
 #[derive(Debug, Default)]
 pub struct Model {
-    pub(crate) datasets: Vec<Dataset>,
-    pub(crate) links: Vec<Link>,
-    pub(crate) members: Option<Members>,
+    pub datasets: Vec<Dataset>,
+    pub links: Vec<Link>,
+    pub members: Option<Members>,
     pub(crate) declared_members: Option<DatasetId>,
-    /// As `lapse.object_key` takes them.
+    /// The base URLs of stored objects, longest first, as `lapse.object_key` takes them.
     pub(crate) object_urls: Option<Vec<String>>,
     pub(crate) problems: Vec<Problem>,
 }
 
 /// The rows that put an account in a workspace.
 #[derive(Debug)]
-pub(crate) struct Members {
-    pub(crate) dataset: DatasetId,
+pub struct Members {
+    pub dataset: DatasetId,
     /// `None` where those rows are the accounts themselves.
     pub(crate) account_link: Option<LinkId>,
-    pub(crate) admin_if: Option<String>,
-    pub(crate) disable: Vec<Assignment>,
+    pub admin_if: Option<String>,
+    pub disable: Vec<Assignment>,
 }
 
 impl Index<DatasetId> for Model {
@@ -55,26 +54,21 @@ impl Model {
         &self.problems
     }
 
-    pub(crate) fn ids(&self) -> impl Iterator<Item = DatasetId> + use<> {
+    pub fn ids(&self) -> impl Iterator<Item = DatasetId> + use<> {
         (0..self.datasets.len()).map(DatasetId)
     }
 
-    pub(crate) fn named(&self, name: &str) -> Option<DatasetId> {
+    pub fn named(&self, name: &str) -> Option<DatasetId> {
         self.ids().find(|id| self[*id].name == name)
     }
 
     /// The dataset of a table, or of a part of one.
-    pub(crate) fn stored_in(&self, table: u32) -> Option<DatasetId> {
+    pub fn stored_in(&self, table: u32) -> Option<DatasetId> {
         self.ids()
             .find(|id| self[*id].table.oid == table || self[*id].table.partitions.contains(&table))
     }
 
-    /// The dataset's key, with what the model knows of how its column compares.
-    pub fn collating(&self, dataset: &str, key: Key) -> Key {
-        key.collated(self.named(dataset).map_or(&[], |id| &self[id].quirks))
-    }
-
-    pub(crate) fn root(&self, kind: SubjectKind) -> Option<DatasetId> {
+    pub fn root(&self, kind: SubjectKind) -> Option<DatasetId> {
         self.ids().find(|id| self[*id].kind == Some(kind))
     }
 
@@ -89,26 +83,26 @@ impl Model {
             }
     }
 
-    pub(crate) fn links_of(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
+    pub fn links_of(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
         self[id].links.iter().map(|link| &self[*link])
     }
 
     /// Like `posts.user_id`.
-    pub(crate) fn place_of(&self, link: &Link) -> String {
+    pub fn place_of(&self, link: &Link) -> String {
         format!("{}.{}", self[link.child].name, link.columns().join("+"))
     }
 
-    /// Those of the policy's own, each with its place in the dataset's list.
-    pub(crate) fn declared_links(&self, id: DatasetId) -> impl Iterator<Item = (usize, LinkId)> {
+    /// The links that the policy declares, each with its index in the dataset's list.
+    pub fn declared_links(&self, id: DatasetId) -> impl Iterator<Item = (usize, LinkId)> {
         self[id].links.iter().copied().filter(|link| !self[*link].is_for_strays()).enumerate()
     }
 
-    pub(crate) fn links_into(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
+    pub fn links_into(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {
         self[id].children.iter().map(|link| &self[*link])
     }
 
     /// For each dataset, whether it is one of `starts`, or `next` leads there from one.
-    pub(crate) fn spread<Next: IntoIterator<Item = DatasetId>>(
+    pub fn spread<Next: IntoIterator<Item = DatasetId>>(
         &self,
         starts: impl IntoIterator<Item = DatasetId>,
         next: impl Fn(DatasetId) -> Next,
@@ -123,7 +117,7 @@ impl Model {
     }
 
     /// The datasets to which a deletion passes from this one.
-    pub(crate) fn followers(
+    pub fn followers(
         &self,
         id: DatasetId,
         erasing: Option<SubjectKind>,
@@ -133,12 +127,13 @@ impl Model {
     }
 
     /// For each dataset, whether a deletion that starts at `top` can reach it.
-    pub(crate) fn reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
+    pub fn reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
         self.spread([top], |id| self.followers(id, erasing))
     }
 
-    /// The same with the parents that those rows own, and what goes with them in turn.
-    pub(crate) fn full_reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
+    /// For each dataset, whether a deletion that starts at `top` can reach it, also by way of the parents that its rows
+    /// own.
+    pub fn full_reach(&self, top: DatasetId, erasing: Option<SubjectKind>) -> Vec<bool> {
         self.spread([top], |id| {
             let owned = self.links_of(id).filter(|link| link.owns_parent).map(|link| link.parent);
             self.followers(id, erasing).chain(owned)
@@ -156,32 +151,34 @@ impl Model {
 
     /// Whether the database itself sees to it that the link finds at most one row.
     pub(crate) fn has_one_parent(&self, link: LinkId) -> bool {
-        let (link, table) = (&self[link], &self[self[link].parent].table);
+        let link = &self[link];
         let is_same_type =
             link.pairs.iter().all(|pair| pair.child.base_type == pair.parent.base_type);
-        let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
-        let is_unique = table.partitions.is_empty()
-            && table.unique.iter().any(|columns| columns.iter().all(is_linked));
+        let is_unique =
+            self[link.parent].table.partitions.is_empty() && self.is_unique_parent(link);
         link.is_enforced && is_unique && is_same_type && !link.ignore_case
     }
 
     /// Whether a row can name a parent by this link after the parent has gone.
-    pub(crate) fn is_open(&self, link: LinkId) -> bool {
+    pub(crate) fn can_dangle(&self, link: LinkId) -> bool {
         self[link].holds_id && !self[link].is_enforced
     }
 
     pub(crate) fn is_always_set(&self, link: LinkId) -> bool {
-        let (link, child) = (&self[link], &self[self[link].child]);
-        link.is_plain() && link.pairs.iter().all(|pair| child.always_has(&pair.child))
+        self[link].is_plain() && self[link].pairs.iter().all(|pair| pair.child.always_has_value())
     }
 
     /// Whether the link goes by a value, such as a mail address, that several parents may have.
     pub(crate) fn may_be_shared(&self, link: &Link) -> bool {
-        let parent = &self[link.parent];
-        let is_linked = |name: &String| link.pairs.iter().any(|pair| pair.parent.name == *name);
-        let is_key = !parent.key.is_empty() && parent.key.iter().all(|key| is_linked(&key.name));
-        let is_unique = parent.table.unique.iter().any(|columns| columns.iter().all(is_linked));
-        link.ignore_case || !(is_key || is_unique)
+        let key = &self[link.parent].key;
+        let is_key = !key.is_empty() && key.iter().all(|key| link.refers_to(&key.name));
+        link.ignore_case || !(is_key || self.is_unique_parent(link))
+    }
+
+    /// Whether a unique index covers the columns that the link refers to.
+    pub(crate) fn is_unique_parent(&self, link: &Link) -> bool {
+        let mut indexes = self[link.parent].table.unique.iter();
+        indexes.any(|columns| columns.iter().all(|name| link.refers_to(name)))
     }
 
     /// Whether the membership has been disabled.
@@ -190,16 +187,24 @@ impl Model {
         Cond::any(members.map(|members| all_in_place(&members.disable, row)))
     }
 
-    pub(crate) fn has_child(&self, links: &[LinkId], row: Row) -> Cond {
-        Cond::any(links.iter().map(|link| {
-            let (link, child) = (&self[*link], row.next());
-            Cond::exists(&self[link.child].table.sql(), child, link.joins(child, row))
-        }))
+    /// Whether the row has a child by this link that meets `test`, which calls that child `row.next()`.
+    pub fn any_child(&self, link: &Link, row: Row, test: Cond) -> Cond {
+        let is_it = link.joins(row.next(), row).and(test);
+        Cond::exists(&self[link.child].table.sql(), row.next(), is_it)
+    }
+
+    /// Whether the row has a parent by this link that meets `test`, which calls that parent `row.next()`.
+    pub fn any_parent(&self, link: &Link, row: Row, test: Cond) -> Cond {
+        let is_it = link.joins(row, row.next()).and(test);
+        Cond::exists(&self[link.parent].table.sql(), row.next(), is_it)
+    }
+
+    pub fn has_child(&self, links: &[LinkId], row: Row) -> Cond {
+        Cond::any(links.iter().map(|link| self.any_child(&self[*link], row, Cond::TRUE)))
     }
 
     /// For each dataset, whether a row that a deletion reaches may have to stay, whole or as a shell.
-    pub(crate) fn may_stay(&self) -> Vec<bool> {
-        let is_retained = |dataset: &Dataset| dataset.immutable || dataset.floor.is_some();
+    pub fn may_stay(&self) -> Vec<bool> {
         // An owned parent that is not reached from above is not due while its owners are there.
         let waits = |link: &Link| {
             link.owns_parent
@@ -208,8 +213,8 @@ impl Model {
         let keeps =
             |link: &Link| link.on_delete == OnDelete::Keep && !link.is_for_strays() && !waits(link);
         let keepers =
-            self.links.iter().filter(|link| keeps(link) || is_retained(&self[link.child]));
-        let retained = self.ids().filter(|id| is_retained(&self[*id]));
+            self.links.iter().filter(|link| keeps(link) || self[link.child].is_retained());
+        let retained = self.ids().filter(|id| self[*id].is_retained());
         self.spread(keepers.map(|link| link.parent).chain(retained), |id| {
             self.links_of(id).filter(|link| link.on_delete.owns()).map(|link| link.parent)
         })

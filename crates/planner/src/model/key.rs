@@ -4,8 +4,8 @@ use std::fmt::Display;
 
 use lapse_events::{Id, SubjectKind};
 
-use crate::schema::{Column, Kind, Quirk, collation};
-use crate::sql::{Cond, Ids, ROW, Row};
+use crate::catalog::{Column, Kind};
+use crate::sql::{Cond, Ids, ROW, Row, Statement};
 
 /// The one column by which events name a dataset's rows.
 ///
@@ -15,24 +15,12 @@ use crate::sql::{Cond, Ids, ROW, Row};
 pub struct Key {
     pub(crate) table: String,
     pub(crate) column: Column,
-    /// As written in SQL, with whether it takes different texts for equal.
-    collation: Option<(String, bool)>,
 }
 
 impl Key {
     pub(crate) fn new(table: String, columns: &[Column]) -> Option<Self> {
-        let usable = |kind: Kind| kind.is_number() || kind.is_text() || kind == Kind::Uuid;
-        match columns {
-            [column] if usable(column.kind()) => {
-                Some(Self { table, column: column.clone(), collation: None })
-            }
-            _ => None,
-        }
-    }
-
-    pub(crate) fn collated(self, quirks: &[Quirk]) -> Self {
-        let collation = collation(quirks, &self.column.name);
-        Self { collation: collation.map(|(name, is_loose)| (name.to_owned(), is_loose)), ..self }
+        let [column] = columns else { return None };
+        column.kind().can_be_id().then(|| Self { table, column: column.clone() })
     }
 
     /// The table as written in SQL.
@@ -44,7 +32,7 @@ impl Key {
         self.table == other.table && self.column.name == other.column.name
     }
 
-    /// Within one of these, a change of type leaves each id spelt and compared as it was.
+    /// The family of the key's type. A change of type within a family leaves each id spelt and compared as it was.
     pub(crate) fn family(&self) -> String {
         match self.column.kind() {
             Kind::Uuid => "uuids",
@@ -66,7 +54,7 @@ impl Key {
             }
             Kind::Numeric => text.parse::<i128>().ok().map(|number| number.to_string()),
             Kind::Uuid => uuid::Uuid::try_parse(text).ok().map(|uuid| uuid.to_string()),
-            // Only the database knows how it folds other letters: see `respelling_sql`.
+            // Only the database knows how it folds other letters: see `respelling`.
             Kind::CaselessText => Some(text.to_ascii_lowercase()),
             _ if self.column.base_type == "bpchar" => Some(text.trim_end_matches(' ').to_owned()),
             _ => Some(text.to_owned()),
@@ -81,24 +69,24 @@ impl Key {
         Id::new(id).is_ok_and(|given| self.canonical(&given).as_deref() == Ok(id))
     }
 
-    /// Selects those of the ids in `$1` that name a row.
-    pub fn existing_sql(&self) -> String {
+    /// Selects those of `$ids` that name a row.
+    pub fn existing(&self) -> Statement {
         let Self { table, column, .. } = self;
-        format!(
-            "SELECT given.id FROM unnest($1::text[]) given (id)\n\
+        Statement(format!(
+            "SELECT given.id FROM unnest({Ids}) given (id)\n\
              WHERE EXISTS (SELECT FROM {table} {ROW} WHERE {} = given.id::{})",
             ROW.column(&column.name),
             column.base_type
-        )
+        ))
     }
 
-    /// Where only the database can tell that two ids are equal: selects each of those in `$1` with the
-    /// spelling that the ledger keeps. That is its row's, or else that of an earlier request.
-    pub fn respelling_sql(&self) -> Option<String> {
+    /// If only the database can tell that two ids are equal, this selects each of `$ids` with the spelling that the
+    /// ledger keeps. That is its row's spelling, or else that of an earlier request.
+    pub fn respelling(&self) -> Option<Statement> {
         let (own, table) = (self.of_row(ROW), &self.table);
-        let spelling = match &self.collation {
+        let spelling = match &self.column.collation {
             _ if self.column.kind() == Kind::CaselessText => "lower(given.id)".to_owned(),
-            Some((collation, true)) => format!(
+            Some(collation) if self.column.is_nondeterministic => format!(
                 "coalesce((SELECT {} FROM {table} {ROW} WHERE {} LIMIT 1),\n\
                  (SELECT min(s.id) FROM lapse.subjects s WHERE s.id = given.id COLLATE {collation}) COLLATE {collation},\n\
                  given.id)",
@@ -107,27 +95,24 @@ impl Key {
             ),
             _ => return None,
         };
-        Some(format!("SELECT given.id, {spelling} FROM unnest($1::text[]) given (id)"))
+        Some(Statement(format!("SELECT given.id, {spelling} FROM unnest({Ids}) given (id)")))
     }
 
     /// Whether the row has this id of the ledger's, in a way that the key's index can serve.
     pub(crate) fn names(&self, row: Row, id: &str) -> Cond {
-        let collate = match &self.collation {
-            Some((collation, _)) => format!(" COLLATE {collation}"),
+        let collate = match &self.column.collation {
+            Some(collation) => format!(" COLLATE {collation}"),
             None if self.column.kind().is_text() => " COLLATE \"default\"".to_owned(),
             None => String::new(),
         };
-        Cond::Sql(format!(
-            "{} = {id}::{}{collate}",
-            row.column(&self.column.name),
-            self.column.base_type
-        ))
+        let Column { name, base_type, .. } = &self.column;
+        Cond::Sql(format!("{} = {id}::{base_type}{collate}", row.column(name)))
     }
 
     pub(crate) fn of_row(&self, row: Row) -> IdValue {
         let id = IdValue::new(row.column(&self.column.name), &self.column, &self.column);
-        match &self.collation {
-            Some((collation, true)) => id.collated(collation),
+        match &self.column.collation {
+            Some(collation) if self.column.is_nondeterministic => id.collated(collation),
             _ => id,
         }
     }
@@ -135,11 +120,11 @@ impl Key {
 
 /// An expression that holds an id, with the type that ids are cast to for comparing with it.
 #[derive(Clone)]
-pub(crate) struct IdValue {
+pub struct IdValue {
     pub(crate) sql: String,
     pub(crate) type_name: String,
-    /// The id as the ledger spells it, unless it [is loose](Self::is_loose).
-    pub(crate) text: String,
+    /// The id as the ledger spells it, unless it [has other spellings](Self::has_other_spellings).
+    pub text: String,
     /// Where this fails, the expression holds no such id.
     applies: Cond,
     /// It is a uuid, and the ledger has the id as some text that spells one.
@@ -155,19 +140,16 @@ impl IdValue {
             (Kind::Numeric, kind) if kind.is_number() => format!("trim_scale({sql})::text"),
             _ => format!("{sql}::text"),
         };
-        let type_name = key.base_type.clone();
+        Self::typed(sql, &key.base_type, text)
+    }
+
+    fn typed(sql: String, type_name: &str, text: String) -> Self {
+        let type_name = type_name.to_owned();
         Self { sql, type_name, text, applies: Cond::TRUE, is_parsed: false, is_collated: false }
     }
 
     pub(crate) fn of_text(sql: String) -> Self {
-        Self {
-            text: sql.clone(),
-            sql,
-            type_name: "text".to_owned(),
-            applies: Cond::TRUE,
-            is_parsed: false,
-            is_collated: false,
-        }
+        Self::typed(sql.clone(), "text", sql)
     }
 
     pub(crate) fn compared_as(self, type_name: &str) -> Self {
@@ -184,13 +166,13 @@ impl IdValue {
     }
 
     /// Whether it can equal an id that is spelt otherwise.
-    pub(crate) fn is_loose(&self) -> bool {
+    pub(crate) fn has_other_spellings(&self) -> bool {
         self.is_parsed || self.is_collated
     }
 
-    /// As `$ids` has it.
+    /// The id as it is spelt in `$ids`.
     pub(crate) fn as_given(&self) -> String {
-        match self.is_loose() {
+        match self.has_other_spellings() {
             true => format!(
                 "(SELECT min(given.id) FROM unnest({Ids}) given (id) WHERE {})",
                 self.is("given.id")
@@ -233,7 +215,7 @@ impl IdValue {
     }
 
     /// `ids` is an array of text.
-    pub(crate) fn is_among(&self, ids: impl Display) -> Cond {
+    pub fn is_among(&self, ids: impl Display) -> Cond {
         self.test(&match self.is_parsed {
             true => format!(
                 "= ANY(ARRAY(SELECT {} FROM unnest({ids}) given (id)))",
@@ -244,7 +226,7 @@ impl IdValue {
     }
 
     /// Whether there is an id, and it doesn't pass the test.
-    pub(crate) fn fails(&self, test: &dyn Fn(IdValue) -> Cond) -> Cond {
+    pub fn fails(&self, test: &dyn Fn(IdValue) -> Cond) -> Cond {
         let bare = Self { applies: Cond::TRUE, ..self.clone() };
         self.test("IS NOT NULL").and(test(bare).not())
     }

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use super::link::{Link, Pair};
-use crate::schema::Column;
+use crate::catalog::Column;
 use crate::sql::{Cond, Row, ident};
 
 /// One element, as a row with one column of the list's name.
@@ -21,7 +21,7 @@ impl Link {
     }
 
     /// Tests the link itself or, in a list, whether that of some element passes.
-    pub(crate) fn for_any(&self, child: Row, test: impl FnOnce(&Self, Row) -> Cond) -> Cond {
+    pub fn for_any(&self, child: Row, test: impl FnOnce(&Self, Row) -> Cond) -> Cond {
         match &self.element {
             Some(element) => Cond::exists(&self.elements(child), LISTED, test(element, LISTED))
                 .and(self.applies(child)),
@@ -29,23 +29,22 @@ impl Link {
         }
     }
 
-    /// A quick test that spares most pairs of rows the reading of a list in JSON. JSON escapes nothing in these ids.
+    /// A quick search of the JSON's text, which saves parsing the list for most pairs of rows. JSON escapes nothing in
+    /// these ids.
     pub(super) fn may_list(&self, child: Row, parent: Row) -> Cond {
         let Pair { child: list, path, parent: id, .. } = &self.pairs[0];
         let is_plain = path.is_some() && self.has_ids() && !id.kind().is_text();
-        let (text, id) = (
-            format!("lower({}::jsonb::text COLLATE \"C\")", child.column(&list.name)),
-            parent.column(&id.name),
-        );
+        let text = format!("lower({}::jsonb::text COLLATE \"C\")", child.column(&list.name));
+        let id = parent.column(&id.name);
         Cond::all(is_plain.then(|| Cond::Sql(format!("strpos({text}, {id}::text) > 0"))))
     }
 
     /// Whether it is an array of just the parent's type, which a GIN index can search.
-    pub(crate) fn is_plain_array(&self) -> bool {
+    pub fn is_plain_array(&self) -> bool {
         let is_alike = |pair: &Pair| {
             pair.child.base_type == pair.parent.base_type
                 && pair.collation.is_none()
-                && pair.memory.is_none()
+                && pair.secret.is_none()
         };
         self.element.as_ref().is_some_and(|element| is_alike(&element.pairs[0]))
             && self.pairs[0].path.is_none()

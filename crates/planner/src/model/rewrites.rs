@@ -6,21 +6,17 @@ use super::assignment::{Assignment, Value, all_in_place};
 use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
 use super::link::{Link, Pair};
-use crate::schema::{Column, minds_null};
+use crate::catalog::Column;
 use crate::sql::{Cond, Row};
 
 impl Model {
     /// The dataset's rewrite without what its links need, so that later holds still reach the row.
     pub(crate) fn rewrite_but_links(&self, id: DatasetId) -> Vec<Assignment> {
         let spare_links = |rule: &Assignment| {
-            let pairs = self
-                .links_of(id)
-                .filter(|link| link.element.is_none())
-                .flat_map(|link| &link.pairs);
-            let paths = pairs
-                .filter(|pair| pair.child.name == rule.column.name)
-                .map(|pair| pair.path.clone());
-            let paths: Vec<_> = paths.collect::<Option<_>>()?;
+            let links = self.links_of(id).filter(|link| link.element.is_none());
+            let pairs = links.flat_map(|link| &link.pairs);
+            let pairs = pairs.filter(|pair| pair.child.name == rule.column.name);
+            let paths: Vec<_> = pairs.map(|pair| pair.path.clone()).collect::<Option<_>>()?;
             let value = rule.value.clone();
             let value = if paths.is_empty() { value } else { Value::Around(value.into(), paths) };
             (!self.tells_type(id, &rule.column.name))
@@ -29,12 +25,13 @@ impl Model {
         self[id].rewrite.iter().filter_map(spare_links).collect()
     }
 
-    /// That, and the shell's files and owned parents too where it is rewritten at all, and can do without them.
+    /// What a shell gets: the dataset's rewrite, and NULL for the files and owned parents that it can do without. A
+    /// dataset with no rewrite keeps those too.
     pub(crate) fn shell_rewrite(&self, id: DatasetId) -> Vec<Assignment> {
         let (dataset, mut rules) = (&self[id], self.rewrite_but_links(id));
         let is_free = |file: &&Column| {
-            let is_linked = self.links_of(id).any(|link| link.columns().contains(&&*file.name));
-            let is_listed = dataset.rewrite.iter().any(|rule| rule.column.name == file.name);
+            let is_linked = self.links_of(id).any(|link| link.has_column(&file.name));
+            let is_listed = dataset.rewrite_of(&file.name).is_some();
             !(is_linked || is_listed || file.generated) && self.role_of(id, &file.name).is_none()
         };
         for file in dataset.files.iter().filter(|_| !dataset.rewrite.is_empty()).filter(is_free) {
@@ -48,12 +45,12 @@ impl Model {
     }
 
     /// Whether a shell lets go of the parent that it owns by this link.
-    pub(crate) fn is_cleared_in_shell(&self, id: LinkId) -> bool {
+    pub fn is_cleared_in_shell(&self, id: LinkId) -> bool {
         let (link, dataset) = (&self[id], &self[self[id].child]);
         let can_be_null = |rule: &Assignment| {
             let name = &rule.column.name;
             matches!(rule.value, Value::Null)
-                && !minds_null(&dataset.quirks, name)
+                && !rule.column.may_refuse_null
                 && self.role_of(link.child, name).is_none()
         };
         let is_a_way =
@@ -66,7 +63,7 @@ impl Model {
     }
 
     /// Whether a shell has lost its files, and all that `anonymize` lists but the ids in its links.
-    pub(crate) fn is_empty_shell(&self, id: DatasetId, row: Row) -> Cond {
+    pub fn is_empty_shell(&self, id: DatasetId, row: Row) -> Cond {
         let (dataset, rules) = (&self[id], self.shell_rewrite(id));
         let is_spared = |name: &String| rules.iter().all(|rule| rule.column.name != *name);
         let holds_id =
@@ -95,17 +92,15 @@ impl Model {
     }
 
     /// What clears a link. Part of a composite link may have to stay for another link.
-    pub(crate) fn clearing(&self, id: LinkId) -> Vec<Assignment> {
+    pub fn clearing(&self, id: LinkId) -> Vec<Assignment> {
         let link = &self[id];
         // Links that apply to different rows share a column in name only.
         let others =
             self[link.child].links.iter().filter(|other| **other != id).map(|other| &self[*other]);
         let others = others.filter(|other| !(other.is_conditional() && link.is_conditional()));
         let is_shared = |pair: &Pair| {
-            others
-                .clone()
-                .flat_map(|other| &other.pairs)
-                .any(|other| (&other.child.name, &other.path) == (&pair.child.name, &pair.path))
+            let mut pairs = others.clone().flat_map(|other| &other.pairs);
+            pairs.any(|other| (&other.child.name, &other.path) == (&pair.child.name, &pair.path))
         };
         let clear = |pair: &Pair| {
             let value = match (&pair.path, &link.ghost) {
@@ -125,18 +120,15 @@ impl Model {
 
     /// Whether writing these values into the child could take it from its parent.
     pub(crate) fn may_cut(&self, link: &Link, rules: &[Assignment]) -> bool {
-        let mut own = link
-            .pairs
-            .iter()
-            .map(|pair| &pair.child)
-            .chain(link.when.iter().map(|rule| &rule.column));
+        let conditions = link.when.iter().map(|rule| &rule.column);
+        let mut own = link.pairs.iter().map(|pair| &pair.child).chain(conditions);
         own.any(|column| self[link.child].may_change(column, rules))
     }
 
     /// The links into a dataset that these values would cut, such as one by mail address.
     pub(crate) fn links_cut_by(&self, id: DatasetId, rules: &[Assignment]) -> Vec<LinkId> {
         let is_cut = |pair: &Pair| {
-            pair.memory.is_none() && rules.iter().any(|rule| rule.column.name == pair.parent.name)
+            pair.secret.is_none() && rules.iter().any(|rule| rule.column.name == pair.parent.name)
         };
         let links = self[id].children.iter().copied();
         links.filter(|link| self[*link].pairs.iter().any(is_cut)).collect()
@@ -156,11 +148,10 @@ impl Model {
     }
 
     /// Why nothing may rewrite the column, if it has such a role.
-    pub(crate) fn role_of(&self, id: DatasetId, column: &str) -> Option<&'static str> {
+    pub fn role_of(&self, id: DatasetId, column: &str) -> Option<&'static str> {
         let dataset = &self[id];
-        let mut referenced = self.links_into(id).flat_map(|link| &link.pairs);
         let tells_age = dataset.delete_after.is_some() || dataset.floor.is_some();
-        if referenced.any(|pair| pair.parent.name == column) {
+        if self.links_into(id).any(|link| link.refers_to(column)) {
             Some("what a link refers to")
         } else if matches!(dataset.key.as_slice(), [key] if key.name == column) {
             Some("the key")

@@ -3,21 +3,16 @@
 
 use lapse_policy::Problem;
 
-use crate::model::{DatasetId, Model, Span};
+use crate::model::{Dataset, DatasetId, Model, Span};
 
 impl Model {
     pub fn first_fault(&self) -> Option<&Problem> {
-        self.datasets
-            .iter()
-            .find_map(|dataset| dataset.fault.as_ref().or(dataset.own_fault.as_ref()))
+        self.datasets.iter().find_map(Dataset::any_fault)
     }
 
     /// A fault in any of these datasets themselves.
     pub fn fault_in<'n>(&self, mut names: impl Iterator<Item = &'n str>) -> Option<&Problem> {
-        names.find_map(|name| {
-            let dataset = &self[self.named(name)?];
-            dataset.fault.as_ref().or(dataset.own_fault.as_ref())
-        })
+        names.find_map(|name| self[self.named(name)?].any_fault())
     }
 
     /// A fault that could mislead a deletion from this dataset.
@@ -25,7 +20,8 @@ impl Model {
         self.fault_for(self.named(name)?, false)
     }
 
-    /// It may change what is below `top`, and a hold may reach any of that from above.
+    /// A fault that could mislead a deletion from `top`. The deletion may change what is below `top`, and a hold may
+    /// reach any of that from above.
     pub(crate) fn fault_for(&self, top: DatasetId, only_credentials: bool) -> Option<&Problem> {
         self.first_fault()?;
         let below = self.below([top]);

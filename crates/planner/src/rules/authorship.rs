@@ -15,12 +15,12 @@ use super::walk::{Hop, Rule, Walk};
 use crate::model::{DatasetId, IdValue, LinkId, Model};
 use crate::sql::{Cond, Ids, Row};
 
-/// For the account in `$ids`.
-pub(crate) struct Authorship<'a> {
-    pub(crate) model: &'a Model,
-    pub(crate) confidential: BTreeSet<DatasetId>,
+/// Decides which rows belong in the extract of the account in `$ids`.
+pub struct Authorship<'a> {
+    pub model: &'a Model,
+    pub confidential: BTreeSet<DatasetId>,
     /// Whether its id has had an earlier owner, whose rows may still be there.
-    pub(crate) is_heir: bool,
+    pub is_heir: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,17 +34,14 @@ struct Search<'a>(&'a Authorship<'a>, Question);
 
 impl Authorship<'_> {
     /// Alternatives that select the rows which are the account's alone.
-    pub(crate) fn own(&self, id: DatasetId, row: Row) -> Vec<Cond> {
+    pub fn own(&self, id: DatasetId, row: Row) -> Vec<Cond> {
         let is_alone = self.walk(Question::MaybeAnothers, id).test(row).not();
-        self.walk(Question::SurelyTheirs, id)
-            .selections(row)
-            .into_iter()
-            .map(|rows| rows.and(is_alone.clone()))
-            .collect()
+        let ways = self.walk(Question::SurelyTheirs, id).selections(row);
+        ways.into_iter().map(|rows| rows.and(is_alone.clone())).collect()
     }
 
-    /// The same for all that could be its own.
-    pub(crate) fn related(&self, id: DatasetId, row: Row) -> Vec<Cond> {
+    /// Alternatives that select every row which could be the account's.
+    pub fn related(&self, id: DatasetId, row: Row) -> Vec<Cond> {
         self.walk(Question::MaybeTheirs, id).selections(row)
     }
 
@@ -145,7 +142,7 @@ impl Rule for Search<'_> {
 
         let is_earlier_owners = (is_sure
             && self.0.is_heir
-            && model.is_open(link)
+            && model.can_dangle(link)
             && model[model[link].parent].kind == Some(Account))
         .then(|| {
             heirs::is_older(model, link, row, parent)
@@ -153,7 +150,7 @@ impl Rule for Search<'_> {
         });
         Cond::all([
             Cond::any(gives_way.chain(is_earlier_owners)).not(),
-            if is_a_way { model.decides((Account, claim), link, row) } else { Cond::TRUE },
+            if is_a_way { model.decides(Account, claim, link, row) } else { Cond::TRUE },
         ])
     }
 

@@ -12,8 +12,8 @@ use crate::sql::{Cond, Now, Row, literal};
 
 /// The periods themselves stay in the ledger, where the SQL reads them.
 #[derive(Clone)]
-pub(crate) struct Periods<'a> {
-    pub(super) model: &'a Model,
+pub struct Periods<'a> {
+    pub model: &'a Model,
     /// Each setting that some workspace has chosen, with a period that no choice is shorter than.
     pub(super) chosen: BTreeMap<String, Period>,
     /// Where the `delete_after` orders start.
@@ -25,7 +25,7 @@ impl<'a> Periods<'a> {
         Self { model, chosen: BTreeMap::new(), shortened: Shapes::default() }
     }
 
-    /// For deciding which steps a plan has, which must not depend on what is chosen at the moment.
+    /// The periods as if every setting had been chosen. A plan's steps must not depend on what is chosen at the moment.
     pub(crate) fn with_any_choice(model: &'a Model) -> Self {
         let spans =
             model.datasets.iter().flat_map(|d| d.delete_after.iter().chain(&d.anonymize_after));
@@ -43,7 +43,7 @@ impl<'a> Periods<'a> {
     }
 
     /// Past `delete_after` and the floor, or else past a court's date.
-    pub(crate) fn is_due(&self, id: DatasetId, row: Row) -> Cond {
+    pub fn is_due(&self, id: DatasetId, row: Row) -> Cond {
         let dataset = &self.model[id];
         let anonymized = dataset.delete_only_anonymized.then(|| dataset.is_anonymized(row));
         let by_policy = Cond::all([
@@ -55,14 +55,14 @@ impl<'a> Periods<'a> {
             .and(Cond::written(dataset.expire_if.as_ref()))
     }
 
-    pub(crate) fn is_due_for_anonymizing(&self, id: DatasetId, row: Row) -> Cond {
+    pub fn is_due_for_anonymizing(&self, id: DatasetId, row: Row) -> Cond {
         let dataset = &self.model[id];
         self.is_past(id, row, dataset.anonymize_after.as_ref())
             .and(Cond::written(dataset.expire_if.as_ref()))
     }
 
     /// Whether a request or a cascade may touch the row.
-    pub(crate) fn may_touch(&self, id: DatasetId, row: Row) -> Cond {
+    pub fn may_touch(&self, id: DatasetId, row: Row) -> Cond {
         match &self.model[id] {
             dataset if dataset.immutable => Cond::FALSE,
             dataset => Cond::any([dataset.is_past_floor(row), self.is_past_order(id, row)]),
@@ -88,7 +88,7 @@ impl<'a> Periods<'a> {
                     Cond::all([
                         fixed(seconds.min().map(Period::Seconds)),
                         Cond::any([fixed(default.0), self.all_have_chosen(name, id, row)]),
-                        self.is_kept_by_choice((name, setting), id, row).not(),
+                        self.is_kept_by_choice(name, setting, id, row).not(),
                     ])
                 }
             },
@@ -104,20 +104,15 @@ impl<'a> Periods<'a> {
                 "{id} IN (SELECT {chooser} FROM lapse.settings WHERE setting = {setting} AND follows_default IS NULL)"
             ))
         };
-        let one = model.any_workspace(Claim::Sure, (id, row), &has_chosen);
+        let one = model.any_workspace(Claim::Sure, id, row, &has_chosen);
         if model.has_one_owner(SubjectKind::Workspace, id) && !model.goes_by_members(id) {
             return one;
         }
-        one.and(model.any_workspace(Claim::Possible, (id, row), &|id| id.fails(&has_chosen)).not())
+        one.and(model.any_workspace(Claim::Possible, id, row, &|id| id.fails(&has_chosen)).not())
     }
 
     /// A choice counts within the bounds of the policy in force, which may have moved since.
-    fn is_kept_by_choice(
-        &self,
-        (setting, bounds): (&str, &Setting),
-        id: DatasetId,
-        row: Row,
-    ) -> Cond {
+    fn is_kept_by_choice(&self, setting: &str, bounds: &Setting, id: DatasetId, row: Row) -> Cond {
         let clock = &self.model[id].clock;
         let earlier_stands = Cond::Sql(format!("s.earlier_until > {Now} AT TIME ZONE 'UTC'"));
         let choice_keeps = Cond::any([
@@ -133,16 +128,16 @@ impl<'a> Periods<'a> {
             Cond::Sql("s.follows_default IS NULL".to_owned()).and(choice_keeps),
             earlier_stands.and(clock.elapsed_by(row, "s.earlier").not()),
         ]);
-        self.model.any_workspace(Claim::Possible, (id, row), &|workspace: IdValue| {
+        self.model.any_workspace(Claim::Possible, id, row, &|workspace: IdValue| {
             let its = Cond::Sql(format!("s.setting = {}", literal(setting)))
                 .and(workspace.is("s.workspace_id"));
             Cond::exists("lapse.settings", Row::Named("s"), its.and(keeps.clone()))
         })
     }
 
-    /// This destroys, so unlike a hold it has to name every owner of the row. An order with a longer
-    /// period protects the row as a hold would.
-    pub(crate) fn is_past_order(&self, id: DatasetId, row: Row) -> Cond {
+    /// Whether a court order makes the row due. That destroys it, so unlike a hold the order has to name every owner of
+    /// the row. An order with a longer period protects the row as a hold would.
+    pub fn is_past_order(&self, id: DatasetId, row: Row) -> Cond {
         if self.shortened.is_empty() {
             return Cond::FALSE;
         }
@@ -160,7 +155,7 @@ impl<'a> Periods<'a> {
         let listed = model[id].id_value(row).map(|value| ordered(id, None, value));
         let by_owner = SubjectKind::ALL.into_iter().filter_map(|kind| {
             let root = model.root(kind)?;
-            Some(model.all_owners(kind, (id, row), &|owner| ordered(root, Some(id), owner)))
+            Some(model.all_owners(kind, id, row, &|owner| ordered(root, Some(id), owner)))
         });
         Cond::any(listed.into_iter().chain(by_owner))
     }

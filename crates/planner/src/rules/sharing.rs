@@ -7,7 +7,7 @@ use crate::model::{IdValue, Link, Model};
 use crate::sql::{Cond, Row};
 
 impl Model {
-    /// Whether the child is just as much that of another parent, whose owner is not being erased.
+    /// Whether the child belongs just as much to another parent, whose owner is not being erased.
     pub(crate) fn is_shared(&self, link: &Link, child: Row, parent: Row) -> Cond {
         let kind = [Account, Workspace].into_iter().find(|kind| self[link.parent].has_owner(*kind));
         let Some(kind) = kind.filter(|_| self.may_be_shared(link)) else { return Cond::FALSE };
@@ -17,8 +17,8 @@ impl Model {
             };
             return link.for_any(child, is_its_own).not();
         }
-        let (other, claim) = (child.past(parent), (kind, Claim::Possible));
-        let own = self.owners(claim, link.parent, parent);
+        let other = child.past(parent);
+        let own = self.owners(kind, Claim::Possible, link.parent, parent);
         let stays = |owner: IdValue| {
             let is_own = |owner: IdValue| Cond::Sql(format!("{} = ANY({own})", owner.text));
             owner.fails(&is_own).and(owner.is_being_erased(kind).not())
@@ -28,7 +28,7 @@ impl Model {
         let is_theirs = Cond::all([
             link.joins(child, other),
             if link.ignore_case { is_as_near } else { Cond::TRUE },
-            self.any_owner(claim, (link.parent, other), &stays),
+            self.any_owner(kind, Claim::Possible, link.parent, other, &stays),
         ]);
         Cond::exists(&self[link.parent].table.sql(), other, is_theirs)
     }

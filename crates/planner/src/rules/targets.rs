@@ -8,7 +8,7 @@ use crate::model::{DatasetId, IdValue, Model};
 use crate::sql::{Cond, Ids, Row, literal};
 
 pub(super) const HOLDS: &str = "lapse.hold_targets";
-/// Without those that were made for an earlier owner of their id.
+/// The court orders, without those that were made for an earlier owner of their id.
 pub(super) const ORDERS: &str = "lapse.standing_orders";
 
 /// Where some holds, or some court orders, start, whatever their ids.
@@ -30,7 +30,7 @@ pub struct Terms {
 /// Where scopes start, with the dataset that narrows each. Their ids stay in the ledger; knowing
 /// the shapes lets the SQL leave out every search that can't find one.
 #[derive(Clone)]
-pub(crate) enum Shapes {
+pub enum Shapes {
     Known(BTreeSet<(DatasetId, Option<DatasetId>)>),
     /// For SQL that has to outlast the holds of this moment.
     Any,
@@ -94,16 +94,16 @@ impl Shapes {
 
 /// The rows of the ledger, called `t`, that say where scopes start.
 #[derive(Clone)]
-pub(crate) enum Targets {
-    /// Those of `hold_targets` that meet the condition, read once for many rows.
+pub enum Targets {
+    /// The rows of `hold_targets` that meet the condition, read once for many rows.
     Held(Cond),
-    /// None: the scopes start at `$ids`.
+    /// No row of the ledger: the scopes start at `$ids`.
     Given,
-    /// The one that an enclosing query has found.
+    /// The row that an enclosing query has found.
     Outer,
-    /// Those of this table that meet the condition, looked up for each row.
+    /// The rows of this table that meet the condition, looked up for each row.
     Probed(&'static str, Cond),
-    /// The same, however they are narrowed.
+    /// The rows of this table that meet the condition, however they are narrowed.
     Widened(&'static str, Cond),
 }
 
@@ -111,7 +111,8 @@ impl Targets {
     /// Whether a scope of this shape starts at the id.
     pub(super) fn names(
         &self,
-        (model, shapes): (&Model, &Shapes),
+        model: &Model,
+        shapes: &Shapes,
         id: Option<IdValue>,
         dataset: DatasetId,
         narrowed_to: Option<DatasetId>,

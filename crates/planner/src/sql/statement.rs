@@ -8,7 +8,6 @@ const MARK: char = '\0';
 
 /// A value that is bound when a statement runs. Times are UTC `timestamp`s.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
 pub enum Param {
     Now,
     /// The subjects, or the rows that a request lists.
@@ -17,7 +16,7 @@ pub enum Param {
     Parents,
     /// The addresses of the batch's rows.
     Batch,
-    /// The partition of each of those.
+    /// The partition of each of the batch's rows.
     Partitions,
     /// The part of the table to look at lies after this address.
     After,
@@ -27,14 +26,56 @@ pub enum Param {
     Asked,
     /// The account or workspace to which the request is confined.
     Within,
+    /// The run for which objects and orphan candidates are noted, or NULL.
     Run,
+    /// The id of the row that `lapse explain` asks about.
+    RowId,
+    /// The id of a transaction that was rolled back.
+    Transaction,
+    /// The first address of each stretch of a table, in order.
+    Stretches,
+    /// Keys in the object store.
+    Keys,
+    /// LIKE patterns for the keys to leave out.
+    Patterns,
+    /// Ids of entries in `lapse.objects`.
+    Entries,
+    LargeObjects,
+    /// The account that would leave its workspaces.
+    Leaver,
+    /// What the `disable` columns had before Lapse wrote to them.
+    Earlier,
+    /// What Lapse wrote to the `disable` columns.
+    Written,
 }
 
 impl Param {
     /// In the order of `lapse plan --sql`. A new one goes last.
     pub const ALL: &[Self] = {
         use Param::*;
-        &[Now, Ids, Parents, Batch, Partitions, After, Until, Limit, Asked, Within, Run]
+        &[
+            Now,
+            Ids,
+            Parents,
+            Batch,
+            Partitions,
+            After,
+            Until,
+            Limit,
+            Asked,
+            Within,
+            Run,
+            RowId,
+            Transaction,
+            Stretches,
+            Keys,
+            Patterns,
+            Entries,
+            LargeObjects,
+            Leaver,
+            Earlier,
+            Written,
+        ]
     };
 
     fn named(name: &str) -> Option<Self> {
@@ -44,23 +85,32 @@ impl Param {
 
 impl fmt::Display for Param {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let cast = if matches!(self, Self::Ids | Self::Within) { "::text[]" } else { "" };
+        let cast = match self {
+            Self::Ids | Self::Within | Self::RowId | Self::Keys => "::text[]",
+            Self::LargeObjects => "::oid[]",
+            _ => "",
+        };
         write!(f, "{MARK}{self:?}{MARK}{cast}")
     }
 }
 
-/// It prints with the names, like `$now`.
+/// SQL with named parameters. It is displayed with their names, like `$now`.
 #[derive(Clone, Debug)]
 pub struct Statement(pub(crate) String);
 
 impl Statement {
+    /// `sql` names its parameters by displaying a [`Param`].
+    pub fn new(sql: String) -> Self {
+        Self(sql)
+    }
+
     /// The parameters that it uses.
     pub fn params(&self) -> Vec<Param> {
         let names: BTreeSet<_> = self.0.split(MARK).skip(1).step_by(2).collect();
         names.into_iter().filter_map(Param::named).collect()
     }
 
-    /// As a part of a larger statement.
+    /// Makes it a part of a larger statement.
     pub fn between(&self, before: &str, after: &str) -> Self {
         Self(format!("{before}{}{after}", self.0))
     }
@@ -70,7 +120,7 @@ impl Statement {
         self.written(params, |place, _| format!("${}", place + 1))
     }
 
-    /// What is none of `params` keeps its marks, and so the server refuses the statement.
+    /// A parameter that is not among `params` keeps its marks, so that the server refuses the statement.
     fn written(&self, params: &[Param], write: impl Fn(usize, &str) -> String) -> String {
         let names: Vec<_> = params.iter().map(|param| format!("{param:?}")).collect();
         let piece = |(index, text): (usize, &str)| match names.iter().position(|name| name == text)

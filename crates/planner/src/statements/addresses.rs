@@ -3,8 +3,17 @@
 use crate::model::Dataset;
 use crate::sql::{After, Batch, Cond, Limit, Partitions, ROW, Row, Statement, Until, indented};
 
-pub(crate) fn select(dataset: &Dataset, condition: Cond) -> String {
+pub fn select(dataset: &Dataset, condition: Cond) -> String {
     format!("SELECT {} FROM {} {ROW}\nWHERE {condition}", ROW.address(), dataset.table.sql())
+}
+
+pub fn count(dataset: &Dataset, condition: Cond) -> Statement {
+    Statement(format!("SELECT count(*) FROM {} {ROW}\nWHERE {condition}", dataset.table.sql()))
+}
+
+pub(super) fn count_up_to(limit: &str, dataset: &Dataset, condition: Cond) -> Statement {
+    let rows = select(dataset, condition);
+    Statement(format!("SELECT count(*) FROM ({rows}\nLIMIT {limit}) found"))
 }
 
 /// The rows in the range that meet any of the conditions.
@@ -13,7 +22,7 @@ pub(super) fn union(dataset: &Dataset, selections: &[Cond]) -> String {
 }
 
 /// The rows that meet any of the conditions, each of which an index can serve.
-pub(crate) fn any_of(dataset: &Dataset, selections: Vec<Cond>) -> String {
+pub fn any_of(dataset: &Dataset, selections: Vec<Cond>) -> String {
     match selections.is_empty() {
         true => select(dataset, Cond::FALSE),
         false => Vec::from_iter(selections.into_iter().map(|rows| select(dataset, rows)))
@@ -21,19 +30,19 @@ pub(crate) fn any_of(dataset: &Dataset, selections: Vec<Cond>) -> String {
     }
 }
 
-/// The first of those, as two arrays.
+/// Selects the first `$limit` rows in the range that meet any of the conditions, as two arrays.
 pub(super) fn first(dataset: &Dataset, selections: &[Cond]) -> String {
     // No index is in this order, so the planner can't be tempted to crawl along one.
     let union = union(dataset, selections);
     as_arrays(&format!("{union}\nORDER BY ctid FETCH FIRST {Limit} ROWS WITH TIES"))
 }
 
-pub(crate) fn in_batch(dataset: &Dataset) -> Cond {
+pub fn in_batch(dataset: &Dataset) -> Cond {
     if dataset.table.partitions.is_empty() { has_listed_tid(ROW) } else { is_listed(ROW) }
 }
 
-/// For a batch that may have rows of several tables or partitions.
-pub(crate) fn is_listed(row: Row) -> Cond {
+/// Whether the row is in the batch, which may have rows of several tables or partitions.
+pub fn is_listed(row: Row) -> Cond {
     let exactly = format!("({}) IN (SELECT * FROM unnest({Partitions}, {Batch}))", row.address());
     has_listed_tid(row).and(Cond::Sql(exactly))
 }
@@ -46,7 +55,7 @@ pub(crate) fn in_range() -> Cond {
     Cond::Sql(format!("{ROW}.ctid > {After} AND {ROW}.ctid <= {Until}"))
 }
 
-pub(crate) fn is_among(query: &str) -> Cond {
+pub fn is_among(query: &str) -> Cond {
     Cond::Sql(format!("({}) IN ({})", ROW.address(), indented(query)))
 }
 
@@ -57,7 +66,7 @@ pub(crate) fn as_arrays(query: &str) -> String {
     )
 }
 
-pub(crate) fn prefixed(with: &[String], statement: &str) -> Statement {
+pub fn prefixed(with: &[String], statement: &str) -> Statement {
     Statement(match with {
         [] => statement.to_owned(),
         _ => format!("WITH RECURSIVE {}\n{statement}", with.join(",\n")),

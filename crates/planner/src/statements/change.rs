@@ -11,7 +11,7 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::Link;
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Batch, Cond, Limit, ROW, Statement, indented};
+use crate::sql::{Batch, Cond, Destructive, Limit, ROW, Statement, indented};
 
 pub struct Change<'a> {
     rows: StepRows<'a>,
@@ -29,9 +29,9 @@ impl<'a> Change<'a> {
     }
 
     /// For the rows in `$batch`.
-    pub fn of_batch(&self) -> Statement {
-        if self.rows.step.rows == Rows::Knot {
-            return self.rows.knot().change(self.history);
+    pub fn of_batch(&self) -> Destructive {
+        if self.rows.step.rows == Rows::Cycle {
+            return Destructive(self.rows.change_cycles(self.history));
         }
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
         // old snapshot, where a new parent under a hold is invisible. The new version has a new
@@ -42,26 +42,26 @@ impl<'a> Change<'a> {
     }
 
     /// For the rows between `$after` and `$until`.
-    pub fn of_pages(&self) -> Statement {
+    pub fn of_pages(&self) -> Destructive {
         self.among(in_range(), is_settled())
     }
 
     /// For up to `$limit` rows below the subjects, or the expired parents.
-    pub fn of_subjects(&self) -> Statement {
+    pub fn of_subjects(&self) -> Destructive {
         let (chosen, table) = (Cond::any(self.rows.selections()), self.rows.dataset().table.sql());
-        let free = self.rows.permitted((chosen.clone(), &chosen), &mut Vec::new());
+        let free = self.rows.permitted(chosen.clone(), &chosen, &mut Vec::new());
         let some = format!("SELECT {ROW}.ctid FROM {table} {ROW}\nWHERE {free}\nLIMIT {Limit}");
         let rows = Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY({}))", indented(&some)));
         self.statement(rows.and(is_settled()), going(self.rows.plan, self.rows.holds, true))
     }
 
-    /// If so, the statement gives rows of: whether the new values are in place, the ids of subjects
-    /// that the rows may be of, and how many rows. With several parts, each starts with its part's place.
-    /// Otherwise it is a plain DELETE.
+    /// Whether the statement returns rows, and is not a plain DELETE. Each row says whether the new values are in
+    /// place, which subjects the changed rows may belong to, and how many they are. If the step has several parts, the
+    /// part's index comes first.
     pub fn reports(&self) -> bool {
         self.rows.step.action != Action::Delete
             || self.rows.plan.tells_owners()
-            || self.rows.step.rows == Rows::Knot
+            || self.rows.step.rows == Rows::Cycle
             || self.takes_notes()
     }
 
@@ -74,21 +74,22 @@ impl<'a> Change<'a> {
         !Notes::of(self.rows.plan, self.rows.step, "", self.history).statements.is_empty()
     }
 
-    fn among(&self, among: Cond, recheck: Cond) -> Statement {
+    fn among(&self, among: Cond, recheck: Cond) -> Destructive {
         let mut with = going(self.rows.plan, self.rows.holds, true);
-        let rows = self.rows.permitted((among.clone().and(self.rows.test()), &among), &mut with);
+        let rows = self.rows.permitted(among.clone().and(self.rows.test()), &among, &mut with);
         self.statement(rows.and(recheck), with)
     }
 
-    fn statement(&self, rows: Cond, mut with: Vec<String>) -> Statement {
+    fn statement(&self, rows: Cond, mut with: Vec<String>) -> Destructive {
         let delete = self.rows.delete(&rows);
         if !self.reports() {
-            return prefixed(&with, &delete);
+            return Destructive(prefixed(&with, &delete));
         } else if let Some(sql) = self.tallied_by_links(&delete) {
-            return Statement(sql);
+            return Destructive(Statement(sql));
         }
         with.extend(self.rows.changes("lapse_changed", rows, self.history));
-        prefixed(&with, "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2")
+        let report = "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2";
+        Destructive(prefixed(&with, report))
     }
 
     /// Rows with the same links have the same owners, which are then looked up once for them all.
@@ -134,10 +135,10 @@ pub fn splits_by_subject(plan: &Plan, step: &Step) -> bool {
         }
 }
 
-/// Stands in for the address test in [`Change::of_batch`]. PostgreSQL locks a row's new version before it tests that, which
-/// sets its `xmax`, and such a version is younger than the snapshot's oldest transaction. Either test alone would pass over
-/// many other rows: those that were once locked, or written since a long transaction began. With `<>`, the planner expects
-/// rows to pass.
+/// Leaves out a row that changed while the statement waited for it, where no list of addresses can. PostgreSQL locks a
+/// row's new version before it tests that again, which sets its `xmax`, and such a version is younger than the
+/// snapshot's oldest transaction. Either test alone would pass over many other rows: those that were once locked, or
+/// written since a long transaction began. With `<>`, the planner expects rows to pass.
 fn is_settled() -> Cond {
     let oldest = "(SELECT age(pg_snapshot_xmin(pg_current_snapshot())::xid))";
     Cond::Sql(format!("({ROW}.xmax = '0' OR age({ROW}.xmin) > {oldest})::integer <> 0"))

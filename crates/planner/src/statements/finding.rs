@@ -6,19 +6,12 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::LinkId;
 use crate::plan::{Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Batch, Cond, ROW, Statement};
+use crate::sql::{Cond, ROW, Statement, Stretches};
 
 /// Selects the partitions and addresses of the next expired rows at the plan's top, as two arrays.
 pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
     let top = plan.deletion.top;
     Statement(first(&plan.model[top], &[holds.periods.is_due(top, ROW)]))
-}
-
-/// Locks those of the batch that nobody else has locked, and selects them as two arrays.
-pub fn lock(plan: &Plan, step: &Step) -> Statement {
-    let dataset = &plan.model[step.dataset];
-    // The weaker lock would let the application insert a child.
-    Statement(as_arrays(&(select(dataset, in_batch(dataset)) + "\nFOR UPDATE SKIP LOCKED")))
 }
 
 /// Where the step deletes rows that link to one another: selects the partition and address of
@@ -41,9 +34,14 @@ impl StepRows<'_> {
         prefixed(&going(self.plan, self.holds, true), &first(self.dataset(), &self.selections()))
     }
 
-    /// Locks what the batch would change, and selects that as two arrays.
+    /// Locks the rows of the batch that nobody else has locked, and selects them as two arrays.
     pub fn lock(&self) -> Statement {
-        if self.step.rows == Rows::Knot { self.knot().lock() } else { lock(self.plan, self.step) }
+        if self.step.rows == Rows::Cycle {
+            return self.lock_cycles();
+        }
+        // The weaker lock would let the application insert a child.
+        let rows = select(self.dataset(), in_batch(self.dataset()));
+        Statement(as_arrays(&(rows + "\nFOR UPDATE SKIP LOCKED")))
     }
 
     /// Selects all the candidates, for PostgreSQL's estimate of them.
@@ -53,9 +51,9 @@ impl StepRows<'_> {
         Statement(selects.join("\nUNION ALL\n"))
     }
 
-    /// `$batch` has the first address of each stretch of the table, in order. Selects the places of those with candidates.
+    /// Selects the places, in `$stretches`, of the stretches that have candidates.
     pub fn stretches(&self) -> Statement {
-        let places = format!("SELECT DISTINCT width_bucket(ctid, {Batch}) - 1 AS place FROM (");
+        let places = format!("SELECT DISTINCT width_bucket(ctid, {Stretches}) - 1 AS place FROM (");
         let places = self.candidates().between(&places, ") found");
         places.between("SELECT place FROM (", ") places WHERE place >= 0 ORDER BY place")
     }
@@ -71,7 +69,7 @@ impl StepRows<'_> {
         self.left("count(*)")
     }
 
-    /// Selects their addresses. Not for a knot.
+    /// Selects the addresses of the rows that the step would still change. A step for a cycle can only count them.
     pub fn addresses(&self) -> Statement {
         self.left(&ROW.address())
     }
@@ -82,10 +80,10 @@ impl StepRows<'_> {
             [only] => in_range().and(only.clone()),
             several => is_among(&union(self.dataset(), several)),
         };
-        if self.step.rows == Rows::Knot {
-            return self.knot().count(chosen);
+        if self.step.rows == Rows::Cycle {
+            return self.count_cycles(chosen);
         }
-        let rows = self.permitted((chosen.clone(), &chosen), &mut with);
+        let rows = self.permitted(chosen.clone(), &chosen, &mut with);
         let table = self.dataset().table.sql();
         prefixed(&with, &format!("SELECT {columns} FROM {table} {ROW}\nWHERE {rows}"))
     }
@@ -93,7 +91,7 @@ impl StepRows<'_> {
     /// Counts the rows of one partition, and those of them that the step may delete. `partition` is
     /// as written in SQL.
     pub fn census(&self, partition: &str) -> Statement {
-        let free = self.permitted((self.test(), &Cond::TRUE), &mut Vec::new());
+        let free = self.permitted(self.test(), &Cond::TRUE, &mut Vec::new());
         Statement(format!(
             "SELECT (SELECT count(*) FROM {partition}), (SELECT count(*) FROM {partition} {ROW} WHERE {free})"
         ))

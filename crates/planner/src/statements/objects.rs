@@ -1,9 +1,9 @@
 //! The objects that rows name: by a key or a URL, by a folder, or as a large object.
 
+use crate::catalog::{Column, Kind};
 use crate::model::{Dataset, Folder, Model};
 use crate::plan::{Action, Plan, Rows, Step};
-use crate::schema::{Column, Kind};
-use crate::sql::{Cond, ROW, literal};
+use crate::sql::{Cond, Destructive, Keys, LargeObjects, ROW, Statement, literal};
 
 #[derive(Clone, Copy)]
 pub(super) enum Object {
@@ -26,33 +26,39 @@ pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<Taken> {
     let is_taken = |column: &Column| {
         step.action == Action::Delete || dataset.may_change(column, &step.assignments)
     };
-    let files = |is_large: bool| {
-        let columns = dataset
-            .files
-            .iter()
-            .filter(|column| is_taken(column) && column.is_large_object() == is_large);
-        columns.map(|column| format!(" || {}", model.keys(dataset, column))).collect()
-    };
-    let is_left = |folder: &&Folder| {
-        step.rows == Rows::Shells || folder.columns.iter().any(|(column, _)| is_taken(column))
-    };
-    let folders = dataset
-        .folders
-        .iter()
-        .filter(is_left)
-        .map(|folder| format!(" || ARRAY[{}]", model.folder(dataset, folder)));
     let (stays, is_shell) = (step.action != Action::Delete, step.rows == Rows::Shells);
-    let all: [(_, String, _); 3] = [
+    let files = |is_large: bool| {
+        let columns = dataset.files.iter().filter(|column| column.is_large_object() == is_large);
+        columns
+            .filter(|column| is_taken(column))
+            .map(|column| model.keys(dataset, column))
+            .collect()
+    };
+    let is_left =
+        |folder: &&Folder| is_shell || folder.columns.iter().any(|(column, _)| is_taken(column));
+    let folder = |folder| format!("ARRAY[{}]", model.folder(dataset, folder));
+    let folders = dataset.folders.iter().filter(is_left).map(folder);
+    let all: [(_, Vec<_>, _); 3] = [
         (Object::File, files(false), stays),
         (Object::Folder, folders.collect(), stays && !is_shell),
         (Object::Large, files(true), stays),
     ];
-    let taken = |(kind, keys, if_changed)| Taken {
-        kind,
-        keys: format!("ARRAY[]::text[]{keys}"),
-        if_changed,
+    let taken = |(kind, arrays, if_changed): (_, Vec<_>, _)| {
+        let keys = format!("ARRAY[]::text[] || {}", arrays.join(" || "));
+        (!arrays.is_empty()).then_some(Taken { kind, keys, if_changed })
     };
-    all.into_iter().filter(|(_, keys, _)| !keys.is_empty()).map(taken).collect()
+    all.into_iter().filter_map(taken).collect()
+}
+
+/// Unlinks `$largeobjects`, and selects those that Lapse's role may not unlink. A missing one counts as unlinked.
+pub fn unlink_large_objects() -> Destructive {
+    Destructive(Statement(format!(
+        "SELECT oid FROM (
+            SELECT oid, CASE WHEN pg_has_role(lomowner, 'USAGE') OR current_setting('lo_compat_privileges')::boolean
+                THEN lo_unlink(oid) END
+            FROM pg_largeobject_metadata WHERE oid = ANY({LargeObjects})) tried (oid, outcome)
+        WHERE outcome IS NULL"
+    )))
 }
 
 impl Model {
@@ -61,8 +67,8 @@ impl Model {
         self.files().any(|(_, column)| !column.is_large_object())
     }
 
-    /// Selects those of the keys in `$1` that some row names. `None` if no dataset has files.
-    pub fn named_keys_sql(&self) -> Option<String> {
+    /// Selects those of `$keys` that some row names. `None` if no dataset has files.
+    pub fn named_keys(&self) -> Option<Statement> {
         self.naming(false, |table, column| {
             let (value, type_name) = (ROW.column(&column.name), &column.base_type);
             let names = match column.kind() {
@@ -73,12 +79,12 @@ impl Model {
                 ),
                 _ => format!("{value} = given.key::{type_name}"),
             };
-            format!("SELECT given.key FROM unnest($1::text[]) given (key) WHERE {}", Cond::exists(table, ROW, Cond::Sql(names)))
+            format!("SELECT given.key FROM unnest({Keys}) given (key) WHERE {}", Cond::exists(table, ROW, Cond::Sql(names)))
         })
     }
 
-    /// The same for the oids of large objects.
-    pub fn named_large_objects_sql(&self) -> Option<String> {
+    /// Selects those of `$largeobjects` that some row names. `None` if no dataset has large objects.
+    pub fn named_large_objects(&self) -> Option<Statement> {
         self.naming(true, |table, column| {
             let value = ROW.column(&column.name);
             let names = if column.element().is_some() {
@@ -87,17 +93,21 @@ impl Model {
                 format!("{value} = given.id")
             };
             format!(
-                "SELECT given.id FROM unnest($1::oid[]) given (id) WHERE {}",
+                "SELECT given.id FROM unnest({LargeObjects}) given (id) WHERE {}",
                 Cond::exists(table, ROW, Cond::Sql(names))
             )
         })
     }
 
-    fn naming(&self, is_large: bool, select: impl Fn(&str, &Column) -> String) -> Option<String> {
+    fn naming(
+        &self,
+        is_large: bool,
+        select: impl Fn(&str, &Column) -> String,
+    ) -> Option<Statement> {
         let columns = self.files().filter(|(_, column)| column.is_large_object() == is_large);
         let selects =
             Vec::from_iter(columns.map(|(dataset, column)| select(&dataset.table.sql(), column)));
-        (!selects.is_empty()).then(|| selects.join("\nUNION\n"))
+        (!selects.is_empty()).then(|| Statement(selects.join("\nUNION\n")))
     }
 
     fn decoding(&self, table: &str, column: &Column) -> String {
@@ -107,7 +117,7 @@ impl Model {
             false => (self.key_in(column, &value), String::new()),
         };
         format!(
-            "SELECT {key} COLLATE \"default\" FROM {table} {ROW}{elements} WHERE {key} = ANY($1::text[])"
+            "SELECT {key} COLLATE \"default\" FROM {table} {ROW}{elements} WHERE {key} = ANY({Keys})"
         )
     }
 
@@ -117,8 +127,8 @@ impl Model {
             .flat_map(|dataset| dataset.files.iter().map(move |column| (dataset, column)))
     }
 
-    /// A text array of those in the row's column.
-    pub(crate) fn keys(&self, dataset: &Dataset, column: &Column) -> String {
+    /// A text array of the object keys in the row's column.
+    pub fn keys(&self, dataset: &Dataset, column: &Column) -> String {
         let value = ROW.column(&column.name);
         let keys = match column.element() {
             Some(_) => format!(
@@ -133,18 +143,16 @@ impl Model {
 
     /// What anonymizing writes, such as a default picture, is no object of the row's.
     pub(super) fn placeholder(&self, dataset: &Dataset, column: &Column) -> Option<String> {
-        let text = literal(
-            dataset.rewrite.iter().find(|rule| rule.column.name == column.name)?.constant()?,
-        );
+        let text = literal(dataset.rewrite_of(&column.name)?.constant()?);
         Some(if dataset.is_file(column) { self.key_in(column, &text) } else { text })
     }
 
-    pub(crate) fn may_have_urls(&self, column: &Column) -> bool {
+    pub fn may_have_urls(&self, column: &Column) -> bool {
         self.object_urls.is_some() && (column.kind().is_text() || column.is_text_array())
     }
 
     /// The key that a value of this `files` column stands for, as text.
-    pub(crate) fn key_in(&self, column: &Column, value: &str) -> String {
+    pub fn key_in(&self, column: &Column, value: &str) -> String {
         match self.object_urls.as_ref().filter(|_| self.may_have_urls(column)) {
             Some(bases) => format!(
                 "lapse.object_key({value}::text, ARRAY[{}]::text[])",

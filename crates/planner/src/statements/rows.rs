@@ -2,7 +2,6 @@
 
 use super::addresses::{any_of, is_among, select};
 use super::flags::has_own_flag;
-use super::loose::Knot;
 use crate::model::{Dataset, Link, LinkId, Model, Value, all_in_place};
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::{Cause, Holds, kept_alive};
@@ -31,12 +30,10 @@ impl<'a> StepRows<'a> {
         let (id, periods) = (step.dataset, &holds.periods);
         let selections = match step.rows {
             Rows::Due | Rows::Shells => plan.deletion.rows_of(id, periods).selections(ROW),
-            Rows::Knot => {
-                let (due, is_loose) = (
-                    plan.deletion.rows_of(id, periods).selections(ROW),
-                    Knot { plan, step, holds }.is_loose(id, false),
-                );
-                return due.into_iter().map(|due| due.and(is_loose.clone())).collect();
+            Rows::Cycle => {
+                let due = plan.deletion.rows_of(id, periods).selections(ROW);
+                let can_go_with_cycle = self.can_go_with_cycle(id, false);
+                return due.into_iter().map(|due| due.and(can_go_with_cycle.clone())).collect();
             }
             Rows::Losing(link) | Rows::Strays(link) => {
                 plan.deletion.rows_losing(link, periods).selections(ROW)
@@ -58,14 +55,14 @@ impl<'a> StepRows<'a> {
         ))
     }
 
-    /// The same rows, as a test on one of them.
+    /// Whether one row is among those that the step is about.
     pub(super) fn test(&self) -> Cond {
         let Self { plan, step, holds } = *self;
         let (model, id, periods) = (plan.model, step.dataset, &holds.periods);
         let test = match (step.rows, plan.deletion.cause) {
             (Rows::Expired, _) => periods.is_due(id, ROW),
             (Rows::DueForAnonymizing, _) => periods.is_due_for_anonymizing(id, ROW),
-            (Rows::Due | Rows::Knot | Rows::Shells, _) => {
+            (Rows::Due | Rows::Cycle | Rows::Shells, _) => {
                 plan.deletion.rows_of(id, periods).test_from_goals(ROW)
             }
             (Rows::Losing(link) | Rows::Strays(link), _) => {
@@ -86,7 +83,7 @@ impl<'a> StepRows<'a> {
     }
 
     /// Those of the `chosen` rows that nothing protects. They all meet `among`.
-    pub(super) fn permitted(&self, (chosen, among): (Cond, &Cond), with: &mut Vec<String>) -> Cond {
+    pub(super) fn permitted(&self, chosen: Cond, among: &Cond, with: &mut Vec<String>) -> Cond {
         let Self { plan, step, holds } = *self;
         let children = &plan.model[step.dataset].children;
         let is_protected = match step.rows {
@@ -100,9 +97,8 @@ impl<'a> StepRows<'a> {
         match step.rows {
             Rows::Shells => {
                 // Anonymized first, it would leave these children behind with no way to find them.
-                let waits = plan
-                    .deletion
-                    .is_needed(&plan.model.links_cut_by(step.dataset, &step.assignments), ROW);
+                let cut = plan.model.links_cut_by(step.dataset, &step.assignments);
+                let waits = plan.deletion.is_needed(&cut, ROW);
                 free.and(plan.deletion.is_needed(children, ROW)).and(waits.not())
             }
             Rows::Due => {
@@ -136,7 +132,7 @@ impl<'a> StepRows<'a> {
 
 /// Defines `lapse_going`, the expired parents that may go, so that what is below one is searched once
 /// and not for each child.
-pub(crate) fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<String> {
+pub fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<String> {
     if !plan.has_expiring_parents() {
         return Vec::new();
     }
@@ -156,10 +152,8 @@ pub(crate) fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<Stri
         }
         None => table,
     };
-    vec![format!(
-        "lapse_going AS MATERIALIZED ({})",
-        indented(&format!("SELECT {address} FROM {rows} {ROW}\nWHERE {going}"))
-    )]
+    let going = indented(&format!("SELECT {address} FROM {rows} {ROW}\nWHERE {going}"));
+    vec![format!("lapse_going AS MATERIALIZED ({going})")]
 }
 
 /// The `delete` and `keep` links from the step's dataset to itself, and all other links into it.
@@ -169,14 +163,14 @@ pub(super) fn own_and_other_links(model: &Model, step: &Step) -> (Vec<LinkId>, V
 }
 
 /// Whether the step has something to do to the row, if it reaches it.
-pub(crate) fn is_pending(plan: &Plan, step: &Step) -> Cond {
+pub fn is_pending(plan: &Plan, step: &Step) -> Cond {
     let differs = || match step.action {
         // A membership that the application has disabled keeps its own time.
         Action::Disable => all_in_place(&step.assignments, ROW).not(),
         _ => plan.model[step.dataset].has_written(&step.assignments, ROW).not(),
     };
     match step.rows {
-        Rows::Expired | Rows::Due | Rows::Knot | Rows::Released | Rows::Strays(_) => Cond::TRUE,
+        Rows::Expired | Rows::Due | Rows::Cycle | Rows::Released | Rows::Strays(_) => Cond::TRUE,
         Rows::Losing(link) => {
             let is_foreign = plan.deletion.only_detaches(link, ROW);
             let is_own_step = step.action == Action::Anonymize || is_foreign == Cond::FALSE;

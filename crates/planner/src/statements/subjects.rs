@@ -7,12 +7,12 @@ use super::addresses::is_listed;
 use crate::model::{Dataset, Model};
 use crate::plan::Plan;
 use crate::rules::{Holds, heirs, lineage};
-use crate::sql::{Cond, Ids, ROW, Statement};
+use crate::sql::{Asked, Cond, Ids, ROW, Statement};
 
 impl Model {
     /// For each of `$ids` that names a row: selects it, its row's spelling and creation time, and whether
     /// that row is an heir's.
-    pub fn sightings(&self, kind: SubjectKind) -> Option<Statement> {
+    pub fn subject_rows(&self, kind: SubjectKind) -> Option<Statement> {
         let root = &self[self.root(kind)?];
         let key = root.id_key()?;
         Some(Statement(format!(
@@ -25,6 +25,14 @@ impl Model {
             key.table,
             key.names(ROW, "given.id")
         )))
+    }
+
+    /// If the subject in `$ids` has a row: selects whether that was created after `$asked`, or NULL if that can't be told.
+    pub fn is_newer(&self, kind: SubjectKind) -> Option<Statement> {
+        let root = &self[self.root(kind)?];
+        let is_newer = format!("{} > {Asked}", root.created.value(ROW));
+        let (table, is_subject) = (root.table.sql(), root.id_value(ROW)?.is_among(Ids));
+        Some(Statement(format!("SELECT {is_newer} FROM {table} {ROW} WHERE {is_subject}")))
     }
 
     /// Selects each of `$ids` with its row's lineage. `None` if nothing can be above the row.
@@ -44,10 +52,9 @@ impl Model {
     /// their own or their heir's.
     pub fn disputed(&self, kind: SubjectKind) -> Vec<(&str, Statement)> {
         let Some(root) = self.root(kind) else { return Vec::new() };
-        let open = self[root]
-            .children
-            .iter()
-            .filter(|link| self.is_open(**link) && self[**link].on_delete != OnDelete::Keep);
+        let links = self[root].children.iter();
+        let open = links
+            .filter(|link| self.can_dangle(**link) && self[**link].on_delete != OnDelete::Keep);
         let disputed = open.filter_map(|link| {
             let (rows, child) = (heirs::disputed(self, *link), &self[self[*link].child]);
             Some((child.name.as_str(), select_given(&self[root], "", rows)?))

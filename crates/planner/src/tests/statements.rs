@@ -4,8 +4,7 @@ use insta::assert_snapshot;
 use lapse_events::SubjectKind::{Account, Workspace};
 
 use super::{POLICY, TABLES, bind};
-use crate::inspection::Inquiry;
-use crate::statements::{Change, StepRows, lock};
+use crate::statements::{Change, StepRows};
 use crate::{HoldShape, Holds, Model, Param, Plan, Step, Task};
 
 /// The task's steps in order, while some account is on hold.
@@ -37,7 +36,7 @@ fn each_task_changes_rows_as_its_snapshot_says() {
 fn a_step_finds_locks_and_counts_as_its_snapshot_says() {
     let sql = |plan: &Plan, step: &Step, holds: &Holds| {
         let rows = StepRows::new(plan, step, holds);
-        [rows.find(), lock(plan, step), rows.count()].map(|sql| sql.to_string()).join(";\n")
+        [rows.find(), rows.lock(), rows.count()].map(|sql| sql.to_string()).join(";\n")
     };
     let model = bind(TABLES, POLICY).unwrap();
     assert_snapshot!("find_lock_count", written(&model, Task::Anonymize("ratings".into()), sql));
@@ -99,11 +98,10 @@ fn a_statement_binds_only_what_it_names_and_no_text_is_taken_for_a_name() {
 }
 
 #[test]
-fn an_inquiry_about_an_unknown_dataset_fails_instead_of_finding_nothing_protected() {
+fn a_search_for_protection_in_an_unknown_dataset_fails_instead_of_finding_nothing_protected() {
     let model = bind(TABLES, POLICY).unwrap();
-    let plan = Plan::new(&model, &Task::Erase(Account)).unwrap();
     let shape = HoldShape { dataset: "people".into(), narrowed_to: None };
     let holds = Holds::new(&model, &[shape]).unwrap();
-    let ask = |name| Inquiry::new(&plan, &holds, &[(name, false)]).map(|found| found.is_some());
+    let ask = |name| holds.in_stages(&[(name, false)]).map(|found| found.is_some());
     assert_eq!([ask("topics"), ask("gone")], [Ok(true), Err("gone".to_owned())]);
 }

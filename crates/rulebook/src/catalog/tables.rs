@@ -5,10 +5,10 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use lapse_ledger::{Result, Tx};
 use lapse_planner::catalog::{Catalog, Column, ForeignKey, Store, Table};
-use sqlx::FromRow;
+use sqlx::Row;
 use sqlx::postgres::types::Oid;
 
-use super::members::{fetch, search_path};
+use super::members::{fetch, rows};
 
 const TABLES: &str = "
     SELECT c.oid, n.nspname::text AS schema, c.relname::text AS name,
@@ -96,46 +96,31 @@ const FOREIGN_KEYS: &str = "
     LEFT JOIN member child ON child.oid = k.conrelid
     WHERE k.contype = 'f' ORDER BY 1";
 
-#[derive(FromRow)]
-struct ForeignKeyRow {
-    oid: Oid,
-    name: String,
-    child: Oid,
-    parent: Oid,
-    own: Vec<String>,
-    other: Vec<String>,
-    is_total: bool,
-    on_delete: String,
-}
+const OUT_OF_REACH: &str = "
+    SELECT c.oid, nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE relkind NOT IN ('r', 'p', 'v', 'm', 'i', 'I', 'S', 'c', 't') AND nspname !~ '^pg_'
+      AND c.oid NOT IN (SELECT oid FROM member)
+      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
+    ORDER BY 2, 3";
 
-#[derive(FromRow)]
-struct TableRow {
-    oid: Oid,
-    schema: String,
-    name: String,
-    partitions: Vec<Oid>,
-    pages: i64,
-    may_select: bool,
-    may_update: bool,
-    may_delete: bool,
-    may_trigger: bool,
-    hides_rows: bool,
-}
+const SEARCH_PATH: &str = "SELECT current_schemas(false)::text[]";
+const ROLE: &str = "SELECT current_user::text, ARRAY(SELECT nspname::text FROM pg_namespace WHERE NOT has_schema_privilege(oid, 'USAGE'))";
 
-pub async fn read(tx: &mut Tx) -> Result<Catalog> {
+/// The tables are in the order of their oids.
+pub(super) async fn read(tx: &mut Tx, is_full: bool) -> Result<Catalog> {
     let mut tables: BTreeMap<u32, Table> = BTreeMap::new();
-    for row in fetch::<TableRow>(tx, TABLES).await? {
+    for row in rows(tx, TABLES).await? {
         let table = Table {
-            oid: row.oid.0,
-            schema: row.schema,
-            name: row.name,
-            partitions: row.partitions.iter().map(|oid| oid.0).collect(),
-            pages: row.pages.clamp(0, u32::MAX.into()) as u32,
-            may_select: row.may_select,
-            may_update: row.may_update,
-            may_delete: row.may_delete,
-            may_trigger: row.may_trigger,
-            hides_rows: row.hides_rows,
+            oid: row.try_get::<Oid, _>("oid")?.0,
+            schema: row.try_get("schema")?,
+            name: row.try_get("name")?,
+            partitions: row.try_get::<Vec<Oid>, _>("partitions")?.iter().map(|oid| oid.0).collect(),
+            pages: row.try_get::<i64, _>("pages")?.clamp(0, u32::MAX.into()) as u32,
+            may_select: row.try_get("may_select")?,
+            may_update: row.try_get("may_update")?,
+            may_delete: row.try_get("may_delete")?,
+            may_trigger: row.try_get("may_trigger")?,
+            hides_rows: row.try_get("hides_rows")?,
             ..Table::default()
         };
         tables.insert(table.oid, table);
@@ -144,7 +129,15 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
     for row in fetch(tx, COLUMNS).await? {
         let (Oid(table), name, declared_type, base_type, length, not_null, generated) = row;
         let max_chars = Option::<i32>::and_then(length, |length| length.try_into().ok());
-        let column = Column { name, declared_type, base_type, max_chars, not_null, generated };
+        let column = Column {
+            name,
+            declared_type,
+            base_type,
+            max_chars,
+            not_null,
+            generated,
+            ..Column::default()
+        };
         (table, &column.name, &column.declared_type).hash(&mut digest);
         tables.entry(table).and_modify(|table| table.columns.push(column));
     }
@@ -164,36 +157,33 @@ pub async fn read(tx: &mut Tx) -> Result<Catalog> {
     for (Oid(table), hook) in fetch(tx, DELETE_HOOKS).await? {
         tables.entry(table).and_modify(|table| table.delete_hooks.push(hook));
     }
-    let foreign_key = |row: ForeignKeyRow| ForeignKey {
-        oid: row.oid.0,
-        name: row.name,
-        child: row.child.0,
-        parent: row.parent.0,
-        pairs: row.own.into_iter().zip(row.other).collect(),
-        is_total: row.is_total,
-        cascades: row.on_delete == "c",
-        sets_null: ["n", "d"].contains(&row.on_delete.as_str()),
-    };
-    let foreign_keys = fetch(tx, FOREIGN_KEYS).await?.into_iter().map(foreign_key).collect();
-    Ok(Catalog {
-        search_path: search_path(tx).await?,
-        tables: tables.into_values().collect(),
-        foreign_keys,
-        materialized_views: Vec::new(),
-    })
-}
-
-/// The same with what only warnings need, which workers can do without.
-pub async fn read_in_full(tx: &mut Tx) -> Result<Catalog> {
-    let mut catalog = read(tx).await?;
-    let mut tables: BTreeMap<_, _> =
-        catalog.tables.iter_mut().map(|table| (table.oid, table)).collect();
-    for (Oid(table), name, indexes) in fetch(tx, STORES).await? {
-        tables.entry(table).and_modify(|table| table.stores.push(Store { name, indexes }));
+    let mut catalog = Catalog::default();
+    for row in fetch::<(_, _, _, _, Vec<_>, Vec<_>, _, String)>(tx, FOREIGN_KEYS).await? {
+        let (Oid(oid), name, Oid(child), Oid(parent), own, other, is_total, on_delete) = row;
+        catalog.foreign_keys.push(ForeignKey {
+            oid,
+            name,
+            child,
+            parent,
+            pairs: own.into_iter().zip(other).collect(),
+            is_total,
+            cascades: on_delete == "c",
+            sets_null: on_delete == "n" || on_delete == "d",
+            acts_on_update: false,
+        });
     }
-    let view =
-        |(name, tables): (String, Vec<Oid>)| (name, tables.iter().map(|oid| oid.0).collect());
-    catalog.materialized_views =
-        fetch(tx, MATERIALIZED_VIEWS).await?.into_iter().map(view).collect();
-    Ok(catalog)
+    catalog.search_path = sqlx::query_scalar(SEARCH_PATH).fetch_one(&mut **tx).await?;
+    if is_full {
+        for (Oid(table), name, indexes) in fetch(tx, STORES).await? {
+            tables.entry(table).and_modify(|table| table.stores.push(Store { name, indexes }));
+        }
+        for (name, sources) in fetch::<(_, Vec<Oid>)>(tx, MATERIALIZED_VIEWS).await? {
+            catalog.materialized_views.push((name, sources.iter().map(|oid| oid.0).collect()));
+        }
+        for (Oid(oid), schema, name) in fetch(tx, OUT_OF_REACH).await? {
+            catalog.out_of_reach.push(Table { oid, schema, name, ..Table::default() });
+        }
+        (catalog.role, catalog.closed_schemas) = sqlx::query_as(ROLE).fetch_one(&mut **tx).await?;
+    }
+    Ok(Catalog { tables: tables.into_values().collect(), ..catalog })
 }

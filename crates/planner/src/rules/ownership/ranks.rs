@@ -50,7 +50,7 @@ pub(crate) fn find_chains(model: &mut Model, policy: &Policy) {
 }
 
 /// For each table below `root`, the links with which its shortest chains to it begin.
-pub(crate) fn first_links<L>(
+pub fn first_links<L>(
     root: usize,
     ways_down: impl Fn(usize) -> Vec<(usize, L)>,
 ) -> BTreeMap<usize, Vec<L>> {
@@ -68,11 +68,7 @@ pub(crate) fn first_links<L>(
     found
 }
 
-pub(crate) fn chosen_way<'p>(
-    policy: &'p Policy,
-    dataset: &str,
-    kind: SubjectKind,
-) -> Option<&'p Columns> {
+pub fn chosen_way<'p>(policy: &'p Policy, dataset: &str, kind: SubjectKind) -> Option<&'p Columns> {
     let declared = &policy.datasets[dataset];
     match kind {
         SubjectKind::Account => declared.account_via.as_ref(),
@@ -85,18 +81,18 @@ impl Dataset {
         &self.owner_ranks[kind as usize]
     }
 
-    /// Those of the first rank.
-    pub(crate) fn owner_links(&self, kind: SubjectKind) -> &[LinkId] {
+    /// The links of the first rank.
+    pub fn owner_links(&self, kind: SubjectKind) -> &[LinkId] {
         self.ranks(kind).first().map_or(&[], Vec::as_slice)
     }
 
-    /// Those of every rank.
+    /// The links of every rank.
     pub(crate) fn ways(&self, kind: SubjectKind) -> impl Iterator<Item = LinkId> {
         self.ranks(kind).iter().flatten().copied()
     }
 
     /// Whether the rows are subjects of this kind, or have a chain to one.
-    pub(crate) fn has_owner(&self, kind: SubjectKind) -> bool {
+    pub fn has_owner(&self, kind: SubjectKind) -> bool {
         self.kind == Some(kind) || !self.ranks(kind).is_empty()
     }
 }

@@ -2,21 +2,23 @@
 
 use lapse_events::SubjectKind;
 
-use crate::model::{DatasetId, END, End, IdValue, Link, LinkId, Model};
-use crate::rules::claimant::Claimant;
+use crate::model::{DatasetId, IdValue, Link, LinkId, Model, ORPHAN, OrphanKind};
+use crate::rules::cleanup_owner::CleanupOwner;
 use crate::rules::targets::{Shapes, Targets};
 use crate::rules::walk::{Hop, Rule, Walk};
 use crate::sql::{Cond, ROW, Row, literal};
 
-pub(crate) struct Coverage<'a> {
+pub struct Coverage<'a> {
     pub(super) model: &'a Model,
     pub(super) shapes: &'a Shapes,
     pub(super) targets: Targets,
-    /// Whose flags and orders count too.
+    /// Set if hold flags and court orders count too.
     pub(super) marks: Option<&'a dyn Marks>,
-    /// With the history that counts, beside all owned parents.
-    pub(super) recall: Option<(&'a [End], Recall)>,
-    /// Whether the caller asks about no row twice. Then fewer states save more than not going back to a parent does.
+    /// Set if orphan candidates count by their lineage. All owned parents then do, and the kinds of history that are
+    /// listed.
+    pub(super) lineage_test: Option<(&'a [OrphanKind], LineageTest)>,
+    /// Whether the caller remembers the rows that it has asked about. The search may then go back to a parent, since
+    /// that makes for fewer states.
     pub(super) is_remembered: bool,
 }
 
@@ -25,25 +27,30 @@ pub(super) trait Marks: Sync {
     fn marks(&self, id: DatasetId, row: Row, state: State) -> Vec<Cond>;
 }
 
-/// What puts a loose end in scope, going by the lineage of the row that left it.
+/// What puts an orphan candidate in scope, going by the lineage of the row that left it.
 #[derive(Clone, Copy)]
-pub(crate) enum Recall {
+pub enum LineageTest {
     IsHeld,
     IsOf(SubjectKind),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum State {
+pub enum State {
     /// Is this row held, or pinned from below? `came_by` leads to a parent that has been tested.
     Protected { dataset: DatasetId, came_by: Option<LinkId> },
     /// Is this row held?
     Held { dataset: DatasetId, came_by: Option<LinkId>, by_owners: bool },
-    /// Does a hold on this row, or above it, reach down? Only holds narrowed as given count. One on a row that owns
-    /// this one does too, but only to this one's own parts.
+    /// Does a hold on this row, or above it, reach down? Only holds that are narrowed as given count. A hold on an
+    /// owner of this row counts too, but reaches only this row's own parts.
     Above { dataset: DatasetId, narrowed_to: Option<DatasetId>, id_tested: bool, by_owners: bool },
 }
 
 impl State {
+    /// The search from a row of which nothing has been tested yet.
+    fn above(dataset: DatasetId, narrowed_to: Option<DatasetId>) -> Self {
+        Self::Above { dataset, narrowed_to, id_tested: false, by_owners: true }
+    }
+
     pub(super) fn goes_by_owners(self) -> bool {
         !matches!(self, Self::Above { by_owners: false, .. } | Self::Held { by_owners: false, .. })
     }
@@ -72,35 +79,36 @@ impl Search {
 }
 
 impl<'a> Coverage<'a> {
-    pub(crate) fn new(model: &'a Model, shapes: &'a Shapes, targets: Targets) -> Self {
-        Self { model, shapes, targets, marks: None, recall: None, is_remembered: false }
+    pub fn new(model: &'a Model, shapes: &'a Shapes, targets: Targets) -> Self {
+        Self { model, shapes, targets, marks: None, lineage_test: None, is_remembered: false }
     }
 
-    pub(crate) fn recalling(self, ends: &'a [End], recall: Recall) -> Self {
-        Self { recall: Some((ends, recall)), ..self }
+    pub fn by_lineage(self, orphan_kinds: &'a [OrphanKind], lineage_test: LineageTest) -> Self {
+        Self { lineage_test: Some((orphan_kinds, lineage_test)), ..self }
     }
 
-    /// Whether the row is a loose end, left by one that was in scope.
-    pub(super) fn recalls(&self, search: &Search, row: Row) -> Vec<Cond> {
-        let (model, Some((found, recall))) = (self.model, self.recall) else { return Vec::new() };
+    /// Whether the row is an orphan candidate, left by one that was in scope.
+    pub(super) fn in_scope_by_lineage(&self, search: &Search, row: Row) -> Vec<Cond> {
+        let (model, Some((found, lineage_test))) = (self.model, self.lineage_test) else {
+            return Vec::new();
+        };
         let name = |id: DatasetId| format!(" || lapse.name({}, '')", literal(&model[id].name));
-        let test = match recall {
-            Recall::IsOf(kind) => Claimant::Erasure(kind).claims(model),
-            Recall::IsHeld => {
+        let test = match lineage_test {
+            LineageTest::IsOf(kind) => CleanupOwner::Erasure(kind).claims(model),
+            LineageTest::IsHeld => {
                 let names = String::from_iter(
                     [search.dataset].into_iter().chain(search.narrowed_to).map(name),
                 );
-                Cond::Sql(format!("lapse.is_held({END}.lineage{names}, {END}.age)"))
+                Cond::Sql(format!("lapse.is_held({ORPHAN}.lineage{names}, {ORPHAN}.age)"))
             }
         };
-        let ends = model
-            .ends_in(search.dataset)
-            .into_iter()
-            .filter(|end| matches!(end, End::Parent(_)) || found.contains(end));
-        ends.flat_map(|end| model.is_loose(end, row, &test)).collect()
+        let orphan_kinds = model.orphan_kinds_in(search.dataset).into_iter();
+        let orphan_kinds = orphan_kinds
+            .filter(|orphan| matches!(orphan, OrphanKind::Parent(_)) || found.contains(orphan));
+        orphan_kinds.flat_map(|orphan| model.is_orphan(orphan, row, &test)).collect()
     }
 
-    pub(crate) fn covered(self, dataset: DatasetId) -> Walk<'a, Self> {
+    pub fn covered(self, dataset: DatasetId) -> Walk<'a, Self> {
         self.covering(dataset, true)
     }
 
@@ -113,12 +121,8 @@ impl<'a> Coverage<'a> {
     }
 
     /// The rows through which a scope reaches further down, credentials too.
-    pub(crate) fn passed_through(self, dataset: DatasetId) -> Walk<'a, Self> {
-        Walk::new(
-            self.model,
-            self,
-            State::Above { dataset, narrowed_to: None, id_tested: false, by_owners: true },
-        )
+    pub fn passed_through(self, dataset: DatasetId) -> Walk<'a, Self> {
+        Walk::new(self.model, self, State::above(dataset, None))
     }
 
     pub(super) fn searches(&self, state: State) -> Vec<Search> {
@@ -161,13 +165,13 @@ impl Rule for Coverage<'_> {
         let mut goals = Vec::new();
         for search in self.searches(state) {
             if state.goes_by_owners() {
-                goals.extend(self.recalls(&search, row));
+                goals.extend(self.in_scope_by_lineage(&search, row));
             }
             if let Some(holds) = self.marks.filter(|_| search.narrowed_to.is_none()) {
                 goals.extend(holds.marks(search.dataset, row, state));
             }
             let names = |(id, start)| {
-                self.targets.names((self.model, self.shapes), id, start, search.narrowed_to)
+                self.targets.names(self.model, self.shapes, id, start, search.narrowed_to)
             };
             goals.extend(search.ids(self.model, row).map(names));
         }
@@ -179,29 +183,14 @@ impl Rule for Coverage<'_> {
         for Search { dataset, narrowed_to, links, .. } in self.searches(state) {
             hops.extend(links.into_iter().map(|id| {
                 let Link { parent: dataset, holds_id: id_tested, .. } = self.model[id];
-                (
-                    Hop::ToParent(id),
-                    State::Above {
-                        dataset,
-                        narrowed_to,
-                        id_tested,
-                        by_owners: self.model.goes_by_owners(&self.model[id]),
-                    },
-                )
+                let by_owners = self.model.goes_by_owners(&self.model[id]);
+                (Hop::ToParent(id), State::Above { dataset, narrowed_to, id_tested, by_owners })
             }));
-            let owning =
-                self.model.owning_links(dataset).into_iter().filter(|_| state.goes_by_owners());
-            hops.extend(owning.map(|id| {
-                (
-                    Hop::ToChild(id),
-                    State::Above {
-                        dataset: self.model[id].child,
-                        narrowed_to,
-                        id_tested: false,
-                        by_owners: true,
-                    },
-                )
-            }));
+            for id in
+                self.model.owning_links(dataset).into_iter().filter(|_| state.goes_by_owners())
+            {
+                hops.push((Hop::ToChild(id), State::above(self.model[id].child, narrowed_to)));
+            }
         }
         if let State::Protected { dataset: parent, .. } = state {
             hops.extend(self.model[parent].children.iter().map(|&id| {

@@ -1,4 +1,5 @@
-//! Which holds, orders and flags protect a row. It is the search that protects it, and so can't name others.
+//! Names the holds, orders and flags that protect a row. It runs the search that protects the row, so the two can't
+//! disagree.
 
 use super::{Coverage, Holds, State};
 use crate::model::DatasetId;
@@ -6,12 +7,15 @@ use crate::rules::targets::{HOLDS, Shapes, Targets};
 use crate::rules::walk::{Hop, Rule, Walk};
 use crate::sql::{Cond, Row, literal};
 
-/// With the holds whose flags and orders count too.
+const ORDER_NAME: &str = "'the court order ' || t.override_id || ', for ' || t.period";
+const HOLD_NAME: &str = "coalesce('the hold ' || t.hold_id, 'the blocker ' || t.blocker_id)";
+
+/// The search, with the holds if their flags and orders are to be named too.
 struct Naming<'a>(Coverage<'a>, Option<&'a Holds<'a>>);
 
 impl Holds<'_> {
-    /// A text array of them in words, which may have NULLs and repeats.
-    pub(crate) fn keepers(&self, dataset: DatasetId, row: Row) -> String {
+    /// A text array that names what protects the row. It may have NULLs and repeats.
+    pub fn keepers(&self, dataset: DatasetId, row: Row) -> String {
         let start = State::Protected { dataset, came_by: None };
         self.everything().map_or("ARRAY[]::text[]".to_owned(), |all| {
             Walk::new(self.model, Naming(all, Some(self)), start).gather(row)
@@ -37,16 +41,8 @@ impl Rule for Naming<'_> {
     fn lists_of_names(&self, state: State, row: Row) -> Vec<String> {
         let Coverage { model, shapes, targets, .. } = &self.0;
         let (table, name, filter) = match targets {
-            Targets::Probed(table, filter) => (
-                *table,
-                "'the court order ' || t.override_id || ', for ' || t.period",
-                filter.clone(),
-            ),
-            _ => (
-                HOLDS,
-                "coalesce('the hold ' || t.hold_id, 'the blocker ' || t.blocker_id)",
-                Cond::TRUE,
-            ),
+            Targets::Probed(table, filter) => (*table, ORDER_NAME, filter.clone()),
+            _ => (HOLDS, HOLD_NAME, Cond::TRUE),
         };
         let said_if = |test: Cond, words: &str| {
             (test != Cond::FALSE)
@@ -69,7 +65,7 @@ impl Rule for Naming<'_> {
             }
             if state.goes_by_owners() {
                 lists.extend(said_if(
-                    Cond::any(self.0.recalls(&search, row)),
+                    Cond::any(self.0.in_scope_by_lineage(&search, row)),
                     "a hold or an order on a row that it belonged to",
                 ));
             }
@@ -77,10 +73,9 @@ impl Rule for Naming<'_> {
             let flag = format!("a hold flag that the application set in `{}`", model[id].name);
             lists.extend(said_if(holds.is_flagged(id, row), &flag).filter(|_| holds.heeds_flags));
             let own = State::Held { dataset: id, came_by: None, by_owners: state.goes_by_owners() };
+            let orders = holds.running_orders(id, row, state);
             lists.extend(
-                holds
-                    .running_orders(id, row, state)
-                    .map(|orders| Walk::new(model, Naming(orders, None), own).gather(row)),
+                orders.map(|orders| Walk::new(model, Naming(orders, None), own).gather(row)),
             );
         }
         lists

@@ -1,0 +1,140 @@
+//! Indexes, triggers and other features of a table that get in the way of what the policy does to it.
+
+use lapse_policy::{KeyPath, Problem};
+
+use crate::catalog::Generation;
+use crate::model::{Assignment, Dataset, DatasetId, Model, Value};
+
+pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Problem> {
+    let (dataset, mut problems) = (&model[id], Vec::new());
+    let at = KeyPath::dataset(&dataset.name);
+    for (index, is_total) in &dataset.table.nulls_not_distinct {
+        for (at, rules) in writes(model, id) {
+            problems.extend(colliding_nulls(dataset, at, &rules, index, *is_total));
+        }
+    }
+    for (hook, columns) in &dataset.table.update_hooks {
+        problems.extend(moved_clock(model, id, hook, columns));
+    }
+    for column in dataset.table.columns.iter().filter(|_| is_guarded) {
+        let name = column.name.as_str();
+        if column.generation == Some(Generation::DiffersByPartition)
+            && model.guarded_columns(id).contains(name)
+        {
+            let message = format!(
+                "the guard can't work out `{name}`: the partitions generate it differently"
+            );
+            problems.push(Problem::error(at.clone(), message).fix("give them all one expression"));
+        }
+    }
+    for table in &dataset.table.unidentified_parts {
+        let message = format!(
+            "{table} is published and has no replica identity, so PostgreSQL refuses to change its rows"
+        );
+        let fix = format!("ALTER TABLE {table} REPLICA IDENTITY FULL");
+        problems.push(Problem::warning(at.clone(), message).fix(fix));
+    }
+    for key in dataset.referenced_by.iter().filter(|key| key.acts_on_update) {
+        // A column that a link refers to is rewritten only when no child is left.
+        let is_carried = |rule: &Assignment| {
+            key.refers_to(&rule.column.name)
+                && model.links_cut_by(id, std::slice::from_ref(rule)).is_empty()
+        };
+        let flag = dataset.hold_flag.iter().filter(|flag| key.refers_to(flag));
+        let rules = writes(model, id).flat_map(|(_, rules)| rules);
+        let written = rules.filter(is_carried).map(|rule| rule.column.name);
+        problems.extend(written.chain(flag.cloned()).next().map(|column| {
+            let message = format!(
+                "the foreign key {} carries a change of `{column}` into other rows, so Lapse stops where those have to stay",
+                key.name
+            );
+            Problem::warning(at.clone(), message).fix("take that column out of the foreign key")
+        }));
+    }
+    problems
+}
+
+/// Warns if a trigger could restart a row's period when Lapse updates the row.
+fn moved_clock(model: &Model, id: DatasetId, hook: &str, mentioned: &[String]) -> Option<Problem> {
+    let dataset = &model[id];
+    let clock = dataset.age().columns().find(|name| mentioned.iter().any(|own| own == name))?;
+    let is_timed = dataset.delete_after.is_some()
+        || dataset.anonymize_after.is_some()
+        || dataset.floor.is_some();
+    let when = match &dataset.hold_flag {
+        Some(flag) => format!("sets or clears `{flag}`"),
+        None if model.links_of(id).any(|link| link.is_ever_cleared()) => "clears a link".to_owned(),
+        None if !dataset.clear.is_empty()
+            || dataset.anonymize_after.is_some() && dataset.delete_after.is_some() =>
+        {
+            "rewrites a column".to_owned()
+        }
+        None => return None,
+    };
+    let message = format!(
+        "the {hook} may move the clock `{clock}` when Lapse {when}, and so start the period again"
+    );
+    let fix = "have it leave the clock alone for Lapse's role, or choose another clock";
+    is_timed
+        .then(|| Problem::warning(KeyPath::dataset(&dataset.name).join("clock"), message).fix(fix))
+}
+
+/// A table that inherits from two datasets is an error, since each would delete what the other holds or keeps.
+pub(super) fn shared_parts(model: &Model) -> Vec<Problem> {
+    let problem = |dataset: &Dataset, part: &String| {
+        let mut others = model.datasets.iter().filter(|other| other.name != dataset.name);
+        let other = others.find(|other| other.table.shared_parts.contains(part))?;
+        let message = format!(
+            "the rows of {part} are in both `{}` and `{}`, since it inherits from both",
+            dataset.name, other.name
+        );
+        let fix = format!("ALTER TABLE {part} NO INHERIT {}, or the other", dataset.table.label());
+        Some(Problem::error(KeyPath::dataset(&dataset.name), message).fix(fix))
+    };
+    let mut problems = Vec::new();
+    for dataset in &model.datasets {
+        problems
+            .extend(dataset.table.shared_parts.iter().filter_map(|part| problem(dataset, part)));
+    }
+    problems
+}
+
+/// The sets of values that Lapse writes into a row together, each with where the policy asks for it.
+fn writes(model: &Model, id: DatasetId) -> impl Iterator<Item = (KeyPath, Vec<Assignment>)> {
+    let (dataset, at) = (&model[id], KeyPath::dataset(&model[id].name));
+    let own = [
+        (at.join("anonymize"), dataset.rewrite.clone()),
+        (at.join("clearable"), dataset.clear.clone()),
+    ];
+    let cuts = dataset.links.iter().enumerate().filter(|(_, link)| model[**link].is_ever_cleared());
+    own.into_iter()
+        .chain(cuts.map(move |(index, link)| (at.join("links").join(index), model.clearing(*link))))
+}
+
+/// An error where any two such rows collide, and a warning where only some do.
+fn colliding_nulls(
+    dataset: &Dataset,
+    at: KeyPath,
+    rules: &[Assignment],
+    index: &[String],
+    is_total: bool,
+) -> Option<Problem> {
+    let value =
+        |name: &String| rules.iter().find(|rule| rule.column.name == *name).map(|rule| &rule.value);
+    let name = index.iter().find(|name| matches!(value(name), Some(Value::Null)))?;
+    let key = &dataset.key;
+    let has_key = !key.is_empty()
+        && key.iter().all(|key| index.contains(&key.name) && value(&key.name).is_none());
+    if has_key || index.iter().any(|name| matches!(value(name), Some(Value::Random { .. }))) {
+        return None;
+    }
+    let is_certain = is_total
+        && index.iter().all(|name| matches!(value(name), Some(Value::Null | Value::Constant(_))));
+    let message = format!(
+        "`{name}` is in a unique index with NULLS NOT DISTINCT, so two NULLs would collide"
+    );
+    Some(
+        if is_certain { Problem::error } else { Problem::warning }(at, message)
+            .fix("use a `template`, delete the rows instead, or make the index NULLS DISTINCT"),
+    )
+}
