@@ -20,7 +20,7 @@ release:
 dist: release
 	rm -rf target/dist/$(DIST) && mkdir -p target/dist/$(DIST)/bin
 	cp $(addprefix target/release/,$(BINARIES)) target/dist/$(DIST)/bin
-	cp -r README.md LICENSE-* docs policy schemas target/dist/$(DIST)
+	cp -r README.md CHANGELOG.md LICENSE-* docs policy schemas target/dist/$(DIST)
 	tar --create --gzip --owner 0 --group 0 --directory target/dist --file target/dist/$(DIST).tar.gz $(DIST)
 
 demo: build

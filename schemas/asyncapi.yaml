@@ -1,7 +1,7 @@
 asyncapi: 3.0.0
 info:
   title: Lapse
-  version: 0.1.0
+  version: 0.3.0
   description: The events that Lapse takes and gives. Each routing key is its event's type.
 defaultContentType: application/cloudevents+json
 channels:

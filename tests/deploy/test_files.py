@@ -74,7 +74,7 @@ class Containers(unittest.TestCase):
 
 class Manual(unittest.TestCase):
     def test_every_link_leads_somewhere(self):
-        for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
             for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
                 target = page.parent / path if path else page
                 self.assertTrue(target.exists(), f"{page.name}: {path}")
@@ -85,3 +85,20 @@ class Manual(unittest.TestCase):
         reference = (ROOT / "docs/configuration.md").read_text()
         for variable in re.findall(r"  ([A-Z]+_[A-Z_]+) ", run("target/debug/lapse", "--help")):
             self.assertIn(f"`{variable}`", reference)
+
+
+class Release(unittest.TestCase):
+    def test_every_file_names_the_version_in_cargo_toml(self):
+        def first(pattern, path):
+            return re.search(pattern, (ROOT / path).read_text(), re.MULTILINE)[1]
+
+        chart = load("deploy/helm/lapse/Chart.yaml")
+        found = {
+            "the chart": chart["version"],
+            "the chart's image": chart["appVersion"],
+            "asyncapi.yaml": load("schemas/asyncapi.yaml")["info"]["version"],
+            "Dockerfile": first(r"--tag lapse:(\S+)", "deploy/Dockerfile"),
+            "deployment.md": first(r"--tag lapse:(\S+)", "docs/deployment.md"),
+            "CHANGELOG.md": first(r"^## (\S+)", "CHANGELOG.md"),
+        }
+        self.assertEqual(found, dict.fromkeys(found, first(r'^version = "(.*)"', "Cargo.toml")))

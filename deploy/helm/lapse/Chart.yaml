@@ -1,5 +1,5 @@
 apiVersion: v2
 name: lapse
 description: Enforces a data retention policy on a PostgreSQL database
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.3.0
+appVersion: 0.3.0
