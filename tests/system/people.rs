@@ -37,11 +37,6 @@ impl World {
         (world, workers)
     }
 
-    /// Runs `lapse` with arguments that have no spaces.
-    fn call(&self, line: &str) -> Finished {
-        self.lapse(&Vec::from_iter(line.split(' ')))
-    }
-
     async fn publish_body(&self, event_type: &str, id: &str, body: impl AsRef<[u8]>) {
         self.publish_raw(
             event_type,

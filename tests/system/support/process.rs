@@ -41,6 +41,11 @@ impl World {
         self.run("lapse", arguments)
     }
 
+    /// Runs `lapse` with arguments that are separated by spaces.
+    pub fn call(&self, line: &str) -> Finished {
+        self.lapse(&Vec::from_iter(line.split(' ')))
+    }
+
     pub fn lapse_reading(&self, input: impl AsRef<[u8]>, arguments: &[&str]) -> Finished {
         let input = File::open(self.file("input", input)).unwrap();
         Finished(self.command("lapse", arguments).stdin(input).output().unwrap())
