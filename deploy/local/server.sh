@@ -8,8 +8,11 @@ source "$(dirname "$0")/programs.sh"
 scratch=${LOCAL_SCRATCH:?run this under with-services.sh}
 postgres=$(postgres_bin)
 # Erlang's idle schedulers would otherwise spin, on cores that the workers need.
+schedulers='+sbwt none +sbwtdcpu none +sbwtdio none'
+# One scheduler spends less CPU on declaring and deleting a queue than several that wake one another.
+! $LOCAL_SHORT_LIVED || schedulers+=' +S 1 +SDcpu 1 +SDio 2'
 erlang=(env HOME="$scratch/rabbitmq" ERL_EPMD_PORT="$LOCAL_EPMD_PORT" ERL_EPMD_ADDRESS=127.0.0.1
-  ERL_FLAGS='+sbwt none +sbwtdcpu none +sbwtdio none -kernel inet_dist_use_interface {127,0,0,1}'
+  ERL_FLAGS="$schedulers -kernel inet_dist_use_interface {127,0,0,1}"
   ERL_CRASH_DUMP="$scratch/rabbitmq/crash.dump" RABBITMQ_CONF_ENV_FILE="$scratch/none"
   RABBITMQ_NODENAME="lapse$LOCAL_AMQP_PORT@localhost")
 
@@ -56,7 +59,7 @@ log.file = false
 CONF
   in_background rabbitmq "${erlang[@]}" RABBITMQ_DIST_PORT="$LOCAL_ERLANG_PORT" \
     RABBITMQ_ADVANCED_CONFIG_FILE="$home/advanced.config" RABBITMQ_CONFIG_FILE="$home/rabbitmq.conf" \
-    RABBITMQ_MNESIA_BASE="$home/data" RABBITMQ_LOG_BASE="$home/log" \
+    RABBITMQ_MNESIA_BASE="$LOCAL_BROKER_DATA" RABBITMQ_LOG_BASE="$home/log" \
     RABBITMQ_ENABLED_PLUGINS_FILE="$home/plugins" "$(rabbitmq_server)"
 }
 
@@ -99,6 +102,8 @@ ssl = on
 ssl_cert_file = '$home/server.pem'
 ssl_key_file = '$home/server.key'
 CONF
+  # Autovacuum would visit the database of every finished test once a minute.
+  ! $LOCAL_SHORT_LIVED || echo 'autovacuum = off' >>"$home/data/postgresql.conf"
 }
 
 start_postgres() {

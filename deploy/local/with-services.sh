@@ -3,13 +3,20 @@
 # an S3 server too. Then it stops them and removes their files. The command gets DATABASE_URL and
 # AMQP_URL for them, and no setting of yours that could point anywhere else. SERVERS chooses other
 # versions, or puts PgBouncer in front: see programs.sh.
+#
+# --short-lived tunes the servers for hundreds of small databases and queues that are each used for
+# seconds. It is not for benchmarks, long runs or tests that crash a server.
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
 servers=(rabbitmq redis postgres)
-[[ ${1-} != --s3 ]] || { servers=(s3 "${servers[@]}") && shift; }
+export LOCAL_SHORT_LIVED=false
+while [[ ${1-} == --s3 || ${1-} == --short-lived ]]; do
+  if [[ $1 == --s3 ]]; then servers=(s3 "${servers[@]}"); else LOCAL_SHORT_LIVED=true; fi
+  shift
+done
 [[ -z $(unpacked pgbouncer) ]] || servers=(pgbouncer "${servers[@]}")
-(($#)) || { echo "usage: $0 [--s3] COMMAND..." >&2; exit 2; }
+(($#)) || { echo "usage: $0 [--s3] [--short-lived] COMMAND..." >&2; exit 2; }
 
 unset DATABASE_URL AMQP_URL REDIS_URL SMTP_URL ERL_FLAGS \
   "${!PG@}" "${!RABBITMQ_@}" "${!LAPSE_@}" "${!OTEL_@}" "${!AWS_@}"
@@ -22,9 +29,14 @@ LOCAL_PASSWORD=$(openssl rand -hex 16)
 LOCAL_SCRATCH=$(mktemp -d /tmp/lapse.XXXXXX)
 export LOCAL_CONTROL LOCAL_PYTHON LOCAL_PASSWORD LOCAL_SCRATCH LOCAL_CA_FILE=$LOCAL_SCRATCH/ca.pem LOCAL_POOLER_PORT
 
+# RabbitMQ syncs to disk several times for each quorum queue that it declares or deletes.
+export LOCAL_BROKER_DATA=$LOCAL_SCRATCH/rabbitmq/data
+has_room_in_memory() { [[ -w /dev/shm ]] && (($(df --output=avail --block-size 1G /dev/shm | tail -n 1) > 2)); }
+if $LOCAL_SHORT_LIVED && has_room_in_memory; then LOCAL_BROKER_DATA=$(mktemp -d /dev/shm/lapse.XXXXXX); fi
+
 stop() {
   "$LOCAL_CONTROL" kill "${servers[@]}" epmd || true
-  rm -rf "$LOCAL_SCRATCH"
+  rm -rf "$LOCAL_SCRATCH" "$LOCAL_BROKER_DATA"
 }
 trap stop EXIT
 trap 'exit 130' INT

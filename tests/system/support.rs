@@ -1,4 +1,3 @@
-mod browser;
 mod bus;
 mod collector;
 mod data;
@@ -43,7 +42,10 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
             return found;
         }
         assert!(began.elapsed() < patience, "gave up waiting for {what}");
-        tokio::time::sleep(Duration::from_millis(20)).await;
+        // Each probe takes CPU from the programs that it waits for, so a long wait probes less often.
+        let pause = began.elapsed() / 10;
+        tokio::time::sleep(pause.clamp(Duration::from_millis(20), Duration::from_millis(100)))
+            .await;
     }
 }
 
