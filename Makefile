@@ -7,7 +7,7 @@ PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy tests/layout
 DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
 BINARIES := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
-.PHONY: build release dist demo test test-newest test-servers chaos chaos-mutants model bench lint schemas
+.PHONY: build release dist demo test-build test test-deploy test-newest test-servers chaos chaos-mutants model bench lint schemas
 
 build:
 	@deploy/local/install.sh build
@@ -27,43 +27,57 @@ demo: build
 	@deploy/local/install.sh services
 	@deploy/local/with-services.sh deploy/local/demo.sh
 
-# The tests mostly wait, so they get more threads than a small machine has cores.
-TESTS = deploy/local/with-services.sh --s3 cargo test --workspace --locked --no-fail-fast $(1) -- --test-threads 4
+# The tests' dependencies turn on more features of some crates. Building the programs apart from the
+# tests would compile those crates, and all that use them, twice.
+test-build:
+	@deploy/local/install.sh build
+	cargo build --workspace --locked --bins --tests
+
+# The tests often wait, so they get more threads than a small machine has cores.
+THREADS ?= 4
+TESTS = deploy/local/with-services.sh --s3 --short-lived cargo test --workspace --locked --no-fail-fast $(1) -- --test-threads $(THREADS)
+UNITTEST := $(PYTHON)/python -B -m unittest discover --start-directory
 NEWEST := postgresql-18 rabbitmq-4.3 valkey
 OLDER := postgresql-14 rabbitmq-4.0 pgbouncer
 # Those that lean most on what a server does.
 SENSITIVE := newest:: races:: that_moves_ queue_order:: dead_letters:: guard:: quirks:: poison:: outages:: hosting:: broker_access:: redis_ rehearsals::values:: rehearsals::limits::
 
-test: build
-	@deploy/local/install.sh services python checks
-	$(if $(TEST),,$(PYTHON)/python -B -m unittest discover --start-directory tests/deploy)
-	$(if $(TEST),,$(PYTHON)/python -B -m unittest discover --start-directory tests/layout)
-	cargo test --workspace --locked --no-run --quiet
-	$(call TESTS) --skip newest:: $(TEST)
+# Needs only the servers. `test-deploy` and `test-newest` run the two modules that it skips.
+test: test-build
+	@deploy/local/install.sh services tests
+	$(if $(TEST),,$(UNITTEST) tests/layout)
+	$(call TESTS,--tests) --skip with_tools:: --skip newest:: $(TEST)
+
+# The chart, the alerts, the schemas, the docs and the HTML pages, each with the tool that reads it.
+test-deploy: test-build
+	@deploy/local/install.sh services tests validators
+	$(UNITTEST) tests/deploy
+	cargo test --workspace --locked --doc --quiet
+	$(call TESTS,--test system) with_tools::
 
 # For CI: some of the system tests on the newest servers, through PgBouncer.
-test-newest: build
-	@deploy/local/install.sh services python unpacking
+test-newest: test-build
+	@deploy/local/install.sh services tests unpacking
 	@deploy/local/unpack.sh $(NEWEST) pgbouncer
 	SERVERS='$(NEWEST) pgbouncer' $(call TESTS,--test system) $(or $(TEST),$(SENSITIVE))
 
-# All the system tests, on the newest servers and then on older ones.
-test-servers: build
-	@deploy/local/install.sh services python checks unpacking
+# The system tests of `make test`, on the newest servers and then on older ones.
+test-servers: test-build
+	@deploy/local/install.sh services tests unpacking
 	@deploy/local/unpack.sh $(NEWEST) $(OLDER)
-	SERVERS='$(NEWEST)' $(call TESTS,--test system) $(TEST)
-	SERVERS='$(OLDER)' $(call TESTS,--test system) --skip newest:: $(TEST)
+	SERVERS='$(NEWEST)' $(call TESTS,--test system) --skip with_tools:: $(TEST)
+	SERVERS='$(OLDER)' $(call TESTS,--test system) --skip with_tools:: --skip newest:: $(TEST)
 
 # The long runs. Both take a SEED.
 LONG_RUN = PATIENCE=300 PROGRAMS=$(CURDIR)/target/release deploy/local/with-services.sh cargo test --workspace --locked --test system -- --nocapture
 
 chaos: release
-	@deploy/local/install.sh services python
+	@deploy/local/install.sh services tests
 	FAULTS=$(or $(FAULTS),500) EVENTS=$(or $(EVENTS),50000) PAUSE_MS=15 $(LONG_RUN) chaos::
 
 # The short chaos run must fail without each safeguard in tests/mutations. Takes SEEDS and MUTANTS.
 chaos-mutants: build
-	@deploy/local/install.sh services python
+	@deploy/local/install.sh services tests
 	tests/mutations/run.sh
 
 model: release
@@ -72,12 +86,12 @@ model: release
 
 # BENCH names some of those in bench/run.py.
 bench: release
-	@deploy/local/install.sh services python
+	@deploy/local/install.sh services bench
 	cargo build --release --locked --package lapse-cli --example bare_consumer
 	deploy/local/with-services.sh $(PYTHON)/python -B bench/run.py $(BENCH)
 
 lint:
-	@deploy/local/install.sh build lint python
+	@deploy/local/install.sh build lint
 	cargo fmt --all --check
 	cd migrations && sha256sum *.sql | diff SHA256SUMS -
 	cargo clippy --workspace --all-targets --locked -- --deny warnings

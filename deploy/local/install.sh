@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing for one purpose: build, services, python, checks, lint or unpacking.
+# Installs what is missing for each purpose: build, services, tests, validators, lint, bench or unpacking.
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
@@ -9,8 +9,8 @@ has() { command -v "$1" >/dev/null; }
 # It has had a package of its own since Debian 13.
 promtool_package() { if apt-cache show promtool >/dev/null 2>&1; then echo promtool; else echo prometheus; fi; }
 
-missing=()
-wants_python=false wants_checks=false
+missing=() python_sets=()
+wants_validators=false
 for purpose in "$@"; do
   case $purpose in
     build)
@@ -22,18 +22,17 @@ for purpose in "$@"; do
       has redis-server || missing+=(redis-server)
       has openssl || missing+=(openssl)
       ;;
-    python)
-      python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
-      wants_python=true
-      ;;
-    checks)
+    tests | bench) python_sets+=("$purpose") ;;
+    validators)
       has chromium || missing+=(chromium)
       has promtool || missing+=("$(promtool_package)")
       has npm || missing+=(nodejs npm)
-      wants_checks=true
+      python_sets+=(validators)
+      wants_validators=true
       ;;
     lint)
       has shellcheck || missing+=(shellcheck)
+      python_sets+=(lint)
       if ! { cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1; then
         echo "Installing rustfmt and clippy with rustup."
         rustup component add rustfmt clippy
@@ -45,11 +44,12 @@ for purpose in "$@"; do
       [[ -n $(apt-get indextargets) ]] || missing+=(debian-archive-keyring)
       ;;
     *)
-      echo "usage: $0 build|services|python|checks|lint|unpacking ..." >&2
+      echo "usage: $0 build|services|tests|validators|lint|bench|unpacking ..." >&2
       exit 2
       ;;
   esac
 done
+((${#python_sets[@]} == 0)) || python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
 
 install_packages() {
   local as_root=()
@@ -65,14 +65,16 @@ install_packages() {
     apt-get install -y -qq --no-install-recommends --no-upgrade "$@" >/dev/null
 }
 
+# Takes the name of a file in requirements/. They all share one virtual environment.
 install_python_tools() {
   local home wanted
   home=$(python_home)
-  wanted=$(dirname "$0")/requirements.txt
-  ! cmp --silent "$wanted" "$home/requirements.txt" || return 0
-  echo "Installing Python tools into $home."
-  python3 -m venv --clear "$home"
-  "$home/bin/pip" install --quiet --disable-pip-version-check --requirement "$wanted"
+  wanted=$(dirname "$0")/requirements/$1.txt
+  ! cmp --silent "$wanted" "$home/$1.txt" || return 0
+  echo "Installing the Python tools of $wanted into $home."
+  "$home/bin/python" -m pip --version >/dev/null 2>&1 || python3 -m venv --clear "$home"
+  # Most of these packages' modules are never imported, so compiling them all would waste time.
+  "$home/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile --requirement "$wanted"
   cp "$wanted" "$home"
 }
 
@@ -93,10 +95,14 @@ install_helm() {
     micromamba create --quiet --yes --root-prefix "$home-cache" --prefix "$home" \
       --override-channels --channel conda-forge kubernetes-helm=4
   else
-    "$(python_home)/bin/pip" install --quiet --disable-pip-version-check helm-python-sdk==0.2.2
+    echo "The chart's tests need Helm. Please put helm on the PATH, or install micromamba for conda-forge's build." >&2
+    exit 1
   fi
 }
 
 ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
-! $wants_python || install_python_tools
-! $wants_checks || { install_node_tools && install_helm; }
+for name in "${python_sets[@]}"; do install_python_tools "$name"; done
+if $wants_validators; then
+  install_node_tools
+  install_helm
+fi

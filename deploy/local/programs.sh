@@ -31,7 +31,7 @@ rabbitmq_server() {
   fi
 }
 
-# The virtual environment for requirements.txt.
+# The virtual environment for the files in requirements/.
 python_home() {
   echo "$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)/target/python"
 }

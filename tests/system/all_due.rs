@@ -12,7 +12,6 @@ mod participants;
 mod receipts;
 mod redis_servers;
 pub mod redis_sessions;
-mod report;
 pub mod restore;
 mod rewrites;
 mod shells;

@@ -13,3 +13,4 @@ mod people;
 mod same_end;
 mod support;
 mod unnoticed;
+mod with_tools;

@@ -1,5 +1,5 @@
 //! Lapse leaks nothing.
 
 mod broker_access;
-mod monitoring;
+pub mod monitoring;
 mod telemetry;

@@ -2,7 +2,7 @@
 
 mod bulk;
 mod calendar;
-mod checks;
+pub mod checks;
 mod comparisons;
 mod diamonds;
 mod dry_runs;

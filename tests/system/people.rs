@@ -6,7 +6,7 @@ mod brake;
 mod extracts;
 mod guides;
 mod holds;
-mod receipts;
+pub mod receipts;
 mod saved_files;
 mod terminal;
 mod views;

@@ -31,8 +31,8 @@ async fn a_worker_that_loses_a_server_is_alive_but_not_ready() {
     }
 }
 
-#[tokio::test]
-async fn metrics_tell_what_happened_name_no_id_and_cover_the_dashboard_and_the_alerts() {
+/// A scrape after a purge, a request, a failed job, a pause and a year with no job.
+pub async fn eventful_metrics() -> (World, String) {
     let mut world = World::chat().await;
     world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
     world.sql("INSERT INTO users VALUES (987654321, 'a', 'b')").await;
@@ -54,6 +54,12 @@ async fn metrics_tell_what_happened_name_no_id_and_cover_the_dashboard_and_the_a
     let metrics =
         eventually("the metrics", async || Some(workers.get("/metrics").await.1).filter(is_whole))
             .await;
+    (world, metrics)
+}
+
+#[tokio::test]
+async fn metrics_tell_what_happened_name_no_id_and_cover_the_dashboard_and_the_alerts() {
+    let (_world, metrics) = eventful_metrics().await;
     for line in [
         r#"lapse_rows_total{dataset="chat_messages",action="deleted"} 6"#,
         r#"lapse_deliveries_total{queue="timers",outcome="failed"} 3"#,
@@ -76,8 +82,6 @@ async fn metrics_tell_what_happened_name_no_id_and_cover_the_dashboard_and_the_a
     for name in queried {
         assert!(metrics.lines().any(|line| words(line).next() == Some(name)), "{name}");
     }
-    let check = format!("promtool check metrics < {}", world.file("metrics", &metrics));
-    assert!(std::process::Command::new("sh").args(["-c", &check]).status().unwrap().success());
 }
 
 #[tokio::test]

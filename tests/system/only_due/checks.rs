@@ -11,7 +11,7 @@ const TABLES: &str = "
     CREATE FUNCTION nothing() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN OLD; END';
     CREATE TRIGGER archive BEFORE DELETE ON hits FOR EACH ROW EXECUTE FUNCTION nothing()";
 
-const POLICY: &str = "format = 1
+pub const POLICY: &str = "format = 1
 account = { dataset = 'users', grace = '1 day' }
 jobs.purge = { schedule = 'daily', delete = ['hits'] }
 [datasets.users.anonymize]
@@ -116,28 +116,4 @@ async fn warnings_fail_nothing_and_the_indexes_that_they_print_end_them() {
         world.sql(statement).await;
     }
     assert!(!world.lapse(&["check", &file]).errors().contains("no index"));
-}
-
-#[tokio::test]
-async fn the_json_schema_takes_the_example_policies_and_refuses_a_misspelt_key() {
-    let world = World::before_setup("").await;
-    let root = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
-    let validate = |policy: &str| {
-        let arguments = [
-            "-m",
-            "check_jsonschema",
-            "--schemafile",
-            &format!("{root}/schemas/policy.json"),
-            &world.file("policy.toml", policy),
-        ];
-        world.run(&world.servers.python, &arguments)
-    };
-
-    let accepting = format!("{POLICY}[accept]\nshell.'users.phone' = 'looked at'");
-    for policy in
-        [COVIS_POLICY, CHAT_POLICY, &accepting, include_str!("../../fixtures/lending.toml")]
-    {
-        validate(policy).succeeds();
-    }
-    assert_mentions(validate(&POLICY.replace("clock =", "clok =")).fails(1, "").output(), "clok");
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::World;
+use crate::support::World;
 
 impl World {
     fn in_chromium(&self, page: &str, action: &str) -> String {
@@ -23,16 +23,16 @@ impl World {
             .arg(format!("--user-data-dir={}/{}/chromium", self.servers.scratch, self.name))
             .args([action, &format!("file://{page}")])
             .output()
-            .expect("`make test` installs Chromium");
+            .expect("`make test-deploy` installs Chromium");
         assert!(done.status.success(), "{done:?}");
         String::from_utf8(done.stdout).unwrap()
     }
 
-    pub fn dom(&self, page: &str) -> String {
+    pub(super) fn dom(&self, page: &str) -> String {
         self.in_chromium(page, "--dump-dom")
     }
 
-    pub fn printed_sheets(&self, page: &str) -> usize {
+    pub(super) fn printed_sheets(&self, page: &str) -> usize {
         self.in_chromium(page, &format!("--print-to-pdf={page}.pdf"));
         String::from_utf8_lossy(&std::fs::read(format!("{page}.pdf")).unwrap())
             .matches("/Type /Page\n")
@@ -40,7 +40,7 @@ impl World {
     }
 
     /// Whether the page, and each of its sections, needs no sideways scrolling on a screen 390 px wide.
-    pub fn fits_a_phone(&self, page: &str) -> bool {
+    pub(super) fn fits_a_phone(&self, page: &str) -> bool {
         let measure =
             "document.title = 'fits ' + [...this.contentDocument.querySelectorAll('html, section')]
             .every(part => part.scrollWidth <= part.clientWidth)";
