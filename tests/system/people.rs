@@ -6,7 +6,7 @@ mod brake;
 mod extracts;
 mod guides;
 mod holds;
-mod receipts;
+pub mod receipts;
 mod saved_files;
 mod terminal;
 mod views;
@@ -35,11 +35,6 @@ impl World {
         world.put_files(["scans/1", "scans/2"]);
         let workers = world.start_all();
         (world, workers)
-    }
-
-    /// Runs `lapse` with arguments that have no spaces.
-    fn call(&self, line: &str) -> Finished {
-        self.lapse(&Vec::from_iter(line.split(' ')))
     }
 
     async fn publish_body(&self, event_type: &str, id: &str, body: impl AsRef<[u8]>) {
