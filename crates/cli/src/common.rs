@@ -8,4 +8,5 @@ pub(crate) mod policy_file;
 pub(crate) mod progress;
 pub(crate) mod table;
 pub(crate) mod text_file;
+pub(crate) mod upgrade;
 pub(crate) mod wording;

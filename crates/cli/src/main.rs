@@ -8,8 +8,8 @@ mod prove;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use lapse_events::Worker;
-use lapse_workers::{Scheduling, settings};
+
+use lapse_workers::{roles, settings};
 
 use crate::adopt::{check, graph, init, plan, policy, rehearse, setup};
 use crate::common::output::{self, say};
@@ -131,10 +131,17 @@ fn main() -> ExitCode {
         Command::Graph(graph) => block_on(graph.run()),
         Command::Setup(setup) => block_on(setup.run()),
         Command::Check(check) => block_on(check.run()),
-        Command::Run { no_scheduler } => lapse_workers::serve_with(
-            &Vec::from_iter(Worker::with_queues()),
-            if no_scheduler { Scheduling::Elsewhere } else { Scheduling::Own },
-        ),
+        Command::Run { no_scheduler } => {
+            let mut all = vec![
+                &roles::ACCOUNTS,
+                &roles::WORKSPACES,
+                &roles::HOLDS,
+                &roles::TIMERS,
+                &roles::NOTIFIER,
+            ];
+            all.extend((!no_scheduler).then_some(&roles::SCHEDULER));
+            lapse_workers::serve(&all)
+        }
         Command::Object(object) => block_on(object.run()),
         Command::Receipt(receipt) => block_on(receipt.run()),
         Command::Verify(verify) => block_on(verify.run()),

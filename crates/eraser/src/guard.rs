@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use lapse_ledger::{Result, Tx};
 use lapse_planner::Guard;
 use lapse_rulebook::{Error, Rulebook};
-use sqlx::AssertSqlSafe;
+
 use sqlx::postgres::types::Oid;
 
-/// Something that is missing, stale or switched off, and the statement that mends it.
+/// Something that is missing, stale or switched off, and the statement that fixes it.
 pub struct Repair {
     pub dataset: Option<String>,
     pub fault: String,
@@ -130,9 +130,9 @@ pub async fn install(tx: &mut Tx, rulebook: &Rulebook) -> std::result::Result<us
     };
     let repairs = repairs(tx, &guards).await?;
     // The application's writes queue behind a statement that waits for their table.
-    sqlx::query("SET LOCAL lock_timeout = '2s'").execute(&mut **tx).await?;
+    tx.script("SET LOCAL lock_timeout = '2s'").await?;
     for repair in &repairs {
-        sqlx::raw_sql(AssertSqlSafe(repair.sql.as_str())).execute(&mut **tx).await?;
+        tx.script(&repair.sql).await?;
     }
     Ok(repairs.len())
 }

@@ -3,38 +3,41 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use lapse_events::SubjectKind;
-use lapse_ledger::heirs::{self, Sighting};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{Tx, handover, taken};
+use lapse_ledger::subjects::transitions::{self, SubjectRow};
+use lapse_ledger::{Tx, heirs, taken};
 use lapse_planner::statements::taken_accounts;
 use lapse_planner::{Holds, Plan};
 use lapse_rulebook::{Error, Rulebook, Values};
 
-/// Gives the rows that have these ids.
+/// Gives the rows that have these ids, and records any that is a new owner's.
 pub async fn notice(
     tx: &mut Tx,
     rulebook: &Rulebook,
     kind: SubjectKind,
     ids: &[String],
-) -> Result<Vec<Sighting>, Error> {
-    let rows = rulebook.sightings(tx, kind, ids).await?;
+) -> Result<Vec<SubjectRow>, Error> {
+    let rows = rulebook.subject_rows(tx, kind, ids).await?;
     record(tx, rulebook, kind, &rows).await.map(|()| rows)
 }
 
-/// The second half of that, for a caller that has looked the rows up itself.
+/// Records those of the rows that are new owners'.
 pub async fn record(
     tx: &mut Tx,
     rulebook: &Rulebook,
     kind: SubjectKind,
-    rows: &[Sighting],
+    rows: &[SubjectRow],
 ) -> Result<(), Error> {
-    let mut found = Vec::from_iter(rows.iter().filter(|row| row.is_heir).cloned());
+    let mut found = Vec::from_iter(rows.iter().filter(|row| row.is_heir));
     found.sort_by(|one, other| one.id.cmp(&other.id));
-    Ok(heirs::succeed(tx, kind, &rulebook.root(kind)?.dataset, &found).await?)
+    for heir in found {
+        heirs::record_id_reuse(tx, kind, &rulebook.root(kind)?.dataset, heir).await?;
+    }
+    Ok(())
 }
 
-/// For every subject that has a setting or an order.
+/// Looks for new owners of the ids that have a setting or an order.
 pub(crate) async fn notice_under_terms(tx: &mut Tx, rulebook: &Rulebook) -> Result<(), Error> {
     // Drift in a root stops only the work that reads it.
     for (kind, root) in
@@ -48,7 +51,7 @@ pub(crate) async fn notice_under_terms(tx: &mut Tx, rulebook: &Rulebook) -> Resu
 
 /// For subjects whose erasure has begun: notes which have lost their rows, and all that will be needed of the
 /// others' once those have gone.
-pub(crate) async fn take_stock(
+pub(crate) async fn snapshot_subjects(
     tx: &mut Tx,
     rulebook: &Rulebook,
     kind: SubjectKind,
@@ -56,18 +59,14 @@ pub(crate) async fn take_stock(
 ) -> Result<(), Error> {
     let (root, rows) = (rulebook.root(kind)?, notice(tx, rulebook, kind, ids).await?);
     let present = HashSet::<&String>::from_iter(rows.iter().map(|row| &row.id));
-    heirs::note_gone(
-        tx,
-        kind,
-        &Vec::from_iter(ids.iter().filter(|id| !present.contains(id)).cloned()),
-    )
-    .await?;
-    heirs::acquaint(tx, kind, &rows).await?;
+    let gone = Vec::from_iter(ids.iter().filter(|id| !present.contains(id)).cloned());
+    transitions::record_gone(tx, kind, &gone).await?;
+    transitions::record_identity(tx, kind, &rows).await?;
     if rulebook.policy.has_more_elsewhere(kind)
         && let Some(query) = rulebook.model_near(&root.dataset)?.lineages(kind)
     {
-        let lineages = Values::new(Default::default(), ids).all(tx, &query).await?;
-        handover::note_lineages(tx, kind, &lineages).await?;
+        let lineages = Values::of_ids(ids).all(tx, &query).await?;
+        transitions::record_lineages(tx, kind, &lineages).await?;
     }
     Ok(())
 }
@@ -75,13 +74,13 @@ pub(crate) async fn take_stock(
 /// The accounts that the workspaces in `values` take with them. With `only_in_batch`, those in its batch.
 pub(crate) async fn accounts_of(
     tx: &mut Tx,
-    (plan, holds): (&Plan<'_>, &Holds<'_>),
+    plan: &Plan<'_>,
+    holds: &Holds<'_>,
     values: Values<'_>,
     only_in_batch: bool,
 ) -> Result<Vec<String>, Error> {
     let Some(query) = taken_accounts(plan, holds, only_in_batch) else { return Ok(Vec::new()) };
-    let mut ids =
-        Vec::from_iter(values.all::<(String,)>(tx, &query).await?.into_iter().map(|(id,)| id));
+    let mut ids = values.column(tx, &query).await?;
     ids.sort_unstable();
     Ok(ids)
 }
@@ -98,23 +97,25 @@ pub(crate) async fn enlist(
     }
     notice(tx, rulebook, SubjectKind::Account, ids).await?;
     taken::enlist(tx, workspace, ids).await?;
-    take_stock(tx, rulebook, SubjectKind::Account, ids).await
+    snapshot_subjects(tx, rulebook, SubjectKind::Account, ids).await
 }
 
-/// Raises the subjects with a new heir that have rows which could be either's. Those rows stay.
+/// Stops the subjects with a new heir that have rows which could be either's. Those rows stay.
 pub(crate) async fn raise_disputes(
     tx: &mut Tx,
     rulebook: &Rulebook,
     kind: SubjectKind,
     ids: &[String],
 ) -> Result<(), Error> {
-    let (ids, mut places) =
-        (heirs::weigh(tx, kind, ids).await?, BTreeMap::<String, BTreeSet<_>>::new());
+    let (ids, mut places) = (
+        transitions::mark_heirs_checked(tx, kind, ids).await?,
+        BTreeMap::<String, BTreeSet<_>>::new(),
+    );
     if ids.is_empty() {
         return Ok(());
     }
     for (dataset, query) in rulebook.model_near(&rulebook.root(kind)?.dataset)?.disputed(kind) {
-        for (id,) in Values::new(Default::default(), &ids).all(tx, &query).await? {
+        for (id,) in Values::of_ids(&ids).all(tx, &query).await? {
             places.entry(id).or_default().insert(format!("`{dataset}`"));
         }
     }

@@ -5,10 +5,9 @@ use lapse_ledger::export::{Record, Subject};
 use lapse_ledger::holds::Targets;
 use lapse_ledger::requests::Reach;
 use lapse_ledger::runs::{self, Work};
-use lapse_ledger::subjects::{self, State, SubjectId};
-use lapse_ledger::{Tx, erasures, heirs};
-use lapse_rulebook::{Error, Rulebook};
-use sqlx::AssertSqlSafe;
+use lapse_ledger::subjects::{State, SubjectId, transitions};
+use lapse_ledger::{Tx, erasures};
+use lapse_rulebook::{Error, Rulebook, Values};
 
 use crate::access;
 
@@ -78,7 +77,7 @@ fn require_ids(rulebook: &Rulebook, dataset: &str, ids: &[String]) -> Result<(),
 async fn subject(tx: &mut Tx, rulebook: &Rulebook, exported: &Subject) -> Result<Effect, Error> {
     let subject = &exported.subject;
     let dataset = &rulebook.root(subject.kind)?.dataset;
-    let ids = std::slice::from_ref(&subject.id);
+    let (kind, id, ids) = (subject.kind, subject.id.as_str(), subject.ids());
     // An id from before a change of key can name no row, and no work waits for this one.
     if matches!(exported.state, State::Active | State::Erased)
         && rulebook.fitting(dataset, ids)?.is_empty()
@@ -86,14 +85,15 @@ async fn subject(tx: &mut Tx, rulebook: &Rulebook, exported: &Subject) -> Result
         return Ok(Effect::None);
     }
     require_ids(rulebook, dataset, ids)?;
-    let (known, now) = (subjects::lock(tx, subject).await?, tx.now().await?);
+    let trace = tx.traceparent();
+    let known = transitions::lock(tx, kind, &[(id, trace.clone())]).await?.remove(0);
     let grace_end = exported.merge(tx).await?;
     let is_going = matches!(exported.state, State::Erasing | State::Deferred);
     let erased_at = exported.erased_at.filter(|_| !is_going);
     // A restore winds sequences back, so a new row may have the id of one that the backup lacks.
     let is_newer = is_newer(tx, rulebook, subject, exported.known_until).await?;
 
-    heirs::know_until(tx, subject, exported.known_until).await?;
+    transitions::know_until(tx, subject, exported.known_until).await?;
     if is_newer == Some(Some(true)) {
         crate::heirs::notice(tx, rulebook, subject.kind, ids).await?;
     }
@@ -119,33 +119,35 @@ async fn subject(tx: &mut Tx, rulebook: &Rulebook, exported: &Subject) -> Result
         (State::Erased, ..) => return Ok(Effect::Doubtful),
         _ => false,
     };
-    let effect = match (known.state, grace_end) {
-        _ if erases => Effect::Erasing,
-        // Only the history of a later owner of the id counts.
-        _ if exported.state == State::Erased || is_newer.is_none() => return Ok(Effect::None),
-        (State::Active, Some(_)) => Effect::Scheduled,
-        (State::Scheduled, None) => Effect::Reinstated,
-        (State::Scheduled, Some(_)) => {
-            subjects::schedule(tx, subject, grace_end, &known.disabled).await?;
+    // Only the history of a later owner of the id counts.
+    if !erases && (exported.state == State::Erased || is_newer.is_none()) {
+        return Ok(Effect::None);
+    }
+    let grace_end = match (known.state, grace_end) {
+        _ if erases => None,
+        (State::Active, Some(end)) => Some(end),
+        (State::Scheduled, Some(end)) => {
+            transitions::schedule(tx, kind, &[(id, end, &known.disabled)]).await?;
             return Ok(Effect::None);
+        }
+        (State::Scheduled, None) => {
+            access::restore(tx, rulebook, subject, &known.disabled).await?;
+            transitions::reactivate(tx, subject).await?;
+            return Ok(Effect::Reinstated);
         }
         _ => return Ok(Effect::None),
     };
-    if effect == Effect::Reinstated {
-        access::restore(tx, rulebook, subject, &known.disabled).await?;
-        subjects::schedule(tx, subject, None, &[]).await?;
-        return Ok(effect);
-    }
+    let now = tx.now().await?;
     let disabled = match known.state {
         State::Scheduled => known.disabled.0,
-        _ => access::disable(tx, rulebook, subject, now).await?,
+        _ => access::disable(tx, rulebook, kind, ids, now).await?.remove(0),
     };
-    match effect {
-        Effect::Erasing => erasures::order(tx, subject, &disabled).await?,
-        _ => subjects::schedule(tx, subject, grace_end, &disabled).await?,
+    match grace_end {
+        Some(end) => transitions::schedule(tx, kind, &[(id, end, &disabled)]).await?,
+        None => erasures::begin_now(tx, kind, &[(id, &disabled, trace)]).await?,
     }
     runs::create(tx, &Work::Revoke { subject: subject.clone() }, None).await?;
-    Ok(effect)
+    Ok(if erases { Effect::Erasing } else { Effect::Scheduled })
 }
 
 /// `None` if the subject has no row. Otherwise whether that is newer than `time`, if it can be told.
@@ -155,7 +157,7 @@ async fn is_newer(
     subject: &SubjectId,
     time: DateTime<Utc>,
 ) -> Result<Option<Option<bool>>, Error> {
-    let Some(sql) = rulebook.model()?.is_newer_sql(subject.kind) else { return Ok(None) };
-    let query = sqlx::query_scalar(AssertSqlSafe(sql)).bind(time.naive_utc()).bind([&subject.id]);
-    Ok(query.fetch_optional(&mut **tx).await?)
+    let Some(query) = rulebook.model()?.is_newer(subject.kind) else { return Ok(None) };
+    let values = Values { asked: Some(time), ..Values::of_ids(subject.ids()) };
+    Ok(values.column(tx, &query).await?.pop())
 }

@@ -2,17 +2,18 @@
 //! whether any are left.
 
 pub(crate) mod batch;
-mod bystanders;
-mod copies;
+
 mod cut;
 mod finder;
 mod listed;
 mod partitions;
 mod pass;
 mod ranges;
+mod side_effects;
 mod subjects;
 mod survey;
+mod trigger_history;
 mod verdict;
 
 pub(crate) use pass::{pass, run_steps, tidy_ledger};
-pub(crate) use verdict::{Heeding, Verdict, end_pass, is_last_try};
+pub(crate) use verdict::{Heeding, Verdict, is_last_try, until_done};

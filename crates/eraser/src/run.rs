@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use lapse_ledger::barrier::Barrier;
-use lapse_ledger::runs::{self, Work};
+use lapse_ledger::runs::{self, Until, Wait, Work};
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{DbError, Fault, Ledger, Patience, stops};
 use lapse_planner::Task;
@@ -14,17 +15,24 @@ use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
 use crate::elsewhere::{objects, participants};
-use crate::turn::{Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn, Waiting};
+use crate::turn::{Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn};
 use crate::work::{erasure, flags, housekeeping, request};
 use crate::{heirs, rows};
 
 /// How long an urgent erasure waits for the one before it, while more gather to share its run.
 const GATHER_FOR: Duration = Duration::from_secs(2);
 
+/// How long a parked run waits before it tries again, unless it has only used up its turn.
+const TRY_AGAIN_AFTER: Duration = Duration::from_secs(2);
+
+/// What to do in a turn. A program links only the code behind those that it uses.
+type Duty = for<'t> fn(&'t Turn<'t>) -> BoxFuture<'t, Result<(), Halt>>;
+
 pub struct Eraser {
+    duty: Duty,
     ledger: Ledger,
     barrier: Barrier,
-    pub(crate) most_rows: usize,
+
     stores: Stores,
     throttle: Throttle,
     stop: CancellationToken,
@@ -32,44 +40,48 @@ pub struct Eraser {
 }
 
 impl Eraser {
-    /// `most_rows` bounds a batch. After `stop`, runs park at their next batch.
-    pub fn new(ledger: Ledger, most_rows: usize, stop: CancellationToken) -> Self {
-        let (stores, throttle) = (Stores::default(), Throttle::new(Pace::FULL));
+    /// After `stop`, runs park at their next batch.
+    pub fn new(ledger: Ledger, stores: Stores, pace: Pace, stop: CancellationToken) -> Self {
+        Self::with_duty(|turn| work(turn).boxed(), ledger, stores, pace, stop)
+    }
+
+    /// An eraser that takes only the runs that revoke credentials.
+    pub fn for_revoking(
+        ledger: Ledger,
+        stores: Stores,
+        pace: Pace,
+        stop: CancellationToken,
+    ) -> Self {
+        Self::with_duty(|turn| revoke(turn).boxed(), ledger, stores, pace, stop)
+    }
+
+    fn with_duty(
+        duty: Duty,
+        ledger: Ledger,
+        stores: Stores,
+        pace: Pace,
+        stop: CancellationToken,
+    ) -> Self {
+        let barrier = Barrier::new(ledger.clone());
         Self {
-            barrier: Barrier::new(ledger.clone()),
+            duty,
             ledger,
-            most_rows,
+            barrier,
             stores,
-            throttle,
+            throttle: Throttle::new(pace),
             stop,
             urgent: Default::default(),
         }
     }
 
-    pub fn with_stores(self, stores: Stores) -> Self {
-        Self { stores, ..self }
-    }
-
-    pub fn with_pace(self, pace: Pace) -> Self {
-        let throttle = Throttle::new(pace);
-        let capped = throttle.cap.as_ref().map_or(usize::MAX, |cap| cap.batch_rows());
-        Self { throttle, most_rows: self.most_rows.min(capped), ..self }
-    }
-
     /// Succeeds if the run is complete, queued, parked, or in another worker's hands.
-    pub async fn work_on(&self, run_id: Uuid) -> Result<(), Error> {
-        self.work_on_unless(run_id, || false).await
-    }
-
-    /// With a message that has gone back to the broker, this only shows that the database works.
-    /// Whoever has the message now would give way, and then nothing would be left to deliver after a crash.
-    pub async fn work_on_unless(
-        &self,
-        run_id: Uuid,
-        is_lost: impl Fn() -> bool,
-    ) -> Result<(), Error> {
+    ///
+    /// If `is_lost` says that the message has gone back to the broker, the run is not taken. The worker that has the
+    /// message now would give way to this one, and after a crash nothing would be left to deliver.
+    pub async fn work_on(&self, run_id: Uuid, is_lost: impl Fn() -> bool) -> Result<(), Error> {
         let mut tx = self.ledger.begin(Patience::Long).await?;
-        let (is_shared, mut _in_front) = (runs::may_be_shared(&mut tx, run_id).await?, None);
+        let is_shared = runs::may_be_shared(&mut tx, run_id).await?;
+        let mut _in_front = None;
         if is_shared {
             tx.commit().await?;
             _in_front = tokio::time::timeout(GATHER_FOR, self.urgent.lock()).await.ok();
@@ -94,19 +106,20 @@ impl Eraser {
             stores: &self.stores,
             gate: Gate::new(&self.ledger, &self.barrier, &rulebook, &record.work),
             journal: Journal::open(&record, rulebook.version),
-            pacer: Pacer::new(&self.throttle, self.most_rows, &self.stop),
+            pacer: Pacer::new(&self.throttle, &self.stop),
+            observer: None,
         };
-        let ending = match work(&turn).boxed().await {
+        let ending = match (self.duty)(&turn).await {
             Ok(()) | Err(Halt::Withdrawn) => complete(&turn).await,
             Err(halt) => Err(halt),
         };
-        let waiting = match ending {
+        let cause = match ending {
             Ok(()) | Err(Halt::Superseded | Halt::Withdrawn | Halt::Concluded) => return Ok(()),
-            Err(halt) if halt.fault() == Some(Fault::Contention) => Waiting::Lock,
-            Err(Halt::Wait(waiting)) => waiting,
+            Err(halt) if halt.fault() == Some(Fault::Contention) => Wait::Lock,
+            Err(Halt::Wait(cause)) => cause,
             Err(Halt::Failed(error)) => return Err(error),
         };
-        match park(&turn, waiting).await {
+        match park(&turn, cause).await {
             Err(Halt::Failed(error)) => Err(error),
             _ => Ok(()),
         }
@@ -125,17 +138,13 @@ async fn work(turn: &Turn<'_>) -> Result<(), Halt> {
             let gone = || Error::Drift(format!("it no longer has the job `{name}`"));
             let tasks = Task::of_job(turn.rulebook.policy.jobs.get(name).ok_or_else(gone)?);
             do_tasks(turn, &tasks).await?;
-            housekeeping::keep_house(turn, tasks.len()).boxed().await
+            housekeeping::follow_job(turn, tasks.len()).boxed().await
         }
         Work::Resume { kind } | Work::Erase { subject: SubjectId { kind, .. } } => {
             do_tasks(turn, &[Task::Erase(*kind)]).await?;
             objects::clear(turn).await
         }
-        Work::Revoke { subject: SubjectId { kind, id } } => {
-            turn.journal.set_chunk(Chunk::of_subjects(vec![id.clone()]));
-            do_tasks(turn, &[Task::Revoke(*kind)]).await?;
-            erasure::revoke_sessions_ahead(turn, *kind).await
-        }
+        Work::Revoke { .. } => revoke(turn).await,
         Work::Flag => do_tasks(turn, &flags::tasks(turn.rulebook)).await,
         Work::Request => request::carry_out(turn).await,
         Work::Objects => objects::retry(turn).await,
@@ -143,10 +152,22 @@ async fn work(turn: &Turn<'_>) -> Result<(), Halt> {
     }
 }
 
-/// Each task gets one pass after another, until the verdict is that nothing is left.
+async fn revoke(turn: &Turn<'_>) -> Result<(), Halt> {
+    let Work::Revoke { subject } = &*turn.record.work else {
+        return Err(DbError::other("this run belongs to the timers worker").into());
+    };
+    turn.journal.set_chunk(Chunk::of_subjects(subject.ids().to_vec()));
+    let pass =
+        || async { rows::pass(turn, &turn.rulebook.plan(&Task::Revoke(subject.kind))?).await };
+    turn.unless_it_fails(rows::until_done(turn, 0, pass).await)?;
+    erasure::revoke_sessions_ahead(turn, subject.kind).await
+}
+
 async fn do_tasks(turn: &Turn<'_>, tasks: &[Task]) -> Result<(), Halt> {
-    while let Some(task) = tasks.get(turn.journal.checkpoint().task) {
-        turn.unless_it_fails(one_pass(turn, task).boxed().await)?;
+    for (number, task) in tasks.iter().enumerate() {
+        turn.unless_it_fails(
+            rows::until_done(turn, number, || one_pass(turn, task).boxed()).await,
+        )?;
     }
     Ok(())
 }
@@ -154,15 +175,14 @@ async fn do_tasks(turn: &Turn<'_>, tasks: &[Task]) -> Result<(), Halt> {
 async fn one_pass(turn: &Turn<'_>, task: &Task) -> Result<(), Halt> {
     let plan = turn.rulebook.plan(task)?;
     match (task, plan.subjects()) {
-        (Task::Erase(_), Some(kind)) => erasure::pass(turn, &plan, kind).await?,
-        (Task::Sweep(name), Some(kind)) => erasure::sweep(turn, &plan, kind, name).await?,
+        (Task::Erase(_), Some(kind)) => erasure::pass(turn, &plan, kind).await,
+        (Task::Sweep(name), Some(kind)) => erasure::sweep(turn, &plan, kind, name).await,
         (Task::SweepLate(_), Some(kind)) => {
-            erasure::sweep(turn, &plan, kind, "for late rows").await?
+            erasure::sweep(turn, &plan, kind, "for late rows").await
         }
-        (Task::Flag(_), _) => flags::pass(turn, &plan).await?,
-        _ => rows::pass(turn, &plan).await?,
+        (Task::Flag(_), _) => flags::pass(turn, &plan).await,
+        _ => rows::pass(turn, &plan).await,
     }
-    rows::end_pass(turn).await
 }
 
 /// A run that has had to leave a task or a subject fails, now that it has done the rest.
@@ -178,7 +198,7 @@ async fn complete(turn: &Turn<'_>) -> Result<(), Halt> {
     if failure.is_none() {
         turn.record.complete(&mut tx, turn.rulebook.version).await?;
     }
-    if housekeeping::is_duty_of(turn) {
+    if housekeeping::falls_to(turn) {
         housekeeping::take_up_waiting_work(turn, &mut tx).await?;
     }
     tx.commit().await?;
@@ -189,11 +209,12 @@ async fn complete(turn: &Turn<'_>) -> Result<(), Halt> {
     Ok(())
 }
 
-async fn park(turn: &Turn<'_>, waiting: Waiting) -> Result<(), Halt> {
+async fn park(turn: &Turn<'_>, cause: Wait) -> Result<(), Halt> {
     let mut tx = turn.begin().await?;
     turn.journal.save(&mut tx).await?;
-    turn.record.park(&mut tx, waiting.cause(), waiting.delay()).await?;
+    let delay = if cause == Wait::NextTurn { Duration::ZERO } else { TRY_AGAIN_AFTER };
+    runs::wait(&mut tx, turn.record.id, cause, Until::Delay(delay)).await?;
     tx.commit().await?;
-    tracing::info!(run = %turn.record.id, waiting_for = waiting.cause(), "run parked");
+    tracing::info!(run = %turn.record.id, waiting_for = cause.in_words(), "run parked");
     Ok(())
 }

@@ -5,17 +5,18 @@ mod checkpoint;
 mod gate;
 mod halt;
 mod journal;
+mod observer;
 mod pace;
 mod sizer;
 
 pub(crate) use checkpoint::{Checkpoint, Chunk, Pass, Place, SessionCursor};
-pub(crate) use gate::{Gate, Permit};
+pub(crate) use gate::Gate;
 pub(crate) use halt::Halt;
-pub use halt::Waiting;
 pub(crate) use journal::Journal;
 use lapse_ledger::{Fault, Ledger, Patience, Tx, runs};
 use lapse_rulebook::{Rulebook, Values};
 use lapse_stores::Stores;
+pub use observer::{Observer, Obstacle};
 pub use pace::Pace;
 pub(crate) use pace::{Pacer, Throttle};
 pub(crate) use sizer::Sizer;
@@ -31,6 +32,8 @@ pub(crate) struct Turn<'a> {
     pub(crate) journal: Journal<'a>,
     /// How fast may it go?
     pub(crate) pacer: Pacer<'a>,
+    /// Set in a rehearsal.
+    pub(crate) observer: Option<&'a dyn Observer>,
 }
 
 impl Turn<'_> {
@@ -39,7 +42,13 @@ impl Turn<'_> {
         Ok(self.ledger.begin(Patience::Long).await?)
     }
 
-    /// For the outcome of one pass. If that has failed for a reason of its own, the next task comes up.
+    /// Whether a time-out or a lock is a reason to try again with fewer rows. A rehearsal's limits are its user's,
+    /// so it reports the step instead.
+    pub(crate) fn retries(&self) -> bool {
+        self.observer.is_none()
+    }
+
+    /// Takes the outcome of one task. If that has failed for a reason of its own, the next task comes up.
     pub(crate) fn unless_it_fails(&self, outcome: Result<(), Halt>) -> Result<(), Halt> {
         let Err(halt) = outcome else { return Ok(()) };
         let is_own = matches!(halt.fault(), None | Some(Fault::Other | Fault::Timeout));

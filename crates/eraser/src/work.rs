@@ -5,5 +5,6 @@ mod conclusion;
 pub(crate) mod erasure;
 pub(crate) mod flags;
 pub(crate) mod housekeeping;
-pub(crate) mod loose_ends;
+pub(crate) mod orphans;
+pub(crate) mod parts;
 pub mod request;

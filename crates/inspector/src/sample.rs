@@ -30,7 +30,8 @@ pub async fn pick(
         async |known: &mut Known, place, round: usize, ids: &[String], query: &Statement| {
             progress(round * presence.len() + place, 2 * presence.len(), "choosing subjects");
             let values = Values::of_ids(ids).up_to(ROWS_PER_DATASET.max(count));
-            let found = tx.aside_within(limits, async |tx| values.column(tx, query).await).await?;
+            let found =
+                tx.in_savepoint_within(limits, async |tx| values.column(tx, query).await).await?;
             for id in found.unwrap_or_default() {
                 known.entry(id).or_default().insert(place);
             }

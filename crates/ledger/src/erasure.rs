@@ -7,7 +7,6 @@ pub mod heirs;
 pub(crate) mod listing;
 pub mod participants;
 pub(crate) mod requests;
-pub(crate) mod resume;
 pub mod stops;
 pub mod taken;
 pub mod tally;

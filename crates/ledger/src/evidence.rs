@@ -8,44 +8,44 @@ mod verify;
 
 use serde_json::Value;
 
-use crate::database::{Result, Tx, query};
+use crate::database::{Result, Tx, column, sql};
 pub use chain::{Anchor, has_unchained, head, seal};
 pub use facts::Fact;
-pub(crate) use facts::Kind;
-pub use verify::{Verdict, verify};
+
+pub use verify::{RECORDED, Verdict, verify};
 
 /// Takes an `id` and its `data` from the query that follows, and their kind from `$2`.
-const ENTRIES: &str = "INSERT INTO lapse.evidence (body)
-    SELECT jsonb_build_object('at', lapse.now(), 'kind', $2, 'id', id, 'data', data)";
+pub const ENTRIES: &str = "INSERT INTO lapse.evidence (body)
+    SELECT jsonb_build_object('at', lapse.now(), 'kind', $2::text, 'id', id, 'data', data)";
 
 /// Records how these facts stand now.
 pub async fn record(tx: &mut Tx, fact: Fact, ids: &[impl AsRef<str>]) -> Result<()> {
-    record_kind(tx, fact.into(), ids).await
+    let ids = column(ids, AsRef::as_ref);
+    if ids.is_empty() {
+        return Ok(());
+    }
+    let (sql, is_among) = (fact.sql(), fact.is_among());
+    let query = sql!("{ENTRIES} FROM ({sql} AND {is_among}) fact (id, data)");
+    query.bind_all((ids, fact.name())).run(tx).await
 }
 
-pub(crate) async fn record_kind(tx: &mut Tx, kind: Kind, ids: &[impl AsRef<str>]) -> Result<()> {
-    let ids: Vec<_> = ids.iter().map(AsRef::as_ref).collect();
-    if ids.is_empty() { Ok(()) } else { record_where(tx, kind, kind.is_among, &ids).await }
+/// Records every fact of this kind that the ledger has.
+pub async fn record_all(tx: &mut Tx, fact: Fact) -> Result<()> {
+    let sql = fact.sql();
+    sql!("{ENTRIES} FROM ({sql}) fact (id, data)").bind_all(("", fact.name())).run(tx).await
 }
 
-/// The same for facts that may just have ended. Such an entry has no data.
-pub(crate) async fn record_change(tx: &mut Tx, fact: Fact, ids: &[String]) -> Result<()> {
-    let Kind { name, sql, is_among, .. } = fact.into();
-    let query = query!(
-        query,
+/// Records facts that may just have ended. The entry for one that has ended has no data.
+pub async fn record_change(tx: &mut Tx, fact: Fact, ids: &[String]) -> Result<()> {
+    if ids.is_empty() {
+        return Ok(());
+    }
+    let (sql, is_among) = (fact.sql(), fact.is_among());
+    let query = sql!(
         "{ENTRIES} FROM (SELECT DISTINCT unnest($1::text[])) given (id)
          LEFT JOIN ({sql} AND {is_among}) fact (own, data) ON own = id COLLATE \"C\""
     );
-    if !ids.is_empty() {
-        query.bind(ids).bind(name).execute(&mut **tx).await?;
-    }
-    Ok(())
-}
-
-async fn record_where(tx: &mut Tx, kind: Kind, condition: &str, ids: &[&str]) -> Result<()> {
-    let query = query!(query, "{ENTRIES} FROM ({} AND {condition}) fact (id, data)", kind.sql);
-    query.bind(ids).bind(kind.name).execute(&mut **tx).await?;
-    Ok(())
+    query.bind_all((ids, fact.name())).run(tx).await
 }
 
 /// Records something that an operator did.
@@ -53,40 +53,16 @@ pub async fn note(tx: &mut Tx, kind: &str, id: &str, data: &Value) -> Result<()>
     note_all(tx, kind, vec![(id.to_owned(), data.clone())]).await
 }
 
-/// The same for many things, each with its id.
+/// Records something that an operator did to many things, each with its id and its data.
 pub async fn note_all(tx: &mut Tx, kind: &str, entries: Vec<(String, Value)>) -> Result<()> {
-    let query = sqlx::query(
+    let query = sql!(
         "INSERT INTO lapse.evidence (body)
-         SELECT jsonb_build_object('at', lapse.now(), 'kind', $1, 'id', entry->0, 'data', entry->1)
-         FROM jsonb_array_elements($2::jsonb) entry",
+         SELECT jsonb_build_object('at', lapse.now(), 'kind', $1::text, 'id', entry->0, 'data', entry->1)
+         FROM jsonb_array_elements($2::jsonb) entry"
     );
     // A dead letter's routing key may have NUL, which PostgreSQL can't store.
     let entries = tx.storable(&without_nul(&serde_json::json!(entries).to_string())).await?;
-    query.bind(kind).bind(entries).execute(&mut **tx).await?;
-    Ok(())
-}
-
-/// Begins the record with what the ledger held before it had one.
-pub(crate) async fn begin(tx: &mut Tx) -> Result<()> {
-    for kind in Kind::all() {
-        record_where(tx, kind, "true", &[]).await?;
-    }
-    Ok(())
-}
-
-/// Adds what format 9 records and earlier ones did not. An erasure that differs from its entry gets no new
-/// one, so that `verify` still finds it.
-pub(crate) async fn widen(tx: &mut Tx) -> Result<()> {
-    let Kind { name, sql, .. } = Fact::Erasure.into();
-    let query = query!(
-        query,
-        "WITH {} {ENTRIES} FROM (
-             SELECT recorded.id, fact.data FROM recorded LEFT JOIN ({sql}) fact (id, data) ON fact.id = recorded.id COLLATE \"C\"
-             WHERE fact.id IS NULL OR fact.data - 'receipt' = recorded.data) agreed",
-        verify::RECORDED
-    );
-    query.bind(name).bind(name).execute(&mut **tx).await?;
-    record_where(tx, Kind::CONFIRMATION, "true", &[]).await
+    query.bind_all((kind, entries)).run(tx).await
 }
 
 /// After an escaped backslash, `u0000` is only text.

@@ -9,22 +9,21 @@ pub mod evidence;
 mod intake;
 mod messages;
 mod protection;
-pub mod standing;
 pub mod subjects;
 mod upkeep;
 mod work;
 
 pub use database::{
-    Address, DbError, Fault, Ledger, Limits, Patience, Result, Sandbox, Tx, watched,
+    DatabaseUrl, DbError, Fault, Fenced, Ledger, Limits, Patience, Result, Sandbox, Tx, watched,
 };
 pub use erasure::{brake, erasures, handover, heirs, participants, stops, taken, tally};
 pub use intake::{answers, blockers, inbox};
 pub use messages::{notices, outbox};
 pub use protection::{
-    acknowledgements, barrier, fence, holds, overrides, pause, policies, settings,
+    acknowledgements, barrier, fence, holds, overrides, pause, policies, settings, shapes,
 };
 pub use upkeep::{backlog, export, migrate, pressure, pruning, renames, views};
-pub use work::{loose_ends, objects, schedule};
+pub use work::{objects, orphan_candidates, schedule};
 
 /// Requests to delete, and refusals.
 pub mod requests {
@@ -33,6 +32,5 @@ pub mod requests {
 
 /// Work that may take more than one delivery, with its checkpoint and its counts.
 pub mod runs {
-    pub use crate::erasure::resume::*;
-    pub use crate::work::{history::*, runs::*, sharing::*, turns::*};
+    pub use crate::work::{history::*, runs::*, sharing::*, turns::*, waits::*};
 }

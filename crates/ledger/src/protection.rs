@@ -8,3 +8,4 @@ pub mod overrides;
 pub mod pause;
 pub mod policies;
 pub mod settings;
+pub mod shapes;

@@ -6,4 +6,5 @@ pub mod migrate;
 pub mod pressure;
 pub mod pruning;
 pub mod renames;
+
 pub mod views;

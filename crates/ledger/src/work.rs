@@ -1,9 +1,10 @@
 //! The queues of work: runs, the schedule that starts them, and the objects that they leave.
 
 pub(crate) mod history;
-pub mod loose_ends;
 pub mod objects;
+pub mod orphan_candidates;
 pub(crate) mod runs;
 pub mod schedule;
 pub(crate) mod sharing;
 pub(crate) mod turns;
+pub(crate) mod waits;

@@ -10,8 +10,8 @@ pub enum Error {
     Drift(String),
     #[error("rows of `{0}` stay as they are: a trigger or rule undoes or skips the change")]
     RowsStay(String),
-    #[error("the plan touches more than credentials, and so can't skip the barrier")]
-    NotRevocation,
+    #[error("this statement destroys data, and so needs the barrier and the fence")]
+    Unfenced,
 }
 
 impl From<sqlx::Error> for Error {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use lapse_events::SubjectKind;
 use lapse_ledger::Tx;
-use lapse_ledger::heirs::Sighting;
+use lapse_ledger::subjects::transitions::SubjectRow;
 
 use crate::error::Error;
 use crate::rulebook::Rulebook;
@@ -45,7 +45,7 @@ impl Rulebook {
         tx: &mut Tx,
         kind: SubjectKind,
         ids: &[String],
-    ) -> Result<Vec<Sighting>, Error> {
+    ) -> Result<Vec<SubjectRow>, Error> {
         let ids = self.fitting(&self.root(kind)?.dataset, ids)?;
         match self.model.subject_rows(kind).filter(|_| !ids.is_empty()) {
             Some(query) => Ok(Values::of_ids(&ids).all(tx, &query).await?),

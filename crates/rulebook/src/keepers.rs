@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use lapse_ledger::holds::{self, Targets};
+use lapse_ledger::holds::Targets;
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{Limits, Tx};
+use lapse_ledger::{Limits, Tx, handover};
 use lapse_planner::statements::StepRows;
 use lapse_planner::{Plan, Task};
 
@@ -23,9 +23,13 @@ pub async fn of_erasure(
     subject: &SubjectId,
 ) -> Result<BTreeSet<String>, Error> {
     let (plan, now) = (rulebook.plan(&Task::Erase(subject.kind))?, tx.now().await?);
-    let mut found =
-        of_plan(tx, rulebook, &plan, Values::new(now, std::slice::from_ref(&subject.id))).await?;
-    found.extend(holds::keeping_remains(tx, subject, &rulebook.root(subject.kind)?.dataset).await?);
+    let mut found = of_plan(tx, rulebook, &plan, Values::new(now, subject.ids())).await?;
+    let dataset = &rulebook.root(subject.kind)?.dataset;
+    let on_remains = handover::holds_on_remains(tx, subject, dataset).await?;
+    found.extend(on_remains.iter().flatten().cloned());
+    if found.is_empty() && !on_remains.is_empty() {
+        found.insert("a hold or a court order on one of its kept rows".to_owned());
+    }
     Ok(found)
 }
 
@@ -40,7 +44,7 @@ pub async fn of_plan(
     let holds = rulebook.holds(tx).await?;
     for step in plan.steps().iter().rev() {
         let query = StepRows::new(plan, step, &holds).keepers();
-        match tx.aside_within(LIMITS, async |tx| values.column(tx, &query).await).await? {
+        match tx.in_savepoint_within(LIMITS, async |tx| values.column(tx, &query).await).await? {
             Ok(names) if names.is_empty() => {}
             Ok(names) => return Ok(BTreeSet::from_iter(names)),
             Err(error) => {
@@ -61,7 +65,8 @@ pub async fn covered(
     let model = rulebook.model_near(&scope.dataset)?;
     let mut counts = Vec::new();
     for (dataset, query) in model.covered_counts(&scope.dataset, scope.narrowed_to.as_deref()) {
-        let rows = tx.aside_within(LIMITS, async |tx| values.count(tx, &query).await).await?.ok();
+        let rows =
+            tx.in_savepoint_within(LIMITS, async |tx| values.count(tx, &query).await).await?.ok();
         counts.extend((rows != Some(0)).then(|| (dataset.to_owned(), rows)));
     }
     Ok(counts)

@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 
 use lapse_events::SubjectKind;
-use lapse_ledger::{Tx, loose_ends, policies, standing};
+use lapse_ledger::{Tx, orphan_candidates, policies, shapes};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::statements::Disabling;
 use lapse_planner::{CleanupOwner, HoldShape, Holds, Inferred, Key, Model, Plan, Task, Terms};
@@ -140,7 +140,7 @@ impl Rulebook {
         holds: Holds<'a>,
     ) -> Result<Holds<'a>, Error> {
         Ok(if self.may_have_orphan_candidates() {
-            holds.with_orphan_candidates(&loose_ends::kinds(tx).await?)
+            holds.with_orphan_candidates(&orphan_candidates::kinds(tx).await?)
         } else {
             holds
         })
@@ -158,7 +158,7 @@ impl Rulebook {
             return self.with_orphan_candidates(tx, holds).await;
         }
         let shape = |(dataset, narrowed_to)| HoldShape { dataset, narrowed_to };
-        let (found, mut terms) = (standing::shapes(tx).await?, Terms::default());
+        let (found, mut terms) = (shapes::read(tx).await?, Terms::default());
         let shapes = Vec::from_iter(found.holds.into_iter().map(shape));
         for (deletes, dataset, narrowed_to) in found.orders {
             let orders = if deletes { &mut terms.delete_orders } else { &mut terms.keep_orders };

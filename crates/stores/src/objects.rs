@@ -5,6 +5,8 @@ mod download;
 mod keys;
 mod s3;
 
+use lapse_ledger::Fenced;
+
 pub use self::download::Download;
 use self::keys::Failures;
 pub use self::keys::{Listing, Version};
@@ -69,8 +71,13 @@ impl ObjectStore {
         }
     }
 
-    /// Removes up to 1000 versions. One that is missing counts as removed.
-    pub async fn remove(&self, versions: &[Version]) -> Result<Failures, StoreError> {
+    /// Removes up to 1000 versions. One that is missing counts as removed. It borrows the fenced transaction, so that no hold
+    /// can commit until the store has answered.
+    pub async fn remove(
+        &self,
+        _: &mut Fenced,
+        versions: &[Version],
+    ) -> Result<Failures, StoreError> {
         match &self.0 {
             _ if versions.is_empty() => Ok(Failures::new()),
             Kind::S3(bucket) => bucket.remove(versions).await,

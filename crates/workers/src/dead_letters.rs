@@ -1,11 +1,11 @@
 //! What the ledger must know before a message goes to a dead-letter queue.
 
 use lapse_broker::Received;
-use lapse_events::{Event, Incoming, Message, Salvage, Scope, Shown};
+use lapse_events::{Event, Incoming, Mentions, Message, Scope};
 use lapse_ledger::holds::Targets;
 use lapse_ledger::outbox::Command;
 use lapse_ledger::{Result, Tx, blockers, inbox, overrides, runs};
-use lapse_policy::Source;
+
 use lapse_rulebook::Rulebook;
 
 use crate::handlers::holdable;
@@ -19,15 +19,15 @@ pub(crate) async fn block(
     reason: &str,
 ) -> Result<()> {
     let message = &received.message;
-    let Salvage { identity, event_type, .. } = Salvage::of(message);
-    let is_as_routed = event_type.is_none_or(|event_type| event_type == message.routing_key);
+    let is_as_routed =
+        message.stated_type().is_none_or(|event_type| event_type == message.routing_key);
     // A lost release leaves its hold in force, and a lost marker is sent again.
     let is_marker = received.is_command && read_command(message).is_some();
     if is_marker || (is_as_routed && message.routing_key == "hold.released") {
         return Ok(());
     }
     let targets = if is_as_routed { targets(tx, rulebook, message).await? } else { None };
-    blockers::record(tx, message, identity.as_ref(), targets.as_ref(), reason).await
+    blockers::record(tx, message, message.identity().as_ref(), targets.as_ref(), reason).await
 }
 
 /// All the rows that the body shows it to be about, if they are of one dataset.
@@ -36,16 +36,16 @@ async fn targets(
     rulebook: Option<&Rulebook>,
     message: &Message,
 ) -> Result<Option<Targets>> {
-    let Ok(text) = Source::decode(&message.body) else { return Ok(None) };
-    let shown = Shown::by(&message.routing_key, text.text().as_bytes());
+    let Ok(text) = lapse_text::decode(&message.body) else { return Ok(None) };
+    let mentions = Mentions::of(&message.routing_key, text.as_bytes());
     let mut each = Vec::new();
-    for id in &shown.orders {
+    for id in &mentions.orders {
         let id = inbox::storable_id(tx, id).await?;
         each.push(overrides::find(tx, id.as_str()).await?.terms.map(|terms| terms.0.scope));
     }
-    for mut scope in shown.scopes {
+    for mut scope in mentions.scopes {
         if let Scope::Subject { dataset, .. } = &mut scope {
-            // It may be the very mistake.
+            // The narrowing may be the very mistake that made it a dead letter.
             *dataset = None;
         }
         each.push(rulebook.and_then(|rulebook| {

@@ -1,66 +1,39 @@
 //! From a delivery to its handler, with the inbox around it, and on to the run that it starts.
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
-
 use lapse_broker::{Failure, Handler, Received};
-use lapse_eraser::Eraser;
 use lapse_events::incoming::TimerFired;
 use lapse_events::{Event, Incoming, Worker};
 use lapse_ledger::holds::Targets;
 use lapse_ledger::inbox::{self, Arrival};
 use lapse_ledger::outbox::Command;
-use lapse_ledger::{
-    Ledger, Patience, Tx, answers, barrier, blockers, fence, policies, pruning, runs, watched,
-};
+use lapse_ledger::{Ledger, Patience, Tx, answers, blockers, fence, pruning, runs, watched};
 use lapse_rulebook::Rulebook;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Semaphore;
 
 use crate::answering::{self, Reply};
+use crate::commands::{Commands, Delivery};
 use crate::dead_letters::{self, read_command};
 use crate::failure::{NotApplied, Outcome, give_up};
-use crate::groups::{self, Groups, Joined, Member};
-use crate::handlers::{self, Context};
-use crate::mail::Mailer;
+use crate::groups::{Groups, Joined, Member};
+use crate::handlers::{self, Context, Handle};
+use crate::rulebook_cache::RulebookCache;
 use crate::spelling;
-
-/// Reading the catalog for every event would take longer than handling it.
-const CATALOG_LASTS: Duration = Duration::from_secs(10);
 
 pub(crate) struct Dispatcher {
     pub(crate) worker: Worker,
+    pub(crate) handle: Handle,
+    pub(crate) commands: Box<dyn Commands>,
+    pub(crate) groups: Option<Groups>,
     pub(crate) namespace: String,
     pub(crate) ledger: Ledger,
-    pub(crate) eraser: Arc<Eraser>,
-    pub(crate) mailer: Option<Mailer>,
-    /// Also dropped when a handler fails, since the schema may have changed.
-    pub(crate) rulebook: Mutex<Option<Cached>>,
-    pub(crate) groups: Groups,
+    /// How many credentials of one kind a handler revokes in its own transaction.
+    pub(crate) most_rows: usize,
+    pub(crate) rulebooks: RulebookCache,
     /// One for each delivery, or group of them, that may be at work.
     pub(crate) slots: Semaphore,
 }
 
-pub(crate) struct Cached {
-    rulebook: Arc<Rulebook>,
-    stamp: Option<String>,
-    read: Instant,
-}
-
 impl Dispatcher {
-    async fn rulebook(&self, tx: &mut Tx) -> Outcome<Arc<Rulebook>> {
-        let stamp = policies::stamp(tx).await?;
-        let mut cached = self.rulebook.lock().await;
-        match &*cached {
-            Some(known) if known.stamp == stamp && known.read.elapsed() < CATALOG_LASTS => {
-                Ok(known.rulebook.clone())
-            }
-            _ => {
-                let rulebook = Arc::new(Rulebook::load(tx).await?);
-                Ok(cached.insert(Cached { rulebook, stamp, read: Instant::now() }).rulebook.clone())
-            }
-        }
-    }
-
     /// Everything on the holds queue changes what may be deleted, and so waits for the fence.
     async fn begin(&self) -> Outcome<Tx> {
         let mut tx = self.ledger.begin(Patience::Long).await?;
@@ -70,30 +43,11 @@ impl Dispatcher {
         Ok(tx)
     }
 
-    async fn obey(&self, received: &Received) -> Outcome {
-        match read_command(&received.message) {
-            Some(Command::ContinueRun { run }) => {
-                Ok(self.eraser.work_on_unless(run, || received.is_lost()).await?)
-            }
-            Some(Command::PassMarker { marker }) if self.worker == Worker::Holds => {
-                if !received.is_in_order() {
-                    return Ok(());
-                }
-                let mut tx = self.ledger.begin(Patience::Long).await?;
-                barrier::pass(&mut tx, marker).await?;
-                Ok(tx.commit().await?)
-            }
-            Some(Command::SendMail { notice }) if self.worker == Worker::Notifier => {
-                let Some(mailer) = &self.mailer else {
-                    tracing::info!(%notice, "no mail, since SMTP_URL is not set");
-                    return Ok(());
-                };
-                let mut tx = self.begin().await?;
-                let rulebook = self.rulebook(&mut tx).await?;
-                tx.commit().await?;
-                mailer.send(&self.ledger, &rulebook, notice).await
-            }
-            _ => Err(NotApplied::unreadable(
+    async fn obey(&self, command: Option<Command>, received: &Received) -> Outcome {
+        let delivery = Delivery { received, ledger: &self.ledger, rulebooks: &self.rulebooks };
+        match command.and_then(|command| self.commands.obey(command, delivery)) {
+            Some(work) => work.await,
+            None => Err(NotApplied::unreadable(
                 "it is no command of Lapse's, and didn't come through the incoming exchange",
             )),
         }
@@ -110,11 +64,12 @@ impl Dispatcher {
             tracing::debug!("a timer of another namespace");
             return Ok(());
         }
-        let mut _desk = None;
-        if Groups::takes(&event) {
-            match self.groups.join(event.clone(), |all| Box::pin(self.apply_together(all))).await {
+        let mut _group_slot = None;
+        if let Some(groups) = self.groups.as_ref().filter(|_| Groups::takes(&event)) {
+            match groups.join(event.clone(), |all| Box::pin(self.apply_together(groups, all))).await
+            {
                 Joined::Applied => return Ok(()),
-                Joined::Alone(desk) => _desk = desk,
+                Joined::Alone(slot) => _group_slot = slot,
             }
         }
         let _slot = self.slots.acquire().await;
@@ -149,7 +104,7 @@ impl Dispatcher {
             answering::log(&event, &reply);
         }
         if let Some(run) = run {
-            self.eraser.work_on_unless(run, || received.is_lost()).await?;
+            self.obey(Some(Command::ContinueRun { run }), received).await?;
         }
         Ok(())
     }
@@ -160,7 +115,7 @@ impl Dispatcher {
         event: &mut Event,
         received: &Received,
     ) -> Outcome<Reply> {
-        let (rulebook, now) = (self.rulebook(tx).await?, tx.now().await?);
+        let (rulebook, now) = (self.rulebooks.get(tx).await?, tx.now().await?);
         spelling::respell(tx, &rulebook, event).await?;
         let event = &*event;
         let time = event.time(now)?;
@@ -171,8 +126,9 @@ impl Dispatcher {
                  still wanted, send it again with a new `time`"
             );
         }
-        let context = Context { tx, rulebook: &rulebook, eraser: &self.eraser, event, time, now };
-        let answer = match handlers::handle(context).await {
+        let context =
+            Context { tx, rulebook: &rulebook, most_rows: self.most_rows, event, time, now };
+        let answer = match (self.handle)(context).await {
             Err(NotApplied::Refused(refusal)) => Err(refusal),
             outcome => Ok(outcome?),
         };
@@ -185,13 +141,13 @@ impl Dispatcher {
         Ok(answer)
     }
 
-    /// It waits for no lock for long, since one locked account would hold up the rest.
-    async fn apply_together(&self, members: Vec<Member>) {
+    /// A group waits only briefly for a lock, since one locked account would hold up the rest.
+    async fn apply_together(&self, groups: &Groups, members: Vec<Member>) {
         let together = async {
             let _slot = self.slots.acquire().await;
             let mut tx = self.ledger.begin(Patience::Short).await?;
-            let rulebook = self.rulebook(&mut tx).await?;
-            groups::apply(tx, (&rulebook, &self.eraser), members).await
+            let rulebook = self.rulebooks.get(&mut tx).await?;
+            (groups.apply)(tx, &rulebook, self.most_rows, members).await
         };
         if let Err(error) = together.await {
             tracing::info!(%error, "taking a group of requests one by one");
@@ -205,19 +161,20 @@ impl Dispatcher {
             Some(reason) => self.keep_if_blocking(tx, received, reason).await?,
             None if self.worker == Worker::Holds => {
                 for found in blockers::of_letter(tx, &received.message).await? {
-                    blockers::close(tx, found.blocker.id, "the event had been applied").await?;
+                    blockers::close(tx, found.id, "the event had been applied").await?;
                 }
             }
             None => {}
         }
         tracing::info!(event_id = %event.identity.id, "duplicate");
-        Ok(answers::publish(tx, event, &answer).await?)
+        answers::publish(tx, event, &answer);
+        Ok(())
     }
 
     /// A refusal ends no blocker, so a replayed letter that has one goes back among the dead letters.
     async fn keep_if_blocking(&self, tx: &mut Tx, received: &Received, refusal: &str) -> Outcome {
         if self.worker == Worker::Holds
-            && blockers::of_message(tx, &received.message).await?.is_some()
+            && !blockers::of_letter(tx, &received.message).await?.is_empty()
         {
             give_up!(unreadable, "it is refused, so correct it again or discard it: {refusal}");
         }
@@ -229,7 +186,7 @@ impl Dispatcher {
         let mut tx = self.begin().await?;
         if self.worker == Worker::Holds {
             // With no readable policy the blocker can't be narrowed, but it still blocks.
-            let rulebook = self.rulebook(&mut tx).await.ok();
+            let rulebook = self.rulebooks.get(&mut tx).await.ok();
             dead_letters::block(&mut tx, rulebook.as_deref(), received, reason).await?;
         } else {
             dead_letters::fail_run(&mut tx, received, reason).await?;
@@ -247,14 +204,15 @@ impl Handler for Dispatcher {
             match received.is_command {
                 true => {
                     let _slot = self.slots.acquire().await;
-                    Box::pin(self.obey(received)).await
+                    self.obey(read_command(&received.message), received).await
                 }
                 false => self.apply(received).await,
             }
         })
         .await;
         if outcome.is_err() {
-            *self.rulebook.lock().await = None;
+            // The schema may have changed.
+            self.rulebooks.clear().await;
         }
         Ok(outcome?)
     }

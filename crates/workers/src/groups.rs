@@ -1,12 +1,13 @@
-//! Lets the requests for accounts that a worker has in hand share a transaction. Whichever finds a desk free takes those
-//! that wait. Any that is out of the ordinary, or whose group fails, is then handled alone, like every other event.
+//! Lets the requests for accounts that a worker has in hand share a transaction. The first to get a slot takes along
+//! all that are waiting. An unusual request, or one whose group fails, is then handled alone like any other event.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use lapse_eraser::Eraser;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use lapse_events::{Event, Incoming, SubjectKind};
 use lapse_ledger::{Tx, inbox, pruning};
 use lapse_rulebook::Rulebook;
@@ -14,26 +15,22 @@ use tokio::sync::{Mutex, Semaphore, SemaphorePermit, oneshot};
 use tracing::{Instrument, Span};
 
 use crate::failure::Outcome;
-use crate::handlers::{self, Hearing, Petition};
+use crate::handlers::{self, DeletionRequest, RequestBatch};
 use crate::{answering, spelling};
 
 /// A worker has so many times `LAPSE_PREFETCH` requests in hand.
 pub(crate) const WIDENING: u16 = 16;
 const MOST_MEMBERS: usize = 64;
-/// While the database works for one group, the worker does for the other.
-const DESKS: usize = 2;
-/// After this, whoever has a desk may be waiting for a lock.
-const WAIT_FOR_DESK: Duration = Duration::from_millis(250);
+/// With two groups at work, the worker can prepare one while the database runs the other.
+const SLOTS: usize = 2;
+/// After this a request stops waiting for a slot, since the groups at work may be waiting for a lock.
+const WAIT_FOR_SLOT: Duration = Duration::from_millis(250);
 
 pub(crate) struct Groups {
     waiting: Mutex<Vec<Member>>,
-    desks: Semaphore,
-}
-
-impl Default for Groups {
-    fn default() -> Self {
-        Self { waiting: Mutex::default(), desks: Semaphore::new(DESKS) }
-    }
+    slots: Semaphore,
+    /// A pointer, so that a program with no groups doesn't link the handlers of requests.
+    pub(crate) apply: for<'a> fn(Tx, &'a Rulebook, usize, Vec<Member>) -> BoxFuture<'a, Outcome>,
 }
 
 pub(crate) struct Member {
@@ -46,11 +43,21 @@ pub(crate) struct Member {
 
 pub(crate) enum Joined<'a> {
     Applied,
-    /// It may have a desk meanwhile, so that others gather.
+    /// The request is to be handled alone. It may keep a slot meanwhile, so that later ones gather into a group.
     Alone(Option<SemaphorePermit<'a>>),
 }
 
 impl Groups {
+    pub(crate) fn new() -> Self {
+        Self {
+            waiting: Mutex::default(),
+            slots: Semaphore::new(SLOTS),
+            apply: |tx, rulebook, most_rows, members| {
+                apply(tx, rulebook, most_rows, members).boxed()
+            },
+        }
+    }
+
     pub(crate) fn takes(event: &Event) -> bool {
         matches!(event.data, Incoming::AccountDeletionRequested(_) | Incoming::ErasureRequested(_))
     }
@@ -66,18 +73,18 @@ impl Groups {
         self.waiting.lock().await.push(member);
         let ending =
             |is_done: Result<(), _>| is_done.map_or(Joined::Alone(None), |()| Joined::Applied);
-        let desk = tokio::select! {
+        let slot = tokio::select! {
             biased;
             is_done = &mut is_done => return ending(is_done),
-            desk = tokio::time::timeout(WAIT_FOR_DESK, self.desks.acquire()) => desk.ok().and_then(Result::ok),
+            slot = tokio::time::timeout(WAIT_FOR_SLOT, self.slots.acquire()) => slot.ok().and_then(Result::ok),
         };
         match self.take_with(&ticket).await {
-            members if members.len() == 1 => return Joined::Alone(desk),
+            members if members.len() == 1 => return Joined::Alone(slot),
             // Another has taken it along.
             members if members.is_empty() => {}
             members => lead(members).await,
         }
-        drop(desk);
+        drop(slot);
         ending(is_done.await)
     }
 
@@ -93,9 +100,10 @@ impl Groups {
 }
 
 /// Commits, and then tells the members that it has applied.
-pub(crate) async fn apply(
+async fn apply(
     mut tx: Tx,
-    (rulebook, eraser): (&Rulebook, &Eraser),
+    rulebook: &Rulebook,
+    most_rows: usize,
     mut members: Vec<Member>,
 ) -> Outcome {
     for Member { event, .. } in &mut members {
@@ -107,19 +115,19 @@ pub(crate) async fn apply(
         spelling::respell(&mut tx, rulebook, event).await?;
     }
     let (now, horizon) = (tx.now().await?, pruning::horizon(&mut tx).await?);
-    let ordinary = ordinary(rulebook, &members, (now, horizon));
+    let ordinary = ordinary(rulebook, &members, now, horizon);
     let events = Vec::from_iter(ordinary.iter().map(|(place, _)| &sent[*place]));
     let are_new = inbox::record_new(&mut tx, &events).await?;
     let new = ordinary.into_iter().zip(are_new).filter_map(|(own, is_new)| is_new.then_some(own));
-    let (places, mut petitions): (HashSet<_>, Vec<_>) = new.unzip();
+    let (places, mut requests): (HashSet<_>, Vec<_>) = new.unzip();
 
-    let hearing = Hearing { tx: &mut tx, rulebook, eraser, kind: SubjectKind::Account, now };
-    handlers::hear(hearing, &mut petitions).await?;
-    for Petition { event, answer, span, .. } in &petitions {
+    let batch = RequestBatch { tx: &mut tx, rulebook, most_rows, kind: SubjectKind::Account, now };
+    handlers::answer_requests(batch, &mut requests).await?;
+    for DeletionRequest { event, answer, span, .. } in &requests {
         answering::give(&mut tx, event, answer).instrument(span.clone()).await?;
     }
     tx.commit().await?;
-    for Petition { event, answer, span, .. } in &petitions {
+    for DeletionRequest { event, answer, span, .. } in &requests {
         span.in_scope(|| answering::log(event, answer));
     }
     for (_, member) in members.into_iter().enumerate().filter(|(place, _)| places.contains(place)) {
@@ -128,20 +136,21 @@ pub(crate) async fn apply(
     Ok(())
 }
 
-/// Those that are allowed and recent, and share no identity or account with an earlier one. Each comes with its place.
+/// The requests that are allowed and recent, and share no identity or account with an earlier one. Each comes with its place.
 fn ordinary<'a>(
     rulebook: &Rulebook,
     members: &'a [Member],
-    (now, horizon): (DateTime<Utc>, DateTime<Utc>),
-) -> Vec<(usize, Petition<'a>)> {
+    now: DateTime<Utc>,
+    horizon: DateTime<Utc>,
+) -> Vec<(usize, DeletionRequest<'a>)> {
     let (mut identities, mut accounts) = (HashSet::new(), HashSet::new());
-    let petition = |(place, Member { event, span, .. }): (usize, &'a Member)| {
+    let request = |(place, Member { event, span, .. }): (usize, &'a Member)| {
         let time = event.time(now).ok().filter(|time| *time > horizon)?;
-        let petition = span.in_scope(|| Petition::of(rulebook, event, time)).ok()??;
+        let request = span.in_scope(|| DeletionRequest::of(rulebook, event, time)).ok()??;
         let is_distinct = identities
             .insert((event.identity.source.as_str(), event.identity.id.as_str()))
-            && accounts.insert(petition.subject.id.clone());
-        is_distinct.then_some((place, petition))
+            && accounts.insert(request.subject.id.clone());
+        is_distinct.then_some((place, request))
     };
-    members.iter().enumerate().filter_map(petition).collect()
+    members.iter().enumerate().filter_map(request).collect()
 }

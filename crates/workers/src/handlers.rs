@@ -7,10 +7,10 @@ mod change_setting;
 mod confirm_erasure;
 mod context;
 mod delete_data;
+mod deletion_request;
 mod erase_at_once;
 mod last_admin;
 mod override_retention;
-mod petition;
 mod release_hold;
 mod remove_member;
 mod request_deletion;
@@ -18,69 +18,85 @@ mod scope;
 mod start_job;
 mod subject;
 
-use lapse_events::Incoming;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use lapse_events::Incoming::*;
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_ledger::answers::Answer;
 
 pub(crate) use context::Context;
-pub(crate) use petition::{Hearing, Petition};
+pub(crate) use deletion_request::{DeletionRequest, RequestBatch};
 pub(crate) use scope::holdable;
 
 use crate::failure::{NotApplied, Outcome};
 
-/// Answers petitions for distinct subjects of one kind.
-pub(crate) async fn hear(mut hearing: Hearing<'_>, petitions: &mut [Petition<'_>]) -> Outcome {
-    let (patient, urgent): (Vec<_>, Vec<_>) = petitions.iter_mut().partition(|own| own.has_grace);
-    if !patient.is_empty() {
-        request_deletion::handle(&mut hearing, patient).await?;
-    }
-    if urgent.is_empty() { Ok(()) } else { erase_at_once::handle(&mut hearing, urgent).await }
+type Handled<'a> = BoxFuture<'a, Outcome<Answer>>;
+
+/// Chooses among one worker's handlers.
+pub(crate) type Handle = for<'a> fn(Context<'a>) -> Handled<'a>;
+
+/// For the accounts and the workspaces queues.
+pub(crate) fn request(context: Context<'_>) -> Handled<'_> {
+    let Context { rulebook, most_rows, event, time, now, .. } = context;
+    let handle = async move {
+        if let Some(mut request) = DeletionRequest::of(rulebook, event, time)? {
+            let kind = request.subject.kind;
+            let batch = RequestBatch { tx: context.tx, rulebook, most_rows, kind, now };
+            answer_requests(batch, std::slice::from_mut(&mut request)).await?;
+            return Ok(request.answer?);
+        }
+        match &event.data {
+            EmergencyDeletionRequested(data) => {
+                delete_data::in_an_emergency(&data.scope, context).await?
+            }
+            DataDeletionRequested(data) => delete_data::handle(data, context).await?,
+            ParticipantConfirmed(data) => confirm_erasure::handle(data, context).await?,
+            MemberRemoved(data) => remove_member::handle(data, context).await?,
+            PolicyAcknowledged(data) => acknowledge_policy::handle(data, context).await?,
+            _ => return none(context).await,
+        }
+        Ok(Answer::default())
+    };
+    handle.boxed()
 }
 
-pub(crate) async fn handle(context: Context<'_>) -> Outcome<Answer> {
-    let Context { rulebook, eraser, event, time, now, .. } = context;
-    if let Some(mut petition) = Petition::of(rulebook, event, time)? {
-        let hearing =
-            Hearing { tx: context.tx, rulebook, eraser, kind: petition.subject.kind, now };
-        hear(hearing, std::slice::from_mut(&mut petition)).await?;
-        return Ok(petition.answer?);
+/// For the holds queue, which has every event that can stop a deletion.
+pub(crate) fn protect(context: Context<'_>) -> Handled<'_> {
+    match &context.event.data {
+        AccountDeletionCancelled(data) => {
+            cancel_deletion::handle(Account, &data.account_id, &data.actor, context).boxed()
+        }
+        WorkspaceRestored(data) => {
+            cancel_deletion::handle(Workspace, &data.workspace_id, &data.actor, context).boxed()
+        }
+        HoldApplied(data) => apply_hold::handle(data, context).boxed(),
+        HoldReleased(data) => release_hold::handle(data, context).boxed(),
+        RetentionChanged(data) => change_setting::handle(data, context).boxed(),
+        RetentionOverridden(data) => override_retention::order(data, context).boxed(),
+        RetentionOverrideWithdrawn(data) => override_retention::withdraw(data, context).boxed(),
+        _ => none(context),
     }
-    let permitted = |kind, id, actor| subject::permitted(rulebook, kind, id, actor);
-    let plainly = |()| Answer::default();
-    match &event.data {
-        Incoming::AccountDeletionRequested(_)
-        | Incoming::WorkspaceDeleted(_)
-        | Incoming::ErasureRequested(_) => Err(NotApplied::unreadable("it names no subject")),
-        Incoming::AccountDeletionCancelled(data) => {
-            cancel_deletion::handle(permitted(Account, &data.account_id, &data.actor)?, context)
-                .await
-        }
-        Incoming::WorkspaceRestored(data) => {
-            cancel_deletion::handle(permitted(Workspace, &data.workspace_id, &data.actor)?, context)
-                .await
-        }
-        Incoming::EmergencyDeletionRequested(data) => {
-            delete_data::in_an_emergency(&data.scope, context).await.map(plainly)
-        }
-        Incoming::DataDeletionRequested(data) => {
-            delete_data::handle(data, context).await.map(plainly)
-        }
-        Incoming::ParticipantConfirmed(data) => {
-            confirm_erasure::handle(data, context).await.map(plainly)
-        }
-        Incoming::MemberRemoved(data) => remove_member::handle(data, context).await.map(plainly),
-        Incoming::PolicyAcknowledged(data) => {
-            acknowledge_policy::handle(data, context).await.map(plainly)
-        }
-        Incoming::HoldApplied(data) => apply_hold::handle(data, context).await,
-        Incoming::HoldReleased(data) => release_hold::handle(data, context).await,
-        Incoming::RetentionChanged(data) => {
-            change_setting::handle(data, context).await.map(plainly)
-        }
-        Incoming::RetentionOverridden(data) => override_retention::order(data, context).await,
-        Incoming::RetentionOverrideWithdrawn(data) => {
-            override_retention::withdraw(data, context).await
-        }
-        Incoming::TimerFired(data) => start_job::handle(data, context).await.map(plainly),
+}
+
+pub(crate) fn start_job(context: Context<'_>) -> Handled<'_> {
+    match &context.event.data {
+        TimerFired(data) => start_job::handle(data, context).boxed(),
+        _ => none(context),
     }
+}
+
+pub(crate) fn none(_: Context<'_>) -> Handled<'_> {
+    std::future::ready(Err(NotApplied::unreadable("this worker has no handler for it"))).boxed()
+}
+
+/// Answers requests for distinct subjects of one kind.
+pub(crate) async fn answer_requests(
+    mut batch: RequestBatch<'_>,
+    requests: &mut [DeletionRequest<'_>],
+) -> Outcome {
+    let (with_grace, urgent): (Vec<_>, Vec<_>) = requests.iter_mut().partition(|own| own.has_grace);
+    if !with_grace.is_empty() {
+        request_deletion::handle(&mut batch, with_grace).await?;
+    }
+    if urgent.is_empty() { Ok(()) } else { erase_at_once::handle(&mut batch, urgent).await }
 }

@@ -105,10 +105,11 @@ async fn readiness(State(shared): Shared) -> impl IntoResponse {
 
 async fn scrape(State(shared): Shared) -> impl IntoResponse {
     let (Probes { ledger, broker, .. }, own) = (&shared.probes, shared.clone());
-    let status = ask(ledger, |mut tx| async move {
-        let status = Status::read_with(&mut tx, &mut *own.policy.lock().await).await?;
-        Ok((status, lapse_ledger::brake::counts(&mut tx).await?))
-    });
+    let status =
+        ask(
+            ledger,
+            |mut tx| async move { Status::read(&mut tx, &mut *own.policy.lock().await).await },
+        );
     let (status, queues) =
         tokio::join!(status, timeout(ANSWER_WITHIN, shared.queues.states(broker)));
     let text = shared.counters.render() + &gauges::render(status, queues.ok().and_then(Result::ok));

@@ -1,6 +1,7 @@
-//! The workers: one runtime, and one handler for each kind of event.
+//! The workers: one runtime, a role for each program, and one handler for each kind of event.
 
 mod answering;
+mod commands;
 mod dead_letters;
 mod dispatch;
 mod failure;
@@ -11,6 +12,8 @@ pub mod mail;
 pub mod notices;
 mod program;
 mod relay;
+pub mod roles;
+mod rulebook_cache;
 mod runtime;
 mod scheduler;
 pub mod settings;
@@ -21,6 +24,6 @@ mod terminal;
 mod watchdog;
 
 pub use dispatch::hold_targets;
-pub use program::{scheduler_main, worker_main};
-pub use runtime::{Scheduling, serve, serve_with};
+pub use program::main;
+pub use runtime::{Role, serve};
 pub use terminal::{WrongCall, finish, printable_json};

@@ -32,15 +32,17 @@ pub fn problems(policy: &Policy) -> Vec<Problem> {
     faulty.map(problem).collect()
 }
 
-#[derive(Clone)]
 pub(crate) struct Mailer(AsyncSmtpTransport<Tokio1Executor>);
 
 impl Mailer {
     pub(crate) fn new(url: &str) -> Result<Self, &'static str> {
         const FORMS: &str = "expected smtps://user:password@host, or smtp://host:587?tls=required";
         // lettre ignores any other parameter, so a misspelt one would quietly turn TLS off.
-        let query = url.split_once('?').map(|(_, query)| query);
-        if query.is_some_and(|query| !["tls=required", "tls=opportunistic"].contains(&query)) {
+        let parsed = url::Url::parse(url).map_err(|_| FORMS)?;
+        if parsed
+            .query()
+            .is_some_and(|query| !["tls=required", "tls=opportunistic"].contains(&query))
+        {
             return Err(FORMS);
         }
         Ok(Self(AsyncSmtpTransport::<Tokio1Executor>::from_url(url).map_err(|_| FORMS)?.build()))
@@ -91,7 +93,7 @@ impl Mailer {
         }
     }
 
-    /// What fails before any mail is named, as a login does, would fail every mail alike.
+    /// A failure before any mail is named, such as a refused login, would fail every mail alike, and so is an outage.
     async fn reach(&self) -> Outcome {
         match timeout(TIMEOUT, self.0.test_connection()).await {
             Ok(Ok(_)) => Ok(()),
@@ -136,14 +138,13 @@ async fn audience(
     let (accounts, workspace) = match subject.kind {
         SubjectKind::Account => (ids.to_vec(), None),
         SubjectKind::Workspace => {
-            let admins: Vec<(String, Option<String>)> =
-                look_up(tx, model.admins_sql(), ids).await?;
-            let name = look_up(tx, model.workspace_name_sql(mail), ids).await?.pop();
+            let admins: Vec<(String, Option<String>)> = look_up(tx, model.admins(), ids).await?;
+            let name = look_up(tx, model.workspace_name(mail), ids).await?.pop();
             let name = name.and_then(|(name,)| name).unwrap_or_else(|| subject.id.clone());
             (admins.into_iter().filter_map(|(_, account)| account).collect(), Some(name))
         }
     };
-    let found = look_up(tx, model.addresses_sql(mail), &accounts).await?.into_iter();
+    let found = look_up(tx, model.mail_addresses(mail), &accounts).await?.into_iter();
     Ok((
         found.map(|(account, address, name)| Recipient { account, address, name }).collect(),
         workspace,

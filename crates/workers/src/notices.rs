@@ -6,21 +6,19 @@ use lapse_events::SubjectKind;
 use lapse_events::outgoing::Notice;
 use lapse_ledger::holds::Targets;
 use lapse_ledger::{Tx, notices};
-use lapse_rulebook::{Error, Rulebook};
+use lapse_planner::Statement;
+use lapse_rulebook::{Error, Rulebook, Values};
+use sqlx::FromRow;
 use sqlx::postgres::PgRow;
-use sqlx::{AssertSqlSafe, FromRow};
 
 /// Runs one of the planner's queries about people, if the policy allows it to write one.
-pub async fn look_up<Row>(
+pub async fn look_up<Row: for<'r> FromRow<'r, PgRow>>(
     tx: &mut Tx,
-    sql: Option<String>,
+    query: Option<Statement>,
     ids: &[String],
-) -> Result<Vec<Row>, Error>
-where
-    Row: for<'r> FromRow<'r, PgRow> + Send + Unpin,
-{
-    let Some(sql) = sql else { return Ok(Vec::new()) };
-    Ok(sqlx::query_as(AssertSqlSafe(sql)).bind(ids).fetch_all(&mut **tx).await?)
+) -> Result<Vec<Row>, Error> {
+    let Some(query) = query else { return Ok(Vec::new()) };
+    Ok(Values::of_ids(ids).all(tx, &query).await?)
 }
 
 pub(crate) async fn tell(
@@ -30,7 +28,8 @@ pub(crate) async fn tell(
     ids: &[String],
     notice: &Notice,
 ) -> Result<(), Error> {
-    Ok(notices::give(tx, kind, ids, notice, rulebook.policy.mail.is_some()).await?)
+    let all = Vec::from_iter(ids.iter().map(|id| (id.as_str(), notice.clone(), tx.traceparent())));
+    Ok(notices::give(tx, kind, all, rulebook.policy.mail.is_some()).await?)
 }
 
 /// Tells the admins of every workspace, and gives how many workspaces that is.
@@ -39,7 +38,7 @@ pub async fn tell_all_workspaces(
     rulebook: &Rulebook,
     notice: &Notice,
 ) -> Result<usize, Error> {
-    let found = look_up(tx, rulebook.model()?.workspaces_sql(), &[]).await?;
+    let found = look_up(tx, rulebook.model()?.workspaces(), &[]).await?;
     let ids: Vec<_> = found.into_iter().map(|(id,)| id).collect();
     tell(tx, rulebook, SubjectKind::Workspace, &ids, notice).await?;
     Ok(ids.len())
@@ -57,8 +56,8 @@ pub(crate) async fn tell_of_hold(
     if let Some(kind) = rulebook.policy.kind_of(dataset) {
         return tell(tx, rulebook, kind, ids, notice).await.map(|()| None);
     }
-    let owners = async |tx: &mut Tx| look_up(tx, rulebook.model()?.owners_sql(dataset), ids).await;
-    let owners: Vec<(Option<String>, Option<String>)> = match tx.aside(owners).await? {
+    let owners = async |tx: &mut Tx| look_up(tx, rulebook.model()?.row_owners(dataset), ids).await;
+    let owners: Vec<(Option<String>, Option<String>)> = match tx.in_savepoint(owners).await? {
         Ok(owners) => owners,
         Err(error) => return Ok(Some(format!("the rows' owners were not told: {error}"))),
     };

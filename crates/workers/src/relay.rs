@@ -70,7 +70,7 @@ impl Relay {
     async fn flush(&self, just_once: bool) -> anyhow::Result<()> {
         while outbox::has_work(&self.ledger).await? {
             let mut tx = self.ledger.begin(Patience::Long).await?;
-            runs::wake(&mut tx).await?;
+            runs::send_due_commands(&mut tx).await?;
             tx.commit().await?;
 
             let mut tx = self.ledger.begin(Patience::Long).await?;

@@ -1,59 +1,86 @@
-//! Starts workers and the relay in one process, and stops them cleanly.
+//! Starts some roles and the relay in one process, and stops them cleanly.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use lapse_broker::{Broker, Consumer, Pauses, Publisher, trace};
-use lapse_eraser::Eraser;
+use futures_util::future::BoxFuture;
+use lapse_broker::{Broker, Pauses, Publisher, Retries, trace};
+use lapse_eraser::Pace;
 use lapse_events::Worker;
-use lapse_ledger::{Address, Fault, Ledger, Patience, migrate, watched};
+use lapse_ledger::{Fault, Ledger, Patience, migrate, watched};
 use lapse_rulebook::Rulebook;
-use lapse_stores::Stores;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::WrongCall;
-use crate::dispatch::Dispatcher;
-use crate::groups::WIDENING;
 use crate::http::{self, Probes};
 use crate::relay::Relay;
-use crate::scheduler::Scheduler;
-use crate::settings::{self, Tuning};
 use crate::telemetry::Telemetry;
+use crate::{WrongCall, settings};
 
 /// Inside the 30 s that Kubernetes allows by default. What is cut off is delivered again.
 const STOP_WITHIN: Duration = Duration::from_secs(20);
 /// For the relay, the chain and the barrier, whose users each need a connection besides the handlers'.
 const SPARE_CONNECTIONS: u32 = 3;
 
-/// Whether this process fires the jobs' timers.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Scheduling {
-    Own,
-    Elsewhere,
+/// A worker or the scheduler. [`crate::roles`] has them all.
+pub struct Role {
+    /// The scheduler consumes none.
+    pub(crate) queue: Option<Worker>,
+    /// Reads the role's own settings. Its work starts once the servers are there, and ends after `stop`.
+    pub(crate) prepare: fn(&Process) -> Result<BoxFuture<'static, ()>, WrongCall>,
+}
+
+impl Role {
+    pub(crate) fn program(&self) -> String {
+        format!("lapse-{}", self.queue.map_or("scheduler", Worker::as_str))
+    }
+}
+
+/// What the roles of one process share.
+pub(crate) struct Process {
+    pub(crate) ledger: Ledger,
+    pub(crate) broker: Broker,
+    pub(crate) publisher: Arc<Publisher>,
+    pub(crate) prefetch: u16,
+    pub(crate) retries: Retries,
+    pub(crate) pace: Pace,
+    pub(crate) stop: CancellationToken,
+}
+
+impl Process {
+    /// Makes no connection yet.
+    fn from_settings() -> Result<Self, WrongCall> {
+        let database = settings::database()?;
+        let broker = settings::broker()?;
+        let prefetch = settings::prefetch()?;
+        let pace = settings::pace()?;
+        let connections = u32::from(prefetch) + pace.lanes as u32 - 1 + SPARE_CONNECTIONS;
+        Ok(Self {
+            ledger: Ledger::new(database, connections, trace::current),
+            publisher: Arc::new(Publisher::new(broker.clone())),
+            broker,
+            prefetch,
+            retries: settings::retries()?,
+            pace,
+            stop: CancellationToken::new(),
+        })
+    }
 }
 
 /// Runs until SIGTERM or SIGINT.
-pub fn serve(workers: &[Worker]) -> anyhow::Result<()> {
-    serve_with(workers, Scheduling::Elsewhere)
-}
-
-pub fn serve_with(workers: &[Worker], scheduling: Scheduling) -> anyhow::Result<()> {
-    let (database, broker, tuning) =
-        (settings::address()?, settings::broker()?, settings::tuning(workers)?);
-    let _telemetry = Telemetry::start(&match workers {
-        [] => "lapse-scheduler".to_owned(),
-        [worker] => format!("lapse-{}", worker.as_str()),
-        _ => "lapse".to_owned(),
-    })?;
+pub fn serve(roles: &[&Role]) -> anyhow::Result<()> {
+    let process = Process::from_settings()?;
+    let work = roles.iter().map(|role| (role.prepare)(&process)).collect::<Result<_, _>>()?;
+    let workers = Vec::from_iter(roles.iter().filter_map(|role| role.queue));
+    let name = if let [role] = roles { role.program() } else { "lapse".to_owned() };
+    let _telemetry = Telemetry::start(&name)?;
     tokio::runtime::Runtime::new()?.block_on(async {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let stop = CancellationToken::new();
+        let stop = process.stop.clone();
         let overdue = async {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
             tracing::info!("stopping");
@@ -61,7 +88,7 @@ pub fn serve_with(workers: &[Worker], scheduling: Scheduling) -> anyhow::Result<
             tokio::time::sleep(STOP_WITHIN).await;
         };
         tokio::select! {
-            outcome = run(workers, scheduling, database, broker, tuning, stop.clone()) => outcome?,
+            outcome = run(process, &workers, work) => outcome?,
             () = overdue => tracing::warn!("cutting off unfinished work"),
         }
         tracing::info!("stopped");
@@ -70,65 +97,26 @@ pub fn serve_with(workers: &[Worker], scheduling: Scheduling) -> anyhow::Result<
 }
 
 async fn run(
+    process: Process,
     workers: &[Worker],
-    scheduling: Scheduling,
-    database: Address,
-    broker: Broker,
-    tuning: Tuning,
-    stop: CancellationToken,
+    work: Vec<BoxFuture<'static, ()>>,
 ) -> anyhow::Result<()> {
-    let Tuning { prefetch, batch_rows, pace, retries, mailer, stores } = tuning;
-    let connections = u32::from(prefetch) + pace.lanes as u32 - 1 + SPARE_CONNECTIONS;
-    let ledger = Ledger::at(database, connections, trace::current);
+    let Process { ledger, broker, publisher, stop, .. } = process;
     let has_started = Arc::new(AtomicBool::new(false));
     if let Some(listener) = settings::http_listener()? {
         let (broker, has_started, stop) = (broker.clone(), has_started.clone(), stop.clone());
-        http::serve(
-            listener,
-            Probes { ledger: ledger.apart(1), broker, queues: workers.len(), has_started, stop },
-        )?;
+        let probes =
+            Probes { ledger: ledger.apart(1), broker, queues: workers.len(), has_started, stop };
+        http::serve(listener, probes)?;
     }
     let Some(ready) = stop.run_until_cancelled(wait_for_servers(workers, &ledger, &broker)).await
     else {
         return Ok(());
     };
-    require_stores(workers, &ready?, &stores)?;
+    require_stores(workers, &ready?)?;
     has_started.store(true, Ordering::Relaxed);
 
-    let publisher = Arc::new(Publisher::new(broker.clone()));
-    let eraser = Arc::new(
-        Eraser::new(ledger.clone(), batch_rows, stop.clone()).with_stores(stores).with_pace(pace),
-    );
-    let (mut consumers, watchdogs) = (JoinSet::new(), ledger.apart(1));
-    for &worker in workers {
-        // A hold never queues for a connection behind a purge.
-        let ledger = if worker == Worker::Holds { ledger.apart(1) } else { ledger.clone() };
-        if worker == Worker::Holds {
-            // So that the first hold doesn't wait to learn what kind of server it is. A delivery reports a failure.
-            let _ = stop.run_until_cancelled(ledger.reach()).await;
-        }
-        let namespace = broker.names.namespace().to_owned();
-        let (eraser, mailer, rulebook) = (eraser.clone(), mailer.clone(), Default::default());
-        let (groups, slots) = (Default::default(), Semaphore::new(prefetch.into()));
-        let handler =
-            Dispatcher { worker, namespace, ledger, eraser, mailer, rulebook, groups, slots };
-        let is_grouped = worker == Worker::Accounts && prefetch > 1;
-        let prefetch = if is_grouped { prefetch * WIDENING } else { prefetch };
-        let (broker, publisher) = (broker.clone(), publisher.clone());
-        if worker == Worker::Holds {
-            consumers.spawn(crate::watchdog::run(watchdogs.clone(), stop.clone()));
-        }
-        consumers.spawn(
-            Consumer { broker, publisher, worker, prefetch, retries, handler }.run(stop.clone()),
-        );
-    }
-
-    if scheduling == Scheduling::Own {
-        let (ledger, publisher) = (ledger.apart(1), publisher.clone());
-        consumers
-            .spawn(Scheduler { ledger, publisher, names: broker.names.clone() }.run(stop.clone()));
-    }
-
+    let mut consumers = JoinSet::from_iter(work);
     // The relay outlives the consumers, to send what their last deliveries caused.
     let consumers_done = CancellationToken::new();
     let relay = Relay { ledger, publisher: publisher.clone(), names: broker.names };
@@ -145,7 +133,7 @@ async fn run(
     outcome
 }
 
-/// Waits out a server that is away, but fails on what only a person can mend.
+/// Waits out a server that is away, but fails on what only a person can fix.
 async fn wait_for_servers(
     workers: &[Worker],
     ledger: &Ledger,
@@ -189,18 +177,18 @@ async fn wait_for_servers(
     Ok(rulebook)
 }
 
-fn require_stores(
-    workers: &[Worker],
-    rulebook: &Rulebook,
-    stores: &Stores,
-) -> Result<(), WrongCall> {
+fn require_stores(workers: &[Worker], rulebook: &Rulebook) -> Result<(), WrongCall> {
+    let is_unset = |variable| settings::optional(variable).map(|value| value.is_none());
     let revokes = workers.iter().any(|worker| !matches!(worker, Worker::Holds | Worker::Notifier));
-    if workers.contains(&Worker::Timers) && rulebook.needs_store() && stores.objects.is_none() {
+    if workers.contains(&Worker::Timers)
+        && rulebook.needs_store()
+        && is_unset("LAPSE_OBJECT_STORE")?
+    {
         return Err(settings::wrong(
             "LAPSE_OBJECT_STORE",
             "not set, and the policy has `files`, `folders` or a `prefix`",
         ));
-    } else if revokes && !rulebook.policy.redis.is_empty() && stores.redis.is_none() {
+    } else if revokes && !rulebook.policy.redis.is_empty() && is_unset("REDIS_URL")? {
         return Err(settings::wrong("REDIS_URL", "not set, and the policy has sessions in Redis"));
     }
     Ok(())

@@ -8,7 +8,7 @@ use std::time::Duration;
 use chrono::{DateTime, SecondsFormat, Utc};
 use lapse_broker::{Destination, Names, Outbound, Publisher};
 use lapse_events::Structured;
-use lapse_ledger::schedule::{self, Standing};
+use lapse_ledger::schedule::{self, JobSlot};
 use lapse_ledger::{Ledger, Patience, watched};
 use lapse_policy::Policy;
 use lapse_rulebook::cached_policy;
@@ -41,21 +41,21 @@ impl Scheduler {
         let (_, policy) = cached_policy(&mut tx, known).await?;
         let jobs: Vec<_> = policy.jobs.keys().map(String::as_str).collect();
         let source = format!("{}.scheduler", self.names.namespace());
-        let (standings, now) = (schedule::lock(&mut tx, &jobs, &source).await?, tx.now().await?);
+        let slots = schedule::lock(&mut tx, &jobs, &source).await?;
+        let now = tx.now().await?;
 
         let mut timers = Vec::new();
-        for standing in standings {
-            let latest =
-                policy.jobs.get(&standing.job).and_then(|job| job.schedule.latest_slot(now));
-            let Some((slot, id)) = next_event(&standing, latest) else { continue };
-            schedule::fired(&mut tx, &standing.job, slot, &id).await?;
+        for last in slots {
+            let latest = policy.jobs.get(&last.job).and_then(|job| job.schedule.latest_slot(now));
+            let Some((slot, id)) = next_event(&last, latest) else { continue };
+            schedule::fired(&mut tx, &last.job, slot, &id).await?;
             // Several namespaces may share the incoming exchange.
-            let data = &json!({ "job": standing.job, "namespace": self.names.namespace() });
+            let data = &json!({ "job": last.job, "namespace": self.names.namespace() });
             let (event_type, to) = ("timer.fired", Destination::Incoming("timer.fired"));
             let json =
                 Structured { id: &id, source: &source, event_type, time: now, data }.to_json();
             timers.push(Outbound::new(&self.names, to, &id, json, None));
-            tracing::info!(job = standing.job, %slot, "firing");
+            tracing::info!(job = last.job, %slot, "firing");
         }
         if !timers.is_empty() {
             self.publisher.publish(&timers).await?;
@@ -65,17 +65,14 @@ impl Scheduler {
 }
 
 /// However many slots have passed, one event covers them.
-fn next_event(
-    standing: &Standing,
-    latest: Option<DateTime<Utc>>,
-) -> Option<(DateTime<Utc>, String)> {
-    let due = latest.filter(|slot| *slot > standing.slot);
-    match (&standing.unheard, due) {
+fn next_event(last: &JobSlot, latest: Option<DateTime<Utc>>) -> Option<(DateTime<Utc>, String)> {
+    let due = latest.filter(|slot| *slot > last.slot);
+    match (&last.in_flight, due) {
         (Some(id), Some(slot)) => Some((slot, id.clone())),
-        (Some(id), None) if standing.may_be_lost => Some((standing.slot, id.clone())),
-        (None, Some(slot)) if !standing.is_running => {
+        (Some(id), None) if last.may_be_lost => Some((last.slot, id.clone())),
+        (None, Some(slot)) if !last.is_running => {
             let time = slot.to_rfc3339_opts(SecondsFormat::Secs, true);
-            Some((slot, format!("{}@{time}", standing.job)))
+            Some((slot, format!("{}@{time}", last.job)))
         }
         _ => None,
     }

@@ -1,5 +1,6 @@
 //! The environment variables. An error names the variable and never quotes its value.
 
+use std::borrow::Cow;
 use std::env::{self, VarError};
 use std::fmt::Display;
 use std::net::TcpListener;
@@ -9,11 +10,11 @@ use std::time::Duration;
 
 use lapse_broker::{Broker, Names, Retries};
 use lapse_eraser::Pace;
-use lapse_events::Worker;
-use lapse_ledger::Address;
-use lapse_policy::Source;
-use lapse_stores::{ObjectStore, Redis, StoreError, Stores};
-use sqlx::postgres::PgConnectOptions;
+
+use lapse_ledger::DatabaseUrl;
+
+use lapse_stores::{ObjectStore, Redis};
+use url::Url;
 
 use crate::WrongCall;
 use crate::mail::Mailer;
@@ -41,41 +42,23 @@ Environment:
   RUST_LOG              log level [info]
   OTEL_EXPORTER_OTLP_ENDPOINT  where spans go, over HTTP; unset, none are sent";
 
-/// libpq's, which ask for more security than sqlx has. They may be meant for other programs.
+/// Variables of libpq's that ask for more security than sqlx has. They may be meant for other programs.
 const UNMET_VARIABLES: [&str; 5] =
     ["PGCHANNELBINDING", "PGGSSENCMODE", "PGREQUIREAUTH", "PGREQUIREPEER", "PGSSLCRL"];
 
 /// Parts of the names by which other clients take TLS settings from a broker's or Redis's URL.
 const TLS_WORDS: [&str; 7] = ["ssl", "tls", "cert", "keyfile", "verify", "server_name", "secure"];
 
-pub(crate) struct Tuning {
-    pub(crate) prefetch: u16,
-    pub(crate) batch_rows: usize,
-    pub(crate) pace: Pace,
-    pub(crate) retries: Retries,
-    pub(crate) mailer: Option<Mailer>,
-    pub(crate) stores: Stores,
+pub(crate) fn prefetch() -> Result<u16, WrongCall> {
+    number("LAPSE_PREFETCH", 8, 1..=256)
 }
 
-pub(crate) fn tuning(workers: &[Worker]) -> Result<Tuning, WrongCall> {
+pub(crate) fn retries() -> Result<Retries, WrongCall> {
     let first_delay = Duration::from_millis(number("LAPSE_RETRY_DELAY_MS", 1000, 1..=300_000)?);
-    let smtp_url = optional("SMTP_URL")?.filter(|_| workers.contains(&Worker::Notifier));
-    let redis_url = |name: &str| server_url(name, "rediss://", "SSL_CERT_FILE");
-    let mailer = smtp_url.map(|url| Mailer::new(&url)).transpose();
-    Ok(Tuning {
-        prefetch: number("LAPSE_PREFETCH", 8, 1..=256)?,
-        batch_rows: number("LAPSE_BATCH_ROWS", 50_000, 1..=100_000)?,
-        pace: pace()?,
-        retries: Retries { count: number("LAPSE_RETRIES", 5, 0..=100)?, first_delay },
-        stores: Stores {
-            objects: object_store()?,
-            redis: store("REDIS_URL", redis_url, Redis::new)?,
-        },
-        mailer: mailer.map_err(|cause| wrong("SMTP_URL", cause))?,
-    })
+    Ok(Retries { count: number("LAPSE_RETRIES", 5, 0..=100)?, first_delay })
 }
 
-fn pace() -> Result<Pace, WrongCall> {
+pub(crate) fn pace() -> Result<Pace, WrongCall> {
     let preset = match optional("LAPSE_PACE")?.map(|name| name.to_lowercase()).as_deref() {
         None | Some("full") => Pace::FULL,
         Some("gentle") => Pace::GENTLE,
@@ -84,6 +67,7 @@ fn pace() -> Result<Pace, WrongCall> {
     let limit =
         |variable| number(variable, 0, 1..=u32::MAX).map(|limit| (limit > 0).then_some(limit));
     Ok(Pace {
+        batch_rows: number("LAPSE_BATCH_ROWS", preset.batch_rows, 1..=100_000)?,
         lanes: number("LAPSE_PARALLELISM", preset.lanes, 1..=32)?,
         most_rows_per_second: limit("LAPSE_MAX_ROWS_PER_SECOND")?,
         most_replica_lag_bytes: limit("LAPSE_MAX_REPLICA_LAG_MB")?
@@ -93,15 +77,23 @@ fn pace() -> Result<Pace, WrongCall> {
 }
 
 pub fn object_store() -> Result<Option<ObjectStore>, WrongCall> {
-    store("LAPSE_OBJECT_STORE", optional, ObjectStore::new)
+    parsed("LAPSE_OBJECT_STORE", optional, ObjectStore::new)
 }
 
-fn store<Store>(
+pub(crate) fn redis() -> Result<Option<Redis>, WrongCall> {
+    parsed("REDIS_URL", |name| server_url(name, "rediss://", "SSL_CERT_FILE"), Redis::new)
+}
+
+pub(crate) fn mailer() -> Result<Option<Mailer>, WrongCall> {
+    parsed("SMTP_URL", optional, Mailer::new)
+}
+
+fn parsed<T, Cause: Display>(
     variable: &str,
     read: fn(&str) -> Result<Option<String>, WrongCall>,
-    new: fn(&str) -> Result<Store, StoreError>,
-) -> Result<Option<Store>, WrongCall> {
-    read(variable)?.map(|url| new(&url)).transpose().map_err(|cause| wrong(variable, cause))
+    parse: fn(&str) -> Result<T, Cause>,
+) -> Result<Option<T>, WrongCall> {
+    read(variable)?.map(|text| parse(&text)).transpose().map_err(|cause| wrong(variable, cause))
 }
 
 /// Bound at once, so that a port in use stops the worker at its start.
@@ -116,20 +108,12 @@ pub(crate) fn http_listener() -> Result<Option<TcpListener>, WrongCall> {
     optional("LAPSE_HTTP_ADDR")?.map(bind).transpose().map_err(wrong)
 }
 
-pub fn database() -> Result<PgConnectOptions, WrongCall> {
-    address().map(Into::into)
-}
-
-pub fn optional_database() -> Result<Option<PgConnectOptions>, WrongCall> {
-    Ok(optional_address()?.map(Into::into))
-}
-
-pub fn address() -> Result<Address, WrongCall> {
-    optional_address()?
+pub fn database() -> Result<DatabaseUrl, WrongCall> {
+    optional_database()?
         .ok_or_else(|| wrong("DATABASE_URL", "not set; give the application's database"))
 }
 
-pub fn optional_address() -> Result<Option<Address>, WrongCall> {
+pub fn optional_database() -> Result<Option<DatabaseUrl>, WrongCall> {
     for variable in UNMET_VARIABLES {
         if optional(variable)?.is_some_and(|value| !["disable", "prefer"].contains(&&*value)) {
             eprintln!(
@@ -137,19 +121,19 @@ pub fn optional_address() -> Result<Option<Address>, WrongCall> {
             );
         }
     }
-    let address = optional("DATABASE_URL")?.map(|url| url.parse::<Address>());
-    address.transpose().map_err(|cause| wrong("DATABASE_URL", cause))
+    parsed("DATABASE_URL", optional, str::parse)
 }
 
 /// The libraries ignore the parameters that they don't know, even those that ask for TLS.
 fn server_url(variable: &str, secure: &str, authority: &str) -> Result<Option<String>, WrongCall> {
     let Some(url) = optional(variable)? else { return Ok(None) };
-    let query = url.split_once('?').map_or("", |(_, query)| query).to_lowercase();
+    let is_for_tls = |(name, value): (Cow<str>, Cow<str>)| {
+        TLS_WORDS.iter().any(|word| name.contains(word))
+            && !["false", "0", "none", "cert_none", "verify_none"].contains(&&*value)
+    };
+    // The client's own parser says what is wrong with a text that is no URL.
     let asks_for_tls =
-        query.split('&').filter_map(|pair| pair.split_once('=')).any(|(name, value)| {
-            TLS_WORDS.iter().any(|word| name.contains(word))
-                && !["false", "0", "none", "cert_none", "verify_none"].contains(&value)
-        });
+        Url::parse(&url.to_lowercase()).is_ok_and(|url| url.query_pairs().any(is_for_tls));
     if asks_for_tls && !url.starts_with(secure) {
         let cause = format!("it has a TLS parameter, but doesn't start with {secure}");
         return Err(wrong(variable, cause));
@@ -170,8 +154,7 @@ pub fn broker() -> Result<Broker, WrongCall> {
     let names =
         Names::new(&name("LAPSE_NAMESPACE", "lapse")?, &name("LAPSE_EXCHANGE", "platform.events")?);
     let names = names.map_err(|cause| wrong("LAPSE_EXCHANGE", cause))?;
-    let text = |path| Source::decode(&std::fs::read(path).map_err(|error| error.to_string())?);
-    let read = |path| match text(path).map(|source| source.text().to_owned()) {
+    let read = |path| match lapse_text::read(path) {
         Ok(pem) if pem.contains("-----BEGIN CERTIFICATE-----") => Ok(pem),
         Ok(_) => Err(wrong("LAPSE_AMQP_CA_FILE", "the file has no PEM certificate")),
         Err(error) => Err(wrong("LAPSE_AMQP_CA_FILE", error)),

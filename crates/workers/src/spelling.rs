@@ -4,7 +4,7 @@ use lapse_events::{Actor, Event, Id, Incoming, Scope, SubjectKind, meant};
 use lapse_ledger::{Result, Tx, inbox};
 use lapse_rulebook::{Error, Rulebook};
 
-/// What only labels an event must not fail it, whatever characters the database's encoding lacks.
+/// Escapes the texts that only label an event. They must not fail it, whatever characters the database's encoding lacks.
 pub(crate) async fn make_storable(tx: &mut Tx, event: &mut Event) -> Result<()> {
     event.identity = inbox::storable(tx, &event.identity).await?;
     let reference = match &mut event.data {
@@ -22,7 +22,7 @@ pub(crate) async fn make_storable(tx: &mut Tx, event: &mut Event) -> Result<()> 
     Ok(())
 }
 
-/// Only for a scope that protects: one that destroys has to name its dataset exactly.
+/// Corrects the letter case of a scope that protects. One that destroys has to name its dataset exactly.
 pub(crate) fn respell_dataset(rulebook: &Rulebook, scope: &mut Scope) {
     if let Scope::Subject { dataset: Some(name), .. } | Scope::Rows { dataset: name, .. } = scope
         && let Some(known) = meant(name, rulebook.policy.datasets.keys().map(String::as_str))
@@ -31,7 +31,8 @@ pub(crate) fn respell_dataset(rulebook: &Rulebook, scope: &mut Scope) {
     }
 }
 
-/// For names in another letter case, and where a key takes several spellings for one id, as under a caseless collation.
+/// Corrects names in another letter case. Where a key takes several spellings for one id, as under a caseless
+/// collation, it gives the id the one that the ledger has.
 pub(crate) async fn respell(
     tx: &mut Tx,
     rulebook: &Rulebook,
@@ -61,13 +62,16 @@ pub(crate) async fn respell(
             Place::Dataset(name) => Some(name),
         };
         // The handler says what is wrong with a name that doesn't resolve.
-        let is_loose =
-            |name: &&String| rulebook.key(name).is_ok_and(|key| key.respelling_sql().is_some());
-        let Some(dataset) = dataset.filter(is_loose) else { continue };
+        let has_spellings =
+            |name: &&String| rulebook.key(name).is_ok_and(|key| key.respelling().is_some());
+        let Some(dataset) = dataset.filter(has_spellings) else { continue };
         let look_up = async |tx: &mut Tx| rulebook.respelt(tx, dataset, id.as_str()).await;
         // A hold covers rows in any spelling, and must not wait for a table that is locked.
-        let spelling =
-            if is_hold { tx.aside(look_up).await?.unwrap_or(None) } else { look_up(tx).await? };
+        let spelling = if is_hold {
+            tx.in_savepoint(look_up).await?.unwrap_or(None)
+        } else {
+            look_up(tx).await?
+        };
         if let Some(Ok(spelling)) = spelling.map(Id::new) {
             *id = spelling;
         }

@@ -4,8 +4,8 @@ use chrono::{DateTime, Utc};
 use lapse_ledger::backlog::{self, Backlog};
 use lapse_ledger::blockers::{self, Blocker};
 use lapse_ledger::pause::{self, Pause};
-use lapse_ledger::runs::{self, Listed};
-use lapse_ledger::{Tx, policies, requests};
+use lapse_ledger::runs::{self, Listed, Wait};
+use lapse_ledger::{Tx, brake, policies, requests};
 use lapse_policy::Policy;
 use lapse_rulebook::{Error, cached_policy};
 use serde::Serialize;
@@ -21,7 +21,10 @@ pub struct Status {
     /// Erasures and requests that are open past their deadline.
     pub overdue: Vec<String>,
     /// What unfinished runs wait for, each with how many do.
-    pub waiting: Vec<(String, i64)>,
+    pub waiting: Vec<(Wait, i64)>,
+    /// For each kind of subject, how many erasures wait at the brake. `lapse status` shows this apart.
+    #[serde(skip)]
+    pub at_brake: Vec<(String, i64)>,
 }
 
 #[derive(Serialize)]
@@ -41,16 +44,10 @@ impl Job {
 }
 
 impl Status {
-    pub async fn read(tx: &mut Tx) -> Result<Self, Error> {
-        Self::read_with(tx, &mut None).await
-    }
-
-    pub(crate) async fn read_with(
-        tx: &mut Tx,
-        known: &mut Option<(i32, Policy)>,
-    ) -> Result<Self, Error> {
-        let (&(policy_version, ref policy), mut overdue) =
-            (cached_policy(tx, known).await?, Vec::new());
+    /// `known` keeps the parsed policy between calls.
+    pub async fn read(tx: &mut Tx, known: &mut Option<(i32, Policy)>) -> Result<Self, Error> {
+        let &(policy_version, ref policy) = cached_policy(tx, known).await?;
+        let mut overdue = Vec::new();
         for (kind, root) in policy.roots() {
             let late = requests::overdue(tx, kind, &root.deadline.to_string()).await?;
             overdue.extend(late.into_iter().map(|(name, _)| name));
@@ -62,6 +59,7 @@ impl Status {
             jobs: jobs(tx, policy).await?,
             backlog: backlog::read(tx).await?,
             overdue,
+            at_brake: brake::counts(tx).await?,
             waiting: backlog::waiting_runs(tx).await?,
         })
     }

@@ -120,6 +120,12 @@ impl World {
         world
     }
 
+    /// The ledger as Lapse's own role has it, for tests of its Rust types.
+    pub fn ledger(&self) -> lapse_ledger::Ledger {
+        let (_, url) = self.variables.iter().find(|(name, _)| name == "DATABASE_URL").unwrap();
+        lapse_ledger::Ledger::new(url.parse().unwrap(), 2, || None)
+    }
+
     /// Sets a variable for the programs that start from now on.
     pub fn set(&mut self, variable: &str, value: impl ToString) {
         self.variables.push((variable.to_owned(), value.to_string()));

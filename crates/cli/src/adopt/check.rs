@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use anyhow::bail;
 use lapse_eraser::guard;
 use lapse_ledger::{Patience, Tx, migrate};
+use lapse_planner::catalog::Catalog;
 use lapse_policy::{KeyPath, Problem, printable};
 use lapse_workers::settings;
 
-use crate::common::inputs::connect;
+use crate::common::inputs::{connect, stored_rulebook};
 use crate::common::output::say;
-use crate::common::policy_file::{PolicyFile, Schema};
+use crate::common::policy_file::PolicyFile;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -32,13 +33,13 @@ impl Check {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let file = PolicyFile::read(&self.file)?;
         let database =
-            if self.indexes { Some(settings::address()?) } else { settings::optional_address()? };
+            if self.indexes { Some(settings::database()?) } else { settings::optional_database()? };
         let (problems, against) = match database {
             Some(database) => {
                 let mut tx = connect(database).await?.begin(Patience::Long).await?;
-                let (schema, mut problems) = file.problems(&mut tx, false).await?;
+                let (catalog, mut problems) = file.problems(&mut tx, false).await?;
                 if !problems.iter().any(Problem::is_error) {
-                    problems.extend(guard_faults(&mut tx, &schema).await?);
+                    problems.extend(guard_faults(&mut tx, &catalog).await?);
                 }
                 (problems, "and fits the database")
             }
@@ -66,19 +67,18 @@ impl Check {
             );
             bail!("{} has warnings that it doesn't accept", file.name);
         }
-        let (datasets, jobs) =
-            (file.document.policy.datasets.len(), file.document.policy.jobs.len());
+        let (datasets, jobs) = (file.policy.datasets.len(), file.policy.jobs.len());
         say(format!("{} ({datasets} datasets, {jobs} jobs) is valid {against}", file.name));
         Ok(())
     }
 }
 
 /// Whoever owns a table can drop its triggers. This tests them against the policy in force.
-async fn guard_faults(tx: &mut Tx, schema: &Schema) -> anyhow::Result<Vec<Problem>> {
-    if tx.aside(async |tx| migrate::require_current(tx).await).await?.is_err() {
+async fn guard_faults(tx: &mut Tx, catalog: &Catalog) -> anyhow::Result<Vec<Problem>> {
+    if tx.in_savepoint(async |tx| migrate::require_current(tx).await).await?.is_err() {
         return Ok(Vec::new());
     }
-    let stored = schema.bind_stored(tx).await?;
+    let stored = stored_rulebook(tx, catalog).await?;
     let Some(stored) = stored.filter(|stored| stored.policy.guard) else { return Ok(Vec::new()) };
     let Ok(model) = stored.model() else {
         let message = "the guard was written for a policy that no longer fits the database";

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use lapse_policy::{Dataset, Extras, Lifetime, OnDelete, Policy, Retention};
+use lapse_policy::{Dataset, Lifetime, OnDelete, Policy, Retention};
 use lapse_rulebook::Rulebook;
 
 use crate::common::inputs::begin;
@@ -18,27 +18,24 @@ pub(crate) struct Graph {
 
 impl Graph {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let (policy, extras) = match &self.file {
+        let policy = match &self.file {
             Some(path) => {
                 let file = PolicyFile::read(path)?;
-                file.report(&file.own_problems())
-                    .map(|()| (file.document.policy, file.document.extras))?
+                file.report(&file.own_problems()).map(|()| file.policy)?
             }
-            None => {
-                Rulebook::load(&mut begin().await?).await.map(|own| (own.policy, own.extras))?
-            }
+            None => Rulebook::load(&mut begin().await?).await?.policy,
         };
-        say(mermaid(&policy, &extras));
+        say(mermaid(&policy));
         Ok(())
     }
 }
 
 /// An arrow runs from a parent to its children: thick if they go with it, dotted if they lose the link.
-fn mermaid(policy: &Policy, extras: &Extras) -> String {
+fn mermaid(policy: &Policy) -> String {
     let mut lines = vec!["flowchart LR".to_owned()];
     let places: std::collections::BTreeMap<_, _> = policy.datasets.keys().zip(0..).collect();
     for name in policy.datasets.keys() {
-        let label = [name.clone()].into_iter().chain(rules(policy, extras, name));
+        let label = [name.clone()].into_iter().chain(rules(policy, name));
         let label: Vec<_> = label.map(|line| escaped(&line)).collect();
         let (open, close) = if policy.kind_of(name).is_some() { ("([", "])") } else { ("[", "]") };
         lines.push(format!("    d{}{open}\"{}\"{close}", places[name], label.join("<br>")));
@@ -57,13 +54,11 @@ fn mermaid(policy: &Policy, extras: &Extras) -> String {
 }
 
 /// How long a dataset's rows live, in short phrases.
-pub(crate) fn rules(policy: &Policy, extras: &Extras, name: &str) -> Vec<String> {
-    let (dataset, start) = (&policy.datasets[name], extras.dataset(name).start_of_periods());
-    let owns = |(owner, own): &(&String, &Dataset)| {
-        own.links
-            .iter()
-            .enumerate()
-            .any(|(index, link)| link.to == name && extras.link(owner, index).owns_parent)
+pub(crate) fn rules(policy: &Policy, name: &str) -> Vec<String> {
+    let dataset = &policy.datasets[name];
+    let start = dataset.start_of_periods();
+    let owns = |(_, own): &(&String, &Dataset)| {
+        own.links.iter().any(|link| link.to == name && link.owns_parent)
     };
     let owners =
         Vec::from_iter(policy.datasets.iter().filter(owns).map(|(owner, _)| owner.as_str()));

@@ -1,8 +1,8 @@
 //! `lapse init`.
 
+use lapse_advisor::{Drafter, Evidence};
 use lapse_ledger::Patience;
-use lapse_planner::{Drafter, Evidence};
-use lapse_rulebook::catalog;
+use lapse_rulebook::catalog::{self, Depth};
 use lapse_workers::{WrongCall, settings};
 use sqlx::AssertSqlSafe;
 
@@ -23,19 +23,17 @@ pub(crate) struct Init {
 
 impl Init {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let mut tx = connect(settings::address()?).await?.begin(Patience::Long).await?;
+        let mut tx = connect(settings::database()?).await?.begin(Patience::Long).await?;
         tx.only_read().await?;
-        let (catalog, quirks) =
-            (catalog::read(&mut tx).await?, catalog::read_quirks_in_full(&mut tx).await?);
-        let drafter =
-            Drafter::new(&catalog, &quirks, self.account.as_deref(), self.workspace.as_deref())
-                .map_err(WrongCall)?;
+        let catalog = catalog::read(&mut tx, Depth::Full).await?;
+        let drafter = Drafter::new(&catalog, self.account.as_deref(), self.workspace.as_deref())
+            .map_err(WrongCall)?;
         let (questions, mut evidence) = (drafter.questions(), Evidence::default());
         let (bar, mut unanswered) =
             (progress::bar("Sampling".to_owned(), questions.len() as u32), 0);
         for question in questions {
             let query = sqlx::query_as(AssertSqlSafe(question.clone())).persistent(false);
-            match tx.aside(async |tx| query.fetch_all(&mut **tx).await).await? {
+            match tx.in_savepoint(async |tx| query.fetch_all(&mut **tx).await).await? {
                 Ok(answer) => evidence.add(question, answer),
                 Err(_) => unanswered += 1,
             }

@@ -56,8 +56,8 @@ impl Plan {
         let (mut tx, rulebook);
         if let Some(path) = &self.policy {
             let file = PolicyFile::read(path)?;
-            tx = connect(settings::address()?).await?.begin(Patience::Long).await?;
-            rulebook = file.check_for_errors(&mut tx).await?.bind(0, &file.document);
+            tx = connect(settings::database()?).await?.begin(Patience::Long).await?;
+            rulebook = file.check_for_errors(&mut tx).await?;
             use_ledger_if_any(&mut tx).await?;
         } else {
             tx = begin().await?;
@@ -95,7 +95,7 @@ impl Plan {
             }
         }
         if kind.is_none() {
-            run.loose_ends().await?;
+            run.orphan_candidates().await?;
         }
         self.format.either(&json!({ "as_of": as_of, "datasets": run.datasets }), || {
             print_forecast(&run.datasets);

@@ -92,13 +92,11 @@ pub(crate) fn print_diff(old: (&str, &str), new: (&str, &str)) {
 async fn pending(tx: &mut Tx, version: i32) -> anyhow::Result<Vec<Pending>> {
     let rulebook = Rulebook::load(tx).await?;
     let model = rulebook.model()?;
-    let present: Vec<(String,)> = look_up(tx, model.workspaces_sql(), &[]).await?;
+    let present: Vec<(String,)> = look_up(tx, model.workspaces(), &[]).await?;
     let ids: Vec<_> = present.into_iter().map(|(id,)| id).collect();
     let mut admins: BTreeMap<_, Vec<String>> =
         ids.iter().map(|id| (id.clone(), Vec::new())).collect();
-    for (workspace, admin) in
-        look_up::<(String, Option<String>)>(tx, model.admins_sql(), &ids).await?
-    {
+    for (workspace, admin) in look_up::<(String, Option<String>)>(tx, model.admins(), &ids).await? {
         admins.entry(workspace).or_default().extend(admin);
     }
 

@@ -4,12 +4,14 @@ use std::num::NonZeroU16;
 use std::path::PathBuf;
 
 use anyhow::{bail, ensure};
-use lapse_eraser::Rehearsal;
+
 use lapse_events::SubjectKind;
 use lapse_inspector::rehearsal::{Finding, Report};
 use lapse_inspector::sample;
-use lapse_ledger::{Limits, Sandbox};
+use lapse_ledger::subjects::SubjectId;
+use lapse_ledger::{Limits, Patience, Sandbox};
 use lapse_policy::printable;
+use lapse_rehearsal::Rehearsal;
 use lapse_workers::settings;
 
 use crate::common::forecast::print_forecast;
@@ -44,34 +46,30 @@ pub(crate) struct Rehearse {
 
 impl Rehearse {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let (file, kind, limits) =
-            (PolicyFile::read(&self.policy)?, subject_kind(&self.kind), Limits::from(self.limits));
-        let mut sandbox = Sandbox::begin(&connect(settings::address()?).await?, limits).await?;
-        let tx = sandbox.tx();
-        let rulebook = file.check_for_errors(tx).await?.bind(0, &file.document);
-        use_ledger_if_any(tx).await?;
-        let progress = progress::stages("Rehearsing".to_owned());
-        let ids = match (&self.id, self.sample) {
-            (Some(id), _) => vec![existing_id(tx, &rulebook, kind, id).await?],
-            (None, count) => {
-                sample::pick(
-                    tx,
-                    &rulebook,
-                    (kind, count.map_or(1, |count| count.get().into())),
-                    limits,
-                    &progress,
-                )
-                .await?
-            }
+        let file = PolicyFile::read(&self.policy)?;
+        let kind = subject_kind(&self.kind);
+        let limits = Limits::from(self.limits);
+        let sandbox = Sandbox::begin(&connect(settings::database()?).await?, limits).await?;
+        let mut tx = sandbox.ledger().begin(Patience::Long).await?;
+        let rulebook = file.check_for_errors(&mut tx).await?;
+        use_ledger_if_any(&mut tx).await?;
+        let progress = &progress::stages("Rehearsing".to_owned());
+        let count = self.sample.map_or(1, |count| count.get().into());
+        let ids = match &self.id {
+            Some(id) => vec![existing_id(&mut tx, &rulebook, kind, id).await?],
+            None => sample::pick(&mut tx, &rulebook, kind, count, limits, progress).await?,
         };
+        tx.commit().await?;
         ensure!(!ids.is_empty(), "there is no {kind} to try");
-        let (rehearsal, mut report) =
-            (Rehearsal::new(&rulebook, kind, limits, &progress), Report::default());
-        for id in &ids {
-            rehearsal.of(&mut sandbox, id, &mut report).await?;
+        let mut report = Report::default();
+        for id in ids {
+            let subject = SubjectId { kind, id };
+            Rehearsal { sandbox: &sandbox, rulebook: &rulebook, subject, limits, progress }
+                .run(&mut report)
+                .await?;
         }
         drop(sandbox);
-        report.settle(&file.source.accepted());
+        report.settle(&file.policy.accept);
         self.format.either(&report, || print(kind, &report))?;
         match report.findings.len() {
             0 => Ok(()),

@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, bail};
 use lapse_eraser::guard;
 use lapse_events::outgoing::Notice;
 use lapse_inspector::preview;
-use lapse_ledger::{Ledger, Patience, Tx, fence, holds, migrate, policies, runs, views};
+use lapse_ledger::{Ledger, Patience, Tx, fence, policies, runs, views};
 use lapse_policy::printable;
 use lapse_rulebook::Rulebook;
 use lapse_workers::{notices, settings};
@@ -18,7 +18,7 @@ use super::policy::print_diff;
 use crate::common::inputs::connect;
 use crate::common::output::{confirm, say};
 use crate::common::policy_file::PolicyFile;
-use crate::common::progress;
+use crate::common::{progress, upgrade};
 
 #[derive(clap::Args)]
 #[command(
@@ -47,10 +47,10 @@ pub(crate) struct Setup {
 
 impl Setup {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let (database, broker) = (settings::address()?, settings::broker()?);
+        let (database, broker) = (settings::database()?, settings::broker()?);
         let file = PolicyFile::read(&self.policy)?;
         let ledger = connect(database).await?;
-        let schema = file.check_for_setup(&mut ledger.begin(Patience::Long).await?).await?;
+        let catalog = file.check_for_setup(&mut ledger.begin(Patience::Long).await?).await?;
 
         let declared = if self.passive {
             broker.queue_states().await.and(broker.shortfall().await)
@@ -69,16 +69,13 @@ impl Setup {
         }
 
         let mut tx = ledger.begin(Patience::Long).await?;
-        migrate::run(&mut tx).await?;
-        let (seen, old) = (policies::current(&mut tx).await?, schema.bind_stored(&mut tx).await?);
-        if let Some(old) = &old {
-            carry_over::from_earlier_release(&mut tx, old).await?;
-        }
+        let old = upgrade::ledger(&mut tx, &catalog).await?;
+        let seen = policies::current(&mut tx).await?;
         tx.commit().await?;
         let is_new = |stored: &Option<(i32, String)>| {
             stored.as_ref().is_none_or(|(_, text)| text != file.source.text())
         };
-        let new = schema.bind(0, &file.document);
+        let new = file.bind(catalog);
         if is_new(&seen) {
             if let Some((version, text)) = &seen {
                 print_diff((&format!("version {version}"), text), (&file.name, file.source.text()));
@@ -112,7 +109,7 @@ impl Setup {
         };
         policies::bind(&mut tx, &serde_json::json!(new.inferred())).await?;
         describe_to_application(&mut tx, &new).await?;
-        if new.has_flags() && !holds::shapes(&mut tx).await?.is_empty() {
+        if new.has_flags() && !lapse_ledger::shapes::read(&mut tx).await?.holds.is_empty() {
             runs::renew_flags(&mut tx).await?;
         }
         let repairs = guard::install(&mut tx, &new)
@@ -133,8 +130,7 @@ impl Setup {
         new: &Rulebook,
     ) -> anyhow::Result<String> {
         let version =
-            policies::store_marked(tx, file.source.text(), self.material, self.summary.as_deref())
-                .await?;
+            policies::store(tx, file.source.text(), self.material, self.summary.as_deref()).await?;
         if !self.material {
             return Ok(format!("Policy version {version} is in force."));
         }
@@ -159,8 +155,8 @@ async fn describe_to_application(tx: &mut Tx, new: &Rulebook) -> anyhow::Result<
     views::describe_settings(tx, &terms).await?;
     // With no setting to show, nobody gets to list the workspaces.
     let model = new.model_of([]).ok().filter(|_| !terms.is_empty());
-    Ok(views::list_workspaces_by(tx, model.and_then(|model| model.workspaces_sql()).as_deref())
-        .await?)
+    let ids = model.and_then(|model| model.workspaces()).map(|query| query.to_string());
+    Ok(views::list_workspaces_by(tx, ids.as_deref()).await?)
 }
 
 async fn report_orphans(
@@ -170,8 +166,7 @@ async fn report_orphans(
     with_warnings: bool,
 ) -> anyhow::Result<()> {
     let Some(old) = old else { return Ok(()) };
-    let mut problems =
-        orphans::problems(tx, &old.policy, &file.document.policy, &old.catalog).await?;
+    let mut problems = orphans::problems(tx, &old.policy, &file.policy, &old.catalog).await?;
     problems.retain(|problem| with_warnings || problem.is_error());
     file.report(&problems)
 }
@@ -186,8 +181,9 @@ async fn print_exposures(
     if exposures.is_empty() {
         say("No row becomes newly due.");
     }
-    for (exposure, rows) in exposures {
-        let rows = rows.map_or("Too many to count of the".to_owned(), |rows| rows.to_string());
+    for exposure in exposures {
+        let rows =
+            exposure.rows.map_or("Too many to count of the".to_owned(), |rows| rows.to_string());
         let dataset = printable(&exposure.dataset);
         say(format!("{rows} row(s) of `{dataset}` become {}.", exposure.fate));
     }

@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    lapse_workers::worker_main(lapse_events::Worker::Holds)
+    lapse_workers::main(&lapse_workers::roles::HOLDS)
 }

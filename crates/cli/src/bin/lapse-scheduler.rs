@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    lapse_workers::scheduler_main()
+    lapse_workers::main(&lapse_workers::roles::SCHEDULER)
 }

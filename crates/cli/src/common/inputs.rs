@@ -4,20 +4,21 @@ use std::path::Path;
 
 use anyhow::Context;
 use lapse_events::{Id, SubjectKind};
-use lapse_ledger::{Address, Ledger, Patience, Tx, migrate};
-use lapse_policy::{KeyPath, Policy, Problem, printable};
-use lapse_rulebook::Rulebook;
+use lapse_ledger::{DatabaseUrl, Ledger, Patience, Tx, migrate, policies};
+use lapse_planner::catalog::Catalog;
+use lapse_policy::{KeyPath, Policy, Problem, Source, printable};
+use lapse_rulebook::{Rulebook, stored_inferences};
 use lapse_workers::{WrongCall, settings};
 
-pub(crate) async fn connect(database: Address) -> anyhow::Result<Ledger> {
-    let ledger = Ledger::at(database, 1, || None);
+pub(crate) async fn connect(database: DatabaseUrl) -> anyhow::Result<Ledger> {
+    let ledger = Ledger::new(database, 1, || None);
     ledger.reach().await.context("can't connect to the server in DATABASE_URL")?;
     Ok(ledger)
 }
 
 /// The ledger in `DATABASE_URL`, which must have this release's format.
 pub(crate) async fn ledger() -> anyhow::Result<Ledger> {
-    let ledger = connect(settings::address()?).await?;
+    let ledger = connect(settings::database()?).await?;
     migrate::require_current(&mut ledger.begin(Patience::Long).await?).await?;
     Ok(ledger)
 }
@@ -39,7 +40,19 @@ pub(crate) async fn use_ledger_if_any(tx: &mut Tx) -> anyhow::Result<()> {
 
 /// The policy in force, for wording that can do without it.
 pub(crate) async fn policy_if_any(tx: &mut Tx) -> Option<Policy> {
-    lapse_rulebook::stored_policy(tx).await.ok().map(|(_, document)| document.policy)
+    lapse_rulebook::stored_policy(tx).await.ok().map(|(_, policy)| policy)
+}
+
+/// The policy in force as the workers have it, bound to a catalog that the caller has read. `None` if there is none
+/// that this release can read.
+pub(crate) async fn stored_rulebook(
+    tx: &mut Tx,
+    catalog: &Catalog,
+) -> anyhow::Result<Option<Rulebook>> {
+    let Some((version, text)) = policies::current(tx).await? else { return Ok(None) };
+    let inferred = stored_inferences(tx, version).await?;
+    let policy = Source::new(&text).parse().ok();
+    Ok(policy.map(|policy| Rulebook::as_set_up(version, policy, catalog.clone(), &inferred)))
 }
 
 pub(crate) fn unreadable(path: &Path) -> impl Fn(std::io::Error) -> WrongCall {
@@ -66,7 +79,7 @@ pub(crate) async fn canonical_id(
     Ok(rulebook.respelt(tx, dataset, &id).await?.unwrap_or(id))
 }
 
-/// The same for an account or workspace that has a row.
+/// The id of an account or workspace as the ledger spells it. Fails unless it has a row.
 pub(crate) async fn existing_id(
     tx: &mut Tx,
     rulebook: &Rulebook,

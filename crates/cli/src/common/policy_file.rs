@@ -5,18 +5,20 @@ use std::path::Path;
 use anyhow::{anyhow, bail};
 use lapse_ledger::{DbError, Fault, Tx, policies};
 use lapse_planner::catalog::Catalog;
-use lapse_planner::{Inferred, Model, Quirks};
-use lapse_policy::{Concern, Document, KeyPath, Problem, Severity, Source, printable};
-use lapse_rulebook::{Rulebook, catalog, stored_inferences};
+use lapse_planner::{Inferred, Model};
+use lapse_policy::{Concern, KeyPath, Policy, Problem, Severity, Source, printable};
+use lapse_rulebook::catalog::{self, Depth};
+use lapse_rulebook::{Rulebook, stored_inferences};
 use lapse_workers::mail;
 use sqlx::AssertSqlSafe;
 
 use super::inputs::unreadable;
+use super::upgrade;
 
 pub(crate) struct PolicyFile {
     pub(crate) name: String,
     pub(crate) source: Source,
-    pub(crate) document: Document,
+    pub(crate) policy: Policy,
     /// Reported by the checks, together with what the database shows.
     errors: Vec<Problem>,
 }
@@ -26,10 +28,10 @@ impl PolicyFile {
         let name = printable(&path.display().to_string());
         let bytes = std::fs::read(path).map_err(unreadable(path))?;
         let source = Source::decode(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
-        match source.read_whole() {
-            Ok((document, mut errors)) => {
-                errors.extend(mail::problems(&document.policy));
-                Ok(Self { name, source, document, errors })
+        match source.read() {
+            Ok((policy, mut errors)) => {
+                errors.extend(mail::problems(&policy));
+                Ok(Self { name, source, policy, errors })
             }
             Err(problems) => {
                 eprint!("{}", source.report(&name, &problems));
@@ -40,107 +42,105 @@ impl PolicyFile {
 
     /// The problems that show without a database.
     pub(crate) fn own_problems(&self) -> Vec<Problem> {
-        [self.errors.clone(), self.document.policy.warnings()].concat()
+        [self.errors.clone(), self.policy.warnings()].concat()
     }
 
     /// Prints the errors, and fails if there is one. Changes nothing.
-    pub(crate) async fn check_for_errors(&self, tx: &mut Tx) -> anyhow::Result<Schema> {
-        let (schema, mut problems) = self.problems(tx, false).await?;
+    pub(crate) async fn check_for_errors(&self, tx: &mut Tx) -> anyhow::Result<Rulebook> {
+        let (catalog, mut problems) = self.problems(tx, false).await?;
         problems.retain(Problem::is_error);
-        self.report(&problems).map(|()| schema)
+        self.report(&problems).map(|()| self.bind(catalog))
     }
 
     /// For a command that only reads, and so needs none of the rights to delete.
     pub(crate) async fn bind_to_read(&self, tx: &mut Tx) -> anyhow::Result<Rulebook> {
         self.report(&self.errors)?;
-        let (catalog, quirks) = (catalog::read(tx).await?, catalog::read_quirks(tx).await?);
-        let rulebook = Schema { catalog, quirks }.bind(0, &self.document);
+        let rulebook = self.bind(catalog::read(tx, Depth::Work).await?);
         rulebook.model()?;
         Ok(rulebook)
     }
 
+    /// The policy is not stored, and so has the version 0.
+    pub(crate) fn bind(&self, catalog: Catalog) -> Rulebook {
+        Rulebook::new(0, self.policy.clone(), catalog)
+    }
+
     /// Prints the warnings too. What an earlier release accepted in the policy in force doesn't stop an upgrade.
-    pub(crate) async fn check_for_setup(&self, tx: &mut Tx) -> anyhow::Result<Schema> {
-        let (schema, problems) = self.problems(tx, true).await?;
-        self.report(&problems).map(|()| schema)
+    pub(crate) async fn check_for_setup(&self, tx: &mut Tx) -> anyhow::Result<Catalog> {
+        let (catalog, problems) = self.problems(tx, true).await?;
+        self.report(&problems).map(|()| catalog)
     }
 
     pub(crate) async fn problems(
         &self,
         tx: &mut Tx,
-        tolerates_hazards: bool,
-    ) -> anyhow::Result<(Schema, Vec<Problem>)> {
+        is_for_setup: bool,
+    ) -> anyhow::Result<(Catalog, Vec<Problem>)> {
         let version = "SELECT current_setting('server_version_num')::integer";
         if sqlx::query_scalar::<_, i32>(version).fetch_one(&mut **tx).await? < 140_000 {
             bail!("Lapse needs PostgreSQL 14 or later");
         }
-        let catalog = catalog::read_in_full(tx).await?;
-        let quirks = catalog::read_quirks_in_full(tx).await?;
-        let model = Model::bind_with_quirks(&self.document, &catalog, &quirks);
-        let mut problems = [
-            &self.own_problems(),
-            model.problems(),
-            &model.advice(&self.document.policy, &catalog),
-        ]
-        .concat();
-        for suspicion in model.suspicions() {
+        let catalog = catalog::read(tx, Depth::Full).await?;
+        let model = Model::bind(&self.policy, &catalog);
+        let advice = lapse_advisor::advice(&model, &self.policy, &catalog);
+        let mut problems = [&self.own_problems(), model.problems(), &advice].concat();
+        for suspicion in lapse_advisor::suspicions(&model) {
             let query = sqlx::query_scalar::<_, Option<String>>(AssertSqlSafe(suspicion.sql))
                 .persistent(false);
             let mut problem = suspicion.problem;
-            problems.extend(match tx.aside(async |tx| query.fetch_one(&mut **tx).await).await? {
-                Ok(None) => None,
-                Ok(Some(detail)) => {
-                    problem.message += &detail;
-                    Some(problem)
-                }
-                Err(error) => {
-                    problem.message =
-                        format!("no sample could be read, so it may be that {}", problem.message);
-                    Some(problem.fix(format!("try again: {}", DbError::from(error))))
-                }
-            });
-        }
-        for probe in model.probes(&self.document.policy) {
-            let query = sqlx::query(AssertSqlSafe(probe.sql)).persistent(false);
-            let message = match tx.aside(async |tx| query.fetch_optional(&mut **tx).await).await? {
-                Ok(row) => probe.if_empty.filter(|_| row.is_none()).map(str::to_owned),
-                // A probe selects no column, so its message can only quote the policy.
-                Err(error) => match (
-                    error.as_database_error().map(|error| error.message().to_owned()),
-                    DbError::from(error),
-                ) {
-                    (Some(message), DbError { fault: Fault::Other, .. }) => Some(message),
-                    (_, error) => return Err(error.into()),
+            problems.extend(
+                match tx.in_savepoint(async |tx| query.fetch_one(&mut **tx).await).await? {
+                    Ok(None) => None,
+                    Ok(Some(detail)) => {
+                        problem.message += &detail;
+                        Some(problem)
+                    }
+                    Err(error) => {
+                        problem.message = format!(
+                            "no sample could be read, so it may be that {}",
+                            problem.message
+                        );
+                        Some(problem.fix(format!("try again: {}", DbError::from(error))))
+                    }
                 },
-            };
+            );
+        }
+        for probe in lapse_advisor::probes(&model, &self.policy) {
+            let query = sqlx::query(AssertSqlSafe(probe.sql)).persistent(false);
+            let message =
+                match tx.in_savepoint(async |tx| query.fetch_optional(&mut **tx).await).await? {
+                    Ok(row) => probe.if_empty.filter(|_| row.is_none()).map(str::to_owned),
+                    // A probe selects no column, so its message can only quote the policy.
+                    Err(error) => match (
+                        error.as_database_error().map(|error| error.message().to_owned()),
+                        DbError::from(error),
+                    ) {
+                        (Some(message), DbError { fault: Fault::Other, .. }) => Some(message),
+                        (_, error) => return Err(error.into()),
+                    },
+                };
             problems
                 .extend(message.map(|message| Problem::error(probe.at, message).fix(probe.fix)));
         }
         let stored = stored(tx).await?;
-        if stored.as_ref().is_some_and(|(text, _)| text == self.source.text()) && tolerates_hazards
-        {
-            let hazards = model.hazards();
-            for problem in problems.iter_mut().filter(|problem| hazards.contains(problem)) {
-                problem.severity = Severity::Warning;
-                problem.message += ", so the work that this concerns is stopped";
-            }
+        if stored.as_ref().is_some_and(|(text, _)| text == self.source.text()) && is_for_setup {
+            upgrade::excuse_new_errors(&model, &mut problems);
         }
         let shifts = stored
             .iter()
-            .flat_map(|(_, inferred)| inferred.shifts(&self.document.policy, &model, &catalog).0);
+            .flat_map(|(_, inferred)| inferred.shifts(&self.policy, &model, &catalog).0);
         problems.extend(shifts.map(|mut shift| {
             shift.problem.severity =
                 if shift.needs_choice { Severity::Error } else { Severity::Warning };
             shift.problem
         }));
-        Ok((Schema { catalog, quirks }, problems))
+        Ok((catalog, problems))
     }
 
     /// Without the warnings that the policy accepts. The second part is the advice on indexes.
     pub(crate) fn open(&self, problems: &[Problem]) -> (Vec<Problem>, Vec<Problem>) {
-        let accepted = self.source.accepted();
         let open = problems.iter().filter(|problem| {
-            problem.topic().is_none_or(|topic| accepted.reason(&topic).is_none())
+            problem.topic().is_none_or(|topic| self.policy.accept.reason(&topic).is_none())
         });
         open.cloned().partition(|problem| {
             problem.topic().is_none_or(|topic| topic.concern != Concern::Index)
@@ -179,26 +179,4 @@ async fn stored(tx: &mut Tx) -> anyhow::Result<Option<(String, Inferred)>> {
         text,
         if tables > 1 { stored_inferences(tx, version).await? } else { Inferred::default() },
     )))
-}
-
-/// The application's tables, as a check found them.
-pub(crate) struct Schema {
-    catalog: Catalog,
-    quirks: Quirks,
-}
-
-impl Schema {
-    pub(crate) fn bind(&self, version: i32, document: &Document) -> Rulebook {
-        Rulebook::with_quirks(version, document.clone(), self.catalog.clone(), &self.quirks)
-    }
-
-    /// As the workers have it.
-    pub(crate) async fn bind_stored(&self, tx: &mut Tx) -> anyhow::Result<Option<Rulebook>> {
-        let Some((version, text)) = policies::current(tx).await? else { return Ok(None) };
-        let (policy, inferred) =
-            (Source::new(&text).parse_whole().ok(), stored_inferences(tx, version).await?);
-        Ok(policy.map(|policy| {
-            Rulebook::as_set_up(version, policy, self.catalog.clone(), &self.quirks, &inferred)
-        }))
-    }
 }

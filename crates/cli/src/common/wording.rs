@@ -1,7 +1,7 @@
 //! How several commands say the same things.
 
 use chrono::{DateTime, TimeDelta, Utc};
-use lapse_ledger::blockers::Scoped;
+use lapse_ledger::blockers::Blocker;
 use lapse_ledger::holds::Targets;
 use lapse_policy::Policy;
 
@@ -28,7 +28,7 @@ pub(crate) fn scope(
     format!("{}{start} {}", part.unwrap_or_default(), some_of(ids, most_ids))
 }
 
-pub(crate) fn blocked(found: &Scoped, policy: Option<&Policy>) -> String {
+pub(crate) fn blocked(found: &Blocker, policy: Option<&Policy>) -> String {
     found.scope.as_ref().map_or("all deletion".to_owned(), |own| {
         format!("the deletion of {}", scope(own, policy, MOST_LISTED))
     })

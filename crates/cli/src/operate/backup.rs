@@ -89,7 +89,7 @@ impl Reapply {
         if rulebook.has_flags() {
             runs::renew_flags(&mut tx).await?;
         }
-        runs::resume_erasures(&mut tx).await?;
+        lapse_ledger::erasures::resume(&mut tx).await?;
         let count = |effect| effects.get(&effect).copied().unwrap_or(0);
         let summary = format!(
             "{} holds, orders, blockers and settings are as exported. {} erasures begin again, {} are scheduled, \

@@ -31,8 +31,7 @@ impl Blocker {
         let mut tx = begin().await?;
         match self {
             Self::List(format) => {
-                let (open, policy) =
-                    (blockers::scoped(&mut tx).await?, policy_if_any(&mut tx).await);
+                let (open, policy) = (blockers::open(&mut tx).await?, policy_if_any(&mut tx).await);
                 tx.commit().await?;
                 format.either(&open, || match open.is_empty() {
                     true => say("No dead letter blocks deletion."),
@@ -45,10 +44,7 @@ impl Blocker {
                 }
             }
             Self::Dismiss { id, reason } => {
-                let found = blockers::scoped(&mut tx)
-                    .await?
-                    .into_iter()
-                    .find(|found| found.blocker.id == id);
+                let found = blockers::open(&mut tx).await?.into_iter().find(|found| found.id == id);
                 let policy = policy_if_any(&mut tx).await;
                 let said =
                     consequences::of_ending(&mut tx, policy.as_ref(), found.as_slice()).await?;
@@ -64,8 +60,8 @@ impl Blocker {
     }
 }
 
-fn describe(found: &blockers::Scoped, policy: Option<&Policy>) {
-    let (blocker, blocks) = (&found.blocker, wording::blocked(found, policy));
+fn describe(blocker: &blockers::Blocker, policy: Option<&Policy>) {
+    let blocks = wording::blocked(blocker, policy);
     let known = |text: &Option<String>| printable(text.as_deref().unwrap_or("(unreadable)"));
     say_wrapped(
         &format!("{}  blocks {blocks} since {}", blocker.id, time(blocker.created_at)),

@@ -4,7 +4,7 @@ use anyhow::bail;
 use clap::builder::NonEmptyStringValueParser;
 use lapse_eraser::access;
 use lapse_events::SubjectKind;
-use lapse_ledger::subjects::{self, SubjectId};
+use lapse_ledger::subjects::{SubjectId, history, transitions};
 use lapse_ledger::{Patience, Tx, brake, evidence};
 use lapse_rulebook::Rulebook;
 use lapse_workers::WrongCall;
@@ -163,8 +163,8 @@ async fn call_off(
 ) -> anyhow::Result<()> {
     for id in ids {
         let subject = SubjectId { kind, id: id.clone() };
-        let record = subjects::lock(tx, &subject).await?;
-        brake::call_off(tx, &subject).await?;
+        let record = transitions::lock(tx, kind, &[(id, None)]).await?.remove(0);
+        history::abandon(tx, &subject).await?;
         access::reinstate(tx, rulebook, subject, &record.disabled).await?;
     }
     Ok(())

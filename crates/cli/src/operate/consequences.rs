@@ -1,7 +1,7 @@
 //! What giving up on a dead letter lets happen, in words.
 
 use lapse_events::{Event, Message, SubjectKind};
-use lapse_ledger::blockers::Scoped;
+use lapse_ledger::blockers::Blocker;
 use lapse_ledger::subjects::{State, SubjectId};
 use lapse_ledger::{Tx, backlog, tally};
 use lapse_policy::Policy;
@@ -44,7 +44,7 @@ pub(super) fn of_losing(event_type: &str, message: &Message) -> String {
 pub(super) async fn of_ending(
     tx: &mut Tx,
     policy: Option<&Policy>,
-    blockers: &[Scoped],
+    blockers: &[Blocker],
 ) -> anyhow::Result<Vec<String>> {
     let mut said = Vec::new();
     for found in blockers {

@@ -2,11 +2,11 @@
 
 use anyhow::bail;
 use lapse_events::SubjectKind;
-use lapse_inspector::keepers;
-use lapse_ledger::requests::{self, About, Filter, Listed, Reach};
+use lapse_ledger::requests::{self, Filter, Listed, Reach};
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, runs};
 use lapse_rulebook::Rulebook;
+use lapse_rulebook::keepers;
 use serde_json::json;
 
 use crate::common::inputs::{begin, canonical_id, subject_kind};
@@ -66,16 +66,16 @@ impl Request {
         let mut tx = begin().await?;
         match self {
             Self::List { state, account, workspace, reference, limit, format } => {
-                let filter = Filter { states: &state, limit: Some(limit.into()), id: None };
-                let mut about = About::default();
-                about.reference = reference.as_deref();
+                let mut subjects = Vec::new();
                 for (kind, id) in SubjectKind::ALL.into_iter().zip([account, workspace]) {
-                    about.subjects.extend(match id {
+                    subjects.extend(match id {
                         Some(id) => Some(as_recorded(&mut tx, kind, id).await?),
                         None => None,
                     });
                 }
-                let mut listed = requests::list_about(&mut tx, filter, &about).await?;
+                let (limit, reference) = (Some(limit.into()), reference.as_deref());
+                let filter = Filter { id: None, states: &state, limit, subjects, reference };
+                let mut listed = requests::list(&mut tx, filter).await?;
                 name_keepers(&mut tx, &mut listed).await?;
                 let headings = ["request", "received", "type", "subject", "state", "detail"];
                 format.list(&listed, headings, |own| {

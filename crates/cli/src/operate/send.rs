@@ -7,7 +7,7 @@ use chrono::{DateTime, Utc};
 use clap::builder::PossibleValuesParser;
 use lapse_broker::{Broker, Destination, Outbound, Publisher};
 use lapse_events::{Event, MAX_BODY_BYTES, Message, Structured, Unreadable, Worker};
-use lapse_policy::{Source, printable};
+use lapse_policy::printable;
 use lapse_workers::{WrongCall, printable_json, settings};
 use serde_json::Value;
 
@@ -62,7 +62,7 @@ impl Send {
             let mut input = std::io::stdin().take(2 * MAX_BODY_BYTES as u64 + 4);
             input.read_to_end(&mut data).context("can't read standard input")?;
             // What can't be decoded is left for the event's own error.
-            data = Source::decode(&data).map_or(data, |source| source.text().into());
+            data = lapse_text::decode(&data).map_or(data, String::into_bytes);
         }
         let data = &lapse_events::parse_json(&data).map_err(unreadable)?;
         let (source, event_type) = (&self.source, &self.event_type);

@@ -2,6 +2,8 @@
 
 mod problems;
 
+use std::collections::BTreeMap;
+
 use anyhow::bail;
 use lapse_broker::QueueState;
 use lapse_ledger::backlog::Backlog;
@@ -10,20 +12,20 @@ use lapse_workers::status::Status;
 use serde_json::json;
 
 pub(crate) use self::problems::is_late;
-use self::problems::{Problem, Standing};
+use self::problems::{LedgerState, Problem};
 use super::job;
 use crate::common::inputs::begin;
 use crate::common::output::{Format, cells, print_fields, print_headed, say, say_wrapped};
 
 /// Reports on either server even while the other is away.
 pub(crate) async fn run(format: Format) -> anyhow::Result<()> {
-    let (_, broker) = (settings::address()?, settings::broker()?);
-    let (standing, queues) =
-        tokio::join!(async { Standing::read(&mut begin().await?).await }, broker.queue_states());
-    let problems = problems::of(&standing, &queues);
-    let (standing, queues) = (standing.ok(), queues.ok());
-    let (status, at_brake) = standing.map(|own| (own.status, own.at_brake)).unzip();
-    let at_brake = at_brake.map(std::collections::BTreeMap::from_iter);
+    let (_, broker) = (settings::database()?, settings::broker()?);
+    let (ledger, queues) =
+        tokio::join!(async { LedgerState::read(&mut begin().await?).await }, broker.queue_states());
+    let problems = problems::of(&ledger, &queues);
+    let (ledger, queues) = (ledger.ok(), queues.ok());
+    let status = ledger.map(|own| own.status);
+    let at_brake = status.as_ref().map(|own| BTreeMap::from_iter(own.at_brake.clone()));
     format.either(
         &json!({ "problems": problems, "queues": queues, "ledger": status, "brake": at_brake }),
         || {

@@ -25,7 +25,7 @@ impl Audit {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let mut tx = begin().await?;
         let rulebook = Rulebook::load(&mut tx).await?;
-        let options = Options { is_strict: self.strict, sample: self.sample.into() };
+        let options = Options { is_strict: self.strict, sample: self.sample as usize };
         progress::spinner("Auditing");
         let findings = audit::run(&mut tx, &rulebook, options).await?;
         if findings.is_empty() && !self.format.json {

@@ -67,18 +67,16 @@ impl Extract {
         let ledger = ledger().await?;
         let mut tx = ledger.begin_snapshot().await?;
         let (rulebook, now) = (Rulebook::load(&mut tx).await?, tx.now().await?);
-        let Rulebook { policy, extras, .. } = &rulebook;
+        let policy = &rulebook.policy;
         let subject = SubjectId {
             kind: Account,
             id: existing_id(&mut tx, &rulebook, Account, &self.id).await?,
         };
         let ids = std::slice::from_ref(&subject.id);
-        let row = rulebook.sightings(&mut tx, Account, ids).await?.pop();
+        let row = rulebook.subject_rows(&mut tx, Account, ids).await?.pop();
         let is_heir = row.as_ref().is_some_and(|row| row.is_heir)
             || heirs::last_gone(&mut tx, &subject).await?.is_some();
-        let extraction = rulebook
-            .model()?
-            .extraction((policy, extras), is_heir)
+        let extraction = lapse_inspector::extract::extraction(rulebook.model()?, policy, is_heir)
             .map_err(|cause| anyhow!(cause))?;
 
         let (mut archive, values, mut parts) =
@@ -100,7 +98,7 @@ impl Extract {
             let left_out = values.count(&mut tx, &portion.related).await? - rows;
             copier.named_by_rows(&mut tx, values, portion, &mut archive).await?;
             parts.push(Part {
-                label: extras.label(&dataset),
+                label: policy.label(&dataset),
                 link: archive::link_to(&name),
                 dataset,
                 rows,
@@ -115,7 +113,7 @@ impl Extract {
         copier.own_folder(&mut tx, folder, is_shared, &mut archive).await?;
         tx.commit().await?;
 
-        let (files, issuer) = (copier.copied, extras.issuer(policy));
+        let (files, issuer) = (copier.copied, policy.issuer());
         let (organisation, contact) = issuer.map(|own| (own.name, own.contact)).unzip();
         let filled = parts.iter().filter(|part| part.rows > 0).collect();
         let index = Index {

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use anyhow::{Context, bail};
 use chrono::{DateTime, Utc};
 use lapse_inspector::remnants;
-use lapse_ledger::requests::{self, About, Filter};
+use lapse_ledger::requests::{self, Filter};
 use lapse_ledger::subjects::{State, SubjectId};
 use lapse_ledger::{Patience, Tx, evidence, participants, tally};
 use lapse_rulebook::Rulebook;
@@ -72,7 +72,7 @@ impl Receipt {
             );
         }
         let (requested_at, reference) = request(&mut tx, &subject).await?.unzip();
-        let rows = rulebook.sightings(&mut tx, kind, std::slice::from_ref(id)).await?;
+        let rows = rulebook.subject_rows(&mut tx, kind, std::slice::from_ref(id)).await?;
         let kept = match is_known || rows.iter().any(|row| row.is_heir) {
             true => Vec::new(),
             false if is_erased => remnants::as_if_unheld(&mut tx, &rulebook, &subject).await?,
@@ -85,7 +85,7 @@ impl Receipt {
         let mut receipt = json!({
                    "format": 1,
                    format!("{kind}_id"): id,
-                   "organisation": rulebook.extras.issuer(&rulebook.policy),
+                   "organisation": rulebook.policy.issuer(),
         "reference": reference,
         "requested_at": requested_at,
         "status": tally.state,
@@ -125,9 +125,8 @@ async fn request(
     tx: &mut Tx,
     subject: &SubjectId,
 ) -> anyhow::Result<Option<(DateTime<Utc>, String)>> {
-    let mut about = About::default();
-    about.subjects.push(subject.clone());
-    let mut own = requests::list_about(tx, Filter::default(), &about).await?;
+    let filter = Filter { subjects: vec![subject.clone()], ..Filter::default() };
+    let mut own = requests::list(tx, filter).await?;
     // Those of an earlier owner of the id have no `due_at`.
     own.retain(|request| request.reach.is_none() && request.due_at.is_some());
     let cited = own.iter().rev().find_map(|request| request.reference.clone());

@@ -84,7 +84,7 @@ impl Page {
             let (policy, detail) = (or_dash(run.policy_version), run.detail.unwrap_or_default());
             cells![minute(run.started_at), run.job, run.state, deleted, rewritten, policy, detail]
         };
-        let status = Status::read(tx).await?;
+        let status = Status::read(tx, &mut None).await?;
         Ok(Self {
             made_at: minute(now),
             troubled_jobs: standing::troubled_jobs(&status),
@@ -178,14 +178,13 @@ async fn holds(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
     Ok(table(["Id", "Kind", "Covers", "Since", "Reason"], held.chain(ordered)))
 }
 
-fn schedule(Rulebook { policy, extras, .. }: &Rulebook) -> Table {
+fn schedule(Rulebook { policy, .. }: &Rulebook) -> Table {
     let row = |(name, dataset): (&String, &lapse_policy::Dataset)| {
         let jobs = policy.jobs.iter().filter(|(_, job)| {
             job.delete.contains(name) || job.anonymize.contains(name) || job.sweep.contains(name)
         });
         let jobs: Vec<_> = jobs.map(|(name, job)| format!("{name} ({})", job.schedule)).collect();
-        let rules =
-            Some(graph::rules(policy, extras, name).join("; ")).filter(|rules| !rules.is_empty());
+        let rules = Some(graph::rules(policy, name).join("; ")).filter(|rules| !rules.is_empty());
         let roles: Vec<_> = dataset.deletable_by.iter().map(|role| role.as_str()).collect();
         cells![
             name,

@@ -6,9 +6,10 @@ use std::path::PathBuf;
 
 use anyhow::{bail, ensure};
 use lapse_events::SubjectKind;
-use lapse_inspector::search::{Needles, Place, needle, search};
+use lapse_inspector::presence::owners_of_rows;
+use lapse_inspector::search::{Needles, Place, needle, search, why_unfinished};
 use lapse_ledger::{Limits, Patience, Tx, migrate};
-use lapse_policy::{Source, printable};
+use lapse_policy::printable;
 use lapse_rulebook::{Rulebook, Values};
 use lapse_workers::{WrongCall, settings};
 use serde::Serialize;
@@ -66,7 +67,7 @@ struct Unfinished {
 impl Search {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let (database, limits, mut answer) =
-            (settings::address()?, Limits::from(self.limits), Answer::default());
+            (settings::database()?, Limits::from(self.limits), Answer::default());
         let (lines, texts): (Vec<_>, Vec<_>) =
             read_values(&mut answer.skipped)?.into_iter().unzip();
         let needles = Needles::new(texts)?;
@@ -83,7 +84,7 @@ impl Search {
                 ])
             };
             // The ids are only a help, and the place is found without them.
-            let ids = tx.aside_within(limits, ids).await?.unwrap_or_default();
+            let ids = tx.in_savepoint_within(limits, ids).await?.unwrap_or_default();
             let hidden =
                 |id: String| if needles.are_in(&id) { "(the value)".to_owned() } else { id };
             let [keys, accounts] = ids.map(|ids| ids.into_iter().map(hidden).collect());
@@ -99,12 +100,9 @@ impl Search {
             });
         }
         answer.tables_searched = outcome.tables - outcome.unfinished.len();
-        answer.unfinished.extend(
-            outcome
-                .unfinished
-                .into_iter()
-                .map(|(relation, why)| Unfinished { table: relation.name, why }),
-        );
+        answer.unfinished.extend(outcome.unfinished.into_iter().map(|(relation, error)| {
+            Unfinished { table: relation.name, why: why_unfinished(&error) }
+        }));
         self.format.either(&answer, || answer.print())?;
         ensure!(
             answer.found.is_empty(),
@@ -128,7 +126,7 @@ impl Search {
             migrate::require_current(tx).await.ok()?;
             Rulebook::load(tx).await.ok()
         };
-        Ok(tx.aside_within(self.limits.into(), stored).await?)
+        Ok(tx.in_savepoint_within(self.limits.into(), stored).await?)
     }
 }
 
@@ -139,15 +137,13 @@ fn read_values(skipped: &mut Vec<usize>) -> anyhow::Result<Vec<(usize, String)>>
         eprintln!("Type one value a line, and end with Ctrl-D.");
     }
     input.read_to_end(&mut bytes)?;
-    let source =
-        Source::decode(&bytes).map_err(|cause| WrongCall(format!("standard input: {cause}")))?;
+    let text = lapse_text::decode(&bytes)
+        .map_err(|cause| WrongCall(format!("standard input: {cause}")))?;
     let mut values = Vec::new();
     // A spreadsheet or a mail program adds these.
     let bare =
         |line| str::trim_matches(line, |c: char| c.is_whitespace() || "\"'“”‘’<>,;".contains(c));
-    for (line, number) in
-        source.text().lines().map(bare).zip(1..).filter(|(line, _)| !line.is_empty())
-    {
+    for (line, number) in text.lines().map(bare).zip(1..).filter(|(line, _)| !line.is_empty()) {
         match needle(line) {
             Some(text) => values.push((number, text)),
             None => skipped.push(number),
@@ -168,7 +164,7 @@ async fn accounts(
 ) -> anyhow::Result<Vec<String>> {
     let model = rulebook.and_then(|rulebook| rulebook.model().ok());
     let Some(query) =
-        model.and_then(|model| model.owners_of_rows(SubjectKind::Account, place.relation.oid()))
+        model.and_then(|model| owners_of_rows(model, SubjectKind::Account, place.relation.oid()))
     else {
         return Ok(Vec::new());
     };

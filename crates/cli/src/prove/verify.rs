@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail};
 use lapse_ledger::evidence::{self, Anchor};
-use lapse_policy::{Source, printable};
+use lapse_policy::printable;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -68,9 +68,9 @@ impl Verify {
 fn signed_receipt(file: &Path, key: &Path) -> anyhow::Result<Value> {
     let (key, name) = (keys::verifying_key(key)?, file.display());
     let bytes = std::fs::read(file).map_err(unreadable(file))?;
-    let text = Source::decode(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
-    let (json, page_digest) = page::split(text.text())?
-        .map_or((text.text(), None), |(json, digest)| (json, Some(digest)));
+    let text = lapse_text::decode(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
+    let (json, page_digest) =
+        page::split(&text)?.map_or((text.as_str(), None), |(json, digest)| (json, Some(digest)));
     // This refuses a repeated field, of which a reader might believe the one that isn't signed.
     let json = lapse_events::parse_json(json.as_bytes())
         .with_context(|| format!("{name} is no receipt"))?;

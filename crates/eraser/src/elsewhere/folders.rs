@@ -4,30 +4,26 @@
 use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
-use lapse_ledger::objects::{Entry, Origin};
+use lapse_ledger::objects::Entry;
 use lapse_stores::{ObjectStore, StoreError};
 
 use super::naming;
 use crate::turn::{Halt, Turn};
 
 pub(super) const LISTINGS_AT_ONCE: usize = 16;
-/// Of the keys that might be folders without their slash. Each costs a request, where 1000 removals cost one.
+/// How many of the keys that might be folders without their slash are tested first. Each test costs a request,
+/// and 1000 removals cost only one.
 const SAMPLE: usize = 4;
 const CAUSE: &str = "a `files` column names a folder that is not empty: if it is the row's own, empty it, and list it in `folders`";
 
-/// Those of the entries that have to wait for that reason, or because it can't be told.
+/// The entries that name a folder with contents, or whose listing has failed, each with why it has to wait.
 pub(super) async fn among(
     turn: &Turn<'_>,
     store: &ObjectStore,
     entries: &[&Entry],
-    origins: &[Origin],
 ) -> Result<BTreeMap<i64, StoreError>, Halt> {
     let (mut first, mut rest, mut sampled) = (Vec::new(), Vec::new(), 0);
-    for &entry in entries {
-        let Some(origin) = origins.iter().find(|origin| origin.id == entry.id && !origin.is_listed)
-        else {
-            continue;
-        };
+    for &entry in entries.iter().filter(|entry| !entry.is_listed) {
         match entry.key.rsplit_once('/') {
             Some((_, "")) => first.push(entry),
             Some((_, name))
@@ -35,8 +31,8 @@ pub(super) async fn among(
                     && store.hides_folders()
                     && ObjectStore::check(&format!("{}/", entry.key)).is_ok() =>
             {
-                sampled += usize::from(!origin.has_failed);
-                if origin.has_failed || sampled <= SAMPLE { &mut first } else { &mut rest }
+                sampled += usize::from(!entry.has_failed);
+                if entry.has_failed || sampled <= SAMPLE { &mut first } else { &mut rest }
                     .push(entry);
             }
             _ => {}
@@ -64,12 +60,8 @@ async fn with_contents(store: &ObjectStore, entries: &[&Entry]) -> BTreeMap<i64,
     };
     let mut found = BTreeMap::new();
     for some in entries.chunks(LISTINGS_AT_ONCE) {
-        found.extend(
-            join_all(Vec::from_iter(some.iter().map(|entry| look(entry))))
-                .await
-                .into_iter()
-                .flatten(),
-        );
+        let looks = Vec::from_iter(some.iter().map(|entry| look(entry)));
+        found.extend(join_all(looks).await.into_iter().flatten());
     }
     found
 }

@@ -1,7 +1,8 @@
 //! Unlinks the large objects whose rows have gone. They wait in the same queue as the store's.
 
-use lapse_ledger::objects;
-use sqlx::AssertSqlSafe;
+use lapse_ledger::objects::{self, Entry};
+use lapse_planner::statements::unlink_large_objects;
+use lapse_rulebook::{Permit, Values};
 use sqlx::postgres::types::Oid;
 
 use super::naming;
@@ -10,45 +11,42 @@ use crate::turn::{Halt, Turn};
 /// Each may have gigabytes to delete.
 const OBJECTS_PER_TRANSACTION: usize = 16;
 
-/// One that is missing counts as unlinked.
-const UNLINK: &str = "
-    SELECT oid FROM (
-        SELECT oid, CASE WHEN pg_has_role(lomowner, 'USAGE') OR current_setting('lo_compat_privileges')::boolean
-            THEN lo_unlink(oid) END
-        FROM pg_largeobject_metadata WHERE oid = ANY($1)) tried (oid, outcome)
-    WHERE outcome IS NULL";
-
-/// Takes entries of the queue, each with its object.
-pub(super) async fn unlink(turn: &Turn<'_>, entries: &[(i64, Oid)]) -> Result<(), Halt> {
-    for entries in entries.chunks(OBJECTS_PER_TRANSACTION) {
-        let (mut tx, _permit) = turn.gate.begin_cleared().await?;
-        let claimed =
-            objects::claim(&mut tx, &Vec::from_iter(entries.iter().map(|(id, _)| *id))).await?;
-        let mut entries = Vec::from_iter(
-            entries.iter().filter(|(id, _)| claimed.iter().any(|own| own.id == *id)),
-        );
-        let (mut needed, oids) = (Vec::new(), |entries: &[&(i64, Oid)]| {
-            Vec::from_iter(entries.iter().map(|(_, oid)| *oid))
-        });
-        if let Some(sql) = naming::model(turn)?.named_large_objects_sql() {
-            let named: Vec<Oid> = sqlx::query_scalar(AssertSqlSafe(sql))
-                .bind(oids(&entries))
-                .fetch_all(&mut *tx)
-                .await?;
-            needed
-                .extend(entries.extract_if(.., |(_, oid)| named.contains(oid)).map(|(id, _)| *id));
+/// Takes the ids of entries of the queue.
+pub(super) async fn unlink(turn: &Turn<'_>, ids: &[i64]) -> Result<(), Halt> {
+    for ids in ids.chunks(OBJECTS_PER_TRANSACTION) {
+        let mut tx = turn.gate.begin_fenced().await?;
+        let mut entries = objects::claim(&mut tx, ids).await?;
+        let mut needed = Vec::new();
+        if let Some(query) = naming::model(turn)?.named_large_objects() {
+            let values = Values { large_objects: Some(&oids(&entries)), ..Values::default() };
+            needed = take_out(&mut entries, &values.column(&mut tx, &query).await?);
         }
-        let refused: Vec<Oid> =
-            sqlx::query_scalar(UNLINK).bind(oids(&entries)).fetch_all(&mut *tx).await?;
-        let refused = Vec::from_iter(
-            entries.extract_if(.., |(_, oid)| refused.contains(oid)).map(|(id, _)| *id),
-        );
+        let values = Values { large_objects: Some(&oids(&entries)), ..Values::default() };
+        let mut permit = Permit::fenced(&mut tx, turn.rulebook).await?;
+        let refused = permit.run(&values, &unlink_large_objects()).await?.rows;
+        let refused =
+            take_out(&mut entries, &Vec::from_iter(refused.into_iter().map(|(oid,)| oid)));
         let cause = "only its owner may unlink a large object: make Lapse's role a member of the role that owns it";
         objects::postpone(&mut tx, &refused, cause).await?;
-        naming::settle(turn, &mut tx, &Vec::from_iter(entries.iter().map(|(id, _)| *id)), &needed)
-            .await?;
+        naming::settle(
+            turn,
+            &mut tx,
+            &Vec::from_iter(entries.iter().map(|entry| entry.id)),
+            &needed,
+        )
+        .await?;
         tx.commit().await?;
         turn.pacer.yield_if_due()?;
     }
     Ok(())
+}
+
+fn oids(entries: &[Entry]) -> Vec<Oid> {
+    entries.iter().filter_map(|entry| entry.large_object).collect()
+}
+
+/// Removes the entries of these objects, and gives their ids.
+fn take_out(entries: &mut Vec<Entry>, oids: &[Oid]) -> Vec<i64> {
+    let is_among = |entry: &mut Entry| entry.large_object.is_some_and(|oid| oids.contains(&oid));
+    entries.extract_if(.., is_among).map(|entry| entry.id).collect()
 }

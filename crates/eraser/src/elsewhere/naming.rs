@@ -2,8 +2,9 @@
 
 use lapse_ledger::Tx;
 use lapse_ledger::objects::{self, Entry};
+use lapse_ledger::subjects::transitions;
 use lapse_planner::Model;
-use sqlx::AssertSqlSafe;
+use lapse_rulebook::Values;
 
 use crate::turn::{Halt, Turn};
 
@@ -11,9 +12,7 @@ use crate::turn::{Halt, Turn};
 pub(super) fn model<'a>(turn: &Turn<'a>) -> Result<&'a Model, Halt> {
     let rulebook = turn.rulebook;
     let datasets = rulebook.policy.datasets.iter();
-    let naming = datasets.filter(|(name, own)| {
-        !own.files.is_empty() || !rulebook.extras.dataset(name).folders.is_empty()
-    });
+    let naming = datasets.filter(|(_, own)| !own.files.is_empty() || !own.folders.is_empty());
     Ok(rulebook.model_of(naming.map(|(name, _)| name.as_str()))?)
 }
 
@@ -22,15 +21,16 @@ pub(super) async fn needed(
     tx: &mut Tx,
     entries: &[&Entry],
 ) -> Result<Vec<i64>, Halt> {
-    let (model, mut needed) = (model(turn)?, Vec::new());
-    if let Some(sql) = model.in_living_folders_sql() {
-        let ids = Vec::from_iter(entries.iter().map(|entry| entry.id));
-        needed = sqlx::query_scalar(AssertSqlSafe(sql)).bind(ids).fetch_all(&mut **tx).await?;
+    let model = model(turn)?;
+    let ids = Vec::from_iter(entries.iter().map(|entry| entry.id));
+    let keys = Vec::from_iter(entries.iter().map(|entry| entry.key.clone()));
+    let values = Values { entries: Some(&ids), keys: Some(&keys), ..Values::default() };
+    let mut needed = Vec::new();
+    if let Some(query) = model.in_living_folders() {
+        needed = values.column(tx, &query).await?;
     }
-    if let Some(sql) = model.named_keys_sql() {
-        let keys = Vec::from_iter(entries.iter().map(|entry| entry.key.as_str()));
-        let named: Vec<String> =
-            sqlx::query_scalar(AssertSqlSafe(sql)).bind(keys).fetch_all(&mut **tx).await?;
+    if let Some(query) = model.named_keys() {
+        let named: Vec<String> = values.column(tx, &query).await?;
         needed.extend(
             entries.iter().filter(|entry| named.contains(&entry.key)).map(|entry| entry.id),
         );
@@ -46,7 +46,7 @@ pub(super) async fn settle(
     needed: &[i64],
 ) -> Result<(), Halt> {
     for (kind, root) in turn.rulebook.policy.roots() {
-        objects::credit(tx, kind, &root.dataset, removed).await?;
+        transitions::count_removed_objects(tx, kind, &root.dataset, removed).await?;
     }
     Ok(objects::forget(tx, &[removed, needed].concat()).await?)
 }

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use lapse_ledger::objects::{self, Entry, Origin};
-use lapse_ledger::runs::{self, Work};
-use lapse_ledger::{handover, requests};
+use lapse_ledger::handover;
+use lapse_ledger::objects::{self, Entry};
+use lapse_ledger::runs::{self, Until, Wait, Wake, Work};
 use lapse_stores::{Listing, ObjectStore, StoreError, Version};
 
 use super::folders::{self, LISTINGS_AT_ONCE};
@@ -34,26 +34,26 @@ impl<E: Into<Halt>> From<E> for Stop {
 pub(crate) async fn clear(turn: &Turn<'_>) -> Result<(), Halt> {
     if drain(turn).boxed().await? {
         let mut tx = turn.begin().await?;
-        runs::revive(&mut tx, &Work::Objects).await?;
+        runs::wake(&mut tx, Wake::Work(&Work::Objects)).await?;
         tx.commit().await?;
     }
     Ok(())
 }
 
-/// That run. It also wakes whatever waited for the objects that have gone.
+/// The run that retries the objects which are left. It also wakes whatever waited for the objects that have gone.
 pub(crate) async fn retry(turn: &Turn<'_>) -> Result<(), Halt> {
     let drained = drain(turn).await;
     let mut tx = turn.gate.begin_concluding().await?;
     for (kind, root) in turn.rulebook.policy.roots() {
         handover::resume_ready(&mut tx, kind, &root.dataset).await?;
     }
-    requests::resume_cleared(&mut tx).await?;
+    runs::wake(&mut tx, Wake::ObjectsRemoved).await?;
     let delay = objects::next_try(&mut tx).await?.filter(|_| drained.is_ok());
     if let Some(delay) = delay {
         turn.journal.save(&mut tx).await?;
         // An entry that is due now is in another worker's hands.
         let delay = delay.max(std::time::Duration::from_millis(200));
-        turn.record.park(&mut tx, "the object store: see `lapse object list`", delay).await?;
+        runs::wait(&mut tx, turn.record.id, Wait::ObjectStore, Until::Delay(delay)).await?;
     }
     tx.commit().await?;
     if delay.is_some() { Err(Halt::Concluded) } else { drained.map(drop) }
@@ -68,9 +68,6 @@ async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
         let Some(last) = entries.last().map(|last| last.id) else {
             return Ok(tx.commit().await.map(|()| after > 0)?);
         };
-        let origins =
-            objects::origins(&mut tx, &Vec::from_iter(entries.iter().map(|entry| entry.id)))
-                .await?;
         tx.commit().await?;
         if after == 0 {
             // A hold that the broker has confirmed by now must win.
@@ -79,14 +76,10 @@ async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
             turn.pacer.yield_if_due()?;
         }
         after = last;
-        let large = Vec::from_iter(
-            origins.iter().filter_map(|origin| Some((origin.id, origin.large_object?))),
-        );
+        let large = entries.extract_if(.., |entry| entry.large_object.is_some());
+        let large = Vec::from_iter(large.map(|entry| entry.id));
         large_objects::unlink(turn, &large).await?;
-        entries.retain(|entry| {
-            origins.iter().any(|origin| origin.id == entry.id && origin.large_object.is_none())
-        });
-        match round(turn, &entries, &origins).boxed().await {
+        match round(turn, &entries).boxed().await {
             Ok(()) => {}
             Err(Stop::Run(halt)) => return Err(halt),
             Err(Stop::Store(error)) => {
@@ -96,7 +89,7 @@ async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
     }
 }
 
-async fn round(turn: &Turn<'_>, entries: &[Entry], origins: &[Origin]) -> Result<(), Stop> {
+async fn round(turn: &Turn<'_>, entries: &[Entry]) -> Result<(), Stop> {
     if entries.is_empty() {
         return Ok(());
     }
@@ -112,7 +105,7 @@ async fn round(turn: &Turn<'_>, entries: &[Entry], origins: &[Origin]) -> Result
             Ok(()) => keyed.push(entry),
         }
     }
-    let folders = folders::among(turn, store, &keyed, origins).await?;
+    let folders = folders::among(turn, store, &keyed).await?;
     for entry in keyed {
         match folders.get(&entry.id) {
             Some(error) => postpone(turn, &[entry], error).await?,
@@ -172,8 +165,7 @@ async fn expand(
     prefix: &Entry,
     mut listed: Result<Listing, StoreError>,
 ) -> Result<(), Halt> {
-    let mut prefix =
-        Entry { key: prefix.key.clone(), listed_to: prefix.listed_to.clone(), ..*prefix };
+    let mut prefix = prefix.clone();
     loop {
         let listing = match listed {
             Ok(listing) => listing,
@@ -211,7 +203,7 @@ async fn remove(
     ids: &[i64],
     mut versions: Vec<Version>,
 ) -> Result<(), Stop> {
-    let (mut tx, _permit) = turn.gate.begin_cleared().await?;
+    let mut tx = turn.gate.begin_fenced().await?;
     let disputed = pins::disputed(turn, &mut tx, ids).await?;
     for (id, reason) in &disputed {
         objects::postpone(&mut tx, &[*id], reason).await?;
@@ -221,9 +213,9 @@ async fn remove(
     let needed = naming::needed(turn, &mut tx, &Vec::from_iter(&claimed)).await?;
     let free = Vec::from_iter(claimed.iter().filter(|entry| !needed.contains(&entry.id)));
     versions.retain(|version| free.iter().any(|entry| entry.key == version.key));
-    // One key has this many. The rest of them go next time.
+    // A single key can have more versions than one request takes. The rest go next time.
     let is_cut_short = !versions.split_off(versions.len().min(VERSIONS_PER_REQUEST)).is_empty();
-    let failures = store.remove(&versions).await.map_err(Stop::Store)?;
+    let failures = store.remove(&mut tx, &versions).await.map_err(Stop::Store)?;
 
     let mut removed = Vec::new();
     for entry in free {

@@ -23,9 +23,7 @@ pub(crate) async fn renew(turn: &Turn<'_>, tx: &mut Tx, kind: SubjectKind) -> Re
             rulebook.model_near(&root.dataset)?.pinned(kind, &rulebook.holds(tx).await?)
     {
         let (chunk, now) = (Chunk::of_subjects(shells), tx.now().await?);
-        pinned.extend(
-            chunk.values(now, None).all::<(String,)>(tx, &query).await?.into_iter().map(|(id,)| id),
-        );
+        pinned = chunk.values(now, None).column(tx, &query).await?;
     }
     Ok(handover::pin(tx, &root.dataset, &pinned).await?)
 }
@@ -48,7 +46,9 @@ pub(super) async fn disputed(
         for (entry, id) in entries {
             let cause = if rows.iter().any(|row| row.is_heir && row.id == id) {
                 "its id has a new owner, who has the same folder"
-            } else if root.prefix_of(&id).is_some_and(|folder| rulebook.may_swallow(kind, &folder))
+            } else if root
+                .prefix_of(&id)
+                .is_some_and(|folder| rulebook.may_contain_other_folder(kind, &folder))
             {
                 "its folder can contain those of other subjects: see `lapse check`"
             } else {

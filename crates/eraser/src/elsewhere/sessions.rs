@@ -4,16 +4,17 @@ use std::collections::BTreeSet;
 
 use lapse_events::SubjectKind;
 use lapse_ledger::heirs;
+use lapse_ledger::runs::Wait;
 use lapse_stores::{Owner, StoreError};
 
-use crate::turn::{Halt, SessionCursor, Turn, Waiting};
+use crate::turn::{Halt, SessionCursor, Turn};
 
 pub(crate) fn owner(kind: SubjectKind, id: &str) -> Owner<'_> {
     let of = |wanted| (kind == wanted).then_some(id);
     Owner { account: of(SubjectKind::Account), workspace: of(SubjectKind::Workspace) }
 }
 
-/// Under each spelling of these subjects' ids.
+/// Revokes the sessions under each spelling of these subjects' ids.
 pub(crate) async fn revoke_all_of(
     turn: &Turn<'_>,
     subjects: [(SubjectKind, Vec<String>); 2],
@@ -48,7 +49,7 @@ pub(crate) async fn revoke(
     }
     let away = |error: StoreError| {
         tracing::warn!(%error, "can't revoke sessions yet");
-        Halt::Wait(Waiting::Redis)
+        Halt::Wait(Wait::Redis)
     };
     let unset = || away(StoreError("REDIS_URL is not set".to_owned()));
     let mut connection =

@@ -1,21 +1,22 @@
-//! One batch, which is one transaction. [`apply`] is the one function that deletes or changes rows.
+//! One batch, which is one transaction. Every step of every plan changes its rows through [`apply`].
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use lapse_events::outgoing::Counts;
+use lapse_ledger::runs::{self, Wait};
 use lapse_ledger::{DbError, Tx};
-use lapse_planner::statements::{Change, History, StepRows};
-use lapse_planner::{Action, Plan, Statement, Step};
-use lapse_rulebook::{Address, Error, Scan, Values};
-use sqlx::AssertSqlSafe;
+use lapse_planner::statements::{self, Change, History, StepRows};
+use lapse_planner::{Action, Destructive, Plan, Statement, Step};
+use lapse_rulebook::{Error, Permit, RowAddress, Scan, Values};
+
 use sqlx::postgres::types::Oid;
 
-use super::bystanders::Watch;
-use super::copies::Copies;
+use super::side_effects::SideEffectCheck;
 use super::subjects::{Report, Subjects};
+use super::trigger_history::TriggerHistory;
 use crate::telemetry;
-use crate::turn::{Checkpoint, Halt, Permit, Place, Turn, Waiting};
+use crate::turn::{Checkpoint, Halt, Place, Turn};
 
 /// PostgreSQL's own limit, for its usual pages of 8 kB.
 pub(super) const MOST_ROWS_PER_PAGE: usize = 291;
@@ -34,7 +35,7 @@ pub(super) struct Batches<'a> {
 #[derive(Clone, Copy)]
 pub(crate) enum Rows<'a> {
     Listed {
-        rows: &'a [Address],
+        rows: &'a [RowAddress],
         /// Passes over rows that the application has locked, instead of waiting for them.
         skips_locked: bool,
     },
@@ -73,7 +74,7 @@ impl Applied {
 }
 
 impl Batches<'_> {
-    /// The cause, if some rows of the batch are it and the step may go on without them. An erasure splits its
+    /// The cause in words, if it lies in some rows of the batch and the step may go on without them. An erasure splits its
     /// subjects instead.
     pub(super) fn refusal(self, halt: &Halt) -> Option<String> {
         halt.refusal(Some(self.plan.table(self.step))).filter(|_| self.plan.subjects().is_none())
@@ -86,15 +87,17 @@ impl Batches<'_> {
         rows: Rows<'_>,
         after: Option<Place>,
     ) -> Result<Option<Done>, Halt> {
-        let (Self { turn, plan, step, values }, is_paced) = (self, !self.plan.is_revocation());
+        let Self { turn, plan, step, values } = self;
+        let is_paced = !plan.is_revocation() && !turn.ledger.is_sandbox();
         let listed = if let Rows::Listed { rows, .. } = rows { Some(rows.len()) } else { None };
         let share = if is_paced { turn.pacer.admit(turn.ledger, listed).await? } else { None };
 
-        let (mut tx, permit) = turn.gate.begin_for(plan).await?;
+        let mut tx = turn.gate.begin_for(plan).await?;
+        let mut permit = tx.permit(turn.rulebook, plan).await?;
         let began = Instant::now();
-        match self.count_first(&mut tx, &permit, rows).await? {
+        match self.count_first(&mut permit, rows).await? {
             Some(0) => {
-                tx.commit().await?;
+                tx.into_tx().commit().await?;
                 let took = began.elapsed();
                 turn.pacer.rest(took).await;
                 return Ok(Some(Done { took, was_idle: true }));
@@ -102,14 +105,14 @@ impl Batches<'_> {
             Some(found) if found > turn.pacer.most_rows as i64 => return Ok(None),
             _ => {}
         }
-        let applied = apply(&mut tx, &permit, (plan, step), values, rows).await?;
+        let applied = apply(&mut permit, plan, step, values, rows).await?;
         if applied.meets_heir {
-            // The next turn takes stock again.
-            return Err(Halt::Wait(Waiting::NextTurn));
-        } else if is_paced && !Change::new(plan, step, permit.holds()).queues_objects() {
-            tx.commit_lazily().await?;
+            // The next turn notices the heir before it goes on.
+            return Err(Halt::Wait(Wait::NextTurn));
+        } else if is_paced && !Change::new(plan, step, &permit.holds()).queues_objects() {
+            permit.tx().commit_lazily().await?;
         }
-        self.record(tx, &applied, after).await?;
+        self.record(tx.into_tx(), &applied, after).await?;
 
         let (took, mut total) = (began.elapsed(), Counts::default());
         for (part, counts) in step.parts().iter().zip(applied.counts) {
@@ -127,7 +130,7 @@ impl Batches<'_> {
         Ok((!has_more).then_some(Done { took, was_idle: !applied.changed }))
     }
 
-    /// So many pages can't have too many rows for a batch.
+    /// Up to this many pages can't have too many rows for a batch, and so need no count.
     fn most_uncounted_pages(self) -> usize {
         let tables = self.plan.known_foreign_keys(self.step).0.len();
         self.turn.pacer.most_rows / (tables * MOST_ROWS_PER_PAGE)
@@ -136,41 +139,50 @@ impl Batches<'_> {
     /// A DELETE of pages has no limit of its own, and would lock every row before it could be undone.
     async fn count_first(
         self,
-        tx: &mut Tx,
-        permit: &Permit<'_>,
+        permit: &mut Permit<'_>,
         rows: Rows<'_>,
     ) -> Result<Option<i64>, Halt> {
         match rows {
             Rows::Pages(pages) if pages.len() > self.most_uncounted_pages() => {
-                let query = StepRows::new(self.plan, self.step, permit.holds()).count_in_range();
-                Ok(Some(self.values.in_range(Scan::of_pages(pages)).count(tx, &query).await?))
+                let query = StepRows::new(self.plan, self.step, &permit.holds()).count_in_range();
+                Ok(Some(
+                    self.values.in_range(Scan::of_pages(pages)).count(permit.tx(), &query).await?,
+                ))
             }
             _ => Ok(None),
         }
     }
 
     async fn record(self, mut tx: Tx, applied: &Applied, after: Option<Place>) -> Result<(), Halt> {
-        for (dataset, counts) in applied.by_dataset(self.plan, self.step) {
-            self.turn.record.count(&mut tx, dataset, counts).await?;
+        let Turn { record, journal, observer, .. } = self.turn;
+        let counts = applied.by_dataset(self.plan, self.step);
+        for (dataset, counts) in counts.iter().filter(|_| observer.is_none()) {
+            runs::count(&mut tx, record.id, dataset, *counts).await?;
         }
         let progress = |at: &mut Checkpoint| {
             at.pass.skipped |= applied.skipped;
             at.pass.changed |= applied.changed;
             at.pass.place = after.or(at.pass.place);
         };
-        self.turn.journal.commit(tx, progress).await
+        journal.commit(tx, progress).await?;
+        if let Some(observer) = observer {
+            counts.into_iter().for_each(|(dataset, counts)| observer.count(dataset, counts));
+        }
+        Ok(())
     }
 }
 
 /// Changes those of the rows that the step may, under the permit's holds.
 pub(crate) async fn apply(
-    tx: &mut Tx,
-    permit: &Permit<'_>,
-    (plan, step): (&Plan<'_>, &Step),
+    permit: &mut Permit<'_>,
+    plan: &Plan<'_>,
+    step: &Step,
     mut values: Values<'_>,
     rows: Rows<'_>,
 ) -> Result<Applied, Error> {
-    let (queries, mut skipped) = (StepRows::new(plan, step, permit.holds()), false);
+    let holds = permit.holds();
+    let queries = StepRows::new(plan, step, &holds);
+    let tx = permit.tx();
     if let Some(objection) = plan.objection(step) {
         return match values.count(tx, &queries.count()).await? {
             0 => Ok(Applied::default()),
@@ -183,9 +195,10 @@ pub(crate) async fn apply(
         values = values.one_off();
     }
     let ours;
+    let mut skipped = false;
     let values = match rows {
         Rows::Partition(name) => {
-            return drop_partition(tx, name, values, &queries.census(name)).await;
+            return drop_partition(permit, name, values, &queries.census(name)).await;
         }
         Rows::Pages(pages) => values.in_range(Scan::of_pages(pages)),
         Rows::Below(limit) => values.up_to(limit),
@@ -196,21 +209,25 @@ pub(crate) async fn apply(
         }
         Rows::Listed { rows, .. } => values.of_batch(rows),
     };
-    if permit.is_guarded {
-        let sql = "INSERT INTO lapse.permits VALUES (pg_current_xact_id())";
-        sqlx::query(sql).execute(&mut **tx).await?;
+    // In a rehearsal, the guard may be that of another policy than the one on trial.
+    let is_rehearsal = tx.is_in_sandbox();
+    let is_guarded = if is_rehearsal { tx.has_ledger() } else { permit.rulebook.policy.guard };
+    if is_guarded {
+        permit.tx().script("INSERT INTO lapse.permits VALUES (pg_current_xact_id())").await?;
     }
-    let subjects = match permit.is_recorded {
-        true => Some(Subjects::before(tx, permit, (plan, step), values).await?),
-        false => None,
+    let subjects = match is_rehearsal {
+        true => None,
+        false => Some(Subjects::before(permit, plan, step, values).await?),
     };
-    let (copies, attempt) =
-        (Copies::begin(tx, plan, step).await?, Attempt { permit, plan, step, values, rows });
-    let mut outcome = attempt.run(tx, &[]).await?;
-    let history = if let Some(copies) = copies { copies.end(tx).await? } else { Vec::new() };
+    let watched = TriggerHistory::begin(permit.tx(), plan, step).await?;
+    let attempt = Attempt { plan, step, values, rows };
+    let mut outcome = attempt.run(permit, &[]).await?;
+    let history =
+        if let Some(watched) = watched { watched.end(permit.tx()).await? } else { Vec::new() };
     if !history.is_empty() {
-        outcome = attempt.run(tx, &history).await?;
+        outcome = attempt.run(permit, &history).await?;
     }
+    let tx = permit.tx();
     for statement in history.iter().filter_map(|history| history.settle(plan)) {
         values.execute(tx, &statement).await?;
     }
@@ -224,9 +241,8 @@ pub(crate) async fn apply(
     for part in step.parts().iter().filter(|part| part.action() == Action::Delete) {
         refuse_what_is_new(tx, plan, part).await?;
     }
-    if permit.is_guarded {
-        let sql = "DELETE FROM lapse.permits WHERE transaction = pg_current_xact_id()";
-        sqlx::query(sql).execute(&mut **tx).await?;
+    if is_guarded {
+        tx.script("DELETE FROM lapse.permits WHERE transaction = pg_current_xact_id()").await?;
     }
     let meets_heir = match subjects {
         Some(subjects) => subjects.after(tx, &reports).await?,
@@ -242,7 +258,6 @@ pub(crate) async fn apply(
 /// One batch's statement.
 #[derive(Clone, Copy)]
 struct Attempt<'a> {
-    permit: &'a Permit<'a>,
     plan: &'a Plan<'a>,
     step: &'a Step,
     values: Values<'a>,
@@ -253,24 +268,25 @@ impl Attempt<'_> {
     /// Gives its reports, the rows that each part changed, and [`inserted`] as it was before.
     async fn run(
         self,
-        tx: &mut Tx,
+        permit: &mut Permit<'_>,
         history: &[History],
     ) -> Result<(Vec<Report>, Vec<i64>, i64), Error> {
-        let Self { permit, plan, step, values, rows } = self;
-        let change = Change::new(plan, step, permit.holds()).noting(history);
+        let Self { plan, step, values, rows } = self;
+        let holds = permit.holds();
+        let change = Change::new(plan, step, &holds).noting(history);
         let statement = match rows {
             Rows::Pages(_) => change.of_pages(),
             Rows::Below(_) => change.of_subjects(),
             _ => change.of_batch(),
         };
-        let mut watch = Watch::begin(tx, plan, step).await?;
+        let mut check = SideEffectCheck::begin(permit.tx(), plan, step).await?;
         loop {
-            let before = inserted(tx, plan, step).await?;
-            let reports = self.change(tx, &statement, change.reports()).await?;
+            let before = inserted(permit.tx(), plan, step).await?;
+            let reports = self.change(permit, &statement, change.reports()).await?;
             let mut rows = vec![0; step.parts().len()];
             reports.iter().for_each(|(part, .., count)| rows[*part as usize] += count);
-            let Some(watch) = watch.take() else { return Ok((reports, rows, before)) };
-            if !watch.end(tx, permit.holds(), values, &rows).await? {
+            let Some(check) = check.take() else { return Ok((reports, rows, before)) };
+            if !check.end(permit.tx(), &holds, values, &rows).await? {
                 return Ok((reports, rows, before));
             }
         }
@@ -278,36 +294,38 @@ impl Attempt<'_> {
 
     async fn change(
         self,
-        tx: &mut Tx,
-        statement: &Statement,
+        permit: &mut Permit<'_>,
+        statement: &Destructive,
         reports: bool,
     ) -> Result<Vec<Report>, Error> {
         let Self { step, values, .. } = self;
         Ok(match (step.parts(), reports) {
-            ([_], false) => vec![(0, true, None, values.execute(tx, statement).await? as i64)],
+            ([_], false) => {
+                vec![(0, true, None, permit.run::<()>(&values, statement).await?.affected as i64)]
+            }
             ([_], true) => {
-                let reports = values.all(tx, statement).await?.into_iter();
+                let reports = permit.run(&values, statement).await?.rows.into_iter();
                 reports.map(|(in_place, owners, rows)| (0, in_place, owners, rows)).collect()
             }
-            _ => values.all(tx, statement).await?,
+            _ => permit.run(&values, statement).await?.rows,
         })
     }
 }
 
 async fn drop_partition(
-    tx: &mut Tx,
+    permit: &mut Permit<'_>,
     name: &str,
     values: Values<'_>,
     census: &Statement,
 ) -> Result<Applied, Error> {
     // Dropping locks the parent, and the application's queries queue behind the wait for that.
     let lock = format!("SET LOCAL lock_timeout = '100ms'; LOCK TABLE {name} IN SHARE MODE");
-    sqlx::raw_sql(AssertSqlSafe(lock)).execute(&mut **tx).await?;
-    let (rows, free): (i64, i64) = values.one(tx, census).await?;
+    permit.tx().script(&lock).await?;
+    let (rows, free): (i64, i64) = values.one(permit.tx(), census).await?;
     if free != rows {
         return Ok(Applied::default());
     }
-    sqlx::raw_sql(AssertSqlSafe(format!("DROP TABLE {name}"))).execute(&mut **tx).await?;
+    permit.run::<()>(&values.one_off(), &statements::drop_partition(name)).await?;
     Ok(Applied { counts: vec![Action::Delete.counts(rows)], changed: true, ..Applied::default() })
 }
 
@@ -334,7 +352,7 @@ async fn refuse_what_is_new(tx: &mut Tx, plan: &Plan<'_>, step: &Step) -> Result
          UNION ALL SELECT 'table ' || relname FROM pg_inherits JOIN pg_class ON oid = inhrelid
          WHERE inhparent = ANY($1) AND relkind = 'f' LIMIT 1",
     );
-    match query.bind(oids(&tables)).bind(oids(known)).fetch_optional(&mut **tx).await? {
+    match query.bind(oids(&tables)).bind(oids(&known)).fetch_optional(&mut **tx).await? {
         Some(name) => Err(Error::Drift(format!("the foreign {name} is new"))),
         None => Ok(()),
     }

@@ -45,8 +45,9 @@ impl Cut {
     pub(super) async fn of(batches: Batches<'_>, place: Place) -> Result<Option<Self>, Halt> {
         let Batches { turn, plan, step, values } = batches;
         // What a first pass has left is found row by row.
-        let most_at_once =
-            most_in_a_set(&turn.pacer).filter(|_| !turn.journal.checkpoint().is_repeat);
+        let most_at_once = most_in_a_set(&turn.pacer)
+            .filter(|_| turn.retries() && !turn.journal.checkpoint().is_repeat);
+        let ids = values.ids.unwrap_or_default();
         let below = |along, first, end: usize| Self {
             along,
             first,
@@ -56,10 +57,14 @@ impl Cut {
         };
         if plan.has_expiring_parents() {
             // Each statement looks below all its parents for a reason to keep them.
-            return Ok(Some(below(Along::Parents, FIRST_PARENTS, values.parents.len())));
+            return Ok(Some(below(
+                Along::Parents,
+                FIRST_PARENTS,
+                values.parents.unwrap_or_default().len(),
+            )));
         }
         // Each page may have rows of all the subjects, whose counts each batch would have to write.
-        let may_split = values.ids.len() > 1 && splits_by_subject(plan, step);
+        let may_split = ids.len() > 1 && splits_by_subject(plan, step);
         let has_way = may_split || plan.takes_pages(step);
         let (has_begun, is_small) = (place.offset.is_some(), plan.pages(step) < FEWEST_PAGES);
         if most_at_once.is_none() || !has_way || is_small || place.is_being_listed() {
@@ -71,8 +76,7 @@ impl Cut {
         let (extent, all) =
             (extent(&mut tx, batches).await?, estimate(&mut tx, values, &rows).await?);
         let by_subjects = may_split && {
-            let mut one = values;
-            one.ids = &values.ids[..1];
+            let one = Values { ids: Some(&ids[..1]), ..values };
             estimate(&mut tx, one, &rows).await?.cost <= all.cost * MOST_COST_OF_ONE
         };
         let is_dense = all.rows >= extent.all_pages as f64 * DENSE_ROWS_PER_PAGE;
@@ -85,7 +89,7 @@ impl Cut {
             return Ok(None);
         }
         if by_subjects {
-            return Ok(Some(below(Along::Subjects, 1, values.ids.len())));
+            return Ok(Some(below(Along::Subjects, 1, ids.len())));
         }
         let rows_per_page = extent.rows_per_page.unwrap_or(MOST_ROWS_PER_PAGE as f64).max(1.0);
         let pages_for = |rows: usize| ((rows as f64 / rows_per_page) as usize).max(1);
@@ -122,7 +126,7 @@ async fn extent(tx: &mut Tx, Batches { plan, step, .. }: Batches<'_>) -> Result<
     Ok(query.bind(tables).fetch_one(&mut **tx).await?)
 }
 
-/// PostgreSQL's own.
+/// PostgreSQL's estimate for a query.
 struct Estimate {
     rows: f64,
     cost: f64,

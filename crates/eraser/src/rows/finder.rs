@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use lapse_ledger::{Fault, Patience};
 use lapse_planner::statements::links_within;
 use lapse_planner::{Holds, Plan, Statement, Step};
-use lapse_rulebook::{Address, Scan, Values};
+use lapse_rulebook::{RowAddress, Scan, Values};
 
 use crate::turn::{Halt, Turn};
 
@@ -29,16 +29,16 @@ impl<'a> Finder<'a> {
     pub(super) async fn next(
         &mut self,
         query: impl Fn(&Holds) -> Statement,
-    ) -> Result<Vec<Address>, Halt> {
+    ) -> Result<Vec<RowAddress>, Halt> {
         let mut tx = self.turn.ledger.begin(Patience::Short).await?;
         let query = query(&self.turn.rulebook.holds(&mut tx).await?);
         let mut values = self.values.in_range(self.scan).up_to(self.limit);
-        if !values.parents.is_empty() {
+        if values.parents.is_some_and(|parents| !parents.is_empty()) {
             tx.plan_for_lookups(true).await?;
             values = values.one_off();
         }
         let rows = match values.addresses(&mut tx, &query).await {
-            Err(error) if error.fault == Fault::Timeout => {
+            Err(error) if error.fault == Fault::Timeout && self.turn.retries() => {
                 self.scan = self.scan.narrowed().ok_or(error)?;
                 return Ok(Vec::new());
             }
@@ -48,13 +48,13 @@ impl<'a> Finder<'a> {
         Ok(tx.commit().await.map(|()| rows)?)
     }
 
-    /// False unless the rows may link to one another. In the table's order, a long chain of them would
-    /// lose only its last batch in each pass.
+    /// Reorders rows that may link to one another, and gives whether it did. In the table's order, a long chain of
+    /// them would lose only its last batch in each pass.
     pub(super) async fn put_children_first(
         &self,
         plan: &Plan<'_>,
         step: &Step,
-        rows: &mut Vec<Address>,
+        rows: &mut Vec<RowAddress>,
     ) -> Result<bool, Halt> {
         let Some(query) = links_within(plan, step).filter(|_| rows.len() > 1) else {
             return Ok(false);
@@ -63,14 +63,14 @@ impl<'a> Finder<'a> {
         let links = Values::default().of_batch(rows).all(&mut tx, &query).await?;
         tx.commit().await?;
         let link =
-            |(oid, tid, above, parent)| (Address::new(oid, tid), Address::new(above, parent));
+            |(oid, tid, above, parent)| (RowAddress::new(oid, tid), RowAddress::new(above, parent));
         *rows = children_first(rows, &Vec::from_iter(links.into_iter().map(link)));
         Ok(true)
     }
 }
 
 /// Orders the rows so that each comes before its parent. Rows in a cycle, and above one, come last.
-fn children_first(rows: &[Address], links: &[(Address, Address)]) -> Vec<Address> {
+fn children_first(rows: &[RowAddress], links: &[(RowAddress, RowAddress)]) -> Vec<RowAddress> {
     let (mut parents, mut children) = (HashMap::<_, Vec<_>>::new(), HashMap::<_, usize>::new());
     for (child, parent) in
         links.iter().filter(|(child, parent)| child != parent && rows.binary_search(parent).is_ok())

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use lapse_ledger::{DbError, Fault};
 use lapse_planner::statements::StepRows;
-use lapse_rulebook::Address;
+use lapse_rulebook::RowAddress;
 
 use super::batch::{Batches, Done, Rows};
 use super::cut::FIRST_ROWS;
@@ -16,7 +16,7 @@ const FEWEST_ROWS_FOR_LANES: usize = 200;
 /// One query finds the rows for this many of the largest batches, as far as memory allows.
 const BATCHES_PER_QUERY: usize = 10;
 const MOST_FOUND_ROWS: usize = 100_000;
-/// With more, it is not an odd row that is wrong, and each costs a dozen statements to find.
+/// Finding each refused row costs a dozen statements. More than this many suggest a fault in the whole table.
 const MOST_REFUSED_ROWS: u32 = 100;
 
 pub(super) fn sizer(Batches { turn: Turn { pacer, .. }, plan, step, .. }: Batches<'_>) -> Sizer {
@@ -37,11 +37,11 @@ pub(super) async fn row_by_row(
     loop {
         let mut rows = finder.next(|holds| StepRows::new(plan, step, holds).find()).await?;
         let is_reordered = finder.put_children_first(plan, step, &mut rows).await?;
-        let is_worth_lanes =
+        let may_share =
             may_use_lanes && !is_reordered && rows.len() > sizer.size().max(FEWEST_ROWS_FOR_LANES);
         let (taken, from) = (AtomicUsize::new(0), (!is_reordered).then_some(place));
         let found = Found { batches, sizer, rows, taken, from };
-        pacer.in_lanes(is_worth_lanes, || found.lane()).await?;
+        pacer.in_lanes(may_share, || found.lane()).await?;
         if finder.scan().is_done() {
             return Ok(());
         }
@@ -55,7 +55,7 @@ pub(super) async fn row_by_row(
 struct Found<'a> {
     batches: Batches<'a>,
     sizer: &'a Sizer,
-    rows: Vec<Address>,
+    rows: Vec<RowAddress>,
     taken: AtomicUsize,
     /// Set if the rows are in the table's order, so that each batch can move the cursor.
     from: Option<Place>,
@@ -76,7 +76,7 @@ impl Found<'_> {
     }
 
     /// In one batch, unless that times out, meets a lock or is refused.
-    async fn change(&self, mut left: &[Address]) -> Result<(), Halt> {
+    async fn change(&self, mut left: &[RowAddress]) -> Result<(), Halt> {
         let (Turn { pacer, journal, .. }, mut skips_locked) = (self.batches.turn, false);
         let mut most = usize::MAX;
         while !left.is_empty() {
@@ -95,7 +95,7 @@ impl Found<'_> {
                     self.sizer.note(wanted, took)
                 }
                 Ok(_) => {}
-                Err(halt) => match halt.fault() {
+                Err(halt) => match halt.fault().filter(|_| self.batches.turn.retries()) {
                     Some(Fault::Timeout) if rows.len() > 1 => {
                         self.sizer.divide(rows.len(), 8);
                         pacer.yield_if_due()?;

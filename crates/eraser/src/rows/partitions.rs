@@ -15,7 +15,7 @@ pub(super) async fn drop_partitions(batches: Batches<'_>, place: Place) -> Resul
     tx.commit().await?;
     for (name,) in names {
         match batches.commit(Rows::Partition(&name), None).await {
-            Err(halt) if !halt.gives_way() => return Err(halt),
+            Err(halt) if !halt.is_lock_or_timeout() => return Err(halt),
             // Starting over might never get past a partition that has to stay.
             _ if turn.pacer.yield_if_due().is_err() => break,
             _ => {}

@@ -16,7 +16,7 @@ use super::{listed, ranges};
 use crate::telemetry;
 use crate::turn::{Chunk, Halt, Place, Turn};
 
-/// The checkpoint has their addresses.
+/// The checkpoint has the address of each, which limits their number.
 const PARENTS_PER_CHUNK: usize = 25_000;
 
 /// For a task that needs no choice of subjects: expiry, anonymizing, or one request.
@@ -61,9 +61,11 @@ pub(crate) async fn run_steps(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Ha
         && let Some(step) = plan.steps().get(place.step)
     {
         let chunk = turn.journal.chunk();
-        run_step(Batches { turn, plan, step, values: turn.values(&chunk) }, place)
-            .instrument(telemetry::step_span(plan, step))
-            .await?;
+        if turn.observer.is_none_or(|own| own.enter(plan, step)) {
+            let batches = Batches { turn, plan, step, values: turn.values(&chunk) };
+            run_step(batches, place).instrument(telemetry::step_span(plan, step)).await?;
+            turn.observer.map(|own| own.leave(0));
+        }
         let next = Place { step: place.step + 1, follow_up: place.follow_up, ..Place::default() };
         turn.journal.note(|at| at.pass.place = Some(next));
     }
@@ -73,8 +75,9 @@ pub(crate) async fn run_steps(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Ha
 /// Repeats a statement that deletes up to `$limit` of the ledger's own rows, until none is left.
 pub(crate) async fn tidy_ledger(turn: &Turn<'_>, statement: &Statement) -> Result<(), Halt> {
     loop {
-        let (chunk, limit, mut tx) =
-            (turn.journal.chunk(), turn.pacer.most_rows, turn.begin().await?);
+        let chunk = turn.journal.chunk();
+        let limit = turn.pacer.most_rows;
+        let mut tx = turn.begin().await?;
         let deleted = turn.values(&chunk).up_to(limit).execute(&mut tx, statement).await?;
         tx.commit().await?;
         if deleted < limit as u64 {
@@ -94,11 +97,6 @@ async fn run_step(batches: Batches<'_>, place: Place) -> Result<(), Halt> {
     }
     // A range's cursor says nothing of the other ranges.
     let scan = if place.is_being_listed() { place.scan } else { Scan::default() };
-    listed::row_by_row(
-        batches,
-        Place { offset: None, scan, ..place },
-        &listed::sizer(batches),
-        true,
-    )
-    .await
+    let place = Place { offset: None, scan, ..place };
+    listed::row_by_row(batches, place, &listed::sizer(batches), true).await
 }

@@ -18,7 +18,7 @@ struct Ranges<'a> {
     batches: Batches<'a>,
     cut: Cut,
     from: Place,
-    /// Otherwise there is one lane with ranges of one size, so that a turn goes on exactly where the last one stopped.
+    /// Whether several lanes take the ranges. If not, one lane takes ranges of one size, so that a turn goes on exactly where the last one stopped.
     is_shared: bool,
     sizer: Sizer,
     listed: Sizer,
@@ -127,7 +127,7 @@ impl Ranges<'_> {
             if self.cut.along == Along::Pages { Rows::Pages(&pages) } else { Rows::Below(limit) };
         match batches.commit(rows, Some(self.place_at(range.start))).await {
             Ok(done) => Ok(done.map_or(Attempt::HasMore, Attempt::Done)),
-            Err(halt) if halt.gives_way() => {
+            Err(halt) if halt.is_lock_or_timeout() => {
                 self.sizer.divide(range.len(), 4);
                 Ok(Attempt::Failed)
             }
@@ -140,8 +140,8 @@ impl Ranges<'_> {
         let (mut batches, all) = (self.batches, self.batches.values);
         match self.cut.along {
             Along::Pages => {}
-            Along::Subjects => batches.values.ids = &all.ids[range.clone()],
-            Along::Parents => batches.values.parents = &all.parents[range.clone()],
+            Along::Subjects => batches.values.ids = all.ids.map(|ids| &ids[range.clone()]),
+            Along::Parents => batches.values.parents = all.parents.map(|rows| &rows[range.clone()]),
         }
         batches
     }

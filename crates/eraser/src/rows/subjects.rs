@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_events::outgoing::Counts;
+use lapse_ledger::subjects::transitions;
 use lapse_ledger::{Tx, tally};
 use lapse_planner::{Plan, Step};
-use lapse_rulebook::{Error, Rulebook, Values};
+use lapse_rulebook::{Error, Permit, Rulebook, Values};
 
 use crate::heirs;
-use crate::turn::Permit;
 
 /// The place of a step's part, and then as in [`lapse_planner::statements::Change::reports`].
 pub(super) type Report = (i32, bool, Option<Vec<Option<String>>>, i64);
@@ -19,31 +19,32 @@ pub(super) struct Subjects<'a> {
     plan: &'a Plan<'a>,
     step: &'a Step,
     ids: &'a [String],
-    /// Those in the batch, if a workspace's erasure is taking them.
+    /// The accounts in the batch, if a workspace's erasure is taking them.
     accounts: Vec<String>,
 }
 
 impl<'a> Subjects<'a> {
-    pub(super) async fn before(
-        tx: &mut Tx,
-        permit: &Permit<'a>,
-        (plan, step): (&'a Plan<'a>, &'a Step),
+    pub(super) async fn before<'p: 'a>(
+        permit: &mut Permit<'p>,
+        plan: &'a Plan<'a>,
+        step: &'a Step,
         values: Values<'a>,
     ) -> Result<Self, Error> {
-        let (rulebook, mut accounts) = (permit.rulebook, Vec::new());
+        let (rulebook, holds) = (permit.rulebook, permit.holds());
+        let ids = values.ids.unwrap_or_default();
+        let mut accounts = Vec::new();
         if plan.subjects() == Some(Workspace)
             && step.parts().iter().any(|part| plan.ends(part) == Some(Account))
         {
             // One may have signed up since the erasure began.
-            for workspace in values.ids {
-                let mut values = values;
-                values.ids = std::slice::from_ref(workspace);
-                let own = heirs::accounts_of(tx, (plan, permit.holds()), values, true).await?;
-                heirs::enlist(tx, rulebook, workspace, &own).await?;
+            for workspace in ids {
+                let values = Values { ids: Some(std::slice::from_ref(workspace)), ..values };
+                let own = heirs::accounts_of(permit.tx(), plan, &holds, values, true).await?;
+                heirs::enlist(permit.tx(), rulebook, workspace, &own).await?;
                 accounts.extend(own);
             }
         }
-        Ok(Self { rulebook, plan, step, ids: values.ids, accounts })
+        Ok(Self { rulebook, plan, step, ids, accounts })
     }
 
     /// Gives whether some of the rows may have been an heir's.
@@ -55,8 +56,8 @@ impl<'a> Subjects<'a> {
         );
         let touched = Vec::from_iter(counts.iter().flat_map(|counts| counts.keys().cloned()));
         // A statement that saw an heir's rows began after the earlier owner's had gone, so this test is exact.
-        let is_wary = plan.is_sweep() || plan.is_revocation() || plan.is_follow_up();
-        if !is_wary
+        let is_reuse_aware = plan.is_sweep() || plan.is_revocation() || plan.is_follow_up();
+        if !is_reuse_aware
             && !touched.is_empty()
             && !lapse_ledger::heirs::gone(tx, kind, &touched).await?.is_empty()
         {
@@ -71,7 +72,7 @@ impl<'a> Subjects<'a> {
             let Some(ended) = plan.ends(part) else { continue };
             let ids = if ended == kind { self.ids } else { &self.accounts };
             let gone = rulebook.missing(tx, plan.dataset(part), ids).await?;
-            lapse_ledger::heirs::note_gone(tx, ended, &gone).await?;
+            transitions::record_gone(tx, ended, &gone).await?;
         }
         Ok(false)
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use lapse_ledger::Patience;
 use lapse_planner::statements::StepRows;
-use lapse_rulebook::Address;
+use lapse_rulebook::{Tid, Values};
 
 use super::batch::Batches;
 use crate::turn::Halt;
@@ -26,11 +26,11 @@ impl Survey {
         let Batches { turn, plan, step, values } = batches;
         let length = pages.len().div_ceil(MOST_STRETCHES).max(1);
         let starts =
-            Vec::from_iter(pages.clone().step_by(length).map(|page| Address::before(page as u32)));
+            Vec::from_iter(pages.clone().step_by(length).map(|page| Tid::before(page as u32)));
         let mut tx = turn.ledger.begin(Patience::Short).await?;
         let query = StepRows::new(plan, step, &turn.rulebook.holds(&mut tx).await?).stretches();
-        let found =
-            tx.aside(async |tx| values.of_batch(&starts).all::<(i32,)>(tx, &query).await).await?;
+        let values = Values { stretches: Some(&starts), ..values };
+        let found = tx.in_savepoint(async |tx| values.all::<(i32,)>(tx, &query).await).await?;
         tx.commit().await?;
         let stretch = |(place,): (i32,)| {
             let start = pages.start + place as usize * length;
@@ -38,7 +38,7 @@ impl Survey {
         };
         match found.map_err(Halt::from) {
             Ok(places) => Ok(Some(Self { occupied: places.into_iter().map(stretch).collect() })),
-            Err(halt) if halt.gives_way() || halt.refusal(None).is_some() => Ok(None),
+            Err(halt) if halt.is_lock_or_timeout() || halt.refusal(None).is_some() => Ok(None),
             Err(halt) => Err(halt),
         }
     }

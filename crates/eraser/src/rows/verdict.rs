@@ -3,12 +3,13 @@
 use std::mem::take;
 use std::time::Instant;
 
+use lapse_ledger::runs::Wait;
 use lapse_ledger::{DbError, Fault, Patience, Tx};
 use lapse_planner::statements::StepRows;
 use lapse_planner::{Action, Holds, Plan, Step};
 use lapse_rulebook::{Error, Scan, Values};
 
-use crate::turn::{Chunk, Halt, Pass, Turn, Waiting};
+use crate::turn::{Chunk, Halt, Pass, Turn};
 
 /// One fruitless pass can be a race with the application. This many are not.
 const MOST_FRUITLESS_PASSES: u8 = 3;
@@ -21,7 +22,7 @@ pub(crate) enum Heeding {
 }
 
 /// Most queries are quick, and share a transaction for as long as a batch may take.
-struct Sitting<'a> {
+struct SharedTx<'a> {
     tx: Tx,
     holds: Holds<'a>,
     began: Instant,
@@ -50,62 +51,71 @@ impl<'a> Verdict<'a> {
         steps: &'s [Step],
         heeding: Heeding,
     ) -> Result<&'s [Step], Halt> {
-        let (mut sitting, mut left) = (None, steps);
+        let (mut shared, mut left) = (None, steps);
         while let [step, later @ ..] = left {
             // The application may never stop adding rows to flag, and the ledger protects them anyway.
-            if step.action() != Action::Flag && self.has_rows(step, heeding, &mut sitting).await? {
-                break;
+            let observer = self.turn.observer;
+            if step.action() != Action::Flag
+                && observer.is_none_or(|own| own.enter(self.plan, step))
+            {
+                let rows = self.rows_left(step, heeding, &mut shared).await?;
+                if observer.is_some_and(|own| !own.leave(rows)) {
+                    return Err(Error::RowsStay(self.plan.dataset(step).to_owned()).into());
+                } else if rows > 0 {
+                    break;
+                }
             }
             left = later;
         }
-        if let Some(Sitting { tx, .. }) = sitting {
+        if let Some(SharedTx { tx, .. }) = shared {
             tx.commit().await?;
         }
         Ok(left)
     }
 
-    async fn has_rows(
+    /// After a time-out it counts a part of the table at a time, and stops at the first that has any.
+    async fn rows_left(
         &self,
         step: &Step,
         heeding: Heeding,
-        kept: &mut Option<Sitting<'a>>,
-    ) -> Result<bool, Halt> {
+        kept: &mut Option<SharedTx<'a>>,
+    ) -> Result<i64, Halt> {
         let mut scan = Scan::default();
         while !scan.is_done() {
-            let mut sitting = self.sitting(kept.take(), heeding).await?;
-            let query = StepRows::new(self.plan, step, &sitting.holds).count();
-            match self.values.in_range(scan).count(&mut sitting.tx, &query).await {
+            let mut shared = self.shared_tx(kept.take(), heeding).await?;
+            let query = StepRows::new(self.plan, step, &shared.holds).count();
+            match self.values.in_range(scan).count(&mut shared.tx, &query).await {
                 Ok(rows) => {
-                    (*kept, scan) = (Some(sitting), scan.past_query(&[], 1));
+                    (*kept, scan) = (Some(shared), scan.past_query(&[], 1));
                     if rows > 0 {
-                        return Ok(true);
+                        return Ok(rows);
                     }
                 }
-                Err(error) if error.fault == Fault::Timeout => {
+                Err(error) if error.fault == Fault::Timeout && self.turn.retries() => {
                     scan = scan.narrowed().ok_or(error)?
                 }
                 Err(error) => return Err(error.into()),
             }
         }
-        Ok(false)
+        Ok(0)
     }
 
-    async fn sitting(
+    async fn shared_tx(
         &self,
-        kept: Option<Sitting<'a>>,
+        kept: Option<SharedTx<'a>>,
         heeding: Heeding,
-    ) -> Result<Sitting<'a>, Halt> {
+    ) -> Result<SharedTx<'a>, Halt> {
         match kept {
             Some(kept) if kept.began.elapsed() < self.turn.pacer.pace.batch_time => {
                 return Ok(kept);
             }
-            Some(Sitting { tx, .. }) => tx.commit().await?,
+            Some(SharedTx { tx, .. }) => tx.commit().await?,
             None => {}
         }
         let mut tx = self.turn.ledger.begin(Patience::Short).await?;
         let holds = self.turn.rulebook.holds(&mut tx).await?;
         let holds = if let Heeding::Nothing = heeding { holds.lifted() } else { holds };
-        Ok(Sitting { tx, holds, began: Instant::now() })
+        Ok(SharedTx { tx, holds, began: Instant::now() })
     }
 }
 
@@ -115,8 +125,24 @@ pub(crate) fn is_last_try(turn: &Turn<'_>) -> bool {
     !at.pass.changed && !at.pass.skipped && at.fruitless_passes + 1 >= MOST_FRUITLESS_PASSES
 }
 
+/// The loop of passes. If the run is at the task with this number, repeats its pass until the verdict finds nothing left.
+pub(crate) async fn until_done<Done>(
+    turn: &Turn<'_>,
+    task: usize,
+    pass: impl Fn() -> Done,
+) -> Result<(), Halt>
+where
+    Done: Future<Output = Result<(), Halt>>,
+{
+    while turn.journal.checkpoint().task == task {
+        pass().await?;
+        end_pass(turn).await?;
+    }
+    Ok(())
+}
+
 /// Moves to the next task if the verdict found nothing, and otherwise to another pass.
-pub(crate) async fn end_pass(turn: &Turn<'_>) -> Result<(), Halt> {
+async fn end_pass(turn: &Turn<'_>) -> Result<(), Halt> {
     let (Pass { changed, skipped, unfinished, refused, .. }, fruitless) = turn.journal.note(|at| {
         at.is_repeat = at.pass.unfinished.is_some();
         (take(&mut at.pass), take(&mut at.fruitless_passes) + 1)
@@ -124,12 +150,12 @@ pub(crate) async fn end_pass(turn: &Turn<'_>) -> Result<(), Halt> {
     match unfinished {
         None => turn.journal.note(|at| at.task += 1),
         Some(_) if changed => {}
-        Some(_) if skipped => return Err(Halt::Wait(Waiting::Lock)),
+        Some(_) if skipped => return Err(Halt::Wait(Wait::Lock)),
         Some(_) if fruitless < MOST_FRUITLESS_PASSES && refused.is_none() => {
             turn.journal.note(|at| at.fruitless_passes = fruitless)
         }
         Some(dataset) => {
-            // A retry, or a replay after the cause is mended, starts with a whole pass.
+            // A retry, or a replay after the cause is fixed, starts with a whole pass.
             turn.journal.commit(turn.begin().await?, |_| {}).await?;
             return Err(match refused {
                 Some((_, reason)) => DbError::other(reason).into(),

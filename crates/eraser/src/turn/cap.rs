@@ -34,11 +34,6 @@ impl Cap {
         Self { most: most as usize, turn: Default::default(), spent: Mutex::default() }
     }
 
-    /// Larger batches would leave much of each second unused.
-    pub(crate) fn batch_rows(&self) -> usize {
-        (self.most / 4).max(1)
-    }
-
     pub(crate) async fn take(&self, rows: usize) -> Share<'_> {
         let _turn = self.turn.lock().await;
         while !self.spent.lock().reserve(rows, self.most.max(rows), Instant::now()) {

@@ -21,7 +21,7 @@ pub(crate) struct Checkpoint {
     pub(crate) sessions: SessionCursor,
     /// Set once a request's rows have gone, to the number that it had to leave.
     pub(crate) kept: Option<i64>,
-    /// Why an earlier task failed. The run does once it has done the others.
+    /// Why an earlier task failed. The run fails once it has done the others.
     #[serde(default)]
     pub(crate) failure: Option<String>,
 }
@@ -58,7 +58,7 @@ pub(crate) struct Place {
     /// The next page, subject or parent, while the step deletes by ranges of them.
     #[serde(default)]
     pub(crate) offset: Option<u32>,
-    /// Once the plan's own steps are done: the dataset whose loose ends the steps are for.
+    /// Once the plan's own steps are done: the dataset whose orphan candidates the steps are for.
     #[serde(default)]
     pub(crate) follow_up: Option<usize>,
 }
@@ -94,10 +94,13 @@ impl Chunk {
 
     /// `run` is the one that objects are queued for.
     pub(crate) fn values(&self, now: DateTime<Utc>, run: Option<Uuid>) -> Values<'_> {
-        let mut values = Values::new(now, &self.subjects);
-        (values.parents, values.within) = (&self.parents, &self.within);
-        (values.asked, values.run) = (self.asked_at.unwrap_or(now), run);
-        values
+        Values {
+            parents: Some(&self.parents),
+            within: Some(&self.within),
+            asked: Some(self.asked_at.unwrap_or(now)),
+            run: Some(run),
+            ..Values::new(now, &self.subjects)
+        }
     }
 }
 

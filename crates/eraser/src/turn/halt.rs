@@ -1,13 +1,12 @@
 //! Why a turn ends before its run does.
 
-use std::time::Duration;
-
 use lapse_ledger::Fault;
+use lapse_ledger::runs::Wait;
 use lapse_rulebook::Error;
 
 #[derive(Debug)]
 pub(crate) enum Halt {
-    Wait(Waiting),
+    Wait(Wait),
     /// Another worker has taken the run.
     Superseded,
     /// The subject's deletion was cancelled.
@@ -31,12 +30,12 @@ impl Halt {
         }
     }
 
-    /// Whether it met a lock or a time-out, which other rows may not.
-    pub(crate) fn gives_way(&self) -> bool {
+    /// Other rows may not meet the same.
+    pub(crate) fn is_lock_or_timeout(&self) -> bool {
         matches!(self.fault(), Some(Fault::Timeout | Fault::Contention))
     }
 
-    /// If some rows are the cause, so that others may fare better: that cause, in words.
+    /// The cause in words, if it lies in some rows, so that a batch of other rows may succeed.
     pub(crate) fn refusal(&self, table: Option<String>) -> Option<String> {
         let error = match self {
             Self::Failed(Error::Database(error)) if !error.is_about_rows() => return None,
@@ -44,36 +43,5 @@ impl Halt {
             _ => return None,
         };
         Some(table.map_or(error.to_string(), |table| format!("in {table}, {error}")))
-    }
-}
-
-/// Why a run is parked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Waiting {
-    /// This delivery has had its time, the worker is stopping, or the policy has changed.
-    NextTurn,
-    HoldsWorker,
-    Blocker,
-    Pause,
-    Lock,
-    Redis,
-    Replica,
-}
-
-impl Waiting {
-    pub fn cause(self) -> &'static str {
-        match self {
-            Self::NextTurn => "its next turn",
-            Self::HoldsWorker => "the holds worker, which is down or behind",
-            Self::Blocker => "a dead letter of the holds queue: see `lapse blocker list`",
-            Self::Pause => "`lapse resume`",
-            Self::Lock => "a lock that the application holds",
-            Self::Replica => "a replica that is behind, or whose lag Lapse may not see",
-            Self::Redis => "Redis: see the worker's log",
-        }
-    }
-
-    pub(crate) fn delay(self) -> Duration {
-        Duration::from_secs(if self == Self::NextTurn { 0 } else { 2 })
     }
 }

@@ -3,12 +3,13 @@
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use lapse_ledger::runs::Wait;
 use lapse_ledger::{Ledger, pressure};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::cap::{Cap, Share};
-use super::halt::{Halt, Waiting};
+use super::halt::Halt;
 
 /// With one more statement at its time-out, a delivery takes about 30 s.
 const TURN_LASTS: Duration = Duration::from_secs(20);
@@ -18,6 +19,8 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 pub struct Pace {
     /// Batches of one run that may be in flight at once.
     pub lanes: usize,
+    /// The most rows in one batch, unless the cap allows fewer.
+    pub batch_rows: usize,
     /// What a batch should take. A hold waits for it, and the application for its row locks.
     pub batch_time: Duration,
     /// The rest after a batch, as a multiple of its time.
@@ -29,6 +32,7 @@ pub struct Pace {
 impl Pace {
     pub const FULL: Self = Self {
         lanes: 2,
+        batch_rows: 50_000,
         batch_time: Duration::from_millis(50),
         rest: 0,
         most_rows_per_second: None,
@@ -37,12 +41,19 @@ impl Pace {
 
     pub const GENTLE: Self =
         Self { lanes: 1, batch_time: Duration::from_millis(10), rest: 9, ..Self::FULL };
+
+    /// In one batch. Under a cap, larger batches would leave much of each second unused.
+    pub fn most_rows(&self) -> usize {
+        let capped =
+            self.most_rows_per_second.map_or(usize::MAX, |most| (most as usize / 4).max(1));
+        self.batch_rows.min(capped)
+    }
 }
 
 /// One for each process, so that its runs share the cap.
 pub(crate) struct Throttle {
     pace: Pace,
-    pub(crate) cap: Option<Cap>,
+    cap: Option<Cap>,
     state: Mutex<State>,
 }
 
@@ -68,7 +79,7 @@ impl Throttle {
         let is_behind =
             |most| self.state.lock().pressure.replica_lag_bytes.is_none_or(|lag| lag > most);
         match self.pace.most_replica_lag_bytes.is_some_and(is_behind) {
-            true => Err(Halt::Wait(Waiting::Replica)),
+            true => Err(Halt::Wait(Wait::Replica)),
             false => Ok(()),
         }
     }
@@ -84,24 +95,32 @@ impl Throttle {
 pub(crate) struct Pacer<'a> {
     throttle: &'a Throttle,
     stop: &'a CancellationToken,
-    began: Instant,
+    deadline: Option<Instant>,
     pub(crate) pace: Pace,
     /// In one batch.
     pub(crate) most_rows: usize,
 }
 
 impl<'a> Pacer<'a> {
-    pub(crate) fn new(
-        throttle: &'a Throttle,
-        most_rows: usize,
-        stop: &'a CancellationToken,
-    ) -> Self {
-        Self { throttle, stop, began: Instant::now(), pace: throttle.pace, most_rows }
+    pub(crate) fn new(throttle: &'a Throttle, stop: &'a CancellationToken) -> Self {
+        let pace = throttle.pace;
+        Self {
+            throttle,
+            stop,
+            deadline: Some(Instant::now() + TURN_LASTS),
+            pace,
+            most_rows: pace.most_rows(),
+        }
+    }
+
+    pub(crate) fn without_deadline(self) -> Self {
+        Self { deadline: None, ..self }
     }
 
     pub(crate) fn yield_if_due(&self) -> Result<(), Halt> {
-        let is_due = self.began.elapsed() > TURN_LASTS || self.stop.is_cancelled();
-        if is_due { Err(Halt::Wait(Waiting::NextTurn)) } else { Ok(()) }
+        let is_due =
+            self.deadline.is_some_and(|end| Instant::now() > end) || self.stop.is_cancelled();
+        if is_due { Err(Halt::Wait(Wait::NextTurn)) } else { Ok(()) }
     }
 
     /// Before a batch, with its number of rows if that is known.

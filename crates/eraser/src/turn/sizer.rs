@@ -17,7 +17,7 @@ pub(crate) struct Sizer {
 struct State {
     size: usize,
     quickest: Duration,
-    /// Of those that could have been smaller.
+    /// The slowest of the batches that could have been smaller.
     slowest: Duration,
     /// The size and time of the smallest batch so far.
     smallest: (usize, Duration),
@@ -52,7 +52,7 @@ impl Sizer {
             state.slowest = took.max(state.slowest);
         }
         let longest = self.target * 3 / 2;
-        // Where rows come dear in bursts, as when index pages fill up, this leaves room for the next one.
+        // Where rows turn expensive in bursts, as when index pages fill up, this leaves room for the next one.
         let aim = if state.slowest > longest { self.target * 2 / 3 } else { self.target };
         // Where the fixed cost is near the aim, smaller batches would only pay it more often.
         let aim = (state.fixed_cost(size, took) * 3).clamp(aim, longest);
@@ -117,7 +117,7 @@ mod tests {
     }
 
     #[test]
-    fn after_one_burst_of_dear_rows_the_next_fits_in_twice_the_target() {
+    fn after_one_burst_of_expensive_rows_the_next_fits_in_twice_the_target() {
         let times = times(&[&[10; 15], &[25], &[10; 15], &[25]]);
         assert_eq!((times[15], times[30], times[31]), (125, 33, 83));
     }

@@ -8,11 +8,11 @@ use lapse_ledger::runs::{self, Work};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, brake, heirs};
-use lapse_planner::{Claimant, Plan};
+use lapse_planner::{CleanupOwner, Plan};
 
 use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
 
-/// How many of the accounts that go with a workspace one transaction sees to.
+/// How many of the accounts that go with a workspace one transaction takes.
 pub(super) const ACCOUNTS_PER_ROUND: usize = 1000;
 
 /// Starts the next chunk, after which its subjects can't be cancelled. False if there is none.
@@ -24,13 +24,8 @@ pub(super) async fn choose(
     turn.pacer.yield_if_due()?;
     let mut later = turn.journal.chunk().later.clone();
     if let Some(subjects) = later.pop() {
-        return start(
-            turn,
-            turn.begin().await?,
-            Chunk { subjects, later, ..Chunk::default() },
-            None,
-        )
-        .await;
+        let chunk = Chunk { subjects, later, ..Chunk::default() };
+        return start(turn, turn.begin().await?, chunk, None).await;
     }
     let only_interrupted = matches!(*turn.record.work, Work::Resume { .. });
     let selection = Selection { kind, as_of: turn.record.started_at, only_interrupted };
@@ -49,9 +44,9 @@ pub(super) async fn choose(
 
     // A cancellation that the broker has confirmed by now must win.
     turn.gate.forget_clearance();
-    let (mut tx, _permit) = turn.gate.begin_for(plan).await?;
+    let mut tx = turn.gate.begin_fenced().await?;
     let dataset = &turn.rulebook.root(kind)?.dataset;
-    if let Some(limit) = turn.rulebook.extras.brake.limit(kind) {
+    if let Some(limit) = turn.rulebook.policy.brake.limit(kind) {
         brake::hold_back(&mut tx, selection, dataset, &candidates, limit).await?;
     }
     let begun = erasures::begin(&mut tx, selection, dataset, &candidates).await?;
@@ -62,7 +57,7 @@ pub(super) async fn choose(
         }
         false => findable(turn, &mut tx, kind, begun).await?,
     };
-    start(turn, tx, chunk, Some(last)).await
+    start(turn, tx.into(), chunk, Some(last)).await
 }
 
 async fn start(turn: &Turn<'_>, tx: Tx, chunk: Chunk, last: Option<&String>) -> Result<bool, Halt> {
@@ -101,13 +96,14 @@ async fn findable(
 /// Halves the chunk, or stops its one subject. Fails again with any other kind of error.
 pub(super) async fn isolate(
     turn: &Turn<'_>,
-    (plan, kind): (&Plan<'_>, SubjectKind),
+    plan: &Plan<'_>,
+    kind: SubjectKind,
     cause: Cause<'_>,
     halt: Halt,
 ) -> Result<(), Halt> {
     let follow_up = turn.journal.place().and_then(|place| place.follow_up);
     let follow_up = follow_up
-        .and_then(|dataset| turn.rulebook.follow_up(dataset, Claimant::Erasure(kind)).ok());
+        .and_then(|dataset| turn.rulebook.follow_up(dataset, CleanupOwner::Erasure(kind)).ok());
     let plan = follow_up.as_ref().unwrap_or(plan);
     let step = turn.journal.place().and_then(|place| plan.steps().get(place.step));
     let Some(reason) = halt.refusal(step.map(|step| plan.table(step))) else { return Err(halt) };

@@ -4,25 +4,26 @@ use std::sync::Arc;
 
 use lapse_events::SubjectKind;
 use lapse_ledger::erasures::{self, Outcome};
-use lapse_ledger::runs::{self, Work};
+use lapse_ledger::runs::{self, Wake, Work};
 use lapse_ledger::stops::Cause;
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, handover, heirs, participants, taken};
-use lapse_planner::{Claimant, Plan};
+use lapse_planner::{CleanupOwner, Plan};
 use lapse_rulebook::Error;
 
 use super::chunks::{self, ACCOUNTS_PER_ROUND};
-use super::loose_ends;
+use super::orphans;
 use crate::elsewhere::{objects, pins};
 use crate::rows::{self, Heeding, Verdict};
 use crate::telemetry;
 use crate::turn::{Checkpoint, Chunk, Halt, Turn};
 
-/// Asks about all the subjects at once, and halves any set in which something is left. The second plan
+/// Asks about all the subjects at once, and halves any set in which something is left. `reuse_aware`
 /// tells a subject from its heir.
 pub(super) async fn conclude_chunk(
     turn: &Turn<'_>,
-    [plan, wary]: [&Plan<'_>; 2],
+    plan: &Plan<'_>,
+    reuse_aware: &Plan<'_>,
     kind: SubjectKind,
 ) -> Result<(), Halt> {
     let (chunk, mut unfinished) = (turn.journal.chunk(), Vec::new());
@@ -33,22 +34,22 @@ pub(super) async fn conclude_chunk(
         let set = Chunk::of_subjects(subjects.to_vec());
         let steps =
             Verdict::new(turn, plan, &set).first_unfinished(steps, Heeding::Nothing).await?;
-        let loose =
-            async |heeding| loose_ends::left(turn, Claimant::Erasure(kind), &set, heeding).await;
-        let is_loose = loose(Heeding::Nothing).await?.is_some();
-        if subjects.len() > 1 && (is_loose || !steps.is_empty()) {
+        let orphans_left =
+            async |heeding| orphans::left(turn, CleanupOwner::Erasure(kind), &set, heeding).await;
+        let has_orphans = orphans_left(Heeding::Nothing).await?.is_some();
+        if subjects.len() > 1 && (has_orphans || !steps.is_empty()) {
             let (first, second) = subjects.split_at(subjects.len() / 2);
             sets.extend([(second, steps), (first, steps)]);
             continue;
         }
-        let verdict = Verdict::new(turn, wary, &set);
+        let verdict = Verdict::new(turn, reuse_aware, &set);
         let steps = verdict.first_unfinished(steps, Heeding::Nothing).await?;
-        if steps.is_empty() && !is_loose {
+        if steps.is_empty() && !has_orphans {
             outcome.erased.extend_from_slice(subjects);
         } else if let [step, ..] = verdict.first_unfinished(steps, Heeding::Holds).await? {
             let left = (plan.dataset(step).to_owned(), plan.table(step));
             unfinished.extend(subjects.iter().map(|id| (id.clone(), left.clone())));
-        } else if let Some(left) = loose(Heeding::Holds).await? {
+        } else if let Some(left) = orphans_left(Heeding::Holds).await? {
             unfinished.extend(subjects.iter().map(|id| (id.clone(), left.clone())));
         } else {
             outcome.deferred.extend_from_slice(subjects);
@@ -87,7 +88,7 @@ pub(super) async fn conclude_chunk(
     halt
 }
 
-/// The verdict on a workspace is that on the accounts which it takes.
+/// The accounts that a workspace takes have no verdict of their own: the workspace's covers their rows.
 async fn conclude_accounts(
     turn: &Turn<'_>,
     workspaces: &[String],
@@ -128,24 +129,24 @@ async fn conclude(
     let traces = erasures::requests_traces(&mut tx, kind, &outcome.erased).await?;
     erasures::conclude(&mut tx, kind, &outcome, turn.rulebook.version).await?;
     if !outcome.waiting.is_empty() {
-        runs::revive(&mut tx, &Work::Objects).await?;
-        runs::revive(&mut tx, &Work::Remind).await?;
+        runs::wake(&mut tx, Wake::Work(&Work::Objects)).await?;
+        runs::wake(&mut tx, Wake::Work(&Work::Remind)).await?;
     }
     Ok((tx, traces))
 }
 
-/// Sees to what subjects whose rows have gone still have elsewhere.
+/// For subjects whose rows have gone: queues their folders, enlists their participants, and tries their objects.
 async fn hand_over(turn: &Turn<'_>, kind: SubjectKind, ids: &[String]) -> Result<(), Halt> {
     let (root, mut tx) = (turn.rulebook.root(kind)?, turn.gate.begin_concluding().await?);
     let (owners, spellings): (Vec<_>, Vec<_>) =
         heirs::spellings(&mut tx, kind, ids).await?.into_iter().unzip();
     let prefixes: Vec<_> = spellings.iter().filter_map(|id| root.prefix_of(id)).collect();
-    handover::begin(&mut tx, (kind, &root.dataset), &owners, &prefixes, turn.record.id).await?;
+    handover::begin(&mut tx, kind, &root.dataset, &owners, &prefixes, turn.record.id).await?;
     participants::enlist(&mut tx, kind, ids, &turn.rulebook.policy.participants_for(kind)).await?;
     pins::renew(turn, &mut tx, kind).await?;
     tx.commit().await?;
     match objects::clear(turn).await {
-        // What there is no time for, a run of its own takes.
+        // A run of their own takes the objects that this turn has no time for.
         Err(Halt::Wait(_)) => Ok(()),
         outcome => outcome,
     }

@@ -5,11 +5,11 @@ use lapse_events::SubjectKind;
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::{erasures, taken};
-use lapse_planner::{Claimant, Plan, Task};
+use lapse_planner::{CleanupOwner, Plan, Task};
 use lapse_rulebook::Error;
 
 use super::chunks::{self, ACCOUNTS_PER_ROUND};
-use super::{conclusion, loose_ends};
+use super::{conclusion, orphans};
 use crate::elsewhere::sessions;
 use crate::heirs;
 use crate::rows::{self, Heeding, Verdict};
@@ -17,19 +17,19 @@ use crate::turn::{Halt, Place, Turn};
 
 pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Halt> {
     // It has the same steps, and slower SQL that tells a subject from its heir.
-    let wary = turn.rulebook.plan(&Task::Sweep(plan.top().to_owned()))?;
+    let reuse_aware = turn.rulebook.plan(&Task::Sweep(plan.top().to_owned()))?;
     while turn.journal.place().is_some() || chunks::choose(turn, plan, kind).await? {
         let erased = async {
-            let needs_care = take_stock(turn, plan, kind).await?;
+            let may_be_reused = prepare_chunk(turn, plan, kind).await?;
             if turn.journal.place().is_some_and(|place| place.follow_up.is_none()) {
-                rows::run_steps(turn, if needs_care { &wary } else { plan }).await?;
+                rows::run_steps(turn, if may_be_reused { &reuse_aware } else { plan }).await?;
             }
-            loose_ends::take(turn, Claimant::Erasure(kind)).boxed().await?;
+            orphans::take(turn, CleanupOwner::Erasure(kind)).boxed().await?;
             revoke_sessions(turn, kind).await?;
-            conclusion::conclude_chunk(turn, [plan, &wary], kind).boxed().await
+            conclusion::conclude_chunk(turn, plan, &reuse_aware, kind).boxed().await
         };
         if let Err(halt) = erased.await {
-            chunks::isolate(turn, (plan, kind), Cause::Rows, halt).await?;
+            chunks::isolate(turn, plan, kind, Cause::Rows, halt).await?;
         }
     }
     Ok(())
@@ -47,7 +47,7 @@ pub(crate) async fn sweep(
     }
     while turn.journal.place().is_some() || chunks::choose(turn, plan, kind).await? {
         if let Err(halt) = sweep_chunk(turn, plan, kind, Cause::Sweep(name)).await {
-            chunks::isolate(turn, (plan, kind), Cause::Sweep(name), halt).await?;
+            chunks::isolate(turn, plan, kind, Cause::Sweep(name), halt).await?;
         }
     }
     Ok(())
@@ -85,19 +85,21 @@ async fn sweep_chunk(
     Ok(())
 }
 
-/// Gives whether some subject of the chunk may not take every row that has its id.
-async fn take_stock(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Result<bool, Halt> {
+/// Notes what will be needed of the chunk's subjects once their rows have gone. True if an id may have been reused, or
+/// an account goes with its workspace. The slower plan is then needed.
+async fn prepare_chunk(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Result<bool, Halt> {
     let (chunk, mut tx) = (turn.journal.chunk(), turn.begin().await?);
-    heirs::take_stock(&mut tx, turn.rulebook, kind, &chunk.subjects).await?;
-    let needs_care = !lapse_ledger::heirs::gone(&mut tx, kind, &chunk.subjects).await?.is_empty()
-        || kind == Account && !taken::among(&mut tx, &chunk.subjects).await?.is_empty();
+    heirs::snapshot_subjects(&mut tx, turn.rulebook, kind, &chunk.subjects).await?;
+    let may_be_reused =
+        !lapse_ledger::heirs::gone(&mut tx, kind, &chunk.subjects).await?.is_empty()
+            || kind == Account && !taken::among(&mut tx, &chunk.subjects).await?.is_empty();
     let mut accounts = Vec::new();
     if kind == Workspace
-        && !needs_care
+        && !may_be_reused
         && turn.journal.place().is_some_and(|place| place.step == 0 && place.follow_up.is_none())
     {
         let holds = turn.rulebook.no_holds();
-        accounts = heirs::accounts_of(&mut tx, (plan, &holds), turn.values(&chunk), false).await?;
+        accounts = heirs::accounts_of(&mut tx, plan, &holds, turn.values(&chunk), false).await?;
     }
     tx.commit().await?;
     for (ids, workspace) in accounts.chunks(ACCOUNTS_PER_ROUND).zip(chunk.subjects.iter().cycle()) {
@@ -105,10 +107,10 @@ async fn take_stock(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Resu
         heirs::enlist(&mut tx, turn.rulebook, workspace, ids).await?;
         tx.commit().await?;
     }
-    Ok(needs_care)
+    Ok(may_be_reused)
 }
 
-/// The request revoked them already, but a restore or a new policy may have brought more.
+/// The request has revoked the sessions already, but a restore or a new policy may have brought more.
 async fn revoke_sessions(turn: &Turn<'_>, kind: SubjectKind) -> Result<(), Halt> {
     if turn.rulebook.policy.redis.is_empty() {
         return Ok(());
@@ -130,10 +132,11 @@ pub(crate) async fn revoke_sessions_ahead(turn: &Turn<'_>, kind: SubjectKind) ->
         return Ok(());
     }
     let (plan, chunk) = (turn.rulebook.plan(&Task::Revoke(kind))?, turn.journal.chunk());
-    let (mut tx, permit) = turn.gate.begin_for(&plan).await?;
+    let mut tx = turn.gate.begin_for(&plan).await?.into_tx();
     let mut accounts =
-        heirs::accounts_of(&mut tx, (&plan, permit.holds()), turn.values(&chunk), false).await?;
-    let rows = turn.rulebook.sightings(&mut tx, Account, &accounts).await?;
+        heirs::accounts_of(&mut tx, &plan, &turn.rulebook.no_holds(), turn.values(&chunk), false)
+            .await?;
+    let rows = turn.rulebook.subject_rows(&mut tx, Account, &accounts).await?;
     accounts.extend(rows.into_iter().filter(|row| row.spelling != row.id).map(|row| row.spelling));
     tx.commit().await?;
     sessions::revoke_all_of(turn, [(kind, chunk.subjects.clone()), (Account, accounts)]).await

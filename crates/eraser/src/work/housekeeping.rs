@@ -1,30 +1,30 @@
 //! The work that belongs to no job of the policy.
 
-use lapse_ledger::runs::{self, Work};
-use lapse_ledger::{Tx, holds, pruning, requests};
-use lapse_planner::{Claimant, Task};
+use lapse_ledger::runs::{self, Wake, Work};
+use lapse_ledger::{Tx, pruning, shapes};
+use lapse_planner::{CleanupOwner, Task};
 use lapse_policy::Subjects;
 
-use super::loose_ends;
+use super::orphans;
 use crate::elsewhere::objects;
 use crate::rows;
 use crate::turn::{Halt, Turn};
 
 /// Every policy needs a job that erases accounts, so that job also does what belongs to no other.
-pub(crate) fn is_duty_of(turn: &Turn<'_>) -> bool {
+pub(crate) fn falls_to(turn: &Turn<'_>) -> bool {
     let Work::Job { job } = &*turn.record.work else { return false };
     turn.rulebook.policy.jobs.get(job).is_some_and(|job| job.erase == Some(Subjects::Accounts))
 }
 
-/// Follows a job's own tasks, of which there are so many.
-pub(crate) async fn keep_house(turn: &Turn<'_>, mut tasks: usize) -> Result<(), Halt> {
-    if is_duty_of(turn) {
+/// Follows a job's own tasks. `tasks` is their number.
+pub(crate) async fn follow_job(turn: &Turn<'_>, mut tasks: usize) -> Result<(), Halt> {
+    if falls_to(turn) {
         ordered_tasks(turn, tasks).await?;
         tasks += turn.rulebook.unpurged().len();
     }
-    turn.unless_it_fails(loose_ends::as_task(turn, Claimant::Job, tasks).await)?;
+    turn.unless_it_fails(orphans::as_task(turn, CleanupOwner::Job, tasks).await)?;
     objects::clear(turn).await?;
-    if is_duty_of(turn) { prune(turn).await } else { Ok(()) }
+    if falls_to(turn) { prune(turn).await } else { Ok(()) }
 }
 
 /// Deletes what a court has ordered in the datasets that no job purges. These tasks are numbered
@@ -34,14 +34,14 @@ async fn ordered_tasks(turn: &Turn<'_>, first: usize) -> Result<(), Halt> {
     let mut tx = turn.begin().await?;
     let holds = turn.rulebook.holds(&mut tx).await?;
     tx.commit().await?;
-    while let Some(&name) = names.get(turn.journal.checkpoint().task - first) {
-        let pass = async {
-            if holds.has_delete_order(name) {
-                rows::pass(turn, &turn.rulebook.plan(&Task::Expire(name.clone()))?).await?;
+    for (name, number) in names.into_iter().zip(first..) {
+        let pass = || async {
+            match holds.has_delete_order(name) {
+                true => rows::pass(turn, &turn.rulebook.plan(&Task::Expire(name.clone()))?).await,
+                false => Ok(()),
             }
-            rows::end_pass(turn).await
         };
-        turn.unless_it_fails(pass.await)?;
+        turn.unless_it_fails(rows::until_done(turn, number, pass).await)?;
     }
     Ok(())
 }
@@ -61,9 +61,9 @@ async fn prune(turn: &Turn<'_>) -> Result<(), Halt> {
 
 /// No event tells of a cleared flag, an order that has run out, or a new row under a hold.
 pub(crate) async fn take_up_waiting_work(turn: &Turn<'_>, tx: &mut Tx) -> Result<(), Halt> {
-    requests::resume(tx, false).await?;
-    requests::resume_cleared(tx).await?;
-    if turn.rulebook.has_flags() && !holds::shapes(tx).await?.is_empty() {
+    runs::wake(tx, Wake::Recheck).await?;
+    runs::wake(tx, Wake::ObjectsRemoved).await?;
+    if turn.rulebook.has_flags() && !shapes::read(tx).await?.holds.is_empty() {
         runs::renew_flags(tx).await?;
     }
     Ok(())

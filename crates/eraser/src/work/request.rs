@@ -5,31 +5,25 @@ use std::sync::Arc;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use lapse_events::SubjectKind;
-use lapse_inspector::keepers;
+
+use lapse_ledger::Tx;
 use lapse_ledger::requests::{self, Reach, Request};
-use lapse_ledger::runs::{self, Work};
-use lapse_ledger::{Tx, holds};
+use lapse_ledger::runs::{self, Until, Wait, Wake, Work};
 use lapse_planner::statements::Question;
-use lapse_planner::{Claimant, Plan, Task};
-use lapse_rulebook::{Error, Rulebook};
+use lapse_planner::{CleanupOwner, Task};
+use lapse_rulebook::{Error, Rulebook, keepers};
 use lapse_stores::Owner;
 
-use super::loose_ends;
+use super::parts::{self, Part};
 use crate::elsewhere::{objects, sessions};
-use crate::rows::{self, Heeding, Verdict};
+
 use crate::turn::{Chunk, Halt, Turn};
 
 /// For this long, a request may take rows whose age can't be told.
 const FRESH_FOR: TimeDelta = TimeDelta::hours(1);
 
-/// One plan of a request, with the values that its SQL takes.
-pub(crate) struct Part<'a> {
-    pub(crate) plan: Plan<'a>,
-    pub(crate) chunk: Arc<Chunk>,
-}
-
-/// What ends access comes first.
-pub(crate) fn parts<'a>(
+/// The parts that end access come first.
+pub(crate) fn parts_of<'a>(
     rulebook: &'a Rulebook,
     reach: &Reach,
     time: DateTime<Utc>,
@@ -77,7 +71,7 @@ pub async fn any(
     question: Question,
 ) -> Result<bool, Error> {
     let (now, holds) = (tx.now().await?, rulebook.holds(tx).await?);
-    for part in parts(rulebook, reach, now)? {
+    for part in parts_of(rulebook, reach, now)? {
         if part.chunk.values(now, None).count(tx, &question.about(&part.plan, &holds)).await? > 0 {
             return Ok(true);
         }
@@ -91,11 +85,11 @@ pub async fn keepers(
     rulebook: &Rulebook,
     request: &Request,
 ) -> Result<BTreeSet<String>, Error> {
-    let (now, mut found) = (
-        tx.now().await?,
-        BTreeSet::from_iter(holds::keeping_remains_of_run(tx, request.id).await?),
+    let now = tx.now().await?;
+    let mut found = BTreeSet::from_iter(
+        requests::holds_on_remains(tx, request.id).await?.into_iter().flatten(),
     );
-    for Part { plan, chunk } in parts(rulebook, &request.reach, request.time)?
+    for Part { plan, chunk } in parts_of(rulebook, &request.reach, request.time)?
         .iter()
         .filter(|part| !part.plan.is_revocation())
     {
@@ -110,7 +104,7 @@ pub async fn keepers(
 pub(crate) async fn carry_out(turn: &Turn<'_>) -> Result<(), Halt> {
     let mut tx = turn.begin().await?;
     let (request, now) = (requests::find(&mut tx, turn.record.id).await?, tx.now().await?);
-    let mut parts = parts(turn.rulebook, &request.reach, request.time)?;
+    let mut parts = parts_of(turn.rulebook, &request.reach, request.time)?;
     parts.retain(|part| !(request.ended_access && part.plan.is_revocation()));
     if let Some(reason) =
         staleness(&request, &parts, now).filter(|_| turn.journal.checkpoint().kept.is_none())
@@ -126,7 +120,9 @@ pub(crate) async fn carry_out(turn: &Turn<'_>) -> Result<(), Halt> {
     if !request.ended_access {
         revoke_requested_sessions(turn, &request.reach).await?;
     }
-    if turn.journal.checkpoint().kept.is_none() && !leaves_held_rows(turn, &parts).await? {
+    if turn.journal.checkpoint().kept.is_none()
+        && !parts::run(turn, &parts, CleanupOwner::Request).await?
+    {
         let kept = count_kept(turn, &parts).await?;
         turn.journal.note(|at| at.kept = Some(kept));
     }
@@ -142,31 +138,12 @@ pub(crate) async fn carry_out(turn: &Turn<'_>) -> Result<(), Halt> {
             turn.record.complete(&mut tx, turn.rulebook.version).await?;
         }
         _ => {
-            turn.record.sleep(&mut tx, "its objects: see `lapse object list`", None).await?;
-            runs::revive(&mut tx, &Work::Objects).await?;
+            runs::wait(&mut tx, turn.record.id, Wait::Objects, Until::Woken).await?;
+            runs::wake(&mut tx, Wake::Work(&Work::Objects)).await?;
         }
     }
     tx.commit().await?;
     Err(Halt::Concluded)
-}
-
-/// Does all that the parts may, and gives whether a hold keeps some of the rest.
-async fn leaves_held_rows(turn: &Turn<'_>, parts: &[Part<'_>]) -> Result<bool, Halt> {
-    loop {
-        while let Some(part) = parts.get(turn.journal.checkpoint().task) {
-            turn.journal.set_chunk(part.chunk.clone());
-            rows::pass(turn, &part.plan).await?;
-            rows::end_pass(turn).await?;
-        }
-        loose_ends::as_task(turn, Claimant::Request, parts.len()).await?;
-        if !any_unfinished(turn, parts, Heeding::Nothing).await? {
-            return Ok(false);
-        } else if !any_unfinished(turn, parts, Heeding::Holds).await? {
-            return Ok(true);
-        }
-        // A later part has freed rows of an earlier one.
-        turn.journal.note(|at| at.task = 0);
-    }
 }
 
 /// Redis knows whose a session is, but not which row stands for it.
@@ -192,19 +169,6 @@ async fn revoke_requested_sessions(turn: &Turn<'_>, reach: &Reach) -> Result<(),
         }
         Reach::Rows { .. } => Ok(()),
     }
-}
-
-async fn any_unfinished(
-    turn: &Turn<'_>,
-    parts: &[Part<'_>],
-    heeding: Heeding,
-) -> Result<bool, Halt> {
-    for part in parts {
-        if Verdict::new(turn, &part.plan, &part.chunk).unfinished(heeding).await?.is_some() {
-            return Ok(true);
-        }
-    }
-    Ok(loose_ends::left(turn, Claimant::Request, &Chunk::default(), heeding).await?.is_some())
 }
 
 async fn count_kept(turn: &Turn<'_>, parts: &[Part<'_>]) -> Result<i64, Halt> {

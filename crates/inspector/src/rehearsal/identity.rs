@@ -64,8 +64,9 @@ impl Identity {
             (HashMap::new(), Vec::new(), Vec::<Vec<_>>::new(), HashSet::new());
         let mut unread = Vec::new();
         for source in rehearsal.sources() {
-            let read =
-                tx.aside_within(limits, async |tx| values.all(tx, &source.sql).await).await?;
+            let read = tx
+                .in_savepoint_within(limits, async |tx| values.all(tx, &source.sql).await)
+                .await?;
             let doing = "reading the subject's values";
             unread.extend(
                 read.as_ref().err().map(|error| Finding::unfinished(&source.dataset, doing, error)),

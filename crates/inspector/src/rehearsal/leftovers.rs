@@ -118,7 +118,7 @@ async fn statuses(
             Vec::from_iter(place.rows().into_iter().filter(|row| !statuses.contains_key(row)));
         for rows in rows.chunks(ROWS_PER_QUERY) {
             let read = async |tx: &mut Tx| values.of_batch(rows).all(tx, &query).await;
-            let read = tx.aside_within(limits, read).await?;
+            let read = tx.in_savepoint_within(limits, read).await?;
             if let Err(error) = &read {
                 let name = name(rehearsal, &place.relation);
                 report.add(Finding::unfinished(name, "looking at what is left", error));

@@ -66,8 +66,10 @@ pub async fn search(
         let mut places = Vec::from_iter(relation.columns.iter().zip(&relation.types).map(place));
         let read = match relation.is_here() {
             true => {
-                tx.aside_within(limits, async |tx| scan(tx, &relation, needles, &mut places).await)
-                    .await?
+                tx.in_savepoint_within(limits, async |tx| {
+                    scan(tx, &relation, needles, &mut places).await
+                })
+                .await?
             }
             false => Err(DbError::other("it is a foreign table")),
         };

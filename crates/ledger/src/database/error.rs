@@ -36,7 +36,7 @@ impl DbError {
         Self { fault: Fault::Other, message: message.into(), code: None }
     }
 
-    /// The same for what some rows cause, and others may not.
+    /// An error that some rows cause, and others may not. The message must be safe to log.
     pub fn of_rows(message: impl Into<String>) -> Self {
         Self { code: Some(RAISED.to_owned()), ..Self::other(message) }
     }

@@ -1,6 +1,7 @@
 //! Lapse's advisory locks. Each lasts until its transaction ends.
 
 use super::error::Result;
+use super::query::sql;
 use super::transaction::Tx;
 
 /// "laps" in ASCII. The two-key form can't collide with an application's one-key locks.
@@ -21,7 +22,9 @@ pub(crate) enum Lock {
 
 impl Lock {
     pub(crate) async fn take(self, tx: &mut Tx) -> Result<()> {
-        let query = sqlx::query("SELECT pg_advisory_xact_lock($1, $2)");
-        Ok(query.bind(LOCK_CLASS).bind(self as i32).execute(&mut **tx).await.map(drop)?)
+        sql!("SELECT pg_advisory_xact_lock($1, $2)")
+            .bind_all((LOCK_CLASS, self as i32))
+            .run(tx)
+            .await
     }
 }

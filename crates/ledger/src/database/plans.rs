@@ -1,8 +1,9 @@
 //! A session keeps the plans of the application's PL/pgSQL triggers, and those fail for good once a column has changed
 //! its type. So for a while after a change, each transaction begins by discarding them.
 
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 pub(super) const DISCARD: &str = "DISCARD PLANS;";
 
@@ -21,7 +22,7 @@ struct State {
 impl Plans {
     /// Gives whether the columns have changed.
     pub(super) fn note(&self, columns: u64) -> bool {
-        let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = self.0.lock();
         let has_changed = state.columns.replace(columns).is_some_and(|known| known != columns);
         if has_changed {
             state.changed = Some(Instant::now());
@@ -30,7 +31,7 @@ impl Plans {
     }
 
     pub(super) fn may_be_stale(&self) -> bool {
-        let state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let state = self.0.lock();
         state.changed.is_some_and(|changed| changed.elapsed() < DOUBT_LASTS)
     }
 }

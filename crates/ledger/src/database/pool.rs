@@ -10,8 +10,8 @@ use sqlx::{
 };
 use tokio::sync::Mutex;
 
-use super::address::Address;
 use super::error::{DbError, Result};
+use super::url::DatabaseUrl;
 
 /// For a statement that waits for no lock.
 const ANSWER_WITHIN: Duration = Duration::from_secs(10);
@@ -21,7 +21,7 @@ const IS_POOLED: &str = "SELECT bool_or(source <> 'client') FROM pg_settings
                          WHERE name IN ('DateStyle', 'TimeZone', 'client_encoding')";
 
 pub(super) struct Pool {
-    pub(super) address: Address,
+    pub(super) url: DatabaseUrl,
     size: u32,
     current: Mutex<Option<Arc<PgPool>>>,
     /// Each open transaction has a clone.
@@ -31,8 +31,8 @@ pub(super) struct Pool {
 pub(super) type Lease = Arc<()>;
 
 impl Pool {
-    pub(super) fn new(address: Address, size: u32) -> Self {
-        Self { address, size, current: Mutex::default(), leases: Lease::default() }
+    pub(super) fn new(url: DatabaseUrl, size: u32) -> Self {
+        Self { url, size, current: Mutex::default(), leases: Lease::default() }
     }
 
     pub(super) async fn reopen(&self) -> Result<()> {
@@ -42,13 +42,13 @@ impl Pool {
 
     /// Connects once without the pool, which would hide the cause of a failure behind a time-out.
     async fn open(&self) -> Result<Arc<PgPool>> {
-        within(self.address.connect_timeout, async {
+        within(self.url.connect_timeout, async {
             let mut current = self.current.lock().await;
             if let Some(pool) = &*current {
                 return Ok(pool.clone());
             }
             // PgBouncer refuses a session that starts with extra_float_digits.
-            let options = self.address.options.clone().extra_float_digits(None);
+            let options = self.url.options.clone().extra_float_digits(None);
             let mut options = options.disable_statement_logging();
             let mut first = options.connect().await?;
             let (is_pooled,) = FromRow::from_row(&first.fetch_one(IS_POOLED).await?)?;
@@ -59,7 +59,7 @@ impl Pool {
             }
             let pool = PgPoolOptions::new()
                 .max_connections(self.size)
-                .acquire_timeout(self.address.connect_timeout)
+                .acquire_timeout(self.url.connect_timeout)
                 .idle_timeout(Duration::from_secs(60))
                 // sqlx looks up a type that is new to it, and so loses an unnamed statement.
                 .after_connect(|connection, _| {
@@ -91,8 +91,7 @@ impl Pool {
         pool: &Arc<PgPool>,
         work: impl Future<Output = sqlx::Result<T>>,
     ) -> Result<T> {
-        let outcome =
-            tokio::time::timeout(self.address.connect_timeout + ANSWER_WITHIN, work).await;
+        let outcome = tokio::time::timeout(self.url.connect_timeout + ANSWER_WITHIN, work).await;
         // sqlx waits for ever to take back a connection that has gone silent, and each idle one would
         // cost another time-out. So unless all are simply at work, this starts afresh.
         let is_silent = match &outcome {

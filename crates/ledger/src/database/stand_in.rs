@@ -1,10 +1,14 @@
 //! Temporary objects that take the ledger's place in one transaction, so that a policy can be tried before
 //! `lapse setup`, by a role that may create nothing.
 
-use sqlx::AssertSqlSafe;
 use sqlx::migrate::Migrator;
 
 pub(crate) static MIGRATIONS: Migrator = sqlx::migrate!("../../migrations");
+
+/// The format of the ledger that this program knows.
+pub(crate) fn current_format() -> i64 {
+    MIGRATIONS.iter().map(|migration| migration.version).max().unwrap_or(0)
+}
 
 const LEDGER: &str = "lapse.";
 /// With their own names, they would hide the application's tables from its triggers.
@@ -24,7 +28,7 @@ const FUNCTIONS: [&str; 8] =
     ["now", "name", "scrub", "graft", "is_mine", "listed", "unlist", "object_key"];
 
 /// The functions are the migrations' own.
-pub(super) fn definitions() -> AssertSqlSafe<String> {
+pub(super) fn definitions() -> String {
     let newest = |name| {
         MIGRATIONS.iter().rev().find_map(|migration| {
             let after = |verb| {
@@ -36,10 +40,10 @@ pub(super) fn definitions() -> AssertSqlSafe<String> {
         })
     };
     let functions: String = FUNCTIONS.into_iter().filter_map(newest).collect();
-    AssertSqlSafe(format!("{TABLES}{functions}").replace(LEDGER, STAND_IN))
+    format!("{TABLES}{functions}").replace(LEDGER, STAND_IN)
 }
 
-/// The same SQL for the stand-in. What is quoted, or in a comment, stays as it is.
+/// Rewrites SQL to use the stand-in. What is quoted, or in a comment, stays as it is.
 pub(super) fn redirected(sql: &str) -> String {
     const ENCLOSURES: [(&str, &str); 4] = [("'", "'"), ("\"", "\""), ("--", "\n"), ("/*", "*/")];
     let is_in_name = |c: char| c.is_alphanumeric() || matches!(c, '_' | '$' | '.');

@@ -5,28 +5,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use sqlx::postgres::{PgConnectOptions, PgRow};
-use sqlx::{AssertSqlSafe, FromRow, PgConnection, Postgres, Transaction};
+use sqlx::postgres::PgRow;
+use sqlx::{AssertSqlSafe, FromRow, PgConnection};
 use tokio::sync::Notify;
 
-use super::address::Address;
 use super::error::{DbError, Result};
 use super::plans::{DISCARD, Plans};
-use super::pool::{Lease, Pool};
-use super::stand_in;
+use super::pool::Pool;
+use super::savepoints::{Connection, Session, SharedSession};
+use super::stand_in::{self, current_format};
 use super::unsent::{self, Unsent};
+use super::url::DatabaseUrl;
 use super::watch::Pulse;
 
 /// A frozen worker loses its session after this long, and with it the fence.
 const IDLE_SECONDS: u64 = 15;
+
+pub(super) const READ_COMMITTED: &str = "READ COMMITTED";
 
 /// Overrides every default of the database that Lapse's guarantees or speed depend on.
 const SETTINGS: &str = "
     -- Hidden rows become an error instead of looking erased.
     SET LOCAL row_security = off;
     SET LOCAL TimeZone = 'UTC';
-    -- See lapse.require_format.
-    SET LOCAL lapse.format = 12;
     SET LOCAL extra_float_digits = 2;
     SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_custom_plan;
@@ -48,6 +49,15 @@ pub enum Patience {
     Short,
     /// Long enough to outwait a batch.
     Long,
+}
+
+impl Patience {
+    fn limits(self) -> Limits {
+        match self {
+            Self::Short => Limits::new(Duration::from_secs(10), Duration::from_millis(500)),
+            Self::Long => Limits::new(Duration::from_secs(25), Duration::from_secs(20)),
+        }
+    }
 }
 
 /// How long one statement may take, and how long of that it may wait for a lock. Zero is no limit.
@@ -75,27 +85,30 @@ pub struct Ledger {
     plans: Arc<Plans>,
     outbox_written: Arc<Notify>,
     traceparent: fn() -> Option<String>,
+    /// Set in a [`crate::Sandbox`].
+    pub(super) sandbox: Option<SharedSession>,
 }
 
 impl Ledger {
     /// `traceparent` gives the current trace context, which outgoing messages carry on.
-    pub fn new(
-        options: &PgConnectOptions,
-        connections: u32,
-        traceparent: fn() -> Option<String>,
-    ) -> Self {
-        Self::at(options.clone().into(), connections, traceparent)
+    pub fn new(url: DatabaseUrl, connections: u32, traceparent: fn() -> Option<String>) -> Self {
+        let pool = Arc::new(Pool::new(url, connections));
+        Self {
+            pool,
+            plans: Arc::default(),
+            outbox_written: Arc::default(),
+            traceparent,
+            sandbox: None,
+        }
     }
 
-    /// The same with all that a URL can say.
-    pub fn at(address: Address, connections: u32, traceparent: fn() -> Option<String>) -> Self {
-        let pool = Arc::new(Pool::new(address, connections));
-        Self { pool, plans: Arc::default(), outbox_written: Arc::default(), traceparent }
+    pub fn is_sandbox(&self) -> bool {
+        self.sandbox.is_some()
     }
 
-    /// The same ledger with connections of its own, for work that must not queue behind other work.
+    /// A copy with connections of its own, for work that must not queue behind other work.
     pub fn apart(&self, connections: u32) -> Self {
-        Self { pool: Arc::new(Pool::new(self.pool.address.clone(), connections)), ..self.clone() }
+        Self { pool: Arc::new(Pool::new(self.pool.url.clone(), connections)), ..self.clone() }
     }
 
     /// Connects anew, and fails with the cause.
@@ -104,7 +117,7 @@ impl Ledger {
     }
 
     pub async fn begin(&self, patience: Patience) -> Result<Tx> {
-        self.begin_at("READ COMMITTED", patience).await
+        self.begin_at(READ_COMMITTED, patience).await
     }
 
     /// Only reads, and sees the database as it was at one moment.
@@ -114,32 +127,30 @@ impl Ledger {
     }
 
     async fn begin_at(&self, isolation: &str, patience: Patience) -> Result<Tx> {
-        let (lock, statement_seconds) = match patience {
-            Patience::Short => ("500ms", 10),
-            Patience::Long => ("20s", 25),
+        let connection = match &self.sandbox {
+            Some(session) => Connection::savepoint(session).await?,
+            None => Connection::Own(self.session(isolation, patience).await?),
         };
-        let search_path = self.pool.address.search_path.as_ref().map(|path| {
+        let pulse = Pulse::start(patience.limits().statement + Duration::from_secs(IDLE_SECONDS));
+        Ok(Tx { connection, pulse, ledger: self.clone(), wakes_relay: false, unsent: Vec::new() })
+    }
+
+    pub(super) async fn session(&self, isolation: &str, patience: Patience) -> Result<Session> {
+        let search_path = self.pool.url.search_path.as_ref().map(|path| {
             let path = path.replace('\\', "\\\\").replace('\'', "''");
             format!("SELECT set_config('search_path', E'{path}', true);")
         });
         let discard = if self.plans.may_be_stale() { DISCARD } else { "" };
+        // `lapse.require_format` stops a worker that knows fewer migrations than the ledger has.
         let begin = format!(
-            "BEGIN ISOLATION LEVEL {isolation}; {discard} {} {SETTINGS}
-             SET LOCAL idle_in_transaction_session_timeout = '{IDLE_SECONDS}s';
-             SET LOCAL lock_timeout = '{lock}'; SET LOCAL statement_timeout = '{statement_seconds}s'",
-            search_path.unwrap_or_default()
+            "BEGIN ISOLATION LEVEL {isolation}; {discard} {} {SETTINGS} SET LOCAL lapse.format = {};
+             SET LOCAL idle_in_transaction_session_timeout = '{IDLE_SECONDS}s'; {}",
+            search_path.unwrap_or_default(),
+            current_format(),
+            patience.limits().settings()
         );
-        let (inner, _lease) = self.pool.begin(begin).await?;
-        let pulse = Pulse::start(Duration::from_secs(statement_seconds + IDLE_SECONDS));
-        Ok(Tx {
-            inner,
-            _lease,
-            pulse,
-            ledger: self.clone(),
-            wakes_relay: false,
-            has_ledger: true,
-            unsent: Vec::new(),
-        })
+        let (tx, _lease) = self.pool.begin(begin).await?;
+        Ok(Session { tx, _lease, has_ledger: true, has_savepoint: false })
     }
 
     /// Ends when this process commits something for the relay to do.
@@ -155,12 +166,11 @@ impl Ledger {
 
 /// Rolls back unless committed.
 pub struct Tx {
-    inner: Transaction<'static, Postgres>,
-    _lease: Lease,
+    connection: Connection,
     pulse: Arc<Pulse>,
     ledger: Ledger,
     wakes_relay: bool,
-    has_ledger: bool,
+
     unsent: Vec<Unsent>,
 }
 
@@ -168,20 +178,22 @@ impl Tx {
     pub async fn commit(mut self) -> Result<()> {
         self.write_outbox().await?;
         self.pulse.beat();
-        self.inner.commit().await?;
+        self.connection.commit().await?;
         if self.wakes_relay {
             self.ledger.outbox_written.notify_one();
         }
         Ok(())
     }
 
+    /// Runs statements that have no parameters, and whose results don't matter.
+    pub async fn script(&mut self, sql: &str) -> Result<()> {
+        Ok(sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut **self).await.map(drop)?)
+    }
+
     /// Lets the commit return before it is on disk, so a crash may undo the whole transaction. Only
     /// for one that has no effect outside the database: any later ordinary commit makes it durable.
     pub async fn commit_lazily(&mut self) -> Result<()> {
-        Ok(sqlx::raw_sql("SET LOCAL synchronous_commit = off")
-            .execute(&mut **self)
-            .await
-            .map(drop)?)
+        self.script("SET LOCAL synchronous_commit = off").await
     }
 
     /// For statements that go to their rows one by one, by address or by key.
@@ -195,13 +207,13 @@ impl Tx {
                 "SET LOCAL random_page_cost TO DEFAULT; SET LOCAL plan_cache_mode = force_custom_plan"
             }
         };
-        Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
+        self.script(sql).await
     }
 
     /// Takes a digest of the application's columns and their types, whenever those have been read.
     pub async fn note_columns(&mut self, digest: u64) -> Result<()> {
         if self.ledger.plans.note(digest) {
-            sqlx::raw_sql(DISCARD).execute(&mut **self).await?;
+            self.script(DISCARD).await?;
         }
         Ok(())
     }
@@ -210,7 +222,7 @@ impl Tx {
     pub async fn only_read(&mut self) -> Result<()> {
         let sql = "SET TRANSACTION READ ONLY; SET LOCAL statement_timeout = 0;
                    SET LOCAL idle_in_transaction_session_timeout = 0";
-        Ok(sqlx::raw_sql(sql).execute(&mut **self).await.map(drop)?)
+        self.script(sql).await
     }
 
     pub async fn now(&mut self) -> Result<DateTime<Utc>> {
@@ -220,37 +232,44 @@ impl Tx {
 
     /// Lets the planner's statements run in a database that has no ledger. Nothing else finds the stand-in.
     pub async fn stand_in_for_ledger(&mut self) -> Result<()> {
-        sqlx::raw_sql(stand_in::definitions()).execute(&mut **self).await?;
-        self.has_ledger = false;
+        self.script(&stand_in::definitions()).await?;
+        self.connection.session_mut().has_ledger = false;
         Ok(())
     }
 
     pub fn has_ledger(&self) -> bool {
-        self.has_ledger
+        self.connection.session().has_ledger
+    }
+
+    pub fn is_in_sandbox(&self) -> bool {
+        self.ledger.is_sandbox()
     }
 
     /// For SQL that has to work with the stand-in too.
     pub fn sql(&self, sql: String) -> AssertSqlSafe<String> {
-        AssertSqlSafe(if self.has_ledger { sql } else { stand_in::redirected(&sql) })
+        AssertSqlSafe(if self.has_ledger() { sql } else { stand_in::redirected(&sql) })
     }
 
     /// Runs a read that may fail, or meet a lock, without harming the transaction.
-    pub async fn aside<T>(&mut self, read: impl AsyncFnOnce(&mut Self) -> T) -> Result<T> {
-        self.aside_within(Limits::new(Duration::from_secs(2), Duration::from_millis(100)), read)
-            .await
+    pub async fn in_savepoint<T>(&mut self, read: impl AsyncFnOnce(&mut Self) -> T) -> Result<T> {
+        self.in_savepoint_within(
+            Limits::new(Duration::from_secs(2), Duration::from_millis(100)),
+            read,
+        )
+        .await
     }
 
-    /// The same for any work. Whatever it changes is undone, and its locks are given up.
-    pub async fn aside_within<T>(
+    /// Runs work in a savepoint with these limits. Whatever it changes is undone, and its locks are given up.
+    pub async fn in_savepoint_within<T>(
         &mut self,
         limits: Limits,
         work: impl AsyncFnOnce(&mut Self) -> T,
     ) -> Result<T> {
-        let begin = format!("SAVEPOINT aside; {}", limits.settings());
-        sqlx::raw_sql(AssertSqlSafe(begin)).execute(&mut **self).await?;
-        let (unsent, outcome) = (self.unsent.len(), work(self).await);
+        self.script(&format!("SAVEPOINT tried; {}", limits.settings())).await?;
+        let unsent = self.unsent.len();
+        let outcome = work(self).await;
         self.unsent.truncate(unsent);
-        sqlx::raw_sql("ROLLBACK TO aside; RELEASE aside").execute(&mut **self).await?;
+        self.script("ROLLBACK TO tried; RELEASE tried").await?;
         Ok(outcome)
     }
 
@@ -263,14 +282,14 @@ impl Tx {
         if text.is_ascii() {
             return Ok(text);
         }
-        match self.aside(echo).await?.map_err(DbError::from) {
+        match self.in_savepoint(echo).await?.map_err(DbError::from) {
             Ok(_) => Ok(text),
             Err(error) if error.is_unstorable() => Ok(ascii(&text)),
             Err(error) => Err(error),
         }
     }
 
-    /// The outbox is written at the commit, so of all savepoints only an aside takes a message back.
+    /// The outbox is written at the commit, so a message is taken back by [`Self::in_savepoint`], and by no other savepoint.
     pub(crate) fn send(&mut self, message: Unsent) {
         self.unsent.push(message);
         self.wake_relay();
@@ -301,13 +320,13 @@ impl Deref for Tx {
     type Target = PgConnection;
 
     fn deref(&self) -> &PgConnection {
-        &self.inner
+        &self.connection.session().tx
     }
 }
 
 impl DerefMut for Tx {
     fn deref_mut(&mut self) -> &mut PgConnection {
         self.pulse.beat();
-        &mut self.inner
+        &mut self.connection.session_mut().tx
     }
 }

@@ -4,8 +4,8 @@ use serde_json::Value;
 use sqlx::PgConnection;
 use uuid::Uuid;
 
-use super::column;
 use super::error::Result;
+use super::query::{column, sql};
 
 /// Has an event's type, or else the worker that a command is for.
 pub(crate) struct Unsent {
@@ -20,13 +20,16 @@ pub(super) async fn write(connection: &mut PgConnection, messages: &[Unsent]) ->
     if messages.is_empty() {
         return Ok(());
     }
-    let query = sqlx::query(
+    let query = sql!(
         "INSERT INTO lapse.outbox (id, data, event_type, worker, traceparent)
-         SELECT * FROM unnest($1::uuid[], $2::jsonb[], $3::text[], $4::text[], $5::text[])",
+         SELECT * FROM unnest($1::uuid[], $2::jsonb[], $3::text[], $4::text[], $5::text[])"
     );
-    let query = query.bind(column(messages, |own| own.id)).bind(column(messages, |own| &own.data));
-    let query = query.bind(column(messages, |own| &own.event_type));
-    let query = query.bind(column(messages, |own| &own.worker));
-    query.bind(column(messages, |own| &own.traceparent)).execute(connection).await?;
-    Ok(())
+    let values = (
+        column(messages, |own| own.id),
+        column(messages, |own| &own.data),
+        column(messages, |own| &own.event_type),
+        column(messages, |own| &own.worker),
+        column(messages, |own| &own.traceparent),
+    );
+    query.bind_all(values).run(connection).await
 }

@@ -1,8 +1,10 @@
 //! Notices a transaction whose connection has gone silent. sqlx has no time-out for reading.
 
 use std::cell::RefCell;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::error::DbError;
 
@@ -27,11 +29,11 @@ impl Pulse {
     }
 
     pub(super) fn beat(&self) {
-        *self.last.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
+        *self.last.lock() = Instant::now();
     }
 
     fn has_stopped(&self) -> bool {
-        self.last.lock().unwrap_or_else(PoisonError::into_inner).elapsed() > self.longest_gap
+        self.last.lock().elapsed() > self.longest_gap
     }
 }
 

@@ -1,15 +1,15 @@
-//! The part of an erasure that lies outside the database: its objects and its participants.
+//! The part of an erasure that lies outside the database: its objects and its participants. A subject is *handed
+//! over* to those once its rows have gone.
 
 use chrono::{DateTime, Utc};
 use lapse_events::SubjectKind;
 use lapse_events::outgoing::ErasureOverdue;
-use sqlx::types::Json;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx, query};
+use crate::database::{Result, Tx, sql};
 use crate::messages::outbox;
-use crate::subjects::{self, SubjectId};
-use crate::work::objects::IS_HELD;
+use crate::subjects::{SubjectId, UNDER_WAY, transitions};
+use crate::work::objects::OBJECT_IS_HELD;
 use crate::work::runs::{self, Work};
 
 /// `$2` is the dataset of the subject `s`.
@@ -21,61 +21,50 @@ const UNCONFIRMED: &str = "EXISTS (SELECT FROM lapse.confirmations c
 const ITS_ACCOUNTS: &str = "lapse.subjects a WHERE s.kind = 'workspace' AND a.taken_with = s.id
     AND a.state IN ('erasing', 'deferred') AND a.handed_over";
 
-/// Notes what is above each subject's row, while that is still there.
-pub async fn note_lineages(
-    tx: &mut Tx,
-    kind: SubjectKind,
-    rows: &[(String, Vec<String>)],
-) -> Result<()> {
-    subjects::lock_in_order(tx, kind, &Vec::from_iter(rows.iter().map(|(id, _)| id.clone())))
-        .await?;
-    let query = sqlx::query(
-        "UPDATE lapse.subjects SET lineage = ARRAY(SELECT unnest(lineage) UNION SELECT jsonb_array_elements_text(own->1))
-         FROM jsonb_array_elements($2) own
-         WHERE kind = $1 AND id = own->>0 AND state IN ('erasing', 'deferred') AND gone_at IS NULL",
-    );
-    query.bind(kind.as_str()).bind(Json(rows)).execute(&mut **tx).await?;
-    Ok(())
-}
+/// The lineage and the age of the folder and the participants' copies of the subject `s`, whose dataset is `$2`. Any
+/// hold on the subject covers them, however it is narrowed. A court order counts from the end of the grace, since
+/// no copy is younger than that.
+pub(crate) const ITS_COPIES: &str =
+    "ARRAY[lapse.name($2, s.id), '*'] || s.lineage, s.erase_after AT TIME ZONE 'UTC'";
 
 /// The subjects that have been handed over and are not erased yet, each with whether its row has gone.
 pub async fn open(tx: &mut Tx, kind: SubjectKind) -> Result<Vec<(String, bool)>> {
-    let sql = "SELECT id, gone_at IS NOT NULL FROM lapse.subjects WHERE kind = $1 AND state IN ('erasing', 'deferred') AND handed_over";
-    Ok(sqlx::query_as(sql).bind(kind.as_str()).fetch_all(&mut **tx).await?)
+    let query = sql!(
+        "SELECT id, gone_at IS NOT NULL FROM lapse.subjects WHERE kind = $1 AND {UNDER_WAY} AND handed_over"
+    );
+    query.bind(kind.as_str()).rows(tx).await
 }
 
 /// Makes these the subjects of the dataset whose kept rows are protected. The caller holds the fence.
 pub async fn pin(tx: &mut Tx, dataset: &str, ids: &[String]) -> Result<()> {
-    let query = sqlx::query(
+    let query = sql!(
         "WITH pinned (name) AS (SELECT lapse.name($1, id) FROM unnest($2::text[]) id ORDER BY 1),
          freed AS (DELETE FROM lapse.pins WHERE starts_with(name, lapse.name($1, '')) AND name NOT IN (TABLE pinned))
-         INSERT INTO lapse.pins TABLE pinned ON CONFLICT DO NOTHING",
+         INSERT INTO lapse.pins TABLE pinned ON CONFLICT DO NOTHING"
     );
-    query.bind(dataset).bind(ids).execute(&mut **tx).await?;
-    Ok(())
+    query.bind_all((dataset, ids)).run(tx).await
 }
 
 /// For subjects whose rows have gone: queues each one's prefix, once. `prefixes` go with `ids`.
 pub async fn begin(
     tx: &mut Tx,
-    (kind, dataset): (SubjectKind, &str),
+    kind: SubjectKind,
+    dataset: &str,
     ids: &[String],
     prefixes: &[String],
     run: Uuid,
 ) -> Result<()> {
-    subjects::lock_in_order(tx, kind, ids).await?;
-    let query = sqlx::query(
-        "WITH first AS (
-             UPDATE lapse.subjects SET handed_over = true
-             WHERE kind = $1 AND id = ANY($3) AND state IN ('erasing', 'deferred') AND NOT handed_over
-             RETURNING id, erase_after, lineage)
-         INSERT INTO lapse.objects (key, is_prefix, lineage, age, run_id)
-         SELECT prefix, true, ARRAY[lapse.name($2, given.id), '*'] || lineage, erase_after AT TIME ZONE 'UTC', $5
-         FROM unnest($3::text[], $4::text[]) given (id, prefix) JOIN first USING (id) WHERE prefix IS NOT NULL",
+    let new = transitions::hand_over(tx, kind, ids).await?;
+    if prefixes.is_empty() {
+        return Ok(());
+    }
+    let query = sql!(
+        "INSERT INTO lapse.objects (key, is_prefix, lineage, age, run_id)
+         SELECT prefix, true, {ITS_COPIES}, $5
+         FROM unnest($3::text[], $4::text[]) given (own, prefix) JOIN lapse.subjects s ON (kind, id) = ($1, own)
+         WHERE prefix IS NOT NULL AND id = ANY($6)"
     );
-    let query = query.bind(kind.as_str()).bind(dataset).bind(ids);
-    query.bind(prefixes).bind(run).execute(&mut **tx).await?;
-    Ok(())
+    query.bind_all((kind.as_str(), dataset, ids, prefixes, run, new)).run(tx).await
 }
 
 /// Those of `ids` that still wait for something, each with whether a hold stands in the way of it.
@@ -85,25 +74,22 @@ pub async fn waiting(
     dataset: &str,
     ids: &[String],
 ) -> Result<Vec<(String, bool)>> {
-    let query = query!(
-        query_as,
-        "SELECT id, EXISTS (SELECT FROM {ITS_OBJECTS} AND {IS_HELD})
-                    OR {UNCONFIRMED} AND lapse.is_held(ARRAY[lapse.name($2, id), '*'] || lineage, erase_after AT TIME ZONE 'UTC')
+    let query = sql!(
+        "SELECT id, EXISTS (SELECT FROM {ITS_OBJECTS} AND {OBJECT_IS_HELD}) OR {UNCONFIRMED} AND lapse.is_held({ITS_COPIES})
                     OR EXISTS (SELECT FROM {ITS_ACCOUNTS} AND a.state = 'deferred')
-         FROM lapse.subjects s WHERE kind = $1 AND id = ANY($3) AND state IN ('erasing', 'deferred')
+         FROM lapse.subjects s WHERE kind = $1 AND id = ANY($3) AND {UNDER_WAY}
            AND ({UNCONFIRMED} OR EXISTS (SELECT FROM {ITS_OBJECTS}) OR EXISTS (SELECT FROM {ITS_ACCOUNTS}))"
     );
-    Ok(query.bind(kind.as_str()).bind(dataset).bind(ids).fetch_all(&mut **tx).await?)
+    query.bind_all((kind.as_str(), dataset, ids)).rows(tx).await
 }
 
 /// Has the erasures that wait for nothing any more take their last look.
 pub async fn resume_ready(tx: &mut Tx, kind: SubjectKind, dataset: &str) -> Result<()> {
-    let query = query!(
-        query_scalar,
-        "SELECT EXISTS (SELECT FROM lapse.subjects s WHERE kind = $1 AND state IN ('erasing', 'deferred')
+    let query = sql!(
+        "SELECT EXISTS (SELECT FROM lapse.subjects s WHERE kind = $1 AND {UNDER_WAY}
                         AND handed_over AND NOT {UNCONFIRMED} AND NOT EXISTS (SELECT FROM {ITS_OBJECTS}))"
     );
-    match query.bind(kind.as_str()).bind(dataset).fetch_one(&mut **tx).await? {
+    match query.bind_all((kind.as_str(), dataset)).value(tx).await? {
         true => runs::create_unless_pending(tx, &Work::Resume { kind }).await,
         false => Ok(()),
     }
@@ -111,40 +97,43 @@ pub async fn resume_ready(tx: &mut Tx, kind: SubjectKind, dataset: &str) -> Resu
 
 /// Publishes `erasure.overdue` once for each erasure that is open past its deadline, unless a hold
 /// defers it. Gives the next such deadline.
-pub async fn mark_overdue(
+pub async fn report_overdue(
     tx: &mut Tx,
     kind: SubjectKind,
     deadline: &str,
 ) -> Result<Option<DateTime<Utc>>> {
-    let query = sqlx::query_as(
-        "UPDATE lapse.subjects s SET is_overdue = true WHERE kind = $1 AND id IN (
-             SELECT id FROM lapse.subjects WHERE kind = $1 AND state IN ('scheduled', 'erasing') AND NOT is_overdue
-             AND (taken_with IS NULL OR handed_over) AND NOT passed_over
-             AND erase_after + $2::interval <= lapse.now() FOR NO KEY UPDATE SKIP LOCKED)
-         RETURNING id, ARRAY(SELECT participant FROM lapse.confirmations c
-                             WHERE (c.kind, c.subject_id) = (s.kind, s.id) AND confirmed_at IS NULL ORDER BY 1)",
-    );
-    for row in query.bind(kind.as_str()).bind(deadline).fetch_all(&mut **tx).await? {
-        let (id, unconfirmed): (String, _) = row;
-        outbox::publish(tx, ErasureOverdue { subject: kind.named(id), unconfirmed }).await?;
+    for (id, unconfirmed) in transitions::mark_overdue(tx, kind, deadline).await? {
+        outbox::publish(tx, ErasureOverdue { subject: kind.named(id), unconfirmed });
     }
-    let query = sqlx::query_scalar(
+    let query = sql!(
         "SELECT min(erase_after) + $2::interval FROM lapse.subjects
-         WHERE kind = $1 AND state = 'erasing' AND (taken_with IS NULL OR handed_over) AND NOT is_overdue AND NOT passed_over",
+         WHERE kind = $1 AND state = 'erasing' AND (taken_with IS NULL OR handed_over) AND NOT is_overdue"
     );
-    Ok(query.bind(kind.as_str()).bind(deadline).fetch_one(&mut **tx).await?)
+    query.bind_all((kind.as_str(), deadline)).value(tx).await
 }
 
 /// Whether no erasure of an earlier owner of the subject's id has left anything in its folder. `dataset` is the subject's own.
 pub async fn is_folder_clear(tx: &mut Tx, subject: &SubjectId, dataset: &str) -> Result<bool> {
-    let query = sqlx::query_scalar(
-        "SELECT NOT EXISTS (SELECT FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND state IN ('erasing', 'deferred'))
-            AND NOT EXISTS (SELECT FROM lapse.objects WHERE lineage @> ARRAY[lapse.name($3, $2)])",
+    let query = sql!(
+        "SELECT NOT EXISTS (SELECT FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND {UNDER_WAY})
+            AND NOT EXISTS (SELECT FROM lapse.objects WHERE lineage @> ARRAY[lapse.name($3, $2)])"
     );
-    Ok(query
-        .bind(subject.kind.as_str())
-        .bind(&subject.id)
-        .bind(dataset)
-        .fetch_one(&mut **tx)
-        .await?)
+    query.bind_all((subject.kind.as_str(), &subject.id, dataset)).value(tx).await
+}
+
+/// What protects the objects, orphan candidates and participants' copies that an erasure has left, as `lapse.holds_on`
+/// names it. `dataset` is the subject's own.
+pub async fn holds_on_remains(
+    tx: &mut Tx,
+    subject: &SubjectId,
+    dataset: &str,
+) -> Result<Vec<Option<String>>> {
+    let query = sql!(
+        "SELECT DISTINCT name FROM (
+             SELECT lineage, age FROM lapse.objects WHERE lineage @> ARRAY[lapse.name($2, $3)]
+             UNION ALL SELECT lineage, age FROM lapse.loose_ends WHERE lineage @> ARRAY[lapse.name($2, $3)]
+             UNION ALL SELECT {ITS_COPIES} FROM lapse.subjects s WHERE (kind, id) = ($1, $3) AND handed_over
+         ) remains, lapse.holds_on(lineage, age)"
+    );
+    query.bind_all((subject.kind.as_str(), dataset, &subject.id)).values(tx).await
 }

@@ -7,7 +7,7 @@ use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::requests::Reach;
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, sql};
 use crate::subjects::SubjectId;
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
@@ -36,23 +36,16 @@ pub struct Filter<'a> {
     pub id: Option<&'a str>,
     pub states: &'a [String],
     pub limit: Option<i64>,
-}
-
-/// Whom the requests have to be about. Ids are canonical.
-#[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct About<'a> {
+    /// The requests have to be about all of these. Ids are canonical.
     pub subjects: Vec<SubjectId>,
     pub reference: Option<&'a str>,
 }
 
 /// Newest first.
 pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
-    list_about(tx, filter, &About::default()).await
-}
-
-pub async fn list_about(tx: &mut Tx, filter: Filter<'_>, about: &About<'_>) -> Result<Vec<Listed>> {
-    let query = sqlx::query_as(
+    let Filter { id, states, limit, subjects, reference } = filter;
+    let uuid = id.and_then(|id| Uuid::try_parse(id).ok());
+    let query = sql!(
         "SELECT * FROM (
              SELECT r.id, r.source, r.event_id, event_type, subject, actor_id, actor_role, reference,
                     time, received_at, reach, coalesce(r.detail, run.detail,
@@ -85,11 +78,9 @@ pub async fn list_about(tx: &mut Tx, filter: Filter<'_>, about: &About<'_>) -> R
                  WHERE (subject->>(wanted->>'kind' || '_id') = wanted->>'id' OR reach->>(wanted->>'kind') = wanted->>'id'
                         OR reach->'parts' @> jsonb_build_array(jsonb_build_object('within', wanted))) IS NOT TRUE)
          ) listed
-         WHERE state = ANY($3) OR $3 = '{}' ORDER BY received_at DESC, id DESC LIMIT $4",
+         WHERE state = ANY($3) OR cardinality($3) = 0 ORDER BY received_at DESC, id DESC LIMIT $4"
     );
-    let query = query.bind(filter.id).bind(filter.id.and_then(|id| Uuid::try_parse(id).ok()));
-    let query = query.bind(filter.states).bind(filter.limit);
-    Ok(query.bind(Json(&about.subjects)).bind(about.reference).fetch_all(&mut **tx).await?)
+    query.bind_all((id, uuid, states, limit, Json(subjects), reference)).rows(tx).await
 }
 
 /// The erasures of this kind that are open past their deadline, each with how it stands; and with
@@ -99,19 +90,18 @@ pub async fn overdue(
     kind: SubjectKind,
     deadline: &str,
 ) -> Result<Vec<(String, String)>> {
-    let query = sqlx::query_as(
+    let query = sql!(
         "SELECT kind || ' ' || id, format('still %s, though due since %s', state, erase_after::date) FROM lapse.subjects
          WHERE kind = $1 AND state IN ('scheduled', 'erasing') AND erase_after + $2::interval <= lapse.now()
          UNION ALL
          SELECT 'request ' || id, format('still %s, though received on %s', state, received_at::date) FROM lapse.requests
-         WHERE $1 = 'account' AND state IN ('open', 'unconfirmed') AND received_at + $2::interval <= lapse.now()",
+         WHERE $1 = 'account' AND state IN ('open', 'unconfirmed') AND received_at + $2::interval <= lapse.now()"
     );
-    Ok(query.bind(kind.as_str()).bind(deadline).fetch_all(&mut **tx).await?)
+    query.bind_all((kind.as_str(), deadline)).rows(tx).await
 }
 
 /// An erasure that has ended.
 #[derive(Debug, sqlx::FromRow)]
-#[non_exhaustive]
 pub struct Completed {
     pub kind: String,
     pub id: String,
@@ -125,21 +115,21 @@ pub struct Completed {
     pub late: i64,
 }
 
-/// Those since a time: the late ones first, and then the latest. `deadlines` are the accounts' and the workspaces'.
+/// The erasures that have ended since a time: the late ones first, and then the latest. `deadlines` are the accounts' and the workspaces'.
 pub async fn completed(
     tx: &mut Tx,
     since: DateTime<Utc>,
     deadlines: [String; 2],
     limit: i64,
 ) -> Result<Vec<Completed>> {
-    let query = sqlx::query_as(
+    let query = sql!(
         "SELECT kind, id, erase_after, deadline, erased_at, was_deferred,
              count(*) OVER () AS total, count(*) FILTER (WHERE is_late) OVER () AS late
          FROM lapse.subjects,
              LATERAL (SELECT erase_after + (CASE kind WHEN 'account' THEN $2 ELSE $3 END)::interval) due (deadline),
-             LATERAL (SELECT erased_at > deadline AND NOT was_deferred) standing (is_late)
-         WHERE state = 'erased' AND erased_at >= $1 ORDER BY is_late DESC, erased_at DESC, id LIMIT $4",
+             LATERAL (SELECT erased_at > deadline AND NOT was_deferred)  timing (is_late)
+         WHERE state = 'erased' AND erased_at >= $1 ORDER BY is_late DESC, erased_at DESC, id LIMIT $4"
     );
     let [accounts, workspaces] = deadlines;
-    Ok(query.bind(since).bind(accounts).bind(workspaces).bind(limit).fetch_all(&mut **tx).await?)
+    query.bind_all((since, accounts, workspaces, limit)).rows(tx).await
 }

@@ -7,17 +7,15 @@ use serde::Serialize;
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx, query};
-use crate::evidence::{self, Kind};
+use super::handover::ITS_COPIES;
+use crate::database::{Fenced, Result, Tx, sql};
+use crate::evidence::{self, Fact};
 use crate::messages::outbox;
-use crate::subjects::SubjectId;
+use crate::subjects::{SubjectId, UNDER_WAY};
 
-/// `$2` is the subjects' dataset. Any hold on the subject counts, however it is narrowed. A court
-/// order counts from the end of the grace, since no copy is younger than that. An heir has copies of
-/// its own under the same id.
-const IS_HELD: &str = "(
-    SELECT heir IS NOT NULL OR lapse.is_held(ARRAY[lapse.name($2, s.id), '*'] || lineage, erase_after AT TIME ZONE 'UTC')
-    FROM lapse.subjects s WHERE (s.kind, s.id) = ($1, subject_id))";
+/// Ends a query for whether a confirmation's subject has an heir, which has copies of its own under the same id.
+const OR_HAS_HEIR: &str =
+    "OR heir IS NOT NULL FROM lapse.subjects s WHERE (s.kind, s.id) = ($1, subject_id)";
 
 /// Makes the open requests for these subjects those of the policy's participants.
 pub async fn enlist(
@@ -26,47 +24,45 @@ pub async fn enlist(
     ids: &[String],
     participants: &[&str],
 ) -> Result<()> {
-    let query = sqlx::query(
+    let query = sql!(
         "WITH dropped AS (
              DELETE FROM lapse.confirmations
              WHERE kind = $1 AND subject_id = ANY($2) AND participant <> ALL($3) AND confirmed_at IS NULL)
          INSERT INTO lapse.confirmations (id, kind, subject_id, participant)
          SELECT gen_random_uuid(), $1, id, unnest($3::text[]) FROM lapse.subjects
-         WHERE kind = $1 AND id = ANY($2) AND state IN ('erasing', 'deferred') ON CONFLICT DO NOTHING",
+         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} ON CONFLICT DO NOTHING"
     );
-    query.bind(kind.as_str()).bind(ids).bind(participants).execute(&mut **tx).await?;
-    Ok(())
+    query.bind_all((kind.as_str(), ids, participants)).run(tx).await
 }
 
-/// Publishes one participant's requests that are due. Each wait is twice the last, up to a day. The
-/// caller has passed the barrier and holds the fence.
+/// Publishes one participant's requests that are due. Each wait is twice the last, up to a day. It needs the fence
+/// because the participant then destroys data.
 pub async fn ask(
-    tx: &mut Tx,
+    tx: &mut Fenced,
     kind: SubjectKind,
     dataset: &str,
     participant: &str,
     first_wait: &str,
 ) -> Result<()> {
-    let query = query!(
-        query_as,
+    let query = sql!(
         "UPDATE lapse.confirmations SET attempts = attempts + 1, ask_at = lapse.now()
              + greatest($4::interval, least($4::interval * 2 ^ least(attempts, 17), interval '1 day'))
          WHERE id IN (SELECT id FROM lapse.confirmations
                       WHERE kind = $1 AND participant = $3 AND confirmed_at IS NULL AND ask_at <= lapse.now()
-                        AND NOT {IS_HELD} LIMIT 1000 FOR UPDATE SKIP LOCKED)
-         RETURNING id, subject_id, attempts"
+                        AND NOT (SELECT lapse.is_held({ITS_COPIES}) {OR_HAS_HEIR}) LIMIT 1000 FOR UPDATE SKIP LOCKED)
+         RETURNING id::text, subject_id, attempts"
     );
-    let query = query.bind(kind.as_str()).bind(dataset).bind(participant).bind(first_wait);
-    for row in query.fetch_all(&mut **tx).await? {
-        let (id, subject, attempt): (Uuid, String, i32) = row;
-        let (participant, request_id) = (participant.to_owned(), id.to_string());
-        let event = ParticipantErasureRequested {
-            participant,
-            request_id,
-            subject: kind.named(subject),
-            attempt,
-        };
-        outbox::publish(tx, event).await?;
+    for (request_id, id, attempt) in query
+        .bind_all((kind.as_str(), dataset, participant, first_wait))
+        .rows::<(String, String, i32)>(tx)
+        .await?
+    {
+        let participant = participant.to_owned();
+        let subject = kind.named(id);
+        outbox::publish(
+            tx,
+            ParticipantErasureRequested { participant, request_id, subject, attempt },
+        );
     }
     Ok(())
 }
@@ -78,40 +74,39 @@ pub async fn next_ask(
     dataset: &str,
     participants: &[&str],
 ) -> Result<Option<DateTime<Utc>>> {
-    let query = query!(
-        query_scalar,
-        "SELECT min(ask_at) FROM lapse.confirmations
-         WHERE kind = $1 AND participant = ANY($3) AND confirmed_at IS NULL AND NOT {IS_HELD}"
+    let query = sql!(
+        "SELECT min(ask_at) FROM lapse.confirmations WHERE kind = $1 AND participant = ANY($3) AND confirmed_at IS NULL
+         AND NOT (SELECT lapse.is_held({ITS_COPIES}) {OR_HAS_HEIR})"
     );
-    Ok(query.bind(kind.as_str()).bind(dataset).bind(participants).fetch_one(&mut **tx).await?)
+    query.bind_all((kind.as_str(), dataset, participants)).value(tx).await
 }
 
 /// Gives the subject, or `None` if this participant was never sent such a request.
 pub async fn confirm(tx: &mut Tx, request: Uuid, participant: &str) -> Result<Option<SubjectId>> {
-    let query = sqlx::query_as(
+    let query = sql!(
         "WITH first AS (UPDATE lapse.confirmations SET confirmed_at = lapse.now()
                         WHERE id = $1 AND participant = $2 AND confirmed_at IS NULL RETURNING id)
          SELECT jsonb_build_object('kind', kind, 'id', subject_id), EXISTS (TABLE first)
-         FROM lapse.confirmations WHERE id = $1 AND participant = $2",
+         FROM lapse.confirmations WHERE id = $1 AND participant = $2"
     );
-    let found = query.bind(request).bind(participant).fetch_optional(&mut **tx).await?;
+    let found = query.bind_all((request, participant)).optional_row(tx).await?;
     if let Some((_, true)) = found {
-        evidence::record_kind(tx, Kind::CONFIRMATION, &[request.to_string()]).await?;
+        evidence::record(tx, Fact::Confirmation, &[request.to_string()]).await?;
     }
     Ok(found.map(|(Json(subject), _)| subject))
 }
 
-/// The subjects with an heir that still wait for participants, each with those and their requests' ids.
+/// The subjects with an heir that still wait for participants, each with a list of those and their requests' ids.
 pub async fn awaited_despite_heirs(
     tx: &mut Tx,
     kind: SubjectKind,
 ) -> Result<Vec<(String, String)>> {
-    let query = sqlx::query_as(
+    let query = sql!(
         "SELECT s.id, string_agg(format('%s (request %s)', participant, c.id), ', ' ORDER BY participant)
          FROM lapse.confirmations c JOIN lapse.subjects s ON (s.kind, s.id) = (c.kind, c.subject_id)
-         WHERE c.kind = $1 AND confirmed_at IS NULL AND heir IS NOT NULL GROUP BY 1",
+         WHERE c.kind = $1 AND confirmed_at IS NULL AND heir IS NOT NULL GROUP BY 1"
     );
-    Ok(query.bind(kind.as_str()).fetch_all(&mut **tx).await?)
+    query.bind(kind.as_str()).rows(tx).await
 }
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
@@ -121,7 +116,8 @@ pub struct Confirmation {
 }
 
 pub async fn of_subject(tx: &mut Tx, subject: &SubjectId) -> Result<Vec<Confirmation>> {
-    let sql = "SELECT * FROM lapse.confirmations WHERE kind = $1 AND subject_id = $2 ORDER BY participant";
-    let query = sqlx::query_as(sql).bind(subject.kind.as_str()).bind(&subject.id);
-    Ok(query.fetch_all(&mut **tx).await?)
+    let query = sql!(
+        "SELECT * FROM lapse.confirmations WHERE kind = $1 AND subject_id = $2 ORDER BY participant"
+    );
+    query.bind_all((subject.kind.as_str(), &subject.id)).rows(tx).await
 }

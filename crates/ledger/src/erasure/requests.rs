@@ -7,12 +7,13 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx, column};
+use crate::database::{Result, Tx, column, sql};
 use crate::evidence::{self, Fact};
 use crate::messages::outbox;
 use crate::subjects::SubjectId;
+use crate::work::history;
 use crate::work::runs::{self, Work};
-use crate::work::{history, turns};
+use crate::work::waits::{Until, Wait, Wake, wait, wake};
 
 /// What a request may touch, as it was granted. All ids are canonical.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,12 +57,8 @@ pub(crate) async fn refuse(tx: &mut Tx, event: &Event, reason: &str) -> Result<(
     insert(tx, &[(event, event.data.subject())], "refused", Some(reason), None).await.map(drop)
 }
 
-/// Records a request for a whole account or workspace.
-pub async fn follow(tx: &mut Tx, event: &Event, subject: &SubjectId) -> Result<()> {
-    follow_all(tx, &[(event, subject)]).await
-}
-
-pub async fn follow_all(tx: &mut Tx, all: &[(&Event, &SubjectId)]) -> Result<()> {
+/// Records requests for whole accounts or workspaces. The state of each follows that of its subject.
+pub async fn follow(tx: &mut Tx, all: &[(&Event, &SubjectId)]) -> Result<()> {
     if all.is_empty() {
         return Ok(());
     }
@@ -85,108 +82,85 @@ async fn insert(
     reach: Option<&Reach>,
 ) -> Result<Vec<Uuid>> {
     let (ids, now) = (column(all, |_| Uuid::now_v7()), tx.now().await?);
-    sqlx::query(
+    sql!(
         "INSERT INTO lapse.requests (id, source, event_id, event_type, subject, actor_id, actor_role,
                                      reference, time, state, detail, reach)
-         SELECT *, $10, $11, $12 FROM unnest($1::uuid[], $2::text[], $3::text[], $4::text[], $5::jsonb[], $6::text[],
-                                             $7::text[], $8::text[], $9::timestamptz[])",
-    )
-    .bind(&ids)
-    .bind(column(all, |(event, _)| event.identity.source.as_str()))
-    .bind(column(all, |(event, _)| event.identity.id.as_str()))
-    .bind(column(all, |(event, _)| event.data.event_type()))
-    .bind(column(all, |(_, subject)| Json(subject)))
-    .bind(column(all, |(event, _)| event.data.actor().map(|actor| actor.id.as_str())))
-    .bind(column(all, |(event, _)| event.data.actor().map(|actor| actor.role.as_str())))
-    .bind(column(all, |(event, _)| event.data.reference().map(|reference| reference.as_str())))
-    .bind(column(all, |(event, _)| event.time(now).unwrap_or(now)))
-    .bind(state)
-    .bind(detail)
-    .bind(reach.map(Json))
-    .execute(&mut **tx)
+         SELECT *, $10::text, $11::text, $12::jsonb FROM unnest($1::uuid[], $2::text[], $3::text[], $4::text[], $5::jsonb[], $6::text[],
+                                             $7::text[], $8::text[], $9::timestamptz[])"
+    ).bind_all((&ids, column(all, |(event, _)| event.identity.source.as_str()), column(all, |(event, _)| event.identity.id.as_str()), column(all, |(event, _)| event.data.event_type()), column(all, |(_, subject)| Json(subject)), column(all, |(event, _)| event.data.actor().map(|actor| actor.id.as_str())), column(all, |(event, _)| event.data.actor().map(|actor| actor.role.as_str())), column(all, |(event, _)| event.data.reference().map(|reference| reference.as_str())), column(all, |(event, _)| event.time(now).unwrap_or(now)), state, detail, reach.map(Json))).run(tx)
     .await?;
     evidence::record(tx, Fact::Request, &column(&ids, Uuid::to_string)).await?;
     Ok(ids)
 }
 
 pub async fn find(tx: &mut Tx, id: Uuid) -> Result<Request> {
-    let sql = "SELECT * FROM lapse.requests WHERE id = $1";
-    Ok(sqlx::query_as(sql).bind(id).fetch_one(&mut **tx).await?)
+    let query = sql!("SELECT * FROM lapse.requests WHERE id = $1");
+    query.bind(id).row(tx).await
 }
 
 /// What the requests that have work ahead of them reach.
 pub async fn unfinished(tx: &mut Tx) -> Result<Vec<Json<Reach>>> {
-    let sql = "SELECT reach FROM lapse.requests WHERE state IN ('open', 'unconfirmed', 'deferred')";
-    Ok(sqlx::query_scalar(sql).fetch_all(&mut **tx).await?)
+    let query =
+        sql!("SELECT reach FROM lapse.requests WHERE state IN ('open', 'unconfirmed', 'deferred')");
+    query.values(tx).await
 }
 
 /// Lets a stale request go on. False unless it was waiting for that.
 pub async fn confirm(tx: &mut Tx, id: Uuid) -> Result<bool> {
-    let query = sqlx::query(
-        "WITH confirmed AS (
-             UPDATE lapse.requests SET state = 'open', detail = NULL, confirmed_at = lapse.now()
-             WHERE id = $1 AND state = 'unconfirmed' RETURNING id)
-         UPDATE lapse.runs SET wake_at = clock_timestamp() WHERE id IN (TABLE confirmed)",
+    let query = sql!(
+        "UPDATE lapse.requests SET state = 'open', detail = NULL, confirmed_at = lapse.now() WHERE id = $1 AND state = 'unconfirmed'"
     );
-    let is_confirmed = query.bind(id).execute(&mut **tx).await?.rows_affected() == 1;
-    evidence::record(tx, Fact::Request, is_confirmed.then(|| id.to_string()).as_slice()).await?;
-    Ok(is_confirmed)
+    if query.bind(id).count(tx).await? == 0 {
+        return Ok(false);
+    }
+    wake(tx, Wake::Confirmed(id)).await?;
+    evidence::record(tx, Fact::Request, &[id.to_string()]).await.map(|()| true)
 }
 
-/// Starts the deferred and failed requests over. With `running_too`, also those that sleep, and any that
-/// is about to be deferred for rows which were held until now. One that has a command on its way needs no other.
-pub async fn resume(tx: &mut Tx, running_too: bool) -> Result<()> {
-    let query = sqlx::query(
-        "WITH open AS (SELECT id FROM lapse.requests WHERE state IN ('open', 'deferred')),
-         marked AS (
-             UPDATE lapse.runs SET run_again = true
-             WHERE $1 AND state IN ('waiting', 'running') AND wake_at IS NOT NULL AND id IN (TABLE open))
-         UPDATE lapse.runs SET state = 'waiting', turn = turn + 1, checkpoint = NULL, chunk = NULL,
-                started_at = lapse.now(), wake_at = clock_timestamp()
-         WHERE (state = 'waiting' AND wake_at IS NULL AND (checkpoint IS NULL OR $1) OR state = 'failed')
-           AND id IN (TABLE open)",
+/// What protects the objects and orphan candidates that a request has left, as `lapse.holds_on` names it.
+pub async fn holds_on_remains(tx: &mut Tx, id: Uuid) -> Result<Vec<Option<String>>> {
+    let query = sql!(
+        "SELECT DISTINCT name FROM (SELECT lineage, age FROM lapse.objects WHERE run_id = $1
+             UNION ALL SELECT lineage, age FROM lapse.loose_ends WHERE run_id = $1) remains, lapse.holds_on(lineage, age)"
     );
-    query.bind(running_too).execute(&mut **tx).await?;
-    tx.wake_relay();
-    Ok(())
-}
-
-/// Wakes the requests that waited only for objects which have now gone.
-pub async fn resume_cleared(tx: &mut Tx) -> Result<()> {
-    let sql = "UPDATE lapse.runs r SET wake_at = clock_timestamp()
-               WHERE id IN (SELECT id FROM lapse.requests WHERE state IN ('open', 'deferred'))
-                 AND state = 'waiting' AND wake_at IS NULL AND checkpoint IS NOT NULL
-                 AND NOT EXISTS (SELECT FROM lapse.objects WHERE run_id = r.id)";
-    sqlx::query(sql).execute(&mut **tx).await?;
-    Ok(())
+    query.bind(id).values(tx).await
 }
 
 impl Request {
     pub async fn await_confirmation(&self, tx: &mut Tx, reason: &str) -> Result<()> {
-        let sql = "UPDATE lapse.requests SET state = 'unconfirmed', detail = $2 WHERE id = $1";
-        sqlx::query(sql).bind(self.id).bind(reason).execute(&mut **tx).await?;
-        turns::suspend(tx, self.id, "an operator: see `lapse request list`").await
+        let query =
+            sql!("UPDATE lapse.requests SET state = 'unconfirmed', detail = $2 WHERE id = $1");
+        query.bind_all((self.id, reason)).run(tx).await?;
+        wait(tx, self.id, Wait::Confirmation, Until::Woken).await
     }
 
     /// Publishes `erasure.deferred` the first time.
     pub async fn defer(&self, tx: &mut Tx) -> Result<()> {
-        let sql = "UPDATE lapse.requests SET state = 'deferred', ended_access = true WHERE id = $1";
-        sqlx::query(sql).bind(self.id).execute(&mut **tx).await?;
-        turns::suspend(tx, self.id, "the end of a hold or a court order").await?;
-        if self.ended_access {
-            return Ok(());
+        let query =
+            sql!("UPDATE lapse.requests SET state = 'deferred', ended_access = true WHERE id = $1");
+        query.bind(self.id).run(tx).await?;
+        wait(tx, self.id, Wait::Hold, Until::Woken).await?;
+        if !self.ended_access {
+            outbox::publish(
+                tx,
+                ErasureDeferred { subject: self.subject.0.clone(), request: Some(self.origin()) },
+            );
         }
-        let (subject, request) = (self.subject.0.clone(), Some(self.origin()));
-        outbox::publish(tx, ErasureDeferred { subject, request }).await
+        Ok(())
     }
 
     pub async fn complete(&self, tx: &mut Tx, policy_version: i32, kept: i64) -> Result<()> {
-        let sql = "UPDATE lapse.requests SET state = 'completed', finished_at = lapse.now() WHERE id = $1";
-        sqlx::query(sql).bind(self.id).execute(&mut **tx).await?;
+        let query = sql!(
+            "UPDATE lapse.requests SET state = 'completed', finished_at = lapse.now() WHERE id = $1"
+        );
+        query.bind(self.id).run(tx).await?;
         let (total, datasets) = history::counts(tx, self.id).await?;
         let (subject, request) = (self.subject.0.clone(), self.origin());
-        outbox::publish(tx, DataDeleted { subject, request, policy_version, total, datasets, kept })
-            .await
+        outbox::publish(
+            tx,
+            DataDeleted { subject, request, policy_version, total, datasets, kept },
+        );
+        Ok(())
     }
 
     fn origin(&self) -> Origin {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::database::{Ledger, Lock, Result, Tx};
+use crate::database::{Ledger, Lock, Result, Tx, sql};
 
 pub(super) const ENTRIES_PER_ROUND: i64 = 1000;
 
@@ -17,9 +17,9 @@ pub struct Anchor {
 /// Chains some of the entries that have committed. Gives whether there may be more.
 pub async fn seal(tx: &mut Tx) -> Result<bool> {
     Lock::Chain.take(tx).await?;
-    let sql = "SELECT id, body FROM lapse.evidence WHERE position IS NULL ORDER BY id LIMIT $1";
-    let entries: Vec<(i64, String)> =
-        sqlx::query_as(sql).bind(ENTRIES_PER_ROUND).fetch_all(&mut **tx).await?;
+    let query =
+        sql!("SELECT id, body FROM lapse.evidence WHERE position IS NULL ORDER BY id LIMIT $1");
+    let entries: Vec<(i64, String)> = query.bind(ENTRIES_PER_ROUND).rows(tx).await?;
     if entries.is_empty() {
         return Ok(false);
     }
@@ -31,19 +31,21 @@ pub async fn seal(tx: &mut Tx) -> Result<bool> {
     };
     let (ids, hashes): (Vec<_>, Vec<_>) =
         entries.iter().map(|(id, body)| (*id, next(body))).unzip();
-    let query = sqlx::query(
+    let query = sql!(
         "UPDATE lapse.evidence e SET position = $3 + place, hash = sealed.hash
-         FROM unnest($1::bigint[], $2::bytea[]) WITH ORDINALITY sealed (id, hash, place) WHERE e.id = sealed.id",
+         FROM unnest($1::bigint[], $2::bytea[]) WITH ORDINALITY sealed (id, hash, place) WHERE e.id = sealed.id"
     );
-    query.bind(&ids).bind(hashes).bind(position).execute(&mut **tx).await?;
+    query.bind_all((&ids, hashes, position)).run(tx).await?;
     Ok(ids.len() == ENTRIES_PER_ROUND as usize)
 }
 
 pub async fn head(tx: &mut Tx) -> Result<Anchor> {
-    let sql = "SELECT position, coalesce(encode(hash, 'hex'), '') AS hash FROM lapse.evidence
-               WHERE position IS NOT NULL ORDER BY position DESC LIMIT 1";
+    let query = sql!(
+        "SELECT position, coalesce(encode(hash, 'hex'), '') AS hash FROM lapse.evidence
+               WHERE position IS NOT NULL ORDER BY position DESC LIMIT 1"
+    );
     let start = Anchor { position: 0, hash: String::new() };
-    Ok(sqlx::query_as(sql).fetch_optional(&mut **tx).await?.unwrap_or(start))
+    Ok(query.optional_row(tx).await?.unwrap_or(start))
 }
 
 pub(super) fn link(previous: &[u8], body: &str) -> Vec<u8> {

@@ -14,53 +14,22 @@ pub enum Fact {
     Cancellation,
     Run,
     Erasure,
-}
-
-/// One kind of entry, and the SQL that reads it from the ledger.
-#[derive(Clone, Copy)]
-pub(crate) struct Kind {
-    pub(super) name: &'static str,
-    /// Selects each id and its data, and ends in a WHERE clause. Free text goes in as a digest.
-    pub(super) sql: &'static str,
-    /// Picks the ids in `$1` by an index.
-    pub(super) is_among: &'static str,
-    /// Whether the ledger may forget it with no entry that says so.
-    pub(super) may_lapse: bool,
-}
-
-impl Kind {
-    pub(crate) const CONFIRMATION: Self = Self {
-        name: "confirmation",
-        sql: "SELECT id::text, jsonb_build_array(kind, subject_id, participant, confirmed_at)
-              FROM lapse.confirmations WHERE confirmed_at IS NOT NULL",
-        is_among: "id = ANY($1::text[]::uuid[])",
-        may_lapse: true,
-    };
-
-    pub(crate) const BINDING: Self = Self {
-        name: "binding",
-        sql: "SELECT version::text, to_jsonb(encode(sha256(convert_to(inferred::text, 'UTF8')), 'hex'))
-              FROM lapse.bindings WHERE true",
-        is_among: "version = ANY($1::text[]::integer[])",
-        may_lapse: false,
-    };
-
-    pub(super) fn all() -> impl Iterator<Item = Self> {
-        use Fact::*;
-        let facts = [Policy, Hold, Order, Setting, Request, Cancellation, Run, Erasure];
-        facts.into_iter().map(Self::from).chain([Self::CONFIRMATION, Self::BINDING])
-    }
-}
-
-impl From<Fact> for Kind {
-    fn from(fact: Fact) -> Self {
-        let may_lapse = matches!(fact, Fact::Request | Fact::Run);
-        Self { name: fact.name(), sql: fact.sql(), is_among: fact.is_among(), may_lapse }
-    }
+    Confirmation,
+    Binding,
 }
 
 impl Fact {
-    fn name(self) -> &'static str {
+    pub const ALL: [Self; 10] = {
+        use Fact::*;
+        [Policy, Hold, Order, Setting, Request, Cancellation, Run, Erasure, Confirmation, Binding]
+    };
+
+    /// Whether the ledger may forget it with no entry that says so.
+    pub(super) fn may_be_pruned(self) -> bool {
+        matches!(self, Self::Request | Self::Run | Self::Confirmation)
+    }
+
+    pub fn name(self) -> &'static str {
         match self {
             Self::Policy => "policy",
             Self::Hold => "hold",
@@ -70,11 +39,22 @@ impl Fact {
             Self::Cancellation => "cancellation",
             Self::Run => "run",
             Self::Erasure => "erasure",
+            Self::Confirmation => "confirmation",
+            Self::Binding => "binding",
         }
     }
 
-    fn sql(self) -> &'static str {
+    /// Selects each id and its data, and ends in a WHERE clause. Free text goes in as a digest.
+    pub fn sql(self) -> &'static str {
         match self {
+            Self::Confirmation => {
+                "SELECT id::text, jsonb_build_array(kind, subject_id, participant, confirmed_at)
+                 FROM lapse.confirmations WHERE confirmed_at IS NOT NULL"
+            }
+            Self::Binding => {
+                "SELECT version::text, to_jsonb(encode(sha256(convert_to(inferred::text, 'UTF8')), 'hex'))
+                 FROM lapse.bindings WHERE true"
+            }
             Self::Policy => {
                 "SELECT version::text, jsonb_build_object(
                      'sha256', encode(sha256(convert_to(source, 'UTF8')), 'hex'), 'material', material)
@@ -142,13 +122,14 @@ impl Fact {
         }
     }
 
-    fn is_among(self) -> &'static str {
+    /// Picks the ids in `$1` by an index.
+    pub(super) fn is_among(self) -> &'static str {
         match self {
-            Self::Policy => "version = ANY($1::text[]::integer[])",
+            Self::Policy | Self::Binding => "version = ANY($1::text[]::integer[])",
             Self::Hold => "hold_id = ANY($1)",
             Self::Order => "override_id = ANY($1)",
             Self::Setting => "workspace_id = ANY($1)",
-            Self::Request | Self::Run => "id = ANY($1::text[]::uuid[])",
+            Self::Request | Self::Run | Self::Confirmation => "id = ANY($1::text[]::uuid[])",
             Self::Cancellation => "id = ANY($1)",
             Self::Erasure => {
                 "(kind, id) IN (SELECT split_part(name, ':', 1), substr(name, strpos(name, ':') + 1) COLLATE \"C\"

@@ -1,13 +1,13 @@
 //! Checks the chain, and the ledger's own tables against it.
 
 use super::chain::{Anchor, ENTRIES_PER_ROUND, link};
-use super::facts::Kind;
-use crate::database::{Result, Tx, query};
+use super::facts::Fact;
+use crate::database::{Result, Tx, sql};
 
 const MOST_FAULTS_OF_A_KIND: i64 = 20;
 
 /// The last entry for each thing of the kind in `$1`. Only its place in the chain is vouched for, not its id.
-pub(super) const RECORDED: &str = "recorded AS (
+pub const RECORDED: &str = "recorded AS (
     SELECT DISTINCT ON (entry->>'id') entry->>'id' AS id, nullif(entry->'data', 'null') AS data
     FROM lapse.evidence e, LATERAL (SELECT body::jsonb AS entry) parsed
     WHERE entry->>'kind' = $1 ORDER BY entry->>'id', position DESC NULLS FIRST, e.id DESC)";
@@ -25,9 +25,11 @@ pub async fn verify(tx: &mut Tx, anchor: Option<&Anchor>) -> Result<Verdict> {
     let (mut position, mut hash, mut faults) = (0, Vec::new(), Vec::new());
     let mut is_anchored = anchor.is_none_or(|anchor| anchor.position == 0);
     'chain: loop {
-        let sql = "SELECT position, body, hash FROM lapse.evidence WHERE position > $1 ORDER BY position LIMIT $2";
-        let query = sqlx::query_as(sql).bind(position).bind(ENTRIES_PER_ROUND);
-        let entries: Vec<(i64, String, Option<Vec<u8>>)> = query.fetch_all(&mut **tx).await?;
+        let query = sql!(
+            "SELECT position, body, hash FROM lapse.evidence WHERE position > $1 ORDER BY position LIMIT $2"
+        );
+        let entries: Vec<(i64, String, Option<Vec<u8>>)> =
+            query.bind_all((position, ENTRIES_PER_ROUND)).rows(tx).await?;
         if entries.is_empty() {
             break;
         }
@@ -47,34 +49,35 @@ pub async fn verify(tx: &mut Tx, anchor: Option<&Anchor>) -> Result<Verdict> {
         faults.push(format!("the chain no longer has the receipt's entry {}", anchor.position));
     }
     if faults.is_empty() {
-        faults.extend(strays(tx, position).await?);
+        faults.extend(misplaced(tx, position).await?);
     }
     // A changed entry may not even be JSON.
     if faults.is_empty() {
-        for kind in Kind::all() {
-            faults.extend(disagreements(tx, kind).await?);
+        for fact in Fact::ALL {
+            faults.extend(disagreements(tx, fact).await?);
         }
     }
     Ok(Verdict { head: Anchor { position, hash: hex::encode(hash) }, faults })
 }
 
 /// Entries that pass for chained, though the walk to `last` did not meet them.
-async fn strays(tx: &mut Tx, last: i64) -> Result<Option<String>> {
-    let sql = "SELECT count(*) - $1 FROM lapse.evidence WHERE position <= $1 OR position IS NULL AND hash IS NOT NULL";
-    let strays: i64 = sqlx::query_scalar(sql).bind(last).fetch_one(&mut **tx).await?;
-    Ok((strays != 0).then(|| format!("{strays} of the entries have no place in the chain")))
+async fn misplaced(tx: &mut Tx, last: i64) -> Result<Option<String>> {
+    let query = sql!(
+        "SELECT count(*) - $1 FROM lapse.evidence WHERE position <= $1 OR position IS NULL AND hash IS NOT NULL"
+    );
+    let misplaced: i64 = query.bind(last).value(tx).await?;
+    Ok((misplaced != 0).then(|| format!("{misplaced} of the entries have no place in the chain")))
 }
 
-async fn disagreements(tx: &mut Tx, kind: Kind) -> Result<Vec<String>> {
-    let Kind { name, sql, may_lapse, .. } = kind;
-    let query = query!(
-        query_scalar,
+async fn disagreements(tx: &mut Tx, fact: Fact) -> Result<Vec<String>> {
+    let (name, sql) = (fact.name(), fact.sql());
+    let query = sql!(
         "WITH {RECORDED} SELECT coalesce(fact.id COLLATE \"C\", recorded.id)
          FROM ({sql}) fact (id, data) FULL JOIN recorded ON recorded.id = fact.id COLLATE \"C\"
          WHERE fact.data IS DISTINCT FROM recorded.data AND (fact.id IS NOT NULL OR NOT $2) LIMIT $3"
     );
-    let query = query.bind(name).bind(may_lapse).bind(MOST_FAULTS_OF_A_KIND);
-    let ids: Vec<String> = query.fetch_all(&mut **tx).await?;
+    let ids: Vec<String> =
+        query.bind_all((name, fact.may_be_pruned(), MOST_FAULTS_OF_A_KIND)).values(tx).await?;
     Ok(ids
         .iter()
         .map(|id| format!("the ledger's {name} `{id}` differs from the evidence"))

@@ -3,19 +3,19 @@
 use lapse_events::answers::{EventAccepted, EventRejected};
 use lapse_events::outgoing::RequestRefused;
 use lapse_events::{Event, Identity, Message, Outgoing};
-use serde_json::json;
+
 use sha2::{Digest, Sha256};
 
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, sql};
 use crate::messages::outbox;
 
 /// What became of an event that was understood.
 #[derive(Clone, Debug, Default, PartialEq, sqlx::FromRow)]
-#[non_exhaustive]
 pub struct Answer {
     pub refusal: Option<String>,
     /// It was accepted, and changed nothing.
-    pub is_moot: bool,
+    #[sqlx(rename = "is_moot")]
+    pub is_no_op: bool,
     pub notes: Vec<String>,
 }
 
@@ -24,8 +24,8 @@ impl Answer {
         Self { notes, ..Self::default() }
     }
 
-    pub fn moot(why: impl Into<String>) -> Self {
-        Self { is_moot: true, ..Self::noting(vec![why.into()]) }
+    pub fn no_op(why: impl Into<String>) -> Self {
+        Self { is_no_op: true, ..Self::noting(vec![why.into()]) }
     }
 
     pub(super) fn refused(reason: &str) -> Self {
@@ -36,53 +36,48 @@ impl Answer {
 /// For an event in the inbox.
 pub async fn give(tx: &mut Tx, event: &Event, answer: &Answer) -> Result<()> {
     if *answer != Answer::default() {
-        let sql = "UPDATE lapse.inbox SET (refusal, is_moot, notes) = ($3, $4, $5) WHERE source = $1 AND event_id = $2";
-        let query =
-            sqlx::query(sql).bind(event.identity.source.as_str()).bind(event.identity.id.as_str());
+        let query = sql!(
+            "UPDATE lapse.inbox SET (refusal, is_moot, notes) = ($3, $4, $5) WHERE source = $1 AND event_id = $2"
+        );
         query
-            .bind(&answer.refusal)
-            .bind(answer.is_moot)
-            .bind(&answer.notes)
-            .execute(&mut **tx)
+            .bind_all((
+                event.identity.source.as_str(),
+                event.identity.id.as_str(),
+                &answer.refusal,
+                answer.is_no_op,
+                &answer.notes,
+            ))
+            .run(tx)
             .await?;
     }
-    publish(tx, event, answer).await
+    publish(tx, event, answer);
+    Ok(())
 }
 
 /// `None` until the event has been handled.
 pub async fn find(tx: &mut Tx, Identity { source, id }: &Identity) -> Result<Option<Answer>> {
-    let sql = "SELECT refusal, is_moot, notes FROM lapse.inbox WHERE source = $1 AND event_id = $2";
-    Ok(sqlx::query_as(sql)
-        .bind(source.as_str())
-        .bind(id.as_str())
-        .fetch_optional(&mut **tx)
-        .await?)
+    let query =
+        sql!("SELECT refusal, is_moot, notes FROM lapse.inbox WHERE source = $1 AND event_id = $2");
+    query.bind_all((source.as_str(), id.as_str())).optional_row(tx).await
 }
 
-/// Its id follows from the event's, so a listener can tell a repeated answer from a new one.
-pub async fn publish(tx: &mut Tx, event: &Event, answer: &Answer) -> Result<()> {
+/// The answer's id follows from the event's, so a listener can tell a repeated answer from a new one.
+pub fn publish(tx: &mut Tx, event: &Event, answer: &Answer) {
     let Identity { source, id } = &event.identity;
-    let (event_type, data) = match &answer.refusal {
-        None => (
-            EventAccepted::TYPE,
-            json!(EventAccepted::new(event, !answer.is_moot, answer.notes.clone())),
-        ),
-        Some(reason) => {
-            let refused = Outgoing::from(RequestRefused {
-                subject: event.data.subject(),
-                event_type: event.data.event_type().to_owned(),
-                event_source: source.to_string(),
-                event_id: id.to_string(),
-                reason: reason.clone(),
-            });
-            (refused.event_type(), json!(refused))
+    let outgoing: Outgoing = match &answer.refusal {
+        None => EventAccepted::new(event, !answer.is_no_op, answer.notes.clone()).into(),
+        Some(reason) => RequestRefused {
+            subject: event.data.subject(),
+            event_type: event.data.event_type().to_owned(),
+            event_source: source.to_string(),
+            event_id: id.to_string(),
+            reason: reason.clone(),
         }
+        .into(),
     };
-    let digest = Sha256::digest(format!("{event_type}\0{source}\0{id}"));
-    let own_id =
-        uuid::Builder::from_custom_bytes(std::array::from_fn(|place| digest[place])).into_uuid();
-    outbox::announce(tx, own_id, event_type, &data);
-    Ok(())
+    let digest = Sha256::digest(format!("{}\0{source}\0{id}", outgoing.event_type()));
+    let own_id = uuid::Builder::from_custom_bytes(std::array::from_fn(|place| digest[place]));
+    outbox::publish_as(tx, own_id.into_uuid(), tx.traceparent(), outgoing);
 }
 
 /// For a message that is about to become a dead letter. No text of its own can make this fail.
@@ -92,6 +87,6 @@ pub async fn reject(tx: &mut Tx, message: &Message, reason: &str) -> Result<()> 
     for text in labels.chain([&mut rejected.event_type, &mut rejected.reason]) {
         *text = tx.storable(text).await?;
     }
-    outbox::announce(tx, uuid::Uuid::now_v7(), EventRejected::TYPE, &rejected);
+    outbox::publish(tx, rejected);
     Ok(())
 }

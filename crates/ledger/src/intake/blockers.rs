@@ -1,14 +1,14 @@
 //! Dead letters that might have stopped a deletion, and so stop it until someone has looked.
 
 use chrono::{DateTime, Utc};
-use lapse_events::{Event, Identity, Message, Salvage};
+use lapse_events::{Event, Identity, Message};
 use serde::Serialize;
 use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::inbox;
-use crate::database::{Result, Tx, query};
-use crate::erasure::resume::resume_erasures;
+use crate::database::{Result, Tx, sql};
+use crate::erasure::erasures;
 use crate::evidence;
 use crate::protection::fence;
 use crate::protection::holds::{self, Targets};
@@ -23,15 +23,7 @@ pub struct Blocker {
     /// Whether it stops only the deletion of its own subject.
     pub is_narrowed: bool,
     pub reason: String,
-}
-
-/// A blocker with the rows that it protects. With none, it stops all deletion.
-#[derive(Debug, Serialize, sqlx::FromRow)]
-#[non_exhaustive]
-pub struct Scoped {
-    #[serde(flatten)]
-    #[sqlx(flatten)]
-    pub blocker: Blocker,
+    /// The rows that it protects. With none, it stops all deletion.
     pub scope: Option<Json<Targets>>,
 }
 
@@ -61,22 +53,13 @@ pub async fn record(
     for id in targets.iter_mut().flat_map(|targets| &mut targets.ids) {
         *id = tx.storable(id).await?;
     }
-    let created = sqlx::query_scalar(
+    let created = sql!(
         "WITH discarded AS (
-             DELETE FROM lapse.blockers WHERE is_forestalled AND fingerprint = sha256($2 || $3) AND reason = $7 RETURNING id)
+             DELETE FROM lapse.blockers WHERE is_forestalled AND fingerprint = sha256($2::bytea || $3) AND reason = $7 RETURNING id)
          INSERT INTO lapse.blockers (id, fingerprint, source, event_id, routing_key, reason, is_narrowed)
-         SELECT $1, sha256($2 || $3), $4, $5, $6, $7, $8 WHERE NOT EXISTS (TABLE discarded)
-         ON CONFLICT DO NOTHING RETURNING id",
-    )
-    .bind(Uuid::now_v7())
-    .bind(label.as_bytes())
-    .bind(start)
-    .bind(identity.map(|identity| identity.source.as_str()))
-    .bind(identity.map(|identity| identity.id.as_str()))
-    .bind(routing_key)
-.bind(reason)
-    .bind(targets.is_some())
-    .fetch_optional(&mut **tx)
+         SELECT $1, sha256($2::bytea || $3), $4, $5, $6, $7, $8 WHERE NOT EXISTS (TABLE discarded)
+         ON CONFLICT DO NOTHING RETURNING id"
+    ).bind_all((Uuid::now_v7(), label.as_bytes(), start, identity.map(|identity| identity.source.as_str()), identity.map(|identity| identity.id.as_str()), routing_key, reason, targets.is_some())).optional_value(tx)
     .await?;
     match (created, targets) {
         (Some(id), Some(targets)) => holds::add_targets(tx, None, Some(id), &targets).await,
@@ -91,77 +74,61 @@ fn fingerprinted<'m>(message: &'m Message, identity: Option<&Identity>) -> (Stri
 }
 
 fn fingerprinted_letter(message: &Message) -> (Vec<u8>, &[u8]) {
-    let (label, start) = fingerprinted(message, Salvage::of(message).identity.as_ref());
+    let (label, start) = fingerprinted(message, message.identity().as_ref());
     (label.into_bytes(), start)
 }
 
 /// The open blockers of this dead letter: its own, and those of the letters that it was to correct.
-pub async fn of_letter(tx: &mut Tx, message: &Message) -> Result<Vec<Scoped>> {
+pub async fn of_letter(tx: &mut Tx, message: &Message) -> Result<Vec<Blocker>> {
     let (label, start) = fingerprinted_letter(message);
     let query =
-        query!(query_as, "{OPEN} AND sha256($1 || $2) IN (fingerprint, corrected_to) ORDER BY id");
-    Ok(query.bind(label).bind(start).fetch_all(&mut **tx).await?)
-}
-
-/// The newest of those.
-pub async fn of_message(tx: &mut Tx, message: &Message) -> Result<Option<Uuid>> {
-    Ok(of_letter(tx, message).await?.pop().map(|found| found.blocker.id))
+        sql!("{OPEN} AND sha256($1::bytea || $2) IN (fingerprint, corrected_to) ORDER BY id");
+    query.bind_all((label, start)).rows(tx).await
 }
 
 /// Makes the blocker that of the corrected letter too, in case this fails as well.
 pub async fn pass_on(tx: &mut Tx, id: Uuid, corrected: &Message) -> Result<()> {
     let (label, start) = fingerprinted_letter(corrected);
     let query =
-        sqlx::query("UPDATE lapse.blockers SET corrected_to = sha256($2 || $3) WHERE id = $1");
-    query.bind(id).bind(label).bind(start).execute(&mut **tx).await?;
-    Ok(())
+        sql!("UPDATE lapse.blockers SET corrected_to = sha256($2::bytea || $3) WHERE id = $1");
+    query.bind_all((id, label, start)).run(tx).await
 }
 
-/// For a discarded letter that the broker dropped by itself: if it has had no blocker yet, it gets none later.
-pub async fn forestall(tx: &mut Tx, message: &Message, cause: &str) -> Result<()> {
+/// For a letter that the broker dropped by itself, and that an operator has discarded. If the holds worker has yet to
+/// record its blocker, this closed one stands in for it.
+pub async fn pre_close(tx: &mut Tx, message: &Message, cause: &str) -> Result<()> {
     fence::exclusive(tx).await?;
     let (label, start) = fingerprinted_letter(message);
-    let query = sqlx::query(
+    let query = sql!(
         "INSERT INTO lapse.blockers (id, fingerprint, routing_key, reason, is_narrowed, closed_at, is_forestalled)
-         SELECT $1, sha256($2 || $3), '', $4, false, lapse.now(), true
-         WHERE NOT EXISTS (SELECT FROM lapse.blockers WHERE fingerprint = sha256($2 || $3))",
+         SELECT $1, sha256($2::bytea || $3), '', $4, false, lapse.now(), true
+         WHERE NOT EXISTS (SELECT FROM lapse.blockers WHERE fingerprint = sha256($2::bytea || $3))"
     );
-    query.bind(Uuid::now_v7()).bind(label).bind(start).bind(cause).execute(&mut **tx).await?;
-    Ok(())
+    query.bind_all((Uuid::now_v7(), label, start, cause)).run(tx).await
 }
 
 /// Has the blocker end when this event is applied, though its own letter had no readable id.
 pub async fn await_event(tx: &mut Tx, id: Uuid, event: &Identity) -> Result<()> {
     let event = inbox::storable(tx, event).await?;
-    let query = sqlx::query("UPDATE lapse.blockers SET source = $2, event_id = $3 WHERE id = $1");
-    query.bind(id).bind(event.source.as_str()).bind(event.id.as_str()).execute(&mut **tx).await?;
-    Ok(())
-}
-
-pub async fn open(tx: &mut Tx) -> Result<Vec<Blocker>> {
-    Ok(scoped(tx).await?.into_iter().map(|found| found.blocker).collect())
+    let query = sql!("UPDATE lapse.blockers SET source = $2, event_id = $3 WHERE id = $1");
+    query.bind_all((id, event.source.as_str(), event.id.as_str())).run(tx).await
 }
 
 /// The open ones, oldest first.
-pub async fn scoped(tx: &mut Tx) -> Result<Vec<Scoped>> {
-    Ok(query!(query_as, "{OPEN} ORDER BY id").fetch_all(&mut **tx).await?)
-}
-
-pub(crate) const STOP_EVERYTHING: &str =
-    "SELECT EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed)";
-
-pub async fn stop_everything(tx: &mut Tx) -> Result<bool> {
-    Ok(sqlx::query_scalar(STOP_EVERYTHING).fetch_one(&mut **tx).await?)
+pub async fn open(tx: &mut Tx) -> Result<Vec<Blocker>> {
+    sql!("{OPEN} ORDER BY id").rows(tx).await
 }
 
 /// Closes the blockers of an event that has now been applied. One of another type only shares its id.
 pub async fn resolve(tx: &mut Tx, event: &Event) -> Result<()> {
-    let sql = "SELECT id FROM lapse.blockers
-               WHERE closed_at IS NULL AND source = $1 AND event_id = $2 AND routing_key = $3";
+    let query = sql!(
+        "SELECT id FROM lapse.blockers
+               WHERE closed_at IS NULL AND source = $1 AND event_id = $2 AND routing_key = $3"
+    );
     let Identity { source, id } = &event.identity;
-    let query = sqlx::query_scalar(sql).bind(source.as_str()).bind(id.as_str());
-    let query = query.bind(event.data.event_type());
-    for id in query.fetch_all(&mut **tx).await? {
+    for id in
+        query.bind_all((source.as_str(), id.as_str(), event.data.event_type())).values(tx).await?
+    {
         close(tx, id, "the event was applied").await?;
     }
     Ok(())
@@ -171,15 +138,15 @@ pub async fn resolve(tx: &mut Tx, event: &Event) -> Result<()> {
 pub async fn close(tx: &mut Tx, id: Uuid, reason: &str) -> Result<bool> {
     fence::exclusive(tx).await?;
     let reason = &tx.storable(reason).await?;
-    let query = sqlx::query(
+    let query = sql!(
         "WITH freed AS (DELETE FROM lapse.hold_targets WHERE blocker_id = $1)
          UPDATE lapse.blockers SET closed_at = lapse.now(), closed_reason = $2
-         WHERE id = $1 AND closed_at IS NULL",
+         WHERE id = $1 AND closed_at IS NULL"
     );
-    if query.bind(id).bind(reason).execute(&mut **tx).await?.rows_affected() == 0 {
+    if query.bind_all((id, reason)).count(tx).await? == 0 {
         return Ok(false);
     }
     evidence::note(tx, "blocker_closed", &id.to_string(), &serde_json::json!({ "reason": reason }))
         .await?;
-    resume_erasures(tx).await.map(|()| true)
+    erasures::resume(tx).await.map(|()| true)
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use super::answers::{self, Answer};
-use crate::database::{DbError, Result, Tx, column};
+use crate::database::{DbError, Result, Tx, column, sql};
 use crate::erasure::requests;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,32 +37,28 @@ pub async fn record(tx: &mut Tx, event: &Event) -> Result<Arrival> {
     if record_new(tx, &[event]).await? == [true] {
         return Ok(Arrival::First);
     }
-    let query = sqlx::query_scalar(
+    let query = sql!(
         "SELECT event_type = $3 AND subject_id = $4 FROM lapse.inbox
-         WHERE source = $1 AND event_id = $2",
+         WHERE source = $1 AND event_id = $2"
     );
-    let query = query.bind(event.identity.source.as_str()).bind(event.identity.id.as_str());
     let subject = event.data.subject();
-    let is_same = query.bind(event.data.event_type()).bind(subject.id());
-    Ok(if is_same.fetch_one(&mut **tx).await? { Arrival::Duplicate } else { Arrival::IdReused })
+    let is_same = query.bind_all((
+        event.identity.source.as_str(),
+        event.identity.id.as_str(),
+        event.data.event_type(),
+        subject.id(),
+    ));
+    Ok(if is_same.value(tx).await? { Arrival::Duplicate } else { Arrival::IdReused })
 }
 
 /// For events with distinct identities. Gives whether each has arrived for the first time.
 pub async fn record_new(tx: &mut Tx, events: &[&Event]) -> Result<Vec<bool>> {
     // In one order, so that two transactions don't wait for each other.
-    let new: Vec<(String, String)> = sqlx::query_as(
+    let new: Vec<(String, String)> = sql!(
         "INSERT INTO lapse.inbox (source, event_id, event_type, subject_id, actor_id, actor_role, time)
          SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::text[], $7::timestamptz[])
-         ORDER BY 1, 2 ON CONFLICT DO NOTHING RETURNING source, event_id",
-    )
-    .bind(column(events, |event| event.identity.source.as_str()))
-    .bind(column(events, |event| event.identity.id.as_str()))
-    .bind(column(events, |event| event.data.event_type()))
-    .bind(column(events, |event| event.data.subject().id().to_owned()))
-    .bind(column(events, |event| event.data.actor().map(|actor| actor.id.as_str())))
-    .bind(column(events, |event| event.data.actor().map(|actor| actor.role.as_str())))
-    .bind(column(events, |event| event.stated_time()))
-    .fetch_all(&mut **tx)
+         ORDER BY 1, 2 ON CONFLICT DO NOTHING RETURNING source, event_id"
+    ).bind_all((column(events, |event| event.identity.source.as_str()), column(events, |event| event.identity.id.as_str()), column(events, |event| event.data.event_type()), column(events, |event| event.data.subject().id().to_owned()), column(events, |event| event.data.actor().map(|actor| actor.id.as_str())), column(events, |event| event.data.actor().map(|actor| actor.role.as_str())), column(events, |event| event.stated_time()))).rows(tx)
     .await?;
     let is_new = |Identity { source, id }: &Identity| {
         new.iter().any(|own| own.1 == id.as_str() && own.0 == source.as_str())
@@ -77,7 +73,7 @@ pub async fn refuse(tx: &mut Tx, event: &Event, reason: &str) -> Result<()> {
 }
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
-pub struct Heard {
+pub struct Received {
     pub received_at: DateTime<Utc>,
     pub event_type: String,
     pub actor_id: Option<String>,
@@ -86,8 +82,10 @@ pub struct Heard {
 }
 
 /// The events about one subject, oldest first. `topic` is what their types start with.
-pub async fn history(tx: &mut Tx, topic: &str, subject_id: &str) -> Result<Vec<Heard>> {
-    let sql = "SELECT * FROM lapse.inbox WHERE subject_id = $2 AND starts_with(event_type, $1)
-               ORDER BY received_at";
-    Ok(sqlx::query_as(sql).bind(topic).bind(subject_id).fetch_all(&mut **tx).await?)
+pub async fn history(tx: &mut Tx, topic: &str, subject_id: &str) -> Result<Vec<Received>> {
+    let query = sql!(
+        "SELECT * FROM lapse.inbox WHERE subject_id = $2 AND starts_with(event_type, $1)
+               ORDER BY received_at"
+    );
+    query.bind_all((topic, subject_id)).rows(tx).await
 }

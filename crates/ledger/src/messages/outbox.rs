@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::database::{Ledger, Lock, Result, Tx, Unsent};
+use crate::database::{Ledger, Lock, Result, Tx, Unsent, sql};
 
 /// A message from Lapse to itself: it only says to read the ledger. Queued ones must stay readable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,26 +30,14 @@ pub struct Entry {
     pub created_at: DateTime<Utc>,
 }
 
-pub async fn publish(tx: &mut Tx, event: impl Into<Outgoing>) -> Result<()> {
-    let event = event.into();
-    announce(tx, Uuid::now_v7(), event.event_type(), &event);
-    Ok(())
+pub fn publish(tx: &mut Tx, event: impl Into<Outgoing>) {
+    publish_as(tx, Uuid::now_v7(), tx.traceparent(), event.into());
 }
 
-pub(crate) fn announce(tx: &mut Tx, id: Uuid, event_type: &str, data: &impl Serialize) {
-    announce_in(tx, tx.traceparent(), id, event_type, data);
-}
-
-/// For a trace other than the current one.
-pub(crate) fn announce_in(
-    tx: &mut Tx,
-    traceparent: Option<String>,
-    id: Uuid,
-    event_type: &str,
-    data: &impl Serialize,
-) {
-    let event_type = Some(event_type.to_owned());
-    tx.send(Unsent { id, data: json!(data), event_type, worker: None, traceparent });
+/// For an event whose id or trace context is given.
+pub(crate) fn publish_as(tx: &mut Tx, id: Uuid, traceparent: Option<String>, event: Outgoing) {
+    let event_type = Some(event.event_type().to_owned());
+    tx.send(Unsent { id, data: json!(event), event_type, worker: None, traceparent });
 }
 
 pub(crate) fn command(tx: &mut Tx, worker: &str, command: Command, traceparent: Option<String>) {
@@ -69,14 +57,15 @@ pub async fn has_work(ledger: &Ledger) -> Result<bool> {
 pub async fn oldest(tx: &mut Tx, limit: i64) -> Result<Vec<Entry>> {
     Lock::Relay.take(tx).await?;
     tx.write_outbox().await?;
-    let sql = "SELECT position, id, event_type, worker, data, traceparent, created_at
-               FROM lapse.outbox ORDER BY position LIMIT $1";
-    Ok(sqlx::query_as(sql).bind(limit).fetch_all(&mut **tx).await?)
+    let query = sql!(
+        "SELECT position, id, event_type, worker, data, traceparent, created_at
+               FROM lapse.outbox ORDER BY position LIMIT $1"
+    );
+    query.bind(limit).rows(tx).await
 }
 
 pub async fn remove(tx: &mut Tx, entries: &[Entry]) -> Result<()> {
     let positions: Vec<_> = entries.iter().map(|entry| entry.position).collect();
-    let sql = "DELETE FROM lapse.outbox WHERE position = ANY($1)";
-    sqlx::query(sql).bind(positions).execute(&mut **tx).await?;
-    Ok(())
+    let query = sql!("DELETE FROM lapse.outbox WHERE position = ANY($1)");
+    query.bind(positions).run(tx).await
 }

@@ -3,12 +3,50 @@
 //! Taking it is a statement of its own. Under READ COMMITTED the next statement then has a snapshot
 //! that includes whatever committed during the wait.
 
-use crate::database::{DbError, Fault, LOCK_CLASS, Lock, Result, Tx};
+use super::barrier::Clearance;
+use crate::database::{
+    DbError, Fault, Fenced, LOCK_CLASS, Ledger, Lock, Patience, Result, Tx, sql,
+};
+use crate::work::waits::Wait;
 
-/// For a batch, before it reads holds, requests or the policy version.
-pub async fn shared(tx: &mut Tx) -> Result<()> {
-    let query = sqlx::query("SELECT pg_advisory_xact_lock_shared($1, $2)");
-    Ok(query.bind(LOCK_CLASS).bind(Lock::Fence as i32).execute(&mut **tx).await.map(drop)?)
+/// Takes the fence in shared mode, and only then reads the version of the policy, and what stops all deletion.
+async fn begin(ledger: &Ledger, patience: Patience) -> Result<(Tx, Option<i32>, Option<Wait>)> {
+    let mut tx = ledger.begin(patience).await?;
+    sql!("SELECT pg_advisory_xact_lock_shared($1, $2)")
+        .bind_all((LOCK_CLASS, Lock::Fence as i32))
+        .run(&mut tx)
+        .await?;
+    let query = sql!(
+        "SELECT max(version), CASE WHEN EXISTS (TABLE lapse.pause) THEN 'pause'
+             WHEN EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed) THEN 'blocker' END
+         FROM lapse.policies"
+    );
+    let (version, obstacle) = query.row(&mut tx).await?;
+    Ok((tx, version, obstacle))
+}
+
+/// Begins a transaction that may delete under this version of the policy, or says what has to be waited for.
+pub async fn enter(
+    ledger: &Ledger,
+    clearance: Clearance,
+    policy_version: i32,
+) -> Result<std::result::Result<Fenced, Wait>> {
+    let (tx, version, obstacle) = begin(ledger, Patience::Short).await?;
+    if version != Some(policy_version) || !clearance.is_fresh() {
+        return Ok(Err(Wait::NextTurn));
+    }
+    Ok(obstacle.map_or(Ok(Fenced(tx)), Err))
+}
+
+/// Begins a transaction that deletes nothing, and during which no hold or policy commits. `None` if this version of
+/// the policy is no longer in force.
+pub async fn shared(
+    ledger: &Ledger,
+    patience: Patience,
+    policy_version: i32,
+) -> Result<Option<Tx>> {
+    let (tx, version, _) = begin(ledger, patience).await?;
+    Ok((version == Some(policy_version)).then_some(tx))
 }
 
 /// For whatever changes what may be deleted. Waits for the batches in flight.
@@ -19,11 +57,10 @@ pub async fn exclusive(tx: &mut Tx) -> Result<()> {
 /// Waits briefly for the application's transactions that have passed the guard, and keeps new ones
 /// out until the commit. False if one stayed open: a hold doesn't wait on the application for long.
 pub async fn outwait_application(tx: &mut Tx) -> Result<bool> {
-    sqlx::raw_sql("SAVEPOINT guard; SET LOCAL lock_timeout = '1s'").execute(&mut **tx).await?;
+    tx.script("SAVEPOINT guard; SET LOCAL lock_timeout = '1s'").await?;
     match Lock::Guard.take(tx).await {
         Err(DbError { fault: Fault::Contention, .. }) => {
-            sqlx::raw_sql("ROLLBACK TO guard").execute(&mut **tx).await?;
-            Ok(false)
+            tx.script("ROLLBACK TO guard").await.map(|()| false)
         }
         outcome => outcome.map(|()| true),
     }
@@ -31,20 +68,18 @@ pub async fn outwait_application(tx: &mut Tx) -> Result<bool> {
 
 /// Lets the guard notice that an application's snapshot is older than this transaction's hold.
 pub(crate) async fn stamp(tx: &mut Tx) -> Result<()> {
-    let sql = "SELECT setval('lapse.last_hold', pg_current_xact_id()::text::bigint)";
-    sqlx::query(sql).execute(&mut **tx).await?;
-    Ok(())
+    sql!("SELECT setval('lapse.last_hold', pg_current_xact_id()::text::bigint)").run(tx).await
 }
 
 /// Ends the sessions of Lapse's role that hold one of its locks, and have kept the server waiting for
 /// 15 s. The idle time-out misses a client that stalls half way through a statement or its result.
 pub async fn evict_frozen(tx: &mut Tx) -> Result<u64> {
-    let query = sqlx::query(
+    let query = sql!(
         "SELECT pg_terminate_backend(pid) FROM pg_stat_activity a
          WHERE datname = current_database() AND usename = session_user AND wait_event_type = 'Client'
            AND CASE WHEN xact_start IS NOT NULL AND state_change < now() - interval '15 s' THEN EXISTS (
                SELECT FROM pg_locks WHERE pid = a.pid AND locktype = 'advisory' AND granted
-                   AND classid = $1::integer::oid AND objid <> $2::integer::oid AND objsubid = 2) END",
+                   AND classid = $1::integer::oid AND objid <> $2::integer::oid AND objsubid = 2) END"
     );
-    Ok(query.bind(LOCK_CLASS).bind(Lock::Guard as i32).execute(&mut **tx).await?.rows_affected())
+    query.bind_all((LOCK_CLASS, Lock::Guard as i32)).count(tx).await
 }

@@ -7,7 +7,7 @@ use sqlx::types::Json;
 
 use super::fence;
 use super::holds::Targets;
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, sql};
 use crate::evidence::{self, Fact};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,7 +18,7 @@ pub struct Terms {
     pub scope: Targets,
 }
 
-/// What has been heard of an override id. The times are those of the events.
+/// What the ledger knows of an override id. The times are those of the events.
 #[derive(Debug, Default, Serialize, sqlx::FromRow)]
 pub struct Order {
     pub override_id: String,
@@ -39,27 +39,36 @@ impl Order {
 }
 
 pub async fn find(tx: &mut Tx, id: &str) -> Result<Order> {
-    let query = sqlx::query_as("SELECT * FROM lapse.overrides WHERE override_id = $1");
-    let unheard = || Order { override_id: id.to_owned(), ..Order::default() };
-    Ok(query.bind(id).fetch_optional(&mut **tx).await?.unwrap_or_else(unheard))
+    let query = sql!("SELECT * FROM lapse.overrides WHERE override_id = $1");
+    let unknown = || Order { override_id: id.to_owned(), ..Order::default() };
+    Ok(query.bind(id).optional_row(tx).await?.unwrap_or_else(unknown))
 }
 
 pub async fn list(tx: &mut Tx) -> Result<Vec<Order>> {
-    let sql =
-        "SELECT * FROM lapse.overrides WHERE terms IS NOT NULL ORDER BY ordered_at, override_id";
-    Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+    let query = sql!(
+        "SELECT * FROM lapse.overrides WHERE terms IS NOT NULL ORDER BY ordered_at, override_id"
+    );
+    query.rows(tx).await
 }
 
 /// Stores the order, and gives it its targets if it is in force, and otherwise none.
 pub async fn save(tx: &mut Tx, order: &Order) -> Result<()> {
-    let query = sqlx::query(
+    let query = sql!(
         "WITH freed AS (DELETE FROM lapse.override_targets WHERE override_id = $1)
          INSERT INTO lapse.overrides VALUES ($1, $2, $3, $4, $5)
          ON CONFLICT (override_id) DO UPDATE
-         SET terms = $2, reference = $3, ordered_at = $4, withdrawn_at = $5",
+         SET terms = $2, reference = $3, ordered_at = $4, withdrawn_at = $5"
     );
-    let query = query.bind(&order.override_id).bind(&order.terms).bind(&order.reference);
-    query.bind(order.ordered_at).bind(order.withdrawn_at).execute(&mut **tx).await?;
+    query
+        .bind_all((
+            &order.override_id,
+            &order.terms,
+            &order.reference,
+            order.ordered_at,
+            order.withdrawn_at,
+        ))
+        .run(tx)
+        .await?;
 
     if let Some(Json(terms)) = order.terms.as_ref().filter(|_| order.is_in_force()) {
         add_targets(tx, order, terms).await?;
@@ -68,19 +77,20 @@ pub async fn save(tx: &mut Tx, order: &Order) -> Result<()> {
 }
 
 async fn add_targets(tx: &mut Tx, order: &Order, terms: &Terms) -> Result<()> {
-    let query = sqlx::query(
-        "INSERT INTO lapse.override_targets SELECT $1, $2, $3::interval, $4, $5, unnest($6::text[])",
+    let query = sql!(
+        "INSERT INTO lapse.override_targets SELECT $1, $2, $3::interval, $4, $5, unnest($6::text[])"
     );
     let Targets { dataset, narrowed_to, ids } = &terms.scope;
-    let query = query.bind(&order.override_id).bind(terms.kind.as_str()).bind(&terms.period);
-    query.bind(dataset).bind(narrowed_to).bind(ids).execute(&mut **tx).await?;
+    query
+        .bind_all((
+            &order.override_id,
+            terms.kind.as_str(),
+            &terms.period,
+            dataset,
+            narrowed_to,
+            ids,
+        ))
+        .run(tx)
+        .await?;
     fence::stamp(tx).await
-}
-
-pub(crate) const SHAPES: &str =
-    "SELECT DISTINCT kind = 'delete_after', dataset, narrowed_to FROM lapse.standing_orders";
-
-/// Whether an order in force is to delete, the dataset where it starts, and the one that narrows it.
-pub async fn shapes(tx: &mut Tx) -> Result<Vec<(bool, String, Option<String>)>> {
-    Ok(sqlx::query_as(SHAPES).fetch_all(&mut **tx).await?)
 }

@@ -6,47 +6,43 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::fence;
-use crate::database::{Result, Tx};
-use crate::evidence::{self, Fact, Kind};
+use crate::database::{Result, Tx, sql};
+use crate::evidence::{self, Fact};
 use crate::messages::outbox;
 
 /// The version in force, with its text.
 pub async fn current(tx: &mut Tx) -> Result<Option<(i32, String)>> {
-    let sql = "SELECT version, source FROM lapse.policies ORDER BY version DESC LIMIT 1";
-    Ok(sqlx::query_as(sql).fetch_optional(&mut **tx).await?)
+    let query = sql!("SELECT version, source FROM lapse.policies ORDER BY version DESC LIMIT 1");
+    query.optional_row(tx).await
 }
 
-pub(crate) const VERSION: &str = "SELECT max(version) FROM lapse.policies";
-
 pub async fn version(tx: &mut Tx) -> Result<Option<i32>> {
-    Ok(sqlx::query_scalar(VERSION).fetch_one(&mut **tx).await?)
+    sql!("SELECT max(version) FROM lapse.policies").value(tx).await
 }
 
 /// Changes whenever `lapse setup` stores a policy, or binds the same one to a changed schema.
 pub async fn stamp(tx: &mut Tx) -> Result<Option<String>> {
-    let sql = "SELECT concat(version, ' ', bound.xmin) FROM lapse.policies LEFT JOIN lapse.bindings bound USING (version)
-               ORDER BY version DESC LIMIT 1";
-    Ok(sqlx::query_scalar(sql).fetch_optional(&mut **tx).await?)
+    let query = sql!(
+        "SELECT concat(version, ' ', bound.xmin) FROM lapse.policies LEFT JOIN lapse.bindings bound USING (version)
+               ORDER BY version DESC LIMIT 1"
+    );
+    query.optional_value(tx).await
 }
 
-pub async fn store(tx: &mut Tx, source: &str) -> Result<i32> {
-    store_marked(tx, source, false, None).await
-}
-
-pub async fn store_marked(
+pub async fn store(
     tx: &mut Tx,
     source: &str,
     material: bool,
     summary: Option<&str>,
 ) -> Result<i32> {
     fence::exclusive(tx).await?;
-    let query = sqlx::query_scalar(
+    let query = sql!(
         "INSERT INTO lapse.policies (version, source, material, summary)
-         SELECT coalesce(max(version), 0) + 1, $1, $2, $3 FROM lapse.policies RETURNING version",
+         SELECT coalesce(max(version), 0) + 1, $1, $2, $3 FROM lapse.policies RETURNING version"
     );
-    let version = query.bind(source).bind(material).bind(summary).fetch_one(&mut **tx).await?;
+    let version = query.bind_all((source, material, summary)).value(tx).await?;
     evidence::record(tx, Fact::Policy, &[format!("{version}")]).await?;
-    outbox::publish(tx, PolicyChanged { version, material }).await?;
+    outbox::publish(tx, PolicyChanged { version, material });
     Ok(version)
 }
 
@@ -60,27 +56,28 @@ pub struct Version {
 
 /// Oldest first.
 pub async fn history(tx: &mut Tx) -> Result<Vec<Version>> {
-    let sql = "SELECT version, created_at, material, summary FROM lapse.policies ORDER BY version";
-    Ok(sqlx::query_as(sql).fetch_all(&mut **tx).await?)
+    let query =
+        sql!("SELECT version, created_at, material, summary FROM lapse.policies ORDER BY version");
+    query.rows(tx).await
 }
 
 pub async fn source(tx: &mut Tx, version: i32) -> Result<Option<String>> {
-    let sql = "SELECT source FROM lapse.policies WHERE version = $1";
-    Ok(sqlx::query_scalar(sql).bind(version).fetch_optional(&mut **tx).await?)
+    let query = sql!("SELECT source FROM lapse.policies WHERE version = $1");
+    query.bind(version).optional_value(tx).await
 }
 
 /// What `lapse setup` read from the catalog for this version.
 pub async fn binding(tx: &mut Tx, version: i32) -> Result<Option<Value>> {
-    let sql = "SELECT inferred FROM lapse.bindings WHERE version = $1";
-    Ok(sqlx::query_scalar(sql).bind(version).fetch_optional(&mut **tx).await?)
+    let query = sql!("SELECT inferred FROM lapse.bindings WHERE version = $1");
+    query.bind(version).optional_value(tx).await
 }
 
 /// For the version in force. The caller holds the fence exclusively.
 pub async fn bind(tx: &mut Tx, inferred: &Value) -> Result<()> {
-    let query = sqlx::query_scalar(
+    let query = sql!(
         "INSERT INTO lapse.bindings AS known SELECT max(version), $1 FROM lapse.policies
-         ON CONFLICT (version) DO UPDATE SET inferred = $1 WHERE known.inferred <> $1 RETURNING version::text",
+         ON CONFLICT (version) DO UPDATE SET inferred = $1 WHERE known.inferred <> $1 RETURNING version::text"
     );
-    let changed: Vec<String> = query.bind(inferred).fetch_all(&mut **tx).await?;
-    evidence::record_kind(tx, Kind::BINDING, &changed).await
+    let changed: Vec<String> = query.bind(inferred).values(tx).await?;
+    evidence::record(tx, Fact::Binding, &changed).await
 }

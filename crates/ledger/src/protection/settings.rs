@@ -5,7 +5,7 @@
 
 use chrono::{DateTime, Utc};
 
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, sql};
 use crate::evidence::{self, Fact};
 
 pub struct Choice<'a> {
@@ -16,26 +16,15 @@ pub struct Choice<'a> {
     /// What stands until a workspace has chosen.
     pub default: Option<String>,
     pub shortening_delay: String,
+    /// Set for a return to the default, whatever that becomes. `period` is then today's default.
+    pub follows_default: bool,
 }
 
 /// Gives the time from which the choice alone counts. `None` if a later event has chosen already,
 /// or one of the same time has chosen a longer period.
 pub async fn choose(tx: &mut Tx, choice: Choice<'_>) -> Result<Option<DateTime<Utc>>> {
-    record(tx, choice, false).await
-}
-
-/// The same for a return to the default, whatever that becomes. The choice's period is today's default.
-pub async fn choose_default(tx: &mut Tx, choice: Choice<'_>) -> Result<Option<DateTime<Utc>>> {
-    record(tx, choice, true).await
-}
-
-async fn record(
-    tx: &mut Tx,
-    choice: Choice<'_>,
-    follows_default: bool,
-) -> Result<Option<DateTime<Utc>>> {
-    let query = sqlx::query_scalar(
-        "WITH standing (period) AS (
+    let query = sql!(
+        "WITH in_force (period) AS (
              SELECT CASE WHEN s IS NULL THEN $5::interval
                          WHEN earlier_until > lapse.now() THEN earlier
                          WHEN follows_default THEN $5::interval ELSE period END
@@ -44,7 +33,7 @@ async fn record(
          SELECT $1, $2, $3, $4::interval, period,
                 CASE WHEN lapse.now() - $4::interval > coalesce(lapse.now() - period, '-infinity')
                      THEN lapse.now() + $6::interval END, nullif($7, false)
-         FROM standing
+         FROM in_force
          ON CONFLICT (setting, workspace_id) DO UPDATE
          SET time = $3, period = excluded.period, follows_default = excluded.follows_default,
              earlier = excluded.earlier,
@@ -56,42 +45,35 @@ async fn record(
                AND coalesce(lapse.now() - excluded.period, '-infinity')
                    <= coalesce(lapse.now() - known.period, '-infinity')
              AND NOT ($7 AND known.follows_default IS NULL AND known.period IS NOT DISTINCT FROM excluded.period)
-         RETURNING greatest(earlier_until, lapse.now())",
+         RETURNING greatest(earlier_until, lapse.now())"
     );
-    let query = query.bind(choice.setting).bind(choice.workspace).bind(choice.time);
-    let query = query.bind(choice.period).bind(choice.default).bind(choice.shortening_delay);
-    let effective_at = query.bind(follows_default).fetch_optional(&mut **tx).await?;
+    let effective_at = query
+        .bind_all((
+            choice.setting,
+            choice.workspace,
+            choice.time,
+            choice.period,
+            choice.default,
+            choice.shortening_delay,
+            choice.follows_default,
+        ))
+        .optional_value(tx)
+        .await?;
     evidence::record(tx, Fact::Setting, effective_at.map(|_| choice.workspace).as_slice()).await?;
     Ok(effective_at)
 }
 
-/// It steps through the index from one setting to the next. Intervals sort as if each month had 30 days, and so a year 360.
-pub(crate) const CHOSEN: &str = "WITH RECURSIVE shortest AS (
-        (SELECT setting, period FROM lapse.settings ORDER BY 1, 2 LIMIT 1)
-        UNION ALL SELECT next.* FROM shortest, LATERAL (
-            SELECT setting, period FROM lapse.settings WHERE setting > shortest.setting ORDER BY 1, 2 LIMIT 1) next)
-    SELECT setting, greatest(extract(epoch FROM coalesce(period, '1000 years')) / 365.25 * 360 - 3 * 86400, 0)::bigint
-    FROM shortest";
-
-/// Those of these settings that some workspace has chosen, each with a number of seconds that no
-/// choice is shorter than.
-pub async fn chosen(tx: &mut Tx, settings: &[&str]) -> Result<Vec<(String, i64)>> {
-    let mut all: Vec<(String, i64)> = sqlx::query_as(CHOSEN).fetch_all(&mut **tx).await?;
-    all.retain(|(name, _)| settings.contains(&name.as_str()));
-    Ok(all)
-}
-
 /// The workspaces that have chosen something, and whose rows have not gone.
 pub async fn choosers(tx: &mut Tx) -> Result<Vec<String>> {
-    let query = sqlx::query_scalar(
+    let query = sql!(
         "SELECT DISTINCT workspace_id FROM lapse.settings WHERE NOT EXISTS (
-             SELECT FROM lapse.subjects WHERE (kind, id) = ('workspace', workspace_id) AND gone_at IS NOT NULL)",
+             SELECT FROM lapse.subjects WHERE (kind, id) = ('workspace', workspace_id) AND gone_at IS NOT NULL)"
     );
-    Ok(query.fetch_all(&mut **tx).await?)
+    query.values(tx).await
 }
 
 pub async fn forget(tx: &mut Tx, workspaces: &[String]) -> Result<()> {
-    let sql = "DELETE FROM lapse.settings WHERE workspace_id = ANY($1)";
-    sqlx::query(sql).bind(workspaces).execute(&mut **tx).await?;
+    let query = sql!("DELETE FROM lapse.settings WHERE workspace_id = ANY($1)");
+    query.bind(workspaces).run(tx).await?;
     evidence::record_change(tx, Fact::Setting, workspaces).await
 }

@@ -3,8 +3,8 @@
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 
-use crate::database::{Result, Tx};
-use crate::erasure::stops;
+use crate::database::{Result, Tx, sql};
+use crate::work::waits::Wait;
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
 pub struct Backlog {
@@ -20,7 +20,7 @@ pub struct Backlog {
 }
 
 pub async fn read(tx: &mut Tx) -> Result<Backlog> {
-    let query = sqlx::query_as(
+    let query = sql!(
         "SELECT * FROM
            (SELECT count(*) AS outbox,
                    coalesce(extract(epoch FROM greatest(lapse.now() - min(created_at), '0')), 0)::float8 AS outbox_lag_seconds
@@ -31,17 +31,20 @@ pub async fn read(tx: &mut Tx) -> Result<Backlog> {
                      + (SELECT count(*) FROM lapse.requests WHERE state = 'deferred') AS deferred
             FROM lapse.subjects WHERE state IN ('scheduled', 'erasing', 'deferred')) subjects,
            (SELECT count(*) AS unconfirmed_requests FROM lapse.requests WHERE state = 'unconfirmed') requests,
-           (SELECT count(*) AS objects, count(*) FILTER (WHERE attempts > 0) AS failing_objects FROM lapse.objects) objects",
+           (SELECT count(*) AS objects, count(*) FILTER (WHERE attempts > 0) AS failing_objects FROM lapse.objects) objects"
     );
-    Ok(query.fetch_one(&mut **tx).await?)
+    query.row(tx).await
 }
 
-/// What unfinished runs wait for, each with how many do.
-pub async fn waiting_runs(tx: &mut Tx) -> Result<Vec<(String, i64)>> {
-    let sql = "SELECT detail, count(*) FROM lapse.runs
-               WHERE state <> 'completed' AND state <> 'failed' AND detail IS NOT NULL GROUP BY 1
-               UNION ALL SELECT $1, count(DISTINCT (kind, id)) FROM lapse.stops HAVING count(*) > 0 ORDER BY 1";
-    Ok(sqlx::query_as(sql).bind(stops::WAITING_FOR).fetch_all(&mut **tx).await?)
+/// What unfinished runs wait for, each with how many do. Stopped subjects count as waiting for a person.
+pub async fn waiting_runs(tx: &mut Tx) -> Result<Vec<(Wait, i64)>> {
+    let query = sql!(
+        "SELECT waits_for, count(*) FROM lapse.runs WHERE state <> 'completed' AND waits_for IS NOT NULL GROUP BY 1
+         UNION ALL SELECT 'person', count(DISTINCT (kind, id)) FROM lapse.stops HAVING count(*) > 0"
+    );
+    let mut all: Vec<(Wait, i64)> = query.rows(tx).await?;
+    all.sort_by_key(|(cause, _)| cause.in_words());
+    Ok(all)
 }
 
 /// For each day since then on which runs changed rows: how many they deleted, and rewrote.
@@ -49,8 +52,10 @@ pub async fn changes_by_day(
     tx: &mut Tx,
     since: DateTime<Utc>,
 ) -> Result<Vec<(chrono::NaiveDate, i64, i64)>> {
-    let sql = "SELECT coalesce(finished_at, started_at)::date, sum(deleted)::bigint, sum(anonymized + detached)::bigint
+    let query = sql!(
+        "SELECT coalesce(finished_at, started_at)::date, sum(deleted)::bigint, sum(anonymized + detached)::bigint
                FROM lapse.runs JOIN lapse.run_counts ON run_id = id
-               WHERE coalesce(finished_at, started_at) >= $1 GROUP BY 1 ORDER BY 1";
-    Ok(sqlx::query_as(sql).bind(since).fetch_all(&mut **tx).await?)
+               WHERE coalesce(finished_at, started_at) >= $1 GROUP BY 1 ORDER BY 1"
+    );
+    query.bind(since).rows(tx).await
 }

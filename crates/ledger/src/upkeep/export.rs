@@ -5,12 +5,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::types::Json;
 
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, sql};
 use crate::erasure::requests::Reach;
 use crate::evidence::{self, Fact};
 use crate::protection::holds::{self, Application, Targets};
 use crate::protection::overrides::{self, Terms};
-use crate::subjects::{self, State, SubjectId};
+use crate::subjects::{State, SubjectId, history};
 use crate::work::runs::{self, Work};
 
 /// One line of an export. Exports that users have stored must stay readable.
@@ -106,7 +106,7 @@ const QUERIES: [&str; 6] = [
 pub async fn read(tx: &mut Tx, mut write: impl FnMut(Record)) -> Result<()> {
     let all: Vec<_> = QUERIES.iter().map(|sql| format!("({sql})")).collect();
     let cursor = format!("DECLARE export NO SCROLL CURSOR FOR {}", all.join(" UNION ALL "));
-    sqlx::raw_sql(sqlx::AssertSqlSafe(cursor)).execute(&mut **tx).await?;
+    tx.script(&cursor).await?;
     loop {
         let fetch = sqlx::query_scalar("FETCH 1000 FROM export").persistent(false);
         let records: Vec<Json<Record>> = fetch.fetch_all(&mut **tx).await?;
@@ -135,10 +135,11 @@ impl Hold {
 
 impl Blocker {
     pub async fn merge(&self, tx: &mut Tx) -> Result<()> {
-        let sql = "INSERT INTO lapse.blockers SELECT * FROM jsonb_populate_record(NULL::lapse.blockers, $1)
-                   ON CONFLICT DO NOTHING";
-        let is_new =
-            sqlx::query(sql).bind(&self.row).execute(&mut **tx).await?.rows_affected() == 1;
+        let query = sql!(
+        "INSERT INTO lapse.blockers SELECT * FROM jsonb_populate_record(NULL::lapse.blockers, $1)
+                   ON CONFLICT DO NOTHING"
+    );
+        let is_new = query.bind(&self.row).count(tx).await? == 1;
         match self.scope.as_ref().filter(|_| is_new) {
             Some(targets) => holds::add_targets(tx, None, Some(self.id), targets).await,
             None => Ok(()),
@@ -159,48 +160,48 @@ impl Order {
 
 impl Setting {
     pub async fn merge(&self, tx: &mut Tx) -> Result<()> {
-        let query = sqlx::query(
-            "INSERT INTO lapse.settings AS known SELECT * FROM jsonb_populate_record(NULL::lapse.settings, $1)
+        let query = sql!(
+        "INSERT INTO lapse.settings AS known SELECT * FROM jsonb_populate_record(NULL::lapse.settings, $1)
              ON CONFLICT (setting, workspace_id) DO UPDATE
              SET (time, period, earlier, earlier_until, follows_default)
                = (excluded.time, excluded.period, excluded.earlier, excluded.earlier_until, excluded.follows_default)
-             WHERE excluded.time > known.time",
-        );
-        query.bind(&self.row).execute(&mut **tx).await?;
+             WHERE excluded.time > known.time"
+    );
+        query.bind(&self.row).run(tx).await?;
         evidence::record(tx, Fact::Setting, &[&self.workspace_id]).await
     }
 }
 
 impl Subject {
-    /// Only its history. Gives the end of the grace that the whole history now implies.
+    /// Merges only its history. Gives the end of the grace that the whole history now implies.
     pub async fn merge(&self, tx: &mut Tx) -> Result<Option<DateTime<Utc>>> {
-        let query = sqlx::query(
-            "INSERT INTO lapse.subject_events
+        let query = sql!(
+        "INSERT INTO lapse.subject_events
              SELECT * FROM jsonb_populate_recordset(NULL::lapse.subject_events, $3) WHERE (kind, id) = ($1, $2)
-             EXCEPT SELECT * FROM lapse.subject_events WHERE (kind, id) = ($1, $2)",
-        );
+             EXCEPT SELECT * FROM lapse.subject_events WHERE (kind, id) = ($1, $2)"
+    );
         let SubjectId { kind, id } = &self.subject;
-        query.bind(kind.as_str()).bind(id).bind(&self.events).execute(&mut **tx).await?;
+        query.bind_all((kind.as_str(), id, &self.events)).run(tx).await?;
         evidence::record(tx, Fact::Cancellation, &[id]).await?;
-        subjects::grace_end(tx, &self.subject).await
+        Ok(history::grace_ends(tx, *kind, &[id]).await?[0])
     }
 }
 
 impl Request {
     /// Opens the request again unless the ledger knows it. Gives whether it did.
     pub async fn merge(&self, tx: &mut Tx) -> Result<bool> {
-        let query = sqlx::query(
-            "WITH opened AS (
+        let query = sql!(
+        "WITH opened AS (
                  INSERT INTO lapse.requests SELECT * FROM jsonb_populate_record(NULL::lapse.requests, $1 ||
-                     '{\"state\": \"open\", \"detail\": null, \"ended_access\": false, \"confirmed_at\": null, \"finished_at\": null}')
+                     '{{\"state\": \"open\", \"detail\": null, \"ended_access\": false, \"confirmed_at\": null, \"finished_at\": null}}')
                  ON CONFLICT DO NOTHING RETURNING *
-             ), heard AS (
+             ), received AS (
                  INSERT INTO lapse.inbox (source, event_id, event_type, subject_id, actor_id, actor_role, time)
                  SELECT source, event_id, event_type, (SELECT value FROM jsonb_each_text(subject)), actor_id, actor_role, time
                  FROM opened ON CONFLICT DO NOTHING)
-             SELECT FROM opened",
-        );
-        let is_new = query.bind(&self.row).fetch_optional(&mut **tx).await?.is_some();
+             SELECT FROM opened"
+    );
+        let is_new = query.bind(&self.row).count(tx).await? == 1;
         if is_new {
             evidence::record(tx, Fact::Request, &[self.id.to_string()]).await?;
             runs::insert(tx, self.id, &Work::Request, None).await?;

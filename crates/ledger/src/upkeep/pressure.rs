@@ -17,8 +17,7 @@ pub async fn read(ledger: &Ledger) -> Result<Pressure> {
                  FROM pg_stat_replication) AS replica_lag_bytes,
                 EXISTS (SELECT FROM pg_locks JOIN pg_stat_activity USING (pid)
                         WHERE NOT granted AND datname = current_database() AND usename <> session_user
-                          AND classid IS DISTINCT FROM {}::oid) AS has_lock_waits",
-        LOCK_CLASS
+                          AND classid IS DISTINCT FROM {LOCK_CLASS}::oid) AS has_lock_waits"
     );
     ledger.poll(sql).await
 }

@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use lapse_events::Incoming;
 
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, sql};
 
 const ROWS_PER_ROUND: i64 = 2000;
 
@@ -52,8 +52,8 @@ const STATEMENTS: [&str; 5] = [
 /// Prunes some of what is older than this PostgreSQL interval. Gives whether there may be more.
 pub async fn prune(tx: &mut Tx, age: &str) -> Result<bool> {
     let mut has_more = false;
-    for sql in STATEMENTS {
-        let done = sqlx::query(sql).bind(age).bind(ROWS_PER_ROUND).execute(&mut **tx).await?;
+    for statement in STATEMENTS {
+        let done = sqlx::query(statement).bind(age).bind(ROWS_PER_ROUND).execute(&mut **tx).await?;
         has_more |= done.rows_affected() >= ROWS_PER_ROUND as u64;
     }
     Ok(has_more)
@@ -83,5 +83,5 @@ pub async fn may_be_forgotten(tx: &mut Tx, event: &Incoming, time: DateTime<Utc>
 
 /// Events up to this time may have been pruned.
 pub async fn horizon(tx: &mut Tx) -> Result<DateTime<Utc>> {
-    Ok(sqlx::query_scalar("SELECT time FROM lapse.horizon").fetch_one(&mut **tx).await?)
+    sql!("SELECT time FROM lapse.horizon").value(tx).await
 }

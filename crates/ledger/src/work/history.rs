@@ -7,7 +7,7 @@ use lapse_events::outgoing::Counts;
 use serde::Serialize;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, sql};
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
 pub struct Listed {
@@ -33,14 +33,14 @@ pub async fn history(
     id: Option<Uuid>,
     limit: i64,
 ) -> Result<Vec<Listed>> {
-    let query = sqlx::query_as::<_, Listed>(
+    let query = sql!(
         "SELECT id, work->>'job' AS job, state, detail, started_at, finished_at, policy_version
          FROM lapse.runs
          WHERE work->>'job' IS NOT NULL AND ($1::text IS NULL OR work->>'job' = $1)
            AND ($2::uuid IS NULL OR id = $2)
-         ORDER BY id DESC LIMIT $3",
+         ORDER BY id DESC LIMIT $3"
     );
-    let mut runs = query.bind(job).bind(id).bind(limit).fetch_all(&mut **tx).await?;
+    let mut runs: Vec<Listed> = query.bind_all((job, id, limit)).rows(tx).await?;
     for run in &mut runs {
         (run.total, run.datasets) = counts(tx, run.run_id).await?;
     }
@@ -49,10 +49,11 @@ pub async fn history(
 
 /// In all, and for each dataset.
 pub async fn counts(tx: &mut Tx, run: Uuid) -> Result<(Counts, BTreeMap<String, Counts>)> {
-    let sql =
-        "SELECT dataset, deleted, anonymized, detached FROM lapse.run_counts WHERE run_id = $1";
+    let query = sql!(
+        "SELECT dataset, deleted, anonymized, detached FROM lapse.run_counts WHERE run_id = $1"
+    );
     let (mut total, mut datasets) = (Counts::default(), BTreeMap::new());
-    for row in sqlx::query_as(sql).bind(run).fetch_all(&mut **tx).await? {
+    for row in query.bind(run).rows(tx).await? {
         let (dataset, deleted, anonymized, detached): (String, i64, i64, i64) = row;
         let counts = Counts { deleted, anonymized, detached };
         total += counts;
@@ -62,13 +63,11 @@ pub async fn counts(tx: &mut Tx, run: Uuid) -> Result<(Counts, BTreeMap<String, 
 }
 
 pub async fn count(tx: &mut Tx, run: Uuid, dataset: &str, counts: Counts) -> Result<()> {
-    let query = sqlx::query(
+    let query = sql!(
         "INSERT INTO lapse.run_counts AS known VALUES ($1, $2, $3, $4, $5)
          ON CONFLICT (run_id, dataset) DO UPDATE
          SET deleted = known.deleted + $3, anonymized = known.anonymized + $4,
-             detached = known.detached + $5",
+             detached = known.detached + $5"
     );
-    let query = query.bind(run).bind(dataset).bind(counts.deleted).bind(counts.anonymized);
-    query.bind(counts.detached).execute(&mut **tx).await?;
-    Ok(())
+    query.bind_all((run, dataset, counts.deleted, counts.anonymized, counts.detached)).run(tx).await
 }

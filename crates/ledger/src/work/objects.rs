@@ -3,147 +3,110 @@
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use lapse_events::SubjectKind;
+
 use serde::Serialize;
 use sqlx::postgres::types::Oid;
 use uuid::Uuid;
 
-use super::runs::{self, Work};
-use crate::database::{Result, Tx, query};
+use super::runs::Work;
+use super::waits::{Wake, wake};
+use crate::database::{Fenced, Result, Tx, sql};
 use crate::evidence;
 
 /// An object stays while any entry for its key is held, since rows may have shared it.
-pub(crate) const IS_HELD: &str = "EXISTS (SELECT FROM lapse.objects twin
+pub(crate) const OBJECT_IS_HELD: &str = "EXISTS (SELECT FROM lapse.objects twin
     WHERE twin.key = o.key AND lapse.is_held(twin.lineage, twin.age))";
 
-#[derive(Debug, sqlx::FromRow)]
+const ENTRY: &str = "id, key, is_prefix, listed_to, large_object, folder IS NOT NULL AS is_listed, attempts > 0 AS has_failed";
+
+#[derive(Clone, Debug, sqlx::FromRow)]
 pub struct Entry {
     pub id: i64,
     pub key: String,
     pub is_prefix: bool,
+    /// For a prefix: the last of its keys that has been given an entry.
     pub listed_to: Option<String>,
-}
-
-/// The next entries that no hold covers, and that are not waiting for a retry.
-pub async fn next(tx: &mut Tx, after: i64, limit: i64) -> Result<Vec<Entry>> {
-    let query = query!(
-        query_as,
-        "SELECT id, key, is_prefix, listed_to FROM lapse.objects o
-         WHERE id > $1 AND retry_at <= clock_timestamp() AND NOT {IS_HELD} ORDER BY id LIMIT $2"
-    );
-    Ok(query.bind(after).bind(limit).fetch_all(&mut **tx).await?)
-}
-
-/// What kind of entry it is, beyond [`Entry`].
-#[derive(Debug, sqlx::FromRow)]
-#[non_exhaustive]
-pub struct Origin {
-    pub id: i64,
+    /// Set if the object is in PostgreSQL, and not in the store.
     pub large_object: Option<Oid>,
     /// Whether it was found in a folder, and not in a row.
     pub is_listed: bool,
     pub has_failed: bool,
 }
 
-pub async fn origins(tx: &mut Tx, ids: &[i64]) -> Result<Vec<Origin>> {
-    let sql = "SELECT id, large_object, folder IS NOT NULL AS is_listed, attempts > 0 AS has_failed FROM lapse.objects WHERE id = ANY($1) ORDER BY id";
-    Ok(sqlx::query_as(sql).bind(ids).fetch_all(&mut **tx).await?)
+/// The next entries that no hold covers, and that are not waiting for a retry.
+pub async fn next(tx: &mut Tx, after: i64, limit: i64) -> Result<Vec<Entry>> {
+    let query = sql!(
+        "SELECT {ENTRY} FROM lapse.objects o
+         WHERE id > $1 AND retry_at <= clock_timestamp() AND NOT {OBJECT_IS_HELD} ORDER BY id LIMIT $2"
+    );
+    query.bind_all((after, limit)).rows(tx).await
 }
 
-/// Locks those that are still free to go. The caller has passed the barrier and holds the fence.
-pub async fn claim(tx: &mut Tx, ids: &[i64]) -> Result<Vec<Entry>> {
-    let query = query!(
-        query_as,
-        "SELECT id, key, is_prefix, listed_to FROM lapse.objects o
-         WHERE id = ANY($1) AND NOT {IS_HELD} ORDER BY id FOR UPDATE SKIP LOCKED"
+/// Locks those that are still free to go.
+pub async fn claim(tx: &mut Fenced, ids: &[i64]) -> Result<Vec<Entry>> {
+    let query = sql!(
+        "SELECT {ENTRY} FROM lapse.objects o
+         WHERE id = ANY($1) AND NOT {OBJECT_IS_HELD} ORDER BY id FOR UPDATE SKIP LOCKED"
     );
-    Ok(query.bind(ids).fetch_all(&mut **tx).await?)
+    query.bind(ids).rows(tx).await
 }
 
 /// Those of these entries that are in the folder of a subject of this dataset, each with the subject.
 pub async fn in_folders(tx: &mut Tx, dataset: &str, ids: &[i64]) -> Result<Vec<(i64, String)>> {
-    let query = sqlx::query_as(
+    let query = sql!(
         "SELECT id, substr(lineage[1], length(lapse.name($1, '')) + 1) FROM lapse.objects
-         WHERE id = ANY($2) AND lineage[2] = '*' AND starts_with(lineage[1], lapse.name($1, ''))",
+         WHERE id = ANY($2) AND lineage[2] = '*' AND starts_with(lineage[1], lapse.name($1, ''))"
     );
-    Ok(query.bind(dataset).bind(ids).fetch_all(&mut **tx).await?)
+    query.bind_all((dataset, ids)).rows(tx).await
 }
 
 /// Drops entries whose objects have gone, or that another row still needs.
 pub async fn forget(tx: &mut Tx, ids: &[i64]) -> Result<()> {
-    sqlx::query("DELETE FROM lapse.objects WHERE id = ANY($1)")
-        .bind(ids)
-        .execute(&mut **tx)
-        .await?;
-    Ok(())
-}
-
-/// Counts these entries' objects towards the erasures under way that they are part of.
-pub async fn credit(tx: &mut Tx, kind: SubjectKind, dataset: &str, ids: &[i64]) -> Result<()> {
-    let query = sqlx::query(
-        "WITH removed AS (
-             SELECT substr(name, length(lapse.name($2, '')) + 1) COLLATE \"C\" AS id, count(DISTINCT key) AS files
-             FROM lapse.objects, unnest(lineage) name
-             WHERE id = ANY($3) AND starts_with(name, lapse.name($2, '')) AND key !~ '/$' GROUP BY 1
-         ), locked AS (
-             SELECT id, files FROM lapse.subjects JOIN removed USING (id)
-             WHERE kind = $1 AND state IN ('erasing', 'deferred') ORDER BY id FOR NO KEY UPDATE OF subjects)
-         UPDATE lapse.subjects s SET files_removed = files_removed + files
-         FROM locked WHERE s.kind = $1 AND s.id = locked.id",
-    );
-    query.bind(kind.as_str()).bind(dataset).bind(ids).execute(&mut **tx).await?;
-    Ok(())
+    sql!("DELETE FROM lapse.objects WHERE id = ANY($1)").bind(ids).run(tx).await
 }
 
 /// Waits twice as long after each failure, from a second up to five minutes.
 pub async fn postpone(tx: &mut Tx, ids: &[i64], error: &str) -> Result<()> {
     let error = tx.storable(error).await?;
-    let query = sqlx::query(
+    let query = sql!(
         "UPDATE lapse.objects SET attempts = attempts + 1, last_error = $2,
              retry_at = clock_timestamp() + make_interval(secs => least(2 ^ least(attempts, 9), 300))
-         WHERE id IN (SELECT id FROM lapse.objects WHERE id = ANY($1) FOR UPDATE SKIP LOCKED)",
+         WHERE id IN (SELECT id FROM lapse.objects WHERE id = ANY($1) FOR UPDATE SKIP LOCKED)"
     );
-    query.bind(ids).bind(error).execute(&mut **tx).await?;
-    Ok(())
+    query.bind_all((ids, error)).run(tx).await
 }
 
 /// Gives listed keys entries of their own, unless another worker has just done so.
 pub async fn expand(tx: &mut Tx, prefix: &Entry, keys: &[String], has_more: bool) -> Result<()> {
-    let query = sqlx::query(
+    let query = sql!(
         "WITH prefix AS (
-             UPDATE lapse.objects SET listed_to = $3[cardinality($3)]
+             UPDATE lapse.objects SET listed_to = ($3::text[])[cardinality($3)]
              WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING key AS folder, lineage, age, run_id)
          INSERT INTO lapse.objects (key, folder, lineage, age, run_id)
          SELECT listed, folder, lineage, age, run_id FROM prefix, unnest($3) listed
          WHERE NOT EXISTS (SELECT FROM lapse.objects o WHERE key = listed AND NOT is_prefix
-                           AND o.lineage @> array_remove(prefix.lineage, '*') AND prefix.lineage[2] = '*')",
+                           AND o.lineage @> array_remove(prefix.lineage, '*') AND prefix.lineage[2] = '*')"
     );
-    query.bind(prefix.id).bind(&prefix.listed_to).bind(keys).execute(&mut **tx).await?;
+    query.bind_all((prefix.id, &prefix.listed_to, keys)).run(tx).await?;
     if has_more { Ok(()) } else { forget(tx, &[prefix.id]).await }
 }
 
 /// How long until an entry that no hold covers is to be tried, if there is one.
 pub async fn next_try(tx: &mut Tx) -> Result<Option<Duration>> {
-    let query = query!(
-        query_scalar,
+    let query = sql!(
         "SELECT extract(epoch FROM greatest(min(retry_at), clock_timestamp()) - clock_timestamp())::float8
-         FROM lapse.objects o WHERE NOT {IS_HELD} HAVING count(*) > 0"
+         FROM lapse.objects o WHERE NOT {OBJECT_IS_HELD} HAVING count(*) > 0"
     );
-    let seconds: Option<f64> = query.fetch_optional(&mut **tx).await?;
+    let seconds: Option<f64> = query.optional_value(tx).await?;
     Ok(seconds.map(|seconds| Duration::from_secs_f64(seconds.max(0.0))))
 }
 
 /// How many of a run's entries are left, and whether a hold keeps one of them.
 pub async fn of_run(tx: &mut Tx, run: Uuid) -> Result<(i64, bool)> {
-    let query = query!(
-        query_as,
-        "SELECT count(*), bool_or({IS_HELD}) IS TRUE FROM lapse.objects o WHERE run_id = $1"
+    let query = sql!(
+        "SELECT count(*), bool_or({OBJECT_IS_HELD}) IS TRUE FROM lapse.objects o WHERE run_id = $1"
     );
-    Ok(query.bind(run).fetch_one(&mut **tx).await?)
-}
-
-pub async fn any(tx: &mut Tx) -> Result<bool> {
-    Ok(sqlx::query_scalar("SELECT EXISTS (SELECT FROM lapse.objects)").fetch_one(&mut **tx).await?)
+    query.bind(run).row(tx).await
 }
 
 /// An entry as the commands show it: without its key.
@@ -159,20 +122,18 @@ pub struct Listed {
 
 /// Those that have failed most often first.
 pub async fn list(tx: &mut Tx, limit: i64) -> Result<Vec<Listed>> {
-    let query = query!(
-        query_as,
-        "SELECT *, {IS_HELD} AS is_held FROM lapse.objects o ORDER BY attempts DESC, id LIMIT $1"
+    let query = sql!(
+        "SELECT *, {OBJECT_IS_HELD} AS is_held FROM lapse.objects o ORDER BY attempts DESC, id LIMIT $1"
     );
-    Ok(query.bind(limit).fetch_all(&mut **tx).await?)
+    query.bind(limit).rows(tx).await
 }
 
 /// Gives up on an entry that has failed. False if there is no such entry.
 pub async fn dismiss(tx: &mut Tx, id: i64, reason: &str) -> Result<bool> {
-    let sql = "DELETE FROM lapse.objects WHERE id = $1 AND attempts > 0 RETURNING lineage";
-    let lineage: Option<Vec<String>> =
-        sqlx::query_scalar(sql).bind(id).fetch_optional(&mut **tx).await?;
+    let query = sql!("DELETE FROM lapse.objects WHERE id = $1 AND attempts > 0 RETURNING lineage");
+    let lineage: Option<Vec<String>> = query.bind(id).optional_value(tx).await?;
     let Some(lineage) = lineage else { return Ok(false) };
     let data = serde_json::json!({ "lineage": lineage, "reason": reason });
     evidence::note(tx, "object_dismissed", &id.to_string(), &data).await?;
-    runs::revive(tx, &Work::Objects).await.map(|()| true)
+    wake(tx, Wake::Work(&Work::Objects)).await.map(|()| true)
 }

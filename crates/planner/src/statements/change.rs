@@ -31,7 +31,7 @@ impl<'a> Change<'a> {
     /// For the rows in `$batch`.
     pub fn of_batch(&self) -> Destructive {
         if self.rows.step.rows == Rows::Cycle {
-            return Destructive(self.rows.change_cycles(self.history));
+            return self.destructive(self.rows.change_cycles(self.history));
         }
         // If a row changes while this waits for it, PostgreSQL tests the new version against the
         // old snapshot, where a new parent under a hold is invisible. The new version has a new
@@ -70,6 +70,13 @@ impl<'a> Change<'a> {
         !plan.is_flagging() && step.parts().iter().any(|part| !objects(plan, part).is_empty())
     }
 
+    fn destructive(&self, statement: Statement) -> Destructive {
+        match self.rows.plan.is_revocation() || self.rows.plan.is_flagging() {
+            true => Destructive::unfenced(statement),
+            false => Destructive::new(statement),
+        }
+    }
+
     fn takes_notes(&self) -> bool {
         !Notes::of(self.rows.plan, self.rows.step, "", self.history).statements.is_empty()
     }
@@ -83,13 +90,13 @@ impl<'a> Change<'a> {
     fn statement(&self, rows: Cond, mut with: Vec<String>) -> Destructive {
         let delete = self.rows.delete(&rows);
         if !self.reports() {
-            return Destructive(prefixed(&with, &delete));
+            return self.destructive(prefixed(&with, &delete));
         } else if let Some(sql) = self.tallied_by_links(&delete) {
-            return Destructive(Statement(sql));
+            return self.destructive(Statement(sql));
         }
         with.extend(self.rows.changes("lapse_changed", rows, self.history));
         let report = "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2";
-        Destructive(prefixed(&with, report))
+        self.destructive(prefixed(&with, report))
     }
 
     /// Rows with the same links have the same owners, which are then looked up once for them all.

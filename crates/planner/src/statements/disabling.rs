@@ -27,7 +27,11 @@ impl Model {
         let read =
             format!("SELECT {values} FROM {table} {ROW} WHERE {is_subject} FOR NO KEY UPDATE");
         let write = format!("UPDATE {table} {ROW} SET {set} WHERE {is_subject} RETURNING {values}");
-        Some(Disabling { columns, read: Statement(read), write: Destructive(Statement(write)) })
+        Some(Disabling {
+            columns,
+            read: Statement(read),
+            write: Destructive::unfenced(Statement(write)),
+        })
     }
 }
 

@@ -52,7 +52,7 @@ pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<Taken> {
 
 /// Unlinks `$largeobjects`, and selects those that Lapse's role may not unlink. A missing one counts as unlinked.
 pub fn unlink_large_objects() -> Destructive {
-    Destructive(Statement(format!(
+    Destructive::new(Statement(format!(
         "SELECT oid FROM (
             SELECT oid, CASE WHEN pg_has_role(lomowner, 'USAGE') OR current_setting('lo_compat_privileges')::boolean
                 THEN lo_unlink(oid) END

@@ -37,5 +37,5 @@ AND CASE WHEN atttypid IN ('timestamptz'::regtype, 'timestamp'::regtype, 'date':
 
 /// `name` is one that [`expired_partitions`] selected.
 pub fn drop_partition(name: &str) -> Destructive {
-    Destructive(Statement(format!("DROP TABLE {name}")))
+    Destructive::new(Statement(format!("DROP TABLE {name}")))
 }

@@ -24,14 +24,14 @@ pub(super) async fn handle(data: &HoldApplied, context: Context<'_>) -> Outcome<
         if scope.0 != targets || (was_lifted && Some(time) >= known.released_at) {
             give_up!(unreadable, "`data.hold_id` has been used: give this hold a new one");
         } else if was_lifted {
-            return Ok(Answer::moot(RELEASED));
+            return Ok(Answer::no_op(RELEASED));
         }
     }
     let notify = data.notify.unwrap_or(false);
     let application = Application { targets: &targets, reason: &data.reason, notify, time };
     if !holds::apply(tx, &hold_id, application).await?.is_in_force() {
-        outbox::publish(tx, HoldLifted { hold_id }).await?;
-        return Ok(Answer::moot(RELEASED));
+        outbox::publish(tx, HoldLifted { hold_id });
+        return Ok(Answer::no_op(RELEASED));
     }
     if rulebook.has_flags() {
         runs::renew_flags(tx).await?;
@@ -41,6 +41,6 @@ pub(super) async fn handle(data: &HoldApplied, context: Context<'_>) -> Outcome<
         warnings.extend(notices::tell_of_hold(tx, rulebook, &targets, &Notice::HoldApplied).await?);
     }
     warnings.extend(scope::warnings(tx, rulebook, &targets).await?);
-    outbox::publish(tx, HoldConfirmed { hold_id, warnings: warnings.clone() }).await?;
+    outbox::publish(tx, HoldConfirmed { hold_id, warnings: warnings.clone() });
     Ok(Answer::noting(warnings))
 }

@@ -3,7 +3,7 @@
 use lapse_events::SubjectKind;
 use lapse_events::incoming::RetentionChanged;
 use lapse_events::outgoing::RetentionConfirmed;
-
+use lapse_ledger::answers::Answer;
 use lapse_ledger::outbox;
 use lapse_ledger::settings::{self, Choice};
 use lapse_ledger::subjects::SubjectId;
@@ -11,7 +11,7 @@ use lapse_ledger::subjects::SubjectId;
 use super::{Context, subject};
 use crate::failure::{NotApplied, Outcome, give_up};
 
-pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Outcome {
+pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Outcome<Answer> {
     let Context { tx, rulebook, time, .. } = context;
     let (workspace, is_own) = subject::workspace(rulebook, &data.workspace_id, &data.actor)?;
     rulebook.policy.may_change_settings(&data.actor, is_own)?;
@@ -24,7 +24,7 @@ pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Out
         if follows_default { setting.default } else { setting.choose(data.period.as_str())? };
 
     let own = SubjectId { kind: SubjectKind::Workspace, id: workspace.clone() };
-    if let (Some(gone_at), has_row) = subject::meet(tx, rulebook, &own).await?
+    if let (Some(gone_at), has_row) = subject::identify(tx, rulebook, &own).await?
         && (time <= gone_at || !has_row)
     {
         give_up!(refused, "the workspace has been erased");
@@ -36,11 +36,9 @@ pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Out
         period: chosen.0.map(|period| period.to_string()),
         default: setting.default.0.map(|period| period.to_string()),
         shortening_delay: setting.shortening_delay.to_string(),
+        follows_default,
     };
-    let effective_at = match follows_default {
-        true => settings::choose_default(tx, choice).await?,
-        false => settings::choose(tx, choice).await?,
-    };
+    let effective_at = settings::choose(tx, choice).await?;
     let confirmed = RetentionConfirmed {
         subject: SubjectKind::Workspace.named(workspace),
         setting: Some(data.setting.to_string()),
@@ -50,5 +48,6 @@ pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Out
         withdrawn: false,
         warnings: Vec::new(),
     };
-    Ok(outbox::publish(tx, confirmed).await?)
+    outbox::publish(tx, confirmed);
+    Ok(Answer::default())
 }

@@ -1,9 +1,9 @@
 //! `data.deletion_requested`, and `emergency.deletion_requested` for a dataset.
 
-use lapse_eraser::request;
+use lapse_eraser::{access, request};
 use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_events::incoming::DataDeletionRequested;
-use lapse_events::{Actor, Scope, Target};
+use lapse_events::{Actor, Scope};
 use lapse_ledger::Tx;
 use lapse_ledger::requests::{self, Part, Reach};
 use lapse_ledger::subjects::SubjectId;
@@ -63,7 +63,7 @@ pub(super) async fn in_an_emergency(scope: &Scope, context: Context<'_>) -> Outc
 impl<'a> Asked<'a> {
     fn new(rulebook: &'a Rulebook, scope: &Scope, columns: Option<Vec<String>>) -> Outcome<Self> {
         let targets = scope::resolve(rulebook, scope)?;
-        let of = if let Target::Subject(kind) = scope.target() { Some(kind) } else { None };
+        let of = if let Scope::Subject { kind, .. } = scope { Some(*kind) } else { None };
         // Columns with no dataset are those of the account or workspace itself.
         let dataset =
             scope.dataset().map(str::to_owned).or(columns.as_ref().map(|_| targets.dataset));
@@ -92,7 +92,7 @@ impl<'a> Asked<'a> {
         Ok(request::any(tx, self.rulebook, &self.reach(vec![part.clone()]), question).await?)
     }
 
-    /// By the first of the actor's rights that covers the whole scope.
+    /// The part that the actor may delete, by the first of their rights that covers the whole scope.
     async fn granted(&self, tx: &mut Tx, dataset: &str, actor: &Actor) -> Outcome<Part> {
         let mut refusal = None;
         for grant in self.rulebook.policy.may_delete_from(dataset, actor)? {
@@ -132,7 +132,7 @@ impl<'a> Asked<'a> {
     }
 
     async fn is_member(&self, tx: &mut Tx, workspace: &str) -> Outcome<bool> {
-        let sql = self.rulebook.people()?.members_sql();
+        let sql = self.rulebook.people()?.members();
         let members: Vec<(String, Option<String>)> =
             look_up(tx, sql, &[workspace.to_owned()]).await?;
         Ok(members.iter().any(|(_, account)| account.as_ref() == self.ids.first()))
@@ -148,20 +148,20 @@ impl<'a> Asked<'a> {
         if self.any(tx, part, Question::AnyRetained).await?
             && (all_or_none || !self.any(tx, part, Question::AnyPastFloor).await?)
         {
-            let start = self.rulebook.extras.dataset(name).start_of_periods();
+            let start = self.rulebook.policy.datasets[name].start_of_periods();
             give_up!(refused, "rows of `{name}` must be kept for {floor}{start}");
         }
         Ok(())
     }
 
     async fn accept(&self, parts: Vec<Part>, context: Context<'_>) -> Outcome {
-        let Context { tx, rulebook, eraser, event, time, .. } = context;
+        let Context { tx, rulebook, most_rows, event, time, .. } = context;
         if let Some(owner) = self.of.and_then(|kind| self.subject(kind)) {
             subject::refuse_if_outlived(tx, rulebook, &owner, time).await?;
         }
         let subject =
             self.of.zip(self.ids.first()).map_or(event.data.subject(), |(kind, id)| kind.named(id));
         let request = requests::open(tx, event, subject, &self.reach(parts)).await?;
-        Ok(eraser.end_access(tx, rulebook, &request).await?)
+        Ok(access::end_for_request(tx, rulebook, &request, most_rows).await?)
     }
 }

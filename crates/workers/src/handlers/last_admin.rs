@@ -2,8 +2,7 @@
 
 use lapse_ledger::{Tx, subjects};
 use lapse_policy::LastAdmin;
-use lapse_rulebook::{Error, Rulebook};
-use sqlx::AssertSqlSafe;
+use lapse_rulebook::{Rulebook, Values};
 
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices::look_up;
@@ -14,10 +13,11 @@ pub(super) async fn administered(
     rulebook: &Rulebook,
     accounts: &[String],
 ) -> Outcome<Vec<String>> {
-    if rulebook.extras.members.last_admin != Some(LastAdmin::Refuse) {
+    let rule = rulebook.policy.members.as_ref().and_then(|members| members.last_admin);
+    if rule != Some(LastAdmin::Refuse) {
         return Ok(Vec::new());
     }
-    let own = look_up::<(String,)>(tx, rulebook.people()?.administered_sql(), accounts).await?;
+    let own = look_up::<(String,)>(tx, rulebook.people()?.administered(), accounts).await?;
     Ok(own.into_iter().map(|(id,)| id).collect())
 }
 
@@ -31,10 +31,10 @@ pub(super) async fn refuse_to_lose(
     if own.is_empty() {
         return Ok(());
     }
-    let Some(sql) = rulebook.people()?.without_admin_sql() else { return Ok(()) };
+    let Some(query) = rulebook.people()?.without_admin() else { return Ok(()) };
     subjects::queue_as_admin(tx).await?;
-    let query = sqlx::query_scalar::<_, String>(AssertSqlSafe(sql)).bind(own).bind(account);
-    let stranded = query.fetch_all(&mut **tx).await.map_err(Error::from)?;
+    let values = Values { leaver: Some(account), ..Values::of_ids(&own) };
+    let stranded: Vec<String> = values.column(tx, &query).await?;
     if !stranded.is_empty() {
         give_up!(
             refused,

@@ -8,7 +8,7 @@ use lapse_ledger::answers::Answer;
 use lapse_ledger::holds::Targets;
 use lapse_ledger::overrides::{self, Order, Terms};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{heirs, outbox, runs};
+use lapse_ledger::{erasures, heirs, outbox};
 use lapse_policy::Period;
 use sqlx::types::Json;
 
@@ -24,7 +24,7 @@ pub(super) async fn order(data: &RetentionOverridden, context: Context<'_>) -> O
         if known.0 != terms || (was_withdrawn && Some(context.time) >= order.withdrawn_at) {
             give_up!(unreadable, "`data.override_id` has been used: give this order a new one");
         } else if was_withdrawn {
-            return Ok(Answer::moot("a later withdrawal has ended this order"));
+            return Ok(Answer::no_op("a later withdrawal has ended this order"));
         }
     }
     let (Targets { dataset, ids, .. }, mut outlived) = (terms.scope.clone(), Vec::new());
@@ -32,7 +32,7 @@ pub(super) async fn order(data: &RetentionOverridden, context: Context<'_>) -> O
         for id in ids {
             let subject = SubjectId { kind, id };
             if let (Some(gone_at), true) =
-                subject::meet(context.tx, context.rulebook, &subject).await?
+                subject::identify(context.tx, context.rulebook, &subject).await?
             {
                 outlived.extend((context.time <= gone_at).then_some((subject.id, gone_at)));
             }
@@ -70,9 +70,9 @@ pub(super) async fn withdraw(
         );
     }
     if !was_in_force {
-        return Ok(Answer::moot("no such order is in force; the withdrawal is remembered"));
+        return Ok(Answer::no_op("no such order is in force; the withdrawal is remembered"));
     }
-    runs::resume_erasures(context.tx).await?;
+    erasures::resume(context.tx).await?;
     confirm(order, None, context).await
 }
 
@@ -108,6 +108,6 @@ async fn confirm(order: Order, warning: Option<String>, context: Context<'_>) ->
     };
     confirmed.warnings.extend(warning);
     let answer = Answer::noting(confirmed.warnings.clone());
-    outbox::publish(context.tx, confirmed).await?;
+    outbox::publish(context.tx, confirmed);
     Ok(answer)
 }

@@ -3,7 +3,7 @@
 use lapse_events::incoming::HoldReleased;
 use lapse_events::outgoing::{HoldLifted, Notice};
 use lapse_ledger::answers::Answer;
-use lapse_ledger::{holds, outbox, runs};
+use lapse_ledger::{erasures, holds, outbox, runs};
 
 use super::Context;
 use crate::failure::{NotApplied, Outcome, give_up};
@@ -19,7 +19,7 @@ pub(super) async fn handle(data: &HoldReleased, context: Context<'_>) -> Outcome
     }
     holds::release(tx, &hold_id, time).await?;
     if known.is_in_force() {
-        outbox::publish(tx, HoldLifted { hold_id }).await?;
+        outbox::publish(tx, HoldLifted { hold_id });
         if let Some(scope) = known.scope.as_ref().filter(|_| known.notify)
             && let Some(warning) =
                 notices::tell_of_hold(tx, rulebook, scope, &Notice::HoldLifted).await?
@@ -29,11 +29,11 @@ pub(super) async fn handle(data: &HoldReleased, context: Context<'_>) -> Outcome
         if rulebook.has_flags() {
             runs::renew_flags(tx).await?;
         }
-        runs::resume_erasures(tx).await?;
+        erasures::resume(tx).await?;
         return Ok(Answer::default());
     } else if known.scope.is_some() {
-        return Ok(Answer::moot("the hold has ended already"));
+        return Ok(Answer::no_op("the hold has ended already"));
     }
     tracing::warn!(hold_id, "no such hold yet; the release is remembered");
-    Ok(Answer::moot("there is no such hold yet; the release is remembered"))
+    Ok(Answer::no_op("there is no such hold yet; the release is remembered"))
 }

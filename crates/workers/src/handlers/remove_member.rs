@@ -1,16 +1,17 @@
 //! `member.removed`. The platform may already have deleted the membership, so none is required.
 
+use lapse_eraser::access;
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_events::incoming::MemberRemoved;
 use lapse_ledger::requests::{self, Reach};
-use lapse_ledger::subjects::{self, SubjectId};
+use lapse_ledger::subjects::{SubjectId, transitions};
 
 use super::{Context, last_admin, subject};
 use crate::failure::Outcome;
 use crate::notices::look_up;
 
 pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcome {
-    let Context { tx, rulebook, eraser, event, time, .. } = context;
+    let Context { tx, rulebook, most_rows, event, time, .. } = context;
     let (workspace, is_own) = subject::workspace(rulebook, &data.workspace_id, &data.actor)?;
     let account = subject::named(rulebook, Account, &data.account_id)?.id;
     rulebook.policy.may_remove_members(&data.actor, is_own)?;
@@ -26,15 +27,15 @@ pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcom
     let policy = &rulebook.policy;
     if policy.members.as_ref().is_none_or(|members| members.dataset == policy.account.dataset) {
         // Here the account's own row is the membership, and is about to be disabled.
-        let sql = rulebook.model()?.owners_sql(&policy.account.dataset);
+        let sql = rulebook.model()?.row_owners(&policy.account.dataset);
         let owners: Vec<(Option<String>, Option<String>)> =
             look_up(tx, sql, std::slice::from_ref(&account)).await?;
         if owners.iter().any(|(_, own)| own.as_ref() == Some(&workspace)) {
-            subjects::forget_disabled(tx, &account).await?;
+            transitions::forget_disabled(tx, &account).await?;
         }
     }
     let subject = Workspace.named(&workspace);
     let request =
         requests::open(tx, event, subject, &Reach::Departure { account, workspace }).await?;
-    Ok(eraser.end_access(tx, rulebook, &request).await?)
+    Ok(access::end_for_request(tx, rulebook, &request, most_rows).await?)
 }

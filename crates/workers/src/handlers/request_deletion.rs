@@ -2,24 +2,24 @@
 
 use lapse_events::SubjectKind::Account;
 use lapse_ledger::answers::Answer;
-use lapse_ledger::subjects::{self, State};
+use lapse_ledger::subjects::{State, transitions};
 use lapse_ledger::taken;
 
+use super::deletion_request::{DeletionRequest, RequestBatch};
 use super::last_admin;
-use super::petition::{Hearing, Petition};
 use super::subject::{BEGUN, announce_deletions};
 use crate::failure::{NotApplied, Outcome};
 
-/// An admin goes alone, so that each sees whether the last has left.
+/// Halves the set until each admin's request is alone, so that it sees whether the other admins have left.
 pub(super) async fn handle(
-    hearing: &mut Hearing<'_>,
-    petitions: Vec<&mut Petition<'_>>,
+    batch: &mut RequestBatch<'_>,
+    requests: Vec<&mut DeletionRequest<'_>>,
 ) -> Outcome {
-    let mut sets = vec![petitions];
+    let mut sets = vec![requests];
     while let Some(mut set) = sets.pop() {
-        let (tx, rulebook) = (&mut *hearing.tx, hearing.rulebook);
-        let ids = Vec::from_iter(set.iter().map(|petition| petition.id().to_owned()));
-        if hearing.kind == Account
+        let (tx, rulebook) = (&mut *batch.tx, batch.rulebook);
+        let ids = Vec::from_iter(set.iter().map(|request| request.id().to_owned()));
+        if batch.kind == Account
             && let workspaces = last_admin::administered(tx, rulebook, &ids).await?
             && !workspaces.is_empty()
         {
@@ -36,30 +36,33 @@ pub(super) async fn handle(
                 outcome => outcome?,
             }
         }
-        schedule(hearing, set).await?;
+        schedule(batch, set).await?;
     }
     Ok(())
 }
 
-async fn schedule(hearing: &mut Hearing<'_>, petitions: Vec<&mut Petition<'_>>) -> Outcome {
-    let (kind, rulebook) = (hearing.kind, hearing.rulebook);
+async fn schedule(
+    batch: &mut RequestBatch<'_>,
+    requests: Vec<&mut DeletionRequest<'_>>,
+) -> Outcome {
+    let (kind, rulebook) = (batch.kind, batch.rulebook);
     let grace = rulebook.root(kind)?.grace.to_string();
-    let (open, begun) = hearing.accept(petitions).await?;
+    let (open, begun) = batch.accept(requests).await?;
     for one in begun {
-        one.0.answer = Ok(Answer::moot(BEGUN));
+        one.0.answer = Ok(Answer::no_op(BEGUN));
         // Its workspace's erasure spares what an account has in others, and its own request doesn't.
-        let id = std::slice::from_ref(&one.0.subject.id);
-        if kind == Account && !taken::among(hearing.tx, id).await?.is_empty() {
-            hearing.note(&[one], &grace).await?;
+
+        if kind == Account && !taken::among(batch.tx, one.0.subject.ids()).await?.is_empty() {
+            batch.record_events(&[one], &grace).await?;
         }
     }
 
-    let (ends, mut standing, mut dues) =
-        (hearing.note(&open, &grace).await?, Vec::new(), Vec::new());
-    for ((petition, record), end) in open.into_iter().zip(ends) {
+    let ends = batch.record_events(&open, &grace).await?;
+    let (mut uncancelled, mut dues) = (Vec::new(), Vec::new());
+    for ((request, record), end) in open.into_iter().zip(ends) {
         let Some(end) = end else {
-            petition.answer =
-                Ok(Answer::moot("a cancellation of the same or a later `time` stands"));
+            request.answer =
+                Ok(Answer::no_op("a cancellation of the same or a later `time` stands"));
             continue;
         };
         if let Some(earlier) = record.erase_after {
@@ -67,17 +70,17 @@ async fn schedule(hearing: &mut Hearing<'_>, petitions: Vec<&mut Petition<'_>>) 
                 "the deletion is scheduled already, for after {}",
                 earlier.format("%FT%TZ")
             );
-            petition.answer = Ok(Answer::moot(why));
+            request.answer = Ok(Answer::no_op(why));
         }
-        standing.push((petition, record));
+        uncancelled.push((request, record));
         dues.push(end);
     }
-    hearing.disable(&mut standing).await?;
-    let new = standing.iter().zip(dues).filter(|((_, record), _)| record.state != State::Scheduled);
-    let schedules =
-        new.clone().map(|((own, record), due)| (own.id(), Some(due), &record.disabled[..]));
-    subjects::schedule_all(hearing.tx, kind, &Vec::from_iter(schedules)).await?;
+    batch.disable(&mut uncancelled).await?;
+    let new =
+        uncancelled.iter().zip(dues).filter(|((_, record), _)| record.state != State::Scheduled);
+    let schedules = new.clone().map(|((own, record), due)| (own.id(), due, &record.disabled[..]));
+    transitions::schedule(batch.tx, kind, &Vec::from_iter(schedules)).await?;
     let announced = Vec::from_iter(new.map(|((own, _), due)| (own.id(), due, &own.span)));
-    announce_deletions(hearing.tx, rulebook, kind, &announced).await?;
-    hearing.revoke(&standing).await
+    announce_deletions(batch.tx, rulebook, kind, &announced).await?;
+    batch.revoke(&uncancelled).await
 }

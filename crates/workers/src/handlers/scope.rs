@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use lapse_events::{Scope, Target};
+use lapse_events::Scope;
 use lapse_ledger::holds::Targets;
 use lapse_ledger::{Tx, fence};
 use lapse_rulebook::Rulebook;
@@ -16,9 +16,9 @@ fn unreadable(cause: impl std::fmt::Display) -> NotApplied {
 
 /// Where the scope starts, in the policy's names and the ledger's spelling.
 pub(super) fn resolve(rulebook: &Rulebook, scope: &Scope) -> Outcome<Targets> {
-    let dataset = match scope.target() {
-        Target::Subject(kind) => root_dataset(rulebook, kind)?,
-        Target::Dataset(dataset) => dataset,
+    let dataset = match scope {
+        Scope::Subject { kind, .. } => root_dataset(rulebook, *kind)?,
+        Scope::Rows { dataset, .. } => dataset,
     };
     if scope.dataset().is_some_and(|name| !rulebook.policy.datasets.contains_key(name)) {
         return Err(unreadable("the policy has no such `dataset`"));
@@ -32,7 +32,7 @@ pub(super) fn resolve(rulebook: &Rulebook, scope: &Scope) -> Outcome<Targets> {
     })
 }
 
-/// The same for a hold or a court order.
+/// Resolves the scope of a hold or a court order, which can't be one of credentials.
 pub(crate) fn holdable(rulebook: &Rulebook, scope: &Scope) -> Outcome<Targets> {
     let is_credential = |name: &&str| rulebook.policy.datasets.get(*name).is_some_and(|d| d.revoke);
     match scope.dataset().filter(is_credential) {
@@ -41,7 +41,7 @@ pub(crate) fn holdable(rulebook: &Rulebook, scope: &Scope) -> Outcome<Targets> {
     }
 }
 
-/// The last step of protecting a scope, which stands whatever this finds.
+/// What to tell the sender of a hold or an order about its scope. The protection stands whatever this finds.
 pub(super) async fn warnings(
     tx: &mut Tx,
     rulebook: &Rulebook,
@@ -49,7 +49,7 @@ pub(super) async fn warnings(
 ) -> lapse_ledger::Result<Vec<String>> {
     let Targets { dataset, ids, .. } = targets;
     // The application's table may be locked or hidden.
-    let existing = tx.aside(async |tx| rulebook.existing(tx, dataset, ids).await).await?;
+    let existing = tx.in_savepoint(async |tx| rulebook.existing(tx, dataset, ids).await).await?;
     let mut warnings = match existing.map(|existing| ids.len() - existing.len()) {
         Ok(0) => Vec::new(),
         Ok(missing) => {

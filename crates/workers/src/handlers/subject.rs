@@ -4,11 +4,11 @@ use chrono::{DateTime, Utc};
 use lapse_broker::trace;
 use lapse_events::outgoing::{AccountDeletionScheduled, Notice, WorkspaceDeletionScheduled};
 use lapse_events::{Actor, Id, Outgoing, SubjectKind};
-use lapse_ledger::heirs::{self, Sighting};
-use lapse_ledger::subjects::{self, Record, State, SubjectId};
-use lapse_ledger::{Tx, notices, outbox};
+use lapse_ledger::subjects::transitions::{self, SubjectRow};
+use lapse_ledger::subjects::{Record, State, SubjectId, history};
+use lapse_ledger::{Tx, heirs, notices, outbox};
 use lapse_rulebook::Rulebook;
-use tracing::{Instrument, Span};
+use tracing::Span;
 
 use crate::failure::{NotApplied, Outcome, give_up};
 
@@ -56,23 +56,22 @@ async fn look_up(
     tx: &mut Tx,
     rulebook: &Rulebook,
     subject: &SubjectId,
-) -> Outcome<Option<Sighting>> {
-    let ids = std::slice::from_ref(&subject.id);
-    Ok(lapse_eraser::heirs::notice(tx, rulebook, subject.kind, ids).await?.pop())
+) -> Outcome<Option<SubjectRow>> {
+    Ok(lapse_eraser::heirs::notice(tx, rulebook, subject.kind, subject.ids()).await?.pop())
 }
 
 /// For a setting or an order: notes whose it is, so that no later owner of the id inherits it. Gives when the
 /// row of an earlier owner went, and whether the id has a row. The holds queue waits for no locked table.
-pub(super) async fn meet(
+pub(super) async fn identify(
     tx: &mut Tx,
     rulebook: &Rulebook,
     subject: &SubjectId,
 ) -> Outcome<(Option<DateTime<Utc>>, bool)> {
-    let (kind, ids) = (subject.kind, std::slice::from_ref(&subject.id));
-    let found = tx.aside(async |tx| rulebook.sightings(tx, kind, ids).await).await?;
+    let (kind, ids) = (subject.kind, subject.ids());
+    let found = tx.in_savepoint(async |tx| rulebook.subject_rows(tx, kind, ids).await).await?;
     if let Ok(rows) = &found {
         lapse_eraser::heirs::record(tx, rulebook, kind, rows).await?;
-        heirs::acquaint(tx, kind, rows).await?;
+        transitions::record_identity(tx, kind, rows).await?;
     }
     Ok((heirs::last_gone(tx, subject).await?, found.map_or(true, |rows| !rows.is_empty())))
 }
@@ -96,33 +95,25 @@ pub(super) async fn refuse_if_outlived(
     Ok(())
 }
 
-/// The subject's record. If it was erased and a new row has its id, that row starts afresh, but
-/// only for an event from after the earlier row went.
-pub(super) async fn lock_subject(
+/// Takes the record of a locked subject. If it was erased and a new row has its id, that row starts afresh, but only
+/// for an event from after the earlier row went.
+pub(super) async fn record_for_event(
     tx: &mut Tx,
     rulebook: &Rulebook,
     subject: &SubjectId,
+    record: Record,
     time: DateTime<Utc>,
 ) -> Outcome<Record> {
-    let record = subjects::lock(tx, subject).await?;
-    renewed(tx, rulebook, (subject, record), time).await
-}
-
-/// The second half of that, for a caller that has locked the subject.
-pub(super) async fn renewed(
-    tx: &mut Tx,
-    rulebook: &Rulebook,
-    (subject, record): (&SubjectId, Record),
-    time: DateTime<Utc>,
-) -> Outcome<Record> {
-    if record.state == State::Erased && is_heirs(tx, rulebook, subject, time).await? {
-        subjects::start_over(tx, subject).await?;
-        return Ok(subjects::lock(tx, subject).await?);
+    if record.state == State::Erased && is_about_heir(tx, rulebook, subject, time).await? {
+        history::start_over(tx, subject).await?;
+        let id = [(subject.id.as_str(), tx.traceparent())];
+        return Ok(transitions::lock(tx, subject.kind, &id).await?.remove(0));
     }
     Ok(record)
 }
 
-pub(super) async fn is_heirs(
+/// Whether an event of this time is about a new owner of the id.
+pub(super) async fn is_about_heir(
     tx: &mut Tx,
     rulebook: &Rulebook,
     subject: &SubjectId,
@@ -153,8 +144,8 @@ pub(super) async fn announce_deletions(
                 WorkspaceDeletionScheduled { workspace_id: id.to_owned(), erase_after }.into()
             }
         };
-        outbox::publish(tx, event).instrument(span.clone()).await?;
+        span.in_scope(|| outbox::publish(tx, event));
         told.push((id, Notice::DeletionScheduled { erase_after }, span.in_scope(trace::current)));
     }
-    Ok(notices::give_each(tx, kind, told, rulebook.policy.mail.is_some()).await?)
+    Ok(notices::give(tx, kind, told, rulebook.policy.mail.is_some()).await?)
 }

@@ -1,8 +1,7 @@
 //! The ledger and the queues as they are at the scrape. Every process reports the same values.
 
 use lapse_broker::QueueState;
-use lapse_eraser::Waiting;
-use lapse_ledger::stops;
+use lapse_ledger::runs::Wait;
 use metrics_exporter_prometheus::PrometheusBuilder;
 
 use crate::status::Status;
@@ -14,22 +13,14 @@ macro_rules! set {
     }};
 }
 
-pub(super) fn render(
-    status: Option<(Status, Vec<(String, i64)>)>,
-    queues: Option<Vec<QueueState>>,
-) -> String {
+pub(super) fn render(status: Option<Status>, queues: Option<Vec<QueueState>>) -> String {
     // A recorder for each scrape, so that no stale series stays behind.
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {
         for (server, is_up) in [("postgresql", status.is_some()), ("rabbitmq", queues.is_some())] {
             set!("lapse_server_up" { "server" => server }, u8::from(is_up), "Whether the server answered this scrape.");
         }
-        if let Some((status, at_brake)) = &status {
-            of_ledger(status);
-            for (kind, count) in at_brake {
-                set!("lapse_brake_waiting" { "kind" => *kind }, *count, "Erasures that wait for `lapse brake release`.");
-            }
-        }
+        status.iter().for_each(of_ledger);
         queues.iter().flatten().for_each(of_queue);
     });
     recorder.handle().render()
@@ -48,6 +39,9 @@ fn of_ledger(status: &Status) {
     set!("lapse_outbox_messages", backlog.outbox, "Messages that the broker has yet to confirm.");
     set!("lapse_outbox_lag_seconds", backlog.outbox_lag_seconds, "The age of the oldest of them.");
     set!("lapse_objects_waiting", backlog.objects, "Objects whose rows have gone.");
+    for (kind, count) in &status.at_brake {
+        set!("lapse_brake_waiting" { "kind" => *kind }, *count, "Erasures that wait for `lapse brake release`.");
+    }
     for job in &status.jobs {
         // Prometheus has its own use for `job`.
         set!("lapse_job_failed" { "name" => job.job }, u8::from(job.has_failed()), "Whether the job's last run failed.");
@@ -61,17 +55,16 @@ fn of_ledger(status: &Status) {
     ] {
         set!("lapse_erasures" { "state" => state }, count, "Unfinished erasures. The overdue ones also count in their own state.");
     }
-    let has = |wanted: &str| status.waiting.iter().any(|(cause, _)| cause == wanted);
-    let waits_for = |waiting: Waiting| has(waiting.cause());
+    let waits_for = |wanted| status.waiting.iter().any(|(cause, _)| *cause == wanted);
     for (cause, blocks) in [
         ("pause", status.pause.is_some()),
         ("dead_letter", !status.blockers.is_empty()),
-        ("holds_worker", waits_for(Waiting::HoldsWorker)),
-        ("lock", waits_for(Waiting::Lock)),
-        ("replica", waits_for(Waiting::Replica)),
-        ("redis", waits_for(Waiting::Redis)),
+        ("holds_worker", waits_for(Wait::HoldsWorker)),
+        ("lock", waits_for(Wait::Lock)),
+        ("replica", waits_for(Wait::Replica)),
+        ("redis", waits_for(Wait::Redis)),
         ("object_store", backlog.failing_objects > 0),
-        ("stopped", has(stops::WAITING_FOR)),
+        ("stopped", waits_for(Wait::Person)),
         ("confirmation", backlog.unconfirmed_requests > 0),
     ] {
         set!("lapse_deletion_blocked" { "cause" => cause }, u8::from(blocks), "Whether this holds up some deletion.");

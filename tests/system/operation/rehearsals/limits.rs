@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lapse_ledger::{Ledger, Limits, Sandbox};
+use lapse_ledger::{Limits, Patience, Sandbox};
 
 use super::{FIRST, ROOMS, trial};
 use crate::support::*;
@@ -10,12 +10,12 @@ use crate::support::*;
 #[tokio::test]
 async fn the_server_refuses_to_commit_a_sandbox() {
     let world = World::before_setup(PEOPLE).await;
-    let ledger = Ledger::new(&world.database.connect_options(), 1, || None);
-    let mut sandbox =
-        Sandbox::begin(&ledger, Limits::new(Duration::ZERO, Duration::ZERO)).await.unwrap();
-    sqlx::raw_sql("DELETE FROM users").execute(&mut **sandbox.tx()).await.unwrap();
+    let no_limits = Limits::new(Duration::ZERO, Duration::ZERO);
+    let sandbox = Sandbox::begin(&world.ledger(), no_limits).await.unwrap();
+    let mut tx = sandbox.ledger().begin(Patience::Long).await.unwrap();
+    tx.script("DELETE FROM users").await.unwrap();
 
-    let committed = sqlx::raw_sql("COMMIT").execute(&mut **sandbox.tx()).await;
+    let committed = tx.script("COMMIT").await;
 
     assert!(committed.is_err());
     assert_eq!(world.count("users").await, 3);

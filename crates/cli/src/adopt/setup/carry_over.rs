@@ -1,36 +1,12 @@
-//! Carries the ledger's waiting work over to new names, new keys and a new release.
-
-use std::collections::BTreeSet;
+//! Carries the ledger's waiting work over to new names and new keys.
 
 use lapse_events::SubjectKind;
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::{self, SubjectId};
-use lapse_ledger::{Tx, heirs, loose_ends, policies, renames, settings};
-use lapse_planner::statements::adopt_shells;
-use lapse_policy::{KeyPath, Problem};
-use lapse_rulebook::{Rulebook, Values, stored_inferences};
+use lapse_ledger::{Tx, orphan_candidates, renames, settings};
 
-/// Notes what ledgers before format 9 lack, as far as they and the tables show it.
-pub(super) async fn from_earlier_release(tx: &mut Tx, old: &Rulebook) -> anyhow::Result<()> {
-    if policies::binding(tx, old.version).await?.is_some() {
-        return Ok(());
-    }
-    for (kind, root) in old.policy.roots() {
-        heirs::note_counted_as_gone(tx, kind, &root.dataset).await?;
-        let Ok(model) = old.model_of([&*root.dataset]) else { continue };
-        let ids = [
-            heirs::with_terms(tx, kind, &root.dataset).await?,
-            subjects::unfinished(tx, kind).await?,
-        ]
-        .concat();
-        let rows = old.sightings(tx, kind, &Vec::from_iter(BTreeSet::from_iter(ids))).await?;
-        heirs::acquaint(tx, kind, &rows).await?;
-        if let Some(statement) = adopt_shells(model, kind) {
-            Values::default().execute(tx, &statement).await?;
-        }
-    }
-    Ok(policies::bind(tx, &serde_json::json!(old.inferred())).await?)
-}
+use lapse_policy::{KeyPath, Problem};
+use lapse_rulebook::{Rulebook, stored_inferences};
 
 /// The caller holds the fence exclusively, and rolls back if one of the problems is an error.
 pub(super) async fn to(
@@ -91,14 +67,14 @@ pub(super) async fn to(
             }
         }
     }
-    for (name, link) in loose_ends::kinds(tx).await? {
+    for (name, link) in orphan_candidates::kinds(tx).await? {
         let is_known = |(old, renamed): &(String, String)| {
             *old == name
                 && !before.changes_ids(old, &after, renamed)
-                && new.model().is_ok_and(|model| model.knows_loose_end(renamed, &link))
+                && new.model().is_ok_and(|model| model.knows_orphan_candidate(renamed, &link))
         };
         if !successors.iter().any(is_known) {
-            let count = loose_ends::forget(tx, &name, &link).await?;
+            let count = orphan_candidates::forget(tx, &name, &link).await?;
             let message = format!(
                 "up to {count} row(s) of `{name}` were waiting to go with rows that have gone, and can no longer be found"
             );

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use lapse_ledger::requests::{self, Reach};
-use lapse_ledger::{Tx, holds, overrides, settings, subjects};
+use lapse_ledger::{Tx, shapes, subjects};
 use lapse_planner::Key;
 use lapse_planner::catalog::Catalog;
 use lapse_policy::{KeyPath, Policy, Problem};
@@ -25,8 +25,8 @@ pub(super) async fn problems(
     };
     let is_holdable = |name: &str| new.datasets.get(name).is_some_and(|dataset| !dataset.revoke);
     let mut problems = Vec::new();
-    let held = holds::shapes(tx).await?.into_iter().map(|shape| ("a hold", shape));
-    let ordered = overrides::shapes(tx).await?.into_iter();
+    let held = shapes::read(tx).await?.holds.into_iter().map(|shape| ("a hold", shape));
+    let ordered = shapes::read(tx).await?.orders.into_iter();
     for (what, (dataset, narrowed_to)) in
         held.chain(ordered.map(|(_, a, b)| ("a court order", (a, b))))
     {
@@ -57,8 +57,9 @@ pub(super) async fn problems(
         let fix = "keep its name, table and key until the request is complete";
         Problem::error(KeyPath::dataset(name), message).fix(fix)
     }));
-    let dropped = old.settings.keys().filter(|name| !new.settings.contains_key(*name));
-    for (name, _) in settings::chosen(tx, &Vec::from_iter(dropped.map(String::as_str))).await? {
+    let is_dropped =
+        |name: &String| old.settings.contains_key(name) && !new.settings.contains_key(name);
+    for (name, _) in shapes::read(tx).await?.settings.iter().filter(|(name, _)| is_dropped(name)) {
         let message =
             format!("workspaces have chosen periods for the setting `{name}`, which is gone");
         problems.push(

@@ -4,7 +4,7 @@ use anyhow::Context;
 use chrono::{DateTime, Utc};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use lapse_broker::DeadLetter;
-use lapse_events::{Salvage, Worker};
+use lapse_events::Worker;
 use lapse_policy::Period;
 use lapse_workers::settings;
 use serde::Serialize;
@@ -72,7 +72,7 @@ pub(super) fn digest(body: &[u8]) -> String {
 impl Summary {
     fn of(letter: &DeadLetter) -> Self {
         let (message, is_command) = (letter.message(), letter.received.is_command);
-        let identity = Salvage::of(message).identity;
+        let identity = message.identity();
         Self {
             queue: letter.worker.as_str(),
             event_type: if is_command { "command".to_owned() } else { message.routing_key.clone() },

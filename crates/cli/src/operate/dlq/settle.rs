@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use chrono::Utc;
 use lapse_broker::{DeadLetter, Publisher};
-use lapse_events::{Event, Identity, Message, Salvage, Worker};
+use lapse_events::{Event, Identity, Message, Worker};
 use lapse_ledger::{Ledger, Patience, Tx, blockers, evidence};
 use lapse_workers::{WrongCall, settings};
 use serde_json::json;
@@ -154,7 +154,7 @@ async fn check_correction(filter: &Filter, body: &[u8]) -> anyhow::Result<Identi
         .and_then(|event| event.time(Utc::now()).map(|_| event))
         .map_err(|cause| WrongCall(format!("the corrected event is unreadable: {cause}")))?;
 
-    if Salvage::of(letter.message()).identity.is_some_and(|identity| identity != event.identity) {
+    if letter.message().identity().is_some_and(|identity| identity != event.identity) {
         bail!(WrongCall("the corrected event must keep its `source` and `id`".to_owned()));
     }
     Ok(event.identity)
@@ -190,9 +190,7 @@ async fn hand_over_blockers(
     fate: &Fate,
     corrected: Option<&Identity>,
 ) -> anyhow::Result<()> {
-    for id in
-        blockers::of_letter(tx, letter.message()).await?.into_iter().map(|found| found.blocker.id)
-    {
+    for id in blockers::of_letter(tx, letter.message()).await?.into_iter().map(|found| found.id) {
         match (fate, corrected) {
             (Fate::Discard { reason }, _) => drop(blockers::close(tx, id, reason).await?),
             (Fate::Replay { body: Some(body) }, Some(identity)) => {
@@ -208,7 +206,7 @@ async fn hand_over_blockers(
         }
     }
     if matches!(fate, Fate::Discard { .. }) && letter.is_dropped_by_broker() {
-        blockers::forestall(tx, letter.message(), &letter.reason).await?;
+        blockers::pre_close(tx, letter.message(), &letter.reason).await?;
     }
     Ok(())
 }

@@ -6,11 +6,11 @@ use anyhow::{Context, anyhow, bail};
 use chrono::Utc;
 use clap::builder::NonEmptyStringValueParser;
 use lapse_events::{Event, Role, Structured, meant};
-use lapse_inspector::keepers;
 use lapse_ledger::answers::{self, Answer};
 use lapse_ledger::{Ledger, Patience, blockers, holds};
 use lapse_policy::{KeyPath, Problem};
 use lapse_rulebook::Rulebook;
+use lapse_rulebook::keepers;
 use lapse_workers::{hold_targets, settings};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
@@ -206,7 +206,7 @@ impl Sender {
                 (Some(Answer { refusal: Some(reason), .. }), _) => {
                     bail!("it was refused: {reason}")
                 }
-                (Some(answer), _) if answer.is_moot => {
+                (Some(answer), _) if answer.is_no_op => {
                     return Err(anyhow!(answer.notes.join("; ")));
                 }
                 (Some(answer), _) => return Ok(answer),

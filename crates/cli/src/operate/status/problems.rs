@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use lapse_broker::QueueState;
-use lapse_eraser::Waiting;
+
 use lapse_events::Worker;
-use lapse_ledger::blockers::{self, Scoped};
+use lapse_ledger::Tx;
+use lapse_ledger::runs::Wait;
 use lapse_ledger::stops::{self, Stop};
-use lapse_ledger::{Tx, brake};
 use lapse_policy::Policy;
 use lapse_workers::status::{Job, Status};
 use serde::Serialize;
@@ -41,10 +41,9 @@ enum Need {
     Watch,
 }
 
-pub(super) struct Standing {
+pub(super) struct LedgerState {
     pub(super) status: Status,
-    pub(super) at_brake: Vec<(String, i64)>,
-    blockers: Vec<Scoped>,
+
     stops: Vec<Stop>,
     policy: Option<Policy>,
 }
@@ -55,12 +54,11 @@ pub(crate) fn is_late(job: &Job) -> bool {
     !job.has_failed() && job.late_seconds > MISSED_AFTER_SECONDS
 }
 
-impl Standing {
+impl LedgerState {
     pub(super) async fn read(tx: &mut Tx) -> anyhow::Result<Self> {
         Ok(Self {
-            status: Status::read(tx).await?,
-            at_brake: brake::counts(tx).await?,
-            blockers: blockers::scoped(tx).await?,
+            status: Status::read(tx, &mut None).await?,
+
             stops: stops::list(tx, MOST_STOPS).await?,
             policy: policy_if_any(tx).await,
         })
@@ -68,15 +66,15 @@ impl Standing {
 }
 
 pub(super) fn of(
-    standing: &anyhow::Result<Standing>,
+    ledger: &anyhow::Result<LedgerState>,
     queues: &Result<Vec<QueueState>, lapse_broker::Error>,
 ) -> Vec<Problem> {
     let mut all = Problems(Vec::new());
-    match standing {
-        Ok(standing) => {
-            all.decisions(standing);
-            all.jobs(&standing.status.jobs);
-            all.delays(&standing.status);
+    match ledger {
+        Ok(ledger) => {
+            all.decisions(ledger);
+            all.jobs(&ledger.status.jobs);
+            all.delays(&ledger.status);
         }
         Err(error) => all.note(
             Need::Sight,
@@ -110,7 +108,8 @@ impl Problems {
         self.0.push(Problem { what, fix: fix.into(), need });
     }
 
-    fn decisions(&mut self, Standing { status, at_brake, blockers, stops, policy }: &Standing) {
+    fn decisions(&mut self, LedgerState { status, stops, policy }: &LedgerState) {
+        let Status { at_brake, blockers, .. } = status;
         for (kind, count) in at_brake.iter().filter(|(_, count)| *count > 0) {
             let fix = "lapse brake list, then lapse brake cancel or lapse brake release";
             self.note(
@@ -128,10 +127,9 @@ impl Problems {
                 "lapse resume",
             );
         }
-        let (narrow, wide): (Vec<_>, Vec<_>) =
-            blockers.iter().partition(|found| found.blocker.is_narrowed);
-        for found in wide.into_iter().chain(narrow).take(MOST_OF_A_KIND) {
-            let (blocker, blocks) = (&found.blocker, wording::blocked(found, policy.as_ref()));
+        let (narrow, wide): (Vec<_>, Vec<_>) = blockers.iter().partition(|found| found.is_narrowed);
+        for blocker in wide.into_iter().chain(narrow).take(MOST_OF_A_KIND) {
+            let blocks = wording::blocked(blocker, policy.as_ref());
             self.note(
                 Need::Decision,
                 format!("a dead {} blocks {blocks}: {}", blocker.routing_key, blocker.reason),
@@ -200,15 +198,17 @@ impl Problems {
 
     fn delays(&mut self, status: &Status) {
         for (waiting, fix) in [
-            (Waiting::HoldsWorker, "start lapse-holds, or read its log"),
-            (Waiting::Lock, "end the application's long transaction: see pg_stat_activity"),
-            (Waiting::Replica, "see pg_stat_replication; Lapse's role needs pg_read_all_stats"),
-            (Waiting::Redis, "check REDIS_URL and Redis"),
+            (Wait::HoldsWorker, "start lapse-holds, or read its log"),
+            (Wait::Lock, "end the application's long transaction: see pg_stat_activity"),
+            (Wait::Replica, "see pg_stat_replication; Lapse's role needs pg_read_all_stats"),
+            (Wait::Redis, "check REDIS_URL and Redis"),
         ] {
-            if let Some((cause, runs)) =
-                status.waiting.iter().find(|(cause, _)| cause == waiting.cause())
-            {
-                self.note(Need::Watch, format!("{runs} run(s) wait for {cause}"), fix);
+            if let Some((_, runs)) = status.waiting.iter().find(|(cause, _)| *cause == waiting) {
+                self.note(
+                    Need::Watch,
+                    format!("{runs} run(s) wait for {}", waiting.in_words()),
+                    fix,
+                );
             }
         }
         let backlog = &status.backlog;

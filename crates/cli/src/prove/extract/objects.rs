@@ -5,13 +5,12 @@ use std::io::Write;
 
 use anyhow::Context;
 use lapse_events::SubjectKind;
+use lapse_inspector::extract::{Extraction, Portion, unnamed_keys};
 use lapse_ledger::{DbError, Tx};
-use lapse_planner::inspection::{Extraction, Portion};
 use lapse_policy::printable;
 use lapse_rulebook::{Rulebook, Values};
 use lapse_stores::ObjectStore;
 use lapse_workers::settings;
-use sqlx::AssertSqlSafe;
 
 use super::archive::{Archive, link_to, segment};
 
@@ -87,7 +86,8 @@ impl<'a> Copier<'a> {
     ) -> anyhow::Result<()> {
         match folder {
             Some(folder)
-                if is_shared || self.rulebook.may_swallow(SubjectKind::Account, &folder) =>
+                if is_shared
+                    || self.rulebook.may_contain_other_folder(SubjectKind::Account, &folder) =>
             {
                 self.fail(&folder, "the folder may have somebody else's files too");
                 Ok(())
@@ -109,22 +109,13 @@ impl<'a> Copier<'a> {
             self.fail(folder, refusal);
             return Ok(());
         }
-        let named = self
-            .rulebook
-            .model()?
-            .named_keys_sql()
-            .map(|sql| format!("EXCEPT ({sql})"))
-            .unwrap_or_default();
-        let sql = format!(
-            "SELECT key FROM unnest($1::text[]) key WHERE key NOT LIKE '%/' AND key NOT LIKE ALL($2) {named} ORDER BY 1"
-        );
+        let query = unnamed_keys(self.rulebook.model()?);
         let mut after = None;
         loop {
             let mut listing = self.store()?.list(folder, after.as_deref()).await?;
-            let query = sqlx::query_scalar::<_, String>(AssertSqlSafe(sql.as_str()))
-                .bind(&listing.keys)
-                .bind(except);
-            for key in query.fetch_all(&mut **tx).await.map_err(DbError::from)? {
+            let values =
+                Values { keys: Some(&listing.keys), patterns: Some(except), ..Values::default() };
+            for key in values.column::<String>(tx, &query).await? {
                 self.file(&key, archive).await?;
             }
             after = listing.keys.pop();

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::io::{BufWriter, Write};
 
 use futures_util::TryStreamExt;
+use lapse_inspector::extract::{Portion, looks_secret};
 use lapse_ledger::{DbError, Tx};
-use lapse_planner::inspection::{Portion, looks_secret};
 use lapse_rulebook::Values;
 use serde_json::json;
 use serde_json::value::RawValue;
@@ -22,7 +22,7 @@ pub(super) async fn write(
     file: impl Write,
 ) -> anyhow::Result<i64> {
     let (mut file, mut rows, mut count) =
-        (BufWriter::new(file), values.stream(tx, &portion.rows), 0);
+        (BufWriter::new(file), values.stream(tx, &portion.rows)?, 0);
     write!(file, "[")?;
     while let Some(row) = rows.try_next().await.map_err(DbError::from)? {
         write!(file, "{}\n  {{", if count > 0 { "," } else { "" })?;

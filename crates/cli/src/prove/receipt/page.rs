@@ -46,8 +46,8 @@ pub(super) fn write(
     (kind, rulebook): (SubjectKind, &Rulebook),
     key: Option<&SigningKey>,
 ) -> anyhow::Result<String> {
-    let Rulebook { policy, extras, .. } = rulebook;
-    let confidential = extras.confidential(policy);
+    let policy = &rulebook.policy;
+    let confidential = policy.confidential();
     // A dataset that has left the policy may have been confidential.
     let may_name = |name: &str| policy.datasets.contains_key(name) && !confidential.contains(name);
     for (field, _) in COUNTS {
@@ -61,15 +61,10 @@ pub(super) fn write(
         .into_iter()
         .for_each(|all| all.retain(|kept| kept["dataset"].as_str().is_some_and(may_name)));
 
-    let label = |name: &str| match extras
-        .dataset(name)
-        .label
-        .is_none()
-        .then(|| policy.kind_of(name))
-        .flatten()
-    {
-        Some(own) if own == kind => format!("The {kind} itself"),
-        _ => printable(&extras.label(name)),
+    let has_label = |name: &str| policy.datasets.get(name).is_some_and(|own| own.label.is_some());
+    let label = |name: &str| match policy.kind_of(name) {
+        Some(own) if own == kind && !has_label(name) => format!("The {kind} itself"),
+        _ => printable(&policy.label(name)),
     };
     let counts = |(field, heading)| {
         let counts = receipt[field].as_object().into_iter().flatten();

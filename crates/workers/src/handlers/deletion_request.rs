@@ -2,20 +2,21 @@
 
 use chrono::{DateTime, Utc};
 use lapse_broker::trace;
-use lapse_eraser::{Eraser, access};
+use lapse_eraser::access;
 use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_events::{Event, Incoming, Scope};
+use lapse_ledger::Tx;
 use lapse_ledger::answers::Answer;
-use lapse_ledger::subjects::{self, Record, State, SubjectId};
-use lapse_ledger::{Tx, heirs, requests};
+use lapse_ledger::subjects::history::{self, Action};
+use lapse_ledger::subjects::{Record, State, SubjectId, transitions};
 use lapse_policy::Refusal;
 use lapse_rulebook::Rulebook;
 use tracing::{Instrument, Span};
 
-use super::subject::{self, is_heirs, renewed};
+use super::subject::{self, is_about_heir, record_for_event};
 use crate::failure::{NotApplied, Outcome};
 
-pub(crate) struct Petition<'a> {
+pub(crate) struct DeletionRequest<'a> {
     pub(crate) event: &'a Event,
     /// When the event says that it happened.
     pub(super) time: DateTime<Utc>,
@@ -25,16 +26,16 @@ pub(crate) struct Petition<'a> {
     pub(crate) answer: Result<Answer, Refusal>,
 }
 
-/// What petitions for one kind of subject share.
-pub(crate) struct Hearing<'a> {
+/// What requests for one kind of subject share.
+pub(crate) struct RequestBatch<'a> {
     pub(crate) tx: &'a mut Tx,
     pub(crate) rulebook: &'a Rulebook,
-    pub(crate) eraser: &'a Eraser,
+    pub(crate) most_rows: usize,
     pub(crate) kind: SubjectKind,
     pub(crate) now: DateTime<Utc>,
 }
 
-impl<'a> Petition<'a> {
+impl<'a> DeletionRequest<'a> {
     /// `None` for any other event. Fails unless the actor may ask for this.
     pub(crate) fn of(
         rulebook: &Rulebook,
@@ -74,77 +75,78 @@ impl<'a> Petition<'a> {
     }
 }
 
-/// A petition that is on record, with its subject as that was.
-pub(super) type Accepted<'p, 'a> = (&'p mut Petition<'a>, Record);
+/// A request that has been recorded, with its subject's record from before it.
+pub(super) type Accepted<'p, 'a> = (&'p mut DeletionRequest<'a>, Record);
 
-impl Hearing<'_> {
-    /// Records the petitions, and refuses those for which there is no row. Gives the others: first those whose erasure has
-    /// yet to begin.
+impl RequestBatch<'_> {
+    /// Records the requests, and refuses those for which there is no row. Gives the others in two lists:
+    /// those whose erasure has yet to begin, and those whose erasure has begun.
     pub(super) async fn accept<'p, 'a>(
         &mut self,
-        petitions: Vec<&'p mut Petition<'a>>,
+        requests: Vec<&'p mut DeletionRequest<'a>>,
     ) -> Outcome<(Vec<Accepted<'p, 'a>>, Vec<Accepted<'p, 'a>>)> {
         let (tx, rulebook, kind) = (&mut *self.tx, self.rulebook, self.kind);
-        let ids = Vec::from_iter(petitions.iter().map(|petition| petition.traced()));
-        let (records, mut all) = (subjects::lock_all(tx, kind, &ids).await?, Vec::new());
-        for (petition, record) in petitions.into_iter().zip(records) {
-            let (subject, time) = (&petition.subject, petition.time);
-            let record = renewed(tx, rulebook, (subject, record), time)
-                .instrument(petition.span.clone())
+        let ids = Vec::from_iter(requests.iter().map(|request| request.traced()));
+        let (records, mut all) = (transitions::lock(tx, kind, &ids).await?, Vec::new());
+        for (request, record) in requests.into_iter().zip(records) {
+            let (subject, time) = (&request.subject, request.time);
+            let record = record_for_event(tx, rulebook, subject, record, time)
+                .instrument(request.span.clone())
                 .await?;
             if !matches!(record.state, State::Active | State::Erased)
-                && is_heirs(tx, rulebook, subject, time).await?
+                && is_about_heir(tx, rulebook, subject, time).await?
             {
                 return Err(NotApplied::Postponed(format!(
                     "the erasure of an earlier {kind} with this id is still open: replay this once it has ended"
                 )));
             }
-            all.push((petition, record));
+            all.push((request, record));
         }
 
         // An id might be given to somebody else before the erasure.
         let active = all.iter().filter(|(_, record)| record.state == State::Active);
-        let ids = Vec::from_iter(active.map(|(petition, _)| petition.id().to_owned()));
+        let ids = Vec::from_iter(active.map(|(request, _)| request.id().to_owned()));
         let mut rows = lapse_eraser::heirs::notice(tx, rulebook, kind, &ids).await?;
         rows.sort_by(|one, other| one.id.cmp(&other.id));
         rows.dedup_by(|one, other| one.id == other.id);
-        heirs::acquaint(tx, kind, &rows).await?;
-        let has_no_row = |(petition, record): &mut Accepted| {
-            record.state == State::Active && !rows.iter().any(|row| row.id == petition.id())
+        transitions::record_identity(tx, kind, &rows).await?;
+        let has_no_row = |(request, record): &mut Accepted| {
+            record.state == State::Active && !rows.iter().any(|row| row.id == request.id())
         };
-        for (petition, _) in all.extract_if(.., has_no_row) {
-            petition.answer = Err(Refusal(format!("there is no such {kind}")));
+        for (request, _) in all.extract_if(.., has_no_row) {
+            request.answer = Err(Refusal(format!("there is no such {kind}")));
         }
-        let events = all.iter().map(|(petition, _)| (petition.event, &petition.subject));
-        requests::follow_all(tx, &Vec::from_iter(events)).await?;
+        let events = all.iter().map(|(request, _)| (request.event, &request.subject));
+        lapse_ledger::requests::follow(tx, &Vec::from_iter(events)).await?;
         Ok(all
             .into_iter()
             .partition(|(_, record)| matches!(record.state, State::Active | State::Scheduled)))
     }
 
     pub(super) async fn revoke(&mut self, accepted: &[Accepted<'_, '_>]) -> Outcome {
-        let ids = Vec::from_iter(accepted.iter().map(|(petition, _)| petition.traced()));
-        Ok(self.eraser.revoke_all(self.tx, self.rulebook, self.kind, &ids, self.now).await?)
+        let ids = Vec::from_iter(accepted.iter().map(|(request, _)| request.traced()));
+        Ok(access::revoke(self.tx, self.rulebook, self.kind, &ids, self.now, self.most_rows)
+            .await?)
     }
 
-    /// Adds the petitions to their subjects' histories, and gives the end of each one's grace.
-    pub(super) async fn note(
+    /// Adds the requests to their subjects' histories, and gives the end of each one's grace.
+    pub(super) async fn record_events(
         &mut self,
         accepted: &[Accepted<'_, '_>],
         grace: &str,
     ) -> Outcome<Vec<Option<DateTime<Utc>>>> {
         let events = accepted.iter().map(|(own, _)| (own.id(), &own.event.identity, own.time));
-        let wish = subjects::Wish::Request { grace: grace.to_owned() };
-        Ok(subjects::hear_all(self.tx, self.kind, &Vec::from_iter(events), wish).await?)
+        let action = Action::Request { grace };
+        Ok(history::record_events(self.tx, self.kind, &Vec::from_iter(events), action).await?)
     }
 
-    /// Those that are scheduled have been disabled before. Afterwards each record has its `disable` columns.
+    /// Disables the subjects that are not scheduled already. Afterwards each record has its `disable` columns.
     pub(super) async fn disable(&mut self, accepted: &mut [Accepted<'_, '_>]) -> Outcome {
         let mut active = Vec::from_iter(
             accepted.iter_mut().filter(|(_, record)| record.state != State::Scheduled),
         );
-        let ids = Vec::from_iter(active.iter().map(|(petition, _)| petition.id()));
-        let all = access::disable_all(self.tx, self.rulebook, self.kind, &ids, self.now).await?;
+        let ids = Vec::from_iter(active.iter().map(|(request, _)| request.id().to_owned()));
+        let all = access::disable(self.tx, self.rulebook, self.kind, &ids, self.now).await?;
         active.iter_mut().zip(all).for_each(|((_, record), own)| record.disabled.0 = own);
         Ok(())
     }

@@ -1,8 +1,9 @@
-//! The kinds of entry in `lapse.loose_ends`. The planner's statements read and write the entries themselves.
+//! Rows that may be due, and that no link leads to any more. The planner's statements note them in `lapse.loose_ends`
+//! and read them from there. This module only deals with the table as a whole.
 
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, sql};
 
-/// The dataset and the link of each. It skips through the index, however many entries there are.
+/// Each dataset and link that has entries. It skips through the index, however many entries there are.
 pub async fn kinds(tx: &mut Tx) -> Result<Vec<(String, String)>> {
     let sql = "WITH RECURSIVE kind AS (
             (SELECT dataset, link FROM lapse.loose_ends ORDER BY 1, 2 LIMIT 1)
@@ -15,17 +16,18 @@ pub async fn kinds(tx: &mut Tx) -> Result<Vec<(String, String)>> {
 
 /// Gives how many entries there were.
 pub async fn forget(tx: &mut Tx, dataset: &str, link: &str) -> Result<u64> {
-    let query = sqlx::query("DELETE FROM lapse.loose_ends WHERE (dataset, link) = ($1, $2)");
-    Ok(query.bind(dataset).bind(link).execute(&mut **tx).await?.rows_affected())
+    let query = sql!("DELETE FROM lapse.loose_ends WHERE (dataset, link) = ($1, $2)");
+    query.bind_all((dataset, link)).count(tx).await
 }
 
 /// One job can fill the table from nothing, and its statements would be planned for a few rows.
 pub async fn refresh_statistics(tx: &mut Tx) -> Result<()> {
-    let sql =
+    let query = sql!(
         "SELECT pg_relation_size(oid) / current_setting('block_size')::bigint > 2 * relpages + 100
-               FROM pg_class WHERE oid = 'lapse.loose_ends'::regclass";
-    if sqlx::query_scalar(sql).fetch_one(&mut **tx).await? {
-        sqlx::query("ANALYZE (SKIP_LOCKED) lapse.loose_ends").execute(&mut **tx).await?;
+               FROM pg_class WHERE oid = 'lapse.loose_ends'::regclass"
+    );
+    if query.value(tx).await? {
+        sql!("ANALYZE (SKIP_LOCKED) lapse.loose_ends").run(tx).await?;
     }
     Ok(())
 }

@@ -9,13 +9,13 @@ use sqlx::postgres::types::Oid;
 /// The rows that this session has inserted into some tables, and those that it has updated or deleted there.
 type Writes = (i64, i64);
 
-/// From before a statement until after it.
-pub(super) struct Copies {
+/// Compares counters from before a statement with those after it.
+pub(super) struct TriggerHistory {
     possible: Vec<History>,
     before: Vec<Writes>,
 }
 
-impl Copies {
+impl TriggerHistory {
     /// `None` if the step's triggers can write none.
     pub(super) async fn begin(
         tx: &mut Tx,
@@ -26,7 +26,7 @@ impl Copies {
         if possible.is_empty() {
             return Ok(None);
         }
-        sqlx::raw_sql("SAVEPOINT copied; SET CONSTRAINTS ALL IMMEDIATE").execute(&mut **tx).await?;
+        tx.script("SAVEPOINT copied; SET CONSTRAINTS ALL IMMEDIATE").await?;
         Ok(Some(Self { before: writes(tx, &possible).await?, possible }))
     }
 
@@ -40,9 +40,7 @@ impl Copies {
         let all = self.possible.into_iter().zip(self.before.into_iter().zip(after));
         let written = Vec::from_iter(all.filter(is_written).map(|(history, _)| history));
         if !written.is_empty() {
-            sqlx::raw_sql("ROLLBACK TO copied; SET CONSTRAINTS ALL IMMEDIATE")
-                .execute(&mut **tx)
-                .await?;
+            tx.script("ROLLBACK TO copied; SET CONSTRAINTS ALL IMMEDIATE").await?;
         }
         Ok(written)
     }

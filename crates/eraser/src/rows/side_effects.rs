@@ -1,33 +1,33 @@
 //! Keeps the application's triggers, rules and foreign keys from taking a batch to rows that have to stay.
 
 use lapse_ledger::{DbError, Tx};
-use lapse_planner::statements::{Bystander, bystanders};
+use lapse_planner::statements::{SideEffectTarget, side_effect_targets};
 use lapse_planner::{Holds, Plan, Step};
 use lapse_rulebook::{Error, Values};
 use sqlx::postgres::types::Oid;
 
-/// From before a statement until after it.
-pub(super) struct Watch<'a> {
+/// Compares counters from before a statement with those after it.
+pub(super) struct SideEffectCheck<'a> {
     plan: &'a Plan<'a>,
     step: &'a Step,
-    bystanders: Vec<Bystander>,
+    targets: Vec<SideEffectTarget>,
     changes: Vec<i64>,
 }
 
-impl<'a> Watch<'a> {
+impl<'a> SideEffectCheck<'a> {
     /// `None` if the statement can reach no row that it doesn't name.
     pub(super) async fn begin(
         tx: &mut Tx,
         plan: &'a Plan<'a>,
         step: &'a Step,
     ) -> Result<Option<Self>, Error> {
-        let bystanders = bystanders(plan, step);
-        if bystanders.is_empty() {
+        let targets = side_effect_targets(plan, step);
+        if targets.is_empty() {
             return Ok(None);
         }
-        sqlx::raw_sql("SAVEPOINT watched").execute(&mut **tx).await?;
-        let changes = changes(tx, &bystanders).await?;
-        Ok(Some(Self { plan, step, bystanders, changes }))
+        tx.script("SAVEPOINT watched").await?;
+        let changes = changes(tx, &targets).await?;
+        Ok(Some(Self { plan, step, targets, changes }))
     }
 
     /// `rows` are those that each part of the step has changed. If the statement reached others, it is undone
@@ -40,18 +40,18 @@ impl<'a> Watch<'a> {
         rows: &[i64],
     ) -> Result<bool, Error> {
         let (plan, step, mut reached) = (self.plan, self.step, Vec::new());
-        for ((bystander, before), after) in
-            self.bystanders.iter().zip(&self.changes).zip(changes(tx, &self.bystanders).await?)
+        for ((target, before), after) in
+            self.targets.iter().zip(&self.changes).zip(changes(tx, &self.targets).await?)
         {
             let own: i64 = step
                 .parts()
                 .iter()
                 .zip(rows)
-                .filter(|(part, _)| bystander.is_in(part))
+                .filter(|(part, _)| target.is_in(part))
                 .map(|(_, rows)| rows)
                 .sum();
             if after - before > own {
-                reached.extend(bystander.harmed(plan, step, holds).map(|query| (bystander, query)));
+                reached.extend(target.harmed(plan, step, holds).map(|query| (target, query)));
             }
         }
         if reached.is_empty() {
@@ -61,27 +61,26 @@ impl<'a> Watch<'a> {
         let sql = tx.sql(
             "INSERT INTO lapse.rewrites VALUES (gen_random_uuid()) RETURNING xmin::text".to_owned(),
         );
-        let undone: [String; 1] = [sqlx::query_scalar(sql).fetch_one(&mut **tx).await?];
-        sqlx::raw_sql("ROLLBACK TO watched").execute(&mut **tx).await?;
-        let mut values = values;
-        values.within = &undone;
-        for (bystander, query) in reached {
+        let undone: String = sqlx::query_scalar(sql).fetch_one(&mut **tx).await?;
+        tx.script("ROLLBACK TO watched").await?;
+        let values = Values { transaction: Some(&undone), ..values };
+        for (target, query) in reached {
             if values.count(tx, &query).await? > 0 {
-                return Err(DbError::of_rows(bystander.complaint(plan)).into());
+                return Err(DbError::of_rows(target.complaint(plan)).into());
             }
         }
         Ok(true)
     }
 }
 
-/// For each, a counter of this session's changes.
-async fn changes(tx: &mut Tx, bystanders: &[Bystander]) -> Result<Vec<i64>, Error> {
+/// For each target, a counter of this session's changes.
+async fn changes(tx: &mut Tx, targets: &[SideEffectTarget]) -> Result<Vec<i64>, Error> {
     let (mut places, mut tables, mut are_updated) = (Vec::new(), Vec::new(), Vec::new());
-    for (bystander, place) in bystanders.iter().zip(0_i32..) {
-        for table in &bystander.tables {
+    for (target, place) in targets.iter().zip(0_i32..) {
+        for table in &target.tables {
             places.push(place);
             tables.push(Oid(*table));
-            are_updated.push(bystander.is_updated);
+            are_updated.push(target.is_updated);
         }
     }
     let query = sqlx::query_scalar(

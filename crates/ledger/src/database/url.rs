@@ -3,19 +3,24 @@
 use std::str::FromStr;
 use std::time::Duration;
 
+use percent_encoding::percent_decode_str;
+use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
-use url::form_urlencoded;
+use url::{ParseError, Url, form_urlencoded};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const FORM: &str = "expected postgres://user:password@host:5432/database, percent-encoded";
 
-/// sqlx ignores any other, so a misspelt `sslmode` would quietly turn verification off.
+/// Stands in for a missing host while the URL is parsed.
+const NO_HOST: &str = "no-host.invalid";
+
+/// The parameters that sqlx knows. It ignores any other, so a misspelt `sslmode` would quietly turn verification off.
 const FOR_SQLX: &str = "application_name dbname host hostaddr options password port ssl-ca ssl-cert ssl-key \
     ssl-mode ssl-root-cert sslcert sslkey sslmode sslrootcert statement-cache-capacity user";
 
 const PEM_FILES: &str = "ssl-ca ssl-cert ssl-key ssl-root-cert sslcert sslkey sslrootcert";
 
-/// They tune another client's pool, time-outs or encoding, and Lapse has its own.
+/// These tune another client's pool, time-outs or encoding, and Lapse has its own.
 const IGNORED: &str = "ApplicationName application-name binary_parameters charset checkout_timeout client_encoding \
     command_timeout connection_limit default_query_exec_mode encoding fallback_application_name keepalives \
     keepalives_count keepalives_idle keepalives_interval krbsrvname load_balance_hosts loginTimeout \
@@ -45,67 +50,65 @@ const UNMET: [(&str, &[&str]); 14] = [
 
 /// Where the database is.
 #[derive(Clone)]
-pub struct Address {
+pub struct DatabaseUrl {
     pub(super) options: PgConnectOptions,
     pub(super) connect_timeout: Duration,
     /// Set in each transaction, since a pooler refuses it at the start of a session.
     pub(super) search_path: Option<String>,
 }
 
-impl From<PgConnectOptions> for Address {
-    fn from(options: PgConnectOptions) -> Self {
-        Self { options, connect_timeout: CONNECT_TIMEOUT, search_path: None }
-    }
-}
-
-impl From<Address> for PgConnectOptions {
-    fn from(address: Address) -> Self {
-        match address.search_path {
-            Some(path) => address.options.options([("search_path", path)]),
-            None => address.options,
-        }
-    }
-}
-
-impl FromStr for Address {
+impl FromStr for DatabaseUrl {
     type Err = String;
 
-    fn from_str(url: &str) -> Result<Self, String> {
-        let (scheme, rest) = url.trim_start_matches("jdbc:").split_once("://").ok_or(FORM)?;
-        if !matches!(scheme.split('+').next(), Some("postgres" | "postgresql" | "postgis")) {
-            return Err(FORM.to_owned());
-        }
-        let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let (authority, database) = place.split_once('/').unwrap_or((place, ""));
-        let (login, host) = authority.rsplit_once('@').unwrap_or(("", authority));
-        if host.contains(',') {
-            return Err("it has several hosts: give the one name that leads to the primary".into());
-        }
-
+    fn from_str(text: &str) -> Result<Self, String> {
+        // The parameters come first, since libpq lets a `#` stand in their values.
+        let (place, query) = text.split_once('?').unwrap_or((text, ""));
         let mut reader = Reader::default();
-        // With no host, the URL parser takes neither a user nor a port before the path.
-        let authority = if host.is_empty() || host.starts_with(':') {
-            let (user, password) = login.split_once(':').unwrap_or((login, ""));
-            let parts = [("user", user), ("password", password), ("port", host.trim_matches(':'))];
-            for (name, value) in parts.into_iter().filter(|(_, value)| !value.is_empty()) {
-                reader.for_sqlx +=
-                    &format!("{name}={}&", value.replace('+', "%2B").replace('&', "%26"));
-            }
-            ""
-        } else {
-            authority
-        };
         for (name, value) in form_urlencoded::parse(query.as_bytes()) {
             reader.read(&name, &value)?;
         }
-        let options = format!("postgres://{authority}/{database}?{}", reader.for_sqlx).parse();
-        Ok(reader.finish(options.map_err(|_| FORM)?))
+        let parsed = parse_place(place.trim_start_matches("jdbc:"));
+        let hosts = parsed.as_ref().map_or(place.rsplit('@').next(), Url::host_str);
+        if hosts.is_some_and(|hosts| hosts.contains(',')) {
+            return Err("it has several hosts: give the one name that leads to the primary".into());
+        }
+        let mut url = parsed.filter(Url::has_authority).ok_or(FORM)?;
+        if !matches!(url.scheme().split('+').next(), Some("postgres" | "postgresql" | "postgis")) {
+            return Err(FORM.to_owned());
+        }
+        if url.host_str() == Some(NO_HOST) {
+            let port = url.port().map(|port| port.to_string()).unwrap_or_default();
+            let parts = [
+                ("user", url.username()),
+                ("password", url.password().unwrap_or("")),
+                ("port", &port),
+            ];
+            let given = parts.into_iter().filter(|(_, value)| !value.is_empty());
+            let given =
+                given.map(|(name, value)| (name, percent_decode_str(value).decode_utf8_lossy()));
+            url = Url::parse_with_params(&format!("postgres://{}", url.path()), given)
+                .map_err(|_| FORM)?;
+        }
+        url.query_pairs_mut().extend_pairs(&reader.for_sqlx);
+        Ok(reader.finish(PgConnectOptions::from_url(&url).map_err(|_| FORM)?))
+    }
+}
+
+/// libpq takes a user or a port with no host, which the standard for URLs doesn't. Such a URL gets [`NO_HOST`].
+fn parse_place(place: &str) -> Option<Url> {
+    let with_host = |(at, _)| {
+        let url = Url::parse(&format!("{}{NO_HOST}{}", &place[..=at], &place[at + 1..])).ok()?;
+        (url.host_str() == Some(NO_HOST)).then_some(url)
+    };
+    match Url::parse(place) {
+        Err(ParseError::EmptyHost) => place.match_indices(['@', '/']).find_map(with_host),
+        parsed => parsed.ok(),
     }
 }
 
 #[derive(Default)]
 struct Reader {
-    for_sqlx: String,
+    for_sqlx: Vec<(String, String)>,
     connect_timeout: Option<Duration>,
     search_path: Option<String>,
     /// What other parameters than `sslmode` ask for.
@@ -151,8 +154,7 @@ impl Reader {
                     is_in(PEM_FILES).then(|| Some((name.to_owned(), marked_pem(value)?))).flatten(),
                 );
 
-                let mut pair = form_urlencoded::Serializer::new(String::new());
-                self.for_sqlx += &(pair.append_pair(name, value).finish() + "&");
+                self.for_sqlx.push((name.to_owned(), value.to_owned()));
             }
             (_, value) => match UNMET.iter().find(|(unmet, _)| *unmet == name) {
                 Some((_, harmless)) if value.is_empty() || harmless.contains(&value) => {}
@@ -169,7 +171,7 @@ impl Reader {
         Ok(())
     }
 
-    fn finish(mut self, mut options: PgConnectOptions) -> Address {
+    fn finish(mut self, mut options: PgConnectOptions) -> DatabaseUrl {
         for (name, pem) in self.marked_files {
             options = match name.as_str() {
                 "sslcert" | "ssl-cert" => options.ssl_client_cert_from_pem(pem),
@@ -184,7 +186,7 @@ impl Reader {
         let stricter = |mode, floor| std::cmp::max_by_key(mode, floor, |mode| *mode as u8);
         let mode = self.tls_floors.into_iter().fold(options.get_ssl_mode(), stricter);
         let name = options.get_application_name().unwrap_or("lapse").to_owned();
-        Address {
+        DatabaseUrl {
             options: options.ssl_mode(mode).application_name(&name),
             connect_timeout: self.connect_timeout.unwrap_or(CONNECT_TIMEOUT),
             search_path: self.search_path,
@@ -192,12 +194,13 @@ impl Reader {
     }
 }
 
-/// The text of a file with a byte-order mark, in which sqlx would find nothing. Any other it reads anew for each connection.
+/// The text of a file that has a byte-order mark, in which sqlx would find nothing. Other files are left to sqlx, which
+/// reads them anew for each connection.
 fn marked_pem(path: &str) -> Option<String> {
     let bytes = std::fs::read(path)
         .ok()
         .filter(|bytes| bytes.first().is_some_and(|byte| !byte.is_ascii()))?;
-    Some(lapse_policy::Source::decode(&bytes).ok()?.text().to_owned())
+    lapse_text::decode(&bytes).ok()
 }
 
 fn unknown_parameter() -> String {
@@ -209,7 +212,7 @@ fn unknown_parameter() -> String {
 mod tests {
     use super::*;
 
-    fn read(url: &str) -> Address {
+    fn read(url: &str) -> DatabaseUrl {
         url.parse().unwrap_or_else(|cause| panic!("{url}: {cause}"))
     }
 
@@ -224,7 +227,13 @@ mod tests {
             let whole = sqlx::ConnectOptions::to_url_lossy(&read(url).options);
             assert!(whole.as_str().starts_with("postgres://ann:a%26b%2Bc@db:6432/app"), "{url}");
         }
-        for url in ["postgresql://ann@/app?host=/run/pg", "postgres://ann@%2Frun%2Fpg/app"] {
+        for url in [
+            "postgresql://ann@/app?host=/run/pg",
+            "postgres://ann@%2Frun%2Fpg/app",
+            "postgres://ann:p@ss@?host=/run/pg",
+            "postgres://:5433/app?host=/run/pg",
+            "postgres:///app?host=/run/pg",
+        ] {
             assert_eq!(read(url).options.get_socket(), Some(&"/run/pg".into()));
         }
         assert_eq!(read("postgres://db/app?connect_timeout=30").connect_timeout.as_secs(), 30);
@@ -259,8 +268,9 @@ mod tests {
             ("db/app?sslmod=verify-full", "sslmode"),
             ("ann:top?secret@db/app", "none of"),
             ("one,two/app", "several hosts"),
+            ("ann:secret@one:5432,two:5432/app", "several hosts"),
         ] {
-            let said = format!("postgres://{rest}").parse::<Address>().err().unwrap();
+            let said = format!("postgres://{rest}").parse::<DatabaseUrl>().err().unwrap();
             assert!(said.contains(cause) && !said.contains("secret"), "{said}");
         }
     }

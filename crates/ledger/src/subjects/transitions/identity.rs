@@ -1,0 +1,112 @@
+//! Notes which row a subject's id stands for, when that row goes, and when the id gets a new owner.
+
+use chrono::{DateTime, Utc};
+use lapse_events::SubjectKind;
+
+use crate::database::{Result, Tx, column, sql};
+use crate::evidence::{self, Fact};
+use crate::subjects::{SubjectId, lock_in_order};
+
+/// A row of the application that has a subject's id.
+#[derive(Clone, Debug, sqlx::FromRow)]
+pub struct SubjectRow {
+    pub id: String,
+    /// The id as the row has it.
+    pub spelling: String,
+    pub created: Option<DateTime<Utc>>,
+    pub is_heir: bool,
+}
+
+/// Notes which row an event has just named, so that a row which is created later can be told from it.
+pub async fn record_identity(tx: &mut Tx, kind: SubjectKind, rows: &[SubjectRow]) -> Result<()> {
+    let rows =
+        Vec::from_iter(rows.iter().filter(|row| row.created.is_some() || row.spelling != row.id));
+    if rows.is_empty() {
+        return Ok(());
+    }
+    let query = sql!(
+        "INSERT INTO lapse.subjects AS known (kind, id, known_at, spelling)
+         SELECT $1, id, CASE WHEN created IS NOT NULL THEN greatest(created, lapse.now()) END, nullif(spelling, id)
+         FROM unnest($2::text[], $3::timestamptz[], $4::text[]) given (id, created, spelling) ORDER BY id COLLATE \"C\"
+         ON CONFLICT (kind, id) DO UPDATE SET known_at = excluded.known_at, spelling = excluded.spelling
+         WHERE known.gone_at IS NULL AND known.known_at IS NULL"
+    );
+    query
+        .bind_all((
+            kind.as_str(),
+            column(&rows, |row| &row.id),
+            column(&rows, |row| row.created),
+            column(&rows, |row| &row.spelling),
+        ))
+        .run(tx)
+        .await
+}
+
+/// For a subject that an export names: a row created after `time` is not its own.
+pub async fn know_until(tx: &mut Tx, subject: &SubjectId, time: DateTime<Utc>) -> Result<()> {
+    let query = sql!(
+        "UPDATE lapse.subjects SET known_at = $3 WHERE (kind, id) = ($1, $2) AND known_at IS NULL"
+    );
+    query.bind_all((subject.kind.as_str(), &subject.id, time)).run(tx).await
+}
+
+/// For subjects that are being erased, and whose rows are not there. It commits with the row's deletion.
+pub async fn record_gone(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
+    if ids.is_empty() {
+        return Ok(());
+    }
+    lock_in_order(tx, kind, ids).await?;
+    let query = sql!(
+        "WITH gone AS (
+             UPDATE lapse.subjects SET gone_at = lapse.now(), has_shell = false
+             WHERE kind = $1 AND id = ANY($2) AND state <> 'active' AND gone_at IS NULL RETURNING *)
+         SELECT kind || ':' || id FROM gone WHERE state = 'erased'"
+    );
+    let erased: Vec<String> = query.bind_all((kind.as_str(), ids)).values(tx).await?;
+    evidence::record(tx, Fact::Erasure, &erased).await
+}
+
+/// Notes that this row is a new owner's. Gives the time up to which the id was the earlier owner's, or `None` if
+/// the ledger knew already or has no earlier owner. An active subject has no erasure to remember, so its record
+/// simply becomes the new owner's.
+pub(crate) async fn record_heir(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    heir: &SubjectRow,
+) -> Result<Option<DateTime<Utc>>> {
+    let query = sql!(
+        "SELECT greatest(gone_at, $3) FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND heir IS NULL FOR NO KEY UPDATE"
+    );
+    let Some(Some(until)) =
+        query.bind_all((kind.as_str(), &heir.id, heir.created)).optional_value(tx).await?
+    else {
+        return Ok(None);
+    };
+    record_gone(tx, kind, std::slice::from_ref(&heir.id)).await?;
+    let query = sql!(
+        "UPDATE lapse.subjects SET heir = CASE WHEN state <> 'active' THEN 'seen' END,
+             known_at = CASE WHEN state = 'active' THEN greatest($3, lapse.now()) ELSE known_at END
+         WHERE (kind, id) = ($1, $2)"
+    );
+    query.bind_all((kind.as_str(), &heir.id, until)).run(tx).await.map(|()| Some(until))
+}
+
+/// Gives those of `ids` with an heir that no earlier call gave. The caller looks for rows that could be either's.
+pub async fn mark_heirs_checked(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<Vec<String>> {
+    let query = sql!(
+        "UPDATE lapse.subjects SET heir = 'weighed' WHERE kind = $1 AND id = ANY($2) AND heir = 'seen' RETURNING id"
+    );
+    query.bind_all((kind.as_str(), ids)).values(tx).await
+}
+
+/// For a shell that can't be found any more, since the key has changed.
+pub(crate) async fn give_up_shell(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Result<()> {
+    let query = sql!(
+        "UPDATE lapse.subjects SET has_shell = false WHERE (kind, id) = ($1, $2) AND has_shell"
+    );
+    query.bind_all((kind.as_str(), id)).run(tx).await
+}

@@ -1,0 +1,185 @@
+//! Why a run waits. [`wait`] is the one way to make it, and [`wake`] the one way to end that before its time.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use serde::{Serialize, Serializer};
+use sqlx::types::Json;
+use uuid::Uuid;
+
+use super::runs::{self, WAKE_AGAIN_AFTER, Work};
+use crate::database::{Result, Tx, sql};
+use crate::messages::outbox::{self, Command};
+
+/// The code in `lapse.runs.waits_for`. It stays there until the run's next checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
+#[sqlx(type_name = "text", rename_all = "snake_case")]
+pub enum Wait {
+    /// The delivery has had its time, the worker is stopping, or the policy has changed.
+    NextTurn,
+    /// No marker has come back through the holds queue.
+    HoldsWorker,
+    Blocker,
+    Pause,
+    Lock,
+    Redis,
+    Replica,
+    /// The run that retries objects has some whose next try is still to come.
+    ObjectStore,
+    /// A request's rows have gone, and its objects have not.
+    Objects,
+    /// The run that reminds participants has nothing to do until the next reminder or deadline.
+    Reminder,
+    /// A request is stale, and needs an operator to confirm it.
+    Confirmation,
+    /// A request has done all that the holds and orders allow.
+    Hold,
+    /// Another run of the same job is still open.
+    EarlierRun,
+    /// Some subjects are stopped. No run stores this: the backlog lists those subjects among what waits.
+    Person,
+}
+
+impl Wait {
+    /// Completes "waits for".
+    pub fn in_words(self) -> &'static str {
+        match self {
+            Self::NextTurn => "its next turn",
+            Self::HoldsWorker => "the holds worker, which is down or behind",
+            Self::Blocker => "a dead letter of the holds queue: see `lapse blocker list`",
+            Self::Pause => "`lapse resume`",
+            Self::Lock => "a lock that the application holds",
+            Self::Redis => "Redis: see the worker's log",
+            Self::Replica => "a replica that is behind, or whose lag Lapse may not see",
+            Self::ObjectStore => "the object store: see `lapse object list`",
+            Self::Objects => "its objects: see `lapse object list`",
+            Self::Reminder => "the next reminder or deadline",
+            Self::Confirmation => "an operator: see `lapse request list`",
+            Self::Hold => "the end of a hold or a court order",
+            Self::EarlierRun => "an earlier run of the job",
+            Self::Person => "a person, for some subjects: see `lapse erasure list`",
+        }
+    }
+}
+
+/// `lapse status --json` shows the words.
+impl Serialize for Wait {
+    fn serialize<S: Serializer>(&self, to: S) -> std::result::Result<S::Ok, S::Error> {
+        to.serialize_str(self.in_words())
+    }
+}
+
+/// When a run goes on, unless [`wake`] comes first.
+#[derive(Clone, Copy)]
+pub enum Until {
+    /// By the server's real clock.
+    Delay(Duration),
+    /// By `lapse.now()`.
+    Time(DateTime<Utc>),
+    Woken,
+}
+
+/// Leaves the run for any replica to continue. If it was woken during this turn, it goes on at once. After a hold or
+/// a confirmation it starts from its beginning, since the rows that it has passed may be due by then.
+pub async fn wait(tx: &mut Tx, run: Uuid, cause: Wait, until: Until) -> Result<()> {
+    let (seconds, time) = match until {
+        Until::Delay(delay) => (Some(delay.as_secs_f64()), None),
+        Until::Time(time) => (None, Some(time)),
+        Until::Woken => (None, None),
+    };
+    let query = sql!(
+        "UPDATE lapse.runs SET waits_for = $2, detail = $3, wake_on = $5,
+             state = CASE $2 WHEN 'earlier_run' THEN 'queued' ELSE 'waiting' END,
+             wake_at = clock_timestamp() + make_interval(secs => CASE WHEN run_again THEN 0 ELSE $4::float8 END)
+         WHERE id = $1"
+    );
+    query.bind_all((run, cause, cause.in_words(), seconds, time)).run(tx).await?;
+    if matches!(cause, Wait::Hold | Wait::Confirmation) {
+        sql!("UPDATE lapse.runs SET checkpoint = NULL, chunk = NULL WHERE id = $1")
+            .bind(run)
+            .run(tx)
+            .await?;
+    }
+    tx.wake_relay();
+    Ok(())
+}
+
+/// Something that runs may be waiting for.
+#[derive(Clone, Copy)]
+pub enum Wake<'a> {
+    /// There is more to do for the one run of this kind, which is created if there is none.
+    Work(&'a Work),
+    /// A run has ended, so the next that is queued with the same work may start.
+    RunEnded(&'a Work),
+    /// An operator has confirmed this request.
+    Confirmed(Uuid),
+    /// Some objects have gone, and may have been a request's last.
+    ObjectsRemoved,
+    /// A hold, an order or a blocker has ended. The caller holds the fence exclusively.
+    HoldEnded,
+    /// No event tells of a cleared flag or an order that has run out, so deferred and failed requests try again.
+    Recheck,
+}
+
+/// A turn in progress goes on, and another follows it.
+const WAKE: &str = "UPDATE lapse.runs r SET run_again = state = 'running', wake_on = NULL,
+    wake_at = CASE state WHEN 'running' THEN wake_at ELSE clock_timestamp() END";
+
+/// Wakes a request's run to start from its beginning, with the rows that are due by now.
+const RESTART: &str =
+    "UPDATE lapse.runs SET state = 'waiting', turn = turn + 1, checkpoint = NULL, chunk = NULL,
+    started_at = lapse.now(), wake_at = clock_timestamp()";
+
+const OF_OPEN_REQUEST: &str =
+    "id IN (SELECT id FROM lapse.requests WHERE state IN ('open', 'deferred'))";
+
+/// Any other open run is at work, or has a command on its way or to come.
+const ASLEEP: &str = "state = 'waiting' AND wake_at IS NULL";
+
+pub async fn wake(tx: &mut Tx, cause: Wake<'_>) -> Result<()> {
+    let query = match cause {
+        // The first two tests are those of an index.
+        Wake::Work(work) => sql!(
+        "{WAKE} WHERE state <> 'completed' AND work->>'job' IS NULL AND work = $1 AND state <> 'failed'"
+    ).bind(Json(work)),
+        Wake::RunEnded(work) => sql!(
+        "{WAKE} WHERE id = (SELECT id FROM lapse.runs WHERE work = $1 AND state = 'queued' ORDER BY id LIMIT 1)"
+    ).bind(Json(work)),
+        Wake::Confirmed(request) => sql!("{WAKE} WHERE id = $1").bind(request),
+        Wake::ObjectsRemoved => sql!(
+        "{WAKE} WHERE {OF_OPEN_REQUEST} AND {ASLEEP} AND waits_for = 'objects'
+             AND NOT EXISTS (SELECT FROM lapse.objects WHERE run_id = r.id)"
+    ),
+        // A request that is at work may be about to be deferred for rows which were held until now.
+        Wake::HoldEnded => sql!(
+        "WITH at_work AS (UPDATE lapse.runs SET run_again = true
+                              WHERE {OF_OPEN_REQUEST} AND state IN ('waiting', 'running') AND wake_at IS NOT NULL)
+             {RESTART} WHERE {OF_OPEN_REQUEST} AND ({ASLEEP} OR state = 'failed')"
+    ),
+        Wake::Recheck => sql!(
+        "{RESTART} WHERE {OF_OPEN_REQUEST} AND ({ASLEEP} AND waits_for = 'hold' OR state = 'failed')"
+    ),
+    };
+    match (query.count(tx).await?, cause) {
+        (0, Wake::Work(work)) => runs::create(tx, work, None).await?,
+        (0, _) => {}
+        _ => tx.wake_relay(),
+    }
+    Ok(())
+}
+
+/// Puts a command in the outbox for each run whose time has come.
+pub async fn send_due_commands(tx: &mut Tx) -> Result<()> {
+    let query = sql!(
+        "UPDATE lapse.runs SET wake_at = clock_timestamp() + make_interval(secs => $1), wake_on = NULL
+         WHERE id IN (SELECT id FROM lapse.runs WHERE wake_at <= statement_timestamp() OR wake_on <= lapse.now()
+                      LIMIT 100 FOR NO KEY UPDATE SKIP LOCKED)
+         RETURNING id, worker, traceparent"
+    );
+    for (run, worker, traceparent) in
+        query.bind(WAKE_AGAIN_AFTER.as_secs_f64()).rows::<(Uuid, String, _)>(tx).await?
+    {
+        outbox::command(tx, &worker, Command::ContinueRun { run }, traceparent);
+    }
+    Ok(())
+}

@@ -1,0 +1,127 @@
+//! What each program runs. Nothing else names a worker's handlers and stores, so the linker leaves out those of the
+//! roles that a program's `main` doesn't name.
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use lapse_broker::Consumer;
+use lapse_eraser::Eraser;
+use lapse_events::Worker;
+use lapse_stores::Stores;
+
+use crate::commands::{Commands, Markers};
+use crate::dispatch::Dispatcher;
+use crate::groups::{Groups, WIDENING};
+use crate::handlers::{self, Handle};
+use crate::runtime::{Process, Role};
+use crate::scheduler::Scheduler;
+use crate::{WrongCall, settings, watchdog};
+
+pub static ACCOUNTS: Role = Role {
+    queue: Some(Worker::Accounts),
+    prepare: |process| {
+        let dispatcher = revoker(process, Worker::Accounts)?;
+        let prefetch = if process.prefetch > 1 { process.prefetch * WIDENING } else { 1 };
+        Ok(consume(process, Dispatcher { groups: Some(Groups::new()), ..dispatcher }, prefetch))
+    },
+};
+
+pub static WORKSPACES: Role = Role {
+    queue: Some(Worker::Workspaces),
+    prepare: |process| {
+        Ok(consume(process, revoker(process, Worker::Workspaces)?, process.prefetch))
+    },
+};
+
+pub static HOLDS: Role = Role {
+    queue: Some(Worker::Holds),
+    prepare: |process| {
+        // A hold never queues for a connection behind a purge.
+        let ledger = process.ledger.apart(1);
+        let dispatcher = dispatcher(process, Worker::Holds, handlers::protect, Markers);
+        let consumer =
+            consume(process, Dispatcher { ledger: ledger.clone(), ..dispatcher }, process.prefetch);
+        let watchdog = watchdog::run(ledger.apart(1), process.stop.clone());
+        let stop = process.stop.clone();
+        let run = async move {
+            // Connecting now saves the first hold the wait. If it fails, the first delivery reports why.
+            let _ = stop.run_until_cancelled(ledger.reach()).await;
+            tokio::join!(consumer, watchdog);
+        };
+        Ok(run.boxed())
+    },
+};
+
+pub static TIMERS: Role = Role {
+    queue: Some(Worker::Timers),
+    prepare: |process| {
+        let stores = Stores { objects: settings::object_store()?, redis: settings::redis()? };
+        let eraser =
+            Eraser::new(process.ledger.clone(), stores, process.pace, process.stop.clone());
+        Ok(consume(
+            process,
+            dispatcher(process, Worker::Timers, handlers::start_job, eraser),
+            process.prefetch,
+        ))
+    },
+};
+
+pub static NOTIFIER: Role = Role {
+    queue: Some(Worker::Notifier),
+    prepare: |process| {
+        let dispatcher = dispatcher(process, Worker::Notifier, handlers::none, settings::mailer()?);
+        Ok(consume(process, dispatcher, process.prefetch))
+    },
+};
+
+pub static SCHEDULER: Role = Role {
+    queue: None,
+    prepare: |Process { ledger, publisher, broker, stop, .. }| {
+        let scheduler = Scheduler {
+            ledger: ledger.apart(1),
+            publisher: publisher.clone(),
+            names: broker.names.clone(),
+        };
+        Ok(scheduler.run(stop.clone()).boxed())
+    },
+};
+
+/// A worker that takes requests. Its only runs are those that revoke credentials.
+fn revoker(process: &Process, worker: Worker) -> Result<Dispatcher, WrongCall> {
+    let stores = Stores { objects: None, redis: settings::redis()? };
+    let eraser =
+        Eraser::for_revoking(process.ledger.clone(), stores, process.pace, process.stop.clone());
+    Ok(dispatcher(process, worker, handlers::request, eraser))
+}
+
+fn dispatcher(
+    process: &Process,
+    worker: Worker,
+    handle: Handle,
+    commands: impl Commands + 'static,
+) -> Dispatcher {
+    Dispatcher {
+        worker,
+        handle,
+        commands: Box::new(commands),
+        groups: None,
+        namespace: process.broker.names.namespace().to_owned(),
+        ledger: process.ledger.clone(),
+        most_rows: process.pace.most_rows(),
+        rulebooks: Default::default(),
+        slots: tokio::sync::Semaphore::new(process.prefetch.into()),
+    }
+}
+
+fn consume(process: &Process, handler: Dispatcher, prefetch: u16) -> BoxFuture<'static, ()> {
+    let Process { broker, publisher, retries, stop, .. } = process;
+    let (broker, publisher) = (broker.clone(), publisher.clone());
+    let consumer = Consumer {
+        broker,
+        publisher,
+        worker: handler.worker,
+        prefetch,
+        retries: *retries,
+        handler,
+    };
+    consumer.run(stop.clone()).boxed()
+}
