@@ -5,7 +5,7 @@ mod fenced;
 mod locks;
 mod plans;
 mod pool;
-pub(crate) mod query;
+mod query;
 mod sandbox;
 mod savepoints;
 mod stand_in;

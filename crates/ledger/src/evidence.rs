@@ -25,14 +25,14 @@ pub async fn record(tx: &mut Tx, fact: Fact, ids: &[impl AsRef<str>]) -> Result<
         return Ok(());
     }
     let (sql, is_among) = (fact.sql(), fact.is_among());
-    let query = sql!("{ENTRIES} FROM ({sql} AND {is_among}) fact (id, data)");
-    query.bind_all((ids, fact.name())).run(tx).await
+    let sql = sql!("{ENTRIES} FROM ({sql} AND {is_among}) fact (id, data)");
+    tx.run(sql, (ids, fact.name())).await
 }
 
 /// Records every fact of this kind that the ledger has.
 pub async fn record_all(tx: &mut Tx, fact: Fact) -> Result<()> {
     let sql = fact.sql();
-    sql!("{ENTRIES} FROM ({sql}) fact (id, data)").bind_all(("", fact.name())).run(tx).await
+    tx.run(sql!("{ENTRIES} FROM ({sql}) fact (id, data)"), ("", fact.name())).await
 }
 
 /// Records facts that may just have ended. The entry for one that has ended has no data.
@@ -41,11 +41,11 @@ pub async fn record_change(tx: &mut Tx, fact: Fact, ids: &[String]) -> Result<()
         return Ok(());
     }
     let (sql, is_among) = (fact.sql(), fact.is_among());
-    let query = sql!(
+    let sql = sql!(
         "{ENTRIES} FROM (SELECT DISTINCT unnest($1::text[])) given (id)
          LEFT JOIN ({sql} AND {is_among}) fact (own, data) ON own = id COLLATE \"C\""
     );
-    query.bind_all((ids, fact.name())).run(tx).await
+    tx.run(sql, (ids, fact.name())).await
 }
 
 /// Records something that an operator did.
@@ -55,14 +55,12 @@ pub async fn note(tx: &mut Tx, kind: &str, id: &str, data: &Value) -> Result<()>
 
 /// Records something that an operator did to many things, each with its id and its data.
 pub async fn note_all(tx: &mut Tx, kind: &str, entries: Vec<(String, Value)>) -> Result<()> {
-    let query = sql!(
-        "INSERT INTO lapse.evidence (body)
+    let sql = "INSERT INTO lapse.evidence (body)
          SELECT jsonb_build_object('at', lapse.now(), 'kind', $1::text, 'id', entry->0, 'data', entry->1)
-         FROM jsonb_array_elements($2::jsonb) entry"
-    );
+         FROM jsonb_array_elements($2::jsonb) entry";
     // A dead letter's routing key may have NUL, which PostgreSQL can't store.
     let entries = tx.storable(&without_nul(&serde_json::json!(entries).to_string())).await?;
-    query.bind_all((kind, entries)).run(tx).await
+    tx.run(sql, (kind, entries)).await
 }
 
 /// After an escaped backslash, `u0000` is only text.

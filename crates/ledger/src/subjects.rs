@@ -65,25 +65,20 @@ const IS_OPEN: &str = "(state IN ('scheduled', 'erasing', 'deferred') OR has_she
 
 /// The subjects whose rows are still to be found: by an erasure, or as shells.
 pub async fn unfinished(tx: &mut Tx, kind: SubjectKind) -> Result<Vec<String>> {
-    sql!("SELECT id FROM lapse.subjects WHERE kind = $1 AND {IS_OPEN} AND gone_at IS NULL")
-        .bind(kind.as_str())
-        .values(tx)
-        .await
+    let sql =
+        sql!("SELECT id FROM lapse.subjects WHERE kind = $1 AND {IS_OPEN} AND gone_at IS NULL");
+    tx.values(sql, (kind.as_str(),)).await
 }
 
 pub async fn any_open(tx: &mut Tx, kind: SubjectKind) -> Result<bool> {
-    sql!("SELECT EXISTS (SELECT FROM lapse.subjects WHERE kind = $1 AND {IS_OPEN})")
-        .bind(kind.as_str())
-        .value(tx)
-        .await
+    let sql = sql!("SELECT EXISTS (SELECT FROM lapse.subjects WHERE kind = $1 AND {IS_OPEN})");
+    tx.value(sql, (kind.as_str(),)).await
 }
 
 /// Whether the subject's deletion still stands. It can't be cancelled until the transaction ends.
 pub async fn is_going(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Result<bool> {
-    let query = sql!(
-        "SELECT state <> 'active' AND heir IS NULL FROM lapse.subjects WHERE kind = $1 AND id = $2 FOR SHARE"
-    );
-    query.bind_all((kind.as_str(), id)).value(tx).await
+    let sql = "SELECT state <> 'active' AND heir IS NULL FROM lapse.subjects WHERE kind = $1 AND id = $2 FOR SHARE";
+    tx.value(sql, (kind.as_str(), id)).await
 }
 
 /// Makes admins leave one at a time, so that each sees whether the last has.
@@ -93,8 +88,7 @@ pub async fn queue_as_admin(tx: &mut Tx) -> Result<()> {
 
 /// Two runs may share subjects, and would otherwise deadlock on them.
 pub(crate) async fn lock_in_order(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
-    let query = sql!(
-        "SELECT FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) ORDER BY id FOR NO KEY UPDATE"
-    );
-    query.bind_all((kind.as_str(), ids)).run(tx).await
+    let sql =
+        "SELECT FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) ORDER BY id FOR NO KEY UPDATE";
+    tx.run(sql, (kind.as_str(), ids)).await
 }

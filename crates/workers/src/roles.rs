@@ -57,11 +57,8 @@ pub static TIMERS: Role = Role {
         let stores = Stores { objects: settings::object_store()?, redis: settings::redis()? };
         let eraser =
             Eraser::new(process.ledger.clone(), stores, process.pace, process.stop.clone());
-        Ok(consume(
-            process,
-            dispatcher(process, Worker::Timers, handlers::start_job, eraser),
-            process.prefetch,
-        ))
+        let dispatcher = dispatcher(process, Worker::Timers, handlers::start_job, eraser);
+        Ok(consume(process, dispatcher, process.prefetch))
     },
 };
 

@@ -28,13 +28,8 @@ pub(super) async fn unlink(turn: &Turn<'_>, ids: &[i64]) -> Result<(), Halt> {
             take_out(&mut entries, &Vec::from_iter(refused.into_iter().map(|(oid,)| oid)));
         let cause = "only its owner may unlink a large object: make Lapse's role a member of the role that owns it";
         objects::postpone(&mut tx, &refused, cause).await?;
-        naming::settle(
-            turn,
-            &mut tx,
-            &Vec::from_iter(entries.iter().map(|entry| entry.id)),
-            &needed,
-        )
-        .await?;
+        let unlinked = Vec::from_iter(entries.iter().map(|entry| entry.id));
+        naming::settle(turn, &mut tx, &unlinked, &needed).await?;
         tx.commit().await?;
         turn.pacer.yield_if_due()?;
     }

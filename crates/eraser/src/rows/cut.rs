@@ -57,11 +57,8 @@ impl Cut {
         };
         if plan.has_expiring_parents() {
             // Each statement looks below all its parents for a reason to keep them.
-            return Ok(Some(below(
-                Along::Parents,
-                FIRST_PARENTS,
-                values.parents.unwrap_or_default().len(),
-            )));
+            let parents = values.parents.unwrap_or_default().len();
+            return Ok(Some(below(Along::Parents, FIRST_PARENTS, parents)));
         }
         // Each page may have rows of all the subjects, whose counts each batch would have to write.
         let may_split = ids.len() > 1 && splits_by_subject(plan, step);

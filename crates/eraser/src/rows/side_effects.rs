@@ -43,13 +43,8 @@ impl<'a> SideEffectCheck<'a> {
         for ((target, before), after) in
             self.targets.iter().zip(&self.changes).zip(changes(tx, &self.targets).await?)
         {
-            let own: i64 = step
-                .parts()
-                .iter()
-                .zip(rows)
-                .filter(|(part, _)| target.is_in(part))
-                .map(|(_, rows)| rows)
-                .sum();
+            let own = step.parts().iter().zip(rows).filter(|(part, _)| target.is_in(part));
+            let own: i64 = own.map(|(_, rows)| rows).sum();
             if after - before > own {
                 reached.extend(target.harmed(plan, step, holds).map(|query| (target, query)));
             }

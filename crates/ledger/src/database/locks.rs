@@ -1,7 +1,6 @@
 //! Lapse's advisory locks. Each lasts until its transaction ends.
 
 use super::error::Result;
-use super::query::sql;
 use super::transaction::Tx;
 
 /// "laps" in ASCII. The two-key form can't collide with an application's one-key locks.
@@ -22,9 +21,6 @@ pub(crate) enum Lock {
 
 impl Lock {
     pub(crate) async fn take(self, tx: &mut Tx) -> Result<()> {
-        sql!("SELECT pg_advisory_xact_lock($1, $2)")
-            .bind_all((LOCK_CLASS, self as i32))
-            .run(tx)
-            .await
+        tx.run("SELECT pg_advisory_xact_lock($1, $2)", (LOCK_CLASS, self as i32)).await
     }
 }

@@ -1,94 +1,78 @@
-//! Runs the ledger's own statements.
+//! Runs the ledger's own statements. A system test prepares every one, so a parameter whose type PostgreSQL can't
+//! infer needs a cast.
 
 use sqlx::postgres::{PgArguments, PgRow};
-use sqlx::{Encode, FromRow, PgConnection, Postgres, Type};
+use sqlx::{Encode, FromRow, Postgres, SqlSafeStr as Sql, Type};
 
 use super::error::Result;
+use super::transaction::Tx;
 
-/// A statement whose text may name constants, as in `format!`. A system test prepares every one, so a parameter
-/// whose type PostgreSQL can't infer needs a cast.
+/// A statement whose text names constants, as in `format!`.
 macro_rules! sql {
     ($text:literal) => {
-        $crate::database::query::Query(sqlx::query(sqlx::AssertSqlSafe(format!($text))))
+        sqlx::AssertSqlSafe(format!($text))
     };
 }
 pub(crate) use sql;
 
-pub(crate) struct Query(pub(crate) sqlx::query::Query<'static, Postgres, PgArguments>);
+type Query = sqlx::query::Query<'static, Postgres, PgArguments>;
 
 pub(crate) trait Row: for<'r> FromRow<'r, PgRow> {}
 impl<T: for<'r> FromRow<'r, PgRow>> Row for T {}
 
 /// A tuple with the values of `$1`, `$2` and so on.
-pub(crate) trait Values {
-    fn bind_to(self, query: Query) -> Query;
+pub(crate) trait Args {
+    fn bind(self, sql: impl Sql) -> Query;
 }
 
-macro_rules! values_for_tuples {
-    () => {};
-    ($first:ident $($rest:ident)*) => {
-        #[expect(non_snake_case)]
-        impl<'v, $first: Encode<'v, Postgres> + Type<Postgres>, $($rest: Encode<'v, Postgres> + Type<Postgres>),*> Values for ($first, $($rest),*) {
-            fn bind_to(self, query: Query) -> Query {
-                let ($first, $($rest),*) = self;
-                query.bind($first)$(.bind($rest))*
+macro_rules! args_for_tuples {
+    ($($name:ident)*) => {
+        #[allow(non_snake_case, clippy::extra_unused_lifetimes)]
+        impl<'v, $($name: Encode<'v, Postgres> + Type<Postgres>),*> Args for ($($name,)*) {
+            fn bind(self, sql: impl Sql) -> Query {
+                let ($($name,)*) = self;
+                sqlx::query(sql)$(.bind($name))*
             }
         }
-        values_for_tuples!($($rest)*);
+        args_for_tuples!(@shorter $($name)*);
     };
+    (@shorter) => {};
+    (@shorter $first:ident $($rest:ident)*) => { args_for_tuples!($($rest)*); };
 }
-values_for_tuples!(A B C D E F G H I J K L);
+args_for_tuples!(A B C D E F G H I J K L);
 
-impl Query {
-    pub(crate) fn bind<'v>(self, value: impl Encode<'v, Postgres> + Type<Postgres>) -> Self {
-        Self(self.0.bind(value))
-    }
-
-    pub(crate) fn bind_all(self, values: impl Values) -> Self {
-        values.bind_to(self)
-    }
-
-    pub(crate) async fn run(self, tx: &mut PgConnection) -> Result<()> {
-        self.count(tx).await.map(drop)
+impl Tx {
+    pub(crate) async fn run(&mut self, sql: impl Sql, args: impl Args) -> Result<()> {
+        self.count(sql, args).await.map(drop)
     }
 
     /// Gives how many rows it changed or selected.
-    pub(crate) async fn count(self, tx: &mut PgConnection) -> Result<u64> {
-        Ok(self.0.execute(tx).await?.rows_affected())
+    pub(crate) async fn count(&mut self, sql: impl Sql, args: impl Args) -> Result<u64> {
+        Ok(args.bind(sql).execute(&mut **self).await?.rows_affected())
     }
 
-    pub(crate) async fn rows<T: Row>(self, tx: &mut PgConnection) -> Result<Vec<T>> {
-        self.0.fetch_all(tx).await?.iter().map(|row| Ok(T::from_row(row)?)).collect()
+    pub(crate) async fn rows<T: Row>(&mut self, sql: impl Sql, args: impl Args) -> Result<Vec<T>> {
+        let rows = args.bind(sql).fetch_all(&mut **self).await?;
+        rows.iter().map(|row| Ok(T::from_row(row)?)).collect()
     }
 
-    pub(crate) async fn row<T: Row>(self, tx: &mut PgConnection) -> Result<T> {
-        Ok(T::from_row(&self.0.fetch_one(tx).await?)?)
-    }
-
-    pub(crate) async fn optional_row<T: Row>(self, tx: &mut PgConnection) -> Result<Option<T>> {
-        Ok(self.rows(tx).await?.pop())
+    pub(crate) async fn row<T: Row>(&mut self, sql: impl Sql, args: impl Args) -> Result<T> {
+        Ok(T::from_row(&args.bind(sql).fetch_one(&mut **self).await?)?)
     }
 
     /// For a statement with one column.
-    pub(crate) async fn values<T>(self, tx: &mut PgConnection) -> Result<Vec<T>>
+    pub(crate) async fn values<T>(&mut self, sql: impl Sql, args: impl Args) -> Result<Vec<T>>
     where
         (T,): Row,
     {
-        Ok(self.rows(tx).await?.into_iter().map(|(value,)| value).collect())
+        Ok(self.rows(sql, args).await?.into_iter().map(|(value,)| value).collect())
     }
 
-    pub(crate) async fn value<T>(self, tx: &mut PgConnection) -> Result<T>
+    pub(crate) async fn value<T>(&mut self, sql: impl Sql, args: impl Args) -> Result<T>
     where
         (T,): Row,
     {
-        self.row(tx).await.map(|(value,)| value)
-    }
-
-    pub(crate) async fn optional_value<T>(self, tx: &mut PgConnection) -> Result<Option<T>>
-    where
-        (T,): Row,
-    {
-        Ok(self.values(tx).await?.pop())
+        self.row(sql, args).await.map(|(value,)| value)
     }
 }
 

@@ -252,11 +252,8 @@ impl Tx {
 
     /// Runs a read that may fail, or meet a lock, without harming the transaction.
     pub async fn in_savepoint<T>(&mut self, read: impl AsyncFnOnce(&mut Self) -> T) -> Result<T> {
-        self.in_savepoint_within(
-            Limits::new(Duration::from_secs(2), Duration::from_millis(100)),
-            read,
-        )
-        .await
+        let limits = Limits::new(Duration::from_secs(2), Duration::from_millis(100));
+        self.in_savepoint_within(limits, read).await
     }
 
     /// Runs work in a savepoint with these limits. Whatever it changes is undone, and its locks are given up.

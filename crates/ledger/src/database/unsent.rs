@@ -5,7 +5,6 @@ use sqlx::PgConnection;
 use uuid::Uuid;
 
 use super::error::Result;
-use super::query::{column, sql};
 
 /// Has an event's type, or else the worker that a command is for.
 pub(crate) struct Unsent {
@@ -20,16 +19,18 @@ pub(super) async fn write(connection: &mut PgConnection, messages: &[Unsent]) ->
     if messages.is_empty() {
         return Ok(());
     }
-    let query = sql!(
+    let query = sqlx::query(
         "INSERT INTO lapse.outbox (id, data, event_type, worker, traceparent)
-         SELECT * FROM unnest($1::uuid[], $2::jsonb[], $3::text[], $4::text[], $5::text[])"
+         SELECT * FROM unnest($1::uuid[], $2::jsonb[], $3::text[], $4::text[], $5::text[])",
     );
-    let values = (
-        column(messages, |own| own.id),
-        column(messages, |own| &own.data),
-        column(messages, |own| &own.event_type),
-        column(messages, |own| &own.worker),
-        column(messages, |own| &own.traceparent),
-    );
-    query.bind_all(values).run(connection).await
+    let all = || messages.iter();
+    query
+        .bind(Vec::from_iter(all().map(|own| own.id)))
+        .bind(Vec::from_iter(all().map(|own| &own.data)))
+        .bind(Vec::from_iter(all().map(|own| &own.event_type)))
+        .bind(Vec::from_iter(all().map(|own| &own.worker)))
+        .bind(Vec::from_iter(all().map(|own| &own.traceparent)))
+        .execute(connection)
+        .await?;
+    Ok(())
 }

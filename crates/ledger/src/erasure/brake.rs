@@ -26,21 +26,17 @@ pub async fn hold_back(
 ) -> Result<()> {
     let Selection { kind, as_of, .. } = selection;
     subjects::lock_in_order(tx, kind, ids).await?;
-    let query = sql!(
-        "SELECT id FROM lapse.subjects
+    let sql = sql!("SELECT id FROM lapse.subjects
          WHERE kind = $1 AND id = ANY($2) AND state = 'scheduled' AND erase_after <= $3 AND brake IS NULL
-           AND id NOT IN ({BLOCKED}) ORDER BY erase_after, id"
-    );
-    let due = query.bind_all((kind.as_str(), ids, as_of, dataset)).values(tx).await?;
+           AND id NOT IN ({BLOCKED}) ORDER BY erase_after, id");
+    let due = tx.values(sql, (kind.as_str(), ids, as_of, dataset)).await?;
     admit(tx, kind, &due, limit).await.map(drop)
 }
 
 /// For an erasure with no grace: whether it may begin. If not, the caller schedules the subject, which it has locked.
 pub async fn lets_pass(tx: &mut Tx, subject: &SubjectId, limit: u32) -> Result<bool> {
-    let query = sql!(
-        "SELECT brake = 'released' FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND brake IS NOT NULL"
-    );
-    match query.bind_all((subject.kind.as_str(), &subject.id)).optional_value(tx).await? {
+    let sql = "SELECT brake = 'released' FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND brake IS NOT NULL";
+    match tx.values(sql, (subject.kind.as_str(), &subject.id)).await?.pop() {
         Some(is_released) => Ok(is_released),
         None => Ok(admit(tx, subject.kind, subject.ids(), limit).await? == 1),
     }
@@ -53,19 +49,15 @@ async fn admit(tx: &mut Tx, kind: SubjectKind, ids: &[String], limit: u32) -> Re
         return Ok(0);
     }
     Lock::Brake.take(tx).await?;
-    let query = sql!(
-        "WITH old AS (DELETE FROM lapse.brake_passes WHERE passed_at <= lapse.now() - interval '24 hours')
+    let sql = sql!("WITH old AS (DELETE FROM lapse.brake_passes WHERE passed_at <= lapse.now() - interval '24 hours')
          SELECT EXISTS (SELECT FROM lapse.subjects WHERE kind = $1 AND {AT_BRAKE}), coalesce(sum(erasures), 0)::bigint
-         FROM lapse.brake_passes WHERE kind = $1 AND passed_at > lapse.now() - interval '24 hours'"
-    );
-    let (is_applied, begun): (bool, i64) = query.bind(kind.as_str()).row(tx).await?;
+         FROM lapse.brake_passes WHERE kind = $1 AND passed_at > lapse.now() - interval '24 hours'");
+    let (is_applied, begun): (bool, i64) = tx.row(sql, (kind.as_str(),)).await?;
     let room = if is_applied { 0 } else { usize::try_from(i64::from(limit) - begun).unwrap_or(0) };
     let (passing, waiting) = ids.split_at(room.min(ids.len()));
     if !passing.is_empty() {
-        sql!("INSERT INTO lapse.brake_passes (kind, erasures) VALUES ($1, $2)")
-            .bind_all((kind.as_str(), passing.len() as i64))
-            .run(tx)
-            .await?;
+        let sql = "INSERT INTO lapse.brake_passes (kind, erasures) VALUES ($1, $2)";
+        tx.run(sql, (kind.as_str(), passing.len() as i64)).await?;
     }
     if !waiting.is_empty() {
         transitions::stop_at_brake(tx, kind, waiting).await?;
@@ -92,31 +84,29 @@ pub struct Waiting {
 
 /// Oldest first.
 pub async fn waiting(tx: &mut Tx) -> Result<Vec<Waiting>> {
-    let query = sql!(
-        "SELECT kind, s.id, s.erase_after AS due_at, event_type, source, actor_id, actor_role, reference
+    let sql = sql!("SELECT kind, s.id, s.erase_after AS due_at, event_type, source, actor_id, actor_role, reference
          FROM (SELECT * FROM lapse.subjects WHERE {AT_BRAKE}) s LEFT JOIN LATERAL (
              SELECT r.* FROM lapse.subject_events e JOIN lapse.requests r USING (source, event_id)
              WHERE (e.kind, e.id) = (s.kind, s.id) ORDER BY e.time DESC LIMIT 1) latest ON true
-         ORDER BY 3, 1, 2"
-    );
-    query.rows(tx).await
+         ORDER BY 3, 1, 2");
+    tx.rows(sql, ()).await
 }
 
 /// For each kind, how many wait.
 pub async fn counts(tx: &mut Tx) -> Result<Vec<(String, i64)>> {
-    let query = sql!(
+    let sql = sql!(
         "SELECT name, (SELECT count(*) FROM lapse.subjects WHERE kind = name AND {AT_BRAKE})
          FROM unnest(ARRAY['account', 'workspace']) name"
     );
-    query.rows(tx).await
+    tx.rows(sql, ()).await
 }
 
 /// Locks those of `ids` that still wait, and gives them.
 pub async fn claim(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<Vec<String>> {
-    let query = sql!(
+    let sql = sql!(
         "SELECT id FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) AND {AT_BRAKE} ORDER BY id FOR NO KEY UPDATE"
     );
-    query.bind_all((kind.as_str(), ids)).values(tx).await
+    tx.values(sql, (kind.as_str(), ids)).await
 }
 
 /// Lets claimed subjects go on, uncounted. Their run passes the barrier first, so a cancellation still wins.

@@ -29,15 +29,13 @@ pub async fn next(
     limit: i64,
 ) -> Result<Vec<String>> {
     let Selection { kind, as_of, only_interrupted } = selection;
-    let query = sql!(
-        "SELECT id FROM lapse.subjects s
+    let sql = sql!("SELECT id FROM lapse.subjects s
          WHERE kind = $1 AND id > $4
            AND ({UNDER_WAY} AND (taken_with IS NULL OR handed_over OR {HAS_ASKED})
                 OR (has_shell AND NOT $3 AND (taken_with IS NULL OR {HAS_ASKED}))
                 OR (state = 'scheduled' AND erase_after <= $2 AND (passed_over OR NOT $3) AND brake IS DISTINCT FROM 'waiting'))
-         ORDER BY id LIMIT $5"
-    );
-    query.bind_all((kind.as_str(), as_of, only_interrupted, after, limit)).values(tx).await
+         ORDER BY id LIMIT $5");
+    tx.values(sql, (kind.as_str(), as_of, only_interrupted, after, limit)).await
 }
 
 /// Begins the erasure of those that are still due, and gives all that may now be worked on.
@@ -53,11 +51,9 @@ pub async fn begin(
     if kind == SubjectKind::Account {
         transitions::separate_from_workspace(tx, ids, Some(as_of)).await?;
     }
-    let query = sql!(
-        "SELECT id FROM lapse.subjects
-         WHERE kind = $1 AND id = ANY($2) AND ({UNDER_WAY} OR has_shell) AND (taken_with IS NULL OR handed_over) ORDER BY id"
-    );
-    query.bind_all((kind.as_str(), ids)).values(tx).await
+    let sql = sql!("SELECT id FROM lapse.subjects
+         WHERE kind = $1 AND id = ANY($2) AND ({UNDER_WAY} OR has_shell) AND (taken_with IS NULL OR handed_over) ORDER BY id");
+    tx.values(sql, (kind.as_str(), ids)).await
 }
 
 /// Begins these erasures with no grace and beyond cancelling, and creates their runs. Each id comes with its
@@ -80,21 +76,17 @@ pub async fn next_to_sweep(
     after: &str,
     limit: i64,
 ) -> Result<Vec<String>> {
-    let query = sql!(
-        "SELECT id FROM lapse.subjects
+    let sql = "SELECT id FROM lapse.subjects
          WHERE kind = $1 AND id > $3 AND state <> 'active' AND (state <> 'scheduled' OR erase_after <= $2)
-         ORDER BY id LIMIT $4"
-    );
-    query.bind_all((selection.kind.as_str(), selection.as_of, after, limit)).values(tx).await
+         ORDER BY id LIMIT $4";
+    tx.values(sql, (selection.kind.as_str(), selection.as_of, after, limit)).await
 }
 
 /// Those of `ids` that are being erased, and whose rows have not all gone before.
 pub async fn under_way(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<Vec<String>> {
-    let query = sql!(
-        "SELECT id FROM lapse.subjects
-         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} AND NOT handed_over AND heir IS NULL ORDER BY id"
-    );
-    query.bind_all((kind.as_str(), ids)).values(tx).await
+    let sql = sql!("SELECT id FROM lapse.subjects
+         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} AND NOT handed_over AND heir IS NULL ORDER BY id");
+    tx.values(sql, (kind.as_str(), ids)).await
 }
 
 /// The next ids, in order, that have been called erased.
@@ -104,10 +96,8 @@ pub async fn next_erased(
     after: &str,
     limit: i64,
 ) -> Result<Vec<String>> {
-    let query = sql!(
-        "SELECT id FROM lapse.subjects WHERE kind = $1 AND id > $2 AND state = 'erased' ORDER BY id LIMIT $3"
-    );
-    query.bind_all((kind.as_str(), after, limit)).values(tx).await
+    let sql = "SELECT id FROM lapse.subjects WHERE kind = $1 AND id > $2 AND state = 'erased' ORDER BY id LIMIT $3";
+    tx.values(sql, (kind.as_str(), after, limit)).await
 }
 
 /// How the subjects of a chunk stand after the verdict.
@@ -127,10 +117,8 @@ pub async fn requests_traces(
     kind: SubjectKind,
     ids: &[String],
 ) -> Result<Vec<(String, Option<String>)>> {
-    let query = sql!(
-        "SELECT id, traceparent FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) AND state <> 'erased'"
-    );
-    query.bind_all((kind.as_str(), ids)).rows(tx).await
+    let sql = "SELECT id, traceparent FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) AND state <> 'erased'";
+    tx.rows(sql, (kind.as_str(), ids)).await
 }
 
 /// Records the outcome, and publishes an event for each subject whose state it changes.
@@ -172,15 +160,13 @@ pub async fn conclude(
 /// ended. The caller holds the fence exclusively.
 pub async fn resume(tx: &mut Tx) -> Result<()> {
     for kind in SubjectKind::ALL {
-        let query = sql!(
-        "SELECT EXISTS (SELECT FROM lapse.subjects WHERE kind = $1
-                            AND ({UNDER_WAY} OR state = 'scheduled' AND passed_over AND brake IS DISTINCT FROM 'waiting'))"
-    );
-        if query.bind(kind.as_str()).value(tx).await? {
+        let sql = sql!("SELECT EXISTS (SELECT FROM lapse.subjects WHERE kind = $1
+                            AND ({UNDER_WAY} OR state = 'scheduled' AND passed_over AND brake IS DISTINCT FROM 'waiting'))");
+        if tx.value(sql, (kind.as_str(),)).await? {
             runs::create_unless_pending(tx, &Work::Resume { kind }).await?;
         }
     }
-    if sql!("SELECT EXISTS (SELECT FROM lapse.objects)").value(tx).await? {
+    if tx.value("SELECT EXISTS (SELECT FROM lapse.objects)", ()).await? {
         waits::wake(tx, Wake::Work(&Work::Objects)).await?;
     }
     waits::wake(tx, Wake::HoldEnded).await

@@ -29,20 +29,18 @@ pub(crate) const ITS_COPIES: &str =
 
 /// The subjects that have been handed over and are not erased yet, each with whether its row has gone.
 pub async fn open(tx: &mut Tx, kind: SubjectKind) -> Result<Vec<(String, bool)>> {
-    let query = sql!(
+    let sql = sql!(
         "SELECT id, gone_at IS NOT NULL FROM lapse.subjects WHERE kind = $1 AND {UNDER_WAY} AND handed_over"
     );
-    query.bind(kind.as_str()).rows(tx).await
+    tx.rows(sql, (kind.as_str(),)).await
 }
 
 /// Makes these the subjects of the dataset whose kept rows are protected. The caller holds the fence.
 pub async fn pin(tx: &mut Tx, dataset: &str, ids: &[String]) -> Result<()> {
-    let query = sql!(
-        "WITH pinned (name) AS (SELECT lapse.name($1, id) FROM unnest($2::text[]) id ORDER BY 1),
+    let sql = "WITH pinned (name) AS (SELECT lapse.name($1, id) FROM unnest($2::text[]) id ORDER BY 1),
          freed AS (DELETE FROM lapse.pins WHERE starts_with(name, lapse.name($1, '')) AND name NOT IN (TABLE pinned))
-         INSERT INTO lapse.pins TABLE pinned ON CONFLICT DO NOTHING"
-    );
-    query.bind_all((dataset, ids)).run(tx).await
+         INSERT INTO lapse.pins TABLE pinned ON CONFLICT DO NOTHING";
+    tx.run(sql, (dataset, ids)).await
 }
 
 /// For subjects whose rows have gone: queues each one's prefix, once. `prefixes` go with `ids`.
@@ -58,13 +56,11 @@ pub async fn begin(
     if prefixes.is_empty() {
         return Ok(());
     }
-    let query = sql!(
-        "INSERT INTO lapse.objects (key, is_prefix, lineage, age, run_id)
+    let sql = sql!("INSERT INTO lapse.objects (key, is_prefix, lineage, age, run_id)
          SELECT prefix, true, {ITS_COPIES}, $5
          FROM unnest($3::text[], $4::text[]) given (own, prefix) JOIN lapse.subjects s ON (kind, id) = ($1, own)
-         WHERE prefix IS NOT NULL AND id = ANY($6)"
-    );
-    query.bind_all((kind.as_str(), dataset, ids, prefixes, run, new)).run(tx).await
+         WHERE prefix IS NOT NULL AND id = ANY($6)");
+    tx.run(sql, (kind.as_str(), dataset, ids, prefixes, run, new)).await
 }
 
 /// Those of `ids` that still wait for something, each with whether a hold stands in the way of it.
@@ -74,22 +70,19 @@ pub async fn waiting(
     dataset: &str,
     ids: &[String],
 ) -> Result<Vec<(String, bool)>> {
-    let query = sql!(
-        "SELECT id, EXISTS (SELECT FROM {ITS_OBJECTS} AND {OBJECT_IS_HELD}) OR {UNCONFIRMED} AND lapse.is_held({ITS_COPIES})
+    let sql = sql!("SELECT id, EXISTS (SELECT FROM {ITS_OBJECTS} AND {OBJECT_IS_HELD}) OR {UNCONFIRMED} AND lapse.is_held({ITS_COPIES})
                     OR EXISTS (SELECT FROM {ITS_ACCOUNTS} AND a.state = 'deferred')
          FROM lapse.subjects s WHERE kind = $1 AND id = ANY($3) AND {UNDER_WAY}
-           AND ({UNCONFIRMED} OR EXISTS (SELECT FROM {ITS_OBJECTS}) OR EXISTS (SELECT FROM {ITS_ACCOUNTS}))"
-    );
-    query.bind_all((kind.as_str(), dataset, ids)).rows(tx).await
+           AND ({UNCONFIRMED} OR EXISTS (SELECT FROM {ITS_OBJECTS}) OR EXISTS (SELECT FROM {ITS_ACCOUNTS}))");
+    tx.rows(sql, (kind.as_str(), dataset, ids)).await
 }
 
 /// Has the erasures that wait for nothing any more take their last look.
 pub async fn resume_ready(tx: &mut Tx, kind: SubjectKind, dataset: &str) -> Result<()> {
-    let query = sql!(
-        "SELECT EXISTS (SELECT FROM lapse.subjects s WHERE kind = $1 AND {UNDER_WAY}
-                        AND handed_over AND NOT {UNCONFIRMED} AND NOT EXISTS (SELECT FROM {ITS_OBJECTS}))"
-    );
-    match query.bind_all((kind.as_str(), dataset)).value(tx).await? {
+    let sql = sql!("SELECT EXISTS (SELECT FROM lapse.subjects s WHERE kind = $1 AND {UNDER_WAY}
+                        AND handed_over AND NOT {UNCONFIRMED} AND NOT EXISTS (SELECT FROM {ITS_OBJECTS})
+                        AND NOT EXISTS (SELECT FROM {ITS_ACCOUNTS}))");
+    match tx.value(sql, (kind.as_str(), dataset)).await? {
         true => runs::create_unless_pending(tx, &Work::Resume { kind }).await,
         false => Ok(()),
     }
@@ -105,20 +98,18 @@ pub async fn report_overdue(
     for (id, unconfirmed) in transitions::mark_overdue(tx, kind, deadline).await? {
         outbox::publish(tx, ErasureOverdue { subject: kind.named(id), unconfirmed });
     }
-    let query = sql!(
-        "SELECT min(erase_after) + $2::interval FROM lapse.subjects
-         WHERE kind = $1 AND state = 'erasing' AND (taken_with IS NULL OR handed_over) AND NOT is_overdue"
-    );
-    query.bind_all((kind.as_str(), deadline)).value(tx).await
+    let sql = "SELECT min(erase_after) + $2::interval FROM lapse.subjects
+         WHERE kind = $1 AND state = 'erasing' AND (taken_with IS NULL OR handed_over) AND NOT is_overdue";
+    tx.value(sql, (kind.as_str(), deadline)).await
 }
 
 /// Whether no erasure of an earlier owner of the subject's id has left anything in its folder. `dataset` is the subject's own.
 pub async fn is_folder_clear(tx: &mut Tx, subject: &SubjectId, dataset: &str) -> Result<bool> {
-    let query = sql!(
+    let sql = sql!(
         "SELECT NOT EXISTS (SELECT FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND {UNDER_WAY})
             AND NOT EXISTS (SELECT FROM lapse.objects WHERE lineage @> ARRAY[lapse.name($3, $2)])"
     );
-    query.bind_all((subject.kind.as_str(), &subject.id, dataset)).value(tx).await
+    tx.value(sql, (subject.kind.as_str(), &subject.id, dataset)).await
 }
 
 /// What protects the objects, orphan candidates and participants' copies that an erasure has left, as `lapse.holds_on`
@@ -128,12 +119,10 @@ pub async fn holds_on_remains(
     subject: &SubjectId,
     dataset: &str,
 ) -> Result<Vec<Option<String>>> {
-    let query = sql!(
-        "SELECT DISTINCT name FROM (
+    let sql = sql!("SELECT DISTINCT name FROM (
              SELECT lineage, age FROM lapse.objects WHERE lineage @> ARRAY[lapse.name($2, $3)]
              UNION ALL SELECT lineage, age FROM lapse.loose_ends WHERE lineage @> ARRAY[lapse.name($2, $3)]
              UNION ALL SELECT {ITS_COPIES} FROM lapse.subjects s WHERE (kind, id) = ($1, $3) AND handed_over
-         ) remains, lapse.holds_on(lineage, age)"
-    );
-    query.bind_all((subject.kind.as_str(), dataset, &subject.id)).values(tx).await
+         ) remains, lapse.holds_on(lineage, age)");
+    tx.values(sql, (subject.kind.as_str(), dataset, &subject.id)).await
 }

@@ -7,7 +7,7 @@ use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::requests::Reach;
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 use crate::subjects::SubjectId;
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
@@ -45,8 +45,7 @@ pub struct Filter<'a> {
 pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
     let Filter { id, states, limit, subjects, reference } = filter;
     let uuid = id.and_then(|id| Uuid::try_parse(id).ok());
-    let query = sql!(
-        "SELECT * FROM (
+    let sql = "SELECT * FROM (
              SELECT r.id, r.source, r.event_id, event_type, subject, actor_id, actor_role, reference,
                     time, received_at, reach, coalesce(r.detail, run.detail,
                      CASE WHEN s.brake = 'waiting' AND ended IS NULL THEN 'waits at the brake' END, (
@@ -78,9 +77,8 @@ pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
                  WHERE (subject->>(wanted->>'kind' || '_id') = wanted->>'id' OR reach->>(wanted->>'kind') = wanted->>'id'
                         OR reach->'parts' @> jsonb_build_array(jsonb_build_object('within', wanted))) IS NOT TRUE)
          ) listed
-         WHERE state = ANY($3) OR cardinality($3) = 0 ORDER BY received_at DESC, id DESC LIMIT $4"
-    );
-    query.bind_all((id, uuid, states, limit, Json(subjects), reference)).rows(tx).await
+         WHERE state = ANY($3) OR cardinality($3) = 0 ORDER BY received_at DESC, id DESC LIMIT $4";
+    tx.rows(sql, (id, uuid, states, limit, Json(subjects), reference)).await
 }
 
 /// The erasures of this kind that are open past their deadline, each with how it stands; and with
@@ -90,14 +88,12 @@ pub async fn overdue(
     kind: SubjectKind,
     deadline: &str,
 ) -> Result<Vec<(String, String)>> {
-    let query = sql!(
-        "SELECT kind || ' ' || id, format('still %s, though due since %s', state, erase_after::date) FROM lapse.subjects
+    let sql = "SELECT kind || ' ' || id, format('still %s, though due since %s', state, erase_after::date) FROM lapse.subjects
          WHERE kind = $1 AND state IN ('scheduled', 'erasing') AND erase_after + $2::interval <= lapse.now()
          UNION ALL
          SELECT 'request ' || id, format('still %s, though received on %s', state, received_at::date) FROM lapse.requests
-         WHERE $1 = 'account' AND state IN ('open', 'unconfirmed') AND received_at + $2::interval <= lapse.now()"
-    );
-    query.bind_all((kind.as_str(), deadline)).rows(tx).await
+         WHERE $1 = 'account' AND state IN ('open', 'unconfirmed') AND received_at + $2::interval <= lapse.now()";
+    tx.rows(sql, (kind.as_str(), deadline)).await
 }
 
 /// An erasure that has ended.
@@ -122,14 +118,12 @@ pub async fn completed(
     deadlines: [String; 2],
     limit: i64,
 ) -> Result<Vec<Completed>> {
-    let query = sql!(
-        "SELECT kind, id, erase_after, deadline, erased_at, was_deferred,
+    let sql = "SELECT kind, id, erase_after, deadline, erased_at, was_deferred,
              count(*) OVER () AS total, count(*) FILTER (WHERE is_late) OVER () AS late
          FROM lapse.subjects,
              LATERAL (SELECT erase_after + (CASE kind WHEN 'account' THEN $2 ELSE $3 END)::interval) due (deadline),
              LATERAL (SELECT erased_at > deadline AND NOT was_deferred)  timing (is_late)
-         WHERE state = 'erased' AND erased_at >= $1 ORDER BY is_late DESC, erased_at DESC, id LIMIT $4"
-    );
+         WHERE state = 'erased' AND erased_at >= $1 ORDER BY is_late DESC, erased_at DESC, id LIMIT $4";
     let [accounts, workspaces] = deadlines;
-    query.bind_all((since, accounts, workspaces, limit)).rows(tx).await
+    tx.rows(sql, (since, accounts, workspaces, limit)).await
 }

@@ -24,15 +24,13 @@ pub async fn enlist(
     ids: &[String],
     participants: &[&str],
 ) -> Result<()> {
-    let query = sql!(
-        "WITH dropped AS (
+    let sql = sql!("WITH dropped AS (
              DELETE FROM lapse.confirmations
              WHERE kind = $1 AND subject_id = ANY($2) AND participant <> ALL($3) AND confirmed_at IS NULL)
          INSERT INTO lapse.confirmations (id, kind, subject_id, participant)
          SELECT gen_random_uuid(), $1, id, unnest($3::text[]) FROM lapse.subjects
-         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} ON CONFLICT DO NOTHING"
-    );
-    query.bind_all((kind.as_str(), ids, participants)).run(tx).await
+         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} ON CONFLICT DO NOTHING");
+    tx.run(sql, (kind.as_str(), ids, participants)).await
 }
 
 /// Publishes one participant's requests that are due. Each wait is twice the last, up to a day. It needs the fence
@@ -44,17 +42,14 @@ pub async fn ask(
     participant: &str,
     first_wait: &str,
 ) -> Result<()> {
-    let query = sql!(
-        "UPDATE lapse.confirmations SET attempts = attempts + 1, ask_at = lapse.now()
+    let sql = sql!("UPDATE lapse.confirmations SET attempts = attempts + 1, ask_at = lapse.now()
              + greatest($4::interval, least($4::interval * 2 ^ least(attempts, 17), interval '1 day'))
          WHERE id IN (SELECT id FROM lapse.confirmations
                       WHERE kind = $1 AND participant = $3 AND confirmed_at IS NULL AND ask_at <= lapse.now()
                         AND NOT (SELECT lapse.is_held({ITS_COPIES}) {OR_HAS_HEIR}) LIMIT 1000 FOR UPDATE SKIP LOCKED)
-         RETURNING id::text, subject_id, attempts"
-    );
-    for (request_id, id, attempt) in query
-        .bind_all((kind.as_str(), dataset, participant, first_wait))
-        .rows::<(String, String, i32)>(tx)
+         RETURNING id::text, subject_id, attempts");
+    for (request_id, id, attempt) in tx
+        .rows::<(String, String, i32)>(sql, (kind.as_str(), dataset, participant, first_wait))
         .await?
     {
         let participant = participant.to_owned();
@@ -74,22 +69,18 @@ pub async fn next_ask(
     dataset: &str,
     participants: &[&str],
 ) -> Result<Option<DateTime<Utc>>> {
-    let query = sql!(
-        "SELECT min(ask_at) FROM lapse.confirmations WHERE kind = $1 AND participant = ANY($3) AND confirmed_at IS NULL
-         AND NOT (SELECT lapse.is_held({ITS_COPIES}) {OR_HAS_HEIR})"
-    );
-    query.bind_all((kind.as_str(), dataset, participants)).value(tx).await
+    let sql = sql!("SELECT min(ask_at) FROM lapse.confirmations WHERE kind = $1 AND participant = ANY($3) AND confirmed_at IS NULL
+         AND NOT (SELECT lapse.is_held({ITS_COPIES}) {OR_HAS_HEIR})");
+    tx.value(sql, (kind.as_str(), dataset, participants)).await
 }
 
 /// Gives the subject, or `None` if this participant was never sent such a request.
 pub async fn confirm(tx: &mut Tx, request: Uuid, participant: &str) -> Result<Option<SubjectId>> {
-    let query = sql!(
-        "WITH first AS (UPDATE lapse.confirmations SET confirmed_at = lapse.now()
+    let sql = "WITH first AS (UPDATE lapse.confirmations SET confirmed_at = lapse.now()
                         WHERE id = $1 AND participant = $2 AND confirmed_at IS NULL RETURNING id)
          SELECT jsonb_build_object('kind', kind, 'id', subject_id), EXISTS (TABLE first)
-         FROM lapse.confirmations WHERE id = $1 AND participant = $2"
-    );
-    let found = query.bind_all((request, participant)).optional_row(tx).await?;
+         FROM lapse.confirmations WHERE id = $1 AND participant = $2";
+    let found = tx.rows(sql, (request, participant)).await?.pop();
     if let Some((_, true)) = found {
         evidence::record(tx, Fact::Confirmation, &[request.to_string()]).await?;
     }
@@ -101,12 +92,10 @@ pub async fn awaited_despite_heirs(
     tx: &mut Tx,
     kind: SubjectKind,
 ) -> Result<Vec<(String, String)>> {
-    let query = sql!(
-        "SELECT s.id, string_agg(format('%s (request %s)', participant, c.id), ', ' ORDER BY participant)
+    let sql = "SELECT s.id, string_agg(format('%s (request %s)', participant, c.id), ', ' ORDER BY participant)
          FROM lapse.confirmations c JOIN lapse.subjects s ON (s.kind, s.id) = (c.kind, c.subject_id)
-         WHERE c.kind = $1 AND confirmed_at IS NULL AND heir IS NOT NULL GROUP BY 1"
-    );
-    query.bind(kind.as_str()).rows(tx).await
+         WHERE c.kind = $1 AND confirmed_at IS NULL AND heir IS NOT NULL GROUP BY 1";
+    tx.rows(sql, (kind.as_str(),)).await
 }
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
@@ -116,8 +105,6 @@ pub struct Confirmation {
 }
 
 pub async fn of_subject(tx: &mut Tx, subject: &SubjectId) -> Result<Vec<Confirmation>> {
-    let query = sql!(
-        "SELECT * FROM lapse.confirmations WHERE kind = $1 AND subject_id = $2 ORDER BY participant"
-    );
-    query.bind_all((subject.kind.as_str(), &subject.id)).rows(tx).await
+    let sql = "SELECT * FROM lapse.confirmations WHERE kind = $1 AND subject_id = $2 ORDER BY participant";
+    tx.rows(sql, (subject.kind.as_str(), &subject.id)).await
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx, column, sql};
+use crate::database::{Result, Tx, column};
 use crate::evidence::{self, Fact};
 use crate::messages::outbox;
 use crate::subjects::SubjectId;
@@ -82,35 +82,44 @@ async fn insert(
     reach: Option<&Reach>,
 ) -> Result<Vec<Uuid>> {
     let (ids, now) = (column(all, |_| Uuid::now_v7()), tx.now().await?);
-    sql!(
-        "INSERT INTO lapse.requests (id, source, event_id, event_type, subject, actor_id, actor_role,
+    let sql = "INSERT INTO lapse.requests (id, source, event_id, event_type, subject, actor_id, actor_role,
                                      reference, time, state, detail, reach)
          SELECT *, $10::text, $11::text, $12::jsonb FROM unnest($1::uuid[], $2::text[], $3::text[], $4::text[], $5::jsonb[], $6::text[],
-                                             $7::text[], $8::text[], $9::timestamptz[])"
-    ).bind_all((&ids, column(all, |(event, _)| event.identity.source.as_str()), column(all, |(event, _)| event.identity.id.as_str()), column(all, |(event, _)| event.data.event_type()), column(all, |(_, subject)| Json(subject)), column(all, |(event, _)| event.data.actor().map(|actor| actor.id.as_str())), column(all, |(event, _)| event.data.actor().map(|actor| actor.role.as_str())), column(all, |(event, _)| event.data.reference().map(|reference| reference.as_str())), column(all, |(event, _)| event.time(now).unwrap_or(now)), state, detail, reach.map(Json))).run(tx)
-    .await?;
+                                             $7::text[], $8::text[], $9::timestamptz[])";
+    let args = (
+        &ids,
+        column(all, |(event, _)| event.identity.source.as_str()),
+        column(all, |(event, _)| event.identity.id.as_str()),
+        column(all, |(event, _)| event.data.event_type()),
+        column(all, |(_, subject)| Json(subject)),
+        column(all, |(event, _)| event.data.actor().map(|actor| actor.id.as_str())),
+        column(all, |(event, _)| event.data.actor().map(|actor| actor.role.as_str())),
+        column(all, |(event, _)| event.data.reference().map(|reference| reference.as_str())),
+        column(all, |(event, _)| event.time(now).unwrap_or(now)),
+        state,
+        detail,
+        reach.map(Json),
+    );
+    tx.run(sql, args).await?;
     evidence::record(tx, Fact::Request, &column(&ids, Uuid::to_string)).await?;
     Ok(ids)
 }
 
 pub async fn find(tx: &mut Tx, id: Uuid) -> Result<Request> {
-    let query = sql!("SELECT * FROM lapse.requests WHERE id = $1");
-    query.bind(id).row(tx).await
+    let sql = "SELECT * FROM lapse.requests WHERE id = $1";
+    tx.row(sql, (id,)).await
 }
 
 /// What the requests that have work ahead of them reach.
 pub async fn unfinished(tx: &mut Tx) -> Result<Vec<Json<Reach>>> {
-    let query =
-        sql!("SELECT reach FROM lapse.requests WHERE state IN ('open', 'unconfirmed', 'deferred')");
-    query.values(tx).await
+    let sql = "SELECT reach FROM lapse.requests WHERE state IN ('open', 'unconfirmed', 'deferred')";
+    tx.values(sql, ()).await
 }
 
 /// Lets a stale request go on. False unless it was waiting for that.
 pub async fn confirm(tx: &mut Tx, id: Uuid) -> Result<bool> {
-    let query = sql!(
-        "UPDATE lapse.requests SET state = 'open', detail = NULL, confirmed_at = lapse.now() WHERE id = $1 AND state = 'unconfirmed'"
-    );
-    if query.bind(id).count(tx).await? == 0 {
+    let sql = "UPDATE lapse.requests SET state = 'open', detail = NULL, confirmed_at = lapse.now() WHERE id = $1 AND state = 'unconfirmed'";
+    if tx.count(sql, (id,)).await? == 0 {
         return Ok(false);
     }
     wake(tx, Wake::Confirmed(id)).await?;
@@ -119,26 +128,22 @@ pub async fn confirm(tx: &mut Tx, id: Uuid) -> Result<bool> {
 
 /// What protects the objects and orphan candidates that a request has left, as `lapse.holds_on` names it.
 pub async fn holds_on_remains(tx: &mut Tx, id: Uuid) -> Result<Vec<Option<String>>> {
-    let query = sql!(
-        "SELECT DISTINCT name FROM (SELECT lineage, age FROM lapse.objects WHERE run_id = $1
-             UNION ALL SELECT lineage, age FROM lapse.loose_ends WHERE run_id = $1) remains, lapse.holds_on(lineage, age)"
-    );
-    query.bind(id).values(tx).await
+    let sql = "SELECT DISTINCT name FROM (SELECT lineage, age FROM lapse.objects WHERE run_id = $1
+             UNION ALL SELECT lineage, age FROM lapse.loose_ends WHERE run_id = $1) remains, lapse.holds_on(lineage, age)";
+    tx.values(sql, (id,)).await
 }
 
 impl Request {
     pub async fn await_confirmation(&self, tx: &mut Tx, reason: &str) -> Result<()> {
-        let query =
-            sql!("UPDATE lapse.requests SET state = 'unconfirmed', detail = $2 WHERE id = $1");
-        query.bind_all((self.id, reason)).run(tx).await?;
+        let sql = "UPDATE lapse.requests SET state = 'unconfirmed', detail = $2 WHERE id = $1";
+        tx.run(sql, (self.id, reason)).await?;
         wait(tx, self.id, Wait::Confirmation, Until::Woken).await
     }
 
     /// Publishes `erasure.deferred` the first time.
     pub async fn defer(&self, tx: &mut Tx) -> Result<()> {
-        let query =
-            sql!("UPDATE lapse.requests SET state = 'deferred', ended_access = true WHERE id = $1");
-        query.bind(self.id).run(tx).await?;
+        let sql = "UPDATE lapse.requests SET state = 'deferred', ended_access = true WHERE id = $1";
+        tx.run(sql, (self.id,)).await?;
         wait(tx, self.id, Wait::Hold, Until::Woken).await?;
         if !self.ended_access {
             outbox::publish(
@@ -150,10 +155,8 @@ impl Request {
     }
 
     pub async fn complete(&self, tx: &mut Tx, policy_version: i32, kept: i64) -> Result<()> {
-        let query = sql!(
-            "UPDATE lapse.requests SET state = 'completed', finished_at = lapse.now() WHERE id = $1"
-        );
-        query.bind(self.id).run(tx).await?;
+        let sql = "UPDATE lapse.requests SET state = 'completed', finished_at = lapse.now() WHERE id = $1";
+        tx.run(sql, (self.id,)).await?;
         let (total, datasets) = history::counts(tx, self.id).await?;
         let (subject, request) = (self.subject.0.clone(), self.origin());
         outbox::publish(

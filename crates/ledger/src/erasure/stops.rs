@@ -6,7 +6,7 @@ use lapse_events::outgoing::ErasureStopped;
 use serde::Serialize;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 use crate::evidence;
 use crate::messages::outbox;
 use crate::subjects::{SubjectId, history};
@@ -61,18 +61,12 @@ pub async fn raise(
     reason: &str,
     run: Option<Uuid>,
 ) -> Result<()> {
-    let query = sql!(
-        "WITH known AS (SELECT FROM lapse.stops WHERE (kind, id, reason) = ($1, $2, $4))
+    let sql = "WITH known AS (SELECT FROM lapse.stops WHERE (kind, id, reason) = ($1, $2, $4))
          INSERT INTO lapse.stops AS old VALUES ($1, $2, $3, $4, $5)
          ON CONFLICT (kind, id, cause) DO UPDATE SET reason = $4, run_id = CASE
              WHEN EXISTS (SELECT FROM lapse.runs WHERE id = $5 AND work->>'work' = 'resume') THEN old.run_id ELSE $5 END
-         RETURNING NOT EXISTS (TABLE known)"
-    );
-    if query
-        .bind_all((subject.kind.as_str(), &subject.id, cause.name(), reason, run))
-        .value(tx)
-        .await?
-    {
+         RETURNING NOT EXISTS (TABLE known)";
+    if tx.value(sql, (subject.kind.as_str(), &subject.id, cause.name(), reason, run)).await? {
         outbox::publish(
             tx,
             ErasureStopped { subject: subject.kind.named(&subject.id), reason: reason.to_owned() },
@@ -87,8 +81,8 @@ pub async fn raise(
 }
 
 pub async fn clear(tx: &mut Tx, kind: SubjectKind, ids: &[String], cause: Cause<'_>) -> Result<()> {
-    let query = sql!("DELETE FROM lapse.stops WHERE kind = $1 AND id = ANY($2) AND cause = $3");
-    query.bind_all((kind.as_str(), ids, cause.name())).run(tx).await
+    let sql = "DELETE FROM lapse.stops WHERE kind = $1 AND id = ANY($2) AND cause = $3";
+    tx.run(sql, (kind.as_str(), ids, cause.name())).await
 }
 
 /// Those of `ids` that are stopped for this cause.
@@ -98,35 +92,30 @@ pub async fn among(
     ids: &[String],
     cause: Cause<'_>,
 ) -> Result<Vec<String>> {
-    let query = sql!("SELECT id FROM lapse.stops WHERE kind = $1 AND id = ANY($2) AND cause = $3");
-    query.bind_all((kind.as_str(), ids, cause.name())).values(tx).await
+    let sql = "SELECT id FROM lapse.stops WHERE kind = $1 AND id = ANY($2) AND cause = $3";
+    tx.values(sql, (kind.as_str(), ids, cause.name())).await
 }
 
 /// Why the run has to fail, if it has stopped some subject.
 pub async fn of_run(tx: &mut Tx, run: Uuid) -> Result<Option<String>> {
-    let query = sql!(
-        "SELECT format('%s %s is stopped', kind, id)
+    let sql = "SELECT format('%s %s is stopped', kind, id)
                 || CASE count(*) OVER () WHEN 1 THEN '' ELSE format(', like %s more', count(*) OVER () - 1) END
                 || ': ' || min(reason)
-         FROM lapse.stops WHERE run_id = $1 GROUP BY kind, id ORDER BY kind, id LIMIT 1"
-    );
-    query.bind(run).optional_value(tx).await
+         FROM lapse.stops WHERE run_id = $1 GROUP BY kind, id ORDER BY kind, id LIMIT 1";
+    Ok(tx.values(sql, (run,)).await?.pop())
 }
 
 /// Oldest first.
 pub async fn list(tx: &mut Tx, limit: i64) -> Result<Vec<Stop>> {
-    let query = sql!("SELECT * FROM lapse.stops ORDER BY since, kind, id LIMIT $1");
-    query.bind(limit).rows(tx).await
+    let sql = "SELECT * FROM lapse.stops ORDER BY since, kind, id LIMIT $1";
+    tx.rows(sql, (limit,)).await
 }
 
 /// Ends those of the subject's stops that no retry could end. An erasure whose id is lost is dropped, and never called
 /// erased. False if there is no such stop.
 pub async fn dismiss(tx: &mut Tx, subject: &SubjectId, reason: &str) -> Result<bool> {
-    let query = sql!(
-        "DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2) AND cause NOT IN ('rows', 'participants') RETURNING cause"
-    );
-    let causes: Vec<String> =
-        query.bind_all((subject.kind.as_str(), &subject.id)).values(tx).await?;
+    let sql = "DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2) AND cause NOT IN ('rows', 'participants') RETURNING cause";
+    let causes: Vec<String> = tx.values(sql, (subject.kind.as_str(), &subject.id)).await?;
     if causes.is_empty() {
         return Ok(false);
     }

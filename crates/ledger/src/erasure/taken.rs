@@ -10,10 +10,8 @@ use crate::work::runs::{self, Work};
 
 /// Begins the erasure of these accounts, which have rows, unless it has begun.
 pub async fn enlist(tx: &mut Tx, workspace: &str, ids: &[String]) -> Result<()> {
-    let reused = sql!(
-        "SELECT id FROM lapse.subjects WHERE kind = 'account' AND id = ANY($1) AND state = 'erased' AND gone_at IS NOT NULL"
-    ).bind(ids);
-    for id in reused.values(tx).await? {
+    let sql = "SELECT id FROM lapse.subjects WHERE kind = 'account' AND id = ANY($1) AND state = 'erased' AND gone_at IS NOT NULL";
+    for id in tx.values(sql, (ids,)).await? {
         history::start_over(tx, &SubjectId { kind: Account, id }).await?;
     }
     transitions::begin_erasure_with(tx, workspace, ids).await
@@ -28,27 +26,24 @@ pub async fn awaiting(
     limit: Option<i64>,
 ) -> Result<Vec<String>> {
     let now = tx.now().await?;
-    let query = sql!(
+    let sql = sql!(
         "SELECT id FROM lapse.subjects s WHERE taken_with = $1 AND {UNDER_WAY} AND NOT handed_over
          AND (gone_at IS NOT NULL OR NOT $3 AND NOT {HAS_ASKED}) ORDER BY id LIMIT $4"
     );
-    query.bind_all((workspace, now, only_gone, limit)).values(tx).await
+    tx.values(sql, (workspace, now, only_gone, limit)).await
 }
 
 /// Those of these accounts that went, or are going, with their workspace.
 pub async fn among(tx: &mut Tx, ids: &[String]) -> Result<Vec<String>> {
-    sql!(
-        "SELECT id FROM lapse.subjects WHERE kind = 'account' AND id = ANY($1) AND taken_with IS NOT NULL"
-    ).bind(ids).values(tx).await
+    let sql = "SELECT id FROM lapse.subjects WHERE kind = 'account' AND id = ANY($1) AND taken_with IS NOT NULL";
+    tx.values(sql, (ids,)).await
 }
 
 /// Has the workspaces that waited for these accounts take their last look.
 pub(super) async fn resume_workspaces(tx: &mut Tx, ids: &[String]) -> Result<()> {
-    let query = sql!(
-        "SELECT EXISTS (SELECT FROM lapse.subjects a JOIN lapse.subjects w ON (w.kind, w.id) = ('workspace', a.taken_with)
-                        WHERE a.kind = 'account' AND a.id = ANY($1) AND w.handed_over AND w.state <> 'erased')"
-    );
-    match !ids.is_empty() && query.bind(ids).value(tx).await? {
+    let sql = "SELECT EXISTS (SELECT FROM lapse.subjects a JOIN lapse.subjects w ON (w.kind, w.id) = ('workspace', a.taken_with)
+                        WHERE a.kind = 'account' AND a.id = ANY($1) AND w.handed_over AND w.state <> 'erased')";
+    match !ids.is_empty() && tx.value(sql, (ids,)).await? {
         true => runs::create_unless_pending(tx, &Work::Resume { kind: Workspace }).await,
         false => Ok(()),
     }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::database::{Ledger, Lock, Result, Tx, sql};
+use crate::database::{Ledger, Lock, Result, Tx};
 
 pub(super) const ENTRIES_PER_ROUND: i64 = 1000;
 
@@ -17,9 +17,8 @@ pub struct Anchor {
 /// Chains some of the entries that have committed. Gives whether there may be more.
 pub async fn seal(tx: &mut Tx) -> Result<bool> {
     Lock::Chain.take(tx).await?;
-    let query =
-        sql!("SELECT id, body FROM lapse.evidence WHERE position IS NULL ORDER BY id LIMIT $1");
-    let entries: Vec<(i64, String)> = query.bind(ENTRIES_PER_ROUND).rows(tx).await?;
+    let sql = "SELECT id, body FROM lapse.evidence WHERE position IS NULL ORDER BY id LIMIT $1";
+    let entries: Vec<(i64, String)> = tx.rows(sql, (ENTRIES_PER_ROUND,)).await?;
     if entries.is_empty() {
         return Ok(false);
     }
@@ -31,21 +30,17 @@ pub async fn seal(tx: &mut Tx) -> Result<bool> {
     };
     let (ids, hashes): (Vec<_>, Vec<_>) =
         entries.iter().map(|(id, body)| (*id, next(body))).unzip();
-    let query = sql!(
-        "UPDATE lapse.evidence e SET position = $3 + place, hash = sealed.hash
-         FROM unnest($1::bigint[], $2::bytea[]) WITH ORDINALITY sealed (id, hash, place) WHERE e.id = sealed.id"
-    );
-    query.bind_all((&ids, hashes, position)).run(tx).await?;
+    let sql = "UPDATE lapse.evidence e SET position = $3 + place, hash = sealed.hash
+         FROM unnest($1::bigint[], $2::bytea[]) WITH ORDINALITY sealed (id, hash, place) WHERE e.id = sealed.id";
+    tx.run(sql, (&ids, hashes, position)).await?;
     Ok(ids.len() == ENTRIES_PER_ROUND as usize)
 }
 
 pub async fn head(tx: &mut Tx) -> Result<Anchor> {
-    let query = sql!(
-        "SELECT position, coalesce(encode(hash, 'hex'), '') AS hash FROM lapse.evidence
-               WHERE position IS NOT NULL ORDER BY position DESC LIMIT 1"
-    );
+    let sql = "SELECT position, coalesce(encode(hash, 'hex'), '') AS hash FROM lapse.evidence
+               WHERE position IS NOT NULL ORDER BY position DESC LIMIT 1";
     let start = Anchor { position: 0, hash: String::new() };
-    Ok(query.optional_row(tx).await?.unwrap_or(start))
+    Ok(tx.rows(sql, ()).await?.pop().unwrap_or(start))
 }
 
 pub(super) fn link(previous: &[u8], body: &str) -> Vec<u8> {

@@ -25,11 +25,9 @@ pub async fn verify(tx: &mut Tx, anchor: Option<&Anchor>) -> Result<Verdict> {
     let (mut position, mut hash, mut faults) = (0, Vec::new(), Vec::new());
     let mut is_anchored = anchor.is_none_or(|anchor| anchor.position == 0);
     'chain: loop {
-        let query = sql!(
-            "SELECT position, body, hash FROM lapse.evidence WHERE position > $1 ORDER BY position LIMIT $2"
-        );
+        let sql = "SELECT position, body, hash FROM lapse.evidence WHERE position > $1 ORDER BY position LIMIT $2";
         let entries: Vec<(i64, String, Option<Vec<u8>>)> =
-            query.bind_all((position, ENTRIES_PER_ROUND)).rows(tx).await?;
+            tx.rows(sql, (position, ENTRIES_PER_ROUND)).await?;
         if entries.is_empty() {
             break;
         }
@@ -62,24 +60,18 @@ pub async fn verify(tx: &mut Tx, anchor: Option<&Anchor>) -> Result<Verdict> {
 
 /// Entries that pass for chained, though the walk to `last` did not meet them.
 async fn misplaced(tx: &mut Tx, last: i64) -> Result<Option<String>> {
-    let query = sql!(
-        "SELECT count(*) - $1 FROM lapse.evidence WHERE position <= $1 OR position IS NULL AND hash IS NOT NULL"
-    );
-    let misplaced: i64 = query.bind(last).value(tx).await?;
+    let sql = "SELECT count(*) - $1 FROM lapse.evidence WHERE position <= $1 OR position IS NULL AND hash IS NOT NULL";
+    let misplaced: i64 = tx.value(sql, (last,)).await?;
     Ok((misplaced != 0).then(|| format!("{misplaced} of the entries have no place in the chain")))
 }
 
 async fn disagreements(tx: &mut Tx, fact: Fact) -> Result<Vec<String>> {
     let (name, sql) = (fact.name(), fact.sql());
-    let query = sql!(
-        "WITH {RECORDED} SELECT coalesce(fact.id COLLATE \"C\", recorded.id)
+    let sql = sql!("WITH {RECORDED} SELECT coalesce(fact.id COLLATE \"C\", recorded.id)
          FROM ({sql}) fact (id, data) FULL JOIN recorded ON recorded.id = fact.id COLLATE \"C\"
-         WHERE fact.data IS DISTINCT FROM recorded.data AND (fact.id IS NOT NULL OR NOT $2) LIMIT $3"
-    );
+         WHERE fact.data IS DISTINCT FROM recorded.data AND (fact.id IS NOT NULL OR NOT $2) LIMIT $3");
     let ids: Vec<String> =
-        query.bind_all((name, fact.may_be_pruned(), MOST_FAULTS_OF_A_KIND)).values(tx).await?;
-    Ok(ids
-        .iter()
-        .map(|id| format!("the ledger's {name} `{id}` differs from the evidence"))
-        .collect())
+        tx.values(sql, (name, fact.may_be_pruned(), MOST_FAULTS_OF_A_KIND)).await?;
+    let fault = |id| format!("the ledger's {name} `{id}` differs from the evidence");
+    Ok(ids.iter().map(fault).collect())
 }

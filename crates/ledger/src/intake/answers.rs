@@ -6,7 +6,7 @@ use lapse_events::{Event, Identity, Message, Outgoing};
 
 use sha2::{Digest, Sha256};
 
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 use crate::messages::outbox;
 
 /// What became of an event that was understood.
@@ -36,19 +36,15 @@ impl Answer {
 /// For an event in the inbox.
 pub async fn give(tx: &mut Tx, event: &Event, answer: &Answer) -> Result<()> {
     if *answer != Answer::default() {
-        let query = sql!(
-            "UPDATE lapse.inbox SET (refusal, is_moot, notes) = ($3, $4, $5) WHERE source = $1 AND event_id = $2"
+        let sql = "UPDATE lapse.inbox SET (refusal, is_moot, notes) = ($3, $4, $5) WHERE source = $1 AND event_id = $2";
+        let args = (
+            event.identity.source.as_str(),
+            event.identity.id.as_str(),
+            &answer.refusal,
+            answer.is_no_op,
+            &answer.notes,
         );
-        query
-            .bind_all((
-                event.identity.source.as_str(),
-                event.identity.id.as_str(),
-                &answer.refusal,
-                answer.is_no_op,
-                &answer.notes,
-            ))
-            .run(tx)
-            .await?;
+        tx.run(sql, args).await?;
     }
     publish(tx, event, answer);
     Ok(())
@@ -56,9 +52,8 @@ pub async fn give(tx: &mut Tx, event: &Event, answer: &Answer) -> Result<()> {
 
 /// `None` until the event has been handled.
 pub async fn find(tx: &mut Tx, Identity { source, id }: &Identity) -> Result<Option<Answer>> {
-    let query =
-        sql!("SELECT refusal, is_moot, notes FROM lapse.inbox WHERE source = $1 AND event_id = $2");
-    query.bind_all((source.as_str(), id.as_str())).optional_row(tx).await
+    let sql = "SELECT refusal, is_moot, notes FROM lapse.inbox WHERE source = $1 AND event_id = $2";
+    Ok(tx.rows(sql, (source.as_str(), id.as_str())).await?.pop())
 }
 
 /// The answer's id follows from the event's, so a listener can tell a repeated answer from a new one.

@@ -53,14 +53,22 @@ pub async fn record(
     for id in targets.iter_mut().flat_map(|targets| &mut targets.ids) {
         *id = tx.storable(id).await?;
     }
-    let created = sql!(
-        "WITH discarded AS (
+    let sql = "WITH discarded AS (
              DELETE FROM lapse.blockers WHERE is_forestalled AND fingerprint = sha256($2::bytea || $3) AND reason = $7 RETURNING id)
          INSERT INTO lapse.blockers (id, fingerprint, source, event_id, routing_key, reason, is_narrowed)
          SELECT $1, sha256($2::bytea || $3), $4, $5, $6, $7, $8 WHERE NOT EXISTS (TABLE discarded)
-         ON CONFLICT DO NOTHING RETURNING id"
-    ).bind_all((Uuid::now_v7(), label.as_bytes(), start, identity.map(|identity| identity.source.as_str()), identity.map(|identity| identity.id.as_str()), routing_key, reason, targets.is_some())).optional_value(tx)
-    .await?;
+         ON CONFLICT DO NOTHING RETURNING id";
+    let args = (
+        Uuid::now_v7(),
+        label.as_bytes(),
+        start,
+        identity.map(|identity| identity.source.as_str()),
+        identity.map(|identity| identity.id.as_str()),
+        routing_key,
+        reason,
+        targets.is_some(),
+    );
+    let created = tx.values(sql, args).await?.pop();
     match (created, targets) {
         (Some(id), Some(targets)) => holds::add_targets(tx, None, Some(id), &targets).await,
         _ => Ok(()),
@@ -81,17 +89,15 @@ fn fingerprinted_letter(message: &Message) -> (Vec<u8>, &[u8]) {
 /// The open blockers of this dead letter: its own, and those of the letters that it was to correct.
 pub async fn of_letter(tx: &mut Tx, message: &Message) -> Result<Vec<Blocker>> {
     let (label, start) = fingerprinted_letter(message);
-    let query =
-        sql!("{OPEN} AND sha256($1::bytea || $2) IN (fingerprint, corrected_to) ORDER BY id");
-    query.bind_all((label, start)).rows(tx).await
+    let sql = sql!("{OPEN} AND sha256($1::bytea || $2) IN (fingerprint, corrected_to) ORDER BY id");
+    tx.rows(sql, (label, start)).await
 }
 
 /// Makes the blocker that of the corrected letter too, in case this fails as well.
 pub async fn pass_on(tx: &mut Tx, id: Uuid, corrected: &Message) -> Result<()> {
     let (label, start) = fingerprinted_letter(corrected);
-    let query =
-        sql!("UPDATE lapse.blockers SET corrected_to = sha256($2::bytea || $3) WHERE id = $1");
-    query.bind_all((id, label, start)).run(tx).await
+    let sql = "UPDATE lapse.blockers SET corrected_to = sha256($2::bytea || $3) WHERE id = $1";
+    tx.run(sql, (id, label, start)).await
 }
 
 /// For a letter that the broker dropped by itself, and that an operator has discarded. If the holds worker has yet to
@@ -99,36 +105,30 @@ pub async fn pass_on(tx: &mut Tx, id: Uuid, corrected: &Message) -> Result<()> {
 pub async fn pre_close(tx: &mut Tx, message: &Message, cause: &str) -> Result<()> {
     fence::exclusive(tx).await?;
     let (label, start) = fingerprinted_letter(message);
-    let query = sql!(
-        "INSERT INTO lapse.blockers (id, fingerprint, routing_key, reason, is_narrowed, closed_at, is_forestalled)
+    let sql = "INSERT INTO lapse.blockers (id, fingerprint, routing_key, reason, is_narrowed, closed_at, is_forestalled)
          SELECT $1, sha256($2::bytea || $3), '', $4, false, lapse.now(), true
-         WHERE NOT EXISTS (SELECT FROM lapse.blockers WHERE fingerprint = sha256($2::bytea || $3))"
-    );
-    query.bind_all((Uuid::now_v7(), label, start, cause)).run(tx).await
+         WHERE NOT EXISTS (SELECT FROM lapse.blockers WHERE fingerprint = sha256($2::bytea || $3))";
+    tx.run(sql, (Uuid::now_v7(), label, start, cause)).await
 }
 
 /// Has the blocker end when this event is applied, though its own letter had no readable id.
 pub async fn await_event(tx: &mut Tx, id: Uuid, event: &Identity) -> Result<()> {
     let event = inbox::storable(tx, event).await?;
-    let query = sql!("UPDATE lapse.blockers SET source = $2, event_id = $3 WHERE id = $1");
-    query.bind_all((id, event.source.as_str(), event.id.as_str())).run(tx).await
+    let sql = "UPDATE lapse.blockers SET source = $2, event_id = $3 WHERE id = $1";
+    tx.run(sql, (id, event.source.as_str(), event.id.as_str())).await
 }
 
 /// The open ones, oldest first.
 pub async fn open(tx: &mut Tx) -> Result<Vec<Blocker>> {
-    sql!("{OPEN} ORDER BY id").rows(tx).await
+    tx.rows(sql!("{OPEN} ORDER BY id"), ()).await
 }
 
 /// Closes the blockers of an event that has now been applied. One of another type only shares its id.
 pub async fn resolve(tx: &mut Tx, event: &Event) -> Result<()> {
-    let query = sql!(
-        "SELECT id FROM lapse.blockers
-               WHERE closed_at IS NULL AND source = $1 AND event_id = $2 AND routing_key = $3"
-    );
+    let sql = "SELECT id FROM lapse.blockers
+               WHERE closed_at IS NULL AND source = $1 AND event_id = $2 AND routing_key = $3";
     let Identity { source, id } = &event.identity;
-    for id in
-        query.bind_all((source.as_str(), id.as_str(), event.data.event_type())).values(tx).await?
-    {
+    for id in tx.values(sql, (source.as_str(), id.as_str(), event.data.event_type())).await? {
         close(tx, id, "the event was applied").await?;
     }
     Ok(())
@@ -138,12 +138,10 @@ pub async fn resolve(tx: &mut Tx, event: &Event) -> Result<()> {
 pub async fn close(tx: &mut Tx, id: Uuid, reason: &str) -> Result<bool> {
     fence::exclusive(tx).await?;
     let reason = &tx.storable(reason).await?;
-    let query = sql!(
-        "WITH freed AS (DELETE FROM lapse.hold_targets WHERE blocker_id = $1)
+    let sql = "WITH freed AS (DELETE FROM lapse.hold_targets WHERE blocker_id = $1)
          UPDATE lapse.blockers SET closed_at = lapse.now(), closed_reason = $2
-         WHERE id = $1 AND closed_at IS NULL"
-    );
-    if query.bind_all((id, reason)).count(tx).await? == 0 {
+         WHERE id = $1 AND closed_at IS NULL";
+    if tx.count(sql, (id, reason)).await? == 0 {
         return Ok(false);
     }
     evidence::note(tx, "blocker_closed", &id.to_string(), &serde_json::json!({ "reason": reason }))

@@ -7,7 +7,7 @@ use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use super::answers::{self, Answer};
-use crate::database::{DbError, Result, Tx, column, sql};
+use crate::database::{DbError, Result, Tx, column};
 use crate::erasure::requests;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,29 +37,30 @@ pub async fn record(tx: &mut Tx, event: &Event) -> Result<Arrival> {
     if record_new(tx, &[event]).await? == [true] {
         return Ok(Arrival::First);
     }
-    let query = sql!(
-        "SELECT event_type = $3 AND subject_id = $4 FROM lapse.inbox
-         WHERE source = $1 AND event_id = $2"
-    );
+    let sql = "SELECT event_type = $3 AND subject_id = $4 FROM lapse.inbox WHERE source = $1 AND event_id = $2";
+    let Identity { source, id } = &event.identity;
     let subject = event.data.subject();
-    let is_same = query.bind_all((
-        event.identity.source.as_str(),
-        event.identity.id.as_str(),
-        event.data.event_type(),
-        subject.id(),
-    ));
-    Ok(if is_same.value(tx).await? { Arrival::Duplicate } else { Arrival::IdReused })
+    let is_same =
+        tx.value(sql, (source.as_str(), id.as_str(), event.data.event_type(), subject.id()));
+    Ok(if is_same.await? { Arrival::Duplicate } else { Arrival::IdReused })
 }
 
 /// For events with distinct identities. Gives whether each has arrived for the first time.
 pub async fn record_new(tx: &mut Tx, events: &[&Event]) -> Result<Vec<bool>> {
     // In one order, so that two transactions don't wait for each other.
-    let new: Vec<(String, String)> = sql!(
-        "INSERT INTO lapse.inbox (source, event_id, event_type, subject_id, actor_id, actor_role, time)
+    let sql = "INSERT INTO lapse.inbox (source, event_id, event_type, subject_id, actor_id, actor_role, time)
          SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::text[], $7::timestamptz[])
-         ORDER BY 1, 2 ON CONFLICT DO NOTHING RETURNING source, event_id"
-    ).bind_all((column(events, |event| event.identity.source.as_str()), column(events, |event| event.identity.id.as_str()), column(events, |event| event.data.event_type()), column(events, |event| event.data.subject().id().to_owned()), column(events, |event| event.data.actor().map(|actor| actor.id.as_str())), column(events, |event| event.data.actor().map(|actor| actor.role.as_str())), column(events, |event| event.stated_time()))).rows(tx)
-    .await?;
+         ORDER BY 1, 2 ON CONFLICT DO NOTHING RETURNING source, event_id";
+    let args = (
+        column(events, |event| event.identity.source.as_str()),
+        column(events, |event| event.identity.id.as_str()),
+        column(events, |event| event.data.event_type()),
+        column(events, |event| event.data.subject().id().to_owned()),
+        column(events, |event| event.data.actor().map(|actor| actor.id.as_str())),
+        column(events, |event| event.data.actor().map(|actor| actor.role.as_str())),
+        column(events, |event| event.stated_time()),
+    );
+    let new: Vec<(String, String)> = tx.rows(sql, args).await?;
     let is_new = |Identity { source, id }: &Identity| {
         new.iter().any(|own| own.1 == id.as_str() && own.0 == source.as_str())
     };
@@ -83,9 +84,7 @@ pub struct Received {
 
 /// The events about one subject, oldest first. `topic` is what their types start with.
 pub async fn history(tx: &mut Tx, topic: &str, subject_id: &str) -> Result<Vec<Received>> {
-    let query = sql!(
-        "SELECT * FROM lapse.inbox WHERE subject_id = $2 AND starts_with(event_type, $1)
-               ORDER BY received_at"
-    );
-    query.bind_all((topic, subject_id)).rows(tx).await
+    let sql = "SELECT * FROM lapse.inbox WHERE subject_id = $2 AND starts_with(event_type, $1)
+               ORDER BY received_at";
+    tx.rows(sql, (topic, subject_id)).await
 }

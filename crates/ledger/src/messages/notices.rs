@@ -6,7 +6,7 @@ use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::outbox::{self, Command};
-use crate::database::{Result, Tx, column, sql};
+use crate::database::{Result, Tx, column};
 use crate::subjects::SubjectId;
 
 /// Publishes `notification.requested` for each of these accounts or workspaces, under the notice's own id, and wakes
@@ -21,19 +21,15 @@ pub async fn give(
         return Ok(());
     }
     let ids = column(&all, |_| Uuid::now_v7());
-    let query = sql!(
-        "INSERT INTO lapse.notices (id, subject_id, notice, kind)
-         SELECT *, $4 FROM unnest($1::uuid[], $2::text[], $3::jsonb[])"
+    let sql = "INSERT INTO lapse.notices (id, subject_id, notice, kind)
+         SELECT *, $4 FROM unnest($1::uuid[], $2::text[], $3::jsonb[])";
+    let args = (
+        &ids,
+        column(&all, |(subject, ..)| subject),
+        column(&all, |(_, notice, _)| Json(notice)),
+        kind.as_str(),
     );
-    query
-        .bind_all((
-            &ids,
-            column(&all, |(subject, ..)| subject),
-            column(&all, |(_, notice, _)| Json(notice)),
-            kind.as_str(),
-        ))
-        .run(tx)
-        .await?;
+    tx.run(sql, args).await?;
     for (id, (subject, notice, trace)) in ids.into_iter().zip(all) {
         let event = Outgoing::from(NotificationRequested { subject: kind.named(subject), notice });
         outbox::publish_as(tx, id, trace.clone(), event);
@@ -46,18 +42,15 @@ pub async fn give(
 
 /// The notice, whom it is for, and the accounts that have had it by mail.
 pub async fn find(tx: &mut Tx, id: Uuid) -> Result<Option<(Notice, SubjectId, Vec<String>)>> {
-    let query = sql!(
-        "SELECT notice, jsonb_build_object('kind', kind, 'id', subject_id),
+    let sql = "SELECT notice, jsonb_build_object('kind', kind, 'id', subject_id),
                 ARRAY(SELECT account_id FROM lapse.mails WHERE notice_id = $1)
-         FROM lapse.notices WHERE id = $1"
-    );
-    let found = query.bind(id).optional_row(tx).await?;
+         FROM lapse.notices WHERE id = $1";
+    let found = tx.rows(sql, (id,)).await?.pop();
     Ok(found.map(|(Json(notice), Json(subject), mailed)| (notice, subject, mailed)))
 }
 
 pub async fn mailed(tx: &mut Tx, id: Uuid, account: &str) -> Result<()> {
-    let query = sql!(
-        "INSERT INTO lapse.mails (notice_id, account_id) VALUES ($1, $2) ON CONFLICT DO NOTHING"
-    );
-    query.bind_all((id, account)).run(tx).await
+    let sql =
+        "INSERT INTO lapse.mails (notice_id, account_id) VALUES ($1, $2) ON CONFLICT DO NOTHING";
+    tx.run(sql, (id, account)).await
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::database::{Ledger, Lock, Result, Tx, Unsent, sql};
+use crate::database::{Ledger, Lock, Result, Tx, Unsent};
 
 /// A message from Lapse to itself: it only says to read the ledger. Queued ones must stay readable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,15 +57,13 @@ pub async fn has_work(ledger: &Ledger) -> Result<bool> {
 pub async fn oldest(tx: &mut Tx, limit: i64) -> Result<Vec<Entry>> {
     Lock::Relay.take(tx).await?;
     tx.write_outbox().await?;
-    let query = sql!(
-        "SELECT position, id, event_type, worker, data, traceparent, created_at
-               FROM lapse.outbox ORDER BY position LIMIT $1"
-    );
-    query.bind(limit).rows(tx).await
+    let sql = "SELECT position, id, event_type, worker, data, traceparent, created_at
+               FROM lapse.outbox ORDER BY position LIMIT $1";
+    tx.rows(sql, (limit,)).await
 }
 
 pub async fn remove(tx: &mut Tx, entries: &[Entry]) -> Result<()> {
     let positions: Vec<_> = entries.iter().map(|entry| entry.position).collect();
-    let query = sql!("DELETE FROM lapse.outbox WHERE position = ANY($1)");
-    query.bind(positions).run(tx).await
+    let sql = "DELETE FROM lapse.outbox WHERE position = ANY($1)";
+    tx.run(sql, (positions,)).await
 }

@@ -10,7 +10,7 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 use uuid::Uuid;
 
-use crate::database::{Ledger, Patience, Result, Tx, sql};
+use crate::database::{Ledger, Patience, Result, Tx};
 use crate::messages::outbox::{self, Command};
 
 /// How long deletion may go on before it sends another marker.
@@ -86,14 +86,12 @@ impl Barrier {
     async fn send(&self) -> Result<(Uuid, Instant)> {
         let (marker, sent) = (Uuid::now_v7(), Instant::now());
         let mut tx = self.ledger.begin(Patience::Long).await?;
-        sql!(
-        "WITH spent AS (
+        let sql = "WITH spent AS (
                  DELETE FROM lapse.barrier_markers WHERE id IN (
                      SELECT id FROM lapse.barrier_markers
                      WHERE sent_at < clock_timestamp() - interval '5 minutes' FOR UPDATE SKIP LOCKED))
-             INSERT INTO lapse.barrier_markers (id) VALUES ($1)"
-    ).bind(marker).run(&mut tx)
-        .await?;
+             INSERT INTO lapse.barrier_markers (id) VALUES ($1)";
+        tx.run(sql, (marker,)).await?;
         let trace = tx.traceparent();
         outbox::command(&mut tx, Worker::Holds.as_str(), Command::PassMarker { marker }, trace);
         tx.commit().await?;
@@ -131,8 +129,8 @@ impl State {
 
 /// For the holds worker, when the marker reaches it.
 pub async fn pass(tx: &mut Tx, marker: Uuid) -> Result<()> {
-    let query = sql!("UPDATE lapse.barrier_markers SET passed = true WHERE id = $1");
-    query.bind(marker).run(tx).await
+    let sql = "UPDATE lapse.barrier_markers SET passed = true WHERE id = $1";
+    tx.run(sql, (marker,)).await
 }
 
 #[cfg(test)]

@@ -4,24 +4,18 @@
 //! that includes whatever committed during the wait.
 
 use super::barrier::Clearance;
-use crate::database::{
-    DbError, Fault, Fenced, LOCK_CLASS, Ledger, Lock, Patience, Result, Tx, sql,
-};
+use crate::database::{DbError, Fault, Fenced, LOCK_CLASS, Ledger, Lock, Patience, Result, Tx};
 use crate::work::waits::Wait;
 
 /// Takes the fence in shared mode, and only then reads the version of the policy, and what stops all deletion.
 async fn begin(ledger: &Ledger, patience: Patience) -> Result<(Tx, Option<i32>, Option<Wait>)> {
     let mut tx = ledger.begin(patience).await?;
-    sql!("SELECT pg_advisory_xact_lock_shared($1, $2)")
-        .bind_all((LOCK_CLASS, Lock::Fence as i32))
-        .run(&mut tx)
-        .await?;
-    let query = sql!(
-        "SELECT max(version), CASE WHEN EXISTS (TABLE lapse.pause) THEN 'pause'
+    let sql = "SELECT pg_advisory_xact_lock_shared($1, $2)";
+    tx.run(sql, (LOCK_CLASS, Lock::Fence as i32)).await?;
+    let sql = "SELECT max(version), CASE WHEN EXISTS (TABLE lapse.pause) THEN 'pause'
              WHEN EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed) THEN 'blocker' END
-         FROM lapse.policies"
-    );
-    let (version, obstacle) = query.row(&mut tx).await?;
+         FROM lapse.policies";
+    let (version, obstacle) = tx.row(sql, ()).await?;
     Ok((tx, version, obstacle))
 }
 
@@ -68,18 +62,17 @@ pub async fn outwait_application(tx: &mut Tx) -> Result<bool> {
 
 /// Lets the guard notice that an application's snapshot is older than this transaction's hold.
 pub(crate) async fn stamp(tx: &mut Tx) -> Result<()> {
-    sql!("SELECT setval('lapse.last_hold', pg_current_xact_id()::text::bigint)").run(tx).await
+    let sql = "SELECT setval('lapse.last_hold', pg_current_xact_id()::text::bigint)";
+    tx.run(sql, ()).await
 }
 
 /// Ends the sessions of Lapse's role that hold one of its locks, and have kept the server waiting for
 /// 15 s. The idle time-out misses a client that stalls half way through a statement or its result.
 pub async fn evict_frozen(tx: &mut Tx) -> Result<u64> {
-    let query = sql!(
-        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity a
+    let sql = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity a
          WHERE datname = current_database() AND usename = session_user AND wait_event_type = 'Client'
            AND CASE WHEN xact_start IS NOT NULL AND state_change < now() - interval '15 s' THEN EXISTS (
                SELECT FROM pg_locks WHERE pid = a.pid AND locktype = 'advisory' AND granted
-                   AND classid = $1::integer::oid AND objid <> $2::integer::oid AND objsubid = 2) END"
-    );
-    query.bind_all((LOCK_CLASS, Lock::Guard as i32)).count(tx).await
+                   AND classid = $1::integer::oid AND objid <> $2::integer::oid AND objsubid = 2) END";
+    tx.count(sql, (LOCK_CLASS, Lock::Guard as i32)).await
 }

@@ -7,7 +7,7 @@ use sqlx::types::Json;
 
 use super::fence;
 use super::holds::Targets;
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 use crate::evidence::{self, Fact};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,36 +39,26 @@ impl Order {
 }
 
 pub async fn find(tx: &mut Tx, id: &str) -> Result<Order> {
-    let query = sql!("SELECT * FROM lapse.overrides WHERE override_id = $1");
+    let sql = "SELECT * FROM lapse.overrides WHERE override_id = $1";
     let unknown = || Order { override_id: id.to_owned(), ..Order::default() };
-    Ok(query.bind(id).optional_row(tx).await?.unwrap_or_else(unknown))
+    Ok(tx.rows(sql, (id,)).await?.pop().unwrap_or_else(unknown))
 }
 
 pub async fn list(tx: &mut Tx) -> Result<Vec<Order>> {
-    let query = sql!(
-        "SELECT * FROM lapse.overrides WHERE terms IS NOT NULL ORDER BY ordered_at, override_id"
-    );
-    query.rows(tx).await
+    let sql =
+        "SELECT * FROM lapse.overrides WHERE terms IS NOT NULL ORDER BY ordered_at, override_id";
+    tx.rows(sql, ()).await
 }
 
 /// Stores the order, and gives it its targets if it is in force, and otherwise none.
 pub async fn save(tx: &mut Tx, order: &Order) -> Result<()> {
-    let query = sql!(
-        "WITH freed AS (DELETE FROM lapse.override_targets WHERE override_id = $1)
+    let sql = "WITH freed AS (DELETE FROM lapse.override_targets WHERE override_id = $1)
          INSERT INTO lapse.overrides VALUES ($1, $2, $3, $4, $5)
          ON CONFLICT (override_id) DO UPDATE
-         SET terms = $2, reference = $3, ordered_at = $4, withdrawn_at = $5"
-    );
-    query
-        .bind_all((
-            &order.override_id,
-            &order.terms,
-            &order.reference,
-            order.ordered_at,
-            order.withdrawn_at,
-        ))
-        .run(tx)
-        .await?;
+         SET terms = $2, reference = $3, ordered_at = $4, withdrawn_at = $5";
+    let args =
+        (&order.override_id, &order.terms, &order.reference, order.ordered_at, order.withdrawn_at);
+    tx.run(sql, args).await?;
 
     if let Some(Json(terms)) = order.terms.as_ref().filter(|_| order.is_in_force()) {
         add_targets(tx, order, terms).await?;
@@ -77,20 +67,9 @@ pub async fn save(tx: &mut Tx, order: &Order) -> Result<()> {
 }
 
 async fn add_targets(tx: &mut Tx, order: &Order, terms: &Terms) -> Result<()> {
-    let query = sql!(
-        "INSERT INTO lapse.override_targets SELECT $1, $2, $3::interval, $4, $5, unnest($6::text[])"
-    );
+    let sql = "INSERT INTO lapse.override_targets SELECT $1, $2, $3::interval, $4, $5, unnest($6::text[])";
     let Targets { dataset, narrowed_to, ids } = &terms.scope;
-    query
-        .bind_all((
-            &order.override_id,
-            terms.kind.as_str(),
-            &terms.period,
-            dataset,
-            narrowed_to,
-            ids,
-        ))
-        .run(tx)
-        .await?;
+    let args = (&order.override_id, terms.kind.as_str(), &terms.period, dataset, narrowed_to, ids);
+    tx.run(sql, args).await?;
     fence::stamp(tx).await
 }

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::fence;
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 use crate::evidence;
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
@@ -15,14 +15,14 @@ pub struct Pause {
 }
 
 pub async fn current(tx: &mut Tx) -> Result<Option<Pause>> {
-    sql!("TABLE lapse.pause").optional_row(tx).await
+    Ok(tx.rows("TABLE lapse.pause", ()).await?.pop())
 }
 
 /// Waits for the batches in flight. False if it is paused already.
 pub async fn begin(tx: &mut Tx, reason: Option<&str>) -> Result<bool> {
     fence::exclusive(tx).await?;
-    let query = sql!("INSERT INTO lapse.pause (reason) VALUES ($1) ON CONFLICT DO NOTHING");
-    if query.bind(reason).count(tx).await? == 0 {
+    let sql = "INSERT INTO lapse.pause (reason) VALUES ($1) ON CONFLICT DO NOTHING";
+    if tx.count(sql, (reason,)).await? == 0 {
         return Ok(false);
     }
     evidence::note(tx, "paused", "", &json!({ "reason": reason })).await.map(|()| true)
@@ -30,7 +30,7 @@ pub async fn begin(tx: &mut Tx, reason: Option<&str>) -> Result<bool> {
 
 /// False if it is not paused.
 pub async fn end(tx: &mut Tx) -> Result<bool> {
-    if sql!("DELETE FROM lapse.pause").count(tx).await? == 0 {
+    if tx.count("DELETE FROM lapse.pause", ()).await? == 0 {
         return Ok(false);
     }
     evidence::note(tx, "resumed", "", &json!({})).await.map(|()| true)

@@ -6,27 +6,25 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::fence;
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 use crate::evidence::{self, Fact};
 use crate::messages::outbox;
 
 /// The version in force, with its text.
 pub async fn current(tx: &mut Tx) -> Result<Option<(i32, String)>> {
-    let query = sql!("SELECT version, source FROM lapse.policies ORDER BY version DESC LIMIT 1");
-    query.optional_row(tx).await
+    let sql = "SELECT version, source FROM lapse.policies ORDER BY version DESC LIMIT 1";
+    Ok(tx.rows(sql, ()).await?.pop())
 }
 
 pub async fn version(tx: &mut Tx) -> Result<Option<i32>> {
-    sql!("SELECT max(version) FROM lapse.policies").value(tx).await
+    tx.value("SELECT max(version) FROM lapse.policies", ()).await
 }
 
 /// Changes whenever `lapse setup` stores a policy, or binds the same one to a changed schema.
 pub async fn stamp(tx: &mut Tx) -> Result<Option<String>> {
-    let query = sql!(
-        "SELECT concat(version, ' ', bound.xmin) FROM lapse.policies LEFT JOIN lapse.bindings bound USING (version)
-               ORDER BY version DESC LIMIT 1"
-    );
-    query.optional_value(tx).await
+    let sql = "SELECT concat(version, ' ', bound.xmin) FROM lapse.policies LEFT JOIN lapse.bindings bound USING (version)
+               ORDER BY version DESC LIMIT 1";
+    Ok(tx.values(sql, ()).await?.pop())
 }
 
 pub async fn store(
@@ -36,11 +34,9 @@ pub async fn store(
     summary: Option<&str>,
 ) -> Result<i32> {
     fence::exclusive(tx).await?;
-    let query = sql!(
-        "INSERT INTO lapse.policies (version, source, material, summary)
-         SELECT coalesce(max(version), 0) + 1, $1, $2, $3 FROM lapse.policies RETURNING version"
-    );
-    let version = query.bind_all((source, material, summary)).value(tx).await?;
+    let sql = "INSERT INTO lapse.policies (version, source, material, summary)
+         SELECT coalesce(max(version), 0) + 1, $1, $2, $3 FROM lapse.policies RETURNING version";
+    let version = tx.value(sql, (source, material, summary)).await?;
     evidence::record(tx, Fact::Policy, &[format!("{version}")]).await?;
     outbox::publish(tx, PolicyChanged { version, material });
     Ok(version)
@@ -56,28 +52,25 @@ pub struct Version {
 
 /// Oldest first.
 pub async fn history(tx: &mut Tx) -> Result<Vec<Version>> {
-    let query =
-        sql!("SELECT version, created_at, material, summary FROM lapse.policies ORDER BY version");
-    query.rows(tx).await
+    let sql = "SELECT version, created_at, material, summary FROM lapse.policies ORDER BY version";
+    tx.rows(sql, ()).await
 }
 
 pub async fn source(tx: &mut Tx, version: i32) -> Result<Option<String>> {
-    let query = sql!("SELECT source FROM lapse.policies WHERE version = $1");
-    query.bind(version).optional_value(tx).await
+    let sql = "SELECT source FROM lapse.policies WHERE version = $1";
+    Ok(tx.values(sql, (version,)).await?.pop())
 }
 
 /// What `lapse setup` read from the catalog for this version.
 pub async fn binding(tx: &mut Tx, version: i32) -> Result<Option<Value>> {
-    let query = sql!("SELECT inferred FROM lapse.bindings WHERE version = $1");
-    query.bind(version).optional_value(tx).await
+    let sql = "SELECT inferred FROM lapse.bindings WHERE version = $1";
+    Ok(tx.values(sql, (version,)).await?.pop())
 }
 
 /// For the version in force. The caller holds the fence exclusively.
 pub async fn bind(tx: &mut Tx, inferred: &Value) -> Result<()> {
-    let query = sql!(
-        "INSERT INTO lapse.bindings AS known SELECT max(version), $1 FROM lapse.policies
-         ON CONFLICT (version) DO UPDATE SET inferred = $1 WHERE known.inferred <> $1 RETURNING version::text"
-    );
-    let changed: Vec<String> = query.bind(inferred).values(tx).await?;
+    let sql = "INSERT INTO lapse.bindings AS known SELECT max(version), $1 FROM lapse.policies
+         ON CONFLICT (version) DO UPDATE SET inferred = $1 WHERE known.inferred <> $1 RETURNING version::text";
+    let changed: Vec<String> = tx.values(sql, (inferred,)).await?;
     evidence::record(tx, Fact::Binding, &changed).await
 }

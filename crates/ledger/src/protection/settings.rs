@@ -5,7 +5,7 @@
 
 use chrono::{DateTime, Utc};
 
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 use crate::evidence::{self, Fact};
 
 pub struct Choice<'a> {
@@ -23,8 +23,7 @@ pub struct Choice<'a> {
 /// Gives the time from which the choice alone counts. `None` if a later event has chosen already,
 /// or one of the same time has chosen a longer period.
 pub async fn choose(tx: &mut Tx, choice: Choice<'_>) -> Result<Option<DateTime<Utc>>> {
-    let query = sql!(
-        "WITH in_force (period) AS (
+    let sql = "WITH in_force (period) AS (
              SELECT CASE WHEN s IS NULL THEN $5::interval
                          WHEN earlier_until > lapse.now() THEN earlier
                          WHEN follows_default THEN $5::interval ELSE period END
@@ -45,35 +44,30 @@ pub async fn choose(tx: &mut Tx, choice: Choice<'_>) -> Result<Option<DateTime<U
                AND coalesce(lapse.now() - excluded.period, '-infinity')
                    <= coalesce(lapse.now() - known.period, '-infinity')
              AND NOT ($7 AND known.follows_default IS NULL AND known.period IS NOT DISTINCT FROM excluded.period)
-         RETURNING greatest(earlier_until, lapse.now())"
+         RETURNING greatest(earlier_until, lapse.now())";
+    let args = (
+        choice.setting,
+        choice.workspace,
+        choice.time,
+        choice.period,
+        choice.default,
+        choice.shortening_delay,
+        choice.follows_default,
     );
-    let effective_at = query
-        .bind_all((
-            choice.setting,
-            choice.workspace,
-            choice.time,
-            choice.period,
-            choice.default,
-            choice.shortening_delay,
-            choice.follows_default,
-        ))
-        .optional_value(tx)
-        .await?;
+    let effective_at = tx.values(sql, args).await?.pop();
     evidence::record(tx, Fact::Setting, effective_at.map(|_| choice.workspace).as_slice()).await?;
     Ok(effective_at)
 }
 
 /// The workspaces that have chosen something, and whose rows have not gone.
 pub async fn choosers(tx: &mut Tx) -> Result<Vec<String>> {
-    let query = sql!(
-        "SELECT DISTINCT workspace_id FROM lapse.settings WHERE NOT EXISTS (
-             SELECT FROM lapse.subjects WHERE (kind, id) = ('workspace', workspace_id) AND gone_at IS NOT NULL)"
-    );
-    query.values(tx).await
+    let sql = "SELECT DISTINCT workspace_id FROM lapse.settings WHERE NOT EXISTS (
+             SELECT FROM lapse.subjects WHERE (kind, id) = ('workspace', workspace_id) AND gone_at IS NOT NULL)";
+    tx.values(sql, ()).await
 }
 
 pub async fn forget(tx: &mut Tx, workspaces: &[String]) -> Result<()> {
-    let query = sql!("DELETE FROM lapse.settings WHERE workspace_id = ANY($1)");
-    query.bind(workspaces).run(tx).await?;
+    let sql = "DELETE FROM lapse.settings WHERE workspace_id = ANY($1)";
+    tx.run(sql, (workspaces,)).await?;
     evidence::record_change(tx, Fact::Setting, workspaces).await
 }

@@ -34,9 +34,7 @@ pub struct Shapes {
 
 /// One round trip with no parameter, so that PostgreSQL keeps its plan.
 pub async fn read(tx: &mut Tx) -> Result<Shapes> {
-    let query = sql!(
-        "SELECT ARRAY(SELECT found FROM ({HOLDS}) found) AS holds, ARRAY(SELECT found FROM ({ORDERS}) found) AS orders,
-             ARRAY(SELECT found FROM ({SETTINGS}) found) AS settings"
-    );
-    query.row(tx).await
+    let sql = sql!("SELECT ARRAY(SELECT found FROM ({HOLDS}) found) AS holds, ARRAY(SELECT found FROM ({ORDERS}) found) AS orders,
+             ARRAY(SELECT found FROM ({SETTINGS}) found) AS settings");
+    tx.row(sql, ()).await
 }

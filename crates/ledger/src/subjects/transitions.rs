@@ -32,19 +32,15 @@ pub async fn lock(
     kind: SubjectKind,
     all: &[(&str, Option<String>)],
 ) -> Result<Vec<Record>> {
-    let query = sql!(
-        "WITH locked AS (
+    let sql = "WITH locked AS (
              INSERT INTO lapse.subjects AS known (kind, id, traceparent)
              SELECT $1, * FROM unnest($2::text[], $3::text[]) given (id) ORDER BY id COLLATE \"C\"
              ON CONFLICT (kind, id) DO UPDATE
              SET traceparent = CASE known.state WHEN 'active' THEN excluded.traceparent ELSE known.traceparent END
              RETURNING id, state, erase_after, disabled, has_shell, erased_at)
-         SELECT * FROM locked ORDER BY array_position($2, id)"
-    );
-    query
-        .bind_all((kind.as_str(), column(all, |(id, _)| id), column(all, |(_, trace)| trace)))
-        .rows(tx)
-        .await
+         SELECT * FROM locked ORDER BY array_position($2, id)";
+    let args = (kind.as_str(), column(all, |(id, _)| id), column(all, |(_, trace)| trace));
+    tx.rows(sql, args).await
 }
 
 /// Active or scheduled to scheduled. Each id comes with the end of its grace and its `disable` columns. A subject
@@ -54,46 +50,38 @@ pub async fn schedule(
     kind: SubjectKind,
     all: &[(&str, DateTime<Utc>, &[Disabled])],
 ) -> Result<()> {
-    let query = sql!(
-        "UPDATE lapse.subjects SET state = 'scheduled', erase_after = due, disabled = columns,
+    let sql = "UPDATE lapse.subjects SET state = 'scheduled', erase_after = due, disabled = columns,
              passed_over = (brake = 'released' AND due <= lapse.now()) IS TRUE, brake = CASE WHEN due <= lapse.now() THEN brake END
          FROM unnest($2::text[], $3::timestamptz[], $4::jsonb[]) given (own, due, columns)
-         WHERE kind = $1 AND id = ANY($2) AND id = own AND state IN ('active', 'scheduled')"
+         WHERE kind = $1 AND id = ANY($2) AND id = own AND state IN ('active', 'scheduled')";
+    let args = (
+        kind.as_str(),
+        column(all, |(id, ..)| id),
+        column(all, |(_, due, _)| due),
+        column(all, |(.., disabled)| Json(disabled)),
     );
-    query
-        .bind_all((
-            kind.as_str(),
-            column(all, |(id, ..)| id),
-            column(all, |(_, due, _)| due),
-            column(all, |(.., disabled)| Json(disabled)),
-        ))
-        .run(tx)
-        .await
+    tx.run(sql, args).await
 }
 
 /// Any state to active, for a subject whose deletion is cancelled or whose id has a new owner. Only the time and
 /// the policy version of its last erasure stay.
 pub async fn reactivate(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Result<()> {
-    let query = sql!(
-        "WITH counts AS (DELETE FROM lapse.subject_counts WHERE (kind, id) = ($1, $2)),
+    let sql = "WITH counts AS (DELETE FROM lapse.subject_counts WHERE (kind, id) = ($1, $2)),
               asked AS (DELETE FROM lapse.confirmations WHERE (kind, subject_id) = ($1, $2)),
               stopped AS (DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2))
          UPDATE lapse.subjects SET state = 'active', erase_after = NULL, disabled = '[]', passed_over = false, brake = NULL,
              is_overdue = false, was_deferred = false, handed_over = false, files_removed = 0, is_counted = true,
              has_shell = false, taken_with = NULL, lineage = DEFAULT,
              known_at = CASE WHEN gone_at IS NULL THEN known_at END, gone_at = NULL, heir = NULL, spelling = NULL
-         WHERE (kind, id) = ($1, $2)"
-    );
-    query.bind_all((kind.as_str(), id)).run(tx).await
+         WHERE (kind, id) = ($1, $2)";
+    tx.run(sql, (kind.as_str(), id)).await
 }
 
 /// Active or scheduled to scheduled and waiting at the brake.
 pub(crate) async fn stop_at_brake(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
-    let query = sql!(
-        "UPDATE lapse.subjects SET state = 'scheduled', erase_after = coalesce(erase_after, lapse.now()), brake = 'waiting'
-         WHERE kind = $1 AND id = ANY($2) AND state IN ('active', 'scheduled')"
-    );
-    query.bind_all((kind.as_str(), ids)).run(tx).await
+    let sql = "UPDATE lapse.subjects SET state = 'scheduled', erase_after = coalesce(erase_after, lapse.now()), brake = 'waiting'
+         WHERE kind = $1 AND id = ANY($2) AND state IN ('active', 'scheduled')";
+    tx.run(sql, (kind.as_str(), ids)).await
 }
 
 /// The subjects stay scheduled, and count as passed over so that the next resuming run takes them.
@@ -102,10 +90,8 @@ pub(crate) async fn release_from_brake(
     kind: SubjectKind,
     ids: &[String],
 ) -> Result<()> {
-    let query = sql!(
-        "UPDATE lapse.subjects SET brake = 'released', passed_over = true WHERE kind = $1 AND id = ANY($2) AND brake = 'waiting'"
-    );
-    query.bind_all((kind.as_str(), ids)).run(tx).await
+    let sql = "UPDATE lapse.subjects SET brake = 'released', passed_over = true WHERE kind = $1 AND id = ANY($2) AND brake = 'waiting'";
+    tx.run(sql, (kind.as_str(), ids)).await
 }
 
 /// Scheduled to erasing, for those whose grace had ended by `as_of`. One that a blocker names is passed over instead.
@@ -116,15 +102,13 @@ pub(crate) async fn begin_erasure(
     ids: &[String],
     as_of: DateTime<Utc>,
 ) -> Result<()> {
-    let query = sql!(
-        "WITH blocked AS ({BLOCKED})
+    let sql = sql!("WITH blocked AS ({BLOCKED})
          UPDATE lapse.subjects
          SET passed_over = id IN (TABLE blocked),
              state = CASE WHEN id IN (TABLE blocked) THEN state ELSE 'erasing' END,
              brake = CASE WHEN id IN (TABLE blocked) THEN brake END
-         WHERE kind = $1 AND id = ANY($2) AND state = 'scheduled' AND erase_after <= $3 AND brake IS DISTINCT FROM 'waiting'"
-    );
-    query.bind_all((kind.as_str(), ids, as_of, dataset)).run(tx).await
+         WHERE kind = $1 AND id = ANY($2) AND state = 'scheduled' AND erase_after <= $3 AND brake IS DISTINCT FROM 'waiting'");
+    tx.run(sql, (kind.as_str(), ids, as_of, dataset)).await
 }
 
 /// Any state to erasing, with no grace. An erased subject starts again because a restore has brought its rows back.
@@ -133,8 +117,7 @@ pub(crate) async fn begin_erasure_now(
     kind: SubjectKind,
     all: &[(&str, &[Disabled])],
 ) -> Result<()> {
-    let query = sql!(
-        "WITH begun AS (
+    let sql = "WITH begun AS (
              UPDATE lapse.subjects
              SET state = 'erasing', erase_after = least(erase_after, lapse.now()), disabled = columns,
                  brake = NULL, passed_over = false, has_shell = false, handed_over = false, taken_with = NULL,
@@ -142,31 +125,23 @@ pub(crate) async fn begin_erasure_now(
                  heir = CASE WHEN state <> 'erased' THEN heir END
              FROM unnest($2::text[], $3::jsonb[]) given (own, columns)
              WHERE kind = $1 AND id = ANY($2) AND id = own RETURNING kind, id, erased_at)
-         SELECT kind || ':' || id FROM begun WHERE erased_at IS NOT NULL"
-    );
-    let reopened = query
-        .bind_all((
-            kind.as_str(),
-            column(all, |(id, _)| id),
-            column(all, |(_, disabled)| Json(disabled)),
-        ))
-        .values(tx)
-        .await?;
+         SELECT kind || ':' || id FROM begun WHERE erased_at IS NOT NULL";
+    let args =
+        (kind.as_str(), column(all, |(id, _)| id), column(all, |(_, disabled)| Json(disabled)));
+    let reopened = tx.values(sql, args).await?;
     evidence::record_change(tx, Fact::Erasure, &reopened).await
 }
 
 /// New, active or scheduled to erasing, for accounts that go with this workspace.
 pub(crate) async fn begin_erasure_with(tx: &mut Tx, workspace: &str, ids: &[String]) -> Result<()> {
-    let query = sql!(
-        "INSERT INTO lapse.subjects AS known (kind, id, state, erase_after, taken_with, is_counted, traceparent)
+    let sql = "INSERT INTO lapse.subjects AS known (kind, id, state, erase_after, taken_with, is_counted, traceparent)
          SELECT 'account', given.id, 'erasing', w.erase_after, w.id, false, w.traceparent
          FROM unnest($2::text[]) given (id), lapse.subjects w WHERE (w.kind, w.id) = ('workspace', $1)
          ORDER BY given.id COLLATE \"C\"
          ON CONFLICT (kind, id) DO UPDATE SET state = 'erasing', erase_after = excluded.erase_after, taken_with = $1,
              is_counted = false, brake = NULL, passed_over = false
-         WHERE known.state IN ('active', 'scheduled')"
-    );
-    query.bind_all((workspace, ids)).run(tx).await
+         WHERE known.state IN ('active', 'scheduled')";
+    tx.run(sql, (workspace, ids)).await
 }
 
 /// Makes the erasure of accounts that go with a workspace their own, so that they also lose what they have in other
@@ -176,31 +151,25 @@ pub async fn separate_from_workspace(
     ids: &[String],
     asked_by: Option<DateTime<Utc>>,
 ) -> Result<()> {
-    let query = sql!(
-        "WITH freed AS (UPDATE lapse.subjects s SET taken_with = NULL
+    let sql = sql!("WITH freed AS (UPDATE lapse.subjects s SET taken_with = NULL
                         WHERE kind = 'account' AND id = ANY($1) AND taken_with IS NOT NULL AND gone_at IS NULL
                           AND ($2::timestamptz IS NULL OR {HAS_ASKED}) RETURNING *)
-         SELECT kind || ':' || id FROM freed WHERE state = 'erased'"
-    );
-    let erased: Vec<String> = query.bind_all((ids, asked_by)).values(tx).await?;
+         SELECT kind || ':' || id FROM freed WHERE state = 'erased'");
+    let erased: Vec<String> = tx.values(sql, (ids, asked_by)).await?;
     evidence::record(tx, Fact::Erasure, &erased).await
 }
 
 /// Erasing to deferred. Gives those that it moved.
 pub(crate) async fn defer(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<Vec<String>> {
-    let query = sql!(
-        "UPDATE lapse.subjects SET state = 'deferred', was_deferred = true
-         WHERE kind = $1 AND id = ANY($2) AND state = 'erasing' RETURNING id"
-    );
-    query.bind_all((kind.as_str(), ids)).values(tx).await
+    let sql = "UPDATE lapse.subjects SET state = 'deferred', was_deferred = true
+         WHERE kind = $1 AND id = ANY($2) AND state = 'erasing' RETURNING id";
+    tx.values(sql, (kind.as_str(), ids)).await
 }
 
 /// Deferred to erasing, for subjects that no hold covers any more, and that still wait for something else.
 pub(crate) async fn end_deferral(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
-    let query = sql!(
-        "UPDATE lapse.subjects SET state = 'erasing' WHERE kind = $1 AND id = ANY($2) AND state = 'deferred'"
-    );
-    query.bind_all((kind.as_str(), ids)).run(tx).await
+    let sql = "UPDATE lapse.subjects SET state = 'erasing' WHERE kind = $1 AND id = ANY($2) AND state = 'deferred'";
+    tx.run(sql, (kind.as_str(), ids)).await
 }
 
 /// Erasing or deferred to erased. Gives those that it moved. `shells` are those whose own row stays.
@@ -211,14 +180,11 @@ pub(crate) async fn finish_erasure(
     shells: &[String],
     policy_version: i32,
 ) -> Result<Vec<String>> {
-    let query = sql!(
-        "UPDATE lapse.subjects
+    let sql = sql!("UPDATE lapse.subjects
          SET state = 'erased', has_shell = id = ANY($3) AND gone_at IS NULL, disabled = '[]', lineage = DEFAULT,
              erased_at = lapse.now(), policy_version = $4
-         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} RETURNING id"
-    );
-    let erased: Vec<String> =
-        query.bind_all((kind.as_str(), ids, shells, policy_version)).values(tx).await?;
+         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} RETURNING id");
+    let erased: Vec<String> = tx.values(sql, (kind.as_str(), ids, shells, policy_version)).await?;
     evidence::record(tx, Fact::Erasure, &column(&erased, |id| format!("{kind}:{id}"))).await?;
     Ok(erased)
 }

@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 use crate::work::waits::Wait;
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
@@ -20,8 +20,7 @@ pub struct Backlog {
 }
 
 pub async fn read(tx: &mut Tx) -> Result<Backlog> {
-    let query = sql!(
-        "SELECT * FROM
+    let sql = "SELECT * FROM
            (SELECT count(*) AS outbox,
                    coalesce(extract(epoch FROM greatest(lapse.now() - min(created_at), '0')), 0)::float8 AS outbox_lag_seconds
             FROM lapse.outbox) outbox,
@@ -31,18 +30,15 @@ pub async fn read(tx: &mut Tx) -> Result<Backlog> {
                      + (SELECT count(*) FROM lapse.requests WHERE state = 'deferred') AS deferred
             FROM lapse.subjects WHERE state IN ('scheduled', 'erasing', 'deferred')) subjects,
            (SELECT count(*) AS unconfirmed_requests FROM lapse.requests WHERE state = 'unconfirmed') requests,
-           (SELECT count(*) AS objects, count(*) FILTER (WHERE attempts > 0) AS failing_objects FROM lapse.objects) objects"
-    );
-    query.row(tx).await
+           (SELECT count(*) AS objects, count(*) FILTER (WHERE attempts > 0) AS failing_objects FROM lapse.objects) objects";
+    tx.row(sql, ()).await
 }
 
 /// What unfinished runs wait for, each with how many do. Stopped subjects count as waiting for a person.
 pub async fn waiting_runs(tx: &mut Tx) -> Result<Vec<(Wait, i64)>> {
-    let query = sql!(
-        "SELECT waits_for, count(*) FROM lapse.runs WHERE state <> 'completed' AND waits_for IS NOT NULL GROUP BY 1
-         UNION ALL SELECT 'person', count(DISTINCT (kind, id)) FROM lapse.stops HAVING count(*) > 0"
-    );
-    let mut all: Vec<(Wait, i64)> = query.rows(tx).await?;
+    let sql = "SELECT waits_for, count(*) FROM lapse.runs WHERE state <> 'completed' AND waits_for IS NOT NULL GROUP BY 1
+         UNION ALL SELECT 'person', count(DISTINCT (kind, id)) FROM lapse.stops HAVING count(*) > 0";
+    let mut all: Vec<(Wait, i64)> = tx.rows(sql, ()).await?;
     all.sort_by_key(|(cause, _)| cause.in_words());
     Ok(all)
 }
@@ -52,10 +48,8 @@ pub async fn changes_by_day(
     tx: &mut Tx,
     since: DateTime<Utc>,
 ) -> Result<Vec<(chrono::NaiveDate, i64, i64)>> {
-    let query = sql!(
-        "SELECT coalesce(finished_at, started_at)::date, sum(deleted)::bigint, sum(anonymized + detached)::bigint
+    let sql = "SELECT coalesce(finished_at, started_at)::date, sum(deleted)::bigint, sum(anonymized + detached)::bigint
                FROM lapse.runs JOIN lapse.run_counts ON run_id = id
-               WHERE coalesce(finished_at, started_at) >= $1 GROUP BY 1 ORDER BY 1"
-    );
-    query.bind(since).rows(tx).await
+               WHERE coalesce(finished_at, started_at) >= $1 GROUP BY 1 ORDER BY 1";
+    tx.rows(sql, (since,)).await
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::types::Json;
 
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 use crate::erasure::requests::Reach;
 use crate::evidence::{self, Fact};
 use crate::protection::holds::{self, Application, Targets};
@@ -135,11 +135,9 @@ impl Hold {
 
 impl Blocker {
     pub async fn merge(&self, tx: &mut Tx) -> Result<()> {
-        let query = sql!(
-        "INSERT INTO lapse.blockers SELECT * FROM jsonb_populate_record(NULL::lapse.blockers, $1)
-                   ON CONFLICT DO NOTHING"
-    );
-        let is_new = query.bind(&self.row).count(tx).await? == 1;
+        let sql = "INSERT INTO lapse.blockers SELECT * FROM jsonb_populate_record(NULL::lapse.blockers, $1)
+                   ON CONFLICT DO NOTHING";
+        let is_new = tx.count(sql, (&self.row,)).await? == 1;
         match self.scope.as_ref().filter(|_| is_new) {
             Some(targets) => holds::add_targets(tx, None, Some(self.id), targets).await,
             None => Ok(()),
@@ -160,14 +158,12 @@ impl Order {
 
 impl Setting {
     pub async fn merge(&self, tx: &mut Tx) -> Result<()> {
-        let query = sql!(
-        "INSERT INTO lapse.settings AS known SELECT * FROM jsonb_populate_record(NULL::lapse.settings, $1)
+        let sql = "INSERT INTO lapse.settings AS known SELECT * FROM jsonb_populate_record(NULL::lapse.settings, $1)
              ON CONFLICT (setting, workspace_id) DO UPDATE
              SET (time, period, earlier, earlier_until, follows_default)
                = (excluded.time, excluded.period, excluded.earlier, excluded.earlier_until, excluded.follows_default)
-             WHERE excluded.time > known.time"
-    );
-        query.bind(&self.row).run(tx).await?;
+             WHERE excluded.time > known.time";
+        tx.run(sql, (&self.row,)).await?;
         evidence::record(tx, Fact::Setting, &[&self.workspace_id]).await
     }
 }
@@ -175,13 +171,11 @@ impl Setting {
 impl Subject {
     /// Merges only its history. Gives the end of the grace that the whole history now implies.
     pub async fn merge(&self, tx: &mut Tx) -> Result<Option<DateTime<Utc>>> {
-        let query = sql!(
-        "INSERT INTO lapse.subject_events
+        let sql = "INSERT INTO lapse.subject_events
              SELECT * FROM jsonb_populate_recordset(NULL::lapse.subject_events, $3) WHERE (kind, id) = ($1, $2)
-             EXCEPT SELECT * FROM lapse.subject_events WHERE (kind, id) = ($1, $2)"
-    );
+             EXCEPT SELECT * FROM lapse.subject_events WHERE (kind, id) = ($1, $2)";
         let SubjectId { kind, id } = &self.subject;
-        query.bind_all((kind.as_str(), id, &self.events)).run(tx).await?;
+        tx.run(sql, (kind.as_str(), id, &self.events)).await?;
         evidence::record(tx, Fact::Cancellation, &[id]).await?;
         Ok(history::grace_ends(tx, *kind, &[id]).await?[0])
     }
@@ -190,18 +184,16 @@ impl Subject {
 impl Request {
     /// Opens the request again unless the ledger knows it. Gives whether it did.
     pub async fn merge(&self, tx: &mut Tx) -> Result<bool> {
-        let query = sql!(
-        "WITH opened AS (
+        let sql = "WITH opened AS (
                  INSERT INTO lapse.requests SELECT * FROM jsonb_populate_record(NULL::lapse.requests, $1 ||
-                     '{{\"state\": \"open\", \"detail\": null, \"ended_access\": false, \"confirmed_at\": null, \"finished_at\": null}}')
+                     '{\"state\": \"open\", \"detail\": null, \"ended_access\": false, \"confirmed_at\": null, \"finished_at\": null}')
                  ON CONFLICT DO NOTHING RETURNING *
              ), received AS (
                  INSERT INTO lapse.inbox (source, event_id, event_type, subject_id, actor_id, actor_role, time)
                  SELECT source, event_id, event_type, (SELECT value FROM jsonb_each_text(subject)), actor_id, actor_role, time
                  FROM opened ON CONFLICT DO NOTHING)
-             SELECT FROM opened"
-    );
-        let is_new = query.bind(&self.row).count(tx).await? == 1;
+             SELECT FROM opened";
+        let is_new = tx.count(sql, (&self.row,)).await? == 1;
         if is_new {
             evidence::record(tx, Fact::Request, &[self.id.to_string()]).await?;
             runs::insert(tx, self.id, &Work::Request, None).await?;

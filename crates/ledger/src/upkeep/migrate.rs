@@ -2,7 +2,7 @@
 
 use sqlx::migrate::{MigrateError, Migrator};
 
-use crate::database::{DbError, MIGRATIONS, Result, Tx, current_format, sql};
+use crate::database::{DbError, MIGRATIONS, Result, Tx, current_format};
 
 use crate::protection::fence;
 
@@ -19,7 +19,7 @@ fn migrator() -> Migrator {
 pub async fn run(tx: &mut Tx) -> Result<i64> {
     fence::exclusive(tx).await?;
     // IF NOT EXISTS would still need the right to create schemas.
-    if sql!("SELECT to_regnamespace('lapse') IS NULL").value(tx).await? {
+    if tx.value("SELECT to_regnamespace('lapse') IS NULL", ()).await? {
         tx.script("CREATE SCHEMA lapse").await?;
     }
     let before = format(tx).await?;
@@ -37,17 +37,15 @@ const NEWER: &str = "the ledger was written by a newer Lapse: upgrade this progr
 
 /// Whether `lapse setup` has ever run here. Any role may ask.
 pub async fn has_run(tx: &mut Tx) -> Result<bool> {
-    let query = sql!(
-        "SELECT EXISTS (SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
-                              WHERE (nspname, relname) = ('lapse', 'migrations'))"
-    );
-    query.value(tx).await
+    let sql = "SELECT EXISTS (SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+                              WHERE (nspname, relname) = ('lapse', 'migrations'))";
+    tx.value(sql, ()).await
 }
 
 /// The number of the ledger's last migration.
 async fn format(tx: &mut Tx) -> Result<Option<i64>> {
     match has_run(tx).await? {
-        true => sql!("SELECT coalesce(max(version), 0) FROM lapse.migrations").value(tx).await,
+        true => tx.value("SELECT coalesce(max(version), 0) FROM lapse.migrations", ()).await,
         false => Ok(None),
     }
 }

@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use lapse_events::Incoming;
 
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 
 const ROWS_PER_ROUND: i64 = 2000;
 
@@ -53,8 +53,7 @@ const STATEMENTS: [&str; 5] = [
 pub async fn prune(tx: &mut Tx, age: &str) -> Result<bool> {
     let mut has_more = false;
     for statement in STATEMENTS {
-        let done = sqlx::query(statement).bind(age).bind(ROWS_PER_ROUND).execute(&mut **tx).await?;
-        has_more |= done.rows_affected() >= ROWS_PER_ROUND as u64;
+        has_more |= tx.count(statement, (age, ROWS_PER_ROUND)).await? >= ROWS_PER_ROUND as u64;
     }
     Ok(has_more)
 }
@@ -83,5 +82,5 @@ pub async fn may_be_forgotten(tx: &mut Tx, event: &Incoming, time: DateTime<Utc>
 
 /// Events up to this time may have been pruned.
 pub async fn horizon(tx: &mut Tx) -> Result<DateTime<Utc>> {
-    sql!("SELECT time FROM lapse.horizon").value(tx).await
+    tx.value("SELECT time FROM lapse.horizon", ()).await
 }

@@ -11,7 +11,7 @@ pub async fn datasets(tx: &mut Tx, pairs: &[(String, String)]) -> Result<()> {
         return Ok(());
     }
     let (old, new): (Vec<_>, Vec<_>) = pairs.iter().cloned().unzip();
-    for query in [
+    for sql in [
         sql!("UPDATE lapse.loose_ends SET lineage = {RENAMED_LINEAGE}, dataset = coalesce($2[array_position($1, dataset)], dataset)"),
         sql!("UPDATE lapse.objects SET lineage = {RENAMED_LINEAGE} WHERE lineage::text <> {RENAMED_LINEAGE}::text"),
         sql!("WITH old AS (DELETE FROM lapse.pins RETURNING ARRAY[name] AS lineage)
@@ -23,33 +23,31 @@ pub async fn datasets(tx: &mut Tx, pairs: &[(String, String)]) -> Result<()> {
               INSERT INTO lapse.cut_links SELECT ($2::text[])[array_position($1, dataset)], column_name, row_id, digest, written
               FROM (SELECT * FROM old ORDER BY 1) old ON CONFLICT DO NOTHING"),
     ] {
-        query.bind_all((&old, &new)).run(tx).await?;
+        tx.run(sql, (&old, &new)).await?;
     }
     transitions::rename_in_lineages(tx, &old, &new).await
 }
 
 /// For a new name of the accounts' or the workspaces' own dataset.
 pub async fn remember(tx: &mut Tx, kind: SubjectKind, old: &str) -> Result<()> {
-    let query = sql!("INSERT INTO lapse.former_names VALUES ($1, $2) ON CONFLICT DO NOTHING");
-    query.bind_all((kind.as_str(), old)).run(tx).await
+    let sql = "INSERT INTO lapse.former_names VALUES ($1, $2) ON CONFLICT DO NOTHING";
+    tx.run(sql, (kind.as_str(), old)).await
 }
 
 /// The ids by which the holds and orders in force name rows of the dataset.
 pub async fn protected_ids(tx: &mut Tx, dataset: &str) -> Result<Vec<String>> {
-    let query = sql!(
-        "SELECT row_id FROM lapse.hold_targets WHERE dataset = $1
-               UNION SELECT row_id FROM lapse.standing_orders WHERE dataset = $1"
-    );
-    query.bind(dataset).values(tx).await
+    let sql = "SELECT row_id FROM lapse.hold_targets WHERE dataset = $1
+               UNION SELECT row_id FROM lapse.standing_orders WHERE dataset = $1";
+    tx.values(sql, (dataset,)).await
 }
 
 /// The ids of the rows whose hold flags are Lapse's own.
 pub async fn flagged_ids(tx: &mut Tx, dataset: &str) -> Result<Vec<String>> {
-    let query = sql!("SELECT row_id FROM lapse.flags WHERE dataset = $1");
-    query.bind(dataset).values(tx).await
+    let sql = "SELECT row_id FROM lapse.flags WHERE dataset = $1";
+    tx.values(sql, (dataset,)).await
 }
 
 pub async fn forget_flags(tx: &mut Tx, dataset: &str, ids: &[String]) -> Result<()> {
-    let query = sql!("DELETE FROM lapse.flags WHERE dataset = $1 AND row_id = ANY($2)");
-    query.bind_all((dataset, ids)).run(tx).await
+    let sql = "DELETE FROM lapse.flags WHERE dataset = $1 AND row_id = ANY($2)";
+    tx.run(sql, (dataset, ids)).await
 }

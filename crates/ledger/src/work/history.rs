@@ -7,7 +7,7 @@ use lapse_events::outgoing::Counts;
 use serde::Serialize;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx, sql};
+use crate::database::{Result, Tx};
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
 pub struct Listed {
@@ -33,14 +33,13 @@ pub async fn history(
     id: Option<Uuid>,
     limit: i64,
 ) -> Result<Vec<Listed>> {
-    let query = sql!(
+    let sql =
         "SELECT id, work->>'job' AS job, state, detail, started_at, finished_at, policy_version
          FROM lapse.runs
          WHERE work->>'job' IS NOT NULL AND ($1::text IS NULL OR work->>'job' = $1)
            AND ($2::uuid IS NULL OR id = $2)
-         ORDER BY id DESC LIMIT $3"
-    );
-    let mut runs: Vec<Listed> = query.bind_all((job, id, limit)).rows(tx).await?;
+         ORDER BY id DESC LIMIT $3";
+    let mut runs: Vec<Listed> = tx.rows(sql, (job, id, limit)).await?;
     for run in &mut runs {
         (run.total, run.datasets) = counts(tx, run.run_id).await?;
     }
@@ -49,11 +48,10 @@ pub async fn history(
 
 /// In all, and for each dataset.
 pub async fn counts(tx: &mut Tx, run: Uuid) -> Result<(Counts, BTreeMap<String, Counts>)> {
-    let query = sql!(
-        "SELECT dataset, deleted, anonymized, detached FROM lapse.run_counts WHERE run_id = $1"
-    );
+    let sql =
+        "SELECT dataset, deleted, anonymized, detached FROM lapse.run_counts WHERE run_id = $1";
     let (mut total, mut datasets) = (Counts::default(), BTreeMap::new());
-    for row in query.bind(run).rows(tx).await? {
+    for row in tx.rows(sql, (run,)).await? {
         let (dataset, deleted, anonymized, detached): (String, i64, i64, i64) = row;
         let counts = Counts { deleted, anonymized, detached };
         total += counts;
@@ -63,11 +61,9 @@ pub async fn counts(tx: &mut Tx, run: Uuid) -> Result<(Counts, BTreeMap<String, 
 }
 
 pub async fn count(tx: &mut Tx, run: Uuid, dataset: &str, counts: Counts) -> Result<()> {
-    let query = sql!(
-        "INSERT INTO lapse.run_counts AS known VALUES ($1, $2, $3, $4, $5)
+    let sql = "INSERT INTO lapse.run_counts AS known VALUES ($1, $2, $3, $4, $5)
          ON CONFLICT (run_id, dataset) DO UPDATE
          SET deleted = known.deleted + $3, anonymized = known.anonymized + $4,
-             detached = known.detached + $5"
-    );
-    query.bind_all((run, dataset, counts.deleted, counts.anonymized, counts.detached)).run(tx).await
+             detached = known.detached + $5";
+    tx.run(sql, (run, dataset, counts.deleted, counts.anonymized, counts.detached)).await
 }

@@ -35,78 +35,68 @@ pub struct Entry {
 
 /// The next entries that no hold covers, and that are not waiting for a retry.
 pub async fn next(tx: &mut Tx, after: i64, limit: i64) -> Result<Vec<Entry>> {
-    let query = sql!(
-        "SELECT {ENTRY} FROM lapse.objects o
-         WHERE id > $1 AND retry_at <= clock_timestamp() AND NOT {OBJECT_IS_HELD} ORDER BY id LIMIT $2"
-    );
-    query.bind_all((after, limit)).rows(tx).await
+    let sql = sql!("SELECT {ENTRY} FROM lapse.objects o
+         WHERE id > $1 AND retry_at <= clock_timestamp() AND NOT {OBJECT_IS_HELD} ORDER BY id LIMIT $2");
+    tx.rows(sql, (after, limit)).await
 }
 
 /// Locks those that are still free to go.
 pub async fn claim(tx: &mut Fenced, ids: &[i64]) -> Result<Vec<Entry>> {
-    let query = sql!(
+    let sql = sql!(
         "SELECT {ENTRY} FROM lapse.objects o
          WHERE id = ANY($1) AND NOT {OBJECT_IS_HELD} ORDER BY id FOR UPDATE SKIP LOCKED"
     );
-    query.bind(ids).rows(tx).await
+    tx.rows(sql, (ids,)).await
 }
 
 /// Those of these entries that are in the folder of a subject of this dataset, each with the subject.
 pub async fn in_folders(tx: &mut Tx, dataset: &str, ids: &[i64]) -> Result<Vec<(i64, String)>> {
-    let query = sql!(
-        "SELECT id, substr(lineage[1], length(lapse.name($1, '')) + 1) FROM lapse.objects
-         WHERE id = ANY($2) AND lineage[2] = '*' AND starts_with(lineage[1], lapse.name($1, ''))"
-    );
-    query.bind_all((dataset, ids)).rows(tx).await
+    let sql = "SELECT id, substr(lineage[1], length(lapse.name($1, '')) + 1) FROM lapse.objects
+         WHERE id = ANY($2) AND lineage[2] = '*' AND starts_with(lineage[1], lapse.name($1, ''))";
+    tx.rows(sql, (dataset, ids)).await
 }
 
 /// Drops entries whose objects have gone, or that another row still needs.
 pub async fn forget(tx: &mut Tx, ids: &[i64]) -> Result<()> {
-    sql!("DELETE FROM lapse.objects WHERE id = ANY($1)").bind(ids).run(tx).await
+    tx.run("DELETE FROM lapse.objects WHERE id = ANY($1)", (ids,)).await
 }
 
 /// Waits twice as long after each failure, from a second up to five minutes.
 pub async fn postpone(tx: &mut Tx, ids: &[i64], error: &str) -> Result<()> {
     let error = tx.storable(error).await?;
-    let query = sql!(
-        "UPDATE lapse.objects SET attempts = attempts + 1, last_error = $2,
+    let sql = "UPDATE lapse.objects SET attempts = attempts + 1, last_error = $2,
              retry_at = clock_timestamp() + make_interval(secs => least(2 ^ least(attempts, 9), 300))
-         WHERE id IN (SELECT id FROM lapse.objects WHERE id = ANY($1) FOR UPDATE SKIP LOCKED)"
-    );
-    query.bind_all((ids, error)).run(tx).await
+         WHERE id IN (SELECT id FROM lapse.objects WHERE id = ANY($1) FOR UPDATE SKIP LOCKED)";
+    tx.run(sql, (ids, error)).await
 }
 
 /// Gives listed keys entries of their own, unless another worker has just done so.
 pub async fn expand(tx: &mut Tx, prefix: &Entry, keys: &[String], has_more: bool) -> Result<()> {
-    let query = sql!(
-        "WITH prefix AS (
+    let sql = "WITH prefix AS (
              UPDATE lapse.objects SET listed_to = ($3::text[])[cardinality($3)]
              WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING key AS folder, lineage, age, run_id)
          INSERT INTO lapse.objects (key, folder, lineage, age, run_id)
          SELECT listed, folder, lineage, age, run_id FROM prefix, unnest($3) listed
          WHERE NOT EXISTS (SELECT FROM lapse.objects o WHERE key = listed AND NOT is_prefix
-                           AND o.lineage @> array_remove(prefix.lineage, '*') AND prefix.lineage[2] = '*')"
-    );
-    query.bind_all((prefix.id, &prefix.listed_to, keys)).run(tx).await?;
+                           AND o.lineage @> array_remove(prefix.lineage, '*') AND prefix.lineage[2] = '*')";
+    tx.run(sql, (prefix.id, &prefix.listed_to, keys)).await?;
     if has_more { Ok(()) } else { forget(tx, &[prefix.id]).await }
 }
 
 /// How long until an entry that no hold covers is to be tried, if there is one.
 pub async fn next_try(tx: &mut Tx) -> Result<Option<Duration>> {
-    let query = sql!(
-        "SELECT extract(epoch FROM greatest(min(retry_at), clock_timestamp()) - clock_timestamp())::float8
-         FROM lapse.objects o WHERE NOT {OBJECT_IS_HELD} HAVING count(*) > 0"
-    );
-    let seconds: Option<f64> = query.optional_value(tx).await?;
+    let sql = sql!("SELECT extract(epoch FROM greatest(min(retry_at), clock_timestamp()) - clock_timestamp())::float8
+         FROM lapse.objects o WHERE NOT {OBJECT_IS_HELD} HAVING count(*) > 0");
+    let seconds: Option<f64> = tx.values(sql, ()).await?.pop();
     Ok(seconds.map(|seconds| Duration::from_secs_f64(seconds.max(0.0))))
 }
 
 /// How many of a run's entries are left, and whether a hold keeps one of them.
 pub async fn of_run(tx: &mut Tx, run: Uuid) -> Result<(i64, bool)> {
-    let query = sql!(
+    let sql = sql!(
         "SELECT count(*), bool_or({OBJECT_IS_HELD}) IS TRUE FROM lapse.objects o WHERE run_id = $1"
     );
-    query.bind(run).row(tx).await
+    tx.row(sql, (run,)).await
 }
 
 /// An entry as the commands show it: without its key.
@@ -122,16 +112,16 @@ pub struct Listed {
 
 /// Those that have failed most often first.
 pub async fn list(tx: &mut Tx, limit: i64) -> Result<Vec<Listed>> {
-    let query = sql!(
+    let sql = sql!(
         "SELECT *, {OBJECT_IS_HELD} AS is_held FROM lapse.objects o ORDER BY attempts DESC, id LIMIT $1"
     );
-    query.bind(limit).rows(tx).await
+    tx.rows(sql, (limit,)).await
 }
 
 /// Gives up on an entry that has failed. False if there is no such entry.
 pub async fn dismiss(tx: &mut Tx, id: i64, reason: &str) -> Result<bool> {
-    let query = sql!("DELETE FROM lapse.objects WHERE id = $1 AND attempts > 0 RETURNING lineage");
-    let lineage: Option<Vec<String>> = query.bind(id).optional_value(tx).await?;
+    let sql = "DELETE FROM lapse.objects WHERE id = $1 AND attempts > 0 RETURNING lineage";
+    let lineage: Option<Vec<String>> = tx.values(sql, (id,)).await?.pop();
     let Some(lineage) = lineage else { return Ok(false) };
     let data = serde_json::json!({ "lineage": lineage, "reason": reason });
     evidence::note(tx, "object_dismissed", &id.to_string(), &data).await?;

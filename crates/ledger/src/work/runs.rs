@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx, column, sql};
+use crate::database::{Result, Tx, column};
 
 use crate::subjects::SubjectId;
 
@@ -77,12 +77,10 @@ async fn insert_all(
         Work::Revoke { .. } => Worker::Workspaces,
         _ => Worker::Timers,
     };
-    sql!(
-        "INSERT INTO lapse.runs (id, work, worker, traceparent, source, event_id, wake_at)
+    let sql = "INSERT INTO lapse.runs (id, work, worker, traceparent, source, event_id, wake_at)
          SELECT *, $5, $6, clock_timestamp() + make_interval(secs => $7)
-         FROM unnest($1::uuid[], $2::jsonb[], $3::text[], $4::text[])"
-    )
-    .bind_all((
+         FROM unnest($1::uuid[], $2::jsonb[], $3::text[], $4::text[])";
+    let args = (
         column(runs, |(id, ..)| id),
         column(runs, |(_, work, _)| Json(work)),
         column(runs, |(_, work, _)| worker(work).as_str()),
@@ -90,9 +88,8 @@ async fn insert_all(
         event.map(|event| event.source.as_str()),
         event.map(|event| event.id.as_str()),
         if event.is_some() { WAKE_AGAIN_AFTER.as_secs_f64() } else { 0.0 },
-    ))
-    .run(tx)
-    .await?;
+    );
+    tx.run(sql, args).await?;
     tx.wake_relay();
     Ok(())
 }
@@ -104,18 +101,15 @@ pub async fn renew_flags(tx: &mut Tx) -> Result<()> {
 /// Creates a run, unless one of its kind has yet to start. That one is then locked, so it starts after the commit.
 /// Waking a run that is at work would not do, since that run may yet fail.
 pub(crate) async fn create_unless_pending(tx: &mut Tx, work: &Work) -> Result<()> {
-    let query = sql!(
-        "SELECT FROM lapse.runs WHERE state <> 'completed' AND work->>'job' IS NULL
-         AND work = $1 AND state IN ('waiting', 'queued') AND turn = 0 LIMIT 1 FOR NO KEY UPDATE"
-    );
-    match query.bind(Json(work)).count(tx).await? {
+    let sql = "SELECT FROM lapse.runs WHERE state <> 'completed' AND work->>'job' IS NULL
+         AND work = $1 AND state IN ('waiting', 'queued') AND turn = 0 LIMIT 1 FOR NO KEY UPDATE";
+    match tx.count(sql, (Json(work),)).await? {
         0 => create(tx, work, None).await,
         _ => Ok(()),
     }
 }
 
 pub async fn of_timer(tx: &mut Tx, event: &Identity, job: &str) -> Result<Option<Uuid>> {
-    let query =
-        sql!("SELECT id FROM lapse.runs WHERE source = $1 AND event_id = $2 AND work->>'job' = $3");
-    query.bind_all((event.source.as_str(), event.id.as_str(), job)).optional_value(tx).await
+    let sql = "SELECT id FROM lapse.runs WHERE source = $1 AND event_id = $2 AND work->>'job' = $3";
+    Ok(tx.values(sql, (event.source.as_str(), event.id.as_str(), job)).await?.pop())
 }

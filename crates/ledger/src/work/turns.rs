@@ -36,31 +36,29 @@ pub async fn take(tx: &mut Tx, id: Uuid) -> Result<Option<Turn>> {
         wait(tx, id, Wait::EarlierRun, Until::Delay(WAKE_AGAIN_AFTER)).await?;
         return Ok(None);
     }
-    let query = sql!(
-        "UPDATE lapse.runs
+    let sql = "UPDATE lapse.runs
          SET state = 'running', finished_at = NULL, turn = turn + 1, run_again = false,
              waits_for = CASE WHEN state = 'waiting' THEN waits_for END, detail = CASE WHEN state = 'waiting' THEN detail END,
              wake_on = NULL, wake_at = clock_timestamp() + make_interval(secs => $2)
          WHERE id = $1 AND state <> 'completed'
-         RETURNING id, turn, work, started_at, checkpoint, chunk, policy_version"
-    );
-    query.bind_all((id, WAKE_AGAIN_AFTER.as_secs_f64())).optional_row(tx).await
+         RETURNING id, turn, work, started_at, checkpoint, chunk, policy_version";
+    Ok(tx.rows(sql, (id, WAKE_AGAIN_AFTER.as_secs_f64())).await?.pop())
 }
 
 /// Two runs of one job never overlap, nor do two that resume the same erasures.
 async fn must_queue(tx: &mut Tx, id: Uuid) -> Result<bool> {
-    let query = sql!(
+    let sql = sql!(
         "SELECT work FROM lapse.runs WHERE {IS_TO_START} AND work->>'work' IN ('job', 'resume')"
     );
-    let Some(work) = query.bind(id).optional_value::<Value>(tx).await? else { return Ok(false) };
+    let Some(work) = tx.values::<Value>(sql, (id,)).await?.pop() else { return Ok(false) };
     Lock::StartJob.take(tx).await?;
     // With the share lock, the other run either has ended or will see this one when it does.
-    let query = sql!(
+    let sql = sql!(
         "SELECT FROM lapse.runs WHERE {IS_TO_START} AND EXISTS (
              SELECT FROM lapse.runs WHERE work = $2 AND id <> $1 AND state <> 'completed'
              AND state IN ('waiting', 'running') AND turn > 0 FOR SHARE) FOR NO KEY UPDATE"
     );
-    Ok(query.bind_all((id, work)).count(tx).await? == 1)
+    Ok(tx.count(sql, (id, work)).await? == 1)
 }
 
 impl Turn {
@@ -86,24 +84,16 @@ impl Turn {
         chunk: Option<&Value>,
         policy_version: i32,
     ) -> Result<bool> {
-        let query = sql!(
-        "UPDATE lapse.runs SET checkpoint = $3, chunk = coalesce($4, chunk), policy_version = $5, waits_for = NULL, detail = NULL
-             WHERE id = $1 AND turn = $2"
-    );
-        Ok(query
-            .bind_all((self.id, self.turn, checkpoint, chunk, policy_version))
-            .count(tx)
-            .await?
-            == 1)
+        let sql = "UPDATE lapse.runs SET checkpoint = $3, chunk = coalesce($4, chunk), policy_version = $5, waits_for = NULL, detail = NULL
+             WHERE id = $1 AND turn = $2";
+        Ok(tx.count(sql, (self.id, self.turn, checkpoint, chunk, policy_version)).await? == 1)
     }
 
     /// Ends the run, and publishes `job.completed` for a job. Follows a successful `save`.
     pub async fn complete(&self, tx: &mut Tx, policy_version: i32) -> Result<()> {
-        let query = sql!(
-        "UPDATE lapse.runs SET state = 'completed', finished_at = lapse.now(), wake_at = NULL, checkpoint = NULL, chunk = NULL
-             WHERE id = $1 RETURNING run_again"
-    );
-        if query.bind(self.id).value(tx).await?
+        let sql = "UPDATE lapse.runs SET state = 'completed', finished_at = lapse.now(), wake_at = NULL, checkpoint = NULL, chunk = NULL
+             WHERE id = $1 RETURNING run_again";
+        if tx.value(sql, (self.id,)).await?
             && !matches!(*self.work, Work::Request | Work::Job { .. })
         {
             runs::create(tx, &self.work, None).await?;
@@ -126,13 +116,11 @@ impl Turn {
 /// For when the run's message is dead-lettered. Publishes `job.failed` for a job.
 pub async fn fail(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
     let reason = tx.storable(reason).await?;
-    let query = sql!(
-        "UPDATE lapse.runs
+    let sql = "UPDATE lapse.runs
          SET state = 'failed', waits_for = NULL, detail = $2, wake_at = NULL, turn = turn + 1, finished_at = lapse.now(),
              policy_version = coalesce(policy_version, (SELECT max(version) FROM lapse.policies))
-         WHERE id = $1 AND state IN ('queued', 'waiting', 'running') RETURNING work"
-    );
-    let Some(Json(work)) = query.bind_all((id, &reason)).optional_value(tx).await? else {
+         WHERE id = $1 AND state IN ('queued', 'waiting', 'running') RETURNING work";
+    let Some(Json(work)) = tx.values(sql, (id, &reason)).await?.pop() else {
         return Ok(());
     };
     evidence::record(tx, Fact::Run, &[id.to_string()]).await?;

@@ -87,18 +87,14 @@ pub async fn wait(tx: &mut Tx, run: Uuid, cause: Wait, until: Until) -> Result<(
         Until::Time(time) => (None, Some(time)),
         Until::Woken => (None, None),
     };
-    let query = sql!(
-        "UPDATE lapse.runs SET waits_for = $2, detail = $3, wake_on = $5,
+    let sql = "UPDATE lapse.runs SET waits_for = $2, detail = $3, wake_on = $5,
              state = CASE $2 WHEN 'earlier_run' THEN 'queued' ELSE 'waiting' END,
              wake_at = clock_timestamp() + make_interval(secs => CASE WHEN run_again THEN 0 ELSE $4::float8 END)
-         WHERE id = $1"
-    );
-    query.bind_all((run, cause, cause.in_words(), seconds, time)).run(tx).await?;
+         WHERE id = $1";
+    tx.run(sql, (run, cause, cause.in_words(), seconds, time)).await?;
     if matches!(cause, Wait::Hold | Wait::Confirmation) {
-        sql!("UPDATE lapse.runs SET checkpoint = NULL, chunk = NULL WHERE id = $1")
-            .bind(run)
-            .run(tx)
-            .await?;
+        let sql = "UPDATE lapse.runs SET checkpoint = NULL, chunk = NULL WHERE id = $1";
+        tx.run(sql, (run,)).await?;
     }
     tx.wake_relay();
     Ok(())
@@ -137,30 +133,43 @@ const OF_OPEN_REQUEST: &str =
 const ASLEEP: &str = "state = 'waiting' AND wake_at IS NULL";
 
 pub async fn wake(tx: &mut Tx, cause: Wake<'_>) -> Result<()> {
-    let query = match cause {
-        // The first two tests are those of an index.
-        Wake::Work(work) => sql!(
-        "{WAKE} WHERE state <> 'completed' AND work->>'job' IS NULL AND work = $1 AND state <> 'failed'"
-    ).bind(Json(work)),
-        Wake::RunEnded(work) => sql!(
-        "{WAKE} WHERE id = (SELECT id FROM lapse.runs WHERE work = $1 AND state = 'queued' ORDER BY id LIMIT 1)"
-    ).bind(Json(work)),
-        Wake::Confirmed(request) => sql!("{WAKE} WHERE id = $1").bind(request),
-        Wake::ObjectsRemoved => sql!(
-        "{WAKE} WHERE {OF_OPEN_REQUEST} AND {ASLEEP} AND waits_for = 'objects'
-             AND NOT EXISTS (SELECT FROM lapse.objects WHERE run_id = r.id)"
-    ),
-        // A request that is at work may be about to be deferred for rows which were held until now.
-        Wake::HoldEnded => sql!(
-        "WITH at_work AS (UPDATE lapse.runs SET run_again = true
-                              WHERE {OF_OPEN_REQUEST} AND state IN ('waiting', 'running') AND wake_at IS NOT NULL)
-             {RESTART} WHERE {OF_OPEN_REQUEST} AND ({ASLEEP} OR state = 'failed')"
-    ),
-        Wake::Recheck => sql!(
-        "{RESTART} WHERE {OF_OPEN_REQUEST} AND ({ASLEEP} AND waits_for = 'hold' OR state = 'failed')"
-    ),
+    let woken = match cause {
+        Wake::Work(work) => {
+            // The first two tests are those of an index.
+            let sql = sql!(
+                "{WAKE} WHERE state <> 'completed' AND work->>'job' IS NULL AND work = $1 AND state <> 'failed'"
+            );
+            tx.count(sql, (Json(work),)).await?
+        }
+        Wake::RunEnded(work) => {
+            let sql = sql!(
+                "{WAKE} WHERE id = (SELECT id FROM lapse.runs WHERE work = $1 AND state = 'queued' ORDER BY id LIMIT 1)"
+            );
+            tx.count(sql, (Json(work),)).await?
+        }
+        Wake::Confirmed(request) => tx.count(sql!("{WAKE} WHERE id = $1"), (request,)).await?,
+        Wake::ObjectsRemoved => {
+            let sql = sql!(
+                "{WAKE} WHERE {OF_OPEN_REQUEST} AND {ASLEEP} AND waits_for = 'objects'
+                 AND NOT EXISTS (SELECT FROM lapse.objects WHERE run_id = r.id)"
+            );
+            tx.count(sql, ()).await?
+        }
+        Wake::HoldEnded => {
+            // A request that is at work may be about to be deferred for rows which were held until now.
+            let sql = sql!("WITH at_work AS (UPDATE lapse.runs SET run_again = true
+                     WHERE {OF_OPEN_REQUEST} AND state IN ('waiting', 'running') AND wake_at IS NOT NULL)
+                 {RESTART} WHERE {OF_OPEN_REQUEST} AND ({ASLEEP} OR state = 'failed')");
+            tx.count(sql, ()).await?
+        }
+        Wake::Recheck => {
+            let sql = sql!(
+                "{RESTART} WHERE {OF_OPEN_REQUEST} AND ({ASLEEP} AND waits_for = 'hold' OR state = 'failed')"
+            );
+            tx.count(sql, ()).await?
+        }
     };
-    match (query.count(tx).await?, cause) {
+    match (woken, cause) {
         (0, Wake::Work(work)) => runs::create(tx, work, None).await?,
         (0, _) => {}
         _ => tx.wake_relay(),
@@ -170,14 +179,12 @@ pub async fn wake(tx: &mut Tx, cause: Wake<'_>) -> Result<()> {
 
 /// Puts a command in the outbox for each run whose time has come.
 pub async fn send_due_commands(tx: &mut Tx) -> Result<()> {
-    let query = sql!(
-        "UPDATE lapse.runs SET wake_at = clock_timestamp() + make_interval(secs => $1), wake_on = NULL
+    let sql = "UPDATE lapse.runs SET wake_at = clock_timestamp() + make_interval(secs => $1), wake_on = NULL
          WHERE id IN (SELECT id FROM lapse.runs WHERE wake_at <= statement_timestamp() OR wake_on <= lapse.now()
                       LIMIT 100 FOR NO KEY UPDATE SKIP LOCKED)
-         RETURNING id, worker, traceparent"
-    );
+         RETURNING id, worker, traceparent";
     for (run, worker, traceparent) in
-        query.bind(WAKE_AGAIN_AFTER.as_secs_f64()).rows::<(Uuid, String, _)>(tx).await?
+        tx.rows::<(Uuid, String, _)>(sql, (WAKE_AGAIN_AFTER.as_secs_f64(),)).await?
     {
         outbox::command(tx, &worker, Command::ContinueRun { run }, traceparent);
     }

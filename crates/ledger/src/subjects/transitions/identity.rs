@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use lapse_events::SubjectKind;
 
-use crate::database::{Result, Tx, column, sql};
+use crate::database::{Result, Tx, column};
 use crate::evidence::{self, Fact};
 use crate::subjects::{SubjectId, lock_in_order};
 
@@ -24,30 +24,25 @@ pub async fn record_identity(tx: &mut Tx, kind: SubjectKind, rows: &[SubjectRow]
     if rows.is_empty() {
         return Ok(());
     }
-    let query = sql!(
-        "INSERT INTO lapse.subjects AS known (kind, id, known_at, spelling)
+    let sql = "INSERT INTO lapse.subjects AS known (kind, id, known_at, spelling)
          SELECT $1, id, CASE WHEN created IS NOT NULL THEN greatest(created, lapse.now()) END, nullif(spelling, id)
          FROM unnest($2::text[], $3::timestamptz[], $4::text[]) given (id, created, spelling) ORDER BY id COLLATE \"C\"
          ON CONFLICT (kind, id) DO UPDATE SET known_at = excluded.known_at, spelling = excluded.spelling
-         WHERE known.gone_at IS NULL AND known.known_at IS NULL"
+         WHERE known.gone_at IS NULL AND known.known_at IS NULL";
+    let args = (
+        kind.as_str(),
+        column(&rows, |row| &row.id),
+        column(&rows, |row| row.created),
+        column(&rows, |row| &row.spelling),
     );
-    query
-        .bind_all((
-            kind.as_str(),
-            column(&rows, |row| &row.id),
-            column(&rows, |row| row.created),
-            column(&rows, |row| &row.spelling),
-        ))
-        .run(tx)
-        .await
+    tx.run(sql, args).await
 }
 
 /// For a subject that an export names: a row created after `time` is not its own.
 pub async fn know_until(tx: &mut Tx, subject: &SubjectId, time: DateTime<Utc>) -> Result<()> {
-    let query = sql!(
-        "UPDATE lapse.subjects SET known_at = $3 WHERE (kind, id) = ($1, $2) AND known_at IS NULL"
-    );
-    query.bind_all((subject.kind.as_str(), &subject.id, time)).run(tx).await
+    let sql =
+        "UPDATE lapse.subjects SET known_at = $3 WHERE (kind, id) = ($1, $2) AND known_at IS NULL";
+    tx.run(sql, (subject.kind.as_str(), &subject.id, time)).await
 }
 
 /// For subjects that are being erased, and whose rows are not there. It commits with the row's deletion.
@@ -56,13 +51,11 @@ pub async fn record_gone(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Resu
         return Ok(());
     }
     lock_in_order(tx, kind, ids).await?;
-    let query = sql!(
-        "WITH gone AS (
+    let sql = "WITH gone AS (
              UPDATE lapse.subjects SET gone_at = lapse.now(), has_shell = false
              WHERE kind = $1 AND id = ANY($2) AND state <> 'active' AND gone_at IS NULL RETURNING *)
-         SELECT kind || ':' || id FROM gone WHERE state = 'erased'"
-    );
-    let erased: Vec<String> = query.bind_all((kind.as_str(), ids)).values(tx).await?;
+         SELECT kind || ':' || id FROM gone WHERE state = 'erased'";
+    let erased: Vec<String> = tx.values(sql, (kind.as_str(), ids)).await?;
     evidence::record(tx, Fact::Erasure, &erased).await
 }
 
@@ -74,21 +67,16 @@ pub(crate) async fn record_heir(
     kind: SubjectKind,
     heir: &SubjectRow,
 ) -> Result<Option<DateTime<Utc>>> {
-    let query = sql!(
-        "SELECT greatest(gone_at, $3) FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND heir IS NULL FOR NO KEY UPDATE"
-    );
-    let Some(Some(until)) =
-        query.bind_all((kind.as_str(), &heir.id, heir.created)).optional_value(tx).await?
+    let sql = "SELECT greatest(gone_at, $3) FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND heir IS NULL FOR NO KEY UPDATE";
+    let Some(Some(until)) = tx.values(sql, (kind.as_str(), &heir.id, heir.created)).await?.pop()
     else {
         return Ok(None);
     };
     record_gone(tx, kind, std::slice::from_ref(&heir.id)).await?;
-    let query = sql!(
-        "UPDATE lapse.subjects SET heir = CASE WHEN state <> 'active' THEN 'seen' END,
+    let sql = "UPDATE lapse.subjects SET heir = CASE WHEN state <> 'active' THEN 'seen' END,
              known_at = CASE WHEN state = 'active' THEN greatest($3, lapse.now()) ELSE known_at END
-         WHERE (kind, id) = ($1, $2)"
-    );
-    query.bind_all((kind.as_str(), &heir.id, until)).run(tx).await.map(|()| Some(until))
+         WHERE (kind, id) = ($1, $2)";
+    tx.run(sql, (kind.as_str(), &heir.id, until)).await.map(|()| Some(until))
 }
 
 /// Gives those of `ids` with an heir that no earlier call gave. The caller looks for rows that could be either's.
@@ -97,16 +85,13 @@ pub async fn mark_heirs_checked(
     kind: SubjectKind,
     ids: &[String],
 ) -> Result<Vec<String>> {
-    let query = sql!(
-        "UPDATE lapse.subjects SET heir = 'weighed' WHERE kind = $1 AND id = ANY($2) AND heir = 'seen' RETURNING id"
-    );
-    query.bind_all((kind.as_str(), ids)).values(tx).await
+    let sql = "UPDATE lapse.subjects SET heir = 'weighed' WHERE kind = $1 AND id = ANY($2) AND heir = 'seen' RETURNING id";
+    tx.values(sql, (kind.as_str(), ids)).await
 }
 
 /// For a shell that can't be found any more, since the key has changed.
 pub(crate) async fn give_up_shell(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Result<()> {
-    let query = sql!(
-        "UPDATE lapse.subjects SET has_shell = false WHERE (kind, id) = ($1, $2) AND has_shell"
-    );
-    query.bind_all((kind.as_str(), id)).run(tx).await
+    let sql =
+        "UPDATE lapse.subjects SET has_shell = false WHERE (kind, id) = ($1, $2) AND has_shell";
+    tx.run(sql, (kind.as_str(), id)).await
 }

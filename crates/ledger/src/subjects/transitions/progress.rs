@@ -15,10 +15,8 @@ pub(crate) const RENAMED_LINEAGE: &str = "ARRAY(
 
 /// Keeps a later cancellation from enabling the account again.
 pub async fn forget_disabled(tx: &mut Tx, account: &str) -> Result<()> {
-    sql!("UPDATE lapse.subjects SET disabled = '[]' WHERE kind = 'account' AND id = $1")
-        .bind(account)
-        .run(tx)
-        .await
+    let sql = "UPDATE lapse.subjects SET disabled = '[]' WHERE kind = 'account' AND id = $1";
+    tx.run(sql, (account,)).await
 }
 
 /// Notes what is above each subject's row, while that is still there.
@@ -28,18 +26,16 @@ pub async fn record_lineages(
     rows: &[(String, Vec<String>)],
 ) -> Result<()> {
     lock_in_order(tx, kind, &column(rows, |(id, _)| id.clone())).await?;
-    let query = sql!(
-        "UPDATE lapse.subjects SET lineage = ARRAY(SELECT unnest(lineage) UNION SELECT jsonb_array_elements_text(own->1))
-         FROM jsonb_array_elements($2) own WHERE kind = $1 AND id = own->>0 AND {UNDER_WAY} AND gone_at IS NULL"
-    );
-    query.bind_all((kind.as_str(), Json(rows))).run(tx).await
+    let sql = sql!("UPDATE lapse.subjects SET lineage = ARRAY(SELECT unnest(lineage) UNION SELECT jsonb_array_elements_text(own->1))
+         FROM jsonb_array_elements($2) own WHERE kind = $1 AND id = own->>0 AND {UNDER_WAY} AND gone_at IS NULL");
+    tx.run(sql, (kind.as_str(), Json(rows))).await
 }
 
 pub(crate) async fn rename_in_lineages(tx: &mut Tx, old: &[String], new: &[String]) -> Result<()> {
-    let query = sql!(
+    let sql = sql!(
         "UPDATE lapse.subjects SET lineage = {RENAMED_LINEAGE} WHERE {UNDER_WAY} AND cardinality(lineage) > 0"
     );
-    query.bind_all((old, new)).run(tx).await
+    tx.run(sql, (old, new)).await
 }
 
 /// For subjects whose rows have gone. Gives those that had not been handed over before.
@@ -49,10 +45,10 @@ pub(crate) async fn hand_over(
     ids: &[String],
 ) -> Result<Vec<String>> {
     lock_in_order(tx, kind, ids).await?;
-    let query = sql!(
+    let sql = sql!(
         "UPDATE lapse.subjects SET handed_over = true WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} AND NOT handed_over RETURNING id"
     );
-    query.bind_all((kind.as_str(), ids)).values(tx).await
+    tx.values(sql, (kind.as_str(), ids)).await
 }
 
 /// Counts the objects of these entries towards the erasures under way that they are part of.
@@ -62,8 +58,7 @@ pub async fn count_removed_objects(
     dataset: &str,
     entries: &[i64],
 ) -> Result<()> {
-    let query = sql!(
-        "WITH removed AS (
+    let sql = sql!("WITH removed AS (
              SELECT substr(name, length(lapse.name($2, '')) + 1) COLLATE \"C\" AS id, count(DISTINCT key) AS files
              FROM lapse.objects, unnest(lineage) name
              WHERE id = ANY($3) AND starts_with(name, lapse.name($2, '')) AND key !~ '/$' GROUP BY 1
@@ -71,9 +66,8 @@ pub async fn count_removed_objects(
              SELECT id, files FROM lapse.subjects JOIN removed USING (id)
              WHERE kind = $1 AND {UNDER_WAY} ORDER BY id FOR NO KEY UPDATE OF subjects)
          UPDATE lapse.subjects s SET files_removed = files_removed + files
-         FROM locked WHERE s.kind = $1 AND s.id = locked.id"
-    );
-    query.bind_all((kind.as_str(), dataset, entries)).run(tx).await
+         FROM locked WHERE s.kind = $1 AND s.id = locked.id");
+    tx.run(sql, (kind.as_str(), dataset, entries)).await
 }
 
 /// Marks the erasures that have just passed their deadline, unless a hold or a blocker keeps them waiting. Gives
@@ -83,13 +77,11 @@ pub(crate) async fn mark_overdue(
     kind: SubjectKind,
     deadline: &str,
 ) -> Result<Vec<(String, Vec<String>)>> {
-    let query = sql!(
-        "UPDATE lapse.subjects s SET is_overdue = true WHERE kind = $1 AND id IN (
+    let sql = "UPDATE lapse.subjects s SET is_overdue = true WHERE kind = $1 AND id IN (
              SELECT id FROM lapse.subjects WHERE kind = $1 AND state IN ('scheduled', 'erasing') AND NOT is_overdue
              AND (taken_with IS NULL OR handed_over) AND NOT passed_over
              AND erase_after + $2::interval <= lapse.now() FOR NO KEY UPDATE SKIP LOCKED)
          RETURNING id, ARRAY(SELECT participant FROM lapse.confirmations c
-                             WHERE (c.kind, c.subject_id) = (s.kind, s.id) AND confirmed_at IS NULL ORDER BY 1)"
-    );
-    query.bind_all((kind.as_str(), deadline)).rows(tx).await
+                             WHERE (c.kind, c.subject_id) = (s.kind, s.id) AND confirmed_at IS NULL ORDER BY 1)";
+    tx.rows(sql, (kind.as_str(), deadline)).await
 }
