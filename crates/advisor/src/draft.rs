@@ -15,13 +15,10 @@ mod signs;
 mod text;
 
 use lapse_events::SubjectKind;
-
-pub use self::evidence::Evidence;
-use self::proposal::Draft;
 use lapse_planner::catalog::{Catalog, Table};
 
-/// Writes a draft from the catalog, and from what a sample of the data shows.
-pub struct Drafter<'a>(Draft<'a>);
+pub use self::evidence::Evidence;
+pub use self::proposal::Drafter;
 
 impl<'a> Drafter<'a> {
     /// The roots are tables as written in SQL. The error is a message for the user.
@@ -41,19 +38,22 @@ impl<'a> Drafter<'a> {
         if workspace.is_some_and(|root| root.table == account.table) {
             return Err("--account and --workspace name the same table".to_owned());
         }
-        let (names, (links, lists, doubts)) = (names(&tables), Default::default());
-        Ok(Self(Draft { catalog, names, tables, account, workspace, links, lists, doubts }))
-    }
-
-    /// Queries on a sample of rows, whose answers make the [`Evidence`].
-    pub fn questions(&self) -> Vec<String> {
-        self.0.questions()
+        Ok(Self {
+            catalog,
+            names: names(&tables),
+            links: tables.iter().map(|_| Vec::new()).collect(),
+            tables,
+            account,
+            workspace,
+            lists: Vec::new(),
+            doubts: Vec::new(),
+        })
     }
 
     pub fn text(mut self, evidence: &Evidence) -> String {
-        self.0.find_links(evidence);
-        self.0.choose_actions();
-        self.0.text()
+        self.find_links(evidence);
+        self.choose_actions();
+        self.toml()
     }
 }
 

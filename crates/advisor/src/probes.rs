@@ -1,6 +1,6 @@
 //! What only the database can judge: SQL that the policy wrote, and its values.
 
-use lapse_planner::model::{Assignment, Dataset, DatasetId, Members, Model};
+use lapse_planner::model::{Assignment, Dataset, DatasetId, Link, Members, Model};
 use lapse_planner::sql::{Cond, ROW, literal};
 use lapse_policy::{KeyPath, Policy};
 
@@ -16,7 +16,7 @@ pub struct Probe {
 impl Probe {
     fn of_condition(at: KeyPath, dataset: &Dataset, condition: &Option<String>) -> Option<Self> {
         let (table, condition) = (dataset.table.sql(), Cond::written(Some(condition.as_ref()?)));
-        let sql = format!("SELECT FROM {table} {} WHERE {condition} LIMIT 0", ROW);
+        let sql = format!("SELECT FROM {table} {ROW} WHERE {condition} LIMIT 0");
         let fix = "write an SQL condition on the row's columns, with no table name before them";
         Some(Self { at, sql, fix, if_empty: None })
     }
@@ -26,6 +26,14 @@ impl Probe {
         let sql = format!("SELECT FROM (SELECT {value} OFFSET 0) value");
         let fix = "give a value of the column's type";
         Some(Self { at: section.join(&rule.column.name), sql, fix, if_empty: None })
+    }
+
+    fn of_ghost(at: KeyPath, parent: &Dataset, link: &Link) -> Option<Self> {
+        let ghost = literal(&link.ghost.as_ref()?.to_string());
+        let id = ROW.column(&link.pairs.first()?.parent.name);
+        let sql = format!("SELECT FROM {} {ROW} WHERE {id} = {ghost} LIMIT 1", parent.table.sql());
+        let fix = "insert a row that stands for nobody, and name its id";
+        Some(Self { at, sql, fix, if_empty: Some("there is no such ghost row") })
     }
 }
 
@@ -46,18 +54,7 @@ pub fn probes(model: &Model, policy: &Policy) -> Vec<Probe> {
             let at = at.join("links").join(index);
             probes
                 .extend(link.when.iter().filter_map(|rule| Probe::of_value(at.join("when"), rule)));
-            probes.extend(link.ghost.iter().zip(&link.pairs).map(|(ghost, pair)| Probe {
-                at: at.join("ghost"),
-                sql: format!(
-                    "SELECT FROM {} {} WHERE {} = {} LIMIT 1",
-                    model[link.parent].table.sql(),
-                    ROW,
-                    ROW.column(&pair.parent.name),
-                    literal(&ghost.to_string())
-                ),
-                fix: "insert a row that stands for nobody, and name its id",
-                if_empty: Some("there is no such ghost row"),
-            }));
+            probes.extend(Probe::of_ghost(at.join("ghost"), &model[link.parent], link));
         }
         for rule in &dataset.rewrite {
             let name = &rule.column.name;

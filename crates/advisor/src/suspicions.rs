@@ -26,14 +26,15 @@ pub fn suspicions(model: &Model) -> Vec<Suspicion> {
         }
         let links = Vec::from_iter(model.links_of(id));
         for (index, link) in links.iter().enumerate() {
-            suspicions.extend(unread_list(model, dataset, index, link));
-            suspicions.extend(uncovered_rows(model, dataset, index, &links));
+            suspicions.extend(unread_list(model, index, link));
+            suspicions.extend(uncovered_rows(model, index, &links));
         }
     }
     suspicions
 }
 
-fn unread_list(model: &Model, dataset: &Dataset, index: usize, link: &Link) -> Option<Suspicion> {
+fn unread_list(model: &Model, index: usize, link: &Link) -> Option<Suspicion> {
+    let dataset = &model[link.child];
     let pair = link.pairs.first().filter(|_| link.element.is_none())?;
     let path = pair.path.as_ref()?;
     let message = format!(
@@ -58,23 +59,17 @@ fn unread_list(model: &Model, dataset: &Dataset, index: usize, link: &Link) -> O
 
 /// Looks for rows that no `when` covers, once for each group of links that give one key several fates or share a
 /// foreign key. An id beside a type column is left out, since its other types may be anything.
-fn uncovered_rows(
-    model: &Model,
-    dataset: &Dataset,
-    index: usize,
-    links: &[&Link],
-) -> Option<Suspicion> {
+fn uncovered_rows(model: &Model, index: usize, links: &[&Link]) -> Option<Suspicion> {
     let link = links[index];
+    let dataset = &model[link.child];
     let place =
         |link: &Link| (link.parent, Vec::from_iter(link.pairs.iter().map(|pair| pair.read(ROW))));
     let is_alike = |other: &&Link| place(other) == place(link);
     let alike = Vec::from_iter(links.iter().copied().filter(is_alike));
     let is_split =
         alike.iter().any(|other| other.is_for_strays() || other.on_delete != link.on_delete);
-    if !is_split
-        || links[..index].iter().any(is_alike)
-        || !alike.iter().all(|link| link.is_conditional())
-    {
+    let is_first = !links[..index].iter().any(is_alike);
+    if !is_split || !is_first || !alike.iter().all(|link| link.is_conditional()) {
         return None;
     }
     let is_covered =
@@ -106,8 +101,8 @@ fn uncovered_rows(
 
 /// The column with its value, unless that is more than a word and so may be personal.
 fn telling(column: &Column) -> String {
-    let (value, name) =
-        (format!("{}::text", ROW.column(&column.name)), literal(&format!("{} = ", column.name)));
+    let value = format!("{}::text", ROW.column(&column.name));
+    let name = literal(&format!("{} = ", column.name));
     let is_a_word = format!("{value} COLLATE \"C\" ~ '^[[:alnum:]_:-]{{1,40}}$'");
     format!(
         "{name} || CASE WHEN {value} IS NULL THEN 'NULL' WHEN {is_a_word} THEN {value} ELSE '...' END"
@@ -125,13 +120,10 @@ fn wrong_unit(dataset: &Dataset, name: &str, reading: Reading) -> Option<Suspici
     let (column, table) = (ROW.column(name), dataset.table.sql());
     let message = format!("values of the clock `{name}` don't look like {unit} since 1970");
     let problem = Problem::warning(KeyPath::dataset(&dataset.name).join("clock_unit"), message);
-    Some(Suspicion {
-        sql: format!(
-            "SELECT CASE WHEN avg((value NOT BETWEEN {least} AND {most})::integer) > 0.1 THEN '' END\n\
-             FROM (SELECT {column} FROM {table} {ROW} WHERE {column} > 0 LIMIT {FEW_ROWS}) sample (value)"
-        ),
-        problem: problem
-            .about(Concern::Clock, format!("{}.{name}", dataset.name))
-            .fix("correct `clock_unit`"),
-    })
+    let problem = problem.about(Concern::Clock, format!("{}.{name}", dataset.name));
+    let sql = format!(
+        "SELECT CASE WHEN avg((value NOT BETWEEN {least} AND {most})::integer) > 0.1 THEN '' END\n\
+         FROM (SELECT {column} FROM {table} {ROW} WHERE {column} > 0 LIMIT {FEW_ROWS}) sample (value)"
+    );
+    Some(Suspicion { sql, problem: problem.fix("correct `clock_unit`") })
 }

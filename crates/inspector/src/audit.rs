@@ -91,8 +91,7 @@ impl<'a> Audit<'a> {
 
     fn note(&mut self, kind: &'static str, place: &str, count: i64, detail: impl Into<String>) {
         if count > 0 {
-            let (place, detail) = (place.to_owned(), detail.into());
-            self.findings.push(Finding { kind, place, count, detail });
+            self.findings.push(Finding { kind, place: place.into(), count, detail: detail.into() });
         }
     }
 
@@ -104,8 +103,8 @@ impl<'a> Audit<'a> {
     ) -> Result<BTreeMap<String, i64>, Error> {
         let mut left = BTreeMap::new();
         for step in plan.steps() {
-            let count =
-                values.count(self.tx, &StepRows::new(plan, step, &self.holds).count()).await?;
+            let query = StepRows::new(plan, step, &self.holds).count();
+            let count = values.count(self.tx, &query).await?;
             *left.entry(plan.dataset(step).to_owned()).or_default() += count;
         }
         Ok(left)
@@ -113,17 +112,15 @@ impl<'a> Audit<'a> {
 
     async fn periods(&mut self, is_strict: bool) -> Result<(), Error> {
         let rulebook = self.rulebook;
+        let jobs = rulebook.policy.jobs.values();
         for name in rulebook.policy.datasets.keys() {
-            for (task, verb) in [
-                (Task::Anonymize(name.clone()), "anonymized"),
-                (Task::Expire(name.clone()), "deleted"),
-            ] {
-                let jobs =
-                    rulebook.policy.jobs.values().filter(|job| Task::of_job(job).contains(&task));
+            for task in [Task::Anonymize(name.clone()), Task::Expire(name.clone())] {
+                let own = jobs.clone().filter(|job| Task::of_job(job).contains(&task));
                 let slot =
-                    jobs.map(|job| job.schedule.latest_slot(self.now).unwrap_or(self.now)).max();
-                let is_ordered =
-                    matches!(task, Task::Expire(_)) && self.holds.has_delete_order(name);
+                    own.map(|job| job.schedule.latest_slot(self.now).unwrap_or(self.now)).max();
+                let deletes = matches!(task, Task::Expire(_));
+                let verb = if deletes { "deleted" } else { "anonymized" };
+                let is_ordered = deletes && self.holds.has_delete_order(name);
                 let Some(slot) = slot.or(is_ordered.then_some(self.now)) else { continue };
                 let as_of = if is_strict { self.now } else { slot };
                 let plan = Plan::new(rulebook.model()?, &task)?;
@@ -133,8 +130,7 @@ impl<'a> Audit<'a> {
                 self.note("past_period", name, count, detail);
             }
         }
-        let slots =
-            rulebook.policy.jobs.values().filter_map(|job| job.schedule.latest_slot(self.now));
+        let slots = jobs.filter_map(|job| job.schedule.latest_slot(self.now));
         let as_of = slots.max().filter(|_| !is_strict).unwrap_or(self.now);
         let owner = if is_strict { CleanupOwner::Job } else { CleanupOwner::Audit };
         for dataset in self.holds.follow_ups(owner) {
@@ -178,9 +174,8 @@ impl<'a> Audit<'a> {
     async fn orphans(&mut self) -> Result<(), Error> {
         let model = self.rulebook.model()?;
         for link in model.links.iter().filter(|link| !link.is_enforced && !link.is_optional) {
-            let is_orphan = |link: &Link, row| {
-                link.is_set(row).and(model.any_parent(link, row, Cond::TRUE).not())
-            };
+            let has_parent = |link: &Link, row| model.any_parent(link, row, Cond::TRUE);
+            let is_orphan = |link: &Link, row| link.is_set(row).and(has_parent(link, row).not());
             let query = count(&model[link.child], link.for_any(ROW, is_orphan));
             let count = Values::default().count(self.tx, &query).await?;
             self.note("orphan", &model.place_of(link), count, "rows whose parent is missing");

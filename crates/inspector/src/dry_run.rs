@@ -18,7 +18,7 @@ use lapse_planner::{Action, CleanupOwner, Holds, Param, Plan, Step, Task};
 use lapse_rulebook::{Error, RowAddress, Rulebook, Values};
 use serde::Serialize;
 
-use self::queries::{DryRunQueries, RowFate, lost_links};
+use self::queries::{RowFate, lost_links};
 use crate::reason::KeepReason;
 
 #[derive(Debug, Default, Serialize)]
@@ -72,11 +72,10 @@ impl<'a> DryRun<'a> {
         rulebook: &'a Rulebook,
         now: DateTime<Utc>,
     ) -> Result<Self, Error> {
-        let holds = rulebook.holds(tx).await?;
         Ok(Self {
+            holds: rulebook.holds(tx).await?,
             tx,
             rulebook,
-            holds,
             now,
             purged: Vec::new(),
             deleted: HashSet::new(),
@@ -153,8 +152,7 @@ impl<'a> DryRun<'a> {
 
     async fn by_age(&mut self, plan: &Plan<'_>) -> Result<(), Error> {
         let values = Values::new(self.now, &[]);
-        let (held, alive) =
-            values.one(self.tx, &DryRunQueries::new(plan, &self.holds).spared()).await?;
+        let (held, alive) = values.one(self.tx, &queries::spared(plan, &self.holds)).await?;
         self.keep(plan.top(), KeepReason::Hold, held);
         self.keep(plan.top(), KeepReason::YoungChild, alive);
         if plan.has_expiring_parents() {
@@ -162,16 +160,17 @@ impl<'a> DryRun<'a> {
         }
         // The later steps, which revoke an inactive account's credentials, find rows only after the first.
         let step = &plan.steps()[0];
-        let rows = values.count(self.tx, &StepRows::new(plan, step, &self.holds).count()).await?;
+        let query = StepRows::new(plan, step, &self.holds).count();
+        let rows = values.count(self.tx, &query).await?;
         self.count(plan.top(), step.action(), rows);
-        let fate =
-            if step.action() == Action::Delete { RowFate::Deleted } else { RowFate::Anonymized };
+        let deletes = step.action() == Action::Delete;
+        let fate = if deletes { RowFate::Deleted } else { RowFate::Anonymized };
         if !lost_links(plan, step.dataset, fate).is_empty() {
             let query = StepRows::new(plan, step, &self.holds).addresses();
             let rows = values.all(self.tx, &query).await?;
             self.let_go(plan, step.dataset, fate, &rows).await?;
         }
-        if step.action() == Action::Delete {
+        if deletes {
             self.purged.push(step.dataset);
         }
         self.take_parents(CleanupOwner::Job).await

@@ -87,9 +87,9 @@ impl Explainer<'_> {
         let dataset = &self.model[self.dataset];
         let Some(id) = dataset.id_value(ROW) else { return Ok(Vec::new()) };
         let (table, is_the_row) = (dataset.table.sql(), id.is_among(Param::RowId));
-        let query =
-            Statement::new(format!("SELECT {columns} FROM {table} {ROW} WHERE {is_the_row}"));
-        Ok(Values { row_id: Some(self.row_id), ..values }.all(self.tx, &query).await?)
+        let sql = format!("SELECT {columns} FROM {table} {ROW} WHERE {is_the_row}");
+        let values = Values { row_id: Some(self.row_id), ..values };
+        Ok(values.all(self.tx, &Statement::new(sql)).await?)
     }
 
     async fn meets(&mut self, test: &Cond, values: Values<'_>) -> Result<bool, Error> {
@@ -160,12 +160,10 @@ impl Explainer<'_> {
         if !model.is_owned(id) || model[id].id_key().is_none() {
             return Ok(());
         }
+        let is_orphan = Cond::any(model.is_orphan(OrphanKind::Parent(id), ROW, &Cond::TRUE));
         if self.is(model.has_child(&model.claims_on(id), ROW)).await? {
             self.keep("the rows that point at it: it goes after the last of them");
-        } else if !self
-            .is(Cond::any(model.is_orphan(OrphanKind::Parent(id), ROW, &Cond::TRUE)))
-            .await?
-        {
+        } else if !self.is(is_orphan).await? {
             self.keep("no row owns it, so it goes with none");
         } else if let Some(free) = self.first(holds.periods.may_touch(id, ROW)).await? {
             let due_at = free.max(self.now);
@@ -192,9 +190,7 @@ impl Explainer<'_> {
                 Some(own) if self.meets(&is_ordered, Values::at(own)).await? => {
                     "a court order".to_owned()
                 }
-                Some(_) => {
-                    format!("`delete_after`: {}{start}", describe(dataset.delete_after.as_ref()))
-                }
+                Some(_) => format!("`delete_after`: {}{start}", describe(&dataset.delete_after)),
                 None => format!("it goes with its row of `{}`", model[top].name),
             };
             self.note("deleted", due_at, rule, &Task::Expire(model[top].name.clone()));
@@ -202,8 +198,7 @@ impl Explainer<'_> {
         let is_anonymized = self.is(model[id].is_anonymized(ROW)).await?;
         let due_at = self.first(periods.is_due_for_anonymizing(id, ROW)).await?;
         if let Some(due_at) = due_at.filter(|_| !is_anonymized) {
-            let rule =
-                format!("`anonymize_after`: {}{start}", describe(dataset.anonymize_after.as_ref()));
+            let rule = format!("`anonymize_after`: {}{start}", describe(&dataset.anonymize_after));
             self.note("anonymized", due_at, rule, &Task::Anonymize(name.to_owned()));
         }
 
@@ -245,7 +240,7 @@ impl Explainer<'_> {
             let Some(tally) = tally::of_subject(self.tx, &subject, root_name).await? else {
                 continue;
             };
-            let ids = std::slice::from_ref(&subject.id);
+            let ids = subject.ids();
             let has_heir = tally.state == State::Erased
                 && !tally.has_shell
                 && !self.rulebook.existing(self.tx, root_name, ids).await?.is_empty();
@@ -269,7 +264,7 @@ impl Explainer<'_> {
     }
 }
 
-fn describe(retention: Option<&Retention>) -> String {
+fn describe(retention: &Option<Retention>) -> String {
     match retention {
         Some(Retention::Setting(name)) => format!("its workspace's setting `{name}`"),
         Some(Retention::Fixed(Some(period))) => period.to_string(),

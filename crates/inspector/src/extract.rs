@@ -4,7 +4,7 @@ use lapse_advisor::guesses::{Personal, ends_in, has_credentials};
 use lapse_planner::catalog::{Column, Kind};
 use lapse_planner::model::{Dataset, DatasetId, Folder, Model};
 use lapse_planner::rules::Authorship;
-use lapse_planner::sql::{Keys, Patterns, ROW, Statement, literal};
+use lapse_planner::sql::{Keys, Patterns, ROW, Statement};
 use lapse_planner::statements::{any_of, is_among};
 use lapse_policy::Policy;
 
@@ -55,13 +55,11 @@ pub fn extraction(model: &Model, policy: &Policy, is_heir: bool) -> Result<Extra
     let (rule, mut whole) = (Authorship { model, confidential, is_heir }, Extraction::default());
     for id in model.ids() {
         let (dataset, own) = (&model[id], &policy.datasets[&model[id].name]);
-        if let Some(name) =
-            own.extract_columns.keys().find(|name| dataset.table.column(name).is_none())
+        let name = &dataset.name;
+        if let Some(key) =
+            own.extract_columns.keys().find(|key| dataset.table.column(key).is_none())
         {
-            return Err(format!(
-                "`extract_columns` names `{name}`, which `{}` doesn't have",
-                dataset.name
-            ));
+            return Err(format!("`extract_columns` names `{key}`, which `{name}` doesn't have"));
         }
         whole.folder_patterns.extend(dataset.folders.iter().map(like_pattern));
         whole.withheld.extend(dataset.hold_flag.clone());
@@ -69,32 +67,28 @@ pub fn extraction(model: &Model, policy: &Policy, is_heir: bool) -> Result<Extra
         whole.withheld.extend(unwanted.map(|(name, _)| name.clone()));
         if rule.related(id, ROW).is_empty() || dataset.is_credential || own.extract == Some(false) {
             continue;
-        } else if own.extract.is_none() && dataset.kind.is_none() && has_credentials(&dataset.table)
-        {
-            whole.presumed_secret.push(dataset.name.clone());
+        }
+        if own.extract.is_none() && dataset.kind.is_none() && has_credentials(&dataset.table) {
+            whole.presumed_secret.push(name.clone());
             continue;
         }
-        let columns = columns_to_extract(model, &rule, id, own, &mut whole.presumed_secret);
-        whole.portions.push(portion(model, &rule, id, &columns));
+        let columns = columns_to_extract(&rule, id, own, &mut whole.presumed_secret);
+        whole.portions.push(portion(&rule, id, &columns));
     }
     Ok(whole)
 }
 
 fn columns_to_extract<'m>(
-    model: &'m Model,
-    rule: &Authorship,
+    rule: &Authorship<'m>,
     id: DatasetId,
     own: &lapse_policy::Dataset,
     presumed_secret: &mut Vec<String>,
 ) -> Vec<&'m Column> {
-    let (dataset, mut columns) = (&model[id], Vec::new());
+    let (dataset, mut columns) = (&rule.model[id], Vec::new());
+    let links = rule.model.links_of(id).filter(|link| rule.confidential.contains(&link.parent));
     for column in &dataset.table.columns {
         let tells_of_a_secret = dataset.hold_flag.as_ref() == Some(&column.name)
-            || model.links_of(id).any(|link| {
-                rule.confidential.contains(&link.parent)
-                    && link.when.is_empty()
-                    && link.has_column(&column.name)
-            });
+            || links.clone().any(|link| link.when.is_empty() && link.has_column(&column.name));
         let can_be_secret =
             matches!(column.kind(), Kind::Text | Kind::CaselessText | Kind::Uuid | Kind::Other);
         match own.extract_columns.get(&column.name) {
@@ -111,32 +105,28 @@ fn columns_to_extract<'m>(
     columns
 }
 
-fn portion(model: &Model, rule: &Authorship, id: DatasetId, columns: &[&Column]) -> Portion {
-    let dataset = &model[id];
-    let union = |ways| any_of(dataset, ways);
-    let (table, is_own) = (dataset.table.sql(), is_among(&union(rule.own(id, ROW))));
-    let values = Vec::from_iter(
-        columns.iter().map(|column| format!("to_jsonb({})::text", ROW.column(&column.name))),
+fn portion(rule: &Authorship, id: DatasetId, columns: &[&Column]) -> Portion {
+    let dataset = &rule.model[id];
+    let is_own = is_among(&any_of(dataset, rule.own(id, ROW)));
+    let related = any_of(dataset, rule.related(id, ROW));
+    let names = Vec::from_iter(columns.iter().map(|column| column.name.clone()));
+    let values = names.iter().map(|name| format!("to_jsonb({})::text", ROW.column(name)));
+    let (table, values) = (dataset.table.sql(), Vec::from_iter(values).join(", "));
+    let objects = objects_in(rule.model, dataset, columns).join("\nUNION ALL ");
+    let named = format!(
+        "SELECT DISTINCT named.* FROM {table} {ROW}, LATERAL ({objects}) named (kind, key)\nWHERE named.key <> '' AND {is_own}"
     );
-    let objects = objects_in(model, dataset, columns);
     Portion {
         dataset: dataset.name.clone(),
-        columns: columns.iter().map(|column| column.name.clone()).collect(),
-        rows: Statement::new(format!("SELECT {} FROM {table} {ROW} WHERE {is_own}", values.join(", "))),
-        related: Statement::new(format!("SELECT count(*) FROM ({}) related", union(rule.related(id, ROW)))),
-        objects: (!objects.is_empty()).then(|| {
-            Statement::new(format!(
-                "SELECT DISTINCT named.* FROM {table} {ROW}, LATERAL ({}) named (kind, key)\nWHERE named.key <> '' AND {is_own}",
-                objects.join("\nUNION ALL ")
-            ))
-        }),
+        columns: names,
+        rows: Statement::new(format!("SELECT {values} FROM {table} {ROW} WHERE {is_own}")),
+        related: Statement::new(format!("SELECT count(*) FROM ({related}) related")),
+        objects: (!objects.is_empty()).then(|| Statement::new(named)),
     }
 }
 
 fn objects_in(model: &Model, dataset: &Dataset, columns: &[&Column]) -> Vec<String> {
-    let each = |kind: &str, keys: String| {
-        format!("SELECT {}, unnest({keys}) COLLATE \"C\"", literal(kind))
-    };
+    let each = |kind: &str, keys: String| format!("SELECT '{kind}', unnest({keys}) COLLATE \"C\"");
     let files = columns.iter().filter(|column| dataset.is_file(column)).map(|column| {
         each(if column.is_large_object() { "large" } else { "file" }, model.keys(dataset, column))
     });
@@ -146,7 +136,6 @@ fn objects_in(model: &Model, dataset: &Dataset, columns: &[&Column]) -> Vec<Stri
 
 fn like_pattern(folder: &Folder) -> String {
     let parts = [&folder.start].into_iter().chain(folder.columns.iter().map(|(_, after)| after));
-    parts
-        .map(|text| text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_") + "%")
-        .collect()
+    let escaped = |text: &str| text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_");
+    parts.map(|text| escaped(text) + "%").collect()
 }

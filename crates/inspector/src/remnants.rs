@@ -45,7 +45,7 @@ async fn under(
     subject: &SubjectId,
     holds: Holds<'_>,
 ) -> Result<Vec<Kept>, Error> {
-    let (kind, ids) = (subject.kind, std::slice::from_ref(&subject.id));
+    let (kind, ids) = (subject.kind, subject.ids());
     let values = Values::new(tx.now().await?, ids);
     let is_taken = kind == SubjectKind::Account && !taken::among(tx, ids).await?.is_empty();
     let model = rulebook.model()?;

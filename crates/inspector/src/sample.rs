@@ -50,9 +50,8 @@ pub async fn pick(
         ask(&mut known, place, 1, &candidates, &dataset.among).await?;
     }
     // Rows with no foreign key can name somebody who has gone.
-    let existing = BTreeSet::from_iter(
-        rulebook.existing(tx, root, &Vec::from_iter(known.keys().cloned())).await?,
-    );
+    let ids = Vec::from_iter(known.keys().cloned());
+    let existing = BTreeSet::from_iter(rulebook.existing(tx, root, &ids).await?);
     known.retain(|id, _| existing.contains(id));
     Ok(widest(&known, count))
 }

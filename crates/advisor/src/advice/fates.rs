@@ -20,8 +20,8 @@ impl Fates {
         });
         let mut is_deleted = vec![false; model.datasets.len()];
         let mut is_erased = is_deleted.clone();
-        for top in expiring.chain(SubjectKind::ALL.into_iter().filter_map(|kind| model.root(kind)))
-        {
+        let roots = SubjectKind::ALL.into_iter().filter_map(|kind| model.root(kind));
+        for top in expiring.chain(roots) {
             let reached = model.full_reach(top, model[top].kind);
             for (place, is_reached) in reached.into_iter().enumerate() {
                 is_deleted[place] |= is_reached;

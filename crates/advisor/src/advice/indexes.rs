@@ -1,31 +1,64 @@
 //! The indexes without which Lapse would read whole tables.
 
-use lapse_planner::model::{Dataset, Link, Pair};
+use lapse_planner::model::{Dataset, Link, Model, Pair};
 use lapse_planner::sql::{Row, ident};
 use lapse_policy::{Concern, KeyPath, Problem};
 
 /// How to write a part of an index, and the words by which to know one that exists.
 type IndexKey = (String, Vec<String>);
 
-pub(super) fn plain(column: &str) -> IndexKey {
+fn plain(column: &str) -> IndexKey {
     (ident(column), vec![column.to_owned()])
 }
 
-/// No index serves a list in JSON, or an array of another type than the parent's.
-pub(super) fn unindexed_link(dataset: &Dataset, at: KeyPath, link: &Link) -> Option<Problem> {
-    match link.element {
-        None => missing_index(dataset, at, &index_keys(link), "this link"),
-        Some(_) if link.is_plain_array() => {
-            missing(dataset, at, "USING gin ", &[plain(link.columns()[0])], "this link")
-        }
-        Some(_) => None,
+/// Warns of the indexes that the dataset's clock, files and folders lack.
+pub(super) fn for_dataset(model: &Model, dataset: &Dataset) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    let mut need = |key: &str, keys: &[IndexKey], purpose: &str| {
+        let at = KeyPath::dataset(&dataset.name).join(key);
+        problems.extend(missing(dataset, at, "", keys, purpose));
+    };
+    let expires = dataset.delete_after.is_some() || dataset.anonymize_after.is_some();
+    for name in dataset.clock.columns().filter(|_| expires) {
+        need("clock", &[plain(name)], "the clock");
     }
+    for column in dataset.files.iter().filter(|column| column.element().is_none()) {
+        let (mut sql, mut words) = plain(&column.name);
+        if model.may_have_urls(column) {
+            sql = format!("({})", model.key_in(column, &sql));
+            words.push("object_key(".to_owned());
+        }
+        need("files", &[(sql, words)], "the object keys");
+    }
+    for folder in &dataset.folders {
+        let keys = Vec::from_iter(folder.columns.iter().map(|(column, _)| plain(&column.name)));
+        need("folders", &keys, "the folders");
+    }
+    problems
+}
+
+/// No index serves a list in JSON, or an array of another type than the parent's.
+pub(super) fn for_link(dataset: &Dataset, at: KeyPath, link: &Link) -> Option<Problem> {
+    let (method, keys) = match link.element {
+        None => ("", index_keys(link)),
+        Some(_) if link.is_plain_array() => ("USING gin ", vec![plain(link.columns()[0])]),
+        Some(_) => return None,
+    };
+    missing(dataset, at, method, &keys, "this link")
+}
+
+/// A link that ignores case also needs an index on its parent.
+pub(super) fn for_address(parent: &Dataset, at: KeyPath, link: &Link) -> Option<Problem> {
+    let [pair] = &link.pairs[..] else { return None };
+    let name = link.ignore_case.then_some(&pair.parent.name)?;
+    let key = (format!("(lower({}))", ident(name)), vec!["lower".into(), name.clone()]);
+    missing(parent, at, "", &[key], "finding who else has an address")
 }
 
 fn index_keys(link: &Link) -> Vec<IndexKey> {
     let key = |pair: &Pair| {
-        let (name, compared) =
-            (&pair.child.name, link.compared(pair, Row::Named("\0")).replace("\0.", ""));
+        let name = &pair.child.name;
+        let compared = link.compared(pair, Row::Named("\0")).replace("\0.", "");
         if compared == ident(name) {
             return plain(name);
         } else if compared.starts_with(&format!("({} COLLATE", ident(name))) {
@@ -52,15 +85,6 @@ fn with_virtual_column_spelt_out(dataset: &Dataset, (mut sql, mut words): IndexK
 }
 
 /// An index that starts with any one of the keys will do.
-pub(super) fn missing_index(
-    dataset: &Dataset,
-    at: KeyPath,
-    keys: &[IndexKey],
-    purpose: &str,
-) -> Option<Problem> {
-    missing(dataset, at, "", keys, purpose)
-}
-
 fn missing(
     dataset: &Dataset,
     at: KeyPath,
@@ -82,11 +106,9 @@ fn missing(
     let statements: Vec<_> = lacking
         .map(|store| format!("CREATE INDEX CONCURRENTLY ON {} {method}({columns});", store.name))
         .collect();
-    let message = format!(
-        "{} has no index for {purpose}, so Lapse would read all of it each time",
-        dataset.table.label()
-    );
-    (!statements.is_empty()).then(|| {
-        Problem::warning(at, message).about(Concern::Index, &dataset.name).fix(statements.join(" "))
-    })
+    let table = dataset.table.label();
+    let message =
+        format!("{table} has no index for {purpose}, so Lapse would read all of it each time");
+    let problem = Problem::warning(at, message).about(Concern::Index, &dataset.name);
+    (!statements.is_empty()).then(|| problem.fix(statements.join(" ")))
 }

@@ -41,25 +41,27 @@ pub(super) fn lost_lines(model: &Model, id: DatasetId) -> Option<Problem> {
         (Some(Span::Setting(_, setting)), Some(floor)) => setting.min.is_always_shorter_than(floor),
         _ => false,
     };
-    let mut wholes =
-        model.links_of(id).filter(|link| link.on_delete.owns()).map(|link| &model[link.parent]);
-    if let Some(parent) = wholes.find(outlives) {
-        let message = format!(
-            "rows of `{name}` expire while their rows of `{}` must still be kept",
-            parent.name
-        );
-        let problem =
-            Problem::warning(at.join("delete_after"), message).about(Concern::Lines, name);
-        return Some(problem.fix("if they are part of the record, give them its `keep_at_least`"));
+    let owning = model.links_of(id).filter(|link| link.on_delete.owns());
+    let warning = |key: &str, message: String, fix: &str| {
+        let problem = Problem::warning(at.join(key), message).about(Concern::Lines, name);
+        Some(problem.fix(format!("if they are part of the record, {fix}")))
+    };
+    if let Some(parent) = owning.clone().map(|link| &model[link.parent]).find(outlives) {
+        let parent = &parent.name;
+        let message =
+            format!("rows of `{name}` expire while their rows of `{parent}` must still be kept");
+        return warning("delete_after", message, "give them its `keep_at_least`");
     }
     SubjectKind::ALL.into_iter().find_map(|kind| {
         let reached = model.reach(model.root(kind)?, Some(kind));
-        let way = model.links_of(id).find(|link| link.on_delete == OnDelete::Delete && reached[link.parent.0] && !is_record(model, link.parent, kind))?;
-        let whole = model.links_of(id).find(|link| link.on_delete.owns() && is_record(model, link.parent, kind))?;
-        let parent = &model[whole.parent].name;
-        let message = format!("the erasure of {kind}s keeps their rows of `{parent}`, but deletes the rows of `{name}` below those");
-        let fix = format!("if they are part of the record, make the link by {} \"keep\" or \"detach\"", columns(&way.columns()));
-        Some(Problem::warning(at.join("links"), message).about(Concern::Lines, name).fix(fix))
+        let mut deleting = model.links_of(id).filter(|link| link.on_delete == OnDelete::Delete);
+        let way =
+            deleting.find(|link| reached[link.parent.0] && !is_record(model, link.parent, kind))?;
+        let whole = owning.clone().find(|link| is_record(model, link.parent, kind))?;
+        let kept =
+            format!("the erasure of {kind}s keeps their rows of `{}`", model[whole.parent].name);
+        let fix = format!("make the link by {} \"keep\" or \"detach\"", columns(&way.columns()));
+        warning("links", format!("{kept}, but deletes the rows of `{name}` below those"), &fix)
     })
 }
 

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use lapse_planner::catalog::Column;
-use lapse_policy::{OnDelete, printable};
+use lapse_policy::printable;
 
-use super::proposal::{Doubt, Draft};
+use super::proposal::{Doubt, Drafter};
 use crate::guesses::Personal;
 
 const WIDTH: usize = 110;
-/// A column that is in more tables than this is one habit of the application's.
+/// A column that is in more tables than this is listed once, with the number of its tables.
 const MOST_LISTED: usize = 8;
 
 /// The question, and its options.
@@ -71,7 +71,7 @@ fn words(doubt: Doubt) -> (&'static str, &'static str) {
     }
 }
 
-impl Draft<'_> {
+impl Drafter<'_> {
     pub(super) fn decisions(&self) -> String {
         let mut text = "\n# Decisions, the riskiest first. Then try the policy: lapse rehearse account --sample 5 --policy FILE\n".to_owned();
         let mut decide = |question: &str, places: &[String], options: &str| {
@@ -79,19 +79,14 @@ impl Draft<'_> {
             text += &wrapped("#   at: ", &places.join(", "));
             text += &wrapped("#   options: ", options);
         };
-        let guessed = [("accounts", Some(self.account)), ("workspaces", self.workspace)].map(
-            |(kind, root)| {
-                root.filter(|root| root.is_guess)
-                    .map(|root| format!("{} as the {kind}", self.names[root.table]))
-            },
-        );
-        if guessed.iter().any(Option::is_some) {
-            let places = Vec::from_iter(guessed.into_iter().flatten());
-            decide(
-                "these were chosen by their names",
-                &places,
-                "leave it; or run `lapse init` again with --account or --workspace",
-            );
+        let mut guessed = Vec::new();
+        for (kind, root) in [("accounts", Some(self.account)), ("workspaces", self.workspace)] {
+            let root = root.filter(|root| root.is_guess);
+            guessed.extend(root.map(|root| format!("{} as the {kind}", self.names[root.table])));
+        }
+        if !guessed.is_empty() {
+            let options = "leave it; or run `lapse init` again with --account or --workspace";
+            decide("these were chosen by their names", &guessed, options);
         }
         for (doubt, places) in self.places() {
             let (question, options) = words(doubt);
@@ -100,7 +95,7 @@ impl Draft<'_> {
         text
     }
 
-    /// One question serves for all its places.
+    /// The places of each doubt, so that its question is asked only once.
     fn places(&self) -> BTreeMap<Doubt, Vec<String>> {
         let (mut places, is_erased) = (BTreeMap::<_, Vec<_>>::new(), self.erased());
         let mut note = |doubt, table: usize, columns: &str| {
@@ -112,27 +107,23 @@ impl Draft<'_> {
         for (doubt, table, column) in &self.doubts {
             note(*doubt, *table, column);
         }
+        let is_personal = |column: &&Column| {
+            Personal::of(column, false).is_some_and(|kind| kind != Personal::Secret)
+        };
+        let personal = |table: usize| self.tables[table].columns.iter().find(is_personal);
         for (child, links) in self.links.iter().enumerate() {
-            let personal = |table: usize| {
-                let is_personal = |column: &&Column| {
-                    Personal::of(column, false).is_some_and(|kind| kind != Personal::Secret)
-                };
-                self.tables[table].columns.iter().find(is_personal)
-            };
             for link in links {
                 let is_pointed_at = child == self.account.table
                     && !self.is_root(link.parent)
                     && !is_erased[link.parent]
                     && personal(link.parent).is_some();
-                link.doubt
-                    .or(is_pointed_at.then_some(Doubt::PointedAt))
-                    .into_iter()
-                    .for_each(|doubt| note(doubt, child, &link.columns.join("+")));
+                if let Some(doubt) = link.doubt.or(is_pointed_at.then_some(Doubt::PointedAt)) {
+                    note(doubt, child, &link.columns.join("+"));
+                }
             }
-            let is_asked_about =
-                links.iter().any(|link| link.doubt.is_some() || link.on_delete == OnDelete::Delete)
-                    || self.doubts.iter().any(|(_, table, _)| *table == child)
-                    || self.links[self.account.table].iter().any(|link| link.parent == child);
+            let is_asked_about = links.iter().any(|link| link.doubt.is_some() || link.deletes())
+                || self.doubts.iter().any(|(_, table, _)| *table == child)
+                || self.links[self.account.table].iter().any(|link| link.parent == child);
             if let Some(column) = personal(child).filter(|_| !is_erased[child] && !is_asked_about) {
                 note(Doubt::Unreached, child, &column.name);
             }

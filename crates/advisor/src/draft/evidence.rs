@@ -34,12 +34,11 @@ impl Evidence {
 
 fn sample(table: &Table, column: &Column) -> String {
     let is_list = table.column(&column.name).is_some_and(|own| own.element().is_some());
-    let (table, column) = (table.sql(), ident(&column.name));
-    let rows = if is_list {
-        format!("(SELECT unnest({column}) AS {column} FROM {table}) listed")
-    } else {
-        table
-    };
+    let column = ident(&column.name);
+    let mut rows = table.sql();
+    if is_list {
+        rows = format!("(SELECT unnest({column}) AS {column} FROM {rows}) listed");
+    }
     format!("(SELECT {column} FROM {rows} WHERE {column} IS NOT NULL LIMIT {SAMPLE})")
 }
 
@@ -59,8 +58,6 @@ pub(super) fn matches(table: &Table, pair: &Pair, parent: &Table) -> String {
 }
 
 pub(super) fn type_names(table: &Table, column: &Column) -> String {
-    format!(
-        "SELECT value::text, count(*) FROM {} sample (value) GROUP BY 1 ORDER BY 1",
-        sample(table, column)
-    )
+    let rows = sample(table, column);
+    format!("SELECT value::text, count(*) FROM {rows} sample (value) GROUP BY 1 ORDER BY 1")
 }

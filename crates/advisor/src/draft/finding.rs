@@ -6,7 +6,7 @@ use lapse_planner::catalog::Column;
 use lapse_policy::{Constant, OnDelete};
 
 use super::evidence::{self, Evidence};
-use super::proposal::{Basis, Doubt, Draft, Link, id_column};
+use super::proposal::{Basis, Doubt, Drafter, Link, id_column};
 use crate::guesses::{
     Personal, Role, ends_in, has_column, has_credentials, id_stem, is_bookkeeping, is_history,
     is_name_of, names_a_person, type_beside, words,
@@ -17,97 +17,91 @@ const CONVINCING_PERCENT: i64 = 80;
 /// A few small numbers, like those of a `status_id` that is a code, are ids in any table.
 const FEWEST_TELLING_NUMBERS: i64 = 50;
 
-/// A column with no foreign key that may hold ids, and the query that could tell.
-enum Lead<'a> {
-    Named { parent: usize, question: String },
-    Typed { kind: &'a Column, question: String },
+/// A column with no foreign key that may hold ids.
+struct Lead<'a> {
+    child: usize,
+    column: &'a Column,
+    target: Target<'a>,
+    /// The query that could tell whether it does.
+    question: String,
 }
 
-impl<'a> Draft<'a> {
-    pub(super) fn questions(&self) -> Vec<String> {
-        self.leads()
-            .into_iter()
-            .map(|(.., Lead::Named { question, .. } | Lead::Typed { question, .. })| question)
-            .collect()
+enum Target<'a> {
+    /// The column's name suggests this table.
+    Named(usize),
+    /// This other column says which table is meant.
+    Typed(&'a Column),
+}
+
+impl<'a> Drafter<'a> {
+    /// Queries on a sample of rows, whose answers make the [`Evidence`].
+    pub fn questions(&self) -> Vec<String> {
+        self.leads().into_iter().map(|lead| lead.question).collect()
     }
 
     pub(super) fn find_links(&mut self, evidence: &Evidence) {
-        self.links = self.tables.iter().map(|_| Vec::new()).collect();
         self.follow_foreign_keys();
         let mut leads = self.leads();
         // Whether a table has an owner already is evidence about its other columns.
-        leads.sort_by_key(|(_, column, _)| Role::of(&column.name, self.tables[self.account.table]));
-        for (child, column, lead) in leads {
-            match lead {
-                Lead::Named { parent, question } => {
-                    self.follow_name(child, column, parent, evidence.found(&question))
-                }
-                Lead::Typed { kind, question } => {
-                    self.follow_types(child, [column, kind], evidence.texts(&question))
-                }
+        leads.sort_by_key(|lead| Role::of(&lead.column.name, self.accounts()));
+        for lead in &leads {
+            match lead.target {
+                Target::Named(parent) => self.follow_name(lead, parent, evidence),
+                Target::Typed(kind) => self.follow_types(lead, kind, evidence),
             }
         }
         (0..self.tables.len()).for_each(|child| self.follow_address(child));
     }
 
     fn follow_foreign_keys(&mut self) {
-        let places = BTreeMap::from_iter(
-            self.tables.iter().enumerate().map(|(place, table)| (table.oid, place)),
-        );
+        let places = BTreeMap::from_iter(self.tables.iter().map(|table| table.oid).zip(0..));
         for key in &self.catalog.foreign_keys {
             let (Some(&child), Some(&parent)) = (places.get(&key.child), places.get(&key.parent))
             else {
                 continue;
             };
             let columns: Vec<_> = key.pairs.iter().map(|(own, _)| own.clone()).collect();
+            let basis = Basis::ForeignKey { cascades: key.cascades, sets_null: key.sets_null };
+            let link = self.link(child, columns, parent, basis);
+            let links = &mut self.links[child];
             // Each partition has its own copy of the key.
-            if !self.links[child]
-                .iter()
-                .any(|link| link.columns == columns && link.parent == parent)
-            {
-                let basis = Basis::ForeignKey { cascades: key.cascades, sets_null: key.sets_null };
-                self.links[child].push(Link::new(columns, parent, basis));
+            if !links.iter().any(|other| other.columns == link.columns && other.parent == parent) {
+                links.push(link);
             }
         }
     }
 
-    fn leads(&self) -> Vec<(usize, &'a Column, Lead<'a>)> {
+    fn leads(&self) -> Vec<Lead<'a>> {
         let mut leads = Vec::new();
-        for (child, &table) in
-            self.tables.iter().enumerate().filter(|(_, table)| !is_bookkeeping(table))
-        {
-            let keys = Vec::from_iter(
-                self.catalog.foreign_keys.iter().filter(|key| key.child == table.oid),
-            );
+        for child in (0..self.tables.len()).filter(|child| !is_bookkeeping(self.tables[*child])) {
+            let table = self.tables[child];
+            let keys = self.catalog.foreign_keys.iter().filter(|key| key.child == table.oid);
+            let keys = Vec::from_iter(keys);
             let has_key = |column: &Column| keys.iter().any(|key| key.has_column(&column.name));
-            for column in table.columns.iter().filter(|column| !has_key(column)) {
-                let parent = self
-                    .named_by(child, column)
-                    .filter(|parent| *parent != child || id_column(table) != Some(&column.name));
-                let lead =
-                    match type_beside(table, &column.name).filter(|_| column.element().is_none()) {
-                        Some(kind) => {
-                            Some(Lead::Typed { kind, question: evidence::type_names(table, kind) })
-                        }
-                        None => parent.and_then(|parent| {
-                            let pair = evidence::pair(column, self.tables[parent])?;
-                            Some(Lead::Named {
-                                parent,
-                                question: evidence::matches(table, &pair, self.tables[parent]),
-                            })
-                        }),
-                    };
-                leads.extend(lead.map(|lead| (child, column, lead)));
-            }
+            let columns = table.columns.iter().filter(|column| !has_key(column));
+            leads.extend(columns.filter_map(|column| self.lead(child, column)));
         }
         leads
+    }
+
+    fn lead(&self, child: usize, column: &'a Column) -> Option<Lead<'a>> {
+        let table = self.tables[child];
+        if let Some(kind) = type_beside(table, &column.name).filter(|_| column.element().is_none())
+        {
+            let question = evidence::type_names(table, kind);
+            return Some(Lead { child, column, target: Target::Typed(kind), question });
+        }
+        let is_own_id = |parent| parent == child && id_column(table) == Some(&column.name);
+        let parent = self.named_by(child, column).filter(|parent| !is_own_id(*parent))?;
+        let pair = evidence::pair(column, self.tables[parent])?;
+        let question = evidence::matches(table, &pair, self.tables[parent]);
+        Some(Lead { child, column, target: Target::Named(parent), question })
     }
 
     /// The table whose id the column seems to hold.
     fn named_by(&self, child: usize, column: &Column) -> Option<usize> {
         let by_name = id_stem(&column.name).and_then(|stem| self.table_named(child, &stem));
-        by_name.or(names_a_person(&column.name, self.tables[self.account.table])
-            .then_some(self.account.table))
+        by_name.or(names_a_person(&column.name, self.accounts()).then_some(self.account.table))
     }
 
     /// A root, or else a table with just this name in the child's schema.
@@ -122,13 +116,9 @@ impl<'a> Draft<'a> {
         (0..self.tables.len()).find(is_exact).or_else(|| self.roots().find(is_named))
     }
 
-    fn follow_name(
-        &mut self,
-        child: usize,
-        column: &Column,
-        parent: usize,
-        (found, all): (i64, i64),
-    ) {
+    fn follow_name(&mut self, lead: &Lead, parent: usize, evidence: &Evidence) {
+        let Lead { child, column, .. } = *lead;
+        let (found, all) = evidence.found(&lead.question);
         let (table, role) = (self.tables[child], Role::of(&column.name, self.tables[parent]));
         let is_telling = !column.element().as_ref().unwrap_or(column).kind().is_number()
             || all >= FEWEST_TELLING_NUMBERS
@@ -139,13 +129,13 @@ impl<'a> Draft<'a> {
         let pair = evidence::pair(column, self.tables[parent]);
         let is_alike =
             pair.is_some_and(|pair| pair.parent.kind().is_text() == pair.child.kind().is_text());
-        // As in a table of logins with other services, where `uid` is theirs.
+        // A second id is likely another service's, as `uid` is in a table of logins with other services.
         let has_owner =
-            self.links[child].iter().any(|link| link.parent == parent && self.role(link).owns());
+            self.links[child].iter().any(|link| link.parent == parent && link.role.owns());
         let is_foreign = role == Role::Unknown
             || has_owner && role.owns()
             || role == Role::Owner && has_column(table, "provider") && ends_in(&column.name, "uid");
-        let link = Link::new(vec![column.name.clone()], parent, Basis::Name(is_borne_out));
+        let link = self.link(child, vec![column.name.clone()], parent, Basis::Name(is_borne_out));
         let doubt =
             (parent == self.account.table).then(|| (Doubt::Unlinked, child, column.name.clone()));
         if all > 0 && found == 0 || !is_alike && is_borne_out != Some(true) {
@@ -154,7 +144,7 @@ impl<'a> Draft<'a> {
             let is_likely = is_borne_out.unwrap_or(self.is_root(parent));
             if is_likely && role != Role::Unknown && !column.generated {
                 let reason = Some("only the id leaves the list");
-                self.lists.push((child, Link { on_delete: OnDelete::Detach, reason, ..link }));
+                self.lists.push(Link { on_delete: OnDelete::Detach, reason, ..link });
             } else {
                 self.doubts.extend(doubt);
             }
@@ -166,41 +156,33 @@ impl<'a> Draft<'a> {
     }
 
     /// Type names are like `User`, `Admin::User`, `App\Models\User` or `users`.
-    fn follow_types<'t>(
-        &mut self,
-        child: usize,
-        [column, kind]: [&Column; 2],
-        types: impl Iterator<Item = &'t str>,
-    ) {
+    fn follow_types(&mut self, lead: &Lead, kind: &Column, evidence: &Evidence) {
         // Any other id beside a type may be no more than a mention.
         const OWNING: &str =
             "ownerid tokenableid notifiableid authenticatableid modelid recordid userid";
+        let Lead { child, column, .. } = *lead;
+        let table = self.tables[child];
         let is_owning = ends_in(&column.name, OWNING)
-            || is_history(self.tables[child])
-            || has_credentials(self.tables[child])
-                && Role::of(&column.name, self.tables[self.account.table]).owns();
-        let (mut is_settled, mut has_types, mut open) = (is_owning, false, Vec::new());
+            || is_history(table)
+            || has_credentials(table) && Role::of(&column.name, self.accounts()).owns();
+        let types = Vec::from_iter(evidence.texts(&lead.question));
+        let mut is_settled = is_owning && !types.is_empty();
+        let mut open = Vec::new();
         for name in types {
             let last = name.rsplit(['\\', ':', '.']).next().unwrap_or(name);
-            let parent = self
-                .table_named(child, &words(name))
-                .or_else(|| self.table_named(child, &words(last)));
-            match parent.filter(|parent| {
-                is_owning && evidence::pair(column, self.tables[*parent]).is_some()
-            }) {
-                Some(parent) => {
-                    let basis = Basis::Type(kind.name.clone(), Constant::Text(name.to_owned()));
-                    self.links[child].push(Link::new(vec![column.name.clone()], parent, basis));
-                }
-                None => {
-                    // A text that names no table could be anything, so it stays out of the draft.
-                    open.extend(parent.map(|_| name));
-                    is_settled = false;
-                }
+            let parent = [name, last].iter().find_map(|name| self.table_named(child, &words(name)));
+            let fits = |parent: &usize| evidence::pair(column, self.tables[*parent]).is_some();
+            if let Some(parent) = parent.filter(|_| is_owning).filter(fits) {
+                let basis = Basis::Type(kind.name.clone(), Constant::Text(name.to_owned()));
+                let link = self.link(child, vec![column.name.clone()], parent, basis);
+                self.links[child].push(link);
+            } else {
+                // A text that names no table could be anything, so it stays out of the draft.
+                open.extend(parent.map(|_| name));
+                is_settled = false;
             }
-            has_types = true;
         }
-        if !(is_settled && has_types) {
+        if !is_settled {
             let types =
                 if open.is_empty() { String::new() } else { format!(" ({})", open.join(" ")) };
             self.doubts.push((Doubt::Typed, child, column.name.clone() + &types));
@@ -213,18 +195,17 @@ impl<'a> Draft<'a> {
         let is_address = |column: &&Column| {
             column.kind().is_text() && Personal::of(column, true) == Some(Personal::MailAddress)
         };
-        let is_linked = self.is_root(child)
-            || self.links[child]
-                .iter()
-                .any(|link| link.parent == accounts && self.role(link).owns());
+        let is_owner = |link: &Link| link.parent == accounts && link.role.owns();
+        let is_linked = self.is_root(child) || self.links[child].iter().any(is_owner);
         let own = table.columns.iter().find(is_address).filter(|_| !is_linked);
         let addresses = self.tables[accounts].columns.iter().filter(is_address);
         let address = addresses.min_by_key(|column| column.name.len());
         let Some((own, address)) = own.zip(address) else { return };
-        let has_children = self.links.iter().flatten().any(|link| link.parent == child);
+        let has_children = self.all_links().any(|link| link.parent == child);
         if has_credentials(table) && !has_children && self.links[child].is_empty() {
             let basis = Basis::Address(address.name.clone());
-            self.links[child].push(Link::new(vec![own.name.clone()], accounts, basis));
+            let link = self.link(child, vec![own.name.clone()], accounts, basis);
+            self.links[child].push(link);
         } else {
             self.doubts.push((Doubt::ByAddress, child, own.name.clone()));
         }

@@ -2,82 +2,67 @@
 
 use lapse_planner::catalog::{Column, Kind, Table};
 use lapse_planner::sql::ident;
+use lapse_policy::printable;
 use lapse_policy::quoting::{key, quoted};
-use lapse_policy::{OnDelete, printable};
 
-use super::proposal::{Doubt, Draft};
+use super::proposal::{Doubt, Drafter, Link};
 use crate::guesses::{Personal, ends_in, has_records, mentions};
 
 pub(super) fn comment(text: &str) -> String {
     format!("# {}\n", printable(text))
 }
 
-impl Draft<'_> {
-    pub(super) fn object_urls(&self) -> String {
-        let mut files = self.tables.iter().flat_map(|table| files(table));
-        let has_urls =
-            files.any(|column| ends_in(&column.name, "url uri avatar image picture photo"));
-        String::from_iter(has_urls.then(|| {
-            comment(
-                "object_urls = [\"https://cdn.example.org/\"]  # where your own files are served",
-            )
-        }))
+impl Drafter<'_> {
+    pub(super) fn object_urls(&self) -> Option<String> {
+        let hint =
+            "object_urls = [\"https://cdn.example.org/\"]  # where your own files are served";
+        let is_url = |column: &Column| ends_in(&column.name, "url uri avatar image picture photo");
+        self.tables.iter().flat_map(|table| files(table)).any(is_url).then(|| comment(hint))
     }
 
     /// For a table that joins accounts and workspaces, and has a role.
-    pub(super) fn members(&self) -> String {
-        let joins = |place: &usize| {
-            let has_link = |root| {
-                self.links[*place].iter().any(|link| link.parent == root && link.on_delete.owns())
-            };
-            self.workspace.is_some()
-                && self.roots().all(has_link)
-                && self.tables[*place].columns.iter().any(is_role)
+    pub(super) fn members(&self) -> Option<String> {
+        self.workspace?;
+        let role_in = |place: usize| {
+            let table = self.tables[place];
+            let owning = self.links[place].iter().filter(|link| link.on_delete.owns());
+            let joins = self.roots().all(|root| owning.clone().any(|link| link.parent == root));
+            let role = table.columns.iter().find(|column| is_role(column))?;
+            (joins && ends_in(&table.name, "member membership seat user")).then_some((place, role))
         };
-        let is_named =
-            |place: &usize| ends_in(&self.tables[*place].name, "member membership seat user");
-        let Some(place) = (0..self.tables.len()).filter(is_named).find(joins) else {
-            return String::new();
-        };
+        let (place, role) = (0..self.tables.len()).find_map(role_in)?;
+        let test = if role.kind() == Kind::Boolean { "" } else { " = 'admin'" };
         let mut text = "\n".to_owned() + &comment("[members]");
         text += &comment(&format!("dataset = {}", quoted(&self.names[place])));
-        if let Some(role) = self.tables[place].columns.iter().find(|column| is_role(column)) {
-            let test = if role.kind() == Kind::Boolean { "" } else { " = 'admin'" };
-            text += &comment(&format!("admin_if = {}", quoted(&(ident(&role.name) + test))));
-        }
-        text + &comment("last_admin = \"refuse\"  # keeps a workspace from losing its last admin")
+        text += &comment(&format!("admin_if = {}", quoted(&(ident(&role.name) + test))));
+        text += &comment("last_admin = \"refuse\"  # keeps a workspace from losing its last admin");
+        Some(text)
     }
 
     pub(super) fn hints(&self, place: usize) -> String {
         let table = self.tables[place];
-        let mut text = self.two_fates(place) + &objects(table);
-        if let Some(clock) =
-            Some(clock(table)).filter(|clock| !clock.is_empty() && !self.is_root(place))
-        {
-            text += &clock;
-            text.extend(has_records(table).then(|| comment("counts_from = \"year_end\"  # if its periods start when the year ends, as in tax law")));
-        }
+        let mut text = self.two_fates(place).unwrap_or_default() + &objects(table);
+        text.extend(period(table).filter(|_| !self.is_root(place)));
         text
     }
 
-    fn two_fates(&self, place: usize) -> String {
-        let is_open = |doubt| matches!(doubt, Some(Doubt::Optional | Doubt::Needed));
-        let link = self.links[place].iter().find(|link| {
-            link.parent == self.account.table
-                && link.on_delete != OnDelete::Delete
-                && is_open(link.doubt)
-        });
-        let mut flags =
-            self.tables[place].columns.iter().filter(|column| column.kind() == Kind::Boolean);
-        let hint = link.zip(flags.find(|column| mentions(&column.name, "private personal public shared"))).map(|(link, flag)| {
-            let (is_own, name) = (mentions(&flag.name, "private personal"), key(&flag.name));
-            comment(&format!(
-                "{} may need two links: when = {{ {name} = {is_own} }} with \"delete\", and when = {{ {name} = {} }} with \"detach\"",
-                link.columns.join("+"), !is_own
-            ))
-        });
-        hint.unwrap_or_default()
+    /// Suggests two links in place of one, where a flag says whether a row is private.
+    fn two_fates(&self, place: usize) -> Option<String> {
+        let is_open = |link: &&Link| matches!(link.doubt, Some(Doubt::Optional | Doubt::Needed));
+        let mut open = self.links[place].iter().filter(is_open);
+        let link = open.find(|link| link.parent == self.account.table && !link.deletes())?;
+        let flag = flag(self.tables[place], "private personal public shared")?;
+        let is_own = mentions(&flag.name, "private personal");
+        let when = |value: bool| format!("when = {{ {} = {value} }}", key(&flag.name));
+        let links =
+            format!("{} with \"delete\", and {} with \"detach\"", when(is_own), when(!is_own));
+        Some(comment(&format!("{} may need two links: {links}", link.columns.join("+"))))
     }
+}
+
+/// The first boolean column whose name mentions a word of the list.
+fn flag<'t>(table: &'t Table, list: &str) -> Option<&'t Column> {
+    table.columns.iter().find(|own| own.kind() == Kind::Boolean && mentions(&own.name, list))
 }
 
 fn is_role(column: &Column) -> bool {
@@ -117,25 +102,22 @@ fn objects(table: &Table) -> String {
         text +=
             &comment(&(list(&[large, keys].concat()) + "  # if these name objects in your store"));
     }
-    let has_previews = table.columns.iter().any(|column| {
-        column.kind() == Kind::Boolean && mentions(&column.name, "preview thumbnail")
-    });
-    text.extend(match ends_in(&table.name, "storageblob") && table.column("key").is_some() {
-        true => Some(comment("folders = [\"variants/{key}/\"]")),
-        false => has_previews
-            .then(|| comment("folders = [\"previews/{id}/\"]  # if files are named after the row")),
-    });
+    if ends_in(&table.name, "storageblob") && table.column("key").is_some() {
+        text += &comment("folders = [\"variants/{key}/\"]");
+    } else if flag(table, "preview thumbnail").is_some() {
+        text += &comment("folders = [\"previews/{id}/\"]  # if files are named after the row");
+    }
     text
 }
 
-fn clock(table: &Table) -> String {
+/// The lines for a clock and a period, if the table has a column that could be its clock.
+fn period(table: &Table) -> Option<String> {
     let is_epoch = |column: &Column| {
         matches!(column.kind(), Kind::Integer { bits: 32.. })
             && mentions(&column.name, "at ts timestamp epoch")
     };
     let is_clock = |column: &&Column| {
-        let is_time = column.kind().is_time();
-        (is_time || is_epoch(column)) && Personal::of(column, false).is_none()
+        (column.kind().is_time() || is_epoch(column)) && Personal::of(column, false).is_none()
     };
     let best = table.columns.iter().filter(is_clock).min_by_key(|column| {
         (
@@ -143,10 +125,12 @@ fn clock(table: &Table) -> String {
             !mentions(&column.name, "created inserted"),
             mentions(&column.name, "update updated modified"),
         )
-    });
-    let Some(best) = best else { return String::new() };
-    let unit = is_epoch(best).then(|| comment("clock_unit = \"seconds\"  # or \"milliseconds\""));
-    comment(&format!("clock = {}", quoted(&best.name)))
-        + &unit.unwrap_or_default()
-        + &comment("delete_after = \"12 months\"")
+    })?;
+    let mut text = comment(&format!("clock = {}", quoted(&best.name)));
+    text.extend(is_epoch(best).then(|| comment("clock_unit = \"seconds\"  # or \"milliseconds\"")));
+    text += &comment("delete_after = \"12 months\"");
+    let year_end =
+        "counts_from = \"year_end\"  # if its periods start when the year ends, as in tax law";
+    text.extend(has_records(table).then(|| comment(year_end)));
+    Some(text)
 }

@@ -2,26 +2,22 @@
 
 use lapse_policy::OnDelete;
 
-use super::proposal::{Basis, Doubt, Draft};
+use super::proposal::{Basis, Doubt, Drafter, Link};
 use crate::guesses::{ends_in, has_column, mentions};
 
-impl Draft<'_> {
+impl Drafter<'_> {
     pub(super) fn choose_owners(&mut self) {
         for parent in 0..self.tables.len() {
             let is_erased = self.erased();
-            let is_pointer = |child: usize, basis: &Basis| {
-                matches!(basis, Basis::ForeignKey { .. })
-                    && !self.is_part_of(child, parent)
-                    && !mentions(&self.tables[child].name, "variant")
+            let is_pointer = |link: &Link| {
+                link.parent == parent
+                    && matches!(link.basis, Basis::ForeignKey { .. })
+                    && !self.is_part_of(link.child, parent)
+                    && !mentions(&self.tables[link.child].name, "variant")
             };
-            let pointers = self.all_links().filter(|(child, _, link)| {
-                link.parent == parent && is_pointer(*child, &link.basis)
-            });
-            let pointers = Vec::from_iter(pointers.map(|(child, index, _)| (child, index)));
-            if is_erased[parent]
-                || !self.may_be_owned(parent)
-                || !pointers.iter().any(|(child, _)| is_erased[*child])
-            {
+            let pointers = self.find_places(is_pointer);
+            let loses_pointers = pointers.iter().any(|(child, _)| is_erased[*child]);
+            if is_erased[parent] || !self.may_be_owned(parent) || !loses_pointers {
                 continue;
             }
             for (child, index) in pointers {

@@ -3,9 +3,10 @@
 use lapse_planner::catalog::{Catalog, Table};
 use lapse_policy::{Constant, OnDelete};
 
-use crate::guesses::Role;
+use crate::guesses::{Role, is_history};
 
-pub(super) struct Draft<'a> {
+/// Writes a draft from the catalog, and from what a sample of the data shows.
+pub struct Drafter<'a> {
     pub(super) catalog: &'a Catalog,
     pub(super) tables: Vec<&'a Table>,
     pub(super) names: Vec<String>,
@@ -13,8 +14,8 @@ pub(super) struct Draft<'a> {
     pub(super) workspace: Option<Root>,
     /// The links of each table.
     pub(super) links: Vec<Vec<Link>>,
-    /// Links from arrays of ids, each with its table. They say nothing of whose a row is.
-    pub(super) lists: Vec<(usize, Link)>,
+    /// Links from arrays of ids. They say nothing of whose a row is.
+    pub(super) lists: Vec<Link>,
     /// The doubts that belong to no link, each with its table and its columns.
     pub(super) doubts: Vec<(Doubt, usize, String)>,
 }
@@ -26,9 +27,13 @@ pub(super) struct Root {
 }
 
 pub(super) struct Link {
+    pub(super) child: usize,
     pub(super) columns: Vec<String>,
     pub(super) parent: usize,
     pub(super) basis: Basis,
+    pub(super) role: Role,
+    /// Whether a row can do without it.
+    pub(super) is_optional: bool,
     pub(super) on_delete: OnDelete,
     /// Why `on_delete` is what it is, unless the catalog proves it or nothing ever deletes the parent.
     pub(super) reason: Option<&'static str>,
@@ -70,16 +75,12 @@ pub(super) enum Doubt {
 }
 
 impl Link {
-    pub(super) fn new(columns: Vec<String>, parent: usize, basis: Basis) -> Self {
-        Self {
-            columns,
-            parent,
-            basis,
-            on_delete: OnDelete::Keep,
-            reason: None,
-            doubt: None,
-            owns_parent: false,
-        }
+    pub(super) fn is_typed(&self) -> bool {
+        matches!(self.basis, Basis::Type(..))
+    }
+
+    pub(super) fn deletes(&self) -> bool {
+        self.on_delete == OnDelete::Delete
     }
 
     pub(super) fn cascades(&self) -> bool {
@@ -95,7 +96,7 @@ pub(super) fn id_column(table: &Table) -> Option<&String> {
     })
 }
 
-impl Draft<'_> {
+impl Drafter<'_> {
     pub(super) fn roots(&self) -> impl Iterator<Item = usize> + use<> {
         [self.account].into_iter().chain(self.workspace).map(|root| root.table)
     }
@@ -104,20 +105,48 @@ impl Draft<'_> {
         self.roots().any(|root| root == table)
     }
 
-    /// Every link, with its table and its place among that table's links.
-    pub(super) fn all_links(&self) -> impl Iterator<Item = (usize, usize, &Link)> {
-        self.links.iter().enumerate().flat_map(|(child, links)| {
-            links.iter().enumerate().map(move |(index, link)| (child, index, link))
-        })
+    pub(super) fn accounts(&self) -> &Table {
+        self.tables[self.account.table]
     }
 
-    /// In a key of several columns, the others mostly name the tenant.
-    pub(super) fn role(&self, link: &Link) -> Role {
-        let of = |column: &String| Role::of(column, self.tables[link.parent]);
-        let known = link.columns.iter().map(of).filter(|role| *role != Role::Unknown);
-        match link.basis {
+    pub(super) fn all_links(&self) -> impl Iterator<Item = &Link> {
+        self.links.iter().flatten()
+    }
+
+    /// The table of each link that passes the test, and its place among that table's links.
+    pub(super) fn find_places(&self, passes: impl Fn(&Link) -> bool) -> Vec<(usize, usize)> {
+        let all = self.links.iter().flat_map(|links| links.iter().enumerate());
+        all.filter(|(_, link)| passes(link)).map(|(index, link)| (link.child, index)).collect()
+    }
+
+    /// Makes a link that keeps its rows, until something else is chosen for it.
+    pub(super) fn link(
+        &self,
+        child: usize,
+        columns: Vec<String>,
+        parent: usize,
+        basis: Basis,
+    ) -> Link {
+        let table = self.tables[child];
+        // In a key of several columns, the others mostly name the tenant.
+        let roles = columns.iter().map(|column| Role::of(column, self.tables[parent]));
+        let role = match basis {
             Basis::Address(_) | Basis::Type(..) => Role::Owner,
-            _ => known.min().unwrap_or(Role::Unknown),
+            _ => roles.filter(|role| *role != Role::Unknown).min().unwrap_or(Role::Unknown),
+        };
+        let is_a_copy = matches!(basis, Basis::Type(..)) && is_history(table);
+        let is_nullable = |name: &String| table.column(name).is_some_and(|own| !own.not_null);
+        Link {
+            is_optional: !is_a_copy && columns.iter().any(is_nullable),
+            child,
+            columns,
+            parent,
+            basis,
+            role,
+            on_delete: OnDelete::Keep,
+            reason: None,
+            doubt: None,
+            owns_parent: false,
         }
     }
 
@@ -125,11 +154,11 @@ impl Draft<'_> {
     pub(super) fn below(
         &self,
         tops: impl IntoIterator<Item = usize>,
-        passes: impl Fn(usize, &Link) -> bool,
+        passes: impl Fn(&Link) -> bool,
     ) -> Vec<bool> {
         let mut children = vec![Vec::new(); self.tables.len()];
-        for (child, _, link) in self.all_links().filter(|(child, _, link)| passes(*child, link)) {
-            children[link.parent].push(child);
+        for link in self.all_links().filter(|link| passes(link)) {
+            children[link.parent].push(link.child);
         }
         let (mut reached, mut pending) = (vec![false; self.tables.len()], Vec::from_iter(tops));
         while let Some(table) = pending.pop() {
@@ -142,8 +171,7 @@ impl Draft<'_> {
 
     /// For each table, whether some erasure deletes from it.
     pub(super) fn erased(&self) -> Vec<bool> {
-        let owned =
-            self.links.iter().flatten().filter(|link| link.owns_parent).map(|link| link.parent);
-        self.below(self.roots().chain(owned), |_, link| link.on_delete == OnDelete::Delete)
+        let owned = self.all_links().filter(|link| link.owns_parent).map(|link| link.parent);
+        self.below(self.roots().chain(owned), Link::deletes)
     }
 }

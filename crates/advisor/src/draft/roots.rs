@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use lapse_events::SubjectKind;
 use lapse_planner::catalog::{Catalog, Column, Table};
+use lapse_policy::{KeyPath, Problem};
 
 use super::proposal::{Root, id_column};
 use crate::guesses::{ACCOUNTS, WORKSPACES, id_stem, is_name_of, is_one_of, words};
@@ -14,7 +15,6 @@ pub(super) fn find(
     kind: SubjectKind,
     written: Option<&str>,
 ) -> Result<Option<Root>, String> {
-    let has_id = |table: &Table| id_column(table).is_some();
     let Some(written) = written else {
         let known = if kind == SubjectKind::Account { ACCOUNTS } else { WORKSPACES };
         return Ok(guess(catalog, tables, known).map(|table| Root { table, is_guess: true }));
@@ -26,25 +26,20 @@ pub(super) fn find(
         });
         alike.next().filter(|_| alike.next().is_none()).copied()
     });
-    let Some(table) =
-        found.and_then(|found| tables.iter().position(|table| table.oid == found.oid))
-    else {
-        let problem = lapse_policy::Problem::error(
-            Default::default(),
-            format!("--{kind}: there is no table `{written}`"),
-        );
+    let place = found.and_then(|found| tables.iter().position(|table| table.oid == found.oid));
+    let Some(table) = place else {
+        let message = format!("--{kind}: there is no table `{written}`");
+        let problem = Problem::error(KeyPath::default(), message);
         let labels: Vec<_> = tables.iter().map(|table| table.label()).collect();
         return Err(problem.suggest(written, labels.iter().map(String::as_str)).to_string());
     };
-    match has_id(tables[table]) {
-        true => Ok(Some(Root { table, is_guess: false })),
-        false => Err(format!(
-            "--{kind}: `{written}` has no unique integer, uuid or text column to be its id"
-        )),
-    }
+    let lack = "has no unique integer, uuid or text column to be its id";
+    id_column(tables[table]).ok_or_else(|| format!("--{kind}: `{written}` {lack}"))?;
+    Ok(Some(Root { table, is_guess: false }))
 }
 
-/// Of those with a known name, the one that most tables point to. For accounts, one with a login comes first. The first name wins a tie.
+/// Of the tables with a known name, picks the one that most others point to. For accounts, one with a login comes
+/// first. The first name wins a tie.
 fn guess(catalog: &Catalog, tables: &[&Table], known: &str) -> Option<usize> {
     let score = |(place, table): (usize, &&Table)| {
         let rank = known.split(' ').position(|word| is_name_of(&[word.to_owned()], table))?;
@@ -68,19 +63,14 @@ pub(super) fn tenant_of(catalog: &Catalog, tables: &[&Table], team: Root, accoun
     let own = tables[team.table];
     let is_above = |place: &usize| {
         let parent = tables[*place];
-        let is_required = own
-            .columns
-            .iter()
-            .any(|column| column.not_null && points(catalog, own, column, parent));
+        let mut required = own.columns.iter().filter(|column| column.not_null);
         *place != accounts.table
-            && is_required
+            && required.any(|column| points(catalog, own, column, parent))
             && id_column(parent).is_some()
             && children(catalog, parent) > children(catalog, own)
     };
-    Root {
-        table: (0..tables.len()).filter(|_| team.is_guess).find(is_above).unwrap_or(team.table),
-        ..team
-    }
+    let tenant = (0..tables.len()).filter(|_| team.is_guess).find(is_above);
+    Root { table: tenant.unwrap_or(team.table), ..team }
 }
 
 fn children(catalog: &Catalog, parent: &Table) -> usize {
@@ -89,7 +79,7 @@ fn children(catalog: &Catalog, parent: &Table) -> usize {
     catalog.tables.iter().filter(is_child).count()
 }
 
-/// By a foreign key, or by its name.
+/// Whether the column points at the parent, by a foreign key or else by its name.
 fn points(catalog: &Catalog, table: &Table, column: &Column, parent: &Table) -> bool {
     let keys = catalog.foreign_keys.iter();
     let mut keys = keys.filter(|key| key.child == table.oid && key.has_column(&column.name));

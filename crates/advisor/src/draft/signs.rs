@@ -2,31 +2,32 @@
 
 use lapse_planner::catalog::Column;
 
-use super::proposal::{Basis, Draft, Link};
-use crate::guesses::{Role, is_free_text, is_history, is_name_of, names_a_person, words};
+use super::proposal::{Drafter, Link};
+use crate::guesses::{Role, is_free_text, is_name_of, names_a_person, words};
 
-impl Draft<'_> {
+impl Drafter<'_> {
+    /// The table's links to the accounts, without those that only name who acted on the row.
+    fn account_links(&self, child: usize) -> impl Iterator<Item = &Link> {
+        let links = self.links[child].iter();
+        links.filter(|link| link.parent == self.account.table && link.role != Role::Actor)
+    }
+
     /// The link to the accounts that says whose the row is, if one stands out.
     pub(super) fn main_link(&self, child: usize) -> Option<&Link> {
-        let links = self.links[child]
-            .iter()
-            .filter(|link| link.parent == self.account.table && self.role(link) != Role::Actor);
-        let rank = |link: &Link| (self.role(link), self.is_optional(child, link));
-        let best = links.clone().min_by_key(|link| rank(link))?;
-        (links.filter(|link| rank(link) == rank(best)).count() == 1).then_some(best)
+        let rank = |link: &Link| (link.role, link.is_optional);
+        let best = self.account_links(child).min_by_key(|link| rank(link))?;
+        let equals = self.account_links(child).filter(|link| rank(link) == rank(best));
+        (equals.count() == 1).then_some(best)
     }
 
     /// Whether a row names an account that may be its owner, by a link or by a column that has none.
     pub(super) fn has_own_account(&self, child: usize) -> bool {
-        let accounts = self.tables[self.account.table];
         let is_owner = |column: &Column| {
             !self.links[child].iter().any(|link| link.columns.contains(&column.name))
-                && names_a_person(&column.name, accounts)
-                && Role::of(&column.name, accounts) <= Role::Maker
+                && names_a_person(&column.name, self.accounts())
+                && Role::of(&column.name, self.accounts()) <= Role::Maker
         };
-        self.links[child]
-            .iter()
-            .any(|link| link.parent == self.account.table && self.role(link) != Role::Actor)
+        self.account_links(child).next().is_some()
             || self.tables[child].columns.iter().any(is_owner)
     }
 
@@ -43,30 +44,18 @@ impl Draft<'_> {
         })
     }
 
-    pub(super) fn is_optional(&self, child: usize, link: &Link) -> bool {
-        let is_a_copy = matches!(link.basis, Basis::Type(..)) && is_history(self.tables[child]);
-        !is_a_copy
-            && link
-                .columns
-                .iter()
-                .any(|name| self.tables[child].column(name).is_some_and(|column| !column.not_null))
+    fn columns_of(&self, link: &Link) -> impl Iterator<Item = &Column> {
+        link.columns.iter().filter_map(|name| self.tables[link.child].column(name))
     }
 
-    pub(super) fn can_clear(&self, child: usize, link: &Link) -> bool {
-        let is_typed = |link: &Link| matches!(link.basis, Basis::Type(..));
-        let others = self.links[child]
-            .iter()
-            .filter(|other| !(std::ptr::eq(*other, link) || is_typed(other) && is_typed(link)));
-        link.columns.iter().any(|name| {
-            let is_free = self.tables[child]
-                .column(name)
-                .is_some_and(|column| !column.not_null && !column.generated);
-            is_free && others.clone().all(|other| !other.columns.contains(name))
-        })
+    pub(super) fn can_clear(&self, link: &Link) -> bool {
+        let others = self.links[link.child].iter().filter(|other| !std::ptr::eq(*other, link));
+        let others = others.filter(|other| !(other.is_typed() && link.is_typed()));
+        let mut free = self.columns_of(link).filter(|column| !column.not_null && !column.generated);
+        free.any(|column| others.clone().all(|other| !other.columns.contains(&column.name)))
     }
 
-    pub(super) fn is_needed(&self, child: usize, link: &Link) -> bool {
-        let mut columns = link.columns.iter().filter_map(|name| self.tables[child].column(name));
-        columns.any(|column| column.may_refuse_null)
+    pub(super) fn is_needed(&self, link: &Link) -> bool {
+        self.columns_of(link).any(|column| column.may_refuse_null)
     }
 }

@@ -8,7 +8,7 @@ use lapse_policy::quoting::{columns, key, quoted};
 use lapse_policy::{Columns, OnDelete};
 
 use super::hints::comment;
-use super::proposal::{Basis, Draft, Link, id_column};
+use super::proposal::{Basis, Drafter, Link, id_column};
 use crate::guesses::{
     Personal, has_credentials, is_bookkeeping, is_free_text, is_one_of, placeholder, words,
 };
@@ -43,32 +43,30 @@ remove_members = []
 # delete = []
 "#;
 
-impl Draft<'_> {
-    pub(super) fn text(&self) -> String {
+impl Drafter<'_> {
+    pub(super) fn toml(&self) -> String {
         let mut is_linked: Vec<_> = self.links.iter().map(|links| !links.is_empty()).collect();
-        self.links.iter().flatten().for_each(|link| is_linked[link.parent] = true);
+        self.all_links().for_each(|link| is_linked[link.parent] = true);
         let is_ignored = |place: &usize| {
             !is_linked[*place] && !self.is_root(*place) && is_bookkeeping(self.tables[*place])
         };
         let (ignored, datasets): (Vec<_>, Vec<_>) = (0..self.tables.len()).partition(is_ignored);
 
-        let mut text = PREAMBLE.to_owned() + &self.object_urls();
+        let mut text = PREAMBLE.to_owned() + &self.object_urls().unwrap_or_default();
         if !ignored.is_empty() {
             text += "\n[ignore]\n";
-            text.extend(ignored.iter().map(|place| {
-                format!("{} = \"migrations\"\n", quoted(&self.tables[*place].label()))
-            }));
+        }
+        for place in ignored {
+            text += &format!("{} = \"migrations\"\n", quoted(&self.tables[place].label()));
         }
         for (kind, root) in ["account", "workspace"].into_iter().zip(self.roots()) {
-            text += &format!(
-                "\n[{kind}]\ndataset = {}\ngrace = \"30 days\"\n",
-                quoted(&self.names[root])
-            );
+            let dataset = quoted(&self.names[root]);
+            text += &format!("\n[{kind}]\ndataset = {dataset}\ngrace = \"30 days\"\n");
             text += &comment("disable = { COLUMN = true }  # what ends access during the grace");
         }
         text += BRAKE;
         text.extend(self.workspace.map(|_| "workspaces_per_day = 5\n"));
-        text += &(self.members() + ENDING);
+        text += &(self.members().unwrap_or_default() + ENDING);
         let (ties, shells) = (self.ties(), self.shells());
         for place in datasets {
             text += &self.dataset(place, ties.get(&place).copied());
@@ -86,38 +84,30 @@ impl Draft<'_> {
         let needs_key = |link: &Link| {
             link.parent == place && matches!(link.basis, Basis::Name(_) | Basis::Type(..))
         };
-        let mut all = self.links.iter().flatten().chain(self.lists.iter().map(|(_, link)| link));
-        let is_named = self.is_root(place) || all.any(needs_key);
-        if let Some(id) =
-            id_column(table).filter(|id| is_named && table.primary_key != [(*id).clone()])
-        {
-            text += &format!("key = {}\n", quoted(id));
-        }
+        let is_named = self.is_root(place) || self.all_links().chain(&self.lists).any(needs_key);
+        let id = id_column(table).filter(|id| is_named && table.primary_key != [id.as_str()]);
+        text.extend(id.map(|id| format!("key = {}\n", quoted(id))));
         let created = created(table).filter(|_| self.is_root(place) || !links.is_empty());
         text.extend(created.map(|name| format!("created = {}\n", quoted(name))));
-        let lists = self.lists.iter().filter(|(child, _)| *child == place).map(|(_, link)| link);
-        let lines = String::from_iter(links.iter().chain(lists).map(|link| self.link(link)));
+        let lists = self.lists.iter().filter(|link| link.child == place);
+        let lines = String::from_iter(links.iter().chain(lists).map(|link| self.line(link)));
         text.extend((!lines.is_empty()).then(|| format!("links = [\n{lines}]\n")));
         text.extend(tie.map(|via| format!("workspace_via = {}\n", columns(via))));
         let claims =
             links.iter().filter(|link| link.parent == self.account.table && link.on_delete.owns());
-        let main = self
-            .main_link(place)
-            .filter(|main| main.on_delete.owns() && claims.count() > 1 && !self.is_root(place));
+        let needs_choice = claims.count() > 1 && !self.is_root(place);
+        let main = self.main_link(place).filter(|main| needs_choice && main.on_delete.owns());
         text.extend(main.map(|main| format!("account_via = {}\n", columns(&main.columns))));
-        if has_credentials(table) && links.iter().any(|link| link.on_delete == OnDelete::Delete) {
+        if has_credentials(table) && links.iter().any(Link::deletes) {
             text +=
                 &comment("revoke = true  # if these are to go as soon as a deletion is asked for");
         }
         text + &self.hints(place)
     }
 
-    fn link(&self, link: &Link) -> String {
-        let mut written = lapse_policy::Link::plain(
-            link.columns.clone(),
-            &self.names[link.parent],
-            link.on_delete,
-        );
+    fn line(&self, link: &Link) -> String {
+        let parent = &self.names[link.parent];
+        let mut written = lapse_policy::Link::plain(link.columns.clone(), parent, link.on_delete);
         written.owns_parent = link.owns_parent;
         match &link.basis {
             Basis::Type(column, name) => written.when = [(column.clone(), name.clone())].into(),
@@ -135,21 +125,19 @@ impl Draft<'_> {
     fn ties(&self) -> BTreeMap<usize, &[String]> {
         let Some(root) = self.workspace else { return BTreeMap::new() };
         let ways = first_links(root.table, |parent| {
-            let all = self.all_links().map(|(child, _, link)| (child, link));
-            all.filter(|(_, link)| link.parent == parent && link.on_delete.owns()).collect()
+            let into = self.all_links().filter(|link| link.parent == parent);
+            into.filter(|link| link.on_delete.owns()).map(|link| (link.child, link)).collect()
         });
-        let rank = |link: &&Link| (link.on_delete != OnDelete::Delete, self.role(link));
-        let ties = ways.into_iter().filter(|(_, ways)| ways.len() > 1);
-        ties.filter_map(|(child, ways)| {
-            Some((child, &ways.into_iter().min_by_key(rank)?.columns[..]))
-        })
-        .collect()
+        let rank = |link: &&Link| (!link.deletes(), link.role);
+        let ties = ways.into_values().filter(|ways| ways.len() > 1);
+        let likeliest = ties.filter_map(|ways| ways.into_iter().min_by_key(rank));
+        likeliest.map(|link| (link.child, &link.columns[..])).collect()
     }
 
     /// For each table, whether rows that an erasure reaches there may have to stay for a kept row.
     fn shells(&self) -> Vec<bool> {
         let (is_erased, mut is_shell) = (self.erased(), vec![false; self.tables.len()]);
-        let keeping = self.links.iter().flatten().filter(|link| link.on_delete == OnDelete::Keep);
+        let keeping = self.all_links().filter(|link| link.on_delete == OnDelete::Keep);
         let mut pending = Vec::from_iter(keeping.map(|link| link.parent));
         while let Some(table) = pending.pop() {
             if is_erased[table] && !std::mem::replace(&mut is_shell[table], true) {
@@ -163,13 +151,10 @@ impl Draft<'_> {
     /// The `anonymize` lines. They apply only to rows that would otherwise be deleted, so too many do no harm.
     fn rewrites(&self, place: usize) -> String {
         let table = self.tables[place];
+        let id = id_column(table).filter(|_| self.is_root(place) || table.primary_key.is_empty());
         let has_role = |name: &String| {
             let mut keys = self.catalog.foreign_keys.iter().filter(|key| key.parent == table.oid);
-            id_column(table).filter(|id| {
-                self.is_root(place)
-                    || table.primary_key.contains(id)
-                    || table.primary_key.is_empty()
-            }) == Some(name)
+            id == Some(name)
                 || table.primary_key.contains(name)
                 || keys.any(|key| key.refers_to(name))
                 || self.links[place].iter().any(|link| link.columns.contains(name))
@@ -177,14 +162,12 @@ impl Draft<'_> {
         let is_personal = |column: &&Column| {
             !column.generated && (Personal::of(column, true).is_some() || is_free_text(column))
         };
-        let line = |column: &Column| match placeholder(table, column)
-            .filter(|_| !has_role(&column.name))
-        {
-            Some(rule) => format!("anonymize.{} = {rule}\n", key(&column.name)),
-            None => comment(&format!(
-                "{} looks personal, and a shell would keep it",
-                quoted(&column.name)
-            )),
+        let line = |column: &Column| {
+            let name = &column.name;
+            match placeholder(table, column).filter(|_| !has_role(name)) {
+                Some(rule) => format!("anonymize.{} = {rule}\n", key(name)),
+                None => comment(&(quoted(name) + " looks personal, and a shell would keep it")),
+            }
         };
         table.columns.iter().filter(is_personal).map(line).collect()
     }

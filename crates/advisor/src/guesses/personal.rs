@@ -26,6 +26,7 @@ const IDENTIFIERS: &str = "address address1 address2 street ip ssn passport iban
 const OF_A_PERSON: &str = "name handle login slug nick alias subdomain";
 const SECRETS: &str = "password passwd pwd pass crypt salt secret token otp totp apikey privatekey secretkey \
     recoverycode backupcode passphrase";
+const BIRTH: &str = "birth birthday birthdate dob";
 const TRAITS: &str = "zip zipcode postcode postal birth birthday birthdate dob gender useragent latitude longitude lat lng lon";
 const TRAITS_OF_A_PERSON: &str =
     "avatar photo picture image bio biography about description note website location city company";
@@ -39,10 +40,7 @@ impl Personal {
         let found = match kind {
             _ if column.base_type == "tsvector" => return is_person.then_some(Self::Derived),
             Kind::Boolean | Kind::Uuid => return None,
-            Kind::Timestamp | Kind::TimestampTz | Kind::Date => {
-                return mentions(&column.name, "birth birthday birthdate dob")
-                    .then_some(Self::Trait);
-            }
+            _ if kind.is_time() => return mentions(&column.name, BIRTH).then_some(Self::Trait),
             _ => Self::named(&column.name, is_person && holds_text)?,
         };
         (holds_text || found == Self::Trait || found == Self::Phone && kind.is_number())
@@ -62,12 +60,8 @@ impl Personal {
             () if mentions(name, SECRETS) => Self::Secret,
             () if mentions(name, "email") || ends_in(name, "mail") => Self::MailAddress,
             () if mentions(name, PHONES) => Self::Phone,
-            () if mentions(name, TRAITS)
-                || is_own(TRAITS_OF_A_PERSON)
-                || mentions(name, "avatar bio") =>
-            {
-                Self::Trait
-            }
+            () if mentions(name, TRAITS) || is_own(TRAITS_OF_A_PERSON) => Self::Trait,
+            () if mentions(name, "avatar bio") => Self::Trait,
             () if mentions(name, IDENTIFIERS) || is_own(OF_A_PERSON) => Self::Identifier,
             () => return None,
         })

@@ -49,7 +49,7 @@ impl Role {
         if is_name_of(&name, accounts) {
             return Self::Namesake;
         }
-        // As in `created_by_user_id`.
+        // The `user` in `created_by_user_id` says nothing of the role.
         if name.len() > 1 {
             name.pop_if(|last| last == "user" || is_name_of(std::slice::from_ref(last), accounts));
         }
@@ -77,10 +77,6 @@ pub(crate) fn names_a_person(column: &str, accounts: &Table) -> bool {
         || is_name_of(std::slice::from_ref(last), accounts);
     let is_sorting =
         name.iter().any(|word| is_one_of(word, "order ordered sort sorted group filter"));
-    !is_sorting
-        && if stem.is_some() {
-            is_person || role.owns()
-        } else {
-            role <= Role::Maker || last == "by"
-        }
+    let is_a_maker = role <= Role::Maker || last == "by";
+    !is_sorting && if stem.is_some() { is_person || role.owns() } else { is_a_maker }
 }

@@ -3,13 +3,14 @@
 use lapse_planner::catalog::{Column, Table};
 use lapse_planner::sql::{Limit, ROW, Statement, literal};
 
-/// Selects the values with a long run of digits, among about `$limit` rows from all over the table.
+/// Selects the values with a long run of digits, among about `$limit` rows from all over the table. A nondeterministic
+/// collation would refuse the pattern.
 pub(super) fn sample(table: &Table, column: &Column) -> Statement {
     Statement::new(format!(
         "SELECT value FROM (\n\
          SELECT left({}::text, 100000) FROM {} {ROW} TABLESAMPLE SYSTEM (\n\
          (SELECT least(100, 100.0 * {Limit} / greatest(reltuples, 1)) FROM pg_class WHERE oid = {}::regclass))\n\
-         LIMIT 2 * {Limit}) sample (value) WHERE value ~ '([0-9][ -]?){{14}}'",
+         LIMIT 2 * {Limit}) sample (value) WHERE value COLLATE \"C\" ~ '([0-9][ -]?){{14}}'",
         ROW.column(&column.name),
         table.sql(),
         literal(&table.sql())
@@ -18,18 +19,15 @@ pub(super) fn sample(table: &Table, column: &Column) -> Statement {
 
 pub(super) fn has_number(text: &str) -> bool {
     let is_part = |c: char| c.is_alphanumeric() || c == '-';
-    // A hex digest or a UUID has letters among its digits, and so is no word of digits.
+    // A hex digest or a UUID has letters among its digits, and so is no group of digits.
+    let is_group = |word: &&String| word.len() >= 3 && word.bytes().all(|b| b.is_ascii_digit());
     let words = text.replace("\\n", " ");
     words.split(|c: char| !is_part(c) && c != ' ' && c != '.').any(|run| {
         let words: Vec<_> =
             run.split(' ').map(|word| word.trim_end_matches('.').replace('-', "")).collect();
         (0..words.len()).any(|first| {
-            let numeric = words[first..]
-                .iter()
-                .take(5)
-                .take_while(|word| word.len() >= 3 && word.bytes().all(|b| b.is_ascii_digit()));
             let mut digits = String::new();
-            numeric.into_iter().any(|word| {
+            words[first..].iter().take(5).take_while(is_group).any(|word| {
                 digits += word;
                 is_card(&digits)
             })
@@ -38,19 +36,11 @@ pub(super) fn has_number(text: &str) -> bool {
 }
 
 fn is_card(digits: &str) -> bool {
-    let Some(issuer) = digits.get(..4).and_then(|start| start.parse::<u16>().ok()) else {
-        return false;
-    };
-    let length = match issuer {
-        3400..=3499 | 3700..=3799 => 15,
-        3000..=3059 | 3600..=3699 | 3800..=3899 => 14,
-        2221..=2720
-        | 3528..=3589
-        | 4000..=4999
-        | 5100..=5599
-        | 6011
-        | 6200..=6299
-        | 6440..=6599 => 16,
+    let length = match digits.get(..4).and_then(|issuer| issuer.parse::<u16>().ok()) {
+        Some(3400..=3499 | 3700..=3799) => 15,
+        Some(3000..=3059 | 3600..=3699 | 3800..=3899) => 14,
+        Some(2221..=2720 | 3528..=3589 | 4000..=4999 | 5100..=5599) => 16,
+        Some(6011 | 6200..=6299 | 6440..=6599) => 16,
         _ => return false,
     };
     let weighted = |(place, digit): (usize, u8)| {

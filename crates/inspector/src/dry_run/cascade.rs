@@ -8,7 +8,7 @@ use lapse_rulebook::{Error, RowAddress, Tid, Values};
 use sqlx::postgres::types::Oid;
 
 use super::protected::{self, Questions};
-use super::queries::{DryRunQueries, Relation, RowFate};
+use super::queries::{self, Relation, RowFate};
 use super::{DryRun, ROWS_PER_QUERY};
 use crate::reason::KeepReason;
 
@@ -28,7 +28,7 @@ struct Node {
 
 #[derive(Default)]
 struct Graph {
-    /// In the order in which they were met. A [`Node`] has its place here.
+    /// In the order in which they were met. A [`Node`] names its dataset by an index into this list.
     datasets: Vec<DatasetId>,
     nodes: HashMap<RowAddress, Node>,
     /// Each row that would lose a link unless it is protected, with how, and the parent that it would otherwise keep.
@@ -49,9 +49,8 @@ impl Graph {
         let mut pending: Vec<_> = stays.flat_map(|node| node.parents.clone()).collect();
         let mut shells: BTreeMap<_, Vec<_>> = BTreeMap::new();
         while let Some(address) = pending.pop() {
-            if let Some(node) =
-                self.nodes.get_mut(&address).filter(|node| node.is_due && !node.is_held)
-            {
+            let Some(node) = self.nodes.get_mut(&address) else { continue };
+            if node.is_due && !node.is_held {
                 (node.is_due, node.reason) = (false, None);
                 shells.entry(node.dataset).or_default().push(address);
                 pending.extend(&node.parents);
@@ -64,13 +63,9 @@ impl Graph {
 type Child = (Oid, Tid, Option<Oid>, Option<Tid>, bool, bool, bool);
 
 impl DryRun<'_> {
-    pub(super) async fn cascade(
-        &mut self,
-        plan: &Plan<'_>,
-        subjects: &[String],
-    ) -> Result<(), Error> {
-        let values = Values::new(self.now, subjects);
-        let top = values.all(self.tx, &DryRunQueries::new(plan, &self.holds).top()).await?;
+    pub(super) async fn cascade(&mut self, plan: &Plan<'_>, ids: &[String]) -> Result<(), Error> {
+        let values = Values::new(self.now, ids);
+        let top = values.all(self.tx, &queries::top(plan, &self.holds)).await?;
         let top = top.into_iter().map(|(oid, tid, is_held)| (RowAddress::new(oid, tid), is_held));
         self.follow(plan, values, top.collect()).await?;
         self.take_parents(plan.subjects().map_or(CleanupOwner::Job, CleanupOwner::Rehearsal)).await
@@ -100,7 +95,7 @@ impl DryRun<'_> {
         let mut fates = BTreeMap::<_, Vec<_>>::new();
         for (dataset, rows) in shells {
             let name = name(dataset);
-            let query = DryRunQueries::new(plan, &self.holds).shells(graph.datasets[dataset]);
+            let query = queries::shells(plan, graph.datasets[dataset]);
             let free =
                 Vec::from_iter(rows.iter().copied().filter(|row| !pinned.contains(&(*row, true))));
             self.keep(name, KeepReason::Pinned, (rows.len() - free.len()) as i64);
@@ -173,7 +168,6 @@ impl DryRun<'_> {
     ) -> Result<Graph, Error> {
         let mut graph = Graph::default();
         let (top, mut first) = (graph.dataset(plan.deletion.top), Vec::new());
-        let queries = DryRunQueries::new(plan, &self.holds);
         for (address, is_held) in rows {
             if !self.deleted.contains(&address) {
                 let node = Node { dataset: top, is_due: true, is_held, ..Node::default() };
@@ -204,12 +198,12 @@ impl DryRun<'_> {
                 pending.insert(dataset, parents.split_off(ROWS_PER_QUERY));
             }
             let id = graph.datasets[dataset];
-            let branches = branches.entry(id).or_insert_with(|| queries.branches(id, &self.purged));
-            for branch in branches.iter() {
+            let new = || queries::branches(plan, &self.holds, id, &self.purged);
+            let batch = values.of_batch(&parents);
+            for branch in branches.entry(id).or_insert_with(new).iter() {
                 let child = graph.dataset(branch.dataset);
-
-                let children: Vec<Child> =
-                    values.of_batch(&parents).all(self.tx, &branch.sql).await?;
+                let retained = KeepReason::of_retained(&plan.model[branch.dataset]);
+                let children: Vec<Child> = batch.all(self.tx, &branch.sql).await?;
                 for (oid, tid, above, parent, may_touch, follows, is_gone) in children {
                     let address = RowAddress::new(oid, tid);
                     let parent = above.zip(parent).map(|(oid, tid)| RowAddress::new(oid, tid));
@@ -237,16 +231,10 @@ impl DryRun<'_> {
                         // It has been counted as a shell already.
                         Relation::Stays
                             if plan.is_follow_up() && self.shells.contains(&address) => {}
-                        relation => {
-                            node.reason = Some(match relation {
-                                _ if !may_touch => {
-                                    KeepReason::of_retained(&plan.model[branch.dataset])
-                                }
-                                _ if branch.is_for_strays => KeepReason::Stray,
-                                Relation::Follows => KeepReason::OtherWorkspace,
-                                _ => KeepReason::Policy,
-                            });
-                        }
+                        _ if !may_touch => node.reason = Some(retained),
+                        _ if branch.is_for_strays => node.reason = Some(KeepReason::Stray),
+                        Relation::Follows => node.reason = Some(KeepReason::OtherWorkspace),
+                        _ => node.reason = Some(KeepReason::Policy),
                     }
                     node.parents.extend(parent);
                 }

@@ -7,7 +7,7 @@ use lapse_planner::{CleanupOwner, Holds, Plan};
 use lapse_rulebook::{Error, RowAddress, Values};
 
 use super::queries::{RowFate, lost_links};
-use super::{DryRun, ROWS_PER_QUERY};
+use super::{DryRun, Owned, ROWS_PER_QUERY};
 use crate::reason::KeepReason;
 
 impl DryRun<'_> {
@@ -48,16 +48,16 @@ impl DryRun<'_> {
             let mut top = Vec::new();
             rows.retain(|row| !self.deleted.contains(row) && !self.shells.contains(row));
             for rows in Vec::from_iter(rows).chunks(ROWS_PER_QUERY) {
-                for found in values.of_batch(rows).all(self.tx, &query).await? {
-                    let (oid, tid, claims, is_orphan, may_touch, is_held): (_, _, i64, _, _, _) =
-                        found;
-                    let owned = &self.owned[&RowAddress::new(oid, tid)];
-                    match owned.lost.len() as i64 == claims && (is_orphan || owned.has_lost_owner) {
-                        true if may_touch => top.push((RowAddress::new(oid, tid), is_held)),
-                        true => {
-                            self.keep(plan.top(), KeepReason::of_retained(&plan.model[dataset]), 1)
-                        }
-                        false => {}
+                let found =
+                    values.of_batch(rows).all::<(_, _, i64, _, _, _)>(self.tx, &query).await?;
+                for (oid, tid, claims, is_orphan, may_touch, is_held) in found {
+                    let row = RowAddress::new(oid, tid);
+                    let Owned { lost, has_lost_owner } = &self.owned[&row];
+                    let is_free = lost.len() as i64 == claims && (is_orphan || *has_lost_owner);
+                    if is_free && may_touch {
+                        top.push((row, is_held));
+                    } else if is_free {
+                        self.keep(plan.top(), KeepReason::of_retained(&plan.model[dataset]), 1);
                     }
                 }
             }

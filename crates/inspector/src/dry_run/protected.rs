@@ -82,9 +82,8 @@ pub(super) async fn among(
         }
     }
     let found = search.leading_to(found);
-    Ok(asked()
-        .filter_map(|(visit, pins)| found.contains(&visit).then_some((visit.1, pins)))
-        .collect())
+    let protected = asked().filter(|(visit, _)| found.contains(visit));
+    Ok(protected.map(|((_, row), pins)| (row, pins)).collect())
 }
 
 /// Selects the rows in `$batch` that this stage shows to be protected.

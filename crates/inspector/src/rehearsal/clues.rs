@@ -3,7 +3,6 @@
 use serde_json::Value;
 
 use super::identity::Identity;
-use super::sources::Distinctness;
 use crate::search::Place;
 
 /// Where a column has something that a link could go by.
@@ -23,12 +22,9 @@ pub(super) fn clue(
 ) -> Option<Clue> {
     let (needle, needles) = (place.hits.first()?.needle, &identity.needles);
     // A link by name would take a namesake's rows.
-    let origins = identity.origins[needle].iter().filter(|origin| {
-        origin.dataset == dataset
-            && origin.value.is_whole
-            && origin.value.distinctness == Distinctness::Contact
-    });
-    // `email` before `unconfirmed_email`.
+    let origins = identity.origins[needle].iter().filter(|origin| origin.is_contact());
+    let origins = origins.filter(|origin| origin.dataset == dataset && origin.value.is_whole);
+    // The shortest name wins, so that `email` comes before `unconfirmed_email`.
     let source = origins.map(|origin| origin.value.columns.concat()).min_by_key(String::len);
     if needles.is(needle, &place.example) {
         return Some(Clue::Of(source?, None));
@@ -42,9 +38,8 @@ pub(super) fn clue(
     let (_, above) = path.split_last().filter(|_| path.iter().all(is_plain))?;
     // A copy of the subject's own row has its id beside the value.
     let beside = [above, &["id".to_owned()]].concat();
-    let id = document
-        .pointer(&format!("/{}", beside.join("/")))
-        .map(|id| id.as_str().map_or_else(|| id.to_string(), str::to_owned));
+    let id = document.pointer(&format!("/{}", beside.join("/")));
+    let id = id.map(|id| id.as_str().map_or_else(|| id.to_string(), str::to_owned));
     match is_written && id.as_deref() == Some(subject_id) {
         true => Some(Clue::Id(beside.join("."))),
         false => Some(Clue::Of(source?, Some(path.join(".")))),
@@ -52,16 +47,13 @@ pub(super) fn clue(
 }
 
 fn path_to(value: &Value, is_it: &dyn Fn(&str) -> bool) -> Option<Vec<String>> {
-    let within =
-        |(step, inner): (String, &Value)| Some([vec![step], path_to(inner, is_it)?].concat());
+    let within = |step: String, inner| Some([vec![step], path_to(inner, is_it)?].concat());
     match value {
         Value::String(text) => is_it(text).then(Vec::new),
         Value::Array(items) => {
-            items.iter().enumerate().map(|(index, item)| (index.to_string(), item)).find_map(within)
+            items.iter().enumerate().find_map(|(index, item)| within(index.to_string(), item))
         }
-        Value::Object(fields) => {
-            fields.iter().map(|(key, inner)| (key.clone(), inner)).find_map(within)
-        }
+        Value::Object(fields) => fields.iter().find_map(|(key, inner)| within(key.clone(), inner)),
         _ => None,
     }
 }

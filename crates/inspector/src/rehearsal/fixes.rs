@@ -2,8 +2,8 @@
 
 use lapse_advisor::guesses::{Role, has_records, placeholder, unlinked_ids};
 use lapse_events::SubjectKind::{Account, Workspace};
-use lapse_planner::catalog::{Column, Table};
-use lapse_planner::model::{DatasetId, LinkId, Pair};
+use lapse_planner::catalog::Table;
+use lapse_planner::model::{DatasetId, Link, LinkId};
 use lapse_planner::statements::hooks;
 use lapse_planner::{Action, Rows, Step};
 use lapse_policy::quoting::{columns, key, quoted};
@@ -12,6 +12,7 @@ use lapse_policy::{Columns, Link as Declared, OnDelete, printable};
 use super::clues::Clue;
 use super::plan::RehearsalPlan;
 use super::sharing::Sharing;
+use crate::search::{Place, Relation};
 
 /// How a row with a value of the subject's came to be left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,27 +28,24 @@ impl RehearsalPlan<'_> {
     /// The clue comes with its column, which may be another of the same table.
     pub(super) fn fix_for_value(
         &self,
-        oid: u32,
-        column: &str,
+        place: &Place,
         leftover: Leftover,
         clue: Option<(&str, Clue)>,
     ) -> Vec<String> {
+        let (oid, column) = (place.relation.oid(), &place.column);
         let Some(table) = self.catalog.table_by_oid(oid) else { return Vec::new() };
         let (model, id) = (self.model, self.model.stored_in(oid));
         let is_cut = |link: &LinkId| {
             !model[*link].on_delete.owns() && self.plan.deletion.reaches(model[*link].parent)
         };
-        let cut = Vec::from_iter(
-            id.iter().flat_map(|id| model[*id].links.iter().copied().filter(is_cut)),
-        );
+        let cut = id.iter().flat_map(|id| model[*id].links.iter().copied().filter(is_cut));
+        // Only the likeliest link anonymizes. Otherwise the erasure of anyone whom the row names, such as its editor,
+        // would do so too.
+        let rank = |link: &Link| (model[link.parent].kind.is_none(), self.role(link));
+        let best = cut.min_by_key(|link| rank(&model[*link]));
         match (id, leftover) {
             (Some(id), Leftover::Shell) => self.section(id, self.rewriting(id, column)),
-            (Some(id), Leftover::Written) if !cut.is_empty() && model[id].kind.is_none() => {
-                // Only the likeliest link anonymizes. Otherwise the erasure of anyone whom the row names, such as its
-                // editor, would do so too.
-                let best = cut.iter().copied().min_by_key(|link| {
-                    (model[model[*link].parent].kind.is_none(), self.role(&model[*link]))
-                });
+            (Some(id), Leftover::Written) if best.is_some() && model[id].kind.is_none() => {
                 let change = |link| (Some(link) == best).then_some(OnDelete::Anonymize);
                 let links = self.links(id, change, None);
                 self.section(id, [links, self.rewriting(id, column)].concat())
@@ -57,24 +55,20 @@ impl RehearsalPlan<'_> {
     }
 
     /// `goes_by` is the array that the sharing's query selected.
-    pub fn fix_for_sharing(
-        &self,
-        Sharing { id, ways, .. }: &Sharing,
-        goes_by: &[bool],
-    ) -> Vec<String> {
+    pub fn fix_for_sharing(&self, sharing: &Sharing, goes_by: &[bool]) -> Vec<String> {
+        let Sharing { id, ways, .. } = sharing;
         let (model, top) = (self.model, self.plan.deletion.top);
-        let used = Vec::from_iter(
-            ways.iter().zip(goes_by).filter(|(_, is_used)| **is_used).map(|(link, _)| *link),
-        );
+        let is_used =
+            |link: LinkId| ways.iter().zip(goes_by).any(|(way, goes)| *way == link && *goes);
         let owning = model[*id].links.iter().copied().filter(|link| {
             ways.contains(link) || model[*link].parent == top && self.role(&model[*link]).owns()
         });
         let main = owning.min_by_key(|link| (model[*link].parent != top, self.role(&model[*link])));
         let main = main.filter(|main| ways.len() > 1 && ways.contains(main));
         let spared =
-            |link: LinkId| (used.contains(&link) && Some(link) != main).then(|| self.sparing(link));
+            |link: LinkId| (is_used(link) && Some(link) != main).then(|| self.sparing(link));
         let mut lines = self.links(*id, spared, None);
-        if let Some((main, kind)) = main.filter(|main| used.contains(main)).zip(model[top].kind) {
+        if let Some((main, kind)) = main.filter(|main| is_used(*main)).zip(model[top].kind) {
             lines.push(format!("{kind}_via = {}", columns(&model[main].columns())));
         }
         self.section(*id, lines)
@@ -88,19 +82,16 @@ impl RehearsalPlan<'_> {
             _ => deletion.links_up(id).contains(&link),
         };
         let lines = match step.rows {
-            Rows::Strays(_) => vec![comment("Add a link whose `when` covers these rows.")],
-            Rows::Shells => {
-                vec![comment("Give the columns in `anonymize` values that the table takes.")]
-            }
+            Rows::Strays(_) => comment("Add a link whose `when` covers these rows."),
+            Rows::Shells => comment("Give the columns in `anonymize` values that the table takes."),
             _ if id == deletion.top => return Vec::new(),
             _ => {
-                let other = if step.action == Action::Delete {
-                    "or have the table let Lapse's role do it"
-                } else {
-                    "or \"delete\" if they are the subject's"
+                let other = match step.action {
+                    Action::Delete => "or have the table let Lapse's role do it",
+                    _ => "or \"delete\" if they are the subject's",
                 };
                 let links = self.links(id, |link| is_its_way(link).then_some(OnDelete::Keep), None);
-                [vec![comment(&format!("Keep the rows, {other}."))], links].concat()
+                [comment(&format!("Keep the rows, {other}.")), links].concat()
             }
         };
         self.section(id, lines)
@@ -122,23 +113,18 @@ impl RehearsalPlan<'_> {
         let link =
             |column: &str, to: &str| Declared::plain(vec![column.to_owned()], to, OnDelete::Delete);
         let roots = model.root(Account).into_iter().chain([self.plan.deletion.top]);
-        let mut pointers = roots.flat_map(|root| &model[root].links);
-        let is_pointer = |link: &&LinkId| {
-            Some(model[**link].parent) == id && model[model[**link].parent].kind.is_none()
-        };
-        if let Some(&pointer) = pointers.find(is_pointer).filter(|link| !model[**link].owns_parent)
-        {
+        let mut pointers = roots.flat_map(|root| &model[root].links).copied();
+        let is_root = id.is_some_and(|id| model[id].kind.is_some());
+        let pointer = pointers.find(|link| Some(model[*link].parent) == id && !is_root);
+        if let Some(pointer) = pointer.filter(|link| !model[*link].owns_parent) {
             let owner = model[pointer].child;
             let owns = |link, declared: &mut Declared| declared.owns_parent |= link == pointer;
             return self.section(owner, self.changed_links(owner, owns, None));
         }
         let by_id = || {
-            let is_owner = |column: &&Column| {
-                !column.is_json()
-                    && column.element().is_none()
-                    && Role::of(&column.name, &top.table).owns()
-            };
-            let column = unlinked_ids(model, table).find(is_owner)?;
+            let ids = unlinked_ids(model, table);
+            let mut single = ids.filter(|column| !column.is_json() && column.element().is_none());
+            let column = single.find(|column| Role::of(&column.name, &top.table).owns())?;
             (top.kind == Some(Account)).then(|| link(&column.name, &top.name))
         };
         let by_clue = || {
@@ -154,23 +140,20 @@ impl RehearsalPlan<'_> {
                 },
             })
         };
-        let Some(mut new) =
-            by_id().or_else(by_clue).filter(|_| id.is_none_or(|id| model[id].kind.is_none()))
-        else {
-            return vec![comment(
+        let Some(mut new) = by_id().or_else(by_clue).filter(|_| !is_root) else {
+            return comment(
                 "No link can find these rows. Have the application remove the value, or let the rows expire.",
-            )];
+            );
         };
         let caution =
             comment("Make sure that every row that the new link finds is the subject's own.");
         let Some(id) = id else {
-            return vec![
-                comment("Take the table out of `ignore`."),
-                caution,
+            let dataset = vec![
                 format!("[datasets.{}]", key(&table.name)),
                 format!("table = {}", quoted(&table.label())),
                 format!("links = [{new}]"),
             ];
+            return [comment("Take the table out of `ignore`."), caution, dataset].concat();
         };
         // A row that stays has to let go of the address, or the subject's shell would have to keep that.
         let (mut rewrites, may_stay) = (Vec::new(), model.may_stay()[id.0] || has_records(table));
@@ -179,11 +162,11 @@ impl RehearsalPlan<'_> {
         if new.ignore_case && can_let_go && (may_stay || !model[id].children.is_empty()) {
             (new.on_delete, rewrites) = (OnDelete::Anonymize, self.rewriting(id, column));
         } else if new.ignore_case && may_stay {
-            return vec![comment(
+            return comment(
                 "These rows may have to stay, and can't lose the value. Allow NULL there, or accept this.",
-            )];
+            );
         }
-        self.section(id, [vec![caution], self.links(id, |_| None, Some(new)), rewrites].concat())
+        self.section(id, [caution, self.links(id, |_| None, Some(new)), rewrites].concat())
     }
 
     fn rewriting(&self, id: DatasetId, name: &str) -> Vec<String> {
@@ -191,7 +174,7 @@ impl RehearsalPlan<'_> {
         let Some(column) = dataset.table.column(name) else { return Vec::new() };
         let rule = dataset.rewrite_of(name);
         let is_link = self.model.links_of(id).any(|link| link.is_plain() && link.has_column(name));
-        vec![match (self.model.role_of(id, name), placeholder(&dataset.table, column)) {
+        match (self.model.role_of(id, name), placeholder(&dataset.table, column)) {
             _ if column.generated => comment(&format!(
                 "`{name}` is generated: list the columns that it is made from in `anonymize`."
             )),
@@ -201,21 +184,18 @@ impl RehearsalPlan<'_> {
             _ if is_link => comment(&format!(
                 "A shell keeps `{name}`, which is a link. Let the rows that keep this one go."
             )),
-            (_, Some(value)) => format!("anonymize.{} = {value}", key(name)),
+            (_, Some(value)) => vec![format!("anonymize.{} = {value}", key(name))],
             (_, None) => comment(&format!("Give `{name}` a value of your choice in `anonymize`.")),
-        }]
+        }
     }
 
     fn sparing(&self, id: LinkId) -> OnDelete {
         let (link, model) = (&self.model[id], self.model);
-        let is_needed = |pair: &Pair| pair.child.may_refuse_null;
+        let is_needed = link.pairs.iter().any(|pair| pair.child.may_refuse_null);
         // Detached, the row would be in no workspace.
         let is_its_way = model[link.child].owner_links(Workspace).contains(&id);
-        if is_its_way || model.clearing(id).is_empty() || link.pairs.iter().any(is_needed) {
-            OnDelete::Keep
-        } else {
-            OnDelete::Detach
-        }
+        let must_keep = is_its_way || model.clearing(id).is_empty() || is_needed;
+        if must_keep { OnDelete::Keep } else { OnDelete::Detach }
     }
 
     /// All the dataset's links, with these changes. Nothing if there are none.
@@ -238,8 +218,8 @@ impl RehearsalPlan<'_> {
     ) -> Vec<String> {
         let (dataset, mut lines) = (&self.model[id], vec!["links = [".to_owned()]);
         let mut is_changed = new.is_some();
-        for (link, declared) in dataset.links.iter().zip(&self.policy.datasets[&dataset.name].links)
-        {
+        let declared = &self.policy.datasets[&dataset.name].links;
+        for (link, declared) in dataset.links.iter().zip(declared) {
             let mut written = declared.clone();
             change(*link, &mut written);
             let differs = written.to_string() != declared.to_string();
@@ -252,14 +232,18 @@ impl RehearsalPlan<'_> {
     }
 
     fn section(&self, id: DatasetId, lines: Vec<String>) -> Vec<String> {
-        let heading = lines
-            .iter()
-            .any(|line| !line.starts_with('#'))
-            .then(|| format!("[datasets.{}]", key(&self.model[id].name)));
+        let has_keys = lines.iter().any(|line| !line.starts_with('#'));
+        let heading = has_keys.then(|| format!("[datasets.{}]", key(&self.model[id].name)));
         heading.into_iter().chain(lines).collect()
     }
 }
 
-fn comment(text: &str) -> String {
-    format!("# {}", printable(text))
+pub(super) fn refresh(view: &Relation) -> Vec<String> {
+    let name = &view.name;
+    comment(&format!("Run REFRESH MATERIALIZED VIEW {name} after each job, and accept this."))
+}
+
+/// The lines of a fix that is only a comment.
+fn comment(text: &str) -> Vec<String> {
+    vec![format!("# {}", printable(text))]
 }

@@ -6,7 +6,7 @@ use lapse_ledger::{Limits, Tx};
 use lapse_rulebook::{Error, RowAddress, Values};
 
 use super::plan::RehearsalPlan;
-use super::report::{Finding, Report, Skipped};
+use super::report::{Finding, Report};
 use super::sources::{Distinctness, IdentifyingValue};
 use crate::search::{Needles, needle};
 
@@ -49,6 +49,10 @@ impl Origin {
     pub(super) fn name(&self) -> String {
         format!("{}.{}", self.dataset, self.value.columns.join("+"))
     }
+
+    pub(super) fn is_contact(&self) -> bool {
+        self.value.distinctness == Distinctness::Contact
+    }
 }
 
 impl Identity {
@@ -60,41 +64,36 @@ impl Identity {
         limits: Limits,
         report: &mut Report,
     ) -> Result<Self, Error> {
-        let (mut places, mut texts, mut origins, mut rows) =
-            (HashMap::new(), Vec::new(), Vec::<Vec<_>>::new(), HashSet::new());
+        let mut rows = HashSet::new();
+        let (mut places, mut texts, mut origins) = (HashMap::new(), Vec::new(), Vec::new());
         let mut unread = Vec::new();
         for source in rehearsal.sources() {
-            let read = tx
-                .in_savepoint_within(limits, async |tx| values.all(tx, &source.sql).await)
-                .await?;
-            let doing = "reading the subject's values";
-            unread.extend(
-                read.as_ref().err().map(|error| Finding::unfinished(&source.dataset, doing, error)),
-            );
+            let read = async |tx: &mut Tx| values.all(tx, &source.sql).await;
+            let read = tx.in_savepoint_within(limits, read).await?;
+            if let Err(error) = &read {
+                let doing = "reading the subject's values";
+                unread.push(Finding::unfinished(&source.dataset, doing, error));
+            }
             for (partition, tid, row) in read.unwrap_or_default() {
                 rows.insert(RowAddress::new(partition, tid));
                 for value in source.values(&row) {
+                    let is_common = value.distinctness == Distinctness::Common;
                     let origin =
                         Origin { dataset: source.dataset.clone(), table: source.table, value };
-                    let why = match needle(&origin.value.text) {
-                        None => "too short",
-                        Some(text)
-                            if origin.value.distinctness == Distinctness::Common
-                                || NOBODY.contains(&&*text) =>
-                        {
-                            TOO_COMMON
+                    match needle(&origin.value.text) {
+                        None => report.skip(origin.name(), "too short"),
+                        Some(text) if is_common || NOBODY.contains(&&*text) => {
+                            report.skip(origin.name(), TOO_COMMON)
                         }
                         Some(text) => {
-                            let place = *places.entry(text.clone()).or_insert_with(|| {
+                            let place = *places.entry(text.clone()).or_insert(texts.len());
+                            if place == texts.len() {
                                 texts.push(text);
                                 origins.push(Vec::new());
-                                texts.len() - 1
-                            });
+                            }
                             origins[place].push(origin);
-                            continue;
                         }
-                    };
-                    report.skipped.insert(Skipped { source: origin.name(), why });
+                    }
                 }
             }
         }

@@ -1,20 +1,19 @@
 //! Tells the values that an erasure has missed from those that the policy keeps.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use lapse_events::SubjectKind;
 use lapse_ledger::{Limits, Tx};
-use lapse_policy::{Concern, printable};
+use lapse_policy::Concern;
 use lapse_rulebook::{Error, RowAddress, Values};
 
 use super::clues::clue;
-use super::fixes::Leftover;
+use super::fixes::{Leftover, refresh};
 use super::identity::{Identity, Origin, TOO_COMMON};
 use super::plan::RehearsalPlan;
-use super::report::{Finding, Report, Skipped};
-use super::sources::Distinctness;
-use crate::reason::KeepReason;
-use crate::search::{Hit, Outcome, Place, Relation};
+use super::report::{Finding, Report};
+use crate::reason::KeepReason::{self, Pending, Referenced, Shell};
+use crate::search::{Hit, Outcome, Place};
 
 const ROWS_PER_QUERY: usize = 10_000;
 /// With so many other owners, an address is a placeholder and not a second account of the same person.
@@ -43,17 +42,16 @@ pub async fn judge(
         |hit: &Hit| statuses.get(&hit.row).copied().unwrap_or(RowStatus::Left(Leftover::Missed));
     let is_anothers = |place: &Place, hit: &Hit| match status(hit) {
         RowStatus::Left(Leftover::Missed) => !identity.rows.contains(&hit.row),
-        // Such as somebody whom the subject invited.
-        RowStatus::Left(Leftover::Written) => rehearsal.kind(place.relation.oid()).is_some(),
+        // The erasure may change another account's row, such as that of somebody whom the subject invited.
+        RowStatus::Left(Leftover::Written) => rehearsal.kind(&place.relation).is_some(),
         _ => false,
     };
     let is_common = common(identity, &outcome.places, rehearsal, is_anothers);
     for (origins, is_common) in identity.origins.iter().zip(&is_common) {
-        for source in origins.iter().map(Origin::name) {
-            match is_common {
-                true => report.skipped.insert(Skipped { source, why: TOO_COMMON }),
-                false => report.searched_for.insert(source),
-            };
+        let sources = origins.iter().map(Origin::name);
+        match is_common {
+            true => sources.for_each(|source| report.skip(source, TOO_COMMON)),
+            false => report.searched_for.extend(sources),
         }
     }
     let (top, subject_id) = (rehearsal.plan.top(), values.ids.unwrap_or_default().concat());
@@ -65,10 +63,11 @@ pub async fn judge(
                 sources.extend(identity.origins[hit.needle].iter().map(Origin::name));
             }
         }
-        let label = format!("{}.{}", name(rehearsal, &place.relation), place.column);
+        let label = format!("{}.{}", rehearsal.name(&place.relation), place.column);
         for (status, rows) in rows {
+            let rows = rows.len() as i64;
             if let RowStatus::Kept(why) = status {
-                report.keep(&label, rows.len() as i64, why);
+                report.keep(&label, rows, why);
             }
             let RowStatus::Left(leftover) = status else { continue };
             // A link by one column takes the others' values too.
@@ -81,26 +80,18 @@ pub async fn judge(
                 Some((place.column.as_str(), clue))
             });
             let (message, fix) = match place.relation.is_view() {
-                true => ("a materialized view has the subject's values", vec![refresh(place)]),
-                false => {
-                    (words(leftover), rehearsal.fix_for_value(oid, &place.column, leftover, clue))
-                }
+                true => ("a materialized view has the subject's values", refresh(&place.relation)),
+                false => (words(leftover), rehearsal.fix_for_value(place, leftover, clue)),
             };
             let finding = Finding::new(Concern::Remains, &label, message, fix);
-            report
-                .add(Finding { values_of: sources.clone(), ..finding.in_rows(rows.len() as i64) });
+            report.add(Finding { values_of: sources.clone(), rows, ..finding });
         }
     }
     report.tables_searched = report.tables_searched.max(outcome.tables - outcome.unfinished.len());
     for (relation, why) in outcome.unfinished {
-        report.add(Finding::unfinished(name(rehearsal, &relation), "the search", &why));
+        report.add(Finding::unfinished(rehearsal.name(&relation), "the search", &why));
     }
     Ok(())
-}
-
-/// A dataset goes by its name, and any other table by its own.
-fn name<'a>(rehearsal: RehearsalPlan<'a>, relation: &'a Relation) -> &'a str {
-    rehearsal.model.stored_in(relation.oid()).map_or(&relation.name, |id| &rehearsal.model[id].name)
 }
 
 async fn statuses(
@@ -113,35 +104,29 @@ async fn statuses(
 ) -> Result<HashMap<RowAddress, RowStatus>, Error> {
     let (mut statuses, is_cut_short) = (HashMap::new(), report.is_cut_short());
     for place in places {
-        let query = rehearsal.status(place.relation.oid(), &place.relation.sql);
+        let query = rehearsal.status(&place.relation);
         let rows =
             Vec::from_iter(place.rows().into_iter().filter(|row| !statuses.contains_key(row)));
         for rows in rows.chunks(ROWS_PER_QUERY) {
             let read = async |tx: &mut Tx| values.of_batch(rows).all(tx, &query).await;
             let read = tx.in_savepoint_within(limits, read).await?;
             if let Err(error) = &read {
-                let name = name(rehearsal, &place.relation);
+                let name = rehearsal.name(&place.relation);
                 report.add(Finding::unfinished(name, "looking at what is left", error));
             }
             for (oid, tid, is_written, reason) in read.unwrap_or_default() {
-                statuses
-                    .insert(RowAddress::new(oid, tid), status(is_written, reason, is_cut_short));
+                let status = match reason {
+                    Some(Pending) if is_cut_short => RowStatus::Pending,
+                    Some(Pending | Shell | Referenced) => RowStatus::Left(Leftover::Shell),
+                    Some(reason) => RowStatus::Kept(reason),
+                    None if is_written => RowStatus::Left(Leftover::Written),
+                    None => RowStatus::Left(Leftover::Missed),
+                };
+                statuses.insert(RowAddress::new(oid, tid), status);
             }
         }
     }
     Ok(statuses)
-}
-
-fn status(is_written: bool, reason: Option<KeepReason>, is_cut_short: bool) -> RowStatus {
-    match reason {
-        Some(KeepReason::Pending) if is_cut_short => RowStatus::Pending,
-        Some(KeepReason::Pending | KeepReason::Shell | KeepReason::Referenced) => {
-            RowStatus::Left(Leftover::Shell)
-        }
-        Some(reason) => RowStatus::Kept(reason),
-        None if is_written => RowStatus::Left(Leftover::Written),
-        None => RowStatus::Left(Leftover::Missed),
-    }
 }
 
 /// For each needle, whether others have it in the very column where the subject did. What a workspace has of an
@@ -152,36 +137,30 @@ fn common(
     rehearsal: RehearsalPlan,
     is_anothers: impl Fn(&Place, &Hit) -> bool,
 ) -> Vec<bool> {
-    let (mut sharers, mut is_a_members) = (HashMap::<_, usize>::new(), HashSet::new());
+    let mut sharers = vec![0; identity.origins.len()];
+    let mut is_common = vec![false; identity.origins.len()];
     for place in places {
-        let has_members = rehearsal.kind(place.relation.oid()) == Some(SubjectKind::Account)
+        let table = place.relation.oid();
+        let has_members = rehearsal.kind(&place.relation) == Some(SubjectKind::Account)
             && rehearsal.plan.subjects() == Some(SubjectKind::Workspace);
         for hit in &place.hits {
             let origins = &identity.origins[hit.needle];
             let is_here = |origin: &Origin| {
-                origin.table == place.relation.oid()
+                origin.table == table
                     && origin.value.columns == [&*place.column]
                     && (hit.is_whole || !origin.value.is_whole)
             };
-            *sharers.entry(hit.needle).or_default() +=
+            sharers[hit.needle] +=
                 usize::from(is_anothers(place, hit) && origins.iter().any(is_here));
-            if has_members
-                && hit.is_whole
-                && origins.iter().all(|origin| origin.table != place.relation.oid())
-            {
-                is_a_members.insert(hit.needle);
-            }
+            let is_contact = origins.iter().any(Origin::is_contact);
+            let is_shared =
+                sharers[hit.needle] >= if is_contact { SHARERS_OF_A_CONTACT } else { 1 };
+            let is_a_members =
+                has_members && hit.is_whole && origins.iter().all(|origin| origin.table != table);
+            is_common[hit.needle] |= is_shared || is_a_members;
         }
     }
-    let is_common = |(needle, origins): (usize, &Vec<Origin>)| {
-        let is_contact =
-            origins.iter().any(|origin| origin.value.distinctness == Distinctness::Contact);
-        is_a_members.contains(&needle)
-            || sharers
-                .get(&needle)
-                .is_some_and(|count| *count >= if is_contact { SHARERS_OF_A_CONTACT } else { 1 })
-    };
-    identity.origins.iter().enumerate().map(is_common).collect()
+    is_common
 }
 
 fn words(leftover: Leftover) -> &'static str {
@@ -192,11 +171,4 @@ fn words(leftover: Leftover) -> &'static str {
         }
         _ => "rows that the erasure doesn't reach have the subject's values",
     }
-}
-
-fn refresh(place: &Place) -> String {
-    format!(
-        "# Run REFRESH MATERIALIZED VIEW {} after each job, and accept this.",
-        printable(&place.relation.name)
-    )
 }

@@ -10,6 +10,7 @@ use lapse_planner::statements::is_listed;
 use lapse_policy::Policy;
 
 use crate::remnants::queries::Remains;
+use crate::search::Relation;
 
 #[derive(Clone, Copy)]
 pub struct RehearsalPlan<'a> {
@@ -25,14 +26,20 @@ impl<'a> RehearsalPlan<'a> {
         Self { model: plan.model, plan, holds, policy, catalog }
     }
 
-    /// Set where the table's rows are the accounts or the workspaces.
-    pub(super) fn kind(&self, table: u32) -> Option<SubjectKind> {
-        self.model[self.model.stored_in(table)?].kind
+    /// Set where the relation's rows are the accounts or the workspaces.
+    pub(super) fn kind(&self, relation: &Relation) -> Option<SubjectKind> {
+        self.model[self.model.stored_in(relation.oid())?].kind
+    }
+
+    /// A dataset goes by its name, and any other table by its own.
+    pub(super) fn name(self, relation: &'a Relation) -> &'a str {
+        self.model.stored_in(relation.oid()).map_or(&relation.name, |id| &self.model[id].name)
     }
 
     /// For the rows in `$batch`: selects each one's address, whether this transaction wrote it and, if it is the
-    /// subject's by some link, why it is left, as a receipt would. `table` is as written in SQL.
-    pub(super) fn status(&self, oid: u32, table: &str) -> Statement {
+    /// subject's by some link, why it is left, as a receipt would.
+    pub(super) fn status(&self, relation: &Relation) -> Statement {
+        let (oid, table) = (relation.oid(), &relation.sql);
         let reason = self.model.stored_in(oid).zip(self.plan.subjects()).map(|(id, kind)| {
             let remains = Remains::new(kind, &self.plan.deletion, self.holds);
             format!("CASE WHEN {} THEN {} END", remains.in_scope(id).test(ROW), remains.reason(id))

@@ -101,6 +101,10 @@ impl Report {
         old.subjects.dedup();
     }
 
+    pub(super) fn skip(&mut self, source: String, why: &'static str) {
+        self.skipped.insert(Skipped { source, why });
+    }
+
     pub(super) fn keep(&mut self, place: &str, rows: i64, why: KeepReason) {
         match self.kept.iter_mut().find(|old| old.place == place && old.why == why) {
             Some(old) => old.rows += rows,
@@ -110,12 +114,9 @@ impl Report {
 
     /// Whether some step of the last subject's erasure has failed.
     pub fn is_cut_short(&self) -> bool {
-        let has_failed = |finding: &Finding| {
-            matches!(finding.topic.concern, Concern::Stopped | Concern::Unfinished)
-        };
-        self.findings
-            .iter()
-            .any(|finding| has_failed(finding) && finding.subjects.last() == self.subjects.last())
+        let mut own =
+            self.findings.iter().filter(|own| own.subjects.last() == self.subjects.last());
+        own.any(|finding| matches!(finding.topic.concern, Concern::Stopped | Concern::Unfinished))
     }
 
     pub fn is_held(&self) -> bool {

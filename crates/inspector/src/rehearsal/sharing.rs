@@ -54,28 +54,26 @@ impl RehearsalPlan<'_> {
         } else if model[id].kind == Some(Account) {
             let memberships =
                 model.links_into(id).filter(|link| link.on_delete == OnDelete::Delete);
-            return Cond::any(memberships.map(|link| {
-                model.any_child(link, ROW, model.is_foreign(link.child, ROW.next(), Ids))
-            }));
+            let is_foreign = |link: &Link| model.is_foreign(link.child, ROW.next(), Ids);
+            return Cond::any(memberships.map(|link| model.any_child(link, ROW, is_foreign(link))));
         }
         // What a guest has in the workspace is the workspace's.
-        let own = model.spread([top], |id| model.followers(id, None));
-        Cond::any([
-            self.is_anothers(id, Workspace),
-            Cond::any((!own[id.0]).then(|| self.is_anothers(id, Account))),
-        ])
+        let own = model.reach(top, None);
+        let is_a_guests = (!own[id.0]).then(|| self.is_anothers(id, Account));
+        Cond::any([self.is_anothers(id, Workspace), Cond::any(is_a_guests)])
     }
 
     fn is_anothers(&self, id: DatasetId, kind: SubjectKind) -> Cond {
         let (model, dataset, deletion) = (self.model, &self.model[id], &self.plan.deletion);
         let Some(root) = model.root(kind) else { return Cond::FALSE };
-        let (direct, indirect): (Vec<_>, Vec<_>) =
-            model.links_of(id).partition(|link| link.parent == root);
-        let deleting = direct.iter().filter(|link| link.on_delete == OnDelete::Delete);
+        let direct = model.links_of(id).filter(|link| link.parent == root);
+        if dataset.links.len() == 1 && direct.clone().count() == 1 && !model.is_owned(id) {
+            return Cond::FALSE;
+        }
+        let deletes = |link: &&Link| link.on_delete == OnDelete::Delete;
+        let deleting = direct.clone().filter(deletes);
         let to_match = deleting.clone().map(|link| self.role(link)).fold(Role::Maker, Role::min);
-        let is_claim =
-            |link: &&&Link| link.on_delete == OnDelete::Delete || self.role(link) <= to_match;
-        let claims = Vec::from_iter(direct.iter().filter(is_claim));
+        let claims = direct.filter(|link| deletes(link) || self.role(link) <= to_match);
         let claim = |link: &Link| match link.parent == root {
             true => self.stays(root, link.joins(ROW, ROW.next())),
             false if root != deletion.top => Cond::FALSE,
@@ -96,28 +94,20 @@ impl RehearsalPlan<'_> {
                 Some(self.stays(root, Cond::Sql(format!("{own} = {other}"))))
             });
         // A row with one parent is shared only if that parent is, which is reported for the parent.
-        let parents =
-            Vec::from_iter(indirect.iter().filter(|link| {
-                link.on_delete == OnDelete::Delete && deletion.reaches(link.parent)
-            }));
-        let by_parent =
-            Cond::any(parents.iter().filter(|_| parents.len() > 1).map(|link| claim(link)));
-        let names_nobody = Cond::any(claims.iter().map(|link| link.is_set(ROW))).not();
-        let by_claim = claims.iter().map(|link| claim(link)).chain(unlinked);
-        let by_any = Cond::any(by_claim.chain([names_nobody.and(by_parent)]));
-        let via = chosen_way(self.policy, &dataset.name, kind);
-        let chosen = Vec::from_iter(
-            model.links_of(id).filter(|link| via.is_some_and(|via| via.0 == link.columns())),
-        );
-        let is_chosen = Cond::any(chosen.iter().map(|link| link.is_set(ROW)));
-        match by_any == Cond::FALSE
-            || dataset.links.len() == 1 && direct.len() == 1 && !model.is_owned(id)
-        {
-            true => Cond::FALSE,
-            false => Cond::any(
-                chosen.iter().map(|link| claim(link)).chain([is_chosen.not().and(by_any)]),
-            ),
+        let indirect = model.links_of(id).filter(|link| link.parent != root).filter(deletes);
+        let parents = Vec::from_iter(indirect.filter(|link| deletion.reaches(link.parent)));
+        let by_parent = Cond::any(parents.iter().copied().filter(|_| parents.len() > 1).map(claim));
+        let names_nobody = Cond::any(claims.clone().map(|link| link.is_set(ROW))).not();
+        let by_any =
+            Cond::any(claims.map(claim).chain(unlinked).chain([names_nobody.and(by_parent)]));
+        if by_any == Cond::FALSE {
+            return Cond::FALSE;
         }
+        let via = chosen_way(self.policy, &dataset.name, kind);
+        let chosen =
+            model.links_of(id).filter(|link| via.is_some_and(|via| via.0 == link.columns()));
+        let is_chosen = Cond::any(chosen.clone().map(|link| link.is_set(ROW)));
+        Cond::any(chosen.map(claim).chain([is_chosen.not().and(by_any)]))
     }
 
     /// Whether an account or workspace meets the condition, and is neither going nor a ghost.
@@ -133,8 +123,7 @@ impl RehearsalPlan<'_> {
     }
 
     pub(super) fn role(&self, link: &Link) -> Role {
-        let roles =
-            link.columns().into_iter().map(|name| Role::of(name, &self.model[link.parent].table));
-        roles.min().unwrap_or(Role::Unknown)
+        let parent = &self.model[link.parent].table;
+        link.columns().into_iter().map(|name| Role::of(name, parent)).min().unwrap_or(Role::Unknown)
     }
 }

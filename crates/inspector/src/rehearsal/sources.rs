@@ -36,13 +36,13 @@ pub(super) enum Distinctness {
     /// A mail address or a phone number. Another row that has it is most likely the same person's.
     Contact,
     Name,
-    /// Such as a city.
+    /// Many people have the same, as with a city.
     Common,
 }
 
 /// Has no `Debug`, since the text is personal.
 pub(super) struct IdentifyingValue {
-    /// There are two for a full name that is put together.
+    /// The column that had it, or both columns of a full name.
     pub(super) columns: Vec<String>,
     pub(super) text: String,
     pub(super) distinctness: Distinctness,
@@ -78,19 +78,16 @@ impl RehearsalPlan<'_> {
     fn has_details(&self, id: LinkId) -> bool {
         let (link, model) = (&self.model[id], self.model);
         let (child, columns) = (&model[link.child], link.columns());
-        let is_actor = columns.iter().any(|name| {
-            matches!(Role::of(name, &model[link.parent].table), Role::Actor | Role::Maker)
-        });
+        let mut roles = columns.iter().map(|name| Role::of(name, &model[link.parent].table));
+        let is_actor = roles.any(|role| matches!(role, Role::Actor | Role::Maker));
         let is_one_to_one = child.table.unique.iter().any(|unique| *unique == columns);
         // A member's profile is not their workspace's.
         let is_a_members = model[link.parent].kind == Some(SubjectKind::Workspace)
             && model.links_of(link.child).any(|other| {
                 model[other.parent].kind == Some(SubjectKind::Account) && self.role(other).owns()
             });
-        child.kind.is_none()
-            && !is_actor
-            && !is_a_members
-            && (is_one_to_one || ends_in(&child.table.name, OWN_DETAILS))
+        let has_details = is_one_to_one || ends_in(&child.table.name, OWN_DETAILS);
+        child.kind.is_none() && !is_actor && !is_a_members && has_details
     }
 
     fn source(&self, id: DatasetId, is_person: bool, selections: Vec<Cond>) -> Option<Source> {
@@ -101,43 +98,35 @@ impl RehearsalPlan<'_> {
             None => [None, None],
         });
         let mail = Vec::from_iter(mail.flatten());
+        let listed = &self.policy.datasets[&dataset.name].anonymize;
+        let links = model.links_of(id).filter(|link| link.holds_id && link.is_plain());
         let marked = |column: &Column| {
-            let rule = dataset.rewrite_of(&column.name);
-            let by_name = Personal::of(column, is_person);
-            let is_link = model
-                .links_of(id)
-                .any(|link| link.holds_id && link.is_plain() && link.has_column(&column.name));
-            let is_listed =
-                self.policy.datasets[&dataset.name].anonymize.contains_key(&column.name)
-                    || mail.contains(&&column.name);
+            let name = &column.name;
+            let is_link = links.clone().any(|link| link.has_column(name));
+            let is_listed = listed.contains_key(name) || mail.contains(&name);
             let has_text = column.holds_text() || column.base_type == "inet";
-            let is_wanted =
-                by_name.is_some_and(Personal::identifies) && column.base_type != "bytea";
-            let paths = match rule.map(|rule| &rule.value) {
+            let identifies = Personal::of(column, is_person).is_some_and(Personal::identifies);
+            let is_wanted = identifies && column.base_type != "bytea";
+            let paths = match dataset.rewrite_of(name).map(|rule| &rule.value) {
                 Some(Value::Paths(paths)) => paths.iter().map(|(path, _)| path.0.clone()).collect(),
                 _ => Vec::new(),
             };
             let is_personal = is_wanted || is_listed && has_text && !column.is_json();
             let may_have_some = column.is_json() && (is_person || is_listed);
-            (!is_link && (is_personal || may_have_some)).then(|| Marked {
-                name: column.name.clone(),
-                paths,
-                is_personal,
-            })
+            let marked = Marked { name: name.clone(), paths, is_personal };
+            (!is_link && (is_personal || may_have_some)).then_some(marked)
         };
         let columns = Vec::from_iter(dataset.table.columns.iter().filter_map(marked));
+        if columns.is_empty() || selections.is_empty() {
+            return None;
+        }
         let values = columns.iter().map(|column| format!("to_jsonb({})", ROW.column(&column.name)));
         let values =
             format!("{}, to_jsonb(ARRAY[{}])", ROW.address(), Vec::from_iter(values).join(", "));
         let select =
             |rows| format!("SELECT {values} FROM {} {ROW}\nWHERE {rows}", dataset.table.sql());
         let sql = Statement::new(Vec::from_iter(selections.iter().map(select)).join("\nUNION\n"));
-        (!columns.is_empty() && !selections.is_empty()).then(|| Source {
-            dataset: dataset.name.clone(),
-            table: dataset.table.oid,
-            sql,
-            columns,
-        })
+        Some(Source { dataset: dataset.name.clone(), table: dataset.table.oid, sql, columns })
     }
 }
 
@@ -145,15 +134,12 @@ impl Source {
     /// The values in one row that its query gave.
     pub(super) fn values(&self, row: &Json) -> Vec<IdentifyingValue> {
         let mut noted = Vec::new();
-        for (Marked { name, paths, is_personal }, value) in
-            self.columns.iter().zip(row.as_array().into_iter().flatten())
-        {
+        let values = row.as_array().into_iter().flatten();
+        for (Marked { name, paths, is_personal }, value) in self.columns.iter().zip(values) {
             let mut found = Vec::new();
             leaves(name, value, *is_personal, &mut found);
             for path in paths {
-                at_path(value, &Vec::from_iter(path.split('.')), &mut |inner| {
-                    leaves(path, inner, true, &mut found)
-                });
+                at_path(value, path).into_iter().for_each(|at| leaves(path, at, true, &mut found));
             }
             let is_whole = !(value.is_object() || value.is_array());
             noted.extend(found.into_iter().map(|(key, text)| IdentifyingValue {
@@ -166,14 +152,13 @@ impl Source {
         // A first and a last name may each be common where the full name is not.
         let part =
             |names| noted.iter().find(|one| one.is_whole && mentions(&one.columns[0], names));
-        let full = part("firstname givenname").zip(part("lastname familyname surname")).map(
-            |(first, last)| IdentifyingValue {
-                columns: [&first.columns[..], &last.columns].concat(),
-                text: format!("{} {}", first.text, last.text),
-                ..*first
-            },
-        );
-        noted.extend(full);
+        if let Some(first) = part("firstname givenname")
+            && let Some(last) = part("lastname familyname surname")
+        {
+            let columns = [&first.columns[..], &last.columns].concat();
+            let text = format!("{} {}", first.text, last.text);
+            noted.push(IdentifyingValue { columns, text, ..*first });
+        }
         noted
     }
 }
@@ -202,16 +187,15 @@ fn leaves<'a>(key: &'a str, value: &'a Json, is_wanted: bool, found: &mut Vec<(&
     }
 }
 
-fn at_path<'a>(value: &'a Json, path: &[&str], visit: &mut impl FnMut(&'a Json)) {
-    let Some((step, rest)) = path.split_first() else { return visit(value) };
-    let is_chosen = |key: &str| *step == "*" || key == *step;
-    let is_place = |index: usize| *step == "*" || step.parse() == Ok(index);
-    for (_, inner) in value.as_object().into_iter().flatten().filter(|(key, _)| is_chosen(key)) {
-        at_path(inner, rest, visit);
-    }
-    for (_, inner) in
-        (0..).zip(value.as_array().into_iter().flatten()).filter(|(index, _)| is_place(*index))
-    {
-        at_path(inner, rest, visit);
-    }
+/// The values at a path, in which `*` stands for every key or index.
+fn at_path<'a>(document: &'a Json, path: &str) -> Vec<&'a Json> {
+    let step = |value: &'a Json, step: &str| match value {
+        Json::Object(fields) if step == "*" => fields.values().collect(),
+        Json::Array(items) if step == "*" => items.iter().collect(),
+        Json::Array(items) => Vec::from_iter(step.parse().ok().and_then(|at: usize| items.get(at))),
+        _ => Vec::from_iter(value.get(step)),
+    };
+    path.split('.').fold(vec![document], |values, key| {
+        values.into_iter().flat_map(|value| step(value, key)).collect()
+    })
 }

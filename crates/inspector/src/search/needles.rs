@@ -28,8 +28,9 @@ pub(super) enum Form {
 /// Has no `Debug`, since the values are personal.
 pub struct Needles {
     texts: Vec<String>,
-    /// The matcher, and the index in `texts` of each of its patterns.
-    matcher: (AhoCorasick, Vec<usize>),
+    matcher: AhoCorasick,
+    /// The index in `texts` of each of the matcher's patterns.
+    owners: Vec<usize>,
     by_ending: HashMap<String, Vec<usize>>,
     /// The indexes in `texts`, by the first three letters of each text.
     by_stem: HashMap<String, Vec<usize>>,
@@ -41,11 +42,8 @@ pub fn needle(value: &str) -> Option<String> {
     let signs = text.chars().filter(|c| c.is_alphanumeric());
     let weight: usize = signs.clone().map(|c| if is_ideographic(c) { 2 } else { 1 }).sum();
     let is_address = text.parse::<std::net::Ipv4Addr>().is_ok();
-    let least = if signs.clone().all(|c| c.is_ascii_digit()) && !is_address {
-        FEWEST_DIGITS
-    } else {
-        FEWEST_LETTERS
-    };
+    let is_number = signs.clone().all(|c| c.is_ascii_digit()) && !is_address;
+    let least = if is_number { FEWEST_DIGITS } else { FEWEST_LETTERS };
     (weight >= least).then_some(text)
 }
 
@@ -53,30 +51,26 @@ impl Needles {
     /// Each text comes from [`needle`], and is known by its index from now on.
     pub fn new(texts: Vec<String>) -> Result<Self, DbError> {
         let (mut patterns, mut owners) = (Vec::new(), Vec::new());
-        let (mut by_ending, mut by_stem) =
-            (HashMap::<_, Vec<_>>::new(), HashMap::<_, Vec<_>>::new());
+        let mut by_ending = HashMap::<_, Vec<_>>::new();
+        let mut by_stem = HashMap::<_, Vec<_>>::new();
         for (place, text) in texts.iter().enumerate() {
             let mut spellings = vec![text.clone()];
-            // As in a URL, a slug or a directory of people.
+            // A name may also be written as in a URL, a slug or a directory of people.
             if let [first, .., last] = Vec::from_iter(text.split(' '))[..] {
                 spellings.extend(["+", "-", "_", "."].map(|joint| text.replace(' ', joint)));
                 spellings.push(format!("{last}, {first}"));
             }
             owners.extend(spellings.iter().map(|_| place));
             patterns.extend(spellings);
-            match phone(text) {
-                Some(digits) => {
-                    by_ending.entry(ending(&digits).to_owned()).or_default().push(place)
-                }
-                None if text.contains('@') => {}
-                None => words(text)
-                    .take(1)
-                    .for_each(|word| by_stem.entry(start(word)).or_default().push(place)),
+            if let Some(digits) = phone(text) {
+                by_ending.entry(ending(&digits).to_owned()).or_default().push(place);
+            } else if let Some(word) = words(text).next().filter(|_| !text.contains('@')) {
+                by_stem.entry(start(word)).or_default().push(place);
             }
         }
         let matcher = AhoCorasick::new(patterns)
             .map_err(|_| DbError::other("there are too many values to search for"))?;
-        Ok(Self { texts, matcher: (matcher, owners), by_ending, by_stem })
+        Ok(Self { texts, matcher, owners, by_ending, by_stem })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -107,21 +101,18 @@ impl Needles {
     pub(super) fn find(&self, text: &str, form: Form) -> Vec<usize> {
         let mut found = Vec::new();
         // What looks like an escape may be none, so both readings count.
-        for text in
-            [Some(folded(text)), unescaped(text).map(|text| folded(&text))].into_iter().flatten()
-        {
-            for hit in self.matcher.0.find_overlapping_iter(&text) {
-                let (before, own, after) =
-                    (&text[..hit.start()], &text[hit.range()], &text[hit.end()..]);
-                if form == Form::Bytes || stands_alone(before, own, after) {
-                    found.push(self.matcher.1[hit.pattern().as_usize()]);
+        let plain = unescaped(text);
+        for text in [text].into_iter().chain(plain.as_deref()).map(folded) {
+            for hit in self.matcher.find_overlapping_iter(&text) {
+                let (before, after) = (&text[..hit.start()], &text[hit.end()..]);
+                if form == Form::Bytes || stands_alone(before, &text[hit.range()], after) {
+                    found.push(self.owners[hit.pattern().as_usize()]);
                 }
             }
             if self.has_numbers() {
-                let numbers = numbers(&text).filter(|digits| digits.len() <= MOST_PHONE_DIGITS);
-                numbers.for_each(|digits| {
-                    found.extend(self.by_ending.get(ending(&digits)).into_iter().flatten())
-                });
+                for digits in numbers(&text).filter(|digits| digits.len() <= MOST_PHONE_DIGITS) {
+                    found.extend(self.by_ending.get(ending(&digits)).into_iter().flatten());
+                }
             }
             if form == Form::Stems {
                 found.extend(self.by_stems(&text));
@@ -140,13 +131,8 @@ impl Needles {
             words(&self.texts[*needle])
                 .all(|word| stems.iter().any(|stem| is_stem(stem, word, most_cut)))
         };
-        stems
-            .iter()
-            .filter_map(|stem| self.by_stem.get(&start(stem)))
-            .flatten()
-            .copied()
-            .filter(is_there)
-            .collect()
+        let candidates = stems.iter().filter_map(|stem| self.by_stem.get(&start(stem)));
+        candidates.flatten().copied().filter(is_there).collect()
     }
 }
 
@@ -171,7 +157,7 @@ fn ending(digits: &str) -> &str {
     &digits[digits.len().saturating_sub(PHONE_ENDING)..]
 }
 
-/// Without initials, and particles like `de`, which a search vector may leave out.
+/// The text's words without initials and particles like `de`, which a search vector may leave out.
 fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| !c.is_alphanumeric()).filter(|word| word.chars().count() >= 3)
 }
@@ -210,17 +196,13 @@ mod tests {
             "ann&#64;example.org",
             "reset_ann@example.org",
         ];
-        check(
-            "Ann@example.org",
-            Form::Text,
-            &found,
-            &[
-                "joann@example.org",
-                "jo.ann@example.org",
-                "ann@example.org.uk",
-                "ann@example.organic",
-            ],
-        );
+        let missed = [
+            "joann@example.org",
+            "jo.ann@example.org",
+            "ann@example.org.uk",
+            "ann@example.organic",
+        ];
+        check("Ann@example.org", Form::Text, &found, &missed);
     }
 
     #[test]
@@ -233,12 +215,8 @@ mod tests {
             "Jos%C3%A9+Strau%C3%9F",
             "Strauß, José",
         ];
-        check(
-            "José Strauß",
-            Form::Text,
-            &found,
-            &["José Straussberg", "José and Strauß", "\\", "&#", "\\u12", "%ff&é;"],
-        );
+        let missed = ["José Straussberg", "José and Strauß", "\\", "&#", "\\u12", "%ff&é;"];
+        check("José Strauß", Form::Text, &found, &missed);
         check("Οδυσσέας", Form::Text, &["ΟΔΥΣΣΕΑΣ"], &["Οδύσσεια"]);
         check("王伟", Form::Text, &["请联系王伟先生"], &["王明"]);
         check("nancyq", Form::Text, &[r"CORP\nancyq"], &["nancyq2"]);
@@ -248,40 +226,27 @@ mod tests {
     #[test]
     fn a_name_is_found_behind_html_entities() {
         let found = ["Jos&eacute; Ruiz", "Jos&#233; Ruiz", "Jos&#xE9;&nbsp;Ruiz"];
-        check(
-            "José Ruiz",
-            Form::Text,
-            &found,
-            &["Jos&aacute; Ruiz", "Jos&nosuch; Ruiz", "&#xD800;"],
-        );
+        let missed = ["Jos&aacute; Ruiz", "Jos&nosuch; Ruiz", "&#xD800;"];
+        check("José Ruiz", Form::Text, &found, &missed);
     }
 
     #[test]
     fn a_phone_number_is_found_however_it_is_grouped() {
-        check(
-            "+44 7700 900123",
-            Form::Text,
-            &["tel:+447700900123", "(07700) 900-123"],
-            &["+44 7700 900124", "77009001234"],
-        );
+        let found = ["tel:+447700900123", "(07700) 900-123"];
+        check("+44 7700 900123", Form::Text, &found, &["+44 7700 900124", "77009001234"]);
         check("10.1.2.3", Form::Text, &["10.1.2.3/32"], &["10.1.2.34", "110.1.2.3"]);
     }
 
     #[test]
     fn a_name_is_found_by_its_stems() {
-        check(
-            "Emily de Manning",
-            Form::Stems,
-            &["'emili':1 'man':3 'wrote':4", "'emily' 'manning'"],
-            &["'emili':1 'mango':2", "'man':1"],
-        );
+        let found = ["'emili':1 'man':3 'wrote':4", "'emily' 'manning'"];
+        check("Emily de Manning", Form::Stems, &found, &["'emili':1 'mango':2", "'man':1"]);
     }
 
     #[test]
     fn what_is_too_short_is_no_needle() {
-        assert_eq!(
-            ["Bo", "A. B.", "90210", " ", "Bo Li"].map(|value| needle(value).is_some()),
-            [false, false, false, false, true]
-        );
+        let are_needles =
+            ["Bo", "A. B.", "90210", " ", "Bo Li"].map(|value| needle(value).is_some());
+        assert_eq!(are_needles, [false, false, false, false, true]);
     }
 }

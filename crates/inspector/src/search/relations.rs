@@ -3,6 +3,8 @@
 use lapse_ledger::{Result, Tx};
 use sqlx::postgres::types::Oid;
 
+use super::needles::Needles;
+
 /// A table is read together with its parts, so those list only the columns that they add. Of types, only those
 /// that can't hold text are left out. `$1` and `$2` ask for numbers, which may be phones, and for uuids.
 const RELATIONS: &str = "
@@ -50,10 +52,8 @@ impl Relation {
     }
 }
 
-pub(super) async fn list(
-    tx: &mut Tx,
-    with_numbers: bool,
-    with_uuids: bool,
-) -> Result<Vec<Relation>> {
-    Ok(sqlx::query_as(RELATIONS).bind(with_numbers).bind(with_uuids).fetch_all(&mut **tx).await?)
+/// Lists the relations with a column that could have one of the values.
+pub(super) async fn list(tx: &mut Tx, needles: &Needles) -> Result<Vec<Relation>> {
+    let query = sqlx::query_as(RELATIONS).bind(needles.has_numbers()).bind(needles.has_uuids());
+    Ok(query.fetch_all(&mut **tx).await?)
 }

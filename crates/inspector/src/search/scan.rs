@@ -52,7 +52,7 @@ pub async fn search(
     if needles.is_empty() {
         return Ok(outcome);
     }
-    let relations = relations::list(tx, needles.has_numbers(), needles.has_uuids()).await?;
+    let relations = relations::list(tx, needles).await?;
     outcome.tables = relations.len();
     for (done, relation) in relations.into_iter().enumerate() {
         progress(done, outcome.tables, &relation.name);
@@ -64,13 +64,9 @@ pub async fn search(
             example: String::new(),
         };
         let mut places = Vec::from_iter(relation.columns.iter().zip(&relation.types).map(place));
+        let read = async |tx: &mut Tx| scan(tx, &relation, needles, &mut places).await;
         let read = match relation.is_here() {
-            true => {
-                tx.in_savepoint_within(limits, async |tx| {
-                    scan(tx, &relation, needles, &mut places).await
-                })
-                .await?
-            }
+            true => tx.in_savepoint_within(limits, read).await?,
             false => Err(DbError::other("it is a foreign table")),
         };
         outcome.places.extend(places.into_iter().filter(|place| !place.hits.is_empty()));
@@ -102,11 +98,8 @@ async fn scan(
     let read = |(column, form): (&String, &Form)| {
         format!(", r.{column}{}", if *form == Form::Bytes { "::bytea" } else { "::text" })
     };
-    let sql = format!(
-        "SELECT r.tableoid, r.ctid{} FROM {} r",
-        String::from_iter(relation.quoted.iter().zip(&forms).map(read)),
-        relation.sql
-    );
+    let columns = String::from_iter(relation.quoted.iter().zip(&forms).map(read));
+    let sql = format!("SELECT r.tableoid, r.ctid{columns} FROM {} r", relation.sql);
     let mut rows = sqlx::query(AssertSqlSafe(sql)).persistent(false).fetch(&mut **tx);
     while let Some(row) = rows.try_next().await? {
         for ((place, form), index) in places.iter_mut().zip(&forms).zip(2..) {
@@ -133,14 +126,10 @@ impl Place {
 
     /// The primary keys of the first few rows.
     pub async fn keys(&self, tx: &mut Tx, most: usize) -> Result<Vec<String>> {
-        let (Some(key), table) = (&self.relation.key, &self.relation.sql) else {
-            return Ok(Vec::new());
-        };
+        let Some(key) = &self.relation.key else { return Ok(Vec::new()) };
         let rows = Vec::from_iter(self.rows().into_iter().take(most));
-        let sql = format!(
-            "SELECT r.{key}::text FROM {table} r WHERE {} ORDER BY r.{key}",
-            is_listed(ROW)
-        );
+        let (table, is_listed) = (&self.relation.sql, is_listed(ROW));
+        let sql = format!("SELECT r.{key}::text FROM {table} r WHERE {is_listed} ORDER BY r.{key}");
         Values::default().of_batch(&rows).column(tx, &Statement::new(sql)).await
     }
 }
