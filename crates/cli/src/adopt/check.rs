@@ -3,16 +3,17 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use anyhow::bail;
+use anyhow::{Result, bail};
 use lapse_eraser::guard;
-use lapse_ledger::{Patience, Tx, migrate};
+use lapse_ledger::{Tx, migrate};
 use lapse_planner::catalog::Catalog;
 use lapse_policy::{KeyPath, Problem, printable};
 use lapse_workers::settings;
 
-use crate::common::inputs::{connect, stored_rulebook};
+use crate::common::inputs::{begin_in, stored_rulebook};
 use crate::common::output::say;
 use crate::common::policy_file::PolicyFile;
+use crate::common::wording::joined;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -30,41 +31,29 @@ pub(crate) struct Check {
 }
 
 impl Check {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let file = PolicyFile::read(&self.file)?;
         let database =
             if self.indexes { Some(settings::database()?) } else { settings::optional_database()? };
-        let (problems, against) = match database {
-            Some(database) => {
-                let mut tx = connect(database).await?.begin(Patience::Long).await?;
-                let (catalog, mut problems) = file.problems(&mut tx, false).await?;
-                if !problems.iter().any(Problem::is_error) {
-                    problems.extend(guard_faults(&mut tx, &catalog).await?);
-                }
-                (problems, "and fits the database")
-            }
-            None => (
-                file.own_problems(),
-                "as a file; set DATABASE_URL to check it against the database",
-            ),
+        let against = match database {
+            Some(_) => "and fits the database",
+            None => "as a file; set DATABASE_URL to check it against the database",
+        };
+        let problems = match database {
+            Some(database) => live_problems(&mut begin_in(database).await?, &file).await?,
+            None => file.own_problems(),
         };
         let (open, indexes) = file.open(&problems);
         if self.indexes && !open.iter().any(Problem::is_error) {
-            let fixes = indexes.iter().flat_map(|problem| &problem.fix);
-            BTreeSet::from_iter(fixes)
-                .into_iter()
-                .for_each(|statements| say(printable(statements)));
+            let fixes = BTreeSet::from_iter(indexes.iter().flat_map(|problem| &problem.fix));
+            fixes.into_iter().for_each(|statements| say(printable(statements)));
             return Ok(());
         }
         file.report(&problems)?;
         if self.strict && !open.is_empty() {
-            let lines = BTreeSet::from_iter(
-                open.iter().filter_map(Problem::topic).map(|topic| topic.line()),
-            );
-            eprintln!(
-                "\nTo accept a warning, add its line with your reason:\n[accept]\n{}\n",
-                Vec::from_iter(lines).join("\n")
-            );
+            let lines = open.iter().filter_map(Problem::topic).map(|topic| topic.line());
+            let lines = joined(BTreeSet::from_iter(lines), "\n");
+            eprintln!("\nTo accept a warning, add its line with your reason:\n[accept]\n{lines}\n");
             bail!("{} has warnings that it doesn't accept", file.name);
         }
         let (datasets, jobs) = (file.policy.datasets.len(), file.policy.jobs.len());
@@ -73,8 +62,16 @@ impl Check {
     }
 }
 
+async fn live_problems(tx: &mut Tx, file: &PolicyFile) -> Result<Vec<Problem>> {
+    let (catalog, mut problems) = file.problems(tx, false).await?;
+    if !problems.iter().any(Problem::is_error) {
+        problems.extend(guard_faults(tx, &catalog).await?);
+    }
+    Ok(problems)
+}
+
 /// Whoever owns a table can drop its triggers. This tests them against the policy in force.
-async fn guard_faults(tx: &mut Tx, catalog: &Catalog) -> anyhow::Result<Vec<Problem>> {
+async fn guard_faults(tx: &mut Tx, catalog: &Catalog) -> Result<Vec<Problem>> {
     if tx.in_savepoint(async |tx| migrate::require_current(tx).await).await?.is_err() {
         return Ok(Vec::new());
     }

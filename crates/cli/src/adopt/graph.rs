@@ -8,6 +8,7 @@ use lapse_rulebook::Rulebook;
 use crate::common::inputs::begin;
 use crate::common::output::say;
 use crate::common::policy_file::PolicyFile;
+use crate::common::wording::joined;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  lapse graph policy.toml > map.mmd")]
@@ -36,9 +37,9 @@ fn mermaid(policy: &Policy) -> String {
     let places: std::collections::BTreeMap<_, _> = policy.datasets.keys().zip(0..).collect();
     for name in policy.datasets.keys() {
         let label = [name.clone()].into_iter().chain(rules(policy, name));
-        let label: Vec<_> = label.map(|line| escaped(&line)).collect();
+        let label = joined(label.map(|line| escaped(&line)), "<br>");
         let (open, close) = if policy.kind_of(name).is_some() { ("([", "])") } else { ("[", "]") };
-        lines.push(format!("    d{}{open}\"{}\"{close}", places[name], label.join("<br>")));
+        lines.push(format!("    d{}{open}\"{label}\"{close}", places[name]));
     }
     for (name, link) in policy.links() {
         let arrow = match link.on_delete {
@@ -60,14 +61,14 @@ pub(crate) fn rules(policy: &Policy, name: &str) -> Vec<String> {
     let owns = |(_, own): &(&String, &Dataset)| {
         own.links.iter().any(|link| link.to == name && link.owns_parent)
     };
-    let owners =
-        Vec::from_iter(policy.datasets.iter().filter(owns).map(|(owner, _)| owner.as_str()));
+    let owners = policy.datasets.iter().filter(owns).map(|(owner, _)| owner.as_str());
+    let owners = Vec::from_iter(owners);
     let after = |verb: &str, retention: &Option<Retention>| {
-        retention.as_ref().map(|retention| match (retention, Lifetime(policy.period(retention))) {
-            (Retention::Setting(setting), period) => {
-                format!("{verb}: setting {setting}, default {period}{start}")
-            }
-            (_, period) => format!("{verb}: {period}{start}"),
+        let retention = retention.as_ref()?;
+        let period = Lifetime(policy.period(retention));
+        Some(match retention {
+            Retention::Setting(key) => format!("{verb}: setting {key}, default {period}{start}"),
+            _ => format!("{verb}: {period}{start}"),
         })
     };
     let root = policy.roots().find(|(_, root)| root.dataset == name);

@@ -1,12 +1,11 @@
 //! `lapse init`.
 
 use lapse_advisor::{Drafter, Evidence};
-use lapse_ledger::Patience;
 use lapse_rulebook::catalog::{self, Depth};
 use lapse_workers::{WrongCall, settings};
 use sqlx::AssertSqlSafe;
 
-use crate::common::inputs::connect;
+use crate::common::inputs::begin_in;
 use crate::common::output::print_text;
 use crate::common::progress;
 
@@ -23,14 +22,15 @@ pub(crate) struct Init {
 
 impl Init {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let mut tx = connect(settings::database()?).await?.begin(Patience::Long).await?;
+        let mut tx = begin_in(settings::database()?).await?;
         tx.only_read().await?;
         let catalog = catalog::read(&mut tx, Depth::Full).await?;
         let drafter = Drafter::new(&catalog, self.account.as_deref(), self.workspace.as_deref())
             .map_err(WrongCall)?;
-        let (questions, mut evidence) = (drafter.questions(), Evidence::default());
-        let (bar, mut unanswered) =
-            (progress::bar("Sampling".to_owned(), questions.len() as u32), 0);
+        let questions = drafter.questions();
+        let bar = progress::bar("Sampling".to_owned(), questions.len() as u32);
+        let mut evidence = Evidence::default();
+        let mut unanswered = 0;
         for question in questions {
             let query = sqlx::query_as(AssertSqlSafe(question.clone())).persistent(false);
             match tx.in_savepoint(async |tx| query.fetch_all(&mut **tx).await).await? {

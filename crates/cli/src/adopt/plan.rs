@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use chrono::{DateTime, NaiveDate, NaiveTime, Utc};
 use lapse_events::SubjectKind;
 use lapse_inspector::dry_run::DryRun;
-use lapse_ledger::Patience;
 use lapse_planner::Task;
 use lapse_policy::Subjects;
 use lapse_rulebook::Rulebook;
@@ -13,7 +12,7 @@ use lapse_workers::settings;
 use serde_json::json;
 
 use crate::common::forecast::print_forecast;
-use crate::common::inputs::{begin, connect, existing_id, require_job, use_ledger_if_any};
+use crate::common::inputs::{begin, begin_in, existing_id, require_job, use_ledger_if_any};
 use crate::common::output::{Format, print_text, say, time};
 use crate::common::policy_file::PolicyFile;
 use crate::common::progress;
@@ -46,9 +45,8 @@ pub(crate) struct Plan {
 
 fn parse_time(text: &str) -> Result<DateTime<Utc>, &'static str> {
     let day = || text.parse::<NaiveDate>().map(|day| day.and_time(NaiveTime::MIN).and_utc());
-    text.parse()
-        .or_else(|_| day())
-        .map_err(|_| "expected a date like 2030-01-31, or a time like 2030-01-31T09:00:00Z")
+    let expected = "expected a date like 2030-01-31, or a time like 2030-01-31T09:00:00Z";
+    text.parse().or_else(|_| day()).map_err(|_| expected)
 }
 
 impl Plan {
@@ -56,7 +54,7 @@ impl Plan {
         let (mut tx, rulebook);
         if let Some(path) = &self.policy {
             let file = PolicyFile::read(path)?;
-            tx = connect(settings::database()?).await?.begin(Patience::Long).await?;
+            tx = begin_in(settings::database()?).await?;
             rulebook = file.check_for_errors(&mut tx).await?;
             use_ledger_if_any(&mut tx).await?;
         } else {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, Result, bail};
 use lapse_ledger::{Tx, acknowledgements, policies};
 use lapse_rulebook::Rulebook;
 use lapse_workers::notices::look_up;
@@ -38,7 +38,7 @@ struct Pending {
 }
 
 impl Policy {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let mut tx = begin().await?;
         let history = policies::history(&mut tx).await?;
         let latest = history.last().ok_or(lapse_rulebook::Error::NoPolicy)?.version;
@@ -54,9 +54,10 @@ impl Policy {
                 print_text(&source(&mut tx, version.unwrap_or(latest)).await?)
             }
             Self::Diff { from, to } => {
-                let (from, to) = (from.unwrap_or(1.max(latest - 1)), to.unwrap_or(latest));
+                let from = from.unwrap_or(1.max(latest - 1));
+                let to = to.unwrap_or(latest);
                 let (old, new) = (source(&mut tx, from).await?, source(&mut tx, to).await?);
-                print_diff((&format!("version {from}"), &old), (&format!("version {to}"), &new));
+                print_diff(from, &old, &format!("version {to}"), &new);
             }
             Self::Pending { version, format } => {
                 let mut material = history.iter().filter(|own| own.material).map(|own| own.version);
@@ -77,25 +78,24 @@ impl Policy {
     }
 }
 
-async fn source(tx: &mut Tx, version: i32) -> anyhow::Result<String> {
-    policies::source(tx, version)
-        .await?
-        .with_context(|| format!("there is no policy version {version}"))
+async fn source(tx: &mut Tx, version: i32) -> Result<String> {
+    let text = policies::source(tx, version).await?;
+    text.with_context(|| format!("there is no policy version {version}"))
 }
 
-/// Each side is a name and a text.
-pub(crate) fn print_diff(old: (&str, &str), new: (&str, &str)) {
-    print_text(&TextDiff::from_lines(old.1, new.1).unified_diff().header(old.0, new.0).to_string());
+pub(crate) fn print_diff(old_version: i32, old: &str, new_name: &str, new: &str) {
+    let old_name = format!("version {old_version}");
+    let diff = TextDiff::from_lines(old, new);
+    print_text(&diff.unified_diff().header(&old_name, new_name).to_string());
 }
 
 /// Goes by today's admins of the workspaces that were told and are still there.
-async fn pending(tx: &mut Tx, version: i32) -> anyhow::Result<Vec<Pending>> {
+async fn pending(tx: &mut Tx, version: i32) -> Result<Vec<Pending>> {
     let rulebook = Rulebook::load(tx).await?;
     let model = rulebook.model()?;
     let present: Vec<(String,)> = look_up(tx, model.workspaces(), &[]).await?;
     let ids: Vec<_> = present.into_iter().map(|(id,)| id).collect();
-    let mut admins: BTreeMap<_, Vec<String>> =
-        ids.iter().map(|id| (id.clone(), Vec::new())).collect();
+    let mut admins = BTreeMap::from_iter(ids.iter().map(|id| (id.clone(), Vec::new())));
     for (workspace, admin) in look_up::<(String, Option<String>)>(tx, model.admins(), &ids).await? {
         admins.entry(workspace).or_default().extend(admin);
     }
@@ -105,10 +105,9 @@ async fn pending(tx: &mut Tx, version: i32) -> anyhow::Result<Vec<Pending>> {
         let Some(mut admins) = admins.remove(&workspace_id) else { continue };
         admins.sort();
         let unknown = (admins.is_empty() && answered.is_empty()).then_some(None);
-        let silent =
-            admins.into_iter().filter(|admin| !answered.contains(admin)).map(Some).chain(unknown);
+        let silent = admins.into_iter().filter(|admin| !answered.contains(admin));
         let line = |account_id| Pending { version, workspace_id: workspace_id.clone(), account_id };
-        pending.extend(silent.map(line));
+        pending.extend(silent.map(Some).chain(unknown).map(line));
     }
     Ok(pending)
 }

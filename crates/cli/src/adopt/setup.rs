@@ -5,12 +5,12 @@ mod orphans;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use lapse_eraser::guard;
 use lapse_events::outgoing::Notice;
 use lapse_inspector::preview;
 use lapse_ledger::{Ledger, Patience, Tx, fence, policies, runs, views};
-use lapse_policy::printable;
+use lapse_policy::{Problem, printable};
 use lapse_rulebook::Rulebook;
 use lapse_workers::{notices, settings};
 
@@ -46,7 +46,7 @@ pub(crate) struct Setup {
 }
 
 impl Setup {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let (database, broker) = (settings::database()?, settings::broker()?);
         let file = PolicyFile::read(&self.policy)?;
         let ledger = connect(database).await?;
@@ -78,10 +78,12 @@ impl Setup {
         let new = file.bind(catalog);
         if is_new(&seen) {
             if let Some((version, text)) = &seen {
-                print_diff((&format!("version {version}"), text), (&file.name, file.source.text()));
+                print_diff(*version, text, &file.name, file.source.text());
             }
             let mut tx = ledger.begin(Patience::Long).await?;
-            report_orphans(&mut tx, &file, old.as_ref(), true).await?;
+            if let Some(old) = &old {
+                file.report(&orphans::problems(&mut tx, old, &file.policy).await?)?;
+            }
             tx.commit().await?;
             print_exposures(&ledger, &new, old.as_ref()).await?;
             if let Some((version, _)) = seen.as_ref().filter(|_| !self.yes) {
@@ -103,8 +105,12 @@ impl Setup {
                 format!("Policy version {version} is already in force.")
             }
             _ => {
-                report_orphans(&mut tx, &file, old.as_ref(), false).await?;
-                self.store(&mut tx, &file, &new).await?
+                if let Some(old) = &old {
+                    let mut errors = orphans::problems(&mut tx, old, &file.policy).await?;
+                    errors.retain(Problem::is_error);
+                    file.report(&errors)?;
+                }
+                self.store(&mut tx, file.source.text(), &new).await?
             }
         };
         policies::bind(&mut tx, &serde_json::json!(new.inferred())).await?;
@@ -112,9 +118,8 @@ impl Setup {
         if new.has_flags() && !lapse_ledger::shapes::read(&mut tx).await?.holds.is_empty() {
             runs::renew_flags(&mut tx).await?;
         }
-        let repairs = guard::install(&mut tx, &new)
-            .await
-            .context("can't change the guard, so the policy is unchanged")?;
+        let installed = guard::install(&mut tx, &new).await;
+        let repairs = installed.context("can't change the guard, so the policy is unchanged")?;
         tx.commit().await?;
         if repairs > 0 {
             say(if new.policy.guard { "The guard is installed." } else { "The guard is removed." });
@@ -123,14 +128,8 @@ impl Setup {
         Ok(())
     }
 
-    async fn store(
-        &self,
-        tx: &mut Tx,
-        file: &PolicyFile,
-        new: &Rulebook,
-    ) -> anyhow::Result<String> {
-        let version =
-            policies::store(tx, file.source.text(), self.material, self.summary.as_deref()).await?;
+    async fn store(&self, tx: &mut Tx, text: &str, new: &Rulebook) -> Result<String> {
+        let version = policies::store(tx, text, self.material, self.summary.as_deref()).await?;
         if !self.material {
             return Ok(format!("Policy version {version} is in force."));
         }
@@ -142,16 +141,11 @@ impl Setup {
     }
 }
 
-async fn describe_to_application(tx: &mut Tx, new: &Rulebook) -> anyhow::Result<()> {
-    let terms = new.policy.settings.iter().map(|(name, own)| {
-        (
-            name.clone(),
-            own.default.0.map(|period| period.to_string()),
-            own.min.to_string(),
-            own.max.to_string(),
-        )
-    });
-    let terms = Vec::from_iter(terms);
+async fn describe_to_application(tx: &mut Tx, new: &Rulebook) -> Result<()> {
+    let terms = Vec::from_iter(new.policy.settings.iter().map(|(name, setting)| {
+        let default = setting.default.0.map(|period| period.to_string());
+        (name.clone(), default, setting.min.to_string(), setting.max.to_string())
+    }));
     views::describe_settings(tx, &terms).await?;
     // With no setting to show, nobody gets to list the workspaces.
     let model = new.model_of([]).ok().filter(|_| !terms.is_empty());
@@ -159,23 +153,7 @@ async fn describe_to_application(tx: &mut Tx, new: &Rulebook) -> anyhow::Result<
     Ok(views::list_workspaces_by(tx, ids.as_deref()).await?)
 }
 
-async fn report_orphans(
-    tx: &mut Tx,
-    file: &PolicyFile,
-    old: Option<&Rulebook>,
-    with_warnings: bool,
-) -> anyhow::Result<()> {
-    let Some(old) = old else { return Ok(()) };
-    let mut problems = orphans::problems(tx, &old.policy, &file.policy, &old.catalog).await?;
-    problems.retain(|problem| with_warnings || problem.is_error());
-    file.report(&problems)
-}
-
-async fn print_exposures(
-    ledger: &Ledger,
-    new: &Rulebook,
-    old: Option<&Rulebook>,
-) -> anyhow::Result<()> {
+async fn print_exposures(ledger: &Ledger, new: &Rulebook, old: Option<&Rulebook>) -> Result<()> {
     progress::spinner("Counting the rows that become due");
     let exposures = preview::exposures(ledger, new, old).await?;
     if exposures.is_empty() {

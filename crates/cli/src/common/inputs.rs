@@ -2,40 +2,46 @@
 
 use std::path::Path;
 
-use anyhow::Context;
+use anyhow::{Context, Result};
 use lapse_events::{Id, SubjectKind};
 use lapse_ledger::{DatabaseUrl, Ledger, Patience, Tx, migrate, policies};
 use lapse_planner::catalog::Catalog;
-use lapse_policy::{KeyPath, Policy, Problem, Source, printable};
+use lapse_policy::{KeyPath, Policy, Problem, Source};
 use lapse_rulebook::{Rulebook, stored_inferences};
 use lapse_workers::{WrongCall, settings};
 
-pub(crate) async fn connect(database: DatabaseUrl) -> anyhow::Result<Ledger> {
+use super::output::printable_path;
+
+pub(crate) async fn connect(database: DatabaseUrl) -> Result<Ledger> {
     let ledger = Ledger::new(database, 1, || None);
     ledger.reach().await.context("can't connect to the server in DATABASE_URL")?;
     Ok(ledger)
 }
 
 /// The ledger in `DATABASE_URL`, which must have this release's format.
-pub(crate) async fn ledger() -> anyhow::Result<Ledger> {
+pub(crate) async fn ledger() -> Result<Ledger> {
     let ledger = connect(settings::database()?).await?;
     migrate::require_current(&mut ledger.begin(Patience::Long).await?).await?;
     Ok(ledger)
 }
 
-pub(crate) async fn begin() -> anyhow::Result<Tx> {
+pub(crate) async fn begin() -> Result<Tx> {
     Ok(ledger().await?.begin(Patience::Long).await?)
 }
 
+/// Begins a transaction in a database that may have no ledger yet.
+pub(crate) async fn begin_in(database: DatabaseUrl) -> Result<Tx> {
+    Ok(connect(database).await?.begin(Patience::Long).await?)
+}
+
 /// For a command that tries a policy file, and so works before `lapse setup` too.
-pub(crate) async fn use_ledger_if_any(tx: &mut Tx) -> anyhow::Result<()> {
+pub(crate) async fn use_ledger_if_any(tx: &mut Tx) -> Result<()> {
     if migrate::has_run(tx).await? {
         // Holds that can't be read must not look like none.
         return migrate::require_current(tx).await.context("can't read the holds");
     }
-    tx.stand_in_for_ledger()
-        .await
-        .context("before `lapse setup`, this needs to make temporary tables")
+    let stand_in = tx.stand_in_for_ledger().await;
+    stand_in.context("before `lapse setup`, this needs to make temporary tables")
 }
 
 /// The policy in force, for wording that can do without it.
@@ -45,10 +51,7 @@ pub(crate) async fn policy_if_any(tx: &mut Tx) -> Option<Policy> {
 
 /// The policy in force as the workers have it, bound to a catalog that the caller has read. `None` if there is none
 /// that this release can read.
-pub(crate) async fn stored_rulebook(
-    tx: &mut Tx,
-    catalog: &Catalog,
-) -> anyhow::Result<Option<Rulebook>> {
+pub(crate) async fn stored_rulebook(tx: &mut Tx, catalog: &Catalog) -> Result<Option<Rulebook>> {
     let Some((version, text)) = policies::current(tx).await? else { return Ok(None) };
     let inferred = stored_inferences(tx, version).await?;
     let policy = Source::new(&text).parse().ok();
@@ -56,9 +59,7 @@ pub(crate) async fn stored_rulebook(
 }
 
 pub(crate) fn unreadable(path: &Path) -> impl Fn(std::io::Error) -> WrongCall {
-    move |error| {
-        WrongCall(format!("can't read {}: {error}", printable(&path.display().to_string())))
-    }
+    move |error| WrongCall(format!("can't read {}: {error}", printable_path(path)))
 }
 
 /// `word` is one that the command line allows.
@@ -72,7 +73,7 @@ pub(crate) async fn canonical_id(
     rulebook: &Rulebook,
     dataset: &str,
     id: &str,
-) -> anyhow::Result<String> {
+) -> Result<String> {
     let key = rulebook.key(dataset).map_err(|problem| WrongCall(problem.to_string()))?;
     let id = Id::new(id).map_err(str::to_owned).and_then(|id| key.canonical(&id));
     let id = id.map_err(|cause| WrongCall(format!("the id: {cause}")))?;
@@ -85,14 +86,11 @@ pub(crate) async fn existing_id(
     rulebook: &Rulebook,
     kind: SubjectKind,
     given: &str,
-) -> anyhow::Result<String> {
+) -> Result<String> {
     let dataset = &rulebook.root(kind)?.dataset;
     let id = canonical_id(tx, rulebook, dataset, given).await?;
-    rulebook
-        .existing(tx, dataset, &[id])
-        .await?
-        .pop()
-        .with_context(|| format!("there is no {kind} {given}"))
+    let found = rulebook.existing(tx, dataset, &[id]).await?.pop();
+    found.with_context(|| format!("there is no {kind} {given}"))
 }
 
 pub(crate) fn require_job(rulebook: &Rulebook, name: &str) -> Result<(), WrongCall> {

@@ -4,12 +4,14 @@ use std::fmt::Display;
 use std::io::{IsTerminal, Write};
 use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, Result, bail, ensure};
 use chrono::{DateTime, Utc};
+use lapse_ledger::Tx;
 use lapse_policy::printable;
 use lapse_workers::{WrongCall, printable_json};
 use serde::Serialize;
 
+use super::wording::joined;
 use super::{progress, table};
 
 /// One line of a table.
@@ -24,33 +26,41 @@ pub(crate) fn say(text: impl Display) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
 
-/// Somebody's text, on as many lines as it needs. The two indents are those of the first line and of the rest.
+/// Reports a change, but only once it is committed.
+pub(crate) async fn commit_and_say(tx: Tx, text: impl Display) -> Result<()> {
+    tx.commit().await?;
+    say(text);
+    Ok(())
+}
+
+/// Wraps text to the terminal's width, and indents every line but the first.
+pub(crate) fn say_hanging(text: &str) {
+    say_wrapped(text, ["", "  "]);
+}
+
+/// Wraps text to the terminal's width. The indents are for the first line and for the rest.
 pub(crate) fn say_wrapped(text: &str, indents: [&str; 2]) {
     table::wrapped(&printable(text), table::width(), indents).iter().for_each(say);
 }
 
-/// The same JSON value in ASCII, since PowerShell garbles other characters that it saves from a pipe.
+/// Escapes all but ASCII in JSON, since PowerShell garbles other characters that it saves from a pipe.
 pub(crate) fn ascii_json(json: &str) -> String {
-    let escape = |c: char| match c {
-        ..='\u{7e}' => c.into(),
-        _ => String::from_iter(
-            c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")),
-        ),
+    let escape = |unit: u16| match u8::try_from(unit) {
+        Ok(byte @ ..=0x7e) => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
     };
-    json.chars().map(escape).collect()
+    json.encode_utf16().map(escape).collect()
 }
 
 /// `action` is like "Replay 3 letters". Without a terminal, the answer is no.
-pub(crate) fn confirm(action: &str) -> anyhow::Result<()> {
+pub(crate) fn confirm(action: &str) -> Result<()> {
     if !can_ask() {
         bail!(WrongCall(format!("this would {}: add --yes to do so", action.to_lowercase())));
     }
     eprint!("{action}? [y/N] ");
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
-    if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
-        bail!("nothing was changed");
-    }
+    ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was changed");
     Ok(())
 }
 
@@ -65,6 +75,14 @@ pub(crate) struct Format {
     pub(crate) json: bool,
 }
 
+#[derive(clap::Args)]
+pub(crate) struct Listing {
+    #[arg(long, default_value_t = 50)]
+    pub(crate) limit: u32,
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
 impl Format {
     /// One line for each item, under these headings.
     pub(crate) fn list<Item: Serialize, const N: usize>(
@@ -72,18 +90,15 @@ impl Format {
         items: &[Item],
         headings: [&str; N],
         cells: impl Fn(&Item) -> [String; N],
-    ) -> anyhow::Result<()> {
+    ) -> Result<()> {
         self.either(&items, || match items {
             [] => say("None."),
             _ => print_headed(headings, items.iter().map(cells)),
         })
     }
 
-    pub(crate) fn either(
-        self,
-        value: &impl Serialize,
-        in_words: impl FnOnce(),
-    ) -> anyhow::Result<()> {
+    /// Prints the value under `--json`, and otherwise calls `in_words`.
+    pub(crate) fn either(self, value: &impl Serialize, in_words: impl FnOnce()) -> Result<()> {
         if self.json {
             say(printable_json(&serde_json::to_string_pretty(value)?));
         } else {
@@ -112,27 +127,30 @@ pub(crate) fn print_fields<const N: usize>(fields: [(&str, Option<String>); N]) 
 
 /// A file's text, with its line breaks and tabs.
 pub(crate) fn print_text(text: &str) {
-    text.lines()
-        .for_each(|line| say(line.split('\t').map(printable).collect::<Vec<_>>().join("\t")));
+    text.lines().for_each(|line| say(joined(line.split('\t').map(printable), "\t")));
 }
 
 /// Writes a document to the file, or else prints it.
-pub(crate) fn deliver(text: &str, file: Option<&Path>) -> anyhow::Result<()> {
+pub(crate) fn deliver(text: &str, file: Option<&Path>) -> Result<()> {
     let Some(path) = file else {
         print_text(text);
         return Ok(());
     };
-    let name = printable(&path.display().to_string());
+    let name = printable_path(path);
     std::fs::write(path, format!("{text}\n")).with_context(|| format!("can't write {name}"))?;
     say(format!("Wrote {name}."));
     Ok(())
+}
+
+pub(crate) fn printable_path(path: &Path) -> String {
+    printable(&path.display().to_string())
 }
 
 pub(crate) fn time(time: DateTime<Utc>) -> String {
     time.format("%F %T UTC").to_string()
 }
 
-/// For where a heading says that it is UTC.
+/// Leaves out the zone, for places where a heading says that times are in UTC.
 pub(crate) fn minute(time: DateTime<Utc>) -> String {
     time.format("%F %R").to_string()
 }
@@ -141,6 +159,6 @@ pub(crate) fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".to_owned(), |value| value.to_string())
 }
 
-pub(crate) fn actor(role: &Option<String>, id: &Option<String>) -> Option<String> {
-    Some(format!("{} {}", role.as_ref()?, id.as_ref()?))
+pub(crate) fn actor(role: &Option<String>, id: &Option<String>) -> String {
+    or_dash(role.as_ref().zip(id.as_ref()).map(|(role, id)| format!("{role} {id}")))
 }

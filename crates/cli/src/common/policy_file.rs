@@ -2,17 +2,18 @@
 
 use std::path::Path;
 
-use anyhow::{anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use lapse_ledger::{DbError, Fault, Tx, policies};
 use lapse_planner::catalog::Catalog;
 use lapse_planner::{Inferred, Model};
-use lapse_policy::{Concern, KeyPath, Policy, Problem, Severity, Source, printable};
+use lapse_policy::{Concern, KeyPath, Policy, Problem, Severity, Source};
 use lapse_rulebook::catalog::{self, Depth};
 use lapse_rulebook::{Rulebook, stored_inferences};
 use lapse_workers::mail;
 use sqlx::AssertSqlSafe;
 
 use super::inputs::unreadable;
+use super::output::printable_path;
 use super::upgrade;
 
 pub(crate) struct PolicyFile {
@@ -24,8 +25,8 @@ pub(crate) struct PolicyFile {
 }
 
 impl PolicyFile {
-    pub(crate) fn read(path: &Path) -> anyhow::Result<Self> {
-        let name = printable(&path.display().to_string());
+    pub(crate) fn read(path: &Path) -> Result<Self> {
+        let name = printable_path(path);
         let bytes = std::fs::read(path).map_err(unreadable(path))?;
         let source = Source::decode(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
         match source.read() {
@@ -46,14 +47,14 @@ impl PolicyFile {
     }
 
     /// Prints the errors, and fails if there is one. Changes nothing.
-    pub(crate) async fn check_for_errors(&self, tx: &mut Tx) -> anyhow::Result<Rulebook> {
+    pub(crate) async fn check_for_errors(&self, tx: &mut Tx) -> Result<Rulebook> {
         let (catalog, mut problems) = self.problems(tx, false).await?;
         problems.retain(Problem::is_error);
         self.report(&problems).map(|()| self.bind(catalog))
     }
 
     /// For a command that only reads, and so needs none of the rights to delete.
-    pub(crate) async fn bind_to_read(&self, tx: &mut Tx) -> anyhow::Result<Rulebook> {
+    pub(crate) async fn bind_to_read(&self, tx: &mut Tx) -> Result<Rulebook> {
         self.report(&self.errors)?;
         let rulebook = self.bind(catalog::read(tx, Depth::Work).await?);
         rulebook.model()?;
@@ -66,7 +67,7 @@ impl PolicyFile {
     }
 
     /// Prints the warnings too. What an earlier release accepted in the policy in force doesn't stop an upgrade.
-    pub(crate) async fn check_for_setup(&self, tx: &mut Tx) -> anyhow::Result<Catalog> {
+    pub(crate) async fn check_for_setup(&self, tx: &mut Tx) -> Result<Catalog> {
         let (catalog, problems) = self.problems(tx, true).await?;
         self.report(&problems).map(|()| catalog)
     }
@@ -75,69 +76,54 @@ impl PolicyFile {
         &self,
         tx: &mut Tx,
         is_for_setup: bool,
-    ) -> anyhow::Result<(Catalog, Vec<Problem>)> {
-        let version = "SELECT current_setting('server_version_num')::integer";
-        if sqlx::query_scalar::<_, i32>(version).fetch_one(&mut **tx).await? < 140_000 {
-            bail!("Lapse needs PostgreSQL 14 or later");
-        }
+    ) -> Result<(Catalog, Vec<Problem>)> {
+        let sql = "SELECT current_setting('server_version_num')::integer";
+        let version: i32 = sqlx::query_scalar(sql).fetch_one(&mut **tx).await?;
+        ensure!(version >= 140_000, "Lapse needs PostgreSQL 14 or later");
         let catalog = catalog::read(tx, Depth::Full).await?;
         let model = Model::bind(&self.policy, &catalog);
         let advice = lapse_advisor::advice(&model, &self.policy, &catalog);
         let mut problems = [&self.own_problems(), model.problems(), &advice].concat();
         for suspicion in lapse_advisor::suspicions(&model) {
-            let query = sqlx::query_scalar::<_, Option<String>>(AssertSqlSafe(suspicion.sql))
-                .persistent(false);
+            let sql = AssertSqlSafe(suspicion.sql);
+            let query = sqlx::query_scalar::<_, Option<String>>(sql).persistent(false);
             let mut problem = suspicion.problem;
-            problems.extend(
-                match tx.in_savepoint(async |tx| query.fetch_one(&mut **tx).await).await? {
-                    Ok(None) => None,
-                    Ok(Some(detail)) => {
-                        problem.message += &detail;
-                        Some(problem)
-                    }
-                    Err(error) => {
-                        problem.message = format!(
-                            "no sample could be read, so it may be that {}",
-                            problem.message
-                        );
-                        Some(problem.fix(format!("try again: {}", DbError::from(error))))
-                    }
-                },
-            );
+            match tx.in_savepoint(async |tx| query.fetch_one(&mut **tx).await).await? {
+                Ok(None) => continue,
+                Ok(Some(detail)) => problem.message += &detail,
+                Err(error) => {
+                    problem.message.insert_str(0, "no sample could be read, so it may be that ");
+                    problem = problem.fix(format!("try again: {}", DbError::from(error)));
+                }
+            }
+            problems.push(problem);
         }
         for probe in lapse_advisor::probes(&model, &self.policy) {
             let query = sqlx::query(AssertSqlSafe(probe.sql)).persistent(false);
-            let message =
-                match tx.in_savepoint(async |tx| query.fetch_optional(&mut **tx).await).await? {
-                    Ok(row) => probe.if_empty.filter(|_| row.is_none()).map(str::to_owned),
-                    // A probe selects no column, so its message can only quote the policy.
-                    Err(error) => match (
-                        error.as_database_error().map(|error| error.message().to_owned()),
-                        DbError::from(error),
-                    ) {
-                        (Some(message), DbError { fault: Fault::Other, .. }) => Some(message),
-                        (_, error) => return Err(error.into()),
-                    },
-                };
-            problems
-                .extend(message.map(|message| Problem::error(probe.at, message).fix(probe.fix)));
+            let answer = tx.in_savepoint(async |tx| query.fetch_optional(&mut **tx).await).await?;
+            let message = match answer {
+                Ok(row) => probe.if_empty.filter(|_| row.is_none()).map(str::to_owned),
+                // A probe selects no column, so its message can only quote the policy.
+                Err(error) => Some(server_message(error)?),
+            };
+            let problem = |message| Problem::error(probe.at, message).fix(probe.fix);
+            problems.extend(message.map(problem));
         }
         let stored = stored(tx).await?;
         if stored.as_ref().is_some_and(|(text, _)| text == self.source.text()) && is_for_setup {
             upgrade::excuse_new_errors(&model, &mut problems);
         }
-        let shifts = stored
-            .iter()
-            .flat_map(|(_, inferred)| inferred.shifts(&self.policy, &model, &catalog).0);
-        problems.extend(shifts.map(|mut shift| {
-            shift.problem.severity =
-                if shift.needs_choice { Severity::Error } else { Severity::Warning };
-            shift.problem
-        }));
+        if let Some((_, inferred)) = &stored {
+            for mut shift in inferred.shifts(&self.policy, &model, &catalog).0 {
+                shift.problem.severity =
+                    if shift.needs_choice { Severity::Error } else { Severity::Warning };
+                problems.push(shift.problem);
+            }
+        }
         Ok((catalog, problems))
     }
 
-    /// Without the warnings that the policy accepts. The second part is the advice on indexes.
+    /// Leaves out the warnings that the policy accepts, and gives the advice on indexes second.
     pub(crate) fn open(&self, problems: &[Problem]) -> (Vec<Problem>, Vec<Problem>) {
         let open = problems.iter().filter(|problem| {
             problem.topic().is_none_or(|topic| self.policy.accept.reason(&topic).is_none())
@@ -147,7 +133,7 @@ impl PolicyFile {
         })
     }
 
-    pub(crate) fn report(&self, problems: &[Problem]) -> anyhow::Result<()> {
+    pub(crate) fn report(&self, problems: &[Problem]) -> Result<()> {
         let (mut problems, indexes) = self.open(problems);
         if !indexes.is_empty() {
             let message = format!(
@@ -155,28 +141,32 @@ impl PolicyFile {
                 indexes.len()
             );
             let summary = Problem::warning(KeyPath::default(), message).about(Concern::Index, "");
-            problems.push(
-                summary.fix(format!("`lapse check --indexes {}` prints the statements", self.name)),
-            );
+            let fix = format!("`lapse check --indexes {}` prints the statements", self.name);
+            problems.push(summary.fix(fix));
         }
         eprint!("{}", self.source.report(&self.name, &problems));
-        match problems.iter().filter(|problem| problem.is_error()).count() {
-            0 => Ok(()),
-            errors => bail!("{} has {errors} error(s)", self.name),
-        }
+        let errors = problems.iter().filter(|problem| problem.is_error()).count();
+        ensure!(errors == 0, "{} has {errors} error(s)", self.name);
+        Ok(())
     }
 }
 
+/// The server's reason for rejecting a statement. Any other kind of failure stays an error.
+fn server_message(error: sqlx::Error) -> Result<String, DbError> {
+    let message = error.as_database_error().map(|error| error.message().to_owned());
+    let error = DbError::from(error);
+    message.filter(|_| matches!(error.fault, Fault::Other)).ok_or(error)
+}
+
 /// The text of the policy in force, and what setup inferred for it. The ledger may be old, or missing.
-async fn stored(tx: &mut Tx) -> anyhow::Result<Option<(String, Inferred)>> {
+async fn stored(tx: &mut Tx) -> Result<Option<(String, Inferred)>> {
     let readable = "SELECT count(*) FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
                     WHERE nspname = 'lapse' AND relname IN ('policies', 'bindings')
                     AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(pg_class.oid, 'SELECT')";
     let tables: i64 = sqlx::query_scalar(readable).fetch_one(&mut **tx).await?;
     let current = if tables > 0 { policies::current(tx).await? } else { None };
     let Some((version, text)) = current else { return Ok(None) };
-    Ok(Some((
-        text,
-        if tables > 1 { stored_inferences(tx, version).await? } else { Inferred::default() },
-    )))
+    let inferred =
+        if tables > 1 { stored_inferences(tx, version).await? } else { Inferred::default() };
+    Ok(Some((text, inferred)))
 }

@@ -1,5 +1,6 @@
 //! Progress on standard error, drawn only if that is a terminal.
 
+use std::borrow::Cow;
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use lapse_policy::printable;
 
 static SHOWN: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
-/// It stays until the command prints something.
+/// The spinner stays until the command prints something.
 pub(crate) fn spinner(doing: &'static str) {
     show(ProgressBar::new_spinner(), "{spinner} {msg} {elapsed}", doing);
 }
@@ -28,15 +29,10 @@ pub(crate) fn stages(doing: String) -> impl Fn(usize, usize, &str) {
     }
 }
 
-fn show(
-    bar: ProgressBar,
-    template: &str,
-    doing: impl Into<std::borrow::Cow<'static, str>>,
-) -> ProgressBar {
+fn show(bar: ProgressBar, template: &str, doing: impl Into<Cow<'static, str>>) -> ProgressBar {
     clear();
-    bar.set_style(
-        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
-    );
+    let style = ProgressStyle::with_template(template);
+    bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
     bar.set_message(doing);
     bar.enable_steady_tick(Duration::from_millis(100));
     if let Ok(mut shown) = SHOWN.lock() {

@@ -1,37 +1,32 @@
 //! Lays out a table so that it fits the terminal. Lines break between words, and never inside one.
 
+use terminal_size::terminal_size_of;
 use textwrap::core::display_width;
 use textwrap::{Options, WordSeparator, WordSplitter, WrapAlgorithm};
+
+use super::wording::joined;
 
 const GAP: usize = 2;
 /// Narrower than this, wrapped text is harder to read than on a line of its own.
 const NARROWEST: usize = 28;
 const INDENT: &str = "    ";
 
-/// That of `COLUMNS` or of the terminal. Output to a pipe or a file keeps one line for each row.
+/// The width in `COLUMNS`, or else the terminal's. Output to a pipe or a file keeps one line for each row.
 pub(crate) fn width() -> usize {
-    let told = std::env::var("COLUMNS")
-        .ok()
-        .and_then(|text| text.trim().parse().ok())
-        .filter(|width| *width > 0);
-    told.or_else(|| {
-        terminal_size::terminal_size_of(std::io::stdout()).map(|(width, _)| width.0.into())
-    })
-    .unwrap_or(usize::MAX)
+    let columns = std::env::var("COLUMNS").ok().and_then(|text| text.trim().parse().ok());
+    let of_terminal = || Some(terminal_size_of(std::io::stdout())?.0.0.into());
+    columns.filter(|width| *width > 0).or_else(of_terminal).unwrap_or(usize::MAX)
 }
 
 pub(crate) fn wrapped(text: &str, width: usize, [first, rest]: [&str; 2]) -> Vec<String> {
     let options = Options::new(width.min(u32::MAX as usize))
         .break_words(false)
         .initial_indent(first)
-        .subsequent_indent(rest);
-    let options = options
+        .subsequent_indent(rest)
         .word_separator(WordSeparator::AsciiSpace)
-        .word_splitter(WordSplitter::NoHyphenation);
-    textwrap::wrap(text, options.wrap_algorithm(WrapAlgorithm::FirstFit))
-        .into_iter()
-        .map(String::from)
-        .collect()
+        .word_splitter(WordSplitter::NoHyphenation)
+        .wrap_algorithm(WrapAlgorithm::FirstFit);
+    textwrap::wrap(text, options).into_iter().map(String::from).collect()
 }
 
 /// The last columns go below the others, for as long as those don't fit.
@@ -40,25 +35,20 @@ pub(crate) fn lines<const N: usize>(rows: &[[String; N]], width: usize) -> Vec<S
         (1..=N).rev().find_map(|count| column_widths(rows, count, width)).unwrap_or(vec![width]);
     let mut lines = Vec::new();
     for row in rows {
-        let cells = Vec::from_iter(
-            row.iter().zip(&widths).map(|(cell, width)| wrapped(cell, *width, ["", ""])),
-        );
+        let cells = row.iter().zip(&widths).map(|(cell, width)| wrapped(cell, *width, ["", ""]));
+        let cells = Vec::from_iter(cells);
         for place in 0..cells.iter().map(Vec::len).max().unwrap_or(0) {
             let mut line = String::new();
             for (cell, width) in cells.iter().zip(&widths) {
                 let text = cell.get(place).map_or("", String::as_str);
-                line += &format!(
-                    "{text}{}",
-                    " ".repeat(width.saturating_sub(display_width(text)) + GAP)
-                );
+                line += text;
+                line += &" ".repeat(width.saturating_sub(display_width(text)) + GAP);
             }
             lines.push(line.trim_end().to_owned());
         }
-        let below = Vec::from_iter(
-            row[widths.len()..].iter().filter(|cell| !cell.is_empty()).map(String::as_str),
-        );
+        let below = joined(row[widths.len()..].iter().filter(|cell| !cell.is_empty()), "  ");
         if !below.is_empty() {
-            lines.extend(wrapped(&below.join("  "), width, [INDENT; 2]));
+            lines.extend(wrapped(&below, width, [INDENT; 2]));
         }
     }
     lines
@@ -80,7 +70,8 @@ fn column_widths<const N: usize>(
     let mut spare = width.checked_sub(widths.iter().sum::<usize>() + GAP * (count - 1))?;
     for (own, whole) in widths.iter_mut().zip(natural) {
         let more = spare.min(whole - *own);
-        (*own, spare) = (*own + more, spare - more);
+        *own += more;
+        spare -= more;
     }
     Some(widths)
 }

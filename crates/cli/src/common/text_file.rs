@@ -4,20 +4,20 @@ use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 
-use lapse_policy::printable;
 use lapse_text::Error;
 use lapse_workers::WrongCall;
 
 use super::inputs::unreadable;
+use super::output::printable_path;
 
 pub(crate) fn read(path: &Path) -> Result<String, WrongCall> {
     lapse_text::read(path).map_err(|error| match error {
         Error::Io(error) => unreadable(path)(error),
-        error => WrongCall(format!("{}: {error}", printable(&path.display().to_string()))),
+        error => WrongCall(format!("{}: {error}", printable_path(path))),
     })
 }
 
-/// For a file of any size.
+/// Reads one line at a time, so the file may have any size.
 pub(crate) fn lines(
     path: &Path,
 ) -> Result<impl Iterator<Item = Result<String, Error>> + use<>, WrongCall> {

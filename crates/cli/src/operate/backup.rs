@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, Result, bail, ensure};
 use lapse_eraser::reapply::{self, Effect};
 use lapse_ledger::export::{self, Record};
 use lapse_ledger::{evidence, fence, runs};
@@ -13,12 +13,12 @@ use lapse_rulebook::Rulebook;
 use serde_json::json;
 
 use crate::common::inputs::begin;
-use crate::common::output::{ascii_json, say};
+use crate::common::output::{ascii_json, commit_and_say};
 use crate::common::{progress, text_file};
 
 const FORMAT: u32 = 1;
 
-pub(crate) async fn export() -> anyhow::Result<()> {
+pub(crate) async fn export() -> Result<()> {
     let mut tx = begin().await?;
     tx.only_read().await?;
     let (mut output, mut written, mut records) = (BufWriter::new(std::io::stdout()), Ok(()), 0);
@@ -45,8 +45,8 @@ pub(crate) struct Reapply {
 }
 
 impl Reapply {
-    /// One transaction, so that no erasure begins before every hold is back.
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    /// Uses one transaction, so that no erasure begins before every hold is back.
+    pub(crate) async fn run(self) -> Result<()> {
         let name = self.file.display();
         let lines = text_file::lines(&self.file)?.zip(1..);
         let mut tx = begin().await?;
@@ -55,14 +55,14 @@ impl Reapply {
         let (mut effects, mut records, mut is_whole) = (BTreeMap::<_, usize>::new(), 0, false);
         progress::spinner("Applying the export");
 
-        for (line, number) in
-            lines.filter(|(line, _)| !line.as_ref().is_ok_and(|line| line.trim().is_empty()))
-        {
+        for (line, number) in lines {
             let at = || format!("nothing was applied: {name}, line {number}");
             let line = line.with_context(at)?;
-            let record = serde_json::from_str(&line);
-            let record =
-                record.map_err(|_| anyhow!("this is no record of an export")).with_context(at)?;
+            if line.trim().is_empty() {
+                continue;
+            }
+            let record = serde_json::from_str(&line).ok().context("this is no record of an export");
+            let record = record.with_context(at)?;
             match (&record, records, is_whole) {
                 (Record::Start { format: FORMAT, .. }, 0, _) => {}
                 (Record::Start { .. }, 0, _) => bail!("{}: a newer Lapse wrote this export", at()),
@@ -83,9 +83,7 @@ impl Reapply {
             *effects.entry(effect).or_default() += 1;
             records += 1;
         }
-        if !is_whole {
-            bail!("nothing was applied: {name} has lost some of its lines");
-        }
+        ensure!(is_whole, "nothing was applied: {name} has lost some of its lines");
         if rulebook.has_flags() {
             runs::renew_flags(&mut tx).await?;
         }
@@ -101,8 +99,6 @@ impl Reapply {
             count(Effect::Reopened)
         );
         evidence::note(&mut tx, "export_reapplied", "", &json!(summary)).await?;
-        tx.commit().await?;
-        say(summary);
-        Ok(())
+        commit_and_say(tx, summary).await
     }
 }

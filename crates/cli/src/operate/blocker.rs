@@ -1,6 +1,6 @@
 //! `lapse blocker`.
 
-use anyhow::bail;
+use anyhow::{Result, bail, ensure};
 use clap::builder::NonEmptyStringValueParser;
 use lapse_ledger::blockers;
 use lapse_policy::{Policy, printable};
@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::consequences;
 use crate::common::inputs::{begin, policy_if_any};
-use crate::common::output::{Format, say, say_wrapped, time};
+use crate::common::output::{Format, say, say_hanging, say_wrapped, time};
 use crate::common::wording;
 
 #[derive(clap::Subcommand)]
@@ -27,7 +27,7 @@ pub(crate) enum Blocker {
 }
 
 impl Blocker {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let mut tx = begin().await?;
         match self {
             Self::List(format) => {
@@ -48,11 +48,10 @@ impl Blocker {
                 let policy = policy_if_any(&mut tx).await;
                 let said =
                     consequences::of_ending(&mut tx, policy.as_ref(), found.as_slice()).await?;
-                if !blockers::close(&mut tx, id, &reason).await? {
-                    bail!("there is no open blocker {id}");
-                }
+                let is_closed = blockers::close(&mut tx, id, &reason).await?;
+                ensure!(is_closed, "there is no open blocker {id}");
                 tx.commit().await?;
-                said.iter().for_each(|line| say_wrapped(line, ["", "  "]));
+                said.iter().for_each(|line| say_hanging(line));
                 say(format!("Dismissed {id}."));
             }
         }
@@ -63,10 +62,7 @@ impl Blocker {
 fn describe(blocker: &blockers::Blocker, policy: Option<&Policy>) {
     let blocks = wording::blocked(blocker, policy);
     let known = |text: &Option<String>| printable(text.as_deref().unwrap_or("(unreadable)"));
-    say_wrapped(
-        &format!("{}  blocks {blocks} since {}", blocker.id, time(blocker.created_at)),
-        ["", "  "],
-    );
+    say_hanging(&format!("{}  blocks {blocks} since {}", blocker.id, time(blocker.created_at)));
     say(format!("  type    {}", printable(&blocker.routing_key)));
     say(format!("  source  {}", known(&blocker.source)));
     say(format!("  id      {}", known(&blocker.event_id)));

@@ -1,20 +1,21 @@
 //! `lapse brake`.
 
-use anyhow::bail;
+use anyhow::{Result, bail};
 use clap::builder::NonEmptyStringValueParser;
 use lapse_eraser::access;
 use lapse_events::SubjectKind;
+use lapse_ledger::brake::{self, Waiting};
 use lapse_ledger::subjects::{SubjectId, history, transitions};
-use lapse_ledger::{Patience, Tx, brake, evidence};
+use lapse_ledger::{Patience, Tx, evidence};
 use lapse_rulebook::Rulebook;
 use lapse_workers::WrongCall;
 use serde_json::json;
 
 use crate::common::inputs::{begin, canonical_id, ledger, subject_kind};
-use crate::common::output::{Format, actor, cells, confirm, or_dash, say, say_wrapped, time};
+use crate::common::output::{Format, actor, confirm, or_dash, say, say_hanging, time};
 use crate::common::wording::some_of;
 
-/// So that the application's rows are not locked for long.
+/// Erasures are called off in small groups, so that the application's rows are not locked for long.
 const PER_TRANSACTION: usize = 100;
 const MOST_NAMED: usize = 20;
 
@@ -51,28 +52,18 @@ pub(crate) struct Choice {
 }
 
 impl Brake {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         match self {
             Self::List(format) => {
                 let waiting = brake::waiting(&mut begin().await?).await?;
-                format.list(
-                    &waiting,
-                    ["subject", "due", "request", "from", "actor", "reference"],
-                    |own| {
-                        let [request, source, reference] =
-                            [&own.event_type, &own.source, &own.reference]
-                                .map(|text| or_dash(text.as_ref()));
-                        let by = or_dash(actor(&own.actor_role, &own.actor_id));
-                        cells![
-                            format!("{} {}", own.kind, own.id),
-                            time(own.due_at),
-                            request,
-                            source,
-                            by,
-                            reference
-                        ]
-                    },
-                )
+                let headings = ["subject", "due", "request", "from", "actor", "reference"];
+                format.list(&waiting, headings, |own| {
+                    let Waiting { kind, id, due_at, event_type, source, reference, .. } = own;
+                    let [request, source, reference] =
+                        [event_type, source, reference].map(|text| or_dash(text.as_ref()));
+                    let by = actor(&own.actor_role, &own.actor_id);
+                    [format!("{kind} {id}"), time(*due_at), request, source, by, reference]
+                })
             }
             Self::Release(choice) => choice.settle(true).await,
             Self::Cancel(choice) => choice.settle(false).await,
@@ -81,8 +72,8 @@ impl Brake {
 }
 
 impl Choice {
-    /// Takes only those that it has shown, however many come meanwhile.
-    async fn settle(self, releases: bool) -> anyhow::Result<()> {
+    /// Acts only on the erasures that it has shown, even if more reach the brake meanwhile.
+    async fn settle(self, releases: bool) -> Result<()> {
         let ledger = ledger().await?;
         let mut tx = ledger.begin(Patience::Long).await?;
         let rulebook = Rulebook::load(&mut tx).await?;
@@ -93,30 +84,26 @@ impl Choice {
             return Ok(());
         }
         for (kind, ids) in &chosen {
-            say_wrapped(
-                &format!("{} {kind}(s): {}", ids.len(), some_of(ids, MOST_NAMED)),
-                ["", "  "],
-            );
+            say_hanging(&format!("{} {kind}(s): {}", ids.len(), some_of(ids, MOST_NAMED)));
         }
         if !self.yes {
             confirm(if releases { "Erase them for good" } else { "Call off their erasure" })?;
         }
-        let (mut count, entry) = (0, if releases { "brake_released" } else { "brake_cancelled" });
+        let entry = if releases { "brake_released" } else { "brake_cancelled" };
+        let mut count = 0;
         for (kind, ids) in chosen {
             for ids in ids.chunks(if releases { ids.len() } else { PER_TRANSACTION }) {
                 let mut tx = ledger.begin(Patience::Long).await?;
                 let ids = brake::claim(&mut tx, kind, ids).await?;
-                match releases {
-                    true => brake::release(&mut tx, kind, &ids).await?,
-                    false => call_off(&mut tx, &rulebook, kind, &ids).await?,
+                if releases {
+                    brake::release(&mut tx, kind, &ids).await?;
+                } else {
+                    for id in ids.iter().cloned() {
+                        call_off(&mut tx, &rulebook, SubjectId { kind, id }).await?;
+                    }
                 }
-                evidence::note(
-                    &mut tx,
-                    entry,
-                    kind.as_str(),
-                    &json!({ "ids": ids, "reason": self.reason }),
-                )
-                .await?;
+                let data = json!({ "ids": ids, "reason": self.reason });
+                evidence::note(&mut tx, entry, kind.as_str(), &data).await?;
                 tx.commit().await?;
                 count += ids.len();
             }
@@ -129,16 +116,16 @@ impl Choice {
         &self,
         tx: &mut Tx,
         rulebook: &Rulebook,
-    ) -> anyhow::Result<Vec<(SubjectKind, Vec<String>)>> {
-        let (waiting, mut chosen) = (brake::waiting(tx).await?, Vec::new());
+    ) -> Result<Vec<(SubjectKind, Vec<String>)>> {
+        let mut waiting = brake::waiting(tx).await?;
+        waiting.retain(|own| self.reference.is_none() || own.reference == self.reference);
         let is_meant =
             |kind: &SubjectKind| self.kind.as_ref().is_none_or(|word| subject_kind(word) == *kind);
+        let mut chosen = Vec::new();
         for kind in SubjectKind::ALL.into_iter().filter(is_meant) {
-            let own = waiting.iter().filter(|own| {
-                own.kind == kind.as_str()
-                    && (self.reference.is_none() || own.reference == self.reference)
-            });
-            let (all, mut named) = (Vec::from_iter(own.map(|own| own.id.clone())), Vec::new());
+            let of_kind = waiting.iter().filter(|own| own.kind == kind.as_str());
+            let all = Vec::from_iter(of_kind.map(|own| own.id.clone()));
+            let mut named = Vec::new();
             for given in &self.ids {
                 let id = canonical_id(tx, rulebook, &rulebook.root(kind)?.dataset, given).await?;
                 if !all.contains(&id) {
@@ -155,17 +142,9 @@ impl Choice {
     }
 }
 
-async fn call_off(
-    tx: &mut Tx,
-    rulebook: &Rulebook,
-    kind: SubjectKind,
-    ids: &[String],
-) -> anyhow::Result<()> {
-    for id in ids {
-        let subject = SubjectId { kind, id: id.clone() };
-        let record = transitions::lock(tx, kind, &[(id, None)]).await?.remove(0);
-        history::abandon(tx, &subject).await?;
-        access::reinstate(tx, rulebook, subject, &record.disabled).await?;
-    }
+async fn call_off(tx: &mut Tx, rulebook: &Rulebook, subject: SubjectId) -> Result<()> {
+    let record = transitions::lock(tx, subject.kind, &[(&subject.id, None)]).await?.remove(0);
+    history::abandon(tx, &subject).await?;
+    access::reinstate(tx, rulebook, subject, &record.disabled).await?;
     Ok(())
 }

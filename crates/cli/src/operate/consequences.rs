@@ -1,6 +1,7 @@
 //! What giving up on a dead letter lets happen, in words.
 
-use lapse_events::{Event, Message, SubjectKind};
+use anyhow::Result;
+use lapse_events::{Event, Message};
 use lapse_ledger::blockers::Blocker;
 use lapse_ledger::subjects::{State, SubjectId};
 use lapse_ledger::{Tx, backlog, tally};
@@ -45,7 +46,7 @@ pub(super) async fn of_ending(
     tx: &mut Tx,
     policy: Option<&Policy>,
     blockers: &[Blocker],
-) -> anyhow::Result<Vec<String>> {
+) -> Result<Vec<String>> {
     let mut said = Vec::new();
     for found in blockers {
         let Some(scope) = &found.scope else {
@@ -57,13 +58,12 @@ pub(super) async fn of_ending(
             ));
             continue;
         };
-        said.push(format!(
-            "What is due of {} will be deleted, unless a hold covers it.",
-            wording::scope(scope, policy, MOST_LISTED)
-        ));
+        let rows = wording::scope(scope, policy, MOST_LISTED);
+        said.push(format!("What is due of {rows} will be deleted, unless a hold covers it."));
         if let Some(kind) = policy.and_then(|policy| policy.kind_of(&scope.dataset)) {
             for id in &scope.ids {
-                said.extend(of_erasure(tx, kind, id, &scope.dataset).await?);
+                let subject = SubjectId { kind, id: id.clone() };
+                said.extend(of_erasure(tx, &subject, &scope.dataset).await?);
             }
         }
     }
@@ -71,21 +71,12 @@ pub(super) async fn of_ending(
     Ok(said)
 }
 
-async fn of_erasure(
-    tx: &mut Tx,
-    kind: SubjectKind,
-    id: &str,
-    dataset: &str,
-) -> anyhow::Result<Option<String>> {
-    let Some(tally) =
-        tally::of_subject(tx, &SubjectId { kind, id: id.to_owned() }, dataset).await?
-    else {
-        return Ok(None);
-    };
+async fn of_erasure(tx: &mut Tx, subject: &SubjectId, dataset: &str) -> Result<Option<String>> {
+    let Some(tally) = tally::of_subject(tx, subject, dataset).await? else { return Ok(None) };
     let when = match (tally.state, tally.erase_after) {
         (State::Active | State::Erased, _) => return Ok(None),
         (State::Scheduled, Some(due)) if due > tx.now().await? => format!("after {}", time(due)),
         _ => "now".to_owned(),
     };
-    Ok(Some(format!("The {kind} {id} will be erased for good {when}.")))
+    Ok(Some(format!("The {} {} will be erased for good {when}.", subject.kind, subject.id)))
 }

@@ -59,12 +59,12 @@ pub(crate) enum Dlq {
 impl Dlq {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::List { filter, each: None, format } => browse::by_cause(&filter, format).await,
-            Self::List { filter, each: Some(most), format } => {
-                browse::each(&filter, most, format).await
-            }
+            Self::List { filter, each, format } => match each {
+                Some(most) => browse::each(&filter, most, format).await,
+                None => browse::print_groups(&browse::groups(&filter).await?, format),
+            },
             Self::Show { id, format } => browse::show(id, format).await,
-            Self::Replay { options, body } => options.settle(Fate::replay(body)?).await,
+            Self::Replay { options, body } => options.replay(body.as_deref()).await,
             Self::Discard { options, reason } => options.settle(Fate::Discard { reason }).await,
         }
     }

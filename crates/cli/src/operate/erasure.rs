@@ -1,13 +1,13 @@
 //! `lapse erasure`.
 
-use anyhow::bail;
+use anyhow::{Result, bail};
 use clap::builder::NonEmptyStringValueParser;
 use lapse_ledger::stops;
 use lapse_ledger::subjects::SubjectId;
 use lapse_policy::printable;
 
 use crate::common::inputs::{begin, subject_kind};
-use crate::common::output::{Format, cells, say, time};
+use crate::common::output::{Listing, cells, commit_and_say, time};
 
 #[derive(clap::Subcommand)]
 #[command(
@@ -15,12 +15,7 @@ use crate::common::output::{Format, cells, say, time};
 )]
 pub(crate) enum Erasure {
     /// List the accounts and workspaces that are stopped, and why, oldest first
-    List {
-        #[arg(long, default_value_t = 50)]
-        limit: u32,
-        #[command(flatten)]
-        format: Format,
-    },
+    List(Listing),
     /// End a stop over a reused or lost id. An erasure whose id is lost is dropped, and not called erased
     Dismiss {
         #[arg(value_parser = ["account", "workspace"])]
@@ -34,10 +29,10 @@ pub(crate) enum Erasure {
 }
 
 impl Erasure {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let mut tx = begin().await?;
         match self {
-            Self::List { limit, format } => {
+            Self::List(Listing { limit, format }) => {
                 let stopped = stops::list(&mut tx, limit.into()).await?;
                 format.list(&stopped, ["subject", "since", "reason"], |stop| {
                     cells![format!("{} {}", stop.kind, stop.id), time(stop.since), stop.reason]
@@ -45,14 +40,11 @@ impl Erasure {
             }
             Self::Dismiss { kind, id, reason } => {
                 let name = format!("{kind} {}", printable(&id));
-                if !stops::dismiss(&mut tx, &SubjectId { kind: subject_kind(&kind), id }, &reason)
-                    .await?
-                {
+                let subject = SubjectId { kind: subject_kind(&kind), id };
+                if !stops::dismiss(&mut tx, &subject, &reason).await? {
                     bail!("{name} has no stop that can be dismissed: see `lapse erasure list`");
                 }
-                tx.commit().await?;
-                say(format!("Dismissed {name}."));
-                Ok(())
+                commit_and_say(tx, format!("Dismissed {name}.")).await
             }
         }
     }

@@ -2,7 +2,7 @@
 
 mod change;
 
-use anyhow::Context;
+use anyhow::{Context, Result};
 use lapse_ledger::{holds, inbox, overrides};
 use serde_json::json;
 
@@ -45,7 +45,7 @@ pub(crate) enum Hold {
 }
 
 impl Hold {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         match self {
             Self::Apply(apply) => apply.run().await,
             Self::Release(release) => release.run().await,
@@ -54,13 +54,8 @@ impl Hold {
                 format.list(&holds, ["hold", "scope", "applied", "released", "reason"], |hold| {
                     let scope = wording::scope(&hold.scope, None, MOST_LISTED);
                     let released = or_dash(hold.released_at.filter(|_| !hold.in_force).map(time));
-                    cells![
-                        hold.hold_id,
-                        scope,
-                        time(hold.applied_at),
-                        released,
-                        or_dash(hold.reason.as_ref())
-                    ]
+                    let reason = or_dash(hold.reason.as_ref());
+                    cells![hold.hold_id, scope, time(hold.applied_at), released, reason]
                 })
             }
             Self::Show { id, format } => {
@@ -80,7 +75,7 @@ impl Hold {
                     ]);
                     say("");
                     print_table(events.into_iter().map(|event| {
-                        let by = or_dash(actor(&event.actor_role, &event.actor_id));
+                        let by = actor(&event.actor_role, &event.actor_id);
                         let refusal = event.refusal.map(|reason| format!("refused: {reason}"));
                         [time(event.received_at), event.event_type, by, refusal.unwrap_or_default()]
                     }));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{Result, ensure};
 use chrono::Utc;
 use lapse_events::outgoing::Counts;
 use lapse_events::{Id, Identity, Structured};
@@ -16,7 +16,7 @@ use uuid::Uuid;
 
 use super::send::{SOURCE, publish};
 use crate::common::inputs::{begin, ledger, require_job};
-use crate::common::output::{Format, cells, minute, or_dash, say, time};
+use crate::common::output::{Format, Listing, cells, minute, or_dash, say, time};
 use crate::common::progress;
 
 #[derive(clap::Subcommand)]
@@ -37,10 +37,8 @@ pub(crate) enum Job {
     History {
         /// Only this job's
         name: Option<String>,
-        #[arg(long, default_value_t = 50)]
-        limit: u32,
         #[command(flatten)]
-        format: Format,
+        listing: Listing,
     },
 }
 
@@ -48,18 +46,13 @@ pub(crate) const HEADINGS: [&str; 5] = ["job", "schedule", "next (utc)", "last (
 
 pub(crate) fn line(job: &status::Job) -> [String; 5] {
     let last = job.last_run.as_ref();
-    let (started, state) = (last.map(|run| minute(run.started_at)), last.map(|run| &run.state));
-    cells![
-        job.job,
-        job.schedule,
-        or_dash(job.next_slot.map(minute)),
-        or_dash(started),
-        or_dash(state)
-    ]
+    let started = or_dash(last.map(|run| minute(run.started_at)));
+    let state = or_dash(last.map(|run| &run.state));
+    cells![job.job, job.schedule, or_dash(job.next_slot.map(minute)), started, state]
 }
 
 impl Job {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         match self {
             Self::List(format) => {
                 let mut tx = begin().await?;
@@ -67,7 +60,7 @@ impl Job {
                 format.list(&status::jobs(&mut tx, &policy).await?, HEADINGS, line)
             }
             Self::Run { name, wait, format } => start(&name, wait, format).await,
-            Self::History { name, limit, format } => {
+            Self::History { name, listing: Listing { limit, format } } => {
                 let mut tx = begin().await?;
                 let runs = runs::history(&mut tx, name.as_deref(), None, limit.into()).await?;
                 if let Some(name) = name.filter(|_| runs.is_empty()) {
@@ -79,7 +72,7 @@ impl Job {
     }
 }
 
-fn print_runs(runs: &[Listed], format: Format) -> anyhow::Result<()> {
+fn print_runs(runs: &[Listed], format: Format) -> Result<()> {
     let headings =
         ["started", "job", "state", "policy", "deleted", "anonymized", "detached", "detail"];
     format.list(runs, headings, |run| {
@@ -90,11 +83,11 @@ fn print_runs(runs: &[Listed], format: Format) -> anyhow::Result<()> {
     })
 }
 
-async fn start(job: &str, wait: bool, format: Format) -> anyhow::Result<()> {
+async fn start(job: &str, wait: bool, format: Format) -> Result<()> {
     let (broker, ledger) = (settings::broker()?, ledger().await?);
     require_job(&Rulebook::load(&mut ledger.begin(Patience::Long).await?).await?, job)?;
-    let (id, data) =
-        (Uuid::now_v7().to_string(), &json!({ "job": job, "namespace": broker.names.namespace() }));
+    let id = Uuid::now_v7().to_string();
+    let data = &json!({ "job": job, "namespace": broker.names.namespace() });
     let event =
         Structured { id: &id, source: SOURCE, event_type: "timer.fired", time: Utc::now(), data };
     publish(broker, event.event_type, &id, event.to_json()).await?;
@@ -104,16 +97,14 @@ async fn start(job: &str, wait: bool, format: Format) -> anyhow::Result<()> {
         });
     }
     let new_id = |text: &str| Id::new(text).map_err(anyhow::Error::msg);
-    let run =
-        await_end(&ledger, &Identity { source: new_id(SOURCE)?, id: new_id(&id)? }, job).await?;
+    let timer = Identity { source: new_id(SOURCE)?, id: new_id(&id)? };
+    let run = await_end(&ledger, &timer, job).await?;
     print_runs(std::slice::from_ref(&run), format)?;
-    if run.state == "failed" {
-        bail!("the run failed");
-    }
+    ensure!(run.state != "failed", "the run failed");
     Ok(())
 }
 
-async fn await_end(ledger: &Ledger, timer: &Identity, job: &str) -> anyhow::Result<Listed> {
+async fn await_end(ledger: &Ledger, timer: &Identity, job: &str) -> Result<Listed> {
     let mut told = None;
     progress::spinner("Running");
     loop {

@@ -1,9 +1,10 @@
 //! `lapse pause` and `lapse resume`.
 
+use anyhow::Result;
 use lapse_ledger::pause;
 
 use crate::common::inputs::begin;
-use crate::common::output::say;
+use crate::common::output::commit_and_say;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  lapse pause --reason 'incident 112'")]
@@ -14,23 +15,20 @@ pub(crate) struct Pause {
 }
 
 impl Pause {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let mut tx = begin().await?;
         let is_new = pause::begin(&mut tx, self.reason.as_deref()).await?;
-        tx.commit().await?;
         let state = if is_new { "Paused" } else { "Paused already" };
-        say(format!(
+        let said = format!(
             "{state}. Until `lapse resume`, only credentials are deleted. Holds and requests are still recorded."
-        ));
-        Ok(())
+        );
+        commit_and_say(tx, said).await
     }
 }
 
-pub(crate) async fn resume() -> anyhow::Result<()> {
+pub(crate) async fn resume() -> Result<()> {
     let mut tx = begin().await?;
     let was_paused = pause::end(&mut tx).await?;
-    tx.commit().await?;
     let resumed = "Resumed. Waiting runs go on within seconds.";
-    say(if was_paused { resumed } else { "It is not paused." });
-    Ok(())
+    commit_and_say(tx, if was_paused { resumed } else { "It is not paused." }).await
 }

@@ -1,17 +1,16 @@
 //! `lapse request`.
 
-use anyhow::bail;
+use anyhow::{Context, Result, bail, ensure};
 use lapse_events::SubjectKind;
 use lapse_ledger::requests::{self, Filter, Listed, Reach};
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, runs};
-use lapse_rulebook::Rulebook;
-use lapse_rulebook::keepers;
+use lapse_rulebook::{Rulebook, keepers};
 use serde_json::json;
 
 use crate::common::inputs::{begin, canonical_id, subject_kind};
-use crate::common::output::{Format, actor, cells, or_dash, print_fields, say, time};
-use crate::common::wording::{MOST_LISTED, some_of};
+use crate::common::output::{Format, Listing, actor, cells, commit_and_say, print_fields, time};
+use crate::common::wording::{MOST_LISTED, joined, some_of};
 
 const STATES: [&str; 9] = [
     "scheduled",
@@ -42,10 +41,8 @@ pub(crate) enum Request {
         /// Only those that cite this case or ticket
         #[arg(long)]
         reference: Option<String>,
-        #[arg(long, default_value_t = 50)]
-        limit: u32,
         #[command(flatten)]
-        format: Format,
+        listing: Listing,
     },
     /// Show one request, with what it reaches or why it was refused
     Show {
@@ -62,52 +59,47 @@ pub(crate) enum Request {
 }
 
 impl Request {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let mut tx = begin().await?;
         match self {
-            Self::List { state, account, workspace, reference, limit, format } => {
+            Self::List { state, account, workspace, reference, listing } => {
                 let mut subjects = Vec::new();
                 for (kind, id) in SubjectKind::ALL.into_iter().zip([account, workspace]) {
-                    subjects.extend(match id {
-                        Some(id) => Some(as_recorded(&mut tx, kind, id).await?),
-                        None => None,
-                    });
+                    let Some(id) = id else { continue };
+                    subjects.push(as_recorded(&mut tx, kind, id).await?);
                 }
-                let (limit, reference) = (Some(limit.into()), reference.as_deref());
+                let (limit, reference) = (Some(listing.limit.into()), reference.as_deref());
                 let filter = Filter { id: None, states: &state, limit, subjects, reference };
                 let mut listed = requests::list(&mut tx, filter).await?;
-                name_keepers(&mut tx, &mut listed).await?;
+                explain_deferrals(&mut tx, &mut listed).await?;
                 let headings = ["request", "received", "type", "subject", "state", "detail"];
-                format.list(&listed, headings, |own| {
-                    let (received, detail) =
-                        (time(own.received_at), own.detail.as_deref().unwrap_or_default());
+                listing.format.list(&listed, headings, |own| {
+                    let received = time(own.received_at);
+                    let detail = own.detail.as_deref().unwrap_or_default();
                     cells![own.id, received, own.event_type, subject(own), own.state, detail]
                 })
             }
             Self::Show { id, format } => show(&mut tx, &id, format).await,
             Self::Confirm { id } => {
                 let request = one(&mut tx, &id).await?;
-                if !requests::confirm(&mut tx, request.id).await? {
-                    bail!("the request needs no confirming: it is {}", request.state);
-                }
-                tx.commit().await?;
-                say(format!("Confirmed {}.", request.id));
-                Ok(())
+                let is_confirmed = requests::confirm(&mut tx, request.id).await?;
+                ensure!(is_confirmed, "the request needs no confirming: it is {}", request.state);
+                commit_and_say(tx, format!("Confirmed {}.", request.id)).await
             }
         }
     }
 }
 
 /// An id that fits no key, as after a migration, may still have its requests.
-async fn as_recorded(tx: &mut Tx, kind: SubjectKind, given: String) -> anyhow::Result<SubjectId> {
+async fn as_recorded(tx: &mut Tx, kind: SubjectKind, given: String) -> Result<SubjectId> {
     let rulebook = Rulebook::load(tx).await?;
-    let id =
-        canonical_id(tx, &rulebook, &rulebook.root(kind)?.dataset, &given).await.unwrap_or(given);
+    let dataset = &rulebook.root(kind)?.dataset;
+    let id = canonical_id(tx, &rulebook, dataset, &given).await.unwrap_or(given);
     Ok(SubjectId { kind, id })
 }
 
-/// Has the detail of each deferred request say what it waits for.
-async fn name_keepers(tx: &mut Tx, listed: &mut [Listed]) -> anyhow::Result<()> {
+/// Sets the detail of each deferred request to the holds and orders that it waits for.
+async fn explain_deferrals(tx: &mut Tx, listed: &mut [Listed]) -> Result<()> {
     if listed.iter().all(|own| own.state != "deferred") {
         return Ok(());
     }
@@ -120,42 +112,30 @@ async fn name_keepers(tx: &mut Tx, listed: &mut [Listed]) -> anyhow::Result<()> 
                 lapse_eraser::request::keepers(tx, &rulebook, &request).await
             }
             None => {
-                keepers::of_erasure(
-                    tx,
-                    &rulebook,
-                    &SubjectId { kind: subject_kind(kind), id: id.to_owned() },
-                )
-                .await
+                let subject = SubjectId { kind: subject_kind(kind), id: id.to_owned() };
+                keepers::of_erasure(tx, &rulebook, &subject).await
             }
         };
-        match names.map(Vec::from_iter) {
-            Ok(names) if names.is_empty() => {}
-            Ok(names) => {
-                own.detail = Some(format!("waits for the end of {}", some_of(&names, MOST_LISTED)))
-            }
-            Err(error) => {
-                own.detail =
-                    Some(format!("waits for a hold or an order that can't be named now: {error}"))
-            }
-        }
+        own.detail = Some(match names.map(Vec::from_iter) {
+            Ok(names) if names.is_empty() => continue,
+            Ok(names) => format!("waits for the end of {}", some_of(&names, MOST_LISTED)),
+            Err(error) => format!("waits for a hold or an order that can't be named now: {error}"),
+        });
     }
     Ok(())
 }
 
-async fn one(tx: &mut Tx, id: &str) -> anyhow::Result<Listed> {
+async fn one(tx: &mut Tx, id: &str) -> Result<Listed> {
     let mut found = requests::list(tx, Filter { id: Some(id), ..Filter::default() }).await?;
-    match (found.pop(), found.is_empty()) {
-        (Some(request), true) => Ok(request),
-        (Some(_), false) => {
-            bail!("several sources have used the event id `{id}`: give the request's id")
-        }
-        (None, _) => bail!("there is no request `{id}`"),
+    if found.len() > 1 {
+        bail!("several sources have used the event id `{id}`: give the request's id");
     }
+    found.pop().with_context(|| format!("there is no request `{id}`"))
 }
 
-async fn show(tx: &mut Tx, id: &str, format: Format) -> anyhow::Result<()> {
+async fn show(tx: &mut Tx, id: &str, format: Format) -> Result<()> {
     let mut request = one(tx, id).await?;
-    name_keepers(tx, std::slice::from_mut(&mut request)).await?;
+    explain_deferrals(tx, std::slice::from_mut(&mut request)).await?;
     let (_, datasets) = runs::counts(tx, request.id).await?;
     let mut whole = json!(request);
     whole["datasets"] = json!(datasets);
@@ -169,7 +149,7 @@ async fn show(tx: &mut Tx, id: &str, format: Format) -> anyhow::Result<()> {
             ("request", Some(request.id.to_string())),
             ("event", Some(format!("{event_type} {event_id} from {source}"))),
             ("subject", Some(subject(&request))),
-            ("actor", Some(or_dash(actor(&request.actor_role, &request.actor_id)))),
+            ("actor", Some(actor(&request.actor_role, &request.actor_id))),
             ("reference", request.reference.clone()),
             ("reaches", request.reach.as_deref().map(describe)),
             ("state", Some(request.state.clone())),
@@ -178,7 +158,7 @@ async fn show(tx: &mut Tx, id: &str, format: Format) -> anyhow::Result<()> {
             ("received", Some(time(request.received_at))),
             ("due", request.due_at.map(time)),
             ("finished", request.finished_at.map(time)),
-            ("done", (!datasets.is_empty()).then(|| counts.collect::<Vec<_>>().join("; "))),
+            ("done", (!datasets.is_empty()).then(|| joined(counts, "; "))),
         ]);
     })
 }
@@ -194,11 +174,10 @@ fn describe(reach: &Reach) -> String {
             format!("account {account} in workspace {workspace}")
         }
         Reach::Rows { of, ids, parts, columns } => {
-            let datasets: Vec<_> = parts.iter().map(|part| part.dataset.as_str()).collect();
+            let datasets = joined(parts.iter().map(|part| &part.dataset), ", ");
             let columns = columns.as_ref().map(|names| format!("{} in ", names.join(", ")));
             let owner = of.map(|kind| format!("of {kind} ")).unwrap_or_default();
-            let columns = columns.unwrap_or_default();
-            format!("{columns}{} {owner}{}", datasets.join(", "), ids.join(", "))
+            format!("{}{datasets} {owner}{}", columns.unwrap_or_default(), ids.join(", "))
         }
     }
 }

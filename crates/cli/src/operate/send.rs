@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, Result, anyhow};
 use chrono::{DateTime, Utc};
 use clap::builder::PossibleValuesParser;
 use lapse_broker::{Broker, Destination, Outbound, Publisher};
@@ -43,7 +43,7 @@ fn event_types() -> PossibleValuesParser {
 }
 
 impl Send {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let id = self.id.clone().unwrap_or_else(|| uuid::Uuid::now_v7().to_string());
         let json = self.compose(&id)?;
         if self.dry_run {
@@ -55,7 +55,7 @@ impl Send {
         Ok(())
     }
 
-    fn compose(&self, id: &str) -> anyhow::Result<String> {
+    fn compose(&self, id: &str) -> Result<String> {
         let mut data = self.data.clone().into_bytes();
         if self.data == "-" {
             data.clear();
@@ -67,7 +67,7 @@ impl Send {
         let data = &lapse_events::parse_json(&data).map_err(unreadable)?;
         let (source, event_type) = (&self.source, &self.event_type);
         let time = self.time.unwrap_or_else(Utc::now);
-        Ok(checked(Structured { id, source, event_type, time, data })?.0)
+        Ok(Checked::new(Structured { id, source, event_type, time, data })?.json)
     }
 }
 
@@ -75,15 +75,19 @@ fn unreadable(cause: Unreadable) -> WrongCall {
     WrongCall(format!("the event is unreadable: {cause}"))
 }
 
-/// Refuses here what a worker would dead-letter on sight.
-pub(crate) fn checked(event: Structured<'_, Value>) -> Result<(String, Event), WrongCall> {
-    let json = event.to_json();
-    let message = Message {
-        routing_key: event.event_type.to_owned(),
-        body: json.clone().into(),
-        ..Message::default()
-    };
-    Ok((json, Event::read(&message).map_err(unreadable)?))
+/// An event that no worker would dead-letter on sight.
+pub(crate) struct Checked {
+    pub(crate) json: String,
+    pub(crate) event: Event,
+}
+
+impl Checked {
+    pub(crate) fn new(event: Structured<'_, Value>) -> Result<Self, WrongCall> {
+        let json = event.to_json();
+        let routing_key = event.event_type.to_owned();
+        let message = Message { routing_key, body: json.clone().into(), ..Message::default() };
+        Ok(Self { json, event: Event::read(&message).map_err(unreadable)? })
+    }
 }
 
 pub(crate) async fn publish(
@@ -91,7 +95,7 @@ pub(crate) async fn publish(
     event_type: &str,
     id: &str,
     json: String,
-) -> anyhow::Result<()> {
+) -> Result<()> {
     let outbound = Outbound::new(&broker.names, Destination::Incoming(event_type), id, json, None);
     let publisher = Publisher::new(broker);
     publisher.publish(&[outbound]).await.map_err(|error| match error {

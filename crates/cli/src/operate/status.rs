@@ -4,43 +4,40 @@ mod problems;
 
 use std::collections::BTreeMap;
 
-use anyhow::bail;
+use anyhow::{Result, ensure};
 use lapse_broker::QueueState;
 use lapse_ledger::backlog::Backlog;
 use lapse_workers::settings;
 use lapse_workers::status::Status;
 use serde_json::json;
 
-pub(crate) use self::problems::is_late;
 use self::problems::{LedgerState, Problem};
+pub(crate) use self::problems::{is_late, last_detail};
 use super::job;
 use crate::common::inputs::begin;
 use crate::common::output::{Format, cells, print_fields, print_headed, say, say_wrapped};
 
 /// Reports on either server even while the other is away.
-pub(crate) async fn run(format: Format) -> anyhow::Result<()> {
+pub(crate) async fn run(format: Format) -> Result<()> {
     let (_, broker) = (settings::database()?, settings::broker()?);
     let (ledger, queues) =
         tokio::join!(async { LedgerState::read(&mut begin().await?).await }, broker.queue_states());
     let problems = problems::of(&ledger, &queues);
-    let (ledger, queues) = (ledger.ok(), queues.ok());
-    let status = ledger.map(|own| own.status);
+    let queues = queues.ok();
+    let status = ledger.ok().map(|own| own.status);
     let at_brake = status.as_ref().map(|own| BTreeMap::from_iter(own.at_brake.clone()));
-    format.either(
-        &json!({ "problems": problems, "queues": queues, "ledger": status, "brake": at_brake }),
-        || {
-            for Problem { what, fix, .. } in &problems {
-                say_wrapped(what, ["! ", "  "]);
-                say_wrapped(fix, ["  ", "  "]);
-            }
-            say(if problems.is_empty() { "Nothing needs a person.\n" } else { "" });
-            queues.iter().for_each(|queues| print_queues(queues));
-            status.iter().for_each(|status| print_ledger(status, problems.is_empty()));
-        },
-    )?;
-    if !problems.is_empty() {
-        bail!("{} thing(s) need a person", problems.len());
-    }
+    let whole =
+        json!({ "problems": problems, "queues": queues, "ledger": status, "brake": at_brake });
+    format.either(&whole, || {
+        for Problem { what, fix, .. } in &problems {
+            say_wrapped(what, ["! ", "  "]);
+            say_wrapped(fix, ["  ", "  "]);
+        }
+        say(if problems.is_empty() { "Nothing needs a person.\n" } else { "" });
+        queues.iter().for_each(|queues| print_queues(queues));
+        status.iter().for_each(|status| print_ledger(status, problems.is_empty()));
+    })?;
+    ensure!(problems.is_empty(), "{} thing(s) need a person", problems.len());
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! `lapse audit`.
 
-use anyhow::bail;
+use anyhow::{Result, ensure};
 use lapse_inspector::audit::{self, Options};
 use lapse_rulebook::Rulebook;
 
@@ -22,7 +22,7 @@ pub(crate) struct Audit {
 }
 
 impl Audit {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let mut tx = begin().await?;
         let rulebook = Rulebook::load(&mut tx).await?;
         let options = Options { is_strict: self.strict, sample: self.sample as usize };
@@ -35,9 +35,7 @@ impl Audit {
         self.format.list(&findings, ["finding", "where", "count", "detail"], |finding| {
             cells![finding.kind, finding.place, finding.count, finding.detail]
         })?;
-        if !findings.is_empty() {
-            bail!("{} finding(s)", findings.len());
-        }
+        ensure!(findings.is_empty(), "{} finding(s)", findings.len());
         Ok(())
     }
 }

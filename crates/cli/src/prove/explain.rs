@@ -1,11 +1,11 @@
 //! `lapse explain`.
 
-use anyhow::bail;
+use anyhow::{Result, ensure};
 use lapse_inspector::explain;
 use lapse_rulebook::Rulebook;
 
 use crate::common::inputs::{begin, canonical_id};
-use crate::common::output::{Format, say, say_wrapped, time};
+use crate::common::output::{Format, say, say_hanging, time};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  lapse explain chat_messages 112")]
@@ -18,13 +18,12 @@ pub(crate) struct Explain {
 }
 
 impl Explain {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let mut tx = begin().await?;
         let (rulebook, dataset) = (Rulebook::load(&mut tx).await?, &self.dataset);
         let id = canonical_id(&mut tx, &rulebook, dataset, &self.id).await?;
-        if rulebook.existing(&mut tx, dataset, std::slice::from_ref(&id)).await?.is_empty() {
-            bail!("`{dataset}` has no row {id}");
-        }
+        let existing = rulebook.existing(&mut tx, dataset, std::slice::from_ref(&id)).await?;
+        ensure!(!existing.is_empty(), "`{dataset}` has no row {id}");
         let found = explain::row(&mut tx, &rulebook, dataset, &id).await?;
         self.format.either(&found, || {
             if found.is_held {
@@ -38,12 +37,9 @@ impl Explain {
                     None => "No job is scheduled to do that.".to_owned(),
                 };
                 let (fate, due, why) = (rule.fate, time(rule.due_at), &rule.rule);
-                say_wrapped(&format!("Due to be {fate} at {due} ({why}). {job}"), ["", "  "]);
+                say_hanging(&format!("Due to be {fate} at {due} ({why}). {job}"));
             }
-            found
-                .kept_by
-                .iter()
-                .for_each(|reason| say_wrapped(&format!("Kept: {reason}."), ["", "  "]));
+            found.kept_by.iter().for_each(|reason| say_hanging(&format!("Kept: {reason}.")));
         })
     }
 }

@@ -4,10 +4,11 @@ mod archive;
 mod objects;
 mod rows;
 
+use std::fmt::Display;
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::anyhow;
+use anyhow::{Result, anyhow};
 use askama::Template;
 use lapse_events::SubjectKind::Account;
 use lapse_ledger::subjects::SubjectId;
@@ -15,7 +16,7 @@ use lapse_ledger::{Patience, evidence, handover, heirs};
 use lapse_policy::printable;
 use lapse_rulebook::{Rulebook, Values};
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use self::archive::Archive;
 use self::objects::{Copied, Copier};
@@ -58,52 +59,38 @@ struct Part {
     #[serde(skip)]
     link: String,
     rows: i64,
-    /// Those that are also somebody else's, or that only mention the account.
+    /// The rows that are also somebody else's, or that only mention the account.
     left_out: i64,
 }
 
 impl Extract {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let ledger = ledger().await?;
         let mut tx = ledger.begin_snapshot().await?;
         let (rulebook, now) = (Rulebook::load(&mut tx).await?, tx.now().await?);
         let policy = &rulebook.policy;
-        let subject = SubjectId {
-            kind: Account,
-            id: existing_id(&mut tx, &rulebook, Account, &self.id).await?,
-        };
-        let ids = std::slice::from_ref(&subject.id);
-        let row = rulebook.subject_rows(&mut tx, Account, ids).await?.pop();
+        let id = existing_id(&mut tx, &rulebook, Account, &self.id).await?;
+        let subject = SubjectId { kind: Account, id };
+        let row = rulebook.subject_rows(&mut tx, Account, subject.ids()).await?.pop();
         let is_heir = row.as_ref().is_some_and(|row| row.is_heir)
             || heirs::last_gone(&mut tx, &subject).await?.is_some();
         let extraction = lapse_inspector::extract::extraction(rulebook.model()?, policy, is_heir)
             .map_err(|cause| anyhow!(cause))?;
 
-        let (mut archive, values, mut parts) =
-            (Archive::beside(&self.output, now)?, Values::new(now, ids), Vec::new());
+        let mut archive = Archive::beside(&self.output, now)?;
+        let values = Values::new(now, subject.ids());
+        let mut parts = Vec::new();
         let mut copier = Copier::new(&rulebook, &extraction)?;
         progress::spinner("Copying");
         for portion in &extraction.portions {
-            let (dataset, name) = (
-                portion.dataset.clone(),
-                format!("data/{}.json", archive::segment(&portion.dataset)),
-            );
-            let rows = rows::write(
-                &mut tx,
-                values,
-                (portion, &extraction.withheld),
-                archive.entry(&name, None)?,
-            )
-            .await?;
+            let dataset = portion.dataset.clone();
+            let name = format!("data/{}.json", archive::segment(&dataset));
+            let entry = archive.entry(&name, None)?;
+            let rows = rows::write(&mut tx, values, portion, &extraction.withheld, entry).await?;
             let left_out = values.count(&mut tx, &portion.related).await? - rows;
             copier.named_by_rows(&mut tx, values, portion, &mut archive).await?;
-            parts.push(Part {
-                label: policy.label(&dataset),
-                link: archive::link_to(&name),
-                dataset,
-                rows,
-                left_out,
-            });
+            let label = policy.label(&dataset);
+            parts.push(Part { dataset, label, link: archive::link_to(&name), rows, left_out });
         }
         // What an earlier owner of the id has left in its folder can't be told from the rest.
         let folder =
@@ -128,9 +115,7 @@ impl Extract {
         let (file, sha256) = archive.finish()?;
 
         // Recorded first, so that no copy exists of which the ledger knows nothing.
-        let rows = serde_json::Map::from_iter(
-            parts.iter().map(|part| (part.dataset.clone(), json!(part.rows))),
-        );
+        let rows = Value::from_iter(parts.iter().map(|part| (&part.dataset, part.rows)));
         let record = json!({ "sha256": sha256, "policy_version": rulebook.version, "rows": rows, "files": files.count, "files_not_copied": files.failures });
         let mut tx = ledger.begin(Patience::Long).await?;
         evidence::note(&mut tx, "extract", &format!("account:{}", subject.id), &record).await?;
@@ -147,47 +132,34 @@ impl Extract {
         progress::clear();
         warnings.iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
         self.format.either(&whole, || {
-            let (rows, files) = (
-                counted(parts.iter().map(|part| part.rows).sum(), "row"),
-                counted(files.count, "file"),
-            );
-            say_wrapped(
-                &format!("Wrote {}, with {rows} and {files}.", self.output.display()),
-                ["", ""],
-            );
+            let rows = counted(parts.iter().map(|part| part.rows).sum(), "row");
+            let files = counted(files.count, "file");
+            let said = format!("Wrote {}, with {rows} and {files}.", self.output.display());
+            say_wrapped(&said, ["", ""]);
         })
     }
 }
 
-fn warnings(
-    parts: &[Part],
-    files: &Copied,
-    presumed_secret: &[String],
-    participants: &[&str],
-) -> Vec<String> {
-    let shared = parts
-        .iter()
-        .filter(|part| part.left_out > 0)
-        .map(|part| format!("{} of {}", part.left_out, part.dataset));
-    let list = |names: &[String], what: &str| {
-        (!names.is_empty()).then(|| format!("{what}: {}", some_of(names, MOST_NAMED)))
-    };
+fn warnings(parts: &[Part], files: &Copied, secrets: &[String], services: &[&str]) -> Vec<String> {
+    let shared = parts.iter().filter(|part| part.left_out > 0);
+    let shared =
+        Vec::from_iter(shared.map(|part| format!("{} of {}", part.left_out, part.dataset)));
+    let failed = counted(files.failures, "file");
     let warnings = [
-        list(
-            &Vec::from_iter(shared),
+        warning(
             "rows that may be somebody else's are left out, unless their link has `extract = true`",
+            &shared,
         ),
-        list(
-            presumed_secret,
+        warning(
             "what looks like credentials is left out, unless `extract` or `extract_columns` says otherwise",
+            secrets,
         ),
-        list(
-            &Vec::from_iter(participants.iter().map(|name| (*name).to_owned())),
-            "these services have to give their own copies",
-        ),
-        (files.failures > 0).then(|| {
-            format!("{} could not be copied: index.html says why", counted(files.failures, "file"))
-        }),
+        warning("these services have to give their own copies", services),
+        (files.failures > 0).then(|| format!("{failed} could not be copied: index.html says why")),
     ];
     warnings.into_iter().flatten().collect()
+}
+
+fn warning(what: &str, names: &[impl Display]) -> Option<String> {
+    (!names.is_empty()).then(|| format!("{what}: {}", some_of(names, MOST_NAMED)))
 }

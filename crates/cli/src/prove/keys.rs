@@ -5,17 +5,17 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, Result, anyhow};
 use ed25519_dalek::pkcs8::spki::der::pem::LineEnding;
 use ed25519_dalek::pkcs8::{
     DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, KeypairBytes,
 };
 use ed25519_dalek::{SigningKey, VerifyingKey};
-use lapse_policy::printable;
 use lapse_workers::{WrongCall, settings};
 
-use crate::common::output::say;
+use crate::common::output::{printable_path, say};
 use crate::common::text_file;
+use crate::common::wording::joined;
 
 const SIGNING_KEY: &str = "LAPSE_SIGNING_KEY_FILE";
 
@@ -27,15 +27,14 @@ pub(crate) struct Keygen {
 }
 
 impl Keygen {
-    pub(crate) fn run(self) -> anyhow::Result<()> {
+    pub(crate) fn run(self) -> Result<()> {
         let mut secret_key = [0; 32];
         getrandom::fill(&mut secret_key)
             .map_err(|error| anyhow!("the system has no randomness: {error}"))?;
         // Without the public half, which OpenSSL 3.0 can't read in a private key's file.
         let private = KeypairBytes { secret_key, public_key: None }.to_pkcs8_pem(LineEnding::LF)?;
-        let public = SigningKey::from_bytes(&secret_key)
-            .verifying_key()
-            .to_public_key_pem(LineEnding::LF)?;
+        let public = SigningKey::from_bytes(&secret_key).verifying_key();
+        let public = public.to_public_key_pem(LineEnding::LF)?;
         let files = [
             (self.file.with_added_extension("pub"), public.as_str(), 0o644),
             (self.file, private.as_str(), 0o600),
@@ -48,7 +47,7 @@ impl Keygen {
             file.and_then(|mut file| file.write_all(text.as_bytes()))
                 .with_context(|| format!("can't write {}", path.display()))?;
         }
-        let [public, private] = files.map(|(path, ..)| printable(&path.display().to_string()));
+        let [public, private] = files.map(|(path, ..)| printable_path(&path));
         say(format!(
             "Set {SIGNING_KEY} to {private}, and give {public} to whoever verifies receipts."
         ));
@@ -75,5 +74,5 @@ pub(crate) fn verifying_key(path: &Path) -> Result<VerifyingKey, WrongCall> {
 
 /// Pasting adds spaces and empty lines, which PEM forbids.
 fn tidy(pem: &str) -> String {
-    Vec::from_iter(pem.lines().map(str::trim).filter(|line| !line.is_empty())).join("\n")
+    joined(pem.lines().map(str::trim).filter(|line| !line.is_empty()), "\n")
 }

@@ -6,7 +6,7 @@ pub(crate) mod page;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
+use anyhow::{Result, bail, ensure};
 use chrono::{DateTime, Utc};
 use lapse_inspector::remnants;
 use lapse_ledger::requests::{self, Filter};
@@ -37,7 +37,7 @@ pub(crate) struct Receipt {
 }
 
 impl Receipt {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let (key, ledger) = (keys::signing_key()?, ledger().await?);
         let mut tx = ledger.begin(Patience::Long).await?;
         tx.only_read().await?;
@@ -51,28 +51,21 @@ impl Receipt {
             named.is_err() && tally::of_subject(&mut tx, &as_given, dataset).await?.is_some();
         let subject = if is_known { as_given } else { SubjectId { kind, id: named? } };
         let id = &subject.id;
-        let tally = tally::of_subject(&mut tx, &subject, dataset)
-            .await?
-            .filter(|tally| tally.state != State::Active);
-        let tally =
-            tally.with_context(|| format!("no deletion of {kind} {id} has been asked for"))?;
-        if tally.state == State::Scheduled {
-            bail!("the erasure of {kind} {id} has not begun");
-        }
+        let tally = tally::of_subject(&mut tx, &subject, dataset).await?;
+        let Some(tally) = tally.filter(|tally| tally.state != State::Active) else {
+            bail!("no deletion of {kind} {id} has been asked for")
+        };
+        ensure!(tally.state != State::Scheduled, "the erasure of {kind} {id} has not begun");
         let is_erased = tally.state == State::Erased;
-        let is_page = self.html
-            || self
-                .output
-                .as_ref()
-                .and_then(|path| path.extension())
-                .is_some_and(|end| end.eq_ignore_ascii_case("html"));
+        let extension = self.output.as_ref().and_then(|path| path.extension());
+        let is_page = self.html || extension.is_some_and(|end| end.eq_ignore_ascii_case("html"));
         if is_page && !is_erased {
             bail!(
                 "the erasure of {kind} {id} is not complete, and until then a receipt could reveal a hold"
             );
         }
         let (requested_at, reference) = request(&mut tx, &subject).await?.unzip();
-        let rows = rulebook.subject_rows(&mut tx, kind, std::slice::from_ref(id)).await?;
+        let rows = rulebook.subject_rows(&mut tx, kind, subject.ids()).await?;
         let kept = match is_known || rows.iter().any(|row| row.is_heir) {
             true => Vec::new(),
             false if is_erased => remnants::as_if_unheld(&mut tx, &rulebook, &subject).await?,
@@ -83,24 +76,24 @@ impl Receipt {
             rows.filter(|(_, rows)| *rows > 0).collect()
         };
         let mut receipt = json!({
-                   "format": 1,
-                   format!("{kind}_id"): id,
-                   "organisation": rulebook.policy.issuer(),
-        "reference": reference,
-        "requested_at": requested_at,
-        "status": tally.state,
-                   "due_at": tally.erase_after,
-                   "erased_at": tally.erased_at.filter(|_| is_erased),
-                   "issued_at": tx.now().await?,
-                   "policy_version": tally.policy_version.filter(|_| is_erased).unwrap_or(rulebook.version),
-                   "deleted": counted(0),
-                   "anonymized": counted(1),
-                   "detached": counted(2),
-                   "counts_are_whole": tally.is_counted,
-                   "files": { "removed": tally.files_removed, "waiting": tally.files_waiting, "dismissed": tally.files_dismissed },
-                   "participants": participants::of_subject(&mut tx, &subject).await?,
-                   "kept": kept,
-               });
+            "format": 1,
+            format!("{kind}_id"): id,
+            "organisation": rulebook.policy.issuer(),
+            "reference": reference,
+            "requested_at": requested_at,
+            "status": tally.state,
+            "due_at": tally.erase_after,
+            "erased_at": tally.erased_at.filter(|_| is_erased),
+            "issued_at": tx.now().await?,
+            "policy_version": tally.policy_version.filter(|_| is_erased).unwrap_or(rulebook.version),
+            "deleted": counted(0),
+            "anonymized": counted(1),
+            "detached": counted(2),
+            "counts_are_whole": tally.is_counted,
+            "files": { "removed": tally.files_removed, "waiting": tally.files_waiting, "dismissed": tally.files_dismissed },
+            "participants": participants::of_subject(&mut tx, &subject).await?,
+            "kept": kept,
+        });
         tx.commit().await?;
 
         // The anchor has to come after the erasure's own entry.
@@ -109,11 +102,10 @@ impl Receipt {
         receipt["evidence"] = json!(evidence::head(&mut tx).await?);
         tx.commit().await?;
 
+        let key = key.as_ref();
         let text = match is_page {
-            true => page::write(receipt, (kind, &rulebook), key.as_ref())?,
-            false => {
-                ascii_json(&serde_json::to_string_pretty(&Document::new(receipt, key.as_ref()))?)
-            }
+            true => page::write(receipt, kind, &rulebook.policy, key)?,
+            false => ascii_json(&serde_json::to_string_pretty(&Document::new(receipt, key))?),
         };
         deliver(&text, self.output.as_deref())
     }
@@ -121,10 +113,7 @@ impl Receipt {
 
 /// When the erasure was first asked for, and the case that a request cites, or else that request's own id. `None` once
 /// the ledger has forgotten its requests, and for an account that went with its workspace.
-async fn request(
-    tx: &mut Tx,
-    subject: &SubjectId,
-) -> anyhow::Result<Option<(DateTime<Utc>, String)>> {
+async fn request(tx: &mut Tx, subject: &SubjectId) -> Result<Option<(DateTime<Utc>, String)>> {
     let filter = Filter { subjects: vec![subject.clone()], ..Filter::default() };
     let mut own = requests::list(tx, filter).await?;
     // Those of an earlier owner of the id have no `due_at`.

@@ -2,11 +2,12 @@
 
 mod chart;
 mod map;
-mod standing;
 mod table;
+mod timeliness;
 
 use std::path::PathBuf;
 
+use anyhow::Result;
 use askama::Template;
 use chrono::{DateTime, Utc};
 use lapse_inspector::audit;
@@ -21,7 +22,7 @@ use crate::adopt::graph;
 use crate::common::inputs::begin;
 use crate::common::output::{cells, deliver, minute, or_dash};
 use crate::common::progress;
-use crate::common::wording::{self, MOST_LISTED};
+use crate::common::wording::{self, MOST_LISTED, joined};
 use crate::operate::request;
 
 const MOST_REQUESTS: usize = 500;
@@ -45,7 +46,7 @@ struct Page {
     ages: Vec<Age>,
     chart: chart::Chart,
     requests: Table,
-    erasures: standing::Erasures,
+    erasures: timeliness::Erasures,
     troubled_jobs: Table,
     at_brake: i64,
     holds: Table,
@@ -59,14 +60,14 @@ struct Age {
     dataset: String,
     limit: String,
     oldest: String,
-    /// Of the limit, which the bar has at two thirds of its width.
+    /// The age as a percentage of the limit. The bar has room for 150.
     percent: i64,
     overdue: i64,
     verdict: String,
 }
 
 impl Report {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         progress::spinner("Reading the ledger and the tables");
         let html = Page::read(&mut begin().await?).await?.render()?;
         deliver(&html, self.output.as_deref())
@@ -74,21 +75,15 @@ impl Report {
 }
 
 impl Page {
-    async fn read(tx: &mut Tx) -> anyhow::Result<Self> {
+    async fn read(tx: &mut Tx) -> Result<Self> {
         tx.only_read().await?;
         let (rulebook, now) = (Rulebook::load(tx).await?, tx.now().await?);
         let (policy, ages) = (&rulebook.policy, ages(tx, &rulebook, now).await?);
-        let run = |run: runs::Listed| {
-            let (deleted, rewritten) =
-                (run.total.deleted, run.total.anonymized + run.total.detached);
-            let (policy, detail) = (or_dash(run.policy_version), run.detail.unwrap_or_default());
-            cells![minute(run.started_at), run.job, run.state, deleted, rewritten, policy, detail]
-        };
         let status = Status::read(tx, &mut None).await?;
         Ok(Self {
             made_at: minute(now),
-            troubled_jobs: standing::troubled_jobs(&status),
-            erasures: standing::Erasures::read(tx, policy, now).await?,
+            troubled_jobs: timeliness::troubled_jobs(&status),
+            erasures: timeliness::Erasures::read(tx, policy, now).await?,
             at_brake: brake::counts(tx).await?.iter().map(|(_, count)| count).sum(),
             status,
             evidence: evidence::head(tx).await?,
@@ -97,31 +92,25 @@ impl Page {
             chart: chart::Chart::read(tx, now).await?,
             requests: open_requests(tx, policy).await?,
             holds: holds(tx, policy).await?,
-            schedule: schedule(&rulebook),
-            runs: table(
-                ["Started", "Job", "State", "Deleted", "Rewritten", "Policy", "Detail"],
-                runs::history(tx, None, None, MOST_RUNS).await?.into_iter().map(run),
-            ),
+            schedule: schedule(policy),
+            runs: latest_runs(tx).await?,
             map: map::Map::of(policy),
         })
     }
 }
 
-async fn ages(tx: &mut Tx, rulebook: &Rulebook, now: DateTime<Utc>) -> anyhow::Result<Vec<Age>> {
+async fn ages(tx: &mut Tx, rulebook: &Rulebook, now: DateTime<Utc>) -> Result<Vec<Age>> {
     let (findings, mut ages) = (audit::past_period(tx, rulebook).await?, Vec::new());
     for (name, dataset) in &rulebook.policy.datasets {
-        let Some(retention) = dataset.delete_after.as_ref().or(dataset.anonymize_after.as_ref())
-        else {
-            continue;
-        };
-        let (period, oldest) =
-            (rulebook.policy.period(retention), audit::oldest(tx, rulebook, name).await?);
+        let retention = dataset.delete_after.as_ref().or(dataset.anonymize_after.as_ref());
+        let Some(retention) = retention else { continue };
+        let period = rulebook.policy.period(retention);
+        let oldest = audit::oldest(tx, rulebook, name).await?;
         let own = findings.iter().filter(|finding| finding.place == *name);
         let overdue = own.map(|finding| finding.count).sum();
         let percent = period.zip(oldest).map_or(0, |(period, oldest)| {
-            ((now - oldest).num_seconds().saturating_mul(100)
-                / period.fewest_seconds().max(1) as i64)
-                .clamp(0, 150)
+            let limit = period.fewest_seconds().max(1) as i64;
+            ((now - oldest).num_seconds().saturating_mul(100) / limit).clamp(0, 150)
         });
         let verdict = match (overdue, oldest) {
             (1.., _) => format!("{overdue} overdue"),
@@ -132,14 +121,24 @@ async fn ages(tx: &mut Tx, rulebook: &Rulebook, now: DateTime<Utc>) -> anyhow::R
             _ => "within its limit".to_owned(),
         };
         let verb = if dataset.delete_after.is_some() { "" } else { ", anonymized" };
-        let (limit, oldest) =
-            (format!("{}{verb}", Lifetime(period)), or_dash(oldest.map(|time| time.date_naive())));
+        let limit = format!("{}{verb}", Lifetime(period));
+        let oldest = or_dash(oldest.map(|time| time.date_naive()));
         ages.push(Age { dataset: printable(name), limit, oldest, percent, overdue, verdict });
     }
     Ok(ages)
 }
 
-async fn open_requests(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
+async fn latest_runs(tx: &mut Tx) -> Result<Table> {
+    let rows = runs::history(tx, None, None, MOST_RUNS).await?.into_iter().map(|run| {
+        let deleted = run.total.deleted;
+        let rewritten = run.total.anonymized + run.total.detached;
+        let (policy, detail) = (or_dash(run.policy_version), run.detail.unwrap_or_default());
+        cells![minute(run.started_at), run.job, run.state, deleted, rewritten, policy, detail]
+    });
+    Ok(table(["Started", "Job", "State", "Deleted", "Rewritten", "Policy", "Detail"], rows))
+}
+
+async fn open_requests(tx: &mut Tx, policy: &Policy) -> Result<Table> {
     let states =
         ["scheduled", "open", "overdue", "unconfirmed", "deferred", "failed"].map(str::to_owned);
     let mut rows = Vec::new();
@@ -160,7 +159,7 @@ async fn open_requests(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
     Ok(table(["Subject", "Deadline", "Request", "Received", "Grace ends", "State"], rows))
 }
 
-async fn holds(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
+async fn holds(tx: &mut Tx, policy: &Policy) -> Result<Table> {
     let held = holds::list(tx, None, false).await?.into_iter().map(|held| {
         let scope = wording::scope(&held.scope, Some(policy), MOST_LISTED);
         cells![held.hold_id, "legal hold", scope, minute(held.applied_at), or_dash(held.reason)]
@@ -169,29 +168,22 @@ async fn holds(tx: &mut Tx, policy: &Policy) -> anyhow::Result<Table> {
     let ordered = in_force.filter_map(|order| {
         let terms = order.terms?;
         let kind = format!("court order: {} {}", terms.kind.as_str(), terms.period);
-        let (scope, since) = (
-            wording::scope(&terms.scope, Some(policy), MOST_LISTED),
-            or_dash(order.ordered_at.map(minute)),
-        );
+        let scope = wording::scope(&terms.scope, Some(policy), MOST_LISTED);
+        let since = or_dash(order.ordered_at.map(minute));
         Some([order.override_id, kind, scope, since, or_dash(order.reference)])
     });
     Ok(table(["Id", "Kind", "Covers", "Since", "Reason"], held.chain(ordered)))
 }
 
-fn schedule(Rulebook { policy, .. }: &Rulebook) -> Table {
+fn schedule(policy: &Policy) -> Table {
     let row = |(name, dataset): (&String, &lapse_policy::Dataset)| {
         let jobs = policy.jobs.iter().filter(|(_, job)| {
             job.delete.contains(name) || job.anonymize.contains(name) || job.sweep.contains(name)
         });
-        let jobs: Vec<_> = jobs.map(|(name, job)| format!("{name} ({})", job.schedule)).collect();
-        let rules = Some(graph::rules(policy, name).join("; ")).filter(|rules| !rules.is_empty());
-        let roles: Vec<_> = dataset.deletable_by.iter().map(|role| role.as_str()).collect();
-        cells![
-            name,
-            rules.as_deref().unwrap_or("no period of its own"),
-            jobs.join(", "),
-            roles.join(", ")
-        ]
+        let jobs = joined(jobs.map(|(name, job)| format!("{name} ({})", job.schedule)), ", ");
+        let rules = graph::rules(policy, name).join("; ");
+        let roles = joined(dataset.deletable_by.iter().map(|role| role.as_str()), ", ");
+        cells![name, if rules.is_empty() { "no period of its own" } else { &rules }, jobs, roles]
     };
     table(["Dataset", "Rule", "Jobs", "Deleted on request of"], policy.datasets.iter().map(row))
 }

@@ -4,21 +4,22 @@ use std::collections::BTreeSet;
 use std::io::{IsTerminal, Read};
 use std::path::PathBuf;
 
-use anyhow::{bail, ensure};
+use anyhow::{Result, bail, ensure};
 use lapse_events::SubjectKind;
 use lapse_inspector::presence::owners_of_rows;
 use lapse_inspector::search::{Needles, Place, needle, search, why_unfinished};
-use lapse_ledger::{Limits, Patience, Tx, migrate};
+use lapse_ledger::{Limits, Tx, migrate};
 use lapse_policy::printable;
 use lapse_rulebook::{Rulebook, Values};
 use lapse_workers::{WrongCall, settings};
 use serde::Serialize;
 
-use crate::common::inputs::connect;
+use crate::common::inputs::begin_in;
 use crate::common::limits::LimitFlags;
 use crate::common::output::{Format, cells, print_headed, say};
 use crate::common::policy_file::PolicyFile;
 use crate::common::progress;
+use crate::common::wording::joined;
 
 const MOST_IDS: usize = 10;
 const MOST_ROWS_FOR_ACCOUNTS: usize = 1000;
@@ -65,23 +66,22 @@ struct Unfinished {
 }
 
 impl Search {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let (database, limits, mut answer) =
-            (settings::database()?, Limits::from(self.limits), Answer::default());
+    pub(crate) async fn run(self) -> Result<()> {
+        let database = settings::database()?;
+        let limits = Limits::from(self.limits);
+        let mut answer = Answer::default();
         let (lines, texts): (Vec<_>, Vec<_>) =
             read_values(&mut answer.skipped)?.into_iter().unzip();
         let needles = Needles::new(texts)?;
-        let mut tx = connect(database).await?.begin(Patience::Long).await?;
+        let mut tx = begin_in(database).await?;
         tx.only_read().await?;
         let rulebook = self.rulebook(&mut tx).await?;
         let outcome =
             search(&mut tx, &needles, limits, &progress::stages("Searching".to_owned())).await?;
         for place in &outcome.places {
             let ids = async |tx: &mut Tx| {
-                anyhow::Ok([
-                    place.keys(tx, MOST_IDS).await?,
-                    accounts(tx, rulebook.as_ref(), place).await?,
-                ])
+                let keys = place.keys(tx, MOST_IDS).await?;
+                anyhow::Ok([keys, accounts(tx, rulebook.as_ref(), place).await?])
             };
             // The ids are only a help, and the place is found without them.
             let ids = tx.in_savepoint_within(limits, ids).await?.unwrap_or_default();
@@ -90,37 +90,24 @@ impl Search {
             let [keys, accounts] = ids.map(|ids| ids.into_iter().map(hidden).collect());
             let (table, column) = (place.relation.name.clone(), place.column.clone());
             let lines = place.hits.iter().map(|hit| lines[hit.needle]).collect();
-            answer.found.push(Found {
-                table,
-                column,
-                rows: place.rows().len(),
-                lines,
-                keys,
-                accounts,
-            });
+            let rows = place.rows().len();
+            answer.found.push(Found { table, column, rows, lines, keys, accounts });
         }
         answer.tables_searched = outcome.tables - outcome.unfinished.len();
         answer.unfinished.extend(outcome.unfinished.into_iter().map(|(relation, error)| {
             Unfinished { table: relation.name, why: why_unfinished(&error) }
         }));
         self.format.either(&answer, || answer.print())?;
-        ensure!(
-            answer.found.is_empty(),
-            "{} column(s) have some of the values",
-            answer.found.len()
-        );
-        ensure!(
-            answer.unfinished.is_empty(),
-            "{} table(s) were not searched to their end",
-            answer.unfinished.len()
-        );
+        let columns = answer.found.len();
+        ensure!(columns == 0, "{columns} column(s) have some of the values");
+        let tables = answer.unfinished.len();
+        ensure!(tables == 0, "{tables} table(s) were not searched to their end");
         Ok(())
     }
 
-    async fn rulebook(&self, tx: &mut Tx) -> anyhow::Result<Option<Rulebook>> {
+    async fn rulebook(&self, tx: &mut Tx) -> Result<Option<Rulebook>> {
         if let Some(path) = &self.policy {
-            let file = PolicyFile::read(path)?;
-            return Ok(Some(file.bind_to_read(tx).await?));
+            return Ok(Some(PolicyFile::read(path)?.bind_to_read(tx).await?));
         }
         let stored = async |tx: &mut Tx| {
             migrate::require_current(tx).await.ok()?;
@@ -130,8 +117,8 @@ impl Search {
     }
 }
 
-/// Each with its line's number.
-fn read_values(skipped: &mut Vec<usize>) -> anyhow::Result<Vec<(usize, String)>> {
+/// Reads the values from standard input, each with its line's number.
+fn read_values(skipped: &mut Vec<usize>) -> Result<Vec<(usize, String)>> {
     let (mut input, mut bytes) = (std::io::stdin(), Vec::new());
     if input.is_terminal() {
         eprintln!("Type one value a line, and end with Ctrl-D.");
@@ -150,24 +137,16 @@ fn read_values(skipped: &mut Vec<usize>) -> anyhow::Result<Vec<(usize, String)>>
         }
     }
     if values.is_empty() {
-        bail!(WrongCall(
-            "standard input has no value of at least 4 letters or 7 digits".to_owned()
-        ));
+        let message = "standard input has no value of at least 4 letters or 7 digits";
+        bail!(WrongCall(message.to_owned()));
     }
     Ok(values)
 }
 
-async fn accounts(
-    tx: &mut Tx,
-    rulebook: Option<&Rulebook>,
-    place: &Place,
-) -> anyhow::Result<Vec<String>> {
+async fn accounts(tx: &mut Tx, rulebook: Option<&Rulebook>, place: &Place) -> Result<Vec<String>> {
     let model = rulebook.and_then(|rulebook| rulebook.model().ok());
-    let Some(query) =
-        model.and_then(|model| owners_of_rows(model, SubjectKind::Account, place.relation.oid()))
-    else {
-        return Ok(Vec::new());
-    };
+    let owners = |model| owners_of_rows(model, SubjectKind::Account, place.relation.oid());
+    let Some(query) = model.and_then(owners) else { return Ok(Vec::new()) };
     let rows = Vec::from_iter(place.rows().into_iter().take(MOST_ROWS_FOR_ACCOUNTS));
     let ids = Values::default().of_batch(&rows).all(tx, &query.between("", " ORDER BY 1")).await?;
     Ok(ids.into_iter().map(|(id,)| id).take(MOST_IDS).collect())
@@ -175,31 +154,17 @@ async fn accounts(
 
 impl Answer {
     fn print(&self) {
-        let list = |numbers: &mut dyn Iterator<Item = &usize>| {
-            Vec::from_iter(numbers.map(usize::to_string)).join(", ")
-        };
-        let row = |found: &Found| {
-            cells![
-                found.table,
-                found.column,
-                found.rows,
-                list(&mut found.lines.iter()),
-                found.keys.join(", "),
-                found.accounts.join(", ")
-            ]
+        let headings = ["table", "column", "rows", "input lines", "keys", "accounts"];
+        let row = |Found { table, column, rows, lines, keys, accounts }: &Found| {
+            cells![table, column, rows, joined(lines, ", "), keys.join(", "), accounts.join(", ")]
         };
         match self.found.is_empty() {
             true => say(format!("Found nothing in {} table(s).", self.tables_searched)),
-            false => print_headed(
-                ["table", "column", "rows", "input lines", "keys", "accounts"],
-                self.found.iter().map(row),
-            ),
+            false => print_headed(headings, self.found.iter().map(row)),
         }
         if !self.skipped.is_empty() {
-            say(format!(
-                "Skipped line(s) {}: too short to identify anyone.",
-                list(&mut self.skipped.iter())
-            ));
+            let lines = joined(&self.skipped, ", ");
+            say(format!("Skipped line(s) {lines}: too short to identify anyone."));
         }
         for Unfinished { table, why } in &self.unfinished {
             say(printable(&format!("The search of {table} didn't finish: {why}")));

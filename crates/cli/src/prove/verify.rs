@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use lapse_ledger::evidence::{self, Anchor};
 use lapse_policy::printable;
 use serde::Deserialize;
@@ -32,16 +32,15 @@ pub(crate) struct Verify {
 }
 
 impl Verify {
-    pub(crate) async fn run(self) -> anyhow::Result<()> {
+    pub(crate) async fn run(self) -> Result<()> {
         let mut anchor = None;
         if let (Some(file), Some(key)) = (&self.receipt, &self.key) {
             let receipt = signed_receipt(file, key)?;
             let text = |name| receipt.get(name).and_then(Value::as_str).map(printable);
             let subject = text("account_id").map(|id| format!("account {id}"));
             let subject = subject.or(text("workspace_id").map(|id| format!("workspace {id}")));
-            let (subject, status) =
-                (subject.unwrap_or_default(), text("status").unwrap_or_default());
-            say(format!("The signature is good: {subject} is {status}."));
+            let status = text("status").unwrap_or_default();
+            say(format!("The signature is good: {} is {status}.", subject.unwrap_or_default()));
             if !self.chain {
                 return Ok(());
             }
@@ -54,9 +53,7 @@ impl Verify {
         let verdict = evidence::verify(&mut tx, anchor.as_ref()).await?;
         progress::clear();
         verdict.faults.iter().for_each(|fault| eprintln!("{}", printable(fault)));
-        if !verdict.faults.is_empty() {
-            bail!("the evidence doesn't verify");
-        }
+        ensure!(verdict.faults.is_empty(), "the evidence doesn't verify");
         let Anchor { position, hash } = verdict.head;
         say(format!(
             "The chain is whole, and the ledger agrees with it: {position} entries, ending in {hash}."
@@ -65,7 +62,7 @@ impl Verify {
     }
 }
 
-fn signed_receipt(file: &Path, key: &Path) -> anyhow::Result<Value> {
+fn signed_receipt(file: &Path, key: &Path) -> Result<Value> {
     let (key, name) = (keys::verifying_key(key)?, file.display());
     let bytes = std::fs::read(file).map_err(unreadable(file))?;
     let text = lapse_text::decode(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
@@ -84,10 +81,9 @@ fn signed_receipt(file: &Path, key: &Path) -> anyhow::Result<Value> {
     }
     let signature =
         hex::decode(value).ok().and_then(|bytes| ed25519_dalek::Signature::from_slice(&bytes).ok());
-    match signature.map(|signature| key.verify_strict(canonical(&receipt).as_bytes(), &signature)) {
-        Some(Ok(())) if page_digest.is_none_or(|digest| page::is_signed_for(&receipt, &digest)) => {
-            Ok(receipt)
-        }
-        _ => bail!("the signature doesn't fit: the receipt has been changed"),
-    }
+    let signed = canonical(&receipt);
+    let fits = signature.is_some_and(|own| key.verify_strict(signed.as_bytes(), &own).is_ok());
+    let page_fits = page_digest.is_none_or(|digest| receipt[page::DIGEST] == digest);
+    ensure!(fits && page_fits, "the signature doesn't fit: the receipt has been changed");
+    Ok(receipt)
 }

@@ -4,7 +4,6 @@ use lapse_events::SubjectKind;
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::{self, SubjectId};
 use lapse_ledger::{Tx, orphan_candidates, renames, settings};
-
 use lapse_policy::{KeyPath, Problem};
 use lapse_rulebook::{Rulebook, stored_inferences};
 
@@ -15,12 +14,14 @@ pub(super) async fn to(
     new: &Rulebook,
     forgets_settings: bool,
 ) -> anyhow::Result<Vec<Problem>> {
-    let (before, after, mut problems) =
-        (stored_inferences(tx, old.version).await?, new.inferred(), Vec::new());
+    let before = stored_inferences(tx, old.version).await?;
+    let after = new.inferred();
+    let mut problems = Vec::new();
     let successors = successors(old, new);
-    for (name, renamed) in
-        successors.iter().filter(|(name, renamed)| before.changes_ids(name, &after, renamed))
-    {
+    for (name, renamed) in &successors {
+        if !before.changes_ids(name, &after, renamed) {
+            continue;
+        }
         let at = KeyPath::dataset(renamed).join("key");
         let lost = async |tx: &mut Tx, ids: Vec<String>| match new.key(renamed) {
             Ok(_) => new.missing(tx, renamed, &ids).await,
@@ -31,21 +32,17 @@ pub(super) async fn to(
             let message = format!(
                 "under the new key, {count} id(s) of holds or orders in force name no row of `{renamed}`"
             );
-            problems.push(
-                Problem::error(at.clone(), message)
-                    .fix("apply each again with the new ids, and end the old one"),
-            );
+            let fix = "apply each again with the new ids, and end the old one";
+            problems.push(Problem::error(at.clone(), message).fix(fix));
         }
         let ids = renames::flagged_ids(tx, name).await?;
         let flags = lost(tx, ids).await?;
         renames::forget_flags(tx, name, &flags).await?;
-        if !flags.is_empty() {
-            let message = format!(
-                "under the new key, Lapse can't tell which {} hold flag(s) it set",
-                flags.len()
-            );
-            problems
-                .push(Problem::warning(at.clone(), message).fix("clear those that no hold needs"));
+        if let count @ 1.. = flags.len() {
+            let message =
+                format!("under the new key, Lapse can't tell which {count} hold flag(s) it set");
+            let fix = "clear those that no hold needs";
+            problems.push(Problem::warning(at.clone(), message).fix(fix));
         }
         let Some(kind) = new.policy.kind_of(renamed) else { continue };
         let ids = subjects::unfinished(tx, kind).await?;
@@ -58,10 +55,9 @@ pub(super) async fn to(
             [] => {}
             workspaces if forgets_settings => settings::forget(tx, workspaces).await?,
             workspaces => {
-                let message = format!(
-                    "under the new key, the settings of {} workspace(s) name no row",
-                    workspaces.len()
-                );
+                let count = workspaces.len();
+                let message =
+                    format!("under the new key, the settings of {count} workspace(s) name no row");
                 let fix = "send each `retention.changed` again with the new id, and then give --forget-lost-settings";
                 problems.push(Problem::error(at, message).fix(fix));
             }
@@ -78,10 +74,8 @@ pub(super) async fn to(
             let message = format!(
                 "up to {count} row(s) of `{name}` were waiting to go with rows that have gone, and can no longer be found"
             );
-            problems.push(
-                Problem::warning(KeyPath::dataset(&name), message)
-                    .fix("see to those that nothing points at, or that have no parent"),
-            );
+            let fix = "see to those that nothing points at, or that have no parent";
+            problems.push(Problem::warning(KeyPath::dataset(&name), message).fix(fix));
         }
     }
     let renamed = Vec::from_iter(successors.into_iter().filter(|(name, renamed)| name != renamed));

@@ -1,20 +1,17 @@
-//! What a new policy would cut loose in the ledger.
+//! Finds the ledger's holds, requests and settings that a new policy would leave without their rows.
 
 use std::collections::BTreeSet;
 
+use anyhow::Result;
 use lapse_ledger::requests::{self, Reach};
 use lapse_ledger::{Tx, shapes, subjects};
 use lapse_planner::Key;
-use lapse_planner::catalog::Catalog;
 use lapse_policy::{KeyPath, Policy, Problem};
+use lapse_rulebook::Rulebook;
 
 /// The ledger keeps ids by dataset. A new policy must not make them name other rows, or none.
-pub(super) async fn problems(
-    tx: &mut Tx,
-    old: &Policy,
-    new: &Policy,
-    catalog: &Catalog,
-) -> anyhow::Result<Vec<Problem>> {
+pub(super) async fn problems(tx: &mut Tx, old: &Rulebook, new: &Policy) -> Result<Vec<Problem>> {
+    let Rulebook { policy: old, catalog, .. } = old;
     let names_the_same_rows = |before: &str, after: &str| {
         match (Key::of(old, catalog, before), Key::of(new, catalog, after)) {
             (Ok(before), Ok(after)) => before.is_same_column(&after),
@@ -26,10 +23,9 @@ pub(super) async fn problems(
     let is_holdable = |name: &str| new.datasets.get(name).is_some_and(|dataset| !dataset.revoke);
     let mut problems = Vec::new();
     let held = shapes::read(tx).await?.holds.into_iter().map(|shape| ("a hold", shape));
-    let ordered = shapes::read(tx).await?.orders.into_iter();
-    for (what, (dataset, narrowed_to)) in
-        held.chain(ordered.map(|(_, a, b)| ("a court order", (a, b))))
-    {
+    let orders = shapes::read(tx).await?.orders.into_iter();
+    let ordered = orders.map(|(_, dataset, narrowed_to)| ("a court order", (dataset, narrowed_to)));
+    for (what, (dataset, narrowed_to)) in held.chain(ordered) {
         let lost =
             Some(&dataset).filter(|name| !is_holdable(name) || !names_the_same_rows(name, name));
         if let Some(name) = lost.or(narrowed_to.as_ref().filter(|name| !is_holdable(name))) {
@@ -38,13 +34,14 @@ pub(super) async fn problems(
             problems.push(Problem::error(KeyPath::dataset(name), message).fix(fix));
         }
     }
-    let (mut requested, mut has_requests) = (BTreeSet::new(), false);
-    for reach in requests::unfinished(tx).await? {
-        has_requests = true;
+    let unfinished = requests::unfinished(tx).await?;
+    let has_requests = !unfinished.is_empty();
+    let table = |policy: &Policy, name: &str| {
+        Some(catalog.table(policy.datasets.get(name)?.table_name(name))?.oid)
+    };
+    let mut requested = BTreeSet::new();
+    for reach in unfinished {
         let Reach::Rows { of, parts, .. } = reach.0 else { continue };
-        let table = |policy: &Policy, name: &str| {
-            Some(catalog.table(policy.datasets.get(name)?.table_name(name))?.oid)
-        };
         requested.extend(parts.into_iter().map(|part| part.dataset).filter(|name| match of {
             None => !names_the_same_rows(name, name),
             Some(_) => {
@@ -52,24 +49,22 @@ pub(super) async fn problems(
             }
         }));
     }
-    problems.extend(requested.iter().map(|name| {
+    for name in &requested {
         let message = format!("an unfinished request names the dataset `{name}`");
         let fix = "keep its name, table and key until the request is complete";
-        Problem::error(KeyPath::dataset(name), message).fix(fix)
-    }));
+        problems.push(Problem::error(KeyPath::dataset(name), message).fix(fix));
+    }
     let is_dropped =
         |name: &String| old.settings.contains_key(name) && !new.settings.contains_key(name);
     for (name, _) in shapes::read(tx).await?.settings.iter().filter(|(name, _)| is_dropped(name)) {
         let message =
             format!("workspaces have chosen periods for the setting `{name}`, which is gone");
-        problems.push(
-            Problem::warning(KeyPath::top("settings"), message).fix("to keep them, keep its name"),
-        );
+        let fix = "to keep them, keep its name";
+        problems.push(Problem::warning(KeyPath::top("settings"), message).fix(fix));
     }
     for (kind, before) in old.roots() {
-        let is_same = new
-            .root(kind)
-            .is_some_and(|after| names_the_same_rows(&before.dataset, &after.dataset));
+        let after = new.root(kind);
+        let is_same = after.is_some_and(|root| names_the_same_rows(&before.dataset, &root.dataset));
         if !is_same && (has_requests || subjects::any_open(tx, kind).await?) {
             let message = format!("some {kind}s are still being erased");
             let problem = Problem::error(KeyPath::top(kind.as_str()), message);

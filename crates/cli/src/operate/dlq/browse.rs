@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::bail;
+use anyhow::{Result, ensure};
 use chrono::{DateTime, Utc};
 use lapse_broker::DeadLetter;
 use lapse_policy::printable;
@@ -27,8 +27,8 @@ pub(super) struct Group {
     example_id: String,
 }
 
-/// The largest first.
-pub(super) async fn groups(filter: &Filter) -> anyhow::Result<Vec<Group>> {
+/// Counts the letters by queue, type and cause. The largest group comes first.
+pub(super) async fn groups(filter: &Filter) -> Result<Vec<Group>> {
     let mut groups = BTreeMap::new();
     let count = async |page: Page| {
         for (letter, _) in page {
@@ -52,23 +52,19 @@ pub(super) async fn groups(filter: &Filter) -> anyhow::Result<Vec<Group>> {
     Ok(groups)
 }
 
-pub(super) fn print_groups(groups: &[Group], format: Format) -> anyhow::Result<()> {
+pub(super) fn print_groups(groups: &[Group], format: Format) -> Result<()> {
     format.list(groups, ["count", "queue", "type", "oldest", "example", "cause"], |group| {
         let oldest = or_dash(group.oldest.map(time));
         cells![group.count, group.queue, group.event_type, oldest, group.example_id, group.cause]
     })
 }
 
-pub(super) async fn by_cause(filter: &Filter, format: Format) -> anyhow::Result<()> {
-    print_groups(&groups(filter).await?, format)
-}
-
-/// The first so many, of each only what `keep` takes.
+/// Reads the first `most` letters, and keeps only what `keep` takes from each.
 pub(super) async fn first<Kept>(
     filter: &Filter,
     most: usize,
     keep: fn((Summary, DeadLetter)) -> Kept,
-) -> anyhow::Result<Vec<Kept>> {
+) -> Result<Vec<Kept>> {
     let mut found = Vec::new();
     let visit = async |page: Page| {
         found.extend(page.into_iter().take(most - found.len()).map(keep));
@@ -77,7 +73,7 @@ pub(super) async fn first<Kept>(
     filter.pages(visit).await.map(|()| found)
 }
 
-pub(super) async fn each(filter: &Filter, most: usize, format: Format) -> anyhow::Result<()> {
+pub(super) async fn each(filter: &Filter, most: usize, format: Format) -> Result<()> {
     let found = first(filter, most, |(summary, _)| summary).await?;
     format.list(&found, ["id", "queue", "type", "failed", "cause"], |letter| {
         let failed = or_dash(letter.failed_at.map(time));
@@ -85,12 +81,10 @@ pub(super) async fn each(filter: &Filter, most: usize, format: Format) -> anyhow
     })
 }
 
-pub(super) async fn show(id: String, format: Format) -> anyhow::Result<()> {
+pub(super) async fn show(id: String, format: Format) -> Result<()> {
     let filter = Filter { id: vec![id.clone()], ..Filter::default() };
     let found = first(&filter, MOST_SHOWN, |whole| whole).await?;
-    if found.is_empty() {
-        bail!("there is no dead letter `{id}`, or another command is reading it");
-    }
+    ensure!(!found.is_empty(), "there is no dead letter `{id}`, or another command is reading it");
     let whole = found.iter().map(|(summary, letter)| {
         let (mut whole, message) = (json!(summary), letter.message());
         whole["headers"] = json!(message.headers);
@@ -112,11 +106,11 @@ pub(super) async fn show(id: String, format: Format) -> anyhow::Result<()> {
                 ("attempts", summary.attempts.map(|count| count.to_string())),
                 ("cause", Some(summary.cause.clone())),
             ]);
-            let headers =
-                letter.message().headers.iter().filter(|(name, _)| !name.starts_with("lapse-"));
+            let message = letter.message();
+            let headers = message.headers.iter().filter(|(name, _)| !name.starts_with("lapse-"));
             headers.for_each(|(name, value)| say(printable(&format!("{name}: {value}"))));
             say("");
-            print_text(&String::from_utf8_lossy(&letter.message().body));
+            print_text(&String::from_utf8_lossy(&message.body));
         }
     })
 }

@@ -1,8 +1,8 @@
 //! Which dead letters a command is about, and going through them a page at a time.
 
-use anyhow::Context;
+use anyhow::{Context, Result};
 use chrono::{DateTime, Utc};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use lapse_broker::DeadLetter;
 use lapse_events::Worker;
 use lapse_policy::Period;
@@ -38,10 +38,8 @@ pub(crate) struct Filter {
 fn queues() -> impl TypedValueParser<Value = Worker> {
     let namespace =
         settings::optional("LAPSE_NAMESPACE").ok().flatten().unwrap_or("lapse".to_owned());
-    let value = |name| {
-        clap::builder::PossibleValue::new(name)
-            .aliases([format!("{namespace}.{name}"), format!("{namespace}.{name}.dlq")])
-    };
+    let aliases = |name| [format!("{namespace}.{name}"), format!("{namespace}.{name}.dlq")];
+    let value = |name| PossibleValue::new(name).aliases(aliases(name));
     PossibleValuesParser::new(Worker::with_queues().map(Worker::as_str).map(value))
         .try_map(|name| name.rsplit('.').find_map(Worker::named).ok_or("no such queue"))
 }
@@ -58,7 +56,7 @@ pub(super) struct Summary {
     pub(super) event_type: String,
     pub(super) source: Option<String>,
     pub(super) event_id: Option<String>,
-    /// Of the body. It names a letter that has no readable id.
+    /// The body's digest, which names a letter that has no readable id.
     pub(super) digest: String,
     pub(super) cause: String,
     pub(super) attempts: Option<u32>,
@@ -105,16 +103,15 @@ impl Filter {
     /// `visit` gives how many of the page it removed from the queue.
     pub(super) async fn pages(
         &self,
-        mut visit: impl AsyncFnMut(Page) -> anyhow::Result<usize>,
-    ) -> anyhow::Result<()> {
+        mut visit: impl AsyncFnMut(Page) -> Result<usize>,
+    ) -> Result<()> {
         let broker = settings::broker()?;
-        for worker in
-            Worker::with_queues().filter(|worker| self.queue.is_none_or(|queue| queue == *worker))
-        {
+        let is_chosen = |worker: &Worker| self.queue.is_none_or(|queue| queue == *worker);
+        for worker in Worker::with_queues().filter(is_chosen) {
             let context = || format!("can't read the dead letters of {}", worker.as_str());
             let mut letters = broker.dead_letters(worker).await.with_context(context)?;
-            let (bar, mut returning) =
-                (progress::bar(worker.as_str().to_owned(), letters.left()), 0);
+            let bar = progress::bar(worker.as_str().to_owned(), letters.left());
+            let mut returning = 0;
             let mut read = async || {
                 while let page = letters.next_page().await.with_context(context)?
                     && !page.is_empty()
@@ -122,8 +119,8 @@ impl Filter {
                     bar.inc(page.len() as u64);
                     returning += page.len();
                     let page = page.into_iter().map(|letter| (Summary::of(&letter), letter));
-                    returning -=
-                        visit(page.filter(|(summary, _)| self.takes(summary)).collect()).await?;
+                    let chosen = page.filter(|(summary, _)| self.takes(summary));
+                    returning -= visit(chosen.collect()).await?;
                 }
                 anyhow::Ok(())
             };

@@ -4,10 +4,10 @@
 //! most some letters that were replayed and are still in the queue, and an event counts once.
 
 use std::num::NonZeroU32;
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, Result, bail};
 use chrono::Utc;
 use lapse_broker::{DeadLetter, Publisher};
 use lapse_events::{Event, Identity, Message, Worker};
@@ -17,8 +17,8 @@ use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 
 use super::browse;
-use super::selection::{Filter, Page, digest};
-use super::warnings::Told;
+use super::selection::{Filter, Page, Summary, digest};
+use super::warnings::Warnings;
 use crate::common::inputs::ledger;
 use crate::common::output::{Format, can_ask, confirm, say};
 use crate::common::text_file;
@@ -44,43 +44,48 @@ pub(crate) struct Options {
 }
 
 pub(super) enum Fate {
-    Replay { body: Option<Vec<u8>> },
+    Replay(Option<Correction>),
     Discard { reason: String },
+}
+
+/// A new body for one letter, and the identity of the event in it.
+pub(super) struct Correction {
+    body: Vec<u8>,
+    identity: Identity,
 }
 
 impl Fate {
     fn words(&self) -> (&str, &str) {
         match self {
-            Self::Replay { .. } => ("Replay", "replayed"),
+            Self::Replay(_) => ("Replay", "replayed"),
             Self::Discard { .. } => ("Discard", "discarded"),
         }
-    }
-
-    pub(super) fn replay(body: Option<PathBuf>) -> Result<Self, WrongCall> {
-        let read = |path: PathBuf| text_file::read(&path).map(String::into_bytes);
-        Ok(Self::Replay { body: body.map(read).transpose()? })
     }
 }
 
 impl Options {
-    pub(super) async fn settle(self, fate: Fate) -> anyhow::Result<()> {
+    pub(super) async fn replay(self, body: Option<&Path>) -> Result<()> {
+        let Some(path) = body else { return self.settle(Fate::Replay(None)).await };
+        let correction =
+            check_correction(&self.filter, text_file::read(path)?.into_bytes()).await?;
+        self.settle(Fate::Replay(Some(correction))).await
+    }
+
+    pub(super) async fn settle(self, fate: Fate) -> Result<()> {
         let Self { filter, format, .. } = &self;
         let (verb, done) = fate.words();
         if *filter == Filter::default() && !self.all {
             bail!(WrongCall("name the letters with a filter, or give --all".to_owned()));
         }
-        let corrected = match &fate {
-            Fate::Replay { body: Some(body) } => Some(check_correction(filter, body).await?),
-            _ => None,
-        };
-        let (is_discard, mut told) = (matches!(fate, Fate::Discard { .. }), Told::new(*format));
+        let is_discard = matches!(fate, Fate::Discard { .. });
+        let mut warnings = Warnings::new(*format);
         if self.dry_run || !self.yes && (filter.id.is_empty() || is_discard && can_ask()) {
             let groups = browse::groups(filter).await?;
             browse::print_groups(&groups, *format)?;
             let count: usize = groups.iter().map(|group| group.count).sum();
             if is_discard && count > 0 {
                 let ledger = ledger().await?;
-                filter.pages(async |page| told.foretell(&ledger, &page).await.map(|()| 0)).await?;
+                filter.pages(async |page| warnings.give(&ledger, &page).await.map(|()| 0)).await?;
             }
             if self.dry_run || count == 0 && filter.id.is_empty() {
                 eprintln!("{count} letter(s) would be {done}. Nothing was changed.");
@@ -104,14 +109,14 @@ impl Options {
                 next = Instant::now() + share.unwrap_or_default();
                 let part: Page = page.drain(..size).collect();
                 if is_discard {
-                    told.foretell(&ledger, &part).await?;
+                    warnings.give(&ledger, &part).await?;
                 }
-                record(&ledger, &part, &fate, corrected.as_ref()).await?;
-                if let Fate::Replay { body } = &fate {
-                    let copies = part
-                        .iter()
-                        .map(|(_, letter)| letter.for_replay(&broker.names, body.as_deref()));
-                    publisher.publish(&copies.collect::<Vec<_>>()).await?;
+                record(&ledger, &part, &fate).await?;
+                if let Fate::Replay(correction) = &fate {
+                    let body = correction.as_ref().map(|correction| &correction.body[..]);
+                    let copy = |letter: &DeadLetter| letter.for_replay(&broker.names, body);
+                    let copies = Vec::from_iter(part.iter().map(|(_, letter)| copy(letter)));
+                    publisher.publish(&copies).await?;
                 }
                 for (_, letter) in part {
                     letter.remove().await?;
@@ -130,26 +135,25 @@ impl Options {
         }
         let mut whole = json!({ done: count });
         if is_discard {
-            whole["consequences"] = json!(told.said);
+            whole["consequences"] = json!(warnings.said);
         }
         format.either(&whole, || say(format!("{count} letter(s) {done}.")))
     }
 }
 
-/// Gives the identity that the corrected event has.
-async fn check_correction(filter: &Filter, body: &[u8]) -> anyhow::Result<Identity> {
+async fn check_correction(filter: &Filter, body: Vec<u8>) -> Result<Correction> {
     let found = browse::first(filter, 100, |whole| whole).await?;
     let Some((first, letter)) = found.first() else { bail!("there is no such dead letter") };
-    let is_copy = |(other, _): &(super::selection::Summary, _)| {
-        (&other.digest, other.id(), &other.event_type)
-            == (&first.digest, first.id(), &first.event_type)
+    let is_copy = |(other, _): &(Summary, _)| {
+        other.digest == first.digest
+            && other.id() == first.id()
+            && other.event_type == first.event_type
     };
     if !found.iter().all(is_copy) {
-        bail!(WrongCall(
-            "--body is for one letter, and several match: give its digest as --id".to_owned()
-        ));
+        let message = "--body is for one letter, and several match: give its digest as --id";
+        bail!(WrongCall(message.to_owned()));
     }
-    let corrected = Message { body: body.to_vec(), ..letter.message().clone() };
+    let corrected = Message { body, ..letter.message().clone() };
     let event = Event::read(&corrected)
         .and_then(|event| event.time(Utc::now()).map(|_| event))
         .map_err(|cause| WrongCall(format!("the corrected event is unreadable: {cause}")))?;
@@ -157,26 +161,25 @@ async fn check_correction(filter: &Filter, body: &[u8]) -> anyhow::Result<Identi
     if letter.message().identity().is_some_and(|identity| identity != event.identity) {
         bail!(WrongCall("the corrected event must keep its `source` and `id`".to_owned()));
     }
-    Ok(event.identity)
+    Ok(Correction { body: corrected.body, identity: event.identity })
 }
 
-async fn record(
-    ledger: &Ledger,
-    letters: &Page,
-    fate: &Fate,
-    corrected: Option<&Identity>,
-) -> anyhow::Result<()> {
+async fn record(ledger: &Ledger, letters: &Page, fate: &Fate) -> Result<()> {
     let mut tx = ledger.begin(Patience::Long).await?;
     let mut entries = Vec::new();
     for (summary, letter) in letters {
-        let mut data = json!({ "queue": summary.queue, "type": summary.event_type, "source": summary.source, "digest": summary.digest });
+        let Summary { queue, event_type, source, .. } = summary;
+        let mut data = json!({ "queue": queue, "type": event_type, "source": source, "digest": summary.digest });
         match fate {
-            Fate::Replay { body } => data["corrected_to"] = json!(body.as_deref().map(digest)),
+            Fate::Replay(None) => data["corrected_to"] = json!(null),
+            Fate::Replay(Some(correction)) => {
+                data["corrected_to"] = json!(digest(&correction.body))
+            }
             Fate::Discard { reason } => data["reason"] = json!(reason),
         }
         entries.push((summary.id().to_owned(), data));
         if letter.worker == Worker::Holds {
-            hand_over_blockers(&mut tx, letter, fate, corrected).await?;
+            hand_over_blockers(&mut tx, letter, fate).await?;
         }
     }
     evidence::note_all(&mut tx, &format!("dead_letter_{}", fate.words().1), entries).await?;
@@ -184,25 +187,16 @@ async fn record(
 }
 
 /// A letter's blockers end with it, or go on with its correction.
-async fn hand_over_blockers(
-    tx: &mut Tx,
-    letter: &DeadLetter,
-    fate: &Fate,
-    corrected: Option<&Identity>,
-) -> anyhow::Result<()> {
+async fn hand_over_blockers(tx: &mut Tx, letter: &DeadLetter, fate: &Fate) -> Result<()> {
     for id in blockers::of_letter(tx, letter.message()).await?.into_iter().map(|found| found.id) {
-        match (fate, corrected) {
-            (Fate::Discard { reason }, _) => drop(blockers::close(tx, id, reason).await?),
-            (Fate::Replay { body: Some(body) }, Some(identity)) => {
+        match fate {
+            Fate::Discard { reason } => drop(blockers::close(tx, id, reason).await?),
+            Fate::Replay(Some(Correction { body, identity })) => {
                 blockers::await_event(tx, id, identity).await?;
-                blockers::pass_on(
-                    tx,
-                    id,
-                    &Message { body: body.clone(), ..letter.message().clone() },
-                )
-                .await?;
+                let message = Message { body: body.clone(), ..letter.message().clone() };
+                blockers::pass_on(tx, id, &message).await?;
             }
-            _ => {}
+            Fate::Replay(None) => {}
         }
     }
     if matches!(fate, Fate::Discard { .. }) && letter.is_dropped_by_broker() {

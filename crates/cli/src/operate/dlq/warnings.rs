@@ -8,25 +8,25 @@ use lapse_policy::{Policy, printable};
 
 use super::selection::Page;
 use crate::common::inputs::policy_if_any;
-use crate::common::output::{Format, say_wrapped};
+use crate::common::output::{Format, say_hanging};
 use crate::operate::consequences;
 
-/// Of the letters that block nothing. Each of the others is always told of.
+/// Limits the warnings about letters that block nothing. A letter of the holds queue always gets one.
 const MOST_SAID: usize = 50;
 const REST: &str = "The other letters are dropped likewise; none of them blocks deletion.";
 
-pub(super) struct Told {
+pub(super) struct Warnings {
     format: Format,
     policy: Option<Policy>,
     pub(super) said: BTreeSet<String>,
 }
 
-impl Told {
+impl Warnings {
     pub(super) fn new(format: Format) -> Self {
         Self { format, policy: None, said: BTreeSet::new() }
     }
 
-    pub(super) async fn foretell(&mut self, ledger: &Ledger, letters: &Page) -> anyhow::Result<()> {
+    pub(super) async fn give(&mut self, ledger: &Ledger, letters: &Page) -> anyhow::Result<()> {
         let mut tx = ledger.begin(Patience::Long).await?;
         if self.policy.is_none() {
             self.policy = policy_if_any(&mut tx).await;
@@ -50,7 +50,7 @@ impl Told {
     fn tell(&mut self, line: String) {
         match self.said.insert(line.clone()) {
             true if self.format.json => eprintln!("{}", printable(&line)),
-            true => say_wrapped(&line, ["", "  "]),
+            true => say_hanging(&line),
             false => {}
         }
     }

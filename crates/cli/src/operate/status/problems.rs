@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use anyhow::Result;
 use lapse_broker::QueueState;
-
 use lapse_events::Worker;
 use lapse_ledger::Tx;
 use lapse_ledger::runs::Wait;
@@ -16,7 +16,7 @@ use crate::common::inputs::policy_if_any;
 use crate::common::output::time;
 use crate::common::wording::{self, MOST_LISTED, some_of};
 
-/// As in the alert rules.
+/// These two limits match the alert rules.
 const MISSED_AFTER_SECONDS: i64 = 3600;
 const STUCK_AFTER_SECONDS: f64 = 60.0;
 const MOST_STOPS: i64 = 1000;
@@ -32,18 +32,17 @@ pub(super) struct Problem {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Need {
-    /// Without it, the rest of the picture is missing.
-    Sight,
+    /// A server can't be read, so other problems may be hidden.
+    Connection,
     /// No retry and no restart ends it.
     Decision,
     Repair,
-    /// It often ends by itself, or with one of the above.
+    /// It often ends by itself, or when a more pressing problem is fixed.
     Watch,
 }
 
 pub(super) struct LedgerState {
     pub(super) status: Status,
-
     stops: Vec<Stop>,
     policy: Option<Policy>,
 }
@@ -54,11 +53,14 @@ pub(crate) fn is_late(job: &Job) -> bool {
     !job.has_failed() && job.late_seconds > MISSED_AFTER_SECONDS
 }
 
+pub(crate) fn last_detail(job: &Job) -> &str {
+    job.last_run.as_ref().and_then(|run| run.detail.as_deref()).unwrap_or_default()
+}
+
 impl LedgerState {
-    pub(super) async fn read(tx: &mut Tx) -> anyhow::Result<Self> {
+    pub(super) async fn read(tx: &mut Tx) -> Result<Self> {
         Ok(Self {
             status: Status::read(tx, &mut None).await?,
-
             stops: stops::list(tx, MOST_STOPS).await?,
             policy: policy_if_any(tx).await,
         })
@@ -66,7 +68,7 @@ impl LedgerState {
 }
 
 pub(super) fn of(
-    ledger: &anyhow::Result<LedgerState>,
+    ledger: &Result<LedgerState>,
     queues: &Result<Vec<QueueState>, lapse_broker::Error>,
 ) -> Vec<Problem> {
     let mut all = Problems(Vec::new());
@@ -76,19 +78,17 @@ pub(super) fn of(
             all.jobs(&ledger.status.jobs);
             all.delays(&ledger.status);
         }
-        Err(error) => all.note(
-            Need::Sight,
-            format!("the ledger can't be read: {error:#}"),
-            "check DATABASE_URL and PostgreSQL",
-        ),
+        Err(error) => {
+            let what = format!("the ledger can't be read: {error:#}");
+            all.note(Need::Connection, what, "check DATABASE_URL and PostgreSQL");
+        }
     }
     match queues {
         Ok(queues) => queues.iter().for_each(|state| all.queue(state)),
-        Err(error) => all.note(
-            Need::Sight,
-            format!("the queues can't be read: {error}"),
-            "check AMQP_URL and RabbitMQ",
-        ),
+        Err(error) => {
+            let what = format!("the queues can't be read: {error}");
+            all.note(Need::Connection, what, "check AMQP_URL and RabbitMQ");
+        }
     }
     all.0.sort_by_key(|problem| problem.need);
     all.0
@@ -111,21 +111,15 @@ impl Problems {
     fn decisions(&mut self, LedgerState { status, stops, policy }: &LedgerState) {
         let Status { at_brake, blockers, .. } = status;
         for (kind, count) in at_brake.iter().filter(|(_, count)| *count > 0) {
+            let what = format!("the brake is applied: {count} {kind}(s) wait to be erased");
             let fix = "lapse brake list, then lapse brake cancel or lapse brake release";
-            self.note(
-                Need::Decision,
-                format!("the brake is applied: {count} {kind}(s) wait to be erased"),
-                fix,
-            );
+            self.note(Need::Decision, what, fix);
         }
         if let Some(pause) = &status.pause {
             let reason =
                 pause.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
-            self.note(
-                Need::Decision,
-                format!("deletion is paused since {}{reason}", time(pause.since)),
-                "lapse resume",
-            );
+            let what = format!("deletion is paused since {}{reason}", time(pause.since));
+            self.note(Need::Decision, what, "lapse resume");
         }
         let (narrow, wide): (Vec<_>, Vec<_>) = blockers.iter().partition(|found| found.is_narrowed);
         for blocker in wide.into_iter().chain(narrow).take(MOST_OF_A_KIND) {
@@ -136,19 +130,13 @@ impl Problems {
                 format!("lapse dlq replay --id ID --body FILE, or lapse dlq discard, or lapse blocker dismiss {} --reason TEXT", blocker.id),
             );
         }
-        for (reason, names) in
-            by_cause(stops.iter().map(|stop| (&*stop.reason, format!("{} {}", stop.kind, stop.id))))
-        {
-            let what = format!(
-                "{} {} stopped: {reason}",
-                some_of(&names, MOST_LISTED),
-                if names.len() == 1 { "is" } else { "are" }
-            );
-            self.note(
-                Need::Decision,
-                what,
-                "mend that, and run its job; `lapse erasure list` has all",
-            );
+        let stopped =
+            stops.iter().map(|stop| (&*stop.reason, format!("{} {}", stop.kind, stop.id)));
+        for (reason, names) in by_cause(stopped) {
+            let verb = if names.len() == 1 { "is" } else { "are" };
+            let what = format!("{} {verb} stopped: {reason}", some_of(&names, MOST_LISTED));
+            let fix = "mend that, and run its job; `lapse erasure list` has all";
+            self.note(Need::Decision, what, fix);
         }
         if let count @ 1.. = status.backlog.unconfirmed_requests {
             let fix = "lapse request list --state unconfirmed, then lapse request confirm ID";
@@ -158,40 +146,24 @@ impl Problems {
 
     fn jobs(&mut self, jobs: &[Job]) {
         let rerun = |names: &[String]| {
-            format!(
-                "lapse job run {} --wait{}",
-                names[0],
-                if names.len() > 1 { ", and so on" } else { "" }
-            )
+            let more = if names.len() > 1 { ", and so on" } else { "" };
+            format!("lapse job run {} --wait{more}", names[0])
         };
-        let failed = jobs.iter().filter(|job| job.has_failed()).map(|job| {
-            (
-                job.last_run.as_ref().and_then(|run| run.detail.as_deref()).unwrap_or_default(),
-                job.job.clone(),
-            )
-        });
-        for (cause, names) in by_cause(failed) {
-            let what = format!(
-                "the job{} {} failed: {cause}",
-                if names.len() == 1 { "" } else { "s" },
-                some_of(&names, MOST_LISTED)
-            );
-            self.note(
-                Need::Repair,
-                what,
-                format!("mend that, then lapse dlq replay --queue timers, or {}", rerun(&names)),
-            );
+        let failed = jobs.iter().filter(|job| job.has_failed());
+        for (cause, names) in by_cause(failed.map(|job| (last_detail(job), job.job.clone()))) {
+            let noun = if names.len() == 1 { "job" } else { "jobs" };
+            let what = format!("the {noun} {} failed: {cause}", some_of(&names, MOST_LISTED));
+            let fix =
+                format!("mend that, then lapse dlq replay --queue timers, or {}", rerun(&names));
+            self.note(Need::Repair, what, fix);
         }
         let late = Vec::from_iter(jobs.iter().filter(|job| is_late(job)));
         let Some(hours) = late.iter().map(|job| job.late_seconds / 3600).max() else { return };
         let names = Vec::from_iter(late.iter().map(|job| job.job.clone()));
-        let what = match &names[..] {
-            [name] => format!("the job {name} is {hours} hour(s) late"),
-            _ => format!(
-                "{} jobs are up to {hours} hour(s) late: {}",
-                names.len(),
-                some_of(&names, 2)
-            ),
+        let listed = some_of(&names, 2);
+        let what = match names.len() {
+            1 => format!("the job {listed} is {hours} hour(s) late"),
+            count => format!("{count} jobs are up to {hours} hour(s) late: {listed}"),
         };
         self.note(Need::Watch, what, format!("start lapse-scheduler, or {}", rerun(&names)));
     }
@@ -204,11 +176,8 @@ impl Problems {
             (Wait::Redis, "check REDIS_URL and Redis"),
         ] {
             if let Some((_, runs)) = status.waiting.iter().find(|(cause, _)| *cause == waiting) {
-                self.note(
-                    Need::Watch,
-                    format!("{runs} run(s) wait for {}", waiting.in_words()),
-                    fix,
-                );
+                let what = format!("{runs} run(s) wait for {}", waiting.in_words());
+                self.note(Need::Watch, what, fix);
             }
         }
         let backlog = &status.backlog;
@@ -234,18 +203,12 @@ impl Problems {
         if *consumers == 0 && (*ready > 0 || *queue != Worker::Notifier.as_str()) {
             let blocks =
                 if *queue == Worker::Holds.as_str() { ", so all deletion waits" } else { "" };
-            self.note(
-                Need::Repair,
-                format!("nobody consumes the {queue} queue{blocks}"),
-                format!("start lapse-{queue}"),
-            );
+            let what = format!("nobody consumes the {queue} queue{blocks}");
+            self.note(Need::Repair, what, format!("start lapse-{queue}"));
         }
         if *dead > 0 {
-            self.note(
-                Need::Decision,
-                format!("{dead} dead letter(s) of {queue}"),
-                format!("lapse dlq list --queue {queue}"),
-            );
+            let what = format!("{dead} dead letter(s) of {queue}");
+            self.note(Need::Decision, what, format!("lapse dlq list --queue {queue}"));
         }
     }
 }

@@ -3,14 +3,15 @@
 use std::io::{self, BufWriter, Read, Seek, Write};
 use std::path::Path;
 
-use anyhow::anyhow;
+use anyhow::{Result, anyhow};
 use chrono::{DateTime, Utc};
-use lapse_policy::printable;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
 use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
+
+use crate::common::output::printable_path;
 
 const IN_LINKS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'_').remove(b'-');
 /// Windows takes these for devices, whatever follows their dot.
@@ -25,37 +26,26 @@ pub(super) struct Archive {
 
 impl Archive {
     /// Until it is finished and persisted, it is a temporary file that only its owner can read.
-    pub(super) fn beside(output: &Path, now: DateTime<Utc>) -> anyhow::Result<Self> {
-        let folder = output
-            .parent()
-            .filter(|folder| !folder.as_os_str().is_empty())
-            .unwrap_or(Path::new("."));
+    pub(super) fn beside(output: &Path, now: DateTime<Utc>) -> Result<Self> {
+        let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty());
         let file = tempfile::Builder::new()
             .prefix(".lapse-extract-")
-            .tempfile_in(folder)
+            .tempfile_in(folder.unwrap_or(Path::new(".")))
             .map_err(|error| unwritable(output, error))?;
         let options = SimpleFileOptions::default()
-            .last_modified_time(now.naive_utc().try_into().unwrap_or_default());
-        Ok(Self {
-            zip: ZipWriter::new(BufWriter::new(file)),
-            options: options.unix_permissions(0o600),
-        })
+            .last_modified_time(now.naive_utc().try_into().unwrap_or_default())
+            .unix_permissions(0o600);
+        Ok(Self { zip: ZipWriter::new(BufWriter::new(file)), options })
     }
 
-    pub(super) fn entry(
-        &mut self,
-        name: &str,
-        size: Option<u64>,
-    ) -> anyhow::Result<impl Write + '_> {
-        self.zip.start_file(
-            name,
-            self.options.large_file(size.is_none_or(|size| size > LARGEST_PLAIN_ENTRY)),
-        )?;
+    pub(super) fn entry(&mut self, name: &str, size: Option<u64>) -> Result<impl Write + '_> {
+        let is_large = size.is_none_or(|size| size > LARGEST_PLAIN_ENTRY);
+        self.zip.start_file(name, self.options.large_file(is_large))?;
         Ok(&mut self.zip)
     }
 
     /// Gives the file, with its SHA-256.
-    pub(super) fn finish(self) -> anyhow::Result<(NamedTempFile, String)> {
+    pub(super) fn finish(self) -> Result<(NamedTempFile, String)> {
         let mut file = self.zip.finish()?.into_inner().map_err(io::IntoInnerError::into_error)?;
         file.as_file().sync_all()?;
         file.rewind()?;
@@ -68,25 +58,18 @@ impl Archive {
 }
 
 pub(super) fn unwritable(path: &Path, error: io::Error) -> anyhow::Error {
-    anyhow!("can't write {}: {}", printable(&path.display().to_string()), error.kind())
+    anyhow!("can't write {}: {}", printable_path(path), error.kind())
 }
 
 /// One part of a path. What any system would read as more than a name is written like `%2F`, so two parts never get one name.
 pub(super) fn segment(text: &str) -> String {
-    let stem = text
-        .split('.')
-        .next()
-        .unwrap_or_default()
-        .trim_end()
-        .trim_end_matches(|c: char| c.is_ascii_digit());
+    let stem = text.split('.').next().unwrap_or_default().trim_end();
+    let stem = stem.trim_end_matches(|c: char| c.is_ascii_digit());
     let is_device = DEVICES.contains(&&*stem.to_ascii_lowercase());
     let escape = |(at, c): (usize, char)| {
         let is_last = at + c.len_utf8() == text.len();
-        match c.is_control()
-            || "%/\\:*?\"<>|".contains(c)
-            || is_last && ". ".contains(c)
-            || at == 0 && is_device
-        {
+        let is_reserved = c.is_control() || "%/\\:*?\"<>|".contains(c);
+        match is_reserved || is_last && ". ".contains(c) || at == 0 && is_device {
             true => String::from_iter(c.to_string().bytes().map(|byte| format!("%{byte:02X}"))),
             false => c.to_string(),
         }

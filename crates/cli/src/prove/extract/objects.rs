@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::io::Write;
 
-use anyhow::Context;
+use anyhow::{Context, Result};
 use lapse_events::SubjectKind;
 use lapse_inspector::extract::{Extraction, Portion, unnamed_keys};
 use lapse_ledger::{DbError, Tx};
@@ -13,6 +13,7 @@ use lapse_stores::ObjectStore;
 use lapse_workers::settings;
 
 use super::archive::{Archive, link_to, segment};
+use crate::common::wording::joined;
 
 const MOST_LISTED: usize = 200;
 const LARGE_OBJECT_PART: i32 = 1 << 20;
@@ -21,9 +22,26 @@ const LARGE_OBJECT_PART: i32 = 1 << 20;
 pub(super) struct Copied {
     pub(super) count: i64,
     pub(super) failures: i64,
-    /// The first of each: a key with its link, and a key with the cause.
+    /// The first files that were copied, each with its link.
     pub(super) listed: Vec<(String, String)>,
+    /// The first files that could not be copied, each with the cause.
     pub(super) failed: Vec<(String, String)>,
+}
+
+impl Copied {
+    fn note(&mut self, key: &str, name: &str) {
+        self.count += 1;
+        if self.listed.len() < MOST_LISTED {
+            self.listed.push((key.to_owned(), link_to(name)));
+        }
+    }
+
+    fn fail(&mut self, key: &str, cause: impl ToString) {
+        self.failures += 1;
+        if self.failed.len() < MOST_LISTED {
+            self.failed.push((printable(key), cause.to_string()));
+        }
+    }
 }
 
 pub(super) struct Copier<'a> {
@@ -35,12 +53,11 @@ pub(super) struct Copier<'a> {
 }
 
 impl<'a> Copier<'a> {
-    pub(super) fn new(rulebook: &'a Rulebook, extraction: &'a Extraction) -> anyhow::Result<Self> {
-        let (store, folder_patterns) = (settings::object_store()?, &extraction.folder_patterns);
+    pub(super) fn new(rulebook: &'a Rulebook, extraction: &'a Extraction) -> Result<Self> {
         Ok(Self {
             rulebook,
-            folder_patterns,
-            store,
+            folder_patterns: &extraction.folder_patterns,
+            store: settings::object_store()?,
             seen: HashSet::new(),
             copied: Copied::default(),
         })
@@ -52,7 +69,7 @@ impl<'a> Copier<'a> {
         values: Values<'_>,
         portion: &Portion,
         archive: &mut Archive,
-    ) -> anyhow::Result<()> {
+    ) -> Result<()> {
         let Some(query) = &portion.objects else { return Ok(()) };
         values.execute(tx, &query.between("DECLARE objects NO SCROLL CURSOR FOR ", "")).await?;
         loop {
@@ -60,11 +77,7 @@ impl<'a> Copier<'a> {
             let named: Vec<(String, String)> =
                 fetch.fetch_all(&mut **tx).await.map_err(DbError::from)?;
             if named.is_empty() {
-                return Ok(sqlx::raw_sql("CLOSE objects")
-                    .execute(&mut **tx)
-                    .await
-                    .map(drop)
-                    .map_err(DbError::from)?);
+                return Ok(tx.script("CLOSE objects").await?);
             }
             for (kind, key) in named {
                 match kind.as_str() {
@@ -76,37 +89,32 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// What lies there in some row's folder goes by that row.
+    /// Copies the account's own folder. A row's folder inside it is copied only with that row.
     pub(super) async fn own_folder(
         &mut self,
         tx: &mut Tx,
         folder: Option<String>,
         is_shared: bool,
         archive: &mut Archive,
-    ) -> anyhow::Result<()> {
-        match folder {
-            Some(folder)
-                if is_shared
-                    || self.rulebook.may_contain_other_folder(SubjectKind::Account, &folder) =>
-            {
-                self.fail(&folder, "the folder may have somebody else's files too");
-                Ok(())
-            }
-            Some(folder) => self.folder(tx, &folder, self.folder_patterns, archive).await,
-            None => Ok(()),
+    ) -> Result<()> {
+        let Some(folder) = folder else { return Ok(()) };
+        if is_shared || self.rulebook.may_contain_other_folder(SubjectKind::Account, &folder) {
+            self.copied.fail(&folder, "the folder may have somebody else's files too");
+            return Ok(());
         }
+        self.folder(tx, &folder, self.folder_patterns, archive).await
     }
 
-    /// A key that some row names goes by that row, which may be confidential or another's.
+    /// Skips the keys that some row names, since that row may be confidential or somebody else's.
     async fn folder(
         &mut self,
         tx: &mut Tx,
         folder: &str,
         except: &[String],
         archive: &mut Archive,
-    ) -> anyhow::Result<()> {
+    ) -> Result<()> {
         if let Err(refusal) = ObjectStore::check(folder) {
-            self.fail(folder, refusal);
+            self.copied.fail(folder, refusal);
             return Ok(());
         }
         let query = unnamed_keys(self.rulebook.model()?);
@@ -125,74 +133,52 @@ impl<'a> Copier<'a> {
         }
     }
 
-    async fn file(&mut self, key: &str, archive: &mut Archive) -> anyhow::Result<()> {
-        let name = format!("files/{}", Vec::from_iter(key.split('/').map(segment)).join("/"));
+    async fn file(&mut self, key: &str, archive: &mut Archive) -> Result<()> {
+        let name = format!("files/{}", joined(key.split('/').map(segment), "/"));
         if !self.seen.insert(name.clone()) {
             return Ok(());
         } else if let Err(refusal) = ObjectStore::check(key) {
-            self.fail(key, refusal);
+            self.copied.fail(key, refusal);
             return Ok(());
         }
         let Some(mut download) = self.store()?.read(key).await? else {
-            self.fail(key, "there is no such file");
+            self.copied.fail(key, "there is no such file");
             return Ok(());
         };
         let mut entry = archive.entry(&name, download.size())?;
         while let Some(part) = download.next_part().await? {
             entry.write_all(&part)?;
         }
-        self.note(key, &name);
+        self.copied.note(key, &name);
         Ok(())
     }
 
-    async fn large_object(
-        &mut self,
-        tx: &mut Tx,
-        oid: &str,
-        archive: &mut Archive,
-    ) -> anyhow::Result<()> {
+    async fn large_object(&mut self, tx: &mut Tx, oid: &str, archive: &mut Archive) -> Result<()> {
         let name = format!("large-objects/{}", segment(oid));
         if !self.seen.insert(name.clone()) {
             return Ok(());
         }
-        let exists = sqlx::query_scalar::<_, bool>(
-            "SELECT EXISTS (SELECT FROM pg_largeobject_metadata WHERE oid = $1::text::oid)",
-        );
+        let sql = "SELECT EXISTS (SELECT FROM pg_largeobject_metadata WHERE oid = $1::text::oid)";
+        let exists = sqlx::query_scalar::<_, bool>(sql);
         if !exists.bind(oid).fetch_one(&mut **tx).await.map_err(DbError::from)? {
-            self.fail(oid, "there is no such file");
+            self.copied.fail(oid, "there is no such file");
             return Ok(());
         }
         let mut entry = archive.entry(&name, None)?;
         for offset in (0_i64..).step_by(LARGE_OBJECT_PART as usize) {
-            let query = sqlx::query_scalar::<_, Vec<u8>>("SELECT lo_get($1::text::oid, $2, $3)")
-                .bind(oid)
-                .bind(offset);
-            let part =
-                query.bind(LARGE_OBJECT_PART).fetch_one(&mut **tx).await.map_err(DbError::from)?;
+            let query = sqlx::query_scalar("SELECT lo_get($1::text::oid, $2, $3)");
+            let query = query.bind(oid).bind(offset).bind(LARGE_OBJECT_PART);
+            let part: Vec<u8> = query.fetch_one(&mut **tx).await.map_err(DbError::from)?;
             entry.write_all(&part)?;
             if part.len() < LARGE_OBJECT_PART as usize {
                 break;
             }
         }
-        self.note(oid, &name);
+        self.copied.note(oid, &name);
         Ok(())
     }
 
-    fn store(&self) -> anyhow::Result<&ObjectStore> {
+    fn store(&self) -> Result<&ObjectStore> {
         self.store.as_ref().context("the account may have files, and LAPSE_OBJECT_STORE is not set")
-    }
-
-    fn note(&mut self, key: &str, name: &str) {
-        self.copied.count += 1;
-        self.copied.listed.extend(
-            (self.copied.listed.len() < MOST_LISTED).then(|| (key.to_owned(), link_to(name))),
-        );
-    }
-
-    fn fail(&mut self, key: &str, cause: impl ToString) {
-        self.copied.failures += 1;
-        self.copied.failed.extend(
-            (self.copied.failed.len() < MOST_LISTED).then(|| (printable(key), cause.to_string())),
-        );
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{BufWriter, Write};
 
+use anyhow::Result;
 use futures_util::TryStreamExt;
 use lapse_inspector::extract::{Portion, looks_secret};
 use lapse_ledger::{DbError, Tx};
@@ -18,11 +19,13 @@ const LEFT_OUT: &str = r#""(left out)""#;
 pub(super) async fn write(
     tx: &mut Tx,
     values: Values<'_>,
-    (portion, withheld): (&Portion, &[String]),
+    portion: &Portion,
+    withheld: &[String],
     file: impl Write,
-) -> anyhow::Result<i64> {
-    let (mut file, mut rows, mut count) =
-        (BufWriter::new(file), values.stream(tx, &portion.rows)?, 0);
+) -> Result<i64> {
+    let mut file = BufWriter::new(file);
+    let mut rows = values.stream(tx, &portion.rows)?;
+    let mut count = 0;
     write!(file, "[")?;
     while let Some(row) = rows.try_next().await.map_err(DbError::from)? {
         write!(file, "{}\n  {{", if count > 0 { "," } else { "" })?;
@@ -40,19 +43,13 @@ pub(super) async fn write(
 }
 
 /// History and settings keep whole rows in JSON, with the very columns that are left out.
-fn write_value(
-    file: &mut impl Write,
-    json: &str,
-    withheld: &[String],
-    depth: usize,
-) -> anyhow::Result<()> {
+fn write_value(file: &mut impl Write, json: &str, withheld: &[String], depth: usize) -> Result<()> {
     match json.as_bytes().first() {
         Some(b'{' | b'[') if depth == DEEPEST => write!(file, "{LEFT_OUT}")?,
         Some(b'[') => {
             write!(file, "[")?;
-            for (place, item) in
-                serde_json::from_str::<Vec<&RawValue>>(json)?.into_iter().enumerate()
-            {
+            let items: Vec<&RawValue> = serde_json::from_str(json)?;
+            for (place, item) in items.into_iter().enumerate() {
                 write!(file, "{}", if place > 0 { ", " } else { "" })?;
                 write_value(file, item.get(), withheld, depth + 1)?;
             }

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 pub(crate) const ALGORITHM: &str = "Ed25519";
 
-/// The file that users keep. Those that they have must stay readable.
+/// The file that users keep. Receipts that were issued earlier must stay readable.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Document {
@@ -17,7 +17,7 @@ pub(crate) struct Document {
 #[derive(Serialize, Deserialize)]
 #[serde(untagged, deny_unknown_fields)]
 pub(crate) enum Signature {
-    /// In hexadecimal.
+    /// The key and the value are in hexadecimal.
     Signed {
         algorithm: String,
         public_key: String,

@@ -1,23 +1,22 @@
 //! The person's own copy of a receipt. Its last line has the signed receipt, with a digest of all the lines above it,
 //! so that no word of the page can be changed either.
 
-use anyhow::bail;
+use anyhow::{Result, bail};
 use askama::Template;
 use chrono::{DateTime, Utc};
 use ed25519_dalek::SigningKey;
 use lapse_events::SubjectKind;
-use lapse_policy::printable;
-use lapse_rulebook::Rulebook;
+use lapse_policy::{Policy, printable};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::document::Document;
 use crate::common::output::ascii_json;
-use crate::common::wording::{counted, day};
+use crate::common::wording::{counted, day, joined};
 
 const OPENING: &str = "\n<!-- receipt ";
 const CLOSING: &str = " -->";
-const DIGEST: &str = "page_sha256";
+pub(crate) const DIGEST: &str = "page_sha256";
 const COUNTS: [(&str, &str); 3] = [
     ("deleted", "Deleted"),
     ("anonymized", "Kept without your personal details"),
@@ -36,30 +35,28 @@ struct Page {
     changes: Vec<(&'static str, Vec<(String, i64)>)>,
     remarks: Vec<String>,
     kept: Vec<[String; 3]>,
-    /// True for everybody or nobody, so that it tells nothing.
+    /// Depends only on the policy, so it reveals nothing about this subject.
     may_keep_more: bool,
     is_signed: bool,
 }
 
 pub(super) fn write(
     mut receipt: Value,
-    (kind, rulebook): (SubjectKind, &Rulebook),
+    kind: SubjectKind,
+    policy: &Policy,
     key: Option<&SigningKey>,
-) -> anyhow::Result<String> {
-    let policy = &rulebook.policy;
+) -> Result<String> {
     let confidential = policy.confidential();
     // A dataset that has left the policy may have been confidential.
     let may_name = |name: &str| policy.datasets.contains_key(name) && !confidential.contains(name);
     for (field, _) in COUNTS {
-        receipt[field]
-            .as_object_mut()
-            .into_iter()
-            .for_each(|counts| counts.retain(|name, _| may_name(name)));
+        if let Some(counts) = receipt[field].as_object_mut() {
+            counts.retain(|name, _| may_name(name));
+        }
     }
-    receipt["kept"]
-        .as_array_mut()
-        .into_iter()
-        .for_each(|all| all.retain(|kept| kept["dataset"].as_str().is_some_and(may_name)));
+    if let Some(all) = receipt["kept"].as_array_mut() {
+        all.retain(|kept| kept["dataset"].as_str().is_some_and(may_name));
+    }
 
     let has_label = |name: &str| policy.datasets.get(name).is_some_and(|own| own.label.is_some());
     let label = |name: &str| match policy.kind_of(name) {
@@ -68,24 +65,17 @@ pub(super) fn write(
     };
     let counts = |(field, heading)| {
         let counts = receipt[field].as_object().into_iter().flatten();
-        (
-            heading,
-            Vec::from_iter(counts.map(|(name, rows)| (label(name), rows.as_i64().unwrap_or(0)))),
-        )
+        let labelled = counts.map(|(name, rows)| (label(name), rows.as_i64().unwrap_or(0)));
+        (heading, Vec::from_iter(labelled))
     };
     let kept = |kept: &Value| {
-        [
-            label(kept["dataset"].as_str().unwrap_or_default()),
-            kept["rows"].to_string(),
-            why(kept, &receipt["issued_at"]),
-        ]
+        let dataset = kept["dataset"].as_str().unwrap_or_default();
+        [label(dataset), kept["rows"].to_string(), why(kept, &receipt["issued_at"])]
     };
+    let id_heading = if kind == SubjectKind::Account { "Account" } else { "Workspace" };
     let facts = [
         ("Reference", text(&receipt["reference"])),
-        (
-            if kind == SubjectKind::Account { "Account" } else { "Workspace" },
-            text(&receipt[format!("{kind}_id")]),
-        ),
+        (id_heading, text(&receipt[format!("{kind}_id")])),
         ("Asked for on", date(&receipt["requested_at"])),
         ("Issued on", date(&receipt["issued_at"])),
     ];
@@ -106,7 +96,7 @@ pub(super) fn write(
             "warning: the receipt doesn't say who issued it: add `[organisation]` with a `name` to the policy"
         );
     }
-    // In ASCII, as the JSON is.
+    // PowerShell garbles all but ASCII in what it saves from a pipe.
     let escape = |c: char| if c.is_ascii() { c.into() } else { format!("&#{};", u32::from(c)) };
     let html = String::from_iter(page.render()?.chars().map(escape));
     receipt[DIGEST] = json!(digest(&html));
@@ -114,8 +104,8 @@ pub(super) fn write(
     Ok(format!("{html}{OPENING}{}{CLOSING}", json.replace('<', r"\u003c").replace('>', r"\u003e")))
 }
 
-/// For a file that is such a page: the JSON in it, and the digest that this must have.
-pub(crate) fn split(text: &str) -> anyhow::Result<Option<(&str, String)>> {
+/// Gives a page's JSON, and the digest that this JSON must have. `None` if the text is no page.
+pub(crate) fn split(text: &str) -> Result<Option<(&str, String)>> {
     if !text.trim_start().starts_with('<') {
         return Ok(None);
     }
@@ -128,15 +118,10 @@ pub(crate) fn split(text: &str) -> anyhow::Result<Option<(&str, String)>> {
     }
 }
 
-pub(crate) fn is_signed_for(receipt: &Value, digest: &str) -> bool {
-    receipt[DIGEST] == digest
-}
-
 /// Editors change the white space around lines, which a browser doesn't show.
 fn digest(html: &str) -> String {
-    let lines =
-        html.lines().map(|line| line.trim_matches([' ', '\t'])).filter(|line| !line.is_empty());
-    hex::encode(Sha256::digest(Vec::from_iter(lines).join("\n")))
+    let lines = html.lines().map(|line| line.trim_matches([' ', '\t']));
+    hex::encode(Sha256::digest(joined(lines.filter(|line| !line.is_empty()), "\n")))
 }
 
 fn text(value: &Value) -> Option<String> {
@@ -168,21 +153,16 @@ fn why(kept: &Value, now: &Value) -> String {
 
 fn remarks(receipt: &Value) -> Vec<String> {
     let files = |field: &str| {
-        receipt["files"][field]
-            .as_i64()
-            .filter(|count| *count > 0)
-            .map(|count| counted(count, "stored file"))
+        let count = receipt["files"][field].as_i64().filter(|count| *count > 0)?;
+        Some(counted(count, "stored file"))
     };
     let confirmed = receipt["participants"].as_array().map_or(0, Vec::len) as i64;
+    let services = counted(confirmed, "connected service");
     let remarks = [
         files("removed").map(|files| format!("We also deleted {files}.")),
         files("dismissed").map(|files| format!("We could not confirm the deletion of {files}.")),
-        (confirmed > 0).then(|| {
-            format!(
-                "{} confirmed that the copy there is deleted too.",
-                counted(confirmed, "connected service")
-            )
-        }),
+        (confirmed > 0)
+            .then(|| format!("{services} confirmed that the copy there is deleted too.")),
         (receipt["counts_are_whole"] == false)
             .then(|| "More was deleted than is counted here.".to_owned()),
     ];

@@ -5,7 +5,7 @@ use lapse_ledger::{Tx, backlog};
 
 const DAYS: i64 = 60;
 const DAY_WIDTH: i64 = 14;
-/// As in the template.
+/// The template draws the axis at this height.
 const HEIGHT: i64 = 120;
 
 pub(super) struct Chart {
@@ -38,13 +38,12 @@ impl Chart {
             rewritten: height(rewritten),
         };
         let weeks = (0..DAYS).step_by(7).map(|back| now.date_naive() - TimeDelta::days(back));
+        let tick = |day: NaiveDate| (x(day) + DAY_WIDTH / 2, day.format("%-d %b").to_string());
         Ok(Self {
             bars: days.iter().map(bar).collect(),
             most,
             deleted: days.iter().map(|(_, deleted, _)| deleted).sum(),
-            ticks: weeks
-                .map(|day| (x(day) + DAY_WIDTH / 2, day.format("%-d %b").to_string()))
-                .collect(),
+            ticks: weeks.map(tick).collect(),
         })
     }
 }
