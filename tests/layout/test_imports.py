@@ -2,7 +2,9 @@
 
 import graphlib
 import re
+import subprocess
 import tempfile
+import tomllib
 import unittest
 from pathlib import Path
 
@@ -94,3 +96,34 @@ class Imports(unittest.TestCase):
         field = re.compile(r"\.owner_ranks\b")
         readers = [file.name for file in CRATES.rglob("*.rs") if field.search(file.read_text())]
         self.assertEqual(readers, ["ranks.rs"])
+
+
+def needs(crate):
+    """The project's crates that it depends on, however indirectly."""
+    manifest = tomllib.loads((CRATES / crate / "Cargo.toml").read_text())
+    own = {name[6:] for name in manifest["dependencies"] if name.startswith("lapse-")}
+    return own.union(*map(needs, own))
+
+
+def files_with(pattern):
+    found = [file for file in CRATES.rglob("*.rs") if re.search(pattern, file.read_text())]
+    return sorted(str(file.relative_to(CRATES)) for file in found)
+
+
+class Places(unittest.TestCase):
+    def test_no_worker_depends_on_what_only_people_use(self):
+        for_people = {"advisor", "inspector", "rehearsal"}
+        self.assertEqual(needs("cli") - needs("workers"), for_people | {"workers"})
+
+    def test_only_the_transitions_write_a_subjects_state(self):
+        module = "ledger/src/subjects/transitions"
+        self.assertEqual(
+            files_with(r"(UPDATE|INTO|DELETE FROM) lapse\.subjects\b"),
+            [f"{module}.rs", f"{module}/identity.rs", f"{module}/progress.rs"],
+        )
+
+    def test_the_mutations_still_fit_the_code(self):
+        patches = sorted((CRATES.parent / "tests/mutations").glob("*.patch"))
+        self.assertEqual(len(patches), 2)
+        for patch in patches:
+            subprocess.run(["git", "apply", "--check", patch], cwd=CRATES.parent, check=True)

@@ -54,6 +54,8 @@ async fn the_workspace_is_erased_only_once_their_participants_have_confirmed() {
     for id in ["1", "2", "3", "4"] {
         let asked =
             world.expect("participant.erasure_requested", json!({ "account_id": id })).await;
+        // No run keeps looking while the workspace waits.
+        world.settle().await;
         assert_eq!(world.unclaimed("workspace.erased").await, 0);
         world.publish(&confirm(&asked)).await;
         world.expect("account.erased", json!({ "account_id": id })).await;

@@ -12,7 +12,7 @@ use askama::Template;
 use chrono::{DateTime, Utc};
 use lapse_inspector::audit;
 use lapse_ledger::requests::{self, Filter};
-use lapse_ledger::{Tx, brake, evidence, holds, overrides, runs};
+use lapse_ledger::{Tx, evidence, holds, overrides, runs};
 use lapse_policy::{Lifetime, Policy, printable};
 use lapse_rulebook::Rulebook;
 use lapse_workers::status::Status;
@@ -84,7 +84,7 @@ impl Page {
             made_at: minute(now),
             troubled_jobs: timeliness::troubled_jobs(&status),
             erasures: timeliness::Erasures::read(tx, policy, now).await?,
-            at_brake: brake::counts(tx).await?.iter().map(|(_, count)| count).sum(),
+            at_brake: status.at_brake.iter().map(|(_, count)| count).sum(),
             status,
             evidence: evidence::head(tx).await?,
             overdue_rows: ages.iter().map(|age| age.overdue).sum(),

@@ -22,8 +22,9 @@ pub(super) async fn problems(tx: &mut Tx, old: &Rulebook, new: &Policy) -> Resul
     };
     let is_holdable = |name: &str| new.datasets.get(name).is_some_and(|dataset| !dataset.revoke);
     let mut problems = Vec::new();
-    let held = shapes::read(tx).await?.holds.into_iter().map(|shape| ("a hold", shape));
-    let orders = shapes::read(tx).await?.orders.into_iter();
+    let shapes = shapes::read(tx).await?;
+    let held = shapes.holds.into_iter().map(|shape| ("a hold", shape));
+    let orders = shapes.orders.into_iter();
     let ordered = orders.map(|(_, dataset, narrowed_to)| ("a court order", (dataset, narrowed_to)));
     for (what, (dataset, narrowed_to)) in held.chain(ordered) {
         let lost =
@@ -56,7 +57,7 @@ pub(super) async fn problems(tx: &mut Tx, old: &Rulebook, new: &Policy) -> Resul
     }
     let is_dropped =
         |name: &String| old.settings.contains_key(name) && !new.settings.contains_key(name);
-    for (name, _) in shapes::read(tx).await?.settings.iter().filter(|(name, _)| is_dropped(name)) {
+    for (name, _) in shapes.settings.iter().filter(|(name, _)| is_dropped(name)) {
         let message =
             format!("workspaces have chosen periods for the setting `{name}`, which is gone");
         let fix = "to keep them, keep its name";
