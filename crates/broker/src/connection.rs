@@ -12,16 +12,15 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// How soon a dead peer is noticed, and so how soon another holds worker takes over.
 const HEARTBEAT_SECONDS: u16 = 10;
 
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
 #[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub enum Error {
     /// Waiting won't help: a setting has to change.
-    #[error("{0}")]
     Rejected(String),
-    #[error("{0}")]
     Missing(String),
-    #[error("{0}")]
     Conflict(String),
-    #[error("{0}")]
     Unavailable(String),
 }
 
@@ -78,12 +77,10 @@ pub(crate) struct Session {
 
 impl Broker {
     /// `authority` is PEM with certificates to trust besides the system's.
-    pub fn new(url: &str, authority: Option<String>, names: Names) -> Result<Self, Error> {
+    pub fn new(url: &str, authority: Option<String>, names: Names) -> Result<Self> {
         // The parser's message may quote the URL, password and all.
-        let invalid = |_| {
-            Error::Rejected("expected amqp://user:password@host:5672/vhost, or amqps://".into())
-        };
-        let mut uri: AMQPUri = url.parse().map_err(invalid)?;
+        let expected = "expected amqp://user:password@host:5672/vhost, or amqps://";
+        let mut uri: AMQPUri = url.parse().map_err(|_| Error::Rejected(expected.into()))?;
         // Most clients read a slash at the end as the default virtual host.
         if uri.vhost.is_empty() {
             uri.vhost = "/".to_owned();
@@ -92,7 +89,7 @@ impl Broker {
         Ok(Self { uri, authority, names })
     }
 
-    pub(crate) async fn open(&self, purpose: &str) -> Result<Session, Error> {
+    pub(crate) async fn open(&self, purpose: &str) -> Result<Session> {
         let name = format!("{} {purpose}", self.names.namespace());
         let properties = ConnectionProperties::default().with_connection_name(name.into());
         let tls = OwnedTLSConfig { identity: None, cert_chain: self.authority.clone() };
@@ -105,7 +102,7 @@ impl Broker {
 }
 
 impl Session {
-    pub(crate) async fn another_channel(&self) -> Result<Channel, Error> {
+    pub(crate) async fn another_channel(&self) -> Result<Channel> {
         with_timeout(self.connection.create_channel()).await
     }
 
@@ -117,7 +114,7 @@ impl Session {
 
 pub(crate) async fn with_timeout<T, E: Into<Error>>(
     work: impl Future<Output = Result<T, E>>,
-) -> Result<T, Error> {
+) -> Result<T> {
     let timed_out = |_| Error::Unavailable("the broker did not answer in time".into());
     tokio::time::timeout(TIMEOUT, work).await.map_err(timed_out)?.map_err(Into::into)
 }

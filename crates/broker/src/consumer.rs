@@ -19,7 +19,7 @@ use crate::dead_letters::last_death;
 use crate::order_check::OrderCheck;
 use crate::pages::{Pages, consume, next_delivery};
 use crate::topology::shortfall;
-use crate::{DeadLetter, Error, Pauses, Received, trace};
+use crate::{DeadLetter, Error, Pauses, Received, Result, trace};
 
 /// A message that has come back unacknowledged this often may be crashing the worker. Any restart
 /// causes one return.
@@ -33,6 +33,7 @@ pub fn consuming() -> usize {
 }
 
 struct Subscription {
+    queue: String,
     session: Session,
     deliveries: lapin::Consumer,
     sees_dropped: bool,
@@ -49,7 +50,7 @@ impl<H: Handler> Consumer<H> {
                 Ok(subscription) => {
                     tracing::info!(queue, "consuming");
                     pauses = Pauses::default();
-                    consumer.serve(&queue, subscription, &stop).await;
+                    consumer.serve(subscription, &stop).await;
                 }
                 Err(error) => tracing::warn!(queue, %error, "can't consume yet"),
             }
@@ -57,7 +58,7 @@ impl<H: Handler> Consumer<H> {
         }
     }
 
-    async fn subscribe(&self, queue: &str) -> Result<Subscription, Error> {
+    async fn subscribe(&self, queue: &str) -> Result<Subscription> {
         let session = self.broker.open(self.worker.as_str()).await?;
         let mut sees_dropped = self.worker == Worker::Holds;
         if sees_dropped && let Some(shortfall) = shortfall(&self.broker.names, &session).await? {
@@ -65,15 +66,10 @@ impl<H: Handler> Consumer<H> {
             sees_dropped = false;
         }
         let deliveries = consume(&session.channel, queue, 1).await?;
-        Ok(Subscription { session, deliveries, sees_dropped })
+        Ok(Subscription { queue: queue.to_owned(), session, deliveries, sees_dropped })
     }
 
-    async fn serve(
-        self: &Arc<Self>,
-        queue: &str,
-        mut subscription: Subscription,
-        stop: &CancellationToken,
-    ) {
+    async fn serve(self: &Arc<Self>, mut subscription: Subscription, stop: &CancellationToken) {
         let signals = Signals {
             stop: stop.clone(),
             leaving: stop.child_token(),
@@ -81,12 +77,12 @@ impl<H: Handler> Consumer<H> {
         };
         let mut in_flight = JoinSet::new();
         CONSUMING.fetch_add(1, Ordering::Relaxed);
-        let taking = self.take(queue, &mut subscription, &mut in_flight, &signals);
+        let taking = self.take(&mut subscription, &mut in_flight, &signals);
         let lost = stop.run_until_cancelled(taking).await;
         CONSUMING.fetch_sub(1, Ordering::Relaxed);
         signals.leaving.cancel();
         if let Some(Err(error)) = lost {
-            tracing::warn!(queue, %error, "lost the queue");
+            tracing::warn!(queue = subscription.queue, %error, "lost the queue");
             signals.lost.cancel();
             subscription.session.close().await;
         }
@@ -100,11 +96,10 @@ impl<H: Handler> Consumer<H> {
     /// raises the prefetch only once it gets one that is not suspected of causing crashes.
     async fn take(
         self: &Arc<Self>,
-        queue: &str,
-        Subscription { session, deliveries, sees_dropped }: &mut Subscription,
+        Subscription { queue, session, deliveries, sees_dropped }: &mut Subscription,
         in_flight: &mut JoinSet<()>,
         signals: &Signals,
-    ) -> Result<Infallible, Error> {
+    ) -> Result<Infallible> {
         let channel = &session.channel;
         let names = &self.broker.names;
         let mut order =
@@ -131,11 +126,7 @@ impl<H: Handler> Consumer<H> {
     }
 
     /// The broker dead-letters a message by itself when it expires, or is past a policy's limit.
-    async fn record_dropped(
-        &self,
-        channel: &Channel,
-        stop: &CancellationToken,
-    ) -> Result<(), Error> {
+    async fn record_dropped(&self, channel: &Channel, stop: &CancellationToken) -> Result<()> {
         let names = &self.broker.names;
         let mut pages = Pages::open(channel, names.dropped_queue()).await?;
         while pages.left > 0 {

@@ -18,7 +18,7 @@ use crate::delivery::{ATTEMPTS, Cause, FAILED_AT, REASON};
 use crate::headers::as_text;
 use crate::pages::{Pages, acknowledge};
 use crate::topology::depth;
-use crate::{Broker, Error, Names, Outbound, Publisher, Received};
+use crate::{Broker, Error, Names, Outbound, Publisher, Received, Result};
 
 const BY_BROKER: &str = "the broker gave it up: ";
 const RETURN_WITHIN: Duration = Duration::from_secs(2);
@@ -52,7 +52,7 @@ struct Unsettled {
 }
 
 impl Broker {
-    pub async fn dead_letters(&self, worker: Worker) -> Result<DeadLetters, Error> {
+    pub async fn dead_letters(&self, worker: Worker) -> Result<DeadLetters> {
         let session = self.open("dead letters").await?;
         let publisher = Publisher::new(self.clone());
         let pages = Pages::open(&session.channel, self.names.dead_letter_queue(worker)).await?;
@@ -65,7 +65,7 @@ impl Broker {
 }
 
 /// Fails if letters couldn't be renewed, as under a memory alarm. The trial message reaches no queue.
-async fn require_publishing(publisher: &Publisher, names: &Names) -> Result<(), Error> {
+async fn require_publishing(publisher: &Publisher, names: &Names) -> Result<()> {
     let trial = Outbound {
         exchange: names.internal_exchange(),
         routing_key: String::new(),
@@ -73,9 +73,8 @@ async fn require_publishing(publisher: &Publisher, names: &Names) -> Result<(), 
         properties: BasicProperties::default(),
         body: Vec::new(),
     };
-    publisher.publish(&[trial]).await.map_err(|error| {
-        error.with_hint(&format!("reading them takes publishing to {}", names.internal_exchange()))
-    })
+    let hint = format!("reading them takes publishing to {}", trial.exchange);
+    publisher.publish(&[trial]).await.map_err(|error| error.with_hint(&hint))
 }
 
 impl DeadLetters {
@@ -84,7 +83,7 @@ impl DeadLetters {
     }
 
     /// The page is empty once every letter has been read.
-    pub async fn next_page(&mut self) -> Result<Vec<DeadLetter>, Error> {
+    pub async fn next_page(&mut self) -> Result<Vec<DeadLetter>> {
         let mut letters = Vec::new();
         loop {
             self.renew(|letter| letter.lent.strong_count() == 0).await?;
@@ -106,7 +105,7 @@ impl DeadLetters {
         }
     }
 
-    async fn renew(&mut self, is_done: impl Fn(&Unsettled) -> bool) -> Result<(), Error> {
+    async fn renew(&mut self, is_done: impl Fn(&Unsettled) -> bool) -> Result<()> {
         let done = self.unsettled.extract_if(.., |letter| is_done(letter));
         let staying = done.filter(|letter| letter.acker.usable());
         let (copies, ackers): (Vec<_>, Vec<_>) =
@@ -196,7 +195,7 @@ impl DeadLetter {
         Outbound { body: body.map_or(outbound.body, <[u8]>::to_vec), ..outbound }
     }
 
-    pub async fn remove(self) -> Result<(), Error> {
+    pub async fn remove(self) -> Result<()> {
         acknowledge(&self.acker).await
     }
 }

@@ -52,14 +52,11 @@ impl Received {
         let is_trusted = exchange.as_str() == names.internal_exchange() || exchange.is_empty();
         let trusted = |name| headers.get(name).filter(|_| is_trusted).cloned();
         let original_key = trusted(ROUTING_KEY);
+        // On a first delivery the header can only be the publisher's.
+        let returns = headers.get("x-delivery-count").filter(|_| redelivered);
         let received = Self {
             is_command: is_trusted && original_key.is_none(),
-            // On a first delivery the header can only be the publisher's.
-            returns: headers
-                .get("x-delivery-count")
-                .filter(|_| redelivered)
-                .and_then(|count| count.parse().ok())
-                .unwrap_or(0),
+            returns: returns.and_then(|count| count.parse().ok()).unwrap_or(0),
             failures: trusted(FAILURES).and_then(|count| count.parse().ok()).unwrap_or(0),
             message: Message {
                 routing_key: original_key.unwrap_or_else(|| routing_key.to_string()),
@@ -92,19 +89,14 @@ impl Received {
 
     pub(crate) fn for_retry(&self, names: &Names, worker: Worker, delay: Duration) -> Outbound {
         let count = (FAILURES, AMQPValue::LongLongInt(self.failures.into()));
-        let mut outbound = self.copy_for(names, names.retry_queue(worker, self.failures), [count]);
-        outbound.properties =
-            outbound.properties.with_expiration(delay.as_millis().to_string().into());
-        outbound
+        let copy = self.copy_for(names, names.retry_queue(worker, self.failures), [count]);
+        let properties = copy.properties.with_expiration(delay.as_millis().to_string().into());
+        Outbound { properties, ..copy }
     }
 
     /// The copy has no failure count, so a replay gets retries of its own.
-    pub(crate) fn for_dead_letter(
-        &self,
-        names: &Names,
-        worker: Worker,
-        Cause { reason, attempts, failed_at }: Cause,
-    ) -> Outbound {
+    pub(crate) fn for_dead_letter(&self, names: &Names, worker: Worker, cause: Cause) -> Outbound {
+        let Cause { reason, attempts, failed_at } = cause;
         let reason: String = reason.chars().take(MAX_REASON_CHARS).collect();
         let headers = [
             Some((REASON, AMQPValue::LongString(reason.into()))),
@@ -126,10 +118,8 @@ impl Received {
         let mut headers = headers::to_send_on(original);
         headers.extend(own.into_iter().map(|(name, value)| (name.into(), value)));
         if !self.is_command {
-            headers.insert(
-                ROUTING_KEY.into(),
-                AMQPValue::LongString(self.message.routing_key.as_str().into()),
-            );
+            let key = self.message.routing_key.as_str();
+            headers.insert(ROUTING_KEY.into(), AMQPValue::LongString(key.into()));
         }
 
         // Not copied: `expiration`, which would empty the DLQ, and `user_id`, which the broker would

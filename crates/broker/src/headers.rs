@@ -41,14 +41,12 @@ fn is_kept(name: &str) -> bool {
 
 /// lapin reads a name with NUL in it, but refuses to write one.
 fn is_sendable((name, value): (&ShortString, &AMQPValue)) -> bool {
-    !name.as_str().contains('\0')
-        && match value {
-            AMQPValue::FieldTable(table) => table.inner().iter().all(is_sendable),
-            AMQPValue::FieldArray(values) => {
-                values.as_slice().iter().all(|value| is_sendable((name, value)))
-            }
-            _ => true,
-        }
+    match value {
+        _ if name.as_str().contains('\0') => false,
+        AMQPValue::FieldTable(table) => table.inner().iter().all(is_sendable),
+        AMQPValue::FieldArray(all) => all.as_slice().iter().all(|one| is_sendable((name, one))),
+        _ => true,
+    }
 }
 
 pub(crate) fn as_text(value: &AMQPValue) -> Option<String> {

@@ -14,6 +14,7 @@ mod topology;
 pub mod trace;
 mod wire;
 
+use connection::Result;
 pub use connection::{Broker, Error};
 pub use consumer::{Consumer, Failure, Handler, consuming};
 pub use dead_letters::{DeadLetter, DeadLetters};

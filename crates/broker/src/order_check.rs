@@ -14,7 +14,7 @@ use lapse_events::Worker;
 use crate::connection::with_timeout;
 use crate::pages::next_delivery;
 use crate::publisher::LOWEST_PRIORITY;
-use crate::{Error, Names, Publisher, Received};
+use crate::{Names, Publisher, Received, Result};
 
 const RECHECK_AFTER: Duration = Duration::from_secs(10);
 /// A marker that fails the check comes back, and must not be checked for ever.
@@ -41,7 +41,7 @@ impl<'a> OrderCheck<'a> {
         mut marker: Received,
         mut acker: Acker,
         deliveries: &mut lapin::Consumer,
-    ) -> Result<(Received, Acker), Error> {
+    ) -> Result<(Received, Acker)> {
         let is_marker = marker.is_command && !marker.message.headers.contains_key(COPY);
         // A marker with any other priority, or with none, may have overtaken earlier messages.
         if !is_marker || marker.priority() != Some(LOWEST_PRIORITY) || marker.returns >= MAX_RETURNS
@@ -56,8 +56,8 @@ impl<'a> OrderCheck<'a> {
                 if is_failure {
                     with_timeout(acker.reject(BasicRejectOptions { requeue: true })).await?;
                 } else if marker.message.headers.contains_key(ACQUIRED) {
-                    with_timeout(acker.nack(BasicNackOptions { requeue: true, multiple: false }))
-                        .await?;
+                    let options = BasicNackOptions { requeue: true, multiple: false };
+                    with_timeout(acker.nack(options)).await?;
                 } else {
                     break;
                 }

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use lapin::Channel;
 use lapin::message::Delivery;
-use lapin::options::{BasicCancelOptions, BasicConsumeOptions, BasicGetOptions, BasicQosOptions};
+use lapin::options::{BasicConsumeOptions, BasicQosOptions};
 use lapin::types::FieldTable;
+use lapin::{Channel, Consumer};
 
-use crate::Error;
 use crate::connection::with_timeout;
 use crate::topology::depth;
+use crate::{Error, Result};
 
 /// How many messages are in memory at once. A quorum queue gives one consumer at most 2,000, so each
 /// page has a consumer of its own.
@@ -25,19 +25,18 @@ pub(crate) struct Pages {
 }
 
 impl Pages {
-    pub(crate) async fn open(channel: &Channel, queue: String) -> Result<Self, Error> {
+    pub(crate) async fn open(channel: &Channel, queue: String) -> Result<Self> {
         Ok(Self { left: depth(channel, &queue).await?.0, channel: channel.clone(), queue })
     }
 
     /// The page is empty once every message has been taken.
-    pub(crate) async fn next(&mut self) -> Result<Vec<Delivery>, Error> {
+    pub(crate) async fn next(&mut self) -> Result<Vec<Delivery>> {
         let (wanted, page) = match self.left {
             0 => return Ok(Vec::new()),
             // A busy broker holds acknowledgements back, and forgets them if the channel closes. It
             // answers this call only once it has caught up, so the last message is a page of its own.
             1 => {
-                let get =
-                    self.channel.basic_get(self.queue.as_str().into(), BasicGetOptions::default());
+                let get = self.channel.basic_get(self.queue.as_str().into(), Default::default());
                 (1, Vec::from_iter(with_timeout(get).await?.map(|got| got.delivery)))
             }
             left => {
@@ -49,7 +48,7 @@ impl Pages {
         Ok(page)
     }
 
-    async fn take(&self, wanted: u32) -> Result<Vec<Delivery>, Error> {
+    async fn take(&self, wanted: u32) -> Result<Vec<Delivery>> {
         let Self { channel, queue, .. } = self;
         let mut page = Vec::new();
         let mut deliveries = consume(channel, queue, wanted as u16).await?;
@@ -60,16 +59,12 @@ impl Pages {
                 Err(_) => {}
             }
         }
-        with_timeout(channel.basic_cancel(deliveries.tag(), BasicCancelOptions::default())).await?;
+        with_timeout(channel.basic_cancel(deliveries.tag(), Default::default())).await?;
         Ok(page)
     }
 }
 
-pub(crate) async fn consume(
-    channel: &Channel,
-    queue: &str,
-    prefetch: u16,
-) -> Result<lapin::Consumer, Error> {
+pub(crate) async fn consume(channel: &Channel, queue: &str, prefetch: u16) -> Result<Consumer> {
     with_timeout(channel.basic_qos(prefetch, BasicQosOptions::default())).await?;
     let options = BasicConsumeOptions::default();
     with_timeout(channel.basic_consume(queue.into(), "".into(), options, FieldTable::default()))
@@ -77,12 +72,12 @@ pub(crate) async fn consume(
 }
 
 /// A broker that cancels the consumer ends the stream with no error.
-pub(crate) async fn next_delivery(deliveries: &mut lapin::Consumer) -> Result<Delivery, Error> {
+pub(crate) async fn next_delivery(deliveries: &mut Consumer) -> Result<Delivery> {
     let cancelled = Error::Unavailable("the broker cancelled the consumer".into());
     Ok(deliveries.next().await.ok_or(cancelled)??)
 }
 
-pub(crate) async fn acknowledge(acker: &lapin::Acker) -> Result<(), Error> {
+pub(crate) async fn acknowledge(acker: &lapin::Acker) -> Result<()> {
     match with_timeout(acker.ack(Default::default())).await? {
         true => Ok(()),
         false => Err(Error::Unavailable("the connection was lost".into())),

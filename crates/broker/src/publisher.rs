@@ -1,4 +1,4 @@
-use lapin::options::{BasicPublishOptions, ConfirmSelectOptions};
+use lapin::options::BasicPublishOptions;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{BasicProperties, Channel, Confirmation};
 use lapse_events::Worker;
@@ -8,7 +8,7 @@ use tracing::Span;
 use crate::connection::{Session, with_timeout};
 use crate::headers::as_text;
 use crate::trace::{self, TRACEPARENT};
-use crate::{Broker, Error, Names};
+use crate::{Broker, Error, Names, Result};
 
 pub(crate) const PERSISTENT: u8 = 2;
 /// The only priority that overtakes no earlier message on any RabbitMQ. From 4.3, a message with no
@@ -41,19 +41,16 @@ impl Outbound {
         json: String,
         traceparent: Option<&str>,
     ) -> Self {
-        const CLOUD_EVENT: &str = "application/cloudevents+json";
-        let is_marker = matches!(to, Destination::Worker(Worker::Holds));
-        let (exchange, routing_key, mandatory, content_type) = match to {
-            Destination::Incoming(key) => {
-                (names.incoming_exchange().into(), key.into(), true, CLOUD_EVENT)
-            }
-            Destination::Outgoing(key) => {
-                (names.outgoing_exchange(), key.into(), false, CLOUD_EVENT)
-            }
-            Destination::Worker(worker) => {
-                (names.internal_exchange(), names.queue(worker), true, "application/json")
-            }
+        let (exchange, routing_key) = match to {
+            Destination::Incoming(key) => (names.incoming_exchange().into(), key.into()),
+            Destination::Outgoing(key) => (names.outgoing_exchange(), key.into()),
+            Destination::Worker(worker) => (names.internal_exchange(), names.queue(worker)),
         };
+        let mandatory = !matches!(to, Destination::Outgoing(_));
+        let is_command = matches!(to, Destination::Worker(_));
+        let is_marker = matches!(to, Destination::Worker(Worker::Holds));
+        let content_type =
+            if is_command { "application/json" } else { "application/cloudevents+json" };
         let properties = BasicProperties::default()
             .with_delivery_mode(PERSISTENT)
             .with_content_type(content_type.into())
@@ -112,15 +109,14 @@ impl Publisher {
 
     /// Succeeds only if the broker has taken every message. After a failure any of them may have
     /// arrived, so the caller sends them all again.
-    pub async fn publish(&self, messages: &[Outbound]) -> Result<(), Error> {
+    pub async fn publish(&self, messages: &[Outbound]) -> Result<()> {
         // One caller at a time: a returned message can attach to another publish's confirm.
         let mut slot = self.session.lock().await;
         let session = match slot.take().filter(|session| session.channel.status().connected()) {
             Some(session) => session,
             None => {
                 let session = self.broker.open("publisher").await?;
-                with_timeout(session.channel.confirm_select(ConfirmSelectOptions::default()))
-                    .await?;
+                with_timeout(session.channel.confirm_select(Default::default())).await?;
                 session
             }
         };
@@ -148,8 +144,8 @@ async fn send(channel: &Channel, messages: &[Outbound]) -> lapin::Result<Vec<Con
         let options = BasicPublishOptions { mandatory: *mandatory, immediate: false };
         let exchange = exchange.as_str().into();
         let key = ShortString::truncated(routing_key);
-        pending
-            .push(channel.basic_publish(exchange, key, options, body, properties.clone()).await?);
+        let confirm = channel.basic_publish(exchange, key, options, body, properties.clone());
+        pending.push(confirm.await?);
     }
     futures_util::future::try_join_all(pending).await
 }

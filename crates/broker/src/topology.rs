@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 
 use crate::connection::{Session, with_timeout};
 use crate::names::RETRY_QUEUES;
-use crate::{Broker, Error, Names};
+use crate::{Broker, Error, Names, Result};
 
 /// Crashes and lost connections count against every prefetched message, so the broker's own limit
 /// is only a last resort.
@@ -20,7 +20,7 @@ const NO_DELIVERY_LIMIT: i32 = 1_000_000_000;
 
 impl Broker {
     /// Declares everything. Safe to repeat.
-    pub async fn declare(&self) -> Result<(), Error> {
+    pub async fn declare(&self) -> Result<()> {
         let session = self.open("setup").await?;
         let channel = &session.channel;
         let names = &self.names;
@@ -43,7 +43,7 @@ impl Broker {
     }
 
     /// Fails unless the worker's queue can be reached.
-    pub async fn reach(&self, worker: Worker) -> Result<(), Error> {
+    pub async fn reach(&self, worker: Worker) -> Result<()> {
         let session = self.open("start").await?;
         depth(&session.channel, &self.names.queue(worker)).await?;
         session.close().await;
@@ -51,7 +51,7 @@ impl Broker {
     }
 
     /// A warning if the queue of dropped holds is missing, as it is until setup has declared it.
-    pub async fn shortfall(&self) -> Result<Option<String>, Error> {
+    pub async fn shortfall(&self) -> Result<Option<String>> {
         let session = self.open("start").await?;
         let shortfall = shortfall(&self.names, &session).await;
         session.close().await;
@@ -59,7 +59,7 @@ impl Broker {
     }
 
     /// Fails unless every queue exists. The counts leave out messages that a consumer has.
-    pub async fn queue_states(&self) -> Result<Vec<QueueState>, Error> {
+    pub async fn queue_states(&self) -> Result<Vec<QueueState>> {
         let session = self.open("status").await?;
         let states = states(&self.names, &session).await?;
         session.close().await;
@@ -81,7 +81,7 @@ pub struct QueueState {
 pub struct QueueWatch(Mutex<Option<Session>>);
 
 impl QueueWatch {
-    pub async fn states(&self, broker: &Broker) -> Result<Vec<QueueState>, Error> {
+    pub async fn states(&self, broker: &Broker) -> Result<Vec<QueueState>> {
         let mut slot = self.0.lock().await;
         let session = match slot.take().filter(|session| session.channel.status().connected()) {
             Some(session) => session,
@@ -91,7 +91,7 @@ impl QueueWatch {
     }
 }
 
-async fn states(names: &Names, session: &Session) -> Result<Vec<QueueState>, Error> {
+async fn states(names: &Names, session: &Session) -> Result<Vec<QueueState>> {
     let mut states = Vec::new();
     for worker in Worker::with_queues() {
         let (ready, consumers) = depth(&session.channel, &names.queue(worker)).await?;
@@ -106,20 +106,19 @@ async fn states(names: &Names, session: &Session) -> Result<Vec<QueueState>, Err
 }
 
 /// The queue's ready messages, and its consumers.
-pub(crate) async fn depth(channel: &Channel, queue: &str) -> Result<(u32, u32), Error> {
+pub(crate) async fn depth(channel: &Channel, queue: &str) -> Result<(u32, u32)> {
     let options = QueueDeclareOptions { passive: true, ..Default::default() };
-    let queue =
-        with_timeout(channel.queue_declare(queue.into(), options, FieldTable::default())).await;
-    let queue = queue.map_err(|error| match error {
-        Error::Rejected(_) => error.with_hint(
-            "to look at a queue, RabbitMQ 4.2.6 and 4.3.0 want the configure right on it, and later versions any right",
-        ),
-        other => other,
-    })?;
+    let hint = "to look at a queue, RabbitMQ 4.2.6 and 4.3.0 want the configure right on it, \
+                and later versions any right";
+    let asked = channel.queue_declare(queue.into(), options, FieldTable::default());
+    let queue = match with_timeout(asked).await {
+        Err(error @ Error::Rejected(_)) => return Err(error.with_hint(hint)),
+        answer => answer?,
+    };
     Ok((queue.message_count(), queue.consumer_count()))
 }
 
-pub(crate) async fn shortfall(names: &Names, session: &Session) -> Result<Option<String>, Error> {
+pub(crate) async fn shortfall(names: &Names, session: &Session) -> Result<Option<String>> {
     // Asking for a queue that is missing closes the channel.
     match depth(&session.another_channel().await?, &names.dropped_queue()).await {
         Err(error) if error.is_no_such_queue() => Ok(Some(format!(
@@ -130,7 +129,7 @@ pub(crate) async fn shortfall(names: &Names, session: &Session) -> Result<Option
     }
 }
 
-async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Result<(), Error> {
+async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Result<()> {
     let queue = names.queue(worker);
     let dead_letters = names.dead_letter_queue(worker);
     declare_queue(channel, names, &dead_letters, NO_DELIVERY_LIMIT, None).await?;
@@ -158,7 +157,7 @@ async fn declare_queue(
     queue: &str,
     delivery_limit: i32,
     dead_letters_to: Option<&str>,
-) -> Result<(), Error> {
+) -> Result<()> {
     let mut arguments = FieldTable::default();
     let mut text = |key: &str, value: &str| {
         arguments.insert(key.into(), AMQPValue::LongString(value.into()));
@@ -180,7 +179,7 @@ async fn declare_queue(
     bind(channel, queue, &names.internal_exchange(), queue).await
 }
 
-async fn bind(channel: &Channel, queue: &str, exchange: &str, key: &str) -> Result<(), Error> {
+async fn bind(channel: &Channel, queue: &str, exchange: &str, key: &str) -> Result<()> {
     let options = QueueBindOptions::default();
     let arguments = FieldTable::default();
     with_timeout(channel.queue_bind(queue.into(), exchange.into(), key.into(), options, arguments))

@@ -12,9 +12,8 @@ pub(crate) const TRACEPARENT: &str = "traceparent";
 /// The `traceparent` of the current span.
 pub fn current() -> Option<String> {
     let mut fields = HashMap::new();
-    get_text_map_propagator(|propagator| {
-        propagator.inject_context(&Span::current().context(), &mut fields)
-    });
+    let context = Span::current().context();
+    get_text_map_propagator(|propagator| propagator.inject_context(&context, &mut fields));
     fields.remove(TRACEPARENT)
 }
 

@@ -134,8 +134,7 @@ impl Reactor for RepairingReactor {
         &self,
         address: SocketAddr,
     ) -> impl Future<Output = io::Result<RepairedSocket>> + Send + 'static {
-        self.0
-            .tcp_connect_addr(address)
-            .map_ok(|socket| RepairedSocket::new(AsyncTcpStream::Plain(socket)))
+        let socket = self.0.tcp_connect_addr(address).map_ok(AsyncTcpStream::Plain);
+        socket.map_ok(RepairedSocket::new)
     }
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use chrono::{DateTime, SecondsFormat, TimeDelta, Utc};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::worker::takes_time_of_receipt;
@@ -88,7 +89,8 @@ impl Event {
         }
         misspellings::refuse(&message.routing_key, data, &envelope.others)?;
         let data = Incoming::read(&message.routing_key, data)?;
-        Ok(Self { identity, data, time: envelope.time.as_ref().map(time::read).transpose()? })
+        let time = envelope.time.map(|time| time::parse(&json::as_text(&time))).transpose()?;
+        Ok(Self { identity, data, time })
     }
 
     pub fn stated_time(&self) -> Option<DateTime<Utc>> {
@@ -124,9 +126,8 @@ impl Envelope {
 
     fn open(message: &Message) -> Result<Self, Unreadable> {
         let mut body = json::parse(&message.body)?;
-        let Some(fields) = body.as_object_mut() else {
-            return Err(Unreadable::new("the body is not a JSON object"));
-        };
+        let fields =
+            body.as_object_mut().ok_or(Unreadable::new("the body is not a JSON object"))?;
         let structured = fields.contains_key("specversion")
             || (fields.contains_key("type") && fields.contains_key("data"));
         if !structured {
@@ -145,35 +146,27 @@ impl Envelope {
     }
 
     fn from_properties(message: &Message, data: Option<Value>) -> Self {
-        let header = |prefix, name| message.header(prefix, name).map(Value::from);
-        let timestamp =
-            message.timestamp.filter(|number| *number > 0).map(time::of_timestamp).map(Value::from);
-        match HEADER_PREFIXES.into_iter().find(|prefix| header(prefix, "specversion").is_some()) {
-            Some(prefix) => Self {
-                specversion: header(prefix, "specversion"),
-                id: header(prefix, "id"),
-                source: header(prefix, "source"),
-                event_type: header(prefix, "type"),
-                time: header(prefix, "time").or(timestamp),
-                data,
-                others: Map::new(),
-            },
-            None => Self {
-                specversion: Some("1.0".into()),
-                id: message.message_id.as_deref().map(Value::from),
-                source: Some(
-                    message
-                        .app_id
-                        .as_deref()
-                        .filter(|id| !id.is_empty())
-                        .unwrap_or(UNNAMED_SOURCE)
-                        .into(),
-                ),
-                event_type: Some(message.routing_key.as_str().into()),
-                time: timestamp,
-                data,
-                others: Map::new(),
-            },
+        let timestamp = message.timestamp.filter(|number| *number > 0).map(time::of_timestamp);
+        let app_id = message.app_id.as_deref().filter(|id| !id.is_empty());
+        let bare = Self {
+            specversion: Some("1.0".into()),
+            id: message.message_id.as_deref().map(Value::from),
+            source: Some(app_id.unwrap_or(UNNAMED_SOURCE).into()),
+            event_type: Some(message.routing_key.as_str().into()),
+            time: timestamp.map(Value::from),
+            data,
+            others: Map::new(),
+        };
+        let is_used = |prefix: &&str| message.header(prefix, "specversion").is_some();
+        let Some(prefix) = HEADER_PREFIXES.into_iter().find(is_used) else { return bare };
+        let header = |name| message.header(prefix, name).map(Value::from);
+        Self {
+            specversion: header("specversion"),
+            id: header("id"),
+            source: header("source"),
+            event_type: header("type"),
+            time: header("time").or(bare.time),
+            ..bare
         }
     }
 
@@ -185,9 +178,8 @@ impl Envelope {
         if event_type != routing_key {
             let event_type = json::excerpt(&event_type);
             let key = json::excerpt(routing_key);
-            return Err(Unreadable::new(format!(
-                "the type {event_type} differs from the routing key {key}"
-            )));
+            let reason = format!("the type {event_type} differs from the routing key {key}");
+            return Err(Unreadable::new(reason));
         }
         Ok(())
     }
@@ -200,10 +192,7 @@ impl Envelope {
     }
 }
 
-fn required<T: serde::de::DeserializeOwned>(
-    name: &str,
-    value: &Option<Value>,
-) -> Result<T, Unreadable> {
+fn required<T: DeserializeOwned>(name: &str, value: &Option<Value>) -> Result<T, Unreadable> {
     let value = value.as_ref().ok_or_else(|| Unreadable::new(format!("missing field `{name}`")))?;
     json::read(name, value)
 }

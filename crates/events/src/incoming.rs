@@ -83,33 +83,26 @@ incoming! {
 
 impl Incoming {
     pub fn subject(&self) -> Subject {
+        let account = |id: &Id| Subject::AccountId(id.to_string());
+        let workspace = |id: &Id| Subject::WorkspaceId(id.to_string());
+        let order = |id: &Id| Subject::OverrideId(id.to_string());
         match self {
-            Self::AccountDeletionRequested(AccountDeletionRequested { account_id, .. })
-            | Self::AccountDeletionCancelled(AccountDeletionCancelled { account_id, .. })
-            | Self::ErasureRequested(ErasureRequested { account_id, .. }) => {
-                Subject::AccountId(account_id.to_string())
-            }
-            Self::WorkspaceDeleted(WorkspaceDeleted { workspace_id, .. })
-            | Self::WorkspaceRestored(WorkspaceRestored { workspace_id, .. })
-            | Self::MemberRemoved(MemberRemoved { workspace_id, .. })
-            | Self::PolicyAcknowledged(PolicyAcknowledged { workspace_id, .. })
-            | Self::RetentionChanged(RetentionChanged { workspace_id, .. }) => {
-                Subject::WorkspaceId(workspace_id.to_string())
-            }
-            Self::DataDeletionRequested(DataDeletionRequested { scope, .. })
-            | Self::EmergencyDeletionRequested(EmergencyDeletionRequested { scope, .. }) => {
-                scope.subject()
-            }
-            Self::HoldApplied(HoldApplied { hold_id, .. })
-            | Self::HoldReleased(HoldReleased { hold_id, .. }) => {
-                Subject::HoldId(hold_id.to_string())
-            }
-            Self::RetentionOverridden(RetentionOverridden { override_id, .. })
-            | Self::RetentionOverrideWithdrawn(RetentionOverrideWithdrawn {
-                override_id, ..
-            }) => Subject::OverrideId(override_id.to_string()),
+            Self::AccountDeletionRequested(data) => account(&data.account_id),
+            Self::AccountDeletionCancelled(data) => account(&data.account_id),
+            Self::ErasureRequested(data) => account(&data.account_id),
+            Self::WorkspaceDeleted(data) => workspace(&data.workspace_id),
+            Self::WorkspaceRestored(data) => workspace(&data.workspace_id),
+            Self::MemberRemoved(data) => workspace(&data.workspace_id),
+            Self::PolicyAcknowledged(data) => workspace(&data.workspace_id),
+            Self::RetentionChanged(data) => workspace(&data.workspace_id),
+            Self::DataDeletionRequested(data) => data.scope.subject(),
+            Self::EmergencyDeletionRequested(data) => data.scope.subject(),
+            Self::HoldApplied(data) => Subject::HoldId(data.hold_id.to_string()),
+            Self::HoldReleased(data) => Subject::HoldId(data.hold_id.to_string()),
+            Self::RetentionOverridden(data) => order(&data.override_id),
+            Self::RetentionOverrideWithdrawn(data) => order(&data.override_id),
             Self::ParticipantConfirmed(data) => Subject::Participant(data.participant.to_string()),
-            Self::TimerFired(TimerFired { job, .. }) => Subject::Job(job.to_string()),
+            Self::TimerFired(data) => Subject::Job(data.job.to_string()),
         }
     }
 

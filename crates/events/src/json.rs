@@ -18,9 +18,8 @@ pub fn parse(body: &[u8]) -> Result<Value, Unreadable> {
         return Err(Unreadable::new(format!("the body is {size} bytes, over the limit of 1 MiB")));
     }
     if body.iter().take(4).any(|byte| [0x00, 0xFF, 0xFE].contains(byte)) {
-        return Err(Unreadable::new(
-            "the body is not JSON in UTF-8: it looks like UTF-16 or binary",
-        ));
+        let reason = "the body is not JSON in UTF-8: it looks like UTF-16 or binary";
+        return Err(Unreadable::new(reason));
     }
     if let Err(error) = str::from_utf8(body) {
         let at = error.valid_up_to();
@@ -31,9 +30,8 @@ pub fn parse(body: &[u8]) -> Result<Value, Unreadable> {
         serde_json::error::Category::Data => Unreadable::new(error.to_string()),
         _ => Unreadable::new(format!("the body is not JSON: {error}")),
     };
-    Inspection { depth: 0 }
-        .deserialize(&mut serde_json::Deserializer::from_slice(body))
-        .map_err(explain)?;
+    let mut deserializer = serde_json::Deserializer::from_slice(body);
+    Inspection { depth: 0 }.deserialize(&mut deserializer).map_err(explain)?;
     serde_json::from_slice(body).map_err(explain)
 }
 
@@ -46,6 +44,11 @@ pub(crate) fn read<T: DeserializeOwned>(name: &str, value: &Value) -> Result<T, 
         let cause = without_value(&error.inner().to_string());
         Unreadable::new(format!("{}: {cause}", excerpt(&path)))
     })
+}
+
+/// A string without its quotes, or any other value as JSON.
+pub(crate) fn as_text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
 
 /// Quotes a name from an event: short, and with control characters escaped.

@@ -3,8 +3,9 @@
 
 use serde_json::{Map, Value};
 
+use crate::SubjectKind::{self, Account, Workspace};
 use crate::words::{fold, meant};
-use crate::{Id, Scope, SubjectKind, Worker, json};
+use crate::{Id, Scope, Worker, json};
 
 /// An id inside one of these fields belongs to the sender or the transport, and is ignored.
 const METADATA_FIELDS: [&str; 8] =
@@ -36,22 +37,20 @@ impl Mentions {
         if names_another_type(&body, event_type) {
             return None;
         }
+        let ids = |kind: &str| search(&body, &|fields| ids_of(kind, fields));
         let subjects = |kind: SubjectKind| {
-            let ids = search(&body, &|fields| ids_of(kind.as_str(), fields))?;
-            Some(ids.into_iter().map(|id| Scope::Subject { kind, id, dataset: None }).collect())
+            let scope = |id| Scope::Subject { kind, id, dataset: None };
+            Some(ids(kind.as_str())?.into_iter().map(scope).collect())
         };
-        let (scopes, orders) = match event_type {
-            "hold.applied" | "retention.overridden" => (search(&body, &scopes_in)?, Vec::new()),
-            "account.deletion_cancelled" => (subjects(SubjectKind::Account)?, Vec::new()),
-            "workspace.restored" | "retention.changed" => {
-                (subjects(SubjectKind::Workspace)?, Vec::new())
-            }
-            "retention.override_withdrawn" => {
-                (Vec::new(), search(&body, &|fields| ids_of("override", fields))?)
-            }
+        let mut found = Self::default();
+        match event_type {
+            "hold.applied" | "retention.overridden" => found.scopes = search(&body, &scopes_in)?,
+            "account.deletion_cancelled" => found.scopes = subjects(Account)?,
+            "workspace.restored" | "retention.changed" => found.scopes = subjects(Workspace)?,
+            "retention.override_withdrawn" => found.orders = ids("override")?,
             _ => return None,
-        };
-        Some(Self { scopes, orders })
+        }
+        Some(found)
     }
 }
 
@@ -72,9 +71,8 @@ fn decoded(value: Value, encodings: usize) -> Value {
 fn names_another_type(value: &Value, routed: &str) -> bool {
     value.as_object().into_iter().flatten().any(|(name, value)| match value.as_str() {
         Some(text) => {
-            ["type", "pattern"].contains(&&*fold(name))
-                && text != routed
-                && Worker::for_type(text).is_some()
+            let is_type_field = ["type", "pattern"].contains(&&*fold(name));
+            is_type_field && text != routed && Worker::for_type(text).is_some()
         }
         None => names_another_type(value, routed),
     })
@@ -86,9 +84,8 @@ fn search<T>(value: &Value, find: &dyn Fn(&Fields) -> Option<Vec<T>>) -> Option<
     match value {
         Value::Object(fields) => {
             let mut found = find(fields)?;
-            for (_, inner) in
-                fields.iter().filter(|(name, _)| !METADATA_FIELDS.contains(&&*fold(name)))
-            {
+            let own = fields.iter().filter(|(name, _)| !METADATA_FIELDS.contains(&&*fold(name)));
+            for (_, inner) in own {
                 found.extend(search(inner, find)?);
             }
             Some(found)
@@ -132,20 +129,15 @@ fn scopes_in(fields: &Fields) -> Option<Vec<Scope>> {
         return scope(own).map(|scope| vec![scope]);
     }
     // An OAuth token has a `scope` too, but that one is a string.
-    let objects = fields
-        .iter()
-        .filter(|(name, _)| fold(name) == "scope")
-        .filter_map(|(_, value)| value.as_object());
-    objects.map(|fields| scope(fields.iter())).collect()
+    let scopes = fields.iter().filter(|(name, _)| fold(name) == "scope");
+    scopes.filter_map(|(_, value)| value.as_object()).map(|fields| scope(fields.iter())).collect()
 }
 
 fn scope<'v>(fields: impl Iterator<Item = (&'v String, &'v Value)>) -> Option<Scope> {
     let mut respelt = Fields::new();
     for (name, value) in fields.filter(|(_, value)| !value.is_null()) {
-        if respelt
-            .insert(meant(name, SCOPE_FIELDS.into_iter())?.to_owned(), value.clone())
-            .is_some()
-        {
+        let name = meant(name, SCOPE_FIELDS.into_iter())?;
+        if respelt.insert(name.to_owned(), value.clone()).is_some() {
             return None;
         }
     }

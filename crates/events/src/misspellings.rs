@@ -70,41 +70,28 @@ pub(crate) fn refuse(
         for (level, fields) in levels {
             let is_mistake = |(name, value): &(&String, &Value)| {
                 let is_in_place = home == Some(level) && *name == field.name;
-                let repeats_scope = level != "data.scope" && is_same(&scope[field.name], value);
+                let is_as_in_scope = || json::as_text(&scope[field.name]) == json::as_text(value);
+                let repeats_scope = level != "data.scope" && is_as_in_scope();
                 field.is_meant(name, value, level, scope)
                     && !(value.is_null() || is_in_place || repeats_scope)
             };
             if let Some((name, _)) = fields.into_iter().flatten().find(is_mistake) {
-                return Err(explain(event_type, level, name, &field, home));
+                let path = json::excerpt(format!("{level}.{name}").trim_start_matches('.'));
+                return Err(explain(event_type, &path, field.name, home));
             }
         }
     }
     Ok(())
 }
 
-fn is_same(one: &Value, other: &Value) -> bool {
-    let spelt = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-    spelt(one) == spelt(other)
-}
-
-fn explain(
-    event_type: &str,
-    level: &str,
-    name: &str,
-    field: &Narrowing,
-    home: Option<&str>,
-) -> Unreadable {
-    let path = json::excerpt(format!("{level}.{name}").trim_start_matches('.'));
-    Unreadable::new(match home {
-        Some(home) => format!(
-            "{path} would be ignored, and more would go: did you mean `{home}.{}`?",
-            field.name
-        ),
+fn explain(event_type: &str, path: &str, field: &str, home: Option<&str>) -> Unreadable {
+    let advice = match home {
+        Some(home) => format!("and more would go: did you mean `{home}.{field}`?"),
         None => format!(
-            "{path} would be ignored, since `{event_type}` takes no `{}`: remove it, or send data.deletion_requested",
-            field.name
+            "since `{event_type}` takes no `{field}`: remove it, or send data.deletion_requested"
         ),
-    })
+    };
+    Unreadable::new(format!("{path} would be ignored, {advice}"))
 }
 
 impl Narrowing {

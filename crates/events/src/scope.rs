@@ -73,11 +73,10 @@ impl TryFrom<ScopeFields> for Scope {
 
     fn try_from(fields: ScopeFields) -> Result<Self, Self::Error> {
         let dataset = fields.dataset.map(|name| name.to_string());
+        let subject = |kind, id| Self::Subject { kind, id, dataset: dataset.clone() };
         match (fields.account_id, fields.workspace_id, fields.ids) {
-            (Some(id), None, None) => Ok(Self::Subject { kind: SubjectKind::Account, id, dataset }),
-            (None, Some(id), None) => {
-                Ok(Self::Subject { kind: SubjectKind::Workspace, id, dataset })
-            }
+            (Some(id), None, None) => Ok(subject(SubjectKind::Account, id)),
+            (None, Some(id), None) => Ok(subject(SubjectKind::Workspace, id)),
             (None, None, Some(ids)) if ids.is_empty() => Err("`ids` is empty"),
             (None, None, Some(ids)) => {
                 Ok(Self::Rows { dataset: dataset.ok_or("`ids` needs a `dataset`")?, ids })

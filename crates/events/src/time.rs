@@ -1,7 +1,6 @@
 //! An event's time, in any form that can mean only one moment.
 
 use chrono::{DateTime, Datelike, SubsecRound, Utc};
-use serde_json::Value;
 
 use crate::Unreadable;
 
@@ -25,10 +24,6 @@ pub fn parse(text: &str) -> Result<DateTime<Utc>, Unreadable> {
     time.map(|time| time.trunc_subsecs(6)).ok_or(Unreadable::new(
         "`time` needs a date, a time and an offset, as in RFC 3339 (2026-12-20T09:00:00Z), or seconds since 1970",
     ))
-}
-
-pub(crate) fn read(value: &Value) -> Result<DateTime<Utc>, Unreadable> {
-    parse(&value.as_str().map_or_else(|| value.to_string(), str::to_owned))
 }
 
 /// AMQP asks for seconds, and many clients send milliseconds. A number that fits no unit is
@@ -62,8 +57,8 @@ fn written(text: &str) -> Option<DateTime<Utc>> {
 /// Removes what Java, JavaScript and Go add after the offset. Of the zone names only `UTC` and `GMT`
 /// are read, since others are ambiguous: `CST` has three meanings.
 fn with_plain_offset(text: &str) -> String {
-    let text =
-        text.split(['[', '(']).next().and_then(|text| text.split(" m=").next()).unwrap_or_default();
+    let text = text.split(['[', '(']).next().unwrap_or_default();
+    let text = text.split(" m=").next().unwrap_or_default();
     let mut plain = String::new();
     for (c, next) in text.chars().zip(text.chars().skip(1).chain([' '])) {
         let is_between_digits =
@@ -81,16 +76,10 @@ fn with_plain_offset(text: &str) -> String {
     {
         words.pop();
     }
-    let plain = words
-        .join(" ")
-        .replace("GMT+", "+")
-        .replace("GMT-", "-")
-        .replace("UTC+", "+")
-        .replace("UTC-", "-");
-    ["UTC", "GMT"]
-        .iter()
-        .find_map(|name| Some(format!("{}Z", plain.strip_suffix(name)?)))
-        .unwrap_or(plain)
+    let plain = words.join(" ").replace("GMT+", "+").replace("GMT-", "-");
+    let plain = plain.replace("UTC+", "+").replace("UTC-", "-");
+    let in_utc = plain.strip_suffix("UTC").or(plain.strip_suffix("GMT"));
+    in_utc.map(|time| format!("{time}Z")).unwrap_or(plain)
 }
 
 #[cfg(test)]

@@ -20,9 +20,8 @@ pub(crate) fn read<'de, D: Deserializer<'de>, Word: DeserializeOwned>(
     names: &[&str],
 ) -> Result<Word, D::Error> {
     let written = String::deserialize(deserializer)?;
-    Word::deserialize(
-        meant(&written, names.iter().copied()).unwrap_or(&written).into_deserializer(),
-    )
+    let name = meant(&written, names.iter().copied()).unwrap_or(&written);
+    Word::deserialize(name.into_deserializer())
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::quoting::key;
 
@@ -59,20 +59,13 @@ pub struct Accepted(BTreeMap<Concern, BTreeMap<String, Entry>>);
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(untagged, expecting = "expected the reason, as a text that is not empty")]
 enum Entry {
-    Reason(Reason),
+    Reason(#[serde(deserialize_with = "not_empty")] String),
     Within(BTreeMap<String, Entry>),
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "String")]
-struct Reason(String);
-
-impl TryFrom<String> for Reason {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        if text.trim().is_empty() { Err("it is empty") } else { Ok(Self(text)) }
-    }
+fn not_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    if text.trim().is_empty() { Err(de::Error::custom("it is empty")) } else { Ok(text) }
 }
 
 impl Accepted {
@@ -83,7 +76,7 @@ impl Accepted {
 
 fn find<'a>(entries: &'a BTreeMap<String, Entry>, place: &str) -> Option<&'a str> {
     entries.iter().find_map(|(name, entry)| match entry {
-        Entry::Reason(Reason(reason)) => (name == place).then_some(reason.as_str()),
+        Entry::Reason(reason) => (name == place).then_some(reason.as_str()),
         Entry::Within(inner) => find(inner, place.strip_prefix(name)?.strip_prefix('.')?),
     })
 }

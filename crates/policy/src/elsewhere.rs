@@ -64,11 +64,8 @@ impl Sessions {
     pub(crate) fn problem(&self, at: KeyPath) -> Option<Problem> {
         // A glob, or another id, right beside an id would let 1 match 10.
         let marked = self.pattern.as_ref().map(|pattern| pattern.fill(|_| "\0".to_owned()));
-        let has_glob_beside_id = |pattern: &String| {
-            ["*\0", "?\0", "]\0", "\0*", "\0?", "\0[", "\0\0"]
-                .iter()
-                .any(|pair| pattern.contains(pair))
-        };
+        let pairs = ["*\0", "?\0", "]\0", "\0*", "\0?", "\0[", "\0\0"];
+        let has_glob_beside_id = |pattern: &String| pairs.iter().any(|pair| pattern.contains(pair));
         let is_misplaced = |key: &KeyTemplate| {
             let has_one_member = key.0.matches("{member}").count() == 1;
             self.index.is_none() || !has_one_member || IDS.iter().any(|id| key.names(id))

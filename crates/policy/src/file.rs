@@ -73,8 +73,7 @@ impl Policy {
 
     /// Whether the dataset's rows are the accounts, or the workspaces.
     pub fn kind_of(&self, dataset: &str) -> Option<SubjectKind> {
-        let is_root = |kind: &_| self.root(*kind).is_some_and(|root| root.dataset == dataset);
-        SubjectKind::ALL.into_iter().find(is_root)
+        self.roots().find(|(_, root)| root.dataset == dataset).map(|(kind, _)| kind)
     }
 
     pub fn has_folders(&self) -> bool {
@@ -88,8 +87,7 @@ impl Policy {
     }
 
     pub fn participants_for(&self, kind: SubjectKind) -> Vec<&str> {
-        let erases =
-            |participant: &Participant| participant.erases.iter().any(|of| of.kind() == kind);
+        let erases = |one: &Participant| one.erases.iter().any(|of| of.kind() == kind);
         let asked = self.participants.iter().filter(|(_, one)| erases(one));
         asked.map(|(name, _)| name.as_str()).collect()
     }

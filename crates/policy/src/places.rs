@@ -75,17 +75,13 @@ impl TryFrom<String> for BaseUrl {
     /// encode the host and the path, which would then no longer match.
     fn try_from(text: String) -> Result<Self, Self::Error> {
         const FORM: &str = "write a URL like \"https://cdn.example.org/\" or a path like \"/uploads/\", with a slash at its end";
-        if !text.ends_with('/')
-            || text.contains(|c: char| "?#*@".contains(c) || c.is_whitespace() || c.is_control())
-        {
+        let is_odd = |c: char| "?#*@".contains(c) || c.is_whitespace() || c.is_control();
+        if !text.ends_with('/') || text.contains(is_odd) {
             return Err(FORM);
         }
         let Some((scheme, rest)) = text.split_once("://") else {
-            return if text.starts_with('/') && !text.starts_with("//") {
-                Ok(Self(text))
-            } else {
-                Err(FORM)
-            };
+            let is_path = text.starts_with('/') && !text.starts_with("//");
+            return if is_path { Ok(Self(text)) } else { Err(FORM) };
         };
         let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
             && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+.-".contains(c));

@@ -3,8 +3,9 @@ use std::ops::Range;
 
 use crate::accept::{Concern, Topic};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
+    #[default]
     Error,
     Warning,
 }
@@ -28,7 +29,7 @@ impl KeyPath {
 }
 
 /// Something to change in a policy.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Problem {
     pub severity: Severity,
     pub message: String,
@@ -43,15 +44,7 @@ pub struct Problem {
 
 impl Problem {
     pub fn error(at: KeyPath, message: impl Into<String>) -> Self {
-        Self {
-            severity: Severity::Error,
-            message: message.into(),
-            fix: None,
-            at,
-            span: None,
-            topic: None,
-            cause: None,
-        }
+        Self { severity: Severity::Error, message: message.into(), at, ..Self::default() }
     }
 
     pub fn warning(at: KeyPath, message: impl Into<String>) -> Self {

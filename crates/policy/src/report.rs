@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use toml::de::{DeTable, DeValue};
 
-use crate::{Concern, KeyPath, Problem, Severity, Source, printable};
+use crate::{Concern, KeyPath, Problem, Source, printable};
 
 impl Source {
     /// One `file:line:column: severity: message` entry for each cause. Errors come first and advice on speed
@@ -28,10 +28,7 @@ impl Source {
             let before = &text[..text.floor_char_boundary(offset(&problem))];
             let line = before.matches('\n').count() + 1;
             let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
-            let severity = match problem.severity {
-                Severity::Error => "error",
-                Severity::Warning => "warning",
-            };
+            let severity = if problem.is_error() { "error" } else { "warning" };
             let message = printable(&problem.message);
             let _ = writeln!(report, "{file}:{line}:{column}: {severity}: {message}");
             if let Some(fix) = &problem.fix {
@@ -60,12 +57,10 @@ fn merge_by_cause(problems: &[&Problem]) -> Vec<Problem> {
     let fold = |group: Vec<&Problem>| {
         let mut first = group[0].clone();
         if let Some((cause, _)) = first.cause.as_ref().filter(|_| group.len() > 1) {
-            let items =
-                distinct(group.iter().filter_map(|problem| Some(&problem.cause.as_ref()?.1)));
-            first.message = format!("{cause}: {}", items.join(", "));
-            first.fix = first
-                .fix
-                .map(|_| distinct(group.iter().flat_map(|problem| &problem.fix)).join(" "));
+            let items = group.iter().filter_map(|problem| Some(&problem.cause.as_ref()?.1));
+            let fixes = group.iter().flat_map(|problem| &problem.fix);
+            first.message = format!("{cause}: {}", distinct(items).join(", "));
+            first.fix = first.fix.map(|_| distinct(fixes).join(" "));
         }
         first
     };

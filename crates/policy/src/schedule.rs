@@ -36,10 +36,8 @@ impl TryFrom<String> for Schedule {
     fn try_from(text: String) -> Result<Self, String> {
         let named = NAMED.iter().find(|(name, _)| text.trim().eq_ignore_ascii_case(name));
         let line = named.map_or(text.trim(), |(_, line)| line);
-        match Cron::from_str(line) {
-            Ok(_) => Ok(Self(line.to_owned())),
-            Err(_) => Err("expected hourly, daily, monthly, quarterly or a cron line".to_owned()),
-        }
+        let expected = |_| "expected hourly, daily, monthly, quarterly or a cron line".to_owned();
+        Cron::from_str(line).map(|_| Self(line.to_owned())).map_err(expected)
     }
 }
 

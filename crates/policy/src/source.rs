@@ -57,9 +57,8 @@ impl Source {
             };
             let span = error.span().unwrap_or_default();
             // Taking a key out can leave its table incomplete, which is not the user's error.
-            let is_incomplete = ["missing field", "expected"]
-                .iter()
-                .any(|start| error.message().starts_with(start));
+            let starts_with = |start| error.message().starts_with(start);
+            let is_incomplete = starts_with("missing field") || starts_with("expected");
             if !(is_incomplete && pruned_tables.contains(&span)) {
                 problems.push(self.explain(&error));
             }
@@ -72,18 +71,15 @@ impl Source {
 
     /// Text pasted from a web page has characters that look right, which TOML's errors don't name.
     fn explain(&self, error: &toml::de::Error) -> Problem {
-        let problem = syntax_problem(error);
+        let mut problem = syntax_problem(error.message());
+        problem.span = error.span();
         let at = self.0.floor_char_boundary(error.span().map_or(0, |span| span.start));
         let line = self.0.lines().nth(self.0[..at].matches('\n').count()).unwrap_or_default();
         let is_lookalike =
             |c: &char| (c.is_whitespace() && !c.is_ascii()) || "\u{200b}\u{feff}‘’“”".contains(*c);
-        match line.chars().find(is_lookalike).filter(|_| problem.fix.is_none()) {
-            Some(c) => problem.fix(format!(
-                "the line has U+{:04X}: write plain spaces and straight quotes",
-                u32::from(c)
-            )),
-            None => problem,
-        }
+        let lookalike = line.chars().find(is_lookalike).filter(|_| problem.fix.is_none());
+        let Some(code) = lookalike.map(u32::from) else { return problem };
+        problem.fix(format!("the line has U+{code:04X}: write plain spaces and straight quotes"))
     }
 }
 
@@ -119,13 +115,8 @@ fn remove_inside(value: &mut Spanned<DeValue<'_>>, span: &Range<usize>) -> Optio
     }
 }
 
-fn syntax_problem(error: &toml::de::Error) -> Problem {
-    let problem = |message: String| {
-        let mut problem = Problem::error(KeyPath::default(), message);
-        problem.span = error.span();
-        problem
-    };
-    let message = error.message();
+fn syntax_problem(message: &str) -> Problem {
+    let problem = |message: String| Problem::error(KeyPath::default(), message);
     // serde gives the valid names only as text: "unknown field `a`, expected `b` or `c`".
     let mut names = message.split('`').skip(1).step_by(2);
     match names.next() {

@@ -144,11 +144,8 @@ impl<'a> Check<'a> {
         } else if kind == SubjectKind::Workspace
             && self.policy.account.prefix.as_deref().is_some_and(starts_alike)
         {
-            self.error(
-                at,
-                "account 1 and workspace 1 would share a folder",
-                "give each kind its own",
-            );
+            let message = "account 1 and workspace 1 would share a folder";
+            self.error(at, message, "give each kind its own");
         }
     }
 
@@ -166,9 +163,8 @@ impl<'a> Check<'a> {
 
     fn job(&mut self, name: &str, job: &Job) {
         let at = KeyPath::top("jobs").join(name);
-        if [&job.delete, &job.anonymize, &job.sweep].iter().all(|names| names.is_empty())
-            && job.erase.is_none()
-        {
+        let lists = [&job.delete, &job.anonymize, &job.sweep];
+        if lists.iter().all(|names| names.is_empty()) && job.erase.is_none() {
             let message = format!("the job `{name}` does nothing");
             self.error(at.clone(), message, "add `delete`, `anonymize`, `sweep` or `erase`");
         }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::marker::PhantomData;
 
 use lapse_events::SubjectKind;
 use schemars::JsonSchema;
@@ -100,27 +101,25 @@ impl<'de> Deserialize<'de> for Rewrite {
         }
         const FORMS: &str =
             "\"null\", { value = ... }, { template = \"...\" } or { paths = { ... } }";
-        match deserializer.deserialize_any(TextOrTable::<Fields>::expecting(FORMS))? {
-            Form::Text(text) if text.eq_ignore_ascii_case("null") => Ok(Self::Null),
-            Form::Table(Fields { value: Some(value), template: None, paths: None }) => {
-                Ok(Self::Value(value))
-            }
-            Form::Table(Fields { value: None, template: Some(template), paths: None }) => {
-                Ok(Self::Template(template))
-            }
-            Form::Table(Fields { value: None, template: None, paths: Some(paths) })
-                if !paths.is_empty() =>
-            {
+        let expected = || de::Error::custom(format!("expected {FORMS}"));
+        let fields: Fields = match deserializer.deserialize_any(TextOrTable(FORMS, PhantomData))? {
+            Form::Text(text) if text.eq_ignore_ascii_case("null") => return Ok(Self::Null),
+            Form::Text(_) => return Err(expected()),
+            Form::Table(fields) => fields,
+        };
+        match (fields.value, fields.template, fields.paths) {
+            (Some(value), None, None) => Ok(Self::Value(value)),
+            (None, Some(template), None) => Ok(Self::Template(template)),
+            (None, None, Some(paths)) if !paths.is_empty() => {
+                let hint = "a path takes \"null\" or { value = ... }; quote a dotted one";
                 let value = |(path, rule)| match rule {
                     Self::Null => Ok((path, None)),
                     Self::Value(value) => Ok((path, Some(value))),
-                    _ => Err(de::Error::custom(
-                        "a path takes \"null\" or { value = ... }; quote a dotted one",
-                    )),
+                    _ => Err(de::Error::custom(hint)),
                 };
                 paths.into_iter().map(value).collect::<Result<_, _>>().map(Self::Paths)
             }
-            _ => Err(de::Error::custom(format!("expected {FORMS}"))),
+            _ => Err(expected()),
         }
     }
 }
@@ -140,7 +139,7 @@ impl<'de> Deserialize<'de> for Retention {
             setting: String,
         }
         const FORMS: &str = "a period like \"30 days\", or { setting = \"name\" }";
-        match deserializer.deserialize_any(TextOrTable::<Fields>::expecting(FORMS))? {
+        match deserializer.deserialize_any(TextOrTable(FORMS, PhantomData))? {
             Form::Text(text) => {
                 Ok(Self::Fixed(Lifetime::try_from(text).map_err(de::Error::custom)?.0))
             }
@@ -150,13 +149,7 @@ impl<'de> Deserialize<'de> for Retention {
 }
 
 /// Unlike an untagged enum, this keeps the error and the position from inside the table.
-struct TextOrTable<Table>(&'static str, std::marker::PhantomData<Table>);
-
-impl<Table> TextOrTable<Table> {
-    fn expecting(forms: &'static str) -> Self {
-        Self(forms, std::marker::PhantomData)
-    }
-}
+struct TextOrTable<Table>(&'static str, PhantomData<Table>);
 
 enum Form<Table> {
     Text(String),

@@ -15,6 +15,8 @@ pub struct Stores {
     pub redis: Option<Redis>,
 }
 
+type Result<T, E = StoreError> = std::result::Result<T, E>;
+
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{0}")]
 pub struct StoreError(pub String);

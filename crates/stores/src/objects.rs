@@ -7,35 +7,34 @@ mod s3;
 
 use lapse_ledger::Fenced;
 
+use self::directory::Directory;
 pub use self::download::Download;
 use self::keys::Failures;
 pub use self::keys::{Listing, Version};
-use crate::StoreError;
+use self::s3::Bucket;
+use crate::{Result, StoreError};
 
 pub struct ObjectStore(Kind);
 
 enum Kind {
-    S3(s3::Bucket),
-    Directory(directory::Directory),
+    S3(Bucket),
+    Directory(Directory),
 }
 
 impl ObjectStore {
     /// Makes no connection yet. What follows the scheme is taken literally and is not parsed as a
     /// URL: a directory may be relative, and a prefix may contain `#`, `?` or `%`.
-    pub fn new(url: &str) -> Result<Self, StoreError> {
-        match url.split_once("://") {
-            Some(("s3", path)) => Ok(Self(Kind::S3(s3::Bucket::new(path)?))),
-            Some(("file", path)) if !path.is_empty() => {
-                Ok(Self(Kind::Directory(directory::Directory(path.into()))))
-            }
-            _ => {
-                Err(StoreError::new("expected s3://bucket, s3://bucket/prefix or file://directory"))
-            }
-        }
+    pub fn new(url: &str) -> Result<Self> {
+        let expected = "expected s3://bucket, s3://bucket/prefix or file://directory";
+        Ok(Self(match url.split_once("://") {
+            Some(("s3", path)) => Kind::S3(Bucket::new(path)?),
+            Some(("file", path)) if !path.is_empty() => Kind::Directory(Directory(path.into())),
+            _ => return Err(StoreError::new(expected)),
+        }))
     }
 
     /// Refuses a key that could reach outside the root, or that is clearly not a key.
-    pub fn check(key: &str) -> Result<(), StoreError> {
+    pub fn check(key: &str) -> Result<()> {
         keys::check(key)
     }
 
@@ -45,7 +44,7 @@ impl ObjectStore {
     }
 
     /// The next keys under a prefix that ends in a slash, including keys that have only old versions.
-    pub async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing, StoreError> {
+    pub async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
         Self::check(prefix)?;
         match &self.0 {
             Kind::S3(bucket) => bucket.list(prefix, after).await,
@@ -54,7 +53,7 @@ impl ObjectStore {
     }
 
     /// `None` if there is no such object.
-    pub async fn read(&self, key: &str) -> Result<Option<Download>, StoreError> {
+    pub async fn read(&self, key: &str) -> Result<Option<Download>> {
         Self::check(key)?;
         match &self.0 {
             Kind::S3(bucket) => bucket.read(key).await,
@@ -63,7 +62,7 @@ impl ObjectStore {
     }
 
     /// Every version that has to be removed for these keys to be gone.
-    pub async fn versions(&self, keys: &[String]) -> Result<Vec<Version>, StoreError> {
+    pub async fn versions(&self, keys: &[String]) -> Result<Vec<Version>> {
         keys.iter().try_for_each(|key| Self::check(key))?;
         match &self.0 {
             Kind::S3(bucket) if bucket.has_versions().await? => bucket.versions(keys).await,
@@ -71,13 +70,9 @@ impl ObjectStore {
         }
     }
 
-    /// Removes up to 1000 versions. One that is missing counts as removed. It borrows the fenced transaction, so that no hold
-    /// can commit until the store has answered.
-    pub async fn remove(
-        &self,
-        _: &mut Fenced,
-        versions: &[Version],
-    ) -> Result<Failures, StoreError> {
+    /// Removes up to 1000 versions. One that is missing counts as removed. It borrows the fenced
+    /// transaction, so that no hold can commit until the store has answered.
+    pub async fn remove(&self, _: &mut Fenced, versions: &[Version]) -> Result<Failures> {
         match &self.0 {
             _ if versions.is_empty() => Ok(Failures::new()),
             Kind::S3(bucket) => bucket.remove(versions).await,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use self::servers::{Layout, Servers};
-use crate::StoreError;
+use crate::{Result, StoreError};
 
 const KEYS_PER_STEP: u32 = 1000;
 
@@ -46,13 +46,12 @@ impl From<RedisError> for StoreError {
 
 impl Redis {
     /// Makes no connection yet.
-    pub fn new(url: &str) -> Result<Self, StoreError> {
-        let invalid =
-            |_| StoreError::new("expected redis://user:password@host:6379/0, or rediss://");
-        Client::open(url).map(Self).map_err(invalid)
+    pub fn new(url: &str) -> Result<Self> {
+        let expected = "expected redis://user:password@host:6379/0, or rediss://";
+        Client::open(url).map(Self).map_err(|_| StoreError::new(expected))
     }
 
-    pub async fn connect(&self) -> Result<Connection, StoreError> {
+    pub async fn connect(&self) -> Result<Connection> {
         Servers::connect(&self.0).await.map(Connection)
     }
 }
@@ -83,17 +82,16 @@ impl Connection {
         sessions: &Sessions,
         owner: Owner<'_>,
         from: &Progress,
-    ) -> Result<Option<Progress>, StoreError> {
+    ) -> Result<Option<Progress>> {
         match (&sessions.index, &sessions.pattern) {
             (Some(index), _) => {
                 let index = owner.fill(index, str::to_owned);
-                let cursor =
-                    self.revoke_indexed(&index, sessions.key.as_ref(), from.cursor).await?;
+                let key = sessions.key.as_ref();
+                let cursor = self.revoke_indexed(&index, key, from.cursor).await?;
                 Ok((cursor != 0).then(|| Progress { cursor, ..Progress::default() }))
             }
             (None, Some(pattern)) => {
-                self.scan(&owner.fill(pattern, escaped), &sessions.fields, owner, from.clone())
-                    .await
+                self.scan(pattern, &sessions.fields, owner, from.clone()).await
             }
             (None, None) => Ok(None),
         }
@@ -101,16 +99,31 @@ impl Connection {
 
     async fn scan(
         &mut self,
-        pattern: &str,
+        pattern: &KeyTemplate,
         fields: &Fields,
         owner: Owner<'_>,
         mut at: Progress,
-    ) -> Result<Option<Progress>, StoreError> {
+    ) -> Result<Option<Progress>> {
         if (at.node, at.cursor) == (0, 0) {
             at.layout = self.0.layout().await?;
         }
         let slot = at.layout.slot(at.node).unwrap_or_default();
-        at.cursor = self.revoke_matching(pattern, fields, owner, slot, at.cursor).await?;
+        let mut scan = cmd("SCAN");
+        scan.arg(at.cursor).arg("MATCH").arg(owner.fill(pattern, escaped));
+        scan.arg("COUNT").arg(KEYS_PER_STEP);
+        let (next, mut keys): (u64, Vec<Vec<u8>>) = self.0.query_at(slot, &scan).await?;
+        let ids = [(&fields.account_id, owner.account), (&fields.workspace_id, owner.workspace)];
+        for (field, id) in ids {
+            if let (Some(field), Some(id), false) = (field, id, keys.is_empty()) {
+                let values = self.fields(slot, &keys, field).await?;
+                let own =
+                    keys.into_iter().zip(values).filter(|(_, value)| value.as_deref() == Some(id));
+                keys = own.map(|(key, _)| key).collect();
+            }
+        }
+        self.unlink(&keys).await?;
+
+        at.cursor = next;
         at.node += usize::from(at.cursor == 0);
         if at.layout.slot(at.node).is_some() {
             return Ok(Some(at));
@@ -125,7 +138,7 @@ impl Connection {
         index: &str,
         key: Option<&KeyTemplate>,
         cursor: u64,
-    ) -> Result<u64, StoreError> {
+    ) -> Result<u64> {
         let kind: String = self.0.query(cmd("TYPE").arg(index)).await?;
         let (next, members): (u64, Vec<Vec<u8>>) = match kind.as_str() {
             "none" => return Ok(0),
@@ -137,50 +150,21 @@ impl Connection {
                 (if members.is_empty() { 0 } else { last + 1 }, members)
             }
             "set" | "zset" | "hash" => {
-                let scan = format!("{}SCAN", kind[..1].to_uppercase());
-                let (next, found): (_, Vec<_>) = self
-                    .0
-                    .query(cmd(&scan).arg(index).arg(cursor).arg("COUNT").arg(KEYS_PER_STEP))
-                    .await?;
+                let mut scan = cmd(&format!("{}SCAN", kind[..1].to_uppercase()));
+                scan.arg(index).arg(cursor).arg("COUNT").arg(KEYS_PER_STEP);
+                let (next, found): (_, Vec<_>) = self.0.query(&scan).await?;
                 // ZSCAN and HSCAN follow each member with its score or value.
                 (next, found.into_iter().step_by(if kind == "set" { 1 } else { 2 }).collect())
             }
             _ => return Err(StoreError(format!("a session index in Redis is a {kind}"))),
         };
         let (before, after) = key.and_then(|key| key.0.split_once("{member}")).unwrap_or_default();
-        let keys: Vec<_> = members
-            .iter()
-            .map(|member| [before.as_bytes(), member, after.as_bytes()].concat())
-            .collect();
-        self.unlink(&keys).await?;
+        let keys = members.iter().map(|own| [before.as_bytes(), own, after.as_bytes()].concat());
+        self.unlink(&Vec::from_iter(keys)).await?;
         if next == 0 {
             self.unlink(&[index.into()]).await?;
         }
         Ok(next)
-    }
-
-    async fn revoke_matching(
-        &mut self,
-        pattern: &str,
-        fields: &Fields,
-        owner: Owner<'_>,
-        slot: u16,
-        cursor: u64,
-    ) -> Result<u64, StoreError> {
-        let mut scan = cmd("SCAN");
-        scan.arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(KEYS_PER_STEP);
-        let (next, mut keys): (u64, Vec<Vec<u8>>) = self.0.query_at(slot, &scan).await?;
-        for (field, id) in
-            [(&fields.account_id, owner.account), (&fields.workspace_id, owner.workspace)]
-        {
-            if let (Some(field), Some(id), false) = (field, id, keys.is_empty()) {
-                let values = self.fields(slot, &keys, field).await?;
-                let own =
-                    keys.into_iter().zip(values).filter(|(_, value)| value.as_deref() == Some(id));
-                keys = own.map(|(key, _)| key).collect();
-            }
-        }
-        self.unlink(&keys).await.map(|()| next)
     }
 
     /// Each key's value for a hash field, or for a dotted path into its JSON.
@@ -189,17 +173,16 @@ impl Connection {
         slot: u16,
         keys: &[Vec<u8>],
         field: &str,
-    ) -> Result<Vec<Option<String>>, StoreError> {
+    ) -> Result<Vec<Option<String>>> {
         let mut types = redis::pipe();
         keys.iter().for_each(|key| _ = types.cmd("TYPE").arg(key));
         let types: Vec<String> = self.0.query_all_at(slot, types).await?;
         let mut reads = redis::pipe();
         for (key, kind) in keys.iter().zip(&types) {
             // Unlike GET, MGET gives nil for a key of another type.
-            if kind == "hash" {
-                reads.cmd("HMGET").arg(key).arg(field)
-            } else {
-                reads.cmd("MGET").arg(key)
+            match kind.as_str() {
+                "hash" => reads.cmd("HMGET").arg(key).arg(field),
+                _ => reads.cmd("MGET").arg(key),
             };
         }
         let values: Vec<Vec<Option<Vec<u8>>>> = self.0.query_all_at(slot, reads).await?;
@@ -210,7 +193,7 @@ impl Connection {
         Ok(values.into_iter().zip(&types).map(read).collect())
     }
 
-    async fn unlink(&mut self, keys: &[Vec<u8>]) -> Result<(), StoreError> {
+    async fn unlink(&mut self, keys: &[Vec<u8>]) -> Result<()> {
         if keys.is_empty() { Ok(()) } else { self.0.query(cmd("UNLINK").arg(keys)).await }
     }
 }
@@ -225,7 +208,6 @@ fn at_path(json: &[u8], path: &str) -> Option<String> {
 }
 
 fn escaped(id: &str) -> String {
-    id.chars()
-        .flat_map(|c| ['\\', c].into_iter().skip(usize::from(!"*?[]\\".contains(c))))
-        .collect()
+    let escape = |c: char| if "*?[]\\".contains(c) { format!("\\{c}") } else { c.into() };
+    id.chars().map(escape).collect()
 }

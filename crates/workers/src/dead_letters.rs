@@ -5,7 +5,6 @@ use lapse_events::{Event, Incoming, Mentions, Message, Scope};
 use lapse_ledger::holds::Targets;
 use lapse_ledger::outbox::Command;
 use lapse_ledger::{Result, Tx, blockers, inbox, overrides, runs};
-
 use lapse_rulebook::Rulebook;
 
 use crate::handlers::holdable;
@@ -53,19 +52,21 @@ async fn targets(
             holdable(rulebook, &scope).ok()
         }));
     }
-    let join = |all: Option<Targets>, one: Option<Targets>| {
-        let (mut all, one) = all.zip(one).filter(|(all, one)| {
-            (&all.dataset, &all.narrowed_to) == (&one.dataset, &one.narrowed_to)
-        })?;
+    Ok(union(each))
+}
+
+/// `None` unless every one of the targets is known, and they differ only in their ids.
+fn union(each: Vec<Option<Targets>>) -> Option<Targets> {
+    let mut each = each.into_iter();
+    let mut all = each.next()??;
+    for one in each {
+        let one =
+            one.filter(|one| one.dataset == all.dataset && one.narrowed_to == all.narrowed_to)?;
         all.ids.extend(one.ids);
-        Some(all)
-    };
-    let mut all = each.into_iter().reduce(join).flatten();
-    if let Some(Targets { ids, .. }) = &mut all {
-        ids.sort();
-        ids.dedup();
     }
-    Ok(all)
+    all.ids.sort();
+    all.ids.dedup();
+    Some(all)
 }
 
 /// Marks the message's run, if it has one, as failed.
@@ -74,16 +75,14 @@ pub(crate) async fn fail_run(tx: &mut Tx, received: &Received, reason: &str) -> 
     let run = match (command, Event::read(&received.message)) {
         (Some(Command::ContinueRun { run }), _) => Some(run),
         (_, Ok(Event { identity, data: Incoming::TimerFired(timer), .. })) => {
-            let (identity, job) =
-                (inbox::storable(tx, &identity).await?, tx.storable(timer.job.as_str()).await?);
+            let identity = inbox::storable(tx, &identity).await?;
+            let job = tx.storable(timer.job.as_str()).await?;
             runs::of_timer(tx, &identity, &job).await?
         }
         _ => None,
     };
-    match run {
-        Some(run) => runs::fail(tx, run, reason).await,
-        None => Ok(()),
-    }
+    let Some(run) = run else { return Ok(()) };
+    runs::fail(tx, run, reason).await
 }
 
 pub(crate) fn read_command(message: &Message) -> Option<Command> {

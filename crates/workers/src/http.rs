@@ -13,7 +13,7 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use lapse_broker::{Broker, QueueWatch};
-use lapse_ledger::{Ledger, Patience, Tx, watched};
+use lapse_ledger::{Ledger, Patience, watched};
 use lapse_policy::Policy;
 use metrics::{describe_counter, describe_histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
@@ -74,28 +74,22 @@ pub(crate) fn serve(listener: TcpListener, probes: Probes) -> anyhow::Result<()>
 }
 
 /// The question goes on after the time-out, so that the ledger gets to notice a silent connection.
-async fn ask<T: Send + 'static, Answer>(
-    ledger: &Ledger,
-    question: impl FnOnce(Tx) -> Answer + Send + 'static,
-) -> Option<T>
-where
-    Answer: Future<Output = Result<T, lapse_rulebook::Error>> + Send + 'static,
-{
-    let ledger = ledger.clone();
-    let asked =
-        tokio::spawn(watched(async move { question(ledger.begin(Patience::Short).await?).await }));
-    timeout(ANSWER_WITHIN, asked).await.ok()?.ok()?.ok()
+async fn ask<T: Send + 'static>(
+    question: impl Future<Output = Result<T, lapse_rulebook::Error>> + Send + 'static,
+) -> Option<T> {
+    timeout(ANSWER_WITHIN, tokio::spawn(watched(question))).await.ok()?.ok()?.ok()
 }
 
 async fn readiness(State(shared): Shared) -> impl IntoResponse {
     let probes = &shared.probes;
+    let ledger = probes.ledger.clone();
+    let ping = async move { Ok(ledger.begin(Patience::Short).await?.commit().await?) };
+    let has_started = || probes.has_started.load(Ordering::Relaxed);
     let fault = if probes.stop.is_cancelled() {
         "stopping\n"
-    } else if ask(&probes.ledger, |tx| async { Ok(tx.commit().await?) }).await.is_none() {
+    } else if ask(ping).await.is_none() {
         "PostgreSQL is away\n"
-    } else if !probes.has_started.load(Ordering::Relaxed)
-        || lapse_broker::consuming() < probes.queues
-    {
+    } else if !has_started() || lapse_broker::consuming() < probes.queues {
         "not consuming from RabbitMQ\n"
     } else {
         return (StatusCode::OK, "ok\n");
@@ -104,14 +98,13 @@ async fn readiness(State(shared): Shared) -> impl IntoResponse {
 }
 
 async fn scrape(State(shared): Shared) -> impl IntoResponse {
-    let (Probes { ledger, broker, .. }, own) = (&shared.probes, shared.clone());
-    let status =
-        ask(
-            ledger,
-            |mut tx| async move { Status::read(&mut tx, &mut *own.policy.lock().await).await },
-        );
-    let (status, queues) =
-        tokio::join!(status, timeout(ANSWER_WITHIN, shared.queues.states(broker)));
+    let own = shared.clone();
+    let status = ask(async move {
+        let mut tx = own.probes.ledger.begin(Patience::Short).await?;
+        Status::read(&mut tx, &mut *own.policy.lock().await).await
+    });
+    let queues = timeout(ANSWER_WITHIN, shared.queues.states(&shared.probes.broker));
+    let (status, queues) = tokio::join!(status, queues);
     let text = shared.counters.render() + &gauges::render(status, queues.ok().and_then(Result::ok));
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text)
 }

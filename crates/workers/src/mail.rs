@@ -39,10 +39,7 @@ impl Mailer {
         const FORMS: &str = "expected smtps://user:password@host, or smtp://host:587?tls=required";
         // lettre ignores any other parameter, so a misspelt one would quietly turn TLS off.
         let parsed = url::Url::parse(url).map_err(|_| FORMS)?;
-        if parsed
-            .query()
-            .is_some_and(|query| !["tls=required", "tls=opportunistic"].contains(&query))
-        {
+        if !matches!(parsed.query(), None | Some("tls=required" | "tls=opportunistic")) {
             return Err(FORMS);
         }
         Ok(Self(AsyncSmtpTransport::<Tokio1Executor>::from_url(url).map_err(|_| FORMS)?.build()))
@@ -51,11 +48,10 @@ impl Mailer {
     /// Each mail is recorded once the server has taken it, so a retry sends only the others.
     pub(crate) async fn send(&self, ledger: &Ledger, rulebook: &Rulebook, id: Uuid) -> Outcome {
         let mut tx = ledger.begin(Patience::Long).await?;
-        let (Some(mail), Some((notice, subject, mailed))) =
-            (&rulebook.policy.mail, notices::find(&mut tx, id).await?)
-        else {
+        let Some((notice, subject, mailed)) = notices::find(&mut tx, id).await? else {
             return Ok(());
         };
+        let Some(mail) = &rulebook.policy.mail else { return Ok(()) };
         let (recipients, workspace) = audience(&mut tx, rulebook, mail, &subject).await?;
         tx.commit().await?;
 
@@ -70,7 +66,7 @@ impl Mailer {
                     tracing::info!(notice = %id, account = recipient.account, "mailed");
                 }
                 Err(outage @ NotApplied::Away(_)) => return Err(outage),
-                // One bad address holds up no other, nor the retries that another needs.
+                // The other recipients are still mailed. A failure that can be retried is the one returned.
                 Err(error @ NotApplied::Postponed(_)) => failure = Some(error),
                 Err(error) => failure = failure.or(Some(error)),
             }
@@ -134,7 +130,8 @@ async fn audience(
     mail: &Mail,
     subject: &SubjectId,
 ) -> Result<(Vec<Recipient>, Option<String>), lapse_rulebook::Error> {
-    let (model, ids) = (rulebook.people()?, std::slice::from_ref(&subject.id));
+    let model = rulebook.people()?;
+    let ids = subject.ids();
     let (accounts, workspace) = match subject.kind {
         SubjectKind::Account => (ids.to_vec(), None),
         SubjectKind::Workspace => {
@@ -145,8 +142,6 @@ async fn audience(
         }
     };
     let found = look_up(tx, model.mail_addresses(mail), &accounts).await?.into_iter();
-    Ok((
-        found.map(|(account, address, name)| Recipient { account, address, name }).collect(),
-        workspace,
-    ))
+    let recipients = found.map(|(account, address, name)| Recipient { account, address, name });
+    Ok((recipients.collect(), workspace))
 }

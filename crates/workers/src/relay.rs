@@ -25,7 +25,7 @@ impl Relay {
     /// Runs until `stop`, and then once more.
     pub(crate) async fn run(&self, stop: &CancellationToken) {
         let mut pauses = Pauses::default();
-        // So that the first message doesn't wait for a connection. The loop reports a failure.
+        // Connects now, so that the first message doesn't wait. The loop reports any failure.
         stop.run_until_cancelled(self.publisher.publish(&[])).await;
         loop {
             let is_last = stop.is_cancelled();
@@ -50,13 +50,11 @@ impl Relay {
     /// Links new evidence into the chain. Apart from `run`, so that it doesn't wait for the broker.
     pub(crate) async fn chain(&self, stop: &CancellationToken) {
         let seal = async || {
-            while evidence::has_unchained(&self.ledger).await? {
+            let mut has_more = true;
+            while has_more && evidence::has_unchained(&self.ledger).await? {
                 let mut tx = self.ledger.begin(Patience::Long).await?;
-                let has_more = evidence::seal(&mut tx).await?;
+                has_more = evidence::seal(&mut tx).await?;
                 tx.commit().await?;
-                if !has_more {
-                    break;
-                }
             }
             lapse_ledger::Result::Ok(())
         };

@@ -1,11 +1,11 @@
 //! Gives an event's text the spelling that the ledger keeps, before any handler sees it.
 
-use lapse_events::{Actor, Event, Id, Incoming, Scope, SubjectKind, meant};
-use lapse_ledger::{Result, Tx, inbox};
+use lapse_events::{Actor, Event, Id, Incoming, Scope, SubjectKind, incoming, meant};
+use lapse_ledger::{Tx, inbox};
 use lapse_rulebook::{Error, Rulebook};
 
 /// Escapes the texts that only label an event. They must not fail it, whatever characters the database's encoding lacks.
-pub(crate) async fn make_storable(tx: &mut Tx, event: &mut Event) -> Result<()> {
+pub(crate) async fn make_storable(tx: &mut Tx, event: &mut Event) -> lapse_ledger::Result<()> {
     event.identity = inbox::storable(tx, &event.identity).await?;
     let reference = match &mut event.data {
         Incoming::ErasureRequested(data) => Some(&mut data.reference),
@@ -37,14 +37,12 @@ pub(crate) async fn respell(
     tx: &mut Tx,
     rulebook: &Rulebook,
     event: &mut Event,
-) -> std::result::Result<(), Error> {
+) -> Result<(), Error> {
     match &mut event.data {
         Incoming::HoldApplied(data) => respell_dataset(rulebook, &mut data.scope),
         Incoming::RetentionChanged(data) => {
-            if let Some(Ok(known)) =
-                meant(data.setting.as_str(), rulebook.policy.settings.keys().map(String::as_str))
-                    .map(Id::new)
-            {
+            let settings = rulebook.policy.settings.keys().map(String::as_str);
+            if let Some(Ok(known)) = meant(data.setting.as_str(), settings).map(Id::new) {
                 data.setting = known;
             }
         }
@@ -79,6 +77,7 @@ pub(crate) async fn respell(
     Ok(())
 }
 
+/// The dataset whose key an id is a value of.
 enum Place {
     Root(SubjectKind),
     Dataset(String),
@@ -97,10 +96,9 @@ fn parts(data: &mut Incoming) -> (Option<&mut Actor>, Vec<(Place, &mut Id)>) {
         WorkspaceRestored(data) => (&mut data.actor, vec![workspace(&mut data.workspace_id)]),
         PolicyAcknowledged(data) => (&mut data.actor, vec![workspace(&mut data.workspace_id)]),
         RetentionChanged(data) => (&mut data.actor, vec![workspace(&mut data.workspace_id)]),
-        MemberRemoved(data) => (
-            &mut data.actor,
-            vec![workspace(&mut data.workspace_id), account(&mut data.account_id)],
-        ),
+        MemberRemoved(incoming::MemberRemoved { actor, workspace_id, account_id }) => {
+            (actor, vec![workspace(workspace_id), account(account_id)])
+        }
         DataDeletionRequested(data) => (&mut data.actor, of_scope(&mut data.scope)),
         EmergencyDeletionRequested(data) => (&mut data.actor, of_scope(&mut data.scope)),
         HoldApplied(data) => (&mut data.actor, of_scope(&mut data.scope)),

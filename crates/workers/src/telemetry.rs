@@ -38,15 +38,12 @@ impl Telemetry {
         let logs = tracing_subscriber::fmt::layer().with_writer(|| LogLines);
         let logs = logs.json().flatten_event(true).with_span_list(false);
         let logs = logs.with_filter(level.and(filter_fn(move |site| is_own(site.target()))));
-        let spans = tracing_opentelemetry::layer()
-            .with_tracer(provider.tracer("lapse"))
-            .with_location(false);
-        let spans = spans.with_filter(filter_fn(move |site| {
-            is_own(site.target()) && *site.level() <= Level::INFO
-        }));
-        tracing::subscriber::set_global_default(
-            tracing_subscriber::registry().with(logs).with(spans),
-        )?;
+        let spans = tracing_opentelemetry::layer().with_tracer(provider.tracer("lapse"));
+        let is_traced =
+            filter_fn(move |site| is_own(site.target()) && *site.level() <= Level::INFO);
+        let spans = spans.with_location(false).with_filter(is_traced);
+        let subscriber = tracing_subscriber::registry().with(logs).with(spans);
+        tracing::subscriber::set_global_default(subscriber)?;
         Ok(Self(provider))
     }
 }
@@ -84,22 +81,18 @@ fn exporter() -> Result<Option<SpanExporter>, WrongCall> {
     if !endpoint.starts_with("http://") && !endpoint.starts_with("https://") {
         return Err(wrong(&variable, "expected a URL like http://collector:4318"));
     }
-    if let Some((variable, _)) =
-        signal_setting("PROTOCOL")?.filter(|(_, name)| name != "http/protobuf")
-    {
+    let protocol = signal_setting("PROTOCOL")?;
+    if let Some((variable, _)) = protocol.filter(|(_, name)| name != "http/protobuf") {
         return Err(wrong(&variable, "Lapse speaks only http/protobuf, usually on port 4318"));
     }
-    let exporter = SpanExporter::builder().with_http().build();
-    exporter
-        .map(Some)
-        .map_err(|_| wrong(&variable, "this, or another OTEL_EXPORTER_OTLP variable, is not valid"))
+    let invalid = "this, or another OTEL_EXPORTER_OTLP variable, is not valid";
+    SpanExporter::builder().with_http().build().map(Some).map_err(|_| wrong(&variable, invalid))
 }
 
 /// The setting for traces, or else the one for all signals, with the variable that it came from.
 fn signal_setting(name: &str) -> Result<Option<(String, String)>, WrongCall> {
-    for variable in
-        [format!("OTEL_EXPORTER_OTLP_TRACES_{name}"), format!("OTEL_EXPORTER_OTLP_{name}")]
-    {
+    for signal in ["TRACES_", ""] {
+        let variable = format!("OTEL_EXPORTER_OTLP_{signal}{name}");
         if let Some(value) = optional(&variable)? {
             return Ok(Some((variable, value)));
         }

@@ -20,7 +20,8 @@ const LONGEST_DELAY_IN_PLACE: Duration = Duration::from_secs(10);
 const GIVE_UP_AFTER_RETURNS: u32 = 20;
 
 /// Why a handler failed. Each variant has a reason that is safe to log.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub enum Failure {
     /// Trying again can't help, so the message is dead-lettered at once.
     Unreadable(String),
@@ -71,9 +72,8 @@ impl<H: Handler> Consumer<H> {
         acker: Acker,
         signals: Signals,
     ) {
-        if self.conclude(&mut received, &signals).await.is_some()
-            && acknowledge(&acker).await.is_err()
-        {
+        let is_concluded = self.conclude(&mut received, &signals).await.is_some();
+        if is_concluded && acknowledge(&acker).await.is_err() {
             tracing::warn!("could not acknowledge, so the message will come again");
         }
     }
@@ -99,7 +99,7 @@ impl<H: Handler> Consumer<H> {
             received.failures = received.failures.saturating_add(1);
             let delay = self.retries.delay_after(received.failures);
             let (Failure::Transient(reason), Some(delay)) = (&failure, delay) else {
-                break failure.into_reason();
+                break failure.to_string();
             };
             tracing::warn!(reason, failures = received.failures, "will retry");
             if self.worker != Worker::Holds {
@@ -109,11 +109,8 @@ impl<H: Handler> Consumer<H> {
         };
 
         self.record(received, &reason, stop).await.filter(|()| !received.is_lost())?;
-        let cause = Cause {
-            reason: &reason,
-            attempts: Some(received.failures),
-            failed_at: Some(Utc::now()),
-        };
+        let attempts = Some(received.failures);
+        let cause = Cause { reason: &reason, attempts, failed_at: Some(Utc::now()) };
         self.send(received.for_dead_letter(names, self.worker, cause), leaving).await?;
         tracing::error!(reason, "dead-lettered");
         Some(())
@@ -126,10 +123,9 @@ impl<H: Handler> Consumer<H> {
         stop: &CancellationToken,
     ) -> Option<()> {
         let mut pauses = Pauses::default();
-        while let Err(failure) =
-            catch_panic(self.handler.before_dead_letter(received, reason)).await
-        {
-            tracing::warn!(reason = failure.into_reason(), "can't record a dead letter yet");
+        let record = || catch_panic(self.handler.before_dead_letter(received, reason));
+        while let Err(failure) = record().await {
+            tracing::warn!(reason = failure.to_string(), "can't record a dead letter yet");
             pause(pauses.next_pause(), stop).await?;
         }
         Some(())
@@ -165,13 +161,6 @@ impl<H: Handler> Consumer<H> {
             pause(pauses.next_pause(), leaving).await?;
         }
         Some(())
-    }
-}
-
-impl Failure {
-    fn into_reason(self) -> String {
-        let (Self::Unreadable(reason) | Self::Transient(reason) | Self::Outage(reason)) = self;
-        reason
     }
 }
 

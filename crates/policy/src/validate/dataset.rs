@@ -72,15 +72,13 @@ impl Check<'_> {
             if let Retention::Setting(setting) = retention
                 && !policy.settings.contains_key(setting)
             {
-                let problem =
-                    Problem::error(at.clone(), format!("there is no setting `{setting}`"));
-                self.problems
-                    .push(problem.suggest(setting, policy.settings.keys().map(String::as_str)));
+                let known = policy.settings.keys().map(String::as_str);
+                let message = format!("there is no setting `{setting}`");
+                self.problems.push(Problem::error(at.clone(), message).suggest(setting, known));
             }
             let covers = |job: &Job| {
-                if verb == "delete" { &job.delete } else { &job.anonymize }
-                    .iter()
-                    .any(|n| n == name)
+                let names = if verb == "delete" { &job.delete } else { &job.anonymize };
+                names.iter().any(|own| own == name)
             };
             if *retention != Retention::Fixed(None) && !policy.jobs.values().any(covers) {
                 let message = format!("no job covers the `{verb}_after` of `{name}`");
@@ -122,11 +120,9 @@ impl Check<'_> {
                 "rows with `folders`, or that own their parents, can't go with their partition";
             self.error(at.join("drop_partitions"), message, "remove this key");
         }
-        if dataset.drop_partitions
-            && (dataset.delete_after.is_none()
-                || !dataset.files.is_empty()
-                || self.policy.links().any(|(_, link)| link.to == name))
-        {
+        let is_linked_to = || self.policy.links().any(|(_, link)| link.to == name);
+        let is_unfit = dataset.delete_after.is_none() || !dataset.files.is_empty();
+        if dataset.drop_partitions && (is_unfit || is_linked_to()) {
             let message = "only rows with a `delete_after`, no `files` and no links to them can go with their partition";
             self.error(at.join("drop_partitions"), message, "remove this key");
         }

@@ -7,17 +7,13 @@ use cap_std::fs::Dir;
 
 use super::download::{Body, Download};
 use super::keys::{Failures, KEYS_PER_LISTING, Listing, Version};
-use crate::StoreError;
+use crate::{Result, StoreError};
 
 pub(super) struct Directory(pub(super) PathBuf);
 
 impl Directory {
     /// A folder is listed after what is in it, as a key that ends in a slash.
-    pub(super) async fn list(
-        &self,
-        prefix: &str,
-        after: Option<&str>,
-    ) -> Result<Listing, StoreError> {
+    pub(super) async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
         let prefix = prefix.to_owned();
         let after = after.map(rank);
         self.with_root(move |root| {
@@ -35,19 +31,15 @@ impl Directory {
     }
 
     /// Follows no symbolic link, since one could lead to another tenant's file.
-    pub(super) async fn read(&self, key: &str) -> Result<Option<Download>, StoreError> {
+    pub(super) async fn read(&self, key: &str) -> Result<Option<Download>> {
         let path = PathBuf::from(key);
         self.with_root(move |root| {
-            let parts =
-                Vec::from_iter(path.ancestors().filter(|part| !part.as_os_str().is_empty()));
-            for part in parts.into_iter().rev() {
+            let parts = path.ancestors().filter(|part| !part.as_os_str().is_empty());
+            for part in Vec::from_iter(parts).into_iter().rev() {
                 match root.symlink_metadata(part) {
                     Ok(found) if found.is_file() || found.is_dir() && part != path => {}
-                    Err(error)
-                        if !is_missing(&error) && error.kind() != ErrorKind::InvalidFilename =>
-                    {
-                        return Err(error);
-                    }
+                    Err(error) if error.kind() == ErrorKind::InvalidFilename => return Ok(None),
+                    Err(error) if !is_missing(&error) => return Err(error),
                     _ => return Ok(None),
                 }
             }
@@ -57,7 +49,7 @@ impl Directory {
         .await
     }
 
-    pub(super) async fn remove(&self, versions: &[Version]) -> Result<Failures, StoreError> {
+    pub(super) async fn remove(&self, versions: &[Version]) -> Result<Failures> {
         let mut keys: Vec<_> = versions.iter().map(|version| version.key.clone()).collect();
         keys.sort_by_cached_key(|key| rank(key));
         self.with_root(move |root| {
@@ -81,7 +73,7 @@ impl Directory {
     async fn with_root<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Dir) -> io::Result<T> + Send + 'static,
-    ) -> Result<T, StoreError> {
+    ) -> Result<T> {
         let path = self.0.clone();
         let work = move || work(&Dir::open_ambient_dir(path, cap_std::ambient_authority())?);
         let done = tokio::task::spawn_blocking(work).await;
@@ -94,8 +86,8 @@ fn walk(root: &Dir, folder: &str, after: Option<&[u8]>, keys: &mut Vec<String>) 
     for entry in root.read_dir(folder)? {
         let entry = entry?;
         let name = entry.file_name().into_string().map_err(|_| ErrorKind::InvalidFilename)?;
-        entries
-            .push(format!("{folder}{name}{}", if entry.file_type()?.is_dir() { "/" } else { "" }));
+        let slash = if entry.file_type()?.is_dir() { "/" } else { "" };
+        entries.push(format!("{folder}{name}{slash}"));
     }
     entries.sort_by_cached_key(|key| rank(key));
     for key in entries.into_iter().filter(|key| after.is_none_or(|after| *rank(key) > *after)) {

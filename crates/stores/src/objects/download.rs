@@ -4,7 +4,7 @@ use std::io::Read;
 
 use aws_sdk_s3::primitives::ByteStream;
 
-use crate::StoreError;
+use crate::{Result, StoreError};
 
 const PART_BYTES: u64 = 256 * 1024;
 
@@ -25,7 +25,7 @@ impl Download {
     }
 
     /// `None` at the end.
-    pub async fn next_part(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
+    pub async fn next_part(&mut self) -> Result<Option<Vec<u8>>> {
         let broke_off = || StoreError::new("the object store broke off in the middle of an object");
         match &mut self.body {
             Body::S3(stream) => {

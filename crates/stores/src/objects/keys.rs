@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::StoreError;
+use crate::{Result, StoreError};
 
 /// The longest key that S3 takes.
 const MAX_KEY_BYTES: usize = 1024;
@@ -25,7 +25,7 @@ pub struct Listing {
 pub(super) type Failures = BTreeMap<String, StoreError>;
 
 /// Refuses a malformed key. The store would report it as missing, which would count as removed.
-pub(super) fn check(key: &str) -> Result<(), StoreError> {
+pub(super) fn check(key: &str) -> Result<()> {
     let cause = if key.contains("://") {
         "it is a URL"
     } else if key.is_empty() || key.starts_with(['/', '\\']) {

@@ -5,6 +5,7 @@ mod removal;
 
 use std::time::Duration;
 
+use aws_config::environment::EnvironmentVariableRegionProvider;
 use aws_config::meta::region::RegionProviderChain;
 use aws_config::profile::ProfileFileRegionProvider;
 use aws_config::retry::RetryConfig;
@@ -15,7 +16,7 @@ use tokio::sync::OnceCell;
 
 use super::download::{Body, Download};
 use super::keys;
-use crate::StoreError;
+use crate::{Result, StoreError};
 
 /// A removal holds the fence, and so delays a hold by up to this long.
 const TIMEOUT: Duration = Duration::from_secs(8);
@@ -29,18 +30,15 @@ pub(super) struct Bucket {
 }
 
 impl Bucket {
-    pub(super) fn new(path: &str) -> Result<Self, StoreError> {
+    pub(super) fn new(path: &str) -> Result<Self> {
         let (name, root) = path.split_once('/').unwrap_or((path, ""));
-        let root = if root.is_empty() {
-            String::new()
-        } else {
-            format!("{}/", root.trim_end_matches('/'))
+        let root = match root {
+            "" => String::new(),
+            _ => format!("{}/", root.trim_end_matches('/')),
         };
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
-        if name.is_empty()
-            || !name.chars().all(is_plain)
-            || keys::check(&format!("{root}a")).is_err()
-        {
+        let is_name = !name.is_empty() && name.chars().all(is_plain);
+        if !is_name || keys::check(&format!("{root}a")).is_err() {
             return Err(StoreError::new("expected s3://bucket or s3://bucket/prefix"));
         }
         Ok(Self { name: name.to_owned(), root, client: OnceCell::new() })
@@ -48,20 +46,16 @@ impl Bucket {
 
     async fn client(&self) -> &Client {
         let connect = async || {
-            let region = RegionProviderChain::first_try(
-                aws_config::environment::EnvironmentVariableRegionProvider::new(),
-            )
-            .or_else(ProfileFileRegionProvider::new())
-            .or_else("us-east-1");
+            let region = RegionProviderChain::first_try(EnvironmentVariableRegionProvider::new());
+            let region = region.or_else(ProfileFileRegionProvider::new()).or_else("us-east-1");
             let config = aws_config::from_env()
                 .region(region)
                 // The ledger does the retrying, outside the fence.
                 .retry_config(RetryConfig::disabled())
                 .timeout_config(TimeoutConfig::builder().operation_timeout(TIMEOUT).build());
             // Servers other than Amazon's seldom have a host name for each bucket.
-            let has_own_endpoint = ["AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"]
-                .iter()
-                .any(|name| std::env::var_os(name).is_some());
+            let is_set = |name| std::env::var_os(name).is_some();
+            let has_own_endpoint = is_set("AWS_ENDPOINT_URL") || is_set("AWS_ENDPOINT_URL_S3");
             let config = aws_sdk_s3::config::Builder::from(&config.load().await);
             Client::from_conf(config.force_path_style(has_own_endpoint).build())
         };
@@ -70,7 +64,7 @@ impl Bucket {
     }
 
     /// A bucket whose versioning is suspended still has its old versions.
-    pub(super) async fn has_versions(&self) -> Result<bool, StoreError> {
+    pub(super) async fn has_versions(&self) -> Result<bool> {
         match self.client().await.get_bucket_versioning().bucket(&self.name).send().await {
             Ok(answer) => Ok(answer.status.is_some()),
             Err(error) if error.code() == Some("NotImplemented") => Ok(false),
@@ -78,7 +72,7 @@ impl Bucket {
         }
     }
 
-    pub(super) async fn read(&self, key: &str) -> Result<Option<Download>, StoreError> {
+    pub(super) async fn read(&self, key: &str) -> Result<Option<Download>> {
         let request = self.client().await.get_object().bucket(&self.name);
         match request.key(self.absolute(key)).send().await {
             Ok(answer) => {
@@ -100,19 +94,14 @@ impl Bucket {
 }
 
 fn answered(code: &str) -> StoreError {
-    let code: String =
-        code.chars().filter(|c| c.is_ascii_alphanumeric() || *c == ' ').take(60).collect();
-    StoreError(format!("the object store answered {code}"))
+    let code = code.chars().filter(|c| c.is_ascii_alphanumeric() || *c == ' ').take(60);
+    StoreError(format!("the object store answered {}", String::from_iter(code)))
 }
 
 fn explain<E: ProvideErrorMetadata, R>(error: &SdkError<E, R>) -> StoreError {
-    match (error, error.code()) {
-        (_, Some(code)) => answered(code),
-        (SdkError::TimeoutError(_), _) => {
-            StoreError::new("the object store did not answer in time")
-        }
-        _ => {
-            StoreError::new("the object store can't be reached, or there are no credentials for it")
-        }
-    }
+    StoreError::new(match (error, error.code()) {
+        (_, Some(code)) => return answered(code),
+        (SdkError::TimeoutError(_), _) => "the object store did not answer in time",
+        _ => "the object store can't be reached, or there are no credentials for it",
+    })
 }

@@ -9,7 +9,7 @@ use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr};
 use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, Pipeline, RedisError, Value, cmd};
 
-use crate::StoreError;
+use crate::{Result, StoreError};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -37,37 +37,30 @@ impl Layout {
     }
 
     /// Reads the reply to CLUSTER NODES.
-    fn read(nodes: &str) -> Result<Self, StoreError> {
+    fn read(nodes: &str) -> Result<Self> {
         let mut primaries = BTreeSet::new();
         for line in nodes.lines() {
-            let [id, _, _, _, _, _, _, _, slots @ ..] =
-                &Vec::from_iter(line.split_whitespace())[..]
-            else {
+            let words = Vec::from_iter(line.split_whitespace());
+            let [id, _, _, _, _, _, _, _, slots @ ..] = &words[..] else {
                 return Err(refused("describes its cluster in a way that Lapse doesn't know"));
             };
             let Some(first) = slots.first() else { continue };
             let slot = first.split('-').next().and_then(|slot| slot.parse().ok());
-            match slot.filter(|_| !slots.concat().contains('[')) {
-                Some(slot) => {
-                    primaries.insert(Primary { slot, id: id.to_string(), slots: slots.join(" ") })
-                }
-                None => {
-                    return Err(refused(
-                        "is moving keys between its nodes, where a scan could miss them",
-                    ));
-                }
+            let Some(slot) = slot.filter(|_| !slots.concat().contains('[')) else {
+                let cause = "is moving keys between its nodes, where a scan could miss them";
+                return Err(refused(cause));
             };
+            primaries.insert(Primary { slot, id: id.to_string(), slots: slots.join(" ") });
         }
         if primaries.is_empty() {
-            Err(refused("is a cluster with no slots"))
-        } else {
-            Ok(Self(primaries))
+            return Err(refused("is a cluster with no slots"));
         }
+        Ok(Self(primaries))
     }
 }
 
 impl Servers {
-    pub(super) async fn connect(client: &Client) -> Result<Self, StoreError> {
+    pub(super) async fn connect(client: &Client) -> Result<Self> {
         let config = AsyncConnectionConfig::new().set_connection_timeout(Some(TIMEOUT));
         let config = config.set_response_timeout(Some(TIMEOUT));
         let mut first = client.get_multiplexed_async_connection_with_config(&config).await?;
@@ -78,25 +71,24 @@ impl Servers {
             let cluster = cluster.connection_timeout(TIMEOUT).response_timeout(TIMEOUT).retries(3);
             Ok(Self::Cluster(cluster.build()?.get_async_connection().await?))
         } else if says(&["mode:sentinel", "role:replica", "role:slave"]) {
-            Err(refused(
-                "is a sentinel or a replica, which may not have every key: give the primary",
-            ))
+            let cause =
+                "is a sentinel or a replica, which may not have every key: give the primary";
+            Err(refused(cause))
         } else {
             Ok(Self::One(first))
         }
     }
 
     /// Asks each primary too, since only a slot's owner reports that the slot is being migrated.
-    pub(super) async fn layout(&mut self) -> Result<Layout, StoreError> {
+    pub(super) async fn layout(&mut self) -> Result<Layout> {
         let Self::Cluster(_) = self else { return Ok(Layout::default()) };
         let nodes = cmd("CLUSTER").arg("NODES").clone();
         let layout = Layout::read(&self.query_at::<String>(0, &nodes).await?)?;
         for primary in &layout.0 {
             let own: String = self.query_at(primary.slot, &nodes).await?;
             // The client's own map of the slots may be out of date.
-            let is_it =
-                own.lines().any(|line| line.starts_with(&primary.id) && line.contains("myself"));
-            if Layout::read(&own)? != layout || !is_it {
+            let is_itself = |line: &str| line.starts_with(&primary.id) && line.contains("myself");
+            if Layout::read(&own)? != layout || !own.lines().any(is_itself) {
                 return Err(refused("is a cluster whose nodes disagree on who has which keys"));
             }
         }
@@ -104,10 +96,7 @@ impl Servers {
     }
 
     /// Sends the command to the node that has its keys.
-    pub(super) async fn query<T: FromRedisValue>(
-        &mut self,
-        command: &Cmd,
-    ) -> Result<T, StoreError> {
+    pub(super) async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T> {
         Ok(match self {
             Self::One(server) => command.query_async(server).await?,
             Self::Cluster(cluster) => command.query_async(cluster).await?,
@@ -118,7 +107,7 @@ impl Servers {
         &mut self,
         slot: u16,
         command: &Cmd,
-    ) -> Result<T, StoreError> {
+    ) -> Result<T> {
         let Self::Cluster(cluster) = self else { return self.query(command).await };
         let route = RoutingInfo::SingleNode(primary_of(slot));
         read(cluster.route_command(command.clone(), route).await?)
@@ -129,7 +118,7 @@ impl Servers {
         &mut self,
         slot: u16,
         commands: Pipeline,
-    ) -> Result<Vec<T>, StoreError> {
+    ) -> Result<Vec<T>> {
         match (commands.len(), self) {
             (_, Self::One(server)) => Ok(commands.query_async(server).await?),
             (count, Self::Cluster(cluster)) => read(Value::Array(
@@ -141,7 +130,7 @@ impl Servers {
 
 /// The server's facts, like `mode:cluster`. No ACL denies HELLO, but servers before 6.2 and some
 /// proxies lack it.
-async fn describe(server: &mut MultiplexedConnection) -> Result<String, StoreError> {
+async fn describe(server: &mut MultiplexedConnection) -> Result<String> {
     let Ok(facts) = cmd("HELLO").query_async::<Vec<(String, Value)>>(server).await else {
         return cmd("INFO").query_async(server).await.map_err(|error| {
             StoreError(format!("{}, when asked whether it is a cluster", StoreError::from(error)))
@@ -155,7 +144,7 @@ fn primary_of(slot: u16) -> SingleNodeRoutingInfo {
     SingleNodeRoutingInfo::SpecificNode(Route::new(slot, SlotAddr::Master))
 }
 
-fn read<T: FromRedisValue>(value: Value) -> Result<T, StoreError> {
+fn read<T: FromRedisValue>(value: Value) -> Result<T> {
     Ok(T::from_redis_value(value.extract_error()?).map_err(RedisError::from)?)
 }
 

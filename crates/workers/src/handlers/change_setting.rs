@@ -15,7 +15,7 @@ pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Out
     let Context { tx, rulebook, time, .. } = context;
     let (workspace, is_own) = subject::workspace(rulebook, &data.workspace_id, &data.actor)?;
     rulebook.policy.may_change_settings(&data.actor, is_own)?;
-    // It may have been meant to keep something longer, so this has to block until someone looks.
+    // An unknown setting may have been meant to keep something longer, so it becomes a blocker.
     let setting = rulebook.policy.settings.get(data.setting.as_str());
     let setting =
         setting.ok_or(NotApplied::unreadable("`data.setting`: the policy has no such setting"))?;
@@ -38,13 +38,13 @@ pub(super) async fn handle(data: &RetentionChanged, context: Context<'_>) -> Out
         shortening_delay: setting.shortening_delay.to_string(),
         follows_default,
     };
-    let effective_at = settings::choose(tx, choice).await?;
+    let replaced = NotApplied::refused("a later change has replaced this one");
+    let effective_at = settings::choose(tx, choice).await?.ok_or(replaced)?;
     let confirmed = RetentionConfirmed {
         subject: SubjectKind::Workspace.named(workspace),
         setting: Some(data.setting.to_string()),
         period: Some(chosen.to_string()),
-        effective_at: effective_at
-            .ok_or(NotApplied::refused("a later change has replaced this one"))?,
+        effective_at,
         withdrawn: false,
         warnings: Vec::new(),
     };

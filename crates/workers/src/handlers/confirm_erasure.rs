@@ -14,6 +14,6 @@ pub(super) async fn handle(data: &ParticipantConfirmed, context: Context<'_>) ->
     let subject = participants::confirm(context.tx, request, data.participant.as_str()).await?;
     let subject =
         subject.ok_or(NotApplied::refused("this participant was sent no such request"))?;
-    // Only a fresh look may say "erased".
+    // A run queries the tables again before the subject is reported as erased.
     Ok(runs::create(context.tx, &Work::Erase { subject }, None).await?)
 }

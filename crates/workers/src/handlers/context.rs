@@ -1,7 +1,6 @@
 //! What every handler is given.
 
 use chrono::{DateTime, Utc};
-
 use lapse_events::Event;
 use lapse_ledger::Tx;
 use lapse_rulebook::Rulebook;

@@ -3,7 +3,7 @@
 use lapse_eraser::{access, request};
 use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_events::incoming::DataDeletionRequested;
-use lapse_events::{Actor, Scope};
+use lapse_events::{Actor, Id, Scope};
 use lapse_ledger::Tx;
 use lapse_ledger::requests::{self, Part, Reach};
 use lapse_ledger::subjects::SubjectId;
@@ -26,12 +26,12 @@ struct Asked<'a> {
 }
 
 pub(super) async fn handle(data: &DataDeletionRequested, context: Context<'_>) -> Outcome {
-    let columns =
-        data.columns.as_ref().map(|names| names.iter().map(|name| name.to_string()).collect());
-    if data.columns.as_ref().is_some_and(Vec::is_empty) {
+    let columns = data.columns.as_ref().map(|names| names.iter().map(Id::to_string).collect());
+    if columns.as_ref().is_some_and(Vec::is_empty) {
         give_up!(unreadable, "`data.columns` is empty: leave it out to delete the rows");
     }
-    let (asked, actor) = (Asked::new(context.rulebook, &data.scope, columns)?, &data.actor);
+    let asked = Asked::new(context.rulebook, &data.scope, columns)?;
+    let actor = &data.actor;
     let mut parts = Vec::new();
     if let Some(dataset) = &asked.dataset {
         parts.push(asked.granted(context.tx, dataset, actor).await?);
@@ -82,9 +82,8 @@ impl<'a> Asked<'a> {
     fn part(&self, dataset: &str, within: Option<SubjectId>) -> Outcome<Part> {
         let kind = within.as_ref().map(|owner| owner.kind);
         let model = self.rulebook.model_near(dataset)?;
-        model
-            .demand(dataset, self.of, kind, self.columns.as_deref())
-            .map_err(NotApplied::refused)?;
+        let demand = model.demand(dataset, self.of, kind, self.columns.as_deref());
+        demand.map_err(NotApplied::refused)?;
         Ok(Part { dataset: dataset.to_owned(), within })
     }
 
@@ -141,14 +140,12 @@ impl<'a> Asked<'a> {
     /// With `all_or_none`, one row under its floor refuses the request. Otherwise only all of them do.
     async fn respect_floor(&self, tx: &mut Tx, part: &Part, all_or_none: bool) -> Outcome {
         let name = &part.dataset;
-        let Some(floor) = self.rulebook.policy.datasets.get(name).and_then(|d| d.keep_at_least)
-        else {
-            return Ok(());
-        };
+        let Some(dataset) = self.rulebook.policy.datasets.get(name) else { return Ok(()) };
+        let Some(floor) = dataset.keep_at_least else { return Ok(()) };
         if self.any(tx, part, Question::AnyRetained).await?
             && (all_or_none || !self.any(tx, part, Question::AnyPastFloor).await?)
         {
-            let start = self.rulebook.policy.datasets[name].start_of_periods();
+            let start = dataset.start_of_periods();
             give_up!(refused, "rows of `{name}` must be kept for {floor}{start}");
         }
         Ok(())

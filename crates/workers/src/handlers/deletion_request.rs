@@ -87,12 +87,12 @@ impl RequestBatch<'_> {
     ) -> Outcome<(Vec<Accepted<'p, 'a>>, Vec<Accepted<'p, 'a>>)> {
         let (tx, rulebook, kind) = (&mut *self.tx, self.rulebook, self.kind);
         let ids = Vec::from_iter(requests.iter().map(|request| request.traced()));
-        let (records, mut all) = (transitions::lock(tx, kind, &ids).await?, Vec::new());
+        let records = transitions::lock(tx, kind, &ids).await?;
+        let mut all = Vec::new();
         for (request, record) in requests.into_iter().zip(records) {
             let (subject, time) = (&request.subject, request.time);
-            let record = record_for_event(tx, rulebook, subject, record, time)
-                .instrument(request.span.clone())
-                .await?;
+            let record = record_for_event(tx, rulebook, subject, record, time);
+            let record = record.instrument(request.span.clone()).await?;
             if !matches!(record.state, State::Active | State::Erased)
                 && is_about_heir(tx, rulebook, subject, time).await?
             {
@@ -118,9 +118,9 @@ impl RequestBatch<'_> {
         }
         let events = all.iter().map(|(request, _)| (request.event, &request.subject));
         lapse_ledger::requests::follow(tx, &Vec::from_iter(events)).await?;
-        Ok(all
-            .into_iter()
-            .partition(|(_, record)| matches!(record.state, State::Active | State::Scheduled)))
+        let is_open =
+            |(_, record): &Accepted| matches!(record.state, State::Active | State::Scheduled);
+        Ok(all.into_iter().partition(is_open))
     }
 
     pub(super) async fn revoke(&mut self, accepted: &[Accepted<'_, '_>]) -> Outcome {
@@ -142,9 +142,8 @@ impl RequestBatch<'_> {
 
     /// Disables the subjects that are not scheduled already. Afterwards each record has its `disable` columns.
     pub(super) async fn disable(&mut self, accepted: &mut [Accepted<'_, '_>]) -> Outcome {
-        let mut active = Vec::from_iter(
-            accepted.iter_mut().filter(|(_, record)| record.state != State::Scheduled),
-        );
+        let active = accepted.iter_mut().filter(|(_, record)| record.state != State::Scheduled);
+        let mut active = Vec::from_iter(active);
         let ids = Vec::from_iter(active.iter().map(|(request, _)| request.id().to_owned()));
         let all = access::disable(self.tx, self.rulebook, self.kind, &ids, self.now).await?;
         active.iter_mut().zip(all).for_each(|((_, record), own)| record.disabled.0 = own);

@@ -28,8 +28,8 @@ pub(super) async fn handle(
     }
 
     let times = Vec::from_iter(open.iter().map(|(request, _)| (request.id(), request.time)));
-    let (are_old, mut current) =
-        (history::predate_owners(batch.tx, kind, &times).await?, Vec::new());
+    let are_old = history::predate_owners(batch.tx, kind, &times).await?;
+    let mut current = Vec::new();
     for ((request, record), is_old) in open.into_iter().zip(are_old) {
         match is_old {
             true => request.answer = Ok(Answer::no_op("it is about an earlier owner of this id")),

@@ -7,7 +7,7 @@ use lapse_rulebook::{Rulebook, Values};
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices::look_up;
 
-/// The workspaces of which these accounts are admins, if the policy cares.
+/// The workspaces of which these accounts are admins. Empty unless `last_admin` is "refuse".
 pub(super) async fn administered(
     tx: &mut Tx,
     rulebook: &Rulebook,
@@ -21,7 +21,7 @@ pub(super) async fn administered(
     Ok(own.into_iter().map(|(id,)| id).collect())
 }
 
-/// For an account that would leave these workspaces, of which it is an admin.
+/// Refuses if the admin's leaving would leave one of these workspaces with members and no admin.
 pub(super) async fn refuse_to_lose(
     tx: &mut Tx,
     rulebook: &Rulebook,

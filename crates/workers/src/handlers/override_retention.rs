@@ -64,10 +64,8 @@ pub(super) async fn withdraw(
     }
     overrides::save(context.tx, &order).await?;
     if order.terms.is_none() {
-        tracing::warn!(
-            override_id = order.override_id,
-            "no such order yet; the withdrawal is remembered"
-        );
+        let override_id = &order.override_id;
+        tracing::warn!(override_id, "no such order yet; the withdrawal is remembered");
     }
     if !was_in_force {
         return Ok(Answer::no_op("no such order is in force; the withdrawal is remembered"));
@@ -82,9 +80,9 @@ fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Outcome<Terms> {
         period.map_err(|cause| NotApplied::unreadable(format!("`data.period`: {cause}")))?;
     let scope = scope::holdable(context.rulebook, &data.scope)?;
     if data.kind == OverrideKind::DeleteAfter {
-        let dataset = data.scope.dataset();
-        let dataset = dataset
-            .ok_or(NotApplied::unreadable("`data.scope`: `delete_after` needs a `dataset`"))?;
+        let Some(dataset) = data.scope.dataset() else {
+            give_up!(unreadable, "`data.scope`: `delete_after` needs a `dataset`");
+        };
         let model = context.rulebook.model_near(dataset)?;
         if let Some(cause) = model.obstacle_to_order(&scope.dataset, dataset) {
             give_up!(unreadable, "`data.scope`: {cause}");
@@ -95,19 +93,19 @@ fn terms(data: &RetentionOverridden, context: &Context<'_>) -> Outcome<Terms> {
 
 async fn confirm(order: Order, warning: Option<String>, context: Context<'_>) -> Outcome<Answer> {
     let terms = order.terms.as_ref().filter(|_| order.is_in_force());
-    let mut confirmed = RetentionConfirmed {
+    let mut warnings = match terms {
+        Some(terms) => scope::warnings(context.tx, context.rulebook, &terms.scope).await?,
+        None => Vec::new(),
+    };
+    warnings.extend(warning);
+    let confirmed = RetentionConfirmed {
         subject: Subject::OverrideId(order.override_id.clone()),
         setting: None,
         period: terms.map(|terms| terms.period.clone()),
         effective_at: context.now,
         withdrawn: terms.is_none(),
-        warnings: match terms {
-            Some(terms) => scope::warnings(context.tx, context.rulebook, &terms.scope).await?,
-            None => Vec::new(),
-        },
+        warnings: warnings.clone(),
     };
-    confirmed.warnings.extend(warning);
-    let answer = Answer::noting(confirmed.warnings.clone());
     outbox::publish(context.tx, confirmed);
-    Ok(answer)
+    Ok(Answer::noting(warnings))
 }

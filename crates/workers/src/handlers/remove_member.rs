@@ -17,8 +17,8 @@ pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcom
     rulebook.policy.may_remove_members(&data.actor, is_own)?;
 
     for (kind, id) in [(Workspace, &workspace), (Account, &account)] {
-        subject::refuse_if_outlived(tx, rulebook, &SubjectId { kind, id: id.clone() }, time)
-            .await?;
+        let owner = SubjectId { kind, id: id.clone() };
+        subject::refuse_if_outlived(tx, rulebook, &owner, time).await?;
     }
 
     let mut own = last_admin::administered(tx, rulebook, std::slice::from_ref(&account)).await?;
@@ -35,7 +35,7 @@ pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcom
         }
     }
     let subject = Workspace.named(&workspace);
-    let request =
-        requests::open(tx, event, subject, &Reach::Departure { account, workspace }).await?;
+    let reach = Reach::Departure { account, workspace };
+    let request = requests::open(tx, event, subject, &reach).await?;
     Ok(access::end_for_request(tx, rulebook, &request, most_rows).await?)
 }

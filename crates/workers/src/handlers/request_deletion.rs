@@ -50,8 +50,8 @@ async fn schedule(
     let (open, begun) = batch.accept(requests).await?;
     for one in begun {
         one.0.answer = Ok(Answer::no_op(BEGUN));
-        // Its workspace's erasure spares what an account has in others, and its own request doesn't.
-
+        // A workspace's erasure spares what its accounts have in other workspaces. An account's own
+        // request doesn't, so it is still recorded.
         if kind == Account && !taken::among(batch.tx, one.0.subject.ids()).await?.is_empty() {
             batch.record_events(&[one], &grace).await?;
         }
@@ -66,10 +66,8 @@ async fn schedule(
             continue;
         };
         if let Some(earlier) = record.erase_after {
-            let why = format!(
-                "the deletion is scheduled already, for after {}",
-                earlier.format("%FT%TZ")
-            );
+            let earlier = earlier.format("%FT%TZ");
+            let why = format!("the deletion is scheduled already, for after {earlier}");
             request.answer = Ok(Answer::no_op(why));
         }
         uncancelled.push((request, record));

@@ -2,10 +2,11 @@
 
 use chrono::{DateTime, Utc};
 use lapse_broker::trace;
+use lapse_eraser::heirs::notice as notice_heirs;
+use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_events::outgoing::{AccountDeletionScheduled, Notice, WorkspaceDeletionScheduled};
-use lapse_events::{Actor, Id, Outgoing, SubjectKind};
-use lapse_ledger::subjects::transitions::{self, SubjectRow};
-use lapse_ledger::subjects::{Record, State, SubjectId, history};
+use lapse_events::{Actor, Id, Outgoing};
+use lapse_ledger::subjects::{Record, State, SubjectId, history, transitions};
 use lapse_ledger::{Tx, heirs, notices, outbox};
 use lapse_rulebook::Rulebook;
 use tracing::Span;
@@ -22,14 +23,14 @@ pub(super) fn named(rulebook: &Rulebook, kind: SubjectKind, id: &Id) -> Outcome<
 
 /// The actor's own account, or the workspace that they act in.
 pub(super) fn own(rulebook: &Rulebook, kind: SubjectKind, actor: &Actor) -> Option<SubjectId> {
-    let id = if kind == SubjectKind::Account { &actor.id } else { actor.workspace_id.as_ref()? };
+    let id = if kind == Account { &actor.id } else { actor.workspace_id.as_ref()? };
     named(rulebook, kind, id).ok()
 }
 
 /// The workspace that `id` names, and whether the actor acts in it.
 pub(super) fn workspace(rulebook: &Rulebook, id: &Id, actor: &Actor) -> Outcome<(String, bool)> {
-    let workspace = named(rulebook, SubjectKind::Workspace, id)?;
-    let is_own = own(rulebook, SubjectKind::Workspace, actor).as_ref() == Some(&workspace);
+    let workspace = named(rulebook, Workspace, id)?;
+    let is_own = own(rulebook, Workspace, actor).as_ref() == Some(&workspace);
     Ok((workspace.id, is_own))
 }
 
@@ -51,17 +52,9 @@ pub(super) fn root_dataset(rulebook: &Rulebook, kind: SubjectKind) -> Outcome<&s
     root.ok_or_else(|| NotApplied::unreadable(format!("the policy has no [{kind}] section")))
 }
 
-/// Finds the subject's row, and notices if it is that of a new owner of the id.
-async fn look_up(
-    tx: &mut Tx,
-    rulebook: &Rulebook,
-    subject: &SubjectId,
-) -> Outcome<Option<SubjectRow>> {
-    Ok(lapse_eraser::heirs::notice(tx, rulebook, subject.kind, subject.ids()).await?.pop())
-}
-
-/// For a setting or an order: notes whose it is, so that no later owner of the id inherits it. Gives when the
-/// row of an earlier owner went, and whether the id has a row. The holds queue waits for no locked table.
+/// Records whose row a setting or an order is for, so that no later owner of the id inherits it.
+/// Returns when an earlier owner's row went, and whether the id has a row. A locked table counts as
+/// having one, since the holds queue must not wait for it.
 pub(super) async fn identify(
     tx: &mut Tx,
     rulebook: &Rulebook,
@@ -83,14 +76,11 @@ pub(super) async fn refuse_if_outlived(
     subject: &SubjectId,
     time: DateTime<Utc>,
 ) -> Outcome {
+    let kind = subject.kind;
     if heirs::last_gone(tx, subject).await? >= Some(time)
-        && look_up(tx, rulebook, subject).await?.is_some()
+        && !notice_heirs(tx, rulebook, kind, subject.ids()).await?.is_empty()
     {
-        give_up!(
-            refused,
-            "it is about an earlier {} of this id, which has been erased",
-            subject.kind
-        );
+        give_up!(refused, "it is about an earlier {kind} of this id, which has been erased");
     }
     Ok(())
 }
@@ -120,11 +110,9 @@ pub(super) async fn is_about_heir(
     time: DateTime<Utc>,
 ) -> Outcome<bool> {
     let gone_at = heirs::last_gone(tx, subject).await?;
-    let Some(heir) = look_up(tx, rulebook, subject).await?.filter(|row| row.is_heir) else {
-        return Ok(false);
-    };
-    // Where the application deleted the earlier row, only the heir's own age tells.
-    Ok(gone_at.or(heir.created) < Some(time))
+    let row = notice_heirs(tx, rulebook, subject.kind, subject.ids()).await?.pop();
+    // If the application deleted the earlier row, the heir's creation time is used instead.
+    Ok(row.is_some_and(|row| row.is_heir && gone_at.or(row.created) < Some(time)))
 }
 
 /// Each subject comes with the end of its grace, and the span of its event.
@@ -137,12 +125,8 @@ pub(super) async fn announce_deletions(
     let mut told = Vec::new();
     for &(id, erase_after, span) in all {
         let event: Outgoing = match kind {
-            SubjectKind::Account => {
-                AccountDeletionScheduled { account_id: id.to_owned(), erase_after }.into()
-            }
-            SubjectKind::Workspace => {
-                WorkspaceDeletionScheduled { workspace_id: id.to_owned(), erase_after }.into()
-            }
+            Account => AccountDeletionScheduled { account_id: id.into(), erase_after }.into(),
+            Workspace => WorkspaceDeletionScheduled { workspace_id: id.into(), erase_after }.into(),
         };
         span.in_scope(|| outbox::publish(tx, event));
         told.push((id, Notice::DeletionScheduled { erase_after }, span.in_scope(trace::current)));

@@ -33,7 +33,7 @@ impl Letter<'_> {
         let (subject, news) = self.news();
         let greeting = name.as_ref().map_or("Hello,".to_owned(), |name| format!("Hello {name},"));
         let contact = self.mail.contact.iter().map(|contact| format!("\nQuestions: {contact}\n"));
-        // The same for a mail that a crash makes Lapse send twice, so that mail clients show one.
+        // A mail that is sent again after a crash gets the same id, so mail clients show it once.
         let account: String =
             to.account.bytes().take(64).map(|byte| format!("{byte:02x}")).collect();
         let message_id = format!("<{}.{account}@{}>", self.id, from.email.domain());
@@ -56,34 +56,28 @@ impl Letter<'_> {
             Some(name) => format!("your workspace \"{}\"", one_line(name)),
             None => "your account".to_owned(),
         };
-        let (topic, news) = match self.notice {
-            Notice::PolicyChanged { version, summary } => (
-                "a new data retention policy for",
-                format!(
-                    "Version {version} of the data retention policy now applies to {theirs}.\n{}\n\
-                     Please sign in to {product} and acknowledge it.",
-                    summary.iter().map(|text| format!("\n{text}\n")).collect::<String>()
-                ),
+        let topic = match self.notice {
+            Notice::PolicyChanged { .. } => "a new data retention policy for",
+            Notice::DeletionScheduled { .. } => "the deletion of",
+            Notice::HoldApplied => "a legal hold on data of",
+            Notice::HoldLifted => "the end of a legal hold on data of",
+        };
+        let news = match self.notice {
+            Notice::PolicyChanged { version, summary } => format!(
+                "Version {version} of the data retention policy now applies to {theirs}.\n{}\n\
+                 Please sign in to {product} and acknowledge it.",
+                summary.iter().map(|text| format!("\n{text}\n")).collect::<String>()
             ),
-            Notice::DeletionScheduled { erase_after } => (
-                "the deletion of",
-                format!(
-                    "We were asked to delete {theirs}. After {} its data will be erased for good.\n\
-                     Until then the request can be cancelled.",
-                    erase_after.format("%-d %B %Y, %H:%M UTC")
-                ),
+            Notice::DeletionScheduled { erase_after } => format!(
+                "We were asked to delete {theirs}. After {} its data will be erased for good.\n\
+                 Until then the request can be cancelled.",
+                erase_after.format("%-d %B %Y, %H:%M UTC")
             ),
-            Notice::HoldApplied => (
-                "a legal hold on data of",
-                format!(
-                    "Data of {theirs} is under a legal hold. It can't be deleted until that is lifted."
-                ),
+            Notice::HoldApplied => format!(
+                "Data of {theirs} is under a legal hold. It can't be deleted until that is lifted."
             ),
-            Notice::HoldLifted => (
-                "the end of a legal hold on data of",
-                format!(
-                    "A legal hold on data of {theirs} has been lifted. What is past its retention period will be deleted."
-                ),
+            Notice::HoldLifted => format!(
+                "A legal hold on data of {theirs} has been lifted. What is past its retention period will be deleted."
             ),
         };
         (format!("{product}: {topic} {theirs}"), news)
@@ -93,11 +87,8 @@ impl Letter<'_> {
 /// Leaves nothing that could start a header or a paragraph, pose as an encoded word, or turn the
 /// direction of the text around it.
 fn one_line(text: &str) -> String {
-    let is_break = |c: char| {
-        c.is_whitespace()
-            || c.is_control()
-            || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
+    let turns_text = |c: char| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let is_break = |c: char| c.is_whitespace() || c.is_control() || turns_text(c);
     let words: Vec<_> = text.split(is_break).filter(|word| !word.is_empty()).collect();
     words.join(" ").replace("=?", "= ?").chars().take(MOST_NAME_CHARS).collect()
 }

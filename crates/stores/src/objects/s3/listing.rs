@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Bucket, REQUESTS_AT_ONCE, explain};
-use crate::StoreError;
 use crate::objects::keys::{KEYS_PER_LISTING, Listing, Version};
+use crate::{Result, StoreError};
 
 /// Enough for nearly any key, without listing the many others that may start with it.
 const VERSIONS_PER_LISTING: i32 = 100;
@@ -23,11 +23,7 @@ struct Page {
 }
 
 impl Bucket {
-    pub(in crate::objects) async fn list(
-        &self,
-        prefix: &str,
-        after: Option<&str>,
-    ) -> Result<Listing, StoreError> {
+    pub(crate) async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
         let has_versions = self.has_versions().await?;
         let start = after.map(|key| self.absolute(key));
         let mut from = start.clone().filter(|_| has_versions).map(|key| (key, None));
@@ -37,10 +33,8 @@ impl Bucket {
                 false => self.objects_page(prefix, start.clone(), from.clone()).await?,
             };
             let keys = page.versions.iter().map(|version| &version.key);
-            if !(has_versions
-                || keys.clone().is_sorted()
-                || (page.is_last && after.is_none() && from.is_none()))
-            {
+            let is_whole = page.is_last && after.is_none() && from.is_none();
+            if !(has_versions || keys.clone().is_sorted() || is_whole) {
                 return Err(faulty("is out of order, so it can't be resumed"));
             }
             let keys = BTreeSet::from_iter(keys.filter(|key| Some(key.as_str()) > after).cloned());
@@ -52,16 +46,13 @@ impl Bucket {
         Err(faulty("doesn't end"))
     }
 
-    pub(in crate::objects) async fn versions(
-        &self,
-        keys: &[String],
-    ) -> Result<Vec<Version>, StoreError> {
+    pub(in crate::objects) async fn versions(&self, keys: &[String]) -> Result<Vec<Version>> {
         let listings: Vec<_> = keys.iter().map(|key| self.versions_of(key)).collect();
         stream::iter(listings).buffer_unordered(REQUESTS_AT_ONCE).try_concat().await
     }
 
     /// A key sorts before every longer key that starts with it, so the first such key ends the search.
-    async fn versions_of(&self, key: &str) -> Result<Vec<Version>, StoreError> {
+    async fn versions_of(&self, key: &str) -> Result<Vec<Version>> {
         let mut own = Vec::new();
         let mut from = None;
         for _ in 0..MAX_PAGES {
@@ -80,7 +71,7 @@ impl Bucket {
         prefix: &str,
         start_after: Option<String>,
         from: Option<Marker>,
-    ) -> Result<Page, StoreError> {
+    ) -> Result<Page> {
         let request = self.client().await.list_objects_v2().bucket(&self.name);
         let request = request.prefix(self.absolute(prefix)).set_start_after(start_after);
         let request = request.set_continuation_token(from.map(|(token, _)| token));
@@ -93,12 +84,7 @@ impl Bucket {
         })
     }
 
-    async fn versions_page(
-        &self,
-        prefix: &str,
-        from: Option<Marker>,
-        most: i32,
-    ) -> Result<Page, StoreError> {
+    async fn versions_page(&self, prefix: &str, from: Option<Marker>, most: i32) -> Result<Page> {
         let (key, version) = from.unzip();
         let request = self.client().await.list_object_versions().bucket(&self.name).max_keys(most);
         let request = request.prefix(self.absolute(prefix));
@@ -114,22 +100,15 @@ impl Bucket {
         })
     }
 
-    fn listed(
-        &self,
-        prefix: &str,
-        key: Option<&str>,
-        id: Option<&str>,
-    ) -> Result<Version, StoreError> {
+    fn listed(&self, prefix: &str, key: Option<&str>, id: Option<&str>) -> Result<Version> {
         let key = self.relative(key).filter(|key| key.starts_with(prefix));
-        Ok(Version {
-            key: key.ok_or_else(|| faulty("has a key that was not asked for"))?,
-            id: id.map(str::to_owned),
-        })
+        let key = key.ok_or_else(|| faulty("has a key that was not asked for"))?;
+        Ok(Version { key, id: id.map(str::to_owned) })
     }
 }
 
 impl Page {
-    fn next_marker(self, from: Option<Marker>) -> Result<Marker, StoreError> {
+    fn next_marker(self, from: Option<Marker>) -> Result<Marker> {
         let next = self.next.filter(|next| !next.0.is_empty() && Some(next) != from.as_ref());
         next.ok_or_else(|| faulty("may be partial, and doesn't say how to go on"))
     }

@@ -12,8 +12,8 @@ use futures_util::{StreamExt, stream};
 use md5::{Digest, Md5};
 
 use super::{Bucket, REQUESTS_AT_ONCE, answered, explain};
-use crate::StoreError;
 use crate::objects::keys::{Failures, Version};
+use crate::{Result, StoreError};
 
 /// No single removal starts later than this, so that even one that times out ends while the
 /// transaction that holds the fence is still alive.
@@ -22,47 +22,33 @@ const START_WITHIN: Duration = Duration::from_secs(4);
 const NOT_UNDERSTOOD: [u16; 4] = [400, 404, 405, 501];
 
 impl Bucket {
-    pub(in crate::objects) async fn remove(
-        &self,
-        versions: &[Version],
-    ) -> Result<Failures, StoreError> {
+    pub(in crate::objects) async fn remove(&self, versions: &[Version]) -> Result<Failures> {
         let began = Instant::now();
-        let (mut failures, unanswered) = match self.remove_in_bulk(versions).await? {
+        let (mut failures, omitted) = match self.remove_in_bulk(versions).await? {
             Some(answer) => self.read_reply(versions, &answer),
             None => (Failures::new(), versions.iter().collect()),
         };
-        let removals: Vec<_> =
-            unanswered.into_iter().map(|one| self.remove_one(one, began)).collect();
-        let outcomes: Vec<_> =
-            stream::iter(removals).buffer_unordered(REQUESTS_AT_ONCE).collect().await;
-        failures.extend(outcomes.into_iter().flatten());
+        let removals = Vec::from_iter(omitted.into_iter().map(|one| self.remove_one(one, began)));
+        let outcomes = stream::iter(removals).buffer_unordered(REQUESTS_AT_ONCE);
+        failures.extend(outcomes.collect::<Vec<_>>().await.into_iter().flatten());
         Ok(failures)
     }
 
     /// `None` if the store doesn't support bulk removal.
-    async fn remove_in_bulk(
-        &self,
-        versions: &[Version],
-    ) -> Result<Option<DeleteObjectsOutput>, StoreError> {
+    async fn remove_in_bulk(&self, versions: &[Version]) -> Result<Option<DeleteObjectsOutput>> {
         let identify = |Version { key, id }: &Version| {
             ObjectIdentifier::builder().key(self.absolute(key)).set_version_id(id.clone()).build()
         };
-        let objects = versions.iter().map(identify).collect::<Result<_, _>>();
-        let delete =
-            objects.and_then(|objects| Delete::builder().set_objects(Some(objects)).build());
-        let delete =
-            delete.map_err(|_| StoreError::new("the request could not be put together"))?;
+        let malformed = |_| StoreError::new("the request could not be put together");
+        let objects = versions.iter().map(identify).collect::<Result<_, _>>().map_err(malformed)?;
+        let delete = Delete::builder().set_objects(Some(objects)).build().map_err(malformed)?;
         let request = self.client().await.delete_objects().bucket(&self.name).delete(delete);
         match request.customize().mutate_request(add_md5).send().await {
             Ok(answer) => Ok(Some(answer)),
-            Err(error)
-                if error
-                    .raw_response()
-                    .is_some_and(|raw| NOT_UNDERSTOOD.contains(&raw.status().as_u16())) =>
-            {
-                Ok(None)
-            }
-            Err(error) => Err(explain(&error)),
+            Err(error) => match error.raw_response() {
+                Some(raw) if NOT_UNDERSTOOD.contains(&raw.status().as_u16()) => Ok(None),
+                _ => Err(explain(&error)),
+            },
         }
     }
 
@@ -74,15 +60,15 @@ impl Bucket {
         answer: &DeleteObjectsOutput,
     ) -> (Failures, Vec<&'v Version>) {
         let mut failures = Failures::new();
-        let mut gone = BTreeSet::from_iter(
-            answer.deleted().iter().map(|one| (self.relative(one.key()), one.version_id())),
-        );
+        let deleted =
+            answer.deleted().iter().map(|one| (self.relative(one.key()), one.version_id()));
+        let mut gone = BTreeSet::from_iter(deleted);
         for error in answer.errors() {
-            match self.relative(error.key()) {
-                key if is_missing(error.code()) => drop(gone.insert((key, error.version_id()))),
-                key => failures.extend(
-                    key.map(|key| (key, answered(error.code().unwrap_or("with an error")))),
-                ),
+            let key = self.relative(error.key());
+            if is_missing(error.code()) {
+                gone.insert((key, error.version_id()));
+            } else if let Some(key) = key {
+                failures.insert(key, answered(error.code().unwrap_or("with an error")));
             }
         }
         let is_answered = |Version { key, id }: &Version| {
@@ -92,22 +78,17 @@ impl Bucket {
         (failures, unanswered)
     }
 
-    async fn remove_one(
-        &self,
-        Version { key, id }: &Version,
-        began: Instant,
-    ) -> Option<(String, StoreError)> {
+    /// Returns the key and the cause if it fails.
+    async fn remove_one(&self, version: &Version, began: Instant) -> Option<(String, StoreError)> {
+        let Version { key, id } = version;
         if began.elapsed() > START_WITHIN {
-            return Some((
-                key.clone(),
-                StoreError::new("the object store is slow, so this waits its turn"),
-            ));
+            let cause = "the object store is slow, so this waits its turn";
+            return Some((key.clone(), StoreError::new(cause)));
         }
         let request = self.client().await.delete_object().bucket(&self.name);
-        let sent = request.key(self.absolute(key)).set_version_id(id.clone()).send().await;
-        sent.err()
-            .filter(|error| !is_missing(error.code()))
-            .map(|error| (key.clone(), explain(&error)))
+        let error =
+            request.key(self.absolute(key)).set_version_id(id.clone()).send().await.err()?;
+        (!is_missing(error.code())).then(|| (key.clone(), explain(&error)))
     }
 }
 
