@@ -15,7 +15,7 @@ const ORDERS: &str =
     "SELECT DISTINCT kind = 'delete_after', dataset, narrowed_to FROM lapse.standing_orders";
 
 /// This steps through an index too. Intervals sort as if each month had 30 days, and so a year 360.
-const SETTINGS: &str = "WITH RECURSIVE shortest AS (
+const CHOICES: &str = "WITH RECURSIVE shortest AS (
         (SELECT setting, period FROM lapse.settings ORDER BY 1, 2 LIMIT 1)
         UNION ALL SELECT next.* FROM shortest, LATERAL (
             SELECT setting, period FROM lapse.settings WHERE setting > shortest.setting ORDER BY 1, 2 LIMIT 1) next)
@@ -35,6 +35,6 @@ pub struct Shapes {
 /// One round trip with no parameter, so that PostgreSQL keeps its plan.
 pub async fn read(tx: &mut Tx) -> Result<Shapes> {
     let sql = sql!("SELECT ARRAY(SELECT found FROM ({HOLDS}) found) AS holds, ARRAY(SELECT found FROM ({ORDERS}) found) AS orders,
-             ARRAY(SELECT found FROM ({SETTINGS}) found) AS settings");
+             ARRAY(SELECT found FROM ({CHOICES}) found) AS settings");
     tx.row(sql, ()).await
 }
