@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use crate::catalog::{Catalog, Kind, Table};
 use crate::model::Model;
-use crate::sql::{ident, literal};
+use crate::sql::{ident, joined, literal};
 
 /// What one dataset's table needs.
 pub struct Guard {
@@ -41,15 +41,13 @@ impl Trigger {
 
     /// `table` is as written in SQL.
     pub fn create_sql(&self, table: &str, function: &Function) -> String {
-        let columns: Vec<_> = self.columns.iter().map(|name| ident(name)).collect();
+        let Self { name, event, .. } = self;
+        let columns = joined(self.columns.iter().map(|name| ident(name)), ", ");
+        let of = if columns.is_empty() { "" } else { " OF " };
+        let each = if self.is_per_row() { "ROW" } else { "STATEMENT" };
         format!(
-            "CREATE OR REPLACE TRIGGER {} BEFORE {}{}{} ON {table} FOR EACH {} \
+            "CREATE OR REPLACE TRIGGER {name} BEFORE {event}{of}{columns} ON {table} FOR EACH {each} \
              WHEN (NOT lapse.is_at_work()) EXECUTE FUNCTION lapse.{}()",
-            self.name,
-            self.event,
-            if columns.is_empty() { "" } else { " OF " },
-            columns.join(", "),
-            if self.is_per_row() { "ROW" } else { "STATEMENT" },
             function.name
         )
     }
@@ -63,9 +61,8 @@ impl Model {
             let (keeps_body, dataset) = (self.keeps_body(id)?, &self[id]);
             // A name that survives a dump and a restore, and fits in 63 bytes.
             let digest = Sha256::digest(dataset.table.sql());
-            let name = digest[..8]
-                .iter()
-                .fold("guard_".to_owned(), |name, byte| format!("{name}{byte:02x}"));
+            let hex = joined(digest[..8].iter().map(|byte| format!("{byte:02x}")), "");
+            let name = format!("guard_{hex}");
             let keeps = format!("{name}_keeps");
             let function = |name: &str, signature: &str, options: &str, body: String| Function {
                 create_sql: format!(

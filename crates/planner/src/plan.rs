@@ -57,19 +57,18 @@ impl<'a> Plan<'a> {
     }
 
     fn checked(self) -> Result<Self, Box<Problem>> {
-        let (model, plan) = (self.model, self);
-        if let Some(fault) = model.fault_for(plan.deletion.top, plan.is_revocation()) {
+        let model = self.model;
+        if let Some(fault) = model.fault_for(self.deletion.top, self.is_revocation()) {
             return Err(fault.clone().into());
         }
-        let mut is_changed = vec![false; model.datasets.len()];
-        plan.steps.iter().flat_map(Step::parts).for_each(|step| is_changed[step.dataset.0] = true);
+        let changes = |id| self.steps.iter().flat_map(Step::parts).any(|step| step.dataset == id);
         let concerns = |problem: &&Problem| {
             let dataset = problem.dataset().and_then(|name| model.named(name));
-            dataset.is_some_and(|id| is_changed[id.0] || plan.reads(id))
+            dataset.is_some_and(|id| changes(id) || self.reads(id))
         };
         match model.problems.iter().filter(|problem| problem.is_error()).find(concerns) {
             Some(problem) => Err(problem.clone().into()),
-            None => Ok(plan),
+            None => Ok(self),
         }
     }
 
@@ -100,10 +99,8 @@ impl<'a> Plan<'a> {
 
     /// Whether the plan touches nothing that a hold could cover, and so need not wait for one.
     pub fn is_revocation(&self) -> bool {
-        matches!(
-            self.deletion.cause,
-            Cause::Revocation(_) | Cause::Request { ends_access: true, .. }
-        )
+        let cause = self.deletion.cause;
+        matches!(cause, Cause::Revocation(_) | Cause::Request { ends_access: true, .. })
     }
 
     pub fn is_sweep(&self) -> bool {

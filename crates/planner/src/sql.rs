@@ -10,6 +10,5 @@ pub use condition::Cond;
 pub use destructive::Destructive;
 pub use statement::Param::*;
 pub use statement::{Param, Statement};
-pub(crate) use text::in_pattern;
-pub use text::{ROW, Row};
-pub use text::{ident, indented, literal};
+pub use text::{ROW, Row, ident, indented, literal};
+pub(crate) use text::{in_pattern, joined};

@@ -3,7 +3,9 @@
 use lapse_events::SubjectKind;
 use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite};
 
-use super::names::{Found, column, file, folder, hold_flag, key, out_of_reach, reading, table};
+use super::names::{
+    Found, column, error, file, folder, hold_flag, key, out_of_reach, reading, table,
+};
 use crate::catalog::{Catalog, Kind, Table};
 use crate::model::{Assignment, Clock, Dataset, Key, Model, Reading, Span};
 
@@ -36,35 +38,31 @@ impl<'a> Binder<'a> {
             return Dataset { fault, ..named };
         };
         for (cause, fix) in &table.obstacles {
-            self.unresolved
-                .push(Problem::error(at.clone(), format!("{} {cause}", table.label())).fix(*fix));
+            let message = format!("{} {cause}", table.label());
+            self.unresolved.push(Problem::error(at.clone(), message).fix(*fix));
         }
         let key = self.note(key(table, name, declared));
         if kind.is_some() && key.is_some() {
             self.note(Key::of(policy, catalog, name));
         }
         let created = self.created(table, at.join("created"), declared);
-        let clock = declared.clock.0.iter().filter_map(|name| {
-            self.note(reading(table, at.join("clock"), name, declared)).map(|r| (name.clone(), r))
-        });
-
-        let clock =
-            Clock { readings: clock.collect(), from_year_end: declared.counts_from.is_some() };
-        let hold_flag = declared
-            .hold_flag
-            .as_ref()
-            .and_then(|name| self.note(hold_flag(table, at.join("hold_flag"), name)));
+        let from_year_end = declared.counts_from.is_some();
+        let mut clock = Clock { readings: Vec::new(), from_year_end };
+        for name in &declared.clock.0 {
+            let reading = self.note(reading(table, at.join("clock"), name, declared));
+            clock.readings.extend(reading.map(|reading| (name.clone(), reading)));
+        }
+        let flag = declared.hold_flag.as_ref();
+        let hold_flag =
+            flag.and_then(|name| self.note(hold_flag(table, at.join("hold_flag"), name)));
         let disable = kind.map_or(Vec::new(), |kind| self.disabling(table, kind));
         let (fault, known) = (self.unresolved.get(known).cloned(), self.unresolved.len());
 
-        let clear = self.clearing(table, at.join("clearable"), declared);
+        let clear = self.clearing(table, name);
         let files = declared.files.iter().map(|name| file(table, at.join("files"), name));
         let files = files.filter_map(|found| self.note(found)).collect();
-        let folders = declared
-            .folders
-            .iter()
-            .map(|own| folder(table, key.as_deref(), at.join("folders"), own));
-        let folders = folders.filter_map(|found| self.note(found)).collect();
+        let folder = |own| folder(table, key.as_deref(), at.join("folders"), own);
+        let folders = declared.folders.iter().filter_map(|own| self.note(folder(own))).collect();
         let rules = declared.anonymize.iter().map(|(name, rule)| (name.as_str(), rule.clone()));
         let mut rewrite = self.assignments(table, at.join("anonymize"), rules);
         let is_new = |rule: &&Assignment| !declared.anonymize.contains_key(&rule.column.name);
@@ -104,13 +102,12 @@ impl<'a> Binder<'a> {
     }
 
     fn table_in_reach(&self, name: &str, declared: &policy::Dataset) -> Found<&'a Table> {
-        table(self.catalog, name, declared).map_err(|missing| {
-            self.catalog.table_out_of_reach(declared.table_name(name)).map_or(missing, |table| {
-                Problem::error(KeyPath::dataset(name), out_of_reach(table))
-                    .fix("list it under `ignore`, and run another Lapse where its rows are")
-                    .into()
-            })
-        })
+        let unreachable = self.catalog.table_out_of_reach(declared.table_name(name));
+        let fix = "list it under `ignore`, and run another Lapse where its rows are";
+        match (table(self.catalog, name, declared), unreachable) {
+            (Err(_), Some(table)) => error(KeyPath::dataset(name), out_of_reach(table), fix),
+            (found, _) => found,
+        }
     }
 
     fn created(&mut self, table: &Table, at: KeyPath, declared: &policy::Dataset) -> Clock {
@@ -122,19 +119,14 @@ impl<'a> Binder<'a> {
             None if table.column(name).is_some_and(|column| column.kind() == Kind::Date) => None,
             None => found.ok().filter(|reading| !matches!(reading, Reading::Epoch(_))),
         };
-        Clock {
-            readings: Vec::from_iter(reading.map(|reading| (name.to_owned(), reading))),
-            from_year_end: false,
-        }
+        let readings = Vec::from_iter(reading.map(|reading| (name.to_owned(), reading)));
+        Clock { readings, from_year_end: false }
     }
 
     /// What a request writes into each `clearable` column: its `anonymize` value, or else NULL.
-    fn clearing(
-        &mut self,
-        table: &Table,
-        at: KeyPath,
-        declared: &policy::Dataset,
-    ) -> Vec<Assignment> {
+    fn clearing(&mut self, table: &Table, dataset: &str) -> Vec<Assignment> {
+        let declared = &self.policy.datasets[dataset];
+        let at = KeyPath::dataset(dataset).join("clearable");
         let mut clear = Vec::new();
         for (index, name) in declared.clearable.iter().enumerate() {
             let Some(column) = self.note(column(table, at.join(index), name)) else { continue };
@@ -164,7 +156,7 @@ impl<'a> Binder<'a> {
     ) -> Vec<Assignment> {
         let assignment = |name: &str, rule: &Rewrite| {
             Assignment::new(column(table, at.join(name), name)?, rule)
-                .map_err(|(message, fix)| Box::new(Problem::error(at.join(name), message).fix(fix)))
+                .or_else(|(message, fix)| error(at.join(name), message, fix))
         };
         rules.filter_map(|(name, rule)| self.note(assignment(name, &rule))).collect()
     }

@@ -52,9 +52,9 @@ impl Inferred {
             let target = |(declared, link): (_, &LinkId)| {
                 (link_name(declared), names(model[*link].pairs.iter().map(|pair| &pair.parent)))
             };
-            let (table, ids) = (dataset.table.label(), dataset.id_key().map(|key| key.family()));
-            let (key, links) = (names(&dataset.key), links.map(target).collect());
-            (dataset.name.clone(), Reading { table, key, ids, links })
+            let ids = dataset.id_key().map(|key| key.family().to_owned());
+            let (table, key) = (dataset.table.label(), names(&dataset.key));
+            (dataset.name.clone(), Reading { table, key, ids, links: links.map(target).collect() })
         };
         Self(model.datasets.iter().filter(|dataset| dataset.fault.is_none()).map(reading).collect())
     }
@@ -74,11 +74,8 @@ impl Inferred {
     ) -> (Vec<Shift>, Policy) {
         let (now, mut shifts, mut pinned) = (Self::of(policy, model), Vec::new(), policy.clone());
         for (name, declared) in &mut pinned.datasets {
-            let (Some(old), Some(new), Some(id)) =
-                (self.0.get(name), now.0.get(name), model.named(name))
-            else {
-                continue;
-            };
+            let Some((old, new)) = self.0.get(name).zip(now.0.get(name)) else { continue };
+            let Some(id) = model.named(name) else { continue };
             let at = KeyPath::dataset(name);
             let mut note = |at: KeyPath, message: String, choice: Option<String>| {
                 let fix = choice.clone().unwrap_or("run `lapse setup` to accept that".to_owned());
@@ -87,32 +84,27 @@ impl Inferred {
                 shifts.push(Shift { dataset: name.clone(), problem, needs_choice });
             };
             let write = |key: &str, old: &dyn std::fmt::Debug, new: &dyn std::fmt::Debug| {
-                format!(
-                    "write `{key} = {old:?}` to keep that, or `{key} = {new:?}`, and run `lapse setup`"
-                )
+                let choice = format!("write `{key} = {old:?}` to keep that, or `{key} = {new:?}`");
+                choice + ", and run `lapse setup`"
             };
             if old.table != new.table {
-                let earlier =
-                    catalog.table(&old.table).filter(|table| table.name == model[id].table.name);
+                let (old, new) = (&old.table, &new.table);
+                let earlier = catalog.table(old).filter(|table| table.name == model[id].table.name);
                 if earlier.is_some() && !declared.table_name(name).contains('.') {
-                    let message = format!(
-                        "`{name}` was set up as the table {}, and would now be {}",
-                        old.table, new.table
-                    );
-                    note(at.join("table"), message, Some(write("table", &old.table, &new.table)));
-                    declared.table = Some(old.table.clone());
+                    let message =
+                        format!("`{name}` was set up as the table {old}, and would now be {new}");
+                    note(at.join("table"), message, Some(write("table", old, new)));
+                    declared.table = Some(old.clone());
                 }
                 continue;
             }
             if old.key != new.key && !old.key.is_empty() && declared.key.is_none() {
-                let message = format!(
-                    "`{name}` was set up with the key {:?}, which would now be {:?}",
-                    old.key, new.key
-                );
-                let is_possible = has_all(&model[id].table, &old.key);
-                let choice = is_possible.then(|| write("key", &old.key, &new.key));
-                note(at.join("key"), message, choice);
-                declared.key = is_possible.then(|| Columns(old.key.clone()));
+                let (old, new) = (&old.key, &new.key);
+                let message =
+                    format!("`{name}` was set up with the key {old:?}, which would now be {new:?}");
+                let is_possible = has_all(&model[id].table, old);
+                note(at.join("key"), message, is_possible.then(|| write("key", old, new)));
+                declared.key = is_possible.then(|| Columns(old.clone()));
             } else if let (Some(old), new) = (&old.ids, &new.ids)
                 && Some(old) != new.as_ref()
             {
@@ -125,7 +117,7 @@ impl Inferred {
                 let old = old.links.get(&link_name(link)).filter(|_| link.references.is_none());
                 let Some(old) = old else { continue };
                 let new = &new.links[&link_name(link)];
-                let parent = &model[model[model[id].links[index]].parent].table;
+                let parent = &model.parent_of(model[id].links[index]).table;
                 let is_same_parent =
                     self.0.get(&link.to).is_some_and(|was| was.table == parent.label());
                 if old != new && is_same_parent {

@@ -16,7 +16,7 @@ impl Binder<'_> {
         let dataset = &self.model[id];
         let is_account = dataset.kind == Some(Account);
         let account_link = match dataset.owner_links(Account) {
-            [link] if self.model[self.model[*link].parent].kind == Some(Account) => Some(*link),
+            [link] if self.model.parent_of(*link).kind == Some(Account) => Some(*link),
             _ => None,
         };
         if dataset.owner_links(Workspace).is_empty() || !(is_account || account_link.is_some()) {

@@ -7,6 +7,10 @@ use crate::model::{Folder, Key, Reading};
 
 pub(super) type Found<T> = Result<T, Box<Problem>>;
 
+pub(super) fn error<T>(at: KeyPath, message: String, fix: &str) -> Found<T> {
+    Err(Problem::error(at, message).fix(fix).into())
+}
+
 impl Key {
     pub fn of(policy: &Policy, catalog: &Catalog, name: &str) -> Result<Self, Box<Problem>> {
         let at = KeyPath::dataset(name);
@@ -68,20 +72,15 @@ pub(super) fn reading(
         _ => "use a timestamp, a date or an integer",
     };
     let message = format!("the clock `{name}` is a {}", column.declared_type);
-    Err(Problem::error(at, message).fix(fix).into())
+    error(at, message, fix)
 }
 
 pub(super) fn file(table: &Table, at: KeyPath, name: &str) -> Found<Column> {
     let column = column(table, at.clone(), name)?;
-    if !column.kind().is_text()
-        && !column.is_text_array()
-        && column.kind() != Kind::Uuid
-        && !column.is_large_object()
-    {
+    let is_text = column.kind().is_text() || column.is_text_array();
+    if !is_text && column.kind() != Kind::Uuid && !column.is_large_object() {
         let message = format!("`{name}` is a {}, which holds no object key", column.declared_type);
-        return Err(Problem::error(at, message)
-            .fix("use a text, uuid or oid column, or an array of text or oid")
-            .into());
+        return error(at, message, "use a text, uuid or oid column, or an array of text or oid");
     }
     Ok(column.clone())
 }
@@ -101,30 +100,24 @@ pub(super) fn folder(
         if !column.kind().can_be_id() {
             let message =
                 format!("`{name}` is a {}, which has no one spelling", column.declared_type);
-            return Err(Problem::error(at.clone(), message)
-                .fix("use an integer, uuid or text column")
-                .into());
+            return error(at.clone(), message, "use an integer, uuid or text column");
         }
         Ok((column.clone(), after.clone()))
     };
-    Ok(Folder {
-        start: declared.start().to_owned(),
-        columns: declared.columns().iter().map(part).collect::<Found<_>>()?,
-    })
+    let columns = declared.columns().iter().map(part).collect::<Found<_>>()?;
+    Ok(Folder { start: declared.start().to_owned(), columns })
 }
 
 pub(super) fn hold_flag(table: &Table, at: KeyPath, name: &str) -> Found<String> {
     let column = column(table, at.clone(), name)?;
     if column.kind() != Kind::Boolean {
         let message = format!("the hold flag `{name}` is a {}", column.declared_type);
-        return Err(Problem::error(at, message).fix("use a boolean column").into());
+        return error(at, message, "use a boolean column");
     }
     Ok(name.to_owned())
 }
 
 pub(crate) fn out_of_reach(table: &Table) -> String {
-    format!(
-        "Lapse can't delete from {}: it is a foreign table, or of a kind that it doesn't know",
-        table.label()
-    )
+    let cause = "it is a foreign table, or of a kind that it doesn't know";
+    format!("Lapse can't delete from {}: {cause}", table.label())
 }

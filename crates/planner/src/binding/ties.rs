@@ -21,7 +21,7 @@ pub(super) fn problems(model: &Model, policy: &Policy, kind: SubjectKind) -> Vec
         let at = KeyPath::dataset(name);
         let is_granted = policy.datasets[name].deletable_by.contains(&role);
         let tie = model.tie_among(links);
-        // One column may have two parents. Nothing could choose between those, so the row is both's.
+        // One column may have two parents. Nothing could choose between those, so the row belongs to both.
         let is_open = !tie.is_empty() && chosen_way(policy, name, kind).is_none();
         if is_open && (is_erased[id.0] || is_granted) {
             let ways: Vec<_> = tie.iter().map(|link| model[*link].columns().join(", ")).collect();
@@ -32,17 +32,13 @@ pub(super) fn problems(model: &Model, policy: &Policy, kind: SubjectKind) -> Vec
             let fix = format!("choose one, like `{kind}_via = \"{}\"`", ways[0]);
             problems.push(problem(at, message).fix(fix));
         } else if links.is_empty() && chosen_way(policy, name, kind).is_some() {
-            let problem = Problem::error(
-                at.join(format!("{kind}_via")),
-                format!("this column leads to no {kind}"),
-            );
-            problems.push(problem.fix("name the column of a `delete` or `keep` link that does"));
+            let message = format!("this column leads to no {kind}");
+            let fix = "name the column of a `delete` or `keep` link that does";
+            problems.push(Problem::error(at.join(format!("{kind}_via")), message).fix(fix));
         } else if is_granted && !model[id].has_owner(kind) {
             let message = format!("no row of `{name}` has a {kind}, so a {role} can delete none");
-            let problem = Problem::warning(at.join("deletable_by"), message);
-            problems.push(
-                problem.fix(format!("add a `delete` or `keep` link that leads to the {kind}")),
-            );
+            let fix = format!("add a `delete` or `keep` link that leads to the {kind}");
+            problems.push(Problem::warning(at.join("deletable_by"), message).fix(fix));
         }
     }
     problems

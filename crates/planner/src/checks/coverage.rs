@@ -6,7 +6,8 @@ use lapse_policy::{KeyPath, Policy, Problem};
 
 use crate::binding::out_of_reach;
 use crate::catalog::{Catalog, ForeignKey, Table};
-use crate::model::{Dataset, Model};
+use crate::model::{Dataset, LinkId, Model};
+use crate::sql::joined;
 
 pub(super) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     let mut problems = Vec::new();
@@ -26,9 +27,10 @@ pub(super) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Proble
     for written in policy.ignore.keys() {
         let at = KeyPath::top("ignore").join(written);
         match find(written) {
-            None => problems.push(
-                Problem::warning(at, format!("there is no table `{written}`")).fix("remove it"),
-            ),
+            None => {
+                let message = format!("there is no table `{written}`");
+                problems.push(Problem::warning(at, message).fix("remove it"));
+            }
             Some(table) if claimed.contains_key(&table.oid) => {
                 let message = format!("{} is a dataset, and is ignored too", table.label());
                 problems.push(Problem::error(at, message).fix("keep one"));
@@ -60,9 +62,8 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
         if by_oid.get(&key.child).is_some_and(|child| child.fault.is_some()) {
             return None;
         }
-        let columns: Vec<_> = key.pairs.iter().map(|(child, _)| child.as_str()).collect();
-        let source =
-            format!("{} ({})", catalog.table_by_oid(key.child)?.label(), columns.join(", "));
+        let columns = joined(key.pairs.iter().map(|(child, _)| child), ", ");
+        let source = format!("{} ({columns})", catalog.table_by_oid(key.child)?.label());
         // Each partition has its own copy of the key.
         reported.insert((key.parent, source.clone())).then(|| {
             let (name, into) = (&key.name, &parent.name);
@@ -80,6 +81,6 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
 
 /// A link with a `when` is enough, since Lapse adds a link for the rows that it doesn't cover.
 fn has_link(model: &Model, parent: &Dataset, key: &ForeignKey) -> bool {
-    let mut links = parent.children.iter().map(|link| &model[*link]);
-    links.any(|link| model[link.child].table.oid == key.child && link.follows(key))
+    let is_its = |link: &LinkId| model.child_of(*link).table.oid == key.child;
+    parent.children.iter().any(|link| is_its(link) && model[*link].follows(key))
 }

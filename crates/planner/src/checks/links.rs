@@ -5,36 +5,30 @@ use lapse_policy::{KeyPath, OnDelete, Problem};
 use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
-use crate::model::{DatasetId, Link, LinkId, Model};
+use crate::model::{Link, LinkId, Model};
 use crate::sql::{Cond, ROW};
 
 pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
     let link = &model[id];
     let (child, parent) = (&model[link.child], &model[link.parent]);
+    let is_cut_on_leave = link.on_leave.is_some_and(|how| !how.owns());
+    let deletes_with_subject = link.on_delete == OnDelete::Delete && parent.kind.is_some();
     if link.on_leave.is_some() && !child.has_owner(SubjectKind::Workspace) {
         let message =
             format!("the rows of `{}` are in no workspace that a member could leave", child.name);
         Some(Problem::error(at.join("on_leave"), message).fix("remove it"))
     } else if link.is_ever_cleared() && !child.immutable && model.clearing(id).is_empty() {
         let message = "the link can't be cleared: its column is NOT NULL, or another link uses it";
-        Some(
-            Problem::error(at, message)
-                .fix("allow NULL there, name a `ghost` row, or use \"keep\" or \"delete\""),
-        )
-    } else if link.on_leave.is_some_and(|how| !how.owns()) && model.is_anchor(id, ROW) == Cond::TRUE
-    {
+        let fix = "allow NULL there, name a `ghost` row, or use \"keep\" or \"delete\"";
+        Some(Problem::error(at, message).fix(fix))
+    } else if is_cut_on_leave && model.is_anchor(id, ROW) == Cond::TRUE {
         let message = format!(
             "only this link puts a row of `{}` in its workspace, so a member's removal doesn't cut it",
             child.name
         );
-        Some(
-            Problem::warning(at.join("on_leave"), message)
-                .fix("give the dataset a link of its own to the workspace"),
-        )
-    } else if link.on_delete == OnDelete::Delete
-        && !model.cascades(id, parent.kind)
-        && parent.kind.is_some()
-    {
+        let fix = "give the dataset a link of its own to the workspace";
+        Some(Problem::warning(at.join("on_leave"), message).fix(fix))
+    } else if deletes_with_subject && !model.cascades(id, parent.kind) {
         let message = format!(
             "rows of `{}` go only through their own flow, so this link acts as \"keep\"",
             child.name
@@ -43,9 +37,9 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
     } else if !model.is_unique_parent(link) {
         let message =
             format!("no unique index makes this link name just one row of `{}`", parent.name);
-        Some(Problem::warning(at, message).fix(
-            "make sure that it does: a child of several people stays until the last is erased",
-        ))
+        let fix =
+            "make sure that it does: a child of several people stays until the last is erased";
+        Some(Problem::warning(at, message).fix(fix))
     } else {
         None
     }
@@ -56,13 +50,12 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
 pub(super) fn misused_lists(model: &Model) -> Vec<Problem> {
     let is_misused = |link: &Link| {
         let mut fates = [link.on_delete].into_iter().chain(link.on_leave);
-        link.element.is_some()
-            && (link.ghost.is_some()
-                || fates.any(|how| matches!(how, OnDelete::Delete | OnDelete::Anonymize)))
+        let changes_row = fates.any(|how| matches!(how, OnDelete::Delete | OnDelete::Anonymize));
+        link.element.is_some() && (link.ghost.is_some() || changes_row)
     };
     let links = model.ids().flat_map(|id| model.declared_links(id));
     let problem = |(index, link): (usize, LinkId)| {
-        let at = model[model[link].child].link_path(index);
+        let at = model.child_of(link).link_path(index);
         let message =
             "a list names several parents, so one of them can take only its own id from the row";
         Problem::error(at, message).fix("write \"detach\", with no `ghost`")
@@ -71,20 +64,19 @@ pub(super) fn misused_lists(model: &Model) -> Vec<Problem> {
 }
 
 pub(super) fn delete_cycles(model: &Model) -> Vec<Problem> {
-    let cascading = (0..model.links.len())
-        .map(LinkId)
-        .filter(|id| model.cascades(*id, Some(SubjectKind::Workspace)));
-    let graph: DiGraph<(), (), usize> =
-        DiGraph::from_edges(cascading.map(|id| (model[id].child.0, model[id].parent.0)));
-    let cycles = tarjan_scc(&graph).into_iter().filter(|members| members.len() > 1);
-    cycles
-        .map(|members| {
-            let mut names: Vec<_> =
-                members.iter().map(|node| &*model[DatasetId(node.index())].name).collect();
-            names.sort_unstable();
-            let message = format!("the `delete` links of {} form a cycle", names.join(", "));
-            Problem::error(KeyPath::dataset(names[0]).join("links"), message)
-                .fix("make one of them \"detach\", so that it is cleared first. That column has to allow NULL, or have a `ghost`")
-        })
-        .collect()
+    let links = (0..model.links.len()).map(LinkId);
+    let cascading = links.filter(|id| model.cascades(*id, Some(SubjectKind::Workspace)));
+    let edges = cascading.map(|id| (model[id].child.0, model[id].parent.0));
+    let cycles = tarjan_scc(&DiGraph::<(), (), usize>::from_edges(edges));
+    let mut problems = Vec::new();
+    for members in cycles.iter().filter(|members| members.len() > 1) {
+        let mut names =
+            Vec::from_iter(members.iter().map(|node| &*model.datasets[node.index()].name));
+        names.sort_unstable();
+        let message = format!("the `delete` links of {} form a cycle", names.join(", "));
+        let fix = "make one of them \"detach\", so that it is cleared first. \
+                   That column has to allow NULL, or have a `ghost`";
+        problems.push(Problem::error(KeyPath::dataset(names[0]).join("links"), message).fix(fix));
+    }
+    problems
 }

@@ -11,9 +11,8 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
     for rule in &dataset.rewrite {
         let name = &rule.column.name;
         let cut = model.links_cut_by(id, std::slice::from_ref(rule));
-        if let Some(role) =
-            model.role_of(id, name).filter(|_| !is_outlived(model, id, name, may_stay))
-        {
+        let role = model.role_of(id, name).filter(|_| !is_outlived(model, id, name, may_stay));
+        if let Some(role) = role {
             let message = format!("`{name}` can't be rewritten: it is {role}");
             let links = cut.iter().map(|link| &model[*link]);
             let mut lasting = links.filter(|link| {
@@ -31,26 +30,21 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
         } else if let Some(is_certain) = collides(model, id, rule) {
             let message =
                 format!("`{name}` is in a unique index, so one fixed value would collide");
-            problems.push(
-                if is_certain { Problem::error } else { Problem::warning }(at.join(name), message)
-                    .fix("use a `template`, or \"null\""),
-            );
+            let problem = if is_certain { Problem::error } else { Problem::warning };
+            problems.push(problem(at.join(name), message).fix("use a `template`, or \"null\""));
         }
     }
     for (rule, kind) in dataset.disable.iter().zip(dataset.kind.into_iter().cycle()) {
         let (column, name) = (&rule.column, &rule.column.name);
         let mut in_folders = dataset.folders.iter().flat_map(|folder| &folder.columns);
-        if dataset.is_file(column)
-            || in_folders.any(|(own, _)| own.name == *name)
-            || model.links_of(id).any(|link| link.owns_parent && link.has_column(name))
-        {
+        let is_in_folder = in_folders.any(|(own, _)| own.name == *name);
+        let owns_parent = model.links_of(id).any(|link| link.owns_parent && link.has_column(name));
+        if dataset.is_file(column) || is_in_folder || owns_parent {
+            let at = KeyPath::top(kind.as_str()).join("disable").join(name);
             let message = format!(
                 "the erasure would not find what `{name}` had named before it was disabled"
             );
-            problems.push(
-                Problem::warning(KeyPath::top(kind.as_str()).join("disable").join(name), message)
-                    .fix("list it in `anonymize` instead"),
-            );
+            problems.push(Problem::warning(at, message).fix("list it in `anonymize` instead"));
         }
     }
     for (index, rule) in dataset.clear.iter().enumerate() {
@@ -63,12 +57,11 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
     let can_stay = model.links_into(id).any(|link| {
         model[link.child].is_retained() || link.on_delete == OnDelete::Keep && !link.is_for_strays()
     });
-    if let Some(kind) =
-        dataset.kind.filter(|_| can_stay && dataset.rewrite.len() == dataset.disable.len())
-    {
+    let is_only_disabled = dataset.rewrite.len() == dataset.disable.len();
+    if let Some(kind) = dataset.kind.filter(|_| can_stay && is_only_disabled) {
         let message = format!("an erased {kind} with records that are kept would stay as it is");
-        problems
-            .push(Problem::warning(at, message).fix("list its personal columns in `anonymize`"));
+        let fix = "list its personal columns in `anonymize`";
+        problems.push(Problem::warning(at, message).fix(fix));
     }
     problems
 }

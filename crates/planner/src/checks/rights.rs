@@ -7,7 +7,7 @@ use crate::catalog::{Catalog, Table};
 use crate::model::Model;
 use crate::plan::{Action, Plan, Step, Task};
 use crate::rules::CleanupOwner;
-use crate::sql::ident;
+use crate::sql::{ident, joined};
 
 /// Each fix is SQL for an administrator to run as it is.
 pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
@@ -37,16 +37,14 @@ pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
         let (declared, at) = (&policy.datasets[&dataset.name], KeyPath::dataset(&dataset.name));
         if dataset.table.name.is_empty() {
             // PostgreSQL leaves such a schema out of the search path.
-            let is_meant = |table: &&Table| {
-                is_closed(table)
-                    && table.name == declared.table_name(&dataset.name).trim_matches('"')
-            };
-            problems.extend(catalog.tables.iter().find(is_meant).map(|table| {
+            let name = declared.table_name(&dataset.name).trim_matches('"');
+            if let Some(table) = catalog.tables.iter().find(|it| is_closed(it) && it.name == name) {
                 let cause = "Lapse's role can't see tables in a schema that it may not use";
+                let message = format!("{cause}: {}", table.label());
                 let problem =
-                    Problem::error(KeyPath::default(), format!("{cause}: {}", table.label()));
-                problem.one_of(cause, table.label()).fix(grant("SELECT, UPDATE, DELETE", table))
-            }));
+                    Problem::error(KeyPath::default(), message).one_of(cause, table.label());
+                problems.push(problem.fix(grant("SELECT, UPDATE, DELETE", table)));
+            }
             continue;
         }
         let (table, label) = (&dataset.table, dataset.table.label());
@@ -56,13 +54,12 @@ pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
                 ("UPDATE", updates && !table.may_update),
                 ("DELETE", deletes && !table.may_delete),
             ];
-            Vec::from_iter(rights.iter().filter(|(_, lacks)| *lacks).map(|(name, _)| *name))
-                .join(", ")
+            joined(rights.iter().filter(|(_, lacks)| *lacks).map(|(name, _)| *name), ", ")
         };
         let is_requested = !declared.deletable_by.is_empty() && dataset.kind.is_none();
         let is_written = is_requested || dataset.hold_flag.is_some() || !dataset.clear.is_empty();
-        let (needed, all) =
-            (lacking(updates, deletes), lacking(updates || is_written, deletes || is_requested));
+        let needed = lacking(updates, deletes);
+        let all = lacking(updates || is_written, deletes || is_requested);
         let mut report = |new: fn(KeyPath, String) -> Problem, cause: &str, fix: String| {
             let problem = new(at.clone(), format!("{cause} {label}"));
             problems.push(problem.one_of(cause, &label).fix(fix));

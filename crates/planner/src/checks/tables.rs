@@ -2,7 +2,7 @@
 
 use lapse_policy::{KeyPath, Problem};
 
-use crate::catalog::Generation;
+use crate::catalog::{Column, Generation};
 use crate::model::{Assignment, Dataset, DatasetId, Model, Value};
 
 pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Problem> {
@@ -16,11 +16,9 @@ pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Pr
     for (hook, columns) in &dataset.table.update_hooks {
         problems.extend(moved_clock(model, id, hook, columns));
     }
-    for column in dataset.table.columns.iter().filter(|_| is_guarded) {
-        let name = column.name.as_str();
-        if column.generation == Some(Generation::DiffersByPartition)
-            && model.guarded_columns(id).contains(name)
-        {
+    let differs = |column: &&Column| column.generation == Some(Generation::DiffersByPartition);
+    for Column { name, .. } in dataset.table.columns.iter().filter(differs) {
+        if is_guarded && model.guarded_columns(id).contains(name.as_str()) {
             let message = format!(
                 "the guard can't work out `{name}`: the partitions generate it differently"
             );
@@ -58,43 +56,36 @@ pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Pr
 fn moved_clock(model: &Model, id: DatasetId, hook: &str, mentioned: &[String]) -> Option<Problem> {
     let dataset = &model[id];
     let clock = dataset.age().columns().find(|name| mentioned.iter().any(|own| own == name))?;
-    let is_timed = dataset.delete_after.is_some()
-        || dataset.anonymize_after.is_some()
-        || dataset.floor.is_some();
+    let (deletes, anonymizes) = (dataset.delete_after.is_some(), dataset.anonymize_after.is_some());
+    let is_timed = deletes || anonymizes || dataset.floor.is_some();
     let when = match &dataset.hold_flag {
-        Some(flag) => format!("sets or clears `{flag}`"),
-        None if model.links_of(id).any(|link| link.is_ever_cleared()) => "clears a link".to_owned(),
-        None if !dataset.clear.is_empty()
-            || dataset.anonymize_after.is_some() && dataset.delete_after.is_some() =>
-        {
-            "rewrites a column".to_owned()
-        }
+        Some(flag) => &format!("sets or clears `{flag}`"),
+        None if model.links_of(id).any(|link| link.is_ever_cleared()) => "clears a link",
+        None if !dataset.clear.is_empty() || anonymizes && deletes => "rewrites a column",
         None => return None,
     };
     let message = format!(
         "the {hook} may move the clock `{clock}` when Lapse {when}, and so start the period again"
     );
     let fix = "have it leave the clock alone for Lapse's role, or choose another clock";
-    is_timed
-        .then(|| Problem::warning(KeyPath::dataset(&dataset.name).join("clock"), message).fix(fix))
+    let at = KeyPath::dataset(&dataset.name).join("clock");
+    is_timed.then(|| Problem::warning(at, message).fix(fix))
 }
 
 /// A table that inherits from two datasets is an error, since each would delete what the other holds or keeps.
 pub(super) fn shared_parts(model: &Model) -> Vec<Problem> {
-    let problem = |dataset: &Dataset, part: &String| {
-        let mut others = model.datasets.iter().filter(|other| other.name != dataset.name);
-        let other = others.find(|other| other.table.shared_parts.contains(part))?;
-        let message = format!(
-            "the rows of {part} are in both `{}` and `{}`, since it inherits from both",
-            dataset.name, other.name
-        );
-        let fix = format!("ALTER TABLE {part} NO INHERIT {}, or the other", dataset.table.label());
-        Some(Problem::error(KeyPath::dataset(&dataset.name), message).fix(fix))
-    };
     let mut problems = Vec::new();
-    for dataset in &model.datasets {
-        problems
-            .extend(dataset.table.shared_parts.iter().filter_map(|part| problem(dataset, part)));
+    for Dataset { name, table, .. } in &model.datasets {
+        for part in &table.shared_parts {
+            let mut others = model.datasets.iter().filter(|other| other.name != *name);
+            if let Some(other) = others.find(|other| other.table.shared_parts.contains(part)) {
+                let both = format!("both `{name}` and `{}`", other.name);
+                let message =
+                    format!("the rows of {part} are in {both}, since it inherits from both");
+                let fix = format!("ALTER TABLE {part} NO INHERIT {}, or the other", table.label());
+                problems.push(Problem::error(KeyPath::dataset(name), message).fix(fix));
+            }
+        }
     }
     problems
 }
@@ -102,13 +93,11 @@ pub(super) fn shared_parts(model: &Model) -> Vec<Problem> {
 /// The sets of values that Lapse writes into a row together, each with where the policy asks for it.
 fn writes(model: &Model, id: DatasetId) -> impl Iterator<Item = (KeyPath, Vec<Assignment>)> {
     let (dataset, at) = (&model[id], KeyPath::dataset(&model[id].name));
-    let own = [
-        (at.join("anonymize"), dataset.rewrite.clone()),
-        (at.join("clearable"), dataset.clear.clone()),
-    ];
+    let rewrite = (at.join("anonymize"), dataset.rewrite.clone());
+    let clear = (at.join("clearable"), dataset.clear.clone());
     let cuts = dataset.links.iter().enumerate().filter(|(_, link)| model[**link].is_ever_cleared());
-    own.into_iter()
-        .chain(cuts.map(move |(index, link)| (at.join("links").join(index), model.clearing(*link))))
+    let cuts = cuts.map(|(index, link)| (dataset.link_path(index), model.clearing(*link)));
+    [rewrite, clear].into_iter().chain(cuts)
 }
 
 /// An error where any two such rows collide, and a warning where only some do.
@@ -133,8 +122,7 @@ fn colliding_nulls(
     let message = format!(
         "`{name}` is in a unique index with NULLS NOT DISTINCT, so two NULLs would collide"
     );
-    Some(
-        if is_certain { Problem::error } else { Problem::warning }(at, message)
-            .fix("use a `template`, delete the rows instead, or make the index NULLS DISTINCT"),
-    )
+    let fix = "use a `template`, delete the rows instead, or make the index NULLS DISTINCT";
+    let problem = if is_certain { Problem::error } else { Problem::warning };
+    Some(problem(at, message).fix(fix))
 }

@@ -17,24 +17,18 @@ const EVERY_REASON: &str = "floor,hold,flag,order,path";
 impl Model {
     /// Whether a row is protected. `None` if none of this dataset ever can be.
     pub(super) fn keeps_body(&self, id: DatasetId) -> Option<String> {
-        let tests = lasting_protections(self, id);
+        let mut statements = String::new();
         // Each test is a statement of its own, so that it is planned only if it is reached.
-        let statement = |(reason, table, test): (&str, Option<&str>, Cond)| {
-            let is_possible = table.map(|table| format!(" AND EXISTS (SELECT FROM {table})"));
-            (test != Cond::FALSE).then(|| {
-                format!(
-                    "IF '{reason}' = ANY(reasons){} THEN\nIF ({}) THEN RETURN true; END IF;\nEND IF;\n",
-                    is_possible.unwrap_or_default(),
-                    test.is_true()
-                )
-            })
-        };
-        let statements: String = tests.into_iter().filter_map(statement).collect();
-        (!statements.is_empty()).then(|| {
-            let body =
-                format!("#variable_conflict use_column\nBEGIN\n{statements}RETURN false;\nEND");
-            Statement(body).numbered(&[Now])
-        })
+        for (reason, table, test) in lasting_protections(self, id) {
+            if test != Cond::FALSE {
+                let has_rows = table.map(|table| format!(" AND EXISTS (SELECT FROM {table})"));
+                let applies = format!("'{reason}' = ANY(reasons){}", has_rows.unwrap_or_default());
+                let keeps = format!("IF ({}) THEN RETURN true; END IF;", test.is_true());
+                statements += &format!("IF {applies} THEN\n{keeps}\nEND IF;\n");
+            }
+        }
+        let body = format!("#variable_conflict use_column\nBEGIN\n{statements}RETURN false;\nEND");
+        (!statements.is_empty()).then(|| Statement(body).numbered(&[Now]))
     }
 
     /// The columns whose change fires the guard. An empty list means every column.
@@ -87,20 +81,16 @@ impl Model {
             Cond::Sql(format!("lapse.{keeps}(moment, {row}, '{{{reasons}}}')"))
         };
         let escapes = |reasons| keeps(OLD, reasons).and(keeps(NEW, reasons).not());
-        let is_backdated =
-            Cond::Sql(format!("{} < {}", dataset.age().start(NEW), dataset.age().start(OLD)));
-        let unflags = dataset
-            .hold_flag
-            .as_ref()
-            .map(|flag| Cond::Sql(OLD.column(flag)).and(Cond::Sql(NEW.column(flag)).not()));
-        let clocks: Vec<_> =
-            dataset.age().columns().filter_map(|name| dataset.table.column(name)).collect();
+        let age = dataset.age();
+        let is_backdated = Cond::Sql(format!("{} < {}", age.start(NEW), age.start(OLD)));
+        let unflags = |flag| Cond::Sql(OLD.column(flag)).and(Cond::Sql(NEW.column(flag)).not());
+        let clocks = age.columns().filter_map(|name| dataset.table.column(name));
         let updates = [
-            (Cond::any(unflags), keeps(OLD, "hold")),
+            (Cond::any(dataset.hold_flag.as_deref().map(unflags)), keeps(OLD, "hold")),
             (moves(&self.anchors(id)), keeps(OLD, EVERY_REASON)),
             (moves(&self.link_values(id, false)), escapes("hold,flag,order")),
             (
-                Cond::any(clocks.iter().map(|column| differs(&watched(column)))),
+                Cond::any(clocks.map(|column| differs(&watched(column)))),
                 Cond::any([is_backdated.and(keeps(OLD, "floor,order")), escapes("floor,order")]),
             ),
         ];
@@ -114,12 +104,11 @@ impl Model {
                 format!("IF {change} THEN\nPERFORM lapse.await_holds(false);\n{refusal}\nEND IF;\n")
             })
         };
-        let in_table = Cond::Sql(format!(
-            "(TG_RELID = {}::regclass OR {ROW}.tableoid = TG_RELID)",
-            literal(&dataset.table.sql())
-        ));
-        let is_kept = in_table.and(keeps(Row::Named("r.*"), EVERY_REASON));
-        let any_kept = Cond::exists(&dataset.table.sql(), ROW, is_kept);
+        let table = dataset.table.sql();
+        let in_table =
+            format!("(TG_RELID = {}::regclass OR {ROW}.tableoid = TG_RELID)", literal(&table));
+        let is_kept = Cond::Sql(in_table).and(keeps(Row::Named("r.*"), EVERY_REASON));
+        let any_kept = Cond::exists(&table, ROW, is_kept);
         let [old, new] = [OLD, NEW].map(|row| self.generating_statements(id, row));
         format!(
             "#variable_conflict use_variable\n\
@@ -165,7 +154,6 @@ fn differs((_, [old, new]): &Watched) -> Cond {
 fn moves(values: &[Watched]) -> Cond {
     let mut seen = BTreeSet::new();
     let values = values.iter().filter(|(_, read)| seen.insert(read));
-    Cond::any(
-        values.map(|value| Cond::Sql(format!("{} IS NOT NULL", value.1[0])).and(differs(value))),
-    )
+    let was_set = |(_, [old, _]): &Watched| Cond::Sql(format!("{old} IS NOT NULL"));
+    Cond::any(values.map(|value| was_set(value).and(differs(value))))
 }

@@ -3,7 +3,7 @@
 use lapse_policy::{Constant, Rewrite, Template};
 
 use crate::catalog::{Column, Kind};
-use crate::sql::{Cond, Now, ROW, Row, ident, in_pattern, literal};
+use crate::sql::{Cond, Now, ROW, Row, ident, in_pattern, joined, literal};
 
 /// 48 bits: with fewer, placeholders in a UNIQUE column would keep colliding.
 const MIN_RANDOM_CHARS: usize = 12;
@@ -42,7 +42,7 @@ impl JsonPath {
     }
 
     pub fn sql(&self) -> String {
-        format!("ARRAY[{}]", self.0.split('.').map(literal).collect::<Vec<_>>().join(", "))
+        format!("ARRAY[{}]", joined(self.0.split('.').map(literal), ", "))
     }
 }
 
@@ -56,10 +56,8 @@ impl Assignment {
         let is_time = column.kind().is_time();
         let value = match rewrite {
             _ if column.generated => {
-                return Err((
-                    format!("`{name}` is generated"),
-                    "rewrite the columns it is made from",
-                ));
+                let message = format!("`{name}` is generated");
+                return Err((message, "rewrite the columns it is made from"));
             }
             Rewrite::Null if column.not_null => {
                 return Err((format!("`{name}` is NOT NULL"), "give it a `value` or a `template`"));
@@ -73,10 +71,8 @@ impl Assignment {
                 text => Value::Constant(text),
             },
             Rewrite::Paths(_) if !column.is_json() => {
-                return Err((
-                    format!("`{name}` is a {declared_type}, and has no paths"),
-                    "use \"null\" or a `value`",
-                ));
+                let message = format!("`{name}` is a {declared_type}, and has no paths");
+                return Err((message, "use \"null\" or a `value`"));
             }
             Rewrite::Paths(paths) => {
                 let json = |(path, value): (&String, _)| {
@@ -108,27 +104,21 @@ impl Assignment {
         matches!(self.value, Value::Now | Value::Random { .. })
     }
 
-    pub(crate) fn set(&self) -> String {
-        format!("{} = {}", ident(&self.column.name), self.new_value())
-    }
-
     pub(crate) fn new_value(&self) -> String {
+        let (column, base_type) = (ROW.column(&self.column.name), &self.column.base_type);
         match &self.value {
             Value::Null => "NULL".to_owned(),
-            Value::Shortened => ROW.column(&self.column.name),
+            Value::Shortened => column,
             Value::Now if self.column.kind() == Kind::TimestampTz => {
                 format!("{Now} AT TIME ZONE 'UTC'")
             }
             Value::Now => Now.to_string(),
             Value::Constant(text) => literal(text),
             // A json column that needs no change keeps its spelling.
-            Value::Paths(_) | Value::Around(..) => format!(
-                "CASE WHEN {} THEN {} ELSE {}::{} END",
-                self.is_in_place(ROW),
-                ROW.column(&self.column.name),
-                document(&ROW.column(&self.column.name), &self.value),
-                self.column.base_type
-            ),
+            Value::Paths(_) | Value::Around(..) => {
+                let (is_in_place, new) = (self.is_in_place(ROW), document(&column, &self.value));
+                format!("CASE WHEN {is_in_place} THEN {column} ELSE {new}::{base_type} END")
+            }
             Value::Random { template, chars } => format!(
                 "{} || left(encode(sha256(uuid_send(gen_random_uuid())), 'hex'), {chars}) || {}",
                 literal(&template.before),
@@ -200,5 +190,6 @@ pub(crate) fn all_in_place<'a>(all: impl IntoIterator<Item = &'a Assignment>, ro
 }
 
 pub(crate) fn set_clause<'a>(all: impl IntoIterator<Item = &'a Assignment>) -> String {
-    all.into_iter().map(Assignment::set).collect::<Vec<_>>().join(",\n  ")
+    let set = |rule: &Assignment| format!("{} = {}", ident(&rule.column.name), rule.new_value());
+    joined(all.into_iter().map(set), ",\n  ")
 }

@@ -37,26 +37,18 @@ impl Clock {
     /// `clock + period <= now`.
     pub(crate) fn elapsed(&self, row: Row, period: Period) -> Cond {
         let interval = format!("interval '{period}'");
-        self.since_year_end(row, &interval).unwrap_or_else(|| {
-            self.test(row, |reading, column| {
-                reading.elapsed(column, &interval, period.is_calendar())
-            })
-        })
+        let is_calendar = period.is_calendar();
+        self.test_period(row, &interval, |it, column| it.elapsed(column, &interval, is_calendar))
     }
 
     /// `clock + interval <= now`, for an interval that a column of the ledger holds.
     pub(crate) fn elapsed_by(&self, row: Row, interval: &str) -> Cond {
-        self.since_year_end(row, interval).unwrap_or_else(|| {
-            self.test(row, |reading, column| reading.elapsed(column, interval, true))
-        })
+        self.test_period(row, interval, |reading, column| reading.elapsed(column, interval, true))
     }
 
     /// `clock + interval <= now`, where no index is wanted. One subtraction then settles most rows.
     pub(crate) fn elapsed_by_unindexed(&self, row: Row, interval: &str) -> Cond {
-        if let Some(elapsed) = self.since_year_end(row, interval) {
-            return elapsed;
-        }
-        self.test(row, |reading, column| {
+        self.test_period(row, interval, |reading, column| {
             let surely = match reading {
                 // Lapse's sessions are in UTC.
                 Reading::Zoned => format!("{} - {interval}", reading.of_utc(&Now.to_string())),
@@ -67,14 +59,13 @@ impl Clock {
         })
     }
 
-    /// The test for periods that count from the end of the year. They start on the first of a month, so subtracting the
-    /// period is exact.
-    fn since_year_end(&self, row: Row, interval: &str) -> Option<Cond> {
+    /// Applies `test`, unless periods count from the end of the year. Those start on the first of a month, so
+    /// subtracting the period is exact.
+    fn test_period(&self, row: Row, interval: &str, test: impl Fn(Reading, &str) -> Cond) -> Cond {
         let cutoff = format!("date_trunc('year', {Now} - {interval})");
-        self.from_year_end.then(|| {
-            self.test(row, |reading, column| {
-                Cond::Sql(format!("{column} < {}", reading.of_utc(&cutoff)))
-            })
+        self.test(row, |reading, column| match self.from_year_end {
+            true => Cond::Sql(format!("{column} < {}", reading.of_utc(&cutoff))),
+            false => test(reading, column),
         })
     }
 
@@ -111,9 +102,8 @@ impl Clock {
     }
 
     fn test(&self, row: Row, test: impl Fn(Reading, &str) -> Cond) -> Cond {
+        let is_null = |(name, _): &(String, _)| Cond::Sql(format!("{} IS NULL", row.column(name)));
         Cond::any(self.readings.iter().enumerate().map(|(index, (name, reading))| {
-            let is_null =
-                |(name, _): &(String, _)| Cond::Sql(format!("{} IS NULL", row.column(name)));
             let earlier_are_null = Cond::all(self.readings[..index].iter().map(is_null));
             earlier_are_null.and(test(*reading, &row.column(name)))
         }))
@@ -129,13 +119,10 @@ impl Reading {
         }
         let latest = self.of_utc(&format!("{cutoff} + interval '{MONTH_END_SLACK}'"));
         let exactly = format!("{} + {interval} <= {Now}", self.as_utc(column));
-        Cond::all([
-            Cond::Sql(format!("{column} <= {latest}")),
-            // CASE also keeps the addition away from values that would overflow it.
-            Cond::Sql(format!(
-                "CASE WHEN {surely} THEN true\n  WHEN {column} <= {latest} THEN {exactly} END"
-            )),
-        ])
+        let maybe = format!("{column} <= {latest}");
+        // CASE also keeps the addition away from values that would overflow it.
+        let test = format!("CASE WHEN {surely} THEN true\n  WHEN {maybe} THEN {exactly} END");
+        Cond::Sql(maybe).and(Cond::Sql(test))
     }
 
     fn of_utc(self, time: &str) -> String {

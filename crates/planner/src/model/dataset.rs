@@ -7,7 +7,7 @@ use super::assignment::{Assignment, all_in_place};
 use super::clock::Clock;
 use super::key::{IdValue, Key};
 use crate::catalog::{Column, ForeignKey, Table};
-use crate::sql::{Cond, Row, literal};
+use crate::sql::{Cond, ROW, Row, joined, literal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DatasetId(pub usize);
@@ -116,6 +116,10 @@ impl Dataset {
         self.files.iter().any(|file| file.name == column.name)
     }
 
+    pub(crate) fn select(&self, columns: &str, rows: &Cond) -> String {
+        format!("SELECT {columns} FROM {} {ROW}\nWHERE {rows}", self.table.sql())
+    }
+
     pub fn id_key(&self) -> Option<Key> {
         Key::new(self.table.sql(), &self.key)
     }
@@ -126,10 +130,9 @@ impl Dataset {
 
     /// Tells the row from the others of its table, as text. `None` if the table has no key.
     pub fn key_text(&self, row: Row) -> Option<String> {
-        let columns: Vec<_> = self.key.iter().map(|column| row.column(&column.name)).collect();
-        let composite =
-            || (!columns.is_empty()).then(|| format!("ROW({})::text", columns.join(", ")));
-        self.id_value(row).map(|id| id.text).or_else(composite)
+        let columns = joined(self.key.iter().map(|column| row.column(&column.name)), ", ");
+        let composite = (!columns.is_empty()).then(|| format!("ROW({columns})::text"));
+        self.id_value(row).map(|id| id.text).or(composite)
     }
 
     /// What a court order's period counts from.
@@ -155,7 +158,7 @@ impl Dataset {
     pub(crate) fn digest(&self, rule: &Assignment, row: Row) -> String {
         let place = literal(&format!("{}.{}", self.table.name, rule.column.name));
         let values = self.key.iter().chain([&rule.column]).map(|column| row.column(&column.name));
-        format!("md5(ROW({place}, {})::text)::uuid", Vec::from_iter(values).join(", "))
+        format!("md5(ROW({place}, {})::text)::uuid", joined(values, ", "))
     }
 
     pub(crate) fn is_past_floor(&self, row: Row) -> Cond {

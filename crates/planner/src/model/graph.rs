@@ -76,11 +76,19 @@ impl Model {
     /// `None`) at expiry. Only its own flow takes a workspace; a workspace's flow may take accounts.
     pub(crate) fn cascades(&self, link: LinkId, erasing: Option<SubjectKind>) -> bool {
         self[link].on_delete == OnDelete::Delete
-            && match self[self[link].child].kind {
+            && match self.child_of(link).kind {
                 Some(SubjectKind::Workspace) => false,
                 Some(SubjectKind::Account) => erasing == Some(SubjectKind::Workspace),
                 None => true,
             }
+    }
+
+    pub(crate) fn child_of(&self, link: LinkId) -> &Dataset {
+        &self[self[link].child]
+    }
+
+    pub(crate) fn parent_of(&self, link: LinkId) -> &Dataset {
+        &self[self[link].parent]
     }
 
     pub fn links_of(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {

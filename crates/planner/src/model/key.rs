@@ -33,14 +33,13 @@ impl Key {
     }
 
     /// The family of the key's type. A change of type within a family leaves each id spelt and compared as it was.
-    pub(crate) fn family(&self) -> String {
+    pub(crate) fn family(&self) -> &'static str {
         match self.column.kind() {
             Kind::Uuid => "uuids",
             Kind::CaselessText => "caseless text",
             Kind::Text => "text",
             _ => "numbers",
         }
-        .to_owned()
     }
 
     /// The one spelling of `id` that the ledger keeps, or what is wrong with it.
@@ -172,13 +171,11 @@ impl IdValue {
 
     /// The id as it is spelt in `$ids`.
     pub(crate) fn as_given(&self) -> String {
-        match self.has_other_spellings() {
-            true => format!(
-                "(SELECT min(given.id) FROM unnest({Ids}) given (id) WHERE {})",
-                self.is("given.id")
-            ),
-            false => self.text.clone(),
+        if !self.has_other_spellings() {
+            return self.text.clone();
         }
+        let is_it = self.is("given.id");
+        format!("(SELECT min(given.id) FROM unnest({Ids}) given (id) WHERE {is_it})")
     }
 
     pub(crate) fn only_if(self, applies: Cond) -> Self {
@@ -191,12 +188,11 @@ impl IdValue {
 
     /// The key's value, or an id of the ledger's, in the type of this expression.
     pub(crate) fn cast(&self, id: &str) -> String {
-        match self.is_parsed {
-            true => format!(
-                "CASE WHEN {id} COLLATE \"C\" ~* '^([0-9a-f]{{4}}-?){{7}}[0-9a-f]{{4}}$' THEN {id}::text::uuid END"
-            ),
-            false => format!("{id}::{}", self.type_name),
+        if !self.is_parsed {
+            return format!("{id}::{}", self.type_name);
         }
+        let uuid = "^([0-9a-f]{4}-?){7}[0-9a-f]{4}$";
+        format!("CASE WHEN {id} COLLATE \"C\" ~* '{uuid}' THEN {id}::text::uuid END")
     }
 
     /// An id of the ledger's, as text that can be compared with `text`.
@@ -216,11 +212,9 @@ impl IdValue {
 
     /// `ids` is an array of text.
     pub fn is_among(&self, ids: impl Display) -> Cond {
+        let parsed = self.cast("given.id");
         self.test(&match self.is_parsed {
-            true => format!(
-                "= ANY(ARRAY(SELECT {} FROM unnest({ids}) given (id)))",
-                self.cast("given.id")
-            ),
+            true => format!("= ANY(ARRAY(SELECT {parsed} FROM unnest({ids}) given (id)))"),
             false => format!("= ANY({ids}::{}[])", self.type_name),
         })
     }

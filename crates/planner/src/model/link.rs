@@ -6,7 +6,7 @@ use super::assignment::{Assignment, JsonPath, all_in_place};
 use super::dataset::DatasetId;
 use super::key::IdValue;
 use crate::catalog::{Column, ForeignKey, Kind};
-use crate::sql::{Cond, ROW, Row, literal};
+use crate::sql::{Cond, ROW, Row, joined, literal};
 
 #[derive(Clone, Debug)]
 pub struct Link {
@@ -55,7 +55,7 @@ pub(crate) struct SecretDigest {
 impl SecretDigest {
     /// The row's key in `lapse.cut_links`.
     pub(crate) fn place(&self, column: &Column, row: Row) -> String {
-        let key = Vec::from_iter(self.key.iter().map(|name| row.column(name))).join(", ");
+        let key = joined(self.key.iter().map(|name| row.column(name)), ", ");
         format!("{}, {}, ROW({key})::text", literal(&self.dataset), literal(&column.name))
     }
 
@@ -76,10 +76,9 @@ impl SecretDigest {
     }
 
     fn digest(&self, value: &str) -> String {
-        if self.ignores_case {
-            format!("md5(lower({value}::text))")
-        } else {
-            format!("md5({value}::text)")
+        match self.ignores_case {
+            true => format!("md5(lower({value}::text))"),
+            false => format!("md5({value}::text)"),
         }
     }
 }
@@ -120,9 +119,8 @@ impl Link {
             let id = parent.column(&self.pairs[0].parent.name);
             return self.overlaps(child, format!("ARRAY[{id}]"));
         } else if self.element.is_some() {
-            return self
-                .may_list(child, parent)
-                .and(self.for_any(child, |element, row| element.joins(row, parent)));
+            let is_listed = self.for_any(child, |element, row| element.joins(row, parent));
+            return self.may_list(child, parent).and(is_listed);
         }
         let equal = self.pairs.iter().map(|pair| {
             let own = self.compared(pair, child);
@@ -171,13 +169,13 @@ impl Link {
 
     /// Whether no row has both links, since they are for different types.
     pub(crate) fn excludes(&self, other: &Self) -> bool {
-        let differs = |(own, other): (&Assignment, &Assignment)| {
+        let differs = |own: &Assignment, other: &Assignment| {
             own.column.name == other.column.name && own.constant() != other.constant()
         };
         let leaves_out = |strays: &Self, link: &Self| {
             strays.unless.iter().any(|when| all_in_place(when, ROW) == link.applies(ROW))
         };
-        self.when.iter().any(|own| other.when.iter().any(|other| differs((own, other))))
+        self.when.iter().any(|own| other.when.iter().any(|other| differs(own, other)))
             || leaves_out(self, other)
             || leaves_out(other, self)
     }

@@ -65,11 +65,11 @@ impl Link {
 
     /// Whether the child has one of these ids. `None` unless it [has ids](Self::has_ids).
     pub(crate) fn names_one_of(&self, child: Row, ids: impl Display) -> Option<Cond> {
+        let names_one =
+            |link: &Self, row| Cond::any(link.parent_id(row).map(|id| id.is_among(&ids)));
         self.has_ids().then(|| match self.is_plain_array() {
-            true => self.overlaps(child, ids),
-            false => self.for_any(child, |link, row| {
-                Cond::any(link.parent_id(row).map(|id| id.is_among(ids)))
-            }),
+            true => self.overlaps(child, &ids),
+            false => self.for_any(child, names_one),
         })
     }
 }

@@ -7,7 +7,7 @@ use super::graph::Model;
 use super::key::IdValue;
 use super::link::{Link, Pair};
 use crate::catalog::Column;
-use crate::sql::{Cond, Row, literal};
+use crate::sql::{Cond, Row, joined, literal};
 
 /// An entry of `lapse.loose_ends`.
 pub(crate) const ORPHAN: Row = Row::Named("orphan");
@@ -32,14 +32,15 @@ impl Model {
     }
 
     pub(crate) fn orphan_kind_named(&self, dataset: &str, link: &str) -> Option<OrphanKind> {
-        self.orphan_kinds_in(self.named(dataset)?)
-            .into_iter()
-            .find(|orphan| self.link_name(*orphan) == link)
+        let kinds = self.orphan_kinds_in(self.named(dataset)?);
+        kinds.into_iter().find(|orphan| self.link_name(*orphan) == link)
     }
 
     pub(crate) fn orphan_kinds_in(&self, id: DatasetId) -> Vec<OrphanKind> {
         let links = self[id].links.iter().copied();
-        let history = links.filter(|link| self.may_be_history(*link)).map(OrphanKind::History);
+        let is_history =
+            |link: &LinkId| self.is_history_of(*link, true) || self.is_history_of(*link, false);
+        let history = links.filter(is_history).map(OrphanKind::History);
         self.is_owned(id).then_some(OrphanKind::Parent(id)).into_iter().chain(history).collect()
     }
 
@@ -67,19 +68,12 @@ impl Model {
         self[id].children.iter().copied().filter(|link| claims(&self[*link])).collect()
     }
 
-    fn may_be_history(&self, link: LinkId) -> bool {
-        self.is_history_of(link, true) || self.is_history_of(link, false)
-    }
-
     /// Whether a trigger could write children by this link that have to go, when Lapse deletes or else changes the parent.
     pub(crate) fn is_history_of(&self, id: LinkId, is_deleted: bool) -> bool {
-        let (link, parent, child) = (&self[id], &self[self[id].parent], &self[self[id].child]);
+        let (link, parent, child) = (&self[id], self.parent_of(id), self.child_of(id));
+        let outlives = !link.is_enforced && link.on_delete != OnDelete::Keep;
         let has_hook = match is_deleted {
-            true => {
-                !parent.table.delete_hooks.is_empty()
-                    && !link.is_enforced
-                    && link.on_delete != OnDelete::Keep
-            }
+            true => outlives && !parent.table.delete_hooks.is_empty(),
             false => link.on_delete == OnDelete::Delete && !parent.table.update_hooks.is_empty(),
         };
         has_hook && !child.immutable && child.kind.is_none() && link.element.is_none()
@@ -99,17 +93,14 @@ impl Model {
             (&pair.child.name, pair.path.as_ref().map(|path| &path.0), &pair.parent.name)
         });
         let when = self[link].when.iter().map(|rule| (&rule.column.name, rule.constant()));
-        let parent = &self[self[link].parent].table.name;
+        let parent = &self.parent_of(link).table.name;
         serde_json::json!([Vec::from_iter(pairs), Vec::from_iter(when), parent]).to_string()
     }
 
     /// The values of the entry's `dataset` and `link` columns.
     pub(crate) fn place_of_entry(&self, orphan: OrphanKind) -> String {
-        format!(
-            "{}, {}",
-            literal(&self[self.dataset_of(orphan)].name),
-            literal(&self.link_name(orphan))
-        )
+        let dataset = &self[self.dataset_of(orphan)].name;
+        format!("{}, {}", literal(dataset), literal(&self.link_name(orphan)))
     }
 
     pub(crate) fn is_entry_of(&self, orphan: OrphanKind) -> Cond {
@@ -118,17 +109,14 @@ impl Model {
 
     /// The entry's key, read from the parent.
     pub(crate) fn key_of_entry(&self, orphan: OrphanKind, parent: Row) -> String {
-        let values = match orphan {
-            OrphanKind::Parent(_) => self.values_of(orphan, parent),
-            OrphanKind::History(link) => {
-                let value = |pair: &Pair| {
-                    self.digest(link, pair, &parent.column(&pair.parent.name))
-                        .unwrap_or_else(|| own_value(&pair.parent, parent))
-                };
-                self[link].pairs.iter().map(value).collect()
-            }
+        let OrphanKind::History(link) = orphan else {
+            return texts(&self.values_of(orphan, parent));
         };
-        texts(&values)
+        let value = |pair: &Pair| {
+            let digest = self.digest(link, pair, &parent.column(&pair.parent.name));
+            digest.unwrap_or_else(|| own_value(&pair.parent, parent))
+        };
+        texts(&Vec::from_iter(self[link].pairs.iter().map(value)))
     }
 
     /// Whether the entry [`ORPHAN`] has the row's key, in a way that an index on either side can serve.
@@ -141,15 +129,14 @@ impl Model {
         });
         let as_text = (!values.iter().any(IdValue::has_other_spellings))
             .then(|| Cond::Sql(format!("{ORPHAN}.key = {}", texts(&values))));
-        let applies = if let OrphanKind::History(link) = orphan {
-            self[link].applies(row)
-        } else {
-            Cond::TRUE
+        let applies = match orphan {
+            OrphanKind::History(link) => self[link].applies(row),
+            OrphanKind::Parent(_) => Cond::TRUE,
         };
         Cond::all([is_entry.clone(), Cond::all(equal), Cond::all(as_text), applies])
     }
 
-    /// Each is a way for an entry to stand for the row: what the entry must meet, and what the row must.
+    /// The ways in which an entry can stand for the row. Each has a condition on the entry, and one on the row.
     pub(crate) fn ways_to_be_orphan(&self, orphan: OrphanKind, row: Row) -> Vec<(Cond, Cond)> {
         let is_entry = self.is_entry_for(orphan, row);
         let OrphanKind::History(link) = orphan else {
@@ -166,20 +153,18 @@ impl Model {
         ways.map(|(_, entry, own)| (is_entry.clone().and(Cond::Sql(entry)), own)).collect()
     }
 
-    /// Alternatives that say: an entry that passes the test stands for the row.
+    /// Whether an entry that passes the test stands for the row, as alternatives.
     pub fn is_orphan(&self, orphan: OrphanKind, row: Row, test: &Cond) -> Vec<Cond> {
+        let has_entry =
+            |entry: Cond| Cond::exists("lapse.loose_ends", ORPHAN, entry.and(test.clone()));
         let ways = self.ways_to_be_orphan(orphan, row).into_iter();
-        ways.map(|(entry, own)| {
-            Cond::exists("lapse.loose_ends", ORPHAN, entry.and(test.clone())).and(own)
-        })
-        .collect()
+        ways.map(|(entry, own)| has_entry(entry).and(own)).collect()
     }
 
     /// A text array of the names in the lineages of the entries that stand for the row.
     pub(crate) fn former_lineage(&self, orphan: OrphanKind, row: Row) -> String {
-        let is_its = Cond::any(
-            self.ways_to_be_orphan(orphan, row).into_iter().map(|(entry, own)| entry.and(own)),
-        );
+        let ways = self.ways_to_be_orphan(orphan, row).into_iter();
+        let is_its = Cond::any(ways.map(|(entry, own)| entry.and(own)));
         format!(
             "ARRAY(SELECT unnest({ORPHAN}.lineage) FROM lapse.loose_ends {ORPHAN} WHERE {is_its})"
         )
@@ -187,18 +172,13 @@ impl Model {
 
     /// The row's values that make up the entry's key.
     fn values_of(&self, orphan: OrphanKind, row: Row) -> Vec<IdValue> {
-        match orphan {
-            OrphanKind::Parent(id) => {
-                self[id].key.iter().map(|column| own_value(column, row)).collect()
-            }
-            OrphanKind::History(link) => {
-                let value = |pair: &Pair| {
-                    self.digest(link, pair, &pair.read(row))
-                        .unwrap_or_else(|| pair.child_value(row))
-                };
-                self[link].pairs.iter().map(value).collect()
-            }
-        }
+        let OrphanKind::History(link) = orphan else {
+            let key = &self[self.dataset_of(orphan)].key;
+            return key.iter().map(|column| own_value(column, row)).collect();
+        };
+        let digest = |pair: &Pair| self.digest(link, pair, &pair.read(row));
+        let value = |pair: &Pair| digest(pair).unwrap_or_else(|| pair.child_value(row));
+        self[link].pairs.iter().map(value).collect()
     }
 
     /// A digest of the value, since the ledger may keep ids but no other data. `None` if the pair is of an id.
@@ -218,5 +198,5 @@ fn own_value(column: &Column, row: Row) -> IdValue {
 
 fn texts(values: &[IdValue]) -> String {
     let texts = values.iter().map(|value| format!("({}) COLLATE \"default\"", value.text));
-    format!("ARRAY[{}]", Vec::from_iter(texts).join(", "))
+    format!("ARRAY[{}]", joined(texts, ", "))
 }

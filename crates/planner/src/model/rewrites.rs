@@ -46,20 +46,17 @@ impl Model {
 
     /// Whether a shell lets go of the parent that it owns by this link.
     pub fn is_cleared_in_shell(&self, id: LinkId) -> bool {
-        let (link, dataset) = (&self[id], &self[self[id].child]);
+        let (link, dataset) = (&self[id], self.child_of(id));
         let can_be_null = |rule: &Assignment| {
             let name = &rule.column.name;
             matches!(rule.value, Value::Null)
                 && !rule.column.may_refuse_null
                 && self.role_of(link.child, name).is_none()
         };
-        let is_a_way =
-            || SubjectKind::ALL.into_iter().any(|kind| dataset.ways(kind).any(|way| way == id));
-        let can_clear = || {
-            Some(self.clearing(id))
-                .is_some_and(|rules| !rules.is_empty() && rules.iter().all(can_be_null))
-        };
-        link.owns_parent && !dataset.rewrite.is_empty() && !is_a_way() && can_clear()
+        let is_a_way = |kind| dataset.ways(kind).any(|way| way == id);
+        let may_let_go = link.owns_parent && !SubjectKind::ALL.into_iter().any(is_a_way);
+        let can_clear = |rules: Vec<_>| !rules.is_empty() && rules.iter().all(can_be_null);
+        may_let_go && !dataset.rewrite.is_empty() && can_clear(self.clearing(id))
     }
 
     /// Whether a shell has lost its files, and all that `anonymize` lists but the ids in its links.
@@ -68,23 +65,18 @@ impl Model {
         let is_spared = |name: &String| rules.iter().all(|rule| rule.column.name != *name);
         let holds_id =
             |name: &str| self.links_of(id).any(|link| link.holds_id && link.columns() == [name]);
-        let spared = dataset.rewrite.iter().filter(|rule| {
-            is_spared(&rule.column.name)
-                && !holds_id(&rule.column.name)
-                && !self.tells_type(id, &rule.column.name)
-        });
+        let is_needed = |name: &str| holds_id(name) || self.tells_type(id, name);
+        let spared = dataset.rewrite.iter().filter(|rule| is_spared(&rule.column.name));
+        let spared = spared.filter(|rule| !is_needed(&rule.column.name));
         let files = dataset.files.iter().filter(|file| is_spared(&file.name));
         let is_empty = |file: &Column| {
             Cond::Sql(format!("coalesce({}::text, '') = ''", row.column(&file.name)))
         };
-        match dataset.rewrite.len() > dataset.disable.len() {
-            true => Cond::all([
-                dataset.has_written(&rules, row),
-                all_in_place(spared, row),
-                Cond::all(files.map(is_empty)),
-            ]),
-            false => Cond::FALSE,
+        if dataset.rewrite.len() <= dataset.disable.len() {
+            return Cond::FALSE;
         }
+        let has_no_files = Cond::all(files.map(is_empty));
+        Cond::all([dataset.has_written(&rules, row), all_in_place(spared, row), has_no_files])
     }
 
     fn tells_type(&self, id: DatasetId, column: &str) -> bool {
@@ -143,7 +135,7 @@ impl Model {
     pub(crate) fn is_cut_with_parent(&self, link: LinkId) -> bool {
         !self[link].on_delete.owns()
             && self[link].element.is_none()
-            && !self[self[link].child].immutable
+            && !self.child_of(link).immutable
             && !self.links_behind(link).is_empty()
     }
 

@@ -27,10 +27,10 @@ pub(super) fn deletion<'a>(model: &'a Model, task: &Task) -> Option<Deletion<'a>
                 Some(own) => own == kind,
                 None => model.reach(root, Some(kind))[swept.0],
             };
-            let sweeps = |kind| {
-                Some((model.root(kind).filter(|root| takes(*root, kind))?, Cause::Sweep(kind)))
-            };
-            SubjectKind::ALL.into_iter().find_map(sweeps)?
+            let sweeps =
+                |kind: &SubjectKind| model.root(*kind).is_some_and(|root| takes(root, *kind));
+            let kind = SubjectKind::ALL.into_iter().find(sweeps)?;
+            (model.root(kind)?, Cause::Sweep(kind))
         }
         Task::SweepLate(kind) => (model.root(*kind)?, Cause::Sweep(*kind)),
         Task::Request(Demand { dataset, aim, effect }) => {
@@ -95,9 +95,8 @@ impl Builder<'_> {
     fn cascade(&mut self, from: DatasetId) {
         let model = self.model;
         let only_credentials = self.deletion.cause.takes_only_credentials();
-        let (is_below, periods) =
-            (model.reach(from, self.deletion.cause.subjects()), Periods::with_any_choice(model));
-        let has_rows = self.deletion.may_take(&periods);
+        let is_below = model.reach(from, self.deletion.cause.subjects());
+        let has_rows = self.deletion.may_take(&Periods::with_any_choice(model));
         let takes = |id: &DatasetId| {
             is_below[id.0] && (model[*id].is_credential || !only_credentials) && has_rows[id.0]
         };
@@ -147,13 +146,14 @@ impl Builder<'_> {
 
     fn unlink(&mut self, link: LinkId, how: OnDelete, rows: Rows) {
         let child = self.model[link].child;
+        let is_losing = matches!(rows, Rows::Losing(_));
         let (action, mut assignments) = match how {
             _ if self.model[child].immutable => return,
             OnDelete::Delete | OnDelete::Keep => return,
             OnDelete::Anonymize => (Action::Anonymize, self.model[child].rewrite.clone()),
             OnDelete::Detach => (Action::Detach, Vec::new()),
         };
-        if matches!(rows, Rows::Losing(_)) && self.model.is_cut_with_parent(link) {
+        if is_losing && self.model.is_cut_with_parent(link) {
             if action == Action::Anonymize {
                 self.push(child, rows, action, self.model.rewrite_but_links(child));
             }
@@ -161,8 +161,7 @@ impl Builder<'_> {
         }
         self.model.clearing(link).into_iter().for_each(|clear| merge(&mut assignments, clear));
         self.push(child, rows, action, assignments);
-        if matches!(rows, Rows::Losing(_)) && self.deletion.only_detaches(link, ROW) != Cond::FALSE
-        {
+        if is_losing && self.deletion.only_detaches(link, ROW) != Cond::FALSE {
             self.push(child, rows, Action::Detach, self.model.clearing(link));
         }
     }
@@ -216,11 +215,9 @@ impl Builder<'_> {
         let flag = dataset.hold_flag.as_ref().and_then(|name| dataset.table.column(name));
         let can_set = |flag: &&Column| dataset.table.may_update && !flag.generated;
         let Some(flag) = flag.filter(can_set).filter(|_| !dataset.key.is_empty()) else { return };
-        for (rows, action, value) in
-            [(Rows::Released, Action::Unflag, false), (Rows::Unflagged, Action::Flag, true)]
-        {
-            let value = Value::Constant(value.to_string());
-            self.push(top, rows, action, vec![Assignment { column: flag.clone(), value }]);
-        }
+        let set =
+            |to: &str| vec![Assignment { column: flag.clone(), value: Value::Constant(to.into()) }];
+        self.push(top, Rows::Released, Action::Unflag, set("false"));
+        self.push(top, Rows::Unflagged, Action::Flag, set("true"));
     }
 }

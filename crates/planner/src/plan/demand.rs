@@ -1,7 +1,6 @@
 //! What a request asks of one dataset.
 
-use lapse_events::SubjectKind;
-use lapse_events::SubjectKind::{Account, Workspace};
+use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_policy::OnDelete;
 
 use crate::model::{DatasetId, LinkId, Model};
@@ -73,9 +72,8 @@ impl Model {
         };
         let members = self.members.as_ref();
         let disabling = members.filter(|members| !members.disable.is_empty());
-        let mut demands = Vec::from_iter(disabling.and_then(|members| {
-            demand(members.dataset, By::Owner(Account), Effect::DisableMember)
-        }));
+        let disable = |dataset| demand(dataset, By::Owner(Account), Effect::DisableMember);
+        let mut demands = Vec::from_iter(disabling.and_then(|members| disable(members.dataset)));
         let credentials = self.ids().filter(|id| self[*id].is_credential);
         let credentials = credentials.filter(|id| self[*id].has_owner(Account));
         demands.extend(credentials.filter_map(|id| demand(id, By::Owner(Account), Effect::Delete)));

@@ -33,10 +33,8 @@ impl Model {
         let mut pending: Vec<_> = self.ids().filter(is_read).collect();
         // Such a row may find its setting through its account's memberships.
         let goes_by_members = |id: &DatasetId| {
-            let has_setting = [&self[*id].delete_after, &self[*id].anonymize_after]
-                .iter()
-                .any(|span| matches!(span, Some(Span::Setting(..))));
-            has_setting && self.goes_by_members(*id)
+            let mut spans = self[*id].delete_after.iter().chain(&self[*id].anonymize_after);
+            spans.any(|span| matches!(span, Span::Setting(..))) && self.goes_by_members(*id)
         };
         if !only_credentials && pending.iter().any(goes_by_members) {
             pending.extend(self.declared_members);

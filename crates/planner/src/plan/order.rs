@@ -1,13 +1,12 @@
 //! The order in which datasets are emptied.
 
-use lapse_events::SubjectKind;
-
 use std::collections::HashMap;
 
+use lapse_events::SubjectKind;
 use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
-use crate::model::{DatasetId, LinkId, Model};
+use crate::model::{DatasetId, Link, LinkId, Model};
 
 /// Children come before their parents. In a cycle, `anonymize` and `detach` links give way first,
 /// since they are cleared before their parent goes.
@@ -17,13 +16,11 @@ pub(super) fn children_first(model: &Model, mut left: Vec<DatasetId>) -> Vec<Dat
     let mut order = Vec::with_capacity(left.len());
     while !left.is_empty() {
         let ready_by = |counts: &dyn Fn(LinkId) -> bool| {
-            left.iter().position(|id| {
-                let waits_for = |link: &LinkId| {
-                    let child = model[*link].child;
-                    child != *id && is_left[child.0] && counts(*link)
-                };
-                !model[*id].children.iter().any(waits_for)
-            })
+            let waits_for = |link: LinkId| {
+                let Link { child, parent, .. } = model[link];
+                child != parent && is_left[child.0] && counts(link)
+            };
+            left.iter().position(|id| !model[*id].children.iter().copied().any(waits_for))
         };
         let next = ready_by(&|_| true)
             .or_else(|| ready_by(&|link| model[link].on_delete.owns()))
@@ -49,9 +46,8 @@ pub(super) fn cycles(model: &Model, order: &[DatasetId]) -> Vec<Vec<DatasetId>> 
     let mut cycles = vec![Vec::new(); order.len()];
     for mut cycle in tarjan_scc(&graph) {
         cycle.sort_unstable();
-        cycle.iter().for_each(|own| {
-            cycles[own.index()] = cycle.iter().map(|place| order[place.index()]).collect()
-        });
+        let members = Vec::from_iter(cycle.iter().map(|place| order[place.index()]));
+        cycle.iter().for_each(|own| cycles[own.index()] = members.clone());
     }
     cycles
 }

@@ -1,7 +1,6 @@
 //! Which rows a request names.
 
-use lapse_events::SubjectKind;
-use lapse_events::SubjectKind::Account;
+use lapse_events::SubjectKind::{self, Account};
 
 use crate::model::{Dataset, DatasetId, Link, LinkId, Model, all_in_place};
 use crate::sql::{Asked, Cond, Ids, Row, Within};

@@ -128,9 +128,8 @@ impl Rule for Search<'_> {
         let counts = |other: Rank| {
             other < rank && other != Rank::Parent && !(is_a_way && other == Rank::Owner)
         };
-        let earlier = ranked
-            .iter()
-            .filter(|(other, own)| counts(*other) && !model[*own].excludes(&model[link]));
+        let earlier = ranked.iter().filter(|(other, _)| counts(*other));
+        let earlier = earlier.filter(|(_, own)| !model[*own].excludes(&model[link]));
         // An empty link to a person may mean a guest, or somebody who has been erased.
         let gives_way = earlier.map(|(other, own)| {
             match is_sure && rank == Rank::Parent && *other != Rank::Marked {
@@ -140,11 +139,9 @@ impl Rule for Search<'_> {
         });
         let claim = if is_sure { Claim::Sure } else { Claim::Possible };
 
-        let is_earlier_owners = (is_sure
-            && self.0.is_heir
-            && model.can_dangle(link)
-            && model[model[link].parent].kind == Some(Account))
-        .then(|| {
+        let to_account = model.parent_of(link).kind == Some(Account);
+        let may_be_inherited = is_sure && self.0.is_heir && model.can_dangle(link) && to_account;
+        let is_earlier_owners = may_be_inherited.then(|| {
             heirs::is_older(model, link, row, parent)
                 .map_or(Cond::TRUE, |older| Cond::Sql(format!("({older}) IS NOT FALSE")))
         });
@@ -156,16 +153,13 @@ impl Rule for Search<'_> {
 
     fn passes(&self, id: DatasetId, row: Row) -> Cond {
         let Self(Authorship { model, confidential, .. }, question) = self;
-        let secret = model
-            .links_of(id)
-            .filter(|link| link.on_delete.owns() && confidential.contains(&link.parent));
+        let links = model.links_of(id).filter(|link| link.on_delete.owns());
+        let secret = links.filter(|link| confidential.contains(&link.parent));
         match question {
             Question::MaybeAnothers => Cond::TRUE,
             _ if confidential.contains(&id) => Cond::FALSE,
-            _ => {
-                Cond::any(secret.filter(|_| model[id].kind.is_none()).map(|link| link.is_set(row)))
-                    .not()
-            }
+            _ if model[id].kind.is_some() => Cond::TRUE,
+            _ => Cond::any(secret.map(|link| link.is_set(row))).not(),
         }
     }
 }

@@ -39,25 +39,19 @@ impl CleanupOwner {
             }
             Self::Request => Cond::Sql(format!("{ORPHAN}.run_id = {Run}")),
             Self::Job => {
-                let is_erased = |kind| {
-                    is_of(
-                        kind,
-                        &format!(
-                            "lapse.subjects WHERE kind = '{kind}' AND state IN ('erasing', 'deferred')"
-                        ),
-                    )
-                };
-                let is_requested = format!(
-                    "{ORPHAN}.run_id IN (SELECT id FROM lapse.requests WHERE state IN ('open', 'unconfirmed', 'deferred'))"
-                );
-                Cond::any(
-                    SubjectKind::ALL.map(is_erased).into_iter().chain([Cond::Sql(is_requested)]),
-                )
-                .not()
+                let is_begun = "state IN ('erasing', 'deferred')";
+                let is_erased = SubjectKind::ALL.map(|kind| {
+                    is_of(kind, &format!("lapse.subjects WHERE kind = '{kind}' AND {is_begun}"))
+                });
+                let is_open = "state IN ('open', 'unconfirmed', 'deferred')";
+                let is_requested =
+                    format!("{ORPHAN}.run_id IN (SELECT id FROM lapse.requests WHERE {is_open})");
+                Cond::any([Cond::any(is_erased), Cond::Sql(is_requested)]).not()
             }
-            Self::Audit => Self::Job
-                .claims(model)
-                .and(Cond::Sql(format!("{ORPHAN}.since < {Now} AT TIME ZONE 'UTC'"))),
+            Self::Audit => {
+                let is_earlier = format!("{ORPHAN}.since < {Now} AT TIME ZONE 'UTC'");
+                Self::Job.claims(model).and(Cond::Sql(is_earlier))
+            }
         }
     }
 }

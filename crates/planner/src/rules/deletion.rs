@@ -21,7 +21,7 @@ pub struct Deletion<'a> {
     pub model: &'a Model,
     pub top: DatasetId,
     pub cause: Cause,
-    reached: Vec<bool>,
+    pub(super) reached: Vec<bool>,
     /// For orphan candidates, this is the deletion that leaves them behind.
     pub(super) origin: Option<Origin>,
 }
@@ -121,7 +121,7 @@ impl<'a> Deletion<'a> {
 
     /// Whether the row has a child by one of these links that it can't go without.
     pub(crate) fn is_needed(&self, links: &[LinkId], row: Row) -> Cond {
-        let table = |id: LinkId| &self.model[self.model[id].child].table;
+        let table = |id: LinkId| &self.model.child_of(id).table;
         let mut joined = links.to_vec();
         joined.sort_by_key(|id| Reverse(table(*id).pages));
         joined.truncate(MOST_JOINED_CHILDREN);
@@ -132,9 +132,8 @@ impl<'a> Deletion<'a> {
     }
 
     pub(crate) fn needs(&self, link: LinkId, child: Row, parent: Row) -> Cond {
-        self.model[link]
-            .joins(child, parent)
-            .and(self.spares(&self.model[link], child, parent).not())
+        let link = &self.model[link];
+        link.joins(child, parent).and(self.spares(link, child, parent).not())
     }
 
     /// Whether the link's children lose it in the statement that deletes their parent.
@@ -169,6 +168,7 @@ impl<'a> Deletion<'a> {
         Cond::any(by_id.into_iter().chain([goes]))
     }
 
+    /// The links by which the search goes up from this state.
     fn links(&self, state: State) -> Vec<LinkId> {
         match state {
             State::Loses(link) => vec![link],
@@ -178,10 +178,8 @@ impl<'a> Deletion<'a> {
 
     /// The dataset's links by which the deletion can come down to it.
     pub fn links_up(&self, id: DatasetId) -> Vec<LinkId> {
-        let links = self.model[id].links.iter().copied();
-        links
-            .filter(|link| self.passes_down(*link) && self.reaches(self.model[*link].parent))
-            .collect()
+        let links = self.model[id].links.iter().copied().filter(|link| self.passes_down(*link));
+        links.filter(|link| self.reaches(self.model[*link].parent)).collect()
     }
 
     pub fn holds_subject_id(&self, link: LinkId) -> bool {
@@ -219,9 +217,10 @@ impl Cascade<'_> {
         let Deletion { model, top, cause, .. } = *self.deletion;
         vec![match cause {
             Cause::Orphans(_) => return self.deletion.orphans(self.periods, row),
-            Cause::Erasure(_) | Cause::Sweep(_) | Cause::Revocation(_) => Cond::any(
-                model[top].id_value(row).map(|id| id.is_among(self.deletion.subject_ids())),
-            ),
+            Cause::Erasure(_) | Cause::Sweep(_) | Cause::Revocation(_) => {
+                let ids = self.deletion.subject_ids();
+                Cond::any(model[top].id_value(row).map(|id| id.is_among(ids)))
+            }
             Cause::Inactivity => {
                 self.periods.is_due_for_anonymizing(top, row).and(model[top].is_anonymized(row))
             }
@@ -258,10 +257,9 @@ impl Rule for Cascade<'_> {
 
     /// The ids of the subjects that the row may go with.
     fn names(&self, state: State, row: Row) -> Vec<String> {
-        let Self { deletion, .. } = self;
-        let own = deletion.model[deletion.top]
-            .id_value(row)
-            .filter(|_| deletion.is_top(state) && !matches!(deletion.cause, Cause::Orphans(_)));
+        let deletion = self.deletion;
+        let is_subject = deletion.is_top(state) && !matches!(deletion.cause, Cause::Orphans(_));
+        let own = deletion.model[deletion.top].id_value(row).filter(|_| is_subject);
         let names = |id: IdValue| {
             id.has_other_spellings().then(|| id.as_given()).into_iter().chain([id.text])
         };
@@ -283,8 +281,8 @@ impl Rule for Cascade<'_> {
     fn hops(&self, state: State) -> Vec<(Hop, State)> {
         let deletion = self.deletion;
         let hop = |link: LinkId| {
-            let (dataset, id_tested) =
-                (deletion.model[link].parent, deletion.holds_subject_id(link));
+            let dataset = deletion.model[link].parent;
+            let id_tested = deletion.holds_subject_id(link);
             (Hop::ToParent(link), State::Goes { dataset, id_tested })
         };
         deletion.links(state).into_iter().map(hop).collect()
@@ -303,12 +301,10 @@ impl Rule for Cascade<'_> {
             _ => Cond::TRUE,
         };
         let links = self.deletion.links(state);
-        let has_other_ways = links.iter().any(|link| !model.has_workspace_only_by(*link));
-        if has_other_ways {
-            may_go.and(self.deletion.is_in_other_workspace(id, row).not())
-        } else {
-            may_go
+        if links.iter().all(|link| model.has_workspace_only_by(*link)) {
+            return may_go;
         }
+        may_go.and(self.deletion.is_in_other_workspace(id, row).not())
     }
 
     fn reads_queue(&self) -> bool {

@@ -20,7 +20,7 @@ impl Model {
     /// Whether the row is, or is about to be, the shell of an account or workspace that still points at its owned
     /// parent.
     pub fn is_erased_owner(&self, link: LinkId, row: Row) -> Cond {
-        let child = &self[self[link].child];
+        let child = self.child_of(link);
         let subject = child.kind.zip(child.id_value(row)).filter(|_| self.shell_may_keep(link));
         Cond::any(subject.map(|(kind, id)| id.is_being_erased(kind)))
     }
@@ -30,25 +30,11 @@ impl<'a> Deletion<'a> {
     pub fn of_orphans(model: &'a Model, top: DatasetId, owner: CleanupOwner) -> Self {
         let origin = owner.subjects().and_then(|kind| {
             // A subject whose row has just gone may have an heir already.
-            let cause = if owner == CleanupOwner::Erasure(kind) {
-                Cause::Sweep(kind)
-            } else {
-                Cause::Erasure(kind)
-            };
+            let is_recorded = owner == CleanupOwner::Erasure(kind);
+            let cause = if is_recorded { Cause::Sweep(kind) } else { Cause::Erasure(kind) };
             Some(Origin { top: model.root(kind)?, cause, is_foreseen: false, passed: Vec::new() })
         });
-        Self::after(model, top, Some(owner), origin)
-    }
-
-    fn after(
-        model: &'a Model,
-        top: DatasetId,
-        owner: Option<CleanupOwner>,
-        origin: Option<Origin>,
-    ) -> Self {
-        let mut deletion = Self::new(model, top, Cause::Orphans(owner));
-        deletion.origin = origin;
-        deletion
+        Self { origin, ..Self::new(model, top, Cause::Orphans(Some(owner))) }
     }
 
     /// The deletions that will follow from this one and could reach the dataset, and then this one itself.
@@ -63,14 +49,14 @@ impl<'a> Deletion<'a> {
         let model = self.model;
         let is_new =
             |top: &DatasetId| !origin.passed.contains(top) && model.reach(*top, None)[id.0];
-        let mut tops = model.owned().filter(is_new).peekable();
-        let reached = tops
-            .peek()
-            .map(|_| model.full_reach(origin.top, origin.cause.subjects()))
-            .unwrap_or_default();
-        tops.filter(|top| reached[top.0])
-            .map(|top| Self::after(model, top, owner, Some(origin.clone())))
-            .collect()
+        let tops = Vec::from_iter(model.owned().filter(is_new));
+        if tops.is_empty() {
+            return Vec::new();
+        }
+        let reached = model.full_reach(origin.top, origin.cause.subjects());
+        let cause = Cause::Orphans(owner);
+        let follow_up = |top| Self { origin: Some(origin.clone()), ..Self::new(model, top, cause) };
+        tops.into_iter().filter(|top| reached[top.0]).map(follow_up).collect()
     }
 
     /// The links by which owners that are still there may count as gone, each with the deletions that take them.
@@ -80,16 +66,13 @@ impl<'a> Deletion<'a> {
         };
         let further =
             Origin { passed: [&origin.passed[..], &[self.top]].concat(), ..origin.clone() };
-        let links = self.model.owning_links(self.top).into_iter();
+        let departs = |link: &LinkId| origin.is_foreseen || self.model.shell_may_keep(*link);
         let with_deletions = |link: LinkId| {
             let mut deletions = self.onward(&further, owner, self.model[link].child);
             deletions.push(Self::new(self.model, origin.top, origin.cause));
             (link, deletions)
         };
-        links
-            .filter(|link| origin.is_foreseen || self.model.shell_may_keep(*link))
-            .map(with_deletions)
-            .collect()
+        self.model.owning_links(self.top).into_iter().filter(departs).map(with_deletions).collect()
     }
 
     fn claims(&self) -> Cond {
@@ -168,7 +151,7 @@ impl<'a> Deletion<'a> {
         };
         let mut lists = Vec::from_iter(model.orphan_kinds_in(self.top).into_iter().map(remembered));
         for (link, deletions) in self.departing_owners() {
-            let (link, table) = (&model[link], model[model[link].child].table.sql());
+            let (link, table) = (&model[link], model.child_of(link).table.sql());
             lists.extend(deletions.iter().map(|deletion| {
                 let ids = deletion.rows_of(link.child, periods).gather(below);
                 let joins = link.joins(below, row);

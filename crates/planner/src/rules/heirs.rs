@@ -27,10 +27,8 @@ fn subjects(kind: SubjectKind, condition: Cond) -> String {
     let is_begun = format!(
         "s.kind = '{kind}' AND s.id = ANY({Ids}) AND s.state IN ('erasing', 'deferred', 'erased')"
     );
-    format!(
-        "ARRAY(SELECT s.id COLLATE \"default\" FROM lapse.subjects s WHERE {})",
-        Cond::Sql(is_begun).and(condition)
-    )
+    let rows = Cond::Sql(is_begun).and(condition);
+    format!("ARRAY(SELECT s.id COLLATE \"default\" FROM lapse.subjects s WHERE {rows})")
 }
 
 /// Those of `$ids` whose erasure has begun, and to whom every row with their id belongs. An account that its
@@ -47,11 +45,9 @@ pub(crate) fn heirless(kind: SubjectKind, root: &Dataset) -> String {
 
 /// Whether the child was written for an erased subject before its heir was there.
 pub(crate) fn predates_heir(model: &Model, link: LinkId, kind: SubjectKind, row: Row) -> Cond {
-    let (Some(id), Some(is_older)) = (model[link].parent_id(row), is_older(model, link, row, HEIR))
-    else {
-        return Cond::FALSE;
-    };
-    let table = model[model[link].parent].table.sql();
+    let Some(id) = model[link].parent_id(row) else { return Cond::FALSE };
+    let Some(is_older) = is_older(model, link, row, HEIR) else { return Cond::FALSE };
+    let table = model.parent_of(link).table.sql();
     let heir = Cond::exists(&table, HEIR, model[link].joins(row, HEIR).and(is_older));
     id.is_among(subjects(kind, Cond::Sql("s.heir IS NOT NULL".to_owned()))).and(heir)
 }
@@ -66,7 +62,7 @@ pub(crate) fn disputed(model: &Model, link: LinkId) -> Cond {
 /// Whether the child was created before the heir, allowing for a clock that was rounded down. `None` if that can't be
 /// told.
 pub(super) fn is_older(model: &Model, link: LinkId, child: Row, heir: Row) -> Option<Cond> {
-    let (dataset, root) = (&model[model[link].child], &model[model[link].parent]);
+    let (dataset, root) = (model.child_of(link), model.parent_of(link));
     let is_dated = root.created.is_set() && model.can_dangle(link);
     let grain = dataset.created.grain(&dataset.table).filter(|_| is_dated)?;
     let created = dataset.created.value(child);

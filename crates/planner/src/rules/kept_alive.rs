@@ -34,7 +34,7 @@ enum State {
 impl KeptAlive<'_> {
     fn may_leave_workspace(&self, link: LinkId) -> bool {
         let model = self.periods.model;
-        let child = &model[model[link].child];
+        let child = model.child_of(link);
         // A row with a period of its own has been asked whether it is due.
         let is_changed = match model[link].on_delete {
             OnDelete::Delete => child.delete_after.is_none(),
@@ -74,14 +74,16 @@ impl Rule for KeptAlive<'_> {
             matches!(state, State::Top | State::DueByTenantSetting(_)) && self.depends_on_tenant;
         for &link in &model[self.dataset(state)].children {
             let (child, deletes) = (model[link].child, model[link].on_delete == OnDelete::Delete);
-            let next = [
-                (deletes && matches!(state, State::Top | State::Below(_)))
-                    .then_some(State::Below(child)),
-                (deletes && is_by_tenant).then_some(State::DueByTenantSetting(child)),
-                (is_by_tenant && self.may_leave_workspace(link))
-                    .then_some(State::InOtherWorkspace(child)),
-            ];
-            hops.extend(next.into_iter().flatten().map(|next| (Hop::ToChild(link), next)));
+            let mut hop = |next| hops.push((Hop::ToChild(link), next));
+            if deletes && matches!(state, State::Top | State::Below(_)) {
+                hop(State::Below(child));
+            }
+            if deletes && is_by_tenant {
+                hop(State::DueByTenantSetting(child));
+            }
+            if is_by_tenant && self.may_leave_workspace(link) {
+                hop(State::InOtherWorkspace(child));
+            }
         }
         hops
     }
@@ -89,11 +91,10 @@ impl Rule for KeptAlive<'_> {
     fn allows(&self, (state, next): (State, State), _hop: Hop, (from, to): (Row, Row)) -> Cond {
         let workspaces = |id, row| self.periods.model.owners(Workspace, Claim::Possible, id, row);
         let crosses = match next {
-            State::InOtherWorkspace(child) => Cond::Sql(format!(
-                "NOT {} <@ {}",
-                workspaces(child, to),
-                workspaces(self.dataset(state), from)
-            )),
+            State::InOtherWorkspace(child) => {
+                let above = workspaces(self.dataset(state), from);
+                Cond::Sql(format!("NOT {} <@ {above}", workspaces(child, to)))
+            }
             State::DueByTenantSetting(_) => Cond::TRUE,
             _ => return Cond::TRUE,
         };

@@ -47,9 +47,8 @@ impl Rule for Lineage<'_> {
             |id: DatasetId, text: &str| format!("lapse.name({}, {text})", literal(&model[id].name));
         let named = |id, value: Option<IdValue>| value.map(|value| name(id, &value.text));
         // Read from the link as well, since the parent may be gone.
-        let parents = self
-            .links(state)
-            .filter_map(|link| named(model[link].parent, model[link].parent_id(row)));
+        let links = self.links(state).map(|link| &model[link]);
+        let parents = links.filter_map(|link| named(link.parent, link.parent_id(row)));
         let own = named(state.dataset, model[state.dataset].id_value(row));
         [name(state.dataset, "''")].into_iter().chain(own).chain(parents).collect()
     }
@@ -61,8 +60,8 @@ impl Rule for Lineage<'_> {
     }
 
     fn hops(&self, state: State) -> Vec<(Hop, State)> {
-        let (model, next) =
-            (self.0, |dataset, by_owners| State { dataset, is_first: false, by_owners });
+        let model = self.0;
+        let next = |dataset, by_owners| State { dataset, is_first: false, by_owners };
         let up = self.links(state).map(|link| {
             (Hop::ToParent(link), next(model[link].parent, model.goes_by_owners(&model[link])))
         });

@@ -8,8 +8,7 @@ mod ranks;
 
 use std::fmt::Display;
 
-use lapse_events::SubjectKind;
-use lapse_events::SubjectKind::{Account, Workspace};
+use lapse_events::SubjectKind::{self, Account, Workspace};
 
 use super::walk::{Hop, Rule, Walk};
 use crate::model::{DatasetId, IdValue, LinkId, Model};
@@ -27,13 +26,16 @@ pub enum Claim {
     Sure,
 }
 
+/// A test of an owner's id.
+type Test<'a> = &'a dyn Fn(IdValue) -> Cond;
+
 struct Owner<'a> {
     model: &'a Model,
     kind: SubjectKind,
     claim: Claim,
     /// Whether a row with no link towards a workspace counts as in those of its account's memberships.
     via_members: bool,
-    test: &'a dyn Fn(IdValue) -> Cond,
+    test: Test<'a>,
 }
 
 impl Model {
@@ -44,7 +46,7 @@ impl Model {
         claim: Claim,
         dataset: DatasetId,
         row: Row,
-        test: &dyn Fn(IdValue) -> Cond,
+        test: Test,
     ) -> Cond {
         Owner { model: self, kind, claim, via_members: false, test }.walk(dataset).test(row)
     }
@@ -55,7 +57,7 @@ impl Model {
         kind: SubjectKind,
         dataset: DatasetId,
         row: Row,
-        test: &dyn Fn(IdValue) -> Cond,
+        test: Test,
     ) -> Cond {
         let one = self.any_owner(kind, Claim::Sure, dataset, row, test);
         if one == Cond::FALSE || self.has_one_owner(kind, dataset) {
@@ -65,16 +67,9 @@ impl Model {
     }
 
     /// Whether some workspace whose settings apply to the row passes the test.
-    pub(crate) fn any_workspace(
-        &self,
-        claim: Claim,
-        dataset: DatasetId,
-        row: Row,
-        test: &dyn Fn(IdValue) -> Cond,
-    ) -> Cond {
-        Owner { model: self, kind: Workspace, claim, via_members: true, test }
-            .walk(dataset)
-            .test(row)
+    pub(crate) fn any_workspace(&self, claim: Claim, id: DatasetId, row: Row, test: Test) -> Cond {
+        let rule = Owner { model: self, kind: Workspace, claim, via_members: true, test };
+        rule.walk(id).test(row)
     }
 
     /// Whether the row belongs to some of `ids`, and to nobody else.
@@ -91,9 +86,7 @@ impl Model {
     /// Whether a workspace other than `ids` keeps the row. One that shares it and is being erased too
     /// doesn't, or each would leave the row to the other.
     pub fn is_foreign(&self, dataset: DatasetId, row: Row, ids: impl Display) -> Cond {
-        let any = |test: &dyn Fn(IdValue) -> Cond| {
-            self.any_owner(Workspace, Claim::Possible, dataset, row, test)
-        };
+        let any = |test: Test| self.any_owner(Workspace, Claim::Possible, dataset, row, test);
         let is_outside = |id: &IdValue| id.fails(&|id| id.is_among(&ids));
         if self.has_one_owner(Workspace, dataset) {
             return any(&|id| is_outside(&id));
@@ -112,14 +105,13 @@ impl Model {
 
     /// The id of one of the row's owners. `None` if no row of the dataset has any.
     pub(crate) fn owner_id(&self, kind: SubjectKind, id: DatasetId, row: Row) -> Option<String> {
-        self[id]
-            .has_owner(kind)
-            .then(|| format!("({})[1]", self.owners(kind, Claim::Sure, id, row)))
+        let first = || format!("({})[1]", self.owners(kind, Claim::Sure, id, row));
+        self[id].has_owner(kind).then(first)
     }
 
     /// Whether this link, if it is set, names an owner of the row.
     pub(super) fn decides(&self, kind: SubjectKind, claim: Claim, link: LinkId, row: Row) -> Cond {
-        let (own, ranks) = (&self[link], self[self[link].child].ranks(kind));
+        let (own, ranks) = (&self[link], self.child_of(link).ranks(kind));
         let Some(rank) = ranks.iter().position(|rank| rank.contains(&link)) else {
             return Cond::FALSE;
         };
@@ -136,7 +128,7 @@ impl Model {
     /// Whether cutting this link would take the row out of its workspace, and so out of the reach of that
     /// workspace's holds, settings and erasure; or would strand rows that link to this one by the same column.
     pub(crate) fn is_anchor(&self, link: LinkId, row: Row) -> Cond {
-        let others = self[self[link].child].ways(Workspace).filter(|other| *other != link);
+        let others = self.child_of(link).ways(Workspace).filter(|other| *other != link);
         let has_another = Cond::any(others.map(|other| match self.is_always_set(other) {
             true => Cond::TRUE,
             false => self[other].is_set(row),
@@ -170,7 +162,7 @@ impl Model {
 
     /// Whether a row is sure to have the same workspace as its parent by this link.
     pub fn has_workspace_only_by(&self, link: LinkId) -> bool {
-        let ranks = self[self[link].child].ranks(Workspace);
+        let ranks = self.child_of(link).ranks(Workspace);
         self.decides(Workspace, Claim::Possible, link, ROW) == Cond::TRUE
             && ranks.iter().all(|rank| !self.tie_among(rank).contains(&link))
     }
@@ -195,7 +187,7 @@ impl<'a> Owner<'a> {
     }
 
     fn holds_id(&self, link: LinkId) -> bool {
-        self.model[link].holds_id && self.model[self.model[link].parent].kind == Some(self.kind)
+        self.model[link].holds_id && self.model.parent_of(link).kind == Some(self.kind)
     }
 
     /// The owners' ids that the row itself holds.
@@ -205,10 +197,8 @@ impl<'a> Owner<'a> {
         let own = dataset.id_value(row).filter(|_| dataset.kind == Some(self.kind));
         let held = dataset.ways(self.kind).filter(|link| self.holds_id(*link)).filter_map(|link| {
             let decides = model.decides(self.kind, self.claim, link, row);
-            model[link]
-                .parent_id(row)
-                .filter(|_| decides != Cond::FALSE)
-                .map(|id| id.only_if(decides))
+            let id = model[link].parent_id(row)?;
+            (decides != Cond::FALSE).then(|| id.only_if(decides))
         });
         own.into_iter().chain(held).collect()
     }

@@ -76,22 +76,16 @@ impl<'a> Periods<'a> {
         match span {
             None => Cond::FALSE,
             Some(Span::Fixed(period)) => fixed(*period),
-            Some(Span::Setting(name, setting @ Setting { default, max, .. })) => match self
-                .chosen
-                .get(name)
-            {
-                None => fixed(default.0),
-                Some(&shortest) => {
-                    // A bound that an index on the clock can serve.
-                    let seconds =
-                        default.0.into_iter().chain([shortest, *max]).map(Period::fewest_seconds);
-                    Cond::all([
-                        fixed(seconds.min().map(Period::Seconds)),
-                        Cond::any([fixed(default.0), self.all_have_chosen(name, id, row)]),
-                        self.is_kept_by_choice(name, setting, id, row).not(),
-                    ])
-                }
-            },
+            Some(Span::Setting(name, setting @ Setting { default, max, .. })) => {
+                let Some(&shortest) = self.chosen.get(name) else { return fixed(default.0) };
+                // The shortest of all the periods is a bound that an index on the clock can serve.
+                let periods = default.0.into_iter().chain([shortest, *max]);
+                Cond::all([
+                    fixed(periods.map(Period::fewest_seconds).min().map(Period::Seconds)),
+                    Cond::any([fixed(default.0), self.all_have_chosen(name, id, row)]),
+                    self.is_kept_by_choice(name, setting, id, row).not(),
+                ])
+            }
         }
     }
 
@@ -115,13 +109,10 @@ impl<'a> Periods<'a> {
     fn is_kept_by_choice(&self, setting: &str, bounds: &Setting, id: DatasetId, row: Row) -> Cond {
         let clock = &self.model[id].clock;
         let earlier_stands = Cond::Sql(format!("s.earlier_until > {Now} AT TIME ZONE 'UTC'"));
+        let is_past_choice = clock.elapsed_by_unindexed(row, "s.period");
         let choice_keeps = Cond::any([
             clock.elapsed(row, bounds.min).not(),
-            Cond::any([
-                clock.elapsed_by_unindexed(row, "s.period"),
-                clock.elapsed(row, bounds.max),
-            ])
-            .not(),
+            Cond::any([is_past_choice, clock.elapsed(row, bounds.max)]).not(),
             Cond::any(bounds.default.0.is_none().then(|| Cond::Sql("s.period IS NULL".to_owned()))),
         ]);
         let keeps = Cond::any([

@@ -66,24 +66,15 @@ impl<'a> Holds<'a> {
 
     /// As if nothing were held, flagged, chosen or ordered.
     pub fn disregarded(model: &'a Model) -> Self {
-        let (shapes, orders, orphan_kinds) = Default::default();
-        Self {
-            model,
-            orphan_kinds,
-            shapes,
-            heeds_flags: false,
-            orders,
-            periods: Periods::of_policy(model),
-        }
+        let (shapes, orders) = (Shapes::default(), Shapes::default());
+        let periods = Periods::of_policy(model);
+        Self { model, shapes, heeds_flags: false, orders, periods, orphan_kinds: Vec::new() }
     }
 
     /// Keeps the periods, and protects nothing. Whatever is then found to be due, only a hold is keeping.
     pub fn lifted(self) -> Self {
-        Self {
-            periods: self.periods,
-            orphan_kinds: self.orphan_kinds,
-            ..Self::disregarded(self.model)
-        }
+        let Self { model, periods, orphan_kinds, .. } = self;
+        Self { periods, orphan_kinds, ..Self::disregarded(model) }
     }
 
     /// Whether some court order makes rows of this dataset due.
@@ -192,8 +183,7 @@ impl Marks for Holds<'_> {
     fn marks(&self, id: DatasetId, row: Row, state: State) -> Vec<Cond> {
         let flag = self.heeds_flags.then(|| self.is_flagged(id, row));
         let orders = self.running_orders(id, row, state);
-        flag.into_iter()
-            .chain(orders.map(|orders| orders.covering(id, state.goes_by_owners()).test(row)))
-            .collect()
+        let ordered = orders.map(|orders| orders.covering(id, state.goes_by_owners()).test(row));
+        flag.into_iter().chain(ordered).collect()
     }
 }

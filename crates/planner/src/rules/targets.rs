@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use lapse_policy::Period;
 
-use crate::model::{DatasetId, IdValue, Model};
-use crate::sql::{Cond, Ids, Row, literal};
+use crate::model::{DatasetId, Model};
+use crate::sql::{Cond, literal};
 
 pub(super) const HOLDS: &str = "lapse.hold_targets";
 /// The court orders, without those that were made for an earlier owner of their id.
@@ -105,38 +105,4 @@ pub enum Targets {
     Probed(&'static str, Cond),
     /// The rows of this table that meet the condition, however they are narrowed.
     Widened(&'static str, Cond),
-}
-
-impl Targets {
-    /// Whether a scope of this shape starts at the id.
-    pub(super) fn names(
-        &self,
-        model: &Model,
-        shapes: &Shapes,
-        id: Option<IdValue>,
-        dataset: DatasetId,
-        narrowed_to: Option<DatasetId>,
-    ) -> Cond {
-        let Some(id) = id.filter(|_| shapes.has(model, dataset, narrowed_to)) else {
-            return Cond::FALSE;
-        };
-        let shape = Shapes::sql(model, dataset, narrowed_to);
-        let (table, shape, filter) = match self {
-            Self::Given => return id.is_among(Ids),
-            Self::Outer => return Cond::Sql(shape).and(id.is("t.row_id")),
-            Self::Held(filter) => {
-                return id.test(&format!(
-                    "IN (SELECT {} FROM lapse.hold_targets t WHERE {})",
-                    id.cast("t.row_id"),
-                    Cond::Sql(shape).and(filter.clone())
-                ));
-            }
-            Self::Probed(table, filter) => (table, shape, filter),
-            Self::Widened(table, filter) => {
-                (table, format!("t.dataset = {}", literal(&model[dataset].name)), filter)
-            }
-        };
-        let names = Cond::Sql(shape).and(id.is("t.row_id"));
-        Cond::exists(table, Row::Named("t"), names.and(filter.clone()))
-    }
 }

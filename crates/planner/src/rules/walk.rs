@@ -177,10 +177,8 @@ impl<'a, R: Rule> Walk<'a, R> {
         let onward = self.hops(node).map(|(hop, next)| {
             let (to, table) = (row.next(), self.table(next));
             let names = self.gather_nested(next, to);
-            format!(
-                " || ARRAY(SELECT unnest({names}) FROM {table} {to} WHERE {})",
-                self.joins(hop, row, to)
-            )
+            let joins = self.joins(hop, row, to);
+            format!(" || ARRAY(SELECT unnest({names}) FROM {table} {to} WHERE {joins})")
         });
         self.names(node, row) + &onward.collect::<String>()
     }
@@ -231,10 +229,8 @@ impl<'a, R: Rule> Walk<'a, R> {
             let deeper = self.graph.neighbors(node).map(|next| depths[next.index()] + 1).max();
             depths[node.index()] = deeper.unwrap_or(0);
             let own = self.goals(node, ROW).len() as u64;
-            chains[node.index()] = self
-                .graph
-                .neighbors(node)
-                .fold(own, |sum, next| sum.saturating_add(chains[next.index()]));
+            let onward = self.graph.neighbors(node).map(|next| chains[next.index()]);
+            chains[node.index()] = onward.fold(own, u64::saturating_add);
         }
         self.graph.edge_count() == 0 || (chains[0] <= limit && depths[0] <= MAX_NESTED_DEPTH)
     }
@@ -271,10 +267,8 @@ impl<'a, R: Rule> Walk<'a, R> {
                 test => test,
             }
         });
-        let goals = self
-            .goals(node, row)
-            .into_iter()
-            .map(|goal| if self.rule.reads_queue() { goal.row_by_row() } else { goal });
+        let planned = |goal: Cond| if self.rule.reads_queue() { goal.row_by_row() } else { goal };
+        let goals = self.goals(node, row).into_iter().map(planned);
         self.passes(node, row).and(Cond::any(goals.chain(onward)))
     }
 

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
+use Param::*;
+
 /// Surrounds a parameter's name. No SQL can contain it, so no text of the policy is taken for one.
 const MARK: char = '\0';
 
@@ -51,32 +53,29 @@ pub enum Param {
 
 impl Param {
     /// In the order of `lapse plan --sql`. A new one goes last.
-    pub const ALL: &[Self] = {
-        use Param::*;
-        &[
-            Now,
-            Ids,
-            Parents,
-            Batch,
-            Partitions,
-            After,
-            Until,
-            Limit,
-            Asked,
-            Within,
-            Run,
-            RowId,
-            Transaction,
-            Stretches,
-            Keys,
-            Patterns,
-            Entries,
-            LargeObjects,
-            Leaver,
-            Earlier,
-            Written,
-        ]
-    };
+    pub const ALL: &[Self] = &[
+        Now,
+        Ids,
+        Parents,
+        Batch,
+        Partitions,
+        After,
+        Until,
+        Limit,
+        Asked,
+        Within,
+        Run,
+        RowId,
+        Transaction,
+        Stretches,
+        Keys,
+        Patterns,
+        Entries,
+        LargeObjects,
+        Leaver,
+        Earlier,
+        Written,
+    ];
 
     fn named(name: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|param| format!("{param:?}") == name)
@@ -104,6 +103,12 @@ impl Statement {
         Self(sql)
     }
 
+    /// The UNION of these queries. `None` if there are none.
+    pub(crate) fn union(selects: impl IntoIterator<Item = String>) -> Option<Self> {
+        let selects = Vec::from_iter(selects);
+        (!selects.is_empty()).then(|| Self(selects.join("\nUNION\n")))
+    }
+
     /// The parameters that it uses.
     pub fn params(&self) -> Vec<Param> {
         let names: BTreeSet<_> = self.0.split(MARK).skip(1).step_by(2).collect();
@@ -123,8 +128,8 @@ impl Statement {
     /// A parameter that is not among `params` keeps its marks, so that the server refuses the statement.
     fn written(&self, params: &[Param], write: impl Fn(usize, &str) -> String) -> String {
         let names: Vec<_> = params.iter().map(|param| format!("{param:?}")).collect();
-        let piece = |(index, text): (usize, &str)| match names.iter().position(|name| name == text)
-        {
+        let place = |text: &str| names.iter().position(|name| name == text);
+        let piece = |(index, text): (usize, &str)| match place(text) {
             _ if index % 2 == 0 => text.to_owned(),
             Some(place) => write(place, text),
             None => format!("{MARK}{text}{MARK}"),

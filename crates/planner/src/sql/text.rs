@@ -27,6 +27,10 @@ pub(crate) fn in_pattern(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
+pub(crate) fn joined(parts: impl IntoIterator<Item = impl Into<String>>, between: &str) -> String {
+    parts.into_iter().map(Into::into).collect::<Vec<String>>().join(between)
+}
+
 pub fn indented(sql: &str) -> String {
     format!("\n  {}\n", sql.replace('\n', "\n  "))
 }

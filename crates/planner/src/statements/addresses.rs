@@ -4,11 +4,11 @@ use crate::model::Dataset;
 use crate::sql::{After, Batch, Cond, Limit, Partitions, ROW, Row, Statement, Until, indented};
 
 pub fn select(dataset: &Dataset, condition: Cond) -> String {
-    format!("SELECT {} FROM {} {ROW}\nWHERE {condition}", ROW.address(), dataset.table.sql())
+    dataset.select(&ROW.address(), &condition)
 }
 
 pub fn count(dataset: &Dataset, condition: Cond) -> Statement {
-    Statement(format!("SELECT count(*) FROM {} {ROW}\nWHERE {condition}", dataset.table.sql()))
+    Statement(dataset.select("count(*)", &condition))
 }
 
 pub(super) fn count_up_to(limit: &str, dataset: &Dataset, condition: Cond) -> Statement {
@@ -23,11 +23,8 @@ pub(super) fn union(dataset: &Dataset, selections: &[Cond]) -> String {
 
 /// The rows that meet any of the conditions, each of which an index can serve.
 pub fn any_of(dataset: &Dataset, selections: Vec<Cond>) -> String {
-    match selections.is_empty() {
-        true => select(dataset, Cond::FALSE),
-        false => Vec::from_iter(selections.into_iter().map(|rows| select(dataset, rows)))
-            .join("\nUNION\n"),
-    }
+    let union = Statement::union(selections.into_iter().map(|rows| select(dataset, rows)));
+    union.map_or_else(|| select(dataset, Cond::FALSE), |union| union.0)
 }
 
 /// Selects the first `$limit` rows in the range that meet any of the conditions, as two arrays.
@@ -60,10 +57,8 @@ pub fn is_among(query: &str) -> Cond {
 }
 
 pub(crate) fn as_arrays(query: &str) -> String {
-    format!(
-        "SELECT coalesce(array_agg(tableoid), '{{}}'), coalesce(array_agg(ctid), '{{}}') FROM ({}) found",
-        indented(query)
-    )
+    let arrays = "coalesce(array_agg(tableoid), '{}'), coalesce(array_agg(ctid), '{}')";
+    format!("SELECT {arrays} FROM ({}) found", indented(query))
 }
 
 pub fn prefixed(with: &[String], statement: &str) -> Statement {

@@ -11,7 +11,7 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::Link;
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Batch, Cond, Destructive, Limit, ROW, Statement, indented};
+use crate::sql::{Batch, Cond, Destructive, Limit, ROW, Statement, indented, joined};
 
 pub struct Change<'a> {
     rows: StepRows<'a>,
@@ -48,9 +48,10 @@ impl<'a> Change<'a> {
 
     /// For up to `$limit` rows below the subjects, or the expired parents.
     pub fn of_subjects(&self) -> Destructive {
-        let (chosen, table) = (Cond::any(self.rows.selections()), self.rows.dataset().table.sql());
+        let chosen = Cond::any(self.rows.selections());
         let free = self.rows.permitted(chosen.clone(), &chosen, &mut Vec::new());
-        let some = format!("SELECT {ROW}.ctid FROM {table} {ROW}\nWHERE {free}\nLIMIT {Limit}");
+        let free = self.rows.dataset().select(&format!("{ROW}.ctid"), &free);
+        let some = format!("{free}\nLIMIT {Limit}");
         let rows = Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY({}))", indented(&some)));
         self.statement(rows.and(is_settled()), going(self.rows.plan, self.rows.holds, true))
     }
@@ -109,9 +110,8 @@ impl<'a> Change<'a> {
         if !is_simple || !plan.takes_pages(step) || self.takes_notes() {
             return None;
         }
-        let columns: BTreeSet<_> =
-            links.flat_map(Link::columns).map(|name| ROW.column(name)).collect();
-        let columns = Vec::from_iter(columns).join(", ");
+        let columns = links.flat_map(Link::columns).map(|name| ROW.column(name));
+        let columns = joined(BTreeSet::from_iter(columns), ", ");
         let owners = plan.deletion.rows_of(step.dataset, &holds.periods).gather_if_nested(ROW)?;
         Some(format!(
             "WITH lapse_changed AS ({})\nSELECT true, {owners}, lapse_rows\n\

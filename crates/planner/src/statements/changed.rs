@@ -6,7 +6,7 @@ use super::notes::Notes;
 use super::rows::StepRows;
 use crate::model::{all_in_place, set_clause};
 use crate::plan::{Action, Rows};
-use crate::sql::{Cond, ROW, indented};
+use crate::sql::{Cond, ROW, indented, joined};
 
 impl StepRows<'_> {
     pub(super) fn delete(&self, rows: &Cond) -> String {
@@ -24,23 +24,21 @@ impl StepRows<'_> {
             _ => plan.deletion.rows_of(step.dataset, periods).gather_from_goals(ROW),
         });
         before.insert(0, ("owners".to_owned(), owners.unwrap_or("NULL::text[]".to_owned())));
-        let names =
-            Vec::from_iter(before.iter().chain(&after).map(|(name, _)| name.as_str())).join(", ");
-        let values = Vec::from_iter(before.iter().map(|(_, value)| value.as_str())).join(",\n  ");
+        let names = joined(before.iter().chain(&after).map(|(name, _)| name), ", ");
+        let values = joined(before.iter().map(|(_, value)| value), ",\n  ");
         let new: String = after.iter().map(|(_, value)| format!(", {value}")).collect();
         let (set, in_place) = self.shortening().unwrap_or_else(|| {
             (set_clause(&step.assignments), all_in_place(&step.assignments, ROW))
         });
-        let (update, in_place) =
-            (format!("UPDATE {table} {ROW}\nSET {set}"), in_place.and(Cond::all(is_new)).is_true());
+        let update = format!("UPDATE {table} {ROW}\nSET {set}");
+        let in_place = in_place.and(Cond::all(is_new)).is_true();
         let change = if step.action == Action::Delete {
             format!("{}\nRETURNING true, {values}", self.delete(&rows))
         } else if !needs_old_row {
             format!("{update}\nWHERE {rows}\nRETURNING {in_place}, {values}{new}")
         } else {
             // RETURNING sees only the new row. The odd names keep clear of those in `expire_if`.
-            let old =
-                Vec::from_iter(before.iter().map(|(name, _)| format!("lapse_{name}"))).join(", ");
+            let old = joined(before.iter().map(|(name, _)| format!("lapse_{name}")), ", ");
             let (address, batch) = (ROW.address(), in_batch(dataset));
             format!(
                 "{update}\nFROM ({}) lapse_old (lapse_rel, lapse_tid, {old})\n\
@@ -49,10 +47,8 @@ impl StepRows<'_> {
             )
         };
         let changed = format!("{name} (in_place, {names}) AS ({})", indented(&change));
-        let noted = statements
-            .iter()
-            .zip(1..)
-            .map(|(sql, index)| format!("{name}_note_{index} AS ({})", indented(sql)));
-        [changed].into_iter().chain(noted).collect()
+        let note =
+            |(sql, index): (&String, _)| format!("{name}_note_{index} AS ({})", indented(sql));
+        [changed].into_iter().chain(statements.iter().zip(1..).map(note)).collect()
     }
 }

@@ -8,53 +8,47 @@ use super::history::History;
 use super::rows::{StepRows, going};
 use crate::model::{DatasetId, LinkId};
 use crate::plan::{Action, Step};
-use crate::sql::{Cond, ROW, Row, Statement, ident, indented};
+use crate::sql::{Cond, ROW, Row, Statement, ident, indented, joined};
 
 impl StepRows<'_> {
     /// Counts those of the chosen rows that can go.
     pub(super) fn count_cycles(&self, chosen: Cond) -> Statement {
         let rows = select(self.dataset(), in_cycle(ROW));
-        prefixed(
-            &self.cycle_queries(chosen, false, false),
-            &format!("SELECT count(*) FROM ({rows}) found"),
-        )
+        let count = format!("SELECT count(*) FROM ({rows}) found");
+        prefixed(&self.cycle_queries(chosen, false, false), &count)
     }
 
     /// Locks every row that the batch's cycles would change, and selects them as two arrays. A cycle can't
     /// go in part, so one row that is locked fails the batch.
     pub(super) fn lock_cycles(&self) -> Statement {
         let locked = |part: &Step| {
-            let rows = if part.action == Action::Delete {
-                in_cycle(ROW)
-            } else {
-                self.loses(part.dataset)
+            let rows = match part.action {
+                Action::Delete => in_cycle(ROW),
+                _ => self.loses(part.dataset),
             };
             let rows = select(&self.plan.model[part.dataset], rows);
             format!("SELECT * FROM ({}) locked", indented(&(rows + "\nFOR UPDATE NOWAIT")))
         };
-        let all = Vec::from_iter(self.step.parts.iter().map(locked)).join("\nUNION\n");
+        let all = joined(self.step.parts.iter().map(locked), "\nUNION\n");
         prefixed(&self.cycle_queries(is_listed(ROW), true, false), &as_arrays(&all))
     }
 
     /// For the rows that are locked, and in `$batch`. Each report starts with the place of its part.
     pub(super) fn change_cycles(&self, history: &[History]) -> Statement {
-        let (Self { plan, step, holds }, mut reports) = (*self, Vec::new());
+        let mut reports = Vec::new();
         let mut with = self.cycle_queries(is_listed(ROW), true, true);
-        for (place, part) in step.parts.iter().enumerate() {
+        for (place, part) in self.step.parts.iter().enumerate() {
             let name = format!("lapse_changed_{place}");
             if part.action == Action::Delete {
-                with.extend(StepRows::new(plan, part, holds).changes(
-                    &name,
-                    in_cycle(ROW),
-                    history,
-                ));
+                let rows = StepRows { step: part, ..*self };
+                with.extend(rows.changes(&name, in_cycle(ROW), history));
             } else {
                 let cutting = indented(&self.cutting(part.dataset));
                 with.push(format!("{name} (in_place, owners) AS ({cutting})"));
             }
-            reports.push(format!(
-                "SELECT {place}, in_place, owners, count(*) FROM {name} GROUP BY 2, 3"
-            ));
+            let report =
+                format!("SELECT {place}, in_place, owners, count(*) FROM {name} GROUP BY 2, 3");
+            reports.push(report);
         }
         prefixed(&with, &reports.join("\nUNION ALL\n"))
     }
@@ -78,12 +72,9 @@ impl StepRows<'_> {
                 plan.deletion.needs(*link, child, ROW)
             )
         };
-        let (address, table) = (ROW.address(), self.dataset().table.sql());
-        let mut cycle = format!(
-            "SELECT {address}, {}, {address} FROM {table} {ROW}\nWHERE {seeds}",
-            step.dataset.0
-        );
-        let onward = Vec::from_iter(links.map(down)).join("\nUNION ALL\n");
+        let columns = format!("{0}, {1}, {0}", ROW.address(), step.dataset.0);
+        let mut cycle = self.dataset().select(&columns, &seeds);
+        let onward = joined(links.map(down), "\nUNION ALL\n");
         if !onward.is_empty() {
             cycle += &format!(
                 "\nUNION\nSELECT k.seed_rel, k.seed, onward.* FROM lapse_cycle k, LATERAL ({}) onward",
@@ -91,24 +82,20 @@ impl StepRows<'_> {
             );
         }
         let can_go = |id: DatasetId| {
+            let found = format!("SELECT tid FROM lapse_cycle WHERE state = {}", id.0);
             let rows = Cond::all([
-                Cond::Sql(format!(
-                    "{ROW}.ctid = ANY(ARRAY(SELECT tid FROM lapse_cycle WHERE state = {}))",
-                    id.0
-                )),
+                Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY({found}))")),
                 Cond::all(is_locked.then(|| is_listed(ROW))),
                 plan.deletion.rows_of(id, &holds.periods).test_from_goals(ROW),
                 self.can_go_with_cycle(id, is_locked),
             ]);
             select(&model[id], rows)
         };
-        let can_go = Vec::from_iter(self.datasets().map(can_go)).join("\nUNION ALL\n");
+        let can_go = indented(&joined(self.datasets().map(can_go), "\nUNION ALL\n"));
+        let cycle = indented(&cycle);
         let mut with = going(plan, holds, only_in_chunk);
-        with.push(format!(
-            "lapse_cycle (seed_rel, seed, state, rel, tid) AS ({})",
-            indented(&cycle)
-        ));
-        with.push(format!("lapse_can_go AS MATERIALIZED ({})", indented(&can_go)));
+        with.push(format!("lapse_cycle (seed_rel, seed, state, rel, tid) AS ({cycle})"));
+        with.push(format!("lapse_can_go AS MATERIALIZED ({can_go})"));
         with.push(
             "lapse_in_cycle AS MATERIALIZED (\n  SELECT DISTINCT rel, tid FROM lapse_cycle WHERE (seed_rel, seed) NOT IN (\n    \
              SELECT seed_rel, seed FROM lapse_cycle WHERE (rel, tid) NOT IN (TABLE lapse_can_go)))"
@@ -146,23 +133,19 @@ impl StepRows<'_> {
         let set = |(name, cases): (&String, _)| {
             format!("{} = CASE {cases}ELSE {} END", ident(name), ROW.column(name))
         };
-        let owners = self
-            .cut_links(child)
-            .map(|link| plan.deletion.rows_losing(link, &holds.periods).gather_from_goals(ROW));
-        let owners = if plan.tells_owners() {
-            Vec::from_iter(owners).join(" || ")
-        } else {
-            "NULL::text[]".to_owned()
+        let owners_by =
+            |link| plan.deletion.rows_losing(link, &holds.periods).gather_from_goals(ROW);
+        let owners = match plan.tells_owners() {
+            true => joined(self.cut_links(child).map(owners_by), " || "),
+            false => "NULL::text[]".to_owned(),
         };
         let (table, address) = (plan.model[child].table.sql(), ROW.address());
-        let old = format!(
-            "SELECT {address}, {owners} FROM {table} {ROW}\nWHERE {}",
-            is_listed(ROW).and(self.loses(child))
-        );
+        let rows = is_listed(ROW).and(self.loses(child));
+        let old = plan.model[child].select(&format!("{address}, {owners}"), &rows);
         format!(
             "UPDATE {table} {ROW}\nSET {}\nFROM ({}) lapse_old (lapse_rel, lapse_tid, lapse_owners)\n\
              WHERE ({address}) = (lapse_rel, lapse_tid) AND {}\nRETURNING true, lapse_owners",
-            Vec::from_iter(cases.iter().map(set)).join(",\n  "),
+            joined(cases.iter().map(set), ",\n  "),
             indented(&old),
             is_listed(ROW)
         )
@@ -171,8 +154,6 @@ impl StepRows<'_> {
 
 fn in_cycle(row: Row) -> Cond {
     let exactly = format!("({}) IN (TABLE lapse_in_cycle)", row.address());
-    Cond::all(
-        [format!("{row}.ctid = ANY(ARRAY(SELECT tid FROM lapse_in_cycle))"), exactly]
-            .map(Cond::Sql),
-    )
+    let has_tid = format!("{row}.ctid = ANY(ARRAY(SELECT tid FROM lapse_in_cycle))");
+    Cond::Sql(has_tid).and(Cond::Sql(exactly))
 }

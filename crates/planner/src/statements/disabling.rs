@@ -4,7 +4,7 @@ use lapse_events::SubjectKind;
 
 use crate::catalog::Column;
 use crate::model::{Key, Model, set_clause};
-use crate::sql::{Destructive, Earlier, Ids, ROW, Statement, Written, ident};
+use crate::sql::{Destructive, Earlier, Ids, ROW, Statement, Written, ident, joined};
 
 /// Both statements give the values of `columns` as one text array, and then the id.
 pub struct Disabling {
@@ -18,20 +18,16 @@ impl Model {
     pub fn disabling(&self, kind: SubjectKind) -> Option<Disabling> {
         let dataset = Some(&self[self.root(kind)?]).filter(|root| !root.disable.is_empty())?;
         let columns: Vec<_> = dataset.disable.iter().map(|rule| rule.column.name.clone()).collect();
-        let values: Vec<_> =
-            columns.iter().map(|name| format!("{}::text", ROW.column(name))).collect();
+        let values = joined(columns.iter().map(|name| ROW.column(name) + "::text"), ", ");
         let (table, id) = (dataset.table.sql(), dataset.id_value(ROW)?);
-        let values = format!("ARRAY[{}], {}", values.join(", "), id.as_given());
+        let values = format!("ARRAY[{values}], {}", id.as_given());
         let is_subject = id.is_among(Ids);
         let set = set_clause(&dataset.disable);
         let read =
             format!("SELECT {values} FROM {table} {ROW} WHERE {is_subject} FOR NO KEY UPDATE");
         let write = format!("UPDATE {table} {ROW} SET {set} WHERE {is_subject} RETURNING {values}");
-        Some(Disabling {
-            columns,
-            read: Statement(read),
-            write: Destructive::unfenced(Statement(write)),
-        })
+        let write = Destructive::unfenced(Statement(write));
+        Some(Disabling { columns, read: Statement(read), write })
     }
 }
 

@@ -6,7 +6,7 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::LinkId;
 use crate::plan::{Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Cond, ROW, Statement, Stretches};
+use crate::sql::{Cond, ROW, Statement, Stretches, joined};
 
 /// Selects the partitions and addresses of the next expired rows at the plan's top, as two arrays.
 pub fn find_expired(plan: &Plan, holds: &Holds) -> Statement {
@@ -24,8 +24,8 @@ pub fn links_within(plan: &Plan, step: &Step) -> Option<Statement> {
         let (own, above) = (ROW.address(), parent.address());
         format!("SELECT {own}, {above} FROM {table} {ROW}, {table} {parent} WHERE {joins}")
     };
-    (step.rows == Rows::Due && !own.is_empty())
-        .then(|| Statement(own.iter().map(select).collect::<Vec<_>>().join("\nUNION ALL\n")))
+    let links = joined(own.iter().map(select), "\nUNION ALL\n");
+    (step.rows == Rows::Due && !own.is_empty()).then_some(Statement(links))
 }
 
 impl StepRows<'_> {
@@ -47,8 +47,7 @@ impl StepRows<'_> {
     /// Selects all the candidates, for PostgreSQL's estimate of them.
     pub fn candidates(&self) -> Statement {
         let selections = self.selections().into_iter().chain([Cond::FALSE]);
-        let selects: Vec<_> = selections.map(|rows| select(self.dataset(), rows)).collect();
-        Statement(selects.join("\nUNION ALL\n"))
+        Statement(joined(selections.map(|rows| select(self.dataset(), rows)), "\nUNION ALL\n"))
     }
 
     /// Selects the places, in `$stretches`, of the stretches that have candidates.
@@ -84,16 +83,14 @@ impl StepRows<'_> {
             return self.count_cycles(chosen);
         }
         let rows = self.permitted(chosen.clone(), &chosen, &mut with);
-        let table = self.dataset().table.sql();
-        prefixed(&with, &format!("SELECT {columns} FROM {table} {ROW}\nWHERE {rows}"))
+        prefixed(&with, &self.dataset().select(columns, &rows))
     }
 
     /// Counts the rows of one partition, and those of them that the step may delete. `partition` is
     /// as written in SQL.
     pub fn census(&self, partition: &str) -> Statement {
         let free = self.permitted(self.test(), &Cond::TRUE, &mut Vec::new());
-        Statement(format!(
-            "SELECT (SELECT count(*) FROM {partition}), (SELECT count(*) FROM {partition} {ROW} WHERE {free})"
-        ))
+        let count = format!("SELECT count(*) FROM {partition}");
+        Statement(format!("SELECT ({count}), ({count} {ROW} WHERE {free})"))
     }
 }

@@ -12,28 +12,21 @@ impl Model {
     pub fn folder(&self, dataset: &Dataset, folder: &Folder) -> String {
         let part = |(column, after): &(Column, String)| {
             let (own, is_key) = (ROW.column(&column.name), dataset.is_file(column));
-            let text = format!(
-                "{} COLLATE \"C\"",
-                if is_key { self.key_in(column, &own) } else { format!("{own}::text") }
-            );
-            let text = self
-                .placeholder(dataset, column)
-                .map_or(text.clone(), |placeholder| format!("nullif({text}, {placeholder})"));
+            let value = if is_key { self.key_in(column, &own) } else { format!("{own}::text") };
+            let mut text = format!("{value} COLLATE \"C\"");
+            if let Some(placeholder) = self.placeholder(dataset, column) {
+                text = format!("nullif({text}, {placeholder})");
+            }
             let (text, slashes) = match is_key {
                 true => (format!("regexp_replace({text}, '/$', '')"), "^/|//|/$"),
                 false => (text, "/"),
             };
-            format!(
-                " || regexp_replace(nullif({text}, ''), '{slashes}', '{}') || {}",
-                Root::SLASH,
-                literal(after)
-            )
+            let text =
+                format!("regexp_replace(nullif({text}, ''), '{slashes}', '{}')", Root::SLASH);
+            format!(" || {text} || {}", literal(after))
         };
-        format!(
-            "({}{})",
-            literal(&folder.start),
-            String::from_iter(folder.columns.iter().map(part))
-        )
+        let parts = String::from_iter(folder.columns.iter().map(part));
+        format!("({}{parts})", literal(&folder.start))
     }
 
     /// Selects those of the entries of `lapse.objects` in `$entries` that were listed in a folder, while a row that stays has
@@ -47,30 +40,25 @@ impl Model {
                 Cond::all([self.lookup(&self[id], folder), is_its, self.has_left_it(id).not()]);
             format!("SELECT id FROM given WHERE {}", Cond::exists(&self[id].table.sql(), ROW, rows))
         };
-        let selects = Vec::from_iter(folders.map(select));
-        (!selects.is_empty()).then(|| {
-            Statement(format!(
-                "WITH given AS MATERIALIZED (SELECT id, lineage, left(key, place) AS folder\n\
-                 FROM lapse.objects, generate_series(length(folder), length(key)) place\n\
-                 WHERE id = ANY({Entries}) AND substr(key, place, 1) = '/')\n{}",
-                selects.join("\nUNION\n")
-            ))
-        })
+        let selects = Statement::union(folders.map(select))?.0;
+        Some(Statement(format!(
+            "WITH given AS MATERIALIZED (SELECT id, lineage, left(key, place) AS folder\n\
+             FROM lapse.objects, generate_series(length(folder), length(key)) place\n\
+             WHERE id = ANY({Entries}) AND substr(key, place, 1) = '/')\n{selects}"
+        )))
     }
 
     /// Whether the row is the shell that has given the folder up.
     fn has_left_it(&self, id: DatasetId) -> Cond {
         let (dataset, rules) = (&self[id], self.shell_rewrite(id));
         let own = dataset.id_value(ROW).map_or("''".to_owned(), |id| id.text);
-        let is_named = Cond::Sql(format!(
-            "lapse.name({}, {own}) = ANY(given.lineage)",
-            literal(&dataset.name)
-        ));
+        let name = literal(&dataset.name);
+        let is_named = Cond::Sql(format!("lapse.name({name}, {own}) = ANY(given.lineage)"));
         Cond::any((!rules.is_empty()).then(|| is_named.and(dataset.has_written(&rules, ROW))))
     }
 
-    /// Reads the values back from the folder's name, so that an index finds the row. It asks nothing where that name
-    /// could be read in two ways.
+    /// Reads the values back from the folder's name, so that an index finds the row. Where that name could be read in
+    /// two ways, every row passes.
     fn lookup(&self, dataset: &Dataset, folder: &Folder) -> Cond {
         let is_free = |column: &Column| dataset.is_file(column) && column.kind().is_text();
         if folder.columns.iter().filter(|(column, _)| is_free(column)).count() > 1
@@ -81,11 +69,8 @@ impl Model {
         let group = |(column, after): &(Column, String)| {
             format!("({}){}", if is_free(column) { ".+" } else { "[^/]+" }, in_pattern(after))
         };
-        let pattern = literal(&format!(
-            "^{}{}$",
-            in_pattern(&folder.start),
-            String::from_iter(folder.columns.iter().map(group))
-        ));
+        let groups = String::from_iter(folder.columns.iter().map(group));
+        let pattern = literal(&format!("^{}{groups}$", in_pattern(&folder.start)));
         Cond::all(folder.columns.iter().zip(1..).filter_map(|((column, _), place)| {
             let (own, text) = (ROW.column(&column.name), format!("(regexp_match(given.folder, {pattern}))[{place}]"));
             Some(Cond::Sql(match column.kind() {

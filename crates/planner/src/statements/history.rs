@@ -28,7 +28,7 @@ pub fn histories(plan: &Plan, step: &Step) -> Vec<History> {
         };
         let links = model[part.dataset].children.iter().copied();
         for link in links.filter(|link| model.is_history_of(*link, is_of_deleted)) {
-            let tables = model[model[link].child].table.with_partitions();
+            let tables = model.child_of(link).table.with_partitions();
             found.push(History { tables, is_of_deleted, link });
         }
     }

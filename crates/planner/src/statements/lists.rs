@@ -23,12 +23,8 @@ impl StepRows<'_> {
             Some(path) => {
                 let ids =
                     format!("SELECT {value} FROM {} {LISTED}\nWHERE {leaves}", link.elements(ROW));
-                format!(
-                    "lapse.unlist({list}::jsonb, {}, ARRAY({}))::{}",
-                    path.sql(),
-                    indented(&ids),
-                    rule.column.base_type
-                )
+                let arguments = format!("{list}::jsonb, {}, ARRAY({})", path.sql(), indented(&ids));
+                format!("lapse.unlist({arguments})::{}", rule.column.base_type)
             }
             None => {
                 let rest = format!(

@@ -4,11 +4,11 @@ use lapse_events::SubjectKind;
 
 use super::flags::noting_flags;
 use super::history::{History, UNSETTLED};
-use super::objects::{Object, Taken, objects};
+use super::objects::{Taken, objects};
 use crate::model::{Assignment, Dataset, Link, Model, OrphanKind, SecretDigest, Value};
 use crate::plan::{Action, Plan, Step};
 use crate::rules::lineage;
-use crate::sql::{Cond, ROW, Run, Statement, literal};
+use crate::sql::{Cond, ROW, Run, Statement, joined, literal};
 
 /// Values read from each changed row, by name, and the statements that use them.
 #[derive(Default)]
@@ -45,18 +45,12 @@ impl Notes {
     }
 
     fn objects(&mut self, plan: &Plan, step: &Step, changed: &str) {
-        for Taken { kind, keys, if_changed } in objects(plan, step) {
-            let (name, entry) = match kind {
-                Object::File => ("keys", "key, false, NULL::oid"),
-                Object::Folder => ("folders", "key, true, NULL::oid"),
-                Object::Large => ("large_objects", "'large object ' || key, false, key::oid"),
-            };
-            let is_gone = if if_changed {
-                format!(" AND (key = ANY(new_{name})) IS NOT TRUE")
-            } else {
-                String::new()
-            };
-            self.after.extend(if_changed.then(|| (format!("new_{name}"), keys.clone())));
+        for Taken { name, entry, keys, if_changed } in objects(plan, step) {
+            let mut is_gone = String::new();
+            if if_changed {
+                is_gone = format!(" AND (key = ANY(new_{name})) IS NOT TRUE");
+                self.after.push((format!("new_{name}"), keys.clone()));
+            }
             self.before.push(named((name, keys)));
             self.statements.push(format!(
                 "INSERT INTO lapse.objects (key, is_prefix, large_object, lineage, age, run_id)\n\
@@ -73,13 +67,11 @@ impl Notes {
                 && (step.action == Action::Delete || model.may_cut(link, &step.assignments))
         };
         for (index, link) in model.links_of(step.dataset).filter(lets_go).enumerate() {
-            let (name, orphan, parent) =
-                (format!("parents_{index}"), OrphanKind::Parent(link.parent), ROW.next());
+            let name = format!("parents_{index}");
+            let (orphan, parent) = (OrphanKind::Parent(link.parent), ROW.next());
             let (key, table) = (model.key_of_entry(orphan, parent), model[link.parent].table.sql());
-            let keys = format!(
-                "ARRAY(SELECT {key}::text FROM {table} {parent} WHERE {})",
-                link.joins(ROW, parent)
-            );
+            let joins = link.joins(ROW, parent);
+            let keys = format!("ARRAY(SELECT {key}::text FROM {table} {parent} WHERE {joins})");
             let rows = format!("{changed}, unnest({name}) key");
             self.statements.push(noting_orphans(model, orphan, "key::text[], NULL", &rows));
             self.before.push((name, keys));
@@ -87,17 +79,12 @@ impl Notes {
     }
 
     fn history(&mut self, model: &Model, step: &Step, changed: &str, history: &[History]) {
-        for (index, history) in
-            history.iter().filter(|history| model[history.link].parent == step.dataset).enumerate()
-        {
+        let own = history.iter().filter(|history| model[history.link].parent == step.dataset);
+        for (index, history) in own.enumerate() {
             let (name, orphan) = (format!("history_{index}"), OrphanKind::History(history.link));
             let written = if history.is_of_deleted { "NULL" } else { UNSETTLED };
-            self.statements.push(noting_orphans(
-                model,
-                orphan,
-                &format!("{name}, {written}"),
-                changed,
-            ));
+            let values = format!("{name}, {written}");
+            self.statements.push(noting_orphans(model, orphan, &values, changed));
             self.before.push((name, model.key_of_entry(orphan, ROW)));
         }
     }
@@ -176,14 +163,14 @@ fn digests(dataset: &Dataset, rules: &[&Assignment]) -> String {
     let digest = |rule: &&Assignment| {
         format!("CASE WHEN {} THEN {} END", rule.is_in_place(ROW), dataset.digest(rule, ROW))
     };
-    format!("array_remove(ARRAY[{}], NULL)", Vec::from_iter(rules.iter().map(digest)).join(", "))
+    format!("array_remove(ARRAY[{}], NULL)", joined(rules.iter().map(digest), ", "))
 }
 
 /// Notes the values of those shells of this kind that, by their counts, a release before format 9 rewrote.
 pub fn adopt_shells(model: &Model, kind: SubjectKind) -> Option<Statement> {
     let root = &model[model.root(kind)?];
-    let (key, rules) =
-        (root.id_key()?, Vec::from_iter(root.rewrite.iter().filter(|rule| rule.needs_note())));
+    let key = root.id_key()?;
+    let rules = Vec::from_iter(root.rewrite.iter().filter(|rule| rule.needs_note()));
     (!rules.is_empty()).then(|| {
         Statement(format!(
             "INSERT INTO lapse.rewrites SELECT unnest({}) FROM lapse.subject_counts c\n\

@@ -3,18 +3,14 @@
 use crate::catalog::{Column, Kind};
 use crate::model::{Dataset, Folder, Model};
 use crate::plan::{Action, Plan, Rows, Step};
-use crate::sql::{Cond, Destructive, Keys, LargeObjects, ROW, Statement, literal};
-
-#[derive(Clone, Copy)]
-pub(super) enum Object {
-    File,
-    Folder,
-    Large,
-}
+use crate::sql::{Cond, Destructive, Keys, LargeObjects, ROW, Statement, joined, literal};
 
 /// The objects of one kind that a step may take from a row.
 pub(super) struct Taken {
-    pub(super) kind: Object,
+    /// The name that `keys` has in the statement.
+    pub(super) name: &'static str,
+    /// The `key`, `is_prefix` and `large_object` of an entry in `lapse.objects`, for one `key` of those.
+    pub(super) entry: &'static str,
     /// A text array.
     pub(super) keys: String,
     /// Whether only those go that the row no longer has afterwards.
@@ -29,25 +25,23 @@ pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<Taken> {
     let (stays, is_shell) = (step.action != Action::Delete, step.rows == Rows::Shells);
     let files = |is_large: bool| {
         let columns = dataset.files.iter().filter(|column| column.is_large_object() == is_large);
-        columns
-            .filter(|column| is_taken(column))
-            .map(|column| model.keys(dataset, column))
-            .collect()
+        let taken = columns.filter(|column| is_taken(column));
+        taken.map(|column| model.keys(dataset, column)).collect()
     };
     let is_left =
         |folder: &&Folder| is_shell || folder.columns.iter().any(|(column, _)| is_taken(column));
     let folder = |folder| format!("ARRAY[{}]", model.folder(dataset, folder));
     let folders = dataset.folders.iter().filter(is_left).map(folder);
-    let all: [(_, Vec<_>, _); 3] = [
-        (Object::File, files(false), stays),
-        (Object::Folder, folders.collect(), stays && !is_shell),
-        (Object::Large, files(true), stays),
-    ];
-    let taken = |(kind, arrays, if_changed): (_, Vec<_>, _)| {
+    let taken = |name, entry, arrays: Vec<String>, if_changed| {
         let keys = format!("ARRAY[]::text[] || {}", arrays.join(" || "));
-        (!arrays.is_empty()).then_some(Taken { kind, keys, if_changed })
+        (!arrays.is_empty()).then_some(Taken { name, entry, keys, if_changed })
     };
-    all.into_iter().filter_map(taken).collect()
+    let all = [
+        taken("keys", "key, false, NULL::oid", files(false), stays),
+        taken("folders", "key, true, NULL::oid", folders.collect(), stays && !is_shell),
+        taken("large_objects", "'large object ' || key, false, key::oid", files(true), stays),
+    ];
+    all.into_iter().flatten().collect()
 }
 
 /// Unlinks `$largeobjects`, and selects those that Lapse's role may not unlink. A missing one counts as unlinked.
@@ -87,15 +81,12 @@ impl Model {
     pub fn named_large_objects(&self) -> Option<Statement> {
         self.naming(true, |table, column| {
             let value = ROW.column(&column.name);
-            let names = if column.element().is_some() {
-                format!("{value} @> ARRAY[given.id]")
-            } else {
-                format!("{value} = given.id")
+            let names = match column.element() {
+                Some(_) => format!("{value} @> ARRAY[given.id]"),
+                None => format!("{value} = given.id"),
             };
-            format!(
-                "SELECT given.id FROM unnest({LargeObjects}) given (id) WHERE {}",
-                Cond::exists(table, ROW, Cond::Sql(names))
-            )
+            let is_named = Cond::exists(table, ROW, Cond::Sql(names));
+            format!("SELECT given.id FROM unnest({LargeObjects}) given (id) WHERE {is_named}")
         })
     }
 
@@ -105,9 +96,7 @@ impl Model {
         select: impl Fn(&str, &Column) -> String,
     ) -> Option<Statement> {
         let columns = self.files().filter(|(_, column)| column.is_large_object() == is_large);
-        let selects =
-            Vec::from_iter(columns.map(|(dataset, column)| select(&dataset.table.sql(), column)));
-        (!selects.is_empty()).then(|| Statement(selects.join("\nUNION\n")))
+        Statement::union(columns.map(|(dataset, column)| select(&dataset.table.sql(), column)))
     }
 
     fn decoding(&self, table: &str, column: &Column) -> String {
@@ -122,19 +111,18 @@ impl Model {
     }
 
     fn files(&self) -> impl Iterator<Item = (&Dataset, &Column)> {
-        self.datasets
-            .iter()
-            .flat_map(|dataset| dataset.files.iter().map(move |column| (dataset, column)))
+        let datasets = self.datasets.iter();
+        datasets.flat_map(|dataset| dataset.files.iter().map(move |column| (dataset, column)))
     }
 
     /// A text array of the object keys in the row's column.
     pub fn keys(&self, dataset: &Dataset, column: &Column) -> String {
         let value = ROW.column(&column.name);
         let keys = match column.element() {
-            Some(_) => format!(
-                "ARRAY(SELECT {} FROM unnest({value}) lapse_value)",
-                self.key_in(column, "lapse_value")
-            ),
+            Some(_) => {
+                let key = self.key_in(column, "lapse_value");
+                format!("ARRAY(SELECT {key} FROM unnest({value}) lapse_value)")
+            }
             None => format!("ARRAY[{}]", self.key_in(column, &value)),
         };
         self.placeholder(dataset, column)
@@ -153,12 +141,10 @@ impl Model {
 
     /// The key that a value of this `files` column stands for, as text.
     pub fn key_in(&self, column: &Column, value: &str) -> String {
-        match self.object_urls.as_ref().filter(|_| self.may_have_urls(column)) {
-            Some(bases) => format!(
-                "lapse.object_key({value}::text, ARRAY[{}]::text[])",
-                Vec::from_iter(bases.iter().map(|base| literal(base))).join(", ")
-            ),
-            None => format!("{value}::text"),
+        if !self.may_have_urls(column) {
+            return format!("{value}::text");
         }
+        let bases = joined(self.object_urls.iter().flatten().map(|base| literal(base)), ", ");
+        format!("lapse.object_key({value}::text, ARRAY[{bases}]::text[])")
     }
 }

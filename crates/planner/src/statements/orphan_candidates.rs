@@ -11,9 +11,8 @@ pub fn forget_orphan_candidates(plan: &Plan) -> Vec<Statement> {
     let Cause::Orphans(Some(owner)) = plan.deletion.cause else { return Vec::new() };
     let statement = |orphan| {
         let ways = model.ways_to_be_orphan(orphan, ROW).into_iter();
-        let has_row = Cond::any(
-            ways.map(|(entry, own)| Cond::exists(&model[top].table.sql(), ROW, entry.and(own))),
-        );
+        let table = model[top].table.sql();
+        let has_row = Cond::any(ways.map(|(entry, own)| Cond::exists(&table, ROW, entry.and(own))));
         Statement(format!(
             "DELETE FROM lapse.loose_ends WHERE id = ANY(ARRAY(\n\
              SELECT {ORPHAN}.id FROM lapse.loose_ends {ORPHAN}\nWHERE {}\nLIMIT {Limit} FOR UPDATE SKIP LOCKED))",

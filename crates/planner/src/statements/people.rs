@@ -56,17 +56,12 @@ impl Model {
 
     fn memberships_of(&self, kind: SubjectKind, condition: Cond) -> Option<Statement> {
         let id = self.members.as_ref()?.dataset;
-        Some(Statement(format!(
-            "SELECT DISTINCT {} AS workspace_id, {} AS account_id FROM {} {ROW}\nWHERE {}",
-            self.owner_id(Workspace, id, ROW)?,
-            self.owner_id(Account, id, ROW)?,
-            self[id].table.sql(),
-            Cond::all([
-                self.belongs_to(kind, id, ROW, Ids),
-                condition,
-                self.is_former_member(ROW).not()
-            ])
-        )))
+        let workspace = self.owner_id(Workspace, id, ROW)?;
+        let account = self.owner_id(Account, id, ROW)?;
+        let columns = format!("DISTINCT {workspace} AS workspace_id, {account} AS account_id");
+        let is_current = self.is_former_member(ROW).not();
+        let rows = Cond::all([self.belongs_to(kind, id, ROW, Ids), condition, is_current]);
+        Some(Statement(self[id].select(&columns, &rows)))
     }
 
     /// Selects the account and the workspace, either of which may be NULL, of these rows.
@@ -96,10 +91,7 @@ impl Model {
 
     fn select_listed(&self, id: DatasetId, columns: &str, condition: Cond) -> Option<Statement> {
         let rows = self[id].id_value(ROW)?.is_among(Ids).and(condition);
-        Some(Statement(format!(
-            "SELECT {columns} FROM {} {ROW}\nWHERE {rows}",
-            self[id].table.sql()
-        )))
+        Some(Statement(self[id].select(columns, &rows)))
     }
 }
 

@@ -21,25 +21,26 @@ pub enum Question {
 impl Question {
     /// Selects a count, which for the `Any` questions is 0 or 1.
     pub fn about(self, plan: &Plan, holds: &Holds) -> Statement {
-        let (model, top, mut rows) = (plan.model, plan.deletion.top, Cond::FALSE);
-        if let Cause::Request { aim, .. } = plan.deletion.cause {
-            let is_within = aim.is_within(model, top, ROW);
-            let is_rewrite = |step: &&Step| {
-                step.dataset == top && matches!(step.rows, Rows::Named | Rows::Leaving(_))
-            };
-            rows = aim.names(model, top, ROW).and(match self {
-                Self::AnyWithin => is_within,
-                Self::AnyOutside => is_within.not(),
-                Self::AnyRetained => is_within.and(holds.periods.may_touch(top, ROW).not()),
-                Self::AnyPastFloor => is_within.and(holds.periods.may_touch(top, ROW)),
-                Self::Kept => {
-                    let last = plan.steps().iter().rfind(is_rewrite);
-                    is_within
-                        .and(Cond::all(last.map(|step| all_in_place(&step.assignments, ROW).not())))
-                }
-            });
-        }
+        let (model, top) = (plan.model, plan.deletion.top);
         let limit = if let Self::Kept = self { "ALL" } else { "1" };
-        count_up_to(limit, &model[top], rows)
+        let Cause::Request { aim, .. } = plan.deletion.cause else {
+            return count_up_to(limit, &model[top], Cond::FALSE);
+        };
+        let is_within = aim.is_within(model, top, ROW);
+        let is_rewrite = |step: &&Step| {
+            step.dataset == top && matches!(step.rows, Rows::Named | Rows::Leaving(_))
+        };
+        let test = match self {
+            Self::AnyWithin => is_within,
+            Self::AnyOutside => is_within.not(),
+            Self::AnyRetained => is_within.and(holds.periods.may_touch(top, ROW).not()),
+            Self::AnyPastFloor => is_within.and(holds.periods.may_touch(top, ROW)),
+            Self::Kept => {
+                let last = plan.steps().iter().rfind(is_rewrite);
+                let differs = last.map(|step| all_in_place(&step.assignments, ROW).not());
+                is_within.and(Cond::all(differs))
+            }
+        };
+        count_up_to(limit, &model[top], aim.names(model, top, ROW).and(test))
     }
 }

@@ -46,13 +46,10 @@ impl<'a> StepRows<'a> {
 
     /// Selects what protects some of those rows, one in each line.
     pub fn keepers(&self) -> Statement {
-        let (dataset, holds) = (self.dataset(), self.holds);
-        Statement(format!(
-            "SELECT DISTINCT unnest(array_remove({}, NULL)) FROM {} {ROW} WHERE {}",
-            holds.keepers(self.step.dataset, ROW),
-            dataset.table.sql(),
-            is_among(&any_of(dataset, self.selections()))
-        ))
+        let keepers = format!("array_remove({}, NULL)", self.holds.keepers(self.step.dataset, ROW));
+        let rows = is_among(&any_of(self.dataset(), self.selections()));
+        let table = self.dataset().table.sql();
+        Statement(format!("SELECT DISTINCT unnest({keepers}) FROM {table} {ROW} WHERE {rows}"))
     }
 
     /// Whether one row is among those that the step is about.
@@ -146,12 +143,9 @@ pub fn going(plan: &Plan, holds: &Holds, only_in_chunk: bool) -> Vec<String> {
     ]);
     let (table, address) = (plan.model[top].table.sql(), ROW.address());
     // An index on the clock would lead to all that is due, for each range of parents.
-    let rows = match in_chunk {
-        Some(listed) => {
-            format!("(SELECT tableoid, ctid, xmin, * FROM {table} {ROW} WHERE {listed} OFFSET 0)")
-        }
-        None => table,
-    };
+    let rows = in_chunk.map_or(table.clone(), |listed| {
+        format!("(SELECT tableoid, ctid, xmin, * FROM {table} {ROW} WHERE {listed} OFFSET 0)")
+    });
     let going = indented(&format!("SELECT {address} FROM {rows} {ROW}\nWHERE {going}"));
     vec![format!("lapse_going AS MATERIALIZED ({going})")]
 }

@@ -3,9 +3,16 @@
 use super::addresses::any_of;
 use crate::model::{DatasetId, Model};
 use crate::rules::{Coverage, Shapes, Targets};
-use crate::sql::{ROW, Statement};
+use crate::sql::{Cond, ROW, Statement};
 
 impl Model {
+    /// Whether a hold or an order that starts in one dataset can cover any row of another.
+    pub fn can_cover(&self, start: &str, dataset: &str) -> bool {
+        let Some((start, id)) = self.named(start).zip(self.named(dataset)) else { return false };
+        let shapes = Shapes::Known([(start, None)].into());
+        Coverage::new(self, &shapes, Targets::Given).covered(id).test(ROW) != Cond::FALSE
+    }
+
     /// For a hold that starts at the rows in `$ids`: each dataset that it can cover, with a query that counts those rows.
     pub fn covered_counts(&self, start: &str, narrowed_to: Option<&str>) -> Vec<(&str, Statement)> {
         let Some(start) = self.named(start) else { return Vec::new() };

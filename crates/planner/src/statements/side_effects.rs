@@ -58,9 +58,8 @@ impl SideEffectTarget {
     /// rolled back. `None` if no row has to.
     pub fn harmed(&self, plan: &Plan, step: &Step, holds: &Holds) -> Option<Statement> {
         let (model, id) = (plan.model, self.dataset);
-        let keeps = model
-            .links_of(id)
-            .any(|link| link.parent == step.dataset && link.on_delete == OnDelete::Keep);
+        let mut links = model.links_of(id).filter(|link| link.parent == step.dataset);
+        let keeps = links.any(|link| link.on_delete == OnDelete::Keep);
         let is_retained = match step.parts().iter().any(|part| part.dataset == id) {
             // Its own job may take what nothing else may.
             true => Cond::FALSE,
@@ -74,12 +73,9 @@ impl SideEffectTarget {
     }
 
     pub fn complaint(&self, plan: &Plan) -> String {
-        let (verb, name) =
-            (if self.is_updated { "change" } else { "delete" }, &plan.model[self.dataset].name);
-        format!(
-            "{} would {verb} rows of `{name}` that have to stay: exempt Lapse's role from it, or change it",
-            self.way
-        )
+        let verb = if self.is_updated { "change" } else { "delete" };
+        let rows = format!("rows of `{}` that have to stay", plan.model[self.dataset].name);
+        format!("{} would {verb} {rows}: exempt Lapse's role from it, or change it", self.way)
     }
 
     /// Whether this part of the step deletes from the dataset itself.

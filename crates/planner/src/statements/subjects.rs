@@ -4,7 +4,7 @@ use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
 use super::addresses::is_listed;
-use crate::model::{Dataset, Model};
+use crate::model::{Dataset, LinkId, Model};
 use crate::plan::Plan;
 use crate::rules::{Holds, heirs, lineage};
 use crate::sql::{Asked, Cond, Ids, ROW, Statement};
@@ -52,14 +52,13 @@ impl Model {
     /// their own or their heir's.
     pub fn disputed(&self, kind: SubjectKind) -> Vec<(&str, Statement)> {
         let Some(root) = self.root(kind) else { return Vec::new() };
-        let links = self[root].children.iter();
-        let open = links
-            .filter(|link| self.can_dangle(**link) && self[**link].on_delete != OnDelete::Keep);
-        let disputed = open.filter_map(|link| {
-            let (rows, child) = (heirs::disputed(self, *link), &self[self[*link].child]);
-            Some((child.name.as_str(), select_given(&self[root], "", rows)?))
-        });
-        disputed.collect()
+        let is_open =
+            |link: &LinkId| self.can_dangle(*link) && self[*link].on_delete != OnDelete::Keep;
+        let disputed = |link| {
+            let rows = select_given(&self[root], "", heirs::disputed(self, link))?;
+            Some((self.child_of(link).name.as_str(), rows))
+        };
+        self[root].children.iter().copied().filter(is_open).filter_map(disputed).collect()
     }
 }
 
@@ -85,8 +84,6 @@ pub fn taken_accounts(plan: &Plan, holds: &Holds, only_in_batch: bool) -> Option
         true => vec![is_listed(ROW).and(rows.test_from_goals(ROW))],
         false => rows.selections(ROW),
     };
-    let (id, table) = (model[accounts].id_value(ROW)?.text, model[accounts].table.sql());
-    let select = |rows: &Cond| format!("SELECT {id} FROM {table} {ROW}\nWHERE {rows}");
-    (!selections.is_empty())
-        .then(|| Statement(Vec::from_iter(selections.iter().map(select)).join("\nUNION\n")))
+    let id = model[accounts].id_value(ROW)?.text;
+    Statement::union(selections.iter().map(|rows| model[accounts].select(&id, rows)))
 }

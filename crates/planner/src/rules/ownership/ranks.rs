@@ -11,14 +11,14 @@ pub(crate) fn find_chains(model: &mut Model, policy: &Policy) {
     for kind in SubjectKind::ALL {
         let Some(root) = model.root(kind) else { continue };
         let is_chosen = |link: LinkId| {
-            let via = chosen_way(policy, &model[model[link].child].name, kind);
+            let via = chosen_way(policy, &model.child_of(link).name, kind);
             via.is_none_or(|via| via.0 == model[link].columns())
         };
         // What is in a workspace doesn't become the property of whoever founded it.
         let owns = |link: LinkId| {
             model[link].on_delete.owns()
                 && model[link].element.is_none()
-                && model[model[link].child].kind != Some(SubjectKind::Workspace)
+                && model.child_of(link).kind != Some(SubjectKind::Workspace)
         };
         let nearest = first_links(root.0, |parent| {
             let links = model[DatasetId(parent)].children.iter().copied();

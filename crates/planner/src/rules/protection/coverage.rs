@@ -4,9 +4,9 @@ use lapse_events::SubjectKind;
 
 use crate::model::{DatasetId, IdValue, Link, LinkId, Model, ORPHAN, OrphanKind};
 use crate::rules::cleanup_owner::CleanupOwner;
-use crate::rules::targets::{Shapes, Targets};
+use crate::rules::targets::{HOLDS, Shapes, Targets};
 use crate::rules::walk::{Hop, Rule, Walk};
-use crate::sql::{Cond, ROW, Row, literal};
+use crate::sql::{Cond, Ids, Row, literal};
 
 pub struct Coverage<'a> {
     pub(super) model: &'a Model,
@@ -65,16 +65,14 @@ pub(super) struct Search {
 }
 
 impl Search {
-    /// The ids in the row at which a scope could start, each with its dataset.
-    pub(super) fn ids<'s>(
-        &'s self,
-        model: &'s Model,
-        row: Row,
-    ) -> impl Iterator<Item = (Option<IdValue>, DatasetId)> + 's {
-        let own = (!self.id_tested).then(|| (model[self.dataset].id_value(row), self.dataset));
-        own.into_iter().chain(
-            self.links.iter().map(move |link| (model[*link].parent_id(row), model[*link].parent)),
-        )
+    /// The ids in the row at which one of these scopes could start, each with its dataset.
+    pub(super) fn ids(&self, coverage: &Coverage, row: Row) -> Vec<(IdValue, DatasetId)> {
+        let Coverage { model, shapes, .. } = *coverage;
+        let own = model[self.dataset].id_value(row).filter(|_| !self.id_tested);
+        let links = self.links.iter().map(|link| &model[*link]);
+        let held = links.filter_map(|link| Some((link.parent_id(row)?, link.parent)));
+        let ids = own.map(|id| (id, self.dataset)).into_iter().chain(held);
+        ids.filter(|(_, start)| shapes.has(model, *start, self.narrowed_to)).collect()
     }
 }
 
@@ -96,16 +94,35 @@ impl<'a> Coverage<'a> {
         let test = match lineage_test {
             LineageTest::IsOf(kind) => CleanupOwner::Erasure(kind).claims(model),
             LineageTest::IsHeld => {
-                let names = String::from_iter(
-                    [search.dataset].into_iter().chain(search.narrowed_to).map(name),
-                );
+                let datasets = [search.dataset].into_iter().chain(search.narrowed_to);
+                let names = String::from_iter(datasets.map(name));
                 Cond::Sql(format!("lapse.is_held({ORPHAN}.lineage{names}, {ORPHAN}.age)"))
             }
         };
-        let orphan_kinds = model.orphan_kinds_in(search.dataset).into_iter();
-        let orphan_kinds = orphan_kinds
-            .filter(|orphan| matches!(orphan, OrphanKind::Parent(_)) || found.contains(orphan));
+        let counts = |it: &OrphanKind| matches!(it, OrphanKind::Parent(_)) || found.contains(it);
+        let orphan_kinds = model.orphan_kinds_in(search.dataset).into_iter().filter(counts);
         orphan_kinds.flat_map(|orphan| model.is_orphan(orphan, row, &test)).collect()
+    }
+
+    /// Whether a scope starts at this id of the dataset `start`.
+    fn starts_at(&self, id: IdValue, start: DatasetId, narrowed_to: Option<DatasetId>) -> Cond {
+        let shape = Cond::Sql(Shapes::sql(self.model, start, narrowed_to));
+        let is_listed = |table, shape: Cond, filter: &Cond| {
+            Cond::exists(table, Row::Named("t"), shape.and(id.is("t.row_id")).and(filter.clone()))
+        };
+        match &self.targets {
+            Targets::Given => id.is_among(Ids),
+            Targets::Outer => shape.and(id.is("t.row_id")),
+            Targets::Held(filter) => {
+                let (ids, rows) = (id.cast("t.row_id"), shape.and(filter.clone()));
+                id.test(&format!("IN (SELECT {ids} FROM {HOLDS} t WHERE {rows})"))
+            }
+            Targets::Probed(table, filter) => is_listed(table, shape, filter),
+            Targets::Widened(table, filter) => {
+                let any_shape = format!("t.dataset = {}", literal(&self.model[start].name));
+                is_listed(table, Cond::Sql(any_shape), filter)
+            }
+        }
     }
 
     pub fn covered(self, dataset: DatasetId) -> Walk<'a, Self> {
@@ -170,10 +187,8 @@ impl Rule for Coverage<'_> {
             if let Some(holds) = self.marks.filter(|_| search.narrowed_to.is_none()) {
                 goals.extend(holds.marks(search.dataset, row, state));
             }
-            let names = |(id, start)| {
-                self.targets.names(self.model, self.shapes, id, start, search.narrowed_to)
-            };
-            goals.extend(search.ids(self.model, row).map(names));
+            let names = |(id, start)| self.starts_at(id, start, search.narrowed_to);
+            goals.extend(search.ids(self, row).into_iter().map(names));
         }
         goals
     }
@@ -186,9 +201,8 @@ impl Rule for Coverage<'_> {
                 let by_owners = self.model.goes_by_owners(&self.model[id]);
                 (Hop::ToParent(id), State::Above { dataset, narrowed_to, id_tested, by_owners })
             }));
-            for id in
-                self.model.owning_links(dataset).into_iter().filter(|_| state.goes_by_owners())
-            {
+            let owning = self.model.owning_links(dataset).into_iter();
+            for id in owning.filter(|_| state.goes_by_owners()) {
                 hops.push((Hop::ToChild(id), State::above(self.model[id].child, narrowed_to)));
             }
         }
@@ -207,16 +221,5 @@ impl Rule for Coverage<'_> {
             }));
         }
         hops
-    }
-}
-
-impl Model {
-    /// Whether a hold or an order that starts in one dataset can cover any row of another.
-    pub fn can_cover(&self, start: &str, dataset: &str) -> bool {
-        let (Some(start), Some(dataset)) = (self.named(start), self.named(dataset)) else {
-            return false;
-        };
-        let shapes = Shapes::Known([(start, None)].into());
-        Coverage::new(self, &shapes, Targets::Given).covered(dataset).test(ROW) != Cond::FALSE
     }
 }

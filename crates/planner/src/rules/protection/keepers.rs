@@ -39,7 +39,7 @@ impl Rule for Naming<'_> {
     }
 
     fn lists_of_names(&self, state: State, row: Row) -> Vec<String> {
-        let Coverage { model, shapes, targets, .. } = &self.0;
+        let Coverage { model, targets, .. } = &self.0;
         let (table, name, filter) = match targets {
             Targets::Probed(table, filter) => (*table, ORDER_NAME, filter.clone()),
             _ => (HOLDS, HOLD_NAME, Cond::TRUE),
@@ -51,32 +51,22 @@ impl Rule for Naming<'_> {
         let mut lists = Vec::new();
         for search in self.0.searches(state) {
             let (id, narrowed_to) = (search.dataset, search.narrowed_to);
-            for (value, start) in
-                search.ids(model, row).filter(|(_, start)| shapes.has(model, *start, narrowed_to))
-            {
-                lists.extend(value.map(|value| {
-                    let found = Cond::all([
-                        Cond::Sql(Shapes::sql(model, start, narrowed_to)),
-                        value.is("t.row_id"),
-                        filter.clone(),
-                    ]);
-                    format!("ARRAY(SELECT {name} FROM {table} t WHERE {found})")
-                }));
+            for (value, start) in search.ids(&self.0, row) {
+                let shape = Cond::Sql(Shapes::sql(model, start, narrowed_to));
+                let found = Cond::all([shape, value.is("t.row_id"), filter.clone()]);
+                lists.push(format!("ARRAY(SELECT {name} FROM {table} t WHERE {found})"));
             }
             if state.goes_by_owners() {
-                lists.extend(said_if(
-                    Cond::any(self.0.in_scope_by_lineage(&search, row)),
-                    "a hold or an order on a row that it belonged to",
-                ));
+                let words = "a hold or an order on a row that it belonged to";
+                lists.extend(said_if(Cond::any(self.0.in_scope_by_lineage(&search, row)), words));
             }
             let Some(holds) = self.1.filter(|_| narrowed_to.is_none()) else { continue };
             let flag = format!("a hold flag that the application set in `{}`", model[id].name);
             lists.extend(said_if(holds.is_flagged(id, row), &flag).filter(|_| holds.heeds_flags));
             let own = State::Held { dataset: id, came_by: None, by_owners: state.goes_by_owners() };
-            let orders = holds.running_orders(id, row, state);
-            lists.extend(
-                orders.map(|orders| Walk::new(model, Naming(orders, None), own).gather(row)),
-            );
+            if let Some(orders) = holds.running_orders(id, row, state) {
+                lists.push(Walk::new(model, Naming(orders, None), own).gather(row));
+            }
         }
         lists
     }

@@ -44,9 +44,8 @@ fn is_on_a_path(model: &Model, id: DatasetId) -> Cond {
     let flags = model[id].is_credential.then(|| Holds::of_flags(model));
     let passes = |table, filter| {
         let scopes = Coverage::new(model, &Shapes::Any, Targets::Widened(table, filter));
-        Coverage { marks: flags.as_ref().map(|flags| flags as _), ..scopes }
-            .passed_through(id)
-            .test(ROW)
+        let marks = flags.as_ref().map(|flags| flags as _);
+        Coverage { marks, ..scopes }.passed_through(id).test(ROW)
     };
     let holds = if flags.is_some() { any.clone() } else { Cond::Sql(narrowed) };
     Cond::any([passes(HOLDS, holds), passes(ORDERS, any)]).and(leads_down)

@@ -4,7 +4,7 @@ use petgraph::graph::NodeIndex;
 use petgraph::visit::EdgeRef;
 
 use super::{Rule, Walk};
-use crate::sql::{Cond, Row, indented};
+use crate::sql::{Cond, Row, indented, joined};
 
 impl<R: Rule> Walk<'_, R> {
     pub(super) fn search_from_row(&self, row: Row) -> Cond {
@@ -82,9 +82,8 @@ impl<R: Rule> Walk<'_, R> {
         let column = |value: &str| if with_names { format!(", {value}") } else { String::new() };
         let first = self.graph.node_indices().flat_map(|node| {
             let names = column(&self.names(node, from));
-            self.goals(node, from)
-                .into_iter()
-                .map(move |goal| self.select(node, from, &names, goal))
+            let goals = self.goals(node, from).into_iter();
+            goals.map(move |goal| self.select(node, from, &names, goal))
         });
         let later = self.graph.edge_references().map(|edge| {
             let joins = self.joins(*edge.weight(), to, from);
@@ -95,13 +94,9 @@ impl<R: Rule> Walk<'_, R> {
     }
 
     fn select(&self, node: NodeIndex, row: Row, more_columns: &str, condition: Cond) -> String {
-        format!(
-            "SELECT {}, {}{more_columns} FROM {} {row}\nWHERE {}",
-            node.index(),
-            row.address(),
-            self.table(node),
-            condition.and(self.passes(node, row))
-        )
+        let columns = format!("{}, {}{more_columns}", node.index(), row.address());
+        let rows = condition.and(self.passes(node, row));
+        format!("SELECT {columns} FROM {} {row}\nWHERE {rows}", self.table(node))
     }
 
     fn continued(&self, node: NodeIndex, row: Row, select: &str) -> String {
@@ -121,14 +116,9 @@ fn recursion(
     later: impl Iterator<Item = String>,
     result: &str,
 ) -> String {
-    let first = first.collect::<Vec<_>>().join("\nUNION ALL\n");
-    let later = later.collect::<Vec<_>>().join("\nUNION ALL\n");
-    let body = format!(
-        "({first})\nUNION\nSELECT onward.* FROM lapse_walk w, LATERAL ({}) onward",
-        indented(&later)
-    );
-    format!(
-        "WITH RECURSIVE lapse_walk (state, rel, tid{more_columns}) AS ({})\n{result}",
-        indented(&body)
-    )
+    let first = joined(first, "\nUNION ALL\n");
+    let later = indented(&joined(later, "\nUNION ALL\n"));
+    let onward = format!("SELECT onward.* FROM lapse_walk w, LATERAL ({later}) onward");
+    let body = indented(&format!("({first})\nUNION\n{onward}"));
+    format!("WITH RECURSIVE lapse_walk (state, rel, tid{more_columns}) AS ({body})\n{result}")
 }

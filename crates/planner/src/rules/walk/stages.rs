@@ -31,13 +31,8 @@ impl<'a, R: Rule> Stages<'a, R> {
         let mut stages = vec![0; nodes.len()];
         nodes.iter().enumerate().for_each(|(stage, node)| stages[node.index()] = stage);
         let stage = |start: &R::State| nodes.iter().position(|node| walk.graph[*node] == *start);
-        Self {
-            weights: walk.weights(),
-            first: starts.iter().map(stage).collect(),
-            walk,
-            nodes,
-            stages,
-        }
+        let first = starts.iter().map(stage).collect();
+        Self { weights: walk.weights(), first, walk, nodes, stages }
     }
 
     pub fn dataset(&self, stage: usize) -> &'a Dataset {
@@ -47,9 +42,9 @@ impl<'a, R: Rule> Stages<'a, R> {
     /// Whether [`ROW`] is known to reach a goal with no further stage.
     pub fn test(&self, stage: usize) -> Cond {
         let (walk, node) = (&self.walk, self.nodes[stage]);
-        let nested = walk.hops(node).filter(|(hop, next)| self.is_nested(node, *hop, *next)).map(
-            |(hop, next)| walk.across(hop, ROW, next, walk.nested(next, ROW.next(), usize::MAX)),
-        );
+        let hops = walk.hops(node).filter(|(hop, next)| self.is_nested(node, *hop, *next));
+        let further = |next| walk.nested(next, ROW.next(), usize::MAX);
+        let nested = hops.map(|(hop, next)| walk.across(hop, ROW, next, further(next)));
         walk.passes(node, ROW).and(Cond::any(walk.goals(node, ROW).into_iter().chain(nested)))
     }
 
