@@ -9,7 +9,7 @@ use lapse_policy::printable;
 #[error("{0}")]
 pub struct WrongCall(pub String);
 
-/// The same JSON value, safe for a terminal: serde_json leaves DEL and the C1 controls as they are.
+/// Escapes JSON for a terminal, and keeps its value. serde_json leaves DEL and the C1 controls as they are.
 pub fn printable_json(json: &str) -> String {
     let mut printable = String::with_capacity(json.len());
     for c in json.chars() {

@@ -121,3 +121,13 @@ async fn card_numbers_are_reported_by_place_and_never_by_value() {
     let audited = world.lapse(&["audit"]);
     assert!(!(audited.output() + &audited.errors()).contains("4242"));
 }
+
+#[tokio::test]
+async fn card_numbers_are_found_under_a_nondeterministic_collation() {
+    let tables = "CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+        CREATE TABLE users (id int PRIMARY KEY, note text COLLATE caseless);
+        INSERT INTO users VALUES (1, 'Use 4242 4242 4242 4242'), (2, 'Order 4242 4242 4242 4241')";
+    let world = World::new(tables, &small_policy("", &[plain("users")])).await;
+
+    assert_eq!(findings(&world, &[]), "card_number:public.users.note:1");
+}

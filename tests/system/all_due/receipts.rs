@@ -60,6 +60,9 @@ async fn verify_notices_an_edit_of_any_fact_of_a_receipt_or_of_an_entrys_place()
     world.publish(&confirm(&world.expect("participant.erasure_requested", json!({})).await)).await;
     world.expect("account.erased", json!({})).await;
 
+    // Whoever can edit the ledger can also drop the CHECKs that would refuse some of these edits.
+    world.sql("ALTER TABLE lapse.subjects DROP CONSTRAINT a_deferral_is_remembered, DROP CONSTRAINT a_shell_is_the_row_of_an_erased_subject").await;
+
     assert_each_is_noticed(
         &world,
         &[

@@ -220,6 +220,35 @@ async fn what_would_stop_the_erasure_is_named_and_the_other_steps_are_still_trie
 }
 
 #[tokio::test]
+async fn triggers_that_write_rows_for_each_other_end_in_a_finding() {
+    let table = |name: &str| {
+        format!("CREATE TABLE {name} (user_id int); INSERT INTO {name} VALUES (1), (2);")
+    };
+    let feeds = |name: &str, other: &str| {
+        format!(
+            "CREATE FUNCTION feed_{other}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+             AS $$ BEGIN INSERT INTO {other} VALUES (old.user_id); RETURN old; END $$;
+             CREATE TRIGGER feed AFTER DELETE ON {name} FOR EACH ROW EXECUTE FUNCTION feed_{other}();"
+        )
+    };
+    let tables = [
+        ROOMS.to_owned(),
+        table("ping"),
+        table("pong"),
+        feeds("ping", "pong"),
+        feeds("pong", "ping"),
+    ];
+    let datasets =
+        ["ping", "pong", "rooms"].map(|name| dataset(name, &["user_id users delete"], ""));
+
+    let report = trial(&tables.concat(), "", &datasets).await.rehearse(FIRST).await;
+
+    assert_eq!(listed(&report["findings"], &["kind"]), "stopped");
+    assert_mentions(&report["findings"][0]["message"], "stay as they are");
+    assert_eq!(report["datasets"]["rooms"]["deleted"], 1);
+}
+
+#[tokio::test]
 async fn a_workspace_is_rehearsed_with_the_accounts_that_go_with_it() {
     let tables = format!(
         "{PEOPLE} CREATE TABLE orgs (id int PRIMARY KEY, name text); INSERT INTO orgs VALUES (1, 'Inkworks'), (2, 'Reedworks');

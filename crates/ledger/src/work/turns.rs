@@ -93,9 +93,7 @@ impl Turn {
     pub async fn complete(&self, tx: &mut Tx, policy_version: i32) -> Result<()> {
         let sql = "UPDATE lapse.runs SET state = 'completed', finished_at = lapse.now(), wake_at = NULL, checkpoint = NULL, chunk = NULL
              WHERE id = $1 RETURNING run_again";
-        if tx.value(sql, (self.id,)).await?
-            && !matches!(*self.work, Work::Request | Work::Job { .. })
-        {
+        if tx.value(sql, (self.id,)).await? && *self.work != Work::Request {
             runs::create(tx, &self.work, None).await?;
         }
         evidence::record(tx, Fact::Run, &[self.id.to_string()]).await?;

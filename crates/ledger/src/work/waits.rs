@@ -143,7 +143,8 @@ pub async fn wake(tx: &mut Tx, cause: Wake<'_>) -> Result<()> {
         }
         Wake::RunEnded(work) => {
             let sql = sql!(
-                "{WAKE} WHERE id = (SELECT id FROM lapse.runs WHERE work = $1 AND state = 'queued' ORDER BY id LIMIT 1)"
+                "{WAKE} WHERE state = 'queued'
+                 AND id = (SELECT id FROM lapse.runs WHERE work = $1 AND state = 'queued' ORDER BY id LIMIT 1)"
             );
             tx.count(sql, (Json(work),)).await?
         }
