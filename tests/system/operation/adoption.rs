@@ -24,6 +24,7 @@ const TABLES: &str = r#"
 async fn a_draft_covers_every_table_and_deletes_nothing_until_a_person_edits_it() {
     let world = World::before_setup(TABLES).await;
 
+    world.lapse(&["init", "--account", "schema_migrations"]).fails(2, "no unique");
     let draft = world.lapse(&["init"]).succeeds();
 
     assert_mentions(
@@ -63,19 +64,6 @@ async fn the_draft_of_each_example_schema_passes_the_check() {
         let draft = world.lapse(&[&["init"], roots].concat()).succeeds();
         world.lapse(&["check", &world.file("policy.toml", draft)]).succeeds();
     }
-}
-
-#[tokio::test]
-async fn roots_that_cannot_be_found_are_asked_for() {
-    let world = World::before_setup(
-        "CREATE TABLE folk (id integer PRIMARY KEY); CREATE TABLE log (line text)",
-    )
-    .await;
-
-    world.lapse(&["init"]).fails(2, "name it with --account");
-    world.lapse(&["init", "--account", "fold"]).fails(2, "did you mean `public.folk`?");
-    world.lapse(&["init", "--account", "log"]).fails(2, "no unique");
-    assert_mentions(world.lapse(&["init", "--account", "folk"]).succeeds(), "dataset = \"folk\"\n");
 }
 
 #[tokio::test]

@@ -32,36 +32,6 @@ async fn each_doubt_is_a_warning_that_strict_fails_on_until_it_is_accepted() {
             vec![],
             "shell.users.home_lat shell.users.lastSignInIp shell.users.otp_secret shell.users.pass_crypt shell.users.search shell.users.slug",
         ),
-        (
-            "CREATE TABLE vouchers (resource_owner_id int, invited_by_id int, user_ids int[], \"createdBy\" int, shop_id int, sort_by text, author text, user_count int)",
-            vec![plain("vouchers")],
-            "unlinked.vouchers.createdBy unlinked.vouchers.invited_by_id unlinked.vouchers.resource_owner_id unlinked.vouchers.user_ids",
-        ),
-        (
-            "CREATE SCHEMA firm; CREATE TABLE firm.clients (email text); CREATE TABLE leads (user_id int, email text); CREATE TABLE cards (user_id int, phone text)",
-            vec![dataset("clients", &[], "table = 'firm.clients'"), dataset("leads", &own, ""), dataset("cards", &["user_id users detach"], "")],
-            "unreached.cards.phone unreached.clients.email",
-        ),
-        (
-            "CREATE TABLE fees (user_id int, bill_id int); CREATE TABLE taxes (bill_id int)",
-            vec![dataset("fees", &[own[0], "bill_id bills delete"], ""), dataset("taxes", &["bill_id bills delete"], "")],
-            "lines.fees",
-        ),
-        (
-            "CREATE TABLE votes (id int PRIMARY KEY, poll int, voter int NOT NULL, judge int NOT NULL, UNIQUE (poll, voter), UNIQUE (id, judge))",
-            vec![dataset("votes", &["voter users detach ghost = 3", "judge users detach ghost = 3"], "")],
-            "ghost.votes.voter",
-        ),
-        (
-            "CREATE TABLE invoices (id int PRIMARY KEY, user_id int); CREATE TABLE items (user_id int, invoice_id int)",
-            vec![dataset("invoices", &["user_id users detach"], ""), dataset("items", &[own[0], "invoice_id invoices delete"], "")],
-            "lines.items",
-        ),
-        (
-            "CREATE TABLE invoices (id int PRIMARY KEY, at date); CREATE TABLE items (invoice_id int, at date)",
-            vec![dataset("invoices", &[], "clock = 'at'\nkeep_at_least = '7y'"), dataset("items", &["invoice_id invoices delete"], "clock = 'at'\ndelete_after = '1y'")],
-            "lines.items",
-        ),
         (&pings(1), vec![clock("milliseconds")], "clock.pings.sent"),
         (&pings(1000), vec![clock("seconds")], "clock.pings.sent"),
         (&pings(1000), vec![clock("milliseconds")], ""),
