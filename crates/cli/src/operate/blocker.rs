@@ -33,9 +33,16 @@ impl Blocker {
             Self::List(format) => {
                 let (open, policy) = (blockers::open(&mut tx).await?, policy_if_any(&mut tx).await);
                 tx.commit().await?;
-                format.either(&open, || match open.is_empty() {
-                    true => say("No dead letter blocks deletion."),
-                    false => open.iter().for_each(|found| describe(found, policy.as_ref())),
+                let with_scope = |blocker: &blockers::Blocker| {
+                    let mut json = serde_json::json!(blocker);
+                    json["scope"] = serde_json::json!(blocker.scope);
+                    json
+                };
+                format.either(&Vec::from_iter(open.iter().map(with_scope)), || {
+                    match open.is_empty() {
+                        true => say("No dead letter blocks deletion."),
+                        false => open.iter().for_each(|found| describe(found, policy.as_ref())),
+                    }
                 })?;
                 if !open.is_empty() {
                     bail!(

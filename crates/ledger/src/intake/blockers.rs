@@ -23,7 +23,8 @@ pub struct Blocker {
     /// Whether it stops only the deletion of its own subject.
     pub is_narrowed: bool,
     pub reason: String,
-    /// The rows that it protects. With none, it stops all deletion.
+    /// The rows that it protects. With none, it stops all deletion. `lapse status` leaves them out.
+    #[serde(skip)]
     pub scope: Option<Json<Targets>>,
 }
 

@@ -185,7 +185,7 @@ impl Request {
     /// Opens the request again unless the ledger knows it. Gives whether it did.
     pub async fn merge(&self, tx: &mut Tx) -> Result<bool> {
         let sql = "WITH opened AS (
-                 INSERT INTO lapse.requests SELECT * FROM jsonb_populate_record(NULL::lapse.requests, $1 ||
+                 INSERT INTO lapse.requests SELECT * FROM jsonb_populate_record(NULL::lapse.requests, $1::jsonb ||
                      '{\"state\": \"open\", \"detail\": null, \"ended_access\": false, \"confirmed_at\": null, \"finished_at\": null}')
                  ON CONFLICT DO NOTHING RETURNING *
              ), received AS (
