@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Starts and kills the servers of one with-services.sh, and no others.
-#   server.sh start|kill NAME...      postgres, pgbouncer, rabbitmq, epmd, redis or s3
+#   server.sh start|kill NAME...      postgres, standby, pgbouncer, rabbitmq, epmd, redis or s3
 #   server.sh rabbitmqctl ARGUMENT...
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
@@ -104,11 +104,20 @@ ssl_key_file = '$home/server.key'
 CONF
   # Autovacuum would visit the database of every finished test once a minute.
   ! $LOCAL_SHORT_LIVED || echo 'autovacuum = off' >>"$home/data/postgresql.conf"
+  [[ -z $(unpacked postgresql-timescale) ]] ||
+    printf '%s\n' 'shared_preload_libraries = timescaledb' 'timescaledb.telemetry_level = off' >>"$home/data/postgresql.conf"
 }
 
 start_postgres() {
   [[ -d $scratch/postgres ]] || create_postgres
   in_background postgres "${as_postgres[@]}" "$postgres/postgres" -D data
+}
+
+# A streaming replica of the PostgreSQL above, which doesn't wait for it.
+start_standby() {
+  PGPASSWORD=$LOCAL_PASSWORD "${as_postgres[@]}" "$postgres/pg_basebackup" --pgdata standby --write-recovery-conf --no-sync \
+    --checkpoint fast --host 127.0.0.1 --port "$LOCAL_POSTGRES_PORT" --username postgres >"$scratch/standby.log" 2>&1 || fail standby
+  in_background standby "${as_postgres[@]}" "$postgres/postgres" -D standby -p "$LOCAL_STANDBY_PORT"
 }
 
 # In transaction mode, and as versions 1.21 to 1.23 come: it keeps no prepared statement for a client.
@@ -140,7 +149,8 @@ CONF
 await() {
   local deadline=$((SECONDS + 120))
   local -A ready=([postgres]='ready to accept connections' [rabbitmq]='Server startup complete'
-    [redis]='Ready to accept connections' [s3]='Running on' [pgbouncer]='process up')
+    [redis]='Ready to accept connections' [s3]='Running on' [pgbouncer]='process up'
+    [standby]='started streaming')
   until [[ -z ${ready[$1]-} ]] || grep -qs "${ready[$1]}" "$scratch/$1.log"; do
     { ((SECONDS < deadline)) && kill -0 "$(<"$scratch/$1.pid")" 2>/dev/null; } || fail "$1"
     sleep 0.1
@@ -153,7 +163,7 @@ crash() {
   local pid
   pid=$(cat "$scratch/$1.pid" 2>/dev/null) || return 0
   # PostgreSQL's children leave its process group. With SIGQUIT it ends them as a crash would.
-  if [[ $1 == postgres ]]; then kill -QUIT "$pid"; else kill -KILL -- "-$pid"; fi 2>/dev/null || true
+  if [[ $1 == postgres || $1 == standby ]]; then kill -QUIT "$pid"; else kill -KILL -- "-$pid"; fi 2>/dev/null || true
   while is_running "$pid"; do sleep 0.02; done
   rm "$scratch/$1.pid"
 }

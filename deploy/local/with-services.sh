@@ -35,7 +35,7 @@ has_room_in_memory() { [[ -w /dev/shm ]] && (($(df --output=avail --block-size 1
 if $LOCAL_SHORT_LIVED && has_room_in_memory; then LOCAL_BROKER_DATA=$(mktemp -d /dev/shm/lapse.XXXXXX); fi
 
 stop() {
-  "$LOCAL_CONTROL" kill "${servers[@]}" epmd || true
+  "$LOCAL_CONTROL" kill standby "${servers[@]}" epmd || true
   rm -rf "$LOCAL_SCRATCH" "$LOCAL_BROKER_DATA"
 }
 trap stop EXIT
@@ -65,7 +65,7 @@ make_certificates() (
       -CA ca.pem -CAkey ca.key -keyout server.key -out server.pem
 )
 
-choose_ports POSTGRES POOLER AMQP AMQPS EPMD ERLANG REDIS REDISS S3
+choose_ports POSTGRES STANDBY POOLER AMQP AMQPS EPMD ERLANG REDIS REDISS S3
 [[ -n $(unpacked pgbouncer) ]] || LOCAL_POOLER_PORT=$LOCAL_POSTGRES_PORT
 echo "Starting a private PostgreSQL (port $LOCAL_POSTGRES_PORT), RabbitMQ ($LOCAL_AMQP_PORT) and Redis ($LOCAL_REDIS_PORT)${SERVERS:+, with $SERVERS}." >&2
 complaint=$(make_certificates 2>&1) || { echo "$complaint" >&2; exit 1; }

@@ -1,6 +1,10 @@
 //! Held data is never destroyed.
 
+mod access;
 mod blockers;
+mod coverage;
+mod default_guard;
+mod failover;
 mod flags;
 pub mod guard;
 mod holds;
@@ -11,3 +15,4 @@ mod races;
 mod reach;
 mod remains;
 mod side_effects;
+mod timescale;

@@ -3,6 +3,7 @@
 mod bulk;
 mod calendar;
 pub mod checks;
+mod claims;
 mod comparisons;
 mod diamonds;
 mod dry_runs;
@@ -17,5 +18,6 @@ mod owners;
 mod policy_keys;
 pub mod quirks;
 mod settings;
+mod stale_causes;
 mod surveys;
 mod wide_schemas;

@@ -16,6 +16,7 @@ pub fn catalog(statements: &str) -> Catalog {
             may_select: true,
             may_update: true,
             may_delete: true,
+            may_trigger: true,
             ..Table::default()
         };
         let mut parts = items.split(", UNIQUE (");

@@ -5,8 +5,10 @@ mod indexes;
 mod leftovers;
 mod records;
 
+use lapse_planner::Action;
 use lapse_planner::catalog::Catalog;
 use lapse_planner::model::{DatasetId, Link, Model};
+use lapse_planner::statements::hooks;
 use lapse_policy::{Concern, KeyPath, Policy, Problem};
 
 use self::fates::Fates;
@@ -25,11 +27,14 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
             }
             advice.extend(indexes::for_address(&model[link.parent], at.clone(), link));
             advice.extend(colliding_ghost(model, link, at.clone()));
-            advice.extend(records::cascade(model, link, at, catalog).filter(|_| !policy.guard));
+            advice.extend(
+                records::cascade(model, link, at, catalog).filter(|_| !policy.has_strict_guard()),
+            );
         }
         advice.extend(indexes::for_dataset(model, dataset));
         advice.extend(leftovers::problems(model, id, &fates));
         advice.extend(records::lost_lines(model, id));
+        advice.extend(unwatched_hooks(model, id, is_deleted[id.0]).filter(|_| !policy.has_guard()));
         for hook in dataset.table.delete_hooks.iter().filter(|_| is_deleted[id.0]) {
             let hook = format!("the {hook} on {}", dataset.table.label());
             let problem = Problem::warning(at.clone(), format!("{hook} runs when Lapse deletes"));
@@ -48,6 +53,25 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
         advice.push(problem.fix(format!("run REFRESH MATERIALIZED VIEW {view} after each job")));
     }
     advice
+}
+
+/// Without the guard, nothing sees which rows a trigger or a rule reaches.
+fn unwatched_hooks(model: &Model, id: DatasetId, is_deleted: bool) -> Option<Problem> {
+    let dataset = &model[id];
+    let is_updated = !dataset.rewrite.is_empty()
+        || dataset.hold_flag.is_some()
+        || !dataset.clear.is_empty()
+        || model.links_of(id).any(Link::is_ever_cleared)
+        || model.members.as_ref().is_some_and(|members| members.dataset == id);
+    let on_delete = hooks(dataset, Action::Delete).into_iter().filter(|_| is_deleted);
+    let hook = on_delete
+        .chain(hooks(dataset, Action::Anonymize).into_iter().filter(|_| is_updated))
+        .next()?;
+    let hook = format!("the {hook} on {}", dataset.table.label());
+    let cause = "could reach held rows when Lapse writes, and with no guard nothing would notice";
+    let problem = Problem::warning(KeyPath::dataset(&dataset.name), format!("{hook} {cause}"));
+    let problem = problem.one_of(format!("these {cause}"), hook);
+    Some(problem.about(Concern::Guard, &dataset.name).fix("remove `guard = false`"))
 }
 
 /// Everyone who is erased gets the same ghost, which a unique index may refuse.

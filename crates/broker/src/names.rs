@@ -61,6 +61,11 @@ impl Names {
         format!("{}.dropped", self.queue(Worker::Holds))
     }
 
+    /// Keeps a copy of each event that the holds worker has handled.
+    pub(crate) fn journal_queue(&self) -> String {
+        format!("{}.journal", self.queue(Worker::Holds))
+    }
+
     pub(crate) fn retry_queue(&self, worker: Worker, failures: u32) -> String {
         format!("{}.retry.{}", self.queue(worker), failures.min(RETRY_QUEUES))
     }

@@ -46,6 +46,9 @@ impl Broker {
     pub async fn reach(&self, worker: Worker) -> Result<()> {
         let session = self.open("start").await?;
         depth(&session.channel, &self.names.queue(worker)).await?;
+        if worker == Worker::Holds {
+            depth(&session.channel, &self.names.journal_queue()).await?;
+        }
         session.close().await;
         Ok(())
     }
@@ -92,6 +95,7 @@ impl QueueWatch {
 }
 
 async fn states(names: &Names, session: &Session) -> Result<Vec<QueueState>> {
+    depth(&session.channel, &names.journal_queue()).await?;
     let mut states = Vec::new();
     for worker in Worker::with_queues() {
         let (ready, consumers) = depth(&session.channel, &names.queue(worker)).await?;
@@ -135,6 +139,7 @@ async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Res
     declare_queue(channel, names, &dead_letters, NO_DELIVERY_LIMIT, None).await?;
     if worker == Worker::Holds {
         declare_queue(channel, names, &queue, NO_DELIVERY_LIMIT, Some(&dead_letters)).await?;
+        declare_queue(channel, names, &names.journal_queue(), NO_DELIVERY_LIMIT, None).await?;
         let dropped = names.dropped_queue();
         declare_queue(channel, names, &dropped, NO_DELIVERY_LIMIT, None).await?;
         bind(channel, &dropped, &names.internal_exchange(), &dead_letters).await?;
@@ -171,7 +176,7 @@ async fn declare_queue(
         text("x-dead-letter-routing-key", target);
     }
     arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(delivery_limit));
-    if queue == names.queue(Worker::Holds) {
+    if queue == names.queue(Worker::Holds) || queue == names.journal_queue() {
         arguments.insert("x-single-active-consumer".into(), AMQPValue::Boolean(true));
     }
     let options = QueueDeclareOptions::durable();

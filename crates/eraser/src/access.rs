@@ -1,15 +1,18 @@
 //! Ends a subject's access, or gives it back, inside the transaction that accepts the event.
+//!
+//! No hold stops that. Where it would harm a protected row it goes as far as it can, and a person is told. A set of
+//! subjects fails instead, so that each is taken alone.
 
 use std::collections::HashMap;
 
 use chrono::{DateTime, Utc};
 use lapse_events::outgoing::{AccountReinstated, WorkspaceReinstated};
 use lapse_events::{Outgoing, SubjectKind};
-use lapse_ledger::requests::Request;
+use lapse_ledger::requests::{Reach, Request};
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::subjects::{Disabled, SubjectId, transitions};
-use lapse_ledger::{Tx, outbox};
-use lapse_planner::statements::{StepRows, restore as restore_statement};
+use lapse_ledger::{Tx, outbox, stops};
+use lapse_planner::statements::{StepRows, restore};
 use lapse_planner::{Plan, Task};
 use lapse_rulebook::{Error, Permit, Rulebook, Values};
 
@@ -17,6 +20,38 @@ use crate::rows::batch::{self, Rows};
 
 use crate::turn::Chunk;
 use crate::work::request::{parts_of, staleness};
+
+/// A permit, with the one subject that it is for, if there is one.
+struct Access<'a> {
+    permit: Permit<'a>,
+    subject: Option<SubjectId>,
+}
+
+impl<'a> Access<'a> {
+    fn new(
+        tx: &'a mut Tx,
+        rulebook: &'a Rulebook,
+        kind: Option<SubjectKind>,
+        ids: &[String],
+    ) -> Self {
+        let subject =
+            kind.filter(|_| ids.len() == 1).map(|kind| SubjectId { kind, id: ids[0].clone() });
+        Self { permit: Permit::for_access(tx, rulebook, subject.is_some()), subject }
+    }
+
+    /// Takes what a statement has given. `None` if it was undone, since it would have harmed a protected row.
+    async fn settle<T>(&mut self, outcome: Result<T, Error>) -> Result<Option<T>, Error> {
+        let Some(subject) = &self.subject else { return outcome.map(Some) };
+        let (cause, done) = match outcome {
+            Err(Error::Harm(cause)) => (Some(cause), None),
+            outcome => (self.permit.spared.take(), Some(outcome?)),
+        };
+        if let Some(cause) = cause {
+            stops::raise_for_access(self.permit.tx(), subject, &cause).await?;
+        }
+        Ok(done)
+    }
+}
 
 /// Sets the `disable` columns of these subjects, and gives what is needed to undo that for each.
 pub async fn disable(
@@ -33,8 +68,10 @@ pub async fn disable(
         HashMap::<_, _>::from_iter(rows.into_iter().map(|(own, id)| (id, own)))
     };
     let mut earlier = by_id(values.all(tx, &disabling.read).await?);
-    let mut permit = Permit::for_ending_access(tx, rulebook);
-    let mut written = by_id(permit.run(&values, &disabling.write).await?.rows);
+    let mut access = Access::new(tx, rulebook, Some(kind), ids);
+    let outcome = access.permit.run(&values, &disabling.write).await;
+    let written = access.settle(outcome).await?;
+    let mut written = by_id(written.map(|done| done.rows).unwrap_or_default());
     let of_subject = |id: &String| {
         let [earlier, written] =
             [&mut earlier, &mut written].map(|all| all.remove(id).unwrap_or_default());
@@ -49,29 +86,32 @@ pub async fn disable(
     }
 }
 
-/// Undoes [`disable`], whatever the policy has become since.
-pub async fn restore(
+/// Makes a scheduled subject active, and undoes [`disable`], whatever the policy has become since.
+pub(crate) async fn reactivate(
     tx: &mut Tx,
     rulebook: &Rulebook,
     subject: &SubjectId,
     disabled: &[Disabled],
 ) -> Result<(), Error> {
-    let dataset = &rulebook.root(subject.kind)?.dataset;
-    let key = rulebook.key(dataset)?;
-    let table = rulebook.catalog.table(key.table());
+    transitions::reactivate(tx, subject).await?;
+    let key = rulebook.key(&rulebook.root(subject.kind)?.dataset)?;
+    let Some(table) = rulebook.catalog.table(key.table()) else { return Ok(()) };
     let saved = disabled.iter().filter_map(|saved| {
-        Some((table?.column(&saved.column)?, saved.earlier.clone(), saved.written.clone()))
+        Some((table.column(&saved.column)?, saved.earlier.clone(), saved.written.clone()))
     });
     let (columns, earlier, written): (Vec<_>, Vec<_>, Vec<_>) = saved.collect();
-    if !columns.is_empty() {
-        let values = Values {
-            earlier: Some(&earlier),
-            written: Some(&written),
-            ..Values::of_ids(subject.ids())
-        };
-        values.execute(tx, &restore_statement(&key, &columns)).await?;
+    if columns.is_empty() {
+        return Ok(());
     }
-    Ok(())
+    let values = Values {
+        earlier: Some(&earlier),
+        written: Some(&written),
+        ..Values::of_ids(subject.ids())
+    };
+    let mut access = Access::new(tx, rulebook, Some(subject.kind), subject.ids());
+    let outcome =
+        access.permit.run::<()>(&values, &restore(&rulebook.catalog, table, &key, &columns)).await;
+    access.settle(outcome).await.map(drop)
 }
 
 /// Makes a scheduled subject active, gives its access back, and publishes that.
@@ -81,8 +121,7 @@ pub async fn reinstate(
     subject: SubjectId,
     disabled: &[Disabled],
 ) -> Result<(), Error> {
-    restore(tx, rulebook, &subject, disabled).await?;
-    transitions::reactivate(tx, &subject).await?;
+    reactivate(tx, rulebook, &subject, disabled).await?;
     let event: Outgoing = match subject.kind {
         SubjectKind::Account => AccountReinstated { account_id: subject.id }.into(),
         SubjectKind::Workspace => WorkspaceReinstated { workspace_id: subject.id }.into(),
@@ -107,8 +146,8 @@ pub async fn revoke(
     let plan = rulebook.plan(&Task::Revoke(kind))?;
     let ids = Vec::from_iter(all.iter().map(|(id, _)| (*id).to_owned()));
     let chunk = Chunk::of_subjects(ids.clone());
-    let has_more =
-        revoke_one_batch(tx, rulebook, &plan, chunk.values(now, None), most_rows).await?;
+    let access = Access::new(tx, rulebook, Some(kind), &ids);
+    let has_more = revoke_one_batch(access, &plan, chunk.values(now, None), most_rows).await?;
     if has_more || !rulebook.policy.redis.is_empty() {
         let works = ids.into_iter().map(|id| Work::Revoke { subject: SubjectId { kind, id } });
         runs::create_all(tx, works.zip(all.iter().map(|(_, trace)| trace.clone())).collect())
@@ -125,11 +164,22 @@ pub async fn end_for_request(
     most_rows: usize,
 ) -> Result<(), Error> {
     let now = tx.now().await?;
+    let (kind, ids) = match &*request.reach {
+        Reach::Departure { account, .. } => {
+            (Some(SubjectKind::Account), std::slice::from_ref(account))
+        }
+        Reach::Rows { of, ids, .. } => (*of, &ids[..]),
+    };
     for part in parts_of(rulebook, &request.reach, request.time)? {
         let is_sure = staleness(request, std::slice::from_ref(&part), now).is_none();
         if part.plan.is_revocation() && is_sure {
             let values = part.chunk.values(now, Some(request.id));
-            revoke_one_batch(tx, rulebook, &part.plan, values, most_rows).await?;
+            let access = Access::new(tx, rulebook, kind, ids);
+            match revoke_one_batch(access, &part.plan, values, most_rows).await {
+                // Its run takes the rows that can go, and fails with this cause.
+                Err(Error::Harm(_)) => {}
+                outcome => drop(outcome?),
+            }
         }
     }
     Ok(())
@@ -137,29 +187,27 @@ pub async fn end_for_request(
 
 /// Counts towards the run in `values`, and gives whether rows are left.
 async fn revoke_one_batch(
-    tx: &mut Tx,
-    rulebook: &Rulebook,
+    mut access: Access<'_>,
     plan: &Plan<'_>,
     values: Values<'_>,
     most_rows: usize,
 ) -> Result<bool, Error> {
-    let mut permit = Permit::for_ending_access(tx, rulebook);
-    let holds = permit.holds();
+    let holds = access.permit.holds();
     let mut has_more = false;
     for step in plan.steps() {
         let queries = StepRows::new(plan, step, &holds);
-        let rows = values.up_to(most_rows).addresses(permit.tx(), &queries.find()).await?;
+        let rows = values.up_to(most_rows).addresses(access.permit.tx(), &queries.find()).await?;
         if rows.is_empty() {
             continue;
         }
         let rows = Rows::Listed { rows: &rows, skips_locked: true };
-        let applied = batch::apply(&mut permit, plan, step, values, rows).await?;
-        if let Some(run) = values.run.flatten() {
+        let outcome = batch::apply(&mut access.permit, plan, step, values, rows).await;
+        if let Some((applied, run)) = access.settle(outcome).await?.zip(values.run.flatten()) {
             for (dataset, counts) in applied.by_dataset(plan, step) {
-                runs::count(permit.tx(), run, dataset, counts).await?;
+                runs::count(access.permit.tx(), run, dataset, counts).await?;
             }
         }
-        has_more |= values.count(permit.tx(), &queries.count()).await? > 0;
+        has_more |= values.count(access.permit.tx(), &queries.count()).await? > 0;
     }
     Ok(has_more)
 }

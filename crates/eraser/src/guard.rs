@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use lapse_ledger::{Result, Tx};
-use lapse_planner::Guard;
+use lapse_planner::{Guard, Guards};
 use lapse_rulebook::{Error, Rulebook};
 
 use sqlx::postgres::types::Oid;
@@ -14,12 +14,12 @@ pub struct Repair {
     pub fault: String,
     /// False where the guard works, and the statement only hardens it or tidies up.
     pub is_fault: bool,
-    pub sql: String,
+    /// `None` if Lapse's role may not run it on some part of a table.
+    pub sql: Option<String>,
 }
 
 struct Installed {
     function: String,
-    columns: Vec<String>,
     enabled: String,
 }
 
@@ -29,41 +29,37 @@ struct Member {
     name: String,
     is_partition: bool,
     is_owned: bool,
+    may_trigger: bool,
 }
 
 /// In the order to run them. With no guards, these remove whatever is installed.
-pub async fn repairs(tx: &mut Tx, guards: &[Guard]) -> Result<Vec<Repair>> {
+pub async fn repairs(tx: &mut Tx, guards: &Guards) -> Result<Vec<Repair>> {
     let query = sqlx::query_as(
         "SELECT proname::text, prosrc FROM pg_proc
-         WHERE pronamespace = to_regnamespace('lapse') AND proname ~ '^guard_[0-9a-f]+(_keeps)?$'",
+         WHERE pronamespace = to_regnamespace('lapse') AND proname ~ '^guard_|^is_at_work$'",
     );
-    let mut bodies: BTreeMap<String, String> =
-        query.fetch_all(&mut **tx).await?.into_iter().collect();
-    let mut repairs = Vec::new();
-    for guard in guards {
-        let mut note = |fault, is_fault, sql| {
-            repairs.push(Repair { dataset: Some(guard.dataset.clone()), fault, is_fault, sql })
-        };
-        for function in &guard.functions {
-            if bodies.remove(&function.name).as_ref() != Some(&function.body) {
-                let fault = "its function is missing or out of date".to_owned();
-                note(fault, true, function.create_sql.clone());
-            }
-        }
-        for member in members(tx, guard).await? {
-            let installed = triggers(tx, member.oid).await?;
-            for (fault, is_fault, sql) in trigger_repairs(guard, &member, &installed) {
-                note(fault, is_fault, sql);
-            }
-        }
-    }
+    let bodies: BTreeMap<String, String> = query.fetch_all(&mut **tx).await?.into_iter().collect();
+    let is_stale = |name: &&String| guards.functions.iter().all(|(_, own)| own.name != **name);
     // Dropping its function is how a role that doesn't own the table drops a trigger.
-    repairs.extend(bodies.into_keys().map(|name| Repair {
+    let mut repairs = Vec::from_iter(bodies.keys().filter(is_stale).map(|name| Repair {
         dataset: None,
         fault: "a function of an earlier policy is left".to_owned(),
         is_fault: false,
-        sql: format!("DROP FUNCTION lapse.{name} CASCADE"),
+        sql: Some(format!("DROP FUNCTION lapse.{name} CASCADE")),
     }));
+    for (dataset, function) in &guards.functions {
+        if bodies.get(&function.name) != Some(&function.body) {
+            let fault = "its function is missing or out of date".to_owned();
+            let (dataset, sql) = (dataset.clone(), Some(function.create_sql.clone()));
+            repairs.push(Repair { dataset, fault, is_fault: true, sql });
+        }
+    }
+    for guard in &guards.tables {
+        for member in members(tx, guard).await? {
+            let installed = triggers(tx, member.oid).await?;
+            repairs.extend(trigger_repairs(guard, &member, &installed));
+        }
+    }
     Ok(repairs)
 }
 
@@ -71,39 +67,53 @@ fn trigger_repairs(
     guard: &Guard,
     member: &Member,
     installed: &BTreeMap<String, Installed>,
-) -> Vec<(String, bool, String)> {
-    let (table, [.., function]) = (&member.name, &guard.functions);
-    let mut repairs = Vec::new();
+) -> Vec<Repair> {
+    let (table, mut repairs) = (&member.name, Vec::new());
     for trigger in &guard.triggers {
-        let found = installed.get(trigger.name);
-        let is_right = found.is_some_and(|found| {
-            found.function == function.name
-                && found.columns == trigger.columns
-                && found.enabled.contains(['O', 'A'])
-        });
-        let fault =
-            format!("the trigger {} on {table} is missing, changed or disabled", trigger.name);
-        let is_copy = member.is_partition && trigger.is_per_row();
-        if !is_right {
-            let on = if is_copy { guard.table.sql() } else { table.clone() };
-            repairs.push((fault.clone(), true, trigger.create_sql(&on, function)));
+        let mut note = |is_fault, sql| {
+            let fault =
+                format!("the trigger {} on {table} is missing, changed or disabled", trigger.name);
+            repairs.push(Repair {
+                dataset: Some(guard.dataset.clone()),
+                fault,
+                is_fault,
+                sql: Some(sql),
+            });
+        };
+        let found = installed.get(trigger.name).filter(|found| found.function == trigger.function);
+        let enabled = found.map_or("", |found| &found.enabled);
+        if !enabled.contains(['O', 'A']) {
+            let is_copy = member.is_partition && trigger.is_per_row;
+            note(
+                true,
+                trigger.create_sql(&if is_copy { guard.table.sql() } else { table.clone() }),
+            );
         }
         // Then not even session_replication_role switches it off.
-        if member.is_owned && !(is_right && found.is_some_and(|found| found.enabled == "A")) {
-            let sql = format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {}", trigger.name);
-            repairs.push((fault, false, sql));
+        if member.is_owned && enabled != "A" && !guard.table.is_hypertable {
+            note(false, format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {}", trigger.name));
         }
+    }
+    if !member.may_trigger && member.oid.0 != guard.table.oid && !repairs.is_empty() {
+        let fault = format!("Lapse's role lacks TRIGGER on its part {table}");
+        return vec![Repair {
+            dataset: Some(guard.dataset.clone()),
+            fault,
+            is_fault: true,
+            sql: None,
+        }];
     }
     repairs
 }
 
-/// The table, and then its partitions and inheritance children.
-async fn members(tx: &mut Tx, guard: &Guard) -> Result<Vec<Member>> {
-    let oids: Vec<_> =
-        [guard.table.oid].iter().chain(&guard.table.partitions).copied().map(Oid).collect();
+/// The table, and then its partitions and inheritance children. TimescaleDB itself gives chunks their triggers.
+async fn members(tx: &mut Tx, Guard { table, .. }: &Guard) -> Result<Vec<Member>> {
+    let parts = table.partitions.iter().filter(|_| !table.is_hypertable);
+    let oids = Vec::from_iter([table.oid].iter().chain(parts).copied().map(Oid));
     let query = sqlx::query_as(
         "SELECT oid, format('%s.%I', relnamespace::regnamespace, relname) AS name,
-                relispartition AS is_partition, pg_has_role(relowner, 'USAGE') AS is_owned
+                relispartition AS is_partition, pg_has_role(relowner, 'USAGE') AS is_owned,
+                has_table_privilege(oid, 'TRIGGER') AS may_trigger
          FROM pg_class WHERE oid = ANY($1) AND relkind <> 'f' ORDER BY oid <> $1[1], oid",
     );
     Ok(query.bind(oids).fetch_all(&mut **tx).await?)
@@ -111,28 +121,27 @@ async fn members(tx: &mut Tx, guard: &Guard) -> Result<Vec<Member>> {
 
 async fn triggers(tx: &mut Tx, table: Oid) -> Result<BTreeMap<String, Installed>> {
     let query = sqlx::query_as(
-        "SELECT tgname::text, proname::text, tgenabled::text,
-                ARRAY(SELECT attname::text FROM pg_attribute
-                      WHERE attrelid = tgrelid AND attnum = ANY(tgattr) ORDER BY attname)
+        "SELECT tgname::text, proname::text, tgenabled::text
          FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid WHERE tgrelid = $1",
     );
     let rows = query.bind(table).fetch_all(&mut **tx).await?.into_iter();
-    Ok(rows
-        .map(|(name, function, enabled, columns)| (name, Installed { function, columns, enabled }))
-        .collect())
+    Ok(rows.map(|(name, function, enabled)| (name, Installed { function, enabled })).collect())
 }
 
-/// Makes the guard what the policy says, which may be none. Gives how many statements that took.
-pub async fn install(tx: &mut Tx, rulebook: &Rulebook) -> std::result::Result<usize, Error> {
-    let guards = match rulebook.policy.guard {
-        true => rulebook.model()?.guards(&rulebook.catalog),
-        false => Vec::new(),
+/// Makes the guard what the policy says, which may be none. Gives the repairs, with those that it can't make.
+pub async fn install(tx: &mut Tx, rulebook: &Rulebook) -> std::result::Result<Vec<Repair>, Error> {
+    let guards = match rulebook.policy.has_guard() {
+        // The policy in force may have a fault that an earlier release let pass.
+        true => {
+            rulebook.model_of([])?.guards(&rulebook.catalog, rulebook.policy.has_strict_guard())
+        }
+        false => Guards::default(),
     };
     let repairs = repairs(tx, &guards).await?;
     // The application's writes queue behind a statement that waits for their table.
     tx.script("SET LOCAL lock_timeout = '2s'").await?;
-    for repair in &repairs {
-        tx.script(&repair.sql).await?;
+    for sql in repairs.iter().flat_map(|repair| &repair.sql) {
+        tx.script(sql).await?;
     }
-    Ok(repairs.len())
+    Ok(repairs)
 }

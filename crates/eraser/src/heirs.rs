@@ -7,11 +7,14 @@ use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::subjects::transitions::{self, SubjectRow};
 use lapse_ledger::{Tx, heirs, taken};
-use lapse_planner::statements::taken_accounts;
+use lapse_planner::statements::{moved_accounts, taken_accounts};
 use lapse_planner::{Holds, Plan};
 use lapse_rulebook::{Error, Rulebook, Values};
 
-/// Gives the rows that have these ids, and records any that is a new owner's.
+const REVIVED: &str = "the application has written to the row that its erasure left, so Lapse takes that for a new owner's: if \
+    the person has not come back, ask for the erasure again, and dismiss this";
+
+/// Gives the rows that have these ids, and records any that is a new owner's. A person is told of a shell that lives again.
 pub async fn notice(
     tx: &mut Tx,
     rulebook: &Rulebook,
@@ -19,7 +22,12 @@ pub async fn notice(
     ids: &[String],
 ) -> Result<Vec<SubjectRow>, Error> {
     let rows = rulebook.subject_rows(tx, kind, ids).await?;
-    record(tx, rulebook, kind, &rows).await.map(|()| rows)
+    record(tx, rulebook, kind, &rows).await?;
+    for row in rows.iter().filter(|row| row.is_revived) {
+        let subject = SubjectId { kind, id: row.id.clone() };
+        stops::raise(tx, &subject, Cause::Revived, REVIVED, None).await?;
+    }
+    Ok(rows)
 }
 
 /// Records those of the rows that are new owners'.
@@ -83,6 +91,39 @@ pub(crate) async fn accounts_of(
     let mut ids = values.column(tx, &query).await?;
     ids.sort_unstable();
     Ok(ids)
+}
+
+/// Ends the erasure of those accounts that the workspace was to take, and that have left it since.
+pub(crate) async fn let_go_of_moved(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    plan: &Plan<'_>,
+    values: Values<'_>,
+    workspace: &String,
+) -> Result<(), Error> {
+    let enlisted = taken::with_rows(tx, workspace).await?;
+    let Some(query) = moved_accounts(plan).filter(|_| !enlisted.is_empty()) else { return Ok(()) };
+    let enlisted = rulebook.fitting(&rulebook.policy.account.dataset, &enlisted)?;
+    let values =
+        Values { ids: Some(std::slice::from_ref(workspace)), keys: Some(&enlisted), ..values };
+    for id in values.column(tx, &query).await? {
+        taken::let_go(tx, workspace, id).await?;
+    }
+    Ok(())
+}
+
+/// Notes what the erasure has left in those of the subjects' rows that stay.
+pub async fn record_shells(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<(), Error> {
+    let dataset = &rulebook.root(kind)?.dataset;
+    let (model, ids) = (rulebook.model_of([&**dataset])?, rulebook.fitting(dataset, ids)?);
+    let Some(query) = model.shells(kind).filter(|_| !ids.is_empty()) else { return Ok(()) };
+    let shells = Values::of_ids(&ids).all(tx, &query).await?;
+    Ok(transitions::record_shells(tx, kind, &shells).await?)
 }
 
 /// Begins the erasure of accounts that go with the workspace.

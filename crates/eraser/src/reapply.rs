@@ -131,8 +131,7 @@ async fn subject(tx: &mut Tx, rulebook: &Rulebook, exported: &Subject) -> Result
             return Ok(Effect::None);
         }
         (State::Scheduled, None) => {
-            access::restore(tx, rulebook, subject, &known.disabled).await?;
-            transitions::reactivate(tx, subject).await?;
+            access::reactivate(tx, rulebook, subject, &known.disabled).await?;
             return Ok(Effect::Reinstated);
         }
         _ => return Ok(Effect::None),

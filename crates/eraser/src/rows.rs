@@ -9,7 +9,6 @@ mod listed;
 mod partitions;
 mod pass;
 mod ranges;
-mod side_effects;
 mod subjects;
 mod survey;
 mod trigger_history;

@@ -74,11 +74,17 @@ impl Eraser {
         }
     }
 
-    /// Succeeds if the run is complete, queued, parked, or in another worker's hands.
+    /// Succeeds if the run is complete, queued, parked, or in another worker's hands. Each turn reads the catalog anew,
+    /// unless the caller has just done so and gives the result as `fresh`.
     ///
     /// If `is_lost` says that the message has gone back to the broker, the run is not taken. The worker that has the
     /// message now would give way to this one, and after a crash nothing would be left to deliver.
-    pub async fn work_on(&self, run_id: Uuid, is_lost: impl Fn() -> bool) -> Result<(), Error> {
+    pub async fn work_on(
+        &self,
+        run_id: Uuid,
+        fresh: Option<&Rulebook>,
+        is_lost: impl Fn() -> bool,
+    ) -> Result<(), Error> {
         let mut tx = self.ledger.begin(Patience::Long).await?;
         let is_shared = runs::may_be_shared(&mut tx, run_id).await?;
         let mut _in_front = None;
@@ -93,7 +99,10 @@ impl Eraser {
         if is_shared {
             runs::gather(&mut tx, run_id).await?;
         }
-        let rulebook = Rulebook::load(&mut tx).await?;
+        let rulebook = match fresh {
+            Some(rulebook) => rulebook,
+            None => &Rulebook::load(&mut tx).await?,
+        };
         if is_lost() {
             return Ok(());
         }
@@ -101,10 +110,10 @@ impl Eraser {
 
         let turn = Turn {
             record: &record,
-            rulebook: &rulebook,
+            rulebook,
             ledger: &self.ledger,
             stores: &self.stores,
-            gate: Gate::new(&self.ledger, &self.barrier, &rulebook, &record.work),
+            gate: Gate::new(&self.ledger, &self.barrier, rulebook, &record.work),
             journal: Journal::open(&record, rulebook.version),
             pacer: Pacer::new(&self.throttle, &self.stop),
             observer: None,

@@ -6,6 +6,7 @@ pub mod fence;
 pub mod holds;
 pub mod overrides;
 pub mod pause;
+pub mod permits;
 pub mod policies;
 pub mod settings;
 pub mod shapes;

@@ -6,5 +6,4 @@ pub mod migrate;
 pub mod pressure;
 pub mod pruning;
 pub mod renames;
-
 pub mod views;

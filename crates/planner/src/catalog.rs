@@ -52,6 +52,11 @@ pub struct Table {
     pub may_trigger: bool,
     /// Whether row-level security applies to Lapse's role.
     pub hides_rows: bool,
+    pub is_partitioned: bool,
+    /// TimescaleDB keeps its rows in chunks, which take no triggers of their own.
+    pub is_hypertable: bool,
+    /// Whether the guard's triggers are there, and see every statement that changes its rows.
+    pub is_guarded: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -76,20 +81,16 @@ pub struct Column {
     /// A CHECK constraint or a unique index could refuse a NULL.
     pub may_refuse_null: bool,
     pub generated: bool,
-    pub generation: Option<Generation>,
+    /// The partitions compute this virtual column in different ways.
+    pub differs_by_partition: bool,
+    /// The defaults of the table and its parts, as SQL, where they are the same for every row.
+    pub constant_defaults: Vec<String>,
     /// An index on a virtual column has to name this expression instead.
     pub virtual_expression: Option<String>,
     /// As written in SQL. `None` for the default.
     pub collation: Option<String>,
     /// The collation takes some different texts for equal.
     pub is_nondeterministic: bool,
-}
-
-/// How a generated column gets its value.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Generation {
-    Expression(String),
-    DiffersByPartition,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -196,6 +197,26 @@ impl Column {
 impl Table {
     pub fn column(&self, name: &str) -> Option<&Column> {
         self.columns.iter().find(|column| column.name == name)
+    }
+
+    /// The time at which a row was written, under any of the names that frameworks give it.
+    pub fn creation_time(&self) -> Option<&Column> {
+        const NAMES: [&str; 7] = [
+            "createdat",
+            "created",
+            "createdon",
+            "insertedat",
+            "datecreated",
+            "datejoined",
+            "createddate",
+        ];
+        // A date can't tell which side of a request a row of that day is on.
+        let times = self
+            .columns
+            .iter()
+            .filter(|own| matches!(own.kind(), Kind::Timestamp | Kind::TimestampTz));
+        let is_called = |own: &Column, name| own.name.replace('_', "").eq_ignore_ascii_case(name);
+        NAMES.into_iter().find_map(|name| times.clone().find(|own| is_called(own, name)))
     }
 
     pub(crate) fn with_partitions(&self) -> Vec<u32> {

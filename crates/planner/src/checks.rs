@@ -44,7 +44,7 @@ fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     let may_stay = model.may_stay();
     for id in model.ids() {
         problems.extend(rewrites::problems(model, id, &may_stay));
-        problems.extend(tables::problems(model, id, policy.guard));
+        problems.extend(tables::problems(model, id, policy.has_guard()));
         for (index, link) in model.declared_links(id) {
             problems.extend(links::problem(model, link, model[id].link_path(index)));
         }

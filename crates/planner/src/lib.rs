@@ -14,11 +14,11 @@ pub mod sql;
 pub mod statements;
 
 pub use binding::{Inferred, Shift};
-pub use guard::{Function, Guard, Trigger};
+pub use guard::{Function, Guard, Guards, Trigger};
 pub use model::{Key, Model};
 pub use plan::{Action, Demand, Plan, Rows, Step, Task};
 pub use rules::{CleanupOwner, HoldShape, Holds, Terms};
-pub use sql::{Destructive, Param, Statement};
+pub use sql::{Destructive, Footprint, Param, Statement};
 
 #[cfg(test)]
 mod tests;

@@ -20,5 +20,4 @@ pub use key::{IdValue, Key};
 pub(crate) use link::SecretDigest;
 pub use link::{Link, Pair};
 pub(crate) use list::LISTED;
-pub(crate) use orphan_candidates::ORPHAN;
-pub use orphan_candidates::OrphanKind;
+pub use orphan_candidates::{ORPHAN, OrphanKind};

@@ -3,6 +3,7 @@
 mod aim;
 mod authorship;
 mod cause;
+mod claims;
 mod cleanup_owner;
 mod deletion;
 mod follow_up;
@@ -26,7 +27,7 @@ pub(crate) use lineage::lineage;
 pub(crate) use ownership::find_chains;
 pub use ownership::{Claim, chosen_way, first_links};
 pub use periods::Periods;
-pub(crate) use protection::lasting::lasting_protections;
+pub(crate) use protection::nearby::{Nearby, Probe, STEP, Start};
 pub use protection::{Coverage, Holds, LineageTest};
 pub use targets::{HoldShape, Shapes, Targets, Terms};
 pub use walk::{Stages, Walk};

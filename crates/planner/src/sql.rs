@@ -7,7 +7,7 @@ mod statement;
 mod text;
 
 pub use condition::Cond;
-pub use destructive::Destructive;
+pub use destructive::{Destructive, Footprint};
 pub use statement::Param::*;
 pub use statement::{Param, Statement};
 pub use text::{ROW, Row, ident, indented, literal};

@@ -82,6 +82,7 @@ fn catalog(tables: &str) -> Catalog {
             may_select: true,
             may_update: true,
             may_delete: true,
+            may_trigger: true,
             ..Table::default()
         };
         for (column, written) in columns.split(", ").filter_map(|text| text.split_once(' ')) {

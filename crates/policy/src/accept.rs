@@ -28,6 +28,7 @@ pub enum Concern {
     Hook,
     View,
     Cascade,
+    Guard,
     Index,
     Other,
 }

@@ -16,9 +16,8 @@ use crate::{
 #[serde(deny_unknown_fields)]
 pub struct Policy {
     pub format: u32,
-    /// Installs triggers that stop the application deleting protected rows.
-    #[serde(default)]
-    pub guard: bool,
+    /// Unless this is false, triggers keep held rows from being destroyed. If it is true, they also enforce floors and `immutable`.
+    pub guard: Option<bool>,
     /// Tables that are no dataset, each with the reason.
     #[serde(default)]
     pub ignore: BTreeMap<String, String>,
@@ -54,6 +53,30 @@ pub struct Policy {
 }
 
 impl Policy {
+    pub fn has_guard(&self) -> bool {
+        self.guard != Some(false)
+    }
+
+    /// Whether floors and `immutable` stand against the application too.
+    pub fn has_strict_guard(&self) -> bool {
+        self.guard == Some(true)
+    }
+
+    /// Whether links by which a row belongs to its parent lead from one dataset to another.
+    pub fn leads_up(&self, from: &str, to: &str) -> bool {
+        let (mut reached, mut next) = (vec![from], 0);
+        while let Some(name) = reached.get(next) {
+            let links = self.datasets.get(*name).into_iter().flat_map(|own| &own.links);
+            for link in links.filter(|link| link.on_delete.owns()) {
+                if !reached.contains(&link.to.as_str()) {
+                    reached.push(&link.to);
+                }
+            }
+            next += 1;
+        }
+        reached.contains(&to)
+    }
+
     /// Every link, with the name of the dataset that has it.
     pub fn links(&self) -> impl Iterator<Item = (&String, &Link)> {
         self.datasets.iter().flat_map(|(name, own)| own.links.iter().map(move |link| (name, link)))

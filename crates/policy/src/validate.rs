@@ -32,7 +32,13 @@ impl Policy {
             Problem::warning(KeyPath::top(kind.as_str()), message)
                 .fix(format!("add a job with `erase = \"{kind}s\"`"))
         };
-        self.roots().map(|(kind, _)| kind).filter(|kind| !has_job(*kind)).map(warn).collect()
+        let unguarded = (!self.has_guard()).then(|| {
+            let message =
+                "with no guard, the application can destroy rows that are under a legal hold";
+            Problem::warning(KeyPath::top("guard"), message).fix("remove `guard = false`")
+        });
+        let jobless = self.roots().map(|(kind, _)| kind).filter(|kind| !has_job(*kind));
+        jobless.map(warn).chain(unguarded).collect()
     }
 }
 

@@ -10,6 +10,9 @@ pub enum Error {
     Drift(String),
     #[error("rows of `{0}` stay as they are: a trigger or rule undoes or skips the change")]
     RowsStay(String),
+    /// The statement would have reached a protected row, or nothing could have told whether it did.
+    #[error("{0}")]
+    Harm(String),
     #[error("this statement destroys data, and so needs the barrier and the fence")]
     Unfenced,
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use lapse_ledger::{Fenced, Tx};
+use lapse_ledger::{Fenced, Result as DbResult, Tx};
 use lapse_planner::{Destructive, Holds};
 use sqlx::postgres::PgRow;
 use sqlx::{Either, Executor, FromRow};
@@ -11,6 +11,7 @@ use sqlx::{Either, Executor, FromRow};
 use crate::error::Error;
 use crate::rulebook::Rulebook;
 use crate::values::Values;
+use crate::witness::Witness;
 
 /// The right to run destructive SQL, with the holds that it must respect. It borrows the transaction in which it has
 /// read those, and so can't outlive the fence.
@@ -19,6 +20,10 @@ pub struct Permit<'a> {
     /// Set behind the fence and in a sandbox.
     may_destroy_data: bool,
     holds: Arc<Holds<'a>>,
+    /// Whether a statement that no hold stops may go on without the protected rows that it would reach.
+    spares: bool,
+    /// What was left undone that way, in words.
+    pub spared: Option<String>,
     pub rulebook: &'a Rulebook,
 }
 
@@ -37,12 +42,15 @@ impl<'a> Permit<'a> {
     /// Outside a sandbox it runs only statements that touch nothing which a hold covers, such as those that set hold flags.
     pub async fn unfenced(tx: &'a mut Tx, rulebook: &'a Rulebook) -> Result<Self, Error> {
         let holds = Arc::new(rulebook.holds(tx).await?);
-        Ok(Self { may_destroy_data: tx.is_in_sandbox(), tx, holds, rulebook })
+        let may_destroy_data = tx.is_in_sandbox();
+        Ok(Self { may_destroy_data, holds, ..Self::for_access(tx, rulebook, true) })
     }
 
-    /// For revoking and disabling, which no hold stops. It reads no hold, and runs no statement that a hold could stop.
-    pub fn for_ending_access(tx: &'a mut Tx, rulebook: &'a Rulebook) -> Self {
-        Self { tx, may_destroy_data: false, holds: Arc::new(rulebook.no_holds()), rulebook }
+    /// For ending access and giving it back, which no hold stops. It reads no hold, and runs no statement that a hold could
+    /// stop. A caller that sets `spares` has to tell a person of what is [`Self::spared`].
+    pub fn for_access(tx: &'a mut Tx, rulebook: &'a Rulebook, spares: bool) -> Self {
+        let holds = Arc::new(rulebook.no_holds());
+        Self { tx, may_destroy_data: false, holds, spares, spared: None, rulebook }
     }
 
     pub fn tx(&mut self) -> &mut Tx {
@@ -53,6 +61,8 @@ impl<'a> Permit<'a> {
         self.holds.clone()
     }
 
+    /// Fails with [`Error::Harm`] if the guard sees the statement reach a protected row. Unless that statement needs the
+    /// fence, it is then undone, and the transaction can go on.
     pub async fn run<Row: for<'r> FromRow<'r, PgRow>>(
         &mut self,
         values: &Values<'_>,
@@ -61,15 +71,40 @@ impl<'a> Permit<'a> {
         if statement.needs_fence() && !self.may_destroy_data {
             return Err(Error::Unfenced);
         }
-        let params = statement.params();
-        let query = values.bound(self.tx, statement.numbered(&params), &params)?;
-        let mut destroyed = Destroyed { rows: Vec::new(), affected: 0 };
-        for result in self.tx.fetch_many(query).try_collect::<Vec<_>>().await? {
-            match result {
-                Either::Left(done) => destroyed.affected += done.rows_affected(),
-                Either::Right(row) => destroyed.rows.push(Row::from_row(&row)?),
+        let Some(mut witness) = Witness::of(self.tx, self.rulebook, statement, self.spares).await?
+        else {
+            return Ok(execute(self.tx, values, statement).await?);
+        };
+        loop {
+            witness.begin(self.tx).await?;
+            let watched = async {
+                let destroyed = execute(self.tx, values, statement).await?;
+                Ok((destroyed, witness.end(self.tx).await?))
+            };
+            match watched.await {
+                Ok((destroyed, spared)) => {
+                    self.spared = self.spared.take().or(spared);
+                    return Ok(destroyed);
+                }
+                Err(error) => witness.prepare_retry(self.tx, error).await?,
             }
         }
-        Ok(destroyed)
     }
+}
+
+async fn execute<Row: for<'r> FromRow<'r, PgRow>>(
+    tx: &mut Tx,
+    values: &Values<'_>,
+    statement: &Destructive,
+) -> DbResult<Destroyed<Row>> {
+    let params = statement.params();
+    let query = values.bound(tx, statement.numbered(&params), &params)?;
+    let mut destroyed = Destroyed { rows: Vec::new(), affected: 0 };
+    for result in tx.fetch_many(query).try_collect::<Vec<_>>().await? {
+        match result {
+            Either::Left(done) => destroyed.affected += done.rows_affected(),
+            Either::Right(row) => destroyed.rows.push(Row::from_row(&row)?),
+        }
+    }
+    Ok(destroyed)
 }

@@ -185,6 +185,14 @@ impl Rulebook {
         self.policy.datasets.keys().filter(|name| !is_purged(name)).collect()
     }
 
+    /// The datasets whose guard is missing or switched off, though the policy has one.
+    pub fn unguarded(&self) -> Vec<&str> {
+        let model = &self.model;
+        let needed = model.ids().filter(|id| self.policy.has_guard() && model.needs_guard(*id));
+        let datasets = needed.map(|id| &model[id]).filter(|own| !own.table.name.is_empty());
+        datasets.filter(|own| !own.table.is_guarded).map(|own| own.name.as_str()).collect()
+    }
+
     pub fn has_flags(&self) -> bool {
         self.policy.datasets.values().any(|dataset| dataset.hold_flag.is_some())
     }

@@ -36,7 +36,6 @@ pub struct Values<'a> {
     /// `Some(None)` is for work that belongs to no run.
     pub run: Option<Option<Uuid>>,
     pub row_id: Option<&'a str>,
-    pub transaction: Option<&'a str>,
     pub stretches: Option<&'a [Tid]>,
     pub keys: Option<&'a [String]>,
     pub patterns: Option<&'a [String]>,
@@ -159,7 +158,6 @@ impl<'a> Values<'a> {
             Param::Within => query.bind(self.within?),
             Param::Run => query.bind(self.run?),
             Param::RowId => query.bind([self.row_id?]),
-            Param::Transaction => query.bind(self.transaction?),
             Param::Stretches => query.bind(self.stretches?),
             Param::Keys => query.bind(self.keys?),
             Param::Patterns => query.bind(self.patterns?),

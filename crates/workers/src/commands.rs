@@ -2,13 +2,15 @@
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use lapse_broker::Received;
+use lapse_broker::{Journal, Received};
 use lapse_eraser::Eraser;
 use lapse_ledger::outbox::Command;
-use lapse_ledger::{Ledger, Patience, barrier};
+use lapse_ledger::{Ledger, Patience, barrier, journal};
+use lapse_rulebook::Rulebook;
 
 use crate::failure::Outcome;
 use crate::mail::Mailer;
+use crate::recovery;
 use crate::rulebook_cache::RulebookCache;
 
 #[derive(Clone, Copy)]
@@ -16,6 +18,8 @@ pub(crate) struct Delivery<'a> {
     pub(crate) received: &'a Received,
     pub(crate) ledger: &'a Ledger,
     pub(crate) rulebooks: &'a RulebookCache,
+    /// Set if the catalog was read for this very delivery.
+    pub(crate) fresh: Option<&'a Rulebook>,
 }
 
 pub(crate) trait Commands: Send + Sync {
@@ -34,12 +38,13 @@ impl Commands for Eraser {
         delivery: Delivery<'a>,
     ) -> Option<BoxFuture<'a, Outcome>> {
         let Command::ContinueRun { run } = command else { return None };
-        Some(async move { Ok(self.work_on(run, || delivery.received.is_lost()).await?) }.boxed())
+        let work = self.work_on(run, delivery.fresh, || delivery.received.is_lost());
+        Some(async move { Ok(work.await?) }.boxed())
     }
 }
 
-/// The holds worker's end of the barrier.
-pub(crate) struct Markers;
+/// The holds worker's end of the barrier. A marker also has it check the journal, if that is due.
+pub(crate) struct Markers(pub(crate) Journal);
 
 impl Commands for Markers {
     fn obey<'a>(
@@ -47,14 +52,23 @@ impl Commands for Markers {
         command: Command,
         delivery: Delivery<'a>,
     ) -> Option<BoxFuture<'a, Outcome>> {
-        let Command::PassMarker { marker } = command else { return None };
+        let (Command::PassMarker { .. } | Command::EndRecovery { .. }) = command else {
+            return None;
+        };
         let pass = async move {
-            if delivery.received.is_in_order() {
-                let mut tx = delivery.ledger.begin(Patience::Long).await?;
-                barrier::pass(&mut tx, marker).await?;
-                tx.commit().await?;
+            if !delivery.received.is_in_order() {
+                return Ok(());
             }
-            Ok(())
+            let mut tx = delivery.ledger.begin(Patience::Long).await?;
+            if let Command::EndRecovery { incarnation } = command {
+                journal::mark_checked(&mut tx, incarnation).await?;
+            } else if let Command::PassMarker { marker } = command {
+                barrier::pass(&mut tx, marker).await?;
+            }
+            let state = journal::state(&mut tx).await?;
+            tx.commit().await?;
+            let Some(incarnation) = state.unchecked else { return Ok(()) };
+            recovery::begin(&self.0, delivery.ledger, state.ledger, incarnation).await
         };
         Some(pass.boxed())
     }

@@ -1,12 +1,16 @@
 //! From a delivery to its handler, with the inbox around it, and on to the run that it starts.
 
-use lapse_broker::{Failure, Handler, Received};
+use std::time::Instant;
+
+use lapse_broker::{Failure, Handler, Journal, Received};
 use lapse_events::incoming::TimerFired;
 use lapse_events::{Event, Incoming, Worker};
 use lapse_ledger::holds::Targets;
 use lapse_ledger::inbox::{self, Arrival};
 use lapse_ledger::outbox::Command;
-use lapse_ledger::{Ledger, Patience, Tx, answers, blockers, fence, pruning, runs, watched};
+use lapse_ledger::{
+    Ledger, Patience, Tx, answers, blockers, fence, journal, pruning, runs, watched,
+};
 use lapse_rulebook::Rulebook;
 use tokio::sync::Semaphore;
 
@@ -24,6 +28,8 @@ pub(crate) struct Dispatcher {
     pub(crate) handle: Handle,
     pub(crate) commands: Box<dyn Commands>,
     pub(crate) groups: Option<Groups>,
+    /// The holds worker has one.
+    pub(crate) journal: Option<Journal>,
     pub(crate) namespace: String,
     pub(crate) ledger: Ledger,
     /// How many credentials of one kind a handler revokes in its own transaction.
@@ -43,8 +49,27 @@ impl Dispatcher {
         Ok(tx)
     }
 
-    async fn obey(&self, command: Option<Command>, received: &Received) -> Outcome {
-        let delivery = Delivery { received, ledger: &self.ledger, rulebooks: &self.rulebooks };
+    /// Commits, and then writes the message to the journal. Until both are done, the broker still has it in its queue.
+    async fn commit(&self, mut tx: Tx, received: &Received, is_dead: bool) -> Outcome {
+        let Some(journal) = &self.journal else { return Ok(tx.commit().await?) };
+        let ledger = journal::state(&mut tx).await?.ledger.to_string();
+        // A dead letter that blocks nothing has nothing to lose.
+        let is_wanted = !is_dead || journal::has(&mut tx, &received.message, true).await?;
+        tx.commit().await?;
+        if is_wanted {
+            journal.write(received, &ledger, is_dead).await?;
+        }
+        Ok(())
+    }
+
+    async fn obey(
+        &self,
+        command: Option<Command>,
+        received: &Received,
+        fresh: Option<&Rulebook>,
+    ) -> Outcome {
+        let delivery =
+            Delivery { received, ledger: &self.ledger, rulebooks: &self.rulebooks, fresh };
         match command.and_then(|command| self.commands.obey(command, delivery)) {
             Some(work) => work.await,
             None => Err(NotApplied::unreadable(
@@ -78,7 +103,7 @@ impl Dispatcher {
     }
 
     async fn apply_alone(&self, mut event: Event, received: &Received) -> Outcome {
-        let mut tx = self.begin().await?;
+        let (began, mut tx) = (Instant::now(), self.begin().await?);
         spelling::make_storable(&mut tx, &mut event).await?;
         let reply = match inbox::record(&mut tx, &event).await? {
             Arrival::First => Some(self.apply_once(&mut tx, &mut event, received).await?),
@@ -99,12 +124,13 @@ impl Dispatcher {
             }
             _ => None,
         };
-        tx.commit().await?;
+        self.commit(tx, received, false).await?;
         if let Some(reply) = reply {
             answering::log(&event, &reply);
         }
         if let Some(run) = run {
-            self.obey(Some(Command::ContinueRun { run }), received).await?;
+            let fresh = self.rulebooks.read_since(began).await;
+            self.obey(Some(Command::ContinueRun { run }), received, fresh.as_deref()).await?;
         }
         Ok(())
     }
@@ -194,7 +220,7 @@ impl Dispatcher {
         if !(received.is_command && read_command(&received.message).is_some()) {
             answers::reject(&mut tx, &received.message, reason).await?;
         }
-        Ok(tx.commit().await?)
+        self.commit(tx, received, true).await
     }
 }
 
@@ -204,7 +230,7 @@ impl Handler for Dispatcher {
             match received.is_command {
                 true => {
                     let _slot = self.slots.acquire().await;
-                    self.obey(read_command(&received.message), received).await
+                    self.obey(read_command(&received.message), received, None).await
                 }
                 false => self.apply(received).await,
             }

@@ -35,6 +35,12 @@ impl From<DbError> for NotApplied {
     }
 }
 
+impl From<lapse_broker::Error> for NotApplied {
+    fn from(error: lapse_broker::Error) -> Self {
+        Self::Away(error.to_string())
+    }
+}
+
 impl NotApplied {
     pub(crate) fn refused(reason: impl Into<String>) -> Self {
         Self::Refused(Refusal(reason.into()))

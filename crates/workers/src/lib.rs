@@ -11,6 +11,7 @@ mod http;
 pub mod mail;
 pub mod notices;
 mod program;
+mod recovery;
 mod relay;
 pub mod roles;
 mod rulebook_cache;

@@ -3,7 +3,7 @@
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use lapse_broker::Consumer;
+use lapse_broker::{Consumer, Journal};
 use lapse_eraser::Eraser;
 use lapse_events::Worker;
 use lapse_stores::Stores;
@@ -37,9 +37,14 @@ pub static HOLDS: Role = Role {
     prepare: |process| {
         // A hold never queues for a connection behind a purge.
         let ledger = process.ledger.apart(1);
-        let dispatcher = dispatcher(process, Worker::Holds, handlers::protect, Markers);
-        let consumer =
-            consume(process, Dispatcher { ledger: ledger.clone(), ..dispatcher }, process.prefetch);
+        let journal =
+            Journal { broker: process.broker.clone(), publisher: process.publisher.clone() };
+        let dispatcher = Dispatcher {
+            ledger: ledger.clone(),
+            journal: Some(journal.clone()),
+            ..dispatcher(process, Worker::Holds, handlers::protect, Markers(journal))
+        };
+        let consumer = consume(process, dispatcher, process.prefetch);
         let watchdog = watchdog::run(ledger.apart(1), process.stop.clone());
         let stop = process.stop.clone();
         let run = async move {
@@ -101,6 +106,7 @@ fn dispatcher(
         handle,
         commands: Box::new(commands),
         groups: None,
+        journal: None,
         namespace: process.broker.names.namespace().to_owned(),
         ledger: process.ledger.clone(),
         most_rows: process.pace.most_rows(),

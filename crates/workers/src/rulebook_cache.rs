@@ -27,10 +27,16 @@ impl RulebookCache {
                 Ok(known.rulebook.clone())
             }
             _ => {
-                let rulebook = Arc::new(Rulebook::load(tx).await?);
-                Ok(cached.insert(Cached { rulebook, stamp, read: Instant::now() }).rulebook.clone())
+                let (read, rulebook) = (Instant::now(), Arc::new(Rulebook::load(tx).await?));
+                Ok(cached.insert(Cached { rulebook, stamp, read }).rulebook.clone())
             }
         }
+    }
+
+    /// The one that it has, if that was read after this moment.
+    pub(crate) async fn read_since(&self, moment: Instant) -> Option<Arc<Rulebook>> {
+        let cached = self.0.lock().await;
+        cached.as_ref().filter(|known| known.read >= moment).map(|known| known.rulebook.clone())
     }
 
     pub(crate) async fn clear(&self) {

@@ -230,7 +230,7 @@ async fn a_hold_or_an_order_covers_objects_whose_rows_have_gone() {
     world.deliver(&hold("account", json!({ "workspace_id": "1", "dataset": "albums" }))).await;
     world.deliver(&hold("album", rows("albums", [10]))).await;
     world.deliver(&hold("row", rows("uploads", [3]))).await;
-    world.deliver(&hold("other part", json!({ "account_id": 10, "dataset": "bills" }))).await;
+    world.deliver(&hold("other part", json!({ "workspace_id": "10", "dataset": "bills" }))).await;
     world.deliver(&order("over", "keep_at_least", "1 year", rows("uploads", [4]))).await;
     world.deliver(&order("running", "keep_at_least", "3 years", rows("uploads", [5]))).await;
     std::fs::rename(away, world.objects()).unwrap();

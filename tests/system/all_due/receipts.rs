@@ -61,7 +61,8 @@ async fn verify_notices_an_edit_of_any_fact_of_a_receipt_or_of_an_entrys_place()
     world.expect("account.erased", json!({})).await;
 
     // Whoever can edit the ledger can also drop the CHECKs that would refuse some of these edits.
-    world.sql("ALTER TABLE lapse.subjects DROP CONSTRAINT a_deferral_is_remembered, DROP CONSTRAINT a_shell_is_the_row_of_an_erased_subject").await;
+    world.sql("ALTER TABLE lapse.subjects DROP CONSTRAINT a_deferral_is_remembered, DROP CONSTRAINT a_shell_is_the_row_of_an_erased_subject,
+               DROP CONSTRAINT only_a_row_that_stays_is_a_shell").await;
 
     assert_each_is_noticed(
         &world,

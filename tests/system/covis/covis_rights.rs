@@ -61,9 +61,9 @@ impl Cell {
     fn tenants(self) -> String {
         let base = self.base;
         format!(
-            "INSERT INTO workspaces (id, name) VALUES ({base}, 'own'), ({base} + 2, 'other');
-             INSERT INTO users (id, email, full_name, photo_key)
-             SELECT n, n, 'Person', 'photo' || n FROM generate_series({base}, {base} + 2) n;
+            "INSERT INTO workspaces (id, name, created_at) VALUES ({base}, 'own', '2020-01-01'), ({base} + 2, 'other', '2020-01-01');
+             INSERT INTO users (id, email, full_name, photo_key, created_at)
+             SELECT n, n, 'Person', 'photo' || n, '2020-01-01' FROM generate_series({base}, {base} + 2) n;
              INSERT INTO memberships VALUES ({base}, {base}, 'user'), ({base}, {base} + 1, 'user'),
                                             ({base} + 2, {base} + 2, 'user');"
         )

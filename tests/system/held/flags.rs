@@ -41,7 +41,7 @@ async fn the_ledger_protects_a_row_with_no_flag_which_the_next_erase_job_flags()
     world.deliver(&hold("case", json!({ "account_id": 3 }))).await;
     world.settle().await;
     world.sql(&old_messages(1)).await;
-    world.sql("UPDATE chat_messages SET legal_hold = false").await;
+    world.sql("SET LOCAL session_replication_role = replica; UPDATE chat_messages SET legal_hold = false").await;
 
     world.run_job("purge-chat-history").await;
     world.run_job("purge-deleted-accounts").await;

@@ -36,7 +36,7 @@ async fn held_rows_cannot_be_deleted_or_moved_even_before_they_are_flagged() {
         "DELETE FROM chat_messages WHERE id = 311",
         "DELETE FROM chat_messages WHERE id = 421",
         "DELETE FROM chat_messages WHERE id = 212",
-        "DELETE FROM agent_configs WHERE id = 31",
+        "DELETE FROM payment_methods WHERE user_id = 3",
         // Each of these would take a protected message by the cascade.
         "DELETE FROM chat_threads WHERE id = 11",
         "DELETE FROM chat_threads WHERE id = 21",

@@ -3,7 +3,7 @@
 use crate::support::*;
 
 #[tokio::test]
-async fn a_scope_that_can_cover_nothing_is_confirmed_with_a_warning() {
+async fn a_scope_is_a_dead_letter_only_if_it_can_cover_nothing() {
     let tables = format!(
         "{ORGS_AND_USERS} CREATE TABLE members (id int PRIMARY KEY, org_id int, user_id int);
          CREATE TABLE logins (id int PRIMARY KEY, user_id int, member_id int); CREATE TABLE steps (id int PRIMARY KEY, login_id int)"
@@ -16,7 +16,8 @@ async fn a_scope_that_can_cover_nothing_is_confirmed_with_a_warning() {
         dataset("steps", &["login_id logins delete"], ""),
     ];
     let (world, _workers) = World::small(&tables, "", &datasets).await;
-    for (name, warnings) in [("users", 1), ("steps", 1), ("logins", 0), ("members", 0), ("orgs", 0)]
+    for (name, can_cover) in
+        [("users", false), ("steps", false), ("logins", true), ("members", true), ("orgs", true)]
     {
         let scope = json!({ "workspace_id": 1, "dataset": name });
         world.publish(&hold(name, scope.clone())).await;
@@ -24,8 +25,12 @@ async fn a_scope_that_can_cover_nothing_is_confirmed_with_a_warning() {
         for (answer, field) in
             [("hold.confirmed", "hold_id"), ("retention.confirmed", "override_id")]
         {
-            let confirmed = world.expect(answer, json!({ field: name })).await;
-            assert_eq!(confirmed["warnings"].as_array().unwrap().len(), warnings, "{confirmed}");
+            match can_cover {
+                true => drop(world.expect(answer, json!({ field: name, "warnings": [] })).await),
+                false => {
+                    assert_mentions(world.dead_letter("holds").await.reason(), "would cover no row")
+                }
+            }
         }
     }
 }

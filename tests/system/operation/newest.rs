@@ -1,5 +1,6 @@
 //! What only PostgreSQL 18 and RabbitMQ 4.3 have. `make test` leaves these out by name.
 
+use crate::held::guard::{assert_allowed, assert_forbidden};
 use crate::held::queue_order::{
     AT_THE_HOLD, assert_only_account_3_was_spared, queue_a_marker, witnessed,
 };
@@ -73,15 +74,22 @@ async fn the_index_advised_for_a_virtual_column_can_be_made_and_ends_the_advice(
 }
 
 #[tokio::test]
-async fn a_link_column_that_partitions_generate_differently_cannot_be_guarded() {
-    let tables = format!(
-        "{USERS} CREATE TABLE notes (id integer, owner integer GENERATED ALWAYS AS (id) STORED) PARTITION BY LIST (id);
-         CREATE TABLE odd PARTITION OF notes (owner GENERATED ALWAYS AS (id + 1) STORED) DEFAULT"
-    );
-    let world = World::new(&tables, &policy("", "delete", "")).await;
-    world
-        .set_up(&policy("guard = true", "delete", ""))
-        .fails(1, "the guard can't work out `owner`");
+async fn a_link_column_that_partitions_generate_differently_is_guarded_only_if_it_is_stored() {
+    let tables = |kind| {
+        format!(
+        "{USERS} CREATE TABLE notes (id integer, owner integer GENERATED ALWAYS AS (id) {kind}) PARTITION BY LIST (id);
+         CREATE TABLE odd PARTITION OF notes (owner GENERATED ALWAYS AS (id + 1) {kind}) DEFAULT; INSERT INTO notes VALUES (0), (1)"
+    )
+    };
+    let policy = policy("", "delete", "");
+    let world = World::before_setup(&tables("VIRTUAL")).await;
+    world.set_up(&policy).fails(1, "the guard can't work out `owner`");
+
+    let world = World::new(&tables("STORED"), &policy).await;
+    let _holds = world.start("holds");
+    world.deliver(&hold("case", json!({ "account_id": 1 }))).await;
+    assert_forbidden(&world, &["DELETE FROM notes WHERE id = 0"]).await;
+    assert_allowed(&world, &["DELETE FROM notes WHERE id = 1"]).await;
 }
 
 #[tokio::test]

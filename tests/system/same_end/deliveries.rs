@@ -54,7 +54,7 @@ async fn an_accounts_state_follows_the_times_of_its_events_in_any_order_of_arriv
     const ORDERS: [[usize; 3]; 6] =
         [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]];
     let world = World::chat().await;
-    world.sql("INSERT INTO users SELECT n, n::text, '' FROM generate_series(100, 125) n").await;
+    world.sql("INSERT INTO users (id, email, full_name, created_at) SELECT n, n, '', '2019-01-01' FROM generate_series(100, 125) n").await;
     let _workers = world.start_all();
     let at = |minute, event| with(event, "time", json!(format!("2020-01-01T00:0{minute}:00Z")));
     for (index, order) in ORDERS.into_iter().enumerate() {

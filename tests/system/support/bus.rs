@@ -92,6 +92,7 @@ impl Bus {
             name.to_owned(),
             format!("{name}.participant.index"),
             format!("{name}.holds.dropped"),
+            format!("{name}.holds.journal"),
         ];
         for worker in ["accounts", "workspaces", "holds", "timers", "notifier"] {
             queues.extend([format!("{name}.{worker}"), format!("{name}.{worker}.dlq")]);
@@ -217,6 +218,13 @@ impl World {
         self.until("NOT EXISTS (SELECT FROM lapse.outbox)").await;
         self.listen().await;
         self.bus.heard.lock().unwrap().iter().filter(|event| event["type"] == event_type).count()
+    }
+
+    /// Whether an unclaimed event of this type has come, whose data has this text in this field.
+    pub async fn has_heard(&self, event_type: &str, field: &str, text: &str) -> bool {
+        self.listen().await;
+        let heard = self.bus.heard.lock().unwrap();
+        heard.iter().any(|event| event["type"] == event_type && event["data"][field] == text)
     }
 
     /// Claims every event of this type, and gives how many there were, without counting copies.

@@ -14,6 +14,7 @@ pub struct Proxy {
 
 #[derive(Default)]
 struct State {
+    server_port: u16,
     sockets: Vec<Arc<TcpStream>>,
     /// Since the last cut.
     connections: usize,
@@ -42,14 +43,21 @@ impl World {
 }
 
 impl Proxy {
+    /// For new connections.
+    pub fn lead_to(&self, server_port: u16) {
+        self.shared.0.lock().unwrap().server_port = server_port;
+    }
+
     pub fn to(server_port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let proxy = Self { port: listener.local_addr().unwrap().port(), shared: Arc::default() };
+        proxy.lead_to(server_port);
         let shared = proxy.shared.clone();
         thread::spawn(move || {
             for client in listener.incoming().flatten().map(Arc::new) {
                 let mut state = shared.0.lock().unwrap();
-                let connect = || TcpStream::connect(("127.0.0.1", server_port)).ok().map(Arc::new);
+                let connect =
+                    || TcpStream::connect(("127.0.0.1", state.server_port)).ok().map(Arc::new);
                 let Some(server) = (!state.is_cut).then(connect).flatten() else { continue };
                 let has_written = Arc::new(AtomicU8::new(0));
                 for (from, to, is_reply) in [(&client, &server, false), (&server, &client, true)] {
@@ -82,7 +90,12 @@ impl Proxy {
     pub fn cut(&self) {
         self.change(|state| {
             state.sockets.drain(..).for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
-            *state = State { is_cut: true, era: state.era, ..State::default() };
+            *state = State {
+                is_cut: true,
+                era: state.era,
+                server_port: state.server_port,
+                ..State::default()
+            };
         });
     }
 

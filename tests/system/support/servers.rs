@@ -10,6 +10,8 @@ pub struct Servers {
     pub postgres_port: u16,
     /// PgBouncer's if there is one, and otherwise the same.
     pub pooler_port: u16,
+    /// Nothing listens there until a test starts the standby.
+    pub standby_port: u16,
     pub amqp_port: u16,
     pub amqps_port: u16,
     pub redis_port: u16,
@@ -51,6 +53,7 @@ impl Servers {
         Self {
             postgres_port: read("LOCAL_POSTGRES_PORT").parse().unwrap(),
             pooler_port: read("LOCAL_POOLER_PORT").parse().unwrap(),
+            standby_port: read("LOCAL_STANDBY_PORT").parse().unwrap(),
             rediss_port: read("LOCAL_REDISS_PORT").parse().unwrap(),
             amqp_port: read("LOCAL_AMQP_PORT").parse().unwrap(),
             amqps_port: read("LOCAL_AMQPS_PORT").parse().unwrap(),

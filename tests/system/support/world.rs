@@ -24,7 +24,7 @@ END $$";
 
 /// No more than docs/deployment.md asks for.
 const GRANTS: &str = "DO $$ DECLARE name text; BEGIN
-    FOR name IN SELECT nspname FROM pg_namespace WHERE nspname !~ '^(pg_|information_schema)' LOOP
+    FOR name IN SELECT nspname FROM pg_namespace WHERE nspname !~ '^(pg_|information_schema|_?timescaledb)' LOOP
         EXECUTE format('GRANT USAGE ON SCHEMA %I TO lapse', name);
         EXECUTE format('GRANT SELECT, UPDATE, DELETE, TRIGGER ON ALL TABLES IN SCHEMA %I TO lapse', name);
         EXECUTE format('GRANT USAGE ON SCHEMA %I TO application', name);
@@ -52,7 +52,7 @@ impl World {
         Self::new(COVIS_TABLES, COVIS_POLICY).await
     }
 
-    /// The same for a small schema with no guard, which suits tests of the machinery.
+    /// The same for a small schema, which suits tests of the machinery.
     pub async fn chat() -> Self {
         Self::new(CHAT_TABLES, CHAT_POLICY).await
     }
@@ -188,7 +188,7 @@ impl World {
         self.list(
             "query_to_xml(format('SELECT * FROM %I.%I t ORDER BY t::text', schemaname, tablename),
                           true, true, '')::text
-             FROM pg_tables WHERE schemaname !~ '^(pg_|information_schema|lapse)'",
+             FROM pg_tables WHERE schemaname !~ '^(pg_|information_schema|lapse|_timescaledb)'",
         )
         .await
     }

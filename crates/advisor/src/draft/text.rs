@@ -2,16 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use lapse_planner::catalog::{Column, Kind, Table};
+use lapse_planner::catalog::{Column, Table};
 use lapse_planner::rules::first_links;
 use lapse_policy::quoting::{columns, key, quoted};
 use lapse_policy::{Columns, OnDelete};
 
 use super::hints::comment;
 use super::proposal::{Basis, Drafter, Link, id_column};
-use crate::guesses::{
-    Personal, has_credentials, is_bookkeeping, is_free_text, is_one_of, placeholder, words,
-};
+use crate::guesses::{Personal, has_credentials, is_bookkeeping, is_free_text, placeholder};
 
 const PREAMBLE: &str = r#"# A draft policy. What it needs from you is listed at its end.
 # It has no job and grants no erasure, so as it stands Lapse deletes nothing.
@@ -173,13 +171,7 @@ impl Drafter<'_> {
     }
 }
 
-/// Prisma's and Django's names for what Lapse finds by itself as `created_at`.
+/// Lapse finds it by itself, but a name other than `created_at` is a guess that the reader should see.
 fn created(table: &Table) -> Option<&String> {
-    const NAMES: &str = "createdat created createdon insertedat datecreated datejoined createddate";
-    let is_it = |column: &&Column| {
-        matches!(column.kind(), Kind::Timestamp | Kind::TimestampTz)
-            && is_one_of(&words(&column.name).concat(), NAMES)
-    };
-    let column = table.columns.iter().find(is_it)?;
-    table.column("created_at").is_none().then_some(&column.name)
+    table.creation_time().map(|column| &column.name).filter(|name| *name != "created_at")
 }

@@ -76,17 +76,24 @@ async fn guard_faults(tx: &mut Tx, catalog: &Catalog) -> Result<Vec<Problem>> {
         return Ok(Vec::new());
     }
     let stored = stored_rulebook(tx, catalog).await?;
-    let Some(stored) = stored.filter(|stored| stored.policy.guard) else { return Ok(Vec::new()) };
+    let Some(stored) = stored.filter(|stored| stored.policy.has_guard()) else {
+        return Ok(Vec::new());
+    };
     let Ok(model) = stored.model() else {
         let message = "the guard was written for a policy that no longer fits the database";
         return Ok(vec![Problem::warning(KeyPath::top("guard"), message).fix("run `lapse setup`")]);
     };
-    let mut repairs = guard::repairs(tx, &model.guards(&stored.catalog)).await?;
+    let mut repairs =
+        guard::repairs(tx, &model.guards(&stored.catalog, stored.policy.has_strict_guard()))
+            .await?;
     repairs.dedup_by(|one, other| (&one.dataset, &one.fault) == (&other.dataset, &other.fault));
     let problem = |repair: guard::Repair| {
-        let dataset = repair.dataset.filter(|_| repair.is_fault)?;
-        let message = format!("the guard of `{dataset}` is broken: {}", repair.fault);
-        Some(Problem::error(KeyPath::dataset(&dataset), message).fix("run `lapse setup`"))
+        let (at, part) = match &repair.dataset {
+            Some(name) => (KeyPath::dataset(name), format!(" of `{name}`")),
+            None => (KeyPath::top("guard"), String::new()),
+        };
+        let message = format!("the guard{part} is broken: {}", repair.fault);
+        repair.is_fault.then(|| Problem::error(at, message).fix("run `lapse setup`"))
     };
     Ok(repairs.into_iter().filter_map(problem).collect())
 }

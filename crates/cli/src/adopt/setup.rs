@@ -1,6 +1,7 @@
 //! `lapse setup`.
 
 mod carry_over;
+mod coverage;
 mod orphans;
 
 use std::path::PathBuf;
@@ -108,6 +109,9 @@ impl Setup {
                 if let Some(old) = &old {
                     let mut errors = orphans::problems(&mut tx, old, &file.policy).await?;
                     errors.retain(Problem::is_error);
+                    if errors.is_empty() {
+                        errors = coverage::losses(&mut tx, old, &new).await?;
+                    }
                     file.report(&errors)?;
                 }
                 self.store(&mut tx, file.source.text(), &new).await?
@@ -121,8 +125,15 @@ impl Setup {
         let installed = guard::install(&mut tx, &new).await;
         let repairs = installed.context("can't change the guard, so the policy is unchanged")?;
         tx.commit().await?;
-        if repairs > 0 {
-            say(if new.policy.guard { "The guard is installed." } else { "The guard is removed." });
+        for repair in repairs.iter().filter(|repair| repair.sql.is_none()) {
+            eprintln!("warning: the guard is incomplete: {}", printable(&repair.fault));
+        }
+        if repairs.iter().any(|repair| repair.sql.is_some()) {
+            say(if new.policy.has_guard() {
+                "The guard is installed."
+            } else {
+                "The guard is removed."
+            });
         }
         say(outcome);
         Ok(())

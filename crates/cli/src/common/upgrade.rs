@@ -18,6 +18,8 @@ use super::inputs::stored_rulebook;
 const EVIDENCE: i64 = 4;
 /// The first format whose evidence has receipts and confirmations.
 const RECEIPTS: i64 = 9;
+/// The first format that has what Lapse left in each shell.
+const SHELLS: i64 = 15;
 
 /// Brings the ledger to this release's format. Gives the policy in force, as the workers have it.
 pub(crate) async fn ledger(tx: &mut Tx, catalog: &Catalog) -> anyhow::Result<Option<Rulebook>> {
@@ -35,7 +37,21 @@ pub(crate) async fn ledger(tx: &mut Tx, catalog: &Catalog) -> anyhow::Result<Opt
         record_identities(tx, &old).await?;
         policies::bind(tx, &serde_json::json!(old.inferred())).await?;
     }
+    if format < SHELLS {
+        record_shells(tx, &old).await?;
+    }
     Ok(Some(old))
+}
+
+/// Only the values that are still Lapse's own are noted, so a shell that lives already is noticed at its next change.
+async fn record_shells(tx: &mut Tx, old: &Rulebook) -> Result<(), lapse_rulebook::Error> {
+    for (kind, _) in old.policy.roots().filter(|(_, root)| old.model_of([&*root.dataset]).is_ok()) {
+        let query =
+            sqlx::query_scalar("SELECT id FROM lapse.subjects WHERE kind = $1 AND has_shell");
+        let ids: Vec<String> = query.bind(kind.as_str()).fetch_all(&mut **tx).await?;
+        lapse_eraser::heirs::record_shells(tx, old, kind, &ids).await?;
+    }
+    Ok(())
 }
 
 /// An erasure that differs from its entry gets no new one, so that `lapse verify` still finds it.

@@ -4,15 +4,14 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use lapse_events::outgoing::Counts;
-use lapse_ledger::runs::{self, Wait};
-use lapse_ledger::{DbError, Tx};
+use lapse_ledger::runs::{self, Wait, Work};
+use lapse_ledger::{DbError, Tx, stops};
 use lapse_planner::statements::{self, Change, History, StepRows};
 use lapse_planner::{Action, Destructive, Plan, Statement, Step};
 use lapse_rulebook::{Error, Permit, RowAddress, Scan, Values};
 
 use sqlx::postgres::types::Oid;
 
-use super::side_effects::SideEffectCheck;
 use super::subjects::{Report, Subjects};
 use super::trigger_history::TriggerHistory;
 use crate::telemetry;
@@ -77,7 +76,8 @@ impl Batches<'_> {
     /// The cause in words, if it lies in some rows of the batch and the step may go on without them. An erasure splits its
     /// subjects instead.
     pub(super) fn refusal(self, halt: &Halt) -> Option<String> {
-        halt.refusal(Some(self.plan.table(self.step))).filter(|_| self.plan.subjects().is_none())
+        let may_go_on = self.plan.subjects().is_none() || self.plan.is_revocation();
+        halt.refusal(Some(self.plan.table(self.step))).filter(|_| may_go_on)
     }
 
     /// Commits the change with its counts, and with `after` as the checkpoint's place. Gives `None` if the
@@ -93,7 +93,7 @@ impl Batches<'_> {
         let share = if is_paced { turn.pacer.admit(turn.ledger, listed).await? } else { None };
 
         let mut tx = turn.gate.begin_for(plan).await?;
-        let mut permit = tx.permit(turn.rulebook, plan).await?;
+        let mut permit = tx.permit(turn.rulebook, plan, &turn.record.work).await?;
         let began = Instant::now();
         match self.count_first(&mut permit, rows).await? {
             Some(0) => {
@@ -111,6 +111,10 @@ impl Batches<'_> {
             return Err(Halt::Wait(Wait::NextTurn));
         } else if is_paced && !Change::new(plan, step, &permit.holds()).queues_objects() {
             permit.tx().commit_lazily().await?;
+        }
+        if let (Some(spared), Work::Revoke { subject }) = (permit.spared.take(), &*turn.record.work)
+        {
+            stops::raise_for_access(permit.tx(), subject, &spared).await?;
         }
         self.record(tx.into_tx(), &applied, after).await?;
 
@@ -209,28 +213,21 @@ pub(crate) async fn apply(
         }
         Rows::Listed { rows, .. } => values.of_batch(rows),
     };
-    // In a rehearsal, the guard may be that of another policy than the one on trial.
-    let is_rehearsal = tx.is_in_sandbox();
-    let is_guarded = if is_rehearsal { tx.has_ledger() } else { permit.rulebook.policy.guard };
-    if is_guarded {
-        permit.tx().script("INSERT INTO lapse.permits VALUES (pg_current_xact_id())").await?;
-    }
-    let subjects = match is_rehearsal {
+    let subjects = match tx.is_in_sandbox() {
         true => None,
         false => Some(Subjects::before(permit, plan, step, values).await?),
     };
     let watched = TriggerHistory::begin(permit.tx(), plan, step).await?;
     let attempt = Attempt { plan, step, values, rows };
     let mut outcome = attempt.run(permit, &[]).await?;
-    let history =
-        if let Some(watched) = watched { watched.end(permit.tx()).await? } else { Vec::new() };
-    if !history.is_empty() {
-        outcome = attempt.run(permit, &history).await?;
+    if let Some(watched) = watched {
+        let written = watched.end(permit.tx()).await?;
+        if !written.history.is_empty() {
+            outcome = attempt.run(permit, &written.history).await?;
+            written.settle(permit.tx(), plan, values).await?;
+        }
     }
     let tx = permit.tx();
-    for statement in history.iter().filter_map(|history| history.settle(plan)) {
-        values.execute(tx, &statement).await?;
-    }
     if looks_up {
         tx.plan_for_lookups(false).await?;
     }
@@ -241,15 +238,13 @@ pub(crate) async fn apply(
     for part in step.parts().iter().filter(|part| part.action() == Action::Delete) {
         refuse_what_is_new(tx, plan, part).await?;
     }
-    if is_guarded {
-        tx.script("DELETE FROM lapse.permits WHERE transaction = pg_current_xact_id()").await?;
-    }
     let meets_heir = match subjects {
         Some(subjects) => subjects.after(tx, &reports).await?,
         None => false,
     };
     // A trigger that writes each row back would otherwise keep the passes going for ever.
-    let changed = rows.iter().sum::<i64>() > inserted(tx, plan, step).await? - inserted_before;
+    let counters = inserted(tx, plan, step).await?.zip(inserted_before);
+    let changed = counters.is_some_and(|(after, before)| rows.iter().sum::<i64>() > after - before);
     let counts =
         step.parts().iter().zip(rows).map(|(part, rows)| part.action().counts(rows)).collect();
     Ok(Applied { counts, meets_heir, changed, skipped })
@@ -270,8 +265,8 @@ impl Attempt<'_> {
         self,
         permit: &mut Permit<'_>,
         history: &[History],
-    ) -> Result<(Vec<Report>, Vec<i64>, i64), Error> {
-        let Self { plan, step, values, rows } = self;
+    ) -> Result<(Vec<Report>, Vec<i64>, Option<i64>), Error> {
+        let Self { plan, step, rows, .. } = self;
         let holds = permit.holds();
         let change = Change::new(plan, step, &holds).noting(history);
         let statement = match rows {
@@ -279,17 +274,11 @@ impl Attempt<'_> {
             Rows::Below(_) => change.of_subjects(),
             _ => change.of_batch(),
         };
-        let mut check = SideEffectCheck::begin(permit.tx(), plan, step).await?;
-        loop {
-            let before = inserted(permit.tx(), plan, step).await?;
-            let reports = self.change(permit, &statement, change.reports()).await?;
-            let mut rows = vec![0; step.parts().len()];
-            reports.iter().for_each(|(part, .., count)| rows[*part as usize] += count);
-            let Some(check) = check.take() else { return Ok((reports, rows, before)) };
-            if !check.end(permit.tx(), &holds, values, &rows).await? {
-                return Ok((reports, rows, before));
-            }
-        }
+        let before = inserted(permit.tx(), plan, step).await?;
+        let reports = self.change(permit, &statement, change.reports()).await?;
+        let mut rows = vec![0; step.parts().len()];
+        reports.iter().for_each(|(part, .., count)| rows[*part as usize] += count);
+        Ok((reports, rows, before))
     }
 
     async fn change(
@@ -329,14 +318,15 @@ async fn drop_partition(
     Ok(Applied { counts: vec![Action::Delete.counts(rows)], changed: true, ..Applied::default() })
 }
 
-/// A counter of this session's inserts into the step's table, where a trigger could make any.
-async fn inserted(tx: &mut Tx, plan: &Plan<'_>, step: &Step) -> Result<i64, Error> {
+/// A counter of this session's inserts into the step's table, where a trigger could make any. `None` if the server keeps
+/// none. It only tells whether a pass has made progress, and never what may go.
+async fn inserted(tx: &mut Tx, plan: &Plan<'_>, step: &Step) -> Result<Option<i64>, Error> {
     if !plan.sets_off_hooks(step) {
-        return Ok(0);
+        return Ok(Some(0));
     }
     let tables: Vec<_> = plan.known_foreign_keys(step).0.into_iter().map(Oid).collect();
-    let sql =
-        "SELECT sum(pg_stat_get_xact_tuples_inserted(oid))::bigint FROM unnest($1::oid[]) oid";
+    let sql = "SELECT sum(pg_stat_get_xact_tuples_inserted(oid))::bigint FROM unnest($1::oid[]) oid
+               WHERE current_setting('track_counts')::boolean";
     Ok(sqlx::query_scalar(sql).bind(tables).fetch_one(&mut **tx).await?)
 }
 

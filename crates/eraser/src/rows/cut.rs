@@ -18,6 +18,9 @@ pub(super) const FIRST_ROWS: usize = 1000;
 const FIRST_PARENTS: usize = 500;
 /// A table smaller than this is not worth asking about.
 const FEWEST_PAGES: u32 = 32;
+/// PostgreSQL copies each deleted row for the guard's trigger. Beyond this many pages the copies grow costly, and
+/// then spill to disk. By default so few pages also need no count.
+const GUARDED_PAGES: i64 = 170;
 /// Bounds a batch whose rows are not known beforehand.
 const ROWS_PER_MILLISECOND: usize = 500;
 /// If one subject's rows cost more than this share of all theirs, no index leads to them.
@@ -92,6 +95,12 @@ impl Cut {
         let pages_for = |rows: usize| ((rows as f64 / rows_per_page) as usize).max(1);
         // A margin, so that few batches turn out too large.
         let (first, most) = (pages_for(FIRST_ROWS), pages_for(turn.pacer.most_rows * 9 / 10));
+        let most = match plan.model[step.dataset].table.is_guarded {
+            true => {
+                most.min((GUARDED_PAGES * extent.longest / extent.all_pages.max(1)).max(1) as usize)
+            }
+            false => most,
+        };
         let end = extent.longest as usize;
         Ok(Some(Self { along: Along::Pages, first, most, end, most_at_once }))
     }

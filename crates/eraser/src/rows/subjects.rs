@@ -21,6 +21,8 @@ pub(super) struct Subjects<'a> {
     ids: &'a [String],
     /// The accounts in the batch, if a workspace's erasure is taking them.
     accounts: Vec<String>,
+    /// The batch may have a new owner's own row, which nothing could show once it has gone.
+    has_heir: bool,
 }
 
 impl<'a> Subjects<'a> {
@@ -44,7 +46,21 @@ impl<'a> Subjects<'a> {
                 accounts.extend(own);
             }
         }
-        Ok(Self { rulebook, plan, step, ids, accounts })
+        let mut subjects = Self { rulebook, plan, step, ids, accounts, has_heir: false };
+        if step.parts().iter().any(|part| plan.ends(part) == plan.subjects()) {
+            subjects.has_heir = subjects.any_heir(permit.tx(), ids).await?;
+        }
+        Ok(subjects)
+    }
+
+    /// Whether the application has given one of these ids to a new row since the chunk began, and the plan can't tell.
+    async fn any_heir(&self, tx: &mut Tx, ids: &[String]) -> Result<bool, Error> {
+        let Self { rulebook, plan, .. } = self;
+        let Some(kind) = plan.subjects().filter(|_| !is_reuse_aware(plan)) else {
+            return Ok(false);
+        };
+        Ok(plan.model.is_dated(kind)
+            && rulebook.subject_rows(tx, kind, ids).await?.iter().any(|row| row.is_heir))
     }
 
     /// Gives whether some of the rows may have been an heir's.
@@ -56,10 +72,11 @@ impl<'a> Subjects<'a> {
         );
         let touched = Vec::from_iter(counts.iter().flat_map(|counts| counts.keys().cloned()));
         // A statement that saw an heir's rows began after the earlier owner's had gone, so this test is exact.
-        let is_reuse_aware = plan.is_sweep() || plan.is_revocation() || plan.is_follow_up();
-        if !is_reuse_aware
+        if !is_reuse_aware(plan)
             && !touched.is_empty()
-            && !lapse_ledger::heirs::gone(tx, kind, &touched).await?.is_empty()
+            && (self.has_heir
+                || !lapse_ledger::heirs::gone(tx, kind, &touched).await?.is_empty()
+                || self.any_heir(tx, &touched).await?)
         {
             return Ok(true);
         }
@@ -89,4 +106,8 @@ impl<'a> Subjects<'a> {
         }
         counts
     }
+}
+
+fn is_reuse_aware(plan: &Plan) -> bool {
+    plan.is_sweep() || plan.is_revocation() || plan.is_follow_up()
 }

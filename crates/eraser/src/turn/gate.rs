@@ -23,11 +23,12 @@ impl BatchTx {
         &'a mut self,
         rulebook: &'a Rulebook,
         plan: &Plan<'_>,
+        work: &Work,
     ) -> Result<Permit<'a>, Error> {
         match self {
             Self::Fenced(tx) => Permit::fenced(tx, rulebook).await,
             Self::Unfenced(tx) => match plan.is_revocation() {
-                true => Ok(Permit::for_ending_access(tx, rulebook)),
+                true => Ok(Permit::for_access(tx, rulebook, matches!(work, Work::Revoke { .. }))),
                 false => Permit::unfenced(tx, rulebook).await,
             },
         }

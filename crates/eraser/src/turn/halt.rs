@@ -39,7 +39,9 @@ impl Halt {
     pub(crate) fn refusal(&self, table: Option<String>) -> Option<String> {
         let error = match self {
             Self::Failed(Error::Database(error)) if !error.is_about_rows() => return None,
-            Self::Failed(error @ (Error::Database(_) | Error::RowsStay(_))) => error,
+            Self::Failed(error @ (Error::Database(_) | Error::RowsStay(_) | Error::Harm(_))) => {
+                error
+            }
             _ => return None,
         };
         Some(table.map_or(error.to_string(), |table| format!("in {table}, {error}")))

@@ -14,6 +14,7 @@ use lapse_rulebook::Error;
 use super::chunks::{self, ACCOUNTS_PER_ROUND};
 use super::orphans;
 use crate::elsewhere::{objects, pins};
+use crate::heirs::{let_go_of_moved, record_shells};
 use crate::rows::{self, Heeding, Verdict};
 use crate::telemetry;
 use crate::turn::{Checkpoint, Chunk, Halt, Turn};
@@ -61,8 +62,8 @@ pub(super) async fn conclude_chunk(
     }
 
     if kind == SubjectKind::Workspace {
-        conclude_accounts(turn, &outcome.erased, false).await?;
-        conclude_accounts(turn, &outcome.deferred, true).await?;
+        conclude_accounts(turn, plan, &outcome.erased, false).await?;
+        conclude_accounts(turn, plan, &outcome.deferred, true).await?;
     }
     let (mut tx, traces) = conclude(turn, kind, outcome).await?;
     for (id, (dataset, table)) in unfinished.extract_if(.., |_| rows::is_last_try(turn)) {
@@ -91,12 +92,14 @@ pub(super) async fn conclude_chunk(
 /// The accounts that a workspace takes have no verdict of their own: the workspace's covers their rows.
 async fn conclude_accounts(
     turn: &Turn<'_>,
+    plan: &Plan<'_>,
     workspaces: &[String],
     only_gone: bool,
 ) -> Result<(), Halt> {
     for workspace in workspaces {
         loop {
-            let mut tx = turn.begin().await?;
+            let (chunk, mut tx) = (turn.journal.chunk(), turn.begin().await?);
+            let_go_of_moved(&mut tx, turn.rulebook, plan, turn.values(&chunk), workspace).await?;
             let erased =
                 taken::awaiting(&mut tx, workspace, only_gone, Some(ACCOUNTS_PER_ROUND as i64))
                     .await?;
@@ -143,6 +146,7 @@ async fn hand_over(turn: &Turn<'_>, kind: SubjectKind, ids: &[String]) -> Result
     let prefixes: Vec<_> = spellings.iter().filter_map(|id| root.prefix_of(id)).collect();
     handover::begin(&mut tx, kind, &root.dataset, &owners, &prefixes, turn.record.id).await?;
     participants::enlist(&mut tx, kind, ids, &turn.rulebook.policy.participants_for(kind)).await?;
+    record_shells(&mut tx, turn.rulebook, kind, ids).await?;
     pins::renew(turn, &mut tx, kind).await?;
     tx.commit().await?;
     match objects::clear(turn).await {

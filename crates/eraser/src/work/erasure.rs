@@ -90,8 +90,13 @@ async fn sweep_chunk(
 async fn prepare_chunk(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Result<bool, Halt> {
     let (chunk, mut tx) = (turn.journal.chunk(), turn.begin().await?);
     heirs::snapshot_subjects(&mut tx, turn.rulebook, kind, &chunk.subjects).await?;
+    for workspace in chunk.subjects.iter().filter(|_| kind == Workspace) {
+        heirs::let_go_of_moved(&mut tx, turn.rulebook, plan, turn.values(&chunk), workspace)
+            .await?;
+    }
     let may_be_reused =
         !lapse_ledger::heirs::gone(&mut tx, kind, &chunk.subjects).await?.is_empty()
+            || lapse_ledger::heirs::any_shell(&mut tx, kind, &chunk.subjects).await?
             || kind == Account && !taken::among(&mut tx, &chunk.subjects).await?.is_empty();
     let mut accounts = Vec::new();
     if kind == Workspace

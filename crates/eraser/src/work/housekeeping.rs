@@ -2,6 +2,7 @@
 
 use lapse_ledger::runs::{self, Wake, Work};
 use lapse_ledger::{Tx, pruning, shapes};
+use lapse_planner::statements::forget_former_owners;
 use lapse_planner::{CleanupOwner, Task};
 use lapse_policy::Subjects;
 
@@ -47,6 +48,9 @@ async fn ordered_tasks(turn: &Turn<'_>, first: usize) -> Result<(), Halt> {
 }
 
 async fn prune(turn: &Turn<'_>) -> Result<(), Halt> {
+    for statement in forget_former_owners(turn.rulebook.model_of([])?) {
+        rows::tidy_ledger(turn, &statement).await?;
+    }
     loop {
         let mut tx = turn.begin().await?;
         let has_more =

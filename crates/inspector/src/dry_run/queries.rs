@@ -79,12 +79,15 @@ pub(super) fn branches(
 ) -> Vec<Branch> {
     let (model, deletion, periods) = (plan.model, &plan.deletion, &holds.periods);
     let above = Row::Named("parent");
-    let branch = |link_id: LinkId, is_cut_only: bool| {
+    // The children that a link treats otherwise: another workspace's only lose it, and records stay.
+    let exception =
+        |link| Cond::any([deletion.only_detaches(link, ROW), deletion.keeps_record(link, ROW)]);
+    let branch = |link_id: LinkId, is_exception: bool| {
         let link = &model[link_id];
         let child = link.child;
         let relation = match link.on_delete {
-            OnDelete::Delete if deletion.passes_down(link_id) => Relation::Follows,
-            OnDelete::Anonymize if !is_cut_only => Relation::Loses(Action::Anonymize),
+            OnDelete::Delete if deletion.passes_down(link_id) && !is_exception => Relation::Follows,
+            OnDelete::Anonymize if !is_exception => Relation::Loses(Action::Anonymize),
             OnDelete::Anonymize | OnDelete::Detach => Relation::Loses(Action::Detach),
             _ => Relation::Stays,
         };
@@ -106,8 +109,7 @@ pub(super) fn branches(
         let tests = [may_touch, follows, Cond::any(is_gone)].map(|test| test.is_true()).join(", ");
         let (own, other) = (model[child].table.sql(), model[id].table.sql());
         let joins = link.joins(ROW, above);
-        let is_foreign = deletion.only_detaches(link_id, ROW);
-        let is_meant = (if is_cut_only { is_foreign } else { is_foreign.not() })
+        let is_meant = (if is_exception { exception(link_id) } else { exception(link_id).not() })
             .and(deletion.spares(link, ROW, above).not());
         // The subject's own row may have gone already.
         let goes_by_id = deletion.holds_subject_id(link_id) && deletion.links_up(id).is_empty();
@@ -121,8 +123,11 @@ pub(super) fn branches(
         Branch { dataset: child, relation, is_for_strays: link.is_for_strays(), sql, doubt_sql }
     };
     let links = model[id].children.iter().copied();
-    let cut_only = links.clone().filter(|link| deletion.only_detaches(*link, ROW) != Cond::FALSE);
-    links.map(|link| branch(link, false)).chain(cut_only.map(|link| branch(link, true))).collect()
+    let with_exception = links.clone().filter(|link| exception(*link) != Cond::FALSE);
+    links
+        .map(|link| branch(link, false))
+        .chain(with_exception.map(|link| branch(link, true)))
+        .collect()
 }
 
 /// Counts those of the shells in `$batch` that would be anonymized.

@@ -12,6 +12,9 @@ pub struct DbError {
     pub fault: Fault,
     message: String,
     code: Option<String>,
+    /// Set if the guard seems to have refused: the dataset that it names, and whether rows would have gone. The
+    /// application's own code could raise the same, so the name must not be shown unless the policy has it.
+    pub guarded: Option<(Box<str>, bool)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +36,7 @@ impl DbError {
 
     /// The message must be safe to log.
     pub fn other(message: impl Into<String>) -> Self {
-        Self { fault: Fault::Other, message: message.into(), code: None }
+        Self { fault: Fault::Other, message: message.into(), code: None, guarded: None }
     }
 
     /// An error that some rows cause, and others may not. The message must be safe to log.
@@ -65,6 +68,7 @@ impl From<sqlx::Error> for DbError {
                         fault: fault_of(error),
                         message: describe(error),
                         code: Some(code.to_owned()),
+                        guarded: guarded(error),
                     };
                 }
                 None => return Self::other("the database reported an error"),
@@ -77,6 +81,11 @@ impl From<sqlx::Error> for DbError {
         };
         Self { fault, ..Self::other(error.to_string()) }
     }
+}
+
+fn guarded(error: &PgDatabaseError) -> Option<(Box<str>, bool)> {
+    let dataset = error.table().filter(|_| error.constraint() == Some("lapse_guard"))?;
+    Some((dataset.into(), !error.message().contains("this UPDATE on")))
 }
 
 /// Whether the error arose in a function or trigger, which can put anything in a code or a message.

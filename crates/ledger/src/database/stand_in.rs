@@ -19,9 +19,9 @@ const TABLES: &str = "
     CREATE TABLE lapse.rewrites (digest uuid PRIMARY KEY);
     CREATE TABLE lapse.cut_links (dataset text, column_name text, row_id text, digest text, written text,
                                   PRIMARY KEY (dataset, column_name, row_id));
-    CREATE TABLE lapse.objects (key text, is_prefix boolean, large_object oid, lineage text[], age timestamp, run_id uuid);
+    CREATE TABLE lapse.objects (key text, is_prefix boolean, large_object oid, owners text[], lineage text[], age timestamp, run_id uuid);
     CREATE TABLE lapse.loose_ends (id bigint GENERATED ALWAYS AS IDENTITY, dataset text, link text, key text[], written xid,
-        lineage text[], age timestamp, run_id uuid, since timestamptz);
+        owners text[], lineage text[], age timestamp, run_id uuid, since timestamptz);
     CREATE TABLE lapse.flags (dataset text, row_id text);
     CREATE TABLE lapse.subjects (kind text, id text COLLATE \"C\", state text, has_shell boolean, gone_at timestamptz);";
 const FUNCTIONS: [&str; 8] =

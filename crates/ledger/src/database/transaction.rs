@@ -38,9 +38,11 @@ const SETTINGS: &str = "
     -- From PostgreSQL 17. It would end a hold that waits for the fence, or a long export.
     SELECT set_config('transaction_timeout', '0', true)
     WHERE current_setting('transaction_timeout', true) <> '0';
-    -- For a role named lapse, the ledger's tables would hide the application's from its triggers.
+    -- For a role named lapse, the ledger's tables would hide the application's from its triggers. And outside the search
+    -- path, citext has no operators of its own, and so compares as plain text.
     SELECT set_config('search_path', coalesce(string_agg(quote_ident(name), ','), ''), true)
-    FROM unnest(current_schemas(false)) name WHERE name <> 'lapse';";
+    FROM unnest(current_schemas(false) || (SELECT parse_ident(extnamespace::regnamespace::text)::name[]
+                                           FROM pg_extension WHERE extname = 'citext')) name WHERE name <> 'lapse';";
 
 /// How long a transaction waits for a lock.
 #[derive(Clone, Copy, Debug)]

@@ -136,6 +136,7 @@ pub async fn conclude(
     transitions::record_gone(tx, kind, &rowless).await?;
     stops::clear(tx, kind, &all, Cause::Rows).await?;
     stops::clear(tx, kind, erased, Cause::Participants).await?;
+    stops::clear(tx, kind, erased, Cause::Access).await?;
     let erased = transitions::finish_erasure(tx, kind, erased, shells, policy_version).await?;
     if kind == SubjectKind::Account {
         taken::resume_workspaces(tx, &erased).await?;

@@ -56,8 +56,8 @@ pub async fn begin(
     if prefixes.is_empty() {
         return Ok(());
     }
-    let sql = sql!("INSERT INTO lapse.objects (key, is_prefix, lineage, age, run_id)
-         SELECT prefix, true, {ITS_COPIES}, $5
+    let sql = sql!("INSERT INTO lapse.objects (key, is_prefix, owners, lineage, age, run_id)
+         SELECT prefix, true, lapse.name($2, s.id) || s.lineage, {ITS_COPIES}, $5
          FROM unnest($3::text[], $4::text[]) given (own, prefix) JOIN lapse.subjects s ON (kind, id) = ($1, own)
          WHERE prefix IS NOT NULL AND id = ANY($6)");
     tx.run(sql, (kind.as_str(), dataset, ids, prefixes, run, new)).await

@@ -16,6 +16,12 @@ pub async fn gone(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<Vec<
     tx.values(sql, (kind.as_str(), ids)).await
 }
 
+/// Whether some of `ids` have a shell, which the application could bring to life at any moment.
+pub async fn any_shell(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM lapse.subjects WHERE kind = $1 AND id = ANY($2) AND shell IS NOT NULL)";
+    tx.value(sql, (kind.as_str(), ids)).await
+}
+
 /// Ends what was meant for the earlier owner of this row's id. `dataset` is the subjects' own.
 pub async fn record_id_reuse(
     tx: &mut Tx,
@@ -23,6 +29,9 @@ pub async fn record_id_reuse(
     dataset: &str,
     heir: &SubjectRow,
 ) -> Result<()> {
+    if heir.is_revived {
+        transitions::record_revival(tx, kind, &heir.id).await?;
+    }
     let Some(until) = transitions::record_heir(tx, kind, heir).await? else { return Ok(()) };
     spend_orders(tx, dataset, &heir.id, until).await?;
     let sql =

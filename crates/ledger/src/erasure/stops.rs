@@ -29,6 +29,12 @@ pub enum Cause<'a> {
     Heir,
     /// Asking its participants would erase its heir.
     Participants,
+    /// Ending its access would have harmed a protected row, and so something was left undone.
+    Access,
+    /// The application has written to its shell.
+    Revived,
+    /// It has left the workspace whose erasure was to take it.
+    Moved,
 }
 
 impl Cause<'_> {
@@ -39,6 +45,9 @@ impl Cause<'_> {
             Self::Id => "id".to_owned(),
             Self::Heir => "heir".to_owned(),
             Self::Participants => "participants".to_owned(),
+            Self::Access => "access".to_owned(),
+            Self::Revived => "revived".to_owned(),
+            Self::Moved => "moved".to_owned(),
         }
     }
 }
@@ -78,6 +87,13 @@ pub async fn raise(
     } else {
         Ok(())
     }
+}
+
+/// Tells a person what was left undone, or refused, when the subject's access was to change.
+pub async fn raise_for_access(tx: &mut Tx, subject: &SubjectId, cause: &str) -> Result<()> {
+    let reason =
+        format!("when its access was to change, {cause}. See to what is left, and dismiss this");
+    raise(tx, subject, Cause::Access, &reason, None).await
 }
 
 pub async fn clear(tx: &mut Tx, kind: SubjectKind, ids: &[String], cause: Cause<'_>) -> Result<()> {

@@ -3,6 +3,7 @@
 
 use lapse_events::SubjectKind::{Account, Workspace};
 
+use super::stops::{self, Cause};
 use crate::database::{Result, Tx, sql};
 use crate::subjects::transitions::{self, HAS_ASKED};
 use crate::subjects::{SubjectId, UNDER_WAY, history};
@@ -31,6 +32,24 @@ pub async fn awaiting(
          AND (gone_at IS NOT NULL OR NOT $3 AND NOT {HAS_ASKED}) ORDER BY id LIMIT $4"
     );
     tx.values(sql, (workspace, now, only_gone, limit)).await
+}
+
+/// The workspace's accounts whose rows are still there, as far as the ledger knows, and that have yet to be handed over.
+pub async fn with_rows(tx: &mut Tx, workspace: &str) -> Result<Vec<String>> {
+    let sql = sql!(
+        "SELECT id FROM lapse.subjects WHERE taken_with = $1 AND {UNDER_WAY} AND NOT handed_over AND gone_at IS NULL ORDER BY id"
+    );
+    tx.values(sql, (workspace,)).await
+}
+
+/// Ends the erasure of an account that is no longer the workspace's, and tells a person.
+pub async fn let_go(tx: &mut Tx, workspace: &str, id: String) -> Result<()> {
+    let due = history::grace_ends(tx, Account, &[&id]).await?[0];
+    transitions::return_from_workspace(tx, &id, due).await?;
+    let reason = format!(
+        "it has left workspace {workspace} during that one's erasure, and so stays: see whether it lacks rows, and dismiss this"
+    );
+    stops::raise(tx, &SubjectId { kind: Account, id }, Cause::Moved, &reason, None).await
 }
 
 /// Those of these accounts that went, or are going, with their workspace.

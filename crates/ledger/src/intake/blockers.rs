@@ -94,6 +94,13 @@ pub async fn of_letter(tx: &mut Tx, message: &Message) -> Result<Vec<Blocker>> {
     tx.rows(sql, (label, start)).await
 }
 
+/// Whether this dead letter has had a blocker, open or closed.
+pub(super) async fn has_had(tx: &mut Tx, message: &Message) -> Result<bool> {
+    let (label, start) = fingerprinted_letter(message);
+    let sql = "SELECT EXISTS (SELECT FROM lapse.blockers WHERE sha256($1::bytea || $2) IN (fingerprint, corrected_to))";
+    tx.value(sql, (label, start)).await
+}
+
 /// Makes the blocker that of the corrected letter too, in case this fails as well.
 pub async fn pass_on(tx: &mut Tx, id: Uuid, corrected: &Message) -> Result<()> {
     let (label, start) = fingerprinted_letter(corrected);

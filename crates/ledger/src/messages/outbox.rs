@@ -12,9 +12,19 @@ use crate::database::{Ledger, Lock, Result, Tx, Unsent};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
 pub enum Command {
-    PassMarker { marker: Uuid },
-    ContinueRun { run: Uuid },
-    SendMail { notice: Uuid },
+    PassMarker {
+        marker: Uuid,
+    },
+    /// Follows the events that a check of the journal has sent again.
+    EndRecovery {
+        incarnation: Uuid,
+    },
+    ContinueRun {
+        run: Uuid,
+    },
+    SendMail {
+        notice: Uuid,
+    },
 }
 
 #[derive(Debug, sqlx::FromRow)]

@@ -4,7 +4,9 @@
 //! that includes whatever committed during the wait.
 
 use super::barrier::Clearance;
-use crate::database::{DbError, Fault, Fenced, LOCK_CLASS, Ledger, Lock, Patience, Result, Tx};
+use crate::database::{
+    DbError, Fault, Fenced, LOCK_CLASS, Ledger, Lock, Patience, Result, Tx, sql,
+};
 use crate::work::waits::Wait;
 
 /// Takes the fence in shared mode, and only then reads the version of the policy, and what stops all deletion.
@@ -13,7 +15,8 @@ async fn begin(ledger: &Ledger, patience: Patience) -> Result<(Tx, Option<i32>, 
     let sql = "SELECT pg_advisory_xact_lock_shared($1, $2)";
     tx.run(sql, (LOCK_CLASS, Lock::Fence as i32)).await?;
     let sql = "SELECT max(version), CASE WHEN EXISTS (TABLE lapse.pause) THEN 'pause'
-             WHEN EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed) THEN 'blocker' END
+             WHEN EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed) THEN 'blocker'
+             WHEN (SELECT checked_in FROM lapse.journal) <> lapse.incarnation() THEN 'journal' END
          FROM lapse.policies";
     let (version, obstacle) = tx.row(sql, ()).await?;
     Ok((tx, version, obstacle))
@@ -48,16 +51,30 @@ pub async fn exclusive(tx: &mut Tx) -> Result<()> {
     Lock::Fence.take(tx).await
 }
 
-/// Waits briefly for the application's transactions that have passed the guard, and keeps new ones
-/// out until the commit. False if one stayed open: a hold doesn't wait on the application for long.
+/// The transactions that have passed the guard, and are still open.
+const PAST_THE_GUARD: &str = "SELECT virtualtransaction FROM pg_locks
+    WHERE locktype = 'advisory' AND granted AND classid = $1::integer::oid AND objid = $2::integer::oid AND objsubid = 2
+      AND pid <> pg_backend_pid() AND database = (SELECT oid FROM pg_database WHERE datname = current_database())";
+
+/// Waits briefly for the application's transactions that have passed the guard, and keeps new ones out until the commit.
+/// False if one stayed open. The application's deletions queue behind this wait, so no later hold waits for the same one.
 pub async fn outwait_application(tx: &mut Tx) -> Result<bool> {
-    tx.script("SAVEPOINT guard; SET LOCAL lock_timeout = '1s'").await?;
-    match Lock::Guard.take(tx).await {
-        Err(DbError { fault: Fault::Contention, .. }) => {
-            tx.script("ROLLBACK TO guard").await.map(|()| false)
-        }
-        outcome => outcome.map(|()| true),
+    let lock = (LOCK_CLASS, Lock::Guard as i32);
+    let sql = sql!(
+        "SELECT EXISTS (SELECT FROM lapse.long_transactions WHERE virtual_id IN ({PAST_THE_GUARD}))"
+    );
+    if tx.value(sql, lock).await? {
+        return Ok(false);
     }
+    tx.script("SAVEPOINT guard; SET LOCAL lock_timeout = '250ms'").await?;
+    match Lock::Guard.take(tx).await {
+        Err(DbError { fault: Fault::Contention, .. }) => tx.script("ROLLBACK TO guard").await?,
+        outcome => return outcome.map(|()| true),
+    }
+    let sql = sql!(
+        "WITH ended AS (DELETE FROM lapse.long_transactions) INSERT INTO lapse.long_transactions {PAST_THE_GUARD}"
+    );
+    tx.run(sql, lock).await.map(|()| false)
 }
 
 /// Lets the guard notice that an application's snapshot is older than this transaction's hold.

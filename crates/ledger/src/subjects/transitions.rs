@@ -71,7 +71,7 @@ pub async fn reactivate(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Resu
               stopped AS (DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2))
          UPDATE lapse.subjects SET state = 'active', erase_after = NULL, disabled = '[]', passed_over = false, brake = NULL,
              is_overdue = false, was_deferred = false, handed_over = false, files_removed = 0, is_counted = true,
-             has_shell = false, taken_with = NULL, lineage = DEFAULT,
+             has_shell = false, shell = NULL, taken_with = NULL, lineage = DEFAULT,
              known_at = CASE WHEN gone_at IS NULL THEN known_at END, gone_at = NULL, heir = NULL, spelling = NULL
          WHERE (kind, id) = ($1, $2)";
     tx.run(sql, (kind.as_str(), id)).await
@@ -120,7 +120,7 @@ pub(crate) async fn begin_erasure_now(
     let sql = "WITH begun AS (
              UPDATE lapse.subjects
              SET state = 'erasing', erase_after = least(erase_after, lapse.now()), disabled = columns,
-                 brake = NULL, passed_over = false, has_shell = false, handed_over = false, taken_with = NULL,
+                 brake = NULL, passed_over = false, has_shell = false, shell = NULL, handed_over = false, taken_with = NULL,
                  gone_at = CASE WHEN heir IS NOT NULL AND state <> 'erased' THEN gone_at END,
                  heir = CASE WHEN state <> 'erased' THEN heir END
              FROM unnest($2::text[], $3::jsonb[]) given (own, columns)
@@ -142,6 +142,21 @@ pub(crate) async fn begin_erasure_with(tx: &mut Tx, workspace: &str, ids: &[Stri
              is_counted = false, brake = NULL, passed_over = false
          WHERE known.state IN ('active', 'scheduled')";
     tx.run(sql, (workspace, ids)).await
+}
+
+/// Erasing to active, for an account that has left the workspace which was to take it. With a request of its own, whose
+/// grace ends at `due`, it is scheduled instead.
+pub(crate) async fn return_from_workspace(
+    tx: &mut Tx,
+    id: &str,
+    due: Option<DateTime<Utc>>,
+) -> Result<()> {
+    let sql = sql!("UPDATE lapse.subjects
+         SET state = CASE WHEN $2::timestamptz IS NULL THEN 'active' ELSE 'scheduled' END, erase_after = $2,
+             disabled = CASE WHEN $2 IS NULL THEN '[]' ELSE disabled END, taken_with = NULL, is_counted = true,
+             is_overdue = false, was_deferred = false, files_removed = 0, lineage = DEFAULT
+         WHERE (kind, id) = ('account', $1) AND {UNDER_WAY} AND taken_with IS NOT NULL AND NOT handed_over AND gone_at IS NULL");
+    tx.run(sql, (id, due)).await
 }
 
 /// Makes the erasure of accounts that go with a workspace their own, so that they also lose what they have in other

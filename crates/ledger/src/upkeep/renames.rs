@@ -14,6 +14,9 @@ pub async fn datasets(tx: &mut Tx, pairs: &[(String, String)]) -> Result<()> {
     for sql in [
         sql!("UPDATE lapse.loose_ends SET lineage = {RENAMED_LINEAGE}, dataset = coalesce($2[array_position($1, dataset)], dataset)"),
         sql!("UPDATE lapse.objects SET lineage = {RENAMED_LINEAGE} WHERE lineage::text <> {RENAMED_LINEAGE}::text"),
+        sql!("UPDATE lapse.former_owners SET lineage = {RENAMED_LINEAGE}, dataset = coalesce($2[array_position($1, dataset)], dataset)"),
+        sql!("UPDATE lapse.loose_ends SET owners = (SELECT {RENAMED_LINEAGE} FROM (SELECT owners AS lineage) own)"),
+        sql!("UPDATE lapse.objects SET owners = (SELECT {RENAMED_LINEAGE} FROM (SELECT owners AS lineage) own)"),
         sql!("WITH old AS (DELETE FROM lapse.pins RETURNING ARRAY[name] AS lineage)
               INSERT INTO lapse.pins SELECT ({RENAMED_LINEAGE})[1] FROM (SELECT * FROM old ORDER BY 1) old"),
         sql!("WITH old AS (DELETE FROM lapse.flags WHERE dataset = ANY($1) RETURNING *)

@@ -74,9 +74,9 @@ pub async fn postpone(tx: &mut Tx, ids: &[i64], error: &str) -> Result<()> {
 pub async fn expand(tx: &mut Tx, prefix: &Entry, keys: &[String], has_more: bool) -> Result<()> {
     let sql = "WITH prefix AS (
              UPDATE lapse.objects SET listed_to = ($3::text[])[cardinality($3)]
-             WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING key AS folder, lineage, age, run_id)
-         INSERT INTO lapse.objects (key, folder, lineage, age, run_id)
-         SELECT listed, folder, lineage, age, run_id FROM prefix, unnest($3) listed
+             WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING key AS folder, owners, lineage, age, run_id)
+         INSERT INTO lapse.objects (key, folder, owners, lineage, age, run_id)
+         SELECT listed, folder, owners, lineage, age, run_id FROM prefix, unnest($3) listed
          WHERE NOT EXISTS (SELECT FROM lapse.objects o WHERE key = listed AND NOT is_prefix
                            AND o.lineage @> array_remove(prefix.lineage, '*') AND prefix.lineage[2] = '*')";
     tx.run(sql, (prefix.id, &prefix.listed_to, keys)).await?;

@@ -20,6 +20,8 @@ pub enum Wait {
     /// No marker has come back through the holds queue.
     HoldsWorker,
     Blocker,
+    /// The database may have gone back in time, and the holds worker has yet to look in the journal.
+    Journal,
     Pause,
     Lock,
     Redis,
@@ -47,6 +49,7 @@ impl Wait {
             Self::NextTurn => "its next turn",
             Self::HoldsWorker => "the holds worker, which is down or behind",
             Self::Blocker => "a dead letter of the holds queue: see `lapse blocker list`",
+            Self::Journal => "the holds worker, to bring back any holds that a failover has lost",
             Self::Pause => "`lapse resume`",
             Self::Lock => "a lock that the application holds",
             Self::Redis => "Redis: see the worker's log",

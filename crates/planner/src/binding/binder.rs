@@ -6,11 +6,8 @@ use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite}
 use super::names::{
     Found, column, error, file, folder, hold_flag, key, out_of_reach, reading, table,
 };
-use crate::catalog::{Catalog, Kind, Table};
-use crate::model::{Assignment, Clock, Dataset, Key, Model, Reading, Span};
-
-/// The column that tells when a row was written, unless the policy names another.
-const CREATED: &str = "created_at";
+use crate::catalog::{Catalog, Table};
+use crate::model::{Assignment, Clock, Dataset, Key, Model, Span};
 
 pub(super) struct Binder<'a> {
     pub(super) policy: &'a Policy,
@@ -111,15 +108,10 @@ impl<'a> Binder<'a> {
     }
 
     fn created(&mut self, table: &Table, at: KeyPath, declared: &policy::Dataset) -> Clock {
-        let name = declared.created.as_deref().unwrap_or(CREATED);
-        let found = reading(table, at, name, declared);
-        let reading = match declared.created {
-            Some(_) => self.note(found),
-            // A date can't tell which side of a request a row of that day is on.
-            None if table.column(name).is_some_and(|column| column.kind() == Kind::Date) => None,
-            None => found.ok().filter(|reading| !matches!(reading, Reading::Epoch(_))),
-        };
-        let readings = Vec::from_iter(reading.map(|reading| (name.to_owned(), reading)));
+        let name = declared.created.as_ref().or(table.creation_time().map(|column| &column.name));
+        let read =
+            |name: &String| Some((name.clone(), self.note(reading(table, at, name, declared))?));
+        let readings = Vec::from_iter(name.and_then(read));
         Clock { readings, from_year_end: false }
     }
 

@@ -120,6 +120,15 @@ impl Binder<'_> {
             );
             return error(at, message, "check `column` and `to`");
         }
+        // PostgreSQL would compare these as plain text, since it doesn't see the type's own operator.
+        let is_hidden = |column: &&Column| {
+            column.kind() == Kind::CaselessText && column.base_type.contains('.')
+        };
+        if let Some(column) = compared.iter().map(|pair| &pair.parent).find(is_hidden) {
+            let message =
+                format!("Lapse's role can't compare `{}`, a {}", column.name, column.declared_type);
+            return error(at, message, "grant it USAGE on the schema of that type");
+        }
         let holds_id = match (compared.as_slice(), to.id_key()) {
             ([pair], Some(key)) => pair.parent.name == key.column.name && !declared.ignore_case,
             _ => false,

@@ -33,7 +33,8 @@ pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
         format!("{}GRANT {rights} ON {} TO {role};", usage.unwrap_or_default(), table.sql())
     };
     let mut problems = Vec::new();
-    for (dataset, (updates, deletes)) in model.datasets.iter().zip(needs) {
+    for (id, (updates, deletes)) in model.ids().zip(needs) {
+        let dataset = &model[id];
         let (declared, at) = (&policy.datasets[&dataset.name], KeyPath::dataset(&dataset.name));
         if dataset.table.name.is_empty() {
             // PostgreSQL leaves such a schema out of the search path.
@@ -64,15 +65,19 @@ pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
             let problem = new(at.clone(), format!("{cause} {label}"));
             problems.push(problem.one_of(cause, &label).fix(fix));
         };
+        let lacks_trigger = policy.has_guard() && model.needs_guard(id) && !table.may_trigger;
+        let rights = [&*all, if lacks_trigger { "TRIGGER" } else { "" }];
+        let fix = grant(&joined(rights.into_iter().filter(|own| !own.is_empty()), ", "), table);
         if !needed.is_empty() {
-            report(Problem::error, &format!("Lapse's role lacks {needed} on"), grant(&all, table));
+            report(Problem::error, &format!("Lapse's role lacks {needed} on"), fix);
+        } else if lacks_trigger {
+            report(Problem::warning, "Lapse's role can't put the guard's triggers on", fix);
         } else if !all.is_empty() {
-            let cause = "Lapse's role can't carry out requests, or set hold flags, in";
-            report(Problem::warning, cause, grant(&all, table));
-        }
-        if policy.guard && !table.may_trigger {
-            let cause = "Lapse's role can't put the guard's triggers on";
-            report(Problem::warning, cause, grant("TRIGGER", table));
+            report(
+                Problem::warning,
+                "Lapse's role can't carry out requests, or set hold flags, in",
+                fix,
+            );
         }
         if table.hides_rows {
             let fix = format!("ALTER ROLE {role} BYPASSRLS;");

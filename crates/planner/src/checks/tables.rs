@@ -2,7 +2,7 @@
 
 use lapse_policy::{KeyPath, Problem};
 
-use crate::catalog::{Column, Generation};
+use crate::catalog::Column;
 use crate::model::{Assignment, Dataset, DatasetId, Model, Value};
 
 pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Problem> {
@@ -16,7 +16,7 @@ pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Pr
     for (hook, columns) in &dataset.table.update_hooks {
         problems.extend(moved_clock(model, id, hook, columns));
     }
-    let differs = |column: &&Column| column.generation == Some(Generation::DiffersByPartition);
+    let differs = |column: &&Column| column.differs_by_partition;
     for Column { name, .. } in dataset.table.columns.iter().filter(differs) {
         if is_guarded && model.guarded_columns(id).contains(name.as_str()) {
             let message = format!(

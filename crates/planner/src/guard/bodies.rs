@@ -1,25 +1,43 @@
 //! The PL/pgSQL of a dataset's guard.
+//!
+//! A trigger first asks, of all its rows as a set, whether any is near a hold. Only then does it test them one by one.
+//! PL/pgSQL plans a query when it is first reached, so while nothing is protected no column's name or type matters.
 
-use std::collections::BTreeSet;
+use lapse_policy::OnDelete;
 
-use crate::catalog::{Column, Generation};
-use crate::model::{DatasetId, Link, Model};
-use crate::rules::lasting_protections;
-use crate::sql::{Cond, Now, ROW, Row, Statement, literal};
-
-const OLD: Row = Row::Named("OLD");
-const NEW: Row = Row::Named("NEW");
+use super::changes::{
+    EVERY_REASON, barred_updates, differs_at_all, differs_but_in, with_values_of,
+};
+use super::source::Source;
+use crate::model::{DatasetId, Model, OrphanKind};
+use crate::rules::{Nearby, Probe, Start, lineage};
+use crate::sql::{Cond, ROW, Row, Statement, joined, literal};
 
 /// The arguments are the current time, the row, and the reasons for keeping it that count.
 pub(super) const KEEPS_SIGNATURE: &str = "(timestamp, r record, reasons text[]) RETURNS boolean";
-const EVERY_REASON: &str = "floor,hold,flag,order,path";
+const NOW: &str = "(lapse.now() AT TIME ZONE 'UTC')";
+/// Up to this many rows, a plan that looks each one up is quicker than making a new plan.
+const FEW_ROWS: usize = 100;
+const PERMIT: &str = "FROM lapse.permits WHERE transaction = pg_current_xact_id_if_assigned()";
+const WAIT_FOR_HOLD: &str = "pg_advisory_xact_lock_shared(x'6c617073'::integer, 3)";
+const VARIABLES: &str = "#variable_conflict use_column
+DECLARE writer text := 'application'; starts text[]; narrows boolean; is_stale boolean := false; is_bulk boolean := true;
+is_near boolean := false; is_barred boolean := false; unused text; size bigint;";
 
-impl Model {
-    /// Whether a row is protected. `None` if none of this dataset ever can be.
-    pub(super) fn keeps_body(&self, id: DatasetId) -> Option<String> {
+pub(super) struct Bodies<'a> {
+    pub(super) model: &'a Model,
+    pub(super) nearby: &'a Nearby<'a>,
+    pub(super) id: DatasetId,
+    pub(super) name: String,
+    /// Whether floors and `immutable` stand against the application too.
+    pub(super) is_strict: bool,
+}
+
+impl Bodies<'_> {
+    /// Whether one row is protected.
+    pub(super) fn keeps(&self) -> String {
         let mut statements = String::new();
-        // Each test is a statement of its own, so that it is planned only if it is reached.
-        for (reason, table, test) in lasting_protections(self, id) {
+        for (reason, table, test) in self.nearby.protections(self.id) {
             if test != Cond::FALSE {
                 let has_rows = table.map(|table| format!(" AND EXISTS (SELECT FROM {table})"));
                 let applies = format!("'{reason}' = ANY(reasons){}", has_rows.unwrap_or_default());
@@ -28,132 +46,229 @@ impl Model {
             }
         }
         let body = format!("#variable_conflict use_column\nBEGIN\n{statements}RETURN false;\nEND");
-        (!statements.is_empty()).then(|| Statement(body).numbered(&[Now]))
+        Statement(body).at("$1")
     }
 
-    /// The columns whose change fires the guard. An empty list means every column.
-    pub(super) fn watched_columns(&self, id: DatasetId) -> Vec<String> {
-        let names = self.guarded_columns(id).into_iter();
-        names.filter(|_| !self[id].immutable).map(str::to_owned).collect()
+    /// Whether the application's statements have to be looked at though the ledger has no hold.
+    pub(super) fn works_without_holds(&self) -> bool {
+        self.is_strict && self.model[self.id].is_retained()
+            || !self.nearby.flags_above(self.id).is_empty()
+            || !self.histories().is_empty()
     }
 
-    /// The columns that decide whether a row is protected.
-    pub(crate) fn guarded_columns(&self, id: DatasetId) -> BTreeSet<&str> {
-        let dataset = &self[id];
-        let linking = self.anchors(id).into_iter().chain(self.link_values(id, false));
-        let others = dataset.age().columns().chain(dataset.hold_flag.as_deref());
-        linking.map(|(column, _)| &*column.name).chain(others).collect()
-    }
-
-    /// A BEFORE trigger sees no generated value in the new row, and no virtual one in the old.
-    fn generating_statements(&self, id: DatasetId, row: Row) -> String {
-        let guarded = self.guarded_columns(id);
-        let statement = |column: &Column| match &column.generation {
-            Some(Generation::Expression(expression)) if guarded.contains(&*column.name) => {
-                // As text, so that no column is taken for a variable.
-                let query = literal(&format!("SELECT {expression} FROM (SELECT ($1).*) own"));
-                Some(format!("EXECUTE {query} INTO {} USING {row};\n", row.column(&column.name)))
+    /// For DELETE and UPDATE. A statement that is older than a hold can't be judged by its own snapshot, so it has to be
+    /// tried again if it may touch what that hold covers.
+    pub(super) fn after(&self, source: Source) -> String {
+        let (dataset, name) = (&self.model[self.id], &self.name);
+        let (old, pairs) = (source.executed_old(dataset), source.pairs(dataset));
+        let any_pair = |test: Cond| {
+            let query = format!("SELECT EXISTS (SELECT FROM {pairs} WHERE {test})");
+            source.execute(&query, "is_barred")
+        };
+        let any_row = |test: Cond| {
+            source.execute(&format!("SELECT {}", Cond::exists(&old, ROW, test)), "is_barred")
+        };
+        let size = match source {
+            Source::Row => "1".to_owned(),
+            _ => {
+                format!("(SELECT count(*) FROM (SELECT FROM lapse_old LIMIT {}) few)", FEW_ROWS + 1)
             }
-            _ => None,
         };
-        let statements: BTreeSet<_> = self[id].table.columns.iter().filter_map(statement).collect();
-        statements.into_iter().collect()
-    }
-
-    /// The columns that say which row this is, and whose.
-    fn anchors(&self, id: DatasetId) -> Vec<Watched<'_>> {
-        let referenced = self.links_into(id).flat_map(|link| &link.pairs);
-        let identity = self[id].key.iter().chain(referenced.map(|pair| &pair.parent));
-        identity.map(watched).chain(self.link_values(id, true)).collect()
-    }
-
-    fn link_values(&self, id: DatasetId, owning: bool) -> Vec<Watched<'_>> {
-        let is_chosen = |link: &&Link| (link.on_delete.owns() || link.owns_parent) == owning;
-        let links = self.links_of(id).filter(is_chosen);
-        let pairs = links.clone().flat_map(|link| &link.pairs);
-        let pairs = pairs.map(|pair| (&pair.child, [OLD, NEW].map(|row| pair.read(row))));
-        pairs.chain(links.flat_map(|link| &link.when).map(|rule| watched(&rule.column))).collect()
-    }
-
-    pub(super) fn trigger_body(&self, id: DatasetId, keeps: &str) -> String {
-        let dataset = &self[id];
-        let keeps = |row: Row, reasons: &str| {
-            Cond::Sql(format!("lapse.{keeps}(moment, {row}, '{{{reasons}}}')"))
-        };
-        let escapes = |reasons| keeps(OLD, reasons).and(keeps(NEW, reasons).not());
-        let age = dataset.age();
-        let is_backdated = Cond::Sql(format!("{} < {}", age.start(NEW), age.start(OLD)));
-        let unflags = |flag| Cond::Sql(OLD.column(flag)).and(Cond::Sql(NEW.column(flag)).not());
-        let clocks = age.columns().filter_map(|name| dataset.table.column(name));
-        let updates = [
-            (Cond::any(dataset.hold_flag.as_deref().map(unflags)), keeps(OLD, "hold")),
-            (moves(&self.anchors(id)), keeps(OLD, EVERY_REASON)),
-            (moves(&self.link_values(id, false)), escapes("hold,flag,order")),
-            (
-                Cond::any(clocks.map(|column| differs(&watched(column)))),
-                Cond::any([is_backdated.and(keeps(OLD, "floor,order")), escapes("floor,order")]),
+        let refuse = format!("PERFORM lapse.refuse(TG_OP, {});", literal(&dataset.name));
+        let has_keep_link = (self.model.links_of(self.id))
+            .any(|link| link.on_delete == OnDelete::Keep && !link.is_for_strays());
+        let carried = match has_keep_link {
+            true => format!(
+                "IF writer = 'key' AND TG_OP = 'UPDATE' THEN\n{}IF is_barred THEN {refuse} END IF;\nEND IF;\n",
+                any_pair(differs_at_all())
             ),
-        ];
-        let refuse = |test: &Cond| {
-            let (name, test) = (literal(&dataset.name), test.is_true());
-            format!("IF {test} THEN PERFORM lapse.refuse(TG_OP, {name}); END IF;")
+            false => String::new(),
         };
-        let update = |(change, is_barred): &(Cond, Cond)| {
-            (*change != Cond::FALSE).then(|| {
-                let (change, refusal) = (change.is_true(), refuse(is_barred));
-                format!("IF {change} THEN\nPERFORM lapse.await_holds(false);\n{refusal}\nEND IF;\n")
-            })
+        let updates = barred_updates(self.model, self.id, self.is_strict, |row, reasons| {
+            self.keeps_from_application(row, reasons)
+        });
+        let keeps = self.keeps_row(ROW, EVERY_REASON);
+        let if_changed = |change: Cond, test: Cond| match change == Cond::FALSE {
+            true => change,
+            false => Cond::Sql(format!("CASE WHEN {change} THEN {} END", test.is_true())),
         };
-        let table = dataset.table.sql();
-        let in_table =
-            format!("(TG_RELID = {}::regclass OR {ROW}.tableoid = TG_RELID)", literal(&table));
-        let is_kept = Cond::Sql(in_table).and(keeps(Row::Named("r.*"), EVERY_REASON));
-        let any_kept = Cond::exists(&table, ROW, is_kept);
-        let [old, new] = [OLD, NEW].map(|row| self.generating_statements(id, row));
+        let moves = any_pair(Cond::any(updates.iter().map(|(change, _)| change.clone())));
+        let update =
+            any_pair(Cond::any(updates.into_iter().map(|(one, two)| if_changed(one, two))));
+        let side_effect = any_pair(if_changed(differs_at_all(), keeps.clone()));
+        let allowed = format!("ARRAY(SELECT unnest(columns) {PERMIT})");
+        let access = any_pair(if_changed(keeps.clone(), differs_but_in(&allowed)));
+        let delete = any_row(self.keeps_from_application(ROW, EVERY_REASON));
         format!(
-            "#variable_conflict use_variable\n\
-             DECLARE moment timestamp := lapse.now() AT TIME ZONE 'UTC'; edited record;\nBEGIN\n\
-             IF TG_OP = 'TRUNCATE' THEN\nPERFORM lapse.await_holds(true);\n{}\nRETURN NULL;\n\
-             ELSIF TG_OP = 'DELETE' THEN\n{old}PERFORM lapse.await_holds(false);\n{}\nRETURN OLD;\nEND IF;\n\
-             {old}{new}{}{}RETURN NEW;\nEND",
-            refuse(&any_kept),
-            refuse(&keeps(OLD, EVERY_REASON)),
-            self.edit_statements(id).map_or(String::new(), |copy| {
-                format!("{copy}{}\n", refuse(&Cond::Sql("edited *<> OLD".to_owned())))
-            }),
-            updates.iter().filter_map(update).collect::<String>()
+            "{VARIABLES}\nBEGIN
+IF current_setting('lapse.has_permit', true) = 'on' THEN
+writer := lapse.writer(TG_OP || ' {name}');
+IF writer = 'lapse' THEN RETURN NULL; END IF;
+END IF;
+IF TG_OP = 'DELETE' OR writer <> 'application' THEN unused := {WAIT_FOR_HOLD}; END IF;
+SELECT datasets, is_narrowed, {size} INTO starts, narrows, size FROM lapse.scope_starts;
+IF size = 0 THEN RETURN NULL; END IF;
+is_stale := lapse.misses_holds();
+is_bulk := is_stale OR size > {FEW_ROWS};
+IF is_stale THEN is_near := current_setting('transaction_isolation') NOT LIKE 'read %'; END IF;
+{carried}{}IF is_near AND is_stale THEN
+IF TG_OP = 'UPDATE' AND writer = 'application' THEN\n{moves}ELSE is_barred := true; END IF;
+IF is_barred AND writer = 'application' THEN
+RAISE serialization_failure USING MESSAGE = 'could not serialize access: retry the transaction';
+END IF;
+is_barred := is_barred AND writer <> 'access';
+END IF;
+IF is_near AND NOT is_barred THEN
+IF TG_OP = 'DELETE' AND writer = 'application' THEN\n{delete}ELSIF TG_OP = 'DELETE' THEN\n{}\
+ELSIF writer = 'application' THEN\n{update}ELSIF writer = 'access' THEN\n{access}ELSE\n{side_effect}END IF;
+END IF;
+IF is_barred THEN {refuse} END IF;
+{}RETURN NULL;\nEND",
+            self.probes(source),
+            any_row(keeps),
+            self.noting_owners(source),
         )
     }
 
-    /// For an immutable dataset, makes `edited` the new row without the changes that are no edit.
-    fn edit_statements(&self, id: DatasetId) -> Option<String> {
-        let dataset = Some(&self[id]).filter(|dataset| dataset.immutable)?;
-        // A BEFORE trigger doesn't see the new value of a generated column.
-        let computed = dataset.table.columns.iter().filter(|column| column.generated);
-        let computed = computed.filter(|column| !dataset.is_key(&column.name));
-        let names = computed.map(|column| &column.name).chain(&dataset.hold_flag);
-        let copy = |name: &String| {
-            format!("{} := {};\n", Row::Named("edited").column(name), OLD.column(name))
-        };
-        Some(format!("edited := NEW;\n{}", names.map(copy).collect::<String>()))
+    /// A statement on a partitioned table says here, for its duration, that its own trigger will see all its rows.
+    pub(super) fn mark(&self) -> String {
+        let depth = "CASE TG_WHEN WHEN 'BEFORE' THEN (pg_trigger_depth() - 1)::text ELSE '' END";
+        format!("BEGIN PERFORM set_config('lapse.{}', {depth}, true); RETURN NULL; END", self.name)
     }
-}
 
-/// A column, with what is read from it before and after an UPDATE.
-type Watched<'a> = (&'a Column, [String; 2]);
+    /// For TRUNCATE, and for the trigger that spares rows.
+    pub(super) fn before(&self) -> String {
+        let (dataset, source) = (&self.model[self.id], Source::Table);
+        let any_row = |test: Cond| {
+            let rows = Cond::exists(&source.executed_old(dataset), ROW, test);
+            source.execute(&format!("SELECT {rows}"), "is_barred")
+        };
+        let name = literal(&dataset.name);
+        format!(
+            "{VARIABLES} edited record;\nBEGIN
+IF current_setting('lapse.has_permit', true) = 'on' THEN writer := lapse.writer(TG_OP || ' {}'); END IF;
+IF TG_OP <> 'TRUNCATE' THEN\n{}END IF;
+unused := {WAIT_FOR_HOLD};
+SELECT datasets, is_narrowed INTO starts, narrows FROM lapse.scope_starts;
+IF current_setting('transaction_isolation') NOT LIKE 'read %'
+AND (starts <> '{{}}' OR lapse.misses_holds() OR {}) THEN
+RAISE feature_not_supported USING MESSAGE = 'a guarded table is truncated only under READ COMMITTED';
+END IF;
+{}IF is_near AND writer = 'application' THEN\n{}ELSIF is_near THEN\n{}END IF;
+IF is_barred THEN PERFORM lapse.refuse(TG_OP, {name}); END IF;
+RETURN NULL;\nEND",
+            self.name,
+            self.sparing(),
+            self.is_strict && dataset.is_retained(),
+            self.probes(source),
+            any_row(self.keeps_from_application(ROW, EVERY_REASON)),
+            any_row(self.keeps_row(ROW, EVERY_REASON)),
+        )
+    }
 
-fn watched(column: &Column) -> Watched<'_> {
-    (column, [OLD, NEW].map(|row| row.column(&column.name)))
-}
+    /// Skips the change of a protected row. If that is Lapse's own, only what a trigger has added to it is left out.
+    fn sparing(&self) -> String {
+        let (model, dataset) = (self.model, &self.model[self.id]);
+        // Skipping a cascade would leave the row with a foreign key to nothing.
+        let enforced = model.links_of(self.id).filter(|link| link.is_enforced);
+        let is_cascade = enforced
+            .map(|link| link.is_set(ROW).and(model.any_parent(link, ROW, Cond::TRUE).not()));
+        let may_spare = self.keeps_row(ROW, EVERY_REASON).and(Cond::any(is_cascade).not());
+        let may_spare = Cond::exists(&Source::Row.old(dataset), ROW, may_spare);
+        let allowed = format!("ARRAY(SELECT unnest(columns) {PERMIT})");
+        format!(
+            "IF TG_OP = 'DELETE' THEN edited := OLD; ELSE edited := NEW; END IF;
+IF writer IN ('application', 'lapse') OR NOT EXISTS (SELECT {PERMIT} AND spares) THEN RETURN edited; END IF;
+IF NOT {may_spare} THEN RETURN edited; END IF;
+IF writer = 'access' THEN edited := {}; ELSE edited := NULL; END IF;
+UPDATE lapse.permits SET spared = {} WHERE transaction = pg_current_xact_id_if_assigned();
+RETURN edited;\n",
+            with_values_of("OLD", Row::Named("NEW"), &allowed),
+            literal(&dataset.name),
+        )
+    }
 
-fn differs((_, [old, new]): &Watched) -> Cond {
-    Cond::Sql(format!("{old} IS DISTINCT FROM {new}"))
-}
+    /// Sets `is_near` if some row may be protected.
+    fn probes(&self, source: Source) -> String {
+        let (model, dataset) = (self.model, &self.model[self.id]);
+        let (old, executed) = (source.old(dataset), source.executed_old(dataset));
+        let mut statements = String::new();
+        if dataset.is_retained() {
+            let applies = if self.is_strict { "" } else { " AND writer <> 'application'" };
+            let rows = Cond::exists(&executed, ROW, self.nearby.is_under_floor(self.id));
+            let test = source.execute(&Statement(format!("SELECT {rows}")).at(NOW), "is_near");
+            statements += &format!("IF NOT is_near{applies} THEN\n{test}END IF;\n");
+        }
+        let probes = self.nearby.probes(self.id, &old, &executed);
+        for Probe { start, for_few, for_many } in probes {
+            let mut test = source.execute(&format!("SELECT {for_many}"), "is_near");
+            if source != Source::Table {
+                test = format!("IF is_bulk THEN\n{test}ELSE is_near := {for_few};\nEND IF;\n");
+            }
+            statements += &match start {
+                Start::Datasets(ids) => {
+                    let names = joined(ids.iter().map(|id| literal(&model[*id].name)), ", ");
+                    format!(
+                        "IF NOT is_near AND (is_stale OR starts && ARRAY[{names}]) THEN\n{test}END IF;\n"
+                    )
+                }
+                Start::Narrowed => {
+                    format!("IF NOT is_near AND (is_stale OR narrows) THEN\n{test}END IF;\n")
+                }
+                // No ledger says that nothing is flagged, so after a migration the flags themselves have to.
+                Start::Flags => format!(
+                    "IF NOT is_near THEN BEGIN\n{test}EXCEPTION WHEN syntax_error_or_access_rule_violation THEN\n\
+                     IF lapse.is_any_flagged(ARRAY[{}]) THEN RAISE; END IF;\nEND; END IF;\n",
+                    self.flags()
+                ),
+            };
+        }
+        statements
+    }
 
-/// Whether an UPDATE changes one of the values. Filling in a NULL doesn't count, since it takes the row from no owner.
-fn moves(values: &[Watched]) -> Cond {
-    let mut seen = BTreeSet::new();
-    let values = values.iter().filter(|(_, read)| seen.insert(read));
-    let was_set = |(_, [old, _]): &Watched| Cond::Sql(format!("{old} IS NOT NULL"));
-    Cond::any(values.map(|value| was_set(value).and(differs(value))))
+    fn flags(&self) -> String {
+        let flag = |id: DatasetId| {
+            let dataset = &self.model[id];
+            let (table, column) = (dataset.table.sql(), dataset.hold_flag.as_deref()?);
+            Some(format!("[{}, {}]", literal(&table), literal(column)))
+        };
+        joined(self.nearby.flags_above(self.id).into_iter().filter_map(flag), ", ")
+    }
+
+    /// The history that triggers write about the dataset's rows, and that would lose its way to their owners.
+    fn histories(&self) -> Vec<OrphanKind> {
+        let links = self.model[self.id].children.iter().copied();
+        links.filter(|link| self.model.can_lose_owner(*link)).map(OrphanKind::History).collect()
+    }
+
+    /// History with no such note counts as anybody's, so a failure here loses nothing.
+    fn noting_owners(&self, source: Source) -> String {
+        let (model, dataset) = (self.model, &self.model[self.id]);
+        let note = |history: OrphanKind| {
+            format!(
+                "DECLARE lapse_entries lapse.former_owners[]; BEGIN\nBEGIN\n\
+                 lapse_entries := ARRAY(SELECT ROW({}, {}, {}, {})::lapse.former_owners FROM {} {ROW});\n\
+                 EXCEPTION WHEN syntax_error_or_access_rule_violation OR program_limit_exceeded THEN NULL;\nEND;\n\
+                 PERFORM lapse.note_former_owners(lapse_entries);\nEND;\n",
+                model.place_of_entry(history),
+                model.key_of_entry(history, ROW),
+                lineage(model, self.id, ROW),
+                dataset.age().start(ROW),
+                source.old(dataset),
+            )
+        };
+        match String::from_iter(self.histories().into_iter().map(note)) {
+            notes if notes.is_empty() => notes,
+            notes => format!("IF TG_OP = 'DELETE' THEN\n{notes}END IF;\n"),
+        }
+    }
+
+    fn keeps_row(&self, row: Row, reasons: &str) -> Cond {
+        Cond::Sql(format!("lapse.{}_keeps({NOW}, {row}.*, '{{{reasons}}}')", self.name))
+    }
+
+    fn keeps_from_application(&self, row: Row, reasons: &str) -> Cond {
+        let counts = |reason: &&str| self.is_strict || *reason != "floor";
+        self.keeps_row(row, &joined(reasons.split(',').filter(counts), ","))
+    }
 }

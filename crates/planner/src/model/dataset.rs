@@ -68,7 +68,7 @@ pub struct Dataset {
     pub rewrite: Vec<Assignment>,
     pub(crate) disable: Vec<Assignment>,
     /// What a request writes into each `clearable` column.
-    pub(crate) clear: Vec<Assignment>,
+    pub clear: Vec<Assignment>,
     /// Columns, or arrays, that hold object keys or large objects.
     pub files: Vec<Column>,
     pub folders: Vec<Folder>,
@@ -76,6 +76,15 @@ pub struct Dataset {
 }
 
 impl Dataset {
+    /// The folder of an account or a workspace.
+    pub(crate) fn own_folder(&self) -> Option<Folder> {
+        let (start, after) = self.prefix.as_ref()?.split_once("{id}")?;
+        Some(Folder {
+            start: start.to_owned(),
+            columns: vec![(self.id_key()?.column, after.to_owned())],
+        })
+    }
+
     pub fn rewrite_of(&self, column: &str) -> Option<&Assignment> {
         self.rewrite.iter().find(|rule| rule.column.name == column)
     }
@@ -159,6 +168,20 @@ impl Dataset {
         let place = literal(&format!("{}.{}", self.table.name, rule.column.name));
         let values = self.key.iter().chain([&rule.column]).map(|column| row.column(&column.name));
         format!("md5(ROW({place}, {})::text)::uuid", joined(values, ", "))
+    }
+
+    /// The digest by which `lapse.rewrites` records that the row is a shell. A live row may have NULL wherever a shell
+    /// would, so that is recorded where it matters: for a row that gives up its folders as a shell.
+    pub(crate) fn shell_digest(&self, row: Row) -> Option<String> {
+        let key =
+            self.key_text(row).filter(|_| !self.folders.is_empty() && !self.children.is_empty())?;
+        Some(format!("md5(ROW({}, {key})::text)::uuid", literal(&self.table.name)))
+    }
+
+    /// `None` where the ledger keeps no such record.
+    pub(crate) fn is_recorded_shell(&self, row: Row) -> Option<Cond> {
+        let is_its = Cond::Sql(format!("noted.digest = {}", self.shell_digest(row)?));
+        Some(Cond::exists("lapse.rewrites", Row::Named("noted"), is_its))
     }
 
     pub(crate) fn is_past_floor(&self, row: Row) -> Cond {

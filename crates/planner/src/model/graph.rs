@@ -157,6 +157,15 @@ impl Model {
         self.spread(tops, |id| children[id.0].iter().copied())
     }
 
+    /// For each dataset, whether it is one of these, or a hold on its rows passes down to theirs.
+    pub(crate) fn above(&self, starts: impl IntoIterator<Item = DatasetId>) -> Vec<bool> {
+        self.spread(starts, |id| {
+            let parents = self.links_of(id).filter(|link| link.on_delete.owns());
+            let owners = self.links_into(id).filter(|link| link.owns_parent);
+            parents.map(|link| link.parent).chain(owners.map(|link| link.child))
+        })
+    }
+
     /// Whether the database itself sees to it that the link finds at most one row.
     pub(crate) fn has_one_parent(&self, link: LinkId) -> bool {
         let link = &self[link];
@@ -223,6 +232,11 @@ impl Model {
         let keepers =
             self.links.iter().filter(|link| keeps(link) || self[link.child].is_retained());
         let retained = self.ids().filter(|id| self[*id].is_retained());
+        let has_records = |id: &DatasetId| {
+            SubjectKind::ALL.into_iter().any(|kind| self.record_links(*id, kind).count() > 0)
+        };
+        let records = self.ids().filter(has_records).flat_map(|id| self.links_of(id));
+        let keepers = keepers.chain(records.filter(|link| link.on_delete == OnDelete::Delete));
         self.spread(keepers.map(|link| link.parent).chain(retained), |id| {
             self.links_of(id).filter(|link| link.on_delete.owns()).map(|link| link.parent)
         })

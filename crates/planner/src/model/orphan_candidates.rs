@@ -10,7 +10,7 @@ use crate::catalog::Column;
 use crate::sql::{Cond, Row, joined, literal};
 
 /// An entry of `lapse.loose_ends`.
-pub(crate) const ORPHAN: Row = Row::Named("orphan");
+pub const ORPHAN: Row = Row::Named("orphan");
 
 /// The ways in which a row becomes an orphan candidate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -163,10 +163,19 @@ impl Model {
 
     /// A text array of the names in the lineages of the entries that stand for the row.
     pub(crate) fn former_lineage(&self, orphan: OrphanKind, row: Row) -> String {
+        self.names_in_entries("lineage", orphan, row)
+    }
+
+    /// The same for their `owners`.
+    pub(crate) fn former_owners(&self, orphan: OrphanKind, row: Row) -> String {
+        self.names_in_entries("owners", orphan, row)
+    }
+
+    fn names_in_entries(&self, column: &str, orphan: OrphanKind, row: Row) -> String {
         let ways = self.ways_to_be_orphan(orphan, row).into_iter();
         let is_its = Cond::any(ways.map(|(entry, own)| entry.and(own)));
         format!(
-            "ARRAY(SELECT unnest({ORPHAN}.lineage) FROM lapse.loose_ends {ORPHAN} WHERE {is_its})"
+            "ARRAY(SELECT unnest({ORPHAN}.{column}) FROM lapse.loose_ends {ORPHAN} WHERE {is_its})"
         )
     }
 

@@ -111,6 +111,24 @@ impl<'a> Deletion<'a> {
         if applies { self.is_in_other_workspace(link.child, row) } else { Cond::FALSE }
     }
 
+    /// Whether an erasure leaves the child, though its parent by this `delete` link goes. A `keep` link to an account or a
+    /// workspace says that the row outlives it, and no longer way overrules that.
+    pub fn keeps_record(&self, id: LinkId, child: Row) -> Cond {
+        let (model, link) = (self.model, &self.model[id]);
+        let (Cause::Erasure(kind) | Cause::Sweep(kind)) = self.cause else { return Cond::FALSE };
+        let has_records =
+            SubjectKind::ALL.into_iter().any(|of| model.record_links(link.child, of).count() > 0);
+        if !has_records || link.on_delete != OnDelete::Delete || model[link.parent].kind.is_some() {
+            return Cond::FALSE;
+        }
+        let goes_with_account = !model.reach(self.top, None)[link.parent.0];
+        model.is_record(
+            link.child,
+            if goes_with_account { SubjectKind::Account } else { kind },
+            child,
+        )
+    }
+
     /// Whether the child stays with another parent, so that this one can go without it.
     pub fn spares(&self, link: &Link, child: Row, parent: Row) -> Cond {
         match self.cause {
@@ -313,6 +331,7 @@ impl Rule for Cascade<'_> {
 
     fn allows(&self, _states: (State, State), hop: Hop, (child, parent): (Row, Row)) -> Cond {
         let (Hop::ToParent(link) | Hop::ToChild(link)) = hop;
-        self.deletion.spares(&self.deletion.model[link], child, parent).not()
+        let is_shared = self.deletion.spares(&self.deletion.model[link], child, parent);
+        Cond::any([is_shared, self.deletion.keeps_record(link, child)]).not()
     }
 }

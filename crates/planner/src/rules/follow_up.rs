@@ -6,7 +6,7 @@ use super::cause::Cause;
 use super::cleanup_owner::CleanupOwner;
 use super::deletion::{Deletion, Origin};
 use super::periods::Periods;
-use crate::model::{DatasetId, LinkId, Model, OrphanKind};
+use crate::model::{DatasetId, LinkId, Model, ORPHAN, OrphanKind};
 use crate::sql::{Cond, Row, literal};
 
 impl Model {
@@ -91,31 +91,46 @@ impl<'a> Deletion<'a> {
             }
             OrphanKind::History(_) => Vec::new(),
             OrphanKind::Parent(_) => {
-                self.ownerless(model.is_orphan(orphan, row, &claims), periods, row)
+                let is_free = self.is_free(periods, row, &format!("{ORPHAN}.owners"));
+                self.ownerless(
+                    model.is_orphan(orphan, row, &claims.clone().and(is_free)),
+                    periods,
+                    row,
+                )
             }
         };
         model.orphan_kinds_in(self.top).into_iter().flat_map(of_kind).collect()
+    }
+
+    /// Whether nobody but these owners has a claim on the owned parent.
+    fn is_free(&self, periods: &Periods, row: Row, owners: &str) -> Cond {
+        let owner =
+            if let Cause::Orphans(Some(owner)) = self.cause { owner } else { CleanupOwner::Job };
+        periods.is_claimed(self.top, row, owners, owner).not()
     }
 
     /// The owned parents that go. `ways` select those that the ledger has noted, and this adds those whose owners are going.
     fn ownerless(&self, mut ways: Vec<Cond>, periods: &Periods, row: Row) -> Vec<Cond> {
         let owners = self.departing_owners();
         for (link, deletions) in &owners {
-            let link = &self.model[*link];
+            let names = self.model.owner_names(self.model[*link].child, row.next(), Some(*link));
+            let (link, is_free) = (&self.model[*link], self.is_free(periods, row, &names));
             for deletion in deletions {
                 let going = deletion.rows_of(link.child, periods).selections(row.next());
-                ways.extend(going.into_iter().map(|goes| self.model.any_child(link, row, goes)));
+                let lets_go =
+                    |goes: Cond| self.model.any_child(link, row, goes.and(is_free.clone()));
+                ways.extend(going.into_iter().map(lets_go));
             }
         }
         if self.origin.as_ref().is_some_and(|origin| origin.is_foreseen) {
             ways = vec![Cond::any(ways)];
         }
-        let is_unclaimed = self.is_claimed(&owners, periods, row).not();
-        ways.into_iter().map(|way| way.and(is_unclaimed.clone())).collect()
+        let is_unused = self.is_still_used(&owners, periods, row).not();
+        ways.into_iter().map(|way| way.and(is_unused.clone())).collect()
     }
 
     /// Whether a row that stays whole points at the owned parent.
-    fn is_claimed(&self, owners: &[(LinkId, Vec<Self>)], periods: &Periods, row: Row) -> Cond {
+    fn is_still_used(&self, owners: &[(LinkId, Vec<Self>)], periods: &Periods, row: Row) -> Cond {
         let (model, below) = (self.model, row.next());
         let is_recorded = matches!(self.cause, Cause::Orphans(Some(CleanupOwner::Erasure(_))));
         Cond::any(model.claims_on(self.top).into_iter().map(|id| {

@@ -2,8 +2,8 @@
 
 use lapse_events::SubjectKind;
 
-use crate::model::{Dataset, LinkId, Model};
-use crate::sql::{Cond, Ids, ROW, Row};
+use crate::model::{Assignment, Dataset, LinkId, Model};
+use crate::sql::{Cond, Ids, ROW, Row, literal};
 
 const HEIR: Row = Row::Named("heir");
 
@@ -20,7 +20,23 @@ pub(crate) fn birth(root: &Dataset, row: Row) -> String {
 /// Whether a row that has the id of `s` is an heir's.
 pub(crate) fn is_heir(root: &Dataset, row: Row) -> Cond {
     let is_newer = format!("{} > s.known_at AT TIME ZONE 'UTC'", birth(root, row));
-    Cond::any(["s.gone_at IS NOT NULL".to_owned(), is_newer].map(Cond::Sql))
+    let is_later = Cond::any(["s.gone_at IS NOT NULL".to_owned(), is_newer].map(Cond::Sql));
+    Cond::any([is_later, is_revived(root, row)])
+}
+
+/// Whether the application has written over something that Lapse left in the shell of `s`, as when the person signs in
+/// again. A value that a newer policy asks for is Lapse's own.
+pub(crate) fn is_revived(root: &Dataset, row: Row) -> Cond {
+    Cond::any(root.rewrite.iter().map(|rule| {
+        let differs =
+            format!("s.shell ->> {} <> {}", literal(&rule.column.name), shell_digest(rule, row));
+        Cond::Sql(differs).and(rule.is_in_place(row).not())
+    }))
+}
+
+/// What `lapse.subjects.shell` has for the rule's column.
+pub(crate) fn shell_digest(rule: &Assignment, row: Row) -> String {
+    format!("md5(ROW({})::text COLLATE \"C\")", row.column(&rule.column.name))
 }
 
 fn subjects(kind: SubjectKind, condition: Cond) -> String {

@@ -3,7 +3,9 @@
 
 mod coverage;
 mod keepers;
-pub(super) mod lasting;
+mod lasting;
+pub(super) mod nearby;
+mod unknown_owners;
 
 use std::collections::BTreeSet;
 
@@ -90,6 +92,11 @@ impl<'a> Holds<'a> {
 
     pub fn cover(&self, dataset: DatasetId, row: Row) -> Cond {
         self.everything().map_or(Cond::FALSE, |all| all.covered(dataset).test(row))
+    }
+
+    /// Alternatives that select the covered rows.
+    pub(crate) fn covered_rows(&self, dataset: DatasetId) -> Vec<Cond> {
+        self.everything().map_or(Vec::new(), |all| all.covered(dataset).selections(ROW))
     }
 
     pub fn cover_or_pin(&self, dataset: DatasetId, row: Row) -> Cond {

@@ -11,6 +11,11 @@ pub(super) const HOLDS: &str = "lapse.hold_targets";
 /// The court orders, without those that were made for an earlier owner of their id.
 pub(super) const ORDERS: &str = "lapse.standing_orders";
 
+/// The holds and the orders together.
+pub(super) const SCOPES: &str = "lapse.scopes";
+/// The same, with those that are newer than the statement's snapshot.
+pub(super) const CURRENT_SCOPES: &str = "lapse.current_scopes";
+
 /// Where some holds, or some court orders, start, whatever their ids.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HoldShape {
@@ -105,4 +110,6 @@ pub enum Targets {
     Probed(&'static str, Cond),
     /// The rows of this table that meet the condition, however they are narrowed.
     Widened(&'static str, Cond),
+    /// All rows of this table, however they are narrowed. They are read once for many rows, or else looked up for each.
+    Near { table: &'static str, as_set: bool },
 }

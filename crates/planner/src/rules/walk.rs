@@ -156,6 +156,11 @@ impl<'a, R: Rule> Walk<'a, R> {
         }
     }
 
+    /// The same, unless that takes the row's address, which a trigger's copy of it lacks.
+    pub(crate) fn few_chains(&self, row: Row) -> Option<Vec<Cond>> {
+        self.has_chains_up_to(MAX_SEPARATE_CHAINS).then(|| self.selections(row))
+    }
+
     /// An array of the names on all the row's chains, which may have NULLs and repeats.
     pub fn gather(&self, row: Row) -> String {
         let Some(start) = self.start() else { return "ARRAY[]::text[]".to_owned() };

@@ -11,16 +11,28 @@ use super::statement::{Param, Statement};
 pub struct Destructive {
     statement: Statement,
     needs_fence: bool,
+    pub footprint: Footprint,
+}
+
+/// What the guard is told about a statement. It judges every other change that it sees while the statement runs.
+#[derive(Clone, Debug, Default)]
+pub struct Footprint {
+    /// What the statement itself does, each as an operation and the name of a table's guard.
+    pub own: Vec<String>,
+    /// The columns that it means to change, with those that a trigger may change along with them.
+    pub columns: Vec<String>,
+    /// The triggers, rules and foreign keys that it is known to set off, in words.
+    pub hooks: Vec<String>,
 }
 
 impl Destructive {
-    pub(crate) fn new(statement: Statement) -> Self {
-        Self { statement, needs_fence: true }
+    pub(crate) fn new(statement: Statement, footprint: Footprint) -> Self {
+        Self { statement, needs_fence: true, footprint }
     }
 
-    /// For a statement that only ends access or sets hold flags, and so touches nothing that a hold covers.
-    pub(crate) fn unfenced(statement: Statement) -> Self {
-        Self { statement, needs_fence: false }
+    /// For a statement that only ends access, gives it back or sets hold flags, which no hold stops.
+    pub(crate) fn unfenced(statement: Statement, footprint: Footprint) -> Self {
+        Self { statement, needs_fence: false, footprint }
     }
 
     pub fn needs_fence(&self) -> bool {

@@ -32,8 +32,6 @@ pub enum Param {
     Run,
     /// The id of the row that `lapse explain` asks about.
     RowId,
-    /// The id of a transaction that was rolled back.
-    Transaction,
     /// The first address of each stretch of a table, in order.
     Stretches,
     /// Keys in the object store.
@@ -66,7 +64,6 @@ impl Param {
         Within,
         Run,
         RowId,
-        Transaction,
         Stretches,
         Keys,
         Patterns,
@@ -123,6 +120,11 @@ impl Statement {
     /// The SQL for a caller that binds these, in this order.
     pub fn numbered(&self, params: &[Param]) -> String {
         self.written(params, |place, _| format!("${}", place + 1))
+    }
+
+    /// The SQL for a function that has the current time as this expression.
+    pub(crate) fn at(&self, now: &str) -> String {
+        self.written(&[Now], |_, _| now.to_owned())
     }
 
     /// A parameter that is not among `params` keeps its marks, so that the server refuses the statement.

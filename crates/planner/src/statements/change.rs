@@ -11,7 +11,7 @@ use super::rows::{StepRows, going, own_and_other_links};
 use crate::model::Link;
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::Holds;
-use crate::sql::{Batch, Cond, Destructive, Limit, ROW, Statement, indented, joined};
+use crate::sql::{Batch, Cond, Destructive, Footprint, Limit, ROW, Statement, indented, joined};
 
 pub struct Change<'a> {
     rows: StepRows<'a>,
@@ -72,9 +72,10 @@ impl<'a> Change<'a> {
     }
 
     fn destructive(&self, statement: Statement) -> Destructive {
+        let footprint = Footprint::of_step(self.rows.plan, self.rows.step);
         match self.rows.plan.is_revocation() || self.rows.plan.is_flagging() {
-            true => Destructive::unfenced(statement),
-            false => Destructive::new(statement),
+            true => Destructive::unfenced(statement, footprint),
+            false => Destructive::new(statement, footprint),
         }
     }
 

@@ -2,9 +2,9 @@
 
 use lapse_events::SubjectKind;
 
-use crate::catalog::Column;
+use crate::catalog::{Catalog, Column, Table};
 use crate::model::{Key, Model, set_clause};
-use crate::sql::{Destructive, Earlier, Ids, ROW, Statement, Written, ident, joined};
+use crate::sql::{Destructive, Earlier, Footprint, Ids, ROW, Statement, Written, ident, joined};
 
 /// Both statements give the values of `columns` as one text array, and then the id.
 pub struct Disabling {
@@ -26,13 +26,15 @@ impl Model {
         let read =
             format!("SELECT {values} FROM {table} {ROW} WHERE {is_subject} FOR NO KEY UPDATE");
         let write = format!("UPDATE {table} {ROW} SET {set} WHERE {is_subject} RETURNING {values}");
-        let write = Destructive::unfenced(Statement(write));
+        let names = Vec::from_iter(columns.iter().map(String::as_str));
+        let footprint = Footprint::of_update(&dataset.table, &dataset.referenced_by, &names);
+        let write = Destructive::unfenced(Statement(write), footprint);
         Some(Disabling { columns, read: Statement(read), write })
     }
 }
 
 /// Gives each column its value from `$earlier`, unless the application has since changed it from the one in `$written`.
-pub fn restore(key: &Key, columns: &[&Column]) -> Statement {
+pub fn restore(catalog: &Catalog, table: &Table, key: &Key, columns: &[&Column]) -> Destructive {
     let restore = |(column, position): (&&Column, usize)| {
         let current = ROW.column(&column.name);
         format!(
@@ -44,5 +46,10 @@ pub fn restore(key: &Key, columns: &[&Column]) -> Statement {
     };
     let set: Vec<_> = columns.iter().zip(1..).map(restore).collect();
     let is_subject = key.of_row(ROW).is_among(Ids);
-    Statement(format!("UPDATE {} {ROW} SET {} WHERE {is_subject}", key.table, set.join(", ")))
+    let update = format!("UPDATE {} {ROW} SET {} WHERE {is_subject}", key.table, set.join(", "));
+    let names = Vec::from_iter(columns.iter().map(|column| column.name.as_str()));
+    Destructive::unfenced(
+        Statement(update),
+        Footprint::of_update(table, &catalog.foreign_keys, &names),
+    )
 }

@@ -1,5 +1,6 @@
 //! The folders that are named after rows.
 
+use lapse_events::SubjectKind;
 use lapse_policy::Root;
 
 use crate::catalog::{Column, Kind};
@@ -29,32 +30,63 @@ impl Model {
         format!("({}{parts})", literal(&folder.start))
     }
 
-    /// Selects those of the entries of `lapse.objects` in `$entries` that were listed in a folder, while a row that stays has
-    /// the same folder, or one inside it. `None` if no dataset has folders.
+    /// Selects those of the entries of `lapse.objects` in `$entries` that lie in the folder of a row which stays, and which
+    /// they were no part of. `None` if nothing has a folder.
     pub fn in_living_folders(&self) -> Option<Statement> {
-        let folders =
-            self.ids().flat_map(|id| self[id].folders.iter().map(move |folder| (id, folder)));
-        let select = |(id, folder): (DatasetId, &Folder)| {
+        let select = |id: DatasetId, folder: &Folder, keeps: Cond| {
             let is_its = Cond::Sql(format!("{} = given.folder", self.folder(&self[id], folder)));
-            let rows =
-                Cond::all([self.lookup(&self[id], folder), is_its, self.has_left_it(id).not()]);
-            format!("SELECT id FROM given WHERE {}", Cond::exists(&self[id].table.sql(), ROW, rows))
+            let rows = Cond::all([self.lookup(&self[id], folder), is_its, keeps]);
+            let may_be_its =
+                Cond::Sql(format!("starts_with(given.folder, {})", literal(&folder.start)));
+            format!(
+                "SELECT id FROM given WHERE {}",
+                may_be_its.and(Cond::exists(&self[id].table.sql(), ROW, rows))
+            )
         };
-        let selects = Statement::union(folders.map(select))?.0;
+        let mut selects = Vec::new();
+        for (id, dataset) in self.ids().zip(&self.datasets) {
+            selects.extend(
+                dataset.folders.iter().map(|own| select(id, own, self.keeps_in_folder(id))),
+            );
+            let own = dataset.own_folder().zip(dataset.kind).filter(|_| dataset.fault.is_none());
+            selects.extend(
+                own.map(|(own, kind)| select(id, &own, self.keeps_in_own_folder(id, kind))),
+            );
+        }
+        let selects = Statement::union(selects)?.0;
         Some(Statement(format!(
-            "WITH given AS MATERIALIZED (SELECT id, lineage, left(key, place) AS folder\n\
-             FROM lapse.objects, generate_series(length(folder), length(key)) place\n\
+            "WITH given AS MATERIALIZED (SELECT id, lineage, owners, left(key, place) AS folder, place >= length(folder) AS is_inside\n\
+             FROM lapse.objects, generate_series(1, length(key)) place\n\
              WHERE id = ANY({Entries}) AND substr(key, place, 1) = '/')\n{selects}"
         )))
     }
 
-    /// Whether the row is the shell that has given the folder up.
-    fn has_left_it(&self, id: DatasetId) -> Cond {
-        let (dataset, rules) = (&self[id], self.shell_rewrite(id));
-        let own = dataset.id_value(ROW).map_or("''".to_owned(), |id| id.text);
-        let name = literal(&dataset.name);
-        let is_named = Cond::Sql(format!("lapse.name({name}, {own}) = ANY(given.lineage)"));
-        Cond::any((!rules.is_empty()).then(|| is_named.and(dataset.has_written(&rules, ROW))))
+    /// A folder that is being emptied spares those inside it. Any other object may go from the folder of a row that it was a
+    /// part of. A shell keeps nothing.
+    fn keeps_in_folder(&self, id: DatasetId) -> Cond {
+        let (dataset, rules, name) = (&self[id], self.shell_rewrite(id), self.name_of(id, ROW));
+        let is_own_entry = Cond::Sql(format!("{name} = given.owners[1]"));
+        let is_shell = (!rules.is_empty()).then(|| {
+            Cond::any([is_own_entry].into_iter().chain(dataset.is_recorded_shell(ROW)))
+                .and(dataset.has_written(&rules, ROW))
+        });
+        let is_no_part = Cond::Sql(format!("(given.is_inside OR {name} <> ALL(given.owners))"));
+        is_no_part.and(Cond::any(is_shell).not())
+    }
+
+    /// A row that was no account's may have had its file in the folder of an account that it names, and one that was in no
+    /// workspace in that of any workspace.
+    fn keeps_in_own_folder(&self, id: DatasetId, kind: SubjectKind) -> Cond {
+        let name = self.name_of(id, ROW);
+        let is_named = |names| Cond::Sql(format!("{name} = ANY(given.{names})"));
+        let is_free = Cond::Sql(format!("NOT lapse.is_held(ARRAY[{name}, '*'], NULL)"));
+        let is_near = Cond::any(
+            [is_named("lineage")]
+                .into_iter()
+                .chain((kind == SubjectKind::Workspace).then_some(is_free)),
+        );
+        Cond::any([is_named("owners"), self.names_any(kind, "given.owners").not().and(is_near)])
+            .not()
     }
 
     /// Reads the values back from the folder's name, so that an index finds the row. Where that name could be read in

@@ -1,9 +1,9 @@
 //! What triggers write about the rows that a step deletes or changes. Once those rows have gone or lost their owner, no
 //! link leads to their history, so the step notes it as orphan candidates.
 
-use crate::model::{LinkId, ORPHAN, OrphanKind};
+use crate::model::{LinkId, Model, ORPHAN, OrphanKind};
 use crate::plan::{Action, Plan, Step};
-use crate::sql::{ROW, Statement};
+use crate::sql::{Cond, Limit, ROW, Statement};
 
 /// One link by which a step's triggers could write history.
 pub struct History {
@@ -52,4 +52,20 @@ impl History {
             ))
         })
     }
+}
+
+/// Each forgets up to `$limit` of the guard's notes on rows of which no history is left.
+pub fn forget_former_owners(model: &Model) -> Vec<Statement> {
+    let is_noted =
+        |link: &LinkId| model.can_lose_owner(*link) && model.child_of(*link).fault.is_none();
+    let forget = |link: LinkId| {
+        let (history, table) = (OrphanKind::History(link), model.child_of(link).table.sql());
+        let is_left = Cond::exists(&table, ROW, model.is_entry_for(history, ROW));
+        Statement(format!(
+            "DELETE FROM lapse.former_owners WHERE ctid = ANY(ARRAY(\n\
+             SELECT ctid FROM lapse.former_owners {ORPHAN}\nWHERE {}\nLIMIT {Limit}))",
+            model.is_entry_of(history).and(is_left.not())
+        ))
+    };
+    (0..model.links.len()).map(LinkId).filter(is_noted).map(forget).collect()
 }

@@ -5,8 +5,8 @@ use lapse_events::SubjectKind;
 use super::flags::noting_flags;
 use super::history::{History, UNSETTLED};
 use super::objects::{Taken, objects};
-use crate::model::{Assignment, Dataset, Link, Model, OrphanKind, SecretDigest, Value};
-use crate::plan::{Action, Plan, Step};
+use crate::model::{Assignment, Dataset, LinkId, Model, OrphanKind, SecretDigest, Value};
+use crate::plan::{Action, Plan, Rows, Step};
 use crate::rules::lineage;
 use crate::sql::{Cond, ROW, Run, Statement, joined, literal};
 
@@ -40,12 +40,17 @@ impl Notes {
         if step.action != Action::Disable {
             notes.rewrites(dataset, step, changed);
             notes.cut_links(plan.model, step, changed);
+            notes.shells(dataset, step, changed);
         }
         notes
     }
 
     fn objects(&mut self, plan: &Plan, step: &Step, changed: &str) {
-        for Taken { name, entry, keys, if_changed } in objects(plan, step) {
+        let taken = objects(plan, step);
+        if !taken.is_empty() {
+            self.before.push(named(("names", plan.model.owner_names(step.dataset, ROW, None))));
+        }
+        for Taken { name, entry, keys, if_changed } in taken {
             let mut is_gone = String::new();
             if if_changed {
                 is_gone = format!(" AND (key = ANY(new_{name})) IS NOT TRUE");
@@ -53,8 +58,8 @@ impl Notes {
             }
             self.before.push(named((name, keys)));
             self.statements.push(format!(
-                "INSERT INTO lapse.objects (key, is_prefix, large_object, lineage, age, run_id)\n\
-             SELECT {entry}, lineage, age, {Run} FROM {changed}, unnest({name}) key WHERE key <> ''{is_gone}"
+                "INSERT INTO lapse.objects (key, is_prefix, large_object, owners, lineage, age, run_id)\n\
+             SELECT {entry}, names, lineage, age, {Run} FROM {changed}, unnest({name}) key WHERE key <> ''{is_gone}"
             ));
         }
     }
@@ -62,19 +67,23 @@ impl Notes {
     /// Notes the parents that the rows own. Whether others own them too can only be told later, since two batches may
     /// each see the other's row.
     fn parents(&mut self, model: &Model, step: &Step, changed: &str) {
-        let lets_go = |link: &&Link| {
-            link.owns_parent
-                && (step.action == Action::Delete || model.may_cut(link, &step.assignments))
+        let lets_go = |link: &&LinkId| {
+            model[**link].owns_parent
+                && (step.action == Action::Delete
+                    || model.may_cut(&model[**link], &step.assignments))
         };
-        for (index, link) in model.links_of(step.dataset).filter(lets_go).enumerate() {
+        for (index, id) in model[step.dataset].links.iter().filter(lets_go).enumerate() {
+            let (link, names) = (&model[*id], format!("names_{index}"));
             let name = format!("parents_{index}");
             let (orphan, parent) = (OrphanKind::Parent(link.parent), ROW.next());
             let (key, table) = (model.key_of_entry(orphan, parent), model[link.parent].table.sql());
             let joins = link.joins(ROW, parent);
             let keys = format!("ARRAY(SELECT {key}::text FROM {table} {parent} WHERE {joins})");
             let rows = format!("{changed}, unnest({name}) key");
-            self.statements.push(noting_orphans(model, orphan, "key::text[], NULL", &rows));
-            self.before.push((name, keys));
+            let values = format!("key::text[], NULL, {names}");
+            self.statements.push(noting_orphans(model, orphan, &values, &rows));
+            self.before
+                .extend([(name, keys), (names, model.owner_names(step.dataset, ROW, Some(*id)))]);
         }
     }
 
@@ -83,7 +92,7 @@ impl Notes {
         for (index, history) in own.enumerate() {
             let (name, orphan) = (format!("history_{index}"), OrphanKind::History(history.link));
             let written = if history.is_of_deleted { "NULL" } else { UNSETTLED };
-            let values = format!("{name}, {written}");
+            let values = format!("{name}, {written}, '{{}}'");
             self.statements.push(noting_orphans(model, orphan, &values, changed));
             self.before.push((name, model.key_of_entry(orphan, ROW)));
         }
@@ -117,6 +126,22 @@ impl Notes {
         self.statements.extend(forgets.then_some(forget));
     }
 
+    fn shells(&mut self, dataset: &Dataset, step: &Step, changed: &str) {
+        let statement = match (step.rows, step.action) {
+            (Rows::Shells, _) => format!(
+                "INSERT INTO lapse.rewrites SELECT shell FROM {changed} ON CONFLICT DO NOTHING"
+            ),
+            (_, Action::Delete) => format!(
+                "DELETE FROM lapse.rewrites WHERE digest = ANY(ARRAY(SELECT shell FROM {changed}))"
+            ),
+            _ => return,
+        };
+        if let Some(digest) = dataset.shell_digest(ROW) {
+            self.before.push(named(("shell", digest)));
+            self.statements.push(statement);
+        }
+    }
+
     fn cut_links(&mut self, model: &Model, step: &Step, changed: &str) {
         let pairs = model.links_into(step.dataset).flat_map(|link| &link.pairs);
         let mut pairs =
@@ -146,10 +171,10 @@ impl Notes {
     }
 }
 
-/// `values` are an entry's key and `written`.
+/// `values` are an entry's key, `written` and `owners`.
 fn noting_orphans(model: &Model, orphan: OrphanKind, values: &str, rows: &str) -> String {
     format!(
-        "INSERT INTO lapse.loose_ends (dataset, link, key, written, lineage, age, run_id)\n\
+        "INSERT INTO lapse.loose_ends (dataset, link, key, written, owners, lineage, age, run_id)\n\
          SELECT {}, {values}, lineage, age, {Run} FROM {rows}",
         model.place_of_entry(orphan)
     )

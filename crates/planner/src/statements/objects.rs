@@ -3,7 +3,9 @@
 use crate::catalog::{Column, Kind};
 use crate::model::{Dataset, Folder, Model};
 use crate::plan::{Action, Plan, Rows, Step};
-use crate::sql::{Cond, Destructive, Keys, LargeObjects, ROW, Statement, joined, literal};
+use crate::sql::{
+    Cond, Destructive, Footprint, Keys, LargeObjects, ROW, Statement, joined, literal,
+};
 
 /// The objects of one kind that a step may take from a row.
 pub(super) struct Taken {
@@ -46,13 +48,14 @@ pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<Taken> {
 
 /// Unlinks `$largeobjects`, and selects those that Lapse's role may not unlink. A missing one counts as unlinked.
 pub fn unlink_large_objects() -> Destructive {
-    Destructive::new(Statement(format!(
+    let statement = Statement(format!(
         "SELECT oid FROM (
             SELECT oid, CASE WHEN pg_has_role(lomowner, 'USAGE') OR current_setting('lo_compat_privileges')::boolean
                 THEN lo_unlink(oid) END
             FROM pg_largeobject_metadata WHERE oid = ANY({LargeObjects})) tried (oid, outcome)
         WHERE outcome IS NULL"
-    )))
+    ));
+    Destructive::new(statement, Footprint::default())
 }
 
 impl Model {
@@ -61,9 +64,9 @@ impl Model {
         self.files().any(|(_, column)| !column.is_large_object())
     }
 
-    /// Selects those of `$keys` that some row names. `None` if no dataset has files.
+    /// Selects those of `$keys` that some row names, or that the next may get by default. `None` if no dataset has files.
     pub fn named_keys(&self) -> Option<Statement> {
-        self.naming(false, |table, column| {
+        let named = self.naming(false, |table, column| {
             let (value, type_name) = (ROW.column(&column.name), &column.base_type);
             let names = match column.kind() {
                 _ if self.may_have_urls(column) => return self.decoding(table, column),
@@ -74,7 +77,25 @@ impl Model {
                 _ => format!("{value} = given.key::{type_name}"),
             };
             format!("SELECT given.key FROM unnest({Keys}) given (key) WHERE {}", Cond::exists(table, ROW, Cond::Sql(names)))
-        })
+        })?;
+        let stored = self.files().filter(|(_, column)| !column.is_large_object());
+        let shared = stored.flat_map(|(dataset, column)| {
+            self.defaults(column)
+                .into_iter()
+                .chain(self.placeholder(dataset, column).map(|key| format!("ARRAY[{key}]")))
+        });
+        let select = |keys| {
+            format!(
+                "SELECT shared COLLATE \"default\" FROM unnest({keys}::text[]) shared WHERE shared = ANY({Keys})"
+            )
+        };
+        Statement::union([named.0].into_iter().chain(shared.map(select)))
+    }
+
+    /// Text arrays with the keys that the column has by default.
+    fn defaults(&self, column: &Column) -> Vec<String> {
+        let keys = |value: &String| self.keys_in(column, &format!("({value})"));
+        column.constant_defaults.iter().map(keys).collect()
     }
 
     /// Selects those of `$largeobjects` that some row names. `None` if no dataset has large objects.
@@ -117,16 +138,19 @@ impl Model {
 
     /// A text array of the object keys in the row's column.
     pub fn keys(&self, dataset: &Dataset, column: &Column) -> String {
-        let value = ROW.column(&column.name);
-        let keys = match column.element() {
+        let keys = self.keys_in(column, &ROW.column(&column.name));
+        self.placeholder(dataset, column)
+            .map_or(keys.clone(), |placeholder| format!("array_remove({keys}, {placeholder})"))
+    }
+
+    fn keys_in(&self, column: &Column, value: &str) -> String {
+        match column.element() {
             Some(_) => {
                 let key = self.key_in(column, "lapse_value");
                 format!("ARRAY(SELECT {key} FROM unnest({value}) lapse_value)")
             }
-            None => format!("ARRAY[{}]", self.key_in(column, &value)),
-        };
-        self.placeholder(dataset, column)
-            .map_or(keys.clone(), |placeholder| format!("array_remove({keys}, {placeholder})"))
+            None => format!("ARRAY[{}]", self.key_in(column, value)),
+        }
     }
 
     /// What anonymizing writes, such as a default picture, is no object of the row's.

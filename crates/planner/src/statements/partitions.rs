@@ -2,7 +2,7 @@
 
 use crate::model::Span;
 use crate::plan::{Plan, Rows, Step};
-use crate::sql::{Destructive, Now, Statement, literal};
+use crate::sql::{Destructive, Footprint, Now, Statement, literal};
 
 /// Where the policy opts in: selects the name of each partition whose whole range is past
 /// the period, and that Lapse may drop. A subscriber would never hear of a drop.
@@ -37,5 +37,5 @@ AND CASE WHEN atttypid IN ('timestamptz'::regtype, 'timestamp'::regtype, 'date':
 
 /// `name` is one that [`expired_partitions`] selected.
 pub fn drop_partition(name: &str) -> Destructive {
-    Destructive::new(Statement(format!("DROP TABLE {name}")))
+    Destructive::new(Statement(format!("DROP TABLE {name}")), Footprint::default())
 }

@@ -174,6 +174,10 @@ pub fn is_pending(plan: &Plan, step: &Step) -> Cond {
                 .and(if is_own_step { is_foreign.not() } else { is_foreign })
         }
         Rows::Leaving(link) => differs().and(plan.model.is_anchor(link, ROW).not()),
+        Rows::Shells => {
+            let is_new = plan.model[step.dataset].is_recorded_shell(ROW).map(Cond::not);
+            Cond::any([differs()].into_iter().chain(is_new))
+        }
         _ => differs(),
     }
 }

@@ -1,8 +1,8 @@
-//! What a new hold covers.
+//! What a new hold covers, and what a new policy would no longer cover.
 
-use super::addresses::any_of;
+use super::addresses::{any_of, count, is_among};
 use crate::model::{DatasetId, Model};
-use crate::rules::{Coverage, Shapes, Targets};
+use crate::rules::{Coverage, Holds, Shapes, Targets};
 use crate::sql::{Cond, ROW, Statement};
 
 impl Model {
@@ -24,5 +24,22 @@ impl Model {
             Some((self[id].name.as_str(), count))
         };
         self.ids().filter_map(count).collect()
+    }
+}
+
+impl Holds<'_> {
+    /// Counts the dataset's rows that are covered here, and not by the same holds under another policy, where its table is
+    /// that of `successor`. `None` if there can be none.
+    pub fn uncovered_by(
+        &self,
+        id: DatasetId,
+        other: &Self,
+        successor: Option<DatasetId>,
+    ) -> Option<Statement> {
+        let later = Cond::any(successor.map(|own| other.cover(own, ROW)));
+        let ways = Some(self.covered_rows(id))
+            .filter(|ways| !ways.is_empty() && later != self.cover(id, ROW))?;
+        let dataset = &self.periods.model[id];
+        Some(count(dataset, is_among(&any_of(dataset, ways)).and(later.not())))
     }
 }

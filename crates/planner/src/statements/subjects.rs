@@ -4,27 +4,48 @@ use lapse_events::SubjectKind;
 use lapse_policy::OnDelete;
 
 use super::addresses::is_listed;
-use crate::model::{Dataset, LinkId, Model};
+use crate::model::{Assignment, Dataset, LinkId, Model};
 use crate::plan::Plan;
 use crate::rules::{Holds, heirs, lineage};
-use crate::sql::{Asked, Cond, Ids, ROW, Statement};
+use crate::sql::{Asked, Cond, Ids, Keys, ROW, Statement, joined, literal};
 
 impl Model {
-    /// For each of `$ids` that names a row: selects it, its row's spelling and creation time, and whether
-    /// that row is an heir's.
+    /// For each of `$ids` that names a row: selects it, its row's spelling and creation time, whether
+    /// that row is an heir's, and whether it is a shell that has been written to.
     pub fn subject_rows(&self, kind: SubjectKind) -> Option<Statement> {
         let root = &self[self.root(kind)?];
         let key = root.id_key()?;
         Some(Statement(format!(
-            "SELECT given.id, {}::text AS spelling, {} AT TIME ZONE 'UTC' AS created, {} AS is_heir\n\
+            "SELECT given.id, {}::text AS spelling, {} AT TIME ZONE 'UTC' AS created, {} AS is_heir, {} AS is_revived\n\
              FROM unnest({Ids}) given (id) JOIN {} {ROW} ON {}\n\
              LEFT JOIN lapse.subjects s ON s.kind = '{kind}' AND s.id = given.id",
             ROW.column(&key.column.name),
             heirs::birth(root, ROW),
             heirs::is_heir(root, ROW).is_true(),
+            heirs::is_revived(root, ROW).is_true(),
             key.table,
             key.names(ROW, "given.id")
         )))
+    }
+
+    /// Whether a subject's row says when it was created.
+    pub fn is_dated(&self, kind: SubjectKind) -> bool {
+        self.root(kind).is_some_and(|root| self[root].created.is_set())
+    }
+
+    /// Selects each of `$ids` that has a row, with the digests of those columns that are anonymized.
+    pub fn shells(&self, kind: SubjectKind) -> Option<Statement> {
+        let root = Some(&self[self.root(kind)?]).filter(|root| !root.rewrite.is_empty())?;
+        let field = |rule: &Assignment| {
+            let (name, digest) = (literal(&rule.column.name), heirs::shell_digest(rule, ROW));
+            format!("{name}, CASE WHEN {} THEN {digest} END", rule.is_in_place(ROW))
+        };
+        let fields = joined(root.rewrite.iter().map(field), ", ");
+        select_given(
+            root,
+            &format!(", jsonb_strip_nulls(jsonb_object(ARRAY[{fields}]))"),
+            Cond::TRUE,
+        )
     }
 
     /// If the subject in `$ids` has a row: selects whether that was created after `$asked`, or NULL if that can't be told.
@@ -86,4 +107,21 @@ pub fn taken_accounts(plan: &Plan, holds: &Holds, only_in_batch: bool) -> Option
     };
     let id = model[accounts].id_value(ROW)?.text;
     Statement::union(selections.iter().map(|rows| model[accounts].select(&id, rows)))
+}
+
+/// Selects those of the accounts in `$keys` that have a row which the workspaces in `$ids` would not take. A shell that
+/// has lost its link to them is still theirs.
+pub fn moved_accounts(plan: &Plan) -> Option<Statement> {
+    let (model, holds) = (plan.model, Holds::disregarded(plan.model));
+    let id = model.root(SubjectKind::Account).filter(|id| plan.deletion.reaches(*id))?;
+    let (root, key) = (&model[id], model[id].id_key()?);
+    let is_taken = plan.deletion.rows_of(id, &holds.periods).test(ROW);
+    let cut = root.links.iter().filter(|link| model.is_cleared_in_shell(**link));
+    let is_cut = Cond::any(cut.map(|link| model[*link].is_set(ROW).not()));
+    let is_shell = is_cut.and(root.has_written(&model.shell_rewrite(id), ROW));
+    Some(Statement(format!(
+        "SELECT given.id FROM unnest({Keys}) given (id), {} {ROW}\nWHERE {}",
+        key.table,
+        Cond::all([key.names(ROW, "given.id"), is_taken.not(), is_shell.not()])
+    )))
 }

@@ -2,7 +2,7 @@
 //! known ones, so whatever a later PostgreSQL adds is an obstacle until somebody has looked at it.
 
 use lapse_ledger::{Result, Tx};
-use lapse_planner::catalog::{Catalog, Generation, Table};
+use lapse_planner::catalog::{Catalog, Table};
 use sqlx::postgres::types::Oid;
 
 use super::members::fetch;
@@ -31,7 +31,7 @@ const ON_EVERY_SERVER: &str = "
            ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = root AND attnum > 0
                  AND strpos(lower(concat(prosrc, encode(tgargs, 'escape'))), lower(attname)) > 0)
     FROM member JOIN pg_trigger ON tgrelid = member.oid JOIN pg_proc p ON p.oid = tgfoid
-    WHERE tgtype & 16 > 0 AND NOT tgisinternal AND tgenabled <> 'D' AND tgname !~ '^lapse_guard_'
+    WHERE tgtype & 16 > 0 AND NOT tgisinternal AND tgenabled <> 'D' AND tgname !~ '^~?lapse_guard_'
     UNION SELECT root, 'update hook', 'rule ' || rulename, '{}' FROM member JOIN pg_rewrite ON ev_class = member.oid WHERE ev_type = '2'
     -- By its tree, since printing the constraint would wait for a lock on the table.
     UNION SELECT root, 'minds null', conname::text, ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = conrelid AND attnum = ANY(conkey))
@@ -40,7 +40,19 @@ const ON_EVERY_SERVER: &str = "
     UNION SELECT root, 'update cascade', conname::text, '{}'
     FROM member JOIN pg_constraint ON confrelid = member.oid WHERE contype = 'f' AND confupdtype NOT IN ('a', 'r')
     UNION SELECT root, 'shared', oid::regclass::text, '{}' FROM member
-    WHERE oid IN (SELECT oid FROM member GROUP BY 1 HAVING count(*) > 1)";
+    WHERE oid IN (SELECT oid FROM member GROUP BY 1 HAVING count(*) > 1)
+    -- A default that calls no function but a cast. Printed for no table, it waits for no lock.
+    UNION SELECT root, 'default', pg_get_expr(tree, 0), ARRAY[attname::text]
+    FROM member JOIN pg_attribute ON attrelid = member.oid AND attgenerated = '' AND NOT attisdropped
+    JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum),
+    LATERAL (SELECT coalesce(adbin, typdefaultbin)) own (tree)
+    WHERE typcategory IN ('S', 'A', 'U') AND tree::text !~ '[{](NEXTVALUE|SQLVALUE)|:funcformat [03]'
+    -- A partition shares its table's triggers for rows. So does a chunk, and there they are the only ones.
+    UNION SELECT root, 'guarded', NULL, '{}' FROM member JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace,
+    LATERAL (SELECT count(*) FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled IN ('O', 'A')
+             AND tgname ~ '^lapse_guard_(each_)?(delete|update)$') own (triggers)
+    WHERE NOT relispartition AND nspname !~ '^_timescaledb_'
+    GROUP BY root HAVING bool_and(triggers >= CASE relkind WHEN 'p' THEN 4 ELSE 2 END)";
 
 const FROM_15: &str = "
     UNION SELECT root, CASE WHEN indpred IS NULL THEN 'nulls' ELSE 'some nulls' END, NULL,
@@ -56,10 +68,10 @@ const FROM_18: &str = "
     JOIN pg_attribute ON attrelid = conrelid AND attnum = conkey[1] WHERE contype = 'n' AND NOT convalidated";
 
 const WITH_TIMESCALE: &str = "
-    UNION SELECT root, 'compressed', NULL, '{}' FROM member JOIN pg_class c USING (oid)
+    UNION SELECT root, CASE WHEN compression_enabled THEN 'compressed' ELSE 'hypertable' END, NULL, '{}'
+    FROM member JOIN pg_class c USING (oid)
     JOIN pg_namespace n ON n.oid = relnamespace
-    JOIN timescaledb_information.hypertables ON (hypertable_schema, hypertable_name) = (nspname, relname)
-    WHERE compression_enabled";
+    JOIN timescaledb_information.hypertables ON (hypertable_schema, hypertable_name) = (nspname, relname)";
 
 const WITH_CITUS: &str = "
     UNION SELECT root, 'distributed', NULL, '{}' FROM member
@@ -67,12 +79,10 @@ const WITH_CITUS: &str = "
 
 /// From PostgreSQL 16, each partition may have an expression of its own.
 const FOR_CHECKS: &str = "
-    SELECT root, 'generated', CASE WHEN count(DISTINCT coalesce(expression, '')) = 1 THEN min(expression) END,
-           ARRAY[attname::text]
-    FROM member JOIN pg_attribute ON attrelid = member.oid AND NOT attisdropped
-    LEFT JOIN LATERAL (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
-                       WHERE (adrelid, adnum) = (attrelid, attnum) AND attgenerated <> '') made (expression) ON true
-    GROUP BY root, attname HAVING count(expression) > 0
+    SELECT root, 'differs', NULL, ARRAY[attname::text]
+    FROM member JOIN pg_attribute ON attrelid = member.oid AND attgenerated = 'v'
+    JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+    GROUP BY root, attname HAVING count(DISTINCT pg_get_expr(adbin, adrelid)) > 1
     UNION SELECT root, 'virtual', pg_get_expr(adbin, adrelid), ARRAY[attname::text]
     FROM member JOIN pg_attribute ON attrelid = member.oid AND member.oid = root AND attgenerated = 'v'
     JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
@@ -123,10 +133,8 @@ fn note(table: &mut Table, kind: &str, text: Option<String>, columns: Vec<String
                 column.collation = text.clone();
                 column.is_nondeterministic = kind == "nondeterministic";
             }
-            "generated" => {
-                let expression = text.clone().map(Generation::Expression);
-                column.generation = expression.or(Some(Generation::DiffersByPartition));
-            }
+            "differs" => column.differs_by_partition = true,
+            "default" => column.constant_defaults.extend(text.clone()),
             "virtual" => column.virtual_expression = text.clone(),
             "may lack" => column.may_lack_value = true,
             "minds null" | "nulls" | "some nulls" => column.may_refuse_null = true,
@@ -135,7 +143,10 @@ fn note(table: &mut Table, kind: &str, text: Option<String>, columns: Vec<String
     }
     let name = text.unwrap_or_default();
     match kind {
-        "collated" | "nondeterministic" | "generated" | "virtual" | "may lack" | "minds null" => {}
+        "collated" | "nondeterministic" | "differs" | "virtual" | "may lack" | "minds null"
+        | "default" => {}
+        "guarded" => table.is_guarded = true,
+        "hypertable" => table.is_hypertable = true,
         "nulls" | "some nulls" => table.nulls_not_distinct.push((columns, kind == "nulls")),
         "update hook" => table.update_hooks.push((name, columns)),
         "shared" => table.shared_parts.push(name),

@@ -18,9 +18,9 @@ const TABLES: &str = "
            has_any_column_privilege(c.oid, 'UPDATE') AS may_update,
            has_table_privilege(c.oid, 'DELETE') AS may_delete,
            has_table_privilege(c.oid, 'TRIGGER') AS may_trigger,
-           row_security_active(c.oid) AS hides_rows
+           row_security_active(c.oid) AS hides_rows, c.relkind = 'p' AS is_partitioned
     FROM member JOIN pg_class c ON c.oid = member.root JOIN pg_namespace n ON n.oid = c.relnamespace
-    GROUP BY c.oid, c.relname, n.oid, n.nspname ORDER BY 2, 3";
+    GROUP BY c.oid, c.relname, c.relkind, n.oid, n.nspname ORDER BY 2, 3";
 
 /// `typed` follows domains down to their base type.
 const COLUMNS: &str = ",
@@ -67,7 +67,7 @@ const STORES: &str = "
 /// Bit 8 of `tgtype`, and the `ev_type` 4, stand for DELETE.
 const DELETE_HOOKS: &str = "
     SELECT root, 'trigger ' || tgname FROM pg_trigger JOIN member ON member.oid = tgrelid
-    WHERE tgtype & 8 > 0 AND NOT tgisinternal AND tgenabled <> 'D' AND tgname !~ '^lapse_guard_'
+    WHERE tgtype & 8 > 0 AND NOT tgisinternal AND tgenabled <> 'D' AND tgname !~ '^~?lapse_guard_'
     UNION SELECT root, 'rule ' || rulename FROM pg_rewrite JOIN member ON member.oid = ev_class WHERE ev_type = '4'
     ORDER BY 1, 2";
 
@@ -121,6 +121,7 @@ pub(super) async fn read(tx: &mut Tx, is_full: bool) -> Result<Catalog> {
             may_delete: row.try_get("may_delete")?,
             may_trigger: row.try_get("may_trigger")?,
             hides_rows: row.try_get("hides_rows")?,
+            is_partitioned: row.try_get("is_partitioned")?,
             ..Table::default()
         };
         tables.insert(table.oid, table);

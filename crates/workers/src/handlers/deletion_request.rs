@@ -1,6 +1,6 @@
 //! A request to delete a whole account or workspace. Those for accounts come in waves, so their handlers take many at once.
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use lapse_broker::trace;
 use lapse_eraser::access;
 use lapse_events::SubjectKind::{self, Account, Workspace};
@@ -15,6 +15,9 @@ use tracing::{Instrument, Span};
 
 use super::subject::{self, is_about_heir, record_for_event};
 use crate::failure::{NotApplied, Outcome};
+
+/// How much later than a request a row may seem to be, since a `time` may be rounded down and clocks differ.
+const CLOCK_SLACK: TimeDelta = TimeDelta::seconds(2);
 
 pub(crate) struct DeletionRequest<'a> {
     pub(crate) event: &'a Event,
@@ -79,7 +82,7 @@ impl<'a> DeletionRequest<'a> {
 pub(super) type Accepted<'p, 'a> = (&'p mut DeletionRequest<'a>, Record);
 
 impl RequestBatch<'_> {
-    /// Records the requests, and refuses those for which there is no row. Gives the others in two lists:
+    /// Records the requests, and refuses those for which there is no row, or only a newer one. Gives the others in two lists:
     /// those whose erasure has yet to begin, and those whose erasure has begun.
     pub(super) async fn accept<'p, 'a>(
         &mut self,
@@ -110,12 +113,18 @@ impl RequestBatch<'_> {
         rows.sort_by(|one, other| one.id.cmp(&other.id));
         rows.dedup_by(|one, other| one.id == other.id);
         transitions::record_identity(tx, kind, &rows).await?;
-        let has_no_row = |(request, record): &mut Accepted| {
-            record.state == State::Active && !rows.iter().any(|row| row.id == request.id())
-        };
-        for (request, _) in all.extract_if(.., has_no_row) {
-            request.answer = Err(Refusal(format!("there is no such {kind}")));
-        }
+        all.retain_mut(|(request, record)| {
+            let refusal = match rows.iter().find(|row| row.id == request.id()) {
+                _ if record.state != State::Active => return true,
+                None => format!("there is no such {kind}"),
+                Some(row) if row.created > request.time.checked_add_signed(CLOCK_SLACK) => format!(
+                    "the {kind} with this id was created after the event's `time`: if it is meant, ask again"
+                ),
+                Some(_) => return true,
+            };
+            request.answer = Err(Refusal(refusal));
+            false
+        });
         let events = all.iter().map(|(request, _)| (request.event, &request.subject));
         lapse_ledger::requests::follow(tx, &Vec::from_iter(events)).await?;
         let is_open =

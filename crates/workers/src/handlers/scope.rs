@@ -32,13 +32,21 @@ pub(super) fn resolve(rulebook: &Rulebook, scope: &Scope) -> Outcome<Targets> {
     })
 }
 
-/// Resolves the scope of a hold or a court order, which can't be one of credentials.
+/// Resolves the scope of a hold or a court order, which has to be able to cover some row.
 pub(crate) fn holdable(rulebook: &Rulebook, scope: &Scope) -> Outcome<Targets> {
     let is_credential = |name: &&str| rulebook.policy.datasets.get(*name).is_some_and(|d| d.revoke);
-    match scope.dataset().filter(is_credential) {
-        Some(name) => Err(unreadable(format!("`{name}` holds credentials, which no hold covers"))),
-        None => resolve(rulebook, scope),
+    if let Some(name) = scope.dataset().filter(is_credential) {
+        return Err(unreadable(format!("`{name}` holds credentials, which no hold covers")));
     }
+    let targets = resolve(rulebook, scope)?;
+    if let Targets { dataset, narrowed_to: Some(name), .. } = &targets
+        && rulebook.model_near(name).is_ok_and(|model| !model.can_cover(dataset, name))
+    {
+        return Err(unreadable(format!(
+            "no link leads from `{name}` to `{dataset}`, so this would cover no row: name the rows, or their owner"
+        )));
+    }
+    Ok(targets)
 }
 
 /// What to tell the sender of a hold or an order about its scope. The protection stands whatever this finds.
@@ -57,14 +65,15 @@ pub(super) async fn warnings(
         }
         Err(error) => vec![format!("the ids could not be looked up in `{dataset}`: {error}")],
     };
-    if let Some(name) = &targets.narrowed_to {
-        warnings.extend(match rulebook.model_near(name) {
-            Ok(model) if model.can_cover(dataset, name) => None,
-            Ok(_) => Some(format!("no link leads from `{name}` to `{dataset}`, so this covers no row: name the rows, or their owner")),
-            Err(error) => Some(format!("it is not known which rows of `{name}` this covers: {error}")),
-        });
+    if let Some(name) = &targets.narrowed_to
+        && let Err(error) = rulebook.model_near(name)
+    {
+        warnings.push(format!("it is not known which rows of `{name}` this covers: {error}"));
     }
-    if rulebook.policy.guard && !fence::outwait_application(tx).await? {
+    if let Some(name) = rulebook.unguarded().first() {
+        warnings.push(format!("the guard of `{name}` is missing, so the application can delete there: run `lapse setup`"));
+    }
+    if rulebook.policy.has_guard() && !fence::outwait_application(tx).await? {
         let warning = "an open transaction of the application passed the guard earlier, and may yet \
                        commit a deletion";
         warnings.push(warning.to_owned());

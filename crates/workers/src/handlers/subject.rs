@@ -110,7 +110,9 @@ pub(super) async fn is_about_heir(
     time: DateTime<Utc>,
 ) -> Outcome<bool> {
     let gone_at = heirs::last_gone(tx, subject).await?;
-    let row = notice_heirs(tx, rulebook, subject.kind, subject.ids()).await?.pop();
+    let mut rows = rulebook.subject_rows(tx, subject.kind, subject.ids()).await?;
+    lapse_eraser::heirs::record(tx, rulebook, subject.kind, &rows).await?;
+    let row = rows.pop();
     // If the application deleted the earlier row, the heir's creation time is used instead.
     Ok(row.is_some_and(|row| row.is_heir && gone_at.or(row.created) < Some(time)))
 }

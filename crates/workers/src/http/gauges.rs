@@ -59,7 +59,7 @@ fn of_ledger(status: &Status) {
     for (cause, blocks) in [
         ("pause", status.pause.is_some()),
         ("dead_letter", !status.blockers.is_empty()),
-        ("holds_worker", waits_for(Wait::HoldsWorker)),
+        ("holds_worker", waits_for(Wait::HoldsWorker) || waits_for(Wait::Journal)),
         ("lock", waits_for(Wait::Lock)),
         ("replica", waits_for(Wait::Replica)),
         ("redis", waits_for(Wait::Redis)),

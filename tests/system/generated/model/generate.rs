@@ -12,6 +12,7 @@ use super::schema::OnDelete::{Anonymize, Delete, Detach, Keep};
 use super::schema::Spelling::Plain;
 use super::schema::{
     ACCOUNTS, Event, History, Link, Migration, Row, SUBJECTS, Scope, Table, WORKSPACES, distance,
+    leads_to,
 };
 
 pub const PHASES: usize = 3;
@@ -237,6 +238,8 @@ fn is_readable(tables: &[Table], rows: &[Row], event: &Event) -> bool {
     let (start, table) =
         (rows[scope.row].table, scope.narrowed_to.unwrap_or(rows[scope.row].table));
     let can_be_ordered = table > ACCOUNTS && distance(tables, table, start).is_some();
+    let is_below = |link: &Link| leads_to(tables, link.to, start, &|link| link.owns());
     !tables[table].is_credential
+        && (table == start || tables[table].links.iter().any(is_below))
         && (can_be_ordered || !matches!(event, Event::Order { deletes: true, .. }))
 }

@@ -208,7 +208,8 @@ impl<'a> Model<'a> {
     }
 
     fn reached_by_erasure(&self, subject: usize) -> Set {
-        self.below(subject, |row| self.yields(row) && !self.is_foreign(row, subject))
+        let passes = |row| self.yields(row) && !self.is_foreign(row, subject);
+        self.below_by(subject, passes, |child, link| !self.is_record(child, link, subject))
     }
 
     /// Due, with nothing below it that has to stay.
@@ -276,12 +277,26 @@ impl<'a> Model<'a> {
 
     /// The row and those that it reaches by `delete` links, through rows that pass.
     fn below(&self, row: usize, passes: impl Fn(usize) -> bool + Copy) -> Set {
+        self.below_by(row, passes, |_, _| true)
+    }
+
+    fn below_by(
+        &self,
+        row: usize,
+        passes: impl Fn(usize) -> bool + Copy,
+        follows: impl Fn(usize, &Link) -> bool + Copy,
+    ) -> Set {
         if !self.rows.contains_key(&row) || !passes(row) {
             return Set::new();
         }
-        let children =
-            self.children(row).into_iter().filter(|(.., link)| link.on_delete == OnDelete::Delete);
-        children.flat_map(|(child, ..)| self.below(child, passes)).chain([row]).collect()
+        let children = self
+            .children(row)
+            .into_iter()
+            .filter(|(child, _, link)| link.on_delete == OnDelete::Delete && follows(*child, link));
+        children
+            .flat_map(|(child, ..)| self.below_by(child, passes, follows))
+            .chain([row])
+            .collect()
     }
 
     /// Each child, with the place of its link and the link.

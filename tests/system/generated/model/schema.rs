@@ -77,6 +77,12 @@ pub fn distance(tables: &[Table], from: usize, root: usize) -> Option<usize> {
     }
 }
 
+/// Whether links that pass lead from one table to the other.
+pub fn leads_to(tables: &[Table], from: usize, to: usize, passes: &dyn Fn(&Link) -> bool) -> bool {
+    let mut links = tables[from].links.iter().filter(|link| link.to != from && passes(link));
+    from == to || links.any(|link| leads_to(tables, link.to, to, passes))
+}
+
 /// Rows are named by their place in the history. Each comes after its parents.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {

@@ -89,7 +89,7 @@ pub(super) async fn to(
 }
 
 /// Each dataset of the old policy with the name under which the new one has its rows.
-fn successors(old: &Rulebook, new: &Rulebook) -> Vec<(String, String)> {
+pub(super) fn successors(old: &Rulebook, new: &Rulebook) -> Vec<(String, String)> {
     let table = |rulebook: &Rulebook, name: &str| {
         Some(rulebook.catalog.table(rulebook.policy.datasets[name].table_name(name))?.oid)
     };

@@ -9,10 +9,10 @@ use lapse_ledger::Tx;
 use lapse_ledger::runs::Wait;
 use lapse_ledger::stops::{self, Stop};
 use lapse_policy::Policy;
+use lapse_rulebook::Rulebook;
 use lapse_workers::status::{Job, Status};
 use serde::Serialize;
 
-use crate::common::inputs::policy_if_any;
 use crate::common::output::time;
 use crate::common::wording::{self, MOST_LISTED, some_of};
 
@@ -44,7 +44,9 @@ enum Need {
 pub(super) struct LedgerState {
     pub(super) status: Status,
     stops: Vec<Stop>,
-    policy: Option<Policy>,
+    policy: Policy,
+    /// The datasets whose guard is missing.
+    unguarded: Vec<String>,
 }
 
 struct Problems(Vec<Problem>);
@@ -59,10 +61,13 @@ pub(crate) fn last_detail(job: &Job) -> &str {
 
 impl LedgerState {
     pub(super) async fn read(tx: &mut Tx) -> Result<Self> {
+        let status = Status::read(tx, &mut None).await?;
+        let rulebook = Rulebook::load(tx).await?;
         Ok(Self {
-            status: Status::read(tx, &mut None).await?,
+            status,
             stops: stops::list(tx, MOST_STOPS).await?,
-            policy: policy_if_any(tx).await,
+            unguarded: rulebook.unguarded().into_iter().map(str::to_owned).collect(),
+            policy: rulebook.policy,
         })
     }
 }
@@ -108,7 +113,14 @@ impl Problems {
         self.0.push(Problem { what, fix: fix.into(), need });
     }
 
-    fn decisions(&mut self, LedgerState { status, stops, policy }: &LedgerState) {
+    fn decisions(&mut self, LedgerState { status, stops, policy, unguarded }: &LedgerState) {
+        if !unguarded.is_empty() {
+            let names = some_of(unguarded, MOST_LISTED);
+            let what = format!(
+                "the guard is missing on {names}, so the application can destroy held rows"
+            );
+            self.note(Need::Decision, what, "lapse setup --policy FILE");
+        }
         let Status { at_brake, blockers, .. } = status;
         for (kind, count) in at_brake.iter().filter(|(_, count)| *count > 0) {
             let what = format!("the brake is applied: {count} {kind}(s) wait to be erased");
@@ -123,7 +135,7 @@ impl Problems {
         }
         let (narrow, wide): (Vec<_>, Vec<_>) = blockers.iter().partition(|found| found.is_narrowed);
         for blocker in wide.into_iter().chain(narrow).take(MOST_OF_A_KIND) {
-            let blocks = wording::blocked(blocker, policy.as_ref());
+            let blocks = wording::blocked(blocker, Some(policy));
             self.note(
                 Need::Decision,
                 format!("a dead {} blocks {blocks}: {}", blocker.routing_key, blocker.reason),
@@ -171,6 +183,7 @@ impl Problems {
     fn delays(&mut self, status: &Status) {
         for (waiting, fix) in [
             (Wait::HoldsWorker, "start lapse-holds, or read its log"),
+            (Wait::Journal, "read the log of lapse-holds"),
             (Wait::Lock, "end the application's long transaction: see pg_stat_activity"),
             (Wait::Replica, "see pg_stat_replication; Lapse's role needs pg_read_all_stats"),
             (Wait::Redis, "check REDIS_URL and Redis"),

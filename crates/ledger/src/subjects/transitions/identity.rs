@@ -2,6 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use lapse_events::SubjectKind;
+use serde_json::Value;
 
 use crate::database::{Result, Tx, column};
 use crate::evidence::{self, Fact};
@@ -15,6 +16,8 @@ pub struct SubjectRow {
     pub spelling: String,
     pub created: Option<DateTime<Utc>>,
     pub is_heir: bool,
+    /// It is the subject's own shell, which the application has written to. That makes it an heir's too.
+    pub is_revived: bool,
 }
 
 /// Notes which row an event has just named, so that a row which is created later can be told from it.
@@ -52,10 +55,37 @@ pub async fn record_gone(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Resu
     }
     lock_in_order(tx, kind, ids).await?;
     let sql = "WITH gone AS (
-             UPDATE lapse.subjects SET gone_at = lapse.now(), has_shell = false
+             UPDATE lapse.subjects SET gone_at = lapse.now(), has_shell = false, shell = NULL
              WHERE kind = $1 AND id = ANY($2) AND state <> 'active' AND gone_at IS NULL RETURNING *)
          SELECT kind || ':' || id FROM gone WHERE state = 'erased'";
     let erased: Vec<String> = tx.values(sql, (kind.as_str(), ids)).await?;
+    evidence::record(tx, Fact::Erasure, &erased).await
+}
+
+/// Notes the digests of what Lapse has left in these subjects' rows, by column. A column that is missing keeps its digest.
+pub async fn record_shells(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    shells: &[(String, Value)],
+) -> Result<()> {
+    if shells.is_empty() {
+        return Ok(());
+    }
+    let ids = column(shells, |(id, _)| id.clone());
+    lock_in_order(tx, kind, &ids).await?;
+    let sql = "UPDATE lapse.subjects SET shell = coalesce(shell, '{}') || digests FROM unnest($2::text[], $3::jsonb[]) given (own, digests)
+         WHERE kind = $1 AND id = ANY($2) AND id = own AND state NOT IN ('active', 'scheduled') AND gone_at IS NULL
+           AND (shell @> digests) IS NOT TRUE";
+    tx.run(sql, (kind.as_str(), ids, column(shells, |(_, digests)| digests))).await
+}
+
+/// A shell that lives again stopped being the subject's row when the erasure ended.
+pub(crate) async fn record_revival(tx: &mut Tx, kind: SubjectKind, id: &str) -> Result<()> {
+    let sql = "WITH revived AS (
+             UPDATE lapse.subjects SET gone_at = CASE state WHEN 'erased' THEN erased_at ELSE lapse.now() END, has_shell = false, shell = NULL
+             WHERE (kind, id) = ($1, $2) AND shell IS NOT NULL RETURNING *)
+         SELECT kind || ':' || id FROM revived WHERE state = 'erased'";
+    let erased: Vec<String> = tx.values(sql, (kind.as_str(), id)).await?;
     evidence::record(tx, Fact::Erasure, &erased).await
 }
 
@@ -91,7 +121,6 @@ pub async fn mark_heirs_checked(
 
 /// For a shell that can't be found any more, since the key has changed.
 pub(crate) async fn give_up_shell(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Result<()> {
-    let sql =
-        "UPDATE lapse.subjects SET has_shell = false WHERE (kind, id) = ($1, $2) AND has_shell";
+    let sql = "UPDATE lapse.subjects SET has_shell = false, shell = NULL WHERE (kind, id) = ($1, $2) AND has_shell";
     tx.run(sql, (kind.as_str(), id)).await
 }

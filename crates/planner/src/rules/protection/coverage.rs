@@ -47,7 +47,7 @@ pub enum State {
 
 impl State {
     /// The search from a row of which nothing has been tested yet.
-    fn above(dataset: DatasetId, narrowed_to: Option<DatasetId>) -> Self {
+    pub(super) fn above(dataset: DatasetId, narrowed_to: Option<DatasetId>) -> Self {
         Self::Above { dataset, narrowed_to, id_tested: false, by_owners: true }
     }
 
@@ -101,7 +101,10 @@ impl<'a> Coverage<'a> {
         };
         let counts = |it: &OrphanKind| matches!(it, OrphanKind::Parent(_)) || found.contains(it);
         let orphan_kinds = model.orphan_kinds_in(search.dataset).into_iter().filter(counts);
-        orphan_kinds.flat_map(|orphan| model.is_orphan(orphan, row, &test)).collect()
+        let noted = orphan_kinds.flat_map(|orphan| model.is_orphan(orphan, row, &test));
+        let by_holds = matches!(lineage_test, LineageTest::IsHeld);
+        let lost = search.links.iter().filter(|link| by_holds && model.can_lose_owner(**link));
+        noted.chain(lost.map(|link| model.may_be_held_without_parent(*link, row, &test))).collect()
     }
 
     /// Whether a scope starts at this id of the dataset `start`.
@@ -121,6 +124,18 @@ impl<'a> Coverage<'a> {
             Targets::Widened(table, filter) => {
                 let any_shape = format!("t.dataset = {}", literal(&self.model[start].name));
                 is_listed(table, Cond::Sql(any_shape), filter)
+            }
+            Targets::Near { table, as_set } => {
+                let narrows =
+                    if narrowed_to.is_some() { " AND t.narrowed_to IS NOT NULL" } else { "" };
+                let rows = format!("t.dataset = {}{narrows}", literal(&self.model[start].name));
+                match as_set {
+                    true => id.test(&format!(
+                        "IN (SELECT {} FROM {table} t WHERE {rows})",
+                        id.cast("t.row_id")
+                    )),
+                    false => is_listed(table, Cond::Sql(rows), &Cond::TRUE),
+                }
             }
         }
     }
@@ -158,11 +173,30 @@ impl<'a> Coverage<'a> {
                 Search { dataset, narrowed_to: None, id_tested: false, links }
             }
         }];
-        let is_narrowed_to = !matches!(self.targets, Targets::Widened(..))
-            && self.shapes.narrows_to(self.model, dataset);
-        if is_narrowed_to && searches[0].narrowed_to.is_none() {
-            let links = links(&|_| true);
-            searches.push(Search { dataset, narrowed_to: Some(dataset), id_tested: false, links });
+        if searches[0].narrowed_to.is_some() || !self.shapes.narrows_to(self.model, dataset) {
+            return searches;
+        }
+        match (&self.targets, state) {
+            // One narrowed search stands for them all. It only adds the links that the other doesn't follow.
+            (Targets::Near { .. }, State::Above { .. }) => {
+                let links = links(&|link| !self.model[link].on_delete.owns());
+                searches.push(Search {
+                    dataset,
+                    narrowed_to: Some(DatasetId(0)),
+                    id_tested: true,
+                    links,
+                });
+            }
+            (Targets::Near { .. } | Targets::Widened(..), _) => {}
+            _ => {
+                let links = links(&|_| true);
+                searches.push(Search {
+                    dataset,
+                    narrowed_to: Some(dataset),
+                    id_tested: false,
+                    links,
+                });
+            }
         }
         searches
     }

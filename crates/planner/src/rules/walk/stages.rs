@@ -20,6 +20,8 @@ pub struct Stages<'a, R: Rule> {
     nodes: Vec<NodeIndex>,
     /// The stage of each node.
     stages: Vec<usize>,
+    /// Whether the size of a table has a say in where the stages end.
+    goes_by_size: bool,
     /// The stage of each start. `None` if no chain from it can reach a goal.
     pub first: Vec<Option<usize>>,
 }
@@ -32,7 +34,16 @@ impl<'a, R: Rule> Stages<'a, R> {
         nodes.iter().enumerate().for_each(|(stage, node)| stages[node.index()] = stage);
         let stage = |start: &R::State| nodes.iter().position(|node| walk.graph[*node] == *start);
         let first = starts.iter().map(stage).collect();
-        Self { weights: walk.weights(), first, walk, nodes, stages }
+        Self { weights: walk.weights(), first, walk, nodes, stages, goes_by_size: true }
+    }
+
+    /// Stages whose SQL stays the same as the tables grow.
+    pub(crate) fn lasting(model: &'a Model, rule: R, starts: &[R::State]) -> Self {
+        Self { goes_by_size: false, ..Self::new(model, rule, starts) }
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.nodes.len()
     }
 
     pub fn dataset(&self, stage: usize) -> &'a Dataset {
@@ -59,7 +70,8 @@ impl<'a, R: Rule> Stages<'a, R> {
     fn is_nested(&self, node: NodeIndex, (hop, ..): Edge<R::State>, next: NodeIndex) -> bool {
         let weighs_up_to =
             |node: NodeIndex, most| self.weights[node.index()].is_some_and(|own| own <= most);
-        let is_large = self.dataset(self.stages[next.index()]).table.pages > LARGE_TABLE_PAGES;
+        let is_large = self.goes_by_size
+            && self.dataset(self.stages[next.index()]).table.pages > LARGE_TABLE_PAGES;
         weighs_up_to(node, MAX_STAGE_WEIGHT)
             || matches!(hop, Hop::ToChild(_)) && is_large && weighs_up_to(next, MAX_FREE_WEIGHT)
     }

@@ -1,6 +1,6 @@
 //! Whose row is it?
 
-use super::super::schema::{ACCOUNTS, OnDelete, WORKSPACES, distance};
+use super::super::schema::{ACCOUNTS, Link, OnDelete, WORKSPACES, distance, leads_to};
 use super::{Model, Set};
 
 impl Model<'_> {
@@ -32,6 +32,26 @@ impl Model<'_> {
         };
         let parents = ranked.iter().filter(decides).filter_map(|(_, place)| own.parents[*place]);
         parents.flat_map(|parent| self.owners(parent, root, surely)).collect()
+    }
+
+    /// Whether a `keep` link to an account or a workspace has the row outlive the erasure that comes by this other link.
+    pub(super) fn is_record(&self, row: usize, came_by: &Link, subject: usize) -> bool {
+        let (own, table) = (&self.rows[&row], self.table(row));
+        let is_the_workspaces =
+            |link: &Link| link.on_delete == OnDelete::Delete && link.to != ACCOUNTS;
+        let is_direct =
+            subject < 2 && leads_to(self.tables, came_by.to, WORKSPACES, &is_the_workspaces);
+        let root = if is_direct { WORKSPACES } else { ACCOUNTS };
+        let decides = |place| {
+            !is_direct || table.via.is_none_or(|via| via == place || own.parents[via].is_none())
+        };
+        let keeps = |(place, link): (usize, &Link)| {
+            link.to == root
+                && link.on_delete == OnDelete::Keep
+                && own.parents[place].is_some()
+                && decides(place)
+        };
+        came_by.to > ACCOUNTS && !table.is_credential && table.links.iter().enumerate().any(keeps)
     }
 
     /// Whether another workspace keeps the row from this subject's erasure.

@@ -1,0 +1,52 @@
+//! History whose row the application has deleted. No link leads from it to its owner any more, so it goes by what the
+//! guard noted as the row went. With no such note it could be anybody's.
+
+use lapse_events::SubjectKind;
+
+use crate::model::{LinkId, Model, ORPHAN, OrphanKind};
+use crate::rules::targets::SCOPES;
+use crate::sql::{Cond, Row, joined, literal};
+
+impl Model {
+    /// Whether a trigger's history outlives its parent by this link, and with it the way to the parent's owners.
+    pub(crate) fn can_lose_owner(&self, link: LinkId) -> bool {
+        self.is_history_of(link, true) && !self.parent_of(link).links.is_empty()
+    }
+
+    /// Whether the row's parent has gone, and a hold or an order may have covered it. `is_held` tests a note's lineage.
+    pub(super) fn may_be_held_without_parent(&self, id: LinkId, row: Row, is_held: &Cond) -> Cond {
+        let (link, is_its) = (&self[id], self.is_entry_for(OrphanKind::History(id), row));
+        let noted =
+            |table, test: &Cond| Cond::exists(table, ORPHAN, is_its.clone().and(test.clone()));
+        let is_unknown = ["lapse.former_owners", "lapse.loose_ends"]
+            .map(|table| noted(table, &Cond::TRUE).not());
+        let may_be_held = Cond::any([
+            noted("lapse.former_owners", is_held),
+            Cond::all(is_unknown).and(self.any_scope_above(id, row)),
+        ]);
+        Cond::all([link.is_set(row), self.any_parent(link, row, Cond::TRUE).not(), may_be_held])
+    }
+
+    /// Whether some scope starts where it could have reached the parent. A row that names its account or workspace itself
+    /// is no other one's.
+    fn any_scope_above(&self, id: LinkId, row: Row) -> Cond {
+        let link = &self[id];
+        let above = self.above(self.links_of(link.parent).map(|above| above.parent));
+        let starts = Vec::from_iter(self.ids().filter(|start| above[start.0]));
+        let names =
+            starts.iter().chain([&link.parent, &link.child]).map(|id| literal(&self[*id].name));
+        let is_wide =
+            format!("(t.narrowed_to IS NULL OR t.narrowed_to IN ({}))", joined(names, ", "));
+        let names_own = |kind: SubjectKind| {
+            let direct =
+                self.links_of(link.child).filter(|own| self[own.parent].kind == Some(kind));
+            let owning = direct.filter(|own| own.on_delete.owns());
+            Cond::any(owning.map(|own| own.is_set(row)))
+        };
+        Cond::any(starts.iter().map(|start| {
+            let starts_there = format!("t.dataset = {} AND {is_wide}", literal(&self[*start].name));
+            let is_known = Cond::any(self[*start].kind.map(names_own));
+            Cond::exists(SCOPES, Row::Named("t"), Cond::Sql(starts_there)).and(is_known.not())
+        }))
+    }
+}
