@@ -7,7 +7,7 @@ PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy tests/layout
 DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
 BINARIES := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
-.PHONY: build release dist demo test-build test test-deploy test-newest test-servers chaos chaos-mutants model bench lint schemas
+.PHONY: build release dist demo test-build test test-deploy test-newest test-servers chaos chaos-mutants invariants model bench lint schemas
 
 build:
 	@deploy/local/install.sh build
@@ -37,16 +37,17 @@ test-build:
 THREADS ?= 4
 TESTS = deploy/local/with-services.sh --s3 --short-lived cargo test --workspace --locked --no-fail-fast $(1) -- --test-threads $(THREADS)
 UNITTEST := $(PYTHON)/python -B -m unittest discover --start-directory
+ELSEWHERE := --skip with_tools:: --skip timescale::
 NEWEST := postgresql-18 rabbitmq-4.3 valkey
 OLDER := postgresql-14 rabbitmq-4.0 pgbouncer
 # Those that lean most on what a server does.
 SENSITIVE := newest:: races:: that_moves_ queue_order:: dead_letters:: guard:: quirks:: poison:: outages:: hosting:: broker_access:: redis_ rehearsals::values:: rehearsals::limits::
 
-# Needs only the servers. `test-deploy` and `test-newest` run the two modules that it skips.
+# Needs only the servers. `test-deploy`, `test-newest` and `test-servers` run the three modules that it skips.
 test: test-build
 	@deploy/local/install.sh services tests
 	$(if $(TEST),,$(UNITTEST) tests/layout)
-	$(call TESTS,--tests) --skip with_tools:: --skip newest:: $(TEST)
+	$(call TESTS,--tests) $(ELSEWHERE) --skip newest:: $(TEST)
 
 # The chart, the alerts, the schemas, the docs and the HTML pages, each with the tool that reads it.
 test-deploy: test-build
@@ -61,14 +62,15 @@ test-newest: test-build
 	@deploy/local/unpack.sh $(NEWEST) pgbouncer
 	SERVERS='$(NEWEST) pgbouncer' $(call TESTS,--test system) $(or $(TEST),$(SENSITIVE))
 
-# The system tests of `make test`, on the newest servers and then on older ones.
+# The system tests of `make test`, on the newest servers and then on older ones. Then the guard on TimescaleDB.
 test-servers: test-build
 	@deploy/local/install.sh services tests unpacking
-	@deploy/local/unpack.sh $(NEWEST) $(OLDER)
-	SERVERS='$(NEWEST)' $(call TESTS,--test system) --skip with_tools:: $(TEST)
-	SERVERS='$(OLDER)' $(call TESTS,--test system) --skip with_tools:: --skip newest:: $(TEST)
+	@deploy/local/unpack.sh $(NEWEST) $(OLDER) postgresql-timescale
+	SERVERS='$(NEWEST)' $(call TESTS,--test system) $(ELSEWHERE) $(TEST)
+	SERVERS='$(OLDER)' $(call TESTS,--test system) $(ELSEWHERE) --skip newest:: $(TEST)
+	SERVERS=postgresql-timescale $(call TESTS,--test system) timescale::
 
-# The long runs. Both take a SEED.
+# The long runs. Each takes a SEED.
 LONG_RUN = PATIENCE=300 PROGRAMS=$(CURDIR)/target/release deploy/local/with-services.sh cargo test --workspace --locked --test system -- --nocapture
 
 chaos: release
@@ -79,6 +81,10 @@ chaos: release
 chaos-mutants: build
 	@deploy/local/install.sh services tests
 	tests/mutations/run.sh
+
+invariants: release
+	@deploy/local/install.sh services
+	SCHEMAS=$(or $(SCHEMAS),500) $(subst with-services.sh,with-services.sh --short-lived,$(LONG_RUN)) invariants::
 
 model: release
 	@deploy/local/install.sh services

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Unpacks servers that the system doesn't have, for SERVERS (see programs.sh). It needs no root, and
 # changes nothing outside its own folder.
-#   unpack.sh postgresql-14|postgresql-18|rabbitmq-4.0|rabbitmq-4.3|valkey|pgbouncer ...
+#   unpack.sh postgresql-14|postgresql-18|postgresql-timescale|rabbitmq-4.0|rabbitmq-4.3|valkey|pgbouncer ...
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
@@ -56,6 +56,12 @@ unpack_rabbitmq() {
   expose "$erlang"/bin/{erl,escript} root/usr/lib/rabbitmq/lib/*/sbin/*
 }
 
+unpack_postgresql_18() {
+  from_debian sid "$1"
+  relocate root/usr/lib/postgresql/18/bin/*
+  expose root/usr/lib/postgresql/18/bin/{initdb,postgres,pg_*,psql}
+}
+
 unpack() {
   case $1 in
     postgresql-14)
@@ -66,11 +72,8 @@ unpack() {
       rm -r cache
       expose root/bin/{initdb,postgres,pg_*,psql}
       ;;
-    postgresql-18)
-      from_debian sid postgresql-18
-      relocate root/usr/lib/postgresql/18/bin/*
-      expose root/usr/lib/postgresql/18/bin/{initdb,postgres,pg_*,psql}
-      ;;
+    postgresql-18) unpack_postgresql_18 postgresql-18 ;;
+    postgresql-timescale) unpack_postgresql_18 postgresql-18-timescaledb ;;
     rabbitmq-4.0) unpack_rabbitmq 4.0 trixie ;;
     rabbitmq-4.3) unpack_rabbitmq 4.3 sid ;;
     valkey)

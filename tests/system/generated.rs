@@ -1,4 +1,5 @@
 //! Several promises at once, on generated schemas, histories and faults.
 
 mod chaos;
+mod invariants;
 mod model;

@@ -1,0 +1,253 @@
+//! Takes a scenario's steps on the real programs, and has the judge look at what each has changed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use sqlx::AssertSqlSafe;
+
+use super::application;
+use super::judge::{Judge, Thing, Violation};
+use super::scenario::{Act, Feature, Place, Scenario, Step, Subject};
+use super::schema::Schema;
+use crate::support::*;
+
+/// The run that watches deadlines never ends while a subject is stopped. Nor does the one that retries objects, while a
+/// folder whose id has a new owner waits for a person.
+const IS_SETTLED: &str =
+    "NOT EXISTS (SELECT FROM lapse.runs WHERE wake_at IS NOT NULL AND work ->> 'work' <> 'remind'
+    AND (state = 'waiting' AND waits_for = 'object_store') IS NOT TRUE)";
+
+#[derive(Default)]
+pub struct Outcome {
+    pub violations: Vec<Violation>,
+    /// The rows and objects that Lapse changed, and those that it had to leave.
+    pub changed: u64,
+    pub protected: u64,
+    /// The application's writes that the guard refused.
+    pub refused: u64,
+}
+
+struct Player<'a> {
+    world: World,
+    schema: Schema<'a>,
+    judge: Judge,
+    /// All that were sent. One that became a dead letter protects too.
+    holds_sent: usize,
+    seed: u64,
+    outcome: Outcome,
+}
+
+impl Outcome {
+    /// For a scenario that has panicked, as when Lapse never comes to rest.
+    pub fn unfinished(seed: u64) -> Self {
+        let (kind, detail) =
+            ("the scenario doesn't end".to_owned(), "see its panic above".to_owned());
+        Self { violations: vec![Violation { seed, kind, detail }], ..Self::default() }
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.violations.extend(other.violations);
+        self.changed += other.changed;
+        self.protected += other.protected;
+        self.refused += other.refused;
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+pub async fn play(scenario: &Scenario) -> Outcome {
+    let (schema, seed) = (Schema::new(&scenario.features), scenario.seed);
+    let mut world = World::before_setup(&schema.sql()).await;
+    let set_up = world.set_up(&schema.policy(None));
+    assert!(set_up.output().contains("in force"), "SEED={seed}: {}", set_up.errors());
+    world.set("RUST_LOG", "warn");
+    world.set("LAPSE_RETRIES", 0);
+    let _workers = world.start_all();
+    let (judge, outcome) = Default::default();
+    let mut player = Player { world, schema, judge, holds_sent: 0, seed, outcome };
+    player.schema.objects.iter().for_each(|(key, words)| player.put(key, words));
+    player.look(None).await;
+    let mut protected = BTreeSet::new();
+    for step in &scenario.steps {
+        player.take(*step).await;
+        player.world.until(IS_SETTLED).await;
+        player.look(Some(*step)).await;
+        protected.extend(player.judge.protected().cloned());
+    }
+    Outcome { protected: protected.len() as u64, ..player.outcome }
+}
+
+impl Player<'_> {
+    /// An object's content is its tag.
+    fn put(&self, key: &str, words: &str) {
+        self.world.put_files([key]);
+        std::fs::write(self.world.objects().join(key), format!("{key} {words}")).unwrap();
+    }
+
+    fn scope(&self, subject: Subject) -> Value {
+        match subject {
+            Subject::Account(id) => json!({ "account_id": self.schema.account_id(id) }),
+            Subject::Workspace(id) => json!({ "workspace_id": id }),
+            Subject::Row(place, id) => rows(place.table(), [id]),
+        }
+    }
+
+    /// Gives whether it was applied.
+    async fn send(&self, event: Value) -> bool {
+        self.world.publish(&event).await;
+        let id = event["id"].as_str().unwrap();
+        eventually("an answer", async || match &*self.world.refusal(&event).await {
+            "" => self.world.has_heard("event.rejected", "event_id", id).await.then_some(false),
+            refusal => Some(refusal == "-"),
+        })
+        .await
+    }
+
+    async fn take(&mut self, step: Step) {
+        match step {
+            Step::Hold(subject, narrowed_to) => {
+                let mut scope = self.scope(subject);
+                narrowed_to.into_iter().for_each(|place| scope["dataset"] = json!(place.table()));
+                self.holds_sent += 1;
+                if self.send(hold(&self.holds_sent.to_string(), scope)).await {
+                    self.judge.holds.push((subject, narrowed_to));
+                }
+            }
+            Step::ReleaseAll => {
+                for number in 1..=self.holds_sent {
+                    self.send(release(&number.to_string())).await;
+                }
+                self.judge.holds.clear();
+            }
+            Step::Ask(subject) => {
+                let event = match subject {
+                    Subject::Account(id) => request(self.schema.account_id(id)),
+                    Subject::Workspace(id) => delete_workspace(id),
+                    Subject::Row(Place::Boards, id) => {
+                        delete_data(admin(Place::Boards.owner(id).into()), self.scope(subject))
+                    }
+                    Subject::Row(place, id) => delete_data(
+                        user(self.schema.account_id(place.owner(id))),
+                        self.scope(subject),
+                    ),
+                };
+                self.ask(subject, event).await;
+            }
+            Step::EraseNow(id) => {
+                self.ask(Subject::Account(id), erase(self.schema.account_id(id))).await
+            }
+            Step::Job(name) if self.schema.policy(None).contains(&format!("jobs.{name}")) => {
+                self.judge.has_purged |= name == "purge";
+                self.send(timer(name)).await;
+            }
+            Step::Job(_) => {}
+            Step::Unlink(place) => drop(self.world.set_up(&self.schema.policy(Some(place)))),
+            Step::Application(act) => self.act(act).await,
+        }
+    }
+
+    async fn ask(&mut self, subject: Subject, event: Value) {
+        if self.send(event).await {
+            let there =
+                subject.names().into_iter().filter(|name| self.judge.things.contains_key(name));
+            self.judge.asked.extend(there);
+        }
+    }
+
+    async fn act(&mut self, act: Act) {
+        if let Act::Revive(account) = act {
+            let id = self.schema.account_id(account);
+            let is_erased =
+                format!("lapse.subjects WHERE (kind, id, state) = ('account', '{id}', 'erased')");
+            if self.world.count(&is_erased).await == 0 {
+                return;
+            }
+        }
+        let Err(error) =
+            self.world.as_application(&application::sql(act, &self.schema, &self.judge)).await
+        else {
+            if let (Act::Revive(account) | Act::Replace(account), true) =
+                (act, self.schema.has_prefix())
+            {
+                self.put(&self.schema.in_prefix(account, "new"), &format!("^a{account}b"));
+                // The application has given the folder away too, with what it left there.
+                let left = self.schema.in_prefix(account, "cv");
+                if act == Act::Replace(account) && self.judge.things.contains_key(&left) {
+                    self.put(&left, &format!("^a{account} ^a{account}b"));
+                }
+            }
+            return;
+        };
+        let is_refusal = error.contains("the retention policy forbids");
+        let has_cause = self.holds_sent > 0 || self.schema.has(Feature::StrictGuard);
+        self.outcome.refused += u64::from(is_refusal);
+        if !(is_refusal && has_cause || error.contains("violates")) {
+            self.report(
+                "a write of the application fails for no reason".to_owned(),
+                format!("{act:?}: {error}"),
+            );
+        }
+    }
+
+    fn report(&mut self, kind: String, detail: String) {
+        self.outcome.violations.push(Violation { seed: self.seed, kind, detail });
+    }
+
+    /// Compares everything with what it was before the step.
+    async fn look(&mut self, step: Option<Step>) {
+        let (found, mut objections) = (self.read().await, Vec::new());
+        self.judge.reached =
+            self.world.list("name FROM reached").await.split(' ').map(str::to_owned).collect();
+        let name_of = |tag: &str| tag.split(' ').next().unwrap().to_owned();
+        let now =
+            BTreeMap::from_iter(found.iter().map(|(tag, thing)| (name_of(tag), thing.clone())));
+        for (name, before) in
+            self.judge.things.iter().filter(|(name, own)| now.get(*name) != Some(own))
+        {
+            let (after, is_strict) = (now.get(name), self.schema.has(Feature::StrictGuard));
+            let (who, objection) = match step {
+                Some(Step::Application(_)) => {
+                    ("the application", self.judge.objection_to_application(name, after, is_strict))
+                }
+                _ => ("Lapse", self.judge.objection(name, after)),
+            };
+            self.outcome.changed += u64::from(who == "Lapse");
+            let verb = if after.is_some() { "changed" } else { "deleted" };
+            let by = if self.judge.reached.contains(name) { ", by a trigger," } else { "" };
+            let family = if Place::ALL.iter().any(|own| own.table() == before.place) {
+                "rows"
+            } else {
+                before.place
+            };
+            objections.extend(objection.map(|cause| {
+                let detail = format!(
+                    "at {step:?}, `{}` of {}",
+                    self.judge.tags.describe(name),
+                    before.place
+                );
+                (format!("{who} {verb}{by} what is {cause}, in {family}"), detail)
+            }));
+        }
+        objections.into_iter().for_each(|(kind, detail)| self.report(kind, detail));
+        found.iter().for_each(|(tag, _)| drop(self.judge.tags.learn(tag)));
+        self.judge.things = now;
+    }
+
+    /// Every row and object, with its tag.
+    async fn read(&self) -> Vec<(String, Thing)> {
+        let tables = &self.schema.tables;
+        let select = |place: usize| {
+            format!("SELECT {place}, tag, to_jsonb(own) FROM {} own", tables[place].name)
+        };
+        let sql = Vec::from_iter((0..tables.len()).map(select)).join(" UNION ALL ");
+        let rows: Vec<(i32, String, Value)> =
+            sqlx::query_as(AssertSqlSafe(sql)).fetch_all(&self.world.database).await.unwrap();
+        let rows = rows.into_iter().map(|(place, tag, content)| {
+            (tag, Thing { place: tables[place as usize].name, content })
+        });
+        let keys = self.world.files();
+        let tags = keys
+            .split_whitespace()
+            .map(|key| std::fs::read_to_string(self.world.objects().join(key)).unwrap());
+        rows.chain(tags.map(|tag| (tag.clone(), Thing { place: "objects", content: json!(tag) })))
+            .collect()
+    }
+}

@@ -1,0 +1,417 @@
+//! The tables, rows, objects and policy that a list of features stands for.
+
+use super::scenario::Feature::{self, *};
+use super::scenario::Place::{self, *};
+use super::scenario::{Source, Subject, home};
+use super::triggers;
+use crate::support::{dataset, small_policy};
+
+const OLD: &str = "'2020-01-01'";
+
+pub struct Schema<'a> {
+    features: &'a [Feature],
+    /// Parents come first.
+    pub tables: Vec<Table>,
+    /// Each key, with the words of its tag.
+    pub objects: Vec<(String, String)>,
+}
+
+#[derive(Default)]
+pub struct Table {
+    pub name: &'static str,
+    /// Each column's definition, with its value in each row.
+    columns: Vec<(String, Vec<String>)>,
+    ids: Vec<u32>,
+    tags: Vec<String>,
+    links: Vec<String>,
+    keys: Vec<String>,
+    is_partitioned: bool,
+}
+
+impl Table {
+    fn new(
+        name: &'static str,
+        ids: impl IntoIterator<Item = u32>,
+        tag: impl Fn(u32) -> String,
+    ) -> Self {
+        let ids = Vec::from_iter(ids);
+        Self { name, tags: ids.iter().map(|id| tag(*id)).collect(), ids, ..Self::default() }
+    }
+
+    fn of_rows(name: &'static str, ids: impl IntoIterator<Item = u32>) -> Self {
+        let mut table = Self::new(name, ids, |id| format!("r{id}"));
+        table.column("id int PRIMARY KEY", |id| id);
+        table
+    }
+
+    fn column<T: ToString>(&mut self, definition: &str, value: impl Fn(u32) -> T) -> &mut Self {
+        let values = self.ids.iter().map(|id| value(*id).to_string()).collect();
+        self.columns.push((definition.to_owned(), values));
+        self
+    }
+
+    fn tag<T: AsRef<str>>(&mut self, words: impl Fn(u32) -> T) -> &mut Self {
+        let all = self.ids.iter().zip(&mut self.tags);
+        all.for_each(|(id, tag)| *tag += &format!(" {}", words(*id).as_ref()));
+        self
+    }
+
+    fn link(&mut self, link: &str) -> &mut Self {
+        self.links.push(link.to_owned());
+        self
+    }
+
+    fn key(&mut self, key: &str) -> &mut Self {
+        self.keys.push(key.to_owned());
+        self
+    }
+
+    fn sql(&self) -> String {
+        let name = self.name;
+        let columns = String::from_iter(self.columns.iter().map(|(own, _)| format!("{own}, ")));
+        let mut sql = format!("CREATE TABLE {name} ({columns}tag text)");
+        if self.is_partitioned {
+            sql += &format!(
+                " PARTITION BY RANGE (id); CREATE TABLE {name}_low PARTITION OF {name} FOR VALUES FROM (0) TO ({});
+                 CREATE TABLE {name}_high PARTITION OF {name} DEFAULT",
+                self.ids[3]
+            );
+        }
+        for (place, tag) in self.tags.iter().enumerate() {
+            let values =
+                String::from_iter(self.columns.iter().map(|(_, all)| format!("{}, ", all[place])));
+            sql += &format!(";\nINSERT INTO {name} VALUES ({values}'{tag}')");
+        }
+        sql + ";\n"
+    }
+}
+
+fn is_old(id: u32) -> bool {
+    id.is_multiple_of(2)
+}
+
+/// Another one, of this many.
+fn other(id: u32, count: u32) -> u32 {
+    id % count + 1
+}
+
+impl<'a> Schema<'a> {
+    pub fn new(features: &'a [Feature]) -> Self {
+        let mut schema = Self { features, tables: Vec::new(), objects: Vec::new() };
+        schema.add_people();
+        schema.add_assets();
+        Place::ALL.into_iter().for_each(|place| schema.add_content(place));
+        schema.add_bills();
+        schema.add_history();
+        schema
+    }
+
+    pub fn has(&self, feature: Feature) -> bool {
+        self.features.contains(&feature)
+    }
+
+    /// The first place that has one of these features.
+    fn first(&self, kinds: &[fn(Place) -> Feature]) -> Option<Place> {
+        Place::ALL.into_iter().find(|place| kinds.iter().any(|kind| self.has(kind(*place))))
+    }
+
+    fn has_trigger_on(&self, source: Source) -> bool {
+        self.features.iter().any(|feature| matches!(feature, Trigger(own, ..) if *own == source))
+    }
+
+    /// As an event names it.
+    pub fn account_id(&self, account: u32) -> String {
+        if self.has(CaselessIds) { format!("user{account}") } else { account.to_string() }
+    }
+
+    /// As a column that links to the account has it.
+    pub fn account_value(&self, account: u32) -> String {
+        format!("'{}'", self.account_id(account).to_uppercase())
+    }
+
+    fn account_type(&self) -> &str {
+        if self.has(CaselessIds) { "extensions.citext" } else { "int" }
+    }
+
+    fn link_to_account(&self, table: &mut Table, how: &str, account: impl Fn(u32) -> u32) {
+        let definition = format!("user_id {} NOT NULL REFERENCES users", self.account_type());
+        table.column(&definition, |id| self.account_value(account(id)));
+        table.link(&format!("user_id users {how}")).tag(|id| format!("^a{}", account(id)));
+    }
+
+    fn link_to_workspace(table: &mut Table, workspace: impl Fn(u32) -> u32) {
+        table.column("org_id int NOT NULL REFERENCES orgs", &workspace);
+        table.link("org_id orgs delete").tag(|id| format!("^w{}", workspace(id)));
+    }
+
+    fn add_people(&mut self) {
+        let mut orgs = Table::new("orgs", 1..=2, |id| format!("w{id}"));
+        orgs.column("id int PRIMARY KEY", |id| id);
+        let mut users = Table::new("users", 1..=4, |id| format!("a{id}"));
+        let created = if self.has(InsertedAt) { "inserted_at" } else { "created_at" };
+        users
+            .column(&format!("id {} PRIMARY KEY", self.account_type()), |id| {
+                format!("'{}'", self.account_id(id))
+            })
+            .column("email text", |id| format!("'{id}@example.org'"))
+            .column(&format!("{created} timestamptz DEFAULT clock_timestamp()"), |_| OLD)
+            .column("locked bool DEFAULT false", |_| false)
+            .column("number int", |id| id)
+            .key("anonymize.email = 'null'");
+        let mut more = Vec::new();
+        if self.has(Members) {
+            users.tag(|id| format!("%w{}", home(id)));
+            let mut members = Table::of_rows("members", 11..=14);
+            self.link_to_account(&mut members, "delete", |id| id - 10);
+            Self::link_to_workspace(&mut members, |id| home(id - 10));
+            more.push(members);
+        } else {
+            Self::link_to_workspace(&mut users, home);
+        }
+        if self.has_trigger_on(Source::Revoking) {
+            let mut tokens = Table::of_rows("tokens", 21..=24);
+            self.link_to_account(&mut tokens, "delete", |id| id - 20);
+            tokens.column("number int", |id| id - 20).key("revoke = true").tag(|_| "credential");
+            more.push(tokens);
+        }
+        self.tables.extend([orgs, users].into_iter().chain(more));
+        for account in (1..=4).filter(|_| self.has_prefix()).collect::<Vec<_>>() {
+            self.objects.push((self.in_prefix(account, "cv"), format!("^a{account}")));
+        }
+    }
+
+    pub fn has_prefix(&self) -> bool {
+        self.has(Prefix) || self.first(&[BorrowedFiles]).is_some()
+    }
+
+    pub fn in_prefix(&self, account: u32, name: &str) -> String {
+        format!("people/{}/{name}", self.account_id(account))
+    }
+
+    fn owning_place(&self) -> Option<Place> {
+        self.first(&[OwnedParents, ClaimedParents, SignedParents])
+    }
+
+    /// The account or workspace of the row's owned parent. For every other pair of rows it is not the row's own.
+    fn asset_owner(place: Place, id: u32) -> u32 {
+        let owner = place.owner(id);
+        if id % 4 < 2 { other(owner, if place == Boards { 2 } else { 4 }) } else { owner }
+    }
+
+    fn add_assets(&mut self) {
+        let Some(place) = self.owning_place() else { return };
+        let is_claimed = self.has(ClaimedParents(place));
+        let mut assets = Table::of_rows("assets", place.ids().map(|id| id + 1000));
+        let asset_owner = |id| Self::asset_owner(place, id - 1000);
+        match place {
+            _ if !is_claimed => {}
+            Boards => Self::link_to_workspace(&mut assets, asset_owner),
+            _ => self.link_to_account(&mut assets, "delete", asset_owner),
+        }
+        let is_the_rows = |id| !is_claimed || asset_owner(id) == place.owner(id - 1000);
+        assets.tag(|id| if is_the_rows(id) { format!("^r{}", id - 1000) } else { String::new() });
+        assets.column("key text", |id| format!("'assets/{id}'")).key("files = ['key']");
+        self.objects
+            .extend(assets.ids.iter().map(|id| (format!("assets/{id}"), format!("^r{id}"))));
+        self.tables.push(assets);
+        if self.has(SignedParents(place)) {
+            let mut signatures = Table::of_rows("signatures", place.ids().map(|id| id + 2000));
+            signatures
+                .column("asset_id int NOT NULL REFERENCES assets", |id| id - 1000)
+                .column("at timestamptz", |_| "now()")
+                .link("asset_id assets delete")
+                .key("clock = 'at'\ndelete_after = '7 years'")
+                .tag(|id| format!("^r{} young", id - 1000));
+            self.tables.push(signatures);
+        }
+    }
+
+    /// The column and the table of a place's parent.
+    pub fn parent_of(place: Place) -> (&'static str, &'static str) {
+        [("user_id", "users"), ("doc_id", "docs"), ("org_id", "orgs")][place as usize]
+    }
+
+    /// What a row has in that column, and the name of that parent.
+    pub fn parent_value(&self, place: Place, parent: u32) -> (String, String) {
+        match place {
+            Docs => (self.account_value(parent), Subject::Account(parent).name()),
+            Parts => (parent.to_string(), Subject::Row(Docs, parent).name()),
+            Boards => (parent.to_string(), Subject::Workspace(parent).name()),
+        }
+    }
+
+    fn add_content(&mut self, place: Place) {
+        let (mut table, (column, parent)) =
+            (Table::of_rows(place.table(), place.ids()), Self::parent_of(place));
+        let key = match (self.has(NoForeignKey(place)), self.has(Cascade(place))) {
+            (true, _) => String::new(),
+            (_, true) => format!("REFERENCES {parent} ON DELETE CASCADE"),
+            _ => format!("REFERENCES {parent}"),
+        };
+        let kind = if place == Docs { self.account_type() } else { "int" };
+        table
+            .column(&format!("{column} {kind} NOT NULL {key}"), |id| {
+                self.parent_value(place, place.parent(id)).0
+            })
+            .link(&format!("{column} {parent} delete"))
+            .tag(|id| format!("^{}", self.parent_value(place, place.parent(id)).1))
+            .column("at timestamptz DEFAULT now()", |id| if is_old(id) { OLD } else { "now()" })
+            .column("body text", |_| "'written'")
+            .column("hits int", |_| 0)
+            .column("touched_at timestamptz", |_| OLD)
+            .column("number int", |id| id % 100 % 4 + 1)
+            .key("clock = 'at'\ndeletable_by = ['user', 'company_admin']");
+        table.is_partitioned = self.has(Partitions(place));
+        self.add_periods(&mut table, place);
+        self.add_links(&mut table, place);
+        self.add_objects(&mut table, place);
+        self.tables.push(table);
+    }
+
+    fn add_periods(&self, table: &mut Table, place: Place) {
+        let expires = self.has(Expires(place));
+        if expires {
+            table
+                .key("delete_after = '2 years'")
+                .tag(|id| if is_old(id) { "old" } else { "young" });
+        }
+        if self.has(Floor(place)) {
+            table.key("keep_at_least = '1 year'").tag(|id| if is_old(id) { "" } else { "floor" });
+        }
+        if self.has(Immutable(place)) {
+            table
+                .key("immutable = true")
+                .tag(|id| if is_old(id) && expires { "" } else { "floor" });
+        }
+        if self.has(HoldFlag(place)) {
+            table.column("held bool NOT NULL DEFAULT false", |_| false).key("hold_flag = 'held'");
+        }
+    }
+
+    fn add_links(&self, table: &mut Table, place: Place) {
+        if self.has(Editor(place)) {
+            table
+                .column(&format!("editor_id {}", self.account_type()), |id| {
+                    self.account_value(other(id, 4))
+                })
+                .link("editor_id users anonymize")
+                .key("anonymize.body = 'null'")
+                .tag(|id| format!("~a{}", other(id, 4)));
+        }
+        if self.has(Replies(place)) {
+            let first = |id: u32| (!is_old(id) && id % 100 > 2).then(|| id - 3);
+            let definition = format!("reply_to int REFERENCES {}", place.table());
+            table
+                .column(&definition, |id| first(id).map_or("NULL".to_owned(), |id| id.to_string()))
+                .link(&format!("reply_to {} delete", place.table()))
+                .tag(|id| first(id).map(|id| format!("^r{id}")).unwrap_or_default());
+        }
+        if self.owning_place() == Some(place) {
+            table.column("asset_id int REFERENCES assets", |id| id + 1000);
+            if self.has(ClaimedParents(place)) {
+                let kind = if place == Boards { 'w' } else { 'a' };
+                table.link("asset_id assets detach owns_parent = true");
+                table.tag(|id| format!("~{kind}{}", Self::asset_owner(place, id)));
+            } else {
+                table.link("asset_id assets keep owns_parent = true");
+            }
+        }
+    }
+
+    fn add_objects(&mut self, table: &mut Table, place: Place) {
+        let (name, mut files, mut objects) = (place.table(), Vec::new(), Vec::new());
+        if self.has(Files(place)) {
+            let own = |id: u32| (!id.is_multiple_of(100)).then(|| format!("uploads/{id}"));
+            let value = |id| own(id).map_or("DEFAULT".to_owned(), |key| format!("'{key}'"));
+            table.column(&format!("upload text DEFAULT 'blank-{name}'"), value);
+            files.push("upload");
+            objects.push((format!("blank-{name}"), String::new()));
+            objects
+                .extend(place.ids().filter_map(|id| Some((own(id)?, format!("^r{id} follows")))));
+        }
+        if self.has(BorrowedFiles(place)) {
+            let in_folders = self.first(&[Folders]).filter(|own| *own != place);
+            let key = |id: u32| match in_folders {
+                Some(own) if is_old(id) && (own == Boards) != (place == Boards) => {
+                    format!("'{}/{}/page'", own.table(), own.ids().start + id % 4)
+                }
+                _ if place == Boards => "NULL".to_owned(),
+                _ => format!("'{}'", self.in_prefix(other(place.owner(id), 4), "cv")),
+            };
+            table.column("borrowed text", key);
+            files.push("borrowed");
+        }
+        if self.has(Folders(place)) {
+            table.key(&format!("folders = ['{name}/{{id}}/']"));
+            objects.extend(
+                place.ids().map(|id| (format!("{name}/{id}/page"), format!("^r{id} follows"))),
+            );
+        }
+        table.key(&format!("files = {files:?}"));
+        self.objects.extend(objects);
+    }
+
+    fn add_bills(&mut self) {
+        let Some(place) = self.first(&[Bills]) else { return };
+        let mut bills = Table::of_rows("bills", 31..=34);
+        self.link_to_account(&mut bills, "keep", |id| id - 30);
+        bills.tag(|_| "record");
+        if place != Boards {
+            let row = |id: u32| place.ids().rfind(|row| place.owner(*row) == id - 30).unwrap();
+            bills
+                .column(&format!("for_id int NOT NULL REFERENCES {}", place.table()), row)
+                .link(&format!("for_id {} delete", place.table()))
+                .tag(|id| format!("^r{}", row(id)));
+        }
+        self.tables.push(bills);
+    }
+
+    fn add_history(&mut self) {
+        let mut past = Table::new("past", [], |_| String::new());
+        for definition in
+            ["id serial PRIMARY KEY", "kind text", "row_id int", "was text", "at timestamptz"]
+        {
+            past.column(definition, |_| "");
+        }
+        for place in Place::ALL.into_iter().filter(|place| self.has(History(*place))) {
+            past.link(&format!("row_id {0} delete when = {{ kind = '{0}' }}", place.table()));
+        }
+        if !past.links.is_empty() {
+            past.key("clock = 'at'\ndelete_after = '1 year'");
+            self.tables.push(past);
+        }
+    }
+
+    pub fn sql(&self) -> String {
+        let extension = "CREATE SCHEMA extensions; CREATE EXTENSION citext SCHEMA extensions;";
+        let uncounted = "DO $$ BEGIN EXECUTE format('ALTER DATABASE %I SET track_counts = off', current_database()); END $$;";
+        let start = [(CaselessIds, extension), (NoStatistics, uncounted)];
+        let start = start
+            .into_iter()
+            .filter(|(feature, _)| self.has(*feature))
+            .map(|(_, sql)| sql.to_owned());
+        start
+            .chain(self.tables.iter().map(Table::sql))
+            .chain([triggers::sql(self.features)])
+            .collect()
+    }
+
+    /// `unlinked` has lost the link to its parent.
+    pub fn policy(&self, unlinked: Option<Place>) -> String {
+        let keys = [
+            (true, "ignore.reached = 'the record of what triggers did'\n"),
+            (self.has(StrictGuard), "guard = true\n"),
+            (self.has(Members), "members.dataset = 'members'\n"),
+            (self.has_prefix(), "account.prefix = 'people/{id}/'\n"),
+            (self.has_trigger_on(Source::Disabling), "account.disable.locked = true\n"),
+        ];
+        let keys =
+            String::from_iter(keys.into_iter().filter_map(|(is_set, key)| is_set.then_some(key)));
+        let declare = |table: &Table| {
+            let skipped = usize::from(unlinked.is_some_and(|place| place.table() == table.name));
+            let links = Vec::from_iter(table.links[skipped..].iter().map(String::as_str));
+            dataset(table.name, &links, &table.keys.join("\n"))
+        };
+        small_policy(&keys, &Vec::from_iter(self.tables.iter().map(declare)))
+    }
+}
