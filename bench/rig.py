@@ -77,6 +77,12 @@ def copy(template: str) -> str:
         "DROP DATABASE IF EXISTS trial WITH (FORCE)",
         f"CREATE DATABASE trial TEMPLATE {template} STRATEGY file_copy",
     )
+    # To Lapse a copy is a database that has gone back in time, and it would apply an earlier round's holds again.
+    sql(
+        "trial",
+        "DO $$ BEGIN UPDATE lapse.journal SET ledger = gen_random_uuid(), checked_in = lapse.incarnation(); "
+        "EXCEPTION WHEN undefined_table THEN END $$",
+    )
     return "trial"
 
 

@@ -7,6 +7,7 @@ import purges
 import rig
 from erasures import erasures
 from forecast import forecast
+from guard import burst, guard
 from intake import intake
 from rehearsal import rehearsal
 
@@ -26,9 +27,8 @@ AT_NIGHT = [
     night.urgent,
     night.anonymizing,
 ]
-BENCHMARKS = {
-    one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, erasures, intake, forecast, rehearsal]
-}
+OTHERS = [erasures, intake, forecast, rehearsal, guard, burst]
+BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, *OTHERS]}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"no benchmark {', '.join(unknown)}: there are {', '.join(BENCHMARKS)}")
