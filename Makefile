@@ -37,7 +37,7 @@ test-build:
 THREADS ?= 4
 TESTS = deploy/local/with-services.sh --s3 --short-lived cargo test --workspace --locked --no-fail-fast $(1) -- --test-threads $(THREADS)
 UNITTEST := $(PYTHON)/python -B -m unittest discover --start-directory
-ELSEWHERE := --skip with_tools:: --skip timescale::
+SKIPPED := --skip with_tools:: --skip timescale::
 NEWEST := postgresql-18 rabbitmq-4.3 valkey
 OLDER := postgresql-14 rabbitmq-4.0 pgbouncer
 # Those that lean most on what a server does.
@@ -47,7 +47,7 @@ SENSITIVE := newest:: races:: that_moves_ queue_order:: dead_letters:: guard:: q
 test: test-build
 	@deploy/local/install.sh services tests
 	$(if $(TEST),,$(UNITTEST) tests/layout)
-	$(call TESTS,--tests) $(ELSEWHERE) --skip newest:: $(TEST)
+	$(call TESTS,--tests) $(SKIPPED) --skip newest:: $(TEST)
 
 # The chart, the alerts, the schemas, the docs and the HTML pages, each with the tool that reads it.
 test-deploy: test-build
@@ -66,8 +66,8 @@ test-newest: test-build
 test-servers: test-build
 	@deploy/local/install.sh services tests unpacking
 	@deploy/local/unpack.sh $(NEWEST) $(OLDER) postgresql-timescale
-	SERVERS='$(NEWEST)' $(call TESTS,--test system) $(ELSEWHERE) $(TEST)
-	SERVERS='$(OLDER)' $(call TESTS,--test system) $(ELSEWHERE) --skip newest:: $(TEST)
+	SERVERS='$(NEWEST)' $(call TESTS,--test system) $(SKIPPED) $(TEST)
+	SERVERS='$(OLDER)' $(call TESTS,--test system) $(SKIPPED) --skip newest:: $(TEST)
 	SERVERS=postgresql-timescale $(call TESTS,--test system) timescale::
 
 # The long runs. Each takes a SEED.

@@ -80,8 +80,7 @@ def copy(template: str) -> str:
     # To Lapse a copy is a database that has gone back in time, and it would apply an earlier round's holds again.
     sql(
         "trial",
-        "DO $$ BEGIN UPDATE lapse.journal SET ledger = gen_random_uuid(), checked_in = lapse.incarnation(); "
-        "EXCEPTION WHEN undefined_table THEN END $$",
+        "UPDATE lapse.journal SET ledger = gen_random_uuid(), checked_in = lapse.incarnation()",
     )
     return "trial"
 

@@ -2,9 +2,9 @@
 CREATE OR REPLACE TRIGGER require_format BEFORE UPDATE OF turn, checkpoint ON lapse.runs
     FOR EACH ROW EXECUTE FUNCTION lapse.require_format(16);
 
--- The triggers of an earlier release need this until `lapse setup` has replaced them, and then it drops it.
+-- The triggers of an earlier release need these functions until `lapse setup` has replaced them, and then it drops both.
 DO $$ BEGIN
-    DROP FUNCTION lapse.is_at_work();
+    DROP FUNCTION lapse.is_at_work(), lapse.await_holds(boolean);
 EXCEPTION WHEN dependent_objects_still_exist THEN
 END $$;
 

@@ -36,7 +36,7 @@ struct Member {
 pub async fn repairs(tx: &mut Tx, guards: &Guards) -> Result<Vec<Repair>> {
     let query = sqlx::query_as(
         "SELECT proname::text, prosrc FROM pg_proc
-         WHERE pronamespace = to_regnamespace('lapse') AND proname ~ '^guard_|^is_at_work$'",
+         WHERE pronamespace = to_regnamespace('lapse') AND proname ~ '^guard_|^(is_at_work|await_holds)$'",
     );
     let bodies: BTreeMap<String, String> = query.fetch_all(&mut **tx).await?.into_iter().collect();
     let is_stale = |name: &&String| guards.functions.iter().all(|(_, own)| own.name != **name);

@@ -24,6 +24,11 @@ const VARIABLES: &str = "#variable_conflict use_column
 DECLARE writer text := 'application'; starts text[]; narrows boolean; is_stale boolean := false; is_bulk boolean := true;
 is_near boolean := false; is_barred boolean := false; unused text; size bigint;";
 
+/// The columns that a statement which no hold stops may change in a protected row.
+fn permitted_columns() -> String {
+    format!("ARRAY(SELECT unnest(columns) {PERMIT})")
+}
+
 pub(super) struct Bodies<'a> {
     pub(super) model: &'a Model,
     pub(super) nearby: &'a Nearby<'a>,
@@ -96,8 +101,7 @@ impl Bodies<'_> {
         let update =
             any_pair(Cond::any(updates.into_iter().map(|(one, two)| if_changed(one, two))));
         let side_effect = any_pair(if_changed(differs_at_all(), keeps.clone()));
-        let allowed = format!("ARRAY(SELECT unnest(columns) {PERMIT})");
-        let access = any_pair(if_changed(keeps.clone(), differs_but_in(&allowed)));
+        let access = any_pair(if_changed(keeps.clone(), differs_but_in(&permitted_columns())));
         let delete = any_row(self.keeps_from_application(ROW, EVERY_REASON));
         format!(
             "{VARIABLES}\nBEGIN
@@ -175,7 +179,6 @@ RETURN NULL;\nEND",
             .map(|link| link.is_set(ROW).and(model.any_parent(link, ROW, Cond::TRUE).not()));
         let may_spare = self.keeps_row(ROW, EVERY_REASON).and(Cond::any(is_cascade).not());
         let may_spare = Cond::exists(&Source::Row.old(dataset), ROW, may_spare);
-        let allowed = format!("ARRAY(SELECT unnest(columns) {PERMIT})");
         format!(
             "IF TG_OP = 'DELETE' THEN edited := OLD; ELSE edited := NEW; END IF;
 IF writer IN ('application', 'lapse') OR NOT EXISTS (SELECT {PERMIT} AND spares) THEN RETURN edited; END IF;
@@ -183,7 +186,7 @@ IF NOT {may_spare} THEN RETURN edited; END IF;
 IF writer = 'access' THEN edited := {}; ELSE edited := NULL; END IF;
 UPDATE lapse.permits SET spared = {} WHERE transaction = pg_current_xact_id_if_assigned();
 RETURN edited;\n",
-            with_values_of("OLD", Row::Named("NEW"), &allowed),
+            with_values_of("OLD", Row::Named("NEW"), &permitted_columns()),
             literal(&dataset.name),
         )
     }
