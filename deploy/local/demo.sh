@@ -67,6 +67,11 @@ legal='"actor": {"id": "legal-1", "role": "legal"}'
 
 tell "An application's database, and the COVIS AI policy"
 sql --file policy/covis-schema.sql --file policy/covis-sample.sql >/dev/null
+value "SELECT photo_key FROM users UNION SELECT object_key FROM files
+       UNION SELECT object_key FROM call_recordings UNION SELECT object_key FROM ticket_attachments" | while read -r key; do
+  mkdir -p "$(dirname "$store/$key")"
+  echo "An upload" >"$store/$key"
+done
 
 tell "Somebody adds a queue of mail, and ignores it in the policy. A rehearsal finds that out."
 sql --command "CREATE TABLE mail_queue AS SELECT jsonb_build_object('to', email) AS args FROM users"
@@ -81,10 +86,6 @@ sql --command "DROP TABLE mail_queue"
 
 tell "Without that table, the policy is put in force."
 lapse setup --policy policy/covis.toml | tail -n 2
-value "SELECT photo_key FROM users UNION SELECT object_key FROM files" | while read -r key; do
-  mkdir -p "$(dirname "$store/$key")"
-  echo "An upload" >"$store/$key"
-done
 for worker in accounts workspaces holds timers; do
   "lapse-$worker" >>"$log" 2>&1 &
   workers+=($!)

@@ -2,22 +2,24 @@
 
 mod fates;
 mod indexes;
-mod leftovers;
+pub(crate) mod leftovers;
 mod records;
 
 use lapse_planner::Action;
 use lapse_planner::catalog::Catalog;
 use lapse_planner::model::{DatasetId, Link, Model};
 use lapse_planner::statements::hooks;
-use lapse_policy::{Concern, KeyPath, Policy, Problem};
+use lapse_policy::{Concern, KeyPath, OnDelete, Policy, Problem};
 
 use self::fates::Fates;
+use crate::guesses::is_history;
 
-/// `catalog` must have been read in full.
+/// There is advice on indexes only if `catalog` has been read in full.
 pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     let fates = Fates::of(model, policy);
     let is_deleted = &fates.is_deleted;
     let mut advice = leftovers::unlinked(model, policy, catalog);
+    advice.extend(leftovers::unsearchable(policy, catalog));
     for id in model.ids().filter(|id| model[*id].any_fault().is_none()) {
         let (dataset, at) = (&model[id], KeyPath::dataset(&model[id].name));
         for (index, link) in model.declared_links(id) {
@@ -34,6 +36,7 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
         advice.extend(indexes::for_dataset(model, dataset));
         advice.extend(leftovers::problems(model, id, &fates));
         advice.extend(records::lost_lines(model, id));
+        advice.extend(earlier_copies(model, id, &fates));
         advice.extend(unwatched_hooks(model, id, is_deleted[id.0]).filter(|_| !policy.has_guard()));
         for hook in dataset.table.delete_hooks.iter().filter(|_| is_deleted[id.0]) {
             let hook = format!("the {hook} on {}", dataset.table.label());
@@ -53,6 +56,27 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
         advice.push(problem.fix(format!("run REFRESH MATERIALIZED VIEW {view} after each job")));
     }
     advice
+}
+
+/// Lapse deals with the history that its own update causes. That of earlier updates can't be told from live rows.
+fn earlier_copies(model: &Model, id: DatasetId, fates: &Fates) -> Option<Problem> {
+    let dataset = &model[id];
+    let (hook, _) = dataset.table.update_hooks.first()?;
+    let anonymizes =
+        |link: &Link| link.on_delete == OnDelete::Anonymize && fates.is_erased[link.parent.0];
+    let past = model
+        .links_into(id)
+        .map(|link| &model[link.child])
+        .find(|child| is_history(&child.table))?;
+    let message = format!(
+        "the {hook} on {} may have copied into `{}` what an `anonymize` link later removes",
+        dataset.table.label(),
+        past.name
+    );
+    let problem = Problem::warning(KeyPath::dataset(&dataset.name), message)
+        .about(Concern::Hook, &dataset.name);
+    let fix = "link those rows to the account too, or let them expire and accept this";
+    model.links_of(id).any(anonymizes).then(|| problem.fix(fix))
 }
 
 /// Without the guard, nothing sees which rows a trigger or a rule reaches.

@@ -1,8 +1,10 @@
 //! A first policy for a database. As it stands, it deletes only what is plainly the subject's.
 //!
 //! `finding` lists the links, `choosing` says what each does, `decisions` lists what only a person can know, and
-//! `text` writes it all, with the `hints` that a person may take up.
+//! `text` writes it all, with the `hints` that a person may take up. `additions` takes from a draft what a
+//! policy lacks.
 
+mod additions;
 mod choosing;
 mod decisions;
 mod evidence;
@@ -17,6 +19,7 @@ mod text;
 use lapse_events::SubjectKind;
 use lapse_planner::catalog::{Catalog, Table};
 
+pub use self::additions::Additions;
 pub use self::evidence::Evidence;
 pub use self::proposal::Drafter;
 
@@ -48,6 +51,10 @@ impl<'a> Drafter<'a> {
             lists: Vec::new(),
             doubts: Vec::new(),
         })
+    }
+
+    pub fn without_workspaces(self) -> Self {
+        Self { workspace: None, ..self }
     }
 
     pub fn text(mut self, evidence: &Evidence) -> String {

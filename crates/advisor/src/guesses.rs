@@ -1,4 +1,4 @@
-//! What the names of tables and columns suggest. Only drafts, warnings and rehearsals go by this.
+//! What the names of tables and columns suggest. This decides what is warned of and searched for, and never what goes.
 
 mod lookalikes;
 mod personal;
@@ -7,15 +7,16 @@ mod roles;
 mod words;
 
 pub use lookalikes::unlinked_ids;
+pub use personal::Personal;
 pub(crate) use personal::is_free_text;
-pub use personal::{Personal, says_little};
 pub use placeholder::placeholder;
 pub use roles::Role;
-pub(crate) use roles::{id_stem, names_a_person, type_beside};
+pub(crate) use roles::id_stem;
+pub use roles::{names_a_person, type_beside};
 pub use words::{ends_in, mentions};
 pub(crate) use words::{has_column, is_name_of, is_one_of, words};
 
-use lapse_planner::catalog::Table;
+use lapse_planner::catalog::{Column, Table};
 
 pub(crate) const ACCOUNTS: &str =
     "user userprofile customer account member person people patron client";
@@ -61,4 +62,17 @@ pub fn has_credentials(table: &Table) -> bool {
     let is_token =
         mentions(&table.name, "session token") || words(&table.name).concat().ends_with("token");
     mentions(&table.name, SURELY) || is_token && is_for_access
+}
+
+/// The columns that look like object keys, or URLs of files.
+pub(crate) fn object_keys(table: &Table) -> impl Iterator<Item = &Column> {
+    const FILES: &str =
+        "blob file upload attachment avatar image picture photo thumbnail object storage s3";
+    table.columns.iter().filter(|column| {
+        let is_place = ends_in(&column.name, "key path url")
+            && (mentions(&column.name, FILES) || ends_in(&table.name, FILES));
+        (column.kind().is_text() || column.is_text_array())
+            && (is_place || ends_in(&column.name, "file avatar image picture photo"))
+            && !mentions(&column.name, "remote external")
+    })
 }

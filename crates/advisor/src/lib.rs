@@ -1,6 +1,6 @@
 //! Advice for the person who writes a policy: a first draft, warnings, and queries that test it. No I/O.
 //!
-//! Much of it is guessed from the names of tables and columns, so no worker depends on this crate.
+//! Much of it is guessed from the names of tables and columns. A guess can withhold "erased", but deletes nothing.
 
 mod advice;
 mod draft;
@@ -9,6 +9,6 @@ mod probes;
 mod suspicions;
 
 pub use advice::advice;
-pub use draft::{Drafter, Evidence};
+pub use draft::{Additions, Drafter, Evidence};
 pub use probes::{Probe, probes};
 pub use suspicions::{Suspicion, suspicions};

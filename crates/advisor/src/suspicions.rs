@@ -5,6 +5,8 @@ use lapse_planner::model::{Dataset, Link, Model, Reading};
 use lapse_planner::sql::{Cond, ROW, literal};
 use lapse_policy::{ClockUnit, Concern, KeyPath, Problem};
 
+use crate::advice::leftovers::{KEY_FIX, personal_key};
+use crate::guesses::Personal;
 use crate::probes::readable;
 
 const FEW_ROWS: usize = 1000;
@@ -24,6 +26,7 @@ pub fn suspicions(model: &Model) -> Vec<Suspicion> {
         for (name, reading) in &dataset.clock.readings {
             suspicions.extend(wrong_unit(dataset, name, *reading));
         }
+        suspicions.extend(addresses_as_keys(dataset));
         let links = Vec::from_iter(model.links_of(id));
         for (index, link) in links.iter().enumerate() {
             suspicions.extend(unread_list(model, index, link));
@@ -31,6 +34,24 @@ pub fn suspicions(model: &Model) -> Vec<Suspicion> {
         }
     }
     suspicions
+}
+
+/// For a key whose name doesn't give that away.
+fn addresses_as_keys(dataset: &Dataset) -> Option<Suspicion> {
+    let [key] = &dataset.key[..] else { return None };
+    if dataset.kind.is_none() || !key.kind().is_text() || Personal::of(key, true).is_some() {
+        return None;
+    }
+    let message = format!("{}: `{}`", personal_key(dataset), key.name);
+    let problem = Problem::warning(KeyPath::dataset(&dataset.name).join("key"), message);
+    Some(Suspicion {
+        sql: format!(
+            "SELECT max('') FROM (SELECT {}::text FROM {} {ROW} LIMIT {FEW_ROWS}) sample (value) WHERE value COLLATE \"C\" LIKE '_%@_%._%'",
+            ROW.column(&key.name),
+            dataset.table.sql()
+        ),
+        problem: problem.about(Concern::Key, format!("{}.{}", dataset.name, key.name)).fix(KEY_FIX),
+    })
 }
 
 fn unread_list(model: &Model, index: usize, link: &Link) -> Option<Suspicion> {
@@ -62,9 +83,7 @@ fn unread_list(model: &Model, index: usize, link: &Link) -> Option<Suspicion> {
 fn uncovered_rows(model: &Model, index: usize, links: &[&Link]) -> Option<Suspicion> {
     let link = links[index];
     let dataset = &model[link.child];
-    let place =
-        |link: &Link| (link.parent, Vec::from_iter(link.pairs.iter().map(|pair| pair.read(ROW))));
-    let is_alike = |other: &&Link| place(other) == place(link);
+    let is_alike = |other: &&Link| other.reads_like(link);
     let alike = Vec::from_iter(links.iter().copied().filter(is_alike));
     let is_split =
         alike.iter().any(|other| other.is_for_strays() || other.on_delete != link.on_delete);
@@ -84,7 +103,7 @@ fn uncovered_rows(model: &Model, index: usize, links: &[&Link]) -> Option<Suspic
     let message = format!("no `when` covers some rows of `{}`", model.place_of(link));
     let fix = match alike.iter().any(|link| link.is_for_strays()) {
         true => "add a link for them: until then, they stop the deletion of their parents",
-        false => "add a link for them: until then, they stay as they are when their parents go",
+        false => "add a link for them: they stay as they are when their parents go",
     };
     let problem = Problem::warning(dataset.link_path(index), message);
     Some(Suspicion {

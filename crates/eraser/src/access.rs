@@ -16,6 +16,7 @@ use lapse_planner::statements::{StepRows, restore};
 use lapse_planner::{Plan, Task};
 use lapse_rulebook::{Error, Permit, Rulebook, Values};
 
+use crate::notes;
 use crate::rows::batch::{self, Rows};
 
 use crate::turn::Chunk;
@@ -53,7 +54,7 @@ impl<'a> Access<'a> {
     }
 }
 
-/// Sets the `disable` columns of these subjects, and gives what is needed to undo that for each.
+/// Notes what leads to these subjects' data, sets their `disable` columns, and gives what is needed to undo that for each.
 pub async fn disable(
     tx: &mut Tx,
     rulebook: &Rulebook,
@@ -61,6 +62,9 @@ pub async fn disable(
     ids: &[String],
     now: DateTime<Utc>,
 ) -> Result<Vec<Vec<Disabled>>, Error> {
+    if !ids.is_empty() && !tx.is_in_sandbox() {
+        notes::before_first_write(tx, rulebook, kind, ids).await?;
+    }
     let disabling = if ids.is_empty() { None } else { rulebook.disabling(kind)? };
     let Some(disabling) = disabling else { return Ok(vec![Vec::new(); ids.len()]) };
     let values = Values::new(now, ids);

@@ -6,4 +6,7 @@ mod naming;
 pub(crate) mod objects;
 pub(crate) mod participants;
 pub(crate) mod pins;
+mod prefixes;
+mod presence;
 pub(crate) mod sessions;
+pub(crate) mod store_check;

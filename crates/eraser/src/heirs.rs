@@ -11,6 +11,8 @@ use lapse_planner::statements::{moved_accounts, taken_accounts};
 use lapse_planner::{Holds, Plan};
 use lapse_rulebook::{Error, Rulebook, Values};
 
+use crate::notes;
+
 const REVIVED: &str = "the application has written to the row that its erasure left, so Lapse takes that for a new owner's: if \
     the person has not come back, ask for the erasure again, and dismiss this";
 
@@ -70,6 +72,7 @@ pub(crate) async fn snapshot_subjects(
     let gone = Vec::from_iter(ids.iter().filter(|id| !present.contains(id)).cloned());
     transitions::record_gone(tx, kind, &gone).await?;
     transitions::record_identity(tx, kind, &rows).await?;
+    notes::when_erasure_begins(tx, rulebook, kind, ids).await?;
     if rulebook.policy.has_more_elsewhere(kind)
         && let Some(query) = rulebook.model_near(&root.dataset)?.lineages(kind)
     {

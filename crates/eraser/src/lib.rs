@@ -7,14 +7,17 @@ pub mod access;
 mod elsewhere;
 pub mod guard;
 pub mod heirs;
+mod notes;
 pub mod reapply;
 mod rows;
 mod run;
 pub mod sandbox;
 mod telemetry;
 mod turn;
+mod witness;
 mod work;
 
+pub use elsewhere::store_check::unmatched_files;
 pub use run::Eraser;
 pub use turn::Pace;
 pub use work::request;

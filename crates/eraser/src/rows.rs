@@ -6,6 +6,7 @@ pub(crate) mod batch;
 mod cut;
 mod finder;
 mod listed;
+mod moved_clocks;
 mod partitions;
 mod pass;
 mod ranges;

@@ -14,7 +14,7 @@ use lapse_stores::Stores;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
-use crate::elsewhere::{objects, participants};
+use crate::elsewhere::{objects, participants, sessions};
 use crate::turn::{Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn};
 use crate::work::{erasure, flags, housekeeping, request};
 use crate::{heirs, rows};
@@ -147,11 +147,13 @@ async fn work(turn: &Turn<'_>) -> Result<(), Halt> {
             let gone = || Error::Drift(format!("it no longer has the job `{name}`"));
             let tasks = Task::of_job(turn.rulebook.policy.jobs.get(name).ok_or_else(gone)?);
             do_tasks(turn, &tasks).await?;
-            housekeeping::follow_job(turn, tasks.len()).boxed().await
+            housekeeping::follow_job(turn, tasks.len()).boxed().await?;
+            sessions::sign_out(turn).await
         }
         Work::Resume { kind } | Work::Erase { subject: SubjectId { kind, .. } } => {
             do_tasks(turn, &[Task::Erase(*kind)]).await?;
-            objects::clear(turn).await
+            objects::clear(turn).await?;
+            sessions::sign_out(turn).await
         }
         Work::Revoke { .. } => revoke(turn).await,
         Work::Flag => do_tasks(turn, &flags::tasks(turn.rulebook)).await,
@@ -182,7 +184,10 @@ async fn do_tasks(turn: &Turn<'_>, tasks: &[Task]) -> Result<(), Halt> {
 }
 
 async fn one_pass(turn: &Turn<'_>, task: &Task) -> Result<(), Halt> {
-    let plan = turn.rulebook.plan(task)?;
+    let plan = match task {
+        Task::Erase(_) => turn.rulebook.plan_around_unknown_keys(task)?,
+        _ => turn.rulebook.plan(task)?,
+    };
     match (task, plan.subjects()) {
         (Task::Erase(_), Some(kind)) => erasure::pass(turn, &plan, kind).await,
         (Task::Sweep(name), Some(kind)) => erasure::sweep(turn, &plan, kind, name).await,

@@ -9,7 +9,9 @@ mod observer;
 mod pace;
 mod sizer;
 
-pub(crate) use checkpoint::{Checkpoint, Chunk, Pass, Place, SessionCursor};
+pub(crate) use checkpoint::{
+    Checkpoint, Chunk, Findings, Leftovers, Pass, Place, Search, SessionCursor, TableSearch,
+};
 pub(crate) use gate::Gate;
 pub(crate) use halt::Halt;
 pub(crate) use journal::Journal;

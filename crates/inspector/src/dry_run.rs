@@ -19,7 +19,7 @@ use lapse_rulebook::{Error, RowAddress, Rulebook, Values};
 use serde::Serialize;
 
 use self::queries::{RowFate, lost_links};
-use crate::reason::KeepReason;
+use lapse_witness::KeepReason;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Forecast {

@@ -6,10 +6,4 @@ pub mod explain;
 pub mod extract;
 pub mod presence;
 pub mod preview;
-mod reason;
-pub mod rehearsal;
-pub mod remnants;
 pub mod sample;
-pub mod search;
-
-pub use reason::KeepReason;

@@ -8,7 +8,7 @@ use lapse_planner::Statement;
 use lapse_rulebook::{Error, Rulebook, Values};
 
 use crate::presence::presence;
-use crate::search::Progress;
+use lapse_witness::search::Progress;
 
 const ROWS_PER_DATASET: usize = 200;
 const MOST_CANDIDATES: usize = 200;

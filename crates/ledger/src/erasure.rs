@@ -7,6 +7,7 @@ pub mod heirs;
 pub(crate) mod listing;
 pub mod participants;
 pub(crate) mod requests;
+pub mod searches;
 pub mod stops;
 pub mod taken;
 pub mod tally;

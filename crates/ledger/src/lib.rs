@@ -16,14 +16,14 @@ mod work;
 pub use database::{
     DatabaseUrl, DbError, Fault, Fenced, Ledger, Limits, Patience, Result, Sandbox, Tx, watched,
 };
-pub use erasure::{brake, erasures, handover, heirs, participants, stops, taken, tally};
+pub use erasure::{brake, erasures, handover, heirs, participants, searches, stops, taken, tally};
 pub use intake::{answers, blockers, inbox, journal};
 pub use messages::{notices, outbox};
 pub use protection::{
     acknowledgements, barrier, fence, holds, overrides, pause, permits, policies, settings, shapes,
 };
 pub use upkeep::{backlog, export, migrate, pressure, pruning, renames, views};
-pub use work::{objects, orphan_candidates, schedule};
+pub use work::{objects, orphan_candidates, schedule, sign_outs};
 
 /// Requests to delete, and refusals.
 pub mod requests {

@@ -27,7 +27,7 @@ pub enum State {
 }
 
 /// An account or workspace, by its canonical id.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SubjectId {
     pub kind: SubjectKind,
     pub id: String,
@@ -78,7 +78,7 @@ pub async fn any_open(tx: &mut Tx, kind: SubjectKind) -> Result<bool> {
 /// Whether the subject's deletion still stands. It can't be cancelled until the transaction ends.
 pub async fn is_going(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Result<bool> {
     let sql = "SELECT state <> 'active' AND heir IS NULL FROM lapse.subjects WHERE kind = $1 AND id = $2 FOR SHARE";
-    tx.value(sql, (kind.as_str(), id)).await
+    Ok(tx.values(sql, (kind.as_str(), id)).await?.pop().unwrap_or(false))
 }
 
 /// Makes admins leave one at a time, so that each sees whether the last has.

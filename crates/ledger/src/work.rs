@@ -6,5 +6,6 @@ pub mod orphan_candidates;
 pub(crate) mod runs;
 pub mod schedule;
 pub(crate) mod sharing;
+pub mod sign_outs;
 pub(crate) mod turns;
 pub(crate) mod waits;

@@ -8,11 +8,11 @@ mod names;
 mod ties;
 
 use lapse_events::SubjectKind;
-use lapse_policy::{Policy, Problem};
+use lapse_policy::{OnDelete, Policy, Problem};
 
 use self::binder::Binder;
 use crate::catalog::Catalog;
-use crate::model::Model;
+use crate::model::{Link, Model};
 use crate::rules::find_chains;
 pub use inferred::{Inferred, Shift};
 pub(crate) use names::{column, out_of_reach};
@@ -25,6 +25,7 @@ pub(crate) fn resolve(policy: &Policy, catalog: &Catalog) -> (Model, Vec<Problem
         binder.model.datasets.push(dataset);
     }
     binder.links();
+    note_movable_clocks(&mut binder.model);
     binder.model.object_urls = policy.object_urls.as_ref().map(|bases| {
         let mut bases = Vec::from_iter(bases.iter().map(|base| base.plain().to_owned()));
         bases.sort_by_key(|base| std::cmp::Reverse(base.len()));
@@ -35,4 +36,22 @@ pub(crate) fn resolve(policy: &Policy, catalog: &Catalog) -> (Model, Vec<Problem
     binder.model.problems.extend(ties.concat());
     binder.members();
     (binder.model, binder.unresolved)
+}
+
+fn note_movable_clocks(model: &mut Model) {
+    let is_hooked = |link: &&Link| {
+        let table = &model[link.child].table;
+        match link.on_delete {
+            OnDelete::Delete => !table.delete_hooks.is_empty(),
+            other => other != OnDelete::Keep && !table.update_hooks.is_empty(),
+        }
+    };
+    let parents = |id| {
+        model.links_of(id).filter(|link| link.on_delete == OnDelete::Delete).map(|link| link.parent)
+    };
+    let is_above =
+        model.spread(model.links.iter().filter(is_hooked).map(|link| link.parent), parents);
+    for (dataset, is_above) in model.datasets.iter_mut().zip(is_above) {
+        dataset.clock_may_move = is_above && dataset.delete_after.is_some();
+    }
 }

@@ -11,6 +11,8 @@ pub struct Catalog {
     pub foreign_keys: Vec<ForeignKey>,
     /// Each materialized view, with the tables that it is made from.
     pub materialized_views: Vec<(String, Vec<u32>)>,
+    /// The materialized views that Lapse's role may not read.
+    pub closed_views: Vec<String>,
     /// Foreign tables, and relations of a kind that this release doesn't know. Only their names are set.
     pub out_of_reach: Vec<Table>,
     /// The role that read the catalog, and the schemas that it may not use.
@@ -236,12 +238,14 @@ impl Table {
 
     /// The name as a person would write it in SQL.
     pub fn label(&self) -> String {
-        let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_';
-        let part = |name: &str| match name.chars().all(plain) {
-            true => name.to_owned(),
-            false => format!("\"{}\"", name.replace('"', "\"\"")),
-        };
-        format!("{}.{}", part(&self.schema), part(&self.name))
+        format!("{}.{}", label_part(&self.schema), label_part(&self.name))
+    }
+}
+
+fn label_part(name: &str) -> String {
+    match name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_') {
+        true => name.to_owned(),
+        false => format!("\"{}\"", name.replace('"', "\"\"")),
     }
 }
 
@@ -265,7 +269,7 @@ impl Catalog {
         self.find(&self.tables, written)
     }
 
-    pub(crate) fn table_out_of_reach(&self, written: &str) -> Option<&Table> {
+    pub fn table_out_of_reach(&self, written: &str) -> Option<&Table> {
         self.find(&self.out_of_reach, written)
     }
 
@@ -278,6 +282,19 @@ impl Catalog {
             [schema, name] => find(schema, name),
             _ => None,
         }
+    }
+
+    /// The table's label, without a schema that the search path supplies.
+    pub fn short_name(&self, table: &Table) -> String {
+        let name = label_part(&table.name);
+        let found = self.table(&name).or(self.table_out_of_reach(&name));
+        if found.is_some_and(|found| found.oid == table.oid) { name } else { table.label() }
+    }
+
+    /// Whether the table exists, and has the column if one is given.
+    pub fn has(&self, table: &str, column: Option<&str>) -> bool {
+        let table = self.table(table).or(self.table_out_of_reach(table));
+        table.is_some_and(|table| column.is_none_or(|name| table.column(name).is_some()))
     }
 
     pub fn table_by_oid(&self, oid: u32) -> Option<&Table> {

@@ -18,6 +18,9 @@ impl Model {
     /// Binds what it can. A [`crate::Plan`] then refuses the tasks that a fault could mislead.
     pub fn bind(policy: &Policy, catalog: &Catalog) -> Self {
         let (mut model, unresolved) = resolve(policy, catalog);
+        for id in model.ids() {
+            model.datasets[id.0].unknown_keys = coverage::unknown_keys(&model, id, catalog);
+        }
         let found = problems(&model, policy, catalog);
         // What else seems wrong with a faulty dataset mostly follows from the fault.
         let mut problems = [std::mem::take(&mut model.problems), found].concat();

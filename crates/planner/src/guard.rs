@@ -5,6 +5,7 @@
 
 mod bodies;
 mod changes;
+mod notes;
 mod source;
 
 use sha2::{Digest, Sha256};

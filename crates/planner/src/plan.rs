@@ -8,10 +8,10 @@ mod step;
 mod task;
 
 use lapse_events::SubjectKind;
-use lapse_policy::{KeyPath, Problem};
+use lapse_policy::{Concern, KeyPath, Problem};
 
 use self::demand::Effect;
-use crate::model::{DatasetId, Model};
+use crate::model::{Assignment, DatasetId, Model};
 use crate::rules::{Cause, CleanupOwner, Deletion};
 pub use demand::Demand;
 pub use step::{Action, Rows, Step};
@@ -27,7 +27,13 @@ pub struct Plan<'a> {
 impl<'a> Plan<'a> {
     /// Fails with the first error that concerns a dataset of the task.
     pub fn new(model: &'a Model, task: &Task) -> Result<Self, Box<Problem>> {
-        Self::unchecked(model, task).ok_or_else(no_dataset)?.checked()
+        Self::unchecked(model, task).ok_or_else(no_dataset)?.checked(false)
+    }
+
+    /// For an erasure, which takes all that the policy knows even after a migration has added a foreign key. A row that
+    /// such a key refers to stays, as a shell if it can.
+    pub fn around_unknown_keys(model: &'a Model, task: &Task) -> Result<Self, Box<Problem>> {
+        Self::unchecked(model, task).ok_or_else(no_dataset)?.checked(true)
     }
 
     /// The plan for the orphan candidates in one of the datasets that [`crate::Holds::follow_ups`] gives. Fails with
@@ -38,7 +44,7 @@ impl<'a> Plan<'a> {
         owner: CleanupOwner,
     ) -> Result<Self, Box<Problem>> {
         let top = model.ids().nth(dataset).ok_or_else(no_dataset)?;
-        Self::of_orphans(model, top, owner).checked()
+        Self::of_orphans(model, top, owner).checked(false)
     }
 
     pub(crate) fn of_orphans(model: &'a Model, top: DatasetId, owner: CleanupOwner) -> Self {
@@ -56,7 +62,7 @@ impl<'a> Plan<'a> {
         model.owned().filter(has_owner).map(|id| Self::of_orphans(model, id, owner)).collect()
     }
 
-    fn checked(self) -> Result<Self, Box<Problem>> {
+    fn checked(self, passes_unknown_keys: bool) -> Result<Self, Box<Problem>> {
         let model = self.model;
         if let Some(fault) = model.fault_for(self.deletion.top, self.is_revocation()) {
             return Err(fault.clone().into());
@@ -64,12 +70,26 @@ impl<'a> Plan<'a> {
         let changes = |id| self.steps.iter().flat_map(Step::parts).any(|step| step.dataset == id);
         let concerns = |problem: &&Problem| {
             let dataset = problem.dataset().and_then(|name| model.named(name));
-            dataset.is_some_and(|id| changes(id) || self.reads(id))
+            let is_passed = |id| {
+                passes_unknown_keys
+                    && problem.concern() == Concern::Unlinked
+                    && self.can_spare_unknown_children(id)
+            };
+            dataset.is_some_and(|id| (changes(id) || self.reads(id)) && !is_passed(id))
         };
         match model.problems.iter().filter(|problem| problem.is_error()).find(concerns) {
             Some(problem) => Err(problem.clone().into()),
             None => Ok(self),
         }
+    }
+
+    /// A cycle's statement doesn't look for such children, and a rewrite could cut them off.
+    fn can_spare_unknown_children(&self, id: DatasetId) -> bool {
+        let keys = &self.model[id].unknown_keys;
+        let is_referred =
+            |rule: &Assignment| keys.iter().any(|(_, key)| key.refers_to(&rule.column.name));
+        let mut own = self.steps.iter().flat_map(Step::parts).filter(|step| step.dataset == id);
+        own.all(|step| step.rows != Rows::Cycle && !step.assignments.iter().any(is_referred))
     }
 
     pub(crate) fn unchecked(model: &'a Model, task: &Task) -> Option<Self> {
@@ -159,7 +179,7 @@ impl<'a> Plan<'a> {
     /// Whether the step's rows must be locked before its conditions are tested. Otherwise a child
     /// inserted meanwhile would go unseen, and a cascade in the database could take it.
     pub fn locks_first(&self, step: &Step) -> bool {
-        !self.model[step.dataset].children.is_empty() && !self.is_flagging()
+        self.model[step.dataset].may_have_children() && !self.is_flagging()
     }
 
     /// How many links lead into the step's dataset from others.

@@ -1,57 +1,11 @@
-//! The `[accept]` section: warnings and findings that a person has looked at. Workers don't read it.
+//! The `[accept]` section: warnings and findings that a person has looked at.
 
 use std::collections::BTreeMap;
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Deserializer, de};
 
-use crate::quoting::key;
-
-/// A kind of warning from `lapse check`, or of finding from `lapse rehearse`.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
-)]
-#[serde(rename_all = "snake_case")]
-pub enum Concern {
-    Shared,
-    Stopped,
-    Remains,
-    Unfinished,
-    Shell,
-    Unlinked,
-    Uncovered,
-    Unreached,
-    Lines,
-    Ghost,
-    Clock,
-    LargeObject,
-    Hook,
-    View,
-    Cascade,
-    Guard,
-    Index,
-    Other,
-}
-
-/// One concern at one place, like a column.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub struct Topic {
-    #[serde(rename = "kind")]
-    pub concern: Concern,
-    pub place: String,
-}
-
-impl Topic {
-    pub fn new(concern: Concern, place: impl Into<String>) -> Self {
-        Self { concern, place: place.into() }
-    }
-
-    /// The line to add under `[accept]`, with a placeholder for the reason.
-    pub fn line(&self) -> String {
-        let concern = serde_json::json!(self.concern);
-        format!("{}.{} = \"WHY\"", concern.as_str().unwrap_or_default(), key(&self.place))
-    }
-}
+use crate::concern::{Concern, Topic};
+use crate::problem::Problem;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 pub struct Accepted(BTreeMap<Concern, BTreeMap<String, Entry>>);
@@ -72,6 +26,46 @@ fn not_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Er
 impl Accepted {
     pub fn reason(&self, topic: &Topic) -> Option<&str> {
         find(self.0.get(&topic.concern)?, &topic.place)
+    }
+
+    pub fn has(&self, concern: Concern, place: &str) -> bool {
+        self.reason(&Topic::new(concern, place)).is_some()
+    }
+
+    /// Why an erased subject's value may stay in this column, if it may. A warning about the column counts too.
+    pub fn reason_to_remain(&self, table: &str, column: &str) -> Option<&str> {
+        use Concern::*;
+        let of_column = [Remains, Shell, Unreached, Unlinked, Key, Files]
+            .map(|concern| Topic::new(concern, format!("{table}.{column}")));
+        of_column.iter().chain([&Topic::new(View, table)]).find_map(|topic| self.reason(topic))
+    }
+
+    /// Whether it is an error, or a warning that nobody has accepted. Advice on indexes is neither.
+    pub fn leaves_open(&self, problem: &Problem) -> bool {
+        problem
+            .topic()
+            .is_none_or(|topic| topic.concern != Concern::Index && self.reason(&topic).is_none())
+    }
+
+    /// Every topic, with its reason.
+    pub fn all(&self) -> Vec<(Topic, &str)> {
+        let mut all = Vec::new();
+        for (concern, entries) in &self.0 {
+            let mut pending =
+                Vec::from_iter(entries.iter().map(|(name, entry)| (name.clone(), entry)));
+            while let Some((place, entry)) = pending.pop() {
+                match entry {
+                    Entry::Reason(reason) => {
+                        all.push((Topic::new(*concern, place), reason.as_str()))
+                    }
+                    Entry::Within(inner) => pending.extend(
+                        inner.iter().map(|(name, entry)| (format!("{place}.{name}"), entry)),
+                    ),
+                }
+            }
+        }
+        all.sort();
+        all
     }
 }
 

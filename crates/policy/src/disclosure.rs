@@ -39,7 +39,8 @@ impl Policy {
     }
 }
 
-fn as_words(name: &str) -> String {
+/// A table's or a column's name, as it would start a sentence.
+pub fn as_words(name: &str) -> String {
     let mut spaced = String::new();
     let mut last = ' ';
     for c in name.chars() {

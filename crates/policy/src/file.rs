@@ -21,6 +21,9 @@ pub struct Policy {
     /// Tables that are no dataset, each with the reason.
     #[serde(default)]
     pub ignore: BTreeMap<String, String>,
+    /// Datasets, ignored tables and columns that a coming migration adds, like "diaries" or "users.phone".
+    #[serde(default)]
+    pub awaits: Vec<String>,
     pub account: Root,
     pub workspace: Option<Root>,
     #[serde(default)]
@@ -60,6 +63,17 @@ impl Policy {
     /// Whether floors and `immutable` stand against the application too.
     pub fn has_strict_guard(&self) -> bool {
         self.guard == Some(true)
+    }
+
+    /// Whether some job erases subjects of this kind when their grace ends.
+    pub fn erases(&self, kind: SubjectKind) -> bool {
+        self.jobs.values().any(|job| job.erase.is_some_and(|subjects| subjects.kind() == kind))
+    }
+
+    /// Reads a place like `users.email` as a dataset and a column. The column is empty if the place is a whole dataset.
+    pub fn place<'p>(&self, place: &'p str) -> Option<(&'p str, &'p str)> {
+        let splits = place.rmatch_indices('.').map(|(at, _)| (&place[..at], &place[at + 1..]));
+        [(place, "")].into_iter().chain(splits).find(|(name, _)| self.datasets.contains_key(*name))
     }
 
     /// Whether links by which a row belongs to its parent lead from one dataset to another.

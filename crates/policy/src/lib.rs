@@ -1,6 +1,8 @@
 //! The policy file: parsing, periods, and who may do what. No I/O.
 
 mod accept;
+mod awaited;
+mod concern;
 mod dataset;
 mod disclosure;
 mod elsewhere;
@@ -18,8 +20,10 @@ mod source;
 mod validate;
 mod values;
 
-pub use accept::{Accepted, Concern, Topic};
+pub use accept::Accepted;
+pub use concern::{Concern, Topic};
 pub use dataset::{CountsFrom, Dataset, Link, OnDelete};
+pub use disclosure::as_words;
 pub use elsewhere::{Fields, KeyTemplate, Participant, Sessions};
 pub use file::{
     Brake, Holds, Job, LastAdmin, Ledger, Mail, Members, Organisation, Policy, Rights, Root,

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use crate::accept::{Concern, Topic};
+use crate::concern::{Concern, Topic};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
@@ -55,7 +55,7 @@ impl Problem {
         Self { fix: Some(fix.into()), ..self }
     }
 
-    /// Gives a warning its name in `[accept]`.
+    /// Says what the problem is about. For a warning, that is its name in `[accept]`.
     pub fn about(self, concern: Concern, place: impl Into<String>) -> Self {
         Self { topic: Some(Topic::new(concern, place)), ..self }
     }
@@ -69,6 +69,10 @@ impl Problem {
     pub fn topic(&self) -> Option<Topic> {
         let by_key = || Topic::new(Concern::Other, self.at.0.join("."));
         (!self.is_error()).then(|| self.topic.clone().unwrap_or_else(by_key))
+    }
+
+    pub fn concern(&self) -> Concern {
+        self.topic.as_ref().map_or(Concern::Other, |topic| topic.concern)
     }
 
     /// Adds the nearest of `known` as the fix, if there is one.

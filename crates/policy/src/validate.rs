@@ -13,6 +13,7 @@ use crate::{
 pub(crate) fn errors(policy: &Policy) -> Vec<Problem> {
     let mut check = Check { policy, problems: Vec::new() };
     check.top_level();
+    check.awaits();
     check.tenants();
     check.elsewhere();
     policy.settings.iter().for_each(|(name, setting)| check.setting(name, setting));
@@ -24,8 +25,6 @@ pub(crate) fn errors(policy: &Policy) -> Vec<Problem> {
 impl Policy {
     /// Warns of what is allowed but probably not meant.
     pub fn warnings(&self) -> Vec<Problem> {
-        let has_job =
-            |kind| self.jobs.values().any(|job| job.erase.is_some_and(|e| e.kind() == kind));
         let warn = |kind: SubjectKind| {
             let message =
                 format!("no job erases {kind}s, so a deletion would never be carried out");
@@ -37,7 +36,7 @@ impl Policy {
                 "with no guard, the application can destroy rows that are under a legal hold";
             Problem::warning(KeyPath::top("guard"), message).fix("remove `guard = false`")
         });
-        let jobless = self.roots().map(|(kind, _)| kind).filter(|kind| !has_job(*kind));
+        let jobless = self.roots().map(|(kind, _)| kind).filter(|kind| !self.erases(*kind));
         jobless.map(warn).chain(unguarded).collect()
     }
 }
@@ -75,6 +74,28 @@ impl<'a> Check<'a> {
             if policy.kind_of(&root.dataset) != Some(kind) {
                 let message = "accounts and workspaces are the same dataset";
                 self.error(at.join("dataset"), message, "remove [workspace]");
+            }
+        }
+    }
+
+    fn awaits(&mut self) {
+        let policy = self.policy;
+        for (index, name) in policy.awaits.iter().enumerate() {
+            let at = KeyPath::top("awaits").join(index);
+            match policy.place(name) {
+                Some((dataset, "")) if policy.kind_of(dataset).is_some() => {
+                    self.error(
+                        at,
+                        "no policy can do without its accounts or workspaces",
+                        "remove it",
+                    );
+                }
+                None if !policy.ignore.contains_key(name) => {
+                    let message =
+                        format!("`{name}` is no dataset, no column of one and no ignored table");
+                    self.error(at, message, "write it like \"diaries\" or \"users.phone\"");
+                }
+                _ => {}
             }
         }
     }

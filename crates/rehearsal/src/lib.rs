@@ -1,18 +1,26 @@
 //! Tries an erasure for real, in a transaction that can't commit, and searches for what it has left.
 
+mod identity;
+mod leftovers;
+mod report;
+mod sharing;
 mod watcher;
 
 use chrono::{DateTime, Utc};
 use lapse_eraser::{access, sandbox};
 use lapse_inspector::dry_run::DryRun;
-use lapse_inspector::rehearsal::{Finding, Identity, RehearsalPlan, Report, judge};
-use lapse_inspector::search::{Progress, search};
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Limits, Patience, Sandbox, Tx};
 use lapse_planner::Task;
 use lapse_policy::Concern;
 use lapse_rulebook::{Error, Rulebook, Values};
+use lapse_witness::search::{Progress, search};
+use lapse_witness::{Erasure, KeepReason};
 
+use self::identity::Identity;
+use self::leftovers::judge;
+pub use self::report::{Finding, Report};
+use self::sharing::Sharings;
 use self::watcher::Watcher;
 
 pub struct Rehearsal<'a> {
@@ -41,7 +49,7 @@ impl Rehearsal<'_> {
         let now = tx.now().await?;
         let values = Values::new(now, subject.ids());
         let holds = rulebook.holds(&mut tx).await?;
-        let before = RehearsalPlan::new(&plan, &holds, &rulebook.policy, &rulebook.catalog);
+        let before = Erasure::new(&plan, &holds, rulebook);
         let identity = Identity::note(&mut tx, before, values, limits, report).await?;
         self.find_shared_rows(&mut tx, before, values, report).await?;
         self.forecast(&mut tx, plan.top(), now, report).await?;
@@ -61,7 +69,7 @@ impl Rehearsal<'_> {
         let outcome = search(&mut tx, &identity.needles, limits, progress).await?;
         // The holds are read again, so that they know the history that has had to stay.
         let holds = rulebook.holds(&mut tx).await?;
-        let after = RehearsalPlan::new(&plan, &holds, &rulebook.policy, &rulebook.catalog);
+        let after = Erasure::new(&plan, &holds, rulebook);
         judge(&mut tx, after, values, limits, &identity, outcome, report).await
     }
 
@@ -74,11 +82,11 @@ impl Rehearsal<'_> {
     async fn find_shared_rows(
         &self,
         tx: &mut Tx,
-        rehearsal: RehearsalPlan<'_>,
+        erasure: Erasure<'_>,
         values: Values<'_>,
         report: &mut Report,
     ) -> Result<(), Error> {
-        let sharings = rehearsal.sharings();
+        let sharings = Sharings(erasure).all();
         for (done, sharing) in sharings.iter().enumerate() {
             let dataset = &sharing.dataset;
             (self.progress)(done, sharings.len(), dataset);
@@ -87,7 +95,7 @@ impl Rehearsal<'_> {
                 Ok((0, _)) => {}
                 Ok((rows, goes_by)) => {
                     let message = "rows would go that also belong to somebody else";
-                    let fix = rehearsal.fix_for_sharing(sharing, &goes_by);
+                    let fix = erasure.fix_for_sharing(sharing.id, &sharing.ways, &goes_by);
                     report.add(Finding::new(Concern::Shared, dataset, message, fix).in_rows(rows));
                 }
                 Err(error) => {
@@ -113,6 +121,17 @@ impl Rehearsal<'_> {
         };
         match tx.in_savepoint_within(self.limits, forecast).await? {
             Ok(datasets) => {
+                if datasets.values().any(|own| {
+                    own.kept.keys().any(|why| matches!(why, KeepReason::Hold | KeepReason::Pinned))
+                }) {
+                    let message = "a hold keeps some rows, so this doesn't show what their erasure would leave";
+                    report.add(Finding::new(
+                        Concern::Skipped,
+                        top,
+                        message,
+                        vec!["# Try another subject.".to_owned()],
+                    ));
+                }
                 for (name, mut forecast) in datasets {
                     let total = report.datasets.entry(name).or_default();
                     forecast.counts.deleted = 0;

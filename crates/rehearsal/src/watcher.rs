@@ -4,13 +4,15 @@ use std::collections::{HashMap, HashSet};
 
 use lapse_eraser::sandbox::{Observer, Obstacle};
 use lapse_events::outgoing::Counts;
-use lapse_inspector::rehearsal::{Finding, RehearsalPlan, Report};
-use lapse_inspector::search::Progress;
 use lapse_ledger::{DbError, Fault};
 use lapse_planner::{Plan, Step};
 use lapse_policy::Concern;
 use lapse_rulebook::Error;
+use lapse_witness::Erasure;
+use lapse_witness::search::Progress;
 use parking_lot::Mutex;
+
+use crate::report::{Finding, Report};
 
 /// Triggers that write rows for one another could keep the passes going for ever.
 const MOST_PASSES: usize = 100;
@@ -19,7 +21,7 @@ const MOST_PASSES: usize = 100;
 type StepId = (bool, bool, String, usize);
 
 pub(crate) struct Watcher<'a> {
-    rehearsal: RehearsalPlan<'a>,
+    erasure: Erasure<'a>,
     progress: Progress<'a>,
     state: Mutex<State<'a>>,
 }
@@ -43,13 +45,13 @@ struct Current {
 
 impl<'a> Watcher<'a> {
     pub(crate) fn new(
-        rehearsal: RehearsalPlan<'a>,
+        erasure: Erasure<'a>,
         progress: Progress<'a>,
         report: &'a mut Report,
     ) -> Self {
         let (current, given_up, times_unfinished) = Default::default();
         Self {
-            rehearsal,
+            erasure,
             progress,
             state: State { report, current, given_up, times_unfinished }.into(),
         }
@@ -69,8 +71,8 @@ impl Observer for Watcher<'_> {
             id,
             dataset: plan.dataset(step).to_owned(),
             table: plan.table(step),
-            hooks: self.rehearsal.hooks(step).join(" and the "),
-            fix: self.rehearsal.fix_for_step(step),
+            hooks: self.erasure.hooks(step).join(" and the "),
+            fix: self.erasure.fix_for_step(step),
             rows_left: 0,
         });
         true

@@ -11,7 +11,7 @@ use lapse_planner::catalog::Catalog;
 pub enum Depth {
     /// What a worker needs, including everything that can stop its work.
     Work,
-    /// Also what only warnings, the draft and the guard need.
+    /// Also what only advice on indexes, the draft and the guard need.
     Full,
 }
 

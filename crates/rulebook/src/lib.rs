@@ -10,7 +10,7 @@ mod row_address;
 mod rulebook;
 mod scan;
 mod values;
-mod witness;
+mod watch;
 
 pub use error::Error;
 pub use permit::{Destroyed, Permit};

@@ -11,7 +11,7 @@ use sqlx::{Either, Executor, FromRow};
 use crate::error::Error;
 use crate::rulebook::Rulebook;
 use crate::values::Values;
-use crate::witness::Witness;
+use crate::watch::Watch;
 
 /// The right to run destructive SQL, with the holds that it must respect. It borrows the transaction in which it has
 /// read those, and so can't outlive the fence.
@@ -71,22 +71,22 @@ impl<'a> Permit<'a> {
         if statement.needs_fence() && !self.may_destroy_data {
             return Err(Error::Unfenced);
         }
-        let Some(mut witness) = Witness::of(self.tx, self.rulebook, statement, self.spares).await?
+        let Some(mut watch) = Watch::of(self.tx, self.rulebook, statement, self.spares).await?
         else {
             return Ok(execute(self.tx, values, statement).await?);
         };
         loop {
-            witness.begin(self.tx).await?;
+            watch.begin(self.tx, values.run.flatten()).await?;
             let watched = async {
                 let destroyed = execute(self.tx, values, statement).await?;
-                Ok((destroyed, witness.end(self.tx).await?))
+                Ok((destroyed, watch.end(self.tx).await?))
             };
             match watched.await {
                 Ok((destroyed, spared)) => {
                     self.spared = self.spared.take().or(spared);
                     return Ok(destroyed);
                 }
-                Err(error) => witness.prepare_retry(self.tx, error).await?,
+                Err(error) => watch.prepare_retry(self.tx, error).await?,
             }
         }
     }

@@ -68,6 +68,7 @@ impl Rulebook {
     }
 
     pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
+        let policy = policy.without_missing(|table, column| catalog.has(table, column));
         let model = Model::bind(&policy, &catalog);
         Self { model, version, policy, catalog }
     }
@@ -81,6 +82,11 @@ impl Rulebook {
 
     pub fn key(&self, dataset: &str) -> Result<Key, Box<Problem>> {
         Key::of(&self.policy, &self.catalog, dataset)
+    }
+
+    /// With whatever faults it has, for a caller that looks out for them.
+    pub fn unchecked_model(&self) -> &Model {
+        &self.model
     }
 
     /// For work that a fault anywhere could mislead.
@@ -115,6 +121,10 @@ impl Rulebook {
 
     pub fn plan(&self, task: &Task) -> Result<Plan<'_>, Error> {
         Ok(Plan::new(&self.model, task)?)
+    }
+
+    pub fn plan_around_unknown_keys(&self, task: &Task) -> Result<Plan<'_>, Error> {
+        Ok(Plan::around_unknown_keys(&self.model, task)?)
     }
 
     pub fn follow_up(&self, dataset: usize, owner: CleanupOwner) -> Result<Plan<'_>, Error> {

@@ -5,8 +5,8 @@
 mod objects;
 mod sessions;
 
-pub use objects::{Download, Listing, ObjectStore, Version};
-pub use sessions::{Connection, Owner, Progress, Redis};
+pub use objects::{Download, Listing, ObjectStore, Upload, Version};
+pub use sessions::{Connection, Owner, Progress, Redis, Revoked};
 
 /// The stores that this process is configured with.
 #[derive(Default)]

@@ -5,12 +5,14 @@ mod download;
 mod keys;
 mod s3;
 
+use std::collections::BTreeSet;
+
 use lapse_ledger::Fenced;
 
 use self::directory::Directory;
 pub use self::download::Download;
 use self::keys::Failures;
-pub use self::keys::{Listing, Version};
+pub use self::keys::{Listing, Upload, Version};
 use self::s3::Bucket;
 use crate::{Result, StoreError};
 
@@ -43,12 +45,13 @@ impl ObjectStore {
         matches!(self.0, Kind::S3(_))
     }
 
-    /// The next keys under a prefix that ends in a slash, including keys that have only old versions.
-    pub async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
+    /// The next keys under a prefix that ends in a slash, including keys that have only old versions. `from` is the
+    /// `next` of the listing before.
+    pub async fn list(&self, prefix: &str, from: Option<&str>) -> Result<Listing> {
         Self::check(prefix)?;
         match &self.0 {
-            Kind::S3(bucket) => bucket.list(prefix, after).await,
-            Kind::Directory(directory) => directory.list(prefix, after).await,
+            Kind::S3(bucket) => bucket.list(prefix, from).await,
+            Kind::Directory(directory) => directory.list(prefix, from).await,
         }
     }
 
@@ -61,21 +64,46 @@ impl ObjectStore {
         }
     }
 
-    /// Every version that has to be removed for these keys to be gone.
-    pub async fn versions(&self, keys: &[String]) -> Result<Vec<Version>> {
+    /// Every version of these keys. `None` if the store keeps no versions.
+    pub async fn versions(&self, keys: &[&str]) -> Result<Option<Vec<Version>>> {
         keys.iter().try_for_each(|key| Self::check(key))?;
         match &self.0 {
-            Kind::S3(bucket) if bucket.has_versions().await? => bucket.versions(keys).await,
-            _ => Ok(keys.iter().map(|key| Version { key: key.clone(), id: None }).collect()),
+            Kind::S3(bucket) if bucket.has_versions().await? => {
+                bucket.versions(keys).await.map(Some)
+            }
+            _ => Ok(None),
         }
     }
 
-    /// Removes up to 1000 versions. One that is missing counts as removed. It borrows the fenced
-    /// transaction, so that no hold can commit until the store has answered.
-    pub async fn remove(&self, _: &mut Fenced, versions: &[Version]) -> Result<Failures> {
+    /// Those of the keys that name an object. Old versions don't count.
+    pub async fn existing(&self, keys: &[&str]) -> Result<BTreeSet<String>> {
+        keys.iter().try_for_each(|key| Self::check(key))?;
         match &self.0 {
-            _ if versions.is_empty() => Ok(Failures::new()),
-            Kind::S3(bucket) => bucket.remove(versions).await,
+            _ if keys.is_empty() => Ok(BTreeSet::new()),
+            Kind::S3(bucket) => bucket.existing(keys).await,
+            Kind::Directory(directory) => directory.existing(keys).await,
+        }
+    }
+
+    /// All the store's unfinished uploads, since some stores can't list those of one prefix.
+    pub async fn uploads(&self) -> Result<Vec<Upload>> {
+        match &self.0 {
+            Kind::S3(bucket) => bucket.uploads().await,
+            Kind::Directory(_) => Ok(Vec::new()),
+        }
+    }
+
+    /// Aborts the uploads, and removes up to 1000 versions. One that is missing is no failure. It borrows the fenced
+    /// transaction, so that no hold can commit until the store has answered.
+    pub async fn remove(
+        &self,
+        _: &mut Fenced,
+        versions: &[Version],
+        uploads: &[&Upload],
+    ) -> Result<Failures> {
+        match &self.0 {
+            _ if versions.is_empty() && uploads.is_empty() => Ok(Failures::new()),
+            Kind::S3(bucket) => bucket.remove(versions, uploads).await,
             Kind::Directory(directory) => directory.remove(versions).await,
         }
     }

@@ -1,12 +1,15 @@
 //! Sessions in Redis. It never runs KEYS, and an id is never read as a glob.
 
+mod owners;
 mod servers;
+
+use std::collections::BTreeSet;
 
 use lapse_policy::{Fields, KeyTemplate, Sessions};
 use redis::{Client, RedisError, cmd};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
+use self::owners::Field;
 use self::servers::{Layout, Servers};
 use crate::{Result, StoreError};
 
@@ -31,6 +34,15 @@ pub struct Progress {
     /// The index in `layout` of the node that is being scanned.
     node: usize,
     layout: Layout,
+}
+
+/// What one step has done.
+#[derive(Default)]
+pub struct Revoked {
+    /// Where the next one starts, or `None` after the last.
+    pub next: Option<Progress>,
+    /// Whether it has left a session that may be the owner's, since it couldn't read whose that is.
+    pub has_unreadable: bool,
 }
 
 impl From<RedisError> for StoreError {
@@ -76,24 +88,25 @@ impl Owner<'_> {
 }
 
 impl Connection {
-    /// Does one bounded step, and returns where the next one starts, or `None` after the last.
+    /// Does one bounded step.
     pub async fn revoke_some(
         &mut self,
         sessions: &Sessions,
         owner: Owner<'_>,
         from: &Progress,
-    ) -> Result<Option<Progress>> {
+    ) -> Result<Revoked> {
         match (&sessions.index, &sessions.pattern) {
             (Some(index), _) => {
                 let index = owner.fill(index, str::to_owned);
                 let key = sessions.key.as_ref();
                 let cursor = self.revoke_indexed(&index, key, from.cursor).await?;
-                Ok((cursor != 0).then(|| Progress { cursor, ..Progress::default() }))
+                let next = (cursor != 0).then(|| Progress { cursor, ..Progress::default() });
+                Ok(Revoked { next, has_unreadable: false })
             }
             (None, Some(pattern)) => {
                 self.scan(pattern, &sessions.fields, owner, from.clone()).await
             }
-            (None, None) => Ok(None),
+            (None, None) => Ok(Revoked::default()),
         }
     }
 
@@ -103,7 +116,7 @@ impl Connection {
         fields: &Fields,
         owner: Owner<'_>,
         mut at: Progress,
-    ) -> Result<Option<Progress>> {
+    ) -> Result<Revoked> {
         if (at.node, at.cursor) == (0, 0) {
             at.layout = self.0.layout().await?;
         }
@@ -113,23 +126,34 @@ impl Connection {
         scan.arg("COUNT").arg(KEYS_PER_STEP);
         let (next, mut keys): (u64, Vec<Vec<u8>>) = self.0.query_at(slot, &scan).await?;
         let ids = [(&fields.account_id, owner.account), (&fields.workspace_id, owner.workspace)];
+        let mut unreadable = BTreeSet::new();
         for (field, id) in ids {
             if let (Some(field), Some(id), false) = (field, id, keys.is_empty()) {
                 let values = self.fields(slot, &keys, field).await?;
-                let own =
-                    keys.into_iter().zip(values).filter(|(_, value)| value.as_deref() == Some(id));
-                keys = own.map(|(key, _)| key).collect();
+                let may_be_own = |(key, value): (Vec<u8>, Field)| match value {
+                    Field::Id(own) => (own == id).then_some(key),
+                    Field::Absent => None,
+                    Field::Unreadable => {
+                        unreadable.insert(key.clone());
+                        Some(key)
+                    }
+                };
+                keys = keys.into_iter().zip(values).filter_map(may_be_own).collect();
             }
         }
+        let has_unreadable = keys.extract_if(.., |key| unreadable.contains(key)).count() > 0;
         self.unlink(&keys).await?;
 
         at.cursor = next;
         at.node += usize::from(at.cursor == 0);
         if at.layout.slot(at.node).is_some() {
-            return Ok(Some(at));
+            return Ok(Revoked { next: Some(at), has_unreadable });
         }
         // A failover or a resharding may have taken keys past the scan.
-        Ok((self.0.layout().await? != at.layout).then(Progress::default))
+        Ok(Revoked {
+            next: (self.0.layout().await? != at.layout).then(Progress::default),
+            has_unreadable,
+        })
     }
 
     /// The index goes last, so that a crash loses track of no session.
@@ -168,12 +192,7 @@ impl Connection {
     }
 
     /// Each key's value for a hash field, or for a dotted path into its JSON.
-    async fn fields(
-        &mut self,
-        slot: u16,
-        keys: &[Vec<u8>],
-        field: &str,
-    ) -> Result<Vec<Option<String>>> {
+    async fn fields(&mut self, slot: u16, keys: &[Vec<u8>], field: &str) -> Result<Vec<Field>> {
         let mut types = redis::pipe();
         keys.iter().for_each(|key| _ = types.cmd("TYPE").arg(key));
         let types: Vec<String> = self.0.query_all_at(slot, types).await?;
@@ -186,24 +205,21 @@ impl Connection {
             };
         }
         let values: Vec<Vec<Option<Vec<u8>>>> = self.0.query_all_at(slot, reads).await?;
-        let read = |(mut value, kind): (Vec<Option<Vec<u8>>>, &String)| {
-            let value = value.pop()??;
-            if kind == "hash" { String::from_utf8(value).ok() } else { at_path(&value, field) }
+        let read = |(mut value, kind): (Vec<Option<Vec<u8>>>, &String)| match (
+            kind.as_str(),
+            value.pop().flatten(),
+        ) {
+            ("hash", Some(value)) => Field::of_text(value),
+            ("string", Some(value)) => Field::of_json(&value, field),
+            // It has no such field, or has just expired.
+            ("hash" | "string" | "none", None) => Field::Absent,
+            _ => Field::Unreadable,
         };
         Ok(values.into_iter().zip(&types).map(read).collect())
     }
 
     async fn unlink(&mut self, keys: &[Vec<u8>]) -> Result<()> {
         if keys.is_empty() { Ok(()) } else { self.0.query(cmd("UNLINK").arg(keys)).await }
-    }
-}
-
-fn at_path(json: &[u8], path: &str) -> Option<String> {
-    let whole: Value = serde_json::from_slice(json).ok()?;
-    match path.split('.').try_fold(&whole, |value, name| value.get(name))? {
-        Value::String(text) => Some(text.clone()),
-        Value::Number(number) => Some(number.to_string()),
-        _ => None,
     }
 }
 

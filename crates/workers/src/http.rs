@@ -14,13 +14,12 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use lapse_broker::{Broker, QueueWatch};
 use lapse_ledger::{Ledger, Patience, watched};
-use lapse_policy::Policy;
 use metrics::{describe_counter, describe_histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use tokio::sync::Mutex;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use crate::rulebook_cache::RulebookCache;
 use crate::status::Status;
 
 /// Well inside Prometheus's default time-out of 10 s.
@@ -41,7 +40,7 @@ struct Served {
     probes: Probes,
     counters: PrometheusHandle,
     queues: QueueWatch,
-    policy: Mutex<Option<(i32, Policy)>>,
+    rulebooks: RulebookCache,
 }
 
 type Shared = State<Arc<Served>>;
@@ -61,7 +60,8 @@ pub(crate) fn serve(listener: TcpListener, probes: Probes) -> anyhow::Result<()>
             upkeep.run_upkeep();
         }
     });
-    let served = Served { probes, counters, queues: Default::default(), policy: None.into() };
+    let served =
+        Served { probes, counters, queues: Default::default(), rulebooks: Default::default() };
     let routes = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
@@ -101,7 +101,8 @@ async fn scrape(State(shared): Shared) -> impl IntoResponse {
     let own = shared.clone();
     let status = ask(async move {
         let mut tx = own.probes.ledger.begin(Patience::Short).await?;
-        Status::read(&mut tx, &mut *own.policy.lock().await).await
+        let rulebook = own.rulebooks.get(&mut tx).await?;
+        Status::read(&mut tx, &rulebook).await
     });
     let queues = timeout(ANSWER_WITHIN, shared.queues.states(&shared.probes.broker));
     let (status, queues) = tokio::join!(status, queues);

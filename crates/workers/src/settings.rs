@@ -36,6 +36,7 @@ Environment:
   LAPSE_PARALLELISM     connections on which one run deletes at once [2; gentle: 1]
   LAPSE_MAX_ROWS_PER_SECOND  a cap for each process; unset, none
   LAPSE_MAX_REPLICA_LAG_MB   deletion waits while a replica is further behind; unset, it doesn't
+  LAPSE_SEARCH_MS       how long a run searches for its subjects' addresses before \"erased\" [10000]
   LAPSE_RETRIES         retries before a message is dead-lettered [5]
   LAPSE_RETRY_DELAY_MS  delay before the first retry; each is 4 times the last [1000]
   LAPSE_HTTP_ADDR       where /healthz, /readyz and /metrics are served, like 0.0.0.0:9090; unset, nowhere
@@ -72,6 +73,11 @@ pub(crate) fn pace() -> Result<Pace, WrongCall> {
         most_rows_per_second: limit("LAPSE_MAX_ROWS_PER_SECOND")?,
         most_replica_lag_bytes: limit("LAPSE_MAX_REPLICA_LAG_MB")?
             .map(|megabytes| i64::from(megabytes) << 20),
+        search_time: Duration::from_millis(number(
+            "LAPSE_SEARCH_MS",
+            preset.search_time.as_millis() as u64,
+            1..=86_400_000,
+        )?),
         ..preset
     })
 }

@@ -6,8 +6,9 @@ use lapse_ledger::blockers::{self, Blocker};
 use lapse_ledger::pause::{self, Pause};
 use lapse_ledger::runs::{self, Listed, Wait};
 use lapse_ledger::{Tx, brake, policies, requests};
-use lapse_policy::Policy;
-use lapse_rulebook::{Error, cached_policy};
+use lapse_policy::{Policy, Problem};
+use lapse_rulebook::{Error, Rulebook};
+use lapse_witness::warnings;
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -22,9 +23,19 @@ pub struct Status {
     pub overdue: Vec<String>,
     /// What unfinished runs wait for, each with how many do.
     pub waiting: Vec<(Wait, i64)>,
+    /// Where the policy in force doesn't fit the database, and its open warnings.
+    pub policy_problems: Vec<PolicyProblem>,
     /// For each kind of subject, how many erasures wait at the brake. `lapse status` shows this apart.
     #[serde(skip)]
     pub at_brake: Vec<(String, i64)>,
+}
+
+#[derive(Serialize)]
+pub struct PolicyProblem {
+    pub message: String,
+    pub is_error: bool,
+    /// Nobody is called erased while it is open.
+    pub withholds_erased: bool,
 }
 
 #[derive(Serialize)]
@@ -44,9 +55,13 @@ impl Job {
 }
 
 impl Status {
-    /// `known` keeps the parsed policy between calls.
-    pub async fn read(tx: &mut Tx, known: &mut Option<(i32, Policy)>) -> Result<Self, Error> {
-        let &(policy_version, ref policy) = cached_policy(tx, known).await?;
+    pub async fn read(tx: &mut Tx, rulebook: &Rulebook) -> Result<Self, Error> {
+        let (policy_version, policy) = (rulebook.version, &rulebook.policy);
+        let problem = |problem: Problem| PolicyProblem {
+            is_error: problem.is_error(),
+            withholds_erased: problem.concern().may_leave_data(),
+            message: problem.message,
+        };
         let mut overdue = Vec::new();
         for (kind, root) in policy.roots() {
             let late = requests::overdue(tx, kind, &root.deadline.to_string()).await?;
@@ -59,6 +74,7 @@ impl Status {
             jobs: jobs(tx, policy).await?,
             backlog: backlog::read(tx).await?,
             overdue,
+            policy_problems: warnings::open(tx, rulebook).await?.into_iter().map(problem).collect(),
             at_brake: brake::counts(tx).await?,
             waiting: backlog::waiting_runs(tx).await?,
         })

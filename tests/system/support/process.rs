@@ -56,7 +56,23 @@ impl World {
         serde_json::from_str(&self.lapse(&[arguments, &["--json"]].concat()).succeeds()).unwrap()
     }
 
+    /// Accepts every warning, as somebody in a hurry would. The promises have to hold for them too.
     pub fn set_up(&self, policy: &str) -> Finished {
+        let first = self.set_up_as_written(policy);
+        let errors = first.errors();
+        let Some((_, lines)) = errors.split_once("\n[accept]\n") else { return first };
+        let lines = lines.split("\n\n").next().unwrap();
+        let policy = match policy.contains("[accept]\n") {
+            true => policy.replace("[accept]\n", &format!("[accept]\n{lines}\n")),
+            false => format!("{policy}\n[accept]\n{lines}\n"),
+        };
+        let mut second =
+            self.lapse(&["setup", "--yes", "--policy", &self.file("accepted.toml", policy)]);
+        second.0.stderr.extend(errors.bytes());
+        second
+    }
+
+    pub fn set_up_as_written(&self, policy: &str) -> Finished {
         self.lapse(&["setup", "--yes", "--policy", &self.file("policy.toml", policy)])
     }
 

@@ -3,10 +3,20 @@
 use lapse_events::SubjectKind;
 use lapse_planner::catalog::{Catalog, Column, Table};
 use lapse_planner::model::{Dataset, DatasetId, Link, Model};
+use lapse_planner::sql::ident;
 use lapse_policy::{Concern, KeyPath, OnDelete, Policy, Problem};
 
 use super::fates::Fates;
-use crate::guesses::{Personal, unlinked_ids};
+use crate::guesses::{Personal, object_keys, unlinked_ids};
+
+pub(crate) const KEY_FIX: &str = "set `key` to a unique column that says nothing about the person";
+
+pub(crate) fn personal_key(dataset: &Dataset) -> String {
+    format!(
+        "the ledger, the events and the logs keep the ids of `{}` for good, and they look personal",
+        dataset.name
+    )
+}
 
 pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Problem> {
     let (dataset, mut problems) = (&model[id], Vec::new());
@@ -24,21 +34,29 @@ pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Probl
         fates.is_deleted[id.0] && (!dataset.immutable || dataset.delete_after.is_some());
     let anonymizes =
         |link: &Link| link.on_delete == OnDelete::Anonymize && fates.is_deleted[link.parent.0];
+    let is_anonymized_by_erasure =
+        model.links_of(id).any(|link| anonymizes(link) && fates.is_erased[link.parent.0])
+            && !dataset.immutable;
     let is_anonymized = dataset.anonymize_after.is_some() || model.links_of(id).any(anonymizes);
+    let keys = Vec::from_iter(object_keys(&dataset.table).map(|column| &column.name));
     for column in &dataset.table.columns {
         // A generated column changes with those that it is made from.
         let is_personal =
             !column.generated && !is_linked(column) && looks_personal(dataset, column);
         let is_a_file = dataset.files.iter().any(|file| file.name == column.name && !file.not_null);
         let is_rewritten = dataset.rewrite_of(&column.name).is_some();
-        if is_personal && keeps_shells && !is_rewritten && !is_a_file {
+        let is_left = is_personal && !is_rewritten;
+        if is_left && keeps_shells && !is_a_file {
             let cause = format!("a shell of `{name}` would keep what looks personal");
+            warn(Concern::Shell, &at.join("anonymize"), column, cause, "add each to `anonymize`");
+        } else if is_left && is_anonymized_by_erasure {
+            let cause = format!("an `anonymize` link would leave what looks personal in `{name}`");
             warn(Concern::Shell, &at.join("anonymize"), column, cause, "add each to `anonymize`");
         }
         // A secret that is nobody's is the application's own.
         let is_secret = Personal::of(column, false) == Some(Personal::Secret);
         let is_handled = is_reached || is_rewritten && is_anonymized;
-        if is_personal && !is_handled && !is_secret {
+        if is_personal && !is_handled && !is_secret && !(is_left && is_anonymized_by_erasure) {
             let cause =
                 format!("no erasure and no period ever reaches what looks personal in `{name}`");
             let fix = "give the dataset a `delete` or `anonymize` link, or a `clock` and a `delete_after`";
@@ -49,6 +67,27 @@ pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Probl
             let cause = format!("large objects would outlive their rows in `{name}`");
             warn(Concern::LargeObject, &at, column, cause, "list each in `files`");
         }
+        let mut in_folders = dataset.folders.iter().flat_map(|folder| &folder.columns);
+        let is_followed = dataset.is_file(column)
+            || in_folders.any(|(own, _)| own.name == column.name)
+            || model.links_of(id).any(|link| link.has_column(&column.name));
+        if keys.contains(&&column.name) && is_lost && !is_followed {
+            let cause = format!("stored files may outlive the rows of `{name}` that name them");
+            warn(
+                Concern::Files,
+                &at,
+                column,
+                cause,
+                "list each in `files`, if it names objects in your store",
+            );
+        }
+    }
+    if let [key] = &dataset.key[..]
+        && dataset.kind.is_some()
+        && Personal::of(key, dataset.kind == Some(SubjectKind::Account))
+            .is_some_and(Personal::identifies)
+    {
+        warn(Concern::Key, &at.join("key"), key, personal_key(dataset), KEY_FIX);
     }
     problems
 }
@@ -78,5 +117,39 @@ pub(super) fn unlinked(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
     }
     let ignored = policy.ignore.keys().filter_map(|name| Some((name, catalog.table(name)?)));
     ignored.for_each(|(name, table)| warn(KeyPath::top("ignore").join(name), name, table));
+    problems
+}
+
+/// The tables and views that no search for a subject's values could read. A dataset has an error instead.
+pub(super) fn unsearchable(policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
+    let warning = |at: KeyPath, name: String, cause: &str, fix: String| {
+        let problem = Problem::warning(at, format!("{cause}: {name}")).one_of(cause, &name);
+        problem.about(Concern::Unfinished, name).fix(fix)
+    };
+    let closed = "Lapse's role may not read these, and so can't search them for an erased person";
+    let role = ident(if catalog.role.is_empty() { "lapse" } else { &catalog.role });
+    let grant = |name: &str| format!("GRANT SELECT ON {name} TO {role};");
+    let mut problems = Vec::new();
+    for written in policy.ignore.keys() {
+        let at = KeyPath::top("ignore").join(written);
+        if let Some(table) = catalog.table_out_of_reach(written) {
+            let cause =
+                "these are on another server, where Lapse can't search for an erased person";
+            let fix = "see to their rows where they are, and accept this".to_owned();
+            problems.push(warning(at, catalog.short_name(table), cause, fix));
+        } else if let Some(table) =
+            catalog.table(written).filter(|own| !own.may_select || own.hides_rows)
+        {
+            let fix = if table.hides_rows {
+                format!("ALTER ROLE {role} BYPASSRLS;")
+            } else {
+                grant(&table.sql())
+            };
+            problems.push(warning(at, catalog.short_name(table), closed, fix));
+        }
+    }
+    let views = catalog.closed_views.iter();
+    problems
+        .extend(views.map(|name| warning(KeyPath::default(), name.clone(), closed, grant(name))));
     problems
 }

@@ -48,6 +48,10 @@ fn words(doubt: Doubt) -> (&'static str, &'static str) {
             "these may name an account by its mail address",
             "add { column = ..., to = ACCOUNTS, references = ADDRESS, ignore_case = true, on_delete = \"delete\", optional = true }; or leave it",
         ),
+        Doubt::OtherIds => (
+            "these look like ids, and have no link, so their rows stay when what they name goes",
+            "add { column = ..., to = ..., on_delete = ... } to each that names a row of yours; or leave it",
+        ),
         Doubt::Shared => (
             "these rows may be other people's, so they stay and their parent becomes a shell",
             "\"delete\" if they mean nothing without the parent; or leave it, and list the parent's columns in `anonymize`",
@@ -74,11 +78,6 @@ fn words(doubt: Doubt) -> (&'static str, &'static str) {
 impl Drafter<'_> {
     pub(super) fn decisions(&self) -> String {
         let mut text = "\n# Decisions, the riskiest first. Then try the policy: lapse rehearse account --sample 5 --policy FILE\n".to_owned();
-        let mut decide = |question: &str, places: &[String], options: &str| {
-            text += &format!("\n# decide: {question}\n");
-            text += &wrapped("#   at: ", &places.join(", "));
-            text += &wrapped("#   options: ", options);
-        };
         let mut guessed = Vec::new();
         for (kind, root) in [("accounts", Some(self.account)), ("workspaces", self.workspace)] {
             let root = root.filter(|root| root.is_guess);
@@ -86,21 +85,25 @@ impl Drafter<'_> {
         }
         if !guessed.is_empty() {
             let options = "leave it; or run `lapse init` again with --account or --workspace";
-            decide("these were chosen by their names", &guessed, options);
+            text += &question("these were chosen by their names", &guessed, options);
         }
-        for (doubt, places) in self.places() {
-            let (question, options) = words(doubt);
-            decide(question, &places, options);
-        }
-        text
+        text + &self.questions_about(|_, _| true)
+    }
+
+    /// `matters` takes a table and its columns.
+    pub(super) fn questions_about(&self, matters: impl Fn(usize, &str) -> bool) -> String {
+        let ask = |(doubt, places): (Doubt, Vec<String>)| {
+            question(words(doubt).0, &places, words(doubt).1)
+        };
+        self.places(matters).into_iter().filter(|(_, places)| !places.is_empty()).map(ask).collect()
     }
 
     /// The places of each doubt, so that its question is asked only once.
-    fn places(&self) -> BTreeMap<Doubt, Vec<String>> {
+    fn places(&self, matters: impl Fn(usize, &str) -> bool) -> BTreeMap<Doubt, Vec<String>> {
         let (mut places, is_erased) = (BTreeMap::<_, Vec<_>>::new(), self.erased());
         let mut note = |doubt, table: usize, columns: &str| {
             let (place, known) = ((table, columns.to_owned()), places.entry(doubt).or_default());
-            if !known.contains(&place) {
+            if !known.contains(&place) && matters(table, columns) {
                 known.push(place);
             }
         };
@@ -122,7 +125,10 @@ impl Drafter<'_> {
                 }
             }
             let is_asked_about = links.iter().any(|link| link.doubt.is_some() || link.deletes())
-                || self.doubts.iter().any(|(_, table, _)| *table == child)
+                || self
+                    .doubts
+                    .iter()
+                    .any(|(doubt, table, _)| *table == child && *doubt != Doubt::OtherIds)
                 || self.links[self.account.table].iter().any(|link| link.parent == child);
             if let Some(column) = personal(child).filter(|_| !is_erased[child] && !is_asked_about) {
                 note(Doubt::Unreached, child, &column.name);
@@ -142,6 +148,14 @@ impl Drafter<'_> {
         }
         listed
     }
+}
+
+fn question(question: &str, places: &[String], options: &str) -> String {
+    format!(
+        "\n# decide: {question}\n{}{}",
+        wrapped("#   at: ", &places.join(", ")),
+        wrapped("#   options: ", options)
+    )
 }
 
 fn wrapped(start: &str, text: &str) -> String {

@@ -51,6 +51,32 @@ impl<'a> Drafter<'a> {
             }
         }
         (0..self.tables.len()).for_each(|child| self.follow_address(child));
+        (0..self.tables.len()).for_each(|child| self.note_other_ids(child));
+    }
+
+    /// Lists the columns named like ids that have neither a link nor a question of their own.
+    fn note_other_ids(&mut self, child: usize) {
+        let table = self.tables[child];
+        for column in table
+            .columns
+            .iter()
+            .filter(|column| id_stem(&column.name).is_some() && !is_bookkeeping(table))
+        {
+            let mut links = self.links[child]
+                .iter()
+                .chain(self.lists.iter().filter(|link| link.child == child));
+            let is_asked_about = |(_, own, place): &(Doubt, usize, String)| {
+                *own == child && place.split(" (").next() == Some(&column.name)
+            };
+            let is_own_key = table.primary_key == [column.name.as_str()]
+                && id_stem(&column.name).is_some_and(|stem| is_name_of(&stem, table));
+            if !(is_own_key
+                || links.any(|link| link.columns.contains(&column.name))
+                || self.doubts.iter().any(is_asked_about))
+            {
+                self.doubts.push((Doubt::OtherIds, child, column.name.clone()));
+            }
+        }
     }
 
     fn follow_foreign_keys(&mut self) {

@@ -6,7 +6,7 @@ use lapse_policy::printable;
 use lapse_policy::quoting::{key, quoted};
 
 use super::proposal::{Doubt, Drafter, Link};
-use crate::guesses::{Personal, ends_in, has_records, mentions};
+use crate::guesses::{Personal, ends_in, has_records, mentions, object_keys};
 
 pub(super) fn comment(text: &str) -> String {
     format!("# {}\n", printable(text))
@@ -17,7 +17,7 @@ impl Drafter<'_> {
         let hint =
             "object_urls = [\"https://cdn.example.org/\"]  # where your own files are served";
         let is_url = |column: &Column| ends_in(&column.name, "url uri avatar image picture photo");
-        self.tables.iter().flat_map(|table| files(table)).any(is_url).then(|| comment(hint))
+        self.tables.iter().flat_map(|table| object_keys(table)).any(is_url).then(|| comment(hint))
     }
 
     /// For a table that joins accounts and workspaces, and has a role.
@@ -72,19 +72,6 @@ fn is_role(column: &Column) -> bool {
     }
 }
 
-/// The columns that look like object keys, or URLs of files.
-fn files(table: &Table) -> impl Iterator<Item = &Column> {
-    const FILES: &str =
-        "blob file upload attachment avatar image picture photo thumbnail object storage s3";
-    table.columns.iter().filter(|column| {
-        let is_place = ends_in(&column.name, "key path url")
-            && (mentions(&column.name, FILES) || ends_in(&table.name, FILES));
-        (column.kind().is_text() || column.is_text_array())
-            && (is_place || ends_in(&column.name, "file avatar image picture photo"))
-            && !mentions(&column.name, "remote external")
-    })
-}
-
 /// The `files` and `folders` lines. Only large objects are not commented out: they need no store, and no other row's
 /// can be mistaken for them.
 fn objects(table: &Table) -> String {
@@ -95,7 +82,7 @@ fn objects(table: &Table) -> String {
     let large = Vec::from_iter(table.columns.iter().filter(|column| {
         column.is_large_object() && !mentions(&column.name, "rel relid table type")
     }));
-    let keys = Vec::from_iter(files(table));
+    let keys = Vec::from_iter(object_keys(table));
     let mut text =
         String::from_iter((!large.is_empty()).then(|| list(&large) + "  # large objects\n"));
     if !keys.is_empty() {

@@ -67,6 +67,7 @@ pub(super) enum Doubt {
     Unlinked,
     Typed,
     ByAddress,
+    OtherIds,
     Shared,
     Stays,
     Needed,

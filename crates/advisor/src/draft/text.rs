@@ -42,14 +42,18 @@ remove_members = []
 "#;
 
 impl Drafter<'_> {
-    pub(super) fn toml(&self) -> String {
+    /// The tables to ignore, and those that become datasets.
+    pub(super) fn places_by_section(&self) -> (Vec<usize>, Vec<usize>) {
         let mut is_linked: Vec<_> = self.links.iter().map(|links| !links.is_empty()).collect();
         self.all_links().for_each(|link| is_linked[link.parent] = true);
         let is_ignored = |place: &usize| {
             !is_linked[*place] && !self.is_root(*place) && is_bookkeeping(self.tables[*place])
         };
-        let (ignored, datasets): (Vec<_>, Vec<_>) = (0..self.tables.len()).partition(is_ignored);
+        (0..self.tables.len()).partition(is_ignored)
+    }
 
+    pub(super) fn toml(&self) -> String {
+        let (ignored, datasets) = self.places_by_section();
         let mut text = PREAMBLE.to_owned() + &self.object_urls().unwrap_or_default();
         if !ignored.is_empty() {
             text += "\n[ignore]\n";
@@ -65,12 +69,16 @@ impl Drafter<'_> {
         text += BRAKE;
         text.extend(self.workspace.map(|_| "workspaces_per_day = 5\n"));
         text += &(self.members().unwrap_or_default() + ENDING);
-        let (ties, shells) = (self.ties(), self.shells());
-        for place in datasets {
+        text + &self.datasets(datasets) + &self.decisions()
+    }
+
+    pub(super) fn datasets(&self, places: impl IntoIterator<Item = usize>) -> String {
+        let (ties, shells, mut text) = (self.ties(), self.shells(), String::new());
+        for place in places {
             text += &self.dataset(place, ties.get(&place).copied());
             text.extend((shells[place] || self.is_root(place)).then(|| self.rewrites(place)));
         }
-        text + &self.decisions()
+        text
     }
 
     fn dataset(&self, place: usize, tie: Option<&[String]>) -> String {
@@ -104,6 +112,11 @@ impl Drafter<'_> {
     }
 
     fn line(&self, link: &Link) -> String {
+        let reason = link.reason.map(|reason| format!("  # {reason}")).unwrap_or_default();
+        format!("  {},{reason}\n", self.written(link))
+    }
+
+    pub(super) fn written(&self, link: &Link) -> lapse_policy::Link {
         let parent = &self.names[link.parent];
         let mut written = lapse_policy::Link::plain(link.columns.clone(), parent, link.on_delete);
         written.owns_parent = link.owns_parent;
@@ -115,8 +128,7 @@ impl Drafter<'_> {
             }
             _ => {}
         }
-        let reason = link.reason.map(|reason| format!("  # {reason}")).unwrap_or_default();
-        format!("  {written},{reason}\n")
+        written
     }
 
     /// For each table whose shortest chains to the workspace tie: the columns of the likeliest.

@@ -68,12 +68,6 @@ impl Personal {
     }
 }
 
-/// Whether values of a column so named would fit many people, even if only one here has them.
-pub fn says_little(name: &str) -> bool {
-    const COMMON: &str = "city country region locale language lang timezone tz currency theme role plan company title color";
-    mentions(name, TRAITS) || mentions(name, COMMON) || ends_in(name, ABOUT) && !ends_in(name, "id")
-}
-
 /// Whether it looks like something that a person wrote.
 pub(crate) fn is_free_text(column: &Column) -> bool {
     column.kind().is_text()

@@ -1,6 +1,7 @@
 //! What a column's name says about the row that it points to.
 
 use lapse_planner::catalog::{Column, Table};
+use lapse_planner::model::{Link, Model};
 
 use super::words::{is_name_of, is_one_of, words};
 
@@ -31,7 +32,7 @@ pub(crate) fn id_stem(name: &str) -> Option<Vec<String>> {
 
 /// The column that says which table's id this one has: Rails' and Laravel's `NAME_type`, Django's content type, or a
 /// history's `table_name`.
-pub(crate) fn type_beside<'t>(table: &'t Table, column: &str) -> Option<&'t Column> {
+pub fn type_beside<'t>(table: &'t Table, column: &str) -> Option<&'t Column> {
     let stem = id_stem(column)?;
     table.columns.iter().find(|other| match words(&other.name).strip_prefix(&stem[..]) {
         Some([word]) => is_one_of(word, "type kind class model table"),
@@ -61,13 +62,18 @@ impl Role {
         }
     }
 
+    pub fn of_link(model: &Model, link: &Link) -> Self {
+        let parent = &model[link.parent].table;
+        link.columns().into_iter().map(|name| Self::of(name, parent)).min().unwrap_or(Self::Unknown)
+    }
+
     pub fn owns(self) -> bool {
         self <= Self::Owner
     }
 }
 
 /// Whether the name alone suggests one or several accounts' ids.
-pub(crate) fn names_a_person(column: &str, accounts: &Table) -> bool {
+pub fn names_a_person(column: &str, accounts: &Table) -> bool {
     let (stem, role) = (id_stem(column), Role::of(column, accounts));
     let name = stem.clone().unwrap_or_else(|| words(column));
     let Some(last) = name.last() else { return false };

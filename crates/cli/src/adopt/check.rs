@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use lapse_eraser::guard;
 use lapse_ledger::{Tx, migrate};
 use lapse_planner::catalog::Catalog;
@@ -12,8 +12,7 @@ use lapse_workers::settings;
 
 use crate::common::inputs::{begin_in, stored_rulebook};
 use crate::common::output::say;
-use crate::common::policy_file::PolicyFile;
-use crate::common::wording::joined;
+use crate::common::policy_file::{Checked, PolicyFile};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -50,11 +49,8 @@ impl Check {
             return Ok(());
         }
         file.report(&problems)?;
-        if self.strict && !open.is_empty() {
-            let lines = open.iter().filter_map(Problem::topic).map(|topic| topic.line());
-            let lines = joined(BTreeSet::from_iter(lines), "\n");
-            eprintln!("\nTo accept a warning, add its line with your reason:\n[accept]\n{lines}\n");
-            bail!("{} has warnings that it doesn't accept", file.name);
+        if self.strict {
+            file.require_accepted(&problems)?;
         }
         let (datasets, jobs) = (file.policy.datasets.len(), file.policy.jobs.len());
         say(format!("{} ({datasets} datasets, {jobs} jobs) is valid {against}", file.name));
@@ -63,9 +59,10 @@ impl Check {
 }
 
 async fn live_problems(tx: &mut Tx, file: &PolicyFile) -> Result<Vec<Problem>> {
-    let (catalog, mut problems) = file.problems(tx, false).await?;
+    let Checked { rulebook, problems, shifts, .. } = file.check(tx, false).await?;
+    let mut problems = [problems, shifts].concat();
     if !problems.iter().any(Problem::is_error) {
-        problems.extend(guard_faults(tx, &catalog).await?);
+        problems.extend(guard_faults(tx, &rulebook.catalog).await?);
     }
     Ok(problems)
 }

@@ -55,7 +55,7 @@ impl Plan {
         if let Some(path) = &self.policy {
             let file = PolicyFile::read(path)?;
             tx = begin_in(settings::database()?).await?;
-            rulebook = file.check_for_errors(&mut tx).await?;
+            rulebook = file.check_for_errors(&mut tx).await?.0;
             use_ledger_if_any(&mut tx).await?;
         } else {
             tx = begin().await?;

@@ -6,12 +6,11 @@ use std::path::PathBuf;
 use anyhow::{bail, ensure};
 
 use lapse_events::SubjectKind;
-use lapse_inspector::rehearsal::{Finding, Report};
 use lapse_inspector::sample;
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Limits, Patience, Sandbox};
 use lapse_policy::printable;
-use lapse_rehearsal::Rehearsal;
+use lapse_rehearsal::{Finding, Rehearsal, Report};
 use lapse_workers::settings;
 
 use crate::common::forecast::print_forecast;
@@ -51,7 +50,7 @@ impl Rehearse {
         let limits = Limits::from(self.limits);
         let sandbox = Sandbox::begin(&connect(settings::database()?).await?, limits).await?;
         let mut tx = sandbox.ledger().begin(Patience::Long).await?;
-        let rulebook = file.check_for_errors(&mut tx).await?;
+        let (rulebook, warnings) = file.check_for_errors(&mut tx).await?;
         use_ledger_if_any(&mut tx).await?;
         let progress = &progress::stages("Rehearsing".to_owned());
         let count = self.sample.map_or(1, |count| count.get().into());
@@ -69,6 +68,7 @@ impl Rehearse {
                 .await?;
         }
         drop(sandbox);
+        report.add_warnings(&warnings);
         report.settle(&file.policy.accept);
         self.format.either(&report, || print(kind, &report))?;
         match report.findings.len() {
@@ -97,9 +97,6 @@ fn print(kind: SubjectKind, report: &Report) {
             report.skipped.iter().map(|skipped| format!("{} ({})", skipped.source, skipped.why)),
         );
         line(format!("Skipped {}.", skipped.join(", ")));
-    }
-    if report.is_held() {
-        say("A hold keeps some rows, so this doesn't show what their erasure would leave.");
     }
     if !report.kept.is_empty() {
         say("\nValues that are kept on purpose");
@@ -133,7 +130,8 @@ fn print_finding(finding: &Finding, kind: Option<SubjectKind>) {
         (!values_of.is_empty()).then(|| {
             format!("from {}", Vec::from_iter(values_of.iter().map(String::as_str)).join(", "))
         }),
-        kind.map(|kind| format!("for {kind} {}", subjects.join(", "))),
+        kind.filter(|_| !subjects.is_empty())
+            .map(|kind| format!("for {kind} {}", subjects.join(", "))),
     ];
     let details = Vec::from_iter(details.into_iter().flatten()).join("; ");
     say(format!("\nfinding: {}", printable(&format!("{}: {message}", topic.place))));

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use lapse_eraser::guard;
 use lapse_events::outgoing::Notice;
 use lapse_inspector::preview;
-use lapse_ledger::{Ledger, Patience, Tx, fence, policies, runs, views};
+use lapse_ledger::{Ledger, Patience, Tx, fence, policies, runs, stops, views};
 use lapse_policy::{Problem, printable};
 use lapse_rulebook::Rulebook;
 use lapse_workers::{notices, settings};
@@ -18,7 +18,7 @@ use lapse_workers::{notices, settings};
 use super::policy::print_diff;
 use crate::common::inputs::connect;
 use crate::common::output::{confirm, say};
-use crate::common::policy_file::PolicyFile;
+use crate::common::policy_file::{Checked, PolicyFile};
 use crate::common::{progress, upgrade};
 
 #[derive(clap::Args)]
@@ -51,7 +51,13 @@ impl Setup {
         let (database, broker) = (settings::database()?, settings::broker()?);
         let file = PolicyFile::read(&self.policy)?;
         let ledger = connect(database).await?;
-        let catalog = file.check_for_setup(&mut ledger.begin(Patience::Long).await?).await?;
+        let Checked { rulebook: new, problems, sampled, shifts, is_in_force } =
+            file.check(&mut ledger.begin(Patience::Long).await?, true).await?;
+        file.report(&[&problems[..], &shifts].concat())?;
+        // The policy in force always migrates, since holds and requests must go on.
+        if !is_in_force {
+            file.require_accepted(&problems)?;
+        }
 
         let declared = if self.passive {
             broker.queue_states().await.and(broker.shortfall().await)
@@ -70,20 +76,19 @@ impl Setup {
         }
 
         let mut tx = ledger.begin(Patience::Long).await?;
-        let old = upgrade::ledger(&mut tx, &catalog).await?;
+        let old = upgrade::ledger(&mut tx, &new.catalog).await?;
         let seen = policies::current(&mut tx).await?;
         tx.commit().await?;
         let is_new = |stored: &Option<(i32, String)>| {
             stored.as_ref().is_none_or(|(_, text)| text != file.source.text())
         };
-        let new = file.bind(catalog);
         if is_new(&seen) {
             if let Some((version, text)) = &seen {
                 print_diff(*version, text, &file.name, file.source.text());
             }
             let mut tx = ledger.begin(Patience::Long).await?;
             if let Some(old) = &old {
-                file.report(&orphans::problems(&mut tx, old, &file.policy).await?)?;
+                file.report(&orphans::problems(&mut tx, old, &new.policy).await?)?;
             }
             tx.commit().await?;
             print_exposures(&ledger, &new, old.as_ref()).await?;
@@ -107,7 +112,7 @@ impl Setup {
             }
             _ => {
                 if let Some(old) = &old {
-                    let mut errors = orphans::problems(&mut tx, old, &file.policy).await?;
+                    let mut errors = orphans::problems(&mut tx, old, &new.policy).await?;
                     errors.retain(Problem::is_error);
                     if errors.is_empty() {
                         errors = coverage::losses(&mut tx, old, &new).await?;
@@ -118,6 +123,13 @@ impl Setup {
             }
         };
         policies::bind(&mut tx, &serde_json::json!(new.inferred())).await?;
+        let open = file
+            .open(&sampled)
+            .0
+            .into_iter()
+            .map(|warning| (serde_json::json!(warning.topic()), warning.message));
+        policies::note_sampled_warnings(&mut tx, open.collect()).await?;
+        stops::retry_withheld(&mut tx).await?;
         describe_to_application(&mut tx, &new).await?;
         if new.has_flags() && !lapse_ledger::shapes::read(&mut tx).await?.holds.is_empty() {
             runs::renew_flags(&mut tx).await?;

@@ -1,20 +1,24 @@
 //! Reads a policy file, and checks it alone or against the database.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail, ensure};
+use lapse_eraser::unmatched_files;
 use lapse_ledger::{DbError, Fault, Tx, policies};
+use lapse_planner::Inferred;
 use lapse_planner::catalog::Catalog;
-use lapse_planner::{Inferred, Model};
-use lapse_policy::{Concern, KeyPath, Policy, Problem, Severity, Source};
+use lapse_policy::{Concern, KeyPath, Policy, Problem, Severity, Source, printable};
 use lapse_rulebook::catalog::{self, Depth};
 use lapse_rulebook::{Rulebook, stored_inferences};
-use lapse_workers::mail;
+use lapse_witness::warnings;
+use lapse_workers::{mail, settings};
 use sqlx::AssertSqlSafe;
 
 use super::inputs::unreadable;
 use super::output::printable_path;
 use super::upgrade;
+use super::wording::joined;
 
 pub(crate) struct PolicyFile {
     pub(crate) name: String,
@@ -22,6 +26,17 @@ pub(crate) struct PolicyFile {
     pub(crate) policy: Policy,
     /// Reported by the checks, together with what the database shows.
     errors: Vec<Problem>,
+}
+
+/// A policy against the live database.
+pub(crate) struct Checked {
+    pub(crate) rulebook: Rulebook,
+    pub(crate) problems: Vec<Problem>,
+    /// Those of `problems` that only a sample of the data shows.
+    pub(crate) sampled: Vec<Problem>,
+    /// What has changed its meaning since the last `lapse setup`. The next one accepts those that are warnings.
+    pub(crate) shifts: Vec<Problem>,
+    pub(crate) is_in_force: bool,
 }
 
 impl PolicyFile {
@@ -46,11 +61,12 @@ impl PolicyFile {
         [self.errors.clone(), self.policy.warnings()].concat()
     }
 
-    /// Prints the errors, and fails if there is one. Changes nothing.
-    pub(crate) async fn check_for_errors(&self, tx: &mut Tx) -> Result<Rulebook> {
-        let (catalog, mut problems) = self.problems(tx, false).await?;
-        problems.retain(Problem::is_error);
-        self.report(&problems).map(|()| self.bind(catalog))
+    /// Prints the errors, and fails if there is one. Gives the open warnings too.
+    pub(crate) async fn check_for_errors(&self, tx: &mut Tx) -> Result<(Rulebook, Vec<Problem>)> {
+        let Checked { rulebook, problems, shifts, .. } = self.check(tx, false).await?;
+        let (errors, warnings): (Vec<_>, Vec<_>) =
+            [problems, shifts].concat().into_iter().partition(Problem::is_error);
+        self.report(&errors).map(|()| (rulebook, self.open(&warnings).0))
     }
 
     /// For a command that only reads, and so needs none of the rights to delete.
@@ -66,25 +82,25 @@ impl PolicyFile {
         Rulebook::new(0, self.policy.clone(), catalog)
     }
 
-    /// Prints the warnings too. What an earlier release accepted in the policy in force doesn't stop an upgrade.
-    pub(crate) async fn check_for_setup(&self, tx: &mut Tx) -> Result<Catalog> {
-        let (catalog, problems) = self.problems(tx, true).await?;
-        self.report(&problems).map(|()| catalog)
-    }
-
-    pub(crate) async fn problems(
-        &self,
-        tx: &mut Tx,
-        is_for_setup: bool,
-    ) -> Result<(Catalog, Vec<Problem>)> {
+    /// `is_for_setup` excuses what an earlier release accepted in the policy in force, so that it doesn't stop an upgrade.
+    pub(crate) async fn check(&self, tx: &mut Tx, is_for_setup: bool) -> Result<Checked> {
         let sql = "SELECT current_setting('server_version_num')::integer";
         let version: i32 = sqlx::query_scalar(sql).fetch_one(&mut **tx).await?;
         ensure!(version >= 140_000, "Lapse needs PostgreSQL 14 or later");
-        let catalog = catalog::read(tx, Depth::Full).await?;
-        let model = Model::bind(&self.policy, &catalog);
-        let advice = lapse_advisor::advice(&model, &self.policy, &catalog);
-        let mut problems = [&self.own_problems(), model.problems(), &advice].concat();
-        for suspicion in lapse_advisor::suspicions(&model) {
+        let rulebook = self.bind(catalog::read(tx, Depth::Full).await?);
+        let (Rulebook { policy, catalog, .. }, model) = (&rulebook, rulebook.unchecked_model());
+        let (mut problems, mut sampled) =
+            ([self.errors.clone(), warnings::all(&rulebook)].concat(), Vec::new());
+        if let Some(store) = settings::object_store()? {
+            // A function of the ledger's reads the key from a URL, and there may be no ledger yet.
+            let sample = async |tx: &mut Tx| unmatched_files(tx, &rulebook, &store).await;
+            sampled = if policy.object_urls.is_some() {
+                tx.with_stand_in(sample).await??
+            } else {
+                sample(tx).await?
+            };
+        }
+        for suspicion in lapse_advisor::suspicions(model) {
             let sql = AssertSqlSafe(suspicion.sql);
             let query = sqlx::query_scalar::<_, Option<String>>(sql).persistent(false);
             let mut problem = suspicion.problem;
@@ -96,9 +112,10 @@ impl PolicyFile {
                     problem = problem.fix(format!("try again: {}", DbError::from(error)));
                 }
             }
-            problems.push(problem);
+            sampled.push(problem);
         }
-        for probe in lapse_advisor::probes(&model, &self.policy) {
+        problems.extend(sampled.clone());
+        for probe in lapse_advisor::probes(model, policy) {
             let query = sqlx::query(AssertSqlSafe(probe.sql)).persistent(false);
             let answer = tx.in_savepoint(async |tx| query.fetch_optional(&mut **tx).await).await?;
             let message = match answer {
@@ -110,17 +127,31 @@ impl PolicyFile {
             problems.extend(message.map(problem));
         }
         let stored = stored(tx).await?;
-        if stored.as_ref().is_some_and(|(text, _)| text == self.source.text()) && is_for_setup {
-            upgrade::excuse_new_errors(&model, &mut problems);
+        let is_in_force = stored.as_ref().is_some_and(|(text, _)| text == self.source.text());
+        if is_in_force && is_for_setup {
+            upgrade::excuse_new_errors(model, &mut problems);
         }
+        let mut shifts = Vec::new();
         if let Some((_, inferred)) = &stored {
-            for mut shift in inferred.shifts(&self.policy, &model, &catalog).0 {
+            for mut shift in inferred.shifts(policy, model, catalog).0 {
                 shift.problem.severity =
                     if shift.needs_choice { Severity::Error } else { Severity::Warning };
-                problems.push(shift.problem);
+                shifts.push(shift.problem);
             }
         }
-        Ok((catalog, problems))
+        Ok(Checked { rulebook, problems, sampled, shifts, is_in_force })
+    }
+
+    /// Fails if one of the problems is a warning that the policy doesn't accept, and prints the lines that would.
+    pub(crate) fn require_accepted(&self, problems: &[Problem]) -> Result<()> {
+        let open = self.open(problems).0;
+        if open.is_empty() {
+            return Ok(());
+        }
+        let lines = open.iter().filter_map(Problem::topic).map(|topic| printable(&topic.line()));
+        let lines = joined(BTreeSet::from_iter(lines), "\n");
+        eprintln!("\nTo accept a warning, add its line with your reason:\n[accept]\n{lines}\n");
+        bail!("{} has warnings that it doesn't accept", self.name)
     }
 
     /// Leaves out the warnings that the policy accepts, and gives the advice on indexes second.

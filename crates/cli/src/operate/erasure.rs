@@ -1,5 +1,7 @@
 //! `lapse erasure`.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, bail};
 use clap::builder::NonEmptyStringValueParser;
 use lapse_ledger::stops;
@@ -7,7 +9,7 @@ use lapse_ledger::subjects::SubjectId;
 use lapse_policy::printable;
 
 use crate::common::inputs::{begin, subject_kind};
-use crate::common::output::{Listing, cells, commit_and_say, time};
+use crate::common::output::{Listing, cells, commit_and_say, print_text, time};
 
 #[derive(clap::Subcommand)]
 #[command(
@@ -16,7 +18,7 @@ use crate::common::output::{Listing, cells, commit_and_say, time};
 pub(crate) enum Erasure {
     /// List the accounts and workspaces that are stopped, and why, oldest first
     List(Listing),
-    /// End a stop over a reused or lost id. An erasure whose id is lost is dropped, and not called erased
+    /// End a stop over a reused or lost id, or over a value that the search found. An erasure whose id is lost is dropped, and not called erased
     Dismiss {
         #[arg(value_parser = ["account", "workspace"])]
         kind: String,
@@ -35,8 +37,17 @@ impl Erasure {
             Self::List(Listing { limit, format }) => {
                 let stopped = stops::list(&mut tx, limit.into()).await?;
                 format.list(&stopped, ["subject", "since", "reason"], |stop| {
-                    cells![format!("{} {}", stop.kind, stop.id), time(stop.since), stop.reason]
-                })
+                    cells![
+                        format!("{} {}", stop.kind, stop.id),
+                        time(stop.since),
+                        stop.reason.lines().next().unwrap_or_default()
+                    ]
+                })?;
+                let fixes = stopped.iter().filter_map(|stop| Some(stop.reason.split_once('\n')?.1));
+                BTreeSet::from_iter(fixes.filter(|_| !format.json))
+                    .into_iter()
+                    .for_each(|lines| print_text(&format!("\n{lines}")));
+                Ok(())
             }
             Self::Dismiss { kind, id, reason } => {
                 let name = format!("{kind} {}", printable(&id));

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use lapse_broker::QueueState;
 use lapse_ledger::backlog::Backlog;
+use lapse_policy::printable;
 use lapse_workers::settings;
 use lapse_workers::status::Status;
 use serde_json::json;
@@ -31,7 +32,10 @@ pub(crate) async fn run(format: Format) -> Result<()> {
     format.either(&whole, || {
         for Problem { what, fix, .. } in &problems {
             say_wrapped(what, ["! ", "  "]);
-            say_wrapped(fix, ["  ", "  "]);
+            let (first, lines) = fix.split_once('\n').unwrap_or((fix, ""));
+            say_wrapped(first, ["  ", "  "]);
+            // They are for the policy, and wrapping would break them.
+            lines.lines().for_each(|line| say(format!("    {}", printable(line))));
         }
         say(if problems.is_empty() { "Nothing needs a person.\n" } else { "" });
         queues.iter().for_each(|queues| print_queues(queues));

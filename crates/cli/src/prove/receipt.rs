@@ -1,5 +1,6 @@
 //! `lapse receipt`.
 
+mod admissions;
 pub(crate) mod document;
 pub(crate) mod page;
 
@@ -8,11 +9,11 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use chrono::{DateTime, Utc};
-use lapse_inspector::remnants;
 use lapse_ledger::requests::{self, Filter};
 use lapse_ledger::subjects::{State, SubjectId};
 use lapse_ledger::{Patience, Tx, evidence, participants, tally};
 use lapse_rulebook::Rulebook;
+use lapse_witness::remnants;
 use serde_json::json;
 
 use self::document::Document;
@@ -75,6 +76,8 @@ impl Receipt {
             let rows = tally.counts.iter().map(|(name, counts)| (name, counts[place]));
             rows.filter(|(_, rows)| *rows > 0).collect()
         };
+        let version = tally.policy_version.filter(|_| is_erased).unwrap_or(rulebook.version);
+        let search = tally.search.clone().filter(|_| is_erased);
         let mut receipt = json!({
             "format": 1,
             format!("{kind}_id"): id,
@@ -85,14 +88,16 @@ impl Receipt {
             "due_at": tally.erase_after,
             "erased_at": tally.erased_at.filter(|_| is_erased),
             "issued_at": tx.now().await?,
-            "policy_version": tally.policy_version.filter(|_| is_erased).unwrap_or(rulebook.version),
+            "policy_version": version,
             "deleted": counted(0),
             "anonymized": counted(1),
             "detached": counted(2),
             "counts_are_whole": tally.is_counted,
-            "files": { "removed": tally.files_removed, "waiting": tally.files_waiting, "dismissed": tally.files_dismissed },
+            "files": { "removed": tally.files_removed, "missing": tally.files_missing, "waiting": tally.files_waiting, "dismissed": tally.files_dismissed },
             "participants": participants::of_subject(&mut tx, &subject).await?,
             "kept": kept,
+            "accepted": admissions::of(&mut tx, version, search.as_ref()).await?,
+            "search": search,
         });
         tx.commit().await?;
 

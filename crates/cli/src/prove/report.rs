@@ -79,7 +79,7 @@ impl Page {
         tx.only_read().await?;
         let (rulebook, now) = (Rulebook::load(tx).await?, tx.now().await?);
         let (policy, ages) = (&rulebook.policy, ages(tx, &rulebook, now).await?);
-        let status = Status::read(tx, &mut None).await?;
+        let status = Status::read(tx, &rulebook).await?;
         Ok(Self {
             made_at: minute(now),
             troubled_jobs: timeliness::troubled_jobs(&status),

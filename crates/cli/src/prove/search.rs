@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use anyhow::{Result, bail, ensure};
 use lapse_events::SubjectKind;
 use lapse_inspector::presence::owners_of_rows;
-use lapse_inspector::search::{Needles, Place, needle, search, why_unfinished};
 use lapse_ledger::{Limits, Tx, migrate};
 use lapse_policy::printable;
 use lapse_rulebook::{Rulebook, Values};
+use lapse_witness::search::{Needles, Place, needle, search, why_unfinished};
 use lapse_workers::{WrongCall, settings};
 use serde::Serialize;
 
@@ -102,6 +102,8 @@ impl Search {
         ensure!(columns == 0, "{columns} column(s) have some of the values");
         let tables = answer.unfinished.len();
         ensure!(tables == 0, "{tables} table(s) were not searched to their end");
+        let lines = answer.skipped.len();
+        ensure!(lines == 0, "{lines} line(s) were not searched for");
         Ok(())
     }
 

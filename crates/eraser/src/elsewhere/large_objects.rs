@@ -23,13 +23,15 @@ pub(super) async fn unlink(turn: &Turn<'_>, ids: &[i64]) -> Result<(), Halt> {
         }
         let values = Values { large_objects: Some(&oids(&entries)), ..Values::default() };
         let mut permit = Permit::fenced(&mut tx, turn.rulebook).await?;
-        let refused = permit.run(&values, &unlink_large_objects()).await?.rows;
-        let refused =
-            take_out(&mut entries, &Vec::from_iter(refused.into_iter().map(|(oid,)| oid)));
+        let outcomes: Vec<(Oid, bool)> = permit.run(&values, &unlink_large_objects()).await?.rows;
+        let [refused, unlinked] = [false, true].map(|wanted| {
+            let own = outcomes.iter().filter(|(_, is_unlinked)| *is_unlinked == wanted);
+            take_out(&mut entries, &Vec::from_iter(own.map(|(oid, _)| *oid)))
+        });
         let cause = "only its owner may unlink a large object: make Lapse's role a member of the role that owns it";
         objects::postpone(&mut tx, &refused, cause).await?;
-        let unlinked = Vec::from_iter(entries.iter().map(|entry| entry.id));
-        naming::settle(turn, &mut tx, &unlinked, &needed).await?;
+        let missing = Vec::from_iter(entries.iter().map(|entry| entry.id));
+        naming::settle(turn, &mut tx, &unlinked, &missing, &needed).await?;
         tx.commit().await?;
         turn.pacer.yield_if_due()?;
     }

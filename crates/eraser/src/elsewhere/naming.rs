@@ -38,15 +38,17 @@ pub(super) async fn needed(
     Ok(needed)
 }
 
-/// Drops the entries, and counts the objects that were removed.
+/// Drops the entries, and counts the objects that were removed and those that were missing.
 pub(super) async fn settle(
     turn: &Turn<'_>,
     tx: &mut Tx,
     removed: &[i64],
+    missing: &[i64],
     needed: &[i64],
 ) -> Result<(), Halt> {
     for (kind, root) in turn.rulebook.policy.roots() {
-        transitions::count_removed_objects(tx, kind, &root.dataset, removed).await?;
+        transitions::count_objects(tx, kind, &root.dataset, removed, missing).await?;
     }
-    Ok(objects::forget(tx, &[removed, needed].concat()).await?)
+    objects::list_again(tx, removed).await?;
+    Ok(objects::forget(tx, &[removed, missing, needed].concat()).await?)
 }

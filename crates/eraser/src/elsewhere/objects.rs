@@ -1,34 +1,20 @@
 //! Removes the objects whose rows have gone. Any run may take any entry of the queue.
 
-use std::collections::BTreeMap;
-
 use futures_util::FutureExt;
-use futures_util::future::join_all;
 use lapse_ledger::handover;
 use lapse_ledger::objects::{self, Entry};
 use lapse_ledger::runs::{self, Until, Wait, Wake, Work};
-use lapse_stores::{Listing, ObjectStore, StoreError, Version};
+use lapse_stores::{ObjectStore, StoreError};
+use tokio::sync::OnceCell;
 
-use super::folders::{self, LISTINGS_AT_ONCE};
-use super::{large_objects, naming, pins};
+use super::presence::{Found, Round, Stop, postpone};
+use super::{folders, large_objects, naming, pins, prefixes};
 use crate::turn::{Halt, Turn};
 
 const ENTRIES_PER_ROUND: i64 = 250;
 
 /// The most that S3 removes in one request.
 const VERSIONS_PER_REQUEST: usize = 1000;
-
-/// Why a round stopped.
-enum Stop {
-    Store(StoreError),
-    Run(Halt),
-}
-
-impl<E: Into<Halt>> From<E> for Stop {
-    fn from(halt: E) -> Self {
-        Self::Run(halt.into())
-    }
-}
 
 /// Tries each entry once. A run of their own takes those that fail, and wakes whatever waited.
 pub(crate) async fn clear(turn: &Turn<'_>) -> Result<(), Halt> {
@@ -61,7 +47,7 @@ pub(crate) async fn retry(turn: &Turn<'_>) -> Result<(), Halt> {
 
 /// Gives whether there was anything to try.
 async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
-    let mut after = 0;
+    let (mut after, doubt) = (0, OnceCell::new());
     loop {
         let mut tx = turn.begin().await?;
         let mut entries = objects::next(&mut tx, after, ENTRIES_PER_ROUND).await?;
@@ -79,7 +65,7 @@ async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
         let large = entries.extract_if(.., |entry| entry.large_object.is_some());
         let large = Vec::from_iter(large.map(|entry| entry.id));
         large_objects::unlink(turn, &large).await?;
-        match round(turn, &entries).boxed().await {
+        match round(turn, &entries, &doubt).boxed().await {
             Ok(()) => {}
             Err(Stop::Run(halt)) => return Err(halt),
             Err(Stop::Store(error)) => {
@@ -89,13 +75,16 @@ async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
     }
 }
 
-async fn round(turn: &Turn<'_>, entries: &[Entry]) -> Result<(), Stop> {
+async fn round(
+    turn: &Turn<'_>,
+    entries: &[Entry],
+    doubt: &OnceCell<Option<StoreError>>,
+) -> Result<(), Stop> {
     if entries.is_empty() {
         return Ok(());
     }
     let store = turn.stores.objects.as_ref();
     let store = store.ok_or(Stop::Store(StoreError("LAPSE_OBJECT_STORE is not set".to_owned())))?;
-    let mut by_key: BTreeMap<&str, (Vec<&Entry>, Vec<Version>)> = BTreeMap::new();
     let mut prefixes = Vec::new();
     let mut keyed = Vec::new();
     for entry in entries {
@@ -105,119 +94,60 @@ async fn round(turn: &Turn<'_>, entries: &[Entry]) -> Result<(), Stop> {
             Ok(()) => keyed.push(entry),
         }
     }
+    let round = Round { turn, store, uploads: store.uploads().await.map_err(Stop::Store)?, doubt };
     let folders = folders::among(turn, store, &keyed).await?;
-    for entry in keyed {
-        match folders.get(&entry.id) {
-            Some(error) => postpone(turn, &[entry], error).await?,
-            None => by_key.entry(&entry.key).or_default().0.push(entry),
-        }
+    for entry in keyed.extract_if(.., |entry| folders.contains_key(&entry.id)) {
+        postpone(turn, &[entry], &folders[&entry.id]).await?;
     }
-    expand_all(turn, store, &prefixes).await?;
-    let keys: Vec<_> = by_key.keys().map(|key| (*key).to_owned()).collect();
-    if keys.is_empty() {
+    prefixes::expand_all(&round, &prefixes).await?;
+    if keyed.is_empty() {
         return Ok(());
     }
-    for version in store.versions(&keys).await.map_err(Stop::Store)? {
-        if let Some((_, versions)) = by_key.get_mut(version.key.as_str()) {
-            versions.push(version);
+    let (mut together, mut versions) = (Vec::new(), 0);
+    for found in round.look_up(keyed).await?.into_values() {
+        if !together.is_empty() && versions + found.versions.len() > VERSIONS_PER_REQUEST {
+            remove(&round, &std::mem::take(&mut together)).await?;
+            versions = 0;
         }
+        versions += found.versions.len();
+        together.push(found);
     }
-    let (mut entries, mut versions) = (Vec::new(), Vec::new());
-    for (own_entries, own_versions) in by_key.into_values() {
-        if !entries.is_empty() && versions.len() + own_versions.len() > VERSIONS_PER_REQUEST {
-            remove(turn, store, &std::mem::take(&mut entries), std::mem::take(&mut versions))
-                .await?;
-        }
-        entries.extend(own_entries.iter().map(|entry| entry.id));
-        versions.extend(own_versions);
-    }
-    remove(turn, store, &entries, versions).await
-}
-
-/// Gives the keys below each prefix entries of their own. Listing destroys nothing, so it needs no barrier.
-async fn expand_all(turn: &Turn<'_>, store: &ObjectStore, prefixes: &[&Entry]) -> Result<(), Halt> {
-    // Most accounts have no objects, so their entries go together.
-    let mut empty = Vec::new();
-    for some in prefixes.chunks(LISTINGS_AT_ONCE) {
-        let listings =
-            Vec::from_iter(some.iter().map(|own| store.list(&own.key, own.listed_to.as_deref())));
-        for (prefix, listing) in some.iter().zip(join_all(listings).await) {
-            match listing {
-                Ok(Listing { keys, has_more: false }) if keys.is_empty() => empty.push(prefix.id),
-                first => expand(turn, store, prefix, first).await?,
-            }
-        }
-        if turn.pacer.yield_if_due().is_err() {
-            break;
-        }
-    }
-    if !empty.is_empty() {
-        let mut tx = turn.begin().await?;
-        objects::forget(&mut tx, &empty).await?;
-        tx.commit().await?;
-    }
-    Ok(())
-}
-
-async fn expand(
-    turn: &Turn<'_>,
-    store: &ObjectStore,
-    prefix: &Entry,
-    mut listed: Result<Listing, StoreError>,
-) -> Result<(), Halt> {
-    let mut prefix = prefix.clone();
-    loop {
-        let listing = match listed {
-            Ok(listing) => listing,
-            // One bad prefix holds up no other entry.
-            Err(error) => return postpone(turn, &[&prefix], &error).await,
-        };
-        // Only after the listing does this show that no heir has written any of it.
-        let mut tx = turn.gate.begin_concluding().await?;
-        if let Some(reason) = pins::disputed(turn, &mut tx, &[prefix.id]).await?.remove(&prefix.id)
-        {
-            objects::postpone(&mut tx, &[prefix.id], &reason).await?;
-            return Ok(tx.commit().await?);
-        }
-        match objects::expand(&mut tx, &prefix, &listing.keys, listing.has_more).await {
-            Err(error) if error.is_unstorable() => {
-                drop(tx);
-                return postpone(turn, &[&prefix], &StoreError(error.to_string())).await;
-            }
-            outcome => outcome?,
-        }
-        tx.commit().await?;
-        if !listing.has_more {
-            return Ok(());
-        }
-        prefix.listed_to = listing.keys.last().cloned();
-        turn.pacer.yield_if_due()?;
-        listed = store.list(&prefix.key, prefix.listed_to.as_deref()).await;
-    }
+    remove(&round, &together).await
 }
 
 /// The store is called with the fence held, so that no hold commits meanwhile.
-async fn remove(
-    turn: &Turn<'_>,
-    store: &ObjectStore,
-    ids: &[i64],
-    mut versions: Vec<Version>,
-) -> Result<(), Stop> {
-    let mut tx = turn.gate.begin_fenced().await?;
-    let disputed = pins::disputed(turn, &mut tx, ids).await?;
+async fn remove(round: &Round<'_>, all: &[Found<'_>]) -> Result<(), Stop> {
+    let ids_of = |found: &Found| Vec::from_iter(found.entries.iter().map(|entry| entry.id));
+    let ids = Vec::from_iter(all.iter().flat_map(ids_of));
+    let mut missing = Vec::from_iter(all.iter().filter(|found| found.is_missing).flat_map(ids_of));
+    let doubt = if missing.is_empty() { None } else { round.doubt().await? };
+
+    let (turn, mut tx) = (round.turn, round.turn.gate.begin_fenced().await?);
+    let disputed = pins::disputed(turn, &mut tx, &ids).await?;
     for (id, reason) in &disputed {
         objects::postpone(&mut tx, &[*id], reason).await?;
     }
-    let mut claimed = objects::claim(&mut tx, ids).await?;
+    let mut claimed = objects::claim(&mut tx, &ids).await?;
     claimed.retain(|entry| !disputed.contains_key(&entry.id));
     let needed = naming::needed(turn, &mut tx, &Vec::from_iter(&claimed)).await?;
-    let free = Vec::from_iter(claimed.iter().filter(|entry| !needed.contains(&entry.id)));
-    versions.retain(|version| free.iter().any(|entry| entry.key == version.key));
+    let mut free = Vec::from_iter(claimed.iter().filter(|entry| !needed.contains(&entry.id)));
+    // Another worker may have seen the object, and removed it, since this one read the entry.
+    missing.retain(|id| free.iter().any(|entry| entry.id == *id && !entry.is_seen));
+    if let Some(doubt) = doubt {
+        objects::postpone(&mut tx, &missing, &doubt.0).await?;
+        free.retain(|entry| !missing.contains(&entry.id));
+    }
+
+    let is_free = |key: &String| free.iter().any(|entry| entry.key == *key);
+    let mut versions = Vec::from_iter(
+        all.iter().flat_map(|found| &found.versions).filter(|own| is_free(&own.key)).cloned(),
+    );
     // A single key can have more versions than one request takes. The rest go next time.
     let is_cut_short = !versions.split_off(versions.len().min(VERSIONS_PER_REQUEST)).is_empty();
-    let failures = store.remove(&mut tx, &versions).await.map_err(Stop::Store)?;
+    let uploads = Vec::from_iter(round.uploads.iter().filter(|upload| is_free(&upload.key)));
+    let failures = round.store.remove(&mut tx, &versions, &uploads).await.map_err(Stop::Store)?;
 
-    let mut removed = Vec::new();
+    let mut gone = Vec::new();
     for entry in free {
         match failures.get(&entry.key) {
             Some(error) => {
@@ -225,17 +155,11 @@ async fn remove(
                 objects::postpone(&mut tx, &[entry.id], &error.0).await?;
             }
             None if is_cut_short => {}
-            None => removed.push(entry.id),
+            None => gone.push(entry.id),
         }
     }
-    naming::settle(turn, &mut tx, &removed, &needed).await?;
-    Ok(tx.commit().await?)
-}
-
-async fn postpone(turn: &Turn<'_>, entries: &[&Entry], error: &StoreError) -> Result<(), Halt> {
-    tracing::warn!(objects = entries.len(), %error, "can't remove objects yet");
-    let mut tx = turn.begin().await?;
-    objects::postpone(&mut tx, &Vec::from_iter(entries.iter().map(|entry| entry.id)), &error.0)
-        .await?;
+    let (missing, removed): (Vec<_>, Vec<_>) =
+        gone.into_iter().partition(|id| missing.contains(id));
+    naming::settle(turn, &mut tx, &removed, &missing, &needed).await?;
     Ok(tx.commit().await?)
 }

@@ -14,7 +14,15 @@ pub(crate) async fn remind(turn: &Turn<'_>) -> Result<(), Halt> {
     // Deadlines are watched even while something stops deletion.
     let (policy, mut tx, mut times) = (&turn.rulebook.policy, turn.begin().await?, Vec::new());
     for (kind, root) in policy.roots() {
-        times.extend(handover::report_overdue(&mut tx, kind, &root.deadline.to_string()).await?);
+        times.extend(
+            handover::report_overdue(
+                &mut tx,
+                kind,
+                &root.deadline.to_string(),
+                policy.erases(kind),
+            )
+            .await?,
+        );
     }
     tx.commit().await?;
 

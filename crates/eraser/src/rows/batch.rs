@@ -12,6 +12,7 @@ use lapse_rulebook::{Error, Permit, RowAddress, Scan, Values};
 
 use sqlx::postgres::types::Oid;
 
+use super::moved_clocks::Clocks;
 use super::subjects::{Report, Subjects};
 use super::trigger_history::TriggerHistory;
 use crate::telemetry;
@@ -217,6 +218,7 @@ pub(crate) async fn apply(
         true => None,
         false => Some(Subjects::before(permit, plan, step, values).await?),
     };
+    let clocks = Clocks::read(permit.tx(), plan, step, &holds, values).await?;
     let watched = TriggerHistory::begin(permit.tx(), plan, step).await?;
     let attempt = Attempt { plan, step, values, rows };
     let mut outcome = attempt.run(permit, &[]).await?;
@@ -228,6 +230,7 @@ pub(crate) async fn apply(
         }
     }
     let tx = permit.tx();
+    clocks.note_moved(tx).await?;
     if looks_up {
         tx.plan_for_lookups(false).await?;
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lapse_planner::statements::find_expired;
+use lapse_planner::statements::{find_expired, forget_moved_clocks};
 use lapse_planner::{Plan, Statement};
 use lapse_rulebook::Scan;
 use tracing::Instrument;
@@ -25,6 +25,9 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Halt> {
         while turn.journal.place().is_some() || choose_parents(turn, plan).await? {
             run_steps(turn, plan).await?;
             turn.journal.note(|at| at.pass.place = None);
+        }
+        for statement in forget_moved_clocks(plan) {
+            tidy_ledger(turn, &statement).await?;
         }
     } else {
         turn.journal.note(|at| at.pass.place = at.pass.place.or(Some(Place::default())));

@@ -1,7 +1,9 @@
 //! Where a run is. Every step can be repeated, so a checkpoint only saves time: a worker that can't
 //! read one starts the run's tasks over.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use lapse_rulebook::{Scan, Tid, Values};
@@ -33,6 +35,12 @@ pub(crate) struct SessionCursor {
     #[serde(flatten)]
     pub(crate) progress: lapse_stores::Progress,
     pub(crate) is_finished: bool,
+    /// The index of each owner for whom some session could not be read, with that session's section.
+    #[serde(default)]
+    pub(crate) unreadable: Vec<(usize, String)>,
+    /// The anonymized accounts that it is for, if it is for those.
+    #[serde(default)]
+    pub(crate) signing_out: Vec<String>,
 }
 
 /// One trip through a task's steps, for each of its chunks.
@@ -49,6 +57,55 @@ pub(crate) struct Pass {
     pub(crate) last_subject: String,
     /// `None` between chunks.
     pub(crate) place: Option<Place>,
+    /// Set while the subjects whose rows have gone are being searched for.
+    #[serde(default)]
+    pub(crate) search: Option<Search>,
+}
+
+/// How far the search by value has come. It has none of the values.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Search {
+    pub(crate) tables: Vec<TableSearch>,
+    pub(crate) spent: Duration,
+    pub(crate) findings: Findings,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct TableSearch {
+    /// As a person would write it in SQL.
+    pub(crate) name: String,
+    /// The pages of its longest partition, and of them all.
+    pub(crate) longest: u32,
+    pub(crate) pages: i64,
+    /// The search starts at this page, and goes round.
+    pub(crate) start: u32,
+    pub(crate) done: u32,
+    /// It is read to its end, whatever the budget.
+    pub(crate) is_required: bool,
+    /// The value of `spent` at which the next table comes up.
+    pub(crate) until: Option<Duration>,
+    pub(crate) is_over: bool,
+}
+
+/// Values go by their numbers in the ledger.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Findings {
+    /// By the place, like `queue.args`.
+    pub(crate) leftovers: BTreeMap<String, Leftovers>,
+    /// The values that somebody who stays has too.
+    pub(crate) shared: BTreeSet<i64>,
+    /// Why some table could not be searched.
+    pub(crate) unsearched: Option<String>,
+    /// A row was found that the links lead to, so they have to be asked again.
+    pub(crate) has_late_rows: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Leftovers {
+    pub(crate) relation: String,
+    pub(crate) values: BTreeSet<i64>,
+    /// What is wrong, and then the lines that would fix it.
+    pub(crate) lines: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -27,6 +27,8 @@ pub struct Pace {
     pub rest: u32,
     pub most_rows_per_second: Option<u32>,
     pub most_replica_lag_bytes: Option<i64>,
+    /// How long a run may search for its subjects' values.
+    pub search_time: Duration,
 }
 
 impl Pace {
@@ -37,6 +39,7 @@ impl Pace {
         rest: 0,
         most_rows_per_second: None,
         most_replica_lag_bytes: None,
+        search_time: Duration::from_secs(10),
     };
 
     pub const GENTLE: Self =

@@ -1,15 +1,17 @@
 //! Decides how each subject of a chunk has ended, and hands over what it has outside the database.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use lapse_events::SubjectKind;
 use lapse_ledger::erasures::{self, Outcome};
 use lapse_ledger::runs::{self, Wake, Work};
-use lapse_ledger::stops::Cause;
+use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{Tx, handover, heirs, participants, taken};
+use lapse_ledger::{Tx, handover, heirs, participants, searches, taken};
 use lapse_planner::{CleanupOwner, Plan};
-use lapse_rulebook::Error;
+use lapse_rulebook::{Error, Values};
 
 use super::chunks::{self, ACCOUNTS_PER_ROUND};
 use super::orphans;
@@ -17,7 +19,58 @@ use crate::elsewhere::{objects, pins};
 use crate::heirs::{let_go_of_moved, record_shells};
 use crate::rows::{self, Heeding, Verdict};
 use crate::telemetry;
-use crate::turn::{Checkpoint, Chunk, Halt, Turn};
+use crate::turn::{Checkpoint, Chunk, Halt, Place, Turn};
+
+/// After a longer search than this the links are asked again, since the application may have written more.
+const VERDICT_LASTS: Duration = Duration::from_secs(1);
+
+/// Calls the subjects erased whose search has found nothing.
+pub(super) async fn conclude_searched(
+    turn: &Turn<'_>,
+    plan: &Plan<'_>,
+    reuse_aware: &Plan<'_>,
+    kind: SubjectKind,
+) -> Result<(), Halt> {
+    // A workspace waits for its accounts.
+    for own in
+        [SubjectKind::Account].into_iter().chain((kind != SubjectKind::Account).then_some(kind))
+    {
+        let limit = if own == kind { plan.subjects_per_chunk() } else { ACCOUNTS_PER_ROUND as i64 };
+        loop {
+            let mut tx = turn.begin().await?;
+            let next =
+                searches::searched(&mut tx, turn.record.id, own, limit, VERDICT_LASTS).await?;
+            tx.commit().await?;
+            let is_fresh = own != kind || next.iter().all(|(_, is_fresh)| *is_fresh);
+            let mut ids = Vec::from_iter(next.into_iter().map(|(id, _)| id));
+            if ids.is_empty() {
+                break;
+            } else if is_fresh {
+                let (mut tx, traces) =
+                    record(turn, own, Outcome { erased: ids.clone(), ..Outcome::default() })
+                        .await?;
+                searches::forget(&mut tx, turn.record.id, own, &ids).await?;
+                turn.journal.commit(tx, |_| {}).await?;
+                traces
+                    .into_iter()
+                    .for_each(|(id, request)| telemetry::note_erasure(own, &id, request));
+            } else {
+                let subjects = turn.rulebook.fitting(plan.top(), &ids)?;
+                let rowless = Vec::from_iter(ids.extract_if(.., |id| !subjects.contains(id)));
+                turn.journal.set_chunk(Arc::new(Chunk { subjects, rowless, ..Chunk::default() }));
+                turn.journal.note(|at| {
+                    at.pass.place = Some(Place { step: plan.steps().len(), ..Place::default() })
+                });
+                conclude_chunk(turn, plan, reuse_aware, kind).await?;
+                let mut tx = turn.begin().await?;
+                searches::forget(&mut tx, turn.record.id, own, &ids).await?;
+                tx.commit().await?;
+            }
+            turn.pacer.yield_if_due()?;
+        }
+    }
+    Ok(())
+}
 
 /// Asks about all the subjects at once, and halves any set in which something is left. `reuse_aware`
 /// tells a subject from its heir.
@@ -119,16 +172,37 @@ async fn conclude_accounts(
 async fn conclude(
     turn: &Turn<'_>,
     kind: SubjectKind,
-    mut outcome: Outcome,
+    outcome: Outcome,
 ) -> Result<(Tx, Vec<(String, Option<String>)>), Halt> {
     hand_over(turn, kind, &outcome.erased).await?;
+    record(turn, kind, outcome).await
+}
+
+/// Of the subjects whose rows have gone, only those are erased that wait for nothing and have been searched for.
+async fn record(
+    turn: &Turn<'_>,
+    kind: SubjectKind,
+    mut outcome: Outcome,
+) -> Result<(Tx, Vec<(String, Option<String>)>), Halt> {
     let mut tx = turn.gate.begin_concluding().await?;
     let dataset = &turn.rulebook.root(kind)?.dataset;
-    for (id, is_held) in handover::waiting(&mut tx, kind, dataset, &outcome.erased).await? {
+    for (id, is_held) in
+        handover::waiting(&mut tx, kind, dataset, &outcome.erased, turn.record.id).await?
+    {
         outcome.erased.retain(|erased| *erased != id);
         if is_held { &mut outcome.deferred } else { &mut outcome.waiting }.push(id);
     }
+    let mut ready = std::mem::take(&mut outcome.erased);
+    let in_doubt = stops::among(&mut tx, kind, &ready, Cause::Sessions).await?;
+    ready.retain(|id| !in_doubt.contains(id));
+    outcome.erased = searches::pass_or_queue(&mut tx, turn.record.id, kind, &ready).await?;
+    let passed = HashSet::<&String>::from_iter(&outcome.erased);
+    outcome.unsearched =
+        ready.into_iter().filter(|id| !passed.contains(id)).chain(in_doubt).collect();
     outcome.shells = turn.rulebook.existing(&mut tx, dataset, &outcome.erased).await?;
+    for statement in turn.rulebook.unchecked_model().forget_disabled_values(kind) {
+        Values::of_ids(&outcome.shells).execute(&mut tx, &statement).await?;
+    }
     let traces = erasures::requests_traces(&mut tx, kind, &outcome.erased).await?;
     erasures::conclude(&mut tx, kind, &outcome, turn.rulebook.version).await?;
     if !outcome.waiting.is_empty() {

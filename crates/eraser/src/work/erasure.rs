@@ -4,20 +4,26 @@ use futures_util::FutureExt;
 use lapse_events::SubjectKind;
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_ledger::stops::{self, Cause};
-use lapse_ledger::{erasures, taken};
+use lapse_ledger::{erasures, searches, taken};
 use lapse_planner::{CleanupOwner, Plan, Task};
 use lapse_rulebook::Error;
 
 use super::chunks::{self, ACCOUNTS_PER_ROUND};
 use super::{conclusion, orphans};
 use crate::elsewhere::sessions;
-use crate::heirs;
 use crate::rows::{self, Heeding, Verdict};
 use crate::turn::{Halt, Place, Turn};
+use crate::{heirs, witness};
 
 pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Halt> {
     // It has the same steps, and slower SQL that tells a subject from its heir.
-    let reuse_aware = turn.rulebook.plan(&Task::Sweep(plan.top().to_owned()))?;
+    let reuse_aware =
+        turn.rulebook.plan_around_unknown_keys(&Task::Sweep(plan.top().to_owned()))?;
+    if turn.journal.checkpoint().pass.last_subject.is_empty() {
+        let mut tx = turn.begin().await?;
+        searches::forget_run(&mut tx, turn.record.id).await?;
+        tx.commit().await?;
+    }
     while turn.journal.place().is_some() || chunks::choose(turn, plan, kind).await? {
         let erased = async {
             let may_be_reused = prepare_chunk(turn, plan, kind).await?;
@@ -32,7 +38,12 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) ->
             chunks::isolate(turn, plan, kind, Cause::Rows, halt).await?;
         }
     }
-    Ok(())
+    loop {
+        conclusion::conclude_searched(turn, plan, &reuse_aware, kind).boxed().await?;
+        if !witness::search(turn).boxed().await? {
+            return Ok(());
+        }
+    }
 }
 
 /// Takes a part of what an erasure would, and so concludes none. `name` tells it from other sweeps.

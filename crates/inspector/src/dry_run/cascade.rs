@@ -10,7 +10,7 @@ use sqlx::postgres::types::Oid;
 use super::protected::{self, Questions};
 use super::queries::{self, Relation, RowFate};
 use super::{DryRun, ROWS_PER_QUERY};
-use crate::reason::KeepReason;
+use lapse_witness::KeepReason;
 
 /// A row that the deletion meets.
 #[derive(Default)]

@@ -8,7 +8,7 @@ use lapse_rulebook::{Error, RowAddress, Values};
 
 use super::queries::{RowFate, lost_links};
 use super::{DryRun, Owned, ROWS_PER_QUERY};
-use crate::reason::KeepReason;
+use lapse_witness::KeepReason;
 
 impl DryRun<'_> {
     /// Notes the parents that these rows no longer keep.

@@ -239,6 +239,15 @@ impl Tx {
         Ok(())
     }
 
+    /// Has the stand-in for this work alone.
+    pub async fn with_stand_in<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> T) -> Result<T> {
+        self.script("SAVEPOINT stand_in").await?;
+        self.stand_in_for_ledger().await?;
+        let outcome = work(self).await;
+        self.connection.session_mut().has_ledger = true;
+        self.script("ROLLBACK TO stand_in; RELEASE stand_in").await.map(|()| outcome)
+    }
+
     pub fn has_ledger(&self) -> bool {
         self.connection.session().has_ledger
     }

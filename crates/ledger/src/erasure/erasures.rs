@@ -82,10 +82,11 @@ pub async fn next_to_sweep(
     tx.values(sql, (selection.kind.as_str(), selection.as_of, after, limit)).await
 }
 
-/// Those of `ids` that are being erased, and whose rows have not all gone before.
+/// Those of `ids` that are being erased, and whose rows have not all gone before or whose sessions are in doubt.
 pub async fn under_way(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<Vec<String>> {
     let sql = sql!("SELECT id FROM lapse.subjects
-         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} AND NOT handed_over AND heir IS NULL ORDER BY id");
+         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} AND heir IS NULL
+                      AND (NOT handed_over OR id IN (SELECT id FROM lapse.stops WHERE kind = $1 AND cause = 'sessions')) ORDER BY id");
     tx.values(sql, (kind.as_str(), ids)).await
 }
 
@@ -109,6 +110,8 @@ pub struct Outcome {
     pub deferred: Vec<String>,
     /// Their rows have gone, and they wait for objects or participants that no hold covers.
     pub waiting: Vec<String>,
+    /// They wait only for the search by value.
+    pub unsearched: Vec<String>,
 }
 
 /// Those of `ids` that are not erased yet, each with the trace context of its request.
@@ -128,10 +131,10 @@ pub async fn conclude(
     outcome: &Outcome,
     policy_version: i32,
 ) -> Result<()> {
-    let Outcome { erased, shells, deferred, waiting } = outcome;
-    let all = [&erased[..], deferred, waiting].concat();
+    let Outcome { erased, shells, deferred, waiting, unsearched } = outcome;
+    let all = [&erased[..], deferred, waiting, unsearched].concat();
     subjects::lock_in_order(tx, kind, &all).await?;
-    transitions::end_deferral(tx, kind, waiting).await?;
+    transitions::end_deferral(tx, kind, &[&waiting[..], unsearched].concat()).await?;
     let rowless = Vec::from_iter(erased.iter().filter(|id| !shells.contains(id)).cloned());
     transitions::record_gone(tx, kind, &rowless).await?;
     stops::clear(tx, kind, &all, Cause::Rows).await?;

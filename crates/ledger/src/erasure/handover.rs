@@ -6,6 +6,7 @@ use lapse_events::SubjectKind;
 use lapse_events::outgoing::ErasureOverdue;
 use uuid::Uuid;
 
+use super::stops::WITHHOLDS;
 use crate::database::{Result, Tx, sql};
 use crate::messages::outbox;
 use crate::subjects::{SubjectId, UNDER_WAY, transitions};
@@ -63,25 +64,30 @@ pub async fn begin(
     tx.run(sql, (kind.as_str(), dataset, ids, prefixes, run, new)).await
 }
 
-/// Those of `ids` that still wait for something, each with whether a hold stands in the way of it.
+/// Those of `ids` that still wait for something, each with whether a hold stands in the way of it. A workspace
+/// doesn't wait for those of its accounts that share this run's search with it.
 pub async fn waiting(
     tx: &mut Tx,
     kind: SubjectKind,
     dataset: &str,
     ids: &[String],
+    run: Uuid,
 ) -> Result<Vec<(String, bool)>> {
     let sql = sql!("SELECT id, EXISTS (SELECT FROM {ITS_OBJECTS} AND {OBJECT_IS_HELD}) OR {UNCONFIRMED} AND lapse.is_held({ITS_COPIES})
                     OR EXISTS (SELECT FROM {ITS_ACCOUNTS} AND a.state = 'deferred')
          FROM lapse.subjects s WHERE kind = $1 AND id = ANY($3) AND {UNDER_WAY}
-           AND ({UNCONFIRMED} OR EXISTS (SELECT FROM {ITS_OBJECTS}) OR EXISTS (SELECT FROM {ITS_ACCOUNTS}))");
-    tx.rows(sql, (kind.as_str(), dataset, ids)).await
+           AND ({UNCONFIRMED} OR EXISTS (SELECT FROM {ITS_OBJECTS}) OR EXISTS (SELECT FROM {ITS_ACCOUNTS}
+            AND NOT EXISTS (SELECT FROM lapse.searches q WHERE (q.run_id, q.kind, q.id) = ($4, a.kind, a.id))))");
+    tx.rows(sql, (kind.as_str(), dataset, ids, run)).await
 }
 
 /// Has the erasures that wait for nothing any more take their last look.
 pub async fn resume_ready(tx: &mut Tx, kind: SubjectKind, dataset: &str) -> Result<()> {
     let sql = sql!("SELECT EXISTS (SELECT FROM lapse.subjects s WHERE kind = $1 AND {UNDER_WAY}
                         AND handed_over AND NOT {UNCONFIRMED} AND NOT EXISTS (SELECT FROM {ITS_OBJECTS})
-                        AND NOT EXISTS (SELECT FROM {ITS_ACCOUNTS}))");
+                        AND NOT EXISTS (SELECT FROM {ITS_ACCOUNTS})
+          AND NOT EXISTS (SELECT FROM {WITHHOLDS} AND (stop.kind, stop.id) = (s.kind, s.id))
+          AND NOT EXISTS (SELECT FROM lapse.searches q WHERE (q.kind, q.id) = (s.kind, s.id)))");
     match tx.value(sql, (kind.as_str(), dataset)).await? {
         true => runs::create_unless_pending(tx, &Work::Resume { kind }).await,
         false => Ok(()),
@@ -89,18 +95,20 @@ pub async fn resume_ready(tx: &mut Tx, kind: SubjectKind, dataset: &str) -> Resu
 }
 
 /// Publishes `erasure.overdue` once for each erasure that is open past its deadline, unless a hold
-/// defers it. Gives the next such deadline.
+/// defers it. Gives the next such deadline. With no job to begin them, scheduled erasures have one too.
 pub async fn report_overdue(
     tx: &mut Tx,
     kind: SubjectKind,
     deadline: &str,
+    has_job: bool,
 ) -> Result<Option<DateTime<Utc>>> {
     for (id, unconfirmed) in transitions::mark_overdue(tx, kind, deadline).await? {
         outbox::publish(tx, ErasureOverdue { subject: kind.named(id), unconfirmed });
     }
     let sql = "SELECT min(erase_after) + $2::interval FROM lapse.subjects
-         WHERE kind = $1 AND state = 'erasing' AND (taken_with IS NULL OR handed_over) AND NOT is_overdue";
-    tx.value(sql, (kind.as_str(), deadline)).await
+         WHERE kind = $1 AND (state = 'erasing' OR state = 'scheduled' AND NOT passed_over AND NOT $3)
+                 AND (taken_with IS NULL OR handed_over) AND NOT is_overdue";
+    tx.value(sql, (kind.as_str(), deadline, has_job)).await
 }
 
 /// Whether no erasure of an earlier owner of the subject's id has left anything in its folder. `dataset` is the subject's own.

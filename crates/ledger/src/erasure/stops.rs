@@ -6,16 +6,20 @@ use lapse_events::outgoing::ErasureStopped;
 use serde::Serialize;
 use uuid::Uuid;
 
-use crate::database::{Result, Tx};
+use crate::database::{Result, Tx, sql};
 use crate::evidence;
 use crate::messages::outbox;
 use crate::subjects::{SubjectId, history};
-use crate::work::runs::Work;
+use crate::work::runs::{self, Work};
 use crate::work::waits::{Wake, wake};
 
 /// The reason for [`Cause::Id`].
 pub const LOST_ID: &str =
     "its id names no row since the key changed: ask again with the new id, and dismiss this";
+
+/// The stops of subjects whose rows have gone, and that only lack the word "erased".
+pub(super) const WITHHOLDS: &str =
+    "lapse.stops stop WHERE cause IN ('remains', 'unverified', 'sessions')";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause<'a> {
@@ -35,6 +39,12 @@ pub enum Cause<'a> {
     Revived,
     /// It has left the workspace whose erasure was to take it.
     Moved,
+    /// The search has found its values where the policy neither keeps nor accepts them.
+    Remains,
+    /// The policy may leave some of its data, or a table could not be searched.
+    Unverified,
+    /// Redis has a session that may be its own, and that can't be read.
+    Sessions,
 }
 
 impl Cause<'_> {
@@ -48,6 +58,9 @@ impl Cause<'_> {
             Self::Access => "access".to_owned(),
             Self::Revived => "revived".to_owned(),
             Self::Moved => "moved".to_owned(),
+            Self::Remains => "remains".to_owned(),
+            Self::Unverified => "unverified".to_owned(),
+            Self::Sessions => "sessions".to_owned(),
         }
     }
 }
@@ -82,7 +95,10 @@ pub async fn raise(
         );
     }
     // The reminding run is the one that watches the deadlines.
-    if matches!(cause, Cause::Rows | Cause::Id) {
+    if matches!(
+        cause,
+        Cause::Rows | Cause::Id | Cause::Remains | Cause::Unverified | Cause::Sessions
+    ) {
         wake(tx, Wake::Work(&Work::Remind)).await
     } else {
         Ok(())
@@ -130,7 +146,7 @@ pub async fn list(tx: &mut Tx, limit: i64) -> Result<Vec<Stop>> {
 /// Ends those of the subject's stops that no retry could end. An erasure whose id is lost is dropped, and never called
 /// erased. False if there is no such stop.
 pub async fn dismiss(tx: &mut Tx, subject: &SubjectId, reason: &str) -> Result<bool> {
-    let sql = "DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2) AND cause NOT IN ('rows', 'participants') RETURNING cause";
+    let sql = "DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2) AND cause NOT IN ('rows', 'participants', 'unverified', 'sessions') RETURNING cause";
     let causes: Vec<String> = tx.values(sql, (subject.kind.as_str(), &subject.id)).await?;
     if causes.is_empty() {
         return Ok(false);
@@ -139,6 +155,24 @@ pub async fn dismiss(tx: &mut Tx, subject: &SubjectId, reason: &str) -> Result<b
     if causes.contains(&Cause::Id.name()) {
         history::abandon(tx, subject).await?;
     }
+    if causes.contains(&Cause::Remains.name()) {
+        let sql = "UPDATE lapse.sightings SET is_dismissed = true WHERE (kind, id) = ($1, $2)";
+        tx.run(sql, (subject.kind.as_str(), &subject.id)).await?;
+        runs::create_unless_pending(tx, &Work::Resume { kind: subject.kind }).await?;
+    }
     let data = serde_json::json!({ "causes": causes, "reason": reason });
     evidence::note(tx, "stop_dismissed", &name, &data).await.map(|()| true)
+}
+
+/// Has the erasures whose "erased" is withheld look again, since the policy or the schema may have been mended.
+pub async fn retry_withheld(tx: &mut Tx) -> Result<()> {
+    for kind in SubjectKind::ALL {
+        if tx
+            .value(sql!("SELECT EXISTS (SELECT FROM {WITHHOLDS} AND kind = $1)"), (kind.as_str(),))
+            .await?
+        {
+            runs::create_unless_pending(tx, &Work::Resume { kind }).await?;
+        }
+    }
+    Ok(())
 }

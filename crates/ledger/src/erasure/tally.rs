@@ -52,8 +52,11 @@ pub struct Tally {
     pub has_shell: bool,
     pub is_counted: bool,
     pub files_removed: i64,
+    pub files_missing: i64,
     pub files_waiting: i64,
     pub files_dismissed: i64,
+    /// `None` unless it is erased, and if an earlier release erased it.
+    pub search: Option<serde_json::Value>,
     /// For each dataset: deleted, anonymized, detached.
     pub counts: sqlx::types::Json<BTreeMap<String, [i64; 3]>>,
 }

@@ -1,6 +1,7 @@
 //! Tells the guard that a statement is Lapse's own. The row never commits, so no other session can use it.
 
 use sqlx::{AssertSqlSafe, Row};
+use uuid::Uuid;
 
 use crate::database::{DbError, Fault, Result, Tx};
 
@@ -9,13 +10,14 @@ pub struct Terms<'a> {
     pub own: &'a [String],
     pub columns: Option<&'a [String]>,
     pub spares: bool,
+    pub run: Option<Uuid>,
 }
 
 /// The variable only saves the application's statements the look-up.
-pub async fn begin(tx: &mut Tx, Terms { own, columns, spares }: Terms<'_>) -> Result<()> {
-    let sql = "INSERT INTO lapse.permits (transaction, own, columns, spares) VALUES (pg_current_xact_id(), $1, $2, $3)
+pub async fn begin(tx: &mut Tx, Terms { own, columns, spares, run }: Terms<'_>) -> Result<()> {
+    let sql = "INSERT INTO lapse.permits (transaction, own, columns, spares, run_id) VALUES (pg_current_xact_id(), $1, $2, $3, $4)
          RETURNING set_config('lapse.has_permit', 'on', true)";
-    tx.run(sql, (own, columns, spares)).await
+    tx.run(sql, (own, columns, spares, run)).await
 }
 
 /// Runs the deferred triggers while the guard still watches, and releases the savepoint. Gives a dataset in which the

@@ -74,3 +74,15 @@ pub async fn bind(tx: &mut Tx, inferred: &Value) -> Result<()> {
     let changed: Vec<String> = tx.values(sql, (inferred,)).await?;
     evidence::record(tx, Fact::Binding, &changed).await
 }
+
+/// Replaces the open warnings that only a sample shows. Each has its name in `[accept]`, and its message.
+pub async fn note_sampled_warnings(tx: &mut Tx, all: Vec<(Value, String)>) -> Result<()> {
+    let sql = "WITH old AS (DELETE FROM lapse.sampled_warnings)
+               INSERT INTO lapse.sampled_warnings SELECT * FROM unnest($1::jsonb[], $2::text[])";
+    let (topics, messages): (Vec<_>, Vec<_>) = all.into_iter().unzip();
+    tx.run(sql, (topics, messages)).await
+}
+
+pub async fn sampled_warnings(tx: &mut Tx) -> Result<Vec<(Value, String)>> {
+    tx.rows("SELECT topic, message FROM lapse.sampled_warnings ORDER BY 2", ()).await
+}

@@ -70,11 +70,21 @@ pub async fn reactivate(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Resu
               asked AS (DELETE FROM lapse.confirmations WHERE (kind, subject_id) = ($1, $2)),
               stopped AS (DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2))
          UPDATE lapse.subjects SET state = 'active', erase_after = NULL, disabled = '[]', passed_over = false, brake = NULL,
-             is_overdue = false, was_deferred = false, handed_over = false, files_removed = 0, is_counted = true,
+             is_overdue = false, was_deferred = false, handed_over = false, files_removed = 0, files_missing = 0, is_counted = true,
              has_shell = false, shell = NULL, taken_with = NULL, lineage = DEFAULT,
-             known_at = CASE WHEN gone_at IS NULL THEN known_at END, gone_at = NULL, heir = NULL, spelling = NULL
+             known_at = CASE WHEN gone_at IS NULL THEN known_at END, gone_at = NULL, heir = NULL, spelling = NULL, search = NULL
          WHERE (kind, id) = ($1, $2)";
-    tx.run(sql, (kind.as_str(), id)).await
+    tx.run(sql, (kind.as_str(), id)).await?;
+    forget_notes(tx, *kind, std::slice::from_ref(id)).await
+}
+
+/// What was noted to find a subject's data outlives neither its erasure nor its cancellation.
+async fn forget_notes(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
+    let sql = "WITH searches AS (DELETE FROM lapse.searches WHERE kind = $1 AND id = ANY($2)),
+                    sightings AS (DELETE FROM lapse.sightings WHERE kind = $1 AND id = ANY($2)),
+                    notes AS (DELETE FROM lapse.subject_notes WHERE kind = $1 AND id = ANY($2))
+               DELETE FROM lapse.subject_values WHERE kind = $1 AND id = ANY($2)";
+    tx.run(sql, (kind.as_str(), ids)).await
 }
 
 /// Active or scheduled to scheduled and waiting at the brake.
@@ -154,9 +164,12 @@ pub(crate) async fn return_from_workspace(
     let sql = sql!("UPDATE lapse.subjects
          SET state = CASE WHEN $2::timestamptz IS NULL THEN 'active' ELSE 'scheduled' END, erase_after = $2,
              disabled = CASE WHEN $2 IS NULL THEN '[]' ELSE disabled END, taken_with = NULL, is_counted = true,
-             is_overdue = false, was_deferred = false, files_removed = 0, lineage = DEFAULT
+             is_overdue = false, was_deferred = false, files_removed = 0, files_missing = 0, lineage = DEFAULT
          WHERE (kind, id) = ('account', $1) AND {UNDER_WAY} AND taken_with IS NOT NULL AND NOT handed_over AND gone_at IS NULL");
-    tx.run(sql, (id, due)).await
+    if tx.count(sql, (id, due)).await? > 0 && due.is_none() {
+        forget_notes(tx, SubjectKind::Account, &[id.to_owned()]).await?;
+    }
+    Ok(())
 }
 
 /// Makes the erasure of accounts that go with a workspace their own, so that they also lose what they have in other
@@ -200,6 +213,7 @@ pub(crate) async fn finish_erasure(
              erased_at = lapse.now(), policy_version = $4
          WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} RETURNING id");
     let erased: Vec<String> = tx.values(sql, (kind.as_str(), ids, shells, policy_version)).await?;
+    forget_notes(tx, kind, &erased).await?;
     evidence::record(tx, Fact::Erasure, &column(&erased, |id| format!("{kind}:{id}"))).await?;
     Ok(erased)
 }

@@ -17,6 +17,10 @@ pub async fn datasets(tx: &mut Tx, pairs: &[(String, String)]) -> Result<()> {
         sql!("UPDATE lapse.former_owners SET lineage = {RENAMED_LINEAGE}, dataset = coalesce($2[array_position($1, dataset)], dataset)"),
         sql!("UPDATE lapse.loose_ends SET owners = (SELECT {RENAMED_LINEAGE} FROM (SELECT owners AS lineage) own)"),
         sql!("UPDATE lapse.objects SET owners = (SELECT {RENAMED_LINEAGE} FROM (SELECT owners AS lineage) own)"),
+        sql!("UPDATE lapse.former_owners SET owners = (SELECT {RENAMED_LINEAGE} FROM (SELECT owners AS lineage) own)"),
+        sql!("UPDATE lapse.subject_notes SET lineage = {RENAMED_LINEAGE}, dataset = coalesce($2[array_position($1, dataset)], dataset),
+                  owners = (SELECT {RENAMED_LINEAGE} FROM (SELECT owners AS lineage) own)"),
+        sql!("UPDATE lapse.subject_values SET dataset = ($2::text[])[array_position($1::text[], dataset)] WHERE dataset = ANY($1)"),
         sql!("WITH old AS (DELETE FROM lapse.pins RETURNING ARRAY[name] AS lineage)
               INSERT INTO lapse.pins SELECT ({RENAMED_LINEAGE})[1] FROM (SELECT * FROM old ORDER BY 1) old"),
         sql!("WITH old AS (DELETE FROM lapse.flags WHERE dataset = ANY($1) RETURNING *)
@@ -53,4 +57,9 @@ pub async fn flagged_ids(tx: &mut Tx, dataset: &str) -> Result<Vec<String>> {
 pub async fn forget_flags(tx: &mut Tx, dataset: &str, ids: &[String]) -> Result<()> {
     let sql = "DELETE FROM lapse.flags WHERE dataset = $1 AND row_id = ANY($2)";
     tx.run(sql, (dataset, ids)).await
+}
+
+/// After a change of key, their ids could name other rows.
+pub async fn forget_moved_clocks(tx: &mut Tx) -> Result<()> {
+    tx.run("DELETE FROM lapse.moved_clocks", ()).await
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 
+use lapse_events::SubjectKind;
 use serde::Serialize;
 use sqlx::postgres::types::Oid;
 use uuid::Uuid;
@@ -12,25 +13,33 @@ use super::runs::Work;
 use super::waits::{Wake, wake};
 use crate::database::{Fenced, Result, Tx, sql};
 use crate::evidence;
+use crate::subjects::UNDER_WAY;
 
 /// An object stays while any entry for its key is held, since rows may have shared it.
 pub(crate) const OBJECT_IS_HELD: &str = "EXISTS (SELECT FROM lapse.objects twin
     WHERE twin.key = o.key AND lapse.is_held(twin.lineage, twin.age))";
 
-const ENTRY: &str = "id, key, is_prefix, listed_to, large_object, folder IS NOT NULL AS is_listed, attempts > 0 AS has_failed";
+/// Each level of objects that lie below other objects takes a listing.
+const MOST_USUAL_LISTINGS: i32 = 8;
+
+const ENTRY: &str = "id, key, is_prefix, listed_to, large_object, folder IS NOT NULL AS is_listed, attempts > 0 AS has_failed, is_seen, listings";
 
 #[derive(Clone, Debug, sqlx::FromRow)]
 pub struct Entry {
     pub id: i64,
     pub key: String,
     pub is_prefix: bool,
-    /// For a prefix: the last of its keys that has been given an entry.
+    /// For a prefix: the store's marker for the rest of its listing.
     pub listed_to: Option<String>,
     /// Set if the object is in PostgreSQL, and not in the store.
     pub large_object: Option<Oid>,
     /// Whether it was found in a folder, and not in a row.
     pub is_listed: bool,
     pub has_failed: bool,
+    /// Whether the store has shown the object to this worker or to an earlier one.
+    pub is_seen: bool,
+    /// How often its folder had been emptied before.
+    pub listings: i32,
 }
 
 /// The next entries that no hold covers, and that are not waiting for a retry.
@@ -70,17 +79,61 @@ pub async fn postpone(tx: &mut Tx, ids: &[i64], error: &str) -> Result<()> {
     tx.run(sql, (ids, error)).await
 }
 
-/// Gives listed keys entries of their own, unless another worker has just done so.
-pub async fn expand(tx: &mut Tx, prefix: &Entry, keys: &[String], has_more: bool) -> Result<()> {
+/// Gives listed keys entries of their own, unless another worker has just done so. `next` is the store's marker if
+/// there are more.
+pub async fn expand(
+    tx: &mut Tx,
+    prefix: &Entry,
+    keys: &[String],
+    next: Option<&str>,
+) -> Result<()> {
     let sql = "WITH prefix AS (
-             UPDATE lapse.objects SET listed_to = ($3::text[])[cardinality($3)]
-             WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING key AS folder, owners, lineage, age, run_id)
-         INSERT INTO lapse.objects (key, folder, owners, lineage, age, run_id)
-         SELECT listed, folder, owners, lineage, age, run_id FROM prefix, unnest($3) listed
-         WHERE NOT EXISTS (SELECT FROM lapse.objects o WHERE key = listed AND NOT is_prefix
-                           AND o.lineage @> array_remove(prefix.lineage, '*') AND prefix.lineage[2] = '*')";
-    tx.run(sql, (prefix.id, &prefix.listed_to, keys)).await?;
-    if has_more { Ok(()) } else { forget(tx, &[prefix.id]).await }
+                   UPDATE lapse.objects SET listed_to = $4
+                   WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING key AS folder, owners, lineage, age, run_id, listings)
+               INSERT INTO lapse.objects (key, folder, owners, lineage, age, run_id, listings, is_seen)
+               SELECT listed, folder, owners, lineage, age, run_id, listings, true FROM prefix, unnest($3::text[]) listed
+               WHERE NOT EXISTS (SELECT FROM lapse.objects o WHERE key = listed AND NOT is_prefix
+                                 AND o.lineage @> array_remove(prefix.lineage, '*') AND (prefix.lineage[2] = '*' OR o.folder = prefix.folder))";
+    tx.run(sql, (prefix.id, &prefix.listed_to, keys, next)).await?;
+    if next.is_some() { Ok(()) } else { forget(tx, &[prefix.id]).await }
+}
+
+/// A marker may have expired, so a listing that has failed starts over.
+pub async fn restart_listing(tx: &mut Tx, prefix: i64) -> Result<()> {
+    tx.run("UPDATE lapse.objects SET listed_to = NULL WHERE id = $1", (prefix,)).await
+}
+
+/// Queues the folders of these removed objects once more, since one object can hide another from a listing. A folder
+/// that keeps filling up is tried ever less often, and shows as failing.
+pub async fn list_again(tx: &mut Tx, removed: &[i64]) -> Result<()> {
+    let sql = "INSERT INTO lapse.objects (key, is_prefix, owners, lineage, age, run_id, listings, attempts, last_error, retry_at)
+               SELECT DISTINCT ON (folder, lineage) folder, true, owners, lineage, age, run_id, listings + 1, excess,
+                      CASE WHEN excess > 0 THEN 'its folder has been emptied many times: something still writes to it' END,
+                      clock_timestamp() + make_interval(secs => least(2 ^ least(excess, 9), 300) - 1)
+               FROM lapse.objects gone, LATERAL (SELECT greatest(listings - $2, 0)) more (excess)
+               WHERE id = ANY($1) AND folder <> '' AND key !~ '/$' AND NOT EXISTS (
+                   SELECT FROM lapse.objects o WHERE (o.key, o.lineage) = (gone.folder, gone.lineage) AND o.is_prefix AND o.listed_to IS NULL)";
+    tx.run(sql, (removed, MOST_USUAL_LISTINGS)).await
+}
+
+/// Notes that the store has these keys, for every entry that names one.
+pub async fn mark_seen(tx: &mut Tx, keys: &[&str]) -> Result<()> {
+    let sql = "UPDATE lapse.objects SET is_seen = true WHERE id IN (
+                   SELECT id FROM lapse.objects WHERE key = ANY($1) AND NOT is_seen FOR UPDATE SKIP LOCKED)";
+    tx.run(sql, (keys,)).await
+}
+
+/// Those of these entries that count towards the receipt of a subject of this dataset.
+pub async fn of_erasures(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    dataset: &str,
+    ids: &[i64],
+) -> Result<Vec<i64>> {
+    let sql = sql!("SELECT o.id FROM lapse.objects o, unnest(lineage) name
+        WHERE o.id = ANY($3) AND starts_with(name, lapse.name($2, '')) AND EXISTS (
+            SELECT FROM lapse.subjects s WHERE kind = $1 AND s.id = substr(name, length(lapse.name($2, '')) + 1) COLLATE \"C\" AND {UNDER_WAY})");
+    tx.values(sql, (kind.as_str(), dataset, ids)).await
 }
 
 /// How long until an entry that no hold covers is to be tried, if there is one.

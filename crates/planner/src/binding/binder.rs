@@ -92,6 +92,8 @@ impl<'a> Binder<'a> {
             files,
             folders,
             prefix: kind.and_then(|kind| policy.root(kind)?.prefix.clone()),
+            has_sessions: kind == Some(SubjectKind::Account)
+                && policy.redis.values().any(|own| own.names("account_id")),
             fault,
             own_fault: self.unresolved.get(known).cloned(),
             ..named

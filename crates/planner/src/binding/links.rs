@@ -1,12 +1,12 @@
 //! Resolves each link to the columns on both its sides.
 
-use lapse_policy::{self as policy, OnDelete};
+use lapse_policy::{self as policy, Concern, OnDelete};
 
 use super::binder::Binder;
 use super::names::{Found, column, columns, error};
 use crate::catalog::{Column, ForeignKey, Kind};
 use crate::model::{
-    Assignment, Dataset, DatasetId, JsonPath, Link, LinkId, Pair, SecretDigest, Value,
+    Assignment, Dataset, DatasetId, JsonPath, Link, LinkId, Model, Pair, SecretDigest, Value,
 };
 
 impl Binder<'_> {
@@ -42,26 +42,45 @@ impl Binder<'_> {
         self.model.links.push(link);
     }
 
-    /// A foreign key ties all its rows to their parents, also those that no `when` covers.
+    /// Adds a link for the rows that no `when` covers, where those surely have a parent too: a foreign key says so, or
+    /// the policy gives one column several fates.
     fn links_for_strays(&mut self, child: DatasetId) {
         let table = self.model[child].table.oid;
         for key in self.catalog.foreign_keys.iter().filter(|key| key.child == table) {
-            let is_its =
-                |link: &&Link| self.model[link.parent].table.oid == key.parent && link.follows(key);
-            let links = Vec::from_iter(self.model.links_of(child).filter(is_its));
-            let leaves_strays = links.iter().all(|link| !link.when.is_empty());
-            if let Some(&first) = links.first().filter(|_| leaves_strays) {
-                let unless = links.iter().map(|link| link.when.clone()).collect();
-                self.add(Link {
-                    on_delete: OnDelete::Keep,
-                    unless,
-                    when: Vec::new(),
-                    on_leave: None,
-                    ghost: None,
-                    owns_parent: false,
-                    ..first.clone()
-                });
+            self.link_for_strays(child, |model, link| {
+                model[link.parent].table.oid == key.parent && link.follows(key)
+            });
+        }
+        for one in Vec::from_iter(self.model.links_of(child).cloned()) {
+            let is_alike = |_: &Model, link: &Link| link.reads_like(&one);
+            let is_split = self
+                .model
+                .links_of(child)
+                .any(|link| link.reads_like(&one) && link.on_delete != one.on_delete);
+            if is_split
+                && one.element.is_none()
+                && !self.policy.accept.has(Concern::Uncovered, &self.model.place_of(&one))
+            {
+                self.link_for_strays(child, is_alike);
             }
+        }
+    }
+
+    fn link_for_strays(&mut self, child: DatasetId, is_among: impl Fn(&Model, &Link) -> bool) {
+        let links =
+            Vec::from_iter(self.model.links_of(child).filter(|link| is_among(&self.model, link)));
+        let leaves_strays = links.iter().all(|link| !link.when.is_empty());
+        if let Some(&first) = links.first().filter(|_| leaves_strays) {
+            let unless = links.iter().map(|link| link.when.clone()).collect();
+            self.add(Link {
+                on_delete: OnDelete::Keep,
+                unless,
+                when: Vec::new(),
+                on_leave: None,
+                ghost: None,
+                owns_parent: false,
+                ..first.clone()
+            });
         }
     }
 
@@ -161,9 +180,10 @@ impl Binder<'_> {
     }
 }
 
-/// A link needs a remembered digest only if revoking overwrites the parent's column, which a foreign key would forbid.
+/// A link needs a remembered digest only if revoking or disabling overwrites the parent's column, which a foreign key would forbid.
 fn needs_digest(parent: &Dataset, column: &str, keys: &[&ForeignKey]) -> bool {
-    let is_overwritten = parent.is_credential && parent.rewrite_of(column).is_some();
+    let is_disabled = parent.disable.iter().any(|rule| rule.column.name == column);
+    let is_overwritten = is_disabled || parent.is_credential && parent.rewrite_of(column).is_some();
     is_overwritten && !parent.key.is_empty() && !keys.iter().any(|key| key.refers_to(column))
 }
 

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use lapse_policy::{KeyPath, Policy, Problem};
+use lapse_policy::{Concern, KeyPath, Policy, Problem};
 
 use crate::binding::out_of_reach;
 use crate::catalog::{Catalog, ForeignKey, Table};
-use crate::model::{Dataset, LinkId, Model};
+use crate::model::{Dataset, DatasetId, LinkId, Model};
 use crate::sql::joined;
 
 pub(super) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
@@ -43,12 +43,15 @@ pub(super) fn uncovered_tables(policy: &Policy, catalog: &Catalog) -> Vec<Proble
     for table in catalog.tables.iter().filter(is_left_out) {
         let message = format!("the policy says nothing about the table {}", table.label());
         let fix = "make it a dataset, or list it under `ignore` with the reason";
-        let problem = Problem::error(KeyPath::top("ignore"), message).fix(fix);
+        let problem = Problem::error(KeyPath::top("ignore"), message)
+            .about(Concern::Unreached, table.label())
+            .fix(fix);
         problems.push(problem.one_of("the policy says nothing about these tables", table.label()));
     }
     for table in catalog.out_of_reach.iter().filter(is_left_out) {
-        let fix = "see to its rows where they are, and list it under `ignore` with the reason";
-        problems.push(Problem::warning(KeyPath::top("ignore"), out_of_reach(table)).fix(fix));
+        let fix = "see to its rows where they are, and accept this";
+        let problem = Problem::warning(KeyPath::top("ignore"), out_of_reach(table)).fix(fix);
+        problems.push(problem.about(Concern::Unfinished, catalog.short_name(table)));
     }
     problems
 }
@@ -73,10 +76,22 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
                 message += ", and cascades into rows that the policy doesn't delete";
             }
             let fix = format!("give that table's dataset a link with `to = \"{}\"`", parent.name);
-            Problem::error(KeyPath::dataset(&parent.name), message).fix(fix)
+            Problem::error(KeyPath::dataset(&parent.name), message)
+                .about(Concern::Unlinked, &source)
+                .fix(fix)
         })
     };
     catalog.foreign_keys.iter().filter_map(problem).collect()
+}
+
+/// The foreign keys into the dataset that no link follows, each with its child's table as written in SQL.
+pub(super) fn unknown_keys(
+    model: &Model,
+    id: DatasetId,
+    catalog: &Catalog,
+) -> Vec<(String, ForeignKey)> {
+    let unknown = model[id].referenced_by.iter().filter(|key| !has_link(model, &model[id], key));
+    unknown.filter_map(|key| Some((catalog.table_by_oid(key.child)?.sql(), key.clone()))).collect()
 }
 
 /// A link with a `when` is enough, since Lapse adds a link for the rows that it doesn't cover.

@@ -39,10 +39,14 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
         let mut in_folders = dataset.folders.iter().flat_map(|folder| &folder.columns);
         let is_in_folder = in_folders.any(|(own, _)| own.name == *name);
         let owns_parent = model.links_of(id).any(|link| link.owns_parent && link.has_column(name));
-        if dataset.is_file(column) || is_in_folder || owns_parent {
+        // A deletion notes these first, but a member's removal doesn't.
+        let is_membership = model.members.as_ref().is_some_and(|members| {
+            members.dataset == id && members.disable.iter().any(|own| own.column.name == *name)
+        });
+        if is_membership && (dataset.is_file(column) || is_in_folder || owns_parent) {
             let at = KeyPath::top(kind.as_str()).join("disable").join(name);
             let message = format!(
-                "the erasure would not find what `{name}` had named before it was disabled"
+                "the erasure would not find what `{name}` had named before a member's removal disabled it"
             );
             problems.push(Problem::warning(at, message).fix("list it in `anonymize` instead"));
         }

@@ -8,9 +8,10 @@ use lapse_policy::OnDelete;
 use super::changes::{
     EVERY_REASON, barred_updates, differs_at_all, differs_but_in, with_values_of,
 };
+use super::notes::{histories, noting_owners, queuing_objects};
 use super::source::Source;
-use crate::model::{DatasetId, Model, OrphanKind};
-use crate::rules::{Nearby, Probe, Start, lineage};
+use crate::model::{DatasetId, Model};
+use crate::rules::{Nearby, Probe, Start};
 use crate::sql::{Cond, ROW, Row, Statement, joined, literal};
 
 /// The arguments are the current time, the row, and the reasons for keeping it that count.
@@ -58,7 +59,7 @@ impl Bodies<'_> {
     pub(super) fn works_without_holds(&self) -> bool {
         self.is_strict && self.model[self.id].is_retained()
             || !self.nearby.flags_above(self.id).is_empty()
-            || !self.histories().is_empty()
+            || !histories(self.model, self.id).is_empty()
     }
 
     /// For DELETE and UPDATE. A statement that is older than a hold can't be judged by its own snapshot, so it has to be
@@ -127,10 +128,11 @@ IF TG_OP = 'DELETE' AND writer = 'application' THEN\n{delete}ELSIF TG_OP = 'DELE
 ELSIF writer = 'application' THEN\n{update}ELSIF writer = 'access' THEN\n{access}ELSE\n{side_effect}END IF;
 END IF;
 IF is_barred THEN {refuse} END IF;
-{}RETURN NULL;\nEND",
+{}{}RETURN NULL;\nEND",
             self.probes(source),
             any_row(keeps),
-            self.noting_owners(source),
+            noting_owners(self.model, self.id, source),
+            queuing_objects(self.model, self.id, source),
         )
     }
 
@@ -236,34 +238,6 @@ RETURN edited;\n",
             Some(format!("[{}, {}]", literal(&table), literal(column)))
         };
         joined(self.nearby.flags_above(self.id).into_iter().filter_map(flag), ", ")
-    }
-
-    /// The history that triggers write about the dataset's rows, and that would lose its way to their owners.
-    fn histories(&self) -> Vec<OrphanKind> {
-        let links = self.model[self.id].children.iter().copied();
-        links.filter(|link| self.model.can_lose_owner(*link)).map(OrphanKind::History).collect()
-    }
-
-    /// History with no such note counts as anybody's, so a failure here loses nothing.
-    fn noting_owners(&self, source: Source) -> String {
-        let (model, dataset) = (self.model, &self.model[self.id]);
-        let note = |history: OrphanKind| {
-            format!(
-                "DECLARE lapse_entries lapse.former_owners[]; BEGIN\nBEGIN\n\
-                 lapse_entries := ARRAY(SELECT ROW({}, {}, {}, {})::lapse.former_owners FROM {} {ROW});\n\
-                 EXCEPTION WHEN syntax_error_or_access_rule_violation OR program_limit_exceeded THEN NULL;\nEND;\n\
-                 PERFORM lapse.note_former_owners(lapse_entries);\nEND;\n",
-                model.place_of_entry(history),
-                model.key_of_entry(history, ROW),
-                lineage(model, self.id, ROW),
-                dataset.age().start(ROW),
-                source.old(dataset),
-            )
-        };
-        match String::from_iter(self.histories().into_iter().map(note)) {
-            notes if notes.is_empty() => notes,
-            notes => format!("IF TG_OP = 'DELETE' THEN\n{notes}END IF;\n"),
-        }
     }
 
     fn keeps_row(&self, row: Row, reasons: &str) -> Cond {

@@ -7,7 +7,7 @@ use super::assignment::{Assignment, all_in_place};
 use super::clock::Clock;
 use super::key::{IdValue, Key};
 use crate::catalog::{Column, ForeignKey, Table};
-use crate::sql::{Cond, ROW, Row, joined, literal};
+use crate::sql::{Cond, ROW, Row, ident, joined, literal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DatasetId(pub usize);
@@ -52,7 +52,11 @@ pub struct Dataset {
     pub(crate) owner_ranks: [Vec<Vec<LinkId>>; 2],
     /// The foreign keys into this table when the catalog was read.
     pub(crate) referenced_by: Vec<ForeignKey>,
+    /// Those of them that no link follows, each with its child's table as written in SQL.
+    pub(crate) unknown_keys: Vec<(String, ForeignKey)>,
     pub clock: Clock,
+    /// Whether a trigger below it could touch its clock while an expired row loses its children.
+    pub(crate) clock_may_move: bool,
     pub(crate) created: Clock,
     /// A child with the period "never" keeps its parent from expiring. A child with no period doesn't.
     pub delete_after: Option<Span>,
@@ -73,6 +77,8 @@ pub struct Dataset {
     pub files: Vec<Column>,
     pub folders: Vec<Folder>,
     pub(crate) prefix: Option<String>,
+    /// For the accounts: whether they have sessions in Redis.
+    pub(crate) has_sessions: bool,
 }
 
 impl Dataset {
@@ -107,6 +113,21 @@ impl Dataset {
     pub fn may_collide(&self, index: &[String], column: &String) -> bool {
         let tells_apart = |key: &Column| key.name != *column && index.contains(&key.name);
         index.contains(column) && (self.key.is_empty() || !self.key.iter().all(tells_apart))
+    }
+
+    /// Whether the row has a child that the policy knows nothing about.
+    pub(crate) fn has_unknown_child(&self, row: Row) -> Cond {
+        Cond::any(self.unknown_keys.iter().map(|(table, key)| {
+            let equal = |(own, other): &(String, String)| {
+                Cond::Sql(format!("{} = {}", row.next().column(own), row.column(other)))
+            };
+            Cond::exists(table, row.next(), Cond::all(key.pairs.iter().map(equal)))
+        }))
+    }
+
+    /// Whether any link or foreign key leads into it.
+    pub(crate) fn may_have_children(&self) -> bool {
+        !self.children.is_empty() || !self.unknown_keys.is_empty()
     }
 
     pub fn any_fault(&self) -> Option<&Problem> {
@@ -153,6 +174,12 @@ impl Dataset {
         self.has_written(&self.rewrite, row)
     }
 
+    /// Whether the column has what Lapse would write there.
+    pub fn has_placeholder(&self, column: &str, row: Row) -> Cond {
+        let rules = self.rewrite.iter().chain(&self.disable).chain(&self.clear);
+        Cond::any(rules.filter(|rule| rule.column.name == column).map(|rule| rule.is_in_place(row)))
+    }
+
     /// Whether the row has these values, and has them from Lapse where a live value could look the same.
     pub(crate) fn has_written(&self, rules: &[Assignment], row: Row) -> Cond {
         let is_noted = |rule: &Assignment| {
@@ -182,6 +209,46 @@ impl Dataset {
     pub(crate) fn is_recorded_shell(&self, row: Row) -> Option<Cond> {
         let is_its = Cond::Sql(format!("noted.digest = {}", self.shell_digest(row)?));
         Some(Cond::exists("lapse.rewrites", Row::Named("noted"), is_its))
+    }
+
+    /// Whether the entry `lapse_moved` of `lapse.moved_clocks` is for this version of the row.
+    pub(crate) fn is_moved_clock_of(&self, row: Row) -> Cond {
+        let is_its = |id: IdValue| {
+            Cond::Sql(format!(
+                "lapse_moved.relation = {} AND lapse_moved.row_id = ({}) COLLATE \"default\" \
+                 AND lapse_moved.written = {row}.xmin",
+                literal(&self.table.label()),
+                id.text
+            ))
+        };
+        Cond::any(self.id_value(row).map(is_its))
+    }
+
+    /// Whether the row passes the test with the clocks that it had before Lapse set off a trigger that moved them.
+    pub(crate) fn passes_with_noted_clocks(&self, row: Row, test: impl Fn(Row) -> Cond) -> Cond {
+        let Some(id) = self.id_value(row).filter(|_| self.clock_may_move) else {
+            return Cond::FALSE;
+        };
+        let value =
+            |column: &Column| match self.clock.columns().position(|name| name == column.name) {
+                Some(place) => format!(
+                    "lapse_moved.clocks[{}]::{} AS {}",
+                    place + 1,
+                    column.declared_type,
+                    ident(&column.name)
+                ),
+                None => row.column(&column.name),
+            };
+        let values = joined(self.table.columns.iter().map(value), ", ");
+        let as_noted = format!("(SELECT {}, {row}.xmin, {values} OFFSET 0)", row.address());
+        let passes =
+            self.is_moved_clock_of(row).and(Cond::exists(&as_noted, row.next(), test(row.next())));
+        // The ids come first, so that the key's index serves them beside the clock's.
+        let ids = format!(
+            "ARRAY(SELECT row_id FROM lapse.moved_clocks WHERE relation = {})",
+            literal(&self.table.label())
+        );
+        id.is_among(ids).and(Cond::exists("lapse.moved_clocks", Row::Named("lapse_moved"), passes))
     }
 
     pub(crate) fn is_past_floor(&self, row: Row) -> Cond {

@@ -98,7 +98,7 @@ impl Key {
     }
 
     /// Whether the row has this id of the ledger's, in a way that the key's index can serve.
-    pub(crate) fn names(&self, row: Row, id: &str) -> Cond {
+    pub fn names(&self, row: Row, id: &str) -> Cond {
         let collate = match &self.column.collation {
             Some(collation) => format!(" COLLATE {collation}"),
             None if self.column.kind().is_text() => " COLLATE \"default\"".to_owned(),

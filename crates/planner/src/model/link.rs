@@ -43,8 +43,8 @@ pub struct Pair {
     pub(crate) secret: Option<SecretDigest>,
 }
 
-/// Describes a link by a credential's own secret. Revoking overwrites the secret before the children have gone, so the
-/// link goes by the secret's digest, which `lapse.cut_links` keeps.
+/// Describes a link by a value that revoking or disabling overwrites before the children have gone, such as a token. The
+/// link goes by the value's digest, which `lapse.cut_links` keeps.
 #[derive(Clone, Debug)]
 pub(crate) struct SecretDigest {
     pub(crate) dataset: String,
@@ -102,6 +102,12 @@ impl Link {
 
     pub fn is_for_strays(&self) -> bool {
         !self.unless.is_empty()
+    }
+
+    /// Whether both read one parent's id from the same place, whatever their `when`.
+    pub fn reads_like(&self, other: &Self) -> bool {
+        let places = |link: &Self| Vec::from_iter(link.pairs.iter().map(|pair| pair.read(ROW)));
+        self.parent == other.parent && places(self) == places(other)
     }
 
     pub fn is_conditional(&self) -> bool {

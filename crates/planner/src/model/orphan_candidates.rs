@@ -17,7 +17,8 @@ pub const ORPHAN: Row = Row::Named("orphan");
 pub enum OrphanKind {
     /// A row that has lost an owner.
     Parent(DatasetId),
-    /// What a trigger wrote, with this link, about a row that Lapse deleted or changed.
+    /// What a trigger wrote, with this link, about a row that Lapse deleted or changed. Or else what the link
+    /// led to before a subject's row went or lost its value.
     History(LinkId),
 }
 
@@ -39,7 +40,7 @@ impl Model {
     pub(crate) fn orphan_kinds_in(&self, id: DatasetId) -> Vec<OrphanKind> {
         let links = self[id].links.iter().copied();
         let is_history =
-            |link: &LinkId| self.is_history_of(*link, true) || self.is_history_of(*link, false);
+            |link: &LinkId| self.may_lose_parent(*link) || self.is_history_of(*link, false);
         let history = links.filter(is_history).map(OrphanKind::History);
         self.is_owned(id).then_some(OrphanKind::Parent(id)).into_iter().chain(history).collect()
     }
@@ -68,15 +69,34 @@ impl Model {
         self[id].children.iter().copied().filter(|link| claims(&self[*link])).collect()
     }
 
-    /// Whether a trigger could write children by this link that have to go, when Lapse deletes or else changes the parent.
+    /// Whether a trigger could write children by this link, when Lapse deletes or else changes the parent.
     pub(crate) fn is_history_of(&self, id: LinkId, is_deleted: bool) -> bool {
-        let (link, parent, child) = (&self[id], self.parent_of(id), self.child_of(id));
-        let outlives = !link.is_enforced && link.on_delete != OnDelete::Keep;
+        let (link, parent) = (&self[id], self.parent_of(id));
         let has_hook = match is_deleted {
-            true => outlives && !parent.table.delete_hooks.is_empty(),
-            false => link.on_delete == OnDelete::Delete && !parent.table.update_hooks.is_empty(),
+            true => !link.is_enforced && !parent.table.delete_hooks.is_empty(),
+            false => !parent.table.update_hooks.is_empty(),
         };
-        has_hook && !child.immutable && child.kind.is_none() && link.element.is_none()
+        has_hook && self.child_of(id).kind.is_none() && link.element.is_none()
+    }
+
+    /// Whether such history stays as it is. It is then noted only for a receipt.
+    pub(crate) fn keeps_history(&self, id: LinkId, is_deleted: bool) -> bool {
+        let on_delete = self[id].on_delete;
+        self.child_of(id).immutable
+            || on_delete == OnDelete::Keep
+            || on_delete == OnDelete::Detach && !is_deleted
+    }
+
+    /// Whether the link goes by a value of a subject's row, such as its address, and leads nowhere once that has gone.
+    pub(crate) fn is_by_subjects_value(&self, id: LinkId) -> bool {
+        let (link, parent) = (&self[id], self.parent_of(id));
+        let is_loose = !link.holds_id && !link.is_enforced && link.element.is_none();
+        is_loose && parent.kind.is_some() && self.child_of(id).kind.is_none()
+    }
+
+    /// Whether an entry can stand for children by this link whose parent has gone.
+    fn may_lose_parent(&self, id: LinkId) -> bool {
+        self.is_history_of(id, true) || self.is_by_subjects_value(id)
     }
 
     pub fn dataset_of(&self, orphan: OrphanKind) -> DatasetId {
@@ -145,11 +165,10 @@ impl Model {
         };
         let has_parent = self.any_parent(&self[link], row, Cond::TRUE);
         let ways = [
-            (true, format!("{ORPHAN}.written IS NULL"), has_parent.not()),
-            (false, format!("{ORPHAN}.written = {row}.xmin"), Cond::TRUE),
+            (self.may_lose_parent(link), format!("{ORPHAN}.written IS NULL"), has_parent.not()),
+            (self.is_history_of(link, false), format!("{ORPHAN}.written = {row}.xmin"), Cond::TRUE),
         ];
-        let ways =
-            ways.into_iter().filter(|(is_deleted, ..)| self.is_history_of(link, *is_deleted));
+        let ways = ways.into_iter().filter(|(is_possible, ..)| *is_possible);
         ways.map(|(_, entry, own)| (is_entry.clone().and(Cond::Sql(entry)), own)).collect()
     }
 

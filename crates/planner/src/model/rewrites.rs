@@ -5,7 +5,7 @@ use lapse_events::SubjectKind;
 use super::assignment::{Assignment, Value, all_in_place};
 use super::dataset::{DatasetId, LinkId};
 use super::graph::Model;
-use super::link::{Link, Pair};
+use super::link::{Link, Pair, SecretDigest};
 use crate::catalog::Column;
 use crate::sql::{Cond, Row};
 
@@ -124,6 +124,16 @@ impl Model {
         };
         let links = self[id].children.iter().copied();
         links.filter(|link| self[*link].pairs.iter().any(is_cut)).collect()
+    }
+
+    /// The dataset's columns whose digests `lapse.cut_links` keeps.
+    pub(crate) fn secrets(&self, id: DatasetId) -> Vec<(&Column, &SecretDigest)> {
+        let pairs = self.links_into(id).flat_map(|link| &link.pairs);
+        let mut secrets =
+            Vec::from_iter(pairs.filter_map(|pair| Some((&pair.parent, pair.secret.as_ref()?))));
+        secrets.sort_by_key(|(column, _)| &column.name);
+        secrets.dedup_by_key(|(column, _)| &column.name);
+        secrets
     }
 
     /// The links that clearing this one would cut too, and so leave their rows with no way to be found.

@@ -139,7 +139,7 @@ impl Builder<'_> {
             // Revoking can't wait for the children to go.
             rewrite.retain(|rule| model.links_cut_by(id, std::slice::from_ref(rule)).is_empty());
         }
-        if !rewrite.is_empty() && !model[id].children.is_empty() {
+        if !rewrite.is_empty() && model[id].may_have_children() {
             self.push(id, Rows::Shells, Action::Anonymize, rewrite);
         }
     }

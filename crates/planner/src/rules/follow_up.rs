@@ -145,12 +145,19 @@ impl<'a> Deletion<'a> {
         }))
     }
 
-    /// The rows at the top that lose this `anonymize` or `detach` link, to a parent that has gone.
+    /// The rows at the top that lose this `anonymize` or `detach` link, to a parent that has gone or been changed.
     pub(super) fn orphaned_history(&self, link: LinkId, row: Row) -> Vec<Cond> {
-        match self.model[link].child == self.top && self.model.is_history_of(link, true) {
-            true => self.model.is_orphan(OrphanKind::History(link), row, &self.claims()),
-            false => Vec::new(),
+        let (model, orphan) = (self.model, OrphanKind::History(link));
+        if model[link].child != self.top
+            || model.keeps_history(link, true)
+            || !model.orphan_kinds_in(self.top).contains(&orphan)
+        {
+            return Vec::new();
         }
+        let is_lost = model
+            .keeps_history(link, false)
+            .then(|| Cond::Sql(format!("{ORPHAN}.written IS NULL")));
+        model.is_orphan(orphan, row, &self.claims().and(Cond::all(is_lost)))
     }
 
     /// Text arrays with the ids of the subjects that a row at the top may go with.

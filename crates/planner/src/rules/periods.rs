@@ -44,6 +44,11 @@ impl<'a> Periods<'a> {
 
     /// Past `delete_after` and the floor, or else past a court's date.
     pub fn is_due(&self, id: DatasetId, row: Row) -> Cond {
+        let is_due = |row| self.is_due_by_its_clock(id, row);
+        Cond::any([is_due(row), self.model[id].passes_with_noted_clocks(row, is_due)])
+    }
+
+    fn is_due_by_its_clock(&self, id: DatasetId, row: Row) -> Cond {
         let dataset = &self.model[id];
         let anonymized = dataset.delete_only_anonymized.then(|| dataset.is_anonymized(row));
         let by_policy = Cond::all([

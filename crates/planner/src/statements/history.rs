@@ -1,9 +1,12 @@
 //! What triggers write about the rows that a step deletes or changes. Once those rows have gone or lost their owner, no
 //! link leads to their history, so the step notes it as orphan candidates.
 
-use crate::model::{LinkId, Model, ORPHAN, OrphanKind};
+use lapse_events::SubjectKind;
+use lapse_policy::OnDelete;
+
+use crate::model::{DatasetId, LinkId, Model, ORPHAN, OrphanKind};
 use crate::plan::{Action, Plan, Step};
-use crate::sql::{Cond, Limit, ROW, Statement};
+use crate::sql::{Cond, Ids, Limit, ROW, Statement, literal};
 
 /// One link by which a step's triggers could write history.
 pub struct History {
@@ -27,7 +30,9 @@ pub fn histories(plan: &Plan, step: &Step) -> Vec<History> {
             _ => continue,
         };
         let links = model[part.dataset].children.iter().copied();
-        for link in links.filter(|link| model.is_history_of(*link, is_of_deleted)) {
+        let matters =
+            |link: &LinkId| plan.subjects().is_some() || !model.keeps_history(*link, is_of_deleted);
+        for link in links.filter(|link| model.is_history_of(*link, is_of_deleted)).filter(matters) {
             let tables = model.child_of(link).table.with_partitions();
             found.push(History { tables, is_of_deleted, link });
         }
@@ -68,4 +73,41 @@ pub fn forget_former_owners(model: &Model) -> Vec<Statement> {
         ))
     };
     (0..model.links.len()).map(LinkId).filter(is_noted).map(forget).collect()
+}
+
+/// Each makes orphan candidates of the history of rows that the subjects in `$ids` had, and that the application has
+/// deleted. A row that the erasure might have kept keeps its history, and so does one whose id somebody else has had.
+pub fn adopt_former_history(model: &Model, kind: SubjectKind) -> Vec<Statement> {
+    let Some(root) = model.root(kind) else { return Vec::new() };
+    let reached = model.reach(root, Some(kind));
+    let may_be_kept = |id: DatasetId| {
+        let above = model.above([id]);
+        let keeps = |own: DatasetId| {
+            model[own].is_retained()
+                || model.links_of(own).any(|link| {
+                    link.on_delete == OnDelete::Keep && model[link.parent].kind.is_some()
+                })
+        };
+        model.ids().any(|own| above[own.0] && keeps(own))
+    };
+    let goes = |link: &LinkId| {
+        model.can_lose_owner(*link)
+            && reached[model[*link].parent.0]
+            && !may_be_kept(model[*link].parent)
+    };
+    let names = format!(
+        "ARRAY(SELECT lapse.name({}, id COLLATE \"default\") FROM lapse.subjects\n\
+         WHERE kind = '{kind}' AND id = ANY({Ids}) AND state <> 'erased' AND heir IS NULL AND taken_with IS NULL)",
+        literal(&model[root].name)
+    );
+    let adopt = |link: LinkId| {
+        Statement(format!(
+            "WITH adopted AS (DELETE FROM lapse.former_owners {ORPHAN} WHERE {} AND owners && {names}\n\
+             AND NOT EXISTS (SELECT FROM lapse.former_owners other WHERE NOT other.owners && {names}\n\
+             AND (other.dataset, other.link, other.key) = ({ORPHAN}.dataset, {ORPHAN}.link, {ORPHAN}.key)) RETURNING *)\n\
+             INSERT INTO lapse.loose_ends (dataset, link, key, lineage, age) SELECT dataset, link, key, lineage, age FROM adopted",
+            model.is_entry_of(OrphanKind::History(link))
+        ))
+    };
+    (0..model.links.len()).map(LinkId).filter(goes).map(adopt).collect()
 }

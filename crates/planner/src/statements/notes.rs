@@ -37,10 +37,11 @@ impl Notes {
             let (lineage, age) = (lineage(plan.model, step.dataset, ROW), dataset.age().start(ROW));
             notes.before.extend([("lineage", lineage), ("age", age)].map(named));
         }
+        notes.cut_links(plan.model, step, changed);
         if step.action != Action::Disable {
             notes.rewrites(dataset, step, changed);
-            notes.cut_links(plan.model, step, changed);
             notes.shells(dataset, step, changed);
+            notes.sign_outs(dataset, step, changed);
         }
         notes
     }
@@ -142,13 +143,20 @@ impl Notes {
         }
     }
 
+    /// An erasure ends its own subjects' sessions.
+    fn sign_outs(&mut self, dataset: &Dataset, step: &Step, changed: &str) {
+        let is_whole = step.action == Action::Anonymize
+            && matches!(step.rows, Rows::DueForAnonymizing | Rows::Losing(_));
+        if let Some(key) = dataset.id_key().filter(|_| dataset.has_sessions && is_whole) {
+            self.after.push(named(("account", ROW.column(&key.column.name) + "::text")));
+            self.statements.push(format!(
+                "INSERT INTO lapse.sign_outs SELECT account FROM {changed} ON CONFLICT DO NOTHING"
+            ));
+        }
+    }
+
     fn cut_links(&mut self, model: &Model, step: &Step, changed: &str) {
-        let pairs = model.links_into(step.dataset).flat_map(|link| &link.pairs);
-        let mut pairs =
-            Vec::from_iter(pairs.filter_map(|pair| Some((&pair.parent, pair.secret.as_ref()?))));
-        pairs.sort_by_key(|(column, _)| &column.name);
-        pairs.dedup_by_key(|(column, _)| &column.name);
-        for (index, (column, secret)) in pairs.into_iter().enumerate() {
+        for (index, (column, secret)) in model.secrets(step.dataset).into_iter().enumerate() {
             let [place, digest, written] =
                 ["place", "digest", "written"].map(|name| format!("cut_{name}_{index}"));
             let key = format!("{place}[1], {place}[2], {place}[3]");

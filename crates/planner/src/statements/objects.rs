@@ -4,27 +4,41 @@ use crate::catalog::{Column, Kind};
 use crate::model::{Dataset, Folder, Model};
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::sql::{
-    Cond, Destructive, Footprint, Keys, LargeObjects, ROW, Statement, joined, literal,
+    Cond, Destructive, Footprint, Keys, LargeObjects, Limit, ROW, Statement, joined, literal,
 };
 
 /// The objects of one kind that a step may take from a row.
-pub(super) struct Taken {
+pub(crate) struct Taken {
     /// The name that `keys` has in the statement.
-    pub(super) name: &'static str,
+    pub(crate) name: &'static str,
     /// The `key`, `is_prefix` and `large_object` of an entry in `lapse.objects`, for one `key` of those.
-    pub(super) entry: &'static str,
+    pub(crate) entry: &'static str,
     /// A text array.
-    pub(super) keys: String,
+    pub(crate) keys: String,
     /// Whether only those go that the row no longer has afterwards.
     pub(super) if_changed: bool,
 }
 
 pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<Taken> {
-    let (model, dataset) = (plan.model, &plan.model[step.dataset]);
+    let dataset = &plan.model[step.dataset];
     let is_taken = |column: &Column| {
         step.action == Action::Delete || dataset.may_change(column, &step.assignments)
     };
-    let (stays, is_shell) = (step.action != Action::Delete, step.rows == Rows::Shells);
+    taken(plan.model, dataset, &is_taken, step.action != Action::Delete, step.rows == Rows::Shells)
+}
+
+/// All that a row has.
+pub(crate) fn objects_of_row(model: &Model, dataset: &Dataset) -> Vec<Taken> {
+    taken(model, dataset, &|_| true, false, false)
+}
+
+fn taken(
+    model: &Model,
+    dataset: &Dataset,
+    is_taken: &dyn Fn(&Column) -> bool,
+    stays: bool,
+    is_shell: bool,
+) -> Vec<Taken> {
     let files = |is_large: bool| {
         let columns = dataset.files.iter().filter(|column| column.is_large_object() == is_large);
         let taken = columns.filter(|column| is_taken(column));
@@ -46,14 +60,13 @@ pub(super) fn objects(plan: &Plan, step: &Step) -> Vec<Taken> {
     all.into_iter().flatten().collect()
 }
 
-/// Unlinks `$largeobjects`, and selects those that Lapse's role may not unlink. A missing one counts as unlinked.
+/// Unlinks `$largeobjects`, and selects each that exists with whether Lapse's role may unlink it.
 pub fn unlink_large_objects() -> Destructive {
     let statement = Statement(format!(
-        "SELECT oid FROM (
+        "SELECT oid, outcome IS NOT NULL FROM (
             SELECT oid, CASE WHEN pg_has_role(lomowner, 'USAGE') OR current_setting('lo_compat_privileges')::boolean
                 THEN lo_unlink(oid) END
-            FROM pg_largeobject_metadata WHERE oid = ANY({LargeObjects})) tried (oid, outcome)
-        WHERE outcome IS NULL"
+            FROM pg_largeobject_metadata WHERE oid = ANY({LargeObjects})) tried (oid, outcome)"
     ));
     Destructive::new(statement, Footprint::default())
 }
@@ -62,6 +75,26 @@ impl Model {
     /// Whether some `files` column has keys of the object store.
     pub fn has_stored_files(&self) -> bool {
         self.files().any(|(_, column)| !column.is_large_object())
+    }
+
+    /// For each `files` column with keys of the object store: a query for up to `$limit` keys that its rows have.
+    pub fn living_keys(&self) -> Vec<(&Dataset, &Column, Statement)> {
+        let stored = self
+            .files()
+            .filter(|(dataset, column)| !column.is_large_object() && dataset.fault.is_none());
+        let query = |dataset: &Dataset, column: &Column| {
+            let others =
+                String::from_iter(self.defaults(column).iter().map(|keys| {
+                    format!(" AND lapse_key <> ALL(array_remove({keys}::text[], NULL))")
+                }));
+            Statement(format!(
+                "SELECT lapse_key FROM {} {ROW}, unnest({}) lapse_key\nWHERE {} IS NOT NULL AND lapse_key <> ''{others} LIMIT {Limit}",
+                dataset.table.sql(),
+                self.keys(dataset, column),
+                ROW.column(&column.name)
+            ))
+        };
+        stored.map(|(dataset, column)| (dataset, column, query(dataset, column))).collect()
     }
 
     /// Selects those of `$keys` that some row names, or that the next may get by default. `None` if no dataset has files.

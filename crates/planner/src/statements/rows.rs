@@ -96,11 +96,15 @@ impl<'a> StepRows<'a> {
                 // Anonymized first, it would leave these children behind with no way to find them.
                 let cut = plan.model.links_cut_by(step.dataset, &step.assignments);
                 let waits = plan.deletion.is_needed(&cut, ROW);
-                free.and(plan.deletion.is_needed(children, ROW)).and(waits.not())
+                let is_needed =
+                    [plan.deletion.is_needed(children, ROW), self.dataset().has_unknown_child(ROW)];
+                free.and(Cond::any(is_needed)).and(waits.not())
             }
             Rows::Due => {
                 let (own, others) = own_and_other_links(plan.model, step);
-                let free = free.and(plan.deletion.is_needed(&others, ROW).not());
+                let free = free
+                    .and(plan.deletion.is_needed(&others, ROW).not())
+                    .and(self.dataset().has_unknown_child(ROW).not());
                 if own.is_empty() { free } else { self.whole_subtrees(&own, free, with) }
             }
             _ => free,

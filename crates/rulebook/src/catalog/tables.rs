@@ -79,7 +79,9 @@ const MATERIALIZED_VIEWS: &str = ",
         SELECT view, refobjid FROM source JOIN pg_rewrite r ON ev_class = source.oid AND ev_type = '1'
         JOIN pg_depend ON (classid, objid, refclassid) = ('pg_rewrite'::regclass, r.oid, 'pg_class'::regclass)
     )
-    SELECT view::regclass::text, array_agg(DISTINCT root) FROM source JOIN member USING (oid) GROUP BY view ORDER BY 1";
+    SELECT view::regclass::text, array_remove(array_agg(DISTINCT root), NULL),
+       (SELECT has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(oid, 'SELECT') FROM pg_class WHERE oid = view)
+FROM source LEFT JOIN member USING (oid) GROUP BY view ORDER BY 1";
 
 const FOREIGN_KEYS: &str = "
     SELECT k.oid, k.conname::text AS name, coalesce(child.root, k.conrelid) AS child, parent.root AS parent,
@@ -174,15 +176,18 @@ pub(super) async fn read(tx: &mut Tx, is_full: bool) -> Result<Catalog> {
         });
     }
     catalog.search_path = sqlx::query_scalar(SEARCH_PATH).fetch_one(&mut **tx).await?;
+    for (name, sources, may_select) in
+        fetch::<(String, Vec<Oid>, bool)>(tx, MATERIALIZED_VIEWS).await?
+    {
+        catalog.closed_views.extend((!may_select).then(|| name.clone()));
+        catalog.materialized_views.push((name, sources.iter().map(|oid| oid.0).collect()));
+    }
+    for (Oid(oid), schema, name) in fetch(tx, OUT_OF_REACH).await? {
+        catalog.out_of_reach.push(Table { oid, schema, name, ..Table::default() });
+    }
     if is_full {
         for (Oid(table), name, indexes) in fetch(tx, STORES).await? {
             tables.entry(table).and_modify(|table| table.stores.push(Store { name, indexes }));
-        }
-        for (name, sources) in fetch::<(_, Vec<Oid>)>(tx, MATERIALIZED_VIEWS).await? {
-            catalog.materialized_views.push((name, sources.iter().map(|oid| oid.0).collect()));
-        }
-        for (Oid(oid), schema, name) in fetch(tx, OUT_OF_REACH).await? {
-            catalog.out_of_reach.push(Table { oid, schema, name, ..Table::default() });
         }
         (catalog.role, catalog.closed_schemas) = sqlx::query_as(ROLE).fetch_one(&mut **tx).await?;
     }

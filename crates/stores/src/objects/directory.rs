@@ -1,5 +1,6 @@
 //! A local directory. cap-std keeps every path inside it, through symbolic links too.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
@@ -25,7 +26,7 @@ impl Directory {
                 Err(error) if !is_missing(&error) => return Err(error),
                 _ => {}
             }
-            Ok(Listing { has_more: keys.len() >= KEYS_PER_LISTING, keys })
+            Ok(Listing { next: keys.get(KEYS_PER_LISTING - 1).cloned(), keys })
         })
         .await
     }
@@ -47,6 +48,16 @@ impl Directory {
             Ok(Some(Download { size: Some(file.metadata()?.len()), body: Body::File(file) }))
         })
         .await
+    }
+
+    pub(super) async fn existing(&self, keys: &[&str]) -> Result<BTreeSet<String>> {
+        let keys = Vec::from_iter(keys.iter().map(|key| (*key).to_owned()));
+        // After any other error, the removal says what is wrong.
+        let exists = |root: &Dir, key: &String| {
+            !root.symlink_metadata(key).is_err_and(|error| is_missing(&error))
+        };
+        self.with_root(move |root| Ok(keys.into_iter().filter(|key| exists(root, key)).collect()))
+            .await
     }
 
     pub(super) async fn remove(&self, versions: &[Version]) -> Result<Failures> {

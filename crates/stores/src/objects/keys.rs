@@ -15,10 +15,25 @@ pub struct Version {
     pub(super) id: Option<String>,
 }
 
-/// Keys in the store's own order. There is at least one, unless there are no more.
+impl Version {
+    /// The object itself, in a store that keeps no versions.
+    pub fn only(key: &str) -> Self {
+        Self { key: key.to_owned(), id: None }
+    }
+}
+
+/// A multipart upload that was never finished. No listing of objects shows its parts.
+#[derive(Clone, Debug)]
+pub struct Upload {
+    pub key: String,
+    pub(super) id: String,
+}
+
+/// Keys in no particular order. There is at least one, unless there are no more.
 pub struct Listing {
     pub keys: Vec<String>,
-    pub has_more: bool,
+    /// Where the listing goes on, in a form that only the store reads.
+    pub next: Option<String>,
 }
 
 /// The keys that could not be removed, each with the cause.

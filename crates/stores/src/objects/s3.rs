@@ -1,6 +1,7 @@
 //! An S3-compatible bucket. The endpoint and the credentials come from the usual `AWS_*` settings.
 
 mod listing;
+mod pages;
 mod removal;
 
 use std::time::Duration;

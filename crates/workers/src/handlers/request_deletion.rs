@@ -2,6 +2,7 @@
 
 use lapse_events::SubjectKind::Account;
 use lapse_ledger::answers::Answer;
+use lapse_ledger::runs::{self, Wake, Work};
 use lapse_ledger::subjects::{State, transitions};
 use lapse_ledger::taken;
 
@@ -80,5 +81,9 @@ async fn schedule(
     transitions::schedule(batch.tx, kind, &Vec::from_iter(schedules)).await?;
     let announced = Vec::from_iter(new.map(|((own, _), due)| (own.id(), due, &own.span)));
     announce_deletions(batch.tx, rulebook, kind, &announced).await?;
+    // No job will come to them, so only their deadline tells anybody.
+    if !announced.is_empty() && !rulebook.policy.erases(kind) {
+        runs::wake(batch.tx, Wake::Work(&Work::Remind)).await?;
+    }
     batch.revoke(&uncancelled).await
 }

@@ -39,6 +39,16 @@ fn of_ledger(status: &Status) {
     set!("lapse_outbox_messages", backlog.outbox, "Messages that the broker has yet to confirm.");
     set!("lapse_outbox_lag_seconds", backlog.outbox_lag_seconds, "The age of the oldest of them.");
     set!("lapse_objects_waiting", backlog.objects, "Objects whose rows have gone.");
+    let withholding = status
+        .policy_problems
+        .iter()
+        .filter(|problem| problem.withholds_erased || problem.is_error)
+        .count();
+    set!(
+        "lapse_policy_problems",
+        withholding,
+        "Errors and open warnings of the policy in force that stop work or withhold erased."
+    );
     for (kind, count) in &status.at_brake {
         set!("lapse_brake_waiting" { "kind" => *kind }, *count, "Erasures that wait for `lapse brake release`.");
     }

@@ -22,6 +22,7 @@ pub(super) async fn to(
         if !before.changes_ids(name, &after, renamed) {
             continue;
         }
+        renames::forget_moved_clocks(tx).await?;
         let at = KeyPath::dataset(renamed).join("key");
         let lost = async |tx: &mut Tx, ids: Vec<String>| match new.key(renamed) {
             Ok(_) => new.missing(tx, renamed, &ids).await,

@@ -10,7 +10,7 @@ use lapse_ledger::runs::Wait;
 use lapse_ledger::stops::{self, Stop};
 use lapse_policy::Policy;
 use lapse_rulebook::Rulebook;
-use lapse_workers::status::{Job, Status};
+use lapse_workers::status::{Job, PolicyProblem, Status};
 use serde::Serialize;
 
 use crate::common::output::time;
@@ -61,8 +61,8 @@ pub(crate) fn last_detail(job: &Job) -> &str {
 
 impl LedgerState {
     pub(super) async fn read(tx: &mut Tx) -> Result<Self> {
-        let status = Status::read(tx, &mut None).await?;
         let rulebook = Rulebook::load(tx).await?;
+        let status = Status::read(tx, &rulebook).await?;
         Ok(Self {
             status,
             stops: stops::list(tx, MOST_STOPS).await?,
@@ -80,6 +80,7 @@ pub(super) fn of(
     match ledger {
         Ok(ledger) => {
             all.decisions(ledger);
+            all.policy(&ledger.status.policy_problems);
             all.jobs(&ledger.status.jobs);
             all.delays(&ledger.status);
         }
@@ -146,13 +147,41 @@ impl Problems {
             stops.iter().map(|stop| (&*stop.reason, format!("{} {}", stop.kind, stop.id)));
         for (reason, names) in by_cause(stopped) {
             let verb = if names.len() == 1 { "is" } else { "are" };
+            let (reason, lines) = reason.split_once('\n').unwrap_or((reason, ""));
             let what = format!("{} {verb} stopped: {reason}", some_of(&names, MOST_LISTED));
-            let fix = "mend that, and run its job; `lapse erasure list` has all";
+            let fix = format!("mend that, and run its job; `lapse erasure list` has all\n{lines}")
+                .trim_end()
+                .to_owned();
             self.note(Need::Decision, what, fix);
         }
         if let count @ 1.. = status.backlog.unconfirmed_requests {
             let fix = "lapse request list --state unconfirmed, then lapse request confirm ID";
             self.note(Need::Decision, format!("{count} request(s) need confirming"), fix);
+        }
+    }
+
+    fn policy(&mut self, problems: &[PolicyProblem]) {
+        let mut problems = Vec::from_iter(problems);
+        problems.sort_by_key(|problem| (!problem.withholds_erased, !problem.is_error));
+        let (listed, rest) = problems.split_at(problems.len().min(MOST_OF_A_KIND));
+        for PolicyProblem { message, is_error, withholds_erased } in listed {
+            let what = match (withholds_erased, is_error) {
+                (true, _) => format!("nobody is called erased, since {message}"),
+                (_, true) => format!("the policy doesn't fit the database: {message}"),
+                _ => format!("the policy has an open warning: {message}"),
+            };
+            self.note(
+                Need::Decision,
+                what,
+                "lapse init --update FILE, lapse check --strict FILE, then lapse setup",
+            );
+        }
+        if !rest.is_empty() {
+            self.note(
+                Need::Decision,
+                format!("the policy has {} more problem(s)", rest.len()),
+                "lapse check FILE",
+            );
         }
     }
 

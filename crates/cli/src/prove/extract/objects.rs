@@ -120,14 +120,14 @@ impl<'a> Copier<'a> {
         let query = unnamed_keys(self.rulebook.model()?);
         let mut after = None;
         loop {
-            let mut listing = self.store()?.list(folder, after.as_deref()).await?;
+            let listing = self.store()?.list(folder, after.as_deref()).await?;
             let values =
                 Values { keys: Some(&listing.keys), patterns: Some(except), ..Values::default() };
             for key in values.column::<String>(tx, &query).await? {
                 self.file(&key, archive).await?;
             }
-            after = listing.keys.pop();
-            if !listing.has_more {
+            after = listing.next;
+            if after.is_none() {
                 return Ok(());
             }
         }

@@ -1,15 +1,18 @@
 //! The person's own copy of a receipt. Its last line has the signed receipt, with a digest of all the lines above it,
 //! so that no word of the page can be changed either.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, bail};
 use askama::Template;
 use chrono::{DateTime, Utc};
 use ed25519_dalek::SigningKey;
 use lapse_events::SubjectKind;
-use lapse_policy::{Policy, printable};
+use lapse_policy::{OnDelete, Policy, printable};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
+use super::admissions;
 use super::document::Document;
 use crate::common::output::ascii_json;
 use crate::common::wording::{counted, day, joined};
@@ -35,6 +38,8 @@ struct Page {
     changes: Vec<(&'static str, Vec<(String, i64)>)>,
     remarks: Vec<String>,
     kept: Vec<[String; 3]>,
+    accepted: Vec<[String; 2]>,
+    search: String,
     /// Depends only on the policy, so it reveals nothing about this subject.
     may_keep_more: bool,
     is_signed: bool,
@@ -63,14 +68,42 @@ pub(super) fn write(
         Some(own) if own == kind && !has_label(name) => format!("The {kind} itself"),
         _ => printable(&policy.label(name)),
     };
-    let counts = |(field, heading)| {
-        let counts = receipt[field].as_object().into_iter().flatten();
-        let labelled = counts.map(|(name, rows)| (label(name), rows.as_i64().unwrap_or(0)));
-        (heading, Vec::from_iter(labelled))
+    let accepted = admissions::for_page(&mut receipt, policy, &label);
+    let is_partly_left = |name: &str| {
+        let all = receipt["accepted"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|one| one["kind"] == "shell" || one["kind"] == "remains");
+        all.filter_map(|one| policy.place(one["place"].as_str()?))
+            .any(|(dataset, _)| dataset == name)
+    };
+    let mut changes = COUNTS.map(|(_, heading)| (heading, BTreeMap::<_, i64>::new()));
+    for (place, (field, _)) in COUNTS.into_iter().enumerate() {
+        for (name, rows) in receipt[field].as_object().into_iter().flatten() {
+            // A shell may have gone since, so only the fresh look speaks of those. No look finds a row that has lost its link.
+            let is_cut = policy.datasets[name]
+                .links
+                .iter()
+                .any(|link| link.on_delete == OnDelete::Anonymize);
+            let place = match field {
+                "anonymized" if !is_cut => continue,
+                "anonymized" if is_partly_left(name) => place + 1,
+                _ => place,
+            };
+            *changes[place].1.entry(name.as_str()).or_default() += rows.as_i64().unwrap_or(0);
+        }
+    }
+    let labelled = |(heading, counts): (_, BTreeMap<&str, i64>)| {
+        (heading, Vec::from_iter(counts.into_iter().map(|(name, rows)| (label(name), rows))))
     };
     let kept = |kept: &Value| {
         let dataset = kept["dataset"].as_str().unwrap_or_default();
-        [label(dataset), kept["rows"].to_string(), why(kept, &receipt["issued_at"])]
+        [
+            label(dataset),
+            kept["rows"].to_string(),
+            why(kept, is_partly_left(dataset), &receipt["issued_at"]),
+        ]
     };
     let id_heading = if kind == SubjectKind::Account { "Account" } else { "Workspace" };
     let facts = [
@@ -85,9 +118,15 @@ pub(super) fn write(
         contact: text(&receipt["organisation"]["contact"]),
         erased_on: date(&receipt["erased_at"]).unwrap_or_default(),
         facts: facts.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
-        changes: COUNTS.into_iter().map(counts).filter(|(_, counts)| !counts.is_empty()).collect(),
+        changes: changes
+            .into_iter()
+            .map(labelled)
+            .filter(|(_, counts)| !counts.is_empty())
+            .collect(),
         remarks: remarks(&receipt),
         kept: receipt["kept"].as_array().into_iter().flatten().map(kept).collect(),
+        accepted,
+        search: search(&receipt["search"]),
         may_keep_more: !confidential.is_empty(),
         is_signed: key.is_some(),
     };
@@ -136,19 +175,37 @@ fn date(value: &Value) -> Option<String> {
     moment(value).map(day)
 }
 
-fn why(kept: &Value, now: &Value) -> String {
+fn why(kept: &Value, is_partly_left: bool, now: &Value) -> String {
     let why = match kept["reason"].as_str() {
         Some("floor") => "We have to keep them for a set time.",
         Some("immutable") => "They are a log, which nobody may change.",
-        Some("shell") => {
+        Some("shell") if !is_partly_left => {
             "Your personal details have been removed. The rest goes with the last record that refers to it."
         }
-        Some("referenced") => "They stay until the last record that refers to them has gone.",
+        Some("shell" | "referenced") => {
+            "They stay until the last record that refers to them has gone."
+        }
         Some("pending") => "They have yet to be deleted.",
         _ => "Our retention policy keeps them.",
     };
     let until = moment(&kept["until"]).filter(|until| Some(*until) > moment(now));
     until.map_or(why.to_owned(), |until| format!("{why} That lasts until {}.", day(until)))
+}
+
+fn search(search: &Value) -> String {
+    const SOUGHT: &str = "for your mail addresses and phone numbers";
+    match (search["values"].as_i64(), search["percent"].as_i64()) {
+        (Some(1..), Some(100)) => format!("We then searched all of our database {SOUGHT}."),
+        (Some(1..), Some(0)) => format!("We then searched less than 1% of our database {SOUGHT}."),
+        (Some(1..), Some(percent)) => {
+            format!("We then searched {percent}% of our database {SOUGHT}.")
+        }
+        (Some(_), _) => {
+            "We had no mail address or phone number that was yours alone, and so searched for none."
+                .to_owned()
+        }
+        (None, _) => format!("We did not search our database {SOUGHT}."),
+    }
 }
 
 fn remarks(receipt: &Value) -> Vec<String> {
@@ -160,6 +217,8 @@ fn remarks(receipt: &Value) -> Vec<String> {
     let services = counted(confirmed, "connected service");
     let remarks = [
         files("removed").map(|files| format!("We also deleted {files}.")),
+        files("missing")
+            .map(|files| format!("We found no trace of {files} that our records named.")),
         files("dismissed").map(|files| format!("We could not confirm the deletion of {files}.")),
         (confirmed > 0)
             .then(|| format!("{services} confirmed that the copy there is deleted too.")),

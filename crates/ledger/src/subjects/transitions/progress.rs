@@ -1,6 +1,7 @@
 //! Notes how far a subject's deletion has come. None of these changes its state.
 
 use lapse_events::SubjectKind;
+use serde_json::Value;
 use sqlx::types::Json;
 
 use crate::database::{Result, Tx, column, sql};
@@ -51,23 +52,38 @@ pub(crate) async fn hand_over(
     tx.values(sql, (kind.as_str(), ids)).await
 }
 
+/// Notes what the search has covered, with the number of each subject's values and the places that were dismissed.
+pub async fn record_search(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    ids: &[String],
+    coverage: &Value,
+) -> Result<()> {
+    lock_in_order(tx, kind, ids).await?;
+    let sql = sql!("UPDATE lapse.subjects s SET search = $3::jsonb || jsonb_build_object(
+            'values', (SELECT count(DISTINCT digest) FROM lapse.subject_values v WHERE (v.kind, v.id) = (s.kind, s.id)),
+            'dismissed', ARRAY(SELECT place FROM lapse.sightings f WHERE (f.kind, f.id) = (s.kind, s.id) AND is_dismissed ORDER BY 1))
+        WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY}");
+    tx.run(sql, (kind.as_str(), ids, coverage)).await
+}
+
 /// Counts the objects of these entries towards the erasures under way that they are part of.
-pub async fn count_removed_objects(
+pub async fn count_objects(
     tx: &mut Tx,
     kind: SubjectKind,
     dataset: &str,
-    entries: &[i64],
+    removed: &[i64],
+    missing: &[i64],
 ) -> Result<()> {
     let sql = sql!("WITH removed AS (
-             SELECT substr(name, length(lapse.name($2, '')) + 1) COLLATE \"C\" AS id, count(DISTINCT key) AS files
-             FROM lapse.objects, unnest(lineage) name
-             WHERE id = ANY($3) AND starts_with(name, lapse.name($2, '')) AND key !~ '/$' GROUP BY 1
+             SELECT substr(name, length(lapse.name($2, '')) + 1) COLLATE \"C\" AS id,
+                   count(DISTINCT key) FILTER (WHERE id = ANY($3)) AS files, count(DISTINCT key) FILTER (WHERE id = ANY($4)) AS missing
+             FROM lapse.objects, unnest(lineage) name WHERE id = ANY($3::bigint[] || $4::bigint[]) AND starts_with(name, lapse.name($2, '')) AND key !~ '/$' GROUP BY 1
          ), locked AS (
-             SELECT id, files FROM lapse.subjects JOIN removed USING (id)
+             SELECT id, files, missing FROM lapse.subjects JOIN removed USING (id)
              WHERE kind = $1 AND {UNDER_WAY} ORDER BY id FOR NO KEY UPDATE OF subjects)
-         UPDATE lapse.subjects s SET files_removed = files_removed + files
-         FROM locked WHERE s.kind = $1 AND s.id = locked.id");
-    tx.run(sql, (kind.as_str(), dataset, entries)).await
+         UPDATE lapse.subjects s SET files_removed = files_removed + files, files_missing = files_missing + missing FROM locked WHERE s.kind = $1 AND s.id = locked.id");
+    tx.run(sql, (kind.as_str(), dataset, removed, missing)).await
 }
 
 /// Marks the erasures that have just passed their deadline, unless a hold or a blocker keeps them waiting. Gives

@@ -10,7 +10,9 @@ use crate::sql::{Cond, Row, joined, literal};
 impl Model {
     /// Whether a trigger's history outlives its parent by this link, and with it the way to the parent's owners.
     pub(crate) fn can_lose_owner(&self, link: LinkId) -> bool {
-        self.is_history_of(link, true) && !self.parent_of(link).links.is_empty()
+        self.is_history_of(link, true)
+            && !self.keeps_history(link, true)
+            && !self.parent_of(link).links.is_empty()
     }
 
     /// Whether the row's parent has gone, and a hold or an order may have covered it. `is_held` tests a note's lineage.

@@ -1,119 +1,122 @@
-//! Lists a bucket. An empty page need not be the last, so a listing ends only when the store says so.
+//! Lists a bucket. Stores sort keys in different ways, so a listing goes on only by the store's own markers.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::{Bucket, REQUESTS_AT_ONCE, explain};
-use crate::objects::keys::{KEYS_PER_LISTING, Listing, Version};
-use crate::{Result, StoreError};
+use super::pages::{Marker, Page, faulty};
+use super::{Bucket, REQUESTS_AT_ONCE};
+use crate::Result;
+use crate::objects::keys::{KEYS_PER_LISTING, Listing, Upload, Version};
 
 /// Enough for nearly any key, without listing the many others that may start with it.
-const VERSIONS_PER_LISTING: i32 = 100;
+const FIRST_PAGE_OF_ONE_KEY: i32 = 100;
+
 /// A store that sends this many pages in one search is taken to be in a loop.
 const MAX_PAGES: usize = 10_000;
 
-/// A continuation token, or the key and the version to go on from.
-type Marker = (String, Option<String>);
-
-struct Page {
-    versions: Vec<Version>,
-    is_last: bool,
-    next: Option<Marker>,
-}
+/// For so many keys in one folder, a page of its listing is worth a try.
+const KEYS_PER_TRIED_PAGE: usize = 16;
 
 impl Bucket {
-    pub(crate) async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
+    pub(crate) async fn list(&self, prefix: &str, from: Option<&str>) -> Result<Listing> {
         let has_versions = self.has_versions().await?;
-        let start = after.map(|key| self.absolute(key));
-        let mut from = start.clone().filter(|_| has_versions).map(|key| (key, None));
+        let mut from =
+            from.map(serde_json::from_str).transpose().map_err(|_| faulty("can't be resumed"))?;
         for _ in 0..MAX_PAGES {
-            let page = match has_versions {
-                true => self.versions_page(prefix, from.clone(), KEYS_PER_LISTING as i32).await?,
-                false => self.objects_page(prefix, start.clone(), from.clone()).await?,
-            };
-            let keys = page.versions.iter().map(|version| &version.key);
-            let is_whole = page.is_last && after.is_none() && from.is_none();
-            if !(has_versions || keys.clone().is_sorted() || is_whole) {
-                return Err(faulty("is out of order, so it can't be resumed"));
+            let page =
+                self.page(has_versions, prefix, from.clone(), KEYS_PER_LISTING as i32).await?;
+            from = page.marker(&from)?;
+            if from.is_none() || !page.items.is_empty() {
+                let keys = BTreeSet::from_iter(page.items.into_iter().map(|version| version.key));
+                let next = from.map(|marker| serde_json::json!(marker).to_string());
+                return Ok(Listing { keys: keys.into_iter().collect(), next });
             }
-            let keys = BTreeSet::from_iter(keys.filter(|key| Some(key.as_str()) > after).cloned());
-            if page.is_last || !keys.is_empty() {
-                return Ok(Listing { keys: keys.into_iter().collect(), has_more: !page.is_last });
-            }
-            from = Some(page.next_marker(from)?);
         }
         Err(faulty("doesn't end"))
     }
 
-    pub(in crate::objects) async fn versions(&self, keys: &[String]) -> Result<Vec<Version>> {
-        let listings: Vec<_> = keys.iter().map(|key| self.versions_of(key)).collect();
+    pub(in crate::objects) async fn versions(&self, keys: &[&str]) -> Result<Vec<Version>> {
+        self.look_up(true, keys).await
+    }
+
+    /// It lists them, so that Lapse needs no right to read an object.
+    pub(in crate::objects) async fn existing(&self, keys: &[&str]) -> Result<BTreeSet<String>> {
+        let (mut folders, mut found, mut open) =
+            (BTreeMap::<_, BTreeSet<_>>::new(), BTreeSet::new(), Vec::new());
+        for key in keys {
+            folders
+                .entry(&key[..key.rfind('/').map_or(0, |slash| slash + 1)])
+                .or_default()
+                .insert(*key);
+        }
+        for (folder, mut own) in folders {
+            let mut from = None;
+            for _ in 0..own.len() / KEYS_PER_TRIED_PAGE {
+                let page = self.objects_page(folder, from.clone(), KEYS_PER_LISTING as i32).await?;
+                from = page.marker(&from)?;
+                found.extend(
+                    page.items
+                        .into_iter()
+                        .map(|version| version.key)
+                        .filter(|key| own.remove(&**key)),
+                );
+                if from.is_none() || own.is_empty() {
+                    break;
+                }
+            }
+            // One object can hide another from its folder's listing.
+            open.extend(own);
+        }
+        found.extend(self.look_up(false, &open).await?.into_iter().map(|version| version.key));
+        Ok(found)
+    }
+
+    pub(in crate::objects) async fn uploads(&self) -> Result<Vec<Upload>> {
+        let (mut all, mut from) = (Vec::new(), None);
+        for _ in 0..MAX_PAGES {
+            let page = self.uploads_page(from.clone()).await?;
+            from = page.marker(&from)?;
+            all.extend(page.items);
+            if from.is_none() {
+                return Ok(all);
+            }
+        }
+        Err(faulty("doesn't end"))
+    }
+
+    async fn look_up(&self, has_versions: bool, keys: &[&str]) -> Result<Vec<Version>> {
+        let listings = Vec::from_iter(keys.iter().map(|key| self.look_up_one(has_versions, key)));
         stream::iter(listings).buffer_unordered(REQUESTS_AT_ONCE).try_concat().await
     }
 
-    /// A key sorts before every longer key that starts with it, so the first such key ends the search.
-    async fn versions_of(&self, key: &str) -> Result<Vec<Version>> {
-        let mut own = Vec::new();
-        let mut from = None;
-        for _ in 0..MAX_PAGES {
-            let mut page = self.versions_page(key, from.clone(), VERSIONS_PER_LISTING).await?;
-            own.extend(page.versions.extract_if(.., |version| version.key == key));
-            if page.is_last || !page.versions.is_empty() {
+    /// Longer keys may come first. The key's own versions come together, so a later page without one ends the search.
+    async fn look_up_one(&self, has_versions: bool, key: &str) -> Result<Vec<Version>> {
+        let (mut own, mut from) = (Vec::new(), None);
+        for number in 0..MAX_PAGES {
+            let most = if number == 0 { FIRST_PAGE_OF_ONE_KEY } else { KEYS_PER_LISTING as i32 };
+            let mut page = self.page(has_versions, key, from.clone(), most).await?;
+            from = page.marker(&from)?;
+            let known = own.len();
+            own.extend(page.items.extract_if(.., |version| version.key == key));
+            let is_past = known > 0 && own.len() == known && !page.items.is_empty();
+            if from.is_none() || is_past || !has_versions && !own.is_empty() {
                 return Ok(own);
             }
-            from = Some(page.next_marker(from)?);
         }
         Err(faulty("doesn't end"))
     }
 
-    async fn objects_page(
+    async fn page(
         &self,
+        has_versions: bool,
         prefix: &str,
-        start_after: Option<String>,
         from: Option<Marker>,
-    ) -> Result<Page> {
-        let request = self.client().await.list_objects_v2().bucket(&self.name);
-        let request = request.prefix(self.absolute(prefix)).set_start_after(start_after);
-        let request = request.set_continuation_token(from.map(|(token, _)| token));
-        let answer = request.send().await.map_err(|error| explain(&error))?;
-        let versions = answer.contents().iter().map(|one| self.listed(prefix, one.key(), None));
-        Ok(Page {
-            versions: versions.collect::<Result<_, _>>()?,
-            is_last: answer.is_truncated == Some(false),
-            next: answer.next_continuation_token.map(|token| (token, None)),
-        })
+        most: i32,
+    ) -> Result<Page<Version>> {
+        match has_versions {
+            true => self.versions_page(prefix, from, most).await,
+            false => self.objects_page(prefix, from, most).await,
+        }
     }
-
-    async fn versions_page(&self, prefix: &str, from: Option<Marker>, most: i32) -> Result<Page> {
-        let (key, version) = from.unzip();
-        let request = self.client().await.list_object_versions().bucket(&self.name).max_keys(most);
-        let request = request.prefix(self.absolute(prefix));
-        let request = request.set_key_marker(key).set_version_id_marker(version.flatten());
-        let answer = request.send().await.map_err(|error| explain(&error))?;
-        let objects = answer.versions().iter().map(|one| (one.key(), one.version_id()));
-        let markers = answer.delete_markers().iter().map(|one| (one.key(), one.version_id()));
-        let version = |(key, id): (_, Option<&str>)| self.listed(prefix, key, id.or(Some("null")));
-        Ok(Page {
-            versions: objects.chain(markers).map(version).collect::<Result<_, _>>()?,
-            is_last: answer.is_truncated == Some(false),
-            next: answer.next_key_marker.map(|key| (key, answer.next_version_id_marker)),
-        })
-    }
-
-    fn listed(&self, prefix: &str, key: Option<&str>, id: Option<&str>) -> Result<Version> {
-        let key = self.relative(key).filter(|key| key.starts_with(prefix));
-        let key = key.ok_or_else(|| faulty("has a key that was not asked for"))?;
-        Ok(Version { key, id: id.map(str::to_owned) })
-    }
-}
-
-impl Page {
-    fn next_marker(self, from: Option<Marker>) -> Result<Marker> {
-        let next = self.next.filter(|next| !next.0.is_empty() && Some(next) != from.as_ref());
-        next.ok_or_else(|| faulty("may be partial, and doesn't say how to go on"))
-    }
-}
-
-fn faulty(fault: &str) -> StoreError {
-    StoreError(format!("the object store's listing {fault}"))
 }

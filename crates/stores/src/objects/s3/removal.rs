@@ -12,7 +12,7 @@ use futures_util::{StreamExt, stream};
 use md5::{Digest, Md5};
 
 use super::{Bucket, REQUESTS_AT_ONCE, answered, explain};
-use crate::objects::keys::{Failures, Version};
+use crate::objects::keys::{Failures, Upload, Version};
 use crate::{Result, StoreError};
 
 /// No single removal starts later than this, so that even one that times out ends while the
@@ -21,14 +21,29 @@ const START_WITHIN: Duration = Duration::from_secs(4);
 /// The statuses with which stores refuse a request or a header that they don't support.
 const NOT_UNDERSTOOD: [u16; 4] = [400, 404, 405, 501];
 
+/// What takes a request of its own.
+enum Single<'a> {
+    Version(&'a Version),
+    Upload(&'a Upload),
+}
+
 impl Bucket {
-    pub(in crate::objects) async fn remove(&self, versions: &[Version]) -> Result<Failures> {
+    pub(in crate::objects) async fn remove(
+        &self,
+        versions: &[Version],
+        uploads: &[&Upload],
+    ) -> Result<Failures> {
         let began = Instant::now();
-        let (mut failures, omitted) = match self.remove_in_bulk(versions).await? {
+        let answer = if versions.is_empty() { None } else { self.remove_in_bulk(versions).await? };
+        let (mut failures, omitted) = match answer {
             Some(answer) => self.read_reply(versions, &answer),
             None => (Failures::new(), versions.iter().collect()),
         };
-        let removals = Vec::from_iter(omitted.into_iter().map(|one| self.remove_one(one, began)));
+        let singles = omitted
+            .into_iter()
+            .map(Single::Version)
+            .chain(uploads.iter().copied().map(Single::Upload));
+        let removals = Vec::from_iter(singles.map(|one| self.remove_one(one, began)));
         let outcomes = stream::iter(removals).buffer_unordered(REQUESTS_AT_ONCE);
         failures.extend(outcomes.collect::<Vec<_>>().await.into_iter().flatten());
         Ok(failures)
@@ -79,21 +94,31 @@ impl Bucket {
     }
 
     /// Returns the key and the cause if it fails.
-    async fn remove_one(&self, version: &Version, began: Instant) -> Option<(String, StoreError)> {
-        let Version { key, id } = version;
+    async fn remove_one(&self, single: Single<'_>, began: Instant) -> Option<(String, StoreError)> {
+        let (Single::Version(Version { key, .. }) | Single::Upload(Upload { key, .. })) = single;
         if began.elapsed() > START_WITHIN {
             let cause = "the object store is slow, so this waits its turn";
             return Some((key.clone(), StoreError::new(cause)));
         }
-        let request = self.client().await.delete_object().bucket(&self.name);
-        let error =
-            request.key(self.absolute(key)).set_version_id(id.clone()).send().await.err()?;
-        (!is_missing(error.code())).then(|| (key.clone(), explain(&error)))
+        let (client, absolute) = (self.client().await, self.absolute(key));
+        let (is_missing, cause) = match single {
+            Single::Version(Version { id, .. }) => {
+                let request = client.delete_object().bucket(&self.name).key(absolute);
+                let error = request.set_version_id(id.clone()).send().await.err()?;
+                (is_missing(error.code()), explain(&error))
+            }
+            Single::Upload(Upload { id, .. }) => {
+                let request = client.abort_multipart_upload().bucket(&self.name).key(absolute);
+                let error = request.upload_id(id).send().await.err()?;
+                (is_missing(error.code()), explain(&error))
+            }
+        };
+        (!is_missing).then(|| (key.clone(), cause))
     }
 }
 
 fn is_missing(code: Option<&str>) -> bool {
-    matches!(code, Some("NoSuchKey" | "NoSuchVersion"))
+    matches!(code, Some("NoSuchKey" | "NoSuchVersion" | "NoSuchUpload"))
 }
 
 /// Older stores require `Content-MD5`, and the SDK sends only a CRC.

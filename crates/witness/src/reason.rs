@@ -24,7 +24,7 @@ pub enum KeepReason {
 
 impl KeepReason {
     /// For a row of this dataset that no request or cascade may touch.
-    pub(crate) fn of_retained(dataset: &Dataset) -> Self {
+    pub fn of_retained(dataset: &Dataset) -> Self {
         if dataset.immutable { Self::Immutable } else { Self::Floor }
     }
 

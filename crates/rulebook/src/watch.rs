@@ -4,11 +4,12 @@ use lapse_ledger::permits::{self, Terms};
 use lapse_ledger::{DbError, Result as DbResult, Tx};
 use lapse_planner::sql::Footprint;
 use lapse_planner::{Destructive, Trigger};
+use uuid::Uuid;
 
 use crate::error::Error;
 use crate::rulebook::Rulebook;
 
-pub(crate) struct Witness<'a> {
+pub(crate) struct Watch<'a> {
     rulebook: &'a Rulebook,
     footprint: &'a Footprint,
     /// Such a statement may change protected rows itself, and its transaction outlives a refusal.
@@ -18,7 +19,7 @@ pub(crate) struct Witness<'a> {
     prepared: Vec<String>,
 }
 
-impl<'a> Witness<'a> {
+impl<'a> Watch<'a> {
     /// `None` if there is no guard, or nothing for it to see.
     pub(crate) async fn of(
         tx: &mut Tx,
@@ -34,11 +35,11 @@ impl<'a> Witness<'a> {
             return Ok(None);
         }
         let spares = spares && is_unfenced && !is_rehearsal;
-        let witness = Self { rulebook, footprint, is_unfenced, spares, prepared: Vec::new() };
+        let watch = Self { rulebook, footprint, is_unfenced, spares, prepared: Vec::new() };
         if !footprint.hooks.is_empty() && !is_rehearsal {
-            witness.require_whole_guard(tx).await?;
+            watch.require_whole_guard(tx).await?;
         }
-        Ok(Some(witness))
+        Ok(Some(watch))
     }
 
     async fn require_whole_guard(&self, tx: &mut Tx) -> Result<(), Error> {
@@ -54,13 +55,13 @@ impl<'a> Witness<'a> {
         Ok(())
     }
 
-    pub(crate) async fn begin(&self, tx: &mut Tx) -> DbResult<()> {
+    pub(crate) async fn begin(&self, tx: &mut Tx, run: Option<Uuid>) -> DbResult<()> {
         let Footprint { own, columns, .. } = self.footprint;
         if self.is_unfenced {
             tx.script("SAVEPOINT watched").await?;
         }
         let columns = self.is_unfenced.then_some(&columns[..]);
-        permits::begin(tx, Terms { own, columns, spares: self.spares }).await
+        permits::begin(tx, Terms { own, columns, spares: self.spares, run }).await
     }
 
     /// Gives what the guard has left undone, in words.

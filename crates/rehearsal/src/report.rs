@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use lapse_inspector::dry_run::Forecast;
 use lapse_ledger::DbError;
-use lapse_policy::{Accepted, Concern, Topic};
+use lapse_policy::{Accepted, Concern, Problem, Topic};
+use lapse_witness::KeepReason;
+use lapse_witness::search::why_unfinished;
 use serde::Serialize;
-
-use crate::dry_run::Forecast;
-use crate::reason::KeepReason;
-use crate::search::why_unfinished;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Report {
@@ -101,11 +100,20 @@ impl Report {
         old.subjects.dedup();
     }
 
-    pub(super) fn skip(&mut self, source: String, why: &'static str) {
+    /// What was not looked for may be anywhere, so that is a finding too.
+    pub(crate) fn skip(&mut self, source: String, why: &'static str) {
+        let message =
+            format!("the search can't tell whether its value is left anywhere: it is {why}");
+        self.add(Finding::new(
+            Concern::Skipped,
+            &source,
+            message,
+            vec!["# Try another subject.".to_owned()],
+        ));
         self.skipped.insert(Skipped { source, why });
     }
 
-    pub(super) fn keep(&mut self, place: &str, rows: i64, why: KeepReason) {
+    pub(crate) fn keep(&mut self, place: &str, rows: i64, why: KeepReason) {
         match self.kept.iter_mut().find(|old| old.place == place && old.why == why) {
             Some(old) => old.rows += rows,
             None => self.kept.push(Kept { place: place.to_owned(), rows, why }),
@@ -119,15 +127,25 @@ impl Report {
         own.any(|finding| matches!(finding.topic.concern, Concern::Stopped | Concern::Unfinished))
     }
 
-    pub fn is_held(&self) -> bool {
-        self.datasets.values().any(|forecast| forecast.kept.contains_key(&KeepReason::Hold))
+    /// Adds the warnings of `lapse check`, which are about no subject.
+    pub fn add_warnings(&mut self, warnings: &[Problem]) {
+        for warning in warnings {
+            let Some(topic) =
+                warning.topic().filter(|topic| self.findings.iter().all(|old| old.topic != *topic))
+            else {
+                continue;
+            };
+            let fix = warning.fix.iter().map(|fix| format!("# {fix}")).collect();
+            self.findings.push(Finding::new(topic.concern, &topic.place, &warning.message, fix));
+        }
     }
 
     /// Puts the findings in order, and sets apart those that the policy accepts.
     pub fn settle(&mut self, accepted: &Accepted) {
         self.findings.sort_by(|one, other| one.topic.cmp(&other.topic));
         for finding in &mut self.findings {
-            finding.reason = accepted.reason(&finding.topic).map(str::to_owned);
+            finding.reason =
+                finding.reason.take().or(accepted.reason(&finding.topic).map(str::to_owned));
         }
         self.accepted.extend(self.findings.extract_if(.., |finding| finding.reason.is_some()));
     }

@@ -9,20 +9,23 @@ use lapse_planner::sql::{Cond, Ids, ROW, Statement, literal};
 use lapse_planner::statements::{any_of, is_among};
 use lapse_policy::OnDelete;
 
-use super::plan::RehearsalPlan;
+use lapse_witness::Erasure;
 
-pub struct Sharing {
-    pub dataset: String,
+pub(crate) struct Sharing {
+    pub(crate) dataset: String,
     /// Selects the number of such rows, and an array that says for each way whether some go by it.
-    pub sql: Statement,
-    pub(super) id: DatasetId,
-    pub(super) ways: Vec<LinkId>,
+    pub(crate) sql: Statement,
+    pub(crate) id: DatasetId,
+    pub(crate) ways: Vec<LinkId>,
 }
 
-impl RehearsalPlan<'_> {
+pub(crate) struct Sharings<'a>(pub(crate) Erasure<'a>);
+
+impl Sharings<'_> {
     /// A query for each dataset that could have shared rows.
-    pub fn sharings(&self) -> Vec<Sharing> {
-        let (model, deletion, periods) = (self.model, &self.plan.deletion, &self.holds.periods);
+    pub(crate) fn all(&self) -> Vec<Sharing> {
+        let (model, deletion, periods) =
+            (self.0.model, &self.0.plan.deletion, &self.0.holds.periods);
         let reached = model.full_reach(deletion.top, deletion.cause.subjects());
         let sharing = |id: DatasetId| {
             let (dataset, all) = (&model[id], deletion.with_follow_ups(id));
@@ -40,7 +43,7 @@ impl RehearsalPlan<'_> {
                 "SELECT count(*), ARRAY[{}]::boolean[] FROM {} {ROW}\nWHERE {}",
                 Vec::from_iter(ways.iter().map(goes_by)).join(", "),
                 dataset.table.sql(),
-                Cond::all([is_among(&due), is_shared, self.holds.cover(id, ROW).not()])
+                Cond::all([is_among(&due), is_shared, self.0.holds.cover(id, ROW).not()])
             );
             Some(Sharing { dataset: dataset.name.clone(), sql: Statement::new(sql), id, ways })
         };
@@ -48,7 +51,7 @@ impl RehearsalPlan<'_> {
     }
 
     fn is_shared(&self, id: DatasetId) -> Cond {
-        let (model, top) = (self.model, self.plan.deletion.top);
+        let (model, top) = (self.0.model, self.0.plan.deletion.top);
         if model[top].kind == Some(Account) {
             return self.is_anothers(id, Account);
         } else if model[id].kind == Some(Account) {
@@ -64,7 +67,7 @@ impl RehearsalPlan<'_> {
     }
 
     fn is_anothers(&self, id: DatasetId, kind: SubjectKind) -> Cond {
-        let (model, dataset, deletion) = (self.model, &self.model[id], &self.plan.deletion);
+        let (model, dataset, deletion) = (self.0.model, &self.0.model[id], &self.0.plan.deletion);
         let Some(root) = model.root(kind) else { return Cond::FALSE };
         let direct = model.links_of(id).filter(|link| link.parent == root);
         if dataset.links.len() == 1 && direct.clone().count() == 1 && !model.is_owned(id) {
@@ -72,8 +75,13 @@ impl RehearsalPlan<'_> {
         }
         let deletes = |link: &&Link| link.on_delete == OnDelete::Delete;
         let deleting = direct.clone().filter(deletes);
-        let to_match = deleting.clone().map(|link| self.role(link)).fold(Role::Maker, Role::min);
-        let claims = direct.filter(|link| deletes(link) || self.role(link) <= to_match);
+        let to_match =
+            deleting.clone().map(|link| Role::of_link(model, link)).fold(Role::Maker, Role::min);
+        // A row that goes with some other parent belongs to whoever it names, whatever the column is called.
+        let is_indirect = Cond::any(deleting.clone().map(|link| link.is_set(ROW))).not();
+        let (claims, mentions): (Vec<_>, Vec<_>) =
+            direct.partition(|link| deletes(link) || Role::of_link(model, link) <= to_match);
+        let claims = claims.into_iter();
         let claim = |link: &Link| match link.parent == root {
             true => self.stays(root, link.joins(ROW, ROW.next())),
             false if root != deletion.top => Cond::FALSE,
@@ -98,12 +106,19 @@ impl RehearsalPlan<'_> {
         let parents = Vec::from_iter(indirect.filter(|link| deletion.reaches(link.parent)));
         let by_parent = Cond::any(parents.iter().copied().filter(|_| parents.len() > 1).map(claim));
         let names_nobody = Cond::any(claims.clone().map(|link| link.is_set(ROW))).not();
-        let by_any =
-            Cond::any(claims.map(claim).chain(unlinked).chain([names_nobody.and(by_parent)]));
+        let by_mention = is_indirect.and(Cond::any(
+            mentions
+                .into_iter()
+                .filter(|link| kind == Account && link.element.is_none())
+                .map(claim),
+        ));
+        let by_any = Cond::any(
+            claims.map(claim).chain(unlinked).chain([names_nobody.and(by_parent), by_mention]),
+        );
         if by_any == Cond::FALSE {
             return Cond::FALSE;
         }
-        let via = chosen_way(self.policy, &dataset.name, kind);
+        let via = chosen_way(self.0.policy, &dataset.name, kind);
         let chosen =
             model.links_of(id).filter(|link| via.is_some_and(|via| via.0 == link.columns()));
         let is_chosen = Cond::any(chosen.clone().map(|link| link.is_set(ROW)));
@@ -112,18 +127,13 @@ impl RehearsalPlan<'_> {
 
     /// Whether an account or workspace meets the condition, and is neither going nor a ghost.
     fn stays(&self, root: DatasetId, is_named: Cond) -> Cond {
-        let (model, row) = (self.model, ROW.next());
+        let (model, row) = (self.0.model, ROW.next());
         let ghosts = model.links_into(root).filter_map(|link| {
             let ghost = literal(&link.ghost.as_ref()?.to_string());
             Some(Cond::Sql(format!("{} = {ghost}", row.column(&link.pairs[0].parent.name))))
         });
-        let goes = self.plan.deletion.rows_of(root, &self.holds.periods).test_from_goals(row);
+        let goes = self.0.plan.deletion.rows_of(root, &self.0.holds.periods).test_from_goals(row);
         let stays = Cond::all([is_named, goes.not(), Cond::any(ghosts).not()]);
         Cond::exists(&model[root].table.sql(), row, stays)
-    }
-
-    pub(super) fn role(&self, link: &Link) -> Role {
-        let parent = &self.model[link.parent].table;
-        link.columns().into_iter().map(|name| Role::of(name, parent)).min().unwrap_or(Role::Unknown)
     }
 }

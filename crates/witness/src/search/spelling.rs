@@ -63,12 +63,6 @@ fn backslash_escape(text: &str) -> (Cow<'_, str>, &str) {
     }
 }
 
-/// The digits of each thing in the text that could be a phone number.
-pub(super) fn numbers(text: &str) -> impl Iterator<Item = String> {
-    let runs = text.split(|c: char| !c.is_ascii_digit() && !" -.()/".contains(c));
-    runs.filter(|run| run.len() >= 7).map(|run| run.chars().filter(char::is_ascii_digit).collect())
-}
-
 /// Scripts from here on put no spaces between words, and say more with each character.
 pub(super) fn is_ideographic(c: char) -> bool {
     c >= '\u{1100}' && !('\u{1e00}'..'\u{2e80}').contains(&c)

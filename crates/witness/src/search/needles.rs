@@ -5,13 +5,11 @@ use std::collections::HashMap;
 use aho_corasick::AhoCorasick;
 use lapse_ledger::DbError;
 
-use super::spelling::{folded, is_ideographic, numbers, unescaped};
+use super::contacts::{self, Contact, FEWEST_DIGITS};
+use super::spelling::{folded, is_ideographic, unescaped};
 
 const FEWEST_LETTERS: usize = 4;
-const FEWEST_DIGITS: usize = 7;
-/// A phone number ends the same with or without its country's code.
-const PHONE_ENDING: usize = 9;
-const MOST_PHONE_DIGITS: usize = 17;
+
 /// The start of a long text is as good as all of it.
 const MOST_WORDS: usize = 30;
 
@@ -27,11 +25,13 @@ pub(super) enum Form {
 
 /// Has no `Debug`, since the values are personal.
 pub struct Needles {
+    /// Empty if only digests are known.
     texts: Vec<String>,
     matcher: AhoCorasick,
     /// The index in `texts` of each of the matcher's patterns.
     owners: Vec<usize>,
-    by_ending: HashMap<String, Vec<usize>>,
+    by_contact: HashMap<Contact, Vec<usize>>,
+    has_numbers: bool,
     /// The indexes in `texts`, by the first three letters of each text.
     by_stem: HashMap<String, Vec<usize>>,
 }
@@ -51,9 +51,13 @@ impl Needles {
     /// Each text comes from [`needle`], and is known by its index from now on.
     pub fn new(texts: Vec<String>) -> Result<Self, DbError> {
         let (mut patterns, mut owners) = (Vec::new(), Vec::new());
-        let mut by_ending = HashMap::<_, Vec<_>>::new();
+        let mut contacts = Vec::new();
         let mut by_stem = HashMap::<_, Vec<_>>::new();
         for (place, text) in texts.iter().enumerate() {
+            if let Some(contact) = Contact::of(text) {
+                contacts.push((contact, place));
+                continue;
+            }
             let mut spellings = vec![text.clone()];
             // A name may also be written as in a URL, a slug or a directory of people.
             if let [first, .., last] = Vec::from_iter(text.split(' '))[..] {
@@ -62,19 +66,38 @@ impl Needles {
             }
             owners.extend(spellings.iter().map(|_| place));
             patterns.extend(spellings);
-            if let Some(digits) = phone(text) {
-                by_ending.entry(ending(&digits).to_owned()).or_default().push(place);
-            } else if let Some(word) = words(text).next().filter(|_| !text.contains('@')) {
+            if let Some(word) = words(text).next().filter(|_| !text.contains('@')) {
                 by_stem.entry(start(word)).or_default().push(place);
             }
         }
         let matcher = AhoCorasick::new(patterns)
             .map_err(|_| DbError::other("there are too many values to search for"))?;
-        Ok(Self { texts, matcher, owners, by_ending, by_stem })
+        let mut needles = Self {
+            texts,
+            matcher,
+            owners,
+            by_contact: HashMap::new(),
+            has_numbers: false,
+            by_stem,
+        };
+        contacts.into_iter().for_each(|(contact, place)| needles.add(contact, place));
+        Ok(needles)
+    }
+
+    /// Each contact is known by its index from now on.
+    pub fn of_contacts(contacts: impl IntoIterator<Item = Contact>) -> Result<Self, DbError> {
+        let mut needles = Self::new(Vec::new())?;
+        contacts.into_iter().zip(0..).for_each(|(contact, place)| needles.add(contact, place));
+        Ok(needles)
+    }
+
+    fn add(&mut self, contact: Contact, place: usize) {
+        self.has_numbers |= contact.is_phone;
+        self.by_contact.entry(contact).or_default().push(place);
     }
 
     pub fn is_empty(&self) -> bool {
-        self.texts.is_empty()
+        self.texts.is_empty() && self.by_contact.is_empty()
     }
 
     /// Whether it has any of the values, and so must not be shown.
@@ -84,11 +107,14 @@ impl Needles {
 
     /// Whether the text is this value and no more.
     pub(crate) fn is(&self, needle: usize, text: &str) -> bool {
-        folded(text).trim() == self.texts[needle]
+        let text = folded(text);
+        let contacts = Contact::of(text.trim()).and_then(|contact| self.by_contact.get(&contact));
+        self.texts.get(needle).is_some_and(|own| own == text.trim())
+            || contacts.is_some_and(|own| own.contains(&needle))
     }
 
     pub(super) fn has_numbers(&self) -> bool {
-        !self.by_ending.is_empty()
+        self.has_numbers
     }
 
     pub(super) fn has_uuids(&self) -> bool {
@@ -97,30 +123,43 @@ impl Needles {
         })
     }
 
-    /// The values that the text has, without repeats.
-    pub(super) fn find(&self, text: &str, form: Form) -> Vec<usize> {
-        let mut found = Vec::new();
+    /// The values that the text has, without repeats, each with whether the text surely means it.
+    pub(super) fn find(&self, text: &str, form: Form) -> Vec<(usize, bool)> {
+        let (mut found, mut candidates) = (Vec::new(), Vec::new());
         // What looks like an escape may be none, so both readings count.
         let plain = unescaped(text);
         for text in [text].into_iter().chain(plain.as_deref()).map(folded) {
-            for hit in self.matcher.find_overlapping_iter(&text) {
-                let (before, after) = (&text[..hit.start()], &text[hit.end()..]);
-                if form == Form::Bytes || stands_alone(before, &text[hit.range()], after) {
-                    found.push(self.owners[hit.pattern().as_usize()]);
-                }
+            if !self.owners.is_empty() {
+                found.extend(self.by_text(&text, form).into_iter().map(|needle| (needle, true)));
             }
-            if self.has_numbers() {
-                for digits in numbers(&text).filter(|digits| digits.len() <= MOST_PHONE_DIGITS) {
-                    found.extend(self.by_ending.get(ending(&digits)).into_iter().flatten());
-                }
+            if !self.by_contact.is_empty() {
+                contacts::addresses(&text, form == Form::Bytes, &mut candidates);
             }
-            if form == Form::Stems {
-                found.extend(self.by_stems(&text));
+            if self.has_numbers {
+                contacts::numbers(&text, &mut candidates);
             }
         }
-        found.sort_unstable();
-        found.dedup();
+        for (contact, is_sure) in candidates {
+            found.extend(
+                self.by_contact
+                    .get(&contact)
+                    .into_iter()
+                    .flatten()
+                    .map(|needle| (*needle, is_sure)),
+            );
+        }
+        found.sort_unstable_by_key(|(needle, is_sure)| (*needle, !is_sure));
+        found.dedup_by_key(|(needle, _)| *needle);
         found
+    }
+
+    fn by_text(&self, text: &str, form: Form) -> Vec<usize> {
+        let hits = self.matcher.find_overlapping_iter(text).filter(|hit| {
+            form == Form::Bytes
+                || stands_alone(&text[..hit.start()], &text[hit.range()], &text[hit.end()..])
+        });
+        let stems = if form == Form::Stems { self.by_stems(text) } else { Vec::new() };
+        hits.map(|hit| self.owners[hit.pattern().as_usize()]).chain(stems).collect()
     }
 
     fn by_stems(&self, vector: &str) -> Vec<usize> {
@@ -136,25 +175,11 @@ impl Needles {
     }
 }
 
-/// `ann@example.org` is not in `joann@example.org`, nor in `jo.ann@example.org.uk`.
+/// `ann lee` is not in `joann leeds`.
 fn stands_alone(before: &str, own: &str, after: &str) -> bool {
     let is_word = |c: char| c.is_alphanumeric() && !is_ideographic(c);
-    let goes_on = |edge: Option<char>, beyond: &mut dyn Iterator<Item = char>| match beyond.next() {
-        Some('.') if own.contains('@') => beyond.next().is_some_and(is_word),
-        next => edge.is_some_and(is_word) && next.is_some_and(is_word),
-    };
-    !goes_on(own.chars().next(), &mut before.chars().rev())
-        && !goes_on(own.chars().last(), &mut after.chars())
-}
-
-fn phone(text: &str) -> Option<String> {
-    let is_phone = text.chars().all(|c| c.is_ascii_digit() || " +-.()/".contains(c))
-        && text.parse::<std::net::Ipv4Addr>().is_err();
-    is_phone.then(|| text.chars().filter(char::is_ascii_digit).collect())
-}
-
-fn ending(digits: &str) -> &str {
-    &digits[digits.len().saturating_sub(PHONE_ENDING)..]
+    !(own.starts_with(is_word) && before.ends_with(is_word)
+        || own.ends_with(is_word) && after.starts_with(is_word))
 }
 
 /// The text's words without initials and particles like `de`, which a search vector may leave out.
@@ -195,6 +220,9 @@ mod tests {
             r#"{"t":"Hi\nann\u0040example.org"}"#,
             "ann&#64;example.org",
             "reset_ann@example.org",
+            "exports/ann@example.org.zip",
+            "mailto:ann@example.org.",
+            "请联系ann@example.org谢谢",
         ];
         let missed = [
             "joann@example.org",
@@ -232,9 +260,41 @@ mod tests {
 
     #[test]
     fn a_phone_number_is_found_however_it_is_grouped() {
-        let found = ["tel:+447700900123", "(07700) 900-123"];
+        let found = ["tel:+447700900123", "(07700) 900-123", "2026-01-05 07700 900123 12 times"];
         check("+44 7700 900123", Form::Text, &found, &["+44 7700 900124", "77009001234"]);
         check("10.1.2.3", Form::Text, &["10.1.2.3/32"], &["10.1.2.34", "110.1.2.3"]);
+    }
+
+    #[test]
+    fn a_digest_finds_a_contact_and_tells_when_it_may_be_part_of_another() {
+        let contacts = [
+            ("Ann <ann@example.org>", false),
+            ("+44 7700 900123 ext. 4", true),
+            ("555 0100", true),
+            ("447700900124", false),
+        ];
+        let contacts = Vec::from_iter(
+            contacts
+                .into_iter()
+                .flat_map(|(value, is_for_phones)| Contact::in_value(value, is_for_phones)),
+        );
+        assert_eq!(contacts.len(), 2);
+        let needles = Needles::of_contacts(contacts).unwrap();
+        let find = |text| needles.find(text, Form::Text);
+        assert_eq!(
+            ["?to=ANN%40example.org", "mary_ann@example.org"].map(find),
+            [[(0, true)], [(0, false)]]
+        );
+        assert_eq!(
+            ["call 07700 900123", "f3e700900123ab", "1767700900123"].map(find),
+            [[(1, true)], [(1, false)], [(1, false)]]
+        );
+        assert_eq!(needles.find("\u{fffd}Xann@example.orgq", Form::Bytes), [(0, true)]);
+        assert_eq!(
+            ["@", "@.", "a@b@c.d@", "é@é.é", &"9".repeat(99)]
+                .map(|text| needles.find(text, Form::Bytes)),
+            [const { Vec::new() }; 5]
+        );
     }
 
     #[test]

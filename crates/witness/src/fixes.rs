@@ -2,21 +2,20 @@
 
 use lapse_advisor::guesses::{Role, has_records, placeholder, unlinked_ids};
 use lapse_events::SubjectKind::{Account, Workspace};
+use lapse_ledger::{Result, Tx};
 use lapse_planner::catalog::Table;
 use lapse_planner::model::{DatasetId, Link, LinkId};
 use lapse_planner::statements::hooks;
 use lapse_planner::{Action, Rows, Step};
 use lapse_policy::quoting::{columns, key, quoted};
-use lapse_policy::{Columns, Link as Declared, OnDelete, printable};
+use lapse_policy::{Link as Declared, OnDelete, printable};
 
-use super::clues::Clue;
-use super::plan::RehearsalPlan;
-use super::sharing::Sharing;
-use crate::search::{Place, Relation};
+use crate::clues::Sighting;
+use crate::erasure::Erasure;
 
 /// How a row with a value of the subject's came to be left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Leftover {
+pub enum Leftover {
     /// The erasure didn't touch it.
     Missed,
     /// The erasure, or a trigger that it set off, wrote it.
@@ -24,24 +23,51 @@ pub(super) enum Leftover {
     Shell,
 }
 
-impl RehearsalPlan<'_> {
-    /// The clue comes with its column, which may be another of the same table.
-    pub(super) fn fix_for_value(
-        &self,
-        place: &Place,
+impl Erasure<'_> {
+    /// What is wrong, and the lines that would end it.
+    pub async fn explain(
+        self,
+        tx: &mut Tx,
+        sighting: Sighting<'_>,
         leftover: Leftover,
-        clue: Option<(&str, Clue)>,
+    ) -> Result<(&'static str, Vec<String>)> {
+        let relation = &sighting.place.relation;
+        if relation.is_view() {
+            let fix = format!(
+                "Run REFRESH MATERIALIZED VIEW {} after each job, and accept this.",
+                relation.name
+            );
+            return Ok(("a materialized view has the subject's values", comment(&fix)));
+        }
+        let message = match leftover {
+            Leftover::Shell => "rows that stay as shells keep the subject's values",
+            Leftover::Written => {
+                "rows that the erasure changes, or that its triggers write, have the subject's values"
+            }
+            Leftover::Missed => "rows that the erasure doesn't reach have the subject's values",
+        };
+        let Some(table) = self.catalog.table_by_oid(relation.oid()) else {
+            return Ok((message, Vec::new()));
+        };
+        let clue = self.clue(tx, sighting, table).await?;
+        Ok((message, self.fix_for_value(table, &sighting.place.column, leftover, clue)))
+    }
+
+    fn fix_for_value(
+        &self,
+        table: &Table,
+        column: &str,
+        leftover: Leftover,
+        clue: Option<Declared>,
     ) -> Vec<String> {
-        let (oid, column) = (place.relation.oid(), &place.column);
-        let Some(table) = self.catalog.table_by_oid(oid) else { return Vec::new() };
-        let (model, id) = (self.model, self.model.stored_in(oid));
+        let (model, id) = (self.model, self.model.stored_in(table.oid));
         let is_cut = |link: &LinkId| {
             !model[*link].on_delete.owns() && self.plan.deletion.reaches(model[*link].parent)
         };
         let cut = id.iter().flat_map(|id| model[*id].links.iter().copied().filter(is_cut));
         // Only the likeliest link anonymizes. Otherwise the erasure of anyone whom the row names, such as its editor,
         // would do so too.
-        let rank = |link: &Link| (model[link.parent].kind.is_none(), self.role(link));
+        let rank = |link: &Link| (model[link.parent].kind.is_none(), Role::of_link(model, link));
         let best = cut.min_by_key(|link| rank(&model[*link]));
         match (id, leftover) {
             (Some(id), Leftover::Shell) => self.section(id, self.rewriting(id, column)),
@@ -54,24 +80,25 @@ impl RehearsalPlan<'_> {
         }
     }
 
-    /// `goes_by` is the array that the sharing's query selected.
-    pub fn fix_for_sharing(&self, sharing: &Sharing, goes_by: &[bool]) -> Vec<String> {
-        let Sharing { id, ways, .. } = sharing;
+    /// For rows of this dataset that are somebody else's too. `goes_by` says for each way whether some go by it.
+    pub fn fix_for_sharing(&self, id: DatasetId, ways: &[LinkId], goes_by: &[bool]) -> Vec<String> {
         let (model, top) = (self.model, self.plan.deletion.top);
         let is_used =
             |link: LinkId| ways.iter().zip(goes_by).any(|(way, goes)| *way == link && *goes);
-        let owning = model[*id].links.iter().copied().filter(|link| {
-            ways.contains(link) || model[*link].parent == top && self.role(&model[*link]).owns()
+        let owning = model[id].links.iter().copied().filter(|link| {
+            ways.contains(link)
+                || model[*link].parent == top && Role::of_link(model, &model[*link]).owns()
         });
-        let main = owning.min_by_key(|link| (model[*link].parent != top, self.role(&model[*link])));
+        let main = owning
+            .min_by_key(|link| (model[*link].parent != top, Role::of_link(model, &model[*link])));
         let main = main.filter(|main| ways.len() > 1 && ways.contains(main));
         let spared =
             |link: LinkId| (is_used(link) && Some(link) != main).then(|| self.sparing(link));
-        let mut lines = self.links(*id, spared, None);
+        let mut lines = self.links(id, spared, None);
         if let Some((main, kind)) = main.filter(|main| is_used(*main)).zip(model[top].kind) {
             lines.push(format!("{kind}_via = {}", columns(&model[main].columns())));
         }
-        self.section(*id, lines)
+        self.section(id, lines)
     }
 
     /// For a step that the database refuses.
@@ -107,7 +134,7 @@ impl RehearsalPlan<'_> {
         table: &Table,
         id: Option<DatasetId>,
         column: &str,
-        clue: Option<(&str, Clue)>,
+        clue: Option<Declared>,
     ) -> Vec<String> {
         let (model, top) = (self.model, &self.model[self.plan.deletion.top]);
         let link =
@@ -127,22 +154,9 @@ impl RehearsalPlan<'_> {
             let column = single.find(|column| Role::of(&column.name, &top.table).owns())?;
             (top.kind == Some(Account)).then(|| link(&column.name, &top.name))
         };
-        let by_clue = || {
-            clue.map(|(column, clue)| match clue {
-                Clue::Id(path) => Declared { path: Some(path), ..link(column, &top.name) },
-                Clue::Of(source, path) => Declared {
-                    path,
-                    references: Some(Columns(vec![source])),
-                    ignore_case: true,
-                    // Most addresses in a table are those of people with no account.
-                    optional: true,
-                    ..link(column, &top.name)
-                },
-            })
-        };
-        let Some(mut new) = by_id().or_else(by_clue).filter(|_| !is_root) else {
+        let Some(mut new) = by_id().or(clue).filter(|_| !is_root) else {
             return comment(
-                "No link can find these rows. Have the application remove the value, or let the rows expire.",
+                "If these rows have the subject's id, link them by it, with `path` or `when` if need be. If not, have the application remove the value, or let the rows expire.",
             );
         };
         let caution =
@@ -236,11 +250,6 @@ impl RehearsalPlan<'_> {
         let heading = has_keys.then(|| format!("[datasets.{}]", key(&self.model[id].name)));
         heading.into_iter().chain(lines).collect()
     }
-}
-
-pub(super) fn refresh(view: &Relation) -> Vec<String> {
-    let name = &view.name;
-    comment(&format!("Run REFRESH MATERIALIZED VIEW {name} after each job, and accept this."))
 }
 
 /// The lines of a fix that is only a comment.

@@ -1,6 +1,8 @@
 //! Reads each table once, and looks at its text here. So no value reaches the server or its log, and letter
 //! case is folded whatever the database's locale.
 
+use std::ops::Range;
+
 use futures_util::TryStreamExt;
 use lapse_ledger::{DbError, Fault, Limits, Result, Tx};
 use lapse_planner::sql::{ROW, Statement};
@@ -9,7 +11,7 @@ use lapse_rulebook::{RowAddress, Values};
 use sqlx::{AssertSqlSafe, FromRow, Row};
 
 use super::needles::{Form, Needles};
-use super::relations::{self, Relation};
+use super::relations::{Relation, relations};
 
 /// One column that has some of the values.
 pub struct Place {
@@ -17,9 +19,6 @@ pub struct Place {
     pub column: String,
     /// In the order of the rows.
     pub hits: Vec<Hit>,
-    /// What the first row with a hit has in this column.
-    pub(crate) example: String,
-    pub(crate) is_json: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -28,6 +27,8 @@ pub struct Hit {
     pub needle: usize,
     /// Whether the column has nothing else.
     pub is_whole: bool,
+    /// False where the value may be a part of another, as in `mary_ann@example.org`.
+    pub is_sure: bool,
 }
 
 #[derive(Default)]
@@ -52,24 +53,17 @@ pub async fn search(
     if needles.is_empty() {
         return Ok(outcome);
     }
-    let relations = relations::list(tx, needles).await?;
+    let relations = relations(tx, needles).await?;
     outcome.tables = relations.len();
     for (done, relation) in relations.into_iter().enumerate() {
         progress(done, outcome.tables, &relation.name);
-        let place = |(column, kind): (&String, &String)| Place {
-            is_json: kind.starts_with("json"),
-            relation: relation.clone(),
-            column: column.clone(),
-            hits: Vec::new(),
-            example: String::new(),
-        };
-        let mut places = Vec::from_iter(relation.columns.iter().zip(&relation.types).map(place));
-        let read = async |tx: &mut Tx| scan(tx, &relation, needles, &mut places).await;
+        let mut places = Vec::new();
+        let read = async |tx: &mut Tx| scan(tx, &relation, needles, None, &mut places).await;
         let read = match relation.is_here() {
             true => tx.in_savepoint_within(limits, read).await?,
             false => Err(DbError::other("it is a foreign table")),
         };
-        outcome.places.extend(places.into_iter().filter(|place| !place.hits.is_empty()));
+        outcome.places.extend(places);
         outcome.unfinished.extend(read.err().map(|error| (relation, error)));
     }
     Ok(outcome)
@@ -83,11 +77,13 @@ pub fn why_unfinished(error: &DbError) -> String {
     }
 }
 
-async fn scan(
+/// Reads these pages of each of the relation's parts, or else all of it. What it has found stays in `found` if it fails.
+pub async fn scan(
     tx: &mut Tx,
     relation: &Relation,
     needles: &Needles,
-    places: &mut [Place],
+    pages: Option<Range<u32>>,
+    found: &mut Vec<Place>,
 ) -> Result<()> {
     let form = |name: &String| match name.as_str() {
         "bytea" => Form::Bytes,
@@ -99,21 +95,36 @@ async fn scan(
         format!(", r.{column}{}", if *form == Form::Bytes { "::bytea" } else { "::text" })
     };
     let columns = String::from_iter(relation.quoted.iter().zip(&forms).map(read));
-    let sql = format!("SELECT r.tableoid, r.ctid{columns} FROM {} r", relation.sql);
+    let rows = pages
+        .map(|Range { start, end }| format!(" WHERE ctid > '({start},0)' AND ctid < '({end},0)'"));
+    let sql = format!(
+        "SELECT r.tableoid, r.ctid{columns} FROM {} r{}",
+        relation.sql,
+        rows.unwrap_or_default()
+    );
     let mut rows = sqlx::query(AssertSqlSafe(sql)).persistent(false).fetch(&mut **tx);
     while let Some(row) = rows.try_next().await? {
-        for ((place, form), index) in places.iter_mut().zip(&forms).zip(2..) {
-            let Some(bytes) = row.try_get_unchecked::<Option<&[u8]>, _>(index)? else { continue };
+        for (index, (column, form)) in relation.columns.iter().zip(&forms).enumerate() {
+            let Some(bytes) = row.try_get_unchecked::<Option<&[u8]>, _>(index + 2)? else {
+                continue;
+            };
             let text = String::from_utf8_lossy(bytes);
-            for needle in needles.find(&text, *form) {
-                if place.hits.is_empty() {
-                    place.example = text.to_string();
-                }
-                let row = RowAddress::from_row(&row)?;
-                place.hits.push(Hit { row, needle, is_whole: needles.is(needle, &text) });
+            for (needle, is_sure) in needles.find(&text, *form) {
+                let place =
+                    found.iter().position(|place| place.column == *column).unwrap_or_else(|| {
+                        found.push(Place {
+                            relation: relation.clone(),
+                            column: column.clone(),
+                            hits: Vec::new(),
+                        });
+                        found.len() - 1
+                    });
+                let (row, is_whole) = (RowAddress::from_row(&row)?, needles.is(needle, &text));
+                found[place].hits.push(Hit { row, needle, is_whole, is_sure });
             }
         }
     }
+    found.sort_by_key(|place| relation.columns.iter().position(|name| *name == place.column));
     Ok(())
 }
 
