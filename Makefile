@@ -7,7 +7,7 @@ PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy tests/layout
 DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
 BINARIES := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
-.PHONY: build release dist demo test-build test test-deploy test-newest test-servers chaos chaos-mutants invariants model bench lint schemas
+.PHONY: build release dist demo test-build test test-deploy test-newest test-stores test-servers chaos chaos-mutants invariants model bench lint schemas
 
 build:
 	@deploy/local/install.sh build
@@ -61,6 +61,15 @@ test-newest: test-build
 	@deploy/local/install.sh services tests unpacking
 	@deploy/local/unpack.sh $(NEWEST) pgbouncer
 	SERVERS='$(NEWEST) pgbouncer' $(call TESTS,--test system) $(or $(TEST),$(SENSITIVE))
+
+WITH_BUCKETS := buckets:: every_version_and object_lock
+
+# The tests that use a bucket, on other S3 servers than moto.
+test-stores: test-build
+	@deploy/local/install.sh services tests
+	@deploy/local/unpack.sh minio seaweedfs
+	SERVERS=minio $(call TESTS,--test system) $(or $(TEST),$(WITH_BUCKETS))
+	SERVERS=seaweedfs LISTED_KEYS=1005 $(call TESTS,--test system) $(or $(TEST),$(WITH_BUCKETS))
 
 # The system tests of `make test`, on the newest servers and then on older ones. Then the guard on TimescaleDB.
 test-servers: test-build

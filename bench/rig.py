@@ -57,10 +57,17 @@ def environment(database: str) -> dict[str, str]:
 
 
 def set_up(database: str, policy: str) -> None:
-    (SCRATCH / "policy.toml").write_text(policy)
+    """Accepts the warnings, such as that of a baseline with no guard."""
     command = [f"{PROGRAMS}/lapse", "setup", "--yes", "--policy", f"{SCRATCH}/policy.toml"]
-    done = subprocess.run(command, env=environment(database), capture_output=True, check=False)
-    assert done.returncode == 0, done.stderr
+    for _ in range(2):
+        (SCRATCH / "policy.toml").write_text(policy)
+        done = subprocess.run(
+            command, env=environment(database), capture_output=True, text=True, check=False
+        )
+        if done.returncode == 0:
+            return
+        policy += "\n[accept]\n" + "\n".join(re.findall('(?m)^.* = "WHY"$', done.stderr))
+    raise AssertionError(done.stderr)
 
 
 def create(database: str, tables: str, policy: str, ledger: str = "SELECT") -> None:

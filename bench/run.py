@@ -10,6 +10,7 @@ from forecast import forecast
 from guard import burst, guard
 from intake import intake
 from rehearsal import rehearsal
+from witness import witness
 
 ON_ONE_TABLE = [
     purges.purge,
@@ -27,7 +28,7 @@ AT_NIGHT = [
     night.urgent,
     night.anonymizing,
 ]
-OTHERS = [erasures, intake, forecast, rehearsal, guard, burst]
+OTHERS = [erasures, witness, intake, forecast, rehearsal, guard, burst]
 BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, *OTHERS]}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

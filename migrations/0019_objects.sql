@@ -10,4 +10,4 @@ ALTER TABLE lapse.objects
 -- `listed_to` now has the store's own marker, and no longer a key.
 UPDATE lapse.objects SET listed_to = NULL WHERE listed_to IS NOT NULL;
 
-ALTER TABLE lapse.subjects ADD files_missing bigint NOT NULL DEFAULT 0;
+ALTER TABLE lapse.subjects ADD files_missing bigint NOT NULL DEFAULT 0, ADD files_kept bigint NOT NULL DEFAULT 0;

@@ -38,7 +38,26 @@ in_background() {
 
 start_epmd() { in_background epmd epmd -address 127.0.0.1 -port "$LOCAL_EPMD_PORT"; }
 
-start_s3() { in_background s3 "$(python_home)/bin/moto_server" --host 127.0.0.1 --port "$LOCAL_S3_PORT"; }
+start_s3() {
+  local home=$scratch/s3 name ports=()
+  mkdir -p "$home"
+  local alone=(env --chdir "$home" HOME="$home" AWS_EC2_METADATA_DISABLED=true)
+  if [[ -n $(unpacked minio) ]]; then
+    in_background s3 "${alone[@]}" MINIO_ROOT_USER=lapse MINIO_ROOT_PASSWORD="$LOCAL_PASSWORD" MINIO_UPDATE=off \
+      MINIO_BROWSER=off MINIO_CALLHOME_ENABLE=off minio server --address "127.0.0.1:$LOCAL_S3_PORT" data
+  elif [[ -n $(unpacked seaweedfs) ]]; then
+    for name in MASTER VOLUME FILER; do
+      local own=LOCAL_${name}_PORT grpc=LOCAL_${name}_GRPC_PORT
+      ports+=("-${name,,}.port=${!own}" "-${name,,}.port.grpc=${!grpc}")
+    done
+    in_background s3 "${alone[@]}" AWS_ACCESS_KEY_ID=lapse AWS_SECRET_ACCESS_KEY="$LOCAL_PASSWORD" \
+      weed server -ip=127.0.0.1 -ip.bind=127.0.0.1 -dir="$home" -master.telemetry=false -master.volumeSizeLimitMB=64 \
+      -volume.max=200 -s3 -s3.port="$LOCAL_S3_PORT" -s3.port.grpc="$LOCAL_S3_GRPC_PORT" -s3.port.iceberg=0 \
+      -s3.localSocket="$home/s3.socket" -filer.localSocket="$home/filer.socket" "${ports[@]}"
+  else
+    in_background s3 "$(python_home)/bin/moto_server" --host 127.0.0.1 --port "$LOCAL_S3_PORT"
+  fi
+}
 
 start_rabbitmq() {
   local home=$scratch/rabbitmq
@@ -149,7 +168,7 @@ CONF
 await() {
   local deadline=$((SECONDS + 120))
   local -A ready=([postgres]='ready to accept connections' [rabbitmq]='Server startup complete'
-    [redis]='Ready to accept connections' [s3]='Running on' [pgbouncer]='process up'
+    [redis]='Ready to accept connections' [s3]='Running on\|^API: \|Start Seaweed S3 API Server' [pgbouncer]='process up'
     [standby]='started streaming')
   until [[ -z ${ready[$1]-} ]] || grep -qs "${ready[$1]}" "$scratch/$1.log"; do
     { ((SECONDS < deadline)) && kill -0 "$(<"$scratch/$1.pid")" 2>/dev/null; } || fail "$1"

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Unpacks servers that the system doesn't have, for SERVERS (see programs.sh). It needs no root, and
 # changes nothing outside its own folder.
-#   unpack.sh postgresql-14|postgresql-18|postgresql-timescale|rabbitmq-4.0|rabbitmq-4.3|valkey|pgbouncer ...
+#   unpack.sh postgresql-14|postgresql-18|postgresql-timescale|rabbitmq-4.0|rabbitmq-4.3|valkey|pgbouncer|minio|seaweedfs ...
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
@@ -27,6 +27,12 @@ from_debian() {
   "${apt[@]}" update
   "${apt[@]}" install --yes --download-only --no-install-recommends "${@:2}" >/dev/null
   for package in cache/archives/*.deb; do dpkg-deb --extract "$package" root; done
+  rm -r cache
+}
+
+from_conda_forge() {
+  command -v micromamba >/dev/null || fail "No Debian suite has $1. Please install micromamba, for conda-forge's build."
+  micromamba create --quiet --yes --root-prefix "$PWD/cache" --prefix "$PWD/root" --override-channels --channel conda-forge "$1"
   rm -r cache
 }
 
@@ -65,11 +71,7 @@ unpack_postgresql_18() {
 unpack() {
   case $1 in
     postgresql-14)
-      command -v micromamba >/dev/null ||
-        fail "No Debian suite has PostgreSQL 14. Please install micromamba, for conda-forge's build."
-      micromamba create --quiet --yes --root-prefix "$PWD/cache" --prefix "$PWD/root" \
-        --override-channels --channel conda-forge postgresql=14
-      rm -r cache
+      from_conda_forge postgresql=14
       expose root/bin/{initdb,postgres,pg_*,psql}
       ;;
     postgresql-18) unpack_postgresql_18 postgresql-18 ;;
@@ -85,6 +87,14 @@ unpack() {
       from_debian sid pgbouncer
       relocate root/usr/sbin/pgbouncer
       expose root/usr/sbin/pgbouncer
+      ;;
+    minio)
+      from_conda_forge minio-server
+      expose root/bin/minio
+      ;;
+    seaweedfs)
+      from_conda_forge seaweedfs
+      expose root/bin/weed
       ;;
     *) fail "There is no server $1: see $0." ;;
   esac

@@ -2,7 +2,7 @@
 # Runs a command beside a private PostgreSQL, RabbitMQ and Redis on free loopback ports, and with --s3
 # an S3 server too. Then it stops them and removes their files. The command gets DATABASE_URL and
 # AMQP_URL for them, and no setting of yours that could point anywhere else. SERVERS chooses other
-# versions, or puts PgBouncer in front: see programs.sh.
+# versions or another S3 server, or puts PgBouncer in front: see programs.sh.
 #
 # --short-lived tunes the servers for hundreds of small databases and queues that are each used for
 # seconds. It is not for benchmarks, long runs or tests that crash a server.
@@ -46,6 +46,7 @@ trap 'exit 143' TERM HUP
 choose_ports() {
   local name port used
   if [[ -r /proc/net/tcp ]]; then used=$(cat /proc/net/tcp*); else used=$(netstat -an); fi
+  used+=$(printenv | sed -n 's/^LOCAL_.*_PORT=\(.*\)/ :\1 /p')
   for name in "$@"; do
     while :; do
       port=$((20000 + RANDOM % 12000))
@@ -66,6 +67,7 @@ make_certificates() (
 )
 
 choose_ports POSTGRES STANDBY POOLER AMQP AMQPS EPMD ERLANG REDIS REDISS S3
+[[ -z $(unpacked seaweedfs) ]] || choose_ports {MASTER,VOLUME,FILER}{,_GRPC} S3_GRPC
 [[ -n $(unpacked pgbouncer) ]] || LOCAL_POOLER_PORT=$LOCAL_POSTGRES_PORT
 echo "Starting a private PostgreSQL (port $LOCAL_POSTGRES_PORT), RabbitMQ ($LOCAL_AMQP_PORT) and Redis ($LOCAL_REDIS_PORT)${SERVERS:+, with $SERVERS}." >&2
 complaint=$(make_certificates 2>&1) || { echo "$complaint" >&2; exit 1; }

@@ -18,6 +18,20 @@ tests:
               runbook_url: docs/runbook.md#job-failed
   - interval: 1m
     input_series:
+      - { series: 'lapse_policy_problems{job="ill", pod="a"}', values: 0 2+0x20 }
+      - { series: 'lapse_policy_problems{job="ill", pod="b"}', values: 0 2+0x20 }
+      - { series: 'lapse_policy_problems{job="well", pod="c"}', values: 0+0x20 }
+    alert_rule_test:
+      - { alertname: LapsePolicyBehind, eval_time: 0m, exp_alerts: [] }
+      - alertname: LapsePolicyBehind
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { job: ill, severity: warning }
+            exp_annotations:
+              summary: The policy doesn't cover the schema, so erasures can't finish
+              runbook_url: docs/runbook.md#policy-behind
+  - interval: 1m
+    input_series:
       - { series: 'lapse_job_late_seconds{name="purge", job="ill", pod="a"}', values: 3601+0x20 }
       - { series: 'lapse_job_late_seconds{name="purge", job="ill", pod="b"}', values: 3601+0x20 }
       - { series: 'lapse_job_late_seconds{name="purge", job="well", pod="c"}', values: 3600+0x20 }

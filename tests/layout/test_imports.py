@@ -112,7 +112,7 @@ def files_with(pattern):
 
 class Places(unittest.TestCase):
     def test_no_worker_depends_on_what_only_people_use(self):
-        for_people = {"advisor", "inspector", "rehearsal"}
+        for_people = {"inspector", "rehearsal"}
         self.assertEqual(needs("cli") - needs("workers"), for_people | {"workers"})
 
     def test_only_the_transitions_write_a_subjects_state(self):

@@ -12,5 +12,6 @@ mod operation;
 mod people;
 mod same_end;
 mod support;
+mod truthful;
 mod unnoticed;
 mod with_tools;

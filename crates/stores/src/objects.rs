@@ -40,6 +40,11 @@ impl ObjectStore {
         keys::check(key)
     }
 
+    /// The same for a key that the store itself has given.
+    pub fn check_listed(key: &str) -> Result<()> {
+        keys::check_listed(key)
+    }
+
     /// Whether the store reports a folder's name, without its slash, as a missing object.
     pub fn hides_folders(&self) -> bool {
         matches!(self.0, Kind::S3(_))
@@ -66,7 +71,7 @@ impl ObjectStore {
 
     /// Every version of these keys. `None` if the store keeps no versions.
     pub async fn versions(&self, keys: &[&str]) -> Result<Option<Vec<Version>>> {
-        keys.iter().try_for_each(|key| Self::check(key))?;
+        keys.iter().try_for_each(|key| Self::check_listed(key))?;
         match &self.0 {
             Kind::S3(bucket) if bucket.has_versions().await? => {
                 bucket.versions(keys).await.map(Some)
@@ -77,7 +82,7 @@ impl ObjectStore {
 
     /// Those of the keys that name an object. Old versions don't count.
     pub async fn existing(&self, keys: &[&str]) -> Result<BTreeSet<String>> {
-        keys.iter().try_for_each(|key| Self::check(key))?;
+        keys.iter().try_for_each(|key| Self::check_listed(key))?;
         match &self.0 {
             _ if keys.is_empty() => Ok(BTreeSet::new()),
             Kind::S3(bucket) => bucket.existing(keys).await,
@@ -85,10 +90,10 @@ impl ObjectStore {
         }
     }
 
-    /// All the store's unfinished uploads, since some stores can't list those of one prefix.
-    pub async fn uploads(&self) -> Result<Vec<Upload>> {
+    /// The unfinished uploads whose keys are wanted.
+    pub async fn uploads(&self, is_wanted: impl Fn(&str) -> bool) -> Result<Vec<Upload>> {
         match &self.0 {
-            Kind::S3(bucket) => bucket.uploads().await,
+            Kind::S3(bucket) => bucket.uploads(is_wanted).await,
             Kind::Directory(_) => Ok(Vec::new()),
         }
     }

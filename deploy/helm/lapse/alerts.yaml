@@ -9,6 +9,12 @@ groups:
         annotations:
           summary: The job {{ $labels.name }} failed
           runbook_url: docs/runbook.md#job-failed
+      - alert: LapsePolicyBehind
+        expr: max without (instance, pod, container, endpoint) (lapse_policy_problems) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: The policy doesn't cover the schema, so erasures can't finish
+          runbook_url: docs/runbook.md#policy-behind
       - alert: LapseJobMissed
         expr: max without (instance, pod, container, endpoint) (lapse_job_late_seconds) > 3600
         for: 5m

@@ -48,7 +48,7 @@ async fn with_uploads(uploads: &[(i32, &str)]) -> World {
 }
 
 #[tokio::test]
-async fn every_version_and_delete_marker_goes_and_a_missing_object_is_success() {
+async fn every_version_and_delete_marker_goes_and_a_missing_object_stops_nothing() {
     let mut world = with_uploads(&[(1, "a"), (1, "b &<é>"), (1, "missing"), (1, "a.new")]).await;
     let bucket = world.bucket(true, false).await;
     world.sql("UPDATE uploads SET created_at = now() WHERE key = 'a.new'").await;
@@ -271,7 +271,10 @@ async fn an_object_lock_refusal_inside_a_bulk_reply_is_no_success() {
     workers.logged("an object stays", 2).await;
     assert_eq!(bucket.versions().await, "locked other");
     assert_eq!(world.unclaimed("account.erased").await, 0);
-    assert_mentions(&world.lapse_json(&["object", "list"])[0]["last_error"], "AccessDenied");
+    assert_mentions(
+        &world.lapse_json(&["object", "list"])[0]["last_error"],
+        "the object store answered",
+    );
     lock(ObjectLockLegalHoldStatus::Off).await;
     world.expect("account.erased", json!({})).await;
     assert_eq!(bucket.versions().await, "other");

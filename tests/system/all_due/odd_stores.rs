@@ -52,7 +52,7 @@ async fn a_listing_that_may_be_partial_or_wrong_keeps_the_erasure_open_and_says_
 }
 
 #[tokio::test]
-async fn each_prefix_is_listed_once_whether_or_not_it_has_objects() {
+async fn an_empty_prefix_is_listed_once_and_another_again_after_it_has_been_emptied() {
     let tables =
         "CREATE TABLE users (id integer PRIMARY KEY); INSERT INTO users VALUES (1), (2), (3)";
     let policy = "format = 1\naccount = { dataset = 'users', grace = '1 day', prefix = 'u/{id}/' }\ndatasets.users = {}\n\
@@ -67,5 +67,5 @@ async fn each_prefix_is_listed_once_whether_or_not_it_has_objects() {
 
     world.run_job("erase").await;
 
-    assert_eq!((store.keys().as_str(), store.listings_from_the_start()), ("u/10/a u/2/a", 2));
+    assert_eq!((store.keys().as_str(), store.listings_from_the_start()), ("u/10/a u/2/a", 3));
 }

@@ -6,7 +6,8 @@ pub async fn world_with(sessions: &str) -> World {
     let tables = "CREATE TABLE people (id text PRIMARY KEY);
                   INSERT INTO people VALUES ('1'), ('10'), ('*'), ('[0-9]'), ('?'), ('{account_id}')";
     let policy = format!(
-        "format = 1\naccount = {{ dataset = 'people', grace = '1 day' }}\ndatasets.people = {{}}\n[redis.own]\n{sessions}"
+        "format = 1\naccount = {{ dataset = 'people', grace = '1 day' }}\ndatasets.people = {{}}\n\
+         jobs.erase = {{ schedule = 'daily', erase = 'accounts' }}\n[redis.own]\n{sessions}"
     );
     World::new(tables, &policy).await
 }

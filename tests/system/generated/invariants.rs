@@ -1,9 +1,11 @@
 //! Generated schemas in which features meet in pairs, with an application that acts. No model says how a run must end.
 //! Each row and object has a tag that says whose it is, and whatever changes needs a cause that its tag allows.
+//! What has an erased subject's tag has to be on its receipt.
 
 mod application;
 mod judge;
 mod play;
+mod receipts;
 mod scenario;
 mod schema;
 mod tags;
@@ -21,7 +23,7 @@ use crate::support::size;
 const LANES: usize = 3;
 
 #[test]
-fn nothing_changes_that_is_held_or_not_due_or_somebody_elses() {
+fn nothing_changes_that_is_held_or_not_due_and_nothing_stays_that_a_receipt_denies() {
     let (first, schemas) = (size("SEED", 1), size("SCHEMAS", 12));
     let (next, total) = (AtomicU64::new(first), Mutex::new(Outcome::default()));
     let lane = || {
@@ -36,7 +38,8 @@ fn nothing_changes_that_is_held_or_not_due_or_somebody_elses() {
         [(); LANES].map(|()| scope.spawn(lane)).map(|lane| lane.join().unwrap())
     });
 
-    let Outcome { violations, changed, protected, refused } = total.into_inner().unwrap();
+    let Outcome { violations, changed, protected, refused, erased, withheld } =
+        total.into_inner().unwrap();
     let mut kinds = BTreeMap::<_, Vec<_>>::new();
     violations.iter().for_each(|found| kinds.entry(&found.kind).or_default().push(found));
     for (place, (kind, all)) in kinds.iter().enumerate() {
@@ -48,10 +51,14 @@ fn nothing_changes_that_is_held_or_not_due_or_somebody_elses() {
         }
     }
     assert!(violations.is_empty(), "{} kind(s) of violation", kinds.len());
-    assert!(changed > 8 * schemas && protected > schemas, "too little happened");
+    assert!(
+        changed > 8 * schemas && protected > schemas && erased > schemas / 3,
+        "too little happened"
+    );
     println!(
         "invariants: {schemas} schemas; Lapse changed {changed} rows and objects, and left {protected} protected ones that \
-         it was asked for; the guard refused {refused} of the application's writes"
+         it was asked for; the guard refused {refused} of the application's writes; {erased} receipts were \
+         true, and {withheld} subjects were not called erased since something was left"
     );
 }
 

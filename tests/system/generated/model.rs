@@ -150,15 +150,8 @@ fn is_same(found: &str, expected: &text::State) -> bool {
 
 async fn compare(world: &World, case: &Case, models: &[Model<'_>], when: &str) {
     let found = world.list(&text::state_query(&case.tables)).await;
-    let (found, mut expected): (text::State, _) =
+    let (found, expected): (text::State, _) =
         (found.split_whitespace().map(str::to_owned).collect(), text::expected(models));
-    let may_wait = |line: &str| {
-        let subject = line.strip_suffix(":erased").filter(|_| habits::has_loose_ends(&case.tables));
-        subject.is_some_and(|id| {
-            models[id.parse::<usize>().unwrap() / text::IDS_PER_HISTORY].keeps_anything()
-        })
-    };
-    expected.retain(|line| found.contains(line) || !may_wait(line));
     let Some(first) = expected.symmetric_difference(&found).next() else {
         habits::check(world, case, models, when).await;
         return oracle::check_files(world, case, models, when).await;

@@ -229,18 +229,12 @@ async fn a_file_goes_when_an_expression_or_a_trigger_takes_its_key_from_the_row(
         &["user_id users anonymize"],
         "anonymize.slug = 'null'\nfiles = ['page', 'scan', 'logo']",
     );
-    let (world, _workers) = World::small(
-        &tables,
-        "account.disable.name = ''",
-        &[people() + "files = ['name']\n", cards],
-    )
-    .await;
+    let (world, _workers) = World::small(&tables, "", &[people(), cards]).await;
     world.put_files(["a.html", "a.pdf", "a.png", "b.html", "b.pdf", "b.png"]);
 
     world.erase_account("1").await;
 
     assert_eq!(world.files(), "a.png b.html b.pdf b.png");
-    assert_mentions(world.findings(), "would not find what `name` had named");
 }
 
 #[tokio::test]

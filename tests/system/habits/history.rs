@@ -98,6 +98,7 @@ async fn history_that_is_found_by_an_address_or_only_anonymized_is_seen_to() {
     datasets[2] = dataset("past", &links, "anonymize.was.paths.body = 'null'");
     let (world, _workers) = World::small(&tables(TRIGGER, ""), "", &datasets).await;
     let gate = world.close_gate("BEFORE DELETE ON past FOR EACH ROW").await;
+    world.accept_warnings().await;
     world.publish(&erase(1)).await;
     gate.reached().await;
     assert_eq!(

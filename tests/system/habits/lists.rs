@@ -84,7 +84,12 @@ async fn only_the_id_leaves_whatever_the_list_is_like() {
             "",
         ));
     }
-    let (world, _workers) = World::small(&tables, "guard = true", &datasets).await;
+    let (world, _workers) = World::small(
+        &tables,
+        "guard = true\naccept.remains.t5.place = 'its link heeds letter case'",
+        &datasets,
+    )
+    .await;
 
     world.erase_as_planned("1").await;
 

@@ -244,6 +244,7 @@ async fn a_hold_still_covers_a_parent_whose_owner_has_gone() {
 async fn two_batches_that_each_see_the_others_owner_leave_no_parent_behind() {
     let (world, _workers) = with_storage("", String::clone).await;
     let gate = world.close_gate("AFTER DELETE ON clips FOR EACH ROW WHEN (OLD.id = 2)").await;
+    world.accept_warnings().await;
     world.publish(&erase(1)).await;
     gate.reached().await;
     let _more = world.start("timers");

@@ -183,7 +183,7 @@ async fn a_hold_is_seen_by_an_older_snapshot_and_says_so_if_a_deletion_is_still_
 
 #[tokio::test]
 async fn check_notices_a_broken_guard_and_setup_mends_or_removes_it() {
-    let world = World::covis().await;
+    let world = World::covis_with_files().await;
     let policy = world.file("policy.toml", COVIS_POLICY);
     assert_eq!(world.lapse(&["check", &policy]).errors(), "");
     assert_eq!(world.set_up(COVIS_POLICY).succeeds(), "Policy version 1 is already in force.\n");

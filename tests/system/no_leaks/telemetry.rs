@@ -33,6 +33,7 @@ async fn one_trace_runs_from_the_publisher_through_retries_the_outbox_and_each_s
     let (mut world, collector) = (World::chat().await, Collector::start());
     world.set("OTEL_EXPORTER_OTLP_ENDPOINT", &collector.url);
     world.sabotage("AFTER DELETE ON sessions", 1).await;
+    world.accept_warnings().await;
     let mut workers = world.start_all();
     publish_traced(&world, &erase(2)).await;
     let outgoing = world.expect_whole("account.erased", json!({})).await;

@@ -94,7 +94,12 @@ async fn mails(addresses: [&str; 2], link_keys: &str) -> (World, Process) {
     );
     let mails =
         dataset("mails", &[&format!("email users delete references = 'email'{link_keys}")], "");
-    World::small(&tables, "", &[dataset("users", &[], "anonymize.email = 'null'"), mails]).await
+    World::small(
+        &tables,
+        "accept.remains.mails.email = 'its link may heed letter case'",
+        &[dataset("users", &[], "anonymize.email = 'null'"), mails],
+    )
+    .await
 }
 
 #[tokio::test]

@@ -160,7 +160,7 @@ async fn a_held_message_and_its_expired_thread_survive_the_cascade() {
 }
 
 #[tokio::test]
-async fn a_table_added_after_set_up_is_named_and_stops_erasures_but_not_other_work() {
+async fn a_new_table_that_lapse_may_not_read_keeps_its_parents_and_stops_no_other_work() {
     for action in ["CASCADE", "SET NULL", "NO ACTION"] {
         let world = World::chat().await;
         let _workers = world.start_all();
@@ -173,10 +173,14 @@ async fn a_table_added_after_set_up_is_named_and_stops_erasures_but_not_other_wo
             .fails(1, "says nothing about the table public.notes");
         world.publish(&timer("purge-deleted-accounts")).await;
 
-        assert_mentions(&world.expect("job.failed", json!({})).await["reason"], "notes_id_fkey");
+        assert_mentions(&world.expect("erasure.stopped", json!({})).await["reason"], "notes");
+        assert_eq!(
+            [world.count("users").await, world.count("chat_threads WHERE user_id = 3").await],
+            [5, 0]
+        );
         assert_eq!(world.ids("notes").await, "3");
         assert_eq!(world.unclaimed("account.erased").await, 0);
-        assert_eq!(world.run_job("purge-chat-history").await["deleted"], 6);
+        assert_eq!(world.run_job("purge-chat-history").await["deleted"], 5);
     }
 }
 

@@ -81,7 +81,7 @@ async fn a_table_that_lapse_cannot_work_on_is_refused_by_name_and_stops_only_the
 }
 
 #[tokio::test]
-async fn check_names_a_foreign_table_until_the_policy_ignores_it() {
+async fn check_names_a_foreign_table_even_if_the_policy_ignores_it() {
     let tables = format!(
         "{USERS} {FAR} CREATE TABLE notes (owner integer); CREATE FOREIGN TABLE crm (id integer) SERVER far"
     );
@@ -91,7 +91,10 @@ async fn check_names_a_foreign_table_until_the_policy_ignores_it() {
     assert_mentions(findings(&world, &plain), &format!("warning: Lapse {said}"));
     world.set_up(&format!("{plain}\n[datasets.crm]")).fails(1, said);
     let ignoring = findings(&world, &policy("ignore.crm = 'erased there'", "delete", ""));
-    assert!(!ignoring.contains("crm"), "{ignoring}");
+    assert!(
+        !ignoring.contains(said) && ignoring.contains("can't search for an erased person: crm"),
+        "{ignoring}"
+    );
 }
 
 #[tokio::test]

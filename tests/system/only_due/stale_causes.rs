@@ -118,6 +118,7 @@ async fn an_id_that_is_given_away_in_the_middle_of_its_erasure_keeps_its_new_row
         ];
         let world = World::new(tables, &small_policy("", &datasets)).await;
         let gate = world.close_gate("AFTER DELETE ON lines FOR EACH ROW").await;
+        world.accept_warnings().await;
         let _workers = world.start_all();
         world.publish(&erase(1)).await;
         gate.reached().await;

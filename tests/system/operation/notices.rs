@@ -3,7 +3,7 @@
 use crate::support::*;
 
 async fn world_with_mail() -> (World, Smtp) {
-    let (mut world, smtp) = (World::covis().await, Smtp::start());
+    let (mut world, smtp) = (World::covis_with_files().await, Smtp::start());
     world.set("SMTP_URL", format!("smtp://127.0.0.1:{}", smtp.port));
     (world, smtp)
 }

@@ -56,6 +56,7 @@ async fn a_pause_stops_a_purge_after_its_batch_while_holds_and_revocation_carry_
     world.set("LAPSE_BATCH_ROWS", 10);
     world.sql(&old_messages(50)).await;
     let gate = world.close_gate("BEFORE DELETE ON chat_messages FOR EACH ROW").await;
+    world.accept_warnings().await;
     let _workers = world.start_all();
     world.publish(&timer("purge-chat-history")).await;
     gate.reached().await;

@@ -4,7 +4,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn setup_shows_what_changes_and_how_many_rows_become_newly_due_before_it_asks() {
-    let world = World::covis().await;
+    let world = World::covis_with_files().await;
     let _holds = world.start("holds");
     world.deliver(&hold("case", json!({ "account_id": 3 }))).await;
     let shorter = COVIS_POLICY
@@ -63,7 +63,7 @@ async fn every_version_is_archived() {
 
 #[tokio::test]
 async fn a_material_change_is_pending_for_each_admin_until_they_acknowledge_it() {
-    let world = World::covis().await;
+    let world = World::covis_with_files().await;
     let _workers = world.start_all();
     world.sql("UPDATE memberships SET role = 'company_admin' WHERE user_id = 1").await;
     let pending = || {

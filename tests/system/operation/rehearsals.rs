@@ -14,7 +14,7 @@ async fn trial(tables: &str, keys: &str, datasets: &[String]) -> Trial {
 
 async fn finds_and_fixes(mut trial: Trial, subject: &[&str], expected: &str) -> Value {
     let report = trial.rehearse(subject).await;
-    assert_eq!(listed(&report["findings"], &["kind", "place"]), expected, "{report:#}");
+    assert_eq!(listed(&of_subjects(&report), &["kind", "place"]), expected, "{report:#}");
     trial.apply_fixes(&report);
     assert_eq!(trial.findings(subject).await, "", "{}", trial.policy);
     report
@@ -47,6 +47,20 @@ async fn a_right_policy_has_no_finding_and_what_it_keeps_is_listed_apart() {
         json!({ "deleted": 1, "anonymized": 0, "detached": 1, "kept": {} })
     );
     assert_eq!(report["datasets"], planned["datasets"]);
+}
+
+#[tokio::test]
+async fn a_warning_of_check_is_a_finding_though_no_value_is_left() {
+    let tables =
+        "CREATE TABLE positions (user_id int, x float); INSERT INTO positions VALUES (1, 51.5)";
+    let mut trial = trial(tables, "", &[plain("positions")]).await;
+    assert_eq!(
+        listed(&trial.rehearse(FIRST).await["findings"], &["kind", "place"]),
+        "unlinked positions.user_id"
+    );
+
+    trial.policy += "[accept]\nunlinked.positions.user_id = 'those of another system'";
+    assert_eq!(trial.rehearse(FIRST).await["findings"], json!([]));
 }
 
 #[tokio::test]
@@ -148,6 +162,11 @@ async fn rows_that_are_also_somebody_elses_are_found_however_they_say_so() {
         ),
         ("room_id int, user_id int", "(1, 2)", &["room_id rooms delete"]),
         (
+            "room_id int, poster_id int",
+            "(1, 2)",
+            &["room_id rooms delete", "poster_id users detach"],
+        ),
+        (
             "user_id int, granter_id int NOT NULL",
             "(2, 1), (1, 2)",
             &["user_id users delete", "granter_id users delete"],
@@ -174,7 +193,7 @@ async fn rows_that_are_also_somebody_elses_are_found_however_they_say_so() {
 async fn the_subjects_own_rows_are_nobody_elses_for_what_they_mention() {
     let tables = format!(
         "{ROOMS} INSERT INTO users VALUES (0); CREATE TABLE lines (room_id int, user_id int, editor_id int);
-         INSERT INTO lines VALUES (2, 1, 2), (1, 1, 3), (1, NULL, 2), (1, 0, NULL)"
+         INSERT INTO lines VALUES (2, 1, 2), (1, 1, 3), (1, NULL, NULL), (1, 0, NULL)"
     );
     let lines = dataset(
         "lines",
@@ -243,7 +262,7 @@ async fn triggers_that_write_rows_for_each_other_end_in_a_finding() {
 
     let report = trial(&tables.concat(), "", &datasets).await.rehearse(FIRST).await;
 
-    assert_eq!(listed(&report["findings"], &["kind"]), "stopped");
+    assert_eq!(listed(&of_subjects(&report), &["kind"]), "stopped");
     assert_mentions(&report["findings"][0]["message"], "stay as they are");
     assert_eq!(report["datasets"]["rooms"]["deleted"], 1);
 }
@@ -321,7 +340,7 @@ async fn a_sample_has_rows_in_the_most_tables_and_one_erasure_hides_nothing_from
 
 #[tokio::test]
 async fn after_setup_it_passes_the_guard_heeds_holds_and_leaves_the_ledger_and_the_files_alone() {
-    let world = World::covis().await;
+    let world = World::covis_with_files().await;
     let _workers = world.start_all();
     world.deliver(&hold("h", json!({ "account_id": 3 }))).await;
     world.settle().await;
@@ -331,7 +350,10 @@ async fn after_setup_it_passes_the_guard_heeds_holds_and_leaves_the_ledger_and_t
 
     let [free, held] = [trial.rehearse(FIRST).await, trial.rehearse(&["account", "3"]).await];
 
-    assert_eq!((&free["findings"], &held["findings"]), (&json!([]), &json!([])));
+    assert_eq!(
+        [&free, &held].map(|report| listed(&report["findings"], &["kind", "place"])),
+        ["", "skipped users"]
+    );
     assert!(free["datasets"]["chat_messages"]["deleted"].as_i64() > Some(0));
     assert_eq!(held["datasets"]["chat_messages"]["deleted"], 0);
     assert_eq!((trial.world.all_rows().await, trial.world.list(ledger).await), before);

@@ -27,7 +27,7 @@ async fn it_finds_the_account_for_an_address_and_after_the_erasure_nothing() {
     assert!(!search(&[]).output().to_lowercase().contains("alder"));
     world.erase_account("1").await;
     assert_eq!(
-        search(&[]).succeeds(),
+        search(&[]).fails(1, "1 line(s) were not searched for").output(),
         "Found nothing in 2 table(s).\nSkipped line(s) 4: too short to identify anyone.\n"
     );
     assert_eq!(world.ids("notes").await, "8");
@@ -63,4 +63,19 @@ async fn it_needs_no_setup_and_no_right_but_to_read_and_takes_values_as_people_p
         world.lapse_reading("nobody@example.org", &["search"]).fails(1, "not searched").output(),
         "notes didn't finish",
     );
+}
+
+#[tokio::test]
+async fn it_finds_a_number_or_an_address_in_running_text() {
+    let tables = "CREATE TABLE log (a text, b text, c text, d text, miss text); INSERT INTO log VALUES
+        ('2026-01-05 07700 900123 called', 'exports/ann@example.org.zip', 'mailto:ann@example.org.', 'ann_lee_cv.pdf', 'joann@example.org 900123')";
+    let world = World::before_setup(tables).await;
+    let search = |values| world.lapse_reading(values, &["search", "--json"]);
+
+    let answer: Value =
+        serde_json::from_str(&search("+44 7700 900123\nann@example.org\nAnn Lee").output())
+            .unwrap();
+
+    assert_eq!(listed(&answer["found"], &["column"]), "a, b, c, d");
+    search("nobody@example.org").succeeds();
 }

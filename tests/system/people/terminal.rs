@@ -8,8 +8,9 @@ async fn status_puts_decisions_first_and_gives_like_troubles_one_line() {
         (1..=20).map(|job| format!("jobs.j{job} = {{ schedule = 'daily', delete = ['notes'] }}\n")),
     );
     let (world, _workers) = World::with_notes(&jobs).await;
-    world.move_clock("3 days").await;
     world.sabotage("BEFORE DELETE ON notes", u32::MAX).await;
+    world.accept_warnings().await;
+    world.move_clock("3 days").await;
     for job in ["j1", "j2"] {
         world.fail_job(job).await;
     }

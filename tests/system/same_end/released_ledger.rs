@@ -138,8 +138,14 @@ fn properties(stored: &Value) -> BasicProperties {
 fn assert_same_facts(world: &World, old: &Value) {
     let kind = if old["account_id"].is_null() { "workspace" } else { "account" };
     let id = old[format!("{kind}_id")].as_str().unwrap();
-    let fresh: Value =
+    let mut fresh: Value =
         serde_json::from_str(&world.lapse(&["receipt", kind, id]).succeeds()).unwrap();
+    for field in ["missing", "kept"] {
+        assert_eq!(
+            fresh["receipt"]["files"].as_object_mut().unwrap().remove(field),
+            Some(json!(0))
+        );
+    }
     for (field, value) in old.as_object().unwrap() {
         if !["issued_at", "evidence"].contains(&field.as_str()) {
             assert_eq!(fresh["receipt"].get(field), Some(value), "`{field}` of {kind} {id}");

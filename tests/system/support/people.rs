@@ -1,6 +1,6 @@
 //! Three people with names, for tests that look by value.
 
-use super::{Value, World, assert_mentions, dataset, small_policy};
+use super::{Value, World, assert_mentions, dataset, json, small_policy};
 
 pub const PEOPLE: &str = "CREATE TABLE users (id int PRIMARY KEY, email text, name text);
     INSERT INTO users VALUES (1, 'alder@example.org', 'Alder Quill'), (2, 'birch@example.org', 'Birch Marsh'), (3, 'cedar@example.org', 'Cedar Vale');";
@@ -69,7 +69,7 @@ impl Trial {
 
     /// Like `remains queue.args, shared lines`.
     pub async fn findings(&self, arguments: &[&str]) -> String {
-        listed(&self.rehearse(arguments).await["findings"], &["kind", "place"])
+        listed(&of_subjects(&self.rehearse(arguments).await), &["kind", "place"])
     }
 
     /// Edits the policy as the findings say.
@@ -89,6 +89,17 @@ impl Trial {
         }
         self.policy = policy.to_string();
     }
+}
+
+/// A report's findings, less the warnings of `lapse check`.
+pub fn of_subjects(report: &Value) -> Value {
+    report["findings"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|finding| finding["subjects"] != json!([]))
+        .cloned()
+        .collect()
 }
 
 fn merge(old: &mut toml::Table, new: toml::Table) {

@@ -62,14 +62,20 @@ impl World {
         let errors = first.errors();
         let Some((_, lines)) = errors.split_once("\n[accept]\n") else { return first };
         let lines = lines.split("\n\n").next().unwrap();
-        let policy = match policy.contains("[accept]\n") {
-            true => policy.replace("[accept]\n", &format!("[accept]\n{lines}\n")),
-            false => format!("{policy}\n[accept]\n{lines}\n"),
+        let policy = match policy.split_once("[accept]\n") {
+            Some((before, after)) => format!("{before}[accept]\n{lines}\n{after}"),
+            None => format!("accept.{}\n{policy}", lines.replace('\n', "\naccept.")),
         };
         let mut second =
             self.lapse(&["setup", "--yes", "--policy", &self.file("accepted.toml", policy)]);
         second.0.stderr.extend(errors.bytes());
         second
+    }
+
+    /// For the warnings that a test's own triggers have brought.
+    pub async fn accept_warnings(&self) {
+        let policy = self.list("source FROM lapse.policies ORDER BY version DESC LIMIT 1").await;
+        self.set_up(&format!("{policy}\n")).succeeds();
     }
 
     pub fn set_up_as_written(&self, policy: &str) -> Finished {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use aws_sdk_s3::config::{BehaviorVersion, Credentials, Region};
-use aws_sdk_s3::types::{BucketVersioningStatus, VersioningConfiguration};
+use aws_sdk_s3::types::{BucketVersioningStatus, EncodingType, VersioningConfiguration};
 use redis::aio::MultiplexedConnection;
 
 use super::World;
@@ -40,8 +40,8 @@ impl World {
         for (variable, value) in [
             ("LAPSE_OBJECT_STORE", format!("s3://{}", self.name).as_str()),
             ("AWS_ENDPOINT_URL", endpoint),
-            ("AWS_ACCESS_KEY_ID", "fake"),
-            ("AWS_SECRET_ACCESS_KEY", "fake"),
+            ("AWS_ACCESS_KEY_ID", "lapse"),
+            ("AWS_SECRET_ACCESS_KEY", &self.servers.password.clone()),
             ("AWS_EC2_METADATA_DISABLED", "true"),
         ] {
             self.set(variable, value);
@@ -54,7 +54,13 @@ impl World {
         self.use_s3(&endpoint);
         let config = aws_sdk_s3::Config::builder()
             .behavior_version(BehaviorVersion::latest())
-            .credentials_provider(Credentials::new("fake", "fake", None, None, "tests"))
+            .credentials_provider(Credentials::new(
+                "lapse",
+                &self.servers.password,
+                None,
+                None,
+                "tests",
+            ))
             .region(Region::new("us-east-1"))
             .endpoint_url(endpoint)
             .force_path_style(true);
@@ -123,11 +129,16 @@ impl Bucket {
 
     /// A key for each version and each delete marker, sorted and separated by spaces.
     pub async fn versions(&self) -> String {
-        let listed = self.client.list_object_versions().bucket(&self.name).send().await.unwrap();
+        let request = self.client.list_object_versions().bucket(&self.name);
+        let listed = request.encoding_type(EncodingType::Url).send().await.unwrap();
         let markers = listed.delete_markers().iter().filter_map(|marker| marker.key());
         let mut keys: Vec<_> =
             listed.versions().iter().filter_map(|one| one.key()).chain(markers).collect();
         keys.sort_unstable();
-        keys.join(" ")
+        if listed.encoding_type().is_none() {
+            return keys.join(" ");
+        }
+        let encoded = format!("={}", keys.join(" "));
+        url::form_urlencoded::parse(encoded.as_bytes()).map(|(_, keys)| keys.into_owned()).collect()
     }
 }

@@ -52,7 +52,18 @@ impl World {
         Self::new(COVIS_TABLES, COVIS_POLICY).await
     }
 
-    /// The same for a small schema, which suits tests of the machinery.
+    /// With the sample's files in the store, so that the policy has no warning to accept.
+    pub async fn covis_with_files() -> Self {
+        let world = Self::before_setup(COVIS_TABLES).await;
+        let others = ["files", "call_recordings", "ticket_attachments"]
+            .map(|name| format!(" UNION SELECT object_key FROM {name}"));
+        let keys = world.list(&format!("photo_key FROM users{}", others.concat())).await;
+        world.put_files(keys.split(' ').filter(|key| *key != "-"));
+        world.set_up_as_written(COVIS_POLICY).succeeds();
+        world
+    }
+
+    /// For a small schema, which suits tests of the machinery.
     pub async fn chat() -> Self {
         Self::new(CHAT_TABLES, CHAT_POLICY).await
     }

@@ -80,6 +80,7 @@ async fn a_row_written_behind_the_cursor_is_caught_by_the_final_query() {
     let _workers = world.start_all();
     due_account(&world, 3).await;
     let gate = world.close_gate("BEFORE DELETE ON memberships FOR EACH ROW").await;
+    world.accept_warnings().await;
     world.publish(&timer("purge-deleted-accounts")).await;
     gate.reached().await;
     assert_eq!(world.count("chat_threads WHERE user_id = 3").await, 0);

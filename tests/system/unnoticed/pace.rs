@@ -43,6 +43,7 @@ async fn a_small_request_does_not_wait_for_a_large_erasure() {
     let world = World::chat().await;
     let gate =
         world.close_gate("BEFORE DELETE ON chat_messages FOR EACH ROW WHEN (OLD.id = 521)").await;
+    world.accept_warnings().await;
     let _workers = world.start_all();
     world.publish(&emergency(json!({ "workspace_id": 2 }))).await;
     gate.reached().await;
@@ -64,20 +65,21 @@ async fn no_second_has_more_rows_than_the_cap_whatever_the_batches_the_lanes_and
         world.sql(&old_messages(more)).await;
         world
             .sql(
-                "CREATE TABLE witness (at timestamptz);
+                "CREATE TABLE lapse.times (at timestamptz);
                  CREATE FUNCTION testify() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN
-                     INSERT INTO witness VALUES (clock_timestamp());
+                     INSERT INTO lapse.times VALUES (clock_timestamp());
                      RETURN NULL;
                  END $$;
                  CREATE TRIGGER testify AFTER DELETE ON chat_messages FOR EACH ROW EXECUTE FUNCTION testify()",
             )
             .await;
+        world.accept_warnings().await;
         let _workers = world.start_all();
         world.publish(&timer("purge-chat-history")).await;
         world.erase_now(2).await;
         world.expect("job.completed", json!({})).await;
 
-        let busiest = "max(rows) FROM (SELECT count(*) OVER (ORDER BY at RANGE '0.999 s' PRECEDING) FROM witness) w (rows)";
+        let busiest = "max(rows) FROM (SELECT count(*) OVER (ORDER BY at RANGE '0.999 s' PRECEDING) FROM lapse.times) w (rows)";
         let busiest: u32 = world.list(busiest).await.parse().unwrap();
         assert!((1..=cap).contains(&busiest), "{busiest} rows in a second");
         assert_eq!(world.ids("chat_messages").await, "112 312 412 422 522");

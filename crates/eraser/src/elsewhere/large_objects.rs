@@ -31,7 +31,12 @@ pub(super) async fn unlink(turn: &Turn<'_>, ids: &[i64]) -> Result<(), Halt> {
         let cause = "only its owner may unlink a large object: make Lapse's role a member of the role that owns it";
         objects::postpone(&mut tx, &refused, cause).await?;
         let missing = Vec::from_iter(entries.iter().map(|entry| entry.id));
-        naming::settle(turn, &mut tx, &unlinked, &missing, &needed).await?;
+        naming::settle(
+            turn,
+            &mut tx,
+            objects::Settled { removed: &unlinked, missing: &missing, kept: &needed },
+        )
+        .await?;
         tx.commit().await?;
         turn.pacer.yield_if_due()?;
     }

@@ -38,17 +38,15 @@ pub(super) async fn needed(
     Ok(needed)
 }
 
-/// Drops the entries, and counts the objects that were removed and those that were missing.
+/// Drops the entries, and counts their objects.
 pub(super) async fn settle(
     turn: &Turn<'_>,
     tx: &mut Tx,
-    removed: &[i64],
-    missing: &[i64],
-    needed: &[i64],
+    settled: objects::Settled<'_>,
 ) -> Result<(), Halt> {
     for (kind, root) in turn.rulebook.policy.roots() {
-        transitions::count_objects(tx, kind, &root.dataset, removed, missing).await?;
+        transitions::count_objects(tx, kind, &root.dataset, settled).await?;
     }
-    objects::list_again(tx, removed).await?;
-    Ok(objects::forget(tx, &[removed, missing, needed].concat()).await?)
+    objects::list_again(tx, settled.removed).await?;
+    Ok(objects::forget(tx, &settled.all()).await?)
 }

@@ -2,7 +2,7 @@
 
 use futures_util::FutureExt;
 use lapse_ledger::handover;
-use lapse_ledger::objects::{self, Entry};
+use lapse_ledger::objects::{self, Entry, Settled};
 use lapse_ledger::runs::{self, Until, Wait, Wake, Work};
 use lapse_stores::{ObjectStore, StoreError};
 use tokio::sync::OnceCell;
@@ -88,35 +88,58 @@ async fn round(
     let mut prefixes = Vec::new();
     let mut keyed = Vec::new();
     for entry in entries {
-        match ObjectStore::check(&entry.key) {
+        let check = if entry.is_listed { ObjectStore::check_listed } else { ObjectStore::check };
+        match check(&entry.key) {
             Err(error) => postpone(turn, &[entry], &error).await?,
             Ok(()) if entry.is_prefix => prefixes.push(entry),
             Ok(()) => keyed.push(entry),
         }
     }
-    let round = Round { turn, store, uploads: store.uploads().await.map_err(Stop::Store)?, doubt };
+    let is_wanted = |key: &str| {
+        keyed.iter().any(|own| own.key == key)
+            || prefixes.iter().any(|own| key.starts_with(&own.key))
+    };
+    let uploads = store.uploads(is_wanted).await.map_err(Stop::Store)?;
+    let round = Round { turn, store, uploads, doubt };
     let folders = folders::among(turn, store, &keyed).await?;
     for entry in keyed.extract_if(.., |entry| folders.contains_key(&entry.id)) {
         postpone(turn, &[entry], &folders[&entry.id]).await?;
     }
     prefixes::expand_all(&round, &prefixes).await?;
-    if keyed.is_empty() {
-        return Ok(());
-    }
-    let (mut together, mut versions) = (Vec::new(), 0);
-    for found in round.look_up(keyed).await?.into_values() {
-        if !together.is_empty() && versions + found.versions.len() > VERSIONS_PER_REQUEST {
-            remove(&round, &std::mem::take(&mut together)).await?;
-            versions = 0;
+    let mut versions_before = usize::MAX;
+    while !keyed.is_empty() {
+        let all = Vec::from_iter(round.look_up(keyed.clone()).await?.into_values());
+        let versions = all.iter().map(|found| found.versions.len()).sum();
+        if std::mem::replace(&mut versions_before, versions) <= versions {
+            let error = StoreError("its versions are still there after their removal".to_owned());
+            return Ok(postpone(turn, &keyed, &error).await?);
         }
-        versions += found.versions.len();
-        together.push(found);
+        let unconfirmed = remove_all(&round, &all).await?;
+        keyed.retain(|entry| unconfirmed.contains(&entry.id));
+        turn.pacer.yield_if_due()?;
     }
-    remove(&round, &together).await
+    Ok(())
 }
 
-/// The store is called with the fence held, so that no hold commits meanwhile.
-async fn remove(round: &Round<'_>, all: &[Found<'_>]) -> Result<(), Stop> {
+/// Gives the entries that need another look.
+async fn remove_all(round: &Round<'_>, mut all: &[Found<'_>]) -> Result<Vec<i64>, Stop> {
+    let mut unconfirmed = Vec::new();
+    while !all.is_empty() {
+        let mut versions = 0;
+        let fits = |found: &&Found| {
+            versions += found.versions.len();
+            versions <= VERSIONS_PER_REQUEST
+        };
+        let (together, rest) = all.split_at(all.iter().take_while(fits).count().max(1));
+        unconfirmed.extend(remove(round, together).await?);
+        all = rest;
+    }
+    Ok(unconfirmed)
+}
+
+/// The store is called with the fence held, so that no hold commits meanwhile. A key with several versions needs another
+/// look, since a listing can miss some and one request may not take them all.
+async fn remove(round: &Round<'_>, all: &[Found<'_>]) -> Result<Vec<i64>, Stop> {
     let ids_of = |found: &Found| Vec::from_iter(found.entries.iter().map(|entry| entry.id));
     let ids = Vec::from_iter(all.iter().flat_map(ids_of));
     let mut missing = Vec::from_iter(all.iter().filter(|found| found.is_missing).flat_map(ids_of));
@@ -129,10 +152,15 @@ async fn remove(round: &Round<'_>, all: &[Found<'_>]) -> Result<(), Stop> {
     }
     let mut claimed = objects::claim(&mut tx, &ids).await?;
     claimed.retain(|entry| !disputed.contains_key(&entry.id));
-    let needed = naming::needed(turn, &mut tx, &Vec::from_iter(&claimed)).await?;
-    let mut free = Vec::from_iter(claimed.iter().filter(|entry| !needed.contains(&entry.id)));
+    let kept = naming::needed(turn, &mut tx, &Vec::from_iter(&claimed)).await?;
+    let mut free = Vec::from_iter(claimed.iter().filter(|entry| !kept.contains(&entry.id)));
     // Another worker may have seen the object, and removed it, since this one read the entry.
     missing.retain(|id| free.iter().any(|entry| entry.id == *id && !entry.is_seen));
+    // No row has named these, and their removal has been counted.
+    let is_stale = |entry: &mut &Entry| entry.is_listed && missing.contains(&entry.id);
+    let stale = Vec::from_iter(free.extract_if(.., is_stale).map(|entry| entry.id));
+    objects::forget(&mut tx, &stale).await?;
+    missing.retain(|id| !stale.contains(id));
     if let Some(doubt) = doubt {
         objects::postpone(&mut tx, &missing, &doubt.0).await?;
         free.retain(|entry| !missing.contains(&entry.id));
@@ -142,24 +170,26 @@ async fn remove(round: &Round<'_>, all: &[Found<'_>]) -> Result<(), Stop> {
     let mut versions = Vec::from_iter(
         all.iter().flat_map(|found| &found.versions).filter(|own| is_free(&own.key)).cloned(),
     );
-    // A single key can have more versions than one request takes. The rest go next time.
-    let is_cut_short = !versions.split_off(versions.len().min(VERSIONS_PER_REQUEST)).is_empty();
+    versions.truncate(VERSIONS_PER_REQUEST);
     let uploads = Vec::from_iter(round.uploads.iter().filter(|upload| is_free(&upload.key)));
     let failures = round.store.remove(&mut tx, &versions, &uploads).await.map_err(Stop::Store)?;
 
-    let mut gone = Vec::new();
+    let several =
+        Vec::from_iter(all.iter().filter(|found| found.versions.len() > 1).flat_map(ids_of));
+    let (mut gone, mut unconfirmed) = (Vec::new(), Vec::new());
     for entry in free {
         match failures.get(&entry.key) {
             Some(error) => {
                 tracing::warn!(object = entry.id, %error, "an object stays");
                 objects::postpone(&mut tx, &[entry.id], &error.0).await?;
             }
-            None if is_cut_short => {}
+            None if several.contains(&entry.id) => unconfirmed.push(entry.id),
             None => gone.push(entry.id),
         }
     }
     let (missing, removed): (Vec<_>, Vec<_>) =
         gone.into_iter().partition(|id| missing.contains(id));
-    naming::settle(turn, &mut tx, &removed, &missing, &needed).await?;
-    Ok(tx.commit().await?)
+    naming::settle(turn, &mut tx, Settled { removed: &removed, missing: &missing, kept: &kept })
+        .await?;
+    Ok(tx.commit().await.map(|()| unconfirmed)?)
 }

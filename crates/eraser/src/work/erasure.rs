@@ -22,6 +22,9 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) ->
     if turn.journal.checkpoint().pass.last_subject.is_empty() {
         let mut tx = turn.begin().await?;
         searches::forget_run(&mut tx, turn.record.id).await?;
+        if kind == Workspace {
+            searches::queue_taken(&mut tx, turn.record.id).await?;
+        }
         tx.commit().await?;
     }
     while turn.journal.place().is_some() || chunks::choose(turn, plan, kind).await? {

@@ -53,6 +53,7 @@ pub struct Tally {
     pub is_counted: bool,
     pub files_removed: i64,
     pub files_missing: i64,
+    pub files_kept: i64,
     pub files_waiting: i64,
     pub files_dismissed: i64,
     /// `None` unless it is erased, and if an earlier release erased it.

@@ -117,7 +117,7 @@ impl Fact {
                          'due_at', erase_after, 'is_counted', is_counted, 'gone_at', gone_at, 'taken_with', taken_with,
                          'participants', (SELECT jsonb_object_agg(participant, confirmed_at) FROM lapse.confirmations c
                                           WHERE (c.kind, c.subject_id) = (s.kind, s.id))))
-                     || jsonb_strip_nulls(jsonb_build_object('search', search, 'files_missing', nullif(files_missing, 0)))
+                     || jsonb_strip_nulls(jsonb_build_object('search', search, 'files_missing', nullif(files_missing, 0), 'files_kept', nullif(files_kept, 0)))
                  FROM lapse.subjects s WHERE state = 'erased'"
             }
         }

@@ -70,7 +70,7 @@ pub async fn reactivate(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Resu
               asked AS (DELETE FROM lapse.confirmations WHERE (kind, subject_id) = ($1, $2)),
               stopped AS (DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2))
          UPDATE lapse.subjects SET state = 'active', erase_after = NULL, disabled = '[]', passed_over = false, brake = NULL,
-             is_overdue = false, was_deferred = false, handed_over = false, files_removed = 0, files_missing = 0, is_counted = true,
+             is_overdue = false, was_deferred = false, handed_over = false, files_removed = 0, files_missing = 0, files_kept = 0, is_counted = true,
              has_shell = false, shell = NULL, taken_with = NULL, lineage = DEFAULT,
              known_at = CASE WHEN gone_at IS NULL THEN known_at END, gone_at = NULL, heir = NULL, spelling = NULL, search = NULL
          WHERE (kind, id) = ($1, $2)";
@@ -164,7 +164,7 @@ pub(crate) async fn return_from_workspace(
     let sql = sql!("UPDATE lapse.subjects
          SET state = CASE WHEN $2::timestamptz IS NULL THEN 'active' ELSE 'scheduled' END, erase_after = $2,
              disabled = CASE WHEN $2 IS NULL THEN '[]' ELSE disabled END, taken_with = NULL, is_counted = true,
-             is_overdue = false, was_deferred = false, files_removed = 0, files_missing = 0, lineage = DEFAULT
+             is_overdue = false, was_deferred = false, files_removed = 0, files_missing = 0, files_kept = 0, lineage = DEFAULT
          WHERE (kind, id) = ('account', $1) AND {UNDER_WAY} AND taken_with IS NOT NULL AND NOT handed_over AND gone_at IS NULL");
     if tx.count(sql, (id, due)).await? > 0 && due.is_none() {
         forget_notes(tx, SubjectKind::Account, &[id.to_owned()]).await?;

@@ -24,6 +24,21 @@ const MOST_USUAL_LISTINGS: i32 = 8;
 
 const ENTRY: &str = "id, key, is_prefix, listed_to, large_object, folder IS NOT NULL AS is_listed, attempts > 0 AS has_failed, is_seen, listings";
 
+/// The ids of entries that are done with, by what has become of their objects.
+#[derive(Clone, Copy)]
+pub struct Settled<'a> {
+    pub removed: &'a [i64],
+    pub missing: &'a [i64],
+    /// A row that stays names them, or has them in its folder.
+    pub kept: &'a [i64],
+}
+
+impl Settled<'_> {
+    pub fn all(self) -> Vec<i64> {
+        [self.removed, self.missing, self.kept].concat()
+    }
+}
+
 #[derive(Clone, Debug, sqlx::FromRow)]
 pub struct Entry {
     pub id: i64,
@@ -80,7 +95,7 @@ pub async fn postpone(tx: &mut Tx, ids: &[i64], error: &str) -> Result<()> {
 }
 
 /// Gives listed keys entries of their own, unless another worker has just done so. `next` is the store's marker if
-/// there are more.
+/// there are more. A later listing may still show what has just been removed, so its keys are looked for again.
 pub async fn expand(
     tx: &mut Tx,
     prefix: &Entry,
@@ -91,7 +106,7 @@ pub async fn expand(
                    UPDATE lapse.objects SET listed_to = $4
                    WHERE id = $1 AND listed_to IS NOT DISTINCT FROM $2 RETURNING key AS folder, owners, lineage, age, run_id, listings)
                INSERT INTO lapse.objects (key, folder, owners, lineage, age, run_id, listings, is_seen)
-               SELECT listed, folder, owners, lineage, age, run_id, listings, true FROM prefix, unnest($3::text[]) listed
+               SELECT listed, folder, owners, lineage, age, run_id, listings, listings = 0 FROM prefix, unnest($3::text[]) listed
                WHERE NOT EXISTS (SELECT FROM lapse.objects o WHERE key = listed AND NOT is_prefix
                                  AND o.lineage @> array_remove(prefix.lineage, '*') AND (prefix.lineage[2] = '*' OR o.folder = prefix.folder))";
     tx.run(sql, (prefix.id, &prefix.listed_to, keys, next)).await?;

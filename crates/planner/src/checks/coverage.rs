@@ -84,14 +84,15 @@ pub(super) fn uncovered_foreign_keys(model: &Model, catalog: &Catalog) -> Vec<Pr
     catalog.foreign_keys.iter().filter_map(problem).collect()
 }
 
-/// The foreign keys into the dataset that no link follows, each with its child's table as written in SQL.
+/// The foreign keys into the dataset that no link follows.
 pub(super) fn unknown_keys(
     model: &Model,
     id: DatasetId,
     catalog: &Catalog,
-) -> Vec<(String, ForeignKey)> {
+) -> Vec<(Option<String>, ForeignKey)> {
     let unknown = model[id].referenced_by.iter().filter(|key| !has_link(model, &model[id], key));
-    unknown.filter_map(|key| Some((catalog.table_by_oid(key.child)?.sql(), key.clone()))).collect()
+    let readable = |oid| catalog.table_by_oid(oid).filter(|own| own.may_select && !own.hides_rows);
+    unknown.map(|key| (readable(key.child).map(Table::sql), key.clone())).collect()
 }
 
 /// A link with a `when` is enough, since Lapse adds a link for the rows that it doesn't cover.

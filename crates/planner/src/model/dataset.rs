@@ -52,8 +52,8 @@ pub struct Dataset {
     pub(crate) owner_ranks: [Vec<Vec<LinkId>>; 2],
     /// The foreign keys into this table when the catalog was read.
     pub(crate) referenced_by: Vec<ForeignKey>,
-    /// Those of them that no link follows, each with its child's table as written in SQL.
-    pub(crate) unknown_keys: Vec<(String, ForeignKey)>,
+    /// Those of them that no link follows, each with its child's table as written in SQL, if Lapse may read all of that.
+    pub(crate) unknown_keys: Vec<(Option<String>, ForeignKey)>,
     pub clock: Clock,
     /// Whether a trigger below it could touch its clock while an expired row loses its children.
     pub(crate) clock_may_move: bool,
@@ -115,9 +115,10 @@ impl Dataset {
         index.contains(column) && (self.key.is_empty() || !self.key.iter().all(tells_apart))
     }
 
-    /// Whether the row has a child that the policy knows nothing about.
+    /// Whether the row may have a child that the policy knows nothing about.
     pub(crate) fn has_unknown_child(&self, row: Row) -> Cond {
         Cond::any(self.unknown_keys.iter().map(|(table, key)| {
+            let Some(table) = table else { return Cond::TRUE };
             let equal = |(own, other): &(String, String)| {
                 Cond::Sql(format!("{} = {}", row.next().column(own), row.column(other)))
             };

@@ -41,14 +41,22 @@ pub(super) type Failures = BTreeMap<String, StoreError>;
 
 /// Refuses a malformed key. The store would report it as missing, which would count as removed.
 pub(super) fn check(key: &str) -> Result<()> {
+    match key.contains(char::is_control) {
+        true => Err(StoreError::new("the key is refused: it has a control character")),
+        false => check_listed(key),
+    }
+}
+
+/// A key that the store has listed surely names an object, whatever characters it has.
+pub(super) fn check_listed(key: &str) -> Result<()> {
     let cause = if key.contains("://") {
         "it is a URL"
     } else if key.is_empty() || key.starts_with(['/', '\\']) {
         "it is an absolute path"
     } else if key.split(['/', '\\']).any(|part| part == "." || part == "..") {
         "it has a `.` or `..` segment, or is a prefix for an id with a slash"
-    } else if key.len() > MAX_KEY_BYTES || key.contains(char::is_control) {
-        "it is over 1024 bytes long, or has a control character"
+    } else if key.len() > MAX_KEY_BYTES {
+        "it is over 1024 bytes long"
     } else {
         return Ok(());
     };

@@ -14,7 +14,7 @@ pub fn sql(act: Act, schema: &Schema, judge: &Judge) -> String {
             let (value, name) = schema.parent_value(place, other);
             let ((column, parent), table) = (Schema::parent_of(place), place.table());
             format!(
-                "UPDATE {table} SET {column} = {value}, tag = regexp_replace(tag, '\\^\\w+', '^{name}')
+                "UPDATE {table} SET {column} = {value}, tag = regexp_replace(tag, '([?^])\\w+', '\\1{name}')
                  WHERE id = {id} AND EXISTS (SELECT FROM {parent} WHERE split_part(tag, ' ', 1) = '{name}')"
             )
         }
@@ -33,9 +33,7 @@ fn delete(subject: Subject, schema: &Schema, judge: &Judge) -> String {
     let names = judge.below(&subject.name()).join(",");
     let is_taken = |table: &&str| {
         let place = Place::ALL.into_iter().find(|place| place.table() == *table);
-        let cascades = |place| {
-            schema.has(Feature::Cascade(place)) && !schema.has(Feature::NoForeignKey(place))
-        };
+        let cascades = |place| schema.has(Feature::Cascade(place)) && schema.has_foreign_key(place);
         match (place, subject) {
             (Some(place), Subject::Row(own, _)) if place == own => true,
             (Some(place), _) => !cascades(place),

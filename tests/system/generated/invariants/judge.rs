@@ -1,4 +1,4 @@
-//! The invariants. They go by the tags and by what has been asked for, and know nothing of the policy or its links.
+//! The first invariant. It goes by the tags and by what has been asked for, and knows nothing of the policy or its links.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -32,6 +32,8 @@ pub struct Judge {
     pub has_purged: bool,
     /// The rows that the application's triggers have gone for. Only protected rows are safe from those.
     pub reached: BTreeSet<String>,
+    /// The rows that the application has deleted by itself.
+    pub abandoned: BTreeSet<String>,
 }
 
 impl Judge {

@@ -24,6 +24,9 @@ pub struct Outcome {
     pub protected: u64,
     /// The application's writes that the guard refused.
     pub refused: u64,
+    /// The receipts that were compared with what is left, and the subjects from whom "erased" was withheld.
+    pub erased: u64,
+    pub withheld: u64,
 }
 
 struct Player<'a> {
@@ -32,6 +35,8 @@ struct Player<'a> {
     judge: Judge,
     /// All that were sent. One that became a dead letter protects too.
     holds_sent: usize,
+    /// The subjects that were erased after the last step.
+    erased: String,
     seed: u64,
     outcome: Outcome,
 }
@@ -49,6 +54,8 @@ impl Outcome {
         self.changed += other.changed;
         self.protected += other.protected;
         self.refused += other.refused;
+        self.erased += other.erased;
+        self.withheld += other.withheld;
     }
 }
 
@@ -61,8 +68,10 @@ pub async fn play(scenario: &Scenario) -> Outcome {
     world.set("RUST_LOG", "warn");
     world.set("LAPSE_RETRIES", 0);
     let _workers = world.start_all();
+    world.sql(&schema.migration()).await;
     let (judge, outcome) = Default::default();
-    let mut player = Player { world, schema, judge, holds_sent: 0, seed, outcome };
+    let mut player =
+        Player { world, schema, judge, holds_sent: 0, erased: String::new(), seed, outcome };
     player.schema.objects.iter().for_each(|(key, words)| player.put(key, words));
     player.look(None).await;
     let mut protected = BTreeSet::new();
@@ -70,9 +79,12 @@ pub async fn play(scenario: &Scenario) -> Outcome {
         player.take(*step).await;
         player.world.until(IS_SETTLED).await;
         player.look(Some(*step)).await;
+        player.read_receipts(*step).await;
         protected.extend(player.judge.protected().cloned());
     }
-    Outcome { protected: protected.len() as u64, ..player.outcome }
+    let withheld =
+        player.world.count("lapse.stops WHERE cause IN ('remains', 'unverified')").await as u64;
+    Outcome { protected: protected.len() as u64, withheld, ..player.outcome }
 }
 
 impl Player<'_> {
@@ -140,6 +152,11 @@ impl Player<'_> {
             }
             Step::Job(_) => {}
             Step::Unlink(place) => drop(self.world.set_up(&self.schema.policy(Some(place)))),
+            Step::Update => {
+                let file = self.world.file("updated.toml", self.schema.policy(None));
+                self.world.lapse(&["init", "--update", &file]).succeeds();
+                self.world.set_up(&std::fs::read_to_string(file).unwrap()).succeeds();
+            }
             Step::Application(act) => self.act(act).await,
         }
     }
@@ -210,6 +227,7 @@ impl Player<'_> {
                 _ => ("Lapse", self.judge.objection(name, after)),
             };
             self.outcome.changed += u64::from(who == "Lapse");
+            self.judge.abandoned.extend((who != "Lapse" && after.is_none()).then(|| name.clone()));
             let verb = if after.is_some() { "changed" } else { "deleted" };
             let by = if self.judge.reached.contains(name) { ", by a trigger," } else { "" };
             let family = if Place::ALL.iter().any(|own| own.table() == before.place) {
@@ -229,6 +247,38 @@ impl Player<'_> {
         objections.into_iter().for_each(|(kind, detail)| self.report(kind, detail));
         found.iter().for_each(|(tag, _)| drop(self.judge.tags.learn(tag)));
         self.judge.things = now;
+    }
+
+    /// For each subject that the step has made erased.
+    async fn read_receipts(&mut self, step: Step) {
+        let erased =
+            self.world.list("kind || ':' || id FROM lapse.subjects WHERE state = 'erased'").await;
+        let before = std::mem::replace(&mut self.erased, erased.clone());
+        for name in
+            erased.split_whitespace().filter(|name| !before.split(' ').any(|old| old == *name))
+        {
+            let (kind, id) = name.split_once(':').unwrap();
+            let number = id.trim_start_matches("user").parse().unwrap();
+            let subject = if kind == "account" {
+                Subject::Account(number)
+            } else {
+                Subject::Workspace(number)
+            };
+            let receipt = self.world.receipt(kind, id);
+            let describe = |(place, names): (&str, Vec<&String>)| {
+                let tags =
+                    Vec::from_iter(names.into_iter().map(|name| self.judge.tags.describe(name)));
+                let kept = listed(&receipt["kept"], &["dataset", "rows", "reason"]);
+                (
+                    format!("a receipt doesn't admit to what is left in {place}"),
+                    format!("at {step:?}, {name} keeps [{kept}] and leaves {tags:?}"),
+                )
+            };
+            let found =
+                Vec::from_iter(self.judge.unadmitted(subject, &receipt).into_iter().map(describe));
+            found.into_iter().for_each(|(kind, detail)| self.report(kind, detail));
+            self.outcome.erased += 1;
+        }
     }
 
     /// Every row and object, with its tag.

@@ -47,9 +47,23 @@ pub enum Feature {
     /// Owned parents with children that are not due.
     SignedParents(Place),
     History(Place),
+    /// No foreign key and no link leads to its parent. Its text has its account's address.
+    Unlinked(Place),
+    /// A table that the policy ignores has the addresses of every other account.
+    Queue,
+    /// A migration adds a table after `lapse setup`.
+    NewTable(Tie),
     /// A trigger that changes the very row which is being updated.
     Stamp(Place, Effect),
     Trigger(Source, Timing, Effect, Place),
+}
+
+/// What says whose a row of a new table is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Tie {
+    ForeignKey,
+    Id,
+    Address,
 }
 
 /// What sets a trigger off.
@@ -94,6 +108,8 @@ pub enum Step {
     Job(&'static str),
     /// A new policy, in which this table has lost the link to its parent.
     Unlink(Place),
+    /// A new policy, to which `lapse init --update` has added the new table.
+    Update,
     Application(Act),
 }
 
@@ -147,7 +163,8 @@ pub fn home(account: u32) -> u32 {
 
 /// One of each kind of feature, at this place.
 fn every_feature(place: Place, random: &mut Rng) -> Vec<Feature> {
-    let mut all = vec![Members, StrictGuard, CaselessIds, InsertedAt, Prefix, NoStatistics];
+    let mut all = vec![Members, StrictGuard, CaselessIds, InsertedAt, Prefix, NoStatistics, Queue];
+    all.push(NewTable(pick(random, [Tie::ForeignKey, Tie::Id, Tie::Address])));
     let at_place = [
         Expires,
         Floor,
@@ -166,6 +183,7 @@ fn every_feature(place: Place, random: &mut Rng) -> Vec<Feature> {
         ClaimedParents,
         SignedParents,
         History,
+        Unlinked,
     ];
     all.extend(at_place.map(|feature| feature(place)));
     all.push(Stamp(place, pick(random, [Effect::Count, Effect::Touch])));
@@ -204,7 +222,8 @@ impl Scenario {
             features.push(pick(random, all));
         }
         features.extend(random.bool().then_some(Expires(place)));
-        Self { seed, features, steps: steps(place, random) }
+        let migrates = features.iter().any(|feature| matches!(feature, NewTable(_)));
+        Self { seed, features, steps: steps(place, migrates, random) }
     }
 
     /// Counts through the features, and then the steps.
@@ -219,7 +238,7 @@ impl Scenario {
 }
 
 /// Most steps are about one account and its workspace, so that they meet.
-fn steps(place: Place, random: &mut Rng) -> Vec<Step> {
+fn steps(place: Place, migrates: bool, random: &mut Rng) -> Vec<Step> {
     let (account, mut steps) = (random.u32(1..=4), Vec::new());
     let row = |random: &mut Rng, account: u32| {
         let place = pick(random, [place, place, Docs, Parts, Boards]);
@@ -263,6 +282,7 @@ fn steps(place: Place, random: &mut Rng) -> Vec<Step> {
     }
     steps.extend((random.u8(0..6) == 0).then_some(Step::Application(Act::Replace(account))));
     steps.extend(jobs);
+    steps.extend([Step::Update, Step::Job("accounts")].into_iter().filter(|_| migrates));
     match random.u8(0..6) {
         0 => steps.extend([Step::Unlink(place), Step::Job("purge")]),
         1 | 2 => steps.extend([Step::Application(Act::Revive(account)), Step::Job("accounts")]),

@@ -2,7 +2,7 @@
 
 use super::scenario::Feature::{self, *};
 use super::scenario::Place::{self, *};
-use super::scenario::{Source, Subject, home};
+use super::scenario::{Source, Subject, Tie, home};
 use super::triggers;
 use crate::support::{dataset, small_policy};
 
@@ -26,6 +26,9 @@ pub struct Table {
     links: Vec<String>,
     keys: Vec<String>,
     is_partitioned: bool,
+    is_ignored: bool,
+    /// The first policy knows nothing of it.
+    is_new: bool,
 }
 
 impl Table {
@@ -86,6 +89,10 @@ impl Table {
     }
 }
 
+pub fn address(account: u32) -> String {
+    format!("{account}@example.org")
+}
+
 fn is_old(id: u32) -> bool {
     id.is_multiple_of(2)
 }
@@ -103,6 +110,7 @@ impl<'a> Schema<'a> {
         Place::ALL.into_iter().for_each(|place| schema.add_content(place));
         schema.add_bills();
         schema.add_history();
+        schema.add_strangers();
         schema
     }
 
@@ -153,7 +161,7 @@ impl<'a> Schema<'a> {
             .column(&format!("id {} PRIMARY KEY", self.account_type()), |id| {
                 format!("'{}'", self.account_id(id))
             })
-            .column("email text", |id| format!("'{id}@example.org'"))
+            .column("email text", |id| format!("'{}'", address(id)))
             .column(&format!("{created} timestamptz DEFAULT clock_timestamp()"), |_| OLD)
             .column("locked bool DEFAULT false", |_| false)
             .column("number int", |id| id)
@@ -240,27 +248,47 @@ impl<'a> Schema<'a> {
         }
     }
 
+    pub fn has_foreign_key(&self, place: Place) -> bool {
+        !self.has(NoForeignKey(place)) && !self.has(Unlinked(place))
+    }
+
     fn add_content(&mut self, place: Place) {
         let (mut table, (column, parent)) =
             (Table::of_rows(place.table(), place.ids()), Self::parent_of(place));
-        let key = match (self.has(NoForeignKey(place)), self.has(Cascade(place))) {
-            (true, _) => String::new(),
+        let key = match (self.has_foreign_key(place), self.has(Cascade(place))) {
+            (false, _) => String::new(),
             (_, true) => format!("REFERENCES {parent} ON DELETE CASCADE"),
             _ => format!("REFERENCES {parent}"),
         };
         let kind = if place == Docs { self.account_type() } else { "int" };
+        let is_linked = !self.has(Unlinked(place));
+        let body = |id| {
+            if is_linked || place == Boards {
+                "'written'".to_owned()
+            } else {
+                format!("'by {}'", address(place.owner(id)))
+            }
+        };
+        table.links.extend(is_linked.then(|| format!("{column} {parent} delete")));
+        let is_owned = is_linked && !(place == Parts && self.has(Unlinked(Docs)));
+        table.keys.extend(is_owned.then(|| "deletable_by = ['user', 'company_admin']".to_owned()));
         table
             .column(&format!("{column} {kind} NOT NULL {key}"), |id| {
                 self.parent_value(place, place.parent(id)).0
             })
-            .link(&format!("{column} {parent} delete"))
-            .tag(|id| format!("^{}", self.parent_value(place, place.parent(id)).1))
+            .tag(|id| {
+                format!(
+                    "{}{}",
+                    if is_linked { '^' } else { '?' },
+                    self.parent_value(place, place.parent(id)).1
+                )
+            })
             .column("at timestamptz DEFAULT now()", |id| if is_old(id) { OLD } else { "now()" })
-            .column("body text", |_| "'written'")
+            .column("body text", body)
             .column("hits int", |_| 0)
             .column("touched_at timestamptz", |_| OLD)
             .column("number int", |id| id % 100 % 4 + 1)
-            .key("clock = 'at'\ndeletable_by = ['user', 'company_admin']");
+            .key("clock = 'at'");
         table.is_partitioned = self.has(Partitions(place));
         self.add_periods(&mut table, place);
         self.add_links(&mut table, place);
@@ -382,6 +410,40 @@ impl<'a> Schema<'a> {
         }
     }
 
+    fn add_strangers(&mut self) {
+        let with_addresses = |table: &mut Table| {
+            table.column("body text", |id| format!("'to {}'", address(id % 10)));
+        };
+        if self.has(Queue) {
+            let mut queue = Table { is_ignored: true, ..Table::of_rows("queue", [41, 43]) };
+            with_addresses(queue.tag(|id| format!("?a{}", id % 10)));
+            self.tables.push(queue);
+        }
+        let tie = [Tie::ForeignKey, Tie::Id, Tie::Address]
+            .into_iter()
+            .find(|tie| self.has(NewTable(*tie)));
+        let Some(tie) = tie else { return };
+        let mut diaries = Table { is_new: true, ..Table::of_rows("diaries", 51..=54) };
+        diaries.tag(|id| format!("?a{}", id % 10));
+        let key = if tie == Tie::ForeignKey { "REFERENCES users ON DELETE CASCADE" } else { "" };
+        match tie {
+            Tie::Address => with_addresses(&mut diaries),
+            _ => drop(
+                diaries.column(&format!("user_id {} NOT NULL {key}", self.account_type()), |id| {
+                    self.account_value(id % 10)
+                }),
+            ),
+        }
+        self.tables.push(diaries);
+    }
+
+    pub fn migration(&self) -> String {
+        let create = |table: &Table| {
+            format!("{} GRANT ALL ON {} TO lapse, application;", table.sql(), table.name)
+        };
+        self.tables.iter().filter(|table| table.is_new).map(create).collect()
+    }
+
     pub fn sql(&self) -> String {
         let extension = "CREATE SCHEMA extensions; CREATE EXTENSION citext SCHEMA extensions;";
         let uncounted = "DO $$ BEGIN EXECUTE format('ALTER DATABASE %I SET track_counts = off', current_database()); END $$;";
@@ -391,7 +453,7 @@ impl<'a> Schema<'a> {
             .filter(|(feature, _)| self.has(*feature))
             .map(|(_, sql)| sql.to_owned());
         start
-            .chain(self.tables.iter().map(Table::sql))
+            .chain(self.tables.iter().filter(|table| !table.is_new).map(Table::sql))
             .chain([triggers::sql(self.features)])
             .collect()
     }
@@ -400,6 +462,7 @@ impl<'a> Schema<'a> {
     pub fn policy(&self, unlinked: Option<Place>) -> String {
         let keys = [
             (true, "ignore.reached = 'the record of what triggers did'\n"),
+            (self.has(Queue), "ignore.queue = 'only jobs'\n"),
             (self.has(StrictGuard), "guard = true\n"),
             (self.has(Members), "members.dataset = 'members'\n"),
             (self.has_prefix(), "account.prefix = 'people/{id}/'\n"),
@@ -408,10 +471,14 @@ impl<'a> Schema<'a> {
         let keys =
             String::from_iter(keys.into_iter().filter_map(|(is_set, key)| is_set.then_some(key)));
         let declare = |table: &Table| {
-            let skipped = usize::from(unlinked.is_some_and(|place| place.table() == table.name));
+            let skipped =
+                usize::from(unlinked.is_some_and(|place| {
+                    place.table() == table.name && !self.has(Unlinked(place))
+                }));
             let links = Vec::from_iter(table.links[skipped..].iter().map(String::as_str));
             dataset(table.name, &links, &table.keys.join("\n"))
         };
-        small_policy(&keys, &Vec::from_iter(self.tables.iter().map(declare)))
+        let declared = self.tables.iter().filter(|table| !table.is_new && !table.is_ignored);
+        small_policy(&keys, &Vec::from_iter(declared.map(declare)))
     }
 }

@@ -3,6 +3,7 @@
 //! | word | it |
 //! |---|---|
 //! | `^name` | belongs to that |
+//! | `?name` | belongs to that, though the first policy doesn't say so |
 //! | `~name` | only mentions that |
 //! | `%name` | is a member of that |
 //! | `old`, `young` | is due, or is not, whatever it belongs to |
@@ -65,7 +66,7 @@ impl Tags {
     }
 
     pub fn owners(&self, name: &str) -> BTreeSet<String> {
-        self.above(name, "^", &|_| true)
+        self.above(name, "^?", &|_| true)
     }
 
     pub fn is_due(&self, name: &str) -> bool {

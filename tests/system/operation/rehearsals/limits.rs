@@ -39,9 +39,10 @@ async fn a_table_that_is_locked_hidden_or_too_slow_is_named_and_never_passes_for
     let done =
         trial.world.lapse(&[&["rehearse", "--policy", &trial.file()], FIRST, &limits].concat());
 
-    let report: Value = serde_json::from_str(&done.fails(1, "5 finding(s)").output()).unwrap();
+    let report: Value = serde_json::from_str(&done.fails(1, "6 finding(s)").output()).unwrap();
     let said = listed(&report["findings"], &["kind", "place", "message"]);
     for part in [
+        "hook slow",
         "unfinished closed the search didn't finish: permission denied",
         "unfinished locked the search didn't finish: somebody else has a lock",
         "unfinished rooms the erasure didn't finish: somebody else has a lock",

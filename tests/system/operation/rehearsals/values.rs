@@ -21,7 +21,7 @@ async fn a_copy_is_found_in_any_kind_of_column_and_relation_and_a_near_miss_is_n
 
     let copies = Vec::from_iter(('a'..='h').map(|column| format!("copies.{column} 1"))).join(", ");
     assert_eq!(
-        listed(&report["findings"], &["place", "rows"]).replace('\\', ""),
+        listed(&of_subjects(&report), &["place", "rows"]).replace('\\', ""),
         format!("Old.log.line 2, {copies}, mails.sent_to 1")
     );
 }
@@ -33,8 +33,8 @@ async fn values_come_from_the_policy_the_names_and_the_subjects_own_details() {
             (2, 'Alder', 'Marsh', NULL, NULL, NULL, NULL, NULL), (3, 'Birch', 'Quill', NULL, NULL, NULL, NULL, NULL);
         CREATE TABLE user_emails (user_id int, email text); INSERT INTO user_emails VALUES (1, 'second@example.org');
         CREATE TABLE contacts (user_id int, email text); INSERT INTO contacts VALUES (1, 'friend@example.org');
-        CREATE TABLE log (whole text, phone bigint, badge text, pref text, second text, miss text);
-        INSERT INTO log VALUES ('Quill, Alder', 7700900123, 'k-77341', 'aq@example.net', 'second@example.org', 'Alder, Al and a Quill in Leeds at midnight: friend@example.org')"#;
+        CREATE TABLE log (whole text, phone bigint, badge text, pref text, second text, place text, miss text);
+        INSERT INTO log VALUES ('Quill, Alder', 7700900123, 'k-77341', 'aq@example.net', 'second@example.org', 'in Leeds', 'Alder, Al and a Quill at midnight: friend@example.org')"#;
     let own = |name| dataset(name, &["user_id users delete"], "");
     let users = dataset("users", &[], "anonymize = { badge = 'null', city = 'null' }");
     let trial =
@@ -43,26 +43,41 @@ async fn values_come_from_the_policy_the_names_and_the_subjects_own_details() {
     let report = trial.rehearse(FIRST).await;
 
     assert_eq!(
-        listed(&report["findings"], &["place", "values_of"]),
-        "log.badge [users.badge], log.phone [users.phone], log.pref [users.prefs], log.second [user_emails.email], log.whole [users.first_name+last_name]"
+        listed(&of_subjects(&report), &["place", "values_of"]),
+        "log.badge [users.badge], log.phone [users.phone], log.place [users.city], log.pref [users.prefs], log.second [user_emails.email], \
+         log.whole [users.first_name+last_name], users.first_name [], users.last_name [], users.nickname []"
     );
     assert_eq!(
         listed(&report["skipped"], &["source", "why"]),
-        "users.city too common, users.first_name too common, users.last_name too common, users.nickname too short"
+        "users.first_name too common, users.last_name too common, users.nickname too short"
     );
 }
 
 #[tokio::test]
-async fn a_second_account_with_the_same_address_is_a_finding_but_a_placeholder_is_not() {
+async fn a_second_account_with_the_same_address_remains_but_a_placeholder_is_skipped() {
     let trial = trial("UPDATE users SET email = 'ALDER@example.org' WHERE id = 2", "", &[]).await;
     assert_eq!(trial.findings(FIRST).await, "remains users.email");
 
     trial.world.sql("INSERT INTO users SELECT generate_series(4, 5), 'alder@example.org'").await;
-    assert_eq!(trial.findings(FIRST).await, "");
+    assert_eq!(trial.findings(FIRST).await, "skipped users.email");
 }
 
 #[tokio::test]
-async fn a_namesake_whom_the_erasure_detaches_is_no_finding() {
+async fn a_copy_that_is_nobodys_hides_no_value() {
+    let tables = "CREATE TABLE addresses (user_id int, street text); INSERT INTO addresses VALUES (1, '1 Secret Lane'), (NULL, '1 Secret Lane');
+        CREATE TABLE labels (line text); INSERT INTO labels VALUES ('to 1 Secret Lane')";
+    let trial = trial(
+        tables,
+        "ignore.labels = 'x'",
+        &[dataset("addresses", &["user_id users delete"], "")],
+    )
+    .await;
+
+    assert_eq!(trial.findings(FIRST).await, "remains addresses.street, remains labels.line");
+}
+
+#[tokio::test]
+async fn a_namesake_whom_the_erasure_detaches_is_no_leftover() {
     let tables = format!(
         "{PEOPLE} ALTER TABLE users ADD invited_by int; UPDATE users SET name = 'Alder Quill', invited_by = 1 WHERE id = 2"
     );
@@ -71,10 +86,7 @@ async fn a_namesake_whom_the_erasure_detaches_is_no_finding() {
 
     let report = trial.rehearse(FIRST).await;
 
-    assert_eq!(
-        (&report["findings"], &*listed(&report["skipped"], &["source"])),
-        (&json!([]), "users.name")
-    );
+    assert_eq!(listed(&report["findings"], &["kind", "place"]), "skipped users.name");
 }
 
 #[tokio::test]
@@ -85,7 +97,7 @@ async fn the_address_of_a_member_who_stays_is_not_the_workspaces() {
 
     assert_eq!(
         trial(tables, "", &[plain("orgs"), plain("log")]).await.findings(&["workspace", "1"]).await,
-        "remains log.own"
+        "remains log.own, skipped orgs.owner_email"
     );
 }
 
@@ -97,7 +109,7 @@ async fn neither_an_id_nor_a_key_in_json_shows_a_value() {
 
     let report = trial.rehearse(&["account", "--sample", "1"]).await;
 
-    assert_eq!(listed(&report["findings"], &["place", "subjects"]), "cache.entry [#1]");
+    assert_eq!(listed(&of_subjects(&report), &["place", "subjects"]), "cache.entry [#1]");
 }
 
 #[tokio::test]

@@ -87,6 +87,9 @@ fn comparable(mut output: Value) -> Value {
     if let Some(Value::Array(overdue)) = output.pointer_mut("/ledger/overdue") {
         overdue.sort_by_key(Value::to_string);
     }
+    if let Some(Value::Object(ledger)) = output.get_mut("ledger") {
+        assert!(ledger.remove("policy_problems").is_none_or(|problems| problems == json!([])));
+    }
     output
 }
 

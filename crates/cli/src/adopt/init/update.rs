@@ -11,7 +11,7 @@ use lapse_policy::{Concern, Policy, Source};
 use lapse_rulebook::Rulebook;
 use lapse_witness::warnings;
 use similar::TextDiff;
-use toml_edit::{Array, DocumentMut, Item, Table, Value, value};
+use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, Value, value};
 
 use crate::common::output::{print_text, say};
 use crate::common::policy_file::PolicyFile;
@@ -22,7 +22,7 @@ pub(super) fn write(
     additions: Additions,
     catalog: &Catalog,
 ) -> Result<()> {
-    let old = file.source.text().replace("\r\n", "\n");
+    let old = file.source.text();
     let mut document: DocumentMut = old.parse()?;
     for table in &additions.ignored {
         document.entry("ignore").or_insert(Item::Table(Table::new()))[table] = value("migrations");
@@ -47,9 +47,10 @@ pub(super) fn write(
         return Ok(());
     }
     print_text(
-        &TextDiff::from_lines(&old, &new).unified_diff().header(&file.name, &file.name).to_string(),
+        &TextDiff::from_lines(old, &new).unified_diff().header(&file.name, &file.name).to_string(),
     );
-    let new = if file.source.text().contains("\r\n") { new.replace('\n', "\r\n") } else { new };
+    // Reading has made every line end a line feed.
+    let new = if std::fs::read(path)?.contains(&b'\r') { new.replace('\n', "\r\n") } else { new };
     replace(path, &new).with_context(|| format!("can't write {}", file.name))?;
     say(format!("Updated {0}. Read what is new, and run: lapse check --strict {0}", file.name));
     Ok(())
@@ -84,7 +85,9 @@ fn forget_arrivals(document: &mut DocumentMut, policy: &Policy, catalog: &Catalo
         None => catalog.has(awaited, None),
     };
     if let Some(awaits) = document.get_mut("awaits").and_then(Item::as_array_mut) {
+        let first = awaits.get(0).map(|own| own.decor().clone()).unwrap_or_default();
         awaits.retain(|awaited| !awaited.as_str().is_some_and(has_arrived));
+        awaits.get_mut(0).into_iter().for_each(|own| *own.decor_mut() = first.clone());
     }
 }
 
@@ -106,7 +109,14 @@ fn add_rewrites(document: &mut DocumentMut, catalog: &Catalog) -> Result<()> {
             Some((name, column, placeholder(&model[id].table, model[id].table.column(column)?)?))
         });
         if let Some((name, column, rule)) = rule {
-            document["datasets"][name]["anonymize"][column] = Item::Value(rule.parse()?);
+            let rules = &mut document["datasets"][name]["anonymize"];
+            rules[column] = Item::Value(rule.parse()?);
+            // The space before its closing brace would otherwise stand before a comma.
+            rules
+                .as_inline_table_mut()
+                .filter(|own| !own.to_string().contains('\n'))
+                .into_iter()
+                .for_each(InlineTable::fmt);
         }
     }
     Ok(())

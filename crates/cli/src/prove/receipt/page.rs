@@ -219,6 +219,7 @@ fn remarks(receipt: &Value) -> Vec<String> {
         files("removed").map(|files| format!("We also deleted {files}.")),
         files("missing")
             .map(|files| format!("We found no trace of {files} that our records named.")),
+        files("kept").map(|files| format!("We kept {files} that other records use too.")),
         files("dismissed").map(|files| format!("We could not confirm the deletion of {files}.")),
         (confirmed > 0)
             .then(|| format!("{services} confirmed that the copy there is deleted too.")),

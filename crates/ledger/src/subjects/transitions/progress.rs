@@ -6,6 +6,7 @@ use sqlx::types::Json;
 
 use crate::database::{Result, Tx, column, sql};
 use crate::subjects::{UNDER_WAY, lock_in_order};
+use crate::work::objects::Settled;
 
 /// A row's `lineage`, with each dataset of `$1` given the name at the same place in `$2`.
 pub(crate) const RENAMED_LINEAGE: &str = "ARRAY(
@@ -72,18 +73,20 @@ pub async fn count_objects(
     tx: &mut Tx,
     kind: SubjectKind,
     dataset: &str,
-    removed: &[i64],
-    missing: &[i64],
+    settled: Settled<'_>,
 ) -> Result<()> {
     let sql = sql!("WITH removed AS (
              SELECT substr(name, length(lapse.name($2, '')) + 1) COLLATE \"C\" AS id,
-                   count(DISTINCT key) FILTER (WHERE id = ANY($3)) AS files, count(DISTINCT key) FILTER (WHERE id = ANY($4)) AS missing
-             FROM lapse.objects, unnest(lineage) name WHERE id = ANY($3::bigint[] || $4::bigint[]) AND starts_with(name, lapse.name($2, '')) AND key !~ '/$' GROUP BY 1
+                   count(DISTINCT key) FILTER (WHERE id = ANY($3)) AS files, count(DISTINCT key) FILTER (WHERE id = ANY($4)) AS missing,
+                    count(DISTINCT key) FILTER (WHERE id = ANY($5) AND listings = 0) AS kept
+             FROM lapse.objects, unnest(lineage) name WHERE id = ANY($3::bigint[] || $4::bigint[] || $5::bigint[])
+               AND starts_with(name, lapse.name($2, '')) AND key !~ '/$' GROUP BY 1
          ), locked AS (
-             SELECT id, files, missing FROM lapse.subjects JOIN removed USING (id)
+             SELECT id, files, missing, kept FROM lapse.subjects JOIN removed USING (id)
              WHERE kind = $1 AND {UNDER_WAY} ORDER BY id FOR NO KEY UPDATE OF subjects)
-         UPDATE lapse.subjects s SET files_removed = files_removed + files, files_missing = files_missing + missing FROM locked WHERE s.kind = $1 AND s.id = locked.id");
-    tx.run(sql, (kind.as_str(), dataset, removed, missing)).await
+         UPDATE lapse.subjects s SET files_removed = files_removed + files, files_missing = files_missing + missing, files_kept = files_kept + kept
+         FROM locked WHERE s.kind = $1 AND s.id = locked.id");
+    tx.run(sql, (kind.as_str(), dataset, settled.removed, settled.missing, settled.kept)).await
 }
 
 /// Marks the erasures that have just passed their deadline, unless a hold or a blocker keeps them waiting. Gives

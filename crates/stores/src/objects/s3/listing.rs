@@ -72,10 +72,23 @@ impl Bucket {
         Ok(found)
     }
 
-    pub(in crate::objects) async fn uploads(&self) -> Result<Vec<Upload>> {
+    /// MinIO can't list those of a prefix, and its listing of a bucket has those of other buckets too.
+    pub(in crate::objects) async fn uploads(
+        &self,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Result<Vec<Upload>> {
+        let keys = self.uploads_of(None).await?.into_iter().map(|upload| upload.key);
+        let mut all = Vec::new();
+        for key in BTreeSet::from_iter(keys.filter(|key| is_wanted(key))) {
+            all.extend(self.uploads_of(Some(&key)).await?.into_iter().filter(|own| own.key == key));
+        }
+        Ok(all)
+    }
+
+    async fn uploads_of(&self, key: Option<&str>) -> Result<Vec<Upload>> {
         let (mut all, mut from) = (Vec::new(), None);
         for _ in 0..MAX_PAGES {
-            let page = self.uploads_page(from.clone()).await?;
+            let page = self.uploads_page(key, from.clone()).await?;
             from = page.marker(&from)?;
             all.extend(page.items);
             if from.is_none() {

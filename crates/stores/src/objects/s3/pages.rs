@@ -73,13 +73,18 @@ impl Bucket {
         })
     }
 
-    /// Of the whole bucket, less those outside the root. A store that has no such listing has no such uploads.
-    pub(super) async fn uploads_page(&self, from: Option<Marker>) -> Result<Page<Upload>> {
+    /// Of one key or else of the whole bucket, less those outside the root. A store that has no such listing has no such uploads.
+    pub(super) async fn uploads_page(
+        &self,
+        of: Option<&str>,
+        from: Option<Marker>,
+    ) -> Result<Page<Upload>> {
         let (key, upload) = from.unzip();
         let request = self
             .client()
             .await
             .list_multipart_uploads()
+            .set_prefix(of.map(|key| self.absolute(key)))
             .bucket(&self.name)
             .encoding_type(EncodingType::Url);
         let answer =

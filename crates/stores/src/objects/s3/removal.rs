@@ -34,7 +34,12 @@ impl Bucket {
         uploads: &[&Upload],
     ) -> Result<Failures> {
         let began = Instant::now();
-        let answer = if versions.is_empty() { None } else { self.remove_in_bulk(versions).await? };
+        // XML can't carry every character, so such keys count as left out of the reply.
+        let is_plain = |version: &&Version| {
+            !version.key.contains(|c: char| c.is_control() || "\u{fffe}\u{ffff}".contains(c))
+        };
+        let plain = Vec::from_iter(versions.iter().filter(is_plain).cloned());
+        let answer = if plain.is_empty() { None } else { self.remove_in_bulk(&plain).await? };
         let (mut failures, omitted) = match answer {
             Some(answer) => self.read_reply(versions, &answer),
             None => (Failures::new(), versions.iter().collect()),
