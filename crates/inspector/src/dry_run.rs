@@ -168,12 +168,12 @@ impl<'a> DryRun<'a> {
         if !lost_links(plan, step.dataset, fate).is_empty() {
             let query = StepRows::new(plan, step, &self.holds).addresses();
             let rows = values.all(self.tx, &query).await?;
-            self.let_go(plan, step.dataset, fate, &rows).await?;
+            self.let_go(plan, Values::at(self.now), step.dataset, fate, &rows).await?;
         }
         if deletes {
             self.purged.push(step.dataset);
         }
-        self.take_parents(CleanupOwner::Job).await
+        self.take_parents(CleanupOwner::Job, &[]).await
     }
 
     fn count(&mut self, dataset: &str, action: Action, rows: i64) {

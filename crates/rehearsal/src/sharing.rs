@@ -92,7 +92,7 @@ impl Sharings<'_> {
                 model.any_parent(link, ROW, is_theirs)
             }
         };
-        let unlinked = unlinked_ids(model, &dataset.table)
+        let unlinked = unlinked_ids(model, Account, &dataset.table)
             .filter(|_| kind == Account && deleting.clone().next().is_none());
         let unlinked = unlinked
             .filter(|column| Role::of(&column.name, &model[root].table) <= Role::Maker)

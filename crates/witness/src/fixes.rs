@@ -149,7 +149,7 @@ impl Erasure<'_> {
             return self.section(owner, self.changed_links(owner, owns, None));
         }
         let by_id = || {
-            let ids = unlinked_ids(model, table);
+            let ids = unlinked_ids(model, Account, table);
             let mut single = ids.filter(|column| !column.is_json() && column.element().is_none());
             let column = single.find(|column| Role::of(&column.name, &top.table).owns())?;
             (top.kind == Some(Account)).then(|| link(&column.name, &top.name))

@@ -153,6 +153,17 @@ async fn compare(world: &World, case: &Case, models: &[Model<'_>], when: &str) {
     let (found, expected): (text::State, _) =
         (found.split_whitespace().map(str::to_owned).collect(), text::expected(models));
     let Some(first) = expected.symmetric_difference(&found).next() else {
+        for id in world
+            .ids("lapse.subjects WHERE handed_over AND state <> 'erased'")
+            .await
+            .split_whitespace()
+        {
+            let model = &models[id.parse::<usize>().unwrap() / text::IDS_PER_HISTORY];
+            assert!(
+                model.keeps_anything(),
+                "{when}: nothing is held, and {id} is not called erased"
+            );
+        }
         habits::check(world, case, models, when).await;
         return oracle::check_files(world, case, models, when).await;
     };

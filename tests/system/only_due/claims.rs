@@ -178,3 +178,31 @@ async fn a_columns_default_is_nobodys_object() {
 
     assert_eq!(world.files(), "banner.png default.png first.png");
 }
+
+#[tokio::test]
+async fn the_erasure_of_an_editor_takes_nothing_that_a_purge_has_left_of_somebody_elses_row() {
+    let tables = format!(
+        "{ORGS_AND_USERS} CREATE TABLE seals (id int PRIMARY KEY); INSERT INTO seals VALUES (1);
+         CREATE TABLE docs (id int PRIMARY KEY, user_id int, editor_id int, seal_id int REFERENCES seals, at timestamptz);
+         CREATE TABLE signatures (id int PRIMARY KEY, seal_id int REFERENCES seals, at timestamptz);
+         INSERT INTO docs VALUES (1, 2, 1, 1, '2020-01-01'); INSERT INTO signatures VALUES (1, 1, now())"
+    );
+    let yearly = "clock = 'at'\ndelete_after = '1 year'";
+    let links =
+        ["user_id users delete", "editor_id users detach", "seal_id seals keep owns_parent = true"];
+    let datasets = [
+        plain("orgs"),
+        plain("users"),
+        plain("seals"),
+        dataset("docs", &links, yearly),
+        dataset("signatures", &["seal_id seals delete"], yearly),
+    ];
+    let (world, _workers) = World::small(&tables, "", &datasets).await;
+    world.run_job("purge").await;
+
+    world.erase_account("1").await;
+    assert_eq!([world.count("docs").await, world.count("signatures").await], [0, 1]);
+
+    world.erase_account("2").await;
+    assert_eq!([world.count("seals").await, world.count("signatures").await], [0, 0]);
+}

@@ -98,18 +98,23 @@ fn looks_personal(dataset: &Dataset, column: &Column) -> bool {
     is_derived || Personal::of(column, dataset.kind == Some(SubjectKind::Account)).is_some()
 }
 
-/// The columns that look like an account's id, and that no link reads. Ignored tables can have them too.
+/// The columns that look like an account's or a workspace's id, and that no link reads. Ignored tables can have them too.
 pub(super) fn unlinked(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
-    let cause = "no link reads what looks like an account's id";
-    let accounts = &policy.account.dataset;
-    let fix = format!("link each to `{accounts}`, or an erasure leaves its rows as they are");
     let mut problems = Vec::new();
     let mut warn = |at: KeyPath, name: &str, table: &Table| {
-        for column in unlinked_ids(model, table) {
-            let item = format!("`{name}.{}`", column.name);
-            let problem = Problem::warning(at.clone(), format!("{cause}: {item}")).fix(&fix);
-            let problem = problem.about(Concern::Unlinked, item.trim_matches('`'));
-            problems.push(problem.one_of(cause, item));
+        for (kind, root) in policy.roots() {
+            let article = if kind == SubjectKind::Account { "an" } else { "a" };
+            let cause = format!("no link reads what looks like {article} {kind}'s id");
+            let fix = format!(
+                "link each to `{}`, or an erasure leaves its rows as they are",
+                root.dataset
+            );
+            for column in unlinked_ids(model, kind, table) {
+                let item = format!("`{name}.{}`", column.name);
+                let problem = Problem::warning(at.clone(), format!("{cause}: {item}")).fix(&fix);
+                let problem = problem.about(Concern::Unlinked, item.trim_matches('`'));
+                problems.push(problem.one_of(&cause, item));
+            }
         }
     };
     for dataset in model.datasets.iter().filter(|dataset| dataset.fault.is_none()) {

@@ -5,14 +5,19 @@ use lapse_planner::catalog::{Column, Kind, Table};
 use lapse_planner::model::Model;
 
 use super::roles::{id_stem, names_a_person};
+use super::words::is_name_of;
 
-/// The table's columns that look like an account's id, or a list of them, and that no link reads.
-pub fn unlinked_ids<'t>(model: &Model, table: &'t Table) -> impl Iterator<Item = &'t Column> {
-    let accounts = model.root(SubjectKind::Account).map(|id| &model[id]);
+/// The table's columns that look like the id of a subject of this kind, or a list of them, and that no link reads.
+pub fn unlinked_ids<'t>(
+    model: &Model,
+    kind: SubjectKind,
+    table: &'t Table,
+) -> impl Iterator<Item = &'t Column> {
+    let root = model.root(kind).map(|id| &model[id]);
     let links =
         Vec::from_iter(model.links.iter().filter(|link| model[link.child].table.oid == table.oid));
     table.columns.iter().filter(move |column| {
-        let Some((accounts, [key])) = accounts.map(|accounts| (accounts, &accounts.key[..])) else {
+        let Some((root, [key])) = root.map(|root| (root, &root.key[..])) else {
             return false;
         };
         let element = column.element().unwrap_or_else(|| (*column).clone());
@@ -25,10 +30,16 @@ pub fn unlinked_ids<'t>(model: &Model, table: &'t Table) -> impl Iterator<Item =
                     && (!key.is_number() || id_stem(&column.name).is_some())
             }
         };
-        let is_its_key = table.oid == accounts.table.oid && column.name == key.name;
+        let is_its_key = table.oid == root.table.oid && column.name == key.name;
+        let is_named_so = match kind {
+            SubjectKind::Account => names_a_person(&column.name, &root.table),
+            SubjectKind::Workspace => {
+                id_stem(&column.name).is_some_and(|stem| is_name_of(&stem, &root.table))
+            }
+        };
         could_hold
             && !is_its_key
-            && names_a_person(&column.name, &accounts.table)
+            && is_named_so
             && !links.iter().any(|link| link.has_column(&column.name))
     })
 }

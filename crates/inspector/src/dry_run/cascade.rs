@@ -68,7 +68,8 @@ impl DryRun<'_> {
         let top = values.all(self.tx, &queries::top(plan, &self.holds)).await?;
         let top = top.into_iter().map(|(oid, tid, is_held)| (RowAddress::new(oid, tid), is_held));
         self.follow(plan, values, top.collect()).await?;
-        self.take_parents(plan.subjects().map_or(CleanupOwner::Job, CleanupOwner::Rehearsal)).await
+        self.take_parents(plan.subjects().map_or(CleanupOwner::Job, CleanupOwner::Rehearsal), ids)
+            .await
     }
 
     /// `top` has the rows that go, each with whether it is held.
@@ -127,7 +128,7 @@ impl DryRun<'_> {
             }
         }
         for ((dataset, fate), rows) in fates {
-            self.let_go(plan, graph.datasets[dataset], fate, &rows).await?;
+            self.let_go(plan, values, graph.datasets[dataset], fate, &rows).await?;
         }
         Ok(())
     }

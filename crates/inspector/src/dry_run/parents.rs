@@ -15,6 +15,7 @@ impl DryRun<'_> {
     pub(super) async fn let_go(
         &mut self,
         plan: &Plan<'_>,
+        values: Values<'_>,
         dataset: DatasetId,
         fate: RowFate,
         rows: &[RowAddress],
@@ -29,7 +30,7 @@ impl DryRun<'_> {
             let is_cut = fate == RowFate::Anonymized
                 || fate == RowFate::Shell && model.is_cleared_in_shell(id);
             for rows in rows.chunks(ROWS_PER_QUERY) {
-                for found in Values::at(self.now).of_batch(rows).all(self.tx, &query).await? {
+                for found in values.of_batch(rows).all(self.tx, &query).await? {
                     let (oid, tid, above, parent, kept_it, is_claimed): (_, _, _, _, bool, bool) =
                         found;
                     let (row, parent) = (RowAddress::new(oid, tid), RowAddress::new(above, parent));
@@ -45,8 +46,12 @@ impl DryRun<'_> {
     }
 
     /// Takes the noted parents that nothing keeps any more.
-    pub(super) async fn take_parents(&mut self, owner: CleanupOwner) -> Result<(), Error> {
-        let values = Values::new(self.now, &[]);
+    pub(super) async fn take_parents(
+        &mut self,
+        owner: CleanupOwner,
+        subjects: &[String],
+    ) -> Result<(), Error> {
+        let values = Values::new(self.now, subjects);
         while let Some((dataset, mut rows)) = self.in_question.pop_first() {
             let plan = self.rulebook.follow_up(dataset.0, owner)?;
             let query = claims(plan.model, dataset, &self.holds, owner);

@@ -9,7 +9,7 @@ use super::ownership::Claim;
 use super::periods::Periods;
 use super::walk::{Hop, Rule, Walk};
 use crate::model::{DatasetId, IdValue, LinkId, Model};
-use crate::sql::{Cond, Row, literal};
+use crate::sql::{Cond, Ids, Row, literal};
 
 /// The names that the search below an owned parent compares with.
 const LEAVER: Row = Row::Named("leaver");
@@ -53,6 +53,17 @@ impl Model {
             let is_one = format!("starts_with(named, {})", self.name(root, "''"));
             Cond::exists(&format!("unnest({names})"), Row::Named("named"), Cond::Sql(is_one))
         }))
+    }
+
+    /// Whether the names are known, and have none of the subjects in `$ids`. An account in no workspace may go with any.
+    fn names_only_others(&self, kind: SubjectKind, names: &str) -> Cond {
+        let Some(root) = self.root(kind) else { return Cond::FALSE };
+        let own = format!("ARRAY(SELECT {} FROM unnest({Ids}) given (id))", self.name(root, "id"));
+        let may_be_taken = (kind == Workspace)
+            .then(|| self.names_any(Account, names).and(self.names_any(Workspace, names).not()));
+        let is_unknown = Cond::Sql(format!("{names} = '{{}}'"));
+        Cond::any([is_unknown, Cond::Sql(format!("{names} && {own}")), Cond::any(may_be_taken)])
+            .not()
     }
 
     fn has_unnamed_owner(&self, kind: SubjectKind, id: DatasetId, row: Row, names: &str) -> Cond {
@@ -169,15 +180,18 @@ impl Rule for Claims<'_> {
         let has_own_way = |kind| model[id].ways(kind).any(|way| way != link);
         let goes = model[link].on_delete == OnDelete::Delete;
         // An erasure takes other people's replies with a post, and a request takes rows whatever their period.
-        let is_erasure = self.owner.subjects().is_some();
+        // That is not so for the row of somebody else, which has only mentioned the subject and has gone for another cause.
+        let is_anothers = self.owner.subjects().map(|kind| model.names_only_others(kind, names));
         let is_by_age = matches!(self.owner, CleanupOwner::Job | CleanupOwner::Audit);
-        let is_young = (goes && is_by_age && model[id].delete_after.is_some())
-            .then(|| self.periods.is_due(id, row).not());
+        let is_young = (goes && model[id].delete_after.is_some()).then(|| {
+            let counts = if is_by_age { Cond::TRUE } else { Cond::any(is_anothers.clone()) };
+            counts.and(self.periods.is_due(id, row).not())
+        });
         let is_record =
             self.owner.subjects().filter(|_| goes).map(|kind| model.is_record(id, kind, row));
         let others = [
             has_own_way(Workspace).then_some(workspaces),
-            (has_own_way(Account) && !is_erasure).then_some(accounts),
+            has_own_way(Account).then(|| accounts.and(Cond::all(is_anothers))),
         ];
         others.into_iter().chain([is_young, is_record]).flatten().collect()
     }

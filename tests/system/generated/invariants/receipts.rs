@@ -49,13 +49,22 @@ impl Judge {
         // A receipt counts the row, and not its objects. What the application leaves of its own rows leads to nobody.
         let is_excused = match thing.place {
             "objects" => {
-                parents().any(|row| things.contains_key(row) || self.abandoned.contains(row))
+                parents().any(|row| things.contains_key(row))
+                    || tags.next(name, "^").any(|own| self.abandoned.contains(own))
             }
             "assets" | "signatures" => {
                 tags.owners(name).iter().any(|row| self.abandoned.contains(row))
             }
             _ => false,
         };
+        let is_orphaned_by_trigger = tags
+            .owners(name)
+            .iter()
+            .filter(|own| things.get(*own).is_some_and(|own| own.place == "parts"))
+            .any(|part| {
+                tags.next(part, "^")
+                    .any(|doc| self.reached.contains(doc) && !things.contains_key(doc))
+            });
         // A later owner of the id may have it, or an account that has an erasure and a receipt of its own.
         let is_anothers = |owner: &String| {
             let has_own_receipt =
@@ -64,7 +73,7 @@ impl Judge {
                 || has_own_receipt && (is_stranger || thing.place == "objects")
         };
         (is_linked || is_stranger && can_be_found || is_mention)
-            && !is_excused
+            && !(is_excused || is_orphaned_by_trigger)
             && !tags.owners(name).iter().any(is_anothers)
     }
 }

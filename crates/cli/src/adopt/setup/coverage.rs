@@ -31,7 +31,9 @@ pub(super) async fn losses(tx: &mut Tx, old: &Rulebook, new: &Rulebook) -> Resul
             _ => {
                 let Some(successor) = successor.map(|id| &new_model[id].name) else { continue };
                 let is_lost = |start: &&String| {
-                    old.policy.leads_up(name, start) && !new_model.can_cover(start, successor)
+                    !old.policy.datasets[name].revoke
+                        && old.policy.leads_up(name, start)
+                        && !new_model.can_cover(start, successor)
                 };
                 let shapes = lapse_ledger::shapes::read(tx).await?;
                 let holds = shapes.holds.iter().map(|(start, _)| start);
