@@ -16,10 +16,10 @@ use lapse_planner::model::{DatasetId, LinkId};
 use lapse_planner::statements::{Change, StepRows};
 use lapse_planner::{Action, CleanupOwner, Holds, Param, Plan, Step, Task};
 use lapse_rulebook::{Error, RowAddress, Rulebook, Values};
+use lapse_witness::KeepReason;
 use serde::Serialize;
 
 use self::queries::{RowFate, lost_links};
-use lapse_witness::KeepReason;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Forecast {

@@ -6,9 +6,9 @@ use lapse_events::SubjectKind;
 use lapse_ledger::{Limits, Tx};
 use lapse_planner::Statement;
 use lapse_rulebook::{Error, Rulebook, Values};
+use lapse_witness::search::Progress;
 
 use crate::presence::presence;
-use lapse_witness::search::Progress;
 
 const ROWS_PER_DATASET: usize = 200;
 const MOST_CANDIDATES: usize = 200;

@@ -1,5 +1,7 @@
 //! What the database says about the application's tables.
 
+use sha2::{Digest, Sha256};
+
 use crate::sql::ident;
 
 #[derive(Clone, Debug, Default)]
@@ -234,6 +236,12 @@ impl Table {
     /// The quoted, schema-qualified name.
     pub fn sql(&self) -> String {
         format!("{}.{}", ident(&self.schema), ident(&self.name))
+    }
+
+    /// A name for its guard that survives a dump and a restore, and fits in 63 bytes.
+    pub(crate) fn guard_name(&self) -> String {
+        let digest = Sha256::digest(self.sql());
+        format!("guard_{}", String::from_iter(digest[..8].iter().map(|byte| format!("{byte:02x}"))))
     }
 
     /// The name as a person would write it in SQL.

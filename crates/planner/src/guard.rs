@@ -8,14 +8,12 @@ mod changes;
 mod notes;
 mod source;
 
-use sha2::{Digest, Sha256};
-
 use self::bodies::Bodies;
 use self::source::Source;
 use crate::catalog::{Catalog, Kind, Table};
 use crate::model::{DatasetId, Model};
 use crate::rules::{Holds, Nearby, STEP};
-use crate::sql::{ident, joined, literal};
+use crate::sql::{ident, literal};
 
 /// All that a policy's guard consists of.
 #[derive(Default)]
@@ -70,15 +68,9 @@ impl Trigger {
     /// only once that has been needed. Its name sorts last, so that it sees what the application's triggers have done.
     pub fn for_sparing(table: &Table) -> Self {
         let options = "FOR EACH ROW WHEN (current_setting('lapse.has_permit', true) = 'on')";
-        let function = guard_name(table) + "_before";
+        let function = table.guard_name() + "_before";
         Self::new("~lapse_guard_spare", "BEFORE DELETE OR UPDATE", options, &function)
     }
-}
-
-/// A name that survives a dump and a restore, and fits in 63 bytes.
-pub(crate) fn guard_name(table: &Table) -> String {
-    let digest = Sha256::digest(table.sql());
-    format!("guard_{}", joined(digest[..8].iter().map(|byte| format!("{byte:02x}")), ""))
 }
 
 fn function(name: String, signature: &str, options: &str, body: String) -> Function {
@@ -118,7 +110,7 @@ impl Model {
         let step = function(STEP.0.to_owned(), STEP.1, "STABLE", nearby.step_body());
         guards.functions.push((None, step));
         for id in self.ids().filter(|id| self.needs_guard(*id)) {
-            let (dataset, name) = (&self[id], guard_name(&self[id].table));
+            let (dataset, name) = (&self[id], self[id].table.guard_name());
             let bodies = Bodies { model: self, nearby: &nearby, id, name: name.clone(), is_strict };
             let mut add = |suffix: &str, signature: &str, options: &str, body| {
                 let own = function(format!("{name}_{suffix}"), signature, options, body);

@@ -8,7 +8,6 @@ use lapse_planner::rules::{Claim, chosen_way};
 use lapse_planner::sql::{Cond, Ids, ROW, Statement, literal};
 use lapse_planner::statements::{any_of, is_among};
 use lapse_policy::OnDelete;
-
 use lapse_witness::Erasure;
 
 pub(crate) struct Sharing {

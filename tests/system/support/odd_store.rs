@@ -90,7 +90,10 @@ impl State {
                 };
                 (200, format!("<VersioningConfiguration>{status}</VersioningConfiguration>"))
             }
-            ("GET", _) if query.contains_key("uploads") => error(501, "NotImplemented"),
+            ("GET", Habit::NoBulkDelete) if query.contains_key("uploads") => {
+                error(501, "NotImplemented")
+            }
+            ("GET", _) if query.contains_key("uploads") => (200, "<ListBucketResult/>".into()),
             ("GET", _) => (200, self.list(&query)),
             ("POST", Habit::NoBulkDelete) => error(400, "InvalidArgument"),
             ("POST", Habit::NeedsMd5) if !request.headers.contains_key("content-md5") => {

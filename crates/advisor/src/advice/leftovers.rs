@@ -55,8 +55,9 @@ pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Probl
         }
         // A secret that is nobody's is the application's own.
         let is_secret = Personal::of(column, false) == Some(Personal::Secret);
-        let is_handled = is_reached || is_rewritten && is_anonymized;
-        if is_personal && !is_handled && !is_secret && !(is_left && is_anonymized_by_erasure) {
+        let is_handled =
+            is_reached || if is_rewritten { is_anonymized } else { is_anonymized_by_erasure };
+        if is_personal && !is_handled && !is_secret {
             let cause =
                 format!("no erasure and no period ever reaches what looks personal in `{name}`");
             let fix = "give the dataset a `delete` or `anonymize` link, or a `clock` and a `delete_after`";

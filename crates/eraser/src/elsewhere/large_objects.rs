@@ -1,6 +1,7 @@
 //! Unlinks the large objects whose rows have gone. They wait in the same queue as the store's.
 
 use lapse_ledger::objects::{self, Entry};
+use lapse_ledger::subjects::transitions::Settled;
 use lapse_planner::statements::unlink_large_objects;
 use lapse_rulebook::{Permit, Values};
 use sqlx::postgres::types::Oid;
@@ -34,7 +35,7 @@ pub(super) async fn unlink(turn: &Turn<'_>, ids: &[i64]) -> Result<(), Halt> {
         naming::settle(
             turn,
             &mut tx,
-            objects::Settled { removed: &unlinked, missing: &missing, kept: &needed },
+            Settled { removed: &unlinked, missing: &missing, kept: &needed },
         )
         .await?;
         tx.commit().await?;

@@ -42,7 +42,7 @@ pub(super) async fn needed(
 pub(super) async fn settle(
     turn: &Turn<'_>,
     tx: &mut Tx,
-    settled: objects::Settled<'_>,
+    settled: transitions::Settled<'_>,
 ) -> Result<(), Halt> {
     for (kind, root) in turn.rulebook.policy.roots() {
         transitions::count_objects(tx, kind, &root.dataset, settled).await?;

@@ -2,8 +2,9 @@
 
 use futures_util::FutureExt;
 use lapse_ledger::handover;
-use lapse_ledger::objects::{self, Entry, Settled};
+use lapse_ledger::objects::{self, Entry};
 use lapse_ledger::runs::{self, Until, Wait, Wake, Work};
+use lapse_ledger::subjects::transitions::Settled;
 use lapse_stores::{ObjectStore, StoreError};
 use tokio::sync::OnceCell;
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use lapse_ledger::handover;
 use lapse_ledger::objects::{self, Entry};
 use lapse_stores::{ObjectStore, StoreError, Upload, Version};
 use tokio::sync::OnceCell;
@@ -101,7 +102,7 @@ impl Round<'_> {
         let (ids, mut counted) = (Vec::from_iter(entries.iter().map(|entry| entry.id)), Vec::new());
         let mut tx = self.turn.begin().await?;
         for (kind, root) in self.turn.rulebook.policy.roots() {
-            counted.extend(objects::of_erasures(&mut tx, kind, &root.dataset, &ids).await?);
+            counted.extend(handover::counted_objects(&mut tx, kind, &root.dataset, &ids).await?);
         }
         Ok(tx.commit().await.map(|()| counted)?)
     }

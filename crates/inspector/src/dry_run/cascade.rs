@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, HashMap};
 use lapse_planner::model::DatasetId;
 use lapse_planner::{Action, CleanupOwner, Plan, Statement};
 use lapse_rulebook::{Error, RowAddress, Tid, Values};
+use lapse_witness::KeepReason;
 use sqlx::postgres::types::Oid;
 
 use super::protected::{self, Questions};
 use super::queries::{self, Relation, RowFate};
 use super::{DryRun, ROWS_PER_QUERY};
-use lapse_witness::KeepReason;
 
 /// A row that the deletion meets.
 #[derive(Default)]

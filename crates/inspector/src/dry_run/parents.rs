@@ -5,10 +5,10 @@ use lapse_planner::sql::{Cond, ROW, Statement};
 use lapse_planner::statements::is_listed;
 use lapse_planner::{CleanupOwner, Holds, Plan};
 use lapse_rulebook::{Error, RowAddress, Values};
+use lapse_witness::KeepReason;
 
 use super::queries::{RowFate, lost_links};
 use super::{DryRun, Owned, ROWS_PER_QUERY};
-use lapse_witness::KeepReason;
 
 impl DryRun<'_> {
     /// Notes the parents that these rows no longer keep.

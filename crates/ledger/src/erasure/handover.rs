@@ -134,3 +134,16 @@ pub async fn holds_on_remains(
          ) remains, lapse.holds_on(lineage, age)");
     tx.values(sql, (subject.kind.as_str(), dataset, &subject.id)).await
 }
+
+/// Those of these entries of `lapse.objects` that count towards the receipt of a subject of this dataset.
+pub async fn counted_objects(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    dataset: &str,
+    ids: &[i64],
+) -> Result<Vec<i64>> {
+    let sql = sql!("SELECT o.id FROM lapse.objects o, unnest(lineage) name
+        WHERE o.id = ANY($3) AND starts_with(name, lapse.name($2, '')) AND EXISTS (
+            SELECT FROM lapse.subjects s WHERE kind = $1 AND s.id = substr(name, length(lapse.name($2, '')) + 1) COLLATE \"C\" AND {UNDER_WAY})");
+    tx.values(sql, (kind.as_str(), dataset, ids)).await
+}

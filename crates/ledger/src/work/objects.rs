@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 
-use lapse_events::SubjectKind;
 use serde::Serialize;
 use sqlx::postgres::types::Oid;
 use uuid::Uuid;
@@ -13,7 +12,6 @@ use super::runs::Work;
 use super::waits::{Wake, wake};
 use crate::database::{Fenced, Result, Tx, sql};
 use crate::evidence;
-use crate::subjects::UNDER_WAY;
 
 /// An object stays while any entry for its key is held, since rows may have shared it.
 pub(crate) const OBJECT_IS_HELD: &str = "EXISTS (SELECT FROM lapse.objects twin
@@ -23,21 +21,6 @@ pub(crate) const OBJECT_IS_HELD: &str = "EXISTS (SELECT FROM lapse.objects twin
 const MOST_USUAL_LISTINGS: i32 = 8;
 
 const ENTRY: &str = "id, key, is_prefix, listed_to, large_object, folder IS NOT NULL AS is_listed, attempts > 0 AS has_failed, is_seen, listings";
-
-/// The ids of entries that are done with, by what has become of their objects.
-#[derive(Clone, Copy)]
-pub struct Settled<'a> {
-    pub removed: &'a [i64],
-    pub missing: &'a [i64],
-    /// A row that stays names them, or has them in its folder.
-    pub kept: &'a [i64],
-}
-
-impl Settled<'_> {
-    pub fn all(self) -> Vec<i64> {
-        [self.removed, self.missing, self.kept].concat()
-    }
-}
 
 #[derive(Clone, Debug, sqlx::FromRow)]
 pub struct Entry {
@@ -136,19 +119,6 @@ pub async fn mark_seen(tx: &mut Tx, keys: &[&str]) -> Result<()> {
     let sql = "UPDATE lapse.objects SET is_seen = true WHERE id IN (
                    SELECT id FROM lapse.objects WHERE key = ANY($1) AND NOT is_seen FOR UPDATE SKIP LOCKED)";
     tx.run(sql, (keys,)).await
-}
-
-/// Those of these entries that count towards the receipt of a subject of this dataset.
-pub async fn of_erasures(
-    tx: &mut Tx,
-    kind: SubjectKind,
-    dataset: &str,
-    ids: &[i64],
-) -> Result<Vec<i64>> {
-    let sql = sql!("SELECT o.id FROM lapse.objects o, unnest(lineage) name
-        WHERE o.id = ANY($3) AND starts_with(name, lapse.name($2, '')) AND EXISTS (
-            SELECT FROM lapse.subjects s WHERE kind = $1 AND s.id = substr(name, length(lapse.name($2, '')) + 1) COLLATE \"C\" AND {UNDER_WAY})");
-    tx.values(sql, (kind.as_str(), dataset, ids)).await
 }
 
 /// How long until an entry that no hold covers is to be tried, if there is one.

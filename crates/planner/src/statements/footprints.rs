@@ -1,7 +1,6 @@
 //! What a statement changes itself, and what it may set off: a trigger, a rule, or a foreign key with an action ON UPDATE.
 
 use crate::catalog::{ForeignKey, Table};
-use crate::guard::guard_name;
 use crate::model::Dataset;
 use crate::plan::{Action, Plan, Step};
 use crate::sql::Footprint;
@@ -31,7 +30,7 @@ impl Footprint {
     }
 
     fn of_delete(table: &Table) -> Self {
-        let own = vec![format!("DELETE {}", guard_name(table))];
+        let own = vec![format!("DELETE {}", table.guard_name())];
         Self { own, columns: Vec::new(), hooks: table.delete_hooks.clone() }
     }
 
@@ -49,7 +48,7 @@ impl Footprint {
             table.columns.iter().filter(|column| column.generated || column.kind().is_time());
         let triggers = table.update_hooks.iter().map(|(name, _)| name.clone());
         Self {
-            own: Vec::from_iter(is_alone.then(|| format!("UPDATE {}", guard_name(table)))),
+            own: Vec::from_iter(is_alone.then(|| format!("UPDATE {}", table.guard_name()))),
             columns: follows
                 .map(|column| &*column.name)
                 .chain(columns.iter().copied())

@@ -201,7 +201,7 @@ fn search(search: &Value) -> String {
             format!("We then searched {percent}% of our database {SOUGHT}.")
         }
         (Some(_), _) => {
-            "We had no mail address or phone number that was yours alone, and so searched for none."
+            "We knew of no mail address or phone number that was yours alone, and so searched for none."
                 .to_owned()
         }
         (None, _) => format!("We did not search our database {SOUGHT}."),

@@ -6,7 +6,6 @@ use sqlx::types::Json;
 
 use crate::database::{Result, Tx, column, sql};
 use crate::subjects::{UNDER_WAY, lock_in_order};
-use crate::work::objects::Settled;
 
 /// A row's `lineage`, with each dataset of `$1` given the name at the same place in `$2`.
 pub(crate) const RENAMED_LINEAGE: &str = "ARRAY(
@@ -66,6 +65,21 @@ pub async fn record_search(
             'dismissed', ARRAY(SELECT place FROM lapse.sightings f WHERE (f.kind, f.id) = (s.kind, s.id) AND is_dismissed ORDER BY 1))
         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY}");
     tx.run(sql, (kind.as_str(), ids, coverage)).await
+}
+
+/// The ids of entries of `lapse.objects` that are done with, by what has become of their objects.
+#[derive(Clone, Copy)]
+pub struct Settled<'a> {
+    pub removed: &'a [i64],
+    pub missing: &'a [i64],
+    /// A row that stays names them, or has them in its folder.
+    pub kept: &'a [i64],
+}
+
+impl Settled<'_> {
+    pub fn all(self) -> Vec<i64> {
+        [self.removed, self.missing, self.kept].concat()
+    }
 }
 
 /// Counts the objects of these entries towards the erasures under way that they are part of.

@@ -1,5 +1,6 @@
 //! One page of each kind of listing. Keys are asked for URL-encoded, since XML can't carry every character.
 
+use aws_sdk_s3::config::http::HttpResponse;
 use aws_sdk_s3::error::ProvideErrorMetadata;
 use aws_sdk_s3::types::EncodingType;
 use percent_encoding::percent_decode_str;
@@ -84,12 +85,15 @@ impl Bucket {
             .client()
             .await
             .list_multipart_uploads()
-            .set_prefix(of.map(|key| self.absolute(key)))
+            .prefix(of.map(|key| self.absolute(key)).unwrap_or_default())
             .bucket(&self.name)
             .encoding_type(EncodingType::Url);
         let answer =
             match request.set_key_marker(key).set_upload_id_marker(upload.flatten()).send().await {
-                Err(error) if error.code() == Some("NotImplemented") => {
+                Err(error)
+                    if error.code() == Some("NotImplemented")
+                        || error.raw_response().is_some_and(lists_objects) =>
+                {
                     return Ok(Page { items: Vec::new(), is_last: true, next: None });
                 }
                 answer => answer.map_err(|error| {
@@ -113,6 +117,14 @@ impl Bucket {
         let key = key.ok_or_else(|| faulty("has a key that was not asked for"))?;
         Ok(Version { key, id: id.map(str::to_owned) })
     }
+}
+
+/// That is how a store answers which doesn't know that the request is for uploads.
+fn lists_objects(response: &HttpResponse) -> bool {
+    response
+        .body()
+        .bytes()
+        .is_some_and(|body| String::from_utf8_lossy(body).contains("<ListBucketResult"))
 }
 
 /// A store that ignores the request for an encoding doesn't name one in its answer.
