@@ -93,3 +93,21 @@ async fn a_policy_ahead_of_its_migration_erases_before_it_and_after_it() {
 
     assert_eq!([world.ids("diaries").await, world.list("phone FROM users").await], ["2", "0100 -"]);
 }
+
+#[tokio::test]
+async fn an_account_that_went_with_its_workspace_loses_its_rows_in_the_new_table_too() {
+    let tables = format!(
+        "{ORGS_AND_USERS} ALTER TABLE users ADD org_id int REFERENCES orgs; UPDATE users SET org_id = least(id, 2)"
+    );
+    let mut datasets = vec![plain("orgs"), dataset("users", &["org_id orgs delete"], "")];
+    let (world, _workers) = World::strict(&tables, "", &datasets).await;
+    add_diaries(&world, "").await;
+    world.publish(&emergency(json!({ "workspace_id": 1 }))).await;
+    world.expect("erasure.stopped", json!({ "account_id": "1" })).await;
+
+    datasets.push(dataset("diaries", &OWN, ""));
+    world.set_up_as_written(&small_policy("", &datasets)).succeeds();
+
+    world.expect("workspace.erased", json!({})).await;
+    assert_eq!(world.ids("diaries").await, "2");
+}

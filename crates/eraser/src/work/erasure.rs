@@ -23,7 +23,7 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) ->
         let mut tx = turn.begin().await?;
         searches::forget_run(&mut tx, turn.record.id).await?;
         if kind == Workspace {
-            searches::queue_taken(&mut tx, turn.record.id).await?;
+            taken::retry_withheld(&mut tx).await?;
         }
         tx.commit().await?;
     }

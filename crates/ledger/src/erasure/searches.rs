@@ -6,7 +6,6 @@ use lapse_events::SubjectKind;
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use super::stops::WITHHOLDS;
 use crate::database::{Result, Tx, column, sql};
 use crate::subjects::{SubjectId, UNDER_WAY};
 
@@ -72,13 +71,6 @@ pub async fn pass_or_queue(
             ON CONFLICT (run_id, kind, id) DO UPDATE SET state = DEFAULT, ready_at = DEFAULT)
         TABLE passed UNION SELECT id FROM lapse.subjects WHERE kind = $2 AND id = ANY($3) AND state = 'erased'");
     tx.values(sql, (run, kind.as_str(), ids)).await
-}
-
-/// Has the run search again for the accounts that went with their workspaces, and from which "erased" was withheld.
-pub async fn queue_taken(tx: &mut Tx, run: Uuid) -> Result<()> {
-    let sql = sql!("INSERT INTO lapse.searches (run_id, kind, id) SELECT $1, kind, id FROM lapse.subjects
-         WHERE taken_with IS NOT NULL AND handed_over AND {UNDER_WAY} AND (kind, id) IN (SELECT kind, id FROM {WITHHOLDS})");
-    tx.run(sql, (run,)).await
 }
 
 /// For a pass that starts over.

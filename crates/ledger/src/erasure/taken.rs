@@ -3,7 +3,7 @@
 
 use lapse_events::SubjectKind::{Account, Workspace};
 
-use super::stops::{self, Cause};
+use super::stops::{self, Cause, WITHHOLDS};
 use crate::database::{Result, Tx, sql};
 use crate::subjects::transitions::{self, HAS_ASKED};
 use crate::subjects::{SubjectId, UNDER_WAY, history};
@@ -56,6 +56,18 @@ pub async fn let_go(tx: &mut Tx, workspace: &str, id: String) -> Result<()> {
 pub async fn among(tx: &mut Tx, ids: &[String]) -> Result<Vec<String>> {
     let sql = "SELECT id FROM lapse.subjects WHERE kind = 'account' AND id = ANY($1) AND taken_with IS NOT NULL";
     tx.values(sql, (ids,)).await
+}
+
+/// Has the accounts from which "erased" was withheld look again. Their rows have gone, so no workspace leads to them.
+pub async fn retry_withheld(tx: &mut Tx) -> Result<()> {
+    let sql = sql!(
+        "SELECT EXISTS (SELECT FROM lapse.subjects
+         WHERE taken_with IS NOT NULL AND (kind, id) IN (SELECT kind, id FROM {WITHHOLDS}))"
+    );
+    match tx.value(sql, ()).await? {
+        true => runs::create_unless_pending(tx, &Work::Resume { kind: Account }).await,
+        false => Ok(()),
+    }
 }
 
 /// Has the workspaces that waited for these accounts take their last look.

@@ -43,13 +43,15 @@ impl Judge {
             || matches!(subject, Subject::Account(id) if thing.content["body"].to_string().contains(&address(id)));
         let is_stranger =
             tags.next(name, "?").any(|parent| tags.above(parent, "^", &|_| true).contains(&own));
-        let is_mention = tags.next(name, "~").any(|other| other == own)
-            && thing.content["editor_id"].is_number();
+        let editor = thing.content["editor_id"].to_string();
+        let is_mention = matches!(subject, Subject::Account(id) if editor.trim_matches(|c: char| !c.is_ascii_digit()) == id.to_string());
+        let is_lent = || things.values().any(|other| other.content["borrowed"] == name);
         let parents = || tags.next(name, "^").filter(|parent| parent.starts_with('r'));
-        // A receipt counts the row, and not its objects. What the application leaves of its own rows leads to nobody.
+        // A receipt counts the row, and not its objects, and one that a purge has left to another row is that row's.
+        // What the application leaves of its own rows leads to nobody.
         let is_excused = match thing.place {
             "objects" => {
-                parents().any(|row| things.contains_key(row))
+                parents().any(|row| things.contains_key(row) || is_lent())
                     || tags.next(name, "^").any(|own| self.abandoned.contains(own))
             }
             "assets" | "signatures" => {
@@ -67,8 +69,9 @@ impl Judge {
             });
         // A later owner of the id may have it, or an account that has an erasure and a receipt of its own.
         let is_anothers = |owner: &String| {
-            let has_own_receipt =
-                owner.starts_with('a') && *owner != own && self.asked.contains(owner);
+            let has_own_receipt = owner.starts_with('a')
+                && *owner != own
+                && (self.asked.contains(owner) || !things.contains_key(owner));
             *owner == subject.names()[1]
                 || has_own_receipt && (is_stranger || thing.place == "objects")
         };

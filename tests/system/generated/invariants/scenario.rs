@@ -222,6 +222,10 @@ impl Scenario {
             features.push(pick(random, all));
         }
         features.extend(random.bool().then_some(Expires(place)));
+        // A row that the policy takes for nobody's may own a parent in any workspace.
+        if features.iter().any(|feature| matches!(feature, Unlinked(_))) {
+            features.retain(|feature| !matches!(feature, ClaimedParents(_)));
+        }
         let migrates = features.iter().any(|feature| matches!(feature, NewTable(_)));
         Self { seed, features, steps: steps(place, migrates, random) }
     }
