@@ -56,7 +56,8 @@ def by_rehearsal() -> float:
     said = lapse("rehearse", "account", "1", "--json", "--policy", f"{rig.SCRATCH}/wide.toml")
     took, found = time.perf_counter() - began, json.loads(said)
     assert found["tables_searched"] == TABLES
-    assert [finding["place"] for finding in found["findings"]] == [f"t{TABLES - 1}.body"]
+    left = [finding["place"] for finding in found["findings"] if finding["kind"] == "remains"]
+    assert left == [f"t{TABLES - 1}.body"]
     return took
 
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::judge::Judge;
+use super::judge::{Judge, Thing};
 use super::scenario::Subject;
 use super::schema::address;
 use crate::support::Value;
@@ -11,7 +11,11 @@ impl Judge {
     /// The rows and objects that belie the receipt, by their places.
     pub fn unadmitted(&self, subject: Subject, receipt: &Value) -> BTreeMap<&str, Vec<&String>> {
         let mut left = BTreeMap::<_, Vec<_>>::new();
-        for (name, thing) in self.things.iter().filter(|(name, _)| self.is_trace(name, subject)) {
+        for (name, thing) in self.things.iter().filter(|(name, _)| {
+            self.is_trace(name, subject)
+                && !self.is_abandoned(name)
+                && !self.is_anothers(name, subject)
+        }) {
             left.entry(thing.place).or_default().push(name);
         }
         let all = |field: &str| receipt[field].as_array().unwrap().iter();
@@ -35,48 +39,52 @@ impl Judge {
     }
 
     fn is_trace(&self, name: &str, subject: Subject) -> bool {
-        let (Self { tags, things, .. }, own) = (self, subject.name());
-        let thing = &things[name];
-        let is_linked = tags.above(name, "^", &|_| true).contains(&own);
+        let Thing { place, content } = &self.things[name];
+        let is_its = |name: &str| self.tags.above(name, "^", &|_| true).contains(&subject.name());
+        let account = if let Subject::Account(id) = subject { Some(id) } else { None };
         // Only its text can give a part away that nothing links to its doc.
-        let can_be_found = thing.place != "parts"
-            || matches!(subject, Subject::Account(id) if thing.content["body"].to_string().contains(&address(id)));
-        let is_stranger =
-            tags.next(name, "?").any(|parent| tags.above(parent, "^", &|_| true).contains(&own));
-        let editor = thing.content["editor_id"].to_string();
-        let is_mention = matches!(subject, Subject::Account(id) if editor.trim_matches(|c: char| !c.is_ascii_digit()) == id.to_string());
-        let is_lent = || things.values().any(|other| other.content["borrowed"] == name);
-        let parents = || tags.next(name, "^").filter(|parent| parent.starts_with('r'));
-        // A receipt counts the row, and not its objects, and one that a purge has left to another row is that row's.
-        // What the application leaves of its own rows leads to nobody.
-        let is_excused = match thing.place {
-            "objects" => {
-                parents().any(|row| things.contains_key(row) || is_lent())
-                    || tags.next(name, "^").any(|own| self.abandoned.contains(own))
-            }
-            "assets" | "signatures" => {
-                tags.owners(name).iter().any(|row| self.abandoned.contains(row))
-            }
-            _ => false,
+        let can_be_found = *place != "parts"
+            || account.is_some_and(|id| content["body"].to_string().contains(&address(id)));
+        let editor = content["editor_id"]
+            .to_string()
+            .trim_matches(|c: char| !c.is_ascii_digit())
+            .parse()
+            .ok();
+        is_its(name)
+            || can_be_found && self.tags.next(name, "?").any(is_its)
+            || editor.is_some() && editor == account
+    }
+
+    /// What the application, or one of its triggers, has left of a row that it deleted. Nothing leads from that to anybody.
+    fn is_abandoned(&self, name: &str) -> bool {
+        let Self { tags, things, abandoned, reached, .. } = self;
+        let is_orphaned_part = |own: &String| {
+            things.get(own).is_some_and(|thing| thing.place == "parts")
+                && tags.next(own, "^").any(|doc| reached.contains(doc) && !things.contains_key(doc))
         };
-        let is_orphaned_by_trigger = tags
-            .owners(name)
-            .iter()
-            .filter(|own| things.get(*own).is_some_and(|own| own.place == "parts"))
-            .any(|part| {
-                tags.next(part, "^")
-                    .any(|doc| self.reached.contains(doc) && !things.contains_key(doc))
-            });
-        // A later owner of the id may have it, or an account that has an erasure and a receipt of its own.
-        let is_anothers = |owner: &String| {
-            let has_own_receipt = owner.starts_with('a')
-                && *owner != own
-                && (self.asked.contains(owner) || !things.contains_key(owner));
-            *owner == subject.names()[1]
-                || has_own_receipt && (is_stranger || thing.place == "objects")
-        };
-        (is_linked || is_stranger && can_be_found || is_mention)
-            && !(is_excused || is_orphaned_by_trigger)
-            && !tags.owners(name).iter().any(is_anothers)
+        tags.owners(name).iter().any(is_orphaned_part)
+            || match things[name].place {
+                "objects" => tags.next(name, "^").any(|own| abandoned.contains(own)),
+                "assets" | "signatures" => !tags.owners(name).is_disjoint(abandoned),
+                _ => false,
+            }
+    }
+
+    /// Whether a row that stays, a later owner of the id or an account's own receipt answers for it.
+    fn is_anothers(&self, name: &str, subject: Subject) -> bool {
+        let Self { tags, things, asked, .. } = self;
+        let (owners, is_object) = (tags.owners(name), things[name].place == "objects");
+        let is_lent = things.values().any(|other| other.content["borrowed"] == name);
+        let goes_with_row = tags
+            .next(name, "^")
+            .any(|row| row.starts_with('r') && (is_lent || things.contains_key(row)));
+        let has_own_receipt = owners.iter().any(|owner| {
+            owner.starts_with('a')
+                && *owner != subject.name()
+                && (asked.contains(owner) || !things.contains_key(owner))
+        });
+        owners.contains(&subject.names()[1])
+            || is_object && goes_with_row
+            || has_own_receipt && (is_object || tags.next(name, "?").next().is_some())
     }
 }
