@@ -33,6 +33,17 @@ async fn the_history_of_a_row_that_the_person_had_deleted_goes_with_them() {
 }
 
 #[tokio::test]
+async fn the_history_of_a_deleted_row_that_would_have_been_kept_is_on_the_receipt() {
+    let (world, _workers) = world("keep", "delete", "").await;
+    world.as_application("DELETE FROM notes").await.unwrap();
+
+    world.erase_account("1").await;
+
+    assert_eq!(world.list("was FROM past").await, "first second theirs");
+    assert_eq!(listed(&world.receipt("account", "1")["kept"], &["dataset", "rows"]), "past 2");
+}
+
+#[tokio::test]
 async fn each_fate_of_the_link_leaves_only_copies_that_the_receipt_counts() {
     for (note, about, keys, copies) in [
         ("delete", "delete", "immutable = true", 2),

@@ -55,15 +55,22 @@ impl Model {
         }))
     }
 
+    /// Whether the names have a subject in `$ids`.
+    pub(super) fn names_any_given(&self, kind: SubjectKind, names: &str) -> Cond {
+        Cond::any(self.root(kind).map(|root| {
+            Cond::Sql(format!(
+                "{names} && ARRAY(SELECT {} FROM unnest({Ids}) given (id))",
+                self.name(root, "id")
+            ))
+        }))
+    }
+
     /// Whether the names are known, and have none of the subjects in `$ids`. An account in no workspace may go with any.
     fn names_only_others(&self, kind: SubjectKind, names: &str) -> Cond {
-        let Some(root) = self.root(kind) else { return Cond::FALSE };
-        let own = format!("ARRAY(SELECT {} FROM unnest({Ids}) given (id))", self.name(root, "id"));
         let may_be_taken = (kind == Workspace)
             .then(|| self.names_any(Account, names).and(self.names_any(Workspace, names).not()));
         let is_unknown = Cond::Sql(format!("{names} = '{{}}'"));
-        Cond::any([is_unknown, Cond::Sql(format!("{names} && {own}")), Cond::any(may_be_taken)])
-            .not()
+        Cond::any([is_unknown, self.names_any_given(kind, names), Cond::any(may_be_taken)]).not()
     }
 
     fn has_unnamed_owner(&self, kind: SubjectKind, id: DatasetId, row: Row, names: &str) -> Cond {

@@ -8,13 +8,15 @@ pub fn sql(act: Act, schema: &Schema, judge: &Judge) -> String {
     match act {
         Act::Delete(subject) => delete(subject, schema, judge),
         Act::Edit(place, id) => format!("UPDATE {} SET body = 'edited' WHERE id = {id}", place.table()),
+        // To the guard, a change of a column that is no link is only an edit.
+        Act::Move(Subject::Row(place, _)) if schema.has(Feature::Unlinked(place)) => String::new(),
         Act::Move(Subject::Row(place, id)) => {
             let parents = place.ids().len() as u32 / 2;
             let other = place.parent(place.ids().start + (id % 100 + parents) % (parents * 2));
             let (value, name) = schema.parent_value(place, other);
             let ((column, parent), table) = (Schema::parent_of(place), place.table());
             format!(
-                "UPDATE {table} SET {column} = {value}, tag = regexp_replace(tag, '([?^])\\w+', '\\1{name}')
+                "UPDATE {table} SET {column} = {value}, tag = regexp_replace(tag, '\\^\\w+', '^{name}')
                  WHERE id = {id} AND EXISTS (SELECT FROM {parent} WHERE split_part(tag, ' ', 1) = '{name}')"
             )
         }

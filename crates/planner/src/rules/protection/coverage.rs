@@ -102,9 +102,13 @@ impl<'a> Coverage<'a> {
         let counts = |it: &OrphanKind| matches!(it, OrphanKind::Parent(_)) || found.contains(it);
         let orphan_kinds = model.orphan_kinds_in(search.dataset).into_iter().filter(counts);
         let noted = orphan_kinds.flat_map(|orphan| model.is_orphan(orphan, row, &test));
-        let by_holds = matches!(lineage_test, LineageTest::IsHeld);
-        let lost = search.links.iter().filter(|link| by_holds && model.can_lose_owner(**link));
-        noted.chain(lost.map(|link| model.may_be_held_without_parent(*link, row, &test))).collect()
+        let lost = search.links.iter().filter(|link| model.can_lose_owner(**link)).map(|link| {
+            match lineage_test {
+                LineageTest::IsHeld => model.may_be_held_without_parent(*link, row, &test),
+                LineageTest::IsOf(kind) => model.was_owned_by_given(*link, row, kind),
+            }
+        });
+        noted.chain(lost).collect()
     }
 
     /// Whether a scope starts at this id of the dataset `start`.

@@ -29,6 +29,14 @@ impl Model {
         Cond::all([link.is_set(row), self.any_parent(link, row, Cond::TRUE).not(), may_be_held])
     }
 
+    /// Whether the row's parent has gone, and was that of a subject in `$ids`.
+    pub(super) fn was_owned_by_given(&self, id: LinkId, row: Row, kind: SubjectKind) -> Cond {
+        let is_its = self.is_entry_for(OrphanKind::History(id), row);
+        let is_theirs = self.names_any_given(kind, &format!("{ORPHAN}.owners"));
+        let is_noted = Cond::exists("lapse.former_owners", ORPHAN, is_its.and(is_theirs));
+        is_noted.and(self.any_parent(&self[id], row, Cond::TRUE).not())
+    }
+
     /// Whether some scope starts where it could have reached the parent. A row that names its account or workspace itself
     /// is no other one's.
     fn any_scope_above(&self, id: LinkId, row: Row) -> Cond {
