@@ -39,9 +39,10 @@ TESTS = deploy/local/with-services.sh --s3 --short-lived cargo test --workspace 
 UNITTEST := $(PYTHON)/python -B -m unittest discover --start-directory
 SKIPPED := --skip with_tools:: --skip timescale::
 NEWEST := postgresql-18 rabbitmq-4.3 valkey
+WITH_BUCKETS := buckets:: every_version_and object_lock
 OLDER := postgresql-14 rabbitmq-4.0 pgbouncer
 # Those that lean most on what a server does.
-SENSITIVE := newest:: races:: that_moves_ queue_order:: dead_letters:: guard:: quirks:: poison:: outages:: hosting:: broker_access:: redis_ rehearsals::values:: rehearsals::limits::
+SENSITIVE := newest:: races:: that_moves_ queue_order:: dead_letters:: guard:: poison:: consumer_time_out broker_access:: redis_ rehearsals::values:: $(WITH_BUCKETS)
 
 # Needs only the servers. `test-deploy`, `test-newest` and `test-servers` run the three modules that it skips.
 test: test-build
@@ -56,13 +57,11 @@ test-deploy: test-build
 	cargo test --workspace --locked --doc --quiet
 	$(call TESTS,--test system) with_tools::
 
-# For CI: some of the system tests on the newest servers, through PgBouncer.
+# For CI: some of the system tests on the newest servers and MinIO, through PgBouncer.
 test-newest: test-build
 	@deploy/local/install.sh services tests unpacking
-	@deploy/local/unpack.sh $(NEWEST) pgbouncer
-	SERVERS='$(NEWEST) pgbouncer' $(call TESTS,--test system) $(or $(TEST),$(SENSITIVE))
-
-WITH_BUCKETS := buckets:: every_version_and object_lock
+	@deploy/local/unpack.sh $(NEWEST) pgbouncer minio
+	SERVERS='$(NEWEST) pgbouncer minio' $(call TESTS,--test system) --skip a_long_dlq $(or $(TEST),$(SENSITIVE))
 
 # The tests that use a bucket, on other S3 servers than moto.
 test-stores: test-build

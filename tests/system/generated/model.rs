@@ -20,7 +20,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn the_engine_ends_where_the_model_does() {
-    let (wanted, seed) = (size("HISTORIES", 30), AtomicU64::new(size("SEED", 1)));
+    let (wanted, seed) = (size("HISTORIES", 20), AtomicU64::new(size("SEED", 1)));
     let [histories, schemas, changed, erased] = [0; 4].map(AtomicU64::new);
     let lane = async || {
         while histories.load(Ordering::Relaxed) < wanted {

@@ -76,7 +76,7 @@ async fn a_hold_is_announced_only_where_that_is_permitted_and_never_with_its_rea
 
 #[tokio::test]
 async fn a_material_change_is_mailed_once_to_each_admin_through_refusals_and_an_outage() {
-    let (mut world, smtp) = (World::covis().await, Smtp::start());
+    let (mut world, smtp) = (World::covis_with_files().await, Smtp::start());
     let proxy = Proxy::to(smtp.port);
     world.set("SMTP_URL", format!("smtp://127.0.0.1:{}", proxy.port));
     world.sql("UPDATE memberships SET role = 'company_admin' WHERE user_id IN (1, 2)").await;
