@@ -38,5 +38,11 @@ RETURNS void LANGUAGE sql AS $$
     SELECT $1, $2, $3, $4, $5, $6, run_id FROM lapse.permits WHERE transaction = pg_current_xact_id_if_assigned()
 $$;
 
+CREATE FUNCTION lapse.queue_orphan(dataset text, link text, key text[], owners text[], lineage text[], age timestamp)
+RETURNS void LANGUAGE sql AS $$
+    INSERT INTO lapse.loose_ends (dataset, link, key, owners, lineage, age, run_id)
+    SELECT $1, $2, $3, $4, $5, $6, run_id FROM lapse.permits WHERE transaction = pg_current_xact_id_if_assigned()
+$$;
+
 -- Accounts that have been anonymized, and whose sessions in Redis have yet to go.
 CREATE TABLE lapse.sign_outs (id text PRIMARY KEY);

@@ -74,6 +74,24 @@ async fn the_files_of_a_row_that_a_trigger_tidies_away_go_too() {
 }
 
 #[tokio::test]
+async fn the_parent_that_a_row_owned_goes_though_a_trigger_has_deleted_that_row() {
+    let tables = format!(
+        "{PEOPLE} CREATE TABLE blobs (id int PRIMARY KEY); INSERT INTO blobs VALUES (1), (2);
+         CREATE TABLE clips (user_id int, blob_id int REFERENCES blobs); INSERT INTO clips VALUES (1, 1), (1, 2), (2, 2); {}",
+        trigger("tidy", "AFTER UPDATE ON users", "DELETE FROM clips WHERE user_id = OLD.id")
+    );
+    let clips =
+        dataset("clips", &["user_id users delete", "blob_id blobs keep owns_parent = true"], "");
+    let (world, _workers) =
+        World::small(&tables, "account.disable.name = ''", &[people(), plain("blobs"), clips])
+            .await;
+
+    world.erase_account("1").await;
+
+    assert_eq!(world.ids("blobs").await, "2");
+}
+
+#[tokio::test]
 async fn what_disabling_overwrites_still_leads_to_the_subjects_rows_and_files() {
     let tables = format!(
         "{PEOPLE}{LETTERS} ALTER TABLE users ADD photo text; UPDATE users SET photo = id || '.jpg'"

@@ -8,7 +8,7 @@ use lapse_policy::OnDelete;
 use super::changes::{
     EVERY_REASON, barred_updates, differs_at_all, differs_but_in, with_values_of,
 };
-use super::notes::{histories, noting_owners, queuing_objects};
+use super::notes::{histories, noting_owners, queuing_leftovers};
 use super::source::Source;
 use crate::model::{DatasetId, Model};
 use crate::rules::{Nearby, Probe, Start};
@@ -132,7 +132,7 @@ IF is_barred THEN {refuse} END IF;
             self.probes(source),
             any_row(keeps),
             noting_owners(self.model, self.id, source),
-            queuing_objects(self.model, self.id, source),
+            queuing_leftovers(self.model, self.id, source),
         )
     }
 

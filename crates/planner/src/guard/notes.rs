@@ -3,7 +3,7 @@
 use lapse_events::SubjectKind;
 
 use super::source::Source;
-use crate::model::{DatasetId, Model, OrphanKind};
+use crate::model::{DatasetId, LinkId, Model, OrphanKind};
 use crate::rules::{Claim, lineage};
 use crate::sql::{Cond, ROW};
 use crate::statements::{Taken, objects_of_row};
@@ -34,8 +34,8 @@ pub(super) fn noting_owners(model: &Model, id: DatasetId, source: Source) -> Str
 }
 
 /// A trigger that Lapse sets off may tidy away an owned parent, or a row of a subject that is going, before Lapse comes
-/// to it. Its objects still have to go.
-pub(super) fn queuing_objects(model: &Model, id: DatasetId, source: Source) -> String {
+/// to it. Its objects and the parents that it owns still have to go.
+pub(super) fn queuing_leftovers(model: &Model, id: DatasetId, source: Source) -> String {
     let is_of_going = |kind: SubjectKind| {
         Cond::Sql(format!(
             "EXISTS (SELECT FROM lapse.subjects lapse_subject WHERE lapse_subject.kind = '{kind}'\n\
@@ -60,8 +60,26 @@ pub(super) fn queuing_objects(model: &Model, id: DatasetId, source: Source) -> S
             deleted_rows(model, id, source),
         )
     };
-    let objects = objects_of_row(model, &model[id]).into_iter().filter(|_| is_due != Cond::FALSE);
-    only_if("TG_OP = 'DELETE' AND writer <> 'application'", objects.map(queue).collect())
+    let queue_parent = |&link: &LinkId| {
+        let (orphan, parent) = (OrphanKind::Parent(model[link].parent), ROW.next());
+        format!(
+            "PERFORM lapse.queue_orphan({}, {}, {}, {}, {})\nFROM {}, {} {parent}\nWHERE {};\n",
+            model.place_of_entry(orphan),
+            model.key_of_entry(orphan, parent),
+            model.owner_names(id, ROW, Some(link)),
+            lineage(model, id, ROW),
+            model[id].age().start(ROW),
+            deleted_rows(model, id, source),
+            model.parent_of(link).table.sql(),
+            model[link].joins(ROW, parent).and(is_due.clone()),
+        )
+    };
+    let parents = model[id].links.iter().filter(|link| model[**link].owns_parent).map(queue_parent);
+    let all = objects_of_row(model, &model[id]).into_iter().map(queue).chain(parents);
+    only_if(
+        "TG_OP = 'DELETE' AND writer <> 'application'",
+        all.filter(|_| is_due != Cond::FALSE).collect(),
+    )
 }
 
 /// A trigger sees no system column, and a lineage may ask for this one.

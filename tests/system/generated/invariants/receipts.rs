@@ -22,6 +22,7 @@ impl Judge {
         let is_accepted = |place: &str| {
             all("accepted").any(|one| {
                 one["kind"] != "hook"
+                    && one["kind"] != "files"
                     && one["place"].as_str().unwrap().split('.').next() == Some(place)
             })
         };
