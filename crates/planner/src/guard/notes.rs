@@ -1,11 +1,9 @@
 //! What the guard notes in the ledger about rows that a statement other than Lapse's own has deleted.
 
-use lapse_events::SubjectKind;
-
 use super::source::Source;
 use crate::model::{DatasetId, LinkId, Model, OrphanKind};
-use crate::rules::{Claim, lineage};
-use crate::sql::{Cond, ROW};
+use crate::rules::lineage;
+use crate::sql::ROW;
 use crate::statements::{Taken, objects_of_row};
 
 /// The history that triggers write about the dataset's rows, and that would lose its way to their owners.
@@ -33,27 +31,13 @@ pub(super) fn noting_owners(model: &Model, id: DatasetId, source: Source) -> Str
     only_if("TG_OP = 'DELETE'", histories(model, id).into_iter().map(note).collect())
 }
 
-/// A trigger that Lapse sets off may tidy away an owned parent, or a row of a subject that is going, before Lapse comes
-/// to it. Its objects and the parents that it owns still have to go.
+/// A trigger that Lapse sets off may delete a row before Lapse comes to it. Its objects and the parents that it owns still
+/// have to go.
 pub(super) fn queuing_leftovers(model: &Model, id: DatasetId, source: Source) -> String {
-    let is_of_going = |kind: SubjectKind| {
-        Cond::Sql(format!(
-            "EXISTS (SELECT FROM lapse.subjects lapse_subject WHERE lapse_subject.kind = '{kind}'\n\
-             AND lapse_subject.id = ANY(({})::text[] COLLATE \"C\") AND lapse_subject.state <> 'active' AND lapse_subject.heir IS NULL)",
-            model.owners(kind, Claim::Sure, id, ROW)
-        ))
-    };
-    let is_due = match model.spread(model.owned(), |above| model.followers(above, None))[id.0] {
-        true => Cond::TRUE,
-        false => Cond::any(
-            SubjectKind::ALL.into_iter().filter(|kind| model[id].has_owner(*kind)).map(is_of_going),
-        ),
-    };
     let queue = |Taken { entry, keys, .. }| {
         format!(
             "PERFORM lapse.queue_object(lapse_object.key, lapse_object.is_prefix, lapse_object.oid, {}, {}, {})\n\
-             FROM {}, LATERAL (SELECT {entry} FROM unnest({keys}) key WHERE key <> '') lapse_object (key, is_prefix, oid)\n\
-             WHERE {is_due};\n",
+             FROM {}, LATERAL (SELECT {entry} FROM unnest({keys}) key WHERE key <> '') lapse_object (key, is_prefix, oid);\n",
             model.owner_names(id, ROW, None),
             lineage(model, id, ROW),
             model[id].age().start(ROW),
@@ -71,15 +55,12 @@ pub(super) fn queuing_leftovers(model: &Model, id: DatasetId, source: Source) ->
             model[id].age().start(ROW),
             deleted_rows(model, id, source),
             model.parent_of(link).table.sql(),
-            model[link].joins(ROW, parent).and(is_due.clone()),
+            model[link].joins(ROW, parent),
         )
     };
     let parents = model[id].links.iter().filter(|link| model[**link].owns_parent).map(queue_parent);
     let all = objects_of_row(model, &model[id]).into_iter().map(queue).chain(parents);
-    only_if(
-        "TG_OP = 'DELETE' AND writer <> 'application'",
-        all.filter(|_| is_due != Cond::FALSE).collect(),
-    )
+    only_if("TG_OP = 'DELETE' AND writer <> 'application'", all.collect())
 }
 
 /// A trigger sees no system column, and a lineage may ask for this one.
