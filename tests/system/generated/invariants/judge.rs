@@ -82,7 +82,17 @@ impl Judge {
 
     fn may_go(&self, name: &str) -> bool {
         let is_reached = self.tags.owners(name).iter().any(|owner| self.reached.contains(owner));
-        self.is_asked(name) || self.has_purged && self.tags.is_due(name) || is_reached
+        self.is_asked(name)
+            || self.has_purged && self.tags.is_due(name)
+            || is_reached
+            || self.is_left_to_borrower(name)
+    }
+
+    /// An object whose owner the application has deleted is only that of the rows which still name it.
+    fn is_left_to_borrower(&self, name: &str) -> bool {
+        let mut borrowers = self.things.iter().filter(|(_, row)| row.content["borrowed"] == name);
+        self.tags.next(name, "^").any(|owner| self.abandoned.contains(owner))
+            && borrowers.any(|(row, _)| self.may_go(row))
     }
 
     /// What nothing but a hold or a floor keeps.
