@@ -57,8 +57,10 @@ def environment(database: str) -> dict[str, str]:
 
 
 def set_up(database: str, policy: str) -> None:
-    """Accepts the warnings, such as that of a baseline with no guard."""
-    command = [f"{PROGRAMS}/lapse", "setup", "--yes", "--policy", f"{SCRATCH}/policy.toml"]
+    """Opens the brake, and accepts the warnings, such as that of a baseline with no guard."""
+    policy += "\n[brake]\naccounts_per_day = 1000000\nworkspaces_per_day = 1000000\n"
+    command = [f"{PROGRAMS}/lapse", "setup", "--yes", "--no-wait"]
+    command += ["--policy", f"{SCRATCH}/policy.toml"]
     for _ in range(2):
         (SCRATCH / "policy.toml").write_text(policy)
         done = subprocess.run(

@@ -2,7 +2,7 @@ asyncapi: 3.0.0
 info:
   title: Lapse
   version: 0.3.0
-  description: The events that Lapse takes and gives. Each routing key is its event's type.
+  description: The events that Lapse takes and gives. Each routing key is its event's type. Some events have a second, narrower key, as docs/events.md describes.
 defaultContentType: application/cloudevents+json
 channels:
   account.deletion_requested:

@@ -3,3 +3,4 @@
 mod chaos;
 mod invariants;
 mod model;
+mod orders;

@@ -6,6 +6,7 @@ mod covis;
 mod generated;
 mod habits;
 mod held;
+mod mistakes;
 mod no_leaks;
 mod only_due;
 mod operation;

@@ -1,6 +1,7 @@
 mod bus;
 mod collector;
 mod data;
+mod extract;
 mod gate;
 mod http;
 mod odd_store;
@@ -19,6 +20,7 @@ pub use bus::{DeadLetter, envelope, with_headers};
 pub use collector::Collector;
 pub use data::*;
 
+pub use extract::unpacked;
 pub use gate::{MEETS_A_LOCKED_ROW, WAITS_AT_THE_FENCE};
 pub use odd_store::{Habit, OddStore};
 pub use people::*;

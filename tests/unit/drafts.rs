@@ -28,7 +28,7 @@ fn the_roots_are_found_behind_a_prefix_and_above_the_teams() {
 
     assert_mentions(
         draft(tables, None).unwrap(),
-        "at: auth_user as the accounts, shop_firm as the workspaces",
+        r#"at = ["auth_user as the accounts", "shop_firm as the workspaces"]"#,
     );
 }
 
@@ -39,14 +39,14 @@ fn what_the_catalog_proves_gets_no_mark_and_the_rest_comes_last_with_the_riskies
     }));
     let with = |more| draft(&format!("{PEOPLE}{proven}{more}"), Some("users")).unwrap();
     let draft = with("");
-    assert!(!draft.contains("# decide:") && !draft.contains("},  #"), "{draft}");
+    assert!(!draft.contains("[[decide]]") && !draft.contains("},  #"), "{draft}");
 
     let draft = with(
         "CREATE TABLE a_payments (user_id int REFERENCES users); CREATE TABLE z_visits (user_id int NOT NULL)",
     );
 
-    let decisions = Vec::from_iter(draft.split("# decide:").skip(1));
-    assert!(decisions.iter().all(|text| text.contains("options:") && !text.contains("[datasets")));
+    let decisions = Vec::from_iter(draft.split("[[decide]]").skip(1));
+    assert!(decisions.iter().all(|text| text.contains("options =") && !text.contains("[datasets")));
     assert!(
         decisions.len() == 2
             && decisions[0].contains("z_visits.user_id")

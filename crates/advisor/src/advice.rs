@@ -9,6 +9,7 @@ use lapse_planner::Action;
 use lapse_planner::catalog::Catalog;
 use lapse_planner::model::{DatasetId, Link, Model};
 use lapse_planner::statements::hooks;
+use lapse_policy::quoting::quoted;
 use lapse_policy::{Concern, KeyPath, OnDelete, Policy, Problem};
 
 use self::fates::Fates;
@@ -36,6 +37,7 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
         advice.extend(indexes::for_dataset(model, dataset));
         advice.extend(leftovers::problems(model, id, &fates));
         advice.extend(records::lost_lines(model, id));
+        advice.extend(undeclared_flag(model, id, policy));
         advice.extend(earlier_copies(model, id, &fates));
         advice.extend(unwatched_hooks(model, id, is_deleted[id.0]).filter(|_| !policy.has_guard()));
         for hook in dataset.table.delete_hooks.iter().filter(|_| is_deleted[id.0]) {
@@ -56,6 +58,18 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
         advice.push(problem.fix(format!("run REFRESH MATERIALIZED VIEW {view} after each job")));
     }
     advice
+}
+
+/// Lapse heeds such a flag by its name, but doesn't set it.
+fn undeclared_flag(model: &Model, id: DatasetId, policy: &Policy) -> Option<Problem> {
+    let dataset = &model[id];
+    let flag = &dataset.table.legal_hold_flag()?.name;
+    let message = format!("`{flag}` looks like a legal hold, and is not the `hold_flag`");
+    let fix =
+        format!("write `hold_flag = {}`; or clear it in every row, and accept this", quoted(flag));
+    let problem = Problem::warning(KeyPath::dataset(&dataset.name), message).fix(fix);
+    (policy.datasets[&dataset.name].hold_flag.is_none() && !dataset.is_credential)
+        .then(|| problem.about(Concern::HoldFlag, format!("{}.{flag}", dataset.name)))
 }
 
 /// Lapse deals with the history that its own update causes. That of earlier updates can't be told from live rows.

@@ -4,17 +4,23 @@ mod lookalikes;
 mod personal;
 mod placeholder;
 mod roles;
+mod sensitive;
 mod words;
 
-pub use lookalikes::unlinked_ids;
+pub use lookalikes::{unlinked_ids, unlinked_parents};
 pub use personal::Personal;
 pub(crate) use personal::is_free_text;
 pub use placeholder::placeholder;
 pub use roles::Role;
-pub(crate) use roles::id_stem;
-pub use roles::{names_a_person, type_beside};
-pub use words::{ends_in, mentions};
-pub(crate) use words::{has_column, is_name_of, is_one_of, words};
+
+pub use roles::{id_stem, names_a_person, type_beside};
+pub(crate) use sensitive::hold_flag;
+pub use sensitive::{
+    is_secret_code, looks_confidential, looks_secret, may_have_copies, may_name_a_hold,
+    names_a_handler, names_a_legal_hold,
+};
+pub use words::{ends_in, mentions, words};
+pub(crate) use words::{has_column, is_name_of, is_one_of};
 
 use lapse_planner::catalog::{Column, Table};
 

@@ -1,7 +1,7 @@
 //! What only the database can judge: SQL that the policy wrote, and its values.
 
-use lapse_planner::model::{Assignment, Dataset, DatasetId, Link, Members, Model};
-use lapse_planner::sql::{Cond, ROW, literal};
+use lapse_planner::model::{Assignment, Dataset, DatasetId, Link, Members, Model, Written};
+use lapse_planner::sql::{ROW, literal};
 use lapse_policy::{KeyPath, Policy};
 
 /// A query that reads no rows, and fails if the database can't make sense of a part of the policy.
@@ -14,10 +14,10 @@ pub struct Probe {
 }
 
 impl Probe {
-    fn of_condition(at: KeyPath, dataset: &Dataset, condition: &Option<String>) -> Option<Self> {
-        let (table, condition) = (dataset.table.sql(), Cond::written(Some(condition.as_ref()?)));
+    fn of_condition(at: KeyPath, dataset: &Dataset, condition: &Option<Written>) -> Option<Self> {
+        let (table, condition) = (dataset.table.sql(), condition.as_ref()?.test(ROW));
         let sql = format!("SELECT FROM {table} {ROW} WHERE {condition} LIMIT 0");
-        let fix = "write an SQL condition on the row's columns, with no table name before them";
+        let fix = "write an SQL condition on the row. A subquery names the row by its table";
         Some(Self { at, sql, fix, if_empty: None })
     }
 
@@ -26,6 +26,14 @@ impl Probe {
         let sql = format!("SELECT FROM (SELECT {value} OFFSET 0) value");
         let fix = "give a value of the column's type";
         Some(Self { at: section.join(&rule.column.name), sql, fix, if_empty: None })
+    }
+
+    /// PostgreSQL also takes offsets like "UTC+2", which it counts westward.
+    fn of_zone(at: KeyPath, zone: &Option<String>) -> Option<Self> {
+        let zone = literal(zone.as_ref()?);
+        let sql = format!("SELECT FROM pg_timezone_names WHERE lower(name) = lower({zone})");
+        let fix = "give a name like \"UTC\" or \"Europe/Berlin\"";
+        Some(Self { at, sql, fix, if_empty: Some("PostgreSQL knows no such zone") })
     }
 
     fn of_ghost(at: KeyPath, parent: &Dataset, link: &Link) -> Option<Self> {
@@ -38,7 +46,7 @@ impl Probe {
 }
 
 pub fn probes(model: &Model, policy: &Policy) -> Vec<Probe> {
-    let mut probes = Vec::new();
+    let mut probes = Vec::from_iter(Probe::of_zone(KeyPath::top("time_zone"), &policy.time_zone));
     if let Some(Members { dataset, admin_if, disable, .. }) = &model.members
         && policy.members.is_some()
     {
@@ -49,6 +57,10 @@ pub fn probes(model: &Model, policy: &Policy) -> Vec<Probe> {
     for id in readable(model) {
         let dataset = &model[id];
         let at = KeyPath::dataset(&dataset.name);
+        probes.extend(Probe::of_zone(
+            at.join("time_zone"),
+            &policy.datasets[&dataset.name].time_zone,
+        ));
         probes.extend(Probe::of_condition(at.join("expire_if"), dataset, &dataset.expire_if));
         for (index, link) in model.links_of(id).enumerate() {
             let at = at.join("links").join(index);

@@ -128,7 +128,7 @@ fn telling(column: &Column) -> String {
     )
 }
 
-/// With the wrong unit, every row is due at once or none ever is.
+/// With the wrong unit, no row is ever due.
 fn wrong_unit(dataset: &Dataset, name: &str, reading: Reading) -> Option<Suspicion> {
     // From 1973 until 5138.
     let (unit, least, most) = match reading {

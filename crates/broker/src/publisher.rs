@@ -18,8 +18,8 @@ pub(crate) const LOWEST_PRIORITY: u8 = 0;
 pub enum Destination<'a> {
     /// An event of this type for Lapse, published as a platform service would.
     Incoming(&'a str),
-    /// An event of this type, for whoever listens.
-    Outgoing(&'a str),
+    /// An event of this type, for whoever listens. It may have a second routing key, and still reaches each queue once.
+    Outgoing(&'a str, Option<String>),
     /// A command for one of Lapse's own workers.
     Worker(Worker),
 }
@@ -43,19 +43,26 @@ impl Outbound {
     ) -> Self {
         let (exchange, routing_key) = match to {
             Destination::Incoming(key) => (names.incoming_exchange().into(), key.into()),
-            Destination::Outgoing(key) => (names.outgoing_exchange(), key.into()),
+            Destination::Outgoing(key, _) => (names.outgoing_exchange(), key.into()),
             Destination::Worker(worker) => (names.internal_exchange(), names.queue(worker)),
         };
-        let mandatory = !matches!(to, Destination::Outgoing(_));
+        let mandatory = !matches!(to, Destination::Outgoing(..));
         let is_command = matches!(to, Destination::Worker(_));
         let is_marker = matches!(to, Destination::Worker(Worker::Holds));
         let content_type =
             if is_command { "application/json" } else { "application/cloudevents+json" };
+        let mut headers = FieldTable::default();
+        if let Destination::Outgoing(_, Some(key)) = to {
+            headers.insert(
+                "BCC".into(),
+                AMQPValue::FieldArray(vec![AMQPValue::LongString(key.into())].into()),
+            );
+        }
         let properties = BasicProperties::default()
             .with_delivery_mode(PERSISTENT)
             .with_content_type(content_type.into())
             .with_message_id(ShortString::truncated(id))
-            .with_headers(FieldTable::default());
+            .with_headers(headers);
         let mut outbound =
             Self { exchange, routing_key, mandatory, properties, body: json.into_bytes() };
         outbound.trace_by_default(traceparent.map(str::to_owned));

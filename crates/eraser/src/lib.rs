@@ -4,6 +4,7 @@
 //! only under a [`lapse_rulebook::Permit`], and objects are removed only with a [`lapse_ledger::Fenced`] transaction.
 
 pub mod access;
+pub mod brake;
 mod elsewhere;
 pub mod guard;
 pub mod heirs;

@@ -113,7 +113,7 @@ impl Eraser {
             rulebook,
             ledger: &self.ledger,
             stores: &self.stores,
-            gate: Gate::new(&self.ledger, &self.barrier, rulebook, &record.work),
+            gate: Gate::new(&self.ledger, &self.barrier, rulebook, &record),
             journal: Journal::open(&record, rulebook.version),
             pacer: Pacer::new(&self.throttle, &self.stop),
             observer: None,

@@ -39,7 +39,7 @@ pub async fn erase(
         rulebook,
         ledger,
         stores: &Stores::default(),
-        gate: Gate::new(ledger, &barrier, rulebook, &record.work),
+        gate: Gate::new(ledger, &barrier, rulebook, &record),
         journal: Journal::open(&record, rulebook.version),
         pacer: Pacer::new(&throttle, &never_stopped).without_deadline(),
         observer: Some(observer),

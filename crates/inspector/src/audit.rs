@@ -53,7 +53,7 @@ pub async fn past_period(tx: &mut Tx, rulebook: &Rulebook) -> Result<Vec<Finding
     audit.periods(false).await.map(|()| audit.findings)
 }
 
-/// The earliest clock in the dataset, leaving out rows that have had all that their period asks.
+/// The earliest clock in the dataset, leaving out rows that have had all that their period asks, or that it doesn't apply to.
 pub async fn oldest(
     tx: &mut Tx,
     rulebook: &Rulebook,
@@ -64,11 +64,14 @@ pub async fn oldest(
     let clock = dataset.clock.value(ROW);
     let columns = Vec::from_iter(dataset.clock.columns());
     let order = if let [only] = columns[..] { ROW.column(only) } else { clock.clone() };
-    let is_pending =
-        Cond::all(dataset.delete_after.is_none().then(|| dataset.is_anonymized(ROW).not()));
+    let is_pending = Cond::all([
+        dataset.clock.has_date(ROW),
+        dataset.may_expire(ROW),
+        Cond::all(dataset.delete_after.is_none().then(|| dataset.is_anonymized(ROW).not())),
+    ]);
     let query = Statement::new(format!(
         "SELECT least(greatest({clock}, '0001-01-01'), '9999-01-01') FROM {} {ROW}\n\
-         WHERE {order} IS NOT NULL AND {is_pending} ORDER BY {order} LIMIT 1",
+         WHERE {is_pending} ORDER BY {order} LIMIT 1",
         dataset.table.sql()
     ));
     let found: Vec<Option<NaiveDateTime>> = Values::default().column(tx, &query).await?;

@@ -132,7 +132,8 @@ impl<'a> DryRun<'a> {
             // With no ledger, nobody can have asked for an erasure.
             return Ok(());
         }
-        let selection = Selection { kind, as_of: self.now, only_interrupted: false };
+        let spares_erased = self.rulebook.has_new_links();
+        let selection = Selection { kind, as_of: self.now, only_interrupted: false, spares_erased };
         let (mut after, limit) = (String::new(), plan.subjects_per_chunk());
         loop {
             let ids = match plan.is_sweep() {

@@ -179,6 +179,7 @@ impl Explainer<'_> {
         let name = &model[id].name;
         let dataset = &self.rulebook.policy.datasets[name];
         let start = dataset.start_of_periods();
+        let terms = dataset.terms_of_periods();
         let is_ordered = periods.is_past_order(id, ROW);
         for top in expiring_above(model, id) {
             let Some(due_at) = self.first(goes(periods, top, Cause::Age, id)).await? else {
@@ -190,7 +191,7 @@ impl Explainer<'_> {
                 Some(own) if self.meets(&is_ordered, Values::at(own)).await? => {
                     "a court order".to_owned()
                 }
-                Some(_) => format!("`delete_after`: {}{start}", describe(&dataset.delete_after)),
+                Some(_) => format!("`delete_after`: {}{terms}", describe(&dataset.delete_after)),
                 None => format!("it goes with its row of `{}`", model[top].name),
             };
             self.note("deleted", due_at, rule, &Task::Expire(model[top].name.clone()));
@@ -198,21 +199,23 @@ impl Explainer<'_> {
         let is_anonymized = self.is(model[id].is_anonymized(ROW)).await?;
         let due_at = self.first(periods.is_due_for_anonymizing(id, ROW)).await?;
         if let Some(due_at) = due_at.filter(|_| !is_anonymized) {
-            let rule = format!("`anonymize_after`: {}{start}", describe(&dataset.anonymize_after));
+            let rule = format!("`anonymize_after`: {}{terms}", describe(&dataset.anonymize_after));
             self.note("anonymized", due_at, rule, &Task::Anonymize(name.to_owned()));
         }
 
         let has_period = dataset.delete_after.is_some() || dataset.anonymize_after.is_some();
-        let has_clock = Cond::Sql(format!("{} IS NOT NULL", model[id].clock.value(ROW)));
+        let has_clock = model[id].clock.has_date(ROW);
         let far = Values::at(self.now + FAR_AHEAD);
         if dataset.immutable {
             self.keep("it is immutable, so only its own jobs touch it");
         }
         if !dataset.clock.0.is_empty() && !self.is(has_clock).await? {
-            self.keep("its clock is NULL, so no period has begun");
+            self.keep("its clock is NULL or stands for \"not set\", so no period has begun");
         }
-        if !self.is(Cond::written(dataset.expire_if.as_ref())).await? {
-            self.keep("it doesn't meet `expire_if`");
+        if let Some(condition) = dataset.condition()
+            && !self.is(model[id].may_expire(ROW)).await?
+        {
+            self.keep(&format!("it doesn't meet `expire_if`: {condition}"));
         }
         if dataset.delete_only_anonymized && !is_anonymized {
             self.keep("it is deleted only once it has been anonymized");

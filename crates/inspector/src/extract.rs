@@ -1,141 +1,227 @@
 //! What a copy of one account's data has. Each query takes the account in `$ids`.
 
-use lapse_advisor::guesses::{Personal, ends_in, has_credentials};
-use lapse_planner::catalog::{Column, Kind};
-use lapse_planner::model::{Dataset, DatasetId, Folder, Model};
+mod objects;
+mod scrubbing;
+mod tokens;
+
+use lapse_advisor::guesses::{names_a_handler, unlinked_ids, unlinked_parents};
+use lapse_events::SubjectKind::Account;
+use lapse_planner::catalog::Column;
+use lapse_planner::model::{DatasetId, LinkId};
 use lapse_planner::rules::Authorship;
-use lapse_planner::sql::{Keys, Patterns, ROW, Statement};
-use lapse_planner::statements::{any_of, is_among};
-use lapse_policy::Policy;
+use lapse_planner::sql::{Cond, ROW, Statement};
+use lapse_planner::statements::{any_of, count, is_among};
+use lapse_policy::Extract;
+use lapse_policy::quoting::key;
 
-#[derive(Default)]
-pub struct Extraction {
-    pub portions: Vec<Portion>,
-    /// The datasets and columns that are left out only because they look like credentials.
-    pub presumed_secret: Vec<String>,
-    /// The names of all columns that are left out, which JSON may have copies of.
-    pub withheld: Vec<String>,
-    /// LIKE patterns for the keys in any row's folder.
-    pub folder_patterns: Vec<String>,
+pub use self::objects::Folders;
+pub use self::scrubbing::{Scrubbed, Scrubber};
+pub use self::tokens::are_mostly_secrets;
+use crate::disclosure::{Disclosure, Omission, Reason};
+
+/// How many values of a column are looked at, and how many of the account's secrets in one table are known by value.
+const SAMPLE: usize = 200;
+const MOST_SECRETS: usize = 10_000;
+
+pub struct Extraction<'a> {
+    pub disclosure: &'a Disclosure<'a>,
+    rule: Authorship<'a>,
 }
 
-/// The account's part of one dataset.
-pub struct Portion {
-    pub dataset: String,
-    pub columns: Vec<String>,
-    /// Selects each of the columns as JSON text, or NULL.
+/// Rows of one dataset that have the same columns in the copy.
+pub struct Selection {
+    pub fields: Vec<Field>,
+    /// Selects each field as JSON text or NULL, and then an array of the row's objects, each like `file:KEY`,
+    /// `folder:KEY` or `large:OID`.
     pub rows: Statement,
-    /// Counts the rows that could be the account's, including the selected ones.
-    pub related: Statement,
-    /// Selects whether it is a `file`, a `folder` or a `large` object, and the key.
-    pub objects: Option<Statement>,
 }
 
-/// Selects those of `$keys` that are no folder, match none of `$patterns`, and are named by no row.
-pub fn unnamed_keys(model: &Model) -> Statement {
-    let all = format!(
-        "SELECT key FROM unnest({Keys}) key WHERE key NOT LIKE '%/' AND key NOT LIKE ALL({Patterns})"
-    );
-    match model.named_keys() {
-        Some(named) => named.between(&format!("{all} EXCEPT ("), ") ORDER BY 1"),
-        None => Statement::new(all + " ORDER BY 1"),
-    }
+pub struct Field {
+    pub name: String,
+    /// Whether a value that looks random is given out all the same.
+    pub is_trusted: bool,
 }
 
-/// Whether the name of a column, or of a key in JSON, suggests a secret.
-pub fn looks_secret(name: &str) -> bool {
-    Personal::named(name, false) == Some(Personal::Secret)
-        || ends_in(name, "keyhash keydigest accesskey sessionkey authkey")
-}
-
-/// Fails if `extract_columns` names a column that isn't there, since it may have been renamed.
-pub fn extraction(model: &Model, policy: &Policy, is_heir: bool) -> Result<Extraction, String> {
-    let confidential =
-        policy.confidential().into_iter().filter_map(|name| model.named(name)).collect();
-    let (rule, mut whole) = (Authorship { model, confidential, is_heir }, Extraction::default());
-    for id in model.ids() {
-        let (dataset, own) = (&model[id], &policy.datasets[&model[id].name]);
-        let name = &dataset.name;
-        if let Some(key) =
-            own.extract_columns.keys().find(|key| dataset.table.column(key).is_none())
-        {
-            return Err(format!("`extract_columns` names `{key}`, which `{name}` doesn't have"));
-        }
-        whole.folder_patterns.extend(dataset.folders.iter().map(like_pattern));
-        whole.withheld.extend(dataset.hold_flag.clone());
-        let unwanted = own.extract_columns.iter().filter(|(_, is_wanted)| !**is_wanted);
-        whole.withheld.extend(unwanted.map(|(name, _)| name.clone()));
-        if rule.related(id, ROW).is_empty() || dataset.is_credential || own.extract == Some(false) {
-            continue;
-        }
-        if own.extract.is_none() && dataset.kind.is_none() && has_credentials(&dataset.table) {
-            whole.presumed_secret.push(name.clone());
-            continue;
-        }
-        let columns = columns_to_extract(&rule, id, own, &mut whole.presumed_secret);
-        whole.portions.push(portion(&rule, id, &columns));
-    }
-    Ok(whole)
-}
-
-fn columns_to_extract<'m>(
-    rule: &Authorship<'m>,
-    id: DatasetId,
-    own: &lapse_policy::Dataset,
-    presumed_secret: &mut Vec<String>,
-) -> Vec<&'m Column> {
-    let (dataset, mut columns) = (&rule.model[id], Vec::new());
-    let links = rule.model.links_of(id).filter(|link| rule.confidential.contains(&link.parent));
-    for column in &dataset.table.columns {
-        let tells_of_a_secret = dataset.hold_flag.as_ref() == Some(&column.name)
-            || links.clone().any(|link| link.when.is_empty() && link.has_column(&column.name));
-        let can_be_secret =
-            matches!(column.kind(), Kind::Text | Kind::CaselessText | Kind::Uuid | Kind::Other);
-        match own.extract_columns.get(&column.name) {
-            _ if tells_of_a_secret => {}
-            Some(false) => {}
-            None if can_be_secret && looks_secret(&column.name) => {
-                presumed_secret.push(format!("{}.{}", dataset.name, column.name))
+impl<'a> Extraction<'a> {
+    /// Fails if the policy names a column that isn't there, since it may have been renamed.
+    pub fn new(disclosure: &'a Disclosure<'a>, is_heir: bool) -> Result<Self, String> {
+        let model = disclosure.model;
+        for id in model.ids() {
+            let (dataset, mut names) = (&model[id], disclosure.declared(id).extract_columns.keys());
+            if let Some(key) = names.find(|key| dataset.table.column(key).is_none()) {
+                return Err(format!(
+                    "`extract_columns` names `{key}`, which `{}` doesn't have",
+                    dataset.name
+                ));
             }
-            // It has the words of other columns, which may be left out.
-            None if column.base_type == "tsvector" => {}
-            _ => columns.push(column),
+        }
+        let handlers = disclosure.links(|link| disclosure.is_to_handler(link));
+        let unread = |id: DatasetId| {
+            let people = unlinked_ids(model, Account, &model[id].table)
+                .filter(|own| !names_a_handler(&own.name));
+            let all = people
+                .map(|own| (own, true))
+                .chain(unlinked_parents(model, id).map(|own| (own, false)));
+            all.filter(|_| model[id].kind.is_none())
+                .map(|(own, is_account)| (own.name.clone(), is_account))
+                .collect()
+        };
+        let rule = Authorship {
+            model,
+            withholding: disclosure.withholding_links(),
+            handlers,
+            unread: model.ids().map(unread).collect(),
+            is_heir,
+        };
+        Ok(Self { disclosure, rule })
+    }
+
+    pub fn folders(&self) -> Folders {
+        Folders::new(self.disclosure, &self.rule)
+    }
+
+    /// The datasets that could have rows of the account's.
+    pub fn datasets(&self) -> impl Iterator<Item = DatasetId> {
+        self.rule.model.ids().filter(|id| !self.related(*id).is_empty())
+    }
+
+    /// Counts the rows that could be the account's, including those that are given out.
+    pub fn count_related(&self, id: DatasetId) -> Statement {
+        count(&self.rule.model[id], self.is_related(id))
+    }
+
+    /// The columns that their names allow, and why the others are left out.
+    pub fn columns(&self, id: DatasetId) -> (Vec<&'a Column>, Vec<Omission>) {
+        let (mut columns, mut omissions) = (Vec::new(), Vec::new());
+        for column in &self.rule.model[id].table.columns {
+            match self.disclosure.of_column(id, column) {
+                Some(omission) => omissions.push(omission),
+                None => columns.push(column),
+            }
+        }
+        (columns, omissions)
+    }
+
+    /// Selects some of anybody's values in the column, with what to say if they look like secrets. `None` if they
+    /// wouldn't matter.
+    pub fn sample(&self, id: DatasetId, column: &Column) -> Option<(Statement, Omission)> {
+        let (table, value) = (self.rule.model[id].table.sql(), ROW.column(&column.name));
+        let sql = format!(
+            "SELECT value FROM (SELECT left({value}::text, 1000) FROM {table} {ROW} LIMIT {SAMPLE}) sample (value) WHERE value <> ''"
+        );
+        (column.kind().is_text() && !self.is_trusted(id, column)).then(|| {
+            (Statement::new(sql), self.disclosure.omit_column(id, &column.name, Reason::Secret))
+        })
+    }
+
+    /// Selects the account's secrets in the dataset, of which other rows may have copies.
+    pub fn secrets(&self, id: DatasetId) -> Option<Statement> {
+        let (disclosure, dataset) = (self.disclosure, &self.rule.model[id]);
+        let has_credentials =
+            disclosure.of_dataset(id).is_some_and(|own| own.reason == Reason::Secret);
+        let is_secret = |column: &&Column| {
+            let is_its_key =
+                has_credentials && matches!(&dataset.key[..], [key] if key.name == column.name);
+            let is_named = disclosure.is_named_secret(id, column)
+                && disclosure.of_column(id, column).is_some();
+            !column.kind().is_number() && (is_its_key || is_named)
+        };
+        let columns = dataset.table.columns.iter().filter(is_secret);
+        let values = Vec::from_iter(
+            columns.map(|own| format!("{}::text COLLATE \"C\"", ROW.column(&own.name))),
+        );
+        // A gap where a hidden row's value was would show that there is such a row.
+        (!values.is_empty() && !disclosure.is_hidden(id)).then(|| {
+            Statement::new(format!(
+                "SELECT DISTINCT value FROM {} {ROW}, unnest(ARRAY[{}]) value\n\
+                 WHERE {} AND length(value) < 1000 LIMIT {MOST_SECRETS}",
+                dataset.table.sql(),
+                values.join(", "),
+                self.is_related(id)
+            ))
+        })
+    }
+
+    /// The account's own rows, and then those of each link that limits the columns.
+    pub fn selections(&self, id: DatasetId, columns: &[&Column]) -> Vec<Selection> {
+        let (dataset, own) = (&self.rule.model[id], self.rule.own(id, ROW));
+        let mut taken = Cond::any((!own.is_empty()).then(|| is_among(&any_of(dataset, own))));
+        let mut all = Vec::from_iter(
+            (taken != Cond::FALSE).then(|| self.selection(id, columns, &taken, true)),
+        );
+        for (link, names) in self.limited_links(id) {
+            let columns =
+                Vec::from_iter(columns.iter().copied().filter(|own| names.contains(&own.name)));
+            let rows = self.rule.leads_to_own(link, ROW);
+            all.push(self.selection(id, &columns, &rows.clone().and(taken.clone().not()), false));
+            taken = Cond::any([taken, rows]);
+        }
+        all
+    }
+
+    /// For each link that could settle whose a row is: a count of the rows that it would add, and its new line.
+    pub fn remedies(&self, id: DatasetId) -> Vec<(Statement, String)> {
+        let (rule, model) = (&self.rule, self.rule.model);
+        let is_left = Cond::any([rule.is_own(id, ROW), rule.is_withheld(id, ROW)]).not();
+        let remedy = |((_, link), declared): ((_, LinkId), &lapse_policy::Link)| {
+            let (link, marked) = (&model[link], Some(Extract::Whole(true)));
+            let leads = model.any_parent(link, ROW, rule.is_own(link.parent, ROW.next()));
+            let rows = Cond::all([self.is_related(id), leads, is_left.clone()]);
+            let line = lapse_policy::Link { extract: marked, ..declared.clone() };
+            let line = format!("in datasets.{}.links: {line}", key(&model[id].name));
+            (declared.extract.is_none() && rows != Cond::FALSE)
+                .then(|| (count(&model[id], rows), line))
+        };
+        model
+            .declared_links(id)
+            .zip(&self.disclosure.declared(id).links)
+            .filter_map(remedy)
+            .collect()
+    }
+
+    fn limited_links(&self, id: DatasetId) -> impl Iterator<Item = (LinkId, &Vec<String>)> {
+        let model = self.rule.model;
+        model[id].links.iter().filter_map(|link| match &model[*link].extract {
+            Some(Extract::Columns(names)) => Some((*link, names)),
+            _ => None,
+        })
+    }
+
+    fn related(&self, id: DatasetId) -> Vec<Cond> {
+        let limited = self.limited_links(id).map(|(link, _)| self.rule.leads_to_own(link, ROW));
+        self.rule.related(id, ROW).into_iter().chain(limited).collect()
+    }
+
+    fn is_related(&self, id: DatasetId) -> Cond {
+        is_among(&any_of(&self.rule.model[id], self.related(id)))
+    }
+
+    fn is_trusted(&self, id: DatasetId, column: &Column) -> bool {
+        self.disclosure.declared(id).extract_columns.contains_key(&column.name)
+            || self.disclosure.has_ids(id, column)
+    }
+
+    fn selection(
+        &self,
+        id: DatasetId,
+        columns: &[&Column],
+        rows: &Cond,
+        has_folders: bool,
+    ) -> Selection {
+        let (model, dataset) = (self.rule.model, &self.rule.model[id]);
+        let values =
+            columns.iter().map(|column| format!("to_jsonb({})::text, ", ROW.column(&column.name)));
+        let objects = objects::of_row(model, dataset, columns, has_folders);
+        let field = |column: &&Column| Field {
+            name: column.name.clone(),
+            is_trusted: self.is_trusted(id, column),
+        };
+        let (values, table) = (String::from_iter(values), dataset.table.sql());
+        Selection {
+            fields: columns.iter().map(field).collect(),
+            rows: Statement::new(format!(
+                "SELECT {values}{objects} FROM {table} {ROW} WHERE {rows}"
+            )),
         }
     }
-    columns
-}
-
-fn portion(rule: &Authorship, id: DatasetId, columns: &[&Column]) -> Portion {
-    let dataset = &rule.model[id];
-    let is_own = is_among(&any_of(dataset, rule.own(id, ROW)));
-    let related = any_of(dataset, rule.related(id, ROW));
-    let names = Vec::from_iter(columns.iter().map(|column| column.name.clone()));
-    let values = names.iter().map(|name| format!("to_jsonb({})::text", ROW.column(name)));
-    let (table, values) = (dataset.table.sql(), Vec::from_iter(values).join(", "));
-    let objects = objects_in(rule.model, dataset, columns).join("\nUNION ALL ");
-    let named = format!(
-        "SELECT DISTINCT named.* FROM {table} {ROW}, LATERAL ({objects}) named (kind, key)\nWHERE named.key <> '' AND {is_own}"
-    );
-    Portion {
-        dataset: dataset.name.clone(),
-        columns: names,
-        rows: Statement::new(format!("SELECT {values} FROM {table} {ROW} WHERE {is_own}")),
-        related: Statement::new(format!("SELECT count(*) FROM ({related}) related")),
-        objects: (!objects.is_empty()).then(|| Statement::new(named)),
-    }
-}
-
-fn objects_in(model: &Model, dataset: &Dataset, columns: &[&Column]) -> Vec<String> {
-    let each = |kind: &str, keys: String| format!("SELECT '{kind}', unnest({keys}) COLLATE \"C\"");
-    let files = columns.iter().filter(|column| dataset.is_file(column)).map(|column| {
-        each(if column.is_large_object() { "large" } else { "file" }, model.keys(dataset, column))
-    });
-    let folder = |folder| each("folder", format!("ARRAY[{}]", model.folder(dataset, folder)));
-    files.chain(dataset.folders.iter().map(folder)).collect()
-}
-
-fn like_pattern(folder: &Folder) -> String {
-    let parts = [&folder.start].into_iter().chain(folder.columns.iter().map(|(_, after)| after));
-    let escaped = |text: &str| text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_");
-    parts.map(|text| escaped(text) + "%").collect()
 }

@@ -1,6 +1,7 @@
 //! Looks at the data for a person, and changes nothing. No worker depends on this crate.
 
 pub mod audit;
+pub mod disclosure;
 pub mod dry_run;
 pub mod explain;
 pub mod extract;

@@ -8,6 +8,7 @@ pub(crate) mod listing;
 pub mod participants;
 pub(crate) mod requests;
 pub mod searches;
+mod selection;
 pub mod stops;
 pub mod taken;
 pub mod tally;

@@ -4,3 +4,4 @@ pub mod answers;
 pub mod blockers;
 pub mod inbox;
 pub mod journal;
+pub mod leavings;

@@ -17,7 +17,7 @@ pub use database::{
     DatabaseUrl, DbError, Fault, Fenced, Ledger, Limits, Patience, Result, Sandbox, Tx, watched,
 };
 pub use erasure::{brake, erasures, handover, heirs, participants, searches, stops, taken, tally};
-pub use intake::{answers, blockers, inbox, journal};
+pub use intake::{answers, blockers, inbox, journal, leavings};
 pub use messages::{notices, outbox};
 pub use protection::{
     acknowledgements, barrier, fence, holds, overrides, pause, permits, policies, settings, shapes,

@@ -8,7 +8,7 @@ use lapse_events::SubjectKind;
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 
-use crate::database::{Lock, Result, Tx, sql};
+use crate::database::{Result, Tx, sql};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
 #[serde(rename_all = "lowercase")]
@@ -79,11 +79,6 @@ pub async fn any_open(tx: &mut Tx, kind: SubjectKind) -> Result<bool> {
 pub async fn is_going(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Result<bool> {
     let sql = "SELECT state <> 'active' AND heir IS NULL FROM lapse.subjects WHERE kind = $1 AND id = $2 FOR SHARE";
     Ok(tx.values(sql, (kind.as_str(), id)).await?.pop().unwrap_or(false))
-}
-
-/// Makes admins leave one at a time, so that each sees whether the last has.
-pub async fn queue_as_admin(tx: &mut Tx) -> Result<()> {
-    Lock::Admins.take(tx).await
 }
 
 /// Two runs may share subjects, and would otherwise deadlock on them.

@@ -20,6 +20,8 @@ pub struct Catalog {
     /// The role that read the catalog, and the schemas that it may not use.
     pub role: String,
     pub closed_schemas: Vec<String>,
+    /// A zone other than UTC in which the application's sessions may be.
+    pub time_zone: Option<String>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -95,6 +97,8 @@ pub struct Column {
     pub collation: Option<String>,
     /// The collation takes some different texts for equal.
     pub is_nondeterministic: bool,
+    /// The zone of a `timestamp` or a `date`, unless that is UTC. Only the policy can say.
+    pub time_zone: Option<String>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -223,6 +227,24 @@ impl Table {
         NAMES.into_iter().find_map(|name| times.clone().find(|own| is_called(own, name)))
     }
 
+    /// A flag whose name can only mean a legal hold.
+    pub fn legal_hold_flag(&self) -> Option<&Column> {
+        const NAMES: [&str; 6] = [
+            "legalhold",
+            "litigationhold",
+            "retentionhold",
+            "preservationhold",
+            "compliancehold",
+            "donotdelete",
+        ];
+        self.columns.iter().filter(|own| own.kind() == Kind::Boolean && !own.generated).find(
+            |own| {
+                let name = own.name.replace('_', "").to_lowercase();
+                NAMES.iter().any(|known| name.ends_with(known))
+            },
+        )
+    }
+
     pub(crate) fn with_partitions(&self) -> Vec<u32> {
         [&[self.oid], &self.partitions[..]].concat()
     }
@@ -308,6 +330,12 @@ impl Catalog {
     pub fn table_by_oid(&self, oid: u32) -> Option<&Table> {
         self.tables.iter().find(|table| table.oid == oid)
     }
+}
+
+pub fn is_utc(zone: &str) -> bool {
+    let name = zone.to_ascii_lowercase();
+    let name = name.trim_start_matches("etc/").trim_end_matches('0').trim_end_matches(['+', '-']);
+    ["utc", "uct", "gmt", "zulu", "universal", "greenwich"].contains(&name)
 }
 
 /// Splits at dots, folding to lower case outside double quotes.

@@ -2,6 +2,7 @@
 
 mod coverage;
 mod links;
+mod periods;
 mod prefixes;
 mod rewrites;
 mod rights;
@@ -30,10 +31,16 @@ impl Model {
         model
     }
 
-    /// The errors that release 0.1 did not report. Each stops only the work that it concerns, so a policy that is in
+    /// The errors that an earlier release did not report. Each stops only the work that it concerns, so a policy that is in
     /// force can stay in force.
     pub fn hazards(&self) -> Vec<Problem> {
-        [tables::shared_parts(self), prefixes::problems(self), links::misused_lists(self)].concat()
+        [
+            tables::shared_parts(self),
+            prefixes::problems(self),
+            links::misused_lists(self),
+            periods::problems(self),
+        ]
+        .concat()
     }
 }
 

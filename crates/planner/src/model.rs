@@ -9,6 +9,7 @@ mod link;
 mod list;
 mod orphan_candidates;
 mod rewrites;
+mod written;
 
 pub use assignment::{Assignment, Value};
 pub(crate) use assignment::{JsonPath, all_in_place, merge, set_clause};
@@ -21,3 +22,4 @@ pub(crate) use link::SecretDigest;
 pub use link::{Link, Pair};
 pub(crate) use list::LISTED;
 pub use orphan_candidates::{ORPHAN, OrphanKind};
+pub use written::Written;

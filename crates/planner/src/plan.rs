@@ -75,12 +75,21 @@ impl<'a> Plan<'a> {
                     && problem.concern() == Concern::Unlinked
                     && self.can_spare_unknown_children(id)
             };
-            dataset.is_some_and(|id| (changes(id) || self.reads(id)) && !is_passed(id))
+            let is_timeless = |id| problem.concern() == Concern::Clock && !self.goes_by_clock(id);
+            dataset.is_some_and(|id| {
+                (changes(id) || self.reads(id)) && !is_passed(id) && !is_timeless(id)
+            })
         };
         match model.problems.iter().filter(|problem| problem.is_error()).find(concerns) {
             Some(problem) => Err(problem.clone().into()),
             None => Ok(self),
         }
+    }
+
+    /// Ending access doesn't ask how old a row is, and an erasure asks only about floors.
+    fn goes_by_clock(&self, id: DatasetId) -> bool {
+        let is_unfloored_erasure = self.subjects().is_some() && self.model[id].floor.is_none();
+        !(self.is_revocation() || self.is_flagging() || is_unfloored_erasure)
     }
 
     /// A cycle's statement doesn't look for such children, and a rewrite could cut them off.
@@ -121,6 +130,13 @@ impl<'a> Plan<'a> {
     pub fn is_revocation(&self) -> bool {
         let cause = self.deletion.cause;
         matches!(cause, Cause::Revocation(_) | Cause::Request { ends_access: true, .. })
+    }
+
+    /// Whether it starts at memberships that are rows of their own, and have nothing below them.
+    pub fn takes_only_memberships(&self) -> bool {
+        let top = self.deletion.top;
+        let members = self.model.members.as_ref().filter(|own| own.account_link.is_some());
+        members.is_some_and(|own| own.dataset == top) && self.model[top].children.is_empty()
     }
 
     pub fn is_sweep(&self) -> bool {

@@ -11,6 +11,7 @@ mod flags;
 mod folders;
 mod footprints;
 mod history;
+mod last_admin;
 mod lists;
 mod moved_clocks;
 mod notes;

@@ -30,6 +30,8 @@ pub enum Concern {
     View,
     Cascade,
     Guard,
+    HoldFlag,
+    Undecided,
     Index,
     Other,
 }
@@ -42,8 +44,8 @@ impl Concern {
         match self {
             Remains | Unfinished | Shell | Unlinked | Uncovered | Unreached | LargeObject
             | Files | Key | Hook | View => true,
-            Shared | Stopped | Skipped | Lines | Ghost | Clock | Cascade | Guard | Index
-            | Other => false,
+            Shared | Stopped | Skipped | Lines | Ghost | Clock | Cascade | Guard | HoldFlag
+            | Undecided | Index | Other => false,
         }
     }
 }

@@ -25,6 +25,8 @@ pub struct Dataset {
     /// What periods count from: the first of these columns that is not NULL.
     pub clock: Columns,
     pub clock_unit: Option<ClockUnit>,
+    /// The zone of its `timestamp` and `date` columns. Default: the policy's `time_zone`.
+    pub time_zone: Option<String>,
     pub delete_after: Option<Retention>,
     pub anonymize_after: Option<Retention>,
     /// An SQL condition that a due row must also meet.
@@ -54,9 +56,10 @@ pub struct Dataset {
     pub counts_from: Option<CountsFrom>,
     /// What receipts and extracts call it, like "Invoices".
     pub label: Option<String>,
-    /// Nothing that is meant for the person concerned names it, or what belongs to its rows.
-    pub confidential: bool,
-    /// Whether an extract has its rows. Default: unless they look like credentials.
+    /// Nothing that is meant for the person concerned names it, or what belongs to its rows. Default: if its
+    /// name looks so.
+    pub confidential: Option<bool>,
+    /// Whether an extract has its rows. Default: unless they look like credentials or history.
     pub extract: Option<bool>,
     /// Whether an extract has each of these columns. Default: unless it looks like a secret.
     pub extract_columns: BTreeMap<String, bool>,
@@ -71,6 +74,17 @@ impl Dataset {
     /// The words that follow one of the dataset's periods in a message.
     pub fn start_of_periods(&self) -> &'static str {
         self.counts_from.map_or("", |CountsFrom::YearEnd| " from the end of the year")
+    }
+
+    /// The same for a period after which rows go, which is untrue without its condition.
+    pub fn terms_of_periods(&self) -> String {
+        let condition = self.condition().map(|condition| format!(", only if {condition}"));
+        self.start_of_periods().to_owned() + &condition.unwrap_or_default()
+    }
+
+    /// `expire_if`, on one line.
+    pub fn condition(&self) -> Option<String> {
+        Some(Vec::from_iter(self.expire_if.as_ref()?.split_whitespace()).join(" "))
     }
 }
 
@@ -107,9 +121,17 @@ pub struct Link {
     /// A value that names no parent is no orphan.
     #[serde(default)]
     pub optional: bool,
-    /// Whether the link makes a row part of its parent's extract, whoever else the row names.
+    /// Whether the link makes a row part of its parent's extract, whoever else the row names. A list gives
+    /// that extract only these columns.
     #[serde(default)]
-    pub extract: Option<bool>,
+    pub extract: Option<Extract>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected true, false or a list of columns")]
+pub enum Extract {
+    Whole(bool),
+    Columns(Vec<String>),
 }
 
 impl Link {

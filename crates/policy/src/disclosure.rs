@@ -1,6 +1,4 @@
-//! What a receipt or an extract may say: who issued it, which datasets it names, and their labels.
-
-use std::collections::BTreeSet;
+//! Who issues a receipt or an extract, and what it calls each dataset.
 
 use crate::{Mail, Organisation, Policy};
 
@@ -20,22 +18,6 @@ impl Policy {
     pub fn label(&self, dataset: &str) -> String {
         let label = self.datasets.get(dataset).and_then(|own| own.label.clone());
         label.unwrap_or_else(|| as_words(dataset))
-    }
-
-    /// The datasets that are marked confidential, and every dataset whose rows they own.
-    pub fn confidential(&self) -> BTreeSet<&str> {
-        let marked = self.datasets.iter().filter(|(_, dataset)| dataset.confidential);
-        let mut pending = Vec::from_iter(marked.map(|(name, _)| name.as_str()));
-        let mut found = BTreeSet::new();
-        while let Some(parent) = pending.pop() {
-            if self.kind_of(parent).is_none() && found.insert(parent) {
-                let below = self.links().filter(|(_, link)| {
-                    link.to == parent && link.on_delete.owns() && link.when.is_empty()
-                });
-                pending.extend(below.map(|(name, _)| name.as_str()));
-            }
-        }
-        found
     }
 }
 

@@ -18,6 +18,8 @@ pub struct Policy {
     pub format: u32,
     /// Unless this is false, triggers keep held rows from being destroyed. If it is true, they also enforce floors and `immutable`.
     pub guard: Option<bool>,
+    /// The zone in which `timestamp` and `date` columns are written, like "UTC" or "Europe/Berlin".
+    pub time_zone: Option<String>,
     /// Tables that are no dataset, each with the reason.
     #[serde(default)]
     pub ignore: BTreeMap<String, String>,
@@ -53,6 +55,9 @@ pub struct Policy {
     pub brake: Brake,
     #[serde(default)]
     pub organisation: Option<Organisation>,
+    /// The draft's questions that nobody has answered yet. Each is a warning until it is removed.
+    #[serde(default)]
+    pub decide: Vec<Decision>,
 }
 
 impl Policy {
@@ -63,6 +68,10 @@ impl Policy {
     /// Whether floors and `immutable` stand against the application too.
     pub fn has_strict_guard(&self) -> bool {
         self.guard == Some(true)
+    }
+
+    pub fn time_zone_of<'a>(&'a self, dataset: &'a Dataset) -> Option<&'a String> {
+        dataset.time_zone.as_ref().or(self.time_zone.as_ref())
     }
 
     /// Whether some job erases subjects of this kind when their grace ends.
@@ -244,18 +253,37 @@ pub enum LastAdmin {
     Refuse,
 }
 
-/// How many erasures may begin in any 24 hours. Further ones wait for a person.
+/// How many subjects may lose their data in any 24 hours. Further ones wait for a person.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Brake {
+    /// Default: the larger of 100 and 1% of the accounts.
     pub accounts_per_day: Option<u32>,
+    /// Default: the larger of 5 and 1% of the workspaces.
     pub workspaces_per_day: Option<u32>,
 }
 
 impl Brake {
-    pub fn limit(self, kind: SubjectKind) -> Option<u32> {
+    /// `population` is the number of subjects of this kind.
+    pub fn limit(self, kind: SubjectKind, population: i64) -> u32 {
+        let least = if kind == SubjectKind::Account { 100 } else { 5 };
+        let share = u32::try_from(population / 100).unwrap_or(u32::MAX);
+        self.stated(kind).unwrap_or(share.max(least))
+    }
+
+    pub fn stated(self, kind: SubjectKind) -> Option<u32> {
         if kind == SubjectKind::Account { self.accounts_per_day } else { self.workspaces_per_day }
     }
+}
+
+/// A question of the draft's, which only a person can answer.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Decision {
+    pub question: String,
+    /// The places that it is about.
+    pub at: Vec<String>,
+    pub options: String,
 }
 
 /// Who issues receipts and extracts.

@@ -22,17 +22,17 @@ mod values;
 
 pub use accept::Accepted;
 pub use concern::{Concern, Topic};
-pub use dataset::{CountsFrom, Dataset, Link, OnDelete};
+pub use dataset::{CountsFrom, Dataset, Extract, Link, OnDelete};
 pub use disclosure::as_words;
 pub use elsewhere::{Fields, KeyTemplate, Participant, Sessions};
 pub use file::{
-    Brake, Holds, Job, LastAdmin, Ledger, Mail, Members, Organisation, Policy, Rights, Root,
-    Setting,
+    Brake, Decision, Holds, Job, LastAdmin, Ledger, Mail, Members, Organisation, Policy, Rights,
+    Root, Setting,
 };
 pub use period::{Lifetime, Period};
 pub use places::{BaseUrl, Folder};
 pub use problem::{KeyPath, Problem, Severity};
-pub use quoting::printable;
+pub use quoting::{printable, printable_json};
 pub use rights::{Grant, Refusal};
 pub use schedule::Schedule;
 pub use source::Source;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::quoting::{columns, key, quoted};
-use crate::{Constant, Link, OnDelete};
+use crate::{Constant, Extract, Link, OnDelete};
 
 impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -12,6 +12,12 @@ impl fmt::Display for Link {
             other => other.to_string(),
         };
         let action = |how: OnDelete| quoted(&format!("{how:?}").to_lowercase());
+        let extract = |extract: &Extract| match extract {
+            Extract::Whole(is_theirs) => is_theirs.to_string(),
+            Extract::Columns(names) => {
+                format!("[{}]", Vec::from_iter(names.iter().map(|name| quoted(name))).join(", "))
+            }
+        };
         let when = Vec::from_iter(
             self.when.iter().map(|(name, value)| format!("{} = {}", key(name), constant(value))),
         );
@@ -27,7 +33,7 @@ impl fmt::Display for Link {
             ("on_leave", self.on_leave.map(action)),
             ("owns_parent", self.owns_parent.then(|| "true".to_owned())),
             ("optional", self.optional.then(|| "true".to_owned())),
-            ("extract", self.extract.map(|is_theirs| is_theirs.to_string())),
+            ("extract", self.extract.as_ref().map(extract)),
         ];
         let fields = Vec::from_iter(
             fields.into_iter().filter_map(|(name, value)| Some(format!("{name} = {}", value?))),

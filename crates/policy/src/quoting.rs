@@ -2,8 +2,19 @@
 
 /// A TOML string. JSON's escapes are valid in TOML. What a terminal would act on is escaped too.
 pub fn quoted(text: &str) -> String {
-    let escape = |c: char| if is_unsafe(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
-    serde_json::json!(text).to_string().chars().map(escape).collect()
+    printable_json(&serde_json::json!(text).to_string())
+}
+
+/// Escapes JSON for a terminal, and keeps its value. serde_json escapes only the first 32 characters.
+pub fn printable_json(json: &str) -> String {
+    let mut printable = String::with_capacity(json.len());
+    for c in json.chars() {
+        match c != '\n' && is_unsafe(c) {
+            true => printable += &format!("\\u{:04x}", u32::from(c)),
+            false => printable.push(c),
+        }
+    }
+    printable
 }
 
 pub fn key(name: &str) -> String {
@@ -25,7 +36,8 @@ pub fn printable(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
-/// Control characters, and the marks that change the direction of the text around them.
+/// Control characters, line separators, and the marks that change the direction of the text around them.
 fn is_unsafe(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

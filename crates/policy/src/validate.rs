@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 use lapse_events::SubjectKind;
 
 use crate::{
-    Dataset, Job, KeyPath, LastAdmin, OnDelete, Period, Policy, Problem, Retention, Setting,
+    Concern, Dataset, Job, KeyPath, LastAdmin, OnDelete, Period, Policy, Problem, Retention,
+    Setting,
 };
 
 pub(crate) fn errors(policy: &Policy) -> Vec<Problem> {
@@ -37,7 +38,19 @@ impl Policy {
             Problem::warning(KeyPath::top("guard"), message).fix("remove `guard = false`")
         });
         let jobless = self.roots().map(|(kind, _)| kind).filter(|kind| !self.erases(*kind));
-        jobless.map(warn).chain(unguarded).collect()
+        jobless.map(warn).chain(unguarded).chain(self.open_decisions()).collect()
+    }
+
+    fn open_decisions(&self) -> impl Iterator<Item = Problem> {
+        self.decide.iter().enumerate().flat_map(|(index, decision)| {
+            let cause = format!("nobody has decided: {}", decision.question);
+            let fix = format!("{}. Then remove this [[decide]]", decision.options);
+            decision.at.iter().map(move |place| {
+                let at = KeyPath::top("decide").join(index);
+                let problem = Problem::warning(at, format!("{cause}: {place}")).fix(&fix);
+                problem.one_of(&cause, place).about(Concern::Undecided, place)
+            })
+        })
     }
 }
 

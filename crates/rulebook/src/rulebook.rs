@@ -1,8 +1,10 @@
 use std::collections::BTreeSet;
 
+use chrono::{DateTime, Utc};
 use lapse_events::SubjectKind;
 use lapse_ledger::{Tx, orphan_candidates, policies, shapes};
 use lapse_planner::catalog::Catalog;
+use lapse_planner::rules::Earlier;
 use lapse_planner::statements::Disabling;
 use lapse_planner::{CleanupOwner, HoldShape, Holds, Inferred, Key, Model, Plan, Task, Terms};
 use lapse_policy::{Period, Policy, Problem, Root, Source};
@@ -39,6 +41,8 @@ pub struct Rulebook {
     pub catalog: Catalog,
     /// It may have faults, so the methods that give it out check for them first.
     pub(crate) model: Model,
+    /// The policies that this one has replaced, and whose day is not over.
+    earlier: Vec<Earlier>,
 }
 
 impl Rulebook {
@@ -47,7 +51,38 @@ impl Rulebook {
         let (version, policy) = stored_policy(tx).await?;
         let catalog = catalog::read(tx, Depth::Work).await?;
         let inferred = stored_inferences(tx, version).await?;
-        Ok(Self::as_set_up(version, policy, catalog, &inferred))
+        let mut rulebook = Self::as_set_up(version, policy, catalog, &inferred);
+        for (text, until) in policies::replaced_lately(tx).await? {
+            let policy = Source::new(&text).read().map_err(|_| Error::NoPolicy)?.0;
+            rulebook.earlier.extend(rulebook.harsher_than(policy, until));
+        }
+        Ok(rulebook)
+    }
+
+    /// What the other policy keeps and this one doesn't, if there is any such thing.
+    pub fn harsher_than(&self, other: Policy, until: DateTime<Utc>) -> Option<Earlier> {
+        let model = Model::bind(&other, &self.catalog);
+        Earlier::new((&other, model), (&self.policy, &self.model), until.naive_utc())
+    }
+
+    /// When the last of the rows that only this policy makes due may go, if some are waiting.
+    pub fn waits_until(&self) -> Option<DateTime<Utc>> {
+        self.earlier.iter().map(|earlier| earlier.until.and_utc()).max()
+    }
+
+    /// Whether a link is less than a day old. What it finds of subjects that are erased already then waits.
+    pub fn has_new_links(&self) -> bool {
+        self.earlier.iter().any(Earlier::lacks_links)
+    }
+
+    /// The grace of a request that is accepted now. One that a new policy has shortened lasts to the end of its wait.
+    pub fn grace(&self, kind: SubjectKind, now: DateTime<Utc>) -> Result<Period, Error> {
+        let stated = self.root(kind)?.grace;
+        let end = |own: &Earlier| Some(own.longer_grace(kind)?.after(now).min(own.until.and_utc()));
+        let later =
+            self.earlier.iter().filter_map(end).max().filter(|end| *end > stated.after(now));
+        Ok(later
+            .map_or(stated, |end| Period::Seconds((end - now).num_seconds().unsigned_abs() + 1)))
     }
 
     /// Binds the policy as `lapse setup` did. Where the catalog has since changed what a name means, the earlier
@@ -70,7 +105,7 @@ impl Rulebook {
     pub fn new(version: i32, policy: Policy, catalog: Catalog) -> Self {
         let policy = policy.without_missing(|table, column| catalog.has(table, column));
         let model = Model::bind(&policy, &catalog);
-        Self { model, version, policy, catalog }
+        Self { model, version, policy, catalog, earlier: Vec::new() }
     }
 
     /// Whether some objects are outside the database.
@@ -180,7 +215,7 @@ impl Rulebook {
         let keyless =
             |name| format!("a hold or an order names rows of `{name}`, which has no usable key");
         let holds = holds.map_err(keyless).map_err(Error::Drift)?;
-        self.with_orphan_candidates(tx, holds).await
+        self.with_orphan_candidates(tx, holds.after(&self.earlier)).await
     }
 
     /// As if nothing were held.

@@ -1,5 +1,6 @@
 //! Asks the database what is left of an account or workspace.
 
+mod audience;
 pub(crate) mod queries;
 
 use chrono::{DateTime, NaiveDateTime, Utc};
@@ -10,6 +11,7 @@ use lapse_planner::rules::{Cause, Deletion, Holds};
 use lapse_rulebook::{Error, Rulebook, Values};
 use serde::Serialize;
 
+pub use self::audience::{Audience, Operator};
 use self::queries::Remains;
 use crate::reason::KeepReason;
 
@@ -26,7 +28,7 @@ pub struct Kept {
 /// Rows that the erasure has yet to take have the reason `pending`.
 pub async fn of(tx: &mut Tx, rulebook: &Rulebook, subject: &SubjectId) -> Result<Vec<Kept>, Error> {
     let holds = rulebook.holds(tx).await?;
-    under(tx, rulebook, subject, holds).await
+    under(tx, rulebook, subject, holds, &Operator).await
 }
 
 /// What is left as it is shown to the person concerned, who must not learn of a hold.
@@ -34,9 +36,10 @@ pub async fn as_if_unheld(
     tx: &mut Tx,
     rulebook: &Rulebook,
     subject: &SubjectId,
+    audience: &dyn Audience,
 ) -> Result<Vec<Kept>, Error> {
     let holds = rulebook.holds(tx).await?.lifted();
-    under(tx, rulebook, subject, holds).await
+    under(tx, rulebook, subject, holds, audience).await
 }
 
 async fn under(
@@ -44,6 +47,7 @@ async fn under(
     rulebook: &Rulebook,
     subject: &SubjectId,
     holds: Holds<'_>,
+    audience: &dyn Audience,
 ) -> Result<Vec<Kept>, Error> {
     let (kind, ids) = (subject.kind, subject.ids());
     let values = Values::new(tx.now().await?, ids);
@@ -53,7 +57,7 @@ async fn under(
     let erasure = Deletion::new(model, root, Cause::Erasure(kind));
     let remains = Remains::new(kind, &erasure, &holds);
     let mut kept = Vec::new();
-    for (id, query) in model.ids().filter_map(|id| Some((id, remains.by_reason(id)?))) {
+    for (id, query) in model.ids().filter_map(|id| Some((id, remains.by_reason(id, audience)?))) {
         let name = &model[id].name;
         for row in values.all(tx, &query).await? {
             use KeepReason::*;

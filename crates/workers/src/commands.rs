@@ -1,4 +1,4 @@
-//! The commands that Lapse sends to itself. Each worker takes one kind.
+//! The commands that Lapse sends to itself. Each worker takes its own kinds.
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -29,6 +29,16 @@ pub(crate) trait Commands: Send + Sync {
         command: Command,
         delivery: Delivery<'a>,
     ) -> Option<BoxFuture<'a, Outcome>>;
+}
+
+impl<One: Commands, Other: Commands> Commands for (One, Other) {
+    fn obey<'a>(
+        &'a self,
+        command: Command,
+        delivery: Delivery<'a>,
+    ) -> Option<BoxFuture<'a, Outcome>> {
+        self.0.obey(command, delivery).or_else(|| self.1.obey(command, delivery))
+    }
 }
 
 impl Commands for Eraser {

@@ -106,7 +106,7 @@ impl Dispatcher {
         let (began, mut tx) = (Instant::now(), self.begin().await?);
         spelling::make_storable(&mut tx, &mut event).await?;
         let reply = match inbox::record(&mut tx, &event).await? {
-            Arrival::First => Some(self.apply_once(&mut tx, &mut event, received).await?),
+            Arrival::First => self.apply_once(&mut tx, &mut event, received).await?,
             Arrival::Duplicate => {
                 self.answer_again(&mut tx, &event, received).await.map(|()| None)?
             }
@@ -135,12 +135,13 @@ impl Dispatcher {
         Ok(())
     }
 
+    /// `None` if the event gets its answer later.
     async fn apply_once(
         &self,
         tx: &mut Tx,
         event: &mut Event,
         received: &Received,
-    ) -> Outcome<Reply> {
+    ) -> Outcome<Option<Reply>> {
         let (rulebook, now) = (self.rulebooks.get(tx).await?, tx.now().await?);
         spelling::respell(tx, &rulebook, event).await?;
         let event = &*event;
@@ -156,6 +157,7 @@ impl Dispatcher {
             Context { tx, rulebook: &rulebook, most_rows: self.most_rows, event, time, now };
         let answer = match (self.handle)(context).await {
             Err(NotApplied::Refused(refusal)) => Err(refusal),
+            Err(NotApplied::PutOff) => return Ok(None),
             outcome => Ok(outcome?),
         };
         match &answer {
@@ -164,7 +166,7 @@ impl Dispatcher {
             Err(refusal) => self.keep_if_blocking(tx, received, &refusal.0).await?,
         }
         answering::give(tx, event, &answer).await?;
-        Ok(answer)
+        Ok(Some(answer))
     }
 
     /// A group waits only briefly for a lock, since one locked account would hold up the rest.

@@ -14,13 +14,16 @@ pub(crate) type Outcome<T = ()> = Result<T, NotApplied>;
 /// Why a handler didn't apply its event.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum NotApplied {
-    /// Must come before the handler's first write: the transaction commits.
+    /// The transaction commits, with whatever the handler has written.
     #[error(transparent)]
     Refused(#[from] Refusal),
     #[error(transparent)]
     Unreadable(#[from] Unreadable),
     #[error(transparent)]
     Failed(#[from] lapse_rulebook::Error),
+    /// The event is in the ledger, and gets its answer later.
+    #[error("it is put off")]
+    PutOff,
     /// Another server says to try later.
     #[error("{0}")]
     Postponed(String),
@@ -65,7 +68,9 @@ impl From<NotApplied> for Failure {
                 Self::Unreadable(reason)
             }
             NotApplied::Away(_) => Self::Outage(reason),
-            NotApplied::Failed(_) | NotApplied::Postponed(_) => Self::Transient(reason),
+            NotApplied::Failed(_) | NotApplied::Postponed(_) | NotApplied::PutOff => {
+                Self::Transient(reason)
+            }
         }
     }
 }

@@ -115,7 +115,8 @@ async fn apply(
         spelling::respell(&mut tx, rulebook, event).await?;
     }
     let (now, horizon) = (tx.now().await?, pruning::horizon(&mut tx).await?);
-    let ordinary = ordinary(rulebook, &members, now, horizon);
+    let mut ordinary = ordinary(rulebook, &members, now, horizon);
+    leave_out_admins(&mut tx, rulebook, &mut ordinary).await?;
     let events = Vec::from_iter(ordinary.iter().map(|(place, _)| &sent[*place]));
     let are_new = inbox::record_new(&mut tx, &events).await?;
     let new = ordinary.into_iter().zip(are_new).filter_map(|(own, is_new)| is_new.then_some(own));
@@ -132,6 +133,25 @@ async fn apply(
     }
     for (_, member) in members.into_iter().enumerate().filter(|(place, _)| places.contains(place)) {
         let _ = member.done.send(());
+    }
+    Ok(())
+}
+
+/// An admin's own request may have to be put off, so it is handled alone. Halving finds those among many.
+async fn leave_out_admins(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    requests: &mut Vec<(usize, DeletionRequest<'_>)>,
+) -> Outcome {
+    let with_grace = requests.iter().filter(|(_, request)| request.has_grace);
+    let ids = Vec::from_iter(with_grace.map(|(_, request)| request.subject.id.clone()));
+    let mut sets = vec![&ids[..]];
+    while let Some(set) = sets.pop() {
+        match set {
+            _ if set.is_empty() || handlers::administered(tx, rulebook, set).await?.is_empty() => {}
+            [admin] => requests.retain(|(_, request)| request.subject.id != *admin),
+            _ => sets.extend(set.chunks(set.len().div_ceil(2))),
+        }
     }
     Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod acknowledge_policy;
 mod apply_hold;
+mod at_brake;
 mod cancel_deletion;
 mod change_setting;
 mod confirm_erasure;
@@ -22,12 +23,17 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use lapse_events::Incoming::*;
 use lapse_events::SubjectKind::{Account, Workspace};
-use lapse_ledger::answers::Answer;
+use lapse_ledger::answers::{self, Answer};
+use lapse_ledger::inbox::{self, Arrival};
+use lapse_ledger::leavings::Leaving;
+use lapse_ledger::subjects::{SubjectId, history};
 
 pub(crate) use context::Context;
 pub(crate) use deletion_request::{DeletionRequest, RequestBatch};
+pub(crate) use last_admin::administered;
 pub(crate) use scope::holdable;
 
+use crate::answering::{self, Reply};
 use crate::failure::{NotApplied, Outcome};
 
 type Handled<'a> = BoxFuture<'a, Outcome<Answer>>;
@@ -36,7 +42,55 @@ type Handled<'a> = BoxFuture<'a, Outcome<Answer>>;
 pub(crate) type Handle = for<'a> fn(Context<'a>) -> Handled<'a>;
 
 /// For the accounts and the workspaces queues.
-pub(crate) fn request(context: Context<'_>) -> Handled<'_> {
+pub(crate) fn request(mut context: Context<'_>) -> Handled<'_> {
+    async move {
+        last_admin::put_off(&mut context).await?;
+        apply_request(context).await
+    }
+    .boxed()
+}
+
+/// Answers an event that [`request`] has put off, or answers it anew. `None` if its answer stands.
+pub(crate) async fn decide_leaving(
+    leaving: &Leaving,
+    context: Context<'_>,
+) -> Outcome<Option<Reply>> {
+    let Context { tx, rulebook, event, .. } = context;
+    if leaving.is_accepted.is_none() && inbox::record(tx, event).await? != Arrival::First {
+        return Ok(leaving.settle(tx, None).await.map(|()| None)?);
+    }
+    let refusal = last_admin::refusal(tx, rulebook, leaving).await?;
+    let refusal = match (refusal, leaving.is_accepted) {
+        (None, Some(true)) | (Some(_), Some(false)) => return Ok(None),
+        (Some(_), Some(true)) if !last_admin::withdraw(tx, rulebook, leaving).await? => {
+            return Ok(None);
+        }
+        (refusal, _) => {
+            answers::take_back(tx, &event.identity).await?;
+            refusal
+        }
+    };
+    let (reply, is_accepted) = match refusal {
+        Some(refusal) => (Err(refusal), Some(false)),
+        None => {
+            let subject = SubjectId { kind: Account, id: leaving.account_id.clone() };
+            history::forget_called_off(tx, &subject, &event.identity).await?;
+            match apply_request(Context { tx: &mut *tx, ..context }).await {
+                Err(NotApplied::Refused(refusal)) => (Err(refusal), None),
+                // A removal can't be taken back.
+                outcome => (
+                    Ok(outcome?),
+                    matches!(event.data, AccountDeletionRequested(_)).then_some(true),
+                ),
+            }
+        }
+    };
+    leaving.settle(tx, is_accepted).await?;
+    answering::give(tx, event, &reply).await?;
+    Ok(Some(reply))
+}
+
+fn apply_request(context: Context<'_>) -> Handled<'_> {
     let Context { rulebook, most_rows, event, time, now, .. } = context;
     let handle = async move {
         if let Some(mut request) = DeletionRequest::of(rulebook, event, time)? {
@@ -47,15 +101,18 @@ pub(crate) fn request(context: Context<'_>) -> Handled<'_> {
         }
         match &event.data {
             EmergencyDeletionRequested(data) => {
-                delete_data::in_an_emergency(&data.scope, context).await?
+                delete_data::in_an_emergency(&data.scope, context).await
             }
-            DataDeletionRequested(data) => delete_data::handle(data, context).await?,
-            ParticipantConfirmed(data) => confirm_erasure::handle(data, context).await?,
-            MemberRemoved(data) => remove_member::handle(data, context).await?,
-            PolicyAcknowledged(data) => acknowledge_policy::handle(data, context).await?,
-            _ => return none(context).await,
+            DataDeletionRequested(data) => delete_data::handle(data, context).await,
+            MemberRemoved(data) => remove_member::handle(data, context).await,
+            ParticipantConfirmed(data) => {
+                confirm_erasure::handle(data, context).await.map(|()| Answer::default())
+            }
+            PolicyAcknowledged(data) => {
+                acknowledge_policy::handle(data, context).await.map(|()| Answer::default())
+            }
+            _ => none(context).await,
         }
-        Ok(Answer::default())
     };
     handle.boxed()
 }

@@ -38,11 +38,19 @@ impl Mailer {
     pub(crate) fn new(url: &str) -> Result<Self, &'static str> {
         const FORMS: &str = "expected smtps://user:password@host, or smtp://host:587?tls=required";
         // lettre ignores any other parameter, so a misspelt one would quietly turn TLS off.
-        let parsed = url::Url::parse(url).map_err(|_| FORMS)?;
+        let mut parsed = url::Url::parse(url).map_err(|_| FORMS)?;
         if !matches!(parsed.query(), None | Some("tls=required" | "tls=opportunistic")) {
             return Err(FORMS);
         }
-        Ok(Self(AsyncSmtpTransport::<Tokio1Executor>::from_url(url).map_err(|_| FORMS)?.build()))
+        // Whoever is on the way could otherwise read the password, if need be by hiding the server's STARTTLS.
+        if parsed.scheme() == "smtp" && parsed.password().is_some() {
+            parsed.set_query(Some("tls=required"));
+        }
+        Ok(Self(
+            AsyncSmtpTransport::<Tokio1Executor>::from_url(parsed.as_str())
+                .map_err(|_| FORMS)?
+                .build(),
+        ))
     }
 
     /// Each mail is recorded once the server has taken it, so a retry sends only the others.

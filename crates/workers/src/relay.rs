@@ -7,7 +7,8 @@ use anyhow::Context;
 use lapse_broker::{Destination, Names, Outbound, Pauses, Publisher};
 use lapse_events::{Structured, Worker};
 use lapse_ledger::outbox::{self, Entry};
-use lapse_ledger::{Ledger, Patience, evidence, runs, watched};
+use lapse_ledger::{Ledger, Patience, evidence, leavings, runs, watched};
+use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
 /// How soon a parked run, or what a dead process left in the outbox, is noticed.
@@ -69,6 +70,7 @@ impl Relay {
         while outbox::has_work(&self.ledger).await? {
             let mut tx = self.ledger.begin(Patience::Long).await?;
             runs::send_due_commands(&mut tx).await?;
+            leavings::send_due_commands(&mut tx).await?;
             tx.commit().await?;
 
             let mut tx = self.ledger.begin(Patience::Long).await?;
@@ -96,7 +98,7 @@ impl Relay {
             Some(event_type) => {
                 let (source, time) = (self.names.namespace(), entry.created_at);
                 let event = Structured { id: &id, source, event_type, time, data };
-                (Destination::Outgoing(event_type), event.to_json())
+                (Destination::Outgoing(event_type, narrow_key(event_type, data)), event.to_json())
             }
             None => {
                 let worker = entry.worker.as_deref().and_then(Worker::named);
@@ -106,4 +108,19 @@ impl Relay {
         };
         Ok(Outbound::new(&self.names, to, &id, json, entry.traceparent.as_deref()))
     }
+}
+
+/// A second routing key, by which a listener can be allowed only the answers to what it may publish, and nothing about
+/// holds and court orders.
+fn narrow_key(event_type: &str, data: &Value) -> Option<String> {
+    let about = match event_type {
+        "retention.confirmed" if data["override_id"].is_null() => "setting",
+        "retention.confirmed" => "override",
+        "notification.requested" => data["kind"].as_str()?,
+        "event.accepted" | "request.refused" | "event.rejected" => {
+            data["event_type"].as_str().filter(|about| Worker::for_type(about).is_some())?
+        }
+        _ => return None,
+    };
+    Some(format!("{event_type}.{about}"))
 }

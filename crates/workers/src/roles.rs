@@ -12,6 +12,7 @@ use crate::commands::{Commands, Markers};
 use crate::dispatch::Dispatcher;
 use crate::groups::{Groups, WIDENING};
 use crate::handlers::{self, Handle};
+use crate::leavings::Leavings;
 use crate::runtime::{Process, Role};
 use crate::scheduler::Scheduler;
 use crate::{WrongCall, settings, watchdog};
@@ -92,7 +93,8 @@ fn revoker(process: &Process, worker: Worker) -> Result<Dispatcher, WrongCall> {
     let stores = Stores { objects: None, redis: settings::redis()? };
     let eraser =
         Eraser::for_revoking(process.ledger.clone(), stores, process.pace, process.stop.clone());
-    Ok(dispatcher(process, worker, handlers::request, eraser))
+    let leavings = Leavings { broker: process.broker.clone(), most_rows: process.pace.most_rows() };
+    Ok(dispatcher(process, worker, handlers::request, (eraser, leavings)))
 }
 
 fn dispatcher(

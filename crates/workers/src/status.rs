@@ -14,6 +14,9 @@ use serde::Serialize;
 #[derive(Serialize)]
 pub struct Status {
     pub policy_version: i32,
+    /// Until then, the rows that only this version makes due stay.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub policy_waits_until: Option<DateTime<Utc>>,
     pub pause: Option<Pause>,
     pub blockers: Vec<Blocker>,
     pub jobs: Vec<Job>,
@@ -25,7 +28,7 @@ pub struct Status {
     pub waiting: Vec<(Wait, i64)>,
     /// Where the policy in force doesn't fit the database, and its open warnings.
     pub policy_problems: Vec<PolicyProblem>,
-    /// For each kind of subject, how many erasures wait at the brake. `lapse status` shows this apart.
+    /// For each kind of subject, how many wait at the brake. `lapse status` shows this apart.
     #[serde(skip)]
     pub at_brake: Vec<(String, i64)>,
 }
@@ -69,6 +72,7 @@ impl Status {
         }
         Ok(Self {
             policy_version,
+            policy_waits_until: rulebook.waits_until(),
             pause: pause::current(tx).await?,
             blockers: blockers::open(tx).await?,
             jobs: jobs(tx, policy).await?,

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use lapse_policy::printable_json;
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_otlp::SpanExporter;
 use opentelemetry_sdk::Resource;
@@ -12,8 +13,8 @@ use tracing_subscriber::filter::{FilterExt, filter_fn};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{EnvFilter, Layer};
 
+use crate::WrongCall;
 use crate::settings::{optional, wrong};
-use crate::{WrongCall, printable_json};
 
 /// Sends the last spans when dropped.
 pub(crate) struct Telemetry(SdkTracerProvider);

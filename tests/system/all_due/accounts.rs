@@ -193,7 +193,7 @@ async fn a_request_never_reaches_a_later_owner_of_the_id() {
 
 #[tokio::test]
 async fn many_accounts_are_erased_together_and_each_gets_its_own_outcome() {
-    let world = World::chat().await;
+    let world = World::new(CHAT_TABLES, &format!("{CHAT_POLICY}{OPEN_BRAKE}")).await;
     let _workers = world.start_all();
     world
         .sql(

@@ -29,7 +29,7 @@ async fn the_promises_hold_while_everything_fails() {
         .replacen("30 days", "1 second", 1)
         .replace("\"hourly\"", "\"* * * * *\"")
         .replace("format = 1", &format!("format = 1\nignore = {{ {ignored} }}"));
-    world.set_up(&policy).succeeds();
+    world.set_up(&(policy + OPEN_BRAKE)).succeeds();
     world.sql(include_str!("chaos/witness.sql")).await;
     let bucket = world.bucket(false, false).await;
     let mut fleet = Fleet::start(&mut world);

@@ -1,9 +1,10 @@
 //! Generated schemas in which features meet in pairs, with an application that acts. No model says how a run must end.
 //! Each row and object has a tag that says whose it is, and whatever changes needs a cause that its tag allows.
-//! What has an erased subject's tag has to be on its receipt.
+//! What has an erased subject's tag has to be on its receipt, and what a person is given has to be theirs to see.
 
 mod application;
 mod judge;
+mod leaks;
 mod play;
 mod receipts;
 mod scenario;
@@ -38,7 +39,7 @@ fn nothing_changes_that_is_held_or_not_due_and_nothing_stays_that_a_receipt_deni
         [(); LANES].map(|()| scope.spawn(lane)).map(|lane| lane.join().unwrap())
     });
 
-    let Outcome { violations, changed, protected, refused, erased, withheld } =
+    let Outcome { violations, changed, protected, refused, erased, withheld, extracted } =
         total.into_inner().unwrap();
     let mut kinds = BTreeMap::<_, Vec<_>>::new();
     violations.iter().for_each(|found| kinds.entry(&found.kind).or_default().push(found));
@@ -52,13 +53,16 @@ fn nothing_changes_that_is_held_or_not_due_and_nothing_stays_that_a_receipt_deni
     }
     assert!(violations.is_empty(), "{} kind(s) of violation", kinds.len());
     assert!(
-        changed > 8 * schemas && protected > schemas && erased > schemas / 3,
+        changed > 8 * schemas
+            && protected > schemas
+            && erased > schemas / 3
+            && extracted > 3 * schemas,
         "too little happened"
     );
     println!(
         "invariants: {schemas} schemas; Lapse changed {changed} rows and objects, and left {protected} protected ones that \
          it was asked for; the guard refused {refused} of the application's writes; {erased} receipts were \
-         true, and {withheld} subjects were not called erased since something was left"
+         true, and {withheld} subjects were not called erased since something was left; extracts had {extracted} rows and objects"
     );
 }
 

@@ -33,14 +33,14 @@ async fn the_draft_states_what_is_plain_and_suggests_the_rest() {
         "# dataset = \"memberships\"",
         "# admin_if",
         "# last_admin",
-        "# files = [\"key\"]",
         "# files = [\"avatar_url\"]",
         "# folders = [\"variants/{key}/\"]",
     ];
-    for hint in hints
-        .iter()
-        .chain(&["# counts_from = \"year_end\"", "when = { private = true } with \"delete\""])
-    {
+    for hint in hints.iter().chain(&[
+        "\nfiles = [\"key\"]",
+        "# counts_from = \"year_end\"",
+        "when = { private = true } with \"delete\"",
+    ]) {
         assert_mentions(&draft, hint);
     }
     let taken_up = hints.iter().fold(draft.clone(), |text, hint| text.replace(hint, &hint[2..]));

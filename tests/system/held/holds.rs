@@ -11,7 +11,10 @@ async fn a_held_account_loses_only_its_credentials_and_is_erased_after_the_last_
     world.expect("hold.confirmed", json!({ "hold_id": "second", "warnings": [] })).await;
     world.deliver(&request(3)).await;
     assert_eq!(world.ids("sessions").await, "11 21 41 42 52");
-    world.settle().await;
+    // The flags' run is tried again if it meets the row while that is being disabled.
+    world
+        .until("bool_and(state = 'completed') FROM lapse.runs WHERE work ->> 'work' <> 'remind'")
+        .await;
     let before = world.all_rows().await;
     world.move_clock("31 days").await;
 

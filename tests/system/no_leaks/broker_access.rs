@@ -1,5 +1,7 @@
 //! Sharing a broker: namespaces, and the users of deploy/rabbitmq/definitions.json.
 
+use lapin::options::QueueDeclareOptions;
+
 use crate::support::*;
 
 #[tokio::test]
@@ -55,32 +57,42 @@ async fn each_service_publishes_only_its_own_events_and_lapse_works_with_its_lea
         .succeeds();
     let _workers = world.start_all();
 
-    let identity =
-        lapin::Connection::connect(&url.replace("//lapse:", "//identity:"), Default::default())
-            .await
-            .unwrap();
-    let (channel, answers) = (identity.create_channel().await.unwrap(), "lapse.answers.identity");
-    channel
-        .queue_declare(
-            answers.into(),
-            lapin::options::QueueDeclareOptions::durable(),
-            Default::default(),
-        )
-        .await
-        .unwrap();
-    let bind = async |key: &str| {
+    let listen = async |user: &str, key: &str| {
+        let (url, queue) =
+            (url.replace("//lapse:", &format!("//{user}:")), format!("lapse.answers.{user}"));
+        let connection = lapin::Connection::connect(&url, Default::default()).await.unwrap();
+        let (channel, durable) =
+            (connection.create_channel().await.unwrap(), QueueDeclareOptions::durable());
+        channel.queue_declare((*queue).into(), durable, Default::default()).await.unwrap();
         channel
             .queue_bind(
-                answers.into(),
+                queue.into(),
                 "lapse.events".into(),
                 key.into(),
                 Default::default(),
                 Default::default(),
             )
-            .await
+            .await?;
+        Ok::<_, lapin::Error>((connection, channel))
     };
-    bind("event.accepted").await.unwrap();
-    assert_mentions(bind("#").await.unwrap_err(), "ACCESS_REFUSED");
+    let (_connection, answers) =
+        listen("identity", "event.accepted.account.deletion_requested").await.unwrap();
+    for (user, key) in [
+        ("legal", "event.accepted.hold.applied"),
+        ("application", "notification.requested.policy_changed"),
+        ("messenger", "notification.requested"),
+    ] {
+        listen(user, key).await.unwrap();
+    }
+    let of_holds = "# event.accepted event.accepted.# event.accepted.hold.applied request.refused *.*.data.deletion_requested \
+        erasure.deferred retention.confirmed notification.requested notification.requested.hold_applied";
+    for (user, key) in of_holds
+        .split(' ')
+        .map(|key| ("application", key))
+        .chain([("identity", "event.accepted"), ("compliance", "#")])
+    {
+        assert_mentions(listen(user, key).await.map(drop).unwrap_err(), "ACCESS_REFUSED");
+    }
 
     log_in(&mut world, "legal");
     world
@@ -117,4 +129,11 @@ async fn each_service_publishes_only_its_own_events_and_lapse_works_with_its_lea
     assert_eq!(world.lapse_json(&["dlq", "replay", "--all", "--yes"])["replayed"], 1);
     world.until("count(*) = 5 FROM sessions").await;
     world.until("NOT EXISTS (TABLE lapse.outbox)").await;
+
+    let next = async || {
+        answers.basic_get("lapse.answers.identity".into(), Default::default()).await.unwrap()
+    };
+    let heard: Value = serde_json::from_slice(&next().await.unwrap().data).unwrap();
+    assert_eq!(heard["data"]["event_type"], "account.deletion_requested");
+    assert!(next().await.is_none());
 }

@@ -26,6 +26,7 @@ const TABLES: &str = "
 const POLICY: &str = r#"
     format = 1
     guard = true
+    time_zone = "UTC"
     account = { dataset = "people", grace = "1 day" }
     workspace = { dataset = "teams", grace = "1 day" }
     settings.own = { default = "never", min = "1 day", max = "9 years", shortening_delay = "0 days" }

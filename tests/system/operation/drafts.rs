@@ -73,7 +73,7 @@ async fn a_link_that_may_only_mention_its_parent_deletes_nothing() {
     );
     assert_eq!(world.list("body FROM posts").await, "theirs -");
     assert!(draft.contains("reports.target_id (User)") && !draft.contains("Unknown"), "{draft}");
-    assert!(draft.matches("# decide:").count() <= 25 && !draft.contains("guess"));
+    assert!(draft.matches("[[decide]]").count() <= 25 && !draft.contains("guess"));
 }
 
 #[tokio::test]

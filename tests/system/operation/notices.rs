@@ -159,7 +159,9 @@ async fn with_no_smtp_url_only_the_event_goes_out() {
 
 #[tokio::test]
 async fn a_notice_waits_while_the_server_refuses_the_login() {
-    let (mut world, smtp) = world_with_mail().await;
+    let mut world = World::covis().await;
+    let smtp = Smtp::start_with_tls(&world.servers, true);
+    world.set("SSL_CERT_FILE", world.servers.ca_file.clone());
     world.set("SMTP_URL", format!("smtp://lapse:rotated@127.0.0.1:{}", smtp.port));
     world.set("LAPSE_RETRIES", 0);
     let (_accounts, notifier) = (world.start("accounts"), world.start("notifier"));

@@ -107,6 +107,7 @@ async fn a_new_policy_cannot_cut_an_order_or_a_request_loose() {
     renamed("payment_methods")
         .fails(1, "a court order in force names the dataset `payment_methods`");
     renamed("api_keys").fails(1, "an unfinished request names the dataset `api_keys`");
-    let without = world.set_up(&COVIS_POLICY.replace("inactive_users", "idle_users"));
-    assert_mentions(without.errors(), "have chosen periods for the setting `inactive_users`");
+    world
+        .set_up(&COVIS_POLICY.replace("inactive_users", "idle_users"))
+        .fails(1, "have chosen a period for the setting `inactive_users`");
 }

@@ -1,76 +1,6 @@
 //! A copy of one person's data.
 
-use std::collections::BTreeMap;
-use std::io::Read;
-
 use super::*;
-
-struct Copy {
-    entries: BTreeMap<String, Vec<u8>>,
-    warnings: String,
-}
-
-impl World {
-    fn extract(&self, account: &str) -> Copy {
-        let file = self.file("copy.zip", "");
-        let done = self.lapse(&["extract", "account", account, "--output", &file]);
-        done.succeeds();
-        Copy { entries: unpacked(&file), warnings: done.errors() }
-    }
-}
-
-fn unpacked(file: &str) -> BTreeMap<String, Vec<u8>> {
-    let mut archive = zip::ZipArchive::new(std::fs::File::open(file).unwrap()).unwrap();
-    let places = 0..archive.len();
-    let entry = |place| {
-        let (mut entry, mut bytes) = (archive.by_index(place).unwrap(), Vec::new());
-        entry.read_to_end(&mut bytes).unwrap();
-        (
-            entry.enclosed_name().expect("it stays below the root").to_str().unwrap().to_owned(),
-            bytes,
-        )
-    };
-    places.map(entry).collect()
-}
-
-impl Copy {
-    fn rows(&self, dataset: &str) -> Value {
-        serde_json::from_slice(&self.entries[&format!("data/{dataset}.json")]).unwrap()
-    }
-
-    /// Like `notes:1,2 users:1`.
-    fn ids(&self) -> String {
-        let datasets = self
-            .entries
-            .keys()
-            .filter_map(|name| name.strip_prefix("data/")?.strip_suffix(".json"));
-        let ids = |dataset: &str| {
-            let mut ids = Vec::from_iter(
-                self.rows(dataset).as_array().unwrap().iter().map(|row| row["id"].to_string()),
-            );
-            ids.sort();
-            format!("{dataset}:{}", ids.join(","))
-        };
-        Vec::from_iter(datasets.map(ids)).join(" ")
-    }
-
-    fn files(&self) -> String {
-        Vec::from_iter(
-            self.entries
-                .keys()
-                .filter(|name| !name.starts_with("data/") && *name != "index.html")
-                .cloned(),
-        )
-        .join(" ")
-    }
-
-    fn text(&self) -> String {
-        self.entries
-            .iter()
-            .map(|(name, bytes)| format!("{name}\n{}", String::from_utf8_lossy(bytes)))
-            .collect()
-    }
-}
 
 #[tokio::test]
 async fn a_copy_has_the_persons_rows_and_files_and_the_ledger_knows_of_it() {
@@ -118,7 +48,8 @@ async fn a_row_goes_by_whose_it_is_and_not_by_what_an_erasure_would_take() {
         CREATE TABLE likes (id int PRIMARY KEY, post_id int REFERENCES posts, user_id int REFERENCES users); INSERT INTO likes VALUES (1, 2, 1), (2, 1, 2);
         CREATE TABLE letters (id int PRIMARY KEY, sender int REFERENCES users, reader int REFERENCES users);
         INSERT INTO letters VALUES (1, 1, 2), (2, 2, 1), (3, 1, 1), (4, 2, 3);
-        CREATE TABLE mails (id int PRIMARY KEY, address text); INSERT INTO mails VALUES (1, 'Alder@example.org'), (2, 'birch@example.org');"
+        ALTER TABLE users ADD created_at timestamptz DEFAULT '2020-01-01';
+        CREATE TABLE mails (id int PRIMARY KEY, address text, created_at timestamptz DEFAULT now()); INSERT INTO mails VALUES (1, 'Alder@example.org'), (2, 'birch@example.org');"
     );
     let policy = |[sender, reader]: [&str; 2]| {
         small_policy(
@@ -156,11 +87,21 @@ async fn a_row_goes_by_whose_it_is_and_not_by_what_an_erasure_would_take() {
     };
     let world = World::new(&tables, &policy(["", ""])).await;
     let copy = world.extract("1");
-    assert_eq!(
-        copy.ids(),
-        "letters:3 likes:1 mails:1 pictures:1 places:1 posts:1 replies:1 users:1"
+    assert_eq!(copy.ids(), "letters:3 mails:1 places:1 posts:1 users:1");
+    assert_mentions(
+        &copy.warnings,
+        r#"1 of likes (may be somebody else's). To put it in, write in datasets.likes.links: { column = "user_id", to = "users", on_delete = "delete", extract = true }"#,
     );
-    assert_mentions(&copy.warnings, "2 of letters, 1 of pictures, 1 of replies");
+    let own = |how: &str| {
+        policy(["", ""]).replace(
+            &format!("'user_id', to = 'users', on_delete = '{how}'"),
+            &format!("'user_id', to = 'users', on_delete = '{how}', extract = true"),
+        )
+    };
+    world.set_up(&own("delete")).succeeds();
+    assert_mentions(world.extract("1").ids(), " likes:1 mails:1 places:1 ");
+    world.set_up(&own("anonymize")).succeeds();
+    assert_mentions(world.extract("1").ids(), " pictures:1 places:1 posts:1 replies:1 ");
 
     let marked = " extract = true";
     for (marks, letters) in [
@@ -227,7 +168,11 @@ async fn credentials_confidential_rows_holds_and_excluded_columns_are_left_out_e
     ] {
         assert_mentions(copy.text(), kept);
     }
-    assert_mentions(&copy.warnings, "sessions, users.password_hash");
+    for line in
+        ["datasets.sessions.extract = true", "datasets.users.extract_columns.password_hash = true"]
+    {
+        assert_mentions(&copy.warnings, line);
+    }
 
     world.set_up(&policy.replace("risk =", "risc =")).fails(1, "risk");
     world.sql("ALTER TABLE users RENAME risk TO danger").await;
@@ -321,8 +266,10 @@ async fn the_new_owner_of_an_id_gets_nothing_of_the_earlier_one() {
         world.sql(sql).await;
     }
     let copy = world.extract("1");
-    assert_eq!(copy.ids(), "logs:2 marks: users:1");
-    assert_mentions(&copy.warnings, "1 of logs, 1 of marks");
+    assert_eq!(copy.ids(), "logs:2 users:1");
+    for place in ["1 of logs", "1 of marks"] {
+        assert_mentions(&copy.warnings, place);
+    }
 }
 
 #[tokio::test]
@@ -335,7 +282,7 @@ async fn a_large_copy_is_of_one_moment_and_takes_little_memory() {
         .unwrap()
         .set_len(60 << 20)
         .unwrap();
-    world.sql("INSERT INTO notes (id, user_id, body) SELECT id, 1, repeat('x', 2000) FROM generate_series(10, 30009) id").await;
+    world.sql("ALTER TABLE notes ADD size numeric; INSERT INTO notes (id, user_id, size) SELECT id, 1, repeat('7', 2000)::numeric FROM generate_series(10, 30009) id").await;
     let (file, mut peak) = (world.file("copy.zip", ""), 0);
     let mut blocking = world.database.begin().await.unwrap();
     sqlx::raw_sql("LOCK notes; DELETE FROM notes WHERE id = 1; UPDATE users SET name = 'Later'")

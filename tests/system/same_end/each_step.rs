@@ -23,7 +23,7 @@ const STATE: &str = "concat_ws(',',
 
 /// `flow` gives, for an id, each event with the type of the event that must answer it exactly once.
 async fn kill_at_each_step(flow: impl Fn(i64) -> Vec<(Value, &'static str)>, expected: &str) {
-    let policy = chat_policy_with_files();
+    let policy = chat_policy_with_files() + OPEN_BRAKE;
     let mut world =
         World::new(&format!("{CHAT_TABLES} {ATTACHMENTS}; DELETE FROM {OLD_MESSAGES}"), &policy)
             .await;

@@ -56,9 +56,12 @@ impl World {
         serde_json::from_str(&self.lapse(&[arguments, &["--json"]].concat()).succeeds()).unwrap()
     }
 
-    /// Accepts every warning, as somebody in a hurry would. The promises have to hold for them too.
+    /// Accepts every warning and skips the wait, as somebody in a hurry would. The promises have to hold for them too.
     pub fn set_up(&self, policy: &str) -> Finished {
-        let first = self.set_up_as_written(policy);
+        let run = |name: &str, policy: &str| {
+            self.lapse(&["setup", "--yes", "--no-wait", "--policy", &self.file(name, policy)])
+        };
+        let first = run("policy.toml", policy);
         let errors = first.errors();
         let Some((_, lines)) = errors.split_once("\n[accept]\n") else { return first };
         let lines = lines.split("\n\n").next().unwrap();
@@ -66,8 +69,7 @@ impl World {
             Some((before, after)) => format!("{before}[accept]\n{lines}\n{after}"),
             None => format!("accept.{}\n{policy}", lines.replace('\n', "\naccept.")),
         };
-        let mut second =
-            self.lapse(&["setup", "--yes", "--policy", &self.file("accepted.toml", policy)]);
+        let mut second = run("accepted.toml", &policy);
         second.0.stderr.extend(errors.bytes());
         second
     }

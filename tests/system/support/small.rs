@@ -8,6 +8,9 @@ pub const ORGS_AND_USERS: &str =
 pub const SETTING: &str = "settings.s = { default = '12 months', min = '30 days', max = '7 years', shortening_delay = '0d' }\n";
 pub const SEARCH: &str =
     "participants.search = { erases = ['accounts'], remind_after = '1 hour' }\n";
+/// For the end of a policy, in a test that erases more subjects than a day allows.
+pub const OPEN_BRAKE: &str =
+    "\n[brake]\naccounts_per_day = 1000000\nworkspaces_per_day = 1000000\n";
 /// For a dataset with a column `at`.
 pub const BY_SETTING: &str = "clock = 'at'\ndelete_after.setting = 's'\n";
 

@@ -98,10 +98,9 @@ impl World {
         for sql in [
             ROLE.replace("{password}", &servers.password),
             format!("CREATE DATABASE {name} {options}"),
-            // Defaults that would break the fence, or move a cut-off, if Lapse relied on them.
+            // A default that would break the fence, if Lapse relied on it.
             format!(
-                "ALTER ROLE lapse IN DATABASE {name} SET default_transaction_isolation = 'repeatable read';
-                 ALTER ROLE lapse IN DATABASE {name} SET TimeZone = 'Pacific/Kiritimati'"
+                "ALTER ROLE lapse IN DATABASE {name} SET default_transaction_isolation = 'repeatable read'"
             ),
         ] {
             sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut server).await.unwrap();

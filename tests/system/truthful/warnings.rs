@@ -131,9 +131,12 @@ async fn the_untouched_draft_is_refused_where_it_would_leave_details_or_files() 
 
     assert_eq!(
         topics(&asked_for(&world, &draft)),
-        "files.uploads.s3_key other.account unreached.addresses.full_name unreached.addresses.phone unreached.addresses.street"
+        "other.account undecided.addresses.user_id undecided.stars.fork_id undecided.stars.repo_id undecided.uploads.s3_key unreached.addresses.full_name unreached.addresses.phone unreached.addresses.street"
     );
-    assert_mentions(draft, "at: stars.repo_id, stars.fork_id");
+    assert_mentions(
+        topics(&asked_for(&world, &draft.replace("files = ", "# "))),
+        "files.uploads.s3_key",
+    );
 }
 
 #[tokio::test]

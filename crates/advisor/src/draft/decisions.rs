@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use lapse_planner::catalog::Column;
-use lapse_policy::printable;
+use lapse_policy::quoting::quoted;
 
+use super::hints::stored_keys;
 use super::proposal::{Doubt, Drafter};
-use crate::guesses::Personal;
+use crate::guesses::{Personal, hold_flag};
 
 const WIDTH: usize = 110;
 /// A column that is in more tables than this is listed once, with the number of its tables.
@@ -18,6 +19,14 @@ fn words(doubt: Doubt) -> (&'static str, &'static str) {
         Doubt::TakesOthers => (
             "the schema cascades here, so an erasure deletes what other people wrote",
             "leave \"delete\" as the application does; or \"detach\"; or \"keep\", and the parent stays as a shell",
+        ),
+        Doubt::HoldFlag => (
+            "these may mark a legal hold, and their rows would be deleted all the same",
+            "write `hold_flag` for each that does; or leave it",
+        ),
+        Doubt::Files => (
+            "these look like keys in your object store, so their objects go with their rows",
+            "leave `files` where they are; remove any other from it",
         ),
         Doubt::ByName => (
             "these links delete, and have no foreign key",
@@ -77,7 +86,8 @@ fn words(doubt: Doubt) -> (&'static str, &'static str) {
 
 impl Drafter<'_> {
     pub(super) fn decisions(&self) -> String {
-        let mut text = "\n# Decisions, the riskiest first. Then try the policy: lapse rehearse account --sample 5 --policy FILE\n".to_owned();
+        let mut text = "\n# Decisions, the riskiest first. `lapse setup` waits until you have settled each, and removed it from here.\n\
+            # Then try the policy: lapse rehearse account --sample 5 --policy FILE\n".to_owned();
         let mut guessed = Vec::new();
         for (kind, root) in [("accounts", Some(self.account)), ("workspaces", self.workspace)] {
             let root = root.filter(|root| root.is_guess);
@@ -115,6 +125,10 @@ impl Drafter<'_> {
         };
         let personal = |table: usize| self.tables[table].columns.iter().find(is_personal);
         for (child, links) in self.links.iter().enumerate() {
+            let flag = hold_flag(self.tables[child])
+                .filter(|_| self.tables[child].legal_hold_flag().is_none());
+            flag.into_iter().for_each(|flag| note(Doubt::HoldFlag, child, &flag.name));
+            stored_keys(self.tables[child]).for_each(|key| note(Doubt::Files, child, &key.name));
             for link in links {
                 let is_pointed_at = child == self.account.table
                     && !self.is_root(link.parent)
@@ -151,20 +165,11 @@ impl Drafter<'_> {
 }
 
 fn question(question: &str, places: &[String], options: &str) -> String {
-    format!(
-        "\n# decide: {question}\n{}{}",
-        wrapped("#   at: ", &places.join(", ")),
-        wrapped("#   options: ", options)
-    )
-}
-
-fn wrapped(start: &str, text: &str) -> String {
-    let mut lines = vec![start.trim_end().to_owned()];
-    for word in printable(text).split(' ') {
-        match lines.last_mut().filter(|line| line.len() + word.len() < WIDTH) {
-            Some(line) => *line += &format!(" {word}"),
-            None => lines.push(format!("#     {word}")),
-        }
-    }
-    lines.join("\n") + "\n"
+    let places = Vec::from_iter(places.iter().map(|place| quoted(place)));
+    let at = match places.join(", ") {
+        line if line.len() < WIDTH => line,
+        _ => format!("\n  {},\n", places.join(",\n  ")),
+    };
+    let [question, options] = [question, options].map(quoted);
+    format!("\n[[decide]]\nquestion = {question}\nat = [{at}]\noptions = {options}\n")
 }

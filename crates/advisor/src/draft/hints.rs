@@ -1,4 +1,4 @@
-//! The keys that the schema suggests, and that only a person can confirm. They are written as comments.
+//! The keys that the schema suggests. Those that only a person can confirm are written as comments.
 
 use lapse_planner::catalog::{Column, Kind, Table};
 use lapse_planner::sql::ident;
@@ -6,7 +6,9 @@ use lapse_policy::printable;
 use lapse_policy::quoting::{key, quoted};
 
 use super::proposal::{Doubt, Drafter, Link};
-use crate::guesses::{Personal, ends_in, has_records, mentions, object_keys};
+use crate::guesses::{
+    Personal, ends_in, has_records, hold_flag, looks_confidential, mentions, object_keys,
+};
 
 pub(super) fn comment(text: &str) -> String {
     format!("# {}\n", printable(text))
@@ -18,6 +20,13 @@ impl Drafter<'_> {
             "object_urls = [\"https://cdn.example.org/\"]  # where your own files are served";
         let is_url = |column: &Column| ends_in(&column.name, "url uri avatar image picture photo");
         self.tables.iter().flat_map(|table| object_keys(table)).any(is_url).then(|| comment(hint))
+    }
+
+    pub(super) fn time_zone(&self) -> Option<String> {
+        let zone = quoted(self.catalog.time_zone.as_ref()?);
+        Some(comment(&format!(
+            "time_zone = {zone}  # or \"UTC\": the zone of the times that name none"
+        )))
     }
 
     /// For a table that joins accounts and workspaces, and has a role.
@@ -42,7 +51,16 @@ impl Drafter<'_> {
     pub(super) fn hints(&self, place: usize) -> String {
         let table = self.tables[place];
         let mut text = self.two_fates(place).unwrap_or_default() + &objects(table);
-        text.extend(period(table).filter(|_| !self.is_root(place)));
+        text.extend(hold_flag(table).map(|flag| {
+            let line = format!("hold_flag = {}", quoted(&flag.name));
+            if table.legal_hold_flag().is_some() { line + "\n" } else { comment(&line) }
+        }));
+        if !self.is_root(place) {
+            let confidential =
+                "confidential = true  # the person concerned is never told of these\n";
+            text.extend(looks_confidential(&table.name).then_some(confidential));
+            text.extend(period(table));
+        }
         text
     }
 
@@ -72,8 +90,12 @@ fn is_role(column: &Column) -> bool {
     }
 }
 
-/// The `files` and `folders` lines. Only large objects are not commented out: they need no store, and no other row's
-/// can be mistaken for them.
+/// The columns that look like keys, and not like URLs, which may lead to anybody's server.
+pub(super) fn stored_keys(table: &Table) -> impl Iterator<Item = &Column> {
+    object_keys(table).filter(|column| ends_in(&column.name, "key path file"))
+}
+
+/// The `files` and `folders` lines.
 fn objects(table: &Table) -> String {
     let list = |columns: &[&Column]| {
         let names = Vec::from_iter(columns.iter().map(|column| quoted(&column.name)));
@@ -82,12 +104,11 @@ fn objects(table: &Table) -> String {
     let large = Vec::from_iter(table.columns.iter().filter(|column| {
         column.is_large_object() && !mentions(&column.name, "rel relid table type")
     }));
-    let keys = Vec::from_iter(object_keys(table));
-    let mut text =
-        String::from_iter((!large.is_empty()).then(|| list(&large) + "  # large objects\n"));
-    if !keys.is_empty() {
-        text +=
-            &comment(&(list(&[large, keys].concat()) + "  # if these name objects in your store"));
+    let sure = Vec::from_iter(large.iter().copied().chain(stored_keys(table)));
+    let all = Vec::from_iter(large.iter().copied().chain(object_keys(table)));
+    let mut text = String::from_iter((!sure.is_empty()).then(|| list(&sure) + "\n"));
+    if all.len() > sure.len() {
+        text += &comment(&(list(&all) + "  # if these name objects in your store"));
     }
     if ends_in(&table.name, "storageblob") && table.column("key").is_some() {
         text += &comment("folders = [\"variants/{key}/\"]");

@@ -60,6 +60,8 @@ pub(super) enum Basis {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Doubt {
     TakesOthers,
+    HoldFlag,
+    Files,
     ByName,
     Owned,
     Optional,

@@ -17,9 +17,9 @@ format = 1
 "#;
 
 const BRAKE: &str = "
-# Beyond this, erasures wait for `lapse brake release`. Set it a little above your busiest ordinary day.
-[brake]
-accounts_per_day = 100
+# Past a day's limit, erasures wait for `lapse brake release`. The default is 100 accounts or 1% of them.
+# [brake]
+# accounts_per_day = 100
 ";
 
 const ENDING: &str = r#"
@@ -54,7 +54,8 @@ impl Drafter<'_> {
 
     pub(super) fn toml(&self) -> String {
         let (ignored, datasets) = self.places_by_section();
-        let mut text = PREAMBLE.to_owned() + &self.object_urls().unwrap_or_default();
+        let mut text = PREAMBLE.to_owned();
+        text.extend([self.time_zone(), self.object_urls()].into_iter().flatten());
         if !ignored.is_empty() {
             text += "\n[ignore]\n";
         }
@@ -67,7 +68,7 @@ impl Drafter<'_> {
             text += &comment("disable = { COLUMN = true }  # what ends access during the grace");
         }
         text += BRAKE;
-        text.extend(self.workspace.map(|_| "workspaces_per_day = 5\n"));
+        text.extend(self.workspace.map(|_| "# workspaces_per_day = 5\n"));
         text += &(self.members().unwrap_or_default() + ENDING);
         text + &self.datasets(datasets) + &self.decisions()
     }

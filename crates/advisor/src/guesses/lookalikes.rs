@@ -2,7 +2,7 @@
 
 use lapse_events::SubjectKind;
 use lapse_planner::catalog::{Column, Kind, Table};
-use lapse_planner::model::Model;
+use lapse_planner::model::{DatasetId, Model};
 
 use super::roles::{id_stem, names_a_person};
 use super::words::is_name_of;
@@ -41,5 +41,19 @@ pub fn unlinked_ids<'t>(
             && !is_its_key
             && is_named_so
             && !links.iter().any(|link| link.has_column(&column.name))
+    })
+}
+
+/// The dataset's columns that are named like the ids of rows which accounts own, and that no link reads.
+pub fn unlinked_parents(model: &Model, id: DatasetId) -> impl Iterator<Item = &Column> {
+    let (dataset, others) = (&model[id], model.ids().filter(move |other| *other != id));
+    let owned = Vec::from_iter(others.filter(|other| {
+        model[*other].kind.is_none() && model[*other].has_owner(SubjectKind::Account)
+    }));
+    dataset.table.columns.iter().filter(move |column| {
+        let names_one =
+            |stem: Vec<String>| owned.iter().any(|own| is_name_of(&stem, &model[*own].table));
+        id_stem(&column.name).is_some_and(names_one)
+            && !model.links_of(id).any(|link| link.has_column(&column.name))
     })
 }

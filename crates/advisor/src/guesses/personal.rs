@@ -18,7 +18,7 @@ pub enum Personal {
 }
 
 /// With one of these at its end, a column is about the thing that it names, and doesn't hold it.
-const ABOUT: &str = "id count at on type kind status state enabled required verified frequency template subject format \
+pub(super) const ABOUT: &str = "id count at on type kind status state enabled required verified frequency template subject format \
     version size length method mode policy algorithm expiry provider scope style setting preference limit";
 const PHONES: &str = "phone mobile fax telephone msisdn phonenumber";
 const IDENTIFIERS: &str = "address address1 address2 street ip ssn passport iban username nickname surname firstname \

@@ -24,7 +24,7 @@ const ACTORS: &str = "by last latest editor granter grantor approver reviewer as
     acting modifier updater deleter admin manager referrer resolver closer impersonator causer verifier supervisor";
 
 /// The words of a name before its `id`. `None` if it doesn't end so.
-pub(crate) fn id_stem(name: &str) -> Option<Vec<String>> {
+pub fn id_stem(name: &str) -> Option<Vec<String>> {
     let mut words = words(name);
     words.pop_if(|word| is_one_of(word, "id uuid"))?;
     (!words.is_empty()).then_some(words)

@@ -3,7 +3,7 @@
 use lapse_planner::catalog::Table;
 
 /// The lower-case, singular words of a name in snake_case or CamelCase.
-pub(crate) fn words(name: &str) -> Vec<String> {
+pub fn words(name: &str) -> Vec<String> {
     let (mut spaced, mut last) = (String::new(), ' ');
     for c in name.chars() {
         if c.is_uppercase() && last.is_lowercase() {

@@ -57,7 +57,7 @@ fn mermaid(policy: &Policy) -> String {
 /// How long a dataset's rows live, in short phrases.
 pub(crate) fn rules(policy: &Policy, name: &str) -> Vec<String> {
     let dataset = &policy.datasets[name];
-    let start = dataset.start_of_periods();
+    let (start, terms) = (dataset.start_of_periods(), dataset.terms_of_periods());
     let owns = |(_, own): &(&String, &Dataset)| {
         own.links.iter().any(|link| link.to == name && link.owns_parent)
     };
@@ -67,8 +67,8 @@ pub(crate) fn rules(policy: &Policy, name: &str) -> Vec<String> {
         let retention = retention.as_ref()?;
         let period = Lifetime(policy.period(retention));
         Some(match retention {
-            Retention::Setting(key) => format!("{verb}: setting {key}, default {period}{start}"),
-            _ => format!("{verb}: {period}{start}"),
+            Retention::Setting(key) => format!("{verb}: setting {key}, default {period}{terms}"),
+            _ => format!("{verb}: {period}{terms}"),
         })
     };
     let root = policy.roots().find(|(_, root)| root.dataset == name);

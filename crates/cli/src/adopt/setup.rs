@@ -7,19 +7,23 @@ mod orphans;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail};
+use chrono::TimeDelta;
 use lapse_eraser::guard;
 use lapse_events::outgoing::Notice;
 use lapse_inspector::preview;
-use lapse_ledger::{Ledger, Patience, Tx, fence, policies, runs, stops, views};
+use lapse_ledger::{Ledger, Patience, Tx, erasures, fence, policies, runs, stops, views};
 use lapse_policy::{Problem, printable};
 use lapse_rulebook::Rulebook;
 use lapse_workers::{notices, settings};
 
 use super::policy::print_diff;
 use crate::common::inputs::connect;
-use crate::common::output::{confirm, say};
+use crate::common::output::{confirm, say, time};
 use crate::common::policy_file::{Checked, PolicyFile};
 use crate::common::{progress, upgrade};
+
+/// How long the rows that only a new policy makes due stay, so that a slip can be undone.
+const WAIT: TimeDelta = TimeDelta::hours(24);
 
 #[derive(clap::Args)]
 #[command(
@@ -41,7 +45,10 @@ pub(crate) struct Setup {
     /// What changes, for the history and for those admins
     #[arg(long, value_name = "TEXT")]
     summary: Option<String>,
-    /// After a change of the workspaces' key, drop the settings whose ids name no workspace any more
+    /// Don't wait 24 hours before deleting the rows that only this policy makes due
+    #[arg(long)]
+    no_wait: bool,
+    /// Give up the periods that workspaces have chosen, where a new key or a dropped setting loses them
     #[arg(long)]
     forget_lost_settings: bool,
 }
@@ -88,7 +95,10 @@ impl Setup {
             }
             let mut tx = ledger.begin(Patience::Long).await?;
             if let Some(old) = &old {
-                file.report(&orphans::problems(&mut tx, old, &new.policy).await?)?;
+                file.report(
+                    &orphans::problems(&mut tx, old, &new.policy, self.forget_lost_settings)
+                        .await?,
+                )?;
             }
             tx.commit().await?;
             print_exposures(&ledger, &new, old.as_ref()).await?;
@@ -112,16 +122,26 @@ impl Setup {
             }
             _ => {
                 if let Some(old) = &old {
-                    let mut errors = orphans::problems(&mut tx, old, &new.policy).await?;
+                    let mut errors =
+                        orphans::problems(&mut tx, old, &new.policy, self.forget_lost_settings)
+                            .await?;
                     errors.retain(Problem::is_error);
                     if errors.is_empty() {
                         errors = coverage::losses(&mut tx, old, &new).await?;
                     }
                     file.report(&errors)?;
                 }
-                self.store(&mut tx, file.source.text(), &new).await?
+                let stored = self.store(&mut tx, file.source.text(), &new).await?;
+                let until = tx.now().await? + WAIT;
+                if old.is_some_and(|old| new.harsher_than(old.policy, until).is_some()) {
+                    policies::wait_until(&mut tx, until).await?;
+                }
+                stored
             }
         };
+        if self.no_wait && policies::end_waits(&mut tx).await? {
+            erasures::resume(&mut tx).await?;
+        }
         policies::bind(&mut tx, &serde_json::json!(new.inferred())).await?;
         let open = file
             .open(&sampled)
@@ -136,6 +156,7 @@ impl Setup {
         }
         let installed = guard::install(&mut tx, &new).await;
         let repairs = installed.context("can't change the guard, so the policy is unchanged")?;
+        let waits_until = Rulebook::load(&mut tx).await?.waits_until();
         tx.commit().await?;
         for repair in repairs.iter().filter(|repair| repair.sql.is_none()) {
             eprintln!("warning: the guard is incomplete: {}", printable(&repair.fault));
@@ -148,6 +169,11 @@ impl Setup {
             });
         }
         say(outcome);
+        if let Some(until) = waits_until.map(time) {
+            say(format!(
+                "What it newly makes due stays until {until}, unless you run this again with --no-wait."
+            ));
+        }
         Ok(())
     }
 

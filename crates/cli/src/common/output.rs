@@ -1,18 +1,23 @@
 //! Tables and JSON on standard output. Control characters are escaped in both.
 
 use std::fmt::Display;
+use std::fs::{File, Permissions};
 use std::io::{IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use chrono::{DateTime, Utc};
 use lapse_ledger::Tx;
-use lapse_policy::printable;
-use lapse_workers::{WrongCall, printable_json};
+use lapse_policy::{printable, printable_json};
+use lapse_workers::WrongCall;
 use serde::Serialize;
 
 use super::wording::joined;
 use super::{progress, table};
+
+pub(crate) const OWNER_ONLY: u32 = 0o600;
 
 /// One line of a table.
 macro_rules! cells {
@@ -130,14 +135,34 @@ pub(crate) fn print_text(text: &str) {
     text.lines().for_each(|line| say(joined(line.split('\t').map(printable), "\t")));
 }
 
-/// Writes a document to the file, or else prints it.
+/// Takes others' rights to a file. A terminal or a device is left as it is.
+fn keep_private(file: &File) -> std::io::Result<()> {
+    let metadata = file.metadata()?;
+    match metadata.is_file() && metadata.permissions().mode() & 0o077 != 0 {
+        true => file.set_permissions(Permissions::from_mode(OWNER_ONLY)),
+        false => Ok(()),
+    }
+}
+
+/// The shell makes the file for `> FILE`, and mostly lets everybody read it.
+pub(crate) fn keep_output_private() -> Result<()> {
+    let output = std::io::stdout().as_fd().try_clone_to_owned().map(File::from);
+    output
+        .and_then(|file| keep_private(&file))
+        .context("can't keep others from reading the output's file")
+}
+
+/// Writes a document to the file, or else prints it. Only its owner can read the file.
 pub(crate) fn deliver(text: &str, file: Option<&Path>) -> Result<()> {
     let Some(path) = file else {
+        keep_output_private()?;
         print_text(text);
         return Ok(());
     };
     let name = printable_path(path);
-    std::fs::write(path, format!("{text}\n")).with_context(|| format!("can't write {name}"))?;
+    let file = File::options().write(true).create(true).truncate(true).mode(OWNER_ONLY).open(path);
+    file.and_then(|mut file| keep_private(&file).and_then(|()| writeln!(file, "{text}")))
+        .with_context(|| format!("can't write {name}"))?;
     say(format!("Wrote {name}."));
     Ok(())
 }

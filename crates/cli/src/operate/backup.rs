@@ -19,6 +19,7 @@ use crate::common::{progress, text_file};
 const FORMAT: u32 = 1;
 
 pub(crate) async fn export() -> Result<()> {
+    crate::common::output::keep_output_private()?;
     let mut tx = begin().await?;
     tx.only_read().await?;
     let (mut output, mut written, mut records) = (BufWriter::new(std::io::stdout()), Ok(()), 0);

@@ -8,7 +8,8 @@ use clap::builder::PossibleValuesParser;
 use lapse_broker::{Broker, Destination, Outbound, Publisher};
 use lapse_events::{Event, MAX_BODY_BYTES, Message, Structured, Unreadable, Worker};
 use lapse_policy::printable;
-use lapse_workers::{WrongCall, printable_json, settings};
+use lapse_policy::printable_json;
+use lapse_workers::{WrongCall, settings};
 use serde_json::Value;
 
 use crate::common::output::say;

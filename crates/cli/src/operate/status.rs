@@ -16,7 +16,7 @@ use self::problems::{LedgerState, Problem};
 pub(crate) use self::problems::{is_late, last_detail};
 use super::job;
 use crate::common::inputs::begin;
-use crate::common::output::{Format, cells, print_fields, print_headed, say, say_wrapped};
+use crate::common::output::{Format, cells, print_fields, print_headed, say, say_wrapped, time};
 
 /// Reports on either server even while the other is away.
 pub(crate) async fn run(format: Format) -> Result<()> {
@@ -67,8 +67,13 @@ fn print_ledger(status: &Status, has_room: bool) {
     );
     let outbox =
         format!("{} message(s), {:.0} s behind", backlog.outbox, backlog.outbox_lag_seconds);
+    let wait = status
+        .policy_waits_until
+        .map(time)
+        .map(|end| format!("; what it newly makes due waits until {end}"));
+    let wait = wait.unwrap_or_default();
     print_fields([
-        ("policy", Some(format!("version {}", status.policy_version))),
+        ("policy", Some(format!("version {}{wait}", status.policy_version))),
         ("jobs", (!has_room).then(|| format!("{}: see `lapse job list`", status.jobs.len()))),
         ("erasures", Some(erasures)),
         ("outbox", Some(outbox)),

@@ -4,13 +4,14 @@ mod archive;
 mod objects;
 mod rows;
 
-use std::fmt::Display;
 use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
 use askama::Template;
 use lapse_events::SubjectKind::Account;
+use lapse_inspector::disclosure::{Disclosure, Omission, Reason};
+use lapse_inspector::extract::Extraction;
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Patience, evidence, handover, heirs};
 use lapse_policy::printable;
@@ -59,7 +60,7 @@ struct Part {
     #[serde(skip)]
     link: String,
     rows: i64,
-    /// The rows that are also somebody else's, or that only mention the account.
+    /// The rows that are withheld, or may be somebody else's.
     left_out: i64,
 }
 
@@ -74,23 +75,24 @@ impl Extract {
         let row = rulebook.subject_rows(&mut tx, Account, subject.ids()).await?.pop();
         let is_heir = row.as_ref().is_some_and(|row| row.is_heir)
             || heirs::last_gone(&mut tx, &subject).await?.is_some();
-        let extraction = lapse_inspector::extract::extraction(rulebook.model()?, policy, is_heir)
-            .map_err(|cause| anyhow!(cause))?;
-
+        let disclosure = Disclosure::new(rulebook.model()?, policy);
+        let extraction = Extraction::new(&disclosure, is_heir).map_err(|cause| anyhow!(cause))?;
         let mut archive = Archive::beside(&self.output, now)?;
         let values = Values::new(now, subject.ids());
-        let mut parts = Vec::new();
-        let mut copier = Copier::new(&rulebook, &extraction)?;
+        let (mut parts, mut omissions) = (Vec::new(), Vec::new());
+        let mut copier = Copier::new(&rulebook, &extraction, values)?;
         progress::spinner("Copying");
-        for portion in &extraction.portions {
-            let dataset = portion.dataset.clone();
+        let reader = rows::Reader::new(&mut tx, &extraction, values).await?;
+        for id in extraction.datasets() {
+            let dataset = disclosure.model[id].name.clone();
             let name = format!("data/{}.json", archive::segment(&dataset));
-            let entry = archive.entry(&name, None)?;
-            let rows = rows::write(&mut tx, values, portion, &extraction.withheld, entry).await?;
-            let left_out = values.count(&mut tx, &portion.related).await? - rows;
-            copier.named_by_rows(&mut tx, values, portion, &mut archive).await?;
-            let label = policy.label(&dataset);
-            parts.push(Part { dataset, label, link: archive::link_to(&name), rows, left_out });
+            let written = reader.write(&mut tx, id, &mut archive, &name).await?;
+            copier.named_by_rows(&mut tx, written.objects, &mut archive).await?;
+            omissions.extend(written.omissions);
+            let (label, link) = (policy.label(&dataset), archive::link_to(&name));
+            let part =
+                Part { dataset, label, link, rows: written.rows, left_out: written.left_out };
+            parts.extend(disclosure.of_dataset(id).is_none().then_some(part));
         }
         // What an earlier owner of the id has left in its folder can't be told from the rest.
         let folder =
@@ -100,6 +102,15 @@ impl Extract {
         copier.own_folder(&mut tx, folder, is_shared, &mut archive).await?;
         tx.commit().await?;
 
+        if let count @ 1.. = copier.doubted() {
+            let place = "stored files".to_owned();
+            omissions.push(Omission {
+                place,
+                count: Some(count),
+                reason: Reason::Parent,
+                line: None,
+            });
+        }
         let (files, issuer) = (copier.copied, policy.issuer());
         let (organisation, contact) = issuer.map(|own| (own.name, own.contact)).unzip();
         let filled = parts.iter().filter(|part| part.rows > 0).collect();
@@ -126,9 +137,9 @@ impl Extract {
         let participants = policy.participants_for(Account);
         let whole = json!({
             "account_id": subject.id, "sha256": sha256, "datasets": parts, "files": files.count, "files_not_copied": files.failures,
-            "presumed_secret": extraction.presumed_secret, "participants": participants,
+            "left_out": omissions, "participants": participants,
         });
-        let warnings = warnings(&parts, &files, &extraction.presumed_secret, &participants);
+        let warnings = warnings(&omissions, &files, &participants);
         progress::clear();
         warnings.iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
         self.format.either(&whole, || {
@@ -140,26 +151,18 @@ impl Extract {
     }
 }
 
-fn warnings(parts: &[Part], files: &Copied, secrets: &[String], services: &[&str]) -> Vec<String> {
-    let shared = parts.iter().filter(|part| part.left_out > 0);
-    let shared =
-        Vec::from_iter(shared.map(|part| format!("{} of {}", part.left_out, part.dataset)));
-    let failed = counted(files.failures, "file");
-    let warnings = [
-        warning(
-            "rows that may be somebody else's are left out, unless their link has `extract = true`",
-            &shared,
-        ),
-        warning(
-            "what looks like credentials is left out, unless `extract` or `extract_columns` says otherwise",
-            secrets,
-        ),
-        warning("these services have to give their own copies", services),
+fn warnings(omissions: &[Omission], files: &Copied, services: &[&str]) -> Vec<String> {
+    let told = |Omission { place, count, reason, line }: &Omission| {
+        let count = count.map(|count| format!("{count} of ")).unwrap_or_default();
+        let remedy =
+            line.as_ref().map(|line| format!(". To put it in, write {line}")).unwrap_or_default();
+        format!("left out {count}{place} ({}){remedy}", reason.in_words())
+    };
+    let (failed, others) = (counted(files.failures, "file"), some_of(services, MOST_NAMED));
+    let more = [
+        (!services.is_empty())
+            .then(|| format!("these services have to give their own copies: {others}")),
         (files.failures > 0).then(|| format!("{failed} could not be copied: index.html says why")),
     ];
-    warnings.into_iter().flatten().collect()
-}
-
-fn warning(what: &str, names: &[impl Display]) -> Option<String> {
-    (!names.is_empty()).then(|| format!("{what}: {}", some_of(names, MOST_NAMED)))
+    omissions.iter().map(told).chain(more.into_iter().flatten()).collect()
 }

@@ -13,7 +13,7 @@ use ed25519_dalek::pkcs8::{
 use ed25519_dalek::{SigningKey, VerifyingKey};
 use lapse_workers::{WrongCall, settings};
 
-use crate::common::output::{printable_path, say};
+use crate::common::output::{OWNER_ONLY, printable_path, say};
 use crate::common::text_file;
 use crate::common::wording::joined;
 
@@ -36,14 +36,14 @@ impl Keygen {
         let public = SigningKey::from_bytes(&secret_key).verifying_key();
         let public = public.to_public_key_pem(LineEnding::LF)?;
         let files = [
-            (self.file.with_added_extension("pub"), public.as_str(), 0o644),
-            (self.file, private.as_str(), 0o600),
+            (self.file.with_added_extension("pub"), public.as_str()),
+            (self.file, private.as_str()),
         ];
         if let Some((path, ..)) = files.iter().find(|(path, ..)| path.exists()) {
             return Err(WrongCall(format!("{} exists already", path.display())).into());
         }
-        for (path, text, mode) in &files {
-            let file = OpenOptions::new().write(true).create_new(true).mode(*mode).open(path);
+        for (path, text) in &files {
+            let file = OpenOptions::new().write(true).create_new(true).mode(OWNER_ONLY).open(path);
             file.and_then(|mut file| file.write_all(text.as_bytes()))
                 .with_context(|| format!("can't write {}", path.display()))?;
         }

@@ -9,11 +9,12 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use chrono::{DateTime, Utc};
+use lapse_inspector::disclosure::{Disclosure, Shadows};
 use lapse_ledger::requests::{self, Filter};
 use lapse_ledger::subjects::{State, SubjectId};
 use lapse_ledger::{Patience, Tx, evidence, participants, tally};
 use lapse_rulebook::Rulebook;
-use lapse_witness::remnants;
+use lapse_witness::remnants::{self, Audience, Operator};
 use serde_json::json;
 
 use self::document::Document;
@@ -67,9 +68,16 @@ impl Receipt {
         }
         let (requested_at, reference) = request(&mut tx, &subject).await?.unzip();
         let rows = rulebook.subject_rows(&mut tx, kind, subject.ids()).await?;
+        let shadows = match is_page {
+            true => Some(Shadows::new(Disclosure::new(rulebook.model()?, &rulebook.policy))),
+            false => None,
+        };
+        let audience = shadows.as_ref().map_or(&Operator as &dyn Audience, |own| own);
         let kept = match is_known || rows.iter().any(|row| row.is_heir) {
             true => Vec::new(),
-            false if is_erased => remnants::as_if_unheld(&mut tx, &rulebook, &subject).await?,
+            false if is_erased => {
+                remnants::as_if_unheld(&mut tx, &rulebook, &subject, audience).await?
+            }
             false => remnants::of(&mut tx, &rulebook, &subject).await?,
         };
         let counted = |place: usize| -> BTreeMap<_, _> {
@@ -109,9 +117,9 @@ impl Receipt {
         tx.commit().await?;
 
         let key = key.as_ref();
-        let text = match is_page {
-            true => page::write(receipt, kind, &rulebook.policy, key)?,
-            false => ascii_json(&serde_json::to_string_pretty(&Document::new(receipt, key))?),
+        let text = match &shadows {
+            Some(shadows) => page::write(receipt, kind, &rulebook.policy, shadows, key)?,
+            None => ascii_json(&serde_json::to_string_pretty(&Document::new(receipt, key))?),
         };
         deliver(&text, self.output.as_deref())
     }

@@ -114,6 +114,9 @@ async fn ages(tx: &mut Tx, rulebook: &Rulebook, now: DateTime<Utc>) -> Result<Ve
         });
         let verdict = match (overdue, oldest) {
             (1.., _) => format!("{overdue} overdue"),
+            (_, None) if dataset.expire_if.is_some() => {
+                "no dated row meets the condition".to_owned()
+            }
             (_, None) => "no dated rows".to_owned(),
             _ if percent >= 100 => {
                 "older rows are held, kept by a rule, or await the next run".to_owned()
@@ -121,7 +124,7 @@ async fn ages(tx: &mut Tx, rulebook: &Rulebook, now: DateTime<Utc>) -> Result<Ve
             _ => "within its limit".to_owned(),
         };
         let verb = if dataset.delete_after.is_some() { "" } else { ", anonymized" };
-        let limit = format!("{}{verb}", Lifetime(period));
+        let limit = printable(&format!("{}{}{verb}", Lifetime(period), dataset.terms_of_periods()));
         let oldest = or_dash(oldest.map(|time| time.date_naive()));
         ages.push(Age { dataset: printable(name), limit, oldest, percent, overdue, verdict });
     }

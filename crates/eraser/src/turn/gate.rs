@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use lapse_ledger::barrier::{Barrier, Clearance};
-use lapse_ledger::runs::{Wait, Work};
+use lapse_ledger::runs::{self, Wait, Work};
 use lapse_ledger::{Fenced, Ledger, Patience, Tx, fence, subjects};
 use lapse_planner::Plan;
 use lapse_rulebook::{Error, Permit, Rulebook};
@@ -46,7 +46,7 @@ pub(crate) struct Gate<'a> {
     ledger: &'a Ledger,
     barrier: &'a Barrier,
     rulebook: &'a Rulebook,
-    work: &'a Work,
+    record: &'a runs::Turn,
     clearance: Mutex<Option<Clearance>>,
     /// The lane in front gets the clearance for them all, or else notes when it gave up.
     at_barrier: tokio::sync::Mutex<Option<Instant>>,
@@ -57,10 +57,10 @@ impl<'a> Gate<'a> {
         ledger: &'a Ledger,
         barrier: &'a Barrier,
         rulebook: &'a Rulebook,
-        work: &'a Work,
+        record: &'a runs::Turn,
     ) -> Self {
         let (clearance, at_barrier) = Default::default();
-        Self { ledger, barrier, rulebook, work, clearance, at_barrier }
+        Self { ledger, barrier, rulebook, record, clearance, at_barrier }
     }
 
     /// Begins a transaction in which the plan's steps may run.
@@ -68,7 +68,7 @@ impl<'a> Gate<'a> {
         // Revoking never waits, since no hold covers a credential.
         if plan.is_revocation() || self.ledger.is_sandbox() {
             let mut tx = self.ledger.begin(Patience::Short).await?;
-            if let Work::Revoke { subject } = self.work
+            if let Work::Revoke { subject } = &*self.record.work
                 && !subjects::is_going(&mut tx, subject).await?
             {
                 return Err(Halt::Withdrawn);
@@ -105,7 +105,8 @@ impl<'a> Gate<'a> {
             };
             *self.clearance.lock() = Some(clearance);
             drop(in_front);
-            match fence::enter(self.ledger, clearance, self.rulebook.version).await? {
+            let (version, as_of) = (self.rulebook.version, self.record.started_at);
+            match fence::enter(self.ledger, clearance, version, as_of).await? {
                 // The earlier clearance ran out on the way to the fence.
                 Err(_) if known.is_some() && !clearance.is_fresh() => {}
                 entered => return entered.map_err(Halt::Wait),

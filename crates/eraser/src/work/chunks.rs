@@ -7,9 +7,10 @@ use lapse_ledger::erasures::{self, Selection};
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{Tx, brake, heirs};
+use lapse_ledger::{Tx, heirs};
 use lapse_planner::{CleanupOwner, Plan};
 
+use crate::brake;
 use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
 
 /// How many of the accounts that go with a workspace one transaction takes.
@@ -28,7 +29,9 @@ pub(super) async fn choose(
         return start(turn, turn.begin().await?, chunk, None).await;
     }
     let only_interrupted = matches!(*turn.record.work, Work::Resume { .. });
-    let selection = Selection { kind, as_of: turn.record.started_at, only_interrupted };
+    let spares_erased = turn.rulebook.has_new_links();
+    let selection =
+        Selection { kind, as_of: turn.record.started_at, only_interrupted, spares_erased };
     let mut tx = turn.begin().await?;
     let (after, limit) = (&turn.journal.checkpoint().pass.last_subject, plan.subjects_per_chunk());
     let candidates = match &*turn.record.work {
@@ -46,8 +49,10 @@ pub(super) async fn choose(
     turn.gate.forget_clearance();
     let mut tx = turn.gate.begin_fenced().await?;
     let dataset = &turn.rulebook.root(kind)?.dataset;
-    if let Some(limit) = turn.rulebook.policy.brake.limit(kind) {
-        brake::hold_back(&mut tx, selection, dataset, &candidates, limit).await?;
+    while !brake::admit_due(&mut tx, turn.rulebook, selection, &candidates).await? {
+        Tx::from(tx).commit().await?;
+        turn.pacer.yield_if_due()?;
+        tx = turn.gate.begin_fenced().await?;
     }
     let begun = erasures::begin(&mut tx, selection, dataset, &candidates).await?;
     let chunk = match plan.is_sweep() {

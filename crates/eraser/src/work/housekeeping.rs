@@ -1,7 +1,7 @@
 //! The work that belongs to no job of the policy.
 
-use lapse_ledger::runs::{self, Wake, Work};
-use lapse_ledger::{Tx, pruning, shapes};
+use lapse_ledger::runs::{self, Wait, Wake, Work};
+use lapse_ledger::{Tx, fence, pruning, shapes};
 use lapse_planner::statements::forget_former_owners;
 use lapse_planner::{CleanupOwner, Task};
 use lapse_policy::Subjects;
@@ -53,6 +53,9 @@ async fn prune(turn: &Turn<'_>) -> Result<(), Halt> {
     }
     loop {
         let mut tx = turn.begin().await?;
+        if !fence::clocks_agree(&mut tx).await? {
+            return Err(Halt::Wait(Wait::Clock));
+        }
         let has_more =
             pruning::prune(&mut tx, &turn.rulebook.policy.ledger.keep_for.to_string()).await?;
         tx.commit().await?;

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use chrono::{DateTime, TimeDelta, Utc};
 use lapse_events::SubjectKind;
 
-use lapse_ledger::Tx;
 use lapse_ledger::requests::{self, Reach, Request};
 use lapse_ledger::runs::{self, Until, Wait, Wake, Work};
+use lapse_ledger::{Tx, brake};
 use lapse_planner::statements::Question;
 use lapse_planner::{CleanupOwner, Task};
 use lapse_rulebook::{Error, Rulebook, keepers};
@@ -17,7 +17,8 @@ use lapse_stores::Owner;
 use super::parts::{self, Part};
 use crate::elsewhere::{objects, sessions};
 
-use crate::turn::{Chunk, Halt, Turn};
+use crate::rows;
+use crate::turn::{Checkpoint, Chunk, Halt, Turn};
 
 /// For this long, a request may take rows whose age can't be told.
 const FRESH_FOR: TimeDelta = TimeDelta::hours(1);
@@ -52,6 +53,18 @@ pub(crate) fn parts_of<'a>(
     }
     parts.sort_by_key(|part| !part.plan.is_revocation());
     Ok(parts)
+}
+
+/// Whether the request destroys anything, apart from ending access.
+pub fn takes_data(rulebook: &Rulebook, request: &Request) -> Result<bool, Error> {
+    let parts = parts_of(rulebook, &request.reach, request.time)?;
+    Ok(!parts.iter().all(|part| ends_access(&request.reach, part)))
+}
+
+/// A removal needs its membership gone, too, unless other rows would go with that.
+fn ends_access(reach: &Reach, part: &Part) -> bool {
+    let is_removal = matches!(reach, Reach::Departure { .. });
+    part.plan.is_revocation() || is_removal && part.plan.takes_only_memberships()
 }
 
 /// Why the request can't go on without an operator, if it can't.
@@ -104,6 +117,9 @@ pub async fn keepers(
 pub(crate) async fn carry_out(turn: &Turn<'_>) -> Result<(), Halt> {
     let mut tx = turn.begin().await?;
     let (request, now) = (requests::find(&mut tx, turn.record.id).await?, tx.now().await?);
+    if request.is_cancelled() {
+        return Ok(());
+    }
     let mut parts = parts_of(turn.rulebook, &request.reach, request.time)?;
     parts.retain(|part| !(request.ended_access && part.plan.is_revocation()));
     if let Some(reason) =
@@ -119,6 +135,9 @@ pub(crate) async fn carry_out(turn: &Turn<'_>) -> Result<(), Halt> {
 
     if !request.ended_access {
         revoke_requested_sessions(turn, &request.reach).await?;
+    }
+    if request.is_before_brake() {
+        come_to_brake(turn, &request, &parts).await?;
     }
     if turn.journal.checkpoint().kept.is_none()
         && !parts::run(turn, &parts, CleanupOwner::Request).await?
@@ -142,6 +161,24 @@ pub(crate) async fn carry_out(turn: &Turn<'_>) -> Result<(), Halt> {
             runs::wake(&mut tx, Wake::Work(&Work::Objects)).await?;
         }
     }
+    tx.commit().await?;
+    Err(Halt::Concluded)
+}
+
+/// Ends access, which waits for no brake. Then it either waits, or leaves the run to start from its first part.
+async fn come_to_brake(turn: &Turn<'_>, request: &Request, parts: &[Part<'_>]) -> Result<(), Halt> {
+    let first = parts.iter().filter(|part| ends_access(&request.reach, part));
+    for (number, Part { plan, chunk }) in first.enumerate() {
+        turn.journal.set_chunk(chunk.clone());
+        rows::until_done(turn, number, || rows::pass(turn, plan)).await?;
+    }
+    let mut tx = Tx::from(turn.gate.begin_fenced().await?);
+    brake::confirm_passes(&mut tx).await?;
+    if brake::lets_request_go(&mut tx, request.id).await? {
+        return turn.journal.commit(tx, |at| *at = Checkpoint::default()).await;
+    }
+    turn.journal.save(&mut tx).await?;
+    runs::wait(&mut tx, turn.record.id, Wait::Brake, Until::Woken).await?;
     tx.commit().await?;
     Err(Halt::Concluded)
 }

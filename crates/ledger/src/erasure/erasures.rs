@@ -1,25 +1,17 @@
 //! Choosing the subjects that a run erases, and recording how each ended.
 
-use chrono::{DateTime, Utc};
 use lapse_events::SubjectKind;
 use lapse_events::outgoing::{AccountErased, ErasureDeferred, WorkspaceErased};
 
+pub use super::selection::Selection;
 use super::stops::{self, Cause};
-use super::taken;
+use super::{brake, taken};
 use crate::database::{Fenced, Result, Tx, column, sql};
 use crate::messages::outbox;
 use crate::subjects::transitions::{self, HAS_ASKED};
 use crate::subjects::{self, Disabled, SubjectId, UNDER_WAY};
 use crate::work::runs::{self, Work};
 use crate::work::waits::{self, Wake};
-
-#[derive(Clone, Copy, Debug)]
-pub struct Selection {
-    pub kind: SubjectKind,
-    pub as_of: DateTime<Utc>,
-    /// Leaves out shells, and subjects that no erase job has come to yet.
-    pub only_interrupted: bool,
-}
 
 /// The next ids, in order, that have work to be done.
 pub async fn next(
@@ -28,14 +20,14 @@ pub async fn next(
     after: &str,
     limit: i64,
 ) -> Result<Vec<String>> {
-    let Selection { kind, as_of, only_interrupted } = selection;
+    let Selection { kind, as_of, only_interrupted, spares_erased } = selection;
     let sql = sql!("SELECT id FROM lapse.subjects s
          WHERE kind = $1 AND id > $4
            AND ({UNDER_WAY} AND (taken_with IS NULL OR handed_over OR {HAS_ASKED})
-                OR (has_shell AND NOT $3 AND (taken_with IS NULL OR {HAS_ASKED}))
+                OR (has_shell AND NOT $3 AND NOT $6 AND (taken_with IS NULL OR {HAS_ASKED}))
                 OR (state = 'scheduled' AND erase_after <= $2 AND (passed_over OR NOT $3) AND brake IS DISTINCT FROM 'waiting'))
          ORDER BY id LIMIT $5");
-    tx.values(sql, (kind.as_str(), as_of, only_interrupted, after, limit)).await
+    tx.values(sql, (kind.as_str(), as_of, only_interrupted, after, limit, spares_erased)).await
 }
 
 /// Begins the erasure of those that are still due, and gives all that may now be worked on.
@@ -47,6 +39,7 @@ pub async fn begin(
 ) -> Result<Vec<String>> {
     let Selection { kind, as_of, .. } = selection;
     subjects::lock_in_order(tx, kind, ids).await?;
+    brake::confirm_passes(tx).await?;
     transitions::begin_erasure(tx, kind, dataset, ids, as_of).await?;
     if kind == SubjectKind::Account {
         transitions::separate_from_workspace(tx, ids, Some(as_of)).await?;
@@ -77,9 +70,13 @@ pub async fn next_to_sweep(
     limit: i64,
 ) -> Result<Vec<String>> {
     let sql = "SELECT id FROM lapse.subjects
-         WHERE kind = $1 AND id > $3 AND state <> 'active' AND (state <> 'scheduled' OR erase_after <= $2)
+         WHERE kind = $1 AND id > $3 AND state <> 'active' AND (state <> 'scheduled' OR erase_after <= $2) AND (state <> 'erased' OR NOT $5)
          ORDER BY id LIMIT $4";
-    tx.values(sql, (selection.kind.as_str(), selection.as_of, after, limit)).await
+    tx.values(
+        sql,
+        (selection.kind.as_str(), selection.as_of, after, limit, selection.spares_erased),
+    )
+    .await
 }
 
 /// Those of `ids` that are being erased, and whose rows have not all gone before or whose sessions are in doubt.

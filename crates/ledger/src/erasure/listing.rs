@@ -48,7 +48,7 @@ pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
     let sql = "SELECT * FROM (
              SELECT r.id, r.source, r.event_id, event_type, subject, actor_id, actor_role, reference,
                     time, received_at, reach, coalesce(r.detail, run.detail,
-                     CASE WHEN s.brake = 'waiting' AND ended IS NULL THEN 'waits at the brake' END, (
+                     CASE WHEN s.brake = 'waiting' AND ended IS NULL OR r.brake = 'waiting' THEN 'waits at the brake' END, (
                         SELECT 'stopped: ' || string_agg(DISTINCT reason, '; ' ORDER BY reason) FROM lapse.stops stop
                         WHERE (stop.kind, stop.id) = (s.kind, s.id)), (
                         SELECT 'waits for ' || string_agg(participant, ', ') FROM lapse.confirmations c
@@ -69,8 +69,9 @@ pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
              LEFT JOIN LATERAL (
                  -- An entry with no source closes the history of an id that is used again.
                  SELECT e.source IS NOT NULL AS by_cancel, e.time AS at FROM lapse.subject_events e
-                 WHERE (e.kind, e.id, action) = (s.kind, s.id, 'cancel') AND e.time >= r.time
-                   AND (e.source IS NULL OR r.reference IS NULL OR e.at_brake)
+                 WHERE (e.kind, e.id) = (s.kind, s.id) AND (
+                     action = 'cancel' AND e.time >= r.time AND (e.source IS NULL OR r.reference IS NULL OR e.at_brake)
+                     OR action = 'call_off' AND (e.source, e.event_id) = (r.source, r.event_id))
                  ORDER BY e.time LIMIT 1) ended ON true
              WHERE ($1::text IS NULL OR r.event_id = $1 OR r.id = $2) AND ($6::text IS NULL OR reference = $6) AND NOT EXISTS (
                  SELECT FROM jsonb_array_elements($5) wanted

@@ -51,6 +51,8 @@ pub struct Request {
     pub reach: Json<Reach>,
     pub ended_access: bool,
     pub confirmed_at: Option<DateTime<Utc>>,
+    state: String,
+    brake: Option<String>,
 }
 
 pub(crate) async fn refuse(tx: &mut Tx, event: &Event, reason: &str) -> Result<()> {
@@ -134,6 +136,15 @@ pub async fn holds_on_remains(tx: &mut Tx, id: Uuid) -> Result<Vec<Option<String
 }
 
 impl Request {
+    /// Whether it has yet to get past the brake for good.
+    pub fn is_before_brake(&self) -> bool {
+        self.brake.is_some()
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.state == "cancelled"
+    }
+
     pub async fn await_confirmation(&self, tx: &mut Tx, reason: &str) -> Result<()> {
         let sql = "UPDATE lapse.requests SET state = 'unconfirmed', detail = $2 WHERE id = $1";
         tx.run(sql, (self.id, reason)).await?;

@@ -96,9 +96,9 @@ impl Fact {
                 "SELECT DISTINCT id, (SELECT jsonb_agg(jsonb_build_array(kind, source, event_id, time)
                                                        ORDER BY time, kind, source, event_id)
                      FROM lapse.subject_events own
-                     WHERE kind IN ('account', 'workspace') AND own.id = e.id AND action = 'cancel' AND source IS NOT NULL)
+                     WHERE kind IN ('account', 'workspace') AND own.id = e.id AND action <> 'request' AND source IS NOT NULL)
                  FROM lapse.subject_events e
-                 WHERE kind IN ('account', 'workspace') AND action = 'cancel' AND source IS NOT NULL"
+                 WHERE kind IN ('account', 'workspace') AND action <> 'request' AND source IS NOT NULL"
             }
             Self::Run => {
                 "SELECT id::text, jsonb_build_object(

@@ -7,6 +7,7 @@ use lapse_events::{Event, Identity, Message, Outgoing};
 use sha2::{Digest, Sha256};
 
 use crate::database::{Result, Tx};
+use crate::evidence::{self, Fact};
 use crate::messages::outbox;
 
 /// What became of an event that was understood.
@@ -48,6 +49,15 @@ pub async fn give(tx: &mut Tx, event: &Event, answer: &Answer) -> Result<()> {
     }
     publish(tx, event, answer);
     Ok(())
+}
+
+/// Clears the answer of an event that is about to get another, and the record of its request.
+pub async fn take_back(tx: &mut Tx, Identity { source, id }: &Identity) -> Result<()> {
+    let sql = "UPDATE lapse.inbox SET (refusal, is_moot, notes) = (NULL, false, '{}') WHERE source = $1 AND event_id = $2";
+    tx.run(sql, (source.as_str(), id.as_str())).await?;
+    let sql = "DELETE FROM lapse.requests WHERE source = $1 AND event_id = $2 RETURNING id::text";
+    let requests: Vec<String> = tx.values(sql, (source.as_str(), id.as_str())).await?;
+    evidence::record_change(tx, Fact::Request, &requests).await
 }
 
 /// `None` until the event has been handled.

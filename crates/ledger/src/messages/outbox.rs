@@ -22,6 +22,8 @@ pub enum Command {
     ContinueRun {
         run: Uuid,
     },
+    /// Some admins' leavings wait for a decision.
+    DecideLeavings,
     SendMail {
         notice: Uuid,
     },
@@ -55,11 +57,12 @@ pub(crate) fn command(tx: &mut Tx, worker: &str, command: Command, traceparent: 
     tx.send(Unsent { id, data: json!(command), event_type: None, worker, traceparent });
 }
 
-/// Whether there is a message to send or a run to wake. Cheap enough to poll.
+/// Whether there is a message to send or work to wake. Cheap enough to poll.
 pub async fn has_work(ledger: &Ledger) -> Result<bool> {
     let sql = "SELECT EXISTS (SELECT FROM lapse.outbox)
                    OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp())
-                   OR EXISTS (SELECT FROM lapse.runs WHERE wake_on <= lapse.now())";
+                   OR EXISTS (SELECT FROM lapse.runs WHERE wake_on <= lapse.now())
+         OR EXISTS (SELECT FROM lapse.leavings WHERE wake_at <= statement_timestamp())";
     ledger.poll(sql.to_owned()).await.map(|(has_work,)| has_work)
 }
 

@@ -3,23 +3,43 @@
 //! Taking it is a statement of its own. Under READ COMMITTED the next statement then has a snapshot
 //! that includes whatever committed during the wait.
 
+use chrono::{DateTime, TimeDelta, Utc};
+
 use super::barrier::Clearance;
 use crate::database::{
     DbError, Fault, Fenced, LOCK_CLASS, Ledger, Lock, Patience, Result, Tx, sql,
 };
 use crate::work::waits::Wait;
 
+/// The database's clock decides what is due, so the worker's has to bear it out.
+const MOST_SKEW: TimeDelta = TimeDelta::minutes(10);
+
+/// Whether the database's clock and this machine's agree.
+pub async fn clocks_agree(tx: &mut Tx) -> Result<bool> {
+    tx.value("SELECT clock_timestamp()", ()).await.map(is_now)
+}
+
+fn is_now(time: DateTime<Utc>) -> bool {
+    (time - Utc::now()).abs() <= MOST_SKEW
+}
+
 /// Takes the fence in shared mode, and only then reads the version of the policy, and what stops all deletion.
-async fn begin(ledger: &Ledger, patience: Patience) -> Result<(Tx, Option<i32>, Option<Wait>)> {
+/// A run whose `as_of` is still to come began while the clock was wrong, and gets a new one with its next turn.
+async fn begin(
+    ledger: &Ledger,
+    patience: Patience,
+    as_of: Option<DateTime<Utc>>,
+) -> Result<(Tx, Option<i32>, Option<Wait>)> {
     let mut tx = ledger.begin(patience).await?;
     let sql = "SELECT pg_advisory_xact_lock_shared($1, $2)";
     tx.run(sql, (LOCK_CLASS, Lock::Fence as i32)).await?;
     let sql = "SELECT max(version), CASE WHEN EXISTS (TABLE lapse.pause) THEN 'pause'
              WHEN EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed) THEN 'blocker'
-             WHEN (SELECT checked_in FROM lapse.journal) <> lapse.incarnation() THEN 'journal' END
+             WHEN (SELECT checked_in FROM lapse.journal) <> lapse.incarnation() THEN 'journal'
+             WHEN $1 > lapse.now() + interval '10 minutes' THEN 'next_turn' END, clock_timestamp()
          FROM lapse.policies";
-    let (version, obstacle) = tx.row(sql, ()).await?;
-    Ok((tx, version, obstacle))
+    let (version, obstacle, clock): (_, Option<Wait>, _) = tx.row(sql, (as_of,)).await?;
+    Ok((tx, version, if is_now(clock) { obstacle } else { Some(Wait::Clock) }))
 }
 
 /// Begins a transaction that may delete under this version of the policy, or says what has to be waited for.
@@ -27,8 +47,9 @@ pub async fn enter(
     ledger: &Ledger,
     clearance: Clearance,
     policy_version: i32,
+    as_of: DateTime<Utc>,
 ) -> Result<std::result::Result<Fenced, Wait>> {
-    let (tx, version, obstacle) = begin(ledger, Patience::Short).await?;
+    let (tx, version, obstacle) = begin(ledger, Patience::Short, Some(as_of)).await?;
     if version != Some(policy_version) || !clearance.is_fresh() {
         return Ok(Err(Wait::NextTurn));
     }
@@ -42,7 +63,7 @@ pub async fn shared(
     patience: Patience,
     policy_version: i32,
 ) -> Result<Option<Tx>> {
-    let (tx, version, _) = begin(ledger, patience).await?;
+    let (tx, version, _) = begin(ledger, patience, None).await?;
     Ok((version == Some(policy_version)).then_some(tx))
 }
 

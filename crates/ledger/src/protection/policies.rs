@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use lapse_events::outgoing::PolicyChanged;
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::fence;
 use crate::database::{Result, Tx};
@@ -20,9 +20,9 @@ pub async fn version(tx: &mut Tx) -> Result<Option<i32>> {
     tx.value("SELECT max(version) FROM lapse.policies", ()).await
 }
 
-/// Changes whenever `lapse setup` stores a policy, or binds the same one to a changed schema.
+/// Changes whenever `lapse setup` stores a policy, binds the same one to a changed schema, or ends a wait.
 pub async fn stamp(tx: &mut Tx) -> Result<Option<String>> {
-    let sql = "SELECT concat(version, ' ', bound.xmin) FROM lapse.policies LEFT JOIN lapse.bindings bound USING (version)
+    let sql = "SELECT concat(version, ' ', bound.xmin, ' ', (SELECT count(waits_until) FROM lapse.policies)) FROM lapse.policies LEFT JOIN lapse.bindings bound USING (version)
                ORDER BY version DESC LIMIT 1";
     Ok(tx.values(sql, ()).await?.pop())
 }
@@ -40,6 +40,29 @@ pub async fn store(
     evidence::record(tx, Fact::Policy, &[format!("{version}")]).await?;
     outbox::publish(tx, PolicyChanged { version, material });
     Ok(version)
+}
+
+/// Lets the version before the one in force keep its rows until then.
+pub async fn wait_until(tx: &mut Tx, until: DateTime<Utc>) -> Result<()> {
+    let sql = "UPDATE lapse.policies SET waits_until = $1 WHERE version = (SELECT max(version) FROM lapse.policies)";
+    tx.run(sql, (until,)).await
+}
+
+/// The caller holds the fence exclusively. False if no version was waiting.
+pub async fn end_waits(tx: &mut Tx) -> Result<bool> {
+    let sql = "UPDATE lapse.policies SET waits_until = NULL WHERE waits_until > lapse.now() RETURNING version";
+    let versions: Vec<i32> = tx.values(sql, ()).await?;
+    if !versions.is_empty() {
+        evidence::note(tx, "wait_skipped", "", &json!({ "versions": versions })).await?;
+    }
+    Ok(!versions.is_empty())
+}
+
+/// The text of each replaced version that still keeps its rows, with the end of that.
+pub async fn replaced_lately(tx: &mut Tx) -> Result<Vec<(String, DateTime<Utc>)>> {
+    let sql = "SELECT old.source, new.waits_until FROM lapse.policies new JOIN lapse.policies old ON old.version = new.version - 1
+         WHERE new.waits_until > lapse.now()";
+    tx.rows(sql, ()).await
 }
 
 #[derive(Debug, Serialize, sqlx::FromRow)]

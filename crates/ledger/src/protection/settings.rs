@@ -71,3 +71,11 @@ pub async fn forget(tx: &mut Tx, workspaces: &[String]) -> Result<()> {
     tx.run(sql, (workspaces,)).await?;
     evidence::record_change(tx, Fact::Setting, workspaces).await
 }
+
+/// Each setting for which some workspace has a period of its own, with how many have.
+pub async fn chosen(tx: &mut Tx) -> Result<Vec<(String, i64)>> {
+    let sql = "SELECT setting, count(*) FROM lapse.settings WHERE follows_default IS NULL AND NOT EXISTS (
+             SELECT FROM lapse.subjects WHERE (kind, id) = ('workspace', workspace_id) AND gone_at IS NOT NULL)
+         GROUP BY 1 ORDER BY 1";
+    tx.rows(sql, ()).await
+}

@@ -8,11 +8,14 @@ use super::{SubjectId, transitions};
 use crate::database::{Result, Tx, column};
 use crate::evidence::{self, Fact};
 
+#[derive(Clone, Copy)]
 pub enum Action<'a> {
     /// `grace` is a PostgreSQL interval.
     Request {
         grace: &'a str,
     },
+    /// A request with no grace. A cancellation counts against it only while it waits at the brake.
+    Urgent,
     Cancel,
 }
 
@@ -26,13 +29,15 @@ pub async fn record_events(
     if events.is_empty() {
         return Ok(Vec::new());
     }
+    let is_urgent = matches!(action, Action::Urgent).then_some(true);
     let (action, grace) = match action {
+        Action::Urgent => ("request", Some("0")),
         Action::Request { grace } => ("request", Some(grace)),
         Action::Cancel => ("cancel", None),
     };
     let ids = column(events, |(id, ..)| *id);
-    let sql = "INSERT INTO lapse.subject_events (id, source, event_id, time, kind, action, erase_after, at_brake)
-         SELECT *, $1::text, $6::text, lapse.now() + $7::interval,
+    let sql = "INSERT INTO lapse.subject_events (id, source, event_id, time, kind, action, erase_after, is_urgent, at_brake)
+         SELECT *, $1::text, $6::text, lapse.now() + $7::interval, $8::boolean,
              (SELECT true FROM lapse.subjects WHERE $6 = 'cancel' AND (kind, id) = ($1, own) AND brake IS NOT NULL)
          FROM unnest($2::text[], $3::text[], $4::text[], $5::timestamptz[]) given (own)";
     let args = (
@@ -43,6 +48,7 @@ pub async fn record_events(
         column(events, |(.., time)| time),
         action,
         grace,
+        is_urgent,
     );
     tx.plan_for_lookups(true).await?;
     tx.run(sql, args).await?;
@@ -54,16 +60,53 @@ pub async fn record_events(
 }
 
 /// For each id, the end of the grace that its whole history implies, or `None` if every request is cancelled.
-/// A tie goes to the cancellation.
-pub(crate) async fn grace_ends(
+pub async fn grace_ends(
     tx: &mut Tx,
     kind: SubjectKind,
     ids: &[&str],
 ) -> Result<Vec<Option<DateTime<Utc>>>> {
-    let sql = "SELECT (SELECT min(erase_after) FROM lapse.subject_events e WHERE (kind, id) = ($1, own) AND e.time > ALL (
-                     SELECT time FROM lapse.subject_events WHERE (kind, id) = ($1, own) AND action = 'cancel'))
+    let sql =
+        "SELECT (SELECT min(erase_after) FROM lapse.standing_requests WHERE (kind, id) = ($1, own))
          FROM unnest($2::text[]) WITH ORDINALITY given (own, place) ORDER BY place";
     tx.values(sql, (kind.as_str(), ids)).await
+}
+
+/// For subjects whose urgent requests have not passed the brake: lets their cancellations count against those. Gives the
+/// ones for which such a request still stands.
+pub async fn heed_cancellations(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<Vec<String>> {
+    let sql = "WITH heeded AS (
+             UPDATE lapse.subject_events SET at_brake = true WHERE kind = $1 AND id = ANY($2) AND action = 'cancel'
+             AND source IS NOT NULL AND at_brake IS NULL)
+         SELECT DISTINCT id FROM lapse.standing_requests WHERE kind = $1 AND id = ANY($2) AND is_urgent";
+    tx.values(sql, (kind.as_str(), ids)).await
+}
+
+/// Ends the one request that this event has made, and leaves the subject's others.
+pub async fn call_off(
+    tx: &mut Tx,
+    subject: &SubjectId,
+    source: &str,
+    event_id: &str,
+) -> Result<()> {
+    let sql = "INSERT INTO lapse.subject_events (kind, id, source, event_id, action, time)
+         VALUES ($1, $2, $3, $4, 'call_off', lapse.now())";
+    tx.run(sql, (subject.kind.as_str(), &subject.id, source, event_id)).await?;
+    evidence::record(tx, Fact::Cancellation, subject.ids()).await
+}
+
+/// Forgets a request that was called off, so that its event can make it again.
+pub async fn forget_called_off(tx: &mut Tx, subject: &SubjectId, event: &Identity) -> Result<()> {
+    let sql =
+        "DELETE FROM lapse.subject_events WHERE (kind, id, source, event_id) = ($1, $2, $3, $4)";
+    let args = (subject.kind.as_str(), &subject.id, event.source.as_str(), event.id.as_str());
+    match tx.count(sql, args).await? {
+        0 => Ok(()),
+        _ => evidence::record_change(tx, Fact::Cancellation, subject.ids()).await,
+    }
 }
 
 /// For each id, whether an event of that time was about an earlier owner of it.

@@ -17,9 +17,8 @@ use crate::database::{Fenced, Result, Tx, column, sql};
 use crate::evidence::{self, Fact};
 
 /// Whether the subject `s` has a request of its own whose grace has ended by `$2`.
-pub(crate) const HAS_ASKED: &str = "EXISTS (SELECT FROM lapse.subject_events e
-    WHERE (e.kind, e.id) = (s.kind, s.id) AND e.erase_after <= $2 AND time > ALL (
-        SELECT time FROM lapse.subject_events c WHERE (c.kind, c.id, action) = (s.kind, s.id, 'cancel')))";
+pub(crate) const HAS_ASKED: &str = "EXISTS (
+    SELECT FROM lapse.standing_requests e WHERE (e.kind, e.id) = (s.kind, s.id) AND e.erase_after <= $2)";
 
 /// The rows of the dataset `$4` that a blocker names. Its dead letter may be the subject's cancellation.
 pub(crate) const BLOCKED: &str =
@@ -88,10 +87,25 @@ async fn forget_notes(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<
 }
 
 /// Active or scheduled to scheduled and waiting at the brake.
-pub(crate) async fn stop_at_brake(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
+pub async fn stop_at_brake(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
     let sql = "UPDATE lapse.subjects SET state = 'scheduled', erase_after = coalesce(erase_after, lapse.now()), brake = 'waiting'
          WHERE kind = $1 AND id = ANY($2) AND state IN ('active', 'scheduled')";
     tx.run(sql, (kind.as_str(), ids)).await
+}
+
+/// For scheduled subjects that a job has come to. Gives how many it has let pass.
+pub async fn pass_brake(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<u64> {
+    let sql = "UPDATE lapse.subjects SET brake = 'released' WHERE kind = $1 AND id = ANY($2) AND state = 'scheduled' AND brake IS NULL";
+    tx.count(sql, (kind.as_str(), ids)).await
+}
+
+/// Erasing to scheduled and waiting at the brake, for an urgent erasure that has lost its pass before it began to delete.
+/// False if it is too late, or another transaction is at work on the subject.
+pub(crate) async fn return_to_brake(tx: &mut Tx, kind: SubjectKind, id: &str) -> Result<bool> {
+    let sql = "UPDATE lapse.subjects SET state = 'scheduled', brake = 'waiting' WHERE kind = $1 AND id = (
+             SELECT id FROM lapse.subjects WHERE (kind, id) = ($1, $2) AND state = 'erasing' AND gone_at IS NULL
+             AND NOT handed_over AND NOT was_deferred AND lineage = '{}' FOR NO KEY UPDATE SKIP LOCKED)";
+    Ok(tx.count(sql, (kind.as_str(), id)).await? == 1)
 }
 
 /// The subjects stay scheduled, and count as passed over so that the next resuming run takes them.

@@ -99,7 +99,7 @@ const QUERIES: [&str; 6] = [
          'events', (SELECT coalesce(jsonb_agg(e), '[]') FROM lapse.subject_events e WHERE (e.kind, e.id) = (s.kind, s.id)))
      FROM lapse.subjects s WHERE taken_with IS NULL ORDER BY kind, id",
     "SELECT jsonb_build_object('record', 'request', 'id', id, 'reach', reach, 'row', r)
-     FROM lapse.requests r WHERE reach IS NOT NULL ORDER BY id",
+     FROM lapse.requests r WHERE reach IS NOT NULL AND state <> 'cancelled' ORDER BY id",
 ];
 
 /// Gives each record to `write`, all as of one moment and a thousand in memory at a time.

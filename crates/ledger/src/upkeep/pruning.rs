@@ -12,7 +12,7 @@ const STATEMENTS: [&str; 5] = [
     "DELETE FROM lapse.requests WHERE id = ANY(ARRAY(
          SELECT id FROM lapse.requests r
          WHERE greatest(received_at, finished_at) < lapse.now() - $1::interval AND received_at < lapse.now() - $1::interval
-           AND (state IN ('refused', 'completed') OR state = 'follows' AND NOT EXISTS (
+           AND (state IN ('refused', 'completed', 'cancelled') OR state = 'follows' AND NOT EXISTS (
                SELECT FROM lapse.subjects s WHERE s.state IN ('scheduled', 'erasing', 'deferred')
                AND s.kind = CASE WHEN subject ? 'account_id' THEN 'account' ELSE 'workspace' END
                AND s.id = coalesce(subject->>'account_id', subject->>'workspace_id')))

@@ -13,7 +13,7 @@ use crate::subjects::SubjectId;
 
 /// A run whose message was lost, say with a purged queue, is woken again after this long. It is
 /// longer than all the default retries together.
-pub(super) const WAKE_AGAIN_AFTER: Duration = Duration::from_secs(600);
+pub(crate) const WAKE_AGAIN_AFTER: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "work", rename_all = "snake_case")]

@@ -38,6 +38,7 @@ pub async fn take(tx: &mut Tx, id: Uuid) -> Result<Option<Turn>> {
     }
     let sql = "UPDATE lapse.runs
          SET state = 'running', finished_at = NULL, turn = turn + 1, run_again = false,
+             started_at = least(started_at, lapse.now()),
              waits_for = CASE WHEN state = 'waiting' THEN waits_for END, detail = CASE WHEN state = 'waiting' THEN detail END,
              wake_on = NULL, wake_at = clock_timestamp() + make_interval(secs => $2)
          WHERE id = $1 AND state <> 'completed'

@@ -23,6 +23,10 @@ pub enum Wait {
     /// The database may have gone back in time, and the holds worker has yet to look in the journal.
     Journal,
     Pause,
+    /// The database's clock and the worker's disagree.
+    Clock,
+    /// A request has ended access, and the rest of it needs an operator's release.
+    Brake,
     Lock,
     Redis,
     Replica,
@@ -51,6 +55,10 @@ impl Wait {
             Self::Blocker => "a dead letter of the holds queue: see `lapse blocker list`",
             Self::Journal => "the holds worker, to bring back any holds that a failover has lost",
             Self::Pause => "`lapse resume`",
+            Self::Clock => {
+                "the clocks of the database and the worker, which are over 10 minutes apart"
+            }
+            Self::Brake => "an operator: see `lapse brake list`",
             Self::Lock => "a lock that the application holds",
             Self::Redis => "Redis: see the worker's log",
             Self::Replica => "a replica that is behind, or whose lag Lapse may not see",
@@ -82,8 +90,8 @@ pub enum Until {
     Woken,
 }
 
-/// Leaves the run for any replica to continue. If it was woken during this turn, it goes on at once. After a hold or
-/// a confirmation it starts from its beginning, since the rows that it has passed may be due by then.
+/// Leaves the run for any replica to continue. If it was woken during this turn, it goes on at once. After a hold, the
+/// brake or a confirmation it starts from its beginning, since the rows that it has passed may be due by then.
 pub async fn wait(tx: &mut Tx, run: Uuid, cause: Wait, until: Until) -> Result<()> {
     let (seconds, time) = match until {
         Until::Delay(delay) => (Some(delay.as_secs_f64()), None),
@@ -95,7 +103,7 @@ pub async fn wait(tx: &mut Tx, run: Uuid, cause: Wait, until: Until) -> Result<(
              wake_at = clock_timestamp() + make_interval(secs => CASE WHEN run_again THEN 0 ELSE $4::float8 END)
          WHERE id = $1";
     tx.run(sql, (run, cause, cause.in_words(), seconds, time)).await?;
-    if matches!(cause, Wait::Hold | Wait::Confirmation) {
+    if matches!(cause, Wait::Hold | Wait::Confirmation | Wait::Brake) {
         let sql = "UPDATE lapse.runs SET checkpoint = NULL, chunk = NULL WHERE id = $1";
         tx.run(sql, (run,)).await?;
     }
@@ -112,6 +120,8 @@ pub enum Wake<'a> {
     RunEnded(&'a Work),
     /// An operator has confirmed this request.
     Confirmed(Uuid),
+    /// These requests no longer wait at the brake.
+    Unbraked(&'a [Uuid]),
     /// Some objects have gone, and may have been a request's last.
     ObjectsRemoved,
     /// A hold, an order or a blocker has ended. The caller holds the fence exclusively.
@@ -152,6 +162,10 @@ pub async fn wake(tx: &mut Tx, cause: Wake<'_>) -> Result<()> {
             tx.count(sql, (Json(work),)).await?
         }
         Wake::Confirmed(request) => tx.count(sql!("{WAKE} WHERE id = $1"), (request,)).await?,
+        Wake::Unbraked(requests) => {
+            tx.count(sql!("{RESTART} WHERE id = ANY($1) AND state <> 'completed'"), (requests,))
+                .await?
+        }
         Wake::ObjectsRemoved => {
             let sql = sql!(
                 "{WAKE} WHERE {OF_OPEN_REQUEST} AND {ASLEEP} AND waits_for = 'objects'

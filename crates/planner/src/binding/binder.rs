@@ -1,13 +1,15 @@
 //! Resolves each dataset, and notes the names that fail.
 
 use lapse_events::SubjectKind;
-use lapse_policy::{self as policy, KeyPath, Policy, Problem, Retention, Rewrite};
+use lapse_policy::{
+    self as policy, Concern, Extract, KeyPath, Policy, Problem, Retention, Rewrite,
+};
 
 use super::names::{
     Found, column, error, file, folder, hold_flag, key, out_of_reach, reading, table,
 };
-use crate::catalog::{Catalog, Table};
-use crate::model::{Assignment, Clock, Dataset, Key, Model, Span};
+use crate::catalog::{Catalog, Kind, Table, is_utc};
+use crate::model::{Assignment, Clock, Dataset, Key, Model, Span, Written};
 
 pub(super) struct Binder<'a> {
     pub(super) policy: &'a Policy,
@@ -34,6 +36,9 @@ impl<'a> Binder<'a> {
             let fault = self.unresolved.last().cloned();
             return Dataset { fault, ..named };
         };
+        let stated_zone = policy.time_zone_of(declared);
+        let zone = stated_zone.filter(|zone| !is_utc(zone)).cloned();
+        let table = &in_zone(table, &zone);
         for (cause, fix) in &table.obstacles {
             let message = format!("{} {cause}", table.label());
             self.unresolved.push(Problem::error(at.clone(), message).fix(*fix));
@@ -42,16 +47,23 @@ impl<'a> Binder<'a> {
         if kind.is_some() && key.is_some() {
             self.note(Key::of(policy, catalog, name));
         }
-        let created = self.created(table, at.join("created"), declared);
+        let created =
+            Clock { zone: zone.clone(), ..self.created(table, at.join("created"), declared) };
         let from_year_end = declared.counts_from.is_some();
-        let mut clock = Clock { readings: Vec::new(), from_year_end };
+        let mut clock = Clock { readings: Vec::new(), from_year_end, zone };
         for name in &declared.clock.0 {
             let reading = self.note(reading(table, at.join("clock"), name, declared));
             clock.readings.extend(reading.map(|reading| (name.clone(), reading)));
         }
         let flag = declared.hold_flag.as_ref();
-        let hold_flag =
-            flag.and_then(|name| self.note(hold_flag(table, at.join("hold_flag"), name)));
+        // A flag that a migration has brought keeps its rows until somebody says that it is none.
+        let is_open = |own: &String| {
+            !declared.revoke && !policy.accept.has(Concern::HoldFlag, &format!("{name}.{own}"))
+        };
+        let hold_flag = match flag {
+            Some(name) => self.note(hold_flag(table, at.join("hold_flag"), name)),
+            None => table.legal_hold_flag().map(|own| own.name.clone()).filter(is_open),
+        };
         let disable = kind.map_or(Vec::new(), |kind| self.disabling(table, kind));
         let (fault, known) = (self.unresolved.get(known).cloned(), self.unresolved.len());
 
@@ -65,10 +77,17 @@ impl<'a> Binder<'a> {
         let is_new = |rule: &&Assignment| !declared.anonymize.contains_key(&rule.column.name);
         rewrite.extend(disable.iter().filter(is_new).cloned());
 
-        // No deletion depends on `extract_columns`, so a missing one is no fault.
-        let missing = declared.extract_columns.keys().filter_map(|name| {
-            column(table, at.join("extract_columns").join(name.as_str()), name).err()
+        // No deletion depends on the columns of an extract, so a missing one is no fault.
+        let named_columns = declared.extract_columns.keys();
+        let named_columns = named_columns.map(|name| (at.join("extract_columns").join(name), name));
+        let listed = declared.links.iter().enumerate().flat_map(|(index, link)| {
+            let names =
+                if let Some(Extract::Columns(names)) = &link.extract { &names[..] } else { &[] };
+            let at = at.join("links").join(index).join("extract");
+            names.iter().map(move |name| (at.clone(), name))
         });
+        let missing =
+            named_columns.chain(listed).filter_map(|(at, name)| column(table, at, name).err());
         self.model.problems.extend(missing.map(|problem| *problem));
 
         let inbound = catalog.foreign_keys.iter().filter(|key| key.parent == table.oid);
@@ -80,7 +99,11 @@ impl<'a> Binder<'a> {
             created,
             delete_after: declared.delete_after.as_ref().map(|after| span(policy, after)),
             anonymize_after: declared.anonymize_after.as_ref().map(|after| span(policy, after)),
-            expire_if: declared.expire_if.clone(),
+            expire_if: declared
+                .expire_if
+                .as_ref()
+                .map(|text| Written::new(text, name, table, catalog)),
+            unstated_zone: catalog.time_zone.clone().filter(|_| stated_zone.is_none()),
             delete_only_anonymized: declared.delete_only_anonymized,
             drops_partitions: declared.drop_partitions,
             floor: declared.keep_at_least,
@@ -114,7 +137,7 @@ impl<'a> Binder<'a> {
         let read =
             |name: &String| Some((name.clone(), self.note(reading(table, at, name, declared))?));
         let readings = Vec::from_iter(name.and_then(read));
-        Clock { readings, from_year_end: false }
+        Clock { readings, ..Clock::default() }
     }
 
     /// What a request writes into each `clearable` column: its `anonymize` value, or else NULL.
@@ -154,6 +177,16 @@ impl<'a> Binder<'a> {
         };
         rules.filter_map(|(name, rule)| self.note(assignment(name, &rule))).collect()
     }
+}
+
+fn in_zone(table: &Table, zone: &Option<String>) -> Table {
+    let mut table = table.clone();
+    for column in &mut table.columns {
+        if matches!(column.kind(), Kind::Timestamp | Kind::Date) {
+            column.time_zone.clone_from(zone);
+        }
+    }
+    table
 }
 
 fn span(policy: &Policy, retention: &Retention) -> Span {

@@ -168,7 +168,7 @@ impl Binder<'_> {
             element: None,
             owns_parent: declared.owns_parent,
             is_optional: declared.optional,
-            extract: declared.extract,
+            extract: declared.extract.clone(),
             ignore_case: declared.ignore_case,
             ghost: declared.ghost.clone(),
             holds_id,

@@ -4,7 +4,7 @@ use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_policy::{KeyPath, Problem, Rewrite};
 
 use super::binder::Binder;
-use crate::model::Members;
+use crate::model::{Members, Written};
 
 impl Binder<'_> {
     /// Without `[members]`, an account that links to a workspace is its own membership.
@@ -37,10 +37,11 @@ impl Binder<'_> {
         let disable = self.assignments(&table, at.join("disable"), rules);
         let own_fault = &mut self.model.datasets[id.0].own_fault;
         *own_fault = own_fault.take().or(self.unresolved.get(known).cloned());
+        let admin_if = declared.and_then(|members| members.admin_if.as_ref());
         self.model.members = Some(Members {
             dataset: id,
             account_link,
-            admin_if: declared.and_then(|members| members.admin_if.clone()),
+            admin_if: admin_if.map(|text| Written::new(text, name, &table, self.catalog)),
             disable: if disable.is_empty() { of_accounts } else { disable },
         });
     }

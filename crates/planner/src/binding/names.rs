@@ -64,9 +64,10 @@ pub(super) fn reading(
     declared: &policy::Dataset,
 ) -> Found<Reading> {
     let column = column(table, at.clone(), name)?;
+    if let Some(reading) = Reading::of(column.kind()) {
+        return Ok(reading);
+    }
     let fix = match (column.kind(), declared.clock_unit) {
-        (Kind::Timestamp | Kind::Date, _) => return Ok(Reading::Local),
-        (Kind::TimestampTz, _) => return Ok(Reading::Zoned),
         (Kind::Integer { .. }, Some(unit)) => return Ok(Reading::Epoch(unit)),
         (Kind::Integer { .. }, None) => "set `clock_unit` to \"seconds\" or \"milliseconds\"",
         _ => "use a timestamp, a date or an integer",

@@ -2,6 +2,7 @@
 
 use lapse_policy::{Constant, Rewrite, Template};
 
+use super::clock::in_zone;
 use crate::catalog::{Column, Kind};
 use crate::sql::{Cond, Now, ROW, Row, ident, in_pattern, joined, literal};
 
@@ -112,7 +113,10 @@ impl Assignment {
             Value::Now if self.column.kind() == Kind::TimestampTz => {
                 format!("{Now} AT TIME ZONE 'UTC'")
             }
-            Value::Now => Now.to_string(),
+            Value::Now => match &self.column.time_zone {
+                Some(zone) => in_zone(&Now.to_string(), zone),
+                None => Now.to_string(),
+            },
             Value::Constant(text) => literal(text),
             // A json column that needs no change keeps its spelling.
             Value::Paths(_) | Value::Around(..) => {
@@ -134,7 +138,14 @@ impl Assignment {
             Value::Null => format!("{column} IS NULL"),
             Value::Shortened => return Cond::FALSE,
             // The column may round up, and a trigger may write its own "now".
-            Value::Now => format!("{column} <= greatest(lapse.now(), now()) + interval '1 minute'"),
+            Value::Now => match &self.column.time_zone {
+                // Its clocks may have been put back an hour since.
+                Some(zone) => format!(
+                    "{column} <= greatest(lapse.now(), now()) AT TIME ZONE {} + interval '61 minutes'",
+                    literal(zone)
+                ),
+                None => format!("{column} <= greatest(lapse.now(), now()) + interval '1 minute'"),
+            },
             Value::Paths(_) | Value::Around(..) => {
                 format!("{} IS NOT DISTINCT FROM {column}::jsonb", document(&column, &self.value))
             }

@@ -6,6 +6,7 @@ use lapse_policy::{KeyPath, Period, Problem, Setting};
 use super::assignment::{Assignment, all_in_place};
 use super::clock::Clock;
 use super::key::{IdValue, Key};
+use super::written::Written;
 use crate::catalog::{Column, ForeignKey, Table};
 use crate::sql::{Cond, ROW, Row, ident, joined, literal};
 
@@ -61,7 +62,9 @@ pub struct Dataset {
     /// A child with the period "never" keeps its parent from expiring. A child with no period doesn't.
     pub delete_after: Option<Span>,
     pub anonymize_after: Option<Span>,
-    pub expire_if: Option<String>,
+    pub expire_if: Option<Written>,
+    /// The database's zone, if that is not UTC and the policy doesn't say which zone the rows' times are in.
+    pub(crate) unstated_zone: Option<String>,
     pub(crate) delete_only_anonymized: bool,
     pub(crate) drops_partitions: bool,
     pub floor: Option<Period>,
@@ -164,6 +167,11 @@ impl Dataset {
         let columns = joined(self.key.iter().map(|column| row.column(&column.name)), ", ");
         let composite = (!columns.is_empty()).then(|| format!("ROW({columns})::text"));
         self.id_value(row).map(|id| id.text).or(composite)
+    }
+
+    /// Whether the row meets its `expire_if`, or there is none.
+    pub fn may_expire(&self, row: Row) -> Cond {
+        Cond::all(self.expire_if.as_ref().map(|condition| condition.test(row)))
     }
 
     /// What a court order's period counts from.

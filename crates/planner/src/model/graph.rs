@@ -8,6 +8,7 @@ use lapse_policy::{OnDelete, Problem};
 use super::assignment::{Assignment, all_in_place};
 use super::dataset::{Dataset, DatasetId, LinkId};
 use super::link::Link;
+use super::written::Written;
 use crate::sql::{Cond, Row};
 
 #[derive(Debug, Default)]
@@ -27,7 +28,7 @@ pub struct Members {
     pub dataset: DatasetId,
     /// `None` where those rows are the accounts themselves.
     pub(crate) account_link: Option<LinkId>,
-    pub admin_if: Option<String>,
+    pub admin_if: Option<Written>,
     pub disable: Vec<Assignment>,
 }
 

@@ -1,6 +1,6 @@
 //! How a child row names its parent.
 
-use lapse_policy::{Constant, OnDelete};
+use lapse_policy::{Constant, Extract, OnDelete};
 
 use super::assignment::{Assignment, JsonPath, all_in_place};
 use super::dataset::DatasetId;
@@ -23,7 +23,7 @@ pub struct Link {
     pub element: Option<Box<Link>>,
     pub owns_parent: bool,
     pub is_optional: bool,
-    pub extract: Option<bool>,
+    pub extract: Option<Extract>,
     pub ignore_case: bool,
     pub ghost: Option<Constant>,
     /// Whether the child's one column holds the parent's id, which saves looking the parent up and

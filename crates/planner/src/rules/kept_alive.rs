@@ -98,8 +98,8 @@ impl Rule for KeptAlive<'_> {
             State::DueByTenantSetting(_) => Cond::TRUE,
             _ => return Cond::TRUE,
         };
-        let is_due_anyway =
-            (state == State::Top).then(|| self.periods.without_tenants().is_due(self.top, from));
+        let is_due_anyway = (state == State::Top)
+            .then(|| self.periods.without_tenants().for_outer_row().is_due(self.top, from));
         Cond::any(is_due_anyway).not().and(crosses)
     }
 }

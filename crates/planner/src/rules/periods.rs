@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use lapse_events::SubjectKind;
 use lapse_policy::{Period, Setting};
 
+use super::earlier::{Earlier, Expiry};
 use super::ownership::Claim;
 use super::targets::{ORDERS, Shapes};
 use crate::model::{DatasetId, IdValue, Model, Span};
@@ -18,11 +19,21 @@ pub struct Periods<'a> {
     pub(super) chosen: BTreeMap<String, Period>,
     /// Where the `delete_after` orders start.
     pub(super) shortened: Shapes,
+    /// The replaced policies whose periods still count.
+    pub(super) earlier: &'a [Earlier],
+    /// Set to ask about a row from within a query on another table.
+    is_outer: bool,
 }
 
 impl<'a> Periods<'a> {
     pub(crate) fn of_policy(model: &'a Model) -> Self {
-        Self { model, chosen: BTreeMap::new(), shortened: Shapes::default() }
+        Self {
+            model,
+            chosen: BTreeMap::new(),
+            shortened: Shapes::default(),
+            earlier: &[],
+            is_outer: false,
+        }
     }
 
     /// The periods as if every setting had been chosen. A plan's steps must not depend on what is chosen at the moment.
@@ -39,7 +50,11 @@ impl<'a> Periods<'a> {
     /// As if no workspace had chosen a period, or been named by an order.
     pub(super) fn without_tenants(&self) -> Self {
         let shortened = self.shortened.without(self.model.root(SubjectKind::Workspace));
-        Self { shortened, ..Self::of_policy(self.model) }
+        Self { shortened, earlier: self.earlier, ..Self::of_policy(self.model) }
+    }
+
+    pub(super) fn for_outer_row(self) -> Self {
+        Self { is_outer: true, ..self }
     }
 
     /// Past `delete_after` and the floor, or else past a court's date.
@@ -55,15 +70,38 @@ impl<'a> Periods<'a> {
             self.is_past(id, row, dataset.delete_after.as_ref()),
             dataset.is_past_floor(row),
             Cond::all(anonymized),
+            self.was_due(id, row, true),
         ]);
-        Cond::any([by_policy, self.is_past_order(id, row)])
-            .and(Cond::written(dataset.expire_if.as_ref()))
+        Cond::any([by_policy, self.is_past_order(id, row)]).and(self.may_expire(id, row))
     }
 
     pub fn is_due_for_anonymizing(&self, id: DatasetId, row: Row) -> Cond {
         let dataset = &self.model[id];
         self.is_past(id, row, dataset.anonymize_after.as_ref())
-            .and(Cond::written(dataset.expire_if.as_ref()))
+            .and(self.was_due(id, row, false))
+            .and(self.may_expire(id, row))
+    }
+
+    fn may_expire(&self, id: DatasetId, row: Row) -> Cond {
+        match &self.model[id].expire_if {
+            Some(condition) if self.is_outer => condition.test_outer(row),
+            _ => self.model[id].may_expire(row),
+        }
+    }
+
+    /// Whether each replaced policy has had its day, or would have made the row due too.
+    fn was_due(&self, id: DatasetId, row: Row, deletes: bool) -> Cond {
+        Cond::all(self.earlier.iter().map(|earlier| match earlier.expiry(id, deletes) {
+            Expiry::NoSooner => Cond::TRUE,
+            Expiry::Different => earlier.has_ended(),
+            Expiry::Sooner(old) => {
+                let periods =
+                    Periods { chosen: self.chosen.clone(), ..Periods::of_policy(&earlier.model) };
+                let dataset = &earlier.model[old];
+                let span = if deletes { &dataset.delete_after } else { &dataset.anonymize_after };
+                Cond::any([earlier.has_ended(), periods.is_past(old, row, span.as_ref())])
+            }
+        }))
     }
 
     /// Whether a request or a cascade may touch the row.

@@ -12,6 +12,7 @@ use std::collections::BTreeSet;
 pub use self::coverage::{Coverage, LineageTest};
 use self::coverage::{Marks, State};
 use super::cleanup_owner::CleanupOwner;
+use super::earlier::Earlier;
 use super::periods::Periods;
 use super::targets::{HoldShape, ORDERS, Shapes, Targets, Terms};
 use super::walk::Stages;
@@ -23,6 +24,7 @@ use crate::sql::{Cond, ROW, Row, literal};
 pub struct Holds<'a> {
     model: &'a Model,
     shapes: Shapes,
+    /// Whether hold flags count, and what a replaced policy still keeps.
     heeds_flags: bool,
     /// Where the orders of both kinds start.
     orders: Shapes,
@@ -46,6 +48,12 @@ impl<'a> Holds<'a> {
         self.periods.shortened = Shapes::resolve(self.model, delete_orders)?;
         self.periods.chosen = settings.iter().cloned().collect();
         Ok(self)
+    }
+
+    /// Adds the policies that were replaced less than a day ago.
+    pub fn after(mut self, earlier: &'a [Earlier]) -> Self {
+        self.periods.earlier = earlier;
+        self
     }
 
     /// `found` has the dataset and the link of each kind of entry in `lapse.loose_ends`.
@@ -129,7 +137,10 @@ impl<'a> Holds<'a> {
 
     /// The search for every kind of protection. It is `None` if there is none, which saves searching a large schema.
     fn everything(&self) -> Option<Coverage<'_>> {
-        let has_flags = || self.model.datasets.iter().any(|dataset| dataset.hold_flag.is_some());
+        let has_flags = || {
+            self.model.datasets.iter().any(|dataset| dataset.hold_flag.is_some())
+                || self.periods.earlier.iter().any(Earlier::keeps_any)
+        };
         let by_ledger = Coverage::new(self.model, &self.shapes, Targets::Held(Cond::TRUE));
         let marked = Coverage { marks: Some(self), ..by_ledger };
         match self.shapes.is_empty() && self.orders.is_empty() {
@@ -154,6 +165,10 @@ impl<'a> Holds<'a> {
             Cond::exists("lapse.flags", Row::Named("f"), Cond::Sql(names))
         });
         Cond::Sql(row.column(flag)).and(Cond::any(is_lapses).not())
+    }
+
+    fn is_kept_by_earlier_policy(&self, id: DatasetId, row: Row) -> Cond {
+        Cond::any(self.periods.earlier.iter().map(|earlier| earlier.keeps(self.model, id, row)))
     }
 
     /// The search for the orders whose period the row is younger than. A row with no age of its own goes by a parent
@@ -188,7 +203,9 @@ impl<'a> Holds<'a> {
 
 impl Marks for Holds<'_> {
     fn marks(&self, id: DatasetId, row: Row, state: State) -> Vec<Cond> {
-        let flag = self.heeds_flags.then(|| self.is_flagged(id, row));
+        let flag = self.heeds_flags.then(|| {
+            Cond::any([self.is_flagged(id, row), self.is_kept_by_earlier_policy(id, row)])
+        });
         let orders = self.running_orders(id, row, state);
         let ordered = orders.map(|orders| orders.covering(id, state.goes_by_owners()).test(row));
         flag.into_iter().chain(ordered).collect()

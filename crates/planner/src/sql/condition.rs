@@ -71,11 +71,6 @@ impl Cond {
         }
     }
 
-    /// A condition that the policy wrote. The line break ends a trailing `--` comment.
-    pub fn written(condition: Option<&String>) -> Self {
-        Self::all(condition.map(|condition| Self::Sql(format!("({condition}\n)"))))
-    }
-
     pub fn exists(table: &str, row: Row, condition: Self) -> Self {
         if condition == Self::FALSE {
             return Self::FALSE;

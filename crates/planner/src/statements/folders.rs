@@ -5,7 +5,7 @@ use lapse_policy::Root;
 
 use crate::catalog::{Column, Kind};
 use crate::model::{Dataset, DatasetId, Folder, Model};
-use crate::sql::{Cond, Entries, ROW, Statement, in_pattern, literal};
+use crate::sql::{Cond, Entries, Keys, ROW, Statement, in_pattern, literal};
 
 impl Model {
     /// The row's folder, or NULL if it lacks a value. A value with a slash could lead into another row's folder, so it
@@ -59,6 +59,28 @@ impl Model {
              FROM lapse.objects, generate_series(1, length(key)) place\n\
              WHERE id = ANY({Entries}) AND substr(key, place, 1) = '/')\n{selects}"
         )))
+    }
+
+    /// Selects each of the folders in `$keys` that is a row's or an account's, and whether that row passes the test.
+    /// `None` if nothing has a folder.
+    pub fn owners_of_folders(&self, test: impl Fn(DatasetId) -> Cond) -> Option<Statement> {
+        let select = |id: DatasetId, folder: &Folder| {
+            let is_its = Cond::Sql(format!("{} = given.folder", self.folder(&self[id], folder)));
+            let may_be_its =
+                Cond::Sql(format!("starts_with(given.folder, {})", literal(&folder.start)));
+            format!(
+                "SELECT given.folder, {} FROM unnest({Keys}) given (folder), {} {ROW}\nWHERE {}",
+                test(id).is_true(),
+                self[id].table.sql(),
+                Cond::all([may_be_its, self.lookup(&self[id], folder), is_its])
+            )
+        };
+        let mut selects = Vec::new();
+        for (id, dataset) in self.ids().zip(&self.datasets) {
+            let own = dataset.own_folder().filter(|_| dataset.kind == Some(SubjectKind::Account));
+            selects.extend(dataset.folders.iter().chain(&own).map(|folder| select(id, folder)));
+        }
+        Statement::union(selects)
     }
 
     /// A folder that is being emptied spares those inside it. Any other object may go from the folder of a row that it was a

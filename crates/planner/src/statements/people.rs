@@ -4,14 +4,7 @@ use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_policy::Mail;
 
 use crate::model::{DatasetId, Model};
-use crate::sql::{Cond, Ids, Leaver, ROW, Statement};
-
-/// Neither the account nor the workspace of the row `member` is going, and nobody has removed the one from the other.
-const IS_STAYING: &str = "workspace_id IS NOT NULL AND NOT EXISTS (
-    SELECT FROM lapse.subjects s WHERE s.state <> 'active' AND s.gone_at IS NULL AND (s.kind, s.id) IN (
-        ('account', member.account_id COLLATE \"C\"), ('workspace', member.workspace_id COLLATE \"C\")))
-    AND NOT EXISTS (SELECT FROM lapse.requests q WHERE q.state IN ('open', 'unconfirmed', 'deferred')
-        AND q.reach @> jsonb_build_object('reach', 'departure', 'account', member.account_id, 'workspace', member.workspace_id))";
+use crate::sql::{Cond, Ids, ROW, Statement};
 
 impl Model {
     /// Selects the id of every workspace that is not being erased.
@@ -36,22 +29,8 @@ impl Model {
         self.memberships_of(Workspace, Cond::TRUE)
     }
 
-    /// Selects the workspaces in which these accounts are admins, and are not about to leave.
-    pub fn administered(&self) -> Option<Statement> {
-        let admins = self.memberships_of(Account, self.is_admin()?)?;
-        Some(staying(&admins, ""))
-    }
-
-    /// Selects those of these workspaces in which members would stay, and no admin, if `$leaver` left.
-    pub fn without_admin(&self) -> Option<Statement> {
-        let is_another = format!("account_id <> {Leaver} AND ");
-        let members = staying(&self.members()?, &is_another);
-        let admins = staying(&self.admins()?, &is_another);
-        Some(Statement(format!("{}\nEXCEPT\n{} ORDER BY 1", members.0, admins.0)))
-    }
-
-    fn is_admin(&self) -> Option<Cond> {
-        Some(Cond::written(Some(self.members.as_ref()?.admin_if.as_ref()?)))
+    pub(super) fn is_admin(&self) -> Option<Cond> {
+        Some(self.members.as_ref()?.admin_if.as_ref()?.test(ROW))
     }
 
     fn memberships_of(&self, kind: SubjectKind, condition: Cond) -> Option<Statement> {
@@ -93,10 +72,4 @@ impl Model {
         let rows = self[id].id_value(ROW)?.is_among(Ids).and(condition);
         Some(Statement(self[id].select(columns, &rows)))
     }
-}
-
-/// Selects the workspaces of the memberships that stay. `filter` is empty, or a condition that ends in AND.
-fn staying(memberships: &Statement, filter: &str) -> Statement {
-    memberships
-        .between("SELECT workspace_id FROM (", &format!(") member WHERE {filter}{IS_STAYING}"))
 }

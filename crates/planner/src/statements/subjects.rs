@@ -28,6 +28,20 @@ impl Model {
         )))
     }
 
+    /// Counts the subjects that there were 24 hours ago, or have come since. Past a million it takes PostgreSQL's estimate.
+    pub fn population(&self, kind: SubjectKind) -> Option<Statement> {
+        let table = &self[self.root(kind)?].table;
+        let stores = joined(table.with_partitions().iter().map(u32::to_string), ", ");
+        Some(Statement(format!(
+            "SELECT CASE WHEN found < 1000000 THEN found ELSE greatest(found, (
+                 SELECT sum(reltuples)::bigint FROM pg_class WHERE oid IN ({stores}) AND relkind = 'r')) END + (
+                 SELECT count(*) FILTER (WHERE gone_at > since) - count(*) FILTER (WHERE has_shell AND erased_at <= since)
+                 FROM lapse.subjects, (SELECT lapse.now() - interval '24 hours') ago (since) WHERE kind = '{kind}')
+             FROM (SELECT count(*) FROM (SELECT FROM {} LIMIT 1000000) sample) counted (found)",
+            table.sql()
+        )))
+    }
+
     /// Whether a subject's row says when it was created.
     pub fn is_dated(&self, kind: SubjectKind) -> bool {
         self.root(kind).is_some_and(|root| self[root].created.is_set())

@@ -16,12 +16,13 @@ impl Check<'_> {
 
     fn disclosure(&mut self, name: &str, dataset: &Dataset) {
         let at = KeyPath::dataset(name);
-        if let Some(kind) = self.policy.kind_of(name).filter(|_| dataset.confidential) {
+        let is_confidential = dataset.confidential == Some(true);
+        if let Some(kind) = self.policy.kind_of(name).filter(|_| is_confidential) {
             let message = format!("the {kind}s themselves can't be confidential");
             let fix = "name their secret columns in `extract_columns`";
             self.error(at.join("confidential"), message, fix);
         }
-        if dataset.extract == Some(true) && (dataset.confidential || dataset.revoke) {
+        if dataset.extract == Some(true) && (is_confidential || dataset.revoke) {
             let message = "no extract has credentials or confidential rows";
             self.error(at.join("extract"), message, "remove this key");
         }

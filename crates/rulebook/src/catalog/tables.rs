@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use lapse_ledger::{Result, Tx};
-use lapse_planner::catalog::{Catalog, Column, ForeignKey, Store, Table};
+use lapse_planner::catalog::{Catalog, Column, ForeignKey, Store, Table, is_utc};
 use sqlx::Row;
 use sqlx::postgres::types::Oid;
 
@@ -108,6 +108,15 @@ const OUT_OF_REACH: &str = "
 const SEARCH_PATH: &str = "SELECT current_schemas(false)::text[]";
 const ROLE: &str = "SELECT current_user::text, ARRAY(SELECT nspname::text FROM pg_namespace WHERE NOT has_schema_privilege(oid, 'USAGE'))";
 
+/// The zones that the application's sessions may start in: those set for its roles, and the default. Lapse's own
+/// sessions ask for UTC, which hides the server's setting. `initdb` gives the log the same zone, so that stands in.
+const TIME_ZONES: &str = "
+    WITH given AS (
+        SELECT setdatabase, setrole, substr(setting, 10) AS zone FROM pg_db_role_setting, unnest(setconfig) setting
+        WHERE setting ILIKE 'timezone=%' AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database())))
+    SELECT ARRAY(SELECT zone FROM given WHERE setrole <> 0) || coalesce(
+        (SELECT zone FROM given WHERE setrole = 0 ORDER BY setdatabase DESC LIMIT 1), current_setting('log_timezone'))";
+
 /// The tables are in the order of their oids.
 pub(super) async fn read(tx: &mut Tx, is_full: bool) -> Result<Catalog> {
     let mut tables: BTreeMap<u32, Table> = BTreeMap::new();
@@ -176,6 +185,8 @@ pub(super) async fn read(tx: &mut Tx, is_full: bool) -> Result<Catalog> {
         });
     }
     catalog.search_path = sqlx::query_scalar(SEARCH_PATH).fetch_one(&mut **tx).await?;
+    let zones: Vec<String> = sqlx::query_scalar(TIME_ZONES).fetch_one(&mut **tx).await?;
+    catalog.time_zone = zones.into_iter().rfind(|zone| !is_utc(zone));
     for (name, sources, may_select) in
         fetch::<(String, Vec<Oid>, bool)>(tx, MATERIALIZED_VIEWS).await?
     {

@@ -5,10 +5,11 @@ use lapse_planner::model::{DatasetId, OrphanKind, Span};
 use lapse_planner::rules::{
     CleanupOwner, Coverage, Deletion, Holds, LineageTest, Shapes, Targets, Walk,
 };
-use lapse_planner::sql::{Cond, ROW, Statement};
+use lapse_planner::sql::{Cond, ROW, Statement, literal};
 use lapse_planner::statements::{any_of, is_among};
 use lapse_policy::Period;
 
+use super::audience::Audience;
 use crate::reason::KeepReason;
 
 /// What the erasure of one kind of subject leaves.
@@ -25,7 +26,7 @@ impl<'a> Remains<'a> {
     }
 
     /// For each reason, selects its code, the number of rows, and when the last of them may go, if that is known.
-    pub(super) fn by_reason(&self, id: DatasetId) -> Option<Statement> {
+    pub(super) fn by_reason(&self, id: DatasetId, audience: &dyn Audience) -> Option<Statement> {
         let dataset = &self.erasure.model[id];
         let ways = Some(self.in_scope(id).selections(ROW)).filter(|ways| !ways.is_empty())?;
         let period = match &dataset.delete_after {
@@ -33,15 +34,21 @@ impl<'a> Remains<'a> {
             Some(Span::Setting(_, setting)) => setting.default.0.map(|_| setting.max),
             None => None,
         };
+        // Until the row meets its `expire_if`, nobody can say when it goes.
+        let is_known = Cond::all(period.map(|_| dataset.may_expire(ROW)));
         let end = |period: Period| format!("max(clock) + interval '{period}', ");
+        let own_reasons = [KeepReason::Policy, KeepReason::Floor, KeepReason::Immutable];
+        let own_reasons = own_reasons.map(|reason| literal(&reason.code())).join(", ");
         Some(Statement::new(format!(
             "SELECT reason, count(*), CASE WHEN bool_and(isfinite(clock) IS TRUE) THEN greatest({}NULL::timestamp) END\n\
-             FROM (SELECT {}, {} FROM {} {ROW} WHERE {}) found (reason, clock) GROUP BY 1 ORDER BY 1",
+             FROM (SELECT {}, CASE WHEN {is_known} THEN {} END, {} FROM {} {ROW} WHERE {}) found (reason, clock, is_seen)\n\
+             WHERE is_seen OR reason IN ({own_reasons}) GROUP BY 1 ORDER BY 1",
             String::from_iter(period.into_iter().chain(dataset.floor).map(end)),
             self.reason(id),
             dataset.clock.start(ROW),
+            audience.may_see_shell(&self.holds.periods, id).is_true(),
             dataset.table.sql(),
-            is_among(&any_of(dataset, ways))
+            is_among(&any_of(dataset, ways)).and(audience.may_see(id))
         )))
     }
 

@@ -1,15 +1,15 @@
 //! `account.deletion_cancelled` and `workspace.restored`.
 
-use lapse_eraser::access;
 use lapse_events::{Actor, Id, SubjectKind};
 use lapse_ledger::answers::Answer;
+use lapse_ledger::brake;
 use lapse_ledger::subjects::history::{self, Action};
 use lapse_ledger::subjects::{State, transitions};
-use tracing::Span;
 
-use super::Context;
-use super::subject::{announce_deletions, permitted, record_for_event};
+use super::subject::{permitted, record_for_event};
+use super::{Context, last_admin};
 use crate::failure::{NotApplied, Outcome, give_up};
+use crate::standing::{Standing, follow_history};
 
 pub(super) async fn handle(
     kind: SubjectKind,
@@ -20,27 +20,23 @@ pub(super) async fn handle(
     let Context { tx, rulebook, event, time, .. } = context;
     let subject = permitted(rulebook, kind, id, actor)?;
     let id = subject.id.as_str();
+    last_admin::reconsider(tx, rulebook, kind, subject.ids(), time).await?;
     let record = transitions::lock(tx, kind, &[(id, tx.traceparent())]).await?.remove(0);
     let record = record_for_event(tx, rulebook, &subject, record, time).await?;
-    if !matches!(record.state, State::Active | State::Scheduled) {
+    let has_begun = !matches!(record.state, State::Active | State::Scheduled);
+    // It comes to count if the erasure loses its pass at the brake.
+    if !has_begun || brake::is_provisional(tx, kind, id).await? {
+        history::record_events(tx, kind, &[(id, &event.identity, time)], Action::Cancel).await?;
+    }
+    if has_begun {
         give_up!(refused, "the erasure has begun");
     }
-
-    let events = [(id, &event.identity, time)];
-    let erase_after = history::record_events(tx, kind, &events, Action::Cancel).await?[0];
-    if record.state != State::Scheduled {
-        return Ok(Answer::no_op(
+    Ok(match follow_history(tx, rulebook, &subject).await? {
+        Standing::Unchanged if record.state == State::Active => Answer::no_op(
             "no deletion is scheduled; any earlier request that comes late is cancelled",
-        ));
-    } else if erase_after == record.erase_after {
-        return Ok(Answer::no_op("the deletion was asked for after this, and stands"));
-    }
-    if let Some(later) = erase_after {
-        // It cancels only an earlier request, so the grace now runs from a later one.
-        transitions::schedule(tx, kind, &[(id, later, &record.disabled)]).await?;
-        announce_deletions(tx, rulebook, kind, &[(id, later, &Span::current())]).await?;
-        return Ok(Answer::noting(vec!["a later request stands".to_owned()]));
-    }
-    access::reinstate(tx, rulebook, subject, &record.disabled).await?;
-    Ok(Answer::default())
+        ),
+        Standing::Unchanged => Answer::no_op("the deletion was asked for after this, and stands"),
+        Standing::Postponed => Answer::noting(vec!["a later request stands".to_owned()]),
+        Standing::CalledOff => Answer::default(),
+    })
 }

@@ -5,13 +5,14 @@ use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_events::incoming::DataDeletionRequested;
 use lapse_events::{Actor, Id, Scope};
 use lapse_ledger::Tx;
+use lapse_ledger::answers::Answer;
 use lapse_ledger::requests::{self, Part, Reach};
 use lapse_ledger::subjects::SubjectId;
 use lapse_planner::statements::Question;
 use lapse_policy::Grant;
 use lapse_rulebook::Rulebook;
 
-use super::{Context, scope, subject};
+use super::{Context, at_brake, scope, subject};
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::notices::look_up;
 
@@ -25,7 +26,7 @@ struct Asked<'a> {
     columns: Option<Vec<String>>,
 }
 
-pub(super) async fn handle(data: &DataDeletionRequested, context: Context<'_>) -> Outcome {
+pub(super) async fn handle(data: &DataDeletionRequested, context: Context<'_>) -> Outcome<Answer> {
     let columns = data.columns.as_ref().map(|names| names.iter().map(Id::to_string).collect());
     if columns.as_ref().is_some_and(Vec::is_empty) {
         give_up!(unreadable, "`data.columns` is empty: leave it out to delete the rows");
@@ -49,7 +50,7 @@ pub(super) async fn handle(data: &DataDeletionRequested, context: Context<'_>) -
     asked.accept(parts, context).await
 }
 
-pub(super) async fn in_an_emergency(scope: &Scope, context: Context<'_>) -> Outcome {
+pub(super) async fn in_an_emergency(scope: &Scope, context: Context<'_>) -> Outcome<Answer> {
     let asked = Asked::new(context.rulebook, scope, None)?;
     let dataset = scope.dataset().unwrap_or_default();
     if context.rulebook.policy.datasets.get(dataset).is_some_and(|d| d.emergency == Some(false)) {
@@ -151,14 +152,21 @@ impl<'a> Asked<'a> {
         Ok(())
     }
 
-    async fn accept(&self, parts: Vec<Part>, context: Context<'_>) -> Outcome {
+    async fn accept(&self, parts: Vec<Part>, context: Context<'_>) -> Outcome<Answer> {
         let Context { tx, rulebook, most_rows, event, time, .. } = context;
-        if let Some(owner) = self.of.and_then(|kind| self.subject(kind)) {
-            subject::refuse_if_outlived(tx, rulebook, &owner, time).await?;
+        let owner = self.of.and_then(|kind| self.subject(kind));
+        if let Some(owner) = &owner {
+            subject::refuse_if_outlived(tx, rulebook, owner, time).await?;
         }
         let subject =
             self.of.zip(self.ids.first()).map_or(event.data.subject(), |(kind, id)| kind.named(id));
         let request = requests::open(tx, event, subject, &self.reach(parts)).await?;
-        Ok(access::end_for_request(tx, rulebook, &request, most_rows).await?)
+        access::end_for_request(tx, rulebook, &request, most_rows).await?;
+        match owner.zip(event.data.actor()) {
+            Some((owner, actor)) => {
+                at_brake::count_request(tx, rulebook, &request, &owner, actor).await
+            }
+            None => Ok(Answer::default()),
+        }
     }
 }

@@ -13,6 +13,7 @@ use lapse_policy::Refusal;
 use lapse_rulebook::Rulebook;
 use tracing::{Instrument, Span};
 
+use super::last_admin;
 use super::subject::{self, is_about_heir, record_for_event};
 use crate::failure::{NotApplied, Outcome};
 
@@ -24,7 +25,7 @@ pub(crate) struct DeletionRequest<'a> {
     /// When the event says that it happened.
     pub(super) time: DateTime<Utc>,
     pub(crate) subject: SubjectId,
-    pub(super) has_grace: bool,
+    pub(crate) has_grace: bool,
     pub(crate) span: Span,
     pub(crate) answer: Result<Answer, Refusal>,
 }
@@ -89,6 +90,10 @@ impl RequestBatch<'_> {
         requests: Vec<&'p mut DeletionRequest<'a>>,
     ) -> Outcome<(Vec<Accepted<'p, 'a>>, Vec<Accepted<'p, 'a>>)> {
         let (tx, rulebook, kind) = (&mut *self.tx, self.rulebook, self.kind);
+        if let Some(earliest) = requests.iter().map(|request| request.time).min() {
+            let ids = Vec::from_iter(requests.iter().map(|request| request.id().to_owned()));
+            last_admin::reconsider(tx, rulebook, kind, &ids, earliest).await?;
+        }
         let ids = Vec::from_iter(requests.iter().map(|request| request.traced()));
         let records = transitions::lock(tx, kind, &ids).await?;
         let mut all = Vec::new();
@@ -142,10 +147,9 @@ impl RequestBatch<'_> {
     pub(super) async fn record_events(
         &mut self,
         accepted: &[Accepted<'_, '_>],
-        grace: &str,
+        action: Action<'_>,
     ) -> Outcome<Vec<Option<DateTime<Utc>>>> {
         let events = accepted.iter().map(|(own, _)| (own.id(), &own.event.identity, own.time));
-        let action = Action::Request { grace };
         Ok(history::record_events(self.tx, self.kind, &Vec::from_iter(events), action).await?)
     }
 

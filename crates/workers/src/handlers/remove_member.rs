@@ -3,14 +3,15 @@
 use lapse_eraser::access;
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_events::incoming::MemberRemoved;
+use lapse_ledger::answers::Answer;
 use lapse_ledger::requests::{self, Reach};
 use lapse_ledger::subjects::{SubjectId, transitions};
 
-use super::{Context, last_admin, subject};
+use super::{Context, at_brake, last_admin, subject};
 use crate::failure::Outcome;
 use crate::notices::look_up;
 
-pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcome {
+pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcome<Answer> {
     let Context { tx, rulebook, most_rows, event, time, .. } = context;
     let (workspace, is_own) = subject::workspace(rulebook, &data.workspace_id, &data.actor)?;
     let account = subject::named(rulebook, Account, &data.account_id)?.id;
@@ -21,9 +22,7 @@ pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcom
         subject::refuse_if_outlived(tx, rulebook, &owner, time).await?;
     }
 
-    let mut own = last_admin::administered(tx, rulebook, std::slice::from_ref(&account)).await?;
-    own.retain(|id| *id == workspace);
-    last_admin::refuse_to_lose(tx, rulebook, &account, own).await?;
+    last_admin::reconsider(tx, rulebook, Workspace, std::slice::from_ref(&workspace), time).await?;
     let policy = &rulebook.policy;
     if policy.members.as_ref().is_none_or(|members| members.dataset == policy.account.dataset) {
         // Here the account's own row is the membership, and is about to be disabled.
@@ -35,7 +34,9 @@ pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcom
         }
     }
     let subject = Workspace.named(&workspace);
+    let member = SubjectId { kind: Account, id: account.clone() };
     let reach = Reach::Departure { account, workspace };
     let request = requests::open(tx, event, subject, &reach).await?;
-    Ok(access::end_for_request(tx, rulebook, &request, most_rows).await?)
+    access::end_for_request(tx, rulebook, &request, most_rows).await?;
+    at_brake::count_request(tx, rulebook, &request, &member, &data.actor).await
 }

@@ -1,19 +1,17 @@
 //! What the handlers of events about an account or a workspace share.
 
 use chrono::{DateTime, Utc};
-use lapse_broker::trace;
 use lapse_eraser::heirs::notice as notice_heirs;
 use lapse_events::SubjectKind::{self, Account, Workspace};
-use lapse_events::outgoing::{AccountDeletionScheduled, Notice, WorkspaceDeletionScheduled};
-use lapse_events::{Actor, Id, Outgoing};
+use lapse_events::{Actor, Id};
 use lapse_ledger::subjects::{Record, State, SubjectId, history, transitions};
-use lapse_ledger::{Tx, heirs, notices, outbox};
+use lapse_ledger::{Tx, heirs};
 use lapse_rulebook::Rulebook;
-use tracing::Span;
 
 use crate::failure::{NotApplied, Outcome, give_up};
 
 pub(super) const BEGUN: &str = "the erasure has begun already";
+pub(super) const CANCELLED: &str = "a cancellation of the same or a later `time` stands";
 
 pub(super) fn named(rulebook: &Rulebook, kind: SubjectKind, id: &Id) -> Outcome<SubjectId> {
     let key = rulebook.key(root_dataset(rulebook, kind)?).map_err(lapse_rulebook::Error::from)?;
@@ -115,23 +113,4 @@ pub(super) async fn is_about_heir(
     let row = rows.pop();
     // If the application deleted the earlier row, the heir's creation time is used instead.
     Ok(row.is_some_and(|row| row.is_heir && gone_at.or(row.created) < Some(time)))
-}
-
-/// Each subject comes with the end of its grace, and the span of its event.
-pub(super) async fn announce_deletions(
-    tx: &mut Tx,
-    rulebook: &Rulebook,
-    kind: SubjectKind,
-    all: &[(&str, DateTime<Utc>, &Span)],
-) -> Outcome {
-    let mut told = Vec::new();
-    for &(id, erase_after, span) in all {
-        let event: Outgoing = match kind {
-            Account => AccountDeletionScheduled { account_id: id.into(), erase_after }.into(),
-            Workspace => WorkspaceDeletionScheduled { workspace_id: id.into(), erase_after }.into(),
-        };
-        span.in_scope(|| outbox::publish(tx, event));
-        told.push((id, Notice::DeletionScheduled { erase_after }, span.in_scope(trace::current)));
-    }
-    Ok(notices::give(tx, kind, told, rulebook.policy.mail.is_some()).await?)
 }

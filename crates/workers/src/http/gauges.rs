@@ -50,7 +50,7 @@ fn of_ledger(status: &Status) {
         "Errors and open warnings of the policy in force that stop work or withhold erased."
     );
     for (kind, count) in &status.at_brake {
-        set!("lapse_brake_waiting" { "kind" => *kind }, *count, "Erasures that wait for `lapse brake release`.");
+        set!("lapse_brake_waiting" { "kind" => *kind }, *count, "Subjects that wait for `lapse brake release`.");
     }
     for job in &status.jobs {
         // Prometheus has its own use for `job`.
@@ -70,6 +70,7 @@ fn of_ledger(status: &Status) {
         ("pause", status.pause.is_some()),
         ("dead_letter", !status.blockers.is_empty()),
         ("holds_worker", waits_for(Wait::HoldsWorker) || waits_for(Wait::Journal)),
+        ("clock", waits_for(Wait::Clock)),
         ("lock", waits_for(Wait::Lock)),
         ("replica", waits_for(Wait::Replica)),
         ("redis", waits_for(Wait::Redis)),

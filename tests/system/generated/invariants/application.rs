@@ -39,7 +39,7 @@ fn delete(subject: Subject, schema: &Schema, judge: &Judge) -> String {
         match (place, subject) {
             (Some(place), Subject::Row(own, _)) if place == own => true,
             (Some(place), _) => !cascades(place),
-            (None, Subject::Row(..)) => *table == "bills",
+            (None, Subject::Row(..)) => ["bills", "probes", "feed"].contains(table),
             (None, _) => *table != "past",
         }
     };

@@ -6,6 +6,7 @@ use sqlx::AssertSqlSafe;
 
 use super::application;
 use super::judge::{Judge, Thing, Violation};
+use super::leaks::telltale;
 use super::scenario::{Act, Feature, Place, Scenario, Step, Subject};
 use super::schema::Schema;
 use crate::support::*;
@@ -27,6 +28,8 @@ pub struct Outcome {
     /// The receipts that were compared with what is left, and the subjects from whom "erased" was withheld.
     pub erased: u64,
     pub withheld: u64,
+    /// The rows and objects that extracts had.
+    pub extracted: u64,
 }
 
 struct Player<'a> {
@@ -56,6 +59,7 @@ impl Outcome {
         self.refused += other.refused;
         self.erased += other.erased;
         self.withheld += other.withheld;
+        self.extracted += other.extracted;
     }
 }
 
@@ -75,13 +79,20 @@ pub async fn play(scenario: &Scenario) -> Outcome {
     player.schema.objects.iter().for_each(|(key, words)| player.put(key, words));
     player.look(None).await;
     let mut protected = BTreeSet::new();
-    for step in &scenario.steps {
+    let first_request =
+        scenario.steps.iter().position(|step| matches!(step, Step::Ask(_) | Step::EraseNow(_)));
+    for (place, step) in scenario.steps.iter().enumerate() {
+        if Some(place) == first_request {
+            player.read_extract(seed as u32 % 4 + 1);
+            player.read_extract((seed as u32 + 1) % 4 + 1);
+        }
         player.take(*step).await;
         player.world.until(IS_SETTLED).await;
         player.look(Some(*step)).await;
         player.read_receipts(*step).await;
         protected.extend(player.judge.protected().cloned());
     }
+    player.read_extract((seed as u32 + 2) % 4 + 1);
     let withheld =
         player.world.count("lapse.stops WHERE cause IN ('remains', 'unverified')").await as u64;
     Outcome { protected: protected.len() as u64, withheld, ..player.outcome }
@@ -277,7 +288,45 @@ impl Player<'_> {
             let found =
                 Vec::from_iter(self.judge.unadmitted(subject, &receipt).into_iter().map(describe));
             found.into_iter().for_each(|(kind, detail)| self.report(kind, detail));
+            let page = self.world.call(&format!("receipt {kind} {id} --html")).succeeds();
+            if let Some(word) = telltale(&page) {
+                self.report(
+                    format!("a person's receipt has `{word}`"),
+                    format!("at {step:?}, that of {name}"),
+                );
+            }
             self.outcome.erased += 1;
+        }
+    }
+
+    /// No extract is made of an account that has gone, or while the schema has drifted.
+    fn read_extract(&mut self, account: u32) {
+        let copy = match self.world.try_extract(&self.schema.account_id(account)) {
+            Ok(copy) => copy,
+            Err(error) if error.contains("there is no account") || error.contains("diaries") => {
+                return;
+            }
+            Err(error) => return self.report("an extract fails".to_owned(), error),
+        };
+        if let Some(word) = telltale(&copy.text()) {
+            self.report(format!("an extract has `{word}`"), format!("that of account {account}"));
+        }
+        for (entry, bytes) in copy.entries.iter().filter(|(entry, _)| *entry != "index.html") {
+            let tags = match serde_json::from_slice::<Vec<Value>>(bytes) {
+                Ok(rows) => {
+                    Vec::from_iter(rows.iter().map(|row| row["tag"].as_str().unwrap().to_owned()))
+                }
+                Err(_) => vec![String::from_utf8_lossy(bytes).into_owned()],
+            };
+            for tag in tags {
+                self.outcome.extracted += 1;
+                if let Some(cause) = self.judge.leak(account, tag.split(' ').next().unwrap()) {
+                    self.report(
+                        format!("an extract has what is {cause}"),
+                        format!("account {account} gets `{tag}` in {entry}"),
+                    );
+                }
+            }
         }
     }
 

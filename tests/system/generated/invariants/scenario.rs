@@ -49,6 +49,10 @@ pub enum Feature {
     History(Place),
     /// No foreign key and no link leads to its parent. Its text has its account's address.
     Unlinked(Place),
+    /// A secret in a column, with copies in JSON and in the history, which the policy puts into extracts.
+    Secrets(Place),
+    /// Confidential rows that keep every other account and a row of this table, and rows that mention them.
+    Probes(Place),
     /// A table that the policy ignores has the addresses of every other account.
     Queue,
     /// A migration adds a table after `lapse setup`.
@@ -184,6 +188,8 @@ fn every_feature(place: Place, random: &mut Rng) -> Vec<Feature> {
         SignedParents,
         History,
         Unlinked,
+        Secrets,
+        Probes,
     ];
     all.extend(at_place.map(|feature| feature(place)));
     all.push(Stamp(place, pick(random, [Effect::Count, Effect::Touch])));

@@ -109,6 +109,7 @@ impl<'a> Schema<'a> {
         schema.add_assets();
         Place::ALL.into_iter().for_each(|place| schema.add_content(place));
         schema.add_bills();
+        schema.add_probes();
         schema.add_history();
         schema.add_strangers();
         schema
@@ -289,6 +290,13 @@ impl<'a> Schema<'a> {
             .column("touched_at timestamptz", |_| OLD)
             .column("number int", |id| id % 100 % 4 + 1)
             .key("clock = 'at'");
+        if self.has(Secrets(place)) {
+            table
+                .column("mfa_seed text", |id| format!("'SECRET-{id}'"))
+                .column("options text", |id| {
+                    format!("'{{\"from\": \"SECRET-{id}\", \"apiKey\": \"SECRET\"}}'")
+                });
+        }
         table.is_partitioned = self.has(Partitions(place));
         self.add_periods(&mut table, place);
         self.add_links(&mut table, place);
@@ -394,18 +402,46 @@ impl<'a> Schema<'a> {
         self.tables.push(bills);
     }
 
+    fn add_probes(&mut self) {
+        let Some(place) = self.first(&[Probes]) else { return };
+        let mut probes = Table::of_rows("probes", [61, 63]);
+        self.link_to_account(&mut probes, "keep", |id| id - 60);
+        probes.key("confidential = true").tag(|_| "record confidential");
+        if place != Boards {
+            let row = |id: u32| place.ids().rfind(|row| place.owner(*row) == id - 60).unwrap();
+            probes
+                .column(&format!("for_id int NOT NULL REFERENCES {}", place.table()), row)
+                .link(&format!("for_id {} delete", place.table()))
+                .tag(|id| format!("^r{}", row(id)));
+        }
+        let mut feed = Table::of_rows("feed", 71..=74);
+        self.link_to_account(&mut feed, "delete", |id| id - 70);
+        feed.column("kind text", |id| if is_old(id) { "'news'" } else { "'probes'" })
+            .column("row_id int", |id| id - 10)
+            .link("row_id probes delete when = { kind = 'probes' }")
+            .tag(
+                |id| if is_old(id) { String::new() } else { format!("^r{} confidential", id - 10) },
+            );
+        self.tables.extend([probes, feed]);
+    }
+
     fn add_history(&mut self) {
         let mut past = Table::new("past", [], |_| String::new());
-        for definition in
-            ["id serial PRIMARY KEY", "kind text", "row_id int", "was text", "at timestamptz"]
-        {
+        for definition in [
+            "id serial PRIMARY KEY",
+            "kind text",
+            "row_id int",
+            "was text",
+            "whole text",
+            "at timestamptz",
+        ] {
             past.column(definition, |_| "");
         }
         for place in Place::ALL.into_iter().filter(|place| self.has(History(*place))) {
             past.link(&format!("row_id {0} delete when = {{ kind = '{0}' }}", place.table()));
         }
         if !past.links.is_empty() {
-            past.key("clock = 'at'\ndelete_after = '1 year'");
+            past.key("clock = 'at'\ndelete_after = '1 year'\nextract = true");
             self.tables.push(past);
         }
     }

@@ -11,6 +11,7 @@
 //! | `follows` | is an object that its row's floor keeps |
 //! | `record` | outlives its account |
 //! | `credential` | is covered by no hold |
+//! | `confidential` | is never shown to its owner |
 //! | `history` | stays its owner's when its parent has gone |
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -28,7 +28,7 @@ pub fn sql(features: &[Feature]) -> String {
 fn history(place: Place) -> (String, String) {
     let table = place.table();
     let body = format!(
-        "INSERT INTO past SELECT id, '{table}', OLD.id, OLD.body, '2020-01-01', format('h%s ^%s history old', id, split_part(OLD.tag, ' ', 1))
+        "INSERT INTO past SELECT id, '{table}', OLD.id, OLD.body, to_jsonb(OLD) - 'tag', '2020-01-01', format('h%s ^%s history old', id, split_part(OLD.tag, ' ', 1))
          FROM nextval('past_id_seq') id; RETURN NULL;"
     );
     (body, format!("TRIGGER {{name}} AFTER UPDATE OR DELETE ON {table} FOR EACH ROW"))

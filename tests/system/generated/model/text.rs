@@ -122,6 +122,7 @@ pub fn policy(tables: &[Table], names_keys: bool) -> String {
          account = {{ dataset = 't{ACCOUNTS}', grace = '{GRACE}d' }}
          workspace = {{ dataset = 't{WORKSPACES}', grace = '{GRACE}d' }}
          settings.s = {{ default = '{DEFAULT_SETTING}d', min = '10d', max = '90d', shortening_delay = '0d' }}
+         brake = {{ accounts_per_day = 1000000, workspaces_per_day = 1000000 }}
          jobs.workspaces = {{ schedule = 'daily', erase = 'workspaces' }}
          jobs.all-else = {{ schedule = 'daily', erase = 'accounts', delete = {:?}, anonymize = {:?} }}\n",
         named(|table| table.delete_after.is_some()),

@@ -87,6 +87,12 @@ fn comparable(mut output: Value) -> Value {
     if let Some(Value::Array(overdue)) = output.pointer_mut("/ledger/overdue") {
         overdue.sort_by_key(Value::to_string);
     }
+    for waiting in output.as_array_mut().into_iter().flatten().filter_map(Value::as_object_mut) {
+        // `lapse brake list` has gained two fields.
+        if waiting.contains_key("is_own") {
+            waiting.retain(|name, _| name != "is_own" && name != "event_id");
+        }
+    }
     if let Some(Value::Object(ledger)) = output.get_mut("ledger") {
         assert!(ledger.remove("policy_problems").is_none_or(|problems| problems == json!([])));
     }

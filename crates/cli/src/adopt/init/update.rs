@@ -36,6 +36,9 @@ pub(super) fn write(
         let datasets = std::mem::take(&mut document["datasets"]);
         document["datasets"] = datasets.into_table().map_or_else(|other| other, Item::Table);
     }
+    if let Some(open) = document.get_mut("decide").filter(|open| open.is_array()) {
+        *open = std::mem::take(open).into_array_of_tables().map_or(Item::None, Item::ArrayOfTables);
+    }
     let text = document.to_string();
     let gap = if text.ends_with('\n') || additions.text.is_empty() { "" } else { "\n" };
     let mut document: DocumentMut = format!("{text}{gap}{}", additions.text).parse()?;

@@ -4,13 +4,18 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use lapse_ledger::requests::{self, Reach};
-use lapse_ledger::{Tx, shapes, subjects};
+use lapse_ledger::{Tx, settings, shapes, subjects};
 use lapse_planner::Key;
-use lapse_policy::{KeyPath, Policy, Problem};
+use lapse_policy::{KeyPath, Policy, Problem, Retention};
 use lapse_rulebook::Rulebook;
 
 /// The ledger keeps ids by dataset. A new policy must not make them name other rows, or none.
-pub(super) async fn problems(tx: &mut Tx, old: &Rulebook, new: &Policy) -> Result<Vec<Problem>> {
+pub(super) async fn problems(
+    tx: &mut Tx,
+    old: &Rulebook,
+    new: &Policy,
+    forgets_settings: bool,
+) -> Result<Vec<Problem>> {
     let Rulebook { policy: old, catalog, .. } = old;
     let names_the_same_rows = |before: &str, after: &str| {
         match (Key::of(old, catalog, before), Key::of(new, catalog, after)) {
@@ -55,14 +60,16 @@ pub(super) async fn problems(tx: &mut Tx, old: &Rulebook, new: &Policy) -> Resul
         let fix = "keep its name, table and key until the request is complete";
         problems.push(Problem::error(KeyPath::dataset(name), message).fix(fix));
     }
-    let is_dropped =
-        |name: &String| old.settings.contains_key(name) && !new.settings.contains_key(name);
-    for (name, _) in shapes.settings.iter().filter(|(name, _)| is_dropped(name)) {
-        let message =
-            format!("workspaces have chosen periods for the setting `{name}`, which is gone");
-        let fix = "to keep them, keep its name";
-        problems.push(Problem::warning(KeyPath::top("settings"), message).fix(fix));
+    for (name, workspaces) in settings::chosen(tx).await?.into_iter().filter(|_| !forgets_settings)
+    {
+        let Some(cause) = loss_of_setting(&name, old, new, table) else { continue };
+        let message = format!(
+            "{workspaces} workspace(s) have chosen a period for the setting `{name}`, {cause}"
+        );
+        let fix = "keep the setting under its name, or give --forget-lost-settings";
+        problems.push(Problem::error(KeyPath::top("settings"), message).fix(fix));
     }
+
     for (kind, before) in old.roots() {
         let after = new.root(kind);
         let is_same = after.is_some_and(|root| names_the_same_rows(&before.dataset, &root.dataset));
@@ -73,4 +80,31 @@ pub(super) async fn problems(tx: &mut Tx, old: &Rulebook, new: &Policy) -> Resul
         }
     }
     Ok(problems)
+}
+
+/// How the new policy would stop heeding the choices for a setting, if it would.
+fn loss_of_setting(
+    name: &str,
+    old: &Policy,
+    new: &Policy,
+    table: impl Fn(&Policy, &str) -> Option<u32>,
+) -> Option<String> {
+    if !new.settings.contains_key(name) {
+        return old.settings.contains_key(name).then(|| "which is gone".to_owned());
+    }
+    let its = Some(Retention::Setting(name.to_owned()));
+    let (dataset, _) = new.datasets.iter().find(|(dataset, own)| {
+        let mut before =
+            old.datasets.iter().filter(|(other, _)| table(old, other) == table(new, dataset));
+        before.any(|(_, before)| {
+            let periods = [
+                (&before.delete_after, &own.delete_after),
+                (&before.anonymize_after, &own.anonymize_after),
+            ];
+            periods.into_iter().any(|(before, now)| {
+                *before == its && *now != its && !matches!(now, None | Some(Retention::Fixed(None)))
+            })
+        })
+    })?;
+    Some(format!("by which `{dataset}` would no longer go"))
 }

@@ -44,6 +44,11 @@ impl Archive {
         Ok(&mut self.zip)
     }
 
+    /// Adds to the latest entry.
+    pub(super) fn append(&mut self, text: &str) -> io::Result<()> {
+        self.zip.write_all(text.as_bytes())
+    }
+
     /// Gives the file, with its SHA-256.
     pub(super) fn finish(self) -> Result<(NamedTempFile, String)> {
         let mut file = self.zip.finish()?.into_inner().map_err(io::IntoInnerError::into_error)?;

@@ -1,11 +1,11 @@
 //! Copies the files that an account's rows name, and those in its folders.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::io::Write;
 
 use anyhow::{Context, Result};
 use lapse_events::SubjectKind;
-use lapse_inspector::extract::{Extraction, Portion, unnamed_keys};
+use lapse_inspector::extract::{Extraction, Folders};
 use lapse_ledger::{DbError, Tx};
 use lapse_policy::printable;
 use lapse_rulebook::{Rulebook, Values};
@@ -16,6 +16,7 @@ use super::archive::{Archive, link_to, segment};
 use crate::common::wording::joined;
 
 const MOST_LISTED: usize = 200;
+const KEYS_PER_QUERY: usize = 1000;
 const LARGE_OBJECT_PART: i32 = 1 << 20;
 
 #[derive(Default)]
@@ -46,50 +47,58 @@ impl Copied {
 
 pub(super) struct Copier<'a> {
     rulebook: &'a Rulebook,
-    folder_patterns: &'a [String],
+    folders: Folders,
+    values: Values<'a>,
     store: Option<ObjectStore>,
     seen: HashSet<String>,
+    /// The names of all files that came into question.
+    met: HashSet<String>,
     pub(super) copied: Copied,
 }
 
 impl<'a> Copier<'a> {
-    pub(super) fn new(rulebook: &'a Rulebook, extraction: &'a Extraction) -> Result<Self> {
+    pub(super) fn new(
+        rulebook: &'a Rulebook,
+        extraction: &Extraction,
+        values: Values<'a>,
+    ) -> Result<Self> {
         Ok(Self {
             rulebook,
-            folder_patterns: &extraction.folder_patterns,
+            folders: extraction.folders(),
+            values,
             store: settings::object_store()?,
             seen: HashSet::new(),
+            met: HashSet::new(),
             copied: Copied::default(),
         })
     }
 
+    /// Each object is like `file:KEY`.
     pub(super) async fn named_by_rows(
         &mut self,
         tx: &mut Tx,
-        values: Values<'_>,
-        portion: &Portion,
+        objects: Vec<String>,
         archive: &mut Archive,
     ) -> Result<()> {
-        let Some(query) = &portion.objects else { return Ok(()) };
-        values.execute(tx, &query.between("DECLARE objects NO SCROLL CURSOR FOR ", "")).await?;
-        loop {
-            let fetch = sqlx::query_as("FETCH 1000 FROM objects").persistent(false);
-            let named: Vec<(String, String)> =
-                fetch.fetch_all(&mut **tx).await.map_err(DbError::from)?;
-            if named.is_empty() {
-                return Ok(tx.script("CLOSE objects").await?);
-            }
-            for (kind, key) in named {
-                match kind.as_str() {
-                    "large" => self.large_object(tx, &key, archive).await?,
-                    "folder" => self.folder(tx, &key, &[], archive).await?,
-                    _ => self.file(&key, archive).await?,
-                }
+        let mut files = Vec::new();
+        for object in BTreeSet::from_iter(objects) {
+            match object.split_once(':').unwrap_or_default() {
+                ("large", oid) => self.large_object(tx, oid, archive).await?,
+                ("folder", folder) => self.folder(tx, folder, archive).await?,
+                (_, key) => files.push(key.to_owned()),
             }
         }
+        for keys in files.chunks(KEYS_PER_QUERY) {
+            self.files(tx, keys, None, archive).await?;
+        }
+        Ok(())
     }
 
-    /// Copies the account's own folder. A row's folder inside it is copied only with that row.
+    /// How many files are left out since they may be somebody else's, or withheld.
+    pub(super) fn doubted(&self) -> i64 {
+        self.met.difference(&self.seen).count() as i64
+    }
+
     pub(super) async fn own_folder(
         &mut self,
         tx: &mut Tx,
@@ -102,30 +111,20 @@ impl<'a> Copier<'a> {
             self.copied.fail(&folder, "the folder may have somebody else's files too");
             return Ok(());
         }
-        self.folder(tx, &folder, self.folder_patterns, archive).await
+        self.folder(tx, &folder, archive).await
     }
 
-    /// Skips the keys that some row names, since that row may be confidential or somebody else's.
-    async fn folder(
-        &mut self,
-        tx: &mut Tx,
-        folder: &str,
-        except: &[String],
-        archive: &mut Archive,
-    ) -> Result<()> {
+    async fn folder(&mut self, tx: &mut Tx, folder: &str, archive: &mut Archive) -> Result<()> {
         if let Err(refusal) = ObjectStore::check(folder) {
             self.copied.fail(folder, refusal);
             return Ok(());
         }
-        let query = unnamed_keys(self.rulebook.model()?);
+
         let mut after = None;
         loop {
-            let listing = self.store()?.list(folder, after.as_deref()).await?;
-            let values =
-                Values { keys: Some(&listing.keys), patterns: Some(except), ..Values::default() };
-            for key in values.column::<String>(tx, &query).await? {
-                self.file(&key, archive).await?;
-            }
+            let mut listing = self.store()?.list(folder, after.as_deref()).await?;
+            listing.keys.retain(|key| !key.ends_with('/'));
+            self.files(tx, &listing.keys, Some(folder), archive).await?;
             after = listing.next;
             if after.is_none() {
                 return Ok(());
@@ -133,8 +132,22 @@ impl<'a> Copier<'a> {
         }
     }
 
+    async fn files(
+        &mut self,
+        tx: &mut Tx,
+        keys: &[String],
+        listed_in: Option<&str>,
+        archive: &mut Archive,
+    ) -> Result<()> {
+        self.met.extend(keys.iter().map(|key| name_of(key)));
+        for key in self.folders.own(tx, self.values, keys, listed_in).await? {
+            self.file(key, archive).await?;
+        }
+        Ok(())
+    }
+
     async fn file(&mut self, key: &str, archive: &mut Archive) -> Result<()> {
-        let name = format!("files/{}", joined(key.split('/').map(segment), "/"));
+        let name = name_of(key);
         if !self.seen.insert(name.clone()) {
             return Ok(());
         } else if let Err(refusal) = ObjectStore::check(key) {
@@ -181,4 +194,8 @@ impl<'a> Copier<'a> {
     fn store(&self) -> Result<&ObjectStore> {
         self.store.as_ref().context("the account may have files, and LAPSE_OBJECT_STORE is not set")
     }
+}
+
+fn name_of(key: &str) -> String {
+    format!("files/{}", joined(key.split('/').map(segment), "/"))
 }

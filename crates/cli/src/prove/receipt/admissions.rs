@@ -1,6 +1,7 @@
 //! The places where some of the subject's data may be left, since a person has accepted that.
 
 use anyhow::Result;
+use lapse_inspector::disclosure::Shadows;
 use lapse_ledger::{Tx, policies};
 use lapse_policy::{Concern, Policy, Source, Topic, as_words, printable};
 use serde::Serialize;
@@ -58,15 +59,16 @@ fn why(concern: Concern) -> &'static str {
 pub(super) fn for_page(
     receipt: &mut Value,
     policy: &Policy,
+    shadows: &Shadows,
     label: &dyn Fn(&str) -> String,
 ) -> Vec<[String; 2]> {
-    let (confidential, mut lines) = (policy.confidential(), Vec::new());
+    let mut lines = Vec::new();
     receipt["search"].as_object_mut().map(|search| search.remove("dismissed"));
     let Some(all) = receipt["accepted"].as_array_mut() else { return lines };
     all.retain_mut(|admission| {
         admission["reason"] = Value::Null;
         let place = match policy.place(admission["place"].as_str().unwrap_or_default()) {
-            Some((dataset, _)) if confidential.contains(dataset) => return false,
+            Some((dataset, _)) if !shadows.may_name(dataset) => return false,
             Some((dataset, "")) => label(dataset),
             Some((dataset, column)) => {
                 format!("{}: {}", label(dataset), printable(&as_words(column).to_lowercase()))

@@ -8,6 +8,7 @@ use askama::Template;
 use chrono::{DateTime, Utc};
 use ed25519_dalek::SigningKey;
 use lapse_events::SubjectKind;
+use lapse_inspector::disclosure::Shadows;
 use lapse_policy::{OnDelete, Policy, printable};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
@@ -49,26 +50,17 @@ pub(super) fn write(
     mut receipt: Value,
     kind: SubjectKind,
     policy: &Policy,
+    shadows: &Shadows,
     key: Option<&SigningKey>,
 ) -> Result<String> {
-    let confidential = policy.confidential();
-    // A dataset that has left the policy may have been confidential.
-    let may_name = |name: &str| policy.datasets.contains_key(name) && !confidential.contains(name);
-    for (field, _) in COUNTS {
-        if let Some(counts) = receipt[field].as_object_mut() {
-            counts.retain(|name, _| may_name(name));
-        }
-    }
-    if let Some(all) = receipt["kept"].as_array_mut() {
-        all.retain(|kept| kept["dataset"].as_str().is_some_and(may_name));
-    }
-
+    let search = search(&receipt["search"]);
+    withhold(&mut receipt, shadows);
     let has_label = |name: &str| policy.datasets.get(name).is_some_and(|own| own.label.is_some());
     let label = |name: &str| match policy.kind_of(name) {
         Some(own) if own == kind && !has_label(name) => format!("The {kind} itself"),
         _ => printable(&policy.label(name)),
     };
-    let accepted = admissions::for_page(&mut receipt, policy, &label);
+    let accepted = admissions::for_page(&mut receipt, policy, shadows, &label);
     let is_partly_left = |name: &str| {
         let all = receipt["accepted"]
             .as_array()
@@ -126,8 +118,8 @@ pub(super) fn write(
         remarks: remarks(&receipt),
         kept: receipt["kept"].as_array().into_iter().flatten().map(kept).collect(),
         accepted,
-        search: search(&receipt["search"]),
-        may_keep_more: !confidential.is_empty(),
+        search,
+        may_keep_more: shadows.hides_any(),
         is_signed: key.is_some(),
     };
     if page.organisation.is_none() {
@@ -141,6 +133,21 @@ pub(super) fn write(
     receipt[DIGEST] = json!(digest(&html));
     let json = ascii_json(&serde_json::to_string(&Document::new(receipt, key))?);
     Ok(format!("{html}{OPENING}{}{CLOSING}", json.replace('<', r"\u003c").replace('>', r"\u003e")))
+}
+
+/// The page has the receipt's JSON too, so the figures leave that.
+fn withhold(receipt: &mut Value, shadows: &Shadows) {
+    for (field, _) in COUNTS {
+        if let Some(counts) = receipt[field].as_object_mut() {
+            counts.retain(|name, _| shadows.may_count(name, field == "deleted"));
+        }
+    }
+    if !shadows.may_count_files() {
+        receipt["files"] = Value::Null;
+    }
+    if let Some(search) = receipt["search"].as_object_mut().filter(|_| shadows.hides_any()) {
+        search.remove("values");
+    }
 }
 
 /// Gives a page's JSON, and the digest that this JSON must have. `None` if the text is no page.

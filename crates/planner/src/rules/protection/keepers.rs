@@ -63,6 +63,14 @@ impl Rule for Naming<'_> {
             let Some(holds) = self.1.filter(|_| narrowed_to.is_none()) else { continue };
             let flag = format!("a hold flag that the application set in `{}`", model[id].name);
             lists.extend(said_if(holds.is_flagged(id, row), &flag).filter(|_| holds.heeds_flags));
+            let wait = format!(
+                "the day that a new policy waits before it takes rows of `{}`",
+                model[id].name
+            );
+            lists.extend(
+                said_if(holds.is_kept_by_earlier_policy(id, row), &wait)
+                    .filter(|_| holds.heeds_flags),
+            );
             let own = State::Held { dataset: id, came_by: None, by_owners: state.goes_by_owners() };
             if let Some(orders) = holds.running_orders(id, row, state) {
                 lists.push(Walk::new(model, Naming(orders, None), own).gather(row));

@@ -1,0 +1,99 @@
+//! Which stored objects are the account's.
+
+use std::collections::{BTreeSet, HashMap};
+
+use lapse_events::SubjectKind::Account;
+use lapse_ledger::Tx;
+use lapse_planner::catalog::Column;
+use lapse_planner::model::{Dataset, DatasetId, Folder, Model};
+use lapse_planner::rules::Authorship;
+use lapse_planner::sql::{Cond, ROW, Statement};
+use lapse_rulebook::{Error, Values};
+use regex_lite::{Regex, escape};
+
+use crate::disclosure::Disclosure;
+
+/// A text array of the objects in these columns, and of the row's folders.
+pub(super) fn of_row(
+    model: &Model,
+    dataset: &Dataset,
+    columns: &[&Column],
+    has_folders: bool,
+) -> String {
+    let each = |kind: &str, keys: String| {
+        format!(
+            " || ARRAY(SELECT '{kind}:' || key COLLATE \"C\" FROM unnest({keys}) key WHERE key <> '')"
+        )
+    };
+    let files = columns.iter().filter(|column| dataset.is_file(column)).map(|column| {
+        each(if column.is_large_object() { "large" } else { "file" }, model.keys(dataset, column))
+    });
+    let folders = dataset.folders.iter().filter(|_| has_folders);
+    let folders =
+        folders.map(|folder| each("folder", format!("ARRAY[{}]", model.folder(dataset, folder))));
+    format!("ARRAY[]::text[]{}", String::from_iter(files.chain(folders)))
+}
+
+/// The innermost folder that is named after a row says whose an object is.
+pub struct Folders {
+    owners: Option<Statement>,
+    named: Option<Statement>,
+    /// The forms of rows' folders.
+    forms: Vec<Regex>,
+}
+
+impl Folders {
+    pub(super) fn new(disclosure: &Disclosure, rule: &Authorship) -> Self {
+        let model = rule.model;
+        let is_own = |id: DatasetId| match disclosure.of_dataset(id) {
+            Some(_) => Cond::FALSE,
+            None if model[id].has_owner(Account) => rule.is_own(id, ROW),
+            // A team's folder is no other person's.
+            None => rule.is_withheld(id, ROW).not(),
+        };
+        let form = |folder: &Folder| {
+            let rest = folder.columns.iter().map(|(_, after)| format!("[^/]+{}", escape(after)));
+            Regex::new(&format!("^{}{}$", escape(&folder.start), String::from_iter(rest))).ok()
+        };
+        Self {
+            owners: model.owners_of_folders(is_own),
+            named: model.named_keys(),
+            forms: model.datasets.iter().flat_map(|own| &own.folders).filter_map(form).collect(),
+        }
+    }
+
+    /// Those of the keys that lie in nobody else's folder. `listed_in` is the folder in which they were found, if no row
+    /// of the account's names them. Such a key goes by any row that does, and may be of a row that has gone.
+    pub async fn own<'k>(
+        &self,
+        tx: &mut Tx,
+        values: Values<'_>,
+        keys: &'k [String],
+        listed_in: Option<&str>,
+    ) -> Result<Vec<&'k String>, Error> {
+        let folders = |key: &'k String| key.rmatch_indices('/').map(move |(at, _)| &key[..=at]);
+        let mut is_own = HashMap::new();
+        if let Some(query) = &self.owners {
+            let all = BTreeSet::from_iter(keys.iter().flat_map(folders));
+            let all = Vec::from_iter(all.into_iter().map(str::to_owned));
+            for (folder, passes) in
+                (Values { keys: Some(&all), ..values }).all::<(String, bool)>(tx, query).await?
+            {
+                *is_own.entry(folder).or_insert(true) &= passes;
+            }
+        }
+        let mut named = BTreeSet::new();
+        if let Some(query) = self.named.as_ref().filter(|_| listed_in.is_some()) {
+            named.extend(Values { keys: Some(keys), ..values }.column::<String>(tx, query).await?);
+        }
+        let verdict = |folder: &str| {
+            let is_inside = listed_in.is_some_and(|outer| folder.len() > outer.len());
+            let is_deserted = is_inside && self.forms.iter().any(|form| form.is_match(folder));
+            is_own.get(folder).copied().or(is_deserted.then_some(false))
+        };
+        let passes = |key: &&'k String| {
+            !named.contains(*key) && folders(key).find_map(verdict) != Some(false)
+        };
+        Ok(keys.iter().filter(passes).collect())
+    }
+}
