@@ -164,7 +164,14 @@ impl<'a> Extraction<'a> {
         let (rule, model) = (&self.rule, self.rule.model);
         let is_left = Cond::any([rule.is_own(id, ROW), rule.is_withheld(id, ROW)]).not();
         let remedy = |((_, link), declared): ((_, LinkId), &lapse_policy::Link)| {
-            let (link, marked) = (&model[link], Some(Extract::Whole(true)));
+            let link = &model[link];
+            // The whole row would pass from its owner's extract into that of somebody who only handled it.
+            let marked = Some(match self.disclosure.is_to_handler(link) {
+                true => {
+                    Extract::Columns(model[id].key.iter().map(|key| key.name.clone()).collect())
+                }
+                false => Extract::Whole(true),
+            });
             let leads = model.any_parent(link, ROW, rule.is_own(link.parent, ROW.next()));
             let rows = Cond::all([self.is_related(id), leads, is_left.clone()]);
             let line = lapse_policy::Link { extract: marked, ..declared.clone() };

@@ -29,6 +29,10 @@ async fn a_claim_is_the_employees_and_not_the_approvers_and_a_guests_comment_is_
     );
     approver.lacks(&["chemotherapy", "guest@", "birch", "abuse"]);
     employee.lacks(&["alder"]);
+    assert_mentions(
+        &approver.warnings,
+        r#"{ column = "approved_by_id", to = "users", on_delete = "keep", extract = ["id"] }"#,
+    );
     assert_eq!(employee.rows("leaves")[0]["reason"], "chemotherapy");
 }
 
@@ -69,7 +73,7 @@ async fn an_id_that_no_link_reads_may_be_that_of_the_real_owner() {
 #[tokio::test]
 async fn an_object_goes_by_the_innermost_folder_that_it_is_in() {
     let tables = format!(
-        "{PEOPLE} CREATE TABLE jobs (id int PRIMARY KEY, user_id int REFERENCES users, logo text); INSERT INTO jobs VALUES (1, 1, 'u/2/lent'), (2, 1, 'u/1/logo');
+        "{PEOPLE} CREATE TABLE jobs (id int PRIMARY KEY, user_id int REFERENCES users, logo text); INSERT INTO jobs VALUES (1, 1, 'u/2/lent'), (2, 1, 'u/1/logo'), (3, 1, 'u/7/gone');
         CREATE TABLE applications (id int PRIMARY KEY, job_id int REFERENCES jobs, user_id int REFERENCES users); INSERT INTO applications VALUES (9, 1, 2)"
     );
     let datasets = [
@@ -87,11 +91,12 @@ async fn an_object_goes_by_the_innermost_folder_that_it_is_in() {
         "jobs/1/applications/9/cv",
         "jobs/1/applications/8/left",
         "u/2/lent",
+        "u/7/gone",
         "u/1/logo",
     ]);
     let copy = world.extract("1");
     assert_eq!(copy.files(), "files/jobs/1/a/banner files/u/1/logo");
-    assert_mentions(&copy.warnings, "left out 3 of stored files");
+    assert_mentions(&copy.warnings, "left out 4 of stored files");
     assert_eq!(world.extract("2").files(), "files/jobs/1/applications/9/cv");
 }
 

@@ -44,12 +44,16 @@ pub fn unlinked_ids<'t>(
     })
 }
 
-/// The dataset's columns that are named like the ids of rows which accounts own, and that no link reads.
+/// The dataset's columns that are named like the ids of rows which accounts may own, and that no link reads.
 pub fn unlinked_parents(model: &Model, id: DatasetId) -> impl Iterator<Item = &Column> {
     let (dataset, others) = (&model[id], model.ids().filter(move |other| *other != id));
-    let owned = Vec::from_iter(others.filter(|other| {
-        model[*other].kind.is_none() && model[*other].has_owner(SubjectKind::Account)
-    }));
+    let may_be_owned = |other: &DatasetId| {
+        let has_unread_owner =
+            unlinked_ids(model, SubjectKind::Account, &model[*other].table).next().is_some();
+        model[*other].kind.is_none()
+            && (model[*other].has_owner(SubjectKind::Account) || has_unread_owner)
+    };
+    let owned = Vec::from_iter(others.filter(may_be_owned));
     dataset.table.columns.iter().filter(move |column| {
         let names_one =
             |stem: Vec<String>| owned.iter().any(|own| is_name_of(&stem, &model[*own].table));

@@ -4,6 +4,7 @@ mod archive;
 mod objects;
 mod rows;
 
+use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -152,17 +153,25 @@ impl Extract {
 }
 
 fn warnings(omissions: &[Omission], files: &Copied, services: &[&str]) -> Vec<String> {
-    let told = |Omission { place, count, reason, line }: &Omission| {
-        let count = count.map(|count| format!("{count} of ")).unwrap_or_default();
-        let remedy =
-            line.as_ref().map(|line| format!(". To put it in, write {line}")).unwrap_or_default();
-        format!("left out {count}{place} ({}){remedy}", reason.in_words())
+    let what = |own: &Omission| {
+        own.count.map_or(own.place.clone(), |count| format!("{count} of {}", own.place))
     };
+    let (mut told, mut for_good) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+    for omission in omissions {
+        let (what, why) = (what(omission), omission.reason.in_words());
+        match &omission.line {
+            Some(line) => told.push(format!("left out {what} ({why}). To put it in, write {line}")),
+            None => for_good.entry(why).or_default().push(what),
+        }
+    }
+    told.extend(
+        for_good.iter().map(|(why, all)| format!("left out {} ({why})", some_of(all, MOST_NAMED))),
+    );
     let (failed, others) = (counted(files.failures, "file"), some_of(services, MOST_NAMED));
     let more = [
         (!services.is_empty())
             .then(|| format!("these services have to give their own copies: {others}")),
         (files.failures > 0).then(|| format!("{failed} could not be copied: index.html says why")),
     ];
-    omissions.iter().map(told).chain(more.into_iter().flatten()).collect()
+    told.into_iter().chain(more.into_iter().flatten()).collect()
 }

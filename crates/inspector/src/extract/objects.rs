@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use lapse_events::SubjectKind::Account;
 use lapse_ledger::Tx;
-use lapse_planner::catalog::Column;
+use lapse_planner::catalog::{Column, Kind};
 use lapse_planner::model::{Dataset, DatasetId, Folder, Model};
 use lapse_planner::rules::Authorship;
 use lapse_planner::sql::{Cond, ROW, Statement};
@@ -38,8 +38,8 @@ pub(super) fn of_row(
 pub struct Folders {
     owners: Option<Statement>,
     named: Option<Statement>,
-    /// The forms of rows' folders.
-    forms: Vec<Regex>,
+    /// The forms of folders, each with whether it shows by itself that a folder was some person's.
+    forms: Vec<(Regex, bool)>,
 }
 
 impl Folders {
@@ -51,19 +51,20 @@ impl Folders {
             // A team's folder is no other person's.
             None => rule.is_withheld(id, ROW).not(),
         };
-        let form = |folder: &Folder| {
-            let rest = folder.columns.iter().map(|(_, after)| format!("[^/]+{}", escape(after)));
-            Regex::new(&format!("^{}{}$", escape(&folder.start), String::from_iter(rest))).ok()
-        };
-        Self {
-            owners: model.owners_of_folders(is_own),
-            named: model.named_keys(),
-            forms: model.datasets.iter().flat_map(|own| &own.folders).filter_map(form).collect(),
+        let mut forms = Vec::new();
+        for dataset in &model.datasets {
+            let own = dataset.own_folder().filter(|_| dataset.kind == Some(Account));
+            let is_personal = dataset.kind == Some(Account) || dataset.has_owner(Account);
+            let all = dataset.folders.iter().chain(&own);
+            forms.extend(
+                all.filter_map(|folder| Some((form(folder)?, is_personal && is_telling(folder)))),
+            );
         }
+        Self { owners: model.owners_of_folders(is_own), named: model.named_keys(), forms }
     }
 
-    /// Those of the keys that lie in nobody else's folder. `listed_in` is the folder in which they were found, if no row
-    /// of the account's names them. Such a key goes by any row that does, and may be of a row that has gone.
+    /// Those of the keys that lie in nobody else's folder, nor in that of a row which has gone. `listed_in` is the folder in which they were found, if no row
+    /// of the account's names them. Such a key goes by any row that does.
     pub async fn own<'k>(
         &self,
         tx: &mut Tx,
@@ -88,7 +89,10 @@ impl Folders {
         }
         let verdict = |folder: &str| {
             let is_inside = listed_in.is_some_and(|outer| folder.len() > outer.len());
-            let is_deserted = is_inside && self.forms.iter().any(|form| form.is_match(folder));
+            let is_deserted = self
+                .forms
+                .iter()
+                .any(|(form, is_personal)| (is_inside || *is_personal) && form.is_match(folder));
             is_own.get(folder).copied().or(is_deserted.then_some(false))
         };
         let passes = |key: &&'k String| {
@@ -96,4 +100,23 @@ impl Folders {
         };
         Ok(keys.iter().filter(passes).collect())
     }
+}
+
+fn form(folder: &Folder) -> Option<Regex> {
+    let part = |(column, after): &(Column, String)| {
+        let value = match column.kind() {
+            Kind::Uuid => "[0-9a-fA-F-]{36}",
+            kind if kind.is_number() => "-?[0-9]+",
+            _ => "[^/]+",
+        };
+        format!("{value}{}", escape(after))
+    };
+    let rest = String::from_iter(folder.columns.iter().map(part));
+    Regex::new(&format!("^{}{rest}$", escape(&folder.start))).ok()
+}
+
+/// A form like `{name}/` fits any folder.
+fn is_telling(folder: &Folder) -> bool {
+    !folder.start.is_empty()
+        || folder.columns.iter().any(|(column, after)| after != "/" || !column.kind().is_text())
 }

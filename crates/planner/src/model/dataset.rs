@@ -86,7 +86,7 @@ pub struct Dataset {
 
 impl Dataset {
     /// The folder of an account or a workspace.
-    pub(crate) fn own_folder(&self) -> Option<Folder> {
+    pub fn own_folder(&self) -> Option<Folder> {
         let (start, after) = self.prefix.as_ref()?.split_once("{id}")?;
         Some(Folder {
             start: start.to_owned(),
