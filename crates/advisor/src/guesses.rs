@@ -17,7 +17,7 @@ pub use roles::{id_stem, names_a_person, type_beside};
 pub(crate) use sensitive::hold_flag;
 pub use sensitive::{
     is_secret_code, looks_confidential, looks_secret, may_have_copies, may_name_a_hold,
-    names_a_handler, names_a_legal_hold,
+    names_a_handler,
 };
 pub use words::{ends_in, mentions, words};
 pub(crate) use words::{has_column, is_name_of, is_one_of};

@@ -34,7 +34,7 @@ pub fn looks_confidential(name: &str) -> bool {
     mentions(name, WORDS) || names_a_legal_hold(name)
 }
 
-pub fn names_a_legal_hold(name: &str) -> bool {
+fn names_a_legal_hold(name: &str) -> bool {
     mentions(name, "legalhold litigation retentionhold preservationhold compliancehold donotdelete")
 }
 

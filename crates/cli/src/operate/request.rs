@@ -127,8 +127,6 @@ async fn explain_deferrals(tx: &mut Tx, listed: &mut [Listed]) -> Result<()> {
 
 async fn one(tx: &mut Tx, id: &str) -> Result<Listed> {
     let mut found = requests::list(tx, Filter { id: Some(id), ..Filter::default() }).await?;
-    // An admin's request that was decided anew has an entry for each answer, and the latest counts.
-    found.dedup_by(|older, newer| older.source == newer.source);
     if found.len() > 1 {
         bail!("several sources have used the event id `{id}`: give the request's id");
     }

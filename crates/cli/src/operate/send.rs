@@ -7,8 +7,7 @@ use chrono::{DateTime, Utc};
 use clap::builder::PossibleValuesParser;
 use lapse_broker::{Broker, Destination, Outbound, Publisher};
 use lapse_events::{Event, MAX_BODY_BYTES, Message, Structured, Unreadable, Worker};
-use lapse_policy::printable;
-use lapse_policy::printable_json;
+use lapse_policy::{printable, printable_json};
 use lapse_workers::{WrongCall, settings};
 use serde_json::Value;
 

@@ -49,7 +49,7 @@ impl Disclosure<'_> {
         let (dataset, name) = (&self.model[id], &column.name);
         let is_linked =
             !column.is_json() && self.model.links_of(id).any(|link| link.has_column(name));
-        is_linked || dataset.is_file(column) || dataset.key.iter().any(|key| key.name == *name)
+        is_linked || dataset.is_file(column) || dataset.is_key(name)
     }
 
     /// Whether the name of a column or a field tells of a hidden dataset, or counts the rows of a withheld one.
@@ -116,8 +116,10 @@ impl Disclosure<'_> {
         let is_shared = |own: &&str| {
             self.model.links_of(id).any(|link| !self.is_to_handler(link) && link.has_column(own))
         };
-        let is_key = |own: &&str| self.model[id].key.iter().any(|key| key.name == *own);
-        let columns = links.flat_map(Link::columns).filter(|own| !is_shared(own) && !is_key(own));
+
+        let columns = links
+            .flat_map(Link::columns)
+            .filter(|own| !is_shared(own) && !self.model[id].is_key(own));
         let mut stems = columns.map(|own| id_stem(own).unwrap_or_else(|| words(own)));
         stems.any(|stem| !stem.is_empty() && words(column).starts_with(&stem))
     }

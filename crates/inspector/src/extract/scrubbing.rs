@@ -7,8 +7,7 @@ use std::ops::Range;
 
 use aho_corasick::AhoCorasick;
 use lapse_advisor::guesses::{
-    ends_in, is_secret_code, looks_confidential, looks_secret, may_name_a_hold, mentions,
-    names_a_legal_hold, words,
+    ends_in, is_secret_code, looks_confidential, looks_secret, may_name_a_hold, mentions, words,
 };
 use serde_json::json;
 use serde_json::value::RawValue;
@@ -88,11 +87,8 @@ impl<'a> Scrubber<'a> {
         fields.iter().any(|(name, json)| {
             names_in(json).iter().any(|value| {
                 let last = value.rsplit(['\\', ':', '.']).next().unwrap_or(value);
-                let is_hidden = || {
-                    names_a_legal_hold(value)
-                        || looks_confidential(value)
-                        || self.disclosure.tells_of_withheld(value)
-                };
+                let is_hidden =
+                    || looks_confidential(value) || self.disclosure.tells_of_withheld(value);
                 let is_a_type =
                     || [value, last].iter().any(|own| self.datasets.contains(&words(own).concat()));
                 ends_in(name, TYPES) && (is_a_type() || is_hidden())

@@ -63,12 +63,12 @@ fn is_token(run: &str) -> bool {
         "AKIA",
     ];
     let is_a_uuid = |part: &str| part.split('-').map(str::len).eq([8, 4, 4, 4, 12]);
-    let parts = run.split(['/', '_']);
+
     PREFIXES.iter().any(|prefix| run.starts_with(prefix))
         || run
             .split(['/', '_', '-', '+'])
             .any(|part| is_digest(part.as_bytes()) || is_random(part.as_bytes()))
-        || !parts.clone().any(is_a_uuid) && is_random(run.as_bytes())
+        || !run.split(['/', '_']).any(is_a_uuid) && is_random(run.as_bytes())
 }
 
 /// Hexadecimal, as in a hash or in bytes from PostgreSQL, or the base 32 of an authenticator's seed.

@@ -98,7 +98,7 @@ impl Dataset {
         self.rewrite.iter().find(|rule| rule.column.name == column)
     }
 
-    pub(crate) fn is_key(&self, column: &str) -> bool {
+    pub fn is_key(&self, column: &str) -> bool {
         self.key.iter().any(|key| key.name == column)
     }
 

@@ -36,8 +36,6 @@ pub enum Param {
     Stretches,
     /// Keys in the object store.
     Keys,
-    /// LIKE patterns for the keys to leave out.
-    Patterns,
     /// Ids of entries in `lapse.objects`.
     Entries,
     LargeObjects,
@@ -66,7 +64,6 @@ impl Param {
         RowId,
         Stretches,
         Keys,
-        Patterns,
         Entries,
         LargeObjects,
         Leaver,

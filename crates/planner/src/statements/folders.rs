@@ -34,13 +34,10 @@ impl Model {
     /// they were no part of. `None` if nothing has a folder.
     pub fn in_living_folders(&self) -> Option<Statement> {
         let select = |id: DatasetId, folder: &Folder, keeps: Cond| {
-            let is_its = Cond::Sql(format!("{} = given.folder", self.folder(&self[id], folder)));
-            let rows = Cond::all([self.lookup(&self[id], folder), is_its, keeps]);
-            let may_be_its =
-                Cond::Sql(format!("starts_with(given.folder, {})", literal(&folder.start)));
+            let rows = self.has_given_folder(id, folder).and(keeps);
             format!(
                 "SELECT id FROM given WHERE {}",
-                may_be_its.and(Cond::exists(&self[id].table.sql(), ROW, rows))
+                may_be_given(folder).and(Cond::exists(&self[id].table.sql(), ROW, rows))
             )
         };
         let mut selects = Vec::new();
@@ -65,14 +62,11 @@ impl Model {
     /// `None` if nothing has a folder.
     pub fn owners_of_folders(&self, test: impl Fn(DatasetId) -> Cond) -> Option<Statement> {
         let select = |id: DatasetId, folder: &Folder| {
-            let is_its = Cond::Sql(format!("{} = given.folder", self.folder(&self[id], folder)));
-            let may_be_its =
-                Cond::Sql(format!("starts_with(given.folder, {})", literal(&folder.start)));
             format!(
                 "SELECT given.folder, {} FROM unnest({Keys}) given (folder), {} {ROW}\nWHERE {}",
                 test(id).is_true(),
                 self[id].table.sql(),
-                Cond::all([may_be_its, self.lookup(&self[id], folder), is_its])
+                may_be_given(folder).and(self.has_given_folder(id, folder))
             )
         };
         let mut selects = Vec::new();
@@ -111,6 +105,12 @@ impl Model {
             .not()
     }
 
+    /// Whether `given.folder` is the row's.
+    fn has_given_folder(&self, id: DatasetId, folder: &Folder) -> Cond {
+        let is_its = Cond::Sql(format!("{} = given.folder", self.folder(&self[id], folder)));
+        self.lookup(&self[id], folder).and(is_its)
+    }
+
     /// Reads the values back from the folder's name, so that an index finds the row. Where that name could be read in
     /// two ways, every row passes.
     fn lookup(&self, dataset: &Dataset, folder: &Folder) -> Cond {
@@ -139,4 +139,9 @@ impl Model {
             }))
         }))
     }
+}
+
+/// A test of `given.folder` that needs no row.
+fn may_be_given(folder: &Folder) -> Cond {
+    Cond::Sql(format!("starts_with(given.folder, {})", literal(&folder.start)))
 }
