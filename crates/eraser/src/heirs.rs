@@ -144,8 +144,20 @@ pub(crate) async fn enlist(
     snapshot_subjects(tx, rulebook, SubjectKind::Account, ids).await
 }
 
+/// Those of `ids` that are stopped for rows which could be their own or an heir's.
+pub(crate) async fn disputed(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<Vec<String>, Error> {
+    notice(tx, rulebook, kind, ids).await?;
+    raise_disputes(tx, rulebook, kind, ids).await?;
+    Ok(stops::among(tx, kind, ids, Cause::Heir).await?)
+}
+
 /// Stops the subjects with a new heir that have rows which could be either's. Those rows stay.
-pub(crate) async fn raise_disputes(
+async fn raise_disputes(
     tx: &mut Tx,
     rulebook: &Rulebook,
     kind: SubjectKind,

@@ -140,6 +140,28 @@ async fn rows_that_could_be_either_owners_stay_and_are_raised_once() {
 }
 
 #[tokio::test]
+async fn an_open_erasure_is_not_called_erased_while_rows_could_be_either_owners() {
+    let tables = format!(
+        "CREATE TABLE users (id text PRIMARY KEY{DATED}); CREATE TABLE logs (id int PRIMARY KEY, user_id text);
+         INSERT INTO users VALUES ('sam', '2020-01-01'), ('kim', '2020-01-01'); INSERT INTO logs VALUES (1, 'sam'), (2, 'kim')"
+    );
+    let logs = dataset("logs", &["user_id users delete"], "");
+    let (world, _workers) = World::small(&tables, "", &[plain("users"), logs]).await;
+    world.publish_all([request("sam"), request("kim")], None).await;
+    world.until("count(*) = 2 FROM lapse.subjects WHERE state = 'scheduled'").await;
+    world.sql("DELETE FROM users WHERE id = 'sam'; INSERT INTO users VALUES ('sam')").await;
+
+    world.run_job("accounts").await;
+
+    let stopped = world.expect("erasure.stopped", json!({ "account_id": "sam" })).await;
+    assert_mentions(&stopped["reason"], "`logs`");
+    assert_eq!(world.ids("lapse.subjects WHERE state = 'erased'").await, "kim");
+    world.call("erasure dismiss account sam --reason checked").succeeds();
+    world.expect("account.erased", json!({ "account_id": "sam" })).await;
+    assert_eq!([world.ids("users").await, world.ids("logs").await], ["sam", "1"]);
+}
+
+#[tokio::test]
 async fn a_late_request_for_data_does_not_reach_the_heir() {
     let (world, _workers) = slugs("", "").await;
     let asking = || delete_data(user("sam"), json!({ "account_id": "sam", "dataset": "notes" }));

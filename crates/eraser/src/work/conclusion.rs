@@ -16,7 +16,7 @@ use lapse_rulebook::{Error, Values};
 use super::chunks::{self, ACCOUNTS_PER_ROUND};
 use super::orphans;
 use crate::elsewhere::{objects, pins};
-use crate::heirs::{let_go_of_moved, record_shells};
+use crate::heirs::{disputed, let_go_of_moved, record_shells};
 use crate::rows::{self, Heeding, Verdict};
 use crate::telemetry;
 use crate::turn::{Checkpoint, Chunk, Halt, Place, Turn};
@@ -193,7 +193,9 @@ async fn record(
         if is_held { &mut outcome.deferred } else { &mut outcome.waiting }.push(id);
     }
     let mut ready = std::mem::take(&mut outcome.erased);
-    let in_doubt = stops::among(&mut tx, kind, &ready, Cause::Sessions).await?;
+    // The verdict passes over rows that could be a new owner's, so it doesn't show that none are left.
+    let mut in_doubt = disputed(&mut tx, turn.rulebook, kind, &ready).await?;
+    in_doubt.extend(stops::among(&mut tx, kind, &ready, Cause::Sessions).await?);
     ready.retain(|id| !in_doubt.contains(id));
     outcome.erased = searches::pass_or_queue(&mut tx, turn.record.id, kind, &ready).await?;
     let passed = HashSet::<&String>::from_iter(&outcome.erased);

@@ -74,8 +74,7 @@ async fn sweep_chunk(
     cause: Cause<'_>,
 ) -> Result<(), Halt> {
     let (chunk, mut tx) = (turn.journal.chunk(), turn.begin().await?);
-    heirs::notice(&mut tx, turn.rulebook, kind, &chunk.subjects).await?;
-    heirs::raise_disputes(&mut tx, turn.rulebook, kind, &chunk.subjects).await?;
+    heirs::disputed(&mut tx, turn.rulebook, kind, &chunk.subjects).await?;
     tx.commit().await?;
     rows::run_steps(turn, plan).await?;
     let verdict = Verdict::new(turn, plan, &chunk);

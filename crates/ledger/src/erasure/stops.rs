@@ -19,7 +19,7 @@ pub const LOST_ID: &str =
 
 /// The stops of subjects whose rows have gone, and that only lack the word "erased".
 pub(super) const WITHHOLDS: &str =
-    "lapse.stops stop WHERE cause IN ('remains', 'unverified', 'sessions')";
+    "lapse.stops stop WHERE cause IN ('remains', 'unverified', 'sessions', 'heir')";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause<'a> {
@@ -97,7 +97,12 @@ pub async fn raise(
     // The reminding run is the one that watches the deadlines.
     if matches!(
         cause,
-        Cause::Rows | Cause::Id | Cause::Remains | Cause::Unverified | Cause::Sessions
+        Cause::Rows
+            | Cause::Id
+            | Cause::Heir
+            | Cause::Remains
+            | Cause::Unverified
+            | Cause::Sessions
     ) {
         wake(tx, Wake::Work(&Work::Remind)).await
     } else {
@@ -158,6 +163,8 @@ pub async fn dismiss(tx: &mut Tx, subject: &SubjectId, reason: &str) -> Result<b
     if causes.contains(&Cause::Remains.name()) {
         let sql = "UPDATE lapse.sightings SET is_dismissed = true WHERE (kind, id) = ($1, $2)";
         tx.run(sql, (subject.kind.as_str(), &subject.id)).await?;
+    }
+    if [Cause::Remains, Cause::Heir].iter().any(|cause| causes.contains(&cause.name())) {
         runs::create_unless_pending(tx, &Work::Resume { kind: subject.kind }).await?;
     }
     let data = serde_json::json!({ "causes": causes, "reason": reason });
