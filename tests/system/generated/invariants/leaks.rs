@@ -21,9 +21,12 @@ impl Judge {
             is_in(own, "assets") && self.tags.next(own, "^").any(|owner| owner.starts_with('a'))
         };
         let is_claimed = self.tags.owners(name).iter().any(is_claimed);
-        let owners = self.tags.above(name, "^?", &|own| {
-            !is_claimed || !Place::ALL.iter().any(|place| is_in(own, place.table()))
-        });
+        // The application may have deleted that row since.
+        let is_pointing = |own: &str| {
+            Place::ALL.iter().any(|place| is_in(own, place.table()))
+                || own.starts_with('r') && !self.things.contains_key(own)
+        };
+        let owners = self.tags.above(name, "^?", &|own| !is_claimed || !is_pointing(own));
         let is_another = |owner: &String| {
             owner.starts_with('a')
                 && !owner.starts_with(&format!("a{account}"))
