@@ -21,6 +21,7 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
     let is_deleted = &fates.is_deleted;
     let mut advice = leftovers::unlinked(model, policy, catalog);
     advice.extend(leftovers::unsearchable(policy, catalog));
+    advice.extend(catalog.open_publications.iter().map(|name| published_ledger(name)));
     for id in model.ids().filter(|id| model[*id].any_fault().is_none()) {
         let (dataset, at) = (&model[id], KeyPath::dataset(&model[id].name));
         for (index, link) in model.declared_links(id) {
@@ -58,6 +59,17 @@ pub fn advice(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem>
         advice.push(problem.fix(format!("run REFRESH MATERIALIZED VIEW {view} after each job")));
     }
     advice
+}
+
+fn published_ledger(publication: &str) -> Problem {
+    let message = format!(
+        "the publication {publication} would carry Lapse's ledger too, and a PostgreSQL subscriber stops at a table that it lacks"
+    );
+    let fix = "publish the application's tables or schemas by name. If only a tool like Debezium reads it, have that \
+               leave out the schema `lapse`, and accept this";
+    Problem::warning(KeyPath::default(), message)
+        .about(Concern::Other, format!("publication {publication}"))
+        .fix(fix)
 }
 
 /// Lapse heeds such a flag by its name, but doesn't set it.

@@ -67,7 +67,7 @@ fn unread_list(model: &Model, index: usize, link: &Link) -> Option<Suspicion> {
         sql: format!(
             "SELECT max('') FROM (SELECT {}::jsonb #> {} FROM {} {ROW} WHERE {} LIMIT {FEW_ROWS}) sample (value)\n\
              WHERE jsonb_typeof(value) = 'array'",
-            ROW.column(&pair.child.name),
+            pair.child.json(ROW),
             path.sql(),
             dataset.table.sql(),
             link.applies(ROW)

@@ -83,7 +83,12 @@ impl Event {
         let envelope = Envelope::open(message)?;
         envelope.check_type(&message.routing_key)?;
         let identity = envelope.identity()?;
-        let data = envelope.data.as_ref().ok_or(Unreadable::new("missing field `data`"))?;
+        let data = match (&envelope.data, &envelope.data_base64) {
+            (Some(data), None) => data,
+            (None, Some(encoded)) => &json::parse_base64(encoded)?,
+            (None, None) => return Err(Unreadable::new("missing field `data`")),
+            _ => return Err(Unreadable::new("it has both `data` and `data_base64`")),
+        };
         if !data.is_object() {
             return Err(Unreadable::new("`data` is not a JSON object"));
         }
@@ -116,6 +121,7 @@ struct Envelope {
     event_type: Option<Value>,
     time: Option<Value>,
     data: Option<Value>,
+    data_base64: Option<Value>,
     others: Map<String, Value>,
 }
 
@@ -128,8 +134,8 @@ impl Envelope {
         let mut body = json::parse(&message.body)?;
         let fields =
             body.as_object_mut().ok_or(Unreadable::new("the body is not a JSON object"))?;
-        let structured = fields.contains_key("specversion")
-            || (fields.contains_key("type") && fields.contains_key("data"));
+        let has = |name| fields.contains_key(name);
+        let structured = has("specversion") || has("type") && (has("data") || has("data_base64"));
         if !structured {
             return Ok(Self::from_properties(message, Some(body)));
         }
@@ -141,6 +147,7 @@ impl Envelope {
             event_type: take("type"),
             time: take("time"),
             data: take("data"),
+            data_base64: take("data_base64"),
             others: std::mem::take(fields),
         })
     }
@@ -155,6 +162,7 @@ impl Envelope {
             event_type: Some(message.routing_key.as_str().into()),
             time: timestamp.map(Value::from),
             data,
+            data_base64: None,
             others: Map::new(),
         };
         let is_used = |prefix: &&str| message.header(prefix, "specversion").is_some();

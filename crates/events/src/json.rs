@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
 use serde::de::{self, DeserializeOwned, DeserializeSeed};
 use serde_json::Value;
 
@@ -33,6 +35,14 @@ pub fn parse(body: &[u8]) -> Result<Value, Unreadable> {
     let mut deserializer = serde_json::Deserializer::from_slice(body);
     Inspection { depth: 0 }.deserialize(&mut deserializer).map_err(explain)?;
     serde_json::from_slice(body).map_err(explain)
+}
+
+/// Reads a CloudEvent's `data_base64`, which is how the SDKs write data that they are given as bytes.
+pub(crate) fn parse_base64(value: &Value) -> Result<Value, Unreadable> {
+    let bytes =
+        value.as_str().and_then(|text| STANDARD_NO_PAD.decode(text.trim_end_matches('=')).ok());
+    parse(&bytes.ok_or(Unreadable::new("`data_base64` is not Base64"))?)
+        .map_err(|cause| Unreadable::new(format!("in `data_base64`, {cause}")))
 }
 
 pub(crate) fn read<T: DeserializeOwned>(name: &str, value: &Value) -> Result<T, Unreadable> {

@@ -33,7 +33,11 @@ impl Mentions {
     }
 
     fn read(event_type: &str, body: &[u8]) -> Option<Self> {
-        let body = decoded(json::parse(body).ok()?, MAX_ENCODINGS);
+        let mut body = json::parse(body).ok()?;
+        if let Some(encoded) = body.get_mut("data_base64").filter(|own| !own.is_null()) {
+            *encoded = json::parse_base64(encoded).ok()?;
+        }
+        let body = decoded(body, MAX_ENCODINGS);
         if names_another_type(&body, event_type) {
             return None;
         }

@@ -163,8 +163,8 @@ impl<'a> Extraction<'a> {
     pub fn remedies(&self, id: DatasetId) -> Vec<(Statement, String)> {
         let (rule, model) = (&self.rule, self.rule.model);
         let is_left = Cond::any([rule.is_own(id, ROW), rule.is_withheld(id, ROW)]).not();
-        let remedy = |((_, link), declared): ((_, LinkId), &lapse_policy::Link)| {
-            let link = &model[link];
+        let remedy = |(index, link): (usize, LinkId)| {
+            let (link, declared) = (&model[link], &self.disclosure.declared(id).links[index]);
             // The whole row would pass from its owner's extract into that of somebody who only handled it.
             let marked = Some(match self.disclosure.is_to_handler(link) {
                 true => {
@@ -179,11 +179,7 @@ impl<'a> Extraction<'a> {
             (declared.extract.is_none() && rows != Cond::FALSE)
                 .then(|| (count(&model[id], rows), line))
         };
-        model
-            .declared_links(id)
-            .zip(&self.disclosure.declared(id).links)
-            .filter_map(remedy)
-            .collect()
+        model.declared_links(id).filter_map(remedy).collect()
     }
 
     fn limited_links(&self, id: DatasetId) -> impl Iterator<Item = (LinkId, &Vec<String>)> {
@@ -216,8 +212,7 @@ impl<'a> Extraction<'a> {
         has_folders: bool,
     ) -> Selection {
         let (model, dataset) = (self.rule.model, &self.rule.model[id]);
-        let values =
-            columns.iter().map(|column| format!("to_jsonb({})::text, ", ROW.column(&column.name)));
+        let values = columns.iter().map(|column| format!("({})::text, ", column.to_jsonb(ROW)));
         let objects = objects::of_row(model, dataset, columns, has_folders);
         let field = |column: &&Column| Field {
             name: column.name.clone(),

@@ -2,7 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::sql::ident;
+use crate::sql::{Row, ident, readable};
 
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
@@ -20,6 +20,8 @@ pub struct Catalog {
     /// The role that read the catalog, and the schemas that it may not use.
     pub role: String,
     pub closed_schemas: Vec<String>,
+    /// The publications that take in every new table, and so the ledger's too.
+    pub open_publications: Vec<String>,
     /// A zone other than UTC in which the application's sessions may be.
     pub time_zone: Option<String>,
 }
@@ -52,6 +54,10 @@ pub struct Table {
     pub shared_parts: Vec<String>,
     /// The published parts that have no replica identity, and so take no UPDATE or DELETE.
     pub unidentified_parts: Vec<String>,
+    /// Each part whose publication leaves out some of its replica identity, with that publication.
+    pub partly_published: Vec<(String, String)>,
+    /// Each part whose publication chooses rows by a column outside its replica identity, with that publication.
+    pub filtered_parts: Vec<(String, String)>,
     pub may_select: bool,
     pub may_update: bool,
     pub may_delete: bool,
@@ -93,6 +99,8 @@ pub struct Column {
     pub constant_defaults: Vec<String>,
     /// An index on a virtual column has to name this expression instead.
     pub virtual_expression: Option<String>,
+    /// An index applies an operator to it. So no row has `json` that can't be read.
+    pub is_parsed_by_index: bool,
     /// As written in SQL. `None` for the default.
     pub collation: Option<String>,
     /// The collation takes some different texts for equal.
@@ -181,6 +189,32 @@ impl Column {
         ["json", "jsonb"].contains(&self.base_type.as_str())
     }
 
+    /// The JSON in this column of the row, in a form that every operator takes. An index serves only the bare column.
+    pub fn json(&self, row: Row) -> String {
+        let value = row.column(&self.name);
+        if self.base_type == "json" && !self.is_parsed_by_index { readable(&value) } else { value }
+    }
+
+    /// Its value in the row as `jsonb`, whatever its type.
+    pub fn to_jsonb(&self, row: Row) -> String {
+        let value = row.column(&self.name);
+        let postgis = self
+            .base_type
+            .strip_suffix("geometry")
+            .filter(|schema| schema.is_empty() || schema.ends_with('.'));
+        if let Some(schema) = postgis {
+            // PostGIS converts to GeoJSON, and fails on the shapes which that lacks.
+            let text = format!("{schema}st_asewkt({value})");
+            format!(
+                "CASE WHEN {text} ~ 'CURVE|CIRCULAR|SURFACE' THEN to_jsonb({text}) ELSE to_jsonb({value}) END"
+            )
+        } else if self.kind() == Kind::Other && self.base_type != "jsonb" {
+            format!("{}::jsonb", readable(&format!("to_json({value})")))
+        } else {
+            format!("to_jsonb({value})")
+        }
+    }
+
     /// Whether it is a large object, or an array of them.
     pub fn is_large_object(&self) -> bool {
         self.base_type.trim_end_matches("[]") == "oid"
@@ -245,7 +279,7 @@ impl Table {
         )
     }
 
-    pub(crate) fn with_partitions(&self) -> Vec<u32> {
+    pub fn with_partitions(&self) -> Vec<u32> {
         [&[self.oid], &self.partitions[..]].concat()
     }
 

@@ -3,11 +3,13 @@
 
 mod condition;
 mod destructive;
+mod json;
 mod statement;
 mod text;
 
 pub use condition::Cond;
 pub use destructive::{Destructive, Footprint};
+pub(crate) use json::readable;
 pub use statement::Param::*;
 pub use statement::{Param, Statement};
 pub use text::{ROW, Row, ident, indented, literal};

@@ -2,6 +2,7 @@
 
 mod dataset;
 
+use chrono::Utc;
 use std::collections::BTreeSet;
 
 use lapse_events::SubjectKind;
@@ -38,7 +39,17 @@ impl Policy {
             Problem::warning(KeyPath::top("guard"), message).fix("remove `guard = false`")
         });
         let jobless = self.roots().map(|(kind, _)| kind).filter(|kind| !self.erases(*kind));
-        jobless.map(warn).chain(unguarded).chain(self.open_decisions()).collect()
+        let problems = jobless.map(warn).chain(self.schedules_that_never_fire());
+        problems.chain(unguarded).chain(self.open_decisions()).collect()
+    }
+
+    fn schedules_that_never_fire(&self) -> impl Iterator<Item = Problem> {
+        let idle = self.jobs.iter().filter(|(_, job)| job.schedule.next_slot(Utc::now()).is_none());
+        idle.map(|(name, _)| {
+            let at = KeyPath::top("jobs").join(name).join("schedule");
+            Problem::warning(at, "this time never comes, so the job would never run by itself")
+                .fix("choose a day that its months have, or `L` for their last")
+        })
     }
 
     fn open_decisions(&self) -> impl Iterator<Item = Problem> {

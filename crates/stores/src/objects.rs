@@ -26,23 +26,32 @@ enum Kind {
 impl ObjectStore {
     /// Makes no connection yet. What follows the scheme is taken literally and is not parsed as a
     /// URL: a directory may be relative, and a prefix may contain `#`, `?` or `%`.
-    pub fn new(url: &str) -> Result<Self> {
+    pub fn new(url: &str, is_path_style: Option<bool>) -> Result<Self> {
         let expected = "expected s3://bucket, s3://bucket/prefix or file://directory";
         Ok(Self(match url.split_once("://") {
-            Some(("s3", path)) => Kind::S3(Bucket::new(path)?),
+            Some(("s3", path)) => Kind::S3(Bucket::new(path, is_path_style)?),
             Some(("file", path)) if !path.is_empty() => Kind::Directory(Directory(path.into())),
             _ => return Err(StoreError::new(expected)),
         }))
     }
 
-    /// Refuses a key that could reach outside the root, or that is clearly not a key.
+    /// Refuses a row's key that could reach outside the root, or that is clearly not a key. The other methods take any
+    /// key, since one that the store has listed surely names an object.
     pub fn check(key: &str) -> Result<()> {
         keys::check(key)
     }
 
-    /// The same for a key that the store itself has given.
-    pub fn check_listed(key: &str) -> Result<()> {
-        keys::check_listed(key)
+    /// Refuses a listed key that can't be read safely.
+    pub fn check_for_url(key: &str) -> Result<()> {
+        keys::check_for_url(key)
+    }
+
+    /// Fails if the store is away, whatever it is asked for.
+    pub async fn reach(&self) -> Result<()> {
+        match &self.0 {
+            Kind::S3(bucket) => bucket.reach().await,
+            Kind::Directory(directory) => directory.existing(&[]).await.map(drop),
+        }
     }
 
     /// Whether the store reports a folder's name, without its slash, as a missing object.
@@ -62,7 +71,7 @@ impl ObjectStore {
 
     /// `None` if there is no such object.
     pub async fn read(&self, key: &str) -> Result<Option<Download>> {
-        Self::check(key)?;
+        keys::check_for_url(key)?;
         match &self.0 {
             Kind::S3(bucket) => bucket.read(key).await,
             Kind::Directory(directory) => directory.read(key).await,
@@ -71,7 +80,6 @@ impl ObjectStore {
 
     /// Every version of these keys. `None` if the store keeps no versions.
     pub async fn versions(&self, keys: &[&str]) -> Result<Option<Vec<Version>>> {
-        keys.iter().try_for_each(|key| Self::check_listed(key))?;
         match &self.0 {
             Kind::S3(bucket) if bucket.has_versions().await? => {
                 bucket.versions(keys).await.map(Some)
@@ -82,7 +90,6 @@ impl ObjectStore {
 
     /// Those of the keys that name an object. Old versions don't count.
     pub async fn existing(&self, keys: &[&str]) -> Result<BTreeSet<String>> {
-        keys.iter().try_for_each(|key| Self::check_listed(key))?;
         match &self.0 {
             _ if keys.is_empty() => Ok(BTreeSet::new()),
             Kind::S3(bucket) => bucket.existing(keys).await,

@@ -137,13 +137,14 @@ fn source(
     };
     let columns = Vec::from_iter(dataset.table.columns.iter().filter_map(marked));
     // A placeholder would be found in the very row that Lapse wrote it to.
-    let value = |Marked { name, paths, .. }: &Marked| match paths.is_empty() {
-        true => format!(
-            "CASE WHEN {} THEN to_jsonb({}) END",
-            dataset.has_placeholder(name, ROW).not(),
-            ROW.column(name)
-        ),
-        false => format!("to_jsonb({})", ROW.column(name)),
+    let value = |Marked { name, paths, .. }: &Marked| {
+        let json = String::from_iter(dataset.table.column(name).map(|own| own.to_jsonb(ROW)));
+        match paths.is_empty() {
+            true => {
+                format!("CASE WHEN {} THEN {json} END", dataset.has_placeholder(name, ROW).not())
+            }
+            false => json,
+        }
     };
     let sql = Statement::new(format!(
         "SELECT given.id, to_jsonb(ARRAY[{}]) FROM unnest({Ids}) given (id), {} {ROW}\nWHERE {is_its}",

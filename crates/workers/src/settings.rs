@@ -24,6 +24,7 @@ Environment:
   DATABASE_URL          postgres://user:password@host/database (required)
   AMQP_URL              amqp://user:password@host/vhost, or amqps:// (required)
   LAPSE_OBJECT_STORE    s3://bucket[/prefix], with the usual AWS_* settings, or file://directory
+  LAPSE_S3_ADDRESSING   path or virtual: where a bucket's name goes [path with an endpoint of your own]
   REDIS_URL             redis://user:password@host:6379/0, or rediss://
   LAPSE_SIGNING_KEY_FILE  the private key that signs receipts
   SMTP_URL              smtps://user:password@host, or smtp://host:587?tls=required; unset, no mail
@@ -83,7 +84,14 @@ pub(crate) fn pace() -> Result<Pace, WrongCall> {
 }
 
 pub fn object_store() -> Result<Option<ObjectStore>, WrongCall> {
-    parsed("LAPSE_OBJECT_STORE", optional, ObjectStore::new)
+    let is_path_style =
+        match optional("LAPSE_S3_ADDRESSING")?.map(|name| name.to_lowercase()).as_deref() {
+            None => None,
+            Some("path") => Some(true),
+            Some("virtual") => Some(false),
+            Some(_) => return Err(wrong("LAPSE_S3_ADDRESSING", "expected path or virtual")),
+        };
+    parsed("LAPSE_OBJECT_STORE", optional, |url| ObjectStore::new(url, is_path_style))
 }
 
 pub(crate) fn redis() -> Result<Option<Redis>, WrongCall> {
@@ -97,7 +105,7 @@ pub(crate) fn mailer() -> Result<Option<Mailer>, WrongCall> {
 fn parsed<T, Cause: Display>(
     variable: &str,
     read: fn(&str) -> Result<Option<String>, WrongCall>,
-    parse: fn(&str) -> Result<T, Cause>,
+    parse: impl Fn(&str) -> Result<T, Cause>,
 ) -> Result<Option<T>, WrongCall> {
     read(variable)?.map(|text| parse(&text)).transpose().map_err(|cause| wrong(variable, cause))
 }

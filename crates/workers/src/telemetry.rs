@@ -7,6 +7,7 @@ use opentelemetry::trace::TracerProvider;
 use opentelemetry_otlp::SpanExporter;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
+use opentelemetry_sdk::resource::{EnvResourceDetector, ResourceDetector};
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use tracing::Level;
 use tracing_subscriber::filter::{FilterExt, filter_fn};
@@ -24,7 +25,12 @@ impl Telemetry {
     pub(crate) fn start(service: &str) -> anyhow::Result<Self> {
         let level = optional("RUST_LOG")?.unwrap_or_else(|| "info".to_owned());
         let level = EnvFilter::try_new(level).map_err(|cause| wrong("RUST_LOG", cause))?;
-        let service = optional("OTEL_SERVICE_NAME")?.unwrap_or_else(|| service.to_owned());
+        let stated = EnvResourceDetector::new()
+            .detect()
+            .get(&"service.name".into())
+            .map(|name| name.to_string());
+        let service =
+            optional("OTEL_SERVICE_NAME")?.or(stated).unwrap_or_else(|| service.to_owned());
         let mut provider = SdkTracerProvider::builder()
             .with_resource(Resource::builder().with_service_name(service).build());
         if let Some(exporter) = exporter()? {

@@ -58,7 +58,9 @@ pub(super) fn for_address(parent: &Dataset, at: KeyPath, link: &Link) -> Option<
 fn index_keys(link: &Link) -> Vec<IndexKey> {
     let key = |pair: &Pair| {
         let name = &pair.child.name;
-        let compared = link.compared(pair, Row::Named("\0")).replace("\0.", "");
+        let mut indexed = pair.clone();
+        indexed.child.is_parsed_by_index = true;
+        let compared = link.compared(&indexed, Row::Named("\0")).replace("\0.", "");
         if compared == ident(name) {
             return plain(name);
         } else if compared.starts_with(&format!("({} COLLATE", ident(name))) {

@@ -1,6 +1,7 @@
 //! `lapse extract`: a copy of one account's data, read in one snapshot and written as it is read.
 
 mod archive;
+mod names;
 mod objects;
 mod rows;
 
@@ -86,11 +87,11 @@ impl Extract {
         let reader = rows::Reader::new(&mut tx, &extraction, values).await?;
         for id in extraction.datasets() {
             let dataset = disclosure.model[id].name.clone();
-            let name = format!("data/{}.json", archive::segment(&dataset));
+            let name = format!("data/{}.json", names::segment(&dataset));
             let written = reader.write(&mut tx, id, &mut archive, &name).await?;
             copier.named_by_rows(&mut tx, written.objects, &mut archive).await?;
             omissions.extend(written.omissions);
-            let (label, link) = (policy.label(&dataset), archive::link_to(&name));
+            let (label, link) = (policy.label(&dataset), names::link_to(&name));
             let part =
                 Part { dataset, label, link, rows: written.rows, left_out: written.left_out };
             parts.extend(disclosure.of_dataset(id).is_none().then_some(part));

@@ -89,8 +89,7 @@ async fn round(
     let mut prefixes = Vec::new();
     let mut keyed = Vec::new();
     for entry in entries {
-        let check = if entry.is_listed { ObjectStore::check_listed } else { ObjectStore::check };
-        match check(&entry.key) {
+        match if entry.is_listed { Ok(()) } else { ObjectStore::check(&entry.key) } {
             Err(error) => postpone(turn, &[entry], &error).await?,
             Ok(()) if entry.is_prefix => prefixes.push(entry),
             Ok(()) => keyed.push(entry),

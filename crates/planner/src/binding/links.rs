@@ -158,6 +158,7 @@ impl Binder<'_> {
             key.pairs.len() == names.len() && key.pairs.iter().all(|pair| names.contains(pair))
         };
         let link = Link {
+            index,
             child,
             parent,
             on_delete: declared.on_delete,

@@ -2,7 +2,7 @@
 
 use lapse_policy::{KeyPath, Problem};
 
-use crate::catalog::Column;
+use crate::catalog::{Column, Table};
 use crate::model::{Assignment, Dataset, DatasetId, Model, Value};
 
 pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Problem> {
@@ -25,11 +25,8 @@ pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Pr
             problems.push(Problem::error(at.clone(), message).fix("give them all one expression"));
         }
     }
-    for table in &dataset.table.unidentified_parts {
-        let message = format!(
-            "{table} is published and has no replica identity, so PostgreSQL refuses to change its rows"
-        );
-        let fix = format!("ALTER TABLE {table} REPLICA IDENTITY FULL");
+    for (cause, fix) in publication_faults(&dataset.table) {
+        let message = format!("{cause}, so PostgreSQL refuses to change its rows");
         problems.push(Problem::warning(at.clone(), message).fix(fix));
     }
     for key in dataset.referenced_by.iter().filter(|key| key.acts_on_update) {
@@ -50,6 +47,29 @@ pub(super) fn problems(model: &Model, id: DatasetId, is_guarded: bool) -> Vec<Pr
         }));
     }
     problems
+}
+
+/// Each comes with its fix.
+fn publication_faults(table: &Table) -> impl Iterator<Item = (String, String)> {
+    let full = |part| format!("ALTER TABLE {part} REPLICA IDENTITY FULL");
+    let unidentified = table
+        .unidentified_parts
+        .iter()
+        .map(move |part| (format!("{part} is published and has no replica identity"), full(part)));
+    let filtered = table.filtered_parts.iter().map(move |(part, name)| {
+        (
+            format!(
+                "the publication {name} filters {part} by a column outside its replica identity"
+            ),
+            full(part),
+        )
+    });
+    let partial = table.partly_published.iter().map(|(part, name)| {
+        let cause =
+            format!("the publication {name} leaves out a column of the replica identity of {part}");
+        (cause, "publish that column too".to_owned())
+    });
+    unidentified.chain(filtered).chain(partial)
 }
 
 /// Warns if a trigger could restart a row's period when Lapse updates the row.
@@ -95,8 +115,8 @@ fn writes(model: &Model, id: DatasetId) -> impl Iterator<Item = (KeyPath, Vec<As
     let (dataset, at) = (&model[id], KeyPath::dataset(&model[id].name));
     let rewrite = (at.join("anonymize"), dataset.rewrite.clone());
     let clear = (at.join("clearable"), dataset.clear.clone());
-    let cuts = dataset.links.iter().enumerate().filter(|(_, link)| model[**link].is_ever_cleared());
-    let cuts = cuts.map(|(index, link)| (dataset.link_path(index), model.clearing(*link)));
+    let cuts = model.declared_links(id).filter(|(_, link)| model[*link].is_ever_cleared());
+    let cuts = cuts.map(|(index, link)| (dataset.link_path(index), model.clearing(link)));
     [rewrite, clear].into_iter().chain(cuts)
 }
 

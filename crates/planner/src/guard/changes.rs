@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::source::NEW;
 use crate::catalog::Column;
 use crate::model::{Dataset, DatasetId, Link, Model};
-use crate::sql::{Cond, ROW, Row, joined, literal};
+use crate::sql::{Cond, ROW, Row, joined, literal, readable};
 
 /// The reasons for which a row may have to stay, as the guard's SQL names them.
 pub(super) const EVERY_REASON: &str = "floor,hold,flag,order,path";
@@ -86,7 +86,8 @@ pub(super) fn differs_but_in(columns: &str) -> Cond {
 pub(super) fn with_values_of(row: &str, other: Row, columns: &str) -> String {
     format!(
         "jsonb_populate_record({row}, (SELECT coalesce(jsonb_object_agg(field.key, field.value), '{{}}')\n\
-         FROM jsonb_each(to_jsonb({other})) field WHERE field.key = ANY({columns})))"
+         FROM jsonb_each({}::jsonb) field WHERE field.key = ANY({columns})))",
+        readable(&format!("to_json({other})"))
     )
 }
 

@@ -120,7 +120,8 @@ impl Assignment {
             Value::Constant(text) => literal(text),
             // A json column that needs no change keeps its spelling.
             Value::Paths(_) | Value::Around(..) => {
-                let (is_in_place, new) = (self.is_in_place(ROW), document(&column, &self.value));
+                let (is_in_place, new) =
+                    (self.is_in_place(ROW), document(&self.column.json(ROW), &self.value));
                 format!("CASE WHEN {is_in_place} THEN {column} ELSE {new}::{base_type} END")
             }
             Value::Random { template, chars } => format!(
@@ -147,6 +148,7 @@ impl Assignment {
                 None => format!("{column} <= greatest(lapse.now(), now()) + interval '1 minute'"),
             },
             Value::Paths(_) | Value::Around(..) => {
+                let column = self.column.json(row);
                 format!("{} IS NOT DISTINCT FROM {column}::jsonb", document(&column, &self.value))
             }
             Value::Constant(text) if self.column.kind().is_text() => {

@@ -103,7 +103,8 @@ impl Model {
 
     /// The links that the policy declares, each with its index in the dataset's list.
     pub fn declared_links(&self, id: DatasetId) -> impl Iterator<Item = (usize, LinkId)> {
-        self[id].links.iter().copied().filter(|link| !self[*link].is_for_strays()).enumerate()
+        let declared = self[id].links.iter().filter(|link| !self[**link].is_for_strays());
+        declared.map(|link| (self[*link].index, *link))
     }
 
     pub fn links_into(&self, id: DatasetId) -> impl Iterator<Item = &Link> + Clone {

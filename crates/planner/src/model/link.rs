@@ -12,6 +12,8 @@ use crate::sql::{Cond, ROW, Row, joined, literal};
 pub struct Link {
     pub child: DatasetId,
     pub parent: DatasetId,
+    /// Its place among the child's links in the policy, where an earlier one may have failed to resolve.
+    pub index: usize,
     pub on_delete: OnDelete,
     pub on_leave: Option<OnDelete>,
     pub pairs: Vec<Pair>,
@@ -209,9 +211,9 @@ impl Pair {
     }
 
     pub fn read(&self, row: Row) -> String {
-        let column = row.column(&self.child.name);
+        let column = self.child.json(row);
         match &self.path {
-            None => column,
+            None => row.column(&self.child.name),
             Some(path) if path.is_list() => {
                 format!("ARRAY(SELECT lapse.listed({column}::jsonb, {}))", path.sql())
             }

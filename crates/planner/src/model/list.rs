@@ -13,7 +13,7 @@ impl Link {
     /// The list's elements, as a table for [`LISTED`].
     pub(crate) fn elements(&self, child: Row) -> String {
         let Pair { child: column, path, .. } = &self.pairs[0];
-        let (list, name) = (child.column(&column.name), ident(&column.name));
+        let (list, name) = (column.json(child), ident(&column.name));
         match path {
             Some(path) => format!("(SELECT lapse.listed({list}::jsonb, {}) AS {name})", path.sql()),
             None => format!("(SELECT unnest({list}) AS {name})"),
@@ -34,7 +34,7 @@ impl Link {
     pub(super) fn may_list(&self, child: Row, parent: Row) -> Cond {
         let Pair { child: list, path, parent: id, .. } = &self.pairs[0];
         let is_plain = path.is_some() && self.has_ids() && !id.kind().is_text();
-        let text = format!("lower({}::jsonb::text COLLATE \"C\")", child.column(&list.name));
+        let text = format!("lower({}::jsonb::text COLLATE \"C\")", list.json(child));
         let id = parent.column(&id.name);
         Cond::all(is_plain.then(|| Cond::Sql(format!("strpos({text}, {id}::text) > 0"))))
     }

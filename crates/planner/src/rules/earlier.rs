@@ -142,7 +142,7 @@ impl Pair<'_> {
             }
         }
         let links = self.new.1.declared_links(id).filter(|_| new.fault.is_none());
-        for ((_, link), own) in links.zip(&declared.links) {
+        for (link, own) in links.map(|(index, link)| (link, &declared.links[index])) {
             let parent = self.predecessor(self.new.1[link].parent).map(|id| &self.old.1[id].name);
             let is_alike = |old: &&policy::Link| {
                 (&old.column, &old.path, Some(&old.to)) == (&own.column, &own.path, parent)

@@ -23,7 +23,12 @@ impl StepRows<'_> {
             Some(path) => {
                 let ids =
                     format!("SELECT {value} FROM {} {LISTED}\nWHERE {leaves}", link.elements(ROW));
-                let arguments = format!("{list}::jsonb, {}, ARRAY({})", path.sql(), indented(&ids));
+                let arguments = format!(
+                    "{}::jsonb, {}, ARRAY({})",
+                    rule.column.json(ROW),
+                    path.sql(),
+                    indented(&ids)
+                );
                 format!("lapse.unlist({arguments})::{}", rule.column.base_type)
             }
             None => {

@@ -37,6 +37,9 @@ const ON_EVERY_SERVER: &str = "
     UNION SELECT root, 'minds null', conname::text, ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = conrelid AND attnum = ANY(conkey))
     FROM member JOIN pg_constraint ON conrelid = member.oid
     WHERE contype = 'c' AND conbin::text ~ '[{](NULL|COALESCE|DISTINCT|CASE|BOOLEANTEST|MINMAX)|:funcformat [03]'
+    UNION SELECT root, 'parsed', NULL, ARRAY[attname::text]
+    FROM member JOIN pg_index ON indrelid = member.oid AND member.oid = root AND indisvalid AND indexprs::text LIKE '%{OPEXPR%'
+    JOIN pg_attribute ON attrelid = indrelid AND indexprs::text LIKE format('%%:varattno %s :vartype 114 %%', attnum)
     UNION SELECT root, 'update cascade', conname::text, '{}'
     FROM member JOIN pg_constraint ON confrelid = member.oid WHERE contype = 'f' AND confupdtype NOT IN ('a', 'r')
     UNION SELECT root, 'shared', oid::regclass::text, '{}' FROM member
@@ -93,6 +96,20 @@ const FOR_CHECKS: &str = "
       AND ARRAY[c.oid, root] && ARRAY(SELECT relid FROM pg_publication, pg_get_publication_tables(pubname::text)
                                       WHERE pubupdate OR pubdelete)";
 
+/// PostgreSQL tests a publication's row filter and its list of columns only at an UPDATE or a DELETE.
+const FOR_CHECKS_FROM_15: &str = "
+    UNION SELECT root, CASE WHEN is_filtered THEN 'filtered' ELSE 'partly published' END, c.oid::regclass::text,
+        ARRAY[format('%I', pubname)]
+    FROM member JOIN pg_class c USING (oid) JOIN pg_publication_rel ON prrelid IN (c.oid, root)
+    JOIN pg_publication p ON p.oid = prpubid AND (pubupdate OR pubdelete) AND (prrelid = c.oid OR pubviaroot)
+    JOIN pg_attribute a ON attrelid = prrelid AND attnum > 0 AND NOT attisdropped,
+    LATERAL (SELECT relreplident = 'f' OR EXISTS (
+        SELECT FROM pg_index JOIN pg_attribute k ON k.attrelid = indrelid AND k.attnum = ANY(indkey)
+        WHERE indrelid = c.oid AND k.attname = a.attname
+          AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END)) own (identifies),
+    LATERAL (SELECT NOT identifies AND prqual::text LIKE format('%%:varattno %s %%', attnum)) rows (is_filtered)
+    WHERE relkind = 'r' AND (is_filtered OR identifies AND attnum <> ALL(prattrs))";
+
 pub(super) async fn add(tx: &mut Tx, catalog: &mut Catalog, is_full: bool) -> Result<()> {
     let query = sqlx::query_as(
         "SELECT current_setting('server_version_num')::integer / 10000,
@@ -112,7 +129,10 @@ pub(super) async fn add(tx: &mut Tx, catalog: &mut Catalog, is_full: bool) -> Re
     if is_full {
         // The guard doesn't look in the application's schemas, so expressions have to name them.
         sqlx::raw_sql("SAVEPOINT features; SET LOCAL search_path = ''").execute(&mut **tx).await?;
-        found.extend(fetch(tx, FOR_CHECKS).await?);
+        let newer = if version >= 15 { FOR_CHECKS_FROM_15 } else { "" };
+        found.extend(fetch(tx, &format!("{FOR_CHECKS}{newer}")).await?);
+        let open = "SELECT format('%I', pubname) FROM pg_publication WHERE puballtables ORDER BY 1";
+        catalog.open_publications = sqlx::query_scalar(open).fetch_all(&mut **tx).await?;
         sqlx::raw_sql("ROLLBACK TO features").execute(&mut **tx).await?;
     }
     for (Oid(oid), kind, text, columns) in found {
@@ -134,6 +154,7 @@ fn note(table: &mut Table, kind: &str, text: Option<String>, columns: Vec<String
                 column.is_nondeterministic = kind == "nondeterministic";
             }
             "differs" => column.differs_by_partition = true,
+            "parsed" => column.is_parsed_by_index = true,
             "default" => column.constant_defaults.extend(text.clone()),
             "virtual" => column.virtual_expression = text.clone(),
             "may lack" => column.may_lack_value = true,
@@ -144,13 +165,15 @@ fn note(table: &mut Table, kind: &str, text: Option<String>, columns: Vec<String
     let name = text.unwrap_or_default();
     match kind {
         "collated" | "nondeterministic" | "differs" | "virtual" | "may lack" | "minds null"
-        | "default" => {}
+        | "default" | "parsed" => {}
         "guarded" => table.is_guarded = true,
         "hypertable" => table.is_hypertable = true,
         "nulls" | "some nulls" => table.nulls_not_distinct.push((columns, kind == "nulls")),
         "update hook" => table.update_hooks.push((name, columns)),
         "shared" => table.shared_parts.push(name),
         "unidentified" => table.unidentified_parts.push(name),
+        "filtered" => table.filtered_parts.push((name, columns.concat())),
+        "partly published" => table.partly_published.push((name, columns.concat())),
         _ => table.obstacles.push(obstacle(kind, &name)),
     }
 }

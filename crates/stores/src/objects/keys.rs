@@ -41,19 +41,13 @@ pub(super) type Failures = BTreeMap<String, StoreError>;
 
 /// Refuses a malformed key. The store would report it as missing, which would count as removed.
 pub(super) fn check(key: &str) -> Result<()> {
-    match key.contains(char::is_control) {
-        true => Err(StoreError::new("the key is refused: it has a control character")),
-        false => check_listed(key),
-    }
-}
-
-/// A key that the store has listed surely names an object, whatever characters it has.
-pub(super) fn check_listed(key: &str) -> Result<()> {
-    let cause = if key.contains("://") {
+    let cause = if key.contains(char::is_control) {
+        "it has a control character"
+    } else if key.contains("://") {
         "it is a URL"
     } else if key.is_empty() || key.starts_with(['/', '\\']) {
         "it is an absolute path"
-    } else if key.split(['/', '\\']).any(|part| part == "." || part == "..") {
+    } else if key.split(['/', '\\']).any(is_dots) {
         "it has a `.` or `..` segment, or is a prefix for an id with a slash"
     } else if key.len() > MAX_KEY_BYTES {
         "it is over 1024 bytes long"
@@ -61,4 +55,16 @@ pub(super) fn check_listed(key: &str) -> Result<()> {
         return Ok(());
     };
     Err(StoreError(format!("the key is refused: {cause}")))
+}
+
+/// A key that the store has listed may be anything. But in the path of a URL, a proxy could make it another's.
+pub(super) fn check_for_url(key: &str) -> Result<()> {
+    match key.split('/').any(is_dots) {
+        true => Err(StoreError::new("the key has a `.` or `..` segment, and so can't go in a URL")),
+        false => Ok(()),
+    }
+}
+
+fn is_dots(segment: &str) -> bool {
+    segment == "." || segment == ".."
 }

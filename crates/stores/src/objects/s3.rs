@@ -27,11 +27,13 @@ pub(super) struct Bucket {
     name: String,
     /// Empty, or ends in a slash.
     root: String,
+    /// Whether the bucket's name goes in the path, and not in the host's. `None` goes by the endpoint.
+    is_path_style: Option<bool>,
     client: OnceCell<Client>,
 }
 
 impl Bucket {
-    pub(super) fn new(path: &str) -> Result<Self> {
+    pub(super) fn new(path: &str, is_path_style: Option<bool>) -> Result<Self> {
         let (name, root) = path.split_once('/').unwrap_or((path, ""));
         let root = match root {
             "" => String::new(),
@@ -42,7 +44,7 @@ impl Bucket {
         if !is_name || keys::check(&format!("{root}a")).is_err() {
             return Err(StoreError::new("expected s3://bucket or s3://bucket/prefix"));
         }
-        Ok(Self { name: name.to_owned(), root, client: OnceCell::new() })
+        Ok(Self { name: name.to_owned(), root, is_path_style, client: OnceCell::new() })
     }
 
     async fn client(&self) -> &Client {
@@ -54,11 +56,14 @@ impl Bucket {
                 // The ledger does the retrying, outside the fence.
                 .retry_config(RetryConfig::disabled())
                 .timeout_config(TimeoutConfig::builder().operation_timeout(TIMEOUT).build());
+            let config = config.load().await;
             // Servers other than Amazon's seldom have a host name for each bucket.
-            let is_set = |name| std::env::var_os(name).is_some();
-            let has_own_endpoint = is_set("AWS_ENDPOINT_URL") || is_set("AWS_ENDPOINT_URL_S3");
-            let config = aws_sdk_s3::config::Builder::from(&config.load().await);
-            Client::from_conf(config.force_path_style(has_own_endpoint).build())
+            let has_own_endpoint = config.endpoint_url().is_some()
+                || std::env::var_os("AWS_ENDPOINT_URL_S3").is_some();
+            let config = aws_sdk_s3::config::Builder::from(&config);
+            Client::from_conf(
+                config.force_path_style(self.is_path_style.unwrap_or(has_own_endpoint)).build(),
+            )
         };
         // This future is large. Boxing it keeps it out of every caller's future.
         self.client.get_or_init(|| Box::pin(connect())).await

@@ -4,7 +4,7 @@ use lapse_events::outgoing::Notice;
 use lapse_policy::Mail;
 use lettre::address::Envelope;
 use lettre::message::Mailbox;
-use lettre::message::header::ContentType;
+use lettre::message::header::{ContentType, MIME_VERSION_1_0};
 use lettre::{Address, Message};
 use uuid::Uuid;
 
@@ -26,9 +26,15 @@ pub(super) struct Letter<'a> {
 
 impl Letter<'_> {
     pub(super) fn addressed(&self, to: &Recipient) -> Result<Message, &'static str> {
-        let from: Mailbox =
+        let mut from: Mailbox =
             self.mail.from.parse().map_err(|_| "the policy's `from` is not valid")?;
-        let address: Address = to.address.trim().parse().map_err(|_| "its address is not valid")?;
+        from.email = with_ascii_domain(from.email);
+        let address = to
+            .address
+            .trim()
+            .parse()
+            .map(with_ascii_domain)
+            .map_err(|_| "its address is not valid")?;
         let name = to.name.as_deref().map(one_line).filter(|name| !name.is_empty());
         let (subject, news) = self.news();
         let greeting = name.as_ref().map_or("Hello,".to_owned(), |name| format!("Hello {name},"));
@@ -44,6 +50,7 @@ impl Letter<'_> {
             .from(from)
             .to(Mailbox::new(name, address))
             .subject(subject)
+            .header(MIME_VERSION_1_0)
             .header(ContentType::TEXT_PLAIN)
             .body(format!("{greeting}\n\n{news}\n{}", contact.collect::<String>()))
             .map_err(|_| "the mail could not be put together")
@@ -81,6 +88,16 @@ impl Letter<'_> {
             ),
         };
         (format!("{product}: {topic} {theirs}"), news)
+    }
+}
+
+/// An international domain has an ASCII form, which a server without SMTPUTF8 takes too.
+fn with_ascii_domain(address: Address) -> Address {
+    match url::Host::parse(address.domain()) {
+        Ok(url::Host::Domain(domain)) if !address.domain().is_ascii() => {
+            Address::new(address.user(), domain).unwrap_or(address)
+        }
+        _ => address,
     }
 }
 

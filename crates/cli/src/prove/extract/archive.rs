@@ -1,11 +1,10 @@
-//! The ZIP file, and names in it that stay below its root on any system.
+//! The ZIP file.
 
 use std::io::{self, BufWriter, Read, Seek, Write};
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use chrono::{DateTime, Utc};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
 use zip::ZipWriter;
@@ -13,9 +12,6 @@ use zip::write::SimpleFileOptions;
 
 use crate::common::output::printable_path;
 
-const IN_LINKS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'_').remove(b'-');
-/// Windows takes these for devices, whatever follows their dot.
-const DEVICES: [&str; 6] = ["con", "prn", "aux", "nul", "com", "lpt"];
 /// Leaves room for what deflating can add.
 const LARGEST_PLAIN_ENTRY: u64 = 4_000_000_000;
 
@@ -64,24 +60,4 @@ impl Archive {
 
 pub(super) fn unwritable(path: &Path, error: io::Error) -> anyhow::Error {
     anyhow!("can't write {}: {}", printable_path(path), error.kind())
-}
-
-/// One part of a path. What any system would read as more than a name is written like `%2F`, so two parts never get one name.
-pub(super) fn segment(text: &str) -> String {
-    let stem = text.split('.').next().unwrap_or_default().trim_end();
-    let stem = stem.trim_end_matches(|c: char| c.is_ascii_digit());
-    let is_device = DEVICES.contains(&&*stem.to_ascii_lowercase());
-    let escape = |(at, c): (usize, char)| {
-        let is_last = at + c.len_utf8() == text.len();
-        let is_reserved = c.is_control() || "%/\\:*?\"<>|".contains(c);
-        match is_reserved || is_last && ". ".contains(c) || at == 0 && is_device {
-            true => String::from_iter(c.to_string().bytes().map(|byte| format!("%{byte:02X}"))),
-            false => c.to_string(),
-        }
-    };
-    if text.is_empty() { "%".to_owned() } else { text.char_indices().map(escape).collect() }
-}
-
-pub(super) fn link_to(name: &str) -> String {
-    utf8_percent_encode(name, IN_LINKS).to_string()
 }

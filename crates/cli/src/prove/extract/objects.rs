@@ -12,8 +12,8 @@ use lapse_rulebook::{Rulebook, Values};
 use lapse_stores::ObjectStore;
 use lapse_workers::settings;
 
-use super::archive::{Archive, link_to, segment};
-use crate::common::wording::joined;
+use super::archive::Archive;
+use super::names::{Paths, link_to, segment};
 
 const MOST_LISTED: usize = 200;
 const KEYS_PER_QUERY: usize = 1000;
@@ -50,8 +50,10 @@ pub(super) struct Copier<'a> {
     folders: Folders,
     values: Values<'a>,
     store: Option<ObjectStore>,
+    paths: Paths,
+    /// The keys that have been dealt with.
     seen: HashSet<String>,
-    /// The names of all files that came into question.
+    /// The keys of all files that came into question.
     met: HashSet<String>,
     pub(super) copied: Copied,
 }
@@ -67,6 +69,7 @@ impl<'a> Copier<'a> {
             folders: extraction.folders(),
             values,
             store: settings::object_store()?,
+            paths: Paths::default(),
             seen: HashSet::new(),
             met: HashSet::new(),
             copied: Copied::default(),
@@ -139,18 +142,19 @@ impl<'a> Copier<'a> {
         listed_in: Option<&str>,
         archive: &mut Archive,
     ) -> Result<()> {
-        self.met.extend(keys.iter().map(|key| name_of(key)));
+        self.met.extend(keys.iter().cloned());
         for key in self.folders.own(tx, self.values, keys, listed_in).await? {
-            self.file(key, archive).await?;
+            self.file(key, listed_in.is_some(), archive).await?;
         }
         Ok(())
     }
 
-    async fn file(&mut self, key: &str, archive: &mut Archive) -> Result<()> {
-        let name = name_of(key);
-        if !self.seen.insert(name.clone()) {
+    async fn file(&mut self, key: &str, is_listed: bool, archive: &mut Archive) -> Result<()> {
+        if !self.seen.insert(key.to_owned()) {
             return Ok(());
-        } else if let Err(refusal) = ObjectStore::check(key) {
+        } else if let Err(refusal) =
+            if is_listed { ObjectStore::check_for_url(key) } else { ObjectStore::check(key) }
+        {
             self.copied.fail(key, refusal);
             return Ok(());
         }
@@ -158,6 +162,7 @@ impl<'a> Copier<'a> {
             self.copied.fail(key, "there is no such file");
             return Ok(());
         };
+        let name = self.paths.of_key(key);
         let mut entry = archive.entry(&name, download.size())?;
         while let Some(part) = download.next_part().await? {
             entry.write_all(&part)?;
@@ -194,8 +199,4 @@ impl<'a> Copier<'a> {
     fn store(&self) -> Result<&ObjectStore> {
         self.store.as_ref().context("the account may have files, and LAPSE_OBJECT_STORE is not set")
     }
-}
-
-fn name_of(key: &str) -> String {
-    format!("files/{}", joined(key.split('/').map(segment), "/"))
 }

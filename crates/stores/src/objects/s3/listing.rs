@@ -36,6 +36,10 @@ impl Bucket {
         Err(faulty("doesn't end"))
     }
 
+    pub(in crate::objects) async fn reach(&self) -> Result<()> {
+        self.page(self.has_versions().await?, "", None, 1).await.map(drop)
+    }
+
     pub(in crate::objects) async fn versions(&self, keys: &[&str]) -> Result<Vec<Version>> {
         self.look_up(true, keys).await
     }

@@ -12,7 +12,7 @@ use futures_util::{StreamExt, stream};
 use md5::{Digest, Md5};
 
 use super::{Bucket, REQUESTS_AT_ONCE, answered, explain};
-use crate::objects::keys::{Failures, Upload, Version};
+use crate::objects::keys::{Failures, Upload, Version, check_for_url};
 use crate::{Result, StoreError};
 
 /// No single removal starts later than this, so that even one that times out ends while the
@@ -104,6 +104,8 @@ impl Bucket {
         if began.elapsed() > START_WITHIN {
             let cause = "the object store is slow, so this waits its turn";
             return Some((key.clone(), StoreError::new(cause)));
+        } else if let Err(refusal) = check_for_url(key) {
+            return Some((key.clone(), refusal));
         }
         let (client, absolute) = (self.client().await, self.absolute(key));
         let (is_missing, cause) = match single {
