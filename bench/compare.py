@@ -61,12 +61,12 @@ class ByLapse:
 
 
 def compare(
-    title: str, template: str, survivors: str, methods: dict[str, Method]
+    title: str, template: str, survivors: str, methods: dict[str, Method], rounds: int = ROUNDS
 ) -> dict[str, float]:
     """The first method is the baseline. `survivors` must give the same after each."""
     times: dict[str, list[float]] = {name: [] for name in methods}
     before, after = rig.sql(template, survivors), set()
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for name, method in methods.items():
             database = rig.copy(template)
             times[name].append(method(database))

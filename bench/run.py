@@ -2,6 +2,8 @@
 
 import sys
 
+import aged
+import awkward
 import night
 import purges
 import rig
@@ -28,8 +30,10 @@ AT_NIGHT = [
     night.urgent,
     night.anonymizing,
 ]
+AGED = [aged.accounts, aged.workspaces, aged.sweep, aged.fixed_cost]
+AWKWARD = [awkward.self_link, awkward.slow_scan]
 OTHERS = [erasures, witness, intake, forecast, rehearsal, guard, burst]
-BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, *OTHERS]}
+BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, *AGED, *AWKWARD, *OTHERS]}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"no benchmark {', '.join(unknown)}: there are {', '.join(BENCHMARKS)}")

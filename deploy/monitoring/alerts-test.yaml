@@ -140,3 +140,47 @@ tests:
             exp_annotations:
               summary: No worker is being scraped, so no other alert can fire
               runbook_url: docs/runbook.md#server-away
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_stalled{queue="timers", job="ill", pod="a"}', values: 1+0x20 }
+      - { series: 'lapse_stalled{queue="timers", job="ill", pod="b"}', values: 1+0x20 }
+      - { series: 'lapse_stalled{queue="timers", job="well", pod="c"}', values: 0+0x20 }
+    alert_rule_test:
+      - { alertname: LapseStalled, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseStalled
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, queue: timers, severity: critical }
+            exp_annotations:
+              summary: Work of the timers queue is due, and doesn't advance
+              runbook_url: docs/runbook.md#stalled
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_queue_consumers{queue="holds", job="ill", pod="a"}', values: 0+0x20 }
+      - { series: 'lapse_queue_consumers{queue="holds", job="ill", pod="b"}', values: 0+0x20 }
+      - { series: 'lapse_queue_consumers{queue="holds", job="well", pod="c"}', values: 1+0x20 }
+      - { series: 'lapse_queue_consumers{queue="notifier", job="well", pod="c"}', values: 0+0x20 }
+      - { series: 'lapse_queue_messages{queue="notifier", job="well", pod="c"}', values: 0+0x20 }
+    alert_rule_test:
+      - { alertname: LapseNoConsumer, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseNoConsumer
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, queue: holds, severity: critical }
+            exp_annotations:
+              summary: Nobody consumes the holds queue
+              runbook_url: docs/runbook.md#no-consumer
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_database_writable{job="ill", pod="a"}', values: 0+0x20 }
+      - { series: 'lapse_database_writable{job="ill", pod="b"}', values: 0+0x20 }
+      - { series: 'lapse_database_writable{job="well", pod="c"}', values: 1+0x20 }
+    alert_rule_test:
+      - { alertname: LapseDatabaseReadOnly, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseDatabaseReadOnly
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, severity: critical }
+            exp_annotations:
+              summary: The database is read-only or full
+              runbook_url: docs/runbook.md#database-read-only

@@ -8,6 +8,7 @@ mod habits;
 mod held;
 mod mistakes;
 mod no_leaks;
+mod no_stalls;
 mod only_due;
 mod operation;
 mod people;

@@ -10,4 +10,5 @@ mod on_call;
 mod policy_versions;
 mod rehearsals;
 mod search;
+mod standards;
 mod warnings;

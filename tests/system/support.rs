@@ -21,7 +21,7 @@ pub use collector::Collector;
 pub use data::*;
 
 pub use extract::unpacked;
-pub use gate::{MEETS_A_LOCKED_ROW, WAITS_AT_THE_FENCE};
+pub use gate::{MEETS_A_LOCKED_ROW, TIME_OUT, WAITS_AT_THE_FENCE};
 pub use odd_store::{Habit, OddStore};
 pub use people::*;
 pub use process::{Finished, Process, program_path};

@@ -1,3 +1,5 @@
+use crate::in_hand::InHand;
+use std::sync::Arc;
 use std::time::Duration;
 
 use lapin::protocol::{AMQPErrorKind, AMQPHardError, AMQPSoftError};
@@ -90,11 +92,15 @@ impl Broker {
     }
 
     pub(crate) async fn open(&self, purpose: &str) -> Result<Session> {
+        self.open_for(purpose, Arc::default()).await
+    }
+
+    pub(crate) async fn open_for(&self, purpose: &str, in_hand: Arc<InHand>) -> Result<Session> {
         let name = format!("{} {purpose}", self.names.namespace());
         let properties = ConnectionProperties::default().with_connection_name(name.into());
         let tls = OwnedTLSConfig { identity: None, cert_chain: self.authority.clone() };
         with_timeout(async {
-            let connection = wire::connect(self.uri.clone(), properties, tls).await?;
+            let connection = wire::connect(self.uri.clone(), properties, tls, in_hand).await?;
             lapin::Result::Ok(Session { channel: connection.create_channel().await?, connection })
         })
         .await

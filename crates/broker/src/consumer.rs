@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use self::outcome::Signals;
-pub use self::outcome::{Consumer, Failure, Handler};
+pub use self::outcome::{Consumer, Failure, Fate, Handler};
 use crate::connection::{Session, with_timeout};
 use crate::dead_letters::last_death;
 use crate::order_check::OrderCheck;
@@ -59,7 +59,7 @@ impl<H: Handler> Consumer<H> {
     }
 
     async fn subscribe(&self, queue: &str) -> Result<Subscription> {
-        let session = self.broker.open(self.worker.as_str()).await?;
+        let session = self.broker.open_for(self.worker.as_str(), self.in_hand.clone()).await?;
         let mut sees_dropped = self.worker == Worker::Holds;
         if sees_dropped && let Some(shortfall) = shortfall(&self.broker.names, &session).await? {
             tracing::warn!(shortfall);
@@ -121,7 +121,10 @@ impl<H: Handler> Consumer<H> {
                 may_raise_prefetch = false;
             }
             let span = trace::processing(queue, &received.message);
-            in_flight.spawn(self.clone().settle(received, acker, signals.clone()).instrument(span));
+            let ticket = self.in_hand.add(received.message.body.len());
+            in_flight.spawn(
+                self.clone().settle(received, acker, ticket, signals.clone()).instrument(span),
+            );
         }
     }
 
@@ -134,7 +137,10 @@ impl<H: Handler> Consumer<H> {
                 let is_by_broker = last_death(&delivery).is_some();
                 let letter = DeadLetter::new(names, self.worker, delivery);
                 if is_by_broker {
-                    let recorded = self.record(&letter.received, &letter.reason, stop).await;
+                    let ticket = self.in_hand.add(0);
+                    let recorded = self
+                        .record(&letter.received, &letter.reason, Fate::Dead, &ticket, stop)
+                        .await;
                     recorded.ok_or(Error::Unavailable("the worker is stopping".into()))?;
                     tracing::error!(reason = letter.reason, "dead-lettered");
                 }

@@ -8,9 +8,9 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
+use lapin::Acker;
 use lapin::message::Delivery;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
-use lapin::{Acker, BasicProperties};
 use lapse_events::{Message, Worker};
 
 use crate::connection::{Session, with_timeout};
@@ -64,15 +64,9 @@ impl Broker {
     }
 }
 
-/// Fails if letters couldn't be renewed, as under a memory alarm. The trial message reaches no queue.
+/// Fails if letters couldn't be renewed, as under a memory alarm.
 async fn require_publishing(publisher: &Publisher, names: &Names) -> Result<()> {
-    let trial = Outbound {
-        exchange: names.internal_exchange(),
-        routing_key: String::new(),
-        mandatory: false,
-        properties: BasicProperties::default(),
-        body: Vec::new(),
-    };
+    let trial = Outbound::trial(names);
     let hint = format!("reading them takes publishing to {}", trial.exchange);
     publisher.publish(&[trial]).await.map_err(|error| error.with_hint(&hint))
 }

@@ -28,6 +28,7 @@ pub struct Received {
     /// Whether Lapse sent this to itself. Nothing from the public exchange ever is.
     pub is_command: bool,
     pub(crate) failures: u32,
+    is_retry: bool,
     /// How often the broker has had it back from a consumer.
     pub(crate) returns: u32,
     pub(crate) is_in_order: bool,
@@ -58,6 +59,7 @@ impl Received {
             is_command: is_trusted && original_key.is_none(),
             returns: returns.and_then(|count| count.parse().ok()).unwrap_or(0),
             failures: trusted(FAILURES).and_then(|count| count.parse().ok()).unwrap_or(0),
+            is_retry: trusted(FAILURES).is_some(),
             message: Message {
                 routing_key: original_key.unwrap_or_else(|| routing_key.to_string()),
                 body: data,
@@ -76,6 +78,11 @@ impl Received {
     /// Whether this is a marker, and every earlier message of the holds queue has been handled.
     pub fn is_in_order(&self) -> bool {
         self.is_in_order
+    }
+
+    /// Whether it has come back from a retry queue.
+    pub fn is_retry(&self) -> bool {
+        self.is_retry
     }
 
     /// Whether the broker has taken it back, so that another worker may have it by now.

@@ -3,7 +3,7 @@
 use lapse_events::Worker;
 
 /// Messages expire only at the head of a queue, so each length of delay has its own.
-pub(crate) const RETRY_QUEUES: u32 = 5;
+const RETRY_QUEUES: u32 = 5;
 
 #[derive(Clone, Debug)]
 pub struct Names {
@@ -67,6 +67,15 @@ impl Names {
     }
 
     pub(crate) fn retry_queue(&self, worker: Worker, failures: u32) -> String {
-        format!("{}.retry.{}", self.queue(worker), failures.min(RETRY_QUEUES))
+        format!("{}.retry.{}", self.queue(worker), failures.clamp(1, retry_queue_count(worker)))
     }
+
+    pub(crate) fn retry_queues(&self, worker: Worker) -> impl Iterator<Item = String> {
+        (1..=retry_queue_count(worker)).map(move |failures| self.retry_queue(worker, failures))
+    }
+}
+
+/// The delays of the holds queue are all short.
+fn retry_queue_count(worker: Worker) -> u32 {
+    if worker == Worker::Holds { 1 } else { RETRY_QUEUES }
 }

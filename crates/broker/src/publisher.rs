@@ -1,8 +1,12 @@
+use futures_util::future::join_all;
+use lapin::PublisherConfirm;
 use lapin::options::BasicPublishOptions;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{BasicProperties, Channel, Confirmation};
 use lapse_events::Worker;
+use std::time::Duration;
 use tokio::sync::Mutex;
+use tokio::time::{Instant, timeout, timeout_at};
 use tracing::Span;
 
 use crate::connection::{Session, with_timeout};
@@ -14,6 +18,10 @@ pub(crate) const PERSISTENT: u8 = 2;
 /// The only priority that overtakes no earlier message on any RabbitMQ. From 4.3, a message with no
 /// priority counts as having priority 4.
 pub(crate) const LOWEST_PRIORITY: u8 = 0;
+
+/// A queue that has lost its majority neither takes a message nor refuses it.
+const CONFIRM_WITHIN: Duration = Duration::from_secs(8);
+const CONFIRM_TRIAL_WITHIN: Duration = Duration::from_secs(2);
 
 pub enum Destination<'a> {
     /// An event of this type for Lapse, published as a platform service would.
@@ -69,6 +77,18 @@ impl Outbound {
         if is_marker { outbound.with_lowest_priority() } else { outbound }
     }
 
+    /// Reaches no queue, and so shows whether the broker takes messages at all.
+    pub(crate) fn trial(names: &Names) -> Self {
+        let (routing_key, properties, body) = Default::default();
+        Self {
+            exchange: names.internal_exchange(),
+            routing_key,
+            mandatory: false,
+            properties,
+            body,
+        }
+    }
+
     pub(crate) fn with_lowest_priority(self) -> Self {
         Self { properties: self.properties.with_priority(LOWEST_PRIORITY), ..self }
     }
@@ -117,6 +137,11 @@ impl Publisher {
     /// Succeeds only if the broker has taken every message. After a failure any of them may have
     /// arrived, so the caller sends them all again.
     pub async fn publish(&self, messages: &[Outbound]) -> Result<()> {
+        self.publish_each(messages).await?.into_iter().collect()
+    }
+
+    /// Fails if the broker is away. Otherwise it gives for each message whether all its queues have taken it.
+    pub async fn publish_each(&self, messages: &[Outbound]) -> Result<Vec<Result<()>>> {
         // One caller at a time: a returned message can attach to another publish's confirm.
         let mut slot = self.session.lock().await;
         let session = match slot.take().filter(|session| session.channel.status().connected()) {
@@ -127,15 +152,41 @@ impl Publisher {
                 session
             }
         };
-        let confirmations = with_timeout(send(&session.channel, messages)).await?;
-        *slot = Some(session);
-        confirmations.into_iter().try_for_each(|confirmation| match confirmation {
-            Confirmation::Ack(None) => Ok(()),
-            Confirmation::Ack(Some(returned)) => {
-                Err(Error::Missing(format!("no queue takes `{}`", returned.routing_key)))
+        let deadline = Instant::now() + CONFIRM_WITHIN;
+        let pending = with_timeout(send(&session.channel, messages)).await?;
+        let answers =
+            join_all(pending.into_iter().map(|confirm| timeout_at(deadline, confirm))).await;
+        let answers = answers
+            .into_iter()
+            .map(|answer| answer.ok().transpose())
+            .collect::<lapin::Result<Vec<_>>>()?;
+        if answers.iter().all(Option::is_some) {
+            *slot = Some(session);
+        } else {
+            let trial = async {
+                send(&session.channel, &[Outbound::trial(&self.broker.names)])
+                    .await?
+                    .remove(0)
+                    .await
+            };
+            let silence = |_| Error::Unavailable("the broker did not answer in time".into());
+            timeout(CONFIRM_TRIAL_WITHIN, trial).await.map_err(silence)??;
+        }
+        let returned = Vec::from_iter(answers.iter().filter_map(|answer| match answer {
+            Some(Confirmation::Ack(Some(own)) | Confirmation::Nack(Some(own))) => {
+                Some(own.routing_key.as_str())
             }
+            _ => None,
+        }));
+        let outcome = |(Outbound { routing_key, .. }, answer): (&Outbound, &Option<_>)| match answer
+        {
+            _ if returned.contains(&routing_key.as_str()) => {
+                Err(Error::Missing(format!("no queue takes `{routing_key}`")))
+            }
+            Some(Confirmation::Ack(_)) => Ok(()),
             _ => Err(Error::Unavailable("the broker did not accept a message".into())),
-        })
+        };
+        Ok(messages.iter().zip(&answers).map(outcome).collect())
     }
 
     pub async fn close(&self) {
@@ -145,7 +196,7 @@ impl Publisher {
     }
 }
 
-async fn send(channel: &Channel, messages: &[Outbound]) -> lapin::Result<Vec<Confirmation>> {
+async fn send(channel: &Channel, messages: &[Outbound]) -> lapin::Result<Vec<PublisherConfirm>> {
     let mut pending = Vec::with_capacity(messages.len());
     for Outbound { exchange, routing_key, mandatory, properties, body } in messages {
         let options = BasicPublishOptions { mandatory: *mandatory, immediate: false };
@@ -154,5 +205,5 @@ async fn send(channel: &Channel, messages: &[Outbound]) -> lapin::Result<Vec<Con
         let confirm = channel.basic_publish(exchange, key, options, body, properties.clone());
         pending.push(confirm.await?);
     }
-    futures_util::future::try_join_all(pending).await
+    Ok(pending)
 }

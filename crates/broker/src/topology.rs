@@ -8,7 +8,6 @@ use lapse_events::Worker;
 use tokio::sync::Mutex;
 
 use crate::connection::{Session, with_timeout};
-use crate::names::RETRY_QUEUES;
 use crate::{Broker, Error, Names, Result};
 
 /// Crashes and lost connections count against every prefetched message, so the broker's own limit
@@ -48,6 +47,7 @@ impl Broker {
         depth(&session.channel, &self.names.queue(worker)).await?;
         if worker == Worker::Holds {
             depth(&session.channel, &self.names.journal_queue()).await?;
+            depth(&session.channel, &self.names.retry_queue(worker, 1)).await?;
         }
         session.close().await;
         Ok(())
@@ -101,8 +101,8 @@ async fn states(names: &Names, session: &Session) -> Result<Vec<QueueState>> {
         let (ready, consumers) = depth(&session.channel, &names.queue(worker)).await?;
         let (dead, _) = depth(&session.channel, &names.dead_letter_queue(worker)).await?;
         let mut retrying = 0;
-        for failures in (1..=RETRY_QUEUES).filter(|_| worker != Worker::Holds) {
-            retrying += depth(&session.channel, &names.retry_queue(worker, failures)).await?.0;
+        for retries in names.retry_queues(worker) {
+            retrying += depth(&session.channel, &retries).await?.0;
         }
         states.push(QueueState { queue: worker.as_str(), ready, retrying, dead, consumers });
     }
@@ -145,10 +145,9 @@ async fn declare_worker(channel: &Channel, names: &Names, worker: Worker) -> Res
         bind(channel, &dropped, &names.internal_exchange(), &dead_letters).await?;
     } else {
         declare_queue(channel, names, &queue, DELIVERY_LIMIT, Some(&dead_letters)).await?;
-        for failures in 1..=RETRY_QUEUES {
-            let retries = names.retry_queue(worker, failures);
-            declare_queue(channel, names, &retries, NO_DELIVERY_LIMIT, Some(&queue)).await?;
-        }
+    }
+    for retries in names.retry_queues(worker) {
+        declare_queue(channel, names, &retries, NO_DELIVERY_LIMIT, Some(&queue)).await?;
     }
     for event_type in worker.event_types() {
         bind(channel, &queue, names.incoming_exchange(), event_type).await?;

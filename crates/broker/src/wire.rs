@@ -1,12 +1,15 @@
 //! The socket under lapin. lapin drops the whole connection over one frame that it can't parse, so a
-//! single odd message would stop its queue for good. This repairs such frames on their way in.
+//! single odd message would stop its queue for good. This repairs such frames on their way in. It also
+//! stops reading while the consumer has its hands full, since lapin would buffer all that comes.
 
 mod repair;
 
+use crate::in_hand::InHand;
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -28,6 +31,7 @@ pub(crate) async fn connect(
     uri: AMQPUri,
     properties: ConnectionProperties,
     tls: OwnedTLSConfig,
+    in_hand: Arc<InHand>,
 ) -> lapin::Result<Connection> {
     let plain = lapin::runtime::default_runtime()?;
     let tokio = Tokio::current();
@@ -36,7 +40,10 @@ pub(crate) async fn connect(
     // as if it were a plain socket.
     let open = async move |uri: AMQPUri, _| {
         let socket = uri.connect_with_config_async(tls.as_ref(), &plain).await?;
-        Ok(AsyncTcpStream::Plain(RepairedSocket::new(socket)))
+        Ok(AsyncTcpStream::Plain(RepairedSocket {
+            in_hand: in_hand.clone(),
+            ..RepairedSocket::new(socket)
+        }))
     };
     Connection::connector(uri, runtime, open, properties).await
 }
@@ -49,11 +56,12 @@ struct RepairedSocket {
     partial: Vec<u8>,
     /// Whole frames, for lapin.
     whole: io::Cursor<Vec<u8>>,
+    in_hand: Arc<InHand>,
 }
 
 impl RepairedSocket {
     fn new(socket: Socket) -> Self {
-        Self { socket, partial: Vec::new(), whole: io::Cursor::default() }
+        Self { socket, partial: Vec::new(), whole: io::Cursor::default(), in_hand: Arc::default() }
     }
 
     fn take_whole_frames(&mut self) {
@@ -78,6 +86,7 @@ impl AsyncRead for RepairedSocket {
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         while self.whole.position() == self.whole.get_ref().len() as u64 {
+            ready!(self.in_hand.poll_room(context));
             let mut bytes = [0; BYTES_PER_READ];
             match ready!(Pin::new(&mut self.socket).poll_read(context, &mut bytes))? {
                 0 => return Poll::Ready(Ok(0)),

@@ -3,7 +3,9 @@
 
 pub(crate) mod batch;
 
+mod culprits;
 mod cut;
+mod extent;
 mod finder;
 mod listed;
 mod moved_clocks;

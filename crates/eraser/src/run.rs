@@ -1,5 +1,7 @@
 //! Takes a turn on a run: works through its tasks for a bounded time, then completes it or parks it.
 
+use crate::work::chunks;
+use lapse_events::SubjectKind;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -7,7 +9,7 @@ use futures_util::future::BoxFuture;
 use lapse_ledger::barrier::Barrier;
 use lapse_ledger::runs::{self, Until, Wait, Work};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{DbError, Fault, Ledger, Patience, stops};
+use lapse_ledger::{DbError, Ledger, Patience, stops};
 use lapse_planner::Task;
 use lapse_rulebook::{Error, Rulebook};
 use lapse_stores::Stores;
@@ -24,6 +26,10 @@ const GATHER_FOR: Duration = Duration::from_secs(2);
 
 /// How long a parked run waits before it tries again, unless it has only used up its turn.
 const TRY_AGAIN_AFTER: Duration = Duration::from_secs(2);
+/// Runs that wait for the same thing try less often, so that together they take one turn in this time.
+const TRY_ONE_EVERY: Duration = Duration::from_millis(250);
+/// With so many waiting, each tries once a minute.
+const MOST_COUNTED: u32 = 240;
 
 /// What to do in a turn. A program links only the code behind those that it uses.
 type Duty = for<'t> fn(&'t Turn<'t>) -> BoxFuture<'t, Result<(), Halt>>;
@@ -118,17 +124,22 @@ impl Eraser {
             pacer: Pacer::new(&self.throttle, &self.stop),
             observer: None,
         };
+        let began = std::time::Instant::now();
         let ending = match (self.duty)(&turn).await {
             Ok(()) | Err(Halt::Withdrawn) => complete(&turn).await,
             Err(halt) => Err(halt),
         };
         let cause = match ending {
             Ok(()) | Err(Halt::Superseded | Halt::Withdrawn | Halt::Concluded) => return Ok(()),
-            Err(halt) if halt.fault() == Some(Fault::Contention) => Wait::Lock,
+            Err(ref halt @ Halt::Failed(ref error)) if halt.is_lock() => {
+                turn.journal
+                    .note(|at| at.locked = at.locked.take().or(Some((at.task, error.to_string()))));
+                Wait::Lock
+            }
             Err(Halt::Wait(cause)) => cause,
             Err(Halt::Failed(error)) => return Err(error),
         };
-        match park(&turn, cause).await {
+        match park(&turn, cause, began.elapsed()).await {
             Err(Halt::Failed(error)) => Err(error),
             _ => Ok(()),
         }
@@ -150,7 +161,10 @@ async fn work(turn: &Turn<'_>) -> Result<(), Halt> {
             housekeeping::follow_job(turn, tasks.len()).boxed().await?;
             sessions::sign_out(turn).await
         }
-        Work::Resume { kind } | Work::Erase { subject: SubjectId { kind, .. } } => {
+        Work::Resume { kind: SubjectKind::Workspace, id: None } => {
+            chunks::resume_each_workspace(turn).await
+        }
+        Work::Resume { kind, .. } | Work::Erase { subject: SubjectId { kind, .. } } => {
             do_tasks(turn, &[Task::Erase(*kind)]).await?;
             objects::clear(turn).await?;
             sessions::sign_out(turn).await
@@ -199,9 +213,16 @@ async fn one_pass(turn: &Turn<'_>, task: &Task) -> Result<(), Halt> {
     }
 }
 
-/// A run that has had to leave a task or a subject fails, now that it has done the rest.
+/// A run that has had to leave a task or a subject waits for its lock or fails, now that it has done the rest.
 async fn complete(turn: &Turn<'_>) -> Result<(), Halt> {
     let mut tx = turn.gate.begin_concluding().await?;
+    if let Some((task, _)) = turn.journal.checkpoint().locked {
+        let task = if turn.record.catch_up(&mut tx).await? { 0 } else { task };
+        turn.journal.note(|at| at.start_at(task));
+        turn.journal.save(&mut tx).await?;
+        tx.commit().await?;
+        return Err(Halt::Wait(Wait::Lock));
+    }
     let failure =
         turn.journal.checkpoint().failure.or(stops::of_run(&mut tx, turn.record.id).await?);
     if failure.is_some() {
@@ -223,10 +244,22 @@ async fn complete(turn: &Turn<'_>) -> Result<(), Halt> {
     Ok(())
 }
 
-async fn park(turn: &Turn<'_>, cause: Wait) -> Result<(), Halt> {
+async fn park(turn: &Turn<'_>, cause: Wait, took: Duration) -> Result<(), Halt> {
     let mut tx = turn.begin().await?;
+    // A turn that ends after a locked task, and before the last, has yet to come back to it.
+    let locked = turn.journal.note(|at| at.locked.take_if(|(task, _)| *task >= at.task));
     turn.journal.save(&mut tx).await?;
-    let delay = if cause == Wait::NextTurn { Duration::ZERO } else { TRY_AGAIN_AFTER };
+    if let Some((_, words)) = locked {
+        runs::note_error(&mut tx, turn.record.id, &words).await?;
+    }
+    let delay = match cause {
+        Wait::NextTurn => Duration::ZERO,
+        Wait::Pause | Wait::Blocker => TRY_AGAIN_AFTER,
+        // The rows that it has looked through for nothing, it would look through again.
+        Wait::Lock if took > TRY_AGAIN_AFTER => took.min(TRY_AGAIN_AFTER * 5),
+        _ => TRY_AGAIN_AFTER
+            .max(TRY_ONE_EVERY * runs::count_waiting(&mut tx, cause, MOST_COUNTED).await?),
+    };
     runs::wait(&mut tx, turn.record.id, cause, Until::Delay(delay)).await?;
     tx.commit().await?;
     tracing::info!(run = %turn.record.id, waiting_for = cause.in_words(), "run parked");

@@ -4,17 +4,20 @@ mod cap;
 mod checkpoint;
 mod gate;
 mod halt;
+pub(crate) mod isolation;
 mod journal;
 mod observer;
 mod pace;
 mod sizer;
 
 pub(crate) use checkpoint::{
-    Checkpoint, Chunk, Findings, Leftovers, Pass, Place, Search, SessionCursor, TableSearch,
+    Checkpoint, Chunk, Count, Findings, Leftovers, Pass, Place, Search, SessionCursor, TableSearch,
 };
 pub(crate) use gate::Gate;
 pub(crate) use halt::Halt;
+pub(crate) use isolation::Parts;
 pub(crate) use journal::Journal;
+use lapse_ledger::runs::Wait;
 use lapse_ledger::{Fault, Ledger, Patience, Tx, runs};
 use lapse_rulebook::{Rulebook, Values};
 use lapse_stores::Stores;
@@ -50,14 +53,29 @@ impl Turn<'_> {
         self.observer.is_none()
     }
 
-    /// Takes the outcome of one task. If that has failed for a reason of its own, the next task comes up.
+    /// Whether the halt may lie in some of the rows, so that it is worth trying the others without them.
+    pub(crate) fn isolates(&self, halt: &Halt) -> bool {
+        halt.is_about_rows() && (self.retries() || !halt.is_lock_or_timeout())
+    }
+
+    /// Takes the outcome of one task. If that has failed for a reason of its own, or has met a lock, the next task comes up.
     pub(crate) fn unless_it_fails(&self, outcome: Result<(), Halt>) -> Result<(), Halt> {
-        let Err(halt) = outcome else { return Ok(()) };
-        let is_own = matches!(halt.fault(), None | Some(Fault::Other | Fault::Timeout));
-        let (Halt::Failed(error), true) = (&halt, is_own) else { return Err(halt) };
+        let (failure, lock) = match outcome {
+            Err(Halt::Wait(Wait::Lock)) => (None, None),
+            Err(ref halt @ Halt::Failed(ref error)) if halt.is_lock() => {
+                (None, Some(error.to_string()))
+            }
+            Err(ref halt @ Halt::Failed(ref error))
+                if !matches!(halt.fault(), Some(Fault::Outage | Fault::Rejected)) =>
+            {
+                (Some(error.to_string()), None)
+            }
+            outcome => return outcome,
+        };
         self.journal.note(|at| {
-            let failure = at.failure.take().or(Some(error.to_string()));
-            *at = Checkpoint { task: at.task + 1, failure, ..Checkpoint::default() };
+            at.locked = at.locked.take().or(lock.map(|words| (at.task, words)));
+            at.failure = at.failure.take().or(failure);
+            at.start_at(at.task + 1);
         });
         let chunk = self.journal.chunk();
         self.journal.set_chunk(Chunk::of_subjects(chunk.subjects.clone()));

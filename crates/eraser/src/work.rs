@@ -1,6 +1,6 @@
 //! The kinds of work that take more than a plain pass.
 
-mod chunks;
+pub(crate) mod chunks;
 mod conclusion;
 pub(crate) mod erasure;
 pub(crate) mod flags;
@@ -8,3 +8,4 @@ pub(crate) mod housekeeping;
 pub(crate) mod orphans;
 pub(crate) mod parts;
 pub mod request;
+mod revisit;

@@ -136,10 +136,11 @@ impl<'a> DryRun<'a> {
         let selection = Selection { kind, as_of: self.now, only_interrupted: false, spares_erased };
         let (mut after, limit) = (String::new(), plan.subjects_per_chunk());
         loop {
-            let ids = match plan.is_sweep() {
-                true => erasures::next_to_sweep(self.tx, selection, &after, limit).await?,
+            let candidates = match plan.is_sweep() {
+                true => erasures::next_to_sweep(self.tx, selection, None, &after, limit).await?,
                 false => erasures::next(self.tx, selection, &after, limit).await?,
             };
+            let ids = Vec::from_iter(candidates.into_iter().map(|(id, _)| id));
             let Some(last) = ids.last() else { return Ok(()) };
             after.clone_from(last);
             // An erased id that has a row again is a new owner's.

@@ -21,6 +21,7 @@ pub(crate) use query::{column, sql};
 pub use sandbox::Sandbox;
 pub(crate) use stand_in::{MIGRATIONS, current_format};
 pub use transaction::{Ledger, Limits, Patience, Tx};
+pub use unsent::Lane;
 pub(crate) use unsent::Unsent;
 pub use url::DatabaseUrl;
 pub use watch::watched;

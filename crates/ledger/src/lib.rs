@@ -22,7 +22,7 @@ pub use messages::{notices, outbox};
 pub use protection::{
     acknowledgements, barrier, fence, holds, overrides, pause, permits, policies, settings, shapes,
 };
-pub use upkeep::{backlog, export, migrate, pressure, pruning, renames, views};
+pub use upkeep::{backlog, export, health, migrate, pressure, pruning, renames, views};
 pub use work::{objects, orphan_candidates, schedule, sign_outs};
 
 /// Requests to delete, and refusals.

@@ -61,7 +61,7 @@ pub struct Record {
 pub(crate) const UNDER_WAY: &str = "state IN ('erasing', 'deferred')";
 
 /// The subject still has work ahead of it. This is the condition of the index `subjects_open`.
-const IS_OPEN: &str = "(state IN ('scheduled', 'erasing', 'deferred') OR has_shell)";
+pub(crate) const IS_OPEN: &str = "(state IN ('scheduled', 'erasing', 'deferred') OR has_shell)";
 
 /// The subjects whose rows are still to be found: by an erasure, or as shells.
 pub async fn unfinished(tx: &mut Tx, kind: SubjectKind) -> Result<Vec<String>> {

@@ -2,6 +2,7 @@
 
 pub mod backlog;
 pub mod export;
+pub mod health;
 pub mod migrate;
 pub mod pressure;
 pub mod pruning;

@@ -23,6 +23,7 @@ pub(crate) use aim::{Aim, By};
 pub use authorship::Authorship;
 pub use cause::Cause;
 pub use cleanup_owner::CleanupOwner;
+pub(crate) use deletion::Cascade;
 pub use deletion::Deletion;
 pub use earlier::Earlier;
 pub use kept_alive::kept_alive;

@@ -1,5 +1,6 @@
 //! The one way to run a [`Destructive`] statement.
 
+use sqlx::postgres::types::Oid;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
@@ -73,7 +74,8 @@ impl<'a> Permit<'a> {
         }
         let Some(mut watch) = Watch::of(self.tx, self.rulebook, statement, self.spares).await?
         else {
-            return Ok(execute(self.tx, values, statement).await?);
+            let destroyed = execute(self.tx, values, statement).await?;
+            return self.require_all_rows_seen(statement).await.map(|()| destroyed);
         };
         loop {
             watch.begin(self.tx, values.run.flatten()).await?;
@@ -84,10 +86,30 @@ impl<'a> Permit<'a> {
             match watched.await {
                 Ok((destroyed, spared)) => {
                     self.spared = self.spared.take().or(spared);
-                    return Ok(destroyed);
+                    return self.require_all_rows_seen(statement).await.map(|()| destroyed);
                 }
                 Err(error) => watch.prepare_retry(self.tx, error).await?,
             }
+        }
+    }
+
+    /// Turns row security off again, and fails if it could have hidden rows of a dataset from this transaction.
+    async fn require_all_rows_seen(&mut self, statement: &Destructive) -> Result<(), Error> {
+        if statement.footprint.hooks.is_empty() {
+            return Ok(());
+        }
+        self.tx.script("SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL row_security = off").await?;
+        let tables =
+            Vec::from_iter(self.rulebook.model.datasets.iter().map(|own| Oid(own.table.oid)));
+        let query = sqlx::query_scalar::<_, String>(
+        "SELECT relname::text FROM pg_class c WHERE oid = ANY($1) AND CASE WHEN relrowsecurity AND row_security_active(oid)
+             THEN EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND relation = c.oid) END LIMIT 1",
+    );
+        match query.bind(tables).fetch_optional(&mut **self.tx).await? {
+            Some(table) => {
+                Err(Error::Drift(format!("row-level security can hide rows of {table}")))
+            }
+            None => Ok(()),
         }
     }
 }
@@ -97,6 +119,10 @@ async fn execute<Row: for<'r> FromRow<'r, PgRow>>(
     values: &Values<'_>,
     statement: &Destructive,
 ) -> DbResult<Destroyed<Row>> {
+    if !statement.footprint.hooks.is_empty() {
+        // Off, it would make an error of every policy that applies to the owner of a trigger's function.
+        tx.script("SET LOCAL row_security = on").await?;
+    }
     let params = statement.params();
     let query = values.bound(tx, statement.numbered(&params), &params)?;
     let mut destroyed = Destroyed { rows: Vec::new(), affected: 0 };

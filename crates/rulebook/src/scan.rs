@@ -6,38 +6,59 @@ use serde::{Deserialize, Serialize};
 
 use crate::row_address::{RowAddress, Tid};
 
-const LAST_PAGE: u32 = u32::MAX - 1;
-/// 8 GB of table: where to go on from when a query on all of it has timed out.
-const FIRST_BOUND: u32 = 1 << 20;
-/// A query that times out on fewer pages than this is slow for another reason.
-const FEWEST_PAGES: u32 = 64;
+/// More than any page has rows. An address is counted as one number, so that a range can shrink to a single row.
+const SLOTS: u64 = 2048;
+const END: Tid = Tid(u32::MAX - 1, u16::MAX);
+const FEWEST_PAGES: u64 = 64;
+const FACTOR: u64 = 8;
 
-/// Each query looks at the next `pages` pages. At first that is the whole table, which suits a few
-/// rows behind an index; it narrows when rows are many, or a query times out.
+/// Each query looks at the next `width` addresses. At first that is the whole table, which suits a few rows behind an
+/// index; it narrows when rows are many, or a query fails.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Scan {
     pub(crate) after: Tid,
-    pages: u32,
-    most_pages: u32,
+    width: u64,
+    /// The table's end, once a query has failed. The range that reaches it also takes whatever has been added since.
+    last: u64,
+    /// The end of the range that failed. Up to there, ranges don't widen.
+    failed_until: u64,
+}
+
+fn number(Tid(page, slot): Tid) -> u64 {
+    u64::from(page) * SLOTS + u64::from(slot).min(SLOTS - 1)
 }
 
 impl Default for Scan {
     fn default() -> Self {
-        Self { after: Tid::default(), pages: LAST_PAGE, most_pages: LAST_PAGE }
+        Self { after: Tid::default(), width: number(END), last: number(END), failed_until: 0 }
     }
 }
 
 impl Scan {
     pub fn of_pages(pages: &Range<u32>) -> Self {
-        Self { after: Tid(pages.start, 0), pages: pages.end - pages.start - 1, ..Self::default() }
+        Self {
+            after: Tid(pages.start, 0),
+            width: pages.len() as u64 * SLOTS - 1,
+            ..Self::default()
+        }
     }
 
     pub fn is_done(&self) -> bool {
-        self.after == Tid(LAST_PAGE, u16::MAX)
+        self.after == END
+    }
+
+    /// Grows as the scan goes on.
+    pub fn position(&self) -> u64 {
+        number(self.after)
     }
 
     pub(crate) fn end(&self) -> Tid {
-        Tid(self.after.0.saturating_add(self.pages).min(LAST_PAGE), u16::MAX)
+        match self.position().saturating_add(self.width) {
+            end if end >= self.last => END,
+            end if end % SLOTS == SLOTS - 1 => Tid((end / SLOTS) as u32, u16::MAX),
+            end => Tid((end / SLOTS) as u32, (end % SLOTS) as u16),
+        }
     }
 
     /// Moves past the rows up to this one, which have been dealt with.
@@ -45,21 +66,31 @@ impl Scan {
         Self { after: row.tid, ..self }
     }
 
-    /// Moves past a query that gave these rows, and could have given `limit`.
-    pub fn past_query(self, rows: &[RowAddress], limit: usize) -> Self {
-        let (after, pages) = match rows.last().filter(|_| rows.len() >= limit) {
-            Some(last) => {
-                (last.tid, (last.tid.0 - self.after.0).saturating_mul(2).max(FEWEST_PAGES))
-            }
-            None => (self.end(), self.pages.saturating_mul(8)),
-        };
-        Self { after, pages: pages.min(self.most_pages), ..self }
+    /// Moves past the whole range. The next is wider if this one's query was quick.
+    pub fn past_range(self, was_quick: bool) -> Self {
+        let after = self.end();
+        let widens = was_quick && number(after) >= self.failed_until;
+        let width =
+            if widens { self.width.saturating_mul(FACTOR).min(number(END)) } else { self.width };
+        Self { after, width, ..self }
     }
 
-    /// After a time-out. `None` if it can't be narrowed further.
-    pub fn narrowed(self) -> Option<Self> {
-        let pages = (self.pages / 8).min(FIRST_BOUND);
-        (pages >= FEWEST_PAGES).then_some(Self { pages, most_pages: pages, ..self })
+    /// Moves past a query that stopped at this row, since it had found enough.
+    pub fn past_last(self, row: RowAddress) -> Self {
+        let covered = number(row.tid) - self.position();
+        Self {
+            after: row.tid,
+            width: (covered * 2).max(FEWEST_PAGES * SLOTS).min(self.width),
+            ..self
+        }
+    }
+
+    /// After a query has failed on a table of so many pages. `None` if the range has at most one row of each partition.
+    pub fn narrowed(self, pages: u32) -> Option<Self> {
+        let last = u64::from(pages) * SLOTS;
+        let failed = self.width.min(last.saturating_sub(self.position()));
+        let failed_until = self.position() + failed;
+        (failed > 1).then_some(Self { width: failed.div_ceil(FACTOR), last, failed_until, ..self })
     }
 }
 
@@ -67,30 +98,52 @@ impl Scan {
 mod tests {
     use super::*;
 
-    fn row(page: u32, slot: u16) -> RowAddress {
-        RowAddress { tid: Tid(page, slot), partition: 1 }
+    /// Gives the rows on which it failed, and how many queries it took.
+    fn scan(pages: u32, bad: &[Tid]) -> (Vec<Tid>, usize) {
+        let (mut scan, mut passed, mut queries) = (Scan::default(), Vec::new(), 0);
+        while !scan.is_done() {
+            queries += 1;
+            let fails = bad.iter().any(|row| scan.after < *row && *row <= scan.end());
+            scan = match fails.then(|| scan.narrowed(pages)) {
+                Some(Some(narrowed)) => narrowed,
+                Some(None) => {
+                    passed.push(scan.end());
+                    scan.past_range(true)
+                }
+                None => scan.past_range(true),
+            };
+        }
+        (passed, queries)
     }
 
     #[test]
     fn a_few_rows_take_one_query() {
-        assert!(Scan::default().past_query(&[row(9, 1)], 2).is_done());
+        assert_eq!(scan(8001, &[]), (Vec::new(), 1));
     }
 
     #[test]
     fn a_full_query_continues_from_its_last_row_and_still_reaches_the_end() {
-        let mut scan = Scan::default().past_query(&[row(1, 1), row(500, 3)], 2);
-        assert_eq!((scan.after, scan.end()), (Tid(500, 3), Tid(1500, u16::MAX)));
+        let mut scan = Scan::default().past_last(RowAddress { tid: Tid(500, 3), partition: 1 });
+        assert_eq!((scan.after, scan.end()), (Tid(500, 3), Tid(1500, 9)));
         for _ in 0..9 {
             assert!(!scan.is_done());
-            scan = scan.past_query(&[], 2);
+            scan = scan.past_range(true);
         }
         assert!(scan.is_done());
     }
 
     #[test]
-    fn a_time_out_narrows_the_scan_for_good_but_not_for_ever() {
-        let narrowed = Scan::default().narrowed().unwrap();
-        assert_eq!(narrowed.past_query(&[], 2).pages, FIRST_BOUND);
-        assert_eq!(std::iter::successors(Some(narrowed), |scan| scan.narrowed()).count(), 5);
+    fn a_slow_scan_ends_with_the_table() {
+        let narrowed = Scan::default().narrowed(8001).unwrap();
+        let ranges = std::iter::successors(Some(narrowed), |scan| Some(scan.past_range(false)));
+        assert_eq!(ranges.take_while(|scan| !scan.is_done()).count(), 8);
+    }
+
+    #[test]
+    fn a_scan_passes_over_just_the_rows_that_fail() {
+        let bad = [Tid(0, 1), Tid(0, 2), Tid(4000, 17), Tid(8000, 291)];
+        let (passed, queries) = scan(8001, &bad);
+        assert_eq!(passed, bad);
+        assert!(queries < 200, "{queries}");
     }
 }

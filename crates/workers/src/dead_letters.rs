@@ -1,5 +1,6 @@
-//! What the ledger must know before a message goes to a dead-letter queue.
+//! What the ledger must know before a message goes to a retry queue or a dead-letter queue.
 
+use lapse_broker::Fate;
 use lapse_broker::Received;
 use lapse_events::{Event, Incoming, Mentions, Message, Scope};
 use lapse_ledger::holds::Targets;
@@ -16,6 +17,7 @@ pub(crate) async fn block(
     rulebook: Option<&Rulebook>,
     received: &Received,
     reason: &str,
+    fate: Fate,
 ) -> Result<()> {
     let message = &received.message;
     let is_as_routed =
@@ -26,7 +28,15 @@ pub(crate) async fn block(
         return Ok(());
     }
     let targets = if is_as_routed { targets(tx, rulebook, message).await? } else { None };
-    blockers::record(tx, message, message.identity().as_ref(), targets.as_ref(), reason).await
+    blockers::record(
+        tx,
+        message,
+        message.identity().as_ref(),
+        targets.as_ref(),
+        reason,
+        fate == Fate::Retried,
+    )
+    .await
 }
 
 /// All the rows that the body shows it to be about, if they are of one dataset.
@@ -69,8 +79,13 @@ fn union(each: Vec<Option<Targets>>) -> Option<Targets> {
     Some(all)
 }
 
-/// Marks the message's run, if it has one, as failed.
-pub(crate) async fn fail_run(tx: &mut Tx, received: &Received, reason: &str) -> Result<()> {
+/// Notes the error in the message's run, if it has one. With its message dead, the run has failed.
+pub(crate) async fn fail_run(
+    tx: &mut Tx,
+    received: &Received,
+    reason: &str,
+    fate: Fate,
+) -> Result<()> {
     let command = read_command(&received.message).filter(|_| received.is_command);
     let run = match (command, Event::read(&received.message)) {
         (Some(Command::ContinueRun { run }), _) => Some(run),
@@ -82,7 +97,10 @@ pub(crate) async fn fail_run(tx: &mut Tx, received: &Received, reason: &str) -> 
         _ => None,
     };
     let Some(run) = run else { return Ok(()) };
-    runs::fail(tx, run, reason).await
+    match fate {
+        Fate::Retried => runs::note_error(tx, run, reason).await,
+        Fate::Dead => runs::fail(tx, run, reason).await,
+    }
 }
 
 pub(crate) fn read_command(message: &Message) -> Option<Command> {

@@ -1,5 +1,8 @@
 //! From a delivery to its handler, with the inbox around it, and on to the run that it starts.
 
+use lapse_broker::Fate;
+use lapse_ledger::{DbError, Fault};
+use std::time::Duration;
 use std::time::Instant;
 
 use lapse_broker::{Failure, Handler, Journal, Received};
@@ -23,6 +26,9 @@ use crate::handlers::{self, Context, Handle};
 use crate::rulebook_cache::RulebookCache;
 use crate::spelling;
 
+/// How long an event of the holds queue waits for a lock, the first time and in a retry. Every later hold waits with it.
+const LOCK_WAITS: [Duration; 2] = [Duration::from_millis(500), Duration::from_millis(50)];
+
 pub(crate) struct Dispatcher {
     pub(crate) worker: Worker,
     pub(crate) handle: Handle,
@@ -41,10 +47,11 @@ pub(crate) struct Dispatcher {
 
 impl Dispatcher {
     /// Everything on the holds queue changes what may be deleted, and so waits for the fence.
-    async fn begin(&self) -> Outcome<Tx> {
+    async fn begin(&self, received: &Received) -> Outcome<Tx> {
         let mut tx = self.ledger.begin(Patience::Long).await?;
         if self.worker == Worker::Holds {
             fence::exclusive(&mut tx).await?;
+            tx.wait_for_locks_up_to(LOCK_WAITS[usize::from(received.is_retry())]).await?;
         }
         Ok(tx)
     }
@@ -103,7 +110,7 @@ impl Dispatcher {
     }
 
     async fn apply_alone(&self, mut event: Event, received: &Received) -> Outcome {
-        let (began, mut tx) = (Instant::now(), self.begin().await?);
+        let (began, mut tx) = (Instant::now(), self.begin(received).await?);
         spelling::make_storable(&mut tx, &mut event).await?;
         let reply = match inbox::record(&mut tx, &event).await? {
             Arrival::First => self.apply_once(&mut tx, &mut event, received).await?,
@@ -199,28 +206,37 @@ impl Dispatcher {
         Ok(())
     }
 
-    /// A refusal ends no blocker, so a replayed letter that has one goes back among the dead letters.
+    /// A refusal ends no dead letter's blocker, so a replayed letter that has one goes back among the dead letters.
     async fn keep_if_blocking(&self, tx: &mut Tx, received: &Received, refusal: &str) -> Outcome {
-        if self.worker == Worker::Holds
-            && !blockers::of_letter(tx, &received.message).await?.is_empty()
-        {
-            give_up!(unreadable, "it is refused, so correct it again or discard it: {refusal}");
+        if self.worker != Worker::Holds {
+            return Ok(());
+        }
+        for found in blockers::of_letter(tx, &received.message).await? {
+            if !found.is_retried {
+                give_up!(unreadable, "it is refused, so correct it again or discard it: {refusal}");
+            }
+            blockers::close(tx, found.id, "the event was refused").await?;
         }
         Ok(())
     }
 
-    async fn record_dead_letter(&self, received: &Received, reason: &str) -> Outcome {
+    async fn record(&self, received: &Received, reason: &str, fate: Fate) -> Outcome {
         let _slot = self.slots.acquire().await;
-        let mut tx = self.begin().await?;
+        let mut tx = self.begin(received).await?;
         if self.worker == Worker::Holds {
             // With no readable policy the blocker can't be narrowed, but it still blocks.
             let rulebook = self.rulebooks.get(&mut tx).await.ok();
-            dead_letters::block(&mut tx, rulebook.as_deref(), received, reason).await?;
+            dead_letters::block(&mut tx, rulebook.as_deref(), received, reason, fate).await?;
         } else {
-            dead_letters::fail_run(&mut tx, received, reason).await?;
+            dead_letters::fail_run(&mut tx, received, reason, fate).await?;
         }
-        if !(received.is_command && read_command(&received.message).is_some()) {
-            answers::reject(&mut tx, &received.message, reason).await?;
+        match fate {
+            // Its first failure has put it in the journal.
+            Fate::Retried if received.is_retry() => return Ok(tx.commit().await?),
+            Fate::Dead if !(received.is_command && read_command(&received.message).is_some()) => {
+                answers::reject(&mut tx, &received.message, reason).await?;
+            }
+            _ => {}
         }
         self.commit(tx, received, true).await
     }
@@ -238,15 +254,28 @@ impl Handler for Dispatcher {
             }
         })
         .await;
-        if outcome.is_err() {
-            // The schema may have changed.
-            self.rulebooks.clear().await;
+        match outcome {
+            Ok(()) => Ok(()),
+            Err(NotApplied::Failed(lapse_rulebook::Error::Database(
+                error @ DbError { fault: Fault::Contention, .. },
+            ))) if self.worker == Worker::Holds => Err(Failure::Locked(error.to_string())),
+            Err(error) => {
+                // The schema may have changed.
+                self.rulebooks.clear().await;
+                Err(error.into())
+            }
         }
-        Ok(outcome?)
     }
 
-    async fn before_dead_letter(&self, received: &Received, reason: &str) -> Result<(), Failure> {
-        Ok(watched(Box::pin(self.record_dead_letter(received, reason))).await?)
+    async fn record_failure(
+        &self,
+        received: &Received,
+        reason: &str,
+        fate: Fate,
+    ) -> Result<(), Failure> {
+        let outcome = watched(Box::pin(self.record(received, reason, fate))).await;
+        // A run's last error is only for `lapse status`.
+        if fate == Fate::Retried && self.worker != Worker::Holds { Ok(()) } else { Ok(outcome?) }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod gauges;
 
+use lapse_ledger::health;
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -83,16 +84,22 @@ async fn ask<T: Send + 'static>(
 async fn readiness(State(shared): Shared) -> impl IntoResponse {
     let probes = &shared.probes;
     let ledger = probes.ledger.clone();
-    let ping = async move { Ok(ledger.begin(Patience::Short).await?.commit().await?) };
+    let probe = async move {
+        let mut tx = ledger.begin(Patience::Short).await?;
+        let refusal = health::probe_writes(&mut tx).await?;
+        Ok(tx.commit().await.map(|()| refusal)?)
+    };
     let has_started = || probes.has_started.load(Ordering::Relaxed);
-    let fault = if probes.stop.is_cancelled() {
-        "stopping\n"
-    } else if ask(ping).await.is_none() {
-        "PostgreSQL is away\n"
-    } else if !has_started() || lapse_broker::consuming() < probes.queues {
-        "not consuming from RabbitMQ\n"
-    } else {
-        return (StatusCode::OK, "ok\n");
+    if probes.stop.is_cancelled() {
+        return (StatusCode::SERVICE_UNAVAILABLE, "stopping\n");
+    }
+    let fault = match ask(probe).await {
+        None => "PostgreSQL is away\n",
+        Some(Some(_)) => "PostgreSQL takes no writes\n",
+        _ if !has_started() || lapse_broker::consuming() < probes.queues => {
+            "not consuming from RabbitMQ\n"
+        }
+        _ => return (StatusCode::OK, "ok\n"),
     };
     (StatusCode::SERVICE_UNAVAILABLE, fault)
 }
@@ -102,7 +109,7 @@ async fn scrape(State(shared): Shared) -> impl IntoResponse {
     let status = ask(async move {
         let mut tx = own.probes.ledger.begin(Patience::Short).await?;
         let rulebook = own.rulebooks.get(&mut tx).await?;
-        Status::read(&mut tx, &rulebook).await
+        Ok((Status::read(&mut tx, &rulebook).await?, health::read(&mut tx).await?))
     });
     let queues = timeout(ANSWER_WITHIN, shared.queues.states(&shared.probes.broker));
     let (status, queues) = tokio::join!(status, queues);

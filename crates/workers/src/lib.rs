@@ -24,6 +24,7 @@ pub mod standing;
 pub mod status;
 mod telemetry;
 mod terminal;
+mod upkeep;
 mod watchdog;
 
 pub use dispatch::hold_targets;

@@ -1,5 +1,7 @@
-//! Sends the outbox to the broker, wakes the runs whose time has come, and chains the evidence.
+//! Sends one lane of the outbox to the broker. The lane of commands also wakes the runs whose time has come.
 
+use lapse_ledger::Tx;
+use lapse_ledger::outbox::Lane;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,19 +9,20 @@ use anyhow::Context;
 use lapse_broker::{Destination, Names, Outbound, Pauses, Publisher};
 use lapse_events::{Structured, Worker};
 use lapse_ledger::outbox::{self, Entry};
-use lapse_ledger::{Ledger, Patience, evidence, leavings, runs, watched};
+use lapse_ledger::{Ledger, Patience, leavings, runs, watched};
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
 /// How soon a parked run, or what a dead process left in the outbox, is noticed.
 const POLL_EVERY: Duration = Duration::from_millis(250);
-const CHAIN_EVERY: Duration = Duration::from_secs(1);
+
 const MESSAGES_PER_ROUND: i64 = 200;
 
 pub(crate) struct Relay {
     pub(crate) ledger: Ledger,
     pub(crate) publisher: Arc<Publisher>,
     pub(crate) names: Names,
+    pub(crate) lane: Lane,
 }
 
 impl Relay {
@@ -43,53 +46,57 @@ impl Relay {
             if is_last {
                 return;
             }
-            stop.run_until_cancelled(tokio::time::timeout(pause, self.ledger.outbox_written()))
-                .await;
-        }
-    }
-
-    /// Links new evidence into the chain. Apart from `run`, so that it doesn't wait for the broker.
-    pub(crate) async fn chain(&self, stop: &CancellationToken) {
-        let seal = async || {
-            let mut has_more = true;
-            while has_more && evidence::has_unchained(&self.ledger).await? {
-                let mut tx = self.ledger.begin(Patience::Long).await?;
-                has_more = evidence::seal(&mut tx).await?;
-                tx.commit().await?;
-            }
-            lapse_ledger::Result::Ok(())
-        };
-        while stop.run_until_cancelled(tokio::time::sleep(CHAIN_EVERY)).await.is_some() {
-            if let Some(Err(error)) = stop.run_until_cancelled(watched(seal())).await {
-                tracing::warn!(%error, "can't chain the evidence yet");
-            }
+            stop.run_until_cancelled(tokio::time::timeout(
+                pause,
+                self.ledger.outbox_written(self.lane),
+            ))
+            .await;
         }
     }
 
     async fn flush(&self, just_once: bool) -> anyhow::Result<()> {
-        while outbox::has_work(&self.ledger).await? {
-            let mut tx = self.ledger.begin(Patience::Long).await?;
-            runs::send_due_commands(&mut tx).await?;
-            leavings::send_due_commands(&mut tx).await?;
-            tx.commit().await?;
-
-            let mut tx = self.ledger.begin(Patience::Long).await?;
-            let entries = outbox::oldest(&mut tx, MESSAGES_PER_ROUND).await?;
-            let mut messages =
-                entries.iter().map(|entry| self.outbound(entry)).collect::<Result<Vec<_>, _>>()?;
-            let spans: Vec<_> = messages.iter_mut().map(Outbound::start_span).collect();
-            let published = self.publisher.publish(&messages).await;
-            for span in spans.into_iter().filter(|_| published.is_err()) {
-                span.record("otel.status_code", "ERROR");
+        while outbox::has_work(&self.ledger, self.lane).await? {
+            if self.lane == Lane::Commands {
+                let mut tx = self.ledger.begin(Patience::Long).await?;
+                runs::send_due_commands(&mut tx).await?;
+                leavings::send_due_commands(&mut tx).await?;
+                tx.commit().await?;
             }
-            published?;
-            outbox::remove(&mut tx, &entries).await?;
+            let mut tx = self.ledger.begin(Patience::Long).await?;
+            let entries = outbox::oldest(&mut tx, self.lane, MESSAGES_PER_ROUND).await?;
+            self.send(&mut tx, &entries).await?;
             tx.commit().await?;
             if just_once || entries.len() < MESSAGES_PER_ROUND as usize {
                 break;
             }
         }
         Ok(())
+    }
+
+    async fn send(&self, tx: &mut Tx, entries: &[Entry]) -> anyhow::Result<()> {
+        let mut messages =
+            entries.iter().map(|entry| self.outbound(entry)).collect::<Result<Vec<_>, _>>()?;
+        let spans: Vec<_> = messages.iter_mut().map(Outbound::start_span).collect();
+        let outcomes = self.publisher.publish_each(&messages).await;
+        for (place, span) in spans.into_iter().enumerate() {
+            if !outcomes.as_ref().is_ok_and(|all| all[place].is_ok()) {
+                span.record("otel.status_code", "ERROR");
+            }
+        }
+        let (mut sent, mut refused) = (Vec::new(), Vec::<(_, String)>::new());
+        for (entry, outcome) in entries.iter().zip(outcomes?) {
+            let Err(error) = outcome else {
+                sent.push(entry);
+                continue;
+            };
+            let route = route(entry);
+            if refused.iter().all(|(_, known)| *known != route) {
+                tracing::warn!(route, %error, "a message is refused, and waits in the outbox");
+            }
+            refused.push((entry, route));
+        }
+        outbox::put_off(tx, &refused).await?;
+        Ok(outbox::remove(tx, &sent).await?)
     }
 
     fn outbound(&self, entry: &Entry) -> anyhow::Result<Outbound> {
@@ -108,6 +115,12 @@ impl Relay {
         };
         Ok(Outbound::new(&self.names, to, &id, json, entry.traceparent.as_deref()))
     }
+}
+
+/// Messages with the same route reach the same queues.
+fn route(entry: &Entry) -> String {
+    let of_event = |own: &String| narrow_key(own, &entry.data).unwrap_or_else(|| own.clone());
+    entry.event_type.as_ref().map(of_event).or_else(|| entry.worker.clone()).unwrap_or_default()
 }
 
 /// A second routing key, by which a listener can be allowed only the answers to what it may publish, and nothing about

@@ -1,12 +1,15 @@
 //! What each program runs. Nothing else names a worker's handlers and stores, so the linker leaves out those of the
 //! roles that a program's `main` doesn't name.
 
+use crate::upkeep::Heartbeat;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use lapse_broker::{Consumer, Journal};
 use lapse_eraser::Eraser;
 use lapse_events::Worker;
 use lapse_stores::Stores;
+use std::sync::Arc;
+use uuid::Uuid;
 
 use crate::commands::{Commands, Markers};
 use crate::dispatch::Dispatcher;
@@ -118,15 +121,18 @@ fn dispatcher(
 }
 
 fn consume(process: &Process, handler: Dispatcher, prefetch: u16) -> BoxFuture<'static, ()> {
-    let Process { broker, publisher, retries, stop, .. } = process;
-    let (broker, publisher) = (broker.clone(), publisher.clone());
-    let consumer = Consumer {
-        broker,
-        publisher,
-        worker: handler.worker,
-        prefetch,
-        retries: *retries,
-        handler,
+    let Process { ledger, broker, publisher, retries, stop, .. } = process;
+    let (broker, publisher, stop, worker) =
+        (broker.clone(), publisher.clone(), stop.clone(), handler.worker);
+    let heartbeat =
+        Heartbeat { id: Uuid::now_v7(), worker, ledger: ledger.clone(), in_hand: Arc::default() };
+    let in_hand = heartbeat.in_hand.clone();
+    let consumer =
+        Consumer { broker, publisher, worker, prefetch, retries: *retries, handler, in_hand };
+    let run = async move {
+        // To `lapse status`, a consumer that has never reported looks frozen.
+        stop.run_until_cancelled(heartbeat.beat()).await;
+        tokio::join!(consumer.run(stop.clone()), heartbeat.keep_up(&stop));
     };
-    consumer.run(stop.clone()).boxed()
+    run.boxed()
 }

@@ -1,5 +1,7 @@
 //! Starts some roles and the relay in one process, and stops them cleanly.
 
+use crate::upkeep;
+use lapse_ledger::outbox::Lane;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -22,8 +24,8 @@ use crate::{WrongCall, settings};
 
 /// Inside the 30 s that Kubernetes allows by default. What is cut off is delivered again.
 const STOP_WITHIN: Duration = Duration::from_secs(20);
-/// For the relay, the chain and the barrier, whose users each need a connection besides the handlers'.
-const SPARE_CONNECTIONS: u32 = 3;
+/// For the two relays, the chain and the barrier, whose users each need a connection besides the handlers'.
+const SPARE_CONNECTIONS: u32 = 4;
 
 /// A worker or the scheduler. [`crate::roles`] has them all.
 pub struct Role {
@@ -117,9 +119,17 @@ async fn run(
     has_started.store(true, Ordering::Relaxed);
 
     let mut consumers = JoinSet::from_iter(work);
-    // The relay outlives the consumers, to send what their last deliveries caused.
+    // The relays outlive the consumers, to send what their last deliveries caused.
     let consumers_done = CancellationToken::new();
-    let relay = Relay { ledger, publisher: publisher.clone(), names: broker.names };
+    let relay = |lane, publisher| Relay {
+        ledger: ledger.clone(),
+        publisher,
+        names: broker.names.clone(),
+        lane,
+    };
+    let commands = relay(Lane::Commands, publisher);
+    // A listener's queue can slow down the whole connection that publishes to it.
+    let announcements = relay(Lane::Announcements, Arc::new(Publisher::new(broker.clone())));
     let consume = async {
         let _done = consumers_done.drop_guard_ref();
         while let Some(ended) = consumers.join_next().await {
@@ -127,9 +137,13 @@ async fn run(
         }
         anyhow::Ok(())
     };
-    let (outcome, (), ()) =
-        tokio::join!(consume, relay.run(&consumers_done), relay.chain(&consumers_done));
-    publisher.close().await;
+    let (outcome, ..) = tokio::join!(
+        consume,
+        commands.run(&consumers_done),
+        announcements.run(&consumers_done),
+        upkeep::chain_evidence(&ledger, &consumers_done)
+    );
+    tokio::join!(commands.publisher.close(), announcements.publisher.close());
     outcome
 }
 

@@ -57,8 +57,19 @@ impl Scheduler {
             timers.push(Outbound::new(&self.names, to, &id, json, None));
             tracing::info!(job = last.job, %slot, "firing");
         }
-        if !timers.is_empty() {
-            self.publisher.publish(&timers).await?;
+        let outcomes = if timers.is_empty() {
+            Vec::new()
+        } else {
+            self.publisher.publish_each(&timers).await?
+        };
+        for outcome in outcomes {
+            match outcome {
+                // The queue that refuses may be another listener's. An event that has not arrived is sent again later.
+                Err(error @ lapse_broker::Error::Unavailable(_)) => {
+                    tracing::warn!(%error, "a timer is refused")
+                }
+                outcome => outcome?,
+            }
         }
         Ok(tx.commit().await?)
     }

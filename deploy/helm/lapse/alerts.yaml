@@ -56,6 +56,30 @@ groups:
         annotations:
           summary: Events are not leaving the outbox
           runbook_url: docs/runbook.md#outbox-stuck
+      - alert: LapseStalled
+        expr: max without (instance, pod, container, endpoint) (lapse_stalled) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Work of the {{ $labels.queue }} queue is due, and doesn't advance
+          runbook_url: docs/runbook.md#stalled
+      # A platform that sends no mail needs no notifier.
+      - alert: LapseNoConsumer
+        expr: >-
+          max without (instance, pod, container, endpoint) (lapse_queue_consumers) == 0
+          unless max without (instance, pod, container, endpoint) (lapse_queue_messages{queue="notifier"}) == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Nobody consumes the {{ $labels.queue }} queue
+          runbook_url: docs/runbook.md#no-consumer
+      - alert: LapseDatabaseReadOnly
+        expr: min without (instance, pod, container, endpoint) (lapse_database_writable) == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: The database is read-only or full
+          runbook_url: docs/runbook.md#database-read-only
       - alert: LapseServerAway
         expr: max without (instance, pod, container, endpoint) (lapse_server_up) == 0
         for: 5m

@@ -1,14 +1,18 @@
 //! Generated schemas in which features meet in pairs, with an application that acts. No model says how a run must end.
 //! Each row and object has a tag that says whose it is, and whatever changes needs a cause that its tag allows.
 //! What has an erased subject's tag has to be on its receipt, and what a person is given has to be theirs to see.
+//! One account whose rows fail, are locked or are slow must keep no other waiting.
 
 mod application;
 mod judge;
 mod leaks;
 mod play;
+mod poison;
 mod receipts;
+mod rest;
 mod scenario;
 mod schema;
+mod table;
 mod tags;
 mod triggers;
 
@@ -39,7 +43,7 @@ fn nothing_changes_that_is_held_or_not_due_and_nothing_stays_that_a_receipt_deni
         [(); LANES].map(|()| scope.spawn(lane)).map(|lane| lane.join().unwrap())
     });
 
-    let Outcome { violations, changed, protected, refused, erased, withheld, extracted } =
+    let Outcome { violations, changed, protected, refused, erased, withheld, extracted, poisoned } =
         total.into_inner().unwrap();
     let mut kinds = BTreeMap::<_, Vec<_>>::new();
     violations.iter().for_each(|found| kinds.entry(&found.kind).or_default().push(found));
@@ -56,13 +60,15 @@ fn nothing_changes_that_is_held_or_not_due_and_nothing_stays_that_a_receipt_deni
         changed > 8 * schemas
             && protected > schemas
             && erased > schemas / 3
-            && extracted > 3 * schemas,
+            && extracted > 3 * schemas
+            && poisoned >= schemas / 12,
         "too little happened"
     );
     println!(
         "invariants: {schemas} schemas; Lapse changed {changed} rows and objects, and left {protected} protected ones that \
          it was asked for; the guard refused {refused} of the application's writes; {erased} receipts were \
-         true, and {withheld} subjects were not called erased since something was left; extracts had {extracted} rows and objects"
+         true, and {withheld} subjects were not called erased since something was left; extracts had {extracted} rows and objects; \
+         {poisoned} poisoned accounts were named, and kept no other waiting"
     );
 }
 

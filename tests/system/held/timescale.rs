@@ -59,3 +59,14 @@ async fn a_hypertable_is_guarded_and_purged_in_its_old_chunks_and_in_its_new_one
     world.call("status").succeeds();
     assert!(!world.set_up(&policy()).succeeds().contains("The guard is installed"));
 }
+
+#[tokio::test]
+async fn a_search_reads_a_hypertable_and_passes_over_the_extensions_own_tables() {
+    let more = "ALTER TABLE readings ADD note text; UPDATE readings SET note = 'alder@example.org' WHERE id = 1";
+    let world = World::new(&format!("{TABLES}; {CONVERT}; {more}"), &policy()).await;
+
+    let found = world.lapse_reading("alder@example.org", &["search"]);
+
+    assert_mentions(found.output(), "readings");
+    world.lapse_reading("birch@example.org", &["search"]).succeeds();
+}

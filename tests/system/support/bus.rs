@@ -91,6 +91,7 @@ impl Bus {
         let mut queues = vec![
             name.to_owned(),
             format!("{name}.participant.index"),
+            format!("{name}.full"),
             format!("{name}.holds.dropped"),
             format!("{name}.holds.journal"),
         ];
@@ -139,6 +140,39 @@ impl World {
             .control(&[&["rabbitmqctl", "set_permissions", &self.name], &rights[..]].concat());
         let url = self.servers.amqp_url("amqp", self.servers.amqp_port);
         self.set("AMQP_URL", url.replace("//lapse:", &format!("//{}:", self.name)));
+    }
+
+    /// Binds the queue `full` to Lapse's events. It refuses every message, until [`Self::remove_full_listener`].
+    pub async fn add_full_listener(&self, key: &str) {
+        let ((connection, channel), mut arguments) =
+            (connect(&self.servers).await, FieldTable::default());
+        arguments.insert("x-max-length".into(), AMQPValue::LongInt(0));
+        arguments.insert("x-overflow".into(), AMQPValue::LongString("reject-publish".into()));
+        let [queue, exchange] = ["full", "events"].map(|own| format!("{}.{own}", self.name));
+        channel
+            .queue_declare((*queue).into(), QueueDeclareOptions::durable(), arguments)
+            .await
+            .unwrap();
+        channel
+            .queue_bind(
+                queue.into(),
+                exchange.into(),
+                key.into(),
+                Default::default(),
+                Default::default(),
+            )
+            .await
+            .unwrap();
+        connection.close(200, "done".into()).await.unwrap();
+    }
+
+    pub async fn remove_full_listener(&self) {
+        let (connection, channel) = connect(&self.servers).await;
+        channel
+            .queue_delete(format!("{}.full", self.name).into(), Default::default())
+            .await
+            .unwrap();
+        connection.close(200, "done".into()).await.unwrap();
     }
 
     /// Returns once the broker has confirmed the message.

@@ -49,6 +49,9 @@ impl Gate<'_> {
     }
 }
 
+/// PL/pgSQL that ends its statement just as a time-out does, without the ten seconds.
+pub const TIME_OUT: &str = "PERFORM pg_cancel_backend(pg_backend_pid()); PERFORM pg_sleep(5)";
+
 pub const WAITS_AT_THE_FENCE: &str = "EXISTS (
     SELECT FROM pg_locks JOIN pg_database ON oid = database
     WHERE datname = current_database() AND locktype = 'advisory' AND objid = 1 AND NOT granted)";

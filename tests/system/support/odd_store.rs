@@ -21,6 +21,8 @@ pub enum Habit {
     TruncatesWithNoToken,
     OmitsIsTruncated,
     IgnoresPrefix,
+    /// Fails each request that names the key `f/refused.png`.
+    RefusesAKey,
 }
 
 pub struct OddStore {
@@ -82,6 +84,12 @@ impl State {
         let query: HashMap<String, String> = url.query_pairs().into_owned().collect();
         let error = |status, code| (status, format!("<Error><Code>{code}</Code></Error>"));
         match (request.method.as_str(), self.habit) {
+            (_, Habit::RefusesAKey)
+                if format!("{url}{}", String::from_utf8_lossy(&request.body))
+                    .contains("refused") =>
+            {
+                error(403, "AccessDenied")
+            }
             ("GET", habit) if query.contains_key("versioning") => {
                 let status = if habit == Habit::EmptyPagesOfVersions {
                     "<Status>Enabled</Status>"

@@ -56,6 +56,26 @@ impl World {
         serde_json::from_str(&self.lapse(&[arguments, &["--json"]].concat()).succeeds()).unwrap()
     }
 
+    /// Waits until `lapse status` exits 1 with a problem that has these words, and gives that problem.
+    pub async fn problem(&self, words: &str) -> String {
+        eventually(words, async || {
+            let done = self.call("status --json");
+            let status: Value = serde_json::from_str(&done.output()).unwrap();
+            let mut all = status["problems"]
+                .as_array()?
+                .iter()
+                .filter_map(|problem| problem["what"].as_str());
+            all.find(|what| what.contains(words) && done.0.status.code() == Some(1))
+                .map(str::to_owned)
+        })
+        .await
+    }
+
+    pub async fn until_all_is_well(&self) {
+        eventually("no problem", async || self.call("status").0.status.success().then_some(()))
+            .await;
+    }
+
     /// Accepts every warning and skips the wait, as somebody in a hurry would. The promises have to hold for them too.
     pub fn set_up(&self, policy: &str) -> Finished {
         let run = |name: &str, policy: &str| {

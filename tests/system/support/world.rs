@@ -193,6 +193,13 @@ impl World {
         tx.commit().await.map_err(|error| error.to_string())
     }
 
+    /// A transaction of the application's that has run this, and keeps its locks until it is dropped.
+    pub async fn keep_open(&self, sql: &str) -> sqlx::PgTransaction<'static> {
+        let mut tx = self.database.begin().await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut *tx).await.unwrap();
+        tx
+    }
+
     /// Every row of the application, to show that nothing changed.
     pub async fn all_rows(&self) -> String {
         self.list(

@@ -1,5 +1,6 @@
 //! Handles one delivery, and then acknowledges, retries or dead-letters it, or leaves it unsettled.
 
+use crate::in_hand::{InHand, Ticket};
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,8 +16,10 @@ use crate::delivery::Cause;
 use crate::pages::acknowledge;
 use crate::{Broker, Outbound, Pauses, Publisher, Received, Retries, trace};
 
-/// The holds queue is retried in place, with every later hold waiting behind the message.
-const LONGEST_DELAY_IN_PLACE: Duration = Duration::from_secs(10);
+/// The holds queue has one retry queue, in which a message waits behind those with a longer delay.
+const LONGEST_DELAY_OF_HOLDS: Duration = Duration::from_secs(10);
+/// After a message has met a lock for the first time, and after any later time.
+const DELAYS_FOR_LOCK: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(5)];
 const GIVE_UP_AFTER_RETURNS: u32 = 20;
 
 /// Why a handler failed. Each variant has a reason that is safe to log.
@@ -27,18 +30,28 @@ pub enum Failure {
     Unreadable(String),
     /// The message is retried after a delay, and is dead-lettered when its retries run out.
     Transient(String),
+    /// The message is retried after a delay, for as long as the lock lasts.
+    Locked(String),
     /// A server is down. The message waits, and uses up no retries.
     Outage(String),
+}
+
+/// What becomes of a message that has failed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fate {
+    Retried,
+    Dead,
 }
 
 pub trait Handler: Send + Sync + 'static {
     fn handle(&self, received: &Received) -> impl Future<Output = Result<(), Failure>> + Send;
 
-    /// This is repeated until it succeeds, and only then is the message dead-lettered.
-    fn before_dead_letter(
+    /// This is repeated until it succeeds, and only then does the message leave its queue.
+    fn record_failure(
         &self,
         received: &Received,
         reason: &str,
+        fate: Fate,
     ) -> impl Future<Output = Result<(), Failure>> + Send;
 }
 
@@ -50,6 +63,7 @@ pub struct Consumer<H> {
     pub prefetch: u16,
     pub retries: Retries,
     pub handler: H,
+    pub in_hand: Arc<InHand>,
 }
 
 /// The signals that end a delivery's waits.
@@ -70,62 +84,83 @@ impl<H: Handler> Consumer<H> {
         self: Arc<Self>,
         mut received: Received,
         acker: Acker,
+        ticket: Ticket,
         signals: Signals,
     ) {
-        let is_concluded = self.conclude(&mut received, &signals).await.is_some();
+        let is_concluded = self.conclude(&mut received, &ticket, &signals).await.is_some();
         if is_concluded && acknowledge(&acker).await.is_err() {
             tracing::warn!("could not acknowledge, so the message will come again");
         }
     }
 
     /// `None` leaves the message with the broker, to be delivered again.
-    async fn conclude(&self, received: &mut Received, signals: &Signals) -> Option<()> {
+    async fn conclude(
+        &self,
+        received: &mut Received,
+        ticket: &Ticket,
+        signals: &Signals,
+    ) -> Option<()> {
         let Signals { stop, leaving, .. } = signals;
-        let names = &self.broker.names;
-        let mut pauses = Pauses::default();
-        let reason = loop {
-            let failure = match self.attempt(received).await {
+        let (names, mut pauses) = (&self.broker.names, Pauses::default());
+        let failure = loop {
+            match self.attempt(received).await.inspect_err(|failure| ticket.note(failure)) {
                 Ok(()) => return Some(()),
                 Err(Failure::Outage(reason)) => {
                     tracing::warn!(reason, "waiting out an outage");
                     pause(pauses.next_pause(), stop).await?;
-                    continue;
                 }
                 // The broker has it back, and its next delivery decides.
                 Err(_) if received.is_lost() => return None,
-                Err(failure) => failure,
-            };
-            Span::current().record("otel.status_code", "ERROR");
-            received.failures = received.failures.saturating_add(1);
-            let delay = self.retries.delay_after(received.failures);
-            let (Failure::Transient(reason), Some(delay)) = (&failure, delay) else {
-                break failure.to_string();
-            };
-            tracing::warn!(reason, failures = received.failures, "will retry");
-            if self.worker != Worker::Holds {
-                return self.send(received.for_retry(names, self.worker, delay), leaving).await;
+                Err(failure) => break failure,
             }
-            pause(delay.min(LONGEST_DELAY_IN_PLACE), leaving).await?;
         };
-
-        self.record(received, &reason, stop).await.filter(|()| !received.is_lost())?;
-        let attempts = Some(received.failures);
-        let cause = Cause { reason: &reason, attempts, failed_at: Some(Utc::now()) };
-        self.send(received.for_dead_letter(names, self.worker, cause), leaving).await?;
+        Span::current().record("otel.status_code", "ERROR");
+        let (reason, delay) = (failure.to_string(), self.delay_after(&failure, received));
+        let fate = if delay.is_some() { Fate::Retried } else { Fate::Dead };
+        self.record(received, &reason, fate, ticket, stop)
+            .await
+            .filter(|()| !received.is_lost())?;
+        if let Some(delay) = delay {
+            tracing::warn!(reason, failures = received.failures, "will retry");
+            return self.send(received.for_retry(names, self.worker, delay), ticket, leaving).await;
+        }
+        let cause = Cause {
+            reason: &reason,
+            attempts: Some(received.failures),
+            failed_at: Some(Utc::now()),
+        };
+        self.send(received.for_dead_letter(names, self.worker, cause), ticket, leaving).await?;
         tracing::error!(reason, "dead-lettered");
         Some(())
+    }
+
+    /// Counts the failure. `None` if the message is not to be tried again.
+    fn delay_after(&self, failure: &Failure, received: &mut Received) -> Option<Duration> {
+        if let Failure::Locked(_) = failure {
+            return Some(DELAYS_FOR_LOCK[usize::from(received.is_retry())]);
+        }
+        received.failures = received.failures.saturating_add(1);
+        let delay = self
+            .retries
+            .delay_after(received.failures)
+            .filter(|_| matches!(failure, Failure::Transient(_)))?;
+        Some(if self.worker == Worker::Holds { delay.min(LONGEST_DELAY_OF_HOLDS) } else { delay })
     }
 
     pub(super) async fn record(
         &self,
         received: &Received,
         reason: &str,
+        fate: Fate,
+        ticket: &Ticket,
         stop: &CancellationToken,
     ) -> Option<()> {
         let mut pauses = Pauses::default();
-        let record = || catch_panic(self.handler.before_dead_letter(received, reason));
-        while let Err(failure) = record().await {
-            tracing::warn!(reason = failure.to_string(), "can't record a dead letter yet");
+        while let Err(failure) =
+            catch_panic(self.handler.record_failure(received, reason, fate)).await
+        {
+            tracing::warn!(reason = failure.to_string(), "can't record a failure yet");
+            ticket.note(&failure);
             pause(pauses.next_pause(), stop).await?;
         }
         Some(())
@@ -143,7 +178,7 @@ impl<H: Handler> Consumer<H> {
         let outcome = match result {
             Ok(()) => "handled",
             Err(Failure::Unreadable(_)) => "unreadable",
-            Err(Failure::Transient(_)) => "failed",
+            Err(Failure::Transient(_) | Failure::Locked(_)) => "failed",
             Err(Failure::Outage(_)) => "outage",
         };
         metrics::counter!("lapse_deliveries_total", "queue" => queue, "outcome" => outcome)
@@ -152,12 +187,18 @@ impl<H: Handler> Consumer<H> {
         result
     }
 
-    async fn send(&self, mut outbound: Outbound, leaving: &CancellationToken) -> Option<()> {
+    async fn send(
+        &self,
+        mut outbound: Outbound,
+        ticket: &Ticket,
+        leaving: &CancellationToken,
+    ) -> Option<()> {
         let mut pauses = Pauses::default();
         // A retry of a message that came with no trace joins the trace of its first attempt.
         outbound.trace_by_default(trace::current());
         while let Err(error) = self.publisher.publish(std::slice::from_ref(&outbound)).await {
             tracing::warn!(%error, "can't pass the message on yet");
+            ticket.note(&error);
             pause(pauses.next_pause(), leaving).await?;
         }
         Some(())

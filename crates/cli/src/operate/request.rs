@@ -69,7 +69,8 @@ impl Request {
                     subjects.push(as_recorded(&mut tx, kind, id).await?);
                 }
                 let (limit, reference) = (Some(listing.limit.into()), reference.as_deref());
-                let filter = Filter { id: None, states: &state, limit, subjects, reference };
+                let filter =
+                    Filter { states: &state, limit, subjects, reference, ..Filter::default() };
                 let mut listed = requests::list(&mut tx, filter).await?;
                 explain_deferrals(&mut tx, &mut listed).await?;
                 let headings = ["request", "received", "type", "subject", "state", "detail"];

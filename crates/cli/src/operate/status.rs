@@ -25,10 +25,9 @@ pub(crate) async fn run(format: Format) -> Result<()> {
         tokio::join!(async { LedgerState::read(&mut begin().await?).await }, broker.queue_states());
     let problems = problems::of(&ledger, &queues);
     let queues = queues.ok();
-    let status = ledger.ok().map(|own| own.status);
+    let (status, health) = ledger.ok().map(|own| (own.status, own.health)).unzip();
     let at_brake = status.as_ref().map(|own| BTreeMap::from_iter(own.at_brake.clone()));
-    let whole =
-        json!({ "problems": problems, "queues": queues, "ledger": status, "brake": at_brake });
+    let whole = json!({ "problems": problems, "queues": queues, "ledger": status, "brake": at_brake, "health": health });
     format.either(&whole, || {
         for Problem { what, fix, .. } in &problems {
             say_wrapped(what, ["! ", "  "]);

@@ -128,7 +128,8 @@ impl Receipt {
 /// When the erasure was first asked for, and the case that a request cites, or else that request's own id. `None` once
 /// the ledger has forgotten its requests, and for an account that went with its workspace.
 async fn request(tx: &mut Tx, subject: &SubjectId) -> Result<Option<(DateTime<Utc>, String)>> {
-    let filter = Filter { subjects: vec![subject.clone()], ..Filter::default() };
+    let filter =
+        Filter { subjects: vec![subject.clone()], named: Some(&subject.id), ..Filter::default() };
     let mut own = requests::list(tx, filter).await?;
     // Those of an earlier owner of the id have no `due_at`.
     own.retain(|request| request.reach.is_none() && request.due_at.is_some());

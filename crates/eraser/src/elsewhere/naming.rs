@@ -47,6 +47,9 @@ pub(super) async fn settle(
     for (kind, root) in turn.rulebook.policy.roots() {
         transitions::count_objects(tx, kind, &root.dataset, settled).await?;
     }
+    if !settled.all().is_empty() {
+        turn.journal.advance();
+    }
     objects::list_again(tx, settled.removed).await?;
     Ok(objects::forget(tx, &settled.all()).await?)
 }

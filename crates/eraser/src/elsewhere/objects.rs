@@ -1,5 +1,6 @@
 //! Removes the objects whose rows have gone. Any run may take any entry of the queue.
 
+use crate::turn::Parts;
 use futures_util::FutureExt;
 use lapse_ledger::handover;
 use lapse_ledger::objects::{self, Entry};
@@ -51,7 +52,7 @@ async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
     let (mut after, doubt) = (0, OnceCell::new());
     loop {
         let mut tx = turn.begin().await?;
-        let mut entries = objects::next(&mut tx, after, ENTRIES_PER_ROUND).await?;
+        let entries = objects::next(&mut tx, after, ENTRIES_PER_ROUND).await?;
         let Some(last) = entries.last().map(|last| last.id) else {
             return Ok(tx.commit().await.map(|()| after > 0)?);
         };
@@ -63,17 +64,38 @@ async fn drain(turn: &Turn<'_>) -> Result<bool, Halt> {
             turn.pacer.yield_if_due()?;
         }
         after = last;
-        let large = entries.extract_if(.., |entry| entry.large_object.is_some());
-        let large = Vec::from_iter(large.map(|entry| entry.id));
-        large_objects::unlink(turn, &large).await?;
-        match round(turn, &entries, &doubt).boxed().await {
-            Ok(()) => {}
-            Err(Stop::Run(halt)) => return Err(halt),
-            Err(Stop::Store(error)) => {
-                return postpone(turn, &Vec::from_iter(&entries), &error).await.map(|()| true);
-            }
+        if !isolate(turn, entries, &doubt).await? {
+            return Ok(true);
         }
     }
+}
+
+/// Takes the entries together, or else in parts, and puts off those that fail alone. False if the store is away.
+async fn isolate(
+    turn: &Turn<'_>,
+    entries: Vec<Entry>,
+    doubt: &OnceCell<Option<StoreError>>,
+) -> Result<bool, Halt> {
+    let mut parts = Parts::of(entries);
+    while let Some(part) = parts.take(usize::MAX) {
+        let (error, is_away) = match round(turn, &part, doubt).boxed().await {
+            Ok(()) => continue,
+            Err(Stop::Run(halt)) => (StoreError(halt.refusal(None).ok_or(halt)?), false),
+            Err(Stop::Store(error)) => match &turn.stores.objects {
+                Some(store) => (error, store.reach().await.is_err()),
+                None => (error, true),
+            },
+        };
+        if is_away || turn.pacer.yield_if_due().is_err() {
+            parts.put_back(part);
+            return postpone(turn, &Vec::from_iter(&parts.into_rest()), &error)
+                .await
+                .map(|()| !is_away);
+        } else if let Some(culprit) = parts.split(part, |entry| entry.has_failed) {
+            postpone(turn, &[&culprit], &error).await?;
+        }
+    }
+    Ok(true)
 }
 
 async fn round(
@@ -81,6 +103,9 @@ async fn round(
     entries: &[Entry],
     doubt: &OnceCell<Option<StoreError>>,
 ) -> Result<(), Stop> {
+    let (large, entries): (Vec<_>, Vec<_>) =
+        entries.iter().partition(|entry| entry.large_object.is_some());
+    large_objects::unlink(turn, &Vec::from_iter(large.iter().map(|entry| entry.id))).await?;
     if entries.is_empty() {
         return Ok(());
     }

@@ -87,6 +87,7 @@ async fn expand(
             return Ok(());
         }
         prefix.listed_to = listing.next;
+        turn.journal.advance();
         turn.pacer.yield_if_due()?;
         listed = list(round, &prefix).await;
     }

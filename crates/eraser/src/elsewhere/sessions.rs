@@ -150,6 +150,7 @@ async fn revoke_readable(
         (cursor.progress, cursor.is_finished) =
             (next.unwrap_or_default(), cursor.done == work.len());
         turn.journal.note(|at| at.sessions = cursor.clone());
+        turn.journal.advance();
         turn.pacer.yield_if_due()?;
     }
     Ok(cursor.unreadable)

@@ -21,6 +21,9 @@ use crate::turn::{Checkpoint, Halt, Place, Turn};
 /// PostgreSQL's own limit, for its usual pages of 8 kB.
 pub(super) const MOST_ROWS_PER_PAGE: usize = 291;
 
+/// For a batch that has met a lock before, and may be one of many that look for the row behind it.
+const SECOND_LOCK_WAIT: Duration = Duration::from_millis(100);
+
 /// The batches of one step.
 #[derive(Clone, Copy)]
 pub(super) struct Batches<'a> {
@@ -74,13 +77,6 @@ impl Applied {
 }
 
 impl Batches<'_> {
-    /// The cause in words, if it lies in some rows of the batch and the step may go on without them. An erasure splits its
-    /// subjects instead.
-    pub(super) fn refusal(self, halt: &Halt) -> Option<String> {
-        let may_go_on = self.plan.subjects().is_none() || self.plan.is_revocation();
-        halt.refusal(Some(self.plan.table(self.step))).filter(|_| may_go_on)
-    }
-
     /// Commits the change with its counts, and with `after` as the checkpoint's place. Gives `None` if the
     /// range had too many rows for one batch.
     pub(super) async fn commit(
@@ -95,6 +91,9 @@ impl Batches<'_> {
 
         let mut tx = turn.gate.begin_for(plan).await?;
         let mut permit = tx.permit(turn.rulebook, plan, &turn.record.work).await?;
+        if let Rows::Listed { skips_locked: true, .. } = rows {
+            permit.tx().wait_for_locks_up_to(SECOND_LOCK_WAIT).await?;
+        }
         let began = Instant::now();
         match self.count_first(&mut permit, rows).await? {
             Some(0) => {
@@ -168,7 +167,11 @@ impl Batches<'_> {
             at.pass.skipped |= applied.skipped;
             at.pass.changed |= applied.changed;
             at.pass.place = after.or(at.pass.place);
+            at.pass.verdicts.clear();
         };
+        if applied.changed {
+            journal.advance();
+        }
         journal.commit(tx, progress).await?;
         if let Some(observer) = observer {
             counts.into_iter().for_each(|(dataset, counts)| observer.count(dataset, counts));

@@ -1,11 +1,11 @@
 //! Decides whether a step is worth cutting into ranges, and of what.
 
+use super::extent::Extent;
 use lapse_ledger::{Fault, Patience, Tx};
 use lapse_planner::Statement;
 use lapse_planner::statements::{StepRows, splits_by_subject, takes_subjects};
 use lapse_rulebook::Values;
 use serde_json::Value;
-use sqlx::postgres::types::Oid;
 
 use super::batch::{Batches, MOST_ROWS_PER_PAGE};
 use crate::turn::{Halt, Pacer, Place};
@@ -73,8 +73,10 @@ impl Cut {
 
         let mut tx = turn.ledger.begin(Patience::Short).await?;
         let rows = StepRows::new(plan, step, &turn.rulebook.holds(&mut tx).await?).candidates();
-        let (extent, all) =
-            (extent(&mut tx, batches).await?, estimate(&mut tx, values, &rows).await?);
+        let (extent, all) = (
+            Extent::of(&mut tx, plan, step.dataset).await?,
+            estimate(&mut tx, values, &rows).await?,
+        );
         let by_subjects = may_split && {
             let one = Values { ids: Some(&ids[..1]), ..values };
             estimate(&mut tx, one, &rows).await?.cost <= all.cost * MOST_COST_OF_ONE
@@ -112,26 +114,6 @@ fn most_in_a_set(Pacer { pace, most_rows, .. }: &Pacer<'_>) -> Option<usize> {
     (*most_rows >= MOST_ROWS_PER_PAGE && pace.most_rows_per_second.is_none()).then_some(limit)
 }
 
-/// The size of a table, with its partitions side by side.
-#[derive(Clone, Copy, sqlx::FromRow)]
-struct Extent {
-    longest: i64,
-    all_pages: i64,
-    /// On one page of each partition. Unknown until the table has been analyzed.
-    rows_per_page: Option<f64>,
-}
-
-async fn extent(tx: &mut Tx, Batches { plan, step, .. }: Batches<'_>) -> Result<Extent, Halt> {
-    let query = sqlx::query_as(
-        "SELECT coalesce(max(pages), 0) AS longest, coalesce(sum(pages), 0)::bigint AS all_pages,
-                sum(reltuples::float8 / nullif(relpages, 0)) FILTER (WHERE reltuples > 0) AS rows_per_page
-         FROM pg_class, LATERAL (SELECT pg_relation_size(oid) / current_setting('block_size')::bigint) size (pages)
-         WHERE oid = ANY($1) AND relkind = 'r'",
-    );
-    let tables: Vec<_> = plan.known_foreign_keys(step).0.into_iter().map(Oid).collect();
-    Ok(query.bind(tables).fetch_one(&mut **tx).await?)
-}
-
 /// PostgreSQL's estimate for a query.
 struct Estimate {
     rows: f64,
@@ -150,7 +132,7 @@ async fn has_sample(mut tx: Tx, values: Values<'_>, rows: &Statement) -> Result<
     let sample = rows.between("SELECT count(*) FROM (", &format!(" LIMIT {SAMPLE_ROWS}) sample"));
     match values.count(&mut tx, &sample).await {
         Ok(rows) => Ok(tx.commit().await.map(|()| rows == SAMPLE_ROWS as i64)?),
-        Err(error) if error.fault == Fault::Timeout => Ok(false),
+        Err(error) if error.is_about_rows() && error.fault != Fault::Contention => Ok(false),
         Err(error) => Err(error.into()),
     }
 }

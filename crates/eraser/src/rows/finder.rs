@@ -1,8 +1,12 @@
 //! Chooses rows, behind a cursor. This takes no fence and no row lock.
 
+use super::culprits::{pass_over, passes_over_rows};
+use super::extent::{QUICK, narrow};
+use lapse_planner::model::DatasetId;
 use std::collections::HashMap;
+use std::time::Instant;
 
-use lapse_ledger::{Fault, Patience};
+use lapse_ledger::Patience;
 use lapse_planner::statements::links_within;
 use lapse_planner::{Holds, Plan, Statement, Step};
 use lapse_rulebook::{RowAddress, Scan, Values};
@@ -11,21 +15,29 @@ use crate::turn::{Halt, Turn};
 
 pub(super) struct Finder<'a> {
     turn: &'a Turn<'a>,
+    plan: &'a Plan<'a>,
+    dataset: DatasetId,
     values: Values<'a>,
     scan: Scan,
     limit: usize,
 }
 
 impl<'a> Finder<'a> {
-    pub(super) fn new(turn: &'a Turn, values: Values<'a>, scan: Scan, limit: usize) -> Self {
-        Self { turn, values, scan, limit }
+    pub(super) fn new(
+        turn: &'a Turn,
+        (plan, dataset): (&'a Plan, DatasetId),
+        values: Values<'a>,
+        scan: Scan,
+        limit: usize,
+    ) -> Self {
+        Self { turn, plan, dataset, values, scan, limit }
     }
 
     pub(super) fn scan(&self) -> Scan {
         self.scan
     }
 
-    /// After a time-out it gives none, and looks at fewer pages next time.
+    /// After a failure it gives none, and looks at less next time.
     pub(super) async fn next(
         &mut self,
         query: impl Fn(&Holds) -> Statement,
@@ -37,26 +49,47 @@ impl<'a> Finder<'a> {
             tx.plan_for_lookups(true).await?;
             values = values.one_off();
         }
-        let rows = match values.addresses(&mut tx, &query).await {
-            Err(error) if error.fault == Fault::Timeout && self.turn.retries() => {
-                self.scan = self.scan.narrowed().ok_or(error)?;
-                return Ok(Vec::new());
+        let began = Instant::now();
+        match values.addresses(&mut tx, &query).await {
+            Ok(rows) => {
+                self.scan = match rows.last().filter(|_| rows.len() >= self.limit) {
+                    Some(last) => self.scan.past_last(*last),
+                    None => self.scan.past_range(began.elapsed() < QUICK),
+                };
+                Ok(tx.commit().await.map(|()| rows)?)
             }
-            rows => rows?,
+            Err(error) => {
+                drop(tx);
+                self.isolate(error.into()).await.map(|()| Vec::new())
+            }
+        }
+    }
+
+    /// A query that only reads meets no lock but that of a whole table.
+    async fn isolate(&mut self, halt: Halt) -> Result<(), Halt> {
+        let Self { turn, plan, dataset, scan, .. } = *self;
+        let may_pass = passes_over_rows(plan);
+        if !turn.isolates(&halt) || halt.is_lock() || !(may_pass || halt.is_lock_or_timeout()) {
+            return Err(halt);
+        }
+        self.scan = match narrow(turn, plan, dataset, scan).await? {
+            Some(narrowed) => narrowed,
+            None if may_pass && !pass_over(turn, plan.model[dataset].table.label(), &halt) => {
+                scan.past_range(true)
+            }
+            None => return Err(halt),
         };
-        self.scan = self.scan.past_query(&rows, self.limit);
-        Ok(tx.commit().await.map(|()| rows)?)
+        Ok(())
     }
 
     /// Reorders rows that may link to one another, and gives whether it did. In the table's order, a long chain of
     /// them would lose only its last batch in each pass.
     pub(super) async fn put_children_first(
         &self,
-        plan: &Plan<'_>,
         step: &Step,
         rows: &mut Vec<RowAddress>,
     ) -> Result<bool, Halt> {
-        let Some(query) = links_within(plan, step).filter(|_| rows.len() > 1) else {
+        let Some(query) = links_within(self.plan, step).filter(|_| rows.len() > 1) else {
             return Ok(false);
         };
         let mut tx = self.turn.ledger.begin(Patience::Short).await?;

@@ -1,8 +1,11 @@
 //! The way that suits every step: a query finds its rows, and batches name them by their addresses.
 
+use super::culprits::{pass_over, passes_over_rows};
+use crate::turn::Parts;
+use crate::turn::isolation::WAYS;
+use lapse_ledger::Patience;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use lapse_ledger::{DbError, Fault};
 use lapse_planner::statements::StepRows;
 use lapse_rulebook::RowAddress;
 
@@ -16,13 +19,19 @@ const FEWEST_ROWS_FOR_LANES: usize = 200;
 /// One query finds the rows for this many of the largest batches, as far as memory allows.
 const BATCHES_PER_QUERY: usize = 10;
 const MOST_FOUND_ROWS: usize = 100_000;
-/// Finding each refused row costs a dozen statements. More than this many suggest a fault in the whole table.
-const MOST_REFUSED_ROWS: u32 = 100;
+/// When row after row fails, so many of the later ones are tried before the rest are left.
+const PROBES: usize = 3;
 
-pub(super) fn sizer(Batches { turn: Turn { pacer, .. }, plan, step, .. }: Batches<'_>) -> Sizer {
+pub(super) fn sizer(
+    Batches { turn: Turn { pacer, journal, .. }, plan, step, .. }: Batches<'_>,
+) -> Sizer {
     // Each row that goes costs a look into every table that links to it.
     let first = (FIRST_ROWS / plan.child_links(step).max(1)).max(FEWEST_FIRST_ROWS);
-    Sizer::new(pacer.pace, first, pacer.most_rows)
+    let sizer = Sizer::new(pacer.pace, first, pacer.most_rows);
+    if let Some(rows) = journal.note(|at| at.pass.batch_rows) {
+        sizer.divide(rows, 1);
+    }
+    sizer
 }
 
 pub(super) async fn row_by_row(
@@ -33,10 +42,10 @@ pub(super) async fn row_by_row(
 ) -> Result<(), Halt> {
     let Batches { turn: turn @ Turn { pacer, .. }, plan, step, values } = batches;
     let limit = (pacer.most_rows * BATCHES_PER_QUERY).min(MOST_FOUND_ROWS);
-    let mut finder = Finder::new(turn, values, place.scan, limit);
+    let mut finder = Finder::new(turn, (plan, step.dataset), values, place.scan, limit);
     loop {
         let mut rows = finder.next(|holds| StepRows::new(plan, step, holds).find()).await?;
-        let is_reordered = finder.put_children_first(plan, step, &mut rows).await?;
+        let is_reordered = finder.put_children_first(step, &mut rows).await?;
         let may_share =
             may_use_lanes && !is_reordered && rows.len() > sizer.size().max(FEWEST_ROWS_FOR_LANES);
         let (taken, from) = (AtomicUsize::new(0), (!is_reordered).then_some(place));
@@ -76,58 +85,84 @@ impl Found<'_> {
     }
 
     /// In one batch, unless that times out, meets a lock or is refused.
-    async fn change(&self, mut left: &[RowAddress]) -> Result<(), Halt> {
-        let (Turn { pacer, journal, .. }, mut skips_locked) = (self.batches.turn, false);
-        let mut most = usize::MAX;
-        while !left.is_empty() {
-            let wanted = self.sizer.size();
-            let rows = &left[..left.len().min(wanted).min(most)];
+    async fn change(&self, all: &[RowAddress]) -> Result<(), Halt> {
+        let Batches { turn, plan, step, .. } = self.batches;
+        let (mut parts, mut skips_locked) = (Parts::of(all.to_vec()), false);
+        while let Some(rows) = parts.take(self.sizer.size()) {
             let after = self
                 .from
                 .map(|from| Place { scan: from.scan.past_row(rows[rows.len() - 1]), ..from });
-            match self.batches.commit(Rows::Listed { rows, skips_locked }, after).await {
-                // Each batch of rows that link to one another searches all their chains, so small
-                // ones are no quicker.
-                Ok(Some(Done { took, .. })) if rows.len() == wanted && self.from.is_none() => {
-                    self.sizer.note(wanted, took.min(pacer.pace.batch_time * 2))
+            let halt = match self.commit(&rows, skips_locked, after).await {
+                Err(halt) if turn.isolates(&halt) => halt,
+                outcome => {
+                    outcome?;
+                    continue;
                 }
-                Ok(Some(Done { took, .. })) if rows.len() == wanted => {
-                    self.sizer.note(wanted, took)
-                }
-                Ok(_) => {}
-                Err(halt) => match halt.fault().filter(|_| self.batches.turn.retries()) {
-                    Some(Fault::Timeout) if rows.len() > 1 => {
-                        self.sizer.divide(rows.len(), 8);
-                        pacer.yield_if_due()?;
-                        continue;
-                    }
-                    Some(Fault::Contention) if !skips_locked => {
-                        skips_locked = true;
-                        continue;
-                    }
-                    // The lock is on something else, perhaps in a trigger. The other batches go on.
-                    Some(Fault::Contention) => journal.note(|at| at.pass.skipped = true),
-                    _ if rows.len() > 1 && self.batches.refusal(&halt).is_some() => {
-                        most = rows.len() / 2;
-                        continue;
-                    }
-                    _ => self.pass_over(halt)?,
-                },
+            };
+            let may_pass = halt.is_lock() || passes_over_rows(plan);
+            if halt.is_lock() && !std::mem::replace(&mut skips_locked, true) {
+                parts.put_back(rows);
+                continue;
+            } else if !may_pass && !halt.is_lock_or_timeout() {
+                // An error costs no time to meet again, with fewer subjects.
+                return Err(halt);
+            } else if halt.is_lock_or_timeout() && !halt.is_lock() {
+                self.sizer.divide(rows.len(), WAYS);
+                turn.journal.note(|at| at.pass.batch_rows = Some(self.sizer.size()));
             }
-            most = most.saturating_mul(2);
-            left = &left[rows.len()..];
+            match parts.split(rows, |_| false) {
+                Some(row) if !may_pass => return self.suspect_owners(row).await.and(Err(halt)),
+                Some(row) => {
+                    turn.journal.note(|at| at.pass.place = after.or(at.pass.place));
+                    if pass_over(turn, plan.table(step), &halt) && !self.any_later_goes(row).await?
+                    {
+                        self.taken.store(self.rows.len(), Ordering::Relaxed);
+                        return Ok(());
+                    }
+                }
+                None => {}
+            }
+            turn.pacer.yield_if_due()?;
         }
         Ok(())
     }
 
-    /// Leaves one row that the database refuses, so that the others go. The task then fails.
-    fn pass_over(&self, halt: Halt) -> Result<(), Halt> {
-        let Some(reason) = self.batches.refusal(&halt) else { return Err(halt) };
-        let refused = self.batches.turn.journal.note(|at| {
-            let count = at.pass.refused.take().map_or(0, |(count, _)| count) + 1;
-            at.pass.refused = Some((count, reason.clone()));
-            count
-        });
-        if refused > MOST_REFUSED_ROWS { Err(DbError::other(reason).into()) } else { Ok(()) }
+    async fn commit(
+        &self,
+        rows: &[RowAddress],
+        skips_locked: bool,
+        after: Option<Place>,
+    ) -> Result<(), Halt> {
+        let (Turn { pacer, journal, .. }, wanted) = (self.batches.turn, self.sizer.size());
+        let done = self.batches.commit(Rows::Listed { rows, skips_locked }, after).await?;
+        journal.note(|at| at.pass.wasted = 0);
+        if let Some(Done { took, .. }) = done.filter(|_| rows.len() == wanted) {
+            // Each batch of rows that link to one another searches all their chains, so small ones are no quicker.
+            let took = if self.from.is_none() { took.min(pacer.pace.batch_time * 2) } else { took };
+            self.sizer.note(wanted, took);
+        }
+        Ok(())
+    }
+
+    /// Tells a stretch of bad rows from a fault in the whole table.
+    async fn any_later_goes(&self, failed: RowAddress) -> Result<bool, Halt> {
+        let later = Vec::from_iter(self.rows.iter().skip_while(|row| **row != failed).skip(1));
+        for row in later.iter().rev().step_by(later.len().div_ceil(PROBES).max(1)) {
+            match self.commit(&[**row], true, None).await {
+                Err(halt) if halt.is_about_rows() => {}
+                outcome => return outcome.map(|()| true),
+            }
+        }
+        Ok(false)
+    }
+
+    /// Saves a time-out for each time that the chunk would have to be split.
+    async fn suspect_owners(&self, row: RowAddress) -> Result<(), Halt> {
+        let Batches { turn, plan, step, values } = self.batches;
+        let mut tx = turn.ledger.begin(Patience::Short).await?;
+        let query = StepRows::new(plan, step, &turn.rulebook.holds(&mut tx).await?).owners();
+        let owners = values.of_batch(&[row]).column(&mut tx, &query).await;
+        turn.journal.note(|at| at.pass.suspects = owners.unwrap_or_default());
+        Ok(())
     }
 }

@@ -6,7 +6,7 @@ use lapse_planner::statements::expired_partitions;
 use super::batch::{Batches, Rows};
 use crate::turn::{Chunk, Halt, Place};
 
-/// A partition that is locked, or too large to count in time, loses its rows in the usual way.
+/// A partition that is locked, has a bad row or is too large to count in time loses its rows in the usual way.
 pub(super) async fn drop_partitions(batches: Batches<'_>, place: Place) -> Result<(), Halt> {
     let Batches { turn, plan, step, .. } = batches;
     let (Some(query), None) = (expired_partitions(plan, step), place.offset) else { return Ok(()) };
@@ -15,7 +15,7 @@ pub(super) async fn drop_partitions(batches: Batches<'_>, place: Place) -> Resul
     tx.commit().await?;
     for (name,) in names {
         match batches.commit(Rows::Partition(&name), None).await {
-            Err(halt) if !halt.is_lock_or_timeout() => return Err(halt),
+            Err(halt) if !halt.is_about_rows() => return Err(halt),
             // Starting over might never get past a partition that has to stay.
             _ if turn.pacer.yield_if_due().is_err() => break,
             _ => {}

@@ -34,7 +34,15 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Halt> {
         run_steps(turn, plan).await?;
     }
     let chunk = turn.journal.chunk();
-    let left = Verdict::new(turn, plan, &chunk).unfinished(Heeding::Holds).await?;
+    let left = match Verdict::new(turn, plan, &chunk).unfinished(Heeding::Holds).await {
+        // The row that the pass has had to leave may be beyond counting too.
+        Err(halt)
+            if halt.refusal(None).is_some() && turn.journal.checkpoint().pass.refusal.is_some() =>
+        {
+            Some(plan.top().to_owned())
+        }
+        outcome => outcome?,
+    };
     turn.journal.note(|at| at.pass.unfinished = left);
     Ok(())
 }
@@ -42,8 +50,13 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Halt> {
 /// Starts the next chunk. False if there is none.
 async fn choose_parents(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<bool, Halt> {
     let (limit, none) = (PARENTS_PER_CHUNK.min(turn.pacer.most_rows), Chunk::default());
-    let mut finder =
-        Finder::new(turn, turn.values(&none), turn.journal.checkpoint().pass.parents, limit);
+    let mut finder = Finder::new(
+        turn,
+        (plan, plan.deletion.top),
+        turn.values(&none),
+        turn.journal.checkpoint().pass.parents,
+        limit,
+    );
     while !finder.scan().is_done() {
         turn.pacer.yield_if_due()?;
         let rows = finder.next(|holds| find_expired(plan, holds)).await?;
@@ -70,7 +83,8 @@ pub(crate) async fn run_steps(turn: &Turn<'_>, plan: &Plan<'_>) -> Result<(), Ha
             turn.observer.map(|own| own.leave(0));
         }
         let next = Place { step: place.step + 1, follow_up: place.follow_up, ..Place::default() };
-        turn.journal.note(|at| at.pass.place = Some(next));
+        turn.journal
+            .note(|at| (at.pass.place, at.pass.batch_rows, at.pass.wasted) = (Some(next), None, 0));
     }
     Ok(())
 }
@@ -86,6 +100,7 @@ pub(crate) async fn tidy_ledger(turn: &Turn<'_>, statement: &Statement) -> Resul
         if deleted < limit as u64 {
             return Ok(());
         }
+        turn.journal.advance();
         turn.pacer.yield_if_due()?;
     }
 }

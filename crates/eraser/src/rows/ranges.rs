@@ -1,6 +1,7 @@
 //! Takes a step a range at a time: of its table's pages, of the chunk's subjects, or of its expired parents. Where it
 //! can, a range goes in one statement, since finding the rows first would cost more than deleting them.
 
+use super::culprits::passes_over_rows;
 use std::ops::Range;
 use std::time::Instant;
 
@@ -131,7 +132,9 @@ impl Ranges<'_> {
                 self.sizer.divide(range.len(), 4);
                 Ok(Attempt::Failed)
             }
-            Err(halt) if batches.refusal(&halt).is_some() => Ok(Attempt::Failed),
+            Err(halt) if halt.is_about_rows() && passes_over_rows(batches.plan) => {
+                Ok(Attempt::Failed)
+            }
             Err(halt) => Err(halt),
         }
     }

@@ -38,7 +38,7 @@ impl Survey {
         };
         match found.map_err(Halt::from) {
             Ok(places) => Ok(Some(Self { occupied: places.into_iter().map(stretch).collect() })),
-            Err(halt) if halt.is_lock_or_timeout() || halt.refusal(None).is_some() => Ok(None),
+            Err(halt) if halt.is_about_rows() => Ok(None),
             Err(halt) => Err(halt),
         }
     }

@@ -1,5 +1,8 @@
-//! Is anything left? The queries here trust no cursor and no count.
+//! Is anything left? The queries here trust no cursor and no count of a pass's.
 
+use super::extent::{QUICK, narrow};
+use crate::turn::Count;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::mem::take;
 use std::time::Instant;
 
@@ -15,7 +18,7 @@ use crate::turn::{Chunk, Halt, Pass, Turn};
 const MOST_FRUITLESS_PASSES: u8 = 3;
 
 /// Which holds a verdict respects.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Hash)]
 pub(crate) enum Heeding {
     Holds,
     Nothing,
@@ -73,31 +76,51 @@ impl<'a> Verdict<'a> {
         Ok(left)
     }
 
-    /// After a time-out it counts a part of the table at a time, and stops at the first that has any.
+    /// After a time-out it counts a part of the table at a time, and stops at the first that has any. What has been slow goes
+    /// into the checkpoint, so that the next turn doesn't ask it again.
     async fn rows_left(
         &self,
         step: &Step,
         heeding: Heeding,
         kept: &mut Option<SharedTx<'a>>,
     ) -> Result<i64, Halt> {
-        let mut scan = Scan::default();
-        while !scan.is_done() {
-            let mut shared = self.shared_tx(kept.take(), heeding).await?;
-            let query = StepRows::new(self.plan, step, &shared.holds).count();
-            match self.values.in_range(scan).count(&mut shared.tx, &query).await {
-                Ok(rows) => {
-                    (*kept, scan) = (Some(shared), scan.past_query(&[], 1));
-                    if rows > 0 {
-                        return Ok(rows);
-                    }
+        let Self { turn, plan, values } = *self;
+        let known = turn.journal.note(|at| at.pass.verdicts.clone());
+        let known =
+            (!known.is_empty()).then(|| known.get(&self.digest(step, heeding)).copied()).flatten();
+        let Count { mut scan, mut rows } = known.unwrap_or_default();
+        while rows == 0 && !scan.is_done() {
+            let (is_whole, mut shared) =
+                (scan == Scan::default(), self.shared_tx(kept.take(), heeding).await?);
+            let (query, began) = (StepRows::new(plan, step, &shared.holds).count(), Instant::now());
+            let outcome = values.in_range(scan).count(&mut shared.tx, &query).await;
+            let was_quick = began.elapsed() < QUICK;
+            match outcome {
+                Ok(found) => {
+                    (*kept, scan, rows) = (Some(shared), scan.past_range(was_quick), found)
                 }
-                Err(error) if error.fault == Fault::Timeout && self.turn.retries() => {
-                    scan = scan.narrowed().ok_or(error)?
+                Err(error) if error.fault == Fault::Timeout && turn.retries() => {
+                    drop(shared);
+                    scan = narrow(turn, plan, step.dataset, scan).await?.ok_or(error)?;
                 }
                 Err(error) => return Err(error.into()),
             }
+            if turn.retries() && !(is_whole && was_quick) {
+                turn.journal.note(|at| {
+                    at.pass.verdicts.insert(self.digest(step, heeding), Count { scan, rows })
+                });
+                turn.pacer.yield_if_due()?;
+            }
         }
-        Ok(0)
+        Ok(rows)
+    }
+
+    /// Names a question, whichever holds come and go.
+    fn digest(&self, step: &Step, heeding: Heeding) -> u64 {
+        let query = StepRows::new(self.plan, step, &self.turn.rulebook.no_holds()).count();
+        let mut hasher = DefaultHasher::new();
+        (query.to_string(), heeding, self.values.ids, self.values.within).hash(&mut hasher);
+        hasher.finish()
     }
 
     async fn shared_tx(
@@ -143,22 +166,36 @@ where
 
 /// Moves to the next task if the verdict found nothing, and otherwise to another pass.
 async fn end_pass(turn: &Turn<'_>) -> Result<(), Halt> {
-    let (Pass { changed, skipped, unfinished, refused, .. }, fruitless) = turn.journal.note(|at| {
-        at.is_repeat = at.pass.unfinished.is_some();
-        (take(&mut at.pass), take(&mut at.fruitless_passes) + 1)
-    });
+    let (Pass { changed, skipped, unfinished, unfinished_for, refusal, .. }, fruitless) =
+        turn.journal.note(|at| {
+            at.is_repeat = at.pass.unfinished.is_some();
+            // Passes that only meet a lock could go on for ever, and are no progress.
+            if at.is_repeat && (at.pass.changed || !at.pass.skipped) {
+                at.furthest = Default::default();
+            }
+            (take(&mut at.pass), take(&mut at.fruitless_passes) + 1)
+        });
     match unfinished {
         None => turn.journal.note(|at| at.task += 1),
         Some(_) if changed => {}
-        Some(_) if skipped => return Err(Halt::Wait(Wait::Lock)),
-        Some(_) if fruitless < MOST_FRUITLESS_PASSES && refused.is_none() => {
+        Some(dataset) if skipped => {
+            let whose = if unfinished_for.is_empty() {
+                String::new()
+            } else {
+                format!(" for {}", unfinished_for.join(", "))
+            };
+            let words = format!("rows of `{dataset}` are locked{whose}");
+            turn.journal.note(|at| at.locked = at.locked.take().or(Some((at.task, words))));
+            return Err(Halt::Wait(Wait::Lock));
+        }
+        Some(_) if fruitless < MOST_FRUITLESS_PASSES && refusal.is_none() => {
             turn.journal.note(|at| at.fruitless_passes = fruitless)
         }
         Some(dataset) => {
             // A retry, or a replay after the cause is fixed, starts with a whole pass.
             turn.journal.commit(turn.begin().await?, |_| {}).await?;
-            return Err(match refused {
-                Some((_, reason)) => DbError::other(reason).into(),
+            return Err(match refusal {
+                Some(reason) => DbError::other(reason).into(),
                 None => Error::RowsStay(dataset).into(),
             });
         }

@@ -1,6 +1,7 @@
 //! Where a run is. Every step can be repeated, so a checkpoint only saves time: a worker that can't
 //! read one starts the run's tasks over.
 
+use super::isolation::Parts;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +27,53 @@ pub(crate) struct Checkpoint {
     /// Why an earlier task failed. The run fails once it has done the others.
     #[serde(default)]
     pub(crate) failure: Option<String>,
+    /// The first task that a lock has kept from its end, and what was locked. The run comes back to it after the others.
+    #[serde(default)]
+    pub(crate) locked: Option<(usize, String)>,
+    /// The run has advanced only if it changes something, or gets beyond this.
+    #[serde(default)]
+    pub(crate) furthest: Position,
+}
+
+impl Checkpoint {
+    /// Goes to the beginning of a task.
+    pub(crate) fn start_at(&mut self, task: usize) {
+        let Self { failure, locked, furthest, .. } = std::mem::take(self);
+        *self = Self { task, failure, locked, furthest, ..Self::default() };
+    }
+
+    pub(crate) fn position(&self) -> Position {
+        let Pass { last_subject, parents, place, search, verdicts, .. } = &self.pass;
+        let Place { step, scan, offset, follow_up } = place.unwrap_or_default();
+        Position {
+            task: self.task,
+            chunk: (last_subject.clone(), parents.position()),
+            searched: search
+                .iter()
+                .flat_map(|search| &search.tables)
+                .map(|table| u64::from(table.done))
+                .sum(),
+            place: (follow_up, step, offset, scan.position()),
+            counted: verdicts.values().map(|count| count.scan.position()).sum(),
+        }
+    }
+}
+
+/// Grows as a pass goes on.
+#[derive(Clone, Debug, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
+pub(crate) struct Position {
+    task: usize,
+    chunk: (String, u64),
+    searched: u64,
+    place: (Option<usize>, usize, Option<u32>, u64),
+    counted: u64,
+}
+
+/// How far the verdict on one step has come.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Count {
+    pub(crate) scan: Scan,
+    pub(crate) rows: i64,
 }
 
 /// How far the revoking in Redis has come.
@@ -45,20 +93,32 @@ pub(crate) struct SessionCursor {
 
 /// One trip through a task's steps, for each of its chunks.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Pass {
     pub(crate) changed: bool,
     pub(crate) skipped: bool,
     /// A dataset in which the verdict has found rows.
     pub(crate) unfinished: Option<String>,
-    /// How many rows the database has refused to change, and why it refused the last.
-    #[serde(default)]
-    pub(crate) refused: Option<(u32, String)>,
+    /// Some of the subjects that those rows belong to.
+    pub(crate) unfinished_for: Vec<String>,
+    /// Why the database has refused the last row that was passed over.
+    pub(crate) refusal: Option<String>,
+    /// What the rows have cost that were passed over since a batch last succeeded.
+    pub(crate) wasted: u32,
+    /// The size of the step's batches, once one has timed out.
+    pub(crate) batch_rows: Option<usize>,
+    /// The subjects that a failing row belongs to.
+    #[serde(skip)]
+    pub(crate) suspects: Vec<String>,
+    /// The slow questions of the verdict in progress, each by its digest.
+    pub(crate) verdicts: BTreeMap<u64, Count>,
     pub(crate) parents: Scan,
     pub(crate) last_subject: String,
+    /// Set once a sweep has given up asking which erased subjects some row names.
+    pub(crate) takes_all_erased: bool,
     /// `None` between chunks.
     pub(crate) place: Option<Place>,
     /// Set while the subjects whose rows have gone are being searched for.
-    #[serde(default)]
     pub(crate) search: Option<Search>,
 }
 
@@ -141,7 +201,7 @@ pub(crate) struct Chunk {
     pub(crate) rowless: Vec<String>,
     /// The parts into which subjects were split, to find one whose rows the database refuses.
     #[serde(default)]
-    pub(crate) later: Vec<Vec<String>>,
+    pub(crate) later: Parts<String>,
 }
 
 impl Chunk {

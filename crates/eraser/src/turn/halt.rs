@@ -35,14 +35,22 @@ impl Halt {
         matches!(self.fault(), Some(Fault::Timeout | Fault::Contention))
     }
 
-    /// The cause in words, if it lies in some rows, so that a batch of other rows may succeed.
+    pub(crate) fn is_lock(&self) -> bool {
+        self.fault() == Some(Fault::Contention)
+    }
+
+    /// Whether a batch of other rows may succeed.
+    pub(crate) fn is_about_rows(&self) -> bool {
+        match self {
+            Self::Failed(Error::Database(error)) => error.is_about_rows(),
+            other => matches!(other, Self::Failed(Error::RowsStay(_) | Error::Harm(_))),
+        }
+    }
+
+    /// The cause in words, if it lies in some rows and is no lock, which would end by itself.
     pub(crate) fn refusal(&self, table: Option<String>) -> Option<String> {
-        let error = match self {
-            Self::Failed(Error::Database(error)) if !error.is_about_rows() => return None,
-            Self::Failed(error @ (Error::Database(_) | Error::RowsStay(_) | Error::Harm(_))) => {
-                error
-            }
-            _ => return None,
+        let (Self::Failed(error), true) = (self, self.is_about_rows() && !self.is_lock()) else {
+            return None;
         };
         Some(table.map_or(error.to_string(), |table| format!("in {table}, {error}")))
     }

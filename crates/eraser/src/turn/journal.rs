@@ -1,6 +1,7 @@
 //! Keeps a run's checkpoint, which is never ahead of the work that has committed.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use lapse_ledger::{Tx, runs};
 use parking_lot::Mutex;
@@ -18,6 +19,7 @@ pub(crate) struct Journal<'a> {
     checkpoint: Mutex<Checkpoint>,
     /// The flag says whether the ledger has this chunk.
     chunk: Mutex<(Arc<Chunk>, bool)>,
+    has_advanced: AtomicBool,
 }
 
 impl<'a> Journal<'a> {
@@ -30,7 +32,13 @@ impl<'a> Journal<'a> {
             (record.policy_version == Some(policy_version)).then_some((checkpoint, Arc::new(chunk)))
         };
         let (checkpoint, chunk) = resumed().unwrap_or_default();
-        Self { record, policy_version, checkpoint: checkpoint.into(), chunk: (chunk, true).into() }
+        Self {
+            record,
+            policy_version,
+            checkpoint: checkpoint.into(),
+            chunk: (chunk, true).into(),
+            has_advanced: false.into(),
+        }
     }
 
     pub(crate) fn checkpoint(&self) -> Checkpoint {
@@ -55,6 +63,11 @@ impl<'a> Journal<'a> {
         progress(&mut self.checkpoint.lock())
     }
 
+    /// For work that has had an effect, whether or not the checkpoint shows it. `lapse status` goes by this.
+    pub(crate) fn advance(&self) {
+        self.has_advanced.store(true, Ordering::Relaxed);
+    }
+
     /// Commits the transaction together with the progress that follows from it.
     pub(crate) async fn commit(
         &self,
@@ -63,7 +76,7 @@ impl<'a> Journal<'a> {
     ) -> Result<(), Halt> {
         let mut next = self.checkpoint();
         progress(&mut next);
-        self.write(&mut tx, &next).await?;
+        self.write(&mut tx, next).await?;
         tx.commit().await?;
         self.note(progress);
         self.chunk.lock().1 = true;
@@ -72,17 +85,26 @@ impl<'a> Journal<'a> {
 
     /// For a transaction that ends the turn.
     pub(crate) async fn save(&self, tx: &mut Tx) -> Result<(), Halt> {
-        self.write(tx, &self.checkpoint()).await
+        self.write(tx, self.checkpoint()).await
     }
 
-    async fn write(&self, tx: &mut Tx, checkpoint: &Checkpoint) -> Result<(), Halt> {
+    async fn write(&self, tx: &mut Tx, mut checkpoint: Checkpoint) -> Result<(), Halt> {
         if tx.is_in_sandbox() {
             return Ok(());
         }
+        let position = checkpoint.position();
+        let has_advanced =
+            self.has_advanced.swap(false, Ordering::Relaxed) || position > checkpoint.furthest;
+        if has_advanced {
+            self.note(|at| at.furthest = position.clone());
+            checkpoint.furthest = position;
+        }
         let (chunk, is_saved) = self.chunk.lock().clone();
         let (checkpoint, chunk) = (json!(checkpoint), (!is_saved).then(|| json!(*chunk)));
-        let is_ours =
-            self.record.save(tx, &checkpoint, chunk.as_ref(), self.policy_version).await?;
+        let is_ours = self
+            .record
+            .save(tx, &checkpoint, chunk.as_ref(), self.policy_version, has_advanced)
+            .await?;
         if is_ours { Ok(()) } else { Err(Halt::Superseded) }
     }
 }

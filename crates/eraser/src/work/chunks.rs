@@ -1,5 +1,7 @@
 //! Chooses the subjects that are worked on together, and splits them when the database refuses a change.
 
+use super::revisit;
+use futures_util::FutureExt;
 use std::sync::Arc;
 
 use lapse_events::SubjectKind;
@@ -15,6 +17,7 @@ use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
 
 /// How many of the accounts that go with a workspace one transaction takes.
 pub(super) const ACCOUNTS_PER_ROUND: usize = 1000;
+const WORKSPACES_PER_ROUND: i64 = 100;
 
 /// Starts the next chunk, after which its subjects can't be cancelled. False if there is none.
 pub(super) async fn choose(
@@ -24,25 +27,22 @@ pub(super) async fn choose(
 ) -> Result<bool, Halt> {
     turn.pacer.yield_if_due()?;
     let mut later = turn.journal.chunk().later.clone();
-    if let Some(subjects) = later.pop() {
+    if let Some(subjects) = later.take(usize::MAX) {
         let chunk = Chunk { subjects, later, ..Chunk::default() };
         return start(turn, turn.begin().await?, chunk, None).await;
     }
-    let only_interrupted = matches!(*turn.record.work, Work::Resume { .. });
-    let spares_erased = turn.rulebook.has_new_links();
-    let selection =
-        Selection { kind, as_of: turn.record.started_at, only_interrupted, spares_erased };
-    let mut tx = turn.begin().await?;
-    let (after, limit) = (&turn.journal.checkpoint().pass.last_subject, plan.subjects_per_chunk());
+    let selection = selection(turn, kind);
+    let is_first = turn.journal.checkpoint().pass.last_subject.is_empty();
     let candidates = match &*turn.record.work {
-        Work::Erase { .. } if after.is_empty() => {
-            runs::subjects_of(&mut tx, turn.record.id).await?
+        Work::Erase { .. } | Work::Resume { id: Some(_), .. } if !is_first => Vec::new(),
+        Work::Resume { id: Some(id), .. } => vec![id.clone()],
+        Work::Erase { .. } => {
+            let mut tx = turn.begin().await?;
+            let ids = runs::subjects_of(&mut tx, turn.record.id).await?;
+            tx.commit().await.map(|()| ids)?
         }
-        Work::Erase { .. } => Vec::new(),
-        _ if plan.is_sweep() => erasures::next_to_sweep(&mut tx, selection, after, limit).await?,
-        _ => erasures::next(&mut tx, selection, after, limit).await?,
+        _ => revisit::next(turn, plan, selection).boxed().await?,
     };
-    tx.commit().await?;
     let Some(last) = candidates.last() else { return Ok(false) };
 
     // A cancellation that the broker has confirmed by now must win.
@@ -65,11 +65,40 @@ pub(super) async fn choose(
     start(turn, tx.into(), chunk, Some(last)).await
 }
 
+fn selection(turn: &Turn<'_>, kind: SubjectKind) -> Selection {
+    let only_interrupted = matches!(*turn.record.work, Work::Resume { .. });
+    Selection {
+        kind,
+        as_of: turn.record.started_at,
+        only_interrupted,
+        spares_erased: turn.rulebook.has_new_links(),
+    }
+}
+
+/// Gives each workspace whose erasure was interrupted a run of its own.
+pub(crate) async fn resume_each_workspace(turn: &Turn<'_>) -> Result<(), Halt> {
+    let kind = SubjectKind::Workspace;
+    loop {
+        let (after, mut tx) = (turn.journal.checkpoint().pass.last_subject, turn.begin().await?);
+        let all =
+            erasures::next(&mut tx, selection(turn, kind), &after, WORKSPACES_PER_ROUND).await?;
+        let Some((last, _)) = all.last() else { return Ok(tx.commit().await?) };
+        for (id, _) in &all {
+            runs::create_unless_pending(&mut tx, &Work::Resume { kind, id: Some(id.clone()) })
+                .await?;
+        }
+        turn.journal.commit(tx, |at| at.pass.last_subject.clone_from(last)).await?;
+        turn.pacer.yield_if_due()?;
+    }
+}
+
 async fn start(turn: &Turn<'_>, tx: Tx, chunk: Chunk, last: Option<&String>) -> Result<bool, Halt> {
     turn.journal.set_chunk(Arc::new(chunk));
     let progress = |at: &mut Checkpoint| {
         last.into_iter().for_each(|last| at.pass.last_subject.clone_from(last));
         (at.sessions, at.pass.place) = (SessionCursor::default(), Some(Place::default()));
+        at.pass.batch_rows = None;
+        at.pass.verdicts.clear();
     };
     turn.journal.commit(tx, progress).await.map(|()| true)
 }
@@ -98,7 +127,7 @@ async fn findable(
     Ok(Chunk { subjects: ids, rowless, ..Chunk::default() })
 }
 
-/// Halves the chunk, or stops its one subject. Fails again with any other kind of error.
+/// Splits the chunk, or stops its one subject. Fails again with a halt that can't lie in some subjects' rows.
 pub(super) async fn isolate(
     turn: &Turn<'_>,
     plan: &Plan<'_>,
@@ -113,10 +142,11 @@ pub(super) async fn isolate(
     let step = turn.journal.place().and_then(|place| plan.steps().get(place.step));
     let Some(reason) = halt.refusal(step.map(|step| plan.table(step))) else { return Err(halt) };
     let (mut chunk, mut tx) = (Chunk::clone(&turn.journal.chunk()), turn.begin().await?);
-    match &chunk.subjects[..] {
-        [] => return Err(halt),
-        [id] => stop(turn, &mut tx, SubjectId { kind, id: id.clone() }, cause, &reason).await?,
-        all => chunk.later.extend(all.chunks(all.len().div_ceil(2)).rev().map(<[_]>::to_vec)),
+    let suspects = turn.journal.note(|at| std::mem::take(&mut at.pass.suspects));
+    if chunk.subjects.is_empty() {
+        return Err(halt);
+    } else if let Some(id) = chunk.later.split(chunk.subjects.clone(), |id| suspects.contains(id)) {
+        stop(turn, &mut tx, SubjectId { kind, id }, cause, &reason).await?;
     }
     turn.journal.set_chunk(Arc::new(chunk));
     turn.journal.commit(tx, |at| at.pass.place = None).await

@@ -23,6 +23,8 @@ use crate::turn::{Checkpoint, Chunk, Halt, Place, Turn};
 
 /// After a longer search than this the links are asked again, since the application may have written more.
 const VERDICT_LASTS: Duration = Duration::from_secs(1);
+/// Of the subjects that a lock keeps waiting, `lapse status` names so many.
+const MOST_NAMED: usize = 10;
 
 /// Calls the subjects erased whose search has found nothing.
 pub(super) async fn conclude_searched(
@@ -62,9 +64,6 @@ pub(super) async fn conclude_searched(
                     at.pass.place = Some(Place { step: plan.steps().len(), ..Place::default() })
                 });
                 conclude_chunk(turn, plan, reuse_aware, kind).await?;
-                let mut tx = turn.begin().await?;
-                searches::forget(&mut tx, turn.record.id, own, &ids).await?;
-                tx.commit().await?;
             }
             turn.pacer.yield_if_due()?;
         }
@@ -119,6 +118,11 @@ pub(super) async fn conclude_chunk(
         conclude_accounts(turn, plan, &outcome.deferred, true).await?;
     }
     let (mut tx, traces) = conclude(turn, kind, outcome).await?;
+    let open = HashSet::<&String>::from_iter(sets.iter().flat_map(|(ids, _)| *ids));
+    let asked = Vec::from_iter(
+        chunk.subjects.iter().chain(&chunk.rowless).filter(|id| !open.contains(id)).cloned(),
+    );
+    searches::forget(&mut tx, turn.record.id, kind, &asked).await?;
     for (id, (dataset, table)) in unfinished.extract_if(.., |_| rows::is_last_try(turn)) {
         let reason = Halt::from(Error::RowsStay(dataset)).refusal(Some(table)).unwrap_or_default();
         chunks::stop(turn, &mut tx, SubjectId { kind, id }, Cause::Rows, &reason).await?;
@@ -132,10 +136,14 @@ pub(super) async fn conclude_chunk(
             ..Chunk::default()
         }));
     }
+    let names = Vec::from_iter(unfinished.iter().map(|(id, _)| format!("{kind} {id}")));
     let unfinished = unfinished.first().map(|(_, (dataset, _))| dataset.clone());
     let progress = |at: &mut Checkpoint| {
         at.pass.unfinished = unfinished.clone().or(at.pass.unfinished.take());
+        at.pass.unfinished_for.extend_from_slice(&names);
+        at.pass.unfinished_for.truncate(MOST_NAMED);
         at.pass.place = at.pass.place.filter(|_| !sets.is_empty());
+        at.pass.verdicts.clear();
     };
     turn.journal.commit(tx, progress).await?;
     traces.into_iter().for_each(|(id, request)| telemetry::note_erasure(kind, &id, request));
@@ -207,6 +215,9 @@ async fn record(
     }
     let traces = erasures::requests_traces(&mut tx, kind, &outcome.erased).await?;
     erasures::conclude(&mut tx, kind, &outcome, turn.rulebook.version).await?;
+    if !traces.is_empty() {
+        turn.journal.advance();
+    }
     if !outcome.waiting.is_empty() {
         runs::wake(&mut tx, Wake::Work(&Work::Objects)).await?;
         runs::wake(&mut tx, Wake::Work(&Work::Remind)).await?;

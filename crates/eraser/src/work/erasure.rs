@@ -94,7 +94,10 @@ async fn sweep_chunk(
             turn.journal.note(|at| at.pass.unfinished = Some(plan.dataset(first).to_owned()))
         }
     }
-    turn.journal.note(|at| at.pass.place = None);
+    turn.journal.note(|at| {
+        at.pass.place = None;
+        at.pass.verdicts.clear();
+    });
     Ok(())
 }
 

@@ -62,6 +62,7 @@ async fn prune(turn: &Turn<'_>) -> Result<(), Halt> {
         if !has_more {
             return Ok(());
         }
+        turn.journal.advance();
         turn.pacer.yield_if_due()?;
     }
 }

@@ -27,10 +27,11 @@ pub(crate) async fn run(
         }
         orphans::as_task(turn, owner, parts.len()).await?;
         // In this order, a row that is written meanwhile can't pass for a held one.
-        if !any_unfinished(turn, parts, owner, Heeding::Nothing).await? {
-            return Ok(false);
-        } else if !any_unfinished(turn, parts, owner, Heeding::Holds).await? {
-            return Ok(true);
+        let has_rows = any_unfinished(turn, parts, owner, Heeding::Nothing).await?;
+        let has_free_rows = has_rows && any_unfinished(turn, parts, owner, Heeding::Holds).await?;
+        turn.journal.note(|at| at.pass.verdicts.clear());
+        if !has_free_rows {
+            return Ok(has_rows);
         }
         // A later part has freed rows of an earlier one.
         turn.journal.note(|at| at.task = 0);

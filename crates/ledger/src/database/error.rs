@@ -1,9 +1,20 @@
+use parking_lot::Mutex;
 use sqlx::postgres::PgDatabaseError;
+use std::time::{Duration, Instant};
 
 pub type Result<T> = std::result::Result<T, DbError>;
 
 const RAISED: &str = "P0001";
 const UNTRANSLATABLE: &str = "22P05";
+const READ_ONLY: &str = "25006";
+
+static LAST_READ_ONLY: Mutex<Option<Instant>> = Mutex::new(None);
+
+/// Whether a session of this age began before the server last refused a write. It may be on a node that has stepped down,
+/// or have a setting that has been reset since.
+pub(super) fn may_be_read_only(age: Duration) -> bool {
+    LAST_READ_ONLY.lock().is_some_and(|refused| refused.elapsed() < age)
+}
 
 /// A database error with everything that could quote a row stripped, so it is safe to log.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -11,7 +22,9 @@ const UNTRANSLATABLE: &str = "22P05";
 pub struct DbError {
     pub fault: Fault,
     message: String,
-    code: Option<String>,
+    code: Option<Box<str>>,
+    /// The server found fault with the SQL itself, and would do so for any rows.
+    is_of_statement: bool,
     /// Set if the guard seems to have refused: the dataset that it names, and whether rows would have gone. The
     /// application's own code could raise the same, so the name must not be shown unless the policy has it.
     pub guarded: Option<(Box<str>, bool)>,
@@ -36,19 +49,25 @@ impl DbError {
 
     /// The message must be safe to log.
     pub fn other(message: impl Into<String>) -> Self {
-        Self { fault: Fault::Other, message: message.into(), code: None, guarded: None }
+        Self {
+            fault: Fault::Other,
+            message: message.into(),
+            code: None,
+            is_of_statement: false,
+            guarded: None,
+        }
     }
 
     /// An error that some rows cause, and others may not. The message must be safe to log.
     pub fn of_rows(message: impl Into<String>) -> Self {
-        Self { code: Some(RAISED.to_owned()), ..Self::other(message) }
+        Self { code: Some(RAISED.into()), ..Self::other(message) }
     }
 
-    /// Whether a value, a constraint or the application's own code refused the statement, so that it may
-    /// succeed on other rows.
+    /// Whether the statement may succeed on other rows: it met an error, a time-out or a lock, and no outage.
     pub fn is_about_rows(&self) -> bool {
-        const CLASSES: [&str; 9] = ["09", "21", "22", "23", "27", "2F", "38", "44", "P0"];
-        self.code.as_ref().is_some_and(|code| CLASSES.iter().any(|class| code.starts_with(class)))
+        self.code.is_some()
+            && !self.is_of_statement
+            && !matches!(self.fault, Fault::Outage | Fault::Rejected)
     }
 
     /// Whether a parameter has a character that the database's encoding lacks.
@@ -64,10 +83,14 @@ impl From<sqlx::Error> for DbError {
             Database(error) => match error.try_downcast_ref() {
                 Some(error) => {
                     let code = if is_from_user_code(error) { RAISED } else { error.code() };
+                    if code == READ_ONLY {
+                        *LAST_READ_ONLY.lock() = Some(Instant::now());
+                    }
                     return Self {
                         fault: fault_of(error),
                         message: describe(error),
-                        code: Some(code.to_owned()),
+                        code: Some(code.into()),
+                        is_of_statement: code.starts_with("42") && error.r#where().is_none(),
                         guarded: guarded(error),
                     };
                 }
@@ -98,7 +121,7 @@ fn fault_of(error: &PgDatabaseError) -> Fault {
         _ if is_from_user_code(error) => Fault::Other,
         "55P03" | "40P01" => Fault::Contention,
         "57014" => Fault::Timeout,
-        "25006" | "25P03" | "25P04" | "53100" | "53300" => Fault::Outage,
+        READ_ONLY | "25P03" | "25P04" | "53100" | "53300" => Fault::Outage,
         code if code.starts_with("08") || code.starts_with("57P") => Fault::Outage,
         code if code.starts_with("28") || code == "3D000" => Fault::Rejected,
         _ => Fault::Other,

@@ -9,7 +9,7 @@ pub(crate) const LOCK_CLASS: i32 = 0x6c61_7073;
 #[derive(Clone, Copy)]
 pub(crate) enum Lock {
     Fence = 1,
-    Relay = 2,
+    Commands = 2,
     /// The guard's triggers take this one shared.
     Guard = 3,
     Scheduler = 4,
@@ -17,6 +17,7 @@ pub(crate) enum Lock {
     Chain = 6,
     Admins = 7,
     Brake = 8,
+    Announcements = 9,
 }
 
 impl Lock {

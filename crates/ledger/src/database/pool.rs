@@ -1,5 +1,6 @@
 //! Connections, to a server or to a pooler in front of it.
 
+use super::error::may_be_read_only;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -61,6 +62,9 @@ impl Pool {
                 .max_connections(self.size)
                 .acquire_timeout(self.url.connect_timeout)
                 .idle_timeout(Duration::from_secs(60))
+                .before_acquire(|_, session| {
+                    Box::pin(std::future::ready(Ok(!may_be_read_only(session.age))))
+                })
                 // sqlx looks up a type that is new to it, and so loses an unnamed statement.
                 .after_connect(|connection, _| {
                     let types = SqlStr::from_static("SELECT NULL::tid, NULL::tid[]");

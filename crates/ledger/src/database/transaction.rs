@@ -1,5 +1,6 @@
 //! The ledger, and its transactions.
 
+use super::unsent::Lane;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
@@ -85,7 +86,8 @@ impl Limits {
 pub struct Ledger {
     pool: Arc<Pool>,
     plans: Arc<Plans>,
-    outbox_written: Arc<Notify>,
+    /// One for each [`Lane`].
+    outbox_written: Arc<[Notify; 2]>,
     traceparent: fn() -> Option<String>,
     /// Set in a [`crate::Sandbox`].
     pub(super) sandbox: Option<SharedSession>,
@@ -134,7 +136,13 @@ impl Ledger {
             None => Connection::Own(self.session(isolation, patience).await?),
         };
         let pulse = Pulse::start(patience.limits().statement + Duration::from_secs(IDLE_SECONDS));
-        Ok(Tx { connection, pulse, ledger: self.clone(), wakes_relay: false, unsent: Vec::new() })
+        Ok(Tx {
+            connection,
+            pulse,
+            ledger: self.clone(),
+            wakes_relay: [false; 2],
+            unsent: Vec::new(),
+        })
     }
 
     pub(super) async fn session(&self, isolation: &str, patience: Patience) -> Result<Session> {
@@ -156,8 +164,8 @@ impl Ledger {
     }
 
     /// Ends when this process commits something for the relay to do.
-    pub async fn outbox_written(&self) {
-        self.outbox_written.notified().await;
+    pub async fn outbox_written(&self, lane: Lane) {
+        self.outbox_written[lane as usize].notified().await;
     }
 
     /// One round trip, with no transaction and no parameters, for a query that gives one row.
@@ -171,7 +179,7 @@ pub struct Tx {
     connection: Connection,
     pulse: Arc<Pulse>,
     ledger: Ledger,
-    wakes_relay: bool,
+    wakes_relay: [bool; 2],
 
     unsent: Vec<Unsent>,
 }
@@ -181,15 +189,19 @@ impl Tx {
         self.write_outbox().await?;
         self.pulse.beat();
         self.connection.commit().await?;
-        if self.wakes_relay {
-            self.ledger.outbox_written.notify_one();
-        }
+        let relays = self.ledger.outbox_written.iter().zip(self.wakes_relay);
+        relays.filter(|(_, wakes)| *wakes).for_each(|(relay, _)| relay.notify_one());
         Ok(())
     }
 
     /// Runs statements that have no parameters, and whose results don't matter.
     pub async fn script(&mut self, sql: &str) -> Result<()> {
         Ok(sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut **self).await.map(drop)?)
+    }
+
+    /// For the rest of the transaction.
+    pub async fn wait_for_locks_up_to(&mut self, limit: Duration) -> Result<()> {
+        self.script(&format!("SET LOCAL lock_timeout = {}", limit.as_millis())).await
     }
 
     /// Lets the commit return before it is on disk, so a crash may undo the whole transaction. Only
@@ -299,8 +311,9 @@ impl Tx {
 
     /// The outbox is written at the commit, so a message is taken back by [`Self::in_savepoint`], and by no other savepoint.
     pub(crate) fn send(&mut self, message: Unsent) {
+        let lane = if message.worker.is_some() { Lane::Commands } else { Lane::Announcements };
+        self.wakes_relay[lane as usize] = true;
         self.unsent.push(message);
-        self.wake_relay();
     }
 
     pub(crate) async fn write_outbox(&mut self) -> Result<()> {
@@ -309,7 +322,7 @@ impl Tx {
     }
 
     pub(crate) fn wake_relay(&mut self) {
-        self.wakes_relay = true;
+        self.wakes_relay[Lane::Commands as usize] = true;
     }
 
     /// The current trace context.

@@ -6,6 +6,13 @@ use uuid::Uuid;
 
 use super::error::Result;
 
+/// The two parts of the outbox, which leave apart. A listener can hold up an announcement, and must not hold up a command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Commands,
+    Announcements,
+}
+
 /// Has an event's type, or else the worker that a command is for.
 pub(crate) struct Unsent {
     pub(crate) id: Uuid,

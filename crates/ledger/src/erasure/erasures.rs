@@ -1,5 +1,6 @@
 //! Choosing the subjects that a run erases, and recording how each ended.
 
+use crate::subjects::IS_OPEN;
 use lapse_events::SubjectKind;
 use lapse_events::outgoing::{AccountErased, ErasureDeferred, WorkspaceErased};
 
@@ -13,21 +14,23 @@ use crate::subjects::{self, Disabled, SubjectId, UNDER_WAY};
 use crate::work::runs::{self, Work};
 use crate::work::waits::{self, Wake};
 
-/// The next ids, in order, that have work to be done.
+/// An id, with whether it has been called erased.
+pub type Candidate = (String, bool);
+
+/// The next subjects, in order, that may have work to be done.
 pub async fn next(
     tx: &mut Tx,
     selection: Selection,
     after: &str,
     limit: i64,
-) -> Result<Vec<String>> {
+) -> Result<Vec<Candidate>> {
     let Selection { kind, as_of, only_interrupted, spares_erased } = selection;
-    let sql = sql!("SELECT id FROM lapse.subjects s
-         WHERE kind = $1 AND id > $4
+    let sql = sql!("SELECT id, state = 'erased' FROM lapse.subjects s WHERE kind = $1 AND id > $4 AND {IS_OPEN}
            AND ({UNDER_WAY} AND (taken_with IS NULL OR handed_over OR {HAS_ASKED})
                 OR (has_shell AND NOT $3 AND NOT $6 AND (taken_with IS NULL OR {HAS_ASKED}))
                 OR (state = 'scheduled' AND erase_after <= $2 AND (passed_over OR NOT $3) AND brake IS DISTINCT FROM 'waiting'))
          ORDER BY id LIMIT $5");
-    tx.values(sql, (kind.as_str(), as_of, only_interrupted, after, limit, spares_erased)).await
+    tx.rows(sql, (kind.as_str(), as_of, only_interrupted, after, limit, spares_erased)).await
 }
 
 /// Begins the erasure of those that are still due, and gives all that may now be worked on.
@@ -62,21 +65,47 @@ pub async fn begin_now(
     runs::create_all(tx, column(all, |(id, _, trace)| (erase(id), trace.clone()))).await
 }
 
-/// The next ids, in order, whose grace has ended, however long ago.
+/// The next subjects, in order, whose grace has ended, however long ago. With `named`, an erased one that has no shell and
+/// no stop has to be among those.
 pub async fn next_to_sweep(
     tx: &mut Tx,
     selection: Selection,
+    named: Option<&[String]>,
     after: &str,
     limit: i64,
-) -> Result<Vec<String>> {
-    let sql = "SELECT id FROM lapse.subjects
-         WHERE kind = $1 AND id > $3 AND state <> 'active' AND (state <> 'scheduled' OR erase_after <= $2) AND (state <> 'erased' OR NOT $5)
-         ORDER BY id LIMIT $4";
-    tx.values(
+) -> Result<Vec<Candidate>> {
+    let next = |filter: &str| {
+        format!("(SELECT id, state = 'erased' FROM lapse.subjects WHERE kind = $1 AND id > $3 AND state <> 'active'
+             AND (state <> 'scheduled' OR erase_after <= $2) AND (state <> 'erased' OR NOT $5) AND {filter} ORDER BY id LIMIT $4)")
+    };
+    let filters = [
+        "$6::text[] IS NULL",
+        IS_OPEN,
+        "id = ANY($6 || ARRAY(SELECT id::text FROM lapse.stops WHERE kind = $1))",
+    ];
+    let [all, open, named_or_stopped] = filters.map(next);
+    let sql = sql!("{all} UNION {open} UNION {named_or_stopped} ORDER BY id LIMIT $4");
+    tx.rows(
         sql,
-        (selection.kind.as_str(), selection.as_of, after, limit, selection.spares_erased),
+        (selection.kind.as_str(), selection.as_of, after, limit, selection.spares_erased, named),
     )
     .await
+}
+
+/// Whether the ledger has something unfinished for one of these erased workspaces: a stop, or an account that it takes.
+pub async fn any_unsettled(tx: &mut Tx, workspaces: &[String]) -> Result<bool> {
+    let sql = sql!("SELECT EXISTS (SELECT FROM lapse.stops WHERE kind = 'workspace' AND id = ANY($1))
+             OR EXISTS (SELECT FROM lapse.subjects WHERE kind = 'account' AND {UNDER_WAY} AND taken_with = ANY($1))");
+    tx.value(sql, (workspaces,)).await
+}
+
+/// About how many subjects the ledger has, going by the size of their table.
+pub async fn rough_count(tx: &mut Tx) -> Result<u32> {
+    Ok(tx
+        .value::<i64>("SELECT pg_relation_size('lapse.subjects') / 200", ())
+        .await?
+        .try_into()
+        .unwrap_or(u32::MAX))
 }
 
 /// Those of `ids` that are being erased, and whose rows have not all gone before or whose sessions are in doubt.
@@ -164,7 +193,7 @@ pub async fn resume(tx: &mut Tx) -> Result<()> {
         let sql = sql!("SELECT EXISTS (SELECT FROM lapse.subjects WHERE kind = $1
                             AND ({UNDER_WAY} OR state = 'scheduled' AND passed_over AND brake IS DISTINCT FROM 'waiting'))");
         if tx.value(sql, (kind.as_str(),)).await? {
-            runs::create_unless_pending(tx, &Work::Resume { kind }).await?;
+            runs::create_unless_pending(tx, &Work::resume_all(kind)).await?;
         }
     }
     if tx.value("SELECT EXISTS (SELECT FROM lapse.objects)", ()).await? {

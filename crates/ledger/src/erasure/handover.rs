@@ -89,7 +89,7 @@ pub async fn resume_ready(tx: &mut Tx, kind: SubjectKind, dataset: &str) -> Resu
           AND NOT EXISTS (SELECT FROM {WITHHOLDS} AND (stop.kind, stop.id) = (s.kind, s.id))
           AND NOT EXISTS (SELECT FROM lapse.searches q WHERE (q.kind, q.id) = (s.kind, s.id)))");
     match tx.value(sql, (kind.as_str(), dataset)).await? {
-        true => runs::create_unless_pending(tx, &Work::Resume { kind }).await,
+        true => runs::create_unless_pending(tx, &Work::resume_all(kind)).await,
         false => Ok(()),
     }
 }

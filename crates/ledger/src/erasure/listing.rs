@@ -39,11 +39,13 @@ pub struct Filter<'a> {
     /// The requests have to be about all of these. Ids are canonical.
     pub subjects: Vec<SubjectId>,
     pub reference: Option<&'a str>,
+    /// The id of the account or workspace that the request itself names. Unlike `subjects`, this has an index.
+    pub named: Option<&'a str>,
 }
 
 /// Newest first.
 pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
-    let Filter { id, states, limit, subjects, reference } = filter;
+    let Filter { id, states, limit, subjects, reference, named } = filter;
     let uuid = id.and_then(|id| Uuid::try_parse(id).ok());
     let sql = "SELECT * FROM (
              SELECT r.id, r.source, r.event_id, event_type, subject, actor_id, actor_role, reference,
@@ -73,13 +75,14 @@ pub async fn list(tx: &mut Tx, filter: Filter<'_>) -> Result<Vec<Listed>> {
                      action = 'cancel' AND e.time >= r.time AND (e.source IS NULL OR r.reference IS NULL OR e.at_brake)
                      OR action = 'call_off' AND (e.source, e.event_id) = (r.source, r.event_id))
                  ORDER BY e.time LIMIT 1) ended ON true
-             WHERE ($1::text IS NULL OR r.event_id = $1 OR r.id = $2) AND ($6::text IS NULL OR reference = $6) AND NOT EXISTS (
+             WHERE ($1::text IS NULL OR r.event_id = $1 OR r.id = $2) AND ($6::text IS NULL OR reference = $6)
+               AND ($7::text IS NULL OR coalesce(subject->>'account_id', subject->>'workspace_id') = $7) AND NOT EXISTS (
                  SELECT FROM jsonb_array_elements($5) wanted
                  WHERE (subject->>(wanted->>'kind' || '_id') = wanted->>'id' OR reach->>(wanted->>'kind') = wanted->>'id'
                         OR reach->'parts' @> jsonb_build_array(jsonb_build_object('within', wanted))) IS NOT TRUE)
          ) listed
          WHERE state = ANY($3) OR cardinality($3) = 0 ORDER BY received_at DESC, id DESC LIMIT $4";
-    tx.rows(sql, (id, uuid, states, limit, Json(subjects), reference)).await
+    tx.rows(sql, (id, uuid, states, limit, Json(subjects), reference, named)).await
 }
 
 /// The erasures of this kind that are open past their deadline, each with how it stands; and with

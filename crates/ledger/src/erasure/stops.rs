@@ -165,7 +165,7 @@ pub async fn dismiss(tx: &mut Tx, subject: &SubjectId, reason: &str) -> Result<b
         tx.run(sql, (subject.kind.as_str(), &subject.id)).await?;
     }
     if [Cause::Remains, Cause::Heir].iter().any(|cause| causes.contains(&cause.name())) {
-        runs::create_unless_pending(tx, &Work::Resume { kind: subject.kind }).await?;
+        runs::create_unless_pending(tx, &Work::resume_all(subject.kind)).await?;
     }
     let data = serde_json::json!({ "causes": causes, "reason": reason });
     evidence::note(tx, "stop_dismissed", &name, &data).await.map(|()| true)
@@ -178,7 +178,7 @@ pub async fn retry_withheld(tx: &mut Tx) -> Result<()> {
             .value(sql!("SELECT EXISTS (SELECT FROM {WITHHOLDS} AND kind = $1)"), (kind.as_str(),))
             .await?
         {
-            runs::create_unless_pending(tx, &Work::Resume { kind }).await?;
+            runs::create_unless_pending(tx, &Work::resume_all(kind)).await?;
         }
     }
     Ok(())

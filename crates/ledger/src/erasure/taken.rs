@@ -65,7 +65,7 @@ pub async fn retry_withheld(tx: &mut Tx) -> Result<()> {
          WHERE taken_with IS NOT NULL AND (kind, id) IN (SELECT kind, id FROM {WITHHOLDS}))"
     );
     match tx.value(sql, ()).await? {
-        true => runs::create_unless_pending(tx, &Work::Resume { kind: Account }).await,
+        true => runs::create_unless_pending(tx, &Work::resume_all(Account)).await,
         false => Ok(()),
     }
 }
@@ -75,7 +75,7 @@ pub(super) async fn resume_workspaces(tx: &mut Tx, ids: &[String]) -> Result<()>
     let sql = "SELECT EXISTS (SELECT FROM lapse.subjects a JOIN lapse.subjects w ON (w.kind, w.id) = ('workspace', a.taken_with)
                         WHERE a.kind = 'account' AND a.id = ANY($1) AND w.handed_over AND w.state <> 'erased')";
     match !ids.is_empty() && tx.value(sql, (ids,)).await? {
-        true => runs::create_unless_pending(tx, &Work::Resume { kind: Workspace }).await,
+        true => runs::create_unless_pending(tx, &Work::resume_all(Workspace)).await,
         false => Ok(()),
     }
 }

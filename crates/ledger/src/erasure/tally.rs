@@ -66,7 +66,7 @@ pub struct Tally {
 pub async fn of_subject(tx: &mut Tx, subject: &SubjectId, dataset: &str) -> Result<Option<Tally>> {
     let sql = "SELECT *,
              (SELECT count(*) FROM lapse.objects WHERE lineage @> ARRAY[lapse.name($3, $2)]) AS files_waiting,
-             (SELECT count(*) FROM lapse.evidence WHERE CASE WHEN body LIKE '%\"object_dismissed\"%'
+             (SELECT count(*) FROM lapse.evidence WHERE body LIKE '%\"object_dismissed\"%' AND CASE WHEN body LIKE '%\"object_dismissed\"%'
                   THEN body::jsonb->'data'->'lineage' ?| ARRAY(
                       SELECT lapse.name($3, $2) UNION SELECT lapse.name(dataset, $2) FROM lapse.former_names WHERE kind = $1) END) AS files_dismissed,
              (SELECT coalesce(jsonb_object_agg(dataset, ARRAY[deleted, anonymized, detached]), '{}')

@@ -1,4 +1,5 @@
-//! Dead letters that might have stopped a deletion, and so stop it until someone has looked.
+//! Messages that might have stopped a deletion, and have not been applied. Each stops it until it has been, or until someone
+//! has looked.
 
 use chrono::{DateTime, Utc};
 use lapse_events::{Event, Identity, Message};
@@ -23,23 +24,26 @@ pub struct Blocker {
     /// Whether it stops only the deletion of its own subject.
     pub is_narrowed: bool,
     pub reason: String,
+    /// Its message waits for another try, and is no dead letter.
+    pub is_retried: bool,
     /// The rows that it protects. With none, it stops all deletion. `lapse status` leaves them out.
     #[serde(skip)]
     pub scope: Option<Json<Targets>>,
 }
 
-const OPEN: &str = "SELECT *, (
+const OPEN: &str = "SELECT *, retried_since IS NOT NULL AS is_retried, (
         SELECT jsonb_build_object('dataset', dataset, 'narrowed_to', narrowed_to, 'ids', jsonb_agg(row_id ORDER BY row_id))
         FROM lapse.hold_targets WHERE blocker_id = id GROUP BY dataset, narrowed_to) AS scope
     FROM lapse.blockers WHERE closed_at IS NULL";
 
-/// With `targets`, the blocker acts as a hold on them. Recording a message again changes nothing.
+/// With `targets`, the blocker acts as a hold on them. Recording a message again changes only its reason, while it is retried.
 pub async fn record(
     tx: &mut Tx,
     message: &Message,
     identity: Option<&Identity>,
     targets: Option<&Targets>,
     reason: &str,
+    is_retried: bool,
 ) -> Result<()> {
     fence::exclusive(tx).await?;
     let (label, start) = fingerprinted(message, identity);
@@ -55,9 +59,13 @@ pub async fn record(
         *id = tx.storable(id).await?;
     }
     let sql = "WITH discarded AS (
-             DELETE FROM lapse.blockers WHERE is_forestalled AND fingerprint = sha256($2::bytea || $3) AND reason = $7 RETURNING id)
-         INSERT INTO lapse.blockers (id, fingerprint, source, event_id, routing_key, reason, is_narrowed)
-         SELECT $1, sha256($2::bytea || $3), $4, $5, $6, $7, $8 WHERE NOT EXISTS (TABLE discarded)
+             DELETE FROM lapse.blockers WHERE is_forestalled AND fingerprint = sha256($2::bytea || $3) AND reason = $7 RETURNING id
+         ), known AS (
+             UPDATE lapse.blockers SET reason = $7, retried_since = CASE WHEN $9 THEN retried_since END
+             WHERE closed_at IS NULL AND fingerprint = sha256($2::bytea || $3) AND retried_since IS NOT NULL RETURNING id)
+         INSERT INTO lapse.blockers (id, fingerprint, source, event_id, routing_key, reason, is_narrowed, retried_since)
+         SELECT $1, sha256($2::bytea || $3), $4, $5, $6, $7, $8, CASE WHEN $9 THEN lapse.now() END
+         WHERE NOT EXISTS (TABLE discarded) AND NOT EXISTS (TABLE known)
          ON CONFLICT DO NOTHING RETURNING id";
     let args = (
         Uuid::now_v7(),
@@ -68,6 +76,7 @@ pub async fn record(
         routing_key,
         reason,
         targets.is_some(),
+        is_retried,
     );
     let created = tx.values(sql, args).await?.pop();
     match (created, targets) {

@@ -1,12 +1,14 @@
 //! Messages that commit with the change that caused them, and leave once the broker confirms them.
 
+use crate::protection::fence::IS_UNOBSTRUCTED;
 use chrono::{DateTime, Utc};
 use lapse_events::Outgoing;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::database::{Ledger, Lock, Result, Tx, Unsent};
+pub use crate::database::Lane;
+use crate::database::{Ledger, Lock, Result, Tx, Unsent, column, sql};
 
 /// A message from Lapse to itself: it only says to read the ledger. Queued ones must stay readable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,26 +59,68 @@ pub(crate) fn command(tx: &mut Tx, worker: &str, command: Command, traceparent: 
     tx.send(Unsent { id, data: json!(command), event_type: None, worker, traceparent });
 }
 
-/// Whether there is a message to send or work to wake. Cheap enough to poll.
-pub async fn has_work(ledger: &Ledger) -> Result<bool> {
-    let sql = "SELECT EXISTS (SELECT FROM lapse.outbox)
-                   OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp())
-                   OR EXISTS (SELECT FROM lapse.runs WHERE wake_on <= lapse.now())
-         OR EXISTS (SELECT FROM lapse.leavings WHERE wake_at <= statement_timestamp())";
-    ledger.poll(sql.to_owned()).await.map(|(has_work,)| has_work)
+impl Lane {
+    /// Selects its entries that are to be sent now.
+    fn due(self) -> String {
+        let worker = if self == Self::Commands { "IS NOT NULL" } else { "IS NULL" };
+        format!("FROM lapse.outbox WHERE worker {worker} AND retry_at <= statement_timestamp()")
+    }
 }
 
-/// The oldest entries. One relay at a time gets any, so that they leave in order.
-pub async fn oldest(tx: &mut Tx, limit: i64) -> Result<Vec<Entry>> {
-    Lock::Relay.take(tx).await?;
+/// Whether there is a message to send or work to wake. Cheap enough to poll.
+pub async fn has_work(ledger: &Ledger, lane: Lane) -> Result<bool> {
+    let mut sql = format!("SELECT EXISTS (SELECT {})", lane.due());
+    if lane == Lane::Commands {
+        sql += &format!(" OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp() AND {IS_UNOBSTRUCTED})
+             OR EXISTS (SELECT FROM lapse.runs WHERE wake_on <= lapse.now())
+             OR EXISTS (SELECT FROM lapse.leavings WHERE wake_at <= statement_timestamp())");
+    }
+    ledger.poll(sql).await.map(|(has_work,)| has_work)
+}
+
+/// The lane's oldest entries that are due. One relay at a time gets any, so that they leave in order.
+pub async fn oldest(tx: &mut Tx, lane: Lane, limit: i64) -> Result<Vec<Entry>> {
+    if lane == Lane::Commands { Lock::Commands } else { Lock::Announcements }.take(tx).await?;
     tx.write_outbox().await?;
-    let sql = "SELECT position, id, event_type, worker, data, traceparent, created_at
-               FROM lapse.outbox ORDER BY position LIMIT $1";
+    let due = lane.due();
+    let sql = sql!(
+        "SELECT position, id, event_type, worker, data, traceparent, created_at {due} ORDER BY position LIMIT $1"
+    );
     tx.rows(sql, (limit,)).await
 }
 
-pub async fn remove(tx: &mut Tx, entries: &[Entry]) -> Result<()> {
-    let positions: Vec<_> = entries.iter().map(|entry| entry.position).collect();
-    let sql = "DELETE FROM lapse.outbox WHERE position = ANY($1)";
-    tx.run(sql, (positions,)).await
+/// For entries that the broker has taken. Each that it had refused lets two more of its route try.
+pub async fn remove(tx: &mut Tx, entries: &[&Entry]) -> Result<()> {
+    let sql = "WITH sent AS (DELETE FROM lapse.outbox WHERE position = ANY($1) RETURNING route)
+         UPDATE lapse.outbox SET retry_at = DEFAULT WHERE position = ANY(ARRAY(
+             SELECT position FROM (SELECT route, count(*) FROM sent WHERE route IS NOT NULL GROUP BY 1) opened, LATERAL (
+                 SELECT position FROM lapse.outbox WHERE route = opened.route AND retry_at IS NULL
+                 ORDER BY position LIMIT 2 * opened.count) next))";
+    tx.run(sql, (column(entries, |entry| entry.position),)).await
+}
+
+/// For entries that a queue has refused, each with the route by which it went. Every try gives the other queues another
+/// copy. So only the oldest of a route is tried, after a second and then twice as long each time, up to a minute.
+pub async fn put_off(tx: &mut Tx, entries: &[(&Entry, String)]) -> Result<()> {
+    if entries.is_empty() {
+        return Ok(());
+    }
+    let routes = column(entries, |(_, route)| route);
+    let sql =
+        "UPDATE lapse.outbox SET retry_at = NULL, refusals = refusals + 1, route = given.route
+         FROM unnest($1::bigint[], $2::text[]) given (own, route) WHERE position = own";
+    tx.run(sql, (column(entries, |(entry, _)| entry.position), &routes)).await?;
+    let sql = "UPDATE lapse.outbox SET retry_at = clock_timestamp() + make_interval(secs => least(2 ^ least(refusals - 1, 6), 60))
+         WHERE position = ANY(ARRAY(
+             SELECT (SELECT min(position) FROM lapse.outbox WHERE route = own) FROM (SELECT DISTINCT unnest($1::text[])) given (own)))";
+    tx.run(sql, (routes,)).await
+}
+
+/// The routes on which messages have been refused, each with how many wait.
+pub async fn refused(tx: &mut Tx) -> Result<Vec<(String, i64)>> {
+    tx.rows(
+        "SELECT route, count(*) FROM lapse.outbox WHERE route IS NOT NULL GROUP BY 1 ORDER BY 1",
+        (),
+    )
+    .await
 }

@@ -4,6 +4,7 @@
 //! that includes whatever committed during the wait.
 
 use chrono::{DateTime, TimeDelta, Utc};
+use std::time::Duration;
 
 use super::barrier::Clearance;
 use crate::database::{
@@ -13,6 +14,16 @@ use crate::work::waits::Wait;
 
 /// The database's clock decides what is due, so the worker's has to bear it out.
 const MOST_SKEW: TimeDelta = TimeDelta::minutes(10);
+
+/// Whoever has the fence waits no longer than this for a lock, since holds wait behind it.
+const MOST_LOCK_WAIT: Duration = Duration::from_secs(1);
+
+/// Whether what a run waits for may have ended. If not, waking it would only cost some transactions. The run that watches
+/// the deadlines has work to do even then.
+pub(crate) const IS_UNOBSTRUCTED: &str = "CASE WHEN work->>'work' = 'remind' THEN true
+     WHEN waits_for = 'pause' THEN NOT EXISTS (TABLE lapse.pause)
+     WHEN waits_for = 'blocker' THEN NOT EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed)
+     ELSE true END";
 
 /// Whether the database's clock and this machine's agree.
 pub async fn clocks_agree(tx: &mut Tx) -> Result<bool> {
@@ -32,7 +43,13 @@ async fn begin(
 ) -> Result<(Tx, Option<i32>, Option<Wait>)> {
     let mut tx = ledger.begin(patience).await?;
     let sql = "SELECT pg_advisory_xact_lock_shared($1, $2)";
-    tx.run(sql, (LOCK_CLASS, Lock::Fence as i32)).await?;
+    match tx.run(sql, (LOCK_CLASS, Lock::Fence as i32)).await {
+        // Lapse itself has the fence, so this is no lock of the application's.
+        Err(DbError { fault: Fault::Contention, .. }) => {
+            return Ok((tx, None, Some(Wait::NextTurn)));
+        }
+        outcome => outcome?,
+    }
     let sql = "SELECT max(version), CASE WHEN EXISTS (TABLE lapse.pause) THEN 'pause'
              WHEN EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed) THEN 'blocker'
              WHEN (SELECT checked_in FROM lapse.journal) <> lapse.incarnation() THEN 'journal'
@@ -57,14 +74,17 @@ pub async fn enter(
 }
 
 /// Begins a transaction that deletes nothing, and during which no hold or policy commits. `None` if this version of
-/// the policy is no longer in force.
+/// the policy is no longer in force, or the fence is taken.
 pub async fn shared(
     ledger: &Ledger,
     patience: Patience,
     policy_version: i32,
 ) -> Result<Option<Tx>> {
-    let (tx, version, _) = begin(ledger, patience, None).await?;
-    Ok((version == Some(policy_version)).then_some(tx))
+    let (mut tx, version, _) = begin(ledger, patience, None).await?;
+    if version != Some(policy_version) {
+        return Ok(None);
+    }
+    tx.wait_for_locks_up_to(MOST_LOCK_WAIT).await.map(|()| Some(tx))
 }
 
 /// For whatever changes what may be deleted. Waits for the batches in flight.

@@ -87,7 +87,7 @@ pub struct Request {
 /// In the order in which they are applied. Each selects records as JSON.
 const QUERIES: [&str; 6] = [
     "SELECT to_jsonb(h) || '{\"record\": \"hold\"}' FROM lapse.holds h ORDER BY hold_id",
-    "SELECT jsonb_build_object('record', 'blocker', 'id', id, 'row', b, 'scope', (
+    "SELECT jsonb_build_object('record', 'blocker', 'id', id, 'row', to_jsonb(b) - 'retried_since', 'scope', (
          SELECT jsonb_build_object('dataset', dataset, 'narrowed_to', narrowed_to, 'ids', jsonb_agg(row_id))
          FROM lapse.hold_targets WHERE blocker_id = id GROUP BY dataset, narrowed_to))
      FROM lapse.blockers b WHERE closed_at IS NULL ORDER BY id",

@@ -24,6 +24,9 @@ pub enum Work {
     /// Takes up the erasures that a hold or a blocker interrupted.
     Resume {
         kind: SubjectKind,
+        /// Each workspace gets a run of its own, so that a small one doesn't wait behind a large one.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        id: Option<String>,
     },
     /// Revokes the credentials that the request's own transaction couldn't.
     Revoke {
@@ -41,6 +44,31 @@ pub enum Work {
     Objects,
     /// Asks and reminds participants, and notices overdue erasures.
     Remind,
+}
+
+impl Work {
+    pub(crate) fn resume_all(kind: SubjectKind) -> Self {
+        Self::Resume { kind, id: None }
+    }
+
+    /// Completes "the run for".
+    pub fn in_words(&self) -> String {
+        match self {
+            Self::Job { job } => format!("the job {job}"),
+            Self::Resume { kind, id: None } => format!("the interrupted erasures of {kind}s"),
+            Self::Resume { kind, id: Some(id) }
+            | Self::Erase { subject: SubjectId { kind, id } } => {
+                format!("the erasure of {kind} {id}")
+            }
+            Self::Revoke { subject: SubjectId { kind, id } } => {
+                format!("the credentials of {kind} {id}")
+            }
+            Self::Request => "the request of that id".to_owned(),
+            Self::Flag => "the hold flags".to_owned(),
+            Self::Objects => "the objects that are left".to_owned(),
+            Self::Remind => "reminders and deadlines".to_owned(),
+        }
+    }
 }
 
 /// With an `event`, its handler goes on to do the work. Without one, a command wakes a worker.
@@ -100,7 +128,7 @@ pub async fn renew_flags(tx: &mut Tx) -> Result<()> {
 
 /// Creates a run, unless one of its kind has yet to start. That one is then locked, so it starts after the commit.
 /// Waking a run that is at work would not do, since that run may yet fail.
-pub(crate) async fn create_unless_pending(tx: &mut Tx, work: &Work) -> Result<()> {
+pub async fn create_unless_pending(tx: &mut Tx, work: &Work) -> Result<()> {
     let sql = "SELECT FROM lapse.runs WHERE state <> 'completed' AND work->>'job' IS NULL
          AND work = $1 AND state IN ('waiting', 'queued') AND turn = 0 LIMIT 1 FOR NO KEY UPDATE";
     match tx.count(sql, (Json(work),)).await? {

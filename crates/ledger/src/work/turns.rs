@@ -37,7 +37,8 @@ pub async fn take(tx: &mut Tx, id: Uuid) -> Result<Option<Turn>> {
         return Ok(None);
     }
     let sql = "UPDATE lapse.runs
-         SET state = 'running', finished_at = NULL, turn = turn + 1, run_again = false,
+         SET state = 'running', finished_at = NULL, turn = turn + 1, due_since = coalesce(due_since, lapse.now()),
+             run_again = run_again AND waits_for IS NOT DISTINCT FROM 'next_turn',
              started_at = least(started_at, lapse.now()),
              waits_for = CASE WHEN state = 'waiting' THEN waits_for END, detail = CASE WHEN state = 'waiting' THEN detail END,
              wake_on = NULL, wake_at = clock_timestamp() + make_interval(secs => $2)
@@ -84,15 +85,32 @@ impl Turn {
         checkpoint: &Value,
         chunk: Option<&Value>,
         policy_version: i32,
+        has_advanced: bool,
     ) -> Result<bool> {
-        let sql = "UPDATE lapse.runs SET checkpoint = $3, chunk = coalesce($4, chunk), policy_version = $5, waits_for = NULL, detail = NULL
+        let sql = "UPDATE lapse.runs SET checkpoint = $3, chunk = coalesce($4, chunk), policy_version = $5, 
+                 waits_for = CASE WHEN waits_for = 'lock' AND NOT $6 THEN waits_for END,
+                 detail = CASE WHEN waits_for = 'lock' AND NOT $6 THEN detail END,
+                 due_since = CASE WHEN $6 THEN lapse.now() ELSE due_since END, last_error = CASE WHEN NOT $6 THEN last_error END
              WHERE id = $1 AND turn = $2";
-        Ok(tx.count(sql, (self.id, self.turn, checkpoint, chunk, policy_version)).await? == 1)
+        Ok(tx
+            .count(sql, (self.id, self.turn, checkpoint, chunk, policy_version, has_advanced))
+            .await?
+            == 1)
+    }
+
+    /// For a run that a lock keeps open, and with it every later run of its work. If one of those is due, this run takes
+    /// the rows that are due by now in its place, and has to start over. Gives whether it does.
+    pub async fn catch_up(&self, tx: &mut Tx) -> Result<bool> {
+        let sql = "UPDATE lapse.runs r SET started_at = lapse.now() WHERE id = $1 AND work->>'work' IN ('job', 'resume')
+             AND (started_at < lapse.now() - interval '1 hour' OR EXISTS (
+                 SELECT FROM lapse.runs WHERE state <> 'completed' AND state = 'queued' AND work = r.work AND started_at > r.started_at))";
+        Ok(tx.count(sql, (self.id,)).await? == 1)
     }
 
     /// Ends the run, and publishes `job.completed` for a job. Follows a successful `save`.
     pub async fn complete(&self, tx: &mut Tx, policy_version: i32) -> Result<()> {
-        let sql = "UPDATE lapse.runs SET state = 'completed', finished_at = lapse.now(), wake_at = NULL, checkpoint = NULL, chunk = NULL
+        let sql = "UPDATE lapse.runs SET state = 'completed', finished_at = lapse.now(), wake_at = NULL, checkpoint = NULL, chunk = NULL,
+                 waits_for = NULL, detail = NULL, last_error = NULL
              WHERE id = $1 RETURNING run_again";
         if tx.value(sql, (self.id,)).await? && *self.work != Work::Request {
             runs::create(tx, &self.work, None).await?;
@@ -110,6 +128,16 @@ impl Turn {
         }
         Ok(())
     }
+}
+
+/// Notes why the run's last turn got no further. The reason must be safe to log.
+pub async fn note_error(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
+    let reason = tx.storable(reason).await?;
+    tx.run(
+        "UPDATE lapse.runs SET last_error = $2 WHERE id = $1 AND state <> 'completed'",
+        (id, reason),
+    )
+    .await
 }
 
 /// For when the run's message is dead-lettered. Publishes `job.failed` for a job.

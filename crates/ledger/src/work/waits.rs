@@ -1,5 +1,6 @@
 //! Why a run waits. [`wait`] is the one way to make it, and [`wake`] the one way to end that before its time.
 
+use crate::protection::fence::IS_UNOBSTRUCTED;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
@@ -47,6 +48,23 @@ pub enum Wait {
 }
 
 impl Wait {
+    /// Whether the run is meant to stand still, or `lapse status` tells of the cause at once and for as long as it lasts.
+    fn excuses_standstill(self) -> bool {
+        use Wait::*;
+        matches!(
+            self,
+            Blocker
+                | Pause
+                | Brake
+                | ObjectStore
+                | Objects
+                | Reminder
+                | Confirmation
+                | Hold
+                | EarlierRun
+        )
+    }
+
     /// Completes "waits for".
     pub fn in_words(self) -> &'static str {
         match self {
@@ -99,16 +117,23 @@ pub async fn wait(tx: &mut Tx, run: Uuid, cause: Wait, until: Until) -> Result<(
         Until::Woken => (None, None),
     };
     let sql = "UPDATE lapse.runs SET waits_for = $2, detail = $3, wake_on = $5,
+             due_since = CASE WHEN NOT $6 THEN coalesce(due_since, lapse.now()) END,
              state = CASE $2 WHEN 'earlier_run' THEN 'queued' ELSE 'waiting' END,
              wake_at = clock_timestamp() + make_interval(secs => CASE WHEN run_again THEN 0 ELSE $4::float8 END)
          WHERE id = $1";
-    tx.run(sql, (run, cause, cause.in_words(), seconds, time)).await?;
+    tx.run(sql, (run, cause, cause.in_words(), seconds, time, cause.excuses_standstill())).await?;
     if matches!(cause, Wait::Hold | Wait::Confirmation | Wait::Brake) {
         let sql = "UPDATE lapse.runs SET checkpoint = NULL, chunk = NULL WHERE id = $1";
         tx.run(sql, (run,)).await?;
     }
     tx.wake_relay();
     Ok(())
+}
+
+/// How many runs wait for this, as far as `most`.
+pub async fn count_waiting(tx: &mut Tx, cause: Wait, most: u32) -> Result<u32> {
+    let sql = "SELECT count(*) FROM (SELECT FROM lapse.runs WHERE state <> 'completed' AND waits_for = $1 LIMIT $2) waiting";
+    Ok(tx.value::<i64>(sql, (cause, i64::from(most))).await? as u32)
 }
 
 /// Something that runs may be waiting for.
@@ -197,10 +222,11 @@ pub async fn wake(tx: &mut Tx, cause: Wake<'_>) -> Result<()> {
 
 /// Puts a command in the outbox for each run whose time has come.
 pub async fn send_due_commands(tx: &mut Tx) -> Result<()> {
-    let sql = "UPDATE lapse.runs SET wake_at = clock_timestamp() + make_interval(secs => $1), wake_on = NULL
-         WHERE id IN (SELECT id FROM lapse.runs WHERE wake_at <= statement_timestamp() OR wake_on <= lapse.now()
+    let sql = sql!("UPDATE lapse.runs SET wake_at = clock_timestamp() + make_interval(secs => $1), wake_on = NULL,
+             due_since = coalesce(due_since, lapse.now())
+         WHERE id IN (SELECT id FROM lapse.runs WHERE wake_at <= statement_timestamp() AND {IS_UNOBSTRUCTED} OR wake_on <= lapse.now()
                       LIMIT 100 FOR NO KEY UPDATE SKIP LOCKED)
-         RETURNING id, worker, traceparent";
+         RETURNING id, worker, traceparent");
     for (run, worker, traceparent) in
         tx.rows::<(Uuid, String, _)>(sql, (WAKE_AGAIN_AFTER.as_secs_f64(),)).await?
     {

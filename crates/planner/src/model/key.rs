@@ -117,6 +117,14 @@ impl Key {
     }
 }
 
+/// Casts an array. PostgreSQL would cast one that a subquery gives anew for each row.
+pub(super) fn cast_once(array: impl Display, type_name: &str) -> String {
+    match format!("{array}::{type_name}") {
+        cast if cast.starts_with("ARRAY(") => format!("(SELECT {cast})::{type_name}"),
+        cast => cast,
+    }
+}
+
 /// An expression that holds an id, with the type that ids are cast to for comparing with it.
 #[derive(Clone)]
 pub struct IdValue {
@@ -215,7 +223,7 @@ impl IdValue {
         let parsed = self.cast("given.id");
         self.test(&match self.is_parsed {
             true => format!("= ANY(ARRAY(SELECT {parsed} FROM unnest({ids}) given (id)))"),
-            false => format!("= ANY({ids}::{}[])", self.type_name),
+            false => format!("= ANY({})", cast_once(ids, &format!("{}[]", self.type_name))),
         })
     }
 
@@ -225,11 +233,16 @@ impl IdValue {
         self.test("IS NOT NULL").and(test(bare).not())
     }
 
-    /// Whether the ledger has this subject's erasure as begun, and its row as still there.
-    pub(crate) fn is_being_erased(&self, kind: SubjectKind) -> Cond {
+    /// Whether this is the id of that row of `lapse.subjects`.
+    pub(crate) fn is_subject(&self, subject: Row) -> Cond {
         // The column's own collation must not meet the ledger's.
         let collate = if self.is_collated { "" } else { " COLLATE \"C\"" };
-        let is_it = Cond::Sql(format!("{} = ({}){collate}", self.spelt("s.id"), self.text));
+        Cond::Sql(format!("{} = ({}){collate}", self.spelt(&format!("{subject}.id")), self.text))
+    }
+
+    /// Whether the ledger has this subject's erasure as begun, and its row as still there.
+    pub(crate) fn is_being_erased(&self, kind: SubjectKind) -> Cond {
+        let is_it = self.is_subject(Row::Named("s"));
         let is_going = format!(
             "s.kind = '{kind}' AND (s.state IN ('erasing', 'deferred') OR s.has_shell) AND s.gone_at IS NULL"
         );

@@ -1,5 +1,6 @@
 //! A link whose column is a list of parents: an array, or a path with a `*` in JSON.
 
+use super::key::cast_once;
 use std::fmt::Display;
 
 use super::link::{Link, Pair};
@@ -54,8 +55,12 @@ impl Link {
     /// `values` is an array. The operator of the extension intarray would refuse a NULL element.
     pub(super) fn overlaps(&self, child: Row, values: impl Display) -> Cond {
         let Column { name, base_type, .. } = &self.pairs[0].child;
-        Cond::Sql(format!("{} OPERATOR(pg_catalog.&&) {values}::{base_type}", child.column(name)))
-            .and(self.applies(child))
+        Cond::Sql(format!(
+            "{} OPERATOR(pg_catalog.&&) {}",
+            child.column(name),
+            cast_once(values, base_type)
+        ))
+        .and(self.applies(child))
     }
 
     /// Whether the child has the parent's id, by itself or in a list.

@@ -178,7 +178,7 @@ impl<'a> Deletion<'a> {
     /// Whether the element [`LISTED`] of a list in [`ROW`] names a parent that goes.
     pub(crate) fn takes_element(&self, id: LinkId, element: &Link, periods: &Periods) -> Cond {
         let (parent, id_tested) = (ROW.next(), self.holds_subject_id(id));
-        let by_id = element.names_one_of(LISTED, self.subject_ids()).filter(|_| id_tested);
+        let by_id = self.has_subject(|ids| element.names_one_of(LISTED, ids)).filter(|_| id_tested);
         let rows = self.walk(State::Goes { dataset: element.parent, id_tested }, periods);
         let is_needed = self.spares(element, LISTED, parent).not();
         let goes =
@@ -215,11 +215,13 @@ impl<'a> Deletion<'a> {
         links.filter(|link| self.holds_subject_id(*link)).map(|link| &self.model[link])
     }
 
-    fn subject_ids(&self) -> String {
-        match self.cause {
-            Cause::Sweep(kind) => heirs::heirless(kind, &self.model[self.top]),
-            _ => Ids.to_string(),
-        }
+    /// `has_id` tests whether a row has one of the ids in an array.
+    fn has_subject(&self, has_id: impl Fn(&str) -> Option<Cond>) -> Option<Cond> {
+        let is_given = has_id(&Ids.to_string())?;
+        let Cause::Sweep(kind) = self.cause else { return Some(is_given) };
+        // PostgreSQL hashes an array that it is given, and searches one from a subquery from end to end for each row.
+        let is_heirless = has_id(&heirs::heirless(kind, &self.model[self.top]))?;
+        Some(is_given.and(Cond::Sql(format!("CASE WHEN {is_heirless} THEN true END"))))
     }
 
     /// Selects the rows that were written for an erased subject before its id got an heir.
@@ -235,10 +237,9 @@ impl Cascade<'_> {
         let Deletion { model, top, cause, .. } = *self.deletion;
         vec![match cause {
             Cause::Orphans(_) => return self.deletion.orphans(self.periods, row),
-            Cause::Erasure(_) | Cause::Sweep(_) | Cause::Revocation(_) => {
-                let ids = self.deletion.subject_ids();
-                Cond::any(model[top].id_value(row).map(|id| id.is_among(ids)))
-            }
+            Cause::Erasure(_) | Cause::Sweep(_) | Cause::Revocation(_) => Cond::any(
+                self.deletion.has_subject(|ids| Some(model[top].id_value(row)?.is_among(ids))),
+            ),
             Cause::Inactivity => {
                 self.periods.is_due_for_anonymizing(top, row).and(model[top].is_anonymized(row))
             }
@@ -264,7 +265,8 @@ impl Rule for Cascade<'_> {
 
     fn goals(&self, state: State, row: Row) -> Vec<Cond> {
         let links = self.deletion.links_with_ids(state);
-        let by_id = links.filter_map(|link| link.names_one_of(row, self.deletion.subject_ids()));
+        let by_id =
+            links.filter_map(|link| self.deletion.has_subject(|ids| link.names_one_of(row, ids)));
         let own = match state {
             State::Loses(link) => self.deletion.orphaned_history(link, row),
             _ if self.deletion.is_top(state) => self.ways_to_top(row),

@@ -4,11 +4,13 @@
 //! EXISTS clauses, which PostgreSQL plans best. With a cycle, or diamonds that multiply the chains,
 //! they become one recursive query whose size grows only with the number of links.
 
+mod cyclic;
 mod recursive;
 mod stages;
 
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::sync::Arc;
 
 use petgraph::algo::{is_cyclic_directed, kosaraju_scc, toposort};
 use petgraph::graph::{DiGraph, NodeIndex};
@@ -72,7 +74,7 @@ pub trait Rule {
 
 pub struct Walk<'a, R: Rule> {
     model: &'a Model,
-    rule: R,
+    rule: Arc<R>,
     /// Only the states that can lead to a goal. The first is the start.
     graph: DiGraph<R::State, Edge<R::State>>,
 }
@@ -116,7 +118,7 @@ impl<'a, R: Rule> Walk<'a, R> {
         while useful.next(Reversed(&graph)).is_some() {}
         let keep =
             |node: NodeIndex, state: &R::State| useful.discovered[node.index()].then_some(*state);
-        Self { model, rule, graph: graph.filter_map(keep, |_, hop| Some(*hop)) }
+        Self { model, rule: Arc::new(rule), graph: graph.filter_map(keep, |_, hop| Some(*hop)) }
     }
 
     /// Tests one row, at a cost that depends only on the rows that its chains pass.
@@ -133,11 +135,22 @@ impl<'a, R: Rule> Walk<'a, R> {
         }
     }
 
-    /// An array with the names of a row that meets a goal, on one of the row's chains.
-    pub(crate) fn gather_from_goals(&self, row: Row) -> String {
-        match is_cyclic_directed(&self.graph) {
-            true => self.names_from_goals(row),
-            false => self.gather(row),
+    /// As [`Self::test_from_goals`], for one of the few rows that meet `among`.
+    pub(crate) fn test_in_batch(&self, row: Row, among: &Cond) -> Cond {
+        if is_cyclic_directed(&self.graph) {
+            self.test_among(row, among)
+        } else {
+            self.test_from_goals(row)
+        }
+    }
+
+    /// An array with the names of a row that meets a goal, on one of the row's chains. It is quicker if the row is known to be
+    /// one of the few that meet `among`.
+    pub(crate) fn gather_from_goals(&self, row: Row, among: Option<&Cond>) -> String {
+        match (self.start().filter(|_| is_cyclic_directed(&self.graph)), among) {
+            (Some(start), Some(among)) => self.names_from_many(start, row, among),
+            (Some(_), None) => self.names_from_goals(row),
+            (None, _) => self.gather(row),
         }
     }
 
@@ -152,7 +165,9 @@ impl<'a, R: Rule> Walk<'a, R> {
         match self.start() {
             None => Vec::new(),
             Some(start) if self.has_chains_up_to(MAX_SEPARATE_CHAINS) => self.chains(start, row),
-            Some(_) => vec![self.search_from_goals(row)],
+            Some(start) => self
+                .direct_and_circuitous(start, row)
+                .unwrap_or_else(|| vec![self.search_from_goals(row)]),
         }
     }
 

@@ -53,7 +53,7 @@ impl<'a> Change<'a> {
         let free = self.rows.dataset().select(&format!("{ROW}.ctid"), &free);
         let some = format!("{free}\nLIMIT {Limit}");
         let rows = Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY({}))", indented(&some)));
-        self.statement(rows.and(is_settled()), going(self.rows.plan, self.rows.holds, true))
+        self.statement(rows.and(is_settled()), None, going(self.rows.plan, self.rows.holds, true))
     }
 
     /// Whether the statement returns rows, and is not a plain DELETE. Each row says whether the new values are in
@@ -85,18 +85,19 @@ impl<'a> Change<'a> {
 
     fn among(&self, among: Cond, recheck: Cond) -> Destructive {
         let mut with = going(self.rows.plan, self.rows.holds, true);
-        let rows = self.rows.permitted(among.clone().and(self.rows.test()), &among, &mut with);
-        self.statement(rows.and(recheck), with)
+        let rows =
+            self.rows.permitted(among.clone().and(self.rows.test(Some(&among))), &among, &mut with);
+        self.statement(rows.and(recheck), Some(&among), with)
     }
 
-    fn statement(&self, rows: Cond, mut with: Vec<String>) -> Destructive {
+    fn statement(&self, rows: Cond, among: Option<&Cond>, mut with: Vec<String>) -> Destructive {
         let delete = self.rows.delete(&rows);
         if !self.reports() {
             return self.destructive(prefixed(&with, &delete));
         } else if let Some(sql) = self.tallied_by_links(&delete) {
             return self.destructive(Statement(sql));
         }
-        with.extend(self.rows.changes("lapse_changed", rows, self.history));
+        with.extend(self.rows.changes("lapse_changed", rows, among, self.history));
         let report = "SELECT in_place, owners, count(*) FROM lapse_changed GROUP BY 1, 2";
         self.destructive(prefixed(&with, report))
     }

@@ -5,7 +5,7 @@ use super::history::History;
 use super::notes::Notes;
 use super::rows::StepRows;
 use crate::model::{all_in_place, set_clause};
-use crate::plan::{Action, Rows};
+use crate::plan::Action;
 use crate::sql::{Cond, ROW, indented, joined};
 
 impl StepRows<'_> {
@@ -14,15 +14,18 @@ impl StepRows<'_> {
     }
 
     /// Defines a query of this name with the changed rows, and what follows from it.
-    pub(super) fn changes(&self, name: &str, rows: Cond, history: &[History]) -> Vec<String> {
-        let (StepRows { plan, step, holds }, dataset) = (*self, self.dataset());
-        let (table, periods) = (dataset.table.sql(), &holds.periods);
+    pub(super) fn changes(
+        &self,
+        name: &str,
+        rows: Cond,
+        among: Option<&Cond>,
+        history: &[History],
+    ) -> Vec<String> {
+        let (StepRows { plan, step, .. }, dataset) = (*self, self.dataset());
+        let table = dataset.table.sql();
         let Notes { mut before, after, is_new, statements } = Notes::of(plan, step, name, history);
         let needs_old_row = plan.tells_owners() || !before.is_empty();
-        let owners = plan.tells_owners().then(|| match step.rows {
-            Rows::Losing(link) => plan.deletion.rows_losing(link, periods).gather_from_goals(ROW),
-            _ => plan.deletion.rows_of(step.dataset, periods).gather_from_goals(ROW),
-        });
+        let owners = plan.tells_owners().then(|| self.walk().gather_from_goals(ROW, among));
         before.insert(0, ("owners".to_owned(), owners.unwrap_or("NULL::text[]".to_owned())));
         let names = joined(before.iter().chain(&after).map(|(name, _)| name), ", ");
         let values = joined(before.iter().map(|(_, value)| value), ",\n  ");

@@ -41,7 +41,7 @@ impl StepRows<'_> {
             let name = format!("lapse_changed_{place}");
             if part.action == Action::Delete {
                 let rows = StepRows { step: part, ..*self };
-                with.extend(rows.changes(&name, in_cycle(ROW), history));
+                with.extend(rows.changes(&name, in_cycle(ROW), Some(&is_listed(ROW)), history));
             } else {
                 let cutting = indented(&self.cutting(part.dataset));
                 with.push(format!("{name} (in_place, owners) AS ({cutting})"));
@@ -83,10 +83,11 @@ impl StepRows<'_> {
         }
         let can_go = |id: DatasetId| {
             let found = format!("SELECT tid FROM lapse_cycle WHERE state = {}", id.0);
+            let is_found = Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY({found}))"));
             let rows = Cond::all([
-                Cond::Sql(format!("{ROW}.ctid = ANY(ARRAY({found}))")),
+                is_found.clone(),
                 Cond::all(is_locked.then(|| is_listed(ROW))),
-                plan.deletion.rows_of(id, &holds.periods).test_from_goals(ROW),
+                plan.deletion.rows_of(id, &holds.periods).test_in_batch(ROW, &is_found),
                 self.can_go_with_cycle(id, is_locked),
             ]);
             select(&model[id], rows)
@@ -133,8 +134,11 @@ impl StepRows<'_> {
         let set = |(name, cases): (&String, _)| {
             format!("{} = CASE {cases}ELSE {} END", ident(name), ROW.column(name))
         };
-        let owners_by =
-            |link| plan.deletion.rows_losing(link, &holds.periods).gather_from_goals(ROW);
+        let owners_by = |link| {
+            plan.deletion
+                .rows_losing(link, &holds.periods)
+                .gather_from_goals(ROW, Some(&is_listed(ROW)))
+        };
         let owners = match plan.tells_owners() {
             true => joined(self.cut_links(child).map(owners_by), " || "),
             false => "NULL::text[]".to_owned(),

@@ -59,7 +59,7 @@ impl StepRows<'_> {
 
     /// Counts the rows between `$after` and `$until` that could be candidates, going by their own columns.
     pub fn count_in_range(&self) -> Statement {
-        let rows = select(self.dataset(), in_range().and(self.test()).without_joins());
+        let rows = select(self.dataset(), in_range().and(self.test(None)).without_joins());
         Statement(format!("SELECT count(*) FROM ({rows}) found"))
     }
 
@@ -89,7 +89,7 @@ impl StepRows<'_> {
     /// Counts the rows of one partition, and those of them that the step may delete. `partition` is
     /// as written in SQL.
     pub fn census(&self, partition: &str) -> Statement {
-        let free = self.permitted(self.test(), &Cond::TRUE, &mut Vec::new());
+        let free = self.permitted(self.test(None), &Cond::TRUE, &mut Vec::new());
         let count = format!("SELECT count(*) FROM {partition}");
         Statement(format!("SELECT ({count}), ({count} {ROW} WHERE {free})"))
     }

@@ -1,9 +1,11 @@
 //! Which rows a step is about, and which of those nothing protects.
 
+use super::addresses::in_batch;
 use super::addresses::{any_of, is_among, select};
 use super::flags::has_own_flag;
 use crate::model::{Dataset, Link, LinkId, Model, Value, all_in_place};
 use crate::plan::{Action, Plan, Rows, Step};
+use crate::rules::{Cascade, Walk};
 use crate::rules::{Cause, Holds, kept_alive};
 use crate::sql::{Cond, Parents, ROW, Statement, indented};
 
@@ -27,21 +29,43 @@ impl<'a> StepRows<'a> {
     /// The rows that the step is about, as alternatives that indexes can serve.
     pub(super) fn selections(&self) -> Vec<Cond> {
         let Self { plan, step, holds } = *self;
-        let (id, periods) = (step.dataset, &holds.periods);
+        let id = step.dataset;
         let selections = match step.rows {
-            Rows::Due | Rows::Shells => plan.deletion.rows_of(id, periods).selections(ROW),
-            Rows::Cycle => {
-                let due = plan.deletion.rows_of(id, periods).selections(ROW);
-                let can_go_with_cycle = self.can_go_with_cycle(id, false);
-                return due.into_iter().map(|due| due.and(can_go_with_cycle.clone())).collect();
+            Rows::Due | Rows::Shells | Rows::Losing(_) | Rows::Strays(_) => {
+                self.walk().selections(ROW)
             }
-            Rows::Losing(link) | Rows::Strays(link) => {
-                plan.deletion.rows_losing(link, periods).selections(ROW)
+            Rows::Cycle => {
+                let can_go_with_cycle = self.can_go_with_cycle(id, false);
+                return self
+                    .walk()
+                    .selections(ROW)
+                    .into_iter()
+                    .map(|due| due.and(can_go_with_cycle.clone()))
+                    .collect();
             }
             Rows::Unflagged => holds.legal().covered(id).selections(ROW),
-            _ => return vec![self.test()],
+            _ => return vec![self.test(None)],
         };
         selections.into_iter().map(|selection| selection.and(is_pending(plan, step))).collect()
+    }
+
+    /// The search from a row of the step to what the deletion starts at.
+    pub(super) fn walk(&self) -> Walk<'a, Cascade<'a>> {
+        let (deletion, periods) = (&self.plan.deletion, &self.holds.periods);
+        match self.step.rows {
+            Rows::Losing(link) | Rows::Strays(link) => deletion.rows_losing(link, periods),
+            _ => deletion.rows_of(self.step.dataset, periods),
+        }
+    }
+
+    /// Selects the subjects that the rows in `$batch` may go with.
+    pub fn owners(&self) -> Statement {
+        let batch = in_batch(self.dataset());
+        let owners = format!(
+            "unnest(array_remove({}, NULL))",
+            self.walk().gather_from_goals(ROW, Some(&batch))
+        );
+        Statement(self.dataset().select(&owners, &batch))
     }
 
     /// Selects what protects some of those rows, one in each line.
@@ -52,18 +76,18 @@ impl<'a> StepRows<'a> {
         Statement(format!("SELECT DISTINCT unnest({keepers}) FROM {table} {ROW} WHERE {rows}"))
     }
 
-    /// Whether one row is among those that the step is about.
-    pub(super) fn test(&self) -> Cond {
+    /// Whether one row is among those that the step is about. It may be known to be one of the few that meet `among`.
+    pub(super) fn test(&self, among: Option<&Cond>) -> Cond {
         let Self { plan, step, holds } = *self;
         let (model, id, periods) = (plan.model, step.dataset, &holds.periods);
         let test = match (step.rows, plan.deletion.cause) {
             (Rows::Expired, _) => periods.is_due(id, ROW),
             (Rows::DueForAnonymizing, _) => periods.is_due_for_anonymizing(id, ROW),
-            (Rows::Due | Rows::Cycle | Rows::Shells, _) => {
-                plan.deletion.rows_of(id, periods).test_from_goals(ROW)
-            }
-            (Rows::Losing(link) | Rows::Strays(link), _) => {
-                plan.deletion.rows_losing(link, periods).test_from_goals(ROW)
+            (Rows::Due | Rows::Cycle | Rows::Shells | Rows::Losing(_) | Rows::Strays(_), _) => {
+                match among {
+                    Some(among) => self.walk().test_in_batch(ROW, among),
+                    None => self.walk().test_from_goals(ROW),
+                }
             }
             (Rows::Named | Rows::Leaving(_), Cause::Request { aim, ends_access }) => Cond::all([
                 aim.reaches(model, id, ROW),

@@ -116,7 +116,7 @@ pub fn taken_accounts(plan: &Plan, holds: &Holds, only_in_batch: bool) -> Option
     }
     let rows = plan.deletion.rows_of(accounts, &holds.periods);
     let selections = match only_in_batch {
-        true => vec![is_listed(ROW).and(rows.test_from_goals(ROW))],
+        true => vec![is_listed(ROW).and(rows.test_in_batch(ROW, &is_listed(ROW)))],
         false => rows.selections(ROW),
     };
     let id = model[accounts].id_value(ROW)?.text;

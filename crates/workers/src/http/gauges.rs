@@ -1,6 +1,8 @@
 //! The ledger and the queues as they are at the scrape. Every process reports the same values.
 
 use lapse_broker::QueueState;
+use lapse_events::Worker;
+use lapse_ledger::health::Health;
 use lapse_ledger::runs::Wait;
 use metrics_exporter_prometheus::PrometheusBuilder;
 
@@ -13,14 +15,17 @@ macro_rules! set {
     }};
 }
 
-pub(super) fn render(status: Option<Status>, queues: Option<Vec<QueueState>>) -> String {
+pub(super) fn render(ledger: Option<(Status, Health)>, queues: Option<Vec<QueueState>>) -> String {
     // A recorder for each scrape, so that no stale series stays behind.
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {
-        for (server, is_up) in [("postgresql", status.is_some()), ("rabbitmq", queues.is_some())] {
+        for (server, is_up) in [("postgresql", ledger.is_some()), ("rabbitmq", queues.is_some())] {
             set!("lapse_server_up" { "server" => server }, u8::from(is_up), "Whether the server answered this scrape.");
         }
-        status.iter().for_each(of_ledger);
+        if let Some((status, health)) = &ledger {
+            of_ledger(status);
+            of_health(health, queues.as_deref().unwrap_or_default());
+        }
         queues.iter().flatten().for_each(of_queue);
     });
     recorder.handle().render()
@@ -31,6 +36,21 @@ fn of_queue(state: &QueueState) {
     set!("lapse_queue_messages" { "queue" => *queue }, ready + retrying, "Messages that are ready, or wait for a retry.");
     set!("lapse_queue_consumers" { "queue" => *queue }, *consumers, "Consumers of the queue.");
     set!("lapse_dead_letters" { "queue" => *queue }, *dead, "Dead letters that nobody is reading.");
+}
+
+fn of_health(health: &Health, queues: &[QueueState]) {
+    set!(
+        "lapse_database_writable",
+        u8::from(health.write_error.is_none()),
+        "0 if the database is read-only or full."
+    );
+    for queue in Worker::with_queues().map(Worker::as_str) {
+        let is_silent = queues.iter().any(|state| state.queue == queue && state.consumers > 0)
+            && health.is_silent(queue);
+        let stalled = health.stalled.iter().filter(|stall| stall.queue == queue).count()
+            + usize::from(is_silent);
+        set!("lapse_stalled" { "queue" => queue }, stalled, "Runs and consumers that have not advanced for two minutes.");
+    }
 }
 
 fn of_ledger(status: &Status) {

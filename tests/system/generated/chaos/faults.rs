@@ -1,5 +1,6 @@
 //! The workers, and all that is done to them and to their servers.
 
+use chrono::Utc;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -27,11 +28,14 @@ pub enum Fault {
     CrashPostgres,
     CrashRabbit,
     MemoryAlarm,
+    /// The database's name leads to a read-only node for a while, and the sessions that began there stay open.
+    Switchover,
+    RefusingListener,
 }
 
 /// How many of each are in a deck of 100.
-const DECK: [(Fault, usize); 11] = [
-    (Fault::KillWorker, 34),
+const DECK: [(Fault, usize); 13] = [
+    (Fault::KillWorker, 30),
     (Fault::StopWorker, 16),
     (Fault::StopAllHolds, 2),
     (Fault::CutPostgres, 10),
@@ -42,6 +46,8 @@ const DECK: [(Fault, usize); 11] = [
     (Fault::CrashPostgres, 3),
     (Fault::CrashRabbit, 1),
     (Fault::MemoryAlarm, 2),
+    (Fault::Switchover, 2),
+    (Fault::RefusingListener, 2),
 ];
 pub const KINDS: u64 = DECK.len() as u64;
 
@@ -57,6 +63,7 @@ pub struct Fleet {
     store: Proxy,
     nodes: Vec<Node>,
     temptations: u64,
+    has_standby: bool,
 }
 
 impl Fleet {
@@ -81,7 +88,13 @@ impl Fleet {
             };
             Node { postgres, rabbit, workers: WORKERS.map(start).into() }
         };
-        Self { nodes: (0..REPLICAS).map(node).collect(), servers, store, temptations: 0 }
+        Self {
+            nodes: (0..REPLICAS).map(node).collect(),
+            servers,
+            store,
+            temptations: 0,
+            has_standby: false,
+        }
     }
 
     /// Deals one fault of each kind, and then shuffled decks. Gives how many of each there were.
@@ -164,7 +177,47 @@ impl Fleet {
                 a_while.await;
                 control(&["rabbitmqctl", "set_vm_memory_high_watermark", "0.4"]).await;
             }
+            Fault::Switchover => {
+                if !std::mem::replace(&mut self.has_standby, true) {
+                    control(&["start", "standby"]).await;
+                }
+                self.switch_over(platform).await;
+            }
+            Fault::RefusingListener => {
+                platform.world.add_full_listener("#").await;
+                platform.until("EXISTS (SELECT FROM lapse.outbox WHERE refusals > 0)").await;
+                // Nothing is deleted unless markers get through.
+                platform.until(&format!("EXISTS (SELECT FROM lapse.barrier_markers WHERE passed AND sent_at > '{}')", Utc::now())).await;
+                platform.world.remove_full_listener().await;
+            }
         }
+    }
+
+    /// Ends once every consumer writes to the primary again.
+    async fn switch_over(&self, platform: &Platform<'_>) {
+        let refusals = || {
+            self.nodes
+                .iter()
+                .flat_map(|node| &node.workers)
+                .map(|worker| worker.output().matches("25006").count())
+                .sum::<usize>()
+        };
+        let before = refusals();
+        for Node { postgres, .. } in &self.nodes {
+            postgres.lead_to(self.servers.standby_port);
+            postgres.cut();
+            postgres.mend();
+        }
+        eventually("writes to the standby", async || (refusals() > before + 10).then_some(()))
+            .await;
+        self.nodes.iter().for_each(|node| node.postgres.lead_to(self.servers.pooler_port));
+        let consumers = REPLICAS * (WORKERS.len() - 1);
+        platform
+            .until(&format!(
+                "count(*) = {consumers} FROM lapse.consumers WHERE seen_at > '{}'",
+                Utc::now()
+            ))
+            .await;
     }
 
     /// Between their transactions, whose locks would stop deletion even with no barrier.

@@ -1,21 +1,16 @@
 //! Takes a scenario's steps on the real programs, and has the judge look at what each has changed.
 
+use super::rest::is_at_rest;
 use std::collections::{BTreeMap, BTreeSet};
 
 use sqlx::AssertSqlSafe;
 
-use super::application;
 use super::judge::{Judge, Thing, Violation};
 use super::leaks::telltale;
 use super::scenario::{Act, Feature, Place, Scenario, Step, Subject};
 use super::schema::Schema;
+use super::{application, poison};
 use crate::support::*;
-
-/// The run that watches deadlines never ends while a subject is stopped. Nor does the one that retries objects, while a
-/// folder whose id has a new owner waits for a person.
-const IS_SETTLED: &str =
-    "NOT EXISTS (SELECT FROM lapse.runs WHERE wake_at IS NOT NULL AND work ->> 'work' <> 'remind'
-    AND (state = 'waiting' AND waits_for = 'object_store') IS NOT TRUE)";
 
 #[derive(Default)]
 pub struct Outcome {
@@ -30,6 +25,8 @@ pub struct Outcome {
     pub withheld: u64,
     /// The rows and objects that extracts had.
     pub extracted: u64,
+    /// The accounts that a poison kept from their end.
+    pub poisoned: u64,
 }
 
 struct Player<'a> {
@@ -60,6 +57,7 @@ impl Outcome {
         self.erased += other.erased;
         self.withheld += other.withheld;
         self.extracted += other.extracted;
+        self.poisoned += other.poisoned;
     }
 }
 
@@ -87,7 +85,7 @@ pub async fn play(scenario: &Scenario) -> Outcome {
             player.read_extract((seed as u32 + 1) % 4 + 1);
         }
         player.take(*step).await;
-        player.world.until(IS_SETTLED).await;
+        player.world.until(&is_at_rest(&[])).await;
         player.look(Some(*step)).await;
         player.read_receipts(*step).await;
         protected.extend(player.judge.protected().cloned());
@@ -169,6 +167,15 @@ impl Player<'_> {
                 self.world.set_up(&std::fs::read_to_string(file).unwrap()).succeeds();
             }
             Step::Application(act) => self.act(act).await,
+            Step::Poison(account, kind) if self.schema.has(Feature::Pills) => {
+                match poison::endure(&self.world, &self.schema, account, kind).await {
+                    Ok(has_worked) => self.outcome.poisoned += u64::from(has_worked),
+                    Err((kind, detail)) => {
+                        self.report(kind.to_owned(), format!("at {step:?}, {detail}"))
+                    }
+                }
+            }
+            Step::Poison(..) => {}
         }
     }
 

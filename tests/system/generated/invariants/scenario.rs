@@ -60,6 +60,15 @@ pub enum Feature {
     /// A trigger that changes the very row which is being updated.
     Stamp(Place, Effect),
     Trigger(Source, Timing, Effect, Place),
+    /// A table with a row for each account, whose deletion [`Step::Poison`] can spoil.
+    Pills,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Poison {
+    Error,
+    Lock,
+    Slowness,
 }
 
 /// What says whose a row of a new table is.
@@ -115,6 +124,8 @@ pub enum Step {
     /// A new policy, to which `lapse init --update` has added the new table.
     Update,
     Application(Act),
+    /// The erase job runs while this account is poisoned, and again once it is cured.
+    Poison(u32, Poison),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -233,7 +244,21 @@ impl Scenario {
             features.retain(|feature| !matches!(feature, ClaimedParents(_)));
         }
         let migrates = features.iter().any(|feature| matches!(feature, NewTable(_)));
-        Self { seed, features, steps: steps(place, migrates, random) }
+        let mut steps = steps(place, migrates, random);
+        if seed.is_multiple_of(4) {
+            features.push(Pills);
+            let poison = [Poison::Error, Poison::Lock, Poison::Slowness][(seed / 4 % 3) as usize];
+            let asks = (1..=4).map(|account| Step::Ask(Subject::Account(account)));
+            let first_request = steps
+                .iter()
+                .position(|step| matches!(step, Step::Ask(_) | Step::EraseNow(_)))
+                .unwrap();
+            steps.splice(
+                first_request..first_request,
+                asks.chain([Step::Poison(random.u32(1..=4), poison)]),
+            );
+        }
+        Self { seed, features, steps }
     }
 
     /// Counts through the features, and then the steps.

@@ -3,6 +3,7 @@
 use super::scenario::Feature::{self, *};
 use super::scenario::Place::{self, *};
 use super::scenario::{Source, Subject, Tie, home};
+use super::table::Table;
 use super::triggers;
 use crate::support::{dataset, small_policy};
 
@@ -14,79 +15,6 @@ pub struct Schema<'a> {
     pub tables: Vec<Table>,
     /// Each key, with the words of its tag.
     pub objects: Vec<(String, String)>,
-}
-
-#[derive(Default)]
-pub struct Table {
-    pub name: &'static str,
-    /// Each column's definition, with its value in each row.
-    columns: Vec<(String, Vec<String>)>,
-    ids: Vec<u32>,
-    tags: Vec<String>,
-    links: Vec<String>,
-    keys: Vec<String>,
-    is_partitioned: bool,
-    is_ignored: bool,
-    /// The first policy knows nothing of it.
-    is_new: bool,
-}
-
-impl Table {
-    fn new(
-        name: &'static str,
-        ids: impl IntoIterator<Item = u32>,
-        tag: impl Fn(u32) -> String,
-    ) -> Self {
-        let ids = Vec::from_iter(ids);
-        Self { name, tags: ids.iter().map(|id| tag(*id)).collect(), ids, ..Self::default() }
-    }
-
-    fn of_rows(name: &'static str, ids: impl IntoIterator<Item = u32>) -> Self {
-        let mut table = Self::new(name, ids, |id| format!("r{id}"));
-        table.column("id int PRIMARY KEY", |id| id);
-        table
-    }
-
-    fn column<T: ToString>(&mut self, definition: &str, value: impl Fn(u32) -> T) -> &mut Self {
-        let values = self.ids.iter().map(|id| value(*id).to_string()).collect();
-        self.columns.push((definition.to_owned(), values));
-        self
-    }
-
-    fn tag<T: AsRef<str>>(&mut self, words: impl Fn(u32) -> T) -> &mut Self {
-        let all = self.ids.iter().zip(&mut self.tags);
-        all.for_each(|(id, tag)| *tag += &format!(" {}", words(*id).as_ref()));
-        self
-    }
-
-    fn link(&mut self, link: &str) -> &mut Self {
-        self.links.push(link.to_owned());
-        self
-    }
-
-    fn key(&mut self, key: &str) -> &mut Self {
-        self.keys.push(key.to_owned());
-        self
-    }
-
-    fn sql(&self) -> String {
-        let name = self.name;
-        let columns = String::from_iter(self.columns.iter().map(|(own, _)| format!("{own}, ")));
-        let mut sql = format!("CREATE TABLE {name} ({columns}tag text)");
-        if self.is_partitioned {
-            sql += &format!(
-                " PARTITION BY RANGE (id); CREATE TABLE {name}_low PARTITION OF {name} FOR VALUES FROM (0) TO ({});
-                 CREATE TABLE {name}_high PARTITION OF {name} DEFAULT",
-                self.ids[3]
-            );
-        }
-        for (place, tag) in self.tags.iter().enumerate() {
-            let values =
-                String::from_iter(self.columns.iter().map(|(_, all)| format!("{}, ", all[place])));
-            sql += &format!(";\nINSERT INTO {name} VALUES ({values}'{tag}')");
-        }
-        sql + ";\n"
-    }
 }
 
 pub fn address(account: u32) -> String {
@@ -112,6 +40,7 @@ impl<'a> Schema<'a> {
         schema.add_probes();
         schema.add_history();
         schema.add_strangers();
+        schema.add_pills();
         schema
     }
 
@@ -186,6 +115,14 @@ impl<'a> Schema<'a> {
         self.tables.extend([orgs, users].into_iter().chain(more));
         for account in (1..=4).filter(|_| self.has_prefix()).collect::<Vec<_>>() {
             self.objects.push((self.in_prefix(account, "cv"), format!("^a{account}")));
+        }
+    }
+
+    fn add_pills(&mut self) {
+        if self.has(Pills) {
+            let mut pills = Table::of_rows("pills", 31..=34);
+            self.link_to_account(&mut pills, "delete", |id| id - 30);
+            self.tables.push(pills);
         }
     }
 

@@ -172,7 +172,8 @@ impl Sender {
         loop {
             let mut tx = ledger.begin(Patience::Long).await?;
             let open = blockers::open(&mut tx).await?;
-            let blocker = open.into_iter().find(|own| own.event_id.as_deref() == Some(id));
+            let blocker =
+                open.into_iter().find(|own| !own.is_retried && own.event_id.as_deref() == Some(id));
             match (answers::find(&mut tx, &event.identity).await?, blocker) {
                 (Some(Answer { refusal: Some(why), .. }), _) => bail!("it was refused: {why}"),
                 (Some(answer), _) if answer.is_no_op => bail!(answer.notes.join("; ")),

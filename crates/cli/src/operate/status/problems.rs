@@ -1,5 +1,8 @@
 //! What needs a person, the most pressing first, and each kind of trouble once.
 
+mod stalls;
+
+use lapse_ledger::health::{self, Health};
 use std::collections::BTreeMap;
 
 use anyhow::Result;
@@ -43,6 +46,7 @@ enum Need {
 
 pub(super) struct LedgerState {
     pub(super) status: Status,
+    pub(super) health: Health,
     stops: Vec<Stop>,
     policy: Policy,
     /// The datasets whose guard is missing.
@@ -65,6 +69,7 @@ impl LedgerState {
         let status = Status::read(tx, &rulebook).await?;
         Ok(Self {
             status,
+            health: health::read(tx).await?,
             stops: stops::list(tx, MOST_STOPS).await?,
             unguarded: rulebook.unguarded().into_iter().map(str::to_owned).collect(),
             policy: rulebook.policy,
@@ -82,7 +87,8 @@ pub(super) fn of(
             all.decisions(ledger);
             all.policy(&ledger.status.policy_problems);
             all.jobs(&ledger.status.jobs);
-            all.delays(&ledger.status);
+            all.delays(ledger);
+            all.stalls(&ledger.health, queues.as_deref().unwrap_or_default());
         }
         Err(error) => {
             let what = format!("the ledger can't be read: {error:#}");
@@ -114,7 +120,7 @@ impl Problems {
         self.0.push(Problem { what, fix: fix.into(), need });
     }
 
-    fn decisions(&mut self, LedgerState { status, stops, policy, unguarded }: &LedgerState) {
+    fn decisions(&mut self, LedgerState { status, stops, policy, unguarded, .. }: &LedgerState) {
         if !unguarded.is_empty() {
             let names = some_of(unguarded, MOST_LISTED);
             let what = format!(
@@ -137,6 +143,18 @@ impl Problems {
         let (narrow, wide): (Vec<_>, Vec<_>) = blockers.iter().partition(|found| found.is_narrowed);
         for blocker in wide.into_iter().chain(narrow).take(MOST_OF_A_KIND) {
             let blocks = wording::blocked(blocker, Some(policy));
+            if blocker.is_retried {
+                let what = format!(
+                    "a {} that is being retried blocks {blocks}: {}",
+                    blocker.routing_key, blocker.reason
+                );
+                self.note(
+                    Need::Watch,
+                    what,
+                    "end the application's long transaction, or read the log of lapse-holds",
+                );
+                continue;
+            }
             self.note(
                 Need::Decision,
                 format!("a dead {} blocks {blocks}: {}", blocker.routing_key, blocker.reason),
@@ -209,7 +227,7 @@ impl Problems {
         self.note(Need::Watch, what, format!("start lapse-scheduler, or {}", rerun(&names)));
     }
 
-    fn delays(&mut self, status: &Status) {
+    fn delays(&mut self, LedgerState { status, health, .. }: &LedgerState) {
         for (waiting, fix) in [
             (Wait::HoldsWorker, "start lapse-holds, or read its log"),
             (Wait::Journal, "read the log of lapse-holds"),
@@ -219,13 +237,20 @@ impl Problems {
             (Wait::Redis, "check REDIS_URL and Redis"),
         ] {
             if let Some((_, runs)) = status.waiting.iter().find(|(cause, _)| *cause == waiting) {
-                let what = format!("{runs} run(s) wait for {}", waiting.in_words());
+                let mut what = format!("{runs} run(s) wait for {}", waiting.in_words());
+                if waiting == Wait::Lock && !health.locked.is_empty() {
+                    what += &format!(": {}", some_of(&health.locked, MOST_LISTED));
+                }
                 self.note(Need::Watch, what, fix);
             }
         }
         let backlog = &status.backlog;
-        let stuck =
-            if backlog.outbox_lag_seconds > STUCK_AFTER_SECONDS { backlog.outbox } else { 0 };
+        let refused: i64 = health.refused.iter().map(|(_, count)| count).sum();
+        let stuck = if backlog.outbox_lag_seconds > STUCK_AFTER_SECONDS {
+            backlog.outbox - refused
+        } else {
+            0
+        };
         for (count, what, fix) in [
             (
                 status.overdue.len() as i64,

@@ -82,7 +82,7 @@ pub async fn released(tx: &mut Tx, kind: SubjectKind, ids: &[&str]) -> Result<Ve
 /// Lets claimed subjects go on, uncounted. Their run passes the barrier first, so a cancellation still wins.
 pub async fn release(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
     transitions::release_from_brake(tx, kind, ids).await?;
-    runs::create(tx, &Work::Resume { kind }, None).await
+    runs::create(tx, &Work::resume_all(kind), None).await
 }
 
 /// Notes that the brake counts this request for data. If it passes, so do the subject's others that wait.

@@ -38,53 +38,94 @@ impl<R: Rule> Walk<'_, R> {
         recursion(column, first, later, result)
     }
 
-    /// Visits each row on the chains of many rows, and then goes back from the goals along the hops
-    /// that it took. The JSON objects are maps, so that no look-up depends on the query's plan.
     pub(super) fn search_from_many(&self, start: NodeIndex, row: Row, among: &Cond) -> Cond {
-        let found = |node, row| Cond::any(self.goals(node, row)).is_true();
-        let first = self.select(start, row, ", false, ''", among.clone());
+        let leads_on = Cond::Sql(format!(
+            "({}) ? concat('0 ', {})",
+            self.map_of_many(start, row, among, false),
+            row.address()
+        ));
+        self.passes(start, row).and(Cond::any(self.goals(start, row).into_iter().chain([leads_on])))
+    }
+
+    pub(super) fn names_from_many(&self, start: NodeIndex, row: Row, among: &Cond) -> String {
+        let (is_goal, own) = (Cond::any(self.goals(start, row)), self.names(start, row));
+        let (map, address) = (self.map_of_many(start, row, among, true), row.address());
+        format!(
+            "CASE WHEN {is_goal} THEN {own}\nELSE ARRAY(SELECT jsonb_array_elements_text(({map}) -> concat('0 ', {address}))) END"
+        )
+    }
+
+    /// Visits each row on the chains of many rows, and then goes back from the goals along the hops that it took. It selects a
+    /// JSON object with a key for each row that leads to a goal. Those objects are maps, so that no look-up depends on the
+    /// query's plan.
+    fn map_of_many(&self, start: NodeIndex, row: Row, among: &Cond, with_names: bool) -> String {
+        let is_goal = |node, row| Cond::any(self.goals(node, row));
+        let first = self.select(
+            start,
+            row,
+            ", false, '', NULL::text[]",
+            among.clone().and(is_goal(start, row).not().unjoined()),
+        );
         let later = self.graph.edge_references().map(|edge| {
             let (from, to) = (row.next(), row.next().next());
-            let columns =
-                format!(", {}, concat(w.state, ' ', w.rel, w.tid)", found(edge.target(), to));
+            let names = if with_names {
+                format!("({}) COLLATE \"default\"", self.names(edge.target(), to))
+            } else {
+                "NULL::text[]".to_owned()
+            };
+            let columns = format!(
+                ", {}, concat(w.state, ' ', w.rel, w.tid), {names}",
+                is_goal(edge.target(), to).is_true()
+            );
             let onward =
                 self.joins(*edge.weight(), from, to).and(Cond::Sql("NOT w.found".to_owned()));
             self.continued(edge.source(), from, &self.select(edge.target(), to, &columns, onward))
         });
-        let back = ", lapse_hops AS (SELECT concat(state, ' ', rel, tid) AS place, found, origin FROM lapse_walk),\n\
-            lapse_back (place) AS (\n  \
-              SELECT place FROM lapse_hops WHERE found\n  UNION\n  \
-              SELECT jsonb_array_elements_text((SELECT jsonb_object_agg(place, origins) FROM (\n    \
-                SELECT place, jsonb_agg(origin) FROM lapse_hops GROUP BY 1) hops (place, origins)) -> place)\n  \
-              FROM lapse_back)\n\
-            SELECT jsonb_object_agg(place, true) FROM lapse_back";
-        let search = recursion(", found, origin", [first].into_iter(), later, back);
-        let leads_on =
-            Cond::Sql(format!("({}) ? concat('0 ', {})", indented(&search), row.address()));
-        self.passes(start, row).and(Cond::any(self.goals(start, row).into_iter().chain([leads_on])))
+        let back = ", lapse_hops AS (SELECT concat(state, ' ', rel, tid) AS place, found, origin, names FROM lapse_walk),\n\
+        lapse_back (place, names) AS (\n  \
+          SELECT place, names FROM lapse_hops WHERE found\n  UNION\n  \
+          SELECT jsonb_array_elements_text((SELECT jsonb_object_agg(place, origins) FROM (\n    \
+            SELECT place, jsonb_agg(origin) FROM lapse_hops GROUP BY 1) hops (place, origins)) -> place), names\n  \
+          FROM lapse_back)\n\
+        SELECT jsonb_object_agg(place, names) FROM lapse_back";
+        indented(&recursion(", found, origin, names", [first].into_iter(), later, back))
     }
 
     pub(super) fn search_from_goals(&self, row: Row) -> Cond {
+        self.search_from_seeds(row, self.all_goals(row.next()))
+    }
+
+    /// Each seed is a state with a condition on `row.next()`.
+    pub(super) fn search_from_seeds(&self, row: Row, seeds: Vec<(NodeIndex, Cond)>) -> Cond {
         let search =
-            self.search_back(row, false, "SELECT rel, tid FROM lapse_walk WHERE state = 0");
+            self.search_back(row, seeds, false, "SELECT rel, tid FROM lapse_walk WHERE state = 0");
         Cond::Sql(format!("({}) IN ({})", row.address(), indented(&search)))
     }
 
     pub(super) fn names_from_goals(&self, row: Row) -> String {
         let map =
             "SELECT jsonb_object_agg(concat(rel, tid), names) FROM lapse_walk WHERE state = 0";
-        let map = indented(&self.search_back(row, true, map));
+        let map = indented(&self.search_back(row, self.all_goals(row.next()), true, map));
         format!("ARRAY(SELECT jsonb_array_elements_text(({map}) -> concat({})))", row.address())
     }
 
-    fn search_back(&self, row: Row, with_names: bool, result: &str) -> String {
+    fn all_goals(&self, row: Row) -> Vec<(NodeIndex, Cond)> {
+        let goals_of = |node| self.goals(node, row).into_iter().map(move |goal| (node, goal));
+        self.graph.node_indices().flat_map(goals_of).collect()
+    }
+
+    fn search_back(
+        &self,
+        row: Row,
+        seeds: Vec<(NodeIndex, Cond)>,
+        with_names: bool,
+        result: &str,
+    ) -> String {
         let (from, to) = (row.next(), row.next().next());
         let column = |value: &str| if with_names { format!(", {value}") } else { String::new() };
-        let first = self.graph.node_indices().flat_map(|node| {
-            let names = column(&self.names(node, from));
-            let goals = self.goals(node, from).into_iter();
-            goals.map(move |goal| self.select(node, from, &names, goal))
-        });
+        let first = seeds
+            .into_iter()
+            .map(|(node, seed)| self.select(node, from, &column(&self.names(node, from)), seed));
         let later = self.graph.edge_references().map(|edge| {
             let joins = self.joins(*edge.weight(), to, from);
             let back = self.select(edge.source(), to, &column("w.names"), joins);
