@@ -20,6 +20,7 @@ impl World {
         let policy = small_policy("account.disable.off = true", &datasets);
         let mut world = Self::new(&format!("{NOTES}{more}"), &policy).await;
         world.set("LAPSE_RETRIES", 0);
+        world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
         let workers = world.start_all();
         (world, workers)
     }

@@ -19,7 +19,7 @@ const FACTOR: u64 = 8;
 pub struct Scan {
     pub(crate) after: Tid,
     width: u64,
-    /// The table's end, once a query has failed. The range that reaches it also takes whatever has been added since.
+    /// The table's end, once the scan has narrowed. The range that reaches it also takes whatever has been added since.
     last: u64,
     /// The end of the range that failed. Up to there, ranges don't widen.
     failed_until: u64,
@@ -75,14 +75,11 @@ impl Scan {
         Self { after, width, ..self }
     }
 
-    /// Moves past a query that stopped at this row, since it had found enough.
-    pub fn past_last(self, row: RowAddress) -> Self {
+    /// Moves past a query that stopped at this row, since it had found enough. The table has so many pages.
+    pub fn past_last(self, row: RowAddress, pages: u32) -> Self {
         let covered = number(row.tid) - self.position();
-        Self {
-            after: row.tid,
-            width: (covered * 2).max(FEWEST_PAGES * SLOTS).min(self.width),
-            ..self
-        }
+        let width = (covered * 2).max(FEWEST_PAGES * SLOTS).min(self.width);
+        Self { after: row.tid, width, last: u64::from(pages) * SLOTS, ..self }
     }
 
     /// After a query has failed on a table of so many pages. `None` if the range has at most one row of each partition.
@@ -123,9 +120,10 @@ mod tests {
 
     #[test]
     fn a_full_query_continues_from_its_last_row_and_still_reaches_the_end() {
-        let mut scan = Scan::default().past_last(RowAddress { tid: Tid(500, 3), partition: 1 });
+        let mut scan =
+            Scan::default().past_last(RowAddress { tid: Tid(500, 3), partition: 1 }, 8001);
         assert_eq!((scan.after, scan.end()), (Tid(500, 3), Tid(1500, 9)));
-        for _ in 0..9 {
+        for _ in 0..2 {
             assert!(!scan.is_done());
             scan = scan.past_range(true);
         }

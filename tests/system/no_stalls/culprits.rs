@@ -30,7 +30,7 @@ async fn any_error_or_time_out_stops_only_its_own_account() {
         assert_mentions(&stop["reason"], code);
     }
     assert_eq!(world.claim_all("account.erased").await, 26);
-    assert_mentions(world.problem("account 28").await, "in notes");
+    assert_mentions(world.problem("account 28").await, "in public.notes");
 }
 
 #[tokio::test]
@@ -46,7 +46,9 @@ async fn a_trigger_that_really_takes_too_long_stops_only_its_own_account() {
     world.expect("job.failed", json!({})).await;
     assert_eq!(world.ids("users WHERE id <= 4").await, "1 4");
     world
-        .problem("account 1 is stopped: in users, canceling statement due to statement timeout")
+        .problem(
+            "account 1 is stopped: in public.users, canceling statement due to statement timeout",
+        )
         .await;
 }
 
@@ -59,7 +61,7 @@ async fn a_purge_leaves_just_the_rows_that_time_out_or_fail_however_many_they_ar
     )
     .await;
 
-    assert_mentions(world.fail_job("purge").await, "in notes");
+    assert_mentions(world.fail_job("purge").await, "in public.notes");
 
     assert_eq!(world.ids("notes WHERE id NOT BETWEEN 1001 AND 1110").await, "5 1300");
     assert_eq!(world.count("notes").await, 112);
@@ -83,7 +85,7 @@ async fn a_fault_in_the_whole_table_is_not_tried_on_every_row() {
 
 #[tokio::test]
 async fn a_row_that_fails_the_policys_own_condition_keeps_no_other() {
-    let keys = format!("{EXPIRES}\nexpire_if = '100 / (id % 100 - 7) <> -100'");
+    let keys = format!("{EXPIRES}\nexpire_if = '1000 / (id - 1000) <> -1000'");
     let (world, _workers) = World::small(
         NOTES,
         "",
@@ -91,9 +93,11 @@ async fn a_row_that_fails_the_policys_own_condition_keeps_no_other() {
     )
     .await;
 
+    world.sql("INSERT INTO notes SELECT generate_series(998, 1002), 1").await;
+
     assert_mentions(world.fail_job("purge").await, "22012");
 
-    assert_eq!(world.ids("notes").await, "6 7 106 107 206 207");
+    assert_eq!(world.ids("notes").await, "999 1000");
 }
 
 #[tokio::test]
@@ -120,12 +124,10 @@ async fn a_locked_row_of_a_cycle_keeps_only_its_own_account_waiting() {
 
 #[tokio::test]
 async fn a_lock_that_a_trigger_meets_keeps_neither_other_accounts_nor_the_next_nights_waiting() {
-    let totals =
-        "CREATE TABLE totals (owner int PRIMARY KEY); INSERT INTO totals SELECT id FROM users;";
-    let trigger = poison("id > 0", "PERFORM FROM totals WHERE owner = OLD.user_id FOR UPDATE");
-    let (world, _workers) = World::of_notes(&(totals.to_owned() + &trigger)).await;
+    let (world, _workers) =
+        World::of_notes(&poison("id > 0", "PERFORM pg_advisory_xact_lock(OLD.user_id)")).await;
     world.schedule(1..=20).await;
-    let lock = world.keep_open("SELECT FROM totals WHERE owner = 7 FOR UPDATE").await;
+    let lock = world.keep_open("SELECT pg_advisory_xact_lock(7)").await;
     world.publish(&timer("accounts")).await;
     world.problem("rows of `notes` are locked for account 7").await;
     assert_eq!(world.ids("users WHERE id <= 21").await, "7 21");

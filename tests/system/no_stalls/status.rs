@@ -65,7 +65,7 @@ async fn a_message_that_waits_out_an_outage_is_named_and_so_is_a_consumer_that_i
 
     assert_mentions(
         world.problem("a message of the notifier queue has not advanced").await,
-        "mail",
+        "SMTP_URL",
     );
     world.sql("UPDATE lapse.consumers SET seen_at = seen_at - interval '3 minutes'").await;
     world.problem("the consumers of the accounts queue don't report").await;

@@ -80,6 +80,16 @@ async fn a_trigger_keeps_its_own_row_security_and_lapse_still_refuses_hidden_row
 }
 
 #[tokio::test]
+async fn a_role_that_cannot_install_the_guard_is_told_what_to_grant() {
+    let world = World::before_setup(USERS).await;
+    world.sql("REVOKE TRIGGER ON users FROM lapse").await;
+
+    world
+        .set_up(&small_policy("", &[plain("users")]))
+        .fails(1, "error: Lapse's role can't put the guard's triggers on");
+}
+
+#[tokio::test]
 async fn a_cloudevent_may_have_its_data_in_base64() {
     let (world, _workers) = World::small(USERS, "", &[plain("users")]).await;
     let encoded = |mut event: Value| {

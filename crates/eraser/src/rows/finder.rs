@@ -1,7 +1,7 @@
 //! Chooses rows, behind a cursor. This takes no fence and no row lock.
 
 use super::culprits::{pass_over, passes_over_rows};
-use super::extent::{QUICK, narrow};
+use super::extent::{Extent, QUICK, narrow};
 use lapse_planner::model::DatasetId;
 use std::collections::HashMap;
 use std::time::Instant;
@@ -53,7 +53,10 @@ impl<'a> Finder<'a> {
         match values.addresses(&mut tx, &query).await {
             Ok(rows) => {
                 self.scan = match rows.last().filter(|_| rows.len() >= self.limit) {
-                    Some(last) => self.scan.past_last(*last),
+                    Some(last) => {
+                        let pages = Extent::of(&mut tx, self.plan, self.dataset).await?.longest;
+                        self.scan.past_last(*last, pages as u32)
+                    }
                     None => self.scan.past_range(began.elapsed() < QUICK),
                 };
                 Ok(tx.commit().await.map(|()| rows)?)
@@ -82,28 +85,36 @@ impl<'a> Finder<'a> {
         Ok(())
     }
 
-    /// Reorders rows that may link to one another, and gives whether it did. In the table's order, a long chain of
+    /// Of rows that may link to one another, takes out those with a child among them, and orders them so that each comes
+    /// before its parent. `None` if they are no such rows. In the table's order, a long chain of
     /// them would lose only its last batch in each pass.
-    pub(super) async fn put_children_first(
+    pub(super) async fn take_out_parents(
         &self,
         step: &Step,
         rows: &mut Vec<RowAddress>,
-    ) -> Result<bool, Halt> {
+    ) -> Result<Option<Vec<RowAddress>>, Halt> {
         let Some(query) = links_within(self.plan, step).filter(|_| rows.len() > 1) else {
-            return Ok(false);
+            return Ok(None);
         };
         let mut tx = self.turn.ledger.begin(Patience::Short).await?;
         let links = Values::default().of_batch(rows).all(&mut tx, &query).await?;
         tx.commit().await?;
         let link =
             |(oid, tid, above, parent)| (RowAddress::new(oid, tid), RowAddress::new(above, parent));
-        *rows = children_first(rows, &Vec::from_iter(links.into_iter().map(link)));
-        Ok(true)
+        let (mut order, leaves) =
+            children_first(rows, &Vec::from_iter(links.into_iter().map(link)));
+        let parents = order.split_off(leaves);
+        *rows = order;
+        Ok(Some(parents))
     }
 }
 
-/// Orders the rows so that each comes before its parent. Rows in a cycle, and above one, come last.
-fn children_first(rows: &[RowAddress], links: &[(RowAddress, RowAddress)]) -> Vec<RowAddress> {
+/// Orders the rows so that each comes before its parent. Rows in a cycle, and above one, come last. Also gives how many
+/// have no child.
+fn children_first(
+    rows: &[RowAddress],
+    links: &[(RowAddress, RowAddress)],
+) -> (Vec<RowAddress>, usize) {
     let (mut parents, mut children) = (HashMap::<_, Vec<_>>::new(), HashMap::<_, usize>::new());
     for (child, parent) in
         links.iter().filter(|(child, parent)| child != parent && rows.binary_search(parent).is_ok())
@@ -113,7 +124,7 @@ fn children_first(rows: &[RowAddress], links: &[(RowAddress, RowAddress)]) -> Ve
     }
     let mut order: Vec<_> =
         rows.iter().copied().filter(|row| !children.contains_key(row)).collect();
-    let mut place = 0;
+    let (leaves, mut place) = (order.len(), 0);
     while let Some(&row) = order.get(place) {
         for parent in parents.remove(&row).unwrap_or_default() {
             if *children.entry(parent).and_modify(|left| *left -= 1).or_default() == 0 {
@@ -123,5 +134,5 @@ fn children_first(rows: &[RowAddress], links: &[(RowAddress, RowAddress)]) -> Ve
         place += 1;
     }
     order.extend(rows.iter().filter(|row| children.get(row).is_some_and(|left| *left > 0)));
-    order
+    (order, leaves)
 }

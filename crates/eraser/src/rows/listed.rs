@@ -45,12 +45,14 @@ pub(super) async fn row_by_row(
     let mut finder = Finder::new(turn, (plan, step.dataset), values, place.scan, limit);
     loop {
         let mut rows = finder.next(|holds| StepRows::new(plan, step, holds).find()).await?;
-        let is_reordered = finder.put_children_first(step, &mut rows).await?;
-        let may_share =
-            may_use_lanes && !is_reordered && rows.len() > sizer.size().max(FEWEST_ROWS_FOR_LANES);
-        let (taken, from) = (AtomicUsize::new(0), (!is_reordered).then_some(place));
-        let found = Found { batches, sizer, rows, taken, from };
+        let parents = finder.take_out_parents(step, &mut rows).await?;
+        let may_share = may_use_lanes && rows.len() > sizer.size().max(FEWEST_ROWS_FOR_LANES);
+        let from = parents.is_none().then_some(place);
+        let found = Found { batches, sizer, rows, taken: AtomicUsize::new(0), from };
         pacer.in_lanes(may_share, || found.lane()).await?;
+        Found { rows: parents.unwrap_or_default(), taken: AtomicUsize::new(0), ..found }
+            .lane()
+            .await?;
         if finder.scan().is_done() {
             return Ok(());
         }

@@ -71,7 +71,9 @@ pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
         if !needed.is_empty() {
             report(Problem::error, &format!("Lapse's role lacks {needed} on"), fix);
         } else if lacks_trigger {
-            report(Problem::warning, "Lapse's role can't put the guard's triggers on", fix);
+            // With the triggers in place, only the next change to them would fail.
+            let new = if table.is_guarded { Problem::warning } else { Problem::error };
+            report(new, "Lapse's role can't put the guard's triggers on", fix);
         } else if !all.is_empty() {
             report(
                 Problem::warning,

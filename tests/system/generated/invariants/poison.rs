@@ -38,10 +38,12 @@ pub async fn endure(
     world.deliver(&timer("accounts")).await;
     world.until(&is_at_rest(&[])).await;
     let after = world.list(&others).await;
-    let is_named =
-        [format!("account {id} is stopped: in pills"), format!("are locked for account {id}")]
-            .iter()
-            .any(|words| status.contains(words));
+    let is_named = [
+        format!("account {id} is stopped: in public.pills"),
+        format!("are locked for account {id}"),
+    ]
+    .iter()
+    .any(|words| status.contains(words));
     match () {
         () if before != after => Err((
             "a poisoned account keeps another waiting",
