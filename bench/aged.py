@@ -94,7 +94,7 @@ datasets.orgs = {{}}
 datasets.invoices = {{ clock = "at", keep_at_least = "7 years", links = [{invoices}] }}""",
     )
     for database, count in [("young", 60), ("old", 600)]:
-        tables = f"""CREATE TABLE users (id int PRIMARY KEY); CREATE TABLE orgs (id int PRIMARY KEY);
+        tables = """CREATE TABLE users (id int PRIMARY KEY); CREATE TABLE orgs (id int PRIMARY KEY);
             CREATE TABLE invoices (id int PRIMARY KEY, org_id int REFERENCES orgs, at timestamptz DEFAULT now());
             INSERT INTO orgs SELECT generate_series(1, 1000); CREATE INDEX ON invoices (org_id);
             INSERT INTO invoices SELECT n, n % 1000 + 1 FROM generate_series(1, 10000) n"""

@@ -58,7 +58,9 @@ def environment(database: str) -> dict[str, str]:
 
 def set_up(database: str, policy: str) -> None:
     """Opens the brake, and accepts the warnings, such as that of a baseline with no guard."""
-    kinds = ["accounts", "workspaces"] if re.search(r"(?m)^\[?workspace\b", policy) else ["accounts"]
+    kinds = (
+        ["accounts", "workspaces"] if re.search(r"(?m)^\[?workspace\b", policy) else ["accounts"]
+    )
     policy += "\n[brake]\n" + "".join(f"{kind}_per_day = 1000000\n" for kind in kinds)
     command = [f"{PROGRAMS}/lapse", "setup", "--yes", "--no-wait"]
     command += ["--policy", f"{SCRATCH}/policy.toml"]

@@ -1,6 +1,7 @@
 //! From a delivery to its handler, with the inbox around it, and on to the run that it starts.
 
 use lapse_broker::Fate;
+use lapse_ledger::Limits;
 use lapse_ledger::{DbError, Fault};
 use std::time::Duration;
 use std::time::Instant;
@@ -225,7 +226,9 @@ impl Dispatcher {
         let mut tx = self.begin(received).await?;
         if self.worker == Worker::Holds {
             // With no readable policy the blocker can't be narrowed, but it still blocks.
-            let rulebook = self.rulebooks.get(&mut tx).await.ok();
+            let limits = Limits::new(Duration::from_secs(25), LOCK_WAITS[1]);
+            let rulebook =
+                tx.in_savepoint_within(limits, async |tx| self.rulebooks.get(tx).await).await?.ok();
             dead_letters::block(&mut tx, rulebook.as_deref(), received, reason, fate).await?;
         } else {
             dead_letters::fail_run(&mut tx, received, reason, fate).await?;

@@ -4,11 +4,12 @@ use super::{EXPIRES, NOTES, poison};
 use crate::support::*;
 
 /// Errors of several classes, and a time-out.
-const POISONS: [(&str, &str); 4] = [
+const POISONS: [(&str, &str); 5] = [
     ("PERFORM current_setting('app.user_id')", "42704"),
     ("PERFORM repeat('x', 2000000000)", "54000"),
     ("CREATE TEMP SEQUENCE unused; PERFORM currval('unused')", "55000"),
     (TIME_OUT, "57014"),
+    ("PERFORM dblink_exec('SELECT')", "08003"),
 ];
 
 #[tokio::test]
@@ -16,20 +17,22 @@ async fn any_error_or_time_out_stops_only_its_own_account() {
     let cases = String::from_iter(
         POISONS.iter().zip(1..).map(|((body, _), n)| format!("WHEN {} THEN {body}; ", n * 7)),
     );
-    let (world, _workers) =
-        World::of_notes(&poison("user_id % 7 = 0", &format!("CASE OLD.user_id {cases} END CASE")))
-            .await;
-    world.schedule(1..=30).await;
+    let (world, _workers) = World::of_notes(
+        &("CREATE EXTENSION dblink;".to_owned()
+            + &poison("user_id % 7 = 0", &format!("CASE OLD.user_id {cases} END CASE"))),
+    )
+    .await;
+    world.schedule(1..=36).await;
 
-    assert_mentions(world.fail_job("accounts").await, "like 3 more");
+    assert_mentions(world.fail_job("accounts").await, "like 4 more");
 
-    assert_eq!(world.ids("users WHERE id <= 31").await, "7 14 21 28 31");
+    assert_eq!(world.ids("users WHERE id <= 37").await, "7 14 21 28 35 37");
     for ((_, code), n) in POISONS.iter().zip(1..) {
         let stop =
             world.expect("erasure.stopped", json!({ "account_id": (n * 7).to_string() })).await;
         assert_mentions(&stop["reason"], code);
     }
-    assert_eq!(world.claim_all("account.erased").await, 26);
+    assert_eq!(world.claim_all("account.erased").await, 31);
     assert_mentions(world.problem("account 28").await, "in public.notes");
 }
 

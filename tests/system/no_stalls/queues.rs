@@ -32,6 +32,33 @@ async fn a_full_listener_stops_no_erasure_and_floods_nobody() {
 }
 
 #[tokio::test]
+async fn a_listener_that_never_confirms_holds_up_only_its_own_events() {
+    let (world, _workers) = World::of_notes("").await;
+    world.add_full_listener("account.deletion_scheduled").await;
+    let tell_queue = |verb: &str| {
+        let queue = format!(
+            "rabbit_amqqueue:lookup(rabbit_misc:r(<<\"/\">>, queue, <<\"{}.full\">>))",
+            world.name
+        );
+        world.servers.control(&[
+            "rabbitmqctl",
+            "eval",
+            &format!("sys:{verb}(amqqueue:get_pid(element(2, {queue})))."),
+        ]);
+    };
+    tell_queue("suspend");
+
+    world.schedule(1..=1).await;
+    world.erase_now(2).await;
+
+    world.problem("a queue refuses `account.deletion_scheduled`").await;
+    assert_eq!(world.ids("users WHERE id < 4").await, "1 3");
+    tell_queue("resume");
+    world.remove_full_listener().await;
+    assert_eq!(world.unclaimed("event.accepted").await, 2);
+}
+
+#[tokio::test]
 async fn a_cancellation_that_meets_a_lock_keeps_no_hold_waiting_and_still_wins() {
     let (world, _workers) = World::of_notes("").await;
     world.schedule(7..=8).await;
@@ -50,6 +77,26 @@ async fn a_cancellation_that_meets_a_lock_keeps_no_hold_waiting_and_still_wins()
     world.expect("account.reinstated", json!({ "account_id": "7" })).await;
     assert_eq!(world.ids("users WHERE id BETWEEN 7 AND 9 AND NOT off").await, "7 9");
     world.until_all_is_well().await;
+}
+
+#[tokio::test]
+async fn a_migration_that_has_locked_every_table_keeps_no_hold_waiting() {
+    let (world, workers) = World::of_notes(
+        "ALTER TABLE users ADD CHECK (id > 0), ADD twice int GENERATED ALWAYS AS (id * 2) STORED;",
+    )
+    .await;
+    world.schedule(7..=7).await;
+    drop(workers);
+    let holds = world.start("holds");
+    holds.logged("consuming", 1).await;
+    let lock = world.keep_open("LOCK users, notes").await;
+
+    world.publish(&cancel(7)).await;
+    world.publish(&hold("case", json!({ "account_id": 9 }))).await;
+
+    world.expect("hold.confirmed", json!({})).await;
+    drop(lock);
+    world.expect("account.reinstated", json!({ "account_id": "7" })).await;
 }
 
 #[tokio::test]

@@ -80,6 +80,8 @@ async fn a_hold_that_is_being_retried_is_not_overtaken_by_a_purge() {
     world.publish(&hold("case", json!({ "account_id": 3 }))).await;
     world.run_job("purge-chat-history").await;
 
-    assert_eq!(world.list("last_value FROM attempts").await, "3");
     assert_eq!(world.ids(OLD_MESSAGES).await, "311");
+    world.expect("hold.confirmed", json!({})).await;
+    assert_eq!(world.list("last_value FROM attempts").await, "3");
+    assert_eq!(world.list("closed_reason FROM lapse.blockers").await, "the event was applied");
 }

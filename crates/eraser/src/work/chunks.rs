@@ -51,6 +51,7 @@ pub(super) async fn choose(
     let dataset = &turn.rulebook.root(kind)?.dataset;
     while !brake::admit_due(&mut tx, turn.rulebook, selection, &candidates).await? {
         Tx::from(tx).commit().await?;
+        turn.journal.advance();
         turn.pacer.yield_if_due()?;
         tx = turn.gate.begin_fenced().await?;
     }

@@ -170,6 +170,7 @@ async fn conclude_accounts(
             }
             let outcome = Outcome { erased, ..Outcome::default() };
             conclude(turn, SubjectKind::Account, outcome).await?.0.commit().await?;
+            turn.journal.advance();
             turn.pacer.yield_if_due()?;
         }
     }

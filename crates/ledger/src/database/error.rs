@@ -1,5 +1,6 @@
 use parking_lot::Mutex;
 use sqlx::postgres::PgDatabaseError;
+use sqlx::postgres::PgSeverity;
 use std::time::{Duration, Instant};
 
 pub type Result<T> = std::result::Result<T, DbError>;
@@ -119,6 +120,13 @@ fn is_from_user_code(error: &PgDatabaseError) -> bool {
 fn fault_of(error: &PgDatabaseError) -> Fault {
     match error.code() {
         _ if is_from_user_code(error) => Fault::Other,
+        // A trigger has failed to reach another server, as by dblink.
+        code if code.starts_with("08")
+            && error.severity() == PgSeverity::Error
+            && error.r#where().is_some() =>
+        {
+            Fault::Other
+        }
         "55P03" | "40P01" => Fault::Contention,
         "57014" => Fault::Timeout,
         READ_ONLY | "25P03" | "25P04" | "53100" | "53300" => Fault::Outage,
@@ -135,7 +143,8 @@ fn describe(error: &PgDatabaseError) -> String {
     let code = error.code();
     let in_class = |class: &&str| code.starts_with(class);
     // SQL that a function put together can have values in it, and a class 42 message quotes SQL.
-    let may_quote = is_from_user_code(error) || (error.r#where().is_some() && in_class(&"42"));
+    let may_quote =
+        is_from_user_code(error) || error.r#where().is_some() && ["08", "42"].iter().any(in_class);
     let message = match code {
         _ if NAMES_ONLY.iter().any(in_class) && !may_quote => error.message(),
         UNTRANSLATABLE if !may_quote => {

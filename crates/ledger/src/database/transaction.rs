@@ -204,6 +204,11 @@ impl Tx {
         self.script(&format!("SET LOCAL lock_timeout = {}", limit.as_millis())).await
     }
 
+    /// For the rest of the transaction.
+    pub async fn run_statements_up_to(&mut self, limit: Duration) -> Result<()> {
+        self.script(&format!("SET LOCAL statement_timeout = {}", limit.as_millis())).await
+    }
+
     /// Lets the commit return before it is on disk, so a crash may undo the whole transaction. Only
     /// for one that has no effect outside the database: any later ordinary commit makes it durable.
     pub async fn commit_lazily(&mut self) -> Result<()> {

@@ -1,6 +1,5 @@
 //! Messages that commit with the change that caused them, and leave once the broker confirms them.
 
-use crate::protection::fence::IS_UNOBSTRUCTED;
 use chrono::{DateTime, Utc};
 use lapse_events::Outgoing;
 use serde::{Deserialize, Serialize};
@@ -8,7 +7,14 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 pub use crate::database::Lane;
-use crate::database::{Ledger, Lock, Result, Tx, Unsent, column, sql};
+use crate::database::{Ledger, Lock, Result, Tx, Unsent, column};
+
+/// Whether what a run waits for may have ended. If not, waking it would only cost some transactions. The run that watches
+/// the deadlines has work to do even then.
+pub(crate) const IS_UNOBSTRUCTED: &str = "CASE WHEN work->>'work' = 'remind' THEN true
+     WHEN waits_for = 'pause' THEN NOT EXISTS (TABLE lapse.pause)
+     WHEN waits_for = 'blocker' THEN NOT EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed)
+     ELSE true END";
 
 /// A message from Lapse to itself: it only says to read the ledger. Queued ones must stay readable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,22 +65,15 @@ pub(crate) fn command(tx: &mut Tx, worker: &str, command: Command, traceparent: 
     tx.send(Unsent { id, data: json!(command), event_type: None, worker, traceparent });
 }
 
-impl Lane {
-    /// Selects its entries that are to be sent now.
-    fn due(self) -> String {
-        let worker = if self == Self::Commands { "IS NOT NULL" } else { "IS NULL" };
-        format!("FROM lapse.outbox WHERE worker {worker} AND retry_at <= statement_timestamp()")
-    }
-}
-
 /// Whether there is a message to send or work to wake. Cheap enough to poll.
 pub async fn has_work(ledger: &Ledger, lane: Lane) -> Result<bool> {
-    let mut sql = format!("SELECT EXISTS (SELECT {})", lane.due());
-    if lane == Lane::Commands {
-        sql += &format!(" OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp() AND {IS_UNOBSTRUCTED})
+    let sql = match lane {
+Lane::Announcements => "SELECT EXISTS (SELECT FROM lapse.outbox WHERE worker IS NULL AND retry_at <= statement_timestamp())".to_owned(),
+Lane::Commands => format!("SELECT EXISTS (SELECT FROM lapse.outbox WHERE worker IS NOT NULL AND retry_at <= statement_timestamp())
+             OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp() AND {IS_UNOBSTRUCTED})
              OR EXISTS (SELECT FROM lapse.runs WHERE wake_on <= lapse.now())
-             OR EXISTS (SELECT FROM lapse.leavings WHERE wake_at <= statement_timestamp())");
-    }
+             OR EXISTS (SELECT FROM lapse.leavings WHERE wake_at <= statement_timestamp())"),
+};
     ledger.poll(sql).await.map(|(has_work,)| has_work)
 }
 
@@ -82,11 +81,9 @@ pub async fn has_work(ledger: &Ledger, lane: Lane) -> Result<bool> {
 pub async fn oldest(tx: &mut Tx, lane: Lane, limit: i64) -> Result<Vec<Entry>> {
     if lane == Lane::Commands { Lock::Commands } else { Lock::Announcements }.take(tx).await?;
     tx.write_outbox().await?;
-    let due = lane.due();
-    let sql = sql!(
-        "SELECT position, id, event_type, worker, data, traceparent, created_at {due} ORDER BY position LIMIT $1"
-    );
-    tx.rows(sql, (limit,)).await
+    let sql = "SELECT position, id, event_type, worker, data, traceparent, created_at FROM lapse.outbox
+         WHERE (worker IS NULL) = $2 AND retry_at <= statement_timestamp() ORDER BY position LIMIT $1";
+    tx.rows(sql, (limit, lane == Lane::Announcements)).await
 }
 
 /// For entries that the broker has taken. Each that it had refused lets two more of its route try.

@@ -18,13 +18,6 @@ const MOST_SKEW: TimeDelta = TimeDelta::minutes(10);
 /// Whoever has the fence waits no longer than this for a lock, since holds wait behind it.
 const MOST_LOCK_WAIT: Duration = Duration::from_secs(1);
 
-/// Whether what a run waits for may have ended. If not, waking it would only cost some transactions. The run that watches
-/// the deadlines has work to do even then.
-pub(crate) const IS_UNOBSTRUCTED: &str = "CASE WHEN work->>'work' = 'remind' THEN true
-     WHEN waits_for = 'pause' THEN NOT EXISTS (TABLE lapse.pause)
-     WHEN waits_for = 'blocker' THEN NOT EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed)
-     ELSE true END";
-
 /// Whether the database's clock and this machine's agree.
 pub async fn clocks_agree(tx: &mut Tx) -> Result<bool> {
     tx.value("SELECT clock_timestamp()", ()).await.map(is_now)

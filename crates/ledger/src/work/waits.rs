@@ -1,6 +1,6 @@
 //! Why a run waits. [`wait`] is the one way to make it, and [`wake`] the one way to end that before its time.
 
-use crate::protection::fence::IS_UNOBSTRUCTED;
+use crate::messages::outbox::IS_UNOBSTRUCTED;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};

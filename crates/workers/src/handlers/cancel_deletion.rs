@@ -5,11 +5,15 @@ use lapse_ledger::answers::Answer;
 use lapse_ledger::brake;
 use lapse_ledger::subjects::history::{self, Action};
 use lapse_ledger::subjects::{State, transitions};
+use std::time::Duration;
 
 use super::subject::{permitted, record_for_event};
 use super::{Context, last_admin};
 use crate::failure::{NotApplied, Outcome, give_up};
 use crate::standing::{Standing, follow_history};
+
+/// Giving access back sets off the application's triggers, and every hold waits meanwhile.
+const MOST_PER_STATEMENT: Duration = Duration::from_secs(5);
 
 pub(super) async fn handle(
     kind: SubjectKind,
@@ -19,6 +23,7 @@ pub(super) async fn handle(
 ) -> Outcome<Answer> {
     let Context { tx, rulebook, event, time, .. } = context;
     let subject = permitted(rulebook, kind, id, actor)?;
+    tx.run_statements_up_to(MOST_PER_STATEMENT).await?;
     let id = subject.id.as_str();
     last_admin::reconsider(tx, rulebook, kind, subject.ids(), time).await?;
     let record = transitions::lock(tx, kind, &[(id, tx.traceparent())]).await?.remove(0);

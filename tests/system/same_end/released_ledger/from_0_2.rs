@@ -84,6 +84,12 @@ async fn the_commands_and_the_views_say_what_they_said_before_the_upgrade() {
 
 /// `lapse status` lists the overdue erasures in no particular order.
 fn comparable(mut output: Value) -> Value {
+    // These fields are newer.
+    for (place, field) in
+        [("", "health"), ("/ledger/blockers/0", "is_retried"), ("/0", "is_retried")]
+    {
+        output.pointer_mut(place).and_then(Value::as_object_mut).map(|own| own.remove(field));
+    }
     if let Some(Value::Array(overdue)) = output.pointer_mut("/ledger/overdue") {
         overdue.sort_by_key(Value::to_string);
     }
