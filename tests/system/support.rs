@@ -19,7 +19,6 @@ use std::time::{Duration, Instant};
 pub use bus::{DeadLetter, envelope, with_headers};
 pub use collector::Collector;
 pub use data::*;
-
 pub use extract::unpacked;
 pub use gate::{MEETS_A_LOCKED_ROW, TIME_OUT, WAITS_AT_THE_FENCE};
 pub use odd_store::{Habit, OddStore};

@@ -1,4 +1,3 @@
-use crate::in_hand::InHand;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,6 +6,7 @@ use lapin::tcp::OwnedTLSConfig;
 use lapin::uri::AMQPUri;
 use lapin::{Channel, Connection, ConnectionProperties, ErrorKind};
 
+use crate::in_hand::InHand;
 use crate::{Names, wire};
 
 /// Limits connecting and each reply, since a blocked or frozen broker gives no error of its own.

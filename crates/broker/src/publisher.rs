@@ -1,10 +1,10 @@
+use std::time::Duration;
+
 use futures_util::future::join_all;
-use lapin::PublisherConfirm;
 use lapin::options::BasicPublishOptions;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
-use lapin::{BasicProperties, Channel, Confirmation};
+use lapin::{BasicProperties, Channel, Confirmation, PublisherConfirm};
 use lapse_events::Worker;
-use std::time::Duration;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::Span;

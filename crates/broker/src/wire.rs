@@ -4,7 +4,6 @@
 
 mod repair;
 
-use crate::in_hand::InHand;
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd};
@@ -21,6 +20,8 @@ use futures_util::{AsyncRead, AsyncWrite, Stream, TryFutureExt};
 use lapin::tcp::{AMQPUriTcpExt, OwnedTLSConfig};
 use lapin::uri::AMQPUri;
 use lapin::{AsyncTcpStream, Connection, ConnectionProperties};
+
+use crate::in_hand::InHand;
 
 /// Far above any real frame. A peer that announces more is not a broker, so its bytes are passed
 /// on for lapin to refuse.

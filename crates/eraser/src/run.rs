@@ -1,11 +1,10 @@
 //! Takes a turn on a run: works through its tasks for a bounded time, then completes it or parks it.
 
-use crate::work::chunks;
-use lapse_events::SubjectKind;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use lapse_events::SubjectKind;
 use lapse_ledger::barrier::Barrier;
 use lapse_ledger::runs::{self, Until, Wait, Work};
 use lapse_ledger::subjects::SubjectId;
@@ -18,7 +17,7 @@ use uuid::Uuid;
 
 use crate::elsewhere::{objects, participants, sessions};
 use crate::turn::{Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn};
-use crate::work::{erasure, flags, housekeeping, request};
+use crate::work::{chunks, erasure, flags, housekeeping, request};
 use crate::{heirs, rows};
 
 /// How long an urgent erasure waits for the one before it, while more gather to share its run.

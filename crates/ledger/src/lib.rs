@@ -27,10 +27,15 @@ pub use work::{objects, orphan_candidates, schedule, sign_outs};
 
 /// Requests to delete, and refusals.
 pub mod requests {
-    pub use crate::erasure::{listing::*, requests::*};
+    pub use crate::erasure::listing::*;
+    pub use crate::erasure::requests::*;
 }
 
 /// Work that may take more than one delivery, with its checkpoint and its counts.
 pub mod runs {
-    pub use crate::work::{history::*, runs::*, sharing::*, turns::*, waits::*};
+    pub use crate::work::history::*;
+    pub use crate::work::runs::*;
+    pub use crate::work::sharing::*;
+    pub use crate::work::turns::*;
+    pub use crate::work::waits::*;
 }

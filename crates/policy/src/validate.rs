@@ -2,9 +2,9 @@
 
 mod dataset;
 
-use chrono::Utc;
 use std::collections::BTreeSet;
 
+use chrono::Utc;
 use lapse_events::SubjectKind;
 
 use crate::{

@@ -1,12 +1,12 @@
 //! The one way to run a [`Destructive`] statement.
 
-use sqlx::postgres::types::Oid;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 use lapse_ledger::{Fenced, Result as DbResult, Tx};
 use lapse_planner::{Destructive, Holds};
 use sqlx::postgres::PgRow;
+use sqlx::postgres::types::Oid;
 use sqlx::{Either, Executor, FromRow};
 
 use crate::error::Error;

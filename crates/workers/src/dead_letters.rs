@@ -1,7 +1,6 @@
 //! What the ledger must know before a message goes to a retry queue or a dead-letter queue.
 
-use lapse_broker::Fate;
-use lapse_broker::Received;
+use lapse_broker::{Fate, Received};
 use lapse_events::{Event, Incoming, Mentions, Message, Scope};
 use lapse_ledger::holds::Targets;
 use lapse_ledger::outbox::Command;

@@ -1,19 +1,16 @@
 //! From a delivery to its handler, with the inbox around it, and on to the run that it starts.
 
-use lapse_broker::Fate;
-use lapse_ledger::Limits;
-use lapse_ledger::{DbError, Fault};
-use std::time::Duration;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use lapse_broker::{Failure, Handler, Journal, Received};
+use lapse_broker::{Failure, Fate, Handler, Journal, Received};
 use lapse_events::incoming::TimerFired;
 use lapse_events::{Event, Incoming, Worker};
 use lapse_ledger::holds::Targets;
 use lapse_ledger::inbox::{self, Arrival};
 use lapse_ledger::outbox::Command;
 use lapse_ledger::{
-    Ledger, Patience, Tx, answers, blockers, fence, journal, pruning, runs, watched,
+    DbError, Fault, Ledger, Limits, Patience, Tx, answers, blockers, fence, journal, pruning, runs,
+    watched,
 };
 use lapse_rulebook::Rulebook;
 use tokio::sync::Semaphore;

@@ -2,7 +2,6 @@
 
 mod gauges;
 
-use lapse_ledger::health;
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +13,7 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use lapse_broker::{Broker, QueueWatch};
-use lapse_ledger::{Ledger, Patience, watched};
+use lapse_ledger::{Ledger, Patience, health, watched};
 use metrics::{describe_counter, describe_histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::time::timeout;

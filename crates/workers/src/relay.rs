@@ -1,21 +1,18 @@
 //! Sends one lane of the outbox to the broker. The lane of commands also wakes the runs whose time has come.
 
-use lapse_ledger::Tx;
-use lapse_ledger::outbox::Lane;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use lapse_broker::{Destination, Names, Outbound, Pauses, Publisher};
 use lapse_events::{Structured, Worker};
-use lapse_ledger::outbox::{self, Entry};
-use lapse_ledger::{Ledger, Patience, leavings, runs, watched};
+use lapse_ledger::outbox::{self, Entry, Lane};
+use lapse_ledger::{Ledger, Patience, Tx, leavings, runs, watched};
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
-/// How soon a parked run, or what a dead process left in the outbox, is noticed.
-const POLL_EVERY: Duration = Duration::from_millis(250);
-
+/// How soon a parked run, or what another process has left in the outbox, is noticed. There is one for each [`Lane`].
+const POLL_EVERY: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(1)];
 const MESSAGES_PER_ROUND: i64 = 200;
 
 pub(crate) struct Relay {
@@ -36,7 +33,7 @@ impl Relay {
             let pause = match watched(self.flush(is_last)).await {
                 Ok(()) => {
                     pauses = Pauses::default();
-                    POLL_EVERY
+                    POLL_EVERY[self.lane as usize]
                 }
                 Err(error) => {
                     tracing::warn!(error = format!("{error:#}"), "can't relay the outbox yet");

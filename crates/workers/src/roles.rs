@@ -1,14 +1,14 @@
 //! What each program runs. Nothing else names a worker's handlers and stores, so the linker leaves out those of the
 //! roles that a program's `main` doesn't name.
 
-use crate::upkeep::Heartbeat;
+use std::sync::Arc;
+
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use lapse_broker::{Consumer, Journal};
 use lapse_eraser::Eraser;
 use lapse_events::Worker;
 use lapse_stores::Stores;
-use std::sync::Arc;
 use uuid::Uuid;
 
 use crate::commands::{Commands, Markers};
@@ -18,6 +18,7 @@ use crate::handlers::{self, Handle};
 use crate::leavings::Leavings;
 use crate::runtime::{Process, Role};
 use crate::scheduler::Scheduler;
+use crate::upkeep::Heartbeat;
 use crate::{WrongCall, settings, watchdog};
 
 pub static ACCOUNTS: Role = Role {

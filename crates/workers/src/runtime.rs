@@ -1,7 +1,5 @@
 //! Starts some roles and the relay in one process, and stops them cleanly.
 
-use crate::upkeep;
-use lapse_ledger::outbox::Lane;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -11,6 +9,7 @@ use futures_util::future::BoxFuture;
 use lapse_broker::{Broker, Pauses, Publisher, Retries, trace};
 use lapse_eraser::Pace;
 use lapse_events::Worker;
+use lapse_ledger::outbox::Lane;
 use lapse_ledger::{Fault, Ledger, Patience, migrate, watched};
 use lapse_rulebook::Rulebook;
 use tokio::signal::unix::{SignalKind, signal};
@@ -20,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use crate::http::{self, Probes};
 use crate::relay::Relay;
 use crate::telemetry::Telemetry;
-use crate::{WrongCall, settings};
+use crate::{WrongCall, settings, upkeep};
 
 /// Inside the 30 s that Kubernetes allows by default. What is cut off is delivered again.
 const STOP_WITHIN: Duration = Duration::from_secs(20);

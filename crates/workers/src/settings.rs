@@ -10,9 +10,7 @@ use std::time::Duration;
 
 use lapse_broker::{Broker, Names, Retries};
 use lapse_eraser::Pace;
-
 use lapse_ledger::DatabaseUrl;
-
 use lapse_stores::{ObjectStore, Redis};
 use url::Url;
 

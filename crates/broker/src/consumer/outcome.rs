@@ -1,6 +1,5 @@
 //! Handles one delivery, and then acknowledges, retries or dead-letters it, or leaves it unsettled.
 
-use crate::in_hand::{InHand, Ticket};
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::Span;
 
 use crate::delivery::Cause;
+use crate::in_hand::{InHand, Ticket};
 use crate::pages::acknowledge;
 use crate::{Broker, Outbound, Pauses, Publisher, Received, Retries, trace};
 

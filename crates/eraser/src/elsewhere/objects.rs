@@ -1,6 +1,5 @@
 //! Removes the objects whose rows have gone. Any run may take any entry of the queue.
 
-use crate::turn::Parts;
 use futures_util::FutureExt;
 use lapse_ledger::handover;
 use lapse_ledger::objects::{self, Entry};
@@ -11,7 +10,7 @@ use tokio::sync::OnceCell;
 
 use super::presence::{Found, Round, Stop, postpone};
 use super::{folders, large_objects, naming, pins, prefixes};
-use crate::turn::{Halt, Turn};
+use crate::turn::{Halt, Parts, Turn};
 
 const ENTRIES_PER_ROUND: i64 = 250;
 

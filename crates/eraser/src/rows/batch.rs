@@ -9,7 +9,6 @@ use lapse_ledger::{DbError, Tx, stops};
 use lapse_planner::statements::{self, Change, History, StepRows};
 use lapse_planner::{Action, Destructive, Plan, Statement, Step};
 use lapse_rulebook::{Error, Permit, RowAddress, Scan, Values};
-
 use sqlx::postgres::types::Oid;
 
 use super::moved_clocks::Clocks;

@@ -1,6 +1,5 @@
 //! Decides whether a step is worth cutting into ranges, and of what.
 
-use super::extent::Extent;
 use lapse_ledger::{Fault, Patience, Tx};
 use lapse_planner::Statement;
 use lapse_planner::statements::{StepRows, splits_by_subject, takes_subjects};
@@ -8,6 +7,7 @@ use lapse_rulebook::Values;
 use serde_json::Value;
 
 use super::batch::{Batches, MOST_ROWS_PER_PAGE};
+use super::extent::Extent;
 use crate::turn::{Halt, Pacer, Place};
 
 /// With fewer candidates on the average page, an index is quicker than reading every page.

@@ -1,16 +1,16 @@
 //! Chooses rows, behind a cursor. This takes no fence and no row lock.
 
-use super::culprits::{pass_over, passes_over_rows};
-use super::extent::{Extent, QUICK, narrow};
-use lapse_planner::model::DatasetId;
 use std::collections::HashMap;
 use std::time::Instant;
 
 use lapse_ledger::Patience;
+use lapse_planner::model::DatasetId;
 use lapse_planner::statements::links_within;
 use lapse_planner::{Holds, Plan, Statement, Step};
 use lapse_rulebook::{RowAddress, Scan, Values};
 
+use super::culprits::{pass_over, passes_over_rows};
+use super::extent::{Extent, QUICK, narrow};
 use crate::turn::{Halt, Turn};
 
 pub(super) struct Finder<'a> {

@@ -1,18 +1,17 @@
 //! The way that suits every step: a query finds its rows, and batches name them by their addresses.
 
-use super::culprits::{pass_over, passes_over_rows};
-use crate::turn::Parts;
-use crate::turn::isolation::WAYS;
-use lapse_ledger::Patience;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use lapse_ledger::Patience;
 use lapse_planner::statements::StepRows;
 use lapse_rulebook::RowAddress;
 
 use super::batch::{Batches, Done, Rows};
+use super::culprits::{pass_over, passes_over_rows};
 use super::cut::FIRST_ROWS;
 use super::finder::Finder;
-use crate::turn::{Halt, Place, Sizer, Turn};
+use crate::turn::isolation::WAYS;
+use crate::turn::{Halt, Parts, Place, Sizer, Turn};
 
 const FEWEST_FIRST_ROWS: usize = 20;
 const FEWEST_ROWS_FOR_LANES: usize = 200;

@@ -1,7 +1,6 @@
 //! Takes a step a range at a time: of its table's pages, of the chunk's subjects, or of its expired parents. Where it
 //! can, a range goes in one statement, since finding the rows first would cost more than deleting them.
 
-use super::culprits::passes_over_rows;
 use std::ops::Range;
 use std::time::Instant;
 
@@ -10,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::batch::{Batches, Done, Rows};
+use super::culprits::passes_over_rows;
 use super::cut::{Along, Cut};
 use super::listed::{self, row_by_row};
 use super::survey::Survey;

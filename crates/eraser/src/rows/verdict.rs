@@ -1,7 +1,5 @@
 //! Is anything left? The queries here trust no cursor and no count of a pass's.
 
-use super::extent::{QUICK, narrow};
-use crate::turn::Count;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::mem::take;
 use std::time::Instant;
@@ -12,7 +10,8 @@ use lapse_planner::statements::StepRows;
 use lapse_planner::{Action, Holds, Plan, Step};
 use lapse_rulebook::{Error, Scan, Values};
 
-use crate::turn::{Chunk, Halt, Pass, Turn};
+use super::extent::{QUICK, narrow};
+use crate::turn::{Chunk, Count, Halt, Pass, Turn};
 
 /// One fruitless pass can be a race with the application. This many are not.
 const MOST_FRUITLESS_PASSES: u8 = 3;

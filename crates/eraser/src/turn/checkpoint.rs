@@ -1,7 +1,6 @@
 //! Where a run is. Every step can be repeated, so a checkpoint only saves time: a worker that can't
 //! read one starts the run's tasks over.
 
-use super::isolation::Parts;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,6 +9,8 @@ use chrono::{DateTime, Utc};
 use lapse_rulebook::{Scan, Tid, Values};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
+
+use super::isolation::Parts;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Checkpoint {

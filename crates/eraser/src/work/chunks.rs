@@ -1,9 +1,8 @@
 //! Chooses the subjects that are worked on together, and splits them when the database refuses a change.
 
-use super::revisit;
-use futures_util::FutureExt;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use lapse_events::SubjectKind;
 use lapse_ledger::erasures::{self, Selection};
 use lapse_ledger::runs::{self, Work};
@@ -12,6 +11,7 @@ use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, heirs};
 use lapse_planner::{CleanupOwner, Plan};
 
+use super::revisit;
 use crate::brake;
 use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
 

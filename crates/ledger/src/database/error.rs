@@ -1,7 +1,7 @@
-use parking_lot::Mutex;
-use sqlx::postgres::PgDatabaseError;
-use sqlx::postgres::PgSeverity;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use sqlx::postgres::{PgDatabaseError, PgSeverity};
 
 pub type Result<T> = std::result::Result<T, DbError>;
 

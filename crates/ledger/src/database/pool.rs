@@ -1,6 +1,5 @@
 //! Connections, to a server or to a pooler in front of it.
 
-use super::error::may_be_read_only;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use sqlx::{
 };
 use tokio::sync::Mutex;
 
-use super::error::{DbError, Result};
+use super::error::{DbError, Result, may_be_read_only};
 use super::url::DatabaseUrl;
 
 /// For a statement that waits for no lock.

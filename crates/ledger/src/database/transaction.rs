@@ -1,6 +1,5 @@
 //! The ledger, and its transactions.
 
-use super::unsent::Lane;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +14,7 @@ use super::plans::{DISCARD, Plans};
 use super::pool::Pool;
 use super::savepoints::{Connection, Session, SharedSession};
 use super::stand_in::{self, current_format};
-use super::unsent::{self, Unsent};
+use super::unsent::{self, Lane, Unsent};
 use super::url::DatabaseUrl;
 use super::watch::Pulse;
 

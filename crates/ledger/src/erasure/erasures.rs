@@ -1,6 +1,5 @@
 //! Choosing the subjects that a run erases, and recording how each ended.
 
-use crate::subjects::IS_OPEN;
 use lapse_events::SubjectKind;
 use lapse_events::outgoing::{AccountErased, ErasureDeferred, WorkspaceErased};
 
@@ -10,7 +9,7 @@ use super::{brake, taken};
 use crate::database::{Fenced, Result, Tx, column, sql};
 use crate::messages::outbox;
 use crate::subjects::transitions::{self, HAS_ASKED};
-use crate::subjects::{self, Disabled, SubjectId, UNDER_WAY};
+use crate::subjects::{self, Disabled, IS_OPEN, SubjectId, UNDER_WAY};
 use crate::work::runs::{self, Work};
 use crate::work::waits::{self, Wake};
 

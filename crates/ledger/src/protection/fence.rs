@@ -3,8 +3,9 @@
 //! Taking it is a statement of its own. Under READ COMMITTED the next statement then has a snapshot
 //! that includes whatever committed during the wait.
 
-use chrono::{DateTime, TimeDelta, Utc};
 use std::time::Duration;
+
+use chrono::{DateTime, TimeDelta, Utc};
 
 use super::barrier::Clearance;
 use crate::database::{

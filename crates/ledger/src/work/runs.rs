@@ -8,7 +8,6 @@ use sqlx::types::Json;
 use uuid::Uuid;
 
 use crate::database::{Result, Tx, column};
-
 use crate::subjects::SubjectId;
 
 /// A run whose message was lost, say with a purged queue, is woken again after this long. It is

@@ -1,6 +1,5 @@
 //! Why a run waits. [`wait`] is the one way to make it, and [`wake`] the one way to end that before its time.
 
-use crate::messages::outbox::IS_UNOBSTRUCTED;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
@@ -10,7 +9,7 @@ use uuid::Uuid;
 
 use super::runs::{self, WAKE_AGAIN_AFTER, Work};
 use crate::database::{Result, Tx, sql};
-use crate::messages::outbox::{self, Command};
+use crate::messages::outbox::{self, Command, IS_UNOBSTRUCTED};
 
 /// The code in `lapse.runs.waits_for`. It stays there until the run's next checkpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]

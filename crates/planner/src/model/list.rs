@@ -1,8 +1,8 @@
 //! A link whose column is a list of parents: an array, or a path with a `*` in JSON.
 
-use super::key::cast_once;
 use std::fmt::Display;
 
+use super::key::cast_once;
 use super::link::{Link, Pair};
 use crate::catalog::Column;
 use crate::sql::{Cond, Row, ident};

@@ -1,12 +1,10 @@
 //! Which rows a step is about, and which of those nothing protects.
 
-use super::addresses::in_batch;
-use super::addresses::{any_of, is_among, select};
+use super::addresses::{any_of, in_batch, is_among, select};
 use super::flags::has_own_flag;
 use crate::model::{Dataset, Link, LinkId, Model, Value, all_in_place};
 use crate::plan::{Action, Plan, Rows, Step};
-use crate::rules::{Cascade, Walk};
-use crate::rules::{Cause, Holds, kept_alive};
+use crate::rules::{Cascade, Cause, Holds, Walk, kept_alive};
 use crate::sql::{Cond, Parents, ROW, Statement, indented};
 
 /// A step under the holds of one moment.

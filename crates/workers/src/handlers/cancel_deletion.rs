@@ -1,11 +1,12 @@
 //! `account.deletion_cancelled` and `workspace.restored`.
 
+use std::time::Duration;
+
 use lapse_events::{Actor, Id, SubjectKind};
 use lapse_ledger::answers::Answer;
 use lapse_ledger::brake;
 use lapse_ledger::subjects::history::{self, Action};
 use lapse_ledger::subjects::{State, transitions};
-use std::time::Duration;
 
 use super::subject::{permitted, record_for_event};
 use super::{Context, last_admin};

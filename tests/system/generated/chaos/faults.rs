@@ -1,9 +1,9 @@
 //! The workers, and all that is done to them and to their servers.
 
-use chrono::Utc;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use chrono::Utc;
 use fastrand::Rng;
 use tokio::time::sleep;
 

@@ -1,12 +1,12 @@
 //! Takes a scenario's steps on the real programs, and has the judge look at what each has changed.
 
-use super::rest::is_at_rest;
 use std::collections::{BTreeMap, BTreeSet};
 
 use sqlx::AssertSqlSafe;
 
 use super::judge::{Judge, Thing, Violation};
 use super::leaks::telltale;
+use super::rest::is_at_rest;
 use super::scenario::{Act, Feature, Place, Scenario, Step, Subject};
 use super::schema::Schema;
 use super::{application, poison};

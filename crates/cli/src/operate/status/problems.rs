@@ -2,13 +2,13 @@
 
 mod stalls;
 
-use lapse_ledger::health::{self, Health};
 use std::collections::BTreeMap;
 
 use anyhow::Result;
 use lapse_broker::QueueState;
 use lapse_events::Worker;
 use lapse_ledger::Tx;
+use lapse_ledger::health::{self, Health};
 use lapse_ledger::runs::Wait;
 use lapse_ledger::stops::{self, Stop};
 use lapse_policy::Policy;
