@@ -116,32 +116,6 @@ tests:
               runbook_url: docs/runbook.md#outbox-stuck
   - interval: 1m
     input_series:
-      - { series: 'lapse_server_up{server="rabbitmq", job="ill", pod="a"}', values: 0+0x20 }
-      - { series: 'lapse_server_up{server="rabbitmq", job="ill", pod="b"}', values: 0+0x20 }
-      - { series: 'lapse_server_up{server="rabbitmq", job="well", pod="c"}', values: 1+0x20 }
-    alert_rule_test:
-      - { alertname: LapseServerAway, eval_time: 4m, exp_alerts: [] }
-      - alertname: LapseServerAway
-        eval_time: 5m
-        exp_alerts:
-          - exp_labels: { job: ill, server: rabbitmq, severity: critical }
-            exp_annotations:
-              summary: No worker reaches rabbitmq
-              runbook_url: docs/runbook.md#server-away
-  - interval: 1m
-    input_series:
-      - { series: 'lapse_server_up{server="rabbitmq"}', values: 1+0x20 stale }
-    alert_rule_test:
-      - { alertname: LapseSilent, eval_time: 20m, exp_alerts: [] }
-      - alertname: LapseSilent
-        eval_time: 35m
-        exp_alerts:
-          - exp_labels: { severity: critical }
-            exp_annotations:
-              summary: No worker is being scraped, so no other alert can fire
-              runbook_url: docs/runbook.md#server-away
-  - interval: 1m
-    input_series:
       - { series: 'lapse_stalled{queue="timers", job="ill", pod="a"}', values: 1+0x20 }
       - { series: 'lapse_stalled{queue="timers", job="ill", pod="b"}', values: 1+0x20 }
       - { series: 'lapse_stalled{queue="timers", job="well", pod="c"}', values: 0+0x20 }
@@ -184,3 +158,29 @@ tests:
             exp_annotations:
               summary: The database is read-only or full
               runbook_url: docs/runbook.md#database-read-only
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_server_up{server="rabbitmq", job="ill", pod="a"}', values: 0+0x20 }
+      - { series: 'lapse_server_up{server="rabbitmq", job="ill", pod="b"}', values: 0+0x20 }
+      - { series: 'lapse_server_up{server="rabbitmq", job="well", pod="c"}', values: 1+0x20 }
+    alert_rule_test:
+      - { alertname: LapseServerAway, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseServerAway
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, server: rabbitmq, severity: critical }
+            exp_annotations:
+              summary: No worker reaches rabbitmq
+              runbook_url: docs/runbook.md#server-away
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_server_up{server="rabbitmq"}', values: 1+0x20 stale }
+    alert_rule_test:
+      - { alertname: LapseSilent, eval_time: 20m, exp_alerts: [] }
+      - alertname: LapseSilent
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: No worker is being scraped, so no other alert can fire
+              runbook_url: docs/runbook.md#server-away
