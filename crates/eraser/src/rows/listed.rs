@@ -47,7 +47,14 @@ pub(super) async fn row_by_row(
         let parents = finder.take_out_parents(step, &mut rows).await?;
         let may_share = may_use_lanes && rows.len() > sizer.size().max(FEWEST_ROWS_FOR_LANES);
         let from = parents.is_none().then_some(place);
-        let found = Found { batches, sizer, rows, taken: AtomicUsize::new(0), from };
+        let found = Found {
+            batches,
+            sizer,
+            rows,
+            taken: AtomicUsize::new(0),
+            probing: Default::default(),
+            from,
+        };
         pacer.in_lanes(may_share, || found.lane()).await?;
         Found { rows: parents.unwrap_or_default(), taken: AtomicUsize::new(0), ..found }
             .lane()
@@ -67,6 +74,8 @@ struct Found<'a> {
     sizer: &'a Sizer,
     rows: Vec<RowAddress>,
     taken: AtomicUsize,
+    /// Two lanes would probe the same rows, and meet each other's locks.
+    probing: tokio::sync::Mutex<()>,
     /// Set if the rows are in the table's order, so that each batch can move the cursor.
     from: Option<Place>,
 }
@@ -147,9 +156,10 @@ impl Found<'_> {
 
     /// Tells a stretch of bad rows from a fault in the whole table.
     async fn any_later_goes(&self, failed: RowAddress) -> Result<bool, Halt> {
+        let _alone = self.probing.lock().await;
         let later = Vec::from_iter(self.rows.iter().skip_while(|row| **row != failed).skip(1));
         for row in later.iter().rev().step_by(later.len().div_ceil(PROBES).max(1)) {
-            match self.commit(&[**row], true, None).await {
+            match self.commit(&[**row], false, None).await {
                 Err(halt) if halt.is_about_rows() => {}
                 outcome => return outcome.map(|()| true),
             }
