@@ -51,6 +51,7 @@ def environment(database: str) -> dict[str, str]:
         "AMQP_URL": AMQP_URL,
         "REDIS_URL": f"redis://:{PASSWORD}@127.0.0.1:{os.environ['LOCAL_REDIS_PORT']}",
         "LAPSE_OBJECT_STORE": f"file://{SCRATCH}/objects",
+        "SMTP_URL": "none",
         "LAPSE_NAMESPACE": "bench",
         "LAPSE_EXCHANGE": "bench.platform",
     }

@@ -7,7 +7,7 @@ export DATABASE_URL=postgres://postgres:$LOCAL_PASSWORD@127.0.0.1:$LOCAL_POSTGRE
 export AMQP_URL=amqp://lapse:$LOCAL_PASSWORD@127.0.0.1:$LOCAL_AMQP_PORT
 export REDIS_URL=redis://:$LOCAL_PASSWORD@127.0.0.1:$LOCAL_REDIS_PORT
 store=$LOCAL_SCRATCH/objects
-export LAPSE_OBJECT_STORE=file://$store LAPSE_SIGNING_KEY_FILE=$LOCAL_SCRATCH/signing
+export SMTP_URL=none LAPSE_OBJECT_STORE=file://$store LAPSE_SIGNING_KEY_FILE=$LOCAL_SCRATCH/signing
 target=$(cargo metadata --format-version 1 --no-deps | sed 's/.*"target_directory":"\([^"]*\)".*/\1/')
 PATH=$target/debug:$PATH
 log=$LOCAL_SCRATCH/workers.log

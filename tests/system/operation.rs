@@ -2,6 +2,7 @@
 
 mod adoption;
 mod commands;
+mod connections;
 mod drafts;
 mod hosting;
 mod newest;
@@ -9,6 +10,8 @@ mod notices;
 mod on_call;
 mod policy_versions;
 mod rehearsals;
+mod releases;
+mod replicas;
 mod search;
 mod standards;
 mod warnings;

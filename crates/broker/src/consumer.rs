@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use self::outcome::Signals;
-pub use self::outcome::{Consumer, Failure, Fate, Handler};
+pub use self::outcome::{Consumer, Failure, Fate, Handler, start_counters};
 use crate::connection::{Session, with_timeout};
 use crate::dead_letters::last_death;
 use crate::order_check::OrderCheck;

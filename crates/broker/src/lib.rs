@@ -18,7 +18,7 @@ mod wire;
 
 use connection::Result;
 pub use connection::{Broker, Error};
-pub use consumer::{Consumer, Failure, Fate, Handler, consuming};
+pub use consumer::{Consumer, Failure, Fate, Handler, consuming, start_counters};
 pub use dead_letters::{DeadLetter, DeadLetters};
 pub use delays::{Pauses, Retries};
 pub use delivery::Received;

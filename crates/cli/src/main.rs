@@ -11,7 +11,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use lapse_workers::{roles, settings};
 
-use crate::adopt::{check, graph, init, plan, policy, rehearse, setup};
+use crate::adopt::{check, graph, init, plan, policy, preflight, rehearse, setup};
 use crate::common::output::{self, say};
 use crate::common::progress;
 use crate::operate::{
@@ -35,6 +35,8 @@ enum Command {
     Setup(setup::Setup),
     /// Check a policy, against the live schema when DATABASE_URL is set
     Check(check::Check),
+    /// Try the workers' settings and servers against a policy, and change nothing; exits 1 if something is missing
+    Preflight(preflight::Preflight),
     /// Show what an erasure or a job would do, and change nothing
     Plan(plan::Plan),
     /// Try an erasure for real, roll it back, and show what it missed; exits 1 on a finding
@@ -131,15 +133,10 @@ fn main() -> ExitCode {
         Command::Graph(graph) => block_on(graph.run()),
         Command::Setup(setup) => block_on(setup.run()),
         Command::Check(check) => block_on(check.run()),
+        Command::Preflight(preflight) => block_on(preflight.run()),
         Command::Run { no_scheduler } => {
-            let mut all = vec![
-                &roles::ACCOUNTS,
-                &roles::WORKSPACES,
-                &roles::HOLDS,
-                &roles::TIMERS,
-                &roles::NOTIFIER,
-            ];
-            all.extend((!no_scheduler).then_some(&roles::SCHEDULER));
+            let mut all = roles::all().to_vec();
+            all.retain(|role| !no_scheduler || role.name() != roles::SCHEDULER.name());
             lapse_workers::serve(&all)
         }
         Command::Object(object) => block_on(object.run()),

@@ -20,5 +20,6 @@ mod work;
 
 pub use elsewhere::store_check::unmatched_files;
 pub use run::Eraser;
+pub use telemetry::start_counters;
 pub use turn::Pace;
 pub use work::request;

@@ -1,5 +1,6 @@
 //! Takes a turn on a run: works through its tasks for a bounded time, then completes it or parks it.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -8,15 +9,16 @@ use lapse_events::SubjectKind;
 use lapse_ledger::barrier::Barrier;
 use lapse_ledger::runs::{self, Until, Wait, Work};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{DbError, Ledger, Patience, stops};
+use lapse_ledger::{DbError, Ledger, Patience, Tx, policies, stops};
 use lapse_planner::Task;
+use lapse_policy::Source;
 use lapse_rulebook::{Error, Rulebook};
 use lapse_stores::Stores;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
 use crate::elsewhere::{objects, participants, sessions};
-use crate::turn::{Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn};
+use crate::turn::{Balance, Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn};
 use crate::work::{chunks, erasure, flags, housekeeping, request};
 use crate::{heirs, rows};
 
@@ -37,7 +39,8 @@ pub struct Eraser {
     duty: Duty,
     ledger: Ledger,
     barrier: Barrier,
-
+    replica: Uuid,
+    policy_file: Option<PathBuf>,
     stores: Stores,
     throttle: Throttle,
     stop: CancellationToken,
@@ -72,11 +75,30 @@ impl Eraser {
             duty,
             ledger,
             barrier,
+            replica: Uuid::now_v7(),
+            policy_file: None,
             stores,
             throttle: Throttle::new(pace),
             stop,
             urgent: Default::default(),
         }
+    }
+
+    /// With a file, it destroys nothing while that differs from the policy in force.
+    pub fn heeding(self, policy_file: Option<PathBuf>) -> Self {
+        Self { policy_file, ..self }
+    }
+
+    /// The id under which its consumer has to report.
+    pub fn replica(&self) -> Uuid {
+        self.replica
+    }
+
+    /// A file that is missing or can't be read differs too.
+    async fn has_other_policy(&self, tx: &mut Tx, version: i32) -> Result<bool, Error> {
+        let Some(path) = &self.policy_file else { return Ok(false) };
+        let own = std::fs::read(path).ok().and_then(|bytes| Source::decode(&bytes).ok());
+        Ok(own.as_ref().map(Source::text) != policies::source(tx, version).await?.as_deref())
     }
 
     /// Succeeds if the run is complete, queued, parked, or in another worker's hands. Each turn reads the catalog anew,
@@ -98,7 +120,7 @@ impl Eraser {
             _in_front = tokio::time::timeout(GATHER_FOR, self.urgent.lock()).await.ok();
             tx = self.ledger.begin(Patience::Long).await?;
         }
-        let Some(record) = runs::take(&mut tx, run_id).await? else {
+        let Some(record) = runs::take(&mut tx, run_id, self.replica).await? else {
             return Ok(tx.commit().await?);
         };
         if is_shared {
@@ -108,6 +130,8 @@ impl Eraser {
             Some(rulebook) => rulebook,
             None => &Rulebook::load(&mut tx).await?,
         };
+        let obstacle =
+            self.has_other_policy(&mut tx, rulebook.version).await?.then_some(Wait::Policy);
         if is_lost() {
             return Ok(());
         }
@@ -118,9 +142,10 @@ impl Eraser {
             rulebook,
             ledger: &self.ledger,
             stores: &self.stores,
-            gate: Gate::new(&self.ledger, &self.barrier, rulebook, &record),
+            gate: Gate::new(&self.ledger, &self.barrier, rulebook, &record).closed_by(obstacle),
             journal: Journal::open(&record, rulebook.version),
             pacer: Pacer::new(&self.throttle, &self.stop),
+            balance: Balance::new(Some(self.replica)),
             observer: None,
         };
         let began = std::time::Instant::now();
@@ -168,6 +193,7 @@ async fn work(turn: &Turn<'_>) -> Result<(), Halt> {
             objects::clear(turn).await?;
             sessions::sign_out(turn).await
         }
+        Work::Part { .. } => erasure::part(turn).boxed().await,
         Work::Revoke { .. } => revoke(turn).await,
         Work::Flag => do_tasks(turn, &flags::tasks(turn.rulebook)).await,
         Work::Request => request::carry_out(turn).await,
@@ -202,7 +228,11 @@ async fn one_pass(turn: &Turn<'_>, task: &Task) -> Result<(), Halt> {
         _ => turn.rulebook.plan(task)?,
     };
     match (task, plan.subjects()) {
-        (Task::Erase(_), Some(kind)) => erasure::pass(turn, &plan, kind).await,
+        (Task::Erase(_), Some(kind)) => {
+            let outcome = erasure::pass(turn, &plan, kind).await;
+            turn.balance.offer_workspaces_after(None);
+            outcome
+        }
         (Task::Sweep(name), Some(kind)) => erasure::sweep(turn, &plan, kind, name).await,
         (Task::SweepLate(_), Some(kind)) => {
             erasure::sweep(turn, &plan, kind, "for late rows").await
@@ -253,7 +283,7 @@ async fn park(turn: &Turn<'_>, cause: Wait, took: Duration) -> Result<(), Halt> 
     }
     let delay = match cause {
         Wait::NextTurn => Duration::ZERO,
-        Wait::Pause | Wait::Blocker => TRY_AGAIN_AFTER,
+        Wait::Pause | Wait::Blocker | Wait::Parts => TRY_AGAIN_AFTER,
         // The rows that it has looked through for nothing, it would look through again.
         Wait::Lock if took > TRY_AGAIN_AFTER => took.min(TRY_AGAIN_AFTER * 5),
         _ => TRY_AGAIN_AFTER

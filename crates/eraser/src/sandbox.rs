@@ -10,7 +10,7 @@ use lapse_rulebook::{Error, Rulebook};
 use lapse_stores::Stores;
 use tokio_util::sync::CancellationToken;
 
-use crate::turn::{Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn};
+use crate::turn::{Balance, Checkpoint, Chunk, Gate, Halt, Journal, Pace, Pacer, Throttle, Turn};
 pub use crate::turn::{Observer, Obstacle};
 use crate::work::parts::{self, Part};
 
@@ -42,6 +42,7 @@ pub async fn erase(
         gate: Gate::new(ledger, &barrier, rulebook, &record),
         journal: Journal::open(&record, rulebook.version),
         pacer: Pacer::new(&throttle, &never_stopped).without_deadline(),
+        balance: Balance::new(None),
         observer: Some(observer),
     };
     while let Err(halt) = parts::run(&turn, &parts, CleanupOwner::Rehearsal(subject.kind)).await {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use lapse_events::outgoing::Counts;
 use lapse_events::{SubjectKind, trace_context};
 use lapse_planner::{Plan, Step};
+use lapse_policy::Policy;
 use opentelemetry::trace::TraceContextExt;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
@@ -28,14 +29,22 @@ pub(crate) fn note_erasure(kind: SubjectKind, id: &str, request: Option<String>)
     }
 }
 
-pub(crate) fn count_batch(dataset: &str, counts: Counts, took: Duration) {
-    let Counts { deleted, anonymized, detached } = counts;
+/// Prometheus sees no increase in a series that first appears above zero.
+pub fn start_counters(policy: &Policy) {
+    policy.datasets.keys().for_each(|dataset| count_rows(dataset, Counts::default()));
+    let _ = metrics::histogram!("lapse_batch_seconds");
+}
+
+fn count_rows(dataset: &str, Counts { deleted, anonymized, detached }: Counts) {
     for (action, rows) in [("deleted", deleted), ("anonymized", anonymized), ("detached", detached)]
     {
-        if rows > 0 {
-            metrics::counter!("lapse_rows_total", "dataset" => dataset.to_owned(), "action" => action).increment(rows.unsigned_abs());
-        }
+        metrics::counter!("lapse_rows_total", "dataset" => dataset.to_owned(), "action" => action)
+            .increment(rows.unsigned_abs());
     }
+}
+
+pub(crate) fn count_batch(dataset: &str, counts: Counts, took: Duration) {
+    count_rows(dataset, counts);
     metrics::histogram!("lapse_batch_seconds").record(took);
     tracing::debug!(dataset, ?counts, "batch committed");
 }

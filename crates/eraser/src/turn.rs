@@ -1,5 +1,6 @@
-//! One worker's turn on a run. Its state is in three parts, and each keeps its own.
+//! One worker's turn on a run. Its state is in four parts, and each keeps its own.
 
+mod balance;
 mod cap;
 mod checkpoint;
 mod gate;
@@ -10,6 +11,7 @@ mod observer;
 mod pace;
 mod sizer;
 
+pub(crate) use balance::Balance;
 pub(crate) use checkpoint::{
     Checkpoint, Chunk, Count, Findings, Leftovers, Pass, Place, Search, SessionCursor, TableSearch,
 };
@@ -18,7 +20,7 @@ pub(crate) use halt::Halt;
 pub(crate) use isolation::Parts;
 pub(crate) use journal::Journal;
 use lapse_ledger::runs::Wait;
-use lapse_ledger::{Fault, Ledger, Patience, Tx, runs};
+use lapse_ledger::{Ledger, Patience, Tx, runs};
 use lapse_rulebook::{Rulebook, Values};
 use lapse_stores::Stores;
 pub use observer::{Observer, Obstacle};
@@ -37,6 +39,8 @@ pub(crate) struct Turn<'a> {
     pub(crate) journal: Journal<'a>,
     /// How fast may it go?
     pub(crate) pacer: Pacer<'a>,
+    /// Should another replica take some of it?
+    pub(crate) balance: Balance,
     /// Set in a rehearsal.
     pub(crate) observer: Option<&'a dyn Observer>,
 }
@@ -65,9 +69,7 @@ impl Turn<'_> {
             Err(ref halt @ Halt::Failed(ref error)) if halt.is_lock() => {
                 (None, Some(error.to_string()))
             }
-            Err(ref halt @ Halt::Failed(ref error))
-                if !matches!(halt.fault(), Some(Fault::Outage | Fault::Rejected)) =>
-            {
+            Err(ref halt @ Halt::Failed(ref error)) if !halt.is_outage() => {
                 (Some(error.to_string()), None)
             }
             outcome => return outcome,
@@ -83,6 +85,6 @@ impl Turn<'_> {
     }
 
     pub(crate) fn values<'c>(&self, chunk: &'c Chunk) -> Values<'c> {
-        chunk.values(self.record.started_at, Some(self.record.id))
+        chunk.values(self.record.started_at, Some(self.record.credited()))
     }
 }

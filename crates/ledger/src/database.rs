@@ -2,6 +2,7 @@
 
 mod error;
 mod fenced;
+pub(crate) mod format;
 mod locks;
 mod plans;
 mod pool;
@@ -19,7 +20,6 @@ pub use fenced::Fenced;
 pub(crate) use locks::{LOCK_CLASS, Lock};
 pub(crate) use query::{column, sql};
 pub use sandbox::Sandbox;
-pub(crate) use stand_in::{MIGRATIONS, current_format};
 pub use transaction::{Ledger, Limits, Patience, Tx};
 pub use unsent::Lane;
 pub(crate) use unsent::Unsent;

@@ -23,7 +23,7 @@ pub use protection::{
     acknowledgements, barrier, fence, holds, overrides, pause, permits, policies, settings, shapes,
 };
 pub use upkeep::{backlog, export, health, migrate, pressure, pruning, renames, views};
-pub use work::{objects, orphan_candidates, schedule, sign_outs};
+pub use work::{objects, orphan_candidates, parts, replicas, schedule, sign_outs};
 
 /// Requests to delete, and refusals.
 pub mod requests {

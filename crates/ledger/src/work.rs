@@ -3,6 +3,8 @@
 pub(crate) mod history;
 pub mod objects;
 pub mod orphan_candidates;
+pub mod parts;
+pub mod replicas;
 pub(crate) mod runs;
 pub mod schedule;
 pub(crate) mod sharing;

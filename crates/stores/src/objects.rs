@@ -54,6 +54,14 @@ impl ObjectStore {
         }
     }
 
+    /// Fails too if it is a directory from which this user can remove nothing.
+    pub async fn reach_for_removal(&self) -> Result<()> {
+        match &self.0 {
+            Kind::S3(bucket) => bucket.reach().await,
+            Kind::Directory(directory) => directory.require_writable().await,
+        }
+    }
+
     /// Whether the store reports a folder's name, without its slash, as a missing object.
     pub fn hides_folders(&self) -> bool {
         matches!(self.0, Kind::S3(_))

@@ -8,8 +8,8 @@ use lapse_ledger::outbox::Command;
 use lapse_ledger::{Ledger, Patience, barrier, journal};
 use lapse_rulebook::Rulebook;
 
-use crate::failure::Outcome;
-use crate::mail::Mailer;
+use crate::failure::{NotApplied, Outcome};
+use crate::mail::{self, Mailing};
 use crate::recovery;
 use crate::rulebook_cache::RulebookCache;
 
@@ -84,7 +84,7 @@ impl Commands for Markers {
     }
 }
 
-impl Commands for Option<Mailer> {
+impl Commands for Mailing {
     fn obey<'a>(
         &'a self,
         command: Command,
@@ -92,14 +92,17 @@ impl Commands for Option<Mailer> {
     ) -> Option<BoxFuture<'a, Outcome>> {
         let Command::SendMail { notice } = command else { return None };
         let send = async move {
-            let Some(mailer) = self else {
-                tracing::info!(%notice, "no mail, since SMTP_URL is not set");
+            if let Self::Off = self {
                 return Ok(());
-            };
+            }
             let mut tx = delivery.ledger.begin(Patience::Long).await?;
             let rulebook = delivery.rulebooks.get(&mut tx).await?;
             tx.commit().await?;
-            mailer.send(delivery.ledger, &rulebook, notice).await
+            match self {
+                Self::By(mailer) => mailer.send(delivery.ledger, &rulebook, notice).await,
+                _ if rulebook.policy.mail.is_none() => Ok(()),
+                _ => Err(NotApplied::Away(mail::UNSET.to_owned())),
+            }
         };
         Some(send.boxed())
     }

@@ -67,7 +67,10 @@ impl From<NotApplied> for Failure {
             NotApplied::Failed(lapse_rulebook::Error::Database(error)) if error.is_unstorable() => {
                 Self::Unreadable(reason)
             }
-            NotApplied::Away(_) => Self::Outage(reason),
+            // A newer release has stored the policy, and its workers will take the message.
+            NotApplied::Away(_) | NotApplied::Failed(lapse_rulebook::Error::NoPolicy) => {
+                Self::Outage(reason)
+            }
             NotApplied::Failed(_) | NotApplied::Postponed(_) | NotApplied::PutOff => {
                 Self::Transient(reason)
             }

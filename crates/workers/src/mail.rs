@@ -32,6 +32,18 @@ pub fn problems(policy: &Policy) -> Vec<Problem> {
     faulty.map(problem).collect()
 }
 
+/// Why a policy's mail can't be sent.
+pub(crate) const UNSET: &str =
+    "SMTP_URL: not set, and the policy has `[mail]`. To send none, set it to `none`";
+
+/// What `SMTP_URL` says.
+pub(crate) enum Mailing {
+    By(Mailer),
+    Off,
+    /// This may be an oversight, so mail waits.
+    Unset,
+}
+
 pub(crate) struct Mailer(AsyncSmtpTransport<Tokio1Executor>);
 
 impl Mailer {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join};
 use lapse_broker::{Consumer, Journal};
 use lapse_eraser::Eraser;
 use lapse_events::Worker;
@@ -16,13 +16,14 @@ use crate::dispatch::Dispatcher;
 use crate::groups::{Groups, WIDENING};
 use crate::handlers::{self, Handle};
 use crate::leavings::Leavings;
-use crate::runtime::{Process, Role};
+use crate::process::{Process, Role};
 use crate::scheduler::Scheduler;
 use crate::upkeep::Heartbeat;
 use crate::{WrongCall, settings, watchdog};
 
 pub static ACCOUNTS: Role = Role {
     queue: Some(Worker::Accounts),
+    connections: 4,
     prepare: |process| {
         let dispatcher = revoker(process, Worker::Accounts)?;
         let prefetch = if process.prefetch > 1 { process.prefetch * WIDENING } else { 1 };
@@ -32,6 +33,7 @@ pub static ACCOUNTS: Role = Role {
 
 pub static WORKSPACES: Role = Role {
     queue: Some(Worker::Workspaces),
+    connections: 2,
     prepare: |process| {
         Ok(consume(process, revoker(process, Worker::Workspaces)?, process.prefetch))
     },
@@ -39,9 +41,10 @@ pub static WORKSPACES: Role = Role {
 
 pub static HOLDS: Role = Role {
     queue: Some(Worker::Holds),
+    connections: 2,
     prepare: |process| {
         // A hold never queues for a connection behind a purge.
-        let ledger = process.ledger.apart(1);
+        let ledger = process.ledger.urgent();
         let journal =
             Journal { broker: process.broker.clone(), publisher: process.publisher.clone() };
         let dispatcher = Dispatcher {
@@ -50,47 +53,52 @@ pub static HOLDS: Role = Role {
             ..dispatcher(process, Worker::Holds, handlers::protect, Markers(journal))
         };
         let consumer = consume(process, dispatcher, process.prefetch);
-        let watchdog = watchdog::run(ledger.apart(1), process.stop.clone());
-        let stop = process.stop.clone();
-        let run = async move {
-            // Connecting now saves the first hold the wait. If it fails, the first delivery reports why.
-            let _ = stop.run_until_cancelled(ledger.reach()).await;
-            tokio::join!(consumer, watchdog);
-        };
-        Ok(run.boxed())
+        let watchdog = watchdog::run(ledger, process.stop.clone());
+        Ok(join(consumer, watchdog).map(drop).boxed())
     },
 };
 
 pub static TIMERS: Role = Role {
     queue: Some(Worker::Timers),
+    connections: 5,
     prepare: |process| {
         let stores = Stores { objects: settings::object_store()?, redis: settings::redis()? };
         let eraser =
-            Eraser::new(process.ledger.clone(), stores, process.pace, process.stop.clone());
+            Eraser::new(process.ledger.clone(), stores, process.pace, process.stop.clone())
+                .heeding(settings::optional("LAPSE_POLICY_FILE")?.map(Into::into));
+        let id = eraser.replica();
         let dispatcher = dispatcher(process, Worker::Timers, handlers::start_job, eraser);
-        Ok(consume(process, dispatcher, process.prefetch))
+        Ok(consume_as(id, process, dispatcher, process.prefetch))
     },
 };
 
 pub static NOTIFIER: Role = Role {
     queue: Some(Worker::Notifier),
+    connections: 1,
     prepare: |process| {
-        let dispatcher = dispatcher(process, Worker::Notifier, handlers::none, settings::mailer()?);
+        let dispatcher =
+            dispatcher(process, Worker::Notifier, handlers::none, settings::mailing()?);
         Ok(consume(process, dispatcher, process.prefetch))
     },
 };
 
 pub static SCHEDULER: Role = Role {
     queue: None,
+    connections: 1,
     prepare: |Process { ledger, publisher, broker, stop, .. }| {
         let scheduler = Scheduler {
-            ledger: ledger.apart(1),
+            ledger: ledger.urgent(),
             publisher: publisher.clone(),
             names: broker.names.clone(),
         };
         Ok(scheduler.run(stop.clone()).boxed())
     },
 };
+
+/// What `lapse run` runs.
+pub fn all() -> [&'static Role; 6] {
+    [&ACCOUNTS, &WORKSPACES, &HOLDS, &TIMERS, &NOTIFIER, &SCHEDULER]
+}
 
 /// A worker that takes requests. Its only runs are those that revoke credentials.
 fn revoker(process: &Process, worker: Worker) -> Result<Dispatcher, WrongCall> {
@@ -122,17 +130,25 @@ fn dispatcher(
 }
 
 fn consume(process: &Process, handler: Dispatcher, prefetch: u16) -> BoxFuture<'static, ()> {
+    consume_as(Uuid::now_v7(), process, handler, prefetch)
+}
+
+fn consume_as(
+    id: Uuid,
+    process: &Process,
+    handler: Dispatcher,
+    prefetch: u16,
+) -> BoxFuture<'static, ()> {
     let Process { ledger, broker, publisher, retries, stop, .. } = process;
     let (broker, publisher, stop, worker) =
         (broker.clone(), publisher.clone(), stop.clone(), handler.worker);
-    let heartbeat =
-        Heartbeat { id: Uuid::now_v7(), worker, ledger: ledger.clone(), in_hand: Arc::default() };
+    let heartbeat = Heartbeat { id, worker, ledger: ledger.urgent(), in_hand: Arc::default() };
     let in_hand = heartbeat.in_hand.clone();
     let consumer =
         Consumer { broker, publisher, worker, prefetch, retries: *retries, handler, in_hand };
     let run = async move {
         // To `lapse status`, a consumer that has never reported looks frozen.
-        stop.run_until_cancelled(heartbeat.beat()).await;
+        stop.run_until_cancelled(heartbeat.beat(true)).await;
         tokio::join!(consumer.run(stop.clone()), heartbeat.keep_up(&stop));
     };
     run.boxed()

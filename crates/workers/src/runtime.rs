@@ -1,95 +1,46 @@
 //! Starts some roles and the relay in one process, and stops them cleanly.
 
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use futures_util::future::BoxFuture;
-use lapse_broker::{Broker, Pauses, Publisher, Retries, trace};
-use lapse_eraser::Pace;
+use lapse_broker::{Pauses, Publisher};
 use lapse_events::Worker;
 use lapse_ledger::outbox::Lane;
 use lapse_ledger::{Fault, Ledger, Patience, migrate, watched};
 use lapse_rulebook::Rulebook;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::http::{self, Probes};
+use crate::process::{Process, Role};
 use crate::relay::Relay;
 use crate::telemetry::Telemetry;
-use crate::{WrongCall, settings, upkeep};
+use crate::{WrongCall, mail, needs, settings, upkeep};
 
 /// Inside the 30 s that Kubernetes allows by default. What is cut off is delivered again.
 const STOP_WITHIN: Duration = Duration::from_secs(20);
-/// For the two relays, the chain and the barrier, whose users each need a connection besides the handlers'.
-const SPARE_CONNECTIONS: u32 = 4;
-
-/// A worker or the scheduler. [`crate::roles`] has them all.
-pub struct Role {
-    /// The scheduler consumes none.
-    pub(crate) queue: Option<Worker>,
-    /// Reads the role's own settings. Its work starts once the servers are there, and ends after `stop`.
-    pub(crate) prepare: fn(&Process) -> Result<BoxFuture<'static, ()>, WrongCall>,
-}
-
-impl Role {
-    pub(crate) fn program(&self) -> String {
-        format!("lapse-{}", self.queue.map_or("scheduler", Worker::as_str))
-    }
-}
-
-/// What the roles of one process share.
-pub(crate) struct Process {
-    pub(crate) ledger: Ledger,
-    pub(crate) broker: Broker,
-    pub(crate) publisher: Arc<Publisher>,
-    pub(crate) prefetch: u16,
-    pub(crate) retries: Retries,
-    pub(crate) pace: Pace,
-    pub(crate) stop: CancellationToken,
-}
-
-impl Process {
-    /// Makes no connection yet.
-    fn from_settings() -> Result<Self, WrongCall> {
-        let database = settings::database()?;
-        let broker = settings::broker()?;
-        let prefetch = settings::prefetch()?;
-        let pace = settings::pace()?;
-        let connections = u32::from(prefetch) + pace.lanes as u32 - 1 + SPARE_CONNECTIONS;
-        Ok(Self {
-            ledger: Ledger::new(database, connections, trace::current),
-            publisher: Arc::new(Publisher::new(broker.clone())),
-            broker,
-            prefetch,
-            retries: settings::retries()?,
-            pace,
-            stop: CancellationToken::new(),
-        })
-    }
-}
 
 /// Runs until SIGTERM or SIGINT.
 pub fn serve(roles: &[&Role]) -> anyhow::Result<()> {
-    let process = Process::from_settings()?;
-    let work = roles.iter().map(|role| (role.prepare)(&process)).collect::<Result<_, _>>()?;
-    let workers = Vec::from_iter(roles.iter().filter_map(|role| role.queue));
+    let process = Process::from_settings(roles)?;
     let name = if let [role] = roles { role.program() } else { "lapse".to_owned() };
     let _telemetry = Telemetry::start(&name)?;
     tokio::runtime::Runtime::new()?.block_on(async {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let stop = process.stop.clone();
         let overdue = async {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
             tracing::info!("stopping");
-            stop.cancel();
+            process.stop.cancel();
             tokio::time::sleep(STOP_WITHIN).await;
         };
         tokio::select! {
-            outcome = run(process, &workers, work) => outcome?,
+            outcome = run(&process, roles) => outcome?,
             () = overdue => tracing::warn!("cutting off unfinished work"),
         }
         tracing::info!("stopped");
@@ -97,38 +48,57 @@ pub fn serve(roles: &[&Role]) -> anyhow::Result<()> {
     })
 }
 
-async fn run(
-    process: Process,
-    workers: &[Worker],
-    work: Vec<BoxFuture<'static, ()>>,
-) -> anyhow::Result<()> {
-    let Process { ledger, broker, publisher, stop, .. } = process;
-    let has_started = Arc::new(AtomicBool::new(false));
-    if let Some(listener) = settings::http_listener()? {
-        let (broker, has_started, stop) = (broker.clone(), has_started.clone(), stop.clone());
-        let probes =
-            Probes { ledger: ledger.apart(1), broker, queues: workers.len(), has_started, stop };
-        http::serve(listener, probes)?;
-    }
-    let Some(ready) = stop.run_until_cancelled(wait_for_servers(workers, &ledger, &broker)).await
-    else {
-        return Ok(());
+/// Works for as long as the ledger has this program's format. Once it has another, the process leaves its queues to the
+/// workers that can read it, and waits as it does at its start.
+async fn run(process: &Process, roles: &[&Role]) -> anyhow::Result<()> {
+    let other_format = Arc::new(Notify::new());
+    let ledger = process.ledger.checking_format(other_format.clone());
+    let prepare = || {
+        let shift =
+            Process { ledger: ledger.clone(), stop: process.stop.child_token(), ..process.clone() };
+        shift.prepare(roles).map(|work| (shift, work))
     };
-    require_stores(workers, &ready?)?;
-    has_started.store(true, Ordering::Relaxed);
+    let (mut shift, mut work) = prepare()?;
+    let is_at_work = watch::Sender::new(false);
+    if let Some(listener) = settings::http_listener()? {
+        let process = Process { ledger: ledger.urgent(), ..process.clone() };
+        http::serve(listener, Probes { process, is_at_work: is_at_work.subscribe() })?;
+    }
+    while let Some(ready) = process.stop.run_until_cancelled(wait_for_servers(process)).await {
+        let rulebook = ready?;
+        require_settings(&process.workers, &rulebook)?;
+        if process.workers.contains(&Worker::Timers) {
+            lapse_eraser::start_counters(&rulebook.policy);
+        }
+        drop(rulebook);
+        is_at_work.send_replace(true);
+        let mut working = pin!(do_work(shift.clone(), work));
+        tokio::select! {
+            biased;
+            () = other_format.notified() => {
+                tracing::warn!("the ledger has another format now, so this process leaves its queues");
+                is_at_work.send_replace(false);
+                shift.stop.cancel();
+                working.await?;
+            }
+            outcome = &mut working => return outcome,
+        }
+        (shift, work) = prepare()?;
+    }
+    Ok(())
+}
 
+async fn do_work(process: Process, work: Vec<BoxFuture<'static, ()>>) -> anyhow::Result<()> {
+    let Process { ledger, broker, publisher, .. } = process;
     let mut consumers = JoinSet::from_iter(work);
     // The relays outlive the consumers, to send what their last deliveries caused.
     let consumers_done = CancellationToken::new();
-    let relay = |lane, publisher| Relay {
-        ledger: ledger.clone(),
-        publisher,
-        names: broker.names.clone(),
-        lane,
-    };
-    let commands = relay(Lane::Commands, publisher);
+    let relay =
+        |lane, ledger, publisher| Relay { ledger, publisher, names: broker.names.clone(), lane };
+    let commands = relay(Lane::Commands, ledger.urgent(), publisher);
     // A listener's queue can slow down the whole connection that publishes to it.
-    let announcements = relay(Lane::Announcements, Arc::new(Publisher::new(broker.clone())));
+    let announcements =
+        relay(Lane::Announcements, ledger.urgent(), Arc::new(Publisher::new(broker.clone())));
     let consume = async {
         let _done = consumers_done.drop_guard_ref();
         while let Some(ended) = consumers.join_next().await {
@@ -147,11 +117,8 @@ async fn run(
 }
 
 /// Waits out a server that is away, but fails on what only a person can fix.
-async fn wait_for_servers(
-    workers: &[Worker],
-    ledger: &Ledger,
-    broker: &Broker,
-) -> anyhow::Result<Rulebook> {
+async fn wait_for_servers(process: &Process) -> anyhow::Result<Rulebook> {
+    let Process { workers, ledger, broker, .. } = process;
     let mut pauses = Pauses::default();
     let rulebook = loop {
         let error = match watched(check_ledger(ledger)).await {
@@ -170,7 +137,7 @@ async fn wait_for_servers(
         tokio::time::sleep(pauses.next_pause()).await;
     };
     // The scheduler alone still needs the queue that its events go to.
-    for &worker in if workers.is_empty() { &[Worker::Timers] } else { workers } {
+    for &worker in if workers.is_empty() { &[Worker::Timers] } else { &workers[..] } {
         while let Err(error) = broker.reach(worker).await {
             match error {
                 lapse_broker::Error::Unavailable(_) => {
@@ -190,25 +157,16 @@ async fn wait_for_servers(
     Ok(rulebook)
 }
 
-fn require_stores(workers: &[Worker], rulebook: &Rulebook) -> Result<(), WrongCall> {
-    let is_unset = |variable| settings::optional(variable).map(|value| value.is_none());
-    let revokes = workers.iter().any(|worker| !matches!(worker, Worker::Holds | Worker::Notifier));
-    if workers.contains(&Worker::Timers)
-        && rulebook.needs_store()
-        && is_unset("LAPSE_OBJECT_STORE")?
-    {
-        return Err(settings::wrong(
-            "LAPSE_OBJECT_STORE",
-            "not set, and the policy has `files`, `folders` or a `prefix`",
-        ));
-    } else if revokes && !rulebook.policy.redis.is_empty() && is_unset("REDIS_URL")? {
-        return Err(settings::wrong("REDIS_URL", "not set, and the policy has sessions in Redis"));
+/// Beside other workers, a notifier with no server only lets its mail wait, since holds and requests must go on.
+fn require_settings(workers: &[Worker], rulebook: &Rulebook) -> Result<(), WrongCall> {
+    let mut missing = needs::missing_stores(workers, rulebook)?;
+    if workers.len() == 1 && needs::lacks_mail_server(workers, &rulebook.policy) {
+        missing.push(mail::UNSET.to_owned());
     }
-    Ok(())
+    if missing.is_empty() { Ok(()) } else { Err(WrongCall(missing.join("; "))) }
 }
 
 async fn check_ledger(ledger: &Ledger) -> Result<Rulebook, lapse_rulebook::Error> {
-    ledger.reach().await?;
     let mut tx = ledger.begin(Patience::Long).await?;
     migrate::require_current(&mut tx).await?;
     Rulebook::load(&mut tx).await

@@ -15,7 +15,7 @@ use lapse_stores::{ObjectStore, Redis};
 use url::Url;
 
 use crate::WrongCall;
-use crate::mail::Mailer;
+use crate::mail::{Mailer, Mailing};
 
 pub const HELP: &str = "\
 Environment:
@@ -25,10 +25,12 @@ Environment:
   LAPSE_S3_ADDRESSING   path or virtual: where a bucket's name goes [path with an endpoint of your own]
   REDIS_URL             redis://user:password@host:6379/0, or rediss://
   LAPSE_SIGNING_KEY_FILE  the private key that signs receipts
-  SMTP_URL              smtps://user:password@host, or smtp://host:587?tls=required; unset, no mail
+  SMTP_URL              smtps://user:password@host, or smtp://host:587?tls=required; none for no mail
   LAPSE_AMQP_CA_FILE    PEM certificates to trust for amqps, besides the system's
   LAPSE_NAMESPACE       prefix of the queues and the outgoing exchange [lapse]
   LAPSE_EXCHANGE        the incoming exchange [platform.events]
+  LAPSE_CONNECTIONS     most connections of this process to PostgreSQL [15 for all workers together]
+  LAPSE_POLICY_FILE     deletion waits while the policy in force differs from this file; unset, it doesn't
   LAPSE_PREFETCH        deliveries that a worker handles at once [8]
   LAPSE_BATCH_ROWS      most rows in one transaction [50000]
   LAPSE_PACE            full, or gentle: one connection, short batches, and nine tenths rest [full]
@@ -51,6 +53,10 @@ const TLS_WORDS: [&str; 7] = ["ssl", "tls", "cert", "keyfile", "verify", "server
 
 pub(crate) fn prefetch() -> Result<u16, WrongCall> {
     number("LAPSE_PREFETCH", 8, 1..=256)
+}
+
+pub(crate) fn connections(default: u32) -> Result<u32, WrongCall> {
+    number("LAPSE_CONNECTIONS", default, 1..=1000)
 }
 
 pub(crate) fn retries() -> Result<Retries, WrongCall> {
@@ -96,8 +102,12 @@ pub(crate) fn redis() -> Result<Option<Redis>, WrongCall> {
     parsed("REDIS_URL", |name| server_url(name, "rediss://", "SSL_CERT_FILE"), Redis::new)
 }
 
-pub(crate) fn mailer() -> Result<Option<Mailer>, WrongCall> {
-    parsed("SMTP_URL", optional, Mailer::new)
+pub(crate) fn mailing() -> Result<Mailing, WrongCall> {
+    let parse = |url: &str| match url.eq_ignore_ascii_case("none") {
+        true => Ok(Mailing::Off),
+        false => Mailer::new(url).map(Mailing::By),
+    };
+    Ok(parsed("SMTP_URL", optional, parse)?.unwrap_or(Mailing::Unset))
 }
 
 fn parsed<T, Cause: Display>(

@@ -10,6 +10,8 @@ use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
 const CHAIN_EVERY: Duration = Duration::from_secs(1);
+/// The last report only saves other replicas from counting on this one.
+const LEAVE_WITHIN: Duration = Duration::from_secs(1);
 
 /// Links new evidence into the chain.
 pub(crate) async fn chain_evidence(ledger: &Ledger, stop: &CancellationToken) {
@@ -42,16 +44,24 @@ impl Heartbeat {
         let again = async {
             loop {
                 tokio::time::sleep(health::REPORT_EVERY).await;
-                self.beat().await;
+                self.beat(lapse_broker::consuming() > 0).await;
             }
         };
         stop.run_until_cancelled(again).await;
+        let _ = tokio::time::timeout(LEAVE_WITHIN, self.beat(false)).await;
     }
 
-    pub(crate) async fn beat(&self) {
+    pub(crate) async fn beat(&self, takes_work: bool) {
         let report = async {
             let mut tx = self.ledger.begin(Patience::Short).await?;
-            health::report(&mut tx, self.id, self.worker.as_str(), self.in_hand.oldest()).await?;
+            health::report(
+                &mut tx,
+                self.id,
+                self.worker.as_str(),
+                takes_work,
+                self.in_hand.oldest(),
+            )
+            .await?;
             tx.commit_lazily().await?;
             tx.commit().await
         };

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 const LOOK_EVERY: Duration = Duration::from_secs(5);
 
-/// `ledger` has a connection of its own, since all the others may be waiting for the frozen one.
+/// `ledger` has to be urgent, since all other work may be waiting for the frozen worker.
 pub(crate) async fn run(ledger: Ledger, stop: CancellationToken) {
     let look = async || {
         tokio::time::sleep(LOOK_EVERY).await;

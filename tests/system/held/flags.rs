@@ -35,6 +35,21 @@ async fn covered_rows_are_flagged_and_only_lapses_own_flags_are_cleared_after_th
 }
 
 #[tokio::test]
+async fn a_row_that_is_updated_while_its_flag_is_being_set_gets_it_all_the_same() {
+    let world = World::chat().await;
+    let gate = world.close_gate("BEFORE UPDATE ON users FOR EACH STATEMENT").await;
+    let _workers = world.start_all();
+    world.deliver(&hold("case", json!({ "account_id": 3 }))).await;
+    gate.reached().await;
+
+    world.sql("SET LOCAL session_replication_role = replica; UPDATE users SET full_name = 'New' WHERE id = 3").await;
+    gate.open().await;
+
+    world.settle().await;
+    assert_eq!(world.ids("users WHERE legal_hold").await, "3");
+}
+
+#[tokio::test]
 async fn the_ledger_protects_a_row_with_no_flag_which_the_next_erase_job_flags() {
     let world = World::chat().await;
     let _workers = world.start_all();

@@ -70,10 +70,14 @@ async fn a_time_with_no_zone_needs_one_stated_where_the_database_isnt_in_utc() {
 
 #[tokio::test]
 async fn deletion_waits_while_the_databases_clock_is_far_from_the_workers() {
+    // A run is parked by the first of these clocks and woken by the second, so they have to move together.
+    let clocks = ["clock_timestamp", "statement_timestamp"].map(|name| {
+        format!("CREATE FUNCTION skew.{name}() RETURNS timestamptz LANGUAGE sql
+            AS 'SELECT pg_catalog.{name}() + last_value * interval ''1 minute'' FROM skew.minutes';")
+    });
     let tables = format!(
-        "{PEOPLE} CREATE SCHEMA skew; CREATE SEQUENCE skew.minutes MINVALUE -100 START 0; GRANT SELECT ON skew.minutes TO lapse;
-        CREATE FUNCTION skew.clock_timestamp() RETURNS timestamptz LANGUAGE sql
-            AS 'SELECT pg_catalog.clock_timestamp() + last_value * interval ''1 minute'' FROM skew.minutes'"
+        "{PEOPLE} CREATE SCHEMA skew; CREATE SEQUENCE skew.minutes MINVALUE -100 START 0; GRANT SELECT ON skew.minutes TO lapse; {}",
+        clocks.concat()
     );
 
     let world = World::new(&tables, &small_policy("", &[people()])).await;

@@ -85,6 +85,22 @@ async fn metrics_tell_what_happened_name_no_id_and_cover_the_dashboard_and_the_a
 }
 
 #[tokio::test]
+async fn counters_are_there_at_zero_before_any_work_so_that_the_first_purge_shows() {
+    let mut world = World::chat().await;
+    world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
+    let worker = world.start("timers");
+    let (_, metrics) = shows(&worker, "/metrics", "lapse_ready 1").await;
+    for series in [
+        r#"lapse_rows_total{dataset="chat_messages",action="deleted"}"#,
+        r#"lapse_deliveries_total{queue="timers",outcome="failed"}"#,
+        r#"lapse_delivery_seconds_count{queue="timers"}"#,
+        r#"lapse_batch_seconds_bucket{le="+Inf"}"#,
+    ] {
+        assert_mentions(&metrics, &format!("{series} 0\n"));
+    }
+}
+
+#[tokio::test]
 async fn the_probes_recover_from_a_connection_that_went_silent_during_a_scrape() {
     let mut world = World::chat().await;
     world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");

@@ -127,7 +127,8 @@ async fn the_documented_grants_work_for_an_admin_who_is_no_superuser() {
     let url = |role: &str| world.servers.database_url(role, world.servers.postgres_port, &name);
     let (admin, own) = (url(&format!("{name}_admin")), url(&name));
     let admin = sqlx::PgPool::connect(&admin).await.unwrap();
-    let sql = format!("{CHAT_TABLES}; {}", grants.replace("secret", &password));
+    // The grants come first, and so have to cover tables that a later migration adds.
+    let sql = format!("{}; {CHAT_TABLES}", grants.replace("secret", &password));
     sqlx::raw_sql(sqlx::AssertSqlSafe(sql)).execute(&admin).await.unwrap();
 
     world.set("DATABASE_URL", own + "?sslmode=disable");

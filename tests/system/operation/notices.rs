@@ -137,14 +137,34 @@ async fn users_text_stays_text_in_headers_and_bodies() {
 }
 
 #[tokio::test]
-async fn with_no_smtp_url_only_the_event_goes_out() {
-    let mut world = World::covis().await;
+async fn with_no_smtp_url_mail_waits_in_plain_sight_unless_none_is_wanted() {
+    let (mut world, smtp) = world_with_mail().await;
+    world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
+    world.set("SMTP_URL", "");
+    world.run("lapse-notifier", &[]).fails(2, "SMTP_URL: not set, and the policy has `[mail]`");
     let workers = world.start_all();
 
     world.publish(&request(2)).await;
 
     world.expect("notification.requested", json!({ "account_id": "2" })).await;
-    workers.logged("no mail, since SMTP_URL is not set", 1).await;
+    workers.logged("waiting out an outage", 1).await;
+    let (status, cause) = workers.get("/readyz").await;
+    assert!(status == 503 && cause.contains("SMTP_URL"), "{cause}");
+    drop(workers);
+    world.undo_set();
+    let notifier = world.start("notifier");
+    notifier.logged("mailed", 1).await;
+    drop((notifier, smtp));
+
+    world.set("SMTP_URL", "none");
+    let workers = world.start_all();
+    world.publish(&request(3)).await;
+    let handled = "lapse_deliveries_total{queue=\"notifier\",outcome=\"handled\"} ";
+    eventually("the notice", async || {
+        let metrics = workers.get("/metrics").await.1;
+        (metrics.contains(handled) && !metrics.contains(&format!("{handled}0"))).then_some(())
+    })
+    .await;
     assert!(world.dead_letter_now("notifier").await.is_none());
     for url in ["http://lapse:hunter2@127.0.0.1", "smtp://lapse:hunter2@127.0.0.1?tsl=required"] {
         world.set("SMTP_URL", url);

@@ -98,13 +98,85 @@ async fn messages_that_the_first_release_left_in_the_queues_carry_on() {
 async fn a_newer_ledger_is_refused_and_so_is_a_migration_that_was_edited() {
     let world = World::chat().await;
     world.sql("INSERT INTO lapse.migrations VALUES (9999, 'future', now(), true, '', 0)").await;
-    for refused in [world.lapse(&["run"]), world.lapse(&["job", "list"]), world.set_up(CHAT_POLICY)]
-    {
+    for refused in [world.lapse(&["job", "list"]), world.set_up(CHAT_POLICY)] {
         refused.fails(1, "written by a newer Lapse");
     }
     world.sql("DELETE FROM lapse.migrations WHERE version = 9999").await;
     world.sql("UPDATE lapse.migrations SET checksum = '' WHERE version = 2").await;
     world.set_up(CHAT_POLICY).fails(1, "modified");
+}
+
+#[tokio::test]
+async fn beside_a_newer_ledger_workers_leave_their_queues_and_wait_unready_with_no_retry_used() {
+    let mut world = World::chat().await;
+    world.set("LAPSE_RETRIES", 0);
+    world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
+    let running = world.start_all();
+    running.logged("consuming", 5).await;
+    world.sql("INSERT INTO lapse.migrations VALUES (9999, 'future', now(), true, '', 0)").await;
+    let mut starting = world.start("holds");
+    let rows = world.all_rows().await;
+
+    for event in [hold("case", json!({ "account_id": 3 })), erase(2), timer("purge-chat-history")] {
+        world.publish(&event).await;
+    }
+
+    for process in [&running, &starting] {
+        process.logged("waiting for the server in DATABASE_URL", 1).await;
+        let (status, cause) = process.get("/readyz").await;
+        assert!(status == 503 && cause.contains("written by a newer Lapse"), "{cause}");
+        assert_mentions(process.get("/metrics").await.1, "lapse_ready 0");
+    }
+    for queue in ["holds", "accounts", "timers"] {
+        eventually(queue, async || (world.depth(queue).await == 1).then_some(())).await;
+    }
+    assert_eq!((world.count("lapse.inbox").await, world.all_rows().await), (0, rows));
+    assert!(!starting.has_ended());
+
+    // As after a restore from before the upgrade.
+    world.sql("DELETE FROM lapse.migrations WHERE version = 9999").await;
+    world.expect("account.erased", json!({ "account_id": "2" })).await;
+    world.expect("job.completed", json!({})).await;
+    assert_eq!(world.ids(OLD_MESSAGES).await, "311");
+    assert_eq!(running.times_logged("dead-lettered"), 0);
+}
+
+#[tokio::test]
+async fn a_policy_that_only_a_newer_release_can_read_makes_workers_wait_too() {
+    let mut world = World::chat().await;
+    world.set("LAPSE_RETRIES", 0);
+    world.set("LAPSE_HTTP_ADDR", "127.0.0.1:0");
+    let workers = world.start_all();
+    workers.logged("consuming", 5).await;
+    let store = |prefix| {
+        format!(
+            "INSERT INTO lapse.policies SELECT max(version) + 1, '{prefix}' || min(source) FILTER (WHERE version = 1) FROM lapse.policies"
+        )
+    };
+    world.sql(&store("future = true\n")).await;
+
+    world.publish(&erase(2)).await;
+
+    workers.logged("waiting out an outage", 2).await;
+    assert_mentions(workers.get("/readyz").await.1, "no policy that this release can read");
+    world.sql(&store("")).await;
+    world.expect("account.erased", json!({ "account_id": "2" })).await;
+    assert_eq!(world.ids("chat_threads").await, "11 31 41 42 52");
+}
+
+#[tokio::test]
+async fn a_worker_of_release_0_2_gets_an_error_that_it_waits_out_wherever_it_would_act() {
+    let world = World::chat().await;
+    for write in [
+        "INSERT INTO lapse.inbox SELECT * FROM lapse.inbox",
+        "UPDATE lapse.barrier_markers SET passed = true",
+        "INSERT INTO lapse.runs (id, work, worker) VALUES (gen_random_uuid(), '{}', 'timers'); UPDATE lapse.runs SET turn = 1",
+    ] {
+        let mut tx = world.keep_open("SET LOCAL lapse.format = 12").await;
+        let error = sqlx::raw_sql(write).execute(&mut *tx).await.unwrap_err();
+        assert_mentions(&error, "upgrade this worker");
+        assert_eq!(lapse_ledger::DbError::from(error).fault, lapse_ledger::Fault::Rejected);
+    }
 }
 
 #[tokio::test]

@@ -113,6 +113,11 @@ impl World {
         Process { command, child, log }
     }
 
+    /// Starts `lapse` with arguments that are separated by spaces.
+    pub fn call_in_background(&self, line: &str) -> Process {
+        self.spawn("lapse", &Vec::from_iter(line.split(' ')))
+    }
+
     pub fn start(&self, worker: &str) -> Process {
         self.spawn(&format!("lapse-{worker}"), &[])
     }
@@ -124,7 +129,7 @@ impl World {
 
     /// All workers in one process. The test itself fires the timers.
     pub fn start_all(&self) -> Process {
-        self.spawn("lapse", &["run", "--no-scheduler"])
+        self.call_in_background("run --no-scheduler")
     }
 }
 

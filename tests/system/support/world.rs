@@ -113,6 +113,7 @@ impl World {
             ("LAPSE_EXCHANGE", format!("{name}.platform")),
             ("LAPSE_OBJECT_STORE", format!("file://{}/{name}/objects", servers.scratch)),
             ("REDIS_URL", servers.redis_url(servers.redis_port, redis_database)),
+            ("SMTP_URL", "none".to_owned()),
             ("LAPSE_RETRIES", "2".to_owned()),
             ("LAPSE_RETRY_DELAY_MS", "20".to_owned()),
         ];
@@ -132,8 +133,11 @@ impl World {
 
     /// The ledger as Lapse's own role has it, for tests of its Rust types.
     pub fn ledger(&self) -> lapse_ledger::Ledger {
-        let (_, url) = self.variables.iter().find(|(name, _)| name == "DATABASE_URL").unwrap();
-        lapse_ledger::Ledger::new(url.parse().unwrap(), 2, || None)
+        lapse_ledger::Ledger::new(self.variable("DATABASE_URL").parse().unwrap(), 2, || None)
+    }
+
+    pub fn variable(&self, name: &str) -> String {
+        self.variables.iter().rfind(|(own, _)| own == name).unwrap().1.clone()
     }
 
     /// Sets a variable for the programs that start from now on.

@@ -22,6 +22,18 @@ const LONGEST_DELAY_OF_HOLDS: Duration = Duration::from_secs(10);
 const DELAYS_FOR_LOCK: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(5)];
 const GIVE_UP_AFTER_RETURNS: u32 = 20;
 
+const OUTCOMES: [&str; 4] = ["handled", "unreadable", "failed", "outage"];
+
+/// Prometheus sees no increase in a series that first appears above zero.
+pub fn start_counters(worker: Worker) {
+    let queue = worker.as_str();
+    for outcome in OUTCOMES {
+        metrics::counter!("lapse_deliveries_total", "queue" => queue, "outcome" => outcome)
+            .increment(0);
+    }
+    let _ = metrics::histogram!("lapse_delivery_seconds", "queue" => queue);
+}
+
 /// Why a handler failed. Each variant has a reason that is safe to log.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -175,11 +187,12 @@ impl<H: Handler> Consumer<H> {
                 "{returns} workers died or lost the broker while they had this message"
             ))),
         };
+        let [handled, unreadable, failed, outage] = OUTCOMES;
         let outcome = match result {
-            Ok(()) => "handled",
-            Err(Failure::Unreadable(_)) => "unreadable",
-            Err(Failure::Transient(_) | Failure::Locked(_)) => "failed",
-            Err(Failure::Outage(_)) => "outage",
+            Ok(()) => handled,
+            Err(Failure::Unreadable(_)) => unreadable,
+            Err(Failure::Transient(_) | Failure::Locked(_)) => failed,
+            Err(Failure::Outage(_)) => outage,
         };
         metrics::counter!("lapse_deliveries_total", "queue" => queue, "outcome" => outcome)
             .increment(1);

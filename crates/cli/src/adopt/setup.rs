@@ -58,11 +58,12 @@ impl Setup {
         let (database, broker) = (settings::database()?, settings::broker()?);
         let file = PolicyFile::read(&self.policy)?;
         let ledger = connect(database).await?;
-        let Checked { rulebook: new, problems, sampled, shifts, is_in_force } =
+        let Checked { rulebook: new, problems, sampled, shifts, was_in_force } =
             file.check(&mut ledger.begin(Patience::Long).await?, true).await?;
         file.report(&[&problems[..], &shifts].concat())?;
-        // The policy in force always migrates, since holds and requests must go on.
-        if !is_in_force {
+        // The policy in force always migrates, since holds and requests must go on, and a rollback must not leave its
+        // successor deleting. Their open warnings only withhold "erased".
+        if !was_in_force {
             file.require_accepted(&problems)?;
         }
 
@@ -75,6 +76,10 @@ impl Setup {
             lapse_broker::Error::Conflict(cause) => anyhow!(
                 "{cause}: it exists with other settings. Give --passive to use it as it is, delete it once it is empty, or choose \
                  another LAPSE_NAMESPACE or LAPSE_EXCHANGE"
+            ),
+            lapse_broker::Error::Rejected(cause) => anyhow!(
+                "can't declare the queues on the server in AMQP_URL: {cause}. Setup needs a user who may, like `lapse-setup`, \
+                 which the chart takes from `setup.existingSecret`"
             ),
             other => anyhow!("can't declare the queues on the server in AMQP_URL: {other}"),
         })?;

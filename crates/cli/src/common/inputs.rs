@@ -14,7 +14,7 @@ use super::output::printable_path;
 
 pub(crate) async fn connect(database: DatabaseUrl) -> Result<Ledger> {
     let ledger = Ledger::new(database, 1, || None);
-    ledger.reach().await.context("can't connect to the server in DATABASE_URL")?;
+    ledger.patiently().await.context("can't connect to the server in DATABASE_URL")?;
     Ok(ledger)
 }
 

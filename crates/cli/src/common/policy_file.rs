@@ -36,7 +36,8 @@ pub(crate) struct Checked {
     pub(crate) sampled: Vec<Problem>,
     /// What has changed its meaning since the last `lapse setup`. The next one accepts those that are warnings.
     pub(crate) shifts: Vec<Problem>,
-    pub(crate) is_in_force: bool,
+    /// Whether this very text is in force, or has been.
+    pub(crate) was_in_force: bool,
 }
 
 impl PolicyFile {
@@ -139,7 +140,8 @@ impl PolicyFile {
                 shifts.push(shift.problem);
             }
         }
-        Ok(Checked { rulebook, problems, sampled, shifts, is_in_force })
+        let was_in_force = stored.is_some() && policies::has_had(tx, self.source.text()).await?;
+        Ok(Checked { rulebook, problems, sampled, shifts, was_in_force })
     }
 
     /// Fails if one of the problems is a warning that the policy doesn't accept, and prints the lines that would.

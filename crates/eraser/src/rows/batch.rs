@@ -86,6 +86,9 @@ impl Batches<'_> {
         let Self { turn, plan, step, values } = self;
         let is_paced = !plan.is_revocation() && !turn.ledger.is_sandbox();
         let listed = if let Rows::Listed { rows, .. } = rows { Some(rows.len()) } else { None };
+        if is_paced && turn.balance.look(turn.ledger, turn.record).await? {
+            turn.pacer.end_turn();
+        }
         let share = if is_paced { turn.pacer.admit(turn.ledger, listed).await? } else { None };
 
         let mut tx = turn.gate.begin_for(plan).await?;
@@ -160,7 +163,7 @@ impl Batches<'_> {
         let Turn { record, journal, observer, .. } = self.turn;
         let counts = applied.by_dataset(self.plan, self.step);
         for (dataset, counts) in counts.iter().filter(|_| observer.is_none()) {
-            runs::count(&mut tx, record.id, dataset, *counts).await?;
+            runs::count(&mut tx, record.credited(), dataset, *counts).await?;
         }
         let progress = |at: &mut Checkpoint| {
             at.pass.skipped |= applied.skipped;
@@ -232,6 +235,13 @@ pub(crate) async fn apply(
         }
     }
     let tx = permit.tx();
+    // No verdict follows the setting of flags, so the batch itself has to notice a row that another update has moved.
+    if let Rows::Listed { rows: listed, .. } = rows
+        && plan.is_flagging()
+        && let missed @ 1.. = listed.len() as i64 - outcome.1.iter().sum::<i64>()
+    {
+        skipped |= missed > values.addresses(tx, &queries.lock()).await?.len() as i64;
+    }
     clocks.note_moved(tx).await?;
     if looks_up {
         tx.plan_for_lookups(false).await?;

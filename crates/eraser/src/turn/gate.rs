@@ -47,6 +47,8 @@ pub(crate) struct Gate<'a> {
     barrier: &'a Barrier,
     rulebook: &'a Rulebook,
     record: &'a runs::Turn,
+    /// Why nothing may be destroyed in this turn.
+    obstacle: Option<Wait>,
     clearance: Mutex<Option<Clearance>>,
     /// The lane in front gets the clearance for them all, or else notes when it gave up.
     at_barrier: tokio::sync::Mutex<Option<Instant>>,
@@ -60,7 +62,11 @@ impl<'a> Gate<'a> {
         record: &'a runs::Turn,
     ) -> Self {
         let (clearance, at_barrier) = Default::default();
-        Self { ledger, barrier, rulebook, record, clearance, at_barrier }
+        Self { ledger, barrier, rulebook, record, obstacle: None, clearance, at_barrier }
+    }
+
+    pub(crate) fn closed_by(self, obstacle: Option<Wait>) -> Self {
+        Self { obstacle, ..self }
     }
 
     /// Begins a transaction in which the plan's steps may run.
@@ -91,6 +97,9 @@ impl<'a> Gate<'a> {
 
     /// Passes the barrier, unless this turn did so a moment ago, and then takes the fence.
     async fn enter_fence(&self) -> Result<Fenced, Halt> {
+        if let Some(obstacle) = self.obstacle {
+            return Err(Halt::Wait(obstacle));
+        }
         loop {
             let came = Instant::now();
             let mut in_front = self.at_barrier.lock().await;

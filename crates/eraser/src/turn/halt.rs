@@ -35,6 +35,11 @@ impl Halt {
         matches!(self.fault(), Some(Fault::Timeout | Fault::Contention))
     }
 
+    /// Any other work would meet the same.
+    pub(crate) fn is_outage(&self) -> bool {
+        matches!(self.fault(), Some(Fault::Outage | Fault::Rejected))
+    }
+
     pub(crate) fn is_lock(&self) -> bool {
         self.fault() == Some(Fault::Contention)
     }

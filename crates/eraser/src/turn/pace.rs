@@ -98,7 +98,7 @@ impl Throttle {
 pub(crate) struct Pacer<'a> {
     throttle: &'a Throttle,
     stop: &'a CancellationToken,
-    deadline: Option<Instant>,
+    deadline: Mutex<Option<Instant>>,
     pub(crate) pace: Pace,
     /// In one batch.
     pub(crate) most_rows: usize,
@@ -110,19 +110,24 @@ impl<'a> Pacer<'a> {
         Self {
             throttle,
             stop,
-            deadline: Some(Instant::now() + TURN_LASTS),
+            deadline: Some(Instant::now() + TURN_LASTS).into(),
             pace,
             most_rows: pace.most_rows(),
         }
     }
 
     pub(crate) fn without_deadline(self) -> Self {
-        Self { deadline: None, ..self }
+        Self { deadline: None.into(), ..self }
+    }
+
+    /// Each lane still finishes its batch.
+    pub(crate) fn end_turn(&self) {
+        *self.deadline.lock() = Some(Instant::now());
     }
 
     pub(crate) fn yield_if_due(&self) -> Result<(), Halt> {
-        let is_due =
-            self.deadline.is_some_and(|end| Instant::now() > end) || self.stop.is_cancelled();
+        let is_due = self.deadline.lock().is_some_and(|end| Instant::now() > end)
+            || self.stop.is_cancelled();
         if is_due { Err(Halt::Wait(Wait::NextTurn)) } else { Ok(()) }
     }
 

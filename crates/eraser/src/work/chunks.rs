@@ -5,10 +5,10 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use lapse_events::SubjectKind;
 use lapse_ledger::erasures::{self, Selection};
-use lapse_ledger::runs::{self, Work};
+use lapse_ledger::runs::{self, Wait, Work};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{Tx, heirs};
+use lapse_ledger::{Tx, heirs, parts};
 use lapse_planner::{CleanupOwner, Plan};
 
 use super::revisit;
@@ -34,8 +34,10 @@ pub(super) async fn choose(
     let selection = selection(turn, kind);
     let is_first = turn.journal.checkpoint().pass.last_subject.is_empty();
     let candidates = match &*turn.record.work {
-        Work::Erase { .. } | Work::Resume { id: Some(_), .. } if !is_first => Vec::new(),
-        Work::Resume { id: Some(id), .. } => vec![id.clone()],
+        Work::Erase { .. } | Work::Resume { id: Some(_), .. } | Work::Part { .. } if !is_first => {
+            Vec::new()
+        }
+        Work::Resume { id: Some(id), .. } | Work::Part { workspace: id, .. } => vec![id.clone()],
         Work::Erase { .. } => {
             let mut tx = turn.begin().await?;
             let ids = runs::subjects_of(&mut tx, turn.record.id).await?;
@@ -48,6 +50,11 @@ pub(super) async fn choose(
     // A cancellation that the broker has confirmed by now must win.
     turn.gate.forget_clearance();
     let mut tx = turn.gate.begin_fenced().await?;
+    if kind == SubjectKind::Workspace
+        && parts::any_open(&mut tx, turn.record.id, &candidates).await?
+    {
+        return Err(Halt::Wait(Wait::Parts));
+    }
     let dataset = &turn.rulebook.root(kind)?.dataset;
     while !brake::admit_due(&mut tx, turn.rulebook, selection, &candidates).await? {
         Tx::from(tx).commit().await?;

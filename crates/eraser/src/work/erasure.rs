@@ -3,6 +3,7 @@
 use futures_util::FutureExt;
 use lapse_events::SubjectKind;
 use lapse_events::SubjectKind::{Account, Workspace};
+use lapse_ledger::runs::{Wait, Work};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::{erasures, searches, taken};
 use lapse_planner::{CleanupOwner, Plan, Task};
@@ -12,13 +13,11 @@ use super::chunks::{self, ACCOUNTS_PER_ROUND};
 use super::{conclusion, orphans};
 use crate::elsewhere::sessions;
 use crate::rows::{self, Heeding, Verdict};
-use crate::turn::{Halt, Place, Turn};
+use crate::turn::{Checkpoint, Halt, Place, Turn};
 use crate::{heirs, witness};
 
 pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Halt> {
-    // It has the same steps, and slower SQL that tells a subject from its heir.
-    let reuse_aware =
-        turn.rulebook.plan_around_unknown_keys(&Task::Sweep(plan.top().to_owned()))?;
+    let reuse_aware = reuse_aware(turn, plan)?;
     if turn.journal.checkpoint().pass.last_subject.is_empty() {
         let mut tx = turn.begin().await?;
         searches::forget_run(&mut tx, turn.record.id).await?;
@@ -28,11 +27,11 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) ->
         tx.commit().await?;
     }
     while turn.journal.place().is_some() || chunks::choose(turn, plan, kind).await? {
+        if kind == Workspace && matches!(*turn.record.work, Work::Job { .. }) {
+            turn.balance.offer_workspaces_after(Some(turn.journal.checkpoint().pass.last_subject));
+        }
         let erased = async {
-            let may_be_reused = prepare_chunk(turn, plan, kind).await?;
-            if turn.journal.place().is_some_and(|place| place.follow_up.is_none()) {
-                rows::run_steps(turn, if may_be_reused { &reuse_aware } else { plan }).await?;
-            }
+            take_rows(turn, plan, &reuse_aware, kind).await?;
             orphans::take(turn, CleanupOwner::Erasure(kind)).boxed().await?;
             revoke_sessions(turn, kind).await?;
             conclusion::conclude_chunk(turn, plan, &reuse_aware, kind).boxed().await
@@ -49,7 +48,43 @@ pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) ->
     }
 }
 
-/// Takes a part of what an erasure would, and so concludes none. `name` tells it from other sweeps.
+/// Deletes one workspace's rows for a job. Whatever is in the way, the job meets again and deals with.
+pub(crate) async fn part(turn: &Turn<'_>) -> Result<(), Halt> {
+    let work = async {
+        let plan = turn.rulebook.plan_around_unknown_keys(&Task::Erase(Workspace))?;
+        if turn.journal.place().is_some() || chunks::choose(turn, &plan, Workspace).await? {
+            take_rows(turn, &plan, &reuse_aware(turn, &plan)?, Workspace).await?;
+        }
+        Ok::<_, Halt>(())
+    };
+    match work.await {
+        Err(Halt::Wait(Wait::Lock)) => {}
+        Err(halt @ Halt::Failed(_)) if !halt.is_outage() => {}
+        outcome => outcome?,
+    }
+    turn.journal.note(|at| *at = Checkpoint::default());
+    Ok(())
+}
+
+/// It has the plan's steps, and slower SQL that tells a subject from its heir.
+fn reuse_aware<'a>(turn: &Turn<'a>, plan: &Plan<'_>) -> Result<Plan<'a>, Error> {
+    turn.rulebook.plan_around_unknown_keys(&Task::Sweep(plan.top().to_owned()))
+}
+
+async fn take_rows(
+    turn: &Turn<'_>,
+    plan: &Plan<'_>,
+    reuse_aware: &Plan<'_>,
+    kind: SubjectKind,
+) -> Result<(), Halt> {
+    let may_be_reused = prepare_chunk(turn, plan, kind).await?;
+    if turn.journal.place().is_some_and(|place| place.follow_up.is_none()) {
+        rows::run_steps(turn, if may_be_reused { reuse_aware } else { plan }).await?;
+    }
+    Ok(())
+}
+
+/// Takes some of what an erasure would, and so concludes none. `name` tells it from other sweeps.
 pub(crate) async fn sweep(
     turn: &Turn<'_>,
     plan: &Plan<'_>,

@@ -8,6 +8,10 @@ pub type Result<T> = std::result::Result<T, DbError>;
 const RAISED: &str = "P0001";
 const UNTRANSLATABLE: &str = "22P05";
 const READ_ONLY: &str = "25006";
+/// No SQLSTATE.
+const OTHER_FORMAT: &str = "format";
+const FORBIDDEN: &str = "42501";
+const TOO_MANY_CONNECTIONS: &str = "53300";
 
 static LAST_READ_ONLY: Mutex<Option<Instant>> = Mutex::new(None);
 
@@ -33,7 +37,7 @@ pub struct DbError {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
-    /// The server is away, full or read-only. Waiting may help.
+    /// The server is away, full or read-only, or has a ledger of another format. Waiting may help.
     Outage,
     /// The credentials, the database name or the certificate were refused.
     Rejected,
@@ -46,6 +50,15 @@ pub enum Fault {
 impl DbError {
     pub(crate) fn silence() -> Self {
         Self { fault: Fault::Outage, ..Self::other("the database did not answer in time") }
+    }
+
+    /// This program has to wait until the ledger has its format.
+    pub(crate) fn of_format(message: impl Into<String>) -> Self {
+        Self { fault: Fault::Outage, code: Some(OTHER_FORMAT.into()), ..Self::other(message) }
+    }
+
+    pub fn is_of_format(&self) -> bool {
+        self.code.as_deref() == Some(OTHER_FORMAT)
     }
 
     /// The message must be safe to log.
@@ -69,6 +82,15 @@ impl DbError {
         self.code.is_some()
             && !self.is_of_statement
             && !matches!(self.fault, Fault::Outage | Fault::Rejected)
+    }
+
+    /// Whether the server, the database or the role has all the connections that it may.
+    pub fn is_full(&self) -> bool {
+        self.code.as_deref() == Some(TOO_MANY_CONNECTIONS)
+    }
+
+    pub(crate) fn is_forbidden(&self) -> bool {
+        self.code.as_deref() == Some(FORBIDDEN)
     }
 
     /// Whether a parameter has a character that the database's encoding lacks.
@@ -129,7 +151,7 @@ fn fault_of(error: &PgDatabaseError) -> Fault {
         }
         "55P03" | "40P01" => Fault::Contention,
         "57014" => Fault::Timeout,
-        READ_ONLY | "25P03" | "25P04" | "53100" | "53300" => Fault::Outage,
+        READ_ONLY | "25P03" | "25P04" | "53100" | TOO_MANY_CONNECTIONS => Fault::Outage,
         code if code.starts_with("08") || code.starts_with("57P") => Fault::Outage,
         code if code.starts_with("28") || code == "3D000" => Fault::Rejected,
         _ => Fault::Other,

@@ -24,4 +24,9 @@ impl Lock {
     pub(crate) async fn take(self, tx: &mut Tx) -> Result<()> {
         tx.run("SELECT pg_advisory_xact_lock($1, $2)", (LOCK_CLASS, self as i32)).await
     }
+
+    /// False if another transaction has it.
+    pub(crate) async fn try_take(self, tx: &mut Tx) -> Result<bool> {
+        tx.value("SELECT pg_try_advisory_xact_lock($1, $2)", (LOCK_CLASS, self as i32)).await
+    }
 }

@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use sqlx::{AssertSqlSafe, Postgres, Transaction};
+use sqlx::AssertSqlSafe;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::error::{DbError, Result};
 use super::pool::Lease;
 
 pub(super) struct Session {
-    pub(super) tx: Transaction<'static, Postgres>,
-    pub(super) _lease: Lease,
+    pub(super) tx: Lease,
     /// False once the stand-in has taken the ledger's place.
     pub(super) has_ledger: bool,
     /// Set from a savepoint's start to its commit. A dropped one is rolled back at the session's next use.

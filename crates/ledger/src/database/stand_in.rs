@@ -1,14 +1,7 @@
 //! Temporary objects that take the ledger's place in one transaction, so that a policy can be tried before
 //! `lapse setup`, by a role that may create nothing.
 
-use sqlx::migrate::Migrator;
-
-pub(crate) static MIGRATIONS: Migrator = sqlx::migrate!("../../migrations");
-
-/// The format of the ledger that this program knows.
-pub(crate) fn current_format() -> i64 {
-    MIGRATIONS.iter().map(|migration| migration.version).max().unwrap_or(0)
-}
+use super::format::MIGRATIONS;
 
 const LEDGER: &str = "lapse.";
 /// With their own names, they would hide the application's tables from its triggers.

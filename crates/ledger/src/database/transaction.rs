@@ -2,24 +2,27 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
 use sqlx::postgres::PgRow;
-use sqlx::{AssertSqlSafe, FromRow, PgConnection};
+use sqlx::{AssertSqlSafe, FromRow, PgConnection, Row};
 use tokio::sync::Notify;
 
-use super::error::{DbError, Result};
+use super::error::{DbError, Fault, Result};
+use super::format::{self, current_format};
 use super::plans::{DISCARD, Plans};
-use super::pool::Pool;
+use super::pool::{Pool, Priority};
 use super::savepoints::{Connection, Session, SharedSession};
-use super::stand_in::{self, current_format};
+use super::stand_in;
 use super::unsent::{self, Lane, Unsent};
 use super::url::DatabaseUrl;
 use super::watch::Pulse;
 
 /// A frozen worker loses its session after this long, and with it the fence.
 const IDLE_SECONDS: u64 = 15;
+
+const WAIT_FOR_ROOM: Duration = Duration::from_secs(60);
 
 pub(super) const READ_COMMITTED: &str = "READ COMMITTED";
 
@@ -84,7 +87,10 @@ impl Limits {
 #[derive(Clone)]
 pub struct Ledger {
     pool: Arc<Pool>,
+    priority: Priority,
     plans: Arc<Plans>,
+    /// Set if each transaction is to check the ledger's format. It is notified of a wrong one.
+    other_format: Option<Arc<Notify>>,
     /// One for each [`Lane`].
     outbox_written: Arc<[Notify; 2]>,
     traceparent: fn() -> Option<String>,
@@ -98,6 +104,8 @@ impl Ledger {
         let pool = Arc::new(Pool::new(url, connections));
         Self {
             pool,
+            priority: Priority::Ordinary,
+            other_format: None,
             plans: Arc::default(),
             outbox_written: Arc::default(),
             traceparent,
@@ -109,14 +117,31 @@ impl Ledger {
         self.sandbox.is_some()
     }
 
-    /// A copy with connections of its own, for work that must not queue behind other work.
-    pub fn apart(&self, connections: u32) -> Self {
-        Self { pool: Arc::new(Pool::new(self.pool.url.clone(), connections)), ..self.clone() }
+    /// A copy for short work that must not queue for a connection behind other work.
+    pub fn urgent(&self) -> Self {
+        Self { priority: Priority::Urgent, ..self.clone() }
     }
 
-    /// Connects anew, and fails with the cause.
+    /// A copy for a worker, which may outlive a migration. While the ledger has another format than this program's, each
+    /// transaction fails as in an outage, and notifies the waiters of `other_format`.
+    pub fn checking_format(&self, other_format: Arc<Notify>) -> Self {
+        Self { other_format: Some(other_format), ..self.clone() }
+    }
+
+    /// Fails with the cause unless the server answers.
     pub async fn reach(&self) -> Result<()> {
-        self.pool.reopen().await
+        self.pool.ask(self.priority, "SELECT").await.map(drop)
+    }
+
+    /// For a command. It reaches the server, and waits a minute if that has no room for another connection.
+    pub async fn patiently(&self) -> Result<&Self> {
+        let began = Instant::now();
+        loop {
+            match self.reach().await {
+                Err(error) if error.is_full() && began.elapsed() < WAIT_FOR_ROOM => {}
+                outcome => return outcome.map(|()| self),
+            }
+        }
     }
 
     pub async fn begin(&self, patience: Patience) -> Result<Tx> {
@@ -150,7 +175,7 @@ impl Ledger {
             format!("SELECT set_config('search_path', E'{path}', true);")
         });
         let discard = if self.plans.may_be_stale() { DISCARD } else { "" };
-        // `lapse.require_format` stops a worker that knows fewer migrations than the ledger has.
+        // `lapse.require_format` refuses a session that states no format, or an early one.
         let begin = format!(
             "BEGIN ISOLATION LEVEL {isolation}; {discard} {} {SETTINGS} SET LOCAL lapse.format = {};
              SET LOCAL idle_in_transaction_session_timeout = '{IDLE_SECONDS}s'; {}",
@@ -158,8 +183,25 @@ impl Ledger {
             current_format(),
             patience.limits().settings()
         );
-        let (tx, _lease) = self.pool.begin(begin).await?;
-        Ok(Session { tx, _lease, has_ledger: true, has_savepoint: false })
+        let tx = match &self.other_format {
+            None => self.pool.begin(self.priority, &begin).await?.0,
+            Some(other_format) => {
+                let begun =
+                    self.pool.begin(self.priority, &format!("{begin}; {}", format::READ)).await;
+                let (tx, found) = begun.map_err(|error| match error.fault {
+                    Fault::Outage | Fault::Rejected => error,
+                    Fault::Contention => DbError::of_format("the ledger is being migrated"),
+                    _ => DbError::of_format(format!("the ledger's format can't be read: {error}")),
+                })?;
+                let found = found.map(|row| row.try_get(0)).transpose()?;
+                if let Some(mismatch) = format::mismatch(found) {
+                    other_format.notify_waiters();
+                    return Err(DbError::of_format(mismatch));
+                }
+                tx
+            }
+        };
+        Ok(Session { tx, has_ledger: true, has_savepoint: false })
     }
 
     /// Ends when this process commits something for the relay to do.
@@ -168,8 +210,8 @@ impl Ledger {
     }
 
     /// One round trip, with no transaction and no parameters, for a query that gives one row.
-    pub(crate) async fn poll<Row: for<'r> FromRow<'r, PgRow>>(&self, sql: String) -> Result<Row> {
-        Ok(Row::from_row(&self.pool.ask(sql).await?)?)
+    pub(crate) async fn poll<T: for<'r> FromRow<'r, PgRow>>(&self, sql: String) -> Result<T> {
+        Ok(T::from_row(&self.pool.ask(self.priority, &sql).await?)?)
     }
 }
 
@@ -179,7 +221,6 @@ pub struct Tx {
     pulse: Arc<Pulse>,
     ledger: Ledger,
     wakes_relay: [bool; 2],
-
     unsent: Vec<Unsent>,
 }
 

@@ -67,19 +67,28 @@ pub(crate) fn command(tx: &mut Tx, worker: &str, command: Command, traceparent: 
 
 /// Whether there is a message to send or work to wake. Cheap enough to poll.
 pub async fn has_work(ledger: &Ledger, lane: Lane) -> Result<bool> {
+    let is_due =
+        "EXISTS (SELECT FROM lapse.outbox WHERE retry_at <= statement_timestamp() AND worker";
     let sql = match lane {
-Lane::Announcements => "SELECT EXISTS (SELECT FROM lapse.outbox WHERE worker IS NULL AND retry_at <= statement_timestamp())".to_owned(),
-Lane::Commands => format!("SELECT EXISTS (SELECT FROM lapse.outbox WHERE worker IS NOT NULL AND retry_at <= statement_timestamp())
+        Lane::Announcements => format!("SELECT {is_due} IS NULL)"),
+        Lane::Commands => format!(
+            "SELECT {is_due} IS NOT NULL)
              OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp() AND {IS_UNOBSTRUCTED})
              OR EXISTS (SELECT FROM lapse.runs WHERE wake_on <= lapse.now())
-             OR EXISTS (SELECT FROM lapse.leavings WHERE wake_at <= statement_timestamp())"),
-};
+             OR EXISTS (SELECT FROM lapse.leavings WHERE wake_at <= statement_timestamp())"
+        ),
+    };
     ledger.poll(sql).await.map(|(has_work,)| has_work)
 }
 
 /// The lane's oldest entries that are due. One relay at a time gets any, so that they leave in order.
 pub async fn oldest(tx: &mut Tx, lane: Lane, limit: i64) -> Result<Vec<Entry>> {
-    if lane == Lane::Commands { Lock::Commands } else { Lock::Announcements }.take(tx).await?;
+    match lane {
+        Lane::Commands => Lock::Commands.take(tx).await?,
+        // A listener can keep the relay in front for long, and this one may have its process's only connection.
+        Lane::Announcements if !Lock::Announcements.try_take(tx).await? => return Ok(Vec::new()),
+        Lane::Announcements => {}
+    }
     tx.write_outbox().await?;
     let sql = "SELECT position, id, event_type, worker, data, traceparent, created_at FROM lapse.outbox
          WHERE (worker IS NULL) = $2 AND retry_at <= statement_timestamp() ORDER BY position LIMIT $1";

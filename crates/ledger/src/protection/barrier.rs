@@ -50,7 +50,7 @@ struct State {
 
 impl Barrier {
     pub fn new(ledger: Ledger) -> Self {
-        Self { ledger, state: Mutex::default() }
+        Self { ledger: ledger.urgent(), state: Mutex::default() }
     }
 
     /// Waits for a marker sent after this call began. `None` if the holds worker doesn't answer.

@@ -84,6 +84,11 @@ pub async fn source(tx: &mut Tx, version: i32) -> Result<Option<String>> {
     Ok(tx.values(sql, (version,)).await?.pop())
 }
 
+/// Whether some version has this text.
+pub async fn has_had(tx: &mut Tx, source: &str) -> Result<bool> {
+    tx.value("SELECT EXISTS (SELECT FROM lapse.policies WHERE source = $1)", (source,)).await
+}
+
 /// What `lapse setup` read from the catalog for this version.
 pub async fn binding(tx: &mut Tx, version: i32) -> Result<Option<Value>> {
     let sql = "SELECT inferred FROM lapse.bindings WHERE version = $1";

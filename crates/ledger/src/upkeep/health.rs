@@ -6,7 +6,7 @@ use serde::Serialize;
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use crate::database::{DbError, Fault, Result, Tx, sql};
+use crate::database::{DbError, Result, Tx, sql};
 use crate::outbox;
 use crate::runs::{Wait, Work};
 
@@ -44,9 +44,9 @@ pub struct Stall {
 }
 
 impl Health {
-    /// Whether no consumer of the queue has reported lately, though it could have.
-    pub fn is_silent(&self, queue: &str) -> bool {
-        self.write_error.is_none() && self.reporting.iter().all(|own| own != queue)
+    /// Whether the queue has consumers, and none has reported lately though it could have.
+    pub fn is_silent(&self, queue: &str, consumers: u32) -> bool {
+        consumers > 0 && self.write_error.is_none() && self.reporting.iter().all(|own| own != queue)
     }
 }
 
@@ -68,12 +68,12 @@ pub async fn read(tx: &mut Tx) -> Result<Health> {
     })
 }
 
-/// Gives the error if the database is read-only or full. It leaves nothing behind.
+/// Gives the error if the database takes no write, as when it is read-only or full. It leaves nothing behind.
 pub async fn probe_writes(tx: &mut Tx) -> Result<Option<DbError>> {
     let sql = "INSERT INTO lapse.write_probes VALUES (convert_to(repeat('x', current_setting('block_size')::integer * 7 / 8), 'UTF8'))";
     let outcome = tx.in_savepoint(async |tx| tx.run(sql, ()).await).await?;
     // PostgreSQL tells even a role that may not write that it is read-only.
-    Ok(outcome.err().filter(|error| error.fault == Fault::Outage))
+    Ok(outcome.err().filter(|error| !error.is_forbidden()))
 }
 
 /// A run that has failed counts for as long as its request or its erasure is open.
@@ -97,6 +97,7 @@ pub async fn report(
     tx: &mut Tx,
     id: Uuid,
     queue: &str,
+    takes_work: bool,
     oldest: Option<(Duration, Option<String>)>,
 ) -> Result<()> {
     let (age, error) = oldest.unzip();
@@ -106,7 +107,7 @@ pub async fn report(
     };
     let sql = "WITH gone AS (DELETE FROM lapse.consumers WHERE id IN (
              SELECT id FROM lapse.consumers WHERE id <> $1 AND seen_at < clock_timestamp() - interval '1 hour' FOR UPDATE SKIP LOCKED))
-         INSERT INTO lapse.consumers VALUES ($1, $2, clock_timestamp(), clock_timestamp() - make_interval(secs => $3), $4)
-         ON CONFLICT (id) DO UPDATE SET seen_at = excluded.seen_at, busy_since = excluded.busy_since, last_error = $4";
-    tx.run(sql, (id, queue, age.map(|age| age.as_secs_f64()), error)).await
+         INSERT INTO lapse.consumers VALUES ($1, $2, clock_timestamp(), clock_timestamp() - make_interval(secs => $3), $4, $5)
+         ON CONFLICT (id) DO UPDATE SET seen_at = excluded.seen_at, busy_since = excluded.busy_since, last_error = $4, takes_work = $5";
+    tx.run(sql, (id, queue, age.map(|age| age.as_secs_f64()), error, takes_work)).await
 }

@@ -35,6 +35,11 @@ pub enum Work {
     Erase {
         subject: SubjectId,
     },
+    /// Deletes one workspace's rows for a job, which does the rest of that erasure when it comes to it.
+    Part {
+        of: Uuid,
+        workspace: String,
+    },
     /// Carries out the request that has the run's id.
     Request,
     /// Makes the hold flags agree with the ledger.
@@ -62,6 +67,7 @@ impl Work {
             Self::Revoke { subject: SubjectId { kind, id } } => {
                 format!("the credentials of {kind} {id}")
             }
+            Self::Part { workspace, .. } => format!("the erasure of workspace {workspace}"),
             Self::Request => "the request of that id".to_owned(),
             Self::Flag => "the hold flags".to_owned(),
             Self::Objects => "the objects that are left".to_owned(),

@@ -7,9 +7,9 @@ use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::history::counts;
-use super::objects;
 use super::runs::{self, WAKE_AGAIN_AFTER, Work};
 use super::waits::{Until, Wait, Wake, wait, wake};
+use super::{objects, parts};
 use crate::database::{Lock, Result, Tx, sql};
 use crate::evidence::{self, Fact};
 use crate::messages::outbox;
@@ -31,20 +31,20 @@ pub struct Turn {
 
 /// Takes the run at once, with no lease to wait out. `None` if it is complete, or has to queue. The run keeps its
 /// last reason for waiting until the next checkpoint, so that a run which gets nowhere still shows why.
-pub async fn take(tx: &mut Tx, id: Uuid) -> Result<Option<Turn>> {
+pub async fn take(tx: &mut Tx, id: Uuid, replica: Uuid) -> Result<Option<Turn>> {
     if must_queue(tx, id).await? {
         wait(tx, id, Wait::EarlierRun, Until::Delay(WAKE_AGAIN_AFTER)).await?;
         return Ok(None);
     }
     let sql = "UPDATE lapse.runs
-         SET state = 'running', finished_at = NULL, turn = turn + 1, due_since = coalesce(due_since, lapse.now()),
+         SET state = 'running', replica = $3, finished_at = NULL, turn = turn + 1, due_since = coalesce(due_since, lapse.now()),
              run_again = run_again AND waits_for IS NOT DISTINCT FROM 'next_turn',
              started_at = least(started_at, lapse.now()),
              waits_for = CASE WHEN state = 'waiting' THEN waits_for END, detail = CASE WHEN state = 'waiting' THEN detail END,
              wake_on = NULL, wake_at = clock_timestamp() + make_interval(secs => $2)
          WHERE id = $1 AND state <> 'completed'
          RETURNING id, turn, work, started_at, checkpoint, chunk, policy_version";
-    Ok(tx.rows(sql, (id, WAKE_AGAIN_AFTER.as_secs_f64())).await?.pop())
+    Ok(tx.rows(sql, (id, WAKE_AGAIN_AFTER.as_secs_f64(), replica)).await?.pop())
 }
 
 /// Two runs of one job never overlap, nor do two that resume the same erasures.
@@ -76,6 +76,11 @@ impl Turn {
             chunk,
             policy_version,
         }
+    }
+
+    /// The run that gets the counts and the objects. For a part, that is its job's.
+    pub fn credited(&self) -> Uuid {
+        if let Work::Part { of, .. } = *self.work { of } else { self.id }
     }
 
     /// False if another worker has taken the run. The transaction must then be rolled back.
@@ -115,6 +120,7 @@ impl Turn {
         if tx.value(sql, (self.id,)).await? && *self.work != Work::Request {
             runs::create(tx, &self.work, None).await?;
         }
+        parts::end(tx, self.id, &self.work).await?;
         evidence::record(tx, Fact::Run, &[self.id.to_string()]).await?;
         wake(tx, Wake::RunEnded(&self.work)).await?;
         if let Work::Job { job } = &*self.work {
@@ -144,12 +150,13 @@ pub async fn note_error(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
 pub async fn fail(tx: &mut Tx, id: Uuid, reason: &str) -> Result<()> {
     let reason = tx.storable(reason).await?;
     let sql = "UPDATE lapse.runs
-         SET state = 'failed', waits_for = NULL, detail = $2, wake_at = NULL, turn = turn + 1, finished_at = lapse.now(),
+         SET state = 'failed', demand = 0, waits_for = NULL, detail = $2, wake_at = NULL, turn = turn + 1, finished_at = lapse.now(),
              policy_version = coalesce(policy_version, (SELECT max(version) FROM lapse.policies))
          WHERE id = $1 AND state IN ('queued', 'waiting', 'running') RETURNING work";
     let Some(Json(work)) = tx.values(sql, (id, &reason)).await?.pop() else {
         return Ok(());
     };
+    parts::end(tx, id, &work).await?;
     evidence::record(tx, Fact::Run, &[id.to_string()]).await?;
     wake(tx, Wake::RunEnded(&work)).await?;
     if matches!(work, Work::Job { .. } | Work::Erase { .. } | Work::Resume { .. }) {

@@ -42,6 +42,10 @@ pub enum Wait {
     Hold,
     /// Another run of the same job is still open.
     EarlierRun,
+    /// The policy in force is not the file that the worker was deployed with.
+    Policy,
+    /// A job has come to a workspace whose rows another replica is deleting.
+    Parts,
     /// Some subjects are stopped. No run stores this: the backlog lists those subjects among what waits.
     Person,
 }
@@ -61,6 +65,7 @@ impl Wait {
                 | Confirmation
                 | Hold
                 | EarlierRun
+                | Parts
         )
     }
 
@@ -85,6 +90,8 @@ impl Wait {
             Self::Confirmation => "an operator: see `lapse request list`",
             Self::Hold => "the end of a hold or a court order",
             Self::EarlierRun => "an earlier run of the job",
+            Self::Policy => "the policy in force to be the one in LAPSE_POLICY_FILE",
+            Self::Parts => "the replicas that erase some of its workspaces",
             Self::Person => "a person, for some subjects: see `lapse erasure list`",
         }
     }
@@ -116,6 +123,7 @@ pub async fn wait(tx: &mut Tx, run: Uuid, cause: Wait, until: Until) -> Result<(
         Until::Woken => (None, None),
     };
     let sql = "UPDATE lapse.runs SET waits_for = $2, detail = $3, wake_on = $5,
+             replica = NULL, demand = CASE WHEN $2 = 'next_turn' THEN demand ELSE 0 END,
              due_since = CASE WHEN NOT $6 THEN coalesce(due_since, lapse.now()) END,
              state = CASE $2 WHEN 'earlier_run' THEN 'queued' ELSE 'waiting' END,
              wake_at = clock_timestamp() + make_interval(secs => CASE WHEN run_again THEN 0 ELSE $4::float8 END)

@@ -1,14 +1,18 @@
 //! A local directory. cap-std keeps every path inside it, through symbolic links too.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 use cap_std::fs::Dir;
+use rustix::fs::{Access, AtFlags, accessat};
 
 use super::download::{Body, Download};
 use super::keys::{Failures, KEYS_PER_LISTING, Listing, Version};
 use crate::{Result, StoreError};
+
+/// How many entries are looked at, to find a file that could be removed.
+const MOST_SAMPLED: usize = 10_000;
 
 pub(super) struct Directory(pub(super) PathBuf);
 
@@ -78,6 +82,35 @@ impl Directory {
             Ok(keys.into_iter().filter_map(failure).collect())
         })
         .await
+    }
+
+    /// Some folders may be none of Lapse's business, so one that has a file and can be changed is enough.
+    pub(super) async fn require_writable(&self) -> Result<()> {
+        let is_writable = |root: &Dir, folder: &PathBuf| {
+            accessat(root, folder, Access::WRITE_OK | Access::EXEC_OK, AtFlags::empty()).is_ok()
+        };
+        let look = move |root: &Dir| {
+            let (mut folders, mut has_files, mut left) =
+                (VecDeque::from([PathBuf::from(".")]), false, MOST_SAMPLED);
+            while let Some(folder) = folders.pop_front().filter(|_| left > 0) {
+                for entry in root.read_dir(&folder).into_iter().flatten().take(MOST_SAMPLED / 100) {
+                    let entry = entry?;
+                    left = left.saturating_sub(1);
+                    if entry.file_type()?.is_dir() {
+                        folders.push_back(folder.join(entry.file_name()));
+                    } else if is_writable(root, &folder) {
+                        return Ok(true);
+                    } else {
+                        has_files = true;
+                    }
+                }
+            }
+            Ok(!has_files && is_writable(root, &".".into()))
+        };
+        self.with_root(look).await?.then_some(()).ok_or(StoreError::new(
+            "the directory in LAPSE_OBJECT_STORE: this user can't remove its files. Run Lapse as the user or in the group \
+             that owns them, which in the chart is `podSecurityContext`",
+        ))
     }
 
     /// A missing root is an error, so that it is not mistaken for an empty store.

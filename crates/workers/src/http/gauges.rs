@@ -1,4 +1,4 @@
-//! The ledger and the queues as they are at the scrape. Every process reports the same values.
+//! The ledger and the queues as they are at the scrape. Every process reports the same values for those.
 
 use lapse_broker::QueueState;
 use lapse_events::Worker;
@@ -15,14 +15,28 @@ macro_rules! set {
     }};
 }
 
-pub(super) fn render(ledger: Option<(Status, Health)>, queues: Option<Vec<QueueState>>) -> String {
+pub(super) fn render(
+    is_ready: bool,
+    ledger: Option<(Status, Health, i64)>,
+    queues: Option<Vec<QueueState>>,
+) -> String {
     // A recorder for each scrape, so that no stale series stays behind.
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {
         for (server, is_up) in [("postgresql", ledger.is_some()), ("rabbitmq", queues.is_some())] {
             set!("lapse_server_up" { "server" => server }, u8::from(is_up), "Whether the server answered this scrape.");
         }
-        if let Some((status, health)) = &ledger {
+        set!(
+            "lapse_ready",
+            u8::from(is_ready),
+            "Whether this process is ready. /readyz says why not."
+        );
+        if let Some((status, health, wanted)) = &ledger {
+            set!(
+                "lapse_replicas_wanted",
+                *wanted,
+                "How many replicas of the timers worker the long runs could keep busy."
+            );
             of_ledger(status);
             of_health(health, queues.as_deref().unwrap_or_default());
         }
@@ -45,8 +59,8 @@ fn of_health(health: &Health, queues: &[QueueState]) {
         "0 if the database is read-only or full."
     );
     for queue in Worker::with_queues().map(Worker::as_str) {
-        let is_silent = queues.iter().any(|state| state.queue == queue && state.consumers > 0)
-            && health.is_silent(queue);
+        let is_silent =
+            queues.iter().any(|own| own.queue == queue && health.is_silent(queue, own.consumers));
         let stalled = health.stalled.iter().filter(|stall| stall.queue == queue).count()
             + usize::from(is_silent);
         set!("lapse_stalled" { "queue" => queue }, stalled, "Runs and consumers that have not advanced for two minutes.");
@@ -91,6 +105,7 @@ fn of_ledger(status: &Status) {
         ("dead_letter", !status.blockers.is_empty()),
         ("holds_worker", waits_for(Wait::HoldsWorker) || waits_for(Wait::Journal)),
         ("clock", waits_for(Wait::Clock)),
+        ("policy", waits_for(Wait::Policy)),
         ("lock", waits_for(Wait::Lock)),
         ("replica", waits_for(Wait::Replica)),
         ("redis", waits_for(Wait::Redis)),

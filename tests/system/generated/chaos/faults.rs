@@ -78,7 +78,8 @@ impl Fleet {
         ] {
             world.set(variable, value);
         }
-        let node = |_| {
+        let node = |place| {
+            world.set("LAPSE_CONNECTIONS", place + 1);
             let (postgres, rabbit) = (Proxy::to(servers.pooler_port), Proxy::to(servers.amqp_port));
             world.set("DATABASE_URL", servers.database_url("lapse", postgres.port, &world.name));
             world.set("AMQP_URL", servers.amqp_url("amqp", rabbit.port));

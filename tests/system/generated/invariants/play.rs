@@ -69,6 +69,8 @@ pub async fn play(scenario: &Scenario) -> Outcome {
     assert!(set_up.output().contains("in force"), "SEED={seed}: {}", set_up.errors());
     world.set("RUST_LOG", "warn");
     world.set("LAPSE_RETRIES", 0);
+    // With one connection, work that needs two at once would never end.
+    world.set("LAPSE_CONNECTIONS", [1, 2, 14][seed as usize % 3]);
     let _workers = world.start_all();
     world.sql(&schema.migration()).await;
     let (judge, outcome) = Default::default();

@@ -232,6 +232,10 @@ impl Problems {
             (Wait::HoldsWorker, "start lapse-holds, or read its log"),
             (Wait::Journal, "read the log of lapse-holds"),
             (Wait::Clock, "set the clock that is wrong"),
+            (
+                Wait::Policy,
+                "run `lapse setup` with the file that lapse-timers has, or `helm upgrade`",
+            ),
             (Wait::Lock, "end the application's long transaction: see pg_stat_activity"),
             (Wait::Replica, "see pg_stat_replication; Lapse's role needs pg_read_all_stats"),
             (Wait::Redis, "check REDIS_URL and Redis"),

@@ -27,7 +27,7 @@ impl Problems {
             );
         }
         for QueueState { queue, .. } in
-            queues.iter().filter(|own| own.consumers > 0 && health.is_silent(own.queue))
+            queues.iter().filter(|own| health.is_silent(own.queue, own.consumers))
         {
             let what = format!("the consumers of the {queue} queue don't report to the ledger");
             self.note(
