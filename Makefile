@@ -1,13 +1,13 @@
 # TEST narrows the tests to those whose names contain it.
 TEST ?=
-SCRIPTS := .ci/run $(wildcard deploy/local/*.sh tests/mutations/*.sh)
+SCRIPTS := .ci/run $(wildcard deploy/local/*.sh tests/mutations/*.sh tests/cluster/*.sh)
 PYTHON := target/python/bin
 TYPED_PYTHON := examples bench
-PYTHON_SOURCES := $(TYPED_PYTHON) tests/deploy tests/layout
+PYTHON_SOURCES := $(TYPED_PYTHON) tests/cluster tests/deploy tests/layout
 DIST := lapse-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell uname -m)-linux
 BINARIES := lapse $(addprefix lapse-,accounts workspaces holds timers scheduler notifier)
 
-.PHONY: build release dist demo test-build test test-deploy test-newest test-stores test-servers chaos chaos-mutants invariants model bench lint schemas
+.PHONY: build release dist demo test-build test test-deploy test-newest test-stores test-servers test-cluster chaos chaos-mutants invariants model bench lint schemas
 
 build:
 	@deploy/local/install.sh build
@@ -77,6 +77,13 @@ test-servers: test-build
 	SERVERS='$(NEWEST)' $(call TESTS,--test system) $(SKIPPED) $(TEST)
 	SERVERS='$(OLDER)' $(call TESTS,--test system) $(SKIPPED) --skip newest:: $(TEST)
 	SERVERS=postgresql-timescale $(call TESTS,--test system) timescale::
+
+# The image and the chart on a private Kubernetes. It needs root. QUICK=1 builds the image without the optimizer.
+test-cluster:
+	@deploy/local/install.sh build services unpacking cluster
+	@deploy/local/unpack.sh kubernetes
+	tests/cluster/images.sh
+	tests/cluster/isolated.sh tests/cluster/with-cluster.sh $(UNITTEST) tests/cluster --verbose $(if $(TEST),-k $(TEST))
 
 # The long runs. Each takes a SEED.
 LONG_RUN = PATIENCE=300 PROGRAMS=$(CURDIR)/target/release deploy/local/with-services.sh cargo test --workspace --locked --test system -- --nocapture

@@ -12,6 +12,7 @@ from forecast import forecast
 from guard import burst, guard
 from intake import intake
 from rehearsal import rehearsal
+from replicas import replicas
 from witness import witness
 
 ON_ONE_TABLE = [
@@ -32,7 +33,7 @@ AT_NIGHT = [
 ]
 AGED = [aged.accounts, aged.workspaces, aged.sweep, aged.fixed_cost]
 AWKWARD = [awkward.self_link, awkward.slow_scan]
-OTHERS = [erasures, witness, intake, forecast, rehearsal, guard, burst]
+OTHERS = [erasures, witness, intake, forecast, rehearsal, guard, burst, replicas]
 BENCHMARKS = {one.__name__: one for one in [*ON_ONE_TABLE, *AT_NIGHT, *AGED, *AWKWARD, *OTHERS]}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

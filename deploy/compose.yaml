@@ -9,6 +9,7 @@ x-lapse: &lapse
     DATABASE_URL: postgres://postgres:example@postgres/postgres
     AMQP_URL: amqp://lapse:example@rabbitmq
     REDIS_URL: redis://redis
+    SMTP_URL: none
     LAPSE_OBJECT_STORE: file:///objects
   volumes:
     - ../policy/covis.toml:/etc/lapse/policy.toml:ro

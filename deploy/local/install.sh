@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing for each purpose: build, services, tests, validators, lint, bench or unpacking.
+# Installs what is missing for each purpose: build, services, tests, validators, lint, bench, unpacking or cluster.
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
@@ -43,8 +43,14 @@ for purpose in "$@"; do
       # They say where Debian's mirror is.
       [[ -n $(apt-get indextargets) ]] || missing+=(debian-archive-keyring)
       ;;
+    cluster)
+      has buildah || missing+=(buildah)
+      has mmdebstrap || missing+=(mmdebstrap)
+      has ip || missing+=(iproute2)
+      python_sets+=(cluster)
+      ;;
     *)
-      echo "usage: $0 build|services|tests|validators|lint|bench|unpacking ..." >&2
+      echo "usage: $0 build|services|tests|validators|lint|bench|unpacking|cluster ..." >&2
       exit 2
       ;;
   esac

@@ -2,6 +2,7 @@
 # Starts and kills the servers of one with-services.sh, and no others.
 #   server.sh start|kill NAME...      postgres, standby, pgbouncer, rabbitmq, epmd, redis or s3
 #   server.sh rabbitmqctl ARGUMENT...
+# In the private cluster's network, they also listen on the address in LOCAL_BRIDGE.
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
@@ -75,6 +76,7 @@ default_user = lapse
 default_pass = $LOCAL_PASSWORD
 log.console = true
 log.file = false
+${LOCAL_BRIDGE:+listeners.tcp.2 = $LOCAL_BRIDGE:$LOCAL_AMQP_PORT}
 CONF
   in_background rabbitmq "${erlang[@]}" RABBITMQ_DIST_PORT="$LOCAL_ERLANG_PORT" \
     RABBITMQ_ADVANCED_CONFIG_FILE="$home/advanced.config" RABBITMQ_CONFIG_FILE="$home/rabbitmq.conf" \
@@ -85,7 +87,7 @@ CONF
 start_redis() {
   # Each test takes a database of its own.
   cat >"$scratch/redis.conf" <<CONF
-bind 127.0.0.1
+bind 127.0.0.1 ${LOCAL_BRIDGE-}
 port $LOCAL_REDIS_PORT
 tls-port $LOCAL_REDISS_PORT
 tls-cert-file $scratch/server.pem
@@ -111,8 +113,9 @@ create_postgres() {
   # SCRAM is slow in a debug build, so only connections with TLS use it.
   printf '%s\n' 'hostssl all all 127.0.0.1/32 scram-sha-256' 'host all,replication all 127.0.0.1/32 password' \
     'local all all password' >"$home/data/pg_hba.conf"
+  [[ -z ${LOCAL_BRIDGE-} ]] || echo 'host all all samenet scram-sha-256' >>"$home/data/pg_hba.conf"
   cat >>"$home/data/postgresql.conf" <<CONF
-listen_addresses = '127.0.0.1'
+listen_addresses = '127.0.0.1${LOCAL_BRIDGE:+,$LOCAL_BRIDGE}'
 port = $LOCAL_POSTGRES_PORT
 unix_socket_directories = '$home'
 max_connections = 300
@@ -123,8 +126,8 @@ ssl = on
 ssl_cert_file = '$home/server.pem'
 ssl_key_file = '$home/server.key'
 CONF
-  # Autovacuum would visit the database of every finished test once a minute.
-  ! $LOCAL_SHORT_LIVED || echo 'autovacuum = off' >>"$home/data/postgresql.conf"
+  # Autovacuum would visit the database of every finished test once a minute, and no crash needs a careful log.
+  ! $LOCAL_SHORT_LIVED || printf '%s = off\n' autovacuum full_page_writes wal_init_zero >>"$home/data/postgresql.conf"
   [[ -z $(unpacked postgresql-timescale) ]] ||
     printf '%s\n' 'shared_preload_libraries = timescaledb' 'timescaledb.telemetry_level = off' >>"$home/data/postgresql.conf"
 }

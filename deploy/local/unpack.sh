@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Unpacks servers that the system doesn't have, for SERVERS (see programs.sh). It needs no root, and
 # changes nothing outside its own folder.
-#   unpack.sh postgresql-14|postgresql-18|postgresql-timescale|rabbitmq-4.0|rabbitmq-4.3|valkey|pgbouncer|minio|seaweedfs ...
+#   unpack.sh postgresql-14|postgresql-18|postgresql-timescale|rabbitmq-4.0|rabbitmq-4.3|valkey|pgbouncer|minio|seaweedfs|kubernetes ...
 set -euo pipefail
 # shellcheck source=deploy/local/programs.sh
 source "$(dirname "$0")/programs.sh"
@@ -32,7 +32,7 @@ from_debian() {
 
 from_conda_forge() {
   command -v micromamba >/dev/null || fail "No Debian suite has $1. Please install micromamba, for conda-forge's build."
-  micromamba create --quiet --yes --root-prefix "$PWD/cache" --prefix "$PWD/root" --override-channels --channel conda-forge "$1"
+  micromamba create --quiet --yes --root-prefix "$PWD/cache" --prefix "$PWD/root" --override-channels --channel conda-forge "$@"
   rm -r cache
 }
 
@@ -95,6 +95,13 @@ unpack() {
     seaweedfs)
       from_conda_forge seaweedfs
       expose root/bin/weed
+      ;;
+    kubernetes)
+      from_conda_forge kubernetes-{server,node,client}=1.34 kubernetes-helm=4 etcd
+      # Installing these would start a containerd of the machine's own, or replace Docker's.
+      apt-get -qq download containerd runc containernetworking-plugins catatonit
+      for package in *.deb; do dpkg-deb --extract "$package" root && rm "$package"; done
+      expose root/bin/{kube*,helm,etcd} root/usr/bin/{containerd*,ctr,catatonit} root/usr/sbin/runc
       ;;
     *) fail "There is no server $1: see $0." ;;
   esac

@@ -146,6 +146,49 @@ tests:
               runbook_url: docs/runbook.md#no-consumer
   - interval: 1m
     input_series:
+      - { series: 'lapse_queue_messages{queue="accounts", job="ill", pod="a"}', values: 101+50x40 }
+      - { series: 'lapse_queue_messages{queue="accounts", job="ill", pod="b"}', values: 101+50x40 }
+      - { series: 'lapse_queue_messages{queue="accounts", job="draining", pod="c"}', values: 9000-50x40 }
+      - { series: 'lapse_queue_messages{queue="accounts", job="small", pod="d"}', values: 0+2x40 }
+    alert_rule_test:
+      - { alertname: LapseBacklogGrowing, eval_time: 24m, exp_alerts: [] }
+      - alertname: LapseBacklogGrowing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { job: ill, queue: accounts, severity: warning }
+            exp_annotations:
+              summary: The accounts queue keeps growing
+              runbook_url: docs/runbook.md#backlog-growing
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="ill", pod="a"}', values: 0+0x20 }
+      - { series: 'up{job="ill", pod="b"}', values: 1+0x20 }
+      - { series: 'lapse_ready{job="ill", pod="b"}', values: 1+0x20 }
+      - { series: 'up{job="another program", pod="c"}', values: 0+0x20 }
+    alert_rule_test:
+      - { alertname: LapseWorkerDown, eval_time: 4m, exp_alerts: [] }
+      - alertname: LapseWorkerDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: ill, pod: a, severity: warning }
+            exp_annotations:
+              summary: The worker a doesn't answer
+              runbook_url: docs/runbook.md#worker-down
+  - interval: 1m
+    input_series:
+      - { series: 'lapse_ready{job="ill", instance="a:9090"}', values: 0+0x20 }
+      - { series: 'lapse_ready{job="ill", instance="b:9090"}', values: 0 1+0x20 }
+    alert_rule_test:
+      - { alertname: LapseWorkerUnready, eval_time: 14m, exp_alerts: [] }
+      - alertname: LapseWorkerUnready
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { job: ill, instance: "a:9090", severity: warning }
+            exp_annotations:
+              summary: The worker a:9090 is not ready
+              runbook_url: docs/runbook.md#worker-down
+  - interval: 1m
+    input_series:
       - { series: 'lapse_database_writable{job="ill", pod="a"}', values: 0+0x20 }
       - { series: 'lapse_database_writable{job="ill", pod="b"}', values: 0+0x20 }
       - { series: 'lapse_database_writable{job="well", pod="c"}', values: 1+0x20 }

@@ -1,4 +1,4 @@
-# Every process reports the same gauges, so each rule takes the highest over the pods.
+# Every process reports the same gauges, so most rules take the highest over the pods.
 groups:
   - name: lapse
     rules:
@@ -73,6 +73,30 @@ groups:
         annotations:
           summary: Nobody consumes the {{ $labels.queue }} queue
           runbook_url: docs/runbook.md#no-consumer
+      - alert: LapseBacklogGrowing
+        expr: >-
+          max without (instance, pod, container, endpoint) (lapse_queue_messages) > 100
+          > max without (instance, pod, container, endpoint) (lapse_queue_messages offset 10m)
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The {{ $labels.queue }} queue keeps growing
+          runbook_url: docs/runbook.md#backlog-growing
+      # A pod that crashes at its start has never had a metric of its own, but its job has.
+      - alert: LapseWorkerDown
+        expr: up == 0 and on (job) last_over_time(lapse_ready[1d])
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The worker {{ or $labels.pod $labels.instance }} doesn't answer
+          runbook_url: docs/runbook.md#worker-down
+      - alert: LapseWorkerUnready
+        expr: lapse_ready == 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The worker {{ or $labels.pod $labels.instance }} is not ready
+          runbook_url: docs/runbook.md#worker-down
       - alert: LapseDatabaseReadOnly
         expr: min without (instance, pod, container, endpoint) (lapse_database_writable) == 0
         for: 5m

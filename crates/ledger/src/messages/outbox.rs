@@ -16,6 +16,8 @@ pub(crate) const IS_UNOBSTRUCTED: &str = "CASE WHEN work->>'work' = 'remind' THE
      WHEN waits_for = 'blocker' THEN NOT EXISTS (SELECT FROM lapse.blockers WHERE closed_at IS NULL AND NOT is_narrowed)
      ELSE true END";
 
+const DUE_ENTRIES: &str = "SELECT FROM lapse.outbox WHERE retry_at <= statement_timestamp()";
+
 /// A message from Lapse to itself: it only says to read the ledger. Queued ones must stay readable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
@@ -67,12 +69,10 @@ pub(crate) fn command(tx: &mut Tx, worker: &str, command: Command, traceparent: 
 
 /// Whether there is a message to send or work to wake. Cheap enough to poll.
 pub async fn has_work(ledger: &Ledger, lane: Lane) -> Result<bool> {
-    let is_due =
-        "EXISTS (SELECT FROM lapse.outbox WHERE retry_at <= statement_timestamp() AND worker";
     let sql = match lane {
-        Lane::Announcements => format!("SELECT {is_due} IS NULL)"),
+        Lane::Announcements => format!("SELECT EXISTS ({DUE_ENTRIES} AND worker IS NULL)"),
         Lane::Commands => format!(
-            "SELECT {is_due} IS NOT NULL)
+            "SELECT EXISTS ({DUE_ENTRIES} AND worker IS NOT NULL)
              OR EXISTS (SELECT FROM lapse.runs WHERE wake_at <= statement_timestamp() AND {IS_UNOBSTRUCTED})
              OR EXISTS (SELECT FROM lapse.runs WHERE wake_on <= lapse.now())
              OR EXISTS (SELECT FROM lapse.leavings WHERE wake_at <= statement_timestamp())"

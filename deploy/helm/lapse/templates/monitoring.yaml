@@ -4,10 +4,10 @@ apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
   name: {{ include "lapse.name" . }}
-  labels: {{ merge (include "lapse.labels" . | fromYaml) .Values.podMonitor.labels | toJson }}
+  labels: {{ include "lapse.labels" (dict "root" . "more" .Values.podMonitor.labels) }}
 spec:
   selector:
-    matchLabels: {{- include "lapse.labels" . | nindent 6 }}
+    matchLabels: {{- include "lapse.selector" . | nindent 6 }}
   podMetricsEndpoints: [{ port: http, path: /metrics, interval: 30s }]
 {{- end }}
 {{- if .Values.prometheusRule.enabled }}
@@ -16,6 +16,6 @@ apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
   name: {{ include "lapse.name" . }}
-  labels: {{ merge (include "lapse.labels" . | fromYaml) .Values.prometheusRule.labels | toJson }}
+  labels: {{ include "lapse.labels" (dict "root" . "more" .Values.prometheusRule.labels) }}
 spec: {{- .Files.Get "alerts.yaml" | replace "docs/runbook.md" .Values.prometheusRule.runbookUrl | nindent 2 }}
 {{- end }}
