@@ -29,7 +29,9 @@ def request(bus: rig.Bus, workspace: int, is_urgent: bool) -> None:
     data: dict[str, Any] = {"workspace_id": workspace}
     if is_urgent:
         actor = {"id": "staff-1", "role": "super_admin"}
-        bus.publish("emergency.deletion_requested", {"scope": data, "reason": "a", "actor": actor})
+        bus.publish(
+            "emergency.deletion_requested", {"scope": data, "reference": "a", "actor": actor}
+        )
     else:
         bus.publish(
             "workspace.deleted", data | {"actor": data | {"id": 1, "role": "company_admin"}}

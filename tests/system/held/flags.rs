@@ -28,7 +28,7 @@ async fn covered_rows_are_flagged_and_only_lapses_own_flags_are_cleared_after_th
     assert_eq!(world.ids("chat_messages WHERE legal_hold").await, "411 421 422");
     world.deliver(&release("thread")).await;
     world.settle().await;
-    assert_eq!(world.all_rows().await.matches("<legal_hold>true").count(), 1);
+    assert_eq!(world.all_rows().await.matches("\"legal_hold\":true").count(), 1);
     assert_eq!(world.count("lapse.flags").await, 0);
     world.run_job("purge-chat-history").await;
     assert_eq!(world.ids(OLD_MESSAGES).await, "411");

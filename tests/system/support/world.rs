@@ -207,7 +207,7 @@ impl World {
     /// Every row of the application, to show that nothing changed.
     pub async fn all_rows(&self) -> String {
         self.list(
-            "query_to_xml(format('SELECT * FROM %I.%I t ORDER BY t::text', schemaname, tablename),
+            "query_to_xml(format('SELECT row_to_json(t)::text FROM %I.%I t ORDER BY 1', schemaname, tablename),
                           true, true, '')::text
              FROM pg_tables WHERE schemaname !~ '^(pg_|information_schema|lapse|_timescaledb)'",
         )
