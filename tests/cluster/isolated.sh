@@ -65,7 +65,7 @@ inside() {
   done
 
   for path in /run /tmp /var/lib /var/log /dev/shm; do
-    mkdir -p -m 1777 "$NODE/root$path"
+    install --directory --mode 1777 "$NODE/root$path"
     mount --bind "$NODE/root$path" "$path"
   done
   printf '%s\n' '127.0.0.1 localhost' "$LOCAL_BRIDGE node" >"$NODE/hosts"

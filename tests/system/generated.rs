@@ -4,3 +4,4 @@ mod chaos;
 mod invariants;
 mod model;
 mod orders;
+mod parts;

@@ -65,12 +65,7 @@ async fn run(process: &Process, roles: &[&Role]) -> anyhow::Result<()> {
         http::serve(listener, Probes { process, is_at_work: is_at_work.subscribe() })?;
     }
     while let Some(ready) = process.stop.run_until_cancelled(wait_for_servers(process)).await {
-        let rulebook = ready?;
-        require_settings(&process.workers, &rulebook)?;
-        if process.workers.contains(&Worker::Timers) {
-            lapse_eraser::start_counters(&rulebook.policy);
-        }
-        drop(rulebook);
+        require_settings(&process.workers, &ready?)?;
         is_at_work.send_replace(true);
         let mut working = pin!(do_work(shift.clone(), work));
         tokio::select! {

@@ -53,8 +53,7 @@ async fn play(case: &Case, seed: u64) -> (u64, u64) {
     habits::put_files(&world, case);
     world.set("RUST_LOG", "warn");
     world.set("PGSSLMODE", "disable");
-    // With a second replica, the job hands some of its workspaces out.
-    let _workers = [world.start_all(), world.start("timers")];
+    let _workers = world.start_all();
     let mut models: Vec<_> =
         case.histories.iter().map(|history| Model::new(&case.tables, history)).collect();
     let first = text::expected(&models);
@@ -102,7 +101,6 @@ async fn play(case: &Case, seed: u64) -> (u64, u64) {
     compare(&world, case, &models, &format!("SEED={seed}, requests")).await;
     let erased = oracle::scan_for_markers(&world, &models, &format!("SEED={seed}")).await;
     world.lapse(&["verify"]).succeeds();
-    println!("SEED={seed}: {} parts", world.count("lapse.runs WHERE part_of IS NOT NULL").await);
     (first.difference(&text::expected(&models)).count() as u64, erased)
 }
 

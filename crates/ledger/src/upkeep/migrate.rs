@@ -23,13 +23,10 @@ fn migrator() -> Migrator {
 
 /// Gives the format that the ledger had before, which is 0 for a new one.
 pub async fn run(tx: &mut Tx) -> Result<i64> {
-    // Each of a worker's transactions reads this table first, so none of them spans the change of format.
-    // The savepoint gives up the read's own lock, which another setup would otherwise wait for in turn.
-    if tx
-        .in_savepoint_within(WAIT_FOR_OTHERS, read_format)
-        .await??
-        .is_some_and(|found| found < current_format())
-    {
+    // The savepoint gives up the read's own lock. Two setups would otherwise wait for each other below.
+    let found = tx.in_savepoint_within(WAIT_FOR_OTHERS, read_format).await??;
+    if found.is_some_and(|found| found < current_format()) {
+        // Each of a worker's transactions reads this table first, so none of them spans the change of format.
         tx.script("LOCK TABLE lapse.migrations").await?;
     }
     fence::exclusive(tx).await?;
