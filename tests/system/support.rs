@@ -30,7 +30,7 @@ pub use servers::Servers;
 pub use small::*;
 pub use smtp::{Mail, Smtp};
 pub use stores::Bucket;
-pub use world::{CHAT_POLICY, CHAT_TABLES, COVIS_POLICY, COVIS_TABLES, World};
+pub use world::{CHAT_POLICY, CHAT_TABLES, COVIS_POLICY, COVIS_TABLES, TABLE_AS_TEXT, World};
 
 /// Only a failing test waits this long.
 const PATIENCE_SECONDS: u64 = 120;

@@ -42,10 +42,6 @@ impl World {
     fn admitted(&self, account: &str) -> String {
         listed(&self.receipt("account", account)["accepted"], &["kind", "place"])
     }
-
-    async fn whole_ledger(&self) -> String {
-        self.list("query_to_xml(format('TABLE lapse.%I', tablename), true, true, '')::text FROM pg_tables WHERE schemaname = 'lapse'").await
-    }
 }
 
 /// A trigger that runs `body` as the table's owner.

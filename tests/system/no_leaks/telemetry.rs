@@ -137,12 +137,7 @@ async fn no_row_content_or_credential_reaches_logs_spans_events_or_the_ledger() 
     assert!(workers.log_lines().iter().any(|line| line["level"] == "DEBUG"));
     assert!(!collector.spans().is_empty());
     seen += &format!("{} {:?}", workers.output(), collector.spans());
-    seen += &world
-        .list(
-            "query_to_xml(format('TABLE lapse.%I', tablename), true, true, '')::text
-             FROM pg_tables WHERE schemaname = 'lapse'",
-        )
-        .await;
+    seen += &world.whole_ledger().await;
     for secret in ["example.com", "User 3", "An old message", &world.servers.password] {
         assert!(!seen.contains(secret), "{secret} is in {seen}");
     }

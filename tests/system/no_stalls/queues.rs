@@ -179,5 +179,5 @@ async fn large_events_do_not_pile_up_in_memory() {
 
     world.dead_letters("accounts", 40).await;
     let megabytes = worker.peak_memory().unwrap();
-    assert!(megabytes < 160, "{megabytes} MB");
+    assert!(megabytes < 120, "{megabytes} MB");
 }

@@ -296,12 +296,12 @@ async fn a_large_copy_is_of_one_moment_and_takes_little_memory() {
         .await;
     blocking.commit().await.unwrap();
     eventually("its end", async || {
-        peak = extract.peak_memory().unwrap_or(peak);
+        peak = extract.peak_memory().unwrap_or(0).max(peak);
         extract.has_ended().then_some(())
     })
     .await;
 
     assert_mentions(extract.output(), "30002 rows and 1 file");
     assert_mentions(String::from_utf8_lossy(&unpacked(&file)["data/users.json"]), "Alder Quill");
-    assert!((1..55).contains(&peak), "{peak} MB");
+    assert!((1..35).contains(&peak), "{peak} MB");
 }

@@ -142,12 +142,12 @@ async fn a_long_dlq_is_browsed_and_replayed_in_bounded_memory() {
     for call in [&["dlq", "list"][..], &["dlq", "replay", "--all", "--yes"]] {
         let (command, mut peak) = (world.spawn("lapse", call), 0);
         while let Some(memory) = command.peak_memory() {
-            peak = memory;
+            peak = memory.max(peak);
             tokio::time::sleep(std::time::Duration::from_millis(20)).await;
         }
         assert_mentions(command.output(), &letters.to_string());
         println!("{call:?}: {peak} MB");
-        assert!((1..60).contains(&peak), "{peak} MB");
+        assert!((1..35).contains(&peak), "{peak} MB");
     }
     world.dead_letters("accounts", 0).await;
     assert_eq!(u64::from(world.depth("accounts").await), letters);

@@ -165,10 +165,13 @@ impl Process {
         (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.to_owned())
     }
 
-    /// In MB. `None` once it has ended.
+    /// In MB, or `None` once it has ended. The program's own code doesn't count, since how much of that is mapped depends
+    /// on the kernel and the build.
     pub fn peak_memory(&self) -> Option<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
-        Some(status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse::<u64>().ok()? / 1024)
+        let kilobytes =
+            |name| status.split_once(name)?.1.split_whitespace().next()?.parse::<u64>().ok();
+        Some(kilobytes("VmHWM:")?.saturating_sub(kilobytes("RssFile:")?) / 1024)
     }
 
     pub fn terminate(&self) {

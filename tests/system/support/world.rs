@@ -7,6 +7,10 @@ use uuid::Uuid;
 use super::bus::Bus;
 use super::{Servers, eventually};
 
+/// For a row of `pg_tables`. It goes through JSON, since XML has no infinite times.
+pub const TABLE_AS_TEXT: &str = "query_to_xml(
+    format('SELECT row_to_json(t.*)::text FROM %I.%I t ORDER BY 1', schemaname, tablename), true, true, '')::text";
+
 pub const CHAT_POLICY: &str = include_str!("../../fixtures/chat.toml");
 pub const CHAT_TABLES: &str = include_str!("../../fixtures/chat.sql");
 pub const COVIS_POLICY: &str = include_str!("../../../policy/covis.toml");
@@ -206,12 +210,12 @@ impl World {
 
     /// Every row of the application, to show that nothing changed.
     pub async fn all_rows(&self) -> String {
-        self.list(
-            "query_to_xml(format('SELECT row_to_json(t)::text FROM %I.%I t ORDER BY 1', schemaname, tablename),
-                          true, true, '')::text
-             FROM pg_tables WHERE schemaname !~ '^(pg_|information_schema|lapse|_timescaledb)'",
-        )
-        .await
+        let others = "^(pg_|information_schema|lapse|_timescaledb)";
+        self.list(&format!("{TABLE_AS_TEXT} FROM pg_tables WHERE schemaname !~ '{others}'")).await
+    }
+
+    pub async fn whole_ledger(&self) -> String {
+        self.list(&format!("{TABLE_AS_TEXT} FROM pg_tables WHERE schemaname = 'lapse'")).await
     }
 
     /// Puts Lapse's clock this far ahead of the real one.

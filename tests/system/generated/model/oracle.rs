@@ -33,11 +33,13 @@ fn subjects_of(tables: &[Table], history: &History, row: usize, is_own: bool) ->
 /// Reads every column of every table, the ledger's too. An erased subject's marker may be only where its
 /// receipt says that rows were kept as they were. Gives how many erased subjects there are.
 pub async fn scan_for_markers(world: &World, models: &[Model<'_>], when: &str) -> u64 {
-    let scan = "concat_ws(':', marker[1], tablename, count(*)) FROM pg_tables,
-        regexp_matches(query_to_xml(format('TABLE %I.%I', schemaname, tablename), true, true, '')::text, '&lt;(\\d+)&gt;', 'g') marker
-        WHERE schemaname IN ('public', 'lapse') GROUP BY marker[1], tablename";
+    let scan = format!(
+        "concat_ws(':', marker[1], tablename, count(*))
+         FROM pg_tables, regexp_matches({TABLE_AS_TEXT}, '&lt;(\\d+)&gt;', 'g') marker
+         WHERE schemaname IN ('public', 'lapse') GROUP BY marker[1], tablename"
+    );
     let mut found = BTreeMap::<usize, Vec<(String, i64)>>::new();
-    for entry in world.list(scan).await.split_whitespace() {
+    for entry in world.list(&scan).await.split_whitespace() {
         let [subject, table, rows] = Vec::from_iter(entry.split(':'))[..] else { unreachable!() };
         found
             .entry(subject.parse().unwrap())
