@@ -96,6 +96,7 @@ class Change(Covis):
             "(SELECT DISTINCT replica FROM lapse.runs WHERE state = 'running' AND demand > 0) own"
         )
         until("four replicas at work", lambda: count(at_work) == 4)
+        until("the kubelet to report them", lambda: len(self.ready_pods("timers")) == 4)
         victim = self.pods("timers")[0]["status"]["containerStatuses"][0]["containerID"]
         self.run_script(
             f"ctr --namespace k8s.io tasks kill --signal SIGKILL {victim.split('//')[1]}"
