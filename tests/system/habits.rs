@@ -1,11 +1,19 @@
 //! What real schemas do, beyond a child that points at its parent.
 
+mod counters;
 mod files;
+mod ghosts;
 mod history;
+mod inactive;
+mod json_in_text;
 mod last_admin;
+mod last_mail;
 mod lists;
+mod made_keys;
+mod named_values;
 mod owned;
 mod proposals;
+mod refusals;
 mod shared_keys;
 mod year_end;
 

@@ -112,6 +112,7 @@ fn unwatched_hooks(model: &Model, id: DatasetId, is_deleted: bool) -> Option<Pro
         || dataset.hold_flag.is_some()
         || !dataset.clear.is_empty()
         || model.links_of(id).any(Link::is_ever_cleared)
+        || model.links_into(id).any(|link| link.counter.is_some())
         || model.members.as_ref().is_some_and(|members| members.dataset == id);
     let on_delete = hooks(dataset, Action::Delete).into_iter().filter(|_| is_deleted);
     let hook = on_delete

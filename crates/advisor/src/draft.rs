@@ -6,6 +6,7 @@
 
 mod additions;
 mod choosing;
+mod counting;
 mod decisions;
 mod evidence;
 mod finding;

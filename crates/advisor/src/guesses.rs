@@ -1,5 +1,6 @@
 //! What the names of tables and columns suggest. This decides what is warned of and searched for, and never what goes.
 
+pub mod counters;
 mod lookalikes;
 mod personal;
 mod placeholder;

@@ -1,6 +1,6 @@
 //! What only the database can judge: SQL that the policy wrote, and its values.
 
-use lapse_planner::model::{Assignment, Dataset, DatasetId, Link, Members, Model, Written};
+use lapse_planner::model::{Assignment, Dataset, DatasetId, Link, Members, Model, Value, Written};
 use lapse_planner::sql::{ROW, literal};
 use lapse_policy::{KeyPath, Policy};
 
@@ -14,14 +14,20 @@ pub struct Probe {
 }
 
 impl Probe {
-    fn of_condition(at: KeyPath, dataset: &Dataset, condition: &Option<Written>) -> Option<Self> {
-        let (table, condition) = (dataset.table.sql(), condition.as_ref()?.test(ROW));
+    fn of_condition(at: KeyPath, dataset: &Dataset, condition: Option<&Written>) -> Option<Self> {
+        let (table, condition) = (dataset.table.sql(), condition?.test(ROW));
         let sql = format!("SELECT FROM {table} {ROW} WHERE {condition} LIMIT 0");
         let fix = "write an SQL condition on the row. A subquery names the row by its table";
         Some(Self { at, sql, fix, if_empty: None })
     }
 
     fn of_value(section: KeyPath, rule: &Assignment) -> Option<Self> {
+        if let Value::Lookup(lookup) = &rule.value {
+            let sql = lookup.select(|_| "count(*)".to_owned()) + " HAVING count(*) = 1";
+            let (fix, if_empty) =
+                ("give values that just one row has", Some("this names no row, or several"));
+            return Some(Self { at: section.join(&rule.column.name), sql, fix, if_empty });
+        }
         let value = format!("{}::{}", literal(rule.constant()?), rule.column.declared_type);
         let sql = format!("SELECT FROM (SELECT {value} OFFSET 0) value");
         let fix = "give a value of the column's type";
@@ -40,8 +46,13 @@ impl Probe {
         let ghost = literal(&link.ghost.as_ref()?.to_string());
         let id = ROW.column(&link.pairs.first()?.parent.name);
         let sql = format!("SELECT FROM {} {ROW} WHERE {id} = {ghost} LIMIT 1", parent.table.sql());
-        let fix = "insert a row that stands for nobody, and name its id";
-        Some(Self { at, sql, fix, if_empty: Some("there is no such ghost row") })
+        let fix = "insert a row that stands for nobody, and name its id. With no foreign key, 0 or -1 needs no row";
+        Some(Self {
+            at,
+            sql,
+            fix,
+            if_empty: link.needs_ghost_row().then_some("there is no such ghost row"),
+        })
     }
 }
 
@@ -51,7 +62,11 @@ pub fn probes(model: &Model, policy: &Policy) -> Vec<Probe> {
         && policy.members.is_some()
     {
         let at = KeyPath::top("members");
-        probes.extend(Probe::of_condition(at.join("admin_if"), &model[*dataset], admin_if));
+        probes.extend(Probe::of_condition(
+            at.join("admin_if"),
+            &model[*dataset],
+            admin_if.as_ref(),
+        ));
         probes.extend(disable.iter().filter_map(|rule| Probe::of_value(at.join("disable"), rule)));
     }
     for id in readable(model) {
@@ -61,7 +76,17 @@ pub fn probes(model: &Model, policy: &Policy) -> Vec<Probe> {
             at.join("time_zone"),
             &policy.datasets[&dataset.name].time_zone,
         ));
-        probes.extend(Probe::of_condition(at.join("expire_if"), dataset, &dataset.expire_if));
+        probes.extend(Probe::of_condition(
+            at.join("expire_if"),
+            dataset,
+            dataset.expire_if.as_ref(),
+        ));
+        for (index, (condition, _)) in dataset.refusals.iter().enumerate() {
+            let at = dataset
+                .kind
+                .map(|kind| KeyPath::top(kind.as_str()).join("refuse_if").join(index).join("sql"));
+            probes.extend(at.and_then(|at| Probe::of_condition(at, dataset, Some(condition))));
+        }
         for (index, link) in model.links_of(id).enumerate() {
             let at = at.join("links").join(index);
             probes

@@ -30,6 +30,7 @@ pub fn suspicions(model: &Model) -> Vec<Suspicion> {
         let links = Vec::from_iter(model.links_of(id));
         for (index, link) in links.iter().enumerate() {
             suspicions.extend(unread_list(model, index, link));
+            suspicions.extend(unread_text(model, index, link));
             suspicions.extend(uncovered_rows(model, index, &links));
         }
     }
@@ -51,6 +52,29 @@ fn addresses_as_keys(dataset: &Dataset) -> Option<Suspicion> {
             dataset.table.sql()
         ),
         problem: problem.about(Concern::Key, format!("{}.{}", dataset.name, key.name)).fix(KEY_FIX),
+    })
+}
+
+/// A path finds nothing in YAML, or in what PHP has serialized.
+fn unread_text(model: &Model, index: usize, link: &Link) -> Option<Suspicion> {
+    let dataset = &model[link.child];
+    let column =
+        &link.pairs.first().filter(|pair| pair.path.is_some() && !pair.child.is_json())?.child;
+    let message =
+        format!("no sampled row has JSON in `{}`, so this link finds no id", model.place_of(link));
+    let problem = Problem::warning(dataset.link_path(index), message);
+    Some(Suspicion {
+        sql: format!(
+            "SELECT CASE count(value) WHEN 0 THEN max('') END FROM (SELECT {} FROM {} {ROW}\n\
+             WHERE {} <> '' AND {} LIMIT {FEW_ROWS}) sample (value)",
+            column.json(ROW),
+            dataset.table.sql(),
+            ROW.column(&column.name),
+            link.applies(ROW)
+        ),
+        problem: problem
+            .about(Concern::Uncovered, model.place_of(link))
+            .fix("link the rows by another column"),
     })
 }
 
@@ -93,7 +117,7 @@ fn uncovered_rows(model: &Model, index: usize, links: &[&Link]) -> Option<Suspic
     }
     let is_covered =
         Cond::any(alike.iter().filter(|link| !link.is_for_strays()).map(|link| link.applies(ROW)));
-    let is_set = Link { when: Vec::new(), ..link.clone() }.is_set(ROW);
+    let is_set = link.without_when().is_set(ROW);
     let mut told =
         Vec::from_iter(alike.iter().flat_map(|link| &link.when).map(|rule| &rule.column));
     told.sort_by_key(|column| &column.name);

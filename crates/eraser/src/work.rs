@@ -5,6 +5,7 @@ mod conclusion;
 pub(crate) mod erasure;
 pub(crate) mod flags;
 pub(crate) mod housekeeping;
+mod last_look;
 pub(crate) mod orphans;
 pub(crate) mod parts;
 pub mod request;

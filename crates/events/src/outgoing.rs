@@ -273,6 +273,12 @@ pub enum Notice {
     },
     HoldApplied,
     HoldLifted,
+    /// The account has not been used for long. Using it before this time keeps it.
+    Inactive {
+        erase_after: DateTime<Utc>,
+    },
+    /// The account has been erased.
+    Erased,
 }
 
 /// A new version of the policy is in force.

@@ -4,6 +4,7 @@ pub mod brake;
 pub mod erasures;
 pub mod handover;
 pub mod heirs;
+pub mod inactivity;
 pub(crate) mod listing;
 pub mod participants;
 pub(crate) mod requests;

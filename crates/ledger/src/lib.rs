@@ -16,7 +16,9 @@ mod work;
 pub use database::{
     DatabaseUrl, DbError, Fault, Fenced, Ledger, Limits, Patience, Result, Sandbox, Tx, watched,
 };
-pub use erasure::{brake, erasures, handover, heirs, participants, searches, stops, taken, tally};
+pub use erasure::{
+    brake, erasures, handover, heirs, inactivity, participants, searches, stops, taken, tally,
+};
 pub use intake::{answers, blockers, inbox, journal, leavings};
 pub use messages::{notices, outbox};
 pub use protection::{

@@ -6,6 +6,7 @@ mod links;
 mod members;
 mod names;
 mod ties;
+mod when;
 
 use lapse_events::SubjectKind;
 use lapse_policy::{OnDelete, Policy, Problem};
@@ -42,6 +43,9 @@ fn note_movable_clocks(model: &mut Model) {
     let is_hooked = |link: &&Link| {
         let table = &model[link.child].table;
         match link.on_delete {
+            _ if link.counter.is_some() && !model[link.parent].table.update_hooks.is_empty() => {
+                true
+            }
             OnDelete::Delete => !table.delete_hooks.is_empty(),
             other => other != OnDelete::Keep && !table.update_hooks.is_empty(),
         }

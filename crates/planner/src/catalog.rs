@@ -2,7 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::sql::{Row, ident, readable};
+use crate::sql::{Row, ident, parsed, readable};
 
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
@@ -189,10 +189,19 @@ impl Column {
         ["json", "jsonb"].contains(&self.base_type.as_str())
     }
 
+    /// Whether it is JSON, or a text that may spell some.
+    pub(crate) fn may_have_paths(&self) -> bool {
+        self.is_json() || self.kind().is_text()
+    }
+
     /// The JSON in this column of the row, in a form that every operator takes. An index serves only the bare column.
     pub fn json(&self, row: Row) -> String {
         let value = row.column(&self.name);
-        if self.base_type == "json" && !self.is_parsed_by_index { readable(&value) } else { value }
+        match self.base_type.as_str() {
+            "json" if !self.is_parsed_by_index => readable(&value),
+            _ if self.kind().is_text() => parsed(&value),
+            _ => value,
+        }
     }
 
     /// Its value in the row as `jsonb`, whatever its type.

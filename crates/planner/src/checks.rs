@@ -4,6 +4,7 @@ mod coverage;
 mod links;
 mod periods;
 mod prefixes;
+mod refusals;
 mod rewrites;
 mod rights;
 mod tables;
@@ -50,6 +51,7 @@ fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     problems.extend(links::delete_cycles(model));
     problems.extend(rights::problems(model, policy, catalog));
     problems.extend(model.hazards());
+    problems.extend(refusals::problems(model));
     problems.extend(mail_columns(model, policy));
     let may_stay = model.may_stay();
     for id in model.ids() {

@@ -9,7 +9,7 @@ mod text;
 
 pub use condition::Cond;
 pub use destructive::{Destructive, Footprint};
-pub(crate) use json::readable;
+pub(crate) use json::{parsed, readable};
 pub use statement::Param::*;
 pub use statement::{Param, Statement};
 pub use text::{ROW, Row, ident, indented, literal};

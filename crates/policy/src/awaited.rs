@@ -1,6 +1,6 @@
 //! A policy that is ahead of its migration.
 
-use crate::{Dataset, Link, Policy};
+use crate::{Dataset, Link, Pattern, Policy, Slice};
 
 impl Policy {
     /// The policy without the parts that need an awaited table or column which is still missing. `exists` takes a table
@@ -38,8 +38,17 @@ impl Policy {
         dataset.anonymize.remove(column);
         dataset.extract_columns.remove(column);
         dataset.clearable.retain(|own| own != column);
-        dataset.files.retain(|own| own != column);
-        dataset.folders.retain(|folder| folder.columns().iter().all(|(own, _)| own != column));
+        let needs_it = |pattern: &Pattern| {
+            pattern.columns().iter().any(|(own, _)| Slice::split_off(own).0 == column)
+        };
+        dataset
+            .files
+            .retain(|own| own != column && !Pattern::parse(own).is_ok_and(|own| needs_it(&own)));
+        dataset.folders.retain(|folder| !needs_it(&folder.0));
+        let links = self.datasets.values_mut().flat_map(|own| &mut own.links);
+        for link in links.filter(|link| link.to == name) {
+            link.counter.take_if(|counter| counter == column);
+        }
     }
 }
 

@@ -22,6 +22,7 @@ pub enum Concern {
     Unreached,
     Lines,
     Ghost,
+    Counter,
     Clock,
     LargeObject,
     Files,
@@ -44,8 +45,8 @@ impl Concern {
         match self {
             Remains | Unfinished | Shell | Unlinked | Uncovered | Unreached | LargeObject
             | Files | Key | Hook | View => true,
-            Shared | Stopped | Skipped | Lines | Ghost | Clock | Cascade | Guard | HoldFlag
-            | Undecided | Index | Other => false,
+            Shared | Stopped | Skipped | Lines | Ghost | Counter | Clock | Cascade | Guard
+            | HoldFlag | Undecided | Index | Other => false,
         }
     }
 }

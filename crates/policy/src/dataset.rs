@@ -48,7 +48,7 @@ pub struct Dataset {
     pub emergency: Option<bool>,
     /// The only columns that a request may clear.
     pub clearable: Vec<String>,
-    /// Columns that hold object keys.
+    /// Columns that hold object keys, or keys that are made from columns, like "avatars/{avatar}".
     pub files: Vec<String>,
     /// Folders of objects that go with a row, like "previews/{id}/".
     pub folders: Vec<Folder>,
@@ -105,12 +105,14 @@ pub struct Link {
     pub path: Option<String>,
     /// Values that a row's other columns must have, such as the type beside a polymorphic id.
     #[serde(default)]
-    pub when: BTreeMap<String, Constant>,
+    pub when: BTreeMap<String, Expected>,
     /// Compares text whatever its case, as for a mail address.
     #[serde(default)]
     pub ignore_case: bool,
     /// The parent that a cleared link points to, where it can't be NULL.
     pub ghost: Option<Constant>,
+    /// A column of the parent that counts the rows with this link.
+    pub counter: Option<String>,
     /// What becomes of the row when its parent goes.
     pub on_delete: OnDelete,
     /// For a link to the accounts: what a member's removal does to their rows in that workspace.
@@ -125,6 +127,15 @@ pub struct Link {
     /// that extract only these columns.
     #[serde(default)]
     pub extract: Option<Extract>,
+}
+
+/// What a `when` asks of a column.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected a string, a number, true, false, or a table of those")]
+pub enum Expected {
+    Value(Constant),
+    /// The id of the one row that has these values, in the table that the column's foreign key refers to.
+    Named(BTreeMap<String, Constant>),
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -145,6 +156,7 @@ impl Link {
             when: BTreeMap::new(),
             ignore_case: false,
             ghost: None,
+            counter: None,
             on_delete,
             on_leave: None,
             owns_parent: false,

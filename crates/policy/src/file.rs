@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::{
-    Accepted, BaseUrl, Concern, Constant, Dataset, Lifetime, Link, Participant, Period, Retention,
-    Schedule, Sessions, Subjects,
+    Accepted, BaseUrl, Columns, Concern, Constant, Dataset, Lifetime, Link, Participant, Period,
+    Retention, Schedule, Sessions, Subjects,
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -162,6 +162,28 @@ pub struct Root {
     /// From the end of the grace until an open erasure is overdue.
     #[serde(default = "thirty_days")]
     pub deadline: Period,
+    /// Conditions under which a request with a grace is refused.
+    #[serde(default)]
+    pub refuse_if: Vec<RefuseIf>,
+    /// Only for the accounts: who is warned, and erased after the grace.
+    pub inactive: Option<Inactive>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Inactive {
+    /// When the account was last used: the first of these columns that has a date.
+    pub clock: Columns,
+    pub after: Period,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RefuseIf {
+    /// An SQL condition on the subject's row.
+    pub sql: String,
+    /// What whoever asked is told.
+    pub reason: String,
 }
 
 fn thirty_days() -> Period {
@@ -308,6 +330,9 @@ pub struct Mail {
     pub name: Option<String>,
     /// A column of the workspace's dataset.
     pub workspace_name: Option<String>,
+    /// Whether a person is told when their account has been erased.
+    #[serde(default)]
+    pub on_erased: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

@@ -22,15 +22,15 @@ mod values;
 
 pub use accept::Accepted;
 pub use concern::{Concern, Topic};
-pub use dataset::{CountsFrom, Dataset, Extract, Link, OnDelete};
+pub use dataset::{CountsFrom, Dataset, Expected, Extract, Link, OnDelete};
 pub use disclosure::as_words;
 pub use elsewhere::{Fields, KeyTemplate, Participant, Sessions};
 pub use file::{
-    Brake, Decision, Holds, Job, LastAdmin, Ledger, Mail, Members, Organisation, Policy, Rights,
-    Root, Setting,
+    Brake, Decision, Holds, Inactive, Job, LastAdmin, Ledger, Mail, Members, Organisation, Policy,
+    RefuseIf, Rights, Root, Setting,
 };
 pub use period::{Lifetime, Period};
-pub use places::{BaseUrl, Folder};
+pub use places::{BaseUrl, Folder, Pattern, Slice};
 pub use problem::{KeyPath, Problem, Severity};
 pub use quoting::{printable, printable_json};
 pub use rights::{Grant, Refusal};

@@ -1,9 +1,10 @@
 //! Writes a link as an inline TOML table, for drafts and fixes.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use crate::quoting::{columns, key, quoted};
-use crate::{Constant, Extract, Link, OnDelete};
+use crate::{Constant, Expected, Extract, Link, OnDelete};
 
 impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -18,18 +19,20 @@ impl fmt::Display for Link {
                 format!("[{}]", Vec::from_iter(names.iter().map(|name| quoted(name))).join(", "))
             }
         };
-        let when = Vec::from_iter(
-            self.when.iter().map(|(name, value)| format!("{} = {}", key(name), constant(value))),
-        );
+        let expected = |value: &Expected| match value {
+            Expected::Value(value) => constant(value),
+            Expected::Named(values) => inline(values, constant),
+        };
         let fields = [
             ("column", Some(columns(&self.column.0))),
             ("path", self.path.as_deref().map(quoted)),
             ("to", Some(quoted(&self.to))),
             ("references", self.references.as_ref().map(|names| columns(&names.0))),
-            ("when", (!when.is_empty()).then(|| format!("{{ {} }}", when.join(", ")))),
+            ("when", (!self.when.is_empty()).then(|| inline(&self.when, expected))),
             ("ignore_case", self.ignore_case.then(|| "true".to_owned())),
             ("ghost", self.ghost.as_ref().map(constant)),
             ("on_delete", Some(action(self.on_delete))),
+            ("counter", self.counter.as_deref().map(quoted)),
             ("on_leave", self.on_leave.map(action)),
             ("owns_parent", self.owns_parent.then(|| "true".to_owned())),
             ("optional", self.optional.then(|| "true".to_owned())),
@@ -40,4 +43,9 @@ impl fmt::Display for Link {
         );
         write!(f, "{{ {} }}", fields.join(", "))
     }
+}
+
+fn inline<T>(table: &BTreeMap<String, T>, write: impl Fn(&T) -> String) -> String {
+    let pairs = table.iter().map(|(name, value)| format!("{} = {}", key(name), write(value)));
+    format!("{{ {} }}", Vec::from_iter(pairs).join(", "))
 }

@@ -1,17 +1,36 @@
-//! Where a row's objects are: folders that are named after it, and URLs that lead into the store.
+//! Where a row's objects are: keys and folders that are named after it, and URLs that lead into the store.
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// Like `previews/{id}/`.
-#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-pub struct Folder {
+/// A path in the store that names columns in braces, like `avatars/{avatar}`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pattern {
     start: String,
     columns: Vec<(String, String)>,
 }
 
-impl Folder {
+impl Pattern {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let mut parts = text.split('{');
+        let start = parts.next().unwrap_or_default().to_owned();
+        let column = |part: &str| {
+            let (name, after) = part.split_once('}').filter(|(name, _)| !name.is_empty())?;
+            Some((name.to_owned(), after.to_owned()))
+        };
+        let columns: Option<Vec<_>> = parts.map(column).collect();
+        let columns = columns
+            .filter(|all| !all.is_empty() && text.matches('}').count() == all.len())
+            .ok_or("name columns of the row in braces, like \"previews/{id}/\"")?;
+        let is_odd = |segment: &str| {
+            ["", ".", ".."].contains(&segment) || segment.contains(char::is_control)
+        };
+        match text.strip_suffix('/').unwrap_or(text).split('/').any(is_odd) {
+            true => Err("write a relative path, with no empty, `.` or `..` segment"),
+            false => Ok(Self { start, columns }),
+        }
+    }
+
     /// The text before the first column.
     pub fn start(&self) -> &str {
         &self.start
@@ -23,35 +42,51 @@ impl Folder {
     }
 }
 
+/// Some characters of a value: `[0]` is the first, `[2:4]` the third and fourth, and `[4:]` all after four.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Slice {
+    pub skip: u32,
+    pub length: Option<u32>,
+}
+
+impl Slice {
+    /// Splits a name like `uuid[0:2]`. Any other text is all name.
+    pub fn split_off(text: &str) -> (&str, Option<Self>) {
+        let sliced = || {
+            let (name, range) = text.strip_suffix(']')?.rsplit_once('[')?;
+            let place = |text: &str| text.parse::<u16>().ok().map(u32::from);
+            let (from, to) = range.split_once(':').unzip();
+            let skip = if from == Some("") { 0 } else { place(from.unwrap_or(range))? };
+            let length = match to {
+                None => Some(1),
+                Some("") => None,
+                Some(to) => Some(place(to)?.checked_sub(skip).filter(|length| *length > 0)?),
+            };
+            Some((name, Some(Self { skip, length })))
+        };
+        sliced().unwrap_or((text, None))
+    }
+}
+
+/// Like `previews/{id}/`.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub struct Folder(pub Pattern);
+
 impl TryFrom<String> for Folder {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let mut parts = text.split('{');
-        let start = parts.next().unwrap_or_default().to_owned();
-        let column = |part: &str| {
-            let (name, after) = part.split_once('}').filter(|(name, _)| !name.is_empty())?;
-            Some((name.to_owned(), after.to_owned()))
-        };
-        let columns: Option<Vec<_>> = parts.map(column).collect();
-        let columns =
-            columns.filter(|all| !all.is_empty() && text.matches('}').count() == all.len());
-        let columns = columns
-            .ok_or("a folder names columns of its row in braces, like \"previews/{id}/\"")?;
-        let is_odd = |segment: &str| {
-            ["", ".", ".."].contains(&segment) || segment.contains(char::is_control)
-        };
-        match text.strip_suffix('/') {
-            None => {
-                Err("a folder ends in a slash: without one, row 5 would take the folder of row 50")
-            }
-            Some(path) if path.split('/').any(is_odd) => {
-                Err("a folder is a relative path, with no empty, `.` or `..` segment")
-            }
-            Some(_) if text.contains("}{") => Err(
+        let pattern = Pattern::parse(&text)?;
+        if !text.ends_with('/') {
+            Err("a folder ends in a slash: without one, row 5 would take the folder of row 50")
+        } else if text.contains("}{") {
+            Err(
                 "put a separator between two columns, or 1 and 23 would share a folder with 12 and 3",
-            ),
-            Some(_) => Ok(Self { start, columns }),
+            )
+        } else {
+            Ok(Self(pattern))
         }
     }
 }
@@ -104,7 +139,7 @@ mod tests {
     fn a_folder_that_could_reach_another_rows_is_refused() {
         let read = |text: &str| Folder::try_from(text.to_owned());
         assert_eq!(
-            read("a/{x}-{y}/").unwrap().columns(),
+            read("a/{x}-{y}/").unwrap().0.columns(),
             [("x".into(), "-".into()), ("y".into(), "/".into())]
         );
         for text in [
@@ -120,6 +155,17 @@ mod tests {
             "",
         ] {
             assert!(read(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_slice_counts_from_zero_and_leaves_out_its_end() {
+        let read = |text| Slice::split_off(text).1.map(|slice| (slice.skip, slice.length));
+        let slices = ["a[0]", "a[2:4]", "a[:2]", "a[4:]"].map(read);
+        assert_eq!(slices, [(0, Some(1)), (2, Some(2)), (0, Some(2)), (4, None)].map(Some));
+        for text in ["a", "a[]", "a[2:2]", "a[3:1]", "a[-1]", "a[x]", "a[1:2:3]", "a[99999999999]"]
+        {
+            assert_eq!(Slice::split_off(text), (text, None));
         }
     }
 

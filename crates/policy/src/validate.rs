@@ -95,6 +95,25 @@ impl<'a> Check<'a> {
         for (kind, root) in policy.roots() {
             let at = KeyPath::top(kind.as_str());
             self.look_up(at.join("dataset"), &root.dataset);
+            for (index, _) in
+                root.refuse_if.iter().enumerate().filter(|(_, own)| own.reason.trim().is_empty())
+            {
+                let at = at.join("refuse_if").join(index).join("reason");
+                self.error(at, "the reason is empty", "say what whoever asks can do about it");
+            }
+            match &root.inactive {
+                Some(_) if kind == SubjectKind::Workspace => self.error(
+                    at.join("inactive"),
+                    "only accounts can be inactive",
+                    "remove this key",
+                ),
+                Some(own) if own.clock.0.is_empty() => self.error(
+                    at.join("inactive"),
+                    "it has no clock",
+                    "name the column with the time of the last use",
+                ),
+                _ => {}
+            }
             if policy.kind_of(&root.dataset) != Some(kind) {
                 let message = "accounts and workspaces are the same dataset";
                 self.error(at.join("dataset"), message, "remove [workspace]");

@@ -1,5 +1,6 @@
 //! Tries an erasure for real, in a transaction that can't commit, and searches for what it has left.
 
+mod counters;
 mod identity;
 mod leftovers;
 mod report;
@@ -17,6 +18,7 @@ use lapse_rulebook::{Error, Rulebook, Values};
 use lapse_witness::search::{Progress, search};
 use lapse_witness::{Erasure, KeepReason};
 
+use self::counters::Counters;
 use self::identity::Identity;
 use self::leftovers::judge;
 pub use self::report::{Finding, Report};
@@ -52,6 +54,7 @@ impl Rehearsal<'_> {
         let before = Erasure::new(&plan, &holds, rulebook);
         let identity = Identity::note(&mut tx, before, values, limits, report).await?;
         self.find_shared_rows(&mut tx, before, values, report).await?;
+        let counters = Counters::note(&mut tx, before, values, limits, report).await?;
         self.forecast(&mut tx, plan.top(), now, report).await?;
         tx.commit().await?;
 
@@ -66,6 +69,9 @@ impl Rehearsal<'_> {
             .await?;
 
         let mut tx = self.begin().await?;
+        for one in &counters {
+            one.judge(&mut tx, plan.model, limits, report).await?;
+        }
         let outcome = search(&mut tx, &identity.needles, limits, progress).await?;
         // The holds are read again, so that they know the history that has had to stay.
         let holds = rulebook.holds(&mut tx).await?;

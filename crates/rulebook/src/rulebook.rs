@@ -75,6 +75,11 @@ impl Rulebook {
         self.earlier.iter().any(Earlier::lacks_links)
     }
 
+    /// Whether `inactive` has become harsher less than a day ago. Nobody is warned until that day is over.
+    pub fn has_new_inactivity(&self) -> bool {
+        self.earlier.iter().any(|earlier| earlier.spared_inactive)
+    }
+
     /// The grace of a request that is accepted now. One that a new policy has shortened lasts to the end of its wait.
     pub fn grace(&self, kind: SubjectKind, now: DateTime<Utc>) -> Result<Period, Error> {
         let stated = self.root(kind)?.grace;

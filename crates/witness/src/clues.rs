@@ -5,7 +5,7 @@ use lapse_ledger::{Result, Tx};
 use lapse_planner::catalog::Table;
 use lapse_planner::sql::{ROW, Statement};
 use lapse_planner::statements::is_listed;
-use lapse_policy::{Columns, Constant, Link, OnDelete};
+use lapse_policy::{Columns, Constant, Expected, Link, OnDelete};
 use lapse_rulebook::Values;
 use serde_json::Value;
 
@@ -59,7 +59,7 @@ impl Erasure<'_> {
             let kind =
                 kind.and_then(|kind| leaves.iter().find(|(other, _)| *other == [&*kind.name]));
             if let Some((other, text)) = kind {
-                let when = [(other.concat(), Constant::Text(text.clone()))].into();
+                let when = [(other.concat(), Expected::Value(Constant::Text(text.clone())))].into();
                 let is_a_name = text.split([':', '\\', '.']).all(|word| is_plain(word, needles));
                 return is_a_name.then(|| Link { when, ..self.link_at(path) });
             }

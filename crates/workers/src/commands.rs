@@ -5,7 +5,7 @@ use futures_util::future::BoxFuture;
 use lapse_broker::{Journal, Received};
 use lapse_eraser::Eraser;
 use lapse_ledger::outbox::Command;
-use lapse_ledger::{Ledger, Patience, barrier, journal};
+use lapse_ledger::{Ledger, Patience, barrier, journal, notices};
 use lapse_rulebook::Rulebook;
 
 use crate::failure::{NotApplied, Outcome};
@@ -104,6 +104,16 @@ impl Commands for Mailing {
                 _ => Err(NotApplied::Away(mail::UNSET.to_owned())),
             }
         };
-        Some(send.boxed())
+        let send_and_forget = async move {
+            let outcome = send.await;
+            // No retry follows these.
+            if matches!(outcome, Ok(()) | Err(NotApplied::Unreadable(_))) {
+                let mut tx = delivery.ledger.begin(Patience::Long).await?;
+                notices::forget_address(&mut tx, notice).await?;
+                tx.commit().await?;
+            }
+            outcome
+        };
+        Some(send_and_forget.boxed())
     }
 }

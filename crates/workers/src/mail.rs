@@ -1,10 +1,11 @@
-//! Sends a notice by SMTP. No address or name goes into the ledger, a log or an error.
+//! Sends a notice by SMTP. No address or name goes into a log or an error.
 
 mod letter;
 
 use std::time::Duration;
 
 use lapse_events::SubjectKind;
+use lapse_events::outgoing::Notice;
 use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Ledger, Patience, Tx, notices};
 use lapse_policy::{KeyPath, Mail, Policy, Problem};
@@ -72,7 +73,14 @@ impl Mailer {
             return Ok(());
         };
         let Some(mail) = &rulebook.policy.mail else { return Ok(()) };
-        let (recipients, workspace) = audience(&mut tx, rulebook, mail, &subject).await?;
+        let (recipients, workspace) = match notice {
+            // The id may be somebody else's by now.
+            Notice::Erased => {
+                let to = |address| Recipient { account: subject.id.clone(), address, name: None };
+                (Vec::from_iter(notices::address(&mut tx, id).await?.map(to)), None)
+            }
+            _ => audience(&mut tx, rulebook, mail, &subject).await?,
+        };
         tx.commit().await?;
 
         let letter = Letter { id, mail, notice: &notice, workspace };

@@ -1,7 +1,7 @@
 //! The indexes without which Lapse would read whole tables.
 
 use lapse_planner::model::{Dataset, Link, Model, Pair};
-use lapse_planner::sql::{Row, ident};
+use lapse_planner::sql::{Row, ident, literal};
 use lapse_policy::{Concern, KeyPath, Problem};
 
 /// How to write a part of an index, and the words by which to know one that exists.
@@ -28,6 +28,11 @@ pub(super) fn for_dataset(model: &Model, dataset: &Dataset) -> Vec<Problem> {
             sql = format!("({})", model.key_in(column, &sql));
             words.push("object_key(".to_owned());
         }
+        need("files", &[(sql, words)], "the object keys");
+    }
+    for key in &dataset.made_keys {
+        let sql = model.made_key(dataset, key, Row::Named("\0")).replace("\0.", "");
+        let words = vec![key.main_column().name.clone(), literal(&key.start), "NULLIF(".to_owned()];
         need("files", &[(sql, words)], "the object keys");
     }
     for folder in &dataset.folders {

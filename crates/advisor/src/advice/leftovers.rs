@@ -43,7 +43,7 @@ pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Probl
         // A generated column changes with those that it is made from.
         let is_personal =
             !column.generated && !is_linked(column) && looks_personal(dataset, column);
-        let is_a_file = dataset.files.iter().any(|file| file.name == column.name && !file.not_null);
+        let is_a_file = dataset.names_file(column) && !column.not_null;
         let is_rewritten = dataset.rewrite_of(&column.name).is_some();
         let is_left = is_personal && !is_rewritten;
         if is_left && keeps_shells && !is_a_file {
@@ -69,7 +69,7 @@ pub(super) fn problems(model: &Model, id: DatasetId, fates: &Fates) -> Vec<Probl
             warn(Concern::LargeObject, &at, column, cause, "list each in `files`");
         }
         let mut in_folders = dataset.folders.iter().flat_map(|folder| &folder.columns);
-        let is_followed = dataset.is_file(column)
+        let is_followed = dataset.names_file(column)
             || in_folders.any(|(own, _)| own.name == column.name)
             || model.links_of(id).any(|link| link.has_column(&column.name));
         if keys.contains(&&column.name) && is_lost && !is_followed {

@@ -34,12 +34,14 @@ impl Evidence {
 
 fn sample(table: &Table, column: &Column) -> String {
     let is_list = table.column(&column.name).is_some_and(|own| own.element().is_some());
+    // Applications write 0 for "none", and a negative id for a ghost.
+    let is_set = if column.kind().is_number() { "> 0" } else { "IS NOT NULL" };
     let column = ident(&column.name);
     let mut rows = table.sql();
     if is_list {
         rows = format!("(SELECT unnest({column}) AS {column} FROM {rows}) listed");
     }
-    format!("(SELECT {column} FROM {rows} WHERE {column} IS NOT NULL LIMIT {SAMPLE})")
+    format!("(SELECT {column} FROM {rows} WHERE {column} {is_set} LIMIT {SAMPLE})")
 }
 
 /// `None` if the column couldn't hold the parent's id, or a list of them.

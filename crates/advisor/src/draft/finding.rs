@@ -36,7 +36,19 @@ enum Target<'a> {
 impl<'a> Drafter<'a> {
     /// Queries on a sample of rows, whose answers make the [`Evidence`].
     pub fn questions(&self) -> Vec<String> {
-        self.leads().into_iter().map(|lead| lead.question).collect()
+        let place = |oid| self.tables.iter().position(|table| table.oid == oid);
+        let of_keys = self.catalog.foreign_keys.iter().filter_map(|key| {
+            let [(column, _)] = &key.pairs[..] else { return None };
+            self.counter_question(place(key.child)?, column, place(key.parent)?)
+        });
+        let of_leads =
+            self.leads().into_iter().flat_map(|Lead { child, column, target, question }| {
+                let parent = if let Target::Named(parent) = target { Some(parent) } else { None };
+                [question].into_iter().chain(
+                    parent.and_then(|parent| self.counter_question(child, &column.name, parent)),
+                )
+            });
+        of_leads.chain(of_keys).collect()
     }
 
     pub(super) fn find_links(&mut self, evidence: &Evidence) {
@@ -52,6 +64,7 @@ impl<'a> Drafter<'a> {
         }
         (0..self.tables.len()).for_each(|child| self.follow_address(child));
         (0..self.tables.len()).for_each(|child| self.note_other_ids(child));
+        self.find_counters(evidence);
     }
 
     /// Lists the columns named like ids that have neither a link nor a question of their own.

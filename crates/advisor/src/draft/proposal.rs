@@ -39,6 +39,7 @@ pub(super) struct Link {
     pub(super) reason: Option<&'static str>,
     pub(super) doubt: Option<Doubt>,
     pub(super) owns_parent: bool,
+    pub(super) counter: Option<String>,
 }
 
 /// What shows that there is a link.
@@ -150,6 +151,7 @@ impl Drafter<'_> {
             reason: None,
             doubt: None,
             owns_parent: false,
+            counter: None,
         }
     }
 

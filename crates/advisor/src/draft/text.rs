@@ -120,9 +120,12 @@ impl Drafter<'_> {
     pub(super) fn written(&self, link: &Link) -> lapse_policy::Link {
         let parent = &self.names[link.parent];
         let mut written = lapse_policy::Link::plain(link.columns.clone(), parent, link.on_delete);
-        written.owns_parent = link.owns_parent;
+        (written.owns_parent, written.counter) = (link.owns_parent, link.counter.clone());
         match &link.basis {
-            Basis::Type(column, name) => written.when = [(column.clone(), name.clone())].into(),
+            Basis::Type(column, name) => {
+                written.when =
+                    [(column.clone(), lapse_policy::Expected::Value(name.clone()))].into()
+            }
             Basis::Address(column) => {
                 written.references = Some(Columns(vec![column.clone()]));
                 (written.ignore_case, written.optional) = (true, true);

@@ -234,6 +234,11 @@ pub(crate) async fn apply(
             written.settle(permit.tx(), plan, values).await?;
         }
     }
+    if outcome.1.iter().any(|rows| *rows > 0) {
+        for statement in Change::new(plan, step, &holds).of_counters() {
+            permit.run::<()>(&values, &statement).await?;
+        }
+    }
     let tx = permit.tx();
     // No verdict follows the setting of flags, so the batch itself has to notice a row that another update has moved.
     if let Rows::Listed { rows: listed, .. } = rows

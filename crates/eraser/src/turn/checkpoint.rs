@@ -114,6 +114,9 @@ pub(crate) struct Pass {
     /// The slow questions of the verdict in progress, each by its digest.
     pub(crate) verdicts: BTreeMap<u64, Count>,
     pub(crate) parents: Scan,
+    /// How far the search for inactive accounts has come.
+    pub(crate) last_reviewed: Option<String>,
+    pub(crate) has_reviewed: bool,
     pub(crate) last_subject: String,
     /// Set once a sweep has given up asking which erased subjects some row names.
     pub(crate) takes_all_erased: bool,

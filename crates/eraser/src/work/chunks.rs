@@ -11,7 +11,7 @@ use lapse_ledger::subjects::SubjectId;
 use lapse_ledger::{Tx, heirs, parts};
 use lapse_planner::{CleanupOwner, Plan};
 
-use super::revisit;
+use super::{last_look, revisit};
 use crate::brake;
 use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
 
@@ -47,6 +47,7 @@ pub(super) async fn choose(
     };
     let Some(last) = candidates.last() else { return Ok(false) };
 
+    let candidates = last_look::take(turn, kind, &candidates).boxed().await?;
     // A cancellation that the broker has confirmed by now must win.
     turn.gate.forget_clearance();
     let mut tx = turn.gate.begin_fenced().await?;

@@ -14,10 +14,13 @@ use super::{conclusion, orphans};
 use crate::elsewhere::sessions;
 use crate::rows::{self, Heeding, Verdict};
 use crate::turn::{Checkpoint, Halt, Place, Turn};
-use crate::{heirs, witness};
+use crate::{heirs, inactivity, witness};
 
 pub(crate) async fn pass(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> Result<(), Halt> {
     let reuse_aware = reuse_aware(turn, plan)?;
+    if kind == Account && matches!(*turn.record.work, Work::Job { .. }) {
+        inactivity::review(turn).boxed().await?;
+    }
     if turn.journal.checkpoint().pass.last_subject.is_empty() {
         let mut tx = turn.begin().await?;
         searches::forget_run(&mut tx, turn.record.id).await?;

@@ -47,9 +47,9 @@ impl Disclosure<'_> {
     /// Whether the column has the key of its row, of a parent or of a file. Those look random and are no secret.
     pub(crate) fn has_ids(&self, id: DatasetId, column: &Column) -> bool {
         let (dataset, name) = (&self.model[id], &column.name);
-        let is_linked =
-            !column.is_json() && self.model.links_of(id).any(|link| link.has_column(name));
-        is_linked || dataset.is_file(column) || dataset.is_key(name)
+        let mut pairs = self.model.links_of(id).flat_map(|link| &link.pairs);
+        let is_linked = pairs.any(|pair| pair.child.name == *name && pair.path.is_none());
+        is_linked && !column.is_json() || dataset.names_file(column) || dataset.is_key(name)
     }
 
     /// Whether the name of a column or a field tells of a hidden dataset, or counts the rows of a withheld one.
@@ -95,7 +95,7 @@ impl Disclosure<'_> {
                 words(&other.name).join(" ") == words(name).join(" ").replace("key", "value")
             });
         match column.kind() {
-            _ if has_public_id || is_a_setting || dataset.is_file(column) => false,
+            _ if has_public_id || is_a_setting || dataset.names_file(column) => false,
             Kind::Text | Kind::CaselessText | Kind::Uuid | Kind::Other => looks_secret(name),
             kind => kind.is_number() && is_secret_code(name),
         }

@@ -67,9 +67,7 @@ impl<'a> Shadows<'a> {
 
     pub fn may_count_files(&self) -> bool {
         let model = self.disclosure.model;
-        let has_files =
-            |id: DatasetId| !(model[id].files.is_empty() && model[id].folders.is_empty());
-        !model.ids().any(|id| has_files(id) && self.has_hidden_rows(id))
+        !model.ids().any(|id| model[id].has_objects() && self.has_hidden_rows(id))
     }
 
     fn has_hidden_rows(&self, id: DatasetId) -> bool {

@@ -28,6 +28,13 @@ pub(super) fn of_row(
     let files = columns.iter().filter(|column| dataset.is_file(column)).map(|column| {
         each(if column.is_large_object() { "large" } else { "file" }, model.keys(dataset, column))
     });
+    let is_shown = |column: &Column| {
+        dataset.is_key(&column.name) || columns.iter().any(|own| own.name == column.name)
+    };
+    let made = dataset.made_keys.iter().filter(|key| has_folders && key.columns().all(is_shown));
+    let files = files.chain(
+        made.map(|key| each("file", format!("ARRAY[{}]", model.made_key(dataset, key, ROW)))),
+    );
     let folders = dataset.folders.iter().filter(|_| has_folders);
     let folders =
         folders.map(|folder| each("folder", format!("ARRAY[{}]", model.folder(dataset, folder))));

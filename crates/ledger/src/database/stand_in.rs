@@ -17,11 +17,22 @@ const TABLES: &str = "
         owners text[], lineage text[], age timestamp, run_id uuid, since timestamptz);
     CREATE TABLE lapse.moved_clocks (relation text, row_id text, written xid, clocks text[]);
     CREATE TABLE lapse.former_owners (dataset text, link text, key text[], owners text[]);
+    CREATE TABLE lapse.counter_changes (link integer, parent text, change bigint, transaction xid8 DEFAULT pg_current_xact_id());
     CREATE TABLE lapse.sign_outs (id text PRIMARY KEY);
     CREATE TABLE lapse.flags (dataset text, row_id text);
     CREATE TABLE lapse.subjects (kind text, id text COLLATE \"C\", state text, has_shell boolean, gone_at timestamptz);";
-const FUNCTIONS: [&str; 8] =
-    ["now", "name", "scrub", "graft", "is_mine", "listed", "unlist", "object_key"];
+const FUNCTIONS: [&str; 10] = [
+    "now",
+    "name",
+    "scrub",
+    "graft",
+    "is_mine",
+    "listed",
+    "unlist",
+    "object_key",
+    "as_json",
+    "only_one",
+];
 
 /// The functions are the migrations' own.
 pub(super) fn definitions() -> String {

@@ -3,11 +3,12 @@
 use lapse_events::SubjectKind;
 use lapse_events::outgoing::{AccountErased, ErasureDeferred, WorkspaceErased};
 
+use super::inactivity::IS_FOR_INACTIVITY;
 pub use super::selection::Selection;
 use super::stops::{self, Cause};
 use super::{brake, taken};
 use crate::database::{Fenced, Result, Tx, column, sql};
-use crate::messages::outbox;
+use crate::messages::{notices, outbox};
 use crate::subjects::transitions::{self, HAS_ASKED};
 use crate::subjects::{self, Disabled, IS_OPEN, SubjectId, UNDER_WAY};
 use crate::work::runs::{self, Work};
@@ -30,6 +31,17 @@ pub async fn next(
                 OR (state = 'scheduled' AND erase_after <= $2 AND (passed_over OR NOT $3) AND brake IS DISTINCT FROM 'waiting'))
          ORDER BY id LIMIT $5");
     tx.rows(sql, (kind.as_str(), as_of, only_interrupted, after, limit, spares_erased)).await
+}
+
+/// Those of `ids` that are scheduled by no urgent request, each with whether that is for its inactivity alone.
+pub async fn with_grace(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<Vec<(String, bool)>> {
+    let sql = sql!("SELECT id, bool_and({IS_FOR_INACTIVITY}) IS TRUE FROM lapse.subjects LEFT JOIN lapse.standing_requests USING (kind, id)
+         WHERE kind = $1 AND id = ANY($2) AND state = 'scheduled' GROUP BY id HAVING bool_or(is_urgent) IS NOT TRUE");
+    tx.rows(sql, (kind.as_str(), ids)).await
 }
 
 /// Begins the erasure of those that are still due, and gives all that may now be worked on.
@@ -165,6 +177,10 @@ pub async fn conclude(
     stops::clear(tx, kind, &all, Cause::Rows).await?;
     stops::clear(tx, kind, erased, Cause::Participants).await?;
     stops::clear(tx, kind, erased, Cause::Access).await?;
+    stops::clear(tx, kind, &all, Cause::Refused).await?;
+    if kind == SubjectKind::Account {
+        notices::tell_erased(tx, erased).await?;
+    }
     let erased = transitions::finish_erasure(tx, kind, erased, shells, policy_version).await?;
     if kind == SubjectKind::Account {
         taken::resume_workspaces(tx, &erased).await?;

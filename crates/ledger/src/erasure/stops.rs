@@ -45,6 +45,8 @@ pub enum Cause<'a> {
     Unverified,
     /// Redis has a session that may be its own, and that can't be read.
     Sessions,
+    /// A condition of `refuse_if` has come true during its grace.
+    Refused,
 }
 
 impl Cause<'_> {
@@ -61,6 +63,7 @@ impl Cause<'_> {
             Self::Remains => "remains".to_owned(),
             Self::Unverified => "unverified".to_owned(),
             Self::Sessions => "sessions".to_owned(),
+            Self::Refused => "refused".to_owned(),
         }
     }
 }
@@ -103,6 +106,7 @@ pub async fn raise(
             | Cause::Remains
             | Cause::Unverified
             | Cause::Sessions
+            | Cause::Refused
     ) {
         wake(tx, Wake::Work(&Work::Remind)).await
     } else {
@@ -151,7 +155,7 @@ pub async fn list(tx: &mut Tx, limit: i64) -> Result<Vec<Stop>> {
 /// Ends those of the subject's stops that no retry could end. An erasure whose id is lost is dropped, and never called
 /// erased. False if there is no such stop.
 pub async fn dismiss(tx: &mut Tx, subject: &SubjectId, reason: &str) -> Result<bool> {
-    let sql = "DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2) AND cause NOT IN ('rows', 'participants', 'unverified', 'sessions') RETURNING cause";
+    let sql = "DELETE FROM lapse.stops WHERE (kind, id) = ($1, $2) AND cause NOT IN ('rows', 'participants', 'unverified', 'sessions', 'refused') RETURNING cause";
     let causes: Vec<String> = tx.values(sql, (subject.kind.as_str(), &subject.id)).await?;
     if causes.is_empty() {
         return Ok(false);

@@ -81,6 +81,8 @@ pub async fn reactivate(tx: &mut Tx, SubjectId { kind, id }: &SubjectId) -> Resu
 async fn forget_notes(tx: &mut Tx, kind: SubjectKind, ids: &[String]) -> Result<()> {
     let sql = "WITH searches AS (DELETE FROM lapse.searches WHERE kind = $1 AND id = ANY($2)),
                     sightings AS (DELETE FROM lapse.sightings WHERE kind = $1 AND id = ANY($2)),
+                    addresses AS (DELETE FROM lapse.last_addresses WHERE $1 = 'account' AND id = ANY($2)),
+                    warnings AS (DELETE FROM lapse.warnings WHERE $1 = 'account' AND id = ANY($2)),
                     notes AS (DELETE FROM lapse.subject_notes WHERE kind = $1 AND id = ANY($2))
                DELETE FROM lapse.subject_values WHERE kind = $1 AND id = ANY($2)";
     tx.run(sql, (kind.as_str(), ids)).await

@@ -8,7 +8,7 @@ use crate::database::{Result, Tx};
 const ROWS_PER_ROUND: i64 = 2000;
 
 /// Each takes the age in `$1`, and a limit in `$2`.
-const STATEMENTS: [&str; 5] = [
+const STATEMENTS: [&str; 7] = [
     "DELETE FROM lapse.requests WHERE id = ANY(ARRAY(
          SELECT id FROM lapse.requests r
          WHERE greatest(received_at, finished_at) < lapse.now() - $1::interval AND received_at < lapse.now() - $1::interval
@@ -45,6 +45,12 @@ const STATEMENTS: [&str; 5] = [
          SELECT id FROM lapse.notices WHERE created_at < lapse.now() - $1::interval
            AND (notice->'version' = (SELECT to_jsonb(max(version)) FROM lapse.policies WHERE material)) IS NOT TRUE
          LIMIT $2))",
+    // A mail that can't be sent is no reason to keep an erased person's address.
+    "UPDATE lapse.notices SET address = NULL WHERE id = ANY(ARRAY(
+         SELECT id FROM lapse.notices WHERE address IS NOT NULL
+         AND created_at < lapse.now() - least($1::interval, interval '7 days') LIMIT $2))",
+    "DELETE FROM lapse.warnings WHERE id = ANY(ARRAY(
+         SELECT id FROM lapse.warnings WHERE erase_after < lapse.now() - $1::interval LIMIT $2))",
     "DELETE FROM lapse.blockers WHERE id = ANY(ARRAY(
          SELECT id FROM lapse.blockers WHERE closed_at < lapse.now() - $1::interval LIMIT $2))",
 ];

@@ -6,7 +6,7 @@ use lapse_policy::{
 };
 
 use super::names::{
-    Found, column, error, file, folder, hold_flag, key, out_of_reach, reading, table,
+    Found, column, error, file, folder, hold_flag, key, made_key, out_of_reach, reading, table,
 };
 use crate::catalog::{Catalog, Kind, Table, is_utc};
 use crate::model::{Assignment, Clock, Dataset, Key, Model, Span, Written};
@@ -49,12 +49,11 @@ impl<'a> Binder<'a> {
         }
         let created =
             Clock { zone: zone.clone(), ..self.created(table, at.join("created"), declared) };
-        let from_year_end = declared.counts_from.is_some();
-        let mut clock = Clock { readings: Vec::new(), from_year_end, zone };
-        for name in &declared.clock.0 {
-            let reading = self.note(reading(table, at.join("clock"), name, declared));
-            clock.readings.extend(reading.map(|reading| (name.clone(), reading)));
-        }
+        let clock = Clock {
+            from_year_end: declared.counts_from.is_some(),
+            zone: zone.clone(),
+            ..self.clock(table, at.join("clock"), &declared.clock.0, declared)
+        };
         let flag = declared.hold_flag.as_ref();
         // A flag that a migration has brought keeps its rows until somebody says that it is none.
         let is_open = |own: &String| {
@@ -67,9 +66,20 @@ impl<'a> Binder<'a> {
         let disable = kind.map_or(Vec::new(), |kind| self.disabling(table, kind));
         let (fault, known) = (self.unresolved.get(known).cloned(), self.unresolved.len());
 
+        let root = kind.and_then(|kind| policy.root(kind));
+        let inactive = root.and_then(|root| root.inactive.as_ref()).map(|rule| {
+            let at = KeyPath::top("account").join("inactive").join("clock");
+            (Clock { zone, ..self.clock(table, at, &rule.clock.0, declared) }, rule.after)
+        });
         let clear = self.clearing(table, name);
-        let files = declared.files.iter().map(|name| file(table, at.join("files"), name));
-        let files = files.filter_map(|found| self.note(found)).collect();
+        let is_column = |name: &&String| !name.contains(['{', '}']) || table.column(name).is_some();
+        let (files, patterns): (Vec<_>, Vec<_>) = declared.files.iter().partition(is_column);
+        let files = files
+            .into_iter()
+            .filter_map(|name| self.note(file(table, at.join("files"), name)))
+            .collect();
+        let made_key = |text| made_key(table, key.as_deref(), at.join("files"), text);
+        let made_keys = patterns.into_iter().filter_map(|text| self.note(made_key(text))).collect();
         let folder = |own| folder(table, key.as_deref(), at.join("folders"), own);
         let folders = declared.folders.iter().filter_map(|own| self.note(folder(own))).collect();
         let rules = declared.anonymize.iter().map(|(name, rule)| (name.as_str(), rule.clone()));
@@ -113,8 +123,13 @@ impl<'a> Binder<'a> {
             disable,
             clear,
             files,
+            made_keys,
             folders,
-            prefix: kind.and_then(|kind| policy.root(kind)?.prefix.clone()),
+            refusals: (root.iter().flat_map(|root| &root.refuse_if))
+                .map(|own| (Written::new(&own.sql, name, table, catalog), own.reason.clone()))
+                .collect(),
+            inactive,
+            prefix: root.and_then(|root| root.prefix.clone()),
             has_sessions: kind == Some(SubjectKind::Account)
                 && policy.redis.values().any(|own| own.names("account_id")),
             fault,
@@ -134,10 +149,20 @@ impl<'a> Binder<'a> {
 
     fn created(&mut self, table: &Table, at: KeyPath, declared: &policy::Dataset) -> Clock {
         let name = declared.created.as_ref().or(table.creation_time().map(|column| &column.name));
-        let read =
-            |name: &String| Some((name.clone(), self.note(reading(table, at, name, declared))?));
-        let readings = Vec::from_iter(name.and_then(read));
-        Clock { readings, ..Clock::default() }
+        self.clock(table, at, &Vec::from_iter(name.cloned()), declared)
+    }
+
+    fn clock(
+        &mut self,
+        table: &Table,
+        at: KeyPath,
+        names: &[String],
+        declared: &policy::Dataset,
+    ) -> Clock {
+        let read = |name: &String| {
+            Some((name.clone(), self.note(reading(table, at.clone(), name, declared))?))
+        };
+        Clock { readings: names.iter().filter_map(read).collect(), ..Clock::default() }
     }
 
     /// What a request writes into each `clearable` column: its `anonymize` value, or else NULL.

@@ -3,11 +3,10 @@
 use lapse_policy::{self as policy, Concern, OnDelete};
 
 use super::binder::Binder;
-use super::names::{Found, column, columns, error};
+use super::names::{Found, columns, counter, error};
+use super::when;
 use crate::catalog::{Column, ForeignKey, Kind};
-use crate::model::{
-    Assignment, Dataset, DatasetId, JsonPath, Link, LinkId, Model, Pair, SecretDigest, Value,
-};
+use crate::model::{Dataset, DatasetId, JsonPath, Link, LinkId, Model, Pair, SecretDigest};
 
 impl Binder<'_> {
     pub(super) fn links(&mut self) {
@@ -26,13 +25,24 @@ impl Binder<'_> {
                 if lacks_table || missing_key.is_some() {
                     self.model.datasets[child.0].fault = from.fault.clone().or(missing_key);
                 } else if let Some(link) = self.note(self.link(child, parent, index)) {
-                    self.add(link);
+                    let counter = self.counter(&link, declared);
+                    self.add(Link { counter, ..link });
                 } else {
                     self.model.datasets[child.0].fault = self.unresolved.last().cloned();
                 }
             }
             self.links_for_strays(child);
         }
+    }
+
+    /// A fault in it stops only the work that changes the children.
+    fn counter(&mut self, link: &Link, declared: &policy::Link) -> Option<String> {
+        let at = self.model[link.child].link_path(link.index).join("counter");
+        let name = self.note(counter(&self.model[link.parent], at, declared.counter.as_ref()?));
+        let own_fault = &mut self.model.datasets[link.child.0].own_fault;
+        *own_fault =
+            own_fault.take().or(self.unresolved.last().cloned().filter(|_| name.is_none()));
+        name
     }
 
     fn add(&mut self, link: Link) {
@@ -78,6 +88,7 @@ impl Binder<'_> {
                 when: Vec::new(),
                 on_leave: None,
                 ghost: None,
+                counter: None,
                 owns_parent: false,
                 ..first.clone()
             });
@@ -101,7 +112,7 @@ impl Binder<'_> {
             return error(at, message, "name the parent's in `references`");
         }
         let path = declared.path.clone().map(JsonPath);
-        if let Some(column) = own.iter().find(|column| path.is_some() && !column.is_json()) {
+        if let Some(column) = own.iter().find(|column| path.is_some() && !column.may_have_paths()) {
             let message =
                 format!("`{}` is a {}, and has no paths", column.name, column.declared_type);
             return error(at.join("path"), message, "remove `path`");
@@ -117,10 +128,7 @@ impl Binder<'_> {
             Pair { child, path: path.clone(), parent, collation, secret }
         };
         let pairs: Vec<_> = own.into_iter().zip(referenced).map(pair).collect();
-        let condition = |(name, value): (&String, &policy::Constant)| {
-            let column = column(&from.table, at.join("when").join(name), name)?.clone();
-            Ok(Assignment { column, value: Value::Constant(value.to_string()) })
-        };
+        let condition = |own| when::condition(self.catalog, &from.table, at.join("when"), own);
         let when = declared.when.iter().map(condition).collect::<Found<Vec<_>>>()?;
         let element = element(&pairs).map(|pair| vec![pair]);
         if declared.owns_parent && to.key.is_empty() {
@@ -172,6 +180,8 @@ impl Binder<'_> {
             extract: declared.extract.clone(),
             ignore_case: declared.ignore_case,
             ghost: declared.ghost.clone(),
+            counter: None,
+            unchecked_parent: (!keys.iter().any(|key| is_on_these(key))).then(|| to.table.sql()),
             holds_id,
             is_enforced: keys.iter().any(|key| key.is_total && is_on_these(key)),
         };

@@ -1,9 +1,9 @@
 //! Finds one table or column, or says what to write instead.
 
-use lapse_policy::{self as policy, KeyPath, Policy, Problem};
+use lapse_policy::{self as policy, KeyPath, Pattern, Policy, Problem, Slice};
 
 use crate::catalog::{Catalog, Column, Kind, Table};
-use crate::model::{Folder, Key, Reading};
+use crate::model::{Dataset, Folder, Key, KeyPart, MadeKey, Reading};
 
 pub(super) type Found<T> = Result<T, Box<Problem>>;
 
@@ -87,26 +87,69 @@ pub(super) fn file(table: &Table, at: KeyPath, name: &str) -> Found<Column> {
 }
 
 /// `{id}` is the key, in a table that has no column of that name.
+fn in_braces(table: &Table, key: Option<&[Column]>, at: KeyPath, name: &str) -> Found<Column> {
+    let column = match key {
+        Some([key]) if name == "id" && table.column(name).is_none() => key,
+        _ => column(table, at.clone(), name)?,
+    };
+    if !column.kind().can_be_id() {
+        let message = format!("`{name}` is a {}, which has no one spelling", column.declared_type);
+        return error(at, message, "use an integer, uuid or text column");
+    }
+    Ok(column.clone())
+}
+
 pub(super) fn folder(
     table: &Table,
     key: Option<&[Column]>,
     at: KeyPath,
-    declared: &policy::Folder,
+    policy::Folder(declared): &policy::Folder,
 ) -> Found<Folder> {
     let part = |(name, after): &(String, String)| {
-        let column = match key {
-            Some([key]) if name == "id" && table.column(name).is_none() => key,
-            _ => column(table, at.clone(), name)?,
-        };
-        if !column.kind().can_be_id() {
-            let message =
-                format!("`{name}` is a {}, which has no one spelling", column.declared_type);
-            return error(at.clone(), message, "use an integer, uuid or text column");
-        }
-        Ok((column.clone(), after.clone()))
+        Ok((in_braces(table, key, at.clone(), name)?, after.clone()))
     };
     let columns = declared.columns().iter().map(part).collect::<Found<_>>()?;
     Ok(Folder { start: declared.start().to_owned(), columns })
+}
+
+pub(super) fn made_key(
+    table: &Table,
+    key: Option<&[Column]>,
+    at: KeyPath,
+    text: &str,
+) -> Found<MadeKey> {
+    let message = || format!("`{text}` is no column, and no key of an object");
+    let declared = Pattern::parse(text).or_else(|fix| error(at.clone(), message(), fix))?;
+    if text.ends_with('/') {
+        return error(at, message(), "list it in `folders`");
+    }
+    let part = |(name, after): &(String, String)| {
+        let (name, slice) = Slice::split_off(name);
+        Ok(KeyPart {
+            column: in_braces(table, key, at.clone(), name)?,
+            slice,
+            after: after.clone(),
+        })
+    };
+    let parts = declared.columns().iter().map(part).collect::<Found<_>>()?;
+    Ok(MadeKey { start: declared.start().to_owned(), parts })
+}
+
+pub(super) fn counter(parent: &Dataset, at: KeyPath, name: &str) -> Found<String> {
+    let column = column(&parent.table, at.clone(), name)?;
+    let (cause, fix) = if !column.kind().is_number() || column.generated || parent.is_key(name) {
+        ("is no number that Lapse could change", "name the column that the application counts in")
+    } else if parent.immutable {
+        ("is in rows that are `immutable`", "remove one of the two keys")
+    } else if parent.id_key().is_none() {
+        (
+            "is in rows that no id names",
+            "set that dataset's `key` to one integer, uuid or text column",
+        )
+    } else {
+        return Ok(name.to_owned());
+    };
+    error(at, format!("the counter `{}.{name}` {cause}", parent.name), fix)
 }
 
 pub(super) fn hold_flag(table: &Table, at: KeyPath, name: &str) -> Found<String> {

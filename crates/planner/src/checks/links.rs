@@ -5,21 +5,28 @@ use lapse_policy::{KeyPath, OnDelete, Problem};
 use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
-use crate::model::{Link, LinkId, Model};
+use crate::model::{Assignment, Link, LinkId, Model};
 use crate::sql::{Cond, ROW};
 
 pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem> {
     let link = &model[id];
     let (child, parent) = (&model[link.child], &model[link.parent]);
+    let is_read = |rule: &Assignment| {
+        link.has_column(&rule.column.name)
+            || link.when.iter().any(|own| own.column.name == rule.column.name)
+    };
     let is_cut_on_leave = link.on_leave.is_some_and(|how| !how.owns());
     let deletes_with_subject = link.on_delete == OnDelete::Delete && parent.kind.is_some();
-    if link.on_leave.is_some() && !child.has_owner(SubjectKind::Workspace) {
+    if link.counter.is_some() && child.disable.iter().any(is_read) {
+        let message = "`disable` writes a column of this link, and a cancellation writes it back, with no change to the counter";
+        Some(Problem::error(at.join("counter"), message).fix("have a trigger keep this counter"))
+    } else if link.on_leave.is_some() && !child.has_owner(SubjectKind::Workspace) {
         let message =
             format!("the rows of `{}` are in no workspace that a member could leave", child.name);
         Some(Problem::error(at.join("on_leave"), message).fix("remove it"))
     } else if link.is_ever_cleared() && !child.immutable && model.clearing(id).is_empty() {
         let message = "the link can't be cleared: its column is NOT NULL, or another link uses it";
-        let fix = "allow NULL there, name a `ghost` row, or use \"keep\" or \"delete\"";
+        let fix = "allow NULL there, name a `ghost`, or use \"keep\" or \"delete\"";
         Some(Problem::error(at, message).fix(fix))
     } else if is_cut_on_leave && model.is_anchor(id, ROW) == Cond::TRUE {
         let message = format!(

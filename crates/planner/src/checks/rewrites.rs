@@ -43,7 +43,7 @@ pub(super) fn problems(model: &Model, id: DatasetId, may_stay: &[bool]) -> Vec<P
         let is_membership = model.members.as_ref().is_some_and(|members| {
             members.dataset == id && members.disable.iter().any(|own| own.column.name == *name)
         });
-        if is_membership && (dataset.is_file(column) || is_in_folder || owns_parent) {
+        if is_membership && (dataset.names_file(column) || is_in_folder || owns_parent) {
             let at = KeyPath::top(kind.as_str()).join("disable").join(name);
             let message = format!(
                 "the erasure would not find what `{name}` had named before a member's removal disabled it"

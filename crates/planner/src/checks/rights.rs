@@ -25,6 +25,9 @@ pub(super) fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec
         }
     }
 
+    for link in model.links.iter().filter(|link| link.counter.is_some()) {
+        needs[link.parent.0].0 = true;
+    }
     let role = ident(if catalog.role.is_empty() { "lapse" } else { &catalog.role });
     let is_closed = |table: &Table| catalog.closed_schemas.contains(&table.schema);
     let grant = |rights: &str, table: &Table| {

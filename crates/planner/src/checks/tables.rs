@@ -81,6 +81,7 @@ fn moved_clock(model: &Model, id: DatasetId, hook: &str, mentioned: &[String]) -
     let when = match &dataset.hold_flag {
         Some(flag) => &format!("sets or clears `{flag}`"),
         None if model.links_of(id).any(|link| link.is_ever_cleared()) => "clears a link",
+        None if model.links_into(id).any(|link| link.counter.is_some()) => "changes a counter",
         None if !dataset.clear.is_empty() || anonymizes && deletes => "rewrites a column",
         None => return None,
     };

@@ -31,6 +31,35 @@ pub enum Value {
     Around(Box<Value>, Vec<JsonPath>),
     /// A list without the ids that the step is about. Only its statement can tell which those are.
     Shortened,
+    /// Only in a `when`.
+    Lookup(Lookup),
+}
+
+/// A column of the one row of a table that has these values.
+#[derive(Clone, Debug)]
+pub struct Lookup {
+    pub(crate) table: String,
+    pub(crate) column: String,
+    pub(crate) values: Vec<Assignment>,
+}
+
+impl Lookup {
+    /// Selects what is made of that column, over all such rows.
+    pub fn select(&self, aggregate: impl Fn(&str) -> String) -> String {
+        let row = Row::Named("lapse_named");
+        let rows = all_in_place(&self.values, row);
+        format!(
+            "SELECT {} FROM {} {row} WHERE {rows}",
+            aggregate(&row.column(&self.column)),
+            self.table
+        )
+    }
+
+    fn sql(&self) -> String {
+        let only_one =
+            |column: &str| format!("lapse.only_one(array_agg({column}), {})", literal(&self.table));
+        format!("({})", self.select(only_one))
+    }
 }
 
 /// A dotted path into a JSON document.
@@ -71,7 +100,7 @@ impl Assignment {
                 text if text.chars().count() > room => return Err(too_long()),
                 text => Value::Constant(text),
             },
-            Rewrite::Paths(_) if !column.is_json() => {
+            Rewrite::Paths(_) if !column.may_have_paths() => {
                 let message = format!("`{name}` is a {declared_type}, and has no paths");
                 return Err((message, "use \"null\" or a `value`"));
             }
@@ -100,6 +129,26 @@ impl Assignment {
         if let Value::Constant(text) = &self.value { Some(text) } else { None }
     }
 
+    /// Whether no row can have both values.
+    pub(crate) fn contradicts(&self, other: &Self) -> bool {
+        self.column.name == other.column.name
+            && match (&self.value, &other.value) {
+                (Value::Constant(own), Value::Constant(other)) => own != other,
+                (Value::Lookup(own), Value::Lookup(other)) => own
+                    .values
+                    .iter()
+                    .any(|own| other.values.iter().any(|other| own.contradicts(other))),
+                _ => false,
+            }
+    }
+
+    /// What a text gets where it spells no JSON, or has no path to keep.
+    fn without_paths(&self) -> Option<Self> {
+        let Value::Around(value, _) = &self.value else { return None };
+        let plain = Self { column: self.column.clone(), value: (**value).clone() };
+        self.column.kind().is_text().then_some(plain)
+    }
+
     /// Whether a live value can look like this one, so that only the ledger knows if Lapse wrote it.
     pub(crate) fn needs_note(&self) -> bool {
         matches!(self.value, Value::Now | Value::Random { .. })
@@ -110,6 +159,7 @@ impl Assignment {
         match &self.value {
             Value::Null => "NULL".to_owned(),
             Value::Shortened => column,
+            Value::Lookup(lookup) => lookup.sql(),
             Value::Now if self.column.kind() == Kind::TimestampTz => {
                 format!("{Now} AT TIME ZONE 'UTC'")
             }
@@ -120,9 +170,11 @@ impl Assignment {
             Value::Constant(text) => literal(text),
             // A json column that needs no change keeps its spelling.
             Value::Paths(_) | Value::Around(..) => {
-                let (is_in_place, new) =
-                    (self.is_in_place(ROW), document(&self.column.json(ROW), &self.value));
-                format!("CASE WHEN {is_in_place} THEN {column} ELSE {new}::{base_type} END")
+                let mut new = format!("{}::{base_type}", document(&self.column, ROW, &self.value));
+                if let Some(plain) = self.without_paths() {
+                    new = format!("coalesce({new}, {})", plain.new_value());
+                }
+                format!("CASE WHEN {} THEN {column} ELSE {new} END", self.is_in_place(ROW))
             }
             Value::Random { template, chars } => format!(
                 "{} || left(encode(sha256(uuid_send(gen_random_uuid())), 'hex'), {chars}) || {}",
@@ -138,6 +190,7 @@ impl Assignment {
         Cond::Sql(match &self.value {
             Value::Null => format!("{column} IS NULL"),
             Value::Shortened => return Cond::FALSE,
+            Value::Lookup(lookup) => format!("{column} = {}", lookup.sql()),
             // The column may round up, and a trigger may write its own "now".
             Value::Now => match &self.column.time_zone {
                 // Its clocks may have been put back an hour since.
@@ -148,8 +201,16 @@ impl Assignment {
                 None => format!("{column} <= greatest(lapse.now(), now()) + interval '1 minute'"),
             },
             Value::Paths(_) | Value::Around(..) => {
-                let column = self.column.json(row);
-                format!("{} IS NOT DISTINCT FROM {column}::jsonb", document(&column, &self.value))
+                let new = document(&self.column, row, &self.value);
+                let is_same =
+                    format!("{new} IS NOT DISTINCT FROM {}::jsonb", self.column.json(row));
+                match self.without_paths() {
+                    Some(plain) => format!(
+                        "CASE WHEN {new} IS NULL THEN {} ELSE {is_same} END",
+                        plain.is_in_place(row)
+                    ),
+                    None => is_same,
+                }
             }
             Value::Constant(text) if self.column.kind().is_text() => {
                 format!("{column} = {}", literal(text))
@@ -168,7 +229,8 @@ impl Assignment {
 }
 
 /// What a JSON column becomes, as jsonb.
-fn document(column: &str, value: &Value) -> String {
+fn document(holder: &Column, row: Row, value: &Value) -> String {
+    let column = holder.json(row);
     match value {
         Value::Paths(paths) => {
             paths.iter().fold(format!("{column}::jsonb"), |document, (path, json)| {
@@ -176,11 +238,12 @@ fn document(column: &str, value: &Value) -> String {
             })
         }
         Value::Around(value, kept) => {
-            kept.iter().fold(document(column, value), |document, path| {
+            kept.iter().fold(document(holder, row, value), |document, path| {
                 format!("lapse.graft({document}, {column}::jsonb, {})", path.sql())
             })
         }
-        Value::Constant(text) => format!("{}::jsonb", literal(text)),
+        Value::Constant(text) if holder.is_json() => format!("{}::jsonb", literal(text)),
+        Value::Constant(text) => format!("lapse.as_json({})::jsonb", literal(text)),
         _ => "NULL::jsonb".to_owned(),
     }
 }

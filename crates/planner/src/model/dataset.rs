@@ -6,6 +6,7 @@ use lapse_policy::{KeyPath, Period, Problem, Setting};
 use super::assignment::{Assignment, all_in_place};
 use super::clock::Clock;
 use super::key::{IdValue, Key};
+use super::made_key::MadeKey;
 use super::written::Written;
 use crate::catalog::{Column, ForeignKey, Table};
 use crate::sql::{Cond, ROW, Row, ident, joined, literal};
@@ -78,7 +79,12 @@ pub struct Dataset {
     pub clear: Vec<Assignment>,
     /// Columns, or arrays, that hold object keys or large objects.
     pub files: Vec<Column>,
+    pub made_keys: Vec<MadeKey>,
     pub folders: Vec<Folder>,
+    /// For the accounts or the workspaces: each condition of `refuse_if`, with its reason.
+    pub refusals: Vec<(Written, String)>,
+    /// For the accounts: when each was last used, and how long after that it is warned.
+    pub(crate) inactive: Option<(Clock, Period)>,
     pub(crate) prefix: Option<String>,
     /// For the accounts: whether they have sessions in Redis.
     pub(crate) has_sessions: bool,
@@ -150,6 +156,24 @@ impl Dataset {
         self.files.iter().any(|file| file.name == column.name)
     }
 
+    /// The columns that hold an object's key, or a part of one.
+    pub fn file_columns(&self) -> impl Iterator<Item = &Column> {
+        self.files.iter().chain(self.made_keys.iter().flat_map(MadeKey::columns))
+    }
+
+    pub fn names_file(&self, column: &Column) -> bool {
+        self.file_columns().any(|own| own.name == column.name)
+    }
+
+    /// Whether a shell gives up objects though it may keep the columns that name them.
+    fn has_named_objects(&self) -> bool {
+        !(self.folders.is_empty() && self.made_keys.is_empty())
+    }
+
+    pub fn has_objects(&self) -> bool {
+        !self.files.is_empty() || self.has_named_objects()
+    }
+
     pub(crate) fn select(&self, columns: &str, rows: &Cond) -> String {
         format!("SELECT {columns} FROM {} {ROW}\nWHERE {rows}", self.table.sql())
     }
@@ -207,10 +231,10 @@ impl Dataset {
     }
 
     /// The digest by which `lapse.rewrites` records that the row is a shell. A live row may have NULL wherever a shell
-    /// would, so that is recorded where it matters: for a row that gives up its folders as a shell.
+    /// would, so that is recorded where it matters: for a row that gives up its folders or made keys as a shell.
     pub(crate) fn shell_digest(&self, row: Row) -> Option<String> {
         let key =
-            self.key_text(row).filter(|_| !self.folders.is_empty() && !self.children.is_empty())?;
+            self.key_text(row).filter(|_| self.has_named_objects() && !self.children.is_empty())?;
         Some(format!("md5(ROW({}, {key})::text)::uuid", literal(&self.table.name)))
     }
 

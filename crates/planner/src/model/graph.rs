@@ -9,7 +9,7 @@ use super::assignment::{Assignment, all_in_place};
 use super::dataset::{Dataset, DatasetId, LinkId};
 use super::link::Link;
 use super::written::Written;
-use crate::sql::{Cond, Row};
+use crate::sql::{Cond, ROW, Row};
 
 #[derive(Debug, Default)]
 pub struct Model {
@@ -184,7 +184,10 @@ impl Model {
     }
 
     pub(crate) fn is_always_set(&self, link: LinkId) -> bool {
-        self[link].is_plain() && self[link].pairs.iter().all(|pair| pair.child.always_has_value())
+        let link = &self[link];
+        link.is_plain()
+            && link.pairs.iter().all(|pair| pair.child.always_has_value())
+            && link.names_nobody(ROW) == Cond::FALSE
     }
 
     /// Whether the link goes by a value, such as a mail address, that several parents may have.

@@ -99,13 +99,17 @@ impl Key {
 
     /// Whether the row has this id of the ledger's, in a way that the key's index can serve.
     pub fn names(&self, row: Row, id: &str) -> Cond {
+        self.compared(row, "=", id)
+    }
+
+    pub(crate) fn compared(&self, row: Row, operator: &str, id: &str) -> Cond {
         let collate = match &self.column.collation {
             Some(collation) => format!(" COLLATE {collation}"),
             None if self.column.kind().is_text() => " COLLATE \"default\"".to_owned(),
             None => String::new(),
         };
         let Column { name, base_type, .. } = &self.column;
-        Cond::Sql(format!("{} = {id}::{base_type}{collate}", row.column(name)))
+        Cond::Sql(format!("{} {operator} {id}::{base_type}{collate}", row.column(name)))
     }
 
     pub(crate) fn of_row(&self, row: Row) -> IdValue {

@@ -28,6 +28,10 @@ pub struct Link {
     pub extract: Option<Extract>,
     pub ignore_case: bool,
     pub ghost: Option<Constant>,
+    /// The parent's column that counts these children.
+    pub counter: Option<String>,
+    /// The parent's table as written in SQL, if no foreign key keeps a value from naming no row.
+    pub(crate) unchecked_parent: Option<String>,
     /// Whether the child's one column holds the parent's id, which saves looking the parent up and
     /// works when the parent is gone.
     pub holds_id: bool,
@@ -112,6 +116,10 @@ impl Link {
         self.parent == other.parent && places(self) == places(other)
     }
 
+    pub fn without_when(&self) -> Self {
+        Self { when: Vec::new(), ..self.clone() }
+    }
+
     pub fn is_conditional(&self) -> bool {
         !self.when.is_empty() || self.is_for_strays()
     }
@@ -165,8 +173,39 @@ impl Link {
     pub fn is_set(&self, child: Row) -> Cond {
         self.for_any(child, |link, row| {
             let is_set = |pair: &Pair| Cond::Sql(format!("{} IS NOT NULL", pair.read(row)));
-            Cond::all(link.pairs.iter().map(is_set)).and(link.applies(row))
+            let has_values = Cond::all(link.pairs.iter().map(is_set));
+            has_values.and(link.applies(row)).and(link.names_nobody(row).not())
         })
+    }
+
+    /// Whether the ghost needs a row: a foreign key demands one, or a new row could get its id.
+    pub fn needs_ghost_row(&self) -> bool {
+        self.unchecked_parent.is_none()
+            || match self.ghost.as_ref().map(Constant::to_string) {
+                Some(id) => {
+                    !(id.chars().all(|c| "0-".contains(c))
+                        || id.parse::<i64>().is_ok_and(i64::is_negative))
+                }
+                None => false,
+            }
+    }
+
+    /// Whether the child has 0 or the ghost, and no parent has that id. Applications write those for "none".
+    pub(crate) fn names_nobody(&self, child: Row) -> Cond {
+        let (Some(table), [pair]) = (&self.unchecked_parent, &self.pairs[..]) else {
+            return Cond::FALSE;
+        };
+        let zero = pair.parent.kind().is_number().then(|| "0".to_owned());
+        let ghost =
+            self.ghost.as_ref().map(Constant::to_string).filter(|id| Some(id) != zero.as_ref());
+        Cond::any(zero.into_iter().chain(ghost).map(|id| {
+            let (id, parent) = (literal(&id), Row::Named("lapse_none"));
+            let has_row = format!(
+                "SELECT FROM {table} {parent} WHERE {} = {id}",
+                parent.column(&pair.parent.name)
+            );
+            Cond::Sql(format!("({} = {id} AND NOT EXISTS ({has_row}))", pair.read(child)))
+        }))
     }
 
     /// The parent's id, read from the child.
@@ -177,13 +216,10 @@ impl Link {
 
     /// Whether no row has both links, since they are for different types.
     pub(crate) fn excludes(&self, other: &Self) -> bool {
-        let differs = |own: &Assignment, other: &Assignment| {
-            own.column.name == other.column.name && own.constant() != other.constant()
-        };
         let leaves_out = |strays: &Self, link: &Self| {
             strays.unless.iter().any(|when| all_in_place(when, ROW) == link.applies(ROW))
         };
-        self.when.iter().any(|own| other.when.iter().any(|other| differs(own, other)))
+        self.when.iter().any(|own| other.when.iter().any(|other| own.contradicts(other)))
             || leaves_out(self, other)
             || leaves_out(other, self)
     }

@@ -112,7 +112,9 @@ impl Model {
         let pairs = self[link].pairs.iter().map(|pair| {
             (&pair.child.name, pair.path.as_ref().map(|path| &path.0), &pair.parent.name)
         });
-        let when = self[link].when.iter().map(|rule| (&rule.column.name, rule.constant()));
+        let when = self[link].when.iter().map(|rule| {
+            (&rule.column.name, rule.constant().map_or_else(|| rule.new_value(), str::to_owned))
+        });
         let parent = &self.parent_of(link).table.name;
         serde_json::json!([Vec::from_iter(pairs), Vec::from_iter(when), parent]).to_string()
     }

@@ -1,5 +1,7 @@
 //! What Lapse writes into the rows that stay.
 
+use std::collections::BTreeMap;
+
 use lapse_events::SubjectKind;
 
 use super::assignment::{Assignment, Value, all_in_place};
@@ -34,7 +36,8 @@ impl Model {
             let is_listed = dataset.rewrite_of(&file.name).is_some();
             !(is_linked || is_listed || file.generated) && self.role_of(id, &file.name).is_none()
         };
-        for file in dataset.files.iter().filter(|_| !dataset.rewrite.is_empty()).filter(is_free) {
+        let files = dataset.file_columns().filter(|_| !dataset.rewrite.is_empty()).filter(is_free);
+        for file in BTreeMap::from_iter(files.map(|file| (&file.name, file))).into_values() {
             let empty = file.element().map(|_| Value::Constant("{}".to_owned()));
             let value = if file.not_null { empty } else { Some(Value::Null) };
             rules.extend(value.map(|value| Assignment { column: file.clone(), value }));
@@ -75,7 +78,9 @@ impl Model {
         if dataset.rewrite.len() <= dataset.disable.len() {
             return Cond::FALSE;
         }
-        let has_no_files = Cond::all(files.map(is_empty));
+        let has_lost_keys =
+            (!dataset.made_keys.is_empty()).then(|| Cond::any(dataset.is_recorded_shell(row)));
+        let has_no_files = Cond::all(files.map(is_empty).chain(has_lost_keys));
         Cond::all([dataset.has_written(&rules, row), all_in_place(spared, row), has_no_files])
     }
 

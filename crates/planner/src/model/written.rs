@@ -24,6 +24,8 @@ pub struct Written {
     aliases: Vec<String>,
     /// A column of the row that a subquery names with no table, though PostgreSQL may find it in that subquery's own.
     pub(crate) ambiguous: Option<String>,
+    /// The columns of the row that it names.
+    pub(crate) columns: Vec<String>,
 }
 
 impl Written {
@@ -36,7 +38,22 @@ impl Written {
         let mut aliases = vec![ROW.to_string(), dataset.to_owned(), table.name.clone()];
         aliases.dedup();
         aliases.retain(qualifies);
-        Self { text: text.to_owned(), aliases, ambiguous: ambiguous(&tokens, table, catalog) }
+        let at = |place: usize, back| place.checked_sub(back).map(|place| &tokens[place]);
+        let is_own = |place: usize| {
+            at(place, 1).is_none_or(|before| before != ".")
+                || at(place, 2).is_some_and(|name| aliases.contains(name))
+        };
+        let named = tokens
+            .iter()
+            .enumerate()
+            .filter(|(place, name)| is_own(*place) && table.column(name).is_some());
+        let columns = named.map(|(_, name)| name.clone()).collect();
+        Self {
+            text: text.to_owned(),
+            aliases,
+            ambiguous: ambiguous(&tokens, table, catalog),
+            columns,
+        }
     }
 
     /// For the row of the innermost query.

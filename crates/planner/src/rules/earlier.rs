@@ -19,6 +19,8 @@ pub struct Earlier {
     changes: Vec<Change>,
     /// The graces that were longer.
     graces: Vec<(SubjectKind, Period)>,
+    /// Whether it took fewer accounts for inactive, or none.
+    pub spared_inactive: bool,
 }
 
 /// How a dataset's rules have become harsher.
@@ -61,8 +63,16 @@ impl Earlier {
                 .then_some((kind, root.grace))
         });
         let graces = Vec::from_iter(graces);
-        let is_harsher = !graces.is_empty() || changes.iter().any(|own| *own != Change::default());
-        is_harsher.then_some(Self { until, model, changes, graces })
+        let spared_inactive = policy.account.inactive.as_ref().is_some_and(|new| {
+            let old = old_policy.account.inactive.as_ref();
+            old.is_none_or(|old| {
+                old.clock != new.clock || !lasts_as_long(Some(new.after), Some(old.after))
+            })
+        });
+        let is_harsher = spared_inactive
+            || !graces.is_empty()
+            || changes.iter().any(|own| *own != Change::default());
+        is_harsher.then_some(Self { until, model, changes, graces, spared_inactive })
     }
 
     pub fn longer_grace(&self, kind: SubjectKind) -> Option<Period> {

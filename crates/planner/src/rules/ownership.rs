@@ -198,7 +198,8 @@ impl<'a> Owner<'a> {
         let held = dataset.ways(self.kind).filter(|link| self.holds_id(*link)).filter_map(|link| {
             let decides = model.decides(self.kind, self.claim, link, row);
             let id = model[link].parent_id(row)?;
-            (decides != Cond::FALSE).then(|| id.only_if(decides))
+            (decides != Cond::FALSE)
+                .then(|| id.only_if(decides.and(model[link].names_nobody(row).not())))
         });
         own.into_iter().chain(held).collect()
     }

@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::addresses::{in_batch, in_range, prefixed};
+use super::counters;
 use super::history::History;
 use super::notes::Notes;
 use super::objects::objects;
@@ -71,8 +72,17 @@ impl<'a> Change<'a> {
         !plan.is_flagging() && step.parts().iter().any(|part| !objects(plan, part).is_empty())
     }
 
+    /// To run after the statement, in its transaction.
+    pub fn of_counters(&self) -> Vec<Destructive> {
+        let updates = counters::updates(self.rows.plan.model, self.rows.step).into_iter();
+        updates.map(|(statement, footprint)| self.with_footprint(statement, footprint)).collect()
+    }
+
     fn destructive(&self, statement: Statement) -> Destructive {
-        let footprint = Footprint::of_step(self.rows.plan, self.rows.step);
+        self.with_footprint(statement, Footprint::of_step(self.rows.plan, self.rows.step))
+    }
+
+    fn with_footprint(&self, statement: Statement, footprint: Footprint) -> Destructive {
         match self.rows.plan.is_revocation() || self.rows.plan.is_flagging() {
             true => Destructive::unfenced(statement, footprint),
             false => Destructive::new(statement, footprint),

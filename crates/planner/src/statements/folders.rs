@@ -13,8 +13,7 @@ impl Model {
     pub fn folder(&self, dataset: &Dataset, folder: &Folder) -> String {
         let part = |(column, after): &(Column, String)| {
             let (own, is_key) = (ROW.column(&column.name), dataset.is_file(column));
-            let value = if is_key { self.key_in(column, &own) } else { format!("{own}::text") };
-            let mut text = format!("{value} COLLATE \"C\"");
+            let mut text = format!("{} COLLATE \"C\"", self.text_in(dataset, column, &own));
             if let Some(placeholder) = self.placeholder(dataset, column) {
                 text = format!("nullif({text}, {placeholder})");
             }

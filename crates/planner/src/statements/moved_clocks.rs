@@ -1,6 +1,7 @@
 //! Keeps a due parent due when the deletion of its children sets off a trigger that touches its clock.
 
 use super::addresses::{any_of, is_among, prefixed};
+use super::counters::counted;
 use super::footprints::hooks;
 use super::rows::going;
 use crate::model::{Dataset, DatasetId};
@@ -23,8 +24,11 @@ fn watched<'p>(plan: &'p Plan) -> impl Iterator<Item = (DatasetId, &'p Dataset)>
 }
 
 pub fn clock_watches(plan: &Plan, step: &Step, holds: &Holds) -> Vec<ClockWatch> {
-    let has_hooks =
-        step.parts().iter().any(|part| !hooks(&plan.model[part.dataset], part.action).is_empty());
+    let model = plan.model;
+    let has_hooks = step.parts().iter().any(|part| {
+        !hooks(&model[part.dataset], part.action).is_empty()
+            || counted(model, part).any(|link| !model.parent_of(link).table.update_hooks.is_empty())
+    });
     let watch = |(id, dataset): (DatasetId, &Dataset)| {
         let key = dataset.id_key()?;
         let (row_id, relation) = (key.of_row(ROW).text, literal(&dataset.table.label()));

@@ -2,6 +2,7 @@
 
 use lapse_events::SubjectKind;
 
+use super::counters;
 use super::flags::noting_flags;
 use super::history::{History, UNSETTLED};
 use super::objects::{Taken, objects};
@@ -37,6 +38,7 @@ impl Notes {
             let (lineage, age) = (lineage(plan.model, step.dataset, ROW), dataset.age().start(ROW));
             notes.before.extend([("lineage", lineage), ("age", age)].map(named));
         }
+        notes.counters(plan.model, step, changed);
         notes.cut_links(plan.model, step, changed);
         if step.action != Action::Disable {
             notes.rewrites(dataset, step, changed);
@@ -96,6 +98,21 @@ impl Notes {
             let values = format!("{name}, {written}, '{{}}'");
             self.statements.push(noting_orphans(model, orphan, &values, changed));
             self.before.push((name, model.key_of_entry(orphan, ROW)));
+        }
+    }
+
+    /// A row that stays may count for another parent afterwards, such as the ghost.
+    fn counters(&mut self, model: &Model, step: &Step, changed: &str) {
+        for link in counters::counted(model, step) {
+            let Some(parents) = counters::parents(model, link) else { continue };
+            let (old, new) = (format!("counted_{}", link.0), format!("recounted_{}", link.0));
+            let mut changes = format!("SELECT unnest({old}), -1 FROM {changed}");
+            if step.action != Action::Delete {
+                changes += &format!(" UNION ALL SELECT unnest({new}), 1 FROM {changed}");
+                self.after.push((new, parents.clone()));
+            }
+            self.before.push((old, parents));
+            self.statements.push(counters::noting(link, &changes));
         }
     }
 

@@ -1,7 +1,7 @@
-//! The objects that rows name: by a key or a URL, by a folder, or as a large object.
+//! The objects that rows name: by a key or a URL, by a key that is made from columns, by a folder, or as a large object.
 
 use crate::catalog::{Column, Kind};
-use crate::model::{Dataset, Folder, Model};
+use crate::model::{Dataset, Folder, MadeKey, Model};
 use crate::plan::{Action, Plan, Rows, Step};
 use crate::sql::{
     Cond, Destructive, Footprint, Keys, LargeObjects, Limit, ROW, Statement, joined, literal,
@@ -48,12 +48,16 @@ fn taken(
         |folder: &&Folder| is_shell || folder.columns.iter().any(|(column, _)| is_taken(column));
     let folder = |folder| format!("ARRAY[{}]", model.folder(dataset, folder));
     let folders = dataset.folders.iter().filter(is_left).map(folder);
+    let is_given_up = |key: &&MadeKey| is_shell || key.columns().any(is_taken);
+    let made_keys = dataset.made_keys.iter().filter(is_given_up);
+    let made_keys = made_keys.map(|key| format!("ARRAY[{}]", model.made_key(dataset, key, ROW)));
     let taken = |name, entry, arrays: Vec<String>, if_changed| {
         let keys = format!("ARRAY[]::text[] || {}", arrays.join(" || "));
         (!arrays.is_empty()).then_some(Taken { name, entry, keys, if_changed })
     };
     let all = [
         taken("keys", "key, false, NULL::oid", files(false), stays),
+        taken("made_keys", "key, false, NULL::oid", made_keys.collect(), stays && !is_shell),
         taken("folders", "key, true, NULL::oid", folders.collect(), stays && !is_shell),
         taken("large_objects", "'large object ' || key, false, key::oid", files(true), stays),
     ];
@@ -74,7 +78,7 @@ pub fn unlink_large_objects() -> Destructive {
 impl Model {
     /// Whether some `files` column has keys of the object store.
     pub fn has_stored_files(&self) -> bool {
-        self.files().any(|(_, column)| !column.is_large_object())
+        self.datasets.iter().flat_map(Dataset::file_columns).any(|column| !column.is_large_object())
     }
 
     /// For each `files` column with keys of the object store: a query for up to `$limit` keys that its rows have.
@@ -94,7 +98,28 @@ impl Model {
                 ROW.column(&column.name)
             ))
         };
-        stored.map(|(dataset, column)| (dataset, column, query(dataset, column))).collect()
+        let mut all = Vec::from_iter(
+            stored.map(|(dataset, column)| (dataset, column, query(dataset, column))),
+        );
+        for (id, dataset) in self.ids().zip(&self.datasets).filter(|(_, own)| own.fault.is_none()) {
+            for key in &dataset.made_keys {
+                let own = self.made_key(dataset, key, ROW);
+                let defaults = self.default_keys(dataset, key).into_iter();
+                let is_default =
+                    Cond::any(defaults.map(|default| Cond::Sql(format!("{own} = {default}"))));
+                let rows = Cond::all([
+                    Cond::Sql(format!("{own} IS NOT NULL")),
+                    is_default.not(),
+                    self.has_made_keys(id),
+                ]);
+                all.push((
+                    dataset,
+                    key.main_column(),
+                    Statement(format!("{}\nLIMIT {Limit}", dataset.select(&own, &rows))),
+                ));
+            }
+        }
+        all
     }
 
     /// Selects those of `$keys` that some row names, or that the next may get by default. `None` if no dataset has files.
@@ -110,7 +135,7 @@ impl Model {
                 _ => format!("{value} = given.key::{type_name}"),
             };
             format!("SELECT given.key FROM unnest({Keys}) given (key) WHERE {}", Cond::exists(table, ROW, Cond::Sql(names)))
-        })?;
+        });
         let stored = self.files().filter(|(_, column)| !column.is_large_object());
         let shared = stored.flat_map(|(dataset, column)| {
             self.defaults(column)
@@ -122,7 +147,13 @@ impl Model {
                 "SELECT shared COLLATE \"default\" FROM unnest({keys}::text[]) shared WHERE shared = ANY({Keys})"
             )
         };
-        Statement::union([named.0].into_iter().chain(shared.map(select)))
+        Statement::union(
+            named
+                .map(|named| named.0)
+                .into_iter()
+                .chain(shared.map(select))
+                .chain(self.naming_made_keys()),
+        )
     }
 
     /// Text arrays with the keys that the column has by default.
@@ -190,6 +221,11 @@ impl Model {
     pub(super) fn placeholder(&self, dataset: &Dataset, column: &Column) -> Option<String> {
         let text = literal(dataset.rewrite_of(&column.name)?.constant()?);
         Some(if dataset.is_file(column) { self.key_in(column, &text) } else { text })
+    }
+
+    /// What a value of the column puts into the name of a folder or into a made key.
+    pub(super) fn text_in(&self, dataset: &Dataset, column: &Column, value: &str) -> String {
+        if dataset.is_file(column) { self.key_in(column, value) } else { format!("{value}::text") }
     }
 
     pub fn may_have_urls(&self, column: &Column) -> bool {

@@ -17,7 +17,7 @@ pub fn expired_partitions(plan: &Plan, step: &Step) -> Option<Statement> {
         true => format!("<= date_trunc('year', {Now} - interval '{period}')"),
         false => format!("+ interval '{period}' <= {Now}"),
     };
-    if step.rows != Rows::Expired || !plan.takes_pages(step) || !dataset.files.is_empty() {
+    if step.rows != Rows::Expired || !plan.takes_pages(step) || dataset.has_objects() {
         return None;
     }
     Some(Statement(format!(

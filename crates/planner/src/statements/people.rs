@@ -1,10 +1,10 @@
-//! Finding whom to tell. Each query takes canonical ids in `$ids`.
+//! Finding whom to tell, and whom to refuse. Each query takes canonical ids in `$ids`.
 
 use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_policy::Mail;
 
-use crate::model::{DatasetId, Model};
-use crate::sql::{Cond, Ids, ROW, Statement};
+use crate::model::{DatasetId, Model, Written};
+use crate::sql::{Cond, Ids, ROW, Statement, literal};
 
 impl Model {
     /// Selects the id of every workspace that is not being erased.
@@ -22,6 +22,11 @@ impl Model {
     /// Selects the workspace and the account of each admin of these workspaces.
     pub fn admins(&self) -> Option<Statement> {
         self.memberships_of(Workspace, self.is_admin()?)
+    }
+
+    /// Selects the workspace and the account of each membership in which one of these accounts is an admin.
+    pub fn admins_seats(&self) -> Option<Statement> {
+        self.memberships_of(Account, self.is_admin()?)
     }
 
     /// Selects the workspace and the account of each member of these workspaces.
@@ -54,13 +59,28 @@ impl Model {
     /// Selects the id, the mail address and the name of these accounts, unless they are anonymized.
     pub fn mail_addresses(&self, mail: &Mail) -> Option<Statement> {
         let id = self.root(Account)?;
-        let rewrite = self[id].rewrite_of(&mail.address);
         let address = ROW.column(&mail.address);
         let name = mail.name.as_ref().map_or("NULL".to_owned(), |name| ROW.column(name));
         let is_real = Cond::Sql(format!("{address}::text <> ''"))
-            .and(Cond::any(rewrite.map(|rule| rule.is_in_place(ROW))).not());
+            .and(self[id].has_placeholder(&mail.address, ROW).not());
         let key = self[id].id_value(ROW)?.text;
         self.select_listed(id, &format!("{key}, {address}::text, {name}::text"), is_real)
+    }
+
+    /// Selects each of these subjects that `refuse_if` has a reason against, with the first such reason.
+    pub fn refusals(&self, kind: SubjectKind) -> Option<Statement> {
+        let root = Some(&self[self.root(kind)?]).filter(|root| !root.refusals.is_empty())?;
+        let case = |(condition, reason): &(Written, String)| {
+            format!("WHEN {} THEN {}\n", condition.test(ROW), literal(reason))
+        };
+        let (key, cases) = (root.id_key()?, String::from_iter(root.refusals.iter().map(case)));
+        // The conditions see no name but the row's, and run on no other row.
+        let reason =
+            root.select(&format!("CASE {cases}END"), &key.names(ROW, "lapse_given.lapse_id"));
+        Some(Statement(format!(
+            "SELECT lapse_id, reason FROM unnest({Ids}) lapse_given (lapse_id),\n\
+             LATERAL ({reason} OFFSET 0) found (reason) WHERE reason IS NOT NULL"
+        )))
     }
 
     pub fn workspace_name(&self, mail: &Mail) -> Option<Statement> {

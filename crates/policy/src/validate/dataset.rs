@@ -121,6 +121,10 @@ impl Check<'_> {
                 "rows with `folders`, or that own their parents, can't go with their partition";
             self.error(at.join("drop_partitions"), message, "remove this key");
         }
+        if dataset.drop_partitions && dataset.links.iter().any(|link| link.counter.is_some()) {
+            let message = "rows that a parent counts can't go with their partition";
+            self.error(at.join("drop_partitions"), message, "remove this key");
+        }
         let is_linked_to = || self.policy.links().any(|(_, link)| link.to == name);
         let is_unfit = dataset.delete_after.is_none() || !dataset.files.is_empty();
         if dataset.drop_partitions && (is_unfit || is_linked_to()) {

@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, TimeDelta, Utc};
 use lapse_broker::trace;
-use lapse_eraser::access;
+use lapse_eraser::{access, inactivity, refusals};
 use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_events::{Event, Incoming, Scope};
 use lapse_ledger::Tx;
@@ -83,7 +83,8 @@ impl<'a> DeletionRequest<'a> {
 pub(super) type Accepted<'p, 'a> = (&'p mut DeletionRequest<'a>, Record);
 
 impl RequestBatch<'_> {
-    /// Records the requests, and refuses those for which there is no row, or only a newer one. Gives the others in two lists:
+    /// Records the requests, and refuses those for which there is no row, or only a newer one, and those that
+    /// `refuse_if` names. Gives the others in two lists:
     /// those whose erasure has yet to begin, and those whose erasure has begun.
     pub(super) async fn accept<'p, 'a>(
         &mut self,
@@ -93,6 +94,10 @@ impl RequestBatch<'_> {
         if let Some(earliest) = requests.iter().map(|request| request.time).min() {
             let ids = Vec::from_iter(requests.iter().map(|request| request.id().to_owned()));
             last_admin::reconsider(tx, rulebook, kind, &ids, earliest).await?;
+            if kind == Account {
+                // That has left their access on, which a request ends.
+                inactivity::call_off(tx, rulebook, &ids).await?;
+            }
         }
         let ids = Vec::from_iter(requests.iter().map(|request| request.traced()));
         let records = transitions::lock(tx, kind, &ids).await?;
@@ -118,6 +123,11 @@ impl RequestBatch<'_> {
         rows.sort_by(|one, other| one.id.cmp(&other.id));
         rows.dedup_by(|one, other| one.id == other.id);
         transitions::record_identity(tx, kind, &rows).await?;
+        let with_grace = all
+            .iter()
+            .filter(|(request, record)| request.has_grace && record.state == State::Active);
+        let ids = Vec::from_iter(with_grace.map(|(request, _)| request.id().to_owned()));
+        let mut reasons = refusals::reasons(tx, rulebook, kind, &ids).await?;
         all.retain_mut(|(request, record)| {
             let refusal = match rows.iter().find(|row| row.id == request.id()) {
                 _ if record.state != State::Active => return true,
@@ -125,7 +135,10 @@ impl RequestBatch<'_> {
                 Some(row) if row.created > request.time.checked_add_signed(CLOCK_SLACK) => format!(
                     "the {kind} with this id was created after the event's `time`: if it is meant, ask again"
                 ),
-                Some(_) => return true,
+                Some(_) => match reasons.remove(request.id()) {
+                    Some(reason) => reason,
+                    None => return true,
+                },
             };
             request.answer = Err(Refusal(refusal));
             false

@@ -9,6 +9,7 @@ use lettre::{Address, Message};
 use uuid::Uuid;
 
 const MOST_NAME_CHARS: usize = 100;
+const TIME: &str = "%-d %B %Y, %H:%M UTC";
 
 pub(super) struct Recipient {
     pub(super) account: String,
@@ -68,6 +69,8 @@ impl Letter<'_> {
             Notice::DeletionScheduled { .. } => "the deletion of",
             Notice::HoldApplied => "a legal hold on data of",
             Notice::HoldLifted => "the end of a legal hold on data of",
+            Notice::Inactive { .. } => "the coming deletion of",
+            Notice::Erased => "the erasure of",
         };
         let news = match self.notice {
             Notice::PolicyChanged { version, summary } => format!(
@@ -78,7 +81,15 @@ impl Letter<'_> {
             Notice::DeletionScheduled { erase_after } => format!(
                 "We were asked to delete {theirs}. After {} its data will be erased for good.\n\
                  Until then the request can be cancelled.",
-                erase_after.format("%-d %B %Y, %H:%M UTC")
+                erase_after.format(TIME)
+            ),
+            Notice::Inactive { erase_after } => format!(
+                "You have not used {theirs} for a long time. After {} its data will be erased for good.\n\
+                 To keep it, sign in to {product} before then.",
+                erase_after.format(TIME)
+            ),
+            Notice::Erased => format!(
+                "We have erased {theirs}, apart from any records that we have to keep. This is our last mail to you."
             ),
             Notice::HoldApplied => format!(
                 "Data of {theirs} is under a legal hold. It can't be deleted until that is lifted."

@@ -8,6 +8,7 @@ use sqlx::types::Json;
 use uuid::Uuid;
 
 use crate::database::{Result, Tx, sql};
+use crate::erasure::inactivity::IS_FOR_INACTIVITY;
 use crate::messages::outbox;
 use crate::subjects::{SubjectId, transitions};
 use crate::work::runs::{self, Work};
@@ -42,7 +43,7 @@ pub struct Waiting {
 /// Oldest first.
 pub async fn waiting(tx: &mut Tx) -> Result<Vec<Waiting>> {
     let sql = sql!("SELECT s.kind, s.id, e.erase_after AS due_at, event_type, source, event_id, actor_id, actor_role, reference,
-             e.is_urgent IS NULL AND coalesce(actor_role IN ('user', 'company_admin'), true) AS is_own, NULL::uuid AS for_data
+             e.is_urgent IS NULL AND NOT {IS_FOR_INACTIVITY} AND coalesce(actor_role IN ('user', 'company_admin'), true) AS is_own, NULL::uuid AS for_data
          FROM (SELECT * FROM lapse.subjects WHERE {AT_BRAKE}) s
          JOIN lapse.standing_requests e ON (e.kind, e.id) = (s.kind, s.id) AND e.erase_after <= greatest(s.erase_after, lapse.now())
          LEFT JOIN LATERAL (
