@@ -7,12 +7,12 @@ EXCEPTION WHEN data_exception OR statement_too_complex THEN
 END $$;
 
 -- For a `when` that names its value. With no such row, the link would quietly apply to nothing.
-CREATE FUNCTION lapse.only_one(found anyarray, place text) RETURNS anyelement LANGUAGE plpgsql STABLE AS $$
+CREATE FUNCTION lapse.only_one(matches anyarray) RETURNS anyelement LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    IF cardinality(found) = 1 THEN
-        RETURN found[1];
+    IF cardinality(matches) = 1 THEN
+        RETURN matches[1];
     END IF;
-    RAISE cardinality_violation USING MESSAGE = format('a `when` must name just one row of %s: see `lapse check`', place);
+    RAISE cardinality_violation USING MESSAGE = 'a `when` of Lapse''s policy must name just one row', CONSTRAINT = 'lapse_only_one';
 END $$;
 
 -- One statement of a batch notes here how its parents' counters must change, and the next takes that out again. So no

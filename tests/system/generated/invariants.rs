@@ -4,6 +4,7 @@
 //! One account whose rows fail, are locked or are slow must keep no other waiting.
 
 mod application;
+mod counters;
 mod judge;
 mod leaks;
 mod play;

@@ -21,7 +21,7 @@ async fn a_counter_follows_erasures_purges_and_requests_and_stops_at_zero() {
     let tables = format!("{PEOPLE}{LIKES} UPDATE posts SET likes_count = 0 WHERE id = 3");
     let (world, _workers) = World::small(&tables, "", &likes("counter = 'likes_count'", "")).await;
 
-    world.erase_as_planned("1").await;
+    world.erase_account("1").await;
     assert_eq!(world.list(COUNTS).await, "1:2 2:1 3:0");
     world.run_as_planned("purge").await;
     world.run_job("purge").await;

@@ -68,7 +68,7 @@ async fn the_brake_counts_them_and_those_who_wait_there_can_still_come_back_or_a
     world.sql("UPDATE users SET seen = now() WHERE id = 2").await;
     world.deliver(&request(3)).await;
     world.deliver(&hold("case", json!({ "account_id": 4 }))).await;
-    world.lapse(&["brake", "release", "--all", "--yes", "--reason", "checked"]).succeeds();
+    world.lapse(&["brake", "release", "--reason", "checked", "--yes", "account"]).succeeds();
 
     world.expect("account.erased", json!({ "account_id": "1" })).await;
     world.settle().await;

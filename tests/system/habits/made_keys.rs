@@ -10,7 +10,7 @@ async fn a_made_key_goes_with_the_last_row_that_makes_it_and_a_default_never_doe
     let users = dataset("users", &[], "files = ['avatars/{avatar}']");
     let (world, _workers) = World::small(AVATARS, "", &[users]).await;
     world.put_files(["abc", "avatars/abc", "avatars/abcd", "avatars/blank", "avatars/def"]);
-    assert_eq!(world.extract("1").files(), "avatars/abc");
+    assert_eq!(world.extract("1").files(), "files/avatars/abc");
 
     for account in ["1", "2", "4", "5", "6"] {
         world.erase_account(account).await;

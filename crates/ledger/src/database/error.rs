@@ -169,6 +169,9 @@ fn describe(error: &PgDatabaseError) -> String {
         is_from_user_code(error) || error.r#where().is_some() && ["08", "42"].iter().any(in_class);
     let message = match code {
         _ if NAMES_ONLY.iter().any(in_class) && !may_quote => error.message(),
+        _ if error.constraint() == Some("lapse_only_one") => {
+            "a `when` must name just one row; `lapse check` says which"
+        }
         UNTRANSLATABLE if !may_quote => {
             "some text has a character that the database's encoding lacks"
         }

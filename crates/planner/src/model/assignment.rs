@@ -56,9 +56,7 @@ impl Lookup {
     }
 
     fn sql(&self) -> String {
-        let only_one =
-            |column: &str| format!("lapse.only_one(array_agg({column}), {})", literal(&self.table));
-        format!("({})", self.select(only_one))
+        format!("({})", self.select(|column| format!("lapse.only_one(array_agg({column}))")))
     }
 }
 

@@ -60,7 +60,7 @@ fn sign_up(account: u32, schema: &Schema) -> String {
     };
     format!(
         "INSERT INTO users (id, email, number, tag{column}) VALUES ('{id}', 'back@example.org', {account}, 'a{account}b {tag}'{value})
-         ON CONFLICT (id) DO UPDATE SET email = excluded.email, tag = regexp_replace(users.tag, '^\\w+', 'a{account}b');
+         ON CONFLICT (id) DO UPDATE SET email = excluded.email, seen = now(), tag = regexp_replace(users.tag, '^\\w+', 'a{account}b');
          INSERT INTO docs (id, user_id, tag) VALUES (150, '{id}', 'r150 ^a{account}b young')"
     )
 }

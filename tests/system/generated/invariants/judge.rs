@@ -63,7 +63,7 @@ impl Judge {
     /// A tag stays as it is when a link is cleared.
     fn is_still_mentioned(&self, name: &str, other: &str) -> bool {
         let content = &self.things[name].content;
-        let is_cleared = |column| content.get(column).is_some_and(Value::is_null);
+        let is_cleared = |column| content.get(column).is_some_and(|id| id.is_null() || id == -1);
         self.things.contains_key(other) && !is_cleared("editor_id") && !is_cleared("asset_id")
     }
 
@@ -112,6 +112,8 @@ impl Judge {
             Vec::new()
         };
         free.extend(self.is_asked(name).then_some("locked"));
+        // Counters have a check of their own.
+        free.push("children");
         let differs = |after: &Thing| match before.content.as_object() {
             Some(columns) => columns
                 .iter()

@@ -7,7 +7,7 @@ use sqlx::AssertSqlSafe;
 use super::judge::{Judge, Thing, Violation};
 use super::leaks::telltale;
 use super::rest::is_at_rest;
-use super::scenario::{Act, Feature, Place, Scenario, Step, Subject};
+use super::scenario::{Act, DEBTOR, Feature, INACTIVE, Place, Scenario, Step, Subject};
 use super::schema::Schema;
 use super::{application, poison};
 use crate::support::*;
@@ -37,6 +37,8 @@ struct Player<'a> {
     holds_sent: usize,
     /// The subjects that were erased after the last step.
     erased: String,
+    /// The table whose link a new policy has dropped.
+    unlinked: Option<Place>,
     seed: u64,
     outcome: Outcome,
 }
@@ -74,8 +76,16 @@ pub async fn play(scenario: &Scenario) -> Outcome {
     let _workers = world.start_all();
     world.sql(&schema.migration()).await;
     let (judge, outcome) = Default::default();
-    let mut player =
-        Player { world, schema, judge, holds_sent: 0, erased: String::new(), seed, outcome };
+    let mut player = Player {
+        world,
+        schema,
+        judge,
+        holds_sent: 0,
+        erased: String::new(),
+        unlinked: None,
+        seed,
+        outcome,
+    };
     player.schema.objects.iter().for_each(|(key, words)| player.put(key, words));
     player.look(None).await;
     let mut protected = BTreeSet::new();
@@ -125,6 +135,11 @@ impl Player<'_> {
     }
 
     async fn take(&mut self, step: Step) {
+        if self.schema.has(Feature::Inactive)
+            && matches!(step, Step::Job("accounts") | Step::Poison(..))
+        {
+            self.judge.asked.insert(Subject::Account(INACTIVE).name());
+        }
         match step {
             Step::Hold(subject, narrowed_to) => {
                 let mut scope = self.scope(subject);
@@ -152,7 +167,11 @@ impl Player<'_> {
                         self.scope(subject),
                     ),
                 };
-                self.ask(subject, event).await;
+                if self.schema.has(Feature::Debt) && subject == Subject::Account(DEBTOR) {
+                    self.send(event).await;
+                } else {
+                    self.ask(subject, event).await;
+                }
             }
             Step::EraseNow(id) => {
                 self.ask(Subject::Account(id), erase(self.schema.account_id(id))).await
@@ -162,7 +181,10 @@ impl Player<'_> {
                 self.send(timer(name)).await;
             }
             Step::Job(_) => {}
-            Step::Unlink(place) => drop(self.world.set_up(&self.schema.policy(Some(place)))),
+            Step::Unlink(place) => {
+                self.world.set_up(&self.schema.policy(Some(place)));
+                self.unlinked = Some(place);
+            }
             Step::Update => {
                 let file = self.world.file("updated.toml", self.schema.policy(None));
                 self.world.lapse(&["init", "--update", &file]).succeeds();
@@ -263,6 +285,17 @@ impl Player<'_> {
                 );
                 (format!("{who} {verb}{by} what is {cause}, in {family}"), detail)
             }));
+        }
+        let is_counted =
+            |place: &Place| self.schema.has_counter(*place) && self.unlinked != Some(*place);
+        if !matches!(step, Some(Step::Application(_))) {
+            let wrong = Place::ALL
+                .into_iter()
+                .filter(is_counted)
+                .flat_map(|own| self.judge.miscounted(own, &now));
+            objections.extend(
+                wrong.map(|own| ("a counter is wrong".to_owned(), format!("at {step:?}, {own}"))),
+            );
         }
         objections.into_iter().for_each(|(kind, detail)| self.report(kind, detail));
         found.iter().for_each(|(tag, _)| drop(self.judge.tags.learn(tag)));

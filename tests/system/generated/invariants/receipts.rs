@@ -48,7 +48,7 @@ impl Judge {
             || account.is_some_and(|id| content["body"].to_string().contains(&address(id)));
         let editor = content["editor_id"]
             .to_string()
-            .trim_matches(|c: char| !c.is_ascii_digit())
+            .trim_matches(|c: char| !c.is_ascii_digit() && c != '-')
             .parse()
             .ok();
         is_its(name)

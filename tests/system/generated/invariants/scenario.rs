@@ -5,6 +5,9 @@ use fastrand::Rng;
 use self::Feature::*;
 use self::Place::*;
 
+pub const INACTIVE: u32 = 2;
+pub const DEBTOR: u32 = 3;
+
 /// The tables that every schema has. Docs are an account's, parts are a doc's, and boards are a workspace's.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Place {
@@ -24,6 +27,12 @@ pub enum Feature {
     InsertedAt,
     Prefix,
     NoStatistics,
+    /// Rows that name their account in JSON, in a text column.
+    JsonText,
+    /// [`INACTIVE`] has not been seen for years.
+    Inactive,
+    /// `refuse_if` keeps [`DEBTOR`] from asking for deletion.
+    Debt,
     Expires(Place),
     Floor(Place),
     Immutable(Place),
@@ -33,6 +42,10 @@ pub enum Feature {
     Partitions(Place),
     /// A link to another account, which is cleared when that goes.
     Editor(Place),
+    /// That link is cleared to -1, where the ids are numbers.
+    Ghost(Place),
+    /// Each parent counts its rows of this table.
+    Counter(Place),
     Replies(Place),
     /// Bills with a `keep` link to the account, and a second link to this table.
     Bills(Place),
@@ -41,12 +54,16 @@ pub enum Feature {
     /// Keys of objects that lie in somebody else's folder.
     BorrowedFiles(Place),
     Folders(Place),
+    /// Keys that are made from parts of a column.
+    MadeKeys(Place),
     OwnedParents(Place),
     /// Owned parents that have an account or a workspace of their own.
     ClaimedParents(Place),
     /// Owned parents with children that are not due.
     SignedParents(Place),
     History(Place),
+    /// The link of that history names its type by a row of another table.
+    NamedType(Place),
     /// No foreign key and no link leads to its parent. Its text has its account's address.
     Unlinked(Place),
     /// A secret in a column, with copies in JSON and in the history, which the policy puts into extracts.
@@ -179,6 +196,7 @@ pub fn home(account: u32) -> u32 {
 /// One of each kind of feature, at this place.
 fn every_feature(place: Place, random: &mut Rng) -> Vec<Feature> {
     let mut all = vec![Members, StrictGuard, CaselessIds, InsertedAt, Prefix, NoStatistics, Queue];
+    all.extend([JsonText, Inactive, Debt]);
     all.push(NewTable(pick(random, [Tie::ForeignKey, Tie::Id, Tie::Address])));
     let at_place = [
         Expires,
@@ -201,6 +219,10 @@ fn every_feature(place: Place, random: &mut Rng) -> Vec<Feature> {
         Unlinked,
         Secrets,
         Probes,
+        Ghost,
+        Counter,
+        MadeKeys,
+        NamedType,
     ];
     all.extend(at_place.map(|feature| feature(place)));
     all.push(Stamp(place, pick(random, [Effect::Count, Effect::Touch])));
@@ -238,6 +260,12 @@ impl Scenario {
             let all = every_feature(at, random);
             features.push(pick(random, all));
         }
+        let needed = Vec::from_iter(features.iter().filter_map(|feature| match *feature {
+            Ghost(place) => Some(Editor(place)),
+            NamedType(place) => Some(History(place)),
+            _ => None,
+        }));
+        features.extend(needed);
         features.extend(random.bool().then_some(Expires(place)));
         // A row that the policy takes for nobody's may own a parent in any workspace.
         if features.iter().any(|feature| matches!(feature, Unlinked(_))) {

@@ -2,7 +2,7 @@
 
 use super::scenario::Feature::{self, *};
 use super::scenario::Place::{self, *};
-use super::scenario::{Source, Subject, Tie, home};
+use super::scenario::{DEBTOR, INACTIVE, Source, Subject, Tie, home};
 use super::table::Table;
 use super::triggers;
 use crate::support::{dataset, small_policy};
@@ -41,6 +41,7 @@ impl<'a> Schema<'a> {
         schema.add_history();
         schema.add_strangers();
         schema.add_pills();
+        schema.add_hooks();
         schema
     }
 
@@ -67,7 +68,7 @@ impl<'a> Schema<'a> {
         format!("'{}'", self.account_id(account).to_uppercase())
     }
 
-    fn account_type(&self) -> &str {
+    fn account_type(&self) -> &'static str {
         if self.has(CaselessIds) { "extensions.citext" } else { "int" }
     }
 
@@ -95,6 +96,10 @@ impl<'a> Schema<'a> {
             .column(&format!("{created} timestamptz DEFAULT clock_timestamp()"), |_| OLD)
             .column("locked bool DEFAULT false", |_| false)
             .column("number int", |id| id)
+            .column(
+                "seen timestamptz DEFAULT now()",
+                |id| if id == INACTIVE { OLD } else { "now()" },
+            )
             .key("anonymize.email = 'null'");
         let mut more = Vec::new();
         if self.has(Members) {
@@ -124,6 +129,24 @@ impl<'a> Schema<'a> {
             self.link_to_account(&mut pills, "delete", |id| id - 30);
             self.tables.push(pills);
         }
+    }
+
+    fn add_hooks(&mut self) {
+        if !self.has(JsonText) {
+            return;
+        }
+        let payload = |id: u32| match id {
+            85 => "'{ping'".to_owned(),
+            _ => format!("'{{\"user\": {{\"id\": \"{}\"}}}}'", self.account_id(id - 80)),
+        };
+        let mut hooks = Table::of_rows("hooks", 81..=85);
+        hooks.column("payload text", payload).link("payload users delete path = 'user.id'");
+        hooks.tag(|id| if id == 85 { String::new() } else { format!("^a{}", id - 80) });
+        self.tables.push(hooks);
+    }
+
+    pub fn has_counter(&self, place: Place) -> bool {
+        self.has(Counter(place)) && !self.has(Unlinked(place))
     }
 
     pub fn has_prefix(&self) -> bool {
@@ -207,7 +230,14 @@ impl<'a> Schema<'a> {
                 format!("'by {}'", address(place.owner(id)))
             }
         };
-        table.links.extend(is_linked.then(|| format!("{column} {parent} delete")));
+        let counter = if self.has_counter(place) { "counter = 'children'" } else { "" };
+        let link = format!("{column} {parent} delete {counter}");
+        table.links.extend(is_linked.then(|| link.trim().to_owned()));
+        if self.has_counter(place) {
+            // The application keeps no count, so this starts high enough never to stop at zero.
+            let parents = self.tables.iter_mut().find(|own| own.name == parent).unwrap();
+            parents.column("children int NOT NULL DEFAULT 50", |_| 50);
+        }
         let is_owned = is_linked && !(place == Parts && self.has(Unlinked(Docs)));
         table.keys.extend(is_owned.then(|| "deletable_by = ['user', 'company_admin']".to_owned()));
         table
@@ -263,11 +293,16 @@ impl<'a> Schema<'a> {
 
     fn add_links(&self, table: &mut Table, place: Place) {
         if self.has(Editor(place)) {
+            let has_ghost = self.has(Ghost(place)) && !self.has(CaselessIds);
             table
                 .column(&format!("editor_id {}", self.account_type()), |id| {
                     self.account_value(other(id, 4))
                 })
-                .link("editor_id users anonymize")
+                .link(if has_ghost {
+                    "editor_id users anonymize ghost = -1"
+                } else {
+                    "editor_id users anonymize"
+                })
                 .key("anonymize.body = 'null'")
                 .tag(|id| format!("~a{}", other(id, 4)));
         }
@@ -313,6 +348,12 @@ impl<'a> Schema<'a> {
             };
             table.column("borrowed text", key);
             files.push("borrowed");
+        }
+        if self.has(MadeKeys(place)) {
+            table.column("digest text", |id| format!("'{id}x'"));
+            files.push("made/{digest[0]}/{digest[1:]}");
+            let key = |id: u32| format!("made/{}/{:02}x", id / 100, id % 100);
+            objects.extend(place.ids().map(|id| (key(id), format!("^r{id} follows"))));
         }
         if self.has(Folders(place)) {
             table.key(&format!("folders = ['{name}/{{id}}/']"));
@@ -366,7 +407,11 @@ impl<'a> Schema<'a> {
         let mut past = Table::new("past", [], |_| String::new());
         for definition in [
             "id serial PRIMARY KEY",
-            "kind text",
+            if self.first(&[NamedType]).is_some() {
+                "kind text REFERENCES kinds"
+            } else {
+                "kind text"
+            },
             "row_id int",
             "was text",
             "whole text",
@@ -375,7 +420,9 @@ impl<'a> Schema<'a> {
             past.column(definition, |_| "");
         }
         for place in Place::ALL.into_iter().filter(|place| self.has(History(*place))) {
-            past.link(&format!("row_id {0} delete when = {{ kind = '{0}' }}", place.table()));
+            let table = place.table();
+            let kind = if self.has(NamedType(place)) { "kind.label" } else { "kind" };
+            past.link(&format!("row_id {table} delete when.{kind} = '{table}'"));
         }
         if !past.links.is_empty() {
             past.key("clock = 'at'\ndelete_after = '1 year'\nextract = true");
@@ -420,12 +467,16 @@ impl<'a> Schema<'a> {
     pub fn sql(&self) -> String {
         let extension = "CREATE SCHEMA extensions; CREATE EXTENSION citext SCHEMA extensions;";
         let uncounted = "DO $$ BEGIN EXECUTE format('ALTER DATABASE %I SET track_counts = off', current_database()); END $$;";
-        let start = [(CaselessIds, extension), (NoStatistics, uncounted)];
-        let start = start
-            .into_iter()
-            .filter(|(feature, _)| self.has(*feature))
-            .map(|(_, sql)| sql.to_owned());
+        let kinds = "CREATE TABLE kinds (code text PRIMARY KEY, label text);
+            INSERT INTO kinds SELECT own, own FROM unnest('{docs,parts,boards}'::text[]) own;";
+        let start = [
+            (self.has(CaselessIds), extension),
+            (self.has(NoStatistics), uncounted),
+            (self.first(&[NamedType]).is_some(), kinds),
+        ];
         start
+            .into_iter()
+            .filter_map(|(is_set, sql)| is_set.then(|| sql.to_owned()))
             .chain(self.tables.iter().filter(|table| !table.is_new).map(Table::sql))
             .chain([triggers::sql(self.features)])
             .collect()
@@ -433,7 +484,13 @@ impl<'a> Schema<'a> {
 
     /// `unlinked` has lost the link to its parent.
     pub fn policy(&self, unlinked: Option<Place>) -> String {
+        let debt = format!(
+            "account.refuse_if = [{{ sql = 'number = {DEBTOR}', reason = 'Pay first.' }}]\n"
+        );
         let keys = [
+            (self.has(Debt), &*debt),
+            (self.has(Inactive), "account.inactive = { clock = 'seen', after = '2 years' }\n"),
+            (self.first(&[NamedType]).is_some(), "ignore.kinds = 'only names of tables'\n"),
             (true, "ignore.reached = 'the record of what triggers did'\n"),
             (self.has(Queue), "ignore.queue = 'only jobs'\n"),
             (self.has(StrictGuard), "guard = true\n"),
