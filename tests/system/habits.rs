@@ -1,5 +1,6 @@
 //! What real schemas do, beyond a child that points at its parent.
 
+mod application_first;
 mod counters;
 mod files;
 mod ghosts;
@@ -12,6 +13,7 @@ mod lists;
 mod made_keys;
 mod named_values;
 mod owned;
+mod pins;
 mod proposals;
 mod refusals;
 mod shared_keys;

@@ -1,5 +1,6 @@
 //! The kinds of work that take more than a plain pass.
 
+mod application_first;
 pub(crate) mod chunks;
 mod conclusion;
 pub(crate) mod erasure;

@@ -25,6 +25,7 @@ pub(crate) fn resolve(policy: &Policy, catalog: &Catalog) -> (Model, Vec<Problem
         let dataset = binder.dataset(name, declared);
         binder.model.datasets.push(dataset);
     }
+    binder.model.has_first = policy.has_first_participant();
     binder.links();
     note_movable_clocks(&mut binder.model);
     binder.model.object_urls = policy.object_urls.as_ref().map(|bases| {

@@ -53,6 +53,7 @@ fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
     problems.extend(model.hazards());
     problems.extend(refusals::problems(model));
     problems.extend(mail_columns(model, policy));
+    problems.extend(bypassed_participants(model, policy));
     let may_stay = model.may_stay();
     for id in model.ids() {
         problems.extend(rewrites::problems(model, id, &may_stay));
@@ -62,6 +63,22 @@ fn problems(model: &Model, policy: &Policy, catalog: &Catalog) -> Vec<Problem> {
         }
     }
     problems
+}
+
+/// A workspace's erasure takes its accounts' rows along with its own, and so can wait only for the workspace's participants.
+fn bypassed_participants(model: &Model, policy: &Policy) -> Vec<Problem> {
+    let (account, workspace) = (SubjectKind::Account, SubjectKind::Workspace);
+    let roots = model.root(account).zip(model.root(workspace));
+    let takes_accounts = roots.is_some_and(|(own, top)| model.reach(top, Some(workspace))[own.0]);
+    let is_bypassed =
+        |name: &&str| takes_accounts && !policy.participants_for(workspace).contains(name);
+    let problem = |name: &str| {
+        let message =
+            "a workspace's erasure would take its accounts without asking this participant first";
+        Problem::error(KeyPath::top("participants").join(name).join("erases"), message)
+            .fix("add \"workspaces\"")
+    };
+    policy.first_participants_for(account).into_iter().filter(is_bypassed).map(problem).collect()
 }
 
 fn mail_columns(model: &Model, policy: &Policy) -> Vec<Problem> {

@@ -45,4 +45,5 @@ pub use orphan_candidates::forget_orphan_candidates;
 pub use partitions::{drop_partition, expired_partitions};
 pub use requests::Question;
 pub use rows::{StepRows, going, is_pending};
+pub use subject_notes::{forget_notes_in_reach, note_all_below};
 pub use subjects::{moved_accounts, taken_accounts};

@@ -113,6 +113,8 @@ pub struct Link {
     pub ghost: Option<Constant>,
     /// A column of the parent that counts the rows with this link.
     pub counter: Option<String>,
+    /// `false`: a held row doesn't keep its parent whole, which may then become a shell.
+    pub pins: Option<bool>,
     /// What becomes of the row when its parent goes.
     pub on_delete: OnDelete,
     /// For a link to the accounts: what a member's removal does to their rows in that workspace.
@@ -157,6 +159,7 @@ impl Link {
             ignore_case: false,
             ghost: None,
             counter: None,
+            pins: None,
             on_delete,
             on_leave: None,
             owns_parent: false,

@@ -97,6 +97,9 @@ pub struct Participant {
     pub erases: Vec<Subjects>,
     #[serde(default = "an_hour")]
     pub remind_after: Period,
+    /// Whether it is asked, and has to confirm, before Lapse takes any of the subject's rows.
+    #[serde(default)]
+    pub first: bool,
 }
 
 fn an_hour() -> Period {

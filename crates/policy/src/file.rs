@@ -138,6 +138,17 @@ impl Policy {
         asked.map(|(name, _)| name.as_str()).collect()
     }
 
+    pub fn has_first_participant(&self) -> bool {
+        self.participants.values().any(|own| own.first)
+    }
+
+    pub fn first_participants_for(&self, kind: SubjectKind) -> Vec<&str> {
+        self.participants_for(kind)
+            .into_iter()
+            .filter(|name| self.participants[*name].first)
+            .collect()
+    }
+
     /// The period in force, or `None` for never.
     pub fn period(&self, retention: &Retention) -> Option<Period> {
         match retention {

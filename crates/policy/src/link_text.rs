@@ -33,6 +33,7 @@ impl fmt::Display for Link {
             ("ghost", self.ghost.as_ref().map(constant)),
             ("on_delete", Some(action(self.on_delete))),
             ("counter", self.counter.as_deref().map(quoted)),
+            ("pins", self.pins.map(|pins| pins.to_string())),
             ("on_leave", self.on_leave.map(action)),
             ("owns_parent", self.owns_parent.then(|| "true".to_owned())),
             ("optional", self.optional.then(|| "true".to_owned())),

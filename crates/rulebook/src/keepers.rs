@@ -71,3 +71,18 @@ pub async fn covered(
     }
     Ok(counts)
 }
+
+/// How many accounts the scope pins, besides those that it names or covers. `None` if they can't be counted now.
+pub async fn pinned_accounts(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    scope: &Targets,
+) -> Result<Option<i64>, Error> {
+    let values = Values::new(tx.now().await?, &scope.ids);
+    let Some(query) =
+        rulebook.model()?.pinned_accounts(&scope.dataset, scope.narrowed_to.as_deref())
+    else {
+        return Ok(Some(0));
+    };
+    Ok(tx.in_savepoint_within(LIMITS, async |tx| values.count(tx, &query).await).await?.ok())
+}

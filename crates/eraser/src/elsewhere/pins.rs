@@ -11,21 +11,46 @@ use crate::turn::{Chunk, Halt, Turn};
 
 /// Brings `lapse.pins` up to date. It stays true while the caller holds the fence.
 pub(crate) async fn renew(turn: &Turn<'_>, tx: &mut Tx, kind: SubjectKind) -> Result<(), Halt> {
-    let (rulebook, root) = (turn.rulebook, turn.rulebook.root(kind)?);
-    if !rulebook.policy.has_more_elsewhere(kind) {
+    if !turn.rulebook.policy.has_more_elsewhere(kind) {
         return Ok(());
     }
     let shells = handover::open(tx, kind).await?.into_iter().filter(|(_, is_gone)| !is_gone);
-    let shells = rulebook.fitting(&root.dataset, &Vec::from_iter(shells.map(|(id, _)| id)))?;
-    let mut pinned = Vec::new();
-    if !shells.is_empty()
-        && let Some(query) =
-            rulebook.model_near(&root.dataset)?.pinned(kind, &rulebook.holds(tx).await?)
+    let pinned = among(turn, tx, kind, &Vec::from_iter(shells.map(|(id, _)| id))).await?;
+    Ok(handover::pin(tx, &turn.rulebook.root(kind)?.dataset, &pinned).await?)
+}
+
+/// Those of the subjects whose own row is covered or pinned.
+pub(crate) async fn among(
+    turn: &Turn<'_>,
+    tx: &mut Tx,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<Vec<String>, Halt> {
+    let (rulebook, dataset) = (turn.rulebook, &turn.rulebook.root(kind)?.dataset);
+    let ids = rulebook.fitting(dataset, ids)?;
+    if !ids.is_empty()
+        && let Some(query) = rulebook.model_near(dataset)?.pinned(kind, &rulebook.holds(tx).await?)
     {
-        let (chunk, now) = (Chunk::of_subjects(shells), tx.now().await?);
-        pinned = chunk.values(now, None).column(tx, &query).await?;
+        let (chunk, now) = (Chunk::of_subjects(ids), tx.now().await?);
+        return Ok(chunk.values(now, None).column(tx, &query).await?);
     }
-    Ok(handover::pin(tx, &root.dataset, &pinned).await?)
+    Ok(Vec::new())
+}
+
+/// Whether the subjects' rows are there and nothing pins them. Held rows below them then have a link with `pins = false`,
+/// and defer no erasure.
+pub(crate) async fn is_unpinned(
+    turn: &Turn<'_>,
+    kind: SubjectKind,
+    ids: &[String],
+) -> Result<bool, Halt> {
+    if turn.rulebook.unchecked_model().links.iter().all(|link| link.pins) {
+        return Ok(false);
+    }
+    let (mut tx, dataset) = (turn.begin().await?, &turn.rulebook.root(kind)?.dataset);
+    let is_unpinned = among(turn, &mut tx, kind, ids).await?.is_empty()
+        && turn.rulebook.existing(&mut tx, dataset, ids).await?.len() == ids.len();
+    Ok(tx.commit().await.map(|()| is_unpinned)?)
 }
 
 /// Those of the entries that are in a folder which may have somebody else's objects too, each with why.

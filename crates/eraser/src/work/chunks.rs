@@ -8,10 +8,10 @@ use lapse_ledger::erasures::{self, Selection};
 use lapse_ledger::runs::{self, Wait, Work};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{Tx, heirs, parts};
+use lapse_ledger::{Tx, heirs, participants, parts};
 use lapse_planner::{CleanupOwner, Plan};
 
-use super::{last_look, revisit};
+use super::{application_first, last_look, revisit};
 use crate::brake;
 use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
 
@@ -47,7 +47,7 @@ pub(super) async fn choose(
     };
     let Some(last) = candidates.last() else { return Ok(false) };
 
-    let candidates = last_look::take(turn, kind, &candidates).boxed().await?;
+    let mut candidates = last_look::take(turn, kind, &candidates).boxed().await?;
     // A cancellation that the broker has confirmed by now must win.
     turn.gate.forget_clearance();
     let mut tx = turn.gate.begin_fenced().await?;
@@ -63,7 +63,16 @@ pub(super) async fn choose(
         turn.pacer.yield_if_due()?;
         tx = turn.gate.begin_fenced().await?;
     }
-    let begun = erasures::begin(&mut tx, selection, dataset, &candidates).await?;
+    let mut begun = erasures::begin(&mut tx, selection, dataset, &candidates).await?;
+    let (mut tx, first) = (Tx::from(tx), turn.rulebook.policy.first_participants_for(kind));
+    let standings = participants::standings(&mut tx, kind, &begun, &first).await?;
+    if !standings.is_empty() {
+        tx.commit().await?;
+        let waiting = application_first::waiting(turn, kind, standings).boxed().await?;
+        begun.retain(|id| !waiting.contains(id));
+        candidates.retain(|id| !waiting.contains(id));
+        tx = turn.begin().await?;
+    }
     let chunk = match plan.is_sweep() {
         // A sweep's own SQL leaves out those whose erasure has not begun.
         true => {
@@ -71,7 +80,7 @@ pub(super) async fn choose(
         }
         false => findable(turn, &mut tx, kind, begun).await?,
     };
-    start(turn, tx.into(), chunk, Some(last)).await
+    start(turn, tx, chunk, Some(last)).await
 }
 
 fn selection(turn: &Turn<'_>, kind: SubjectKind) -> Selection {

@@ -95,6 +95,10 @@ pub(super) async fn conclude_chunk(
             sets.extend([(second, steps), (first, steps)]);
             continue;
         }
+        // This is asked before and after the verdict, since a hold may end or begin in between.
+        let is_unpinned =
+            async || Ok::<_, Halt>(!has_orphans && pins::is_unpinned(turn, kind, subjects).await?);
+        let was_unpinned = !steps.is_empty() && is_unpinned().await?;
         let verdict = Verdict::new(turn, reuse_aware, &set);
         let steps = verdict.first_unfinished(steps, Heeding::Nothing).await?;
         if steps.is_empty() && !has_orphans {
@@ -104,6 +108,8 @@ pub(super) async fn conclude_chunk(
             unfinished.extend(subjects.iter().map(|id| (id.clone(), left.clone())));
         } else if let Some(left) = orphans_left(Heeding::Holds).await? {
             unfinished.extend(subjects.iter().map(|id| (id.clone(), left.clone())));
+        } else if was_unpinned && is_unpinned().await? {
+            outcome.erased.extend_from_slice(subjects);
         } else {
             outcome.deferred.extend_from_slice(subjects);
         }

@@ -28,10 +28,10 @@ const ITS_ACCOUNTS: &str = "lapse.subjects a WHERE s.kind = 'workspace' AND a.ta
 pub(crate) const ITS_COPIES: &str =
     "ARRAY[lapse.name($2, s.id), '*'] || s.lineage, s.erase_after AT TIME ZONE 'UTC'";
 
-/// The subjects that have been handed over and are not erased yet, each with whether its row has gone.
+/// The subjects that have been handed over or await a `first` participant, and are not erased yet, each with whether its row has gone.
 pub async fn open(tx: &mut Tx, kind: SubjectKind) -> Result<Vec<(String, bool)>> {
     let sql = sql!(
-        "SELECT id, gone_at IS NOT NULL FROM lapse.subjects WHERE kind = $1 AND {UNDER_WAY} AND handed_over"
+        "SELECT id, gone_at IS NOT NULL FROM lapse.subjects s WHERE kind = $1 AND {UNDER_WAY} AND (handed_over OR {UNCONFIRMED})"
     );
     tx.rows(sql, (kind.as_str(),)).await
 }

@@ -33,6 +33,43 @@ pub async fn enlist(
     tx.run(sql, (kind.as_str(), ids, participants)).await
 }
 
+/// A subject whose rows have yet to go, and how far the `first` participants are with it.
+#[derive(Debug, sqlx::FromRow)]
+pub struct Standing {
+    pub id: String,
+    /// Whether any participant has a request for it, also one that the policy no longer has.
+    pub is_enlisted: bool,
+    pub is_confirmed: bool,
+}
+
+/// For those of `ids` that are being erased by themselves, and have not been handed over. Without `first` participants, it gives only those that were enlisted.
+pub async fn standings(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    ids: &[String],
+    first: &[&str],
+) -> Result<Vec<Standing>> {
+    let sql = sql!("SELECT s.id, requests > 0 AS is_enlisted, confirmed = cardinality($3::text[]) AS is_confirmed
+         FROM lapse.subjects s, LATERAL (SELECT count(*), count(confirmed_at) FILTER (WHERE participant = ANY($3))
+             FROM lapse.confirmations c WHERE (c.kind, c.subject_id) = (s.kind, s.id)) own (requests, confirmed)
+         WHERE kind = $1 AND id = ANY($2) AND {UNDER_WAY} AND NOT handed_over AND taken_with IS NULL
+           AND (requests > 0 OR cardinality($3) > 0) ORDER BY 1");
+    tx.rows(sql, (kind.as_str(), ids, first)).await
+}
+
+/// Whether a hold or an order names the subject, or what is above it. A pin from below doesn't count, since its record may be old.
+pub async fn are_copies_held(
+    tx: &mut Tx,
+    kind: SubjectKind,
+    dataset: &str,
+    id: &str,
+) -> Result<bool> {
+    let sql = sql!(
+        "SELECT EXISTS (SELECT FROM lapse.subjects s, lapse.holds_on({ITS_COPIES}) name WHERE (kind, id) = ($1, $3) AND name IS NOT NULL)"
+    );
+    tx.value(sql, (kind.as_str(), dataset, id)).await
+}
+
 /// Publishes one participant's requests that are due. Each wait is twice the last, up to a day. It needs the fence
 /// because the participant then destroys data.
 pub async fn ask(
@@ -96,6 +133,13 @@ pub async fn awaited_despite_heirs(
          FROM lapse.confirmations c JOIN lapse.subjects s ON (s.kind, s.id) = (c.kind, c.subject_id)
          WHERE c.kind = $1 AND confirmed_at IS NULL AND heir IS NOT NULL GROUP BY 1";
     tx.rows(sql, (kind.as_str(),)).await
+}
+
+/// The open requests to `first` participants, in words. Empty if there are none.
+pub async fn awaited_first(tx: &mut Tx) -> Result<Vec<String>> {
+    let sql = "SELECT format('%s (request %s)', participant, c.id) FROM lapse.confirmations c
+         JOIN lapse.subjects s ON (s.kind, s.id) = (c.kind, c.subject_id) WHERE confirmed_at IS NULL AND NOT handed_over ORDER BY 1";
+    tx.values(sql, ()).await
 }
 
 #[derive(Debug, Serialize, sqlx::FromRow)]

@@ -89,6 +89,7 @@ impl Binder<'_> {
                 on_leave: None,
                 ghost: None,
                 counter: None,
+                pins: true,
                 owns_parent: false,
                 ..first.clone()
             });
@@ -181,6 +182,7 @@ impl Binder<'_> {
             ignore_case: declared.ignore_case,
             ghost: declared.ghost.clone(),
             counter: None,
+            pins: declared.pins != Some(false),
             unchecked_parent: (!keys.iter().any(|key| is_on_these(key))).then(|| to.table.sql()),
             holds_id,
             is_enforced: keys.iter().any(|key| key.is_total && is_on_these(key)),

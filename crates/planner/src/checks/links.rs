@@ -20,6 +20,11 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
     if link.counter.is_some() && child.disable.iter().any(is_read) {
         let message = "`disable` writes a column of this link, and a cancellation writes it back, with no change to the counter";
         Some(Problem::error(at.join("counter"), message).fix("have a trigger keep this counter"))
+    } else if let Some(cause) = reason_to_pin(model, link).filter(|_| !link.pins) {
+        Some(
+            Problem::error(at.join("pins"), format!("this link has to pin: {cause}"))
+                .fix("remove this key"),
+        )
     } else if link.on_leave.is_some() && !child.has_owner(SubjectKind::Workspace) {
         let message =
             format!("the rows of `{}` are in no workspace that a member could leave", child.name);
@@ -50,6 +55,22 @@ pub(super) fn problem(model: &Model, id: LinkId, at: KeyPath) -> Option<Problem>
     } else {
         None
     }
+}
+
+fn reason_to_pin(model: &Model, link: &Link) -> Option<&'static str> {
+    let reasons = [
+        (
+            !link.has_ids(),
+            "it goes by no id, so a shell could lose the value that the held row has",
+        ),
+        (link.owns_parent, "a hold covers what a row owns"),
+        (
+            model[link.child].kind.is_some(),
+            "a held account or workspace would count as erased with its parent",
+        ),
+        (model.has_first, "a `first` participant would be asked to delete the held row"),
+    ];
+    reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason))
 }
 
 /// Links from lists that would do more than remove an id. Release 0.1 accepted them, since a `path` with a `*` found

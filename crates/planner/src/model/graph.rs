@@ -19,6 +19,8 @@ pub struct Model {
     pub(crate) declared_members: Option<DatasetId>,
     /// The base URLs of stored objects, longest first, as `lapse.object_key` takes them.
     pub(crate) object_urls: Option<Vec<String>>,
+    /// Whether a participant deletes rows before Lapse does.
+    pub(crate) has_first: bool,
     pub(crate) problems: Vec<Problem>,
 }
 
@@ -234,8 +236,10 @@ impl Model {
         };
         let keeps =
             |link: &Link| link.on_delete == OnDelete::Keep && !link.is_for_strays() && !waits(link);
-        let keepers =
-            self.links.iter().filter(|link| keeps(link) || self[link.child].is_retained());
+        let keepers = self
+            .links
+            .iter()
+            .filter(|link| keeps(link) || !link.pins || self[link.child].is_retained());
         let retained = self.ids().filter(|id| self[*id].is_retained());
         let has_records = |id: &DatasetId| {
             SubjectKind::ALL.into_iter().any(|kind| self.record_links(*id, kind).count() > 0)

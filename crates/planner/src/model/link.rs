@@ -30,6 +30,8 @@ pub struct Link {
     pub ghost: Option<Constant>,
     /// The parent's column that counts these children.
     pub counter: Option<String>,
+    /// Whether a protected child keeps its parent whole.
+    pub pins: bool,
     /// The parent's table as written in SQL, if no foreign key keeps a value from naming no row.
     pub(crate) unchecked_parent: Option<String>,
     /// Whether the child's one column holds the parent's id, which saves looking the parent up and

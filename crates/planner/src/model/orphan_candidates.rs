@@ -96,7 +96,18 @@ impl Model {
 
     /// Whether an entry can stand for children by this link whose parent has gone.
     fn may_lose_parent(&self, id: LinkId) -> bool {
-        self.is_history_of(id, true) || self.is_by_subjects_value(id)
+        self.is_history_of(id, true)
+            || self.is_by_subjects_value(id)
+            || self.has_first && self.may_be_forgotten(id)
+    }
+
+    /// Whether the application's own deletion could take the parent, and leave children that should have changed with it.
+    pub(crate) fn may_be_forgotten(&self, id: LinkId) -> bool {
+        let link = &self[id];
+        !link.is_enforced
+            && link.element.is_none()
+            && link.on_delete != OnDelete::Keep
+            && self.child_of(id).kind.is_none()
     }
 
     pub fn dataset_of(&self, orphan: OrphanKind) -> DatasetId {

@@ -9,7 +9,7 @@ use lapse_events::SubjectKind;
 use lapse_policy::{self as policy, OnDelete, Period, Policy};
 
 use crate::model::{Dataset, DatasetId, LinkId, Model, Span};
-use crate::sql::{Cond, Now, Row};
+use crate::sql::{Cond, Now, ROW, Row};
 
 pub struct Earlier {
     /// In UTC.
@@ -32,6 +32,8 @@ struct Change {
     retained_as: Option<DatasetId>,
     harsher_links: Vec<LinkId>,
     new_links: Vec<LinkId>,
+    /// The links into this dataset that no longer pin its rows.
+    unpinned: Vec<LinkId>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -93,7 +95,9 @@ impl Earlier {
     }
 
     pub(super) fn keeps_any(&self) -> bool {
-        self.changes.iter().any(|own| own.retained_as.is_some() || !own.harsher_links.is_empty())
+        self.changes.iter().any(|own| {
+            own.retained_as.is_some() || !own.harsher_links.is_empty() || !own.unpinned.is_empty()
+        })
     }
 
     /// Whether only the earlier policy keeps the row from an erasure, a request or a cascade.
@@ -105,8 +109,15 @@ impl Earlier {
         };
         let is_freed = |old| is_retained(&self.model[old]).and(is_retained(&current[id]).not());
         let linked = change.harsher_links.iter().map(|link| current[*link].is_set(row));
-        Cond::any(change.retained_as.map(is_freed).into_iter().chain(linked))
-            .and(self.has_ended().not())
+        Cond::any(
+            change
+                .retained_as
+                .map(is_freed)
+                .into_iter()
+                .chain(linked)
+                .chain([current.has_child(&change.unpinned, row)]),
+        )
+        .and(self.has_ended().not())
     }
 }
 
@@ -151,6 +162,20 @@ impl Pair<'_> {
                 change.anonymizing = Expiry::Different;
             }
         }
+        let has_pinned = |link: &LinkId| {
+            let (link, old) = (&self.new.1[*link], self.old.1);
+            let mut earlier =
+                self.predecessor(link.child).into_iter().flat_map(|id| old.links_of(id));
+            !link.pins
+                && earlier.any(|own| {
+                    own.pins
+                        && !own.is_for_strays()
+                        && own.columns() == link.columns()
+                        && Some(own.parent) == before
+                        && own.applies(ROW) == link.applies(ROW)
+                })
+        };
+        change.unpinned = new.children.iter().copied().filter(has_pinned).collect();
         let links = self.new.1.declared_links(id).filter(|_| new.fault.is_none());
         for (link, own) in links.map(|(index, link)| (link, &declared.links[index])) {
             let parent = self.predecessor(self.new.1[link].parent).map(|id| &self.old.1[id].name);

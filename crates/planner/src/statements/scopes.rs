@@ -1,9 +1,11 @@
 //! What a new hold covers, and what a new policy would no longer cover.
 
+use lapse_events::SubjectKind;
+
 use super::addresses::{any_of, count, is_among};
 use crate::model::{DatasetId, Model};
 use crate::rules::{Coverage, Holds, Shapes, Targets};
-use crate::sql::{Cond, ROW, Statement};
+use crate::sql::{Cond, Ids, ROW, Statement};
 
 impl Model {
     /// Whether a hold or an order that starts in one dataset can cover any row of another.
@@ -24,6 +26,19 @@ impl Model {
             Some((self[id].name.as_str(), count))
         };
         self.ids().filter_map(count).collect()
+    }
+
+    /// For such a hold: counts the accounts that it pins and doesn't cover. `None` if there can be none.
+    pub fn pinned_accounts(&self, start: &str, narrowed_to: Option<&str>) -> Option<Statement> {
+        let (start, id) = (self.named(start)?, self.root(SubjectKind::Account)?);
+        let shapes = Shapes::Known([(start, narrowed_to.and_then(|name| self.named(name)))].into());
+        let scope = || Coverage::new(self, &shapes, Targets::Given);
+        let ways =
+            Some(scope().covered_or_pinned(id).selections(ROW)).filter(|ways| !ways.is_empty())?;
+        let is_named =
+            Cond::any(self[id].id_value(ROW).filter(|_| start == id).map(|own| own.is_among(Ids)));
+        let is_other = Cond::any([is_named, scope().covered(id).test(ROW)]).not();
+        Some(count(&self[id], is_among(&any_of(&self[id], ways)).and(is_other)))
     }
 }
 

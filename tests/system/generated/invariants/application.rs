@@ -6,7 +6,7 @@ use super::schema::Schema;
 
 pub fn sql(act: Act, schema: &Schema, judge: &Judge) -> String {
     match act {
-        Act::Delete(subject) => delete(subject, schema, judge),
+        Act::Delete(subject) => delete(subject, schema, judge, &[]),
         Act::Edit(place, id) => format!("UPDATE {} SET body = 'edited' WHERE id = {id}", place.table()),
         // To the guard, a change of a column that is no link is only an edit.
         Act::Move(Subject::Row(place, _)) if schema.has(Feature::Unlinked(place)) => String::new(),
@@ -26,12 +26,22 @@ pub fn sql(act: Act, schema: &Schema, judge: &Judge) -> String {
         ),
         Act::Move(_) => String::new(),
         Act::Revive(account) => sign_up(account, schema),
-        Act::Replace(account) => delete(Subject::Account(account), schema, judge) + &sign_up(account, schema),
+        Act::Replace(account) => delete(Subject::Account(account), schema, judge, &[]) + &sign_up(account, schema),
     }
 }
 
-/// Children go first, unless a foreign key takes them. History and owned parents stay.
-fn delete(subject: Subject, schema: &Schema, judge: &Judge) -> String {
+/// As a `first` participant, it forgets all that no foreign key reminds it of.
+pub fn delete_carelessly(subject: Subject, schema: &Schema, judge: &Judge) -> String {
+    let forgotten = if schema.has_foreign_key(Place::Parts) {
+        &["assets", "signatures"][..]
+    } else {
+        &["assets", "signatures", "parts"]
+    };
+    delete(subject, schema, judge, forgotten)
+}
+
+/// Children go first, unless a foreign key takes them. History stays, and so do the owned parents of a single row.
+fn delete(subject: Subject, schema: &Schema, judge: &Judge, forgotten: &[&str]) -> String {
     let names = judge.below(&subject.name()).join(",");
     let is_taken = |table: &&str| {
         let place = Place::ALL.into_iter().find(|place| place.table() == *table);
@@ -45,6 +55,7 @@ fn delete(subject: Subject, schema: &Schema, judge: &Judge) -> String {
     };
     let tables = schema.tables.iter().rev().map(|table| table.name).filter(is_taken);
     tables
+        .filter(|table| !forgotten.contains(table))
         .map(|table| {
             format!("DELETE FROM {table} WHERE split_part(tag, ' ', 1) = ANY('{{{names}}}');")
         })

@@ -42,7 +42,7 @@ impl Judge {
         self.things.keys().filter(|own| self.tags.owners(own).contains(name)).cloned().collect()
     }
 
-    fn is_held(&self, name: &str) -> bool {
+    pub fn is_held(&self, name: &str) -> bool {
         let Self { tags, things, .. } = self;
         let passes = |parent: &str| things.contains_key(parent) || tags.has(name, "history");
         let covers = |(subject, narrowed_to): &(Subject, Option<Place>)| {

@@ -99,6 +99,7 @@ pub async fn play(scenario: &Scenario) -> Outcome {
         player.take(*step).await;
         player.world.until(&is_at_rest(&[])).await;
         player.look(Some(*step)).await;
+        player.answer(*step).await;
         player.read_receipts(*step).await;
         protected.extend(player.judge.protected().cloned());
     }
@@ -106,6 +107,12 @@ pub async fn play(scenario: &Scenario) -> Outcome {
     let withheld =
         player.world.count("lapse.stops WHERE cause IN ('remains', 'unverified')").await as u64;
     Outcome { protected: protected.len() as u64, withheld, ..player.outcome }
+}
+
+/// As the ledger names it.
+fn named(kind: &str, id: &str) -> Subject {
+    let number = id.trim_start_matches("user").parse().unwrap();
+    if kind == "account" { Subject::Account(number) } else { Subject::Workspace(number) }
 }
 
 impl Player<'_> {
@@ -246,6 +253,57 @@ impl Player<'_> {
         }
     }
 
+    /// Does what a `first` participant is asked, and confirms.
+    async fn answer(&mut self, step: Step) {
+        const OPEN: &str = "lapse.confirmations c JOIN lapse.subjects s ON (s.kind, s.id) = (c.kind, subject_id) WHERE confirmed_at IS NULL";
+        const WILL_BE_ASKED: &str = "attempts = 0 AND heir IS NULL
+            AND NOT lapse.is_held(ARRAY[lapse.name(CASE s.kind WHEN 'account' THEN 'users' ELSE 'orgs' END, s.id), '*'] || lineage, NULL)";
+        while self.schema.has(Feature::First) {
+            self.world.until(&format!("NOT EXISTS (SELECT FROM {OPEN} AND {WILL_BE_ASKED})")).await;
+            let asked = self
+                .world
+                .list(&format!(
+                    "concat_ws(':', c.id, s.kind, s.id, handed_over) FROM {OPEN} AND attempts > 0"
+                ))
+                .await;
+            let Some(request) = asked.split_whitespace().next() else { return };
+            let [request, kind, id, is_late] = Vec::from_iter(request.split(':'))[..] else {
+                panic!("{asked}")
+            };
+            let subject = named(kind, id);
+            if let Some(name) = self
+                .judge
+                .below(&subject.name())
+                .iter()
+                .find(|name| is_late == "f" && self.judge.is_held(name))
+            {
+                let detail = format!(
+                    "at {step:?}, for {subject:?} with `{}`",
+                    self.judge.tags.describe(name)
+                );
+                self.report("the application is asked to delete what is held".to_owned(), detail);
+            }
+            if is_late == "f" && self.schema.keeps_nothing() {
+                // Where a foreign key refuses this, all is left to Lapse.
+                _ = self
+                    .world
+                    .as_application(&application::delete_carelessly(
+                        subject,
+                        &self.schema,
+                        &self.judge,
+                    ))
+                    .await;
+                // This time Lapse answers for what is left.
+                let abandoned = self.judge.abandoned.clone();
+                self.look(Some(Step::Application(Act::Delete(subject)))).await;
+                self.judge.abandoned = abandoned;
+            }
+            self.send(confirm(&json!({ "participant": "app", "request_id": request }))).await;
+            self.world.until(&is_at_rest(&[])).await;
+            self.look(Some(step)).await;
+        }
+    }
+
     fn report(&mut self, kind: String, detail: String) {
         self.outcome.violations.push(Violation { seed: self.seed, kind, detail });
     }
@@ -311,13 +369,7 @@ impl Player<'_> {
             erased.split_whitespace().filter(|name| !before.split(' ').any(|old| old == *name))
         {
             let (kind, id) = name.split_once(':').unwrap();
-            let number = id.trim_start_matches("user").parse().unwrap();
-            let subject = if kind == "account" {
-                Subject::Account(number)
-            } else {
-                Subject::Workspace(number)
-            };
-            let receipt = self.world.receipt(kind, id);
+            let (subject, receipt) = (named(kind, id), self.world.receipt(kind, id));
             let describe = |(place, names): (&str, Vec<&String>)| {
                 let tags =
                     Vec::from_iter(names.into_iter().map(|name| self.judge.tags.describe(name)));

@@ -33,6 +33,10 @@ pub enum Feature {
     Inactive,
     /// `refuse_if` keeps [`DEBTOR`] from asking for deletion.
     Debt,
+    /// Each account follows another, by a link that doesn't pin.
+    Follows,
+    /// The application is a `first` participant.
+    First,
     Expires(Place),
     Floor(Place),
     Immutable(Place),
@@ -196,7 +200,7 @@ pub fn home(account: u32) -> u32 {
 /// One of each kind of feature, at this place.
 fn every_feature(place: Place, random: &mut Rng) -> Vec<Feature> {
     let mut all = vec![Members, StrictGuard, CaselessIds, InsertedAt, Prefix, NoStatistics, Queue];
-    all.extend([JsonText, Inactive, Debt]);
+    all.extend([JsonText, Inactive, Debt, Follows, First]);
     all.push(NewTable(pick(random, [Tie::ForeignKey, Tie::Id, Tie::Address])));
     let at_place = [
         Expires,
@@ -270,6 +274,10 @@ impl Scenario {
         // A row that the policy takes for nobody's may own a parent in any workspace.
         if features.iter().any(|feature| matches!(feature, Unlinked(_))) {
             features.retain(|feature| !matches!(feature, ClaimedParents(_)));
+        }
+        // No policy may have both. And a poisoned account has to reach Lapse's own deletion.
+        if features.contains(&Follows) || seed.is_multiple_of(4) {
+            features.retain(|feature| *feature != First);
         }
         let migrates = features.iter().any(|feature| matches!(feature, NewTable(_)));
         let mut steps = steps(place, migrates, random);

@@ -42,6 +42,7 @@ impl<'a> Schema<'a> {
         schema.add_strangers();
         schema.add_pills();
         schema.add_hooks();
+        schema.add_follows();
         schema
     }
 
@@ -145,8 +146,42 @@ impl<'a> Schema<'a> {
         self.tables.push(hooks);
     }
 
+    fn add_follows(&mut self) {
+        if !self.has(Follows) {
+            return;
+        }
+        let (mut follows, followed) =
+            (Table::of_rows("follows", 91..=94), |id: u32| ((id - 91) ^ 1) + 1);
+        self.link_to_account(&mut follows, "delete", |id| id - 90);
+        let definition = format!("followed_id {} REFERENCES users", self.account_type());
+        follows.column(&definition, |id| self.account_value(followed(id)));
+        follows
+            .link("followed_id users delete pins = false")
+            .tag(|id| format!("^a{}", followed(id)));
+        follows.key("account_via = 'user_id'");
+        follows.keys.extend((!self.has(Members)).then(|| "workspace_via = 'user_id'".to_owned()));
+        self.tables.push(follows);
+    }
+
+    /// Whether each row below a subject is the policy's to delete, so that the application may as well do it.
+    pub fn keeps_nothing(&self) -> bool {
+        !self.features.iter().any(|own| {
+            matches!(
+                own,
+                Floor(_)
+                    | Immutable(_)
+                    | Bills(_)
+                    | Probes(_)
+                    | Unlinked(_)
+                    | ClaimedParents(_)
+                    | Trigger(..)
+            )
+        })
+    }
+
     pub fn has_counter(&self, place: Place) -> bool {
-        self.has(Counter(place)) && !self.has(Unlinked(place))
+        let is_forbidden = place == Parts && self.has(Immutable(Docs));
+        self.has(Counter(place)) && !self.has(Unlinked(place)) && !is_forbidden
     }
 
     pub fn has_prefix(&self) -> bool {
@@ -476,7 +511,7 @@ impl<'a> Schema<'a> {
         ];
         start
             .into_iter()
-            .filter_map(|(is_set, sql)| is_set.then(|| sql.to_owned()))
+            .filter_map(|(is_set, sql)| is_set.then_some(sql.to_owned()))
             .chain(self.tables.iter().filter(|table| !table.is_new).map(Table::sql))
             .chain([triggers::sql(self.features)])
             .collect()
@@ -489,6 +524,10 @@ impl<'a> Schema<'a> {
         );
         let keys = [
             (self.has(Debt), &*debt),
+            (
+                self.has(First),
+                "participants.app = { erases = ['accounts', 'workspaces'], first = true }\n",
+            ),
             (self.has(Inactive), "account.inactive = { clock = 'seen', after = '2 years' }\n"),
             (self.first(&[NamedType]).is_some(), "ignore.kinds = 'only names of tables'\n"),
             (true, "ignore.reached = 'the record of what triggers did'\n"),

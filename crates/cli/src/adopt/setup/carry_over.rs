@@ -3,7 +3,7 @@
 use lapse_events::SubjectKind;
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::{self, SubjectId};
-use lapse_ledger::{Tx, orphan_candidates, renames, settings};
+use lapse_ledger::{Tx, orphan_candidates, participants, renames, settings};
 use lapse_policy::{KeyPath, Problem};
 use lapse_rulebook::{Rulebook, stored_inferences};
 
@@ -63,6 +63,16 @@ pub(super) async fn to(
                 problems.push(Problem::error(at, message).fix(fix));
             }
         }
+    }
+    let awaited = participants::awaited_first(tx).await?;
+    if !awaited.is_empty() && !new.policy.has_first_participant() {
+        let message = format!(
+            "{} erasure(s) still wait for a `first` participant, such as {}, and what it has left would no longer be found",
+            awaited.len(),
+            awaited[0]
+        );
+        let fix = "keep it until it has confirmed, or publish its `participant.confirmed` yourself";
+        problems.push(Problem::error(KeyPath::top("participants"), message).fix(fix));
     }
     for (name, link) in orphan_candidates::kinds(tx).await? {
         let is_known = |(old, renamed): &(String, String)| {

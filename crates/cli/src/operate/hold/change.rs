@@ -111,14 +111,20 @@ impl Apply {
             );
             Vec::new()
         });
+        let pinned = keepers::pinned_accounts(&mut tx, &rulebook, &targets).await.ok().flatten();
         let counts = Value::from_iter(covered.iter().cloned());
-        let whole = json!({ "hold_id": hold_id, "in_force": true, "scope": targets, "covered": counts, "warnings": answer.notes });
+        let whole = json!({ "hold_id": hold_id, "in_force": true, "scope": targets, "covered": counts, "pinned_accounts": pinned, "warnings": answer.notes });
         sender.format.either(&whole, || {
             let scope = wording::scope(&targets, Some(&rulebook.policy), MOST_LISTED);
             say_wrapped(&format!("The hold {hold_id} is in force. It covers {scope}, with all that is added later."), ["", ""]);
             if !covered.is_empty() {
                 let rows = |rows: Option<i64>| rows.map_or("not counted".to_owned(), |rows| rows.to_string());
                 print_headed(["dataset", "rows now"], covered.iter().map(|(name, count)| cells![name, rows(*count)]));
+            }
+            match pinned {
+                Some(0) => {}
+                Some(count) => say_hanging(&format!("It also pins {count} other account(s), whose erasure would wait for its release.")),
+                None => say_hanging("The other accounts that it pins can't be counted now."),
             }
             answer.notes.iter().for_each(|note| say_hanging(&format!("Warning: {note}.")));
         })

@@ -245,7 +245,8 @@ impl Rule for Coverage<'_> {
             }
         }
         if let State::Protected { dataset: parent, .. } = state {
-            hops.extend(self.model[parent].children.iter().map(|&id| {
+            let pinning = self.model[parent].children.iter().filter(|id| self.model[**id].pins);
+            hops.extend(pinning.map(|&id| {
                 // A credential is not searched upward, so its children have to do that.
                 let goes_back = self.model[parent].is_credential
                     || self.is_remembered && self.model.has_one_parent(id);
