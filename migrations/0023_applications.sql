@@ -23,6 +23,7 @@ CREATE UNLOGGED TABLE lapse.counter_changes (
     change      bigint NOT NULL,
     transaction xid8 NOT NULL DEFAULT pg_current_xact_id()
 );
+ALTER TABLE lapse.counter_changes REPLICA IDENTITY FULL;
 CREATE INDEX counter_changes_by_transaction ON lapse.counter_changes (transaction);
 
 -- With `mail.on_erased`: an account's address from its request until its erasure, and then until the mail has gone.

@@ -8,7 +8,6 @@ use std::collections::HashMap;
 use chrono::{DateTime, Utc};
 use lapse_events::outgoing::{AccountReinstated, WorkspaceReinstated};
 use lapse_events::{Outgoing, SubjectKind};
-use lapse_ledger::requests::{Reach, Request};
 use lapse_ledger::runs::{self, Work};
 use lapse_ledger::subjects::{Disabled, SubjectId, transitions};
 use lapse_ledger::{Tx, outbox, stops};
@@ -18,18 +17,16 @@ use lapse_rulebook::{Error, Permit, Rulebook, Values};
 
 use crate::notes;
 use crate::rows::batch::{self, Rows};
-
 use crate::turn::Chunk;
-use crate::work::request::{parts_of, staleness};
 
 /// A permit, with the one subject that it is for, if there is one.
-struct Access<'a> {
+pub(crate) struct Access<'a> {
     permit: Permit<'a>,
     subject: Option<SubjectId>,
 }
 
 impl<'a> Access<'a> {
-    fn new(
+    pub(crate) fn new(
         tx: &'a mut Tx,
         rulebook: &'a Rulebook,
         kind: Option<SubjectKind>,
@@ -160,37 +157,8 @@ pub async fn revoke(
     Ok(())
 }
 
-/// Ends access in the transaction that accepts a request for data. Its run does the rest.
-pub async fn end_for_request(
-    tx: &mut Tx,
-    rulebook: &Rulebook,
-    request: &Request,
-    most_rows: usize,
-) -> Result<(), Error> {
-    let now = tx.now().await?;
-    let (kind, ids) = match &*request.reach {
-        Reach::Departure { account, .. } => {
-            (Some(SubjectKind::Account), std::slice::from_ref(account))
-        }
-        Reach::Rows { of, ids, .. } => (*of, &ids[..]),
-    };
-    for part in parts_of(rulebook, &request.reach, request.time)? {
-        let is_sure = staleness(request, std::slice::from_ref(&part), now).is_none();
-        if part.plan.is_revocation() && is_sure {
-            let values = part.chunk.values(now, Some(request.id));
-            let access = Access::new(tx, rulebook, kind, ids);
-            match revoke_one_batch(access, &part.plan, values, most_rows).await {
-                // Its run takes the rows that can go, and fails with this cause.
-                Err(Error::Harm(_)) => {}
-                outcome => drop(outcome?),
-            }
-        }
-    }
-    Ok(())
-}
-
 /// Counts towards the run in `values`, and gives whether rows are left.
-async fn revoke_one_batch(
+pub(crate) async fn revoke_one_batch(
     mut access: Access<'_>,
     plan: &Plan<'_>,
     values: Values<'_>,

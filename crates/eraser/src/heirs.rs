@@ -13,6 +13,8 @@ use lapse_rulebook::{Error, Rulebook, Values};
 
 use crate::notes;
 
+/// How many of the accounts that go with a workspace are taken at once.
+pub(crate) const ACCOUNTS_PER_ROUND: usize = 1000;
 const REVIVED: &str = "the application has written to the row that its erasure left, so Lapse takes that for a new owner's: if \
     the person has not come back, ask for the erasure again, and dismiss this";
 

@@ -11,3 +11,4 @@ pub(crate) mod orphans;
 pub(crate) mod parts;
 pub mod request;
 mod revisit;
+mod stopping;

@@ -77,6 +77,8 @@ async fn a_workspace_that_it_has_deleted_still_takes_its_accounts() {
     let (world, _workers) = world(FIRST).await;
     world.publish(&emergency(json!({ "workspace_id": 1 }))).await;
     let request = asked(&world, json!({ "workspace_id": "1" })).await;
+    world.run_job("accounts").await;
+    assert_eq!(world.list(ROWS).await, "2 3 3");
 
     world.as_application(&format!("{CARELESS} DELETE FROM orgs WHERE id = 1")).await.unwrap();
     world.publish(&confirm(&request)).await;

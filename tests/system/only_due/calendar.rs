@@ -59,7 +59,7 @@ async fn a_period_ends_at_the_same_moment_in_any_time_zone() {
         world
             .sql(&format!(
                 "INSERT INTO fixed VALUES ({id}, '{clock}Z'); INSERT INTO floored VALUES ({id}, '{clock}Z');
-                 INSERT INTO chosen VALUES ({id}, {id}, '{clock}');
+                 INSERT INTO teams VALUES ({id}); INSERT INTO chosen VALUES ({id}, {id}, '{clock}');
                  INSERT INTO ordered VALUES ({id}, extract(epoch FROM timestamptz '{clock}Z'))"
             ))
             .await;

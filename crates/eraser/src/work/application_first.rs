@@ -10,10 +10,11 @@ use lapse_planner::Task;
 use lapse_planner::statements::{forget_notes_in_reach, note_all_below};
 use lapse_rulebook::Values;
 
-use super::chunks::{self, ACCOUNTS_PER_ROUND};
+use super::stopping::stop;
 use crate::elsewhere::pins;
+use crate::heirs::{self, ACCOUNTS_PER_ROUND};
+use crate::notes;
 use crate::turn::{Halt, Turn};
-use crate::{heirs, notes};
 
 /// Gives those of the subjects whose rows have to wait.
 pub(super) async fn waiting(
@@ -28,7 +29,7 @@ pub(super) async fn waiting(
             Err(halt) => {
                 let (reason, mut tx) = (halt.refusal(None).ok_or(halt)?, turn.begin().await?);
                 let subject = SubjectId { kind, id: subject.id.clone() };
-                chunks::stop(turn, &mut tx, subject, Cause::Rows, &reason).await?;
+                stop(turn, &mut tx, subject, Cause::Rows, &reason).await?;
                 tx.commit().await.map(|()| true)?
             }
         };

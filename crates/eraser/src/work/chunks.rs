@@ -8,15 +8,14 @@ use lapse_ledger::erasures::{self, Selection};
 use lapse_ledger::runs::{self, Wait, Work};
 use lapse_ledger::stops::{self, Cause};
 use lapse_ledger::subjects::SubjectId;
-use lapse_ledger::{Tx, heirs, participants, parts};
+use lapse_ledger::{Tx, heirs, participants, parts, taken};
 use lapse_planner::{CleanupOwner, Plan};
 
+use super::stopping::stop;
 use super::{application_first, last_look, revisit};
 use crate::brake;
 use crate::turn::{Checkpoint, Chunk, Halt, Place, SessionCursor, Turn};
 
-/// How many of the accounts that go with a workspace one transaction takes.
-pub(super) const ACCOUNTS_PER_ROUND: usize = 1000;
 const WORKSPACES_PER_ROUND: i64 = 100;
 
 /// Starts the next chunk, after which its subjects can't be cancelled. False if there is none.
@@ -72,6 +71,13 @@ pub(super) async fn choose(
         begun.retain(|id| !waiting.contains(id));
         candidates.retain(|id| !waiting.contains(id));
         tx = turn.begin().await?;
+    }
+    if kind == SubjectKind::Account
+        && plan.is_sweep()
+        && turn.rulebook.policy.has_first_participant()
+    {
+        let waiting = taken::awaiting_first(&mut tx, &candidates).await?;
+        candidates.retain(|id| !waiting.contains(id));
     }
     let chunk = match plan.is_sweep() {
         // A sweep's own SQL leaves out those whose erasure has not begun.
@@ -168,15 +174,4 @@ pub(super) async fn isolate(
     }
     turn.journal.set_chunk(Arc::new(chunk));
     turn.journal.commit(tx, |at| at.pass.place = None).await
-}
-
-pub(super) async fn stop(
-    turn: &Turn<'_>,
-    tx: &mut Tx,
-    subject: SubjectId,
-    cause: Cause<'_>,
-    reason: &str,
-) -> Result<(), Halt> {
-    tracing::warn!(kind = %subject.kind, subject = subject.id, reason, "an erasure is stopped");
-    Ok(stops::raise(tx, &subject, cause, reason, Some(turn.record.id)).await?)
 }

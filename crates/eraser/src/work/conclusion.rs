@@ -13,10 +13,10 @@ use lapse_ledger::{Tx, handover, heirs, participants, searches, taken};
 use lapse_planner::{CleanupOwner, Plan};
 use lapse_rulebook::{Error, Values};
 
-use super::chunks::{self, ACCOUNTS_PER_ROUND};
 use super::orphans;
+use super::stopping::stop;
 use crate::elsewhere::{objects, pins};
-use crate::heirs::{disputed, let_go_of_moved, record_shells};
+use crate::heirs::{ACCOUNTS_PER_ROUND, disputed, let_go_of_moved, record_shells};
 use crate::rows::{self, Heeding, Verdict};
 use crate::telemetry;
 use crate::turn::{Checkpoint, Chunk, Halt, Place, Turn};
@@ -131,7 +131,7 @@ pub(super) async fn conclude_chunk(
     searches::forget(&mut tx, turn.record.id, kind, &asked).await?;
     for (id, (dataset, table)) in unfinished.extract_if(.., |_| rows::is_last_try(turn)) {
         let reason = Halt::from(Error::RowsStay(dataset)).refusal(Some(table)).unwrap_or_default();
-        chunks::stop(turn, &mut tx, SubjectId { kind, id }, Cause::Rows, &reason).await?;
+        stop(turn, &mut tx, SubjectId { kind, id }, Cause::Rows, &reason).await?;
     }
     if !sets.is_empty() {
         // The next turn asks about the rest.

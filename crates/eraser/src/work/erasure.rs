@@ -9,8 +9,7 @@ use lapse_ledger::{erasures, searches, taken};
 use lapse_planner::{CleanupOwner, Plan, Task};
 use lapse_rulebook::Error;
 
-use super::chunks::{self, ACCOUNTS_PER_ROUND};
-use super::{conclusion, orphans};
+use super::{chunks, conclusion, orphans};
 use crate::elsewhere::sessions;
 use crate::rows::{self, Heeding, Verdict};
 use crate::turn::{Checkpoint, Halt, Place, Turn};
@@ -161,7 +160,9 @@ async fn prepare_chunk(turn: &Turn<'_>, plan: &Plan<'_>, kind: SubjectKind) -> R
         accounts = heirs::accounts_of(&mut tx, plan, &holds, turn.values(&chunk), false).await?;
     }
     tx.commit().await?;
-    for (ids, workspace) in accounts.chunks(ACCOUNTS_PER_ROUND).zip(chunk.subjects.iter().cycle()) {
+    for (ids, workspace) in
+        accounts.chunks(heirs::ACCOUNTS_PER_ROUND).zip(chunk.subjects.iter().cycle())
+    {
         let mut tx = turn.begin().await?;
         heirs::enlist(&mut tx, turn.rulebook, workspace, ids).await?;
         tx.commit().await?;

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use lapse_events::SubjectKind;
-
 use lapse_ledger::requests::{self, Reach, Request};
 use lapse_ledger::runs::{self, Until, Wait, Wake, Work};
 use lapse_ledger::{Tx, brake};
@@ -15,8 +14,8 @@ use lapse_rulebook::{Error, Rulebook, keepers};
 use lapse_stores::Owner;
 
 use super::parts::{self, Part};
+use crate::access::{Access, revoke_one_batch};
 use crate::elsewhere::{objects, sessions};
-
 use crate::rows;
 use crate::turn::{Checkpoint, Chunk, Halt, Turn};
 
@@ -216,4 +215,33 @@ async fn count_kept(turn: &Turn<'_>, parts: &[Part<'_>]) -> Result<i64, Halt> {
     }
     tx.commit().await?;
     Ok(kept)
+}
+
+/// Ends access in the transaction that accepts a request for data. Its run does the rest.
+pub async fn end_access(
+    tx: &mut Tx,
+    rulebook: &Rulebook,
+    request: &Request,
+    most_rows: usize,
+) -> Result<(), Error> {
+    let now = tx.now().await?;
+    let (kind, ids) = match &*request.reach {
+        Reach::Departure { account, .. } => {
+            (Some(SubjectKind::Account), std::slice::from_ref(account))
+        }
+        Reach::Rows { of, ids, .. } => (*of, &ids[..]),
+    };
+    for part in parts_of(rulebook, &request.reach, request.time)? {
+        let is_sure = staleness(request, std::slice::from_ref(&part), now).is_none();
+        if part.plan.is_revocation() && is_sure {
+            let values = part.chunk.values(now, Some(request.id));
+            let access = Access::new(tx, rulebook, kind, ids);
+            match revoke_one_batch(access, &part.plan, values, most_rows).await {
+                // Its run takes the rows that can go, and fails with this cause.
+                Err(Error::Harm(_)) => {}
+                outcome => drop(outcome?),
+            }
+        }
+    }
+    Ok(())
 }

@@ -52,6 +52,13 @@ pub async fn let_go(tx: &mut Tx, workspace: &str, id: String) -> Result<()> {
     stops::raise(tx, &SubjectId { kind: Account, id }, Cause::Moved, &reason, None).await
 }
 
+/// Those of these accounts whose workspace waits for a `first` participant.
+pub async fn awaiting_first(tx: &mut Tx, ids: &[String]) -> Result<Vec<String>> {
+    let sql = "SELECT a.id FROM lapse.subjects a WHERE a.kind = 'account' AND a.id = ANY($1) AND NOT a.handed_over AND EXISTS (
+         SELECT FROM lapse.confirmations c WHERE (c.kind, c.subject_id) = ('workspace', a.taken_with) AND confirmed_at IS NULL)";
+    tx.values(sql, (ids,)).await
+}
+
 /// Those of these accounts that went, or are going, with their workspace.
 pub async fn among(tx: &mut Tx, ids: &[String]) -> Result<Vec<String>> {
     let sql = "SELECT id FROM lapse.subjects WHERE kind = 'account' AND id = ANY($1) AND taken_with IS NOT NULL";

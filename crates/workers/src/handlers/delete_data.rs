@@ -1,6 +1,6 @@
 //! `data.deletion_requested`, and `emergency.deletion_requested` for a dataset.
 
-use lapse_eraser::{access, request};
+use lapse_eraser::request;
 use lapse_events::SubjectKind::{self, Account, Workspace};
 use lapse_events::incoming::DataDeletionRequested;
 use lapse_events::{Actor, Id, Scope};
@@ -161,7 +161,7 @@ impl<'a> Asked<'a> {
         let subject =
             self.of.zip(self.ids.first()).map_or(event.data.subject(), |(kind, id)| kind.named(id));
         let request = requests::open(tx, event, subject, &self.reach(parts)).await?;
-        access::end_for_request(tx, rulebook, &request, most_rows).await?;
+        request::end_access(tx, rulebook, &request, most_rows).await?;
         match owner.zip(event.data.actor()) {
             Some((owner, actor)) => {
                 at_brake::count_request(tx, rulebook, &request, &owner, actor).await

@@ -1,6 +1,6 @@
 //! `member.removed`. The platform may already have deleted the membership, so none is required.
 
-use lapse_eraser::access;
+use lapse_eraser::request;
 use lapse_events::SubjectKind::{Account, Workspace};
 use lapse_events::incoming::MemberRemoved;
 use lapse_ledger::answers::Answer;
@@ -37,6 +37,6 @@ pub(super) async fn handle(data: &MemberRemoved, context: Context<'_>) -> Outcom
     let member = SubjectId { kind: Account, id: account.clone() };
     let reach = Reach::Departure { account, workspace };
     let request = requests::open(tx, event, subject, &reach).await?;
-    access::end_for_request(tx, rulebook, &request, most_rows).await?;
+    request::end_access(tx, rulebook, &request, most_rows).await?;
     at_brake::count_request(tx, rulebook, &request, &member, &data.actor).await
 }
