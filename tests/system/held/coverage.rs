@@ -107,3 +107,32 @@ async fn history_keeps_its_owner_when_its_row_goes_and_is_anybodys_if_nothing_sa
     world.run_job("accounts").await;
     assert_eq!(world.count("past").await + world.count("lapse.former_owners").await, 0);
 }
+
+#[tokio::test]
+async fn the_history_of_a_deleted_row_moves_with_its_owner() {
+    let tables = format!(
+        "{ORGS_AND_USERS} {NOTES} ALTER TABLE users ADD org_id int DEFAULT 1;
+         CREATE TABLE past (id serial PRIMARY KEY, note int, was text, at timestamptz DEFAULT '2020-01-01');
+         CREATE FUNCTION remember() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS
+             'BEGIN INSERT INTO past (note, was) VALUES (old.id, old.body); RETURN NULL; END';
+         CREATE TRIGGER remember AFTER DELETE ON notes FOR EACH ROW EXECUTE FUNCTION remember()"
+    );
+    let datasets = [
+        plain("orgs"),
+        dataset("users", &["org_id orgs delete"], ""),
+        dataset("notes", &["user_id users delete"], ""),
+        dataset("past", &["note notes delete"], EXPIRES),
+    ];
+    let (world, _workers) = World::small(&tables, "", &datasets).await;
+    world
+        .as_application("DELETE FROM notes; UPDATE users SET org_id = 2 WHERE id = 2")
+        .await
+        .unwrap();
+    world.sql("UPDATE lapse.former_owners SET lineage = lineage || lapse.name('users', 'of an earlier type')").await;
+    world.deliver(&hold("case", json!({ "workspace_id": 2 }))).await;
+
+    world.run_job("purge").await;
+
+    assert_eq!(world.list("was FROM past").await, "second");
+    assert_forbidden(&world, &["DELETE FROM past"]).await;
+}

@@ -102,6 +102,20 @@ impl Key {
         self.compared(row, "=", id)
     }
 
+    /// The same for an id that may be of the key's earlier type, and then names no row.
+    pub(crate) fn may_name(&self, row: Row, id: &str) -> Cond {
+        let (form, type_name) = match self.column.kind() {
+            Kind::Uuid => ("^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$", "uuid"),
+            Kind::Integer { .. } => ("^-?([0-9]{1,18}|[0-8][0-9]{18}|9[01][0-9]{17})$", "bigint"),
+            Kind::Numeric => ("^-?[0-9]+$", "numeric"),
+            _ => return self.names(row, id),
+        };
+        let column = row.column(&self.column.name);
+        Cond::Sql(format!(
+            "{column} = CASE WHEN {id} COLLATE \"C\" ~ '{form}' THEN {id}::{type_name} END"
+        ))
+    }
+
     pub(crate) fn compared(&self, row: Row, operator: &str, id: &str) -> Cond {
         let collate = match &self.column.collation {
             Some(collation) => format!(" COLLATE {collation}"),

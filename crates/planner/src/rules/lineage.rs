@@ -6,7 +6,15 @@ use crate::sql::{Cond, Row, literal};
 
 /// A text array, as `lapse.is_held` takes it.
 pub(crate) fn lineage(model: &Model, dataset: DatasetId, row: Row) -> String {
-    let start = State { dataset, is_first: true, by_owners: true };
+    gather(model, State { dataset, is_first: true, by_owners: true }, row)
+}
+
+/// The part of it that also reaches the rows below this one.
+pub(super) fn passed_down(model: &Model, dataset: DatasetId, row: Row) -> String {
+    gather(model, State { dataset, is_first: false, by_owners: true }, row)
+}
+
+fn gather(model: &Model, start: State, row: Row) -> String {
     format!("array_remove({}, NULL)", Walk::new(model, Lineage(model), start).gather(row))
 }
 

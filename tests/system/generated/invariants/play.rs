@@ -271,11 +271,13 @@ impl Player<'_> {
                 panic!("{asked}")
             };
             let subject = named(kind, id);
-            if let Some(name) = self
-                .judge
-                .below(&subject.name())
+            // A row that the policy doesn't link to the subject can't keep the request back.
+            let is_linked =
+                |name: &str| self.judge.tags.above(name, "^", &|_| true).contains(&subject.name());
+            let below = self.judge.below(&subject.name());
+            if let Some(name) = below
                 .iter()
-                .find(|name| is_late == "f" && self.judge.is_held(name))
+                .find(|name| is_late == "f" && is_linked(name) && self.judge.is_held(name))
             {
                 let detail = format!(
                     "at {step:?}, for {subject:?} with `{}`",

@@ -1,7 +1,7 @@
 //! The fourth invariant: with one account poisoned, all the others finish, and `lapse status` names that one.
 
 use super::rest::is_at_rest;
-use super::scenario::Poison;
+use super::scenario::{Feature, INACTIVE, Poison};
 use super::schema::Schema;
 use crate::support::*;
 
@@ -24,8 +24,11 @@ pub async fn endure(
             IF NOT (SELECT is_called FROM cure) THEN PERFORM nextval('bites'); {body}; END IF; RETURN OLD; END $$;
         CREATE TRIGGER poison BEFORE DELETE ON pills FOR EACH ROW WHEN (OLD.id = {pill}) EXECUTE FUNCTION poison()")).await;
     let lock = world.keep_open("SELECT pg_advisory_xact_lock(7)").await;
+    // An inactive account takes two jobs anyway: one warns it, and the next erases it.
+    let warned =
+        if schema.has(Feature::Inactive) { schema.account_id(INACTIVE) } else { id.clone() };
     let others = format!(
-        "concat_ws(':', id, state, handed_over) FROM lapse.subjects WHERE kind = 'account' AND id <> '{id}'"
+        "concat_ws(':', id, state, handed_over) FROM lapse.subjects WHERE kind = 'account' AND id NOT IN ('{id}', '{warned}')"
     );
 
     world.deliver(&timer("accounts")).await;

@@ -91,20 +91,20 @@ impl<'a> Coverage<'a> {
             return Vec::new();
         };
         let name = |id: DatasetId| format!(" || lapse.name({}, '')", literal(&model[id].name));
+        let names =
+            String::from_iter([search.dataset].into_iter().chain(search.narrowed_to).map(name));
+        let is_held =
+            |lineage: &str| Cond::Sql(format!("lapse.is_held({lineage}{names}, {ORPHAN}.age)"));
         let test = match lineage_test {
             LineageTest::IsOf(kind) => CleanupOwner::Erasure(kind).claims(model),
-            LineageTest::IsHeld => {
-                let datasets = [search.dataset].into_iter().chain(search.narrowed_to);
-                let names = String::from_iter(datasets.map(name));
-                Cond::Sql(format!("lapse.is_held({ORPHAN}.lineage{names}, {ORPHAN}.age)"))
-            }
+            LineageTest::IsHeld => is_held(&format!("{ORPHAN}.lineage")),
         };
         let counts = |it: &OrphanKind| matches!(it, OrphanKind::Parent(_)) || found.contains(it);
         let orphan_kinds = model.orphan_kinds_in(search.dataset).into_iter().filter(counts);
         let noted = orphan_kinds.flat_map(|orphan| model.is_orphan(orphan, row, &test));
         let lost = search.links.iter().filter(|link| model.can_lose_owner(**link)).map(|link| {
             match lineage_test {
-                LineageTest::IsHeld => model.may_be_held_without_parent(*link, row, &test),
+                LineageTest::IsHeld => model.may_be_held_without_parent(*link, row, is_held),
                 LineageTest::IsOf(kind) => model.was_owned_by_given(*link, row, kind),
             }
         });

@@ -3,7 +3,8 @@
 
 use lapse_events::SubjectKind;
 
-use crate::model::{LinkId, Model, ORPHAN, OrphanKind};
+use crate::model::{DatasetId, LinkId, Model, ORPHAN, OrphanKind};
+use crate::rules::lineage::passed_down;
 use crate::rules::targets::SCOPES;
 use crate::sql::{Cond, Row, joined, literal};
 
@@ -15,18 +16,42 @@ impl Model {
             && !self.parent_of(link).links.is_empty()
     }
 
-    /// Whether the row's parent has gone, and a hold or an order may have covered it. `is_held` tests a note's lineage.
-    pub(super) fn may_be_held_without_parent(&self, id: LinkId, row: Row, is_held: &Cond) -> Cond {
+    /// Whether the row's parent has gone, and a hold or an order may have covered it. `is_held` tests a lineage.
+    pub(super) fn may_be_held_without_parent(
+        &self,
+        id: LinkId,
+        row: Row,
+        is_held: impl Fn(&str) -> Cond,
+    ) -> Cond {
         let (link, is_its) = (&self[id], self.is_entry_for(OrphanKind::History(id), row));
         let noted =
             |table, test: &Cond| Cond::exists(table, ORPHAN, is_its.clone().and(test.clone()));
         let is_unknown = ["lapse.former_owners", "lapse.loose_ends"]
             .map(|table| noted(table, &Cond::TRUE).not());
         let may_be_held = Cond::any([
-            noted("lapse.former_owners", is_held),
+            noted("lapse.former_owners", &is_held(&self.lineage_by_now(id, row.next()))),
             Cond::all(is_unknown).and(self.any_scope_above(id, row)),
         ]);
         Cond::all([link.is_set(row), self.any_parent(link, row, Cond::TRUE).not(), may_be_held])
+    }
+
+    /// The note's lineage, with what is now above the rows that it names. An owner may have moved since.
+    fn lineage_by_now(&self, id: LinkId, owner: Row) -> String {
+        let above = self.above(self.links_of(self[id].parent).map(|above| above.parent));
+        let can_move =
+            |id: &DatasetId| above[id.0] && self.links_of(*id).any(|link| link.on_delete.owns());
+        let renewed = self.ids().filter(can_move).filter_map(|id| {
+            let (key, start) =
+                (self[id].id_key()?, format!("lapse.name({}, '')", literal(&self[id].name)));
+            Some(format!(
+                " || ARRAY(SELECT unnest({}) FROM unnest({ORPHAN}.lineage) lapse_name, {} {owner}\n\
+                 WHERE starts_with(lapse_name, {start}) AND {})",
+                passed_down(self, id, owner),
+                key.table,
+                key.may_name(owner, &format!("substr(lapse_name, length({start}) + 1)"))
+            ))
+        });
+        format!("{ORPHAN}.lineage{}", String::from_iter(renewed))
     }
 
     /// Whether the row's parent has gone, and was that of a subject in `$ids`.
