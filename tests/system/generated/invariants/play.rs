@@ -381,8 +381,10 @@ impl Player<'_> {
                     format!("at {step:?}, {name} keeps [{kept}] and leaves {tags:?}"),
                 )
             };
-            let found =
-                Vec::from_iter(self.judge.unadmitted(subject, &receipt).into_iter().map(describe));
+            let mut left = self.judge.unadmitted(subject, &receipt);
+            // Once the policy has dropped their link, neither a column nor their text says whose the parts are.
+            left.retain(|place, _| *place != "parts" || self.unlinked != Some(Place::Parts));
+            let found = Vec::from_iter(left.into_iter().map(describe));
             found.into_iter().for_each(|(kind, detail)| self.report(kind, detail));
             let page = self.world.call(&format!("receipt {kind} {id} --html")).succeeds();
             if let Some(word) = telltale(&page) {
